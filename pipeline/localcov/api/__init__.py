@@ -1,0 +1,1 @@
+"""The public functions that accept files and tables, and hand plain arrays down."""

@@ -1,0 +1,54 @@
+"""Checks of options, each with a one-line message."""
+
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+from localcov.errors import LocalcovError
+
+
+def _as_float(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return math.nan
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def _span(low: float, high: float) -> str:
+    if high < math.inf:
+        return f" from {low:,.10g} to {high:,.10g}"
+    return f" of at least {low:,.10g}" if low > -math.inf else ""
+
+
+def whole(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """Return ``value`` as an integer from ``low`` to ``high``."""
+    found = _as_float(value)
+    if not (math.isfinite(found) and found.is_integer() and low <= found <= high):
+        raise LocalcovError(f"{name} must be a whole number{_span(low, high)}, not {value!r}")
+    return value if isinstance(value, int) else int(found)
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return ``value`` as a finite number from ``low`` to ``high``."""
+    found = _as_float(value)
+    if not (math.isfinite(found) and low <= found <= high):
+        raise LocalcovError(f"{name} must be a finite number{_span(low, high)}, not {value!r}")
+    return found
+
+
+def positive(name: str, value: object) -> float:
+    """Return ``value`` as a finite number above zero."""
+    found = _as_float(value)
+    if not 0 < found < math.inf:
+        raise LocalcovError(f"{name} must be a number above 0, not {value!r}")
+    return found
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise LocalcovError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value

@@ -1,0 +1,98 @@
+"""The ``localcov`` command: its subcommands, and how errors reach the user."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+from localcov import LocalcovError, LocalcovWarning, __version__
+
+COMMANDS = (
+    "demo",
+    "estimate",
+    "spectral",
+    "fill",
+    "krige",
+    "variance",
+    "autocovariance",
+    "simulate",
+    "ingest",
+    "export",
+    "info",
+    "dashboard",
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"localcov {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Map how rough, smooth and directional a surface is, and fill its gaps.
+
+    Start with: localcov demo
+    """
+
+
+def build() -> typer.Typer:
+    """The application. Each module in `COMMANDS` gives a ``command`` and an ``EXAMPLE``."""
+    app = typer.Typer(pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_root)
+    for name in COMMANDS:
+        if find_spec(f"localcov.cli.{name}") is None:
+            continue
+        module = import_module(f"localcov.cli.{name}")
+        example = "\n".join(f"  {line}" for line in module.EXAMPLE.splitlines())
+        app.command(name, epilog=f"\b\nExample:\n{example}")(module.command)
+    return app
+
+
+def _say(kind: str, message: object) -> None:
+    line = " ".join(str(message).split())
+    print(f"{kind}: {''.join(c if c.isprintable() else '?' for c in line)}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("default", LocalcovWarning)
+            status = build()(list(arguments) or ["--help"], "localcov", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        _say("error", "interrupted")
+        return 130
+    except BrokenPipeError:
+        return 1
+    except (LocalcovError, OSError) as error:
+        _say("error", error)
+        return 1
+    except MemoryError:
+        _say("error", "out of memory: use a smaller --chunk or fewer --workers")
+        return 1
+    except Exception as error:
+        # Typer's usage errors have no public base class that all its versions share.
+        if not hasattr(error, "format_message"):
+            raise
+        _say("error", f"{error.format_message().rstrip('.')}. See --help.")
+        return 2
+    return status if isinstance(status, int) else 0
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Rasters and tables in; stores and exports out."""

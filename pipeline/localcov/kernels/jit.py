@@ -1,0 +1,43 @@
+"""How kernels are compiled.
+
+Kernels are serial and release the GIL, because dask supplies the threads. Division by zero gives
+inf or NaN as in NumPy. Sums may be reordered so that loops vectorise, but the compiler may not
+assume NaN or inf away, as ``fastmath=True`` would.
+
+Numba's disk cache notices only a change to the file of the kernel that was called. After editing
+a kernel that another file's kernel calls, delete ``kernels/__pycache__``.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+}
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No writable cache folder, as in a read-only container.
+        return cast(_Function, numba.njit(**options)(function))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first call, and cache on disk."""
+    return _compile(function, **_OPTIONS)
+
+
+def exact_kernel(function: _Function) -> _Function:
+    """As `kernel`, but arithmetic is done in the order written."""
+    return _compile(function, **{**_OPTIONS, "fastmath": False})
+
+
+def inline(function: _Function) -> _Function:
+    """A small helper that is merged into its callers, so that their loops still vectorise."""
+    return _compile(function, forceinline=True, **_OPTIONS)

@@ -1,0 +1,1 @@
+"""The mathematics: stencils, power law, Matérn and smoothing weights."""

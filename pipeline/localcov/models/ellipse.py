@@ -1,0 +1,32 @@
+"""The anisotropy ellipse as one complex number.
+
+A lag is ``z = east + i·north`` and the ellipse is ``w``, with ``|w| < 1``. The length of the lag
+is ``r = |z - w·conj(z)|``, whose geometric mean over all directions of a unit lag is 1. Unlike
+ratio and angle, ``w`` is smooth through isotropy, so it is what gets averaged and interpolated.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def from_ratio_angle(ratio: ArrayLike, angle: ArrayLike) -> NDArray[np.complex128]:
+    """``w`` from long over short axis, and the long axis in degrees clockwise from north."""
+    ratio = np.asarray(ratio, dtype=float)
+    return (ratio - 1) / (ratio + 1) * np.exp(2j * np.radians(90 - np.asarray(angle)))
+
+
+def to_ratio_angle(w: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The inverse of `from_ratio_angle`."""
+    w = np.asarray(w)
+    return (1 + abs(w)) / (1 - abs(w)), (90 - np.degrees(np.angle(w)) / 2) % 180
+
+
+def length(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
+    """The length ``r`` of lag ``z``."""
+    z = np.asarray(z)
+    return np.abs(z - np.asarray(w) * np.conj(z))
+
+
+def distance(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
+    """``sqrt(h'Ah)`` with ``det A = 1``: the length under a stretch that keeps areas."""
+    return length(z, w) / np.sqrt(1 - np.abs(np.asarray(w)) ** 2)

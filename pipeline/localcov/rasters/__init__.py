@@ -1,0 +1,1 @@
+"""Raster estimators, and the one mechanism that runs them on overlapping chunks."""

@@ -1,0 +1,117 @@
+"""What a raster estimator has to say about itself in order to be run."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike, NDArray
+
+from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
+from localcov.grid import Grid
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable of a result.
+
+    ``extra_dims`` maps further dimensions, which come before the spatial ones, to their
+    coordinates. ``keep_bits`` is how many mantissa bits a store must keep; None is all of them.
+    ``empty`` is the value where there are no data at all.
+    """
+
+    name: str
+    attrs: Mapping[str, Any]
+    dtype: DTypeLike = np.float32
+    extra_dims: Mapping[str, xr.Variable] = field(default_factory=dict)
+    keep_bits: int | None = None
+    empty: float = np.nan
+
+    @classmethod
+    def of(cls, name: str, long_name: str, units: str = "1", **options: Any) -> "Output":
+        """A variable with just the two attributes that all must have."""
+        return cls(name, {"long_name": long_name, "units": units}, **options)
+
+    @classmethod
+    def flags(cls, *own: Flag) -> "Output":
+        """The ``flags`` variable: an estimator's own bits, and the two that all share."""
+        flags = (NO_DATA, NOT_COMPUTED, *own)
+        return cls("flags", flag_attrs(flags), flag_dtype(flags), empty=NO_DATA.mask)
+
+    @property
+    def extra_shape(self) -> tuple[int, ...]:
+        return tuple(coordinate.size for coordinate in self.extra_dims.values())
+
+
+@dataclass(frozen=True)
+class Block:
+    """One chunk with its halo, and the cells of the result that are wanted from it.
+
+    Positions count from the first pixel of the whole raster. Whatever an estimator ties to them,
+    such as a lattice or a random seed, is therefore the same under any chunking.
+    """
+
+    #: One C-ordered float32 or float64 array per input, not to be written to. They stop at the
+    #: raster's edge, unless the grid wraps round.
+    inputs: tuple[NDArray[Any], ...]
+    #: Position of the inputs' first pixel.
+    origin: tuple[int, ...]
+    #: Per axis, the first pixel of each wanted cell.
+    cells: tuple[range, ...]
+    #: Index along the dimensions that are mapped over, such as time and band.
+    layer: tuple[int, ...]
+    #: The whole raster's grid; None if the estimator runs along other than its two spatial axes.
+    grid: Grid | None
+    #: `Estimator.shared`, computed.
+    shared: Any = None
+
+    @property
+    def values(self) -> NDArray[Any]:
+        return self.inputs[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The spatial shape of each output."""
+        return tuple(len(cells) for cells in self.cells)
+
+    def padded(self, start: Sequence[int], stop: Sequence[int], which: int = 0) -> NDArray[Any]:
+        """A copy of an input from position ``start`` up to ``stop``; NaN where it has no pixels."""
+        values = self.inputs[which]
+        out = np.full([b - a for a, b in zip(start, stop, strict=True)], np.nan, values.dtype)
+        source, target = [], []
+        for a, b, origin, size in zip(start, stop, self.origin, values.shape, strict=True):
+            low = max(a, origin)
+            high = max(low, min(b, origin + size))
+            source.append(slice(low - origin, high - origin))
+            target.append(slice(low - a, high - a))
+        out[tuple(target)] = values[tuple(source)]
+        return out
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A raster estimator: its reach, its outputs, and a function from a block to those outputs.
+
+    Along each axis, cell ``i`` of the result stands for the ``window`` pixels from ``i * stride``
+    on, and may depend on ``halo`` more pixels on either side. ``function`` is not called for a
+    block whose first input is all NaN. It travels to workers by pickle.
+    """
+
+    name: str
+    function: Callable[[Block], Mapping[str, NDArray[Any]]]
+    #: The first is the headline variable, which summaries and pictures lead with.
+    outputs: tuple[Output, ...]
+    halo: int
+    stride: int = 1
+    window: int = 1
+    #: All that decides the result, as JSON values. Stores record it and resuming compares it.
+    options: Mapping[str, Any] = field(default_factory=dict)
+    #: What every block needs to know about the whole raster. A `dask.delayed` keeps it lazy.
+    shared: Any = None
+    #: Working memory of ``function`` per input pixel, beyond inputs and outputs.
+    scratch_bytes: float = 16
+    #: The dimensions to run along, if not the two spatial ones.
+    dims: tuple[Hashable, ...] | None = None
+    #: More attributes for the result.
+    attrs: Mapping[str, Any] = field(default_factory=dict)

@@ -1,0 +1,72 @@
+"""Coordinates and attributes of a raster result."""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from localcov._version import __version__
+from localcov.grid import GRID_MAPPING, Grid
+from localcov.rasters.estimator import Estimator
+from localcov.rasters.tiling import Axis
+
+
+def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
+    """What made a result, and from what."""
+    return {
+        "Conventions": "CF-1.10",
+        "localcov_estimator": estimator.name,
+        "localcov_options": json.dumps(dict(estimator.options), sort_keys=True),
+        "localcov_input": str(source.encoding.get("localcov_input", "an array")),
+        "localcov_version": __version__,
+        **estimator.attrs,
+    }
+
+
+def result_coords(
+    source: xr.DataArray, grid: Grid | None, dims: Sequence[Hashable], axes: Sequence[Axis]
+) -> dict[Hashable, xr.Variable]:
+    """The source's coordinates at the centres of the result's cells, with fresh encodings."""
+    centres = {
+        dim: np.arange(axis.cell_count) * axis.stride + (axis.window - 1) / 2
+        for dim, axis in zip(dims, axes, strict=True)
+        if axis.stride > 1 or axis.window > 1
+    }
+    coords = {}
+    for name, coordinate in source.coords.items():
+        variable = coordinate.variable.to_base_variable()
+        if grid is not None and {"crs_wkt", "grid_mapping_name", "GeoTransform"} & {
+            *variable.attrs
+        }:
+            continue
+        for dim in centres.keys() & set(variable.dims):
+            variable = _at(variable, dim, centres[dim])
+        stale = {"bounds", "actual_range", "_FillValue"}
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
+        variable.encoding = {}
+        coords[name] = variable
+    if grid is None or grid.transform is None:
+        for dim in centres.keys() - coords.keys():
+            attrs = {"long_name": f"pixel index along {dim}", "units": "pixel"}
+            coords[dim] = xr.Variable((dim,), centres[dim], attrs)
+    if grid is not None:
+        rows, columns = axes
+        shape = rows.cell_count, columns.cell_count
+        mapping = grid.sampled(shape, rows.stride, (rows.window - 1) / 2).grid_mapping()
+        if mapping is not None:
+            coords[GRID_MAPPING] = mapping
+    return coords
+
+
+def _at(variable: xr.Variable, dim: Hashable, positions: np.ndarray) -> xr.Variable:
+    """A coordinate at fractional pixel positions, continued in a line past its end."""
+    size = variable.sizes[dim]
+    nearest = np.minimum(positions.astype(int), size - 1)
+    if variable.dtype.kind not in "iuf" or size == 1 or np.array_equal(nearest, positions):
+        return variable.isel({dim: nearest})
+    low = np.minimum(nearest, size - 2)
+    left, right = (variable.isel({dim: index}).astype(float) for index in (low, low + 1))
+    between = left + (right - left) * xr.Variable((dim,), positions - low)
+    return xr.Variable(between.dims, between.data, variable.attrs)

@@ -1,0 +1,1 @@
+"""Clusters, regions, progress and resuming."""
