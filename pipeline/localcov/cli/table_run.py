@@ -1,0 +1,147 @@
+"""What the table commands share: their common options, and the way from input to output."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import localcov
+from localcov.cli.options import Overwrite, Quicklook, Quiet, say
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TablePath = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet or Excel.")]
+OutPath = Annotated[
+    str, typer.Argument(metavar="OUT", help="A .csv, .parquet, .nc or .zarr; .tif for a grid.")
+]
+X = Annotated[
+    str | None,
+    typer.Option("--x", metavar="COLUMN", help="Easting or longitude, if not named the usual way."),
+]
+Y = Annotated[
+    str | None,
+    typer.Option("--y", metavar="COLUMN", help="Northing or latitude, if not named the usual way."),
+]
+Value = Annotated[str, typer.Option(metavar="COLUMN", help="The column of measurements.")]
+At = Annotated[
+    str | None,
+    typer.Option(metavar="PLACES", help="A table with the columns X and Y: one result for each."),
+]
+Resolution = Annotated[
+    float | None,
+    typer.Option(metavar="SIZE", help="Results on a grid, with cells this size in X's unit."),
+]
+Crs = Annotated[
+    str | None,
+    typer.Option(metavar="CODE", help="The coordinates' system, as in EPSG:4326, or 'plane'."),
+]
+
+
+@dataclass(frozen=True)
+class TableForm:
+    """How to read a table that could be read in more than one way."""
+
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Sheet of a workbook.")] = None
+    decimal: Annotated[
+        str | None, typer.Option(metavar="MARK", help="Decimal mark, where a table leaves it open.")
+    ] = None
+    date_format: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help="How dates are written, as in %d/%m/%Y.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class TableRun(TableForm):
+    nodata: Annotated[
+        str | None, typer.Option(metavar="V", help="Number or text that marks a missing value.")
+    ] = None
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Work on this dask cluster.")
+    ] = None
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads to use here (default: all cores).")
+    ] = None
+    quicklook: Quicklook = None
+    overwrite: Overwrite = False
+    quiet: Quiet = False
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options that go to the table reader, as keywords for a table function."""
+        names = [*(field.name for field in dataclasses.fields(TableForm)), "nodata"]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+    def run(
+        self,
+        inputs: Sequence[object],
+        out: str,
+        compute: "Callable[[], xr.Dataset]",
+        *,
+        grid: bool = False,
+    ) -> "xr.Dataset":
+        """Check the outputs against ``inputs`` (paths or None), compute, store, draw and report.
+
+        ``grid`` says that the result will be a map, which a GeoTIFF can hold.
+        """
+        from localcov.io.table_write import check_path, check_suffix
+
+        check_suffix(out, grid)
+        check_path(out, overwrite=self.overwrite, inputs=inputs)
+        if self.quicklook is not None:
+            if self.quicklook.suffix.lower() not in (".png", ".pdf", ".svg"):
+                raise localcov.LocalcovError("--quicklook must end in .png, .pdf or .svg")
+            check_path(self.quicklook, overwrite=self.overwrite, inputs=[*inputs, out])
+        with self._computing():
+            result = compute()
+            localcov.write(result, out, overwrite=self.overwrite)
+        say("\n".join([*summary(result), f"Wrote {out}"]), self.quiet)
+        if self.quicklook is not None:
+            self._draw(result, self.quicklook)
+        return result
+
+    def _draw(self, result: "xr.Dataset", picture: Path) -> None:
+        localcov.quicklook(result, picture)
+        say(f"Wrote {picture}", self.quiet)
+
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        import dask
+
+        if self.scheduler is not None:
+            from distributed import Client
+
+            with Client(self.scheduler):
+                yield
+            return
+        from localcov import checks
+
+        workers = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
+        with dask.config.set(num_workers=workers):
+            yield
+
+
+def summary(result: "xr.Dataset") -> list[str]:
+    """What became of the rows, the estimator's own note, and the share of each flag."""
+    from localcov.flags import read_flags
+
+    attrs, lines = result.attrs, []
+    if "rows_used" in attrs:
+        counts = [f"Used {attrs['rows_used']:,} rows"]
+        if repeated := attrs.get("rows_repeated"):
+            counts.append(f"{repeated:,} of them repeat a place")
+        if missing := attrs.get("rows_missing"):
+            counts.append(f"left out {missing:,} with a missing value")
+        lines.append("; ".join(counts))
+    if note := attrs.get("localcov_note"):
+        lines.append(str(note))
+    if "flags" in result:
+        flags = result["flags"].values
+        for flag in read_flags(result["flags"].attrs):
+            if count := int(((flags & flag.mask) != 0).sum()):
+                lines.append(f"{count:,} of {flags.size:,} results: {flag.description}")
+    return lines

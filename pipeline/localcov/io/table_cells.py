@@ -1,0 +1,215 @@
+"""From the cells of one column to numbers or dates, however they are spelled."""
+
+import datetime as dt
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError, LocalcovWarning
+
+DATE = "datetime64[us]"
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nd", "n.d."}
+_MISSING |= {"-", "--", "—", ".", "?", "missing", "nodata", "no data", "\\n"}
+_SPREADSHEET_ERROR = re.compile(r"#[\w/ ]+[!?]|#n/[ad]|#nv")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "\0": None, "\ufeff": None, "°": None})
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?")
+# Digits in groups of three, under each decimal mark.
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+_NUMERIC_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})(?!\d)")
+
+
+def tidy(cell: str) -> str:
+    """A cell in lower case, with plain digits, signs and spaces."""
+    if not cell.isascii() or "\0" in cell:
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    return cell.strip().lower()
+
+
+def is_missing(cell: object) -> bool:
+    if isinstance(cell, str):
+        text = tidy(cell)
+        return text in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
+    return pd.isna(cell) is True
+
+
+def number(text: str, mark: str) -> float | None:
+    """The number that tidy ``text`` spells under a decimal ``mark``, if any."""
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    other = "," if mark == "." else "."
+    if _GROUPED[mark].fullmatch(text):
+        text = re.sub(f"[{other} ']", "", text)
+    if other in text:
+        return None
+    text = text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, Real | Decimal)
+    return any(number(tidy(cell), mark) is not None for mark in ".,")
+
+
+def marks_shown(cells: Iterable[object]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    shown = set()
+    for cell in cells:
+        if isinstance(cell, str) and (
+            ("," in cell and "," not in shown) or ("." in cell and "." not in shown)
+        ):
+            readable = [mark for mark in ".," if number(tidy(cell), mark) is not None]
+            if len(readable) == 1:
+                shown.add(readable[0])
+    return shown
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column as it was found, and what is known of how its table spells things."""
+
+    name: str
+    values: Sequence[Any]
+    rows: Sequence[int]
+    where: str  # Such as "a.csv, line".
+    separator: str = ""
+    table_marks: frozenset[str] = frozenset()
+
+    def _about(self, index: int) -> str:
+        cell = str(self.values[index]).strip()[:40]
+        return f"{self.where} {self.rows[index]}: {cell!r} in column {self.name!r}"
+
+    def numbers(self, decimal: str | None, nodata: str | None) -> NDArray[np.float64]:
+        """The column as floats, with NaN where a cell says that it has no value."""
+        mark = decimal or self._decimal_mark()
+        result = np.full(len(self.values), np.nan)
+        for index, cell in enumerate(self.values):
+            if isinstance(cell, Real | Decimal | np.bool_):
+                result[index] = float(cell)
+            elif isinstance(cell, str) and (found := number(tidy(cell), mark)) is not None:
+                result[index] = found
+            elif not is_missing(cell) and tidy(str(cell)) != nodata:
+                raise LocalcovError(f"{self._about(index)} {_complaint(cell, mark)}")
+        return result
+
+    def _decimal_mark(self) -> str:
+        """What this column shows, else its table, else the separator: 1,234 alone shows nothing."""
+        for shown in (marks_shown(self.values), self.table_marks):
+            if len(shown) == 1:
+                return next(iter(shown))
+        if len(marks_shown(self.values)) == 2:
+            texts = [cell for cell in self.values if isinstance(cell, str)]
+            return max(".,", key=lambda mark: sum(mark in text for text in texts))
+        for index, cell in enumerate(self.values):
+            if not isinstance(cell, str) or not is_number(cell):
+                continue
+            remedy = "say which with --decimal . or --decimal ,"
+            doubt = f"{self._about(index)} may hold a decimal mark or a thousands mark"
+            if "," in cell:
+                if self.separator != ";":
+                    raise LocalcovError(f"{doubt}: {remedy}")
+                return ","
+            if "." in cell:
+                if self.separator == ";":
+                    message = f"{doubt}, and is read as a decimal: {remedy}"
+                    warnings.warn(message, LocalcovWarning, stacklevel=2)
+                break
+        return "."
+
+    def hold_dates(self) -> bool:
+        """Whether the first cell with a value is something other than a number."""
+        first = next((cell for cell in self.values if not is_missing(cell)), 0)
+        return not is_number(first)
+
+    def dates(self, date_format: str | None, nodata: str | None) -> NDArray[np.datetime64]:
+        """The column as times without a zone. Those that name their zone are given in UTC."""
+        texts = pd.Series([_date_text(cell, nodata) for cell in self.values], dtype=object)
+        given = texts.notna().to_numpy()
+        best = np.full(len(texts), "NaT", DATE)
+        for found in self._readings(texts, date_format):
+            if np.isnat(found).sum() < np.isnat(best).sum():
+                best = found
+            if not (np.isnat(best) & given).any():
+                return best
+        if not given.any():
+            return best
+        raise LocalcovError(
+            f"{self._about(int(np.argmax(np.isnat(best) & given)))} is not a date like the "
+            "others, nor a number: correct it, or give a --date-format such as %d/%m/%Y"
+        )
+
+    def _readings(self, texts: "pd.Series[Any]", date_format: str | None) -> Iterable[NDArray[Any]]:
+        if date_format:
+            yield _parse(texts, date_format)
+        yield _parse(texts, "ISO8601")
+        if date_format or texts.isna().all():
+            return
+        first = texts.dropna().iloc[0]
+        if not (shape := _NUMERIC_DATE.match(first)):
+            # Free text, but only with a year: the parser would make up one that is left out.
+            dated = texts.str.contains(r"\d{4}|\d[- ][a-zA-Z]{3}[- ]\d\d", na=False)
+            yield _parse(texts.where(dated & ~texts.map(is_number)), "mixed")
+            return
+        mark, year = shape[1], "%Y" if len(shape[2]) == 4 else "%y"
+        day_first = _parse(texts, mark.join(["%d", "%m", year]))
+        month_first = _parse(texts, mark.join(["%m", "%d", year]))
+        differ = ~np.isnat(day_first) & (day_first != month_first)
+        if mark != "." and differ.any() and (np.isnat(day_first) == np.isnat(month_first)).all():
+            formats = [mark.join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
+            raise LocalcovError(
+                f"{self._about(int(np.argmax(differ)))} may have the day or the month first: "
+                f"say which with --date-format {formats[0]} or {formats[1]}"
+            )
+        yield day_first
+        yield month_first
+
+
+def _complaint(cell: object, mark: str) -> str:
+    if is_number(cell):
+        return f"does not have the decimal mark {mark!r} as the others do: correct it"
+    if isinstance(cell, dt.date | np.datetime64):
+        return "is a date, where a number is needed"
+    return "is not a number: correct it, or name it with --nodata if it marks a missing value"
+
+
+def _date_text(cell: object, nodata: str | None) -> str | None:
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    text = " ".join(unicodedata.normalize("NFKC", str(cell)).split())
+    return None if is_missing(cell) or text.lower() == nodata else text
+
+
+def _parse(texts: "pd.Series[Any]", pattern: str) -> NDArray[np.datetime64]:
+    try:
+        found = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise LocalcovError(f"cannot read dates as {pattern!r}: {error}") from error
+    result = found.dt.tz_localize(None).to_numpy(DATE, copy=True)
+    if pattern.endswith(("%Y", "%y", "%d")) and np.isnat(result).any() and "%H" not in pattern:
+        return _add_times(texts, pattern, result)
+    return result
+
+
+def _add_times(
+    texts: "pd.Series[Any]", pattern: str, result: NDArray[np.datetime64]
+) -> NDArray[np.datetime64]:
+    """Fill in the dates that are followed by a time of day."""
+    for time in ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S%z"):
+        left = np.isnat(result) & texts.notna().to_numpy()
+        if left.any():
+            result[left] = _parse(texts[left], f"{pattern} {time}")
+    return result
