@@ -1,0 +1,41 @@
+"""The Matérn covariance as a sum of Gaussians ``exp(-s·d²)`` whose rates ``s`` double.
+
+A Matérn correlation is the mean of ``exp(-s·d²)`` when ``(nu / range²) / s`` has a gamma
+distribution of shape ``nu``. On a ladder of rates this needs no Bessel function, whatever is
+linear in the covariance can be tabulated once per rung, and any shares of the rungs, even shares
+that change from place to place, give a valid covariance.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+Floats = NDArray[np.float64]
+STEP = np.log(2.0)
+
+
+def ladder(longest: float, shortest: float) -> Floats:
+    """Rates for ranges up to ``longest``, and distances down to ``shortest``."""
+    first, last = 0.004 / longest**2, 30 / shortest**2
+    return first * 2.0 ** np.arange(np.ceil(np.log2(last / first)) + 1)
+
+
+def shares(rates: Floats, nu: ArrayLike, range: ArrayLike) -> Floats:
+    """The share of the variance on each rung, along a new last axis.
+
+    The last rung stands for all narrower Gaussians as well, so it acts as white noise.
+    """
+    nu = np.asarray(nu, dtype=float)[..., None]
+    gamma = nu / np.square(range)[..., None] / rates
+    share = STEP * np.exp(nu * np.log(gamma) - gamma - special.gammaln(nu))
+    share[..., -1:] /= -np.expm1(-nu * STEP)
+    return share
+
+
+def log_share_slopes(rates: Floats, nu: Floats, range: Floats) -> tuple[Floats, Floats]:
+    """Derivatives of the logarithm of `shares` by ``log nu`` and by ``log range``."""
+    nu = nu[..., None]
+    gamma = nu / np.square(range)[..., None] / rates
+    by_nu = nu * (np.log(gamma) + 1 - special.digamma(nu)) - gamma
+    by_nu[..., -1:] -= nu * STEP / np.expm1(nu * STEP)
+    return by_nu, 2 * (gamma - nu)

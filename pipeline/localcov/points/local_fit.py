@@ -1,0 +1,186 @@
+"""Local Whittle fits at places: from a window's points to parameters, errors and flags."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.flags import NO_DATA, Flag
+from localcov.points import bands as banding
+from localcov.points import periodogram, whittle
+from localcov.points.bands import Bands
+from localcov.points.fourier import Floats, Frequencies
+from localcov.points.whittle import NU, NUGGET, RANGE
+from localcov.points.windows import FEWEST_POINTS, REACH, Survey, Window
+
+TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
+FLAT = Flag(2, "flat", "the values are constant, or a plane")
+WHITE = Flag(4, "white_noise", "no spatial dependence was found, so only the nugget is given")
+NU_ON_BOUND = Flag(8, "nu_on_bound", "nu ended on a bound (consider fixing it with --nu)")
+RANGE_UNRESOLVED = Flag(16, "range_unresolved", "the window does not determine range and variance")
+NOT_CONVERGED = Flag(32, "not_converged", "the fit did not converge")
+FAR = Flag(64, "far_from_points", "the nearest point is over a third of a bandwidth away")
+FLAGS = (TOO_FEW, FLAT, WHITE, NU_ON_BOUND, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
+
+MOST_POINTS = 2400
+_FREQUENCIES_PER_POINT = 0.3
+_LEAST_EVIDENCE = 8.0
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every place's fit shares. The survey's last ``covariates`` columns are regressors."""
+
+    survey: Survey
+    fixed: Mapping[int, float]
+    bandwidth: float | None = None
+    frequencies: int | None = None
+    classic: bool = False
+    covariates: int = 0
+
+    def window(self, centre: Floats) -> Window:
+        most = max(MOST_POINTS, int((self.frequencies or 0) / _FREQUENCIES_PER_POINT))
+        return self.survey.window(centre, self.bandwidth, most)
+
+    def columns(self, window: Window) -> tuple[Floats, Floats]:
+        """The values, and the covariates, of a window's points."""
+        table = self.survey.values[window.index]
+        values, covariates = np.hsplit(table - table[0], [table.shape[1] - self.covariates])
+        return values, covariates
+
+
+def window_flags(window: Window) -> int:
+    """Whether the window has too few points to speak for its place, or only distant ones."""
+    if len(window.index) < FEWEST_POINTS:
+        return TOO_FEW.mask
+    nearest = np.linalg.norm(window.offsets, axis=1).min()
+    if nearest > min(1, np.ptp(window.offsets, axis=0).max() / 2):
+        return TOO_FEW.mask
+    return FAR.mask if nearest > 1 / 3 else 0
+
+
+def _regressors(offsets: Floats, covariates: Floats) -> Floats:
+    """A plane, and each covariate with a coefficient that may change across the window."""
+    x, y = (offsets - offsets.mean(axis=0)).T
+    terms = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
+    affordable = len(x) / (8 * max(covariates.shape[1], 1))
+    varying = terms[:, : 6 if affordable >= 6 else 3 if affordable >= 3 else 1]
+    return np.hstack([terms[:, :3], *(varying * column[:, None] for column in covariates.T)])
+
+
+def _exact_bands(job: Job, window: Window) -> Bands:
+    values, covariates = job.columns(window)
+    points = len(values)
+    count = job.frequencies or max(500, _FREQUENCIES_PER_POINT * points)
+    extent = np.ptp(window.offsets, axis=0)
+    sides = (1.15 * extent).clip(1e-3 * extent.max(), max(2 * REACH, extent.max()))
+    frequencies = Frequencies.lowest(int(min(count, 0.45 * points)), sides)
+    weights = window.weights / window.weights.max()
+    regressors = _regressors(window.offsets, covariates)
+    return banding.measure(window.offsets, weights, values, regressors, frequencies)
+
+
+def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
+    window = job.survey.within(centre, bandwidth, periodogram.REACH)
+    values, covariates = job.columns(window)
+    inside = (np.abs(window.offsets) <= periodogram.SIDE / 2).all(axis=1).sum()
+    count = job.frequencies or periodogram.frequency_count(inside)
+    frequencies = Frequencies.lowest(count, [periodogram.SIDE] * 2)
+    regressors = np.column_stack([np.ones(len(values)), covariates])
+    found = periodogram.local_periodogram(
+        window.offsets, window.weights, values, regressors, frequencies
+    )
+    return banding.from_periodogram(found, frequencies, window.weights)
+
+
+def measure_places(xy: Floats, job: Job) -> Arrays:
+    """The fields of `Bands` at each place, and its window's bandwidth, count and flags.
+
+    ``flags`` is by place and variable.
+    """
+    places, variables = len(xy), job.survey.values.shape[1] - job.covariates
+    found: Arrays = {
+        "power": np.zeros((places, variables, banding.BANDS)),
+        "response": np.zeros((places, len(banding.RATES), banding.BANDS)),
+        "size": np.zeros((places, banding.BANDS)),
+        "spread": np.zeros((places, banding.BANDS)),
+        "bandwidth": np.zeros(places),
+        "points": np.zeros(places, np.int32),
+        "thinned": np.zeros(places, bool),
+        "flags": np.zeros((places, variables), np.uint8),
+    }
+    for place, centre in enumerate(xy):
+        window = job.window(centre)
+        found["bandwidth"][place], found["points"][place] = window.bandwidth, len(window.index)
+        found["thinned"][place] = window.thinned and not job.classic
+        flags = found["flags"][place]
+        flags[:] = window_flags(window)
+        if flags[0] == TOO_FEW.mask:
+            continue
+        if job.classic:
+            bands = _classic_bands(job, centre, window.bandwidth)
+        else:
+            bands = _exact_bands(job, window)
+        if np.count_nonzero(bands.size) < 4:
+            flags[:] = TOO_FEW.mask
+            continue
+        for name, field in bands._asdict().items():
+            found[name][place] = field
+        rounding = 1e-13 * np.abs(job.survey.values[window.index, :variables]).max(axis=0)
+        left = np.sqrt(np.average(bands.power, weights=bands.size, axis=1))
+        flags[left <= rounding + 1e-9 * np.ptp(job.columns(window)[0], axis=0)] |= FLAT.mask
+    return found
+
+
+def usable_bands(measured: Arrays, variable: int = 0) -> tuple[NDArray[np.bool_], Bands]:
+    """Which places can be fitted, and their bands."""
+    usable = measured["flags"][:, variable] & (TOO_FEW.mask | FLAT.mask) == 0
+    bands = Bands(measured["power"][:, variable], *(measured[name] for name in Bands._fields[1:]))
+    return usable, whittle.take(bands, usable)
+
+
+def in_bandwidths(fixed: Mapping[int, float], bandwidth: Floats) -> dict[int, Floats]:
+    """Fixed parameters as each window's fit takes them."""
+    ones = np.ones(len(bandwidth))
+    return {
+        which: value / (bandwidth if which == RANGE else ones) for which, value in fixed.items()
+    }
+
+
+def shape_flags(errors: Floats, on_bound: NDArray[np.bool_]) -> NDArray[np.uint8]:
+    """The flags for what a fit leaves undetermined."""
+    unresolved = on_bound[:, RANGE] | (errors[:, RANGE] > 1)
+    return (NU_ON_BOUND.mask * on_bound[:, NU] + RANGE_UNRESOLVED.mask * unresolved).astype("u1")
+
+
+def fit_measured(measured: Arrays, fixed: Mapping[int, float], variable: int = 0) -> Arrays:
+    """Parameters in the data's units and their relative errors, by place and parameter."""
+    flags = measured["flags"][:, variable].copy()
+    parameters, errors = np.full((2, len(flags), 4), np.nan)
+    usable, bands = usable_bands(measured, variable)
+    if usable.any():
+        bandwidth = measured["bandwidth"][usable]
+        fit = whittle.fit(bands, in_bandwidths(fixed, bandwidth))
+        value, error = np.exp(fit.parameters), fit.errors
+        value[:, RANGE] *= bandwidth
+        doubts = shape_flags(error, fit.on_bound) + NOT_CONVERGED.mask * ~fit.converged
+        if NUGGET not in fixed:
+            white = fit.evidence < _LEAST_EVIDENCE
+            value[white], error[white], doubts[white] = np.nan, np.nan, WHITE.mask
+            value[white, NUGGET] = whittle.window_variance(bands)[white]
+            spread = np.sqrt(2 * (bands.size**2 * bands.spread).sum(1)) / bands.size.sum(1)
+            error[white, NUGGET] = spread[white]
+        parameters[usable], errors[usable] = value, error
+        flags[usable] |= doubts.astype(np.uint8)
+    return {"parameters": parameters, "errors": errors, "flags": flags}
+
+
+def fit_places(xy: Floats, job: Job) -> Arrays:
+    """One task: measure and fit the windows of a group of places."""
+    measured = measure_places(xy, job)
+    kept = {name: measured[name] for name in ("bandwidth", "points", "thinned")}
+    return {**kept, **fit_measured(measured, job.fixed)}

@@ -1,0 +1,82 @@
+"""Matsuda's local periodogram of one window, in the plane or with time as a third axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from localcov.points.fourier import (
+    RIDGE,
+    Complexes,
+    Floats,
+    Frequencies,
+    cholesky,
+    orthonormal,
+    solve_lower,
+)
+
+SIDE = 5.0
+"""The side, in bandwidths, of the box whose Fourier frequencies are used."""
+REACH = 5.0
+"""Points beyond this many bandwidths weigh too little to matter, even in the box's corners."""
+
+
+class Periodogram(NamedTuple):
+    """Both arrays are NaN at a frequency that the points cannot tell from the lower ones."""
+
+    amplitude: Complexes
+    """By frequency and variable. Times its conjugate it is the periodogram ``I``."""
+    noise_gain: Floats
+    """``b``: the periodogram that white noise of variance 1 is expected to have."""
+    scale: float
+    """What turns the square of an orthonormal coefficient into a density."""
+
+
+def frequency_count(points: float) -> int:
+    """How many frequencies that many points in the box will bear, at a bearable cost."""
+    return int(np.clip(0.28 * points, 1, 1000))
+
+
+def local_periodogram(
+    offsets: Floats, weights: Floats, values: Floats, regressors: Floats, frequencies: Frequencies
+) -> Periodogram:
+    """The periodogram of ``values`` (by point and variable), once ``regressors`` are taken out."""
+    trend = orthonormal(regressors, weights)
+    first = trend.shape[1]
+    weighted = values * weights[:, None]
+    weighted -= (trend * weights[:, None]) @ (trend.T @ weighted)
+    gram = frequencies.gram(offsets, weights, trend)
+    factor, ridge = cholesky(gram, first, 0.0)
+    if not ridge and np.diag(factor)[first:].min() ** 2 < RIDGE * weights.sum():
+        factor, ridge = cholesky(gram, first, RIDGE * weights.sum())
+
+    products = np.vstack([trend.T @ weighted, frequencies.transform(offsets, weighted)])
+    coefficients = solve_triangular(factor, products, lower=True, check_finite=False)[first:]
+    gains, norms = _row_forms(factor, frequencies.gram(offsets, weights**2, trend), first)
+
+    scale = np.prod(frequencies.sides / (2 * np.pi)) / weights.sum()
+    lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5
+    amplitude = np.sqrt(scale / 2) * (coefficients[::2] - 1j * coefficients[1::2])
+    noise_gain = scale * gains.reshape(-1, 2).mean(axis=1)
+    amplitude[lost], noise_gain[lost] = complex(np.nan, np.nan), np.nan
+    return Periodogram(amplitude, noise_gain, scale)
+
+
+def _row_forms(factor: Floats, lower: Floats, first: int) -> tuple[Floats, Floats]:
+    """``m'Am`` and ``m'm`` for the rows ``m`` of ``factor⁻¹``; ``lower`` is half of ``A``.
+
+    Both triangles are worked through in blocks, so that their zeros cost nothing.
+    """
+    size, step = len(factor), 256
+    blocks = [(start, min(start + step, size)) for start in range(0, size, step)]
+    inverse = np.eye(size)
+    for start, stop in blocks:
+        solve_lower(factor[start:, start:], inverse[start:, start:stop])
+    np.einsum("ii->i", lower)[:] /= 2
+    forms = np.zeros(size)
+    for start, stop in blocks:
+        for left, right in blocks[: start // step + 1]:
+            product = inverse[start:stop, left:stop] @ lower[left:stop, left:right]
+            forms[start:stop] += 2 * np.einsum("ij,ij->i", product, inverse[start:stop, left:right])
+    sinusoids = inverse[first:, first:]
+    return forms[first:], np.einsum("ij,ij->i", sinusoids, sinusoids)

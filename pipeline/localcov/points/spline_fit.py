@@ -1,0 +1,214 @@
+"""The generalized Whittle estimate: the logarithm of each parameter is a spline surface.
+
+The likelihood is the sum of those of overlapping windows, which are spread as the points are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from localcov.errors import LocalcovError
+from localcov.points import local_fit, whittle
+from localcov.points.bands import Bands
+from localcov.points.fourier import Floats
+from localcov.points.local_fit import Arrays, Job
+from localcov.points.places import split
+from localcov.points.surfaces import Surfaces, variance_along
+from localcov.points.whittle import NU, NUGGET, RANGE, VARIANCE
+from localcov.points.windows import Survey
+
+_POINTS_PER_CENTRE = 140
+_CENTRES = (16, 1024)
+_STIFFNESS = (0.3, 30.0)
+
+
+def centres(survey: Survey) -> Floats:
+    """Points about a bandwidth apart, each in the middle of a group of its neighbours."""
+    points = survey.tree.data
+    size = np.clip(_POINTS_PER_CENTRE, len(points) / _CENTRES[1], len(points) / _CENTRES[0])
+    middles = [
+        group[np.argmin(np.linalg.norm(points[group] - points[group].mean(axis=0), axis=1))]
+        for group in map(np.sort, split(points, int(np.ceil(size))))
+    ]
+    return survey.xy[middles]
+
+
+class Mesh(NamedTuple):
+    """How the windows lie among the surfaces and among each other."""
+
+    basis: Floats
+    """The weighted mean of the basis over each window."""
+    overlap: Floats
+    """The correlation of the weights of each two windows."""
+    crowding: Floats
+    """How often, on average, the windows together count a point of each."""
+
+    @classmethod
+    def of(cls, job: Job, xy: Floats, surfaces: Surfaces) -> Mesh:
+        windows = [job.window(centre) for centre in xy]
+        starts = np.cumsum([0, *(len(window.index) for window in windows)])
+        values = np.concatenate([window.weights for window in windows])
+        index = np.concatenate([window.index for window in windows])
+        weights = sparse.csr_array((values, index, starts), (len(xy), len(job.survey.xy)))
+        total = weights.sum(axis=1)
+        shared = (weights @ weights.T).toarray()
+        norms = np.sqrt(np.diag(shared))
+        basis = (weights @ surfaces.basis(job.survey.xy)).toarray() / total[:, None]
+        return cls(basis, shared / np.outer(norms, norms), shared.sum(axis=1) / total)
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    surfaces: Surfaces
+    coefficients: Floats
+    """By parameter and basis function."""
+    covariance: Floats
+    """Of each parameter's coefficients."""
+    limits: Floats
+    """Lower and upper, by parameter."""
+    converged: bool
+
+    def parameters(self, xy: Floats) -> Floats:
+        return np.exp(self.surfaces.basis(xy) @ self.coefficients.T)
+
+    def at(self, xy: Floats) -> Arrays:
+        """As `local_fit.fit_measured` gives them."""
+        basis = self.surfaces.basis(xy)
+        logs = basis @ self.coefficients.T
+        errors = np.sqrt(np.column_stack([variance_along(basis, c) for c in self.covariance]))
+        low, high = self.limits
+        on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
+        flags = local_fit.shape_flags(errors, on_bound)
+        flags |= 0 if self.converged else local_fit.NOT_CONVERGED.mask
+        return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The windows' likelihoods together, as a function of the flattened coefficients."""
+
+    bands: Bands
+    mesh: Mesh
+    bandwidth: Floats
+
+    def _in_windows(self, coefficients: Floats) -> Floats:
+        parameters = self.mesh.basis @ coefficients.reshape(4, -1).T
+        parameters[:, RANGE] -= np.log(self.bandwidth)
+        return parameters
+
+    def loss(self, coefficients: Floats) -> float:
+        mean = whittle.expected(self.bands, self._in_windows(coefficients))
+        return float((whittle.loss(self.bands, mean) / self.mesh.crowding).sum())
+
+    def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The score and the information."""
+        slopes = whittle.slopes(self.bands, self._in_windows(coefficients))
+        score, information = whittle.score_and_information(self.bands, *slopes)
+        basis = self.mesh.basis
+        share = basis.T / self.mesh.crowding
+        blocks = [[share * information[:, a, b] @ basis for b in range(4)] for a in range(4)]
+        return (share @ score).T.ravel(), np.block(blocks)
+
+    def score_covariance(self, coefficients: Floats) -> Floats:
+        """The scores of two windows are taken to be as correlated as their weights."""
+        _, slope = whittle.slopes(self.bands, self._in_windows(coefficients))
+        values, vectors = np.linalg.eigh(whittle.score_covariance(self.bands, slope))
+        roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
+        share = self.mesh.basis / self.mesh.crowding[:, None]
+        parts = np.einsum("wac,wk->cwak", roots, share).reshape(4, len(share), -1)
+        return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
+
+
+def _start(likelihood: _Likelihood, fixed: dict[int, Floats], surfaces: Surfaces) -> Floats:
+    """One smoothness and range for all windows, and levels smoothed from the windows' own."""
+    bands, mesh, bandwidth = likelihood.bands, likelihood.mesh, likelihood.bandwidth
+    local = np.exp(whittle.fit(bands, fixed).parameters)
+    shape = {
+        NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
+        RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
+    }
+    logs = whittle.fit(bands, shape | fixed).parameters
+    logs[:, RANGE] += np.log(bandwidth)
+    least = np.log(whittle.window_variance(bands))
+    logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
+    logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
+    normal = mesh.basis.T @ mesh.basis + surfaces.roughness
+    return np.linalg.solve(normal, mesh.basis.T @ logs).T.ravel()
+
+
+def _minimise(
+    likelihood: _Likelihood, penalty: Floats, start: Floats, low: Floats, high: Floats
+) -> tuple[Floats, bool]:
+    """Damped Fisher scoring of the penalised likelihood, within bounds on the coefficients."""
+
+    def penalised(point: Floats) -> float:
+        return likelihood.loss(point) + 0.5 * point @ penalty @ point
+
+    best, value, damping = start, penalised(start), 1e-3
+    for _ in range(100):
+        score, information = likelihood.derivatives(best)
+        score -= penalty @ best
+        free = ~((best <= low) & (score <= 0) | (best >= high) & (score >= 0))
+        curvature = (information + penalty)[np.ix_(free, free)]
+        while True:
+            step = np.zeros(len(best))
+            step[free] = np.linalg.solve(curvature + damping * np.eye(free.sum()), score[free])
+            trial = (best + step / max(1, np.abs(step).max() / 2)).clip(low, high)
+            if (new := penalised(trial)) < value or damping > 1e6:
+                break
+            damping *= 10
+        if value - new < 2e-3:
+            return (trial if new < value else best), bool(score @ step < 0.5)
+        best, value, damping = trial, new, max(damping / 5, 1e-6)
+    return best, False
+
+
+def _limits(likelihood: _Likelihood, fixed: dict[int, Floats]) -> Floats:
+    low, high = limits = np.array(whittle.bounds(likelihood.bands, fixed))
+    limits[..., RANGE] += np.log(likelihood.bandwidth)
+    lowest = low.min(axis=0)
+    lowest[NUGGET] = np.median(low[:, NUGGET])
+    highest = np.where((low == high).all(axis=0), lowest, np.median(high, axis=0))
+    return np.array([lowest, np.maximum(highest, lowest)])
+
+
+def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: int = 0) -> SplineFit:
+    """Fit the surfaces to the windows at ``xy``. The data choose how stiff each surface is."""
+    usable, bands = local_fit.usable_bands(measured, variable)
+    if not usable.any():
+        raise LocalcovError(
+            "no window has enough points with values that vary about a plane: check the value "
+            "column, or use a larger --bandwidth"
+        )
+    likelihood = _Likelihood(
+        bands, Mesh.of(job, xy[usable], surfaces), measured["bandwidth"][usable]
+    )
+    fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
+    limits = _limits(likelihood, fixed)
+    low, high = np.repeat(limits, surfaces.size, axis=1)
+    free = np.ix_(low < high, low < high)
+
+    def inverse(curvature: Floats) -> Floats:
+        full = np.zeros_like(curvature)
+        full[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
+        return full
+
+    coefficients = _start(likelihood, fixed, surfaces).clip(low, high)
+    stiffness = np.full(4, 5.0)
+    for _ in range(12):
+        penalty = surfaces.penalty(stiffness)
+        coefficients, converged = _minimise(likelihood, penalty, coefficients, low, high)
+        bread = inverse(likelihood.derivatives(coefficients)[1] + penalty)
+        before, stiffness = stiffness, surfaces.restiffen(stiffness, coefficients, bread)
+        stiffness = stiffness.clip(*_STIFFNESS)
+        if np.abs(np.log(stiffness / before)).max() < 0.1:
+            break
+
+    # The penalty in the sandwich stands for the bias of smoothing.
+    covariance = bread @ (likelihood.score_covariance(coefficients) + penalty) @ bread
+    blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
+    return SplineFit(surfaces, coefficients.reshape(4, -1), blocks.copy(), limits, converged)

@@ -1,0 +1,90 @@
+"""Which points a local fit uses, and with what weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+from localcov.points.fourier import Floats
+from localcov.points.ground import Ground
+from localcov.points.places import Indices, Sample
+
+FEWEST_POINTS = 30
+WEIGHT = 400.0
+"""The sum of the weights that a chosen bandwidth aims at."""
+REACH = 2.0
+"""A fit uses points up to this many bandwidths away."""
+
+
+class Window(NamedTuple):
+    """The points around a place. ``offsets`` are east and north of it, in bandwidths."""
+
+    bandwidth: float
+    index: Indices
+    offsets: Floats
+    weights: Floats
+    thinned: bool = False
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Distinct places with their mean values, by place and column, and a spatial index."""
+
+    ground: Ground
+    xy: Floats
+    values: Floats
+    tree: KDTree
+    rank: Indices
+    """A fixed random order, in which points are kept when a window has too many."""
+
+    @classmethod
+    def of(cls, sample: Sample) -> Survey:
+        xy, site = sample.sites()
+        sums = np.column_stack([np.bincount(site, column) for column in sample.values.T])
+        tree = KDTree(sample.ground.embed(xy))
+        rank = np.random.default_rng(0).permutation(len(xy))
+        return cls(sample.ground, xy, sums / np.bincount(site)[:, None], tree, rank)
+
+    def _nearest(self, centre: Floats, count: int) -> Indices:
+        return np.atleast_1d(
+            self.tree.query(self.ground.embed(centre), min(count, len(self.xy)))[1]
+        )
+
+    def bandwidth_at(self, centre: Floats, weight: float = WEIGHT) -> float:
+        """The bandwidth at which the nearest points weigh ``weight``, or 60% of all there are."""
+        near = self._nearest(centre, int(weight * REACH**2))
+        squared = (self.ground.offsets(self.xy[near], centre) ** 2).sum(axis=1)
+        widest, wanted = squared.max(), min(weight, 0.6 * len(near))
+        excess = lambda log: np.exp(-squared / widest * np.exp(-log)).sum() - wanted  # noqa: E731
+        return float(np.sqrt(widest * np.exp(brentq(excess, -200, 2, xtol=1e-12))))
+
+    def typical_bandwidth(self, weight: float = WEIGHT) -> float:
+        """The median of `bandwidth_at` over the points."""
+        some = self.xy[self.rank < 25]
+        return float(np.median([self.bandwidth_at(centre, weight) for centre in some]))
+
+    def within(self, centre: Floats, bandwidth: float, reach: float) -> Window:
+        """All points up to ``reach`` bandwidths from ``centre``."""
+        found = self.tree.query_ball_point(self.ground.embed(centre), reach * bandwidth)
+        index = np.sort(np.array(found, dtype=np.intp))
+        offsets = self.ground.offsets(self.xy[index], centre) / bandwidth
+        near = (offsets**2).sum(axis=1) <= reach**2
+        weights = np.exp(-(offsets[near] ** 2).sum(axis=1))
+        return Window(bandwidth, index[near], offsets[near], weights)
+
+    def window(self, centre: Floats, bandwidth: float | None, most: int) -> Window:
+        """The window of a fit: the nearest points, or at ``most`` so many in a given bandwidth."""
+        if bandwidth is None:
+            bandwidth = self.bandwidth_at(centre)
+            index = np.sort(self._nearest(centre, int(WEIGHT * REACH**2)))
+            offsets = self.ground.offsets(self.xy[index], centre) / bandwidth
+            squared = (offsets**2).sum(axis=1)
+            near = squared <= (1.25 * REACH) ** 2
+            return Window(bandwidth, index[near], offsets[near], np.exp(-squared[near]))
+        _, index, offsets, weights, _ = self.within(centre, bandwidth, REACH)
+        kept = np.sort(np.argsort(self.rank[index])[:most])
+        return Window(bandwidth, index[kept], offsets[kept], weights[kept], len(index) > most)

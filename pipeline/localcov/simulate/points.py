@@ -1,0 +1,119 @@
+"""Locally stationary Matérn fields on scattered points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import spsolve_triangular
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.kernels.whitening import whitening
+
+Floats = NDArray[np.float64]
+Surface = float | Callable[[Floats, Floats], ArrayLike] | None
+
+# Matsuda's (2013) parameters on a square of side 30: far from the middle, and in it.
+_MATSUDA = {"nu": (2.0, 0.5), "variance": (10.0, 30.0), "range": (2.0, 5.0), "nugget": (1.0, 4.0)}
+_LIMITS = {
+    "nu": (0.05, 5),
+    "variance": (1e-100, 1e100),
+    "range": (1e-100, 1e100),
+    "nugget": (0, 1e100),
+}
+
+
+def points(
+    n: int = 8000,
+    *,
+    extent: float = 30.0,
+    nu: Surface = None,
+    variance: Surface = None,
+    range: Surface = None,
+    nugget: Surface = None,
+    clusters: int = 0,
+    at: ArrayLike | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A Gaussian field of mean 0 whose Matérn parameters change from place to place.
+
+    Parameters
+    ----------
+    n, extent
+        The number of points, and the side of the square that holds them.
+    nu, variance, range, nugget
+        Each a number, or a function of arrays x and y. One that is left out follows the design
+        of Matsuda (2013): rough, variable and noisy in the middle, smooth towards the edges.
+    clusters
+        Gather nine tenths of the points in this many clusters.
+    at
+        Use these places, a row of x and y for each, in place of random ones.
+    seed
+        The same seed gives the same table.
+
+    Returns
+    -------
+    A frame with x, y, value and the four true parameters at each point.
+    """
+    rng = np.random.default_rng(checks.whole("seed", seed, 0))
+    extent = checks.positive("extent", extent)
+    if at is None:
+        n = checks.whole("n", n, 1, 20_000_000)
+        xy = extent * _scatter(n, checks.whole("clusters", clusters, 0, n), rng)
+    else:
+        xy = _given(at)
+    given = {"nu": nu, "variance": variance, "range": range, "nugget": nugget}
+    truth = {name: _surface(name, surface, xy, extent) for name, surface in given.items()}
+    value = draw(xy, np.column_stack(list(truth.values())), rng)[:, 0]
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value, **truth})
+
+
+def draw(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int = 1) -> Floats:
+    """``count`` independent fields, a column each; ``parameters`` are by point and name."""
+    order = rng.permutation(len(xy))
+    root = whitening(xy[order], parameters[order] * [1, 1, 1, 0])
+    values = np.sqrt(parameters[:, 3:]) * rng.standard_normal((len(xy), count))
+    root.indices, root.indptr = root.indices.astype(np.int32), root.indptr.astype(np.int32)
+    values[order] += spsolve_triangular(root, rng.standard_normal(values.shape), overwrite_A=True)
+    return values
+
+
+def _scatter(n: int, clusters: int, rng: np.random.Generator) -> Floats:
+    """Points in the unit square."""
+    xy = rng.uniform(size=(n, 2))
+    if clusters:
+        gathered = int(0.9 * n)
+        middles = rng.uniform(0.05, 0.95, (clusters, 2))[rng.integers(clusters, size=gathered)]
+        moved = middles + rng.normal(0, 0.1 / np.sqrt(clusters), (gathered, 2))
+        xy[:gathered] = 1 - np.abs(1 - np.abs(moved))
+    return xy
+
+
+def _given(at: Any) -> Floats:
+    try:
+        xy = np.array(at[["x", "y"]] if isinstance(at, pd.DataFrame) else at, dtype=float)
+    except (KeyError, TypeError, ValueError):
+        xy = np.empty(0)
+    if xy.ndim != 2 or xy.shape[1] != 2 or not len(xy) or not np.isfinite(xy).all():
+        raise LocalcovError("at must have a row of finite x and y for each place")
+    return xy
+
+
+def _surface(name: str, surface: Surface, xy: Floats, extent: float) -> Floats:
+    if surface is None:
+        outer, inner = _MATSUDA[name]
+        bump = np.exp(-9 * ((xy / extent - 0.5) ** 2).sum(axis=1))
+        return (outer + (inner - outer) * bump) * (extent / 30 if name == "range" else 1)
+    low, high = _LIMITS[name]
+    if not callable(surface):
+        if name in ("variance", "range"):
+            checks.positive(name, surface)
+        return np.full(len(xy), checks.number(name, surface, low, high))
+    values = np.asarray(surface(xy[:, 0], xy[:, 1]), dtype=float)
+    if values.shape not in ((), (len(xy),)):
+        raise LocalcovError(f"the function for {name} must give one number for each point")
+    for extreme in (values.min(), values.max()):
+        checks.number(name, float(extreme), low, high)
+    return values * np.ones(len(xy))
