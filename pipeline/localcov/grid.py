@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+import math
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,28 @@ import xarray as xr
 from affine import Affine
 from numpy.typing import ArrayLike, NDArray
 
+from localcov import coordinates
+from localcov.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
 from localcov.errors import LocalcovError
 
-GRID_MAPPING = "spatial_ref"
-_NAMES = {"y": {"y", "lat", "latitude", "northing"}, "x": {"x", "lon", "longitude", "easting"}}
+__all__ = ["GRID_MAPPING", "Grid"]
+
 _WGS84 = pyproj.Geod(ellps="WGS84")
+_PIXEL_TERMS = "so distances and directions are in pixels"
+# A grid with no x and y of its own (rotated, or placed by control points) has these coordinates
+# instead. Its grid mapping records their first values and steps, so that slicing shows.
+_INDEX_NAMES = ("row", "column")
+_ANCHOR = "localcov_index"
+
+_Index = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
 class Grid:
     """Shape, position and orientation of a raster's rows and columns.
 
-    ``transform`` maps (column, row) of a pixel's corner to map coordinates. Without one, pixels
-    are square and row 0 is north.
+    ``transform`` maps (column, row) of a pixel's corner to map coordinates, in the unit of the
+    CRS. Without one, pixels are square and row 0 is north.
     """
 
     dims: tuple[Hashable, Hashable]
@@ -32,33 +43,66 @@ class Grid:
     transform: Affine | None = None
     crs_wkt: str | None = None
     geographic: bool = False
+    #: The unit of ``transform``, where the coordinates give one and there is no CRS.
+    unit: str | None = None
+    #: With no transform: the sign of a column's step to the east, and of a row's to the north.
+    signs: tuple[int, int] = (1, -1)
+    #: Ground control points, as (column, row, x, y, z).
+    gcps: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    #: First value and step of the ``row`` coordinate and of the ``column`` one, if there are such.
+    index: _Index | None = None
+    #: What the user should be told about how the grid was understood.
+    caveat: str | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, raster: xr.DataArray) -> Grid:
         """Work out the grid from coordinates, which are trusted over a stored transform."""
-        if raster.ndim < 2:
-            raise LocalcovError(f"a raster needs two dimensions, and this has {raster.ndim}")
-        y, x = _spatial_dims(raster)
-        name = raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping", GRID_MAPPING))
-        mapping = raster.coords[name].attrs if name in raster.coords else {}
-        wkt = mapping.get("crs_wkt")
-        transform = None
-        if y in raster.coords and x in raster.coords and raster[y].attrs.get("units") != "pixel":
-            (y0, dy), (x0, dx) = _start_and_step(raster[y]), _start_and_step(raster[x])
-            transform = Affine(dx, 0, x0 - dx / 2, 0, dy, y0 - dy / 2)
-        elif "GeoTransform" in mapping:
-            transform = Affine.from_gdal(*map(float, mapping["GeoTransform"].split()))
-        degrees = pyproj.CRS(wkt).is_geographic if wkt else str(y).lower().startswith("lat")
-        shape = raster.sizes[y], raster.sizes[x]
-        return cls((y, x), shape, transform, wkt, degrees and transform is not None)
+        y, x = coordinates.spatial_dims(raster)
+        grid = cls((y, x), (raster.sizes[y], raster.sizes[x]))
+        mapping = coordinates.mapping_attrs(raster)
+        try:
+            grid = replace(grid, crs_wkt=coordinates.find_crs(mapping, raster.attrs))
+        except pyproj.exceptions.CRSError:
+            grid = replace(grid, caveat="its CRS cannot be read, and is left out of the result")
+        stored = coordinates.stored_transform(mapping)
+        rows, columns = (coordinates.axis_coordinate(raster, dim) for dim in (y, x))
+        if "gcps" in mapping and stored in (None, Affine.identity()):
+            caveat = f"it is placed by ground control points only, {_PIXEL_TERMS}: warp it first "
+            grid = replace(
+                grid, gcps=coordinates.read_gcps(mapping), caveat=caveat + "for ground ones"
+            )
+            return _follow_slicing(grid, raster, mapping)
+        if stored == Affine.identity() and not grid.crs_wkt:
+            return grid  # This is how GDAL says that a picture is not georeferenced.
+        if stored and (stored.b or stored.d):
+            return _follow_slicing(_placed(grid, _refit(raster, grid) or stored), raster, mapping)
+        if _is_curvilinear(raster, grid, rows, columns) and not stored:
+            caveat = f"its grid is curvilinear, {_PIXEL_TERMS}, with row 0 as north: regrid it "
+            return replace(grid, caveat=caveat + "for ground ones")
+        if rows is not None and columns is not None:
+            return _from_axes(grid, rows, columns, stored)
+        return _placed(grid, stored) if stored else grid
+
+    @property
+    def period(self) -> int | None:
+        """How many columns go once round the globe, if the raster has that many.
+
+        This is less than the width where the last columns repeat the first, as from -180 to 180.
+        """
+        if not self.geographic or self.transform is None or self.rotated:
+            return None
+        columns = 360 / abs(self.transform.a * self._degrees)
+        period = round(columns)
+        return period if abs(columns - period) < 0.1 and 1 < period <= self.shape[1] else None
 
     @property
     def wraps(self) -> bool:
-        """Whether the last column is the neighbour of the first, round the globe."""
-        if not self.geographic or self.transform is None:
-            return False
-        step = abs(self.transform.a)
-        return abs(step * self.shape[1] - 360) < step / 10
+        """Whether the columns go round the globe: column `period` is column 0 again."""
+        return self.period is not None
+
+    @property
+    def rotated(self) -> bool:
+        return self.transform is not None and bool(self.transform.b or self.transform.d)
 
     @property
     def ground_unit(self) -> str:
@@ -67,8 +111,16 @@ class Grid:
             return "pixel"
         if self.geographic:
             return "m"
-        unit = pyproj.CRS(self.crs_wkt).axis_info[0].unit_name if self.crs_wkt else "map unit"
-        return "m" if unit == "metre" else unit
+        axes = parse_crs(self.crs_wkt).axis_info if self.crs_wkt else None
+        unit = self.unit or (axes[0].unit_name if axes else "map unit")
+        return {1.0: "m", 1e3: "km"}.get(METRES.get(unit.lower(), 0), unit)
+
+    @property
+    def _degrees(self) -> float:
+        """Degrees in the angular unit of a geographic CRS."""
+        if not self.crs_wkt:
+            return 1.0
+        return round(math.degrees(parse_crs(self.crs_wkt).axis_info[0].unit_conversion_factor), 9)
 
     def pixel_axes(self, rows: ArrayLike) -> NDArray[np.float64]:
         """For each of ``rows``, the matrix from (column, row) steps to (east, north) on the ground.
@@ -76,43 +128,167 @@ class Grid:
         Rows may be fractional, and may lie outside the raster.
         """
         rows = np.atleast_1d(np.asarray(rows, dtype=float))
-        t = self.transform or Affine.scale(1, -1)
+        t = self.transform or Affine.scale(*self.signs)
         axes = np.tile(np.array([[t.a, t.b], [t.d, t.e]], dtype=float), (len(rows), 1, 1))
         if self.geographic:
+            body = (parse_crs(self.crs_wkt).get_geod() if self.crs_wkt else None) or _WGS84
+            axes *= self._degrees
             # A row on the pole has no width: take it a quarter of a row away.
-            limit = 90 - abs(t.e) / 4
-            latitude = t.f + t.e * (rows + 0.5) + t.d * self.shape[1] / 2
+            limit = 90 - abs(t.e) * self._degrees / 4
+            latitude = (t.f + t.e * (rows + 0.5) + t.d * self.shape[1] / 2) * self._degrees
             latitude = np.radians(np.clip(latitude, -limit, limit))
-            bulge = 1 - _WGS84.es * np.sin(latitude) ** 2
-            axes[:, 0] *= np.radians(_WGS84.a * np.cos(latitude) / np.sqrt(bulge))[:, None]
-            axes[:, 1] *= np.radians(_WGS84.a * (1 - _WGS84.es) / bulge**1.5)[:, None]
+            bulge = 1 - body.es * np.sin(latitude) ** 2
+            axes[:, 0] *= np.radians(body.a * np.cos(latitude) / np.sqrt(bulge))[:, None]
+            axes[:, 1] *= np.radians(body.a * (1 - body.es) / bulge**1.5)[:, None]
         return axes
 
     def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Grid:
         """The grid whose cell ``i`` is centred on pixel ``first + i * stride`` of each axis."""
-        if self.transform is None:
-            return replace(self, shape=shape)
-        corner = first + 0.5 - stride / 2
-        t = self.transform
-        x0, y0 = t.c + (t.a + t.b) * corner, t.f + (t.d + t.e) * corner
-        transform = Affine(t.a * stride, t.b * stride, x0, t.d * stride, t.e * stride, y0)
-        return replace(self, shape=shape, transform=transform)
+        return replace(self._resampled((first, stride, first, stride)), shape=shape)
+
+    def _resampled(self, index: _Index) -> Grid:
+        row, down, column, across = index
+        left, top = column + 0.5 - across / 2, row + 0.5 - down / 2
+        gcps = tuple(((c - left) / across, (r - top) / down, *xyz) for c, r, *xyz in self.gcps)
+        grid = replace(self, gcps=gcps)
+        if t := self.transform:
+            x, y = t.c + t.a * left + t.b * top, t.f + t.d * left + t.e * top
+            moved = Affine(t.a * across, t.b * down, x, t.d * across, t.e * down, y)
+            grid = replace(grid, transform=moved)
+        if self.index:
+            r, dr, c, dc = self.index
+            grid = replace(grid, index=(r + dr * row, dr * down, c + dc * column, dc * across))
+        return grid
 
     def grid_mapping(self) -> xr.Variable | None:
         """The CF grid mapping variable, if there is anything to say."""
         attrs: dict[str, Any] = {}
         if self.crs_wkt:
-            attrs = {**pyproj.CRS(self.crs_wkt).to_cf(), "spatial_ref": self.crs_wkt}
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # What CF's parameters leave out, the WKT has.
+                attrs = {**parse_crs(self.crs_wkt).to_cf(), "spatial_ref": self.crs_wkt}
         if self.transform is not None:
             attrs["GeoTransform"] = " ".join(repr(float(v)) for v in self.transform.to_gdal())
+        if self.gcps:
+            attrs["gcps"] = coordinates.write_gcps(self.gcps)
+        if self.index:
+            attrs[_ANCHOR] = " ".join(repr(float(v)) for v in self.index)
         return xr.Variable((), 0, attrs) if attrs else None
 
+    def coords(self) -> dict[Hashable, xr.Variable]:
+        """Coordinates from which `Grid.of` finds this grid again, also after slicing."""
+        coords: dict[Hashable, xr.Variable] = {}
+        grid, t = self, self.transform
+        if self.rotated or self.gcps:
+            grid = replace(self, index=(0, 1, 0, 1))
+            for name, dim, size in zip(_INDEX_NAMES, self.dims, self.shape, strict=True):
+                attrs = {"long_name": f"{name} of the input", "units": "pixel"}
+                coords[name] = xr.Variable((dim,), np.arange(size, dtype=float), attrs)
+        elif t is not None:
+            lines = ("Y", t.f, t.e), ("X", t.c, t.a)
+            for dim, size, (axis, edge, step) in zip(self.dims, self.shape, lines, strict=True):
+                centres = edge + step * (np.arange(size) + 0.5)
+                coords[dim] = xr.Variable((dim,), centres, self._axis_attrs(axis))
+        if (mapping := grid.grid_mapping()) is not None:
+            coords[GRID_MAPPING] = mapping
+        return coords
 
-def _spatial_dims(raster: xr.DataArray) -> tuple[Hashable, Hashable]:
-    y, x = ([d for d in raster.dims if str(d).lower() in _NAMES[axis]] for axis in "yx")
-    return (y[0], x[0]) if y and x else (raster.dims[-2], raster.dims[-1])
+    def _axis_attrs(self, axis: str) -> dict[str, str]:
+        if self.geographic and self._degrees == 1:
+            name, way = ("longitude", "east") if axis == "X" else ("latitude", "north")
+            units = f"degrees_{way}"
+            return {"axis": axis, "standard_name": name, "long_name": name, "units": units}
+        attrs = {"axis": axis, "long_name": f"{axis.lower()} coordinate"}
+        if self.crs_wkt and not self.geographic:
+            name = f"projection_{axis.lower()}_coordinate"
+            attrs |= {"standard_name": name, "units": self.ground_unit.replace(" ", "_")}
+        return attrs
 
 
-def _start_and_step(axis: xr.DataArray) -> tuple[float, float]:
-    values = axis.values.astype(float)
-    return values[0], (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else 1.0
+def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
+    """``grid`` with a transform. ``degrees`` is what the coordinates claim, if no CRS does."""
+    grid = replace(grid, transform=transform)
+    if not (parse_crs(grid.crs_wkt).is_geographic if grid.crs_wkt else degrees):
+        return grid
+    middle = transform.f + transform.e * grid.shape[0] / 2 + transform.d * grid.shape[1] / 2
+    reach = abs(middle) + abs(transform.e) * (grid.shape[0] / 2 - 1.5)
+    if reach * grid._degrees > 90:
+        caveat = "its latitudes run past the pole, so they are taken as plain map coordinates"
+        return replace(grid, crs_wkt=None, caveat=f"{caveat}: correct its CRS or its axes")
+    return replace(grid, geographic=True)
+
+
+def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | None) -> Grid:
+    crs = parse_crs(grid.crs_wkt) if grid.crs_wkt else None
+    true_angles = all(coordinates.angle_of(axis.name, axis) for axis in (y, x))
+    degrees = true_angles or all(units_of(axis).startswith("degree") for axis in (y, x))
+    period = 360 if (crs.is_geographic if crs else degrees) else None
+    lines, uneven = [], []
+    for axis, turn, kept in (y, None, stored and stored.e), (x, period, stored and stored.a):
+        values = axis.values.astype(float) * coordinates.to_crs_units(axis, x, crs)
+        if not np.isfinite(values).all():
+            raise LocalcovError(f"the coordinate {axis.name} has gaps: repair it or drop it")
+        start, step, even = values[0], kept or 0.0, True
+        if len(values) > 1:
+            start, step, even = coordinates.even_steps(values, turn)
+        if not even:
+            steps = np.diff(np.unwrap(values, period=turn) if turn else values)
+            if not ((steps > 0).all() or (steps < 0).all()):
+                raise LocalcovError(
+                    f"the coordinate {axis.name} is uneven, with values out of order or "
+                    "repeated: sort it (sortby, drop_duplicates) first"
+                )
+            uneven.append(f"{axis.name} steps by {abs(steps).min():g} to {abs(steps).max():g}")
+        lines.append((start, step))
+    (y0, dy), (x0, dx) = lines
+    dy, dx = dy or -abs(dx) or -1.0, dx or abs(dy) or 1.0
+    if uneven:
+        caveat = f"its spacing is uneven ({', '.join(uneven)}), {_PIXEL_TERMS}: resample it to an "
+        signs = int(np.sign(dx)), int(np.sign(dy))
+        return replace(grid, signs=signs, caveat=caveat + "even grid for ground ones")
+    transform = Affine(dx, 0, x0 - dx / 2, 0, dy, y0 - dy / 2)
+    slack = 1e-6 * min(abs(dx), abs(dy))
+    if stored and stored.almost_equals(transform, slack):
+        transform = stored  # The same, without the rounding of a detour through coordinates.
+    grid = _placed(grid, transform, degrees)
+    if crs is None and grid.geographic and true_angles:
+        return replace(grid, crs_wkt=parse_crs("EPSG:4326").to_wkt())
+    return replace(grid, unit=units_of(x)) if crs is None and units_of(x) in METRES else grid
+
+
+def _is_curvilinear(raster: xr.DataArray, grid: Grid, *axes: xr.DataArray | None) -> bool:
+    """Whether only two-dimensional coordinates place the pixels: the axes at most count them."""
+    planes = [c for c in raster.coords.values() if set(grid.dims) <= set(c.dims)]
+    return any(coordinates.axis_of(plane.name, plane) for plane in planes) and all(
+        axis is None or (units_of(axis) in ("", "1") and (np.diff(axis.values) == 1).all())
+        for axis in axes
+    )
+
+
+def _refit(raster: xr.DataArray, grid: Grid) -> Affine | None:
+    """The transform of the two-dimensional coordinates that rioxarray gives a rotated grid."""
+    terms = []
+    for name in ("xc", "yc"):
+        plane = raster.coords.variables.get(name)
+        if plane is None or plane.chunks or {*plane.dims} != {*grid.dims} or min(grid.shape) < 2:
+            return None
+        values = plane.transpose(*grid.dims).values
+        across = (values[0, -1] - values[0, 0]) / (grid.shape[1] - 1)
+        down = (values[-1, 0] - values[0, 0]) / (grid.shape[0] - 1)
+        terms += [across, down, values[0, 0] - (across + down) / 2]
+    return Affine(*terms)
+
+
+def _follow_slicing(grid: Grid, raster: xr.DataArray, mapping: Mapping[Any, Any]) -> Grid:
+    """Move a stored transform or control points to where the index coordinates now are."""
+    if _ANCHOR not in mapping or not all(name in raster.coords for name in _INDEX_NAMES):
+        return grid
+    row, down, column, across = map(float, str(mapping[_ANCHOR]).split())
+    moves = []
+    for name, first, unit in zip(_INDEX_NAMES, (row, column), (down, across), strict=True):
+        places = np.atleast_1d((raster.coords[name].values - first) / unit)
+        line = coordinates.even_steps(places) if len(places) > 1 else (places[0], 1.0, True)
+        if not line[2]:
+            raise LocalcovError(f"the {name}s of this grid are uneven: take a plain slice of it")
+        moves.append(line[:2])
+    return replace(grid, index=(row, down, column, across))._resampled(moves[0] + moves[1])

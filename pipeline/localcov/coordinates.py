@@ -1,0 +1,201 @@
+"""What the names, attributes and values of coordinates say about a raster's axes."""
+
+import json
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from affine import Affine
+
+from localcov.errors import LocalcovError
+
+GRID_MAPPING = "spatial_ref"
+#: Metres in the units of length that coordinates are found with.
+METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
+
+_ANGLES = {"y": {"lat", "latitude", "lats", "xlat"}, "x": {"lon", "long", "longitude", "lons"}}
+_NAMES = {
+    "y": {"y", "northing", "north", "rlat", "yc", "ny", "row", "rows", "line", "south_north"},
+    "x": {"x", "easting", "east", "rlon", "xc", "nx", "col", "cols", "column", "west_east"},
+}
+_STANDARD_NAMES = {
+    "y": {"projection_y_coordinate", "projection_y_angular_coordinate", "grid_latitude"},
+    "x": {"projection_x_coordinate", "projection_x_angular_coordinate", "grid_longitude"},
+}
+_LAYER_NAMES = {"band", "bands", "channel", "depth", "level", "lev", "month", "time", "year"}
+_MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+_CRS_ATTRS = ("_CRS", "crs", "crs_wkt", "proj:wkt2", "proj:code", "proj:epsg", "esri_pe_string")
+
+
+def units_of(variable: Any) -> str:
+    """The ``units`` attribute, in lower case and in the singular."""
+    return str(variable.attrs.get("units", "")).strip().lower().removesuffix("s")
+
+
+def angle_of(name: Hashable, variable: Any = None) -> str | None:
+    """Tell a latitude ("y") from a longitude ("x") and from anything else (None)."""
+    attrs = {} if variable is None else variable.attrs
+    units = "" if variable is None else units_of(variable).replace("degrees", "degree")
+    if units in METRES or units == "pixel":
+        return None
+    for axis, word, full in ("y", "north", "latitude"), ("x", "east", "longitude"):
+        spellings = {f"degree_{word}", f"degree {word}", f"degree_{word[0]}", f"degree{word[0]}"}
+        if units in spellings or str(attrs.get("standard_name")) == full:
+            return axis
+    short = str(name).lower().removeprefix("nav_")
+    return next((axis for axis, names in _ANGLES.items() if short in names), None)
+
+
+def axis_of(name: Hashable, variable: Any = None) -> str | None:
+    """Tell a coordinate that runs north ("y") from one that runs east ("x") and from others."""
+    attrs = {} if variable is None else variable.attrs
+    for axis in "yx":
+        if str(attrs.get("axis")).lower() == axis:
+            return axis
+        if str(attrs.get("standard_name")) in _STANDARD_NAMES[axis]:
+            return axis
+    named = (axis for axis in "yx" if str(name).lower() in _NAMES[axis])
+    return angle_of(name, variable) or next(named, None)
+
+
+def axis_coordinate(raster: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+    """The coordinate that places the pixels along ``dim``, which need not bear its name."""
+    others = (
+        c for name, c in raster.coords.items() if c.dims == (dim,) and axis_of(name, c) is not None
+    )
+    for found in [raster.coords[dim]] if dim in raster.coords else others:
+        if found.dtype.kind in "iuf" and not found.chunks and units_of(found) != "pixel":
+            return found
+    return None
+
+
+def _is_layer(raster: xr.DataArray, dim: Hashable) -> bool:
+    if dim in raster.coords:
+        coordinate = raster.coords[dim]
+        if coordinate.dtype.kind not in "iuf" or str(coordinate.attrs.get("axis")) in ("T", "Z"):
+            return True
+    return str(dim).lower() in _LAYER_NAMES
+
+
+def spatial_dims(raster: xr.DataArray) -> tuple[Hashable, Hashable]:
+    """The dimensions of rows and columns: by CF attributes, else by name, else the last two."""
+    if raster.ndim < 2:
+        raise LocalcovError(f"a raster needs two dimensions, and this has {raster.ndim}")
+    found: dict[str | None, Hashable] = {}
+    for dim in raster.dims:
+        coordinate = axis_coordinate(raster, dim)
+        found[axis_of(dim) if coordinate is None else axis_of(coordinate.name, coordinate)] = dim
+    named = [found[axis] for axis in "yx" if axis in found]
+    rest = [dim for dim in raster.dims if dim not in named]
+    plain = [dim for dim in rest if not _is_layer(raster, dim)]
+    if len(plain) + len(named) >= 2:
+        rest = plain
+    x = found["x"] if "x" in found else rest.pop()
+    return found["y"] if "y" in found else rest.pop(), x
+
+
+def even_steps(values: Any, period: float | None = None) -> tuple[float, float, bool]:
+    """The start and step of the line through ``values``, and whether they keep to it.
+
+    They may stray by a tenth of a step, and by what storing them as float32 explains.
+    """
+    values = np.asarray(values, float)
+    single = np.abs(values).max() < 1e38 and np.array_equal(values, values.astype(np.float32))
+    jitter = float(np.spacing(np.float32(np.abs(values).max()))) if single else 0.0
+    if period and np.abs(np.diff(values)).max() > period / 2:
+        values = np.unwrap(values, period=period)
+    index = np.arange(len(values))
+    start, step = values[0], (values[-1] - values[0]) / index[-1]
+    stray = values - (start + step * index)
+    if np.abs(stray).max() > 1e-6 * abs(step):
+        centred = index - index.mean()
+        tilt = (stray * centred).sum() / (centred**2).sum()
+        start, step = start + stray.mean() - tilt * index.mean(), step + tilt
+        stray = values - (start + step * index)
+    even = step != 0 and np.abs(stray).max() <= abs(step) / 10 + jitter
+    return float(start), float(step), bool(even)
+
+
+def mapping_attrs(raster: xr.DataArray) -> Mapping[Any, Any]:
+    """The attributes of the raster's CF grid mapping, whatever its variable is called."""
+    named = str(raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping", "")))
+    for name in (named.split(":")[0].strip(), GRID_MAPPING, *raster.coords):
+        if name in raster.coords and _MAPPING_KEYS & raster.coords[name].attrs.keys():
+            return raster.coords[name].attrs
+    return {}
+
+
+@lru_cache(maxsize=64)
+def parse_crs(text: str) -> pyproj.CRS:
+    return pyproj.CRS.from_user_input(text)
+
+
+def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None:
+    """The CRS as WKT, from a grid mapping or else from the attributes that other tools write.
+
+    Raises `pyproj.exceptions.CRSError` for a grid mapping that makes no sense.
+    """
+    for key in ("crs_wkt", "spatial_ref"):
+        if text := str(mapping.get(key, "")):
+            wkt = parse_crs(text).to_wkt()
+            return text if "[" in text else wkt
+    if "grid_mapping_name" in mapping:
+        try:
+            return pyproj.CRS.from_cf(dict(mapping)).to_wkt()
+        except (KeyError, TypeError, ValueError) as error:
+            raise pyproj.exceptions.CRSError(str(error)) from None
+    for key in _CRS_ATTRS:
+        value = attrs.get(key)
+        if isinstance(value, Mapping):
+            value = value.get("wkt")
+        try:
+            if value is not None:
+                return parse_crs(str(value)).to_wkt()
+        except pyproj.exceptions.CRSError:
+            continue  # These names are no standard: the attribute may mean something else.
+    return None
+
+
+def read_gcps(mapping: Mapping[Any, Any]) -> tuple[tuple[float, ...], ...]:
+    """Control points from the GeoJSON in which rioxarray keeps them."""
+    found = mapping["gcps"]
+    return tuple(
+        (f["properties"]["col"], f["properties"]["row"], *[*f["geometry"]["coordinates"], 0][:3])
+        for f in (json.loads(found) if isinstance(found, str) else found)["features"]
+    )
+
+
+def write_gcps(gcps: tuple[tuple[float, ...], ...]) -> str:
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": str(number), "info": "", "row": row, "col": column},
+            "geometry": {"type": "Point", "coordinates": place},
+        }
+        for number, (column, row, *place) in enumerate(gcps, 1)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def stored_transform(mapping: Mapping[Any, Any]) -> Affine | None:
+    text = mapping.get("GeoTransform", "")
+    try:
+        numbers = [float(v) for v in (text.split() if isinstance(text, str) else text)]
+        transform = Affine.from_gdal(*numbers)
+    except (TypeError, ValueError):
+        return None
+    return transform if np.isfinite(numbers).all() and transform.determinant else None
+
+
+def to_crs_units(axis: xr.DataArray, x: xr.DataArray, crs: pyproj.CRS | None) -> float:
+    """CF lets coordinates be in kilometres, or in radians of scan, under a CRS in metres."""
+    units = units_of(axis)
+    if crs is None or not crs.is_projected:
+        return METRES[units] / METRES[units_of(x)] if {units, units_of(x)} <= {*METRES} else 1.0
+    if units in ("rad", "radian"):
+        return float(crs.to_cf().get("perspective_point_height", 1.0))
+    # A label of metres is often a default: only kilometres overrule the CRS.
+    return 1e3 / crs.axis_info[0].unit_conversion_factor if METRES.get(units) == 1e3 else 1.0

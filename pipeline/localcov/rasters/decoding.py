@@ -1,0 +1,154 @@
+"""From values as they are stored to floats in which missing is NaN."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from localcov.errors import LocalcovError
+
+RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
+_MARKER_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+#: The attributes that say how values are stored, and that are false of decoded ones.
+STORAGE_ATTRS = RANGE_ATTRS | {
+    *_MARKER_ATTRS,
+    *("scale_factor", "add_offset", "scales", "offsets", "_Unsigned"),
+}
+#: Markers this large are written with all sorts of rounding (-3.4e38, -3.40282e38).
+_HUGE = 1e30
+
+
+def float_type(stored: DTypeLike) -> np.dtype[Any]:
+    """The smallest of float32 and float64 that holds a stored type."""
+    stored = np.dtype(stored)
+    if stored.kind not in "biuf":
+        raise LocalcovError(
+            f"a raster must hold real numbers, not {stored}: convert it first"
+            + (" (take the modulus, say)" if stored.kind == "c" else "")
+        )
+    return np.dtype(np.float32 if np.result_type(stored, np.float32).itemsize == 4 else np.float64)
+
+
+def numbers_in(value: Any) -> list[float]:
+    """The numbers in an attribute, which may be a list, or text."""
+    if isinstance(value, str):
+        value = value.strip("{}[] ").replace(",", " ").split()
+    found = []
+    for item in np.ravel(np.asarray(value, object)):
+        try:
+            found.append(item if isinstance(item, int) else float(item))
+        except (TypeError, ValueError):
+            continue
+    return found
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """How to read stored values. Markers and the valid range are in stored terms, as in CF."""
+
+    stored: np.dtype[Any]
+    markers: tuple[float, ...] = ()
+    low: float = -math.inf
+    high: float = math.inf
+    scale: float = 1.0
+    offset: float = 0.0
+    #: Signed integers that stand for unsigned ones, which NetCDF 3 lacks.
+    unsigned: bool = False
+
+    @classmethod
+    def of(cls, stored: DTypeLike, attrs: Mapping[Any, Any]) -> Decoding:
+        """What CF attributes say."""
+        stored = np.dtype(stored)
+        float_type(stored)
+        unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
+
+        def read(name: str) -> list[float]:
+            return [
+                v + 256**stored.itemsize if unsigned and v < 0 else v
+                for v in numbers_in(attrs.get(name, ()))
+            ]
+
+        scale = next(iter(numbers_in(attrs.get("scale_factor", ()))), 1.0)
+        offset = next(iter(numbers_in(attrs.get("add_offset", ()))), 0.0)
+        if not (math.isfinite(scale + offset) and scale):
+            raise LocalcovError(f"its scale is {scale} and its offset {offset}: correct them")
+        markers = tuple(v for name in _MARKER_ATTRS for v in read(name) if math.isfinite(v))
+        ends = read("valid_range")[:2]
+        low, high = sorted(ends) if len(ends) == 2 else (-math.inf, math.inf)
+        low, high = max([low, *read("valid_min")]), min([high, *read("valid_max")])
+        if stored.kind != "f" and range_is_float(attrs):
+            # Against CF, but common: floats on packed integers give the range once unpacked.
+            low, high = sorted((end - offset) / scale for end in (low, high))
+            low, high = low - 0.25, high + 0.25
+        return cls(stored, markers, low, high, scale, offset, unsigned)
+
+    @property
+    def packed(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """Packed values become float64: float32 would add rounding noise to their increments."""
+        return np.dtype(np.float64) if self.packed else float_type(self.stored)
+
+    @property
+    def step(self) -> float | None:
+        """The distance between two neighbouring values of an integer type."""
+        return abs(self.scale) if self.stored.kind in "iu" else None
+
+    def with_nodata(self, nodata: float | None) -> Decoding:
+        """Add the user's marker to the declared ones. NaN sets those aside instead."""
+        if nodata is None:
+            return self
+        if math.isnan(nodata):
+            return replace(self, markers=())
+        markers = [nodata]
+        if self.packed and self.step and not self._holds(nodata):
+            markers.append(round((nodata - self.offset) / self.scale, 3))
+        return replace(self, markers=(*self.markers, *markers))
+
+    def _holds(self, value: float) -> bool:
+        limits = np.iinfo(f"{'u' if self.unsigned else self.stored.kind}{self.stored.itemsize}")
+        return float(value).is_integer() and limits.min <= value <= limits.max
+
+    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """Decode an array, which may be masked. It is copied only if something changes."""
+        tests = [np.ma.getmaskarray(stored)] if np.ma.is_masked(stored) else []
+        stored = np.asarray(np.ma.getdata(stored))
+        if self.unsigned:
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
+        with np.errstate(over="ignore", invalid="ignore"):
+            tests = [test for test in (*tests, *self._tests(stored)) if test.any()]
+            values = stored.astype(self.dtype, copy=bool(tests) or self.packed)
+            if self.packed:
+                values *= self.scale
+                values += self.offset
+        for test in tests:
+            np.copyto(values, np.nan, where=test)
+        return values
+
+    def _tests(self, stored: NDArray[Any]) -> list[NDArray[np.bool_]]:
+        tests = [stored < self.low] if self.low > -math.inf else []
+        tests += [stored > self.high] if self.high < math.inf else []
+        if stored.dtype.kind == "b":
+            return tests + [stored == marker for marker in self.markers]
+        if stored.dtype.kind != "f":
+            return tests + [stored == int(m) for m in set(self.markers) if self._holds(m)]
+        for marker in set(self.markers):
+            if abs(marker) >= _HUGE:
+                tests.append(stored >= 0.99 * marker if marker > 0 else stored <= 0.99 * marker)
+            else:  # A marker may have passed through float32 on its way here.
+                tests += [
+                    stored == m for m in {marker, float(np.float32(marker))} if m or not marker
+                ]
+        return [*tests, np.isinf(stored)]
+
+
+def range_is_float(attrs: Mapping[Any, Any]) -> bool:
+    """Whether the valid range is given as floats."""
+    return any(np.asarray(attrs[name]).dtype.kind == "f" for name in RANGE_ATTRS & attrs.keys())
