@@ -12,6 +12,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 
 _HOMES = {
     "autocovariance": "api.autocovariance",
+    "covariance_function": "api.autocovariance",
     "dashboard": "api.dashboard",
     "demo": "api.demo",
     "estimate": "rasters.estimate",

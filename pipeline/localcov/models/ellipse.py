@@ -30,3 +30,25 @@ def length(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
 def distance(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
     """``sqrt(h'Ah)`` with ``det A = 1``: the length under a stretch that keeps areas."""
     return length(z, w) / np.sqrt(1 - np.abs(np.asarray(w)) ** 2)
+
+
+def ground_frames(pixel_axes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What carries an ellipse from pixels to the ground, for each matrix of `Grid.pixel_axes`.
+
+    Each row holds complex ``a`` and ``b`` and a sign. With the sign on its imaginary part, ``w``
+    of a north-up raster of square pixels becomes ``(w·conj(a) - b) / (a - w·conj(b))`` on the
+    ground. The denominator's size is the factor on ``r``, for a unit lag of the pixel's area.
+    """
+    axes = pixel_axes * [1, -1]
+    area = np.linalg.det(axes)
+    axes[..., 1] *= np.sign(area)[..., None]
+    inverse = np.linalg.inv(axes) * np.sqrt(np.abs(area))[..., None, None]
+    (p, q), (r, s) = np.moveaxis(inverse, (-2, -1), (0, 1))
+    return np.stack([p + s, r - q, p - s, r + q, 2 * np.sign(area)], axis=-1) / 2
+
+
+def on_ground(w: ArrayLike, frames: NDArray[np.float64]) -> NDArray[np.complex128]:
+    """``w`` on the ground, from ``w`` in pixels and `ground_frames`."""
+    a1, a2, b1, b2, sign = np.moveaxis(frames, -1, 0)
+    w = np.real(w) + 1j * sign * np.imag(w)
+    return (w * (a1 - 1j * a2) - (b1 + 1j * b2)) / (a1 + 1j * a2 - w * (b1 - 1j * b2))

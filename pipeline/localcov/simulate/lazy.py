@@ -1,0 +1,172 @@
+"""A lazy field of any size with a planted map of alpha.
+
+One white noise, seeded tile by tile, is filtered for a ladder of alphas, and each pixel blends the
+two rungs around its own alpha. So any part can be made alone, and is the same under any chunking.
+"""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import fft
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.simulate import common, spectrum
+from localcov.simulate.common import Array, Shape
+
+Alpha = float | tuple[float, float] | Callable[[Array, Array], Array]
+Floats = NDArray[np.float32]
+
+LOWEST, HIGHEST = 0.2, 3.0
+_RUNG = 0.2
+#: The power law holds up to about this many pixels, and the filters reach `_REACH`.
+_RANGE, _REACH = 24, 96
+_NOISE_TILE, _PIECE = 128, 832
+
+
+def planted(
+    shape: Shape = 4096,
+    *,
+    alpha: Alpha = (0.6, 1.8),
+    wavelength: float = 2048,
+    seed: int = 0,
+    chunk: int = 2048,
+) -> xr.DataArray:
+    """A lazy float32 field of roughness 1, whose alpha is known at every pixel.
+
+    ``alpha``, from 0.2 to 3, is a number, a function of arrays of rows and columns, or the low and
+    high ends of a smooth chequerboard of the given ``wavelength`` in pixels. `planted_alpha` gives
+    the map. The power law holds at lags of a few pixels; the field has no relief beyond about 100.
+    """
+    truth = _alpha_function(alpha, wavelength)
+    values = _lazy(_Field(truth, checks.whole("seed", seed, 0)), shape, chunk)
+    return common.labelled(values, "planted", alpha=alpha, wavelength=wavelength, seed=seed)
+
+
+def planted_alpha(
+    shape: Shape = 4096, *, alpha: Alpha = (0.6, 1.8), wavelength: float = 2048, chunk: int = 2048
+) -> xr.DataArray:
+    """The true alpha of the `planted` field with the same options."""
+    values = _lazy(_Map(_alpha_function(alpha, wavelength)), shape, chunk)
+    attrs = {"long_name": "planted smoothness exponent", "units": "1"}
+    return xr.DataArray(values, dims=("y", "x"), name="alpha", attrs=attrs)
+
+
+@dataclass(frozen=True)
+class _Chequerboard:
+    low: float
+    high: float
+    wavelength: float
+
+    def __call__(self, rows: Array, columns: Array) -> Array:
+        wave = np.sin(2 * np.pi * rows / self.wavelength) * np.sin(
+            2 * np.pi * columns / self.wavelength
+        )
+        return self.low + (self.high - self.low) * (1 + wave) / 2
+
+
+def _alpha_function(alpha: Any, wavelength: float) -> Callable[[Array, Array], Array]:
+    if callable(alpha):
+        return alpha
+    ends = [checks.number("alpha", end, LOWEST, HIGHEST) for end in np.ravel(alpha).tolist()]
+    if len(ends) not in (1, 2):
+        raise LocalcovError("alpha must be one number, a low and a high one, or a function")
+    return _Chequerboard(ends[0], ends[-1], checks.number("wavelength", wavelength, 64))
+
+
+@dataclass(frozen=True)
+class _Map:
+    alpha: Callable[[Array, Array], Array]
+
+    def __call__(self, rows: range, columns: range) -> Floats:
+        found = self.alpha(*np.ix_(np.array(rows, float), np.array(columns, float)))
+        if not (np.min(found) >= LOWEST - 1e-6 and np.max(found) <= HIGHEST + 1e-6):
+            raise LocalcovError(f"alpha must stay from {LOWEST} to {HIGHEST}: clip the function")
+        return np.broadcast_to(found, (len(rows), len(columns))).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Field:
+    alpha: Callable[[Array, Array], Array]
+    seed: int
+
+    def __call__(self, rows: range, columns: range) -> Floats:
+        out = np.empty((len(rows), len(columns)), np.float32)
+        height, width = (math.ceil(n / math.ceil(n / _PIECE)) for n in out.shape)
+        for top in range(0, len(rows), height):
+            for left in range(0, len(columns), width):
+                down, across = slice(top, top + height), slice(left, left + width)
+                out[down, across] = self._piece(rows[down], columns[across])
+        return out
+
+    def _piece(self, rows: range, columns: range) -> Floats:
+        rungs = _Map(self.alpha)(rows, columns) / np.float32(_RUNG)
+        torus = tuple(fft.next_fast_len(len(r) + 2 * _REACH, real=True) for r in (rows, columns))
+        noise = fft.rfft2(self._noise(rows, columns), torus)
+        out = np.zeros(rungs.shape, np.float32)
+        for rung in range(math.floor(rungs.min() + 1e-4), math.ceil(rungs.max() - 1e-4) + 1):
+            field = fft.irfft2(noise * _response(rung, torus), torus)
+            out += field[: len(rows), : len(columns)] * np.maximum(1 - np.abs(rungs - rung), 0)
+        return out
+
+    def _noise(self, rows: range, columns: range) -> Floats:
+        size = _NOISE_TILE
+        down, across = (
+            range(r.start // size, (r.stop + 2 * _REACH - 1) // size + 1) for r in (rows, columns)
+        )
+        seeded = [[np.random.default_rng([self.seed, i, j]) for j in across] for i in down]
+        tiles = np.block(
+            [[rng.standard_normal((size, size), np.float32) for rng in row] for row in seeded]
+        )
+        tiles = tiles[rows.start % size :, columns.start % size :]
+        return tiles[: len(rows) + 2 * _REACH, : len(columns) + 2 * _REACH]
+
+
+@lru_cache(maxsize=32)
+def _filter(rung: int) -> Floats:
+    side = 512
+    axes = spectrum.frequencies((side, side))
+    density = spectrum.sampled_spectrum(axes, rung * _RUNG, 2, np.eye(2), damping=1 / _RANGE)
+    offsets = np.arange(-_REACH, _REACH + 1)
+    taper = (
+        np.cos(np.pi / 2 * np.clip(np.hypot(offsets[:, None], offsets) / _REACH * 1.5 - 0.5, 0, 1))
+        ** 2
+    )
+    return (fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _response(rung: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
+    return fft.rfft2(_filter(rung), torus).conj()
+
+
+@dataclass(frozen=True)
+class _Sliceable:
+    """What dask needs in order to ask for any part of a field."""
+
+    make: Callable[[range, range], Floats]
+    shape: tuple[int, ...]
+    dtype = np.dtype(np.float32)
+    ndim = 2
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Floats:
+        rows, columns = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
+        if not (rows and columns):
+            return np.empty((len(rows), len(columns)), self.dtype)
+        return self.make(rows, columns)
+
+
+def _lazy(make: Callable[[range, range], Floats], shape: Shape, chunk: int) -> da.Array:
+    sizes = common.checked_shape(shape, math.inf, ndims=(2,))
+    chunk = checks.whole("chunk", chunk, 16, 16384)
+    return da.from_array(
+        _Sliceable(make, sizes), chunk, name=f"planted-{uuid.uuid4().hex}", fancy=False
+    )

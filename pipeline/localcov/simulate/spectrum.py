@@ -1,0 +1,63 @@
+"""The spectrum of a power-law field that is sampled on a grid."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import gamma
+
+from localcov.models import powerlaw
+from localcov.simulate.common import Array, mapped_length
+
+
+def frequencies(shape: tuple[int, ...]) -> list[Array]:
+    """The angular frequencies along each axis of a real FFT."""
+    axes = [np.fft.fftfreq(size) for size in shape[:-1]] + [np.fft.rfftfreq(shape[-1])]
+    return [2 * np.pi * axis for axis in axes]
+
+
+def off_even(alpha: float) -> float:
+    """Alpha moved a hair off an even number, where the constants of the power law are 0 / 0."""
+    return alpha + 1e-7 * (alpha % 2 == 0)
+
+
+def sampled_spectrum(
+    axes: list[Array], alpha: float, order: int, matrix: Array, damping: float = 0
+) -> Array:
+    """The spectrum, in variance per pixel, under which a unit increment has variance 1.
+
+    Sampling folds all higher frequencies in. Without them alpha would measure far too high.
+    ``damping`` is the frequency under which the spectrum levels off; without it the mean is 0.
+    """
+    ndim, dual = len(axes), np.linalg.inv(matrix).T
+    alpha = off_even(alpha)
+    constant = 2**alpha * (4 * math.pi) ** (ndim / 2) * gamma((alpha + ndim) / 2)
+    constant /= abs(gamma(-alpha / 2) * powerlaw.increment_factor(alpha, order))
+    squares = mapped_length(dual, axes) ** 2 + damping**2
+    squares[squares == 0] = np.inf
+    # The folded part is smooth, so it is summed on a coarse grid and interpolated.
+    knots = np.linspace(-np.pi, np.pi, (129, 65, 13)[ndim - 1])
+    folded = _folded([knots] * ndim, alpha, dual)
+    for axis, wanted in enumerate(axes):
+        folded = CubicSpline(knots, folded, axis=axis)(wanted)
+    return constant * (squares ** (-(alpha + ndim) / 2) + np.maximum(folded, 0))
+
+
+def _folded(axes: list[Array], alpha: float, dual: Array) -> Array:
+    ndim = len(axes)
+    reach, power = (50, 8, 3)[ndim - 1], -(alpha + ndim)
+    total = np.zeros([len(axis) for axis in axes])
+    for shift in itertools.product(range(-reach, reach + 1), repeat=ndim):
+        if any(shift):
+            moved = [axis + 2 * np.pi * turns for axis, turns in zip(axes, shift, strict=True)]
+            total += mapped_length(dual, moved) ** power
+    # The rest is an integral over the outside of a cube, which a power law turns into one over
+    # the cube's faces.
+    half = (2 * reach + 1) * np.pi
+    across = half * (np.arange(200) - 99.5) / 100
+    faces = [
+        [np.array([half]) if a == face else across for a in range(ndim)] for face in range(ndim)
+    ]
+    mean = sum((mapped_length(dual, face) ** power).mean() for face in faces)
+    return total + mean * (2 * reach + 1) ** ndim / alpha

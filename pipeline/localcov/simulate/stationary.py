@@ -1,0 +1,135 @@
+"""Fields with a given stationary covariance: Matérn, a deformed Matérn, or an estimated one."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.models import matern as model
+from localcov.models.tabulated import Tabulated
+from localcov.simulate import common
+from localcov.simulate.common import Array, Shape
+
+
+def matern(
+    shape: Shape = 512,
+    *,
+    nu: float = 1.0,
+    range: float = 10.0,
+    variance: float = 1.0,
+    ratio: float = 1.0,
+    angle: float = 0.0,
+    nugget: float = 0.0,
+    seed: int = 0,
+) -> xr.DataArray:
+    """A Matérn field, with the argument ``2√nu · distance / range`` and the range in pixels.
+
+    With a ``ratio``, the range is the geometric mean of those along and across ``angle``.
+    """
+    sizes = common.checked_shape(shape)
+    nu, range = checks.number("nu", nu, 0.01, 20), checks.positive("range", range)
+    variance, rng = checks.positive("variance", variance), common.generator(seed)
+    field = _matern(sizes, nu, common.stretch(ratio, angle, len(sizes)) / range, rng)
+    truth = {"nu": nu, "range": range, "variance": variance, "ratio": ratio, "angle": angle}
+    values = common.with_noise(math.sqrt(variance) * field, nugget, rng)
+    return common.labelled(values, "matern", **truth, nugget=nugget, seed=seed)
+
+
+def deformation(
+    shape: Shape = 128,
+    *,
+    nu: float = 0.4,
+    matrix: ArrayLike = ((0.5, 0.5), (-1.0, 3.0)),
+    amplitude: Callable[[Array, Array], Array] | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """The field ``amplitude(x, y) · Z(matrix @ (x, y))`` on the unit square, x east and y north.
+
+    Z is Matérn with the argument ``√(2 nu) · distance``. The defaults are example 5.1 of Brown's
+    thesis, whose amplitude is ``0.5 + x + 0.8 y - x y``.
+    """
+    rows, columns = common.checked_shape(shape, ndims=(2,))
+    nu, linear = checks.number("nu", nu, 0.01, 20), np.asarray(matrix, dtype=float)
+    if linear.shape != (2, 2) or not abs(np.linalg.det(linear)) > 0:
+        raise LocalcovError("matrix must be 2 x 2 with a determinant other than 0")
+    per_pixel = linear @ [[0, 1 / columns], [-1 / rows, 0]] / math.sqrt(2)
+    field = _matern((rows, columns), nu, per_pixel, common.generator(seed))
+    y, x = np.ix_(1 - (np.arange(rows) + 0.5) / rows, (np.arange(columns) + 0.5) / columns)
+    field *= 0.5 + x + 0.8 * y - x * y if amplitude is None else amplitude(x, y)
+    result = common.labelled(field, "deformation", nu=nu, matrix=linear, seed=seed)
+    return result.assign_coords(y=y.ravel(), x=x.ravel())
+
+
+def from_covariance(
+    shape: Shape = 512, *, covariance: Any, spacing: float = 1.0, seed: int = 0
+) -> xr.DataArray:
+    """A Gaussian field with the covariance and nugget that `localcov.autocovariance` estimated.
+
+    ``covariance`` is that result, or a DataFrame of its table. ``spacing`` is the size of a pixel
+    in the unit of its lags. The covariance is met to within 0.2% of the variance.
+    """
+    sizes, spacing = common.checked_shape(shape), checks.positive("spacing", spacing)
+    function, rng = Tabulated.of(covariance, len(sizes)), common.generator(seed)
+    signs = (-1, 1) if len(sizes) == 2 else (1,) * len(sizes)  # Rows run south.
+
+    def on_grid(lags: list[Array]) -> Array:
+        parts = [lag * sign * spacing for lag, sign in zip(lags, signs, strict=True)]
+        return function(np.stack(np.meshgrid(*parts, indexing="ij")[::-1], axis=-1))
+
+    values = common.with_noise(_draw(sizes, on_grid, rng, tolerance=2e-3), function.nugget, rng)
+    result = common.labelled(values, "from_covariance", spacing=spacing, seed=seed)
+    centres = [
+        ((np.arange(n) + 0.5) * spacing)[::sign] for n, sign in zip(sizes, signs, strict=True)
+    ]
+    return result.assign_coords(dict(zip(result.dims, centres, strict=True)))
+
+
+def _matern(sizes: tuple[int, ...], nu: float, matrix: Array, rng: np.random.Generator) -> Array:
+    def covariance(lags: list[Array]) -> Array:
+        # Beyond this the correlation is under 1e-16, and not worth a Bessel function.
+        distance = common.mapped_length(matrix, lags)
+        near = distance < (19 + 1.5 * nu) / math.sqrt(nu)
+        out = np.zeros(distance.shape)
+        out[near] = model.correlation(distance[near], nu, 1.0)
+        return out
+
+    return _draw(sizes, covariance, rng, tolerance=1e-11)
+
+
+def _draw(
+    sizes: tuple[int, ...],
+    covariance: Callable[[list[Array]], Array],
+    rng: np.random.Generator,
+    tolerance: float,
+) -> Array:
+    """One draw. ``covariance`` gives its values on the grid that lags along each axis span.
+
+    The grid is embedded in a torus that grows until its covariance is valid (circulant embedding):
+    until negative eigenvalues hold no more than ``tolerance`` of the variance.
+    """
+    torus = tuple(fft.next_fast_len(2 * size) for size in sizes)
+    count = math.prod(sizes)
+    while math.prod(torus) <= 4.5 * common.MOST_PIXELS:
+        spectrum = fft.rfftn(covariance([np.fft.fftfreq(size) * size for size in torus])).real
+        if -spectrum[spectrum < 0].sum() <= tolerance * spectrum.sum():
+            noise = fft.rfftn(rng.standard_normal(torus))
+            field = fft.irfftn(noise * np.sqrt(np.maximum(spectrum, 0)), torus)
+            return field[tuple(map(slice, sizes))].copy()
+        torus = tuple(fft.next_fast_len(size + max(torus) // 2) for size in torus)
+        if math.prod(torus) > (count**2 / 4 if count <= common.MOST_DENSE else 6000**2):
+            break
+    if count > common.MOST_DENSE:
+        raise LocalcovError(
+            "the covariance reaches too far beyond the field for an exact draw: "
+            f"use a shorter range, or at most {common.MOST_DENSE:,} pixels"
+        )
+    table = covariance([np.arange(1.0 - size, size) for size in sizes])
+    places = np.ravel_multi_index(tuple(np.indices(sizes).reshape(len(sizes), -1)), table.shape)
+    matrix = table.ravel()[places[:, None] - places + table.size // 2]
+    return common.correlated_noise(matrix, rng).reshape(sizes)
