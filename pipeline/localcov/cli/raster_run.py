@@ -1,29 +1,115 @@
 """What the raster commands share: their common options, and the way from input to output."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import localcov
-from localcov.cli.options import Overwrite, Quicklook, Quiet
+from localcov.cli.options import Overwrite, Quicklook, Quiet, say
+from localcov.cli.reading import Band, Bounds, Nodata, StorageOption, Var, storage_options
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+def _option(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar)
+
+
 @dataclass(frozen=True)
 class RasterRun:
-    band: Annotated[int | None, typer.Option(help="Band to read, from 1.")] = None
-    var: Annotated[str | None, typer.Option(help="Variable to read.")] = None
-    nodata: Annotated[float | None, typer.Option(help="Value that marks a gap.")] = None
-    chunk: Annotated[int | None, typer.Option(help="Chunk size in pixels.")] = None
+    band: Band = None
+    var: Var = None
+    nodata: Nodata = None
+    bounds: Bounds = None
+    variables: Annotated[
+        str | None, _option("Store only these, and flags. Separate with commas.", "NAMES")
+    ] = None
+    chunk: Annotated[
+        int | None, _option("Chunk size. By default it follows from halo and memory.", "PIXELS")
+    ] = None
+    scheduler: Annotated[
+        str | None, _option("Address, or scheduler file, of a running dask cluster.", "ADDRESS")
+    ] = None
+    workers: Annotated[int | None, _option("Start this many worker processes here.", "N")] = None
+    memory_limit: Annotated[str | None, _option("Memory of each, such as 4GB.", "SIZE")] = None
+    storage_option: StorageOption = None
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Tell chunks, memory, size and time; write nothing.")
+    ] = False
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Finish an interrupted run, or else begin it.")
+    ] = False
     quicklook: Quicklook = None
     overwrite: Overwrite = False
     quiet: Quiet = False
 
+    @property
+    def storage(self) -> dict[str, Any] | None:
+        """The storage options, for inputs and output alike."""
+        return storage_options(self.storage_option)
+
     def run(self, raster: str, out: str, compute: "Callable[[xr.DataArray], xr.Dataset]") -> None:
         """Open ``raster``, and store what ``compute`` makes of it at ``out``."""
-        source = localcov.open_raster(raster, band=self.band, var=self.var, nodata=self.nodata)
-        localcov.write(compute(source), out, overwrite=self.overwrite)
+        from localcov.run.cluster import cluster
+        from localcov.run.target import Target
+
+        Target.checked(
+            out,
+            overwrite=self.overwrite or self.dry_run,
+            resume=self.resume,
+            inputs=[raster],
+            storage_options=self.storage,
+        )
+        self._check_picture(raster, out)
+        source = localcov.open_raster(
+            raster,
+            band=self.band,
+            var=self.var,
+            nodata=self.nodata,
+            bounds=self.bounds,
+            storage_options=self.storage,
+        )
+        result = compute(source)
+        with (
+            _advice_on_interrupt(),
+            cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size),
+        ):
+            report = localcov.write(
+                result,
+                out,
+                overwrite=self.overwrite,
+                resume=self.resume,
+                variables=self.variables,
+                storage_options=self.storage,
+                dry_run=self.dry_run,
+                progress=not self.quiet,
+            )
+        if self.dry_run:
+            print(report)
+            return
+        say(report, self.quiet)
+        if self.quicklook:
+            localcov.quicklook(out, self.quicklook, source=source, storage_options=self.storage)
+            say(f"Drew {self.quicklook}.", self.quiet)
+
+    def _check_picture(self, raster: str, out: str) -> None:
+        if self.quicklook is None:
+            return
+        from localcov.io.table_write import check_path
+        from localcov.view.quicklook import check_picture
+
+        check_picture(self.quicklook)
+        check_path(self.quicklook, overwrite=self.overwrite or self.resume, inputs=[raster, out])
+
+
+@contextmanager
+def _advice_on_interrupt() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        say(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]))
+        raise typer.Exit(130) from None

@@ -1,14 +1,26 @@
 """Compute a result and store it."""
 
 import os
-import shutil
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.io.folder import Folder, Local
+from localcov.io.report import Report, describe
+from localcov.io.store import STORE_ATTRS, open_store
+from localcov.rasters.overlap import Job
+from localcov.run.build import Built, build
+from localcov.run.executors import current_executor
+from localcov.run.forecast import forecast
+from localcov.run.plan import selected
+from localcov.run.progress import Bar, Progress, duration
+from localcov.run.target import Target, suffix_of
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
 
 
 def write(
@@ -20,25 +32,131 @@ def write(
     variables: Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     dry_run: bool = False,
-    progress: bool | Callable[[Any], object] = False,
+    progress: bool | Callable[[Progress], object] = False,
 ) -> str:
-    """Compute ``result`` and store it at ``out``, in the format that the suffix names."""
+    """Compute ``result`` and store it at ``out``, on the current dask client or else on threads.
+
+    Memory does not grow with the raster, and whatever interrupts the run, ``resume`` finishes it.
+    Pass an estimator's result as it came: one that was sliced or computed with is stored too, but
+    through its whole graph and with no rounding.
+
+    Parameters
+    ----------
+    out
+        A path or URL. Its suffix picks the format: ``.zarr``, ``.tif`` or ``.nc``, and for a
+        table also ``.csv``, ``.tsv`` or ``.parquet``.
+    overwrite
+        Replace an earlier result. On a disk, that stays until the new one is whole.
+    resume
+        Do only what an earlier run with the same input and options left undone, or all if there
+        was none.
+    variables
+        Store only these, and ``flags``.
+    storage_options
+        For fsspec, such as an S3 endpoint. They go to the workers, and into no log or store.
+    dry_run
+        Write nothing, and return the chunks, memory, size and time that the run would take.
+    progress
+        True draws a bar. A function is called several times a second with an object that has
+        ``done``, ``total`` and ``seconds_left``, and stops the run by raising an exception.
+
+    Returns
+    -------
+    A few lines in plain words: typical values, and how much was flagged and why.
+    """
+    start = time.monotonic()
+    result = selected(_as_dataset(result), variables)
+    if _is_table(result, suffix_of(out)):
+        return _write_table(result, out, overwrite, dry_run)
+    target = Target.checked(
+        out,
+        overwrite=overwrite or dry_run,
+        resume=resume,
+        inputs=list(_sources(result)),
+        storage_options=storage_options,
+    )
+    bar = Bar()
+    hook = progress if callable(progress) else bar if progress else _ignore
+    try:
+        executor = current_executor(partial(hook, Progress(0, 0, None)))
+        if dry_run:
+            return Report(forecast(result, target, executor, hook))
+        built = build(result, target, executor, hook, partial(_convert, target=target))
+    finally:
+        bar.close()
+    heading = _heading(result, target, built, time.monotonic() - start)
+    return Report("\n".join([heading, *describe(result, built.summary)]))
+
+
+def _ignore(_: Progress) -> None:
+    pass
+
+
+def _as_dataset(result: object) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=result.name or "value")
-    if os.path.exists(out) and not overwrite:
-        raise LocalcovError(f"{out} exists: pass --overwrite to replace it")
-    suffix = os.path.splitext(out)[1].lower()
-    if suffix == ".zarr":
-        if os.path.exists(os.path.join(out, "zarr.json")):
-            shutil.rmtree(out)
-        with warnings.catch_warnings(action="ignore"):
-            result.assign_attrs(localcov_format=1, localcov_complete=True).to_zarr(out)
-    elif suffix == ".csv":
-        from localcov.io.tables import write_table
+        dataset = result.to_dataset(name="value" if result.name is None else str(result.name))
+        recorded = {k: v for k, v in result.attrs.items() if str(k).startswith("localcov_")}
+        return dataset.assign_attrs(recorded)
+    if not isinstance(result, xr.Dataset):
+        raise LocalcovError(
+            f"write takes an xarray Dataset or DataArray first, not {type(result).__name__}"
+        )
+    return result
 
-        write_table(result, out, overwrite=overwrite)
-    else:
-        from localcov.io.export import export
 
-        export(result, out, overwrite=overwrite)
-    return f"Wrote {out}"
+def _is_table(result: xr.Dataset, suffix: str) -> bool:
+    if Job.behind(result):
+        return False
+    if suffix in _TABLE_SUFFIXES or all(data.ndim < 2 for data in result.data_vars.values()):
+        return True
+    placed = any("GeoTransform" in coordinate.attrs for coordinate in result.coords.values())
+    return "localcov_sources" in result.encoding and not placed
+
+
+def _write_table(
+    result: xr.Dataset, out: str | os.PathLike[str], overwrite: bool, dry_run: bool
+) -> Report:
+    from localcov.io.tables import write_table
+
+    if dry_run:
+        return Report(f"Dry run for {out}; nothing was written.")
+    write_table(result, out, overwrite=overwrite)
+    return Report(f"Wrote {out}.")
+
+
+def _sources(result: xr.Dataset) -> Iterator[object]:
+    """The files that the result is made from, as far as its arrays remember them."""
+    job = Job.behind(result)
+    arrays = job.inputs if job else result.data_vars.values()
+    yield result.attrs.get("localcov_input")
+    for encoding in (result.encoding, *(array.encoding for array in arrays)):
+        yield from (encoding.get("localcov_input"), encoding.get("source"))
+        yield from (*encoding.get("localcov_files", ()), *encoding.get("localcov_sources", ()))
+
+
+def _convert(folder: Folder, target: Target) -> None:
+    from localcov.io.export import export
+
+    with open_store(folder.url, storage_options=folder.options) as stored:
+        result = stored.chunk(
+            {
+                dim: n
+                for data in stored.data_vars.values()
+                for dim, n in data.encoding["preferred_chunks"].items()
+            }
+        )
+        result.attrs = {k: v for k, v in stored.attrs.items() if k not in STORE_ATTRS[:4]}
+        if isinstance(target.out, Local):
+            export(result, target.out.url, overwrite=target.overwrite)
+        else:
+            export(
+                result, target.out.url, overwrite=target.overwrite, storage_options=folder.options
+            )
+
+
+def _heading(result: xr.Dataset, target: Target, built: Built, seconds: float) -> str:
+    if built.kept is None and target.is_store:
+        return f"{target.out} is complete already."
+    shape = " x ".join(f"{size:,}" for size in result[built.summary["variable"]].shape)
+    kept = f", keeping {built.kept:,} chunks from before" if built.kept else ""
+    return f"Wrote {target.out} ({shape} cells) in {duration(seconds)}{kept}."

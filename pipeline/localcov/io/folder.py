@@ -1,0 +1,277 @@
+"""The folder that a store lies in, on a disk or at any fsspec location."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from localcov.errors import LocalcovError
+from localcov.io.location import public
+
+#: Where an unfinished store keeps the state of its run.
+STATE = ".localcov"
+_SCHEME = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+_SECRET = re.compile("key|secret|token|pass|credential|sas|auth|connection_string", re.IGNORECASE)
+
+
+class Outage(LocalcovError):
+    """A store does not answer, and may do so again later."""
+
+
+def is_outage(error: BaseException | None) -> bool:
+    """Whether a lost connection or a busy server lies behind ``error``."""
+    while error is not None:
+        if (
+            isinstance(error, Outage | ConnectionError | TimeoutError)
+            or re.search("Connect|Timeout|Payload|HTTPClient", type(error).__name__)
+            or getattr(error, "errno", None) in (errno.EBUSY, 121)  # What s3fs makes of 503, 500.
+        ):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:
+    """The folder at a path or URL. It need not exist."""
+    text = os.fspath(where).removeprefix("file://")
+    return Remote(text.rstrip("/"), options or {}) if _SCHEME.match(text) else Local(text)
+
+
+class Folder:
+    """Whole files by key. Each appears whole or not at all, and no error shows a credential."""
+
+    #: The location, fit for messages.
+    shown: str
+    #: The location for other libraries, with its storage options.
+    url: str
+    options: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return self.shown
+
+    def get(self, key: str) -> bytes | None:
+        """A file's content, or None if there is no such file."""
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        raise NotImplementedError
+
+    def put(self, files: Mapping[str, bytes]) -> None:
+        raise NotImplementedError
+
+    def create(self, key: str, content: bytes) -> bool:
+        """Write a file unless it exists, and tell whether that was done."""
+        raise NotImplementedError
+
+    def names(self, key: str = "") -> list[str]:
+        """What a subfolder holds; nothing if there is none."""
+        raise NotImplementedError
+
+    def remove(self, key: str = "") -> None:
+        """Delete a file or a subfolder, if it exists."""
+        raise NotImplementedError
+
+    def is_file(self) -> bool:
+        raise NotImplementedError
+
+    def beside(self, suffix: str) -> Folder:
+        """The folder whose name is this one's and ``suffix``."""
+        raise NotImplementedError
+
+    def scrub(self, text: str) -> str:
+        """``text`` without this location's credentials."""
+        for secret in (*_secrets(self.options), *re.findall(r"://[^/@:]*:([^@]+)@", self.url)):
+            text = text.replace(secret, "***") if len(secret) > 3 else text
+        return public(text)
+
+    @contextmanager
+    def trying(self, action: str) -> Iterator[None]:
+        """Turn whatever the file system raises into one line."""
+        try:
+            yield
+        except (LocalcovError, MemoryError):
+            raise
+        except Exception as error:
+            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            reason = self.scrub(reason).rstrip(".")
+            message = f"cannot {action} {self}: {reason}"
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                message += "; free some space"
+            elif isinstance(self, Remote):
+                message += "; check the location, the server and the storage options"
+            raise (Outage if is_outage(error) else LocalcovError)(message) from None
+
+
+def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
+    for name, value in options.items():
+        hidden = secret or bool(_SECRET.search(str(name)))
+        if isinstance(value, Mapping):
+            yield from _secrets(value, hidden)
+        elif hidden and isinstance(value, str):
+            yield value
+
+
+class Local(Folder):
+    """A folder on a disk, which workers on other machines must see at the same path."""
+
+    def __init__(self, path: str) -> None:
+        self.shown = path.rstrip("/" + os.sep) or path
+        self.url = os.path.realpath(os.path.expanduser(path))
+        self.path = Path(self.url)
+        self.options = {}
+
+    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        found: list[bytes | None] = [None] * len(keys)
+        with self.trying("read"):
+            for index, key in enumerate(keys):
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    found[index] = (self.path / key).read_bytes()
+        return found
+
+    def put(self, files: Mapping[str, bytes]) -> None:
+        draft = f"{self.url}/{STATE}/draft-{uuid.uuid4().hex}"
+        with self.trying("write to"):
+            for key, content in files.items():
+                target = f"{self.url}/{key}"
+                try:
+                    with open(draft, "wb") as file:
+                        file.write(content)
+                    if not os.path.isdir(parent := os.path.dirname(target)):
+                        os.makedirs(parent, exist_ok=True)
+                    os.replace(draft, target)
+                except BaseException:
+                    Path(draft).unlink(missing_ok=True)
+                    raise
+
+    def create(self, key: str, content: bytes) -> bool:
+        target = self.path / key
+        with self.trying("write to"):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with target.open("xb") as file:
+                    file.write(content)
+            except FileExistsError:
+                return False
+            except OSError:
+                target.unlink(missing_ok=True)
+                raise
+        return True
+
+    def names(self, key: str = "") -> list[str]:
+        with self.trying("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return os.listdir(self.path / key)
+        return []
+
+    def remove(self, key: str = "") -> None:
+        target = self.path / key
+        with self.trying("delete from"):
+            if target.is_dir() and not target.is_symlink():
+                shutil.rmtree(target)
+            else:
+                target.unlink(missing_ok=True)
+
+    def is_file(self) -> bool:
+        return os.path.exists(self.url) and not os.path.isdir(self.url)
+
+    def beside(self, suffix: str) -> Local:
+        other = Local(self.url + suffix)
+        other.shown = self.shown + suffix
+        return other
+
+
+class Remote(Folder):
+    """A prefix in an object store, or anything else that fsspec opens."""
+
+    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
+        self.url, self.options = url, dict(options)
+        self.shown = public(url).partition("?")[0]
+        self._opened: tuple[Any, str] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Remote, (self.url, self.options)
+
+    def _at(self, key: str = "") -> tuple[Any, str]:
+        if self._opened is None:
+            from fsspec.core import url_to_fs
+
+            try:
+                self._opened = url_to_fs(self.url, **self.options)
+            except ImportError as error:
+                raise LocalcovError(
+                    f"cannot open {self}: {error} (for S3, install localcov's cloud extra)"
+                ) from None
+        system, root = self._opened
+        return system, f"{root}/{key}" if key else root
+
+    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        with self.trying("read"):
+            system, root = self._at()
+            whole = [None] * len(keys)
+            found = system.cat_ranges(
+                [f"{root}/{k}" for k in keys], whole, whole, on_error="return"
+            )
+            for item in found:
+                if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
+                    raise item
+        return [None if isinstance(item, Exception) else item for item in found]
+
+    def _prepare(self, paths: Sequence[str]) -> None:
+        """Make parent folders where there are such things. Object stores are all asynchronous."""
+        system, _ = self._at()
+        if not system.async_impl:
+            for parent in {path.rpartition("/")[0] for path in paths}:
+                system.makedirs(parent, exist_ok=True)
+
+    def put(self, files: Mapping[str, bytes]) -> None:
+        with self.trying("write to"):
+            system, root = self._at()
+            paths = {f"{root}/{key}": content for key, content in files.items()}
+            self._prepare(list(paths))
+            if paths:
+                system.pipe(paths)
+
+    def create(self, key: str, content: bytes) -> bool:
+        if self.get(key) is not None:
+            return False
+        with self.trying("write to"):
+            system, path = self._at(key)
+            self._prepare([path])
+            try:
+                system.pipe_file(path, content, mode="create")
+            except FileExistsError:
+                return False
+            except (NotImplementedError, TypeError):  # No conditional writes here.
+                system.pipe_file(path, content)
+        return True
+
+    def names(self, key: str = "") -> list[str]:
+        with self.trying("read"), suppress(FileNotFoundError):
+            system, path = self._at(key)
+            system.invalidate_cache()
+            entries = (entry.rstrip("/") for entry in system.ls(path, detail=False))
+            return [entry.rpartition("/")[2] for entry in entries if entry != path]
+        return []
+
+    def remove(self, key: str = "") -> None:
+        with self.trying("delete from"), suppress(FileNotFoundError):
+            system, path = self._at(key)
+            system.invalidate_cache()
+            system.rm(path, recursive=True)
+
+    def is_file(self) -> bool:
+        with self.trying("read"):
+            system, path = self._at()
+            system.invalidate_cache()
+            with suppress(FileNotFoundError):  # Not isfile, which takes any error for a no.
+                return bool(system.info(path)["type"] == "file")
+        return False
+
+    def beside(self, suffix: str) -> Remote:
+        return Remote(self.url + suffix, self.options)

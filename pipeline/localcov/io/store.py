@@ -1,0 +1,134 @@
+"""Read a store, and tell how far it got. docs/format.md describes what is read here."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from localcov.errors import LocalcovError
+from localcov.io.folder import STATE, Folder, folder_at
+
+#: The version of the stored format.
+FORMAT = 1
+ROOT = "zarr.json"
+OVERVIEWS = "overviews"
+#: The variable of the overviews that holds the input.
+INPUT = "input"
+#: How an unfinished store is cut into tiles, and the folder with a receipt for each that is done.
+PLAN = f"{STATE}/plan"
+RECEIPTS = f"{STATE}/done"
+#: Added to an output's name for the store that is built beside it.
+PARTIAL = ".partial"
+#: The attributes that describe a store, and not the result in it.
+STORE_ATTRS = tuple(
+    f"localcov_{name}" for name in ("format", "complete", "overviews", "recipe", "summary")
+)
+
+
+class Status(NamedTuple):
+    """How far a run got, in chunks. A complete store does not record how many it had."""
+
+    complete: bool
+    done: int = 1
+    total: int = 1
+
+    def __str__(self) -> str:
+        if self.complete:
+            return "complete"
+        if not self.total:
+            return "unfinished (not begun)"
+        return f"unfinished ({self.done:,} of {self.total:,} chunks, {self.done / self.total:.0%})"
+
+
+def read_json(folder: Folder, key: str) -> dict[str, Any] | None:
+    """A JSON object in a folder, or None if there is no readable one."""
+    try:
+        found = json.loads(folder.get(key) or b"null")
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        return None
+    return found if isinstance(found, dict) else None
+
+
+def root_attrs(folder: Folder) -> dict[str, Any]:
+    """The attributes of a store that localcov wrote; none for anything else."""
+    attrs = (read_json(folder, ROOT) or {}).get("attributes")
+    return attrs if isinstance(attrs, dict) and "localcov_format" in attrs else {}
+
+
+def status_of(folder: Folder) -> Status | None:
+    """How far the store in ``folder`` got, or None if localcov has written none there."""
+    attrs = root_attrs(folder)
+    if attrs.get("localcov_complete"):
+        return Status(True)
+    if not attrs and not folder.names(STATE):
+        return None
+    total = (read_json(folder, PLAN) or {}).get("total", 0)
+    return Status(False, len(folder.names(RECEIPTS)), total)
+
+
+def status(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Status:
+    """How far the store at ``path`` got. One that is not there yet has no chunks."""
+    return status_of(folder_at(path, storage_options)) or Status(False, 0, 0)
+
+
+def refuse_newer(attrs: Mapping[Any, Any], shown: object) -> None:
+    """Refuse a store in a format that came after this version."""
+    found = attrs.get("localcov_format", FORMAT)
+    if found != FORMAT:
+        raise LocalcovError(
+            f"{shown} has format {found}, and this localcov knows format {FORMAT}: upgrade it"
+        )
+
+
+def refuse_unfinished(attrs: Mapping[Any, Any], shown: object) -> None:
+    """Given a Zarr store's root attributes, refuse one that localcov began and did not finish."""
+    refuse_newer(attrs, shown)
+    if "localcov_format" in attrs and not attrs.get("localcov_complete"):
+        raise LocalcovError(
+            f"{shown} is unfinished: run the command that began it again, with --resume"
+        )
+
+
+def overview_factors(result: xr.Dataset) -> list[int]:
+    """The overview levels of an open store that can be read now."""
+    return [int(factor) for factor in result.attrs.get("localcov_overviews", ())]
+
+
+def open_store(
+    path: str | os.PathLike[str],
+    *,
+    factor: int = 1,
+    storage_options: Mapping[str, Any] | None = None,
+    unfinished: bool = False,
+) -> xr.Dataset:
+    """Open a store, or one of its overview levels. Values are read when sliced, without dask."""
+    folder = folder_at(path, storage_options)
+    attrs = root_attrs(folder)
+    if not attrs and status_of(folder):
+        refuse_unfinished({"localcov_format": FORMAT}, folder)
+    if not attrs and not folder.names():
+        raise LocalcovError(f"{folder} is not a Zarr store, or does not exist: check the path")
+    (refuse_newer if unfinished else refuse_unfinished)(attrs, folder)
+    if factor != 1 and factor not in attrs.get("localcov_overviews", ()):
+        raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
+    with folder.trying("open"):
+        found = xr.open_dataset(
+            folder.url,
+            engine="zarr",
+            group=f"{OVERVIEWS}/{factor}" if factor > 1 else None,
+            storage_options=dict(folder.options) or None,
+            consolidated=None if attrs else False,
+            decode_coords="all",
+            decode_timedelta=False,
+            cache=False,
+        )
+    if factor > 1:
+        ending = f"_{factor}"
+        spatial = next(iter(found.data_vars.values())).dims[-2:]
+        found = found.rename({dim: str(dim).removesuffix(ending) for dim in spatial})
+        found.attrs = attrs | found.attrs
+    return found

@@ -1,0 +1,145 @@
+"""The cluster that a command's options ask for."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.io.location import public
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+#: With fewer pixels than this, starting worker processes takes longer than it saves.
+LARGE_PIXELS = 2**28
+CONNECT_SECONDS = 5
+LEAST_MEMORY = 500e6
+#: For worker processes. Dask's own setting makes the C library give every large array back to the
+#: system, and faulting those pages in again takes as long as the work on them.
+WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+
+
+@contextmanager
+def cluster(
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory_limit: str | None = None,
+    *,
+    pixels: int = 0,
+) -> Iterator[None]:
+    """Make a running scheduler, or new local workers, the current dask client.
+
+    With no option, nothing is started unless the work has many ``pixels``.
+    """
+    if scheduler is not None and (workers is not None or memory_limit is not None):
+        raise LocalcovError(
+            "--workers and --memory-limit start workers here, and --scheduler has its own: "
+            "give one or the other"
+        )
+    if workers is not None:
+        workers = checks.whole("workers", workers, 1, max(4 * CPU_COUNT, 16))
+    memory = "auto" if memory_limit is None else _memory(memory_limit)
+    if (scheduler, workers, memory_limit) == (None, None, None) and pixels < LARGE_PIXELS:
+        yield
+        return
+    with ExitStack() as stack:
+        stack.enter_context(_quiet_logs())
+        client = _start(stack, workers, memory) if scheduler is None else _connect(scheduler)
+        stack.callback(_close, client)
+        yield
+
+
+def _memory(text: str) -> int:
+    try:
+        size = int(parse_bytes(text))
+    except (ValueError, OverflowError):
+        size = 0
+    if size < LEAST_MEMORY:
+        raise LocalcovError(
+            f"memory limit must be a size of at least 500MB, like 4GB, not {text!r}"
+        )
+    return size
+
+
+@contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """What goes wrong is told in one line, which dask's logs would bury."""
+    import distributed  # noqa: F401  (It sets the levels when first imported.)
+
+    names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+def _connect(address: str) -> "Client":
+    from distributed import Client
+
+    where: dict[str, Any] = {"address": address}
+    if address.endswith(".json"):
+        if not os.path.isfile(address):
+            raise LocalcovError(f"the scheduler file {address} does not exist: check the path")
+        where = {"scheduler_file": address}
+    shown = public(address)
+    if not address.strip():
+        raise LocalcovError("--scheduler is empty: give an address, like tcp://host:8786")
+    try:
+        return Client(**where, timeout=CONNECT_SECONDS)
+    except OSError as error:
+        reason = "its TLS certificate or ours was refused" if _is_tls(error) else "no answer"
+    except (ValueError, TypeError, RuntimeError, KeyError) as error:
+        reason = str(error).replace(address, shown).rstrip(".")
+    raise LocalcovError(
+        f"cannot reach the dask scheduler at {shown} ({reason}): check that it runs, and its "
+        "address, like tcp://host:8786"
+    )
+
+
+def _is_tls(error: BaseException) -> bool:
+    return bool(re.search("TLS|SSL|certificate", f"{error} {error.__cause__}"))
+
+
+def _start(stack: ExitStack, workers: int | None, memory: int | str) -> "Client":
+    """Processes of one thread each, or of more where memory is short, on loopback only."""
+    from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
+
+    threads = 1
+    if workers is None:
+        each = memory if isinstance(memory, int) else 1.5e9
+        workers = max(min(CPU_COUNT, int(MEMORY_LIMIT // each)), 1)
+        threads = min(CPU_COUNT // workers, 2)
+    if memory == "auto":
+        memory = MEMORY_LIMIT // workers
+    prefix = "distributed.nanny.pre-spawn-environ"
+    stack.enter_context(dask.config.set({prefix: dask.config.get(prefix) | WORKER_ENVIRONMENT}))
+    local = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        memory_limit=memory,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address=None,
+        silence_logs=logging.CRITICAL,
+    )
+    stack.callback(_close, local)
+    return Client(local)
+
+
+def _close(thing: Any) -> None:
+    with suppress(Exception):  # What it talks to may be gone, which has been reported.
+        thing.close(timeout=5)

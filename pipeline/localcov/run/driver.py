@@ -1,0 +1,118 @@
+"""The loop that keeps workers busy until a store is whole."""
+
+import queue
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import parse_timedelta
+
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.folder import Folder, Outage
+from localcov.io.layout import Layout
+from localcov.io.store import RECEIPTS
+from localcov.run.executors import Call, Executor, Submit
+from localcov.run.progress import Progress, duration
+from localcov.run.regions import Index, Regions
+from localcov.run.tally import Tally
+from localcov.run.tasks import Done
+
+Hook = Callable[[Progress], object]
+
+_TICK = 0.25
+
+
+def read_receipts(folder: Folder) -> tuple[list[Index], Tally]:
+    """The tiles that earlier runs stored, and their tally."""
+    names = [name for name in folder.names(RECEIPTS) if name.replace(".", "").isdigit()]
+    done, total = [], Tally()
+    for start in range(0, len(names), 4096):
+        batch = names[start : start + 4096]
+        contents = folder.get_many([f"{RECEIPTS}/{name}" for name in batch])
+        for name, content in zip(batch, contents, strict=True):
+            if tally := Tally.loads(content):
+                done.append(tuple(map(int, name.split("."))))
+                total.add(tally)
+    return done, total
+
+
+class Driver:
+    """Hands out a few tasks at a time, and tries again those that met an outage."""
+
+    def __init__(self, executor: Executor, submit: Submit, hook: Hook, total: int) -> None:
+        self.executor, self.submit, self.hook = executor, submit, hook
+        self.progress = Progress(0, total, None)
+        self.patience = parse_timedelta(dask.config.get("localcov.patience", "2 minutes"))
+        self._failing_since: float | None = None
+
+    def store_tiles(self, regions: Regions, done: int, tally: Tally) -> None:
+        """Store all that ``regions`` has left, adding to ``tally``."""
+
+        def next_call() -> Call | None:
+            indices = regions.take(self.executor.threads())
+            return ("region", indices) if indices else None
+
+        total, start, before = self.progress.total, time.monotonic(), done
+        self.progress = Progress(done, total, None)
+        for outcome in self.outcomes(next_call):
+            done += outcome.tiles
+            tally.add(outcome.tally or Tally())
+            regions.timed(outcome.seconds / outcome.tiles)
+            left = (time.monotonic() - start) / (done - before) * (total - done)
+            self.progress = Progress(done, total, left)
+
+    def store_overviews(self, layout: Layout) -> None:
+        """Build the levels that tiles do not make, each from the one before."""
+        for factor in layout.late:
+            calls = (("overview", factor, i) for i in np.ndindex(*layout.late_counts(factor)))
+            for _ in self.outcomes(lambda calls=calls: next(calls, None)):  # type: ignore[misc]
+                pass
+
+    def one(self, *call: Any) -> Done:
+        """Run a single task."""
+        calls = [call]
+        (done,) = self.outcomes(lambda: calls.pop() if calls else None)
+        return done
+
+    def outcomes(self, next_call: Callable[[], Call | None]) -> Iterator[Done]:
+        """Run calls until there are no more, and give what comes of each as it ends."""
+        ended: queue.SimpleQueue[tuple[Call, Callable[[], Any]]] = queue.SimpleQueue()
+        again: list[Call] = []
+        flying, paused_until = 0, 0.0
+        while True:
+            self.hook(self.progress)
+            slots = self.executor.slots()
+            while flying < slots and time.monotonic() >= paused_until:
+                if (call := again.pop() if again else next_call()) is None:
+                    break
+                self.submit(call, lambda get, call=call: ended.put((call, get)))  # type: ignore[misc]
+                flying += 1
+            if not flying and not again and time.monotonic() >= paused_until:
+                return
+            try:
+                call, get = ended.get(timeout=_TICK)
+            except queue.Empty:
+                continue
+            flying -= 1
+            outcome = get()
+            if isinstance(outcome, Outage):
+                self._bear(outcome)
+                again.append(call)
+                paused_until = time.monotonic() + 2
+            elif isinstance(outcome, Done):
+                self._failing_since = None
+                yield outcome
+            else:
+                raise outcome or LocalcovError("another run took over this output")
+
+    def _bear(self, outage: Outage) -> None:
+        first = self._failing_since is None
+        self._failing_since = self._failing_since or time.monotonic()
+        if time.monotonic() - self._failing_since >= self.patience:
+            raise outage
+        if first:
+            message = f"{outage}. Trying again for {duration(self.patience)}"
+            warnings.warn(message, LocalcovWarning, stacklevel=2)

@@ -1,0 +1,162 @@
+"""One run at a time on an output.
+
+A run owns the store's lock file, and beside it rewrites a pulse file. Whether another run is
+alive is asked of the operating system if it began on this machine, and is otherwise seen from its
+pulse, which needs no agreement between clocks. Tasks check the lock before each tile, so a run
+that was wrongly taken for dead stops writing.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+from localcov.errors import LocalcovError
+from localcov.io.folder import STATE, Folder
+from localcov.io.store import read_json
+
+LOCK = f"{STATE}/lock"
+PULSE = f"{STATE}/pulse"
+PULSE_SECONDS = 2.0
+#: A run on another machine whose pulse stands still for this long is dead.
+SILENCE_SECONDS = 12.0
+
+# The leases of this process: those held, with what stops their pulse, and those that are over.
+_held: dict[str, tuple[threading.Event, threading.Thread]] = {}
+_ended: set[str] = set()
+
+
+@dataclass(frozen=True)
+class Lease:
+    """A run's claim to a folder."""
+
+    folder: Folder
+    token: str
+
+    def is_held(self) -> bool:
+        return (read_json(self.folder, LOCK) or {}).get("token") == self.token
+
+    def check(self) -> None:
+        if self.token in _ended or not self.is_held():
+            raise LocalcovError(
+                f"this run no longer holds {self.folder}: another run took it over, it was "
+                "deleted, or a worker cannot see it"
+            )
+
+    def end(self) -> None:
+        """Stop the pulse, and this process's tasks at their next tile."""
+        _ended.add(self.token)
+        if self.token in _held:
+            stop, pulse = _held[self.token]
+            stop.set()
+            if pulse.is_alive():
+                pulse.join(3)
+
+
+@contextmanager
+def leased(folder: Folder) -> Iterator[Lease]:
+    """Hold ``folder``, taking it over from a dead run and refusing it if a live one has it."""
+    lease = Lease(folder, uuid.uuid4().hex)
+    process = psutil.Process()
+    owner = {"token": lease.token, "pid": process.pid, "began": process.create_time()}
+    content = json.dumps(owner | {"host": socket.gethostname(), "machine": _machine()}).encode()
+    stop = threading.Event()
+    pulse = threading.Thread(target=_beat, args=(lease, stop), daemon=True)
+    _held[lease.token] = stop, pulse
+    try:
+        if not folder.create(LOCK, content):
+            _take_over(lease, content)
+        pulse.start()
+        yield lease
+    finally:
+        lease.end()
+        del _held[lease.token]
+        _briefly(lambda: _release(lease))
+
+
+def refuse_if_busy(folder: Folder) -> None:
+    """Refuse a folder that a run on this machine is writing."""
+    owner = read_json(folder, LOCK)
+    if owner and _is_alive(owner):
+        raise _busy(folder, owner)
+
+
+def _take_over(lease: Lease, content: bytes) -> None:
+    folder = lease.folder
+    owner = read_json(folder, LOCK) or {}
+    alive = _is_alive(owner)
+    if alive or (alive is None and _has_pulse(folder)):
+        raise _busy(folder, read_json(folder, LOCK) or owner)
+    folder.put({LOCK: content})
+    time.sleep(0.3)  # Of two runs that take over at once, the later wins.
+    if not lease.is_held():
+        raise _busy(folder, read_json(folder, LOCK) or {})
+
+
+def _busy(folder: Folder, owner: Mapping[str, Any]) -> LocalcovError:
+    return LocalcovError(
+        f"another run (process {owner.get('pid', '?')} on {owner.get('host', '?')}) is writing "
+        f"{folder}: wait for it, stop it, or choose another output"
+    )
+
+
+def _machine() -> str:
+    """A name for the set of processes that this one can see: containers may share a host name."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as file:
+            return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return socket.gethostname()
+
+
+def _is_alive(owner: Mapping[str, Any]) -> bool | None:
+    """Whether the owner of a lock still runs; None if that cannot be seen from here."""
+    if owner.get("machine") != _machine():
+        return None
+    if owner["pid"] == os.getpid():
+        return owner["token"] in _held
+    try:
+        process = psutil.Process(owner["pid"])
+        same = abs(process.create_time() - owner["began"]) < 2
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return None
+
+
+def _has_pulse(folder: Folder) -> bool:
+    before, deadline = folder.get_many([LOCK, PULSE]), time.monotonic() + SILENCE_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(PULSE_SECONDS / 4)
+        if folder.get_many([LOCK, PULSE]) != before:
+            return True
+    return False
+
+
+def _beat(lease: Lease, stop: threading.Event) -> None:
+    while not stop.wait(PULSE_SECONDS):
+        with suppress(LocalcovError):
+            if lease.is_held():
+                lease.folder.put({PULSE: uuid.uuid4().hex.encode()})
+
+
+def _release(lease: Lease) -> None:
+    with suppress(LocalcovError):
+        if lease.is_held():
+            lease.folder.remove(LOCK)
+
+
+def _briefly(action: Callable[[], None]) -> None:
+    """Do not wait long for a store that may be the very thing that failed."""
+    thread = threading.Thread(target=action, daemon=True)
+    thread.start()
+    thread.join(3)

@@ -1,0 +1,91 @@
+"""All that decides a result, so that a run resumes only the same work."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from localcov._version import __version__
+from localcov.rasters.overlap import Job
+
+# Parts that are digests, and what it means when one differs.
+_DIGESTS = {
+    "data": "the input has changed since",
+    "coordinates": "the input's coordinates differ",
+}
+
+
+def recipe_of(result: xr.Dataset, job: Job | None) -> dict[str, Any]:
+    """The recipe, as JSON values under the names by which the user knows them."""
+    recipe: dict[str, Any] = {"command": result.attrs.get("localcov_estimator")}
+    if job is None:
+        data = [_identity(variable) for variable in result.data_vars.values()]
+        recipe |= _parsed(result.attrs.get("localcov_options"))
+    else:
+        data = [_identity(source) for source in job.inputs]
+        recipe |= {**job.estimator.options, **job.inputs[0].encoding.get("localcov_read", {})}
+    axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
+    recipe |= {
+        "input": result.attrs.get("localcov_input"),
+        "localcov's version": __version__,
+        "variables": [str(name) for name in result.data_vars],
+        "shape": list(next(iter(result.data_vars.values())).shape),
+        "data": _digest(repr(data).encode()),
+        "coordinates": _digest(b"".join(_bytes(values) for _, values in sorted(axes, key=_name))),
+    }
+    return dict(json.loads(json.dumps(recipe, default=str)))
+
+
+def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
+    """In words, how two recipes differ; None if they do not."""
+    changed = [
+        name
+        for name in {**stored, **now}
+        if json.dumps(stored.get(name)) != json.dumps(now.get(name))
+    ]
+    if "command" in changed:
+        changed = ["command"]
+    named = list(_named(changed, stored, now))
+    return ", ".join(named) or next((_DIGESTS[name] for name in changed), None)
+
+
+def _named(changed: list[str], stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
+    for name in changed:
+        if name not in _DIGESTS:
+            was, wanted = (_shown(recipe.get(name)) for recipe in (stored, now))
+            yield f"{name} was {was} and is now {wanted}"
+
+
+def _shown(value: Any) -> str:
+    text = "not given" if value is None else value if isinstance(value, str) else json.dumps(value)
+    return text if len(text) < 200 else text[:200] + "..."
+
+
+def _identity(data: xr.DataArray) -> str:
+    """The reader's fingerprint of a file, or else dask's name for the array, or its pixels."""
+    if data.chunks:
+        return str(data.encoding.get("localcov_fingerprint") or data.data.name)
+    return tokenize(data.variable)
+
+
+def _parsed(options: object) -> dict[str, Any]:
+    try:
+        return dict(json.loads(str(options)))
+    except (ValueError, TypeError):
+        return {}
+
+
+def _name(axis: tuple[Any, Any]) -> str:
+    return str(axis[0])
+
+
+def _bytes(values: np.ndarray) -> bytes:
+    return repr(values.tolist()).encode() if values.dtype.kind == "O" else values.tobytes()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

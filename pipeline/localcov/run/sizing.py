@@ -1,0 +1,69 @@
+"""How large chunks and regions are to be, and how much memory they take."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from localcov.rasters.overlap import Job
+
+#: Pixels in a chunk, from the fastest down to the least that is worth a task.
+CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
+#: A small raster is cut no finer than this just to keep threads busy.
+SHARED_PIXELS = 512**2
+#: What a worker process takes before it does anything.
+BASE_MEMORY = 350e6
+
+
+class Capacity(NamedTuple):
+    """What there is to compute with. ``memory`` is the limit of the most cramped worker."""
+
+    threads: int
+    threads_per_worker: int
+    memory: float
+
+    @property
+    def budget(self) -> float:
+        """Bytes for one thread, short of the 70% at which a worker starts to spill."""
+        return max(0.7 * self.memory - BASE_MEMORY, 0.2 * self.memory) / self.threads_per_worker
+
+
+def choose_chunk(job: Job, capacity: Capacity) -> int:
+    """The largest chunk that fits in memory and gives each thread work; at least four halos.
+
+    It is a power of two times the stride, so that it divides into stored chunks and overviews.
+    """
+    stride, depth = job.estimator.stride, job.axes[0].depth
+    least = stride * 2 ** max(math.ceil(math.log2(max(4 * depth, 1) / stride)), 0)
+    for pixels in CHUNK_PIXELS:
+        cells = 2 ** max(round(math.log2(pixels ** (1 / len(job.dims)) / stride)), 0)
+        trial = replace(job, chunk=max(cells * stride, least))
+        shared = capacity.threads == 1 or math.prod(trial.chunk_counts) >= 4 * capacity.threads
+        if (shared or pixels <= SHARED_PIXELS) and thread_memory(trial, 2) <= capacity.budget:
+            break
+    return max(cells * stride, least)
+
+
+def region_side(job: Job, capacity: Capacity) -> int:
+    """Chunks along each side of the largest region.
+
+    A region reads the input's chunks that its halo touches, so a large one reads less twice.
+    """
+    side = min(max(8192 // job.axes[0].chunk, 2), 8) if len(job.dims) < 3 else 2
+    while side > 2 and thread_memory(job, side) > capacity.budget:
+        side //= 2
+    return side
+
+
+def thread_memory(job: Job, side: int) -> float:
+    """Bytes that one thread needs for regions of ``side`` chunks a side."""
+    padded = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
+    cells = math.prod(axis.cells_per_chunk for axis in job.axes)
+    per_pixel = sum(source.dtype.itemsize for source in job.inputs)
+    per_cell = sum(
+        np.dtype(output.dtype).itemsize * math.prod(output.extra_shape)
+        for output in job.estimator.outputs
+    )
+    held = min(2 * side + 2, math.prod(axis.chunk_count for axis in job.axes)) + 2
+    return padded * (held * per_pixel + job.estimator.scratch_bytes) + 1.5 * cells * per_cell

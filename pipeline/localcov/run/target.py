@@ -1,0 +1,173 @@
+"""Where a result goes, and what it may replace there.
+
+A store is built in place, unless that would cost a finished result or it is only a step towards a
+GeoTIFF or NetCDF file. Then it is built beside the output, under a name that ends in `.partial`.
+"""
+
+from __future__ import annotations
+
+import fnmatch
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from localcov.errors import LocalcovError
+from localcov.io import store
+from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.run import lease
+
+STORE_SUFFIX = ".zarr"
+FILE_SUFFIXES = (".tif", ".tiff", ".nc")
+# What desktops and GDAL leave in a folder that they have seen.
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
+
+
+def suffix_of(out: str | os.PathLike[str]) -> str:
+    return os.path.splitext(folder_at(out).shown)[1].lower()
+
+
+@dataclass(frozen=True)
+class Target:
+    """An output, and what the user allows for it."""
+
+    out: Folder
+    suffix: str
+    overwrite: bool
+    resume: bool
+
+    @classmethod
+    def checked(
+        cls,
+        out: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        resume: bool = False,
+        inputs: Iterable[object] = (),
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Target:
+        """Refuse whatever can be refused without writing anything."""
+        target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume)
+        target._check_name()
+        for source in inputs:
+            if isinstance(source, str | os.PathLike):
+                target._spare(folder_at(source))
+        if isinstance(target.out, Local):
+            _check_parent(target.out)
+        lease.refuse_if_busy(target.workplace())
+        target.check_room()
+        return target
+
+    @property
+    def is_store(self) -> bool:
+        return self.suffix == STORE_SUFFIX
+
+    def workplace(self) -> Folder:
+        """The folder in which the store is built."""
+        partial = self.out.beside(store.PARTIAL)
+        if not self.is_store:
+            return partial
+        if isinstance(self.out, Local) and not os.path.ismount(self.out.url):
+            finished = store.root_attrs(self.out).get("localcov_complete")
+            if store.status_of(partial) or (finished and self.overwrite):
+                return partial
+        return self.out
+
+    def _check_name(self) -> None:
+        if self.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
+            raise LocalcovError(
+                f"{self.out} names no format for a raster: end it in .zarr, .tif or .nc"
+            )
+        if not isinstance(self.out, Local) and {*"*?["} & {*self.out.url.rpartition("@")[2]}:
+            raise LocalcovError(
+                f"the URL of an output ({self.out}) may not hold *, ? or [: rename it, and give "
+                "credentials as storage options"
+            )
+
+    def _spare(self, source: Folder) -> None:
+        """Refuse to write over the input, round it, or into it."""
+        local = isinstance(self.out, Local) and isinstance(source, Local)
+        theirs = source.url if local else source.shown
+        for folder in (self.out, self.out.beside(store.PARTIAL)):
+            ours = folder.url if local else folder.shown
+            same = (
+                local
+                and all(map(os.path.exists, (ours, theirs)))
+                and os.path.samefile(ours, theirs)
+            )
+            around = f"{theirs}/".replace(os.sep, "/").startswith(f"{ours}/".replace(os.sep, "/"))
+            inside = ours.replace(os.sep, "/").startswith(f"{theirs}/".replace(os.sep, "/"))
+            member = inside or fnmatch.fnmatchcase(ours, theirs)
+            if same or around or (inside and _is_zarr(source)) or (member and folder.is_file()):
+                raise LocalcovError(
+                    f"{self.out} would overwrite the input {source}: choose another name"
+                )
+
+    def check_room(self) -> None:
+        """Refuse an output that exists unasked, or that is not ours to replace."""
+        workplace = self.workplace()
+        begun = store.status_of(workplace)
+        _refuse_foreign(workplace)
+        if self.is_store:
+            _refuse_foreign(self.out)
+            exists = bool(store.root_attrs(self.out).get("localcov_complete"))
+        else:
+            exists = self.out.is_file()
+            if isinstance(self.out, Local) and self.out.path.is_dir():
+                raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
+        if self.overwrite or (self.resume and (self.is_store or not exists)):
+            return
+        if exists:
+            raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")
+        if begun and begun.total:
+            raise LocalcovError(
+                f"{workplace} exists and is {begun}: give --resume to finish it, or --overwrite "
+                "to start again"
+            )
+
+    def publish(self, workplace: Folder) -> None:
+        """Put a finished store in the place of the old one, which goes with the run's state."""
+        if workplace.url == self.out.url:
+            return
+        assert isinstance(workplace, Local)
+        assert isinstance(self.out, Local)
+        _refuse_foreign(self.out)
+        with self.out.trying("replace"):
+            if self.out.path.exists():
+                workplace.remove(f"{STATE}/old")
+                self.out.path.rename(workplace.path / STATE / "old")
+            workplace.path.rename(self.out.path)
+
+
+def _is_zarr(folder: Folder) -> bool:
+    if not isinstance(folder, Local):
+        return folder.shown.lower().endswith(STORE_SUFFIX)
+    return any((folder.path / name).exists() for name in (store.ROOT, ".zgroup", ".zarray"))
+
+
+def _check_parent(out: Local) -> None:
+    parent, shown = out.path.parent, os.path.dirname(out.shown) or "."
+    if not parent.is_dir():
+        raise LocalcovError(f"the folder {shown} does not exist: create it first")
+    if not os.access(out.path if out.path.is_dir() else parent, os.W_OK | os.X_OK):
+        raise LocalcovError(f"{out} cannot be written, for lack of permission: choose another")
+
+
+def _refuse_foreign(folder: Folder) -> None:
+    """Refuse a place for a store that holds anything which localcov did not put there."""
+    if folder.is_file():
+        raise LocalcovError(f"{folder} exists and is a file, not a store: choose another name")
+    names = set(folder.names()) - _LITTER
+    root = store.read_json(folder, store.ROOT) or {}
+    if "localcov_format" in root.get("attributes", {}):
+        store.refuse_newer(root["attributes"], folder)
+        nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        names -= {STATE, store.ROOT, ".zmetadata", *nodes}
+        names = {name for name in names if folder.get(f"{name}/{store.ROOT}") is None}
+    elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
+        names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
+    if names:
+        raise LocalcovError(
+            f"{folder} exists and holds {min(names)}, which is no part of a localcov result, so it "
+            "is never replaced: choose another name"
+        )

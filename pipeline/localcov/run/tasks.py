@@ -1,0 +1,130 @@
+"""What a worker does. It reads the input and writes the store itself, and returns only counts."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.io.folder import Folder, Outage, is_outage
+from localcov.io.layout import Layout
+from localcov.io.store import RECEIPTS
+from localcov.run.lease import Lease
+from localcov.run.regions import Index, box_around
+from localcov.run.tally import Tally
+from localcov.run.work import Work
+
+
+class Done(NamedTuple):
+    """What came of a task: its tiles, the bytes that they gave, and the time it took."""
+
+    tiles: int
+    size: int = 0
+    tally: Tally | None = None
+    seconds: float = 0
+
+
+def receipt_key(index: Index) -> str:
+    return f"{RECEIPTS}/{'.'.join(map(str, index))}"
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Stores tiles, for as long as the run holds its lease. With no lease it stores nothing."""
+
+    layout: Layout
+    folder: Folder
+    lease: Lease | None
+
+    def __repr__(self) -> str:
+        return f"<writer to {self.folder}>"
+
+    def put(self, files: Mapping[str, bytes]) -> int:
+        if self.lease and files:
+            self.folder.put(files)
+        return sum(map(len, files.values()))
+
+    def fence(self) -> None:
+        """Keep a task that has outlived its run from writing into the next."""
+        if self.lease:
+            self.lease.check()
+
+    def store_tile(self, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
+        """Write the values, then the flags that vouch for them, and last the receipt."""
+        self.fence()
+        size = 0
+        for name in sorted(maps, key=lambda name: name == "flags"):
+            size += self.put(self.layout.encode(index, name, maps[name]))
+        tally = Tally.of(self.layout, index, maps)
+        self.put({receipt_key(index): tally.dumps()})
+        return Done(1, size, tally)
+
+    def store_overview(self, factor: int, index: Index) -> Done:
+        """Build and write one chunk of a level that tiles do not make."""
+        files = self.layout.build_late(self.folder, factor, index)
+        self.fence()
+        return Done(1, self.put(files))
+
+
+@dataclass(frozen=True, eq=False)
+class Tasks:
+    """All that workers need to know of a run. It travels to each of them once."""
+
+    work: Work
+    writer: Writer
+
+    def __repr__(self) -> str:
+        return f"<tasks for {self.writer.folder}>"
+
+    def call(self, method: str, *arguments: Any) -> Done | LocalcovError:
+        """Run a task. What is no bug is returned, so that no worker logs it."""
+        start = time.perf_counter()
+        try:
+            done: Done = getattr(self, method)(*arguments)
+        except MemoryError:
+            return LocalcovError("out of memory: use a smaller --chunk or fewer threads")
+        except Exception as error:
+            if is_outage(error):
+                return Outage(self.writer.folder.scrub(str(error) or type(error).__name__))
+            if isinstance(error, LocalcovError | OSError):
+                return LocalcovError(self.writer.folder.scrub(str(error)))
+            raise
+        return done._replace(seconds=time.perf_counter() - start)
+
+    def graph(self, indices: Sequence[Index], store: bool = True) -> Delayed:
+        """The graph that computes and stores these tiles."""
+        box, layout = box_around(indices), self.writer.layout
+        arrays = self.work.region(box)
+        blocks = {name: arrays[name].to_delayed(optimize_graph=False) for name in layout.needed}
+        writer = self.writer if store else Writer(layout, self.writer.folder, None)
+        store_tile = dask.delayed(writer.store_tile, pure=False)
+        lead, stored = len(layout.tiles.layers), []
+        for index in indices:
+            at = [i - span.start for i, span in zip(index, box, strict=True)]
+            maps = {
+                name: grid[(*at[:lead], *[0] * (grid.ndim - len(at)), *at[lead:])]
+                for name, grid in blocks.items()
+            }
+            stored.append(store_tile(index, maps))
+        return dask.delayed(_together, pure=False)(*stored)
+
+    def region(self, indices: Sequence[Index], store: bool = True) -> Done:
+        """Compute and store these tiles, on this thread alone."""
+        if store:
+            self.writer.fence()
+        done: Done = self.graph(indices, store).compute(scheduler="synchronous")
+        return done
+
+    def overview(self, factor: int, index: Index) -> Done:
+        return self.writer.store_overview(factor, index)
+
+
+def _together(*parts: Done) -> Done:
+    tally = Tally()
+    for part in parts:
+        tally.add(part.tally or Tally())
+    return Done(len(parts), sum(part.size for part in parts), tally)

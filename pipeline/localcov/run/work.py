@@ -1,0 +1,130 @@
+"""A result as something to be computed region by region."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov.grid import Grid
+from localcov.io.layout import Tiles
+from localcov.io.store import INPUT
+from localcov.rasters.estimator import Block, Output
+from localcov.rasters.overlap import Job
+
+#: A box of tiles.
+Box = tuple[range, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class JobWork:
+    """An estimator's untouched result. A region gets an overlap graph of its own."""
+
+    job: Job
+
+    def region(self, box: Box) -> Mapping[str, da.Array]:
+        """The maps in ``box``, one block to a tile."""
+        return self.job.region(box)
+
+    def with_input(self) -> JobWork:
+        """The same, with the input at the centres of the cells as one more map."""
+        estimator = self.job.estimator
+        estimator = replace(
+            estimator,
+            function=partial(_add_input, estimator.function, estimator.window),
+            outputs=(*estimator.outputs, Output(INPUT, {})),
+        )
+        return JobWork(replace(self.job, estimator=estimator))
+
+
+def _add_input(
+    function: Callable[[Block], Mapping[str, NDArray[Any]]], window: int, block: Block
+) -> Mapping[str, NDArray[Any]]:
+    centres = tuple(
+        slice(cells[0] - origin + window // 2, cells[-1] - origin + window // 2 + 1, cells.step)
+        for cells, origin in zip(block.cells, block.origin, strict=True)
+    )
+    return {**function(block), INPUT: block.values[centres]}
+
+
+@dataclass(frozen=True, eq=False)
+class SlicedWork:
+    """Any other maps, lazy or in memory. A region is a slice of them."""
+
+    maps: Mapping[str, xr.Variable]
+    tiles: Tiles
+
+    def region(self, box: Box) -> Mapping[str, da.Array]:
+        """The maps in ``box``, one block to a tile."""
+        tiles = self.tiles
+        sizes = dict.fromkeys(tiles.layer_dims, 1) | dict(zip(tiles.dims, tiles.size, strict=True))
+        slices = {
+            dim: slice(span.start * size, span.stop * size)
+            for (dim, size), span in zip(sizes.items(), box, strict=True)
+        }
+        arrays = {}
+        for name, variable in self.maps.items():
+            part = variable.isel(slices)
+            chunks = tuple(sizes.get(dim, -1) for dim in part.dims)
+            if part.chunks:
+                arrays[name] = part.data.rechunk(chunks, method="tasks")
+            else:
+                arrays[name] = da.from_array(part.values, chunks, name=False)
+        return arrays
+
+
+Work = JobWork | SlicedWork
+
+
+def job_tiles(job: Job, result: xr.Dataset) -> Tiles:
+    """A job's chunks, in the names that the result's dimensions have by now."""
+    dims = next(iter(result.data_vars.values())).dims
+    lead = len(job.layer_dims)
+    return Tiles(
+        dims[:lead],
+        dims[-len(job.dims) :],
+        job.chunk_counts[:lead],
+        tuple(axis.cell_count for axis in job.axes),
+        tuple(axis.cells_per_chunk for axis in job.axes),
+    )
+
+
+def own_tiles(result: xr.Dataset, size: Sequence[int] | None = None) -> Tiles:
+    """Tiles for a result that has no job, following its chunks where those are of a good size."""
+    maps = [data for data in result.data_vars.values() if data.ndim >= 2]
+    model = max(maps, key=lambda data: data.ndim)
+    dims = Grid.of(model).dims
+    maps = [data for data in maps if {*dims} <= {*data.dims}]
+    layers = tuple(d for d in model.dims if d not in dims and all(d in m.dims for m in maps))
+    if result.attrs.get("localcov_estimator") == "periodogram":  # Its spectra stay in one piece.
+        layers = tuple(dim for dim in layers if not str(dim).startswith(("freq", "direction")))
+    if size is None:
+        own = model.variable.chunksizes
+        size = [_tile_side(max(own[dim]) if own else 1024, model.sizes[dim]) for dim in dims]
+    sizes = model.sizes
+    return Tiles(
+        layers, dims, tuple(sizes[d] for d in layers), tuple(sizes[d] for d in dims), tuple(size)
+    )
+
+
+def _tile_side(chunk: int, size: int) -> int:
+    return min(size, 2048 if chunk > 4096 else chunk * math.ceil(256 / chunk))
+
+
+def in_stored_order(result: xr.Dataset, tiles: Tiles) -> xr.Dataset:
+    """The result with the dimensions of each map as layers, extra ones and spatial ones."""
+    order = (*tiles.layer_dims, ..., *tiles.dims)
+    maps: dict[Hashable, xr.Variable] = {}
+    for name, data in result.data_vars.items():
+        if tiles.covers(data.variable):
+            maps[name] = data.variable.transpose(*order)
+            if data.dtype == np.float16:  # Which neither NetCDF nor most of GDAL can hold.
+                maps[name] = maps[name].astype(np.float32)
+    return result.assign(maps)
