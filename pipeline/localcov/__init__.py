@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from localcov._version import __version__
+from localcov.accessor import register as _register_accessor
 from localcov.errors import LocalcovError, LocalcovWarning
 
 _HOMES = {
@@ -31,6 +32,7 @@ _HOMES = {
 
 __all__ = ["LocalcovError", "LocalcovWarning", "__version__", "simulate"]
 __all__ += _HOMES
+_register_accessor()
 
 
 def __getattr__(name: str) -> Any:

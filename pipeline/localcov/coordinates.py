@@ -26,8 +26,8 @@ _STANDARD_NAMES = {
     "x": {"projection_x_coordinate", "projection_x_angular_coordinate", "grid_longitude"},
 }
 _LAYER_NAMES = {"band", "bands", "channel", "depth", "level", "lev", "month", "time", "year"}
-_MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-_CRS_ATTRS = ("_CRS", "crs", "crs_wkt", "proj:wkt2", "proj:code", "proj:epsg", "esri_pe_string")
+MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
+CRS_ATTRS = ("_CRS", "crs", "crs_wkt", "proj:wkt2", "proj:code", "proj:epsg", "esri_pe_string")
 
 
 def units_of(variable: Any) -> str:
@@ -123,7 +123,7 @@ def mapping_attrs(raster: xr.DataArray) -> Mapping[Any, Any]:
     """The attributes of the raster's CF grid mapping, whatever its variable is called."""
     named = str(raster.encoding.get("grid_mapping", raster.attrs.get("grid_mapping", "")))
     for name in (named.split(":")[0].strip(), GRID_MAPPING, *raster.coords):
-        if name in raster.coords and _MAPPING_KEYS & raster.coords[name].attrs.keys():
+        if name in raster.coords and MAPPING_KEYS & raster.coords[name].attrs.keys():
             return raster.coords[name].attrs
     return {}
 
@@ -147,7 +147,7 @@ def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None
             return pyproj.CRS.from_cf(dict(mapping)).to_wkt()
         except (KeyError, TypeError, ValueError) as error:
             raise pyproj.exceptions.CRSError(str(error)) from None
-    for key in _CRS_ATTRS:
+    for key in CRS_ATTRS:
         value = attrs.get(key)
         if isinstance(value, Mapping):
             value = value.get("wkt")

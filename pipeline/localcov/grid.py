@@ -144,9 +144,10 @@ class Grid:
 
     def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Grid:
         """The grid whose cell ``i`` is centred on pixel ``first + i * stride`` of each axis."""
-        return replace(self._resampled((first, stride, first, stride)), shape=shape)
+        return replace(self.moved((first, stride, first, stride)), shape=shape)
 
-    def _resampled(self, index: _Index) -> Grid:
+    def moved(self, index: _Index) -> Grid:
+        """The grid of a slice, given as first row, row step, first column and column step."""
         row, down, column, across = index
         left, top = column + 0.5 - across / 2, row + 0.5 - down / 2
         gcps = tuple(((c - left) / across, (r - top) / down, *xyz) for c, r, *xyz in self.gcps)
@@ -291,4 +292,4 @@ def _follow_slicing(grid: Grid, raster: xr.DataArray, mapping: Mapping[Any, Any]
         if not line[2]:
             raise LocalcovError(f"the {name}s of this grid are uneven: take a plain slice of it")
         moves.append(line[:2])
-    return replace(grid, index=(row, down, column, across))._resampled(moves[0] + moves[1])
+    return replace(grid, index=(row, down, column, across)).moved(moves[0] + moves[1])

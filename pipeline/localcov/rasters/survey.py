@@ -41,16 +41,21 @@ class Piece:
         return np.concatenate([rows.ravel(), columns.ravel()])
 
 
-def sample_windows(shape: Sequence[int], side: int) -> list[Window]:
-    """Up to 25 windows on a lattice that takes in the edges, the most telling first."""
+def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 1)) -> list[Window]:
+    """Up to 25 windows on a lattice that takes in the edges, the most telling first.
+
+    Where the raster is stored in large ``blocks``, a window keeps to one of them.
+    """
     if math.prod(shape) <= 25 * side**2:
         return [(slice(0, shape[0]), slice(0, shape[1]))]
+
+    def start(place: int, size: int, block: int) -> int:
+        even = max(size - side, 0) * place // 4
+        return even if block < side or place == 4 else even - max(even % block + side - block, 0)
+
     order = [(2, 2), (0, 0), (4, 4), (0, 4), (4, 0), (1, 1), (3, 3), (1, 3), (3, 1)]
     order += [(i, j) for i in range(5) for j in range(5) if (i, j) not in order]
-    corners = dict.fromkeys(
-        tuple(max(size - side, 0) * k // 4 for k, size in zip(place, shape, strict=True))
-        for place in order
-    )
+    corners = dict.fromkeys(tuple(map(start, place, shape, blocks)) for place in order)
     return [
         (slice(row, min(row + side, shape[0])), slice(column, min(column + side, shape[1])))
         for row, column in corners
@@ -71,8 +76,12 @@ class Survey:
         step: float | None = None,
         packing: tuple[float, float] = (1.0, 0.0),
         remedy: str = "pass --nodata {}",
+        zero_fill: bool = False,
     ) -> "Survey":
-        """``step`` is the quantum of the stored type, and ``packing`` its scale and offset."""
+        """``step`` is the quantum of the stored type, and ``packing`` its scale and offset.
+
+        ``zero_fill`` says that the store's fill value is 0.
+        """
         values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
         values = np.sort(values[np.isfinite(values)])
         if not values.size:
@@ -88,7 +97,12 @@ class Survey:
             )
             levels = levels[levels != level]
         zero = values.dtype.type(offset)
-        if _has_collar(pieces, zero, levels):
+        if zero_fill and zero in levels:
+            advice.append(
+                "the store's fill value is 0, which xarray may read as missing; here zeros are "
+                f"taken as data: if they mark gaps, {remedy.format(0)}"
+            )
+        elif _has_collar(pieces, zero, levels):
             advice.append(
                 "solid areas of 0 along the edge are taken as data: if they are a collar of "
                 f"nodata and not a sea or a lake, {remedy.format(0)}"

@@ -1,0 +1,224 @@
+"""Where an input lies, on this machine or behind a URL, and how to speak of it safely."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import IO, Any
+from urllib.parse import unquote
+
+import fsspec
+
+from localcov.errors import LocalcovError
+
+_URL = re.compile(r"^([a-z][a-z0-9+.-]*::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
+_USER = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:@]*:(?!\d*/)(?:(?!://)[^\s@])*)@")
+_QUERY = re.compile(r"((?:https?://|/vsi)[^?\n]*)\?[^\s'\"]*", re.IGNORECASE)
+_STAMP_KEYS = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "updated")
+#: From a server that cannot send a part of a file, up to this much is fetched whole.
+_LARGEST_DOWNLOAD = 512 * 2**20
+_BLOCK = 2**18
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+
+
+def public(text: str) -> str:
+    """``text`` without the user names, passwords and signed queries of the URLs in it."""
+    return _QUERY.sub(r"\1", _USER.sub("", text))
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [text for item in value for text in _texts(item)]
+    return [value] if isinstance(value, str) else []
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """A file or a folder. ``url`` may hold credentials: only ``str()`` of a location is shown."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, path: Any, options: Mapping[str, Any] | None = None) -> Location:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise LocalcovError(f"expected the path or URL of a raster, not {type(path).__name__}")
+        url = os.fsdecode(path)
+        if url.startswith("file://"):
+            url = url[7:] if os.path.exists(url[7:]) else unquote(url[7:])
+        found = cls(url, dict(options or {}))
+        if found.local and not found.gdal_only:  # Workers have working directories of their own.
+            return cls(os.path.abspath(os.path.expanduser(url)))
+        return found
+
+    def __str__(self) -> str:
+        return self.url if self.local and not self.gdal_only else public(self.url)
+
+    __repr__ = __str__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        known = {key: vars(self)[key] for key in ("info", "_ranges") if key in vars(self)}
+        return Location, (self.url, self.options), known
+
+    @property
+    def local(self) -> bool:
+        return not _URL.match(self.url)
+
+    @property
+    def web(self) -> bool:
+        return self.url.lower().startswith(("http://", "https://"))
+
+    @property
+    def gdal_only(self) -> bool:
+        """Whether this is one of GDAL's own names, such as ``/vsitar/...`` or ``GPKG:...``."""
+        special = re.match(r"/vsi\w+[/?]|[A-Z][A-Za-z0-9_]+:(?!//)", self.url)
+        return bool(special) and self.local and not os.path.exists(self.url)
+
+    @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return os.path.basename(str(self).split("::")[0].rstrip("/"))
+
+    @cached_property
+    def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        if self.local:
+            return fsspec.filesystem("file"), self.url
+        try:
+            return fsspec.core.url_to_fs(self.url, **self.options)
+        except ImportError as error:
+            raise LocalcovError(
+                f"cannot read {self}: {error} (for S3, install localcov's extra 'cloud')"
+            ) from None
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        return self._resolved[0]
+
+    @property
+    def path(self) -> str:
+        """The name by which `fs` knows it."""
+        return self._resolved[1]
+
+    def at(self, path: str) -> Location:
+        """Another path of the same file system."""
+        if self.local or self.web:
+            return replace(self, url=path)
+        first, chained, rest = self.url.partition("::")
+        own = self.path.strip("/")
+        root = first[: first.rindex(own)] if own in first else f"{first.split('://')[0]}://"
+        return replace(self, url=f"{root}{path.lstrip('/')}{chained}{rest}")
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.path.rstrip('/')}/{name}")
+
+    @cached_property
+    def info(self) -> Mapping[str, Any]:
+        return self.fs.info(self.path)
+
+    @cached_property
+    def is_zarr(self) -> bool:
+        plain_file = self.name.lower().endswith((".tif", ".tiff", ".nc")) or "?" in self.url
+        if self.gdal_only or (plain_file and not self.local):
+            return False
+        return any(self.fs.isfile((self / name).path) for name in ZARR_MARKERS)
+
+    @property
+    def size(self) -> int:
+        size = self.info.get("size")
+        return len(_download(self, self.stamp)) if size is None else int(size)
+
+    @property
+    def stamp(self) -> str:
+        """Text that changes when the file does."""
+        return " ".join(str(self.info[key]) for key in _STAMP_KEYS if key in self.info)
+
+    @cached_property
+    def _ranges(self) -> bool:
+        if not self.web or self.size < 2:
+            return True
+        try:
+            with self.fs.open(self.path, cache_type="none") as file:
+                file.seek(1)
+                return len(file.read(1)) == 1
+        except ValueError:
+            if self.size > _LARGEST_DOWNLOAD:
+                raise LocalcovError(
+                    f"cannot read {self}: the server does not send parts of files, so download it"
+                ) from None
+            return False
+
+    def read(self, start: int, stop: int) -> bytes:
+        """The bytes from ``start`` up to ``stop`` or the end."""
+        stop = min(stop, self.size)
+        if start >= stop:
+            return b""
+        if self._ranges:
+            return self.fs.cat_file(self.path, start=start, end=stop)
+        return _download(self, self.stamp)[start:stop]
+
+    def open(self) -> IO[bytes]:
+        if self.local:
+            return open(self.url, "rb")
+        return io.BufferedReader(_RangeFile(self), _BLOCK)
+
+    def explain(self, error: BaseException) -> str:
+        """What went wrong at the bottom of a chain of errors, on one line and with no secret."""
+        while error.__cause__ is not None:
+            error = error.__cause__
+        text = public(" ".join(str(error).split())) or type(error).__name__
+        for secret in _texts(self.options):
+            if len(secret) > 3 and not _URL.match(secret):
+                text = text.replace(secret, "***")
+        return text[:300].rstrip(". ")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Turn whatever a format's library raises into one line that names this location."""
+        try:
+            yield
+        except LocalcovError as error:
+            if str(self) in str(error):
+                raise
+            raise LocalcovError(f"{self}: {error}") from None
+        except (MemoryError, Warning):
+            raise
+        except Exception as error:
+            remedy = "it may be truncated or corrupt, so copy it again"
+            if isinstance(error, PermissionError | FileNotFoundError):
+                remedy = "check that it is there and that you may read it"
+            if not self.local:
+                remedy = "check the address, the storage options, and that the file is whole"
+            raise LocalcovError(f"cannot read {self} ({self.explain(error)}): {remedy}") from None
+
+
+@lru_cache(maxsize=1)
+def _download(location: Location, stamp: str) -> bytes:
+    return location.fs.cat_file(location.path)
+
+
+class _RangeFile(io.RawIOBase):
+    def __init__(self, location: Location) -> None:
+        self.location, self.position = location, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self.position = offset + (0, self.position, self.location.size)[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        found = self.location.read(self.position, self.position + len(buffer))
+        buffer[: len(found)] = found
+        self.position += len(found)
+        return len(found)
