@@ -56,6 +56,8 @@ class Tabulated:
                 f"{ndim}: estimate it without --directional"
             )
         lags, values, nugget = _columns(table, names or ["lag"])
+        if len(np.unique(lags, axis=0)) < len(lags):
+            raise LocalcovError("the covariance table holds several layers: pick one of them")
         distance = np.linalg.norm(lags, axis=1)
         variance = float(values[np.argmin(distance)])
         if distance.min() > 1e-9 * distance.max() or min(variance, nugget) < 0:

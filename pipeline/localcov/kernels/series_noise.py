@@ -1,0 +1,167 @@
+"""The mean and the correlation range of a series, by the likelihood of exponential correlation.
+
+A series is an array with the rows named below. Its positions run from 0 to 1.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels.jit import inline, kernel
+
+Floats = NDArray[np.float64]
+
+# GAP is the distance to the sample before, and WEIGHT is 1 over the local standard deviation.
+POSITION, GAP, VALUE, WEIGHT, RESIDUAL = range(5)
+_MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
+_SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@inline
+def decay(gap: float, theta: float) -> float:
+    """One minus the correlation across a gap."""
+    return -np.expm1(-gap / theta) if gap < 30 * theta else 1.0
+
+
+@inline
+def _basis(t: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first basis function that is not zero at ``t``, and the values of four from there."""
+    if size < 4:
+        return 0, (1.0, (t - 0.5) * (size - 1), 0.0, 0.0)
+    first = min(int(t * (size - 3)), size - 4)
+    u = t * (size - 3) - first
+    v = 1 - u
+    return first, (v**3 / 6, 2 / 3 - u * u * (1 - u / 2), 2 / 3 - v * v * (1 - v / 2), u**3 / 6)
+
+
+@inline
+def mean_at(t: float, coefficients: Floats) -> float:
+    """``coefficients`` ends with three spare zeros."""
+    first, values = _basis(t, len(coefficients) - 3)
+    total = 0.0
+    for k in range(4):
+        total += values[k] * coefficients[first + k]
+    return total
+
+
+@kernel
+def deviance(series: Floats, theta: float) -> float:
+    """Minus twice the log likelihood of the weighted residuals, with their scale set free."""
+    n = series.shape[1]
+    previous = series[RESIDUAL, 0] * series[WEIGHT, 0]
+    squares, logs, product = previous * previous, 0.0, 1.0
+    gap, rho, innovation = -1.0, 0.0, 1.0
+    for i in range(1, n):
+        if abs(series[GAP, i] - gap) > 1e-6 * gap:
+            gap = series[GAP, i]
+            lost = decay(gap, theta)
+            rho, innovation = 1 - lost, lost * (2 - lost)
+        current = series[RESIDUAL, i] * series[WEIGHT, i]
+        squares += (current - rho * previous) ** 2 / innovation
+        previous = current
+        product *= innovation
+        if product < 1e-200:
+            logs, product = logs + np.log(product), 1.0
+    return n * np.log(squares / n + 1e-24) + logs + np.log(product)
+
+
+@kernel
+def fit_range(series: Floats, tolerance: float) -> float:
+    """The likeliest range, at most the series' length; 0 unless it beats 0 by Akaike's rule."""
+    low, high = np.log(0.01 / series.shape[1]), 0.0
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    at_left, at_right = deviance(series, np.exp(left)), deviance(series, np.exp(right))
+    while high - low > tolerance:
+        if at_left < at_right - 1e-7:
+            high, right, at_right = right, left, at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = deviance(series, np.exp(left))
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = deviance(series, np.exp(right))
+    return np.exp(left) if at_left < deviance(series, 0.0) - 2 else 0.0
+
+
+@inline
+def _solve(system: Floats, size: int) -> Floats:
+    """Solve normal equations whose right-hand side is the last column."""
+    solution = np.zeros(size + 3)
+    for k in range(size):
+        # The ridge settles basis functions that lie in a gap.
+        system[k, k] = system[k, k] * (1 + 1e-13) + 1e-12
+    for k in range(size):
+        for row in range(k + 1, size):
+            if system[row, k] != 0:
+                factor = system[row, k] / system[k, k]
+                for column in range(k, size + 4):
+                    system[row, column] -= factor * system[k, column]
+    for k in range(size - 1, -1, -1):
+        rest = system[k, size + 3]
+        for column in range(k + 1, size):
+            rest -= system[k, column] * solution[column]
+        solution[k] = rest / system[k, k]
+    return solution
+
+
+@kernel
+def subtract_mean(series: Floats, coefficients: Floats) -> None:
+    for i in range(series.shape[1]):
+        series[RESIDUAL, i] = series[VALUE, i] - mean_at(series[POSITION, i], coefficients)
+
+
+@kernel
+def fit_mean(series: Floats, size: int, theta: float) -> Floats:
+    """Generalised least squares with ``size`` basis functions. Sets the residuals."""
+    system = np.zeros((size + 3, size + 4))
+    row = np.zeros(size + 3)
+    before, old, old_value = 0, (0.0, 0.0, 0.0, 0.0), 0.0
+    for i in range(series.shape[1]):
+        lost = decay(series[GAP, i], theta) if i else 1.0
+        carried, weight = (1 - lost) * series[WEIGHT, max(i - 1, 0)], series[WEIGHT, i]
+        first, new = _basis(series[POSITION, i], size)
+        for k in range(before, first + 4):
+            row[k] = 0
+        for k in range(4):
+            row[before + k] -= carried * old[k]
+            row[first + k] += weight * new[k]
+        target = weight * series[VALUE, i] - carried * old_value
+        precision = 1 / (lost * (2 - lost))
+        for k in range(before, first + 4):
+            system[k, size + 3] += precision * row[k] * target
+            for column in range(before, first + 4):
+                system[k, column] += precision * row[k] * row[column]
+        before, old, old_value = first, new, series[VALUE, i]
+    coefficients = _solve(system, size)
+    subtract_mean(series, coefficients)
+    return coefficients
+
+
+@kernel
+def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Floats:
+    """The mean with ``smallest`` to ``largest`` terms that Schwarz's criterion prefers.
+
+    Each candidate has its own correlation range, unless ``theta`` is given (not NaN), so that
+    correlated noise is not taken for a mean.
+    """
+    stride = (series.shape[1] - 1) // _MOST_SAMPLES + 1
+    n = (series.shape[1] - 1) // stride + 1
+    thinned = np.zeros((5, n))
+    for i in range(n):
+        for row in (POSITION, VALUE, WEIGHT):
+            thinned[row, i] = series[row, i * stride]
+        thinned[GAP, i] = thinned[POSITION, i] - thinned[POSITION, max(i - 1, 0)]
+    best, lowest = np.zeros(4), np.inf
+    for size in _SIZES:
+        if size < smallest or size > max(min(largest, n // 4), smallest):
+            continue
+        fitted = theta
+        if np.isnan(theta):
+            fit_mean(thinned, size, 0.0)
+            fitted = fit_range(thinned, 0.2)
+        coefficients = fit_mean(thinned, size, fitted)
+        terms = size + (fitted > 0)
+        score = deviance(thinned, fitted) + terms * np.log(n) * n / (n - terms - 1)
+        if score < lowest:
+            best, lowest = coefficients, score
+    return best

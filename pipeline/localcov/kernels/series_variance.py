@@ -1,0 +1,163 @@
+"""Kim and Zhu's variance function, for many series on the same positions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels.jit import inline, kernel
+from localcov.kernels.series_noise import (
+    GAP,
+    POSITION,
+    RESIDUAL,
+    VALUE,
+    WEIGHT,
+    choose_mean,
+    decay,
+    fit_range,
+    mean_at,
+    subtract_mean,
+)
+from localcov.kernels.series_smooth import choose_bandwidth, smooth
+
+Floats = NDArray[np.float64]
+
+LEAST_SAMPLES = 5
+# Further rows of a series: how many values share the position, and their variance.
+_COUNT, _SCATTER = 5, 6
+
+
+@inline
+def _merge_ties(positions: Floats, values: Floats) -> Floats:
+    """The series of the positions that have a value."""
+    n, last = 0, np.nan
+    for i in range(len(values)):
+        if np.isfinite(values[i]) and positions[i] != last:
+            n, last = n + 1, positions[i]
+    series = np.zeros((7, n))
+    n, last = -1, np.nan
+    for i in range(len(values)):
+        if np.isfinite(values[i]):
+            if positions[i] != last:
+                n, last = n + 1, positions[i]
+            count, change = series[_COUNT, n] + 1, values[i] - series[VALUE, n]
+            series[POSITION, n], series[_COUNT, n] = last, count
+            series[VALUE, n] += change / count
+            series[_SCATTER, n] = (series[_SCATTER, n] + change**2 / count) * (count - 1) / count
+    return series
+
+
+@inline
+def _standardise(series: Floats) -> tuple[float, float, bool]:
+    """Bring positions to [0, 1] and values to [-1, 1]. Gives centre, unit and evenness."""
+    n, start = series.shape[1], series[POSITION, 0]
+    length = series[POSITION, n - 1] - start
+    low, high, scatter = np.inf, -np.inf, 0.0
+    for i in range(n):
+        low, high = min(low, series[VALUE, i]), max(high, series[VALUE, i])
+        scatter = max(scatter, series[_SCATTER, i])
+    centre, unit = (low + high) / 2, max((high - low) / 2, np.sqrt(scatter), 1e-150)
+    even = True
+    for i in range(n):
+        series[POSITION, i] = (series[POSITION, i] - start) / length
+        series[RESIDUAL, i] = series[VALUE, i] = (series[VALUE, i] - centre) / unit
+        series[_SCATTER, i] /= unit * unit
+        if i:
+            series[GAP, i] = max(series[POSITION, i] - series[POSITION, i - 1], 1e-17)
+            even &= abs(series[GAP, i] * (n - 1) - 1) < 0.01
+    if even:
+        series[GAP, :] = 1 / (n - 1)
+    return centre, unit, even
+
+
+@kernel
+def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
+    """An unbiased estimate of the variance from each pair of neighbours. Gives their mean."""
+    total, gap, lost = 0.0, -1.0, 1.0
+    for i in range(cells.shape[1]):
+        if series[GAP, i + 1] != gap:
+            gap = series[GAP, i + 1]
+            lost = decay(gap, theta)
+        step = series[RESIDUAL, i + 1] - series[RESIDUAL, i]
+        if series[VALUE, i + 1] == series[VALUE, i]:
+            step = 0.0  # A flat stretch stays flat, whatever the fitted mean does there.
+        cells[0, i] = (series[POSITION, i] + series[POSITION, i + 1]) / 2
+        cells[1, i], cells[2, i] = 0.0, step * step / (2 * lost)
+        for j in (i, i + 1):
+            # Rows that only repeat each other count once.
+            cells[1, i] += (series[_COUNT, j] if series[_SCATTER, j] > 0 else 1.0) / 2
+            cells[2, i] += series[_SCATTER, j] / 2
+        total += cells[2, i]
+    return total / cells.shape[1] + 1e-30
+
+
+@inline
+def _dispersion(series: Floats, cells: Floats, rho: float) -> float:
+    """The relative variance of a mean of cells, times their number; larger for heavy tails."""
+    total = squares = products = previous = 0.0
+    for i in range(cells.shape[1]):
+        ratio = cells[2, i] * series[WEIGHT, i] * series[WEIGHT, i + 1]
+        total, squares, products = total + ratio, squares + ratio**2, products + ratio * previous
+        previous = ratio
+    observed = (squares + 2 * products) * cells.shape[1] / (total * total + 1e-290) - 3
+    return max(observed, 2 + (1 - rho) ** 2)
+
+
+@kernel
+def variance_function(
+    positions: Floats,
+    values: Floats,
+    bandwidth: float,
+    theta: float,
+    terms: tuple[int, int],
+    out: Floats,
+) -> tuple[float, float, float]:
+    """Fill ``out`` with the variance, its relative standard error and the mean, at ``positions``.
+
+    Positions ascend. A ``bandwidth`` or ``theta`` of NaN is estimated, and the mean has from
+    ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth, the range and the length with data.
+    """
+    out[:] = np.nan
+    series = _merge_ties(positions, values)
+    n = series.shape[1]
+    if n < LEAST_SAMPLES:
+        return np.nan, np.nan, np.nan
+    start, end = series[POSITION, 0], series[POSITION, n - 1]
+    length = end - start
+    centre, unit, even = _standardise(series)
+    known = not np.isnan(theta)
+    width, fitted = min(bandwidth / length, 1e3), theta / length if known else 0.0
+
+    cells, pilot = np.empty((3, n - 1)), np.empty((2, n))
+    coefficients = np.zeros(4)
+    for turn in range(3):
+        level = _fill_cells(series, fitted, cells)
+        if np.isnan(bandwidth) and turn < 2:
+            width = choose_bandwidth(cells)
+        smooth(cells, 0.0, series[POSITION], width, np.int64(-1), pilot)
+        for i in range(n):
+            ratio = 1.0 if np.isnan(pilot[0, i]) else max(pilot[0, i] / level, 1e-3)
+            series[WEIGHT, i] = 1 / np.sqrt(ratio)
+        if turn < 2:
+            coefficients = choose_mean(series, terms[0], terms[1], theta / length)
+            subtract_mean(series, coefficients)
+        if not known:
+            fitted = fit_range(series, 0.005)
+        if len(coefficients) == 4 and (even or known or fitted == 0):
+            break  # Another turn would find the same cells, but for a common factor.
+    _fill_cells(series, fitted, cells)
+
+    targets = np.empty(len(positions))
+    for i in range(len(positions)):
+        targets[i] = (positions[i] - start) / length
+    smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, np.int64(-1), out)
+    lost = decay(1 / (n - 1), fitted)
+    # At the best bandwidth, the squared bias is a quarter of the variance.
+    dispersion = 1.25 * _dispersion(series, cells, 1 - lost)
+    of_level = 0.0 if known else (2 - lost) / (lost * n)
+    for i in range(len(positions)):
+        if start <= positions[i] <= end and not np.isnan(out[0, i]):
+            out[0, i] *= unit * unit
+            out[1, i] = np.sqrt(dispersion * max(out[1, i], 0.0) + of_level)
+            out[2, i] = centre + unit * mean_at(targets[i], coefficients)
+        else:
+            out[0, i] = out[1, i] = np.nan
+    return width * length, fitted * length, length

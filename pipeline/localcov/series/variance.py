@@ -1,0 +1,91 @@
+"""The variance function of series that share their positions: arrays in, arrays out."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from localcov.flags import NO_DATA, Flag
+from localcov.kernels.series_variance import variance_function
+
+Floats = NDArray[np.float64]
+
+TOO_FEW = Flag(2, "too_few_samples", "too few samples within the bandwidth")
+FLAT = Flag(4, "flat", "the values do not change within the bandwidth")
+LONG_RANGE = Flag(
+    8,
+    "long_correlation",
+    "the correlation lasts over a tenth of the series, so trust the shape more than the level",
+)
+FLAGS = (NO_DATA, TOO_FEW, FLAT, LONG_RANGE)
+
+# The least and the most terms of the mean.
+TRENDS = {"auto": (1, 1000), "constant": (1, 1), "linear": (2, 2)}
+PER_SAMPLE = ("variance", "sd", "lower", "upper", "local_variogram", "trend", "flags")
+PER_SERIES = ("bandwidth", "correlation_range")
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFunction:
+    """Call it with series along the last axis, to get `PER_SAMPLE` and then `PER_SERIES`.
+
+    ``positions`` are finite, in any order, and may repeat.
+    """
+
+    positions: Floats
+    bandwidth: float | None = None
+    correlation_range: float | None = None
+    trend: str = "auto"
+    level: float = 0.95
+
+    def __call__(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
+        order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
+        positions = np.array(self.positions[order], dtype=float)
+        rows = values.reshape(-1, len(positions))
+        found, fits = np.empty((len(rows), 3, len(positions))), np.empty((len(rows), 3))
+        given = [np.nan if v is None else v for v in (self.bandwidth, self.correlation_range)]
+        for i, row in enumerate(rows):
+            row = np.array(row[order], dtype=float)
+            fits[i] = variance_function(
+                positions, row, given[0], given[1], TRENDS[self.trend], found[i]
+            )
+        if not ascending:
+            found[..., order] = found.copy()
+
+        variance, error, mean = found.transpose(1, 0, 2)
+        bandwidth, theta, length = fits.T
+        lower, upper = (variance * np.interp(error, *table) for table in _band(self.level))
+        with np.errstate(divide="ignore"):
+            lost = -np.expm1(-_spacing(positions) / theta)
+        flags = np.zeros(variance.shape, np.uint8)
+        if self.correlation_range is None:
+            flags[theta > length / 10] = LONG_RANGE.mask
+        flags[variance == 0] = FLAT.mask
+        missing = np.isnan(variance)
+        flags[missing] = np.where(np.isfinite(rows[missing]), TOO_FEW.mask, NO_DATA.mask)
+
+        maps = variance, np.sqrt(variance), lower, upper, variance * lost[:, None], mean, flags
+        return (
+            *(each.reshape(values.shape) for each in maps),
+            *(each.reshape(values.shape[:-1]) for each in (bandwidth, theta)),
+        )
+
+
+def _spacing(positions: Floats) -> float:
+    """The median gap between distinct positions."""
+    gaps = np.diff(positions)
+    gaps = gaps[gaps > 0]
+    return float(np.median(gaps[:: 1 + len(gaps) // 100_000])) if len(gaps) else np.nan
+
+
+@cache
+def _band(level: float) -> tuple[tuple[Floats, Floats], ...]:
+    """The band's two factors against the relative standard error, from the χ² distribution."""
+    errors = np.geomspace(1e-5, 1.5, 400)
+    shape = errors**-2
+    tails = (1 + level) / 2, (1 - level) / 2
+    return tuple((errors, shape / special.gammaincinv(shape, tail)) for tail in tails)
