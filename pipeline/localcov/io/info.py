@@ -1,0 +1,190 @@
+"""What a file holds."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import pyproj
+import xarray as xr
+
+from localcov.errors import LocalcovError
+from localcov.grid import Grid
+from localcov.io import store
+from localcov.io.folder import Folder, folder_at
+from localcov.io.location import Location
+from localcov.io.raster import open_raster
+from localcov.io.report import describe, printable, size_text
+from localcov.io.tables import is_table
+
+
+class Info(dict[str, Any]):
+    """Facts about a file, as JSON values. Printed, it is a short text."""
+
+    def __repr__(self) -> str:
+        return "\n".join(map(printable, _lines(self)))
+
+
+def info(
+    path: str | os.PathLike[str],
+    *,
+    band: int | None = None,
+    var: str | None = None,
+    nodata: float | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Tell what a raster or a result holds, from its header and at most a small sample.
+
+    The dictionary prints as text. It has ``path``, ``kind`` ("raster" or "result") and
+    ``variables``, and where they apply ``grid``, ``estimator``, ``options``, ``input``,
+    ``complete``, and for an unfinished run ``chunks_done`` and ``chunks_total``.
+    """
+    location = Location.of(path, storage_options)
+    if is_table(path):
+        raise LocalcovError(f"{location} is a table: info describes rasters and stored results")
+    folder = folder_at(path, storage_options)
+    partial = folder.beside(store.PARTIAL)
+    if not location.web and not location.gdal_only:
+        status, pending = store.status_of(folder), store.status_of(partial)
+        if status:
+            found = _store(folder, status)
+            if pending:
+                found["replacement"] = f"{partial}, {pending}"
+            return found
+        if pending and not folder.is_file():
+            return _store(partial, pending._replace(complete=False))
+    if var is None and band is None and (dataset := _several(location)) is not None:
+        with dataset:
+            return _of(location, dataset)
+    raster = open_raster(path, band=band, var=var, nodata=nodata, storage_options=storage_options)
+    found = _of(location, raster.to_dataset(name=raster.name or "value").assign_attrs(raster.attrs))
+    if step := raster.encoding.get("localcov_step"):
+        found["rounded_to"] = float(step)
+    return found
+
+
+def _several(location: Location) -> xr.Dataset | None:
+    """A NetCDF file or Zarr store that is more than one raster, or is a result."""
+    netcdf = location.local and location.name.lower().endswith((".nc", ".nc4"))
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # The reader will say why.
+        if netcdf or location.is_zarr:
+            more = {} if netcdf else {"storage_options": dict(location.options) or None}
+            engine = "netcdf4" if netcdf else "zarr"
+            found = xr.open_dataset(
+                location.url, engine=engine, decode_coords="all", decode_times=False, **more
+            )
+            maps = sum(data.ndim >= 2 for data in found.data_vars.values())
+            if maps > 1 or "localcov_estimator" in found.attrs:
+                return found
+            found.close()
+    return None
+
+
+def _store(folder: Folder, status: store.Status) -> Info:
+    if store.root_attrs(folder):
+        with store.open_store(
+            folder.url, storage_options=folder.options, unfinished=True
+        ) as result:
+            found = _of(folder, result)
+            found |= {"format": store.FORMAT, "overviews": store.overview_factors(result)}
+            if summary := result.attrs.get("localcov_summary"):
+                found["summary"] = json.loads(summary)
+                found["in_words"] = describe(result, found["summary"])
+    else:
+        found = Info(path=str(folder), kind="result", variables={})
+    found |= {"complete": status.complete, "status": str(status)}
+    if not status.complete:
+        found |= {"chunks_done": status.done, "chunks_total": status.total}
+    return found
+
+
+def _of(where: object, dataset: xr.Dataset) -> Info:
+    attrs = dataset.attrs
+    made = attrs.get("localcov_estimator") not in (None, "ingest", "simulate")
+    found = Info(path=str(where), kind="result" if made else "raster")
+    found["variables"] = {
+        str(name): {
+            "sizes": {str(dim): size for dim, size in data.sizes.items()},
+            "dtype": str(data.dtype),
+            **{key: str(data.attrs[key]) for key in ("long_name", "units") if key in data.attrs},
+        }
+        for name, data in dataset.data_vars.items()
+    }
+    found["bytes"] = sum(data.nbytes for data in dataset.data_vars.values())
+    if maps := [data for data in dataset.data_vars.values() if data.ndim >= 2]:
+        with suppress(LocalcovError):
+            found["grid"] = _grid(Grid.of(maps[0]))
+    for name in ("estimator", "input", "version"):
+        if f"localcov_{name}" in attrs:
+            found[name] = str(attrs[f"localcov_{name}"])
+    with suppress(KeyError, TypeError, ValueError):
+        found["options"] = dict(json.loads(attrs["localcov_options"]))
+    return found
+
+
+def _grid(grid: Grid) -> dict[str, Any]:
+    rows, columns = grid.shape
+    found: dict[str, Any] = {"shape": [rows, columns], "crs": None}
+    if grid.crs_wkt:
+        crs = pyproj.CRS(grid.crs_wkt)
+        code = crs.to_authority()
+        found["crs"] = f"{':'.join(code)} ({crs.name})" if code else crs.name
+    if (t := grid.transform) is not None:
+        corners = [(c, r) for c in (0, columns) for r in (0, rows)]
+        x = [t.a * c + t.b * r + t.c for c, r in corners]
+        y = [t.d * c + t.e * r + t.f for c, r in corners]
+        axes = grid.pixel_axes([(rows - 1) / 2])[0]
+        found |= {
+            "transform": [t.a, t.b, t.c, t.d, t.e, t.f],
+            "bounds": [min(x), min(y), max(x), max(y)],
+            "pixel_size": [math.hypot(*axes[:, 0]), math.hypot(*axes[:, 1])],
+            "unit": grid.ground_unit,
+            "geographic": grid.geographic,
+        }
+    return found
+
+
+def _lines(found: Mapping[str, Any]) -> Iterator[str]:
+    kind = found["kind"]
+    if "estimator" in found:
+        kind += f" of localcov {found['estimator']}"
+    yield f"{found['path']}: {kind}" + (f", {found['status']}" if "status" in found else "")
+    for name, text in _rows(found):
+        yield f"  {name:<11} {text}"
+    width = max(map(len, found["variables"]), default=0)
+    for name, facts in found["variables"].items():
+        sizes = " x ".join(f"{dim} {size:,}" for dim, size in facts["sizes"].items())
+        units = facts.get("units", "1")
+        meaning = facts.get("long_name", "") + ("" if units == "1" else f" [{units}]")
+        yield f"    {name:<{width}}  {facts['dtype']:<7} ({sizes})  {meaning}".rstrip()
+    yield from found.get("in_words", ())
+    if found.get("complete") is False:
+        yield "Unless it still runs, finish it: give the same command again, with --resume."
+
+
+def _rows(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    if "input" in found:
+        yield "input", found["input"]
+    if options := found.get("options"):
+        yield "options", ", ".join(f"{name}={value}" for name, value in options.items())
+    if "version" in found:
+        stored = f", format {found['format']}" if "format" in found else ""
+        yield "written by", f"localcov {found['version']}{stored}"
+    if "replacement" in found:
+        yield "to follow", found["replacement"]
+    if grid := found.get("grid"):
+        yield "size", "{:,} rows x {:,} columns".format(*grid["shape"])
+        yield "CRS", grid["crs"] or "none"
+        if "bounds" in grid:
+            middle = " on the ground, in the middle row" if grid["geographic"] else ""
+            yield "pixel", "{:.4g} x {:.4g} ".format(*grid["pixel_size"]) + grid["unit"] + middle
+            yield "bounds", " ".join(f"{edge:.10g}" for edge in grid["bounds"])
+    if "rounded_to" in found:
+        yield "values", f"rounded to steps of {found['rounded_to']:g}"
+    if factors := found.get("overviews"):
+        yield "overviews", ", ".join(f"1:{factor}" for factor in factors)
+    if found["variables"]:
+        yield "variables", f"{size_text(found['bytes'])} in memory"
