@@ -1,0 +1,193 @@
+"""Filters that give a pixel's error of prediction from its neighbours, and their derivatives.
+
+All patterns of missing neighbours share one covariance matrix, so a batch of them is factorised
+side by side, one to a vector lane. A missing neighbour gets 0 as its inverse pivot, which takes
+it out of every solve.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels.jit import inline, kernel
+from localcov.kernels.matern_search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, SIZE, STRETCH
+from localcov.kernels.simd_double import LANES, aligned, inverse_root, load, spread, store
+from localcov.models.mixture import RATES, TAIL, Array
+
+Indices = NDArray[np.int64]
+
+#: A nugget, relative to the variance, that keeps the smoothest models positive definite.
+_JITTER = 1e-12
+
+
+class Filters(NamedTuple):
+    """The first two are by pattern, the others by batch, parameter, ... and lane.
+
+    ``tap_slopes`` holds the derivatives of the taps with their sign reversed.
+    """
+
+    taps: Array
+    variances: Array
+    tap_slopes: Array
+    variance_slopes: Array
+    information: Array
+
+
+@kernel
+def allocate(patterns: int, reach: int, parameters: int) -> Filters:
+    """Room for the filters of ``patterns`` patterns of ``reach`` pixels."""
+    batches = (patterns + LANES - 1) // LANES
+    return Filters(
+        np.empty((patterns, reach)),
+        np.empty(patterns),
+        aligned(batches * parameters * reach).reshape(batches, parameters, reach, LANES),
+        np.empty((batches, parameters, LANES)),
+        np.empty((batches, parameters, parameters, LANES)),
+    )
+
+
+@kernel
+def covariances(
+    fit: Any, weights: Array, lag_index: Indices, lags: Array, shares: Array, free: Indices
+) -> Array:
+    """The stencil's covariance matrix at the trial, and its derivative by each of ``free``.
+
+    A lag is the mean, weighted by ``shares``, over some (east, north) in ``lags``: more than one
+    if pixels are areas. Lag 0 is that of a pixel with itself.
+    """
+    u, v = fit.trial[STRETCH], fit.trial[SHEAR]
+    turn = math.cos(v), math.sin(v)
+    if fit.polar:
+        u, v = u * turn[0], u * turn[1]
+    mean = math.sqrt(1 + u * u + v * v)
+    table = np.zeros((SIZE, len(lags)))
+    for lag in range(len(lags)):
+        for point in range(len(shares)):
+            east, north = lags[lag, point, 0], lags[lag, point, 1]
+            square, plus, cross = east**2 + north**2, east**2 - north**2, 2 * east * north
+            value, by_nu, by_range, slope = _radial(mean * square - u * plus - v * cross, weights)
+            by_u, by_v = u / mean * square - plus, v / mean * square - cross
+            if fit.polar:
+                by_u, by_v = by_u * turn[0] + by_v * turn[1], by_v * u - by_u * v
+            table[LEVEL, lag] += shares[point] * value
+            table[NU, lag] += shares[point] * by_nu
+            table[LOG_RANGE, lag] += shares[point] * by_range
+            table[STRETCH, lag] += shares[point] * slope * by_u
+            table[SHEAR, lag] += shares[point] * slope * by_v
+    for p in range(NOISE):
+        table[p, 0] = (table[p, 0] + (len(shares) == 1) * weights[p, TAIL]) * (1 + _JITTER)
+    table[NOISE, 0] = 1
+    reach = len(lag_index)
+    matrices = np.empty((len(free) + 1, reach, reach))
+    for p in range(len(free) + 1):
+        row = free[p - 1] if p else LEVEL
+        for i in range(reach):
+            for j in range(reach):
+                matrices[p, i, j] = table[row, lag_index[i, j]]
+    for i in range(reach):
+        matrices[0, i, i] += fit.trial[NOISE]
+    return matrices
+
+
+@inline
+def _radial(square: float, weights: Array) -> tuple[float, float, float, float]:
+    """The mixture at a squared distance, and its derivatives by ν, log range and that square."""
+    value = by_nu = by_range = slope = 0.0
+    drop = math.expm1(-RATES[0] * square)
+    for m in range(TAIL):
+        value += weights[LEVEL, m] * (1 + drop)
+        by_nu += weights[NU, m] * (1 + drop)
+        by_range += weights[LOG_RANGE, m] * (1 + drop)
+        slope -= weights[LEVEL, m] * (1 + drop) * RATES[m]
+        drop *= 2 + drop  # The next Gaussian is the square of this one.
+    return value, by_nu, by_range, slope
+
+
+@kernel
+def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
+    """Fill ``filters`` for the patterns ``masks``, from the matrices of `covariances`."""
+    all_taps, variances, tap_slopes, variance_slopes, information = filters
+    batches, count, reach, _ = tap_slopes.shape
+    last = reach - 1
+    lower = aligned(reach * reach).reshape(reach, reach, LANES)
+    taps = aligned(reach).reshape(1, reach, LANES)
+    for batch in range(batches):
+        first = batch * LANES
+        for k in range(reach):
+            for lane in range(LANES):
+                lower[k, k, lane] = masks[min(first + lane, len(masks) - 1)] >> k & 1
+        _factorise(matrices, lower)
+        store(taps, (0, last), spread(1.0))
+        for k in range(last):
+            store(taps, (0, k), spread(0.0) - load(lower, (last, k)))
+        _solve_transposed(lower, taps)
+        for lane in range(min(LANES, len(masks) - first)):
+            variances[first + lane] = 1 / lower[last, last, lane] ** 2
+            for k in range(reach):
+                all_taps[first + lane, k] = taps[0, k, lane]
+
+        # With K the covariance and a the taps: dv = a'(dK)a, and da = -K⁻¹(dK)a over neighbours.
+        slopes = tap_slopes[batch]
+        for p in range(count):
+            by_variance = spread(0.0)
+            for i in range(reach):
+                total = spread(0.0)
+                for k in range(reach):
+                    total += spread(matrices[p + 1, i, k]) * load(taps, (0, k))
+                store(slopes, (p, i), total)
+                by_variance += total * load(taps, (0, i))
+            store(variance_slopes, (batch, p), by_variance)
+        _solve(lower, slopes)
+        precision = load(lower, (last, last)) * load(lower, (last, last))
+        for p in range(count):
+            for q in range(p + 1):
+                total = load(variance_slopes, (batch, p)) * load(variance_slopes, (batch, q))
+                total *= precision * spread(0.5)
+                for k in range(last):
+                    total += load(slopes, (p, k)) * load(slopes, (q, k))
+                store(information, (batch, p, q), total * precision)
+        _solve_transposed(lower, slopes)
+
+
+@kernel
+def _factorise(matrices: Array, lower: Array) -> None:
+    """Cholesky's factor in each lane. The diagonal comes as the mask, and leaves inverted."""
+    reach = len(lower)
+    for j in range(reach):
+        total = spread(matrices[0, j, j])
+        for k in range(j):
+            total -= load(lower, (j, k)) * load(lower, (j, k))
+        store(lower, (j, j), load(lower, (j, j)) * inverse_root(total))
+        for i in range(j + 1, reach, 2):  # Two rows at once share the loads of row j.
+            below = min(i + 1, reach - 1)
+            total, other = spread(matrices[0, i, j]), spread(matrices[0, below, j])
+            for k in range(j):
+                shared = load(lower, (j, k))
+                total -= load(lower, (i, k)) * shared
+                other -= load(lower, (below, k)) * shared
+            store(lower, (i, j), total * load(lower, (j, j)))
+            store(lower, (below, j), other * load(lower, (j, j)))
+
+
+@kernel
+def _solve(lower: Array, vectors: Array) -> None:
+    """Solve in place with the neighbours' part of the factor."""
+    for i in range(len(lower) - 1):
+        for p in range(len(vectors)):
+            total = load(vectors, (p, i))
+            for k in range(i):
+                total -= load(lower, (i, k)) * load(vectors, (p, k))
+            store(vectors, (p, i), total * load(lower, (i, i)))
+
+
+@kernel
+def _solve_transposed(lower: Array, vectors: Array) -> None:
+    last = len(lower) - 1
+    for i in range(last - 1, -1, -1):
+        for p in range(len(vectors)):
+            total = load(vectors, (p, i))
+            for k in range(last - 1, i, -1):
+                total -= load(lower, (k, i)) * load(vectors, (p, k))
+            store(vectors, (p, i), total * load(lower, (i, i)))

@@ -1,0 +1,179 @@
+"""Fitting a Matérn to a stack of windows, by whichever likelihood suits each.
+
+A complete window under an isotropic model is fitted to its binned power. Gaps and an oblique
+ellipse couple the frequencies, so there the likelihood is built from local predictions instead.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels.matern_bins import binned_power, fit_bins
+from localcov.kernels.matern_conditionals import fit_conditionals
+from localcov.kernels.matern_search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
+from localcov.models import mixture
+from localcov.models.gridded_periodogram import WeightedWaves
+from localcov.models.mixture import Array
+
+NU_BOUNDS = 0.05, 5.0
+#: In pixels: the shortest range, and the longest that the mixture can represent.
+RANGE_BOUNDS = 0.5, 2000.0
+LARGEST_RATIO = 20.0
+
+# The neighbours that predict a pixel: those within a squared radius, and some further out. A
+# cheap pass finds the start. Gaps make many patterns to solve, so there the neighbours are fewer.
+_START_STENCIL = 5, ()
+_GAP_STENCIL = 10, ((0, -5), (-5, 0), (-4, -4), (-4, 4), (0, -8), (-8, 0))
+_FULL_STENCIL = 26, ()
+_START_NU = 0.2, 0.4, 0.7, 1.0, 1.35, 1.75, 2.25, 3.0, 4.0
+_START_RANGE = 2, 4, 8, 16, 40
+_START_NUGGET = 0, 0.5, 3, 20, 150, 1e3, 1e4
+
+Fits = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The options of `spectral` that decide a window's fit. None is estimated."""
+
+    window: int
+    method: str = "debiased"
+    footprint: str = "point"
+    anisotropy: bool = False
+    nu: float | None = None
+    variance: float | None = None
+    range: float | None = None
+    nugget: float | None = None
+    anisotropy_ratio: float | None = None
+    anisotropy_angle: float | None = None
+
+    def blank_fits(self, scale: Array, pixel: float) -> Fits:
+        """One search for each window, with its bounds, and what is fixed in the window's units."""
+        fit = np.zeros(1, FIT)
+        stretch = math.sinh(math.log(LARGEST_RATIO))
+        fit["lower"] = -200, NU_BOUNDS[0], math.log(RANGE_BOUNDS[0]), 0, -stretch, -stretch
+        fit["upper"] = 200, NU_BOUNDS[1], math.log(4 * self.window), np.inf, stretch, stretch
+        ratio, angle = self.anisotropy_ratio, self.anisotropy_angle
+        fit["free"] = [
+            v is None for v in (self.variance, self.nu, self.range, self.nugget, ratio, angle)
+        ]
+        fit["free"][0, STRETCH:] &= self.anisotropy
+        fit["by_variance"] = self.variance is not None
+        fit["rescale"] = self.variance is None and not self.nugget
+        reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
+        fit["theta"][0, :NOISE] = -3, self.nu or 1, math.log(reach)
+        if ratio is not None or angle is not None:
+            fit["polar"] = True
+            fit["lower"][0, STRETCH:], fit["upper"][0, SHEAR] = (0, -np.inf), np.inf
+            fit["theta"][0, STRETCH] = math.sinh(math.log(ratio or 1))
+            fit["theta"][0, SHEAR] = 1 if angle is None else 2 * math.radians(90 - angle)
+        fits = np.repeat(fit.view(f"V{FIT.itemsize}"), len(scale)).view(FIT)
+        if self.variance:
+            fits["theta"][:, LEVEL] = math.log(self.variance) - 2 * np.log(scale)
+        if self.nugget:
+            fits["theta"][:, NOISE] = self.nugget / scale**2
+        for bound, limit in (("lower", np.minimum), ("upper", np.maximum)):
+            fits[bound][:, :NOISE] = limit(fits[bound][:, :NOISE], fits["theta"][:, :NOISE])
+        return fits
+
+
+def is_separable(axes: Array) -> bool:
+    """Whether rows and columns are at right angles on the ground."""
+    return bool(abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * abs(np.linalg.det(axes)))
+
+
+def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+    """Fit windows without gaps to their periodograms. ``axes`` keeps areas."""
+    size = model.window
+    start = model.nu, None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
+    if model.method == "classic":
+        sums = _waves(size).power(windows)
+        table, counts = _waves(size).expected_power(axes)
+        starts = _Starts.of(table, counts, *start, model.nugget != 0)
+    else:
+        # To 0.1%, so that rows of a geographic grid share their tables.
+        aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
+        table, counts, starts = _binned(size, aspect, model.footprint, *start, model.nugget != 0)
+        sums = np.zeros((len(windows), len(counts)))
+        labels = mixture.bins(size, aspect == 1)
+        binned_power(windows, mixture.basis(size), mixture.pooling(size), labels, sums)
+    np.copyto(fits["theta"][:, :STRETCH], starts.best(sums), where=fits["free"][0, :STRETCH] > 0)
+    fit_bins(sums, counts, table, fits)
+
+
+def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+    """Fit windows with any ellipse, of which all or none have gaps. ``axes`` keeps areas."""
+    # The approximation follows the order of the pixels, so make that the same on the ground.
+    signs = np.array([-1 if axes[0, 0] < 0 else 1, -1 if axes[1, 1] > 0 else 1])
+    windows, axes = np.ascontiguousarray(windows[:, :: signs[1], :: signs[0]]), axes * signs
+    offsets, shares = mixture.footprint_rule(model.footprint, 3)
+    within = np.array(list(product(offsets, offsets)))
+    weights = np.outer(shares, shares).ravel()
+    final = _GAP_STENCIL if np.isnan(windows[0]).any() else _FULL_STENCIL
+    for neighbours, tolerance in ((_START_STENCIL, 0.3), (final, 0.01)):
+        stencil, lag_index, lags = _stencil(*neighbours)
+        on_ground = (lags[:, None, ::-1] + within) @ axes.T
+        fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
+
+
+@dataclass(frozen=True)
+class _Starts:
+    """A coarse grid of models, from which the likeliest starts each search."""
+
+    theta: Array
+    #: Per model, the log of its expected power's geometric mean.
+    log_means: Array
+    #: Per bin and model, that mean over the expected power, and over the count of coefficients.
+    precisions: Array
+
+    @classmethod
+    def of(
+        cls, table: Array, counts: Array, nu: float | None, reach: float | None, noisy: bool
+    ) -> "_Starts":
+        grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
+        nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
+        exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
+        weights = np.exp(-nus[:, None] * exponents)
+        tail = weights[:, -1] / (2**nus - 1)
+        signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
+        nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
+        power = signal + np.outer(nuggets, table[mixture.NUGGET])
+        log_means = np.log(power) @ counts / counts.sum()
+        theta = np.stack([np.zeros_like(nus), nus, np.log(ranges), nuggets], axis=1)
+        return cls(theta, log_means, np.exp(log_means) / power.T / counts.sum())
+
+    def best(self, sums: Array) -> Array:
+        """For each row of ``sums``, the likeliest model at its best scale."""
+        misfits = sums @ self.precisions
+        best = misfits.argmin(axis=1)
+        factors = misfits[np.arange(len(sums)), best] / np.exp(self.log_means[best])
+        theta = self.theta[best]
+        theta[:, LEVEL], theta[:, NOISE] = np.log(factors), theta[:, NOISE] * factors
+        return theta
+
+
+@lru_cache(maxsize=16)
+def _binned(
+    size: int, aspect: float, footprint: str, nu: float | None, reach: float | None, noisy: bool
+) -> tuple[Array, Array, _Starts]:
+    table, counts = mixture.expected_power(size, aspect, footprint)
+    return table, counts, _Starts.of(table, counts, nu, reach, noisy)
+
+
+_waves = lru_cache(maxsize=2)(WeightedWaves.of)
+
+
+@lru_cache
+def _stencil(square: int, further: tuple[tuple[int, int], ...]) -> tuple[NDArray[np.int64], ...]:
+    """The earlier pixels and last the pixel itself, the index of each pair's lag, and the lags."""
+    span = range(-math.isqrt(square), math.isqrt(square) + 1)
+    stencil = [p for p in product(span, span) if p <= (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]
+    stencil = [*further, *stencil]
+    between = [max((a - c, b - d), (c - a, d - b)) for (a, b), (c, d) in product(stencil, stencil)]
+    lags, index = np.unique(between, axis=0, return_inverse=True)
+    return np.array(stencil), index.reshape(len(stencil), -1), lags
