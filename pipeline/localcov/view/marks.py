@@ -1,0 +1,74 @@
+"""What is drawn on every map, by whichever library: the relief and the anisotropy ticks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.coordinates import METRES
+from localcov.view.frame import Box, Frame
+from localcov.view.pyramid import Tile
+
+RATIO, ANGLE = "anisotropy_ratio", "anisotropy_angle"
+#: No tick is drawn below this ratio, which chance alone gives an isotropic surface.
+LEAST_RATIO = 1.1
+#: A tick has its full length from this ratio on.
+FULL_RATIO = 1.6
+
+
+def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
+    """Brightness from 0 to 1 under a light from the upper left; flat ground gets 0.71.
+
+    Slopes are scaled to the tile's own, so a plain, a mountain range and any unit all show.
+    """
+    height = tile.values[name].astype(np.float64)
+    rows, columns = height.shape
+    if min(rows, columns) < 2:
+        return np.where(np.isfinite(height), 0.71, np.nan).astype(np.float32)
+    height[~np.isfinite(height)] = np.nan
+    north, east = np.gradient(height, aspect * tile.box.height / rows, tile.box.width / columns)
+    north, east = (np.where(np.isnan(slope), 0, slope) for slope in (north, east))
+    steepness = np.hypot(north[::3, ::3], east[::3, ::3])
+    steepness = steepness[steepness > 0]
+    scale = 0.8 / np.percentile(steepness, 85) if steepness.size else 1.0
+    north, east = north * scale, east * scale
+    light = (0.5 * east - 0.5 * north + np.sqrt(0.5)) / np.sqrt(1 + east**2 + north**2)
+    return np.where(np.isnan(height), np.nan, np.clip(light, 0, 1)).astype(np.float32)
+
+
+def looks_like_terrain(sample: NDArray[Any], units: str) -> bool:
+    """Whether a hillshade suits a raster: its unit is a length or unknown, and it is smooth."""
+    if units.lower() not in ("", "1", "unknown", *METRES):
+        return False
+    sample = np.where(np.isfinite(sample), sample, np.nan).astype(float)
+    near, far = (np.abs(sample[:, lag:] - sample[:, :-lag]) for lag in (1, 2))
+    near, far = near[np.isfinite(near)], far[np.isfinite(far)]
+    # Doubling the lag doubles the differences on a slope, and adds about half in an image.
+    return not (near.size and far.size) or bool(far.mean() >= 1.6 * near.mean())
+
+
+class Ticks(NamedTuple):
+    """The ends of line segments."""
+
+    x0: NDArray[np.float64]
+    y0: NDArray[np.float64]
+    x1: NDArray[np.float64]
+    y1: NDArray[np.float64]
+
+
+def ticks(tile: Tile, frame: Frame, view: Box, across: float) -> Ticks:
+    """Ticks along the long axis, about ``across`` of them over the width of ``view``."""
+    aspect = frame.aspect(view.centre[1])
+    xs, ys = tile.centres()
+    cell_x, cell_y = tile.box.width / len(xs), tile.box.height / len(ys)
+    spacing = max(view.width / across, cell_x, cell_y * aspect)
+    every_x, every_y = round(spacing / cell_x), round(spacing / aspect / cell_y)
+    rows, columns = slice(every_y // 2, None, every_y), slice(every_x // 2, None, every_x)
+    ratio, angle = (tile.values[name][rows, columns] for name in (RATIO, ANGLE))
+    x, y = np.meshgrid(xs[columns], ys[rows])
+    shown = (ratio >= LEAST_RATIO) & np.isfinite(angle)
+    x, y = x[shown], y[shown]
+    step_x, step_y = frame.direction(angle[shown], y)
+    strength = np.minimum(np.log(ratio[shown]) / np.log(FULL_RATIO), 1)
+    half = 0.46 * spacing * (0.25 + 0.75 * strength) / np.hypot(step_x, step_y * aspect)
+    return Ticks(x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y)

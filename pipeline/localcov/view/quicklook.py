@@ -1,0 +1,83 @@
+"""One picture of any result."""
+
+import os
+from collections.abc import Mapping
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from localcov.errors import LocalcovError
+from localcov.view import point_plots, raster_plots, series_plots
+from localcov.view.opening import is_path, kind_of, open_result, scene_of
+from localcov.view.style import FAINT, INK, heading_of
+
+FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_DOTS_PER_INCH = 120
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, though pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+def quicklook(
+    result: xr.Dataset | str | os.PathLike[str],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    source: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Figure:
+    """Draw a result's main variables, and return the matplotlib figure.
+
+    ``result`` is what any localcov function returned, or where it was written. The picture is also
+    saved at ``path`` (PNG, PDF, SVG or JPEG), in place of any that is there. ``source`` is the
+    input raster or its path, for the hillshade; it is found by itself while it stays where it was.
+
+    A stored result of any size is drawn from its overviews in a second or two. A lazy one has to
+    be computed, so write a large one first.
+    """
+    if path is not None:
+        check_picture(path)
+    found = open_result(result, storage_options)
+    if found is None:
+        given = os.fspath(result) if isinstance(result, str | os.PathLike) else "this"
+        raise LocalcovError(f"{given} is not a result: give the output of a localcov command")
+    figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
+    kind = kind_of(found)
+    if kind == "series":
+        series_plots.draw(found, figure)
+    elif kind == "places":
+        point_plots.draw(found, figure)
+    else:
+        stored = result if is_path(result) else None
+        scene = scene_of(found, source, path=stored, storage_options=storage_options)
+        raster_plots.draw(scene, figure)
+    if kind != "series":
+        _add_heading(figure, *heading_of(found))
+    if path is not None:
+        figure.savefig(path, dpi=_DOTS_PER_INCH)
+    return figure
+
+
+def check_picture(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that no picture can be saved at."""
+    if Path(path).suffix.lower() not in FORMATS:
+        raise LocalcovError(f"{path} names no picture format: end it in .png, .pdf or .svg")
+    if not Path(path).parent.is_dir():
+        raise LocalcovError(f"the folder {Path(path).parent} does not exist: create it first")
+
+
+def _add_heading(figure: Figure, title: str, line: str) -> None:
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(
+        "compressed", rect=(0.1 / width, 0.05 / height, 1 - 0.2 / width, 1 - 0.8 / height)
+    )
+    left = 0.25 / width
+    figure.text(left, 1 - 0.38 / height, title, size=15, weight="bold", c=INK, parse_math=False)
+    figure.text(left, 1 - 0.62 / height, line, size=10, c=FAINT, parse_math=False)

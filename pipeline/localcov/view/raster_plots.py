@@ -1,0 +1,173 @@
+"""The picture of a gridded result: the input beside the maps that matter most."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from localcov.view import marks
+from localcov.view.frame import Frame
+from localcov.view.marks import ANGLE, RATIO
+from localcov.view.pyramid import Tile
+from localcov.view.scene import INPUT, Scene
+from localcov.view.style import (
+    BLANK,
+    FAINT,
+    INK,
+    Style,
+    input_style,
+    label_of,
+    number,
+    printable,
+    style_of,
+    title_of,
+)
+
+_PANELS = 4
+_PANEL_PIXELS = 700
+_PREFERRED = ("alpha", "alpha_se", "nu", "nu_se", "prediction", "sd", RATIO, "range", "roughness")
+
+
+def draw(scene: Scene, figure: Figure) -> None:
+    """Fill ``figure``, and give it the size that suits the raster's shape."""
+    assert scene.maps is not None
+    frame, layer = scene.frame, scene.first_layer
+    names = chosen(scene.names, _PANELS - scene.has_input)
+    box, size = frame.box, (_PANEL_PIXELS, _PANEL_PIXELS)
+    extra = [ANGLE] if scene.has_ticks and ANGLE not in names else []
+    tile = scene.maps.read([*names, *extra], box, size, layer)
+    assert tile is not None
+    ground = scene.read_input(box, size, layer)
+    panels = panel_grid(figure, len(names) + (ground is not None), _shape(frame))
+    relief = None
+    if ground is not None:
+        relief = _draw_input(panels[0], scene, ground, tile)
+    for axes, name in zip(panels[-len(names) :], names, strict=True):
+        style = style_of(name, scene.attrs(name), tile.values[name])
+        colour_bar(axes, _paint(axes, tile, name, style), style, label_of(name, scene.attrs(name)))
+        set_title(axes, title_of(name))
+        if ground is not None and relief is not None and not style.classes:
+            _drape(axes, ground, relief)
+        if name == RATIO and scene.has_ticks:
+            _draw_ticks(axes, tile, frame)
+    for axes in panels:
+        axes.set(xlim=(box.left, box.right), ylim=(box.bottom, box.top))
+        dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
+
+
+def chosen(names: list[str], count: int) -> list[str]:
+    """The ``count`` variables that say most."""
+    return sorted(names, key=lambda n: _PREFERRED.index(n) if n in _PREFERRED else 99)[:count]
+
+
+def panel_grid(figure: Figure, count: int, shape: float) -> list[Axes]:
+    """Axes for ``count`` maps whose height is ``shape`` times their width."""
+    shape = min(max(shape, 0.15), 3)
+    columns = min(count, 1 if shape < 0.3 else 4 if shape > 1.5 else 3 if count == 3 else 2)
+    rows = math.ceil(count / columns)
+    width = {1: 9.0 if shape < 0.5 else 5.5, 2: 4.7, 3: 3.8, 4: 2.7}[columns]
+    figure.set_size_inches(columns * (width + 1.05) + 0.7, rows * (width * shape + 0.45) + 1.2)
+    grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
+    return list(grid.flat)
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=11.5, weight="bold", color=INK, parse_math=False)
+
+
+def norm_of(style: Style) -> Normalize:
+    return (LogNorm if style.log else Normalize)(style.low, style.high)
+
+
+def colour_bar(axes: Axes, colours: ScalarMappable, style: Style, label: str) -> None:
+    place = axes.inset_axes((1.025, 0, 0.035, 1))
+    bar = axes.figure.colorbar(colours, cax=place)
+    bar.outline.set_visible(False)
+    place.tick_params(labelsize=8.5, colors=FAINT, length=2)
+    if style.classes:
+        names = [printable(flag.meaning, 24).replace("_", " ") for flag in style.classes]
+        bar.set_ticks(range(len(names)), labels=names, parse_math=False)
+        return
+    if style.ticks:
+        bar.set_ticks(style.ticks)
+    elif style.log:
+        bar.locator = LogLocator(subs=(1, 3) if style.high < 300 * style.low else (1,))
+        bar.minorlocator = NullLocator()
+    bar.formatter = FuncFormatter(lambda value, _: number(value, 6 if not style.log else 3))
+    bar.set_label(label, fontsize=8.5, color=FAINT, parse_math=False)
+
+
+def dress(axes: Axes, names: tuple[str, str], aspect: float, unsigned: bool = False) -> None:
+    """Give a map its true proportions and quiet axes."""
+    axes.set(aspect=aspect, facecolor=BLANK)
+    axes.spines[:].set_color("#c5ccd3")
+    axes.tick_params(labelsize=8.5, colors=FAINT, length=2)
+    signed: Callable[[float], float] = abs if unsigned else float
+    for axis, name in zip((axes.xaxis, axes.yaxis), names, strict=True):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{signed(value) + 0:,.10g}"))
+        axis.set_label_text(name, fontsize=9, color=FAINT, parse_math=False)
+    axes.label_outer()
+
+
+def _shape(frame: Frame) -> float:
+    return frame.box.height * frame.aspect() / frame.box.width
+
+
+def _paint(axes: Axes, tile: Tile, name: str, style: Style) -> ScalarMappable:
+    shown = style.shown(tile.values[name])
+    return _image(axes, tile, shown, cmap=style.colours, norm=norm_of(style))
+
+
+def _image(axes: Axes, tile: Tile, values: np.ndarray, **options: Any) -> ScalarMappable:
+    return axes.imshow(values, extent=tile.box, origin="lower", interpolation="nearest", **options)
+
+
+def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarray | None:
+    """Draw the input, and return the relief to lay over the other maps if it has one."""
+    filled = "prediction" in tile.values
+    if not scene.is_terrain:
+        style = input_style(ground.values[INPUT])
+        if filled:
+            style = style_of("prediction", {}, tile.values["prediction"])
+        label = label_of("value", scene.attrs(INPUT))
+        colour_bar(axes, _paint(axes, ground, INPUT, style), style, label)
+        set_title(axes, "Input")
+        return None
+    relief = marks.hillshade(ground, INPUT, scene.frame.aspect())
+    axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
+    set_title(axes, "Hillshade")
+    if filled:
+        axes.imshow(
+            np.where(np.isnan(relief), 1, np.nan),
+            extent=ground.box,
+            origin="lower",
+            cmap="autumn",
+            vmin=0.7,
+            vmax=1.7,
+            interpolation="nearest",
+        )
+        set_title(axes, "Hillshade, with gaps in orange")
+        return None
+    return relief
+
+
+def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
+    """Darken the shaded slopes a little, so that the eye finds the landforms under the colours."""
+    shadow = np.zeros((*relief.shape, 4), np.float32)
+    shadow[..., 3] = np.nan_to_num(0.3 * np.clip(0.85 - relief, 0, 1))
+    axes.imshow(shadow, extent=ground.box, origin="lower")
+
+
+def _draw_ticks(axes: Axes, tile: Tile, frame: Frame) -> None:
+    across = min(max(26 / math.sqrt(_shape(frame)), 8), 60)
+    ends = np.stack(marks.ticks(tile, frame, frame.box, across), axis=-1).reshape(-1, 2, 2)
+    axes.add_collection(LineCollection(list(ends), colors=INK, linewidths=1.2, capstyle="round"))
+    set_title(axes, "Anisotropy, with ticks along the grain")

@@ -1,0 +1,153 @@
+"""Colours, limits and labels of variables: the same in a picture and in the dashboard."""
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap
+from numpy.typing import NDArray
+
+from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
+
+INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
+#: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
+SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
+
+_TITLES = {
+    "alpha": "Smoothness, alpha",
+    "alpha_se": "Standard error of alpha",
+    "nu": "Smoothness, ν",
+    "nu_se": "Standard error of ν",
+    "anisotropy_ratio": "Anisotropy",
+    "anisotropy_angle": "Direction of the grain",
+    "sd": "Standard deviation",
+}
+_AMPLITUDES = {"roughness", "scale", "variance", "range", "nugget", "power", "microergodic"}
+
+
+def printable(text: object, longest: int = 120) -> str:
+    """Somebody's text on one line of bounded length."""
+    line = "".join(c if c.isprintable() else " " for c in str(text)).strip()
+    return line if len(line) <= longest else line[: longest - 1] + "…"
+
+
+def title_of(name: Hashable) -> str:
+    text = printable(name, 40)
+    return _TITLES.get(text, text[:1].upper() + text[1:].replace("_", " "))
+
+
+def unit_of(attrs: Mapping[Any, Any]) -> str:
+    unit = printable(attrs.get("units", ""), 30)
+    return {"1": "", "unknown": "", "degree": "°", "degrees": "°"}.get(unit, unit)
+
+
+def label_of(name: Hashable, attrs: Mapping[Any, Any], longest: int = 70) -> str:
+    """What a variable is, with its unit."""
+    text, unit = printable(attrs.get("long_name") or name, longest), unit_of(attrs)
+    return f"{text} ({unit})" if unit else text
+
+
+def options_of(result: xr.Dataset) -> dict[str, Any]:
+    """The options that made a result."""
+    try:
+        options = json.loads(result.attrs.get("localcov_options", "{}"))
+    except (TypeError, ValueError):
+        return {}
+    return options if isinstance(options, dict) else {}
+
+
+def heading_of(result: xr.Dataset) -> tuple[str, str]:
+    """A title that names the input, and a line that says what was done to it."""
+    location = str(result.attrs.get("localcov_input", "")).replace("\\", "/").rstrip("/")
+    title = result.attrs.get("title") or location.rpartition("/")[2]
+    main = ("method", "bandwidth", "order", "lag", "window", "stride", "max_distance", "log")
+    options = options_of(result)
+    usual = {"lag": 1, "stride": 1, "method": "pooled"}
+    said = [
+        key if options[key] is True else f"{key.replace('_', ' ')} {number(options[key])}"
+        for key in main
+        if options.get(key) and options[key] != usual.get(key)
+    ]
+    line = " · ".join([f"localcov {result.attrs.get('localcov_estimator', '')}", *said])
+    return printable(title, 80) or "localcov", printable(line)
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """A value for people: a few digits, and no exponent for everyday sizes."""
+    if not isinstance(value, int | float | np.number):
+        return printable(value, 40)
+    if np.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+@dataclass(frozen=True)
+class Style:
+    """How values become colours. With ``classes``, `shown` gives each cell's index among them."""
+
+    colours: Colormap
+    low: float
+    high: float
+    log: bool = False
+    classes: tuple[Flag, ...] = ()
+    ticks: tuple[float, ...] = ()
+
+    def shown(self, values: NDArray[Any]) -> NDArray[np.float32]:
+        """The numbers that the colour scale is applied to."""
+        if self.classes:
+            bits = as_bits(values)
+            index = np.zeros(values.shape, np.float32)
+            for position, flag in reversed(list(enumerate(self.classes))):
+                index[bits & flag.mask != 0] = position
+            return index
+        shown = values.astype(np.float32)
+        return np.maximum(shown, np.float32(self.low * 1e-6)) if self.log else shown
+
+
+def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
+    """Flags as integers, though a reader may have turned them into floats."""
+    return np.nan_to_num(flags, nan=NO_DATA.mask).astype(np.int64)
+
+
+def style_of(name: Hashable, attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
+    """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
+    name = str(name)
+    if "flag_masks" in attrs:
+        classes = (Flag(0, "clean", "clean"), *read_flags(attrs))
+        own = iter(SERIES * 8)
+        fixed = {0: "#f7f7f2", NO_DATA.mask: "#aab2bb", NOT_COMPUTED.mask: BLANK}
+        colours = ListedColormap([fixed.get(flag.mask) or next(own) for flag in classes])
+        return Style(colours, -0.5, len(classes) - 0.5, classes=classes)
+    if name == "anisotropy_angle":
+        return Style(colormaps["twilight"], 0, 180, ticks=(0, 45, 90, 135, 180))
+    values = sample[np.isfinite(sample)].astype(float)
+    if name in _AMPLITUDES and (values > 0).any():
+        low, high = _limits(values[values > 0])
+        log = high > 10 * low > 0
+        return Style(colormaps["cividis" if name == "range" else "plasma"], low, high, log)
+    if name == "sd":
+        return Style(colormaps["magma_r"], 0, _limits(values[values > 0])[1])
+    low, high = _limits(values)
+    if name == "anisotropy_ratio":
+        pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 256)))
+        return Style(pale, 1, max(high, 1.5))
+    return Style(colormaps["magma_r" if name.endswith("_se") else "viridis"], low, high)
+
+
+def input_style(sample: NDArray[Any]) -> Style:
+    """Greys, which leave colour to the results."""
+    return Style(colormaps["gray"], *_limits(sample[np.isfinite(sample)].astype(float)))
+
+
+def _limits(values: NDArray[np.float64]) -> tuple[float, float]:
+    if not values.size:
+        return 0.0, 1.0
+    low, high = np.percentile(values, [1, 99])
+    if high - low <= 1e-6 * abs(high):
+        margin = abs(high) / 10 or 1
+        return float(low - margin), float(high + margin)
+    return float(low), float(high)
