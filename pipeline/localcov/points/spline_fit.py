@@ -23,7 +23,10 @@ from localcov.points.windows import Survey
 
 _POINTS_PER_CENTRE = 140
 _CENTRES = (16, 1024)
-_STIFFNESS = (0.3, 30.0)
+# Just enough to carry the surfaces over gaps. The parameters can stand in for one another, so a
+# stiffer surface would push its own changes into the others. Few points lean towards one model.
+_STIFFNESS = np.array([0.1, 0.1, 0.1, 1.0])
+_AMPLE_POINTS = 4000
 
 
 def centres(survey: Survey) -> Floats:
@@ -177,7 +180,7 @@ def _limits(likelihood: _Likelihood, fixed: dict[int, Floats]) -> Floats:
 
 
 def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: int = 0) -> SplineFit:
-    """Fit the surfaces to the windows at ``xy``. The data choose how stiff each surface is."""
+    """Fit the surfaces to the windows at ``xy``."""
     usable, bands = local_fit.usable_bands(measured, variable)
     if not usable.any():
         raise LocalcovError(
@@ -192,22 +195,13 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     low, high = np.repeat(limits, surfaces.size, axis=1)
     free = np.ix_(low < high, low < high)
 
-    def inverse(curvature: Floats) -> Floats:
-        full = np.zeros_like(curvature)
-        full[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
-        return full
+    penalty = surfaces.penalty(_STIFFNESS * max(1, _AMPLE_POINTS / len(job.survey.xy)))
+    start = _start(likelihood, fixed, surfaces).clip(low, high)
+    coefficients, converged = _minimise(likelihood, penalty, start, low, high)
 
-    coefficients = _start(likelihood, fixed, surfaces).clip(low, high)
-    stiffness = np.full(4, 5.0)
-    for _ in range(12):
-        penalty = surfaces.penalty(stiffness)
-        coefficients, converged = _minimise(likelihood, penalty, coefficients, low, high)
-        bread = inverse(likelihood.derivatives(coefficients)[1] + penalty)
-        before, stiffness = stiffness, surfaces.restiffen(stiffness, coefficients, bread)
-        stiffness = stiffness.clip(*_STIFFNESS)
-        if np.abs(np.log(stiffness / before)).max() < 0.1:
-            break
-
+    curvature = likelihood.derivatives(coefficients)[1] + penalty
+    bread = np.zeros_like(curvature)
+    bread[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
     # The penalty in the sandwich stands for the bias of smoothing.
     covariance = bread @ (likelihood.score_covariance(coefficients) + penalty) @ bread
     blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
