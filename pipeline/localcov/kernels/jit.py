@@ -41,3 +41,9 @@ def exact_kernel(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """A small helper that is merged into its callers, so that their loops still vectorise."""
     return _compile(function, forceinline=True, **_OPTIONS)
+
+
+def helper(function: _Function) -> _Function:
+    """A function that only kernels may call. Without a way in from Python it compiles sooner."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(_Function, numba.njit(**options)(function))
