@@ -95,7 +95,7 @@ def run_layout(seed, count, exact, methods=("classic", "local", "spline")):
             fits[method] = [fit.at(np.vstack([DIAGONAL, MESH])) for fit in found]
         else:
             measured = local_fit.measure_places(DIAGONAL, jobs[method])
-            fits[method] = [local_fit.fit_measured(measured, {}, i) for i in range(count)]
+            fits[method] = [local_fit.fit_measured(measured, jobs[method], i) for i in range(count)]
     return {
         method: np.array([[fit["parameters"], fit["errors"]] for fit in found]).swapaxes(0, 1)
         for method, found in fits.items()

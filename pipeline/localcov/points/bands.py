@@ -38,6 +38,8 @@ class Bands(NamedTuple):
     """By variable and band."""
     response: Floats
     """Expected power of a Gaussian covariance of variance 1, by rung of `RATES` and band."""
+    noise: Floats
+    """Expected power of a nugget of 1. It is below 1 where places are measured repeatedly."""
     size: Floats
     """The band's weight in the likelihood. The sizes add up to about the sum of the weights."""
     spread: Floats
@@ -91,15 +93,24 @@ def _sums_by_lag(offsets: Floats, filters: Floats, edges: NDArray[np.intp]) -> F
 
 
 def measure(
-    offsets: Floats, weights: Floats, values: Floats, regressors: Floats, frequencies: Frequencies
+    offsets: Floats,
+    weights: Floats,
+    values: Floats,
+    noise: Floats,
+    regressors: Floats,
+    frequencies: Frequencies,
 ) -> Bands:
-    """The bands of ``values`` (by point and variable). ``regressors`` must span a plane."""
+    """The bands of ``values`` (by point and variable). ``regressors`` must span a plane.
+
+    ``noise`` is each point's share of the nugget.
+    """
     trend = orthonormal(regressors, weights)
     first = trend.shape[1]
     values = values - trend @ (trend.T @ (values * weights[:, None]))
     filters = _filters(offsets, weights, trend, frequencies)
-    sizes = np.einsum("kp,kp->k", filters, filters)
-    edges = np.r_[0, first + band_edges(sizes[first:], BANDS - 1)]
+    factors = np.column_stack([np.ones(len(weights)), noise, weights])
+    traces = np.vstack([part**2 @ factors for part in np.array_split(filters, 32)])
+    edges = np.r_[0, first + band_edges(traces[first:, 0], BANDS - 1)]
 
     def in_bands(by_filter: Floats) -> Floats:
         return np.stack([by_filter[low:high].sum(axis=0) for low, high in pairwise(edges)])
@@ -108,11 +119,8 @@ def measure(
         """Drop the trend's band, and add the band of what is left of ``total``."""
         return np.concatenate([by_band[1:], [total - by_band.sum(axis=0)]])
 
-    size = with_rest(in_bands(sizes), weights.sum())
+    size, of_noise, overlap = with_rest(in_bands(traces), weights @ factors).T
     power = with_rest(in_bands((filters @ values) ** 2), weights @ values**2)
-    overlap = with_rest(
-        in_bands(np.einsum("kp,kp,p->k", filters, filters, weights)), weights @ weights
-    )
     by_band = (_GAUSSIANS @ _sums_by_lag(offsets, filters, edges)).T
     response = with_rest(by_band, weights.sum() * _GAUSSIANS[:, 2])
 
@@ -120,7 +128,8 @@ def measure(
     divisor = np.where(used, size, np.inf)
     response = response.clip(0).T / divisor
     response[-1] = 1
-    return Bands(power.clip(0).T / divisor, response, size * used, overlap / divisor**2)
+    of_noise = np.where(used, of_noise / divisor, 1)
+    return Bands(power.clip(0).T / divisor, response, of_noise, size * used, overlap / divisor**2)
 
 
 def from_periodogram(found: Periodogram, frequencies: Frequencies, weights: Floats) -> Bands:
@@ -138,4 +147,5 @@ def from_periodogram(found: Periodogram, frequencies: Frequencies, weights: Floa
     size = sizes @ member
     average = member / gain[:, None] / member.sum(axis=0).clip(1)
     power = np.abs(found.amplitude[kept].T) ** 2 @ average
-    return Bands(power, density @ average, size, dependence / np.where(size > 0, size, np.inf))
+    spread = dependence / np.where(size > 0, size, np.inf)
+    return Bands(power, density @ average, np.ones(BANDS), size, spread)

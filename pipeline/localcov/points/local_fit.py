@@ -18,11 +18,11 @@ from localcov.points.windows import FEWEST_POINTS, REACH, Survey, Window
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")
 WHITE = Flag(4, "white_noise", "no spatial dependence was found, so only the nugget is given")
-NU_ON_BOUND = Flag(8, "nu_on_bound", "nu ended on a bound (consider fixing it with --nu)")
+NU_UNRESOLVED = Flag(8, "nu_unresolved", "the window does not determine nu (--nu fixes it)")
 RANGE_UNRESOLVED = Flag(16, "range_unresolved", "the window does not determine range and variance")
 NOT_CONVERGED = Flag(32, "not_converged", "the fit did not converge")
 FAR = Flag(64, "far_from_points", "the nearest point is over a third of a bandwidth away")
-FLAGS = (TOO_FEW, FLAT, WHITE, NU_ON_BOUND, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
+FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
 
 MOST_POINTS = 2400
 _FREQUENCIES_PER_POINT = 0.3
@@ -72,16 +72,25 @@ def _regressors(offsets: Floats, covariates: Floats) -> Floats:
     return np.hstack([terms[:, :3], *(varying * column[:, None] for column in covariates.T)])
 
 
+def _aligned(offsets: Floats) -> Floats:
+    """The offsets, turned if they lie along a slanting strip, so that a box fits them closely."""
+    turned = offsets @ np.linalg.eigh(np.cov(offsets.T))[1]
+    closer = np.ptp(turned, axis=0).prod() < 0.7 * np.ptp(offsets, axis=0).prod()
+    return turned if closer else offsets
+
+
 def _exact_bands(job: Job, window: Window) -> Bands:
     values, covariates = job.columns(window)
     points = len(values)
     count = job.frequencies or max(500, _FREQUENCIES_PER_POINT * points)
-    extent = np.ptp(window.offsets, axis=0)
+    offsets = _aligned(window.offsets)
+    extent = np.ptp(offsets, axis=0)
     sides = (1.15 * extent).clip(1e-3 * extent.max(), max(2 * REACH, extent.max()))
     frequencies = Frequencies.lowest(int(min(count, 0.45 * points)), sides)
     weights = window.weights / window.weights.max()
-    regressors = _regressors(window.offsets, covariates)
-    return banding.measure(window.offsets, weights, values, regressors, frequencies)
+    regressors = _regressors(offsets, covariates)
+    noise = job.survey.noise[window.index]
+    return banding.measure(offsets, weights, values, noise, regressors, frequencies)
 
 
 def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
@@ -92,7 +101,12 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
     frequencies = Frequencies.lowest(count, [periodogram.SIDE] * 2)
     regressors = np.column_stack([np.ones(len(values)), covariates])
     found = periodogram.local_periodogram(
-        window.offsets, window.weights, values, regressors, frequencies
+        window.offsets,
+        window.weights,
+        values,
+        job.survey.noise[window.index],
+        regressors,
+        frequencies,
     )
     return banding.from_periodogram(found, frequencies, window.weights)
 
@@ -106,6 +120,7 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
     found: Arrays = {
         "power": np.zeros((places, variables, banding.BANDS)),
         "response": np.zeros((places, len(banding.RATES), banding.BANDS)),
+        "noise": np.ones((places, banding.BANDS)),
         "size": np.zeros((places, banding.BANDS)),
         "spread": np.zeros((places, banding.BANDS)),
         "bandwidth": np.zeros(places),
@@ -151,24 +166,23 @@ def in_bandwidths(fixed: Mapping[int, float], bandwidth: Floats) -> dict[int, Fl
     }
 
 
-def shape_flags(errors: Floats, on_bound: NDArray[np.bool_]) -> NDArray[np.uint8]:
+def shape_flags(unresolved: NDArray[np.bool_]) -> NDArray[np.uint8]:
     """The flags for what a fit leaves undetermined."""
-    unresolved = on_bound[:, RANGE] | (errors[:, RANGE] > 1)
-    return (NU_ON_BOUND.mask * on_bound[:, NU] + RANGE_UNRESOLVED.mask * unresolved).astype("u1")
+    return (unresolved[:, [NU, RANGE]] @ [NU_UNRESOLVED.mask, RANGE_UNRESOLVED.mask]).astype("u1")
 
 
-def fit_measured(measured: Arrays, fixed: Mapping[int, float], variable: int = 0) -> Arrays:
+def fit_measured(measured: Arrays, job: Job, variable: int = 0) -> Arrays:
     """Parameters in the data's units and their relative errors, by place and parameter."""
     flags = measured["flags"][:, variable].copy()
     parameters, errors = np.full((2, len(flags), 4), np.nan)
     usable, bands = usable_bands(measured, variable)
     if usable.any():
         bandwidth = measured["bandwidth"][usable]
-        fit = whittle.fit(bands, in_bandwidths(fixed, bandwidth))
+        fit = whittle.fit(bands, in_bandwidths(job.fixed, bandwidth), 0 if job.classic else 1)
         value, error = np.exp(fit.parameters), fit.errors
         value[:, RANGE] *= bandwidth
-        doubts = shape_flags(error, fit.on_bound) + NOT_CONVERGED.mask * ~fit.converged
-        if NUGGET not in fixed:
+        doubts = shape_flags(fit.unresolved) + NOT_CONVERGED.mask * ~fit.converged
+        if NUGGET not in job.fixed:
             white = fit.evidence < _LEAST_EVIDENCE
             value[white], error[white], doubts[white] = np.nan, np.nan, WHITE.mask
             value[white, NUGGET] = whittle.window_variance(bands)[white]
@@ -183,4 +197,4 @@ def fit_places(xy: Floats, job: Job) -> Arrays:
     """One task: measure and fit the windows of a group of places."""
     measured = measure_places(xy, job)
     kept = {name: measured[name] for name in ("bandwidth", "points", "thinned")}
-    return {**kept, **fit_measured(measured, job.fixed)}
+    return {**kept, **fit_measured(measured, job)}

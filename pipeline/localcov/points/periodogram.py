@@ -38,9 +38,17 @@ def frequency_count(points: float) -> int:
 
 
 def local_periodogram(
-    offsets: Floats, weights: Floats, values: Floats, regressors: Floats, frequencies: Frequencies
+    offsets: Floats,
+    weights: Floats,
+    values: Floats,
+    noise: Floats | float,
+    regressors: Floats,
+    frequencies: Frequencies,
 ) -> Periodogram:
-    """The periodogram of ``values`` (by point and variable), once ``regressors`` are taken out."""
+    """The periodogram of ``values`` (by point and variable), once ``regressors`` are taken out.
+
+    ``noise`` is each point's share of the nugget.
+    """
     trend = orthonormal(regressors, weights)
     first = trend.shape[1]
     weighted = values * weights[:, None]
@@ -52,7 +60,7 @@ def local_periodogram(
 
     products = np.vstack([trend.T @ weighted, frequencies.transform(offsets, weighted)])
     coefficients = solve_triangular(factor, products, lower=True, check_finite=False)[first:]
-    gains, norms = _row_forms(factor, frequencies.gram(offsets, weights**2, trend), first)
+    gains, norms = _row_forms(factor, frequencies.gram(offsets, weights**2 * noise, trend), first)
 
     scale = np.prod(frequencies.sides / (2 * np.pi)) / weights.sum()
     lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5

@@ -11,6 +11,7 @@ from localcov.kernels.whitening import whitening
 from localcov.points.fourier import Floats
 from localcov.points.spline_fit import SplineFit
 from localcov.points.surfaces import Surfaces, variance_along
+from localcov.points.whittle import NUGGET
 from localcov.points.windows import Survey
 
 _AT_ONCE = 20_000
@@ -46,7 +47,9 @@ def _normal_equations(
 ) -> tuple[Floats, Floats]:
     """``G'V⁻¹G`` and ``G'V⁻¹y``, where a row of ``G`` is ``columns`` times the basis."""
     order = np.argsort(survey.rank)
-    root = whitening(survey.tree.data[order], errors.parameters(survey.xy[order]))
+    parameters = errors.parameters(survey.xy)
+    parameters[:, NUGGET] *= survey.noise
+    root = whitening(survey.tree.data[order], parameters[order])
     basis = errors.surfaces.basis(survey.xy[order])
     parts = [basis * column[:, None] for column in columns[order].T]
     design = sparse.hstack([*parts, sparse.csr_array(values[order, None])], format="csr")

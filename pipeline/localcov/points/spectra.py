@@ -16,7 +16,7 @@ from localcov.points.fourier import Floats, Frequencies
 from localcov.points.local_fit import Arrays
 from localcov.points.periodogram import REACH, SIDE
 from localcov.points.places import Indices, Places, Sample, map_places
-from localcov.points.windows import FEWEST_POINTS, WEIGHT, Survey
+from localcov.points.windows import FEWEST_POINTS, Survey
 
 _RING = 2
 """A ring's width, in steps of the frequency lattice. The weights blur about that much."""
@@ -51,7 +51,9 @@ class Spectra:
         site = sample.sites()[1] if clock else np.arange(len(survey.xy))
         rows = sparse.csr_array((np.ones(len(site), bool), (site, np.arange(len(site)))))
         if bandwidth is None:
-            bandwidth = survey.typical_bandwidth(max(20, WEIGHT * len(survey.xy) / len(site)))
+            bandwidth = survey.typical_bandwidth(
+                max(20, survey.weight * len(survey.xy) / len(site))
+            )
         values = sample.values if clock else survey.values
         return cls(survey, rows, values - values[0], covariates, bandwidth, clock)
 
@@ -106,7 +108,10 @@ def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
             continue
         values, covariates = np.hsplit(job.values[rows], [variables])
         regressors = np.column_stack([np.ones(len(rows)), covariates - covariates[:1]])
-        found = periodogram.local_periodogram(offsets, weights, values, regressors, frequencies)
+        noise = 1.0 if job.clock else job.survey.noise[rows]
+        found = periodogram.local_periodogram(
+            offsets, weights, values, noise, regressors, frequencies
+        )
         amplitude[place, time], noise_gain[place, time] = found.amplitude, found.noise_gain
     return {"amplitude": amplitude, "noise_gain": noise_gain}
 

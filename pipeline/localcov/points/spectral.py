@@ -43,7 +43,7 @@ def _local(job: Job, places: Places) -> Arrays:
     if (found["flags"] == TOO_FEW.mask).all():
         warnings.warn(
             f"no place has {FEWEST_POINTS} points around it: check the places' coordinates, and "
-            f"the bandwidth, for which about {job.survey.typical_bandwidth():.3g} "
+            f"the bandwidth, for which about {job.survey.typical_bandwidth(job.survey.weight):.3g} "
             f"({job.survey.ground.unit}) would suit",
             LocalcovWarning,
             stacklevel=2,

@@ -27,6 +27,9 @@ _CENTRES = (16, 1024)
 # stiffer surface would push its own changes into the others. Few points lean towards one model.
 _STIFFNESS = np.array([0.1, 0.1, 0.1, 1.0])
 _AMPLE_POINTS = 4000
+# Standard errors allow for the bias of smoothing, as if the true surfaces had this share of the
+# roughness that the penalty stands for.
+_ROUGHNESS = 0.2
 
 
 def centres(survey: Survey) -> Floats:
@@ -85,7 +88,7 @@ class SplineFit:
         errors = np.sqrt(np.column_stack([variance_along(basis, c) for c in self.covariance]))
         low, high = self.limits
         on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
-        flags = local_fit.shape_flags(errors, on_bound)
+        flags = local_fit.shape_flags(on_bound | (errors > 1))
         flags |= 0 if self.converged else local_fit.NOT_CONVERGED.mask
         return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
 
@@ -202,7 +205,6 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     curvature = likelihood.derivatives(coefficients)[1] + penalty
     bread = np.zeros_like(curvature)
     bread[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
-    # The penalty in the sandwich stands for the bias of smoothing.
-    covariance = bread @ (likelihood.score_covariance(coefficients) + penalty) @ bread
+    covariance = bread @ (likelihood.score_covariance(coefficients) + _ROUGHNESS * penalty) @ bread
     blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
     return SplineFit(surfaces, coefficients.reshape(4, -1), blocks.copy(), limits, converged)

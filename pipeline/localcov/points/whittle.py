@@ -21,6 +21,8 @@ NU_BOUNDS = (0.05, 5.0)
 RANGE_BOUNDS = (0.005, LONGEST_RANGE)
 LEAST_NUGGET = 1e-7
 """As a share of the window's variance: below this, the responses are lost in rounding."""
+_USUAL = np.log([[0.2, 1e-300, 1e-300, 1e-300], [1.5, 1e300, 1.5, 1e300]])
+"""Beyond these lower and upper values, a parameter meets a weak penalty."""
 
 Bools = NDArray[np.bool_]
 
@@ -29,7 +31,8 @@ class Fit(NamedTuple):
     parameters: Floats
     errors: Floats
     """Standard errors of the logarithms; 0 where fixed."""
-    on_bound: Bools
+    unresolved: Bools
+    """On a bound, or not known from the data to within a factor of e."""
     converged: Bools
     evidence: Floats
     """Deviance gained over white noise."""
@@ -40,7 +43,13 @@ def take(bands: Bands, which: NDArray[np.intp] | Bools | slice) -> Bands:
 
 
 def window_variance(bands: Bands) -> Floats:
-    return np.average(bands.power, weights=bands.size, axis=-1)
+    """The nugget that would explain the power by itself."""
+    return np.average(bands.power / bands.noise, weights=bands.size, axis=-1)
+
+
+def dependence(bands: Bands) -> Floats:
+    """The factor by which `loss` differs from a log-likelihood in scale."""
+    return np.average(bands.size * bands.spread, weights=bands.size, axis=-1)
 
 
 def _signal(bands: Bands, parameters: Floats) -> Floats:
@@ -51,7 +60,7 @@ def _signal(bands: Bands, parameters: Floats) -> Floats:
 
 def expected(bands: Bands, parameters: Floats) -> Floats:
     """The expected power, by window and band."""
-    return _signal(bands, parameters) + np.exp(parameters[:, NUGGET, None])
+    return _signal(bands, parameters) + np.exp(parameters[:, NUGGET, None]) * bands.noise
 
 
 def loss(bands: Bands, mean: Floats) -> Floats:
@@ -65,7 +74,7 @@ def slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
     share = variance[:, None] * scales.shares(RATES, nu, range_)
     by_nu, by_range = scales.log_share_slopes(RATES, nu, range_)
     rows = np.stack([share * by_nu, share, share * by_range, 0 * share], axis=1) @ bands.response
-    rows[:, NUGGET] = nugget[:, None]
+    rows[:, NUGGET] = nugget[:, None] * bands.noise
     mean = rows[:, VARIANCE] + rows[:, NUGGET]
     return mean, rows / mean[:, None]
 
@@ -89,6 +98,21 @@ def _inverse(information: Floats, free: Bools, damping: Floats | float) -> Float
     return np.linalg.inv(information * outer + diagonal[:, :, None] * np.eye(4)) * outer
 
 
+def _guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
+    """How far each parameter is beyond the usual, and the curvature of the penalty on that.
+
+    A window cannot tell a long range from an endless one, nor a smooth field from a smoother.
+    Left alone, such fits run along the likelihood's valley to absurd values.
+    """
+    excess = parameters - parameters.clip(*_USUAL)
+    return excess, strength * dependence(bands)[:, None] * (excess != 0)
+
+
+def _penalised(bands: Bands, parameters: Floats, strength: float) -> Floats:
+    excess, guide = _guide(bands, parameters, strength)
+    return loss(bands, expected(bands, parameters)) + 0.5 * (guide * excess**2).sum(axis=1)
+
+
 def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
     """The best of a coarse grid of shapes, each at its best level."""
     best, least = np.zeros_like(low), np.full(len(low), np.inf)
@@ -98,23 +122,25 @@ def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
         signal = _signal(bands, shape) + 1e-30
         weakest = np.where(bands.size > 0, signal, np.inf).min(axis=1)
         for nugget in np.outer((0.1, 1, 10, 300), weakest):
-            ratio = bands.power / (signal + nugget[:, None])
+            ratio = bands.power / (signal + nugget[:, None] * bands.noise)
             level = np.average(ratio, weights=bands.size, axis=1)
             shape[:, VARIANCE], shape[:, NUGGET] = np.log(level), np.log(level * nugget)
             trial = shape.clip(low, high)
-            mean = np.exp(trial[:, VARIANCE, None]) * signal + np.exp(trial[:, NUGGET, None])
-            value = loss(bands, mean)
+            levels = np.exp(trial[..., None])
+            value = loss(bands, levels[:, VARIANCE] * signal + levels[:, NUGGET] * bands.noise)
             better = value < least
             best[better], least[better] = trial[better], value[better]
     return best
 
 
 def _step(
-    bands: Bands, parameters: Floats, low: Floats, high: Floats, damping: Floats
+    bands: Bands, parameters: Floats, low: Floats, high: Floats, damping: Floats, strength: float
 ) -> tuple[Floats, Floats]:
     """A damped step of Fisher scoring within the bounds, and the gain that is still in sight."""
     mean, slope = slopes(bands, parameters)
     score, information = score_and_information(bands, mean, slope)
+    excess, guide = _guide(bands, parameters, strength)
+    score, information = score - guide * excess, information + guide[:, None] * np.eye(4)
     free = ~((parameters <= low) & (score <= 0) | (parameters >= high) & (score >= 0))
     gain = np.einsum("ni,nij,nj->n", score, _inverse(information, free, 1e-9), score)
 
@@ -156,34 +182,45 @@ def bounds(bands: Bands, fixed: Mapping[int, Floats]) -> tuple[Floats, Floats]:
     return np.log(limits[0]), np.log(limits[1])
 
 
-def fit(bands: Bands, fixed: Mapping[int, Floats]) -> Fit:
-    """Fit each window. ``power`` is by window and band, and not all zero in any window."""
+def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Fit:
+    """Fit each window. ``power`` is by window and band, and not all zero in any window.
+
+    ``strength`` multiplies the weak penalty on smoothness and range.
+    """
     low, high = bounds(bands, fixed)
     parameters = _start(bands, low, high)
-    value = loss(bands, expected(bands, parameters))
+    value = _penalised(bands, parameters, strength)
     damping, gain = np.full(len(low), 1e-3), np.full(len(low), np.inf)
     for _ in range(80):
         if not len(active := np.flatnonzero((gain > 1e-6) & (damping < 1e6))):
             break
         part = take(bands, active)
         trial, gain[active] = _step(
-            part, parameters[active], low[active], high[active], damping[active]
+            part, parameters[active], low[active], high[active], damping[active], strength
         )
-        new = loss(part, expected(part, trial))
+        new = _penalised(part, trial, strength)
         better = new < value[active]
         parameters[active[better]], value[active[better]] = trial[better], new[better]
         damping[active] = np.where(better, damping[active] / 5, 10 * damping[active].clip(1e-5))
         damping = damping.clip(1e-9)
 
     mean, slope = slopes(bands, parameters)
-    inverse = _inverse(score_and_information(bands, mean, slope)[1], low < high, 1e-12)
-    covariance = inverse @ score_covariance(bands, slope) @ inverse
-    white = loss(bands, window_variance(bands)[:, None])
-    dependence = np.average(bands.size * bands.spread, weights=bands.size, axis=1)
+    free = low < high
+    _, guide = _guide(bands, parameters, strength)
+    on_bound = free & ((parameters <= low) | (parameters >= high))
+    white = loss(bands, window_variance(bands)[:, None] * bands.noise)
     return Fit(
         parameters,
-        np.sqrt(np.abs(np.einsum("nii->ni", covariance))),
-        (low < high) & ((parameters <= low) | (parameters >= high)),
+        _errors(bands, mean, slope, free, guide),
+        on_bound | (_errors(bands, mean, slope, free, 0 * guide) > 1),
         gain < 0.01,
-        2 * (white - value) / dependence,
+        2 * (white - loss(bands, mean)) / dependence(bands),
     )
+
+
+def _errors(bands: Bands, mean: Floats, slope: Floats, free: Bools, guide: Floats) -> Floats:
+    """The sandwich. The penalty in its middle stands for the bias that the penalty may cause."""
+    penalty = guide[:, None] * np.eye(4)
+    bread = _inverse(score_and_information(bands, mean, slope)[1] + penalty, free, 1e-12)
+    middle = score_covariance(bands, slope) + dependence(bands)[:, None, None] * penalty
+    return np.sqrt(np.abs(np.einsum("nii->ni", bread @ middle @ bread)))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
@@ -14,8 +15,7 @@ from localcov.points.ground import Ground
 from localcov.points.places import Indices, Sample
 
 FEWEST_POINTS = 30
-WEIGHT = 400.0
-"""The sum of the weights that a chosen bandwidth aims at."""
+_WEIGHT = (200, 400)
 REACH = 2.0
 """A fit uses points up to this many bandwidths away."""
 
@@ -37,6 +37,8 @@ class Survey:
     ground: Ground
     xy: Floats
     values: Floats
+    noise: Floats
+    """The share of the nugget that is left in each place's mean."""
     tree: KDTree
     rank: Indices
     """A fixed random order, in which points are kept when a window has too many."""
@@ -44,17 +46,27 @@ class Survey:
     @classmethod
     def of(cls, sample: Sample) -> Survey:
         xy, site = sample.sites()
-        sums = np.column_stack([np.bincount(site, column) for column in sample.values.T])
+        values = sample.values
+        if len(xy) < len(site):  # Copies of a row are not further measurements.
+            rows = pd.DataFrame(np.column_stack([site, values])).drop_duplicates().to_numpy()
+            site, values = rows[:, 0].astype(np.intp), rows[:, 1:]
+        noise = 1 / np.bincount(site)
+        means = np.column_stack([np.bincount(site, column) * noise for column in values.T])
         tree = KDTree(sample.ground.embed(xy))
         rank = np.random.default_rng(0).permutation(len(xy))
-        return cls(sample.ground, xy, sums / np.bincount(site)[:, None], tree, rank)
+        return cls(sample.ground, xy, means, noise, tree, rank)
+
+    @property
+    def weight(self) -> float:
+        """The sum of the weights that a chosen bandwidth aims at: less in a small survey."""
+        return float(np.clip(6 * np.sqrt(len(self.xy)), *_WEIGHT))
 
     def _nearest(self, centre: Floats, count: int) -> Indices:
         return np.atleast_1d(
             self.tree.query(self.ground.embed(centre), min(count, len(self.xy)))[1]
         )
 
-    def bandwidth_at(self, centre: Floats, weight: float = WEIGHT) -> float:
+    def bandwidth_at(self, centre: Floats, weight: float) -> float:
         """The bandwidth at which the nearest points weigh ``weight``, or 60% of all there are."""
         near = self._nearest(centre, int(weight * REACH**2))
         squared = (self.ground.offsets(self.xy[near], centre) ** 2).sum(axis=1)
@@ -62,7 +74,7 @@ class Survey:
         excess = lambda log: np.exp(-squared / widest * np.exp(-log)).sum() - wanted  # noqa: E731
         return float(np.sqrt(widest * np.exp(brentq(excess, -200, 2, xtol=1e-12))))
 
-    def typical_bandwidth(self, weight: float = WEIGHT) -> float:
+    def typical_bandwidth(self, weight: float) -> float:
         """The median of `bandwidth_at` over the points."""
         some = self.xy[self.rank < 25]
         return float(np.median([self.bandwidth_at(centre, weight) for centre in some]))
@@ -79,8 +91,8 @@ class Survey:
     def window(self, centre: Floats, bandwidth: float | None, most: int) -> Window:
         """The window of a fit: the nearest points, or at ``most`` so many in a given bandwidth."""
         if bandwidth is None:
-            bandwidth = self.bandwidth_at(centre)
-            index = np.sort(self._nearest(centre, int(WEIGHT * REACH**2)))
+            bandwidth = self.bandwidth_at(centre, self.weight)
+            index = np.sort(self._nearest(centre, int(self.weight * REACH**2)))
             offsets = self.ground.offsets(self.xy[index], centre) / bandwidth
             squared = (offsets**2).sum(axis=1)
             near = squared <= (1.25 * REACH) ** 2
