@@ -29,8 +29,10 @@ from localcov.models.weights import OFFSETS, TAPS, WEIGHTS
 Floats = NDArray[np.float32]
 
 #: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
-#: unit variance of one term; the effective number of terms; and their plain weighted sum.
-LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL = range(5)
+#: unit variance of one term; the effective number of terms; their plain weighted sum; and the
+#: share of a term's neighbours that are there too.
+LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COMPANY = range(6)
+ROWS = COMPANY + 1
 
 _X = np.array(OFFSETS, np.float32)
 _W = np.array(WEIGHTS, np.float32)
@@ -38,10 +40,32 @@ _W = np.array(WEIGHTS, np.float32)
 _RIDGE = 0.5
 #: The level is carried towards the node only as far as adds this much variance per unit.
 _MOST_ADDED_VARIANCE = 1 / 30
-_STEEPEST, _LONGEST_STEP, _SETTLED, _MOST_STEPS = 6.0, 2.5, 0.03, 6
+_STEEPEST, _LONGEST_STEP, _SETTLED, _MOST_STEPS = 6.0, 2.5, 0.1, 6
+
+#: `_moments` of a window with one term in each block, under the weights and under their squares.
+_WHOLE = np.array([(w.sum() ** 2, w @ _X**2 / w.sum()) for w in (_W, _W**2)], np.float32)
 
 
 @inline
+def _census(ring: Floats, lag: int, node: int) -> Lanes:
+    """The sums of the blocks' counts and of their squares."""
+    total = squares = spread(0)
+    for slot in range(TAPS):
+        row = row_squares = spread(0)
+        for i in range(TAPS):
+            count = load(ring, (slot, lag, 1, i & 1, node + (i >> 1)))
+            row, row_squares = row + count, row_squares + count * count
+        total, squares = total + row, squares + row_squares
+    return total, squares
+
+
+@inline
+def _whole_moments(power: int, per_block: float) -> Lanes:
+    zero, second = spread(0), spread(_WHOLE[power, 1])
+    return spread(_WHOLE[power, 0] * per_block), zero, zero, second, zero, second
+
+
+@kernel
 def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: Floats) -> Lanes:
     """Total, centroid and central second moments under the weights of columns and of rows."""
     total = x = y = xx = xy = yy = spread(0)
@@ -63,15 +87,16 @@ def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: 
 
 
 @inline
-def _tilt(weights: Floats, axis: int, slope: Lanes) -> None:
-    """Set an axis' weights to ``w exp(-slope x)``."""
-    up = exp(slope * _X[TAPS // 2])
-    down = 1.0 / up
-    rise, fall = up * up, down * down
-    for i in range(TAPS // 2):
-        store(weights, (axis, TAPS // 2 + i), down * _W[TAPS // 2 + i])
-        store(weights, (axis, TAPS // 2 - 1 - i), up * _W[TAPS // 2 + i])
-        up, down = up * rise, down * fall
+def _tilt(weights: Floats, across: Lanes, along: Lanes) -> None:
+    """Set each axis' weights to ``w exp(-slope x)``."""
+    for axis in range(2):
+        up = exp((along if axis else across) * _X[TAPS // 2])
+        down = 1.0 / up
+        rise, fall = up * up, down * down
+        for i in range(TAPS // 2):
+            store(weights, (axis, TAPS // 2 + i), down * _W[TAPS // 2 + i])
+            store(weights, (axis, TAPS // 2 - 1 - i), up * _W[TAPS // 2 + i])
+            up, down = up * rise, down * fall
 
 
 @inline
@@ -88,22 +113,31 @@ def plain_weights() -> Floats:
 
 
 @kernel
-def fit_window(ring: Floats, first: int, lag: int, node: int, weights: Floats, out: Floats) -> None:
+def fit_window(
+    ring: Floats, first: int, lag: int, node: int, bandwidth: int, weights: Floats, out: Floats
+) -> None:
     """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
-    count, cx, cy, xx, xy, yy = _moments(ring, first, lag, 1, node, weights[0])
-    squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, 1, node, weights[1])
+    per_block = (2 * bandwidth / TAPS) ** 2
+    terms, pairs = _census(ring, lag, node)
+    counts, values = np.int64(1), np.int64(0)
+    if 2 * bandwidth % TAPS or any_positive(TAPS * TAPS * per_block - terms):
+        count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
+        squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])
+    else:
+        count, cx, cy, xx, xy, yy = _whole_moments(0, per_block)
+        squares, sx, sy, sxx, sxy, syy = _whole_moments(1, per_block)
     count = at_least(count, 1e-6)
     unit = at_least(squares, 1e-6) / (count * count)
     ridge = _RIDGE * unit
 
     # Newton's method. A quarter of the expected curvature steadies it where one block dominates.
-    tilted = weights[2]
     bx = by = level = plain = spread(0)
     moving = spread(1)
     for step in range(_MOST_STEPS):
-        _tilt(tilted, 0, bx)
-        _tilt(tilted, 1, by)
-        total, ux, uy, txx, txy, tyy = _moments(ring, first, lag, 0, node, tilted)
+        if step:
+            _tilt(weights[2], bx, by)
+        tilted = weights[2 if step else 0]
+        total, ux, uy, txx, txy, tyy = _moments(ring, first, lag, values, node, tilted)
         if step == 0:
             plain = total
         ux, uy = ux - cx, uy - cy
@@ -140,3 +174,4 @@ def fit_window(ring: Floats, first: int, lag: int, node: int, weights: Floats, o
     store(out, (BIAS, lag), unit * (1.0 + leverage))
     store(out, (SAMPLES, lag), 1.0 / unit)
     store(out, (TOTAL, lag), plain)
+    store(out, (COMPANY, lag), clip(pairs / (terms * per_block), 0.01, 1.0))

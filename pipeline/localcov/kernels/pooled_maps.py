@@ -76,6 +76,15 @@ def _between(above: Floats, below: Floats, row: int, i: int, fraction: float) ->
 
 
 @inline
+def _mark_missing(
+    pixels: NDArray[Any], first: int, stride: int, flags: Floats, count: int, out: Floats
+) -> None:
+    for x in range(uint64(count)):
+        flag = flags[x]
+        out[x] = flag if abs(pixels[first + x * stride]) < np.inf else _NO_DATA
+
+
+@inline
 def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     """``|B_q|`` of `localcov.models.powerlaw`, kept off its zeros."""
     if order == 1:
@@ -102,7 +111,7 @@ def draw_maps(
     """Fill ``flags`` and the six flattened ``maps``, which have room for one vector more."""
     width, log_lag = flags.shape[1], math.log(lag)
     above = np.zeros((FLAGS + 1, len(columns.calming)), np.float32)
-    below, state = np.zeros_like(above), np.zeros(len(columns.calming), np.float32)
+    below, here, state = np.zeros_like(above), np.zeros_like(above), np.zeros_like(above[0])
     alphas, errors, roughnesses, scales, ratios, angles = maps
     held = -2
     for y in range(len(rows.node)):
@@ -116,36 +125,48 @@ def draw_maps(
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
         pixels = values[rows.first + y * rows.stride]
         first, stride = uint64(columns.first), uint64(columns.stride)
-        for x in range(uint64(width)):
-            flag = near[x]
-            state[x] = flag if abs(pixels[first + x * stride]) < np.inf else _NO_DATA
+        if stride == 1:
+            _mark_missing(pixels, first, uint64(1), near, width, state)
+        else:
+            _mark_missing(pixels, first, stride, near, width, state)
         flat_blocks = flat[rows.block[y]]
         if flat_blocks.sum():
             for x in range(width):
                 if flat_blocks[columns.block[x]] and state[x] != _NO_DATA:
                     state[x] = FLAT
 
+        # Short loops let the processor overlap their long chains of arithmetic. Adding x - x
+        # carries a NaN through the functions that would lose it.
+        at = y * width
         for i in range(0, width, WIDTH):
             code = load(state, (i,))
             # The bits up to FLAT each stand alone, and mean that there is no value.
-            blank = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 0.0)
-            share = 1.0 / _between(above, below, VALID, i, fraction)
-            alpha = _between(above, below, ALPHA, i, fraction) * share + blank
+            valid = _between(above, below, VALID, i, fraction)
+            share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
+            alpha = _between(above, below, ALPHA, i, fraction) * share
             error = _between(above, below, ERROR, i, fraction) * share
-            roughness = exp(_between(above, below, LOG_VARIANCE, i, fraction) * share * 0.5) + blank
-            w1 = _between(above, below, W1, i, fraction) * share
-            w2 = _between(above, below, W2, i, fraction) * share
-            square = w1 * w1 + w2 * w2
-            size = sqrt(square)
-            stretch = exp(alpha * (0.5 * log(1.0 - square) - log_lag))
-            angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
-            at = (y * width + i,)
-            store(alphas, at, alpha)
-            store(errors, at, error * load(columns.calming, (i,)) * rows.calming[y] + blank)
-            store(roughnesses, at, roughness)
-            store(scales, at, roughness * stretch / _increment_factor(alpha, order) * roughness)
-            store(ratios, at, (1.0 + size) / (1.0 - size) + blank)
-            store(angles, at, if_less(angle, 180.0, fabs(angle), 0.0) + blank)
+            store(alphas, (at + i,), alpha)
+            store(errors, (at + i,), error * load(columns.calming, (i,)) * rows.calming[y])
             store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
+            for row in (LOG_VARIANCE, W1, W2):
+                store(here, (row, i), _between(above, below, row, i, fraction) * share)
+        for i in range(0, width, WIDTH):
+            w1, w2 = load(here, (W1, i)), load(here, (W2, i))
+            angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
+            store(angles, (at + i,), if_less(angle, 180.0, fabs(angle), 0.0) + (w1 - w1))
+        for i in range(0, width, WIDTH):
+            w1, w2 = load(here, (W1, i)), load(here, (W2, i))
+            square = w1 * w1 + w2 * w2
+            store(ratios, (at + i,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
+            store(here, (W1, i), 0.5 * log(1.0 - square) - log_lag)
+        for i in range(0, width, WIDTH):
+            level = load(here, (LOG_VARIANCE, i))
+            store(roughnesses, (at + i,), exp(level * 0.5) + (level - level))
+        for i in range(0, width, WIDTH):
+            store(here, (ALPHA, i), _increment_factor(load(alphas, (at + i,)), order))
+        for i in range(0, width, WIDTH):
+            roughness = load(roughnesses, (at + i,))
+            stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
+            store(scales, (at + i,), roughness * stretch / load(here, (ALPHA, i)) * roughness)
         for x in range(uint64(width)):
             flags[y, x] = np.int32(state[x])

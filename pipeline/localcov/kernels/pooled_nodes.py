@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from localcov.kernels.block_sums import drop_flat_blocks, sum_block_row
 from localcov.kernels.jit import inline, kernel
 from localcov.kernels.lag_covariance import LAGS
-from localcov.kernels.local_linear import LEVEL, SAMPLES, TOTAL, fit_window
+from localcov.kernels.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
 from localcov.kernels.power_fit import ALPHA_MARGIN, LARGEST_W, Scratch, fit_power_law
 from localcov.kernels.simd import (
     WIDTH,
@@ -42,6 +42,8 @@ class Model(NamedTuple):
     stencils: NDArray[np.int64]
     table: Floats
     white: Floats
+    bandwidth: int
+    lag: int
     order: int
     robust: bool
     noise: float
@@ -86,7 +88,7 @@ def _fit_row(
     for node in range(0, out.shape[1], WIDTH):
         fewest = least = spread(math.inf)
         for lag in range(LAGS):
-            fit_window(ring, first, lag, node, weights, levels)
+            fit_window(ring, first, lag, node, model.bandwidth, weights, levels)
             fewest = at_most(load(levels, (SAMPLES, lag)), fewest)
             least = at_most(load(levels, (TOTAL, lag)), least)
             if model.robust:  # A normal variable has the variance π/2 (E|x|)².
@@ -97,9 +99,9 @@ def _fit_row(
         store(out, (FLAGS, node), failure)
         if not any_positive(1.0 - failure):
             continue
-        bias = 0.25 if model.robust else 0.5
+        reach = model.lag / model.bandwidth
         c, alpha, w1, w2, error = fit_power_law(
-            levels, model.table, model.white, model.order, model.noise, bias, work
+            levels, model.table, model.white, model.order, model.noise, model.robust, reach, work
         )
         flags = if_less(alpha, ALPHA_MARGIN * 1.001, NOISE_LIKE, 0.0)
         flags += if_less(LARGEST_W**2 * 0.999, w1 * w1 + w2 * w2, EXTREME_RATIO, 0.0)
@@ -131,7 +133,7 @@ def fit_nodes(
     """
     ring = np.zeros((TAPS, LAGS, 2, 2, nodes.shape[2] + WIDTH), np.float32)
     lines = np.zeros((2, 2, max(blocks.columns[-1], len(blocks.columns))), np.float32)
-    levels = np.zeros((5, LAGS, WIDTH), np.float32)
+    levels = np.zeros((ROWS, LAGS, WIDTH), np.float32)
     left, columns, robust = blocks.left, blocks.columns, model.robust
     for block in range(len(blocks.rows) - 1):
         top, bottom, sums = blocks.rows[block], blocks.rows[block + 1], ring[block % TAPS]

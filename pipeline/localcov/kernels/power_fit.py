@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from localcov.kernels import lag_covariance as table_of
 from localcov.kernels.jit import inline, kernel
 from localcov.kernels.lag_covariance import ENTRY, LAGS, PAIRS
-from localcov.kernels.local_linear import BIAS, LEVEL, VARIANCE
+from localcov.kernels.local_linear import BIAS, COMPANY, LEVEL, SAMPLES, VARIANCE
 from localcov.kernels.simd import (
     WIDTH,
     Lanes,
@@ -35,6 +35,7 @@ Floats = NDArray[np.float32]
 ALPHA_MARGIN, LARGEST_W = 0.02, 0.9
 _EAST = np.array([z.real for z in DIRECTIONS], np.float32)
 _NORTH = np.array([z.imag for z in DIRECTIONS], np.float32)
+_LENGTHS = np.array([abs(m * z) for m in (1, 2) for z in DIRECTIONS], np.float32)
 #: Precision of a weak prior on w. It matters only near alpha 0, where the data say nothing of w.
 _W_PRIOR = 2.0
 #: Added to the diagonal of S as a share of it, so that a surface which is not quite a power law
@@ -51,11 +52,13 @@ class Scratch(NamedTuple):
     entries: Floats
     looked_up: Floats
     shares: Floats
+    thinning: Floats
 
 
 def scratch() -> Scratch:
-    shapes = (LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)
-    return Scratch(*(np.zeros(s, np.float32) for s in (*shapes, (2, PAIRS, WIDTH), (LAGS, WIDTH))))
+    shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
+    shapes += [(2, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
+    return Scratch(*(np.zeros(shape, np.float32) for shape in shapes))
 
 
 @inline
@@ -145,7 +148,28 @@ def _start(levels: Floats, noise: float, highest: float, signal: Floats) -> Lane
 
 
 @inline
-def _fill_covariance(white: Floats, noisy: bool, work: Scratch) -> None:
+def _thin(levels: Floats, reach: float, alpha: Lanes, out: Floats) -> None:
+    """What is left of S's terms between neighbours: in the covariance (its root), and in the bias.
+
+    S holds for a whole window. Among scattered gaps a term has fewer neighbours, and where the
+    level is carried out to an edge, the weights change within the length of a stencil. The
+    constants were fitted to simulated fields.
+    """
+    steepness = at_least(6.0 - 2.0 * alpha, 0.5)
+    for k in range(LAGS):
+        company, span = load(levels, (COMPANY, k)), reach * _LENGTHS[k]
+        inflation = load(levels, (VARIANCE, k)) * load(levels, (SAMPLES, k))
+        carried = at_least(sqrt(inflation) - 1.0, 0.0) * span
+        store(out, (0, k), sqrt(sqrt(company * sqrt(company)) / (1.0 + carried)))
+        store(out, (1, k), company / (1.0 + 0.5 * span + steepness * carried))
+
+
+@inline
+def _fill_covariance(
+    levels: Floats, white: Floats, noisy: bool, robust: bool, work: Scratch
+) -> None:
+    """Also undo the logarithm's bias in the residuals, and weight them."""
+    alone, bias = (2 * (math.pi - 2), 0.25) if robust else (2.0, 0.5)
     pair = 0
     for k in range(LAGS):
         for m in range(k + 1):
@@ -155,8 +179,13 @@ def _fill_covariance(white: Floats, noisy: bool, work: Scratch) -> None:
                 signal, noise = a * b, (1.0 - a) * (1.0 - b)
                 cross = 2.0 * sqrt(signal * noise) * load(work.looked_up, (1, pair))
                 s = s * signal + cross + noise * white[pair]
-            store(work.system, (k, m), s * (1 + _SLACK if k == m else 1.0))
+            kept = load(work.thinning, (0, k)) * load(work.thinning, (0, m))
+            store(work.system, (k, m), s * kept)
             pair += 1
+        store(work.system, (k, k), (alone + (s - alone) * kept) * (1 + _SLACK))
+        low = (alone + (s - alone) * load(work.thinning, (1, k))) * load(levels, (BIAS, k)) * bias
+        residual = load(work.system, (_RESIDUAL, k)) + low
+        store(work.system, (_RESIDUAL, k), residual / sqrt(load(levels, (VARIANCE, k))))
 
 
 @inline
@@ -179,17 +208,18 @@ def fit_power_law(
     white: Floats,
     order: int,
     noise: float,
-    bias: float,
+    robust: bool,
+    reach: float,
     work: Scratch,
 ) -> Lanes:
     """Return c, alpha, w1, w2 and alpha's standard error, after two Gauss-Newton steps.
 
-    ``noise`` is what the nugget adds to each variance. A level is too low by ``bias`` times S
-    times its `BIAS` row.
+    ``noise`` is what the nugget adds to each variance, and ``reach`` the lag in bandwidths.
     """
     highest = 2 * order - ALPHA_MARGIN
     c, alpha, w1, w2 = _start(levels, noise, highest, work.shares)
     system, normal, sizes = work.system, work.normal, table.shape
+    _thin(levels, reach, alpha, work.thinning)
     for _ in range(2):
         _place(
             work.corners, 0, (alpha - table_of.ALPHA_FIRST) * (1 / table_of.ALPHA_STEP), sizes[1]
@@ -213,11 +243,7 @@ def fit_power_law(
                 store(system, (_ALPHA, k), weight * length)
                 store(system, (_RESIDUAL, k), load(levels, (LEVEL, k)) - model)
                 length += math.log(2)
-        _fill_covariance(white, noise > 0, work)
-        for k in range(LAGS):
-            residual = load(system, (_RESIDUAL, k))
-            residual += bias * load(system, (k, k)) * load(levels, (BIAS, k))
-            store(system, (_RESIDUAL, k), residual / sqrt(load(levels, (VARIANCE, k))))
+        _fill_covariance(levels, white, noise > 0, robust, work)
         _factorise(system)
         _fill_normal_equations(w1, w2, work)
         _factorise(normal)

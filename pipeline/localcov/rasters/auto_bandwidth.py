@@ -36,7 +36,7 @@ def choose_bandwidth(
             "found no varying data to choose a bandwidth from: give one, such as 16"
         )
     ndim, side = patches[0].ndim, min(patches[0].shape)
-    candidates = _CANDIDATES[_CANDIDATES >= max(smallest, (48, 6, 3)[ndim - 1])].tolist() or [
+    candidates = _CANDIDATES[max(smallest, (48, 6, 3)[ndim - 1]) <= _CANDIDATES].tolist() or [
         smallest
     ]
     pilot = candidates[0]

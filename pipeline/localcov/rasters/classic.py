@@ -169,7 +169,7 @@ def _terms(values: Array, step: NDArray[np.int64], settings: Settings) -> tuple[
 def _moments(
     field: Array, taps: Array, degree: int, cells: Sequence[slice]
 ) -> dict[tuple[int, ...], Array]:
-    """Weighted sums of ``field`` times each product of up to ``degree`` offsets, by their powers."""
+    """Weighted sums of ``field`` times each product of up to ``degree`` offsets, by powers."""
     offsets = np.arange(len(taps)) - len(taps) // 2
     found: dict[tuple[int, ...], Array] = {(): field}
     for axis, wanted in enumerate(cells):

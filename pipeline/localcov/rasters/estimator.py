@@ -111,6 +111,9 @@ class Estimator:
     shared: Any = None
     #: Working memory of ``function`` per input pixel, beyond inputs and outputs.
     scratch_bytes: float = 16
+    #: An unchunked raster of up to this many pixels is one chunk. It suits a ``function`` that
+    #: takes less time than joining its chunks would.
+    whole_pixels: int = 0
     #: The dimensions to run along, if not the two spatial ones.
     dims: tuple[Hashable, ...] | None = None
     #: More attributes for the result.

@@ -109,6 +109,8 @@ class Job:
             thin = any(c < min(depth, source.sizes[d]) for c, d in zip(own, self.dims, strict=True))
             if not thin and math.prod(own) <= 4 * default ** len(own):
                 return own
+        elif source.size <= self.estimator.whole_pixels:
+            return [source.sizes[dim] for dim in self.dims]
         return [default] * len(self.dims)
 
     @property
@@ -223,6 +225,8 @@ class Job:
             variables[output.name] = xr.Variable(dims, arrays[output.name], output.attrs, encoding)
             coords.update(output.extra_dims.items())
             self.issued[output.name] = arrays[output.name].name
+            if arrays[output.name].npartitions == 1:
+                arrays[output.name].__dask_postcompute__ = lambda: (_hand_over, ())
         coords = {name: value for name, value in coords.items() if name not in variables}
         result = xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
         result.encoding["localcov_job"] = self
@@ -276,6 +280,13 @@ class _BlockRunner:
             else:
                 results[output.name] = np.asarray(found[output.name], output.dtype).reshape(shape)
         return results
+
+
+def _hand_over(blocks: Any) -> NDArray[Any]:
+    """The one chunk of an array. Dask would copy it, though it was made for this caller alone."""
+    while isinstance(blocks, list | tuple):
+        blocks = blocks[0]
+    return np.require(blocks, requirements=["W"])
 
 
 def _plain(values: NDArray[Any]) -> NDArray[Any]:

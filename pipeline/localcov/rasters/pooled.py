@@ -26,6 +26,7 @@ def describe(settings: Settings, stride: int, units: str) -> Estimator:
         tuple(outputs(settings, units, HIGHEST_ORDER)),
         halo=Lattice(settings.bandwidth).reach() + settings.order * settings.lag,
         stride=stride,
+        whole_pixels=6144**2,
         scratch_bytes=8 * settings.log + 128 / settings.bandwidth**2,
     )
 
@@ -118,6 +119,8 @@ def _model(settings: Settings, nugget: float, gain: float, dtype: Any) -> pooled
         np.array([(step, s[0], s[-1]) for step, s in zip(steps, starts, strict=True)], np.int64),
         table,
         white,
+        settings.bandwidth,
+        settings.lag,
         order,
         settings.robust,
         noise=min(noise_gain * nugget * gain * gain, 1e30),
