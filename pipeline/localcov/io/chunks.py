@@ -17,8 +17,10 @@ from numpy.typing import NDArray
 from localcov.io.folder import Folder
 
 #: Blosc's settings: docs/format.md has the measurements behind them.
-CODEC = {"cname": "lz4", "clevel": 5}
-_BLOSC = Blosc(**CODEC, shuffle=Blosc.SHUFFLE)
+CODEC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
+_BLOSC = Blosc(CODEC["cname"], CODEC["clevel"], Blosc.BITSHUFFLE)
+#: The same as Zarr 2 names it.
+CODEC_2 = _BLOSC.get_config()
 
 
 def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
@@ -68,6 +70,7 @@ class Array:
             piece = values[inside]
             if self.is_blank(piece):
                 continue
+            piece = round_bits(piece, self.keep_bits)
             if piece.shape != self.chunks:
                 missing = [(0, c - n) for c, n in zip(self.chunks, piece.shape, strict=True)]
                 piece = np.pad(piece, missing, constant_values=self.fill or 0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.flags import NO_DATA
 from localcov.io import overviews
-from localcov.io.chunks import Array, round_bits
+from localcov.io.chunks import Array
 from localcov.io.folder import Folder
 from localcov.io.store import INPUT, OVERVIEWS
 
@@ -126,7 +126,6 @@ class Layout:
                 break
             if factor > 1:
                 values = overviews.coarsen(values, name)
-            values = round_bits(values, array.keep_bits)
             files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
         return files
 
@@ -145,7 +144,7 @@ class Layout:
             start = origin * scales
             stop = np.minimum((origin + array.chunks) * scales, finer.shape)
             values = overviews.coarsen(finer.read(folder, start, stop - start), name)
-            files |= array.encode(origin, round_bits(values, array.keep_bits))
+            files |= array.encode(origin, values)
         return files
 
 

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 STEP = 4
 #: Levels go on until the longer side has at most this many cells.
 SMALLEST = 1024
+#: Rows that are reduced at a time, so that they stay in the cache.
+_STRIP = 32 * STEP
 
 
 def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
@@ -31,12 +33,17 @@ def coarsen(values: NDArray[Any], name: Hashable) -> NDArray[Any]:
         return _majority(values) if name == "flags" else values[..., ::STEP, ::STEP]
     values = _padded(values, np.nan)
     with np.errstate(all="ignore"):
-        if not str(name).endswith("angle"):
-            return _mean(values)
-        doubled = values * values.dtype.type(np.pi / 90)
-        angle = np.arctan2(_mean(np.sin(doubled)), _mean(np.cos(doubled, out=doubled)))
-        angle *= values.dtype.type(90 / np.pi)
-        return angle + (angle < 0) * values.dtype.type(180)
+        reduce = _mean_axis if str(name).endswith("angle") else _mean
+        strips = range(0, values.shape[-2], _STRIP)
+        return np.concatenate([reduce(values[..., top : top + _STRIP, :]) for top in strips], -2)
+
+
+def _mean_axis(degrees: NDArray[Any]) -> NDArray[Any]:
+    number = degrees.dtype.type
+    doubled = degrees * number(np.pi / 90)
+    angle = np.arctan2(_mean(np.sin(doubled)), _mean(np.cos(doubled, out=doubled)))
+    angle *= number(90 / np.pi)
+    return angle + (angle < 0) * number(180)
 
 
 def _padded(values: NDArray[Any], fill: float) -> NDArray[Any]:

@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore
 from localcov.errors import LocalcovError
 from localcov.flags import NOT_COMPUTED
 from localcov.grid import GRID_MAPPING, Grid
-from localcov.io.chunks import CODEC, Array
+from localcov.io.chunks import CODEC, CODEC_2, Array
 from localcov.io.layout import Layout, Tiles, map_array
 from localcov.io.store import FORMAT, INPUT, OVERVIEWS, ROOT
 
@@ -102,7 +102,7 @@ class Skeleton:
                 "order": "C",
                 "filters": None,
                 "dimension_separator": "/",
-                "compressor": {"id": "blosc", **CODEC, "shuffle": 1, "blocksize": 0},
+                "compressor": CODEC_2,
             }
         return {"zarr_consolidated_format": 1, "metadata": found}
 
@@ -133,7 +133,7 @@ def _describe(
     for name, variable in dataset.variables.items():
         attrs = {key: value for key, value in variable.attrs.items() if key != "coordinates"}
         encoding: dict[str, Any] = {
-            "compressors": [BloscCodec(**CODEC, shuffle="shuffle")],
+            "compressors": [BloscCodec(**CODEC)],
             "chunk_key_encoding": _KEYS,
         }
         if array := arrays.get(str(name)):

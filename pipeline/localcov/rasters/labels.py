@@ -20,7 +20,7 @@ def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
         "localcov_estimator": estimator.name,
         "localcov_options": json.dumps(dict(estimator.options), sort_keys=True),
         "localcov_input": str(source.encoding.get("localcov_input", "an array")),
-        "localcov_input_options": source.encoding.get("localcov_input_options", "{}"),
+        "localcov_input_options": json.dumps(source.encoding.get("localcov_read", {})),
         "localcov_version": __version__,
         **estimator.attrs,
     }

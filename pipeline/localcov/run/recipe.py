@@ -66,10 +66,8 @@ def _shown(value: Any) -> str:
 
 
 def _identity(data: xr.DataArray) -> str:
-    """The reader's fingerprint of a file, or else dask's name for the array, or its pixels."""
-    if data.chunks:
-        return str(data.encoding.get("localcov_fingerprint") or data.data.name)
-    return tokenize(data.variable)
+    """Dask's name for the array, which holds the reader's fingerprint of a file; or its pixels."""
+    return str(data.data.name) if data.chunks else tokenize(data.variable)
 
 
 def _parsed(options: object) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Cluster:
 
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client
-        self._threads, self._counted = 1, 0.0
+        self._threads, self._counted, self._idle = 1, 0.0, 0
         with self._translated():
             self._await_worker(waiting)
             self._check_versions()
@@ -95,7 +95,11 @@ class Cluster:
     def threads(self) -> int:
         if time.monotonic() > self._counted + 2:
             with self._translated():
-                self._threads = max(sum(self.client.nthreads().values()), 1)
+                found = sum(self.client.nthreads().values())
+            self._threads, self._idle = max(found, 1), 0 if found else self._idle + 1
+            if self._idle == 5:
+                message = "the scheduler has lost all its workers: waiting for new ones"
+                warnings.warn(message, LocalcovWarning, stacklevel=2)
             self._counted = time.monotonic()
         return self._threads
 
@@ -134,7 +138,7 @@ class Cluster:
                     key = f"localcov-{call[0]}-{uuid.uuid4().hex}"
                     future = self.client.submit(_on_worker, name, run, call, key=key)
                 elif call[0] == "region":
-                    future = self.client.compute(tasks.graph(*call[1:]))
+                    future = self.client.get(*tasks.graph(*call[1:]), sync=False)
                 else:
                     future = self.client.submit(tasks.writer.store_overview, *call[1:], pure=False)
             futures.add(future)

@@ -1,12 +1,16 @@
 """What a worker does. It reads the input and writes the store itself, and returns only counts."""
 
 import time
+import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
-from dask.delayed import Delayed
+import dask.array as da
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
@@ -55,10 +59,12 @@ class Writer:
 
     def store_tile(self, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
         """Write the values, then the flags that vouch for them, and last the receipt."""
+        values: dict[str, bytes] = {}
+        flags: dict[str, bytes] = {}
+        for name, cells in maps.items():
+            (flags if name == "flags" else values).update(self.layout.encode(index, name, cells))
         self.fence()
-        size = 0
-        for name in sorted(maps, key=lambda name: name == "flags"):
-            size += self.put(self.layout.encode(index, name, maps[name]))
+        size = self.put(values) + self.put(flags)
         tally = Tally.of(self.layout, index, maps)
         self.put({receipt_key(index): tally.dumps()})
         return Done(1, size, tally)
@@ -95,32 +101,40 @@ class Tasks:
             raise
         return done._replace(seconds=time.perf_counter() - start)
 
-    def graph(self, indices: Sequence[Index], store: bool = True) -> Delayed:
-        """The graph that computes and stores these tiles."""
+    def graph(self, indices: Sequence[Index], store: bool = True) -> tuple[dict[Any, Any], str]:
+        """The graph that computes and stores these tiles, and the key of its outcome."""
         box, layout = box_around(indices), self.writer.layout
         arrays = self.work.region(box)
-        blocks = {name: arrays[name].to_delayed(optimize_graph=False) for name in layout.needed}
-        writer = self.writer if store else Writer(layout, self.writer.folder, None)
-        store_tile = dask.delayed(writer.store_tile, pure=False)
-        lead, stored = len(layout.tiles.layers), []
+        writer = self.writer if store else replace(self.writer, lease=None)
+        lead, last = len(layout.tiles.layers), f"stored-{uuid.uuid4().hex}"
+        stores, blocks = {}, []
         for index in indices:
             at = [i - span.start for i, span in zip(index, box, strict=True)]
-            maps = {
-                name: grid[(*at[:lead], *[0] * (grid.ndim - len(at)), *at[lead:])]
-                for name, grid in blocks.items()
-            }
-            stored.append(store_tile(index, maps))
-        return dask.delayed(_together, pure=False)(*stored)
+            keys = [
+                (arrays[name].name, *at[:lead], *[0] * (arrays[name].ndim - len(at)), *at[lead:])
+                for name in layout.needed
+            ]
+            key = (last, *index)
+            stores[key] = Task(key, partial(_store, writer, index), *map(TaskRef, keys))
+            blocks += keys
+        # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
+        whole = HighLevelGraph.merge(*(arrays[name].dask for name in layout.needed))
+        graph = dict(da.optimize(whole, blocks))
+        return graph | stores | {last: Task(last, _together, *map(TaskRef, stores))}, last
 
     def region(self, indices: Sequence[Index], store: bool = True) -> Done:
         """Compute and store these tiles, on this thread alone."""
         if store:
             self.writer.fence()
-        done: Done = self.graph(indices, store).compute(scheduler="synchronous")
+        done: Done = dask.get(*self.graph(indices, store))
         return done
 
     def overview(self, factor: int, index: Index) -> Done:
         return self.writer.store_overview(factor, index)
+
+
+def _store(writer: Writer, index: Index, *maps: NDArray[Any]) -> Done:
+    return writer.store_tile(index, dict(zip(writer.layout.needed, maps, strict=True)))
 
 
 def _together(*parts: Done) -> Done:
