@@ -9,6 +9,19 @@ Floats = NDArray[np.float64]
 
 
 @kernel
+def powers(turns: NDArray[np.complex128], last: int) -> NDArray[np.complex128]:
+    """The powers from ``-last`` to ``last``, a row each, of numbers on the unit circle."""
+    rows = np.empty((2 * last + 1, len(turns)), dtype=np.complex128)
+    rows[last] = 1
+    for power in range(1, last + 1):
+        before, rising, falling = rows[last + power - 1], rows[last + power], rows[last - power]
+        for point in range(len(turns)):
+            rising[point] = before[point] * turns[point]
+            falling[point] = rising[point].conjugate()
+    return rows
+
+
+@kernel
 def fill_gram(
     table: NDArray[np.complex128], zero: int, steps: NDArray[np.int64], gram: Floats, first: int
 ) -> None:

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from localcov.kernels import triangular
 from localcov.kernels.scattered import add_by_lag
 from localcov.models import scales
-from localcov.points.fourier import RIDGE, Floats, Frequencies, cholesky, orthonormal, solve_lower
+from localcov.points.fourier import RIDGE, Floats, Frequencies, cholesky, orthonormal
 from localcov.points.periodogram import Periodogram
 
 BANDS = 16
@@ -71,7 +72,7 @@ def _filters(offsets: Floats, weights: Floats, trend: Floats, frequencies: Frequ
     rows = np.empty((len(gram), len(weights)))
     rows[:first] = trend.T * weights
     frequencies.waves(offsets, weights, rows[first:])
-    return solve_lower(factor, rows)
+    return triangular.solve(factor, rows)
 
 
 def _sums_by_lag(offsets: Floats, filters: Floats, edges: NDArray[np.intp]) -> Floats:

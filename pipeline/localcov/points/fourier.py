@@ -11,12 +11,13 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from localcov.kernels.scattered import fill_gram
+from localcov.kernels import triangular
+from localcov.kernels.scattered import fill_gram, powers
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 RIDGE = 1e-9
-_POINTS_AT_ONCE = 2048
+_POINTS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -55,20 +56,19 @@ class Frequencies:
 
     def axis_waves(self, offsets: Floats, reach: NDArray[np.int64]) -> list[Complexes]:
         """For each axis ``exp(iωs)``, by index from ``-reach`` to ``reach`` and by point."""
-        waves = []
-        for position, side, last in zip(offsets.T, self.sides, reach, strict=True):
-            rising = np.cumprod(np.tile(np.exp(2j * np.pi * position / side), (last, 1)), axis=0)
-            waves.append(np.vstack([rising[::-1].conj(), np.ones(len(position)), rising]))
-        return waves
+        axes = zip(offsets.T, self.sides, reach, strict=True)
+        return [powers(np.exp(2j * np.pi * along / side), last) for along, side, last in axes]
 
     def table(self, offsets: Floats, values: Floats, reach: NDArray[np.int64]) -> Complexes:
         """``Σ values·exp(iω·s)`` on the whole lattice from ``-reach`` to ``reach``."""
         total = np.zeros(2 * reach + 1, dtype=complex)
+        half = total[..., reach[-1] :]
         for start in range(0, len(values), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
             first, *middle, last = self.axis_waves(offsets[part], reach)
             left = reduce(lambda a, b: a[..., None, :] * b, middle, first * values[part])
-            total += (left.reshape(-1, left.shape[-1]) @ last.T).reshape(total.shape)
+            half += (left.reshape(-1, left.shape[-1]) @ last[reach[-1] :].T).reshape(half.shape)
+        total[..., : reach[-1]] = np.flip(half[..., 1:]).conj()
         return total
 
     def transform(self, offsets: Floats, columns: Floats) -> Floats:
@@ -116,24 +116,12 @@ def cholesky(gram: Floats, first: int, ridge: float) -> tuple[Floats, float]:
     """The lower factor of ``gram`` with a ridge from column ``first`` on, and that ridge.
 
     The ridge is raised from the one given until there is a factor. It shrinks to nothing a
-    sinusoid that the points cannot tell from earlier ones. ``gram`` keeps the ridge.
+    sinusoid that the points cannot tell from earlier ones.
     """
-    diagonal = np.einsum("ii->i", gram)[first:]
-    diagonal += ridge
     for _ in range(6):
-        try:
-            return np.linalg.cholesky(gram), ridge
-        except np.linalg.LinAlgError:
-            more = max(100 * ridge, RIDGE * diagonal.max())
-            diagonal += more
-            ridge += more
+        factor = gram.copy(order="F")
+        np.einsum("ii->i", factor)[first:] += ridge
+        if triangular.factorise(factor):
+            return factor, ridge
+        ridge = max(100 * ridge, RIDGE * np.diag(gram)[first:].max())
     raise np.linalg.LinAlgError("the Gram matrix is not finite")
-
-
-def solve_lower(factor: Floats, rows: Floats) -> Floats:
-    """Overwrite ``rows`` with ``factor⁻¹ rows``. Unlike SciPy's solver, this frees the GIL."""
-    for start in range(0, len(factor), 96):
-        block = slice(start, start + 96)
-        rest = rows[block] - factor[block, :start] @ rows[:start]
-        np.matmul(np.linalg.inv(factor[block, block]), rest, out=rows[block])
-    return rows

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from localcov.kernels import triangular
 from localcov.points.fourier import (
     RIDGE,
     Complexes,
@@ -12,13 +12,13 @@ from localcov.points.fourier import (
     Frequencies,
     cholesky,
     orthonormal,
-    solve_lower,
 )
 
 SIDE = 5.0
 """The side, in bandwidths, of the box whose Fourier frequencies are used."""
 REACH = 5.0
 """Points beyond this many bandwidths weigh too little to matter, even in the box's corners."""
+_BLOCK = 256
 
 
 class Periodogram(NamedTuple):
@@ -59,8 +59,10 @@ def local_periodogram(
         factor, ridge = cholesky(gram, first, RIDGE * weights.sum())
 
     products = np.vstack([trend.T @ weighted, frequencies.transform(offsets, weighted)])
-    coefficients = solve_triangular(factor, products, lower=True, check_finite=False)[first:]
-    gains, norms = _row_forms(factor, frequencies.gram(offsets, weights**2 * noise, trend), first)
+    coefficients = triangular.solve(factor, products)[first:]
+    triangular.invert(factor)
+    gains = _row_forms(factor, frequencies.gram(offsets, weights**2 * noise, trend))[first:]
+    norms = np.einsum("ij,ij->i", factor[first:, first:], factor[first:, first:])
 
     scale = np.prod(frequencies.sides / (2 * np.pi)) / weights.sum()
     lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5
@@ -70,21 +72,17 @@ def local_periodogram(
     return Periodogram(amplitude, noise_gain, scale)
 
 
-def _row_forms(factor: Floats, lower: Floats, first: int) -> tuple[Floats, Floats]:
-    """``m'Am`` and ``m'm`` for the rows ``m`` of ``factor⁻¹``; ``lower`` is half of ``A``.
+def _row_forms(rows: Floats, lower: Floats) -> Floats:
+    """``m'Am`` for the ``rows`` ``m`` of a lower triangle. ``lower``, half of ``A``, is spoilt.
 
     Both triangles are worked through in blocks, so that their zeros cost nothing.
     """
-    size, step = len(factor), 256
-    blocks = [(start, min(start + step, size)) for start in range(0, size, step)]
-    inverse = np.eye(size)
-    for start, stop in blocks:
-        solve_lower(factor[start:, start:], inverse[start:, start:stop])
     np.einsum("ii->i", lower)[:] /= 2
-    forms = np.zeros(size)
-    for start, stop in blocks:
-        for left, right in blocks[: start // step + 1]:
-            product = inverse[start:stop, left:stop] @ lower[left:stop, left:right]
-            forms[start:stop] += 2 * np.einsum("ij,ij->i", product, inverse[start:stop, left:right])
-    sinusoids = inverse[first:, first:]
-    return forms[first:], np.einsum("ij,ij->i", sinusoids, sinusoids)
+    forms = np.zeros(len(rows))
+    for start in range(0, len(rows), _BLOCK):
+        stop = start + _BLOCK
+        for left in range(0, stop, _BLOCK):
+            block = rows[start:stop, left:stop]
+            product = lower[left:stop, left : left + _BLOCK].T @ block.T
+            forms[start:stop] += 2 * np.einsum("ji,ij->i", product, block[:, :_BLOCK])
+    return forms
