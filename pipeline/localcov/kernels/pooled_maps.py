@@ -41,6 +41,9 @@ from localcov.kernels.simd import (
 
 Floats = NDArray[np.float32]
 _NO_DATA = np.float32(NO_DATA.mask)
+#: What interpolation leaves of the nodes' standard error: all at a node, 0.89 midway between four.
+#: One figure for all pixels keeps the lattice from showing in the map.
+_CALMING = 0.94
 
 
 class Places(NamedTuple):
@@ -54,8 +57,6 @@ class Places(NamedTuple):
     node: NDArray[np.uint32]
     fraction: Floats
     nearest: NDArray[np.uint32]
-    #: What averaging two nodes leaves of the standard error. Padded to whole vectors.
-    calming: Floats
 
 
 @kernel
@@ -110,7 +111,7 @@ def draw_maps(
 ) -> None:
     """Fill ``flags`` and the six flattened ``maps``, which have room for one vector more."""
     width, log_lag = flags.shape[1], math.log(lag)
-    above = np.zeros((FLAGS + 1, len(columns.calming)), np.float32)
+    above = np.zeros((FLAGS + 1, width + -width % WIDTH), np.float32)
     below, here, state = np.zeros_like(above), np.zeros_like(above), np.zeros_like(above[0])
     alphas, errors, roughnesses, scales, ratios, angles = maps
     held = -2
@@ -146,7 +147,7 @@ def draw_maps(
             alpha = _between(above, below, ALPHA, i, fraction) * share
             error = _between(above, below, ERROR, i, fraction) * share
             store(alphas, (at + i,), alpha)
-            store(errors, (at + i,), error * load(columns.calming, (i,)) * rows.calming[y])
+            store(errors, (at + i,), error * _CALMING)
             store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
             for row in (LOG_VARIANCE, W1, W2):
                 store(here, (row, i), _between(above, below, row, i, fraction) * share)

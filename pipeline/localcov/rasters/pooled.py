@@ -11,7 +11,7 @@ from localcov.grid import Grid
 from localcov.kernels import lag_covariance, local_linear, pooled_maps, pooled_nodes, power_fit
 from localcov.kernels.simd import WIDTH
 from localcov.models import ellipse, powerlaw, stencils
-from localcov.models.weights import TAPS, Lattice, overlap
+from localcov.models.weights import TAPS, Lattice
 from localcov.rasters.estimator import Block, Estimator
 from localcov.rasters.increment_settings import Settings, outputs
 
@@ -133,8 +133,6 @@ def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.
     pixels, nodes = np.arange(cells.start, cells.stop, cells.step), _nodes(edges)
     node = np.searchsorted(nodes, pixels, side="right") - 1
     fraction = (pixels + 0.5 - nodes[node]) / (nodes[node + 1] - nodes[node])
-    calming = np.zeros(_padded(len(pixels)), np.float32)
-    calming[: len(pixels)] = np.sqrt(1 - 2 * fraction * (1 - fraction) * (1 - overlap(0.5)))
     return pooled_maps.Places(
         cells.start - origin,
         cells.step,
@@ -142,5 +140,4 @@ def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.
         node.astype(np.uint32),
         fraction.astype(np.float32),
         (node + (fraction > 0.5)).astype(np.uint32),
-        calming,
     )

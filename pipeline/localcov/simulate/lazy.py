@@ -5,7 +5,6 @@ two rungs around its own alpha. So any part can be made alone, and is the same u
 """
 
 import math
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +13,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from numpy.typing import NDArray
 from scipy import fft
 
@@ -167,6 +167,5 @@ class _Sliceable:
 def _lazy(make: Callable[[range, range], Floats], shape: Shape, chunk: int) -> da.Array:
     sizes = common.checked_shape(shape, math.inf, ndims=(2,))
     chunk = checks.whole("chunk", chunk, 16, 16384)
-    return da.from_array(
-        _Sliceable(make, sizes), chunk, name=f"planted-{uuid.uuid4().hex}", fancy=False
-    )
+    name = f"planted-{tokenize(make, sizes, chunk)}"  # Resuming a run compares it.
+    return da.from_array(_Sliceable(make, sizes), chunk, name=name, fancy=False)
