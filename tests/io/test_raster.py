@@ -250,7 +250,7 @@ def test_nodata_adds_to_the_declared_and_nan_sets_that_aside(tmp_path):
 
 def test_strips_get_chunks_of_our_own(tmp_path):
     narrow = gdal_file(tmp_path / "a.tif", np.zeros((300, 3000), "u1"), blockysize=1)
-    assert localcov.open_raster(narrow).data.chunksize == (300, 2048)
+    assert localcov.open_raster(narrow).data.chunksize == (300, 3000)
     wide = gdal_file(tmp_path / "b.tif", np.zeros((600, 9000), "u1"), compress="lzw")
     assert localcov.open_raster(wide).data.chunksize == (512, 9000)
 

@@ -195,7 +195,11 @@ class Location:
                 remedy = "check that it is there and that you may read it"
             if not self.local:
                 remedy = "check the address, the storage options, and that the file is whole"
-            raise LocalcovError(f"cannot read {self} ({self.explain(error)}): {remedy}") from None
+            refusal = LocalcovError(f"cannot read {self} ({self.explain(error)}): {remedy}")
+            try:
+                raise refusal from None
+            finally:  # GDAL's errors cannot be pickled, so a worker could not send this one back.
+                refusal.__context__ = None
 
 
 @lru_cache(maxsize=1)

@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -19,7 +20,9 @@ from localcov.io.location import Location
 from localcov.io.readers.crop import check_bounds, crop
 from localcov.io.readers.formats import open_any
 from localcov.io.readers.opened import Opened, Pixels, Request
-from localcov.rasters.source import DECODED, SURVEYED, shape_advice
+from localcov.rasters.grid_advice import grid_advice
+from localcov.rasters.lookout import Lookout
+from localcov.rasters.source import DECODED, TOLD
 from localcov.rasters.survey import Piece, Survey, sample_windows
 
 #: The sample that is read on opening: windows of this side, for at most this much decoding.
@@ -39,7 +42,7 @@ def open_raster(
     """Open a raster as a lazy array of floats, with NaN where data are missing.
 
     Scale, offset, nodata, masks and valid ranges are applied. Only the header and a small sample
-    are read now; the sample is what warnings of rounding and of undeclared nodata come from.
+    are read now; a likely undeclared nodata value draws a warning then, or when it is met.
 
     Parameters
     ----------
@@ -69,15 +72,12 @@ def open_raster(
     opened = open_any(location, request)
     with location.blamed():
         opened = opened if box is None else crop(opened, box)
-        advice = [*opened.advice, *shape_advice(opened.labelled(), opened.grid)]
+        advice = [*opened.advice, *grid_advice(opened.labelled(), opened.grid)]
     pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
     pieces = _sample(opened, pixels)
-    survey = Survey.of(
-        pieces,
-        opened.decoding.step,
-        (opened.decoding.scale, opened.decoding.offset),
-        zero_fill=opened.zero_fill,
-    )
+    decoding = opened.decoding
+    lookout = Lookout(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
+    survey = Survey.of(pieces, decoding.step, lookout, opened.zero_fill)
     for line in (*advice, *survey.advice):
         warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
 
@@ -86,9 +86,10 @@ def open_raster(
         for piece in pieces:
             fingerprint.update(np.ascontiguousarray(piece.values))
     chosen = vars(request) | {"bounds": box and list(box)}
-    token = da.core.tokenize(location.url, fingerprint.hexdigest(), repr(chosen))
+    token = da.core.tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
+    watched = replace(pixels, lookout=lookout)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-    data = da.from_array(pixels, opened.chunks, name=f"{DECODED}-{token}", meta=meta)
+    data = da.from_array(watched, opened.chunks, name=f"{DECODED}-{token}", meta=meta)
     raster = opened.labelled(data)
     raster.name = opened.name  # Or xarray takes dask's.
     raster.encoding = {
@@ -96,10 +97,9 @@ def open_raster(
         "localcov_read": {name: value for name, value in chosen.items() if value is not None},
         "localcov_files": list(opened.files),
         "localcov_fingerprint": fingerprint.hexdigest()[:32],
-        SURVEYED: True,
+        TOLD: tuple(advice),
+        **survey.encoding,
     }
-    if survey.step:
-        raster.encoding["localcov_step"] = survey.step
     if GRID_MAPPING in raster.coords:
         raster.encoding["grid_mapping"] = GRID_MAPPING
     return raster

@@ -17,7 +17,7 @@ from localcov.grid import Grid
 from localcov.rasters import auto_bandwidth, auto_nugget, classic, overlap, pooled, sampling
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.increment_settings import Settings
-from localcov.rasters.source import as_raster, data_units
+from localcov.rasters.source import as_raster, data_units, warn_of_rounding
 
 #: The largest bandwidth for 1, 2 and 3 dimensions.
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
@@ -118,6 +118,8 @@ def estimate(
         notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
     else:
         settings = replace(settings, nugget=checks.number("nugget", nugget, 0))
+        if not (settings.nugget or log):
+            warn_of_rounding(source)
     if bandwidth == "auto":
         chosen = _auto_bandwidth(source, along, settings, describe, is_pooled)
         settings = replace(settings, bandwidth=chosen)

@@ -3,7 +3,8 @@
 import math
 import os
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -23,13 +24,16 @@ from localcov.rasters.decoding import (
     numbers_in,
     range_is_float,
 )
-from localcov.rasters.survey import Piece, Survey, sample_windows
+from localcov.rasters.grid_advice import grid_advice
+from localcov.rasters.lookout import Lookout
+from localcov.rasters.survey import COARSE, STEP, SURVEYED, Piece, Survey, sample_windows
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
-#: In the encoding of a raster about which the user has been told all there is to tell.
-SURVEYED = "localcov_surveyed"
+#: In a raster's encoding: the lines about it that the user has been given.
+TOLD = "localcov_told"
 _SMALL = 1024**2
+_REMEDY = "set it to NaN, or set attrs['_FillValue'] = {}"
 
 
 def as_raster(raster: Any) -> xr.DataArray:
@@ -37,22 +41,46 @@ def as_raster(raster: Any) -> xr.DataArray:
 
     Fill values, scale, offset and masks that are still to be applied are applied lazily, and
     infinities become missing. Dask computes nothing; of any other array a small sample is read,
-    to warn of rounding and of undeclared nodata.
+    to notice rounding and collars.
     """
     raster = _labelled(raster)
     float_type(raster.dtype)
     if raster.size == 0:
         raise LocalcovError(f"the raster is empty (shape {raster.shape}): check how it was sliced")
-    decoding = _pending(raster)
-    clean = raster.copy(deep=False, data=_decoded(raster.variable, decoding))
+    decoding, new = _pending(raster), not raster.encoding.get(SURVEYED)
+    lookout = Lookout("the raster", _REMEDY, decoding.scale, decoding.offset)
+    data = _decoded(raster.variable, _Decoder(decoding, lookout if new else None))
+    clean = raster.copy(deep=False, data=data)
     clean.attrs = {key: value for key, value in raster.attrs.items() if key not in STORAGE_ATTRS}
     clean.encoding = {k: v for k, v in raster.encoding.items() if k not in STORAGE_ATTRS}
-    if not raster.encoding.get(SURVEYED):
-        step, advice = _survey(raster, clean, decoding)
-        clean.encoding |= {SURVEYED: True} | ({"localcov_step": step} if step else {})
-        for line in advice:
-            warnings.warn(f"the raster: {line}", LocalcovWarning, stacklevel=3)
+    try:
+        grid = Grid.of(clean)
+    except LocalcovError:  # Said again by whatever needs a grid. A series does not.
+        grid = None
+    advice = grid_advice(clean, grid) if grid else []
+    if new:
+        pieces = _sample(clean, grid) if grid and not clean.chunks else []
+        survey = Survey.of(pieces, _stored_step(raster, decoding), lookout)
+        clean.encoding |= survey.encoding
+        advice += [*_doubts(raster, decoding, pieces), *survey.advice]
+    told = raster.encoding.get(TOLD, ())
+    advice = [line for line in advice if line not in told]
+    clean.encoding[TOLD] = (*told, *advice)
+    for line in advice:
+        warnings.warn(f"the raster: {line}", LocalcovWarning, stacklevel=3)
     return clean
+
+
+def warn_of_rounding(raster: xr.DataArray) -> None:
+    """Say so if a raster from `as_raster` is rounded enough to lower alpha."""
+    if raster.encoding.get(COARSE):
+        step = raster.encoding[STEP]
+        warnings.warn(
+            f"the values are rounded to {'whole numbers' if step == 1 else f'steps of {step:g}'}, "
+            "which is noise that drags alpha down on gentle ground: --nugget auto corrects for it",
+            LocalcovWarning,
+            stacklevel=3,
+        )
 
 
 def data_units(raster: xr.DataArray) -> str:
@@ -116,77 +144,77 @@ def _pending(raster: xr.DataArray) -> Decoding:
     return replace(decoding, markers=(*decoding.markers, *fills))
 
 
-def _decoded(variable: xr.Variable, decoding: Decoding) -> Any:
+@dataclass(frozen=True)
+class _Decoder:
+    decoding: Decoding
+    lookout: Lookout | None
+
+    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
+        values = self.decoding(stored)
+        return self.lookout(values) if self.lookout else values
+
+
+def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
+    decoding = decoder.decoding
     if variable.chunks:
         data = variable.data
         if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
             return data
         meta = np.empty((0,) * data.ndim, decoding.dtype)
         name = f"{DECODED}-{da.core.tokenize(data.name, repr(decoding))}"
-        return data.map_blocks(decoding, meta=meta, dtype=decoding.dtype, name=name)
+        return data.map_blocks(decoder, meta=meta, dtype=decoding.dtype, name=name)
     if variable.size <= _SMALL:
-        return decoding(variable.values)
-    return indexing.LazilyIndexedArray(_Decoded(variable, decoding))
+        return decoder(variable.values)
+    return indexing.LazilyIndexedArray(_Decoded(variable, decoder))
 
 
 class _Decoded(BackendArray):
     """Decodes each part of an unchunked variable as it is asked for, and never the whole."""
 
-    def __init__(self, variable: xr.Variable, decoding: Decoding) -> None:
-        self.variable, self.decoding = variable, decoding
-        self.shape, self.dtype = variable.shape, decoding.dtype
+    def __init__(self, variable: xr.Variable, decoder: _Decoder) -> None:
+        self.variable, self.decoder = variable, decoder
+        self.shape, self.dtype = variable.shape, decoder.decoding.dtype
 
     def __getitem__(self, key: Any) -> NDArray[Any]:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        return self.decoding(self.variable[key].values)
+        return self.decoder(self.variable[key].values)
 
 
-def _survey(
-    raster: xr.DataArray, clean: xr.DataArray, decoding: Decoding
-) -> tuple[float | None, list[str]]:
-    """The rounding step, and what to tell the user."""
-    encoding, step, advice = raster.encoding, decoding.step, []
+def _sample(raster: xr.DataArray, grid: Grid) -> list[Piece]:
+    layer = raster.variable.isel({dim: 0 for dim in raster.dims if dim not in grid.dims})
+    windows = sample_windows(layer.shape, 34)
+    return [Piece.at(layer[window].values, window, layer.shape) for window in windows]
+
+
+def _stored_step(raster: xr.DataArray, decoding: Decoding) -> float | None:
+    """The step of the integers that the values are, or that xarray made them from."""
+    encoding = raster.encoding
     stored = encoding.get("dtype", encoding.get("rasterio_dtype", float))
-    if step is None and np.dtype(stored).kind in "iu":
-        step = abs(decoding.scale * next(iter(numbers_in(encoding.get("scale_factor"))), 1.0))
-    if "compressors" in encoding and numbers_in(encoding.get("_FillValue")) == [0]:
-        advice.append(
+    if decoding.step is None and np.dtype(stored).kind in "iu":
+        return abs(decoding.scale * next(iter(numbers_in(encoding.get("scale_factor"))), 1.0))
+    return decoding.step
+
+
+def _doubts(raster: xr.DataArray, decoding: Decoding, pieces: list[Piece]) -> Iterator[str]:
+    """What attributes and encoding leave open."""
+    if "compressors" in raster.encoding and numbers_in(raster.encoding.get("_FillValue")) == [0]:
+        yield (
             "xarray has read every 0 as missing, because that is the store's fill value: if zeros "
             "are data, open it with localcov.open_raster"
         )
-    if raster.ndim < 2:
-        return step, advice
-    try:
-        grid = Grid.of(clean)
-    except LocalcovError:  # Said again by whatever needs a grid. A series does not.
-        return step, advice
-    advice += shape_advice(clean, grid)
-    if clean.chunks:
-        return step, advice
-    layer = clean.variable.isel({dim: 0 for dim in clean.dims if dim not in grid.dims})
-    windows = sample_windows(layer.shape, 34)
-    pieces = [Piece.at(layer[window].values, window, layer.shape) for window in windows]
-    remedy = "set it to NaN, or set attrs['_FillValue'] = {}"
-    survey = Survey.of(pieces, step, (decoding.scale, decoding.offset), remedy)
-    if not _as_read(raster) and RANGE_ATTRS & raster.attrs.keys():
-        ends = Decoding.of(float, {key: raster.attrs.get(key) for key in RANGE_ATTRS})
-        if any(((p.values < ends.low) | (p.values > ends.high)).any() for p in pieces):
-            advice.append(
-                "values outside its valid range are taken as data, since the attribute may date "
-                "from before a calculation: if they are gaps, set them to NaN"
-            )
-    return survey.step, [*advice, *survey.advice]
-
-
-def shape_advice(raster: xr.DataArray, grid: Grid) -> list[str]:
-    """What to tell the user about how the raster's axes were understood."""
-    advice = [grid.caveat] if grid.caveat else []
-    if raster.ndim == 3 and grid.shape[1] <= 4 < min(raster.shape[:2]) and not grid.transform:
-        advice.append(
-            f"its shape {raster.shape} is taken as layers, rows and columns: if the last axis "
-            "holds colours, move it to the front"
+    if _as_read(raster):
+        return
+    if decoding.packed:
+        yield (
+            "its attributes scale_factor and add_offset are applied: if a calculation has done "
+            "that already, drop them"
         )
-    return advice
+    ends = Decoding.of(float, {key: raster.attrs.get(key) for key in RANGE_ATTRS})
+    if any(((piece.values < ends.low) | (piece.values > ends.high)).any() for piece in pieces):
+        yield (
+            "values outside its valid range are taken as data, since the attribute may date from "
+            "before a calculation: if they are gaps, set them to NaN"
+        )

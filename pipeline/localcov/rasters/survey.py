@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-#: Values that products use for gaps. The ends of float32 and the like are found by their size.
-SENTINELS = (-9999, -32768, -32767, -99999, -999, -999.9, -9999.9, -999999, -8888, -(2**31))
-SENTINELS += (1 - 2**31, 9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1)
-_HUGE = 1e19
+from localcov.rasters.lookout import Lookout
+
 #: Rounding is worth a word once it makes up this share of the variance of second increments.
 _NOTICEABLE = 0.01
 _PATCH = 16
+#: Keys of a raster's encoding: see `Survey`.
+SURVEYED, STEP, COARSE = "localcov_surveyed", "localcov_step", "localcov_coarse"
 
 Window = tuple[slice, slice]
 
@@ -64,99 +64,80 @@ def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 
 
 @dataclass(frozen=True)
 class Survey:
-    """The findings. ``advice`` is for the user, a line each."""
+    """The findings."""
 
+    #: The step that values are rounded to.
     step: float | None
-    advice: tuple[str, ...]
+    #: Whether that rounding is enough to lower alpha.
+    coarse: bool = False
+    #: For the user, a line each.
+    advice: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls,
-        pieces: Sequence[Piece],
-        step: float | None = None,
-        packing: tuple[float, float] = (1.0, 0.0),
-        remedy: str = "pass --nodata {}",
-        zero_fill: bool = False,
+        cls, pieces: Sequence[Piece], step: float | None, lookout: Lookout, zero_fill: bool = False
     ) -> "Survey":
-        """``step`` is the quantum of the stored type, and ``packing`` its scale and offset.
+        """``step`` is that of the stored type. ``zero_fill`` says that a store's fill value is 0.
 
-        ``zero_fill`` says that the store's fill value is 0.
+        The ``lookout`` is shown the sample, and warns by itself.
         """
         values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
-        values = np.sort(values[np.isfinite(values)])
+        values = np.sort(lookout(values[np.isfinite(values)]))
         if not values.size:
-            return cls(step, ())
+            return cls(step, coarse=step is not None and not pieces)
         levels = values[np.append(True, values[1:] != values[:-1])]
-        scale, offset = packing
+        levels = levels[~np.isin(levels, lookout.markers_in(values))]
         advice = []
-        for level in _likely_markers(levels, packing):
-            stored = _shown((float(level) - offset) / scale, values.dtype)
-            advice.append(
-                f"the value {stored} looks like nodata, but is not declared so: if it marks gaps, "
-                + remedy.format(stored)
-            )
-            levels = levels[levels != level]
-        zero = values.dtype.type(offset)
-        if zero_fill and zero in levels:
-            advice.append(
-                "the store's fill value is 0, which xarray may read as missing; here zeros are "
-                f"taken as data: if they mark gaps, {remedy.format(0)}"
-            )
-        elif _has_collar(pieces, zero, levels):
-            advice.append(
-                "solid areas of 0 along the edge are taken as data: if they are a collar of "
-                f"nodata and not a sea or a lake, {remedy.format(0)}"
-            )
+        for stored in (0, 255):
+            level = values.dtype.type(lookout.offset + stored * lookout.scale)
+            if level not in (levels[-1:] if stored else levels):
+                continue
+            remedy = lookout.remedy.format(stored)
+            if zero_fill and not stored:
+                advice.append(
+                    "the store's fill value is 0, which xarray may read as missing; here zeros "
+                    f"are taken as data: if they mark gaps, {remedy}"
+                )
+            elif _has_collar(pieces, level, levels):
+                advice.append(
+                    f"solid areas of {stored} along the edge are taken as data: if they are a "
+                    f"collar of nodata, {remedy}"
+                )
+            elif _stands_apart(level, levels):
+                advice.append(
+                    f"the value {stored} lies far from all others, and is taken as data: if it "
+                    f"marks gaps, {remedy}"
+                )
         step = _coarser_step(levels, values.size, step)
-        if step and _rounding_share(pieces, step) > _NOTICEABLE:
-            advice.append(
-                f"values are rounded to {'whole numbers' if step == 1 else f'steps of {step:g}'}, "
-                "noise that drags alpha down on gentle ground: estimate corrects for it with "
-                "--nugget auto"
-            )
-        return cls(step, tuple(advice))
+        coarse = step is not None and _rounding_share(pieces, step) > _NOTICEABLE
+        return cls(step, coarse, tuple(advice))
+
+    @property
+    def encoding(self) -> dict[str, Any]:
+        """What a raster remembers of its survey."""
+        return {SURVEYED: True} | ({STEP: self.step, COARSE: self.coarse} if self.step else {})
 
 
-def _shown(value: float, dtype: np.dtype[Any]) -> str:
-    if abs(value) < _HUGE and abs(value - round(value)) < 1e-3:
-        return str(round(value))
-    return str(dtype.type(value))
+def _stands_apart(level: Any, levels: NDArray[Any]) -> bool:
+    others = levels[levels != level].astype(float)
+    return len(others) >= 8 and bool(np.abs(others - level).min() > np.ptp(others))
 
 
-def _likely_markers(levels: NDArray[Any], packing: tuple[float, float]) -> list[Any]:
-    """The lowest and the highest value, if they are well-known markers that stand apart."""
-    found = []
-    for ends in levels, levels[::-1]:
-        stored = (float(ends[0]) - packing[1]) / packing[0]
-        known = any(math.isclose(stored, sentinel, rel_tol=1e-7) for sentinel in SENTINELS)
-        if not (known or abs(stored) > _HUGE) or ends[0] in found:
-            continue
-        if len(ends) == 1:
-            found.append(ends[0])
-            continue
-        end, near, middle = (float(ends[k]) for k in (0, 1, (len(ends) + 1) // 2))
-        # Deep-sea soundings pass through -9999, and packed data reach the ends of their type.
-        apart = abs(near - end) > (abs(middle - near) / 4 if known else 1e3 * abs(near))
-        if apart and abs(near - end) > 5 * abs(packing[0]):
-            found.append(ends[0])
-    return found
-
-
-def _has_collar(pieces: Sequence[Piece], zero: Any, levels: NDArray[Any]) -> bool:
-    """Whether zeros run along much of the edge, and end in a cliff rather than at a shore."""
+def _has_collar(pieces: Sequence[Piece], level: Any, levels: NDArray[Any]) -> bool:
+    """Whether ``level`` runs along much of the edge, and ends in a cliff rather than at a shore."""
     edge = np.concatenate([piece.edge for piece in pieces])
-    if len(levels) < 8 or not edge.size or np.mean(edge == zero) < 0.1:
+    if len(levels) < 8 or not edge.size or np.mean(edge == level) < 0.1:
         return False
     cliffs, slopes = [], []
     for piece in pieces:
         for values in piece.values, piece.values.T:
-            flat, rise = values == zero, np.abs(np.diff(values.astype(float), axis=0))
+            flat, rise = values == level, np.abs(np.diff(values.astype(float), axis=0))
             cliffs.append(rise[flat[1:] != flat[:-1]])
             slopes.append(rise[~(flat[1:] | flat[:-1])][::7])
     cliff, slope = (np.concatenate(parts) for parts in (cliffs, slopes))
     cliff, slope = cliff[np.isfinite(cliff)], slope[np.isfinite(slope)]
     if cliff.size < 16 or not slope.size:  # No boundary in the sample: judge by the values.
-        others = np.abs(levels[levels != zero].astype(float) - zero)
+        others = np.abs(levels[levels != level].astype(float) - level)
         return bool(others.min() > np.ptp(others) / 20)
     return bool(np.median(cliff) > 2.5 * np.median(slope))
 

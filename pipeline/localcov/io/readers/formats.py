@@ -51,6 +51,7 @@ def _tiles(location: Location) -> list[Location] | None:
     if pattern and (location.web or not fs.exists(path)):
         found = glob.glob(path, recursive=True) if location.local else fs.glob(path)
         paths = [name for name in found if not name.lower().endswith(_SIDECARS)]
+        paths = paths or list(found)  # ASCII grids are often called .txt.
         if not paths:
             raise LocalcovError(f"no file matches {location}: check the pattern")
         return [location.at(name) for name in sorted(paths)]

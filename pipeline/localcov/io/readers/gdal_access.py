@@ -19,6 +19,9 @@ from localcov.io.location import Location
 _SETTINGS = {
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # Or a truncated JPEG comes out grey.
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,  # Or reading leaves a file behind.
+    # Or GDAL guesses the type from part of the text, and may cut decimals or digits off.
+    "AAIGRID_DATATYPE": "Float64",
+    "GRASSASCIIGRID_DATATYPE": "Float64",
 }
 #: Guards what is global: Python's warning filters, and GDAL's table of file systems.
 _OPENING = threading.RLock()

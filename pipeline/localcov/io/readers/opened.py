@@ -17,6 +17,7 @@ from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.location import Location
 from localcov.rasters.decoding import Decoding
+from localcov.rasters.lookout import Lookout
 
 CHUNK = 2048
 #: Coordinates are held in memory, and dask lists the chunks.
@@ -148,6 +149,7 @@ class Pixels:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     location: Location
+    lookout: Lookout | None = None
 
     @property
     def ndim(self) -> int:
@@ -167,7 +169,8 @@ class Pixels:
         if any(span.start == span.stop for span in box):
             return np.empty(box_shape(tuple(box)), self.dtype)[tuple(inside)]
         with self.location.blamed():
-            return np.asarray(self.read(tuple(box)), self.dtype)[tuple(inside)]
+            values = np.asarray(self.read(tuple(box)), self.dtype)
+        return (self.lookout(values) if self.lookout else values)[tuple(inside)]
 
 
 def _span(part: Any, size: int) -> tuple[slice, Any]:

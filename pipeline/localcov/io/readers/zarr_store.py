@@ -10,6 +10,7 @@ import posixpath
 import warnings
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -129,7 +130,8 @@ def _stored(array: zarr.Array, location: Location) -> Stored:
 
 
 def _stamp(array: zarr.Array, location: Location) -> str:
-    files = itertools.islice(_stamps(location.url), _MOST_STAMPS) if location.local else ()
+    stamps = _stamps(location.url) if location.local else _remote_stamps(location, array)
+    files = itertools.islice(stamps, _MOST_STAMPS)
     return json.dumps([array.metadata.to_dict(), *files], default=str, sort_keys=True)
 
 
@@ -139,6 +141,19 @@ class _Reader:
 
     def __call__(self, box: Box) -> NDArray[Any]:
         return np.asarray(self.array[box])
+
+
+def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:
+    """What an object store says of each chunk, if they are few enough to list in a moment."""
+    count = math.prod(
+        -(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)
+    )
+    if location.web or count > _MOST_STAMPS:
+        return
+    location.fs.invalidate_cache()
+    with suppress(OSError):  # Reading may be allowed where listing is not.
+        for name, found in sorted(location.fs.find(location.path, detail=True).items()):
+            yield f"{name} {found.get('size')} {found.get('ETag') or found.get('etag')}"
 
 
 def _stamps(folder: str) -> Iterator[tuple[str, int, int]]:
