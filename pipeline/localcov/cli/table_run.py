@@ -50,13 +50,12 @@ class TableForm:
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="Decimal mark, where a table leaves it open.")
     ] = None
-    date_format: Annotated[
-        str | None, typer.Option(metavar="FORMAT", help="How dates are written, as in %d/%m/%Y.")
-    ] = None
 
 
 @dataclass(frozen=True)
-class TableRun(TableForm):
+class PointsRun(TableForm):
+    """The options of a command whose table holds no dates."""
+
     nodata: Annotated[
         str | None, typer.Option(metavar="V", help="Number or text that marks a missing value.")
     ] = None
@@ -73,8 +72,8 @@ class TableRun(TableForm):
     @property
     def reading(self) -> dict[str, Any]:
         """The options that go to the table reader, as keywords for a table function."""
-        names = [*(field.name for field in dataclasses.fields(TableForm)), "nodata"]
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        names = [*(field.name for field in dataclasses.fields(TableForm)), "nodata", "date_format"]
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
     def run(
         self,
@@ -123,6 +122,13 @@ class TableRun(TableForm):
         workers = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
         with dask.config.set(num_workers=workers):
             yield
+
+
+@dataclass(frozen=True)
+class TableRun(PointsRun):
+    date_format: Annotated[
+        str | None, typer.Option(metavar="FORMAT", help="How dates are written, as in %d/%m/%Y.")
+    ] = None
 
 
 def summary(result: "xr.Dataset") -> list[str]:

@@ -114,11 +114,14 @@ class Ground:
         return np.stack([np.stack(row, axis=-1) for row in (east, north, up)], axis=-2)
 
     def offsets(self, xy: ArrayLike, centre: ArrayLike) -> Floats:
-        """East and north of ``centre``, in a plane that keeps distance and direction from it."""
+        """East and north of ``centre``, in a plane that keeps distance and direction from it.
+
+        Several centres broadcast against ``xy``.
+        """
         steps = self.embed(xy) - self.embed(centre)
         if not self.geographic:
             return steps
-        flat = steps @ self.axes(centre)[:2].T
+        flat = np.einsum("...ij,...j->...i", self.axes(centre)[..., :2, :], steps)
         diameter = 2 * self._ellipsoid[0]
         arc = diameter * np.arcsin(np.minimum(np.linalg.norm(steps, axis=-1) / diameter, 1))
         return flat * (arc / np.maximum(np.linalg.norm(flat, axis=-1), 1e-300))[..., None]

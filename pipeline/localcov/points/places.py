@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -166,9 +166,7 @@ def map_places(
     if not len(known):
         raise LocalcovError("none of the places has both coordinates: check their columns")
     groups = [known[group] for group in split(places.ground.embed(places.xy[known]), size)]
-    held = _hold(_Box(shared))
-    task = dask.delayed(_call, pure=False)
-    parts = dask.compute(*[task(function, places.xy[group], held) for group in groups])
+    parts = map_shared(function, [places.xy[group] for group in groups], shared)
     joined = {}
     for name, first in parts[0].items():
         fill = (absent or {}).get(name, np.nan if first.dtype.kind in "fc" else 0)
@@ -176,6 +174,14 @@ def map_places(
         for group, part in zip(groups, parts, strict=True):
             joined[name][group] = part[name]
     return joined
+
+
+def map_shared(
+    function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any
+) -> tuple[Any, ...]:
+    """``function(item, shared)`` for each item, as dask tasks."""
+    held, task = _hold(_Box(shared)), dask.delayed(_call, pure=False)
+    return tuple(dask.compute(*[task(function, item, held) for item in items]))
 
 
 class _Box:
@@ -196,5 +202,5 @@ def _hold(box: _Box) -> Any:
     return dask.delayed(box, name=f"points-{uuid.uuid4().hex}", traverse=False)
 
 
-def _call(function: Callable[[Floats, Any], Any], xy: Floats, box: _Box) -> Any:
-    return function(xy, box.content)
+def _call(function: Callable[[Any, Any], Any], item: Any, box: _Box) -> Any:
+    return function(item, box.content)

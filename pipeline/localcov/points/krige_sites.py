@@ -1,0 +1,146 @@
+"""The distinct places of a sample, and the choice of neighbours among them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from localcov.points.ground import Floats, Ground
+from localcov.points.places import Indices, Sample
+
+Neighbours = NDArray[np.int32]  # One row for each target, with -1 for none.
+_PER_THINNING = 8
+_MOST_THINNINGS = 6
+_BLOCK = 20_000
+
+
+@dataclass(frozen=True)
+class Sites:
+    """One entry for each distinct place, in a fixed random order.
+
+    ``points`` are Cartesian, in units of ``spacing``. Values are standardised as
+    ``(value - offset) / unit``, and ``scatter`` is their sum of squares about each site's mean.
+    """
+
+    ground: Ground
+    xy: Floats
+    points: Floats
+    means: Floats
+    counts: Floats
+    scatter: Floats
+    origin: Floats
+    spacing: float
+    offset: float
+    unit: float
+
+    @classmethod
+    def of(cls, sample: Sample) -> Sites:
+        ground = sample.ground
+        xy, site = sample.sites()
+        values = sample.values[:, 0]
+        offset = float(np.median(values))
+        unit = float(np.abs(values - offset).mean()) or 1.0
+        values = (values - offset) / unit
+        counts = np.bincount(site).astype(float)
+        means = np.bincount(site, values) / counts
+        scatter = np.bincount(site, (values - means[site]) ** 2)
+        copies = scatter < 1e-24  # Copies of a row are not further measurements.
+        counts[copies], scatter[copies] = 1, 0
+        order = np.lexsort(ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
+        xy = xy[order]
+        origin = ground.embed(xy[0])
+        points = ground.embed(xy) - origin
+        spacing = _spacing(points)
+        per_site = means[order], counts[order], scatter[order]
+        return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit)
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def take(self, rows: Indices) -> Sites:
+        """Some of the sites, in the same units."""
+        names = ("xy", "points", "means", "counts", "scatter")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def locate(self, xy: Floats) -> Floats:
+        """Coordinates as `points` has them."""
+        return (self.ground.embed(xy) - self.origin) / self.spacing
+
+    def earlier(self, rows: Indices, count: int) -> Neighbours:
+        """For each of the sorted ``rows``, about ``count`` nearest sites that come before it."""
+        found = np.full((len(rows), count), -1, np.int32)
+        for part, tree in _growing_trees(self.points, rows):
+            asked = min(count * 3 // 2 + 4, tree.n)
+            near = tree.query(self.points[rows[part]], list(range(1, asked + 1)))[1]
+            near = _packed(np.where(near < rows[part, None], near, -1))[:, :count]
+            found[part, : near.shape[1]] = near
+        return found
+
+
+def _spacing(points: Floats) -> float:
+    """A typical distance between neighbours."""
+    distances = _tree(points).query(points[:2000], [min(4, len(points))])[0]
+    return float(np.median(distances)) or 1.0
+
+
+def _tree(points: Floats) -> KDTree:
+    return KDTree(points, leafsize=16, balanced_tree=False)
+
+
+def _growing_trees(points: Floats, rows: Indices) -> Iterator[tuple[slice, KDTree]]:
+    """Runs of the sorted ``rows``, each with a tree of the points up to a little past it."""
+    start, end = 0, 32
+    while start < len(rows):
+        stop = int(np.searchsorted(rows, end))
+        if stop > start:
+            tree = _tree(points[:end])
+            for first in range(start, stop, _BLOCK):
+                yield slice(first, min(first + _BLOCK, stop)), tree
+        start, end = stop, end * 3 // 2
+
+
+def _packed(neighbours: NDArray[np.integer]) -> Neighbours:
+    """The same rows with every -1 moved to the end."""
+    order = np.argsort(neighbours < 0, axis=1, kind="stable")
+    return np.take_along_axis(neighbours, order, axis=1).astype(np.int32)
+
+
+class Search:
+    """Finds the nearest sites, and a few more from ever thinner subsets of them.
+
+    The nearest alone may all lie in one cluster or on one survey line. A thinned subset holds the
+    sites that have no earlier one within some distance, so it keeps those that stand alone.
+    """
+
+    def __init__(self, sites: Sites, count: int) -> None:
+        self.count = min(count, len(sites))
+        self.tree = _tree(sites.points)
+        self.thinned: list[tuple[Indices, KDTree]] = []
+        if self.count == len(sites):
+            return
+        rows = np.arange(1, len(sites))
+        nearest = sites.earlier(rows, 2)[:, 0]
+        room = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
+        room = np.append(np.inf, np.where(nearest < 0, 0, room))
+        widest = np.sort(room)[-min(_PER_THINNING, len(room))]
+        step = max(2.5, widest ** (1 / _MOST_THINNINGS))
+        for radius in 1.0 * step ** np.arange(_MOST_THINNINGS):
+            if radius <= widest:
+                kept = np.flatnonzero(room >= radius)
+                self.thinned.append((kept, _tree(sites.points[kept])))
+
+    def __call__(self, points: Floats) -> Neighbours:
+        found = [self.tree.query(points, list(range(1, self.count + 1)))[1]]
+        for kept, tree in self.thinned:
+            ranks = list(range(1, min(_PER_THINNING, len(kept)) + 1))
+            found.append(kept[tree.query(points, ranks)[1]])
+        joined = np.hstack(found)
+        order = np.argsort(joined, axis=1, kind="stable")
+        ranked = np.take_along_axis(joined, order, axis=1)
+        ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
+        np.put_along_axis(joined, order, ranked, axis=1)
+        return _packed(joined)
