@@ -34,10 +34,12 @@ def cluster(
     memory_limit: str | None = None,
     *,
     pixels: int = 0,
+    dashboard: bool = False,
 ) -> Iterator[None]:
     """Make a running scheduler, or new local workers, the current dask client.
 
-    With no option, nothing is started unless the work has many ``pixels``.
+    With no option, nothing is started unless the work has many ``pixels``. New workers get
+    dask's own ``dashboard`` only if it is asked for.
     """
     if scheduler is not None and (workers is not None or memory_limit is not None):
         raise LocalcovError(
@@ -52,7 +54,9 @@ def cluster(
         return
     with ExitStack() as stack:
         stack.enter_context(_quiet_logs())
-        client = _start(stack, workers, memory) if scheduler is None else _connect(scheduler)
+        client = (
+            _start(stack, workers, memory, dashboard) if scheduler is None else _connect(scheduler)
+        )
         stack.callback(_close, client)
         yield
 
@@ -112,7 +116,7 @@ def _is_tls(error: BaseException) -> bool:
     return bool(re.search("TLS|SSL|certificate", f"{error} {error.__cause__}"))
 
 
-def _start(stack: ExitStack, workers: int | None, memory: int | str) -> "Client":
+def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: bool) -> "Client":
     """Processes of one thread each, or of more where memory is short, on loopback only."""
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -132,7 +136,7 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str) -> "Client"
         memory_limit=memory,
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
         worker_dashboard_address=None,
         silence_logs=logging.CRITICAL,
     )
