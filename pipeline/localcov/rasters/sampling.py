@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import dask
 import numpy as np
@@ -13,6 +13,23 @@ from numpy.typing import NDArray
 _TRIES = 8
 
 
+def windows(
+    raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int
+) -> Iterator[dict[Hashable, int | slice]]:
+    """Indexers of up to ``count`` windows that do not overlap, in one fixed random order."""
+    layers = {dim: size for dim, size in raster.sizes.items() if dim not in dims}
+    pieces = {dim: -(-raster.sizes[dim] // side) for dim in dims}
+    counts = layers | pieces
+    total = math.prod(counts.values())
+    for number in np.random.default_rng(0).choice(total, min(total, count), replace=False):
+        index = map(int, np.unravel_index(number, list(counts.values())))
+        window: dict[Hashable, int | slice] = {}
+        for (dim, parts), i in zip(counts.items(), index, strict=True):
+            size = raster.sizes[dim]
+            window[dim] = slice(i * size // parts, (i + 1) * size // parts) if dim in dims else i
+        yield window
+
+
 def patches(
     raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int
 ) -> list[NDArray[np.float64]]:
@@ -20,23 +37,10 @@ def patches(
 
     They are spread over all layers, and depend on the raster's values alone, not on its chunks.
     """
-    others = [dim for dim in raster.dims if dim not in dims]
-    variable = raster.variable.transpose(*others, *dims)
-    layers, sizes = variable.shape[: len(others)], variable.shape[len(others) :]
-    pieces = [-(-size // side) for size in sizes]
-    total = math.prod([*layers, *pieces])
-    order = np.random.default_rng(0).choice(total, min(total, _TRIES * count), replace=False)
-
-    def cut(number: int) -> xr.Variable:
-        index = [int(i) for i in np.unravel_index(number, [*layers, *pieces])]
-        spans = zip(index[len(others) :], sizes, pieces, strict=True)
-        return variable[
-            (*index[: len(others)], *(slice(i * n // p, (i + 1) * n // p) for i, n, p in spans))
-        ]
-
+    variable = raster.variable.transpose(..., *dims)
     found: list[NDArray[np.float64]] = []
-    numbers = iter(order)
-    while batch := [cut(number).data for number in itertools.islice(numbers, count - len(found))]:
+    places = windows(raster, dims, side, _TRIES * count)
+    while batch := [variable.isel(w).data for w in itertools.islice(places, count - len(found))]:
         for patch in dask.compute(*batch):
             values = np.ma.filled(patch.astype(float), np.nan)
             values[~np.isfinite(values)] = np.nan

@@ -1,0 +1,240 @@
+"""Kriging of overlapping patches, each with one model, one set of neighbours and one factorisation.
+
+The system is written for the differences from one neighbour, the anchor. That removes the unknown
+mean, and leaves a positive definite matrix.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels.fill_model import MODEL_SIZE, unpack, variogram
+from localcov.kernels.fill_neighbours import CANDIDATES, MOST, Known, gather
+from localcov.kernels.fill_solve import back_substitute, eliminate
+from localcov.kernels.jit import inline, kernel
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+#: With fewer neighbours, nothing can be said of the error.
+FEWEST = 3
+#: The variance is computed at this many places along a patch, and interpolated between them.
+_NODES = 16
+#: Columns of the largest system.
+WIDEST = MOST + (_NODES + 1) ** 2 + 31
+
+
+class Patches(NamedTuple):
+    """Squares of one size, as wide as ``taper`` is long."""
+
+    corners: Integers
+    #: See `gap_boxes`.
+    boxes: Integers
+    parameters: Floats
+    #: How many neighbours' worth of evidence each model's overall level rests on.
+    trust: Floats
+    taper: Floats
+    neighbours: int
+    #: How much of each wanted pixel's value comes from these patches, and where that array starts.
+    share: Floats
+    top: int
+    left: int
+
+
+@kernel
+def gap_boxes(
+    depth: NDArray[np.float32], low: float, high: float, corners: Integers, side: int
+) -> Integers:
+    """Per patch, the top, bottom, left, right and least depth of pixels between two depths."""
+    rows, columns = depth.shape
+    boxes = np.empty((len(corners), 5), np.int64)
+    for patch in range(len(corners)):
+        top, bottom, left, right, least = rows, -1, columns, -1, 1 << 30
+        for y in range(max(corners[patch, 0], 0), min(corners[patch, 0] + side, rows)):
+            for x in range(max(corners[patch, 1], 0), min(corners[patch, 1] + side, columns)):
+                if low < depth[y, x] <= high:
+                    top, bottom, left, right = min(top, y), y, min(left, x), max(right, x)
+                    least = min(least, int(depth[y, x]))
+        box = boxes[patch]
+        box[0], box[1], box[2], box[3], box[4] = top, bottom, left, right, least
+    return boxes
+
+
+@kernel
+def list_targets(patches: Patches, patch: int, targets: Floats) -> int:
+    """Write rows, columns and weights of a patch's wanted pixels, and return their number."""
+    share, taper, count = patches.share, patches.taper, 0
+    top, left = patches.corners[patch, 0] - patches.top, patches.corners[patch, 1] - patches.left
+    for y in range(max(top, 0), min(top + len(taper), share.shape[0])):
+        for x in range(max(left, 0), min(left + len(taper), share.shape[1])):
+            if share[y, x] > 0:
+                targets[0, count], targets[1, count] = y + patches.top, x + patches.left
+                targets[2, count] = share[y, x] * taper[y - top] * taper[x - left]
+                count += 1
+    return count
+
+
+@kernel
+def factorise(
+    model: Floats, points: Floats, size: int, end: int, store: Floats, own: Floats
+) -> Floats:
+    """Eliminate the first ``size`` points. Those up to ``end`` are targets, and the anchor is next.
+
+    The rows of ``points`` are row, column and difference from the anchor. Returned are the Cholesky
+    factor and, whitened, a column of covariances per target and one of the differences. ``own``
+    receives the variogram between each point and the anchor.
+    """
+    ys, xs, width = points[0], points[1], (end + 16) // 16 * 16
+    a = store[: (size + 4) * width].reshape((size + 4, width))
+    variogram(model, ys, xs, ys[end], xs[end], own[:width])
+    for i in range(size):
+        first = i - i % 16
+        row, tail, mine = a[i, first:], own[first:], own[i]
+        variogram(model, ys[first:], xs[first:], ys[i], xs[i], row)
+        for j in range(len(row)):
+            row[j] = mine + tail[j] - row[j]
+        a[i, end] = points[2, i]
+    eliminate(a, size)
+    return a
+
+
+@kernel
+def predict(a: Floats, own: Floats, size: int, end: int, mean: Floats, variance: Floats) -> None:
+    """After `factorise`, each target's expected difference from the anchor, and its variance."""
+    for j in range(end - size):
+        mean[j], variance[j] = 0.0, 2 * own[size + j]
+    for i in range(size):
+        z, row = a[i, end], a[i, size:end]
+        for j in range(len(row)):
+            mean[j] += z * row[j]
+            variance[j] -= row[j] * row[j]
+
+
+@kernel
+def dual_weights(a: Floats, own: Floats, size: int, whitened: Floats, dual: Floats) -> float:
+    """A prediction is the returned number, less ``dual`` times the variogram to the neighbours."""
+    back_substitute(a, size, whitened, dual)
+    offset = total = 0.0
+    for i in range(size):
+        offset += dual[i] * own[i]
+        total += dual[i]
+    dual[size] = -total
+    return offset
+
+
+@kernel
+def load_points(values: Floats, found: Floats, size: int, end: int, points: Floats) -> float:
+    """Lay out neighbours for `factorise`, with the last one as the anchor, and return its value."""
+    level = values[int(found[0, size]), int(found[1, size])]
+    for i in range(size):
+        points[0, i], points[1, i] = found[0, i], found[1, i]
+        points[2, i] = values[int(found[0, i]), int(found[1, i])] - level
+    points[0, end], points[1, end] = found[0, size], found[1, size]
+    return level
+
+
+@kernel
+def surprise(
+    a: Floats, size: int, end: int, far: Floats, trust: float, unit: float, T: Floats
+) -> float:
+    """What to multiply the model by, given how the nearer neighbours vary. ``unit`` is expected."""
+    squares, mass = trust * unit, trust
+    nearest = far[0]
+    for i in range(size):
+        nearest = min(nearest, far[i])
+    for i in range(size):
+        weight = 1 / (1 + (far[i] / (T[4] + T[5] * nearest)) ** 2) if a[i, i] > 0 else 0.0
+        squares += weight * a[i, end] ** 2
+        mass += weight
+    return squares / mass
+
+
+@kernel
+def lake_level(values: Floats, found: Floats, count: int) -> float:
+    """The one value that all the nearer neighbours have, or else NaN."""
+    nearest, same, far = 0, 0, found[2]
+    for i in range(count):
+        nearest = i if far[i] < far[nearest] else nearest
+    level = values[int(found[0, nearest]), int(found[1, nearest])]
+    for i in range(count):
+        if far[i] <= 1.25 * far[nearest] + 2.5:
+            if values[int(found[0, i]), int(found[1, i])] != level:
+                return np.nan
+            same += 1
+    return level if same >= 16 else np.nan
+
+
+@inline
+def _between(variance: Floats, nodes: Integers, y: float, x: float) -> float:
+    i, j = int(y), int(x)
+    upper = (j + 1 - x) * variance[nodes[i, j]] + (x - j) * variance[nodes[i, j + 1]]
+    lower = (j + 1 - x) * variance[nodes[i + 1, j]] + (x - j) * variance[nodes[i + 1, j + 1]]
+    return (i + 1 - y) * upper + (y - i) * lower
+
+
+@kernel
+def krige(known: Known, patches: Patches, sums: Floats, T: Floats) -> None:
+    """Add the patches' weights, weighted predictions and weighted variances to ``sums``."""
+    side = len(patches.taper)
+    stride = max(side // _NODES, 1)
+    found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
+    points, work = np.zeros((3, WIDEST)), np.zeros((6, WIDEST))
+    own, mean, variance, dual, gamma, whitened = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
+    store, model = np.zeros((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
+    nodes = np.zeros((_NODES + 1, _NODES + 1), np.int64)
+    for patch in range(len(patches.corners)):
+        count = gather(known, patches.boxes[patch], patches.neighbours, found, T)
+        if count < FEWEST:
+            continue
+        wanted = list_targets(patches, patch, targets)
+        top, left = patches.corners[patch, 0], patches.corners[patch, 1]
+        size = end = count - 1
+        if stride == 1:
+            for t in range(wanted):
+                points[0, size + t], points[1, size + t] = targets[0, t], targets[1, t]
+            end += wanted
+        else:
+            nodes.fill(-1)
+            for t in range(wanted):
+                row, column = (
+                    (int(targets[0, t]) - top) // stride,
+                    (int(targets[1, t]) - left) // stride,
+                )
+                for corner in range(4):
+                    i, j = row + (corner >> 1), column + (corner & 1)
+                    if nodes[i, j] < 0:
+                        nodes[i, j] = end - size
+                        points[0, end], points[1, end] = top + i * stride, left + j * stride
+                        end += 1
+        level = load_points(known.values, found, size, end, points)
+        unpack(patches.parameters[patch], model)
+        a = factorise(model, points, size, end, store, own)
+        predict(a, own, size, end, mean, variance)
+        factor = surprise(a, size, end, found[2], patches.trust[patch], 1.0, T)
+        lake, offset = lake_level(known.values, found, count), 0.0
+        if stride > 1:
+            for i in range(size):
+                whitened[i] = a[i, end]
+            offset = dual_weights(a, own, size, whitened, dual)
+        for t in range(wanted):
+            y, x, weight = targets[0, t], targets[1, t], targets[2, t]
+            if stride == 1:
+                change, spread = mean[t], variance[t]
+            else:
+                variogram(model, found[0], found[1], y, x, gamma[:count])
+                change = offset
+                for i in range(count):
+                    change -= dual[i] * gamma[i]
+                spread = _between(variance, nodes, (y - top) / stride, (x - left) / stride)
+            row, column = int(y) - patches.top, int(x) - patches.left
+            sums[0, row, column] += weight
+            sums[1, row, column] += weight * (lake if lake == lake else level + change)
+            sums[2, row, column] += weight * factor * max(spread, 0.0)

@@ -1,0 +1,129 @@
+"""Cover a block's gaps with overlapping patches, and blend what each predicts.
+
+Patches overlap by half, and their weights fade to nothing at their edges, so no step shows where
+the neighbours or the model change. The deeper a pixel lies in a gap, the larger its patches.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.kernels import fill_neighbours
+from localcov.kernels.fill_krige import Patches, gap_boxes, krige
+from localcov.models import octaves
+from localcov.rasters.fill_fit import REGION, P, Variograms
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+#: The halo exceeds the largest distance by this much: up to 63 pixels across a patch, `_SEARCH`,
+#: and 43 on which the rank of a neighbour depends.
+MARGIN = 128
+#: How far beyond the largest distance neighbours, and increments, are looked for.
+_SEARCH, _POOL = 22, 56
+#: Draws are made in batches, to bound the memory.
+_BATCH = 16
+
+
+def TT():
+    return np.array([P[k] for k in ["sight", "gain", "inl", "inld", "near", "neard"]])
+
+
+class Gaps:
+    """The gaps of ``values``, an array that starts at pixel ``origin`` of the whole raster.
+
+    ``core`` is the part for which results are wanted.
+    """
+
+    def __init__(
+        self, values: NDArray[np.floating], origin: Sequence[int], core: Sequence[slice], reach: int
+    ) -> None:
+        # Patches and cells are tied to the whole raster, so the array is padded to their lattice.
+        before = [start % REGION for start in origin]
+        padding = [(b, -(b + n) % REGION) for b, n in zip(before, values.shape, strict=True)]
+        self.values = np.pad(values.astype(float), padding, constant_values=np.nan)
+        self.origin = (origin[0] - before[0], origin[1] - before[1])
+        self.core = tuple(slice(c.start + b, c.stop + b) for c, b in zip(core, before, strict=True))
+        self.reach = reach
+        self._missing = np.pad(np.isnan(values), padding)
+        #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
+        self.depth = fill_neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
+
+    @property
+    def within_reach(self) -> Flags:
+        """Which pixels of the core are known, or near enough to one that is."""
+        return self.depth[self.core] <= self.reach
+
+    def fill(
+        self, wanted: Flags, seeds: Sequence[Sequence[int]] = ()
+    ) -> tuple[Floats, Floats, Iterator[Floats]]:
+        """Prediction, variance and one simulated error per seed, at the ``wanted`` pixels.
+
+        They are NaN where there are too few neighbours.
+        """
+        known, levels = self._known(), list(self._patches(wanted))
+        sums = np.zeros((3, *wanted.shape))
+        for patches in levels:
+            krige(known, patches, sums, TT())
+        weight, prediction, variance = sums[:, wanted]
+        weight[weight == 0] = np.nan
+        errors = (error[wanted] / weight for error in self._errors(known, levels, seeds))
+        return prediction / weight, variance / weight, errors
+
+    def _known(self) -> fill_neighbours.Known:
+        inland = fill_neighbours.distance_to(self._missing, fill_neighbours.INLAND)
+        ranks, choices = fill_neighbours.elect(~np.isnan(self.values), inland)
+        return fill_neighbours.Known(self.values, inland, ranks, choices, self.reach + _SEARCH)
+
+    def _patches(self, wanted: Flags) -> Iterator[Patches]:
+        variograms = Variograms(self.values, self.reach + _POOL)
+        rows, columns = np.nonzero(wanted)
+        top, left = self.core[0].start, self.core[1].start
+        depth = self.depth[self.core][wanted].astype(float)
+        starts = (0, P["d0"], P["d1"], np.inf)
+        for level in range(3):
+            step, low, high = 8 << level, starts[level], P["dw"] * starts[level + 1]
+            shares = (_ramp(depth, low) if level else 1) - _ramp(depth, starts[level + 1])
+            mine = shares > 0
+            if not mine.any():
+                continue
+            share = np.zeros(wanted.shape)
+            share[wanted] = shares
+            touched = np.zeros([size // step + 1 for size in self.depth.shape], bool)
+            for down, across in np.ndindex(2, 2):
+                touched[
+                    (rows[mine] + top) // step + down, (columns[mine] + left) // step + across
+                ] = True
+            centres = np.ascontiguousarray(np.argwhere(touched)) * step
+            corners = centres - step
+            boxes = gap_boxes(
+                self.depth, float(low), float(min(high, self.reach)), corners, 2 * step
+            )
+            middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
+            parameters, trust = variograms.at((centres + middles) / 2, level)
+            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** P["tp"]
+            yield Patches(
+                corners, boxes, parameters, trust, taper, P["n%d" % level], share, top, left
+            )
+
+    def _errors(
+        self, known: fill_neighbours.Known, levels: list[Patches], seeds: Sequence[Sequence[int]]
+    ) -> Iterator[Floats]:
+        from localcov.kernels.fill_draws import add_errors
+
+        for first in range(0, len(seeds), _BATCH):
+            randoms = [np.random.default_rng(seed) for seed in seeds[first : first + _BATCH]]
+            waves = np.stack([octaves.waves(random) for random in randoms])
+            tilts = np.stack([random.standard_normal(2) for random in randoms])
+            keys = np.array([random.integers(1 << 63) for random in randoms], np.uint64)
+            sums = np.zeros((len(randoms), *levels[0].share.shape))
+            for patches in levels:
+                add_errors(known, patches, waves, tilts, keys, self.origin, sums, TT())
+            yield from sums
+
+
+def _ramp(depth: Floats, start: float) -> Floats:
+    """A smooth rise from 0 at depth ``start`` to 1 at twice that."""
+    rise = np.clip((depth / start - 1) / (P["dw"] - 1), 0, 1)
+    return rise * rise * (3 - 2 * rise)
