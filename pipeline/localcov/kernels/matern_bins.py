@@ -6,123 +6,159 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import kernel
-from localcov.kernels.matern_search import LEVEL, NOISE, advance, begin, mixture, rescale
-from localcov.kernels.simd_double import LANES, aligned, load, spread, store
-from localcov.models.mixture import TERMS, Array
+from localcov.kernels.jit import helper, inline, kernel
+from localcov.kernels.matern_search import (
+    LEVEL,
+    LOG_RANGE,
+    NOISE,
+    NU,
+    advance,
+    begin,
+    mixture,
+    rescale,
+)
+from localcov.kernels.simd_double import LANES, aligned, load, log, spread, store
+from localcov.models.mixture import NUGGET, Array
 
-_TOLERANCE = 2e-4
+Indices = NDArray[np.int64]
+
+_TOLERANCE = 2e-3
 
 
 @kernel
 def binned_power(
-    windows: Array, basis: Array, pooling: Array, bins: NDArray[np.int64], sums: Array
+    windows: Array, halves: Array, groups: Indices, bins: Indices, sums: Array
 ) -> None:
-    """Add each window's squared coefficients in ``basis`` to its row of ``sums``, bin by bin.
+    """Add each window's squared coefficients in a separable basis to its row of ``sums``.
 
-    ``pooling`` has a 1 where a frequency (row) belongs to a group (column).
+    A row of ``halves`` holds one of the first half of the pixels: the even waves, and then the odd
+    ones, each in whole vectors. ``groups`` gives the group of each such wave, and ``bins`` the bin
+    of a group down and a wave across. Both are -1 for what is left out.
     """
-    size, groups = pooling.shape
-    basis_left, basis_right = _padded(basis, True), _padded(basis, False)
-    pooling_left, pooling_right = _padded(pooling, True), _padded(pooling, False)
-    half, squares, pooled = _padded(basis, False), _padded(basis, False), _padded(pooling, False)
-    flat = squares.reshape(squares.size)
+    size, width = windows.shape[1], halves.shape[1]
+    odd = width // 2
+    turned = aligned(size * width).reshape(size, width)
+    pooled = aligned(len(bins) * width).reshape(len(bins), width)
     for index in range(len(windows)):
-        _multiply(windows[index], basis_right, half, size, size)
-        _multiply(basis_left, half, squares, size, size)
-        for i in range(len(flat)):
-            flat[i] *= flat[i]
-        _multiply(pooling_left, squares, half, groups, size)
-        _multiply(half, pooling_right, pooled, groups, size)
-        for down in range(groups):
-            for across in range(groups):
-                if bins[down, across] >= 0:
-                    sums[index, bins[down, across]] += pooled[down, across]
+        window = windows[index]
+        for j in range(0, odd, LANES):
+            for column in range(size):
+                evens, odds = _transform(window, column, halves, j)
+                store(turned, (column, j), evens)
+                store(turned, (column, odd + j), odds)
+        pooled[:] = 0
+        for j in range(0, odd, LANES):
+            for wave in range(width):
+                group = groups[wave]
+                if group >= 0:
+                    evens, odds = _transform(turned, wave, halves, j)
+                    store(pooled, (group, j), load(pooled, (group, j)) + evens * evens)
+                    store(pooled, (group, odd + j), load(pooled, (group, odd + j)) + odds * odds)
+        for wave in range(width):
+            for group in range(len(bins)):
+                if bins[group, wave] >= 0:
+                    sums[index, bins[group, wave]] += pooled[group, wave]
+
+
+@inline
+def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, Any]:
+    """A column's products with a vector of even waves and one of odd waves, from wave ``j`` on."""
+    evens = odds = spread(0.0)
+    for k in range(len(halves)):
+        first = values[k, np.uint64(column)]
+        mirrored = values[np.uint64(len(values) - 1 - k), np.uint64(column)]
+        evens += (spread(first) + spread(mirrored)) * load(halves, (k, j))
+        odds += (spread(first) - spread(mirrored)) * load(halves, (k, halves.shape[1] // 2 + j))
+    return evens, odds
 
 
 @kernel
-def _padded(matrix: Array, transposed: bool) -> Array:
-    """A copy whose rows are filled up with zeros to a whole number of vectors."""
-    rows, columns = matrix.shape[::-1] if transposed else matrix.shape
-    vectors = (columns + LANES - 1) // LANES
-    out = aligned(rows * vectors).reshape(rows, vectors * LANES)
-    out[:] = 0
-    for i in range(rows):
-        for j in range(columns):
-            out[i, j] = matrix[j, i] if transposed else matrix[i, j]
-    return out
+def fit_bins(
+    sums: Array, counts: Array, table: Array, starts: Array, precisions: Array, fits: NDArray[Any]
+) -> None:
+    """Fit each row of ``sums``, and note the deviance against white noise.
 
-
-@kernel
-def _multiply(left: Array, right: Array, out: Array, rows: int, depth: int) -> None:
-    """``out[:rows] = left[:rows, :depth] @ right[:depth]``, at sizes where BLAS is slow."""
-    for j in range(0, right.shape[1], LANES):
-        for i in range(0, rows, 4):
-            i = min(i, rows - 4)
-            a = b = c = d = spread(0.0)
-            for k in range(depth):
-                row = load(right, (k, j))
-                a += spread(left[i, k]) * row
-                b += spread(left[i + 1, k]) * row
-                c += spread(left[i + 2, k]) * row
-                d += spread(left[i + 3, k]) * row
-            store(out, (i, j), a)
-            store(out, (i + 1, j), b)
-            store(out, (i + 2, j), c)
-            store(out, (i + 3, j), d)
-
-
-@kernel
-def fit_bins(sums: Array, counts: Array, table: Array, fits: NDArray[Any]) -> None:
-    """Fit each row of ``sums`` from its ``theta``, and note the deviance against white noise.
-
-    A bin sums ``counts`` squared coefficients, whose mean under each term is in ``table``.
+    A bin sums ``counts`` squared coefficients, whose mean under each term is in ``table``. Bins
+    come in whole vectors. The search begins at the row of ``starts`` whose row of ``precisions``
+    gives the least misfit; at a misfit of 1 that start has the right scale.
     """
-    weights, ratios = np.empty((NOISE + 1, TERMS)), np.empty(len(counts))
-    table, slopes = _padded(table, False), _padded(table[: NOISE + 1], False)
+    size = len(counts)
+    weights, slopes = np.empty((NOISE, NUGGET)), aligned(6 * size).reshape(6, size)
     total, white_log = 0.0, 0.0
-    for b in range(len(counts)):
+    for b in range(size):
         total += counts[b]
-        white_log += counts[b] * math.log(table[-1, b])
+        white_log += counts[b] * math.log(table[NUGGET, b])
     for index in range(len(fits)):
         fit, power = fits[index], sums[index]
+        _choose_start(fit, power, starts, precisions)
         begin(fit)
         searching = True
         while searching:
             mixture(fit.trial, fit.by_variance, weights)
-            _multiply(weights, table, slopes, NOISE + 1, TERMS)
-            searching = advance(fit, _evaluate(fit, power, counts, slopes, ratios), _TOLERANCE)
+            loss = _evaluate(fit, power, counts, weights, table, slopes)
+            searching = advance(fit, loss, _TOLERANCE)
         fit.variance = mixture(fit.theta, fit.by_variance, weights)
         white = 0.0
-        for b in range(len(counts)):
-            white += power[b] / table[-1, b]
+        for b in range(size):
+            white += power[b] / table[NUGGET, b]
         fit.deviance = white_log + total * (math.log(white / total) + 1) - 2 * fit.loss
 
 
-@kernel
-def _evaluate(fit: Any, sums: Array, counts: Array, slopes: Array, ratios: Array) -> float:
-    """The loss, score and information at the trial, from the derivatives of the expected power."""
-    noise, size = fit.trial[NOISE], len(counts)
-    logs = 0.0
+@helper
+def _choose_start(fit: Any, power: Array, starts: Array, precisions: Array) -> None:
+    best, least = 0, np.inf
+    for start in range(len(starts)):
+        misfit = 0.0
+        for b in range(len(power)):
+            misfit += power[b] * precisions[start, b]
+        if misfit < least:
+            best, least = start, misfit
+    for p in range(NOISE + 1):
+        if fit.free[p]:
+            fit.theta[p] = starts[best, p]
+    fit.theta[LEVEL] += fit.free[LEVEL] * math.log(least)
+    fit.theta[NOISE] *= least if fit.free[NOISE] else 1.0
+
+
+@helper
+def _evaluate(
+    fit: Any, sums: Array, counts: Array, weights: Array, table: Array, slopes: Array
+) -> float:
+    """The loss at the trial, and its score and information. ``slopes`` is room for six rows."""
+    size, first = len(counts), 0
+    while weights[LEVEL, first] == 0 and first < NUGGET:
+        first += 1
+    for b in range(0, size, LANES):
+        signal = by_nu = by_range = spread(0.0)
+        for m in range(first, NUGGET):
+            term = load(table, (m, b))
+            signal += spread(weights[LEVEL, np.uint64(m)]) * term
+            by_nu += spread(weights[NU, np.uint64(m)]) * term
+            by_range += spread(weights[LOG_RANGE, np.uint64(m)]) * term
+        noise = load(table, (NUGGET, b))
+        expected = signal + spread(fit.trial[NOISE]) * noise
+        precision = spread(1.0) / expected
+        store(slopes, (LEVEL, b), signal * precision)
+        store(slopes, (NU, b), by_nu * precision)
+        store(slopes, (LOG_RANGE, b), by_range * precision)
+        store(slopes, (NOISE, b), noise * precision)
+        store(slopes, (4, b), load(sums, (b,)) * precision)
+        store(slopes, (5, b), log(expected))
+    logs = total = misfit = 0.0
     for b in range(size):
-        ratios[b] = slopes[LEVEL, b] + noise * slopes[NOISE, b]
-        logs += counts[b] * math.log(ratios[b])
-    total, misfit = 0.0, 0.0
-    for b in range(size):
-        ratios[b] = 1 / ratios[b]
         total += counts[b]
-        misfit += sums[b] * ratios[b]
+        misfit += slopes[4, b]
+        logs += counts[b] * slopes[5, b]
     factor = misfit / total if fit.rescale else 1.0
     for p in range(NOISE + 1):
-        score = 0.0
+        score = a = c = d = e = 0.0
         for b in range(size):
-            slopes[p, b] *= ratios[b]
-            score += slopes[p, b] * (sums[b] * ratios[b] / factor - counts[b])
+            score += slopes[p, b] * (slopes[4, b] / factor - counts[b])
+            weighted = counts[b] * slopes[p, b] / 2
+            a, c = a + weighted * slopes[0, b], c + weighted * slopes[1, b]
+            d, e = d + weighted * slopes[2, b], e + weighted * slopes[3, b]
         fit.trial_score[p] = score / 2
-        for q in range(p + 1):
-            information = 0.0
-            for b in range(size):
-                information += counts[b] * slopes[p, b] * slopes[q, b]
-            fit.trial_information[p, q] = fit.trial_information[q, p] = information / 2
+        information = fit.trial_information
+        information[p, 0], information[p, 1], information[p, 2], information[p, 3] = a, c, d, e
     rescale(fit, factor)
     return (logs + total * math.log(factor) + misfit / factor) / 2

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import kernel
+from localcov.kernels.jit import helper, kernel
 from localcov.kernels.matern_filters import Filters, allocate, covariances, error_filters
-from localcov.kernels.matern_search import SIZE, advance, begin, mixture, rescale
+from localcov.kernels.matern_search import NOISE, SIZE, advance, begin, mixture, rescale
 from localcov.kernels.simd_double import LANES
-from localcov.models.mixture import TERMS, Array
+from localcov.models.mixture import NUGGET, Array
 
 Indices = NDArray[np.int64]
 
@@ -39,12 +39,12 @@ def fit_conditionals(
     ``stencil`` holds the (row, column) offsets of the neighbours, and last the pixel's own.
     ``lag_index`` gives the lag between each two of them; `covariances` tells of the next two.
     """
-    weights, reach = np.empty((4, TERMS)), len(stencil)
+    weights, reach = np.empty((NOISE, NUGGET)), len(stencil)
     for index in range(len(fits)):
         fit = fits[index]
         values, places, pattern_of, masks = _neighbourhoods(windows[index], stencil)
         free = np.empty(SIZE, np.int64)
-        count = 0
+        count = np.int64(0)
         for p in range(SIZE):
             free[count] = p
             count += fit.free[p]
@@ -72,7 +72,7 @@ def fit_conditionals(
         fit.deviance = white - 2 * fit.loss
 
 
-@kernel
+@helper
 def _neighbourhoods(window: Array, stencil: Indices) -> tuple[Array, Array, Indices, Indices]:
     """Per valid pixel its stencil's values (0 if missing), its (1, row, column) and its pattern.
 
@@ -106,7 +106,7 @@ def _neighbourhoods(window: Array, stencil: Indices) -> tuple[Array, Array, Indi
     return values[:pixels], places[:pixels], pattern_of[:pixels], masks[:patterns]
 
 
-@kernel
+@helper
 def _invert_plane(matrix: Array) -> float:
     """Invert a positive definite 3 x 3 matrix in place, and return its log determinant."""
     log_determinant = 0.0
@@ -123,7 +123,7 @@ def _invert_plane(matrix: Array) -> float:
     return log_determinant
 
 
-@kernel
+@helper
 def _errors(
     values: Array,
     places: Array,
@@ -190,7 +190,7 @@ def _errors(
     return (logs + (pixels - 3) * math.log(factor) + misfit / factor) / 2, factor, sums, moments
 
 
-@kernel
+@helper
 def _score(fit: Any, free: Indices, filters: Filters, sums: Array, moments: Array) -> None:
     """Add up the trial's score and information over the patterns."""
     _, variances, tap_slopes, variance_slopes, information = filters

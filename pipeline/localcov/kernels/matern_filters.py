@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import inline, kernel
+from localcov.kernels.jit import helper, inline
 from localcov.kernels.matern_search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, SIZE, STRETCH
 from localcov.kernels.simd_double import LANES, aligned, inverse_root, load, spread, store
 from localcov.models.mixture import RATES, TAIL, Array
@@ -35,20 +35,20 @@ class Filters(NamedTuple):
     information: Array
 
 
-@kernel
+@helper
 def allocate(patterns: int, reach: int, parameters: int) -> Filters:
     """Room for the filters of ``patterns`` patterns of ``reach`` pixels."""
     batches = (patterns + LANES - 1) // LANES
     return Filters(
         np.empty((patterns, reach)),
         np.empty(patterns),
-        aligned(batches * parameters * reach).reshape(batches, parameters, reach, LANES),
+        aligned(batches * parameters * reach * LANES).reshape(batches, parameters, reach, LANES),
         np.empty((batches, parameters, LANES)),
         np.empty((batches, parameters, parameters, LANES)),
     )
 
 
-@kernel
+@helper
 def covariances(
     fit: Any, weights: Array, lag_index: Indices, lags: Array, shares: Array, free: Indices
 ) -> Array:
@@ -105,14 +105,14 @@ def _radial(square: float, weights: Array) -> tuple[float, float, float, float]:
     return value, by_nu, by_range, slope
 
 
-@kernel
+@helper
 def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
     """Fill ``filters`` for the patterns ``masks``, from the matrices of `covariances`."""
     all_taps, variances, tap_slopes, variance_slopes, information = filters
     batches, count, reach, _ = tap_slopes.shape
     last = reach - 1
-    lower = aligned(reach * reach).reshape(reach, reach, LANES)
-    taps = aligned(reach).reshape(1, reach, LANES)
+    lower = aligned(reach * reach * LANES).reshape(reach, reach, LANES)
+    taps = aligned(reach * LANES).reshape(1, reach, LANES)
     for batch in range(batches):
         first = batch * LANES
         for k in range(reach):
@@ -151,7 +151,7 @@ def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
         _solve_transposed(lower, slopes)
 
 
-@kernel
+@helper
 def _factorise(matrices: Array, lower: Array) -> None:
     """Cholesky's factor in each lane. The diagonal comes as the mask, and leaves inverted."""
     reach = len(lower)
@@ -171,7 +171,7 @@ def _factorise(matrices: Array, lower: Array) -> None:
             store(lower, (below, j), other * load(lower, (j, j)))
 
 
-@kernel
+@helper
 def _solve(lower: Array, vectors: Array) -> None:
     """Solve in place with the neighbours' part of the factor."""
     for i in range(len(lower) - 1):
@@ -182,7 +182,7 @@ def _solve(lower: Array, vectors: Array) -> None:
             store(vectors, (p, i), total * load(lower, (i, i)))
 
 
-@kernel
+@helper
 def _solve_transposed(lower: Array, vectors: Array) -> None:
     last = len(lower) - 1
     for i in range(last - 1, -1, -1):

@@ -2,9 +2,10 @@
 
 Numba vectorises a loop over the problems, but keeps each running sum in memory and checks the
 arrays for overlap at every step. LLVM maps these vectors to whatever registers the machine has.
-They take +, - and *, and exist only inside a kernel.
+They take +, -, * and /, and exist only inside a kernel.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -12,10 +13,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import kernel
+from localcov.kernels.jit import helper, inline
 
 LANES = 16
 
@@ -30,12 +31,21 @@ _LANES = _Lanes("localcov.lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-@kernel
+@helper
 def aligned(size: int) -> NDArray[np.float64]:
-    """Room for ``size`` vectors, none of which straddles more cache lines than it must."""
-    room = np.empty(size * LANES + 8)
+    """Room for ``size`` numbers that starts on a cache line."""
+    room = np.empty(size + 8)
     start = -(np.int64(room.ctypes.data) // 8) % 8
-    return room[start : start + size * LANES]
+    return room[start : start + size]
+
+
+def whole_vectors(rows: NDArray[np.float64], fill: float = 0.0) -> NDArray[np.float64]:
+    """For use outside kernels: an aligned copy whose last axis is filled up to whole vectors."""
+    shape = (*rows.shape[:-1], -(-rows.shape[-1] // LANES) * LANES)
+    out = aligned.py_func(math.prod(shape)).reshape(shape)  # type: ignore[attr-defined]
+    out[...] = fill
+    out[..., : rows.shape[-1]] = rows
+    return out
 
 
 def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -96,19 +106,41 @@ def inverse_root(_: Any, vector: Any) -> Any:
     return _LANES(_LANES), build
 
 
+@intrinsic
+def _split(_: Any, vector: Any) -> Any:
+    """Positive numbers as a power of 2 and a factor between 1/√2 and √2."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        bits, places = builder.bitcast(arguments[0], integers), integers([52] * LANES)
+        least = integers([int(np.sqrt(0.5).view(np.int64))] * LANES)
+        twos = builder.ashr(builder.sub(bits, least), places)
+        factor = builder.bitcast(builder.sub(bits, builder.shl(twos, places)), _VECTOR)
+        twos = builder.sitofp(builder.trunc(twos, ir.VectorType(ir.IntType(32), LANES)), _VECTOR)
+        return context.make_tuple(builder, signature.return_type, [twos, factor])
+
+    return types.UniTuple(_LANES, 2)(_LANES), build
+
+
+@inline
+def log(vector: Any) -> Any:
+    """The logarithm of positive numbers, to 1e-12."""
+    twos, factor = _split(vector)
+    s = (factor - spread(1.0)) / (factor + spread(1.0))
+    series = spread(0.0)
+    for odd in range(13, 0, -2):
+        series = series * s * s + spread(2 / odd)
+    return twos * spread(math.log(2)) + s * series
+
+
 def _define(function: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return _LANES(_LANES, _LANES), build
-
-    @overload(function, jit_options={"forceinline": True})
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
+    type_callable(function)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
+    lower_builtin(function, _Lanes, _Lanes)(lower)
 
 
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import exact_kernel, kernel
+from localcov.kernels.jit import exact_kernel, helper, kernel
 
 Array = NDArray[np.float64]
 
@@ -39,7 +39,7 @@ def detrend(
         for i in range(size):
             for j in range(size):
                 windows[index, i, j] = values[top + np.uint64(i), left + np.uint64(j)]
-        valid, level = 0, 0
+        valid = level = np.int64(0)
         for i in range(size * size):
             valid += abs(window[i]) < np.inf
         for i in range(size * (size - 1)):
@@ -61,7 +61,7 @@ def _shift(window: Array) -> float:
     return offset
 
 
-@kernel
+@helper
 def _remove_plane(window: Array, down: Array, across: Array, valid: int, rounding: float) -> float:
     offset = _shift(window)
     z = zy = zx = zz = y = x = yy = xy = xx = 0.0

@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 
 from localcov.kernels.matern_bins import binned_power, fit_bins
 from localcov.kernels.matern_conditionals import fit_conditionals
-from localcov.kernels.matern_search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
+from localcov.kernels.matern_search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, SIZE, STRETCH
+from localcov.kernels.simd_double import whole_vectors
 from localcov.models import mixture
 from localcov.models.gridded_periodogram import WeightedWaves
 from localcov.models.mixture import Array
 
+PRIOR = 1.0
 NU_BOUNDS = 0.05, 5.0
 #: In pixels: the shortest range, and the longest that the mixture can represent.
 RANGE_BOUNDS = 0.5, 2000.0
@@ -30,11 +32,12 @@ LARGEST_RATIO = 20.0
 _START_STENCIL = 5, ()
 _GAP_STENCIL = 10, ((0, -5), (-5, 0), (-4, -4), (-4, 4), (0, -8), (-8, 0))
 _FULL_STENCIL = 26, ()
-_START_NU = 0.2, 0.4, 0.7, 1.0, 1.35, 1.75, 2.25, 3.0, 4.0
-_START_RANGE = 2, 4, 8, 16, 40
-_START_NUGGET = 0, 0.5, 3, 20, 150, 1e3, 1e4
+_START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
+_START_RANGE = 3, 8, 24
+_START_NUGGET = 0, 1, 8, 100, 3e3
 
 Fits = NDArray[Any]
+Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Model:
             v is None for v in (self.variance, self.nu, self.range, self.nugget, ratio, angle)
         ]
         fit["free"][0, STRETCH:] &= self.anisotropy
+        fit["size"] = SIZE if self.anisotropy else STRETCH
+        fit["prior"] = PRIOR
         fit["by_variance"] = self.variance is not None
         fit["rescale"] = self.variance is None and not self.nugget
         reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
@@ -90,20 +95,17 @@ def is_separable(axes: Array) -> bool:
 def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     """Fit windows without gaps to their periodograms. ``axes`` keeps areas."""
     size = model.window
-    start = model.nu, None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
+    reach = None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
+    fixed = model.nu, reach, model.nugget != 0
     if model.method == "classic":
-        sums = _waves(size).power(windows)
-        table, counts = _waves(size).expected_power(axes)
-        starts = _Starts.of(table, counts, *start, model.nugget != 0)
+        sums = whole_vectors(_waves(size).power(windows))
+        tables = _tables(*_waves(size).expected_power(axes), *fixed)
     else:
-        # To 0.1%, so that rows of a geographic grid share their tables.
-        aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
-        table, counts, starts = _binned(size, aspect, model.footprint, *start, model.nugget != 0)
-        sums = np.zeros((len(windows), len(counts)))
-        labels = mixture.bins(size, aspect == 1)
-        binned_power(windows, mixture.basis(size), mixture.pooling(size), labels, sums)
-    np.copyto(fits["theta"][:, :STRETCH], starts.best(sums), where=fits["free"][0, :STRETCH] > 0)
-    fit_bins(sums, counts, table, fits)
+        aspect = round(float(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 6)
+        tables = _binned(size, aspect, model.footprint, *fixed)
+        sums = np.zeros((len(windows), len(tables[0])))
+        binned_power(windows, *_folded_basis(size, aspect == 1), sums)
+    fit_bins(sums, *tables, fits)
 
 
 def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
@@ -121,55 +123,47 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
         fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
 
 
-@dataclass(frozen=True)
-class _Starts:
-    """A coarse grid of models, from which the likeliest starts each search."""
-
-    theta: Array
-    #: Per model, the log of its expected power's geometric mean.
-    log_means: Array
-    #: Per bin and model, that mean over the expected power, and over the count of coefficients.
-    precisions: Array
-
-    @classmethod
-    def of(
-        cls, table: Array, counts: Array, nu: float | None, reach: float | None, noisy: bool
-    ) -> "_Starts":
-        grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
-        nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
-        exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
-        weights = np.exp(-nus[:, None] * exponents)
-        tail = weights[:, -1] / (2**nus - 1)
-        signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
-        nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
-        power = signal + np.outer(nuggets, table[mixture.NUGGET])
-        log_means = np.log(power) @ counts / counts.sum()
-        theta = np.stack([np.zeros_like(nus), nus, np.log(ranges), nuggets], axis=1)
-        return cls(theta, log_means, np.exp(log_means) / power.T / counts.sum())
-
-    def best(self, sums: Array) -> Array:
-        """For each row of ``sums``, the likeliest model at its best scale."""
-        misfits = sums @ self.precisions
-        best = misfits.argmin(axis=1)
-        factors = misfits[np.arange(len(sums)), best] / np.exp(self.log_means[best])
-        theta = self.theta[best]
-        theta[:, LEVEL], theta[:, NOISE] = np.log(factors), theta[:, NOISE] * factors
-        return theta
+def _tables(
+    table: Array, counts: Array, nu: float | None, reach: float | None, noisy: bool
+) -> tuple[Array, Array, Array, Array]:
+    """What `fit_bins` needs: counts, table, and a coarse grid of models to start from."""
+    grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
+    nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
+    exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
+    weights = np.exp(-nus[:, None] * exponents)
+    tail = weights[:, -1] / (2**nus - 1)
+    signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
+    nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
+    power = signal + np.outer(nuggets, table[mixture.NUGGET])
+    # With every model's geometric mean at 1, the one with the least misfit is the likeliest.
+    means = np.exp(np.log(power) @ counts / counts.sum())
+    starts = np.stack([-np.log(means), nus, np.log(ranges), nuggets / means], axis=1)
+    precisions = means[:, None] / power / counts.sum()
+    return whole_vectors(counts), whole_vectors(table, 1), starts, whole_vectors(precisions)
 
 
-@lru_cache(maxsize=16)
-def _binned(
-    size: int, aspect: float, footprint: str, nu: float | None, reach: float | None, noisy: bool
-) -> tuple[Array, Array, _Starts]:
-    table, counts = mixture.expected_power(size, aspect, footprint)
-    return table, counts, _Starts.of(table, counts, nu, reach, noisy)
+@lru_cache(maxsize=64)
+def _binned(size: int, aspect: float, footprint: str, *fixed: Any) -> tuple[Array, ...]:
+    return _tables(*mixture.expected_power(size, aspect, footprint), *fixed)
+
+
+@lru_cache
+def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
+    """The basis and its bins, as `binned_power` takes them."""
+    waves = np.stack([np.arange(0, size, 2), np.arange(1, size + 1, 2)])
+    waves = whole_vectors(waves, size).ravel().astype(int)
+    halves = np.pad(mixture.basis(size), ((0, 0), (0, 1)))[: (size + 1) // 2, waves]
+    halves[size // 2 :] /= 2  # The middle pixel is its own mirror image.
+    groups = np.append(mixture.pooling(size).argmax(axis=1), -1)[waves]
+    bins = np.where(groups < 0, -1, mixture.bins(size, square)[:, groups])
+    return whole_vectors(halves), groups, np.ascontiguousarray(bins)
 
 
 _waves = lru_cache(maxsize=2)(WeightedWaves.of)
 
 
 @lru_cache
-def _stencil(square: int, further: tuple[tuple[int, int], ...]) -> tuple[NDArray[np.int64], ...]:
+def _stencil(square: int, further: tuple[tuple[int, int], ...]) -> tuple[Indices, ...]:
     """The earlier pixels and last the pixel itself, the index of each pair's lag, and the lags."""
     span = range(-math.isqrt(square), math.isqrt(square) + 1)
     stencil = [p for p in product(span, span) if p <= (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from localcov.rasters.estimator import Block
 
 FLAT = Flag(2, "flat", "flat, or an exact plane")
 
-_BATCH_PIXELS = 2**18
+_BATCH_PIXELS = 2**20
 
 
 def window_and_stride(window: object, stride: object) -> tuple[int, int]:
@@ -63,11 +64,14 @@ def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Array, 
     assert block.grid is not None
     rows, columns = (np.asarray(cells) for cells in block.cells)
     axes = block.grid.pixel_axes(rows + (size - 1) / 2)
-    alike = len(columns) if block.grid.geographic else len(rows) * len(columns)
+    if block.grid.geographic:  # To 0.05%, so that neighbouring rows share their tables.
+        lengths = np.linalg.norm(axes, axis=2, keepdims=True)
+        axes = (axes / lengths).round(9) * np.exp(np.log(lengths).round(3))
+    changes = np.flatnonzero((axes[1:] != axes[:-1]).any(axis=(1, 2))) + 1
     length = _BATCH_PIXELS // size**2 // len(block.inputs) or 1
-    for first in range(0, len(rows) * len(columns), alike):
-        for start in range(first, first + alike, length):
-            cells = slice(start, min(start + length, first + alike))
+    for first, stop in pairwise(np.r_[0, changes, len(rows)] * len(columns)):
+        for start in range(first, stop, length):
+            cells = slice(start, min(start + length, stop))
             row, column = np.divmod(np.arange(cells.start, cells.stop), len(columns))
             tops, lefts = rows[row] - block.origin[0], columns[column] - block.origin[1]
             stacks = [Windows.cut(values, tops, lefts, size, log) for values in block.inputs]
