@@ -1,6 +1,7 @@
 """What the names, attributes and values of coordinates say about a raster's axes."""
 
 import json
+import warnings
 from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -133,6 +134,12 @@ def parse_crs(text: str) -> pyproj.CRS:
     return pyproj.CRS.from_user_input(text)
 
 
+@lru_cache(maxsize=64)
+def cf_parameters(wkt: str) -> Mapping[str, Any]:
+    with warnings.catch_warnings(action="ignore"):  # What CF's parameters leave out, the WKT has.
+        return parse_crs(wkt).to_cf()
+
+
 def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None:
     """The CRS as WKT, from a grid mapping or else from the attributes that other tools write.
 
@@ -140,8 +147,8 @@ def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None
     """
     for key in ("crs_wkt", "spatial_ref"):
         if text := str(mapping.get(key, "")):
-            wkt = parse_crs(text).to_wkt()
-            return text if "[" in text else wkt
+            crs = parse_crs(text)
+            return text if "[" in text else crs.to_wkt()
     if "grid_mapping_name" in mapping:
         try:
             return pyproj.CRS.from_cf(dict(mapping)).to_wkt()

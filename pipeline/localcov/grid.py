@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -165,9 +164,7 @@ class Grid:
         """The CF grid mapping variable, if there is anything to say."""
         attrs: dict[str, Any] = {}
         if self.crs_wkt:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # What CF's parameters leave out, the WKT has.
-                attrs = {**parse_crs(self.crs_wkt).to_cf(), "spatial_ref": self.crs_wkt}
+            attrs = {**coordinates.cf_parameters(self.crs_wkt), "spatial_ref": self.crs_wkt}
         if self.transform is not None:
             attrs["GeoTransform"] = " ".join(repr(float(v)) for v in self.transform.to_gdal())
         if self.gcps:

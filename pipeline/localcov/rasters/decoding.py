@@ -138,7 +138,9 @@ class Decoding:
         if stored.dtype.kind == "b":
             return tests + [stored == marker for marker in self.markers]
         if stored.dtype.kind != "f":
-            return tests + [stored == int(m) for m in set(self.markers) if self._holds(m)]
+            # Past 2**53, a marker has been rounded on its way here as a float.
+            near = [stored.astype(float) == m for m in set(self.markers) if abs(m) > 2**53]
+            return tests + near + [stored == int(m) for m in set(self.markers) if self._holds(m)]
         for marker in set(self.markers):
             if abs(marker) >= _HUGE:
                 tests.append(stored >= 0.99 * marker if marker > 0 else stored <= 0.99 * marker)

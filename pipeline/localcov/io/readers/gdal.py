@@ -28,6 +28,7 @@ from localcov.io.readers.opened import (
     check_length,
     choose,
 )
+from localcov.io.readers.sidecars import completed
 from localcov.rasters.decoding import Decoding, float_type
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
@@ -52,7 +53,7 @@ def open_gdal(location: Location, request: Request, name: str | None = None) -> 
             f"{location} is not a raster in a known format, or is truncated: check the file"
             + (hint if ".hgt" in location.name.lower() else "")
         ) from None
-    if not location.local:
+    if access.remote:
         raise LocalcovError("its variables can be read only from a local file: download it")
     parts = {name.rsplit(":", 1)[-1].strip('/"'): name for name in listed}
     chosen = choose(list(parts), request.var)
@@ -70,9 +71,11 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
     decodings = tuple(_decoding(dataset, band).with_nodata(request.nodata) for band in bands)
     blocks = dataset.block_shapes[first]
     check_header(dataset.shape, blocks, decodings[0].stored.itemsize)
-    if access.name is None and not location.gdal_only:
+    if access.name is None and not (location.gdal_only or location.name.lower().endswith(".gz")):
         _check_whole(location, dataset)
     grid, advice = _grid(dataset), []
+    if access.remote or location.name.lower().endswith(".gz"):
+        grid = completed(grid, location)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
     if alpha and len(bands) > 1:
         advice.append(
@@ -81,17 +84,14 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         )
     if roles[bands[0]] == ColorInterp.palette:
         advice.append("its values are numbers in a colour table: check that they measure something")
-    masked = tuple(
-        not {MaskFlags.all_valid, MaskFlags.alpha} & {*flags} and flags != [MaskFlags.nodata]
-        for flags in (dataset.mask_flag_enums[band - 1] for band in bands)
-    )
+    masked = tuple(_needs_mask(dataset, band) for band in bands)
     text = dataset.driver in _TEXT_DRIVERS
-    files = dataset.files if location.local else []
+    files = [] if access.remote else dataset.files
     access = replace(
         access,
         placed=not dataset.transform.is_identity,
         nested=dataset.driver == "VRT",
-        token=uuid.uuid4().hex if location.local and (text or len(files) > _MANY_FILES) else None,
+        token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
     )
     dtype = np.result_type(*(decoding.dtype for decoding in decodings))
     coords, layers = grid.coords(), ()
@@ -120,6 +120,14 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         advice=tuple(advice),
         sequential=text or dataset.driver in ("PNG", "JPEG", "GIF"),
     )
+
+
+def _needs_mask(dataset: Any, band: int) -> bool:
+    """Whether GDAL's mask knows of gaps that the nodata value and the alpha band do not show."""
+    flags = dataset.mask_flag_enums[band - 1]
+    if flags == [MaskFlags.nodata]:  # Rasterio drops a value that does not fit in a float.
+        return dataset.nodatavals[band - 1] is None
+    return not {MaskFlags.all_valid, MaskFlags.alpha} & {*flags}
 
 
 def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import gzip
 import io
+import os
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 from urllib.parse import unquote
 
 import rasterio
 from rasterio.abc import FileContainer
 
+from localcov.errors import LocalcovError
 from localcov.io.location import Location
 
 _SETTINGS = {
@@ -26,6 +30,7 @@ _SETTINGS = {
 #: Guards what is global: Python's warning filters, and GDAL's table of file systems.
 _OPENING = threading.RLock()
 _KEPT = threading.local()
+_LARGEST_UNZIPPED = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,9 @@ class Access:
 
     @classmethod
     def to(cls, location: Location, name: str | None) -> Access:
-        return cls(location, name, None if location.local else _RemoteFiles(location))
+        # Rasterio takes only names in UTF-8, which those from old disks may not be.
+        direct = location.local and location.url.encode(errors="replace").decode() == location.url
+        return cls(location, name, None if direct else _RemoteFiles(location))
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -86,14 +93,21 @@ class _RemoteFiles(FileContainer):
     """Shows GDAL a remote file and those beside it, under names that hold no credentials."""
 
     def __init__(self, location: Location) -> None:
-        self.name = f"remote/{unquote(location.name) if location.web else location.name}"
+        name = unquote(location.name) if location.web else location.name
+        name = os.fsencode(name).decode("latin-1") if location.local else name
+        if name.lower().endswith(".gz"):
+            name = name[:-3]
+            _unzipped(location, location.stamp)  # Its errors could not cross GDAL later.
+        self.name = f"remote/{name}"
         self.location = location
         self.known: dict[str, Location | None] = {self.name: location}
 
     def _find(self, path: str) -> Location | None:
         if path not in self.known:
             folder = self.location.path.partition("?")[0].rpartition("/")[0]
-            found = self.location.at(f"{folder}/{path.removeprefix('remote/')}")
+            name = path.removeprefix("remote/")
+            name = os.fsdecode(name.encode("latin-1")) if self.location.local else name
+            found = self.location.at(f"{folder}/{name}")
             try:
                 self.known[path] = found if found.info["type"] == "file" else None
             except Exception:  # GDAL asks after many files that need not exist.
@@ -104,7 +118,12 @@ class _RemoteFiles(FileContainer):
         found = self._find(path) if path.startswith("remote/") else None
         if found is None:
             raise FileNotFoundError(path)
-        return _Quiet(found.open())
+        return _Quiet(
+            io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
+        )
+
+    def _zipped(self, path: str) -> bool:
+        return path == self.name and self.location.name.lower().endswith(".gz")
 
     def isfile(self, path: str) -> bool:
         return path.startswith("remote/") and self._find(path) is not None
@@ -120,10 +139,22 @@ class _RemoteFiles(FileContainer):
 
     def size(self, path: str) -> int:
         found = self._find(path) if path.startswith("remote/") else None
-        return found.size if found else 0
+        if found is None:
+            return 0
+        return len(_unzipped(found, found.stamp)) if self._zipped(path) else found.size
 
     def rm(self, path: str) -> None:
         raise PermissionError(path)
+
+
+@lru_cache(maxsize=4)
+def _unzipped(location: Location, stamp: str) -> bytes:
+    """A gzip file has no index, and so is fetched whole."""
+    with location.open() as file, gzip.open(file) as content:
+        found = content.read(_LARGEST_UNZIPPED + 1)
+    if len(found) > _LARGEST_UNZIPPED:
+        raise LocalcovError("it is too large to unpack in memory: download it")
+    return found
 
 
 class _Quiet(io.RawIOBase):
