@@ -18,7 +18,7 @@ from localcov.run.write import write
 from localcov.view.quicklook import quicklook
 
 DEM, STORE, PICTURE = "dem.tif", "maps.zarr", "maps.png"
-_TITLE = "Jacksboro Fault, Tennessee: plateau, ridge and valley"
+_TITLE = "Smooth mountains, a rough valley and the Jacksboro Fault, Tennessee"
 
 
 def demo(
@@ -39,10 +39,10 @@ def demo(
             )
     folder.mkdir(parents=True, exist_ok=True)
     write_sample_dem(folder / DEM)
-    # The heights are whole metres, which the nugget allows for, and too smooth for order 2.
     with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
         dem = open_raster(folder / DEM)
-    write(estimate(dem, order=3, nugget="auto"), folder / STORE, overwrite=overwrite)
+    # At lag 1 the heights mostly show how they were gridded. The nugget is that of whole metres.
+    write(estimate(dem, lag=2, nugget=1 / 12), folder / STORE, overwrite=overwrite)
     maps = open_store(folder / STORE)
     quicklook(maps.assign_attrs(title=_TITLE), folder / PICTURE, source=dem)
     return maps

@@ -1,11 +1,12 @@
 """What is drawn on every map, by whichever library: the relief and the anisotropy ticks."""
 
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.coordinates import METRES
 from localcov.view.frame import Box, Frame
 from localcov.view.pyramid import Tile
 
@@ -13,7 +14,8 @@ RATIO, ANGLE = "anisotropy_ratio", "anisotropy_angle"
 #: No tick is drawn below this ratio, which chance alone gives an isotropic surface.
 LEAST_RATIO = 1.1
 #: A tick has its full length from this ratio on.
-FULL_RATIO = 1.6
+FULL_RATIO = 2.0
+_HEIGHT_UNIT = re.compile(r"k?m|(kilo)?met(er|re)s?\b.*|(us.*)?(ft|foot|feet)")
 
 
 def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
@@ -36,15 +38,20 @@ def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
     return np.where(np.isnan(height), np.nan, np.clip(light, 0, 1)).astype(np.float32)
 
 
-def looks_like_terrain(sample: NDArray[Any], units: str) -> bool:
-    """Whether a hillshade suits a raster: its unit is a length or unknown, and it is smooth."""
-    if units.lower() not in ("", "1", "unknown", *METRES):
-        return False
-    sample = np.where(np.isfinite(sample), sample, np.nan).astype(float)
-    near, far = (np.abs(sample[:, lag:] - sample[:, :-lag]) for lag in (1, 2))
-    near, far = near[np.isfinite(near)], far[np.isfinite(far)]
-    # Doubling the lag doubles the differences on a slope, and adds about half in an image.
-    return not (near.size and far.size) or bool(far.mean() >= 1.6 * near.mean())
+def looks_like_terrain(patches: Iterable[NDArray[Any]], attrs: Mapping[Any, Any]) -> bool:
+    """Whether a hillshade suits a raster: its unit is a height's, or is unknown and it is smooth."""
+    unit = str(attrs.get("units", "")).lower()
+    if unit not in ("", "1", "unknown"):
+        return bool(_HEIGHT_UNIT.fullmatch(unit))
+    growths = []
+    for patch in patches:
+        heights = np.where(np.isfinite(patch), patch, np.nan).astype(float)
+        near, far = (np.abs(heights[:, lag:] - heights[:, :-lag]) for lag in (2, 8))
+        near, far = near[np.isfinite(near)], far[np.isfinite(far)]
+        if near.any() and far.size:
+            growths.append(far.mean() / near.mean())
+    # Four times the lag gives four times the difference on a slope, and about twice in an image.
+    return not growths or bool(np.median(growths) >= 2.4)
 
 
 class Ticks(NamedTuple):

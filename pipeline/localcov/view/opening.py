@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import rasterio
-import rioxarray
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
@@ -17,13 +15,12 @@ from localcov.io.raster import open_raster
 from localcov.io.tables import is_table
 from localcov.points.places import PLACE
 from localcov.rasters.overlap import Job
-from localcov.rasters.source import as_raster
+from localcov.rasters.source import DECODED, as_raster
+from localcov.view import exports
 from localcov.view.scene import INPUT, Scene
+from localcov.view.style import ESTIMATOR
 
 Options = Mapping[str, Any] | None
-_ESTIMATOR = "localcov_estimator"
-#: A dataset with fewer cells than this is drawn from itself, wherever it came from.
-_SMALL = 4096**2
 
 
 def is_path(given: object) -> bool:
@@ -32,7 +29,7 @@ def is_path(given: object) -> bool:
 
 def kind_of(result: xr.Dataset) -> str:
     """How a result is drawn: as a ``series``, at ``places``, or as a ``grid``."""
-    if result.attrs.get(_ESTIMATOR) in ("variance", "autocovariance"):
+    if result.attrs.get(ESTIMATOR) in ("variance", "autocovariance"):
         return "series"
     return "places" if PLACE in result.dims else "grid"
 
@@ -40,54 +37,22 @@ def kind_of(result: xr.Dataset) -> str:
 def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | None:
     """The result that ``given`` is or names, finished or not; None if it is something else."""
     if not is_path(given):
-        is_result = isinstance(given, xr.Dataset) and (
-            _ESTIMATOR in given.attrs or "flags" in given
-        )
-        return given if is_result else None
-    path, folder = os.fspath(given), folder_at(given, storage_options)
-    if store.status_of(folder):
-        found = store.open_store(path, storage_options=storage_options, unfinished=True)
-    elif isinstance(folder, Remote) or not os.path.isfile(path):
+        found = given if isinstance(given, xr.Dataset) else None
+    elif store.status_of(folder := folder_at(given, storage_options)):
+        found = store.open_store(given, storage_options=storage_options, unfinished=True)
+    elif isinstance(folder, Remote) or not os.path.isfile(given):
         return None
-    elif is_table(path):
-        raise LocalcovError(
-            f"{path} is a table, which does not record what it holds: write the result "
-            "as .nc or .zarr to look at it"
-        )
     else:
-        found = _open_export(path)
-    return found if _ESTIMATOR in found.attrs else None
+        found = exports.open_export(os.fspath(given))
+    if found is None or found.attrs.get(ESTIMATOR) == "ingest":
+        return None
+    return found if ESTIMATOR in found.attrs or "flags" in found else None
 
 
-def _open_export(path: str) -> xr.Dataset:
-    """A result in a NetCDF or GeoTIFF file. Any other file gives a dataset with nothing in it."""
-    suffix = os.path.splitext(path)[1].lower()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if suffix == ".nc":
-                found = xr.open_dataset(path, decode_coords="all", decode_timedelta=False)
-                is_map = _ESTIMATOR in found.attrs and kind_of(found) == "grid"
-                return found.chunk(dict.fromkeys(found.dims, 1024)) if is_map else found
-            if suffix in (".tif", ".tiff"):
-                return _open_geotiff(path)
-    except (OSError, ValueError):  # Opening it as a raster will say what is wrong.
-        pass
-    return xr.Dataset()
-
-
-def _open_geotiff(path: str) -> xr.Dataset:
-    with rasterio.open(path) as file:
-        if _ESTIMATOR not in file.tags():
-            return xr.Dataset()
-        found = xr.Dataset(attrs=file.tags())
-        bands = [(name, file.tags(i + 1)) for i, name in enumerate(file.descriptions)]
-    stack: Any = rioxarray.open_rasterio(path, mask_and_scale=True, chunks=(1, 1024, 1024))
-    for index, (name, attrs) in enumerate(bands):
-        if "flag_masks" in attrs:
-            attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()
-        band = stack.isel(band=index, drop=True).drop_attrs(deep=False)
-        found[name or f"band {index + 1}"] = band.assign_attrs(attrs)
-    return found
+def file_of(source: xr.DataArray) -> str | None:
+    """Where ``source`` was opened from, unless it was cut or computed on since."""
+    untouched = source.chunks and source.data.name.startswith(DECODED)
+    return source.encoding.get("localcov_input") if untouched else None
 
 
 def scene_of(
@@ -98,26 +63,28 @@ def scene_of(
     storage_options: Options = None,
 ) -> Scene:
     """Gather what belongs to ``result``, which was opened from ``path`` if that is given."""
-    overviews = {}
+    overviews, given = {}, source is not None
     if result is not None:
         path = path or _unchanged_store(result)
-        overviews = _overviews(result, path, storage_options) if path else {}
+        overviews = _overviews(result, os.fspath(path), storage_options) if path else {}
         if source is None:
             source = _recorded_input(result, path, storage_options)
     if is_path(source):
-        source = open_raster(source, storage_options=storage_options)
+        source = open_raster(source, storage_options=storage_options, **_reading(result))
     if source is None:
         return Scene(result, None, overviews)
     source = as_raster(source)
     scene = Scene(result, source, overviews, _input_overviews(source, storage_options))
-    if scene.inputs and not all(scene.inputs.frame.cells_in(scene.frame.box)):
+    if scene.inputs and all(scene.inputs.frame.cells_in(scene.frame.box)):
+        return scene
+    if given:
         raise LocalcovError("the source does not lie where the result does: give its own input")
-    return scene
+    return Scene(result, None, overviews)
 
 
-def _overviews(root: xr.Dataset, path: Any, options: Options) -> dict[int, xr.Dataset]:
+def _overviews(root: xr.Dataset, path: str, options: Options) -> dict[int, xr.Dataset]:
     if not store.status_of(folder_at(path, options)):
-        return {}
+        return exports.result_overviews(path)
     return {
         factor: store.open_store(path, factor=factor, storage_options=options, unfinished=True)
         for factor in store.overview_factors(root)
@@ -125,37 +92,48 @@ def _overviews(root: xr.Dataset, path: Any, options: Options) -> dict[int, xr.Da
 
 
 def _unchanged_store(result: xr.Dataset) -> str | None:
-    """The store that a large dataset was opened from, unless it was cut or computed on since."""
-    path = result.encoding.get("source")
-    variables = result.data_vars.values()
-    if not (is_path(path) and os.path.isdir(str(path)) and store.overview_factors(result)):
+    """The store that a dataset was opened from, unless it was cut or computed on since."""
+    path = str(result.encoding.get("source", ""))
+    if not (store.overview_factors(result) and os.path.isdir(path)):
         return None
-    if not all("preferred_chunks" in v.encoding and v.size > _SMALL for v in variables if v.ndim):
-        return None
-    return str(path) if _same_cells(result, store.open_store(str(path), unfinished=True)) else None
+    stored = store.open_store(path, unfinished=True)
+    maps = [variable for variable in result.data_vars.values() if variable.ndim]
+    # Arithmetic drops a variable's encoding.
+    untouched = all("preferred_chunks" in v.encoding and v.name in stored for v in maps)
+    return path if untouched and _same_cells(result, stored) else None
 
 
 def _same_cells(one: xr.Dataset | xr.DataArray, other: xr.Dataset) -> bool:
-    return all(
-        other.sizes.get(dim) == size and one[dim].variable.equals(other[dim].variable)
-        for dim, size in one.sizes.items()
+    return one.sizes == other.sizes and all(
+        one[dim].variable.equals(other[dim].variable) for dim in one.dims
     )
 
 
 def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dataset]:
-    """The overviews of an input that is a whole store of localcov's."""
-    path = source.encoding.get("localcov_input")
-    if not path or source.size <= _SMALL or not store.root_attrs(folder_at(path, options)):
+    """The overviews of an input that is a whole GeoTIFF, or a whole store of localcov's."""
+    path = file_of(source)
+    if not path:
         return {}
+    if not path.lower().endswith(".zarr") or not store.root_attrs(folder_at(path, options)):
+        return exports.input_overviews(source, path)
     root = store.open_store(path, storage_options=options)
-    if source.name not in root or not _same_cells(source, root):
+    if source.name not in root or root[source.name].sizes != source.sizes:
         return {}
     levels = _overviews(root, path, options)
     return {f: xr.Dataset({INPUT: level.variables[source.name]}) for f, level in levels.items()}
 
 
+def _reading(result: xr.Dataset | None) -> dict[str, Any]:
+    """The band, variable and so on that were read to make a result."""
+    try:
+        recorded = json.loads(result.attrs["localcov_input_options"]) if result else {}
+        return {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
+    except (KeyError, TypeError, ValueError):
+        return {}
+
+
 def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataArray | None:
-    """The input that a result names, if it is still there.
+    """The input that a result names, if it is still there or has moved along with the result.
 
     A result that lies on this machine is never a reason to go to the network.
     """
@@ -166,12 +144,12 @@ def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataA
         return None
     remote = is_path(path) and isinstance(folder_at(path), Remote)
     if not (os.path.exists(location) or (remote and "://" in location)):
-        return None
+        beside = os.path.dirname(os.path.abspath(path or result.encoding.get("source", "")))
+        location = os.path.join(beside, os.path.basename(location))
+        if not os.path.exists(location) or (path and location == os.path.abspath(path)):
+            return None
     try:
-        reading = json.loads(result.attrs.get("localcov_input_options", "{}"))
         with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
-            source = open_raster(location, storage_options=options, **reading)
+            return open_raster(location, storage_options=options, **_reading(result))
     except (OSError, ValueError, TypeError):
         return None
-    recorded = result.attrs.get("localcov_fingerprint")
-    return source if recorded in (None, source.encoding["localcov_fingerprint"]) else None

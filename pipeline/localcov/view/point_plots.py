@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
 from localcov.points.places import PLACE
-from localcov.view.raster_plots import chosen, colour_bar, dress, norm_of, panel_grid, set_title
+from localcov.view.raster_plots import colour_bar, dress, norm_of, panel_grid, set_title
+from localcov.view.scene import ranked
 from localcov.view.style import label_of, style_of, title_of
 
 #: More dots than this hide one another, so an even sample of them is drawn.
@@ -45,7 +46,7 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
     result = result.isel({PLACE: slice(None, None, math.ceil(result.sizes[PLACE] / _MOST_DOTS))})
     x, y = coordinates(result)
     variables = place_variables(result)
-    names = chosen([name for name in variables if name != "flags"], 4)
+    names = ranked(name for name in variables if name != "flags")[:4]
     width, height = (float(c.max() - c.min()) for c in (x, y))
     shape = height * aspect_of(y) / width if width and height else 1
     area = min(max(40_000 / x.size, 1), 60)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import sys
 import threading
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,8 @@ _SLACK = 1.3
 
 #: A position along each dimension other than the two spatial ones.
 Layer = Mapping[Hashable, int]
+Selection = Mapping[Hashable, int | slice]
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 
 @dataclass(frozen=True)
@@ -46,23 +49,20 @@ class Tile:
 
 
 class Pyramid:
-    """Variables on one grid, with their overviews by factor.
-
-    If they are ``nearby``, as files are, a view of them does not queue behind a cluster's work.
-    """
+    """Variables on one grid, with their overviews by factor."""
 
     def __init__(
         self,
         full: xr.Dataset,
         frame: Frame,
         overviews: Mapping[int, xr.Dataset] | None = None,
-        nearby: bool = False,
     ) -> None:
         self.full, self.frame = full, frame
-        self.scheduler = "threads" if nearby else None
         self.overviews = dict(overviews or {})
         self._coarse: tuple[Layer, xr.Dataset] | None = None
         self._lock = threading.Lock()
+        # What is lazy or in a file has to be read whole for even a thin sample.
+        self._is_slow = bool(full.__dask_graph__()) or "source" in full.encoding
 
     def step_for(self, box: Box, size: tuple[float, float]) -> float:
         """Cells to a pixel, when ``box`` is drawn ``size`` (width, height) pixels large."""
@@ -93,11 +93,7 @@ class Pyramid:
             dim: slice(b.start * skip, b.stop * skip, skip)
             for dim, b in zip(dims, blocks, strict=True)
         }
-        part = (
-            _bare(level, names)
-            .isel({**layer, **window}, missing_dims="ignore")
-            .compute(scheduler=self.scheduler)
-        )
+        part = self._fetch(level, names, {**layer, **window})
         flips = tuple(slice(None, None, 1 if d > 0 else -1) for d in (self.frame.dy, self.frame.dx))
         values = {name: part[name].transpose(*dims).values[flips] for name in names}
         edges = (step * edge for block in blocks for edge in (block.start, block.stop))
@@ -107,8 +103,12 @@ class Pyramid:
         """Cells at full resolution, in the raster's own order."""
         dims = self.frame.grid.dims
         window = {d: slice(r.start, r.stop) for d, r in zip(dims, (rows, columns), strict=True)}
-        part = _bare(self.full, names).isel({**layer, **window}, missing_dims="ignore")
-        return part.compute(scheduler=self.scheduler).transpose(..., *dims)
+        return self._fetch(self.full, names, {**layer, **window}).transpose(..., *dims)
+
+    def _fetch(self, level: xr.Dataset, names: Sequence[str], where: Selection) -> xr.Dataset:
+        # Without their coordinates, which may be as large as they are.
+        bare = xr.Dataset({name: level.variables[name] for name in names})
+        return computed(bare.isel(where, missing_dims="ignore"))
 
     def _level(self, names: Sequence[str], wanted: float, layer: Layer) -> tuple[int, xr.Dataset]:
         stored = {f: level for f, level in self.overviews.items() if set(names) <= set(level)}
@@ -116,19 +116,22 @@ class Pyramid:
             factor = max((f for f in stored if f <= wanted), default=1)
             return factor, stored.get(factor, self.full)
         factor = math.ceil(max(self.frame.grid.shape) / _MEMORY_SIDE)
-        if wanted < factor or not self.full.chunks:
+        if wanted < factor or not self._is_slow:
             return 1, self.full
         with self._lock:
             if self._coarse is None or self._coarse[0] != layer:
                 thin = dict.fromkeys(self.frame.grid.dims, slice(None, None, factor))
-                level = _bare(self.full, list(self.full.data_vars))
-                level = level.isel({**layer, **thin}, missing_dims="ignore").compute(
-                    scheduler=self.scheduler
-                )
-                self._coarse = dict(layer), level
+                everything = [str(name) for name in self.full.data_vars]
+                self._coarse = dict(layer), self._fetch(self.full, everything, {**layer, **thin})
             return factor, self._coarse[1]
 
 
-def _bare(dataset: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
-    """Some variables without their coordinates, which may be as large as they are."""
-    return xr.Dataset({name: dataset.variables[name] for name in names})
+def computed(data: Data) -> Data:
+    """``data`` in memory. Unless a cluster holds it, it does not queue behind that one's work."""
+    layers = getattr(data.__dask_graph__(), "layers", {}).values()
+    if layers and "distributed" in sys.modules:
+        from distributed import futures_of
+
+        if futures_of([dict(layer) for layer in layers if layer.is_materialized()]):
+            return data.compute()
+    return data.compute(scheduler="threads")

@@ -10,9 +10,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
+from localcov.io.folder import folder_at
 from localcov.view import point_plots, raster_plots, series_plots
 from localcov.view.opening import is_path, kind_of, open_result, scene_of
-from localcov.view.style import FAINT, INK, heading_of
+from localcov.view.style import FAINT, INK, heading_of, number, printable
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DOTS_PER_INCH = 120
@@ -46,10 +47,10 @@ def quicklook(
         check_picture(path)
     found = open_result(result, storage_options)
     if found is None:
-        given = os.fspath(result) if isinstance(result, str | os.PathLike) else "this"
-        raise LocalcovError(f"{given} is not a result: give the output of a localcov command")
+        given = folder_at(result) if isinstance(result, str | os.PathLike) else "this"
+        raise LocalcovError(f"{given} holds no result: give the output of a localcov command")
     figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
-    kind = kind_of(found)
+    kind, (title, line) = kind_of(found), heading_of(found)
     if kind == "series":
         series_plots.draw(found, figure)
     elif kind == "places":
@@ -58,8 +59,10 @@ def quicklook(
         stored = result if is_path(result) else None
         scene = scene_of(found, source, path=stored, storage_options=storage_options)
         raster_plots.draw(scene, figure)
+        for dim, along in scene.layers.items():
+            line += f" · {printable(dim, 20)} {number(along.values[0])}" * (along.size > 1)
     if kind != "series":
-        _add_heading(figure, *heading_of(found))
+        _add_heading(figure, title, line)
     if path is not None:
         figure.savefig(path, dpi=_DOTS_PER_INCH)
     return figure

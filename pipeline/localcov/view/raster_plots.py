@@ -1,6 +1,7 @@
 """The picture of a gridded result: the input beside the maps that matter most."""
 
 import math
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from localcov.view import marks
 from localcov.view.frame import Frame
@@ -32,14 +33,14 @@ from localcov.view.style import (
 
 _PANELS = 4
 _PANEL_PIXELS = 700
-_PREFERRED = ("alpha", "alpha_se", "nu", "nu_se", "prediction", "sd", RATIO, "range", "roughness")
 
 
 def draw(scene: Scene, figure: Figure) -> None:
     """Fill ``figure``, and give it the size that suits the raster's shape."""
     assert scene.maps is not None
     frame, layer = scene.frame, scene.first_layer
-    names = chosen(scene.names, _PANELS - scene.has_input)
+    names = [name for name in scene.names if name != "flags"][: _PANELS - scene.has_input]
+    names = names or scene.names
     box, size = frame.box, (_PANEL_PIXELS, _PANEL_PIXELS)
     extra = [ANGLE] if scene.has_ticks and ANGLE not in names else []
     tile = scene.maps.read([*names, *extra], box, size, layer)
@@ -53,18 +54,15 @@ def draw(scene: Scene, figure: Figure) -> None:
         style = style_of(name, scene.attrs(name), tile.values[name])
         colour_bar(axes, _paint(axes, tile, name, style), style, label_of(name, scene.attrs(name)))
         set_title(axes, title_of(name))
-        if ground is not None and relief is not None and not style.classes:
+        if name == "prediction" and scene.is_terrain:
+            _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
+        elif ground is not None and relief is not None and not style.classes:
             _drape(axes, ground, relief)
         if name == RATIO and scene.has_ticks:
             _draw_ticks(axes, tile, frame)
     for axes in panels:
         axes.set(xlim=(box.left, box.right), ylim=(box.bottom, box.top))
         dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
-
-
-def chosen(names: list[str], count: int) -> list[str]:
-    """The ``count`` variables that say most."""
-    return sorted(names, key=lambda n: _PREFERRED.index(n) if n in _PREFERRED else 99)[:count]
 
 
 def panel_grid(figure: Figure, count: int, shape: float) -> list[Axes]:
@@ -95,13 +93,12 @@ def colour_bar(axes: Axes, colours: ScalarMappable, style: Style, label: str) ->
         names = [printable(flag.meaning, 24).replace("_", " ") for flag in style.classes]
         bar.set_ticks(range(len(names)), labels=names, parse_math=False)
         return
-    if style.ticks:
-        bar.set_ticks(style.ticks)
-    elif style.log:
-        bar.locator = LogLocator(subs=(1, 3) if style.high < 300 * style.low else (1,))
-        bar.minorlocator = NullLocator()
-    bar.formatter = FuncFormatter(lambda value, _: number(value, 6 if not style.log else 3))
-    bar.set_label(label, fontsize=8.5, color=FAINT, parse_math=False)
+    bar.set_ticks(style.marks(), labels=[number(value, 6) for value in style.marks()])
+    bar.minorticks_off()
+    inches = axes.figure.bbox_inches.height / axes.get_gridspec().nrows - 1  # type: ignore[union-attr]
+    bar.set_label(
+        textwrap.fill(label, max(int(15 * inches), 20)), fontsize=8.5, color=FAINT, parse_math=False
+    )
 
 
 def dress(axes: Axes, names: tuple[str, str], aspect: float, unsigned: bool = False) -> None:
@@ -170,4 +167,4 @@ def _draw_ticks(axes: Axes, tile: Tile, frame: Frame) -> None:
     across = min(max(26 / math.sqrt(_shape(frame)), 8), 60)
     ends = np.stack(marks.ticks(tile, frame, frame.box, across), axis=-1).reshape(-1, 2, 2)
     axes.add_collection(LineCollection(list(ends), colors=INK, linewidths=1.2, capstyle="round"))
-    set_title(axes, "Anisotropy, with ticks along the grain")
+    set_title(axes, "Anisotropy and grain")

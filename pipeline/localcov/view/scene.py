@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,18 +15,18 @@ from localcov.io.store import INPUT
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import ANGLE, RATIO, looks_like_terrain
 from localcov.view.pyramid import Layer, Pyramid, Tile
-from localcov.view.style import Style, options_of, style_of
+from localcov.view.style import ESTIMATOR, options_of
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
 _MOST_INPUT_PIXELS = 3000**2
-_LEADING = ("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", "roughness")
+_LEADING = (
+    *("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", RATIO),
+    *("roughness", "range", "variance", "nugget", "scale", ANGLE),
+)
 
 
 class Scene:
-    """Either part may be absent. ``overviews`` are the result's, and may hold `INPUT` too.
-
-    ``corner`` is the row and column at which ``source`` was cut from a larger raster.
-    """
+    """Either part may be absent. ``overviews`` are the result's, and may hold `INPUT` too."""
 
     def __init__(
         self,
@@ -34,22 +34,17 @@ class Scene:
         source: xr.DataArray | None = None,
         overviews: Mapping[int, xr.Dataset] | None = None,
         source_overviews: Mapping[int, xr.Dataset] | None = None,
-        corner: tuple[int, int] = (0, 0),
     ) -> None:
         self.result, self.source = result, source
-        self.maps = self.inputs = None
+        self.maps: Pyramid | None = None
+        self.inputs: Pyramid | None = None
         self.names: list[str] = []
         if source is not None:
-            frame = Frame.of(Grid.of(source), corner=corner)
-            pixels, nearby = (
-                xr.Dataset({INPUT: source.variable}),
-                "localcov_input" in source.encoding,
-            )
-            self.inputs = Pyramid(pixels, frame, source_overviews, nearby)
+            pixels = xr.Dataset({INPUT: source.variable})
+            self.inputs = Pyramid(pixels, Frame.of(Grid.of(source)), source_overviews)
         if result is not None:
             self.names = map_names(result)
-            frame = _frame_of(result, self.names[0], corner)
-            self.maps = Pyramid(result[self.names], frame, overviews, "source" in result.encoding)
+            self.maps = Pyramid(result[self.names], frame_of(result), overviews)
         self._input_factors = sorted(f for f, level in (overviews or {}).items() if INPUT in level)
 
     @property
@@ -60,7 +55,7 @@ class Scene:
 
     @property
     def estimator(self) -> str:
-        return "" if self.result is None else str(self.result.attrs.get("localcov_estimator", ""))
+        return "" if self.result is None else str(self.result.attrs.get(ESTIMATOR, ""))
 
     @property
     def has_input(self) -> bool:
@@ -107,17 +102,10 @@ class Scene:
                 return self.maps.read([INPUT], box, size, layer, finest=finest)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
 
-    def sample(self, name: str, layer: Layer, box: Box | None = None) -> np.ndarray:
-        """Values from all over ``box`` or the raster, enough to set colour limits by."""
-        box, size = box or self.frame.box, (256, 256)
-        if name == INPUT:
-            tile = self.read_input(box, size, layer)
-        else:
-            tile = self.maps.read([name], box, size, layer) if self.maps else None
+    def sample(self, name: str, layer: Layer) -> np.ndarray:
+        """Values from all over a map, enough to set colour limits by."""
+        tile = self.maps.read([name], self.frame.box, (256, 256), layer) if self.maps else None
         return tile.values[name] if tile else np.empty(0)
-
-    def style(self, name: str, layer: Layer) -> Style:
-        return style_of(name, self.attrs(name), self.sample(name, layer))
 
     @cached_property
     def is_terrain(self) -> bool:
@@ -125,28 +113,39 @@ class Scene:
         if not self.has_input:
             return False
         frame = self.inputs.frame if self.inputs else self.frame
-        middle = Box.around(*frame.box.centre, 256 * abs(frame.dx), 256 * abs(frame.dy))
-        tile = self.read_input(middle, (256, 256), self.first_layer)
-        units = str(self.attrs(INPUT).get("units", ""))
-        return tile is not None and looks_like_terrain(tile.values[INPUT], units)
+        rows, columns = frame.grid.shape
+
+        def patch(share: float) -> Tile | None:
+            centre = frame.centre_of(int(share * rows), int(share * columns))
+            box = Box.around(*centre, 192 * abs(frame.dx), 192 * abs(frame.dy))
+            return self.read_input(box, (256, 256), self.first_layer)
+
+        tiles = filter(None, map(patch, (0.5, 0.25, 0.75)))
+        return looks_like_terrain((tile.values[INPUT] for tile in tiles), self.attrs(INPUT))
+
+
+def ranked(names: Iterable[Hashable]) -> list[str]:
+    """The headline first and the flags last."""
+    rank = {name: index for index, name in enumerate(_LEADING)} | {"flags": len(_LEADING) + 1}
+    return sorted(map(str, names), key=lambda name: (rank.get(name, len(_LEADING)), name))
 
 
 def map_names(result: xr.Dataset) -> list[str]:
-    """The variables that can be mapped, the headline first and the flags last."""
+    """The variables that can be mapped, in order."""
     names = [str(n) for n, v in result.data_vars.items() if v.ndim >= 2 and v.dtype.kind in "fiub"]
     if not names:
         raise LocalcovError("there is no map to draw: give the output of a localcov command")
-    rank = {name: index for index, name in enumerate(_LEADING)} | {"flags": len(_LEADING) + 1}
-    names.sort(key=lambda name: (rank.get(name, len(_LEADING)), name))
+    names = ranked(names)
     dims = set(Grid.of(result[names[0]]).dims)
     return [name for name in names if dims <= set(result[name].dims)]
 
 
-def _frame_of(result: xr.Dataset, name: str, cut: tuple[int, int]) -> Frame:
-    grid, options = Grid.of(result[name]), options_of(result)
+def frame_of(result: xr.Dataset) -> Frame:
+    """Where a result's cells lie among the pixels of its input."""
+    grid, options = Grid.of(result[map_names(result)[0]]), options_of(result)
     stride = options.get("stride") or 1
     corner = [((options.get("window") or 1) - stride) / 2] * 2
     for axis, dim in enumerate(grid.dims):
         if dim in result.coords and result[dim].attrs.get("units") == "pixel":
             corner[axis] = float(result[dim][0]) + 0.5 - stride / 2
-    return Frame.of(grid, stride, (cut[0] + corner[0], cut[1] + corner[1]))
+    return Frame.of(grid, stride, (corner[0], corner[1]))

@@ -1,6 +1,7 @@
 """Colours, limits and labels of variables: the same in a picture and in the dashboard."""
 
 import json
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,12 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 
+ESTIMATOR = "localcov_estimator"
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
 #: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
@@ -26,6 +29,10 @@ _TITLES = {
     "anisotropy_angle": "Direction of the grain",
     "sd": "Standard deviation",
 }
+_USUAL = {"lag": (1,), "stride": (1,), "method": ("pooled", "debiased")}
+_UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
+_UNITS["degrees_east"] = "°"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _AMPLITUDES = {"roughness", "scale", "variance", "range", "nugget", "power", "microergodic"}
 
 
@@ -42,7 +49,8 @@ def title_of(name: Hashable) -> str:
 
 def unit_of(attrs: Mapping[Any, Any]) -> str:
     unit = printable(attrs.get("units", ""), 30)
-    return {"1": "", "unknown": "", "degree": "°", "degrees": "°"}.get(unit, unit)
+    power = r"(?<=[a-zA-Z)])(?:\^|\*\*)?(-?\d)(?![\w.])"
+    return _UNITS.get(unit, re.sub(power, lambda found: found[1].translate(_RAISED), unit))
 
 
 def label_of(name: Hashable, attrs: Mapping[Any, Any], longest: int = 70) -> str:
@@ -66,19 +74,20 @@ def heading_of(result: xr.Dataset) -> tuple[str, str]:
     title = result.attrs.get("title") or location.rpartition("/")[2]
     main = ("method", "bandwidth", "order", "lag", "window", "stride", "max_distance", "log")
     options = options_of(result)
-    usual = {"lag": 1, "stride": 1, "method": "pooled"}
     said = [
         key if options[key] is True else f"{key.replace('_', ' ')} {number(options[key])}"
         for key in main
-        if options.get(key) and options[key] != usual.get(key)
+        if options.get(key) and options[key] not in _USUAL.get(key, ())
     ]
-    line = " · ".join([f"localcov {result.attrs.get('localcov_estimator', '')}", *said])
+    line = " · ".join([f"localcov {result.attrs.get(ESTIMATOR, '')}", *said])
     return printable(title, 80) or "localcov", printable(line)
 
 
 def number(value: Any, digits: int = 4) -> str:
     """A value for people: a few digits, and no exponent for everyday sizes."""
-    if not isinstance(value, int | float | np.number):
+    if isinstance(value, np.datetime64):
+        return np.datetime_as_string(value, "auto")
+    if not isinstance(value, int | float | np.number) or isinstance(value, np.timedelta64):
         return printable(value, 40)
     if np.isnan(value):
         return "–"
@@ -95,6 +104,20 @@ class Style:
     log: bool = False
     classes: tuple[Flag, ...] = ()
     ticks: tuple[float, ...] = ()
+
+    def share(self, shown: Any) -> Any:
+        """How far along the colour scale values lie, from 0 to 1 if they are within its limits."""
+        scale = np.log if self.log else np.asarray
+        return (scale(shown) - scale(self.low)) / (scale(self.high) - scale(self.low))
+
+    def marks(self) -> list[float]:
+        """The round values to write beside a colour bar."""
+        steps = (1, 2, 5) if self.high < 100 * self.low else (1,)
+        locator = (
+            LogLocator(subs=steps, numticks=9) if self.log else MaxNLocator(7, steps=[1, 2, 5, 10])
+        )
+        values = self.ticks or locator.tick_values(self.low, self.high)
+        return [float(value) for value in values if self.low <= value <= self.high]
 
     def shown(self, values: NDArray[Any]) -> NDArray[np.float32]:
         """The numbers that the colour scale is applied to."""
@@ -113,6 +136,12 @@ def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
     return np.nan_to_num(flags, nan=NO_DATA.mask).astype(np.int64)
 
 
+def doubtful(flags: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[np.bool_]:
+    """Where a flag casts doubt on a value. That a pixel was filled does not."""
+    harmless = sum(flag.mask for flag in read_flags(attrs) if flag.meaning == "filled")
+    return as_bits(flags) & ~harmless != 0
+
+
 def style_of(name: Hashable, attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
     """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
     name = str(name)
@@ -129,13 +158,13 @@ def style_of(name: Hashable, attrs: Mapping[Any, Any], sample: NDArray[Any]) -> 
         low, high = _limits(values[values > 0])
         log = high > 10 * low > 0
         return Style(colormaps["cividis" if name == "range" else "plasma"], low, high, log)
-    if name == "sd":
-        return Style(colormaps["magma_r"], 0, _limits(values[values > 0])[1])
+    if name == "sd" or name.endswith("_se"):
+        return Style(colormaps["BuPu"], 0, _limits(values[values > 0])[1])
     low, high = _limits(values)
     if name == "anisotropy_ratio":
         pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 256)))
-        return Style(pale, 1, max(high, 1.5))
-    return Style(colormaps["magma_r" if name.endswith("_se") else "viridis"], low, high)
+        return Style(pale, 1, max(high, 1.5), log=high > 5)
+    return Style(colormaps["viridis"], low, high)
 
 
 def input_style(sample: NDArray[Any]) -> Style:

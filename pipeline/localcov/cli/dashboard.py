@@ -1,0 +1,55 @@
+"""``localcov dashboard``."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import localcov
+from localcov.cli.reading import Band, Bounds, Nodata, StorageOption, Var, storage_options
+
+EXAMPLE = """\
+localcov dashboard maps.zarr
+localcov dashboard dem.tif --workers 4"""
+
+
+def command(
+    result: Annotated[
+        str, typer.Argument(help="A result, finished or not; or a raster to try estimators on.")
+    ],
+    port: Annotated[
+        int, typer.Option(metavar="N", help="Port on 127.0.0.1 (default: any free one).")
+    ] = 0,
+    source: Annotated[
+        str | None, typer.Option(metavar="RASTER", help="The result's input, if it has moved.")
+    ] = None,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the address.")
+    ] = False,
+    band: Band = None,
+    var: Var = None,
+    nodata: Nodata = None,
+    bounds: Bounds = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Submit runs to this dask cluster.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Start this many worker processes for runs.")
+    ] = None,
+    memory_limit: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Memory of each, such as 4GB.")
+    ] = None,
+    storage_option: StorageOption = None,
+) -> None:
+    """Explore a result in the browser, or preview and run an estimator on a raster."""
+    from localcov.run.cluster import cluster
+
+    storage = storage_options(storage_option)
+    reading = {"band": band, "var": var, "nodata": nodata, "bounds": bounds}
+    given: dict[str, object] = {"result": result, "source": source}
+    if any(value is not None for value in reading.values()):  # They are about the raster.
+        which = "source" if source else "result"
+        given[which] = localcov.open_raster(given[which], **reading, storage_options=storage)
+    board = localcov.dashboard(**given, storage_options=storage)
+    with cluster(scheduler, workers, memory_limit, dashboard=True):
+        board.show(port, open=not no_browser and sys.stderr.isatty())

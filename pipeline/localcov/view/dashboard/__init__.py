@@ -1,0 +1,1 @@
+"""The interactive view of a result, in a notebook or a browser. It needs the dashboard extra."""

@@ -1,0 +1,137 @@
+"""The whole dashboard: which view suits what it is given, and the page around that."""
+
+import os
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import panel as pn
+import xarray as xr
+
+from localcov.errors import LocalcovError
+from localcov.io import store
+from localcov.io.folder import folder_at
+from localcov.io.tables import is_table
+from localcov.view.dashboard import html, server
+from localcov.view.dashboard.explorer import Explorer
+from localcov.view.dashboard.launcher import Launcher, Workshop
+from localcov.view.dashboard.page import Page, explain
+from localcov.view.dashboard.watch import Watch, growing, scene_at
+from localcov.view.opening import Options, is_path, kind_of, open_result, scene_of
+from localcov.view.scene import Scene
+from localcov.view.style import heading_of, printable
+
+#: Makes the parts of one page.
+Body = Callable[[Page], list[Any]]
+
+
+class Dashboard(pn.viewable.Viewer):
+    """It shows itself in a notebook, and `show` serves it. Each page has a view of its own."""
+
+    def __init__(
+        self,
+        given: Any,
+        source: Any = None,
+        storage_options: Options = None,
+    ) -> None:
+        super().__init__()
+        self._workshop: Workshop | None = None
+        self._body: Body
+        path = os.fspath(given).rstrip("/") if is_path(given) else None
+        result = open_result(given, storage_options)
+        final = path and path.removesuffix(store.PARTIAL)
+        unfinished = final and growing(final, storage_options)
+        if final and unfinished and (result is None or unfinished == path):
+            scene = scene_at(unfinished, source, storage_options)
+            result = scene.result
+            self._body = partial(_watching, final, scene.source, storage_options)
+        elif result is None:
+            self._workshop = Workshop(_bare_scene(given, source, storage_options), storage_options)
+            self._body = partial(_launching, self._workshop)
+        elif kind_of(result) == "grid":
+            scene = scene_of(result, source, path=path, storage_options=storage_options)
+            self._body = lambda page: Explorer(page, scene).view
+        else:
+            self._body = partial(_charting, result)
+        self._heading = self._describe(result)
+
+    def __panel__(self) -> pn.viewable.Viewable:
+        page = Page()
+        title, line = self._heading
+        heading = html.pane(
+            html.tag("title", title) + html.tag("note", line), margin=(10, 14, 2, 14)
+        )
+        parts = [heading, page.problem]
+        try:
+            parts += self._body(page)
+        except Exception as error:  # Or Panel would put a traceback on the page.
+            page.complain(explain(error))
+        return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE)
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
+        if not pn.extension._loaded or not pn.config.inline:
+            pn.extension(inline=True)  # The scripts come from this package and not from the web.
+        return super()._repr_mimebundle_(include, exclude)
+
+    def show(self, port: int = 0, *, open: bool = True) -> None:  # type: ignore[override]
+        """Serve on this machine's loopback address until interrupted. Port 0 is any free one."""
+        try:
+            server.serve(self.__panel__, self._heading[0], port, open)
+        finally:
+            if self._workshop and (run := self._workshop.run) and run.is_running:
+                run.cancel()
+                run.wait(10)
+                print(f"Stopped the run. Finish {run.order.out} with --resume.", file=sys.stderr)
+
+    def _describe(self, result: xr.Dataset | None) -> tuple[str, str]:
+        if result is not None:
+            return heading_of(result)
+        assert self._workshop is not None
+        source = self._workshop.scene.source
+        assert source is not None
+        name = os.path.basename(source.encoding.get("localcov_input", "")) or source.name
+        return printable(name or "A raster", 80), " × ".join(
+            f"{n:,}" for n in source.shape
+        ) + " pixels"
+
+
+def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
+    shown = folder_at(given) if is_path(given) else "this"
+    if is_table(given):
+        raise LocalcovError(
+            f"{shown} is a table that holds no result: run krige, spectral, variance or "
+            "autocovariance on it first"
+        )
+    if source is not None:
+        raise LocalcovError(f"{shown} is not a result, so it has no source: leave that out")
+    return scene_of(None, given, storage_options=options)
+
+
+def _launching(workshop: Workshop, page: Page) -> list[Any]:
+    return Launcher(page, workshop).view
+
+
+def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]:
+    place = growing(path, options) or path
+    explorer = Explorer(page, scene_at(place, source, options), settled=False)
+    line = html.pane(margin=(4, 14))
+
+    def told(status: store.Status, last: bool) -> None:
+        if last:
+            line.object = html.status("The run is complete.")
+        elif status.total:
+            text = f"Filling in: {status.done:,} of {status.total:,} chunks."
+            line.object = html.status(text, status.done / status.total)
+
+    told(store.status(place, storage_options=options), False)
+    Watch(page, explorer, path, options, told)
+    return [line, *explorer.view]
+
+
+def _charting(result: xr.Dataset, page: Page) -> list[Any]:
+    """These views are imported late, because HoloViews would keep a raster's first map waiting."""
+    from localcov.view.dashboard.places import Places
+    from localcov.view.dashboard.series import Series
+
+    return (Places(result) if kind_of(result) == "places" else Series(result)).view

@@ -1,0 +1,109 @@
+"""The view of a gridded result: its controls, the two maps, and the details of a place."""
+
+from functools import partial
+from typing import Any
+
+import panel as pn
+
+from localcov.view.dashboard import html, widgets
+from localcov.view.dashboard.details import Details
+from localcov.view.dashboard.maps import Maps
+from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.painter import Canvas, Painter, View
+from localcov.view.dashboard.spot import Spot
+from localcov.view.frame import Box
+from localcov.view.scene import Scene
+
+_TOPIC = "maps"
+
+
+class Explorer:
+    """Shows one scene at a time. All that it is ever given must have the same input."""
+
+    def __init__(
+        self, page: Page, scene: Scene, *, settled: bool = True, start: Box | None = None
+    ) -> None:
+        self._page = page
+        self._place: tuple[float, float] | None = None
+        self._switching = False
+        self.maps = Maps(page, scene.frame, start or scene.frame.box, self.refresh, self.click)
+        self.details = Details(page)
+        self.variable = pn.widgets.Select(label="Variable", width=210)
+        self.layers = widgets.Layers(scene.layers)
+        self.hillshade = widgets.switch("Hillshade", scene.is_terrain, visible=scene.has_input)
+        self.ticks = widgets.switch("Anisotropy ticks", True)
+        self.hide = widgets.switch("Hide doubtful pixels")
+        self.stretch = widgets.switch("Fit colours to the view")
+        switches = (self.hillshade, self.ticks, self.hide, self.stretch)
+        self._adopt(scene, settled)
+        for control in (self.variable, *self.layers.selects, *switches):
+            control.param.watch(self._chosen, "value")
+        for select in self.layers.selects:
+            select.param.watch(lambda _: self._describe(), "value")
+        controls = html.wrapping(self.variable, *self.layers.selects, *switches)
+        maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
+        self.view = [html.card(controls, self.maps.activity, maps), self.details.view]
+        self._draw(self._painter.paint(self._asked()))
+
+    @property
+    def scene(self) -> Scene:
+        return self._painter.scene
+
+    @property
+    def is_idle(self) -> bool:
+        return self._page.is_idle(_TOPIC)
+
+    def show(self, scene: Scene, *, settled: bool = True) -> None:
+        """Turn to another scene, and keep the view."""
+        self._adopt(scene, settled)
+        self.refresh()
+        self._describe()
+
+    def refresh(self) -> None:
+        """Read and draw what is in view."""
+        self.maps.busy(True)
+        work = partial(self._painter.paint, self._asked())
+        self._page.later(_TOPIC, work, self._draw, self._failed)
+
+    def click(self, x: float, y: float) -> None:
+        if self.scene.frame.cell_at(x, y):
+            self._place = x, y
+            self.maps.pin(x, y)
+            self._describe()
+
+    def _adopt(self, scene: Scene, settled: bool) -> None:
+        self._painter = Painter(scene, settled=settled)
+        self._switching = True
+        widgets.offer_variables(self.variable, scene.names)
+        self._switching = False
+        self.ticks.visible = scene.has_ticks
+        self.hide.visible = "flags" in scene.names
+        self.stretch.visible = settled and bool(scene.names)
+
+    def _asked(self) -> View:
+        return View(
+            self.maps.box,
+            self.maps.size,
+            self.variable.value,
+            {**self.scene.first_layer, **self.layers.value},
+            self.hillshade.value,
+            self.ticks.value,
+            self.hide.value,
+            self.stretch.value,
+        )
+
+    def _chosen(self, _: Any) -> None:
+        if not self._switching:
+            self.refresh()
+
+    def _describe(self) -> None:
+        if self._place and self.scene.frame.cell_at(*self._place):
+            self.details.show(Spot(self.scene, *self._place, self._asked().layer))
+
+    def _draw(self, canvas: Canvas) -> None:
+        self._page.complain("")
+        self.maps.show(canvas)
+
+    def _failed(self, message: str) -> None:
+        self._page.complain(message)
+        self.maps.busy(False)

@@ -1,0 +1,125 @@
+"""All the HTML of the dashboard. Whatever is passed in is text, and is escaped here."""
+
+import re
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+import panel as pn
+from matplotlib.colors import to_hex
+
+from localcov.view.style import FAINT, INK, SERIES, Style, number, printable
+
+FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
+PAGE = {"background": "#f4f6f8", "padding": "4px 8px 10px", "font-family": FONT, "color": INK}
+_CARD = {"background": "white", "border": "1px solid #dde2e8", "border-radius": "8px"}
+_CSS = f"""
+:host {{ font: 13px/1.45 {FONT}; color: {INK}; }}
+.title {{ font-size: 20px; font-weight: 650; overflow-wrap: anywhere; }}
+.heading {{ font-size: 14px; font-weight: 650; }}
+.note {{ color: {FAINT}; }}
+.line {{ white-space: nowrap; overflow: hidden; text-overflow: ellipsis; color: {FAINT}; }}
+.line .heading {{ display: inline; color: {INK}; margin-right: 8px; }}
+.status {{ display: flex; flex-wrap: wrap; gap: 2px 14px; align-items: baseline; }}
+.status .text {{ flex: 1 1 300px; white-space: pre-line; }}
+progress {{ width: 220px; accent-color: {SERIES[0]}; }}
+.busy {{ height: 3px; opacity: 0; animation: sweep 1.2s 0.3s linear infinite;
+  background: linear-gradient(to right, #0000, {SERIES[0]}, #0000) 0 0 / 30% 100% no-repeat; }}
+@keyframes sweep {{ from {{ opacity: 1; background-position: -50%; }}
+  to {{ opacity: 1; background-position: 150%; }} }}
+.problem {{ background: #fdf0ea; border-left: 3px solid {SERIES[1]}; padding: 6px 10px; }}
+.command {{ font-family: ui-monospace, Menlo, Consolas, monospace; background: #f1f4f7;
+  border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
+table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
+td {{ padding: 4px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
+td + td {{ text-align: right; padding-left: 12px; font-weight: 550; }}
+.ramp {{ height: 10px; border-radius: 2px; }}
+.marks {{ position: relative; height: 18px; font-size: 11px; color: {FAINT}; }}
+.marks span {{ position: absolute; transform: translateX(-50%); white-space: nowrap; }}
+.chip {{ display: inline-block; margin-right: 12px; font-size: 11px; white-space: nowrap; }}
+.chip i {{ display: inline-block; width: 10px; height: 10px; margin-right: 4px;
+  border: 1px solid #c5ccd3; vertical-align: -2px; }}
+a {{ color: {SERIES[0]}; }}
+"""
+
+
+def pane(markup: str = "", **options: Any) -> pn.pane.HTML:
+    """A place for what the functions below return."""
+    options = {"sizing_mode": "stretch_width", "margin": (4, 12), **options}
+    return pn.pane.HTML(markup, disable_math=True, stylesheets=[_CSS], **options)
+
+
+def card(*parts: Any) -> pn.Column:
+    return pn.Column(*parts, sizing_mode="stretch_width", styles=_CARD, margin=(6, 4))
+
+
+def wrapping(*parts: Any) -> pn.FlexBox:
+    """A row that goes on below when the page is narrow."""
+    return pn.FlexBox(*parts, sizing_mode="stretch_width")
+
+
+def plain(text: object) -> str:
+    """Text for a plot's label, in which Bokeh finds no TeX and HoloViews no format field."""
+    return re.sub(r"([$\\])", "\\1\u200b", printable(text)).replace("{", "(").replace("}", ")")
+
+
+def tag(kind: str, text: object) -> str:
+    return f'<div class="{kind}">{escape(str(text))}</div>'
+
+
+def caption(text: str, note: str = "") -> str:
+    """A heading and a note, on one line."""
+    return f'<div class="line" title="{escape(note)}">{tag("heading", text)}{escape(note)}</div>'
+
+
+def heading(text: str, note: str) -> str:
+    """A heading with a note below it."""
+    return tag("heading", text) + tag("note", note)
+
+
+def status(text: str, share: float | None = None, markup: str = "") -> str:
+    """A message, with a bar if work is under way. ``markup`` comes from another function here."""
+    bar = "" if share is None else f'<progress value="{share:.4f}"></progress>'
+    return f'<div class="status">{bar}{tag("text", text)}{markup}</div>'
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    """Rows of a name, a value and a hint that shows under the pointer."""
+    cells = (
+        f'<tr title="{escape(hint)}"><td>{escape(name)}</td><td>{escape(value)}</td></tr>'
+        for name, value, hint in rows
+    )
+    return f"<table>{''.join(cells)}</table>"
+
+
+def link(url: str, text: str) -> str:
+    if not url.startswith(("http://", "https://", "/")):
+        return ""
+    return f'<a href="{escape(url)}" target="_blank" rel="noopener">{escape(text)}</a>'
+
+
+def legend(style: Style) -> str:
+    """A colour bar, or a key to the flags."""
+    if style.classes:
+        return "".join(
+            f'<span class="chip" title="{escape(flag.description)}">'
+            f'<i style="background:{to_hex(style.colours(index))}"></i>'
+            f"{escape(flag.meaning.replace('_', ' '))}</span>"
+            for index, flag in enumerate(style.classes)
+        )
+    marks = "".join(
+        f'<span style="left:{style.share(value):.1%}">{number(value, 6)}</span>'
+        for value in style.marks()
+    )
+    ramp = ", ".join(palette(style, 24))
+    return (
+        f'<div class="ramp" style="background:linear-gradient(to right, {ramp})"></div>'
+        f'<div class="marks">{marks}</div>'
+    )
+
+
+def palette(style: Style, count: int = 256) -> list[str]:
+    """A style's colours, for Bokeh."""
+    positions = np.arange(len(style.classes)) if style.classes else np.linspace(0, 1, count)
+    return [to_hex(colour) for colour in style.colours(positions)]

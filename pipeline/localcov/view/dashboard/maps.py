@@ -1,0 +1,207 @@
+"""Two linked maps in true proportions. They draw what they are handed, and read nothing.
+
+They are Bokeh figures and not HoloViews ones, so that a zoom changes two arrays and no more.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import panel as pn
+from bokeh import models
+from bokeh.events import RangesUpdate, Tap
+from bokeh.plotting import figure
+
+from localcov.view.dashboard import html
+from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.painter import Canvas, Image
+from localcov.view.frame import Box, Frame
+from localcov.view.marks import Ticks
+from localcov.view.style import BLANK, FAINT, INK, Style
+
+HEIGHT = 470
+_CLEAR = "#00000000"
+# Brightness travels as a byte, with 0 for a gap.
+_GREYS = [_CLEAR, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
+_SHADOWS = [_CLEAR, *(f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256))]
+
+
+class Maps:
+    """The input on the left and a result on the right, which pan and zoom as one."""
+
+    def __init__(
+        self,
+        page: Page,
+        frame: Frame,
+        start: Box,
+        moved: Callable[[], None],
+        clicked: Callable[[float, float], None],
+    ) -> None:
+        self._frame, self._start, self._moved = frame, start, moved
+        self.size = (620, HEIGHT)
+        self._x, self._y = models.Range1d(), models.Range1d()
+        self._ticks = models.ColumnDataSource(_no_ticks(), name="ticks", syncable=False)
+        self._pin = models.ColumnDataSource({"x": [], "y": []}, name="pin", syncable=False)
+        self.left = Side("input", self._plot("input map", clicked), _GREYS)
+        self.right = Side("result", self._plot("result map", clicked), _SHADOWS)
+        self.activity = html.pane(height=3, margin=0)
+        for colour, width, alpha in (("white", 3.4, 0.55), (INK, 1.5, 1)):
+            self.right.plot.segment(
+                *Ticks._fields, source=self._ticks, color=colour, width=width, alpha=alpha
+            )
+        for side in (self.left, self.right):
+            for colour, width in (("white", 5), ("#d7191c", 2)):
+                ring = {"size": 14, "fill_color": None, "line_color": colour, "line_width": width}
+                side.plot.scatter("x", "y", source=self._pin, **ring)
+            page.figures.append(side.pane)
+        self.right.plot.on_change("inner_width", self._resized)
+        self.look_at(start)
+
+    @property
+    def box(self) -> Box:
+        """What is in view."""
+        return Box(self._x.start, self._x.end, self._y.start, self._y.end)
+
+    def look_at(self, box: Box) -> None:
+        """Show at least ``box``, with a step on the ground equally long in every direction."""
+        view, home = self._fitted(box), self._fitted(self._start)
+        self._x.update(start=view.left, end=view.right, reset_start=home.left, reset_end=home.right)
+        self._y.update(start=view.bottom, end=view.top, reset_start=home.bottom, reset_end=home.top)
+
+    def show(self, canvas: Canvas) -> None:
+        shaded = canvas.input is not None and canvas.input.style is None
+        self.left.show(canvas.input_caption, *((None, canvas.input) if shaded else (canvas.input,)))
+        self.right.show(canvas.result_caption, canvas.result, canvas.drape)
+        self._ticks.data = canvas.ticks._asdict() if canvas.ticks else _no_ticks()
+        self.busy(False)
+
+    def busy(self, working: bool) -> None:
+        """Show, or stop showing, that a newer picture is on its way."""
+        self.activity.object = html.tag("busy", "") if working else ""
+
+    def pin(self, x: float, y: float) -> None:
+        self._pin.data = {"x": [x], "y": [y]}
+
+    def _fitted(self, box: Box) -> Box:
+        aspect = self._frame.aspect(box.centre[1])
+        width, height = self.size
+        per_pixel = max(box.width / width, box.height * aspect / height)
+        return Box.around(*box.centre, per_pixel * width, per_pixel * height / aspect)
+
+    def _resized(self, attr: str, old: Any, new: int) -> None:
+        if new < 50 or new == self.size[0]:
+            return
+        box, at_home = self.box, np.allclose(self.box, self._fitted(self._start), 1e-12, 0)
+        self.size = (new, HEIGHT)
+        self.look_at(self._start if at_home else Box.around(*box.centre, 0, box.height))
+        self._moved()
+
+    def _panned(self, event: RangesUpdate) -> None:
+        box = Box(event.x0, event.x1, event.y0, event.y1)
+        level = self._fitted(Box.around(*box.centre, 0, box.height))
+        # A degree of longitude shrinks as the view moves to a pole.
+        self.look_at(level if abs(level.width / box.width - 1) > 0.02 else box)
+        self._moved()
+
+    def _plot(self, name: str, clicked: Callable[[float, float], None]) -> figure:
+        zoom = models.WheelZoomTool(zoom_on_axis=False)
+        plot = figure(
+            name=name,
+            x_range=self._x,
+            y_range=self._y,
+            frame_height=HEIGHT,
+            sizing_mode="stretch_width",
+            tools=["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"],
+            active_scroll=zoom,
+            toolbar_location="right",
+            background_fill_color=BLANK,
+            outline_line_color="#c5ccd3",
+            min_border_left=44,
+        )
+        plot.grid.visible = False
+        plot.yaxis.major_label_orientation = "vertical"
+        for axis, label in zip((plot.xaxis, plot.yaxis), self._frame.axis_names, strict=True):
+            axis.axis_label = html.plain(label)
+            axis.ticker.desired_num_ticks = 4
+            axis.formatter = plain_numbers(signed=self._frame.on_map)
+        quieten(plot)
+        plot.on_event(RangesUpdate, self._panned)
+        plot.on_event(Tap, lambda event: clicked(event.x, event.y))
+        return plot
+
+
+class Side:
+    """One map, with a caption above it and a legend below. ``shades`` colour its relief."""
+
+    def __init__(self, name: str, plot: figure, shades: list[str]) -> None:
+        self.plot = plot
+        self._style: Style | None = None
+        self.source, self.relief = (
+            models.ColumnDataSource(_columns(None), name=own, syncable=False)
+            for own in (name, f"{name} relief")
+        )
+        fields = {field: field for field in _columns(None)}
+        self._image = plot.image(**fields, source=self.source)
+        greys = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
+        plot.image(**fields, source=self.relief, color_mapper=greys)
+        self._hover = models.HoverTool(renderers=[self._image], tooltips=None, visible=False)
+        plot.add_tools(self._hover)
+        self.pane = pn.pane.Bokeh(plot, sizing_mode="stretch_width", margin=(0, 4))
+        self.caption = html.pane(margin=(8, 12, 2, 48), height=22)
+        self.legend = html.pane(margin=(0, 40, 4, 48), min_height=32)
+        self.view = pn.Column(
+            self.caption, self.pane, self.legend, styles={"flex": "1 1 0", "min-width": "0"}
+        )
+
+    def show(
+        self, caption: tuple[str, str], image: Image | None, relief: Image | None = None
+    ) -> None:
+        style = image.style if image else None
+        if style and style is not self._style:
+            mapper = models.LogColorMapper if style.log else models.LinearColorMapper
+            self._image.glyph.color_mapper = mapper(
+                palette=html.palette(style), low=style.low, high=style.high, nan_color=_CLEAR
+            )
+            self._hover.tooltips = None if style.classes else "@image"
+        self._style = style
+        self.source.data, self.relief.data = _columns(image), _columns(relief)
+        self.caption.object = html.caption(*caption)
+        self.legend.object = html.legend(style) if style else ""
+
+
+def plain_numbers(signed: bool = True) -> models.TickFormatter:
+    """Coordinates in full, with no exponent."""
+    value = "tick + 0" if signed else "Math.abs(tick)"
+    code = f"return ({value}).toLocaleString('en-US', {{maximumFractionDigits: 8}})"
+    return models.CustomJSTickFormatter(code=code)
+
+
+def quieten(plot: Any) -> None:
+    """Let the axes of a Bokeh figure step back behind the data."""
+    plot.toolbar.logo = None
+    for axis in plot.axis:
+        axis.update(
+            axis_line_color="#c5ccd3",
+            major_tick_line_color="#c5ccd3",
+            minor_tick_line_color=None,
+            major_tick_in=0,
+            major_label_text_color=FAINT,
+            axis_label_text_color=FAINT,
+            axis_label_text_font_style="normal",
+            axis_label_text_font_size="11px",
+        )
+
+
+def _columns(image: Image | None) -> dict[str, list[Any]]:
+    names = ("image", "x", "y", "dw", "dh")
+    if image is None:
+        return {name: [] for name in names}
+    values, box = image.values, image.box
+    if image.style is None:
+        values = np.nan_to_num(1 + 254 * values).astype(np.uint8)
+    row = np.ascontiguousarray(values), box.left, box.bottom, box.width, box.height
+    return {name: [value] for name, value in zip(names, row, strict=True)}
+
+
+def _no_ticks() -> dict[str, list[Any]]:
+    return {name: [] for name in Ticks._fields}

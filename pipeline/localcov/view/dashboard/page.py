@@ -1,0 +1,114 @@
+"""One open copy of the dashboard: slow work goes to threads, and its outcome back to the page."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import panel as pn
+from panel.io.state import set_curdoc
+
+from localcov.errors import LocalcovError
+from localcov.view.dashboard import html
+
+T = TypeVar("T")
+Change = Callable[[], Any]
+_log = logging.getLogger(__name__)
+
+
+class Page:
+    """Runs work off the event loop. With no loop, as in a script, all is done on the spot."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[str, Change] = {}
+        self._busy: set[str] = set()
+        self._lock = threading.Lock()
+        self._closed = False
+        #: Panes of plain Bokeh figures, whose changes a notebook has to be told of.
+        self.figures: list[pn.pane.Bokeh] = []
+        self.problem = html.pane(visible=False)
+        if document := _served_document():
+            document.on_session_destroyed(lambda _: setattr(self, "_closed", True))
+
+    @property
+    def live(self) -> bool:
+        """Whether a browser is there to be updated later."""
+        return self._way_back() is not None
+
+    def is_idle(self, topic: str) -> bool:
+        return topic not in self._busy
+
+    def later(
+        self,
+        topic: str,
+        work: Callable[[], T],
+        show: Callable[[T], object],
+        failed: Callable[[str], object] | None = None,
+    ) -> None:
+        """Call ``show(work())``. Newer work on the same ``topic`` takes the place of older."""
+        send = self._way_back()
+
+        def task() -> None:
+            try:
+                outcome: Change = partial(show, work())
+            except Exception as error:
+                outcome = partial(failed or self.complain, explain(error))
+            if send is None:
+                outcome()
+            elif topic not in self._waiting and not self._closed:
+                send(outcome)
+
+        if send is None:
+            task()
+            return
+        with self._lock:
+            self._waiting[topic] = task
+            if topic not in self._busy:
+                self._busy.add(topic)
+                threading.Thread(target=self._drain, args=(topic,), daemon=True).start()
+
+    def complain(self, message: str) -> None:
+        """Show one line about what went wrong; an empty one clears it."""
+        self.problem.param.update(object=html.tag("problem", message), visible=bool(message))
+
+    def _drain(self, topic: str) -> None:
+        while True:
+            with self._lock:
+                task = self._waiting.pop(topic, None)
+                if task is None:
+                    self._busy.discard(topic)
+                    return
+            task()
+
+    def _way_back(self) -> Callable[[Change], object] | None:
+        """How another thread can have a change made on this page."""
+        if document := _served_document():
+            return lambda change: document.add_next_tick_callback(partial(_serve, document, change))
+        try:
+            return partial(asyncio.get_running_loop().call_soon_threadsafe, self._push)
+        except RuntimeError:
+            return None
+
+    def _push(self, change: Change) -> None:
+        change()
+        pn.io.push_notebook(*self.figures)
+
+
+def explain(error: BaseException) -> str:
+    """One line for the page. What nobody foresaw is also logged in full."""
+    if isinstance(error, LocalcovError | OSError):
+        return str(error)
+    _log.error("the dashboard failed", exc_info=error)
+    return f"{type(error).__name__}: {error}"
+
+
+def _served_document() -> Any:
+    document = pn.state.curdoc
+    return document if document and document.session_context else None
+
+
+def _serve(document: Any, change: Change) -> None:
+    with set_curdoc(document):
+        change()

@@ -1,0 +1,126 @@
+"""A run that the dashboard asks for: its result, the equal command, and the work itself."""
+
+import shlex
+import sys
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import xarray as xr
+
+from localcov.run.progress import Progress, duration
+from localcov.run.write import write
+from localcov.view.dashboard.page import explain
+from localcov.view.opening import Options, file_of
+
+#: The module of `localcov.rasters` and the function in it, which is imported when it is needed.
+_FUNCTIONS = {"estimate": "estimate", "spectral": "spectral_raster", "fill": "fill"}
+_UNSAID = [("lag", 1), ("nugget", 0)]
+
+
+@dataclass(frozen=True)
+class Order:
+    """What to compute, and where to put it. ``writing`` holds the options of `write`."""
+
+    source: xr.DataArray
+    estimator: str
+    options: Mapping[str, Any]
+    out: str
+    writing: Mapping[str, bool]
+
+    def result(self, chunk: int | None = None) -> xr.Dataset:
+        module = import_module(f"localcov.rasters.{self.estimator}")
+        return getattr(module, _FUNCTIONS[self.estimator])(self.source, **self.options, chunk=chunk)
+
+    def command(self) -> str:
+        """The command that does the same; or Python, for an array that no file holds."""
+        path = file_of(self.source)
+        if path is None:
+            call = f"localcov.{self.estimator}({', '.join(['raster', *_keywords(self.options)])})"
+            return f"localcov.write({', '.join([call, repr(self.out), *_keywords(self.writing)])})"
+        out = f"./{self.out}" if self.out.startswith("-") else self.out
+        words = ["localcov", self.estimator, path, out]
+        reading = self.source.encoding.get("localcov_read", {})
+        address = (client := current_client()) and client.scheduler.address
+        scheduler = address if address and not address.startswith("inproc:") else None
+        options = {**self.options, **reading, "scheduler": scheduler, **self.writing}
+        for name, value in options.items():
+            if value is not None and value is not False and (name, value) not in _UNSAID:
+                values = [] if value is True else value if isinstance(value, list) else [value]
+                words += [f"--{name.replace('_', '-')}", *map(str, values)]
+        return shlex.join(words)
+
+
+def _keywords(options: Mapping[str, Any]) -> list[str]:
+    return [f"{name}={value!r}" for name, value in options.items() if value is not False]
+
+
+def current_client() -> Any:
+    """The dask client that `write` would use, or None."""
+    try:
+        return sys.modules["distributed"].Client.current()
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class Run:
+    """An order being carried out in the background. It outlives the page that gave it."""
+
+    def __init__(self, order: Order, storage_options: Options = None) -> None:
+        self.order = order
+        self.progress = Progress(0, 0, None)
+        #: What came of it, in words: the summary, the error, or that it was cancelled.
+        self.report = ""
+        self.succeeded = False
+        self._cancelled = threading.Event()
+        self._thread = threading.Thread(target=self._work, args=(storage_options,), daemon=True)
+        self._thread.start()
+
+    @property
+    def is_running(self) -> bool:
+        return self._thread.is_alive()
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def wait(self, seconds: float | None = None) -> None:
+        self._thread.join(seconds)
+
+    def __str__(self) -> str:
+        done, total, left = self.progress
+        if self.report:
+            return self.report
+        if self._cancelled.is_set():
+            return "Stopping."
+        if not total:
+            return "Starting."
+        rest = "finishing" if done == total else left and f"about {duration(left)} left"
+        return ", ".join(filter(None, [f"{done:,} of {total:,} chunks", rest]))
+
+    def _work(self, storage_options: Options) -> None:
+        order = self.order
+        try:
+            self.report = write(
+                order.result(),
+                order.out,
+                overwrite=order.writing["overwrite"],
+                resume=order.writing["resume"],
+                storage_options=storage_options,
+                progress=self._note,
+            )
+            self.succeeded = True
+        except _Cancelled:
+            self.report = "Cancelled. What is done is kept: submit again to finish it."
+        except Exception as error:
+            self.report = explain(error)
+
+    def _note(self, progress: Progress) -> None:
+        self.progress = progress
+        if self._cancelled.is_set():
+            raise _Cancelled
