@@ -133,6 +133,23 @@ def measure(
     return Bands(power.clip(0).T / divisor, response, of_noise, size * used, overlap / divisor**2)
 
 
+def with_scatter(
+    bands: Bands, weights: Floats, scatter: Floats, noise: Floats, regressors: Floats
+) -> Bands:
+    """Add one band for the ``scatter`` of rows about their place's mean, which is all nugget."""
+    size, squares = weights @ (1 - noise), weights**2 @ (1 - noise)
+    if regressors.any():
+        basis = orthonormal(regressors, weights)
+        scatter = scatter - basis @ (basis.T @ (scatter * weights[:, None]))
+        size -= (weights**2 @ basis**2).sum()
+    size *= size > 0.2
+    divisor = size or np.inf
+    band = weights @ scatter**2 / divisor, np.zeros(len(RATES)), 1, size, squares / divisor**2
+    return Bands(
+        *(np.append(a, np.expand_dims(b, -1), -1) for a, b in zip(bands, band, strict=True))
+    )
+
+
 def from_periodogram(found: Periodogram, frequencies: Frequencies, weights: Floats) -> Bands:
     """Bands as Matsuda models them: the spectral density itself, plus ``b`` times the nugget."""
     kept = np.isfinite(found.noise_gain)

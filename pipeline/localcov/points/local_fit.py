@@ -21,7 +21,7 @@ WHITE = Flag(4, "white_noise", "no spatial dependence was found, so only the nug
 NU_UNRESOLVED = Flag(8, "nu_unresolved", "the window does not determine nu (--nu fixes it)")
 RANGE_UNRESOLVED = Flag(16, "range_unresolved", "the window does not determine range and variance")
 NOT_CONVERGED = Flag(32, "not_converged", "the fit did not converge")
-FAR = Flag(64, "far_from_points", "the nearest point is over a third of a bandwidth away")
+FAR = Flag(64, "far_from_points", "no point is near, so the fit speaks for points further off")
 FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
 
 MOST_POINTS = 2400
@@ -64,8 +64,8 @@ def window_flags(window: Window) -> int:
 
 
 def _regressors(offsets: Floats, covariates: Floats) -> Floats:
-    """A plane, and each covariate with a coefficient that may change across the window."""
-    x, y = (offsets - offsets.mean(axis=0)).T
+    """A plane, then each covariate with a coefficient that may change across the window."""
+    x, y = (offsets - offsets.sum(axis=0) / max(len(offsets), 1)).T
     terms = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
     affordable = len(x) / (8 * max(covariates.shape[1], 1))
     varying = terms[:, : 6 if affordable >= 6 else 3 if affordable >= 3 else 1]
@@ -111,18 +111,28 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
     return banding.from_periodogram(found, frequencies, window.weights)
 
 
+def _with_scatter(bands: Bands, job: Job, window: Window) -> Bands:
+    survey = job.survey
+    point, row = survey.scatter_of[window.index].nonzero()
+    values, covariates = np.hsplit(survey.scatter[row], [len(bands.power)])
+    weights, noise = window.weights / window.weights.max(), survey.noise[window.index]
+    regressors = _regressors(window.offsets[point], covariates)[:, 3:]
+    return banding.with_scatter(bands, weights[point], values, noise[point], regressors)
+
+
 def measure_places(xy: Floats, job: Job) -> Arrays:
     """The fields of `Bands` at each place, and its window's bandwidth, count and flags.
 
     ``flags`` is by place and variable.
     """
     places, variables = len(xy), job.survey.values.shape[1] - job.covariates
+    count = banding.BANDS + 1
     found: Arrays = {
-        "power": np.zeros((places, variables, banding.BANDS)),
-        "response": np.zeros((places, len(banding.RATES), banding.BANDS)),
-        "noise": np.ones((places, banding.BANDS)),
-        "size": np.zeros((places, banding.BANDS)),
-        "spread": np.zeros((places, banding.BANDS)),
+        "power": np.zeros((places, variables, count)),
+        "response": np.zeros((places, len(banding.RATES), count)),
+        "noise": np.ones((places, count)),
+        "size": np.zeros((places, count)),
+        "spread": np.zeros((places, count)),
         "bandwidth": np.zeros(places),
         "points": np.zeros(places, np.int32),
         "thinned": np.zeros(places, bool),
@@ -143,6 +153,7 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
         if np.count_nonzero(bands.size) < 4:
             flags[:] = TOO_FEW.mask
             continue
+        bands = _with_scatter(bands, job, window)
         for name, field in bands._asdict().items():
             found[name][place] = field
         rounding = 1e-13 * np.abs(job.survey.values[window.index, :variables]).max(axis=0)

@@ -1,7 +1,8 @@
 """Regression whose coefficients are spline surfaces, by generalised least squares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -32,8 +33,15 @@ class Regression:
         return basis @ self.coefficients.T, np.sqrt(np.column_stack(variances))
 
 
-def check_covariates(covariates: Floats, names: Sequence[str]) -> None:
+def _covariates(survey: Survey) -> Floats:
+    """The covariates of every place, and of every row at the repeated ones."""
+    site, row = survey.scatter_of.nonzero()
+    return np.vstack([survey.values, survey.values[site] + survey.scatter[row]])[:, 1:]
+
+
+def check_covariates(survey: Survey, names: Sequence[str]) -> None:
     """Refuse a covariate whose effect cannot be told from the others'."""
+    covariates = _covariates(survey)
     for count, name in enumerate(names, 1):
         if not np.ptp(covariates[:, count - 1]):
             raise LocalcovError(f"the covariate {name} is constant: leave it out")
@@ -42,31 +50,41 @@ def check_covariates(covariates: Floats, names: Sequence[str]) -> None:
             raise LocalcovError(f"the covariate {name} follows from those before it: leave it out")
 
 
-def _normal_equations(
-    survey: Survey, errors: SplineFit, columns: Floats, values: Floats
-) -> tuple[Floats, Floats]:
-    """``G'V⁻¹G`` and ``G'V⁻¹y``, where a row of ``G`` is ``columns`` times the basis."""
-    order = np.argsort(survey.rank)
+def _design(basis: sparse.csr_array, columns: Floats) -> sparse.csr_array:
+    """The basis times each of ``columns`` but the last, and then the last: the values."""
+    parts = [basis * column[:, None] for column in columns.T[:-1]]
+    return sparse.hstack([*parts, sparse.csr_array(columns[:, -1:])], format="csr")
+
+
+def _white_rows(
+    survey: Survey, errors: SplineFit, means: Floats, scatter: Floats
+) -> Iterator[sparse.csr_array]:
+    """The rows of `_design` in pieces, combined so that their errors are white noise."""
     parameters = errors.parameters(survey.xy)
+    basis = errors.surfaces.basis(survey.xy)
+    site, row = survey.scatter_of.nonzero()
+    yield _design(basis[site], scatter[row] / np.sqrt(parameters[site, NUGGET, None]))
+
     parameters[:, NUGGET] *= survey.noise
+    order = np.argsort(survey.rank)
     root = whitening(survey.tree.data[order], parameters[order])
-    basis = errors.surfaces.basis(survey.xy[order])
-    parts = [basis * column[:, None] for column in columns[order].T]
-    design = sparse.hstack([*parts, sparse.csr_array(values[order, None])], format="csr")
-    products = np.zeros((design.shape[1],) * 2)
-    for start in range(0, len(values), _AT_ONCE):
-        white = root[start : start + _AT_ONCE] @ design
-        products += (white.T @ white).toarray()
-    return products[:-1, :-1], products[:-1, -1]
+    design = _design(basis[order], means[order])
+    for start in range(0, len(order), _AT_ONCE):
+        yield root[start : start + _AT_ONCE] @ design
 
 
 def fit(survey: Survey, errors: SplineFit) -> Regression:
     """Regress the survey's first column on the others, under the covariance of ``errors``."""
     surfaces = errors.surfaces
-    values, covariates = survey.values[:, 0], survey.values[:, 1:]
-    middle, spread = covariates.mean(axis=0), covariates.std(axis=0)
-    columns = np.column_stack([np.ones(len(values)), (covariates - middle) / spread])
-    normal, right = _normal_equations(survey, errors, columns, values - values.mean())
+    middle, spread = survey.values.mean(axis=0), _covariates(survey).std(axis=0)
+
+    def columns(table: Floats, constant: float) -> Floats:
+        return np.column_stack([np.full(len(table), constant), table[:, 1:] / spread, table[:, 0]])
+
+    means, scatter = columns(survey.values - middle, 1), columns(survey.scatter, 0)
+    pieces = _white_rows(survey, errors, means, scatter)
+    products = reduce(np.add, ((piece.T @ piece).toarray() for piece in pieces))
+    normal, right = products[:-1, :-1], products[:-1, -1]
 
     # Stiffness counts from where the penalty weighs as much as the data on a typical coefficient.
     unit = np.diag(normal).reshape(-1, surfaces.size).mean(axis=1)
@@ -80,9 +98,9 @@ def fit(survey: Survey, errors: SplineFit) -> Regression:
             break
 
     restore = np.diag(np.r_[1, 1 / spread])
-    restore[0, 1:] = -middle / spread
+    restore[0, 1:] = -middle[1:] / spread
     coefficients = restore @ coefficients.reshape(len(restore), -1)
-    coefficients[0] += values.mean()
+    coefficients[0] += middle[0]
     blocks = covariance.reshape(*coefficients.shape, *coefficients.shape)
     return Regression(
         surfaces, coefficients, np.einsum("ab,bicj,ac->aij", restore, blocks, restore)

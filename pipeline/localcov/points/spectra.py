@@ -16,7 +16,7 @@ from localcov.points.fourier import Floats, Frequencies
 from localcov.points.local_fit import Arrays
 from localcov.points.periodogram import REACH, SIDE
 from localcov.points.places import Indices, Places, Sample, map_places
-from localcov.points.windows import FEWEST_POINTS, Survey
+from localcov.points.windows import FEWEST_POINTS, Survey, membership
 
 _RING = 2
 """A ring's width, in steps of the frequency lattice. The weights blur about that much."""
@@ -49,7 +49,7 @@ class Spectra:
     ) -> Spectra:
         survey = Survey.of(sample)
         site = sample.sites()[1] if clock else np.arange(len(survey.xy))
-        rows = sparse.csr_array((np.ones(len(site), bool), (site, np.arange(len(site)))))
+        rows = membership(site, len(survey.xy))
         if bandwidth is None:
             bandwidth = survey.typical_bandwidth(
                 max(20, survey.weight * len(survey.xy) / len(site))

@@ -56,7 +56,7 @@ def _warn_if_thinned(found: Arrays) -> None:
     if found["thinned"].any():
         warnings.warn(
             f"at this bandwidth, fits use a random {found['points'].max():,} of the points within "
-            f"{REACH:g} bandwidths: more --frequencies would use more, and --method spline all",
+            f"{REACH:g} bandwidths: more --frequencies, or a smaller --bandwidth, would use more",
             LocalcovWarning,
             stacklevel=2,
         )
@@ -137,7 +137,7 @@ def spectral(
     job: Job, places: Places, *, spline: bool, knots: int | None, covariates: Sequence[str]
 ) -> xr.Dataset:
     """Fit at ``places``, one by one or as spline surfaces, and regress on ``covariates``."""
-    regression.check_covariates(job.survey.values[:, 1:], covariates)
+    regression.check_covariates(job.survey, covariates)
     coefficients: Labelled = {}
     notes = []
     if spline or covariates:

@@ -19,7 +19,7 @@ from localcov.points.local_fit import Arrays, Job
 from localcov.points.places import split
 from localcov.points.surfaces import Surfaces, variance_along
 from localcov.points.whittle import NU, NUGGET, RANGE, VARIANCE
-from localcov.points.windows import Survey
+from localcov.points.windows import REACH, Survey
 
 _POINTS_PER_CENTRE = 140
 _CENTRES = (16, 1024)
@@ -30,6 +30,7 @@ _AMPLE_POINTS = 4000
 # Standard errors allow for the bias of smoothing, as if the true surfaces had this share of the
 # roughness that the penalty stands for.
 _ROUGHNESS = 0.2
+_GUIDES = 4  # All windows together bear the weak penalty of this many, so that it fades with size.
 
 
 def centres(survey: Survey) -> Floats:
@@ -77,6 +78,8 @@ class SplineFit:
     limits: Floats
     """Lower and upper, by parameter."""
     converged: bool
+    longest: float
+    """The longest range that the windows can vouch for."""
 
     def parameters(self, xy: Floats) -> Floats:
         return np.exp(self.surfaces.basis(xy) @ self.coefficients.T)
@@ -88,7 +91,9 @@ class SplineFit:
         errors = np.sqrt(np.column_stack([variance_along(basis, c) for c in self.covariance]))
         low, high = self.limits
         on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
-        flags = local_fit.shape_flags(on_bound | (errors > 1))
+        unresolved = on_bound | (errors > 1)
+        unresolved[:, RANGE] |= (low < high)[RANGE] & (logs[:, RANGE] > np.log(self.longest))
+        flags = local_fit.shape_flags(unresolved)
         flags |= 0 if self.converged else local_fit.NOT_CONVERGED.mask
         return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
 
@@ -100,6 +105,8 @@ class _Likelihood:
     bands: Bands
     mesh: Mesh
     bandwidth: Floats
+    strength: float
+    """Of `whittle.guide` in each window."""
 
     def _in_windows(self, coefficients: Floats) -> Floats:
         parameters = self.mesh.basis @ coefficients.reshape(4, -1).T
@@ -107,13 +114,13 @@ class _Likelihood:
         return parameters
 
     def loss(self, coefficients: Floats) -> float:
-        mean = whittle.expected(self.bands, self._in_windows(coefficients))
-        return float((whittle.loss(self.bands, mean) / self.mesh.crowding).sum())
+        each = whittle.penalised(self.bands, self._in_windows(coefficients), self.strength)
+        return float((each / self.mesh.crowding).sum())
 
     def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The score and the information."""
-        slopes = whittle.slopes(self.bands, self._in_windows(coefficients))
-        score, information = whittle.score_and_information(self.bands, *slopes)
+        parameters = self._in_windows(coefficients)
+        score, information = whittle.derivatives(self.bands, parameters, self.strength)
         basis = self.mesh.basis
         share = basis.T / self.mesh.crowding
         blocks = [[share * information[:, a, b] @ basis for b in range(4)] for a in range(4)]
@@ -121,8 +128,8 @@ class _Likelihood:
 
     def score_covariance(self, coefficients: Floats) -> Floats:
         """The scores of two windows are taken to be as correlated as their weights."""
-        _, slope = whittle.slopes(self.bands, self._in_windows(coefficients))
-        values, vectors = np.linalg.eigh(whittle.score_covariance(self.bands, slope))
+        each = whittle.score_covariance(self.bands, self._in_windows(coefficients), self.strength)
+        values, vectors = np.linalg.eigh(each)
         roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
         share = self.mesh.basis / self.mesh.crowding[:, None]
         parts = np.einsum("wac,wk->cwak", roots, share).reshape(4, len(share), -1)
@@ -190,9 +197,9 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
             "no window has enough points with values that vary about a plane: check the value "
             "column, or use a larger --bandwidth"
         )
-    likelihood = _Likelihood(
-        bands, Mesh.of(job, xy[usable], surfaces), measured["bandwidth"][usable]
-    )
+    mesh = Mesh.of(job, xy[usable], surfaces)
+    strength = min(1, _GUIDES / (1 / mesh.crowding).sum())
+    likelihood = _Likelihood(bands, mesh, measured["bandwidth"][usable], strength)
     fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
     limits = _limits(likelihood, fixed)
     low, high = np.repeat(limits, surfaces.size, axis=1)
@@ -207,4 +214,6 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     bread[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
     covariance = bread @ (likelihood.score_covariance(coefficients) + _ROUGHNESS * penalty) @ bread
     blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
-    return SplineFit(surfaces, coefficients.reshape(4, -1), blocks.copy(), limits, converged)
+    longest = REACH * float(np.median(likelihood.bandwidth))
+    coefficients = coefficients.reshape(4, -1)
+    return SplineFit(surfaces, coefficients, blocks.copy(), limits, converged, longest)

@@ -79,15 +79,15 @@ def slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
     return mean, rows / mean[:, None]
 
 
-def score_and_information(bands: Bands, mean: Floats, slope: Floats) -> tuple[Floats, Floats]:
-    weighted = 0.5 * slope * bands.size[:, None]
-    score = (weighted * (bands.power / mean - 1)[:, None]).sum(axis=-1)
-    return score, weighted @ slope.mT
+def score_covariance(bands: Bands, parameters: Floats, strength: float) -> Floats:
+    """Not the information: the weights make neighbouring frequencies dependent.
 
-
-def score_covariance(bands: Bands, slope: Floats) -> Floats:
-    """Not the information: the weights make neighbouring frequencies dependent."""
-    return 0.5 * (slope * (bands.size**2 * bands.spread)[:, None]) @ slope.mT
+    A term for the penalty stands for the bias that it may cause.
+    """
+    _, slope = slopes(bands, parameters)
+    bias = dependence(bands)[:, None] * guide(bands, parameters, strength)[1]
+    weighted = 0.5 * slope * (bands.size**2 * bands.spread)[:, None]
+    return weighted @ slope.mT + bias[:, None] * np.eye(4)
 
 
 def _inverse(information: Floats, free: Bools, damping: Floats | float) -> Floats:
@@ -98,7 +98,7 @@ def _inverse(information: Floats, free: Bools, damping: Floats | float) -> Float
     return np.linalg.inv(information * outer + diagonal[:, :, None] * np.eye(4)) * outer
 
 
-def _guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
+def guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
     """How far each parameter is beyond the usual, and the curvature of the penalty on that.
 
     A window cannot tell a long range from an endless one, nor a smooth field from a smoother.
@@ -108,9 +108,19 @@ def _guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, F
     return excess, strength * dependence(bands)[:, None] * (excess != 0)
 
 
-def _penalised(bands: Bands, parameters: Floats, strength: float) -> Floats:
-    excess, guide = _guide(bands, parameters, strength)
-    return loss(bands, expected(bands, parameters)) + 0.5 * (guide * excess**2).sum(axis=1)
+def penalised(bands: Bands, parameters: Floats, strength: float) -> Floats:
+    """`loss` with the penalty of `guide`."""
+    excess, curvature = guide(bands, parameters, strength)
+    return loss(bands, expected(bands, parameters)) + 0.5 * (curvature * excess**2).sum(axis=1)
+
+
+def derivatives(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
+    """The score and the information that go with `penalised`."""
+    mean, slope = slopes(bands, parameters)
+    excess, curvature = guide(bands, parameters, strength)
+    weighted = 0.5 * slope * bands.size[:, None]
+    score = (weighted * (bands.power / mean - 1)[:, None]).sum(axis=-1)
+    return score - curvature * excess, weighted @ slope.mT + curvature[:, None] * np.eye(4)
 
 
 def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
@@ -120,7 +130,7 @@ def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
         shape = np.log([nu, 1, range_, 1]).clip(low, high)
         shape[:, VARIANCE] = 0
         signal = _signal(bands, shape) + 1e-30
-        weakest = np.where(bands.size > 0, signal, np.inf).min(axis=1)
+        weakest = np.where((bands.size > 0) & bands.response.any(axis=1), signal, np.inf).min(1)
         for nugget in np.outer((0.1, 1, 10, 300), weakest):
             ratio = bands.power / (signal + nugget[:, None] * bands.noise)
             level = np.average(ratio, weights=bands.size, axis=1)
@@ -138,9 +148,7 @@ def _step(
 ) -> tuple[Floats, Floats]:
     """A damped step of Fisher scoring within the bounds, and the gain that is still in sight."""
     mean, slope = slopes(bands, parameters)
-    score, information = score_and_information(bands, mean, slope)
-    excess, guide = _guide(bands, parameters, strength)
-    score, information = score - guide * excess, information + guide[:, None] * np.eye(4)
+    score, information = derivatives(bands, parameters, strength)
     free = ~((parameters <= low) & (score <= 0) | (parameters >= high) & (score >= 0))
     gain = np.einsum("ni,nij,nj->n", score, _inverse(information, free, 1e-9), score)
 
@@ -189,7 +197,7 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Fit
     """
     low, high = bounds(bands, fixed)
     parameters = _start(bands, low, high)
-    value = _penalised(bands, parameters, strength)
+    value = penalised(bands, parameters, strength)
     damping, gain = np.full(len(low), 1e-3), np.full(len(low), np.inf)
     for _ in range(80):
         if not len(active := np.flatnonzero((gain > 1e-6) & (damping < 1e6))):
@@ -198,29 +206,25 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Fit
         trial, gain[active] = _step(
             part, parameters[active], low[active], high[active], damping[active], strength
         )
-        new = _penalised(part, trial, strength)
+        new = penalised(part, trial, strength)
         better = new < value[active]
         parameters[active[better]], value[active[better]] = trial[better], new[better]
         damping[active] = np.where(better, damping[active] / 5, 10 * damping[active].clip(1e-5))
         damping = damping.clip(1e-9)
 
-    mean, slope = slopes(bands, parameters)
     free = low < high
-    _, guide = _guide(bands, parameters, strength)
     on_bound = free & ((parameters <= low) | (parameters >= high))
     white = loss(bands, window_variance(bands)[:, None] * bands.noise)
     return Fit(
         parameters,
-        _errors(bands, mean, slope, free, guide),
-        on_bound | (_errors(bands, mean, slope, free, 0 * guide) > 1),
+        _errors(bands, parameters, free, strength),
+        on_bound | (_errors(bands, parameters, free, 0) > 1),
         gain < 0.01,
-        2 * (white - loss(bands, mean)) / dependence(bands),
+        2 * (white - penalised(bands, parameters, 0)) / dependence(bands),
     )
 
 
-def _errors(bands: Bands, mean: Floats, slope: Floats, free: Bools, guide: Floats) -> Floats:
-    """The sandwich. The penalty in its middle stands for the bias that the penalty may cause."""
-    penalty = guide[:, None] * np.eye(4)
-    bread = _inverse(score_and_information(bands, mean, slope)[1] + penalty, free, 1e-12)
-    middle = score_covariance(bands, slope) + dependence(bands)[:, None, None] * penalty
-    return np.sqrt(np.abs(np.einsum("nii->ni", bread @ middle @ bread)))
+def _errors(bands: Bands, parameters: Floats, free: Bools, strength: float) -> Floats:
+    bread = _inverse(derivatives(bands, parameters, strength)[1], free, 1e-12)
+    covariance = bread @ score_covariance(bands, parameters, strength) @ bread
+    return np.sqrt(np.abs(np.einsum("nii->ni", covariance)))

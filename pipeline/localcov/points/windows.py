@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
@@ -30,6 +31,12 @@ class Window(NamedTuple):
     thinned: bool = False
 
 
+def membership(site: Indices, sites: int) -> sparse.csr_array:
+    """A matrix by place and row, for looking up the rows of some places."""
+    entries = np.ones(len(site), bool), (site, np.arange(len(site)))
+    return sparse.csr_array(entries, (sites, len(site)))
+
+
 @dataclass(frozen=True)
 class Survey:
     """Distinct places with their mean values, by place and column, and a spatial index."""
@@ -39,6 +46,10 @@ class Survey:
     values: Floats
     noise: Floats
     """The share of the nugget that is left in each place's mean."""
+    scatter: Floats
+    """The rows of repeated places, less their place's mean."""
+    scatter_of: sparse.csr_array
+    """Which rows of ``scatter`` each place has."""
     tree: KDTree
     rank: Indices
     """A fixed random order, in which points are kept when a window has too many."""
@@ -52,9 +63,12 @@ class Survey:
             site, values = rows[:, 0].astype(np.intp), rows[:, 1:]
         noise = 1 / np.bincount(site)
         means = np.column_stack([np.bincount(site, column) * noise for column in values.T])
+        repeated = noise[site] < 1
+        site = site[repeated]
+        scatter = values[repeated] - means[site], membership(site, len(xy))
         tree = KDTree(sample.ground.embed(xy))
         rank = np.random.default_rng(0).permutation(len(xy))
-        return cls(sample.ground, xy, means, noise, tree, rank)
+        return cls(sample.ground, xy, means, noise, *scatter, tree, rank)
 
     @property
     def weight(self) -> float:
