@@ -1,5 +1,7 @@
 """What the raster commands share: their common options, and the way from input to output."""
 
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -108,8 +110,21 @@ class RasterRun:
 
 @contextmanager
 def _advice_on_interrupt() -> Iterator[None]:
+    """Ctrl-C, or the signal with which SLURM and Kubernetes end a job, stops a run tidily."""
+    received = signal.SIGINT
+
+    def terminated(*_: object) -> None:
+        nonlocal received
+        received = signal.SIGTERM
+        raise KeyboardInterrupt
+
+    in_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, terminated) if in_main else None
     try:
         yield
     except KeyboardInterrupt as interrupt:
         say(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]))
-        raise typer.Exit(130) from None
+        raise typer.Exit(128 + received) from None
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)

@@ -3,28 +3,38 @@
 import logging
 import os
 import re
+import signal
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.location import public
+from localcov.run.executors import current_client
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, LocalCluster
 
 #: With fewer pixels than this, starting worker processes takes longer than it saves.
 LARGE_PIXELS = 2**28
 CONNECT_SECONDS = 5
 LEAST_MEMORY = 500e6
-#: For worker processes. Dask's own setting makes the C library give every large array back to the
+#: For workers. Dask's own setting makes the C library give every large array back to the
 #: system, and faulting those pages in again takes as long as the work on them.
-WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": "268435456", "MALLOC_MMAP_THRESHOLD_": "33554432"}
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_TRIM_THRESHOLD_": "268435456",
+    "MALLOC_MMAP_THRESHOLD_": "33554432",
+}
 
 
 @contextmanager
@@ -38,8 +48,8 @@ def cluster(
 ) -> Iterator[None]:
     """Make a running scheduler, or new local workers, the current dask client.
 
-    With no option, nothing is started unless the work has many ``pixels``. New workers get
-    dask's own ``dashboard`` only if it is asked for.
+    With no option, nothing is started unless the work has many ``pixels`` and there is no
+    client yet. New workers get dask's own ``dashboard`` only if it is asked for.
     """
     if scheduler is not None and (workers is not None or memory_limit is not None):
         raise LocalcovError(
@@ -49,7 +59,8 @@ def cluster(
     if workers is not None:
         workers = checks.whole("workers", workers, 1, max(4 * CPU_COUNT, 16))
     memory = "auto" if memory_limit is None else _memory(memory_limit)
-    if (scheduler, workers, memory_limit) == (None, None, None) and pixels < LARGE_PIXELS:
+    unasked = (scheduler, workers, memory_limit) == (None, None, None)
+    if unasked and (pixels < LARGE_PIXELS or current_client()):
         yield
         return
     with ExitStack() as stack:
@@ -100,20 +111,22 @@ def _connect(address: str) -> "Client":
     shown = public(address)
     if not address.strip():
         raise LocalcovError("--scheduler is empty: give an address, like tcp://host:8786")
+    failure: Exception
     try:
         return Client(**where, timeout=CONNECT_SECONDS)
     except OSError as error:
-        reason = "its TLS certificate or ours was refused" if _is_tls(error) else "no answer"
+        failure, reason = error, "no answer"
     except (ValueError, TypeError, RuntimeError, KeyError) as error:
-        reason = str(error).replace(address, shown).rstrip(".")
+        failure, reason = error, str(error).replace(address, shown).rstrip(".")
+    if re.search("TLS|SSL|certificate|encryption", f"{failure} {failure.__cause__}"):
+        raise LocalcovError(
+            f"cannot make a TLS connection to the dask scheduler at {shown}: check that the "
+            "address begins with tls://, and the certificates in dask's distributed.comm.tls"
+        )
     raise LocalcovError(
         f"cannot reach the dask scheduler at {shown} ({reason}): check that it runs, and its "
         "address, like tcp://host:8786"
     )
-
-
-def _is_tls(error: BaseException) -> bool:
-    return bool(re.search("TLS|SSL|certificate", f"{error} {error.__cause__}"))
 
 
 def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: bool) -> "Client":
@@ -130,18 +143,47 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
         memory = MEMORY_LIMIT // workers
     prefix = "distributed.nanny.pre-spawn-environ"
     stack.enter_context(dask.config.set({prefix: dask.config.get(prefix) | WORKER_ENVIRONMENT}))
-    local = LocalCluster(
-        n_workers=workers,
-        threads_per_worker=threads,
-        memory_limit=memory,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
-        worker_dashboard_address=None,
-        silence_logs=logging.CRITICAL,
-    )
-    stack.callback(_close, local)
+    with _deaf_children():
+        local = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            memory_limit=memory,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+        )
+        stack.callback(_close, local)
+        stack.callback(_kill_workers, local)
     return Client(local)
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """The processes of a cluster that is made here leave Ctrl-C to this one."""
+    if sys.platform == "win32":
+        yield
+        return
+    # Python's helper process would report each lock that a killed worker held.
+    own = os.environ.get("PYTHONWARNINGS", "")
+    os.environ["PYTHONWARNINGS"] = "ignore"
+    resource_tracker.ensure_running()
+    os.environ["PYTHONWARNINGS"] = own
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _kill_workers(local: "LocalCluster") -> None:
+    """They hold nothing that is not stored, and a polite end would wait for running tasks."""
+    for nanny in local.workers.values():
+        nanny.close_gracefully()  # Or it starts another.
+        with suppress(psutil.Error):
+            if nanny.pid:
+                psutil.Process(nanny.pid).kill()
 
 
 def _close(thing: Any) -> None:

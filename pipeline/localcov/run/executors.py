@@ -5,8 +5,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, Protocol
 
 import dask
 import psutil
@@ -15,6 +15,10 @@ from dask.system import CPU_COUNT
 from localcov.run.sizing import Capacity
 from localcov.run.tasks import Tasks
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+_SERIAL = ("sync", "synchronous", "single-threaded")
 #: A method of `Tasks` and its arguments.
 Call = tuple[Any, ...]
 #: Starts a call. The second argument is given, from any thread, a function that gets the outcome.
@@ -39,26 +43,30 @@ class Executor(Protocol):
 
 
 def current_executor(waiting: Callable[[], object]) -> Executor:
-    """The current dask client's cluster, checked; or else threads. Imports nothing to find out."""
+    """The current dask client's cluster, checked; or else threads."""
+    if (client := current_client()) is None:
+        return Threads()
+    from localcov.run.remote import Cluster
+
+    return Cluster(client, waiting)
+
+
+def current_client() -> "Client | None":
+    """The dask client that ``compute`` would use. Imports nothing to find out."""
     chosen = dask.config.get("scheduler", None)
-    if "distributed" in sys.modules and chosen not in ("threads", "sync", "synchronous"):
+    if "distributed" in sys.modules and chosen not in ("threads", "threading", *_SERIAL):
         from distributed import Client
 
-        try:
-            client = Client.current()
-        except ValueError:
-            return Threads()
-        from localcov.run.remote import Cluster
-
-        return Cluster(client, waiting)
-    return Threads()
+        with suppress(ValueError):
+            return Client.current()
+    return None
 
 
 class Threads:
     """This machine's cores, or as many as dask's ``num_workers`` setting says."""
 
     def threads(self) -> int:
-        if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        if dask.config.get("scheduler", None) in _SERIAL:
             return 1
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
 

@@ -6,6 +6,7 @@ gets it builds the region's overlap graph and runs it on that one thread.
 
 import hashlib
 import io
+import os
 import platform
 import time
 import uuid
@@ -24,6 +25,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.run.executors import Call, Submit, machine_memory
 from localcov.run.sizing import Capacity
 from localcov.run.tasks import Tasks
+from localcov.run.work import paths_read_by
 
 
 class Cluster:
@@ -122,6 +124,14 @@ class Cluster:
                 raise LocalcovError(
                     f"worker {address} cannot see {lease.folder}: write to an object store, or to "
                     "a disk that all machines mount at the same path"
+                )
+        for path in paths_read_by(tasks.work):
+            with self._translated():
+                answers = self.client.run(os.path.exists, path)
+            if blind := [address for address, seen in answers.items() if not seen]:
+                raise LocalcovError(
+                    f"worker {blind[0]} cannot see the input {path}: put it in an object store, "
+                    "or on a disk that all machines mount at the same path"
                 )
 
     @contextmanager

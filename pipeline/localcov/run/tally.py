@@ -17,7 +17,7 @@ from localcov.io.layout import Layout
 from localcov.io.overviews import masks_in
 
 #: Typical values come from about this many cells, on a lattice over the whole result.
-SAMPLE = 40_000
+SAMPLE = 20_000
 
 
 @dataclass
@@ -44,7 +44,9 @@ class Tally:
         for name in (first, f"{first}_se"):
             if name in arrays and maps[name].ndim == len(index):
                 sample = round_bits(maps[name][lattice].ravel(), arrays[name].keep_bits)
-                tally.samples[name] = sample[np.isfinite(sample)].tolist()
+                tally.samples[name] = [
+                    float(f"{v:.7g}") for v in sample[np.isfinite(sample)].tolist()
+                ]
         return tally
 
     def add(self, other: Tally) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from localcov.grid import Grid
 from localcov.io.layout import Tiles
+from localcov.io.readers.opened import Pixels
 from localcov.io.store import INPUT
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.overlap import Job
@@ -28,6 +30,10 @@ class JobWork:
     """An estimator's untouched result. A region gets an overlap graph of its own."""
 
     job: Job
+
+    @property
+    def inputs(self) -> Iterable[xr.Variable]:
+        return [source.variable for source in self.job.inputs]
 
     def region(self, box: Box) -> Mapping[str, da.Array]:
         """The maps in ``box``, one block to a tile."""
@@ -61,6 +67,10 @@ class SlicedWork:
     maps: Mapping[str, xr.Variable]
     tiles: Tiles
 
+    @property
+    def inputs(self) -> Iterable[xr.Variable]:
+        return self.maps.values()
+
     def region(self, box: Box) -> Mapping[str, da.Array]:
         """The maps in ``box``, one block to a tile."""
         tiles = self.tiles
@@ -81,6 +91,15 @@ class SlicedWork:
 
 
 Work = JobWork | SlicedWork
+
+
+def paths_read_by(work: Work) -> set[str]:
+    """The paths on disk of those inputs that `open_raster` left for workers to read."""
+    graphs = [variable.data.dask for variable in work.inputs if variable.chunks]
+    # Dask keeps what it was given to slice in a layer of its own.
+    layers = [v for g in graphs for k, v in getattr(g, "layers", {}).items() if "original-" in k]
+    places = [v.location for layer in layers for v in layer.values() if isinstance(v, Pixels)]
+    return {place.url for place in places if place.local and os.path.exists(place.url)}
 
 
 def job_tiles(job: Job, result: xr.Dataset) -> Tiles:
