@@ -23,6 +23,7 @@ def krige(
     at: Any = None,
     resolution: float | None = None,
     covariance: Any = None,
+    exact: bool = False,
     neighbours: int = 32,
     crs: Any = None,
     sheet: str | None = None,
@@ -45,6 +46,8 @@ def krige(
         In place of ``at``: the cell size of a grid over the points, in the coordinates' unit.
     covariance
         A result of `autocovariance`, or its file, to use everywhere instead of the local one.
+    exact
+        Fit no nugget, so that the surface passes through the data. Noisy data then predict badly.
     neighbours
         How many of the nearest places enter a prediction, beside a few from further away. More
         help a little where the values are mostly noise; the time grows as their square or faster.
@@ -62,6 +65,8 @@ def krige(
     neighbours = checks.whole("neighbours", neighbours, 2, _MOST_NEIGHBOURS)
     if not isinstance(value, str):
         raise LocalcovError("value must name one column: krige several one after the other")
+    if exact and covariance is not None:
+        raise LocalcovError("a given covariance has its own nugget: leave out --exact")
     reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata)
     read = read_points(table, x, y, [value], crs=crs, **reading)
     sample, given = read.sample, None
@@ -70,10 +75,10 @@ def krige(
         from localcov.api.autocovariance import covariance_function
 
         given = covariance_function(covariance, 2)
-    result = kriging.krige(sample, places, neighbours, given)
+    result = kriging.krige(sample, places, neighbours, given, bool(exact))
     result.attrs |= sample.counts()
     options = {
-        **{"x": sample.ground.x, "y": sample.ground.y, "value": value},
+        **{"x": sample.ground.x, "y": sample.ground.y, "value": value, "exact": bool(exact)},
         **{"resolution": resolution, "neighbours": neighbours, "covariance": _named(covariance)},
     }
     return record(result, "krige", options, read.location, [table, at, covariance])

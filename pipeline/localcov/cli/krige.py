@@ -30,6 +30,9 @@ def command(
         str | None,
         typer.Option(metavar="FILE", help="A result of autocovariance, to use at every place."),
     ] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Fit no nugget: pass through the data.")
+    ] = False,
     neighbours: Annotated[
         int, typer.Option(metavar="N", help="Nearest places that enter a prediction.")
     ] = 32,
@@ -46,6 +49,7 @@ def command(
             at=at,
             resolution=resolution,
             covariance=covariance,
+            exact=exact,
             neighbours=neighbours,
             crs=crs,
             **shared.reading,

@@ -38,13 +38,14 @@ def _variogram(table: Floats, row: int, mix: float, square: float) -> tuple[floa
     """The value at a squared distance, and its derivatives by that and by the log smoothness."""
     square = min(max(square, _SMALLEST), _LARGEST)
     bits = np.float64(square).view(np.int64)
-    piece = (bits >> _SHIFT) - _FIRST_PIECE
+    piece = np.uint64((bits >> _SHIFT) - _FIRST_PIECE)
+    lower, upper = np.uint64(row), np.uint64(row + 1)
     t = (bits & ((1 << _SHIFT) - 1)) * 2.0**-_SHIFT
     per_width = np.int64((2046 + PIECE_BITS - (bits >> 52)) << 52).view(np.float64)
-    a0, a1, a2 = table[row, piece, 0], table[row, piece, 1], table[row, piece, 2]
-    a3 = table[row, piece, 3]
-    d0, d1 = table[row + 1, piece, 0] - a0, table[row + 1, piece, 1] - a1
-    d2, d3 = table[row + 1, piece, 2] - a2, table[row + 1, piece, 3] - a3
+    a0, a1, a2 = table[lower, piece, 0], table[lower, piece, 1], table[lower, piece, 2]
+    a3 = table[lower, piece, 3]
+    d0, d1 = table[upper, piece, 0] - a0, table[upper, piece, 1] - a1
+    d2, d3 = table[upper, piece, 2] - a2, table[upper, piece, 3] - a3
     step = d0 + t * (d1 + t * (d2 + t * d3))
     value = a0 + t * (a1 + t * (a2 + t * a3)) + mix * step
     slope = a1 + mix * d1 + t * (2 * (a2 + mix * d2) + 3 * t * (a3 + mix * d3))
@@ -61,20 +62,23 @@ def _solve(
     inverse covariance times the values. Returns the prediction and its variance.
     """
     variance = 0.0
-    for i in range(1, size + 1):
-        for j in range(1, i):
-            total = gamma[i, 0] + gamma[j, 0] - gamma[i, j]
-            for k in range(j):
-                total -= work[i, k] * work[j, k]
-            work[i, j] = total * work[j, j]
-        variance = 2 * gamma[i, 0]
-        rest = values[i] - values[0] if i < size else -values[0]
-        for k in range(i):
-            variance -= work[i, k] * work[i, k]
-            rest -= work[i, k] * dual[k]
+    for j in range(1, size + 1):
+        variance = 2 * gamma[j, 0]
+        rest = values[j] - values[0] if j < size else -values[0]
+        for k in range(j):
+            variance -= work[j, k] * work[j, k]
+            rest -= work[j, k] * dual[k]
         # A neighbour that the others foretell to within rounding adds nothing.
-        work[i, i] = variance**-0.5 if variance > _JITTER * gamma[i, 0] else 0.0
-        dual[i] = rest * work[i, i] if i < size else -rest
+        pivot = 1 / np.sqrt(variance) if variance > _JITTER * gamma[j, 0] else 0.0
+        work[j, j], dual[j] = pivot, rest * pivot if j < size else -rest
+        for i in range(j + 1, size + 1, 2):  # Two rows at a time keep the processor busier.
+            other = min(i + 1, size)
+            first = gamma[i, 0] + gamma[j, 0] - gamma[i, j]
+            second = gamma[other, 0] + gamma[j, 0] - gamma[other, j]
+            for k in range(j):
+                first -= work[i, k] * work[j, k]
+                second -= work[other, k] * work[j, k]
+            work[i, j], work[other, j] = first * pivot, second * pivot
     prediction = dual[size]
     for i in range(size):
         error[i] = -work[size, i]

@@ -31,9 +31,11 @@ class _Job:
     model: Regions | Given | None  # None if all values are the same.
 
 
-def krige(sample: Sample, places: Places, neighbours: int, given: Tabulated | None) -> xr.Dataset:
+def krige(
+    sample: Sample, places: Places, neighbours: int, given: Tabulated | None, exact: bool
+) -> xr.Dataset:
     """Predictions and their sd, under the local covariance or the ``given`` one."""
-    sites = Sites.of(sample)
+    sites = Sites.of(sample, exact)
     model: Regions | Given | None = None
     if given is None and len(sites) < FEWEST_SITES:
         raise LocalcovError(
@@ -42,7 +44,7 @@ def krige(sample: Sample, places: Places, neighbours: int, given: Tabulated | No
         )
     if given is not None:
         model = Given(given, sample.ground.centre(sample.xy))
-    elif np.ptp(sample.values) > 0:
+    elif np.ptp(sites.means) > 0 or sites.scatter.any():
         model = Regions.fit(sites)
     else:
         _warn("all values are the same, so that is the prediction everywhere, with sd 0")
@@ -51,12 +53,17 @@ def krige(sample: Sample, places: Places, neighbours: int, given: Tabulated | No
         _check_suits(model, sites, job.search)
     _check_near(sites, places)
     found = map_places(_predict, places, job, size=_PLACES_PER_TASK)
-    return places.dataset(
-        {
-            name: (found[name], {"long_name": _MEANINGS[name], "units": "data unit"})
-            for name in found
-        }
-    )
+    attrs = {name: {"long_name": text, "units": "data unit"} for name, text in _MEANINGS.items()}
+    result = places.dataset({name: (found[name], attrs[name]) for name in attrs})
+    return result.assign_attrs(localcov_note=_note(found["sd"]))
+
+
+def _note(sd: Floats) -> str:
+    known = sd[np.isfinite(sd)]
+    low, middle, high = np.quantile(known, [0, 0.5, 1])
+    note = f"Predicted at {len(known):,} places, sd {low:.4g} to {high:.4g} (median {middle:.4g})"
+    lacking = len(sd) - len(known)
+    return note + f"; left {lacking:,} empty for want of a coordinate" * bool(lacking)
 
 
 def _predict(xy: Floats, job: _Job) -> dict[str, Floats]:

@@ -13,13 +13,14 @@ from localcov.points.krige_field import Blend, Layer, ladder
 from localcov.points.krige_scale import Scale, fit_scale
 from localcov.points.krige_shared import fit_shape
 from localcov.points.krige_sites import Sites
-from localcov.points.krige_trials import HIGH, LOW, Errors, Trials
+from localcov.points.krige_trials import Errors, Trials, bounds
 
 _SHARED_TRIALS = 4000  # Enough for six numbers.
 # Sites for each anchor at the finest scale, and the factor between scales.
 _SCALE_LADDER, _SHAPE_LADDER = (3, 3), (8, 3)
 # The parameters that vary, each with the least of its penalties.
 _LOCAL = {NUGGET: 0.5, STRETCH: 2.0, SHEAR: 2.0, NU: 2.0, RANGE: 0.5}
+_NEGLIGIBLE = 0.02
 _TAILS = 6.0
 _WIDTH = 0.8  # The squared scale of Student's law with these tails, for normal errors.
 
@@ -31,11 +32,12 @@ class LocalModel:
     shared: Floats
     layers: list[Layer]
     scale: Scale
+    limits: tuple[Floats, Floats]
 
     def shapes(self, points: Floats) -> Floats:
         shapes = np.tile(self.shared, (len(points), 1))
         for layer in self.layers:
-            shapes = np.clip(shapes + layer(points), LOW, HIGH)
+            shapes = np.clip(shapes + layer(points), *self.limits)
         return shapes
 
 
@@ -44,24 +46,24 @@ def fit(sites: Sites) -> LocalModel:
     points = sites.points[trials.rows]
     blends = ladder(points, *_SCALE_LADDER)
     some = np.linspace(0, len(trials) - 1, min(len(trials), _SHARED_TRIALS)).round().astype(int)
-    shared, scales = None, np.ones(len(trials))
-    for _ in range(2):  # The second time, the places of large errors no longer dominate.
-        shared = fit_shape(trials.take(some), scales[some], shared)
-        errors = trials.run(shared)
-        scale, scales = fit_scale(errors, blends)
-    assert shared is not None
-    shapes, layers = np.tile(shared, (len(trials), 1)), []
+    shared = fit_shape(trials.take(some[::3] if len(some) > 3000 else some), np.ones(1))
+    _, scales = fit_scale(trials.run(shared), blends)
+    # The second time, the places of large errors no longer dominate.
+    shared = fit_shape(trials.take(some), scales[some], shared)
+    errors = trials.run(shared)
+    scale, scales = fit_scale(errors, blends)
+    shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites.exact)
     for blend in ladder(points, *_SHAPE_LADDER):
         values, held_out = _correction(errors, scales, blend)
-        if np.abs(values).max() > 1e-3:
+        if np.abs(values).max() > _NEGLIGIBLE:
             layers.append(Layer(blend.anchors, values))
-            shapes = np.clip(shapes + held_out, LOW, HIGH)
+            shapes = np.clip(shapes + held_out, *limits)
             errors = trials.run(shapes)
             scale, scales = fit_scale(errors, blends)
     squares = errors.error**2 / (errors.variance * scales)
     # The second factor allows for the parameters' own error, which matters with few sites.
     factor = np.minimum(squares, 16).mean() * (1 + 4 / len(squares))
-    return LocalModel(shared, layers, replace(scale, base=scale.base * factor))
+    return LocalModel(shared, layers, replace(scale, base=scale.base * factor), limits)
 
 
 def _correction(errors: Errors, scales: Floats, blend: Blend) -> tuple[Floats, Floats]:

@@ -74,9 +74,8 @@ class Regions:
         mean, variance, _ = predict(sites, xy, neighbours, shapes)
         # Scales suit their own shapes, which are blended as logarithms.
         for model, rows, weights in says:
-            scales[rows] += weights * np.log(
-                np.maximum(model.scale(points[rows], mean[rows]), 1e-300)
-            )
+            scale = model.scale(points[rows], mean[rows])
+            scales[rows] += weights * np.log(np.maximum(scale, 1e-300))
         return mean, variance * np.exp(scales)
 
     def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Indices, Floats]]:

@@ -24,6 +24,7 @@ class Sites:
 
     ``points`` are Cartesian, in units of ``spacing``. Values are standardised as
     ``(value - offset) / unit``, and ``scatter`` is their sum of squares about each site's mean.
+    If ``exact``, those means are taken to be free of error.
     """
 
     ground: Ground
@@ -36,9 +37,10 @@ class Sites:
     spacing: float
     offset: float
     unit: float
+    exact: bool
 
     @classmethod
-    def of(cls, sample: Sample) -> Sites:
+    def of(cls, sample: Sample, exact: bool = False) -> Sites:
         ground = sample.ground
         xy, site = sample.sites()
         values = sample.values[:, 0]
@@ -48,7 +50,7 @@ class Sites:
         counts = np.bincount(site).astype(float)
         means = np.bincount(site, values) / counts
         scatter = np.bincount(site, (values - means[site]) ** 2)
-        copies = scatter < 1e-24  # Copies of a row are not further measurements.
+        copies = (scatter < 1e-24) | exact  # Copies of a row are not further measurements.
         counts[copies], scatter[copies] = 1, 0
         order = np.lexsort(ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
         xy = xy[order]
@@ -56,7 +58,7 @@ class Sites:
         points = ground.embed(xy) - origin
         spacing = _spacing(points)
         per_site = means[order], counts[order], scatter[order]
-        return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit)
+        return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit, exact)
 
     def __len__(self) -> int:
         return len(self.xy)

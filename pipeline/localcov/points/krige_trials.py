@@ -18,9 +18,17 @@ from localcov.points.ground import Floats
 from localcov.points.krige_sites import Neighbours, Sites
 from localcov.points.places import Indices
 
-LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
-HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
+_LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
+_HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
 _NEIGHBOURS = 24
+
+
+def bounds(exact: bool) -> tuple[Floats, Floats]:
+    """The least and the greatest shape. An ``exact`` one has no nugget to speak of."""
+    low, high = _LOW.copy(), _HIGH.copy()
+    if exact:
+        low[NUGGET] = high[NUGGET] = -60
+    return low, high
 
 
 def predict(
@@ -75,12 +83,10 @@ class Trials:
         counts = sites.counts[rows]
         found = predict(sites, sites.xy[rows], self.neighbours, shapes, counts, derive=True)
         mean, variance, slopes = found
-        share = shapes[..., REPEAT]
-        scatter = sites.scatter[rows] / (np.exp(shapes[..., NUGGET]) * share)
+        log_nugget, share = shapes[..., NUGGET], shapes[..., REPEAT]
+        scatter = sites.scatter[rows] / (np.exp(log_nugget) * share)
         error = sites.means[rows] - mean
-        return Errors(
-            mean, error, variance, slopes, scatter, counts - 1, shapes[..., NUGGET], share
-        )
+        return Errors(mean, error, variance, slopes, scatter, counts - 1, log_nugget, share)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,36 @@
+"""Fields and scores for the tests and benchmarks of `krige`."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+
+def scores(truth, mean, sd):
+    """RMSE, the CRPS of normal forecasts, and the coverage of 95% intervals."""
+    error, sd = np.asarray(truth) - np.asarray(mean), np.asarray(sd)
+    z = error / sd
+    crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+    return np.sqrt(np.mean(error**2)), crps.mean(), np.mean(np.abs(z) < 1.96)
+
+
+def folds(size, seed=0):
+    return np.array_split(np.random.default_rng(seed).permutation(size), 10)
+
+
+def held_out(table, parts, method, x, y, value, options):
+    """The scores of ``method`` when each of ``parts`` is predicted from the other rows."""
+    found = [
+        method(table.drop(index=rows), table.iloc[rows], x, y, value, options) for rows in parts
+    ]
+    return scores(table[value].iloc[np.concatenate(parts)], *np.hstack(found))
+
+
+def waves(size, seed=0):
+    """A noisy sum of waves of changing height, at one point per unit area. Cheap at any size."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, np.sqrt(size), (size, 2))
+    value = np.zeros(size)
+    for frequency in np.geomspace(0.01, 2, 60):
+        value += np.cos(xy @ rng.normal(0, frequency, 2) + rng.uniform(0, 7)) / (1 + 20 * frequency)
+    value = value * (2 + np.sin(xy[:, 0] / 20)) + rng.normal(0, 0.1, size)
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value})
