@@ -92,7 +92,7 @@ class Job:
                 f"the window of {window} pixels does not fit in a raster of "
                 f"{' x '.join(map(str, sizes))}: use a smaller window or a larger raster"
             )
-        wraps = [False, self.grid.wraps] if self.grid else [False] * len(sizes)
+        wraps = [None, self.grid.period] if self.grid else [None] * len(sizes)
         depth = estimator.halo + max(window - (1 if any(wraps) else stride), 0)
         return tuple(
             Axis(size, math.ceil(max(chunk, depth) / stride) * stride, depth, stride, window, wrap)

@@ -20,7 +20,12 @@ class Axis:
     depth: int
     stride: int = 1
     window: int = 1
-    wraps: bool = False
+    #: After this many pixels the axis repeats, if it goes round the globe.
+    period: int | None = None
+
+    @property
+    def wraps(self) -> bool:
+        return self.period is not None
 
     @property
     def cell_count(self) -> int:
@@ -66,12 +71,10 @@ class Axis:
 
         if start >= 0 and stop <= self.size:
             return part(start, stop)
-        if self.wraps:
-            seams = range((start // self.size + 1) * self.size, stop, self.size)
+        if period := self.period:
+            seams = range((start // period + 1) * period, stop, period)
             spans = pairwise([start, *seams, stop])
-            return da.concatenate(
-                [part(a % self.size, a % self.size + b - a) for a, b in spans], axis
-            )
+            return da.concatenate([part(a % period, a % period + b - a) for a, b in spans], axis)
         chunks = list(array.chunks)
         chunks[axis] = (stop - self.size,)
         blank = da.full([sum(sizes) for sizes in chunks], np.nan, chunks=chunks, dtype=array.dtype)
