@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import pyproj
 import xarray as xr
 
@@ -25,6 +26,7 @@ class Points:
 
     sample: Sample
     location: str
+    dated: bool = False  # The column ``time`` held dates, which are now days since 1970.
 
 
 def read_points(
@@ -34,6 +36,7 @@ def read_points(
     values: Sequence[str],
     *,
     crs: Any = None,
+    time: str | None = None,
     **reading: Unpack[Reading],
 ) -> Points:
     """Read the complete rows. Without ``x`` and ``y``, the usual names or the geometry serve."""
@@ -43,7 +46,10 @@ def read_points(
     if len(set(map(plain, named))) < len(named):
         raise LocalcovError(f"one column is named twice among {', '.join(map(str, named))}")
     x_names, y_names = (tuple(n for n in names if n not in named) for names in (X_NAMES, Y_NAMES))
-    frame = read_table(table, [x or x_names, y or y_names, *values], **reading)
+    dates = [] if time is None else [time]
+    frame = read_table(table, [x or x_names, y or y_names, *values], dates=dates, **reading)
+    if dated := time is not None and frame[time].dtype.kind == "M":
+        frame[time] = days(frame[time])
     x, y = frame.columns[:2]
     if (x in LONGITUDES) != (y in LATITUDES) and x not in named and y not in named:
         raise LocalcovError(f"the columns {x} and {y} are not a pair: name them with --x and --y")
@@ -51,7 +57,12 @@ def read_points(
     xy = frame[[x, y]].to_numpy()
     ground.check(xy, frame.attrs["localcov_input"])
     sample = Sample.of(ground, xy, frame[list(values)].to_numpy())
-    return Points(sample, frame.attrs["localcov_input"])
+    return Points(sample, frame.attrs["localcov_input"], dated)
+
+
+def days(dates: Any) -> Any:
+    """Days since 1970 began in UTC."""
+    return (pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
 
 
 def read_places(
