@@ -13,29 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io.location import public
+from localcov.io.location import Outage, is_outage, public
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
 _SCHEME = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _SECRET = re.compile("key|secret|token|pass|credential|sas|auth|connection_string", re.IGNORECASE)
-
-
-class Outage(LocalcovError):
-    """A store does not answer, and may do so again later."""
-
-
-def is_outage(error: BaseException | None) -> bool:
-    """Whether a lost connection or a busy server lies behind ``error``."""
-    while error is not None:
-        if (
-            isinstance(error, Outage | ConnectionError | TimeoutError)
-            or re.search("Connect|Timeout|Payload|HTTPClient", type(error).__name__)
-            or getattr(error, "errno", None) in (errno.EBUSY, 121)  # What s3fs makes of 503, 500.
-        ):
-            return True
-        error = error.__cause__ or error.__context__
-    return False
 
 
 def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:

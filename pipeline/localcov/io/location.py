@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import re
@@ -24,6 +25,23 @@ _STAMP_KEYS = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified",
 _LARGEST_DOWNLOAD = 512 * 2**20
 _BLOCK = 2**18
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+
+
+class Outage(LocalcovError):
+    """A store does not answer, and may do so again later."""
+
+
+def is_outage(error: BaseException | None) -> bool:
+    """Whether a lost connection or a busy server lies behind ``error``."""
+    while error is not None:
+        if (
+            isinstance(error, Outage | ConnectionError | TimeoutError)
+            or re.search("Connect|Timeout|Payload|HTTPClient", type(error).__name__)
+            or getattr(error, "errno", None) in (errno.EBUSY, 121)  # What s3fs makes of 503, 500.
+        ):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def public(text: str) -> str:
@@ -186,7 +204,7 @@ class Location:
         except LocalcovError as error:
             if str(self) in str(error):
                 raise
-            raise LocalcovError(f"{self}: {error}") from None
+            raise type(error)(f"{self}: {error}") from None
         except (MemoryError, Warning):
             raise
         except Exception as error:
@@ -195,7 +213,8 @@ class Location:
                 remedy = "check that it is there and that you may read it"
             if not self.local:
                 remedy = "check the address, the storage options, and that the file is whole"
-            refusal = LocalcovError(f"cannot read {self} ({self.explain(error)}): {remedy}")
+            kind = Outage if not self.local and is_outage(error) else LocalcovError
+            refusal = kind(f"cannot read {self} ({self.explain(error)}): {remedy}")
             try:
                 raise refusal from None
             finally:  # GDAL's errors cannot be pickled, so a worker could not send this one back.

@@ -57,12 +57,17 @@ def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     first, deciles = summary["variable"], summary["deciles"]
     if first not in result or result[first].dtype.kind != "f":
         return
-    if not summary["valued"]:
+    units = str(result[first].attrs.get("units", "1"))
+    unit = "" if units in ("1", "", "unknown") else f" {units}"
+    if summary.get("filled"):
+        sd = _number(summary["mean_sd"], 3)
+        yield f"Filled {summary['filled']:,} pixels, with a mean sd of {sd}{unit}."
+    elif "filled" in summary:
+        yield "No pixel was filled."
+    elif not summary["valued"]:
         yield f"No cell has a value of {first}."
     elif first in deciles:
         low, middle, high = deciles[first]
-        units = str(result[first].attrs.get("units", "1"))
-        unit = "" if units in ("1", "", "unknown") else f" {units}"
         digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6
         low, middle, high = (_number(value, digits) for value in (low, middle, high))
         line = f"Typical {first}: {middle}{unit} (80% of values from {low} to {high})"

@@ -10,15 +10,17 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.io import store
-from localcov.io.folder import STATE, Folder, Outage
+from localcov.io.folder import STATE, Folder
+from localcov.io.location import Outage
 from localcov.io.skeleton import Skeleton
 from localcov.rasters.overlap import Job
-from localcov.run.driver import Driver, Hook, read_receipts
+from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
 from localcov.run.forecast import check_disk, check_memory
 from localcov.run.lease import Lease, leased
 from localcov.run.plan import Plan
-from localcov.run.recipe import difference, recipe_of
+from localcov.run.receipts import read_receipts
+from localcov.run.recipe import difference, recipe_in, recipe_of
 from localcov.run.regions import Regions
 from localcov.run.tally import Tally
 from localcov.run.target import Target
@@ -45,7 +47,7 @@ def build(
     if target.is_store and target.resume and not folder.names(STATE):
         attrs = store.root_attrs(target.out)
         if attrs.get("localcov_complete"):
-            changed = difference(_recipe_in(attrs), recipe)
+            changed = difference(recipe_in(attrs), recipe)
             if not changed:
                 return Built(json.loads(attrs["localcov_summary"]), None)
             if not target.overwrite:
@@ -93,10 +95,6 @@ def _advise(error: BaseException, folder: Folder) -> None:
         error.args = (f"{error}. {advice}",)
 
 
-def _recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
-    return dict(json.loads(attrs.get("localcov_recipe", "{}")))
-
-
 def _cannot_resume(folder: Folder, changed: str) -> LocalcovError:
     return LocalcovError(
         f"cannot resume {folder}: {changed}. Give what it was begun with, or --overwrite and no "
@@ -137,7 +135,7 @@ class _Run:
         complete = bool(attrs.get("localcov_complete"))
         resuming = self.target.resume and bool(attrs)
         if resuming:
-            changed = difference(_recipe_in(attrs), self.recipe)
+            changed = difference(recipe_in(attrs), self.recipe)
             changed = changed or (None if complete else self._other_chunk(earlier))
             if changed and not (complete and self.target.overwrite):
                 raise _cannot_resume(self.folder, changed)

@@ -11,32 +11,17 @@ import numpy as np
 from dask.utils import parse_timedelta
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.folder import Folder, Outage
 from localcov.io.layout import Layout
-from localcov.io.store import RECEIPTS
+from localcov.io.location import Outage
 from localcov.run.executors import Call, Executor, Submit
 from localcov.run.progress import Progress, duration
-from localcov.run.regions import Index, Regions
+from localcov.run.regions import Regions
 from localcov.run.tally import Tally
 from localcov.run.tasks import Done
 
 Hook = Callable[[Progress], object]
 
 _TICK = 0.25
-
-
-def read_receipts(folder: Folder) -> tuple[list[Index], Tally]:
-    """The tiles that earlier runs stored, and their tally."""
-    names = [name for name in folder.names(RECEIPTS) if name.replace(".", "").isdigit()]
-    done, total = [], Tally()
-    for start in range(0, len(names), 4096):
-        batch = names[start : start + 4096]
-        contents = folder.get_many([f"{RECEIPTS}/{name}" for name in batch])
-        for name, content in zip(batch, contents, strict=True):
-            if tally := Tally.loads(content):
-                done.append(tuple(map(int, name.split("."))))
-                total.add(tally)
-    return done, total
 
 
 class Driver:

@@ -33,11 +33,17 @@ def recipe_of(result: xr.Dataset, job: Job | None) -> dict[str, Any]:
         "input": result.attrs.get("localcov_input"),
         "localcov's version": __version__,
         "variables": [str(name) for name in result.data_vars],
+        "labels": sorted(map(str, result.coords)),
         "shape": list(next(iter(result.data_vars.values())).shape),
         "data": _digest(repr(data).encode()),
         "coordinates": _digest(b"".join(_bytes(values) for _, values in sorted(axes, key=_name))),
     }
     return dict(json.loads(json.dumps(recipe, default=str)))
+
+
+def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The recipe among a store's attributes."""
+    return dict(json.loads(attrs.get("localcov_recipe", "{}")))
 
 
 def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:

@@ -23,9 +23,9 @@ from distributed import Client, Future, KilledWorker, WorkerPlugin, wait
 from localcov._version import __version__
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.run.executors import Call, Submit, machine_memory
+from localcov.run.origins import paths_behind
 from localcov.run.sizing import Capacity
 from localcov.run.tasks import Tasks
-from localcov.run.work import paths_read_by
 
 
 class Cluster:
@@ -125,7 +125,7 @@ class Cluster:
                     f"worker {address} cannot see {lease.folder}: write to an object store, or to "
                     "a disk that all machines mount at the same path"
                 )
-        for path in paths_read_by(tasks.work):
+        for path in paths_behind(tasks.work.inputs):
             with self._translated():
                 answers = self.client.run(os.path.exists, path)
             if blind := [address for address, seen in answers.items() if not seen]:

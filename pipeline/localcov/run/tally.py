@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -26,6 +25,8 @@ class Tally:
 
     counts: Counter[str] = field(default_factory=Counter)
     samples: dict[str, list[float]] = field(default_factory=dict)
+    #: For a fill, the sum of its standard deviations.
+    sd: float = 0
 
     @classmethod
     def of(cls, layout: Layout, index: Sequence[int], maps: Mapping[str, NDArray[Any]]) -> Tally:
@@ -40,6 +41,10 @@ class Tally:
         if arrays[first].is_blank(maps[first]) or arrays[first].dtype.kind != "f":
             return tally
         tally.counts["valued"] = maps[first].size - int(np.count_nonzero(np.isnan(maps[first])))
+        if first == "prediction" and "sd" in maps:  # A fill, whose news is where sd is above 0.
+            filled = maps["sd"][maps["sd"] > 0]
+            tally.counts.update({"filled": filled.size})
+            tally.sd = float(filled.sum(dtype=float))
         lattice = _lattice(layout, index)
         for name in (first, f"{first}_se"):
             if name in arrays and maps[name].ndim == len(index):
@@ -51,24 +56,16 @@ class Tally:
 
     def add(self, other: Tally) -> None:
         self.counts.update(other.counts)
+        self.sd += other.sd
         for name, values in other.samples.items():
             self.samples.setdefault(name, []).extend(values)
 
-    def dumps(self) -> bytes:
-        return json.dumps({"counts": self.counts, "samples": self.samples}).encode()
-
-    @classmethod
-    def loads(cls, content: bytes | None) -> Tally | None:
-        """The inverse of `dumps`, or None for what a crash left of it."""
-        try:
-            found = json.loads(content or b"")
-            return cls(Counter(found["counts"]), found["samples"])
-        except (ValueError, KeyError, TypeError):
-            return None
-
     def summary(self, first: str) -> dict[str, Any]:
         """What a store records as ``localcov_summary``."""
-        return {
+        fill: dict[str, Any] = {}
+        if (filled := self.counts.get("filled")) is not None:
+            fill = {"filled": filled, "mean_sd": float(f"{self.sd / max(filled, 1):.4g}")}
+        return fill | {
             "variable": first,
             "cells": self.counts["cells"],
             "valued": self.counts["valued"],

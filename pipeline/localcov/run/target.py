@@ -16,6 +16,7 @@ from localcov.errors import LocalcovError
 from localcov.io import store
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.run import lease
+from localcov.run.recipe import recipe_in
 
 STORE_SUFFIX = ".zarr"
 FILE_SUFFIXES = (".tif", ".tiff", ".nc")
@@ -161,9 +162,9 @@ def _refuse_foreign(folder: Folder) -> None:
     root = store.read_json(folder, store.ROOT) or {}
     if "localcov_format" in root.get("attributes", {}):
         store.refuse_newer(root["attributes"], folder)
-        nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
-        names -= {STATE, store.ROOT, ".zmetadata", *nodes}
-        names = {name for name in names if folder.get(f"{name}/{store.ROOT}") is None}
+        recipe = recipe_in(root["attributes"])
+        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
+        names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
         names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
     if names:

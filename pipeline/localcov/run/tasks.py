@@ -14,10 +14,11 @@ from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import Folder, Outage, is_outage
+from localcov.io.folder import Folder
 from localcov.io.layout import Layout
-from localcov.io.store import RECEIPTS
+from localcov.io.location import Outage, is_outage
 from localcov.run.lease import Lease
+from localcov.run.receipts import receipt
 from localcov.run.regions import Index, box_around
 from localcov.run.tally import Tally
 from localcov.run.work import Work
@@ -30,10 +31,6 @@ class Done(NamedTuple):
     size: int = 0
     tally: Tally | None = None
     seconds: float = 0
-
-
-def receipt_key(index: Index) -> str:
-    return f"{RECEIPTS}/{'.'.join(map(str, index))}"
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class Writer:
         self.fence()
         size = self.put(values) + self.put(flags)
         tally = Tally.of(self.layout, index, maps)
-        self.put({receipt_key(index): tally.dumps()})
+        self.put(receipt(index, tally, values | flags))
         return Done(1, size, tally)
 
     def store_overview(self, factor: int, index: Index) -> Done:

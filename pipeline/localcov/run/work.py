@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +15,6 @@ from numpy.typing import NDArray
 
 from localcov.grid import Grid
 from localcov.io.layout import Tiles
-from localcov.io.readers.opened import Pixels
 from localcov.io.store import INPUT
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.overlap import Job
@@ -91,15 +89,6 @@ class SlicedWork:
 
 
 Work = JobWork | SlicedWork
-
-
-def paths_read_by(work: Work) -> set[str]:
-    """The paths on disk of those inputs that `open_raster` left for workers to read."""
-    graphs = [variable.data.dask for variable in work.inputs if variable.chunks]
-    # Dask keeps what it was given to slice in a layer of its own.
-    layers = [v for g in graphs for k, v in getattr(g, "layers", {}).items() if "original-" in k]
-    places = [v.location for layer in layers for v in layer.values() if isinstance(v, Pixels)]
-    return {place.url for place in places if place.local and os.path.exists(place.url)}
 
 
 def job_tiles(job: Job, result: xr.Dataset) -> Tiles:

@@ -16,6 +16,7 @@ from localcov.rasters.overlap import Job
 from localcov.run.build import Built, build
 from localcov.run.executors import current_executor
 from localcov.run.forecast import forecast
+from localcov.run.origins import paths_behind
 from localcov.run.plan import selected
 from localcov.run.progress import Bar, Progress, duration
 from localcov.run.target import Target, suffix_of
@@ -129,6 +130,7 @@ def _sources(result: xr.Dataset) -> Iterator[object]:
     job = Job.behind(result)
     arrays = job.inputs if job else result.data_vars.values()
     yield result.attrs.get("localcov_input")
+    yield from paths_behind(array.variable for array in arrays)
     for encoding in (result.encoding, *(array.encoding for array in arrays)):
         yield from (encoding.get("localcov_input"), encoding.get("source"))
         yield from (*encoding.get("localcov_files", ()), *encoding.get("localcov_sources", ()))
