@@ -89,7 +89,7 @@ def accuracy(full):
         table = pd.read_csv(Path(os.environ["LOCALCOV_DATA"], "points", file))
         peers, parts = PEERS, folds(len(table))
         if name == "housing":
-            peers = {f"exponential, lags to {r}°": {"reach": r} for r in (0.1, 0.5)}
+            peers = {f"exponential, lags to {r}°": {"reach": r} for r in (0.5, 2)}
             parts = parts if full else parts[:1]
         elif name == "rainfall" and not full:
             peers = {"exponential": PEERS["exponential"]}
@@ -121,7 +121,7 @@ def local(_):
         task = table[:3000], table[3000:], "x", "y", "value", {}
         found = scores(table.value[3000:], *ours(*task))
         with (
-            mock.patch.object(krige_fit, "ladder", lambda *_: []),
+            mock.patch.object(krige_fit, "ladder", return_value=[]),
             mock.patch.object(krige_scale, "_PENALTIES", np.array([1e30])),
         ):
             single = scores(table.value[3000:], *ours(*task))

@@ -24,7 +24,7 @@ def krige(
     resolution: float | None = None,
     covariance: Any = None,
     exact: bool = False,
-    neighbours: int = 32,
+    neighbours: int = 40,
     crs: Any = None,
     sheet: str | None = None,
     decimal: str | None = None,

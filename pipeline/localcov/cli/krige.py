@@ -35,7 +35,7 @@ def command(
     ] = False,
     neighbours: Annotated[
         int, typer.Option(metavar="N", help="Nearest places that enter a prediction.")
-    ] = 32,
+    ] = 40,
     crs: Crs = None,
 ) -> None:
     """Predict from scattered points, with an sd, by kriging with a local covariance."""

@@ -61,7 +61,7 @@ def _solve(
     Fills ``error`` with the contrast that is the prediction's error, and ``dual`` with the
     inverse covariance times the values. Returns the prediction and its variance.
     """
-    variance = 0.0
+    variance = dual[0] = 0.0
     for j in range(1, size + 1):
         variance = 2 * gamma[j, 0]
         rest = values[j] - values[0] if j < size else -values[0]
@@ -96,13 +96,26 @@ def _solve(
     return prediction, max(variance, _JITTER * gamma[size, 0])
 
 
+@inline
+def _fade(gamma: Floats, doubts: Floats, size: int) -> None:
+    """Give each neighbour noise of its own: its doubt times its variogram from the target."""
+    for i in range(min(size, len(doubts))):
+        half = doubts[i] * gamma[size, i] / 2
+        for j in range(i):
+            gamma[i, j] += half
+        for j in range(i + 1, size + 1):
+            gamma[j, i] += half
+
+
 @kernel
-def solve_systems(gamma: Floats, values: Floats, sizes: Indices, out: Floats) -> None:
+def solve_systems(
+    gamma: Floats, values: Floats, sizes: Indices, doubts: Floats, out: Floats
+) -> None:
     """For each variogram matrix, whose last used row is the target: prediction and variance."""
     width = gamma.shape[1]
     work, error, dual = np.zeros((width, width)), np.zeros(width), np.zeros(width)
     for t in range(len(gamma)):
-        dual[0] = 0.0
+        _fade(gamma[t], doubts[t], sizes[t])
         out[t, 0], out[t, 1] = _solve(gamma[t], values[t], sizes[t], work, error, dual)
 
 
@@ -116,14 +129,16 @@ def krige_targets(
     axes: Floats,
     target_counts: Floats,
     neighbours: Indices,
+    doubts: Floats,
     shapes: Floats,
     out: Floats,
     slopes: Floats,
 ) -> None:
     """Predict the mean of ``target_counts`` new measurements at each target, under its own shape.
 
-    ``neighbours`` has -1 for none. ``out`` gets the prediction and its variance. Unless ``slopes``
-    is empty, it gets the derivatives of both by each parameter of the shape.
+    Rows of ``neighbours`` end in -1 for none. ``out`` gets the prediction and its variance. Unless
+    ``slopes`` is empty, it gets the derivatives of both by each parameter of the shape; ``doubts``
+    must then have no columns.
     """
     width, ndim = neighbours.shape[1] + 1, sites.shape[1]
     gamma, work = np.zeros((width, width)), np.zeros((width, width))
@@ -161,7 +176,7 @@ def krige_targets(
                 by_square[i, j], by_nu[i, j] = slope, step
         if local[0, 0] ** 2 + local[1, 0] ** 2 + local[2, 0] ** 2 < SAME_PLACE**2:
             gamma[size, 0] = nugget * share * (inverse[0] + inverse[size]) / 2
-        dual[0] = 0.0
+        _fade(gamma, doubts[t], size)
         out[t, 0], out[t, 1] = _solve(gamma, values, size, work, error, dual)
         if len(slopes) == 0:
             continue

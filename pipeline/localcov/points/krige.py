@@ -12,7 +12,7 @@ from localcov.models.tabulated import Tabulated
 from localcov.points.ground import Floats
 from localcov.points.krige_given import Given
 from localcov.points.krige_regions import Regions
-from localcov.points.krige_sites import Search, Sites
+from localcov.points.krige_sites import Neighbours, Search, Sites
 from localcov.points.places import Places, Sample, map_places
 
 FEWEST_SITES = 3
@@ -20,7 +20,7 @@ _PLACES_PER_TASK = 8000
 _CHECKED_SITES = 500
 _MEANINGS = {
     "prediction": "kriging prediction",
-    "sd": "standard deviation of a new measurement about the prediction",
+    "sd": "sd of a new measurement",
 }
 
 
@@ -76,7 +76,8 @@ def _predict(xy: Floats, job: _Job) -> dict[str, Floats]:
 def _check_suits(model: Given, sites: Sites, search: Search) -> None:
     """Warn if the errors at some sites, each predicted from the others, belie their sd."""
     some = slice(_CHECKED_SITES)
-    mean, variance = model.predict(sites, sites.xy[some], search(sites.points[some])[:, 1:].copy())
+    others = Neighbours(*(array[:, 1:].copy() for array in search(sites.points[some])))
+    mean, variance = model.predict(sites, sites.xy[some], others)
     z = np.abs(sites.means[some] - mean) / np.sqrt(np.maximum(variance, 1e-300))
     ratio = np.quantile(z, 0.9) / special.ndtri(0.95)
     if not 0.4 < ratio < 2:

@@ -22,16 +22,16 @@ class Given:
     def predict(self, sites: Sites, xy: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
         """The prediction of a new value at each place, and its variance, in the sites' units."""
         out = np.empty((len(xy), 2))
-        step = max(_MOST_PAIRS // neighbours.shape[1] ** 2, 1)
+        step = max(_MOST_PAIRS // neighbours.sites.shape[1] ** 2, 1)
         for start in range(0, len(xy), step):
             part = slice(start, start + step)
-            self._solve(sites, xy[part], neighbours[part], out[part])
+            self._solve(sites, xy[part], neighbours.take(part), out[part])
         return out[:, 0], out[:, 1]
 
     def _solve(self, sites: Sites, xy: Floats, neighbours: Neighbours, out: Floats) -> None:
         covariance = self.covariance
-        sizes = (neighbours >= 0).sum(axis=1, dtype=np.int32)
-        items = np.pad(neighbours[:, : sizes.max()], ((0, 0), (0, 1)), constant_values=-1)
+        sizes = (neighbours.sites >= 0).sum(axis=1, dtype=np.int32)
+        items = np.pad(neighbours.sites, ((0, 0), (0, 1)), constant_values=-1)
         target = items < 0  # The target follows its neighbours, and fills the rest of the row.
         places = np.where(target[..., None], xy[:, None], sites.xy[items])
         places = sites.ground.offsets(places, xy[:, None] if covariance.isotropic else self.centre)
@@ -40,4 +40,4 @@ class Given:
         signal = np.maximum(covariance.variance - covariance(places[:, i] - places[:, j]), 0)
         gamma = np.zeros((*items.shape, items.shape[1]))
         gamma[:, i, j] = (signal + (noise[:, i] + noise[:, j]) / 2) / sites.unit**2
-        solve_systems(gamma, sites.means[items], sizes, out)
+        solve_systems(gamma, sites.means[items], sizes, neighbours.doubts, out)

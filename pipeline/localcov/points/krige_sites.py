@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +13,24 @@ from scipy.spatial import KDTree
 from localcov.points.ground import Floats, Ground
 from localcov.points.places import Indices, Sample
 
-Neighbours = NDArray[np.int32]  # One row for each target, with -1 for none.
-_PER_THINNING = 8
+_PER_THINNING = 10
+_SURE = 0.5  # How far out, from the nearest neighbour to the edge, doubt begins.
+_DOUBT = 0.3
 _MOST_THINNINGS = 6
 _BLOCK = 20_000
+
+
+class Neighbours(NamedTuple):
+    """One row of sites for each target, nearest first and ending in -1 for none.
+
+    A site's doubt is noise that it is given, as a multiple of its variogram from the target.
+    """
+
+    sites: NDArray[np.int32]
+    doubts: Floats
+
+    def take(self, rows: Indices | slice) -> Neighbours:
+        return Neighbours(self.sites[rows], self.doubts[rows])
 
 
 @dataclass(frozen=True)
@@ -78,9 +93,10 @@ class Sites:
         for part, tree in _growing_trees(self.points, rows):
             asked = min(count * 3 // 2 + 4, tree.n)
             near = tree.query(self.points[rows[part]], list(range(1, asked + 1)))[1]
-            near = _packed(np.where(near < rows[part, None], near, -1))[:, :count]
+            near[near >= rows[part, None]] = -1
+            near = np.take_along_axis(near, _present_first(near), axis=1)[:, :count]
             found[part, : near.shape[1]] = near
-        return found
+        return Neighbours(found, np.empty((len(rows), 0)))
 
 
 def _spacing(points: Floats) -> float:
@@ -105,10 +121,19 @@ def _growing_trees(points: Floats, rows: Indices) -> Iterator[tuple[slice, KDTre
         start, end = stop, end * 3 // 2
 
 
-def _packed(neighbours: NDArray[np.integer]) -> Neighbours:
-    """The same rows with every -1 moved to the end."""
-    order = np.argsort(neighbours < 0, axis=1, kind="stable")
-    return np.take_along_axis(neighbours, order, axis=1).astype(np.int32)
+def _present_first(sites: NDArray[np.integer]) -> Indices:
+    """The order that moves every -1 to the end of its row."""
+    return np.argsort(sites < 0, axis=1, kind="stable")
+
+
+def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Indices, Floats]:
+    """Up to ``count`` nearest, and the doubt in each."""
+    count = min(count, tree.n)
+    distances, found = tree.query(points, count + 1)  # The last is infinite if there are no more.
+    beyond = distances - distances[:, :1]
+    outward = beyond[:, :-1] / (beyond[:, -1:] + 1e-9)
+    late = np.clip((outward - _SURE) / (1 - _SURE), 0, 1 - 1e-3)
+    return found[:, :-1], _DOUBT * late**4 / (1 - late) ** 2
 
 
 class Search:
@@ -116,6 +141,9 @@ class Search:
 
     The nearest alone may all lie in one cluster or on one survey line. A thinned subset holds the
     sites that have no earlier one within some distance, so it keeps those that stand alone.
+
+    Doubt in a site grows without bound as another is about to take its place, so that maps have no
+    seams where the neighbours change.
     """
 
     def __init__(self, sites: Sites, count: int) -> None:
@@ -125,7 +153,7 @@ class Search:
         if self.count == len(sites):
             return
         rows = np.arange(1, len(sites))
-        nearest = sites.earlier(rows, 2)[:, 0]
+        nearest = sites.earlier(rows, 2).sites[:, 0]
         room = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
         room = np.append(np.inf, np.where(nearest < 0, 0, room))
         widest = np.sort(room)[-min(_PER_THINNING, len(room))]
@@ -136,13 +164,16 @@ class Search:
                 self.thinned.append((kept, _tree(sites.points[kept])))
 
     def __call__(self, points: Floats) -> Neighbours:
-        found = [self.tree.query(points, list(range(1, self.count + 1)))[1]]
+        parts = [_nearest(self.tree, points, self.count)]
         for kept, tree in self.thinned:
-            ranks = list(range(1, min(_PER_THINNING, len(kept)) + 1))
-            found.append(kept[tree.query(points, ranks)[1]])
-        joined = np.hstack(found)
-        order = np.argsort(joined, axis=1, kind="stable")
-        ranked = np.take_along_axis(joined, order, axis=1)
+            found, doubts = _nearest(tree, points, _PER_THINNING)
+            parts.append((kept[found], doubts))
+        found, doubts = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+        # A site that was found twice stays where it is least in doubt.
+        order = np.lexsort((doubts, found))
+        ranked = np.take_along_axis(found, order, axis=1)
         ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
-        np.put_along_axis(joined, order, ranked, axis=1)
-        return _packed(joined)
+        np.put_along_axis(found, order, ranked, axis=1)
+        order = _present_first(found)[:, : (found >= 0).sum(axis=1).max()]
+        found, doubts = (np.take_along_axis(array, order, axis=1) for array in (found, doubts))
+        return Neighbours(found.astype(np.int32), doubts)

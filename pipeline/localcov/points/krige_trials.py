@@ -50,7 +50,7 @@ def predict(
         np.ascontiguousarray(sites.locate(xy)),
         np.array(sites.ground.axes(xy), order="C"),
         np.full(size, counts),
-        neighbours,
+        *neighbours,
         np.full((size, SHAPE_COUNT), shapes),
         out,
         slopes,
@@ -75,7 +75,7 @@ class Trials:
         return len(self.rows)
 
     def take(self, some: Indices) -> Trials:
-        return Trials(self.sites, self.rows[some], self.neighbours[some])
+        return Trials(self.sites, self.rows[some], self.neighbours.take(some))
 
     def run(self, shapes: Floats) -> Errors:
         """Under one shape for all, or one for each."""
