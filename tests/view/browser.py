@@ -72,7 +72,7 @@ def served(*arguments, folder=None):
 class Tab:
     """One page. ``faults`` gathers console errors, and requests for the web, which are stopped."""
 
-    def __init__(self, browser, url, size=(1400, 1050)):
+    def __init__(self, browser, url, size=(1400, 1250)):
         self.page = browser.new_page(viewport=dict(zip(("width", "height"), size, strict=True)))
         self.page.set_default_timeout(PATIENCE * 1000)
         self.faults = []
@@ -125,7 +125,8 @@ class Tab:
             name,
             "{const v = Bokeh.index.find_one(m); v.el.scrollIntoView({block: 'nearest'});"
             " const r = v.canvas_view.el.getBoundingClientRect();"
-            f" return [r.left + v.frame.x_scale.compute({x}), r.top + v.frame.y_scale.compute({y})]}}",
+            f" return [r.left + v.frame.x_scale.compute({x}),"
+            f" r.top + v.frame.y_scale.compute({y})]}}",
         )
 
     def click(self, x, y, name="result map"):

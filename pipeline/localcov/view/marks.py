@@ -39,7 +39,7 @@ def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
 
 
 def looks_like_terrain(patches: Iterable[NDArray[Any]], attrs: Mapping[Any, Any]) -> bool:
-    """Whether a hillshade suits a raster: its unit is a height's, or is unknown and it is smooth."""
+    """Whether a hillshade suits a raster: it has a height's unit, or none and is smooth."""
     unit = str(attrs.get("units", "")).lower()
     if unit not in ("", "1", "unknown"):
         return bool(_HEIGHT_UNIT.fullmatch(unit))

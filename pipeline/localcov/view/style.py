@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
@@ -107,17 +107,16 @@ class Style:
 
     def share(self, shown: Any) -> Any:
         """How far along the colour scale values lie, from 0 to 1 if they are within its limits."""
-        scale = np.log if self.log else np.asarray
-        return (scale(shown) - scale(self.low)) / (scale(self.high) - scale(self.low))
+        low, high = self.scaled(self.low), self.scaled(self.high)
+        return (self.scaled(shown) - low) / (high - low)
+
+    def scaled(self, shown: Any) -> Any:
+        """Values on the scale along which the colours are evenly spread."""
+        return np.log(shown) if self.log else shown
 
     def marks(self) -> list[float]:
         """The round values to write beside a colour bar."""
-        steps = (1, 2, 5) if self.high < 100 * self.low else (1,)
-        locator = (
-            LogLocator(subs=steps, numticks=9) if self.log else MaxNLocator(7, steps=[1, 2, 5, 10])
-        )
-        values = self.ticks or locator.tick_values(self.low, self.high)
-        return [float(value) for value in values if self.low <= value <= self.high]
+        return list(self.ticks) or round_values(self.low, self.high, self.log)
 
     def shown(self, values: NDArray[Any]) -> NDArray[np.float32]:
         """The numbers that the colour scale is applied to."""
@@ -129,6 +128,14 @@ class Style:
             return index
         shown = values.astype(np.float32)
         return np.maximum(shown, np.float32(self.low * 1e-6)) if self.log else shown
+
+
+def round_values(low: float, high: float, log: bool) -> list[float]:
+    """A handful of values to label a scale with."""
+    locator: Locator = MaxNLocator(7, steps=[1, 2, 5, 10])
+    if log and high > 4 * low:
+        locator = LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=8)
+    return [float(value) for value in locator.tick_values(low, high) if low <= value <= high]
 
 
 def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:

@@ -59,6 +59,7 @@ class Dashboard(pn.viewable.Viewer):
     def __panel__(self) -> pn.viewable.Viewable:
         page = Page()
         title, line = self._heading
+        height = {"min-height": "100vh"} if page.is_served else {}
         heading = html.pane(
             html.tag("title", title) + html.tag("note", line), margin=(10, 14, 2, 14)
         )
@@ -67,7 +68,7 @@ class Dashboard(pn.viewable.Viewer):
             parts += self._body(page)
         except Exception as error:  # Or Panel would put a traceback on the page.
             page.complain(explain(error))
-        return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE)
+        return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE | height)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
         if not pn.extension._loaded or not pn.config.inline:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from localcov.view.dashboard import html
 from localcov.view.dashboard.maps import quieten
-from localcov.view.style import INK, SERIES, label_of
+from localcov.view.style import INK, SERIES, label_of, number, round_values
 
 #: The options of HoloViews are kept in global tables, so one thread at a time makes a chart.
 _LOCK = threading.Lock()
@@ -21,15 +21,22 @@ _HEIGHT = 260
 
 
 def variogram(found: xr.Dataset) -> Any:
-    """Dots for what was observed and a line for the law, in a colour for each direction."""
+    """Dots for what was observed and a line for the law, which is dotted past the fitted lags."""
     with _LOCK:
         parts = []
+        found = found.sortby(found["direction"].round() % 180)
         for index, bearing in enumerate(found["direction"].values):
             along, label = found.isel(direction=index), f"{round(bearing) % 180}°"
             fitted, observed = (
                 _positive(along["distance"], along[n]) for n in ("fitted", "observed")
             )
-            parts += [line(*fitted, label, SERIES[index]), dots(*observed, label, SERIES[index])]
+            colour = SERIES[index]
+            beyond = line(fitted[0][1:], fitted[1][1:], "", colour)
+            parts += [
+                line(fitted[0][:2], fitted[1][:2], label, colour),
+                dots(*observed, label, colour),
+            ]
+            parts.append(beyond.opts(backend="bokeh", line_dash="dotted", line_width=1))
         x = label_of("distance", found["distance"].attrs)
         return _render(overlay(parts, x, "mean squared increment", log=True, legend="top_left"))
 
@@ -87,6 +94,7 @@ def overlay(
         ylabel=html.plain(y),
         logx=log,
         logy=log,
+        padding=0.06 if log else (0, 0.08),
         height=height,
         responsive=True,
         show_title=False,
@@ -104,14 +112,10 @@ def finish(plot: Any, _: object) -> None:
     for legend in figure.legend:
         legend.update(border_line_color=None, background_fill_alpha=0.6, padding=2, spacing=0)
         legend.update(label_text_font_size="11px", label_height=15, glyph_height=15, margin=4)
-    for axis in figure.axis:
-        if isinstance(axis, models.LogAxis):
-            axis.formatter = models.CustomJSTickFormatter(code=_PLAIN_NUMBER)
-
-
-_PLAIN_NUMBER = """
-return tick >= 1e-3 && tick < 1e6 ? tick.toLocaleString('en-US') : tick.toExponential(0)
-"""
+    for axis, span in ((figure.xaxis[0], figure.x_range), (figure.yaxis[0], figure.y_range)):
+        if isinstance(axis, models.LogAxis) and 0 < span.start < span.end:
+            axis.ticker = marks = round_values(span.start, span.end, log=True)
+            axis.major_label_overrides = {mark: number(mark, 3) for mark in marks}
 
 
 def _render(chart: hv.Overlay) -> Any:

@@ -17,10 +17,14 @@ from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.painter import Canvas, Image
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import Ticks
-from localcov.view.style import BLANK, FAINT, INK, Style
+from localcov.view.style import BLANK, FAINT, INK
 
 HEIGHT = 470
 _CLEAR = "#00000000"
+_HOVER = """
+const shown = format == "log" ? Math.exp(value) : value
+return isNaN(shown) ? "no value" : shown.toLocaleString("en-US", {maximumSignificantDigits: 4})
+"""
 # Brightness travels as a byte, with 0 for a gap.
 _GREYS = [_CLEAR, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
 _SHADOWS = [_CLEAR, *(f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256))]
@@ -89,7 +93,7 @@ class Maps:
         return Box.around(*box.centre, per_pixel * width, per_pixel * height / aspect)
 
     def _resized(self, attr: str, old: Any, new: int) -> None:
-        if new < 50 or new == self.size[0]:
+        if new < 150 or new == self.size[0]:
             return
         box, at_home = self.box, np.allclose(self.box, self._fitted(self._start), 1e-12, 0)
         self.size = (new, HEIGHT)
@@ -135,16 +139,18 @@ class Side:
 
     def __init__(self, name: str, plot: figure, shades: list[str]) -> None:
         self.plot = plot
-        self._style: Style | None = None
         self.source, self.relief = (
             models.ColumnDataSource(_columns(None), name=own, syncable=False)
             for own in (name, f"{name} relief")
         )
         fields = {field: field for field in _columns(None)}
-        self._image = plot.image(**fields, source=self.source)
+        # The browser follows changes to a mapper, but not a change of mapper: so this one stays.
+        self._colours = models.LinearColorMapper(palette=[_CLEAR], nan_color=_CLEAR)
+        image = plot.image(**fields, source=self.source, color_mapper=self._colours)
         greys = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
         plot.image(**fields, source=self.relief, color_mapper=greys)
-        self._hover = models.HoverTool(renderers=[self._image], tooltips=None, visible=False)
+        self._hover = models.HoverTool(renderers=[image], tooltips=None, visible=False)
+        self._hover.formatters = {"@image": models.CustomJSHover(code=_HOVER)}
         plot.add_tools(self._hover)
         self.pane = pn.pane.Bokeh(plot, sizing_mode="stretch_width", margin=(0, 4))
         self.caption = html.pane(margin=(8, 12, 2, 48), height=22)
@@ -157,13 +163,11 @@ class Side:
         self, caption: tuple[str, str], image: Image | None, relief: Image | None = None
     ) -> None:
         style = image.style if image else None
-        if style and style is not self._style:
-            mapper = models.LogColorMapper if style.log else models.LinearColorMapper
-            self._image.glyph.color_mapper = mapper(
-                palette=html.palette(style), low=style.low, high=style.high, nan_color=_CLEAR
-            )
-            self._hover.tooltips = None if style.classes else "@image"
-        self._style = style
+        if style:
+            low, high = style.scaled(np.array([style.low, style.high])).tolist()
+            self._colours.update(palette=html.palette(style), low=low, high=high)
+            scale = "log" if style.log else "linear"
+            self._hover.tooltips = None if style.classes else f"@image{{{scale}}}"
         self.source.data, self.relief.data = _columns(image), _columns(relief)
         self.caption.object = html.caption(*caption)
         self.legend.object = html.legend(style) if style else ""
@@ -179,6 +183,7 @@ def plain_numbers(signed: bool = True) -> models.TickFormatter:
 def quieten(plot: Any) -> None:
     """Let the axes of a Bokeh figure step back behind the data."""
     plot.toolbar.logo = None
+    plot.styles = {"--outline": "none"}
     for axis in plot.axis:
         axis.update(
             axis_line_color="#c5ccd3",
@@ -199,6 +204,8 @@ def _columns(image: Image | None) -> dict[str, list[Any]]:
     values, box = image.values, image.box
     if image.style is None:
         values = np.nan_to_num(1 + 254 * values).astype(np.uint8)
+    else:
+        values = image.style.scaled(values)
     row = np.ascontiguousarray(values), box.left, box.bottom, box.width, box.height
     return {name: [value] for name, value in zip(names, row, strict=True)}
 

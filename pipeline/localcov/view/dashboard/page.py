@@ -29,7 +29,8 @@ class Page:
         #: Panes of plain Bokeh figures, whose changes a notebook has to be told of.
         self.figures: list[pn.pane.Bokeh] = []
         self.problem = html.pane(visible=False)
-        if document := _served_document():
+        self.is_served = bool(document := _served_document())
+        if document:
             document.on_session_destroyed(lambda _: setattr(self, "_closed", True))
 
     @property

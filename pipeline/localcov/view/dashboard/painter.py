@@ -70,7 +70,7 @@ class Painter:
         return canvas
 
     def _paint_input(self, canvas: Canvas, view: View) -> None:
-        label = label_of("", self.scene.attrs(INPUT))
+        label = label_of("height" if view.hillshade else "value", self.scene.attrs(INPUT))
         canvas.input_caption = ("Hillshade" if view.hillshade else "Input", label)
         tile = self.scene.read_input(view.box, view.size, view.layer)
         if tile is None:

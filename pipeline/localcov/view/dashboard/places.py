@@ -33,7 +33,7 @@ class Places:
         self.layers = widgets.Layers({d: result[d] for d in self._result.dims if d != PLACE})
         self.hide = widgets.switch("Hide doubtful places", visible="flags" in names)
         self.caption = html.pane(margin=(8, 12, 2, 58), height=22)
-        self.legend = html.pane(margin=(0, 12, 4, 58), width=_WIDTH, sizing_mode="fixed")
+        self.legend = html.pane(margin=(0, 12, 4, 58), width=_WIDTH, height=36, sizing_mode="fixed")
         self.values = html.pane(html.caption("Click a place", "for its values"), margin=(8, 12))
 
         controls = (self.variable, *self.layers.selects, self.hide)
@@ -47,7 +47,12 @@ class Places:
             plot.opts(**self._frame()), backend="bokeh", linked_axes=False
         )
         side = pn.Column(self.values, styles={"flex": "1 1 260px", "max-width": "420px"})
-        body = html.wrapping(pn.Column(self.caption, self.plot, self.legend), side)
+        body = html.wrapping(
+            pn.Column(
+                self.caption, self.plot, self.legend, styles={"flex": f"0 0 {_WIDTH + 110}px"}
+            ),
+            side,
+        )
         self.view = [html.card(html.wrapping(*controls), body)]
 
     def click(self, x: float | None, y: float | None) -> hv.Points:
@@ -81,7 +86,8 @@ class Places:
     def _rendered(self, points: hv.DynamicMap) -> hv.DynamicMap:
         look: dict[str, Any] = {"clim": (0, 1), "backend": "bokeh"}
         if self._x.size <= MOST_DOTS:
-            look |= {"color": "shade", "size": min(max(330 / math.sqrt(self._x.size), 3), 10)}
+            look |= {"line_color": "#00000040", "line_width": 0.6}
+            look |= {"fill_color": "shade", "size": min(max(330 / math.sqrt(self._x.size), 3), 10)}
         else:
             from holoviews.operation.datashader import dynspread, rasterize
 
@@ -111,6 +117,7 @@ class Places:
 
 def _keep_proportions(plot: Any, _: object) -> None:
     figure = plot.state
+    figure.sizing_mode = None
     figure.name, figure.min_border_left = "places map", 54
     figure.yaxis.major_label_orientation = "vertical"
     figure.xaxis.formatter = figure.yaxis.formatter = plain_numbers()

@@ -35,10 +35,11 @@ def estimate_of(cell: xr.Dataset, name: str) -> str:
     error = float(cell.get(_error_name(name), math.nan))
     if not (0 < error < math.inf and math.isfinite(value)):
         return number(value, 6 if name == "prediction" else 3)
-    decimals = max(1 - math.floor(math.log10(error)), 0)
-    if decimals > 6:
+    decimals = 1 - math.floor(math.log10(error))
+    if abs(decimals) > 6:
         return f"{value:.4g} ± {error:.2g}"
-    return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
+    pair = (f"{round(float(part), decimals):,.{max(decimals, 0)}f}" for part in (value, error))
+    return " ± ".join(pair)
 
 
 def _error_name(name: str) -> str:

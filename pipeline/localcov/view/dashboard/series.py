@@ -71,7 +71,10 @@ class Series:
             if name in one:
                 parts.append(charts.line(x, column(name)[firsts], f"{name} fit", colour))
         names = (label_of(name, one[name].attrs) for name in (self._dim, self._name))
-        return charts.overlay(parts, next(names), next(names), height=440)
+        chart = charts.overlay(parts, next(names), next(names), height=440)
+        if self._is_variance and (top := float(one["sd"].max())) > 0:
+            chart = chart.opts(backend="bokeh", ylim=(0, 1.5 * top))  # A band flares at the ends.
+        return chart
 
     def _choose(self) -> None:
         one = self._result.isel(self.layers.value).compute()
