@@ -33,7 +33,12 @@ def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
     whole = np.dtype(f"u{values.itemsize}").type
     bits = values.view(whole) + whole(1 << (drop - 1))
     bits &= ~whole((1 << drop) - 1)
-    return bits.view(values.dtype)
+    rounded = bits.view(values.dtype)
+    # The carry would turn the largest numbers into infinity, and some NaNs into zero.
+    largest = np.finfo(values.dtype).max / 2
+    if not (values.min(initial=0) > -largest and values.max(initial=0) < largest):
+        np.copyto(rounded, values, where=~(np.abs(values) < largest))
+    return rounded
 
 
 @dataclass(frozen=True)

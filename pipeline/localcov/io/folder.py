@@ -61,6 +61,10 @@ class Folder:
         """Delete a file or a subfolder, if it exists."""
         raise NotImplementedError
 
+    def is_husk(self, key: str) -> bool:
+        """Whether this is the trace of deleted files, which some S3 servers list for a while."""
+        return False
+
     def is_file(self) -> bool:
         raise NotImplementedError
 
@@ -247,6 +251,13 @@ class Remote(Folder):
             system, path = self._at(key)
             system.invalidate_cache()
             system.rm(path, recursive=True)
+
+    def is_husk(self, key: str) -> bool:
+        with self.trying("read"), suppress(FileNotFoundError):
+            system, path = self._at(key)
+            if system.info(path)["type"] == "file":
+                return False
+        return all(self.is_husk(f"{key}/{name}") for name in self.names(key))
 
     def is_file(self) -> bool:
         with self.trying("read"):

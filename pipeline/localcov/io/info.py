@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pyproj
@@ -46,16 +47,16 @@ def info(
     if is_table(path):
         raise LocalcovError(f"{location} is a table: info describes rasters and stored results")
     folder = folder_at(path, storage_options)
-    partial = folder.beside(store.PARTIAL)
+    beside = folder.beside(store.PARTIAL)
     if not location.web and not location.gdal_only:
-        status, pending = store.status_of(folder), store.status_of(partial)
+        status, pending = store.status_of(folder), store.status_of(beside)
         if status:
             found = _store(folder, status)
             if pending:
-                found["replacement"] = f"{partial}, {pending}"
+                found["replacement"] = f"{beside}, {pending}"
             return found
         if pending and not folder.is_file():
-            return _store(partial, pending._replace(complete=False))
+            return _store(beside, pending._replace(complete=False))
     if var is None and band is None and (dataset := _several(location)) is not None:
         with dataset:
             return _of(location, dataset)
@@ -67,9 +68,11 @@ def info(
 
 
 def _several(location: Location) -> xr.Dataset | None:
-    """A NetCDF file or Zarr store that is more than one raster, or is a result."""
+    """A file that is more than one raster, or is a result."""
     netcdf = location.local and location.name.lower().endswith((".nc", ".nc4"))
     with warnings.catch_warnings(action="ignore"), suppress(Exception):  # The reader will say why.
+        if location.name.lower().endswith((".tif", ".tiff")):
+            return _exported(location)
         if netcdf or location.is_zarr:
             more = {} if netcdf else {"storage_options": dict(location.options) or None}
             engine = "netcdf4" if netcdf else "zarr"
@@ -81,6 +84,18 @@ def _several(location: Location) -> xr.Dataset | None:
                 return found
             found.close()
     return None
+
+
+def _exported(location: Location) -> xr.Dataset | None:
+    """A result in a GeoTIFF, whose bands belong to variables."""
+    import rasterio
+
+    with rasterio.open(location.path, opener=None if location.local else location.fs) as file:
+        attrs, names = file.tags(), [file.tags(b).get("localcov_variable") for b in file.indexes]
+    if "localcov_estimator" not in attrs:
+        return None
+    opened = partial(open_raster, location.url, storage_options=location.options)
+    return xr.Dataset({name: opened(var=name) for name in dict.fromkeys(names)}, attrs=attrs)
 
 
 def _store(folder: Folder, status: store.Status) -> Info:

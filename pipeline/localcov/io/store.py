@@ -57,6 +57,11 @@ def root_attrs(folder: Folder) -> dict[str, Any]:
     return attrs if isinstance(attrs, dict) and "localcov_format" in attrs else {}
 
 
+def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The recipe among a store's attributes."""
+    return dict(json.loads(attrs.get("localcov_recipe", "{}")))
+
+
 def status_of(folder: Folder) -> Status | None:
     """How far the store in ``folder`` got, or None if localcov has written none there."""
     attrs = root_attrs(folder)
@@ -126,6 +131,11 @@ def open_store(
             decode_timedelta=False,
             cache=False,
         )
+    # Zarr lists variables by name, and the one that matters most is to come first.
+    order = [name for name in recipe_in(attrs).get("variables", ()) if name in found.data_vars]
+    found = found.drop_vars(list(found.data_vars)).assign(
+        {name: found.variables[name] for name in (*order, *found.data_vars)}
+    )
     if factor > 1:
         ending = f"_{factor}"
         spatial = next(iter(found.data_vars.values())).dims[-2:]

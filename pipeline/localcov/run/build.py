@@ -13,6 +13,7 @@ from localcov.io import store
 from localcov.io.folder import STATE, Folder
 from localcov.io.location import Outage
 from localcov.io.skeleton import Skeleton
+from localcov.io.store import recipe_in
 from localcov.rasters.overlap import Job
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
@@ -20,7 +21,7 @@ from localcov.run.forecast import check_disk, check_memory
 from localcov.run.lease import Lease, leased
 from localcov.run.plan import Plan
 from localcov.run.receipts import read_receipts
-from localcov.run.recipe import difference, recipe_in, recipe_of
+from localcov.run.recipe import difference, recipe_of
 from localcov.run.regions import Regions
 from localcov.run.tally import Tally
 from localcov.run.target import Target
@@ -152,7 +153,8 @@ class _Run:
 
     def _fill(self, chunk: list[int] | None, replaces_result: bool) -> Built:
         capacity = self.executor.capacity()
-        plan = Plan.of(self.result, capacity, chunk=chunk, with_overviews=self.target.is_store)
+        with self.executor.translated():
+            plan = Plan.of(self.result, capacity, chunk=chunk, with_overviews=self.target.is_store)
         tiles = plan.layout.tiles
         recipe = json.dumps(self.recipe)
         skeleton = Skeleton(plan.result.assign_attrs(localcov_recipe=recipe), plan.layout)

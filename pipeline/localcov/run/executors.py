@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
 import dask
@@ -34,6 +34,9 @@ class Executor(Protocol):
 
     def threads(self) -> int:
         """How many of them run at once."""
+
+    def translated(self) -> AbstractContextManager[None]:
+        """A context in which a failure of the cluster becomes one line."""
 
     def check(self, tasks: Tasks) -> None:
         """Refuse a store that workers cannot reach."""
@@ -75,6 +78,9 @@ class Threads:
 
     def capacity(self) -> Capacity:
         return Capacity(self.threads(), self.threads(), machine_memory())
+
+    def translated(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def check(self, tasks: Tasks) -> None:
         pass

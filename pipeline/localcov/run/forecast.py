@@ -62,7 +62,8 @@ def check_disk(plan: Plan, folder: Folder, share: float) -> None:
 def forecast(result: xr.Dataset, target: Target, executor: Executor, hook: Hook) -> str:
     """The plan in words, with time and size from one chunk, which is not stored."""
     capacity = executor.capacity()
-    plan = Plan.of(result, capacity, with_overviews=target.is_store)
+    with executor.translated():
+        plan = Plan.of(result, capacity, with_overviews=target.is_store)
     tiles = plan.layout.tiles
     tasks = Tasks(plan.work, Writer(plan.layout, target.out, None))
     with executor.running(tasks) as submit:

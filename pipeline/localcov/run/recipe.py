@@ -41,11 +41,6 @@ def recipe_of(result: xr.Dataset, job: Job | None) -> dict[str, Any]:
     return dict(json.loads(json.dumps(recipe, default=str)))
 
 
-def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The recipe among a store's attributes."""
-    return dict(json.loads(attrs.get("localcov_recipe", "{}")))
-
-
 def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     """In words, how two recipes differ; None if they do not."""
     changed = [

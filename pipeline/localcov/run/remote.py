@@ -34,12 +34,12 @@ class Cluster:
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client
         self._threads, self._counted, self._idle = 1, 0.0, 0
-        with self._translated():
+        with self.translated():
             self._await_worker(waiting)
             self._check_versions()
 
     @contextmanager
-    def _translated(self) -> Iterator[None]:
+    def translated(self) -> Iterator[None]:
         try:
             yield
         except KilledWorker:
@@ -50,6 +50,10 @@ class Cluster:
         except LocalcovError:
             raise
         except Exception as error:
+            if "deserialization of the task graph" in str(error):
+                raise LocalcovError(
+                    f"the scheduler cannot read the work: install localcov {__version__} there too"
+                ) from None
             if self.client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise
             raise LocalcovError("lost the dask scheduler, or it cancelled the work") from None
@@ -88,7 +92,7 @@ class Cluster:
                 raise _mismatch(f"worker {address}", version)
 
     def capacity(self) -> Capacity:
-        with self._translated():
+        with self.translated():
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         sizes = [(w["memory_limit"] or machine_memory(), w["nthreads"]) for w in workers]
         memory, threads = min(sizes or [(2e9, 1)], key=lambda size: size[0] / size[1])
@@ -96,7 +100,7 @@ class Cluster:
 
     def threads(self) -> int:
         if time.monotonic() > self._counted + 2:
-            with self._translated():
+            with self.translated():
                 found = sum(self.client.nthreads().values())
             self._threads, self._idle = max(found, 1), 0 if found else self._idle + 1
             if self._idle == 5:
@@ -113,7 +117,7 @@ class Cluster:
         lease = tasks.writer.lease
         if lease is None:
             return
-        with self._translated():
+        with self.translated():
             answers = self.client.run(lease.is_held, on_error="return")
         for address, answer in answers.items():
             if isinstance(answer, LocalcovError):
@@ -126,7 +130,7 @@ class Cluster:
                     "a disk that all machines mount at the same path"
                 )
         for path in paths_behind(tasks.work.inputs):
-            with self._translated():
+            with self.translated():
                 answers = self.client.run(os.path.exists, path)
             if blind := [address for address, seen in answers.items() if not seen]:
                 raise LocalcovError(
@@ -143,7 +147,7 @@ class Cluster:
         futures: set[Future] = set()
 
         def submit(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
-            with self._translated():
+            with self.translated():
                 if payload is not None:
                     key = f"localcov-{call[0]}-{uuid.uuid4().hex}"
                     future = self.client.submit(_on_worker, name, run, call, key=key)
@@ -156,7 +160,7 @@ class Cluster:
 
         def outcome(future: Future) -> Any:
             futures.discard(future)
-            with self._translated():
+            with self.translated():
                 found = future.result()
             if isinstance(found, str):
                 raise _mismatch("a worker that joined later", found or None)
@@ -164,7 +168,7 @@ class Cluster:
 
         try:
             if payload is not None:
-                with self._translated():
+                with self.translated():
                     self.client.register_plugin(_holder(payload, run), name=name)
             yield submit
         finally:

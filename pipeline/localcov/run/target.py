@@ -16,7 +16,6 @@ from localcov.errors import LocalcovError
 from localcov.io import store
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.run import lease
-from localcov.run.recipe import recipe_in
 
 STORE_SUFFIX = ".zarr"
 FILE_SUFFIXES = (".tif", ".tiff", ".nc")
@@ -162,13 +161,13 @@ def _refuse_foreign(folder: Folder) -> None:
     root = store.read_json(folder, store.ROOT) or {}
     if "localcov_format" in root.get("attributes", {}):
         store.refuse_newer(root["attributes"], folder)
-        recipe = recipe_in(root["attributes"])
+        recipe = store.recipe_in(root["attributes"])
         names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
         names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
         names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
-    if names:
+    if found := next((name for name in sorted(names) if not folder.is_husk(name)), None):
         raise LocalcovError(
-            f"{folder} exists and holds {min(names)}, which is no part of a localcov result, so it "
+            f"{folder} exists and holds {found}, which is no part of a localcov result, so it "
             "is never replaced: choose another name"
         )

@@ -1,0 +1,25 @@
+# One image for the scheduler, the workers and the client. From the project's root:
+#   docker build -f deploy/Dockerfile -t localcov .
+FROM python:3.12-slim
+
+# Rasterio's wheels link against it.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY pyproject.toml README.md LICENSE /src/
+COPY pipeline /src/pipeline
+RUN pip install --no-cache-dir "/src[cloud,dashboard]" jupyterlab && rm -rf /src
+
+# Dask supplies the threads. The C library is to keep freed arrays for the next chunk, and not
+# hand each back to the system. Kernels are compiled on first use, by whatever user runs them.
+ENV OMP_NUM_THREADS=1 \
+    OPENBLAS_NUM_THREADS=1 \
+    MALLOC_TRIM_THRESHOLD_=268435456 \
+    MALLOC_MMAP_THRESHOLD_=33554432 \
+    NUMBA_CACHE_DIR=/tmp/numba \
+    HOME=/tmp
+
+USER 1000:1000
+WORKDIR /data
+CMD ["localcov", "--help"]

@@ -1,0 +1,138 @@
+"""The files in deploy/, checked with the tools that read them."""
+
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+import jsonschema
+import pytest
+import typer
+import yaml
+from dask.utils import parse_bytes
+from distributed.cli import dask_scheduler, dask_worker
+
+from localcov.cli import app
+from localcov.run.cluster import WORKER_ENVIRONMENT
+from tests.run import toy
+from tests.run.processes import PYTHON, ROOT, program
+
+DEPLOY = ROOT / "deploy"
+
+
+def parsed(command):
+    """The options of a command line, as the installed program understands them."""
+    if command[0] == "localcov":
+        parser = typer.main.get_command(app.build()).commands[command[1]]
+    else:
+        parser = {"scheduler": dask_scheduler, "worker": dask_worker}[command[1]].main
+    with parser.make_context(command[1], list(command[2:])) as context:
+        assert not context.params.get("preload_argv")  # Where dask puts unknown options.
+        return context.params
+
+
+def memory_of(worker):
+    assert worker["nthreads"] == 1
+    return int(worker["n_workers"] or 1) * parse_bytes(worker["memory_limit"])
+
+
+def test_compose():
+    command = [program("docker-compose"), "-f", DEPLOY / "compose.yaml", "config", "--format=json"]
+    services = json.loads(subprocess.check_output(command))["services"]
+    assert set(services) == {"scheduler", "worker", "jupyter"}
+    ports = [port for service in services.values() for port in service.get("ports", ())]
+    assert {port["host_ip"] for port in ports} == {"127.0.0.1"}
+    for service in services.values():
+        assert Path(service["build"]["context"], service["build"]["dockerfile"]).is_file()
+    worker = parsed(services["worker"]["command"])
+    assert worker["scheduler"].endswith(f":{parsed(services['scheduler']['command'])['port']}")
+    assert memory_of(worker) < int(services["worker"]["deploy"]["resources"]["limits"]["memory"])
+
+
+def test_the_image_copies_what_exists_and_sets_what_local_workers_get():
+    text = (DEPLOY / "Dockerfile").read_text()
+    let_in = re.findall("^!(.*)", (DEPLOY / "Dockerfile.dockerignore").read_text(), re.MULTILINE)
+    copied = [name for line in re.findall("COPY (.*)", text) for name in line.split()[:-1]]
+    assert sorted(copied) == sorted(let_in)
+    assert all((ROOT / name).exists() for name in copied)
+    assert all(f"{name}={value}" in text for name, value in WORKER_ENVIRONMENT.items())
+
+
+def strict(schema):
+    """Kubernetes drops a field that its schema lacks; here that is an error."""
+    if not isinstance(schema, dict):
+        return schema
+    found = {key: strict(value) for key, value in schema.items()}
+    if found.get("type") == "object" and "properties" in found:
+        found.setdefault("additionalProperties", False)
+    if found.get("format") == "int-or-string":
+        found["type"] = ["integer", "string"]
+    return found
+
+
+@pytest.mark.parametrize("name", ["cluster", "job"])
+def test_kubernetes(name):
+    operator = find_spec("dask_kubernetes") or pytest.skip("needs the schemas of dask-kubernetes")
+    (file,) = Path(operator.origin).parent.rglob(f"crds/dask{name}.yaml")
+    definition = yaml.load(file.read_text(), yaml.CSafeLoader)["spec"]
+    (version,) = definition["versions"]
+    manifest = yaml.safe_load((DEPLOY / "kubernetes" / f"{name}.yaml").read_text())
+    assert manifest["apiVersion"] == f"{definition['group']}/{version['name']}"
+    assert manifest["kind"] == definition["names"]["kind"]
+    validator = jsonschema.Draft4Validator(
+        strict(version["schema"]["openAPIV3Schema"]["properties"]["spec"])
+    )
+    validator.validate(manifest["spec"])
+    assert not validator.is_valid(
+        yaml.safe_load(yaml.dump(manifest["spec"]).replace("args", "arg"))
+    )
+
+    cluster = manifest["spec"]
+    if name == "job":
+        assert parsed(cluster["job"]["spec"]["containers"][0]["args"])["resume"]
+        cluster = cluster["cluster"]["spec"]
+    service = cluster["scheduler"]["service"]
+    assert service["type"] == "ClusterIP"
+    assert service["selector"]["dask.org/cluster-name"] == manifest["metadata"]["name"]
+    assert parsed(cluster["scheduler"]["spec"]["containers"][0]["args"])["port"] == "8786"
+    (worker,) = cluster["worker"]["spec"]["containers"]
+    assert memory_of(parsed(worker["args"])) < parse_bytes(worker["resources"]["limits"]["memory"])
+
+
+def test_slurm(scene, processes):
+    """The generated job script is really run, by stand-ins for sbatch and scancel."""
+    tools, script, pid = (scene.folder / name for name in ("bin", "job.sh", "job.pid"))
+    tools.mkdir()
+    stand_ins = {
+        "sbatch": f'cp "$1" {script}\nsetsid bash {script} >{script}.log 2>&1 &\necho $! | tee {pid}',
+        "scancel": 'kill -KILL -- "-$1" || true',
+    }
+    for name, body in stand_ins.items():
+        (tools / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tools / name).chmod(0o755)
+    sizes = "--interface=lo", "--jobs=1", "--cores=1"
+    copy = "ingest", scene.input, scene.out, "--chunk=64"
+    try:
+        client = processes.start(
+            *(PYTHON, DEPLOY / "slurm.py", *sizes, "--", *copy),
+            PATH=f"{tools}:{os.environ['PATH']}",
+        )
+        assert client.finish()[0] == 0, client.output()
+    finally:
+        with suppress(OSError):
+            os.killpg(int(pid.read_text()), signal.SIGKILL)
+    toy.assert_copy(scene.out, scene.field)
+    assert "Registered to" in Path(f"{script}.log").read_text()
+
+    subprocess.run([program("shellcheck"), script], check=True)
+    lines = script.read_text().strip().splitlines()
+    assert {"#SBATCH --cpus-per-task=1", "#SBATCH --mem=2G", "#SBATCH -t 1:00:00"} <= set(lines)
+    keyless = re.sub(r"--tls-\S+ \S+", "", lines[-1])  # The keys went with the run.
+    worker = parsed(["dask", "worker", *shlex.split(keyless)[3:]])
+    assert worker["scheduler"].startswith("tls://127.0.0.1:")
+    assert memory_of(worker) == pytest.approx(2e9, rel=0.01)
