@@ -1,13 +1,12 @@
 """The simulation study of Matsuda (2013), section 5.1.
 
 ``python -m tests.papers.matsuda`` runs a small version, and ``--full`` the paper's 100 replicates.
-Both print the tables of docs/points.md.
+That prints the tables of docs/points.md, in about five minutes.
 """
 
 import argparse
 from dataclasses import replace
 
-import dask
 import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import BSpline
@@ -23,8 +22,8 @@ from localcov.points.windows import Survey
 from localcov.simulate.points import draw
 
 POINTS, BANDWIDTH, FREQUENCIES = 8000, 4.0, 1000
-DIAGONAL = np.array([[5.0, 5], [10, 10], [15, 15]])
 MESH = np.stack(np.meshgrid(*[np.arange(5.0, 26, 2)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
+DIAGONAL = [0, 36, 60]  # The rows of MESH at (5, 5), (11, 11) and (15, 15).
 
 # The paper's Table 1, by parameter and coefficient: truth, median, 5% and 95%.
 COEFFICIENTS = (0, 0), (0, 1), (1, 2)
@@ -73,33 +72,34 @@ def exact_fields(xy, rng, count):
     return factor.T @ rng.standard_normal((len(xy), count))
 
 
-def run_layout(seed, count, exact, methods=("classic", "local", "spline")):
+def run_layout(seed, count, full):
     """``count`` fields on one set of points, which share the orthogonalisations.
 
-    Gives, for each method, estimates and relative errors by replicate, place and parameter.
-    The places are `DIAGONAL`, and for the spline `MESH` after it.
+    Gives, for each method, estimates and relative errors by replicate, place of `MESH` and
+    parameter. Unless ``full``, the fields are our own and local fits are on `DIAGONAL` only.
     """
     rng = np.random.default_rng(seed)
     xy = rng.uniform(0, 30, (POINTS, 2))
-    values = exact_fields(xy, rng, count) if exact else draw(xy, truth(xy), rng, count)
+    values = exact_fields(xy, rng, count) if full else draw(xy, truth(xy), rng, count)
     survey = Survey.of(Sample.of(Ground(), xy, values))
     job = local_fit.Job(survey, {}, BANDWIDTH)
-    jobs = {"classic": replace(job, classic=True, frequencies=FREQUENCIES), "local": job}
-    fits = {}
-    for method in methods:
-        if method == "spline":
-            centres = spline_fit.centres(survey)
-            measured = local_fit.measure_places(centres, job)
-            surfaces = Surfaces.over(survey.ground, xy, None, BANDWIDTH)
-            found = (spline_fit.fit(job, centres, measured, surfaces, i) for i in range(count))
-            fits[method] = [fit.at(np.vstack([DIAGONAL, MESH])) for fit in found]
-        else:
-            measured = local_fit.measure_places(DIAGONAL, jobs[method])
-            fits[method] = [local_fit.fit_measured(measured, jobs[method], i) for i in range(count)]
-    return {
-        method: np.array([[fit["parameters"], fit["errors"]] for fit in found]).swapaxes(0, 1)
-        for method, found in fits.items()
-    }
+    jobs = {"classic": replace(job, classic=True, frequencies=FREQUENCIES), "debiased": job}
+    results = {method: np.full((2, count, len(MESH), 4), np.nan) for method in (*jobs, "spline")}
+
+    rows = slice(None) if full else DIAGONAL
+    for method, each in jobs.items():
+        measured = local_fit.measure_places(MESH[rows], each)
+        for field in range(count):
+            found = local_fit.fit_measured(measured, each, field)
+            results[method][:, field][:, rows] = found["parameters"], found["errors"]
+
+    centres = spline_fit.centres(survey)
+    measured = local_fit.measure_places(centres, job)
+    surfaces = Surfaces.over(survey.ground, xy, None, BANDWIDTH)
+    for field in range(count):
+        found = spline_fit.fit(job, centres, measured, surfaces, field).at(MESH)
+        results["spline"][:, field] = found["parameters"], found["errors"]
+    return results
 
 
 def band(estimates):
@@ -107,41 +107,67 @@ def band(estimates):
     return np.moveaxis(np.quantile(estimates, [0.5, 0.05, 0.95], axis=0), 0, -1)
 
 
-def _cell(true, median, low, high):
-    return f"{median:.2f} ({low:.2f} to {high:.2f}){'' if low <= true <= high else ' †'}"
+def holds(bands, true):
+    return (bands[..., 1] <= true) & (true <= bands[..., 2])
+
+
+def coverage(estimates, errors):
+    """The share of 95% intervals, on the scale of logarithms, that hold each true parameter."""
+    fitted = np.isfinite(estimates).all(axis=-1)
+    return (np.abs(np.log(estimates / truth(MESH))) < 1.96 * errors)[fitted].mean(axis=0)
+
+
+def _table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(row)} |")
+    print()
+
+
+def _cell(found, true):
+    text = "{:.2f} ({:.2f} to {:.2f})".format(*found)
+    return text if holds(found, true) else f"{text} †"
 
 
 def report(results):
-    print("| parameter | place | truth | paper's likelihood | local | spline |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for which, name in enumerate(NAMES):
-        for place, true in enumerate(truth(DIAGONAL)[:, which]):
-            cells = [_cell(true, *band(found[0, :, place, which])) for found in results.values()]
-            x, y = DIAGONAL[place]
-            print(f"| {name} | {x:g}, {y:g} | {true:.2f} | {' | '.join(cells)} |")
+    true = truth(MESH)
+    bands = {method: band(found[0]) for method, found in results.items()}
+    rows = [
+        [name, "{:g}, {:g}".format(*MESH[place]), f"{true[place, which]:.2f}"]
+        + [_cell(found[place, which], true[place, which]) for found in bands.values()]
+        for which, name in enumerate(NAMES)
+        for place in DIAGONAL
+    ]
+    _table(["parameter", "place", "truth", *results], rows)
 
-    print("\n| parameter | coefficient | truth | paper | spline |\n| --- | --- | --- | --- | --- |")
-    ours = band(in_papers_basis(results["spline"][0, :, len(DIAGONAL) :]))
-    for which, name in enumerate(NAMES):
-        for row, (p, q) in enumerate(COEFFICIENTS):
-            true = TABLE_1[which, row, 0]
-            cells = _cell(*TABLE_1[which, row]), _cell(true, *ours[row, which])
-            print(f"| {name} | θ{p}{q} | {true:.2f} | {' | '.join(cells)} |")
+    mapped = [method for method in ("spline", "debiased") if np.isfinite(bands[method]).all()]
+    ours = [band(in_papers_basis(results[method][0])) for method in mapped]
+    rows = [
+        [name, f"θ{p}{q}", f"{paper[0]:.2f}"]
+        + [_cell(found, paper[0]) for found in (paper[1:], *(each[row, which] for each in ours))]
+        for which, name in enumerate(NAMES)
+        for row, ((p, q), paper) in enumerate(zip(COEFFICIENTS, TABLE_1[which], strict=True))
+    ]
+    _table(["parameter", "coefficient", "truth", "paper", *mapped], rows)
 
-    print(f"\n| 95% intervals that cover | {' | '.join(NAMES)} |\n|{' --- |' * 5}")
+    rows = []
     for method, (estimates, errors) in results.items():
-        true = truth(np.vstack([DIAGONAL, MESH]))[: estimates.shape[1]]
-        covered = (np.abs(np.log(estimates / true)) < 1.96 * errors).mean(axis=(0, 1))
-        print(f"| {method} | {' | '.join(f'{share:.0%}' for share in covered)} |")
+        fitted = np.isfinite(bands[method]).all(axis=(1, 2))
+        inside = holds(bands[method], true).sum(axis=0)
+        error = np.sqrt(np.nanmean(np.log(estimates / true) ** 2, axis=(0, 1)))
+        rows += [
+            [method, f"places of {fitted.sum()} whose range holds the truth", *map(str, inside)],
+            ["", "RMSE of the logarithm", *(f"{each:.2f}" for each in error)],
+            ["", "95% intervals that cover", *(f"{s:.0%}" for s in coverage(estimates, errors))],
+        ]
+    _table(["method", "", *NAMES], rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true")
     full = parser.parse_args().full
-    with dask.config.set(scheduler="sync"):
-        layouts = [run_layout(seed, 25, full) for seed in range(1, 5 if full else 2)]
-    print(f"{25 * len(layouts)} replicates on {len(layouts)} sets of {POINTS} points\n")
+    layouts = [run_layout(seed, 50, full) for seed in ((1, 2) if full else (1,))]
+    print(f"{50 * len(layouts)} replicates on {len(layouts)} sets of {POINTS} points\n")
     report({key: np.concatenate([each[key] for each in layouts], axis=1) for key in layouts[0]})
 
 

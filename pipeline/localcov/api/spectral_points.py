@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from localcov import checks
-from localcov.api.table_input import read_places, read_points, record
+from localcov.api.series_input import DAYS, Length, length
+from localcov.api.table_input import days, read_places, read_points, record
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables import Reading
 from localcov.points import spectra
@@ -23,7 +24,6 @@ from localcov.points.windows import FEWEST_POINTS, Survey
 
 METHODS = ("debiased", "classic", "spline")
 _MOST_FREQUENCIES = 4000
-_EPOCH, _DAY = np.datetime64("1970-01-01", "us"), np.timedelta64(86_400_000_000, "us")
 
 
 def spectral_points(
@@ -116,7 +116,7 @@ def periodogram_points(
     average: str | None = "radius",
     time: str | None = None,
     times: Any = None,
-    time_bandwidth: float | None = None,
+    time_bandwidth: Length | None = None,
     covariates: str | Sequence[str] = (),
     log: bool = False,
     crs: Any = None,
@@ -138,7 +138,7 @@ def periodogram_points(
         which would be 1.
     time, times, time_bandwidth
         A column of numbers or dates that is a third axis; the times at which windows are centred;
-        and their half-width, in days for dates. By default a fifth of the record.
+        and their half-width, for dates in days or as in ``"36h"``. By default a fifth of the record.
     """
     average = checks.choice("average", average or "none", ("radius", "none"))
     names, covariates = _names(value), _names(covariates)
@@ -150,18 +150,22 @@ def periodogram_points(
 
     reading = Reading(sheet=sheet, decimal=decimal, date_format=date_format, nodata=nodata)
     timed = () if time is None else (time,)
-    read = read_points(table, x, y, [*names, *covariates, *timed], crs=crs, dates=timed, **reading)
+    read = read_points(table, x, y, [*names, *covariates, *timed], crs=crs, time=time, **reading)
     sample = _logarithm(read.sample, len(names)) if log else read.sample
     counts, clock = sample.counts(), None
     if timed:
-        clock = _clock(sample.values[:, -1], times, time_bandwidth, read.dated)
-        sample = dataclasses.replace(sample, values=sample.values[:, :-1])
+        rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
+        clock = _clock(rows[:, -1], times, time_bandwidth, read.dated)
+        sample = dataclasses.replace(sample, xy=rows[:, :2], values=rows[:, 2:-1])
     _checked(Survey.of(sample), 4 if timed else FEWEST_POINTS)
     places = _places(sample, at, resolution, 4, reading)
     job = spectra.Spectra.of(sample, len(covariates), bandwidth, clock)
     result = spectra.spectra(job, places, names, frequencies, average == "radius")
     if clock:
-        result.coords["time"] = _EPOCH + clock.centres * _DAY if read.dated else clock.centres
+        at_times = clock.centres
+        if read.dated:
+            at_times = (at_times * 86_400_000).round().astype("int64").astype("datetime64[ms]")
+        result.coords["time"] = at_times
     if result["power"].isnull().all():
         message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
         warnings.warn(message, LocalcovWarning, stacklevel=2)
@@ -229,22 +233,20 @@ def _places(
     return read_places(sample, at, resolution, **reading)
 
 
-def _clock(of_rows: Any, times: Any, bandwidth: float | None, dated: bool) -> spectra.Clock:
+def _clock(of_rows: Any, times: Any, width: Length | None, dated: bool) -> spectra.Clock:
     if len(np.unique(of_rows)) < 4:
         raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
     first, span = of_rows.min(), np.ptp(of_rows)
-    bandwidth = span / 5 if bandwidth is None else checks.positive("time_bandwidth", bandwidth)
+    bandwidth = length("time_bandwidth", width, DAYS if dated else "") or float(span / 5)
     if times is None:
         count = int(np.clip(span / (2 * bandwidth) + 0.51, 1, 100))
         centres = first + (np.arange(count) + 0.5) * span / count
     else:
         try:
             given = np.ravel(times)
-            if dated and given.dtype.kind in "iuf":
+            if given.dtype.kind in ("iuf" if dated else "M"):
                 raise TypeError
-            if dated:
-                given = (pd.to_datetime(given, utc=True).tz_localize(None) - _EPOCH) / _DAY
-            centres = np.array(given, dtype=float)
+            centres = np.array(days(given) if dated else given, dtype=float)
         except (TypeError, ValueError):
             centres = np.empty(0)
         if not len(centres) or not np.isfinite(centres).all():

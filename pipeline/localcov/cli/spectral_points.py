@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import localcov
-from localcov.cli.table_run import At, Crs, Resolution, TableForm, TableRun, X, Y
+from localcov.cli.table_run import At, Crs, PointsRun, Resolution, TableForm, X, Y
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,14 @@ class TableFit(TableForm):
     ] = None
 
     def run(self, table: str, out: str, options: Mapping[str, Any], **running: Any) -> None:
-        """Fit with the ``options`` that rasters share; ``running`` are fields of `TableRun`."""
+        """Fit with the ``options`` that rasters share; ``running`` are fields of `PointsRun`."""
         if self.value is None:
             raise localcov.LocalcovError("name the table's column of measurements with --value")
         given = {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
-        given.pop("date_format", None)
         if self.covariates:
             names = ",".join(self.covariates).split(",")
             given["covariates"] = [name.strip() for name in names if name.strip()]
-        runner = TableRun(**running)
+        runner = PointsRun(**running)
         given |= {**runner.reading, **options}
         runner.run(
             [table, self.at], out, lambda: localcov.spectral(table, **given), grid=self.at is None

@@ -26,7 +26,8 @@ FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, F
 
 MOST_POINTS = 2400
 _FREQUENCIES_PER_POINT = 0.3
-_LEAST_EVIDENCE = 8.0
+LEAST_EVIDENCE = 8.0
+"""The deviance that a Matérn must gain over white noise."""
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -96,9 +97,10 @@ def _exact_bands(job: Job, window: Window) -> Bands:
 def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
     window = job.survey.within(centre, bandwidth, periodogram.REACH)
     values, covariates = job.columns(window)
+    side = periodogram.box_side(1, np.ptp(window.offsets, axis=0).max())
     inside = (np.abs(window.offsets) <= periodogram.SIDE / 2).all(axis=1).sum()
     count = job.frequencies or periodogram.frequency_count(inside)
-    frequencies = Frequencies.lowest(count, [periodogram.SIDE] * 2)
+    frequencies = Frequencies.lowest(count, [side, side])
     regressors = np.column_stack([np.ones(len(values)), covariates])
     found = periodogram.local_periodogram(
         window.offsets,
@@ -194,7 +196,7 @@ def fit_measured(measured: Arrays, job: Job, variable: int = 0) -> Arrays:
         value[:, RANGE] *= bandwidth
         doubts = shape_flags(fit.unresolved) + NOT_CONVERGED.mask * ~fit.converged
         if NUGGET not in job.fixed:
-            white = fit.evidence < _LEAST_EVIDENCE
+            white = fit.evidence < LEAST_EVIDENCE
             value[white], error[white], doubts[white] = np.nan, np.nan, WHITE.mask
             value[white, NUGGET] = whittle.window_variance(bands)[white]
             spread = np.sqrt(2 * (bands.size**2 * bands.spread).sum(1)) / bands.size.sum(1)

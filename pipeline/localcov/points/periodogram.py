@@ -32,6 +32,11 @@ class Periodogram(NamedTuple):
     """What turns the square of an orthonormal coefficient into a density."""
 
 
+def box_side(bandwidth: float, extent: float) -> float:
+    """No larger than the points need, or its sinusoids would be all but equal on them."""
+    return min(SIDE * bandwidth, 1.15 * extent)
+
+
 def frequency_count(points: float) -> int:
     """How many frequencies that many points in the box will bear, at a bearable cost."""
     return int(np.clip(0.28 * points, 1, 1000))

@@ -14,7 +14,7 @@ from scipy import sparse
 from localcov.points import periodogram
 from localcov.points.fourier import Floats, Frequencies
 from localcov.points.local_fit import Arrays
-from localcov.points.periodogram import REACH, SIDE
+from localcov.points.periodogram import REACH, box_side
 from localcov.points.places import Indices, Places, Sample, map_places
 from localcov.points.windows import FEWEST_POINTS, Survey, membership
 
@@ -73,12 +73,11 @@ class Spectra:
         """Those of a box round a window, as far along each axis as typical sampling allows."""
         ground, xy = self.survey.ground, self.survey.xy
         extent = np.ptp(ground.offsets(xy, ground.centre(xy)), axis=0)
-        sides = np.full(2, min(SIDE * self.bandwidth, 1.15 * extent.max()))
+        sides = np.full(2, box_side(self.bandwidth, extent.max()))
         middle = 0.0
         if self.clock:
             middle = float(np.median(self.clock.of_rows))
-            span = 1.15 * np.ptp(self.clock.of_rows)
-            sides = np.r_[sides, min(SIDE * self.clock.bandwidth, span)]
+            sides = np.r_[sides, box_side(self.clock.bandwidth, np.ptp(self.clock.of_rows))]
         tallies = []
         for centre in xy[self.survey.rank < 9]:
             offsets = self.window(centre, middle)[1]
@@ -127,12 +126,10 @@ def _rings(frequencies: Frequencies) -> tuple[Indices, list[Floats]]:
     return np.ravel_multi_index(tuple(cells), [len(axis) for axis in axes]), axes
 
 
-def _ring_means(values: Any, cell: Indices, shape: list[int]) -> Any:
-    """Means over the last axis, of what is not NaN, in each cell."""
+def _ring_sums(values: Any, cell: Indices, shape: list[int]) -> Any:
+    """Sums over the last axis, of what is not NaN, in each cell."""
     member = np.eye(int(np.prod(shape)))[cell]
-    with np.errstate(invalid="ignore"):
-        means = np.nan_to_num(values) @ member / (np.isfinite(values) @ member)
-    return means.reshape(*values.shape[:-1], *shape)
+    return (np.nan_to_num(values) @ member).reshape(*values.shape[:-1], *shape)
 
 
 def spectra(
@@ -154,7 +151,10 @@ def spectra(
         about["frequency_time"] = "angular frequency in time", f"rad/{job.clock.unit}"
     if by_radius:
         cell, axes = _rings(frequencies)
-        cross, gain = (_ring_means(each, cell, [*map(len, axes)]) for each in (cross, gain))
+        summed = cross, gain, np.isfinite(gain)
+        cross, gain, members = (_ring_sums(each, cell, [*map(len, axes)]) for each in summed)
+        with np.errstate(invalid="ignore"):
+            cross, gain = cross / members[:, :, None, None], gain / members
         dims = ("frequency_time", "frequency")[-len(axes) :]
         coords = {dim: (dim, axis) for dim, axis in zip(dims, axes, strict=True)}
     else:
@@ -169,6 +169,8 @@ def spectra(
         "power": (power, ("band",), "local periodogram", density),
         "noise_gain": (gain, (), "periodogram of white noise of variance 1", volume),
     }
+    if by_radius:
+        arrays["count"] = members.astype(np.int32), (), "frequencies in the ring", "1"
     if len(names) > 1:
         pair = "band", "other_band"
         arrays["cospectrum"] = cross.real, pair, "real part of the cross-periodogram", density
@@ -176,6 +178,7 @@ def spectra(
     if len(names) > 1 and by_radius:
         with np.errstate(invalid="ignore", divide="ignore"):
             coherence = np.abs(cross) ** 2 / (power[:, :, :, None] * power[:, :, None])
+        coherence = np.where(members[:, :, None, None] > 1, coherence, np.nan)
         arrays["coherence"] = coherence, pair, "squared coherence", "1"
 
     result = xr.Dataset()

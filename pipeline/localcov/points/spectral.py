@@ -1,6 +1,7 @@
 """Matérn parameters of scattered points at given places, as a labelled Dataset."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -125,7 +126,7 @@ def _label_coefficients(found: Arrays, covariates: Sequence[str]) -> Labelled:
     long_name = "mean where all covariates are 0"
     labelled = _with_error("intercept", long_name, "data unit", values[0], errors[0])
     for name, value, error in zip(covariates, values[1:], errors[1:], strict=True):
-        label = "beta_" + "".join(c if c.isalnum() else "_" for c in name)
+        label = "_".join(["beta", *re.findall(r"[^\W_]+", str(name))])
         if {label, f"{label}_se"} & labelled.keys():
             raise LocalcovError(f"two covariates would give a column {label}: rename {name}")
         units = "data unit per covariate unit"

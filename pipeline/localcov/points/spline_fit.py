@@ -77,7 +77,8 @@ class SplineFit:
     """Of each parameter's coefficients."""
     limits: Floats
     """Lower and upper, by parameter."""
-    converged: bool
+    flags: int
+    """Those that hold everywhere."""
     longest: float
     """The longest range that the windows can vouch for."""
 
@@ -93,8 +94,9 @@ class SplineFit:
         on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
         unresolved = on_bound | (errors > 1)
         unresolved[:, RANGE] |= (low < high)[RANGE] & (logs[:, RANGE] > np.log(self.longest))
-        flags = local_fit.shape_flags(unresolved)
-        flags |= 0 if self.converged else local_fit.NOT_CONVERGED.mask
+        flags = local_fit.shape_flags(unresolved) | self.flags
+        if self.flags & local_fit.WHITE.mask:
+            logs[:, :NUGGET] = errors[:, :NUGGET] = np.nan
         return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
 
 
@@ -136,10 +138,18 @@ class _Likelihood:
         return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
 
 
-def _start(likelihood: _Likelihood, fixed: dict[int, Floats], surfaces: Surfaces) -> Floats:
+def _is_white(local: whittle.Fit) -> bool:
+    """Whether the windows show no more dependence than chance would, on average and at most."""
+    strongest = local_fit.LEAST_EVIDENCE + 2 * np.log(len(local.evidence))
+    typical = 2 + local_fit.LEAST_EVIDENCE / np.sqrt(len(local.evidence))
+    return bool(local.evidence.max() < strongest and local.evidence.mean() < typical)
+
+
+def _start(
+    likelihood: _Likelihood, local: Floats, fixed: dict[int, Floats], surfaces: Surfaces
+) -> Floats:
     """One smoothness and range for all windows, and levels smoothed from the windows' own."""
     bands, mesh, bandwidth = likelihood.bands, likelihood.mesh, likelihood.bandwidth
-    local = np.exp(whittle.fit(bands, fixed).parameters)
     shape = {
         NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
         RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
@@ -201,12 +211,17 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     strength = min(1, _GUIDES / (1 / mesh.crowding).sum())
     likelihood = _Likelihood(bands, mesh, measured["bandwidth"][usable], strength)
     fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
+    local = whittle.fit(bands, fixed)
+    if white := NUGGET not in fixed and _is_white(local):
+        negligible = {NU: 1.0, VARIANCE: 1e-9 * whittle.window_variance(bands).min()}
+        negligible[RANGE] = likelihood.bandwidth.min()
+        fixed = local_fit.in_bandwidths(negligible, likelihood.bandwidth)
     limits = _limits(likelihood, fixed)
     low, high = np.repeat(limits, surfaces.size, axis=1)
     free = np.ix_(low < high, low < high)
 
     penalty = surfaces.penalty(_STIFFNESS * max(1, _AMPLE_POINTS / len(job.survey.xy)))
-    start = _start(likelihood, fixed, surfaces).clip(low, high)
+    start = _start(likelihood, np.exp(local.parameters), fixed, surfaces).clip(low, high)
     coefficients, converged = _minimise(likelihood, penalty, start, low, high)
 
     curvature = likelihood.derivatives(coefficients)[1] + penalty
@@ -216,4 +231,5 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
     longest = REACH * float(np.median(likelihood.bandwidth))
     coefficients = coefficients.reshape(4, -1)
-    return SplineFit(surfaces, coefficients, blocks.copy(), limits, converged, longest)
+    flags = local_fit.WHITE.mask * white + local_fit.NOT_CONVERGED.mask * (not converged)
+    return SplineFit(surfaces, coefficients, blocks.copy(), limits, flags, longest)
