@@ -137,7 +137,10 @@ def parse_crs(text: str) -> pyproj.CRS:
 @lru_cache(maxsize=64)
 def cf_parameters(wkt: str) -> Mapping[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # What CF's parameters leave out, the WKT has.
-        return parse_crs(wkt).to_cf()
+        try:
+            return parse_crs(wkt).to_cf()
+        except KeyError:  # Pyproj knows no default for a parameter that was left out.
+            return {"crs_wkt": wkt}
 
 
 def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None:

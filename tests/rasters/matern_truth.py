@@ -1,10 +1,12 @@
-"""Exact Matérn windows and their exact restricted likelihood, from dense matrices.
-
-Nothing here comes from localcov.
-"""
+"""Exact Matérn windows and their exact restricted likelihood, from dense matrices."""
 
 import numpy as np
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
 from scipy import linalg, optimize, special
+
+from localcov.grid import Grid
 
 NORTH_UP = ((1.0, 0.0), (0.0, -1.0))
 
@@ -44,6 +46,14 @@ def draw(count, nu, reach, *, nugget=0.0, missing=0.0, size=32, seed=0, **shape)
 def side_by_side(windows):
     """One raster, to be fitted with a stride of one window."""
     return np.hstack(list(windows))
+
+
+def placed(values, axes=NORTH_UP, corner=(5e5, 4e6), crs="EPSG:32633"):
+    """A georeferenced raster."""
+    (a, b), (d, e) = axes
+    transform = Affine(a, b, corner[0], d, e, corner[1])
+    grid = Grid(("y", "x"), values.shape, transform, CRS(crs).to_wkt(), CRS(crs).is_geographic)
+    return xr.DataArray(values, grid.coords(), ("y", "x"))
 
 
 def _parities(size):

@@ -13,6 +13,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.models.tabulated import lag_names
 from localcov.points import autocov, autocov_band, autocov_models
 from localcov.points.autocov import Profile, Taper
+from localcov.points.autocov_band import Band
 from localcov.points.autocov_lags import Floats, Lags
 from localcov.points.autocov_tuning import tune
 
@@ -59,20 +60,21 @@ def analyse(
     fitted, variance = profile.projected(), float(values.var())
     correlation, half = fitted(lags.vectors), np.nan
     if settings.bootstrap:
-        _warn_if_skewed(values)
         half = autocov_band.half_width(
             profile, values, settings.level, settings.bootstrap, settings.seed
         )
+        _warn_if_skewed(values, half, settings.normal_scores)
+    band = Band.of(profile, fitted.nugget, half)
     raw = np.where(profile.sums.pairs > 0, profile.sums.product[..., 0], np.nan)
     pairs = profile.sums.pairs.copy()
     if not profile.has_nugget:
         raw[lags.origin], pairs[lags.origin] = 1, len(values)
 
-    band = f"edge of the {settings.level * 100:g}% band for all lags at once"
+    edge = f"edge of the {settings.level * 100:g}% band for all lags at once"
     curves = {
         "covariance": (correlation, "covariance, without the nugget"),
-        "lower": (correlation - half, f"lower {band}"),
-        "upper": (correlation + half, f"upper {band}"),
+        "lower": (correlation - band.below, f"lower {edge}"),
+        "upper": (correlation + band.above, f"upper {edge}"),
         "raw": (raw, "kernel estimate before the taper and the projection"),
     }
     result = _frame(lags, field.unit)
@@ -91,7 +93,7 @@ def analyse(
         f"{spoken(taper.start, field.unit)} to {spoken(taper.end, field.unit)}",
     ]
     for name in autocov_models.MODELS if settings.test else ():
-        fit = autocov_models.fit(name, lags, correlation, half, profile.has_nugget)
+        fit = autocov_models.fit(name, lags, correlation, band, profile.has_nugget)
         result[name] = dims, variance * fit.curve.T, _attrs(f"fitted {name} covariance", unit)
         result = result.assign(_verdict(name, fit, variance, unit, along))
     result.attrs = {"localcov_note": "\n".join(notes), **field.counts}
@@ -103,9 +105,10 @@ def _choose(
 ) -> tuple[Lags, Taper]:
     sites, taper, bandwidth = field.sites, settings.taper, settings.bandwidth
     directional = settings.directional and sites.ndim > 1
+    scale = np.inf
     if taper is None or bandwidth is None:
         tuning = tune(sites, autocov.standardised(values), directional)
-        bandwidth = bandwidth or tuning.bandwidth
+        bandwidth, scale = bandwidth or tuning.bandwidth, tuning.scale
         if taper is None:
             start = tuning.sinks or sites.diameter / 4
             taper = Taper(start, 2 * start)
@@ -117,11 +120,13 @@ def _choose(
                 )
     if lags is None:
         least = 0 if sites.lattice is None else np.linalg.norm(sites.lattice, axis=0).max()
-        usual = max(1.25 * taper.end, 8 * max(bandwidth, least))
+        usual = max(
+            min(1.25 * taper.end, (16 if directional else 32) * scale), 8 * max(bandwidth, least)
+        )
         reach = settings.max_lag or max(min(usual, sites.diameter / 2), 2 * least, bandwidth)
         exact = settings.bandwidth is not None
         bandwidth = bandwidth if exact else min(bandwidth, reach / 4)
-        lags = Lags.covering(sites, reach, bandwidth, directional, exact)
+        lags = Lags.covering(sites, reach, bandwidth, directional, exact=exact, scale=scale)
     return lags, taper
 
 
@@ -129,13 +134,15 @@ def _warn(message: str) -> None:
     warnings.warn(message, LocalcovWarning, stacklevel=5)
 
 
-def _warn_if_skewed(values: Floats) -> None:
+def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None:
+    """Few independent values, which a wide band tells of, can look skewed by chance."""
     scaled = autocov.standardised(values)
     skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
-    if abs(skewness) > 0.75 or kurtosis > 3:
+    if abs(skewness) > np.clip(2 * half_width, 0.4, 0.7) or kurtosis > 3:
+        remedy = "many are equal" if are_scores else "take logarithms or give --normal-scores"
         _warn(
             f"the values are skewed or heavy-tailed (skewness {skewness:.1f}, excess kurtosis "
-            f"{kurtosis:.1f}), so the band is too narrow: take logarithms or give --normal-scores"
+            f"{kurtosis:.1f}), so the band may be too narrow: {remedy}"
         )
 
 

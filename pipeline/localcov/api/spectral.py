@@ -84,9 +84,9 @@ def periodogram(
     *,
     window: int | None = None,
     stride: int | None = None,
-    average: str | None = None,
+    average: str | None = "radius",
     directions: int | None = None,
-    taper: str | None = None,
+    taper: str | None = "hann",
     bands: str | bool | None = None,
     log: bool = False,
     chunk: int | None = None,
@@ -127,8 +127,10 @@ def periodogram(
     ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``.
     """
     options = {
-        **{"window": window, "stride": stride, "average": average, "directions": directions},
-        **{"taper": taper, "bands": bands, "log": log, "chunk": chunk, **table_options},
+        **{"window": window, "stride": stride, "directions": directions, "bands": bands},
+        "average": "none" if average is None else average,
+        "taper": None if taper == "hann" else "none" if taper is None else taper,
+        **{"log": log, "chunk": chunk, **table_options},
     }
     from localcov.rasters.periodogram import periodogram_raster
 

@@ -138,7 +138,7 @@ def periodogram_points(
         which would be 1.
     time, times, time_bandwidth
         A column of numbers or dates that is a third axis; the times at which windows are centred;
-        and their half-width, for dates in days or as in ``"36h"``. By default a fifth of the record.
+        and their half-width, for dates in days or as in ``"36h"`` (default: a fifth of the span).
     """
     average = checks.choice("average", average or "none", ("radius", "none"))
     names, covariates = _names(value), _names(covariates)

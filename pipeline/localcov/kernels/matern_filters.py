@@ -54,28 +54,40 @@ def covariances(
 ) -> Array:
     """The stencil's covariance matrix at the trial, and its derivative by each of ``free``.
 
-    A lag is the mean, weighted by ``shares``, over some (east, north) in ``lags``: more than one
-    if pixels are areas. Lag 0 is that of a pixel with itself.
+    A lag is the mean, weighted by ``shares``, over a run of the (east, north) columns of ``lags``:
+    of more than one if pixels are areas. Lag 0 is that of a pixel with itself.
     """
     u, v = fit.trial[STRETCH], fit.trial[SHEAR]
     turn = math.cos(v), math.sin(v)
     if fit.polar:
         u, v = u * turn[0], u * turn[1]
     mean = math.sqrt(1 + u * u + v * v)
-    table = np.zeros((SIZE, len(lags)))
-    for lag in range(len(lags)):
-        for point in range(len(shares)):
-            east, north = lags[lag, point, 0], lags[lag, point, 1]
-            square, plus, cross = east**2 + north**2, east**2 - north**2, 2 * east * north
-            value, by_nu, by_range, slope = _radial(mean * square - u * plus - v * cross, weights)
-            by_u, by_v = u / mean * square - plus, v / mean * square - cross
-            if fit.polar:
-                by_u, by_v = by_u * turn[0] + by_v * turn[1], by_v * u - by_u * v
-            table[LEVEL, lag] += shares[point] * value
-            table[NU, lag] += shares[point] * by_nu
-            table[LOG_RANGE, lag] += shares[point] * by_range
-            table[STRETCH, lag] += shares[point] * slope * by_u
-            table[SHEAR, lag] += shares[point] * slope * by_v
+    points = np.empty((SIZE, lags.shape[1]))
+    for i in range(0, lags.shape[1], LANES):
+        east, north = load(lags, (0, i)), load(lags, (1, i))
+        square, plus = east * east + north * north, east * east - north * north
+        cross = spread(2.0) * east * north
+        stretched = spread(mean) * square - spread(u) * plus - spread(v) * cross
+        value, by_nu, by_range, slope = _radial(stretched, weights)
+        by_u, by_v = spread(u / mean) * square - plus, spread(v / mean) * square - cross
+        if fit.polar:
+            by_u, by_v = (
+                by_u * spread(turn[0]) + by_v * spread(turn[1]),
+                by_v * spread(u) - by_u * spread(v),
+            )
+        store(points, (LEVEL, i), value)
+        store(points, (NU, i), by_nu)
+        store(points, (LOG_RANGE, i), by_range)
+        store(points, (NOISE, i), spread(0.0))
+        store(points, (STRETCH, i), slope * by_u)
+        store(points, (SHEAR, i), slope * by_v)
+    table = np.empty((SIZE, lags.shape[1] // len(shares)))
+    for p in range(fit.size):
+        for lag in range(table.shape[1]):
+            total = 0.0
+            for i in range(len(shares)):
+                total += shares[i] * points[p, lag * len(shares) + i]
+            table[p, lag] = total
     for p in range(NOISE):
         table[p, 0] = (table[p, 0] + (len(shares) == 1) * weights[p, TAIL]) * (1 + _JITTER)
     table[NOISE, 0] = 1
@@ -92,16 +104,18 @@ def covariances(
 
 
 @inline
-def _radial(square: float, weights: Array) -> tuple[float, float, float, float]:
-    """The mixture at a squared distance, and its derivatives by ν, log range and that square."""
-    value = by_nu = by_range = slope = 0.0
-    drop = math.expm1(-RATES[0] * square)
+def _radial(square: Any, weights: Array) -> tuple[Any, Any, Any, Any]:
+    """The mixture at squared distances, and its derivatives by ν, log range and that square."""
+    value = by_nu = by_range = slope = spread(0.0)
+    x = spread(RATES[0]) * square  # Tiny, so a short series gives exp(-x) - 1.
+    drop = x * (x * (spread(0.5) - x * spread(1 / 6)) - spread(1.0))
     for m in range(TAIL):
-        value += weights[LEVEL, m] * (1 + drop)
-        by_nu += weights[NU, m] * (1 + drop)
-        by_range += weights[LOG_RANGE, m] * (1 + drop)
-        slope -= weights[LEVEL, m] * (1 + drop) * RATES[m]
-        drop *= 2 + drop  # The next Gaussian is the square of this one.
+        gaussian = spread(1.0) + drop
+        value += spread(weights[LEVEL, m]) * gaussian
+        by_nu += spread(weights[NU, m]) * gaussian
+        by_range += spread(weights[LOG_RANGE, m]) * gaussian
+        slope -= spread(weights[LEVEL, m] * RATES[m]) * gaussian
+        drop += drop * gaussian  # The next Gaussian is the square of this one.
     return value, by_nu, by_range, slope
 
 
@@ -132,12 +146,17 @@ def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
         slopes = tap_slopes[batch]
         for p in range(count):
             by_variance = spread(0.0)
-            for i in range(reach):
-                total = spread(0.0)
+            for i in range(0, reach, 2):
+                below = min(i + 1, last)
+                total = other = spread(0.0)
                 for k in range(reach):
-                    total += spread(matrices[p + 1, i, k]) * load(taps, (0, k))
+                    shared = load(taps, (0, k))
+                    total += spread(matrices[p + 1, i, k]) * shared
+                    other += spread(matrices[p + 1, below, k]) * shared
                 store(slopes, (p, i), total)
-                by_variance += total * load(taps, (0, i))
+                store(slopes, (p, below), other)
+            for i in range(reach):
+                by_variance += load(slopes, (p, i)) * load(taps, (0, i))
             store(variance_slopes, (batch, p), by_variance)
         _solve(lower, slopes)
         precision = load(lower, (last, last)) * load(lower, (last, last))
@@ -173,21 +192,29 @@ def _factorise(matrices: Array, lower: Array) -> None:
 
 @helper
 def _solve(lower: Array, vectors: Array) -> None:
-    """Solve in place with the neighbours' part of the factor."""
-    for i in range(len(lower) - 1):
-        for p in range(len(vectors)):
-            total = load(vectors, (p, i))
+    """Solve in place with the neighbours' part of the factor, two vectors at a time."""
+    for p in range(0, len(vectors), 2):
+        q = min(p + 1, len(vectors) - 1)
+        for i in range(len(lower) - 1):
+            total, other = load(vectors, (p, i)), load(vectors, (q, i))
             for k in range(i):
-                total -= load(lower, (i, k)) * load(vectors, (p, k))
+                shared = load(lower, (i, k))
+                total -= shared * load(vectors, (p, k))
+                other -= shared * load(vectors, (q, k))
             store(vectors, (p, i), total * load(lower, (i, i)))
+            store(vectors, (q, i), other * load(lower, (i, i)))
 
 
 @helper
 def _solve_transposed(lower: Array, vectors: Array) -> None:
     last = len(lower) - 1
-    for i in range(last - 1, -1, -1):
-        for p in range(len(vectors)):
-            total = load(vectors, (p, i))
+    for p in range(0, len(vectors), 2):
+        q = min(p + 1, len(vectors) - 1)
+        for i in range(last - 1, -1, -1):
+            total, other = load(vectors, (p, i)), load(vectors, (q, i))
             for k in range(last - 1, i, -1):
-                total -= load(lower, (k, i)) * load(vectors, (p, k))
+                shared = load(lower, (k, i))
+                total -= shared * load(vectors, (p, k))
+                other -= shared * load(vectors, (q, k))
             store(vectors, (p, i), total * load(lower, (i, i)))
+            store(vectors, (q, i), other * load(lower, (i, i)))

@@ -29,12 +29,13 @@ FIT = np.dtype(
             (name, *_MATRIX)
             for name in ("trial_information", "information", "curvature", "covariance")
         ),
-        *((name, np.float64) for name in ("loss", "damping", "deviance", "variance", "prior")),
+        *((name, np.float64) for name in ("loss", "damping", "deviance", "variance")),
         ("evaluations", np.int64),
         ("size", np.uint8),  # The parameters from this one on play no part.
         *((name, np.uint8, SIZE) for name in ("free", "moving")),
         # ``rescale`` says that nothing fixed has the data's unit, so the scale can be profiled out.
-        *((name, np.bool_) for name in ("by_variance", "polar", "rescale", "converged")),
+        *((name, np.bool_) for name in ("by_variance", "polar", "rescale")),
+        *((name, np.bool_) for name in ("penalised", "converged")),
     ],
     align=True,
 )
@@ -108,11 +109,13 @@ def begin(fit: Any) -> None:
 def advance(fit: Any, loss: float, tolerance: float) -> bool:
     """Take in the trial's negative log likelihood, and say whether there is another to try.
 
-    The search ends with a step that promises to gain less than ``tolerance``.
+    The search ends with a step that promises to gain less than ``tolerance``. A ``penalised``
+    likelihood is divided by 1 + ν, which takes out most of the bias from its skew towards high ν.
     """
     fit.evaluations += 1
-    loss += fit.prior * math.log(1 + fit.trial[NU])
-    fit.trial_score[NU] -= fit.prior / (1 + fit.trial[NU])
+    if fit.penalised:
+        loss += math.log(1 + fit.trial[NU])
+        fit.trial_score[NU] -= 1 / (1 + fit.trial[NU])
     if loss < fit.loss:
         _accept(fit, loss)
     else:

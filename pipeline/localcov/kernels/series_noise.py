@@ -10,7 +10,8 @@ from localcov.kernels.jit import inline, kernel
 
 Floats = NDArray[np.float64]
 
-# GAP is the distance to the sample before, and WEIGHT is 1 over the local standard deviation.
+# GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
+# `fit_offset`). WEIGHT is 1 over the local standard deviation.
 POSITION, GAP, VALUE, WEIGHT, RESIDUAL = range(5)
 _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
@@ -83,6 +84,40 @@ def fit_range(series: Floats, tolerance: float) -> float:
     return np.exp(left) if at_left < deviance(series, 0.0) - 2 else 0.0
 
 
+@kernel
+def _set_offset(series: Floats, offset: float) -> None:
+    series[GAP, 0] = offset
+    for i in range(1, series.shape[1]):
+        series[GAP, i] = max(series[POSITION, i] - series[POSITION, i - 1], 1e-17) + offset
+
+
+@kernel
+def fit_offset(series: Floats, theta: float) -> None:
+    """Lengthen every gap by the same amount, if the likelihood asks for it.
+
+    That is a nugget: exp(-(gap + offset)/θ) stays below 1 however near two samples are. Without
+    one, a little measurement noise at uneven positions would hide all correlation. A ``theta``
+    of NaN is fitted with each offset.
+    """
+    n = min(series.shape[1], 2 * _MOST_SAMPLES)
+    first = (series.shape[1] - n) // 2
+    part = np.empty((5, n))
+    for row in range(5):
+        for i in range(n):
+            part[row, i] = series[row, first + i]
+    spacing = (part[POSITION, n - 1] - part[POSITION, 0]) / n
+    best, lowest = 0.0, np.inf
+    for step in range(10):
+        offset = spacing * 3.0 ** (step - 6) if step else 0.0
+        _set_offset(part, offset)
+        score = deviance(part, fit_range(part, 0.1) if np.isnan(theta) else theta) + 4 * (step > 0)
+        if score < lowest:
+            best, lowest = offset, score
+        elif score > lowest + 6:
+            break
+    _set_offset(series, best)
+
+
 @inline
 def _solve(system: Floats, size: int) -> Floats:
     """Solve normal equations whose right-hand side is the last column."""
@@ -150,7 +185,7 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
     for i in range(n):
         for row in (POSITION, VALUE, WEIGHT):
             thinned[row, i] = series[row, i * stride]
-        thinned[GAP, i] = thinned[POSITION, i] - thinned[POSITION, max(i - 1, 0)]
+    _set_offset(thinned, series[GAP, 0])
     best, lowest = np.zeros(4), np.inf
     for size in _SIZES:
         if size < smallest or size > max(min(largest, n // 4), smallest):

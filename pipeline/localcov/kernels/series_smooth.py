@@ -107,13 +107,15 @@ def smooth(
 
 
 @kernel
-def choose_bandwidth(cells: Floats) -> float:
+def choose_bandwidth(cells: Floats, memory: int) -> float:
     """The bandwidth that best predicts cells from others, for centres between 0 and 1.
 
-    Neighbouring cells share a sample, so they are left out too. The score is the Gaussian
-    likelihood of a variance, which the largest values cannot dominate as they do squared errors.
+    The ``memory`` cells on either side are correlated with it, so they are left out too. The
+    score is the Gaussian likelihood of a variance, which the largest values cannot dominate as
+    they do squared errors.
     """
-    size = (cells.shape[1] - 1) // _MOST_BLOCKS + 1
+    size = max((cells.shape[1] - 1) // _MOST_BLOCKS + 1, (memory + 1) // 2)
+    left_out = 0 if size >= 3 * memory else (memory - 1) // size + 1
     count = (cells.shape[1] - 1) // size + 1
     blocks = np.zeros((3, count))
     total = weight = 0.0
@@ -130,7 +132,7 @@ def choose_bandwidth(cells: Floats) -> float:
     predicted = np.empty((2, count))
     best, lowest, bandwidth = 0.5, np.inf, 0.5
     while bandwidth * count >= _LEAST_CELLS:
-        smooth(blocks, 0.0, blocks[0], bandwidth, int(size < 3), predicted)
+        smooth(blocks, 0.0, blocks[0], bandwidth, left_out, predicted)
         score = 0.0
         for b in range(count):
             g = mean if np.isnan(predicted[0, b]) else max(predicted[0, b], 1e-6 * mean)

@@ -12,6 +12,8 @@ from localcov.kernels.series_noise import (
     WEIGHT,
     choose_mean,
     decay,
+    fit_mean,
+    fit_offset,
     fit_range,
     mean_at,
     subtract_mean,
@@ -23,6 +25,7 @@ Floats = NDArray[np.float64]
 LEAST_SAMPLES = 5
 # Further rows of a series: how many values share the position, and their variance.
 _COUNT, _SCATTER = 5, 6
+_MOST_SIGNS = 1 << 16
 
 
 @inline
@@ -64,8 +67,15 @@ def _standardise(series: Floats) -> tuple[float, float, bool]:
             series[GAP, i] = max(series[POSITION, i] - series[POSITION, i - 1], 1e-17)
             even &= abs(series[GAP, i] * (n - 1) - 1) < 0.01
     if even:
-        series[GAP, :] = 1 / (n - 1)
+        series[GAP, 1:] = 1 / (n - 1)
     return centre, unit, even
+
+
+@inline
+def _step(series: Floats, i: int) -> float:
+    if series[VALUE, i + 1] == series[VALUE, i]:
+        return 0.0  # A flat stretch stays flat, whatever the fitted mean does there.
+    return series[RESIDUAL, i + 1] - series[RESIDUAL, i]
 
 
 @kernel
@@ -76,9 +86,7 @@ def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
         if series[GAP, i + 1] != gap:
             gap = series[GAP, i + 1]
             lost = decay(gap, theta)
-        step = series[RESIDUAL, i + 1] - series[RESIDUAL, i]
-        if series[VALUE, i + 1] == series[VALUE, i]:
-            step = 0.0  # A flat stretch stays flat, whatever the fitted mean does there.
+        step = _step(series, i)
         cells[0, i] = (series[POSITION, i] + series[POSITION, i + 1]) / 2
         cells[1, i], cells[2, i] = 0.0, step * step / (2 * lost)
         for j in (i, i + 1):
@@ -89,8 +97,44 @@ def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
     return total / cells.shape[1] + 1e-30
 
 
+@kernel
+def _weigh(series: Floats, cells: Floats, width: float, level: float, pilot: Floats) -> None:
+    """Set the weights from the smoothed cells, whose mean is ``level``."""
+    smooth(cells, 0.0, series[POSITION], width, np.int64(-1), pilot)
+    for i in range(series.shape[1]):
+        ratio = 1.0 if np.isnan(pilot[0, i]) else max(pilot[0, i] / level, 1e-3)
+        series[WEIGHT, i] = 1 / np.sqrt(ratio)
+
+
+@kernel
+def _memory(series: Floats) -> tuple[int, float]:
+    """Over how many cells the steps are correlated, and the sum of the correlations' squares.
+
+    Steps of noise that is smoother than the exponential model keep their direction for a while.
+    Only their signs are used, which a changing variance does not affect.
+    """
+    n = min(series.shape[1] - 1, _MOST_SIGNS)
+    first = (series.shape[1] - 1 - n) // 2
+    signs, mean, square = np.empty(n), 0.0, 0.0
+    for i in range(n):
+        signs[i] = np.sign(_step(series, first + i))
+        mean, square = mean + signs[i] / n, square + signs[i] ** 2 / n
+    memory, total, clear = 1, 0.0, max(0.15, 5.5 / np.sqrt(n))
+    for lag in range(1, min(n // 20, 1000) + 1):
+        product = 0.0
+        for i in range(n - lag):
+            product += signs[i] * signs[i + lag]
+        agreement = (product / (n - lag) - mean * mean) / max(square - mean * mean, 0.1)
+        rho = np.sin(np.pi / 2 * agreement)
+        if abs(rho) > clear:
+            memory, total = lag, total + rho * rho
+        elif lag > 2 * memory + 1:
+            break
+    return memory, total
+
+
 @inline
-def _dispersion(series: Floats, cells: Floats, rho: float) -> float:
+def _dispersion(series: Floats, cells: Floats, rho: float, echo: float) -> float:
     """The relative variance of a mean of cells, times their number; larger for heavy tails."""
     total = squares = products = previous = 0.0
     for i in range(cells.shape[1]):
@@ -98,7 +142,26 @@ def _dispersion(series: Floats, cells: Floats, rho: float) -> float:
         total, squares, products = total + ratio, squares + ratio**2, products + ratio * previous
         previous = ratio
     observed = (squares + 2 * products) * cells.shape[1] / (total * total + 1e-290) - 3
-    return max(observed, 2 + (1 - rho) ** 2)
+    return max(observed, 2 + (1 - rho) ** 2, 2 + 4 * echo)
+
+
+@inline
+def _misfits(series: Floats, cells: Floats, theta: float) -> bool:
+    """Whether the fitted mean or the average variance is far from that of the data.
+
+    That happens where the spread goes with the level, as in storms: weighting by the local
+    variance then drags the mean towards the calm values.
+    """
+    n = series.shape[1]
+    total = squares = fitted = fourth = 0.0
+    for i in range(n):
+        total += series[RESIDUAL, i] / n
+        squares += (series[RESIDUAL, i] ** 2 + series[_SCATTER, i]) / n
+        fourth += series[WEIGHT, i] ** -4 / n
+    for i in range(n - 1):
+        fitted += cells[2, i] / (n - 1)
+    error = 3 * np.sqrt(2 * theta + 1 / n)
+    return total**2 > error**2 * squares or abs(np.log(fitted / squares)) > error * np.sqrt(fourth)
 
 
 @kernel
@@ -109,17 +172,18 @@ def variance_function(
     theta: float,
     terms: tuple[int, int],
     out: Floats,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     """Fill ``out`` with the variance, its relative standard error and the mean, at ``positions``.
 
     Positions ascend. A ``bandwidth`` or ``theta`` of NaN is estimated, and the mean has from
-    ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth, the range and the length with data.
+    ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth, the range, the offset that stands
+    for a nugget, and the length with data.
     """
     out[:] = np.nan
     series = _merge_ties(positions, values)
     n = series.shape[1]
     if n < LEAST_SAMPLES:
-        return np.nan, np.nan, np.nan
+        return np.nan, np.nan, np.nan, np.nan
     start, end = series[POSITION, 0], series[POSITION, n - 1]
     length = end - start
     centre, unit, even = _standardise(series)
@@ -127,37 +191,52 @@ def variance_function(
     width, fitted = min(bandwidth / length, 1e3), theta / length if known else 0.0
 
     cells, pilot = np.empty((3, n - 1)), np.empty((2, n))
-    coefficients = np.zeros(4)
+    coefficients, memory, echo = np.zeros(4), np.int64(1), 0.0
     for turn in range(3):
         level = _fill_cells(series, fitted, cells)
-        if np.isnan(bandwidth) and turn < 2:
-            width = choose_bandwidth(cells)
-        smooth(cells, 0.0, series[POSITION], width, np.int64(-1), pilot)
-        for i in range(n):
-            ratio = 1.0 if np.isnan(pilot[0, i]) else max(pilot[0, i] / level, 1e-3)
-            series[WEIGHT, i] = 1 / np.sqrt(ratio)
+        if turn < 2:
+            memory, echo = _memory(series)
+            if np.isnan(bandwidth):
+                width = choose_bandwidth(cells, memory)
+        _weigh(series, cells, width, level, pilot)
+        if not even and theta != 0:
+            if turn == 0:
+                fit_mean(series, terms[0], 0.0)
+            fit_offset(series, theta / length)
         if turn < 2:
             coefficients = choose_mean(series, terms[0], terms[1], theta / length)
             subtract_mean(series, coefficients)
         if not known:
             fitted = fit_range(series, 0.005)
-        if len(coefficients) == 4 and (even or known or fitted == 0):
+        if len(coefficients) == 4 and (even or fitted == 0):
             break  # Another turn would find the same cells, but for a common factor.
     _fill_cells(series, fitted, cells)
+    if not known and _misfits(series, cells, fitted):
+        series[WEIGHT, :] = 1
+        coefficients = choose_mean(series, terms[0], terms[1], np.nan)
+        subtract_mean(series, coefficients)
+        fitted = fit_range(series, 0.005)
+        level = _fill_cells(series, fitted, cells)
+        if np.isnan(bandwidth):  # The size of the steps now lasts as long as the level does.
+            width = choose_bandwidth(cells, max(memory, int(n * min(fitted, 0.02))))
+        _weigh(series, cells, width, level, pilot)
 
     targets = np.empty(len(positions))
     for i in range(len(positions)):
         targets[i] = (positions[i] - start) / length
     smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, np.int64(-1), out)
-    lost = decay(1 / (n - 1), fitted)
+    lost = decay(1 / (n - 1) + series[GAP, 0], fitted)
     # At the best bandwidth, the squared bias is a quarter of the variance.
-    dispersion = 1.25 * _dispersion(series, cells, 1 - lost)
+    dispersion = 1.25 * _dispersion(series, cells, 1 - lost, echo)
     of_level = 0.0 if known else (2 - lost) / (lost * n)
+    at_ends = 4.5 / (n * min(width, 0.5))  # The sum of squared weights there.
     for i in range(len(positions)):
-        if start <= positions[i] <= end and not np.isnan(out[0, i]):
+        # A gap is bridged as far as the estimate is no worse than at the ends.
+        held = np.isfinite(values[i]) or out[1, i] <= at_ends
+        if held and start <= positions[i] <= end and not np.isnan(out[0, i]):
             out[0, i] *= unit * unit
             out[1, i] = np.sqrt(dispersion * max(out[1, i], 0.0) + of_level)
             out[2, i] = centre + unit * mean_at(targets[i], coefficients)
         else:
             out[0, i] = out[1, i] = np.nan
-    return width * length, fitted * length, length
+    return width * length, fitted * length, series[GAP, 0] * length, length

@@ -6,9 +6,10 @@ as the data were. The band is a quantile of their largest error, relative to the
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, special
+from scipy import fft, linalg, special, stats
 
 from localcov.models.tabulated import Tabulated
 from localcov.points.autocov import Profile, Taper, normal_scores, standardised
@@ -21,10 +22,33 @@ _MOST_EXACT = 2500  # More points are simulated on a grid.
 _MOST_CELLS = 1 << 18
 _MOST_POINTS = 300_000
 _NORMAL = np.linspace(-6, 6, 1 << 13)
+_RESOLVING_PAIRS = 50
+
+
+class Band(NamedTuple):
+    """How far the band reaches from the estimate, as shares of the data's variance."""
+
+    below: float
+    above: Floats
+
+    @classmethod
+    def of(cls, profile: Profile, nugget: float, half: float) -> "Band":
+        """At lags too short for the pairs to resolve, the nugget may be correlation after all."""
+        lags = profile.lags
+        order = np.argsort(lags.distance, axis=None)
+        within = np.cumsum(profile.sums.pairs.ravel()[order]) / lags.overlap
+        enough = order[min(np.searchsorted(within, _RESOLVING_PAIRS), len(order) - 1)]
+        resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
+        return cls(half, half + nugget * np.maximum(1 - lags.distance / resolved, 0))
 
 
 def half_width(profile: Profile, values: Floats, level: float, replicates: int, seed: int) -> float:
-    """The band's half-width, as a share of the data's variance."""
+    """The band's half-width, as a share of the data's variance.
+
+    The bootstrap takes the estimated correlation as exact, and data whose variance came out low
+    tend to show too short a range as well. So the quantile is raised by the relative standard
+    error of the variance, which vanishes as the region grows.
+    """
     random = np.random.default_rng(seed)
     model = _model_of_scores(profile, values)
     sites, lags, share, draw = _design(profile, model, random)
@@ -33,7 +57,7 @@ def half_width(profile: Profile, values: Floats, level: float, replicates: int, 
 
     batch = int(np.clip(4e6 // max(len(sites), np.prod(lags.nodes)), 1, 100))
     summed = pair_sums(sites, lags, replicates)
-    errors: list[Floats] = []
+    errors, variances = [], []
     for done in range(0, replicates, batch):
         fields = draw(min(batch, replicates - done))
         index = (fields - _NORMAL[0]) / (_NORMAL[1] - _NORMAL[0]) + 0.5
@@ -43,9 +67,11 @@ def half_width(profile: Profile, values: Floats, level: float, replicates: int, 
         if not again.has_nugget:
             correlation[lags.origin] = 1
         truth = transformed_covariance(correlation, quantiles)[..., None]
-        error = np.abs(_estimates(again, truth) - truth / np.maximum(fields.var(axis=0), 1e-6))
+        variances.append(np.maximum(fields.var(axis=0), 1e-6))
+        error = np.abs(_estimates(again, truth) - truth / variances[-1])
         errors.append(error.reshape(-1, fields.shape[1]).max(axis=0))
-    return float(np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share))
+    quantile = np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share)
+    return float(quantile * (1 + stats.variation(np.concatenate(variances)) * np.sqrt(share)))
 
 
 def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:

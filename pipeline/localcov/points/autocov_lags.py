@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
 _RADIAL_LAGS = (128, 600)
 _GRID_LAGS = {2: (40, 128), 3: (10, 24), 4: (4, 8)}
+_PER_SCALE = 6  # Lags wanted before the correlation has halved.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +92,23 @@ class Lags:
 
     @classmethod
     def covering(
-        cls, sites: Sites, reach: float, bandwidth: float, directional: bool, exact: bool = False
+        cls,
+        sites: Sites,
+        reach: float,
+        bandwidth: float,
+        directional: bool,
+        *,
+        exact: bool = False,
+        scale: float = np.inf,
     ) -> Lags:
-        """Lags up to ``reach``. Unless ``exact``, the bandwidth is rounded to suit them."""
+        """Lags up to ``reach``, close enough to follow a correlation that halves at ``scale``.
+
+        Unless ``exact``, the bandwidth is rounded to suit them.
+        """
         if directional and sites.ndim not in _GRID_LAGS:
             raise LocalcovError("directions need from 2 to 4 coordinates: leave out --directional")
         usual, most = _GRID_LAGS[sites.ndim] if directional else _RADIAL_LAGS
+        usual = int(np.clip(_PER_SCALE * reach / scale, usual, most // 2))
         axes = sites.ndim if directional else 1
         spacing = _spacing(sites, directional)
         if spacing is not None and reach < spacing.max() * (1 - 1e-6):
@@ -110,7 +122,7 @@ class Lags:
                 window = max(min(window, round(bandwidth / spacing.min())), 1)
             steps = np.full(axes, bandwidth / window)
         elif spacing is None:
-            count = usual if directional else 100
+            count = usual if directional else 100 * round(usual / 100 + 0.2)  # For round lags.
             steps, window = np.full(axes, reach / count), max(round(bandwidth * count / reach), 2)
         else:
             multiples = np.ceil(reach / ((most if exact else usual) * spacing) - 1e-6)
@@ -131,6 +143,11 @@ class Lags:
     @property
     def reach(self) -> float:
         return float((self.counts * self.steps).max())
+
+    @property
+    def overlap(self) -> int:
+        """How many times the kernels at all lags together count one pair."""
+        return self.window ** len(self.steps) * (1 + self.directional)
 
     @property
     def last(self) -> NDArray[np.intp]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from localcov.models import matern
+from localcov.points.autocov_band import Band
 from localcov.points.autocov_lags import Floats, Lags
 
 MODELS = {"exponential": (0.5,), "matern": (0.5, 0.1, 2.0)}  # Each with its first guesses of ν.
@@ -21,7 +22,7 @@ class Fit(NamedTuple):
     excess: float
 
 
-def fit(name: str, lags: Lags, estimate: Floats, half_width: float, has_nugget: bool) -> Fit:
+def fit(name: str, lags: Lags, estimate: Floats, band: Band, has_nugget: bool) -> Fit:
     """Least squares, or, if that leaves the band, the fit whose largest error is least.
 
     ``estimate`` is a correlation. A directional fit is stretched along any axes, and its range
@@ -40,22 +41,26 @@ def fit(name: str, lags: Lags, estimate: Floats, half_width: float, has_nugget: 
         # Where the estimate holds the nugget at lag 0, so may the model.
         return found if has_nugget else np.where(zero, np.maximum(found, target), found)
 
+    def departure(p: Floats) -> Floats:
+        error = curve(p) - target
+        return error / np.where(error > 0, band.above.ravel(), band.below)
+
     def solve(start: Floats, power: int) -> Floats:
         def residuals(p: Floats) -> Floats:
-            return ((curve(p) - target) / half_width) ** power
+            return departure(p) ** power
 
         low = [0, np.log(0.05), *[-8] * ndim, *[-1e3] * len(below[0])]
         high = [3, np.log(30), *[6] * ndim, *[1e3] * len(below[0])]
         return optimize.least_squares(residuals, start, bounds=(low, high), max_nfev=60).x
 
     def excess(p: Floats) -> float:
-        return float(np.abs(curve(p) - target).max() / half_width)
+        return float(np.abs(departure(p)).max())
 
     peak = max(target[zero][0], 1e-3)
     scale = np.log(max(np.mean(target > peak / 3) ** (1 / ndim), 1e-2))
     shape = [*[scale] * ndim, *[0] * len(below[0])]
     fits = [solve(np.array([peak, np.log(nu), *shape]), 1) for nu in MODELS[name]]
-    best = min(fits, key=lambda p: float(np.sum((curve(p) - target) ** 2)))
+    best = min(fits, key=lambda p: float(np.sum(departure(p) ** 2)))
     for power in (3, 9):
         if excess(best) > 1:
             best = min(best, solve(best, power), key=excess)

@@ -14,10 +14,15 @@ _QUIET = 2.0  # The estimate is noise where its mean square is below this many v
 
 
 class Tuning(NamedTuple):
-    """``sinks`` is the lag from which the estimate is noise, or None if it never is."""
+    """``sinks`` is the lag from which the estimate is noise, or None if it never is.
+
+    ``scale`` is the lag at which the correlation has fallen to half of its ``peak``.
+    """
 
     sinks: float | None
     bandwidth: float
+    scale: float = np.inf
+    peak: float = 0.0
 
 
 def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
@@ -25,6 +30,7 @@ def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
     reach = sites.diameter / 2
     least = 0.0 if sites.lattice is None else float(np.linalg.norm(sites.lattice, axis=0).min())
     found = uncorrelated = None
+    settled = False  # Once the taper is, nearer looks can only find a narrower peak.
     for _ in range(12):
         step = reach / _PILOT_LAGS
         step = least * np.ceil(step / least) if least else step
@@ -32,19 +38,25 @@ def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
         lags = Lags(np.array([step]), np.array([count]), 1 if step == least else 2, False)
         sums = pair_sums(sites, lags, effort=0.1)(values[:, None])
         index, independent = _sinking(sums, len(sites), sites.ndim, lags.window)
-        if found is not None and index is None:
-            break
-        bandwidth = _bandwidth(sums, lags, independent, sites.ndim if directional else 0)
-        if bandwidth is not None:
-            found = Tuning(None if index is None else index * step, bandwidth)
+        settled |= found is not None and index is None
+        if seen := _peak(sums, lags, independent, sites.ndim if directional else 0):
+            if found is None or not settled:
+                found = seen._replace(sinks=None if index is None else index * step)
+            elif seen.peak > found.peak + 0.1 and seen.scale < found.scale:
+                found = seen._replace(sinks=found.sinks)
         # With no correlation to resolve, the shortest lags get a pair for each point.
         plenty = min(np.searchsorted(np.cumsum(sums.pairs), lags.window * len(sites)), count / 8)
         if uncorrelated is None or plenty < count / 8:
             uncorrelated = Tuning(*[max(plenty, 1) * step] * 2)
         # Close in while that shows more detail, and leaves the shortest lags some pairs.
-        if index is None or index > count / 8 or step == least or sums.pairs[:2].sum() < 400:
+        if step == least or sums.pairs[:2].sum() < 400:
             break
-        reach = max(4 * index, count / 6) * step
+        if index is not None and index <= count / 8 and not settled:
+            reach = max(4 * index, count / 6) * step
+        elif found is None or found.peak < 0.8:
+            reach, settled = reach / 6, found is not None
+        else:
+            break
     assert uncorrelated is not None
     return found or uncorrelated
 
@@ -76,8 +88,8 @@ def _sinking(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, fl
     return None, 1 / patch[len(rho) // 2]
 
 
-def _bandwidth(sums: Sums, lags: Lags, independent: float, axes: int) -> float | None:
-    """Wide enough that the count of pairs adds little noise, yet well within the peak.
+def _peak(sums: Sums, lags: Lags, independent: float, axes: int) -> Tuning | None:
+    """A bandwidth at which the count of pairs adds little noise, yet well within the peak.
 
     ``axes`` is 0 for a window of distances, or the number of axes of one of vectors. Gives None
     if no correlation stands out from the noise.
@@ -93,8 +105,10 @@ def _bandwidth(sums: Sums, lags: Lags, independent: float, axes: int) -> float |
     halved = np.flatnonzero(below & (np.arange(len(rho)) >= first))
     k = max(halved[0] if len(halved) else len(rho) // 2, 1)
     scale, density = k * step, max(pairs[k] / lags.bandwidth, 1e-300)
-    if not axes:
-        return max(min(4 * independent / density, scale / 3), first * step / 2)
-    shell = 2 * np.pi ** (axes / 2) / special.gamma(axes / 2) * scale ** (axes - 1)
-    wanted = (4 * independent * shell / (2 * density)) ** (1 / axes)
-    return max(min(wanted, scale / 2), first * step)
+    if axes:
+        shell = 2 * np.pi ** (axes / 2) / special.gamma(axes / 2) * scale ** (axes - 1)
+        wanted = (4 * independent * shell / (2 * density)) ** (1 / axes)
+        bandwidth = max(min(wanted, scale / 2), first * step)
+    else:
+        bandwidth = max(min(4 * independent / density, scale / 3), first * step / 2)
+    return Tuning(None, bandwidth, scale, abs(so_far[first]))

@@ -21,8 +21,8 @@ from localcov.points.surfaces import Surfaces, variance_along
 from localcov.points.whittle import NU, NUGGET, RANGE, VARIANCE
 from localcov.points.windows import REACH, Survey
 
-_POINTS_PER_CENTRE = 140
-_CENTRES = (16, 1024)
+_POINTS_PER_CENTRE = (140, 400)  # Windows overlap less where a spline cell holds many of them.
+_CENTRES = (16, 512)
 # Just enough to carry the surfaces over gaps. The parameters can stand in for one another, so a
 # stiffer surface would push its own changes into the others. Few points lean towards one model.
 _STIFFNESS = np.array([0.1, 0.1, 0.1, 1.0])
@@ -34,9 +34,10 @@ _GUIDES = 4  # All windows together bear the weak penalty of this many, so that 
 
 
 def centres(survey: Survey) -> Floats:
-    """Points about a bandwidth apart, each in the middle of a group of its neighbours."""
+    """Points a bandwidth or two apart, each in the middle of a group of its neighbours."""
     points = survey.tree.data
-    size = np.clip(_POINTS_PER_CENTRE, len(points) / _CENTRES[1], len(points) / _CENTRES[0])
+    size = np.clip(len(points) / 128, *_POINTS_PER_CENTRE)
+    size = np.clip(size, len(points) / _CENTRES[1], len(points) / _CENTRES[0])
     middles = [
         group[np.argmin(np.linalg.norm(points[group] - points[group].mean(axis=0), axis=1))]
         for group in map(np.sort, split(points, int(np.ceil(size))))

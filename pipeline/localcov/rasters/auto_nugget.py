@@ -16,24 +16,31 @@ Array = NDArray[np.float64]
 _TILE_PIXELS = 48 * 48
 
 
-def choose_nugget(patches: Sequence[Array], order: int) -> float:
-    """The variance of white noise in the sample; 0 unless the evidence for it is clear."""
+def choose_nugget(patches: Sequence[Array], order: int, step: float, robust: bool) -> float:
+    """The variance of white noise in the sample: that of rounding, unless it is clearly more."""
+    found, error = _fit(patches, order)
+    nugget = found if found > step**2 / 12 + 3 * error else step**2 / 12
+    # The mean size of increments that are whole steps reads as a variance too low by step² / 6.
+    return max(nugget - robust * step**2 / 6 / stencils.noise_gain(order), 0.0)
+
+
+def _fit(patches: Sequence[Array], order: int) -> tuple[float, float]:
+    """The nugget that the tiles share, and its standard error."""
     tiles = [_tile_variances(patch, max(order, 2)) for patch in patches]
     v1, v2, v4 = np.concatenate([np.empty((3, 0)), *tiles], axis=1)
     if len(v1) == 0:
-        return 0.0
+        return 0.0, 0.0
     # Tiles count by how well they pin n down: calm ones most, but no single one too much.
     calm = np.quantile(v1, 0.1)
     bend, excess = (v1 + v4 - 2 * v2) / v4, (v1 * v4 - v2 * v2) / v4
     weight = np.maximum(bend, 0.05) / np.maximum(v1, calm) ** 2
     total = weight @ bend
     if total <= 0:
-        return 0.0
+        return 0.0, 0.0
     noise = weight @ excess / total
     error = np.linalg.norm(weight * (excess - noise * bend)) / total
-    return (
-        float(min(noise, calm) / stencils.noise_gain(max(order, 2))) if noise > 2 * error else 0.0
-    )
+    gain = stencils.noise_gain(max(order, 2))
+    return float(min(noise, calm) / gain), float(error / gain)
 
 
 def rounding_step(patches: Sequence[Array]) -> float:

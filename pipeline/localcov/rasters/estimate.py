@@ -191,9 +191,10 @@ def _check_reach(settings: Settings) -> None:
 def _auto_nuggets(source: xr.DataArray, along: Sequence[Hashable], settings: Settings) -> Any:
     def of(image: xr.DataArray) -> float:
         sample = sampling.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
-        rounding = 0.0 if settings.log else auto_nugget.rounding_step(sample) ** 2 / 12
-        found = auto_nugget.choose_nugget([settings.prepared(p) for p in sample], settings.order)
-        return float(f"{max(found, rounding):.6g}")
+        step = 0.0 if settings.log else auto_nugget.rounding_step(sample)
+        sample = [settings.prepared(patch) for patch in sample]
+        found = auto_nugget.choose_nugget(sample, settings.order, step, settings.robust)
+        return float(f"{found:.6g}")
 
     layers = {dim: size for dim, size in source.sizes.items() if dim not in along}
     if not 1 < math.prod(layers.values()) <= _MOST_NUGGETS:

@@ -1,6 +1,5 @@
 """A variogram for each patch: fitted to the increments nearby, and leaning on the wider area's."""
 
-
 import numpy as np
 from numpy.typing import NDArray
 

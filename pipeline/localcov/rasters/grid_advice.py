@@ -7,7 +7,7 @@ import pyproj
 import xarray as xr
 from affine import Affine
 
-from localcov.coordinates import parse_crs
+from localcov.coordinates import mapping_attrs, parse_crs
 from localcov.grid import Grid
 
 #: A projection is worth a word once it turns a circle into an ellipse with this ratio.
@@ -17,6 +17,12 @@ _NOTICEABLE_STRETCH = 1.15
 def grid_advice(raster: xr.DataArray, grid: Grid) -> list[str]:
     """A line for each doubt."""
     advice = [grid.caveat] if grid.caveat else []
+    named = raster.attrs.get("grid_mapping")
+    if named and not grid.crs_wkt and not mapping_attrs(raster):
+        advice.append(
+            f"its grid mapping {named!r} is not among its coordinates, so the result has no CRS: "
+            "open the file with decode_coords='all', or with localcov.open_raster"
+        )
     if grid.transform is None:
         if raster.ndim == 3 and grid.shape[1] <= 4 < min(raster.shape[:2]):
             advice.append(

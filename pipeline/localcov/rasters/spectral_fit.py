@@ -21,7 +21,6 @@ from localcov.models import mixture
 from localcov.models.gridded_periodogram import WeightedWaves
 from localcov.models.mixture import Array
 
-PRIOR = 1.0
 NU_BOUNDS = 0.05, 5.0
 #: In pixels: the shortest range, and the longest that the mixture can represent.
 RANGE_BOUNDS = 0.5, 2000.0
@@ -35,6 +34,9 @@ _FULL_STENCIL = 26, ()
 _START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
 _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
+# Each likelihood takes slightly dependent terms for independent, and so understates the errors.
+# These factors bring the coverage of ν to about 95% in simulations of noisy fields.
+_BINS_ERROR, _CONDITIONALS_ERROR = 1.07, 1.18
 
 Fits = NDArray[Any]
 Indices = NDArray[np.int64]
@@ -60,14 +62,16 @@ class Model:
         fit = np.zeros(1, FIT)
         stretch = math.sinh(math.log(LARGEST_RATIO))
         fit["lower"] = -200, NU_BOUNDS[0], math.log(RANGE_BOUNDS[0]), 0, -stretch, -stretch
-        fit["upper"] = 200, NU_BOUNDS[1], math.log(4 * self.window), np.inf, stretch, stretch
+        # Unless the variance ties it down, a range of several windows is as good as infinite.
+        longest = RANGE_BOUNDS[1] if self.variance else 4 * self.window
+        fit["upper"] = 200, NU_BOUNDS[1], math.log(longest), np.inf, stretch, stretch
         ratio, angle = self.anisotropy_ratio, self.anisotropy_angle
         fit["free"] = [
             v is None for v in (self.variance, self.nu, self.range, self.nugget, ratio, angle)
         ]
         fit["free"][0, STRETCH:] &= self.anisotropy
         fit["size"] = SIZE if self.anisotropy else STRETCH
-        fit["prior"] = PRIOR
+        fit["penalised"] = self.nu is None and self.method != "classic"
         fit["by_variance"] = self.variance is not None
         fit["rescale"] = self.variance is None and not self.nugget
         reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
@@ -101,11 +105,13 @@ def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
         sums = whole_vectors(_waves(size).power(windows))
         tables = _tables(*_waves(size).expected_power(axes), *fixed)
     else:
-        aspect = round(float(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 6)
+        # To 0.05%, so that rounding in the coordinates leaves square pixels square.
+        aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
         tables = _binned(size, aspect, model.footprint, *fixed)
         sums = np.zeros((len(windows), len(tables[0])))
         binned_power(windows, *_folded_basis(size, aspect == 1), sums)
     fit_bins(sums, *tables, fits)
+    fits["covariance"] *= _BINS_ERROR**2
 
 
 def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
@@ -113,14 +119,15 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     # The approximation follows the order of the pixels, so make that the same on the ground.
     signs = np.array([-1 if axes[0, 0] < 0 else 1, -1 if axes[1, 1] > 0 else 1])
     windows, axes = np.ascontiguousarray(windows[:, :: signs[1], :: signs[0]]), axes * signs
-    offsets, shares = mixture.footprint_rule(model.footprint, 3)
+    offsets, shares = mixture.footprint_rule(model.footprint, 4)
     within = np.array(list(product(offsets, offsets)))
     weights = np.outer(shares, shares).ravel()
     final = _GAP_STENCIL if np.isnan(windows[0]).any() else _FULL_STENCIL
-    for neighbours, tolerance in ((_START_STENCIL, 0.3), (final, 0.01)):
+    for neighbours, tolerance in ((_START_STENCIL, 0.3), (final, 0.03)):
         stencil, lag_index, lags = _stencil(*neighbours)
-        on_ground = (lags[:, None, ::-1] + within) @ axes.T
+        on_ground = whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
         fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
+    fits["covariance"] *= _CONDITIONALS_ERROR**2
 
 
 def _tables(

@@ -11,7 +11,14 @@ from localcov.flags import NO_DATA, Flag
 from localcov.kernels.matern_search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, SIZE, STRETCH
 from localcov.models.mixture import Array
 from localcov.rasters.estimator import Block, Output
-from localcov.rasters.spectral_fit import Fits, Model, fit_complete, fit_general, is_separable
+from localcov.rasters.spectral_fit import (
+    RANGE_BOUNDS,
+    Fits,
+    Model,
+    fit_complete,
+    fit_general,
+    is_separable,
+)
 from localcov.rasters.windows import FLAT, Windows, batches
 
 GAPS = Flag(4, "too_many_gaps", "too many gaps in the window")
@@ -31,6 +38,8 @@ _LEAST_SHARE, _LEAST_PIXELS = 0.25, 100
 #: White noise seldom gains half as much deviance, or reaches this many standard errors of
 #: correlation between neighbours.
 _NOISE_DEVIANCE, _NOISE_SCORE = 15, 4
+#: In windows. A resolved range is at least three standard errors of its logarithm below this.
+_LONGEST_RANGE = 1.7
 
 Maps = dict[str, NDArray[Any]]
 
@@ -128,8 +137,10 @@ def _doubts(model: Model, fits: Fits) -> NDArray[np.int64]:
         (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
     )
     on_bound[:, STRETCH] &= theta[:, STRETCH] != 0  # A circle is no fault.
-    resolved = (theta[:, LOG_RANGE] >= 0) & (theta[:, LOG_RANGE] <= math.log(model.window))
-    resolved &= fits["covariance"][:, LOG_RANGE, LOG_RANGE] < 1
+    error = np.sqrt(fits["covariance"][:, LOG_RANGE, LOG_RANGE])
+    longest = RANGE_BOUNDS[1] if model.variance else _LONGEST_RANGE * model.window
+    resolved = (theta[:, LOG_RANGE] >= 0) & (theta[:, LOG_RANGE] + 3 * error < math.log(longest))
+    resolved &= error < math.log(2)
     return (
         UNRESOLVED.mask * (~resolved & (model.range is None))
         | ON_BOUND.mask * on_bound[:, [NU, STRETCH, SHEAR]].any(axis=1)

@@ -46,7 +46,7 @@ class VarianceFunction:
         order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
         positions = np.array(self.positions[order], dtype=float)
         rows = values.reshape(-1, len(positions))
-        found, fits = np.empty((len(rows), 3, len(positions))), np.empty((len(rows), 3))
+        found, fits = np.empty((len(rows), 3, len(positions))), np.empty((len(rows), 4))
         given = [np.nan if v is None else v for v in (self.bandwidth, self.correlation_range)]
         for i, row in enumerate(rows):
             row = np.array(row[order], dtype=float)
@@ -57,10 +57,10 @@ class VarianceFunction:
             found[..., order] = found.copy()
 
         variance, error, mean = found.transpose(1, 0, 2)
-        bandwidth, theta, length = fits.T
+        bandwidth, theta, offset, length = fits.T
         lower, upper = (variance * np.interp(error, *table) for table in _band(self.level))
         with np.errstate(divide="ignore"):
-            lost = -np.expm1(-_spacing(positions) / theta)
+            lost = -np.expm1(-(_spacing(positions) + offset) / theta)
         flags = np.zeros(variance.shape, np.uint8)
         if self.correlation_range is None:
             flags[theta > length / 10] = LONG_RANGE.mask

@@ -15,6 +15,7 @@ from localcov.models import matern as model
 from localcov.models.tabulated import Tabulated
 from localcov.simulate import common
 from localcov.simulate.common import Array, Shape
+from localcov.simulate.long_range import LongRange
 
 
 def matern(
@@ -82,7 +83,8 @@ def from_covariance(
         parts = [lag * sign * spacing for lag, sign in zip(lags, signs, strict=True)]
         return function(np.stack(np.meshgrid(*parts, indexing="ij")[::-1], axis=-1))
 
-    values = common.with_noise(_draw(sizes, on_grid, rng, tolerance=2e-3), function.nugget, rng)
+    variance = float(on_grid([np.zeros(1)] * len(sizes)).sum())
+    values = common.with_noise(_draw(sizes, on_grid, rng, 2e-3 * variance), function.nugget, rng)
     result = common.labelled(values, "from_covariance", spacing=spacing, seed=seed)
     centres = [
         ((np.arange(n) + 0.5) * spacing)[::sign] for n, sign in zip(sizes, signs, strict=True)
@@ -91,15 +93,16 @@ def from_covariance(
 
 
 def _matern(sizes: tuple[int, ...], nu: float, matrix: Array, rng: np.random.Generator) -> Array:
+    wide = LongRange.of(sizes, nu, matrix)
+
     def covariance(lags: list[Array]) -> Array:
-        # Beyond this the correlation is under 1e-16, and not worth a Bessel function.
         distance = common.mapped_length(matrix, lags)
-        near = distance < (19 + 1.5 * nu) / math.sqrt(nu)
+        near = distance < wide.rest_reach
         out = np.zeros(distance.shape)
-        out[near] = model.correlation(distance[near], nu, 1.0)
+        out[near] = model.correlation(distance[near], nu, 1.0) - wide.covariance(distance[near])
         return out
 
-    return _draw(sizes, covariance, rng, tolerance=1e-11)
+    return _draw(sizes, covariance, rng, tolerance=1e-12) + wide.draw(rng)
 
 
 def _draw(
@@ -111,13 +114,13 @@ def _draw(
     """One draw. ``covariance`` gives its values on the grid that lags along each axis span.
 
     The grid is embedded in a torus that grows until its covariance is valid (circulant embedding):
-    until negative eigenvalues hold no more than ``tolerance`` of the variance.
+    until negative eigenvalues hold a variance of no more than ``tolerance``.
     """
     torus = tuple(fft.next_fast_len(2 * size) for size in sizes)
     count = math.prod(sizes)
     while math.prod(torus) <= 4.5 * common.MOST_PIXELS:
         spectrum = fft.rfftn(covariance([np.fft.fftfreq(size) * size for size in torus])).real
-        if -spectrum[spectrum < 0].sum() <= tolerance * spectrum.sum():
+        if -spectrum[spectrum < 0].sum() <= tolerance * spectrum.size:
             noise = fft.rfftn(rng.standard_normal(torus))
             field = fft.irfftn(noise * np.sqrt(np.maximum(spectrum, 0)), torus)
             return field[tuple(map(slice, sizes))].copy()

@@ -82,6 +82,10 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
             f"band {alpha} is an alpha band, which marks the gaps; the {len(bands)} others are "
             "each taken as a layer: choose one with --band"
         )
+    if dataset.driver == "GTiff" and (pages := len(dataset.subdatasets)) > 1:
+        advice.append(
+            f"only the first of its {pages} pages is read: GTIFF_DIR:2:FILE is the second"
+        )
     if roles[bands[0]] == ColorInterp.palette:
         advice.append("its values are numbers in a colour table: check that they measure something")
     masked = tuple(_needs_mask(dataset, band) for band in bands)

@@ -1,0 +1,241 @@
+"""Time and memory of whole runs, Zarr to Zarr, on workers of one thread and 2 GB each.
+
+    python -m tests.benchmarks.bench_scale                        # small sizes
+    python -m tests.benchmarks.bench_scale --side 8192            # 67 and 670 million pixels
+    python -m tests.benchmarks.bench_scale --parts billions       # 4 billion pixels, strided
+
+Each run is a fresh process, timed from its start to its end. Memory is the peak of the sum over
+that process and all its children.
+"""
+
+import argparse
+import math
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import psutil
+import xarray as xr
+
+import localcov
+from localcov.io import store
+from tests.run.processes import Processes
+
+PARTS = ("growth", "lazy", "costs", "billions")
+#: Inputs repeat a planted field of this side, since making one takes longer than estimating it.
+PERIOD = 2048
+
+COPY = """if True:
+    import sys, warnings, xarray, zarr
+    from distributed import Client
+    if __name__ == "__main__":
+        warnings.simplefilter("ignore")
+        source, out, codec = sys.argv[1:]
+        with Client(n_workers=2, threads_per_worker=1, memory_limit="2GB", host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0", silence_logs=50):
+            z = xarray.open_zarr(source, chunks=2048, consolidated=False)["z"].drop_encoding()
+            maps = xarray.Dataset({f"v{i}": z for i in range(6)} | {"flags": (z > 0).astype("u1")})
+            lz4 = {"compressors": [zarr.codecs.BloscCodec(cname="lz4", shuffle="bitshuffle")]}
+            maps.to_zarr(out, encoding=dict.fromkeys(maps, lz4) if codec == "lz4" else None)
+"""
+LAZY = """if True:
+    import sys, distributed, localcov
+    with distributed.Client(sys.argv[1]):
+        localcov.write(localcov.estimate(localcov.simulate.planted(1_000_000)), sys.argv[2])
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu: float
+    memory: float
+    size: int
+
+    def __str__(self):
+        return (
+            f"{self.seconds:.1f} | {self.cpu:.1f} | {self.memory / 1e9:.2f} | {self.size / 1e9:.2f}"
+        )
+
+
+def make_input(path, side, chunk, ocean=False):
+    """A store as xarray writes it by default."""
+    tile = localcov.simulate.planted(PERIOD, wavelength=PERIOD).values
+    if ocean:
+        tile = np.full_like(tile, np.nan)
+    repeats = math.ceil(side / PERIOD)
+    values = da.tile(da.from_array(tile, -1), (repeats, repeats))[:side, :side]
+    xr.Dataset({"z": (("y", "x"), values)}).to_zarr(
+        path, encoding={"z": {"chunks": (chunk, chunk)}}, consolidated=False
+    )
+    return path
+
+
+def measure(out, *arguments):
+    """Run Python with these arguments, and delete what it wrote to ``out``."""
+    start, peak, cpu = time.monotonic(), 0, {}
+    process = psutil.Popen([sys.executable, *map(str, arguments)])
+    while process.poll() is None:
+        memory = 0
+        with suppress(psutil.NoSuchProcess):
+            for each in (process, *process.children()):
+                memory += each.memory_info().rss
+                cpu[each.pid] = sum(each.cpu_times()[:2])
+        peak = max(peak, memory)
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.2)
+    seconds = time.monotonic() - start
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, arguments)
+    size = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
+    shutil.rmtree(out)
+    return Cost(seconds, sum(cpu.values()), peak, size)
+
+
+def estimate(source, *more, workers=2):
+    out = source.with_name("out.zarr")
+    sizes = "--workers", workers, "--memory-limit=2GB"
+    return measure(out, "-m", "localcov", "estimate", source, out, *sizes, "--quiet", *more)
+
+
+def copy(source, codec):
+    out = source.with_name("out.zarr")
+    return measure(out, "-c", COPY, source, out, codec)
+
+
+def header():
+    print("\n| run | million pixels | s | CPU s | peak memory, GB | stored, GB |")
+    print("| --- | --- | --- | --- | --- | --- |")
+
+
+def row(name, side, cost):
+    print(f"| {name} | {side**2 / 1e6:,.0f} | {cost} |", flush=True)
+    return cost
+
+
+def growth(folder, options):
+    header()
+    ours, ratios = [], []
+    for side in options.side, round(options.side * math.sqrt(options.times)):
+        source = make_input(folder / "in.zarr", side, options.input_chunk)
+        two = row("two workers", side, estimate(source))
+        others = {
+            "dask copying, Zarr's default codec": lambda s=source: copy(s, "default"),
+            "dask copying, the same codec": lambda s=source: copy(s, "lz4"),
+            "one worker": lambda s=source: estimate(s, workers=1),
+        }
+        for name, run in others.items():
+            other = row(name, side, run())
+            first, second = (other, two) if name == "one worker" else (two, other)
+            label = "one worker over two" if name == "one worker" else f"ours over {name}"
+            ratios.append((f"{label}, {side**2 / 1e6:,.0f} million", first, second))
+        ours.append(two)
+        shutil.rmtree(source)
+    print("\n| ratio | time | CPU time | peak memory |\n| --- | --- | --- | --- |")
+    for name, first, second in (f"{options.times:g} times the pixels", ours[1], ours[0]), *ratios:
+        print(f"| {name} |", " | ".join(f"{first[i] / second[i]:.2f}" for i in range(3)), "|")
+
+
+def lazy(folder, options):
+    """A million by a million pixels: how soon the first chunk is stored, and in what memory."""
+    out = folder / "out.zarr"
+    with Processes(folder) as processes:
+        scheduler = processes.scheduler()
+        workers = [processes.worker(scheduler) for _ in range(2)]
+        start, first, peaks = time.monotonic(), None, np.zeros(3)
+        client = processes.start(sys.executable, "-c", LAZY, scheduler.address, out)
+        watched = [psutil.Process(each.pid) for each in (client, scheduler, workers[0])]
+        while first is None or time.monotonic() < start + first + options.watch:
+            assert client.poll() is None, client.output()
+            peaks = np.maximum(peaks, [each.memory_info().rss for each in watched])
+            if first is None and store.status(out).done:
+                first, cpu = time.monotonic() - start, sum(watched[0].cpu_times()[:2])
+            time.sleep(0.1)
+        client.send_signal(signal.SIGINT)
+        client.wait()
+    print("\n| 1,000,000 x 1,000,000 pixels | |\n| --- | --- |")
+    print(f"| first chunk stored after | {first:.1f} s (the client's CPU time: {cpu:.1f} s) |")
+    for name, peak in zip(("client", "scheduler", "a worker"), peaks, strict=True):
+        print(f"| peak memory of {name} | {peak / 1e9:.2f} GB |")
+    print(f"| {options.watch:g} s later | {store.status(out)} |")
+
+
+def costs(folder, options):
+    """CPU time of a chunk in a worker, and of a task in scheduler and client."""
+    from distributed import Client
+
+    from localcov.run.cluster import WORKER_ENVIRONMENT
+
+    def seconds(processes):
+        return np.array([sum(psutil.Process(pid).cpu_times()[:2]) for pid in processes])
+
+    side, chunks = 4 * PERIOD, 16
+    print("\n| CPU time of | ms |\n| --- | --- |")
+    with Processes(folder) as processes:
+        scheduler = processes.scheduler()
+        pids = processes.worker(scheduler, **WORKER_ENVIRONMENT).pid, scheduler.pid, None
+        with Client(scheduler.address) as client:
+
+            def run(source, **more):
+                before = seconds(pids)
+                localcov.write(localcov.estimate(source, **more), folder / "o.zarr", overwrite=True)
+                return 1000 * (seconds(pids) - before)
+
+            land, ocean = (
+                localcov.open_raster(make_input(folder / name, side, options.input_chunk, empty))
+                for name, empty in (("land.zarr", False), ("ocean.zarr", True))
+            )
+            run(land[:64, :64])
+            print(f"| a chunk of 2048² pixels | {run(land)[0] / chunks:.0f} |")
+            print(f"| the same at stride 8 | {run(land, stride=8)[0] / chunks:.0f} |")
+            print(f"| an empty chunk | {run(ocean)[0] / chunks:.0f} |")
+
+            def tasks():
+                count = lambda dask_scheduler: dask_scheduler.n_tasks  # noqa: E731
+                return client.run_on_scheduler(count)
+
+            from localcov.run import regions
+
+            regions.REGION_SECONDS, before = (
+                0,
+                tasks(),
+            )  # One chunk to a task, so that there are many.
+            spent = run(ocean[:1024, :1024], chunk=64) / (tasks() - before)
+            print(f"| a task, in the scheduler | {spent[1]:.1f} |")
+            print(f"| a task, in the client | {spent[2]:.1f} |")
+
+
+def billions(folder, options):
+    side = options.largest
+    source = make_input(folder / "in.zarr", side, options.input_chunk)
+    header()
+    row("two workers, stride 4", side, estimate(source, "--stride=4"))
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:1])
+    parser.add_argument("--side", type=int, default=2048, help="of the smaller raster")
+    parser.add_argument("--times", type=float, default=10, help="as many pixels in the larger")
+    parser.add_argument("--largest", type=int, default=65536, help="side of the strided raster")
+    parser.add_argument("--input-chunk", type=int, default=1024, help="a divisor of 2048")
+    parser.add_argument("--watch", type=float, default=20, help="seconds of the lazy run")
+    parser.add_argument("--folder", help="where to write: --side 8192 needs 20 GB for a while")
+    options = parser.parse_args()
+    localcov.estimate(localcov.simulate.planted(64)).compute()  # Fills the cache of kernels.
+    for part in options.parts:
+        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+            globals()[part](Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()
