@@ -20,6 +20,10 @@ CHROMIUM = next(
 #: Seconds. A first fit compiles, perhaps on a busy machine.
 PATIENCE = 300
 
+_OFFLINE = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+]
 _MODEL = """
 (name) => window.Bokeh?.documents?.map(d => d.get_model_by_name(name)).findLast(m => m)
 """
@@ -28,8 +32,7 @@ _MODEL = """
 @contextmanager
 def chromium():
     with sync_playwright() as playwright:
-        quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=_OFFLINE)
         try:
             yield browser
         finally:
