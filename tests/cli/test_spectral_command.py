@@ -29,7 +29,7 @@ def test_a_geotiff_has_the_maps_in_place(cli, image, tmp_path):
     with rioxarray.open_rasterio(tmp_path / "out.tif") as maps:
         assert maps.rio.transform()[:6] == (160, 0, 5e5 + 80, 0, -160, 4e6 - 80)
         angle = maps[maps.long_name.index("anisotropy_angle")]
-        np.testing.assert_allclose(angle, 40, atol=6)
+        np.testing.assert_allclose(angle[:, ::2], 40, atol=6)  # The others straddle two fields.
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,132 @@
+"""Accuracy and speed of `localcov.spectral` on 32 x 32 windows, on one thread.
+
+    python -m tests.benchmarks.bench_spectral [accuracy] [gaps] [options] [speed]
+
+``speed`` needs the ``bench`` extra.
+"""
+
+import sys
+import warnings
+
+import dask
+import numpy as np
+
+import localcov
+from tests.benchmarks.timing import seconds, table
+from tests.rasters.matern_truth import draw, restricted_fit, side_by_side
+
+#: Smoothness, range, and nugget over variance.
+CASES = (0.5, 10, 0), (1, 10, 0), (1.5, 8, 0), (2.5, 8, 0), (1, 10, 0.05), (1.5, 8, 0.05)
+#: The exact likelihood takes a few tenths of a second a window.
+EXACT_WINDOWS = 40
+
+
+def fit(windows, **options):
+    size = windows.shape[1]
+    maps = localcov.spectral(side_by_side(windows), window=size, stride=size, **options)
+    return maps.compute().squeeze()
+
+
+def rmse(values, truth):
+    return f"{np.sqrt(np.mean((np.asarray(values) - truth) ** 2)):.3f}"
+
+
+def covered(maps, name, truth):
+    return f"{(abs(maps[name] - truth) <= 1.96 * maps[f'{name}_se']).mean():.1%}"
+
+
+def accuracy():
+    rows = []
+    for seed, case in enumerate(CASES):
+        nu, reach, nugget = case
+        windows = draw(2000, nu, reach, nugget=nugget, seed=seed)
+        maps = fit(windows)
+        exact = [restricted_fit(window, case)[0] for window in windows[:EXACT_WINDOWS]]
+        rows.append(
+            [
+                f"{nu}, {reach}, {nugget}",
+                f"{maps.nu.mean() - nu:+.3f}",
+                rmse(maps.nu, nu),
+                covered(maps, "nu", nu),
+                covered(maps, "microergodic", (4 * nu / reach**2) ** nu),
+                f"{rmse(maps.nu[:EXACT_WINDOWS], nu)} / {rmse(exact, nu)}",
+                rmse(fit(windows, nugget=0).nu, nu),
+                rmse(fit(windows[:500], method="classic").nu, nu),
+            ]
+        )
+    header = "ν, range, nugget", "bias", "RMSE", "ν covered", "microergodic covered"
+    table([*header, "RMSE, ours / exact REML", "RMSE, `nugget=0`", "RMSE, `classic`"], rows)
+
+
+def gaps():
+    rows = []
+    for seed, (nu, reach, nugget) in enumerate(CASES[1:]):
+        whole = fit(draw(300, nu, reach, nugget=nugget, seed=seed))
+        row = [f"{nu}, {reach}, {nugget}", f"{np.median(whole.nu):.2f}"]
+        for missing in 0.1, 0.5:
+            maps = fit(draw(300, nu, reach, nugget=nugget, missing=missing, seed=seed))
+            row += [f"{np.median(maps.nu):.2f}", f"{np.median(maps.nugget):.1g}"]
+            row += [covered(maps, "nu", nu)]
+        rows.append(row)
+    columns = [f"{share}: {c}" for share in ("10%", "50%") for c in ("ν", "nugget", "covered")]
+    table(["ν, range, nugget", "no gaps: ν", *columns], rows)
+
+
+def options():
+    def spread(values):
+        return f"{np.median(values):.2f} ± {np.std(values):.2f}"
+
+    rows = [
+        [f"window {n}", spread(fit(draw(500, 1, 10, size=n)).nu.dropna("x"))] for n in (16, 32, 64)
+    ]
+    means, ridges = draw(500, 1, 10, subpixels=16), draw(300, 1, 10, ratio=2, angle=30)
+    ellipse = fit(ridges, anisotropy=True)
+    rows += [
+        ["pixels are means, taken as points", spread(fit(means).nu)],
+        ['the same with `footprint="area"`', spread(fit(means, footprint="area").nu)],
+        ["ratio 2 at 30°, taken as isotropic", spread(fit(ridges).nu)],
+        ["the same with `anisotropy`", spread(ellipse.nu)],
+        ["its ratio", spread(ellipse.anisotropy_ratio)],
+        ["its angle", spread(ellipse.anisotropy_angle)],
+    ]
+    table(["ν = 1, range 10", "median ± sd"], rows)
+
+
+def by_gstools(window):
+    import gstools
+
+    rows, columns = np.nonzero(np.isfinite(window))
+    edges = np.linspace(0, len(window) / 2, 16)
+    centres, variogram = gstools.vario_estimate((rows, columns), window[rows, columns], edges)
+    model = gstools.Matern(dim=2)
+    try:
+        model.fit_variogram(centres, variogram, nugget=True)
+    except RuntimeError:  # Its search did not converge.
+        return np.nan
+    return model.nu
+
+
+def speed():
+    """The whole call is timed, with its graph and its maps."""
+    field = localcov.simulate.matern(2048, nu=1, range=10).values.astype("f4")
+    gappy = np.where(np.random.default_rng(0).random((512, 512)) < 0.1, np.nan, field[:512, :512])
+    rows = []
+    for name, values, given in (
+        ("complete", field, {}),
+        ("10% missing", gappy, {}),
+        ("`anisotropy`", field[:512, :512], {"anisotropy": True}),
+        ("both", gappy, {"anisotropy": True}),
+    ):
+        windows = [values[:32, left : left + 32].astype(float) for left in range(0, 512, 32)]
+        by_gstools(windows[0])
+        peer = len(windows) / seconds(lambda w=windows: list(map(by_gstools, w)), 2)
+        count = localcov.spectral(values, **given).compute().nu.size
+        ours = count / seconds(lambda v=values, g=given: localcov.spectral(v, **g).compute())
+        rows.append([name, f"{ours:,.0f}", f"{peer:.0f}", f"{ours / peer:,.0f}×"])
+    table(["windows a second", "localcov", "GSTools", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
+        for part in sys.argv[1:] or ["accuracy", "gaps", "options", "speed"]:
+            globals()[part]()
