@@ -52,7 +52,7 @@ class Basis:
         frequencies = np.arange(0, np.pi / detail * length + 0.5, 0.75) / length
         octaves = np.arange(max(np.log2(64 * length / shortest), 1))
         bells = length * 2.0 ** np.arange(-2, 7)
-        return cls(ndim, _DAMPING * length, frequencies, shortest * 2**octaves, bells)
+        return cls(ndim, _DAMPING * length, frequencies, shortest * np.exp2(octaves), bells)
 
     def __call__(self, distance: Floats) -> Floats:
         """One row for each distance, one column for each function."""

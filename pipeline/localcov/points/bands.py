@@ -144,9 +144,9 @@ def with_scatter(
         size -= (weights**2 @ basis**2).sum()
     size *= size > 0.2
     divisor = size or np.inf
-    band = weights @ scatter**2 / divisor, np.zeros(len(RATES)), 1, size, squares / divisor**2
+    band = [weights @ scatter**2 / divisor, np.zeros(len(RATES)), 1, size, squares / divisor**2]
     return Bands(
-        *(np.append(a, np.expand_dims(b, -1), -1) for a, b in zip(bands, band, strict=True))
+        *(np.append(a, np.asarray(b)[..., None], -1) for a, b in zip(bands, band, strict=True))
     )
 
 

@@ -49,14 +49,14 @@ class Job:
 
     def columns(self, window: Window) -> tuple[Floats, Floats]:
         """The values, and the covariates, of a window's points."""
-        table = self.survey.values[window.index]
+        table = self.survey.values[window.rows]
         values, covariates = np.hsplit(table - table[0], [table.shape[1] - self.covariates])
         return values, covariates
 
 
 def window_flags(window: Window) -> int:
     """Whether the window has too few points to speak for its place, or only distant ones."""
-    if len(window.index) < FEWEST_POINTS:
+    if len(window.rows) < FEWEST_POINTS:
         return TOO_FEW.mask
     nearest = np.linalg.norm(window.offsets, axis=1).min()
     if nearest > min(1, np.ptp(window.offsets, axis=0).max() / 2):
@@ -90,7 +90,7 @@ def _exact_bands(job: Job, window: Window) -> Bands:
     frequencies = Frequencies.lowest(int(min(count, 0.45 * points)), sides)
     weights = window.weights / window.weights.max()
     regressors = _regressors(offsets, covariates)
-    noise = job.survey.noise[window.index]
+    noise = job.survey.noise[window.rows]
     return banding.measure(offsets, weights, values, noise, regressors, frequencies)
 
 
@@ -106,7 +106,7 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
         window.offsets,
         window.weights,
         values,
-        job.survey.noise[window.index],
+        job.survey.noise[window.rows],
         regressors,
         frequencies,
     )
@@ -115,9 +115,9 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
 
 def _with_scatter(bands: Bands, job: Job, window: Window) -> Bands:
     survey = job.survey
-    point, row = survey.scatter_of[window.index].nonzero()
+    point, row = survey.scatter_of[window.rows].nonzero()
     values, covariates = np.hsplit(survey.scatter[row], [len(bands.power)])
-    weights, noise = window.weights / window.weights.max(), survey.noise[window.index]
+    weights, noise = window.weights / window.weights.max(), survey.noise[window.rows]
     regressors = _regressors(window.offsets[point], covariates)[:, 3:]
     return banding.with_scatter(bands, weights[point], values, noise[point], regressors)
 
@@ -142,7 +142,7 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
     }
     for place, centre in enumerate(xy):
         window = job.window(centre)
-        found["bandwidth"][place], found["points"][place] = window.bandwidth, len(window.index)
+        found["bandwidth"][place], found["points"][place] = window.bandwidth, len(window.rows)
         found["thinned"][place] = window.thinned and not job.classic
         flags = found["flags"][place]
         flags[:] = window_flags(window)
@@ -158,7 +158,7 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
         bands = _with_scatter(bands, job, window)
         for name, field in bands._asdict().items():
             found[name][place] = field
-        rounding = 1e-13 * np.abs(job.survey.values[window.index, :variables]).max(axis=0)
+        rounding = 1e-13 * np.abs(job.survey.values[window.rows, :variables]).max(axis=0)
         left = np.sqrt(np.average(bands.power, weights=bands.size, axis=1))
         flags[left <= rounding + 1e-9 * np.ptp(job.columns(window)[0], axis=0)] |= FLAT.mask
     return found

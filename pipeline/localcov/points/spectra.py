@@ -60,7 +60,7 @@ class Spectra:
     def window(self, centre: Floats, time: float) -> tuple[Indices, Floats, Floats]:
         """The rows that count, their offsets on the ground and in time, and their weights."""
         window = self.survey.within(centre, self.bandwidth, REACH)
-        site, rows = self.rows_of_site[window.index].nonzero()
+        site, rows = self.rows_of_site[window.rows].nonzero()
         offsets, weights = window.offsets[site] * self.bandwidth, window.weights[site]
         if self.clock is None:
             return rows, offsets, weights

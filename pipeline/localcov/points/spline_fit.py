@@ -58,9 +58,9 @@ class Mesh(NamedTuple):
     @classmethod
     def of(cls, job: Job, xy: Floats, surfaces: Surfaces) -> Mesh:
         windows = [job.window(centre) for centre in xy]
-        starts = np.cumsum([0, *(len(window.index) for window in windows)])
+        starts = np.cumsum([0, *(len(window.rows) for window in windows)])
         values = np.concatenate([window.weights for window in windows])
-        index = np.concatenate([window.index for window in windows])
+        index = np.concatenate([window.rows for window in windows])
         weights = sparse.csr_array((values, index, starts), (len(xy), len(job.survey.xy)))
         total = weights.sum(axis=1)
         shared = (weights @ weights.T).toarray()
@@ -161,7 +161,7 @@ def _start(
     logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
     logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
     normal = mesh.basis.T @ mesh.basis + surfaces.roughness
-    return np.linalg.solve(normal, mesh.basis.T @ logs).T.ravel()
+    return np.linalg.solve(normal, mesh.basis.T @ logs).T.ravel().astype(float)
 
 
 def _minimise(
@@ -170,7 +170,7 @@ def _minimise(
     """Damped Fisher scoring of the penalised likelihood, within bounds on the coefficients."""
 
     def penalised(point: Floats) -> float:
-        return likelihood.loss(point) + 0.5 * point @ penalty @ point
+        return likelihood.loss(point) + float(point @ penalty @ point) / 2
 
     best, value, damping = start, penalised(start), 1e-3
     for _ in range(100):

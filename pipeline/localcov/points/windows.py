@@ -25,7 +25,7 @@ class Window(NamedTuple):
     """The points around a place. ``offsets`` are east and north of it, in bandwidths."""
 
     bandwidth: float
-    index: Indices
+    rows: Indices
     offsets: Floats
     weights: Floats
     thinned: bool = False
