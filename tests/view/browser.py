@@ -1,5 +1,6 @@
 """Serve a dashboard by its command, and drive it in Chromium as a user would."""
 
+import os
 import re
 import shutil
 import signal
@@ -18,7 +19,7 @@ CHROMIUM = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
 )
 #: Seconds. A first fit compiles, perhaps on a busy machine.
-PATIENCE = 300
+PATIENCE = float(os.environ.get("LOCALCOV_PATIENCE", 300))
 
 _OFFLINE = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),

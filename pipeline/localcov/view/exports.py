@@ -81,7 +81,7 @@ def _factors(path: str) -> list[int]:
 
 
 def _stack(path: str, level: int | None) -> Any:
-    chosen = {} if level is None else {"overview_level": level}
+    chosen: dict[str, Any] = {} if level is None else {"overview_level": level}
     with warnings.catch_warnings(action="ignore"):
         return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, **chosen)
 
@@ -114,11 +114,11 @@ def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:
         if str(y).lower() in ("lat", "latitude"):
             found[y].attrs["units"] = "degrees_north"
         return found.set_coords([x, y]).assign_attrs(attrs)
-    along = frame.columns[0]
+    along: str | list[str] = frame.columns[0]
     if along in ("lag_x", "lag_y"):
         along = ["lag_y", "lag_x"]
-    elif frame[along].dtype.kind not in "iufM":
-        frame[along] = pd.to_datetime(frame[along], format="ISO8601", utc=True).dt.tz_localize(None)
+    elif (first := frame.iloc[:, 0]).dtype.kind not in "iufM":
+        frame[first.name] = pd.to_datetime(first, format="ISO8601", utc=True).dt.tz_localize(None)
     once = [name for name in frame if str(name).endswith(_SCALARS) and name != frame.columns[0]]
     rows = frame.drop(columns=once).drop_duplicates(along).set_index(along)
     found = xr.Dataset.from_dataframe(rows).assign(frame[once].iloc[0].to_dict())

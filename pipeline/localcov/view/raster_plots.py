@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -21,6 +21,7 @@ from localcov.view.scene import INPUT, Scene
 from localcov.view.style import (
     BLANK,
     FAINT,
+    GAP,
     INK,
     Style,
     input_style,
@@ -142,15 +143,7 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
     axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
     set_title(axes, "Hillshade")
     if filled:
-        axes.imshow(
-            np.where(np.isnan(relief), 1, np.nan),
-            extent=ground.box,
-            origin="lower",
-            cmap="autumn",
-            vmin=0.7,
-            vmax=1.7,
-            interpolation="nearest",
-        )
+        _image(axes, ground, np.where(np.isnan(relief), 1, np.nan), cmap=ListedColormap([GAP]))
         set_title(axes, "Hillshade, with gaps in orange")
         return None
     return relief

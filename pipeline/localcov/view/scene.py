@@ -62,6 +62,11 @@ class Scene:
         return self.inputs is not None or bool(self._input_factors)
 
     @property
+    def is_from_table(self) -> bool:
+        """Whether the input was scattered points, so that there is no raster to look for."""
+        return self.source is None and self.result is not None and "rows_used" in self.result.attrs
+
+    @property
     def has_ticks(self) -> bool:
         return {RATIO, ANGLE} <= set(self.names)
 

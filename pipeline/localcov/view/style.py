@@ -17,6 +17,8 @@ from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 
 ESTIMATOR = "localcov_estimator"
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
+#: The gaps in a hillshade, beside their fill.
+GAP = "#f28522"
 #: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 
@@ -87,11 +89,14 @@ def number(value: Any, digits: int = 4) -> str:
     """A value for people: a few digits, and no exponent for everyday sizes."""
     if isinstance(value, np.datetime64):
         return np.datetime_as_string(value, "auto")
-    if not isinstance(value, int | float | np.number) or isinstance(value, np.timedelta64):
+    if not isinstance(value, int | float | np.integer | np.floating) or isinstance(
+        value, np.timedelta64
+    ):
         return printable(value, 40)
-    if np.isnan(value):
+    real = float(value)
+    if np.isnan(real):
         return "–"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return f"{real:,.0f}" if 10 ** (digits - 1) <= abs(real) < 1e9 else f"{real:.{digits}g}"
 
 
 @dataclass(frozen=True)
@@ -141,12 +146,6 @@ def round_values(low: float, high: float, log: bool) -> list[float]:
 def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
     """Flags as integers, though a reader may have turned them into floats."""
     return np.nan_to_num(flags, nan=NO_DATA.mask).astype(np.int64)
-
-
-def doubtful(flags: NDArray[Any], attrs: Mapping[Any, Any]) -> NDArray[np.bool_]:
-    """Where a flag casts doubt on a value. That a pixel was filled does not."""
-    harmless = sum(flag.mask for flag in read_flags(attrs) if flag.meaning == "filled")
-    return as_bits(flags) & ~harmless != 0
 
 
 def style_of(name: Hashable, attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:

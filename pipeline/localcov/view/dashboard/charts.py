@@ -38,7 +38,8 @@ def variogram(found: xr.Dataset) -> Any:
             ]
             parts.append(beyond.opts(backend="bokeh", line_dash="dotted", line_width=1))
         x = label_of("distance", found["distance"].attrs)
-        return _render(overlay(parts, x, "mean squared increment", log=True, legend="top_left"))
+        y = label_of("mean squared increment", found["observed"].attrs)
+        return _render(overlay(parts, x, y, log=True, legend="top_left"))
 
 
 def spectrum(found: xr.Dataset) -> Any:
@@ -114,8 +115,8 @@ def finish(plot: Any, _: object) -> None:
         legend.update(label_text_font_size="11px", label_height=15, glyph_height=15, margin=4)
     for axis, span in ((figure.xaxis[0], figure.x_range), (figure.yaxis[0], figure.y_range)):
         if isinstance(axis, models.LogAxis) and 0 < span.start < span.end:
-            axis.ticker = marks = round_values(span.start, span.end, log=True)
-            axis.major_label_overrides = {mark: number(mark, 3) for mark in marks}
+            marks = round_values(span.start, span.end, log=True)
+            axis.update(ticker=marks, major_label_overrides={m: number(m, 3) for m in marks})
 
 
 def _render(chart: hv.Overlay) -> Any:

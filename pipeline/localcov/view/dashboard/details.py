@@ -21,13 +21,14 @@ _SHARE = {"flex": "1 1 290px", "min-width": "0"}
 
 
 class Details:
-    def __init__(self, page: Page) -> None:
+    def __init__(self, page: Page, *, charts: bool) -> None:
         self._page = page
-        hint = "for its values and errors, its variogram and its periodogram"
+        hint = "for its values and errors" + ", its variogram and its periodogram" * charts
         self.values = html.pane(html.caption("Click a place on a map", hint), margin=(8, 12))
-        self.charts = {name: _Chart(title) for name, title in _CHARTS.items()}
+        self.charts = {name: _Chart(title) for name, title in _CHARTS.items() if charts}
+        values = pn.Column(self.values, styles=_SHARE | {"max-width": "520px"})
         columns = (chart.view for chart in self.charts.values())
-        self.view = html.card(html.wrapping(pn.Column(self.values, styles=_SHARE), *columns))
+        self.view = html.card(html.wrapping(values, *columns))
 
     def show(self, spot: Spot) -> None:
         """Each part appears when it is ready."""

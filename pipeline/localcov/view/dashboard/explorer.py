@@ -27,7 +27,8 @@ class Explorer:
         self._place: tuple[float, float] | None = None
         self._switching = False
         self.maps = Maps(page, scene.frame, start or scene.frame.box, self.refresh, self.click)
-        self.details = Details(page)
+        self.maps.left.view.visible = not scene.is_from_table
+        self.details = Details(page, charts=not scene.is_from_table)
         self.variable = pn.widgets.Select(label="Variable", width=210)
         self.layers = widgets.Layers(scene.layers)
         self.hillshade = widgets.switch("Hillshade", scene.is_terrain, visible=scene.has_input)

@@ -33,6 +33,7 @@ progress {{ width: 220px; accent-color: {SERIES[0]}; }}
   border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
 td {{ padding: 4px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
+td:first-child {{ white-space: nowrap; }}
 td + td {{ text-align: right; padding-left: 12px; font-weight: 550; }}
 .ramp {{ height: 10px; border-radius: 2px; }}
 .marks {{ position: relative; height: 18px; font-size: 11px; color: {FAINT}; }}

@@ -8,11 +8,12 @@ import panel as pn
 
 from localcov.errors import LocalcovError
 from localcov.io.store import Status
+from localcov.run.executors import current_client
 from localcov.view.dashboard import html, widgets
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.runs import Order, Run, current_client
+from localcov.view.dashboard.runs import Order, Run
 from localcov.view.dashboard.watch import Watch, growing
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
@@ -89,7 +90,7 @@ class Launcher:
         for control in (self.out, self.overwrite):
             control.param.watch(lambda _: self._tell_command(), "value")
         self.submit.on_click(lambda _: self._submit())
-        self.cancel.on_click(lambda _: workshop.run and workshop.run.cancel())
+        self.cancel.on_click(lambda _: workshop.run.cancel() if workshop.run else None)
         if workshop.run is None:
             self._preview()
         else:
@@ -98,7 +99,7 @@ class Launcher:
 
     def order(self) -> Order:
         """What the controls ask for. An output that was begun is finished, unless overwritten."""
-        name, out = self.estimator.value, self.out.value.strip()
+        name, out = self.estimator.value, (self.out.value or "").strip()
         options = {option: self.options[option].value for option in _OFFERS[name].options}
         try:
             begun = bool(out and growing(out, self._workshop.storage_options))

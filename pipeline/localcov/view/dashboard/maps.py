@@ -17,7 +17,7 @@ from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.painter import Canvas, Image
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import Ticks
-from localcov.view.style import BLANK, FAINT, INK
+from localcov.view.style import BLANK, FAINT, GAP, INK
 
 HEIGHT = 470
 _CLEAR = "#00000000"
@@ -27,6 +27,7 @@ return isNaN(shown) ? "no value" : shown.toLocaleString("en-US", {maximumSignifi
 """
 # Brightness travels as a byte, with 0 for a gap.
 _GREYS = [_CLEAR, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
+_GREYS_AND_GAPS = [GAP, *_GREYS[1:]]
 _SHADOWS = [_CLEAR, *(f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256))]
 
 
@@ -50,13 +51,12 @@ class Maps:
         self.right = Side("result", self._plot("result map", clicked), _SHADOWS)
         self.activity = html.pane(height=3, margin=0)
         for colour, width, alpha in (("white", 3.4, 0.55), (INK, 1.5, 1)):
-            self.right.plot.segment(
-                *Ticks._fields, source=self._ticks, color=colour, width=width, alpha=alpha
-            )
+            tick = models.Segment(line_color=colour, line_width=width, line_alpha=alpha)
+            self.right.plot.add_glyph(self._ticks, tick)
         for side in (self.left, self.right):
             for colour, width in (("white", 5), ("#d7191c", 2)):
-                ring = {"size": 14, "fill_color": None, "line_color": colour, "line_width": width}
-                side.plot.scatter("x", "y", source=self._pin, **ring)
+                ring = models.Scatter(size=14, fill_color=None, line_color=colour, line_width=width)
+                side.plot.add_glyph(self._pin, ring)
             page.figures.append(side.pane)
         self.right.plot.on_change("inner_width", self._resized)
         self.look_at(start)
@@ -64,7 +64,8 @@ class Maps:
     @property
     def box(self) -> Box:
         """What is in view."""
-        return Box(self._x.start, self._x.end, self._y.start, self._y.end)
+        ends: Any = self._x.start, self._x.end, self._y.start, self._y.end
+        return Box(*ends)
 
     def look_at(self, box: Box) -> None:
         """Show at least ``box``, with a step on the ground equally long in every direction."""
@@ -74,6 +75,7 @@ class Maps:
 
     def show(self, canvas: Canvas) -> None:
         shaded = canvas.input is not None and canvas.input.style is None
+        self.left.shades.palette = _GREYS_AND_GAPS if canvas.marks_gaps else _GREYS
         self.left.show(canvas.input_caption, *((None, canvas.input) if shaded else (canvas.input,)))
         self.right.show(canvas.result_caption, canvas.result, canvas.drape)
         self._ticks.data = canvas.ticks._asdict() if canvas.ticks else _no_ticks()
@@ -100,7 +102,7 @@ class Maps:
         self.look_at(self._start if at_home else Box.around(*box.centre, 0, box.height))
         self._moved()
 
-    def _panned(self, event: RangesUpdate) -> None:
+    def _panned(self, event: Any) -> None:
         box = Box(event.x0, event.x1, event.y0, event.y1)
         level = self._fitted(Box.around(*box.centre, 0, box.height))
         # A degree of longitude shrinks as the view moves to a pole.
@@ -109,7 +111,7 @@ class Maps:
 
     def _plot(self, name: str, clicked: Callable[[float, float], None]) -> figure:
         zoom = models.WheelZoomTool(zoom_on_axis=False)
-        plot = figure(
+        plot = figure(  # type: ignore[call-arg]  # Bokeh's stubs lack the options for tools.
             name=name,
             x_range=self._x,
             y_range=self._y,
@@ -126,7 +128,7 @@ class Maps:
         plot.yaxis.major_label_orientation = "vertical"
         for axis, label in zip((plot.xaxis, plot.yaxis), self._frame.axis_names, strict=True):
             axis.axis_label = html.plain(label)
-            axis.ticker.desired_num_ticks = 4
+            axis.ticker = models.BasicTicker(desired_num_ticks=4)
             axis.formatter = plain_numbers(signed=self._frame.on_map)
         quieten(plot)
         plot.on_event(RangesUpdate, self._panned)
@@ -143,12 +145,11 @@ class Side:
             models.ColumnDataSource(_columns(None), name=own, syncable=False)
             for own in (name, f"{name} relief")
         )
-        fields = {field: field for field in _columns(None)}
         # The browser follows changes to a mapper, but not a change of mapper: so this one stays.
         self._colours = models.LinearColorMapper(palette=[_CLEAR], nan_color=_CLEAR)
-        image = plot.image(**fields, source=self.source, color_mapper=self._colours)
-        greys = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
-        plot.image(**fields, source=self.relief, color_mapper=greys)
+        image = plot.add_glyph(self.source, models.Image(color_mapper=self._colours))
+        self.shades = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
+        plot.add_glyph(self.relief, models.Image(color_mapper=self.shades))
         self._hover = models.HoverTool(renderers=[image], tooltips=None, visible=False)
         self._hover.formatters = {"@image": models.CustomJSHover(code=_HOVER)}
         plot.add_tools(self._hover)
@@ -183,7 +184,8 @@ def plain_numbers(signed: bool = True) -> models.TickFormatter:
 def quieten(plot: Any) -> None:
     """Let the axes of a Bokeh figure step back behind the data."""
     plot.toolbar.logo = None
-    plot.styles = {"--outline": "none"}
+    # Bokeh leaves stray pixels along a canvas's rim when it is resized, and a ring when clicked.
+    plot.styles = {"clip-path": "inset(1px)"}
     for axis in plot.axis:
         axis.update(
             axis_line_color="#c5ccd3",
@@ -197,7 +199,7 @@ def quieten(plot: Any) -> None:
         )
 
 
-def _columns(image: Image | None) -> dict[str, list[Any]]:
+def _columns(image: Image | None) -> dict[str, Any]:
     names = ("image", "x", "y", "dw", "dh")
     if image is None:
         return {name: [] for name in names}
@@ -210,5 +212,5 @@ def _columns(image: Image | None) -> dict[str, list[Any]]:
     return {name: [value] for name, value in zip(names, row, strict=True)}
 
 
-def _no_ticks() -> dict[str, list[Any]]:
+def _no_ticks() -> dict[str, Any]:
     return {name: [] for name in Ticks._fields}

@@ -88,9 +88,10 @@ class Page:
         if document := _served_document():
             return lambda change: document.add_next_tick_callback(partial(_serve, document, change))
         try:
-            return partial(asyncio.get_running_loop().call_soon_threadsafe, self._push)
+            loop = asyncio.get_running_loop()
         except RuntimeError:
             return None
+        return lambda change: loop.call_soon_threadsafe(self._push, change)
 
     def _push(self, change: Change) -> None:
         change()

@@ -9,7 +9,7 @@ from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.pyramid import Layer, Tile
 from localcov.view.scene import INPUT, Scene
-from localcov.view.style import Style, doubtful, input_style, label_of, style_of, title_of
+from localcov.view.style import Style, as_bits, input_style, label_of, style_of, title_of
 
 #: Screen pixels from one tick to the next.
 _TICK_SPACING = 22
@@ -48,6 +48,7 @@ class Canvas:
     #: The relief whose shadows are laid over the result.
     drape: Image | None = None
     ticks: marks.Ticks | None = None
+    marks_gaps: bool = False
     input_caption: tuple[str, str] = ("Input", "not found: give it as the source")
     result_caption: tuple[str, str] = ("", "")
 
@@ -71,6 +72,8 @@ class Painter:
 
     def _paint_input(self, canvas: Canvas, view: View) -> None:
         label = label_of("height" if view.hillshade else "value", self.scene.attrs(INPUT))
+        canvas.marks_gaps = view.hillshade and self.scene.estimator == "fill"
+        label += ", with gaps in orange" * canvas.marks_gaps
         canvas.input_caption = ("Hillshade" if view.hillshade else "Input", label)
         tile = self.scene.read_input(view.box, view.size, view.layer)
         if tile is None:
@@ -105,7 +108,7 @@ class Painter:
         tile = self.scene.maps.read([*names, "flags"], view.box, size, view.layer)
         if tile is None:
             return None
-        hidden = doubtful(tile.values["flags"], self.scene.attrs("flags"))
+        hidden = as_bits(tile.values["flags"]) != 0
         values = {name: np.where(hidden, np.nan, tile.values[name]) for name in names}
         return Tile(values, tile.box, tile.step)
 

@@ -16,7 +16,7 @@ from localcov.view.dashboard.maps import plain_numbers
 from localcov.view.dashboard.readout import rows_of
 from localcov.view.frame import Box
 from localcov.view.scene import ranked
-from localcov.view.style import BLANK, doubtful, label_of, number, style_of, title_of
+from localcov.view.style import BLANK, as_bits, label_of, number, style_of, title_of
 
 #: A browser pans this many dots with ease. More are binned to the screen's pixels.
 MOST_DOTS = 20_000
@@ -38,10 +38,12 @@ class Places:
 
         controls = (self.variable, *self.layers.selects, self.hide)
         chosen = streams.Counter()
+        self._choose()
         for control in controls:
+            control.param.watch(lambda _: self._choose(), "value")
             control.param.watch(lambda _: chosen.event(), "value")
         tap = streams.Tap(x=None, y=None)
-        drawn = self._rendered(hv.DynamicMap(lambda counter: self._points(), streams=[chosen]))
+        drawn = self._rendered(hv.DynamicMap(lambda counter: self.points, streams=[chosen]))
         plot = drawn * hv.DynamicMap(self.click, streams=[tap])
         self.plot = pn.pane.HoloViews(
             plot.opts(**self._frame()), backend="bokeh", linked_axes=False
@@ -59,8 +61,8 @@ class Places:
         """Tell of the nearest place, and return a ring round it."""
         ring = []
         if x is not None and y is not None:
-            away = np.hypot(self._x - x, (self._y - y) * point_plots.aspect_of(self._y))
-            nearest = int(np.nanargmin(away.values))
+            east, north = self._x.values - x, self._y.values - y
+            nearest = int(np.nanargmin(np.hypot(east, north * point_plots.aspect_of(self._y))))
             ring = [(self._x.values[nearest], self._y.values[nearest])]
             pairs = zip((self._x, self._y), ring[0], strict=True)
             where = "  ·  ".join(f"{axis.name} {number(value, 7)}" for axis, value in pairs)
@@ -69,19 +71,19 @@ class Places:
         look = {"size": 16, "fill_alpha": 0, "line_color": "#d7191c", "line_width": 2}
         return hv.Points(ring).opts(backend="bokeh", **look)
 
-    def _points(self) -> hv.Points:
-        """The places, each with its position from 0 to 1 on the colour scale."""
+    def _choose(self) -> None:
+        """Give each place its position from 0 to 1 on the colour scale."""
         name, layer = self.variable.value, self._result.isel(self.layers.value)
         values = layer[name].values
         self._style = style = style_of(name, layer[name].attrs, values)
         shade = style.share(style.shown(values))
         kept = np.isfinite(shade) & np.isfinite(self._x.values) & np.isfinite(self._y.values)
         if self.hide.value and name != "flags":
-            kept &= ~doubtful(layer["flags"].values, layer["flags"].attrs)
+            kept &= as_bits(layer["flags"].values) == 0
         self.caption.object = html.caption(title_of(name), label_of(name, layer[name].attrs))
         self.legend.object = html.legend(style)
         columns = self._x.values[kept], self._y.values[kept], np.clip(shade[kept], 0, 1)
-        return hv.Points(columns, vdims="shade")
+        self.points = hv.Points(columns, vdims="shade")
 
     def _rendered(self, points: hv.DynamicMap) -> hv.DynamicMap:
         look: dict[str, Any] = {"clim": (0, 1), "backend": "bokeh"}

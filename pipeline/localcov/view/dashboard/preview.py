@@ -56,7 +56,8 @@ class _OnDemand(Pyramid):
     def _fetch(self, level: xr.Dataset, names: Sequence[str], where: Selection) -> xr.Dataset:
         grid = self.frame.grid
         layer = {dim: index for dim, index in where.items() if isinstance(index, int)}
-        spans = [range(n)[where[dim]] for dim, n in zip(grid.dims, grid.shape, strict=True)]
+        window = {dim: index for dim, index in where.items() if isinstance(index, slice)}
+        spans = [range(n)[window[dim]] for dim, n in zip(grid.dims, grid.shape, strict=True)]
         with self._lock:
             if not self._holds(layer, spans):
                 self._compute(layer, spans)

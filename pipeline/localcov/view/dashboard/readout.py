@@ -23,7 +23,9 @@ def rows_of(cell: xr.Dataset) -> list[Row]:
         if name == "flags":
             rows.append(Row("Flags", _flags(variable), label_of(name, variable.attrs)))
         elif name not in errors:
-            unit = unit_of(variable.attrs) if variable.notnull() else ""
+            unit = unit_of(variable.attrs)
+            if variable.isnull() or "unit" in unit:  # As in "map unit", which only stands in.
+                unit = ""
             value = estimate_of(cell, str(name)) + (unit if unit == "°" else f" {unit}")
             rows.append(Row(title_of(name), value.strip(), label_of(name, variable.attrs)))
     return rows

@@ -1,7 +1,6 @@
 """A run that the dashboard asks for: its result, the equal command, and the work itself."""
 
 import shlex
-import sys
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from localcov.run.executors import current_client
 from localcov.run.progress import Progress, duration
 from localcov.run.write import write
 from localcov.view.dashboard.page import explain
@@ -57,14 +57,6 @@ def _keywords(options: Mapping[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in options.items() if value is not False]
 
 
-def current_client() -> Any:
-    """The dask client that `write` would use, or None."""
-    try:
-        return sys.modules["distributed"].Client.current()
-    except (KeyError, AttributeError, ValueError):
-        return None
-
-
 class _Cancelled(Exception):
     pass
 
@@ -100,8 +92,8 @@ class Run:
             return "Stopping."
         if not total:
             return "Starting."
-        rest = "finishing" if done == total else left and f"about {duration(left)} left"
-        return ", ".join(filter(None, [f"{done:,} of {total:,} chunks", rest]))
+        rest = ", finishing" if done == total else f", about {duration(left)} left" if left else ""
+        return f"{done:,} of {total:,} chunks{rest}"
 
     def _work(self, storage_options: Options) -> None:
         order = self.order

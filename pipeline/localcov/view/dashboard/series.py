@@ -38,7 +38,8 @@ class Series:
         self._choose()
         chosen = streams.Counter()
         for select in self.layers.selects:
-            select.param.watch(lambda _: (self._choose(), chosen.event()), "value")
+            select.param.watch(lambda _: self._choose(), "value")
+            select.param.watch(lambda _: chosen.event(), "value")
         plot = hv.DynamicMap(self.chart, streams=[chosen, streams.RangeX()])
         self.plot = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
         title = "Local standard deviation" if self._is_variance else "Autocovariance"
@@ -72,8 +73,10 @@ class Series:
                 parts.append(charts.line(x, column(name)[firsts], f"{name} fit", colour))
         names = (label_of(name, one[name].attrs) for name in (self._dim, self._name))
         chart = charts.overlay(parts, next(names), next(names), height=440)
+        chart = chart.opts(backend="bokeh", backend_opts={"plot.name": "series chart"})
         if self._is_variance and (top := float(one["sd"].max())) > 0:
-            chart = chart.opts(backend="bokeh", ylim=(0, 1.5 * top))  # A band flares at the ends.
+            widest = 1.05 * max(float(one["upper"].max()) ** 0.5, top)  # It flares at the ends.
+            chart = chart.opts(backend="bokeh", ylim=(0, min(2 * top, widest)))
         return chart
 
     def _choose(self) -> None:

@@ -61,9 +61,15 @@ class Spot:
         reach = 2 * options["bandwidth"] + 8 * options["order"] * options["lag"]
         patch = self._patch(reach, reach + 1)
         assert self._pixel is not None
-        centre = dict(zip(patch.dims, (min(index, reach) for index in self._pixel), strict=True))
-        fit = self._cell if own else computed(estimate(patch, log=self._log).isel(centre))
-        found = local_variogram(patch, _everywhere(fit, patch), *centre.values())
+        row, column = (min(index, reach) for index in self._pixel)
+        fit = self._cell
+        if not own:
+            row, column = _nearest_known(patch.values, row, column)  # A gap has no estimate.
+            fit = computed(estimate(patch, log=self._log))
+            fit = fit.isel(dict(zip(patch.dims, (row, column), strict=True)))
+        found = local_variogram(patch, _everywhere(fit, patch), row, column)
+        unit = "" if self._log else unit_of(patch.attrs)
+        found["observed"].attrs["units"] = unit and (f"{unit}²" if unit.isalpha() else f"({unit})²")
         return found, self._law(fit, "alpha", "alpha", own)
 
     def spectrum(self) -> tuple[xr.Dataset, str]:
@@ -72,7 +78,7 @@ class Spot:
         from localcov.rasters.window_spectrum import window_spectrum
 
         own = self.scene.estimator == "spectral"
-        size = self._options["window"] if own else _WINDOW
+        size = self._options.get("window", _WINDOW)
         patch = self._patch(size // 2, size - size // 2, whole=True)
         fit = self._cell
         if not own:
@@ -159,6 +165,14 @@ class Spot:
         if name not in fit or fit[name].isnull():
             return "nothing was fitted here"
         return f"{symbol} = {estimate_of(fit, name)}" + ("" if own else ", fitted just now")
+
+
+def _nearest_known(values: np.ndarray, row: int, column: int) -> tuple[int, int]:
+    rows, columns = np.nonzero(np.isfinite(values))
+    if not rows.size:
+        return row, column
+    nearest = np.argmin(np.hypot(rows - row, columns - column))
+    return int(rows[nearest]), int(columns[nearest])
 
 
 def _everywhere(fit: xr.Dataset, patch: xr.DataArray) -> xr.Dataset:
