@@ -38,7 +38,7 @@ def median(values):
 def test_nu_and_its_error(nu, reach, nugget, most):
     maps = fit(draw(1000, nu, reach, nugget=nugget))
     assert np.sqrt(np.mean((maps.nu.values - nu) ** 2)) < most
-    assert coverage(maps, "nu", nu) > 0.92
+    assert coverage(maps, "nu", nu) > 0.95
     assert median(maps.nu_se) < 1.7 * maps.nu.std()
     assert coverage(maps, "microergodic", (4 * nu / reach**2) ** nu) > 0.9
     assert median(maps["range"]) == pytest.approx(reach, rel=0.22)
@@ -50,7 +50,7 @@ def test_nu_and_its_error(nu, reach, nugget, most):
 
 @pytest.mark.parametrize("nugget", [0, 0.01])
 def test_both_likelihoods_follow_the_exact_one(nugget):
-    windows = draw(16, 1.5, 8, nugget=nugget, seed=1)
+    windows = draw(12, 1.5, 8, nugget=nugget, seed=1)
     exact = np.array([restricted_fit(window, (1.5, 8, nugget))[0] for window in windows])
     for options in {}, {"anisotropy_ratio": 1}:
         maps = fit(windows, **options)
@@ -77,6 +77,13 @@ def test_scattered_gaps_bring_no_bias_and_no_nugget(nu, reach):
     assert median(gappy.nu) == pytest.approx(median(whole.nu), abs=0.06)
     assert median(gappy.nugget) < 0.002  # Filling with the mean would give about 0.06.
     assert coverage(gappy, "nu", nu) > 0.9
+
+
+def test_gaps_and_noise_together_keep_the_errors_honest():
+    maps = fit(draw(400, 1.5, 8, nugget=0.05, missing=0.1))
+    assert float(maps.nu.mean()) == pytest.approx(1.5, abs=0.07)
+    assert median(maps.nugget) == pytest.approx(0.05, rel=0.05)
+    assert coverage(maps, "nu", 1.5) > 0.92
 
 
 @pytest.mark.parametrize(

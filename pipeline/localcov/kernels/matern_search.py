@@ -29,13 +29,12 @@ FIT = np.dtype(
             (name, *_MATRIX)
             for name in ("trial_information", "information", "curvature", "covariance")
         ),
-        *((name, np.float64) for name in ("loss", "damping", "deviance", "variance")),
+        *((name, np.float64) for name in ("loss", "damping", "penalty", "deviance", "variance")),
         ("evaluations", np.int64),
         ("size", np.uint8),  # The parameters from this one on play no part.
         *((name, np.uint8, SIZE) for name in ("free", "moving")),
         # ``rescale`` says that nothing fixed has the data's unit, so the scale can be profiled out.
-        *((name, np.bool_) for name in ("by_variance", "polar", "rescale")),
-        *((name, np.bool_) for name in ("penalised", "converged")),
+        *((name, np.bool_) for name in ("by_variance", "polar", "rescale", "converged")),
     ],
     align=True,
 )
@@ -109,13 +108,12 @@ def begin(fit: Any) -> None:
 def advance(fit: Any, loss: float, tolerance: float) -> bool:
     """Take in the trial's negative log likelihood, and say whether there is another to try.
 
-    The search ends with a step that promises to gain less than ``tolerance``. A ``penalised``
-    likelihood is divided by 1 + ν, which takes out most of the bias from its skew towards high ν.
+    The search ends with a step that promises to gain less than ``tolerance``. The likelihood
+    is divided by (1 + ν)^``penalty``, against the bias from its skew towards high ν.
     """
     fit.evaluations += 1
-    if fit.penalised:
-        loss += math.log(1 + fit.trial[NU])
-        fit.trial_score[NU] -= 1 / (1 + fit.trial[NU])
+    loss += fit.penalty * math.log(1 + fit.trial[NU])
+    fit.trial_score[NU] -= fit.penalty / (1 + fit.trial[NU])
     if loss < fit.loss:
         _accept(fit, loss)
     else:
@@ -192,7 +190,7 @@ def _propose(fit: Any) -> None:
             fit.trial_score[p] = fit.score[p]
             for q in range(fit.size):
                 fit.trial_score[p] -= fit.curvature[p, q] * fit.step[q]
-        first, share, stop = -1, 1.0, 0.0
+        first, share, stop = np.int64(-1), 1.0, 0.0
         for p in range(fit.size):
             if fit.moving[p]:
                 for q in range(fit.size):

@@ -62,7 +62,9 @@ def _shift(window: Array) -> float:
 
 
 @helper
-def _remove_plane(window: Array, down: Array, across: Array, valid: int, rounding: float) -> float:
+def _remove_plane(
+    window: Array, down: Array, across: Array, valid: np.int64, rounding: float
+) -> float:
     offset = _shift(window)
     z = zy = zx = zz = y = x = yy = xy = xx = 0.0
     for i in range(len(window)):

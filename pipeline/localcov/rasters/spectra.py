@@ -57,7 +57,7 @@ class Averager:
     def coords(self) -> dict[str, xr.Variable]:
         """The dimensions of one window's spectrum."""
 
-        def axis(name: str, values: Array, long_name: str) -> dict[str, xr.Variable]:
+        def axis(name: str, values: NDArray[Any], long_name: str) -> dict[str, xr.Variable]:
             units = "degree" if name == "direction" else f"rad/{self.unit}"
             return {name: xr.Variable((name,), values, {"long_name": long_name, "units": units})}
 

@@ -35,11 +35,16 @@ _START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
 _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
-# These factors bring the coverage of ν to about 95% in simulations of noisy fields.
+# These factors bring them to the spread that simulations of noisy fields show.
 _BINS_ERROR, _CONDITIONALS_ERROR = 1.07, 1.18
+# The power of 1 + ν that leaves the mean of ν unbiased in such fields.
+_PENALTY = 1.5
 
 Fits = NDArray[Any]
 Indices = NDArray[np.int64]
+#: Any fixed ν and range, and whether there may be a nugget.
+_Fixed = tuple[float | None, float | None, bool]
+_Tables = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class Model:
         ]
         fit["free"][0, STRETCH:] &= self.anisotropy
         fit["size"] = SIZE if self.anisotropy else STRETCH
-        fit["penalised"] = self.nu is None and self.method != "classic"
+        fit["penalty"] = _PENALTY if self.nu is None and self.method != "classic" else 0
         fit["by_variance"] = self.variance is not None
         fit["rescale"] = self.variance is None and not self.nugget
         reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
@@ -103,11 +108,11 @@ def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     fixed = model.nu, reach, model.nugget != 0
     if model.method == "classic":
         sums = whole_vectors(_waves(size).power(windows))
-        tables = _tables(*_waves(size).expected_power(axes), *fixed)
+        tables = _tables(*_waves(size).expected_power(axes), fixed)
     else:
         # To 0.05%, so that rounding in the coordinates leaves square pixels square.
         aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
-        tables = _binned(size, aspect, model.footprint, *fixed)
+        tables = _binned(size, aspect, model.footprint, fixed)
         sums = np.zeros((len(windows), len(tables[0])))
         binned_power(windows, *_folded_basis(size, aspect == 1), sums)
     fit_bins(sums, *tables, fits)
@@ -130,10 +135,9 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     fits["covariance"] *= _CONDITIONALS_ERROR**2
 
 
-def _tables(
-    table: Array, counts: Array, nu: float | None, reach: float | None, noisy: bool
-) -> tuple[Array, Array, Array, Array]:
+def _tables(table: Array, counts: Array, fixed: _Fixed) -> _Tables:
     """What `fit_bins` needs: counts, table, and a coarse grid of models to start from."""
+    nu, reach, noisy = fixed
     grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
     nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
     exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
@@ -150,15 +154,15 @@ def _tables(
 
 
 @lru_cache(maxsize=64)
-def _binned(size: int, aspect: float, footprint: str, *fixed: Any) -> tuple[Array, ...]:
-    return _tables(*mixture.expected_power(size, aspect, footprint), *fixed)
+def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> _Tables:
+    return _tables(*mixture.expected_power(size, aspect, footprint), fixed)
 
 
 @lru_cache
 def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
     """The basis and its bins, as `binned_power` takes them."""
-    waves = np.stack([np.arange(0, size, 2), np.arange(1, size + 1, 2)])
-    waves = whole_vectors(waves, size).ravel().astype(int)
+    by_parity = np.arange(size + size % 2, dtype=float).reshape(-1, 2).T
+    waves = whole_vectors(by_parity, size).ravel().astype(int)
     halves = np.pad(mixture.basis(size), ((0, 0), (0, 1)))[: (size + 1) // 2, waves]
     halves[size // 2 :] /= 2  # The middle pixel is its own mirror image.
     groups = np.append(mixture.pooling(size).argmax(axis=1), -1)[waves]

@@ -94,7 +94,7 @@ def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
         slopes[:, NU], slopes[:, LOG_RANGE] = log_rate + 1, -2 * nu
     found = {
         "nu": nu,
-        "nu_se": np.sqrt(fits["covariance"][:, NU, NU]),
+        "nu_se": _nu_error(fits),
         "variance": variance,
         "range": np.exp(log_range) * pixel,
         "nugget": theta[:, NOISE] * scale**2,
@@ -105,6 +105,18 @@ def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
         found |= _ellipse(fits)
     fixed = {name: value for name, value in vars(model).items() if value is not None}
     return {name: fixed.get(name, estimates) for name, estimates in found.items()}
+
+
+def _nu_error(fits: Fits) -> Array:
+    """The standard error, widened where there is noise.
+
+    Noise makes the error grow with ν, so an estimate that is too low also looks too sure. There
+    ν + 1.96 errors is made to reach about as far as an interval that is symmetric in log ν.
+    """
+    nu, nugget = fits["theta"][:, NU], fits["theta"][:, NOISE]
+    error = np.sqrt(fits["covariance"][:, NU, NU])
+    noisy = np.nan_to_num(nugget**2 / (nugget**2 + 4 * fits["covariance"][:, NOISE, NOISE]))
+    return error * (1 + noisy * np.minimum(error / nu, 1))
 
 
 def _error(slopes: Array, covariance: Array) -> Array:
