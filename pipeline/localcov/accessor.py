@@ -1,17 +1,20 @@
 """``dem.localcov.estimate()``: the raster functions as methods of xarray objects."""
 
 import sys
+from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-import localcov
-
 if TYPE_CHECKING:
     from importlib.machinery import ModuleSpec
 
     import xarray as xr
+
+
+def _function(name: str) -> Any:
+    return getattr(import_module("localcov"), name)
 
 
 class Accessor:
@@ -22,27 +25,27 @@ class Accessor:
 
     def estimate(self, **options: Any) -> "xr.Dataset":
         """Maps of smoothness, roughness and anisotropy. See `localcov.estimate`."""
-        return localcov.estimate(self._held, **options)
+        return _function("estimate")(self._held, **options)
 
     def spectral(self, **options: Any) -> "xr.Dataset":
         """Maps of Matérn parameters. See `localcov.spectral`."""
-        return localcov.spectral(self._held, **options)
+        return _function("spectral")(self._held, **options)
 
     def periodogram(self, **options: Any) -> "xr.Dataset":
         """Local periodograms. See `localcov.periodogram`."""
-        return localcov.periodogram(self._held, **options)
+        return _function("periodogram")(self._held, **options)
 
     def fill(self, **options: Any) -> "xr.Dataset":
         """The raster with its gaps filled by local kriging. See `localcov.fill`."""
-        return localcov.fill(self._held, **options)
+        return _function("fill")(self._held, **options)
 
     def write(self, out: Any, **options: Any) -> Any:
         """Compute and store this. See `localcov.write`."""
-        return localcov.write(self._held, out, **options)
+        return _function("write")(self._held, out, **options)
 
     def quicklook(self, path: Any = None, **options: Any) -> Any:
         """Draw this result. See `localcov.quicklook`."""
-        return localcov.quicklook(self._held, path, **options)
+        return _function("quicklook")(self._held, path, **options)
 
 
 def register() -> None:

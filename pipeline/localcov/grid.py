@@ -289,4 +289,4 @@ def _follow_slicing(grid: Grid, raster: xr.DataArray, mapping: Mapping[Any, Any]
         if not line[2]:
             raise LocalcovError(f"the {name}s of this grid are uneven: take a plain slice of it")
         moves.append(line[:2])
-    return replace(grid, index=(row, down, column, across)).moved(moves[0] + moves[1])
+    return replace(grid, index=(row, down, column, across)).moved((*moves[0], *moves[1]))

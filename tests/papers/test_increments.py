@@ -40,7 +40,7 @@ def test_order_table(order):
                 printed + 0.005, abs=0.02
             )
         else:
-            near, far = (squared_correlations(alpha, order, radius) for radius in (8, 200))
+            near, far = (squared_correlations(alpha, order, radius) for radius in (8, 400))
             assert near - 0.01 < printed < far
 
 

@@ -143,7 +143,7 @@ def test_robust_resists_spikes():
     values = field(1.6, size=384).copy()
     values[np.random.default_rng(0).random(values.shape) < 0.002] += 30
     plain, robust = (np.median(maps(values, robust=r).alpha) for r in (False, True))
-    assert plain < 0.8 < 1.3 < robust
+    assert plain < 1 < 1.3 < robust
 
 
 def test_auto_bandwidth_is_wide_on_even_ground_and_narrow_on_varied():

@@ -138,7 +138,7 @@ def test_tls(scene, processes, refused):
 
 @pytest.fixture
 def hosts():
-    """Three network namespaces on a bridge of their own, each as an address and a command prefix."""
+    """Three network namespaces on a bridge of their own: each an address and a command prefix."""
     names = [f"localcov-{uuid.uuid4().hex[:8]}" for _ in range(3)]
 
     def ip(text):

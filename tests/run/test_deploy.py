@@ -109,7 +109,9 @@ def test_slurm(scene, processes):
     tools, script, pid = (scene.folder / name for name in ("bin", "job.sh", "job.pid"))
     tools.mkdir()
     stand_ins = {
-        "sbatch": f'cp "$1" {script}\nsetsid bash {script} >{script}.log 2>&1 &\necho $! | tee {pid}',
+        "sbatch": (
+            f'cp "$1" {script}\nsetsid bash {script} >{script}.log 2>&1 &\necho $! | tee {pid}'
+        ),
         "scancel": 'kill -KILL -- "-$1" || true',
     }
     for name, body in stand_ins.items():

@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -50,8 +49,6 @@ def build() -> typer.Typer:
     app = typer.Typer(pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in COMMANDS:
-        if find_spec(f"localcov.cli.{name}") is None:
-            continue
         module = import_module(f"localcov.cli.{name}")
         example = "\n".join(f"  {line}" for line in module.EXAMPLE.splitlines())
         app.command(name, epilog=f"\b\nExample:\n{example}")(module.command)

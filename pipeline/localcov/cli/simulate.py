@@ -62,6 +62,6 @@ def command(
     if covariance is not None:
         options["covariance"] = localcov.covariance_function(covariance)
         kind = "from-covariance" if kind == "power-law" else kind
-    field = localcov.simulate(kind, **options)  # type: ignore[operator]
+    field = localcov.simulate(kind, **options)
     result = field.to_xarray().rename(index="point") if kind == "points" else field
     say(localcov.write(result, out, overwrite=overwrite, progress=not quiet), quiet)

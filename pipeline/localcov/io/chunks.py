@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from localcov.io.folder import Folder
 
+Index = Sequence[int] | NDArray[Any]
+
 #: Blosc's settings: docs/format.md has the measurements behind them.
 CODEC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
 _BLOSC = Blosc(CODEC["cname"], CODEC["clevel"], Blosc.BITSHUFFLE)
@@ -63,7 +65,7 @@ class Array:
         )
         return bool(same(first) and (constant or same(values).all()))
 
-    def encode(self, origin: Sequence[int], values: NDArray[Any]) -> dict[str, bytes]:
+    def encode(self, origin: Index, values: NDArray[Any]) -> dict[str, bytes]:
         """The files for a box that begins at a chunk's corner and ends at one or at the edge."""
         for start, length, chunk, size in zip(
             origin, values.shape, self.chunks, self.shape, strict=True
@@ -82,7 +84,7 @@ class Array:
             files[key] = _BLOSC.encode(np.ascontiguousarray(piece, self.dtype))
         return files
 
-    def read(self, folder: Folder, origin: Sequence[int], shape: Sequence[int]) -> NDArray[Any]:
+    def read(self, folder: Folder, origin: Index, shape: Index) -> NDArray[Any]:
         """Any box of the array."""
         values = np.full(shape, self.fill or 0, self.dtype)
         pieces = list(self._pieces(origin, shape))
@@ -94,7 +96,7 @@ class Array:
         return values
 
     def _pieces(
-        self, origin: Sequence[int], shape: Sequence[int]
+        self, origin: Index, shape: Index
     ) -> Iterator[tuple[str, tuple[slice, ...], tuple[slice, ...]]]:
         """For each chunk that meets a box: its key, and their overlap in the box and the chunk."""
         axes = []

@@ -59,7 +59,7 @@ def export(
         if name.endswith(_NETCDF):
             from localcov.io.export_netcdf import write_netcdf as writer
         else:
-            from localcov.io.export_geotiff import write_geotiff as writer  # type: ignore[assignment]
+            from localcov.io.export_geotiff import write_geotiff as writer
         with _draft(target, result.nbytes) as draft:
             writer(result, draft, progress)
             _check_target(target, overwrite)

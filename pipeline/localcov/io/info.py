@@ -74,7 +74,9 @@ def _several(location: Location) -> xr.Dataset | None:
         if location.name.lower().endswith((".tif", ".tiff")):
             return _exported(location)
         if netcdf or location.is_zarr:
-            more = {} if netcdf else {"storage_options": dict(location.options) or None}
+            more: dict[str, Any] = (
+                {} if netcdf else {"storage_options": dict(location.options) or None}
+            )
             engine = "netcdf4" if netcdf else "zarr"
             found = xr.open_dataset(
                 location.url, engine=engine, decode_coords="all", decode_times=False, **more

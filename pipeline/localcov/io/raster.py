@@ -84,7 +84,7 @@ def open_raster(
     fingerprint = hashlib.sha256(repr((opened.stamp, opened.shape)).encode())
     if not location.local or location.gdal_only:  # Not every server says when a file changed.
         for piece in pieces:
-            fingerprint.update(np.ascontiguousarray(piece.values))
+            fingerprint.update(piece.values.tobytes())
     chosen = vars(request) | {"bounds": box and list(box)}
     token = da.core.tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
     watched = replace(pixels, lookout=lookout)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
@@ -19,6 +20,11 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
+
+#: Casts for use in kernels. An unsigned index spares the check for wrapping round, and a cast
+#: constant spares one compilation for each value.
+uint64 = cast(Callable[[Any], int], numba.uint64)
+int64 = cast(Callable[[Any], int], numba.int64)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
@@ -47,3 +53,8 @@ def helper(function: _Function) -> _Function:
     """A function that only kernels may call. Without a way in from Python it compiles sooner."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
     return cast(_Function, numba.njit(**options)(function))
+
+
+def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's ``intrinsic``, typed as kernels call it: without the typing context."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(function))

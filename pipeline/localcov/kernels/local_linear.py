@@ -8,7 +8,7 @@ minimum is its level at the centroid. The level is then carried along the slopes
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import inline, kernel
+from localcov.kernels.jit import inline, int64, kernel
 from localcov.kernels.simd import (
     Lanes,
     any_positive,
@@ -119,7 +119,7 @@ def fit_window(
     """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
     per_block = (2 * bandwidth / TAPS) ** 2
     terms, pairs = _census(ring, lag, node)
-    counts, values = np.int64(1), np.int64(0)
+    counts, values = int64(1), int64(0)
     if 2 * bandwidth % TAPS or any_positive(TAPS * TAPS * per_block - terms):
         count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
         squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])

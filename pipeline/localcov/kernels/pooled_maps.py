@@ -8,11 +8,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA
-from localcov.kernels.jit import inline, kernel
+from localcov.kernels.jit import inline, kernel, uint64
 from localcov.kernels.pooled_nodes import (
     ALPHA,
     ERROR,
@@ -122,7 +121,7 @@ def draw_maps(
             if node != held + 1:
                 _stretch(nodes[node], columns, above)
             _stretch(nodes[node + 1], columns, below)
-            held = node
+            held = int(node)
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
         pixels = values[rows.first + y * rows.stride]
         first, stride = uint64(columns.first), uint64(columns.stride)

@@ -1,6 +1,7 @@
 """Increments: the differences of a given order along a lag."""
 
 from math import comb
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,8 +36,8 @@ def centred_starts(order: int, step: ArrayLike) -> list[NDArray[np.int64]]:
 def increments(values: NDArray[np.floating], order: int, step: ArrayLike) -> NDArray[np.floating]:
     """Every increment that fits inside ``values``, along its last ``len(step)`` axes."""
     shifts = np.asarray(step).tolist()
-    head = (..., *(slice(s, None) if s >= 0 else slice(s) for s in shifts))
-    tail = (..., *(slice(-s) if s > 0 else slice(-s, None) for s in shifts))
+    head: Any = (..., *(slice(s, None) if s >= 0 else slice(s) for s in shifts))
+    tail: Any = (..., *(slice(-s) if s > 0 else slice(-s, None) for s in shifts))
     for _ in range(order):
         values = values[tail] - values[head]
     return values

@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovWarning
 
 #: Values that products use for gaps. The ends of float32 and the like are found by their size.
-SENTINELS = (-9999, -32768, -32767, -99999, -999, -999.9, -9999.9, -999999, -8888, -(2**31))
-SENTINELS += (1 - 2**31, 9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1)
+SENTINELS = (
+    *(-9999, -32768, -32767, -99999, -999, -999.9, -9999.9, -999999, -8888, -(2**31)),
+    *(1 - 2**31, 9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1),
+)
 _HUGE = 1e19
 
 

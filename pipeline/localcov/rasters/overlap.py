@@ -226,7 +226,8 @@ class Job:
             coords.update(output.extra_dims.items())
             self.issued[output.name] = arrays[output.name].name
             if arrays[output.name].npartitions == 1:
-                arrays[output.name].__dask_postcompute__ = lambda: (_hand_over, ())
+                single: Any = arrays[output.name]
+                single.__dask_postcompute__ = lambda: (_hand_over, ())
         coords = {name: value for name, value in coords.items() if name not in variables}
         result = xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
         result.encoding["localcov_job"] = self

@@ -28,7 +28,7 @@ def _paths(variable: xr.Variable) -> Iterator[object]:
     # Dask keeps what it was given to slice in a layer of its own.
     for source in (layer.get(key) for key, layer in layers.items() if "original-" in str(key)):
         while hasattr(source, "array"):
-            source = source.array  # type: ignore[union-attr]
+            source = source.array
         for path_of in _PATHS:
             with suppress(AttributeError):
                 found = path_of(source)

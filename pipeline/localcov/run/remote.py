@@ -5,6 +5,7 @@ gets it builds the region's overlap graph and runs it on that one thread.
 """
 
 import hashlib
+import importlib
 import io
 import os
 import platform
@@ -76,7 +77,7 @@ class Cluster:
     def _check_versions(self) -> None:
         def installed() -> str | None:  # Nested, so that it travels as code.
             try:
-                import localcov
+                localcov = importlib.import_module("localcov")
             except ImportError:
                 return None
             return getattr(localcov, "__version__", None)
@@ -223,7 +224,7 @@ def _holder(payload: bytes, run: str) -> WorkerPlugin:
             import pickle
 
             try:
-                import localcov
+                localcov = importlib.import_module("localcov")
             except ImportError:
                 return ""
             if localcov.__version__ != version:

@@ -117,7 +117,9 @@ class Tasks:
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
         whole = HighLevelGraph.merge(*(arrays[name].dask for name in layout.needed))
         graph = dict(da.optimize(whole, blocks))
-        return graph | stores | {last: Task(last, _together, *map(TaskRef, stores))}, last
+        return graph | stores | {
+            last: Task(last, _together, *(TaskRef(key) for key in stores))
+        }, last
 
     def region(self, indices: Sequence[Index], store: bool = True) -> Done:
         """Compute and store these tiles, on this thread alone."""

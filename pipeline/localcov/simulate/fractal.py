@@ -93,7 +93,8 @@ def _longest_waves(
     terms = _exponents(degree, ndim)
     covariance = np.array([[moments[tuple(a + b)] for b in terms] for a in terms])
     places = np.ix_(*(np.arange(size) - size / 2 for size in sizes))
-    return sum(
+    polynomial = sum(
         derivative * math.prod(x**p / math.factorial(p) for x, p in zip(places, term, strict=True))
         for derivative, term in zip(common.correlated_noise(covariance, rng), terms, strict=True)
     )
+    return np.asarray(polynomial)

@@ -19,6 +19,7 @@ from scipy import fft
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.models import stencils
 from localcov.simulate import common, spectrum
 from localcov.simulate.common import Array, Shape
 
@@ -132,15 +133,24 @@ class _Field:
 
 @lru_cache(maxsize=32)
 def _filter(rung: int) -> Floats:
-    side = 512
-    axes = spectrum.frequencies((side, side))
-    density = spectrum.sampled_spectrum(axes, rung * _RUNG, 2, np.eye(2), damping=1 / _RANGE)
+    """A short filter lacks long waves, and so comes out too rough: aim higher until it is right."""
+    aim = rung * _RUNG
+    for _ in range(3):
+        taps = _taps(aim)
+        near, far = (np.sum(stencils.increments(taps, 2, (0, lag)) ** 2) for lag in (1, 2))
+        aim += rung * _RUNG - math.log2(far / near)
+    return (taps / math.sqrt(near)).astype(np.float32)
+
+
+def _taps(alpha: float) -> Array:
+    axes = spectrum.frequencies((256, 256))
+    density = spectrum.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
     offsets = np.arange(-_REACH, _REACH + 1)
     taper = (
         np.cos(np.pi / 2 * np.clip(np.hypot(offsets[:, None], offsets) / _REACH * 1.5 - 0.5, 0, 1))
         ** 2
     )
-    return (fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper).astype(np.float32)
+    return fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper
 
 
 @lru_cache(maxsize=16)

@@ -14,7 +14,7 @@ from localcov.simulate.common import Array, mapped_length
 def frequencies(shape: tuple[int, ...]) -> list[Array]:
     """The angular frequencies along each axis of a real FFT."""
     axes = [np.fft.fftfreq(size) for size in shape[:-1]] + [np.fft.rfftfreq(shape[-1])]
-    return [2 * np.pi * axis for axis in axes]
+    return [2 * np.pi * axis.astype(np.float64) for axis in axes]
 
 
 def off_even(alpha: float) -> float:
@@ -30,14 +30,14 @@ def sampled_spectrum(
     Sampling folds all higher frequencies in. Without them alpha would measure far too high.
     ``damping`` is the frequency under which the spectrum levels off; without it the mean is 0.
     """
-    ndim, dual = len(axes), np.linalg.inv(matrix).T
+    ndim, dual = len(axes), np.linalg.inv(matrix).T.astype(np.float64)
     alpha = off_even(alpha)
     constant = 2**alpha * (4 * math.pi) ** (ndim / 2) * gamma((alpha + ndim) / 2)
     constant /= abs(gamma(-alpha / 2) * powerlaw.increment_factor(alpha, order))
     squares = mapped_length(dual, axes) ** 2 + damping**2
     squares[squares == 0] = np.inf
     # The folded part is smooth, so it is summed on a coarse grid and interpolated.
-    knots = np.linspace(-np.pi, np.pi, (129, 65, 13)[ndim - 1])
+    knots: Array = np.linspace(-np.pi, np.pi, (129, 65, 13)[ndim - 1])
     folded = _folded([knots] * ndim, alpha, dual)
     for axis, wanted in enumerate(axes):
         folded = CubicSpline(knots, folded, axis=axis)(wanted)

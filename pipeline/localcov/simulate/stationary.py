@@ -133,6 +133,6 @@ def _draw(
             f"use a shorter range, or at most {common.MOST_DENSE:,} pixels"
         )
     table = covariance([np.arange(1.0 - size, size) for size in sizes])
-    places = np.ravel_multi_index(tuple(np.indices(sizes).reshape(len(sizes), -1)), table.shape)
+    places = np.arange(table.size).reshape(table.shape)[tuple(map(slice, sizes))].ravel()
     matrix = table.ravel()[places[:, None] - places + table.size // 2]
     return common.correlated_noise(matrix, rng).reshape(sizes)

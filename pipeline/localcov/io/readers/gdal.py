@@ -98,7 +98,8 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
     )
     dtype = np.result_type(*(decoding.dtype for decoding in decodings))
-    coords, layers = grid.coords(), ()
+    coords = grid.coords()
+    layers: tuple[int, ...] = ()
     attrs = (
         {"units": dataset.units[first]} if len({dataset.units[b - 1] for b in bands}) == 1 else {}
     )

@@ -119,7 +119,8 @@ class _Reader:
             top, left, bottom, right = self.boxes[index].tolist()
             tile = slice(top, bottom), slice(left, right)
             part = overlap(area, tile)
-            target = values[(..., *within(part, area))]
+            down, across = within(part, area)
+            target = values[..., down, across]
             found = self.tiles[index][layers + within(part, tile)]
             np.copyto(target, found, where=np.isnan(target))
         return values
