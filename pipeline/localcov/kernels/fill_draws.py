@@ -101,7 +101,6 @@ def add_errors(
     keys: NDArray[np.uint64],
     origin: tuple[int, int],
     sums: Floats,
-    T: Floats,
 ) -> None:
     """Add the patches' weighted errors to ``sums``, whose first axis is that of the draws.
 
@@ -115,7 +114,7 @@ def add_errors(
     errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MOST))
     tuned, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
-        count = gather(known, patches.boxes[patch], patches.neighbours, found, T)
+        count = gather(known, patches.boxes[patch], patches.neighbours, found)
         if count < FEWEST or not math.isnan(fill_krige.lake_level(known.values, found, count)):
             continue
         size, corner = count - 1, patches.corners[patch]
@@ -127,17 +126,10 @@ def add_errors(
         for index in range(ELLIPSES):
             model[index] /= unit
         a = fill_krige.factorise(model, points, size, size, store, own)
-        scale = math.sqrt(
-            fill_krige.surprise(a, size, size, found[2], patches.trust[patch], unit, T)
-        )
+        scale = math.sqrt(fill_krige.surprise(a, size, size, found[2], patches.trust[patch], unit))
+        y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
         for draw in range(draws):
-            _tune(
-                model,
-                waves[draw],
-                float(corner[0] + origin[0]),
-                float(corner[1] + origin[1]),
-                tuned,
-            )
+            _tune(model, waves[draw], y, x, tuned)
             tilt, key = tilts[draw], keys[draw]
             _field(model, tuned, tilt, key, found, corner, origin, field[:count])
             _field(model, tuned, tilt, key, targets, corner, origin, errors[draw, :wanted])

@@ -135,16 +135,14 @@ def load_points(values: Floats, found: Floats, size: int, end: int, points: Floa
 
 
 @kernel
-def surprise(
-    a: Floats, size: int, end: int, far: Floats, trust: float, unit: float, T: Floats
-) -> float:
+def surprise(a: Floats, size: int, end: int, far: Floats, trust: float, unit: float) -> float:
     """What to multiply the model by, given how the nearer neighbours vary. ``unit`` is expected."""
     squares, mass = trust * unit, trust
     nearest = far[0]
     for i in range(size):
         nearest = min(nearest, far[i])
     for i in range(size):
-        weight = 1 / (1 + (far[i] / (T[4] + T[5] * nearest)) ** 2) if a[i, i] > 0 else 0.0
+        weight = 1 / (1 + (far[i] / (4 + nearest / 2)) ** 2) if a[i, i] > 0 else 0.0
         squares += weight * a[i, end] ** 2
         mass += weight
     return squares / mass
@@ -174,24 +172,18 @@ def _between(variance: Floats, nodes: Integers, y: float, x: float) -> float:
 
 
 @kernel
-def krige(known: Known, patches: Patches, sums: Floats, T: Floats) -> None:
-    """Add the patches' weights, weighted predictions and weighted variances to ``sums``."""
+def krige(known: Known, patches: Patches, sums: Floats) -> None:
+    """Update ``sums``: total weight, weighted mean of predictions, weighted sum of variances."""
     side = len(patches.taper)
     stride = max(side // _NODES, 1)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
     points, work = np.zeros((3, WIDEST)), np.zeros((6, WIDEST))
-    own, mean, variance, dual, gamma, whitened = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    own, mean, variance = work[0], work[1], work[2]
+    dual, gamma, whitened = work[3], work[4], work[5]
     store, model = np.zeros((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
     nodes = np.zeros((_NODES + 1, _NODES + 1), np.int64)
     for patch in range(len(patches.corners)):
-        count = gather(known, patches.boxes[patch], patches.neighbours, found, T)
+        count = gather(known, patches.boxes[patch], patches.neighbours, found)
         if count < FEWEST:
             continue
         wanted = list_targets(patches, patch, targets)
@@ -204,10 +196,8 @@ def krige(known: Known, patches: Patches, sums: Floats, T: Floats) -> None:
         else:
             nodes.fill(-1)
             for t in range(wanted):
-                row, column = (
-                    (int(targets[0, t]) - top) // stride,
-                    (int(targets[1, t]) - left) // stride,
-                )
+                row = (int(targets[0, t]) - top) // stride
+                column = (int(targets[1, t]) - left) // stride
                 for corner in range(4):
                     i, j = row + (corner >> 1), column + (corner & 1)
                     if nodes[i, j] < 0:
@@ -218,7 +208,7 @@ def krige(known: Known, patches: Patches, sums: Floats, T: Floats) -> None:
         unpack(patches.parameters[patch], model)
         a = factorise(model, points, size, end, store, own)
         predict(a, own, size, end, mean, variance)
-        factor = surprise(a, size, end, found[2], patches.trust[patch], 1.0, T)
+        factor = surprise(a, size, end, found[2], patches.trust[patch], 1.0)
         lake, offset = lake_level(known.values, found, count), 0.0
         if stride > 1:
             for i in range(size):
@@ -235,6 +225,9 @@ def krige(known: Known, patches: Patches, sums: Floats, T: Floats) -> None:
                     change -= dual[i] * gamma[i]
                 spread = _between(variance, nodes, (y - top) / stride, (x - left) / stride)
             row, column = int(y) - patches.top, int(x) - patches.left
-            sums[0, row, column] += weight
-            sums[1, row, column] += weight * (lake if lake == lake else level + change)
+            # A running mean keeps the last digit where the patches agree, as over a lake.
+            before = sums[0, row, column]
+            step = (lake if lake == lake else level + change) - sums[1, row, column]
+            sums[0, row, column] = before + weight
+            sums[1, row, column] += step * weight / (before + weight) if before else step
             sums[2, row, column] += weight * factor * max(spread, 0.0)

@@ -22,6 +22,11 @@ INLAND = 12
 MOST = 512
 #: Room for the pixels from which they are picked.
 CANDIDATES = 1 << 15
+#: A pixel's score is its distance, plus the first for each pixel that it lies inland, over the
+#: second to the power of its rank. The lowest scores win.
+_INLAND_COST, _GAIN = 0.7, 1.5
+#: The score of an unranked pixel that touches the patch's gap is no more than this.
+_TOUCHING = 1.5
 
 
 class Known(NamedTuple):
@@ -71,7 +76,7 @@ def elect(
 ) -> tuple[NDArray[np.int8], NDArray[np.int16]]:
     """Each pixel's rank (-1 if unknown), and each cell's choice (-1 if none).
 
-    The choice of cell (row, column) of a level is at ``[rows - (2 * rows >> level) + row, column]``,
+    A level's choice for cell (row, column) is at ``[rows - (2 * rows >> level) + row, column]``,
     as 32 times the row within the cell plus the column within it.
     """
     rows, columns = known.shape
@@ -102,13 +107,7 @@ def elect(
 
 
 @kernel
-def gather(
-    known: Known,
-    box: NDArray[np.int64],
-    wanted: int,
-    found: Floats,
-    T: Floats,
-) -> int:
+def gather(known: Known, box: NDArray[np.int64], wanted: int, found: Floats) -> int:
     """Find about ``wanted`` neighbours for a box: top, bottom, left, right, and least depth.
 
     The rows of ``found`` receive their rows, columns, distances and scores, coarse to fine, and
@@ -117,11 +116,11 @@ def gather(
     ranks, choices, inland, reach = known.ranks, known.choices, known.inland, known.reach
     rows, columns = ranks.shape
     top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
-    sight = T[0] + depth / 8
+    sight = _TOUCHING + depth / 8
     while True:
         count = 0
         for level in range(TOP_RANK, -1, -1):
-            gain = T[1] ** level
+            gain = _GAIN**level
             span, first = int(min(sight * gain, reach)), rows - (2 * rows >> level)
             low, high = max(left - span, 0) >> level, min(right + span, columns - 1) >> level
             start, stop = max(top - span, 0) >> level, min(bottom + span, rows - 1) >> level
@@ -134,7 +133,7 @@ def gather(
                     dy, dx = max(top - y, y - bottom, 0), max(left - x, x - right, 0)
                     off_centre = abs(2 * y - top - bottom) + abs(2 * x - left - right)
                     far = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
-                    score = (far + (T[2] + T[3] * depth) * (inland[y, x] - 1)) / gain
+                    score = (far + _INLAND_COST * (inland[y, x] - 1)) / gain
                     if score <= sight and max(dy, dx) <= reach and count < found.shape[1]:
                         found[0, count], found[1, count] = y, x
                         found[2, count], found[3, count] = far, score
@@ -143,8 +142,8 @@ def gather(
             break
         sight *= min(max((wanted / (count + 1)) ** 0.7, 1.2), 1.6)
     # Where gaps are peppered about, every pixel that touches one is needed.
-    limit = max(_cutoff(found[3, :count], sight, wanted), T[0])
-    if limit == T[0]:
+    limit = max(_cutoff(found[3, :count], sight, wanted), _TOUCHING)
+    if limit == _TOUCHING:
         limit = min(limit, _cutoff(found[3, :count], sight, MOST))
     kept = 0
     for index in range(count):

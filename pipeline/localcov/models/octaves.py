@@ -65,7 +65,7 @@ class Spread(NamedTuple):
         The coefficients get their ``curves`` principal components.
         """
         octave = np.arange(ELLIPSES) - 3.0
-        apart = np.abs(octave[:, None] - octave) * LEN[0]
+        apart = np.abs(octave[:, None] - octave) * 0.7
         covariance = self.bend**2 * (1 + apart) * np.exp(-apart)
         covariance += self.tilt**2 * np.outer(octave, octave)
         covariance[NUGGET, NUGGET] += self.nugget**2
@@ -81,11 +81,8 @@ class Spread(NamedTuple):
         )
 
 
-LEN = [0.7]
-
-
 def waves(random: np.random.Generator, count: int = 768) -> NDArray[np.float64]:
-    """Rows of row frequency, column frequency, phase (all in turns) and area in the frequency plane.
+    """Rows of row and column frequency, phase (all in turns) and area in the frequency plane.
 
     The frequencies wind out along a spiral, evenly in their logarithm, over all the octaves.
     """

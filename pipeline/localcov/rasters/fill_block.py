@@ -51,12 +51,10 @@ class Filler:
         return (*outputs, replace(Output.flags(), attrs=attrs))
 
     def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
-        values, core = (
-            block.values,
-            tuple(
-                slice(cells.start - origin, cells.stop - origin)
-                for cells, origin in zip(block.cells, block.origin, strict=True)
-            ),
+        values = block.values
+        core = tuple(
+            slice(cells.start - origin, cells.stop - origin)
+            for cells, origin in zip(block.cells, block.origin, strict=True)
         )
         asked = np.ones(block.shape, bool)
         if len(block.inputs) > 1:

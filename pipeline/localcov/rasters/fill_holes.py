@@ -48,9 +48,9 @@ class _Runs(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    """A chunk's gaps, numbered from 1 to ``count``, on its four sides and on the lattice."""
+    """A chunk's gaps, numbered from 1 to ``last``, on its four sides and on the lattice."""
 
-    count: int
+    last: int
     #: Per axis: the first and the last line across it, and the lattice's lines across it.
     sides: tuple[tuple[_Runs, _Runs], ...]
     lattice: tuple[_Runs, ...]
@@ -123,7 +123,7 @@ def _survey(gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]
 
 def _join(chunks: list[_Chunk], cuts: list[list[int]], period: int | None) -> Outside:
     """Number all chunks' gaps in one series, in which 0 is what lies beyond the edge."""
-    offsets = np.cumsum([0, *(chunk.count for chunk in chunks)])
+    offsets = np.cumsum([0, *(chunk.last for chunk in chunks)])
     pairs = np.concatenate(list(_contacts(chunks, offsets, cuts, period)), axis=1)
     graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(offsets[-1] + 1,) * 2)
     _, group = sparse.csgraph.connected_components(graph, directed=False)

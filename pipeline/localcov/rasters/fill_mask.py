@@ -70,7 +70,7 @@ def _flips(own: Grid, grid: Grid) -> dict[Any, slice]:
                 f"the mask is in {ours.name} and the raster in {theirs.name}: {_REMEDY}"
             )
     rows, columns = grid.shape
-    to_raster = np.linalg.solve(*(np.reshape(g.transform, (3, 3)) for g in (grid, own)))
+    to_raster = np.linalg.solve(*np.reshape([grid.transform[:], own.transform[:]], (2, 3, 3)))
     corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
     flipped = np.diag(to_raster)[:2] < 0
     expected = np.where(flipped[:, None], [[columns], [rows]] - corners[:2], corners[:2])

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from localcov.kernels import fill_neighbours
 from localcov.kernels.fill_krige import Patches, gap_boxes, krige
 from localcov.models import octaves
-from localcov.rasters.fill_fit import REGION, P, Variograms
+from localcov.rasters.fill_fit import LEVELS, REGION, Variograms
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -24,10 +24,8 @@ MARGIN = 128
 _SEARCH, _POOL = 22, 56
 #: Draws are made in batches, to bound the memory.
 _BATCH = 16
-
-
-def TT():
-    return np.array([P[k] for k in ["sight", "gain", "inl", "inld", "near", "neard"]])
+#: The depth at which each size of patch begins to take over, and its number of neighbours.
+_STARTS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
 
 
 class Gaps:
@@ -65,11 +63,11 @@ class Gaps:
         known, levels = self._known(), list(self._patches(wanted))
         sums = np.zeros((3, *wanted.shape))
         for patches in levels:
-            krige(known, patches, sums, TT())
+            krige(known, patches, sums)
         weight, prediction, variance = sums[:, wanted]
-        weight[weight == 0] = np.nan
+        prediction[weight == 0] = weight[weight == 0] = np.nan
         errors = (error[wanted] / weight for error in self._errors(known, levels, seeds))
-        return prediction / weight, variance / weight, errors
+        return prediction, variance / weight, errors
 
     def _known(self) -> fill_neighbours.Known:
         inland = fill_neighbours.distance_to(self._missing, fill_neighbours.INLAND)
@@ -81,30 +79,26 @@ class Gaps:
         rows, columns = np.nonzero(wanted)
         top, left = self.core[0].start, self.core[1].start
         depth = self.depth[self.core][wanted].astype(float)
-        starts = (0, P["d0"], P["d1"], np.inf)
-        for level in range(3):
-            step, low, high = 8 << level, starts[level], P["dw"] * starts[level + 1]
-            shares = (_ramp(depth, low) if level else 1) - _ramp(depth, starts[level + 1])
+        for level in range(LEVELS):
+            step, low, high = 8 << level, _STARTS[level], 2 * _STARTS[level + 1]
+            shares = (_ramp(depth, low) if level else 1) - _ramp(depth, _STARTS[level + 1])
             mine = shares > 0
             if not mine.any():
                 continue
             share = np.zeros(wanted.shape)
             share[wanted] = shares
             touched = np.zeros([size // step + 1 for size in self.depth.shape], bool)
+            row, column = (rows[mine] + top) // step, (columns[mine] + left) // step
             for down, across in np.ndindex(2, 2):
-                touched[
-                    (rows[mine] + top) // step + down, (columns[mine] + left) // step + across
-                ] = True
+                touched[row + down, column + across] = True
             centres = np.ascontiguousarray(np.argwhere(touched)) * step
             corners = centres - step
-            boxes = gap_boxes(
-                self.depth, float(low), float(min(high, self.reach)), corners, 2 * step
-            )
+            boxes = gap_boxes(self.depth, low, float(min(high, self.reach)), corners, 2 * step)
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
             parameters, trust = variograms.at((centres + middles) / 2, level)
-            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** P["tp"]
+            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
             yield Patches(
-                corners, boxes, parameters, trust, taper, P["n%d" % level], share, top, left
+                corners, boxes, parameters, trust, taper, _NEIGHBOURS[level], share, top, left
             )
 
     def _errors(
@@ -119,11 +113,11 @@ class Gaps:
             keys = np.array([random.integers(1 << 63) for random in randoms], np.uint64)
             sums = np.zeros((len(randoms), *levels[0].share.shape))
             for patches in levels:
-                add_errors(known, patches, waves, tilts, keys, self.origin, sums, TT())
+                add_errors(known, patches, waves, tilts, keys, self.origin, sums)
             yield from sums
 
 
 def _ramp(depth: Floats, start: float) -> Floats:
     """A smooth rise from 0 at depth ``start`` to 1 at twice that."""
-    rise = np.clip((depth / start - 1) / (P["dw"] - 1), 0, 1)
+    rise = np.clip(depth / start - 1, 0, 1)
     return rise * rise * (3 - 2 * rise)

@@ -47,9 +47,8 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
     real, trials = np.zeros(len(_DEPTHS)), [np.empty((3, 0))]
     for values, gaps in shaped:
         own = np.bincount(_classes(gaps | np.isnan(values))[gaps], minlength=len(_DEPTHS))
-        found = _trials(filler, values, gaps, random)
         real += own
-        trials.append(found)
+        trials.append(_trials(filler, values, gaps, random))
     error, sd, classes = np.concatenate(trials, axis=1)
     classes = classes.astype(int)
     # Moved gaps merge with real ones and are cut by them, so the mix of depths is put right.
