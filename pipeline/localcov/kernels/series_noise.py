@@ -15,6 +15,8 @@ Floats = NDArray[np.float64]
 POSITION, GAP, VALUE, WEIGHT, RESIDUAL = range(5)
 _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
+# Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
+_PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -46,42 +48,70 @@ def mean_at(t: float, coefficients: Floats) -> float:
 
 
 @kernel
-def deviance(series: Floats, theta: float) -> float:
-    """Minus twice the log likelihood of the weighted residuals, with their scale set free."""
-    n = series.shape[1]
-    previous = series[RESIDUAL, 0] * series[WEIGHT, 0]
-    squares, logs, product = previous * previous, 0.0, 1.0
-    gap, rho, innovation = -1.0, 0.0, 1.0
-    for i in range(1, n):
-        if abs(series[GAP, i] - gap) > 1e-6 * gap:
-            gap = series[GAP, i]
-            lost = decay(gap, theta)
-            rho, innovation = 1 - lost, lost * (2 - lost)
-        current = series[RESIDUAL, i] * series[WEIGHT, i]
-        squares += (current - rho * previous) ** 2 / innovation
-        previous = current
-        product *= innovation
-        if product < 1e-200:
-            logs, product = logs + np.log(product), 1.0
-    return n * np.log(squares / n + 1e-24) + logs + np.log(product)
+def step_sums(series: Floats) -> Floats:
+    """All that the likelihood needs of the weighted residuals, in a row for each class of gap.
+
+    A row has the number of steps and their mean gap, and the sums of step², of step times the
+    value before it, and of that value squared; then the same for the weights, as a series.
+    """
+    table = np.zeros((_CLASSES, 8))
+    gap, row, value, weight = -1.0, 0, 0.0, 0.0
+    for i in range(series.shape[1]):
+        new = series[GAP, i] if i else _ENDLESS
+        if new != gap:
+            gap = new
+            row = min(int(_PER_OCTAVE * np.log2(_ENDLESS / min(gap, _ENDLESS))), _CLASSES - 1)
+        step, change = series[RESIDUAL, i] * series[WEIGHT, i] - value, series[WEIGHT, i] - weight
+        terms = (1.0, gap, step**2, step * value, value**2, change**2, change * weight, weight**2)
+        for k in range(8):
+            table[row, k] += terms[k]
+        value, weight = series[RESIDUAL, i] * series[WEIGHT, i], series[WEIGHT, i]
+    used = 0
+    for row in range(_CLASSES):
+        if table[row, 0]:
+            for k in range(8):
+                table[used, k] = table[row, k]
+            table[used, 1] /= table[used, 0]
+            used += 1
+    return table[:used]
 
 
 @kernel
-def fit_range(series: Floats, tolerance: float) -> float:
+def deviance(sums: Floats, theta: float) -> float:
+    """Minus twice the log likelihood of `step_sums`, with the scale set free.
+
+    It is the restricted likelihood: removing a mean makes the range look shorter than it is.
+    """
+    n = squares = logs = known = 0.0
+    for row in range(len(sums)):
+        count, gap = sums[row, 0], sums[row, 1]
+        lost = decay(gap, theta) if row else 1.0
+        innovation = lost * (2 - lost)
+        squares += (sums[row, 2] + lost * (2 * sums[row, 3] + lost * sums[row, 4])) / innovation
+        known += (sums[row, 5] + lost * (2 * sums[row, 6] + lost * sums[row, 7])) / innovation
+        n, logs = n + count, logs + count * np.log(innovation)
+    return (n - 1) * np.log(max(squares, 0.0) / n + 1e-24) + logs + np.log(known)
+
+
+@kernel
+def fit_range(sums: Floats) -> float:
     """The likeliest range, at most the series' length; 0 unless it beats 0 by Akaike's rule."""
-    low, high = np.log(0.01 / series.shape[1]), 0.0
+    n = 0.0
+    for row in range(len(sums)):
+        n += sums[row, 0]
+    low, high = np.log(0.01 / n), 0.0
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-    at_left, at_right = deviance(series, np.exp(left)), deviance(series, np.exp(right))
-    while high - low > tolerance:
-        if at_left < at_right - 1e-7:
+    at_left, at_right = deviance(sums, np.exp(left)), deviance(sums, np.exp(right))
+    while high - low > 0.002:
+        if at_left < at_right - 1e-7 - 1e-13 * n:
             high, right, at_right = right, left, at_left
             left = high - _GOLDEN * (high - low)
-            at_left = deviance(series, np.exp(left))
+            at_left = deviance(sums, np.exp(left))
         else:
             low, left, at_left = left, right, at_right
             right = low + _GOLDEN * (high - low)
-            at_right = deviance(series, np.exp(right))
-    return np.exp(left) if at_left < deviance(series, 0.0) - 2 else 0.0
+            at_right = deviance(sums, np.exp(right))
+    return np.exp(left) if at_left < deviance(sums, 0.0) - 2 else 0.0
 
 
 @kernel
@@ -110,7 +140,8 @@ def fit_offset(series: Floats, theta: float) -> None:
     for step in range(10):
         offset = spacing * 3.0 ** (step - 6) if step else 0.0
         _set_offset(part, offset)
-        score = deviance(part, fit_range(part, 0.1) if np.isnan(theta) else theta) + 4 * (step > 0)
+        sums = step_sums(part)
+        score = deviance(sums, fit_range(sums) if np.isnan(theta) else theta) + 4 * (step > 0)
         if score < lowest:
             best, lowest = offset, score
         elif score > lowest + 6:
@@ -193,10 +224,10 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
         fitted = theta
         if np.isnan(theta):
             fit_mean(thinned, size, 0.0)
-            fitted = fit_range(thinned, 0.2)
+            fitted = fit_range(step_sums(thinned))
         coefficients = fit_mean(thinned, size, fitted)
         terms = size + (fitted > 0)
-        score = deviance(thinned, fitted) + terms * np.log(n) * n / (n - terms - 1)
+        score = deviance(step_sums(thinned), fitted) + terms * np.log(n) * n / (n - terms - 1)
         if score < lowest:
             best, lowest = coefficients, score
     return best

@@ -4,6 +4,8 @@ The kernel is a polynomial, so a window needs only running sums of powers of pos
 taken about a nearby origin and started afresh every two bandwidths, which keeps them exact.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +13,7 @@ from localcov.kernels.jit import inline, kernel
 
 Floats = NDArray[np.float64]
 
+NONE_OUT: Any = np.int64(-1)  # For a literal, numba would compile `smooth` once more.
 _MOST_BLOCKS = 1 << 16  # Cross-validation of a longer series runs on block means.
 _LEAST_CELLS = 5  # In the shortest bandwidth that is tried.
 _RATIO = 1.15  # Between the bandwidths that are tried.

@@ -1,5 +1,7 @@
 """Kim and Zhu's variance function, for many series on the same positions."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,36 +18,46 @@ from localcov.kernels.series_noise import (
     fit_offset,
     fit_range,
     mean_at,
+    step_sums,
     subtract_mean,
 )
-from localcov.kernels.series_smooth import choose_bandwidth, smooth
+from localcov.kernels.series_smooth import NONE_OUT, choose_bandwidth, smooth
 
 Floats = NDArray[np.float64]
 
 LEAST_SAMPLES = 5
-# Further rows of a series: how many values share the position, and their variance.
+# Further rows of a series with ties: how many values share the position, and their variance.
 _COUNT, _SCATTER = 5, 6
 _MOST_SIGNS = 1 << 16
+_ONE: Any = np.int64(1)  # For a literal 1, numba would compile the callees once more.
 
 
 @inline
 def _merge_ties(positions: Floats, values: Floats) -> Floats:
     """The series of the positions that have a value."""
-    n, last = 0, np.nan
+    n, last, tied = 0, np.nan, False
     for i in range(len(values)):
-        if np.isfinite(values[i]) and positions[i] != last:
-            n, last = n + 1, positions[i]
-    series = np.zeros((7, n))
+        if np.isfinite(values[i]):
+            tied |= positions[i] == last
+            n, last = n + (positions[i] != last), positions[i]
+    series = np.zeros((7 if tied else 5, n))
     n, last = -1, np.nan
     for i in range(len(values)):
         if np.isfinite(values[i]):
             if positions[i] != last:
                 n, last = n + 1, positions[i]
-            count, change = series[_COUNT, n] + 1, values[i] - series[VALUE, n]
-            series[POSITION, n], series[_COUNT, n] = last, count
-            series[VALUE, n] += change / count
-            series[_SCATTER, n] = (series[_SCATTER, n] + change**2 / count) * (count - 1) / count
+                series[POSITION, n], series[VALUE, n] = last, values[i]
+            if tied:
+                count, change = series[_COUNT, n] + 1, values[i] - series[VALUE, n]
+                series[_COUNT, n] = count
+                series[VALUE, n] += change / count
+                series[_SCATTER, n] = (series[_SCATTER, n] + change**2 / count) * (1 - 1 / count)
     return series
+
+
+@inline
+def _scatter(series: Floats, i: int) -> float:
+    return series[_SCATTER, i] if len(series) > _SCATTER else 0.0
 
 
 @inline
@@ -56,13 +68,14 @@ def _standardise(series: Floats) -> tuple[float, float, bool]:
     low, high, scatter = np.inf, -np.inf, 0.0
     for i in range(n):
         low, high = min(low, series[VALUE, i]), max(high, series[VALUE, i])
-        scatter = max(scatter, series[_SCATTER, i])
+        scatter = max(scatter, _scatter(series, i))
     centre, unit = (low + high) / 2, max((high - low) / 2, np.sqrt(scatter), 1e-150)
     even = True
     for i in range(n):
         series[POSITION, i] = (series[POSITION, i] - start) / length
         series[RESIDUAL, i] = series[VALUE, i] = (series[VALUE, i] - centre) / unit
-        series[_SCATTER, i] /= unit * unit
+        if scatter:
+            series[_SCATTER, i] /= unit * unit
         if i:
             series[GAP, i] = max(series[POSITION, i] - series[POSITION, i - 1], 1e-17)
             even &= abs(series[GAP, i] * (n - 1) - 1) < 0.01
@@ -91,8 +104,8 @@ def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
         cells[1, i], cells[2, i] = 0.0, step * step / (2 * lost)
         for j in (i, i + 1):
             # Rows that only repeat each other count once.
-            cells[1, i] += (series[_COUNT, j] if series[_SCATTER, j] > 0 else 1.0) / 2
-            cells[2, i] += series[_SCATTER, j] / 2
+            cells[1, i] += (series[_COUNT, j] if _scatter(series, j) > 0 else 1.0) / 2
+            cells[2, i] += _scatter(series, j) / 2
         total += cells[2, i]
     return total / cells.shape[1] + 1e-30
 
@@ -100,7 +113,7 @@ def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
 @kernel
 def _weigh(series: Floats, cells: Floats, width: float, level: float, pilot: Floats) -> None:
     """Set the weights from the smoothed cells, whose mean is ``level``."""
-    smooth(cells, 0.0, series[POSITION], width, np.int64(-1), pilot)
+    smooth(cells, 0.0, series[POSITION], width, NONE_OUT, pilot)
     for i in range(series.shape[1]):
         ratio = 1.0 if np.isnan(pilot[0, i]) else max(pilot[0, i] / level, 1e-3)
         series[WEIGHT, i] = 1 / np.sqrt(ratio)
@@ -156,7 +169,7 @@ def _misfits(series: Floats, cells: Floats, theta: float) -> bool:
     total = squares = fitted = fourth = 0.0
     for i in range(n):
         total += series[RESIDUAL, i] / n
-        squares += (series[RESIDUAL, i] ** 2 + series[_SCATTER, i]) / n
+        squares += (series[RESIDUAL, i] ** 2 + _scatter(series, i)) / n
         fourth += series[WEIGHT, i] ** -4 / n
     for i in range(n - 1):
         fitted += cells[2, i] / (n - 1)
@@ -175,14 +188,14 @@ def variance_function(
 ) -> tuple[float, float, float, float]:
     """Fill ``out`` with the variance, its relative standard error and the mean, at ``positions``.
 
-    Positions ascend. A ``bandwidth`` or ``theta`` of NaN is estimated, and the mean has from
-    ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth, the range, the offset that stands
-    for a nugget, and the length with data.
+    ``out`` has three more rows, to work in. Positions ascend. A ``bandwidth`` or ``theta`` of NaN
+    is estimated, and the mean has from ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth,
+    the range, the offset that stands for a nugget, and the length with data.
     """
-    out[:] = np.nan
     series = _merge_ties(positions, values)
     n = series.shape[1]
     if n < LEAST_SAMPLES:
+        out[:] = np.nan
         return np.nan, np.nan, np.nan, np.nan
     start, end = series[POSITION, 0], series[POSITION, n - 1]
     length = end - start
@@ -190,8 +203,10 @@ def variance_function(
     known = not np.isnan(theta)
     width, fitted = min(bandwidth / length, 1e3), theta / length if known else 0.0
 
-    cells, pilot = np.empty((3, n - 1)), np.empty((2, n))
-    coefficients, memory, echo = np.zeros(4), np.int64(1), 0.0
+    # Fresh memory is what a long series pays most for, so the work is done in ``out``.
+    cells = out[3:].reshape(-1)[: 3 * (n - 1)].reshape(3, n - 1)
+    pilot, targets = out[:2], out[2]
+    coefficients, memory, echo = np.zeros(4), _ONE, 0.0
     for turn in range(3):
         level = _fill_cells(series, fitted, cells)
         if turn < 2:
@@ -207,7 +222,7 @@ def variance_function(
             coefficients = choose_mean(series, terms[0], terms[1], theta / length)
             subtract_mean(series, coefficients)
         if not known:
-            fitted = fit_range(series, 0.005)
+            fitted = fit_range(step_sums(series))
         if len(coefficients) == 4 and (even or fitted == 0):
             break  # Another turn would find the same cells, but for a common factor.
     _fill_cells(series, fitted, cells)
@@ -215,16 +230,15 @@ def variance_function(
         series[WEIGHT, :] = 1
         coefficients = choose_mean(series, terms[0], terms[1], np.nan)
         subtract_mean(series, coefficients)
-        fitted = fit_range(series, 0.005)
+        fitted = fit_range(step_sums(series))
         level = _fill_cells(series, fitted, cells)
         if np.isnan(bandwidth):  # The size of the steps now lasts as long as the level does.
             width = choose_bandwidth(cells, max(memory, int(n * min(fitted, 0.02))))
         _weigh(series, cells, width, level, pilot)
 
-    targets = np.empty(len(positions))
     for i in range(len(positions)):
         targets[i] = (positions[i] - start) / length
-    smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, np.int64(-1), out)
+    smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, NONE_OUT, out)
     lost = decay(1 / (n - 1) + series[GAP, 0], fitted)
     # At the best bandwidth, the squared bias is a quarter of the variance.
     dispersion = 1.25 * _dispersion(series, cells, 1 - lost, echo)
@@ -238,5 +252,5 @@ def variance_function(
             out[1, i] = np.sqrt(dispersion * max(out[1, i], 0.0) + of_level)
             out[2, i] = centre + unit * mean_at(targets[i], coefficients)
         else:
-            out[0, i] = out[1, i] = np.nan
+            out[0, i] = out[1, i] = out[2, i] = np.nan
     return width * length, fitted * length, series[GAP, 0] * length, length

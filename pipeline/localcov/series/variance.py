@@ -26,6 +26,7 @@ FLAGS = (NO_DATA, TOO_FEW, FLAT, LONG_RANGE)
 TRENDS = {"auto": (1, 1000), "constant": (1, 1), "linear": (2, 2)}
 PER_SAMPLE = ("variance", "sd", "lower", "upper", "local_variogram", "trend", "flags")
 PER_SERIES = ("bandwidth", "correlation_range")
+_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +45,24 @@ class VarianceFunction:
     def __call__(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
         ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
         order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
-        positions = np.array(self.positions[order], dtype=float)
+        positions = _for_kernel(self.positions[order])
         rows = values.reshape(-1, len(positions))
-        found, fits = np.empty((len(rows), 3, len(positions))), np.empty((len(rows), 4))
+        found, fits = np.empty((len(rows), 6, len(positions))), np.empty((len(rows), 4))
         given = [np.nan if v is None else v for v in (self.bandwidth, self.correlation_range)]
         for i, row in enumerate(rows):
-            row = np.array(row[order], dtype=float)
+            row = _for_kernel(row[order])
             fits[i] = variance_function(
                 positions, row, given[0], given[1], TRENDS[self.trend], found[i]
             )
         if not ascending:
-            found[..., order] = found.copy()
+            found[:, :3, order] = found[:, :3].copy()
 
-        variance, error, mean = found.transpose(1, 0, 2)
+        variance, error, mean, lower, upper, variogram = found.transpose(1, 0, 2)
         bandwidth, theta, offset, length = fits.T
-        lower, upper = (variance * np.interp(error, *table) for table in _band(self.level))
+        for start in range(0, len(positions), _AT_ONCE):
+            part = np.s_[:, start : start + _AT_ONCE]
+            for edge, table in zip((lower, upper), _band(self.level), strict=True):
+                edge[part] = variance[part] * np.interp(error[part], *table)
         with np.errstate(divide="ignore"):
             lost = -np.expm1(-(_spacing(positions) + offset) / theta)
         flags = np.zeros(variance.shape, np.uint8)
@@ -68,18 +72,27 @@ class VarianceFunction:
         missing = np.isnan(variance)
         flags[missing] = np.where(np.isfinite(rows[missing]), TOO_FEW.mask, NO_DATA.mask)
 
-        maps = variance, np.sqrt(variance), lower, upper, variance * lost[:, None], mean, flags
+        np.multiply(variance, lost[:, None], out=variogram)
+        maps = variance, np.sqrt(variance, out=error), lower, upper, variogram, mean, flags
         return (
             *(each.reshape(values.shape) for each in maps),
             *(each.reshape(values.shape[:-1]) for each in (bandwidth, theta)),
         )
 
 
+def _for_kernel(values: NDArray[Any]) -> Floats:
+    """Always read-only, so that the kernel is compiled once and nothing need be copied."""
+    values = np.ascontiguousarray(values, dtype=float).view()
+    values.flags.writeable = False
+    return values
+
+
 def _spacing(positions: Floats) -> float:
     """The median gap between distinct positions."""
-    gaps = np.diff(positions)
-    gaps = gaps[gaps > 0]
-    return float(np.median(gaps[:: 1 + len(gaps) // 100_000])) if len(gaps) else np.nan
+    parts = (positions[at : at + _AT_ONCE + 1] for at in range(0, len(positions), _AT_ONCE))
+    stride = 1 + len(positions) // _AT_ONCE
+    gaps = np.concatenate([each[each > 0][::stride].copy() for each in map(np.diff, parts)])
+    return float(np.median(gaps)) if len(gaps) else np.nan
 
 
 @cache
