@@ -1,8 +1,9 @@
 """Accuracy and speed of `localcov.spectral` on 32 x 32 windows, on one thread.
 
-    python -m tests.benchmarks.bench_spectral [accuracy] [gaps] [options] [speed]
+    python -m tests.benchmarks.bench_spectral [accuracy] [peers] [gaps] [options] [speed] [N]
 
-``speed`` needs the ``bench`` extra.
+``peers`` and ``speed`` need the ``bench`` extra. N is the number of windows for ``peers``, whose
+exact likelihood takes a few tenths of a second for each.
 """
 
 import sys
@@ -17,8 +18,6 @@ from tests.rasters.matern_truth import draw, restricted_fit, side_by_side
 
 #: Smoothness, range, and nugget over variance.
 CASES = (0.5, 10, 0), (1, 10, 0), (1.5, 8, 0), (2.5, 8, 0), (1, 10, 0.05), (1.5, 8, 0.05)
-#: The exact likelihood takes a few tenths of a second a window.
-EXACT_WINDOWS = 40
 
 
 def fit(windows, **options):
@@ -28,7 +27,7 @@ def fit(windows, **options):
 
 
 def rmse(values, truth):
-    return f"{np.sqrt(np.mean((np.asarray(values) - truth) ** 2)):.3f}"
+    return f"{np.sqrt(np.nanmean((np.asarray(values) - truth) ** 2)):.3f}"
 
 
 def covered(maps, name, truth):
@@ -37,11 +36,9 @@ def covered(maps, name, truth):
 
 def accuracy():
     rows = []
-    for seed, case in enumerate(CASES):
-        nu, reach, nugget = case
+    for seed, (nu, reach, nugget) in enumerate(CASES):
         windows = draw(2000, nu, reach, nugget=nugget, seed=seed)
         maps = fit(windows)
-        exact = [restricted_fit(window, case)[0] for window in windows[:EXACT_WINDOWS]]
         rows.append(
             [
                 f"{nu}, {reach}, {nugget}",
@@ -49,13 +46,25 @@ def accuracy():
                 rmse(maps.nu, nu),
                 covered(maps, "nu", nu),
                 covered(maps, "microergodic", (4 * nu / reach**2) ** nu),
-                f"{rmse(maps.nu[:EXACT_WINDOWS], nu)} / {rmse(exact, nu)}",
                 rmse(fit(windows, nugget=0).nu, nu),
                 rmse(fit(windows[:500], method="classic").nu, nu),
             ]
         )
     header = "ν, range, nugget", "bias", "RMSE", "ν covered", "microergodic covered"
-    table([*header, "RMSE, ours / exact REML", "RMSE, `nugget=0`", "RMSE, `classic`"], rows)
+    table([*header, "RMSE, `nugget=0`", "RMSE, `classic`"], rows)
+
+
+def peers():
+    """RMSE of ν on the same windows. The exact likelihood starts its search at the truth."""
+    count = next((int(word) for word in sys.argv if word.isdigit()), 25)
+    rows = []
+    for seed, case in enumerate(CASES):
+        nu, reach, nugget = case
+        windows = draw(count, nu, reach, nugget=nugget, seed=seed)
+        exact = [restricted_fit(window, case)[0] for window in windows]
+        found = fit(windows).nu, exact, [by_gstools(window) for window in windows]
+        rows.append([f"{nu}, {reach}, {nugget}", *(rmse(values, nu) for values in found)])
+    table(["ν, range, nugget", "localcov", "exact REML", "GSTools"], rows)
 
 
 def gaps():
@@ -128,5 +137,6 @@ def speed():
 
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
-        for part in sys.argv[1:] or ["accuracy", "gaps", "options", "speed"]:
+        parts = [word for word in sys.argv[1:] if not word.isdigit()]
+        for part in parts or ["accuracy", "peers", "gaps", "options", "speed"]:
             globals()[part]()

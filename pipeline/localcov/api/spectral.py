@@ -36,8 +36,8 @@ def spectral(
         A raster (a DataArray or a plain array), for which the result is lazy and has one cell per
         window; or a table of points (a frame, or the path of one).
     window
-        Side of the square window, from 16 to 128 pixels (default 32). Doubling it more than halves
-        the error of ``nu``. Choose it above the range if you need ``range`` and ``variance``.
+        Side of the square window, from 16 to 128 pixels (default 32). Doubling it halves the error
+        of ``nu``. For ``range`` and ``variance`` it should be four times the range or more.
     stride
         Pixels from one window to the next (default: half the window).
     method
@@ -50,8 +50,8 @@ def spectral(
         Also fit the ratio and direction of an ellipse. Without it, ridges raise ``nu``.
     nu, variance, range, nugget
         A number fixes that parameter. ``range`` is in map units: metres for longitude and
-        latitude, pixels where there are no coordinates. ``nugget=0`` makes ``nu`` three times as
-        precise if the data hold no noise, and far too low if they do.
+        latitude, pixels where there are no coordinates. ``nugget=0`` makes ``nu`` up to three
+        times as precise if the data hold no noise, and far too low if they do.
     anisotropy_ratio, anisotropy_angle
         A number fixes that parameter, and implies ``anisotropy``.
     log
