@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from localcov.kernels import fill_krige
 from localcov.kernels.fill_krige import FEWEST, WIDEST, Patches
-from localcov.kernels.fill_model import MODEL_SIZE, unpack, variogram
+from localcov.kernels.fill_model import MODEL_SIZE, padded, unpack, variogram
 from localcov.kernels.fill_neighbours import CANDIDATES, MOST, Known, gather
 from localcov.kernels.fill_solve import forward_substitute
 from localcov.kernels.jit import inline, kernel
+from localcov.kernels.simd_double import aligned
 from localcov.models.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 
 Floats = NDArray[np.float64]
@@ -110,7 +111,7 @@ def add_errors(
     draws, side = len(keys), len(patches.taper)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
     points, own, field = np.zeros((3, WIDEST)), np.zeros(WIDEST), np.zeros(MOST)
-    store, model = np.zeros((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
+    store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
     errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MOST))
     tuned, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
@@ -137,11 +138,12 @@ def add_errors(
                 field[i] -= field[size]
             forward_substitute(a, size, field)
             offsets[draw] = field[size] + fill_krige.dual_weights(a, own, size, field, duals[draw])
+        gamma = field[: padded(count)]
         for t in range(wanted):
-            variogram(model, found[0], found[1], targets[0, t], targets[1, t], field[:count])
+            variogram(model, found[0], found[1], targets[0, t], targets[1, t], gamma)
             row, column = int(targets[0, t]) - patches.top, int(targets[1, t]) - patches.left
             for draw in range(draws):
                 error = errors[draw, t] - offsets[draw]
                 for i in range(count):
-                    error += duals[draw, i] * field[i]
+                    error += duals[draw, i] * gamma[i]
                 sums[draw, row, column] += targets[2, t] * scale * error

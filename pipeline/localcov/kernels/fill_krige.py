@@ -7,12 +7,14 @@ mean, and leaves a positive definite matrix.
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 from numpy.typing import NDArray
 
-from localcov.kernels.fill_model import MODEL_SIZE, unpack, variogram
+from localcov.kernels.fill_model import MODEL_SIZE, padded, unpack, variogram
 from localcov.kernels.fill_neighbours import CANDIDATES, MOST, Known, gather
 from localcov.kernels.fill_solve import back_substitute, eliminate
 from localcov.kernels.jit import inline, kernel
+from localcov.kernels.simd_double import aligned
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -76,6 +78,28 @@ def list_targets(patches: Patches, patch: int, targets: Floats) -> int:
 
 
 @kernel
+def _tabulate(model: Floats, ys: Floats, xs: Floats, most: int) -> tuple[Floats, Integers]:
+    """A table of γ, and places whose distances index it. It is empty if longer than ``most``.
+
+    Crowded pixels have far fewer offsets than pairs.
+    """
+    rows, reach = int(ys.max() - ys.min()) + 1, int(xs.max() - xs.min())
+    width = padded(2 * reach + 1)
+    table, places = (
+        np.empty(rows * width if rows * width <= most else 0),
+        np.empty(len(ys), np.int64),
+    )
+    level, across = np.zeros(width), np.empty(width)
+    for j in range(width):
+        across[j] = j - reach
+    for row in range(len(table) // width):
+        variogram(model, level, across, -float(row), 0.0, table[row * width : (row + 1) * width])
+    for j in range(len(ys)):
+        places[j] = int(ys[j]) * width + int(xs[j])
+    return table[reach:], places
+
+
+@kernel
 def factorise(
     model: Floats, points: Floats, size: int, end: int, store: Floats, own: Floats
 ) -> Floats:
@@ -85,16 +109,23 @@ def factorise(
     factor and, whitened, a column of covariances per target and one of the differences. ``own``
     receives the variogram between each point and the anchor.
     """
-    ys, xs, width = points[0], points[1], (end + 16) // 16 * 16
+    ys, xs, width = points[0], points[1], padded(end + 4)
     a = store[: (size + 4) * width].reshape((size + 4, width))
     variogram(model, ys, xs, ys[end], xs[end], own[:width])
+    table, places = _tabulate(model, ys[: end + 1], xs[: end + 1], size * end // 2)
     for i in range(size):
-        first = i - i % 16
-        row, tail, mine = a[i, first:], own[first:], own[i]
-        variogram(model, ys[first:], xs[first:], ys[i], xs[i], row)
-        for j in range(len(row)):
-            row[j] = mine + tail[j] - row[j]
+        first, mine = i - i % 16, own[i]
+        if len(table):
+            place = places[i]
+            for j in range(uint64(first), uint64(end)):
+                a[i, j] = mine + own[j] - table[uint64(abs(places[j] - place))]
+            a[i, end:] = 0.0
+        else:
+            variogram(model, ys[first:], xs[first:], ys[i], xs[i], a[i, first:])
+            for j in range(uint64(first), uint64(width)):
+                a[i, j] = mine + own[j] - a[i, j]
         a[i, end] = points[2, i]
+    a[size:] = 0.0
     eliminate(a, size)
     return a
 
@@ -180,7 +211,7 @@ def krige(known: Known, patches: Patches, sums: Floats) -> None:
     points, work = np.zeros((3, WIDEST)), np.zeros((6, WIDEST))
     own, mean, variance = work[0], work[1], work[2]
     dual, gamma, whitened = work[3], work[4], work[5]
-    store, model = np.zeros((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
+    store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
     nodes = np.zeros((_NODES + 1, _NODES + 1), np.int64)
     for patch in range(len(patches.corners)):
         count = gather(known, patches.boxes[patch], patches.neighbours, found)
@@ -219,7 +250,7 @@ def krige(known: Known, patches: Patches, sums: Floats) -> None:
             if stride == 1:
                 change, spread = mean[t], variance[t]
             else:
-                variogram(model, found[0], found[1], y, x, gamma[:count])
+                variogram(model, found[0], found[1], y, x, gamma[: padded(count)])
                 change = offset
                 for i in range(count):
                     change -= dual[i] * gamma[i]

@@ -1,12 +1,14 @@
 """The variogram of `localcov.models.octaves`, and its fit to mean squared increments."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from localcov.kernels.fill_solve import back_substitute, eliminate
-from localcov.kernels.jit import inline, kernel
+from localcov.kernels.jit import inline, intrinsic, kernel
+from localcov.kernels.simd_double import LANES, load, spread, store
 from localcov.models.octaves import BANDS, ELLIPSES, FINEST, NUGGET, PARAMETERS, SLOPE
 
 Floats = NDArray[np.float64]
@@ -34,50 +36,60 @@ def unpack(parameters: Floats, model: Floats) -> None:
         model[at + 2] = (even - odd * u) / range2
 
 
+@intrinsic
+def _least(_: Any, first: Any, second: Any) -> Any:
+    """The lesser of two vectors, lane by lane."""
+
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
+
+    return first(first, second), build
+
+
 @inline
-def _quadruple(g: float) -> float:
+def _quadruple(g: Any) -> Any:
     """From 1 - exp(-x) to 1 - exp(-4x), with no loss of digits."""
-    g *= 2 - g
-    return g * (2 - g)
+    g = g * (spread(2.0) - g)
+    return g * (spread(2.0) - g)
 
 
 @inline
-def _band(x: float, short: float, middle: float, long: float) -> float:
+def _band(model: Floats, band: int, yy: Any, xy: Any, xx: Any) -> Any:
     """Three octaves. A series and repeated squaring vectorise, which calls of exp do not."""
-    x = (x if x < 32.0 else 32.0) / 64
-    g = 1 / 24 - x * (1 / 120 - x * (1 / 720 - x * (1 / 5040)))
-    g = x * (1 - x * (1 / 2 - x * (1 / 6 - x * g)))
-    g = _quadruple(_quadruple(_quadruple(g)))
+    at, short = ELLIPSES + 3 * band, 3 * band + 1
+    x = spread(model[at]) * yy + spread(model[at + 1]) * xy + spread(model[at + 2]) * xx
+    x = _least(x * spread(1 / 64), spread(0.5))
+    g = spread(1 / 120) - x * (spread(1 / 720) - x * spread(1 / 5040))
+    g = spread(1 / 2) - x * (spread(1 / 6) - x * (spread(1 / 24) - x * g))
+    g = _quadruple(_quadruple(_quadruple(x * (spread(1.0) - x * g))))
     finer = _quadruple(g)
-    return long * g + middle * finer + short * _quadruple(finer)
+    longer = spread(model[short + 2]) * g + spread(model[short + 1]) * finer
+    return longer + spread(model[short]) * _quadruple(finer)
 
 
 @kernel
 def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Floats) -> None:
-    """γ between the point (y, x) and each of the first ``len(out)`` points (ys, xs)."""
-    nugget, slope = model[NUGGET], model[SLOPE]
-    c1, c2, c3, c4, c5 = model[1], model[2], model[3], model[4], model[5]
-    c6, c7, c8, c9 = model[6], model[7], model[8], model[9]
-    yy1, xy1, xx1 = model[ELLIPSES], model[ELLIPSES + 1], model[ELLIPSES + 2]
-    yy2, xy2, xx2 = model[ELLIPSES + 3], model[ELLIPSES + 4], model[ELLIPSES + 5]
-    yy3, xy3, xx3 = model[ELLIPSES + 6], model[ELLIPSES + 7], model[ELLIPSES + 8]
-    for index in range(len(out)):
-        dy, dx = ys[index] - y, xs[index] - x
+    """γ between (y, x) and the first ``len(out)`` points (ys, xs), a multiple of 16."""
+    for j in range(0, len(out) - LANES + 1, LANES):
+        dy, dx = load(ys, (j,)) - spread(y), load(xs, (j,)) - spread(x)
         yy, xy, xx = dy * dy, dy * dx, dx * dx
-        out[index] = (
-            (nugget if yy + xx > 0 else 0.0)
-            + slope * (yy + xx)
-            + _band(yy1 * yy + xy1 * xy + xx1 * xx, c1, c2, c3)
-            + _band(yy2 * yy + xy2 * xy + xx2 * xx, c4, c5, c6)
-            + _band(yy3 * yy + xy3 * xy + xx3 * xx, c7, c8, c9)
-        )
+        apart = _least((yy + xx) * spread(1e12), spread(1.0))
+        gamma = spread(model[NUGGET]) * apart + spread(model[SLOPE]) * (yy + xx)
+        gamma = gamma + _band(model, 0, yy, xy, xx) + _band(model, 1, yy, xy, xx)
+        store(out, (j,), gamma + _band(model, 2, yy, xy, xx))
+
+
+@inline
+def padded(count: int) -> int:
+    """The next multiple of 16."""
+    return (count + LANES - 1) // LANES * LANES
 
 
 @kernel
 def mean_squares(parameters: Floats, stencils: Integers, work: Floats, out: Floats) -> None:
     """The model's mean squared increments. ``work`` has four rows of scratch."""
     count = len(stencils)
-    ys, xs, gamma, model = work[0], work[1], work[2, : 2 * count], work[3]
+    ys, xs, gamma, model = work[0], work[1], work[2, : padded(2 * count)], work[3]
     for k in range(count):
         ys[k], xs[k] = stencils[k, 1], stencils[k, 2]
         ys[count + k], xs[count + k] = 2 * ys[k], 2 * xs[k]
@@ -95,7 +107,7 @@ def mean_squares(parameters: Floats, stencils: Integers, work: Floats, out: Floa
 def fit(
     starts: Floats, modes: Floats, stencils: Integers, logs: Floats, weights: Floats, steps: int
 ) -> Floats:
-    """For each row of log mean squares, the likeliest parameters, by Gauss-Newton steps.
+    """For each row of log mean squares, the likeliest parameters, by Gauss-Newton ``steps``.
 
     Beforehand the parameters are that row of ``starts``, plus each row of ``modes`` times a
     standard normal variable. ``weights`` are the precisions of ``logs``. The first mode is the
@@ -103,8 +115,8 @@ def fit(
     """
     size, count = len(modes), len(stencils)
     found = np.zeros((len(logs), PARAMETERS))
-    work = np.zeros((4, max(2 * count, MODEL_SIZE)))
-    slopes, system = np.zeros((size + 1, count)), np.zeros((size + 4, (size + 16) // 16 * 16))
+    work = np.zeros((4, padded(max(2 * count, MODEL_SIZE))))
+    slopes, system = np.zeros((size + 1, count)), np.zeros((size + 4, padded(size + 4)))
     amounts, move = np.zeros(size), np.zeros(size)
     moved, base = np.zeros(PARAMETERS), np.zeros(count)
     for place in range(len(logs)):
@@ -128,16 +140,19 @@ def fit(
                     )
             _solve_step(slopes, weights[place], amounts, system, move)
             # Only the level acts linearly. The rest of a long step is not to be trusted.
-            longest = 1.0
+            longest = 0.0
             for index in range(PARAMETERS):
                 moved[index] = 0.0
                 for mode in range(1, size):
                     moved[index] += move[mode] * modes[mode, index]
                 longest = max(longest, abs(moved[index]) / (2.0 if index < ELLIPSES else 0.8))
+            settled, longest = longest < 0.05, max(longest, 1.0)
             for index in range(PARAMETERS):
                 parameters[index] += moved[index] / longest + move[0] * modes[0, index]
             for mode in range(size):
                 amounts[mode] += move[mode] / (longest if mode else 1.0)
+            if settled:
+                break
     return found
 
 

@@ -22,31 +22,39 @@ _REDUNDANT = 1e-12
 def eliminate(a: Floats, size: int) -> None:
     """Turn ``[C | B]`` into ``[U | U'⁻¹B]`` in place, where ``C = U'U`` has ``size`` rows.
 
-    Only the upper triangle counts. ``a`` needs one spare row, and a multiple of 16 columns. The
+    Only the upper triangle counts. ``a`` needs three spare rows, and a multiple of 16 columns. The
     row of a redundant variable becomes zero, which leaves it out of the system.
     """
     width = a.shape[1]
-    for i in range(0, size, 2):
-        # Two rows at a time, so that their sums stay in registers.
-        first, second, both = a[i, i], a[i + 1, i + 1], a[i, i + 1]
-        for k in range(i):
-            first -= a[k, i] * a[k, i]
-            both -= a[k, i] * a[k, i + 1]
-            second -= a[k, i + 1] * a[k, i + 1]
-        upper = 1 / math.sqrt(first) if first > _REDUNDANT * a[i, i] else 0.0
-        both *= upper
-        second -= both * both
-        usable = i + 1 < size and second > _REDUNDANT * a[i + 1, i + 1]
-        lower = 1 / math.sqrt(second) if usable else 0.0
-        for j in range(i - i % LANES, width, LANES):
+    for i in range(0, size, 4):
+        # Four rows at a time, so that their sums stay in registers.
+        first, variances = (
+            i - i % LANES,
+            (a[i, i], a[i + 1, i + 1], a[i + 2, i + 2], a[i + 3, i + 3]),
+        )
+        for j in range(first, width, LANES):
             p, q = load(a, (i, j)), load(a, (i + 1, j))
+            r, s = load(a, (i + 2, j)), load(a, (i + 3, j))
             for k in range(uint64(i)):
                 row = load(a, (k, j))
                 p = p - spread(a[k, uint64(i)]) * row
                 q = q - spread(a[k, uint64(i + 1)]) * row
-            p = p * spread(upper)
+                r = r - spread(a[k, uint64(i + 2)]) * row
+                s = s - spread(a[k, uint64(i + 3)]) * row
             store(a, (i, j), p)
-            store(a, (i + 1, j), (q - spread(both) * p) * spread(lower))
+            store(a, (i + 1, j), q)
+            store(a, (i + 2, j), r)
+            store(a, (i + 3, j), s)
+        for m in range(i, min(i + 4, size)):
+            left = a[m, m]
+            for n in range(i, m):
+                left -= a[n, m] * a[n, m]
+            scale = 1 / math.sqrt(left) if left > _REDUNDANT * variances[m - i] else 0.0
+            for j in range(first, width, LANES):
+                p = load(a, (m, j))
+                for n in range(i, m):
+                    p = p - spread(a[n, m]) * load(a, (n, j))
+                store(a, (m, j), p * spread(scale))
 
 
 @kernel

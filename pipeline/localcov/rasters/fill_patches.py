@@ -94,9 +94,13 @@ class Gaps:
             centres = np.ascontiguousarray(np.argwhere(touched)) * step
             corners = centres - step
             boxes = gap_boxes(self.depth, low, float(min(high, self.reach)), corners, 2 * step)
+            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
+            # A patch that only grazes a gap adds little. Every pixel has one that weighs more.
+            heaviest = np.clip(centres, boxes[:, [0, 2]], boxes[:, [1, 3]]) - corners
+            kept = taper[heaviest].prod(axis=1) >= 0.25
+            centres, corners, boxes = centres[kept], corners[kept], boxes[kept]
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
             parameters, trust = variograms.at((centres + middles) / 2, level)
-            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
             yield Patches(
                 corners, boxes, parameters, trust, taper, _NEIGHBOURS[level], share, top, left
             )
