@@ -1,5 +1,6 @@
 """Rasters behind URLs, on a server of our own."""
 
+import gc
 import pickle
 import threading
 import traceback
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import dask
 import fsspec
+import h5py
 import numpy as np
 import pytest
 import rasterio.shutil
@@ -115,6 +117,20 @@ def test_threads_fetch_only_the_parts_they_need(server, folder):
     fresh = (localcov.open_raster(f"{server.url}/a.tif", nodata=n) for n in range(16))
     for found in dask.compute(*fresh, num_workers=8):
         np.testing.assert_array_equal(found, FIELD)
+
+
+def test_h5py_garbage_does_not_block_a_remote_read(server, monkeypatch):
+    spare, allowed = [h5py.h5s.create_simple((1,)) for _ in range(200)], Handler.allowed
+
+    def littering(handler):
+        cycle = [spare.pop()]
+        cycle.append(cycle)
+        del cycle
+        return [[] for _ in range(5000)] and allowed(handler)  # Enough to start a collection.
+
+    monkeypatch.setattr(Handler, "allowed", littering)
+    np.testing.assert_array_equal(localcov.open_raster(f"{server.url}/a.nc"), FIELD)
+    assert gc.isenabled()
 
 
 @pytest.mark.parametrize("how", ["query", "password", "header"])

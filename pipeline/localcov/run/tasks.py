@@ -104,7 +104,8 @@ class Tasks:
         arrays = self.work.region(box)
         writer = self.writer if store else replace(self.writer, lease=None)
         lead, last = len(layout.tiles.layers), f"stored-{uuid.uuid4().hex}"
-        stores, blocks = {}, []
+        stores: dict[Any, Task] = {}
+        blocks = []
         for index in indices:
             at = [i - span.start for i, span in zip(index, box, strict=True)]
             keys = [
@@ -117,9 +118,7 @@ class Tasks:
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
         whole = HighLevelGraph.merge(*(arrays[name].dask for name in layout.needed))
         graph = dict(da.optimize(whole, blocks))
-        return graph | stores | {
-            last: Task(last, _together, *(TaskRef(key) for key in stores))
-        }, last
+        return graph | stores | {last: Task(last, _together, *map(TaskRef, stores))}, last
 
     def region(self, indices: Sequence[Index], store: bool = True) -> Done:
         """Compute and store these tiles, on this thread alone."""

@@ -4,15 +4,19 @@ The HDF5 library lets one thread in at a time. So it only finds the bytes, and e
 decompresses them for itself.
 """
 
+import asyncio
+import gc
 import itertools
 import math
 import posixpath
+import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import fsspec.asyn
 import h5py
 import numcodecs
 import numpy as np
@@ -38,11 +42,32 @@ _FILTERS: dict[int, Callable[[Any], Any]] = {
 }
 #: Below this many values in a chunk, the library's loop over chunks beats ours.
 _SMALL_CHUNK = 4096
+_REMOTE = threading.RLock()
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Keep the garbage collector out of the thread that fetches remote bytes.
+
+    h5py holds its lock while it waits for that thread. Freeing any h5py object there would need
+    the same lock, and both would wait forever.
+    """
+    with _REMOTE:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            fsspec.asyn.sync(fsspec.asyn.get_loop(), asyncio.sleep, 0)  # Let one under way end.
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 @contextmanager
 def _file(location: Location) -> Iterator[h5py.File]:
     with ExitStack() as stack:
+        if not location.local:
+            stack.enter_context(_no_collection())
         # Given a name, HDF5 refuses a file that this process has open with other settings.
         yield stack.enter_context(h5py.File(stack.enter_context(location.open()), "r"))
 
@@ -139,6 +164,16 @@ class _Library:
             return file[self.path][box]
 
 
+def _stored(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
+    """A chunk's mask of skipped filters and its bytes, unless it was never written."""
+    try:
+        return dataset.read_direct_chunk(corner)
+    except (RuntimeError, OSError, ValueError):
+        if dataset.get_chunk_info_by_coord(corner).byte_offset is not None:
+            raise
+        return None
+
+
 @dataclass(frozen=True)
 class _Chunks:
     """Takes each chunk as it is stored, and undoes its filters."""
@@ -155,19 +190,17 @@ class _Chunks:
         starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, self.shape, strict=True))
         with _file(self.location) as file:
             dataset = file[self.path].id
-            for corner in itertools.product(*starts):
-                chunk = tuple(slice(c, c + n) for c, n in zip(corner, self.shape, strict=True))
-                part = overlap(box, chunk)
-                values[within(part, box)] = self._chunk(dataset, corner)[within(part, chunk)]
+            stored = {corner: _stored(dataset, corner) for corner in itertools.product(*starts)}
+        while stored:
+            corner, found = stored.popitem()
+            chunk = tuple(slice(c, c + n) for c, n in zip(corner, self.shape, strict=True))
+            part = overlap(box, chunk)
+            values[within(part, box)] = (
+                self._decode(*found)[within(part, chunk)] if found else self.fill
+            )
         return values
 
-    def _chunk(self, dataset: Any, corner: tuple[int, ...]) -> NDArray[Any]:
-        try:
-            skipped, raw = dataset.read_direct_chunk(corner)
-        except (RuntimeError, OSError, ValueError):
-            if dataset.get_chunk_info_by_coord(corner).byte_offset is not None:
-                raise
-            return np.broadcast_to(self.fill, self.shape)  # It was never written.
+    def _decode(self, skipped: int, raw: Any) -> NDArray[Any]:
         for index, number in reversed(list(enumerate(self.filters))):
             if not skipped >> index & 1:
                 raw = self._unshuffle(raw) if number == _SHUFFLE else _FILTERS[number](raw)
