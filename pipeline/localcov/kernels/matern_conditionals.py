@@ -48,7 +48,7 @@ def fit_conditionals(
         for p in range(SIZE):
             free[count] = p
             count += fit.free[p]
-        filters = allocate(len(masks), reach, count)
+        filters = allocate(len(masks), reach, int(count))
         begin(fit)
         searching = True
         while searching:

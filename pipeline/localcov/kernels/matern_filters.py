@@ -36,7 +36,7 @@ class Filters(NamedTuple):
 
 
 @helper
-def allocate(patterns: int, reach: int, parameters: np.int64) -> Filters:
+def allocate(patterns: int, reach: int, parameters: int) -> Filters:
     """Room for the filters of ``patterns`` patterns of ``reach`` pixels."""
     batches = (patterns + LANES - 1) // LANES
     return Filters(
