@@ -40,7 +40,7 @@ def fill(
         filled each on its own.
     max_distance
         Fill only pixels within this many pixels of a known one: half the width of the widest gap
-        to be closed. Chunks overlap by 128 pixels more than this.
+        to be closed. Chunks overlap by 160 pixels more than this.
     holes_only
         Leave alone the gaps that are open to the raster's edge, such as the sea or a scene's
         collar. Finding them takes one more pass over the raster.

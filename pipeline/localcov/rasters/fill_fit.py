@@ -23,7 +23,7 @@ _STENCILS = np.concatenate([octaves.stencils(2, (1, 2, 4, 8)), octaves.stencils(
 _WORTH = np.where(_STENCILS[:, 0] == 1, 0.3, 0.5) / np.hypot(*_STENCILS[:, 1:].T) ** 1.5
 #: How far the wider area may stray from a power law, and a patch from the wider area.
 _REGIONAL = octaves.Spread(bend=2, tilt=1, nugget=2, slope=2, ellipse=0.5, band=0.2).modes(8)
-_LOCAL = octaves.Spread(bend=0.7, tilt=0.2, nugget=0.5, slope=1, ellipse=0.5, band=0.2).modes(5)
+_LOCAL = octaves.Spread(bend=0.7, tilt=0.5, nugget=1.5, slope=1, ellipse=0.5, band=0.2).modes(5)
 #: A fitted level counts for no more than this many neighbours.
 _MOST_TRUST = 10.0
 
@@ -58,4 +58,6 @@ class Variograms:
         squares = sums / np.maximum(counts, 1e-300)
         squares = np.maximum(squares, 1e-10 * squares.max(axis=1, keepdims=True) + 1e-200)
         independent = counts * _WORTH
-        return np.log(squares), independent / (1 + error**2 * independent)
+        # The logarithm of a mean of few squares is too low on average.
+        logs = np.log(squares) + 1 / (counts + 0.8)
+        return logs, independent / (1 + error**2 * independent)

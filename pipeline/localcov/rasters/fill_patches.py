@@ -8,18 +8,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from localcov.kernels import fill_neighbours
 from localcov.kernels.fill_krige import Patches, gap_boxes, krige
 from localcov.models import octaves
 from localcov.rasters.fill_fit import LEVELS, REGION, Variograms
+from localcov.rasters.fill_smooth import FITS, RADII, iron, ramp
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
-#: The halo exceeds the largest distance by this much: up to 63 pixels across a patch, `_SEARCH`,
-#: and 43 on which the rank of a neighbour depends.
-MARGIN = 128
+#: The halo exceeds the largest distance by this much: 32 pixels for ironing, up to 63 across a
+#: patch, `_SEARCH`, and 43 on which the rank of a neighbour depends.
+MARGIN = 160
 #: How far beyond the largest distance neighbours, and increments, are looked for.
 _SEARCH, _POOL = 22, 56
 #: Draws are made in batches, to bound the memory.
@@ -60,28 +62,53 @@ class Gaps:
 
         They are NaN where there are too few neighbours.
         """
-        known, levels = self._known(), list(self._patches(wanted))
-        sums = np.zeros((3, *wanted.shape))
+        frame, targets, room = self._surroundings(wanted)
+        known, levels = self._known(), list(self._patches(frame, targets))
+        sums = np.zeros((3, *targets.shape))
         for patches in levels:
             krige(known, patches, sums)
-        weight, prediction, variance = sums[:, wanted]
+        weight, prediction, variance = sums
         prediction[weight == 0] = weight[weight == 0] = np.nan
-        errors = (error[wanted] / weight for error in self._errors(known, levels, seeds))
-        return prediction, variance / weight, errors
+        variance /= weight
+        if room is not None:
+            prediction, variance = iron(prediction, room), iron(variance, room)
+        chosen = self._laid_out(wanted)[frame]
+        errors = (error[chosen] / weight[chosen] for error in self._errors(known, levels, seeds))
+        return prediction[chosen], variance[chosen], errors
+
+    def _laid_out(self, wanted: Flags) -> Flags:
+        everywhere = np.zeros(self.depth.shape, bool)
+        everywhere[self.core] = wanted
+        return everywhere
+
+    def _surroundings(
+        self, wanted: Flags
+    ) -> tuple[tuple[slice, ...], Flags, NDArray[np.float32] | None]:
+        """A frame round the core, the pixels in it that ironing needs too, and its room."""
+        least, widest = FITS * RADII[0], RADII[-1]
+        if self.depth[self.core][wanted].max() <= least:
+            return self.core, wanted, None
+        frame = tuple(slice(max(c.start - widest, 0), c.stop + widest) for c in self.core)
+        unfilled = np.pad((self.depth == 0) | (self.depth > self.reach), 1, constant_values=True)
+        room = fill_neighbours.distance_to(unfilled, int(2 * FITS * widest))[1:-1, 1:-1][frame]
+        chosen, fillable = self._laid_out(wanted)[frame], room > 0
+        room = room * chosen
+        needed = ndimage.maximum_filter(room > least, 2 * widest + 1)
+        return frame, chosen | needed & fillable, room
 
     def _known(self) -> fill_neighbours.Known:
         inland = fill_neighbours.distance_to(self._missing, fill_neighbours.INLAND)
         ranks, choices = fill_neighbours.elect(~np.isnan(self.values), inland)
         return fill_neighbours.Known(self.values, inland, ranks, choices, self.reach + _SEARCH)
 
-    def _patches(self, wanted: Flags) -> Iterator[Patches]:
+    def _patches(self, frame: tuple[slice, ...], wanted: Flags) -> Iterator[Patches]:
         variograms = Variograms(self.values, self.reach + _POOL)
         rows, columns = np.nonzero(wanted)
-        top, left = self.core[0].start, self.core[1].start
-        depth = self.depth[self.core][wanted].astype(float)
+        top, left = frame[0].start, frame[1].start
+        depth = self.depth[frame][wanted]
         for level in range(LEVELS):
             step, low, high = 8 << level, _STARTS[level], 2 * _STARTS[level + 1]
-            shares = (_ramp(depth, low) if level else 1) - _ramp(depth, _STARTS[level + 1])
+            shares = (ramp(depth, low) if level else 1) - ramp(depth, _STARTS[level + 1])
             mine = shares > 0
             if not mine.any():
                 continue
@@ -119,9 +146,3 @@ class Gaps:
             for patches in levels:
                 add_errors(known, patches, waves, tilts, keys, self.origin, sums)
             yield from sums
-
-
-def _ramp(depth: Floats, start: float) -> Floats:
-    """A smooth rise from 0 at depth ``start`` to 1 at twice that."""
-    rise = np.clip(depth / start - 1, 0, 1)
-    return rise * rise * (3 - 2 * rise)
