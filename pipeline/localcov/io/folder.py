@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io.location import Outage, is_outage, public
+from localcov.io.location import Outage, file_system, is_outage, public
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
@@ -186,10 +186,8 @@ class Remote(Folder):
 
     def _at(self, key: str = "") -> tuple[Any, str]:
         if self._opened is None:
-            from fsspec.core import url_to_fs
-
             try:
-                self._opened = url_to_fs(self.url, **self.options)
+                self._opened = file_system(self.url, self.options)
             except ImportError as error:
                 raise LocalcovError(
                     f"cannot open {self}: {error} (for S3, install localcov's cloud extra)"

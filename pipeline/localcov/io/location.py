@@ -49,6 +49,15 @@ def public(text: str) -> str:
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
+def file_system(url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system of a URL, and its path there.
+
+    By default fsspec trusts its last listing, and so misses what other processes have written.
+    """
+    fresh = {} if "::" in url else {"use_listings_cache": False}
+    return fsspec.core.url_to_fs(url, **{**fresh, **options})
+
+
 def _texts(value: Any) -> list[str]:
     if isinstance(value, Mapping):
         value = list(value.values())
@@ -109,7 +118,7 @@ class Location:
         if self.local:
             return fsspec.filesystem("file"), self.url
         try:
-            return fsspec.core.url_to_fs(self.url, **self.options)
+            return file_system(self.url, self.options)
         except ImportError as error:
             raise LocalcovError(
                 f"cannot read {self}: {error} (for S3, install localcov's extra 'cloud')"
