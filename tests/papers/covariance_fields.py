@@ -1,8 +1,10 @@
-"""Gaussian fields with known covariance, made without the package."""
+"""Gaussian fields with known covariance."""
 
 import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
+
+import localcov
 
 
 def sinc(r):
@@ -23,8 +25,14 @@ def fields(places, covariance, count, random, nugget=0.0):
     return random.standard_normal((count, len(places))) @ linalg.cholesky(matrix)
 
 
-def table(places, values):
-    """A table, and the keywords that name its columns."""
+def estimate(places, values, **options):
+    """`autocovariance` of the table with these rows."""
     names = "xyz"[: places.shape[1]]
-    columns = dict(zip(names, places.T, strict=True))
-    return {**columns, "v": values}, {**{name: name for name in names}, "value": "v"}
+    table = dict(zip(names, places.T, strict=True), v=values)
+    return localcov.autocovariance(table, value="v", **{name: name for name in names}, **options)
+
+
+def holds(result, covariance):
+    """Whether the band holds the whole true curve."""
+    true = covariance(result["lag"])
+    return bool(((result["lower"] <= true) & (true <= result["upper"])).all())

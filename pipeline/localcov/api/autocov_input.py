@@ -112,7 +112,8 @@ def from_array(array: xr.DataArray, directional: bool) -> Field:
         sites = Sites(np.column_stack([columns, rows]) @ middle.T, middle)
     else:
         assert grid.transform is not None
-        xy = np.column_stack(grid.transform * (columns + 0.5, rows + 0.5))
+        affine = np.reshape(grid.transform[:6], (2, 3))
+        xy = np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))]) @ affine.T
         ground = Ground(crs_wkt=grid.crs_wkt or pyproj.CRS(4326).to_wkt())
         sites = Sites(_on_ground(ground, xy, directional))
     return Field(sites, values, grid.ground_unit, location)

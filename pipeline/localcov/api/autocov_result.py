@@ -92,6 +92,9 @@ def analyse(
         f"Bandwidth {spoken(lags.bandwidth, field.unit)}, taper from "
         f"{spoken(taper.start, field.unit)} to {spoken(taper.end, field.unit)}",
     ]
+    if settings.bootstrap:
+        doubt = ": the data hold few independent values, so it rules out little" * (half > 0.7)
+        notes.append(f"The band is ±{100 * half:.3g}% of the variance{doubt}")
     for name in autocov_models.MODELS if settings.test else ():
         fit = autocov_models.fit(name, lags, correlation, band, profile.has_nugget)
         result[name] = dims, variance * fit.curve.T, _attrs(f"fitted {name} covariance", unit)

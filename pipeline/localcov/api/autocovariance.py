@@ -5,19 +5,18 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from localcov import checks
 from localcov.api import autocov_input
 from localcov.api.autocov_result import Settings, analyse, fault
-from localcov.api.series_input import Length, length
+from localcov.api.series_input import Length, as_array, length
 from localcov.api.table_input import record
 from localcov.errors import LocalcovError
 from localcov.io.tables import Reading, is_table, read_table
 from localcov.models.tabulated import Tabulated, lag_names
 from localcov.points.autocov import Taper
-from localcov.rasters.source import as_raster, data_units
+from localcov.rasters.source import data_units
 
 
 def autocovariance(
@@ -83,8 +82,9 @@ def autocovariance(
 
     def settings(unit: str) -> Settings:
         lengths = length("max_lag", max_lag, unit), length("bandwidth", bandwidth, unit)
-        band = bootstrap, level, seed
-        return Settings(*lengths, _taper(taper, unit), directional, normal_scores, *band, test)
+        return Settings(
+            *lengths, _taper(taper, unit), directional, normal_scores, bootstrap, level, seed, test
+        )
 
     if isinstance(data, xr.Dataset) and value in data and not is_table(data):
         data, value = data[value], None
@@ -122,9 +122,7 @@ def _taper(taper: Any, unit: str) -> Taper | None:
 def _of_array(
     data: Any, dims: Any, directional: bool, settings: Callable[[str], Settings]
 ) -> tuple[xr.Dataset, str]:
-    if isinstance(data, pd.Series):
-        data = xr.DataArray(data.astype(float).rename_axis(data.index.name or "x"))
-    array = as_raster(data)
+    array = as_array(data)
     along = autocov_input.lag_dims(array, dims)
     array = array.squeeze([d for d in array.dims if d not in along and array.sizes[d] == 1])
     layers = {dim: array.sizes[dim] for dim in array.dims if dim not in along}

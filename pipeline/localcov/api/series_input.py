@@ -11,12 +11,20 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.rasters.source import as_raster
 from localcov.series.variance import Floats
 
 DAYS = "days"
 _DURATION = re.compile(r"\s*([\d.]+)\s*(s|sec|min|h|hour|d|day|w|week|y|yr|year)s?\s*", re.I)
 _IN_DAYS = {"s": 1 / 86400, "m": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "y": 365.25}
 Length = float | str | datetime.timedelta | np.timedelta64
+
+
+def as_array(data: Any) -> xr.DataArray:
+    """Any array, or a pandas Series along its index."""
+    if isinstance(data, pd.Series):
+        data = xr.DataArray(data.astype(float).rename_axis(str(data.index.name or "x")))
+    return as_raster(data)
 
 
 def positions(values: Any, name: Hashable, unit: str | None = None) -> tuple[Floats, str]:

@@ -18,7 +18,7 @@ from localcov.flags import flag_attrs
 from localcov.io.table_write import SOURCES
 from localcov.io.tables import Reading, is_table, read_table
 from localcov.kernels.series_variance import LEAST_SAMPLES
-from localcov.rasters.source import as_raster, data_units
+from localcov.rasters.source import data_units
 from localcov.series.variance import (
     FLAGS,
     PER_SAMPLE,
@@ -90,7 +90,9 @@ def variance(
     else:
         if reading:
             raise TypeError(f"{next(iter(reading))!r} is not an option for an array")
-        result, location = _of_array(_as_array(series), x if dim is None else dim, setup)
+        result, location = _of_array(
+            series_input.as_array(series), x if dim is None else dim, setup
+        )
     options = {"x": x, "value": value, "dim": dim, "trend": trend, "level": level, **reading}
     options |= {"bandwidth": bandwidth, "correlation_range": correlation_range}
     result = record(result, "variance", options, location, [series])
@@ -120,7 +122,7 @@ def _of_table(
         )
     positions, unit = series_input.positions(labels, x)
     estimator = setup(positions, unit)
-    found = estimator(values)
+    found = estimator.estimate(values)
     if np.isnan(found[0]).all():
         spacing = series_input.spoken(np.ptp(positions) / (distinct - 1), unit)
         raise LocalcovError(
@@ -147,12 +149,6 @@ def _firsts(ordered: np.ndarray) -> np.ndarray:
     return np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]
 
 
-def _as_array(series: Any) -> xr.DataArray:
-    if isinstance(series, pd.Series):
-        series = xr.DataArray(series.astype(float).rename_axis(series.index.name or "x"))
-    return as_raster(series)
-
-
 def _of_array(array: xr.DataArray, dim: Hashable | None, setup: _Setup) -> tuple[xr.Dataset, str]:
     if dim is None:
         dim = "time" if "time" in array.dims or not array.ndim else array.dims[-1]
@@ -168,7 +164,7 @@ def _of_array(array: xr.DataArray, dim: Hashable | None, setup: _Setup) -> tuple
         with dask.config.set({"array.chunk-size": "2MiB"}):
             data = data.chunk({name: -1 if name == dim else "auto" for name in array.dims})
     found = xr.apply_ufunc(
-        estimator,
+        estimator.estimate,
         data,
         input_core_dims=[[dim]],
         output_core_dims=[[dim]] * len(PER_SAMPLE) + [[]] * len(PER_SERIES),

@@ -17,6 +17,7 @@ _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th s
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
 # Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
 _PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
+_LONG = 0.05
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -52,24 +53,24 @@ def step_sums(series: Floats) -> Floats:
     """All that the likelihood needs of the weighted residuals, in a row for each class of gap.
 
     A row has the number of steps and their mean gap, and the sums of step², of step times the
-    value before it, and of that value squared; then the same for the weights, as a series.
+    value before it, and of that value squared.
     """
-    table = np.zeros((_CLASSES, 8))
-    gap, row, value, weight = -1.0, 0, 0.0, 0.0
+    table = np.zeros((_CLASSES, 5))
+    gap, row, value = -1.0, 0, 0.0
     for i in range(series.shape[1]):
         new = series[GAP, i] if i else _ENDLESS
         if new != gap:
             gap = new
             row = min(int(_PER_OCTAVE * np.log2(_ENDLESS / min(gap, _ENDLESS))), _CLASSES - 1)
-        step, change = series[RESIDUAL, i] * series[WEIGHT, i] - value, series[WEIGHT, i] - weight
-        terms = (1.0, gap, step**2, step * value, value**2, change**2, change * weight, weight**2)
-        for k in range(8):
+        step = series[RESIDUAL, i] * series[WEIGHT, i] - value
+        terms = (1.0, gap, step * step, step * value, value * value)
+        for k in range(5):
             table[row, k] += terms[k]
-        value, weight = series[RESIDUAL, i] * series[WEIGHT, i], series[WEIGHT, i]
+        value = series[RESIDUAL, i] * series[WEIGHT, i]
     used = 0
     for row in range(_CLASSES):
         if table[row, 0]:
-            for k in range(8):
+            for k in range(5):
                 table[used, k] = table[row, k]
             table[used, 1] /= table[used, 0]
             used += 1
@@ -80,17 +81,17 @@ def step_sums(series: Floats) -> Floats:
 def deviance(sums: Floats, theta: float) -> float:
     """Minus twice the log likelihood of `step_sums`, with the scale set free.
 
-    It is the restricted likelihood: removing a mean makes the range look shorter than it is.
+    The restricted likelihood would remove the range's bias, but it takes a changing mean for a
+    long range, and the variance came out no better.
     """
-    n = squares = logs = known = 0.0
+    n = squares = logs = 0.0
     for row in range(len(sums)):
         count, gap = sums[row, 0], sums[row, 1]
         lost = decay(gap, theta) if row else 1.0
         innovation = lost * (2 - lost)
         squares += (sums[row, 2] + lost * (2 * sums[row, 3] + lost * sums[row, 4])) / innovation
-        known += (sums[row, 5] + lost * (2 * sums[row, 6] + lost * sums[row, 7])) / innovation
         n, logs = n + count, logs + count * np.log(innovation)
-    return (n - 1) * np.log(max(squares, 0.0) / n + 1e-24) + logs + np.log(known)
+    return n * np.log(max(squares, 0.0) / n + 1e-24) + logs
 
 
 @kernel
@@ -217,7 +218,7 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
         for row in (POSITION, VALUE, WEIGHT):
             thinned[row, i] = series[row, i * stride]
     _set_offset(thinned, series[GAP, 0])
-    best, lowest = np.zeros(4), np.inf
+    best, lowest, has_nugget = np.zeros(4), np.inf, series[GAP, 0] > 0
     for size in _SIZES:
         if size < smallest or size > max(min(largest, n // 4), smallest):
             continue
@@ -225,8 +226,10 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
         if np.isnan(theta):
             fit_mean(thinned, size, 0.0)
             fitted = fit_range(step_sums(thinned))
+            if has_nugget:  # A nugget on a long correlation is noise about a changing mean.
+                fitted = min(fitted, _LONG)
         coefficients = fit_mean(thinned, size, fitted)
-        terms = size + (fitted > 0)
+        terms = size + (fitted > 0) * (1 + has_nugget)
         score = deviance(step_sums(thinned), fitted) + terms * np.log(n) * n / (n - terms - 1)
         if score < lowest:
             best, lowest = coefficients, score

@@ -37,7 +37,7 @@ class Band(NamedTuple):
         lags = profile.lags
         order = np.argsort(lags.distance, axis=None)
         within = np.cumsum(profile.sums.pairs.ravel()[order]) / lags.overlap
-        enough = order[min(np.searchsorted(within, _RESOLVING_PAIRS), len(order) - 1)]
+        enough = order[min(int(np.searchsorted(within, _RESOLVING_PAIRS)), len(order) - 1)]
         resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
         return cls(half, half + nugget * np.maximum(1 - lags.distance / resolved, 0))
 
@@ -55,7 +55,7 @@ def half_width(profile: Profile, values: Floats, level: float, replicates: int, 
     quantiles = np.quantile(standardised(values), np.linspace(0, 1, 2049), method="hazen")
     quantiles = np.interp(special.ndtr(_NORMAL), np.linspace(0, 1, 2049), quantiles)
 
-    batch = int(np.clip(4e6 // max(len(sites), np.prod(lags.nodes)), 1, 100))
+    batch = int(np.clip(4e6 // max(len(sites), int(np.prod(lags.nodes))), 1, 100))
     summed = pair_sums(sites, lags, replicates)
     errors, variances = [], []
     for done in range(0, replicates, batch):

@@ -96,7 +96,7 @@ class Cells:
         self.shape = tuple(fft.next_fast_len(int(size), real=True) for size in sizes)
         self.index = np.ravel_multi_index(tuple(index), self.shape)
 
-        offsets = np.indices(2 * spans + 1).reshape(len(spans), -1).T - spans
+        offsets = np.indices(tuple(2 * spans + 1)).reshape(len(spans), -1).T - spans
         offsets = offsets[len(offsets) // 2 :]  # Lag 0 first, then one of each opposite pair.
         self.offsets = np.ravel_multi_index(tuple(offsets.T), self.shape, mode="wrap")
         vectors = offsets @ cell.T / lags.steps

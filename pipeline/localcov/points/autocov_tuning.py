@@ -45,7 +45,7 @@ def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
             elif seen.peak > found.peak + 0.1 and seen.scale < found.scale:
                 found = seen._replace(sinks=found.sinks)
         # With no correlation to resolve, the shortest lags get a pair for each point.
-        plenty = min(np.searchsorted(np.cumsum(sums.pairs), lags.window * len(sites)), count / 8)
+        plenty = min(int(np.sum(np.cumsum(sums.pairs) < lags.window * len(sites))), count / 8)
         if uncorrelated is None or plenty < count / 8:
             uncorrelated = Tuning(*[max(plenty, 1) * step] * 2)
         # Close in while that shows more detail, and leaves the shortest lags some pairs.

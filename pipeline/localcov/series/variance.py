@@ -31,10 +31,7 @@ _AT_ONCE = 1 << 16
 
 @dataclass(frozen=True, eq=False)
 class VarianceFunction:
-    """Call it with series along the last axis, to get `PER_SAMPLE` and then `PER_SERIES`.
-
-    ``positions`` are finite, in any order, and may repeat.
-    """
+    """The estimator's settings. ``positions`` are finite, in any order, and may repeat."""
 
     positions: Floats
     bandwidth: float | None = None
@@ -42,7 +39,8 @@ class VarianceFunction:
     trend: str = "auto"
     level: float = 0.95
 
-    def __call__(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    def estimate(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """Of series along the last axis: `PER_SAMPLE`, and then `PER_SERIES`."""
         ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
         order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
         positions = _for_kernel(self.positions[order])

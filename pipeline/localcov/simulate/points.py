@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
 from scipy.sparse.linalg import spsolve_triangular
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.kernels.whitening import whitening
+from localcov.models.tabulated import Tabulated
 
 Floats = NDArray[np.float64]
 Surface = float | Callable[[Floats, Floats], ArrayLike] | None
 
 # Matsuda's (2013) parameters on a square of side 30: far from the middle, and in it.
 _MATSUDA = {"nu": (2.0, 0.5), "variance": (10.0, 30.0), "range": (2.0, 5.0), "nugget": (1.0, 4.0)}
+_MOST_EXACT = 10_000
 _LIMITS = {
     "nu": (0.05, 5),
     "variance": (1e-100, 1e100),
@@ -33,6 +36,7 @@ def points(
     variance: Surface = None,
     range: Surface = None,
     nugget: Surface = None,
+    covariance: Any = None,
     clusters: int = 0,
     at: ArrayLike | None = None,
     seed: int = 0,
@@ -46,6 +50,8 @@ def points(
     nu, variance, range, nugget
         Each a number, or a function of arrays x and y. One that is left out follows the design
         of Matsuda (2013): rough, variable and noisy in the middle, smooth towards the edges.
+    covariance
+        A result of `localcov.autocovariance`, to use everywhere in place of those parameters.
     clusters
         Gather nine tenths of the points in this many clusters.
     at
@@ -55,7 +61,7 @@ def points(
 
     Returns
     -------
-    A frame with x, y, value and the four true parameters at each point.
+    A frame with x, y, value and the four true parameters (if any) at each point.
     """
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
     extent = checks.positive("extent", extent)
@@ -65,6 +71,12 @@ def points(
     else:
         xy = _given(at)
     given = {"nu": nu, "variance": variance, "range": range, "nugget": nugget}
+    if covariance is not None:
+        if any(surface is not None for surface in given.values()):
+            raise LocalcovError(
+                "a covariance has its own nu, variance, range and nugget: drop them"
+            )
+        return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": _exact(xy, covariance, rng)})
     truth = {name: _surface(name, surface, xy, extent) for name, surface in given.items()}
     value = draw(xy, np.column_stack(list(truth.values())), rng)[:, 0]
     return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value, **truth})
@@ -78,6 +90,18 @@ def draw(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int = 
     root.indices, root.indptr = root.indices.astype(np.int32), root.indptr.astype(np.int32)
     values[order] += spsolve_triangular(root, rng.standard_normal(values.shape), overwrite_A=True)
     return values
+
+
+def _exact(xy: Floats, covariance: Any, rng: np.random.Generator) -> Floats:
+    if len(xy) > _MOST_EXACT:
+        raise LocalcovError(
+            f"a given covariance serves up to {_MOST_EXACT:,} points: take fewer, or a grid with "
+            "the kind from-covariance"
+        )
+    matrix = Tabulated.of(covariance, 2).matrix(xy)
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-7
+    factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return factor @ rng.standard_normal(len(xy))
 
 
 def _scatter(n: int, clusters: int, rng: np.random.Generator) -> Floats:

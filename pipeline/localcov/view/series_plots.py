@@ -6,7 +6,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 import xarray as xr
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
@@ -20,7 +20,8 @@ _BEARINGS = {0: "north", 45: "north-east", 90: "east", 135: "south-east"}
 
 def draw(result: xr.Dataset, figure: Figure) -> None:
     """Draw a result of `variance` or of `autocovariance` on an empty figure."""
-    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
+    plain = {"text.parse_math": False, "axes.formatter.useoffset": False}
+    with matplotlib.rc_context({**plain, "axes.formatter.limits": (-4, 8)}):
         if result.attrs["localcov_estimator"] == "variance":
             _variance(result, figure)
         else:
@@ -39,6 +40,8 @@ def _tidy(axes: Axes, title: str, x: str = "", y: str = "") -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0)
+    if isinstance(axes.xaxis.get_major_locator(), ticker.MaxNLocator):
+        axes.locator_params(axis="x", nbins=6)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize=9)
     if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
@@ -100,7 +103,7 @@ def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable], figure
     left, right = figure.subplots(1, 2)
     label = _label("standard deviation", sd)
 
-    shown = sd.mean(dim) if len(others) == 2 else sd
+    shown = sd.mean([dim]) if len(others) == 2 else sd
     y, x = shown.dims
     finite = shown.values[np.isfinite(shown.values)]
     top = np.percentile(finite, 99) if finite.size else 1
@@ -139,6 +142,9 @@ def _autocovariance(result: xr.Dataset, figure: Figure) -> None:
     if nugget > 0.005 * peak:
         label = f"with the nugget, {number(nugget, 3)}"
         axes.plot(0, peak + nugget, "o", color=INK, ms=5, clip_on=False, label=label)
+    low, high = axes.get_ylim()  # A very wide band must not flatten the curves.
+    floor = min(float(result["covariance"].min()), 0) - 0.6 * (peak + nugget)
+    axes.set_ylim(max(low, floor), min(high, 1.8 * (peak + nugget)))
     axes.axhline(0, color=FAINT, lw=0.7, zorder=0)
     ends = (number(float(result[name]), 3) for name in ("taper_start", "taper_end"))
     title = f"Covariance: bandwidth {number(float(result['bandwidth']), 3)}, taper "
