@@ -167,6 +167,12 @@ def test_lakes_and_planes_are_flagged_not_estimated(method):
     assert (result["flags"].values[np.isnan(result.alpha)] > 0).all()
 
 
+def test_rough_ground_between_gaps_is_not_flat_by_chance():
+    values = (3 * field(size=384)).round()
+    values[np.random.default_rng(0).random(values.shape) < 0.5] = np.nan
+    assert not has(maps(values, nugget="auto"), "flat").any()
+
+
 def test_a_shore_does_not_borrow_the_lakes_smoothness():
     values = field(size=1536)[:, :128].copy()
     values[:, 64:] = values[:, 63:64].mean()

@@ -66,6 +66,8 @@ def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         yield "No pixel was filled."
     elif not summary["valued"]:
         yield f"No cell has a value of {first}."
+    elif first in deciles and deciles[first][0] == deciles[first][2]:
+        yield f"Typical {first}: {deciles[first][1]:.6g}{unit} (most or all cells have that value)."
     elif first in deciles:
         low, middle, high = deciles[first]
         digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6

@@ -6,16 +6,17 @@ Indices are unsigned, because numba's handling of negative ones stops a loop fro
 from typing import Any
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 
-from localcov.kernels.jit import exact_kernel
+from localcov.kernels.jit import exact_kernel, uint64
 
 Floats = NDArray[np.float32]
 
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
 LARGEST = np.float32(1e28)
 _ZERO = np.float32(0)
+#: Beside a gap a block may keep so few increments that, in whole numbers, all are 0 by chance.
+_ENOUGH_FOR_FLAT = 6
 
 
 @exact_kernel
@@ -156,5 +157,5 @@ def drop_flat_blocks(
             error = error if error < 1e14 else 0.0
             total, count = lines[0, 0, pair], lines[0, 1, pair]
             if count > 0 and total <= count * (error if robust else error * error):
-                flat[block] = 1
+                flat[block] = count >= _ENOUGH_FOR_FLAT
                 sums[:, :, parity, pair] = 0
