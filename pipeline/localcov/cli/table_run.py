@@ -111,16 +111,18 @@ class PointsRun(TableForm):
     def _computing(self) -> Iterator[None]:
         import dask
 
-        if self.scheduler is not None:
-            from distributed import Client
+        from localcov import checks
+        from localcov.cli.task_bar import TaskBar
 
-            with Client(self.scheduler):
+        if self.scheduler is not None:
+            from localcov.run.cluster import cluster
+
+            with cluster(self.scheduler, self.workers):
                 yield
             return
-        from localcov import checks
-
         workers = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
-        with dask.config.set(num_workers=workers):
+        bar = contextlib.nullcontext() if self.quiet else TaskBar()
+        with dask.config.set(num_workers=workers), bar:
             yield
 
 

@@ -24,10 +24,17 @@ def find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
 
 
 def likely_header(head: Sequence[Row]) -> int:
-    """The first row that is as wide as most, for use where the columns are not found by name."""
-    widths = [sum(str(cell).strip() != "" for cell in row) for row in head]
+    """The first row that is as wide as most, for use where the columns are not found by name.
+
+    A header may be shorter, as when an index column has no name. Then it is the row just above.
+    """
+    filled = [[cell for cell in row if str(cell).strip()] for row in head]
+    widths = [len(row) for row in filled]
     usual = max(set(widths) - {0}, key=widths.count, default=0)
-    return next((index for index, width in enumerate(widths) if width >= max(usual, 1)), 0)
+    index = next((index for index, width in enumerate(widths) if width >= max(usual, 1)), 0)
+    above = filled[index - 1] if index else []
+    named = len(above) >= max(usual / 2, 2) and not any(map(is_number, above))
+    return index - (named and any(map(is_number, filled[index])))
 
 
 def layout(head: Sequence[Row], columns: Sequence[Column], where: str) -> tuple[int, Match]:
@@ -63,8 +70,8 @@ def _is_note(row: Row, picked: Row, width: int, names: Sequence[str], first: boo
         return False
     if len(filled) == 1 and len(row) < width:
         return True
-    if all(map(is_missing, picked)):
-        return False
+    if all(map(is_missing, picked)):  # A dash under each name says that it has no unit.
+        return first and all(tidy(str(cell)) == "-" for cell in filled)
     return first or table_header.holds(row, names) or (len(filled) == 1 and width > 1)
 
 

@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from localcov.errors import LocalcovError
 from localcov.io import table_rows
-from localcov.io.table_cells import Cells, marks_shown
+from localcov.io.table_cells import Cells, is_number, marks_shown
 from localcov.io.table_header import Column, Match
 from localcov.io.table_rows import HEAD_ROWS, Row
 
@@ -27,8 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_LEGACY = ("cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5", "mac-roman")
-_LEGACY += ("cp850", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "koi8-r", "iso8859-2")
+_LEGACY = ["cp1252", "cp1250", "cp1251", "gb18030", "cp932", "cp949", "big5", "mac-roman"]
+_LEGACY += ["cp850", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "koi8-r", "iso8859-2"]
 
 
 def _encodings(start: bytes, where: str) -> Sequence[str]:
@@ -115,29 +115,30 @@ def read_text(
         mark = next(iter(marks), "." if separator != ";" else None)
         if mark and (clean := _read_plain(content, matched, width, skipped, separator, mark)):
             return clean
-    rows = _numbered(islice(_lines(content, encoding), skipped, None), separator, skipped, where)
+    lines = islice(_lines(content, encoding), skipped, None)
+    rows = _numbered(lines, separator, width, skipped, where)
     return table_rows.collect(rows, matched, width, f"{where}, line", separator)
 
 
 def _numbered(
-    lines: Iterable[str], separator: str, skipped: int, where: str
+    lines: Iterable[str], separator: str, width: int, skipped: int, where: str
 ) -> Iterator[tuple[int, Row]]:
     reader, end = _split(lines, separator), 0
     unclosed = "opens a quote that does not close: remove it, or close it"
     try:
         for row in reader:
             begin, end = end + 1, reader.line_num
-            if end > begin and any(_swallows_rows(cell, separator) for cell in row):
+            if end > begin and any(_swallows_rows(cell, separator, width) for cell in row):
                 raise LocalcovError(f"{where}, line {skipped + begin} {unclosed}")
             yield skipped + begin, row
     except csv.Error as error:
         raise LocalcovError(f"{where}, line {skipped + end + 1} {unclosed}") from error
 
 
-def _swallows_rows(cell: str, separator: str) -> bool:
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
     """Whether a field that runs over several lines holds what look like records."""
-    pair = rf"\d{re.escape(separator)}-?[\d.,]+{re.escape(separator)}-?\d"
-    return "\n" in cell and bool(re.search(pair, cell.partition("\n")[2]))
+    rows = (line.split(separator) for line in cell.splitlines()[1:])
+    return any(len(row) >= width and sum(map(is_number, row)) >= min(2, width - 1) for row in rows)
 
 
 def _read_plain(
@@ -158,6 +159,9 @@ def _read_plain(
             ),
         )
     except pa.ArrowInvalid:
+        return None
+    # Arrow lets a stray quote run on over the lines that follow.
+    if b'"' in content and skipped + table.num_rows != content.rstrip().count(b"\n") + 1:
         return None
     if all(column.null_count for column in table.columns):  # Some rows may be empty ones.
         return None

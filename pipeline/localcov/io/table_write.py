@@ -108,7 +108,7 @@ def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
         return pd.DataFrame({name: [value.item()] for name, value in dataset.items()})
     widest = max(dataset.variables.values(), key=lambda variable: variable.ndim).dims
     dims = [*(dim for dim in dataset.sizes if dim not in widest), *widest]
-    order = {"X": 0, "Y": 1}
+    order: dict[Any, int] = {"X": 0, "Y": 1}
     coords = sorted(dataset.coords, key=lambda name: order.get(dataset[name].attrs.get("axis"), 2))
     unlabelled = [dim for dim in dims if len(dims) > 1 and not _labelled(dataset, dim)]
     frame = dataset.to_dataframe(dims).reset_index()
@@ -127,7 +127,8 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         if safe != name:
             names[name] = safe
     dataset = dataset.rename(names).copy()
-    for holder in (dataset, *dataset.variables.values()):
+    holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
+    for holder in holders:
         given = {key: value for key, value in holder.attrs.items() if value is not None}
         holder.attrs = {k: int(v) if isinstance(v, bool) else v for k, v in given.items()}
     return dataset

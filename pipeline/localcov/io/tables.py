@@ -115,7 +115,9 @@ def _convert(found: _Found, dates: Collection[str], where: str, reading: Reading
 
 def _mask(values: NDArray[Any], nodata: str | None, what: str) -> NDArray[np.float64]:
     marker = None if nodata is None else number(nodata, "," if "," in nodata else ".")
-    values = np.where(np.isinf(values) | (values == marker), np.nan, values)
+    missing = np.isinf(values) if marker is None else np.isinf(values) | (values == marker)
+    if missing.any():
+        values = np.where(missing, np.nan, values)
     lowest = np.fmin.reduce(values, initial=np.inf)
     if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest / 2)).any():
         warnings.warn(
@@ -131,7 +133,7 @@ def _without_totals(frame: pd.DataFrame, where: str) -> pd.DataFrame:
     """Leave out a last row that has no label but is the sum of the others in every column."""
     if len(frame) < 5 or frame.shape[1] < 2 or any(kind.kind == "M" for kind in frame.dtypes):
         return frame
-    last, total = frame.iloc[-1], frame.iloc[:-1].sum()
+    last, total = frame.iloc[-1], [np.nansum(frame[name].to_numpy()[:-1]) for name in frame]
     if np.allclose(last, total, rtol=1e-6, atol=0) and (last.abs() > frame[:-1].abs().max()).any():
         message = f"the last row of {where} is the total of the others, and is left out"
         warnings.warn(message, LocalcovWarning, stacklevel=2)
@@ -239,10 +241,10 @@ def _from_frame(
     frame: pd.DataFrame, columns: Sequence[Column], where: str
 ) -> tuple[dict[str, Any], str | None]:
     series = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    header = list(frame.columns)
-    for level in frame.index.names:
+    header: list[Any] = list(frame.columns)
+    for index, level in enumerate(frame.index.names):
         if level is not None and level not in header:
-            series.append(pd.Series(frame.index.get_level_values(level)))
+            series.append(pd.Series(frame.index.get_level_values(index)))
             header.append(level)
     found: dict[str, Any] = {}
     points, crs = _geometry(frame, columns, header, where)
@@ -289,7 +291,10 @@ def _geometry(
         return {column: xy[:, axis] for column, axis in axes.items()}, crs
     # Named columns may be left over from before a change of CRS.
     for _, position in table_header.match(header, columns[:1], where):
-        given = pd.to_numeric(frame.reset_index(drop=True).get(header[position]), errors="coerce")
+        label = header[position]
+        given = pd.to_numeric(
+            (frame if label in frame else frame.index.to_frame())[label], "coerce"
+        )
         if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):
             crs = None
     return {}, crs

@@ -76,7 +76,8 @@ def _predict(xy: Floats, job: _Job) -> dict[str, Floats]:
 def _check_suits(model: Given, sites: Sites, search: Search) -> None:
     """Warn if the errors at some sites, each predicted from the others, belie their sd."""
     some = slice(_CHECKED_SITES)
-    others = Neighbours(*(array[:, 1:].copy() for array in search(sites.points[some])))
+    near = search(sites.points[some])
+    others = Neighbours(near.sites[:, 1:].copy(), near.doubts[:, 1:].copy())
     mean, variance = model.predict(sites, sites.xy[some], others)
     z = np.abs(sites.means[some] - mean) / np.sqrt(np.maximum(variance, 1e-300))
     ratio = np.quantile(z, 0.9) / special.ndtri(0.95)

@@ -58,7 +58,7 @@ class Blend:
     def gather(self, values: Floats) -> Floats:
         """Weighted sums at the anchors."""
         weighted = (self.weights * values[:, None]).ravel()
-        return np.bincount(self.nearest.ravel(), weighted, self.anchors.tree.n)
+        return np.bincount(self.nearest.ravel(), weighted, self.anchors.tree.n).astype(float)
 
     def spread(self, at_anchors: Floats) -> Floats:
         """Values at the places."""

@@ -48,8 +48,9 @@ def fit(sites: Sites) -> LocalModel:
     some = np.linspace(0, len(trials) - 1, min(len(trials), _SHARED_TRIALS)).round().astype(int)
     shared = fit_shape(trials.take(some[::3] if len(some) > 3000 else some), np.ones(1))
     _, scales = fit_scale(trials.run(shared), blends)
-    # The second time, the places of large errors no longer dominate.
-    shared = fit_shape(trials.take(some), scales[some], shared)
+    # The second time, the places of large errors dominate less. They keep some of their say,
+    # because a shape that suits only the calm places overshoots in theirs.
+    shared = fit_shape(trials.take(some), np.sqrt(scales[some]), shared)
     errors = trials.run(shared)
     scale, scales = fit_scale(errors, blends)
     shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites.exact)

@@ -6,7 +6,7 @@ from localcov.kernels.point_kriging import SHEAR, STRETCH
 from localcov.points.ground import Floats
 from localcov.points.krige_trials import Errors, Trials, bounds
 
-_PRIOR_SD = np.array([4, 1.5, 0.8, np.inf, np.inf, 0.5])
+_PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.
 _TAILS, _STRETCH_SD = 6, 0.15
 _MOST_STEPS = 40

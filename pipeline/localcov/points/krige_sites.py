@@ -64,7 +64,7 @@ class Sites:
         values = (values - offset) / unit
         counts = np.bincount(site).astype(float)
         means = np.bincount(site, values) / counts
-        scatter = np.bincount(site, (values - means[site]) ** 2)
+        scatter = np.bincount(site, (values - means[site]) ** 2).astype(float)
         copies = (scatter < 1e-24) | exact  # Copies of a row are not further measurements.
         counts[copies], scatter[copies] = 1, 0
         order = np.lexsort(ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
@@ -175,5 +175,5 @@ class Search:
         ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
         np.put_along_axis(found, order, ranked, axis=1)
         order = _present_first(found)[:, : (found >= 0).sum(axis=1).max()]
-        found, doubts = (np.take_along_axis(array, order, axis=1) for array in (found, doubts))
-        return Neighbours(found.astype(np.int32), doubts)
+        sites = np.take_along_axis(found, order, axis=1).astype(np.int32)
+        return Neighbours(sites, np.take_along_axis(doubts, order, axis=1))

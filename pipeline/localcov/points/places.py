@@ -107,7 +107,7 @@ class Places:
         dims, shape = (grid.dims, grid.shape) if grid else ((PLACE,), (len(self.xy),))
         x, y = self.xy.T
         if grid:
-            x, y = x[: shape[1]], y[:: shape[1]]
+            x, y = x[: grid.shape[1]], y[:: grid.shape[1]]
         coords = {
             ground.x: xr.Variable(dims[-1:], x, self._axis_attrs("X")),
             ground.y: xr.Variable(dims[:1], y, self._axis_attrs("Y")),
