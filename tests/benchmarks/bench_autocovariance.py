@@ -1,6 +1,6 @@
 """Accuracy, band, validity and speed of `autocovariance`.
 
-``--replicates 200`` gives the coverages of docs/autocovariance.md, and ``--picture`` its image.
+``--replicates 150`` gives the figures of docs/autocovariance.md, and ``--picture`` its image.
 """
 
 import argparse
@@ -29,7 +29,7 @@ print(f"{{time.process_time() - start:.1f}}", int(status["VmHWM"].split()[0]) //
 """
 
 
-def hole_effect(count=40):
+def hole_effect(count):
     random = np.random.default_rng(1)
     places = random.uniform(0, 100, (4000, 2))
     rows = []
@@ -65,16 +65,19 @@ def coverage(count):
         ("exp(-r), 300 points on 8 × 8", scattered(300, 8), exponential, 0, {}),
         ("exp(-r), a grid with gaps", grid, exponential, 0, {}),
         ("sin(r)/r, 1,000 points on 50 × 50", scattered(1000, 50), sinc, 0, {"max_lag": 10}),
+        ("sin(r)/r, 4,000 points on 100 × 100", scattered(4000, 100), sinc, 0, {"max_lag": 10}),
+        ("lognormal, the paper's points", scattered(200, 40, 1), hall_patil, 0, {}),
     ]
     rows = []
     for name, places, covariance, nugget, options in cases:
+        draws, truth = fields(places, covariance, count, random, nugget), covariance
+        if name.startswith("lognormal"):
+            draws = np.exp(draws) / np.sqrt(np.e * np.expm1(1))
+            truth = lambda r: np.expm1(hall_patil(r)) / np.expm1(1)  # noqa: E731
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = [
-                estimate(places, values, **options)
-                for values in fields(places, covariance, count, random, nugget)
-            ]
-        inside = np.mean([holds(each, covariance) for each in found])
+            found = [estimate(places, values, **options) for values in draws]
+        inside = np.mean([holds(each, truth) for each in found])
         half = np.median([(each["covariance"] - each["lower"])[0] for each in found])
         skewed = sum("skewed" in str(each.message) for each in caught) / count
         rows.append([name, f"{inside:.1%}", f"{half:.2f}", f"{skewed:.0%}"])
@@ -111,12 +114,12 @@ def picture():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--picture", action="store_true")
     given = parser.parse_args()
     if given.picture:
         return picture()
-    hole_effect()
+    hole_effect(given.replicates)
     coverage(given.replicates)
     speed()
 

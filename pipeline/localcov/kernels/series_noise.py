@@ -17,7 +17,7 @@ _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th s
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
 # Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
 _PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
-_LONG = 0.05
+_LONG = 0.15
 _GOLDEN = (5**0.5 - 1) / 2
 
 
