@@ -79,10 +79,11 @@ def visit(browser, out, side):
         note(kind, start)
         tab.page.wait_for_timeout(300)
 
+    tab = Tab(browser)
     command = now()
     with served(out) as (server, url):
         request = now()
-        tab = Tab(browser, url)
+        tab.page.goto(url)
         tab.wait_for_map()
         note("first map, from the command", command)
         note("first map, from opening the page", request)

@@ -76,14 +76,15 @@ def served(*arguments, folder=None):
 class Tab:
     """One page. ``faults`` gathers console errors, and requests for the web, which are stopped."""
 
-    def __init__(self, browser, url, size=(1400, 1250)):
+    def __init__(self, browser, url=None, size=(1400, 1250)):
         self.page = browser.new_page(viewport=dict(zip(("width", "height"), size, strict=True)))
         self.page.set_default_timeout(PATIENCE * 1000)
         self.faults = []
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("console", lambda m: m.type == "error" and self.faults.append(m.text))
         self.page.route(lambda url: urlsplit(url).hostname != "127.0.0.1", self._stop)
-        self.page.goto(url)
+        if url:
+            self.page.goto(url)
 
     def _stop(self, route):
         self.faults.append(f"asked for {route.request.url}")
@@ -98,7 +99,8 @@ class Tab:
 
     def wait_for_map(self, name="result"):
         """Wait until an image has arrived and is painted."""
-        self.until(name, "m.data.image.length && m.document.is_idle")
+        self.until(name, "m.data.image.length")
+        self.until("result map", "Bokeh.index.query_one(v => v.model === m)?.has_finished()")
         self.painted()
 
     def painted(self):

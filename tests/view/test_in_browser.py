@@ -164,7 +164,7 @@ def test_names_from_a_file_stay_text(browser, dem, tmp_path):
     with visit(browser, tmp_path / "named.nc") as tab:
         tab.wait_for_map()
         assert tab.page.title() == MARKUP
-        assert tab.page.locator(".title").inner_text() == MARKUP
+        expect(tab.page.locator(".title")).to_have_text(MARKUP)
         tab.click(*place(40, 40))
         tab.page.get_by_role("cell", name="A<u>b").wait_for()
         tab.wait_for("this needs the input raster")

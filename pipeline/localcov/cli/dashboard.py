@@ -1,6 +1,9 @@
 """``localcov dashboard``."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -42,14 +45,26 @@ def command(
     storage_option: StorageOption = None,
 ) -> None:
     """Explore a result in the browser, or preview and run an estimator on a raster."""
-    from localcov.run.cluster import cluster
-
     storage = storage_options(storage_option)
     reading = {"band": band, "var": var, "nodata": nodata, "bounds": bounds}
     given: dict[str, object] = {"result": result, "source": source}
-    if any(value is not None for value in reading.values()):  # They are about the raster.
-        which = "source" if source else "result"
-        given[which] = localcov.open_raster(given[which], **reading, storage_options=storage)
-    board = localcov.dashboard(**given, storage_options=storage)
+    with _starting():
+        from localcov.run.cluster import cluster
+
+        if any(value is not None for value in reading.values()):  # They are about the raster.
+            which = "source" if source else "result"
+            given[which] = localcov.open_raster(given[which], **reading, storage_options=storage)
+        board = localcov.dashboard(**given, storage_options=storage)
     with cluster(scheduler, workers, memory_limit, dashboard=True):
         board.show(port, open=not no_browser and sys.stderr.isatty())
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    """Keep the garbage collector off what the imports leave, which it would search in vain."""
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()

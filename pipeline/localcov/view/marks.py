@@ -74,6 +74,8 @@ def ticks(tile: Tile, frame: Frame, view: Box, across: float) -> Ticks:
     ratio, angle = (tile.values[name][rows, columns] for name in (RATIO, ANGLE))
     x, y = np.meshgrid(xs[columns], ys[rows])
     shown = (ratio >= LEAST_RATIO) & np.isfinite(angle)
+    left, right, bottom, top = frame.box  # A tile's last cells may reach beyond the raster.
+    shown &= (left < x) & (x < right) & (bottom < y) & (y < top)
     x, y = x[shown], y[shown]
     step_x, step_y = frame.direction(angle[shown], y)
     strength = np.minimum(np.log(ratio[shown]) / np.log(FULL_RATIO), 1)

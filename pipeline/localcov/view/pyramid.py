@@ -9,6 +9,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import dask.threaded
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -65,8 +66,8 @@ class Pyramid:
         self._is_slow = bool(full.__dask_graph__()) or "source" in full.encoding
 
     def step_for(self, box: Box, size: tuple[float, float]) -> float:
-        """Cells to a pixel, when ``box`` is drawn ``size`` (width, height) pixels large."""
-        return max(
+        """How many cells one value may stand for, if ``box`` is drawn ``size`` pixels large."""
+        return _SLACK * max(
             box.width / abs(self.frame.dx) / size[0], box.height / abs(self.frame.dy) / size[1]
         )
 
@@ -82,7 +83,7 @@ class Pyramid:
         cells = self.frame.cells_in(box)
         if not all(cells):
             return None
-        wanted = max(self.step_for(box, size) * _SLACK, finest)
+        wanted = max(self.step_for(box, size), finest)
         factor, level = self._level(names, wanted, layer)
         skip = max(int(wanted / factor), 1)
         step = factor * skip
@@ -134,4 +135,4 @@ def computed(data: Data) -> Data:
 
         if futures_of([dict(layer) for layer in layers if layer.is_materialized()]):
             return data.compute()
-    return data.compute(scheduler="threads")
+    return data.compute(scheduler=dask.threaded.get)  # By its name, dask would import distributed.

@@ -21,7 +21,7 @@ from localcov.view.style import ESTIMATOR, options_of
 _MOST_INPUT_PIXELS = 3000**2
 _LEADING = (
     *("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", RATIO),
-    *("roughness", "range", "variance", "nugget", "scale", ANGLE),
+    *("roughness", "range", "microergodic", "variance", "nugget", "scale", ANGLE),
 )
 
 
@@ -103,7 +103,7 @@ class Scene:
                 self.inputs.overviews
                 or np.prod([len(c) for c in self.inputs.frame.cells_in(box)]) <= _MOST_INPUT_PIXELS
             )
-            if not cheap:
+            if not cheap or self.maps.step_for(box, size) >= finest:
                 return self.maps.read([INPUT], box, size, layer, finest=finest)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
 
@@ -125,7 +125,7 @@ class Scene:
             box = Box.around(*centre, 192 * abs(frame.dx), 192 * abs(frame.dy))
             return self.read_input(box, (256, 256), self.first_layer)
 
-        tiles = filter(None, map(patch, (0.5, 0.25, 0.75)))
+        tiles = filter(None, map(patch, (0.47, 0.22, 0.72)))  # Round shares lie on chunks' corners.
         return looks_like_terrain((tile.values[INPUT] for tile in tiles), self.attrs(INPUT))
 
 
@@ -136,11 +136,12 @@ def ranked(names: Iterable[Hashable]) -> list[str]:
 
 
 def map_names(result: xr.Dataset) -> list[str]:
-    """The variables that can be mapped, in order."""
+    """The variables that can be mapped, in order. Those that an option held fixed come late."""
     names = [str(n) for n, v in result.data_vars.items() if v.ndim >= 2 and v.dtype.kind in "fiub"]
     if not names:
         raise LocalcovError("there is no map to draw: give the output of a localcov command")
-    names = ranked(names)
+    fixed = {name for name, value in options_of(result).items() if isinstance(value, int | float)}
+    names = sorted(ranked(names), key=lambda n: (n == "flags", n.removesuffix("_se") in fixed))
     dims = set(Grid.of(result[names[0]]).dims)
     return [name for name in names if dims <= set(result[name].dims)]
 

@@ -71,8 +71,9 @@ class Dashboard(pn.viewable.Viewer):
         return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE | height)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
-        if not pn.extension._loaded or not pn.config.inline:
-            pn.extension(inline=True)  # The scripts come from this package and not from the web.
+        # Each output brings its scripts along, for a page that was reloaded since the last one.
+        # Panel's look at the browser would fetch style sheets from the web.
+        pn.extension(inline=True, browser_info=False)
         return super()._repr_mimebundle_(include, exclude)
 
     def show(self, port: int = 0, *, open: bool = True) -> None:  # type: ignore[override]

@@ -26,7 +26,7 @@ class Details:
         hint = "for its values and errors" + ", its variogram and its periodogram" * charts
         self.values = html.pane(html.caption("Click a place on a map", hint), margin=(8, 12))
         self.charts = {name: _Chart(title) for name, title in _CHARTS.items() if charts}
-        values = pn.Column(self.values, styles=_SHARE | {"max-width": "520px"})
+        values = pn.Column(self.values, styles=_SHARE if charts else {"max-width": "520px"})
         columns = (chart.view for chart in self.charts.values())
         self.view = html.card(html.wrapping(values, *columns))
 

@@ -45,10 +45,19 @@ a {{ color: {SERIES[0]}; }}
 """
 
 
+class _Pane(pn.pane.HTML):
+    """Changes its text alone. In a notebook, Panel would also ask the web for style sheets."""
+
+    priority = False
+
+    def _update(self, ref: str, model: Any) -> None:
+        model.text = escape(self.object)
+
+
 def pane(markup: str = "", **options: Any) -> pn.pane.HTML:
     """A place for what the functions below return."""
     options = {"sizing_mode": "stretch_width", "margin": (4, 12), **options}
-    return pn.pane.HTML(markup, disable_math=True, stylesheets=[_CSS], **options)
+    return _Pane(markup, disable_math=True, stylesheets=[_CSS], **options)
 
 
 def card(*parts: Any) -> pn.Column:

@@ -20,6 +20,8 @@ from localcov.view.marks import Ticks
 from localcov.view.style import BLANK, FAINT, GAP, INK
 
 HEIGHT = 470
+#: Milliseconds that the wheel must rest before a new picture is asked for.
+_WHEEL_REST = 100
 _CLEAR = "#00000000"
 _HOVER = """
 const shown = format == "log" ? Math.exp(value) : value
@@ -123,6 +125,7 @@ class Maps:
             background_fill_color=BLANK,
             outline_line_color="#c5ccd3",
             min_border_left=44,
+            lod_timeout=_WHEEL_REST,
         )
         plot.grid.visible = False
         plot.yaxis.major_label_orientation = "vertical"

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+import signal
 import socket
 import sys
 import threading
@@ -31,6 +32,7 @@ def serve(page: Callable[[], Any], title: str, port: int, open_browser: bool) ->
 
 
 async def _serve(page: Callable[[], Any], title: str, port: int, open_browser: bool) -> None:
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         port = port or _free_port()
         # Only pages from this address may connect, whichever name the browser knows it by.
@@ -39,6 +41,8 @@ async def _serve(page: Callable[[], Any], title: str, port: int, open_browser: b
     except OSError as error:
         cause = "is in use" if error.errno == errno.EADDRINUSE else "cannot be opened"
         raise LocalcovError(f"port {port} {cause}: give another --port") from None
+    with suppress(ValueError):  # Which says that this is not the main thread.
+        signal.signal(signal.SIGINT, on_interrupt)  # Panel's own ends in a traceback.
     server.start()
     url = f"http://{LOOPBACK}:{server.port}/"
     print(f"The dashboard is at {url}  (Ctrl-C stops it)", file=sys.stderr, flush=True)

@@ -1,0 +1,69 @@
+"""The dashboard in a real JupyterLab, with no way to the web."""
+
+import json
+import os
+import secrets
+
+import nbformat
+import numpy as np
+import pytest
+
+from tests.view.browser import Tab, running
+from tests.view.terrain import place
+
+_SETTINGS = {
+    "@jupyterlab/apputils-extension:notification": {"fetchNews": "false", "checkForUpdates": False},
+    "@jupyterlab/notebook-extension:tracker": {"windowingMode": "none"},
+}
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """The address of a JupyterLab that serves ``tmp_path`` and keeps its own files there."""
+    for plugin, settings in _SETTINGS.items():
+        path = (
+            tmp_path
+            / ".config/lab/user-settings"
+            / f"{plugin.replace(':', '/')}.jupyterlab-settings"
+        )
+        path.parent.mkdir(parents=True)
+        path.write_text(json.dumps(settings))
+    folders = {"JUPYTER_CONFIG_DIR": ".config", "JUPYTER_DATA_DIR": ".data", "IPYTHONDIR": ".ipy"}
+    token = secrets.token_hex()
+    environment = os.environ | {name: str(tmp_path / own) for name, own in folders.items()}
+    arguments = [
+        *("jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1"),
+        "--LabApp.extension_manager=readonly",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+        "--LabApp.news_url=",
+    ]
+    pattern = r"http://127\.0\.0\.1:\d+/lab"
+    with running(arguments, pattern, tmp_path, environment | {"JUPYTER_TOKEN": token}) as (_, url):
+        yield lambda name: f"{url}/tree/{name}?token={token}"
+
+
+def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
+    cell = nbformat.v4.new_code_cell(f"import localcov\nlocalcov.dashboard({str(dem)!r})")
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=[cell], metadata=kernel), tmp_path / "look.ipynb")
+    tab = Tab(browser, lab("look.ipynb"), (1500, 1500))
+    tab.wait_for("| Idle")
+    tab.page.locator(".jp-Cell .cm-content").first.click()
+    tab.page.keyboard.press("Control+Enter")
+    tab.wait_for_map()
+    assert np.nanmean(tab.image()[0]) == pytest.approx(1.5, abs=0.05)
+
+    with tab.new_map():
+        tab.control("Variable").select_option("Direction of the grain")
+    tab.until("result", "m.data.image[0].some(angle => angle > 50)")
+    assert np.nanmedian(tab.image()[0]) == pytest.approx(60, abs=3)
+    tab.zoom(*place(500, 700), notches=5)
+    tab.until("result", "m.data.dw[0] < 10000")
+    tab.click(*place(500, 700))
+    tab.wait_for("alpha = ")
+    tab.wait_for("ν = ")
+    tab.page.get_by_role("button", name="Run on the whole raster").click()
+    tab.wait_for("Wrote ")
+    assert (tmp_path / "dem-estimate.zarr").is_dir()
+    assert not tab.faults, tab.faults
+    tab.page.close()
