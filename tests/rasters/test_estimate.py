@@ -52,7 +52,7 @@ def test_no_bias_beside_an_edge(alpha):
     across = np.arange(1536) % 59
     values[:, across >= 35] = np.nan  # Strips, whose edges fall all over the lattice.
     result = maps(values).isel(x=np.isin(across, (0, 34)))
-    assert result.alpha.mean() == pytest.approx(alpha, abs=0.02)
+    assert result.alpha.mean() == pytest.approx(alpha, abs=0.015)
     assert 0.92 < coverage(result, alpha) < 0.99
 
 

@@ -258,4 +258,8 @@ def fit_power_law(
         dc = (dc - load(normal, (1, 0)) * d1) * load(normal, (0, 0))
         c, alpha = c + clip(dc, -3.0, 3.0), alpha + da
         w1, w2 = _within(w1 + d1, w2 + d2, LARGEST_W)
-    return c, alpha, w1, w2, load(normal, (3, 3))
+    # On rough ground the ellipse is poorly known, and its noise leaks into alpha in proportion to
+    # alpha's variance. The constant was fitted to simulated fields.
+    error = load(normal, (3, 3))
+    leak = at_least(0.85 - alpha, 0.0) * at_most(error * error, 0.1)
+    return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, error
