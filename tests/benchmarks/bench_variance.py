@@ -35,7 +35,11 @@ def cases(random):
         even,
         sine(even) * random.standard_t(5, (REPLICATES, N)) * 0.6**0.5,
     )
-    yield "a fifth of the variance is a nugget", even, 0.8**0.5 * draw() + 0.2**0.5 * draw(theta=0)
+    yield (
+        "range 0.03, a fifth is nugget",
+        even,
+        0.8**0.5 * draw(theta=0.03) + 0.2**0.5 * draw(theta=0),
+    )
     smooth = signal.lfilter([1], [1, -1.6, 0.64], random.standard_normal((REPLICATES, 2 * N)))
     yield "differentiable noise", even, sine(even) * smooth[:, N:] / smooth[:, N:].std()
 

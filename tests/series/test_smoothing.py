@@ -71,3 +71,12 @@ def test_the_likelihood_is_that_of_the_dense_covariance(even, tolerance):
         scale = values @ np.linalg.solve(matrix, values) / len(s)
         expected = len(s) * np.log(scale) + np.linalg.slogdet(matrix)[1]
         assert series_noise.deviance(sums, theta) == pytest.approx(expected, abs=tolerance)
+
+
+def test_kalmans_likelihood_is_that_of_the_dense_covariance_with_a_nugget():
+    random = np.random.default_rng(3)
+    s, values = np.sort(random.uniform(size=80)), random.normal(size=80)
+    matrix = 0.7 * np.exp(-np.abs(s[:, None] - s) / 0.05) + 0.3 * np.eye(80)
+    scale = values @ np.linalg.solve(matrix, values) / 80
+    found = series_noise.noisy_deviance(np.array([s, s, values, s * 0 + 1, values]), 0.05, 0.3)
+    assert found == pytest.approx(80 * np.log(scale) + np.linalg.slogdet(matrix)[1])

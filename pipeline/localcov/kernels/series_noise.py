@@ -17,7 +17,8 @@ _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th s
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
 # Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
 _PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
-_LONG = 0.15
+_LONG = 0.15  # The longest range that may explain a swing together with a nugget.
+_NUGGETS = (0.005, 0.015, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8)
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -205,6 +206,45 @@ def fit_mean(series: Floats, size: int, theta: float) -> Floats:
 
 
 @kernel
+def noisy_deviance(series: Floats, theta: float, nugget: float) -> float:
+    """`deviance` if the share ``nugget`` of the variance is independent, by Kalman's filter."""
+    n = series.shape[1]
+    state = squares = logs = 0.0
+    doubt, product, gap, rho = 1 - nugget, 1.0, -1.0, 0.0
+    for i in range(n):
+        if i and abs(series[POSITION, i] - series[POSITION, i - 1] - gap) > 1e-6 * gap:
+            gap = series[POSITION, i] - series[POSITION, i - 1]
+            rho = 1 - decay(gap, theta)
+        state, doubt = rho * state, rho * rho * doubt + (1 - rho * rho) * (1 - nugget)
+        surprise, spread = series[RESIDUAL, i] * series[WEIGHT, i] - state, doubt + nugget
+        state, doubt = state + surprise * doubt / spread, doubt * nugget / spread
+        squares, product = squares + surprise**2 / spread, product * spread
+        if product < 1e-200:
+            logs, product = logs + np.log(product), 1.0
+    return n * np.log(squares / n + 1e-24) + logs + np.log(product)
+
+
+@kernel
+def _least_noisy_deviance(series: Floats) -> float:
+    """Over a coarse grid of ranges and nuggets."""
+    lowest, theta = np.inf, _LONG
+    while theta * series.shape[1] > 1:
+        last = np.inf
+        for nugget in _NUGGETS:
+            score = noisy_deviance(series, theta, nugget)
+            if score > last:
+                break
+            last = score
+        lowest, theta = min(lowest, last), theta / 2
+    return lowest
+
+
+@inline
+def _penalty(terms: int, n: int) -> float:
+    return terms * np.log(n) * n / max(n - terms - 1, 1)
+
+
+@kernel
 def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Floats:
     """The mean with ``smallest`` to ``largest`` terms that Schwarz's criterion prefers.
 
@@ -218,7 +258,8 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
         for row in (POSITION, VALUE, WEIGHT):
             thinned[row, i] = series[row, i * stride]
     _set_offset(thinned, series[GAP, 0])
-    best, lowest, has_nugget = np.zeros(4), np.inf, series[GAP, 0] > 0
+    best, lowest, correlated = np.zeros(4), np.inf, False
+    has_nugget = series[GAP, 0] > 0
     for size in _SIZES:
         if size < smallest or size > max(min(largest, n // 4), smallest):
             continue
@@ -230,7 +271,15 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
                 fitted = min(fitted, _LONG)
         coefficients = fit_mean(thinned, size, fitted)
         terms = size + (fitted > 0) * (1 + has_nugget)
-        score = deviance(step_sums(thinned), fitted) + terms * np.log(n) * n / (n - terms - 1)
+        score = deviance(step_sums(thinned), fitted) + _penalty(terms, n)
         if score < lowest:
-            best, lowest = coefficients, score
+            best, lowest, correlated = coefficients, score, fitted > 0
+    # Under a nugget the fitted range is too short, and slow swings of the noise look like a mean.
+    # Correlation that is left about that mean gives this away.
+    if np.isnan(theta) and correlated:
+        for size in range(smallest, min(3, len(best) - 3)):
+            coefficients = fit_mean(thinned, size, 0.0)
+            score = _least_noisy_deviance(thinned) + _penalty(size + 2, n)
+            if score < lowest:
+                best, lowest = coefficients, score
     return best
