@@ -30,13 +30,7 @@ def demo(
     of it (``maps.zarr``) and a picture (``maps.png``). Nothing else in it is touched.
     """
     folder = Path(folder)
-    if folder.exists() and not folder.is_dir():
-        raise LocalcovError(f"{folder} is a file: name a folder for the demo")
-    for name in (STORE, PICTURE, DEM):
-        if os.path.lexists(folder / name) and not overwrite:
-            raise LocalcovError(
-                f"{folder / name} exists: give --overwrite to replace it, or name another folder"
-            )
+    check_folder(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     write_sample_dem(folder / DEM)
     with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
@@ -46,6 +40,17 @@ def demo(
     maps = open_store(folder / STORE)
     quicklook(maps.assign_attrs(title=_TITLE), folder / PICTURE, source=dem)
     return maps
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which the demo would replace something unasked."""
+    if folder.exists() and not folder.is_dir():
+        raise LocalcovError(f"{folder} is a file: name a folder for the demo")
+    for name in (STORE, PICTURE, DEM):
+        if os.path.lexists(folder / name) and not overwrite:
+            raise LocalcovError(
+                f"{folder / name} exists: give --overwrite to replace it, or name another folder"
+            )
 
 
 def write_sample_dem(path: str | os.PathLike[str]) -> None:

@@ -20,8 +20,9 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Map a real elevation model and draw the maps, offline."""
-    from localcov.api.demo import DEM, PICTURE, STORE
+    from localcov.api.demo import DEM, PICTURE, STORE, check_folder
 
+    check_folder(folder, overwrite)
     say("Mapping the Jacksboro Fault, Tennessee. The very first run also compiles.", quiet)
     alpha = localcov.demo(folder, overwrite=overwrite)["alpha"]
     low, middle, high = alpha.quantile([0.05, 0.5, 0.95]).values

@@ -1,0 +1,147 @@
+"""The dashboard's parts with no browser, where all work is done on the spot."""
+
+import shlex
+import socket
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import localcov
+from localcov.view.dashboard import charts
+from localcov.view.dashboard.explorer import Explorer
+from localcov.view.dashboard.launcher import Launcher, Workshop
+from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.spot import Spot
+from localcov.view.frame import Box
+from localcov.view.opening import open_result, scene_of
+from tests.view.terrain import GAP, place
+
+
+def scene_at(path):
+    return scene_of(open_result(path), path=path)
+
+
+def shown(explorer):
+    return explorer.maps.right.source.data["image"][0][::-1]
+
+
+def test_the_switch_hides_flagged_pixels_and_no_others(dem):
+    result = localcov.estimate(localcov.open_raster(dem)[:200, :200]).compute()
+    result["flags"][50:70, 20:90] = 4
+    explorer = Explorer(Page(), scene_of(result))
+    assert np.isfinite(shown(explorer)[50:70, 20:90]).all()
+    explorer.hide.value = True
+    np.testing.assert_array_equal(np.isnan(shown(explorer)), result["flags"] != 0)
+
+
+def test_colours_hold_still_unless_fitted_to_the_view(maps):
+    explorer = Explorer(Page(), scene_at(maps))
+    before = explorer.maps.right.legend.object
+    explorer.maps.look_at(Box.around(*place(500, 500), 200, 200))
+    explorer.refresh()
+    assert explorer.maps.right.legend.object == before
+    explorer.stretch.value = True
+    assert explorer.maps.right.legend.object != before
+
+
+def test_each_layer_can_be_chosen(dem):
+    heights = localcov.open_raster(dem)[:80, :80]
+    stack = xr.concat([heights, 3 * heights], "time")
+    explorer = Explorer(Page(), scene_of(localcov.estimate(stack)))
+    explorer.variable.value = "roughness"
+    first = shown(explorer)
+    explorer.layers.selects[0].value = 1
+    np.testing.assert_allclose(shown(explorer), 3 * first, rtol=1e-3)
+
+
+def test_the_charts_of_a_place_agree_with_their_fits(maps):
+    scene = scene_at(maps)
+    spots = [Spot(scene, *place(row, 900), {}) for row in (0, 200, 500, 800)]
+    variograms = xr.concat([spot.variogram()[0].isel(lag=[0, 1]) for spot in spots], "spot")
+    assert np.median(variograms.observed / variograms.fitted) == pytest.approx(1, abs=0.08)
+    # The planted grain runs at 60°, and increments along it are the smallest for their length.
+    per_length = (variograms.observed / variograms.distance**1.5).mean(["spot", "lag"])
+    assert per_length.idxmin() == pytest.approx(45)
+    spectra = xr.concat([spot.spectrum()[0] for spot in spots], "spot")
+    assert np.median(spectra.power / spectra.model) == pytest.approx(1, abs=0.2)
+    assert charts.variogram(variograms[{"spot": 0}]).yaxis[0].axis_label.endswith("(m²)")
+
+
+def test_a_profile_takes_the_short_way_across_the_gap(filled):
+    line, _ = Spot(scene_at(filled), *place(315, 406), {}).profile()
+    inside = line.where(line["sd"] > 0, drop=True)
+    np.testing.assert_allclose(inside["distance"], 10 * np.arange(-6, 6))
+    np.testing.assert_array_equal(inside.prediction, xr.open_zarr(filled).prediction[315, GAP[1]])
+    with pytest.raises(localcov.LocalcovError, match="no gap"):
+        Spot(scene_at(filled), *place(900, 900), {}).profile()
+
+
+def test_a_grid_made_from_points_asks_for_no_raster():
+    points = localcov.simulate.points(200)
+    explorer = Explorer(Page(), scene_of(localcov.krige(points, value="value", resolution=3)))
+    explorer.click(15, 15)
+    assert "±" in explorer.details.values.object
+    assert not explorer.maps.left.view.visible
+    assert not explorer.details.charts
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "name"),
+    [
+        ("estimate", {"bandwidth": 10, "order": 3, "lag": 2}, "alpha"),
+        ("spectral", {"window": 16}, "nu"),
+        ("fill", {"holes_only": True}, "prediction"),
+    ],
+)
+def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator, options, name):
+    left, top = place(270, 370)
+    source = localcov.open_raster(dem, bounds=(left, top - 900, left + 1000, top))
+    launcher = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
+    launcher.estimator.value = estimator
+    for option, value in options.items():
+        launcher.options[option].value = value
+    launcher.out.value = str(tmp_path / "it's made.zarr")
+    expected = getattr(localcov, estimator)(source, **options)[name].values
+    np.testing.assert_allclose(shown(launcher.explorer), expected, rtol=1e-4)
+
+    command = shlex.split(launcher.order().command())
+    launcher.submit.clicks += 1
+    workshop.run.wait()
+    assert workshop.run.succeeded, workshop.run.report
+    by_button = xr.open_zarr(command[3])[name].values
+    np.testing.assert_allclose(by_button, expected, rtol=2e-3)
+    assert cli(*command[1:], "--overwrite").status == 0
+    np.testing.assert_array_equal(xr.open_zarr(command[3])[name], by_button)
+
+
+def test_a_preview_of_a_huge_raster_computes_only_what_is_in_view():
+    launcher = Launcher(Page(), Workshop(scene_of(None, localcov.simulate.planted(200_000))))
+    assert np.nanmean(shown(launcher.explorer)) == pytest.approx(1.2, abs=0.3)
+    assert launcher.order().command().startswith("localcov.write(localcov.estimate(raster, ")
+
+
+def test_bad_options_and_a_taken_output_are_told_on_the_page(dem, maps):
+    launcher = Launcher(Page(), workshop := Workshop(scene_of(None, dem)))
+    launcher.options["bandwidth"].value = -1
+    assert "problem" in launcher.status.object
+    assert "bandwidth" in launcher.status.object
+    launcher.options["bandwidth"].value = 8
+    assert "problem" not in launcher.status.object
+    launcher.out.value = str(maps)
+    launcher.submit.clicks += 1
+    workshop.run.wait()
+    assert "exists" in str(workshop.run)
+    assert '"bandwidth": 16' in xr.open_zarr(maps).attrs["localcov_options"]
+
+
+def test_refusals(refused, dem, maps, tmp_path, monkeypatch):
+    (table := tmp_path / "points.csv").write_text("x,y,value\n1,2,3\n")
+    assert "holds no result" in refused("dashboard", table)
+    assert "absent.zarr" in refused("dashboard", tmp_path / "absent.zarr")
+    assert "has no source" in refused("dashboard", dem, "--source", dem)
+    assert "port" in refused("dashboard", maps, "--port", 70_000)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "is in use" in refused("dashboard", maps, "--port", taken.getsockname()[1])
+    monkeypatch.setattr("localcov.api.dashboard.find_spec", lambda name: None)
+    assert "dashboard extra" in refused("dashboard", maps)
