@@ -1,6 +1,6 @@
 """`krige` beside PyKrige's ordinary kriging, and how its time and memory grow.
 
-python -m tests.benchmarks.bench_krige [--full] [accuracy] [local] [growth]
+python -m tests.benchmarks.bench_krige [--full] [accuracy] [splits] [local] [growth]
 
 ``--full`` cross-validates all ten folds of the housing data, and grows to a million points.
 """
@@ -102,6 +102,18 @@ def accuracy(full):
             row(name, label, f"{rmse:,.1f}", f"{crps:,.1f}", f"{coverage:.1%}", seconds)
 
 
+def splits(_):
+    """With 155 points, one isolated sample can decide a score, and so the folds matter."""
+    file, *columns = DATA["meuse"]
+    table = pd.read_csv(Path(os.environ["LOCALCOV_DATA"], "points", file))
+    ways = [folds(len(table), seed) for seed in range(10)]
+    mine = np.array([held_out(table, parts, ours, *columns, {})[0] for parts in ways])
+    heading("meuse, ten ways to fold", "our RMSE over it: mean", "least", "most")
+    for label, options in PEERS.items():
+        ratios = mine / [held_out(table, parts, pykrige, *columns, options)[0] for parts in ways]
+        row(f"PyKrige {label}", *(f"{f(ratios):.2f}" for f in (np.mean, np.min, np.max)))
+
+
 def local(_):
     """Against the best single model: the same code with its local corrections taken away."""
     from unittest import mock
@@ -152,7 +164,7 @@ def growth(full):
 
 
 def main():
-    parts = {"accuracy": accuracy, "local": local, "growth": growth}
+    parts = {"accuracy": accuracy, "splits": splits, "local": local, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--full", action="store_true")
