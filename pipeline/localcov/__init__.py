@@ -5,11 +5,28 @@ importing the package loads no plotting library and compiles nothing.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from localcov._version import __version__
 from localcov.accessor import register as _register_accessor
 from localcov.errors import LocalcovError, LocalcovWarning
+
+if TYPE_CHECKING:
+    from localcov import simulate
+    from localcov.api.autocovariance import autocovariance, covariance_function
+    from localcov.api.dashboard import dashboard
+    from localcov.api.demo import demo
+    from localcov.api.krige import krige
+    from localcov.api.spectral import periodogram, spectral
+    from localcov.api.variance import variance
+    from localcov.io.export import export
+    from localcov.io.info import info
+    from localcov.io.raster import open_raster
+    from localcov.rasters.estimate import estimate
+    from localcov.rasters.fill import fill
+    from localcov.run.ingest import ingest
+    from localcov.run.write import write
+    from localcov.view.quicklook import quicklook
 
 _HOMES = {
     "autocovariance": "api.autocovariance",
@@ -30,8 +47,28 @@ _HOMES = {
     "write": "run.write",
 }
 
-__all__ = ["LocalcovError", "LocalcovWarning", "__version__", "simulate"]
-__all__ += _HOMES
+__all__ = [
+    "LocalcovError",
+    "LocalcovWarning",
+    "__version__",
+    "autocovariance",
+    "covariance_function",
+    "dashboard",
+    "demo",
+    "estimate",
+    "export",
+    "fill",
+    "info",
+    "ingest",
+    "krige",
+    "open_raster",
+    "periodogram",
+    "quicklook",
+    "simulate",
+    "spectral",
+    "variance",
+    "write",
+]
 _register_accessor()
 
 

@@ -23,21 +23,21 @@ class Accessor:
     def __init__(self, held: "xr.DataArray | xr.Dataset") -> None:
         self._held = held
 
-    def estimate(self, **options: Any) -> "xr.Dataset":
+    def estimate(self, *arguments: Any, **options: Any) -> "xr.Dataset":
         """Maps of smoothness, roughness and anisotropy. See `localcov.estimate`."""
-        return _function("estimate")(self._held, **options)
+        return _function("estimate")(self._held, *arguments, **options)
 
-    def spectral(self, **options: Any) -> "xr.Dataset":
+    def spectral(self, *arguments: Any, **options: Any) -> "xr.Dataset":
         """Maps of Matérn parameters. See `localcov.spectral`."""
-        return _function("spectral")(self._held, **options)
+        return _function("spectral")(self._held, *arguments, **options)
 
-    def periodogram(self, **options: Any) -> "xr.Dataset":
+    def periodogram(self, *arguments: Any, **options: Any) -> "xr.Dataset":
         """Local periodograms. See `localcov.periodogram`."""
-        return _function("periodogram")(self._held, **options)
+        return _function("periodogram")(self._held, *arguments, **options)
 
-    def fill(self, **options: Any) -> "xr.Dataset":
+    def fill(self, *arguments: Any, **options: Any) -> "xr.Dataset":
         """The raster with its gaps filled by local kriging. See `localcov.fill`."""
-        return _function("fill")(self._held, **options)
+        return _function("fill")(self._held, *arguments, **options)
 
     def write(self, out: Any, **options: Any) -> Any:
         """Compute and store this. See `localcov.write`."""

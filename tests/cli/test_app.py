@@ -24,6 +24,19 @@ def test_help_has_an_example_that_parses(cli, name):
         command.make_context(name, shlex.split(line, comments=True)[2:])
 
 
+def test_every_public_name_is_there():
+    assert set(localcov._HOMES) < set(localcov.__all__)
+    assert all(hasattr(localcov, name) for name in localcov.__all__)
+
+
+@pytest.mark.parametrize("kind", ["matern", "points"])
+def test_a_simulation_records_its_options(cli, tmp_path, kind):
+    assert cli("simulate", tmp_path / "a.zarr", "--kind", kind, "--seed", 3).status == 0
+    stored = xr.open_zarr(tmp_path / "a.zarr")
+    assert stored.attrs["localcov_options"] == f'{{"kind": "{kind}", "seed": 3}}'
+    assert all({"long_name", "units"} <= set(v.attrs) for v in stored.data_vars.values())
+
+
 def test_version(cli):
     assert cli("--version").out == f"localcov {version('localcov')}\n"
 
@@ -37,7 +50,7 @@ def test_shell_completion():
 
 def test_the_accessor_gives_what_the_function_gives():
     field = localcov.simulate.power_law(64)
-    xr.testing.assert_identical(field.localcov.estimate(order=3), localcov.estimate(field, order=3))
+    xr.testing.assert_identical(field.localcov.estimate(8), localcov.estimate(field, 8))
 
 
 @pytest.mark.parametrize("imports", ["localcov, xarray", "xarray, localcov"])

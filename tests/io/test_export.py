@@ -39,7 +39,8 @@ def test_geotiff_is_cloud_optimised_named_and_placed(store, cli, tmp_path):
 
 
 def test_netcdf_has_the_values_and_the_crs(store, cli, tmp_path):
-    assert cli("export", store, tmp_path / "a.nc", "--variables", "alpha,flags").status == 0
+    options = "--variables", "alpha,flags", "--quiet"
+    assert cli("export", store, tmp_path / "a.nc", *options) == (0, "", "")
     with xr.open_dataset(tmp_path / "a.nc", decode_coords="all") as found:
         assert list(found.data_vars) == ["alpha", "flags"]
         assert found.alpha.rio.crs.to_epsg() == 32633

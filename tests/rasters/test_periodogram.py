@@ -34,7 +34,7 @@ def test_the_density_integrates_to_the_variance(noise):
     cell = abs(np.diff(spectra.frequency_x)[0] * np.diff(spectra.frequency_y)[0])
     total = spectra.power.sum(["frequency_y", "frequency_x"]).mean() * cell
     assert float(total) == pytest.approx(9, rel=0.02)
-    assert spectra.power.units == "K^2 m^2"
+    assert spectra.power.units == "K2 m2"
 
 
 def test_rings_follow_the_matern_density():

@@ -10,7 +10,7 @@ from localcov.errors import LocalcovError
 
 Band = Annotated[int | None, typer.Option(help="Band to read, from 1.", metavar="N")]
 Var = Annotated[str | None, typer.Option(help="Variable to read.", metavar="NAME")]
-Nodata = Annotated[float | None, typer.Option(help="Value that marks a gap.", metavar="V")]
+Nodata = Annotated[str | None, typer.Option(help="Value that marks a gap.", metavar="V")]
 Bounds = Annotated[
     tuple[float, float, float, float] | None,
     typer.Option(help="Only this area, in map coordinates.", metavar="LEFT BOTTOM RIGHT TOP"),

@@ -1,5 +1,6 @@
 """``localcov simulate``."""
 
+import json
 import re
 from typing import Annotated, Any
 
@@ -32,8 +33,13 @@ def command(
         str | None, typer.Option(metavar="A|LOW,HIGH", help="Smoothness; two ends if planted.")
     ] = None,
     roughness: Annotated[Number, typer.Option(help="Root mean square increment.")] = None,
-    ratio: Annotated[Number, typer.Option(help="Long over short axis.")] = None,
-    angle: Annotated[Number, typer.Option(help="Long axis, clockwise from north.")] = None,
+    ratio: Annotated[
+        Number, typer.Option("--ratio", "--anisotropy-ratio", help="Long over short axis.")
+    ] = None,
+    angle: Annotated[
+        Number,
+        typer.Option("--angle", "--anisotropy-angle", help="Long axis, clockwise from north."),
+    ] = None,
     nu: Annotated[Number, typer.Option(help="Matérn smoothness.")] = None,
     range: Annotated[Number, typer.Option(help="Matérn range.")] = None,
     variance: Annotated[Number, typer.Option(help="Matérn variance.")] = None,
@@ -56,12 +62,26 @@ def command(
     options: dict[str, Any] = {
         k: v for k, v in locals().items() if k not in (*own, "own") and v is not None
     }
+    asked = {"kind": kind, **options}
     for name in {"shape", "alpha"} & options.keys():
         parts = tuple(re.split("[x×,]", options[name].lower()))
         options[name] = parts if len(parts) > 1 else parts[0]
     if covariance is not None:
         options["covariance"] = localcov.covariance_function(covariance)
         kind = "from-covariance" if kind == "power-law" else kind
-    field = localcov.simulate(kind, **options)
-    result = field.to_xarray().rename(index="point") if kind == "points" else field
+    simulate: Any = localcov.simulate
+    field = simulate(kind, **options)
+    result = _as_table(field) if kind == "points" else field.copy()
+    result.attrs |= {
+        "localcov_estimator": "simulate",
+        "localcov_options": json.dumps(asked, sort_keys=True),
+        "localcov_version": localcov.__version__,
+    }
     say(localcov.write(result, out, overwrite=overwrite, progress=not quiet), quiet)
+
+
+def _as_table(points: Any) -> Any:
+    table = points.to_xarray().drop_vars("index").rename_dims(index="place")
+    for name, variable in table.variables.items():
+        variable.attrs = {"long_name": f"simulated {name}", "units": "1"}
+    return table

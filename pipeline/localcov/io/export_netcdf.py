@@ -61,7 +61,7 @@ def _define(file: Any, result: xr.Dataset, maps: list[Any]) -> None:
                 file.createDimension(str(dim), size)
         variable = file.createVariable(
             str(name),
-            array.dtype,
+            array.dtype.newbyteorder("="),
             array.dims,
             compression="zlib",
             complevel=1,

@@ -34,7 +34,7 @@ def info(
     *,
     band: int | None = None,
     var: str | None = None,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Tell what a raster or a result holds, from its header and at most a small sample.

@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -35,7 +36,7 @@ def open_raster(
     *,
     band: int | None = None,
     var: str | None = None,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     bounds: Sequence[float] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
@@ -106,6 +107,9 @@ def open_raster(
 
 
 def _check_nodata(nodata: Any) -> float:
+    if isinstance(nodata, str):
+        with suppress(ValueError):
+            nodata = float(nodata)
     if isinstance(nodata, bool) or not isinstance(nodata, Real):
         raise LocalcovError(f"nodata must be a number, not {nodata!r}")
     return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)

@@ -53,10 +53,10 @@ def describe(
         found = [output for output in found if not output.name.startswith("anisotropy")]
     if details:
         names = [",".join(map(str, step)) for step in _directions(len(dims))]
-        along = xr.Variable(
-            "direction", names, {"long_name": f"step along {', '.join(map(str, dims))}"}
-        )
-        by, terms = {"direction": along}, {"term": xr.Variable("term", ["level", *map(str, dims)])}
+        step = {"long_name": f"step along {', '.join(map(str, dims))}", "units": "pixel"}
+        term = {"long_name": "level, or the dimension of a slope", "units": "1"}
+        by = {"direction": xr.Variable("direction", names, step)}
+        terms = {"term": xr.Variable("term", ["level", *map(str, dims)], term)}
         found += [
             Output.of("psi", "direction factor, over that of alpha's direction", extra_dims=by),
             Output.of("covariance", "generalized covariance at one pixel", squared, extra_dims=by),

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,13 +27,13 @@ _MOST_NUGGETS = 32
 
 def estimate(
     raster: Any,
-    bandwidth: int | Literal["auto"] = 16,
+    bandwidth: int | str = 16,
     *,
     order: int = 2,
     lag: int = 1,
     stride: int = 1,
-    method: Literal["pooled", "classic"] = "pooled",
-    nugget: float | Literal["auto"] = 0.0,
+    method: str = "pooled",
+    nugget: float | str = 0.0,
     robust: bool = False,
     log: bool = False,
     dims: Hashable | Sequence[Hashable] | None = None,

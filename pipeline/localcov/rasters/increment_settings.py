@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from localcov.flags import Flag
 from localcov.kernels import pooled_nodes as bits
 from localcov.rasters.estimator import Block, Output
+from localcov.units import squared
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,12 @@ class Settings:
 def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> list[Output]:
     """The six maps, and the flags."""
     units = "1" if settings.log else units
-    squared = units if units == "1" else f"{units}2" if units.isalpha() else f"({units})2"
     advice = f" (try --order {settings.order + 1})" if settings.order < highest_order else ""
     return [
         Output.of("alpha", "smoothness exponent", keep_bits=12),
         Output.of("alpha_se", "standard error of alpha", keep_bits=7),
         Output.of("roughness", "root mean square increment at the lag", units, keep_bits=10),
-        Output.of("scale", "generalized covariance at one pixel", squared, keep_bits=10),
+        Output.of("scale", "generalized covariance at one pixel", squared(units), keep_bits=10),
         Output.of("anisotropy_ratio", "long over short axis of the variogram", keep_bits=10),
         Output.of("anisotropy_angle", "long axis, clockwise from north", "degree", keep_bits=12),
         Output.flags(

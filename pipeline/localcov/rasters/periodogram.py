@@ -19,7 +19,8 @@ from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 from localcov.rasters.spectra import Averager, taper_weights
-from localcov.rasters.windows import FLAT, batches, squared, window_and_stride
+from localcov.rasters.windows import FLAT, batches, window_and_stride
+from localcov.units import squared
 
 GAPS = Flag(4, "gaps", "a gap in the window would distort its spectrum (fill the gaps first)")
 

@@ -15,7 +15,8 @@ from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 from localcov.rasters.spectral_fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
 from localcov.rasters.spectral_maps import FLAGS, fit_block
-from localcov.rasters.windows import squared, window_and_stride
+from localcov.rasters.windows import window_and_stride
+from localcov.units import squared
 
 
 def spectral_raster(

@@ -24,11 +24,6 @@ def window_and_stride(window: object, stride: object) -> tuple[int, int]:
     return size, size // 2 if stride is None else checks.whole("stride", stride, 1, 65536)
 
 
-def squared(units: str) -> str:
-    """The unit of a variance of values in ``units``."""
-    return "1" if units == "1" else f"{units}^2" if units.isalpha() else f"({units})^2"
-
-
 @dataclass(frozen=True)
 class Windows:
     """A stack of windows about their planes, each divided by its ``scale``; NaN at gaps."""
