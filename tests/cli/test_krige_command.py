@@ -59,6 +59,21 @@ def test_nothing_is_written_over(refused, files):
     assert "only a grid" in refused(*command[:2], command[2].with_suffix(".tif"), *command[3:])
 
 
+def test_only_results_are_replaced(cli, refused, files, data, tmp_path):
+    command, table = files
+    command[2] = store = tmp_path / "out.zarr"
+    table.to_xarray().to_zarr(store, consolidated=False)
+    assert "never replaced" in refused(*command, "--overwrite")
+    assert (store / "value").exists()
+    command[2] = store = tmp_path / "ours.zarr"
+    raster = ["fill", data / "odd/esri_ascii.asc", store]
+    for line in command, command, raster, command:
+        status, _, err = cli(*line, "--overwrite")
+        assert status == 0, err
+    (store / "notes.txt").write_text("mine")
+    assert "notes.txt" in refused(*command, "--overwrite")
+
+
 def test_a_map_of_rainfall(cli, data, tmp_path):
     source, out = data / "points/north_american_rainfall.csv", tmp_path / "rain.tif"
     status, _, err = cli("krige", source, out, "--value", "precip", "--resolution", 0.5)

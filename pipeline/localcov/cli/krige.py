@@ -6,7 +6,7 @@ import typer
 
 import localcov
 from localcov.cli.options import grouped
-from localcov.cli.table_run import At, Crs, OutPath, PointsRun, Resolution, TablePath, Value, X, Y
+from localcov.cli.table_run import At, Crs, PointsRun, Resolution, TablePath, Value, X, Y
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,9 @@ localcov krige rain.xlsx rain.tif --value precip --resolution 0.25 --quicklook r
 @grouped
 def command(
     table: TablePath,
-    out: OutPath,
+    out: Annotated[
+        str, typer.Argument(metavar="OUT", help="A .csv, .parquet, .nc or .zarr; .tif for a grid.")
+    ],
     value: Value,
     shared: PointsRun,
     x: X = None,

@@ -16,9 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TablePath = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet or Excel.")]
-OutPath = Annotated[
-    str, typer.Argument(metavar="OUT", help="A .csv, .parquet, .nc or .zarr; .tif for a grid.")
-]
+OutPath = Annotated[str, typer.Argument(metavar="OUT", help="A .csv, .parquet, .nc or .zarr.")]
 X = Annotated[
     str | None,
     typer.Option("--x", metavar="COLUMN", help="Easting or longitude, if not named the usual way."),
@@ -92,8 +90,9 @@ class PointsRun(TableForm):
         check_suffix(out, grid)
         check_path(out, overwrite=self.overwrite, inputs=inputs)
         if self.quicklook is not None:
-            if self.quicklook.suffix.lower() not in (".png", ".pdf", ".svg"):
-                raise localcov.LocalcovError("--quicklook must end in .png, .pdf or .svg")
+            from localcov.view.quicklook import check_picture
+
+            check_picture(self.quicklook)
             check_path(self.quicklook, overwrite=self.overwrite, inputs=[*inputs, out])
         with self._computing():
             result = compute()

@@ -1,5 +1,6 @@
 """Writing the results of table commands. An output appears only when it is whole."""
 
+import json
 import os
 import re
 import shutil
@@ -13,6 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.io import store
+from localcov.io.folder import STATE, folder_at
 
 SOURCES = "localcov_sources"  # In a result's encoding: the files that it was made from.
 SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
@@ -35,11 +38,26 @@ def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = 
     if not os.access(path.parent, os.W_OK):
         raise LocalcovError(f"the folder {path.parent} cannot be written to: choose another")
     if path.is_dir():
-        stored = any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-        if path.suffix.lower() != ".zarr" or not (stored or not any(path.iterdir())):
+        if path.suffix.lower() != ".zarr":
             raise LocalcovError(f"{out} is a folder and not a result: choose another name")
+        if foreign := _foreign(path):
+            raise LocalcovError(
+                f"{out} exists and holds {min(foreign)}, which is no part of a localcov result, so "
+                "it is never replaced: choose another name"
+            )
     if os.path.lexists(path) and not overwrite:
         raise LocalcovError(f"{out} exists: give --overwrite to replace it")
+
+
+def _foreign(path: Path) -> set[str]:
+    """What a folder holds that localcov did not put there."""
+    names = {entry.name for entry in path.iterdir()} - {".DS_Store", "Thumbs.db"}
+    if attrs := store.root_attrs(folder_at(path, None)):
+        store.refuse_newer(attrs, path)
+        recipe = store.recipe_in(attrs)
+        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
+        names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
+    return names
 
 
 def _touches(out: Path, source: Path) -> bool:
@@ -83,7 +101,11 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
     elif suffix == ".nc":
         _storable(dataset).to_netcdf(path)
     elif suffix == ".zarr":
-        marked = _storable(dataset).assign_attrs(localcov_format=1, localcov_complete=True)
+        marked = _storable(dataset)
+        recipe = json.dumps({"variables": list(marked.data_vars), "labels": list(marked.coords)})
+        marked.attrs.update(
+            localcov_format=store.FORMAT, localcov_complete=1, localcov_recipe=recipe
+        )
         with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
             marked.to_zarr(path)
     else:

@@ -53,7 +53,7 @@ def krige(
         _check_suits(model, sites, job.search)
     _check_near(sites, places)
     found = map_places(_predict, places, job, size=_PLACES_PER_TASK)
-    attrs = {name: {"long_name": text, "units": "data unit"} for name, text in _MEANINGS.items()}
+    attrs = {name: {"long_name": text, "units": "1"} for name, text in _MEANINGS.items()}
     result = places.dataset({name: (found[name], attrs[name]) for name in attrs})
     return result.assign_attrs(localcov_note=_note(found["sd"]))
 

@@ -14,7 +14,7 @@ from localcov.rasters.source import data_units
 
 TOO_FAR = NO_DATA._replace(description="left empty: no data within the largest distance")
 NOT_ASKED = Flag(2, "not_asked", "left empty: outside the mask, or not an enclosed hole")
-TOO_FEW = Flag(4, "too_few", "left empty: too few known pixels nearby")
+TOO_FEW = Flag(4, "too_few_samples", "left empty: too few known pixels nearby")
 
 
 def marked(mask: NDArray[Any]) -> NDArray[np.bool_]:
