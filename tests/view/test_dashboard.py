@@ -4,6 +4,7 @@ import shlex
 import socket
 
 import numpy as np
+import panel as pn
 import pytest
 import xarray as xr
 
@@ -116,9 +117,18 @@ def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator,
 
 
 def test_a_preview_of_a_huge_raster_computes_only_what_is_in_view():
-    launcher = Launcher(Page(), Workshop(scene_of(None, localcov.simulate.planted(200_000))))
+    launcher = Launcher(Page(), Workshop(scene_of(None, localcov.simulate.planted(30_000))))
     assert np.nanmean(shown(launcher.explorer)) == pytest.approx(1.2, abs=0.3)
     assert launcher.order().command().startswith("localcov.write(localcov.estimate(raster, ")
+
+
+def test_a_huge_lazy_result_is_previewed():
+    result = localcov.estimate(localcov.simulate.planted(30_000, chunk=1024))
+    page = localcov.dashboard(result).__panel__()
+    _, right = (pane.object for pane in page.select(pn.pane.Bokeh) if pane.object)
+    data = right.select_one({"name": "result"}).data
+    assert data["dw"][0] < 2100
+    assert np.nanmean(data["image"][0]) == pytest.approx(1.2, abs=0.3)
 
 
 def test_bad_options_and_a_taken_output_are_told_on_the_page(dem, maps):

@@ -22,8 +22,8 @@ def dashboard(
     Parameters
     ----------
     result
-        What any localcov function returned, or where it was written, finished or not. Give the
-        path of a large one: a lazy result has to be computed whole for its first map. A raster, or
+        What any localcov function returned, or where it was written, finished or not. Of a large
+        lazy result only the part in view is computed, so write it to see the whole. A raster, or
         its path, gives previews and a button that runs the whole on the current dask client.
     source
         The input raster or its path, for the hillshade and the charts of a place. It is found by

@@ -13,10 +13,12 @@ from localcov.errors import LocalcovError
 from localcov.io import store
 from localcov.io.folder import folder_at
 from localcov.io.tables import is_table
+from localcov.rasters.overlap import Job
 from localcov.view.dashboard import html, server
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.launcher import Launcher, Workshop
 from localcov.view.dashboard.page import Page, explain
+from localcov.view.dashboard.preview import affordable, previewed
 from localcov.view.dashboard.watch import Watch, growing, scene_at
 from localcov.view.opening import Options, is_path, kind_of, open_result, scene_of
 from localcov.view.scene import Scene
@@ -24,6 +26,8 @@ from localcov.view.style import heading_of, printable
 
 #: Makes the parts of one page.
 Body = Callable[[Page], list[Any]]
+#: A lazy result of a larger input is not computed whole, but `_LAZY_SIDE`² pixels at a time.
+_MOST_LAZY_PIXELS, _LAZY_SIDE = 4096**2, 1400
 
 
 class Dashboard(pn.viewable.Viewer):
@@ -51,7 +55,8 @@ class Dashboard(pn.viewable.Viewer):
             self._body = partial(_launching, self._workshop)
         elif kind_of(result) == "grid":
             scene = scene_of(result, source, path=path, storage_options=storage_options)
-            self._body = lambda page: Explorer(page, scene).view
+            lazy = (job := Job.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
+            self._body = partial(_previewing if lazy else _exploring, scene)
         else:
             self._body = partial(_charting, result)
         self._heading = self._describe(result)
@@ -93,9 +98,8 @@ class Dashboard(pn.viewable.Viewer):
         source = self._workshop.scene.source
         assert source is not None
         name = os.path.basename(source.encoding.get("localcov_input", "")) or source.name
-        return printable(name or "A raster", 80), " × ".join(
-            f"{n:,}" for n in source.shape
-        ) + " pixels"
+        shape = " × ".join(f"{n:,}" for n in source.shape)
+        return printable(name or "A raster", 80), f"{shape} pixels"
 
 
 def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
@@ -108,6 +112,20 @@ def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
     if source is not None:
         raise LocalcovError(f"{shown} is not a result, so it has no source: leave that out")
     return scene_of(None, given, storage_options=options)
+
+
+def _exploring(scene: Scene, page: Page) -> list[Any]:
+    return Explorer(page, scene).view
+
+
+def _previewing(scene: Scene, page: Page) -> list[Any]:
+    assert scene.result is not None
+    assert scene.inputs is not None
+    start = affordable(scene.frame.box, scene.inputs.frame, _LAZY_SIDE)
+    shown = previewed(scene, scene.result, _LAZY_SIDE)
+    note = "This result is lazy, so only a part is computed at a time. Write it to see the whole."
+    line = html.pane(html.status(note), margin=(4, 14))
+    return [line, *Explorer(page, shown, settled=False, start=start).view]
 
 
 def _launching(workshop: Workshop, page: Page) -> list[Any]:
