@@ -1,6 +1,6 @@
 """Accuracy, band, validity and speed of `autocovariance`.
 
-``--replicates 150`` gives the figures of docs/autocovariance.md, and ``--picture`` its image.
+``--replicates 100`` gives the figures of docs/autocovariance.md, and ``--picture`` its image.
 """
 
 import argparse

@@ -64,7 +64,7 @@ def speed():
             s = np.linspace(0, 1, n) if name == "even" else np.sort(random.uniform(size=n))
             values = sine(s) * signal.lfilter([0.19**0.5], [1, -0.9], random.standard_normal(n))
             call = partial(localcov.variance, {"s": s, "z": values}, x="s", value="z")
-            times.append(seconds(call, 3 if n < 10**7 else 1))
+            times.append(seconds(call))
         rows.append([name, *(f"{each:.2f} s" for each in times), f"{times[1] / times[0]:.1f}"])
     table(["spacing", "1 million samples", "10 million", "ratio"], rows)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import signal
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning
@@ -148,6 +149,12 @@ def test_hermites_series_gives_the_covariance_of_a_lognormal_field():
     rho = np.linspace(-0.5, 1, 7)
     found = autocov_band.transformed_covariance(rho, np.exp(autocov_band._NORMAL / 2))
     np.testing.assert_allclose(found, np.exp(0.25) * np.expm1(rho / 4), atol=1e-5)
+
+
+@pytest.mark.parametrize("n", [500, 4000, 50_000])
+def test_a_short_correlation_in_a_long_series_gets_a_short_taper(n):
+    for row in signal.lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(8, n))):
+        assert 4 <= localcov.autocovariance(row, bootstrap=0)["taper_start"] < 30
 
 
 def test_a_trend_draws_a_warning(sample):

@@ -65,7 +65,7 @@ def test_the_likelihood_is_that_of_the_dense_covariance(even, tolerance):
     random = np.random.default_rng(2)
     s = np.linspace(0, 1, 120) if even else np.sort(random.uniform(size=120))
     values = noise(s, 0.05, 1, random)[0]
-    sums = series_noise.step_sums(np.array([s, np.diff(s, prepend=0), values, s * 0 + 1, values]))
+    sums = series_noise.step_sums(np.array([s, np.diff(s, prepend=0), values, values, s * 0 + 1]))
     for theta in 0.003, 0.05, 1.0:
         matrix = np.exp(-np.abs(s[:, None] - s) / theta)
         scale = values @ np.linalg.solve(matrix, values) / len(s)
@@ -78,5 +78,5 @@ def test_kalmans_likelihood_is_that_of_the_dense_covariance_with_a_nugget():
     s, values = np.sort(random.uniform(size=80)), random.normal(size=80)
     matrix = 0.7 * np.exp(-np.abs(s[:, None] - s) / 0.05) + 0.3 * np.eye(80)
     scale = values @ np.linalg.solve(matrix, values) / 80
-    found = series_noise.noisy_deviance(np.array([s, s, values, s * 0 + 1, values]), 0.05, 0.3)
+    found = series_noise.noisy_deviance(np.array([s, s, values, values, s * 0 + 1]), 0.05, 0.3)
     assert found == pytest.approx(80 * np.log(scale) + np.linalg.slogdet(matrix)[1])

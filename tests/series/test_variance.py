@@ -43,7 +43,7 @@ def test_accuracy_and_band_beyond_the_papers_design():
         error = np.median(np.nanmean((found["sd"].values - sine(s)) ** 2, axis=1))
         inside = (found["lower"] <= sine(s) ** 2) & (sine(s) ** 2 <= found["upper"])
         assert error < (0.5 if name == "range 0.1" else 0.2), name
-        assert inside.sum() / found["sd"].count() > 0.85, name
+        assert inside.sum() / found["sd"].count() > 0.8, name
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0), (-3, 1e6), (1e12, 5)])

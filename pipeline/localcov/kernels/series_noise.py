@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 
 # GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
 # `fit_offset`). WEIGHT is 1 over the local standard deviation.
-POSITION, GAP, VALUE, WEIGHT, RESIDUAL = range(5)
+POSITION, GAP, VALUE, RESIDUAL, WEIGHT = range(5)
 _MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
 # Gaps within 4% of each other share a class. The first sample has its own, as if after no other.

@@ -26,21 +26,26 @@ from localcov.kernels.series_smooth import NONE_OUT, choose_bandwidth, smooth
 Floats = NDArray[np.float64]
 
 LEAST_SAMPLES = 5
-# Further rows of a series with ties: how many values share the position, and their variance.
-_COUNT, _SCATTER = 5, 6
+# Further rows of a series: a spare one, and, if there are ties, how many values share the position
+# and their variance.
+_COUNT, _SCATTER = 6, 7
 _MOST_SIGNS = 1 << 16
 _ONE: Any = np.int64(1)  # For a literal 1, numba would compile the callees once more.
 
 
 @inline
-def _merge_ties(positions: Floats, values: Floats) -> Floats:
-    """The series of the positions that have a value."""
+def _merge_ties(positions: Floats, values: Floats, room: Floats) -> Floats:
+    """The series of the positions that have a value, in ``room`` if it fits.
+
+    Fresh memory is what a long series pays most for.
+    """
     n, last, tied = 0, np.nan, False
     for i in range(len(values)):
         if np.isfinite(values[i]):
             tied |= positions[i] == last
             n, last = n + (positions[i] != last), positions[i]
-    series = np.zeros((7 if tied else 5, n))
+    series = np.empty((8, n)) if tied else room.reshape(-1)[: 6 * n].reshape(6, n)
+    series[:] = 0
     n, last = -1, np.nan
     for i in range(len(values)):
         if np.isfinite(values[i]):
@@ -111,11 +116,11 @@ def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
 
 
 @kernel
-def _weigh(series: Floats, cells: Floats, width: float, level: float, pilot: Floats) -> None:
+def _weigh(series: Floats, cells: Floats, width: float, level: float) -> None:
     """Set the weights from the smoothed cells, whose mean is ``level``."""
-    smooth(cells, 0.0, series[POSITION], width, NONE_OUT, pilot)
+    smooth(cells, 0.0, series[POSITION], width, NONE_OUT, series[WEIGHT:])
     for i in range(series.shape[1]):
-        ratio = 1.0 if np.isnan(pilot[0, i]) else max(pilot[0, i] / level, 1e-3)
+        ratio = 1.0 if np.isnan(series[WEIGHT, i]) else max(series[WEIGHT, i] / level, 1e-3)
         series[WEIGHT, i] = 1 / np.sqrt(ratio)
 
 
@@ -192,7 +197,7 @@ def variance_function(
     is estimated, and the mean has from ``terms[0]`` to ``terms[1]`` terms. Gives the bandwidth,
     the range, the offset that stands for a nugget, and the length with data.
     """
-    series = _merge_ties(positions, values)
+    series = _merge_ties(positions, values, out)
     n = series.shape[1]
     if n < LEAST_SAMPLES:
         out[:] = np.nan
@@ -203,9 +208,7 @@ def variance_function(
     known = not np.isnan(theta)
     width, fitted = min(bandwidth / length, 1e3), theta / length if known else 0.0
 
-    # Fresh memory is what a long series pays most for, so the work is done in ``out``.
-    cells = out[3:].reshape(-1)[: 3 * (n - 1)].reshape(3, n - 1)
-    pilot, targets = out[:2], out[2]
+    cells = np.empty((3, n - 1))
     coefficients, memory, echo = np.zeros(4), _ONE, 0.0
     for turn in range(3):
         level = _fill_cells(series, fitted, cells)
@@ -213,7 +216,7 @@ def variance_function(
             memory, echo = _memory(series)
             if np.isnan(bandwidth):
                 width = choose_bandwidth(cells, memory)
-        _weigh(series, cells, width, level, pilot)
+        _weigh(series, cells, width, level)
         if not even and theta != 0:
             if turn == 0:
                 fit_mean(series, terms[0], 0.0)
@@ -234,14 +237,17 @@ def variance_function(
         level = _fill_cells(series, fitted, cells)
         if np.isnan(bandwidth):  # The size of the steps now lasts as long as the level does.
             width = choose_bandwidth(cells, max(memory, int(n * min(fitted, 0.02))))
-        _weigh(series, cells, width, level, pilot)
+        _weigh(series, cells, width, level)
 
+    offset = series[GAP, 0]
+    lost = decay(1 / (n - 1) + offset, fitted)
+    # At the best bandwidth, the squared bias is a quarter of the variance.
+    dispersion = 1.25 * _dispersion(series, cells, 1 - lost, echo)
+
+    targets = out[2]  # From here on the series is overwritten.
     for i in range(len(positions)):
         targets[i] = (positions[i] - start) / length
     smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, NONE_OUT, out)
-    lost = decay(1 / (n - 1) + series[GAP, 0], fitted)
-    # At the best bandwidth, the squared bias is a quarter of the variance.
-    dispersion = 1.25 * _dispersion(series, cells, 1 - lost, echo)
     of_level = 0.0 if known else (2 - lost) / (lost * n)
     at_ends = 4.5 / (n * min(width, 0.5))  # The sum of squared weights there.
     for i in range(len(positions)):
@@ -253,4 +259,4 @@ def variance_function(
             out[2, i] = centre + unit * mean_at(targets[i], coefficients)
         else:
             out[0, i] = out[1, i] = out[2, i] = np.nan
-    return width * length, fitted * length, series[GAP, 0] * length, length
+    return width * length, fitted * length, offset * length, length

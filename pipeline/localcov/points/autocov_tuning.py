@@ -75,13 +75,15 @@ def _sinking(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, fl
     patch = np.cumsum(share * signal) + 1 / n
     width = np.maximum(2 * np.cumsum(signal) / max(signal[:3].max(), 1e-9) - 1, 1)
     centring = np.cumsum(share * rho)
+    # A peak narrower than the kernel is flattened, and adds noise by its integral, not its square.
+    unresolved = 2 * (max(centring[:3].max(), 0) + 1 / n) ** 2 / window - 2 / (window * n * n)
     peak = np.average(rho[:3], weights=pairs[:3])
     fallen = np.flatnonzero(seen & (rho < max(0.2 * peak, 0.02)))
     start = max(fallen[0], 1) if len(fallen) else len(rho)
     for k in range(start, (len(rho) + 1) // 2):
         ahead = np.arange(k, min(max(2 * k, k + 5) + 1, len(rho)))
         ahead = ahead[seen[ahead]]
-        field = 2**ndim * patch[k] ** 2 / (share[ahead] * width[k])
+        field = max(2**ndim * patch[k] ** 2 / width[k], unresolved) / share[ahead]
         variance = 1 / pairs[ahead] + np.minimum(field, 2 * patch[k]) + centring[k] ** 2
         if not len(ahead) or np.mean(rho[ahead] ** 2 / (variance + 1e-6)) < _QUIET:
             return k, 1 / patch[k]

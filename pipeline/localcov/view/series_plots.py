@@ -20,8 +20,8 @@ _BEARINGS = {0: "north", 45: "north-east", 90: "east", 135: "south-east"}
 
 def draw(result: xr.Dataset, figure: Figure) -> None:
     """Draw a result of `variance` or of `autocovariance` on an empty figure."""
-    plain = {"text.parse_math": False, "axes.formatter.useoffset": False}
-    with matplotlib.rc_context({**plain, "axes.formatter.limits": (-4, 8)}):
+    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
+        matplotlib.rcParams["axes.formatter.limits"] = -4, 8
         if result.attrs["localcov_estimator"] == "variance":
             _variance(result, figure)
         else:
@@ -146,9 +146,11 @@ def _autocovariance(result: xr.Dataset, figure: Figure) -> None:
     floor = min(float(result["covariance"].min()), 0) - 0.6 * (peak + nugget)
     axes.set_ylim(max(low, floor), min(high, 1.8 * (peak + nugget)))
     axes.axhline(0, color=FAINT, lw=0.7, zorder=0)
-    ends = (number(float(result[name]), 3) for name in ("taper_start", "taper_end"))
-    title = f"Covariance: bandwidth {number(float(result['bandwidth']), 3)}, taper "
-    _tidy(axes, title + " to ".join(ends) + which, *labels)
+    width, start, end = (
+        number(float(f"{result[name]:.3g}"), 3)
+        for name in ("bandwidth", "taper_start", "taper_end")
+    )
+    _tidy(axes, f"Bandwidth {width}, taper {start} to {end}{which}", *labels)
 
 
 def _band_label(result: xr.Dataset) -> str:
