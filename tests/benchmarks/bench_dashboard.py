@@ -94,12 +94,12 @@ def visit(browser, out, side):
                 tab.zoom(x, y, 3)
         with redraw("another variable"):
             tab.control("Variable").select_option("Roughness")
+        fits = dict.fromkeys(("alpha = ", "ν = "), "nothing yet")
         for kind in ("first click", "next click"):
             x, start = x + 20, now()
             tab.click(x, y)
-            tab.wait_for("working")
-            tab.wait_for("alpha = ")
-            tab.wait_for("ν = ")
+            for fit, before in fits.items():
+                fits[fit] = tab.page.get_by_text(fit).filter(has_not_text=before).inner_text()
             note(f"{kind}, with all charts", start)
         with redraw("zoom"):
             tab.page.locator(".bk-tool-icon-reset").last.click()

@@ -24,9 +24,10 @@ def main():
         localcov.demo(folder)
         keep(Path(folder, "maps.png"), "demo.png", 1000)
         with served("maps.zarr", folder=folder) as (_, url), chromium() as browser:
-            tab = Tab(browser, url, (1280, 1100))
+            tab = Tab(browser, url, (1280, 1050))
             tab.wait_for_map()
             tab.click(-84.225, 36.565)
+            tab.wait_for("alpha = ")
             tab.wait_for("ν = ")
             tab.page.mouse.move(0, 0)
             tab.page.wait_for_timeout(1500)

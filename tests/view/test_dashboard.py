@@ -3,6 +3,7 @@
 import shlex
 import socket
 
+import dask.array as da
 import numpy as np
 import panel as pn
 import pytest
@@ -21,6 +22,18 @@ from tests.view.terrain import GAP, place
 
 def scene_at(path):
     return scene_of(open_result(path), path=path)
+
+
+def huge(read):
+    """A lazy raster of 256 chunks with alpha 1. The set ``read`` gathers those that are read."""
+    tile = localcov.simulate.power_law(1024, alpha=1).values.astype("float32")
+
+    def chunk(block_id=None):
+        read.add(block_id)
+        return tile
+
+    values = da.map_blocks(chunk, chunks=((1024,) * 16,) * 2, meta=tile[:0, :0])
+    return xr.DataArray(values, dims=("y", "x"))
 
 
 def shown(explorer):
@@ -117,18 +130,19 @@ def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator,
 
 
 def test_a_preview_of_a_huge_raster_computes_only_what_is_in_view():
-    launcher = Launcher(Page(), Workshop(scene_of(None, localcov.simulate.planted(30_000))))
-    assert np.nanmean(shown(launcher.explorer)) == pytest.approx(1.2, abs=0.3)
+    launcher = Launcher(Page(), Workshop(scene_of(None, huge(read := set()))))
+    assert np.nanmean(shown(launcher.explorer)) == pytest.approx(1, abs=0.05)
+    assert len(read) < 30
     assert launcher.order().command().startswith("localcov.write(localcov.estimate(raster, ")
 
 
 def test_a_huge_lazy_result_is_previewed():
-    result = localcov.estimate(localcov.simulate.planted(30_000, chunk=1024))
+    result = localcov.estimate(huge(read := set()))
     page = localcov.dashboard(result).__panel__()
     _, right = (pane.object for pane in page.select(pn.pane.Bokeh) if pane.object)
-    data = right.select_one({"name": "result"}).data
-    assert data["dw"][0] < 2100
-    assert np.nanmean(data["image"][0]) == pytest.approx(1.2, abs=0.3)
+    (image,) = right.select_one({"name": "result"}).data["image"]
+    assert np.nanmean(image) == pytest.approx(1, abs=0.05)
+    assert len(read) < 30
 
 
 def test_bad_options_and_a_taken_output_are_told_on_the_page(dem, maps):

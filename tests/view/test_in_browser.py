@@ -15,9 +15,8 @@ from distributed import Client, Event, LocalCluster
 from playwright.sync_api import expect
 
 import localcov
-from localcov.io import store
 from tests.view.browser import PATIENCE, Tab, served
-from tests.view.terrain import SHAPE, place
+from tests.view.terrain import SHAPE, interrupt, place
 
 MARKUP = "</title><img src=x onerror=window.ran=1><b>$$x$$ {y}</b>"
 
@@ -102,7 +101,11 @@ def test_preview_submit_cancel_and_finish_on_a_cluster(browser, dem, tmp_path, c
         with tab.new_map():
             tab.control("Bandwidth").fill("24")
             tab.control("Bandwidth").press("Enter")
-        command = shlex.split(tab.wait_for("--bandwidth 24"))
+        said = tab.wait_for("--bandwidth 24")
+        tab.page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+        tab.page.get_by_role("button", name="Copy").click()
+        assert tab.page.evaluate("navigator.clipboard.readText()") == said
+        command = shlex.split(said)
         link = tab.page.get_by_role("link", name="dask's own dashboard")
         assert link.get_attribute("href") == cluster.dashboard_link
         assert not list(tmp_path.iterdir())
@@ -139,18 +142,6 @@ def test_a_run_is_watched_as_it_fills_in(browser, dem, tmp_path):
         localcov.write(result, out, resume=True)
         tab.wait_for("The run is complete")
         tab.until("result", "m.data.image[0].filter(isNaN).length < 0.02 * m.data.image[0].length")
-
-
-def interrupt(result, out):
-    """Leave an unfinished store."""
-
-    def stop(progress):
-        if progress.done:
-            raise InterruptedError
-
-    with pytest.raises(InterruptedError):
-        localcov.write(result, out, progress=stop)
-    assert not store.status(out).complete
 
 
 def test_names_from_a_file_stay_text(browser, dem, tmp_path):

@@ -15,7 +15,7 @@ from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of
 from localcov.view.pyramid import Tile
 from localcov.view.scene import INPUT, Scene
-from tests.view.terrain import place
+from tests.view.terrain import interrupt, place
 
 
 def scene_at(path, source=None):
@@ -79,6 +79,14 @@ def test_the_input_is_found_beside_a_moved_result_or_in_its_overviews(dem, tmp_p
     assert alone.source is None
     heights = alone.read_input(alone.frame.box, (2000, 2000), {}).values[INPUT]
     assert np.nanmean(heights) == pytest.approx(float(localcov.open_raster(dem).mean()), abs=0.1)
+
+
+def test_an_unfinished_store_has_the_whole_hillshade(dem, tmp_path):
+    interrupt(localcov.estimate(localcov.open_raster(dem), chunk=256), out := tmp_path / "a.zarr")
+    scene = scene_at(out)
+    view = scene.frame.box, (300, 300), {}
+    assert np.isfinite(scene.maps.read(["alpha"], *view).values["alpha"]).mean() < 0.9
+    assert np.isfinite(scene.read_input(*view).values[INPUT]).mean() > 0.99
 
 
 def test_a_source_from_elsewhere_is_refused(maps, dem):

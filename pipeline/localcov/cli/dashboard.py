@@ -4,7 +4,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -46,8 +46,8 @@ def command(
 ) -> None:
     """Explore a result in the browser, or preview and run an estimator on a raster."""
     storage = storage_options(storage_option)
-    reading = {"band": band, "var": var, "nodata": nodata, "bounds": bounds}
-    given: dict[str, object] = {"result": result, "source": source}
+    reading: dict[str, Any] = {"band": band, "var": var, "nodata": nodata, "bounds": bounds}
+    given: dict[str, Any] = {"result": result, "source": source}
     with _starting():
         from localcov.run.cluster import cluster
 

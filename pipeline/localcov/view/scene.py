@@ -103,7 +103,8 @@ class Scene:
                 self.inputs.overviews
                 or np.prod([len(c) for c in self.inputs.frame.cells_in(box)]) <= _MOST_INPUT_PIXELS
             )
-            if not cheap or self.maps.step_for(box, size) >= finest:
+            whole = self.maps.full.attrs.get("localcov_complete")
+            if not cheap or (whole and self.maps.step_for(box, size) >= finest):
                 return self.maps.read([INPUT], box, size, layer, finest=finest)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
 

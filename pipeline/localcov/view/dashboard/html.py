@@ -80,6 +80,7 @@ def tag(kind: str, text: object) -> str:
 
 def caption(text: str, note: str = "") -> str:
     """A heading and a note, on one line."""
+    note = "" if note.lower() == text.lower() else note
     return f'<div class="line" title="{escape(note)}">{tag("heading", text)}{escape(note)}</div>'
 
 

@@ -75,6 +75,12 @@ class Maps:
         self._x.update(start=view.left, end=view.right, reset_start=home.left, reset_end=home.right)
         self._y.update(start=view.bottom, end=view.top, reset_start=home.bottom, reset_end=home.top)
 
+    def widen(self) -> None:
+        """If the maps began on a part of the raster, show the whole from now on."""
+        if self._start != self._frame.box:
+            self._start = self._frame.box
+            self.look_at(self._start)
+
     def show(self, canvas: Canvas) -> None:
         shaded = canvas.input is not None and canvas.input.style is None
         self.left.shades.palette = _GREYS_AND_GAPS if canvas.marks_gaps else _GREYS
@@ -188,7 +194,7 @@ def quieten(plot: Any) -> None:
     """Let the axes of a Bokeh figure step back behind the data."""
     plot.toolbar.logo = None
     # Bokeh leaves stray pixels along a canvas's rim when it is resized, and a ring when clicked.
-    plot.styles = {"clip-path": "inset(1px)"}
+    plot.styles = {"clip-path": "inset(1px 1px 2px)"}
     for axis in plot.axis:
         axis.update(
             axis_line_color="#c5ccd3",

@@ -78,6 +78,7 @@ class Watch:
     def _show(self, seen: tuple[store.Status, Scene | None, bool]) -> None:
         status, scene, last = seen
         if scene is not None:
+            self._explorer.maps.widen()
             self._explorer.show(scene, settled=status.complete)
         elif status.total and status.done != self._drawn and (last or self._explorer.is_idle):
             self._explorer.refresh()
