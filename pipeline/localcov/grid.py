@@ -17,7 +17,7 @@ from localcov import coordinates
 from localcov.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
 from localcov.errors import LocalcovError
 
-__all__ = ["GRID_MAPPING", "Grid"]
+__all__ = ["GRID_MAPPING", "Grid", "with_true_transform"]
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
 _PIXEL_TERMS = "so distances and directions are in pixels"
@@ -201,6 +201,25 @@ class Grid:
             name = f"projection_{axis.lower()}_coordinate"
             attrs |= {"standard_name": name, "units": self.ground_unit.replace(" ", "_")}
         return attrs
+
+
+def with_true_transform(result: xr.Dataset) -> xr.Dataset:
+    """``result`` with the transform that its coordinates imply: slicing leaves a stale one."""
+    first = next((array for array in result.data_vars.values() if array.ndim >= 2), None)
+    if first is None or GRID_MAPPING not in result.coords:
+        return result
+    stored = result[GRID_MAPPING].attrs
+    try:
+        mapping = Grid.of(first).grid_mapping()
+    except LocalcovError:
+        return result
+    fresh = {} if mapping is None else mapping.attrs
+    placing = "GeoTransform", "gcps", _ANCHOR
+    if all(stored.get(key) == fresh.get(key) for key in placing):
+        return result
+    attrs = {key: value for key, value in stored.items() if key not in placing}
+    attrs |= {key: fresh[key] for key in placing if key in fresh}
+    return result.assign_coords({GRID_MAPPING: xr.Variable((), 0, attrs)})
 
 
 def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:

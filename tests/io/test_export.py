@@ -88,5 +88,50 @@ def test_a_failed_export_leaves_the_old_file(store, refused, tmp_path, monkeypat
     assert old.read_bytes() == b"earlier"
 
 
-def test_the_input_is_never_replaced(store, refused):
-    assert "input" in refused("export", store, store.with_name("in.tif"), "--overwrite")
+def test_the_input_is_never_replaced(cli, refused, tmp_path):
+    field, maps = tmp_path / "field.tif", tmp_path / "maps.zarr"
+    assert cli("simulate", field, "--shape", 64).status == cli("estimate", field, maps).status == 0
+    assert "is the input" in refused("export", maps, field, "--overwrite")
+
+
+@pytest.mark.parametrize("name", ["theirs.tif", "theirs.nc"])
+def test_overwrite_replaces_results_and_no_other_raster(store, cli, refused, tmp_path, name):
+    out, source = tmp_path / name, gdal_file(tmp_path / "in.tif", surface())
+    gdal_file(out, surface()) if name.endswith(".tif") else labelled(surface()).to_netcdf(out)
+    before = out.read_bytes()
+    for command in ("export", store), ("estimate", source):
+        assert "no localcov result" in refused(*command, out, "--overwrite")
+    assert out.read_bytes() == before
+    out.unlink()
+    localcov.export(labelled(surface()), out)
+    assert cli("estimate", source, out, "--overwrite").status == 0
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc"])
+@pytest.mark.parametrize("transform", [UTM, UTM @ Affine.rotation(30)])
+def test_a_sliced_result_gets_its_own_transform(tmp_path, suffix, transform):
+    part = maps_of(tmp_path, surface(), transform=transform).isel(x=slice(9, None, 3))
+    localcov.write(part, out := tmp_path / f"a{suffix}")
+    with xr.open_dataset(out) as found:
+        stored = Affine.from_gdal(*map(float, found.spatial_ref.GeoTransform.split()))
+    assert stored.almost_equals(transform @ Affine(3, 0, 8, 0, 1, 0))
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc", ".tif"])
+def test_times_that_xarray_cannot_decode(cli, tmp_path, suffix):
+    stack = labelled(surface()).expand_dims(time=[0, 1])
+    stack["time"].attrs["units"] = "months since 1960-01-01"
+    stack.to_netcdf(tmp_path / "in.nc")
+    out, picture = tmp_path / f"a{suffix}", tmp_path / "a.png"
+    assert cli("estimate", tmp_path / "in.nc", out, "--quicklook", picture).status == 0
+    assert "alpha" in cli("info", out).out
+
+
+def test_netcdf_with_rising_y_gives_a_geotiff_as_gdal_shows_it(cli, tmp_path):
+    rising = labelled(with_hole(surface()), step=(30.0, 30.0))
+    rising.x.attrs["axis"], rising.y.attrs["axis"] = "X", "Y"
+    rising.to_netcdf(tmp_path / "in.nc")
+    assert cli("estimate", tmp_path / "in.nc", tmp_path / "a.tif").status == 0
+    with rasterio.open(tmp_path / "in.nc") as source, rasterio.open(tmp_path / "a.tif") as file:
+        assert file.transform.almost_equals(source.transform)
+        np.testing.assert_array_equal(np.isnan(file.read(1)), np.isnan(source.read(1)))

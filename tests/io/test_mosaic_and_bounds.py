@@ -5,7 +5,7 @@ from affine import Affine
 import localcov
 from localcov import LocalcovError
 from localcov.grid import Grid
-from tests.io.made_rasters import UTM, gdal_file, labelled, same, surface
+from tests.io.made_rasters import UTM, gdal_file, labelled, read, same, surface
 
 FIELD = surface()
 
@@ -92,3 +92,27 @@ def test_bounds_on_the_globe_in_either_convention(tmp_path):
     np.testing.assert_allclose(atlantic.lon, np.arange(-17.5, 10, 5))
     same(path, FIELD[18:24, 34:38], bounds=(170, 0, -170, 30))
     same(path, FIELD[18:24, 60:64], bounds=(-60, 0, -40, 30))
+
+
+def test_tiles_of_different_dates_or_variables_draw_a_warning(tmp_path):
+    for number, name in enumerate("ab"):
+        tile = labelled(surface(), start=(0, 2400 * number)).expand_dims(time=[number])
+        tile.rename(name).to_netcdf(tmp_path / f"{name}.nc")
+    values, said = read(tmp_path)
+    assert values.shape == (1, 60, 160)
+    assert "in their time" in said
+    assert "in their variable" in said
+
+
+def test_a_folder_of_tiles_with_other_things_in_it(tmp_path, cli, refused):
+    gdal_file(tmp_path / "a.tif", surface())
+    gdal_file(tmp_path / "b.tif", surface(), transform=UTM @ Affine.translation(80, 0))
+    assert read(tmp_path)[1] == ""
+    assert "one of the tiles" in refused("estimate", tmp_path, tmp_path / "maps.tif")
+    out, picture = tmp_path / "maps.zarr", tmp_path / "maps.png"
+    assert cli("estimate", tmp_path, out, "--quicklook", picture).status == 0
+    anew = "estimate", tmp_path / "a.tif", tmp_path / "new.zarr", "--resume"
+    assert "--overwrite" in refused(*anew, "--quicklook", picture)
+    (tmp_path / "more").mkdir()
+    gdal_file(tmp_path / "more" / "c.tif", surface())
+    assert "subfolders" in read(tmp_path)[1]

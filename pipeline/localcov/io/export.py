@@ -10,9 +10,12 @@ from typing import Any
 
 import xarray as xr
 
+from localcov._version import __version__
 from localcov.errors import LocalcovError
+from localcov.grid import with_true_transform
 from localcov.io.location import Location
-from localcov.io.store import STORE_ATTRS, open_store, refuse_unfinished
+from localcov.io.ownership import MARK, refuse_foreign_file
+from localcov.io.store import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
 
 _GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
@@ -73,6 +76,8 @@ def _check_target(target: Location, overwrite: bool) -> None:
             raise LocalcovError(f"{target} is a folder: give the name of a file")
         if not overwrite and target.fs.exists(target.path):
             raise LocalcovError(f"{target} exists: give another name, or pass --overwrite")
+    if target.local:
+        refuse_foreign_file(target.url)
 
 
 @contextmanager
@@ -92,7 +97,7 @@ def _opened(
         if not location.name.lower().endswith(_NETCDF):
             raise LocalcovError(f"{location} is not a Zarr store or NetCDF file: ingest it first")
         with location.blamed():
-            found = xr.open_dataset(location.url, decode_coords="all", cache=False)
+            found = open_decoded(location.url)
     else:
         found = open_store(source, storage_options=None if location.local else options)
     found.encoding["localcov_location"] = location
@@ -119,8 +124,9 @@ def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
     if not result.data_vars or 0 in result.sizes.values():
         raise LocalcovError("the result is empty: there is nothing to export")
     result.attrs = {key: value for key, value in whole.attrs.items() if key not in STORE_ATTRS}
+    result.attrs.setdefault(MARK, __version__)
     result.encoding = whole.encoding
-    return result
+    return with_true_transform(result)
 
 
 @contextmanager

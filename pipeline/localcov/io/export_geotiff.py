@@ -91,6 +91,11 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     maps = result[[array.name for array in arrays if set(grid.dims) <= set(array.dims)]]
     if any(array.dims[-2:] != grid.dims for array in maps.data_vars.values()):
         maps = maps.transpose(..., *grid.dims)
+    from_netcdf = str(result.attrs.get("localcov_input")).lower().endswith((".nc", ".nc4"))
+    if from_netcdf and grid.transform and not grid.rotated and grid.transform.e > 0:
+        # GDAL shows that input north-up, and many tools refuse a GeoTIFF that is not.
+        maps = maps.isel({grid.dims[0]: slice(None, None, -1)})
+        grid = grid.moved((grid.shape[0] - 1, -1, 0, 1))
     maps.encoding = result.encoding
     count = sum(math.prod(array.shape[:-2]) for array in maps.data_vars.values())
     if count > _MOST_BANDS:

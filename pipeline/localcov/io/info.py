@@ -107,9 +107,10 @@ def _store(folder: Folder, status: store.Status) -> Info:
         ) as result:
             found = _of(folder, result)
             found |= {"format": store.FORMAT, "overviews": store.overview_factors(result)}
-            if summary := result.attrs.get("localcov_summary"):
-                found["summary"] = json.loads(summary)
-                found["in_words"] = describe(result, found["summary"])
+            summary = json.loads(result.attrs.get("localcov_summary", "{}"))
+            first = result.get(summary.get("variable"))
+            if first is not None and first.size == summary["cells"]:  # Not so in a cut copy.
+                found |= {"summary": summary, "in_words": describe(result, summary)}
     else:
         found = Info(path=str(folder), kind="result", variables={})
     found |= {"complete": status.complete, "status": str(status)}

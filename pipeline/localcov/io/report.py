@@ -1,5 +1,6 @@
 """A result in plain words."""
 
+import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -64,6 +65,8 @@ def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"Filled {summary['filled']:,} pixels, with a mean sd of {sd}{unit}."
     elif "filled" in summary:
         yield "No pixel was filled."
+        if json.loads(result.attrs.get("localcov_options", "{}")).get("mask"):
+            yield "A mask selects the pixels where it is neither 0 nor its own nodata."
     elif not summary["valued"]:
         yield f"No cell has a value of {first}."
     elif first in deciles and deciles[first][0] == deciles[first][2]:

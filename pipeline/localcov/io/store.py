@@ -103,6 +103,15 @@ def overview_factors(result: xr.Dataset) -> list[int]:
     return [int(factor) for factor in result.attrs.get("localcov_overviews", ())]
 
 
+def open_decoded(path: str, **options: Any) -> xr.Dataset:
+    """Open with xarray. Times that it cannot decode, such as months since a date, stay numbers."""
+    options |= {"decode_coords": "all", "decode_timedelta": False, "cache": False}
+    try:
+        return xr.open_dataset(path, **options)
+    except (ValueError, OverflowError):
+        return xr.open_dataset(path, decode_times=False, **options)
+
+
 def open_store(
     path: str | os.PathLike[str],
     *,
@@ -121,15 +130,12 @@ def open_store(
     if factor != 1 and factor not in attrs.get("localcov_overviews", ()):
         raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
     with folder.trying("open"):
-        found = xr.open_dataset(
+        found = open_decoded(
             folder.url,
             engine="zarr",
             group=f"{OVERVIEWS}/{factor}" if factor > 1 else None,
             storage_options=dict(folder.options) or None,
             consolidated=None if attrs else False,
-            decode_coords="all",
-            decode_timedelta=False,
-            cache=False,
         )
     # Zarr lists variables by name, and the one that matters most is to come first.
     order = [name for name in recipe_in(attrs).get("variables", ()) if name in found.data_vars]

@@ -13,9 +13,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io import store
-from localcov.io.folder import STATE, folder_at
+from localcov.io.folder import folder_at
+from localcov.io.ownership import MARK, refuse_foreign_file, refuse_foreign_store
 
 SOURCES = "localcov_sources"  # In a result's encoding: the files that it was made from.
 SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
@@ -40,38 +42,25 @@ def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = 
     if path.is_dir():
         if path.suffix.lower() != ".zarr":
             raise LocalcovError(f"{out} is a folder and not a result: choose another name")
-        if foreign := _foreign(path):
-            raise LocalcovError(
-                f"{out} exists and holds {min(foreign)}, which is no part of a localcov result, so "
-                "it is never replaced: choose another name"
-            )
+        refuse_foreign_store(folder_at(path))
     if os.path.lexists(path) and not overwrite:
         raise LocalcovError(f"{out} exists: give --overwrite to replace it")
-
-
-def _foreign(path: Path) -> set[str]:
-    """What a folder holds that localcov did not put there."""
-    names = {entry.name for entry in path.iterdir()} - {".DS_Store", "Thumbs.db"}
-    if attrs := store.root_attrs(folder_at(path, None)):
-        store.refuse_newer(attrs, path)
-        recipe = store.recipe_in(attrs)
-        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
-        names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
-    return names
+    refuse_foreign_file(path)
 
 
 def _touches(out: Path, source: Path) -> bool:
     if out.exists() and source.exists() and out.samefile(source):
         return True
     out, source = out.resolve(), source.resolve()
-    return out in source.parents or source in out.parents
+    spoils = out.exists() or source.suffix.lower() == ".zarr"
+    return out in source.parents or (spoils and source in out.parents)
 
 
 def check_suffix(out: Any, grid: bool = False) -> str:
     """The suffix of ``out``, if it names a format that the result can take."""
     suffix = Path(out).suffix.lower()
     if suffix in GRID_SUFFIXES and not grid:
-        raise LocalcovError(f"{out} can hold only a grid: write .csv, or map with --resolution")
+        raise LocalcovError(f"{out} can hold only a grid: write .csv or .nc")
     if suffix not in SUFFIXES + GRID_SUFFIXES:
         known = ", ".join(SUFFIXES + GRID_SUFFIXES[:grid])
         raise LocalcovError(f"{out} names no format that can be written: end it in one of {known}")
@@ -148,7 +137,7 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         safe = re.sub(r"^\W|[/\\\x00-\x1f]", "_", str(name).strip())
         if safe != name:
             names[name] = safe
-    dataset = dataset.rename(names).copy()
+    dataset = dataset.rename(names).copy().assign_attrs({MARK: __version__})
     holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
     for holder in holders:
         given = {key: value for key, value in holder.attrs.items() if value is not None}

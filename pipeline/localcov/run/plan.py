@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.grid import with_true_transform
 from localcov.io.layout import Layout
 from localcov.io.store import INPUT, STORE_ATTRS, refuse_unfinished
 from localcov.rasters.overlap import Job
@@ -77,6 +78,8 @@ def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Da
     known = [str(name) for name in result.data_vars]
     if not known or not all(result.sizes.values()):
         raise LocalcovError("the result is empty: check how it was selected")
+    if not Job.behind(result):
+        result = with_true_transform(result)
     if variables is None:
         return result
     if isinstance(variables, str):

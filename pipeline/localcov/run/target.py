@@ -15,12 +15,11 @@ from typing import Any
 from localcov.errors import LocalcovError
 from localcov.io import store
 from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
 from localcov.run import lease
 
 STORE_SUFFIX = ".zarr"
 FILE_SUFFIXES = (".tif", ".tiff", ".nc")
-# What desktops and GDAL leave in a folder that they have seen.
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
 
 
 def suffix_of(out: str | os.PathLike[str]) -> str:
@@ -102,19 +101,26 @@ class Target:
                 raise LocalcovError(
                     f"{self.out} would overwrite the input {source}: choose another name"
                 )
+            beside_tiles = local and inside and os.path.dirname(ours) == theirs
+            if beside_tiles and not self.is_store and folder is self.out:
+                raise LocalcovError(
+                    f"{self.out} would be taken for one of the tiles in {source}: put it elsewhere"
+                )
 
     def check_room(self) -> None:
         """Refuse an output that exists unasked, or that is not ours to replace."""
         workplace = self.workplace()
         begun = store.status_of(workplace)
-        _refuse_foreign(workplace)
+        refuse_foreign_store(workplace)
         if self.is_store:
-            _refuse_foreign(self.out)
+            refuse_foreign_store(self.out)
             exists = bool(store.root_attrs(self.out).get("localcov_complete"))
         else:
             exists = self.out.is_file()
             if isinstance(self.out, Local) and self.out.path.is_dir():
                 raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
+            if isinstance(self.out, Local) and self.overwrite:
+                refuse_foreign_file(self.out.url)
         if self.overwrite or (self.resume and (self.is_store or not exists)):
             return
         if exists:
@@ -131,7 +137,7 @@ class Target:
             return
         assert isinstance(workplace, Local)
         assert isinstance(self.out, Local)
-        _refuse_foreign(self.out)
+        refuse_foreign_store(self.out)
         with self.out.trying("replace"):
             if self.out.path.exists():
                 workplace.remove(f"{STATE}/old")
@@ -151,23 +157,3 @@ def _check_parent(out: Local) -> None:
         raise LocalcovError(f"the folder {shown} does not exist: create it first")
     if not os.access(out.path if out.path.is_dir() else parent, os.W_OK | os.X_OK):
         raise LocalcovError(f"{out} cannot be written, for lack of permission: choose another")
-
-
-def _refuse_foreign(folder: Folder) -> None:
-    """Refuse a place for a store that holds anything which localcov did not put there."""
-    if folder.is_file():
-        raise LocalcovError(f"{folder} exists and is a file, not a store: choose another name")
-    names = set(folder.names()) - _LITTER
-    root = store.read_json(folder, store.ROOT) or {}
-    if "localcov_format" in root.get("attributes", {}):
-        store.refuse_newer(root["attributes"], folder)
-        recipe = store.recipe_in(root["attributes"])
-        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
-        names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
-    elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
-        names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
-    if found := next((name for name in sorted(names) if not folder.is_husk(name)), None):
-        raise LocalcovError(
-            f"{folder} exists and holds {found}, which is no part of a localcov result, so it "
-            "is never replaced: choose another name"
-        )

@@ -2,12 +2,13 @@
 
 import glob
 import os
+import warnings
 import zipfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import ZARR_MARKERS, Location
 from localcov.io.readers.opened import Opened, Request
 
@@ -70,7 +71,11 @@ def _tiles(location: Location) -> list[Location] | None:
     names = fs.ls(path, detail=False)
     if any(name.lower().endswith("/hdr.adf") for name in names):
         return None  # An Arc/Info grid is a folder.
-    paths = _rasters_among(names) or _rasters_among(fs.find(path, maxdepth=3))
+    paths = _rasters_among(names)
+    if paths and len(_rasters_among(fs.find(path, maxdepth=2))) > len(paths):
+        line = f"{location}: its subfolders are left out; for all tiles, give a pattern with **"
+        warnings.warn(line, LocalcovWarning, stacklevel=4)
+    paths = paths or _rasters_among(fs.find(path, maxdepth=3))
     if not paths:
         raise LocalcovError(f"{location} holds no raster: give a file, or a pattern of tiles")
     return [location.at(name) for name in paths]

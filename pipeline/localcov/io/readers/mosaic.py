@@ -1,6 +1,6 @@
 """Tiles that share one lattice, as one raster."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ def mosaic(locations: Sequence[Location], tiles: Sequence[Opened]) -> Opened:
     dtype = np.result_type(*{tile.dtype for tile in tiles})
     pixels = (Pixels(t.read, t.shape, t.dtype, w) for w, t in zip(locations, tiles, strict=True))
     alike = len({(t.decoding.step, t.decoding.scale, t.decoding.offset) for t in tiles}) == 1
+    advice = (line for tile in tiles for line in (*tile.advice, *_differences(first, tile)))
     return replace(
         first,
         read=_Reader(tuple(pixels), boxes, dtype),
@@ -50,8 +51,22 @@ def mosaic(locations: Sequence[Location], tiles: Sequence[Opened]) -> Opened:
         coords=layers | grid.coords(),
         files=tuple(file for tile in tiles for file in tile.files),
         stamp="".join(tile.stamp for tile in tiles),
-        advice=tuple(dict.fromkeys(line for tile in tiles for line in tile.advice)),
+        advice=tuple(dict.fromkeys(advice)),
     )
+
+
+def _differences(first: Opened, tile: Opened) -> Iterator[str]:
+    """Scenes of different days may well be meant as one mosaic, so this is no refusal."""
+    differing = [] if tile.name == first.name else ["variable"]
+    for name, ours in first.coords.items():
+        theirs = tile.coords.get(name, ours)
+        if not {*ours.dims} & {*first.dims[-2:]} and not ours.equals(theirs):
+            differing.append(str(name))
+    for what in differing:
+        yield (
+            f"its tiles differ in their {what}, and all are labelled as the first is: if they do "
+            "not belong together, give a pattern that picks one set"
+        )
 
 
 def _place(location: Location, tile: Opened, model: Location, first: Opened) -> tuple[int, int]:

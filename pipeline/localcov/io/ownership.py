@@ -1,0 +1,60 @@
+"""What --overwrite may replace: what localcov wrote, and no other store or raster."""
+
+import os
+import warnings
+from collections.abc import Collection
+
+from localcov.errors import LocalcovError
+from localcov.io import store
+from localcov.io.folder import STATE, Folder
+
+#: The attribute that every GeoTIFF and NetCDF file from localcov has.
+MARK = "localcov_version"
+# What desktops and GDAL leave in a folder that they have seen.
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
+
+
+def refuse_foreign_store(folder: Folder) -> None:
+    """Refuse a place for a store that holds anything which localcov did not put there."""
+    if folder.is_file():
+        raise LocalcovError(f"{folder} exists and is a file, not a store: choose another name")
+    names = set(folder.names()) - _LITTER
+    if attrs := store.root_attrs(folder):
+        store.refuse_newer(attrs, folder)
+        recipe = store.recipe_in(attrs)
+        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
+        names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
+    elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
+        names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
+    if found := next((name for name in sorted(names) if not folder.is_husk(name)), None):
+        raise LocalcovError(
+            f"{folder} exists and holds {found}, which is no part of a localcov result, so it "
+            "is never replaced: choose another name"
+        )
+
+
+def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
+    """Refuse a GeoTIFF or NetCDF file on a disk that holds somebody else's data."""
+    if os.path.isfile(path) and MARK not in _attribute_names(os.fspath(path)):
+        raise LocalcovError(
+            f"{path} exists and is no localcov result, so it is never replaced: choose another "
+            "name, or delete it"
+        )
+
+
+def _attribute_names(path: str) -> Collection[str]:
+    """Those of the file as a whole. One that cannot be opened has no data to lose."""
+    try:
+        if path.lower().endswith((".nc", ".nc4")):
+            import netCDF4
+
+            with netCDF4.Dataset(path) as file:
+                return file.ncattrs()
+        if path.lower().endswith((".tif", ".tiff")):
+            import rasterio
+
+            with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+                return file.tags()
+    except (OSError, UnicodeError):
+        pass
+    return (MARK,)
