@@ -4,7 +4,7 @@ import xarray as xr
 from PIL import Image
 
 import localcov
-from tests.view.terrain import GAP, SHAPE
+from tests.view.terrain import GAP, SHAPE, interrupt
 
 
 def panels(figure):
@@ -28,6 +28,12 @@ def test_maps_lie_north_up_in_true_proportions(maps, tmp_path):
 def test_a_fill_shows_its_gaps(filled):
     titles = ["Hillshade, with gaps in orange", "Prediction", "Standard deviation"]
     assert list(panels(localcov.quicklook(filled))) == titles
+
+
+def test_an_unfinished_store_says_so(dem, maps, tmp_path):
+    interrupt(localcov.estimate(localcov.open_raster(dem), chunk=256), out := tmp_path / "a.zarr")
+    assert "unfinished" in localcov.quicklook(out).texts[1].get_text()
+    assert "unfinished" not in localcov.quicklook(maps).texts[1].get_text()
 
 
 def test_text_is_never_taken_for_mathematics(dem, tmp_path):

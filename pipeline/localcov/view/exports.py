@@ -11,7 +11,7 @@ import rioxarray
 import xarray as xr
 
 from localcov.grid import Grid
-from localcov.io.store import INPUT
+from localcov.io.store import INPUT, open_decoded
 from localcov.points.places import PLACE
 from localcov.view.style import ESTIMATOR
 
@@ -33,9 +33,7 @@ def open_export(path: str) -> xr.Dataset | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             if suffix == ".nc":
-                found = xr.open_dataset(
-                    path, decode_coords="all", decode_timedelta=False, cache=False
-                )
+                found = open_decoded(path)
                 return found if ESTIMATOR in found.attrs else None
             if suffix in _TIFF:
                 return _open_geotiff(path)

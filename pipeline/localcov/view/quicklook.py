@@ -61,6 +61,8 @@ def quicklook(
         raster_plots.draw(scene, figure)
         for dim, along in scene.layers.items():
             line += f" · {printable(dim, 20)} {number(along.values[0])}" * (along.size > 1)
+    if not found.attrs.get("localcov_complete", True):
+        line += " · unfinished"
     if kind != "series":
         _add_heading(figure, title, line)
     if path is not None:
