@@ -7,7 +7,7 @@ import rasterio
 from distributed import LocalCluster
 
 import localcov
-from localcov.run.progress import Bar
+from localcov.io.progress import Bar
 from tests.points.kriging import waves
 
 

@@ -66,6 +66,13 @@ def test_a_strided_cell_lies_on_its_pixel(tmp_path, transform):
         np.testing.assert_allclose(file.xy(5, 7), transform @ (21.5, 15.5), atol=1e-6)
 
 
+def test_progress_is_told_as_by_write(store, tmp_path):
+    told = []
+    localcov.export(store, tmp_path / "a.nc", progress=told.append)
+    assert told[-1].done == told[-1].total
+    assert told[-1].seconds_left == 0
+
+
 def test_each_layer_is_a_band(tmp_path):
     result = maps_of(tmp_path, np.stack([surface(seed=seed) for seed in (1, 2)])).compute()
     localcov.export(result, tmp_path / "a.tif", variables=["alpha", "roughness"])

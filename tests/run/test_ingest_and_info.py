@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import localcov
+from localcov.io.progress import Bar, Progress, duration
 from localcov.io.report import share_text, size_text
-from localcov.run.progress import Bar, Progress, duration
 from tests.run import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::localcov.LocalcovWarning")

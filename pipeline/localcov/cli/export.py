@@ -1,6 +1,5 @@
 """``localcov export``."""
 
-import time
 from typing import Annotated
 
 import typer
@@ -8,7 +7,6 @@ import typer
 import localcov
 from localcov.cli.options import Overwrite, Quiet, say
 from localcov.cli.reading import StorageOption, storage_options
-from localcov.run.progress import Bar, Progress
 
 EXAMPLE = """\
 localcov export maps.zarr maps.tif
@@ -26,22 +24,14 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Write a store as a Cloud Optimized GeoTIFF or as NetCDF."""
-    bar, start = Bar(), time.monotonic()
-
-    def show(done: int, total: int) -> None:
-        bar(Progress(done, total, (time.monotonic() - start) * (total - done) / done))
-
-    try:
-        localcov.export(
-            store,
-            out,
-            variables=variables,
-            overwrite=overwrite,
-            storage_options=storage_options(storage_option),
-            progress=None if quiet else show,
-        )
-    finally:
-        bar.close()
     from localcov.io.location import public
 
+    localcov.export(
+        store,
+        out,
+        variables=variables,
+        overwrite=overwrite,
+        storage_options=storage_options(storage_option),
+        progress=not quiet,
+    )
     say(f"Wrote {public(out)}.", quiet)

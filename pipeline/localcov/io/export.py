@@ -15,6 +15,7 @@ from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
 from localcov.io.location import Location
 from localcov.io.ownership import MARK, refuse_foreign_file
+from localcov.io.progress import Progress, counting, reporting
 from localcov.io.store import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
 
 _GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
@@ -31,7 +32,7 @@ def export(
     variables: Sequence[str] | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: bool | Callable[[Progress], object] = False,
 ) -> None:
     """Write a result as a Cloud Optimized GeoTIFF (``.tif``) or as NetCDF (``.nc``).
 
@@ -50,7 +51,7 @@ def export(
     storage_options
         For fsspec, for whichever of ``source`` and ``out`` is a URL.
     progress
-        Called with the number of pieces written so far and their total.
+        As in `localcov.write`.
     """
     target = Location.of(out, storage_options)
     name = target.name.lower()
@@ -63,8 +64,8 @@ def export(
             from localcov.io.export_netcdf import write_netcdf as writer
         else:
             from localcov.io.export_geotiff import write_geotiff as writer
-        with _draft(target, result.nbytes) as draft:
-            writer(result, draft, progress)
+        with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
+            writer(result, draft, counting(hook))
             _check_target(target, overwrite)
             _publish(draft, target)
 

@@ -13,8 +13,8 @@ from dask.utils import parse_timedelta
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.layout import Layout
 from localcov.io.location import Outage
+from localcov.io.progress import Progress, duration
 from localcov.run.executors import Call, Executor, Submit
-from localcov.run.progress import Progress, duration
 from localcov.run.regions import Regions
 from localcov.run.tally import Tally
 from localcov.run.tasks import Done

@@ -10,11 +10,11 @@ import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Folder, Local
+from localcov.io.progress import duration
 from localcov.io.report import size_text
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
 from localcov.run.plan import Plan
-from localcov.run.progress import duration
 from localcov.run.regions import Index
 from localcov.run.sizing import BASE_MEMORY, Capacity
 from localcov.run.target import Target

@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.io.progress import Progress
 from localcov.io.raster import open_raster
 from localcov.io.store import OVERVIEWS
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.source import as_raster, data_units
-from localcov.run.progress import Progress
 from localcov.run.target import STORE_SUFFIX, suffix_of
 from localcov.run.write import write
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, Local
+from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.store import STORE_ATTRS, open_store
 from localcov.rasters.overlap import Job
@@ -18,7 +19,6 @@ from localcov.run.executors import current_executor
 from localcov.run.forecast import forecast
 from localcov.run.origins import paths_behind
 from localcov.run.plan import selected
-from localcov.run.progress import Bar, Progress, duration
 from localcov.run.target import Target, suffix_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
@@ -76,21 +76,13 @@ def write(
         inputs=list(_sources(result)),
         storage_options=storage_options,
     )
-    bar = Bar()
-    hook = progress if callable(progress) else bar if progress else _ignore
-    try:
+    with reporting(progress) as hook:
         executor = current_executor(partial(hook, Progress(0, 0, None)))
         if dry_run:
             return Report(forecast(result, target, executor, hook))
         built = build(result, target, executor, hook, partial(_convert, target=target))
-    finally:
-        bar.close()
     heading = _heading(result, target, built, time.monotonic() - start)
     return Report("\n".join([heading, *describe(result, built.summary)]))
-
-
-def _ignore(_: Progress) -> None:
-    pass
 
 
 def _as_dataset(result: object) -> xr.Dataset:

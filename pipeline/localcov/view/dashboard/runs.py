@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
+from localcov.io.progress import Progress, duration
 from localcov.run.executors import current_client
-from localcov.run.progress import Progress, duration
 from localcov.run.write import write
 from localcov.view.dashboard.page import explain
 from localcov.view.opening import Options, file_of

@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 
@@ -58,3 +60,25 @@ class Bar:
         if self._drawn:
             print(f"\r{'':<{self._drawn}}\r", end="", file=sys.stderr, flush=True)
             self._drawn = 0
+
+
+@contextmanager
+def reporting(
+    progress: bool | Callable[[Progress], object],
+) -> Iterator[Callable[[Progress], object]]:
+    """What a ``progress`` argument stands for: the caller's function, a bar, or nothing."""
+    bar = Bar()
+    try:
+        yield progress if callable(progress) else bar if progress else lambda _: None
+    finally:
+        bar.close()
+
+
+def counting(hook: Callable[[Progress], object]) -> Callable[[int, int], None]:
+    """A function of the pieces done and their total, which tells ``hook`` the time left too."""
+    start = time.monotonic()
+
+    def count(done: int, total: int) -> None:
+        hook(Progress(done, total, (time.monotonic() - start) * (total - done) / done))
+
+    return count
