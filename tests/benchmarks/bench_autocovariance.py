@@ -78,7 +78,7 @@ def coverage(count):
             warnings.simplefilter("always")
             found = [estimate(places, values, **options) for values in draws]
         inside = np.mean([holds(each, truth) for each in found])
-        half = np.median([(each["covariance"] - each["lower"])[0] for each in found])
+        half = np.median([(each["upper"] - each["lower"])[-1] / 2 for each in found])
         skewed = sum("skewed" in str(each.message) for each in caught) / count
         rows.append([name, f"{inside:.1%}", f"{half:.2f}", f"{skewed:.0%}"])
     table([f"{count} fields", "band holds the curve", "half-width", "warned of skew"], rows)

@@ -19,7 +19,7 @@ def test_the_band_holds_the_whole_curve():
     places = random.uniform(0, 40, (200, 1))
     found = [estimate(places, row, bootstrap=59) for row in fields(places, hall_patil, 60, random)]
     assert sum(holds(each, hall_patil) for each in found) >= 52
-    assert np.median([each["upper"][-1] - each["covariance"][-1] for each in found]) < 1.1
+    assert np.median([each["upper"][-1] - each["lower"][-1] for each in found]) < 2.5
 
 
 def test_the_negative_lobe_of_a_hole_effect_shows():

@@ -58,13 +58,13 @@ def analyse(
             "give a larger --max-lag, in the coordinates' unit"
         )
     fitted, variance = profile.projected(), float(values.var())
-    correlation, half = fitted(lags.vectors), np.nan
+    correlation, below, above = fitted(lags.vectors), np.nan, np.nan
     if settings.bootstrap:
-        half = autocov_band.half_width(
+        below, above = autocov_band.widths(
             profile, values, settings.level, settings.bootstrap, settings.seed
         )
-        _warn_if_skewed(values, half, settings.normal_scores)
-    band = Band.of(profile, fitted.nugget, half)
+        _warn_if_skewed(values, below, settings.normal_scores)
+    band = Band.of(profile, fitted.nugget, below, above)
     raw = np.where(profile.sums.pairs > 0, profile.sums.product[..., 0], np.nan)
     pairs = profile.sums.pairs.copy()
     if not profile.has_nugget:
@@ -93,8 +93,8 @@ def analyse(
         f"{spoken(taper.start, field.unit)} to {spoken(taper.end, field.unit)}",
     ]
     if settings.bootstrap:
-        doubt = ": the data hold few independent values, so it rules out little" * (half > 0.7)
-        notes.append(f"The band is ±{100 * half:.3g}% of the variance{doubt}")
+        doubt = ": the data hold few independent values, so it rules out little" * (below > 0.6)
+        notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{doubt}")
     for name in autocov_models.MODELS if settings.test else ():
         fit = autocov_models.fit(name, lags, correlation, band, profile.has_nugget)
         result[name] = dims, variance * fit.curve.T, _attrs(f"fitted {name} covariance", unit)
@@ -141,7 +141,7 @@ def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None
     """Few independent values, which a wide band tells of, can look skewed by chance."""
     scaled = autocov.standardised(values)
     skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
-    if abs(skewness) > np.clip(2 * half_width, 0.4, 0.7) or kurtosis > 3:
+    if abs(skewness) > np.clip(2.4 * half_width, 0.4, 0.7) or kurtosis > 3:
         remedy = "many are equal" if are_scores else "take logarithms or give --normal-scores"
         _warn(
             f"the values are skewed or heavy-tailed (skewness {skewness:.1f}, excess kurtosis "

@@ -48,7 +48,6 @@ def command(
     band: Annotated[int | None, typer.Option(help="Raster: its band, from 1.")] = None,
 ) -> None:
     """Estimate how the variance changes along a series whose noise may be correlated."""
-    from localcov import checks
     from localcov.io.tables import is_table
 
     estimate = partial(
@@ -69,7 +68,7 @@ def command(
     RasterRun(
         band=band,
         var=var,
-        nodata=None if shared.nodata is None else checks.number("nodata", shared.nodata),
+        nodata=shared.nodata,
         scheduler=shared.scheduler,
         workers=shared.workers,
         quicklook=shared.quicklook,

@@ -32,22 +32,25 @@ class Band(NamedTuple):
     above: Floats
 
     @classmethod
-    def of(cls, profile: Profile, nugget: float, half: float) -> "Band":
+    def of(cls, profile: Profile, nugget: float, below: float, above: float) -> "Band":
         """At lags too short for the pairs to resolve, the nugget may be correlation after all."""
         lags = profile.lags
         order = np.argsort(lags.distance, axis=None)
         within = np.cumsum(profile.sums.pairs.ravel()[order]) / lags.overlap
         enough = order[min(int(np.searchsorted(within, _RESOLVING_PAIRS)), len(order) - 1)]
         resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
-        return cls(half, half + nugget * np.maximum(1 - lags.distance / resolved, 0))
+        return cls(below, above + nugget * np.maximum(1 - lags.distance / resolved, 0))
 
 
-def half_width(profile: Profile, values: Floats, level: float, replicates: int, seed: int) -> float:
-    """The band's half-width, as a share of the data's variance.
+def widths(
+    profile: Profile, values: Floats, level: float, replicates: int, seed: int
+) -> tuple[float, float]:
+    """How far the band reaches below and above the estimate, as shares of the data's variance.
 
     The bootstrap takes the estimated correlation as exact, and data whose variance came out low
-    tend to show too short a range as well. So the quantile is raised by the relative standard
-    error of the variance, which vanishes as the region grows.
+    tend to show too short a range as well. The truth then lies above, so that side is widened
+    with the variance's relative standard error, which vanishes as the region grows. The factor
+    is empirical, from fields only 8 ranges wide.
     """
     random = np.random.default_rng(seed)
     model = _model_of_scores(profile, values)
@@ -71,7 +74,8 @@ def half_width(profile: Profile, values: Floats, level: float, replicates: int, 
         error = np.abs(_estimates(again, truth) - truth / variances[-1])
         errors.append(error.reshape(-1, fields.shape[1]).max(axis=0))
     quantile = np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share)
-    return float(quantile * (1 + stats.variation(np.concatenate(variances)) * np.sqrt(share)))
+    doubt = stats.variation(np.concatenate(variances)) * np.sqrt(share)
+    return float(quantile), float(quantile * min(1 + doubt + 35 * doubt**2, 2))
 
 
 def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:

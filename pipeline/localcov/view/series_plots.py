@@ -188,10 +188,10 @@ def _directions(result: xr.Dataset, axes: Axes) -> None:
     x, y, table = (result[name].values for name in ("lag_x", "lag_y", "covariance"))
     look_up = RegularGridInterpolator((y, x), table, bounds_error=False)
     lag = np.linspace(0, min(x[-1], y[-1]), 200)
-    half = float((result["upper"] - result["covariance"]).values.flat[0])
+    edges = [float((result[e] - result["covariance"]).values.flat[0]) for e in ("lower", "upper")]
     for colour, (bearing, name) in zip(SERIES, _BEARINGS.items(), strict=False):
         curve = look_up(np.outer(lag, [np.cos(np.radians(bearing)), np.sin(np.radians(bearing))]))
         axes.plot(lag, curve, color=colour, label=name)
-        if bearing == 0 and np.isfinite(half):
+        if bearing == 0 and np.isfinite(edges).all():
             band = f"its {_band_label(result)}"
-            axes.fill_between(lag, curve - half, curve + half, alpha=0.13, lw=0, label=band)
+            axes.fill_between(lag, *(curve + e for e in edges), alpha=0.13, lw=0, label=band)
