@@ -55,7 +55,7 @@ def test_a_mask_file_for_all_bands(cli, refused, data, tmp_path):
     other = data / "dem/carrizo_lidar.tif"
     assert "the mask has" in refused("fill", other, tmp_path / "g.zarr", "--mask", mask)
     before = mask.read_bytes()
-    assert "input" in refused("fill", source, mask, "--mask", mask, "--overwrite")
+    assert "never replaced" in refused("fill", source, mask, "--mask", mask, "--overwrite")
     assert mask.read_bytes() == before
 
 

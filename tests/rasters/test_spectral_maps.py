@@ -92,7 +92,7 @@ def test_layers_logarithms_and_integers(field):
     maps = localcov.spectral(stack.assign_attrs(units="m")).compute()
     np.testing.assert_allclose(maps.variance[1], 4 * maps.variance[0], rtol=1e-5)
     np.testing.assert_allclose(maps.nu[0], localcov.spectral(counts.astype(float)).nu, rtol=1e-5)
-    assert maps.variance.units == "m^2"
+    assert maps.variance.units == "m2"
     logged = localcov.spectral(np.exp(field), log=True)
     np.testing.assert_allclose(logged.nu, localcov.spectral(field).nu, rtol=1e-4)
 

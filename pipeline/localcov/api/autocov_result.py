@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.api.autocov_input import Field
-from localcov.api.series_input import DAYS, spoken, squared
+from localcov.api.series_input import DAYS, spoken
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.models.tabulated import lag_names
 from localcov.points import autocov, autocov_band, autocov_models
@@ -16,6 +16,7 @@ from localcov.points.autocov import Profile, Taper
 from localcov.points.autocov_band import Band
 from localcov.points.autocov_lags import Floats, Lags
 from localcov.points.autocov_tuning import tune
+from localcov.units import squared
 
 LEAST_POINTS = 10
 

@@ -10,7 +10,7 @@ import xarray as xr
 from localcov import checks
 from localcov.api import autocov_input
 from localcov.api.autocov_result import Settings, analyse, fault
-from localcov.api.series_input import Length, as_array, length
+from localcov.api.series_input import Length, as_array, length, opened_if_raster
 from localcov.api.table_input import record
 from localcov.errors import LocalcovError
 from localcov.io.tables import Reading, is_table, read_table
@@ -86,6 +86,7 @@ def autocovariance(
             *lengths, _taper(taper, unit), directional, normal_scores, bootstrap, level, seed, test
         )
 
+    data = opened_if_raster(data, value, reading)
     if isinstance(data, xr.Dataset) and value in data and not is_table(data):
         data, value = data[value], None
     if isinstance(data, str | os.PathLike) or is_table(data):

@@ -1,6 +1,7 @@
 """Positions along a series, which may be dates, and lengths in their unit."""
 
 import datetime
+import os
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -11,6 +12,8 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.io.raster import open_raster
+from localcov.io.tables import is_table
 from localcov.rasters.source import as_raster
 from localcov.series.variance import Floats
 
@@ -18,6 +21,13 @@ DAYS = "days"
 _DURATION = re.compile(r"\s*([\d.]+)\s*(s|sec|min|h|hour|d|day|w|week|y|yr|year)s?\s*", re.I)
 _IN_DAYS = {"s": 1 / 86400, "m": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "y": 365.25}
 Length = float | str | datetime.timedelta | np.timedelta64
+
+
+def opened_if_raster(data: Any, value: str | None, reading: Any) -> Any:
+    """The raster at a path that names no table, and else ``data``. It takes the nodata given."""
+    if not isinstance(data, str | os.PathLike) or is_table(data) or value is not None:
+        return data
+    return open_raster(data, nodata=reading.pop("nodata", None))
 
 
 def as_array(data: Any) -> xr.DataArray:
@@ -65,12 +75,6 @@ def length(name: str, value: Length | None, unit: str, zero: bool = False) -> fl
         raise LocalcovError(f"{name} is a duration, but the positions are not dates: give a number")
     given = value if days is None else days
     return checks.number(name, given, 0) if zero else checks.positive(name, given)
-
-
-def squared(unit: str) -> str:
-    if unit == "1":
-        return unit
-    return f"{unit}2" if unit.isalpha() else f"({unit})^2"
 
 
 def spoken(value: float, unit: str) -> str:

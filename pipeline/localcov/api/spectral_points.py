@@ -184,7 +184,7 @@ def _names(names: str | Sequence[str] | None) -> list[str]:
 
 def _window_options(bandwidth: object, frequencies: object) -> tuple[float | None, int | None]:
     return (
-        None if bandwidth is None else checks.positive("bandwidth", bandwidth),
+        None if bandwidth in (None, "auto") else checks.positive("bandwidth", bandwidth),
         None
         if frequencies is None
         else checks.whole("frequencies", frequencies, 8, _MOST_FREQUENCIES),

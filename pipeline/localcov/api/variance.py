@@ -27,6 +27,7 @@ from localcov.series.variance import (
     Floats,
     VarianceFunction,
 )
+from localcov.units import squared
 
 _Setup = Callable[[Floats, str], VarianceFunction]
 
@@ -49,8 +50,8 @@ def variance(
     ----------
     series
         A table (path, data frame or dict) with the columns ``x`` and ``value``: the result has
-        one row for each distinct ``x``, ascending. Or an array, of which every series along
-        ``dim`` is estimated on its own, lazily.
+        one row for each distinct ``x``, ascending. Or a raster or array, of which every series
+        along ``dim`` is estimated on its own, lazily.
     x, value
         Columns of the table. ``x`` holds numbers or dates, in any order and at any spacing;
         without it, rows are taken as evenly spaced.
@@ -80,6 +81,7 @@ def variance(
         theta = series_input.length("correlation_range", correlation_range, unit, zero=True)
         return VarianceFunction(positions, width, theta, trend, level)
 
+    series = series_input.opened_if_raster(series, value, reading)
     path = isinstance(series, str | os.PathLike)
     if isinstance(series, xr.Dataset) and value in series and (dim or not is_table(series)):
         series, value = series[value], None
@@ -188,7 +190,7 @@ def _labelled(
 ) -> xr.Dataset:
     if dim in PER_SAMPLE + PER_SERIES:
         raise LocalcovError(f"the result has its own {dim!r}: rename that column")
-    square, band = series_input.squared(unit), f"{estimator.level * 100:g}% pointwise band"
+    square, band = squared(unit), f"{estimator.level * 100:g}% pointwise band"
     # xarray would read a variable whose unit is "days" back as a duration.
     along = "day" if along == series_input.DAYS else along
     meanings = {

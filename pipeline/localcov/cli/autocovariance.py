@@ -66,7 +66,6 @@ def command(
     band: Annotated[int | None, typer.Option(help="Raster: its band, from 1.")] = None,
 ) -> None:
     """Estimate the covariance of points, a series or a raster without assuming a model."""
-    from localcov import checks
     from localcov.api.autocov_result import verdicts
     from localcov.io.tables import is_table
 
@@ -94,8 +93,7 @@ def command(
             if var is not None or band is not None:
                 raise localcov.LocalcovError("--var and --band are for rasters: use --value alone")
             return estimate(table, **shared.reading)
-        nodata = None if shared.nodata is None else checks.number("nodata", shared.nodata)
-        return estimate(localcov.open_raster(table, band=band, var=var, nodata=nodata))
+        return estimate(localcov.open_raster(table, band=band, var=var, nodata=shared.nodata))
 
     result = shared.run([table], out, compute)
     if test:

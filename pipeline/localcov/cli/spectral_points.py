@@ -22,7 +22,7 @@ class TableFit(TableForm):
     resolution: Resolution = None
     crs: Crs = None
     bandwidth: Annotated[
-        float | None,
+        str | None,
         typer.Option(
             metavar="DISTANCE",
             help="Where a point's weight falls to 1/e; metres for longitude and latitude "

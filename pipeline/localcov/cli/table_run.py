@@ -61,7 +61,7 @@ class PointsRun(TableForm):
         str | None, typer.Option(metavar="ADDRESS", help="Work on this dask cluster.")
     ] = None
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Threads to use here (default: all cores).")
+        int | None, typer.Option(metavar="N", help="How many cores to use here (default: all).")
     ] = None
     quicklook: Quicklook = None
     overwrite: Overwrite = False

@@ -17,11 +17,11 @@ from localcov.points.windows import FEWEST_POINTS, REACH, Survey, Window
 
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")
-WHITE = Flag(4, "white_noise", "no spatial dependence was found, so only the nugget is given")
-NU_UNRESOLVED = Flag(8, "nu_unresolved", "the window does not determine nu (--nu fixes it)")
+WHITE = Flag(8, "white_noise", "no spatial dependence was found, so only the nugget is given")
+NU_UNRESOLVED = Flag(4, "nu_unresolved", "the window does not determine nu (--nu fixes it)")
 RANGE_UNRESOLVED = Flag(16, "range_unresolved", "the window does not determine range and variance")
-NOT_CONVERGED = Flag(32, "not_converged", "the fit did not converge")
-FAR = Flag(64, "far_from_points", "no point is near, so the fit speaks for points further off")
+NOT_CONVERGED = Flag(64, "not_converged", "the fit did not converge")
+FAR = Flag(32, "far_from_points", "no point is near, so the fit speaks for points further off")
 FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
 
 MOST_POINTS = 2400

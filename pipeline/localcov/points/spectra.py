@@ -17,6 +17,7 @@ from localcov.points.local_fit import Arrays
 from localcov.points.periodogram import REACH, box_side
 from localcov.points.places import Indices, Places, Sample, map_places
 from localcov.points.windows import FEWEST_POINTS, Survey, membership
+from localcov.units import squared
 
 _RING = 2
 """A ring's width, in steps of the frequency lattice. The weights blur about that much."""
@@ -162,12 +163,11 @@ def spectra(
         columns = np.linalg.norm(angular[:, :2], axis=1), *angular.T
         coords = {name: ("wave", column) for name, column in zip(about, columns, strict=True)}
 
-    volume = f"{length}^2 {job.clock.unit}" if job.clock else f"{length}^2"
-    density = f"data unit^2 {volume}"
+    density = f"{squared(length)} {job.clock.unit}" if job.clock else squared(length)
     power = np.einsum("ptvv...->ptv...", cross).real
     arrays = {
         "power": (power, ("band",), "local periodogram", density),
-        "noise_gain": (gain, (), "periodogram of white noise of variance 1", volume),
+        "noise_gain": (gain, (), "periodogram of white noise of variance 1", density),
     }
     if by_radius:
         arrays["count"] = members.astype(np.int32), (), "frequencies in the ring", "1"

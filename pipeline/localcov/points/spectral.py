@@ -107,7 +107,7 @@ def _with_error(name: str, long_name: str, units: str, value: Floats, error: Flo
 
 def _label_parameters(found: Arrays, job: Job) -> Labelled:
     length = job.survey.ground.unit
-    units = {"nu": "1", "variance": "data unit^2", "range": length, "nugget": "data unit^2"}
+    units = {"nu": "1", "variance": "1", "range": length, "nugget": "1"}
     labelled: Labelled = {}
     for which, name in enumerate(NAMES):
         value = found["parameters"][:, which]
@@ -124,13 +124,12 @@ def _label_parameters(found: Arrays, job: Job) -> Labelled:
 def _label_coefficients(found: Arrays, covariates: Sequence[str]) -> Labelled:
     values, errors = found["values"].T, found["errors"].T
     long_name = "mean where all covariates are 0"
-    labelled = _with_error("intercept", long_name, "data unit", values[0], errors[0])
+    labelled = _with_error("intercept", long_name, "1", values[0], errors[0])
     for name, value, error in zip(covariates, values[1:], errors[1:], strict=True):
         label = "_".join(["beta", *re.findall(r"[^\W_]+", str(name))])
         if {label, f"{label}_se"} & labelled.keys():
             raise LocalcovError(f"two covariates would give a column {label}: rename {name}")
-        units = "data unit per covariate unit"
-        labelled |= _with_error(label, f"coefficient of {name}", units, value, error)
+        labelled |= _with_error(label, f"coefficient of {name}", "1", value, error)
     return labelled
 
 
