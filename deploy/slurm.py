@@ -13,7 +13,7 @@ from dask_jobqueue import SLURMCluster
 from distributed import Client
 
 from localcov.cli.app import run
-from localcov.run.cluster import WORKER_ENVIRONMENT
+from localcov.run.forking import WORKER_ENVIRONMENT
 
 GB_PER_CORE = 2
 

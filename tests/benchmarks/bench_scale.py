@@ -10,6 +10,7 @@ that process and all its children.
 
 import argparse
 import math
+import os
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -27,6 +29,7 @@ import xarray as xr
 
 import localcov
 from localcov.io import store
+from localcov.run import regions
 from tests.run.processes import Processes
 
 PARTS = ("growth", "lazy", "costs", "billions")
@@ -72,9 +75,11 @@ def make_input(path, side, chunk, ocean=False):
         tile = np.full_like(tile, np.nan)
     repeats = math.ceil(side / PERIOD)
     values = da.tile(da.from_array(tile, -1), (repeats, repeats))[:side, :side]
-    xr.Dataset({"z": (("y", "x"), values)}).to_zarr(
-        path, encoding={"z": {"chunks": (chunk, chunk)}}, consolidated=False
-    )
+    with dask.config.set(scheduler="threads"):
+        xr.Dataset({"z": (("y", "x"), values)}).to_zarr(
+            path, encoding={"z": {"chunks": (chunk, chunk)}}, consolidated=False
+        )
+    os.sync()
     return path
 
 
@@ -85,7 +90,7 @@ def measure(out, *arguments):
     while process.poll() is None:
         memory = 0
         with suppress(psutil.NoSuchProcess):
-            for each in (process, *process.children()):
+            for each in (process, *process.children(recursive=True)):
                 memory += each.memory_info().rss
                 cpu[each.pid] = sum(each.cpu_times()[:2])
         peak = max(peak, memory)
@@ -96,6 +101,7 @@ def measure(out, *arguments):
         raise subprocess.CalledProcessError(process.returncode, arguments)
     size = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
     shutil.rmtree(out)
+    os.sync()
     return Cost(seconds, sum(cpu.values()), peak, size)
 
 
@@ -171,7 +177,7 @@ def costs(folder, options):
     """CPU time of a chunk in a worker, and of a task in scheduler and client."""
     from distributed import Client
 
-    from localcov.run.cluster import WORKER_ENVIRONMENT
+    from localcov.run.forking import WORKER_ENVIRONMENT
 
     def seconds(processes):
         return np.array([sum(psutil.Process(pid).cpu_times()[:2]) for pid in processes])
@@ -201,12 +207,8 @@ def costs(folder, options):
                 count = lambda dask_scheduler: dask_scheduler.n_tasks  # noqa: E731
                 return client.run_on_scheduler(count)
 
-            from localcov.run import regions
-
-            regions.REGION_SECONDS, before = (
-                0,
-                tasks(),
-            )  # One chunk to a task, so that there are many.
+            regions.REGION_SECONDS = 0  # One chunk to a task, so that there are many.
+            before = tasks()
             spent = run(ocean[:1024, :1024], chunk=64) / (tasks() - before)
             print(f"| a task, in the scheduler | {spent[1]:.1f} |")
             print(f"| a task, in the client | {spent[2]:.1f} |")

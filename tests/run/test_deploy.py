@@ -18,7 +18,7 @@ from dask.utils import parse_bytes
 from distributed.cli import dask_scheduler, dask_worker
 
 from localcov.cli import app
-from localcov.run.cluster import WORKER_ENVIRONMENT
+from localcov.run.forking import WORKER_ENVIRONMENT
 from tests.run import toy
 from tests.run.processes import PYTHON, ROOT, program
 

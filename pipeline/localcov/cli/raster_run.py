@@ -12,6 +12,7 @@ import typer
 import localcov
 from localcov.cli.options import Overwrite, Quicklook, Quiet, say
 from localcov.cli.reading import Band, Bounds, Nodata, StorageOption, Var, storage_options
+from localcov.run.forking import prepare_workers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,6 +57,8 @@ class RasterRun:
 
     def run(self, raster: str, out: str, compute: "Callable[[xr.DataArray], xr.Dataset]") -> None:
         """Open ``raster``, and store what ``compute`` makes of it at ``out``."""
+        if self.workers or self.memory_limit:
+            prepare_workers()
         from localcov.run.cluster import cluster
         from localcov.run.target import Target
 

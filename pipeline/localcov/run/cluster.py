@@ -3,11 +3,8 @@
 import logging
 import os
 import re
-import signal
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -19,22 +16,16 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.location import public
 from localcov.run.executors import current_client
+from localcov.run.forking import WORKER_ENVIRONMENT, deaf_children, prepare_workers
 
 if TYPE_CHECKING:
+    method = prepare_workers()
     from distributed import Client, LocalCluster
 
 #: With fewer pixels than this, starting worker processes takes longer than it saves.
 LARGE_PIXELS = 2**28
 CONNECT_SECONDS = 5
 LEAST_MEMORY = 500e6
-#: For workers. Dask's own setting makes the C library give every large array back to the
-#: system, and faulting those pages in again takes as long as the work on them.
-WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MALLOC_TRIM_THRESHOLD_": "268435456",
-    "MALLOC_MMAP_THRESHOLD_": "33554432",
-}
 
 
 @contextmanager
@@ -131,6 +122,7 @@ def _connect(address: str) -> "Client":
 
 def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: bool) -> "Client":
     """Processes of one thread each, or of more where memory is short, on loopback only."""
+    method = prepare_workers()
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
@@ -142,8 +134,17 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
     if memory == "auto":
         memory = MEMORY_LIMIT // workers
     prefix = "distributed.nanny.pre-spawn-environ"
-    stack.enter_context(dask.config.set({prefix: dask.config.get(prefix) | WORKER_ENVIRONMENT}))
-    with _deaf_children():
+    settings = {
+        prefix: dask.config.get(prefix) | WORKER_ENVIRONMENT,
+        "distributed.worker.multiprocessing-method": method,
+        # Dask's watch over its own processes would take a tenth of a core.
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.worker.memory.monitor-interval": "500ms",
+        "distributed.worker.profile.enabled": False,
+    }
+    stack.enter_context(dask.config.set(settings))
+    with deaf_children():
         local = LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,
@@ -157,24 +158,6 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
         stack.callback(_close, local)
         stack.callback(_kill_workers, local)
     return Client(local)
-
-
-@contextmanager
-def _deaf_children() -> Iterator[None]:
-    """The processes of a cluster that is made here leave Ctrl-C to this one."""
-    if sys.platform == "win32":
-        yield
-        return
-    # Python's helper process would report each lock that a killed worker held.
-    own = os.environ.get("PYTHONWARNINGS", "")
-    os.environ["PYTHONWARNINGS"] = "ignore"
-    resource_tracker.ensure_running()
-    os.environ["PYTHONWARNINGS"] = own
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _kill_workers(local: "LocalCluster") -> None:

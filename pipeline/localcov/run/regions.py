@@ -47,8 +47,13 @@ def box_around(indices: Sequence[Index]) -> Box:
 
 
 def _largest(tiles: Tiles, side: int) -> list[int]:
-    """A region's shape. Where a layer has few tiles, it takes several layers."""
-    shape = [min(side, count) for count in tiles.counts[len(tiles.layers) :]]
+    """A region's shape. Where a layer has few tiles, it takes several layers.
+
+    On a map it is tall and narrow, since a thread holds about two of its rows at a time.
+    """
+    counts = tiles.counts[len(tiles.layers) :]
+    sides = (2 * side, side // 2) if len(counts) == 2 and side > 2 else (side,) * len(counts)
+    shape = list(map(min, sides, counts))
     for count in reversed(tiles.layers):
         shape.insert(0, min(count, max(side**2 // math.prod(shape), 1)))
     return shape
