@@ -126,3 +126,14 @@ def test_bad_input_gets_one_line(refused, tmp_path, line, words):
     command, source, *options = line.split()
     assert words in refused(command, source, "out.csv", *options)
     assert not (tmp_path / "out.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("variance", {}), ("autocovariance", {"bootstrap": 0})]
+)
+def test_the_functions_take_a_rasters_path_as_the_commands_do(tmp_path, name, options):
+    field = localcov.simulate.matern(64, range=3)
+    localcov.write(field, path := tmp_path / "field.nc")
+    by_path, by_array = (getattr(localcov, name)(given, **options) for given in (path, field))
+    first = next(iter(by_array.data_vars))
+    np.testing.assert_allclose(by_path[first], by_array[first], rtol=1e-5)

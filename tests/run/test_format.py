@@ -1,7 +1,9 @@
 """Format 1, as docs/format.md gives it. Stores outlive versions, so none of this may change."""
 
 import json
+import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -134,3 +136,14 @@ def test_angles_average_as_axes_and_flags_by_majority():
     assert overviews.coarsen(angles, "anisotropy_angle").item() == pytest.approx(178)
     flags = (np.arange(16) < 9) * 2 + (np.arange(16) < 8) * 4
     assert overviews.coarsen(flags.astype("u1").reshape(4, 4), "flags").item() == 2
+
+
+def test_a_store_of_format_1_opens(cli, tmp_path):
+    """The archive was written by version 0.1.0, and is never to be made again."""
+    shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
+    assert "complete" in cli("info", tmp_path / "maps.zarr").out
+    assert cli("export", tmp_path / "maps.zarr", tmp_path / "maps.tif").status == 0
+    with rasterio.open(tmp_path / "maps.tif") as file:
+        assert (file.count, file.crs.to_epsg(), file.xy(0, 0)) == (7, 32633, (5e5, 4e6))
+        assert np.nanmean(file.read(1)) == pytest.approx(1.025, abs=1e-3)
+        assert np.count_nonzero(file.read(7) == 1) == 8
