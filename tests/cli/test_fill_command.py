@@ -5,6 +5,7 @@ import pytest
 import rasterio
 import xarray as xr
 
+import localcov
 from tests.rasters import gaps
 
 
@@ -54,6 +55,8 @@ def test_a_mask_file_for_all_bands(cli, refused, data, tmp_path):
     np.testing.assert_array_equal(xr.open_zarr(out).sd > 0, [cloud] * 6)
     other = data / "dem/carrizo_lidar.tif"
     assert "the mask has" in refused("fill", other, tmp_path / "g.zarr", "--mask", mask)
+    localcov.export(localcov.open_raster(mask), ours := tmp_path / "ours.tif")
+    assert "input" in refused("fill", source, ours, "--mask", ours, "--overwrite")
     before = mask.read_bytes()
     assert "never replaced" in refused("fill", source, mask, "--mask", mask, "--overwrite")
     assert mask.read_bytes() == before

@@ -7,6 +7,7 @@ import typer
 
 import localcov
 from localcov.cli.options import grouped
+from localcov.cli.table_or_raster import RasterBand, RasterVar, TableOrRaster, means_table
 from localcov.cli.table_run import Crs, OutPath, TableRun, Y
 
 if TYPE_CHECKING:
@@ -19,9 +20,7 @@ localcov autocovariance sst.tif covariance.nc --max-lag 5000 --directional --qui
 
 @grouped
 def command(
-    table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet or Excel; or a raster.")
-    ],
+    table: TableOrRaster,
     out: OutPath,
     shared: TableRun,
     x: Annotated[
@@ -62,12 +61,11 @@ def command(
     dims: Annotated[
         str | None, typer.Option(metavar="A,B", help="Raster: dimensions that lags run along.")
     ] = None,
-    var: Annotated[str | None, typer.Option(metavar="NAME", help="Raster: its variable.")] = None,
-    band: Annotated[int | None, typer.Option(help="Raster: its band, from 1.")] = None,
+    var: RasterVar = None,
+    band: RasterBand = None,
 ) -> None:
     """Estimate the covariance of points, a series or a raster without assuming a model."""
     from localcov.api.autocov_result import verdicts
-    from localcov.io.tables import is_table
 
     estimate = partial(
         localcov.autocovariance,
@@ -89,9 +87,7 @@ def command(
     )
 
     def compute() -> "xr.Dataset":
-        if is_table(table) or value is not None:
-            if var is not None or band is not None:
-                raise localcov.LocalcovError("--var and --band are for rasters: use --value alone")
+        if means_table(table, value, var, band):
             return estimate(table, **shared.reading)
         return estimate(localcov.open_raster(table, band=band, var=var, nodata=shared.nodata))
 

@@ -8,6 +8,7 @@ import typer
 import localcov
 from localcov.cli.options import grouped
 from localcov.cli.raster_run import RasterRun
+from localcov.cli.table_or_raster import RasterBand, RasterVar, TableOrRaster, means_table
 from localcov.cli.table_run import OutPath, TableRun
 
 EXAMPLE = """\
@@ -17,9 +18,7 @@ localcov variance cube.nc variance.zarr --var temperature --dim time"""
 
 @grouped
 def command(
-    table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet or Excel; or a raster.")
-    ],
+    table: TableOrRaster,
     out: OutPath,
     shared: TableRun,
     x: Annotated[
@@ -44,11 +43,10 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="Raster: the dimension that series run along."),
     ] = None,
-    var: Annotated[str | None, typer.Option(metavar="NAME", help="Raster: its variable.")] = None,
-    band: Annotated[int | None, typer.Option(help="Raster: its band, from 1.")] = None,
+    var: RasterVar = None,
+    band: RasterBand = None,
 ) -> None:
     """Estimate how the variance changes along a series whose noise may be correlated."""
-    from localcov.io.tables import is_table
 
     estimate = partial(
         localcov.variance,
@@ -60,9 +58,7 @@ def command(
         trend=trend,
         level=level,
     )
-    if is_table(table) or value is not None:
-        if var is not None or band is not None:
-            raise localcov.LocalcovError("--var and --band are for rasters: use --value alone")
+    if means_table(table, value, var, band):
         shared.run([table], out, lambda: estimate(table, **shared.reading))
         return
     RasterRun(

@@ -19,7 +19,6 @@ from localcov.run.executors import current_client
 from localcov.run.forking import WORKER_ENVIRONMENT, deaf_children, prepare_workers
 
 if TYPE_CHECKING:
-    method = prepare_workers()
     from distributed import Client, LocalCluster
 
 #: With fewer pixels than this, starting worker processes takes longer than it saves.

@@ -14,6 +14,7 @@ from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
+from localcov.io import report
 
 ESTIMATOR = "localcov_estimator"
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
@@ -40,7 +41,7 @@ _AMPLITUDES = {"roughness", "scale", "variance", "range", "nugget", "power", "mi
 
 def printable(text: object, longest: int = 120) -> str:
     """Somebody's text on one line of bounded length."""
-    line = "".join(c if c.isprintable() else " " for c in str(text)).strip()
+    line = report.printable(text).strip()
     return line if len(line) <= longest else line[: longest - 1] + "…"
 
 
