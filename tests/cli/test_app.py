@@ -57,3 +57,17 @@ def test_the_accessor_gives_what_the_function_gives():
 def test_the_accessor_is_there_whichever_is_imported_first(imports):
     code = f"import {imports}; print(xarray.DataArray([1]).localcov.fill.__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "fill\n"
+
+
+def test_a_failure_stays_one_line_with_requests_in_flight(tmp_path):
+    code = """if True:
+        import asyncio, atexit, gc
+        from localcov.cli.app import main
+        loop = asyncio.new_event_loop()
+        loop.create_task(asyncio.sleep(60))
+        loop.run_until_complete(asyncio.sleep(0))
+        atexit.register(lambda: (loop.close(), gc.collect()))
+        main()"""
+    command = [sys.executable, "-c", code, "info", tmp_path / "absent.tif"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1), done.stderr

@@ -1,5 +1,6 @@
 """The ``localcov`` command: its subcommands, and how errors reach the user."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -92,4 +93,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    if status:  # Requests that the failure left in flight would each be reported at exit.
+        logging.getLogger("asyncio").disabled = True
+    sys.exit(status)
