@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from localcov import simulate
-from tests.io.made_rasters import gdal_file
+from tests.io.rasters.made_rasters import gdal_file
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

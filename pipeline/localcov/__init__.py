@@ -13,37 +13,37 @@ from localcov.errors import LocalcovError, LocalcovWarning
 
 if TYPE_CHECKING:
     from localcov import simulate
-    from localcov.api.autocovariance import autocovariance, covariance_function
-    from localcov.api.dashboard import dashboard
-    from localcov.api.demo import demo
-    from localcov.api.krige import krige
-    from localcov.api.spectral import periodogram, spectral
-    from localcov.api.variance import variance
-    from localcov.io.export import export
+    from localcov.io.export.function import export
     from localcov.io.info import info
-    from localcov.io.raster import open_raster
-    from localcov.rasters.estimate import estimate
-    from localcov.rasters.fill import fill
+    from localcov.io.rasters.reading import open_raster
+    from localcov.methods.autocovariance import autocovariance, covariance_function
+    from localcov.methods.estimate import estimate
+    from localcov.methods.fill import fill
+    from localcov.methods.krige import krige
+    from localcov.methods.spectral import periodogram, spectral
+    from localcov.methods.variance import variance
     from localcov.run.ingest import ingest
     from localcov.run.write import write
+    from localcov.view.dashboard.function import dashboard
+    from localcov.view.demo import demo
     from localcov.view.quicklook import quicklook
 
 _HOMES = {
-    "autocovariance": "api.autocovariance",
-    "covariance_function": "api.autocovariance",
-    "dashboard": "api.dashboard",
-    "demo": "api.demo",
-    "estimate": "rasters.estimate",
-    "export": "io.export",
-    "fill": "rasters.fill",
+    "autocovariance": "methods.autocovariance",
+    "covariance_function": "methods.autocovariance",
+    "dashboard": "view.dashboard.function",
+    "demo": "view.demo",
+    "estimate": "methods.estimate",
+    "export": "io.export.function",
+    "fill": "methods.fill",
     "info": "io.info",
     "ingest": "run.ingest",
-    "krige": "api.krige",
-    "open_raster": "io.raster",
-    "periodogram": "api.spectral",
+    "krige": "methods.krige",
+    "open_raster": "io.rasters.reading",
+    "periodogram": "methods.spectral",
     "quicklook": "view.quicklook",
-    "spectral": "api.spectral",
-    "variance": "api.variance",
+    "spectral": "methods.spectral",
+    "variance": "methods.variance",
     "write": "run.write",
 }
 

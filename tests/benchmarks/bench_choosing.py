@@ -17,7 +17,7 @@ import xarray as xr
 import localcov
 from localcov import simulate
 from tests.benchmarks.timing import table
-from tests.rasters.matern_truth import correlation
+from tests.methods.spectral.gridded.matern_truth import correlation
 
 SCENES = {
     "Lidar DEM": ("dem/carrizo_lidar.tif", np.s_[:, :]),

@@ -20,7 +20,7 @@ from pathlib import Path
 import psutil
 
 import localcov
-from localcov.io import store
+from localcov.io.store import stored
 from tests.benchmarks.bench_scale import make_input
 from tests.benchmarks.timing import table
 from tests.view.browser import Tab, chromium, served
@@ -30,7 +30,7 @@ VISITS = 3
 
 def make_result(folder, side):
     source, out = folder / f"{side}.zarr", folder / f"{side}-maps.zarr"
-    if not store.status(out).complete:
+    if not stored.status(out).complete:
         if not source.exists():
             make_input(source, side, 2048)
         localcov.write(localcov.estimate(localcov.open_raster(source)), out, resume=True)

@@ -145,12 +145,12 @@ def vectors():
             command = [sys.executable, "-m", __spec__.name, "vectors"]
             subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
         return
-    from localcov.kernels import block_sums, local_linear, pooled_maps, power_fit
+    from localcov.methods.estimate.kernels import block_sums, local_linear, maps, power_fit
 
     localcov.estimate(np.random.default_rng(0).random((64, 64), "f4")).compute()
     kernels = block_sums.add_increments, local_linear.fit_window, power_fit.fit_power_law
     rows = []
-    for kernel in (*kernels, pooled_maps.draw_maps):
+    for kernel in (*kernels, maps.draw_maps):
         text = kernel.inspect_asm(kernel.signatures[0])
         kinds = re.findall(r"\bv(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])s\b", text)
         rows.append([kernel.__name__, kinds.count("p"), kinds.count("s")])

@@ -20,9 +20,9 @@ from rasterio.fill import fillnodata
 from skimage.restoration import inpaint_biharmonic
 
 import localcov
-from localcov.rasters.fill_validate import scores
+from localcov.methods.fill.validate import scores
 from tests.benchmarks.timing import seconds, table
-from tests.rasters import gaps
+from tests.methods.fill import gaps
 
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
 

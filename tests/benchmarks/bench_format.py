@@ -15,7 +15,7 @@ from numcodecs import Blosc, Zstd
 from zarr.codecs import BloscCodec
 
 import localcov
-from localcov.io.chunks import CODEC, round_bits
+from localcov.io.store.chunks import CODEC, round_bits
 from localcov.rasters.overlap import Job
 
 SIDE = 1024

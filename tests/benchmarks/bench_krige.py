@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import localcov
-from tests.points.kriging import folds, held_out, scores, waves
+from tests.methods.krige.kriging import folds, held_out, scores, waves
 
 DATA = {
     "meuse": ("meuse.csv", "x", "y", "zinc"),
@@ -118,7 +118,7 @@ def local(_):
     """Against the best single model: the same code with its local corrections taken away."""
     from unittest import mock
 
-    from localcov.points import krige_fit, krige_scale
+    from localcov.methods.krige import fit, scale
 
     same = {"nu": 1.0, "variance": 1.0, "range": 3.0, "nugget": 0.02}
     fields = {
@@ -133,8 +133,8 @@ def local(_):
         task = table[:3000], table[3000:], "x", "y", "value", {}
         found = scores(table.value[3000:], *ours(*task))
         with (
-            mock.patch.object(krige_fit, "ladder", return_value=[]),
-            mock.patch.object(krige_scale, "_PENALTIES", np.array([1e30])),
+            mock.patch.object(fit, "ladder", return_value=[]),
+            mock.patch.object(scale, "_PENALTIES", np.array([1e30])),
         ):
             single = scores(table.value[3000:], *ours(*task))
         ratios = [f"{found[i] / single[i]:.3f}" for i in (0, 1)]

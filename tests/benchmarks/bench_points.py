@@ -11,9 +11,9 @@ import dask
 import numpy as np
 
 import localcov
-from localcov.points.fourier import Frequencies
+from localcov.methods.spectral.scattered.fourier import Frequencies
+from tests.methods.spectral.scattered import plain_whittle as plain
 from tests.papers.matsuda import BANDWIDTH, FREQUENCIES, MESH, POINTS
-from tests.points import plain_whittle as plain
 
 
 def timed(function, *arguments, **options):

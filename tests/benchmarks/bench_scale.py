@@ -28,7 +28,7 @@ import psutil
 import xarray as xr
 
 import localcov
-from localcov.io import store
+from localcov.io.store import stored
 from localcov.run import regions
 from tests.run.processes import Processes
 
@@ -161,7 +161,7 @@ def lazy(folder, options):
         while first is None or time.monotonic() < start + first + options.watch:
             assert client.poll() is None, client.output()
             peaks = np.maximum(peaks, [each.memory_info().rss for each in watched])
-            if first is None and store.status(out).done:
+            if first is None and stored.status(out).done:
                 first, cpu = time.monotonic() - start, sum(watched[0].cpu_times()[:2])
             time.sleep(0.1)
         client.send_signal(signal.SIGINT)
@@ -170,7 +170,7 @@ def lazy(folder, options):
     print(f"| first chunk stored after | {first:.1f} s (the client's CPU time: {cpu:.1f} s) |")
     for name, peak in zip(("client", "scheduler", "a worker"), peaks, strict=True):
         print(f"| peak memory of {name} | {peak / 1e9:.2f} GB |")
-    print(f"| {options.watch:g} s later | {store.status(out)} |")
+    print(f"| {options.watch:g} s later | {stored.status(out)} |")
 
 
 def costs(folder, options):

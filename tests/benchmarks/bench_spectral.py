@@ -14,7 +14,7 @@ import numpy as np
 
 import localcov
 from tests.benchmarks.timing import seconds, table
-from tests.rasters.matern_truth import draw, restricted_fit, side_by_side
+from tests.methods.spectral.gridded.matern_truth import draw, restricted_fit, side_by_side
 
 #: Smoothness, range, and nugget over variance.
 CASES = (0.5, 10, 0), (1, 10, 0), (1.5, 8, 0), (2.5, 8, 0), (1, 10, 0.05), (1.5, 8, 0.05)

@@ -6,7 +6,7 @@ import rasterio
 import xarray as xr
 
 import localcov
-from tests.rasters import gaps
+from tests.methods.fill import gaps
 
 
 def test_voids_of_a_dem_to_geotiff(cli, data, tmp_path):

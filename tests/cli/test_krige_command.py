@@ -8,7 +8,7 @@ from distributed import LocalCluster
 
 import localcov
 from localcov.io.progress import Bar
-from tests.points.kriging import waves
+from tests.methods.krige.kriging import waves
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import rioxarray
 import xarray as xr
 
 import localcov
-from tests.rasters.matern_truth import draw, placed, side_by_side
+from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy.signal import convolve2d
 
 import localcov
 from localcov import simulate
-from localcov.models import powerlaw, stencils
+from localcov.numerics import powerlaw, stencils
 from localcov.simulate import multifractional
 
 #: Figure 4.2: the sum of squared correlations of increments, by order, at alpha 0.25, 0.75, ...

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from localcov.kernels import fill_model
-from localcov.kernels.fill_solve import back_substitute, eliminate
-from localcov.models import octaves
+from localcov.methods.fill import octaves
+from localcov.methods.fill.kernels import model as fill_model
+from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 
 #: nu: kriging with the true covariance, the thesis' UK-2 by its own formula, and the first as
 #: the thesis prints it, from simulation.

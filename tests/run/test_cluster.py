@@ -11,7 +11,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import localcov
-from localcov.rasters.estimate import estimate
+from localcov.methods.estimate.function import estimate
 from localcov.run import cluster
 from tests.run import toy
 from tests.run.processes import LOOPBACK, PYTHON, S3, Processes, free_ports

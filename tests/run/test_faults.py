@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.io import store
+from localcov.io.store import stored
 from localcov.run.cluster import cluster
 from tests.run import toy
 from tests.run.processes import wait_until
@@ -19,12 +19,12 @@ from tests.run.processes import wait_until
 
 def stall(scene, *options):
     process = scene.start_and_stall(*options)
-    wait_until(lambda: store.status(scene.out).done)
+    wait_until(lambda: stored.status(scene.out).done)
     return process
 
 
 def assert_resumes(scene, cli, *options):
-    done, before = store.status(scene.out).done, scene.computed()
+    done, before = stored.status(scene.out).done, scene.computed()
     assert 0 < done < 9
     (scene.folder / "gate").unlink(missing_ok=True)
     status, _, err = cli(*scene.arguments("--resume", *options))
@@ -51,7 +51,7 @@ def test_a_killed_client_leaves_a_store_that_says_so_and_resumes(scene, cli, ref
         assert f"another run (process {client.pid} " in refused(*scene.arguments(option))
     client.end()
 
-    done = store.status(scene.out).done
+    done = stored.status(scene.out).done
     assert f"unfinished ({done} of 9 chunks" in cli("info", scene.out).out
     assert "unfinished" in refused("export", scene.out, scene.folder / "out.tif")
     assert "unfinished" in refused("ingest", scene.out, scene.folder / "copy.zarr", "--var=top")

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numcodecs import Blosc
 
 import localcov
-from localcov.io import overviews, store
-from localcov.io.chunks import round_bits
+from localcov.io.store import overviews, stored
+from localcov.io.store.chunks import round_bits
 from tests.run import toy
 from tests.run.test_write import interrupt
 
@@ -83,10 +83,10 @@ def test_xarray_and_gdal_open_it_without_complaint(path, field):
 
 @pytest.mark.parametrize("factor", [4, 16])
 def test_overviews_are_means_in_the_right_place(path, field, factor):
-    expected = store.open_store(path)[["mean"]].assign(input=field).drop_vars("spatial_ref")
+    expected = stored.open_store(path)[["mean"]].assign(input=field).drop_vars("spatial_ref")
     for _ in range(factor.bit_length() // 2):
         expected = expected.coarsen(y=4, x=4, boundary="pad").mean()
-    level = store.open_store(path, factor=factor)
+    level = stored.open_store(path, factor=factor)
     for name in ("mean", "input"):
         np.testing.assert_allclose(level[name], expected[name], atol=1e-6)
     np.testing.assert_allclose(level.x[:-1], expected.x[:-1])
@@ -96,14 +96,14 @@ def test_overviews_are_means_in_the_right_place(path, field, factor):
 
 def test_a_run_can_be_watched(tmp_path, field):
     out = tmp_path / "out.zarr"
-    assert store.status(out) == (False, 0, 0)
+    assert stored.status(out) == (False, 0, 0)
     interrupt(toy.estimate(field, chunk=512), out)
-    complete, done, total = store.status(out)
+    complete, done, total = stored.status(out)
     assert (complete, total) == (False, 9)
     with pytest.raises(localcov.LocalcovError, match="unfinished"):
-        store.open_store(out)
-    assert store.overview_factors(store.open_store(out, unfinished=True)) == [4]
-    row = store.open_store(out, factor=4, unfinished=True).isel(y=10)
+        stored.open_store(out)
+    assert stored.overview_factors(stored.open_store(out, unfinished=True)) == [4]
+    row = stored.open_store(out, factor=4, unfinished=True).isel(y=10)
     assert row["mean"].count() == (row["flags"] != 128).sum() == 128 * done
 
 

@@ -5,7 +5,7 @@ import s3fs
 import xarray as xr
 
 import localcov
-from localcov.io import store
+from localcov.io.store import stored
 from localcov.run import lease
 from tests.run import toy
 from tests.run.processes import KEY, PATIENCE, S3, SECRET, Processes, wait_until
@@ -28,7 +28,7 @@ def remote(scene, s3):
     folder = f"s3://bucket/{scene.folder.name}"
     scene.input, scene.out = f"{folder}/in.zarr", f"{folder}/out.zarr"
     localcov.ingest(scene.field, scene.input, chunk=64, storage_options=s3.options)
-    scene.done = lambda: store.status(scene.out, storage_options=s3.options).done
+    scene.done = lambda: stored.status(scene.out, storage_options=s3.options).done
     scene.assert_right = lambda **more: toy.assert_right(
         scene.out, scene.field, storage_options=s3.options, **more
     )

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import localcov
 from localcov import LocalcovError
-from localcov.io import store
 from localcov.io.folder import Local
+from localcov.io.store import stored as store
 from localcov.run import regions
 from tests.run import toy
 

@@ -6,10 +6,10 @@ import pytest
 from scipy.spatial import KDTree
 
 import localcov
-from localcov.kernels.whitening import whitening
+from localcov.numerics.whitening import whitening
 from localcov.simulate.points import draw
+from tests.methods.spectral.scattered import plain_whittle as plain
 from tests.papers import matsuda
-from tests.points import plain_whittle as plain
 
 
 def implied_covariance(xy, parameters):

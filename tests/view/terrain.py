@@ -6,7 +6,7 @@ import pytest
 from affine import Affine
 
 import localcov
-from localcov.io import store
+from localcov.io.store import stored
 
 SHAPE = 1100, 1400
 TRANSFORM = Affine(10, 0, 500_000, 0, -10, 5_000_000)
@@ -27,4 +27,4 @@ def interrupt(result, out):
 
     with pytest.raises(InterruptedError), dask.config.set(num_workers=1):
         localcov.write(result, out, progress=stop)
-    assert not store.status(out).complete
+    assert not stored.status(out).complete

@@ -167,5 +167,5 @@ def test_refusals(refused, dem, maps, tmp_path, monkeypatch):
     assert "port" in refused("dashboard", maps, "--port", 70_000)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "is in use" in refused("dashboard", maps, "--port", taken.getsockname()[1])
-    monkeypatch.setattr("localcov.api.dashboard.find_spec", lambda name: None)
+    monkeypatch.setattr("localcov.view.dashboard.function.find_spec", lambda name: None)
     assert "dashboard extra" in refused("dashboard", maps)

@@ -104,12 +104,12 @@ class RasterRun:
     def _check_picture(self, raster: str, out: str) -> None:
         if self.quicklook is None:
             return
-        from localcov.io import store
-        from localcov.io.table_write import check_path
+        from localcov.io.store import stored
+        from localcov.io.tables.writing import check_path
         from localcov.view.quicklook import check_picture
 
         check_picture(self.quicklook)
-        redrawn = self.resume and store.status(out, storage_options=self.storage).complete
+        redrawn = self.resume and stored.status(out, storage_options=self.storage).complete
         check_path(self.quicklook, overwrite=self.overwrite or redrawn, inputs=[raster, out])
 
 

@@ -64,7 +64,7 @@ def command(
 
     A raster gives one fit per window. A table of points needs --value, and gives one per place.
     """
-    from localcov.io.tables import is_table
+    from localcov.io.tables.reading import is_table
 
     options: dict[str, Any] = {
         **{"window": window, "stride": stride, "footprint": footprint, "method": method},

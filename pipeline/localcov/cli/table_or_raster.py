@@ -15,7 +15,7 @@ RasterBand = Annotated[int | None, typer.Option(help="Raster: its band, from 1."
 
 def means_table(path: str, value: str | None, var: str | None, band: int | None) -> bool:
     """Whether ``path`` is to be read as a table. If so, a raster's options are refused."""
-    from localcov.io.tables import is_table
+    from localcov.io.tables.reading import is_table
 
     if not is_table(path) and value is None:
         return False

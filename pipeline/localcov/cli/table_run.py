@@ -85,7 +85,7 @@ class PointsRun(TableForm):
 
         ``grid`` says that the result will be a map, which a GeoTIFF can hold.
         """
-        from localcov.io.table_write import check_path, check_suffix
+        from localcov.io.tables.writing import check_path, check_suffix
 
         check_suffix(out, grid)
         check_path(out, overwrite=self.overwrite, inputs=inputs)

@@ -14,12 +14,12 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.io import store
 from localcov.io.folder import Folder, folder_at
 from localcov.io.location import Location
-from localcov.io.raster import open_raster
+from localcov.io.rasters.reading import open_raster
 from localcov.io.report import describe, printable, size_text
-from localcov.io.tables import is_table
+from localcov.io.store import stored as store
+from localcov.io.tables.reading import is_table
 
 
 class Info(dict[str, Any]):

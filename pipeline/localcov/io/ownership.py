@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Collection
 
 from localcov.errors import LocalcovError
-from localcov.io import store
 from localcov.io.folder import STATE, Folder
+from localcov.io.store import stored
 
 #: The attribute that every GeoTIFF and NetCDF file from localcov has.
 MARK = "localcov_version"
@@ -19,13 +19,13 @@ def refuse_foreign_store(folder: Folder) -> None:
     if folder.is_file():
         raise LocalcovError(f"{folder} exists and is a file, not a store: choose another name")
     names = set(folder.names()) - _LITTER
-    if attrs := store.root_attrs(folder):
-        store.refuse_newer(attrs, folder)
-        recipe = store.recipe_in(attrs)
-        names -= {STATE, store.ROOT, ".zmetadata", store.OVERVIEWS}
+    if attrs := stored.root_attrs(folder):
+        stored.refuse_newer(attrs, folder)
+        recipe = stored.recipe_in(attrs)
+        names -= {STATE, stored.ROOT, ".zmetadata", stored.OVERVIEWS}
         names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
-        names -= {STATE, *(store.read_json(folder, store.PLAN) or {}).get("names", ())}
+        names -= {STATE, *(stored.read_json(folder, stored.PLAN) or {}).get("names", ())}
     if found := next((name for name in sorted(names) if not folder.is_husk(name)), None):
         raise LocalcovError(
             f"{folder} exists and holds {found}, which is no part of a localcov result, so it "

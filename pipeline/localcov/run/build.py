@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io import store
 from localcov.io.folder import STATE, Folder
 from localcov.io.location import Outage
-from localcov.io.skeleton import Skeleton
-from localcov.io.store import recipe_in
+from localcov.io.store import stored
+from localcov.io.store.skeleton import Skeleton
+from localcov.io.store.stored import recipe_in
 from localcov.rasters.overlap import Job
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
@@ -46,7 +46,7 @@ def build(
     recipe = recipe_of(result, Job.behind(result))
     folder = target.workplace()
     if target.is_store and target.resume and not folder.names(STATE):
-        attrs = store.root_attrs(target.out)
+        attrs = stored.root_attrs(target.out)
         if attrs.get("localcov_complete"):
             changed = difference(recipe_in(attrs), recipe)
             if not changed:
@@ -79,11 +79,11 @@ def _worth_resuming(lease: Lease) -> bool:
         lease.end()
         if not lease.is_held():
             return False
-        if folder.names(store.RECEIPTS):
+        if folder.names(stored.RECEIPTS):
             return True
-        if store.root_attrs(folder).get("localcov_complete"):
+        if stored.root_attrs(folder).get("localcov_complete"):
             folder.remove(STATE)
-        elif store.read_json(folder, store.PLAN) or folder.names() == [STATE]:
+        elif stored.read_json(folder, stored.PLAN) or folder.names() == [STATE]:
             _delete(folder)
     return False
 
@@ -105,8 +105,8 @@ def _cannot_resume(folder: Folder, changed: str) -> LocalcovError:
 
 def _clear(folder: Folder) -> None:
     """Empty a store but for the run's state. From the first step on it passes for no result."""
-    folder.remove(store.RECEIPTS)
-    for name in (".zmetadata", store.ROOT, *folder.names()):
+    folder.remove(stored.RECEIPTS)
+    for name in (".zmetadata", stored.ROOT, *folder.names()):
         if name != STATE:
             folder.remove(name)
 
@@ -131,8 +131,8 @@ class _Run:
 
     def finish(self) -> Built:
         """Bring the store to completion, from wherever it stands."""
-        attrs = store.root_attrs(self.folder)
-        earlier = store.read_json(self.folder, store.PLAN) or {}
+        attrs = stored.root_attrs(self.folder)
+        earlier = stored.read_json(self.folder, stored.PLAN) or {}
         complete = bool(attrs.get("localcov_complete"))
         resuming = self.target.resume and bool(attrs)
         if resuming:
@@ -180,8 +180,8 @@ class _Run:
     def _begin(self, plan: Plan, skeleton: Skeleton) -> None:
         names = {key.partition("/")[0] for key in skeleton.files} | {*self.folder.names()}
         described = {"total": plan.layout.tiles.total, "names": sorted(names)}
-        self.folder.put({store.PLAN: json.dumps(described).encode()})
+        self.folder.put({stored.PLAN: json.dumps(described).encode()})
         _clear(self.folder)
-        self.folder.put({store.PLAN: json.dumps(described | {"chunk": plan.chunk}).encode()})
+        self.folder.put({stored.PLAN: json.dumps(described | {"chunk": plan.chunk}).encode()})
         for files in skeleton.opening():
             self.folder.put(files)

@@ -11,9 +11,9 @@ import numpy as np
 from dask.utils import parse_timedelta
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.layout import Layout
 from localcov.io.location import Outage
 from localcov.io.progress import Progress, duration
+from localcov.io.store.layout import Layout
 from localcov.run.executors import Call, Executor, Submit
 from localcov.run.regions import Regions
 from localcov.run.tally import Tally

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.progress import Progress
-from localcov.io.raster import open_raster
-from localcov.io.store import OVERVIEWS
+from localcov.io.rasters.reading import open_raster
+from localcov.io.store.stored import OVERVIEWS
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.source import as_raster, data_units

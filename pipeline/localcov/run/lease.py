@@ -21,7 +21,7 @@ import psutil
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder
-from localcov.io.store import read_json
+from localcov.io.store.stored import read_json
 
 LOCK = f"{STATE}/lock"
 PULSE = f"{STATE}/pulse"

@@ -9,8 +9,8 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
-from localcov.io.layout import Layout
-from localcov.io.store import INPUT, STORE_ATTRS, refuse_unfinished
+from localcov.io.store.layout import Layout
+from localcov.io.store.stored import INPUT, STORE_ATTRS, refuse_unfinished
 from localcov.rasters.overlap import Job
 from localcov.run import sizing
 from localcov.run.work import JobWork, SlicedWork, Work, in_stored_order, job_tiles, own_tiles

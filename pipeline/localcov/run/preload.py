@@ -4,7 +4,12 @@ from importlib import import_module
 
 from numba.core.registry import cpu_target
 
-for _name in ("distributed.nanny", "localcov.run.tasks", "localcov.rasters.estimate", "zarr"):
+for _name in (
+    "distributed.nanny",
+    "localcov.run.tasks",
+    "localcov.methods.estimate",
+    "zarr",
+):
     import_module(_name)
 cpu_target.typing_context.refresh()
 cpu_target.target_context.refresh()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from localcov.io.folder import Folder, Local
-from localcov.io.store import RECEIPTS
+from localcov.io.store.stored import RECEIPTS
 from localcov.run.regions import Index
 from localcov.run.tally import Tally
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from localcov.io.layout import Tiles
+from localcov.io.store.layout import Tiles
 from localcov.run.work import Box
 
 Index = tuple[int, ...]

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.io.chunks import round_bits
-from localcov.io.layout import Layout
-from localcov.io.overviews import masks_in
+from localcov.io.store.chunks import round_bits
+from localcov.io.store.layout import Layout
+from localcov.io.store.overviews import masks_in
 
 #: Typical values come from about this many cells, on a lattice over the whole result.
 SAMPLE = 20_000

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io import store
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
+from localcov.io.store import stored
 from localcov.run import lease
 
 STORE_SUFFIX = ".zarr"
@@ -63,12 +63,12 @@ class Target:
 
     def workplace(self) -> Folder:
         """The folder in which the store is built."""
-        partial = self.out.beside(store.PARTIAL)
+        partial = self.out.beside(stored.PARTIAL)
         if not self.is_store:
             return partial
         if isinstance(self.out, Local) and not os.path.ismount(self.out.url):
-            finished = store.root_attrs(self.out).get("localcov_complete")
-            if store.status_of(partial) or (finished and self.overwrite):
+            finished = stored.root_attrs(self.out).get("localcov_complete")
+            if stored.status_of(partial) or (finished and self.overwrite):
                 return partial
         return self.out
 
@@ -87,7 +87,7 @@ class Target:
         """Refuse to write over the input, round it, or into it."""
         local = isinstance(self.out, Local) and isinstance(source, Local)
         theirs = source.url if local else source.shown
-        for folder in (self.out, self.out.beside(store.PARTIAL)):
+        for folder in (self.out, self.out.beside(stored.PARTIAL)):
             ours = folder.url if local else folder.shown
             same = (
                 local
@@ -110,11 +110,11 @@ class Target:
     def check_room(self) -> None:
         """Refuse an output that exists unasked, or that is not ours to replace."""
         workplace = self.workplace()
-        begun = store.status_of(workplace)
+        begun = stored.status_of(workplace)
         refuse_foreign_store(workplace)
         if self.is_store:
             refuse_foreign_store(self.out)
-            exists = bool(store.root_attrs(self.out).get("localcov_complete"))
+            exists = bool(stored.root_attrs(self.out).get("localcov_complete"))
         else:
             exists = self.out.is_file()
             if isinstance(self.out, Local) and self.out.path.is_dir():
@@ -148,7 +148,7 @@ class Target:
 def _is_zarr(folder: Folder) -> bool:
     if not isinstance(folder, Local):
         return folder.shown.lower().endswith(STORE_SUFFIX)
-    return any((folder.path / name).exists() for name in (store.ROOT, ".zgroup", ".zarray"))
+    return any((folder.path / name).exists() for name in (stored.ROOT, ".zgroup", ".zarray"))
 
 
 def _check_parent(out: Local) -> None:

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
-from localcov.io.layout import Layout
 from localcov.io.location import Outage, is_outage
+from localcov.io.store.layout import Layout
 from localcov.run.lease import Lease
 from localcov.run.receipts import receipt
 from localcov.run.regions import Index, box_around

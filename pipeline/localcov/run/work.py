@@ -14,8 +14,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.grid import Grid
-from localcov.io.layout import Tiles
-from localcov.io.store import INPUT
+from localcov.io.store.layout import Tiles
+from localcov.io.store.stored import INPUT
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.overlap import Job
 

@@ -12,7 +12,7 @@ from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, Local
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
-from localcov.io.store import STORE_ATTRS, open_store
+from localcov.io.store.stored import STORE_ATTRS, open_store
 from localcov.rasters.overlap import Job
 from localcov.run.build import Built, build
 from localcov.run.executors import current_executor
@@ -109,7 +109,7 @@ def _is_table(result: xr.Dataset, suffix: str) -> bool:
 def _write_table(
     result: xr.Dataset, out: str | os.PathLike[str], overwrite: bool, dry_run: bool
 ) -> Report:
-    from localcov.io.tables import write_table
+    from localcov.io.tables.reading import write_table
 
     if dry_run:
         return Report(f"Dry run for {out}; nothing was written.")
@@ -129,7 +129,7 @@ def _sources(result: xr.Dataset) -> Iterator[object]:
 
 
 def _convert(folder: Folder, target: Target) -> None:
-    from localcov.io.export import export
+    from localcov.io.export.function import export
 
     with open_store(folder.url, storage_options=folder.options) as stored:
         result = stored.chunk(

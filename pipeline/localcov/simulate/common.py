@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.models import ellipse
+from localcov.numerics import ellipse
 
 Array = NDArray[np.float64]
 Shape = int | tuple[int, ...]

@@ -10,7 +10,7 @@ from scipy.special import factorial
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.models import ellipse, powerlaw
+from localcov.numerics import ellipse, powerlaw
 from localcov.simulate import common, spectrum
 from localcov.simulate.common import Array, Shape
 

@@ -19,7 +19,7 @@ from scipy import fft
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.models import stencils
+from localcov.numerics import stencils
 from localcov.simulate import common, spectrum
 from localcov.simulate.common import Array, Shape
 

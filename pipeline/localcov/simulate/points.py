@@ -11,8 +11,8 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.kernels.whitening import whitening
-from localcov.models.tabulated import Tabulated
+from localcov.numerics.tabulated import Tabulated
+from localcov.numerics.whitening import whitening
 
 Floats = NDArray[np.float64]
 Surface = float | Callable[[Floats, Floats], ArrayLike] | None

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import gamma
 
-from localcov.models import powerlaw
+from localcov.numerics import powerlaw
 from localcov.simulate.common import Array, mapped_length
 
 

@@ -11,8 +11,8 @@ from scipy import fft
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.models import matern as model
-from localcov.models.tabulated import Tabulated
+from localcov.numerics import matern as model
+from localcov.numerics.tabulated import Tabulated
 from localcov.simulate import common
 from localcov.simulate.common import Array, Shape
 from localcov.simulate.long_range import LongRange

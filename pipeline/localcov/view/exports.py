@@ -11,7 +11,7 @@ import rioxarray
 import xarray as xr
 
 from localcov.grid import Grid
-from localcov.io.store import INPUT, open_decoded
+from localcov.io.store.stored import INPUT, open_decoded
 from localcov.points.places import PLACE
 from localcov.view.style import ESTIMATOR
 

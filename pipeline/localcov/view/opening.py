@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io import store
 from localcov.io.folder import Remote, folder_at
-from localcov.io.raster import open_raster
-from localcov.io.tables import is_table
+from localcov.io.rasters.reading import open_raster
+from localcov.io.store import stored as store
+from localcov.io.tables.reading import is_table
 from localcov.points.places import PLACE
 from localcov.rasters.overlap import Job
 from localcov.rasters.source import DECODED, as_raster

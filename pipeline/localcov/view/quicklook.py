@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
-from localcov.view import point_plots, raster_plots, series_plots
 from localcov.view.opening import is_path, kind_of, open_result, scene_of
+from localcov.view.plots import points, rasters, series
 from localcov.view.style import FAINT, INK, heading_of, number, printable
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -52,13 +52,13 @@ def quicklook(
     figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
     kind, (title, line) = kind_of(found), heading_of(found)
     if kind == "series":
-        series_plots.draw(found, figure)
+        series.draw(found, figure)
     elif kind == "places":
-        point_plots.draw(found, figure)
+        points.draw(found, figure)
     else:
         stored = result if is_path(result) else None
         scene = scene_of(found, source, path=stored, storage_options=storage_options)
-        raster_plots.draw(scene, figure)
+        rasters.draw(scene, figure)
         for dim, along in scene.layers.items():
             line += f" · {printable(dim, 20)} {number(along.values[0])}" * (along.size > 1)
     if not found.attrs.get("localcov_complete", True):

@@ -11,7 +11,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.io.store import INPUT
+from localcov.io.store.stored import INPUT
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import ANGLE, RATIO, looks_like_terrain
 from localcov.view.pyramid import Layer, Pyramid, Tile

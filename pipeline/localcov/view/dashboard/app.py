@@ -10,9 +10,9 @@ import panel as pn
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io import store
 from localcov.io.folder import folder_at
-from localcov.io.tables import is_table
+from localcov.io.store import stored
+from localcov.io.tables.reading import is_table
 from localcov.rasters.overlap import Job
 from localcov.view.dashboard import html, server
 from localcov.view.dashboard.explorer import Explorer
@@ -44,7 +44,7 @@ class Dashboard(pn.viewable.Viewer):
         self._body: Body
         path = os.fspath(given).rstrip("/") if is_path(given) else None
         result = open_result(given, storage_options)
-        final = path and path.removesuffix(store.PARTIAL)
+        final = path and path.removesuffix(stored.PARTIAL)
         unfinished = final and growing(final, storage_options)
         if final and unfinished and (result is None or unfinished == path):
             scene = scene_at(unfinished, source, storage_options)
@@ -137,14 +137,14 @@ def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]
     explorer = Explorer(page, scene_at(place, source, options), settled=False)
     line = html.pane(margin=(4, 14))
 
-    def told(status: store.Status, last: bool) -> None:
+    def told(status: stored.Status, last: bool) -> None:
         if last:
             line.object = html.status("The run is complete.")
         elif status.total:
             text = f"Filling in: {status.done:,} of {status.total:,} chunks."
             line.object = html.status(text, status.done / status.total)
 
-    told(store.status(place, storage_options=options), False)
+    told(stored.status(place, storage_options=options), False)
     Watch(page, explorer, path, options, told)
     return [line, *explorer.view]
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import panel as pn
 
 from localcov.errors import LocalcovError
-from localcov.io.store import Status
+from localcov.io.store.stored import Status
 from localcov.run.executors import current_client
 from localcov.view.dashboard import html, widgets
 from localcov.view.dashboard.explorer import Explorer

@@ -10,11 +10,11 @@ import xarray as xr
 from holoviews import streams
 
 from localcov.points.places import PLACE
-from localcov.view import point_plots
 from localcov.view.dashboard import charts, html, widgets
 from localcov.view.dashboard.maps import plain_numbers
 from localcov.view.dashboard.readout import rows_of
 from localcov.view.frame import Box
+from localcov.view.plots import points as point_plots
 from localcov.view.scene import ranked
 from localcov.view.style import BLANK, as_bits, label_of, number, style_of, title_of
 

@@ -16,7 +16,6 @@ from localcov.view.dashboard.page import explain
 from localcov.view.opening import Options, file_of
 
 #: The module of `localcov.rasters` and the function in it, which is imported when it is needed.
-_FUNCTIONS = {"estimate": "estimate", "spectral": "spectral_raster", "fill": "fill"}
 _UNSAID = [("lag", 1), ("nugget", 0)]
 
 
@@ -31,8 +30,8 @@ class Order:
     writing: Mapping[str, bool]
 
     def result(self, chunk: int | None = None) -> xr.Dataset:
-        module = import_module(f"localcov.rasters.{self.estimator}")
-        return getattr(module, _FUNCTIONS[self.estimator])(self.source, **self.options, chunk=chunk)
+        module = import_module(f"localcov.methods.{self.estimator}")
+        return getattr(module, self.estimator)(self.source, **self.options, chunk=chunk)
 
     def command(self) -> str:
         """The command that does the same; or Python, for an array that no file holds."""

@@ -53,8 +53,8 @@ class Spot:
 
     def variogram(self) -> tuple[xr.Dataset, str]:
         """The increments around the place with the fitted law, and the law in words."""
-        from localcov.rasters.estimate import estimate
-        from localcov.rasters.variogram import local_variogram
+        from localcov.methods.estimate.function import estimate
+        from localcov.methods.estimate.variogram import local_variogram
 
         own = self.scene.estimator == "estimate"
         options = self._options if own else {"bandwidth": _BANDWIDTH, "order": 2, "lag": 1}
@@ -74,8 +74,8 @@ class Spot:
 
     def spectrum(self) -> tuple[xr.Dataset, str]:
         """The periodogram of the window on the place with the fitted Matérn, and that in words."""
-        from localcov.rasters.spectral import spectral_raster
-        from localcov.rasters.window_spectrum import window_spectrum
+        from localcov.methods.spectral.gridded.matern import spectral_raster
+        from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
 
         own = self.scene.estimator == "spectral"
         size = self._options.get("window", _WINDOW)

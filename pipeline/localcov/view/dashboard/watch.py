@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io import store
 from localcov.io.folder import folder_at
+from localcov.io.store import stored
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.runs import Run
@@ -18,8 +18,8 @@ _SECONDS = 0.7
 
 def growing(path: str, options: Options = None) -> str | None:
     """Where the unfinished store lies that will become ``path``, if there is one."""
-    for place in (path + store.PARTIAL, path):
-        attrs = store.root_attrs(folder_at(place, options))
+    for place in (path + stored.PARTIAL, path):
+        attrs = stored.root_attrs(folder_at(place, options))
         if attrs and not attrs.get("localcov_complete"):
             return place
     return None
@@ -44,7 +44,7 @@ class Watch:
         explorer: Explorer,
         path: str,
         options: Options,
-        told: Callable[[store.Status, bool], object],
+        told: Callable[[stored.Status, bool], object],
         run: Run | None = None,
     ) -> None:
         self._page, self._explorer, self._told = page, explorer, told
@@ -57,25 +57,25 @@ class Watch:
         if self._page.live:
             self._page.later("watch", self._look, self._show)
 
-    def _look(self) -> tuple[store.Status, Scene | None, bool]:
+    def _look(self) -> tuple[stored.Status, Scene | None, bool]:
         time.sleep(_SECONDS)
         run, source = self._run, self._explorer.scene.source
         ended = run is not None and not run.is_running
         place = growing(self._path, self._options)
         try:
             if place is None and (run is None or (ended and run.succeeded)):
-                return store.Status(True), scene_at(self._path, source, self._options), True
+                return stored.Status(True), scene_at(self._path, source, self._options), True
             if place is None:
-                return store.Status(False, 0, 0), None, ended
+                return stored.Status(False, 0, 0), None, ended
             scene = scene_at(place, source, self._options) if place != self._shown else None
             self._shown = place
-            return store.status(place, storage_options=self._options), scene, ended
+            return stored.status(place, storage_options=self._options), scene, ended
         except (LocalcovError, OSError):  # The store is being moved, or turned into a file.
             if ended:
                 raise
-            return store.Status(False, 0, 0), None, False
+            return stored.Status(False, 0, 0), None, False
 
-    def _show(self, seen: tuple[store.Status, Scene | None, bool]) -> None:
+    def _show(self, seen: tuple[stored.Status, Scene | None, bool]) -> None:
         status, scene, last = seen
         if scene is not None:
             self._explorer.maps.widen()

@@ -1,1 +1,0 @@
-"""The public functions that accept files and tables, and hand plain arrays down."""

@@ -1,0 +1,1 @@
+"""A result as one file for other tools."""

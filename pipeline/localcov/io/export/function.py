@@ -1,0 +1,175 @@
+"""Write a result as one file that other tools open: a Cloud Optimized GeoTIFF, or NetCDF."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from localcov._version import __version__
+from localcov.errors import LocalcovError
+from localcov.grid import with_true_transform
+from localcov.io.location import Location
+from localcov.io.ownership import MARK, refuse_foreign_file
+from localcov.io.progress import Progress, counting, reporting
+from localcov.io.store.stored import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
+
+_GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
+#: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
+_SIDECARS = (".aux.xml", ".ovr")
+#: No result is expected to shrink by more than this when compressed.
+_BEST_COMPRESSION = 50
+
+
+def export(
+    source: str | os.PathLike[str] | xr.Dataset | xr.DataArray,
+    out: str | os.PathLike[str],
+    *,
+    variables: Sequence[str] | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | Callable[[Progress], object] = False,
+) -> None:
+    """Write a result as a Cloud Optimized GeoTIFF (``.tif``) or as NetCDF (``.nc``).
+
+    Memory does not grow with the result, and the file appears only when it is whole.
+
+    Parameters
+    ----------
+    source
+        A finished Zarr store, a NetCDF file, or a result in Python, lazy or not.
+    out
+        A path or an fsspec URL. Its suffix picks the format.
+    variables
+        The variables to write. By default, all.
+    overwrite
+        Replace ``out`` if it exists.
+    storage_options
+        For fsspec, for whichever of ``source`` and ``out`` is a URL.
+    progress
+        As in `localcov.write`.
+    """
+    target = Location.of(out, storage_options)
+    name = target.name.lower()
+    if not name.endswith(_GEOTIFF + _NETCDF):
+        raise LocalcovError(f"cannot export to {target}: the name must end in .tif or .nc")
+    _check_target(target, overwrite)
+    with _opened(source, target, storage_options) as whole:
+        result = _select(whole, variables)
+        if name.endswith(_NETCDF):
+            from localcov.io.export.netcdf import write_netcdf as writer
+        else:
+            from localcov.io.export.geotiff import write_geotiff as writer
+        with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
+            writer(result, draft, counting(hook))
+            _check_target(target, overwrite)
+            _publish(draft, target)
+
+
+def _check_target(target: Location, overwrite: bool) -> None:
+    with _writing(target):
+        target.fs.invalidate_cache()
+        if target.fs.isdir(target.path):
+            raise LocalcovError(f"{target} is a folder: give the name of a file")
+        if not overwrite and target.fs.exists(target.path):
+            raise LocalcovError(f"{target} exists: give another name, or pass --overwrite")
+    if target.local:
+        refuse_foreign_file(target.url)
+
+
+@contextmanager
+def _opened(
+    source: Any, target: Location, options: Mapping[str, Any] | None
+) -> Iterator[xr.Dataset]:
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name=source.name or "values")
+    if isinstance(source, xr.Dataset):
+        refuse_unfinished(source.attrs, "the store behind this dataset")
+        _spare(source.attrs.get("localcov_input"), target)
+        yield source
+        return
+    location = Location.of(source, options)
+    _spare(location.url, target)
+    if location.local and os.path.isfile(location.url):
+        if not location.name.lower().endswith(_NETCDF):
+            raise LocalcovError(f"{location} is not a Zarr store or NetCDF file: ingest it first")
+        with location.blamed():
+            found = open_decoded(location.url)
+    else:
+        found = open_store(source, storage_options=None if location.local else options)
+    found.encoding["localcov_location"] = location
+    with found:
+        _spare(found.attrs.get("localcov_input"), target)
+        yield found
+
+
+def _spare(source: Any, target: Location) -> None:
+    paths = str(source), target.url
+    if all(map(os.path.isfile, paths)) and os.path.samefile(*paths):
+        raise LocalcovError(f"{target} is the input: give the output another name")
+
+
+def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
+    mappings = [name for name, found in whole.data_vars.items() if "crs_wkt" in found.attrs]
+    result = whole.set_coords(mappings)
+    if variables is not None:
+        names = variables.replace(",", " ").split() if isinstance(variables, str) else variables
+        if unknown := [name for name in names if name not in result.data_vars]:
+            known = ", ".join(map(str, result.data_vars))
+            raise LocalcovError(f"the result has no variable {unknown[0]!r}: choose among {known}")
+        result = result[list(dict.fromkeys(names))]
+    if not result.data_vars or 0 in result.sizes.values():
+        raise LocalcovError("the result is empty: there is nothing to export")
+    result.attrs = {key: value for key, value in whole.attrs.items() if key not in STORE_ATTRS}
+    result.attrs.setdefault(MARK, __version__)
+    result.encoding = whole.encoding
+    return with_true_transform(result)
+
+
+@contextmanager
+def _writing(target: Location) -> Iterator[None]:
+    try:
+        yield
+    except (LocalcovError, MemoryError):
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or target.explain(error)
+        raise LocalcovError(f"cannot write {target} ({reason}): check the place") from None
+
+
+@contextmanager
+def _draft(target: Location, size: int) -> Iterator[Path]:
+    """A path in a folder of its own, from which a rename puts the file in place."""
+    with _writing(target):
+        parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
+        parent.mkdir(parents=True, exist_ok=True)
+        if size / _BEST_COMPRESSION > (free := shutil.disk_usage(parent).free):
+            raise LocalcovError(
+                f"the result holds {size / 1e9:,.1f} GB and {parent} has {free / 1e9:,.1f} GB "
+                "free: export fewer --variables, or to another disk"
+            )
+        folder = tempfile.TemporaryDirectory(".partial", ".localcov-", parent)
+    with folder as name:
+        try:
+            yield Path(name) / "draft"
+        except OSError as error:
+            raise LocalcovError(
+                f"cannot write {target} ({target.explain(error)}): check that the disk has room"
+            ) from None
+
+
+def _publish(draft: Path, target: Location) -> None:
+    # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
+    with _writing(target):
+        for suffix in (*_SIDECARS, ""):
+            made = Path(f"{draft}{suffix}")
+            if made.exists() and target.local:
+                os.replace(made, target.url + suffix)
+            elif made.exists():
+                target.fs.put_file(str(made), target.path + suffix)
+            elif target.local and os.path.exists(target.url):
+                Path(target.url + suffix).unlink(missing_ok=True)

@@ -1,0 +1,218 @@
+"""A result as a Cloud Optimized GeoTIFF, with a named band for each variable and layer.
+
+GDAL would average angles and flags as plain numbers, so the overviews are made here. Its COG
+driver then only puts the tiles in order.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from numpy.typing import NDArray
+from rasterio.control import GroundControlPoint
+from rasterio.windows import Window
+
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.grid import Grid
+from localcov.io.export.pieces import Progress, pieces, plain_attrs
+from localcov.io.store.overviews import masks_in
+
+_TILE = 256
+#: All overviews of a window of this side come from that window alone.
+_WINDOW = 2048
+_MOST_BANDS = 65535
+
+
+@dataclass(frozen=True)
+class _Band:
+    variable: Hashable
+    name: str
+    attrs: dict[str, Any]
+
+
+def write_geotiff(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
+    maps, grid = _maps(result)
+    bands = [band for name in maps.data_vars for band in _bands(maps[name])]
+    dtype = np.result_type(np.float32, *(array.dtype for array in maps.data_vars.values()))
+    profile = {"driver": "GTiff", "count": len(bands), "dtype": dtype, "nodata": np.nan}
+    profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
+    profile |= {"bigtiff": "yes", "compress": "zstd", "zstd_level": 1, "sparse_ok": True}
+    base = path.with_name("base.tif")
+    with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        height, width = grid.shape
+        with rasterio.open(
+            base, "w", height=height, width=width, **profile, **_place(grid)
+        ) as file:
+            _label(file, maps, bands)
+            _fill(file, maps, bands, progress)
+        with _gdal_errors():
+            _write_overviews(base, bands, profile)
+            rasterio.shutil.copy(
+                base,
+                path,
+                driver="COG",
+                compress="deflate",
+                level=4,
+                predictor="yes",
+                blocksize=512 if len(bands) <= 16 else 256 if len(bands) <= 128 else 128,
+                overviews="force_use_existing",
+                bigtiff="if_safer",
+                num_threads="all_cpus",
+            )
+
+
+@contextmanager
+def _gdal_errors() -> Iterator[None]:
+    """GDAL's own errors, as from a full disk, have no public class."""
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith("rasterio"):
+            raise
+        raise OSError(str(error)) from error
+
+
+def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
+    """The variables that are maps, with rows and columns last."""
+    arrays = [a for a in result.data_vars.values() if a.ndim >= 2 and a.dtype.kind in "biuf"]
+    if not arrays:
+        raise LocalcovError("the result is not a map, so GeoTIFF cannot hold it: export to .nc")
+    grid = Grid.of(arrays[0])
+    maps = result[[array.name for array in arrays if set(grid.dims) <= set(array.dims)]]
+    if any(array.dims[-2:] != grid.dims for array in maps.data_vars.values()):
+        maps = maps.transpose(..., *grid.dims)
+    from_netcdf = str(result.attrs.get("localcov_input")).lower().endswith((".nc", ".nc4"))
+    if from_netcdf and grid.transform and not grid.rotated and grid.transform.e > 0:
+        # GDAL shows that input north-up, and many tools refuse a GeoTIFF that is not.
+        maps = maps.isel({grid.dims[0]: slice(None, None, -1)})
+        grid = grid.moved((grid.shape[0] - 1, -1, 0, 1))
+    maps.encoding = result.encoding
+    count = sum(math.prod(array.shape[:-2]) for array in maps.data_vars.values())
+    if count > _MOST_BANDS:
+        raise LocalcovError(f"GeoTIFF cannot hold {count:,} bands: export to .nc")
+    if left_out := [str(name) for name in result.data_vars if name not in maps]:
+        _advise(f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all")
+    if grid.caveat and grid.transform is None and not grid.gcps:
+        _advise("GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates")
+    return maps, grid
+
+
+def _advise(line: str) -> None:
+    warnings.warn(line, LocalcovWarning, stacklevel=5)
+
+
+def _bands(array: xr.DataArray) -> Iterator[_Band]:
+    labels = [[f"{dim}={_text(value)}" for value in array[dim].values] for dim in array.dims[:-2]]
+    attrs = plain_attrs(array.attrs)
+    attrs = {
+        key: value for key, value in attrs.items() if key not in ("grid_mapping", "coordinates")
+    }
+    single = math.prod(array.shape[:-2]) == 1
+    for layer in itertools.product(*labels):
+        name = str(array.name) if single else " ".join((str(array.name), *layer))
+        yield _Band(array.name, name, attrs | {"localcov_variable": str(array.name)})
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return f"{value:g}" if isinstance(value, np.floating) else str(value)
+
+
+def _place(grid: Grid) -> dict[str, Any]:
+    if grid.transform is not None:
+        return {"transform": grid.transform, "crs": grid.crs_wkt}
+    if grid.gcps:
+        points = [GroundControlPoint(row, column, *xyz) for column, row, *xyz in grid.gcps]
+        return {"gcps": points, "crs": grid.crs_wkt or rasterio.CRS()}
+    return {}
+
+
+def _label(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
+    def tags(attrs: dict[str, Any]) -> dict[str, str]:
+        texts = {key: " ".join(map(str, np.ravel(value))) for key, value in attrs.items()}
+        return {key: text for key, text in texts.items() if key not in ("bidx", "ns")}
+
+    file.update_tags(**tags(plain_attrs(maps.attrs)))
+    for index, band in enumerate(bands, 1):
+        file.set_band_description(index, band.name)
+        file.set_band_unit(index, str(band.attrs.get("units", "")))
+        file.update_tags(index, **tags(band.attrs))
+
+
+def _fill(file: Any, maps: xr.Dataset, bands: list[_Band], progress: Progress) -> None:
+    names = [band.variable for band in bands]
+    for name, box, values in pieces(maps, progress):
+        shape = maps[name].shape[:-2]
+        numbers = names.index(name) + 1 + np.arange(math.prod(shape)).reshape(shape)[box[:-2]]
+        values = values.astype(file.dtypes[0], copy=False).reshape(-1, *values.shape[-2:])
+        file.write(values, np.ravel(numbers).tolist(), window=Window.from_slices(*box[-2:]))
+
+
+def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) -> None:
+    """Write each level as the ``.ovr`` file of the one before, which is where GDAL looks."""
+    with ExitStack() as stack:
+        source = stack.enter_context(rasterio.open(base))
+        levels: dict[int, Any] = {}
+        factor = 1
+        while max(source.shape) / factor > _TILE and factor < _WINDOW:
+            factor *= 2
+            height, width = (math.ceil(size / factor) for size in source.shape)
+            # A compressed tile takes new room each time that a part of it is written.
+            own = profile | ({"compress": "none"} if _WINDOW // factor < _TILE else {})
+            name = f"{base}{'.ovr' * (len(levels) + 1)}"
+            level = rasterio.open(name, "w", height=height, width=width, **own)
+            levels[factor] = stack.enter_context(level)
+        corners = (range(0, size, _WINDOW) for size in source.shape)
+        for index, top, left in itertools.product(source.indexes if levels else (), *corners):
+            values = source.read(index, window=Window(left, top, _WINDOW, _WINDOW))
+            coarser = halvings(values, str(bands[index - 1].variable))
+            for (factor, level), coarse in zip(levels.items(), coarser, strict=False):
+                window = Window(left // factor, top // factor, *coarse.shape[::-1])
+                level.write(coarse.astype(values.dtype), index, window=window)
+
+
+def halvings(values: NDArray[Any], name: str) -> Iterator[NDArray[Any]]:
+    """Ever coarser copies by the rules of `overviews.coarsen`, each from all of its pixels."""
+    present = ~np.isnan(values)
+    values = np.where(present, values, 0)
+    masks: list[int] = []
+    if name == "flags":
+        flags = values.astype(np.uint32)
+        masks = masks_in(flags)
+        parts = [(flags & mask != 0).astype(np.float32) for mask in masks]
+    elif name.endswith("angle"):
+        doubled = np.radians(2 * values)
+        parts = [np.sin(doubled), np.cos(doubled) * present]
+    else:
+        parts = [values]
+    count = present.astype(np.float32)
+    while True:
+        count, parts = _halve(count), [_halve(part) for part in parts]
+        if name == "flags":
+            bits = (mask * (part > count / 2) for mask, part in zip(masks, parts, strict=True))
+            coarse = sum(bits, np.zeros(count.shape))
+        elif name.endswith("angle"):
+            coarse = np.degrees(np.arctan2(*parts)) / 2 % 180
+        else:
+            coarse = parts[0] / np.maximum(count, 1)
+        yield np.where(count > 0, coarse, np.nan)
+
+
+def _halve(values: NDArray[Any]) -> NDArray[Any]:
+    """Sums over squares of two by two, and over what there is of them at the edges."""
+    rows = values[::2].copy()
+    rows[: len(values) // 2] += values[1::2]
+    sums = rows[:, ::2].copy()
+    sums[:, : rows.shape[1] // 2] += rows[:, 1::2]
+    return sums

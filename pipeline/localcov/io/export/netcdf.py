@@ -1,0 +1,89 @@
+"""A result as compressed NetCDF-4 that follows CF."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from localcov.grid import GRID_MAPPING
+from localcov.io.export.pieces import Progress, pieces, plain_attrs
+
+_TILE = 512
+
+
+def write_netcdf(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
+    """Xarray encodes the coordinates and whatever is small. The maps follow piece by piece."""
+    maps = [n for n, v in result.variables.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
+    rest = result.drop_vars(maps).compute()
+    rest.attrs = plain_attrs(result.attrs)
+    for name, variable in rest.variables.items():
+        variable.attrs = _attrs(result, name)
+        variable.encoding = {"_FillValue": None} if name in result.coords else {}
+    with _library_errors():
+        rest.to_netcdf(path, engine="netcdf4")
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with _library_errors():
+            _define(file, result, maps)
+        coords = result.coords.to_dataset().reset_coords()
+        planes = coords[[name for name in maps if name in result.coords]]
+        data = result[[name for name in maps if name in result.data_vars]]
+        data.encoding = result.encoding
+        for part, report in (planes, None), (data, progress):
+            for name, box, values in pieces(part, report):
+                with _library_errors():
+                    file[str(name)][box] = values
+    finally:
+        with _library_errors():
+            file.close()
+
+
+@contextmanager
+def _library_errors() -> Iterator[None]:
+    """The NetCDF library reports a full disk as a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(str(error)) from None
+
+
+def _define(file: Any, result: xr.Dataset, maps: list[Any]) -> None:
+    if maps and "coordinates" in file.ncattrs():
+        file.delncattr("coordinates")  # Xarray put it there for want of variables to put it on.
+    for name in maps:
+        array = result[name]
+        for dim, size in array.sizes.items():
+            if dim not in file.dimensions:
+                file.createDimension(str(dim), size)
+        variable = file.createVariable(
+            str(name),
+            array.dtype.newbyteorder("="),
+            array.dims,
+            compression="zlib",
+            complevel=1,
+            chunksizes=[1] * (array.ndim - 2) + [min(size, _TILE) for size in array.shape[-2:]],
+            fill_value=np.nan if array.dtype.kind == "f" else False,
+        )
+        variable.set_auto_maskandscale(False)
+        variable.set_var_chunk_cache(size=8 * _TILE**2 * array.dtype.itemsize)
+        attrs = _attrs(result, name)
+        others = " ".join(str(other) for other in array.coords if other not in array.dims)
+        if others and name in result.data_vars:
+            attrs["coordinates"] = others
+        variable.setncatts(attrs)
+
+
+def _attrs(result: xr.Dataset, name: Any) -> dict[str, Any]:
+    variable = result.variables[name]
+    attrs = plain_attrs(variable.attrs)
+    attrs.pop("coordinates", None)
+    mapping = attrs.pop("grid_mapping", variable.encoding.get("grid_mapping", GRID_MAPPING))
+    if name in result.data_vars and mapping in result.variables:
+        attrs["grid_mapping"] = mapping
+    if "flag_masks" in attrs:  # CF wants them in the variable's own type.
+        attrs["flag_masks"] = np.asarray(attrs["flag_masks"], variable.dtype)
+    return attrs

@@ -1,0 +1,181 @@
+"""How a result is laid out in a store: its arrays, their chunks and their overviews."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.flags import NO_DATA
+from localcov.io.folder import Folder
+from localcov.io.store import overviews
+from localcov.io.store.chunks import Array
+from localcov.io.store.stored import INPUT, OVERVIEWS
+
+#: Values in a stored chunk, where the tiles allow it.
+CHUNK_VALUES = 1024**2
+#: The side of a chunk in the levels that are built at the end.
+LATE_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """The units of work: one layer thick, and ``size`` cells long on each spatial axis.
+
+    A tile holds whole chunks of every array, so no two tasks ever write one file.
+    """
+
+    layer_dims: tuple[Hashable, ...]
+    dims: tuple[Hashable, ...]
+    layers: tuple[int, ...]
+    shape: tuple[int, ...]
+    size: tuple[int, ...]
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return (*self.layers, *(-(-n // s) for n, s in zip(self.shape, self.size, strict=True)))
+
+    @property
+    def total(self) -> int:
+        return math.prod(self.counts)
+
+    def corner(self, index: Sequence[int]) -> tuple[int, ...]:
+        """A tile's first cell along the spatial axes."""
+        return tuple(i * s for i, s in zip(index[len(self.layers) :], self.size, strict=True))
+
+    def origin(self, index: Sequence[int], ndim: int, factor: int = 1) -> tuple[int, ...]:
+        """A tile's first cell in an array of ``ndim`` dimensions, at an overview level."""
+        extra = (0,) * (ndim - len(index))
+        return (*index[: len(self.layers)], *extra, *(c // factor for c in self.corner(index)))
+
+    def covers(self, variable: xr.Variable) -> bool:
+        """Whether ``variable`` is a map: one that is written tile by tile."""
+        return {*self.layer_dims, *self.dims} <= {*variable.dims} and variable.dtype.kind in "biuf"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The maps of a store by level (1 is the result itself) and name."""
+
+    tiles: Tiles
+    levels: Mapping[int, Mapping[str, Array]]
+    #: The overview levels that are written with each tile. The others are built at the end.
+    live: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        result: xr.Dataset,
+        tiles: Tiles,
+        keep_bits: Mapping[str, int | None],
+        *,
+        with_overviews: bool,
+        with_input: bool,
+    ) -> Layout:
+        maps = {}
+        for name, data in result.data_vars.items():
+            if not isinstance(name, str) or "/" in name or name[:1] in "." or name == OVERVIEWS:
+                raise LocalcovError(f"a store cannot hold a variable called {name!r}: rename it")
+            if tiles.covers(data.variable):
+                maps[name] = map_array(name, data.variable, tiles, keep_bits.get(name))
+        flat = {name: a for name, a in maps.items() if len(a.shape) == len(tiles.counts)}
+        wanted = with_overviews and flat and len(tiles.dims) == 2
+        factors = overviews.factors_for(tiles.shape) if wanted else ()
+        live = tuple(factor for factor in factors if _fits_in_tiles(factor, tiles))
+        if with_input and live:
+            model = next(iter(flat.values()))
+            flat[INPUT] = Array(INPUT, model.shape, model.chunks, np.dtype("<f4"), np.nan)
+        levels = {1: maps}
+        for factor in factors:
+            shape = [math.ceil(size / factor) for size in tiles.shape]
+            sides = [math.ceil(s / factor) if factor in live else LATE_CHUNK for s in tiles.size]
+            levels[factor] = {
+                name: replace(
+                    array,
+                    path=f"{OVERVIEWS}/{factor}/{name}",
+                    shape=(*tiles.layers, *shape),
+                    chunks=(*(1 for _ in tiles.layers), *map(min, sides, shape)),
+                )
+                for name, array in flat.items()
+            }
+        return cls(tiles, levels, live)
+
+    @property
+    def late(self) -> tuple[int, ...]:
+        return tuple(factor for factor in self.levels if factor > 1 and factor not in self.live)
+
+    @property
+    def needed(self) -> list[str]:
+        """The names of all that a tile must bring."""
+        return list({name: None for level in self.levels.values() for name in level})
+
+    def encode(self, index: Sequence[int], name: str, values: NDArray[Any]) -> dict[str, bytes]:
+        """The files that one variable of one tile gives, its overviews included."""
+        files: dict[str, bytes] = {}
+        for factor in (1, *self.live):
+            array = self.levels[factor].get(name)
+            if array is None:
+                continue
+            if array.is_blank(values):
+                break
+            if factor > 1:
+                values = overviews.coarsen(values, name)
+            files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
+        return files
+
+    def late_counts(self, factor: int) -> tuple[int, ...]:
+        """How many chunks a level that is built at the end has along each axis."""
+        array = next(iter(self.levels[factor].values()))
+        return tuple(-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True))
+
+    def build_late(self, folder: Folder, factor: int, index: Sequence[int]) -> dict[str, bytes]:
+        """The files for one chunk of such a level, from the level before it."""
+        files: dict[str, bytes] = {}
+        scales = (*(1 for _ in self.tiles.layers), overviews.STEP, overviews.STEP)
+        for name, array in self.levels[factor].items():
+            finer = self.levels[factor // overviews.STEP][name]
+            origin = np.multiply(index, array.chunks)
+            start = origin * scales
+            stop = np.minimum((origin + array.chunks) * scales, finer.shape)
+            values = overviews.coarsen(finer.read(folder, start, stop - start), name)
+            files |= array.encode(origin, values)
+        return files
+
+
+def map_array(name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | None) -> Array:
+    """How to store a variable whose dimensions are layers, extra ones and spatial ones."""
+    extra = variable.shape[len(tiles.layers) : -len(tiles.dims)]
+    longest = max(1, round((CHUNK_VALUES / math.prod(extra)) ** (1 / len(tiles.dims))))
+    sides = [_side(tile, n, longest) for tile, n in zip(tiles.size, tiles.shape, strict=True)]
+    dtype = variable.dtype.newbyteorder("<")
+    fill = np.nan if dtype.kind == "f" else NO_DATA.mask if has_flags(name, variable) else None
+    chunks = (*(1 for _ in tiles.layers), *extra, *sides)
+    return Array(name, variable.shape, chunks, dtype, fill, keep_bits)
+
+
+def has_flags(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether this is the ``flags`` variable of a raster result."""
+    meanings = str(variable.attrs.get("flag_meanings", "")).split()
+    return name == "flags" and variable.dtype.kind == "u" and "not_computed" in meanings
+
+
+def _side(tile: int, size: int, longest: int) -> int:
+    """The chunk length: near ``longest``, and such that no chunk lies in two tiles."""
+    if tile >= size:
+        return math.ceil(size / math.ceil(size / longest))
+    fitting = max(n for n in range(1, min(tile, longest) + 1) if tile % n == 0)
+    return fitting if 4 * fitting >= longest else tile
+
+
+def _fits_in_tiles(factor: int, tiles: Tiles) -> bool:
+    """Whether each tile makes whole chunks of a level, and past the first level not tiny ones."""
+    return all(
+        tile >= size or (tile % factor == 0 and (factor == overviews.STEP or tile >= 64 * factor))
+        for tile, size in zip(tiles.size, tiles.shape, strict=True)
+    )

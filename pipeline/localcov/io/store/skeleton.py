@@ -1,0 +1,213 @@
+"""All of a store but the chunks of its maps: metadata and coordinates."""
+
+import copy
+import json
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore
+
+from localcov.errors import LocalcovError
+from localcov.flags import NOT_COMPUTED
+from localcov.grid import GRID_MAPPING, Grid
+from localcov.io.store.chunks import CODEC, CODEC_2, Array
+from localcov.io.store.layout import Layout, Tiles, map_array
+from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT
+
+_KEYS = {"name": "v2", "separator": "/"}
+
+
+class Skeleton:
+    """The files that begin a store and those that end it. The root's goes last of each."""
+
+    def __init__(self, result: xr.Dataset, layout: Layout) -> None:
+        self.layout = layout
+        #: Coordinates as large as a map, as on a curvilinear grid, which are written in pieces.
+        self.large = dict(_large_coordinates(result, layout.tiles))
+        arrays = {**layout.levels[1], **{name: pair[0] for name, pair in self.large.items()}}
+        buffers: dict[str, Any] = {}
+        store = MemoryStore(buffers)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="zarr")
+            _describe(store, "", result, arrays)
+            for factor, level in layout.levels.items():
+                if factor > 1:
+                    _describe(
+                        store, f"{OVERVIEWS}/{factor}", _coarse(result, layout, factor), level
+                    )
+            zarr.consolidate_metadata(store)
+        self.files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
+        self.root = json.loads(self.files.pop(ROOT))
+        self.root["attributes"]["localcov_format"] = FORMAT
+        self.flags = [
+            level["flags"].path
+            for level in layout.levels.values()
+            if "flags" in level and level["flags"].dtype.kind == "u" and level["flags"].fill
+        ]
+
+    def opening(self) -> Iterator[dict[str, bytes]]:
+        """Batches of files for a new store, in which all that is absent reads as not computed."""
+        root = self._root(self.layout.live, {"localcov_complete": 0})
+        nodes = root["consolidated_metadata"]["metadata"]
+        for path in self.flags:
+            nodes[path]["fill_value"] = NOT_COMPUTED.mask
+        yield self.files | {f"{path}/{ROOT}": _json(nodes[path]) for path in self.flags}
+        for array, variable in self.large.values():
+            counts = [-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True)]
+            for index in np.ndindex(*counts):
+                origin = np.multiply(index, array.chunks)
+                box = tuple(map(slice, origin, origin + array.chunks))
+                yield array.encode(origin, variable[box].values)
+        yield {ROOT: _json(root)}
+
+    def closing(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
+        """Batches of files that mark a store complete. What is absent then reads as no data."""
+        factors = (*self.layout.live, *self.layout.late)
+        root = self._root(factors, {**attrs, "localcov_complete": 1})
+        files = {f"{path}/{ROOT}": self.files[f"{path}/{ROOT}"] for path in self.flags}
+        yield files | {".zmetadata": _json(self._as_version_2(root))}
+        yield {ROOT: _json(root)}
+
+    def _root(self, factors: tuple[int, ...], attrs: Mapping[str, Any]) -> dict[str, Any]:
+        root = copy.deepcopy(self.root)
+        root["attributes"] |= {**attrs, **({"localcov_overviews": factors} if factors else {})}
+        return dict(root)
+
+    def _as_version_2(self, root: Mapping[str, Any]) -> dict[str, Any]:
+        """The same chunks described as Zarr 2, which is all that many builds of GDAL can read."""
+        nodes = root["consolidated_metadata"]["metadata"]
+        found = {".zgroup": {"zarr_format": 2}, ".zattrs": root["attributes"]}
+        for name, node in nodes.items():
+            if "/" in name or not node.get("shape") or not _is_number(node["data_type"]):
+                continue
+            attrs = {k: v for k, v in node["attributes"].items() if k != "_FillValue"}
+            mapping = nodes.get(attrs.pop("grid_mapping", None), {}).get("attributes", {})
+            if "crs_wkt" in mapping:
+                attrs["_CRS"] = {"wkt": mapping["crs_wkt"]}
+            attrs.pop("coordinates", None)
+            blank = node["fill_value"] == "NaN" or name in self.flags
+            found[f"{name}/.zattrs"] = {**attrs, "_ARRAY_DIMENSIONS": node["dimension_names"]}
+            found[f"{name}/.zarray"] = {
+                "zarr_format": 2,
+                "shape": node["shape"],
+                "chunks": node["chunk_grid"]["configuration"]["chunk_shape"],
+                "dtype": np.dtype(node["data_type"]).newbyteorder("<").str,
+                "fill_value": node["fill_value"] if blank else None,
+                "order": "C",
+                "filters": None,
+                "dimension_separator": "/",
+                "compressor": CODEC_2,
+            }
+        return {"zarr_consolidated_format": 1, "metadata": found}
+
+
+def _is_number(data_type: object) -> bool:
+    return isinstance(data_type, str) and data_type.startswith(("int", "uint", "float", "bool"))
+
+
+def _json(document: Mapping[str, Any]) -> bytes:
+    return json.dumps(document, indent=1).encode()
+
+
+def _large_coordinates(
+    result: xr.Dataset, tiles: Tiles
+) -> Iterator[tuple[str, tuple[Array, xr.Variable]]]:
+    for name, coordinate in result.coords.items():
+        if coordinate.ndim > 1 and coordinate.dtype.kind == "f":
+            whole = Tiles((), coordinate.dims, (), coordinate.shape, coordinate.shape)
+            array = map_array(str(name), coordinate.variable, whole, None)
+            yield str(name), (array, coordinate.variable)
+
+
+def _describe(
+    store: MemoryStore, group: str, dataset: xr.Dataset, arrays: Mapping[str, Array]
+) -> None:
+    """Write one group, with fresh encodings, but not the values of ``arrays``."""
+    variables, encodings = {}, {}
+    for name, variable in dataset.variables.items():
+        attrs = {key: value for key, value in variable.attrs.items() if key != "coordinates"}
+        encoding: dict[str, Any] = {
+            "compressors": [BloscCodec(**CODEC)],
+            "chunk_key_encoding": _KEYS,
+        }
+        if array := arrays.get(str(name)):
+            data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
+            encoding |= {"chunks": array.chunks, "fill_value": _fill_value(array)}
+            if name in dataset.data_vars and (mapping := _mapping_name(dataset, variable)):
+                attrs["grid_mapping"] = mapping
+        else:
+            data = variable.values.astype(object) if variable.dtype.kind == "U" else variable.values
+            encoding["chunks"] = tuple(max(size, 1) for size in variable.shape)
+            if name in dataset.coords and "_FillValue" not in attrs:
+                encoding["_FillValue"] = None
+        variables[name], encodings[name] = xr.Variable(variable.dims, data, attrs), encoding
+    coords = {name: variables.pop(name) for name in dataset.coords}
+    try:
+        xr.Dataset(variables, coords, dataset.attrs).to_zarr(
+            store,
+            group=group or None,
+            mode="w",
+            encoding=encodings,
+            compute=False,
+            consolidated=False,
+            safe_chunks=False,
+            write_empty_chunks=True,
+            zarr_format=3,
+        )
+    except (TypeError, ValueError) as error:
+        raise LocalcovError(f"the result cannot be stored as Zarr: {error}") from error
+
+
+def _fill_value(array: Array) -> Any:
+    """Readers take the fill value for missing, so that of plain integers is not 0."""
+    if array.fill is not None:
+        return array.fill
+    return np.iinfo(array.dtype).max if array.dtype.kind in "iu" else False
+
+
+def _mapping_name(dataset: xr.Dataset, variable: xr.Variable) -> str | None:
+    name = variable.encoding.get("grid_mapping", variable.attrs.get("grid_mapping", GRID_MAPPING))
+    return str(name) if name in dataset.variables else None
+
+
+def _coarse(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:
+    """The shell of one overview level.
+
+    Its spatial dimensions carry the factor in their names, since `xarray.open_datatree` wants a
+    dimension to have one length in a group and all its children.
+    """
+    tiles, level = layout.tiles, layout.levels[factor]
+    renamed = tuple(f"{dim}_{factor}" for dim in tiles.dims)
+    shape = next(iter(level.values())).shape[-2:]
+    coords: dict[Hashable, Any] = {
+        name: coordinate.variable
+        for name, coordinate in result.coords.items()
+        if {*coordinate.dims} <= {*tiles.layer_dims} and "GeoTransform" not in coordinate.attrs
+    }
+    for dim, name, size in zip(tiles.dims, renamed, shape, strict=True):
+        centres = np.arange(size) * factor + (factor - 1) / 2
+        attrs = {"long_name": f"cell index along {dim}", "units": "pixel"}
+        if dim in result.coords and result[dim].dtype.kind in "iuf":
+            values, attrs = result[dim].values.astype(float), result[dim].attrs
+            centres = values[0] + centres * (values[-1] - values[0]) / max(len(values) - 1, 1)
+        coords[name] = xr.Variable((name,), centres, attrs)
+    try:
+        grid = Grid.of(result[next(iter(level))])
+        mapping = grid.sampled((shape[0], shape[1]), factor, (factor - 1) / 2).grid_mapping()
+    except (TypeError, ValueError):  # Axes that are no places on a regular grid.
+        mapping = None
+    if mapping is not None:
+        coords[GRID_MAPPING] = mapping
+    variables = {}
+    for name, array in level.items():
+        attrs = result[name].attrs if name in result else {"long_name": INPUT, "units": "unknown"}
+        attrs = {key: value for key, value in attrs.items() if key != "grid_mapping"}
+        data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
+        variables[name] = xr.Variable((*tiles.layer_dims, *renamed), data, attrs)
+    return xr.Dataset(variables, coords, {"localcov_factor": factor})

@@ -1,0 +1,310 @@
+"""The one reader of tables: text, Parquet and Excel files, and frames."""
+
+import io
+import json
+import os
+import re
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypedDict, Unpack
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov import checks
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.tables import header as table_header
+from localcov.io.tables import rows as table_rows
+from localcov.io.tables.cells import DATE, Cells, number, tidy
+from localcov.io.tables.header import Column
+from localcov.io.tables.text import read_text
+from localcov.io.tables.writing import write_table
+from localcov.points.ground import X_NAMES, Y_NAMES
+
+__all__ = ["Column", "Reading", "is_table", "read_table", "write_table"]
+
+_SUFFIX = re.compile(
+    r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I
+)
+_USUAL_NODATA = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -32768.0)
+_Found = list[Cells] | dict[str, NDArray[Any]]
+
+
+class Reading(TypedDict, total=False):
+    """What settles a table that can be read in more than one way."""
+
+    sheet: str | None
+    decimal: str | None
+    date_format: str | None
+    nodata: float | str | None
+
+
+def is_table(source: object) -> bool:
+    """Whether ``source`` is a table, as against a raster."""
+    if isinstance(source, xr.Dataset):
+        return len(source.sizes) == 1
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, pd.DataFrame | Mapping)
+    path = os.fspath(source)
+    if not _SUFFIX.search(path.partition("?")[0] if "://" in path else path):
+        return False
+    if path.lower().endswith(".txt") and os.path.isfile(path):
+        with open(path, "rb") as file:
+            return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.
+    return True
+
+
+def read_table(
+    source: Any,
+    columns: Sequence[Column],
+    *,
+    dates: Collection[str] = (),
+    **reading: Unpack[Reading],
+) -> pd.DataFrame:
+    """Read ``columns`` of a file or a frame, in that order and under the names asked for.
+
+    A column may be given as a tuple of names, of which the first that is present is taken. Values
+    are float64, with NaN for what is missing or infinite; a column named in ``dates`` may be
+    datetime64 instead. Every record is kept. ``attrs`` holds ``localcov_input`` and, for a table
+    with point geometry, ``crs_wkt``: the geometry stands in for coordinate columns that are absent.
+    """
+    if unknown := sorted(reading.keys() - Reading.__annotations__.keys()):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    if (decimal := reading.get("decimal")) is not None:
+        checks.choice("decimal", decimal, (".", ","))
+    columns = list(dict.fromkeys(columns))
+    if isinstance(source, str | os.PathLike):
+        where = re.sub(r"(?<=://)[^/@]*@|\?.*", "", str(source)) if "://" in str(source) else None
+        where = where or os.fspath(source)
+        found, crs = _from_file(os.fspath(source), columns, where, reading)
+    else:
+        where = "the table"
+        found, crs = _from_frame(_as_frame(source), columns, where)
+    frame = _convert(found, dates, where, reading)
+    if frame.empty:
+        raise LocalcovError(f"{where} has a header but no rows")
+    frame.attrs = {"localcov_input": "a table" if where == "the table" else where, "crs_wkt": crs}
+    return frame
+
+
+def _convert(found: _Found, dates: Collection[str], where: str, reading: Reading) -> pd.DataFrame:
+    nodata = None if reading.get("nodata") is None else tidy(str(reading["nodata"]))
+    date_format = reading.get("date_format")
+    result = {}
+    for name, column in found.items() if isinstance(found, dict) else ((c.name, c) for c in found):
+        if not isinstance(column, Cells):
+            values = column
+        elif name in dates and (date_format or column.hold_dates()):
+            values = column.dates(date_format, nodata)
+        else:
+            values = column.numbers(reading.get("decimal"), nodata)
+        if values.dtype.kind != "M":
+            values = _mask(values, nodata, f"column {name!r} of {where}")
+        elif name not in dates:
+            raise LocalcovError(f"column {name!r} of {where} holds dates, where numbers are needed")
+        result[name] = values
+    frame = pd.DataFrame(result, copy=False)
+    return frame if where == "the table" else _without_totals(frame, where)
+
+
+def _mask(values: NDArray[Any], nodata: str | None, what: str) -> NDArray[np.float64]:
+    marker = None if nodata is None else number(nodata, "," if "," in nodata else ".")
+    missing = np.isinf(values) if marker is None else np.isinf(values) | (values == marker)
+    if missing.any():
+        values = np.where(missing, np.nan, values)
+    lowest = np.fmin.reduce(values, initial=np.inf)
+    if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest / 2)).any():
+        warnings.warn(
+            f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: "
+            f"if that marks a missing value, give --nodata {lowest:g}",
+            LocalcovWarning,
+            stacklevel=2,
+        )
+    return values
+
+
+def _without_totals(frame: pd.DataFrame, where: str) -> pd.DataFrame:
+    """Leave out a last row that has no label but is the sum of the others in every column."""
+    if len(frame) < 5 or frame.shape[1] < 2 or any(kind.kind == "M" for kind in frame.dtypes):
+        return frame
+    last, total = frame.iloc[-1], [np.nansum(frame[name].to_numpy()[:-1]) for name in frame]
+    if np.allclose(last, total, rtol=1e-6, atol=0) and (last.abs() > frame[:-1].abs().max()).any():
+        message = f"the last row of {where} is the total of the others, and is left out"
+        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        return frame.iloc[:-1]
+    return frame
+
+
+def _from_file(
+    path: str, columns: Sequence[Column], where: str, reading: Reading
+) -> tuple[_Found, str | None]:
+    if os.path.isdir(path) or path.lower().endswith(".nc"):
+        return _from_frame(_stored_frame(path, where), columns, where)
+    content = _content(path, where)
+    if content.startswith(b"PAR1"):
+        return _from_frame(_parquet(io.BytesIO(content), where), columns, where)
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _from_workbook(content, columns, where, reading.get("sheet")), None
+    fast = not reading.get("date_format")
+    return read_text(content, columns, where, reading.get("decimal"), fast), None
+
+
+def _content(path: str, where: str) -> bytes:
+    compression = fsspec.utils.infer_compression(path.partition("?")[0].lower())
+    try:
+        system, inner = fsspec.url_to_fs(path) if "://" in path else (None, path)
+        system = system or fsspec.filesystem("file")
+        with system.open(inner, "rb", compression=compression) as file:
+            return bytes(file.read())
+    except FileNotFoundError as error:
+        raise LocalcovError(f"{where} does not exist") from error
+    except (OSError, EOFError, ImportError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise LocalcovError(f"cannot read {where}: {str(error).replace(path, where)}") from error
+
+
+def _stored_frame(path: str, where: str) -> pd.DataFrame:
+    if not path.rstrip("/").lower().endswith((".nc", ".zarr")):
+        return _parquet(path, where)
+    try:
+        with xr.open_dataset(path) as dataset:
+            return _as_frame(dataset)
+    except (OSError, ValueError, KeyError) as error:
+        raise LocalcovError(f"cannot read {where} as a table: {error}") from error
+
+
+def _parquet(file: Any, where: str) -> pd.DataFrame:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        table = parquet.read_table(file)
+    except (pa.ArrowException, OSError) as error:
+        raise LocalcovError(f"{where} is not a whole Parquet table: save it again") from error
+    frame: pd.DataFrame = table.to_pandas()
+    if geo := json.loads((table.schema.metadata or {}).get(b"geo", "{}")):
+        name = geo["primary_column"]
+        crs = geo["columns"][name].get("crs", "OGC:CRS84")
+        frame.attrs = {"geometry": name, "crs_wkt": pyproj.CRS(crs).to_wkt() if crs else None}
+    return frame
+
+
+def _from_workbook(
+    content: bytes, columns: Sequence[Column], where: str, sheet: str | None
+) -> list[Cells]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [name for name in book.sheet_names if sheet is None or tidy(name) == tidy(sheet)]
+        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+    except CalamineError as error:
+        raise LocalcovError(
+            f"cannot read {where} as a workbook ({error}): save it again"
+        ) from error
+    if not sheets:
+        raise LocalcovError(f"{where} has no sheet {sheet!r}, only {', '.join(book.sheet_names)}")
+    heads = {name: rows[: table_rows.HEAD_ROWS] for name, rows in sheets.items()}
+    fitting = [n for n in names if table_rows.find_header(heads[n], columns) is not None]
+    if len(fitting) > 1:
+        message = f"{where} has these columns on the sheets {', '.join(fitting)}"
+        raise LocalcovError(f"{message}: choose one with --sheet")
+    name = fitting[0] if fitting else max(names, key=lambda n: len(sheets[n]))
+    first, matched = table_rows.layout(heads[name], columns, where)
+    rows = enumerate(sheets[name][first:], first + 1)
+    return table_rows.collect(rows, matched, len(sheets[name][0]), f"{where}, row")
+
+
+def _as_frame(source: Any) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, pd.Series):
+        return source.to_frame()
+    if isinstance(source, xr.Dataset) and len(source.sizes) == 1:
+        return source.to_dataframe()
+    if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
+        try:
+            return pd.DataFrame(dict(source))
+        except ValueError as error:
+            raise LocalcovError(f"the columns do not make a table: {error}") from error
+    raise LocalcovError(
+        f"a table is a path, a data frame or a dict of columns, not this {type(source).__name__}"
+    )
+
+
+def _from_frame(
+    frame: pd.DataFrame, columns: Sequence[Column], where: str
+) -> tuple[dict[str, Any], str | None]:
+    series = [frame.iloc[:, i] for i in range(frame.shape[1])]
+    header: list[Any] = list(frame.columns)
+    for index, level in enumerate(frame.index.names):
+        if level is not None and level not in header:
+            series.append(pd.Series(frame.index.get_level_values(index)))
+            header.append(level)
+    found: dict[str, Any] = {}
+    points, crs = _geometry(frame, columns, header, where)
+    for column in columns:
+        if column in points:
+            found[table_header.names_of(column)[0]] = points[column]
+        else:
+            [(name, position)] = table_header.match(header, [column], where)
+            found[name] = _series_values(series[position], name, where)
+    return found, crs
+
+
+def _series_values(series: "pd.Series[Any]", name: str, where: str) -> Any:
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind == "M":
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy(DATE)
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(float, na_value=np.nan)
+    return Cells(name, series.tolist(), range(1, len(series) + 1), f"{where}, row")
+
+
+def _geometry(
+    frame: pd.DataFrame, columns: Sequence[Column], header: Sequence[object], where: str
+) -> tuple[dict[Column, NDArray[np.float64]], str | None]:
+    """The coordinate columns that come from the frame's geometry, and their CRS."""
+    name = getattr(frame, "active_geometry_name", None) or frame.attrs.get("geometry")
+    if name is None:
+        return {}, None
+    crs = getattr(frame[name], "crs", None)
+    crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
+    axes = {}
+    for axis, known in enumerate((X_NAMES, Y_NAMES)):
+        for column in columns:
+            if table_header.plain(table_header.names_of(column)[0]) in known:
+                axes[column] = axis
+                break
+    shapes = frame[name].to_wkb() if hasattr(frame[name], "to_wkb") else frame[name]
+    xy = np.array([_point(shape) for shape in shapes]).reshape(-1, 2)
+    absent = [c for c in axes if isinstance(c, tuple) or not table_header.locate(header, c)]
+    if absent and len(xy) and np.isnan(xy).all():
+        raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
+    if absent:
+        return {column: xy[:, axis] for column, axis in axes.items()}, crs
+    # Named columns may be left over from before a change of CRS.
+    for _, position in table_header.match(header, columns[:1], where):
+        label = header[position]
+        given = pd.to_numeric(
+            (frame if label in frame else frame.index.to_frame())[label], "coerce"
+        )
+        if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):
+            crs = None
+    return {}, crs
+
+
+def _point(wkb: object) -> tuple[float, ...]:
+    """The coordinates of a point in well-known binary, and NaN for any other shape."""
+    if isinstance(wkb, bytes) and len(wkb) >= 21:
+        kind, *xy = struct.unpack_from("<Idd" if wkb[0] else ">Idd", wkb, 1)
+        if (kind & 0x3FFFFFFF) % 1000 == 1:
+            return tuple(xy)
+    return np.nan, np.nan

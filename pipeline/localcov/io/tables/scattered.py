@@ -1,0 +1,129 @@
+"""From the tables that users give to arrays, and the attributes that record it."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from localcov._version import __version__
+from localcov.errors import LocalcovError
+from localcov.io.tables.header import plain
+from localcov.io.tables.reading import Column, Reading, read_table
+from localcov.io.tables.writing import SOURCES
+from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
+from localcov.points.places import Places, Sample
+
+
+@dataclass(frozen=True)
+class Points:
+    """A table of scattered points, and the name under which it is recorded."""
+
+    sample: Sample
+    location: str
+    dated: bool = False  # The column ``time`` held dates, which are now days since 1970.
+
+
+def read_points(
+    table: Any,
+    x: str | None,
+    y: str | None,
+    values: Sequence[str],
+    *,
+    crs: Any = None,
+    time: str | None = None,
+    **reading: Unpack[Reading],
+) -> Points:
+    """Read the complete rows. Without ``x`` and ``y``, the usual names or the geometry serve."""
+    if x is not None and y is not None and name_degrees(y, x):
+        x, y = y, x
+    named = [name for name in (x, y, *values) if name is not None]
+    if len(set(map(plain, named))) < len(named):
+        raise LocalcovError(f"one column is named twice among {', '.join(map(str, named))}")
+    x_names, y_names = (tuple(n for n in names if n not in named) for names in (X_NAMES, Y_NAMES))
+    dates = [] if time is None else [time]
+    frame = read_table(table, [x or x_names, y or y_names, *values], dates=dates, **reading)
+    if dated := time is not None and frame[time].dtype.kind == "M":
+        frame[time] = days(frame[time])
+    x, y = frame.columns[:2]
+    if (x in LONGITUDES) != (y in LATITUDES) and x not in named and y not in named:
+        raise LocalcovError(f"the columns {x} and {y} are not a pair: name them with --x and --y")
+    ground = Ground.of(x, y, frame.attrs["crs_wkt"] if crs is None else crs)
+    xy = frame[[x, y]].to_numpy()
+    ground.check(xy, frame.attrs["localcov_input"])
+    sample = Sample.of(ground, xy, frame[list(values)].to_numpy())
+    return Points(sample, frame.attrs["localcov_input"], dated)
+
+
+def days(dates: Any) -> Any:
+    """Days since 1970 began in UTC."""
+    return (pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+
+
+def read_places(
+    sample: Sample, at: Any, resolution: float | None, **reading: Unpack[Reading]
+) -> Places:
+    """The rows of ``at`` (a table, or an array of x and y), or else a grid over the sample."""
+    ground = sample.ground
+    if (at is None) == (resolution is None):
+        raise LocalcovError(
+            "say where, with either --at PLACES (a table) or --resolution SIZE (a grid)"
+        )
+    if resolution is not None:
+        return Places.covering(ground, sample.xy, resolution)
+    if isinstance(at, np.ndarray | list | tuple):
+        return Places(ground, _pairs(at, ground))
+    reading = {**reading, "sheet": None, "date_format": None}
+    columns = [_with_synonyms(ground.x, LONGITUDES), _with_synonyms(ground.y, LATITUDES)]
+    if hasattr(at, "geometry") and hasattr(at, "crs"):
+        at = at.geometry.to_frame() if at.ndim == 1 else at[[at.geometry.name]]
+        columns = [X_NAMES, Y_NAMES]
+    frame = read_table(at, columns, **reading)
+    xy = frame.to_numpy()
+    if (given := frame.attrs["crs_wkt"]) and ground.crs_wkt and given != ground.crs_wkt:
+        move = pyproj.Transformer.from_crs(given, ground.crs_wkt, always_xy=True)
+        xy = np.column_stack(move.transform(*xy.T))
+        xy[np.isinf(xy)] = np.nan
+    ground.check(xy, frame.attrs["localcov_input"])
+    return Places(ground, xy)
+
+
+def _with_synonyms(name: str, synonyms: tuple[str, ...]) -> Column:
+    return (name, *synonyms) if plain(name) in synonyms else name
+
+
+def _pairs(at: Any, ground: Ground) -> np.ndarray:
+    try:
+        xy = np.atleast_2d(np.array(at, dtype=float))
+    except (TypeError, ValueError):
+        xy = np.empty(0)
+    if xy.ndim != 2 or xy.shape[1] != 2:
+        raise LocalcovError("at must be a table, or an array with one row of x and y per place")
+    ground.check(xy, "the places")
+    return xy
+
+
+def record(
+    result: xr.Dataset,
+    estimator: str,
+    options: Mapping[str, Any],
+    location: str,
+    sources: Sequence[object] = (),
+) -> xr.Dataset:
+    """Note in ``result`` what made it. Files among ``sources`` will not be written over."""
+    result.attrs = {
+        "Conventions": "CF-1.10",
+        "localcov_estimator": estimator,
+        "localcov_options": json.dumps(dict(options), sort_keys=True, default=str),
+        "localcov_input": location,
+        "localcov_version": __version__,
+        **result.attrs,
+    }
+    files = [source for source in sources if isinstance(source, str | os.PathLike)]
+    result.encoding[SOURCES] = [os.path.abspath(file) for file in files if os.path.exists(file)]
+    return result

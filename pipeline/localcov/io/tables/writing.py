@@ -1,0 +1,145 @@
+"""Writing the results of table commands. An output appears only when it is whole."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from localcov._version import __version__
+from localcov.errors import LocalcovError
+from localcov.io.folder import folder_at
+from localcov.io.ownership import MARK, refuse_foreign_file, refuse_foreign_store
+from localcov.io.store import stored
+
+SOURCES = "localcov_sources"  # In a result's encoding: the files that it was made from.
+SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
+GRID_SUFFIXES = (".tif", ".tiff")
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+# A spreadsheet set to another separator would start a cell after each of these.
+_LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
+
+
+def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = ()) -> None:
+    """Refuse a path that cannot be written, is one of ``inputs``, or exists unasked."""
+    if "://" in str(out):
+        raise LocalcovError("the result of a table goes to a local path: copy it afterwards")
+    path = Path(out)
+    for source in inputs:
+        if isinstance(source, str | os.PathLike) and _touches(path, Path(source)):
+            raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
+    if not path.parent.is_dir():
+        raise LocalcovError(f"the folder {path.parent} does not exist: create it first")
+    if not os.access(path.parent, os.W_OK):
+        raise LocalcovError(f"the folder {path.parent} cannot be written to: choose another")
+    if path.is_dir():
+        if path.suffix.lower() != ".zarr":
+            raise LocalcovError(f"{out} is a folder and not a result: choose another name")
+        refuse_foreign_store(folder_at(path))
+    if os.path.lexists(path) and not overwrite:
+        raise LocalcovError(f"{out} exists: give --overwrite to replace it")
+    refuse_foreign_file(path)
+
+
+def _touches(out: Path, source: Path) -> bool:
+    if out.exists() and source.exists() and out.samefile(source):
+        return True
+    out, source = out.resolve(), source.resolve()
+    spoils = out.exists() or source.suffix.lower() == ".zarr"
+    return out in source.parents or (spoils and source in out.parents)
+
+
+def check_suffix(out: Any, grid: bool = False) -> str:
+    """The suffix of ``out``, if it names a format that the result can take."""
+    suffix = Path(out).suffix.lower()
+    if suffix in GRID_SUFFIXES and not grid:
+        raise LocalcovError(f"{out} can hold only a grid: write .csv or .nc")
+    if suffix not in SUFFIXES + GRID_SUFFIXES:
+        known = ", ".join(SUFFIXES + GRID_SUFFIXES[:grid])
+        raise LocalcovError(f"{out} names no format that can be written: end it in one of {known}")
+    return suffix
+
+
+def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> None:
+    """Write a result that fits in memory as CSV, TSV, Parquet, NetCDF or Zarr.
+
+    The first three get one row for each combination of the dimensions, coordinates first.
+    """
+    suffix = check_suffix(out)
+    check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(SOURCES, ()))
+    path = Path(out).resolve()
+    with tempfile.TemporaryDirectory(prefix=".localcov-", dir=path.parent) as folder:
+        draft = Path(folder, f"new{suffix}")
+        _write(dataset, draft, suffix)
+        check_path(out, overwrite=overwrite)
+        if path.is_dir() or (draft.is_dir() and path.exists()):
+            shutil.move(path, Path(folder, "old"))
+        os.replace(draft, path)
+
+
+def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
+    if suffix == ".parquet":
+        as_frame(dataset).to_parquet(path, index=False)
+    elif suffix == ".nc":
+        _storable(dataset).to_netcdf(path)
+    elif suffix == ".zarr":
+        marked = _storable(dataset)
+        recipe = json.dumps({"variables": list(marked.data_vars), "labels": list(marked.coords)})
+        marked.attrs.update(
+            localcov_format=stored.FORMAT, localcov_complete=1, localcov_recipe=recipe
+        )
+        with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
+            marked.to_zarr(path)
+    else:
+        frame = as_frame(dataset).rename(columns=inert)
+        for name in frame.columns:
+            if frame[name].dtype.kind not in "biufcmM":
+                frame[name] = frame[name].map(inert)
+        frame.to_csv(path, sep="," if suffix == ".csv" else "\t", index=False, encoding="utf-8")
+
+
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" * bool(_FORMULA.match(cell)) + _LATER_FORMULA.sub(r"\1'", cell)
+
+
+def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row per place, lag or time; x stands before y."""
+    dataset = dataset.drop_vars([name for name, c in dataset.coords.items() if c.ndim == 0])
+    if not dataset.sizes:
+        return pd.DataFrame({name: [value.item()] for name, value in dataset.items()})
+    widest = max(dataset.variables.values(), key=lambda variable: variable.ndim).dims
+    dims = [*(dim for dim in dataset.sizes if dim not in widest), *widest]
+    order: dict[Any, int] = {"X": 0, "Y": 1}
+    coords = sorted(dataset.coords, key=lambda name: order.get(dataset[name].attrs.get("axis"), 2))
+    unlabelled = [dim for dim in dims if len(dims) > 1 and not _labelled(dataset, dim)]
+    frame = dataset.to_dataframe(dims).reset_index()
+    return frame[[*coords, *unlabelled, *dataset.data_vars]]
+
+
+def _labelled(dataset: xr.Dataset, dim: Any) -> bool:
+    return any(coordinate.dims == (dim,) for coordinate in dataset.coords.values())
+
+
+def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    """Without what NetCDF and Zarr refuse: some characters in names, and some attributes."""
+    names = {}
+    for name in dataset.variables:
+        safe = re.sub(r"^\W|[/\\\x00-\x1f]", "_", str(name).strip())
+        if safe != name:
+            names[name] = safe
+    dataset = dataset.rename(names).copy().assign_attrs({MARK: __version__})
+    holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
+    for holder in holders:
+        given = {key: value for key, value in holder.attrs.items() if value is not None}
+        holder.attrs = {k: int(v) if isinstance(v, bool) else v for k, v in given.items()}
+    return dataset

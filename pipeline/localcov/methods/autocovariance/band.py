@@ -1,0 +1,179 @@
+"""A band that holds the whole covariance curve, by a bootstrap of the normal scores.
+
+Gaussian fields with the scores' correlation are mapped to the data's distribution, and estimated
+as the data were. The band is a quantile of their largest error, relative to their own variance.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg, special, stats
+
+from localcov.methods.autocovariance.estimator import Profile, Taper, normal_scores, standardised
+from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.pairs import pair_sums
+from localcov.numerics.tabulated import Tabulated
+
+Draw = Callable[[int], Floats]
+
+_MOST_EXACT = 2500  # More points are simulated on a grid.
+_MOST_CELLS = 1 << 18
+_MOST_POINTS = 300_000
+_NORMAL = np.linspace(-6, 6, 1 << 13)
+_RESOLVING_PAIRS = 50
+
+
+class Band(NamedTuple):
+    """How far the band reaches from the estimate, as shares of the data's variance."""
+
+    below: float
+    above: Floats
+
+    @classmethod
+    def of(cls, profile: Profile, nugget: float, below: float, above: float) -> "Band":
+        """At lags too short for the pairs to resolve, the nugget may be correlation after all."""
+        lags = profile.lags
+        order = np.argsort(lags.distance, axis=None)
+        within = np.cumsum(profile.sums.pairs.ravel()[order]) / lags.overlap
+        enough = order[min(int(np.searchsorted(within, _RESOLVING_PAIRS)), len(order) - 1)]
+        resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
+        return cls(below, above + nugget * np.maximum(1 - lags.distance / resolved, 0))
+
+
+def widths(
+    profile: Profile, values: Floats, level: float, replicates: int, seed: int
+) -> tuple[float, float]:
+    """How far the band reaches below and above the estimate, as shares of the data's variance.
+
+    The bootstrap takes the estimated correlation as exact, and data whose variance came out low
+    tend to show too short a range as well. The truth then lies above, so that side is widened
+    with the variance's relative standard error, which vanishes as the region grows. The factor
+    is empirical, from fields only 8 ranges wide.
+    """
+    random = np.random.default_rng(seed)
+    model = _model_of_scores(profile, values)
+    sites, lags, share, draw = _design(profile, model, random)
+    quantiles = np.quantile(standardised(values), np.linspace(0, 1, 2049), method="hazen")
+    quantiles = np.interp(special.ndtr(_NORMAL), np.linspace(0, 1, 2049), quantiles)
+
+    batch = int(np.clip(4e6 // max(len(sites), int(np.prod(lags.nodes))), 1, 100))
+    summed = pair_sums(sites, lags, replicates)
+    errors, variances = [], []
+    for done in range(0, replicates, batch):
+        fields = draw(min(batch, replicates - done))
+        index = (fields - _NORMAL[0]) / (_NORMAL[1] - _NORMAL[0]) + 0.5
+        fields = quantiles.take(index.astype(np.intp), mode="clip")
+        again = Profile(sites, lags, profile.taper, summed(standardised(fields)))
+        correlation = model(lags.vectors)
+        if not again.has_nugget:
+            correlation[lags.origin] = 1
+        truth = transformed_covariance(correlation, quantiles)[..., None]
+        variances.append(np.maximum(fields.var(axis=0), 1e-6))
+        error = np.abs(_estimates(again, truth) - truth / variances[-1])
+        errors.append(error.reshape(-1, fields.shape[1]).max(axis=0))
+    quantile = np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share)
+    doubt = stats.variation(np.concatenate(variances)) * np.sqrt(share)
+    return float(quantile), float(quantile * min(1 + doubt + 35 * doubt**2, 2))
+
+
+def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:
+    """The covariance of G(Z), from the correlation of Z and G at `_NORMAL`, by Hermite's series."""
+    density = np.exp(-(_NORMAL**2) / 2)
+    weighted = quantiles * density / density.sum()
+    before, hermite, squares = np.ones(len(_NORMAL)), _NORMAL, [0.0]
+    for k in range(1, 31):
+        squares.append(float(weighted @ hermite) ** 2)
+        before, hermite = hermite, (_NORMAL * hermite - np.sqrt(k) * before) / np.sqrt(k + 1)
+    variance = weighted @ quantiles - weighted.sum() ** 2
+    series = np.polynomial.polynomial.polyval(correlation, squares)
+    return np.where(correlation > 1 - 1e-9, variance, series)
+
+
+def _model_of_scores(profile: Profile, values: Floats) -> Tabulated:
+    """The scores' correlation, as far out as it lasts, even if fewer lags were asked for."""
+    sites, lags, taper = profile.sites, profile.lags, profile.taper
+    if (reach := min(taper.end, sites.diameter)) > 1.5 * lags.reach:
+        lags = Lags.covering(sites, reach, lags.bandwidth, lags.directional)
+    return Profile.of(sites, normal_scores(values), lags, taper).projected()
+
+
+def _estimates(profile: Profile, truth: Floats) -> Floats:
+    if profile.lags.directional:
+        # Projecting each would be slow, and only removes noise. It does fill lags without pairs.
+        return truth + profile.weights[..., None] * (profile.tapered - truth)
+    project = profile.projection()
+    weights = np.column_stack([project.weights(column) for column in profile.tapered.T])
+    return project.basis(profile.lags.distance) @ weights
+
+
+def _design(
+    profile: Profile, model: Tabulated, random: np.random.Generator
+) -> tuple[Sites, Lags, float, Draw]:
+    """Where to simulate, the lags to estimate, the share of the data this is, and the simulator.
+
+    Of many points, those in one part of the region stand for all. Leaving out points at random
+    instead, where a grid cannot be used, only widens the band.
+    """
+    sites, lags = profile.sites, profile.lags
+    if len(sites) <= _MOST_EXACT or sites.ndim > 3:
+        sites = _thinned(sites, _MOST_EXACT, random)
+        return sites, lags, 1.0, _by_factor(sites, model, random)
+    side = int(_MOST_CELLS ** (1 / sites.ndim)) if sites.ndim > 1 else 1 << 16
+    span = min(4 * max(profile.taper.end, lags.reach), sites.extent.max())
+    cell = sites.cell_for(max(lags.bandwidth / 2, span / side))
+    index = sites.cells(cell)
+    middle = index[:, np.argmin(np.abs(index.T - np.median(index, axis=1)).sum(axis=1))]
+    corner = np.clip(middle - side // 2, 0, np.maximum(index.max(axis=1) + 1 - side, 0))
+    index = index.T - corner
+    index = index[((index >= 0) & (index < side)).all(axis=1)]
+    share = len(index) / len(sites)
+    if len(index) < min(_MOST_EXACT, len(sites) / 2):  # Sparse points: take the nearest instead.
+        distance = np.linalg.norm(sites.cells(cell).T - middle, axis=1)
+        near = replace(sites, places=sites.places[np.argsort(distance)[:_MOST_EXACT]])
+        return near, lags, len(near) / len(sites), _by_factor(near, model, random)
+    snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, random)
+    coarsest = float(np.linalg.norm(cell, axis=0).max())
+    if sites.lattice is None or not np.array_equal(cell, sites.lattice):
+        bandwidth = max(lags.bandwidth, 2 * coarsest)
+        lags = Lags.covering(snapped, max(lags.reach, 4 * coarsest), bandwidth, lags.directional)
+    return snapped, lags, share, _by_spectrum(snapped, cell, model, profile.taper, random)
+
+
+def _thinned(sites: Sites, most: int, random: np.random.Generator) -> Sites:
+    if len(sites) <= most:
+        return sites
+    return replace(sites, places=sites.places[np.sort(random.choice(len(sites), most, False))])
+
+
+def _by_factor(sites: Sites, model: Tabulated, random: np.random.Generator) -> Draw:
+    matrix = model.matrix(sites.places)
+    matrix[np.diag_indices_from(matrix)] += 1e-7
+    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+    return lambda count: factor @ random.standard_normal((count, len(sites))).T
+
+
+def _by_spectrum(
+    sites: Sites, cell: Floats, model: Tabulated, taper: Taper, random: np.random.Generator
+) -> Draw:
+    """Circulant embedding, with the nugget added to each point."""
+    index = sites.cells(cell)
+    sizes = index.max(axis=1) + 1
+    lasts = 1.5 * min(taper.end, sites.diameter) * np.linalg.norm(np.linalg.inv(cell), axis=1)
+    shape = tuple(fft.next_fast_len(int(n)) for n in np.maximum(sizes + lasts, 2 * lasts))
+    offsets = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
+    spectrum = np.maximum(fft.fftn(model(np.stack(offsets, axis=-1) @ cell.T)).real, 0)
+    amplitude = np.sqrt(spectrum * model.variance / max(spectrum.sum(), 1e-300)).astype(np.float32)
+    flat = np.ravel_multi_index(tuple(index), shape)
+
+    def draw(count: int) -> Floats:
+        fields = np.sqrt(model.nugget) * random.standard_normal((count + count % 2, len(flat)))
+        for real, imaginary in zip(fields[::2], fields[1::2], strict=True):
+            noise = random.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+            both = fft.fftn(noise * amplitude).ravel()[flat]
+            real += both.real
+            imaginary += both.imag
+        return fields[:count].T
+
+    return draw

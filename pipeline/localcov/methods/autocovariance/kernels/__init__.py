@@ -1,0 +1,1 @@
+"""The compiled loops of `autocovariance`: arrays in, arrays out."""

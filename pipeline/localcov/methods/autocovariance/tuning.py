@@ -1,0 +1,116 @@
+"""The taper and the bandwidth, from pilot estimates that close in on the correlation's scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.pairs import Sums, pair_sums
+
+_PILOT_LAGS = 96
+_CLEAR = 12.0  # A correlation stands out if its square is this many variances.
+_QUIET = 2.0  # The estimate is noise where its mean square is below this many variances.
+
+
+class Tuning(NamedTuple):
+    """``sinks`` is the lag from which the estimate is noise, or None if it never is.
+
+    ``scale`` is the lag at which the correlation has fallen to half of its ``peak``.
+    """
+
+    sinks: float | None
+    bandwidth: float
+    scale: float = np.inf
+    peak: float = 0.0
+
+
+def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
+    """``values`` have mean 0 and variance 1."""
+    reach = sites.diameter / 2
+    least = 0.0 if sites.lattice is None else float(np.linalg.norm(sites.lattice, axis=0).min())
+    found = uncorrelated = None
+    settled = False  # Once the taper is, nearer looks can only find a narrower peak.
+    for _ in range(12):
+        step = reach / _PILOT_LAGS
+        step = least * np.ceil(step / least) if least else step
+        count = max(int(reach / step), 2)
+        lags = Lags(np.array([step]), np.array([count]), 1 if step == least else 2, False)
+        sums = pair_sums(sites, lags, effort=0.1)(values[:, None])
+        index, independent = _sinking(sums, len(sites), sites.ndim, lags.window)
+        settled |= found is not None and index is None
+        if seen := _peak(sums, lags, independent, sites.ndim if directional else 0):
+            if found is None or not settled:
+                found = seen._replace(sinks=None if index is None else index * step)
+            elif seen.peak > found.peak + 0.1 and seen.scale < found.scale:
+                found = seen._replace(sinks=found.sinks)
+        # With no correlation to resolve, the shortest lags get a pair for each point.
+        plenty = min(int(np.sum(np.cumsum(sums.pairs) < lags.window * len(sites))), count / 8)
+        if uncorrelated is None or plenty < count / 8:
+            uncorrelated = Tuning(*[max(plenty, 1) * step] * 2)
+        # Close in while that shows more detail, and leaves the shortest lags some pairs.
+        if step == least or sums.pairs[:2].sum() < 400:
+            break
+        if index is not None and index <= count / 8 and not settled:
+            reach = max(4 * index, count / 6) * step
+        elif found is None or found.peak < 0.8:
+            reach, settled = reach / 6, found is not None
+        else:
+            break
+    assert uncorrelated is not None
+    return found or uncorrelated
+
+
+def _sinking(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, float]:
+    """The first lag from which the correlation is noise up to twice as far.
+
+    Also gives the number of independent values. The noise has three parts: few pairs, few
+    independent patches (Bartlett's formula, averaged round the ring), and the mean's removal.
+    """
+    rho, seen = sums.correlation[:, 0], sums.pairs > 0
+    pairs = np.maximum(sums.pairs, 1e-9)
+    # Share of all ordered pairs at each lag.
+    share = 2 * sums.pairs / (window * sums.sampled * n * n)
+    signal = np.maximum(rho**2 - 1 / pairs, 0)
+    patch = np.cumsum(share * signal) + 1 / n
+    width = np.maximum(2 * np.cumsum(signal) / max(signal[:3].max(), 1e-9) - 1, 1)
+    centring = np.cumsum(share * rho)
+    # A peak narrower than the kernel is flattened, and adds noise by its integral, not its square.
+    unresolved = 2 * (max(centring[:3].max(), 0) + 1 / n) ** 2 / window - 2 / (window * n * n)
+    peak = np.average(rho[:3], weights=pairs[:3])
+    fallen = np.flatnonzero(seen & (rho < max(0.2 * peak, 0.02)))
+    start = max(fallen[0], 1) if len(fallen) else len(rho)
+    for k in range(start, (len(rho) + 1) // 2):
+        ahead = np.arange(k, min(max(2 * k, k + 5) + 1, len(rho)))
+        ahead = ahead[seen[ahead]]
+        field = max(2**ndim * patch[k] ** 2 / width[k], unresolved) / share[ahead]
+        variance = 1 / pairs[ahead] + np.minimum(field, 2 * patch[k]) + centring[k] ** 2
+        if not len(ahead) or np.mean(rho[ahead] ** 2 / (variance + 1e-6)) < _QUIET:
+            return k, 1 / patch[k]
+    return None, 1 / patch[len(rho) // 2]
+
+
+def _peak(sums: Sums, lags: Lags, independent: float, axes: int) -> Tuning | None:
+    """A bandwidth at which the count of pairs adds little noise, yet well within the peak.
+
+    ``axes`` is 0 for a window of distances, or the number of axes of one of vectors. Gives None
+    if no correlation stands out from the noise.
+    """
+    rho, pairs, step = sums.correlation[:, 0], sums.pairs, float(lags.steps[0])
+    total = np.cumsum(pairs) / lags.window
+    so_far = np.cumsum(pairs * rho) / np.maximum(np.cumsum(pairs), 1e-9)
+    clear = total * so_far**2 >= _CLEAR
+    if not clear.any():
+        return None
+    first = int(np.argmax(clear))
+    below = np.abs(rho) + 1 / np.sqrt(np.maximum(pairs, 1e-9)) < abs(so_far[first]) / 2
+    halved = np.flatnonzero(below & (np.arange(len(rho)) >= first))
+    k = max(halved[0] if len(halved) else len(rho) // 2, 1)
+    scale, density = k * step, max(pairs[k] / lags.bandwidth, 1e-300)
+    if axes:
+        shell = 2 * np.pi ** (axes / 2) / special.gamma(axes / 2) * scale ** (axes - 1)
+        wanted = (4 * independent * shell / (2 * density)) ** (1 / axes)
+        bandwidth = max(min(wanted, scale / 2), first * step)
+    else:
+        bandwidth = max(min(4 * independent / density, scale / 3), first * step / 2)
+    return Tuning(None, bandwidth, scale, abs(so_far[first]))

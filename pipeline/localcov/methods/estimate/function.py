@@ -1,0 +1,228 @@
+"""`localcov.estimate`: maps of smoothness, roughness and anisotropy from increments."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov import checks
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.grid import Grid
+from localcov.methods.estimate import bandwidth_choice, classic, nugget_choice, pooled
+from localcov.methods.estimate.settings import Settings
+from localcov.rasters import overlap, sampling
+from localcov.rasters.estimator import Estimator
+from localcov.rasters.source import as_raster, data_units, warn_of_rounding
+
+#: The largest bandwidth for 1, 2 and 3 dimensions.
+_LARGEST_BANDWIDTH = (65536, 1024, 64)
+#: A stack with more layers than this gets one automatic nugget for all of them.
+_MOST_NUGGETS = 32
+
+
+def estimate(
+    raster: Any,
+    bandwidth: int | str = 16,
+    *,
+    order: int = 2,
+    lag: int = 1,
+    stride: int = 1,
+    method: str = "pooled",
+    nugget: float | str = 0.0,
+    robust: bool = False,
+    log: bool = False,
+    dims: Hashable | Sequence[Hashable] | None = None,
+    direction: Sequence[int] | None = None,
+    details: bool = False,
+    chunk: int | None = None,
+) -> xr.Dataset:
+    """Map how smooth, how rough and how directional a surface is.
+
+    Near each pixel, the variance of increments is fitted by a power of the lag, with an ellipse for
+    its dependence on direction. The result is lazy; only an ``"auto"`` reads a sample at once.
+
+    Parameters
+    ----------
+    raster
+        A DataArray, chunked or not, or a plain array whose row 0 is north. NaN is missing. Further
+        dimensions, such as time, are mapped over.
+    bandwidth
+        Half-width of the window in pixels. Doubling it halves both the error and the detail.
+        ``"auto"`` weighs the two on a sample.
+    order
+        Order of the increments. Alpha can be measured up to about ``2 * order - 1``; use 3 where
+        much is flagged as too smooth.
+    lag
+        The shorter of the two lags, in pixels. Raise it to look at a coarser scale.
+    stride
+        Keep every ``stride``-th row and column. The maps hold no detail below half a bandwidth.
+    method
+        ``"pooled"`` fits four directions together. ``"classic"`` is the estimator of Hsing, Brown
+        and Thelen (2016): noisier and slower, but it also runs in one and three dimensions.
+    nugget
+        Variance of the noise in the values, which otherwise lowers alpha. ``"auto"`` estimates one
+        for each image, and at least that of rounding.
+    robust
+        Use absolute in place of squared increments, so that spikes count for less.
+    log
+        Work on the natural logarithm, as suits radar intensity. Values up to 0 become missing.
+    dims
+        The dimensions to run along, if not the two spatial ones. Pixels then count as square.
+    direction
+        For ``"classic"``: the step along each dimension in which alpha, roughness and scale are
+        measured. By default one pixel along the last.
+    details
+        For ``"classic"``: add ``psi``, ``covariance`` and ``beta``.
+    chunk
+        Chunk size in pixels. It does not change the result.
+
+    Returns
+    -------
+    ``alpha``, ``alpha_se``, ``roughness``, ``scale``, ``anisotropy_ratio``, ``anisotropy_angle``
+    and ``flags``. ``attrs["bandwidth"]`` and ``attrs["nugget"]`` hold the values that were used.
+    """
+    source = as_raster(raster)
+    is_pooled = checks.choice("method", method, ("pooled", "classic")) == "pooled"
+    along, spatial = _dimensions(source, dims, is_pooled)
+    stride = checks.whole("stride", stride, 1, 65536)
+    settings = Settings(
+        order=checks.whole("order", order, 1, (pooled if is_pooled else classic).HIGHEST_ORDER),
+        lag=checks.whole("lag", lag, 1, 256),
+        robust=bool(robust),
+        log=bool(log),
+    )
+    options: dict[str, Any] = {"method": method, "stride": stride}
+    describe: Callable[[Settings, int, str], Estimator] = pooled.describe
+    if not is_pooled:
+        step = _direction(direction, len(along))
+        describe = partial(classic.describe, dims=along, direction=step, details=bool(details))
+        options |= {"direction": step, "details": bool(details), "dims": list(map(str, along))}
+    elif direction is not None or details:
+        raise LocalcovError(
+            "direction and details belong to the classic method: add --method classic"
+        )
+    if bandwidth != "auto":
+        largest = _LARGEST_BANDWIDTH[len(along) - 1]
+        settings = replace(settings, bandwidth=checks.whole("bandwidth", bandwidth, 2, largest))
+        _check_reach(settings)
+
+    notes = []
+    if nugget == "auto":
+        settings = replace(settings, nugget=_auto_nuggets(source, along, settings))
+        low, high = np.min(settings.nugget), np.max(settings.nugget)
+        notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
+    else:
+        settings = replace(settings, nugget=checks.number("nugget", nugget, 0))
+        if not (settings.nugget or log):
+            warn_of_rounding(source)
+    if bandwidth == "auto":
+        chosen = _auto_bandwidth(source, along, settings, describe, is_pooled)
+        settings = replace(settings, bandwidth=chosen)
+        notes.append(f"Chose bandwidth {chosen}.")
+
+    used = np.ravel(settings.nugget).tolist()
+    attrs = {"bandwidth": settings.bandwidth, "nugget": used if len(used) > 1 else used[0]}
+    estimator = replace(
+        describe(settings, stride, data_units(source)),
+        options=options | asdict(settings),
+        dims=None if spatial else along,
+        attrs=attrs | ({"localcov_note": " ".join(notes)} if notes else {}),
+    )
+    return overlap.apply(estimator, source, chunk=chunk)
+
+
+def _dimensions(
+    source: xr.DataArray, dims: Any, is_pooled: bool
+) -> tuple[tuple[Hashable, ...], bool]:
+    """The dimensions to run along, and whether they are the spatial two."""
+    if dims is None and (source.ndim > 1 or is_pooled):
+        if source.ndim == 1:
+            raise LocalcovError("the pooled method needs two dimensions: use method='classic'")
+        return Grid.of(source).dims, True
+    if isinstance(dims, int) and dims not in source.dims and 1 <= dims <= source.ndim:
+        dims = source.dims[-dims:]
+    names = (
+        source.dims if dims is None else tuple(dims) if isinstance(dims, list | tuple) else (dims,)
+    )
+    if not (set(names) <= set(source.dims) and 1 <= len(set(names)) == len(names) <= 3):
+        known = ", ".join(map(str, source.dims))
+        raise LocalcovError(f"dims must name one to three of the dimensions {known}, not {dims!r}")
+    if len(names) == 2 and (grid := Grid.of(source)).dims in (names, names[::-1]):
+        return grid.dims, True
+    if is_pooled:
+        raise LocalcovError(
+            "the pooled method runs along the two spatial dimensions: use method='classic'"
+        )
+    return names, False
+
+
+def _direction(direction: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+    if direction is None:
+        return (0,) * (ndim - 1) + (1,)
+    step = tuple(checks.whole("direction", part, -8, 8) for part in np.ravel(direction).tolist())
+    if len(step) != ndim or not any(step):
+        raise LocalcovError(
+            f"direction must be {ndim} whole steps, not all 0, such as {_direction(None, ndim)}"
+        )
+    return step
+
+
+def _comfortable_bandwidth(settings: Settings) -> int:
+    """From this bandwidth on, no pixel affects anything more than two bandwidths away."""
+    return 2 * (settings.order * settings.lag - 1)
+
+
+def _check_reach(settings: Settings) -> None:
+    advice = (
+        f"increments of order {settings.order} at lag {settings.lag} are long for bandwidth "
+        f"{settings.bandwidth}: use a bandwidth of {_comfortable_bandwidth(settings)} or more"
+    )
+    if settings.order * settings.lag > 2 * settings.bandwidth:
+        raise LocalcovError(advice)
+    if settings.bandwidth < _comfortable_bandwidth(settings):
+        warnings.warn(advice, LocalcovWarning, stacklevel=3)
+
+
+def _auto_nuggets(source: xr.DataArray, along: Sequence[Hashable], settings: Settings) -> Any:
+    def of(image: xr.DataArray) -> float:
+        sample = sampling.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
+        step = 0.0 if settings.log else nugget_choice.rounding_step(sample)
+        sample = [settings.prepared(patch) for patch in sample]
+        found = nugget_choice.choose_nugget(sample, settings.order, step, settings.robust)
+        return float(f"{found:.6g}")
+
+    layers = {dim: size for dim, size in source.sizes.items() if dim not in along}
+    if not 1 < math.prod(layers.values()) <= _MOST_NUGGETS:
+        return of(source)
+    each = [
+        of(source.isel(dict(zip(layers, i, strict=True)))) for i in np.ndindex(*layers.values())
+    ]
+    return np.reshape(each, list(layers.values())).tolist()
+
+
+def _auto_bandwidth(
+    source: xr.DataArray,
+    along: Sequence[Hashable],
+    settings: Settings,
+    describe: Callable[[Settings, int, str], Estimator],
+    is_pooled: bool,
+) -> int:
+    settings = replace(settings, nugget=float(np.median(settings.nugget)))
+
+    def fit(patch: NDArray[np.float64], bandwidth: int, stride: int) -> tuple[Any, Any]:
+        estimator = describe(replace(settings, bandwidth=bandwidth), stride, "1")
+        array = as_raster(patch)
+        maps = overlap.apply(replace(estimator, dims=None if is_pooled else array.dims), array)
+        maps = maps[["alpha", "alpha_se"]].compute(scheduler="synchronous")
+        return maps["alpha"].values, maps["alpha_se"].values
+
+    side = bandwidth_choice.PATCH_SIDES[len(along) - 1]
+    sample = sampling.patches(source, along, side, 9 if is_pooled else 2)
+    smallest = max(_comfortable_bandwidth(settings), 6 * settings.lag if is_pooled else 2)
+    return bandwidth_choice.choose_bandwidth(sample, fit, smallest, interpolated=is_pooled)

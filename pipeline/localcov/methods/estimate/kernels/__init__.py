@@ -1,0 +1,1 @@
+"""The compiled loops of `estimate`: arrays in, arrays out."""

@@ -1,0 +1,177 @@
+"""The local-linear fit, on the log scale, to the block sums in a window.
+
+With weights w, counts n, sums s and offsets x from the weights' centroid, the slopes b minimise
+``F(b) = ln(Σ w s exp(-b·x) / Σ w n)``. That is the Gamma regression with a log link, and the
+minimum is its level at the centroid. The level is then carried along the slopes to the node.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.methods.estimate.weights import OFFSETS, TAPS, WEIGHTS
+from localcov.numerics.jit import inline, int64, kernel
+from localcov.numerics.simd import (
+    Lanes,
+    any_positive,
+    at_least,
+    at_most,
+    clip,
+    exp,
+    fabs,
+    if_less,
+    load,
+    log,
+    spread,
+    sqrt,
+    store,
+)
+
+Floats = NDArray[np.float32]
+
+#: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
+#: unit variance of one term; the effective number of terms; their plain weighted sum; and the
+#: share of a term's neighbours that are there too.
+LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COMPANY = range(6)
+ROWS = COMPANY + 1
+
+_X = np.array(OFFSETS, np.float32)
+_W = np.array(WEIGHTS, np.float32)
+#: A ridge of this over the number of terms keeps slopes finite where the data lie along a line.
+_RIDGE = 0.5
+#: The level is carried towards the node only as far as adds this much variance per unit.
+_MOST_ADDED_VARIANCE = 1 / 30
+_STEEPEST, _LONGEST_STEP, _SETTLED, _MOST_STEPS = 6.0, 2.5, 0.1, 6
+
+#: `_moments` of a window with one term in each block, under the weights and under their squares.
+_WHOLE = np.array([(w.sum() ** 2, w @ _X**2 / w.sum()) for w in (_W, _W**2)], np.float32)
+
+
+@inline
+def _census(ring: Floats, lag: int, node: int) -> Lanes:
+    """The sums of the blocks' counts and of their squares."""
+    total = squares = spread(0)
+    for slot in range(TAPS):
+        row = row_squares = spread(0)
+        for i in range(TAPS):
+            count = load(ring, (slot, lag, 1, i & 1, node + (i >> 1)))
+            row, row_squares = row + count, row_squares + count * count
+        total, squares = total + row, squares + row_squares
+    return total, squares
+
+
+@inline
+def _whole_moments(power: int, per_block: float) -> Lanes:
+    zero, second = spread(0), spread(_WHOLE[power, 1])
+    return spread(_WHOLE[power, 0] * per_block), zero, zero, second, zero, second
+
+
+@kernel
+def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: Floats) -> Lanes:
+    """Total, centroid and central second moments under the weights of columns and of rows."""
+    total = x = y = xx = xy = yy = spread(0)
+    for j in range(TAPS):
+        slot = (first + j) & (TAPS - 1)
+        row = row_x = row_xx = spread(0)
+        for i in range(TAPS):
+            term = load(ring, (slot, lag, kind, i & 1, node + (i >> 1))) * load(weights, (0, i))
+            row += term
+            row_x += term * _X[i]
+            row_xx += term * (_X[i] * _X[i])
+        weight = load(weights, (1, j))
+        row, row_x = row * weight, row_x * weight
+        total, x, xx = total + row, x + row_x, xx + row_xx * weight
+        y, xy, yy = y + row * _X[j], xy + row_x * _X[j], yy + row * (_X[j] * _X[j])
+    share = 1.0 / at_least(total, 1e-37)
+    x, y = x * share, y * share
+    return total, x, y, xx * share - x * x, xy * share - x * y, yy * share - y * y
+
+
+@inline
+def _tilt(weights: Floats, across: Lanes, along: Lanes) -> None:
+    """Set each axis' weights to ``w exp(-slope x)``."""
+    for axis in range(2):
+        up = exp((along if axis else across) * _X[TAPS // 2])
+        down = 1.0 / up
+        rise, fall = up * up, down * down
+        for i in range(TAPS // 2):
+            store(weights, (axis, TAPS // 2 + i), down * _W[TAPS // 2 + i])
+            store(weights, (axis, TAPS // 2 - 1 - i), up * _W[TAPS // 2 + i])
+            up, down = up * rise, down * fall
+
+
+@inline
+def _solve(xx: Lanes, xy: Lanes, yy: Lanes, x: Lanes, y: Lanes) -> Lanes:
+    share = 1.0 / (xx * yy - xy * xy)
+    return (yy * x - xy * y) * share, (xx * y - xy * x) * share
+
+
+def plain_weights() -> Floats:
+    """Scratch for `fit_window`: the weights, their squares, and room for tilted ones."""
+    weights = np.empty((3, 2, TAPS, 16), np.float32)
+    weights[0], weights[1] = _W[:, None], _W[:, None] ** 2
+    return weights
+
+
+@kernel
+def fit_window(
+    ring: Floats, first: int, lag: int, node: int, bandwidth: int, weights: Floats, out: Floats
+) -> None:
+    """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
+    per_block = (2 * bandwidth / TAPS) ** 2
+    terms, pairs = _census(ring, lag, node)
+    counts, values = int64(1), int64(0)
+    if 2 * bandwidth % TAPS or any_positive(TAPS * TAPS * per_block - terms):
+        count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
+        squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])
+    else:
+        count, cx, cy, xx, xy, yy = _whole_moments(0, per_block)
+        squares, sx, sy, sxx, sxy, syy = _whole_moments(1, per_block)
+    count = at_least(count, 1e-6)
+    unit = at_least(squares, 1e-6) / (count * count)
+    ridge = _RIDGE * unit
+
+    # Newton's method. A quarter of the expected curvature steadies it where one block dominates.
+    bx = by = level = plain = spread(0)
+    moving = spread(1)
+    for step in range(_MOST_STEPS):
+        if step:
+            _tilt(weights[2], bx, by)
+        tilted = weights[2 if step else 0]
+        total, ux, uy, txx, txy, tyy = _moments(ring, first, lag, values, node, tilted)
+        if step == 0:
+            plain = total
+        ux, uy = ux - cx, uy - cy
+        dx, dy = _solve(
+            0.75 * txx + 0.25 * xx + ridge,
+            0.75 * txy + 0.25 * xy,
+            0.75 * tyy + 0.25 * yy + ridge,
+            ux - ridge * bx,
+            uy - ridge * by,
+        )
+        shrink = moving * at_most(_LONGEST_STEP / at_least(fabs(dx), fabs(dy)), 1.0)
+        dx = clip(bx + dx * shrink, -_STEEPEST, _STEEPEST) - bx
+        dy = clip(by + dy * shrink, -_STEEPEST, _STEEPEST) - by
+        here = log(total / count) + bx * cx + by * cy
+        ahead = here - ux * dx - uy * dy + 0.5 * (txx * dx * dx + tyy * dy * dy) + txy * dx * dy
+        level = if_less(0.0, moving, ahead, level)
+        bx, by = bx + dx, by + dy
+        if step > 0:
+            moving = if_less(_SETTLED, at_least(fabs(dx), fabs(dy)), moving, 0.0)
+            if not any_positive(moving * plain):
+                break
+
+    # Each term enters with weight w (1 + g·x) / Σ w n, which gives the variance.
+    sx, sy = sx - cx, sy - cy
+    sxx, sxy, syy = sxx + sx * sx, sxy + sx * sy, syy + sy * sy
+    xx, yy = xx + ridge, yy + ridge
+    gx, gy = _solve(xx, xy, yy, 0.0 - cx, 0.0 - cy)
+    added = at_least(gx * gx * sxx + 2.0 * gx * gy * sxy + gy * gy * syy, 1e-12)
+    carry = at_most(sqrt(_MOST_ADDED_VARIANCE / (unit * added)), 1.0)
+    variance = unit * (1.0 + carry * (2.0 * (gx * sx + gy * sy) + carry * added))
+    leverage = (yy * sxx - 2.0 * xy * sxy + xx * syy) / (xx * yy - xy * xy)
+    store(out, (LEVEL, lag), level - carry * (bx * cx + by * cy))
+    store(out, (VARIANCE, lag), variance)
+    store(out, (BIAS, lag), unit * (1.0 + leverage))
+    store(out, (SAMPLES, lag), 1.0 / unit)
+    store(out, (TOTAL, lag), plain)
+    store(out, (COMPANY, lag), clip(pairs / (terms * per_block), 0.01, 1.0))

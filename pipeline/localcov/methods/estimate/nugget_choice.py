@@ -1,0 +1,81 @@
+"""One nugget for a whole image, from how the variogram bends at lags 1, 2 and 4.
+
+Under a power law plus a constant ``n``, ``(V₁ - n)(V₄ - n) = (V₂ - n)²`` whatever the local alpha,
+roughness and anisotropy. That is linear in ``n``, so the tiles of a sample can share it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics import stencils
+
+Array = NDArray[np.float64]
+
+_TILE_PIXELS = 48 * 48
+
+
+def choose_nugget(patches: Sequence[Array], order: int, step: float, robust: bool) -> float:
+    """The variance of white noise in the sample: that of rounding, unless it is clearly more."""
+    found, error = _fit(patches, order)
+    nugget = found if found > step**2 / 12 + 3 * error else step**2 / 12
+    # The mean size of increments that are whole steps reads as a variance too low by step² / 6.
+    return max(nugget - robust * step**2 / 6 / stencils.noise_gain(order), 0.0)
+
+
+def _fit(patches: Sequence[Array], order: int) -> tuple[float, float]:
+    """The nugget that the tiles share, and its standard error."""
+    tiles = [_tile_variances(patch, max(order, 2)) for patch in patches]
+    v1, v2, v4 = np.concatenate([np.empty((3, 0)), *tiles], axis=1)
+    if len(v1) == 0:
+        return 0.0, 0.0
+    # Tiles count by how well they pin n down: calm ones most, but no single one too much.
+    calm = np.quantile(v1, 0.1)
+    bend, excess = (v1 + v4 - 2 * v2) / v4, (v1 * v4 - v2 * v2) / v4
+    weight = np.maximum(bend, 0.05) / np.maximum(v1, calm) ** 2
+    total = weight @ bend
+    if total <= 0:
+        return 0.0, 0.0
+    noise = weight @ excess / total
+    error = np.linalg.norm(weight * (excess - noise * bend)) / total
+    gain = stencils.noise_gain(max(order, 2))
+    return float(min(noise, calm) / gain), float(error / gain)
+
+
+def rounding_step(patches: Sequence[Array]) -> float:
+    """The step that all values are rounded to, such as 1 for whole metres, or else 0."""
+    steps = []
+    for patch in patches:
+        levels = np.unique(patch[np.isfinite(patch)])
+        gaps = np.diff(levels)
+        typical = np.median(gaps[gaps < 1.5 * gaps.min()])
+        if np.abs(gaps / typical - np.round(gaps / typical))[gaps < 20 * typical].max() > 0.05:
+            return 0.0
+        steps.append(typical)
+    return float(min(steps, default=0.0))
+
+
+def _tile_variances(patch: Array, order: int) -> Array:
+    """Mean squared increments at the three lags, for each tile that has enough of them."""
+    side = round(_TILE_PIXELS ** (1 / patch.ndim))
+    steps = np.array(stencils.STEPS) if patch.ndim == 2 else np.eye(patch.ndim, dtype=int)
+    squares = []
+    for lag in (1, 2, 4):
+        total = np.zeros(patch.shape)
+        for step in steps * lag:
+            found = stencils.increments(patch, order, step) ** 2
+            missing = np.subtract(patch.shape, found.shape)
+            centred = list(zip(missing // 2, missing - missing // 2, strict=True))
+            total += np.pad(found, centred, constant_values=np.nan) / len(steps)
+        squares.append(total)
+    # All lags must see the same ground, or else a change in roughness would pass for a bend.
+    stack = np.array(squares)
+    known = np.isfinite(stack).all(axis=0)
+    sums = np.array([*np.where(known, stack, 0), known])
+    for axis, size in enumerate(patch.shape, 1):
+        count = max(size // side, 1)
+        sums = np.add.reduceat(sums, np.arange(count) * size // count, axis)
+    sums = sums.reshape(4, -1)
+    sums = sums[:, (sums[3] >= 50) & (sums[:3] > 0).all(axis=0)]
+    return sums[:3] / sums[3]

@@ -1,0 +1,1 @@
+"""The compiled loops of `fill`: arrays in, arrays out."""

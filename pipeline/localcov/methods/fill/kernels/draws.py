@@ -1,0 +1,149 @@
+"""Simulated kriging errors: a random field, less what kriging makes of it.
+
+The field is a sum of waves. All patches share their frequencies and phases and give them the
+amplitudes of their own model, so the field runs on from one patch, and one chunk, to the next.
+"""
+
+import math
+
+import numpy as np
+from numba import float32, uint64
+from numpy.typing import NDArray
+
+from localcov.methods.fill.kernels import krige
+from localcov.methods.fill.kernels.krige import FEWEST, WIDEST, Patches
+from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, variogram
+from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
+from localcov.methods.fill.kernels.solve import forward_substitute
+from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
+from localcov.numerics.jit import inline, kernel
+from localcov.numerics.simd_double import aligned
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+
+
+@kernel
+def _tune(model: Floats, waves: Floats, y: float, x: float, tuned: Singles) -> None:
+    """Frequencies, phases at (y, x) and amplitudes of `localcov.methods.fill.octaves.waves`."""
+    for k in range(waves.shape[1]):
+        fy, fx, density = waves[0, k], waves[1, k], 0.0
+        for band in range(BANDS):
+            at = ELLIPSES + 3 * band
+            yy, xy, xx = model[at], model[at + 1], model[at + 2]
+            determinant = yy * xx - xy * xy / 4
+            power = math.pi**2 * (xx * fy * fy - xy * fy * fx + yy * fx * fx) / determinant / 16
+            if power < 40:
+                short = math.exp(-power)
+                middle = short**4
+                terms = model[3 * band + 1] * short / 16 + model[3 * band + 2] * middle / 4
+                terms += model[3 * band + 3] * middle**4
+                density += terms * math.pi / math.sqrt(determinant)
+        phase = waves[2, k] + fy * y + fx * x
+        tuned[0, k], tuned[1, k], tuned[2, k] = fy, fx, phase - np.rint(phase)
+        tuned[3, k] = math.sqrt(2 * density * waves[3, k])
+
+
+@inline
+def _mixed(key: np.uint64) -> np.uint64:
+    """The finaliser of the SplitMix64 generator."""
+    key = (key ^ key >> uint64(30)) * uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ key >> uint64(27)) * uint64(0x94D049BB133111EB)
+    return key ^ key >> uint64(31)
+
+
+@kernel
+def _noise(key: np.uint64, y: int, x: int) -> float:
+    """A standard normal number that depends on the key and the pixel alone."""
+    bits = _mixed(_mixed(key + uint64(y)) + uint64(x))
+    radius = math.sqrt(-2 * math.log((float(bits >> uint64(32)) + 0.5) / 2.0**32))
+    return radius * math.cos(2 * math.pi * float(bits & uint64(0xFFFFFFFF)) / 2.0**32)
+
+
+@kernel
+def _waves_at(tuned: Singles, dy: float, dx: float) -> float:
+    """The sum of the waves, but for a constant: cos 2πt is 1 - 2 sin² πt."""
+    y, x, total = float32(dy), float32(dx), 0.0
+    for k in range(tuned.shape[1]):
+        turns = tuned[0, k] * y + tuned[1, k] * x + tuned[2, k]
+        t = float32(math.pi) * (turns - np.rint(turns))
+        s = t * t
+        tail = float32(1 / 120) - s * (float32(1 / 5040) - s * float32(1 / 362880))
+        sine = t * (float32(1) - s * (float32(1 / 6) - s * tail))
+        total += tuned[3, k] * sine * sine
+    return -2 * total
+
+
+@kernel
+def _field(
+    model: Floats,
+    tuned: Singles,
+    tilt: Floats,
+    key: np.uint64,
+    points: Floats,
+    corner: NDArray[np.int64],
+    origin: tuple[int, int],
+    out: Floats,
+) -> None:
+    """The field at the first ``len(out)`` points."""
+    slope, nugget = math.sqrt(2 * model[SLOPE]), math.sqrt(model[NUGGET])
+    for i in range(len(out)):
+        dy, dx = points[0, i] - corner[0], points[1, i] - corner[1]
+        noise = _noise(key, int(points[0, i]) + origin[0], int(points[1, i]) + origin[1])
+        out[i] = _waves_at(tuned, dy, dx) + slope * (tilt[0] * dy + tilt[1] * dx) + nugget * noise
+
+
+@kernel
+def add_errors(
+    known: Known,
+    patches: Patches,
+    waves: Floats,
+    tilts: Floats,
+    keys: NDArray[np.uint64],
+    origin: tuple[int, int],
+    sums: Floats,
+) -> None:
+    """Add the patches' weighted errors to ``sums``, whose first axis is that of the draws.
+
+    Each draw has its waves, two standard normal ``tilts`` and a key for its noise. ``origin`` is
+    where the known pixels' array starts in the whole raster.
+    """
+    draws, side = len(keys), len(patches.taper)
+    found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
+    points, own, field = np.zeros((3, WIDEST)), np.zeros(WIDEST), np.zeros(MOST)
+    store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
+    errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MOST))
+    tuned, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
+    for patch in range(len(patches.corners)):
+        count = gather(known, patches.boxes[patch], patches.neighbours, found)
+        if count < FEWEST or not math.isnan(krige.lake_level(known.values, found, count)):
+            continue
+        size, corner = count - 1, patches.corners[patch]
+        wanted = krige.list_targets(patches, patch, targets)
+        krige.load_points(known.values, found, size, size, points)
+        unpack(patches.parameters[patch], model)
+        # In the data's own unit, amplitudes might not fit single precision.
+        unit = model[BANDS]
+        for index in range(ELLIPSES):
+            model[index] /= unit
+        a = krige.factorise(model, points, size, size, store, own)
+        scale = math.sqrt(krige.surprise(a, size, size, found[2], patches.trust[patch], unit))
+        y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
+        for draw in range(draws):
+            _tune(model, waves[draw], y, x, tuned)
+            tilt, key = tilts[draw], keys[draw]
+            _field(model, tuned, tilt, key, found, corner, origin, field[:count])
+            _field(model, tuned, tilt, key, targets, corner, origin, errors[draw, :wanted])
+            for i in range(size):
+                field[i] -= field[size]
+            forward_substitute(a, size, field)
+            offsets[draw] = field[size] + krige.dual_weights(a, own, size, field, duals[draw])
+        gamma = field[: padded(count)]
+        for t in range(wanted):
+            variogram(model, found[0], found[1], targets[0, t], targets[1, t], gamma)
+            row, column = int(targets[0, t]) - patches.top, int(targets[1, t]) - patches.left
+            for draw in range(draws):
+                error = errors[draw, t] - offsets[draw]
+                for i in range(count):
+                    error += duals[draw, i] * gamma[i]
+                sums[draw, row, column] += targets[2, t] * scale * error

@@ -1,0 +1,168 @@
+"""Which known pixels a patch of gap is predicted from: all of those near it, and fewer far off.
+
+Square cells of 2, 4, ... 32 pixels each elect the known pixel that is nearest to a gap. A pixel's
+rank is the level of the largest cell that elected it, and the higher its rank, the farther it is
+seen. So a patch sees its gap's whole rim, not just the nearest stretch.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import kernel
+
+Floats = NDArray[np.float64]
+
+TOP_RANK = 5
+#: Distances from known pixels to a gap are told apart up to this many pixels.
+INLAND = 12
+#: No patch has more neighbours than this.
+MOST = 512
+#: Room for the pixels from which they are picked.
+CANDIDATES = 1 << 15
+#: A pixel's score is its distance, plus the first for each pixel that it lies inland, over the
+#: second to the power of its rank. The lowest scores win.
+_INLAND_COST, _GAIN = 0.7, 1.5
+#: The score of an unranked pixel that touches the patch's gap is no more than this.
+_TOUCHING = 1.5
+
+
+class Known(NamedTuple):
+    """A raster, prepared for the search."""
+
+    values: Floats
+    #: Distance to the nearest gap.
+    inland: NDArray[np.float32]
+    #: See `elect`.
+    ranks: NDArray[np.int8]
+    choices: NDArray[np.int16]
+    #: How far from a patch's gap pixels to look.
+    reach: int
+
+
+@kernel
+def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
+    """Euclidean distance to the nearest marked pixel, or ``limit`` if that is less."""
+    rows, columns = marked.shape
+    distance = np.empty((rows, columns), np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            above = distance[y - 1, x] + 1 if y else limit
+            distance[y, x] = 0 if marked[y, x] else min(above, limit)
+    for y in range(rows - 2, -1, -1):
+        for x in range(columns):
+            distance[y, x] = min(distance[y, x], distance[y + 1, x] + 1)
+    squares = np.empty(columns)
+    for y in range(rows):
+        least = float(limit)
+        for x in range(columns):
+            squares[x] = float(distance[y, x]) ** 2
+            least = min(least, distance[y, x])
+        for x in range(columns if least < limit else 0):
+            best, step = squares[x], 1
+            while step * step < best and step < columns:
+                nearer = min(squares[max(x - step, 0)], squares[min(x + step, columns - 1)])
+                best = min(best, nearer + step * step)
+                step += 1
+            distance[y, x] = math.sqrt(best)
+    return distance
+
+
+@kernel
+def elect(
+    known: NDArray[np.bool_], inland: NDArray[np.float32]
+) -> tuple[NDArray[np.int8], NDArray[np.int16]]:
+    """Each pixel's rank (-1 if unknown), and each cell's choice (-1 if none).
+
+    A level's choice for cell (row, column) is at ``[rows - (2 * rows >> level) + row, column]``,
+    as 32 times the row within the cell plus the column within it.
+    """
+    rows, columns = known.shape
+    ranks = np.empty((rows, columns), np.int8)
+    for y in range(rows):
+        for x in range(columns):
+            ranks[y, x] = 0 if known[y, x] else -1
+    choices = np.empty((rows, columns // 2), np.int16)
+    for level in range(1, TOP_RANK + 1):
+        half, first, before = 1 << level - 1, rows - (2 * rows >> level), rows - (4 * rows >> level)
+        for row in range(rows >> level):
+            for column in range(columns >> level):
+                best, nearest, top, left = -1, math.inf, row << level, column << level
+                for quarter in range(4):
+                    down, across = quarter >> 1, quarter & 1
+                    child = 0
+                    if level > 1:
+                        child = choices[before + 2 * row + down, 2 * column + across]
+                    if child >= 0:
+                        child += (32 * down + across) * half
+                        y, x = top + (child >> 5), left + (child & 31)
+                        if known[y, x] and inland[y, x] < nearest:
+                            best, nearest = child, inland[y, x]
+                choices[first + row, column] = best
+                if best >= 0:
+                    ranks[top + (best >> 5), left + (best & 31)] = level
+    return ranks, choices
+
+
+@kernel
+def gather(known: Known, box: NDArray[np.int64], wanted: int, found: Floats) -> int:
+    """Find about ``wanted`` neighbours for a box: top, bottom, left, right, and least depth.
+
+    The rows of ``found`` receive their rows, columns, distances and scores, coarse to fine, and
+    their number is returned.
+    """
+    ranks, choices, inland, reach = known.ranks, known.choices, known.inland, known.reach
+    rows, columns = ranks.shape
+    top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
+    sight = _TOUCHING + depth / 8
+    while True:
+        count = 0
+        for level in range(TOP_RANK, -1, -1):
+            gain = _GAIN**level
+            span, first = int(min(sight * gain, reach)), rows - (2 * rows >> level)
+            low, high = max(left - span, 0) >> level, min(right + span, columns - 1) >> level
+            start, stop = max(top - span, 0) >> level, min(bottom + span, rows - 1) >> level
+            for row in range(start, stop + 1):
+                for column in range(low, high + 1):
+                    choice = choices[first + row, column] if level else 0
+                    y, x = (row << level) + (choice >> 5), (column << level) + (choice & 31)
+                    if choice < 0 or ranks[y, x] != level:
+                        continue
+                    dy, dx = max(top - y, y - bottom, 0), max(left - x, x - right, 0)
+                    off_centre = abs(2 * y - top - bottom) + abs(2 * x - left - right)
+                    far = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
+                    score = (far + _INLAND_COST * (inland[y, x] - 1)) / gain
+                    if score <= sight and max(dy, dx) <= reach and count < found.shape[1]:
+                        found[0, count], found[1, count] = y, x
+                        found[2, count], found[3, count] = far, score
+                        count += 1
+        if count >= wanted or sight > 4 * reach:
+            break
+        sight *= min(max((wanted / (count + 1)) ** 0.7, 1.2), 1.6)
+    # Where gaps are peppered about, every pixel that touches one is needed.
+    limit = max(_cutoff(found[3, :count], sight, wanted), _TOUCHING)
+    if limit == _TOUCHING:
+        limit = min(limit, _cutoff(found[3, :count], sight, MOST))
+    kept = 0
+    for index in range(count):
+        if found[3, index] <= limit:
+            for row in range(3):
+                found[row, kept] = found[row, index]
+            kept += 1
+    return kept
+
+
+@kernel
+def _cutoff(scores: Floats, high: float, wanted: int) -> float:
+    """Nearly the highest score, up to ``high``, that no more than ``wanted`` scores stay within."""
+    if len(scores) <= wanted:
+        return high
+    low = 0.0
+    for _ in range(12):
+        middle, count = (low + high) / 2, 0
+        for index in range(len(scores)):
+            count += scores[index] <= middle
+        low, high = (middle, high) if count <= wanted else (low, middle)
+    return low

@@ -1,0 +1,40 @@
+"""Leave-one-out ratios of weighted sums, for corrections that are blended between anchors."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import kernel
+
+Floats = NDArray[np.float64]
+
+
+@kernel
+def held_out_ratios(
+    nearest: NDArray[np.intp],
+    weights: Floats,
+    evidence: Floats,
+    information: Floats,
+    penalties: Floats,
+    total: Floats,
+    known: Floats,
+    out: Floats,
+) -> None:
+    """Add the evidence to ``total`` and the information to ``known``, at each datum's anchors.
+
+    ``out`` gets, by penalty and datum, the blend of total / (known + penalty) without that datum.
+    """
+    count, reach = nearest.shape
+    for i in range(count):
+        for k in range(reach):
+            total[nearest[i, k]] += weights[i, k] * evidence[i]
+            known[nearest[i, k]] += weights[i, k] * information[i]
+    above, below = np.empty(reach), np.empty(reach)
+    for i in range(count):
+        for k in range(reach):
+            above[k] = weights[i, k] * (total[nearest[i, k]] - weights[i, k] * evidence[i])
+            below[k] = known[nearest[i, k]] - weights[i, k] * information[i]
+        for p in range(len(penalties)):
+            ratio = 0.0
+            for k in range(reach):
+                ratio += above[k] / (below[k] + penalties[p])
+            out[p, i] = ratio

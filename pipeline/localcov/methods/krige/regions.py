@@ -1,0 +1,89 @@
+"""The local covariance of many sites, fitted region by region and blended where regions meet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from localcov.methods.krige.fit import LocalModel, fit
+from localcov.methods.krige.kernels.kriging import SHAPE_COUNT
+from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.methods.krige.trials import predict
+from localcov.points.ground import Floats
+from localcov.points.places import Indices, map_shared, split
+
+_MOST_SITES = 20_000
+_HALO = 0.1  # Sites that a region borrows from round it, as a share of its own.
+_FAR_SITES = 200  # Sites from everywhere, which tell a region about long distances.
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box, the distance beyond it within which its model has a say, and that model."""
+
+    low: Floats
+    high: Floats
+    margin: float
+    model: LocalModel
+
+
+def _distance(points: Floats, low: Floats, high: Floats) -> Floats:
+    """From each point to a box."""
+    return np.linalg.norm(points - np.clip(points, low, high), axis=-1)
+
+
+def _fit_region(rows: Indices, sites: Sites) -> Region:
+    points = sites.points
+    low, high = points[rows].min(axis=0), points[rows].max(axis=0)
+    wanted = int(len(rows) * (1 + _HALO))
+    if wanted >= len(sites):
+        return Region(low, high, np.inf, fit(sites))
+    reach = max(_HALO * float(np.linalg.norm(high - low)), 1e-6)
+    while len(near := _in_box(points, low - reach, high + reach)) < wanted:
+        reach *= 3
+    distances = _distance(points[near], low, high)
+    nearest = np.argpartition(distances, wanted - 1)[:wanted]
+    taken = np.unique(np.concatenate([np.arange(_FAR_SITES), rows, near[nearest]]))
+    return Region(low, high, max(distances[nearest].max(), 1.0), fit(sites.take(taken)))
+
+
+def _in_box(points: Floats, low: Floats, high: Floats) -> Indices:
+    inside = np.flatnonzero((points[:, 0] >= low[0]) & (points[:, 0] <= high[0]))
+    return inside[((points[inside] >= low) & (points[inside] <= high)).all(axis=1)]
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The covariance that the sites themselves show."""
+
+    regions: tuple[Region, ...]
+
+    @classmethod
+    def fit(cls, sites: Sites) -> Regions:
+        return cls(map_shared(_fit_region, split(sites.points, _MOST_SITES), sites))
+
+    def predict(self, sites: Sites, xy: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
+        """The prediction of a new value at each place, and its variance, in the sites' units."""
+        points = sites.locate(xy)
+        says = list(self._says(points))
+        shapes, scales = np.zeros((len(xy), SHAPE_COUNT)), np.zeros(len(xy))
+        for model, rows, weights in says:
+            shapes[rows] += weights[:, None] * model.shapes(points[rows])
+        mean, variance, _ = predict(sites, xy, neighbours, shapes)
+        # Scales suit their own shapes, which are blended as logarithms.
+        for model, rows, weights in says:
+            scale = model.scale(points[rows], mean[rows])
+            scales[rows] += weights * np.log(np.maximum(scale, 1e-300))
+        return mean, variance * np.exp(scales)
+
+    def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Indices, Floats]]:
+        """Each model that bears on some of the points, which those are, and its weights there."""
+        distances = np.array([_distance(points, r.low, r.high) for r in self.regions])
+        margins = np.array([[region.margin] for region in self.regions])
+        weights = (1 - np.minimum((distances - distances.min(axis=0)) / margins, 1) ** 2) ** 2
+        weights /= weights.sum(axis=0)
+        for region, row in zip(self.regions, weights, strict=True):
+            if len(rows := np.flatnonzero(row)):
+                yield region.model, rows, row[rows]

@@ -1,0 +1,143 @@
+"""Trial predictions of the data, by which a variogram is judged.
+
+The likelihood is Vecchia's: each site is predicted from its nearest among those that come before it
+in a random order. These errors are uncorrelated, and span all the distances in the data.
+
+A variogram is a shape (see `kernels.point_kriging`) times a scale.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from localcov.methods.krige import matern_table
+from localcov.methods.krige.kernels.kriging import NUGGET, REPEAT, SHAPE_COUNT, krige_targets
+from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.points.ground import Floats
+from localcov.points.places import Indices
+
+_LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
+_HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
+_NEIGHBOURS = 24
+
+
+def bounds(exact: bool) -> tuple[Floats, Floats]:
+    """The least and the greatest shape. An ``exact`` one has no nugget to speak of."""
+    low, high = _LOW.copy(), _HIGH.copy()
+    if exact:
+        low[NUGGET] = high[NUGGET] = -60
+    return low, high
+
+
+def predict(
+    sites: Sites,
+    xy: Floats,
+    neighbours: Neighbours,
+    shapes: Floats,
+    counts: Floats | float = 1.0,
+    derive: bool = False,
+) -> tuple[Floats, Floats, Floats]:
+    """The mean of ``counts`` new values at ``xy``, its variance at scale 1, and their slopes."""
+    size = len(xy)
+    out, slopes = np.empty((size, 2)), np.empty((size * derive, 2, SHAPE_COUNT))
+    krige_targets(
+        matern_table.pieces(),
+        sites.points,
+        sites.means,
+        sites.counts,
+        np.ascontiguousarray(sites.locate(xy)),
+        np.array(sites.ground.axes(xy), order="C"),
+        np.full(size, counts),
+        *neighbours,
+        np.full((size, SHAPE_COUNT), shapes),
+        out,
+        slopes,
+    )
+    return out[:, 0], out[:, 1], slopes
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Sites to predict, and the earlier ones to predict each from."""
+
+    sites: Sites
+    rows: Indices
+    neighbours: Neighbours
+
+    @classmethod
+    def of(cls, sites: Sites) -> Trials:
+        rows = np.arange(1, len(sites))
+        return cls(sites, rows, sites.earlier(rows, _NEIGHBOURS))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, some: Indices) -> Trials:
+        return Trials(self.sites, self.rows[some], self.neighbours.take(some))
+
+    def run(self, shapes: Floats) -> Errors:
+        """Under one shape for all, or one for each."""
+        sites, rows = self.sites, self.rows
+        counts = sites.counts[rows]
+        found = predict(sites, sites.xy[rows], self.neighbours, shapes, counts, derive=True)
+        mean, variance, slopes = found
+        log_nugget, share = shapes[..., NUGGET], shapes[..., REPEAT]
+        scatter = sites.scatter[rows] / (np.exp(log_nugget) * share)
+        error = sites.means[rows] - mean
+        return Errors(mean, error, variance, slopes, scatter, counts - 1, log_nugget, share)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What the trials gave at scale 1.
+
+    A site with ``repeats`` further values also has their ``scatter``, over its expected variance.
+    """
+
+    mean: Floats
+    error: Floats
+    variance: Floats
+    slopes: Floats
+    scatter: Floats
+    repeats: Floats
+    log_nugget: Floats
+    share: Floats
+
+    @property
+    def squares(self) -> Floats:
+        """At each site, the scale times a chi-square with `counts` degrees of freedom."""
+        return self.error**2 / self.variance + self.scatter
+
+    @property
+    def counts(self) -> Floats:
+        return self.repeats + 1
+
+    def cost(self, scale: Floats) -> float:
+        """Minus the log likelihood."""
+        within = self.repeats * (self.log_nugget + np.log(self.share))
+        spread = self.counts * np.log(scale) + np.log(self.variance) + within
+        return float(np.sum(spread + self.squares / scale) / 2)
+
+    def linearised(self, scale: Floats, tails: float = np.inf) -> tuple[Floats, Floats]:
+        """Residuals and a design, whose least squares is a step of Fisher scoring.
+
+        Each site has three rows, for its error, that error's size and the scatter. The columns are
+        the shape's and then the log scale. Finite ``tails`` (Student's degrees of freedom) bound
+        what any one site can do.
+        """
+        sd = np.sqrt(scale * self.variance)
+        z, scatter, root = self.error / sd, self.scatter / scale, np.sqrt(self.repeats / 2)
+        design = np.zeros((SHAPE_COUNT + 1, 3, len(z)))
+        design[:-1, 0] = self.slopes[:, 0].T / sd
+        design[:-1, 1] = self.slopes[:, 1].T / (self.variance * np.sqrt(2))
+        design[-1, 1] = np.sqrt(0.5)
+        design[NUGGET, 2] = design[-1, 2] = root
+        design[REPEAT, 2] = root / self.share
+        if tails < np.inf:
+            design[:, 0] *= 3 / np.maximum(np.linalg.norm(design[:, 0], axis=0), 3)
+        weight = (1 + 1 / tails) / (1 + z * z / tails)
+        scatter *= (1 + self.repeats / tails) / (1 + scatter / tails)
+        excess = (scatter - self.repeats) / np.maximum(2 * root, 1e-9)
+        return np.stack([weight * z, (weight * z * z - 1) / np.sqrt(2), excess]), design

@@ -1,0 +1,1 @@
+"""Spectra and Matérn fits in the windows of a raster."""

@@ -1,0 +1,192 @@
+"""Fitting a Matérn to a stack of windows, by whichever likelihood suits each.
+
+A complete window under an isotropic model is fitted to its binned power. Gaps and an oblique
+ellipse couple the frequencies, so there the likelihood is built from local predictions instead.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.methods.spectral import mixture
+from localcov.methods.spectral.gridded.literal import WeightedWaves
+from localcov.methods.spectral.kernels.matern.bins import binned_power, fit_bins
+from localcov.methods.spectral.kernels.matern.conditionals import fit_conditionals
+from localcov.methods.spectral.kernels.matern.search import (
+    FIT,
+    LEVEL,
+    LOG_RANGE,
+    NOISE,
+    SHEAR,
+    SIZE,
+    STRETCH,
+)
+from localcov.methods.spectral.mixture import Array
+from localcov.numerics.simd_double import whole_vectors
+
+NU_BOUNDS = 0.05, 5.0
+#: In pixels: the shortest range, and the longest that the mixture can represent.
+RANGE_BOUNDS = 0.5, 2000.0
+LARGEST_RATIO = 20.0
+
+# The neighbours that predict a pixel: those within a squared radius, and some further out. A
+# cheap pass finds the start. Gaps make many patterns to solve, so there the neighbours are fewer.
+_START_STENCIL = 5, ()
+_GAP_STENCIL = 10, ((0, -5), (-5, 0), (-4, -4), (-4, 4), (0, -8), (-8, 0))
+_FULL_STENCIL = 26, ()
+_START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
+_START_RANGE = 3, 8, 24
+_START_NUGGET = 0, 1, 8, 100, 3e3
+# Each likelihood takes slightly dependent terms for independent, and so understates the errors.
+# These factors bring them to the spread that simulations of noisy fields show.
+_BINS_ERROR, _CONDITIONALS_ERROR = 1.07, 1.18
+# The power of 1 + ν that leaves the mean of ν unbiased in such fields.
+_PENALTY = 1.5
+
+Fits = NDArray[Any]
+Indices = NDArray[np.int64]
+#: Any fixed ν and range, and whether there may be a nugget.
+_Fixed = tuple[float | None, float | None, bool]
+_Tables = tuple[Array, Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The options of `spectral` that decide a window's fit. None is estimated."""
+
+    window: int
+    method: str = "debiased"
+    footprint: str = "point"
+    anisotropy: bool = False
+    nu: float | None = None
+    variance: float | None = None
+    range: float | None = None
+    nugget: float | None = None
+    anisotropy_ratio: float | None = None
+    anisotropy_angle: float | None = None
+
+    def blank_fits(self, scale: Array, pixel: float) -> Fits:
+        """One search for each window, with its bounds, and what is fixed in the window's units."""
+        fit = np.zeros(1, FIT)
+        stretch = math.sinh(math.log(LARGEST_RATIO))
+        fit["lower"] = -200, NU_BOUNDS[0], math.log(RANGE_BOUNDS[0]), 0, -stretch, -stretch
+        # Unless the variance ties it down, a range of several windows is as good as infinite.
+        longest = RANGE_BOUNDS[1] if self.variance else 4 * self.window
+        fit["upper"] = 200, NU_BOUNDS[1], math.log(longest), np.inf, stretch, stretch
+        ratio, angle = self.anisotropy_ratio, self.anisotropy_angle
+        fit["free"] = [
+            v is None for v in (self.variance, self.nu, self.range, self.nugget, ratio, angle)
+        ]
+        fit["free"][0, STRETCH:] &= self.anisotropy
+        fit["size"] = SIZE if self.anisotropy else STRETCH
+        fit["penalty"] = _PENALTY if self.nu is None and self.method != "classic" else 0
+        fit["by_variance"] = self.variance is not None
+        fit["rescale"] = self.variance is None and not self.nugget
+        reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
+        fit["theta"][0, :NOISE] = -3, self.nu or 1, math.log(reach)
+        if ratio is not None or angle is not None:
+            fit["polar"] = True
+            fit["lower"][0, STRETCH:], fit["upper"][0, SHEAR] = (0, -np.inf), np.inf
+            fit["theta"][0, STRETCH] = math.sinh(math.log(ratio or 1))
+            fit["theta"][0, SHEAR] = 1 if angle is None else 2 * math.radians(90 - angle)
+        fits = np.repeat(fit.view(f"V{FIT.itemsize}"), len(scale)).view(FIT)
+        if self.variance:
+            fits["theta"][:, LEVEL] = math.log(self.variance) - 2 * np.log(scale)
+        if self.nugget:
+            fits["theta"][:, NOISE] = self.nugget / scale**2
+        for bound, limit in (("lower", np.minimum), ("upper", np.maximum)):
+            fits[bound][:, :NOISE] = limit(fits[bound][:, :NOISE], fits["theta"][:, :NOISE])
+        return fits
+
+
+def is_separable(axes: Array) -> bool:
+    """Whether rows and columns are at right angles on the ground."""
+    return bool(abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * abs(np.linalg.det(axes)))
+
+
+def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+    """Fit windows without gaps to their periodograms. ``axes`` keeps areas."""
+    size = model.window
+    reach = None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
+    fixed = model.nu, reach, model.nugget != 0
+    if model.method == "classic":
+        sums = whole_vectors(_waves(size).power(windows))
+        tables = _tables(*_waves(size).expected_power(axes), fixed)
+    else:
+        # To 0.05%, so that rounding in the coordinates leaves square pixels square.
+        aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
+        tables = _binned(size, aspect, model.footprint, fixed)
+        sums = np.zeros((len(windows), len(tables[0])))
+        binned_power(windows, *_folded_basis(size, aspect == 1), sums)
+    fit_bins(sums, *tables, fits)
+    fits["covariance"] *= _BINS_ERROR**2
+
+
+def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+    """Fit windows with any ellipse, of which all or none have gaps. ``axes`` keeps areas."""
+    # The approximation follows the order of the pixels, so make that the same on the ground.
+    signs = np.array([-1 if axes[0, 0] < 0 else 1, -1 if axes[1, 1] > 0 else 1])
+    windows, axes = np.ascontiguousarray(windows[:, :: signs[1], :: signs[0]]), axes * signs
+    offsets, shares = mixture.footprint_rule(model.footprint, 4)
+    within = np.array(list(product(offsets, offsets)))
+    weights = np.outer(shares, shares).ravel()
+    final = _GAP_STENCIL if np.isnan(windows[0]).any() else _FULL_STENCIL
+    for neighbours, tolerance in ((_START_STENCIL, 0.3), (final, 0.03)):
+        stencil, lag_index, lags = _stencil(*neighbours)
+        on_ground = whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
+        fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
+    fits["covariance"] *= _CONDITIONALS_ERROR**2
+
+
+def _tables(table: Array, counts: Array, fixed: _Fixed) -> _Tables:
+    """What `fit_bins` needs: counts, table, and a coarse grid of models to start from."""
+    nu, reach, noisy = fixed
+    grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
+    nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
+    exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
+    weights = np.exp(-nus[:, None] * exponents)
+    tail = weights[:, -1] / (2**nus - 1)
+    signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
+    nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
+    power = signal + np.outer(nuggets, table[mixture.NUGGET])
+    # With every model's geometric mean at 1, the one with the least misfit is the likeliest.
+    means = np.exp(np.log(power) @ counts / counts.sum())
+    starts = np.stack([-np.log(means), nus, np.log(ranges), nuggets / means], axis=1)
+    precisions = means[:, None] / power / counts.sum()
+    return whole_vectors(counts), whole_vectors(table, 1), starts, whole_vectors(precisions)
+
+
+@lru_cache(maxsize=64)
+def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> _Tables:
+    return _tables(*mixture.expected_power(size, aspect, footprint), fixed)
+
+
+@lru_cache
+def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
+    """The basis and its bins, as `binned_power` takes them."""
+    by_parity = np.arange(size + size % 2, dtype=float).reshape(-1, 2).T
+    waves = whole_vectors(by_parity, size).ravel().astype(int)
+    halves = np.pad(mixture.basis(size), ((0, 0), (0, 1)))[: (size + 1) // 2, waves]
+    halves[size // 2 :] /= 2  # The middle pixel is its own mirror image.
+    groups = np.append(mixture.pooling(size).argmax(axis=1), -1)[waves]
+    bins = np.where(groups < 0, -1, mixture.bins(size, square)[:, groups])
+    return whole_vectors(halves), groups, np.ascontiguousarray(bins)
+
+
+_waves = lru_cache(maxsize=2)(WeightedWaves.of)
+
+
+@lru_cache
+def _stencil(square: int, further: tuple[tuple[int, int], ...]) -> tuple[Indices, ...]:
+    """The earlier pixels and last the pixel itself, the index of each pair's lag, and the lags."""
+    span = range(-math.isqrt(square), math.isqrt(square) + 1)
+    stencil = [p for p in product(span, span) if p <= (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]
+    stencil = [*further, *stencil]
+    between = [max((a - c, b - d), (c - a, d - b)) for (a, b), (c, d) in product(stencil, stencil)]
+    lags, index = np.unique(between, axis=0, return_inverse=True)
+    return np.array(stencil), index.reshape(len(stencil), -1), lags

@@ -1,0 +1,107 @@
+"""Matérn maps of a raster, one fit per window."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.grid import Grid
+from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
+from localcov.methods.spectral.gridded.maps import FLAGS, fit_block
+from localcov.methods.spectral.gridded.windows import window_and_stride
+from localcov.rasters.estimator import Estimator, Output
+from localcov.rasters.overlap import apply
+from localcov.rasters.source import as_raster, data_units
+from localcov.units import squared
+
+
+def spectral_raster(
+    raster: Any,
+    *,
+    window: int = 32,
+    stride: int | None = None,
+    method: str = "debiased",
+    footprint: str = "point",
+    anisotropy: bool = False,
+    nu: float | None = None,
+    variance: float | None = None,
+    range: float | None = None,
+    nugget: float | str | None = None,
+    anisotropy_ratio: float | None = None,
+    anisotropy_angle: float | None = None,
+    log: bool = False,
+    chunk: int | None = None,
+) -> xr.Dataset:
+    """The raster half of `localcov.spectral`, which tells of the options."""
+    window, stride = window_and_stride(window, stride)
+    ratio, angle = anisotropy_ratio, anisotropy_angle
+    model = Model(
+        window,
+        checks.choice("method", method, ("debiased", "classic")),
+        checks.choice("footprint", footprint, ("point", "area")),
+        bool(anisotropy) or ratio is not None or angle is not None,
+        None if nu is None else checks.number("nu", nu, *NU_BOUNDS),
+        None if variance is None else checks.positive("variance", variance),
+        None if range is None else checks.positive("range", range),
+        None if nugget in (None, "auto") else checks.number("nugget", nugget, 0),
+        None if ratio is None else checks.number("anisotropy_ratio", ratio, 1, LARGEST_RATIO),
+        None if angle is None else checks.number("anisotropy_angle", angle) % 180,
+    )
+    if model.method == "classic" and (model.anisotropy or model.footprint == "area"):
+        raise LocalcovError(
+            "the classic method knows neither anisotropy nor an area footprint: "
+            "leave out the method to use them"
+        )
+    source = as_raster(raster)
+    grid = Grid.of(source)
+    _check_range(model.range, grid)
+    outputs = _outputs("1" if log else data_units(source), grid.ground_unit, model.anisotropy)
+    estimator = Estimator(
+        "spectral",
+        partial(fit_block, model, outputs, bool(log)),
+        outputs,
+        halo=0,
+        stride=stride,
+        window=window,
+        options={**asdict(model), "stride": stride, "log": bool(log)},
+        scratch_bytes=8,
+    )
+    return apply(estimator, source, chunk=chunk)
+
+
+def _check_range(fixed: float | None, grid: Grid) -> None:
+    pixel = np.sqrt(abs(np.linalg.det(grid.pixel_axes((grid.shape[0] - 1) / 2)[0])))
+    low, high = (bound * pixel for bound in RANGE_BOUNDS)
+    if fixed is not None and not low <= fixed <= high:
+        raise LocalcovError(
+            f"range is in this raster's unit of length ({grid.ground_unit}), and must be from "
+            f"{low:,.6g} to {high:,.6g} for its pixels of {pixel:,.6g}, not {fixed:g}"
+        )
+
+
+def _outputs(units: str, length: str, anisotropy: bool) -> tuple[Output, ...]:
+    def variance(name: str, long_name: str) -> Output:
+        # Squares of float32 values need float64's exponents.
+        return Output.of(name, long_name, squared(units), dtype=np.float64, keep_bits=23)
+
+    ellipse = (
+        Output.of("anisotropy_ratio", "long axis over short axis of the correlation ellipse"),
+        Output.of("anisotropy_ratio_se", "standard error of anisotropy_ratio"),
+        Output.of("anisotropy_angle", "direction of the long axis, clockwise from north", "degree"),
+        Output.of("anisotropy_angle_se", "standard error of anisotropy_angle", "degree"),
+    )
+    return (
+        Output.of("nu", "Matérn smoothness"),
+        Output.of("nu_se", "standard error of nu"),
+        variance("variance", "Matérn variance, without the nugget"),
+        Output.of("range", "Matérn range", length),
+        variance("nugget", "variance of white noise"),
+        variance("microergodic", "variance * (4 nu / range^2)^nu, with the range in pixels"),
+        variance("microergodic_se", "standard error of microergodic"),
+        *(ellipse if anisotropy else ()),
+        Output.flags(*FLAGS),
+    )

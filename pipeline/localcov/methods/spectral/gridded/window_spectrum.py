@@ -1,0 +1,87 @@
+"""One window's periodogram beside what its fitted Matérn expects, for a picture of the fit."""
+
+import json
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import fft, signal
+
+from localcov.grid import Grid
+from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
+from localcov.methods.spectral.gridded.windows import Windows
+from localcov.methods.spectral.mixture import Array, footprint_rule
+from localcov.numerics import ellipse, matern
+from localcov.rasters.source import as_raster
+
+
+def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> xr.Dataset:
+    """``power`` and ``model`` by ``frequency``, for one cell of a `spectral` result of ``source``.
+
+    Both hold one layer. ``model`` is the expectation of ``power``, with the taper, aliasing, the
+    removed plane and any gaps, so the two agree if the fit is good. Gaps flatten both alike.
+    """
+    options = json.loads(result.attrs["localcov_options"])
+    size, stride = options["window"], options["stride"]
+    source = as_raster(source)
+    grid = Grid.of(source)
+    rows, columns = (
+        row * stride + np.arange(size),
+        (column * stride + np.arange(size)) % grid.shape[1],
+    )
+    pixels = source.isel(dict(zip(grid.dims, (rows, columns), strict=True))).squeeze()
+    values = np.array(pixels.transpose(*grid.dims).values, order="C")
+    window = Windows.cut(values, [0], [0], size, options["log"])
+    cell = result.isel(dict(zip(grid.dims, (row, column), strict=True))).squeeze().compute()
+    axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, size, "radius")
+
+    present = np.isfinite(window.values[0])
+    power = model = np.full((size, size), np.nan)
+    if window.scale[0] > 0:
+        weights = taper_weights("hann", size) * present
+        weights /= np.linalg.norm(weights)
+        power = abs(fft.fft2(np.nan_to_num(window.values[0]) * window.scale[0] * weights)) ** 2
+        model = _expected(_covariance(cell, size, axes, options["footprint"]), weights, present)
+    spectra = {
+        name: ("frequency", averager.density(values[None], axes)[:, 0], {"long_name": long_name})
+        for name, values, long_name in (("power", power, "periodogram"), ("model", model, "Matérn"))
+    }
+    found = xr.Dataset(spectra, averager.coords())
+    attrs = {"long_name": "wavelength", "units": averager.unit}
+    return found.assign_coords(wavelength=("frequency", 2 * np.pi / found.frequency.values, attrs))
+
+
+def _covariance(cell: xr.Dataset, size: int, axes: Array, footprint: str) -> Array:
+    """The fitted covariance at all lags of the window, with lag 0 in the middle."""
+    shape = ellipse.from_ratio_angle(
+        cell.get("anisotropy_ratio", 1), cell.get("anisotropy_angle", 0)
+    )
+    across_step, down_step = axes[0] + 1j * axes[1]
+    down, across = np.mgrid[1 - size : size, 1 - size : size]
+    covariance = np.zeros(down.shape)
+    for (dy, share_y), (dx, share_x) in product(
+        zip(*footprint_rule(footprint, 2), strict=True), repeat=2
+    ):
+        distance = ellipse.distance((down + dy) * down_step + (across + dx) * across_step, shape)
+        covariance += (
+            share_y
+            * share_x
+            * matern.correlation(distance, cell["nu"].item(), cell["range"].item())
+        )
+    covariance *= cell["variance"].item()
+    covariance[size - 1, size - 1] += cell["nugget"].item()
+    return covariance
+
+
+def _expected(covariance: Array, weights: Array, present: Array) -> Array:
+    """The expected squared transform of the weighted residuals from a least-squares plane."""
+    size = len(weights)
+    folded = np.pad(covariance * signal.fftconvolve(weights, weights[::-1, ::-1]), (1, 0))
+    expected = fft.fft2(folded.reshape(2, size, 2, size).sum(axis=(0, 2))).real
+    columns = np.concatenate([np.ones((1, size, size)), np.indices((size, size))]) * present
+    plane = np.linalg.qr(columns.reshape(3, -1).T).Q.T.reshape(3, size, size)
+    spread = signal.fftconvolve(plane, covariance[None], "valid", axes=(1, 2))
+    waves, between = fft.fft2(plane * weights), np.einsum("aij,bij->ab", plane, spread)
+    expected -= 2 * (waves.conj() * fft.fft2(spread * weights)).real.sum(axis=0)
+    return expected + np.einsum("aij,ab,bij->ij", waves.conj(), between, waves).real

@@ -1,0 +1,1 @@
+"""Likelihoods of a Matérn in one window, and the search for their maximum."""

@@ -1,0 +1,164 @@
+"""The Whittle likelihood of a Matérn, from a window's power in bins of frequency."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.methods.spectral.kernels.matern.search import (
+    LEVEL,
+    LOG_RANGE,
+    NOISE,
+    NU,
+    advance,
+    begin,
+    mixture,
+    rescale,
+)
+from localcov.methods.spectral.mixture import NUGGET, Array
+from localcov.numerics.jit import helper, inline, kernel
+from localcov.numerics.simd_double import LANES, aligned, load, log, spread, store
+
+Indices = NDArray[np.int64]
+
+_TOLERANCE = 2e-3
+
+
+@kernel
+def binned_power(
+    windows: Array, halves: Array, groups: Indices, bins: Indices, sums: Array
+) -> None:
+    """Add each window's squared coefficients in a separable basis to its row of ``sums``.
+
+    A row of ``halves`` holds one of the first half of the pixels: the even waves, and then the odd
+    ones, each in whole vectors. ``groups`` gives the group of each such wave, and ``bins`` the bin
+    of a group down and a wave across. Both are -1 for what is left out.
+    """
+    size, width = windows.shape[1], halves.shape[1]
+    odd = width // 2
+    turned = aligned(size * width).reshape(size, width)
+    pooled = aligned(len(bins) * width).reshape(len(bins), width)
+    for index in range(len(windows)):
+        window = windows[index]
+        for j in range(0, odd, LANES):
+            for column in range(size):
+                evens, odds = _transform(window, column, halves, j)
+                store(turned, (column, j), evens)
+                store(turned, (column, odd + j), odds)
+        pooled[:] = 0
+        for j in range(0, odd, LANES):
+            for wave in range(width):
+                group = groups[wave]
+                if group >= 0:
+                    evens, odds = _transform(turned, wave, halves, j)
+                    store(pooled, (group, j), load(pooled, (group, j)) + evens * evens)
+                    store(pooled, (group, odd + j), load(pooled, (group, odd + j)) + odds * odds)
+        for wave in range(width):
+            for group in range(len(bins)):
+                if bins[group, wave] >= 0:
+                    sums[index, bins[group, wave]] += pooled[group, wave]
+
+
+@inline
+def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, Any]:
+    """A column's products with a vector of even waves and one of odd waves, from wave ``j`` on."""
+    evens = odds = spread(0.0)
+    for k in range(len(halves)):
+        first = values[k, np.uint64(column)]
+        mirrored = values[np.uint64(len(values) - 1 - k), np.uint64(column)]
+        evens += (spread(first) + spread(mirrored)) * load(halves, (k, j))
+        odds += (spread(first) - spread(mirrored)) * load(halves, (k, halves.shape[1] // 2 + j))
+    return evens, odds
+
+
+@kernel
+def fit_bins(
+    sums: Array, counts: Array, table: Array, starts: Array, precisions: Array, fits: NDArray[Any]
+) -> None:
+    """Fit each row of ``sums``, and note the deviance against white noise.
+
+    A bin sums ``counts`` squared coefficients, whose mean under each term is in ``table``. Bins
+    come in whole vectors. The search begins at the row of ``starts`` whose row of ``precisions``
+    gives the least misfit; at a misfit of 1 that start has the right scale.
+    """
+    size = len(counts)
+    weights, slopes = np.empty((NOISE, NUGGET)), aligned(6 * size).reshape(6, size)
+    total, white_log = 0.0, 0.0
+    for b in range(size):
+        total += counts[b]
+        white_log += counts[b] * math.log(table[NUGGET, b])
+    for index in range(len(fits)):
+        fit, power = fits[index], sums[index]
+        _choose_start(fit, power, starts, precisions)
+        begin(fit)
+        searching = True
+        while searching:
+            mixture(fit.trial, fit.by_variance, weights)
+            loss = _evaluate(fit, power, counts, weights, table, slopes)
+            searching = advance(fit, loss, _TOLERANCE)
+        fit.variance = mixture(fit.theta, fit.by_variance, weights)
+        white = 0.0
+        for b in range(size):
+            white += power[b] / table[NUGGET, b]
+        fit.deviance = white_log + total * (math.log(white / total) + 1) - 2 * fit.loss
+
+
+@helper
+def _choose_start(fit: Any, power: Array, starts: Array, precisions: Array) -> None:
+    best, least = 0, np.inf
+    for start in range(len(starts)):
+        misfit = 0.0
+        for b in range(len(power)):
+            misfit += power[b] * precisions[start, b]
+        if misfit < least:
+            best, least = start, misfit
+    for p in range(NOISE + 1):
+        if fit.free[p]:
+            fit.theta[p] = starts[best, p]
+    fit.theta[LEVEL] += fit.free[LEVEL] * math.log(least)
+    fit.theta[NOISE] *= least if fit.free[NOISE] else 1.0
+
+
+@helper
+def _evaluate(
+    fit: Any, sums: Array, counts: Array, weights: Array, table: Array, slopes: Array
+) -> float:
+    """The loss at the trial, and its score and information. ``slopes`` is room for six rows."""
+    size, first = len(counts), 0
+    while weights[LEVEL, first] == 0 and first < NUGGET:
+        first += 1
+    for b in range(0, size, LANES):
+        signal = by_nu = by_range = spread(0.0)
+        for m in range(first, NUGGET):
+            term = load(table, (m, b))
+            signal += spread(weights[LEVEL, np.uint64(m)]) * term
+            by_nu += spread(weights[NU, np.uint64(m)]) * term
+            by_range += spread(weights[LOG_RANGE, np.uint64(m)]) * term
+        noise = load(table, (NUGGET, b))
+        expected = signal + spread(fit.trial[NOISE]) * noise
+        precision = spread(1.0) / expected
+        store(slopes, (LEVEL, b), signal * precision)
+        store(slopes, (NU, b), by_nu * precision)
+        store(slopes, (LOG_RANGE, b), by_range * precision)
+        store(slopes, (NOISE, b), noise * precision)
+        store(slopes, (4, b), load(sums, (b,)) * precision)
+        store(slopes, (5, b), log(expected))
+    logs = total = misfit = 0.0
+    for b in range(size):
+        total += counts[b]
+        misfit += slopes[4, b]
+        logs += counts[b] * slopes[5, b]
+    factor = misfit / total if fit.rescale else 1.0
+    for p in range(NOISE + 1):
+        score = a = c = d = e = 0.0
+        for b in range(size):
+            score += slopes[p, b] * (slopes[4, b] / factor - counts[b])
+            weighted = counts[b] * slopes[p, b] / 2
+            a, c = a + weighted * slopes[0, b], c + weighted * slopes[1, b]
+            d, e = d + weighted * slopes[2, b], e + weighted * slopes[3, b]
+        fit.trial_score[p] = score / 2
+        information = fit.trial_information
+        information[p, 0], information[p, 1], information[p, 2], information[p, 3] = a, c, d, e
+    rescale(fit, factor)
+    return (logs + total * math.log(factor) + misfit / factor) / 2

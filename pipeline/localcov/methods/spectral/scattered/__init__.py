@@ -1,0 +1,1 @@
+"""Spectra and Matérn fits of scattered points."""

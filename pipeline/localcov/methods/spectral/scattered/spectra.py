@@ -1,0 +1,198 @@
+"""Local periodograms of scattered points at given places, as a labelled Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from localcov.methods.spectral.scattered import periodogram
+from localcov.methods.spectral.scattered.fourier import Floats, Frequencies
+from localcov.methods.spectral.scattered.local_fit import Arrays
+from localcov.methods.spectral.scattered.periodogram import REACH, box_side
+from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, Survey, membership
+from localcov.points.places import Indices, Places, Sample, map_places
+from localcov.units import squared
+
+_RING = 2
+"""A ring's width, in steps of the frequency lattice. The weights blur about that much."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The third axis: each row's time, the times of the windows, and their half-width."""
+
+    of_rows: Floats
+    centres: Floats
+    bandwidth: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """What every place's periodogram shares. The last ``covariates`` columns are regressors."""
+
+    survey: Survey
+    rows_of_site: sparse.csr_array
+    values: Floats
+    covariates: int
+    bandwidth: float
+    clock: Clock | None
+
+    @classmethod
+    def of(
+        cls, sample: Sample, covariates: int, bandwidth: float | None, clock: Clock | None
+    ) -> Spectra:
+        survey = Survey.of(sample)
+        site = sample.sites()[1] if clock else np.arange(len(survey.xy))
+        rows = membership(site, len(survey.xy))
+        if bandwidth is None:
+            bandwidth = survey.typical_bandwidth(
+                max(20, survey.weight * len(survey.xy) / len(site))
+            )
+        values = sample.values if clock else survey.values
+        return cls(survey, rows, values - values[0], covariates, bandwidth, clock)
+
+    def window(self, centre: Floats, time: float) -> tuple[Indices, Floats, Floats]:
+        """The rows that count, their offsets on the ground and in time, and their weights."""
+        window = self.survey.within(centre, self.bandwidth, REACH)
+        site, rows = self.rows_of_site[window.rows].nonzero()
+        offsets, weights = window.offsets[site] * self.bandwidth, window.weights[site]
+        if self.clock is None:
+            return rows, offsets, weights
+        since = self.clock.of_rows[rows] - time
+        weights = weights * np.exp(-((since / self.clock.bandwidth) ** 2))
+        near = weights >= np.exp(-(REACH**2))
+        return rows[near], np.column_stack([offsets, since])[near], weights[near]
+
+    def frequencies(self, count: int | None) -> Frequencies:
+        """Those of a box round a window, as far along each axis as typical sampling allows."""
+        ground, xy = self.survey.ground, self.survey.xy
+        extent = np.ptp(ground.offsets(xy, ground.centre(xy)), axis=0)
+        sides = np.full(2, box_side(self.bandwidth, extent.max()))
+        middle = 0.0
+        if self.clock:
+            middle = float(np.median(self.clock.of_rows))
+            sides = np.r_[sides, box_side(self.clock.bandwidth, np.ptp(self.clock.of_rows))]
+        tallies = []
+        for centre in xy[self.survey.rank < 9]:
+            offsets = self.window(centre, middle)[1]
+            inside = offsets[(np.abs(offsets) <= sides / 2).all(axis=1)]
+            distinct = (np.unique(part, axis=0) for part in (inside[:, :2], inside[:, -1]))
+            tallies.append([len(inside), *map(len, distinct)])
+        rows, sites, times = np.median(tallies, axis=0).clip(1)
+        if self.clock is None:
+            return Frequencies.lowest(count or periodogram.frequency_count(rows), sides)
+        steps = min(times, max(np.cbrt(rows), rows / sites))
+        across = np.sqrt(min(sites, rows / steps))
+        count = count or periodogram.frequency_count(0.9 * across**2 * steps)
+        return Frequencies.lowest(count, sides, sides / [across, across, steps])
+
+
+def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
+    """One task: amplitudes by place, time, frequency and variable."""
+    job, frequencies = shared
+    times = job.clock.centres if job.clock else np.zeros(1)
+    variables = job.values.shape[1] - job.covariates
+    shape = len(xy), len(times), len(frequencies.index)
+    amplitude = np.full((*shape, variables), complex(np.nan, np.nan))
+    noise_gain = np.full(shape, np.nan)
+    for place, time in product(range(len(xy)), range(len(times))):
+        rows, offsets, weights = job.window(xy[place], times[time])
+        if len(rows) < FEWEST_POINTS or weights.max() < np.exp(-2):
+            continue
+        values, covariates = np.hsplit(job.values[rows], [variables])
+        regressors = np.column_stack([np.ones(len(rows)), covariates - covariates[:1]])
+        noise = 1.0 if job.clock else job.survey.noise[rows]
+        found = periodogram.local_periodogram(
+            offsets, weights, values, noise, regressors, frequencies
+        )
+        amplitude[place, time], noise_gain[place, time] = found.amplitude, found.noise_gain
+    return {"amplitude": amplitude, "noise_gain": noise_gain}
+
+
+def _rings(frequencies: Frequencies) -> tuple[Indices, list[Floats]]:
+    """Each frequency's cell on the axes (time frequency and) radius, and those axes."""
+    steps = _RING * 2 * np.pi / frequencies.sides
+    ring = (np.linalg.norm(frequencies.index[:, :2], axis=1) / _RING + 1e-9).astype(int)
+    cells, axes = [ring], [(np.arange(ring.max() + 1) + 0.5) * steps[0]]
+    if len(steps) == 3:
+        cells.insert(0, frequencies.index[:, 2])
+        axes.insert(0, np.arange(cells[0].max() + 1) * steps[2] / _RING)
+    return np.ravel_multi_index(tuple(cells), [len(axis) for axis in axes]), axes
+
+
+def _ring_sums(values: Any, cell: Indices, shape: list[int]) -> Any:
+    """Sums over the last axis, of what is not NaN, in each cell."""
+    member = np.eye(int(np.prod(shape)))[cell]
+    return (np.nan_to_num(values) @ member).reshape(*values.shape[:-1], *shape)
+
+
+def spectra(
+    job: Spectra, places: Places, names: Sequence[str], count: int | None, by_radius: bool
+) -> xr.Dataset:
+    """The periodograms at ``places``, at each frequency or averaged in rings."""
+    frequencies = job.frequencies(count)
+    found = map_places(_at_places, places, (job, frequencies), size=4)
+    amplitude = found["amplitude"].swapaxes(2, 3)
+    cross, gain = amplitude[:, :, :, None] * amplitude[:, :, None].conj(), found["noise_gain"]
+
+    length = job.survey.ground.unit
+    about = {
+        "frequency": ("length of the angular frequency", f"rad/{length}"),
+        "frequency_x": ("angular frequency towards the east", f"rad/{length}"),
+        "frequency_y": ("angular frequency towards the north", f"rad/{length}"),
+    }
+    if job.clock:
+        about["frequency_time"] = "angular frequency in time", f"rad/{job.clock.unit}"
+    if by_radius:
+        cell, axes = _rings(frequencies)
+        summed = cross, gain, np.isfinite(gain)
+        cross, gain, members = (_ring_sums(each, cell, [*map(len, axes)]) for each in summed)
+        with np.errstate(invalid="ignore"):
+            cross, gain = cross / members[:, :, None, None], gain / members
+        dims = ("frequency_time", "frequency")[-len(axes) :]
+        coords = {dim: (dim, axis) for dim, axis in zip(dims, axes, strict=True)}
+    else:
+        dims, angular = ("wave",), frequencies.angular
+        columns = np.linalg.norm(angular[:, :2], axis=1), *angular.T
+        coords = {name: ("wave", column) for name, column in zip(about, columns, strict=True)}
+
+    density = f"{squared(length)} {job.clock.unit}" if job.clock else squared(length)
+    power = np.einsum("ptvv...->ptv...", cross).real
+    arrays = {
+        "power": (power, ("band",), "local periodogram", density),
+        "noise_gain": (gain, (), "periodogram of white noise of variance 1", density),
+    }
+    if by_radius:
+        arrays["count"] = members.astype(np.int32), (), "frequencies in the ring", "1"
+    if len(names) > 1:
+        pair = "band", "other_band"
+        arrays["cospectrum"] = cross.real, pair, "real part of the cross-periodogram", density
+        arrays["quadrature"] = cross.imag, pair, "imaginary part of the cross-periodogram", density
+    if len(names) > 1 and by_radius:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            coherence = np.abs(cross) ** 2 / (power[:, :, :, None] * power[:, :, None])
+        coherence = np.where(members[:, :, None, None] > 1, coherence, np.nan)
+        arrays["coherence"] = coherence, pair, "squared coherence", "1"
+
+    result = xr.Dataset()
+    for name, (values, leading, long_name, units) in arrays.items():
+        labelled = {name: (values, {"long_name": long_name, "units": units})}
+        result.update(places.dataset(labelled, ("time", *leading, *dims)))
+    for name, (dim, values) in coords.items():
+        result.coords[name] = (
+            dim,
+            values,
+            dict(zip(("long_name", "units"), about[name], strict=True)),
+        )
+    if len(names) > 1:
+        result = result.assign_coords(band=list(names), other_band=list(names))
+    else:
+        result = result.squeeze("band")
+    return result if job.clock else result.squeeze("time")

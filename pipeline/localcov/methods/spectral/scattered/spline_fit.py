@@ -1,0 +1,236 @@
+"""The generalized Whittle estimate: the logarithm of each parameter is a spline surface.
+
+The likelihood is the sum of those of overlapping windows, which are spread as the points are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from localcov.errors import LocalcovError
+from localcov.methods.spectral.scattered import local_fit, whittle
+from localcov.methods.spectral.scattered.bands import Bands
+from localcov.methods.spectral.scattered.fourier import Floats
+from localcov.methods.spectral.scattered.local_fit import Arrays, Job
+from localcov.methods.spectral.scattered.surfaces import Surfaces, variance_along
+from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, VARIANCE
+from localcov.methods.spectral.scattered.windows import REACH, Survey
+from localcov.points.places import split
+
+_POINTS_PER_CENTRE = (140, 400)  # Windows overlap less where a spline cell holds many of them.
+_CENTRES = (16, 512)
+# Just enough to carry the surfaces over gaps. The parameters can stand in for one another, so a
+# stiffer surface would push its own changes into the others. Few points lean towards one model.
+_STIFFNESS = np.array([0.1, 0.1, 0.1, 1.0])
+_AMPLE_POINTS = 4000
+# Standard errors allow for the bias of smoothing, as if the true surfaces had this share of the
+# roughness that the penalty stands for.
+_ROUGHNESS = 0.2
+_GUIDES = 4  # All windows together bear the weak penalty of this many, so that it fades with size.
+
+
+def centres(survey: Survey) -> Floats:
+    """Points a bandwidth or two apart, each in the middle of a group of its neighbours."""
+    points = survey.tree.data
+    size = np.clip(len(points) / 128, *_POINTS_PER_CENTRE)
+    size = np.clip(size, len(points) / _CENTRES[1], len(points) / _CENTRES[0])
+    middles = [
+        group[np.argmin(np.linalg.norm(points[group] - points[group].mean(axis=0), axis=1))]
+        for group in map(np.sort, split(points, int(np.ceil(size))))
+    ]
+    return survey.xy[middles]
+
+
+class Mesh(NamedTuple):
+    """How the windows lie among the surfaces and among each other."""
+
+    basis: Floats
+    """The weighted mean of the basis over each window."""
+    overlap: Floats
+    """The correlation of the weights of each two windows."""
+    crowding: Floats
+    """How often, on average, the windows together count a point of each."""
+
+    @classmethod
+    def of(cls, job: Job, xy: Floats, surfaces: Surfaces) -> Mesh:
+        windows = [job.window(centre) for centre in xy]
+        starts = np.cumsum([0, *(len(window.rows) for window in windows)])
+        values = np.concatenate([window.weights for window in windows])
+        index = np.concatenate([window.rows for window in windows])
+        weights = sparse.csr_array((values, index, starts), (len(xy), len(job.survey.xy)))
+        total = weights.sum(axis=1)
+        shared = (weights @ weights.T).toarray()
+        norms = np.sqrt(np.diag(shared))
+        basis = (weights @ surfaces.basis(job.survey.xy)).toarray() / total[:, None]
+        return cls(basis, shared / np.outer(norms, norms), shared.sum(axis=1) / total)
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    surfaces: Surfaces
+    coefficients: Floats
+    """By parameter and basis function."""
+    covariance: Floats
+    """Of each parameter's coefficients."""
+    limits: Floats
+    """Lower and upper, by parameter."""
+    flags: int
+    """Those that hold everywhere."""
+    longest: float
+    """The longest range that the windows can vouch for."""
+
+    def parameters(self, xy: Floats) -> Floats:
+        return np.exp(self.surfaces.basis(xy) @ self.coefficients.T)
+
+    def at(self, xy: Floats) -> Arrays:
+        """As `local_fit.fit_measured` gives them."""
+        basis = self.surfaces.basis(xy)
+        logs = basis @ self.coefficients.T
+        errors = np.sqrt(np.column_stack([variance_along(basis, c) for c in self.covariance]))
+        low, high = self.limits
+        on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
+        unresolved = on_bound | (errors > 1)
+        unresolved[:, RANGE] |= (low < high)[RANGE] & (logs[:, RANGE] > np.log(self.longest))
+        flags = local_fit.shape_flags(unresolved) | self.flags
+        if self.flags & local_fit.WHITE.mask:
+            logs[:, :NUGGET] = errors[:, :NUGGET] = np.nan
+        return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The windows' likelihoods together, as a function of the flattened coefficients."""
+
+    bands: Bands
+    mesh: Mesh
+    bandwidth: Floats
+    strength: float
+    """Of `whittle.guide` in each window."""
+
+    def _in_windows(self, coefficients: Floats) -> Floats:
+        parameters = self.mesh.basis @ coefficients.reshape(4, -1).T
+        parameters[:, RANGE] -= np.log(self.bandwidth)
+        return parameters
+
+    def loss(self, coefficients: Floats) -> float:
+        each = whittle.penalised(self.bands, self._in_windows(coefficients), self.strength)
+        return float((each / self.mesh.crowding).sum())
+
+    def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """The score and the information."""
+        parameters = self._in_windows(coefficients)
+        score, information = whittle.derivatives(self.bands, parameters, self.strength)
+        basis = self.mesh.basis
+        share = basis.T / self.mesh.crowding
+        blocks = [[share * information[:, a, b] @ basis for b in range(4)] for a in range(4)]
+        return (share @ score).T.ravel(), np.block(blocks)
+
+    def score_covariance(self, coefficients: Floats) -> Floats:
+        """The scores of two windows are taken to be as correlated as their weights."""
+        each = whittle.score_covariance(self.bands, self._in_windows(coefficients), self.strength)
+        values, vectors = np.linalg.eigh(each)
+        roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
+        share = self.mesh.basis / self.mesh.crowding[:, None]
+        parts = np.einsum("wac,wk->cwak", roots, share).reshape(4, len(share), -1)
+        return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
+
+
+def _is_white(local: whittle.Fit) -> bool:
+    """Whether the windows show no more dependence than chance would, on average and at most."""
+    strongest = local_fit.LEAST_EVIDENCE + 2 * np.log(len(local.evidence))
+    typical = 2 + local_fit.LEAST_EVIDENCE / np.sqrt(len(local.evidence))
+    return bool(local.evidence.max() < strongest and local.evidence.mean() < typical)
+
+
+def _start(
+    likelihood: _Likelihood, local: Floats, fixed: dict[int, Floats], surfaces: Surfaces
+) -> Floats:
+    """One smoothness and range for all windows, and levels smoothed from the windows' own."""
+    bands, mesh, bandwidth = likelihood.bands, likelihood.mesh, likelihood.bandwidth
+    shape = {
+        NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
+        RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
+    }
+    logs = whittle.fit(bands, shape | fixed).parameters
+    logs[:, RANGE] += np.log(bandwidth)
+    least = np.log(whittle.window_variance(bands))
+    logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
+    logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
+    normal = mesh.basis.T @ mesh.basis + surfaces.roughness
+    return np.linalg.solve(normal, mesh.basis.T @ logs).T.ravel().astype(float)
+
+
+def _minimise(
+    likelihood: _Likelihood, penalty: Floats, start: Floats, low: Floats, high: Floats
+) -> tuple[Floats, bool]:
+    """Damped Fisher scoring of the penalised likelihood, within bounds on the coefficients."""
+
+    def penalised(point: Floats) -> float:
+        return likelihood.loss(point) + float(point @ penalty @ point) / 2
+
+    best, value, damping = start, penalised(start), 1e-3
+    for _ in range(100):
+        score, information = likelihood.derivatives(best)
+        score -= penalty @ best
+        free = ~((best <= low) & (score <= 0) | (best >= high) & (score >= 0))
+        curvature = (information + penalty)[np.ix_(free, free)]
+        while True:
+            step = np.zeros(len(best))
+            step[free] = np.linalg.solve(curvature + damping * np.eye(free.sum()), score[free])
+            trial = (best + step / max(1, np.abs(step).max() / 2)).clip(low, high)
+            if (new := penalised(trial)) < value or damping > 1e6:
+                break
+            damping *= 10
+        if value - new < 2e-3:
+            return (trial if new < value else best), bool(score @ step < 0.5)
+        best, value, damping = trial, new, max(damping / 5, 1e-6)
+    return best, False
+
+
+def _limits(likelihood: _Likelihood, fixed: dict[int, Floats]) -> Floats:
+    low, high = limits = np.array(whittle.bounds(likelihood.bands, fixed))
+    limits[..., RANGE] += np.log(likelihood.bandwidth)
+    lowest = low.min(axis=0)
+    lowest[NUGGET] = np.median(low[:, NUGGET])
+    highest = np.where((low == high).all(axis=0), lowest, np.median(high, axis=0))
+    return np.array([lowest, np.maximum(highest, lowest)])
+
+
+def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: int = 0) -> SplineFit:
+    """Fit the surfaces to the windows at ``xy``."""
+    usable, bands = local_fit.usable_bands(measured, variable)
+    if not usable.any():
+        raise LocalcovError(
+            "no window has enough points with values that vary about a plane: check the value "
+            "column, or use a larger --bandwidth"
+        )
+    mesh = Mesh.of(job, xy[usable], surfaces)
+    strength = min(1, _GUIDES / (1 / mesh.crowding).sum())
+    likelihood = _Likelihood(bands, mesh, measured["bandwidth"][usable], strength)
+    fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
+    local = whittle.fit(bands, fixed)
+    if white := NUGGET not in fixed and _is_white(local):
+        negligible = {NU: 1.0, VARIANCE: 1e-9 * whittle.window_variance(bands).min()}
+        negligible[RANGE] = likelihood.bandwidth.min()
+        fixed = local_fit.in_bandwidths(negligible, likelihood.bandwidth)
+    limits = _limits(likelihood, fixed)
+    low, high = np.repeat(limits, surfaces.size, axis=1)
+    free = np.ix_(low < high, low < high)
+
+    penalty = surfaces.penalty(_STIFFNESS * max(1, _AMPLE_POINTS / len(job.survey.xy)))
+    start = _start(likelihood, np.exp(local.parameters), fixed, surfaces).clip(low, high)
+    coefficients, converged = _minimise(likelihood, penalty, start, low, high)
+
+    curvature = likelihood.derivatives(coefficients)[1] + penalty
+    bread = np.zeros_like(curvature)
+    bread[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
+    covariance = bread @ (likelihood.score_covariance(coefficients) + _ROUGHNESS * penalty) @ bread
+    blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
+    longest = REACH * float(np.median(likelihood.bandwidth))
+    coefficients = coefficients.reshape(4, -1)
+    flags = local_fit.WHITE.mask * white + local_fit.NOT_CONVERGED.mask * (not converged)
+    return SplineFit(surfaces, coefficients, blocks.copy(), limits, flags, longest)

@@ -1,0 +1,5 @@
+"""The variance along a series."""
+
+from localcov.methods.variance.function import variance
+
+__all__ = ["variance"]

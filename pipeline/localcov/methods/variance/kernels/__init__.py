@@ -1,0 +1,1 @@
+"""The compiled loops of `variance`: arrays in, arrays out."""

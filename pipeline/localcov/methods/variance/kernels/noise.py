@@ -1,0 +1,285 @@
+"""The mean and the correlation range of a series, by the likelihood of exponential correlation.
+
+A series is an array with the rows named below. Its positions run from 0 to 1.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import inline, kernel
+
+Floats = NDArray[np.float64]
+
+# GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
+# `fit_offset`). WEIGHT is 1 over the local standard deviation.
+POSITION, GAP, VALUE, RESIDUAL, WEIGHT = range(5)
+_MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
+_SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
+# Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
+_PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
+_LONG = 0.15  # The longest range that may explain a swing together with a nugget.
+_NUGGETS = (0.005, 0.015, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8)
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@inline
+def decay(gap: float, theta: float) -> float:
+    """One minus the correlation across a gap."""
+    return -np.expm1(-gap / theta) if gap < 30 * theta else 1.0
+
+
+@inline
+def _basis(t: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first basis function that is not zero at ``t``, and the values of four from there."""
+    if size < 4:
+        return 0, (1.0, (t - 0.5) * (size - 1), 0.0, 0.0)
+    first = min(int(t * (size - 3)), size - 4)
+    u = t * (size - 3) - first
+    v = 1 - u
+    return first, (v**3 / 6, 2 / 3 - u * u * (1 - u / 2), 2 / 3 - v * v * (1 - v / 2), u**3 / 6)
+
+
+@inline
+def mean_at(t: float, coefficients: Floats) -> float:
+    """``coefficients`` ends with three spare zeros."""
+    first, values = _basis(t, len(coefficients) - 3)
+    total = 0.0
+    for k in range(4):
+        total += values[k] * coefficients[first + k]
+    return total
+
+
+@kernel
+def step_sums(series: Floats) -> Floats:
+    """All that the likelihood needs of the weighted residuals, in a row for each class of gap.
+
+    A row has the number of steps and their mean gap, and the sums of step², of step times the
+    value before it, and of that value squared.
+    """
+    table = np.zeros((_CLASSES, 5))
+    gap, row, value = -1.0, 0, 0.0
+    for i in range(series.shape[1]):
+        new = series[GAP, i] if i else _ENDLESS
+        if new != gap:
+            gap = new
+            row = min(int(_PER_OCTAVE * np.log2(_ENDLESS / min(gap, _ENDLESS))), _CLASSES - 1)
+        step = series[RESIDUAL, i] * series[WEIGHT, i] - value
+        terms = (1.0, gap, step * step, step * value, value * value)
+        for k in range(5):
+            table[row, k] += terms[k]
+        value = series[RESIDUAL, i] * series[WEIGHT, i]
+    used = 0
+    for row in range(_CLASSES):
+        if table[row, 0]:
+            for k in range(5):
+                table[used, k] = table[row, k]
+            table[used, 1] /= table[used, 0]
+            used += 1
+    return table[:used]
+
+
+@kernel
+def deviance(sums: Floats, theta: float) -> float:
+    """Minus twice the log likelihood of `step_sums`, with the scale set free.
+
+    The restricted likelihood would remove the range's bias, but it takes a changing mean for a
+    long range, and the variance came out no better.
+    """
+    n = squares = logs = 0.0
+    for row in range(len(sums)):
+        count, gap = sums[row, 0], sums[row, 1]
+        lost = decay(gap, theta) if row else 1.0
+        innovation = lost * (2 - lost)
+        squares += (sums[row, 2] + lost * (2 * sums[row, 3] + lost * sums[row, 4])) / innovation
+        n, logs = n + count, logs + count * np.log(innovation)
+    return n * np.log(max(squares, 0.0) / n + 1e-24) + logs
+
+
+@kernel
+def fit_range(sums: Floats) -> float:
+    """The likeliest range, at most the series' length; 0 unless it beats 0 by Akaike's rule."""
+    n = 0.0
+    for row in range(len(sums)):
+        n += sums[row, 0]
+    low, high = np.log(0.01 / n), 0.0
+    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+    at_left, at_right = deviance(sums, np.exp(left)), deviance(sums, np.exp(right))
+    while high - low > 0.002:
+        if at_left < at_right - 1e-7 - 1e-13 * n:
+            high, right, at_right = right, left, at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = deviance(sums, np.exp(left))
+        else:
+            low, left, at_left = left, right, at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = deviance(sums, np.exp(right))
+    return np.exp(left) if at_left < deviance(sums, 0.0) - 2 else 0.0
+
+
+@kernel
+def _set_offset(series: Floats, offset: float) -> None:
+    series[GAP, 0] = offset
+    for i in range(1, series.shape[1]):
+        series[GAP, i] = max(series[POSITION, i] - series[POSITION, i - 1], 1e-17) + offset
+
+
+@kernel
+def fit_offset(series: Floats, theta: float) -> None:
+    """Lengthen every gap by the same amount, if the likelihood asks for it.
+
+    That is a nugget: exp(-(gap + offset)/θ) stays below 1 however near two samples are. Without
+    one, a little measurement noise at uneven positions would hide all correlation. A ``theta``
+    of NaN is fitted with each offset.
+    """
+    n = min(series.shape[1], 2 * _MOST_SAMPLES)
+    first = (series.shape[1] - n) // 2
+    part = np.empty((5, n))
+    for row in range(5):
+        for i in range(n):
+            part[row, i] = series[row, first + i]
+    spacing = (part[POSITION, n - 1] - part[POSITION, 0]) / n
+    best, lowest = 0.0, np.inf
+    for step in range(10):
+        offset = spacing * 3.0 ** (step - 6) if step else 0.0
+        _set_offset(part, offset)
+        sums = step_sums(part)
+        score = deviance(sums, fit_range(sums) if np.isnan(theta) else theta) + 4 * (step > 0)
+        if score < lowest:
+            best, lowest = offset, score
+        elif score > lowest + 6:
+            break
+    _set_offset(series, best)
+
+
+@inline
+def _solve(system: Floats, size: int) -> Floats:
+    """Solve normal equations whose right-hand side is the last column."""
+    solution = np.zeros(size + 3)
+    for k in range(size):
+        # The ridge settles basis functions that lie in a gap.
+        system[k, k] = system[k, k] * (1 + 1e-13) + 1e-12
+    for k in range(size):
+        for row in range(k + 1, size):
+            if system[row, k] != 0:
+                factor = system[row, k] / system[k, k]
+                for column in range(k, size + 4):
+                    system[row, column] -= factor * system[k, column]
+    for k in range(size - 1, -1, -1):
+        rest = system[k, size + 3]
+        for column in range(k + 1, size):
+            rest -= system[k, column] * solution[column]
+        solution[k] = rest / system[k, k]
+    return solution
+
+
+@kernel
+def subtract_mean(series: Floats, coefficients: Floats) -> None:
+    for i in range(series.shape[1]):
+        series[RESIDUAL, i] = series[VALUE, i] - mean_at(series[POSITION, i], coefficients)
+
+
+@kernel
+def fit_mean(series: Floats, size: int, theta: float) -> Floats:
+    """Generalised least squares with ``size`` basis functions. Sets the residuals."""
+    system = np.zeros((size + 3, size + 4))
+    row = np.zeros(size + 3)
+    before, old, old_value = 0, (0.0, 0.0, 0.0, 0.0), 0.0
+    for i in range(series.shape[1]):
+        lost = decay(series[GAP, i], theta) if i else 1.0
+        carried, weight = (1 - lost) * series[WEIGHT, max(i - 1, 0)], series[WEIGHT, i]
+        first, new = _basis(series[POSITION, i], size)
+        for k in range(before, first + 4):
+            row[k] = 0
+        for k in range(4):
+            row[before + k] -= carried * old[k]
+            row[first + k] += weight * new[k]
+        target = weight * series[VALUE, i] - carried * old_value
+        precision = 1 / (lost * (2 - lost))
+        for k in range(before, first + 4):
+            system[k, size + 3] += precision * row[k] * target
+            for column in range(before, first + 4):
+                system[k, column] += precision * row[k] * row[column]
+        before, old, old_value = first, new, series[VALUE, i]
+    coefficients = _solve(system, size)
+    subtract_mean(series, coefficients)
+    return coefficients
+
+
+@kernel
+def noisy_deviance(series: Floats, theta: float, nugget: float) -> float:
+    """`deviance` if the share ``nugget`` of the variance is independent, by Kalman's filter."""
+    n = series.shape[1]
+    state = squares = logs = 0.0
+    doubt, product, gap, rho = 1 - nugget, 1.0, -1.0, 0.0
+    for i in range(n):
+        if i and abs(series[POSITION, i] - series[POSITION, i - 1] - gap) > 1e-6 * gap:
+            gap = series[POSITION, i] - series[POSITION, i - 1]
+            rho = 1 - decay(gap, theta)
+        state, doubt = rho * state, rho * rho * doubt + (1 - rho * rho) * (1 - nugget)
+        surprise, spread = series[RESIDUAL, i] * series[WEIGHT, i] - state, doubt + nugget
+        state, doubt = state + surprise * doubt / spread, doubt * nugget / spread
+        squares, product = squares + surprise**2 / spread, product * spread
+        if product < 1e-200:
+            logs, product = logs + np.log(product), 1.0
+    return n * np.log(squares / n + 1e-24) + logs + np.log(product)
+
+
+@kernel
+def _least_noisy_deviance(series: Floats) -> float:
+    """Over a coarse grid of ranges and nuggets."""
+    lowest, theta = np.inf, _LONG
+    while theta * series.shape[1] > 1:
+        last = np.inf
+        for nugget in _NUGGETS:
+            score = noisy_deviance(series, theta, nugget)
+            if score > last:
+                break
+            last = score
+        lowest, theta = min(lowest, last), theta / 2
+    return lowest
+
+
+@inline
+def _penalty(terms: int, n: int) -> float:
+    return terms * np.log(n) * n / max(n - terms - 1, 1)
+
+
+@kernel
+def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Floats:
+    """The mean with ``smallest`` to ``largest`` terms that Schwarz's criterion prefers.
+
+    Each candidate has its own correlation range, unless ``theta`` is given (not NaN), so that
+    correlated noise is not taken for a mean.
+    """
+    stride = (series.shape[1] - 1) // _MOST_SAMPLES + 1
+    n = (series.shape[1] - 1) // stride + 1
+    thinned = np.zeros((5, n))
+    for i in range(n):
+        for row in (POSITION, VALUE, WEIGHT):
+            thinned[row, i] = series[row, i * stride]
+    _set_offset(thinned, series[GAP, 0])
+    best, lowest, correlated = np.zeros(4), np.inf, False
+    has_nugget = series[GAP, 0] > 0
+    for size in _SIZES:
+        if size < smallest or size > max(min(largest, n // 4), smallest):
+            continue
+        fitted = theta
+        if np.isnan(theta):
+            fit_mean(thinned, size, 0.0)
+            fitted = fit_range(step_sums(thinned))
+            if has_nugget:  # A nugget on a long correlation is noise about a changing mean.
+                fitted = min(fitted, _LONG)
+        coefficients = fit_mean(thinned, size, fitted)
+        terms = size + (fitted > 0) * (1 + has_nugget)
+        score = deviance(step_sums(thinned), fitted) + _penalty(terms, n)
+        if score < lowest:
+            best, lowest, correlated = coefficients, score, fitted > 0
+    # Under a nugget the fitted range is too short, and slow swings of the noise look like a mean.
+    # Correlation that is left about that mean gives this away.
+    if np.isnan(theta) and correlated:
+        for size in range(smallest, min(3, len(best) - 3)):
+            coefficients = fit_mean(thinned, size, 0.0)
+            score = _least_noisy_deviance(thinned) + _penalty(size + 2, n)
+            if score < lowest:
+                best, lowest = coefficients, score
+    return best

@@ -1,1 +1,0 @@
-"""The mathematics: stencils, power law, Matérn and smoothing weights."""

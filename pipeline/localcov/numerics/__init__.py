@@ -1,0 +1,1 @@
+"""The mathematics and compiled building blocks that several methods share."""

@@ -1,0 +1,68 @@
+"""The main job on a real elevation model, with no download."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import xarray as xr
+from affine import Affine
+from matplotlib.cbook import get_sample_data
+
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.rasters.reading import open_raster
+from localcov.io.store.stored import open_store
+from localcov.methods.estimate.function import estimate
+from localcov.run.write import write
+from localcov.view.quicklook import quicklook
+
+DEM, STORE, PICTURE = "dem.tif", "maps.zarr", "maps.png"
+_TITLE = "Smooth mountains, a rough valley and the Jacksboro Fault, Tennessee"
+
+
+def demo(
+    folder: str | os.PathLike[str] = "localcov-demo", *, overwrite: bool = False
+) -> xr.Dataset:
+    """Map the terrain round the Jacksboro Fault in Tennessee, and return the maps.
+
+    ``folder`` gets the elevation model that matplotlib ships (``dem.tif``), what `estimate` makes
+    of it (``maps.zarr``) and a picture (``maps.png``). Nothing else in it is touched.
+    """
+    folder = Path(folder)
+    check_folder(folder, overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_sample_dem(folder / DEM)
+    with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
+        dem = open_raster(folder / DEM)
+    # At lag 1 the heights mostly show how they were gridded. The nugget is that of whole metres.
+    write(estimate(dem, lag=2, nugget=1 / 12), folder / STORE, overwrite=overwrite)
+    maps = open_store(folder / STORE)
+    quicklook(maps.assign_attrs(title=_TITLE), folder / PICTURE, source=dem)
+    return maps
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which the demo would replace something unasked."""
+    if folder.exists() and not folder.is_dir():
+        raise LocalcovError(f"{folder} is a file: name a folder for the demo")
+    for name in (STORE, PICTURE, DEM):
+        if os.path.lexists(folder / name) and not overwrite:
+            raise LocalcovError(
+                f"{folder / name} exists: give --overwrite to replace it, or name another folder"
+            )
+
+
+def write_sample_dem(path: str | os.PathLike[str]) -> None:
+    """Save matplotlib's sample of US Geological Survey elevations, 3 arc seconds apart."""
+    with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as sample:
+        heights = sample["elevation"]
+        # The sample calls its northern edge ymin.
+        west, north = float(sample["xmin"]), float(max(sample["ymin"], sample["ymax"]))
+        transform = Affine(float(sample["dx"]), 0, west, 0, -float(sample["dy"]), north)
+    rows, columns = heights.shape
+    with rasterio.open(
+        path, "w", "GTiff", columns, rows, 1, "EPSG:4326", transform, heights.dtype
+    ) as file:
+        file.write(heights, 1)
+        file.descriptions, file.units = ("elevation",), ("m",)

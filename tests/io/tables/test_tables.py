@@ -1,0 +1,205 @@
+"""Tables as people save them give the clean table's numbers, or a message that names the cause."""
+
+import csv
+import gzip
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from localcov import LocalcovError, LocalcovWarning
+from localcov.io.tables.reading import read_table, write_table
+
+NAMES = ["x", "y", "höhe"]
+
+
+def clean(size=12):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(0, 3000, (size, 3)).round(2), columns=NAMES)
+    return table.assign(site=[f"Zürich, {i}" for i in range(size)])
+
+
+def text(table, **options):
+    return table.to_csv(**{"index": False, "lineterminator": "\n", **options})
+
+
+def below_header(table, line):
+    return text(table).replace("\n", f"\n{line}\n", 1)
+
+
+def read(tmp_path, content, columns=NAMES, **options):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_table(path, columns, **options)
+
+
+FORMS = {
+    "tabs": lambda t: text(t, sep="\t"),
+    "bars": lambda t: text(t, sep="|"),
+    "aligned with spaces": lambda t: t[NAMES].to_string(index=False),
+    "as NumPy writes": lambda t: "# " + text(t[NAMES], sep=" "),
+    "decimal comma": lambda t: text(t, sep=";", decimal=","),
+    "decimal comma in quotes": lambda t: text(t, decimal=","),
+    "thousands": lambda t: text(t, float_format="{:,.2f}".format),
+    "all in quotes": lambda t: text(t, quoting=csv.QUOTE_ALL),
+    "Windows": lambda t: text(t, lineterminator="\r\n").encode("cp1252"),
+    "old Mac": lambda t: text(t, lineterminator="\r").encode("mac-roman"),
+    "byte-order mark": lambda t: text(t).encode("utf-8-sig"),
+    "UTF-16": lambda t: text(t, sep="\t").encode("utf-16"),
+    "titles": lambda t: "Survey of x, y and höhe\nMay 2020,,,\n\n" + text(t),
+    "Excel's hint": lambda t: "sep=;\n" + text(t, sep=";"),
+    "empty rows": lambda t: below_header(t, ",,,\n") + "\n,,,\n",
+    "units": lambda t: below_header(t, "m,m,m,"),
+    "no units": lambda t: below_header(t, "-,-,-,"),
+    "header case": lambda t: text(t, header=[" X", "Y ", "HÖHE (m)", "Site"]),
+    "two files joined": lambda t: text(t[:5]) + text(t[5:]),
+    "footnote": lambda t: text(t) + "\nSource: survey\n",
+    "pandas' index": lambda t: text(t, index=True),
+    "R's row names": lambda t: text(t, index=True, index_label=False, sep="\t"),
+    "true minus signs": lambda t: text(t).replace("-", "−"),
+}
+
+
+@pytest.mark.parametrize("size", [12, 8000], ids=["small", "large"])
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_text(tmp_path, form, size):
+    table = clean(size)
+    np.testing.assert_array_equal(read(tmp_path, FORMS[form](table)), table[NAMES])
+
+
+def test_other_containers(tmp_path):
+    table = clean()
+    table.to_parquet(tmp_path / "t.parquet")
+    table.to_excel(tmp_path / "t.xlsx", startrow=3, startcol=1)
+    (tmp_path / "t.csv.gz").write_bytes(gzip.compress(text(table).encode()))
+    frames = table.set_index(["x", "y"]), table.astype(str), table.convert_dtypes(), dict(table)
+    for source in *tmp_path.iterdir(), *frames:
+        np.testing.assert_array_equal(read_table(source, NAMES), table[NAMES])
+
+
+def test_geometry_gives_coordinates_and_crs(tmp_path):
+    table = clean()
+    points = geopandas.points_from_xy(table.x, table.y, crs=32632)
+    frame = geopandas.GeoDataFrame(table[["höhe"]], geometry=points)
+    frame.to_parquet(tmp_path / "t.parquet")
+    for source in frame, tmp_path / "t.parquet":
+        found = read_table(source, NAMES)
+        np.testing.assert_array_equal(found, table[NAMES])
+        assert "UTM zone 32N" in found.attrs["crs_wkt"]
+    assert read_table(frame.assign(x=table.x, y=table.y), NAMES).attrs["crs_wkt"]
+    assert read_table(frame.assign(x=7.0, y=50.0), NAMES).attrs["crs_wkt"] is None
+    with pytest.raises(LocalcovError, match="centroids"):
+        read_table(frame.set_geometry(frame.buffer(1)), NAMES)
+
+
+def test_sheets(tmp_path):
+    path, table = tmp_path / "t.xlsx", clean()
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"about": ["a survey"]}).to_excel(book, sheet_name="Notes")
+        table.to_excel(book, sheet_name="May")
+        table[:4].assign(depth=1).to_excel(book, sheet_name="June")
+    assert len(read_table(path, ["x", "depth"])) == 4
+    assert len(read_table(path, NAMES, sheet="may")) == 12
+    with pytest.raises(LocalcovError, match=r"May, June.*--sheet"):
+        read_table(path, NAMES)
+
+
+@pytest.mark.parametrize("cell", ["", "NA", "n/a", "-", "#DIV/0!", "inf", "-9999", "<LOD"])
+def test_a_missing_value_keeps_its_row(tmp_path, cell):
+    nodata = cell if cell in ("-9999", "<LOD") else None
+    found = read(tmp_path, f"x,v\n1,{cell}\n2,5\n", ["x", "v"], nodata=nodata)
+    np.testing.assert_array_equal(found, [[1, np.nan], [2, 5]])
+
+
+def test_columns_by_number(tmp_path):
+    np.testing.assert_array_equal(read(tmp_path, "1 2 3\n4 5 6\n", ["3", "1"]), [[3, 1], [6, 4]])
+
+
+def test_doubts_are_told(tmp_path):
+    with pytest.warns(LocalcovWarning, match="--nodata -9999"):
+        read(tmp_path, "x,v\n1,-9999\n2,5\n", ["x", "v"])
+    with pytest.warns(LocalcovWarning, match="line 4 is a summary"):
+        assert len(read(tmp_path, "site,x,v\na,1,2\nb,2,5\nTotal,3,7\n", ["x", "v"])) == 2
+    with pytest.warns(LocalcovWarning, match="total of the others"):
+        assert len(read(tmp_path, "x,v\n1,2\n2,5\n3,1\n4,1\n10,9\n", ["x", "v"])) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "is empty"),
+        ("x,v\n", "no rows"),
+        ("1,2\n3,4\n", "no header"),
+        ("x,v,v\n1,2,3\n", "2 columns named 'v'"),
+        ("x,val\n1,2\n", "no column 'v'.*x, val"),
+        (",x,w,site\n0,1.5,2,a\n1,2.5,3,b\n", "no column 'v'.*x, w, site"),
+        ("Survey\nx\tw\tz\n0\t1.5\t2\t7\n1\t2.5\t3\t8\n", "no column 'v'.*x, w, z"),
+        ("x,v\n1,2\n2,about 3\n", "line 3: 'about 3'.*not a number"),
+        ("x,v\n1,2\n2,3,5\n", "line 3 has 3 fields"),
+        ('x,v\n1,"1,234"\n2,"2,345"\n', "line 2.*--decimal"),
+        ('x,v,s\n1,2,"a\n2,3,b\n3,4,c\n', "line 2 opens a quote"),
+        (bytes(range(32)) * 9, "not a table"),
+        (b"PAR1 cut short", "Parquet"),
+        (b"PK\x03\x04 cut short", "workbook"),
+    ],
+)
+def test_refusals_name_the_cause(tmp_path, content, words):
+    with pytest.raises(LocalcovError, match=words):
+        read(tmp_path, content, ["x", "v"])
+
+
+@pytest.mark.parametrize("later", ["c", '"c"'])
+@pytest.mark.parametrize("rows", [3, 60_000])
+def test_a_stray_quote_never_swallows_rows(tmp_path, rows, later):
+    start, end = "x,v,s\n" + "1,2,a\n" * rows, f"3,4,b\n5,6,{later}\n7,8,d\n"
+    with pytest.raises(LocalcovError, match=f"line {rows + 2} opens a quote"):
+        read(tmp_path, start + '1,2,"6 inch\n' + end, ["x", "v"])
+    note = '1,2,"wet, windy\nsee 3, 4"\n'
+    assert len(read(tmp_path, start + note + end, ["x", "v"])) == rows + 4
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    content = 'x,v\n1,"1,234"\n'
+    assert read(tmp_path, content, ["v"], decimal=".").v[0] == 1234
+    assert read(tmp_path, content, ["v"], decimal=",").v[0] == 1.234
+    content = "t,v\n01/02/2024,1\n01/03/2024,2\n"
+    with pytest.raises(LocalcovError, match="--date-format"):
+        read(tmp_path, content, ["t"], dates=["t"])
+    found = read(tmp_path, content, ["t"], dates=["t"], date_format="%d/%m/%Y")
+    assert found.t[0] == pd.Timestamp("2024-02-01")
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["2024-03-25 12:00", "25.03.2024 12:00", "3/25/2024 12:00 PM", "2024-03-25T14:00+02:00"],
+)
+def test_dates(tmp_path, cell):
+    found = read(tmp_path, f"t,v\n{cell},1\n", ["t", "v"], dates=["t"])
+    assert found.t[0] == pd.Timestamp("2024-03-25 12:00")
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".parquet", ".nc", ".zarr"])
+def test_what_is_written_reads_back(tmp_path, suffix):
+    table, path = clean()[NAMES], tmp_path / f"out{suffix}"
+    dataset = xr.Dataset({name: ("place", table[name]) for name in NAMES})
+    write_table(dataset[["x"]], path)
+    with pytest.raises(LocalcovError, match="--overwrite"):
+        write_table(dataset, path)
+    write_table(dataset, path, overwrite=True)
+    np.testing.assert_array_equal(read_table(path, NAMES), table)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_written_text_is_no_formula(tmp_path):
+    labels = ["=1+1", " @SUM(A1)", "a;-2+3", "plain"]
+    dataset = xr.Dataset({"+v": ("place", [-1.5, 2, 3, 4]), "label": ("place", labels)})
+    write_table(dataset, tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "'+v,label",
+        "-1.5,'=1+1",
+        "2.0,' @SUM(A1)",
+        "3.0,a;'-2+3",
+        "4.0,plain",
+    ]

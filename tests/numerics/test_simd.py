@@ -1,0 +1,55 @@
+"""The vector functions against NumPy's, and the window fit against a plain Gamma regression."""
+
+import numba
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from localcov.methods.estimate.kernels import local_linear
+from localcov.methods.estimate.weights import OFFSETS, WEIGHTS
+from localcov.numerics import simd
+
+
+@numba.njit
+def functions(x, y, out):
+    for i in range(0, len(x), simd.WIDTH):
+        a, b = simd.load(x, (i,)), simd.load(y, (i,))
+        simd.store(out, (0, i), simd.exp(a))
+        simd.store(out, (1, i), simd.log(simd.fabs(b)))
+        simd.store(out, (2, i), simd.arctan2(b, a))
+
+
+def test_exp_log_and_arctan():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-80, 80, 4096).astype("f4")
+    y = (rng.standard_normal(4096) * np.exp(rng.uniform(-20, 20, 4096))).astype("f4")
+    out = np.empty((3, 4096), "f4")
+    functions(x, y, out)
+    np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=1e-6)
+    np.testing.assert_allclose(out[1], np.log(np.abs(y.astype(float))), atol=3e-6)
+    np.testing.assert_allclose(out[2], np.arctan2(y, x), atol=3e-6)
+
+
+@pytest.mark.parametrize("gaps", ["none", "scattered", "edge"])
+def test_the_window_fit_is_a_gamma_regression(gaps):
+    rng = np.random.default_rng(1)
+    y, x = np.meshgrid(OFFSETS, OFFSETS, indexing="ij")
+    counts = rng.binomial(16, 0.6 if gaps == "scattered" else 1, (8, 8)) * (
+        x > -0.2 * (gaps == "edge") - 2 * (gaps != "edge")
+    )
+    sums = rng.gamma(counts / 2, 2) * np.exp(0.7 + 1.5 * x - 0.8 * y)
+    weights = np.outer(WEIGHTS, WEIGHTS)
+    design = np.stack([np.ones((8, 8)), x, y], axis=-1)
+    best = minimize(
+        lambda b: (weights * (sums * np.exp(-design @ b) + counts * (design @ b))).sum(), [0, 0, 0]
+    )
+    normal = np.einsum("ij,ija,ijb->ab", weights * counts, design, design)
+    shares = weights * (design @ np.linalg.inv(normal)[0])
+
+    ring = np.zeros((8, 8, 2, 2, 32), "f4")
+    ring[:, 0, 1] = counts.max()
+    ring[:, 0, :, :, :4] = np.stack([sums, counts], 1).reshape(8, 2, 4, 2).swapaxes(2, 3)
+    out = np.zeros((local_linear.ROWS, 8, 16), "f4")
+    local_linear.fit_window(ring, 0, 0, 0, 16, local_linear.plain_weights(), out)
+    assert out[local_linear.LEVEL, 0, 0] == pytest.approx(best.x[0], abs=0.02)
+    assert out[local_linear.VARIANCE, 0, 0] == pytest.approx((shares**2 * counts).sum(), rel=0.03)
