@@ -13,7 +13,7 @@ import xarray as xr
 from affine import Affine
 from numpy.typing import ArrayLike, NDArray
 
-from localcov import coordinates
+from localcov import coordinates, keys
 from localcov.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
 from localcov.errors import LocalcovError
 
@@ -24,7 +24,6 @@ _PIXEL_TERMS = "so distances and directions are in pixels"
 # A grid with no x and y of its own (rotated, or placed by control points) has these coordinates
 # instead. Its grid mapping records their first values and steps, so that slicing shows.
 _INDEX_NAMES = ("row", "column")
-_ANCHOR = "localcov_index"
 
 _Index = tuple[float, float, float, float]
 
@@ -170,7 +169,7 @@ class Grid:
         if self.gcps:
             attrs["gcps"] = coordinates.write_gcps(self.gcps)
         if self.index:
-            attrs[_ANCHOR] = " ".join(repr(float(v)) for v in self.index)
+            attrs[keys.INDEX] = " ".join(repr(float(v)) for v in self.index)
         return xr.Variable((), 0, attrs) if attrs else None
 
     def coords(self) -> dict[Hashable, xr.Variable]:
@@ -214,7 +213,7 @@ def with_true_transform(result: xr.Dataset) -> xr.Dataset:
     except LocalcovError:
         return result
     fresh = {} if mapping is None else mapping.attrs
-    placing = "GeoTransform", "gcps", _ANCHOR
+    placing = "GeoTransform", "gcps", keys.INDEX
     if all(stored.get(key) == fresh.get(key) for key in placing):
         return result
     attrs = {key: value for key, value in stored.items() if key not in placing}
@@ -298,9 +297,9 @@ def _refit(raster: xr.DataArray, grid: Grid) -> Affine | None:
 
 def _follow_slicing(grid: Grid, raster: xr.DataArray, mapping: Mapping[Any, Any]) -> Grid:
     """Move a stored transform or control points to where the index coordinates now are."""
-    if _ANCHOR not in mapping or not all(name in raster.coords for name in _INDEX_NAMES):
+    if keys.INDEX not in mapping or not all(name in raster.coords for name in _INDEX_NAMES):
         return grid
-    row, down, column, across = map(float, str(mapping[_ANCHOR]).split())
+    row, down, column, across = map(float, str(mapping[keys.INDEX]).split())
     moves = []
     for name, first, unit in zip(_INDEX_NAMES, (row, column), (down, across), strict=True):
         places = np.atleast_1d((raster.coords[name].values - first) / unit)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import localcov
+from localcov import keys
 from localcov.cli.options import Overwrite, Quiet, say
 
 EXAMPLE = """\
@@ -73,9 +74,9 @@ def command(
     field = simulate(kind, **options)
     result = _as_table(field) if kind == "points" else field.copy()
     result.attrs |= {
-        "localcov_estimator": "simulate",
-        "localcov_options": json.dumps(asked, sort_keys=True),
-        "localcov_version": localcov.__version__,
+        keys.ESTIMATOR: "simulate",
+        keys.OPTIONS: json.dumps(asked, sort_keys=True),
+        keys.VERSION: localcov.__version__,
     }
     say(localcov.write(result, out, overwrite=overwrite, progress=not quiet), quiet)
 

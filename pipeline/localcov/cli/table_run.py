@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import localcov
+from localcov import keys
 from localcov.cli.options import Overwrite, Quicklook, Quiet, say
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ def summary(result: "xr.Dataset") -> list[str]:
         if missing := attrs.get("rows_missing"):
             counts.append(f"left out {missing:,} with a missing value")
         lines.append("; ".join(counts))
-    if note := attrs.get("localcov_note"):
+    if note := attrs.get(keys.NOTE):
         lines.append(str(note))
     if "flags" in result:
         flags = result["flags"].values

@@ -12,6 +12,7 @@ from typing import Any
 import pyproj
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.folder import Folder, folder_at
@@ -62,7 +63,7 @@ def info(
             return _of(location, dataset)
     raster = open_raster(path, band=band, var=var, nodata=nodata, storage_options=storage_options)
     found = _of(location, raster.to_dataset(name=raster.name or "value").assign_attrs(raster.attrs))
-    if step := raster.encoding.get("localcov_step"):
+    if step := raster.encoding.get(keys.STEP):
         found["rounded_to"] = float(step)
     return found
 
@@ -82,7 +83,7 @@ def _several(location: Location) -> xr.Dataset | None:
                 location.url, engine=engine, decode_coords="all", decode_times=False, **more
             )
             maps = sum(data.ndim >= 2 for data in found.data_vars.values())
-            if maps > 1 or "localcov_estimator" in found.attrs:
+            if maps > 1 or keys.ESTIMATOR in found.attrs:
                 return found
             found.close()
     return None
@@ -93,8 +94,8 @@ def _exported(location: Location) -> xr.Dataset | None:
     import rasterio
 
     with rasterio.open(location.path, opener=None if location.local else location.fs) as file:
-        attrs, names = file.tags(), [file.tags(b).get("localcov_variable") for b in file.indexes]
-    if "localcov_estimator" not in attrs:
+        attrs, names = file.tags(), [file.tags(b).get(keys.VARIABLE) for b in file.indexes]
+    if keys.ESTIMATOR not in attrs:
         return None
     opened = partial(open_raster, location.url, storage_options=location.options)
     return xr.Dataset({name: opened(var=name) for name in dict.fromkeys(names)}, attrs=attrs)
@@ -107,7 +108,7 @@ def _store(folder: Folder, status: store.Status) -> Info:
         ) as result:
             found = _of(folder, result)
             found |= {"format": store.FORMAT, "overviews": store.overview_factors(result)}
-            summary = json.loads(result.attrs.get("localcov_summary", "{}"))
+            summary = json.loads(result.attrs.get(keys.SUMMARY, "{}"))
             first = result.get(summary.get("variable"))
             if first is not None and first.size == summary["cells"]:  # Not so in a cut copy.
                 found |= {"summary": summary, "in_words": describe(result, summary)}
@@ -121,7 +122,7 @@ def _store(folder: Folder, status: store.Status) -> Info:
 
 def _of(where: object, dataset: xr.Dataset) -> Info:
     attrs = dataset.attrs
-    made = attrs.get("localcov_estimator") not in (None, "ingest", "simulate")
+    made = attrs.get(keys.ESTIMATOR) not in (None, "ingest", "simulate")
     found = Info(path=str(where), kind="result" if made else "raster")
     found["variables"] = {
         str(name): {
@@ -139,7 +140,7 @@ def _of(where: object, dataset: xr.Dataset) -> Info:
         if f"localcov_{name}" in attrs:
             found[name] = str(attrs[f"localcov_{name}"])
     with suppress(KeyError, TypeError, ValueError):
-        found["options"] = dict(json.loads(attrs["localcov_options"]))
+        found["options"] = dict(json.loads(attrs[keys.OPTIONS]))
     return found
 
 

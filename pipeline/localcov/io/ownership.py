@@ -4,12 +4,11 @@ import os
 import warnings
 from collections.abc import Collection
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder
 from localcov.io.store import stored
 
-#: The attribute that every GeoTIFF and NetCDF file from localcov has.
-MARK = "localcov_version"
 # What desktops and GDAL leave in a folder that they have seen.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
 
@@ -35,7 +34,7 @@ def refuse_foreign_store(folder: Folder) -> None:
 
 def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
     """Refuse a GeoTIFF or NetCDF file on a disk that holds somebody else's data."""
-    if os.path.isfile(path) and MARK not in _attribute_names(os.fspath(path)):
+    if os.path.isfile(path) and keys.VERSION not in _attribute_names(os.fspath(path)):
         raise LocalcovError(
             f"{path} exists and is no localcov result, so it is never replaced: choose another "
             "name, or delete it"
@@ -57,4 +56,4 @@ def _attribute_names(path: str) -> Collection[str]:
                 return file.tags()
     except (OSError, UnicodeError):
         pass
-    return (MARK,)
+    return (keys.VERSION,)

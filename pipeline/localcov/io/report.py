@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from localcov import keys
 from localcov.flags import read_flags
 
 
@@ -40,7 +41,7 @@ def share_text(count: int, total: int) -> str:
 def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
     """Typical values and the share of each flag, from a store's ``localcov_summary``."""
     lines = list(_typical(result, summary))
-    if note := result.attrs.get("localcov_note"):
+    if note := result.attrs.get(keys.NOTE):
         lines += str(note).splitlines()
     if "flags" in result and (counts := summary["flags"]):
         total, clean = result["flags"].size, counts.get("0", 0)
@@ -65,7 +66,7 @@ def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"Filled {summary['filled']:,} pixels, with a mean sd of {sd}{unit}."
     elif "filled" in summary:
         yield "No pixel was filled."
-        if json.loads(result.attrs.get("localcov_options", "{}")).get("mask"):
+        if json.loads(result.attrs.get(keys.OPTIONS, "{}")).get("mask"):
             yield "A mask selects the pixels where it is neither 0 nor its own nodata."
     elif not summary["valued"]:
         yield f"No cell has a value of {first}."

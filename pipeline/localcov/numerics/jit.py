@@ -3,9 +3,6 @@
 Kernels are serial and release the GIL, because dask supplies the threads. Division by zero gives
 inf or NaN as in NumPy. Sums may be reordered so that loops vectorise, but the compiler may not
 assume NaN or inf away, as ``fastmath=True`` would.
-
-Numba's disk cache notices only a change to the file of the kernel that was called. After editing
-a kernel that another file's kernel calls, delete ``kernels/__pycache__``.
 """
 
 from collections.abc import Callable
@@ -13,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+
+from localcov.numerics.kernel_cache import keep_on_disk
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
@@ -28,10 +27,9 @@ int64 = cast(Callable[[Any], int], numba.int64)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No writable cache folder, as in a read-only container.
-        return cast(_Function, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    keep_on_disk(compiled)
+    return cast(_Function, compiled)
 
 
 def kernel(function: _Function) -> _Function:

@@ -1,13 +1,14 @@
 """What a raster estimator has to say about itself in order to be run."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from localcov.description import Description, Kind, Meaning
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
 from localcov.grid import Grid
 
@@ -29,9 +30,29 @@ class Output:
     empty: float = np.nan
 
     @classmethod
-    def of(cls, name: str, long_name: str, units: str = "1", **options: Any) -> "Output":
-        """A variable with just the two attributes that all must have."""
-        return cls(name, {"long_name": long_name, "units": units}, **options)
+    def of(
+        cls,
+        name: str,
+        long_name: str,
+        units: str = "1",
+        *,
+        kind: Kind = Kind.VALUE,
+        title: str = "",
+        of: str = "",
+        **options: Any,
+    ) -> "Output":
+        """A variable with the attributes that all must have, and its `Meaning`."""
+        meaning = Meaning(Kind(kind), title, of)
+        return cls(name, {"long_name": long_name, "units": units, **meaning.attrs()}, **options)
+
+    def error(self, title: str = "", **options: Any) -> "Output":
+        """The standard error of this variable, called ``<name>_se``."""
+        attrs = {
+            "long_name": f"standard error of {self.name}",
+            "units": self.attrs["units"],
+            **Meaning(Kind.ERROR, title, self.name).attrs(),
+        }
+        return replace(self, name=f"{self.name}_se", attrs=attrs, **options)
 
     @classmethod
     def flags(cls, *own: Flag) -> "Output":
@@ -118,3 +139,5 @@ class Estimator:
     dims: tuple[Hashable, ...] | None = None
     #: More attributes for the result.
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    #: How the result is summed up and shown. The outputs' extra dimensions are added to it.
+    description: Description = field(default_factory=Description)

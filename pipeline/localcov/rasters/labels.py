@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov._version import __version__
 from localcov.grid import GRID_MAPPING, Grid
 from localcov.rasters.estimator import Estimator
@@ -14,14 +16,16 @@ from localcov.rasters.tiling import Axis
 
 
 def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
-    """What made a result, and from what."""
+    """What made a result, from what, and what it is."""
+    inner = {dim: None for output in estimator.outputs for dim in output.extra_dims}
     return {
         "Conventions": "CF-1.10",
-        "localcov_estimator": estimator.name,
-        "localcov_options": json.dumps(dict(estimator.options), sort_keys=True),
-        "localcov_input": str(source.encoding.get("localcov_input", "an array")),
-        "localcov_input_options": json.dumps(source.encoding.get("localcov_read", {})),
-        "localcov_version": __version__,
+        keys.ESTIMATOR: estimator.name,
+        keys.OPTIONS: json.dumps(dict(estimator.options), sort_keys=True),
+        keys.INPUT: str(source.encoding.get(keys.INPUT, "an array")),
+        keys.INPUT_OPTIONS: json.dumps(source.encoding.get(keys.READ, {})),
+        keys.VERSION: __version__,
+        **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
         **estimator.attrs,
     }
 

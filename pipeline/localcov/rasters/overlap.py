@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import checks
+from localcov import checks, keys
 from localcov.errors import LocalcovError
 from localcov.grid import GRID_MAPPING, Grid
 from localcov.rasters.estimator import Block, Estimator
@@ -54,7 +54,7 @@ class Job:
     @staticmethod
     def behind(result: xr.Dataset) -> Job | None:
         """The job that made ``result``, if its variables are still just as they were made."""
-        job = result.encoding.get("localcov_job")
+        job = result.encoding.get(keys.JOB)
         if isinstance(job, Job) and all(
             variable.chunks and job.issued.get(name) == variable.data.name
             for name, variable in result.data_vars.items()
@@ -230,7 +230,7 @@ class Job:
                 single.__dask_postcompute__ = lambda: (_hand_over, ())
         coords = {name: value for name, value in coords.items() if name not in variables}
         result = xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
-        result.encoding["localcov_job"] = self
+        result.encoding[keys.JOB] = self
         return result
 
 

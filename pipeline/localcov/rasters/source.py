@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.rasters.decoding import (
@@ -26,12 +27,10 @@ from localcov.rasters.decoding import (
 )
 from localcov.rasters.grid_advice import grid_advice
 from localcov.rasters.lookout import Lookout
-from localcov.rasters.survey import COARSE, STEP, SURVEYED, Piece, Survey, sample_windows
+from localcov.rasters.survey import Piece, Survey, sample_windows
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
-#: In a raster's encoding: the lines about it that the user has been given.
-TOLD = "localcov_told"
 _SMALL = 1024**2
 _REMEDY = "set it to NaN, or set attrs['_FillValue'] = {}"
 
@@ -47,7 +46,7 @@ def as_raster(raster: Any) -> xr.DataArray:
     float_type(raster.dtype)
     if raster.size == 0:
         raise LocalcovError(f"the raster is empty (shape {raster.shape}): check how it was sliced")
-    decoding, new = _pending(raster), not raster.encoding.get(SURVEYED)
+    decoding, new = _pending(raster), not raster.encoding.get(keys.SURVEYED)
     lookout = Lookout("the raster", _REMEDY, decoding.scale, decoding.offset)
     data = _decoded(raster.variable, _Decoder(decoding, lookout if new else None))
     clean = raster.copy(deep=False, data=data)
@@ -63,9 +62,9 @@ def as_raster(raster: Any) -> xr.DataArray:
         survey = Survey.of(pieces, _stored_step(raster, decoding), lookout)
         clean.encoding |= survey.encoding
         advice += [*_doubts(raster, decoding, pieces), *survey.advice]
-    told = raster.encoding.get(TOLD, ())
+    told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
-    clean.encoding[TOLD] = (*told, *advice)
+    clean.encoding[keys.TOLD] = (*told, *advice)
     for line in advice:
         warnings.warn(f"the raster: {line}", LocalcovWarning, stacklevel=3)
     return clean
@@ -73,8 +72,8 @@ def as_raster(raster: Any) -> xr.DataArray:
 
 def warn_of_rounding(raster: xr.DataArray) -> None:
     """Say so if a raster from `as_raster` is rounded enough to lower alpha."""
-    if raster.encoding.get(COARSE):
-        step = raster.encoding[STEP]
+    if raster.encoding.get(keys.COARSE):
+        step = raster.encoding[keys.STEP]
         warnings.warn(
             f"the values are rounded to {'whole numbers' if step == 1 else f'steps of {step:g}'}, "
             "which is noise that drags alpha down on gentle ground: --nugget auto corrects for it",

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.rasters.lookout import Lookout
 
 #: Rounding is worth a word once it makes up this share of the variance of second increments.
 _NOTICEABLE = 0.01
 _PATCH = 16
-#: Keys of a raster's encoding: see `Survey`.
-SURVEYED, STEP, COARSE = "localcov_surveyed", "localcov_step", "localcov_coarse"
 
 Window = tuple[slice, slice]
 
@@ -115,7 +114,9 @@ class Survey:
     @property
     def encoding(self) -> dict[str, Any]:
         """What a raster remembers of its survey."""
-        return {SURVEYED: True} | ({STEP: self.step, COARSE: self.coarse} if self.step else {})
+        return {keys.SURVEYED: True} | (
+            {keys.STEP: self.step, keys.COARSE: self.coarse} if self.step else {}
+        )
 
 
 def _stands_apart(level: Any, levels: NDArray[Any]) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder
 from localcov.io.location import Outage
@@ -47,10 +48,10 @@ def build(
     folder = target.workplace()
     if target.is_store and target.resume and not folder.names(STATE):
         attrs = stored.root_attrs(target.out)
-        if attrs.get("localcov_complete"):
+        if attrs.get(keys.COMPLETE):
             changed = difference(recipe_in(attrs), recipe)
             if not changed:
-                return Built(json.loads(attrs["localcov_summary"]), None)
+                return Built(json.loads(attrs[keys.SUMMARY]), None)
             if not target.overwrite:
                 raise _cannot_resume(target.out, changed)
     with leased(folder) as lease:
@@ -81,7 +82,7 @@ def _worth_resuming(lease: Lease) -> bool:
             return False
         if folder.names(stored.RECEIPTS):
             return True
-        if stored.root_attrs(folder).get("localcov_complete"):
+        if stored.root_attrs(folder).get(keys.COMPLETE):
             folder.remove(STATE)
         elif stored.read_json(folder, stored.PLAN) or folder.names() == [STATE]:
             _delete(folder)
@@ -133,7 +134,7 @@ class _Run:
         """Bring the store to completion, from wherever it stands."""
         attrs = stored.root_attrs(self.folder)
         earlier = stored.read_json(self.folder, stored.PLAN) or {}
-        complete = bool(attrs.get("localcov_complete"))
+        complete = bool(attrs.get(keys.COMPLETE))
         resuming = self.target.resume and bool(attrs)
         if resuming:
             changed = difference(recipe_in(attrs), self.recipe)
@@ -141,7 +142,7 @@ class _Run:
             if changed and not (complete and self.target.overwrite):
                 raise _cannot_resume(self.folder, changed)
             if complete and not changed:
-                return Built(json.loads(attrs["localcov_summary"]), None)
+                return Built(json.loads(attrs[keys.SUMMARY]), None)
             resuming = not changed and "chunk" in earlier
         return self._fill(earlier["chunk"] if resuming else None, replaces_result=complete)
 
@@ -157,7 +158,7 @@ class _Run:
             plan = Plan.of(self.result, capacity, chunk=chunk, with_overviews=self.target.is_store)
         tiles = plan.layout.tiles
         recipe = json.dumps(self.recipe)
-        skeleton = Skeleton(plan.result.assign_attrs(localcov_recipe=recipe), plan.layout)
+        skeleton = Skeleton(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)
         tasks = Tasks(plan.work, Writer(plan.layout, self.folder, self.lease))
         self.executor.check(tasks)
         check_memory(plan, capacity)
@@ -173,7 +174,7 @@ class _Run:
             driver.store_overviews(plan.layout)
         self.lease.check()
         summary = tally.summary(next(iter(plan.layout.levels[1])))
-        for files in skeleton.closing({"localcov_summary": json.dumps(summary)}):
+        for files in skeleton.closing({keys.SUMMARY: json.dumps(summary)}):
             self.folder.put(files)
         return Built(summary, len(done))
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from localcov import keys
 from localcov._version import __version__
 from localcov.rasters.overlap import Job
 
@@ -21,16 +22,16 @@ _DIGESTS = {
 
 def recipe_of(result: xr.Dataset, job: Job | None) -> dict[str, Any]:
     """The recipe, as JSON values under the names by which the user knows them."""
-    recipe: dict[str, Any] = {"command": result.attrs.get("localcov_estimator")}
+    recipe: dict[str, Any] = {"command": result.attrs.get(keys.ESTIMATOR)}
     if job is None:
         data = [_identity(variable) for variable in result.data_vars.values()]
-        recipe |= _parsed(result.attrs.get("localcov_options"))
+        recipe |= _parsed(result.attrs.get(keys.OPTIONS))
     else:
         data = [_identity(source) for source in job.inputs]
-        recipe |= {**job.estimator.options, **job.inputs[0].encoding.get("localcov_read", {})}
+        recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
     axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
     recipe |= {
-        "input": result.attrs.get("localcov_input"),
+        "input": result.attrs.get(keys.INPUT),
         "localcov's version": __version__,
         "variables": [str(name) for name in result.data_vars],
         "labels": sorted(map(str, result.coords)),

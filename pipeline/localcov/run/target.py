@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
@@ -67,7 +68,7 @@ class Target:
         if not self.is_store:
             return partial
         if isinstance(self.out, Local) and not os.path.ismount(self.out.url):
-            finished = stored.root_attrs(self.out).get("localcov_complete")
+            finished = stored.root_attrs(self.out).get(keys.COMPLETE)
             if stored.status_of(partial) or (finished and self.overwrite):
                 return partial
         return self.out
@@ -114,7 +115,7 @@ class Target:
         refuse_foreign_store(workplace)
         if self.is_store:
             refuse_foreign_store(self.out)
-            exists = bool(stored.root_attrs(self.out).get("localcov_complete"))
+            exists = bool(stored.root_attrs(self.out).get(keys.COMPLETE))
         else:
             exists = self.out.is_file()
             if isinstance(self.out, Local) and self.out.path.is_dir():

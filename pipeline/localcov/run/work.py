@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.grid import Grid
 from localcov.io.store.layout import Tiles
 from localcov.io.store.stored import INPUT
@@ -111,7 +112,7 @@ def own_tiles(result: xr.Dataset, size: Sequence[int] | None = None) -> Tiles:
     dims = Grid.of(model).dims
     maps = [data for data in maps if {*dims} <= {*data.dims}]
     layers = tuple(d for d in model.dims if d not in dims and all(d in m.dims for m in maps))
-    if result.attrs.get("localcov_estimator") == "periodogram":  # Its spectra stay in one piece.
+    if result.attrs.get(keys.ESTIMATOR) == "periodogram":  # Its spectra stay in one piece.
         layers = tuple(dim for dim in layers if not str(dim).startswith(("freq", "direction")))
     if size is None:
         own = model.variable.chunksizes

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, Local
 from localcov.io.progress import Progress, duration, reporting
@@ -88,7 +89,7 @@ def write(
 def _as_dataset(result: object) -> xr.Dataset:
     if isinstance(result, xr.DataArray):
         dataset = result.to_dataset(name="value" if result.name is None else str(result.name))
-        recorded = {k: v for k, v in result.attrs.items() if str(k).startswith("localcov_")}
+        recorded = {k: v for k, v in result.attrs.items() if str(k).startswith(keys.PREFIX)}
         return dataset.assign_attrs(recorded)
     if not isinstance(result, xr.Dataset):
         raise LocalcovError(
@@ -103,7 +104,7 @@ def _is_table(result: xr.Dataset, suffix: str) -> bool:
     if suffix in _TABLE_SUFFIXES or all(data.ndim < 2 for data in result.data_vars.values()):
         return True
     placed = any("GeoTransform" in coordinate.attrs for coordinate in result.coords.values())
-    return "localcov_sources" in result.encoding and not placed
+    return keys.SOURCES in result.encoding and not placed
 
 
 def _write_table(
@@ -121,11 +122,11 @@ def _sources(result: xr.Dataset) -> Iterator[object]:
     """The files that the result is made from, as far as its arrays remember them."""
     job = Job.behind(result)
     arrays = job.inputs if job else result.data_vars.values()
-    yield result.attrs.get("localcov_input")
+    yield result.attrs.get(keys.INPUT)
     yield from paths_behind(array.variable for array in arrays)
     for encoding in (result.encoding, *(array.encoding for array in arrays)):
-        yield from (encoding.get("localcov_input"), encoding.get("source"))
-        yield from (*encoding.get("localcov_files", ()), *encoding.get("localcov_sources", ()))
+        yield from (encoding.get(keys.INPUT), encoding.get("source"))
+        yield from (*encoding.get(keys.FILES, ()), *encoding.get(keys.SOURCES, ()))
 
 
 def _convert(folder: Folder, target: Target) -> None:

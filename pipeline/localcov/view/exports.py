@@ -10,10 +10,10 @@ import rasterio
 import rioxarray
 import xarray as xr
 
+from localcov import keys
 from localcov.grid import Grid
 from localcov.io.store.stored import INPUT, open_decoded
 from localcov.points.places import PLACE
-from localcov.view.style import ESTIMATOR
 
 _TIFF = (".tif", ".tiff")
 #: A table records no attributes, so the columns that each command writes give it away.
@@ -34,7 +34,7 @@ def open_export(path: str) -> xr.Dataset | None:
         with warnings.catch_warnings(action="ignore"):
             if suffix == ".nc":
                 found = open_decoded(path)
-                return found if ESTIMATOR in found.attrs else None
+                return found if keys.ESTIMATOR in found.attrs else None
             if suffix in _TIFF:
                 return _open_geotiff(path)
             if suffix == ".parquet":
@@ -54,7 +54,7 @@ def result_overviews(path: str) -> dict[int, xr.Dataset]:
 
 def input_overviews(source: xr.DataArray, path: str) -> dict[int, xr.Dataset]:
     """The overviews of the GeoTIFF that ``source`` is the whole of, if it has any."""
-    factors, reading = _factors(path), source.encoding.get("localcov_read", {})
+    factors, reading = _factors(path), source.encoding.get(keys.READ, {})
     if not factors or "nodata" in reading:
         return {}
     grid = Grid.of(source)
@@ -86,7 +86,7 @@ def _stack(path: str, level: int | None) -> Any:
 
 def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
     with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
-        if ESTIMATOR not in file.tags():
+        if keys.ESTIMATOR not in file.tags():
             return None
         found = xr.Dataset(attrs=file.tags())
         bands = [(name, file.tags(i + 1)) for i, name in enumerate(file.descriptions)]
@@ -105,7 +105,7 @@ def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:
     estimator = next((name for name, held in _COLUMNS.items() if held <= {*frame}), None)
     if estimator is None or frame.empty:
         return None
-    attrs = {ESTIMATOR: estimator, "title": os.path.basename(path)}
+    attrs = {keys.ESTIMATOR: estimator, "title": os.path.basename(path)}
     if estimator in ("krige", "spectral"):
         found = xr.Dataset.from_dataframe(frame.rename_axis(PLACE)).drop_vars(PLACE)
         x, y = frame.columns[:2]

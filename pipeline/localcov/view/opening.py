@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Remote, folder_at
 from localcov.io.rasters.reading import open_raster
@@ -18,7 +19,6 @@ from localcov.rasters.overlap import Job
 from localcov.rasters.source import DECODED, as_raster
 from localcov.view import exports
 from localcov.view.scene import INPUT, Scene
-from localcov.view.style import ESTIMATOR
 
 Options = Mapping[str, Any] | None
 
@@ -29,7 +29,7 @@ def is_path(given: object) -> bool:
 
 def kind_of(result: xr.Dataset) -> str:
     """How a result is drawn: as a ``series``, at ``places``, or as a ``grid``."""
-    if result.attrs.get(ESTIMATOR) in ("variance", "autocovariance"):
+    if result.attrs.get(keys.ESTIMATOR) in ("variance", "autocovariance"):
         return "series"
     return "places" if PLACE in result.dims else "grid"
 
@@ -44,15 +44,15 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
         return None
     else:
         found = exports.open_export(os.fspath(given))
-    if found is None or found.attrs.get(ESTIMATOR) == "ingest":
+    if found is None or found.attrs.get(keys.ESTIMATOR) == "ingest":
         return None
-    return found if ESTIMATOR in found.attrs or "flags" in found else None
+    return found if keys.ESTIMATOR in found.attrs or "flags" in found else None
 
 
 def file_of(source: xr.DataArray) -> str | None:
     """Where ``source`` was opened from, unless it was cut or computed on since."""
     untouched = source.chunks and source.data.name.startswith(DECODED)
-    return source.encoding.get("localcov_input") if untouched else None
+    return source.encoding.get(keys.INPUT) if untouched else None
 
 
 def scene_of(
@@ -126,7 +126,7 @@ def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dat
 def _reading(result: xr.Dataset | None) -> dict[str, Any]:
     """The band, variable and so on that were read to make a result."""
     try:
-        recorded = json.loads(result.attrs["localcov_input_options"]) if result else {}
+        recorded = json.loads(result.attrs[keys.INPUT_OPTIONS]) if result else {}
         return {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
     except (KeyError, TypeError, ValueError):
         return {}
@@ -139,7 +139,7 @@ def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataA
     """
     if job := Job.behind(result):
         return job.inputs[0]
-    location = str(result.attrs.get("localcov_input", ""))
+    location = str(result.attrs.get(keys.INPUT, ""))
     if not location or "rows_used" in result.attrs or is_table(location):
         return None
     remote = is_path(path) and isinstance(folder_at(path), Remote)

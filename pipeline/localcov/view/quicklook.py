@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.view.opening import is_path, kind_of, open_result, scene_of
@@ -61,7 +62,7 @@ def quicklook(
         rasters.draw(scene, figure)
         for dim, along in scene.layers.items():
             line += f" · {printable(dim, 20)} {number(along.values[0])}" * (along.size > 1)
-    if not found.attrs.get("localcov_complete", True):
+    if not found.attrs.get(keys.COMPLETE, True):
         line += " · unfinished"
     if kind != "series":
         _add_heading(figure, title, line)

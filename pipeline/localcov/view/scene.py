@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.store.stored import INPUT
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import ANGLE, RATIO, looks_like_terrain
 from localcov.view.pyramid import Layer, Pyramid, Tile
-from localcov.view.style import ESTIMATOR, options_of
+from localcov.view.style import options_of
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
 _MOST_INPUT_PIXELS = 3000**2
@@ -55,7 +56,7 @@ class Scene:
 
     @property
     def estimator(self) -> str:
-        return "" if self.result is None else str(self.result.attrs.get(ESTIMATOR, ""))
+        return "" if self.result is None else str(self.result.attrs.get(keys.ESTIMATOR, ""))
 
     @property
     def has_input(self) -> bool:
@@ -103,7 +104,7 @@ class Scene:
                 self.inputs.overviews
                 or np.prod([len(c) for c in self.inputs.frame.cells_in(box)]) <= _MOST_INPUT_PIXELS
             )
-            whole = self.maps.full.attrs.get("localcov_complete")
+            whole = self.maps.full.attrs.get(keys.COMPLETE)
             if not cheap or (whole and self.maps.step_for(box, size) >= finest):
                 return self.maps.read([INPUT], box, size, layer, finest=finest)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None

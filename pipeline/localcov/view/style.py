@@ -13,10 +13,10 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.io import report
 
-ESTIMATOR = "localcov_estimator"
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
 #: The gaps in a hillshade, beside their fill.
 GAP = "#f28522"
@@ -65,7 +65,7 @@ def label_of(name: Hashable, attrs: Mapping[Any, Any], longest: int = 70) -> str
 def options_of(result: xr.Dataset) -> dict[str, Any]:
     """The options that made a result."""
     try:
-        options = json.loads(result.attrs.get("localcov_options", "{}"))
+        options = json.loads(result.attrs.get(keys.OPTIONS, "{}"))
     except (TypeError, ValueError):
         return {}
     return options if isinstance(options, dict) else {}
@@ -73,7 +73,7 @@ def options_of(result: xr.Dataset) -> dict[str, Any]:
 
 def heading_of(result: xr.Dataset) -> tuple[str, str]:
     """A title that names the input, and a line that says what was done to it."""
-    location = str(result.attrs.get("localcov_input", "")).replace("\\", "/").rstrip("/")
+    location = str(result.attrs.get(keys.INPUT, "")).replace("\\", "/").rstrip("/")
     title = result.attrs.get("title") or location.rpartition("/")[2]
     main = ("method", "bandwidth", "order", "lag", "window", "stride", "max_distance", "log")
     options = options_of(result)
@@ -82,7 +82,7 @@ def heading_of(result: xr.Dataset) -> tuple[str, str]:
         for key in main
         if options.get(key) and options[key] not in _USUAL.get(key, ())
     ]
-    line = " · ".join([f"localcov {result.attrs.get(ESTIMATOR, '')}", *said])
+    line = " · ".join([f"localcov {result.attrs.get(keys.ESTIMATOR, '')}", *said])
     return printable(title, 80) or "localcov", printable(line)
 
 

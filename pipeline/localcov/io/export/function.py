@@ -10,11 +10,12 @@ from typing import Any
 
 import xarray as xr
 
+from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
 from localcov.io.location import Location
-from localcov.io.ownership import MARK, refuse_foreign_file
+from localcov.io.ownership import refuse_foreign_file
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.store.stored import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
 
@@ -89,7 +90,7 @@ def _opened(
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
         refuse_unfinished(source.attrs, "the store behind this dataset")
-        _spare(source.attrs.get("localcov_input"), target)
+        _spare(source.attrs.get(keys.INPUT), target)
         yield source
         return
     location = Location.of(source, options)
@@ -101,9 +102,9 @@ def _opened(
             found = open_decoded(location.url)
     else:
         found = open_store(source, storage_options=None if location.local else options)
-    found.encoding["localcov_location"] = location
+    found.encoding[keys.LOCATION] = location
     with found:
-        _spare(found.attrs.get("localcov_input"), target)
+        _spare(found.attrs.get(keys.INPUT), target)
         yield found
 
 
@@ -125,7 +126,7 @@ def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
     if not result.data_vars or 0 in result.sizes.values():
         raise LocalcovError("the result is empty: there is nothing to export")
     result.attrs = {key: value for key, value in whole.attrs.items() if key not in STORE_ATTRS}
-    result.attrs.setdefault(MARK, __version__)
+    result.attrs.setdefault(keys.VERSION, __version__)
     result.encoding = whole.encoding
     return with_true_transform(result)
 

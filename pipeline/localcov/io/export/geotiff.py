@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
@@ -91,7 +92,7 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     maps = result[[array.name for array in arrays if set(grid.dims) <= set(array.dims)]]
     if any(array.dims[-2:] != grid.dims for array in maps.data_vars.values()):
         maps = maps.transpose(..., *grid.dims)
-    from_netcdf = str(result.attrs.get("localcov_input")).lower().endswith((".nc", ".nc4"))
+    from_netcdf = str(result.attrs.get(keys.INPUT)).lower().endswith((".nc", ".nc4"))
     if from_netcdf and grid.transform and not grid.rotated and grid.transform.e > 0:
         # GDAL shows that input north-up, and many tools refuse a GeoTIFF that is not.
         maps = maps.isel({grid.dims[0]: slice(None, None, -1)})
@@ -120,7 +121,7 @@ def _bands(array: xr.DataArray) -> Iterator[_Band]:
     single = math.prod(array.shape[:-2]) == 1
     for layer in itertools.product(*labels):
         name = str(array.name) if single else " ".join((str(array.name), *layer))
-        yield _Band(array.name, name, attrs | {"localcov_variable": str(array.name)})
+        yield _Band(array.name, name, attrs | {keys.VARIABLE: str(array.name)})
 
 
 def _text(value: Any) -> str:

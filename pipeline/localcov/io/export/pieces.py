@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.rasters.overlap import Job
 
 #: A piece is as many whole chunks as fit in this, and at least one.
@@ -32,7 +33,7 @@ def pieces(
     if total > 1 and (job := Job.behind(result)) and job.estimator.shared is not None:
         settled = job.settled().dataset()  # Or each piece would make the pass over the whole.
         variables = {name: settled[name].variable for name in variables}
-    location = result.encoding.get("localcov_location")
+    location = result.encoding.get(keys.LOCATION)
     for done, corner in enumerate(itertools.product(*starts), 1):
         where = {
             dim: slice(start, min(start + steps[dim], result.sizes[dim]))

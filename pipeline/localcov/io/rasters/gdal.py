@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
 
+from localcov import keys
 from localcov.coordinates import parse_crs
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
@@ -141,11 +142,9 @@ def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
         check_band(request.band, dataset.count)
         return [request.band]
     bands = [band for band in dataset.indexes if band not in alphas]
-    if request.var is None and "localcov_estimator" not in dataset.tags():
+    if request.var is None and keys.ESTIMATOR not in dataset.tags():
         return bands
-    names = {
-        b: dataset.tags(b).get("localcov_variable") or dataset.descriptions[b - 1] for b in bands
-    }
+    names = {b: dataset.tags(b).get(keys.VARIABLE) or dataset.descriptions[b - 1] for b in bands}
     if not any(names.values()):
         raise LocalcovError("its bands have no names: use --band instead of --var")
     chosen = choose([name for name in dict.fromkeys(names.values()) if name], request.var)

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from localcov import checks
+from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import GRID_MAPPING
 from localcov.io.location import Location
@@ -23,7 +23,7 @@ from localcov.io.rasters.formats import open_any
 from localcov.io.rasters.opened import Opened, Pixels, Request
 from localcov.rasters.grid_advice import grid_advice
 from localcov.rasters.lookout import Lookout
-from localcov.rasters.source import DECODED, TOLD
+from localcov.rasters.source import DECODED
 from localcov.rasters.survey import Piece, Survey, sample_windows
 
 #: The sample that is read on opening: windows of this side, for at most this much decoding.
@@ -94,11 +94,11 @@ def open_raster(
     raster = opened.labelled(data)
     raster.name = opened.name  # Or xarray takes dask's.
     raster.encoding = {
-        "localcov_input": str(location),
-        "localcov_read": {name: value for name, value in chosen.items() if value is not None},
-        "localcov_files": list(opened.files),
-        "localcov_fingerprint": fingerprint.hexdigest()[:32],
-        TOLD: tuple(advice),
+        keys.INPUT: str(location),
+        keys.READ: {name: value for name, value in chosen.items() if value is not None},
+        keys.FILES: list(opened.files),
+        keys.FINGERPRINT: fingerprint.hexdigest()[:32],
+        keys.TOLD: tuple(advice),
         **survey.encoding,
     }
     if GRID_MAPPING in raster.coords:

@@ -18,6 +18,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.rasters.cf import Stored, open_variable
@@ -81,7 +82,7 @@ def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array
     for name, member in sorted(group.members(), key=lambda pair: pair[0]):
         if isinstance(member, zarr.Array):
             yield prefix + name, member
-        elif name == "overviews" and "localcov_format" in group.attrs:
+        elif name == "overviews" and keys.FORMAT in group.attrs:
             continue
         elif prefix.count("/") < _GROUP_DEPTH:
             yield from _walk(member, f"{prefix}{name}/")

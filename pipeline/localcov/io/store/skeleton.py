@@ -13,6 +13,7 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.flags import NOT_COMPUTED
 from localcov.grid import GRID_MAPPING, Grid
@@ -44,7 +45,7 @@ class Skeleton:
             zarr.consolidate_metadata(store)
         self.files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
         self.root = json.loads(self.files.pop(ROOT))
-        self.root["attributes"]["localcov_format"] = FORMAT
+        self.root["attributes"][keys.FORMAT] = FORMAT
         self.flags = [
             level["flags"].path
             for level in layout.levels.values()
@@ -53,7 +54,7 @@ class Skeleton:
 
     def opening(self) -> Iterator[dict[str, bytes]]:
         """Batches of files for a new store, in which all that is absent reads as not computed."""
-        root = self._root(self.layout.live, {"localcov_complete": 0})
+        root = self._root(self.layout.live, {keys.COMPLETE: 0})
         nodes = root["consolidated_metadata"]["metadata"]
         for path in self.flags:
             nodes[path]["fill_value"] = NOT_COMPUTED.mask
@@ -69,14 +70,14 @@ class Skeleton:
     def closing(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
         """Batches of files that mark a store complete. What is absent then reads as no data."""
         factors = (*self.layout.live, *self.layout.late)
-        root = self._root(factors, {**attrs, "localcov_complete": 1})
+        root = self._root(factors, {**attrs, keys.COMPLETE: 1})
         files = {f"{path}/{ROOT}": self.files[f"{path}/{ROOT}"] for path in self.flags}
         yield files | {".zmetadata": _json(self._as_version_2(root))}
         yield {ROOT: _json(root)}
 
     def _root(self, factors: tuple[int, ...], attrs: Mapping[str, Any]) -> dict[str, Any]:
         root = copy.deepcopy(self.root)
-        root["attributes"] |= {**attrs, **({"localcov_overviews": factors} if factors else {})}
+        root["attributes"] |= {**attrs, **({keys.OVERVIEWS: factors} if factors else {})}
         return dict(root)
 
     def _as_version_2(self, root: Mapping[str, Any]) -> dict[str, Any]:
@@ -210,4 +211,4 @@ def _coarse(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:
         attrs = {key: value for key, value in attrs.items() if key != "grid_mapping"}
         data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
         variables[name] = xr.Variable((*tiles.layer_dims, *renamed), data, attrs)
-    return xr.Dataset(variables, coords, {"localcov_factor": factor})
+    return xr.Dataset(variables, coords, {keys.FACTOR: factor})

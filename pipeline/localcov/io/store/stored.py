@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
 
@@ -22,9 +23,7 @@ RECEIPTS = f"{STATE}/done"
 #: Added to an output's name for the store that is built beside it.
 PARTIAL = ".partial"
 #: The attributes that describe a store, and not the result in it.
-STORE_ATTRS = tuple(
-    f"localcov_{name}" for name in ("format", "complete", "overviews", "recipe", "summary")
-)
+STORE_ATTRS = (keys.FORMAT, keys.COMPLETE, keys.OVERVIEWS, keys.RECIPE, keys.SUMMARY)
 
 
 class Status(NamedTuple):
@@ -54,18 +53,18 @@ def read_json(folder: Folder, key: str) -> dict[str, Any] | None:
 def root_attrs(folder: Folder) -> dict[str, Any]:
     """The attributes of a store that localcov wrote; none for anything else."""
     attrs = (read_json(folder, ROOT) or {}).get("attributes")
-    return attrs if isinstance(attrs, dict) and "localcov_format" in attrs else {}
+    return attrs if isinstance(attrs, dict) and keys.FORMAT in attrs else {}
 
 
 def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
     """The recipe among a store's attributes."""
-    return dict(json.loads(attrs.get("localcov_recipe", "{}")))
+    return dict(json.loads(attrs.get(keys.RECIPE, "{}")))
 
 
 def status_of(folder: Folder) -> Status | None:
     """How far the store in ``folder`` got, or None if localcov has written none there."""
     attrs = root_attrs(folder)
-    if attrs.get("localcov_complete"):
+    if attrs.get(keys.COMPLETE):
         return Status(True)
     if not attrs and not folder.names(STATE):
         return None
@@ -82,7 +81,7 @@ def status(
 
 def refuse_newer(attrs: Mapping[Any, Any], shown: object) -> None:
     """Refuse a store in a format that came after this version."""
-    found = attrs.get("localcov_format", FORMAT)
+    found = attrs.get(keys.FORMAT, FORMAT)
     if found != FORMAT:
         raise LocalcovError(
             f"{shown} has format {found}, and this localcov knows format {FORMAT}: upgrade it"
@@ -92,7 +91,7 @@ def refuse_newer(attrs: Mapping[Any, Any], shown: object) -> None:
 def refuse_unfinished(attrs: Mapping[Any, Any], shown: object) -> None:
     """Given a Zarr store's root attributes, refuse one that localcov began and did not finish."""
     refuse_newer(attrs, shown)
-    if "localcov_format" in attrs and not attrs.get("localcov_complete"):
+    if keys.FORMAT in attrs and not attrs.get(keys.COMPLETE):
         raise LocalcovError(
             f"{shown} is unfinished: run the command that began it again, with --resume"
         )
@@ -100,7 +99,7 @@ def refuse_unfinished(attrs: Mapping[Any, Any], shown: object) -> None:
 
 def overview_factors(result: xr.Dataset) -> list[int]:
     """The overview levels of an open store that can be read now."""
-    return [int(factor) for factor in result.attrs.get("localcov_overviews", ())]
+    return [int(factor) for factor in result.attrs.get(keys.OVERVIEWS, ())]
 
 
 def open_decoded(path: str, **options: Any) -> xr.Dataset:
@@ -123,11 +122,11 @@ def open_store(
     folder = folder_at(path, storage_options)
     attrs = root_attrs(folder)
     if not attrs and status_of(folder):
-        refuse_unfinished({"localcov_format": FORMAT}, folder)
+        refuse_unfinished({keys.FORMAT: FORMAT}, folder)
     if not attrs and not folder.names():
         raise LocalcovError(f"{folder} is not a Zarr store, or does not exist: check the path")
     (refuse_newer if unfinished else refuse_unfinished)(attrs, folder)
-    if factor != 1 and factor not in attrs.get("localcov_overviews", ()):
+    if factor != 1 and factor not in attrs.get(keys.OVERVIEWS, ()):
         raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
     with folder.trying("open"):
         found = open_decoded(

@@ -18,7 +18,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import checks
+from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables import header as table_header
 from localcov.io.tables import rows as table_rows
@@ -90,7 +90,7 @@ def read_table(
     frame = _convert(found, dates, where, reading)
     if frame.empty:
         raise LocalcovError(f"{where} has a header but no rows")
-    frame.attrs = {"localcov_input": "a table" if where == "the table" else where, "crs_wkt": crs}
+    frame.attrs = {keys.INPUT: "a table" if where == "the table" else where, "crs_wkt": crs}
     return frame
 
 

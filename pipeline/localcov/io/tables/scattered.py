@@ -11,11 +11,11 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.tables.header import plain
 from localcov.io.tables.reading import Column, Reading, read_table
-from localcov.io.tables.writing import SOURCES
 from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
 from localcov.points.places import Places, Sample
 
@@ -55,9 +55,9 @@ def read_points(
         raise LocalcovError(f"the columns {x} and {y} are not a pair: name them with --x and --y")
     ground = Ground.of(x, y, frame.attrs["crs_wkt"] if crs is None else crs)
     xy = frame[[x, y]].to_numpy()
-    ground.check(xy, frame.attrs["localcov_input"])
+    ground.check(xy, frame.attrs[keys.INPUT])
     sample = Sample.of(ground, xy, frame[list(values)].to_numpy())
-    return Points(sample, frame.attrs["localcov_input"], dated)
+    return Points(sample, frame.attrs[keys.INPUT], dated)
 
 
 def days(dates: Any) -> Any:
@@ -89,7 +89,7 @@ def read_places(
         move = pyproj.Transformer.from_crs(given, ground.crs_wkt, always_xy=True)
         xy = np.column_stack(move.transform(*xy.T))
         xy[np.isinf(xy)] = np.nan
-    ground.check(xy, frame.attrs["localcov_input"])
+    ground.check(xy, frame.attrs[keys.INPUT])
     return Places(ground, xy)
 
 
@@ -118,12 +118,14 @@ def record(
     """Note in ``result`` what made it. Files among ``sources`` will not be written over."""
     result.attrs = {
         "Conventions": "CF-1.10",
-        "localcov_estimator": estimator,
-        "localcov_options": json.dumps(dict(options), sort_keys=True, default=str),
-        "localcov_input": location,
-        "localcov_version": __version__,
+        keys.ESTIMATOR: estimator,
+        keys.OPTIONS: json.dumps(dict(options), sort_keys=True, default=str),
+        keys.INPUT: location,
+        keys.VERSION: __version__,
         **result.attrs,
     }
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
-    result.encoding[SOURCES] = [os.path.abspath(file) for file in files if os.path.exists(file)]
+    result.encoding[keys.SOURCES] = [
+        os.path.abspath(file) for file in files if os.path.exists(file)
+    ]
     return result

@@ -13,13 +13,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
-from localcov.io.ownership import MARK, refuse_foreign_file, refuse_foreign_store
+from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
 from localcov.io.store import stored
 
-SOURCES = "localcov_sources"  # In a result's encoding: the files that it was made from.
 SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
 GRID_SUFFIXES = (".tif", ".tiff")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
@@ -73,7 +73,7 @@ def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> No
     The first three get one row for each combination of the dimensions, coordinates first.
     """
     suffix = check_suffix(out)
-    check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(SOURCES, ()))
+    check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(keys.SOURCES, ()))
     path = Path(out).resolve()
     with tempfile.TemporaryDirectory(prefix=".localcov-", dir=path.parent) as folder:
         draft = Path(folder, f"new{suffix}")
@@ -92,9 +92,7 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
     elif suffix == ".zarr":
         marked = _storable(dataset)
         recipe = json.dumps({"variables": list(marked.data_vars), "labels": list(marked.coords)})
-        marked.attrs.update(
-            localcov_format=stored.FORMAT, localcov_complete=1, localcov_recipe=recipe
-        )
+        marked.attrs.update({keys.FORMAT: stored.FORMAT, keys.COMPLETE: 1, keys.RECIPE: recipe})
         with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
             marked.to_zarr(path)
     else:
@@ -137,7 +135,7 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         safe = re.sub(r"^\W|[/\\\x00-\x1f]", "_", str(name).strip())
         if safe != name:
             names[name] = safe
-    dataset = dataset.rename(names).copy().assign_attrs({MARK: __version__})
+    dataset = dataset.rename(names).copy().assign_attrs({keys.VERSION: __version__})
     holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
     for holder in holders:
         given = {key: value for key, value in holder.attrs.items() if value is not None}

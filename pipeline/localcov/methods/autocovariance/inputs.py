@@ -10,6 +10,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.io.tables import series
@@ -49,7 +50,7 @@ def from_table(
             raise LocalcovError(f"--x and --value both name {x}: give two columns")
         frame = read_table(table, [x, value], dates=[x], **reading)
         along, unit = series.positions(frame[x].to_numpy(), x)
-        rows, location = np.column_stack([along, frame[value]]), frame.attrs["localcov_input"]
+        rows, location = np.column_stack([along, frame[value]]), frame.attrs[keys.INPUT]
         whole = np.isfinite(rows).all(axis=1)
         places, values, missing = rows[whole, :1], rows[whole, 1], int((~whole).sum())
     else:
@@ -97,7 +98,7 @@ def lag_dims(array: xr.DataArray, dims: Hashable | Sequence[Hashable] | None) ->
 
 def from_array(array: xr.DataArray, directional: bool) -> Field:
     """Lags run along every dimension of ``array``, and the last is the lag's first axis."""
-    location = str(array.encoding.get("localcov_input", "an array"))
+    location = str(array.encoding.get(keys.INPUT, "an array"))
     flat, values = _cells(array)
     index = np.unravel_index(flat, array.shape)
     if array.ndim != 2 or any(array[dim].dtype.kind not in "iuf" for dim in array.dims):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables.series import DAYS, spoken
 from localcov.methods.autocovariance import band as autocov_band
@@ -101,7 +102,7 @@ def analyse(
         fit = models.fit(name, lags, correlation, band, profile.has_nugget)
         result[name] = dims, variance * fit.curve.T, _attrs(f"fitted {name} covariance", unit)
         result = result.assign(_verdict(name, fit, variance, unit, along))
-    result.attrs = {"localcov_note": "\n".join(notes), **field.counts}
+    result.attrs = {keys.NOTE: "\n".join(notes), **field.counts}
     return result, lags
 
 
@@ -191,8 +192,8 @@ def verdicts(result: xr.Dataset) -> list[str]:
         if inside.ndim:
             lines.append(f"{title} model: inside the band in {int(inside.sum())} of {inside.size}")
             continue
-        keys = [key for key in ("variance", "range", "nu") if f"{name}_{key}" in result]
-        fitted = ", ".join(f"{key} {float(result[f'{name}_{key}']):.3g}" for key in keys)
+        names = [key for key in ("variance", "range", "nu") if f"{name}_{key}" in result]
+        fitted = ", ".join(f"{key} {float(result[f'{name}_{key}']):.3g}" for key in names)
         verdict = "stays inside the band" if inside else "leaves the band, and is rejected"
         lines.append(f"{title} model ({fitted}): {verdict}")
     return lines

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import checks
+from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.methods.estimate import bandwidth_choice, classic, nugget_choice, pooled
@@ -132,7 +132,7 @@ def estimate(
         describe(settings, stride, data_units(source)),
         options=options | asdict(settings),
         dims=None if spatial else along,
-        attrs=attrs | ({"localcov_note": " ".join(notes)} if notes else {}),
+        attrs=attrs | ({keys.NOTE: " ".join(notes)} if notes else {}),
     )
     return overlap.apply(estimator, source, chunk=chunk)
 

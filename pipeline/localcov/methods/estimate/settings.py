@@ -1,11 +1,13 @@
 """The settings and outputs that the two increment estimators share."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.description import Kind
 from localcov.flags import Flag
 from localcov.methods.estimate.kernels import nodes as bits
 from localcov.rasters.estimator import Block, Output
@@ -40,13 +42,29 @@ def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> 
     """The six maps, and the flags."""
     units = "1" if settings.log else units
     advice = f" (try --order {settings.order + 1})" if settings.order < highest_order else ""
+    alpha = Output.of("alpha", "smoothness exponent", title="Smoothness, alpha", keep_bits=12)
+    amplitude = partial(Output.of, kind=Kind.AMPLITUDE, keep_bits=10)
     return [
-        Output.of("alpha", "smoothness exponent", keep_bits=12),
-        Output.of("alpha_se", "standard error of alpha", keep_bits=7),
-        Output.of("roughness", "root mean square increment at the lag", units, keep_bits=10),
-        Output.of("scale", "generalized covariance at one pixel", squared(units), keep_bits=10),
-        Output.of("anisotropy_ratio", "long over short axis of the variogram", keep_bits=10),
-        Output.of("anisotropy_angle", "long axis, clockwise from north", "degree", keep_bits=12),
+        alpha,
+        alpha.error("Standard error of alpha", keep_bits=7),
+        amplitude("roughness", "root mean square increment at the lag", units),
+        amplitude("scale", "generalized covariance at one pixel", squared(units)),
+        Output.of(
+            "anisotropy_ratio",
+            "long over short axis of the variogram",
+            kind=Kind.RATIO,
+            title="Anisotropy",
+            keep_bits=10,
+        ),
+        Output.of(
+            "anisotropy_angle",
+            "long axis, clockwise from north",
+            "degree",
+            kind=Kind.AXIS,
+            title="Direction of the grain",
+            of="anisotropy_ratio",
+            keep_bits=12,
+        ),
         Output.flags(
             Flag(
                 bits.TOO_FEW, "too_few_samples", "too few pixels nearby (try a larger --bandwidth)"

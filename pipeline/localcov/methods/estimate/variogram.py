@@ -6,6 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.grid import Grid
 from localcov.methods.estimate.settings import Settings
 from localcov.numerics import ellipse, stencils
@@ -19,7 +20,7 @@ def local_variogram(source: xr.DataArray, result: xr.Dataset, row: int, column: 
     ``row`` and ``column`` index the result. The coordinate ``direction`` is the bearing on the
     ground, and ``distance`` the lag's length there. Only ``lag`` 1 and 2 entered the fit.
     """
-    options = json.loads(result.attrs["localcov_options"])
+    options = json.loads(result.attrs[keys.OPTIONS])
     settings = Settings(**{k: options[k] for k in ("bandwidth", "order", "lag", "robust", "log")})
     source = as_raster(source)
     grid = Grid.of(source)

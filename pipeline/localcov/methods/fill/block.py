@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov.description import Kind
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
 from localcov.methods.fill.patches import MARGIN, Gaps
 from localcov.rasters.estimator import Block, Output
@@ -40,7 +41,15 @@ class Filler:
         units, kind = data_units(source), source.dtype
         outputs = [
             Output.of("prediction", "the input with its gaps filled", units, dtype=kind),
-            Output.of("sd", "standard deviation of the error of filling", units, keep_bits=12),
+            Output.of(
+                "sd",
+                "standard deviation of the error of filling",
+                units,
+                kind=Kind.ERROR,
+                title="Standard deviation",
+                of="prediction",
+                keep_bits=12,
+            ),
         ]
         if self.draws:
             labels = {"long_name": "number of the draw", "units": "1"}

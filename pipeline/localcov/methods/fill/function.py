@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import checks
+from localcov import checks, keys
+from localcov.description import Description
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.methods.fill import holes
@@ -79,7 +80,7 @@ def fill(
     inputs = [source] if mask is None else [source, aligned_mask(mask, source)]
     options = asdict(filler) | {"holes_only": bool(holes_only), "mask": None}
     if mask is not None:
-        options["mask"] = str(inputs[1].encoding.get("localcov_input", "an array"))
+        options["mask"] = str(inputs[1].encoding.get(keys.INPUT, "an array"))
     outsides = holes.outsides(_gaps(*inputs), grid) if holes_only else None
     estimator = Estimator(
         "fill",
@@ -88,10 +89,20 @@ def fill(
         filler.halo,
         options=options,
         shared=outsides,
+        description=_description(mask is not None),
         scratch_bytes=130 + 8 * min(filler.draws, 16),
         attrs=validation(filler, inputs, bool(holes_only)) if validate else {},
     )
     return overlap.apply(estimator, *inputs, chunk=chunk)
+
+
+def _description(masked: bool) -> Description:
+    advice = "\nA mask selects the pixels where it is neither 0 nor its own nodata."
+    return Description(
+        counted="sd",
+        counted_some="Filled $count pixels, with a mean sd of $mean$unit.",
+        counted_none="No pixel was filled." + (advice if masked else ""),
+    )
 
 
 def _gaps(source: xr.DataArray, mask: xr.DataArray | None = None) -> xr.Variable:

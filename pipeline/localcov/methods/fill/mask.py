@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.coordinates import parse_crs
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.rasters.source import SURVEYED, as_raster
+from localcov.rasters.source import as_raster
 
 _REMEDY = "put it on the raster's grid first, as gdalwarp or rio.reproject_match do"
 
@@ -17,7 +18,7 @@ def aligned_mask(mask: Any, source: xr.DataArray) -> xr.DataArray:
     """``mask`` as floats, along the dimensions of ``source``: all of them, or the spatial two."""
     if isinstance(mask, xr.DataArray):
         mask = mask.copy(deep=False)
-        mask.encoding = mask.encoding | {SURVEYED: True}
+        mask.encoding = mask.encoding | {keys.SURVEYED: True}
     elif isinstance(mask, np.ndarray | list) or hasattr(mask, "dask"):
         mask = _like(mask if hasattr(mask, "shape") else np.asarray(mask), source)
     mask, grid = as_raster(mask), Grid.of(source)
@@ -54,7 +55,7 @@ def _like(array: Any, source: xr.DataArray) -> xr.DataArray:
             "raster's shape, or that of one layer"
         )
     labelled = xr.DataArray(array, dims=dims)
-    labelled.encoding[SURVEYED] = True
+    labelled.encoding[keys.SURVEYED] = True
     return labelled
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.methods.fill.block import Filler, marked
@@ -64,7 +65,7 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
         f"{found['coverage']:.1%} (95% is right)."
     )
     attrs = {f"validation_{name}": value for name, value in found.items()}
-    return attrs | {"validation_pixels": len(error), "localcov_note": note}
+    return attrs | {"validation_pixels": len(error), keys.NOTE: note}
 
 
 def _sample(

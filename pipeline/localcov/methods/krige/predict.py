@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.methods.krige.given import Given
 from localcov.methods.krige.regions import Regions
@@ -55,7 +56,7 @@ def krige(
     found = map_places(_predict, places, job, size=_PLACES_PER_TASK)
     attrs = {name: {"long_name": text, "units": "1"} for name, text in _MEANINGS.items()}
     result = places.dataset({name: (found[name], attrs[name]) for name in attrs})
-    return result.assign_attrs(localcov_note=_note(found["sd"]))
+    return result.assign_attrs({keys.NOTE: _note(found["sd"])})
 
 
 def _note(sd: Floats) -> str:

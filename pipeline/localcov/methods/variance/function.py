@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov import checks
+from localcov import checks, keys
 from localcov.errors import LocalcovError
 from localcov.flags import flag_attrs
 from localcov.io.tables import series as series_input
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
 from localcov.io.tables.series import Length
-from localcov.io.tables.writing import SOURCES
 from localcov.methods.variance.curves import (
     FLAGS,
     PER_SAMPLE,
@@ -99,7 +98,7 @@ def variance(
     options |= {"bandwidth": bandwidth, "correlation_range": correlation_range}
     result = record(result, "variance", options, location, [series])
     if not path:
-        del result.encoding[SOURCES]  # It marks a table, which is written in one piece.
+        del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
     return result
 
 
@@ -109,7 +108,7 @@ def _of_table(
     if x == value:
         raise LocalcovError(f"--x and --value both name {x}: give two columns")
     frame = read_table(table, [value] if x is None else [x, value], dates=[x or ""], **reading)
-    where, values = frame.attrs["localcov_input"], frame[value].to_numpy()
+    where, values = frame.attrs[keys.INPUT], frame[value].to_numpy()
     labels = np.arange(len(frame)) if x is None else frame[x].to_numpy()
     x = "row" if x is None else str(x)
     if not (labels[1:] > labels[:-1]).all():
@@ -141,7 +140,7 @@ def _of_table(
         "rows_used": int(used.sum()),
         "rows_missing": len(frame) - int(used.sum()),
         "rows_repeated": int(used.sum()) - distinct,
-        "localcov_note": f"Bandwidth {width}, correlation range {theta}, {mean} mean",
+        keys.NOTE: f"Bandwidth {width}, correlation range {theta}, {mean} mean",
     }
     return result, where
 
@@ -182,7 +181,7 @@ def _of_array(array: xr.DataArray, dim: Hashable | None, setup: _Setup) -> tuple
         if "crs_wkt" in coordinate.attrs:
             for variable in result.data_vars.values():
                 variable.encoding["grid_mapping"] = name
-    return result, str(array.encoding.get("localcov_input", "an array"))
+    return result, str(array.encoding.get(keys.INPUT, "an array"))
 
 
 def _labelled(
@@ -207,5 +206,5 @@ def _labelled(
     for name, (long_name, units) in meanings.items():
         result[name].attrs = {"long_name": long_name, "units": units}
     result["flags"].attrs = flag_attrs(FLAGS)
-    result.attrs["localcov_dim"] = str(dim)
+    result.attrs[keys.DIM] = str(dim)
     return result

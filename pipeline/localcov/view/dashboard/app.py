@@ -9,6 +9,7 @@ from typing import Any
 import panel as pn
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
@@ -97,7 +98,7 @@ class Dashboard(pn.viewable.Viewer):
         assert self._workshop is not None
         source = self._workshop.scene.source
         assert source is not None
-        name = os.path.basename(source.encoding.get("localcov_input", "")) or source.name
+        name = os.path.basename(source.encoding.get(keys.INPUT, "")) or source.name
         shape = " × ".join(f"{n:,}" for n in source.shape)
         return printable(name or "A raster", 80), f"{shape} pixels"
 

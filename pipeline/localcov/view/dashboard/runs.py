@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from localcov import keys
 from localcov.io.progress import Progress, duration
 from localcov.run.executors import current_client
 from localcov.run.write import write
@@ -41,7 +42,7 @@ class Order:
             return f"localcov.write({', '.join([call, repr(self.out), *_keywords(self.writing)])})"
         out = f"./{self.out}" if self.out.startswith("-") else self.out
         words = ["localcov", self.estimator, path, out]
-        reading = self.source.encoding.get("localcov_read", {})
+        reading = self.source.encoding.get(keys.READ, {})
         address = (client := current_client()) and client.scheduler.address
         scheduler = address if address and not address.startswith("inproc:") else None
         options = {**self.options, **reading, "scheduler": scheduler, **self.writing}

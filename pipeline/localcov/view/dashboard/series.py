@@ -10,10 +10,11 @@ import xarray as xr
 from holoviews import streams
 from numpy.typing import NDArray
 
+from localcov import keys
 from localcov.view.dashboard import charts, html, widgets
 from localcov.view.dashboard.readout import rows_of
 from localcov.view.quicklook import quicklook
-from localcov.view.style import ESTIMATOR, FAINT, SERIES, label_of
+from localcov.view.style import FAINT, SERIES, label_of
 
 #: A longer stretch is drawn with this many points, and a band that keeps its extremes.
 MOST_POINTS = 3000
@@ -23,14 +24,14 @@ class Series:
     """One curve with its band, redrawn in more detail as the user zooms in."""
 
     def __init__(self, result: xr.Dataset) -> None:
-        self._is_variance = result.attrs[ESTIMATOR] == "variance"
+        self._is_variance = result.attrs[keys.ESTIMATOR] == "variance"
         self._name = "sd" if self._is_variance else "covariance"
         if "lag_x" in result.dims:
             quicklook(result).savefig(picture := io.BytesIO(), format="png")
             self.view = [html.card(pn.pane.PNG(picture.getvalue(), sizing_mode="scale_width"))]
             return
         dims = result[self._name].dims
-        named = result.attrs.get("localcov_dim") if self._is_variance else "lag"
+        named = result.attrs.get(keys.DIM) if self._is_variance else "lag"
         self._dim = named if named in dims else dims[-1]
         self._result = result
         self.layers = widgets.Layers({dim: result[dim] for dim in dims if dim != self._dim})

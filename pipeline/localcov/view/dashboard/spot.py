@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.rasters.source import SURVEYED
 from localcov.view.dashboard.readout import Row, estimate_of, rows_of
 from localcov.view.pyramid import Layer, computed
 from localcov.view.scene import INPUT, Scene
@@ -158,7 +158,7 @@ class Spot:
             window[dim] = slice(max(index - before, 0), index + after)
         patch = source.isel({**self.layer, **window}, missing_dims="ignore")
         patch = computed(patch).transpose(*grid.dims)
-        patch.encoding = {SURVEYED: True}  # A patch is no ground for advice about the raster.
+        patch.encoding = {keys.SURVEYED: True}  # A patch is no ground for advice about the raster.
         return patch
 
     def _law(self, fit: xr.Dataset, name: str, symbol: str, own: bool) -> str:
@@ -179,4 +179,4 @@ def _everywhere(fit: xr.Dataset, patch: xr.DataArray) -> xr.Dataset:
     """One cell's fit, as if it were a result that has the same for each pixel of ``patch``."""
     options = json.dumps(options_of(fit) | {"stride": 1})
     spread = fit.drop_vars(list(fit.coords)).expand_dims(dict(patch.sizes))
-    return spread.assign_attrs(localcov_options=options)
+    return spread.assign_attrs({keys.OPTIONS: options})

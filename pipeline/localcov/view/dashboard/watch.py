@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
@@ -20,7 +21,7 @@ def growing(path: str, options: Options = None) -> str | None:
     """Where the unfinished store lies that will become ``path``, if there is one."""
     for place in (path + stored.PARTIAL, path):
         attrs = stored.root_attrs(folder_at(place, options))
-        if attrs and not attrs.get("localcov_complete"):
+        if attrs and not attrs.get(keys.COMPLETE):
             return place
     return None
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
+from localcov import keys
 from localcov.view.style import FAINT, INK, SERIES, heading_of, number, printable, unit_of
 
 _MOST_POINTS = 4000
@@ -22,7 +23,7 @@ def draw(result: xr.Dataset, figure: Figure) -> None:
     """Draw a result of `variance` or of `autocovariance` on an empty figure."""
     with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
         matplotlib.rcParams["axes.formatter.limits"] = -4, 8
-        if result.attrs["localcov_estimator"] == "variance":
+        if result.attrs[keys.ESTIMATOR] == "variance":
             _variance(result, figure)
         else:
             _autocovariance(result, figure)
@@ -55,7 +56,7 @@ def _along(result: xr.Dataset, dim: Hashable) -> Any:
 
 
 def _variance(result: xr.Dataset, figure: Figure) -> None:
-    dim = result.attrs.get("localcov_dim")
+    dim = result.attrs.get(keys.DIM)
     dim = dim if dim in result.dims else result["sd"].dims[-1]
     result = result.squeeze([d for d in result.dims if d != dim and result.sizes[d] == 1])
     others = [d for d in result["sd"].dims if d != dim]

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from localcov import checks
+from localcov.description import Kind
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
@@ -86,22 +87,34 @@ def _check_range(fixed: float | None, grid: Grid) -> None:
 def _outputs(units: str, length: str, anisotropy: bool) -> tuple[Output, ...]:
     def variance(name: str, long_name: str) -> Output:
         # Squares of float32 values need float64's exponents.
-        return Output.of(name, long_name, squared(units), dtype=np.float64, keep_bits=23)
+        return Output.of(
+            name, long_name, squared(units), kind=Kind.AMPLITUDE, dtype=np.float64, keep_bits=23
+        )
 
-    ellipse = (
-        Output.of("anisotropy_ratio", "long axis over short axis of the correlation ellipse"),
-        Output.of("anisotropy_ratio_se", "standard error of anisotropy_ratio"),
-        Output.of("anisotropy_angle", "direction of the long axis, clockwise from north", "degree"),
-        Output.of("anisotropy_angle_se", "standard error of anisotropy_angle", "degree"),
+    ratio = Output.of(
+        "anisotropy_ratio",
+        "long axis over short axis of the correlation ellipse",
+        kind=Kind.RATIO,
+        title="Anisotropy",
     )
+    angle = Output.of(
+        "anisotropy_angle",
+        "direction of the long axis, clockwise from north",
+        "degree",
+        kind=Kind.AXIS,
+        title="Direction of the grain",
+        of=ratio.name,
+    )
+    nu = Output.of("nu", "Matérn smoothness", title="Smoothness, ν")
+    micro = variance("microergodic", "variance * (4 nu / range^2)^nu, with the range in pixels")
     return (
-        Output.of("nu", "Matérn smoothness"),
-        Output.of("nu_se", "standard error of nu"),
+        nu,
+        nu.error("Standard error of ν"),
         variance("variance", "Matérn variance, without the nugget"),
-        Output.of("range", "Matérn range", length),
+        Output.of("range", "Matérn range", length, kind=Kind.LENGTH),
         variance("nugget", "variance of white noise"),
-        variance("microergodic", "variance * (4 nu / range^2)^nu, with the range in pixels"),
-        variance("microergodic_se", "standard error of microergodic"),
-        *(ellipse if anisotropy else ()),
+        micro,
+        micro.error(),
+        *((ratio, ratio.error(), angle, angle.error()) if anisotropy else ()),
         Output.flags(*FLAGS),
     )

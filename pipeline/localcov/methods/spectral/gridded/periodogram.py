@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from localcov import checks
+from localcov.description import Kind
 from localcov.errors import LocalcovError
 from localcov.flags import NO_DATA, Flag
 from localcov.grid import Grid
@@ -136,7 +137,13 @@ def _outputs(averager: Averager, labels: list[Any], variance_unit: str) -> tuple
         Output.of("coherence", "magnitude-squared coherence", extra_dims=pairs),
     )
     return (
-        Output.of("power", "spectral density", units, extra_dims=band | averager.coords()),
+        Output.of(
+            "power",
+            "spectral density",
+            units,
+            kind=Kind.AMPLITUDE,
+            extra_dims=band | averager.coords(),
+        ),
         *(crossed if labels else ()),
         Output.flags(FLAT, GAPS),
     )

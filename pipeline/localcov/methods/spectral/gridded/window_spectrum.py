@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft, signal
 
+from localcov import keys
 from localcov.grid import Grid
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
 from localcov.methods.spectral.gridded.windows import Windows
@@ -22,7 +23,7 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
     Both hold one layer. ``model`` is the expectation of ``power``, with the taper, aliasing, the
     removed plane and any gaps, so the two agree if the fit is good. Gaps flatten both alike.
     """
-    options = json.loads(result.attrs["localcov_options"])
+    options = json.loads(result.attrs[keys.OPTIONS])
     size, stride = options["window"], options["stride"]
     source = as_raster(source)
     grid = Grid.of(source)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.flags import flag_attrs
 from localcov.methods.spectral.scattered import local_fit, regression, spline_fit
@@ -164,5 +165,5 @@ def spectral(
     flags = {"flags": (found["flags"], flag_attrs(FLAGS))}
     result = places.dataset(_label_parameters(found, job) | coefficients | flags)
     if notes:
-        result.attrs["localcov_note"] = "; ".join(notes)
+        result.attrs[keys.NOTE] = "; ".join(notes)
     return result

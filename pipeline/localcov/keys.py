@@ -1,0 +1,40 @@
+"""The names under which localcov records things. docs/format.md describes those that are stored."""
+
+PREFIX = "localcov_"
+
+# Attributes of a result.
+ESTIMATOR = "localcov_estimator"
+OPTIONS = "localcov_options"
+INPUT = "localcov_input"  # Also in the encoding of a raster or table that was read.
+INPUT_OPTIONS = "localcov_input_options"
+VERSION = "localcov_version"
+NOTE = "localcov_note"
+DIM = "localcov_dim"
+DESCRIPTION = "localcov_description"
+
+# Attributes of a variable.
+KIND = "localcov_kind"
+TITLE = "localcov_title"
+OF = "localcov_of"
+VARIABLE = "localcov_variable"  # On a GeoTIFF's band: the variable that it belongs to.
+INDEX = "localcov_index"  # On a grid mapping: the labels that its transform was made for.
+
+# Attributes of a store.
+FORMAT = "localcov_format"
+COMPLETE = "localcov_complete"
+OVERVIEWS = "localcov_overviews"
+RECIPE = "localcov_recipe"
+SUMMARY = "localcov_summary"
+FACTOR = "localcov_factor"
+
+# In the encoding of an array or a result, and never stored.
+READ = "localcov_read"  # The options that it was opened with.
+FILES = "localcov_files"
+SOURCES = "localcov_sources"  # The tables that a result was made from.
+LOCATION = "localcov_location"
+FINGERPRINT = "localcov_fingerprint"
+JOB = "localcov_job"
+TOLD = "localcov_told"  # The advice that has been given about it.
+SURVEYED = "localcov_surveyed"
+STEP = "localcov_step"  # The step to which its values were rounded.
+COARSE = "localcov_coarse"
