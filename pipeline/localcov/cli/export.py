@@ -24,7 +24,7 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Write a store as a Cloud Optimized GeoTIFF or as NetCDF."""
-    from localcov.io.location import public
+    from localcov.io.location import without_credentials
 
     localcov.export(
         store,
@@ -34,4 +34,4 @@ def command(
         storage_options=storage_options(storage_option),
         progress=not quiet,
     )
-    say(f"Wrote {public(out)}.", quiet)
+    say(f"Wrote {without_credentials(out)}.", quiet)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io.location import Outage, file_system, is_outage, public
+from localcov.io.location import Outage, file_system, is_outage, without_credentials
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
@@ -61,7 +61,7 @@ class Folder:
         """Delete a file or a subfolder, if it exists."""
         raise NotImplementedError
 
-    def is_husk(self, key: str) -> bool:
+    def is_empty_prefix(self, key: str) -> bool:
         """Whether this is the trace of deleted files, which some S3 servers list for a while."""
         return False
 
@@ -76,10 +76,10 @@ class Folder:
         """``text`` without this location's credentials."""
         for secret in (*_secrets(self.options), *re.findall(r"://[^/@:]*:([^@]+)@", self.url)):
             text = text.replace(secret, "***") if len(secret) > 3 else text
-        return public(text)
+        return without_credentials(text)
 
     @contextmanager
-    def trying(self, action: str) -> Iterator[None]:
+    def explaining_errors(self, action: str) -> Iterator[None]:
         """Turn whatever the file system raises into one line."""
         try:
             yield
@@ -116,7 +116,7 @@ class Local(Folder):
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
         found: list[bytes | None] = [None] * len(keys)
-        with self.trying("read"):
+        with self.explaining_errors("read"):
             for index, key in enumerate(keys):
                 with suppress(FileNotFoundError, NotADirectoryError):
                     found[index] = (self.path / key).read_bytes()
@@ -124,7 +124,7 @@ class Local(Folder):
 
     def put(self, files: Mapping[str, bytes]) -> None:
         draft = f"{self.url}/{STATE}/draft-{uuid.uuid4().hex}"
-        with self.trying("write to"):
+        with self.explaining_errors("write to"):
             for key, content in files.items():
                 target = f"{self.url}/{key}"
                 try:
@@ -139,7 +139,7 @@ class Local(Folder):
 
     def create(self, key: str, content: bytes) -> bool:
         target = self.path / key
-        with self.trying("write to"):
+        with self.explaining_errors("write to"):
             target.parent.mkdir(parents=True, exist_ok=True)
             try:
                 with target.open("xb") as file:
@@ -152,13 +152,13 @@ class Local(Folder):
         return True
 
     def names(self, key: str = "") -> list[str]:
-        with self.trying("read"), suppress(FileNotFoundError, NotADirectoryError):
+        with self.explaining_errors("read"), suppress(FileNotFoundError, NotADirectoryError):
             return os.listdir(self.path / key)
         return []
 
     def remove(self, key: str = "") -> None:
         target = self.path / key
-        with self.trying("delete from"):
+        with self.explaining_errors("delete from"):
             if target.is_dir() and not target.is_symlink():
                 shutil.rmtree(target)
             else:
@@ -178,7 +178,7 @@ class Remote(Folder):
 
     def __init__(self, url: str, options: Mapping[str, Any]) -> None:
         self.url, self.options = url, dict(options)
-        self.shown = public(url).partition("?")[0]
+        self.shown = without_credentials(url).partition("?")[0]
         self._opened: tuple[Any, str] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -196,7 +196,7 @@ class Remote(Folder):
         return system, f"{root}/{key}" if key else root
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        with self.trying("read"):
+        with self.explaining_errors("read"):
             system, root = self._at()
             whole = [None] * len(keys)
             found = system.cat_ranges(
@@ -215,7 +215,7 @@ class Remote(Folder):
                 system.makedirs(parent, exist_ok=True)
 
     def put(self, files: Mapping[str, bytes]) -> None:
-        with self.trying("write to"):
+        with self.explaining_errors("write to"):
             system, root = self._at()
             paths = {f"{root}/{key}": content for key, content in files.items()}
             self._prepare(list(paths))
@@ -225,7 +225,7 @@ class Remote(Folder):
     def create(self, key: str, content: bytes) -> bool:
         if self.get(key) is not None:
             return False
-        with self.trying("write to"):
+        with self.explaining_errors("write to"):
             system, path = self._at(key)
             self._prepare([path])
             try:
@@ -237,7 +237,7 @@ class Remote(Folder):
         return True
 
     def names(self, key: str = "") -> list[str]:
-        with self.trying("read"), suppress(FileNotFoundError):
+        with self.explaining_errors("read"), suppress(FileNotFoundError):
             system, path = self._at(key)
             system.invalidate_cache()
             entries = (entry.rstrip("/") for entry in system.ls(path, detail=False))
@@ -245,20 +245,20 @@ class Remote(Folder):
         return []
 
     def remove(self, key: str = "") -> None:
-        with self.trying("delete from"), suppress(FileNotFoundError):
+        with self.explaining_errors("delete from"), suppress(FileNotFoundError):
             system, path = self._at(key)
             system.invalidate_cache()
             system.rm(path, recursive=True)
 
-    def is_husk(self, key: str) -> bool:
-        with self.trying("read"), suppress(FileNotFoundError):
+    def is_empty_prefix(self, key: str) -> bool:
+        with self.explaining_errors("read"), suppress(FileNotFoundError):
             system, path = self._at(key)
             if system.info(path)["type"] == "file":
                 return False
-        return all(self.is_husk(f"{key}/{name}") for name in self.names(key))
+        return all(self.is_empty_prefix(f"{key}/{name}") for name in self.names(key))
 
     def is_file(self) -> bool:
-        with self.trying("read"):
+        with self.explaining_errors("read"):
             system, path = self._at()
             system.invalidate_cache()
             with suppress(FileNotFoundError):  # Not isfile, which takes any error for a no.

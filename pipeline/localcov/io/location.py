@@ -44,7 +44,7 @@ def is_outage(error: BaseException | None) -> bool:
     return False
 
 
-def public(text: str) -> str:
+def without_credentials(text: str) -> str:
     """``text`` without the user names, passwords and signed queries of the URLs in it."""
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
@@ -86,7 +86,7 @@ class Location:
         return found
 
     def __str__(self) -> str:
-        return self.url if self.local and not self.gdal_only else public(self.url)
+        return self.url if self.local and not self.gdal_only else without_credentials(self.url)
 
     __repr__ = __str__
 
@@ -199,14 +199,14 @@ class Location:
         """What went wrong at the bottom of a chain of errors, on one line and with no secret."""
         while error.__cause__ is not None:
             error = error.__cause__
-        text = public(" ".join(str(error).split())) or type(error).__name__
+        text = without_credentials(" ".join(str(error).split())) or type(error).__name__
         for secret in _texts(self.options):
             if len(secret) > 3 and not _URL.match(secret):
                 text = text.replace(secret, "***")
         return text[:300].rstrip(". ")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def explaining_errors(self) -> Iterator[None]:
         """Turn whatever a format's library raises into one line that names this location."""
         try:
             yield

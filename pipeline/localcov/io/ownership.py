@@ -25,7 +25,7 @@ def refuse_foreign_store(folder: Folder) -> None:
         names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
         names -= {STATE, *(stored.read_json(folder, stored.PLAN) or {}).get("names", ())}
-    if found := next((name for name in sorted(names) if not folder.is_husk(name)), None):
+    if found := next((name for name in sorted(names) if not folder.is_empty_prefix(name)), None):
         raise LocalcovError(
             f"{folder} exists and holds {found}, which is no part of a localcov result, so it "
             "is never replaced: choose another name"

@@ -14,7 +14,7 @@ from dask.utils import parse_bytes
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.io.location import public
+from localcov.io.location import without_credentials
 from localcov.run.executors import current_client
 from localcov.run.forking import WORKER_ENVIRONMENT, deaf_children, prepare_workers
 
@@ -98,7 +98,7 @@ def _connect(address: str) -> "Client":
         if not os.path.isfile(address):
             raise LocalcovError(f"the scheduler file {address} does not exist: check the path")
         where = {"scheduler_file": address}
-    shown = public(address)
+    shown = without_credentials(address)
     if not address.strip():
         raise LocalcovError("--scheduler is empty: give an address, like tcp://host:8786")
     failure: Exception

@@ -139,7 +139,7 @@ class Target:
         assert isinstance(workplace, Local)
         assert isinstance(self.out, Local)
         refuse_foreign_store(self.out)
-        with self.out.trying("replace"):
+        with self.out.explaining_errors("replace"):
             if self.out.path.exists():
                 workplace.remove(f"{STATE}/old")
                 self.out.path.rename(workplace.path / STATE / "old")

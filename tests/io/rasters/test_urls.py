@@ -18,7 +18,7 @@ from affine import Affine
 
 import localcov
 from localcov.grid import Grid
-from localcov.io.location import public
+from localcov.io.location import without_credentials
 from tests.io.rasters.made_rasters import UTM, gdal_file, labelled, surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -169,4 +169,4 @@ def test_credentials_are_used_and_never_shown(server, folder, capfd, how, name):
     ],
 )
 def test_public_form_of_a_url(url, shown):
-    assert public(url) == shown
+    assert without_credentials(url) == shown

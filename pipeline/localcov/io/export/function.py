@@ -98,7 +98,7 @@ def _opened(
     if location.local and os.path.isfile(location.url):
         if not location.name.lower().endswith(_NETCDF):
             raise LocalcovError(f"{location} is not a Zarr store or NetCDF file: ingest it first")
-        with location.blamed():
+        with location.explaining_errors():
             found = open_decoded(location.url)
     else:
         found = open_store(source, storage_options=None if location.local else options)

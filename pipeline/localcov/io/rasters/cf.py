@@ -37,7 +37,7 @@ _POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measu
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredArray:
     """One array of a file, undecoded."""
 
     read: Callable[[Box], NDArray[Any]]
@@ -54,7 +54,10 @@ class Stored:
 
 
 def open_variable(
-    location: Location, arrays: Mapping[str, Stored], attrs: Mapping[str, Any], request: Request
+    location: Location,
+    arrays: Mapping[str, StoredArray],
+    attrs: Mapping[str, Any],
+    request: Request,
 ) -> Opened:
     """The raster among ``arrays``, which are named by their paths. ``attrs`` are the file's."""
     path = choose(_rasters(arrays, every=request.var is not None), request.var)
@@ -80,7 +83,7 @@ def open_variable(
         blank = blank.isel({dims[axis]: index for axis, index in fixed.items()})
     order = tuple(axis for axis in (*layers, *spatial) if axis not in fixed)
     opened = Opened(
-        _Reader(stored.read, decoding, order, fixed),
+        _VariableReader(stored.read, decoding, order, fixed),
         tuple(dims[axis] for axis in order),
         tuple(stored.shape[axis] for axis in order),
         decoding.dtype,
@@ -97,7 +100,7 @@ def open_variable(
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _VariableReader:
     """Reads the stored axes ``order``, at one place on each of the ``fixed`` ones."""
 
     read: Callable[[Box], NDArray[Any]]
@@ -112,11 +115,11 @@ class _Reader:
         return self.decoding(values.transpose(list(parts))[(0,) * len(self.fixed)])
 
 
-def _pointed_to(stored: Stored, *keys: str) -> list[str]:
+def _pointed_to(stored: StoredArray, *keys: str) -> list[str]:
     return [name.rstrip(":") for key in keys for name in str(stored.attrs.get(key, "")).split()]
 
 
-def _rasters(arrays: Mapping[str, Stored], every: bool) -> list[str]:
+def _rasters(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
     """The arrays that could be meant: not coordinates or cell bounds, unless asked by name."""
     maps = [path for path, s in arrays.items() if len(s.shape) >= 2 and s.dtype.kind in "biufc"]
     helpers = {posixpath.basename(n) for s in arrays.values() for n in _pointed_to(s, *_POINTERS)}
@@ -132,7 +135,7 @@ def _rasters(arrays: Mapping[str, Stored], every: bool) -> list[str]:
     return [*data, *(path for path in maps if path not in data)]
 
 
-def _decoding(stored: Stored, request: Request) -> tuple[Decoding, tuple[str, ...]]:
+def _decoding(stored: StoredArray, request: Request) -> tuple[Decoding, tuple[str, ...]]:
     decoding, fill = Decoding.of(stored.dtype, stored.attrs), stored.fill
     advice: tuple[str, ...] = ()
     if fill and math.isfinite(fill) and fill not in decoding.markers:
@@ -145,7 +148,7 @@ def _decoding(stored: Stored, request: Request) -> tuple[Decoding, tuple[str, ..
     return decoding.with_nodata(request.nodata), advice
 
 
-def _with_dims(arrays: Mapping[str, Stored], path: str) -> dict[str, Stored]:
+def _with_dims(arrays: Mapping[str, StoredArray], path: str) -> dict[str, StoredArray]:
     """Name the axes of an array that has no names, after coordinates beside it if they fit."""
     stored, named = arrays[path], dict(arrays)
     dims = [*(f"dim_{axis}" for axis in range(len(stored.shape) - 2)), "y", "x"]
@@ -174,7 +177,7 @@ def _places(name: str, path: str) -> Iterator[str]:
 
 
 def _coordinates(
-    location: Location, arrays: Mapping[str, Stored], path: str
+    location: Location, arrays: Mapping[str, StoredArray], path: str
 ) -> dict[Hashable, xr.Variable]:
     stored = arrays[path]
     sizes = dict(zip(stored.dims or (), stored.shape, strict=True))
@@ -200,7 +203,7 @@ def _coordinates(
     return coords
 
 
-def _load(location: Location, name: str, array: Stored) -> xr.Variable:
+def _load(location: Location, name: str, array: StoredArray) -> xr.Variable:
     """A coordinate, decoded. A large two-dimensional one stays lazy."""
     if math.prod(array.shape) > (CHUNK**2 if len(array.shape) > 1 else LONGEST_SIDE):
         pixels = Pixels(array.read, array.shape, array.dtype.newbyteorder("="), location)

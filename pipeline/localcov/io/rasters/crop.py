@@ -73,7 +73,7 @@ def crop(opened: Opened, bounds: Bounds) -> Opened:
     corner = (0,) * (len(opened.shape) - 2) + (rows.start, columns.start)
     return replace(
         opened,
-        read=_Reader(opened.read, corner, period if beyond else None),
+        read=_CropReader(opened.read, corner, period if beyond else None),
         shape=(*opened.shape[:-2], len(rows), len(columns)),
         coords=coords,
     )
@@ -87,7 +87,7 @@ def _centres(edges: NDArray[Any], size: int | None) -> range:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _CropReader:
     read: Callable[[Box], NDArray[Any]]
     corner: Sequence[int]
     #: If set, columns go round the globe after this many.

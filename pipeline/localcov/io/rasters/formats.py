@@ -25,7 +25,7 @@ _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 
 def open_any(location: Location, request: Request) -> Opened:
     """Read the header of a file, a store, or each tile of a folder or a pattern."""
-    with location.blamed():
+    with location.explaining_errors():
         tiles = _tiles(location)
     if tiles is None:
         return _open_one(location, request)
@@ -88,7 +88,7 @@ def _rasters_among(paths: Sequence[str]) -> list[str]:
 
 
 def _open_one(location: Location, request: Request) -> Opened:
-    with location.blamed():
+    with location.explaining_errors():
         opened = _by_format(location, request)
         if opened.files or location.gdal_only:
             return opened

@@ -17,7 +17,7 @@ from localcov import keys
 from localcov.coordinates import parse_crs
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.io.location import Location, public
+from localcov.io.location import Location, without_credentials
 from localcov.io.rasters.gdal_access import Access
 from localcov.io.rasters.opened import (
     Box,
@@ -29,7 +29,7 @@ from localcov.io.rasters.opened import (
     check_length,
     choose,
 )
-from localcov.io.rasters.sidecars import completed
+from localcov.io.rasters.sidecars import with_sidecars
 from localcov.rasters.decoding import Decoding, float_type
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
@@ -76,7 +76,7 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         _check_whole(location, dataset)
     grid, advice = _grid(dataset), []
     if access.remote or location.name.lower().endswith(".gz"):
-        grid = completed(grid, location)
+        grid = with_sidecars(grid, location)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
     if alpha and len(bands) > 1:
         advice.append(
@@ -111,7 +111,7 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
     else:
         attrs["long_name"] = dataset.descriptions[first]
     return Opened(
-        _Reader(access, tuple(bands), decodings, masked, alpha, dtype),
+        _BandReader(access, tuple(bands), decodings, masked, alpha, dtype),
         ("band",) * len(layers) + grid.dims,
         layers + grid.shape,
         dtype,
@@ -119,7 +119,7 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         decodings[0],
         coords,
         {key: value for key, value in attrs.items() if value},
-        files=tuple(public(file) for file in files),
+        files=tuple(without_credentials(file) for file in files),
         stamp=str(
             [(s.st_size, s.st_mtime_ns) for s in map(os.stat, filter(os.path.exists, files))]
         ),
@@ -191,7 +191,7 @@ def _check_whole(location: Location, dataset: Any) -> None:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _BandReader:
     access: Access
     bands: tuple[int, ...]
     decodings: tuple[Decoding, ...]

@@ -118,7 +118,7 @@ class _RemoteFiles(FileContainer):
         found = self._find(path) if path.startswith("remote/") else None
         if found is None:
             raise FileNotFoundError(path)
-        return _Quiet(
+        return _NeverRaisingFile(
             io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
         )
 
@@ -157,7 +157,7 @@ def _unzipped(location: Location, stamp: str) -> bytes:
     return found
 
 
-class _Quiet(io.RawIOBase):
+class _NeverRaisingFile(io.RawIOBase):
     """A file whose failures are short reads, which GDAL reports. An error cannot cross it."""
 
     def __init__(self, file: Any) -> None:

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.io.location import Location
-from localcov.io.rasters.cf import NETCDF_FILL, Stored, open_variable
+from localcov.io.rasters.cf import NETCDF_FILL, StoredArray, open_variable
 from localcov.io.rasters.gdal import open_gdal
 from localcov.io.rasters.opened import Box, Opened, Request, box_shape, overlap, within
 from localcov.io.rasters.raw import RawArray, c_strides
@@ -83,7 +83,7 @@ def open_hdf5(location: Location, request: Request) -> Opened:
     return open_variable(location, arrays, attrs, request)
 
 
-def _arrays(location: Location, file: h5py.File) -> dict[str, Stored]:
+def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:
     arrays = {}
 
     def visit(path: str, node: Any) -> None:
@@ -99,7 +99,7 @@ def _arrays(location: Location, file: h5py.File) -> dict[str, Stored]:
             if "DIMENSION_LIST" in node.attrs:
                 fill = NETCDF_FILL if node.dtype.kind == "f" else None
         blocks = node.chunks or (1,) * node.ndim
-        stored = Stored(
+        stored = StoredArray(
             _reader(location, node), _dims(node), node.shape, node.dtype, attrs, blocks, fill
         )
         arrays[path.replace("_nc4_non_coord_", "")] = stored

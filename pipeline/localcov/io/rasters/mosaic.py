@@ -32,7 +32,7 @@ def mosaic(locations: Sequence[Location], tiles: Sequence[Opened]) -> Opened:
         corners[:, 1] = _across_dateline(corners[:, 1], 360 / abs(grid.transform.a))
     origin = corners.min(axis=0)
     boxes = np.hstack([corners, corners + [tile.shape[-2:] for tile in tiles]]) - np.tile(origin, 2)
-    _refuse_twins(locations, boxes)
+    _refuse_same_ground(locations, boxes)
     shape = int(boxes[:, 2].max()), int(boxes[:, 3].max())
     check_header(shape)
     grid = replace(grid.moved((origin[0], 1, origin[1], 1)), shape=shape)
@@ -43,7 +43,7 @@ def mosaic(locations: Sequence[Location], tiles: Sequence[Opened]) -> Opened:
     advice = (line for tile in tiles for line in (*tile.advice, *_differences(first, tile)))
     return replace(
         first,
-        read=_Reader(tuple(pixels), boxes, dtype),
+        read=_MosaicReader(tuple(pixels), boxes, dtype),
         shape=first.shape[:-2] + shape,
         dtype=dtype,
         blocks=(*first.blocks[:-2], 1, 1),
@@ -107,7 +107,7 @@ def _across_dateline(columns: NDArray[Any], turn: float) -> NDArray[Any]:
     return np.where(columns <= starts[gaps.argmax()], columns + round(turn), columns)
 
 
-def _refuse_twins(locations: Sequence[Location], boxes: NDArray[Any]) -> None:
+def _refuse_same_ground(locations: Sequence[Location], boxes: NDArray[Any]) -> None:
     seen: dict[bytes, Location] = {}
     for location, box in zip(locations, boxes, strict=True):
         if (twin := seen.setdefault(box.tobytes(), location)) is not location:
@@ -118,7 +118,7 @@ def _refuse_twins(locations: Sequence[Location], boxes: NDArray[Any]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
+class _MosaicReader:
     tiles: tuple[Pixels, ...]
     #: Top, left, bottom and right of each tile.
     boxes: NDArray[Any]

@@ -168,7 +168,7 @@ class Pixels:
             inside.append(part)
         if any(span.start == span.stop for span in box):
             return np.empty(box_shape(tuple(box)), self.dtype)[tuple(inside)]
-        with self.location.blamed():
+        with self.location.explaining_errors():
             values = np.asarray(self.read(tuple(box)), self.dtype)
         return (self.lookout(values) if self.lookout else values)[tuple(inside)]
 

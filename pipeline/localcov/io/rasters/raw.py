@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
-from localcov.io.rasters.cf import NETCDF_FILL, Stored, open_variable
+from localcov.io.rasters.cf import NETCDF_FILL, StoredArray, open_variable
 from localcov.io.rasters.opened import Box, Opened, Request, box_shape, check_length
 from localcov.rasters.decoding import float_type
 
@@ -80,7 +80,7 @@ def open_npy(location: Location, request: Request) -> Opened:
     strides = c_strides(shape[::-1], dtype)[::-1] if fortran else c_strides(shape, dtype)
     read = RawArray(location, offset, dtype, strides)
     read.check(shape)
-    stored = Stored(read, None, shape, dtype, {}, (1,) * len(shape))
+    stored = StoredArray(read, None, shape, dtype, {}, (1,) * len(shape))
     return open_variable(location, {"": stored}, {}, request)
 
 
@@ -155,5 +155,5 @@ def open_classic(location: Location, request: Request) -> Opened:
         read.check(shape)
         fill = NETCDF_FILL if dtype.kind == "f" and "_FillValue" not in own_attrs else None
         names = tuple(dim for dim, _ in own)
-        arrays[name] = Stored(read, names, shape, dtype, own_attrs, (1,) * len(shape), fill)
+        arrays[name] = StoredArray(read, names, shape, dtype, own_attrs, (1,) * len(shape), fill)
     return open_variable(location, arrays, attrs, request)

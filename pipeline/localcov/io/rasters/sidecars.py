@@ -14,7 +14,7 @@ from localcov.grid import Grid
 from localcov.io.location import Location
 
 
-def completed(grid: Grid, location: Location) -> Grid:
+def with_sidecars(grid: Grid, location: Location) -> Grid:
     """``grid`` with the transform and the CRS that it lacks, if files beside it give them."""
     if grid.gcps:
         return grid

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
-from localcov.io.rasters.cf import Stored, open_variable
+from localcov.io.rasters.cf import StoredArray, open_variable
 from localcov.io.rasters.opened import CHUNK, Box, Opened, Request
 from localcov.io.store.stored import refuse_unfinished
 
@@ -105,7 +105,7 @@ def _dims(array: zarr.Array) -> tuple[str, ...] | None:
     return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
-def _stored(array: zarr.Array, location: Location) -> Stored:
+def _stored(array: zarr.Array, location: Location) -> StoredArray:
     attrs: dict[str, Any] = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
     if isinstance(text := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
         try:  # This is how xarray writes a float in Zarr 3.
@@ -118,8 +118,8 @@ def _stored(array: zarr.Array, location: Location) -> Stored:
     blocks = array.chunks
     if array.shards and math.prod(array.shards) <= CHUNK**2:
         blocks = array.shards
-    return Stored(
-        _Reader(array),
+    return StoredArray(
+        _ZarrReader(array),
         _dims(array),
         array.shape,
         array.dtype,
@@ -137,7 +137,7 @@ def _stamp(array: zarr.Array, location: Location) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Reader:
+class _ZarrReader:
     array: zarr.Array
 
     def __call__(self, box: Box) -> NDArray[Any]:

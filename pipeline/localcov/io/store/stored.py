@@ -128,7 +128,7 @@ def open_store(
     (refuse_newer if unfinished else refuse_unfinished)(attrs, folder)
     if factor != 1 and factor not in attrs.get(keys.OVERVIEWS, ()):
         raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
-    with folder.trying("open"):
+    with folder.explaining_errors("open"):
         found = open_decoded(
             folder.url,
             engine="zarr",

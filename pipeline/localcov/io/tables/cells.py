@@ -79,7 +79,7 @@ def marks_shown(cells: Iterable[object]) -> set[str]:
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawColumn:
     """One column as it was found, and what is known of how its table spells things."""
 
     name: str

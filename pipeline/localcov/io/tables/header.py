@@ -44,7 +44,7 @@ def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | 
     return None
 
 
-def holds(header: Sequence[object], columns: Sequence[Column]) -> bool:
+def has_columns(header: Sequence[object], columns: Sequence[Column]) -> bool:
     return all(locate(header, column) for column in columns)
 
 

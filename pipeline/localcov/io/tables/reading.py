@@ -22,7 +22,7 @@ from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables import header as table_header
 from localcov.io.tables import rows as table_rows
-from localcov.io.tables.cells import DATE, Cells, number, tidy
+from localcov.io.tables.cells import DATE, RawColumn, number, tidy
 from localcov.io.tables.header import Column
 from localcov.io.tables.text import read_text
 from localcov.io.tables.writing import write_table
@@ -34,7 +34,7 @@ _SUFFIX = re.compile(
     r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I
 )
 _USUAL_NODATA = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -32768.0)
-_Found = list[Cells] | dict[str, NDArray[Any]]
+_Found = list[RawColumn] | dict[str, NDArray[Any]]
 
 
 class Reading(TypedDict, total=False):
@@ -99,7 +99,7 @@ def _convert(found: _Found, dates: Collection[str], where: str, reading: Reading
     date_format = reading.get("date_format")
     result = {}
     for name, column in found.items() if isinstance(found, dict) else ((c.name, c) for c in found):
-        if not isinstance(column, Cells):
+        if not isinstance(column, RawColumn):
             values = column
         elif name in dates and (date_format or column.hold_dates()):
             values = column.dates(date_format, nodata)
@@ -197,7 +197,7 @@ def _parquet(file: Any, where: str) -> pd.DataFrame:
 
 def _from_workbook(
     content: bytes, columns: Sequence[Column], where: str, sheet: str | None
-) -> list[Cells]:
+) -> list[RawColumn]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -265,7 +265,7 @@ def _series_values(series: "pd.Series[Any]", name: str, where: str) -> Any:
         return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy(DATE)
     if series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan)
-    return Cells(name, series.tolist(), range(1, len(series) + 1), f"{where}, row")
+    return RawColumn(name, series.tolist(), range(1, len(series) + 1), f"{where}, row")
 
 
 def _geometry(

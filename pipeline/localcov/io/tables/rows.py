@@ -7,7 +7,7 @@ from typing import Any
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables import header as table_header
-from localcov.io.tables.cells import Cells, is_missing, is_number, marks_shown, tidy
+from localcov.io.tables.cells import RawColumn, is_missing, is_number, marks_shown, tidy
 from localcov.io.tables.header import Column, Match
 
 Row = Sequence[Any]
@@ -18,7 +18,7 @@ _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|somme|totaal|mean|ave
 def find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
     """The first row that names all of ``columns``."""
     for index, row in enumerate(head):
-        if not all(map(is_number, row)) and table_header.holds(row, columns):
+        if not all(map(is_number, row)) and table_header.has_columns(row, columns):
             return index
     return None
 
@@ -72,12 +72,12 @@ def _is_note(row: Row, picked: Row, width: int, names: Sequence[str], first: boo
         return True
     if all(map(is_missing, picked)):  # A dash under each name says that it has no unit.
         return first and all(tidy(str(cell)) == "-" for cell in filled)
-    return first or table_header.holds(row, names) or (len(filled) == 1 and width > 1)
+    return first or table_header.has_columns(row, names) or (len(filled) == 1 and width > 1)
 
 
 def collect(
     rows: Iterable[tuple[int, Row]], matched: Match, width: int, where: str, separator: str = ""
-) -> list[Cells]:
+) -> list[RawColumn]:
     """The cells of the ``matched`` columns, from numbered rows that should be ``width`` wide."""
     names = [name for name, _ in matched]
     numbers: list[int] = []
@@ -107,7 +107,7 @@ def collect(
         found = [column[:-1] for column in found]
     marks = frozenset(marks_shown(sample))
     return [
-        Cells(name, column, numbers, where, separator, marks)
+        RawColumn(name, column, numbers, where, separator, marks)
         for name, column in zip(names, found, strict=True)
     ]
 

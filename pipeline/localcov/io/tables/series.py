@@ -79,7 +79,7 @@ def length(name: str, value: Length | None, unit: str, zero: bool = False) -> fl
     return checks.number(name, given, 0) if zero else checks.positive(name, given)
 
 
-def spoken(value: float, unit: str) -> str:
+def format_length(value: float, unit: str) -> str:
     """A length for a message."""
     named = not unit.startswith("unit of") and unit != "map unit"
     return f"{float(f'{value:.3g}'):,.10g}" + f" {unit}" * named

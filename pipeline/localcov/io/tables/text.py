@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 
 from localcov.errors import LocalcovError
 from localcov.io.tables import rows as table_rows
-from localcov.io.tables.cells import Cells, is_number, marks_shown
+from localcov.io.tables.cells import RawColumn, is_number, marks_shown
 from localcov.io.tables.header import Column, Match
 from localcov.io.tables.rows import HEAD_ROWS, Row
 
@@ -96,7 +96,7 @@ def _dialect(start: bytes, columns: Sequence[Column], where: str) -> tuple[str, 
 
 def read_text(
     content: bytes, columns: Sequence[Column], where: str, decimal: str | None, fast: bool = True
-) -> list[Cells] | dict[str, NDArray[Any]]:
+) -> list[RawColumn] | dict[str, NDArray[Any]]:
     """The columns of a text file: as numbers if they are plainly written, else as cells."""
     start = content[:_HEAD_BYTES]
     encoding, separator = _dialect(start, columns, where)

@@ -96,14 +96,14 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
         with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
             marked.to_zarr(path)
     else:
-        frame = as_frame(dataset).rename(columns=inert)
+        frame = as_frame(dataset).rename(columns=escape_formula)
         for name in frame.columns:
             if frame[name].dtype.kind not in "biufcmM":
-                frame[name] = frame[name].map(inert)
+                frame[name] = frame[name].map(escape_formula)
         frame.to_csv(path, sep="," if suffix == ".csv" else "\t", index=False, encoding="utf-8")
 
 
-def inert(cell: Any) -> Any:
+def escape_formula(cell: Any) -> Any:
     """Text that a spreadsheet will not run as a formula."""
     if not isinstance(cell, str):
         return cell

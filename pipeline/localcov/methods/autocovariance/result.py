@@ -9,7 +9,7 @@ import xarray as xr
 
 from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.tables.series import DAYS, spoken
+from localcov.io.tables.series import DAYS, format_length
 from localcov.methods.autocovariance import band as autocov_band
 from localcov.methods.autocovariance import estimator, models
 from localcov.methods.autocovariance.band import Band
@@ -57,7 +57,7 @@ def analyse(
     profile = Profile.of(field.sites, values, lags, taper)
     if not profile.sums.pairs.any():
         raise LocalcovError(
-            f"no two points are within {spoken(lags.reach, field.unit)} of each other: "
+            f"no two points are within {format_length(lags.reach, field.unit)} of each other: "
             "give a larger --max-lag, in the coordinates' unit"
         )
     fitted, variance = profile.projected(), float(values.var())
@@ -92,8 +92,8 @@ def analyse(
     result["taper_end"] = (), taper.end, _attrs("lag at which the taper reaches 0", along)
     notes = [
         f"Variance {variance:.4g}, of which the nugget is {fitted.nugget:.0%}",
-        f"Bandwidth {spoken(lags.bandwidth, field.unit)}, taper from "
-        f"{spoken(taper.start, field.unit)} to {spoken(taper.end, field.unit)}",
+        f"Bandwidth {format_length(lags.bandwidth, field.unit)}, taper from "
+        f"{format_length(taper.start, field.unit)} to {format_length(taper.end, field.unit)}",
     ]
     if settings.bootstrap:
         doubt = ": the data hold few independent values, so it rules out little" * (below > 0.6)
@@ -121,8 +121,8 @@ def _choose(
             if tuning.sinks is None:
                 _warn(
                     "the covariance does not die out within the data, as with a trend or a cycle: "
-                    f"it is tapered from {spoken(start, field.unit)}; remove the trend first, or "
-                    "give --taper"
+                    f"it is tapered from {format_length(start, field.unit)}; remove the trend "
+                    "first, or give --taper"
                 )
     if lags is None:
         least = 0 if sites.lattice is None else np.linalg.norm(sites.lattice, axis=0).max()

@@ -125,7 +125,7 @@ def _of_table(
     estimator = setup(positions, unit)
     found = estimator.estimate(values)
     if np.isnan(found[0]).all():
-        spacing = series_input.spoken(np.ptp(positions) / (distinct - 1), unit)
+        spacing = series_input.format_length(np.ptp(positions) / (distinct - 1), unit)
         raise LocalcovError(
             f"the bandwidth holds too few samples, which are about {spacing} apart: widen it"
         )
@@ -134,7 +134,7 @@ def _of_table(
     result = _labelled(arrays, estimator, x, "1", unit)
     attrs = {"long_name": x} if unit == series_input.DAYS else {"long_name": x, "units": unit}
     result = result.assign_coords({x: (x, labels[rows], attrs)})
-    width, theta = (series_input.spoken(float(result[name]), unit) for name in PER_SERIES)
+    width, theta = (series_input.format_length(float(result[name]), unit) for name in PER_SERIES)
     mean = "changing" if np.nanmax(result["trend"]) > np.nanmin(result["trend"]) else "constant"
     result.attrs |= {
         "rows_used": int(used.sum()),
