@@ -16,7 +16,7 @@ from zarr.codecs import BloscCodec
 
 import localcov
 from localcov.io.store.chunks import CODEC, round_bits
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 
 SIDE = 1024
 CODECS = {
@@ -97,7 +97,7 @@ def main():
     warnings.simplefilter("ignore", localcov.LocalcovWarning)
     source = localcov.open_raster(sys.argv[1]) if sys.argv[1:] else localcov.simulate.planted(SIDE)
     result = localcov.estimate(source.squeeze()[:SIDE, :SIDE])
-    bits = {output.name: output.keep_bits for output in Job.behind(result).estimator.outputs}
+    bits = {output.name: output.keep_bits for output in RasterJob.behind(result).estimator.outputs}
     exact = {name: data.values for name, data in result.compute().data_vars.items()}
     rounded = {name: round_bits(values, bits[name]) for name, values in exact.items()}
     codecs(exact, rounded)

@@ -60,7 +60,7 @@ def test_any_chunking_gives_the_plain_answer(
     result = overlap.apply(summing(halo, stride, window), raster.chunk(given_chunks), chunk=chunk)
     truth = expected(values, halo, stride, window, wraps)
     assert all(len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0] for sizes in result.total.chunks)
-    job = overlap.Job.behind(result)
+    job = overlap.RasterJob.behind(result)
     last = job.region([range(count - 1, count) for count in job.chunk_counts])["total"]
     first = job.region([range(1), range(1)])["total"]
     result, last, first = dask.compute(result, last, first, scheduler="synchronous")
@@ -84,16 +84,16 @@ def test_layers_are_mapped_over_and_shared_values_stay_lazy(largest_graph, monke
 
 def test_a_trillion_pixels_need_no_large_graph():
     raster = as_raster(dask.array.ones((10**6, 10**6), chunks=4096, dtype="f4"))
-    job = overlap.Job.behind(overlap.apply(summing(2), raster))
+    job = overlap.RasterJob.behind(overlap.apply(summing(2), raster))
     region = job.region([range(100, 102), range(100, 102)])["total"]
     assert len(dask.optimize(region)[0].dask) < 200
 
 
 def test_a_changed_result_no_longer_passes_for_its_job():
     result = overlap.apply(summing(1), as_raster(np.ones((8, 8))))
-    assert overlap.Job.behind(result[["total"]]) is not None
-    assert overlap.Job.behind(result.isel(x=slice(4))) is None
-    assert overlap.Job.behind(result.assign(total=result.total * 2)) is None
+    assert overlap.RasterJob.behind(result[["total"]]) is not None
+    assert overlap.RasterJob.behind(result.isel(x=slice(4))) is None
+    assert overlap.RasterJob.behind(result.assign(total=result.total * 2)) is None
 
 
 def test_a_window_larger_than_the_raster_is_named():

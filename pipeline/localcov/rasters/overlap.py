@@ -33,11 +33,11 @@ def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None)
     """The lazy result of ``estimator``. Inputs after the first are broadcast against it."""
     if chunk is not None:
         chunk = checks.whole("chunk", chunk, 1, 65536)
-    return Job(estimator, inputs, chunk).dataset()
+    return RasterJob(estimator, inputs, chunk).dataset()
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class RasterJob:
     """An estimator bound to its inputs: the recipe for any region of the result.
 
     The result's dimensions are the input's further ones (layers, one to a chunk), an output's
@@ -52,20 +52,20 @@ class Job:
     issued: dict[Hashable, str] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
-    def behind(result: xr.Dataset) -> Job | None:
+    def behind(result: xr.Dataset) -> RasterJob | None:
         """The job that made ``result``, if its variables are still just as they were made."""
         job = result.encoding.get(keys.JOB)
-        if isinstance(job, Job) and all(
+        if isinstance(job, RasterJob) and all(
             variable.chunks and job.issued.get(name) == variable.data.name
             for name, variable in result.data_vars.items()
         ):
             return job
         return None
 
-    def __deepcopy__(self, memo: object) -> Job:
+    def __deepcopy__(self, memo: object) -> RasterJob:
         return self
 
-    def settled(self) -> Job:
+    def settled(self) -> RasterJob:
         """The same job with `Estimator.shared` computed, so that regions need not repeat that."""
         (shared,) = dask.compute(self.estimator.shared, traverse=False)
         return replace(self, estimator=replace(self.estimator, shared=shared))
@@ -299,7 +299,9 @@ def _all_nan(values: NDArray[Any]) -> bool:
     return bool(np.isnan(values.ravel()[::997]).all() and np.isnan(values).all())
 
 
-def _run_alone(job: Job, shared: Any, block_id: tuple[int, ...] = ()) -> dict[str, NDArray[Any]]:
+def _run_alone(
+    job: RasterJob, shared: Any, block_id: tuple[int, ...] = ()
+) -> dict[str, NDArray[Any]]:
     job = replace(job, estimator=replace(job.estimator, shared=shared))
     arrays = job.region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]

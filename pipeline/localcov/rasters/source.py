@@ -26,8 +26,8 @@ from localcov.rasters.decoding import (
     range_is_float,
 )
 from localcov.rasters.grid_advice import grid_advice
-from localcov.rasters.lookout import Lookout
-from localcov.rasters.survey import Piece, Survey, sample_windows
+from localcov.rasters.nodata_check import NodataCheck
+from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
@@ -47,8 +47,8 @@ def as_raster(raster: Any) -> xr.DataArray:
     if raster.size == 0:
         raise LocalcovError(f"the raster is empty (shape {raster.shape}): check how it was sliced")
     decoding, new = _pending(raster), not raster.encoding.get(keys.SURVEYED)
-    lookout = Lookout("the raster", _REMEDY, decoding.scale, decoding.offset)
-    data = _decoded(raster.variable, _Decoder(decoding, lookout if new else None))
+    nodata_check = NodataCheck("the raster", _REMEDY, decoding.scale, decoding.offset)
+    data = _decoded(raster.variable, _Decoder(decoding, nodata_check if new else None))
     clean = raster.copy(deep=False, data=data)
     clean.attrs = {key: value for key, value in raster.attrs.items() if key not in STORAGE_ATTRS}
     clean.encoding = {k: v for k, v in raster.encoding.items() if k not in STORAGE_ATTRS}
@@ -59,7 +59,7 @@ def as_raster(raster: Any) -> xr.DataArray:
     advice = grid_advice(clean, grid) if grid else []
     if new:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
-        survey = Survey.of(pieces, _stored_step(raster, decoding), lookout)
+        survey = RasterSurvey.of(pieces, _stored_step(raster, decoding), nodata_check)
         clean.encoding |= survey.encoding
         advice += [*_doubts(raster, decoding, pieces), *survey.advice]
     told = raster.encoding.get(keys.TOLD, ())
@@ -146,11 +146,11 @@ def _pending(raster: xr.DataArray) -> Decoding:
 @dataclass(frozen=True)
 class _Decoder:
     decoding: Decoding
-    lookout: Lookout | None
+    nodata_check: NodataCheck | None
 
     def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
         values = self.decoding(stored)
-        return self.lookout(values) if self.lookout else values
+        return self.nodata_check(values) if self.nodata_check else values
 
 
 def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:

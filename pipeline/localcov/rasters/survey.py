@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov import keys
-from localcov.rasters.lookout import Lookout
+from localcov.rasters.nodata_check import NodataCheck
 
 #: Rounding is worth a word once it makes up this share of the variance of second increments.
 _NOTICEABLE = 0.01
@@ -62,7 +62,7 @@ def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 
 
 
 @dataclass(frozen=True)
-class Survey:
+class RasterSurvey:
     """The findings."""
 
     #: The step that values are rounded to.
@@ -74,24 +74,28 @@ class Survey:
 
     @classmethod
     def of(
-        cls, pieces: Sequence[Piece], step: float | None, lookout: Lookout, zero_fill: bool = False
-    ) -> "Survey":
+        cls,
+        pieces: Sequence[Piece],
+        step: float | None,
+        nodata_check: NodataCheck,
+        zero_fill: bool = False,
+    ) -> "RasterSurvey":
         """``step`` is that of the stored type. ``zero_fill`` says that a store's fill value is 0.
 
-        The ``lookout`` is shown the sample, and warns by itself.
+        The ``nodata_check`` is shown the sample, and warns by itself.
         """
         values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
-        values = np.sort(lookout(values[np.isfinite(values)]))
+        values = np.sort(nodata_check(values[np.isfinite(values)]))
         if not values.size:
             return cls(step, coarse=step is not None and not pieces)
         levels = values[np.append(True, values[1:] != values[:-1])]
-        levels = levels[~np.isin(levels, lookout.markers_in(values))]
+        levels = levels[~np.isin(levels, nodata_check.markers_in(values))]
         advice = []
         for stored in (0, 255):
-            level = values.dtype.type(lookout.offset + stored * lookout.scale)
+            level = values.dtype.type(nodata_check.offset + stored * nodata_check.scale)
             if level not in (levels[-1:] if stored else levels):
                 continue
-            remedy = lookout.remedy.format(stored)
+            remedy = nodata_check.remedy.format(stored)
             if zero_fill and not stored:
                 advice.append(
                     "the store's fill value is 0, which xarray may read as missing; here zeros "

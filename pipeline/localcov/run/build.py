@@ -15,7 +15,7 @@ from localcov.io.location import Outage
 from localcov.io.store import stored
 from localcov.io.store.skeleton import Skeleton
 from localcov.io.store.stored import recipe_in
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
 from localcov.run.forecast import check_disk, check_memory
@@ -23,7 +23,7 @@ from localcov.run.lease import Lease, leased
 from localcov.run.plan import Plan
 from localcov.run.receipts import read_receipts
 from localcov.run.recipe import difference, recipe_of
-from localcov.run.regions import Regions
+from localcov.run.regions import RegionQueue
 from localcov.run.tally import Tally
 from localcov.run.target import Target
 from localcov.run.tasks import Tasks, Writer
@@ -44,7 +44,7 @@ def build(
     convert: Callable[[Folder], None],
 ) -> Built:
     """Store ``result``. If the output is no store, ``convert`` makes it from one."""
-    recipe = recipe_of(result, Job.behind(result))
+    recipe = recipe_of(result, RasterJob.behind(result))
     folder = target.workplace()
     if target.is_store and target.resume and not folder.names(STATE):
         attrs = stored.root_attrs(target.out)
@@ -147,7 +147,7 @@ class _Run:
         return self._fill(earlier["chunk"] if resuming else None, replaces_result=complete)
 
     def _other_chunk(self, earlier: Mapping[str, Any]) -> str | None:
-        job = Job.behind(self.result)
+        job = RasterJob.behind(self.result)
         if job and job.chunk and earlier.get("chunk", [job.chunk]) != [job.chunk]:
             return f"chunk was {earlier['chunk'][0]} and is now {job.chunk}"
         return None
@@ -170,7 +170,7 @@ class _Run:
                 driver.one("region", [tuple(count // 2 for count in tiles.counts)], False)
             if not chunk:
                 self._begin(plan, skeleton)
-            driver.store_tiles(Regions(tiles, plan.side, done), len(done), tally)
+            driver.store_tiles(RegionQueue(tiles, plan.side, done), len(done), tally)
             driver.store_overviews(plan.layout)
         self.lease.check()
         summary = tally.summary(next(iter(plan.layout.levels[1])))

@@ -16,7 +16,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.location import without_credentials
 from localcov.run.executors import current_client
-from localcov.run.forking import WORKER_ENVIRONMENT, deaf_children, prepare_workers
+from localcov.run.forking import WORKER_ENVIRONMENT, children_ignoring_ctrl_c, prepare_workers
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -143,7 +143,7 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
         "distributed.worker.profile.enabled": False,
     }
     stack.enter_context(dask.config.set(settings))
-    with deaf_children():
+    with children_ignoring_ctrl_c():
         local = LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,

@@ -15,7 +15,7 @@ from localcov.io.location import Outage
 from localcov.io.progress import Progress, duration
 from localcov.io.store.layout import Layout
 from localcov.run.executors import Call, Executor, Submit
-from localcov.run.regions import Regions
+from localcov.run.regions import RegionQueue
 from localcov.run.tally import Tally
 from localcov.run.tasks import Done
 
@@ -33,7 +33,7 @@ class Driver:
         self.patience = parse_timedelta(dask.config.get("localcov.patience", "2 minutes"))
         self._failing_since: float | None = None
 
-    def store_tiles(self, regions: Regions, done: int, tally: Tally) -> None:
+    def store_tiles(self, regions: RegionQueue, done: int, tally: Tally) -> None:
         """Store all that ``regions`` has left, adding to ``tally``."""
 
         def next_call() -> Call | None:
@@ -66,25 +66,25 @@ class Driver:
         """Run calls until there are no more, and give what comes of each as it ends."""
         ended: queue.SimpleQueue[tuple[Call, Callable[[], Any]]] = queue.SimpleQueue()
         again: list[Call] = []
-        flying, paused_until = 0, 0.0
+        running, paused_until = 0, 0.0
         while True:
             self.hook(self.progress)
             slots = self.executor.slots()
-            while flying < slots and time.monotonic() >= paused_until:
+            while running < slots and time.monotonic() >= paused_until:
                 if (call := again.pop() if again else next_call()) is None:
                     break
                 self.submit(call, lambda get, call=call: ended.put((call, get)))  # type: ignore[misc]
-                flying += 1
-            if not flying and not again and time.monotonic() >= paused_until:
+                running += 1
+            if not running and not again and time.monotonic() >= paused_until:
                 return
             try:
                 call, get = ended.get(timeout=_TICK)
             except queue.Empty:
                 continue
-            flying -= 1
+            running -= 1
             outcome = get()
             if isinstance(outcome, Outage):
-                self._bear(outcome)
+                self._tolerate(outcome)
                 again.append(call)
                 paused_until = time.monotonic() + 2
             elif isinstance(outcome, Done):
@@ -93,7 +93,7 @@ class Driver:
             else:
                 raise outcome or LocalcovError("another run took over this output")
 
-    def _bear(self, outage: Outage) -> None:
+    def _tolerate(self, outage: Outage) -> None:
         first = self._failing_since is None
         self._failing_since = self._failing_since or time.monotonic()
         if time.monotonic() - self._failing_since >= self.patience:

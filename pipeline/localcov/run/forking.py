@@ -27,13 +27,13 @@ def prepare_workers() -> str:
     from multiprocessing import forkserver
 
     multiprocessing.set_forkserver_preload(["localcov.run.preload"])
-    with deaf_children(), _environment(WORKER_ENVIRONMENT):
+    with children_ignoring_ctrl_c(), _environment(WORKER_ENVIRONMENT):
         forkserver.ensure_running()
     return "forkserver"
 
 
 @contextmanager
-def deaf_children() -> Iterator[None]:
+def children_ignoring_ctrl_c() -> Iterator[None]:
     """The processes that are started here leave Ctrl-C to this one."""
     if sys.platform == "win32":
         yield

@@ -69,7 +69,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
     owner = {"token": lease.token, "pid": process.pid, "began": process.create_time()}
     content = json.dumps(owner | {"host": socket.gethostname(), "machine": _machine()}).encode()
     stop = threading.Event()
-    pulse = threading.Thread(target=_beat, args=(lease, stop), daemon=True)
+    pulse = threading.Thread(target=_write_pulses, args=(lease, stop), daemon=True)
     _held[lease.token] = stop, pulse
     try:
         if not folder.create(LOCK, content):
@@ -79,7 +79,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
     finally:
         lease.end()
         del _held[lease.token]
-        _briefly(lambda: _release(lease))
+        _with_timeout(lambda: _release(lease))
 
 
 def refuse_if_busy(folder: Folder) -> None:
@@ -142,7 +142,7 @@ def _has_pulse(folder: Folder) -> bool:
     return False
 
 
-def _beat(lease: Lease, stop: threading.Event) -> None:
+def _write_pulses(lease: Lease, stop: threading.Event) -> None:
     while not stop.wait(PULSE_SECONDS):
         with suppress(LocalcovError):
             if lease.is_held():
@@ -155,7 +155,7 @@ def _release(lease: Lease) -> None:
             lease.folder.remove(LOCK)
 
 
-def _briefly(action: Callable[[], None]) -> None:
+def _with_timeout(action: Callable[[], None]) -> None:
     """Do not wait long for a store that may be the very thing that failed."""
     thread = threading.Thread(target=action, daemon=True)
     thread.start()

@@ -11,7 +11,7 @@ from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
 from localcov.io.store.layout import Layout
 from localcov.io.store.stored import INPUT, STORE_ATTRS, refuse_unfinished
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 from localcov.run import sizing
 from localcov.run.work import JobWork, SlicedWork, Work, in_stored_order, job_tiles, own_tiles
 
@@ -38,7 +38,7 @@ class Plan:
         with_overviews: bool = True,
     ) -> Plan:
         """Plan the run. ``chunk`` is that of an earlier plan which this one is to go on with."""
-        job = Job.behind(result)
+        job = RasterJob.behind(result)
         if job is None:
             return cls._sliced(result, chunk, with_overviews)
         size = chunk[0] if chunk else job.chunk or sizing.choose_chunk(job, capacity)
@@ -78,7 +78,7 @@ def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Da
     known = [str(name) for name in result.data_vars]
     if not known or not all(result.sizes.values()):
         raise LocalcovError("the result is empty: check how it was selected")
-    if not Job.behind(result):
+    if not RasterJob.behind(result):
         result = with_true_transform(result)
     if variables is None:
         return result

@@ -11,7 +11,7 @@ from dask.base import tokenize
 
 from localcov import keys
 from localcov._version import __version__
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 
 # Parts that are digests, and what it means when one differs.
 _DIGESTS = {
@@ -20,7 +20,7 @@ _DIGESTS = {
 }
 
 
-def recipe_of(result: xr.Dataset, job: Job | None) -> dict[str, Any]:
+def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     """The recipe, as JSON values under the names by which the user knows them."""
     recipe: dict[str, Any] = {"command": result.attrs.get(keys.ESTIMATOR)}
     if job is None:

@@ -15,7 +15,7 @@ Index = tuple[int, ...]
 REGION_SECONDS = 20
 
 
-class Regions:
+class RegionQueue:
     """Hands out boxes of tiles: large ones as a rule, and small ones at the start and the end."""
 
     def __init__(self, tiles: Tiles, side: int, done: Iterable[Index] = ()) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 
 #: Pixels in a chunk, from the fastest down to the least that is worth a task.
 CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
@@ -29,7 +29,7 @@ class Capacity(NamedTuple):
         return max(0.7 * self.memory - BASE_MEMORY, 0.2 * self.memory) / self.threads_per_worker
 
 
-def choose_chunk(job: Job, capacity: Capacity) -> int:
+def choose_chunk(job: RasterJob, capacity: Capacity) -> int:
     """The largest chunk that fits in memory and gives each thread work; at least four halos.
 
     It is a power of two times the stride, so that it divides into stored chunks and overviews.
@@ -45,7 +45,7 @@ def choose_chunk(job: Job, capacity: Capacity) -> int:
     return max(cells * stride, least)
 
 
-def region_side(job: Job, capacity: Capacity) -> int:
+def region_side(job: RasterJob, capacity: Capacity) -> int:
     """Chunks along each side of the largest region.
 
     A region reads the input's chunks that its halo touches, so a large one reads less twice.
@@ -56,7 +56,7 @@ def region_side(job: Job, capacity: Capacity) -> int:
     return side
 
 
-def thread_memory(job: Job, side: int) -> float:
+def thread_memory(job: RasterJob, side: int) -> float:
     """Bytes that one thread needs for regions of ``side`` chunks a side."""
     padded = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
     cells = math.prod(axis.cells_per_chunk for axis in job.axes)

@@ -49,7 +49,7 @@ class Writer:
             self.folder.put(files)
         return sum(map(len, files.values()))
 
-    def fence(self) -> None:
+    def check_lease(self) -> None:
         """Keep a task that has outlived its run from writing into the next."""
         if self.lease:
             self.lease.check()
@@ -60,7 +60,7 @@ class Writer:
         flags: dict[str, bytes] = {}
         for name, cells in maps.items():
             (flags if name == "flags" else values).update(self.layout.encode(index, name, cells))
-        self.fence()
+        self.check_lease()
         size = self.put(values) + self.put(flags)
         tally = Tally.of(self.layout, index, maps)
         self.put(receipt(index, tally, values | flags))
@@ -69,7 +69,7 @@ class Writer:
     def store_overview(self, factor: int, index: Index) -> Done:
         """Build and write one chunk of a level that tiles do not make."""
         files = self.layout.build_late(self.folder, factor, index)
-        self.fence()
+        self.check_lease()
         return Done(1, self.put(files))
 
 
@@ -123,7 +123,7 @@ class Tasks:
     def region(self, indices: Sequence[Index], store: bool = True) -> Done:
         """Compute and store these tiles, on this thread alone."""
         if store:
-            self.writer.fence()
+            self.writer.check_lease()
         done: Done = dask.get(*self.graph(indices, store))
         return done
 

@@ -18,7 +18,7 @@ from localcov.grid import Grid
 from localcov.io.store.layout import Tiles
 from localcov.io.store.stored import INPUT
 from localcov.rasters.estimator import Block, Output
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 
 #: A box of tiles.
 Box = tuple[range, ...]
@@ -28,7 +28,7 @@ Box = tuple[range, ...]
 class JobWork:
     """An estimator's untouched result. A region gets an overlap graph of its own."""
 
-    job: Job
+    job: RasterJob
 
     @property
     def inputs(self) -> Iterable[xr.Variable]:
@@ -92,7 +92,7 @@ class SlicedWork:
 Work = JobWork | SlicedWork
 
 
-def job_tiles(job: Job, result: xr.Dataset) -> Tiles:
+def job_tiles(job: RasterJob, result: xr.Dataset) -> Tiles:
     """A job's chunks, in the names that the result's dimensions have by now."""
     dims = next(iter(result.data_vars.values())).dims
     lead = len(job.layer_dims)

@@ -14,7 +14,7 @@ from localcov.io.folder import Folder, Local
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.store.stored import STORE_ATTRS, open_store
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 from localcov.run.build import Built, build
 from localcov.run.executors import current_executor
 from localcov.run.forecast import forecast
@@ -99,7 +99,7 @@ def _as_dataset(result: object) -> xr.Dataset:
 
 
 def _is_table(result: xr.Dataset, suffix: str) -> bool:
-    if Job.behind(result):
+    if RasterJob.behind(result):
         return False
     if suffix in _TABLE_SUFFIXES or all(data.ndim < 2 for data in result.data_vars.values()):
         return True
@@ -120,7 +120,7 @@ def _write_table(
 
 def _sources(result: xr.Dataset) -> Iterator[object]:
     """The files that the result is made from, as far as its arrays remember them."""
-    job = Job.behind(result)
+    job = RasterJob.behind(result)
     arrays = job.inputs if job else result.data_vars.values()
     yield result.attrs.get(keys.INPUT)
     yield from paths_behind(array.variable for array in arrays)

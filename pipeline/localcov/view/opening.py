@@ -15,7 +15,7 @@ from localcov.io.rasters.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.tables.reading import is_table
 from localcov.points.places import PLACE
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED, as_raster
 from localcov.view import exports
 from localcov.view.scene import INPUT, Scene
@@ -137,7 +137,7 @@ def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataA
 
     A result that lies on this machine is never a reason to go to the network.
     """
-    if job := Job.behind(result):
+    if job := RasterJob.behind(result):
         return job.inputs[0]
     location = str(result.attrs.get(keys.INPUT, ""))
     if not location or "rows_used" in result.attrs or is_table(location):

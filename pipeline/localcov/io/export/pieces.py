@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov import keys
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 
 #: A piece is as many whole chunks as fit in this, and at least one.
 PIECE_BYTES = 256 * 2**20
@@ -30,7 +30,7 @@ def pieces(
     starts = [range(0, result.sizes[dim], step) for dim, step in steps.items()]
     total = math.prod(map(len, starts))
     variables = {name: array.variable for name, array in result.data_vars.items()}
-    if total > 1 and (job := Job.behind(result)) and job.estimator.shared is not None:
+    if total > 1 and (job := RasterJob.behind(result)) and job.estimator.shared is not None:
         settled = job.settled().dataset()  # Or each piece would make the pass over the whole.
         variables = {name: settled[name].variable for name in variables}
     location = result.encoding.get(keys.LOCATION)

@@ -29,7 +29,7 @@ from localcov.io.rasters.opened import (
     choose,
 )
 from localcov.rasters.decoding import STORAGE_ATTRS, Decoding
-from localcov.rasters.lookout import SENTINELS
+from localcov.rasters.nodata_check import SENTINELS
 
 #: What NetCDF leaves in floats that were never written.
 NETCDF_FILL = 9.969209968386869e36

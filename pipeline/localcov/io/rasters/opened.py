@@ -17,7 +17,7 @@ from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.location import Location
 from localcov.rasters.decoding import Decoding
-from localcov.rasters.lookout import Lookout
+from localcov.rasters.nodata_check import NodataCheck
 
 CHUNK = 2048
 #: Coordinates are held in memory, and dask lists the chunks.
@@ -149,7 +149,7 @@ class Pixels:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     location: Location
-    lookout: Lookout | None = None
+    nodata_check: NodataCheck | None = None
 
     @property
     def ndim(self) -> int:
@@ -170,7 +170,7 @@ class Pixels:
             return np.empty(box_shape(tuple(box)), self.dtype)[tuple(inside)]
         with self.location.explaining_errors():
             values = np.asarray(self.read(tuple(box)), self.dtype)
-        return (self.lookout(values) if self.lookout else values)[tuple(inside)]
+        return (self.nodata_check(values) if self.nodata_check else values)[tuple(inside)]
 
 
 def _span(part: Any, size: int) -> tuple[slice, Any]:

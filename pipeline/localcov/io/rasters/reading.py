@@ -22,9 +22,9 @@ from localcov.io.rasters.crop import check_bounds, crop
 from localcov.io.rasters.formats import open_any
 from localcov.io.rasters.opened import Opened, Pixels, Request
 from localcov.rasters.grid_advice import grid_advice
-from localcov.rasters.lookout import Lookout
+from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.source import DECODED
-from localcov.rasters.survey import Piece, Survey, sample_windows
+from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
 
 #: The sample that is read on opening: windows of this side, for at most this much decoding.
 _SAMPLE_SIDE = 320
@@ -77,8 +77,8 @@ def open_raster(
     pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
     pieces = _sample(opened, pixels)
     decoding = opened.decoding
-    lookout = Lookout(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
-    survey = Survey.of(pieces, decoding.step, lookout, opened.zero_fill)
+    nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
+    survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
     for line in (*advice, *survey.advice):
         warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
 
@@ -88,7 +88,7 @@ def open_raster(
             fingerprint.update(piece.values.tobytes())
     chosen = vars(request) | {"bounds": box and list(box)}
     token = da.core.tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
-    watched = replace(pixels, lookout=lookout)
+    watched = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
     data = da.from_array(watched, opened.chunks, name=f"{DECODED}-{token}", meta=meta)
     raster = opened.labelled(data)

@@ -14,7 +14,7 @@ from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
 from localcov.io.tables.reading import is_table
-from localcov.rasters.overlap import Job
+from localcov.rasters.overlap import RasterJob
 from localcov.view.dashboard import html, server
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.launcher import Launcher, Workshop
@@ -56,7 +56,7 @@ class Dashboard(pn.viewable.Viewer):
             self._body = partial(_launching, self._workshop)
         elif kind_of(result) == "grid":
             scene = scene_of(result, source, path=path, storage_options=storage_options)
-            lazy = (job := Job.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
+            lazy = (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
             self._body = partial(_previewing if lazy else _exploring, scene)
         else:
             self._body = partial(_charting, result)

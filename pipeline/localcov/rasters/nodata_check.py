@@ -22,7 +22,7 @@ _HUGE = 1e19
 
 
 @dataclass(frozen=True, eq=False)
-class Lookout:
+class NodataCheck:
     """Warns once of each such value. It sees decoded values, and speaks of stored ones."""
 
     #: What to call the raster.
