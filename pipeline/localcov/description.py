@@ -74,6 +74,8 @@ class Description:
     typical: tuple[str, ...] = ()
     #: A variable whose cells above 0 are the news. They are then counted in place of that.
     counted: str = ""
+    #: What the stored summary calls that count.
+    counted_as: str = ""
     #: The sentence for that count, in which $count, $mean and $unit are replaced.
     counted_some: str = ""
     #: The lines to say when there are none.

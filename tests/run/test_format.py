@@ -14,8 +14,10 @@ from hypothesis import strategies as st
 from numcodecs import Blosc
 
 import localcov
+from localcov.description import Kind, Meaning
 from localcov.io.store import overviews, stored
 from localcov.io.store.chunks import round_bits
+from localcov.io.store.stored import open_store
 from tests.run import toy
 from tests.run.test_write import interrupt
 
@@ -44,7 +46,8 @@ def test_the_root(path):
     assert set(summary) == {"variable", "cells", "valued", "flags", "deciles"}
     assert attrs == {
         "Conventions": "CF-1.10",
-        "localcov_format": 1,
+        "localcov_format": 2,
+        "localcov_description": "{}",
         "localcov_complete": 1,
         "localcov_estimator": "toy",
         "localcov_options": '{"bandwidth": 2}',
@@ -111,7 +114,7 @@ def test_a_later_format_is_refused(tmp_path, refused):
     out = tmp_path / "out.zarr"
     localcov.ingest(np.random.default_rng(0).normal(size=(9, 9)), out)
     root = json.loads((out / "zarr.json").read_text())
-    root["attributes"]["localcov_format"] = 2
+    root["attributes"]["localcov_format"] = 3
     (out / "zarr.json").write_text(json.dumps(root))
     assert "upgrade" in refused("info", out)
     assert "upgrade" in refused("export", out, tmp_path / "out.nc")
@@ -133,15 +136,47 @@ def test_every_nan_stays_nan_when_rounded():
 
 def test_angles_average_as_axes_and_flags_by_majority():
     angles = np.tile(np.array([2, 174], "f4"), (4, 2))
-    assert overviews.coarsen(angles, "anisotropy_angle").item() == pytest.approx(178)
+    assert overviews.coarsen(angles, Kind.AXIS).item() == pytest.approx(178)
     flags = (np.arange(16) < 9) * 2 + (np.arange(16) < 8) * 4
-    assert overviews.coarsen(flags.astype("u1").reshape(4, 4), "flags").item() == 2
+    assert overviews.coarsen(flags.astype("u1").reshape(4, 4), Kind.FLAGS).item() == 2
+
+
+@pytest.mark.parametrize("step", [2, 4])
+def test_each_coarser_copy_is_the_mean_of_all_its_cells(step):
+    values = np.random.default_rng(0).normal(size=(2, 37, 50)).astype("f4")
+    values[0, :9, :20] = np.nan
+    for level, found in zip((1, 2, 3), overviews.coarser(values, Kind.VALUE, step), strict=False):
+        side = step**level
+        plain = xr.DataArray(values).coarsen(dim_1=side, dim_2=side, boundary="pad").mean()
+        np.testing.assert_allclose(found, plain, atol=1e-6)
+
+
+def test_only_a_declared_axis_is_averaged_as_one(tmp_path):
+    degrees = np.tile(np.float32([200, 340]), (1100, 550))
+    axis = Meaning(Kind.AXIS).attrs()
+    result = xr.Dataset(
+        {"aspect_angle": (("y", "x"), degrees), "grain": (("y", "x"), degrees, axis)}
+    )
+    localcov.write(result, tmp_path / "a.zarr")
+    coarse = xr.open_zarr(tmp_path / "a.zarr", group="overviews/4")
+    np.testing.assert_allclose(coarse.aspect_angle, 270)
+    np.testing.assert_allclose(np.sin(np.radians(coarse.grain)), 0, atol=1e-4)
+    localcov.export(tmp_path / "a.zarr", tmp_path / "a.tif")
+    with (
+        warnings.catch_warnings(action="ignore"),
+        rasterio.open(tmp_path / "a.tif", overview_level=0) as file,
+    ):
+        np.testing.assert_allclose(file.read(1), 270)
+        np.testing.assert_allclose(np.sin(np.radians(file.read(2))), 0, atol=1e-4)
 
 
 def test_a_store_of_format_1_opens(cli, tmp_path):
     """The archive was written by version 0.1.0, and is never to be made again."""
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), tmp_path)
-    assert "complete" in cli("info", tmp_path / "maps.zarr").out
+    told = cli("info", tmp_path / "maps.zarr").out
+    assert all(words in told for words in ("complete", "format 1", "with a standard error of"))
+    angle = open_store(tmp_path / "maps.zarr").anisotropy_angle
+    assert Meaning.read(angle.attrs).kind is Kind.AXIS
     assert cli("export", tmp_path / "maps.zarr", tmp_path / "maps.tif").status == 0
     with rasterio.open(tmp_path / "maps.tif") as file:
         assert (file.count, file.crs.to_epsg(), file.xy(0, 0)) == (7, 32633, (5e5, 4e6))

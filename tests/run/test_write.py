@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import localcov
 from localcov import LocalcovError
+from localcov.description import Description
 from localcov.io.folder import Local
 from localcov.io.store import stored as store
 from localcov.run import regions
@@ -248,10 +249,11 @@ def test_the_summary_is_true(scene):
     np.testing.assert_allclose(deciles, np.nanquantile(truth["mean"], [0.1, 0.5, 0.9]), atol=0.02)
 
 
-def test_the_summary_of_a_fill(scene):
-    sd = xr.zeros_like(scene.field).where(scene.field.notnull(), 3)
-    report = localcov.write(xr.Dataset({"prediction": scene.field.fillna(0), "sd": sd}), scene.out)
-    assert "Filled 100 pixels, with a mean sd of 3." in report
+def test_the_summary_says_what_the_description_asks(scene):
+    depth = xr.zeros_like(scene.field).where(scene.field.notnull(), 3)
+    described = Description(counted="depth", counted_some="$count pits, $mean deep. {0} $x")
+    result = xr.Dataset({"top": scene.field.fillna(0), "depth": depth}, attrs=described.attrs())
+    assert "100 pits, 3 deep. {0} $x" in localcov.write(result, scene.out)
 
 
 def test_a_changed_result_is_stored_as_it_is(scene):

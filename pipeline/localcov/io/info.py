@@ -107,7 +107,10 @@ def _store(folder: Folder, status: store.Status) -> Info:
             folder.url, storage_options=folder.options, unfinished=True
         ) as result:
             found = _of(folder, result)
-            found |= {"format": store.FORMAT, "overviews": store.overview_factors(result)}
+            found |= {
+                "format": result.attrs[keys.FORMAT],
+                "overviews": store.overview_factors(result),
+            }
             summary = json.loads(result.attrs.get(keys.SUMMARY, "{}"))
             first = result.get(summary.get("variable"))
             if first is not None and first.size == summary["cells"]:  # Not so in a cut copy.
@@ -136,9 +139,9 @@ def _of(where: object, dataset: xr.Dataset) -> Info:
     if maps := [data for data in dataset.data_vars.values() if data.ndim >= 2]:
         with suppress(LocalcovError):
             found["grid"] = _grid(Grid.of(maps[0]))
-    for name in ("estimator", "input", "version"):
-        if f"localcov_{name}" in attrs:
-            found[name] = str(attrs[f"localcov_{name}"])
+    for key in (keys.ESTIMATOR, keys.INPUT, keys.VERSION):
+        if key in attrs:
+            found[key.removeprefix(keys.PREFIX)] = str(attrs[key])
     with suppress(KeyError, TypeError, ValueError):
         found["options"] = dict(json.loads(attrs[keys.OPTIONS]))
     return found

@@ -1,12 +1,13 @@
 """A result in plain words."""
 
-import json
 from collections.abc import Iterator, Mapping
+from string import Template
 from typing import Any
 
 import xarray as xr
 
 from localcov import keys
+from localcov.description import Description, Kind, Meaning, error_of
 from localcov.flags import read_flags
 
 
@@ -39,49 +40,58 @@ def share_text(count: int, total: int) -> str:
 
 
 def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
-    """Typical values and the share of each flag, from a store's ``localcov_summary``."""
+    """Typical values and the share of each flag, from a store's summary."""
     lines = list(_typical(result, summary))
     if note := result.attrs.get(keys.NOTE):
         lines += str(note).splitlines()
-    if "flags" in result and (counts := summary["flags"]):
-        total, clean = result["flags"].size, counts.get("0", 0)
+    flags = [v for v in result.data_vars.values() if Meaning.read(v.attrs).kind is Kind.FLAGS]
+    if flags and (counts := summary["flags"]):
+        total, clean = flags[0].size, counts.get("0", 0)
         if clean == total:
             lines.append("No cell is flagged.")
         else:
             lines.append(f"{share_text(total - clean, total)} of the cells are flagged:")
-        for flag in read_flags(result["flags"].attrs):
+        for flag in read_flags(flags[0].attrs):
             if count := counts.get(str(flag.mask)):
                 lines.append(f"  {share_text(count, total):>6} ({count:,}) {flag.description}")
     return [printable(line) for line in lines]
 
 
 def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
-    first, deciles = summary["variable"], summary["deciles"]
+    first, described = summary["variable"], Description.read(result.attrs)
     if first not in result or result[first].dtype.kind != "f":
         return
-    units = str(result[first].attrs.get("units", "1"))
-    unit = "" if units in ("1", "", "unknown") else f" {units}"
-    if summary.get("filled"):
-        sd = _number(summary["mean_sd"], 3)
-        yield f"Filled {summary['filled']:,} pixels, with a mean sd of {sd}{unit}."
-    elif "filled" in summary:
-        yield "No pixel was filled."
-        if json.loads(result.attrs.get(keys.OPTIONS, "{}")).get("mask"):
-            yield "A mask selects the pixels where it is neither 0 nor its own nodata."
+    if count := summary.get(described.counted_as or "counted"):
+        mean = _number(summary[f"mean_{described.counted}"], 3)
+        sentence = Template(described.counted_some)
+        yield sentence.safe_substitute(count=f"{count:,}", mean=mean, unit=_unit(result[first]))
+    elif count is not None:
+        yield from described.counted_none.splitlines()
     elif not summary["valued"]:
         yield f"No cell has a value of {first}."
-    elif first in deciles and deciles[first][0] == deciles[first][2]:
-        yield f"Typical {first}: {deciles[first][1]:.6g}{unit} (most or all cells have that value)."
-    elif first in deciles:
-        low, middle, high = deciles[first]
-        digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6
-        low, middle, high = (_number(value, digits) for value in (low, middle, high))
-        line = f"Typical {first}: {middle}{unit} (80% of values from {low} to {high})"
-        if error := deciles.get(f"{first}_se"):
-            line += f", with a standard error of about {error[1]:.2g}"
-        yield line + "."
+    else:
+        for name in [name for name in described.typical if name in result] or [first]:
+            if name in summary["deciles"]:
+                yield _spread(result, name, summary["deciles"])
     if summary["valued"] and summary["valued"] < summary["cells"]:
         yield f"{share_text(summary['valued'], summary['cells'])} of the cells have a value."
+
+
+def _spread(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> str:
+    (low, middle, high), unit = deciles[name], _unit(result[name])
+    if low == high:
+        return f"Typical {name}: {middle:.6g}{unit} (most or all cells have that value)."
+    digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6
+    low, middle, high = (_number(value, digits) for value in (low, middle, high))
+    line = f"Typical {name}: {middle}{unit} (80% of values from {low} to {high})"
+    if error := deciles.get(error_of(name, result.data_vars)):
+        line += f", with a standard error of about {error[1]:.2g}"
+    return line + "."
+
+
+def _unit(variable: xr.DataArray) -> str:
+    units = str(variable.attrs.get("units", "1"))
+    return "" if units in ("1", "", "unknown") else f" {units}"
 
 
 def _number(value: float, digits: int) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from localcov import keys
-from localcov._version import __version__
 from localcov.grid import GRID_MAPPING, Grid
+from localcov.provenance import provenance
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.tiling import Axis
 
@@ -19,12 +19,10 @@ def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
     """What made a result, from what, and what it is."""
     inner = {dim: None for output in estimator.outputs for dim in output.extra_dims}
     return {
-        "Conventions": "CF-1.10",
-        keys.ESTIMATOR: estimator.name,
-        keys.OPTIONS: json.dumps(dict(estimator.options), sort_keys=True),
-        keys.INPUT: str(source.encoding.get(keys.INPUT, "an array")),
+        **provenance(
+            estimator.name, estimator.options, source.encoding.get(keys.INPUT, "an array")
+        ),
         keys.INPUT_OPTIONS: json.dumps(source.encoding.get(keys.READ, {})),
-        keys.VERSION: __version__,
         **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
         **estimator.attrs,
     }

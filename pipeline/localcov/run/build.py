@@ -173,7 +173,7 @@ class _Run:
             driver.store_tiles(RegionQueue(tiles, plan.side, done), len(done), tally)
             driver.store_overviews(plan.layout)
         self.lease.check()
-        summary = tally.summary(next(iter(plan.layout.levels[1])))
+        summary = tally.summary(plan.layout)
         for files in skeleton.closing({keys.SUMMARY: json.dumps(summary)}):
             self.folder.put(files)
         return Built(summary, len(done))

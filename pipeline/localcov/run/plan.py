@@ -9,6 +9,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
+from localcov.io.store.format_1 import upgraded
 from localcov.io.store.layout import Layout
 from localcov.io.store.stored import INPUT, STORE_ATTRS, refuse_unfinished
 from localcov.rasters.overlap import RasterJob
@@ -73,7 +74,7 @@ class Plan:
 def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Dataset:
     """The variables to store, always with the flags, and no claims of a store it was read from."""
     refuse_unfinished(result.attrs, "the store that this result was read from")
-    result = result.copy()
+    result = upgraded(result).copy()
     result.attrs = {key: value for key, value in result.attrs.items() if key not in STORE_ATTRS}
     known = [str(name) for name in result.data_vars]
     if not known or not all(result.sizes.values()):

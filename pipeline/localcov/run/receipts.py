@@ -39,7 +39,7 @@ def read_receipts(folder: Folder) -> tuple[list[Index], Tally]:
                 continue
             if start or not isinstance(folder, Local) or _are_whole(folder, found["sizes"]):
                 done.append(tuple(map(int, name.split("."))))
-                total.add(Tally(Counter(found["counts"]), found["samples"], found["sd"]))
+                total.add(Tally(Counter(found["counts"]), found["samples"], found["total"]))
     return done, total
 
 

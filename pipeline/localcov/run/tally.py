@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.description import Kind
 from localcov.io.store.chunks import round_bits
 from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
@@ -21,52 +22,52 @@ SAMPLE = 20_000
 
 @dataclass
 class Tally:
-    """Exact counts of cells and flags, and a sample of the leading variable and its error."""
+    """Exact counts of cells and flags, and samples of the leading variables and their errors."""
 
     counts: Counter[str] = field(default_factory=Counter)
     samples: dict[str, list[float]] = field(default_factory=dict)
-    #: For a fill, the sum of its standard deviations.
-    sd: float = 0
+    #: The sum of the variable that the description wants counted.
+    total: float = 0
 
     @classmethod
     def of(cls, layout: Layout, index: Sequence[int], maps: Mapping[str, NDArray[Any]]) -> Tally:
         """The tally of one tile."""
-        arrays, tally = layout.levels[1], cls()
-        if "flags" in arrays and arrays["flags"].dtype.kind == "u":
-            tally.counts.update(
-                _count_flags(maps["flags"], arrays["flags"].is_blank(maps["flags"]))
-            )
+        arrays, described, tally = layout.levels[1], layout.description, cls()
+        if name := layout.flags:
+            tally.counts.update(_count_flags(maps[name], arrays[name].is_blank(maps[name])))
         first = next(iter(arrays))
         tally.counts["cells"] = maps[first].size
-        if arrays[first].is_blank(maps[first]) or arrays[first].dtype.kind != "f":
+        if arrays[first].dtype.kind != "f":
             return tally
-        tally.counts["valued"] = maps[first].size - int(np.count_nonzero(np.isnan(maps[first])))
-        if first == "prediction" and "sd" in maps:  # A fill, whose news is where sd is above 0.
-            filled = maps["sd"][maps["sd"] > 0]
-            tally.counts.update({"filled": filled.size})
-            tally.sd = float(filled.sum(dtype=float))
-        lattice = _lattice(layout, index)
-        for name in (first, f"{first}_se"):
-            if name in arrays and maps[name].ndim == len(index):
-                sample = round_bits(maps[name][lattice].ravel(), arrays[name].keep_bits)
-                tally.samples[name] = [
-                    float(f"{v:.7g}") for v in sample[np.isfinite(sample)].tolist()
-                ]
+        if not arrays[first].is_blank(maps[first]):
+            tally.counts["valued"] = int(np.count_nonzero(maps[first] == maps[first]))
+            if described.counted in arrays:
+                news = maps[described.counted][maps[described.counted] > 0]
+                tally.counts.update({"counted": news.size})
+                tally.total = float(news.sum(dtype=float))
+        lattice, typical = _lattice(layout, index), (first, *described.typical)
+        for name, array in arrays.items():
+            is_error = array.meaning.kind is Kind.ERROR and array.meaning.of in typical
+            if (name in typical or is_error) and maps[name].ndim == len(index):
+                sample = round_bits(maps[name][lattice].ravel(), array.keep_bits)
+                sample = sample[np.isfinite(sample)].tolist()
+                tally.samples[name] = [float(f"{value:.7g}") for value in sample]
         return tally
 
     def add(self, other: Tally) -> None:
         self.counts.update(other.counts)
-        self.sd += other.sd
+        self.total += other.total
         for name, values in other.samples.items():
             self.samples.setdefault(name, []).extend(values)
 
-    def summary(self, first: str) -> dict[str, Any]:
-        """What a store records as ``localcov_summary``."""
-        fill: dict[str, Any] = {}
-        if (filled := self.counts.get("filled")) is not None:
-            fill = {"filled": filled, "mean_sd": float(f"{self.sd / max(filled, 1):.4g}")}
-        return fill | {
-            "variable": first,
+    def summary(self, layout: Layout) -> dict[str, Any]:
+        """What a store records as its summary."""
+        found: dict[str, Any] = {}
+        if (count := self.counts.get("counted")) is not None:
+            found[layout.description.counted_as or "counted"] = count
+            found[f"mean_{layout.description.counted}"] = float(f"{self.total / max(count, 1):.4g}")
+        return found | {
+            "variable": next(iter(layout.levels[1])),
             "cells": self.counts["cells"],
             "valued": self.counts["valued"],
             "flags": {key: n for key, n in sorted(self.counts.items()) if key.isdigit() and n},

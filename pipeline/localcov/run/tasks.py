@@ -59,7 +59,9 @@ class Writer:
         values: dict[str, bytes] = {}
         flags: dict[str, bytes] = {}
         for name, cells in maps.items():
-            (flags if name == "flags" else values).update(self.layout.encode(index, name, cells))
+            (flags if name == self.layout.flags else values).update(
+                self.layout.encode(index, name, cells)
+            )
         self.check_lease()
         size = self.put(values) + self.put(flags)
         tally = Tally.of(self.layout, index, maps)

@@ -17,15 +17,16 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
-from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
 from localcov import keys
+from localcov.description import Meaning
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
-from localcov.io.store.overviews import masks_in
+from localcov.io.store.format_1 import upgraded
+from localcov.io.store.overviews import coarser
 
 _TILE = 256
 #: All overviews of a window of this side come from that window alone.
@@ -41,7 +42,7 @@ class _Band:
 
 
 def write_geotiff(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
-    maps, grid = _maps(result)
+    maps, grid = _maps(upgraded(result))
     bands = [band for name in maps.data_vars for band in _bands(maps[name])]
     dtype = np.result_type(np.float32, *(array.dtype for array in maps.data_vars.values()))
     profile = {"driver": "GTiff", "count": len(bands), "dtype": dtype, "nodata": np.nan}
@@ -177,43 +178,7 @@ def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) ->
         corners = (range(0, size, _WINDOW) for size in source.shape)
         for index, top, left in itertools.product(source.indexes if levels else (), *corners):
             values = source.read(index, window=Window(left, top, _WINDOW, _WINDOW))
-            coarser = halvings(values, str(bands[index - 1].variable))
-            for (factor, level), coarse in zip(levels.items(), coarser, strict=False):
+            copies = coarser(values, Meaning.read(bands[index - 1].attrs).kind, 2)
+            for (factor, level), coarse in zip(levels.items(), copies, strict=False):
                 window = Window(left // factor, top // factor, *coarse.shape[::-1])
                 level.write(coarse.astype(values.dtype), index, window=window)
-
-
-def halvings(values: NDArray[Any], name: str) -> Iterator[NDArray[Any]]:
-    """Ever coarser copies by the rules of `overviews.coarsen`, each from all of its pixels."""
-    present = ~np.isnan(values)
-    values = np.where(present, values, 0)
-    masks: list[int] = []
-    if name == "flags":
-        flags = values.astype(np.uint32)
-        masks = masks_in(flags)
-        parts = [(flags & mask != 0).astype(np.float32) for mask in masks]
-    elif name.endswith("angle"):
-        doubled = np.radians(2 * values)
-        parts = [np.sin(doubled), np.cos(doubled) * present]
-    else:
-        parts = [values]
-    count = present.astype(np.float32)
-    while True:
-        count, parts = _halve(count), [_halve(part) for part in parts]
-        if name == "flags":
-            bits = (mask * (part > count / 2) for mask, part in zip(masks, parts, strict=True))
-            coarse = sum(bits, np.zeros(count.shape))
-        elif name.endswith("angle"):
-            coarse = np.degrees(np.arctan2(*parts)) / 2 % 180
-        else:
-            coarse = parts[0] / np.maximum(count, 1)
-        yield np.where(count > 0, coarse, np.nan)
-
-
-def _halve(values: NDArray[Any]) -> NDArray[Any]:
-    """Sums over squares of two by two, and over what there is of them at the edges."""
-    rows = values[::2].copy()
-    rows[: len(values) // 2] += values[1::2]
-    sums = rows[:, ::2].copy()
-    sums[:, : rows.shape[1] // 2] += rows[:, 1::2]
-    return sums

@@ -7,13 +7,14 @@ its own: a worker given one thread is to use one.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numcodecs import Blosc
 from numpy.typing import NDArray
 
+from localcov.description import Meaning
 from localcov.io.folder import Folder
 
 Index = Sequence[int] | NDArray[Any]
@@ -53,6 +54,7 @@ class Array:
     dtype: np.dtype[Any]
     fill: float | None
     keep_bits: int | None = None
+    meaning: Meaning = field(default_factory=Meaning)
 
     def is_blank(self, values: NDArray[Any]) -> bool:
         """Whether ``values`` are all the fill value."""

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov.description import Description, Kind, Meaning
 from localcov.errors import LocalcovError
-from localcov.flags import NO_DATA
+from localcov.flags import NO_DATA, NOT_COMPUTED, read_flags
 from localcov.io.folder import Folder
 from localcov.io.store import overviews
 from localcov.io.store.chunks import Array
@@ -67,6 +68,7 @@ class Layout:
     levels: Mapping[int, Mapping[str, Array]]
     #: The overview levels that are written with each tile. The others are built at the end.
     live: tuple[int, ...]
+    description: Description
 
     @classmethod
     def of(
@@ -104,7 +106,7 @@ class Layout:
                 )
                 for name, array in flat.items()
             }
-        return cls(tiles, levels, live)
+        return cls(tiles, levels, live, Description.read(result.attrs))
 
     @property
     def late(self) -> tuple[int, ...]:
@@ -114,6 +116,16 @@ class Layout:
     def needed(self) -> list[str]:
         """The names of all that a tile must bring."""
         return list({name: None for level in self.levels.values() for name in level})
+
+    @property
+    def flags(self) -> str | None:
+        """The name of the map that says why values are missing or doubtful."""
+        found = (
+            n
+            for n, a in self.levels[1].items()
+            if a.meaning.kind is Kind.FLAGS and a.fill == NO_DATA.mask
+        )
+        return next(found, None)
 
     def encode(self, index: Sequence[int], name: str, values: NDArray[Any]) -> dict[str, bytes]:
         """The files that one variable of one tile gives, its overviews included."""
@@ -125,7 +137,7 @@ class Layout:
             if array.is_blank(values):
                 break
             if factor > 1:
-                values = overviews.coarsen(values, name)
+                values = overviews.coarsen(values, array.meaning.kind)
             files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
         return files
 
@@ -143,7 +155,7 @@ class Layout:
             origin = np.multiply(index, array.chunks)
             start = origin * scales
             stop = np.minimum((origin + array.chunks) * scales, finer.shape)
-            values = overviews.coarsen(finer.read(folder, start, stop - start), name)
+            values = overviews.coarsen(finer.read(folder, start, stop - start), array.meaning.kind)
             files |= array.encode(origin, values)
         return files
 
@@ -154,15 +166,16 @@ def map_array(name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | N
     longest = max(1, round((CHUNK_VALUES / math.prod(extra)) ** (1 / len(tiles.dims))))
     sides = [_side(tile, n, longest) for tile, n in zip(tiles.size, tiles.shape, strict=True)]
     dtype = variable.dtype.newbyteorder("<")
-    fill = np.nan if dtype.kind == "f" else NO_DATA.mask if has_flags(name, variable) else None
+    fill = np.nan if dtype.kind == "f" else NO_DATA.mask if _tells_progress(variable) else None
     chunks = (*(1 for _ in tiles.layers), *extra, *sides)
-    return Array(name, variable.shape, chunks, dtype, fill, keep_bits)
+    return Array(name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(variable.attrs))
 
 
-def has_flags(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether this is the ``flags`` variable of a raster result."""
-    meanings = str(variable.attrs.get("flag_meanings", "")).split()
-    return name == "flags" and variable.dtype.kind == "u" and "not_computed" in meanings
+def _tells_progress(variable: xr.Variable) -> bool:
+    """Whether these are the flags of a raster result, which say what is not computed yet."""
+    return variable.dtype.kind == "u" and any(
+        flag.meaning == NOT_COMPUTED.meaning for flag in read_flags(variable.attrs)
+    )
 
 
 def _side(tile: int, size: int, longest: int) -> int:

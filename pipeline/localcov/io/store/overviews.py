@@ -1,13 +1,15 @@
 """Coarser copies of a map, for zoomed-out views."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-#: Each level has this many times fewer rows and columns than the one before.
+from localcov.description import Kind
+
+#: Each level of a store has this many times fewer rows and columns than the one before.
 STEP = 4
 #: Levels go on until the longer side has at most this many cells.
 SMALLEST = 1024
@@ -23,62 +25,71 @@ def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(factors[1:])
 
 
-def coarsen(values: NDArray[Any], name: Hashable) -> NDArray[Any]:
-    """Reduce the last two axes by `STEP`, in the way that suits the variable called ``name``.
+def coarsen(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
+    """The next level of a store. Integers that are no flags are sampled."""
+    if values.dtype.kind != "f" and kind is not Kind.FLAGS:
+        return values[..., ::STEP, ::STEP]
+    strips = (values[..., top : top + _STRIP, :] for top in range(0, values.shape[-2], _STRIP))
+    return np.concatenate([next(coarser(strip, kind, STEP)) for strip in strips], -2)
 
-    Numbers give the mean of those present. Angles are axes, so that 1° and 179° give 0° and not
-    90°. A flag is kept where more than half of the cells have it. Other integers are sampled.
+
+def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any]]:
+    """Copies that are ever ``step`` times coarser on the last two axes, each from all the cells.
+
+    Numbers give the mean of those present. Axes give their mean direction, so that 1° and 179°
+    give 0° and not 90°. A flag is kept where more than half of the cells have it.
     """
-    if values.dtype.kind != "f":
-        return _majority(values) if name == "flags" else values[..., ::STEP, ::STEP]
-    values = _padded(values, np.nan)
+    number, masks = values.dtype.type, []
     with np.errstate(all="ignore"):
-        reduce = _mean_axis if str(name).endswith("angle") else _mean
-        strips = range(0, values.shape[-2], _STRIP)
-        return np.concatenate([reduce(values[..., top : top + _STRIP, :]) for top in strips], -2)
+        if kind is Kind.FLAGS:
+            flags = np.nan_to_num(values).astype("u4") if values.dtype.kind == "f" else values
+            masks = masks_in(flags)
+            parts = [(flags & mask != 0).view(np.uint8) for mask in masks]
+        elif kind is Kind.AXIS:
+            doubled = values * number(np.pi / 90)
+            parts = [np.sin(doubled), np.cos(doubled, out=doubled)]
+        else:
+            parts = [values]
+        sums = [_sum(part, step) for part in parts]
+        if values.dtype.kind == "f" and np.isnan(values if kind is Kind.FLAGS else sums[0]).any():
+            present = values == values
+            sums = [_sum(np.where(present, part, 0), step) for part in parts]
+            count = _sum(present.view(np.uint8), step).astype(np.float32)
+        else:
+            sides = (np.minimum(n - np.arange(0, n, step), step) for n in values.shape[-2:])
+            count = np.outer(*(side.astype(np.float32) for side in sides))
+            count = np.broadcast_to(count, values.shape[:-2] + count.shape)
+    while True:
+        yield _combined(sums, count, kind, masks).astype(number, copy=False)
+        sums = [_sum(part.astype(np.result_type(part, np.float32)), step) for part in sums]
+        count = _sum(count, step)
 
 
-def _mean_axis(degrees: NDArray[Any]) -> NDArray[Any]:
-    number = degrees.dtype.type
-    doubled = degrees * number(np.pi / 90)
-    angle = np.arctan2(_mean(np.sin(doubled)), _mean(np.cos(doubled, out=doubled)))
-    angle *= number(90 / np.pi)
-    return angle + (angle < 0) * number(180)
+@np.errstate(all="ignore")
+def _combined(
+    sums: list[NDArray[Any]], count: NDArray[Any], kind: Kind, masks: list[int]
+) -> NDArray[Any]:
+    if kind is Kind.FLAGS:
+        found = np.zeros(count.shape, np.uint64)
+        for mask, part in zip(masks, sums, strict=True):
+            found[part > count / 2] |= np.uint64(mask)
+        return found if count.all() else np.where(count > 0, found, np.nan)
+    if kind is Kind.AXIS:
+        angle = np.arctan2(sums[0] / count, sums[1] / count) * (90 / np.pi)
+        return np.where(angle < 0, angle + 180, angle)
+    return sums[0] / count
 
 
-def _padded(values: NDArray[Any], fill: float) -> NDArray[Any]:
-    missing = [(0, -size % STEP) for size in values.shape[-2:]]
-    if not any(after for _, after in missing):
-        return values
-    return np.pad(values, [(0, 0)] * (values.ndim - 2) + missing, constant_values=fill)
-
-
-def _sum(values: NDArray[Any]) -> NDArray[Any]:
-    rows = values[..., 0::STEP, :] + values[..., 1::STEP, :]
-    for first in range(2, STEP):
-        rows += values[..., first::STEP, :]
-    total = rows[..., 0::STEP] + rows[..., 1::STEP]
-    for first in range(2, STEP):
-        total += rows[..., first::STEP]
+@np.errstate(all="ignore")
+def _sum(values: NDArray[Any], step: int) -> NDArray[Any]:
+    """Sums over squares, and over what there is of them at the edges."""
+    rows = values[..., ::step, :].copy()
+    for part in (values[..., first::step, :] for first in range(1, step)):
+        rows[..., : part.shape[-2], :] += part
+    total = rows[..., ::step].copy()
+    for part in (rows[..., first::step] for first in range(1, step)):
+        total[..., : part.shape[-1]] += part
     return total
-
-
-def _mean(values: NDArray[Any]) -> NDArray[Any]:
-    total = _sum(values)
-    if not np.isnan(total).any():
-        return total / STEP**2
-    present = values == values
-    return _sum(np.where(present, values, 0)) / _sum(present.view(np.uint8))
-
-
-def _majority(flags: NDArray[Any]) -> NDArray[Any]:
-    rows, columns = (np.minimum(size - np.arange(0, size, STEP), STEP) for size in flags.shape[-2:])
-    half = np.outer(rows.astype(np.uint8), columns.astype(np.uint8)) // 2
-    found = np.zeros((*flags.shape[:-2], *half.shape), flags.dtype)
-    flags = _padded(flags, 0)
-    for mask in masks_in(flags):
-        found |= (_sum((flags & mask != 0).view(np.uint8)) > half) * flags.dtype.type(mask)
-    return found
 
 
 def masks_in(flags: NDArray[Any]) -> list[int]:

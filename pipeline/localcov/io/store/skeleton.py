@@ -47,9 +47,10 @@ class Skeleton:
         self.root = json.loads(self.files.pop(ROOT))
         self.root["attributes"][keys.FORMAT] = FORMAT
         self.flags = [
-            level["flags"].path
+            a.path
             for level in layout.levels.values()
-            if "flags" in level and level["flags"].dtype.kind == "u" and level["flags"].fill
+            for n, a in level.items()
+            if n == layout.flags
         ]
 
     def opening(self) -> Iterator[dict[str, bytes]]:

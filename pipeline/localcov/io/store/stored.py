@@ -10,9 +10,10 @@ import xarray as xr
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
+from localcov.io.store.format_1 import upgraded
 
-#: The version of the stored format.
-FORMAT = 1
+#: The version of the format that is written. All earlier ones are read.
+FORMAT = 2
 ROOT = "zarr.json"
 OVERVIEWS = "overviews"
 #: The variable of the overviews that holds the input.
@@ -82,7 +83,7 @@ def status(
 def refuse_newer(attrs: Mapping[Any, Any], shown: object) -> None:
     """Refuse a store in a format that came after this version."""
     found = attrs.get(keys.FORMAT, FORMAT)
-    if found != FORMAT:
+    if found not in range(1, FORMAT + 1):
         raise LocalcovError(
             f"{shown} has format {found}, and this localcov knows format {FORMAT}: upgrade it"
         )
@@ -146,4 +147,4 @@ def open_store(
         spatial = next(iter(found.data_vars.values())).dims[-2:]
         found = found.rename({dim: str(dim).removesuffix(ending) for dim in spatial})
         found.attrs = attrs | found.attrs
-    return found
+    return upgraded(found)

@@ -1,6 +1,5 @@
 """From the tables that users give to arrays, and the attributes that record it."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,12 +11,12 @@ import pyproj
 import xarray as xr
 
 from localcov import keys
-from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.tables.header import plain
 from localcov.io.tables.reading import Column, Reading, read_table
 from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
 from localcov.points.places import Places, Sample
+from localcov.provenance import provenance
 
 
 @dataclass(frozen=True)
@@ -116,14 +115,7 @@ def record(
     sources: Sequence[object] = (),
 ) -> xr.Dataset:
     """Note in ``result`` what made it. Files among ``sources`` will not be written over."""
-    result.attrs = {
-        "Conventions": "CF-1.10",
-        keys.ESTIMATOR: estimator,
-        keys.OPTIONS: json.dumps(dict(options), sort_keys=True, default=str),
-        keys.INPUT: location,
-        keys.VERSION: __version__,
-        **result.attrs,
-    }
+    result.attrs = provenance(estimator, options, location) | result.attrs
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
     result.encoding[keys.SOURCES] = [
         os.path.abspath(file) for file in files if os.path.exists(file)

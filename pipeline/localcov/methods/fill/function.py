@@ -100,6 +100,7 @@ def _description(masked: bool) -> Description:
     advice = "\nA mask selects the pixels where it is neither 0 nor its own nodata."
     return Description(
         counted="sd",
+        counted_as="filled",
         counted_some="Filled $count pixels, with a mean sd of $mean$unit.",
         counted_none="No pixel was filled." + (advice if masked else ""),
     )
