@@ -2,39 +2,37 @@
 
 from __future__ import annotations
 
-import errno
 import os
-import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
-from localcov.errors import LocalcovError
-from localcov.io.location import Outage, file_system, is_outage, without_credentials
+from localcov.io.location import Location, without_credentials
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
-_SCHEME = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
-_SECRET = re.compile("key|secret|token|pass|credential|sas|auth|connection_string", re.IGNORECASE)
 
 
 def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:
     """The folder at a path or URL. It need not exist."""
-    text = os.fspath(where).removeprefix("file://")
-    return Remote(text.rstrip("/"), options or {}) if _SCHEME.match(text) else Local(text)
+    location = Location.of(where, options)
+    if location.local:
+        shown = without_credentials(os.fspath(where).removeprefix("file://"))
+        return Local(Location(os.path.realpath(location.url)), shown.rstrip("/" + os.sep) or shown)
+    location = Location(location.url.rstrip("/"), location.options)
+    return Remote(location, str(location))
 
 
 class Folder:
     """Whole files by key. Each appears whole or not at all, and no error shows a credential."""
 
-    #: The location, fit for messages.
-    shown: str
-    #: The location for other libraries, with its storage options.
-    url: str
-    options: Mapping[str, Any]
+    def __init__(self, location: Location, shown: str) -> None:
+        #: ``shown`` is for messages; ``url`` and ``options`` are for other libraries.
+        self.location, self.shown = location, shown
+        self.url, self.options = location.url, location.options
 
     def __repr__(self) -> str:
         return self.shown
@@ -70,49 +68,21 @@ class Folder:
 
     def beside(self, suffix: str) -> Folder:
         """The folder whose name is this one's and ``suffix``."""
-        raise NotImplementedError
+        return type(self)(Location(self.url + suffix, self.options), self.shown + suffix)
 
     def scrub(self, text: str) -> str:
-        """``text`` without this location's credentials."""
-        for secret in (*_secrets(self.options), *re.findall(r"://[^/@:]*:([^@]+)@", self.url)):
-            text = text.replace(secret, "***") if len(secret) > 3 else text
-        return without_credentials(text)
+        return self.location.scrub(text)
 
-    @contextmanager
-    def explaining_errors(self, action: str) -> Iterator[None]:
-        """Turn whatever the file system raises into one line."""
-        try:
-            yield
-        except (LocalcovError, MemoryError):
-            raise
-        except Exception as error:
-            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-            reason = self.scrub(reason).rstrip(".")
-            message = f"cannot {action} {self}: {reason}"
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-                message += "; free some space"
-            elif isinstance(self, Remote):
-                message += "; check the location, the server and the storage options"
-            raise (Outage if is_outage(error) else LocalcovError)(message) from None
-
-
-def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
-    for name, value in options.items():
-        hidden = secret or bool(_SECRET.search(str(name)))
-        if isinstance(value, Mapping):
-            yield from _secrets(value, hidden)
-        elif hidden and isinstance(value, str):
-            yield value
+    def explaining_errors(self, action: str) -> AbstractContextManager[None]:
+        return self.location.explaining_errors(action, self.shown)
 
 
 class Local(Folder):
     """A folder on a disk, which workers on other machines must see at the same path."""
 
-    def __init__(self, path: str) -> None:
-        self.shown = path.rstrip("/" + os.sep) or path
-        self.url = os.path.realpath(os.path.expanduser(path))
-        self.path = Path(self.url)
-        self.options = {}
+    @property
+    def path(self) -> Path:
+        return Path(self.url)
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
         found: list[bytes | None] = [None] * len(keys)
@@ -167,33 +137,13 @@ class Local(Folder):
     def is_file(self) -> bool:
         return os.path.exists(self.url) and not os.path.isdir(self.url)
 
-    def beside(self, suffix: str) -> Local:
-        other = Local(self.url + suffix)
-        other.shown = self.shown + suffix
-        return other
-
 
 class Remote(Folder):
     """A prefix in an object store, or anything else that fsspec opens."""
 
-    def __init__(self, url: str, options: Mapping[str, Any]) -> None:
-        self.url, self.options = url, dict(options)
-        self.shown = without_credentials(url).partition("?")[0]
-        self._opened: tuple[Any, str] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Remote, (self.url, self.options)
-
     def _at(self, key: str = "") -> tuple[Any, str]:
-        if self._opened is None:
-            try:
-                self._opened = file_system(self.url, self.options)
-            except ImportError as error:
-                raise LocalcovError(
-                    f"cannot open {self}: {error} (for S3, install localcov's cloud extra)"
-                ) from None
-        system, root = self._opened
-        return system, f"{root}/{key}" if key else root
+        root = self.location.path
+        return self.location.fs, f"{root}/{key}" if key else root
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
         with self.explaining_errors("read"):
@@ -264,6 +214,3 @@ class Remote(Folder):
             with suppress(FileNotFoundError):  # Not isfile, which takes any error for a no.
                 return bool(system.info(path)["type"] == "file")
         return False
-
-    def beside(self, suffix: str) -> Remote:
-        return Remote(self.url + suffix, self.options)

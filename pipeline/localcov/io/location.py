@@ -1,4 +1,4 @@
-"""Where an input lies, on this machine or behind a URL, and how to speak of it safely."""
+"""Where a file or a folder lies, on this machine or behind a URL, and how to speak of it safely."""
 
 from __future__ import annotations
 
@@ -17,9 +17,13 @@ import fsspec
 
 from localcov.errors import LocalcovError
 
-_URL = re.compile(r"^([a-z][a-z0-9+.-]*::)*[a-z][a-z0-9+.-]+://", re.IGNORECASE)
+_URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.IGNORECASE)
 _USER = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:@]*:(?!\d*/)(?:(?!://)[^\s@])*)@")
-_QUERY = re.compile(r"((?:https?://|/vsi)[^?\n]*)\?[^\s'\"]*", re.IGNORECASE)
+# Off the web a ? may be a wildcard, so a query is known there by its first key or a bare token.
+_QUERY = re.compile(
+    r"""((?:https?://|/vsi)[^?\n]*|://[^?\s]*(?=\?(?:[\w%-]+=|[\w%-]{8,}$)))\?[^\s'"]*""", re.I
+)
+_SECRET_IN_URL = re.compile(r"://[^/@:]*:([^@]+)@|[?&][\w%-]+=([^&]{8,})")
 _STAMP_KEYS = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "updated")
 #: From a server that cannot send a part of a file, up to this much is fetched whole.
 _LARGEST_DOWNLOAD = 512 * 2**20
@@ -44,26 +48,24 @@ def is_outage(error: BaseException | None) -> bool:
     return False
 
 
+def is_url(text: str) -> bool:
+    """Whether ``text`` is a URL, or a chain of them such as ``zip://a.tif::s3://b/a.zip``."""
+    found = _URL.match(text)
+    return found is not None and (found[1] == "://" or not os.path.exists(text))
+
+
 def without_credentials(text: str) -> str:
     """``text`` without the user names, passwords and signed queries of the URLs in it."""
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
-def file_system(url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system of a URL, and its path there.
-
-    By default fsspec trusts its last listing, and so misses what other processes have written.
-    """
-    fresh = {} if "::" in url else {"use_listings_cache": False}
-    return fsspec.core.url_to_fs(url, **{**fresh, **options})
-
-
-def _texts(value: Any) -> list[str]:
+def _secrets(value: Any, name: str = "") -> list[str]:
+    """Any text among storage options may be a secret, except the address of a server."""
     if isinstance(value, Mapping):
-        value = list(value.values())
+        return [text for key, item in value.items() for text in _secrets(item, str(key))]
     if isinstance(value, list | tuple):
-        return [text for item in value for text in _texts(item)]
-    return [value] if isinstance(value, str) else []
+        return [text for item in value for text in _secrets(item)]
+    return [without_credentials(value)] if isinstance(value, str) and name != "endpoint_url" else []
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,14 +78,17 @@ class Location:
     @classmethod
     def of(cls, path: Any, options: Mapping[str, Any] | None = None) -> Location:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise LocalcovError(f"expected the path or URL of a raster, not {type(path).__name__}")
+            raise LocalcovError(f"expected a path or a URL, not {type(path).__name__}")
         url = os.fsdecode(path)
         if url.startswith("file://"):
             url = url[7:] if os.path.exists(url[7:]) else unquote(url[7:])
         found = cls(url, dict(options or {}))
-        if found.local and not found.gdal_only:  # Workers have working directories of their own.
-            return cls(os.path.abspath(os.path.expanduser(url)))
-        return found
+        if not found.local or found.gdal_only:
+            return found
+        url = os.path.expanduser(url)
+        # Workers have working directories of their own. After a link, .. is not the folder before.
+        full, real = os.path.abspath(url), os.path.realpath(url)
+        return cls(full if ".." not in url or os.path.realpath(full) == real else real)
 
     def __str__(self) -> str:
         return self.url if self.local and not self.gdal_only else without_credentials(self.url)
@@ -96,7 +101,7 @@ class Location:
 
     @property
     def local(self) -> bool:
-        return not _URL.match(self.url)
+        return not is_url(self.url)
 
     @property
     def web(self) -> bool:
@@ -117,11 +122,13 @@ class Location:
     def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.local:
             return fsspec.filesystem("file"), self.url
+        # By default fsspec trusts its last listing, and misses what other processes have written.
+        fresh = {} if "::" in self.url else {"use_listings_cache": False}
         try:
-            return file_system(self.url, self.options)
+            return fsspec.core.url_to_fs(self.url, **{**fresh, **self.options})
         except ImportError as error:
             raise LocalcovError(
-                f"cannot read {self}: {error} (for S3, install localcov's extra 'cloud')"
+                f"cannot open {self}: {error} (for S3, install localcov's extra 'cloud')"
             ) from None
 
     @property
@@ -195,35 +202,50 @@ class Location:
             return open(self.url, "rb")
         return io.BufferedReader(_RangeFile(self), _BLOCK)
 
+    def scrub(self, text: str) -> str:
+        """``text`` without the credentials of any URL, nor this location's wherever they stand."""
+        own = ["".join(found) for found in _SECRET_IN_URL.findall(self.url)]
+        text = without_credentials(text)
+        for secret in sorted({*own, *map(unquote, own), *_secrets(self.options)}, key=len)[::-1]:
+            text = text.replace(secret, "***") if len(secret) > 3 else text
+        return text
+
     def explain(self, error: BaseException) -> str:
         """What went wrong at the bottom of a chain of errors, on one line and with no secret."""
         while error.__cause__ is not None:
             error = error.__cause__
-        text = without_credentials(" ".join(str(error).split())) or type(error).__name__
-        for secret in _texts(self.options):
-            if len(secret) > 3 and not _URL.match(secret):
-                text = text.replace(secret, "***")
+        text = " ".join(self.scrub(str(error)).split()) or type(error).__name__
         return text[:300].rstrip(". ")
 
     @contextmanager
-    def explaining_errors(self) -> Iterator[None]:
-        """Turn whatever a format's library raises into one line that names this location."""
+    def explaining_errors(self, action: str = "read", shown: str = "") -> Iterator[None]:
+        """Turn whatever a library raises into one line that names this location, as ``shown``."""
         try:
             yield
         except LocalcovError as error:
-            if str(self) in str(error):
+            if shown or str(self) in str(error):
                 raise
             raise type(error)(f"{self}: {error}") from None
         except (MemoryError, Warning):
             raise
         except Exception as error:
-            remedy = "it may be truncated or corrupt, so copy it again"
-            if isinstance(error, PermissionError | FileNotFoundError):
+            reading = action in ("read", "open")
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                remedy = "free some space"
+            elif not self.local:
+                remedy = "check the address, the server and the storage options"
+                remedy += ", and that the file is whole" * reading
+            elif not reading:
+                remedy = "check that the disk has room and that you may write there"
+            elif isinstance(error, PermissionError | FileNotFoundError):
                 remedy = "check that it is there and that you may read it"
-            if not self.local:
-                remedy = "check the address, the storage options, and that the file is whole"
-            kind = Outage if not self.local and is_outage(error) else LocalcovError
-            refusal = kind(f"cannot read {self} ({self.explain(error)}): {remedy}")
+            else:
+                remedy = "it may be truncated or corrupt, so copy it again"
+            reason = getattr(error, "strerror", None) if self.local and not reading else None
+            kind = Outage if is_outage(error) else LocalcovError
+            refusal = kind(
+                f"cannot {action} {shown or self} ({reason or self.explain(error)}): {remedy}"
+            )
             try:
                 raise refusal from None
             finally:  # GDAL's errors cannot be pickled, so a worker could not send this one back.

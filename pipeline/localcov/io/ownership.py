@@ -1,16 +1,53 @@
-"""What --overwrite may replace: what localcov wrote, and no other store or raster."""
+"""What --overwrite may replace: what localcov wrote, and no input or other store or raster."""
 
+import fnmatch
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.io.folder import STATE, Folder
+from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.io.store import stored
 
+GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 # What desktops and GDAL leave in a folder that they have seen.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
+
+
+def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool = False) -> None:
+    """Refuse to write over an input, round it, or into it. Inputs that are no paths are passed by.
+
+    ``rerun`` lets a store that exists lie in a folder of tiles, if ``inputs`` lists those too.
+    """
+    ours = _comparable(out)
+    for source in (folder_at(i) for i in inputs if isinstance(i, str | os.PathLike) and i):
+        theirs = _comparable(source)
+        local = isinstance(out, Local) and isinstance(source, Local)
+        exists = local and os.path.exists(ours)
+        same = exists and os.path.exists(theirs) and os.path.samefile(ours, theirs)
+        around, inside = f"{theirs}/".startswith(f"{ours}/"), ours.startswith(f"{theirs}/")
+        as_deep = "**" in theirs or ours.count("/") == theirs.count("/")
+        member = inside or (as_deep and fnmatch.fnmatchcase(ours, theirs))
+        zarr = inside and (theirs.lower().endswith(".zarr") or (local and source.location.is_zarr))
+        if same or around or zarr or (member and ((exists and not rerun) or out.is_file())):
+            raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
+        if local and os.path.dirname(ours) == theirs and ours.lower().endswith(GEOTIFF + NETCDF):
+            raise LocalcovError(
+                f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
+            )
+
+
+def _comparable(folder: Folder) -> str:
+    return folder.url.replace(os.sep, "/") if isinstance(folder, Local) else folder.shown
+
+
+def refuse_unwritable(out: Local) -> None:
+    parent, shown = out.path.parent, os.path.dirname(out.shown) or "."
+    if not parent.is_dir():
+        raise LocalcovError(f"the folder {shown} does not exist: create it first")
+    if not os.access(out.path if out.path.is_dir() else parent, os.W_OK | os.X_OK):
+        raise LocalcovError(f"{out} cannot be written, for lack of permission: choose another")
 
 
 def refuse_foreign_store(folder: Folder) -> None:
@@ -44,12 +81,12 @@ def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
 def _attribute_names(path: str) -> Collection[str]:
     """Those of the file as a whole. One that cannot be opened has no data to lose."""
     try:
-        if path.lower().endswith((".nc", ".nc4")):
+        if path.lower().endswith(NETCDF):
             import netCDF4
 
             with netCDF4.Dataset(path) as file:
                 return file.ncattrs()
-        if path.lower().endswith((".tif", ".tiff")):
+        if path.lower().endswith(GEOTIFF):
             import rasterio
 
             with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:

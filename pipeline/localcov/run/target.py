@@ -6,16 +6,20 @@ GeoTIFF or NetCDF file. Then it is built beside the output, under a name that en
 
 from __future__ import annotations
 
-import fnmatch
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, Local, folder_at
-from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
+from localcov.io.ownership import (
+    refuse_foreign_file,
+    refuse_foreign_store,
+    refuse_overwriting_inputs,
+    refuse_unwritable,
+)
 from localcov.io.store import stored
 from localcov.run import lease
 
@@ -43,17 +47,16 @@ class Target:
         *,
         overwrite: bool = False,
         resume: bool = False,
-        inputs: Iterable[object] = (),
+        inputs: Sequence[object] = (),
         storage_options: Mapping[str, Any] | None = None,
     ) -> Target:
         """Refuse whatever can be refused without writing anything."""
         target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume)
         target._check_name()
-        for source in inputs:
-            if isinstance(source, str | os.PathLike):
-                target._spare(folder_at(source))
+        for folder in target.out, target.out.beside(stored.PARTIAL):
+            refuse_overwriting_inputs(folder, inputs, rerun=True)
         if isinstance(target.out, Local):
-            _check_parent(target.out)
+            refuse_unwritable(target.out)
         lease.refuse_if_busy(target.workplace())
         target.check_room()
         return target
@@ -83,30 +86,6 @@ class Target:
                 f"the URL of an output ({self.out}) may not hold *, ? or [: rename it, and give "
                 "credentials as storage options"
             )
-
-    def _spare(self, source: Folder) -> None:
-        """Refuse to write over the input, round it, or into it."""
-        local = isinstance(self.out, Local) and isinstance(source, Local)
-        theirs = source.url if local else source.shown
-        for folder in (self.out, self.out.beside(stored.PARTIAL)):
-            ours = folder.url if local else folder.shown
-            same = (
-                local
-                and all(map(os.path.exists, (ours, theirs)))
-                and os.path.samefile(ours, theirs)
-            )
-            around = f"{theirs}/".replace(os.sep, "/").startswith(f"{ours}/".replace(os.sep, "/"))
-            inside = ours.replace(os.sep, "/").startswith(f"{theirs}/".replace(os.sep, "/"))
-            member = inside or fnmatch.fnmatchcase(ours, theirs)
-            if same or around or (inside and _is_zarr(source)) or (member and folder.is_file()):
-                raise LocalcovError(
-                    f"{self.out} would overwrite the input {source}: choose another name"
-                )
-            beside_tiles = local and inside and os.path.dirname(ours) == theirs
-            if beside_tiles and not self.is_store and folder is self.out:
-                raise LocalcovError(
-                    f"{self.out} would be taken for one of the tiles in {source}: put it elsewhere"
-                )
 
     def check_room(self) -> None:
         """Refuse an output that exists unasked, or that is not ours to replace."""
@@ -144,17 +123,3 @@ class Target:
                 workplace.remove(f"{STATE}/old")
                 self.out.path.rename(workplace.path / STATE / "old")
             workplace.path.rename(self.out.path)
-
-
-def _is_zarr(folder: Folder) -> bool:
-    if not isinstance(folder, Local):
-        return folder.shown.lower().endswith(STORE_SUFFIX)
-    return any((folder.path / name).exists() for name in (stored.ROOT, ".zgroup", ".zarray"))
-
-
-def _check_parent(out: Local) -> None:
-    parent, shown = out.path.parent, os.path.dirname(out.shown) or "."
-    if not parent.is_dir():
-        raise LocalcovError(f"the folder {shown} does not exist: create it first")
-    if not os.access(out.path if out.path.is_dir() else parent, os.W_OK | os.X_OK):
-        raise LocalcovError(f"{out} cannot be written, for lack of permission: choose another")

@@ -98,7 +98,7 @@ def test_a_failed_export_leaves_the_old_file(store, refused, tmp_path, monkeypat
 def test_the_input_is_never_replaced(cli, refused, tmp_path):
     field, maps = tmp_path / "field.tif", tmp_path / "maps.zarr"
     assert cli("simulate", field, "--shape", 64).status == cli("estimate", field, maps).status == 0
-    assert "is the input" in refused("export", maps, field, "--overwrite")
+    assert "overwrite the input" in refused("export", maps, field, "--overwrite")
 
 
 @pytest.mark.parametrize("name", ["theirs.tif", "theirs.nc"])

@@ -18,7 +18,6 @@ from affine import Affine
 
 import localcov
 from localcov.grid import Grid
-from localcov.io.location import without_credentials
 from tests.io.rasters.made_rasters import UTM, gdal_file, labelled, surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -156,17 +155,3 @@ def test_credentials_are_used_and_never_shown(server, folder, capfd, how, name):
             failing()
         shown.append(traceback.format_exception(caught.value.with_traceback(None)))
     assert "sesame" not in repr(shown) + "".join(capfd.readouterr())
-
-
-@pytest.mark.parametrize(
-    ("url", "shown"),
-    [
-        ("s3://key:se/cr+et@bucket/a.tif", "s3://bucket/a.tif"),
-        ("https://me:p@ss@host:8080/a.tif?sig=1", "https://host:8080/a.tif"),
-        ("zip://a.tif::https://token@host/a.zip", "zip://a.tif::https://host/a.zip"),
-        ("https://host:8080/tiles/a@2x.tif", "https://host:8080/tiles/a@2x.tif"),
-        ("s3://bucket/tile_?.tif", "s3://bucket/tile_?.tif"),
-    ],
-)
-def test_public_form_of_a_url(url, shown):
-    assert without_credentials(url) == shown

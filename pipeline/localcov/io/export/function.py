@@ -14,12 +14,12 @@ from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.grid import with_true_transform
+from localcov.io.folder import folder_at
 from localcov.io.location import Location
-from localcov.io.ownership import refuse_foreign_file
+from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.store.stored import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
 
-_GEOTIFF, _NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
 _SIDECARS = (".aux.xml", ".ovr")
 #: No result is expected to shrink by more than this when compressed.
@@ -56,12 +56,14 @@ def export(
     """
     target = Location.of(out, storage_options)
     name = target.name.lower()
-    if not name.endswith(_GEOTIFF + _NETCDF):
+    if not name.endswith(GEOTIFF + NETCDF):
         raise LocalcovError(f"cannot export to {target}: the name must end in .tif or .nc")
     _check_target(target, overwrite)
-    with _opened(source, target, storage_options) as whole:
+    with _opened(source, storage_options) as whole:
+        inputs = source, whole.attrs.get(keys.INPUT)
+        refuse_overwriting_inputs(folder_at(out, storage_options), inputs)
         result = _select(whole, variables)
-        if name.endswith(_NETCDF):
+        if name.endswith(NETCDF):
             from localcov.io.export.netcdf import write_netcdf as writer
         else:
             from localcov.io.export.geotiff import write_geotiff as writer
@@ -72,7 +74,7 @@ def export(
 
 
 def _check_target(target: Location, overwrite: bool) -> None:
-    with _writing(target):
+    with target.explaining_errors("write"):
         target.fs.invalidate_cache()
         if target.fs.isdir(target.path):
             raise LocalcovError(f"{target} is a folder: give the name of a file")
@@ -83,20 +85,16 @@ def _check_target(target: Location, overwrite: bool) -> None:
 
 
 @contextmanager
-def _opened(
-    source: Any, target: Location, options: Mapping[str, Any] | None
-) -> Iterator[xr.Dataset]:
+def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Dataset]:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
         refuse_unfinished(source.attrs, "the store behind this dataset")
-        _spare(source.attrs.get(keys.INPUT), target)
         yield source
         return
     location = Location.of(source, options)
-    _spare(location.url, target)
     if location.local and os.path.isfile(location.url):
-        if not location.name.lower().endswith(_NETCDF):
+        if not location.name.lower().endswith(NETCDF):
             raise LocalcovError(f"{location} is not a Zarr store or NetCDF file: ingest it first")
         with location.explaining_errors():
             found = open_decoded(location.url)
@@ -104,14 +102,7 @@ def _opened(
         found = open_store(source, storage_options=None if location.local else options)
     found.encoding[keys.LOCATION] = location
     with found:
-        _spare(found.attrs.get(keys.INPUT), target)
         yield found
-
-
-def _spare(source: Any, target: Location) -> None:
-    paths = str(source), target.url
-    if all(map(os.path.isfile, paths)) and os.path.samefile(*paths):
-        raise LocalcovError(f"{target} is the input: give the output another name")
 
 
 def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
@@ -132,20 +123,9 @@ def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
 
 
 @contextmanager
-def _writing(target: Location) -> Iterator[None]:
-    try:
-        yield
-    except (LocalcovError, MemoryError):
-        raise
-    except Exception as error:
-        reason = getattr(error, "strerror", None) or target.explain(error)
-        raise LocalcovError(f"cannot write {target} ({reason}): check the place") from None
-
-
-@contextmanager
 def _draft(target: Location, size: int) -> Iterator[Path]:
     """A path in a folder of its own, from which a rename puts the file in place."""
-    with _writing(target):
+    with target.explaining_errors("write"):
         parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
         parent.mkdir(parents=True, exist_ok=True)
         if size / _BEST_COMPRESSION > (free := shutil.disk_usage(parent).free):
@@ -157,15 +137,14 @@ def _draft(target: Location, size: int) -> Iterator[Path]:
     with folder as name:
         try:
             yield Path(name) / "draft"
-        except OSError as error:
-            raise LocalcovError(
-                f"cannot write {target} ({target.explain(error)}): check that the disk has room"
-            ) from None
+        except OSError:
+            with target.explaining_errors("write"):
+                raise
 
 
 def _publish(draft: Path, target: Location) -> None:
     # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
-    with _writing(target):
+    with target.explaining_errors("write"):
         for suffix in (*_SIDECARS, ""):
             made = Path(f"{draft}{suffix}")
             if made.exists() and target.local:

@@ -107,7 +107,7 @@ def _by_format(location: Location, request: Request) -> Opened:
         if not magic:
             raise LocalcovError(f"{location} is empty: copy it again")
     if location.name.lower().endswith(_TABLES):
-        raise LocalcovError(f"{location} is a table, not a raster: grid it first, with krige")
+        raise LocalcovError(f"{location} is a table, not a raster: interpolate it to a grid first")
     if magic.startswith((b"\x93NUMPY", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         from localcov.io.rasters.raw import open_classic, open_npy
 

@@ -13,6 +13,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
@@ -87,7 +88,7 @@ def open_raster(
         for piece in pieces:
             fingerprint.update(piece.values.tobytes())
     chosen = vars(request) | {"bounds": box and list(box)}
-    token = da.core.tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
+    token = tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
     watched = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
     data = da.from_array(watched, opened.chunks, name=f"{DECODED}-{token}", meta=meta)

@@ -23,7 +23,7 @@ from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.rasters.cf import StoredArray, open_variable
 from localcov.io.rasters.opened import CHUNK, Box, Opened, Request
-from localcov.io.store.stored import refuse_unfinished
+from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
 
 _GROUP_DEPTH = 8
 _MOST_STAMPS = 4096
@@ -56,7 +56,7 @@ def _root(location: Location) -> tuple[Location, str]:
         if not parent.is_zarr:
             break
         inside, location = f"{location.name}/{inside}".strip("/"), parent
-    if inside.startswith("overviews/"):
+    if inside.startswith(f"{OVERVIEWS}/"):
         return location / inside, ""
     return location, inside
 
@@ -82,7 +82,7 @@ def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array
     for name, member in sorted(group.members(), key=lambda pair: pair[0]):
         if isinstance(member, zarr.Array):
             yield prefix + name, member
-        elif name == "overviews" and keys.FORMAT in group.attrs:
+        elif name == OVERVIEWS and keys.FORMAT in group.attrs:
             continue
         elif prefix.count("/") < _GROUP_DEPTH:
             yield from _walk(member, f"{prefix}{name}/")

@@ -6,8 +6,6 @@ import os
 import re
 import struct
 import warnings
-import zipfile
-import zlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -20,6 +18,7 @@ from numpy.typing import NDArray
 
 from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.tables import header as table_header
 from localcov.io.tables import rows as table_rows
 from localcov.io.tables.cells import DATE, RawColumn, number, tidy
@@ -53,12 +52,16 @@ def is_table(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, pd.DataFrame | Mapping)
     path = os.fspath(source)
-    if not _SUFFIX.search(path.partition("?")[0] if "://" in path else path):
+    if not _SUFFIX.search(_shown(path)):
         return False
     if path.lower().endswith(".txt") and os.path.isfile(path):
         with open(path, "rb") as file:
             return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.
     return True
+
+
+def _shown(path: str) -> str:
+    return without_credentials(path) if is_url(path) else path
 
 
 def read_table(
@@ -81,8 +84,7 @@ def read_table(
         checks.choice("decimal", decimal, (".", ","))
     columns = list(dict.fromkeys(columns))
     if isinstance(source, str | os.PathLike):
-        where = re.sub(r"(?<=://)[^/@]*@|\?.*", "", str(source)) if "://" in str(source) else None
-        where = where or os.fspath(source)
+        where = _shown(os.fspath(source))
         found, crs = _from_file(os.fspath(source), columns, where, reading)
     else:
         where = "the table"
@@ -157,26 +159,20 @@ def _from_file(
 
 
 def _content(path: str, where: str) -> bytes:
-    compression = fsspec.utils.infer_compression(path.partition("?")[0].lower())
-    try:
-        system, inner = fsspec.url_to_fs(path) if "://" in path else (None, path)
-        system = system or fsspec.filesystem("file")
-        with system.open(inner, "rb", compression=compression) as file:
-            return bytes(file.read())
-    except FileNotFoundError as error:
-        raise LocalcovError(f"{where} does not exist") from error
-    except (OSError, EOFError, ImportError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise LocalcovError(f"cannot read {where}: {str(error).replace(path, where)}") from error
+    location, compression = Location.of(path), fsspec.utils.infer_compression(where.lower())
+    with location.explaining_errors(shown=where):
+        try:
+            with location.fs.open(location.path, "rb", compression=compression) as file:
+                return bytes(file.read())
+        except FileNotFoundError:
+            raise LocalcovError(f"{where} does not exist") from None
 
 
 def _stored_frame(path: str, where: str) -> pd.DataFrame:
     if not path.rstrip("/").lower().endswith((".nc", ".zarr")):
         return _parquet(path, where)
-    try:
-        with xr.open_dataset(path) as dataset:
-            return _as_frame(dataset)
-    except (OSError, ValueError, KeyError) as error:
-        raise LocalcovError(f"cannot read {where} as a table: {error}") from error
+    with Location.of(path).explaining_errors(shown=where), xr.open_dataset(path) as dataset:
+        return _as_frame(dataset)
 
 
 def _parquet(file: Any, where: str) -> pd.DataFrame:

@@ -16,12 +16,18 @@ import xarray as xr
 from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
-from localcov.io.folder import folder_at
-from localcov.io.ownership import refuse_foreign_file, refuse_foreign_store
+from localcov.io.folder import Local, folder_at
+from localcov.io.location import is_url
+from localcov.io.ownership import (
+    GEOTIFF,
+    refuse_foreign_file,
+    refuse_foreign_store,
+    refuse_overwriting_inputs,
+    refuse_unwritable,
+)
 from localcov.io.store import stored
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
-GRID_SUFFIXES = (".tif", ".tiff")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # A spreadsheet set to another separator would start a cell after each of these.
 _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -29,40 +35,27 @@ _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = ()) -> None:
     """Refuse a path that cannot be written, is one of ``inputs``, or exists unasked."""
-    if "://" in str(out):
+    if is_url(str(out)) or not isinstance(place := folder_at(out), Local):
         raise LocalcovError("the result of a table goes to a local path: copy it afterwards")
-    path = Path(out)
-    for source in inputs:
-        if isinstance(source, str | os.PathLike) and _touches(path, Path(source)):
-            raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
-    if not path.parent.is_dir():
-        raise LocalcovError(f"the folder {path.parent} does not exist: create it first")
-    if not os.access(path.parent, os.W_OK):
-        raise LocalcovError(f"the folder {path.parent} cannot be written to: choose another")
+    refuse_overwriting_inputs(place, inputs)
+    refuse_unwritable(place)
+    path = Path(out).expanduser()
     if path.is_dir():
         if path.suffix.lower() != ".zarr":
             raise LocalcovError(f"{out} is a folder and not a result: choose another name")
-        refuse_foreign_store(folder_at(path))
+        refuse_foreign_store(place)
     if os.path.lexists(path) and not overwrite:
         raise LocalcovError(f"{out} exists: give --overwrite to replace it")
     refuse_foreign_file(path)
 
 
-def _touches(out: Path, source: Path) -> bool:
-    if out.exists() and source.exists() and out.samefile(source):
-        return True
-    out, source = out.resolve(), source.resolve()
-    spoils = out.exists() or source.suffix.lower() == ".zarr"
-    return out in source.parents or (spoils and source in out.parents)
-
-
 def check_suffix(out: Any, grid: bool = False) -> str:
     """The suffix of ``out``, if it names a format that the result can take."""
     suffix = Path(out).suffix.lower()
-    if suffix in GRID_SUFFIXES and not grid:
+    if suffix in GEOTIFF and not grid:
         raise LocalcovError(f"{out} can hold only a grid: write .csv or .nc")
-    if suffix not in SUFFIXES + GRID_SUFFIXES:
-        known = ", ".join(SUFFIXES + GRID_SUFFIXES[:grid])
+    if suffix not in SUFFIXES + GEOTIFF:
+        known = ", ".join(SUFFIXES + GEOTIFF[:grid])
         raise LocalcovError(f"{out} names no format that can be written: end it in one of {known}")
     return suffix
 
@@ -74,7 +67,7 @@ def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> No
     """
     suffix = check_suffix(out)
     check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(keys.SOURCES, ()))
-    path = Path(out).resolve()
+    path = Path(folder_at(out).url)
     with tempfile.TemporaryDirectory(prefix=".localcov-", dir=path.parent) as folder:
         draft = Path(folder, f"new{suffix}")
         _write(dataset, draft, suffix)
