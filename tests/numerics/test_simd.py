@@ -30,6 +30,37 @@ def test_exp_log_and_arctan():
     np.testing.assert_allclose(out[2], np.arctan2(y, x), atol=3e-6)
 
 
+@numba.njit
+def arithmetic(x, out):
+    a = simd.load(x, (0,))
+    simd.store(out, (0,), simd.at_most(simd.sqrt(1 / 3 + a * 0.1) / 7 - simd.floor(a), 0.01))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_lanes_have_the_precision_of_their_array(dtype):
+    x, out = np.linspace(0, 5, simd.WIDTH, dtype=dtype), np.empty(simd.WIDTH, dtype)
+    arithmetic(x, out)
+    expected = np.minimum(np.sqrt(1 / 3 + x * 0.1) / 7 - np.floor(x), 0.01)
+    np.testing.assert_allclose(out, expected, rtol=4 * np.finfo(dtype).eps)
+
+
+def test_the_precisions_do_not_mix():
+    with pytest.raises(numba.TypingError):
+        arithmetic(np.ones(simd.WIDTH, "f4"), np.ones(simd.WIDTH, "f8"))
+
+
+def test_the_double_logarithm():
+    @numba.njit
+    def in_place(x):
+        for i in range(0, len(x), simd.WIDTH):
+            simd.store(x, (i,), simd.log_double(simd.load(x, (i,))))
+
+    logs = np.random.default_rng(0).uniform(-600, 600, 4096)
+    x = np.exp(logs)
+    in_place(x)
+    np.testing.assert_allclose(x, logs, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("gaps", ["none", "scattered", "edge"])
 def test_the_window_fit_is_a_gamma_regression(gaps):
     rng = np.random.default_rng(1)

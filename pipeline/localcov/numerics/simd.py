@@ -1,10 +1,11 @@
-"""A numba type that holds 16 float32 numbers and computes on all of them at once.
+"""Numba types that hold 16 float32 or 16 float64 numbers and compute on all of them at once.
 
-Numba vectorises only simple innermost loops, and none that calls exp or log. With this type a
+Numba vectorises only simple innermost loops, and none that calls exp or log. With these types a
 whole fit reads like scalar code and still runs on 16 places at a time. LLVM splits the vectors to
 suit the processor. Each lane gets the same instructions, so a result never depends on its lane.
 
-All functions here work only inside kernels. Numbers are broadcast where lanes are expected.
+Lanes exist only inside kernels. They have the precision of the array that they are loaded from, and
+the two precisions do not mix. Numbers are broadcast where lanes are expected.
 """
 
 import math
@@ -12,54 +13,67 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
-from localcov.numerics.jit import inline, intrinsic
+from localcov.numerics.jit import helper, inline, intrinsic
 
 WIDTH = 16
 Lanes = Any
 
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self == _SINGLE else ir.DoubleType(), WIDTH)
 
 
-_LANES = _LanesType()
+_SINGLE, _DOUBLE = _LanesType(types.float32), _LanesType(types.float64)
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+def _common(*kinds: Any) -> Any:
+    """The type of the lanes among ``kinds``, if there is just one."""
+    found = {kind for kind in kinds if isinstance(kind, _LanesType)}
+    return found.pop() if len(found) == 1 else None
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    vectors = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _LANES:
-            number = context.cast(builder, value, kind, types.float32)
-            first = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, _INTEGERS(None))
-        vectors.append(value)
-    return vectors
+def _broadcasting(build: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that hands ``build`` all arguments as vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, vectors = _common(signature.return_type, *signature.args), []
+        for kind, value in zip(signature.args, values, strict=True):
+            if kind != lanes:
+                number = context.cast(builder, value, kind, lanes.dtype)
+                first = builder.insert_element(lanes.vector(None), number, ir.IntType(32)(0))
+                value = builder.shuffle_vector(first, first, _INTEGERS(None))
+            vectors.append(value)
+        return build(builder, *vectors)
+
+    return generate
+
+
+def _emit(build: Callable[..., Any], *arguments: Any, result: Any = None) -> Any:
+    result = result or _common(*arguments)
+    return None if result is None else (result(*arguments), _broadcasting(build))
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return _LANES if _LANES in (a, b) else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b = _vectors(context, builder, signature, values)
-        return getattr(builder, instruction)(a, b, flags=["contract"])
-
-    type_callable(function)(lambda context: typer)
+    lower = _broadcasting(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"])
+    )
+    type_callable(function)(lambda context: lambda a, b: _common(a, b))
     for pair in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
         lower_builtin(function, *pair)(lower)
 
@@ -69,17 +83,44 @@ for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdi
     _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _emit(build: Callable[..., Any], *arguments: Any, result: Any = _LANES) -> tuple[Any, Any]:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return build(builder, *_vectors(context, builder, signature, values))
+def _from_llvm(name: str) -> Callable[..., Any]:
+    def define(typing: Any, x: Any) -> Any:
+        def build(builder: Any, vector: Any) -> Any:
+            kind, full = ir.FunctionType(x.vector, [x.vector]), f"llvm.{name}.v{WIDTH}f"
+            function = cgutils.get_or_insert_function(
+                builder.module, kind, f"{full}{x.dtype.bitwidth}"
+            )
+            return builder.call(function, [vector])
 
-    return result(*arguments), generate
+        return _emit(build, x)
+
+    return intrinsic(define)
 
 
-def _call(builder: Any, name: str, x: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32")
-    return builder.call(function, [x])
+sqrt, fabs, floor = map(_from_llvm, ("sqrt", "fabs", "floor"))
+
+
+@helper
+def aligned(size: int) -> NDArray[np.float64]:
+    """Room for ``size`` numbers that starts on a cache line."""
+    room = np.empty(size + 8)
+    start = -(np.int64(room.ctypes.data) // 8) % 8
+    return room[start : start + size]
+
+
+def whole_vectors(rows: NDArray[np.float64], fill: float = 0.0) -> NDArray[np.float64]:
+    """For use outside kernels: an aligned copy whose last axis is filled up to whole vectors."""
+    shape = (*rows.shape[:-1], -(-rows.shape[-1] // WIDTH) * WIDTH)
+    out = aligned.py_func(math.prod(shape)).reshape(shape)  # type: ignore[attr-defined]
+    out[...] = fill
+    out[..., : rows.shape[-1]] = rows
+    return out
+
+
+def _lanes_in(array: Any) -> Any:
+    if array.layout != "C" or not isinstance(array.dtype, types.Float):
+        raise TypeError("lanes lie along the last axis of a C-ordered array of floats")
+    return _LanesType(array.dtype)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -91,11 +132,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     ]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
     pointer = cgutils.get_item_pointer(context, builder, kind, array, index, wraparound=False)
-    return builder.bitcast(pointer, _FLOATS.as_pointer())
-
-
-def _holds_lanes(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.layout == "C")
+    return builder.bitcast(pointer, _lanes_in(kind).vector.as_pointer())
 
 
 @intrinsic
@@ -103,9 +140,10 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The 16 numbers from ``array[index]`` on. Indices left out are 0. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values), align=4)
+        pointer = _pointer(context, builder, signature, values)
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
 
-    return (_LANES(array, index), generate) if _holds_lanes(array) else None
+    return _lanes_in(array)(array, index), generate
 
 
 @intrinsic
@@ -113,16 +151,23 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+        pointer = _pointer(context, builder, signature, values)
+        builder.store(values[2], pointer, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, _LANES), generate) if _holds_lanes(array) else None
+    return (types.none(array, index, lanes), generate) if lanes == _lanes_in(array) else None
 
 
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
-    """One number in every lane."""
-    return _emit(lambda builder, x: x, number)
+    """One number in every lane, as float32."""
+    return _emit(lambda builder, x: x, number, result=_SINGLE)
+
+
+@intrinsic
+def spread_double(typing: Any, number: Any) -> Any:
+    """One number in every lane, as float64."""
+    return _emit(lambda builder, x: x, number, result=_DOUBLE)
 
 
 @intrinsic
@@ -138,43 +183,36 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 @intrinsic
 def any_positive(typing: Any, x: Any) -> Any:
     def build(builder: Any, x: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", x, _FLOATS(None)), ir.IntType(WIDTH))
+        bits = builder.bitcast(builder.fcmp_ordered(">", x, x.type(None)), ir.IntType(WIDTH))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return _emit(build, x, result=types.boolean)
 
 
 @intrinsic
-def sqrt(typing: Any, x: Any) -> Any:
-    return _emit(lambda builder, x: _call(builder, "sqrt", x), x)
-
-
-@intrinsic
-def fabs(typing: Any, x: Any) -> Any:
-    return _emit(lambda builder, x: _call(builder, "fabs", x), x)
-
-
-@intrinsic
-def floor(typing: Any, x: Any) -> Any:
-    return _emit(lambda builder, x: _call(builder, "floor", x), x)
-
-
-@intrinsic
 def _power_of_two(typing: Any, exponent: Any) -> Any:
     def build(builder: Any, x: Any) -> Any:
         biased = builder.add(builder.fptosi(x, _INTEGERS), _INTEGERS([127] * WIDTH))
-        return builder.bitcast(builder.shl(biased, _INTEGERS([23] * WIDTH)), _FLOATS)
+        return builder.bitcast(builder.shl(biased, _INTEGERS([23] * WIDTH)), x.type)
 
-    return _emit(build, exponent)
+    return _emit(build, exponent) if exponent == _SINGLE else None
 
 
 @intrinsic
-def _exponent(typing: Any, x: Any) -> Any:
-    def build(builder: Any, x: Any) -> Any:
-        biased = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS([23] * WIDTH))
-        return builder.sitofp(builder.sub(biased, _INTEGERS([127] * WIDTH)), _FLOATS)
+def _split(typing: Any, x: Any) -> Any:
+    """Positive numbers as an exponent of 2 and a factor between 1/√2 and √2."""
 
-    return _emit(build, x)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(x.dtype.bitwidth), WIDTH)
+        # The bits of the least number above 1/√2, and how many of them follow the exponent.
+        least, places = (0x3F3504F4, 23) if x == _SINGLE else (0x3FE6A09E667F3BCD, 52)
+        bits, shift = builder.bitcast(values[0], integers), integers([places] * WIDTH)
+        twos = builder.ashr(builder.sub(bits, integers([least] * WIDTH)), shift)
+        factor = builder.bitcast(builder.sub(bits, builder.shl(twos, shift)), x.vector)
+        twos = builder.sitofp(builder.trunc(twos, _INTEGERS), x.vector)
+        return context.make_tuple(builder, signature.return_type, [twos, factor])
+
+    return types.UniTuple(x, 2)(x), generate
 
 
 @inline
@@ -208,12 +246,21 @@ def exp(x: Lanes) -> Lanes:
 @inline
 def log(x: Lanes) -> Lanes:
     """To float32 precision, with ``x`` held within 1e±37."""
-    x = clip(x, 1e-37, 1e37)
-    twos = _exponent(x * math.sqrt(2))
-    mantissa = x * _power_of_two(0.0 - twos)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
+    twos, factor = _split(clip(x, 1e-37, 1e37))
+    s = (factor - 1.0) / (factor + 1.0)
     t = s * s
     return twos * math.log(2) + s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7))))
+
+
+@inline
+def log_double(x: Lanes) -> Lanes:
+    """The logarithm of positive float64 lanes, to 1e-12."""
+    twos, factor = _split(x)
+    s = (factor - 1.0) / (factor + 1.0)
+    series = spread_double(0.0)
+    for odd in range(13, 0, -2):
+        series = series * s * s + 2 / odd
+    return twos * math.log(2) + s * series
 
 
 @inline

@@ -10,7 +10,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.autocovariance import band, inputs
 from localcov.methods.autocovariance.lags import Lags, Sites
-from localcov.methods.autocovariance.pairs import Cells, Neighbours
+from localcov.methods.autocovariance.pairs import Cells, NearPairs
 from localcov.numerics import lag_grid
 from tests.papers.covariance_fields import estimate, exponential, fields, holds
 
@@ -53,7 +53,7 @@ def test_sums_over_neighbours_and_by_fft_are_the_sums_over_all_pairs(ndim, direc
     random, axes = np.random.default_rng(ndim), ndim if directional else 1
     lags = Lags(np.full(axes, 0.7), np.full(axes, 3), 2, directional)
     places, values = random.uniform(0, 9, (60, ndim)), random.normal(size=60)
-    found = Neighbours(Sites(places), lags)(values[:, None])
+    found = NearPairs(Sites(places), lags)(values[:, None])
     np.testing.assert_allclose(found.product.ravel(), plain_sums(places, values, lags), atol=1e-9)
     index = places.astype(np.intp)
     found = Cells(index.T, np.eye(ndim), lags)(values[:, None])

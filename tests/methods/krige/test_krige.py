@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.krige import regions
-from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import Trials, predict
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
@@ -47,7 +47,7 @@ def planted(size, seed=0, stretch=(1, 1), nugget=0.02):
 
 
 def sites_of(table):
-    return Sites.of(Sample.of(Ground(), table[["x", "y"]].to_numpy(), table.value.to_numpy()))
+    return DataSites.of(Sample.of(Ground(), table[["x", "y"]].to_numpy(), table.value.to_numpy()))
 
 
 def test_the_kernel_is_ordinary_kriging():

@@ -46,7 +46,7 @@ def _means(lags: Lags, pairs: Floats, sums: Floats) -> Sums:
     return Sums(count * found, distance, means[..., 0, :], means[..., 1, :])
 
 
-class Neighbours:
+class NearPairs:
     """Exact sums, from a sweep along strips as wide as the longest lag."""
 
     def __init__(self, sites: Sites, lags: Lags) -> None:
@@ -147,7 +147,7 @@ def _sharing(vectors: Floats, lags: Lags) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(int(np.prod(lags.nodes)), len(at)))
 
 
-def pair_sums(sites: Sites, lags: Lags, columns: int = 1, effort: float = 1) -> Neighbours | Cells:
+def pair_sums(sites: Sites, lags: Lags, columns: int = 1, effort: float = 1) -> NearPairs | Cells:
     """The quickest way to sum ``columns`` sets of values, as a function from them to `Sums`.
 
     Where neither way is quick, a random share of the pairs is used, in proportion to ``effort``.
@@ -161,7 +161,7 @@ def pair_sums(sites: Sites, lags: Lags, columns: int = 1, effort: float = 1) -> 
             by_cells = 60 * size * (columns + 1)
         if by_cells < 400 * len(sites) and len(sites) > 50_000:  # Less than it takes to sort them.
             return Cells(index, cell, lags)
-    neighbours = Neighbours(sites, lags)
+    neighbours = NearPairs(sites, lags)
     work = neighbours.work(columns)
     if work > _LITTLE_WORK and by_cells < work:
         return Cells(index, cell, lags)

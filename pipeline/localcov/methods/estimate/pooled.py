@@ -112,12 +112,12 @@ def _gain(values: NDArray[Any]) -> float:
     return 1.0
 
 
-def _model(settings: Settings, nugget: float, gain: float, dtype: Any) -> pooled_nodes.Model:
+def _model(settings: Settings, nugget: float, gain: float, dtype: Any) -> pooled_nodes.NodeModel:
     order, noise_gain = settings.order, stencils.noise_gain(settings.order)
     steps = [np.array(step) * settings.lag * m for m in (1, 2) for step in stencils.STEPS]
     starts = [stencils.centred_starts(order, step) for step in steps]
     table, white = lag_covariance.tables(order, settings.bandwidth, settings.lag, settings.robust)
-    return pooled_nodes.Model(
+    return pooled_nodes.NodeModel(
         np.array([(step, s[0], s[-1]) for step, s in zip(steps, starts, strict=True)], np.int64),
         table,
         white,
@@ -131,11 +131,11 @@ def _model(settings: Settings, nugget: float, gain: float, dtype: Any) -> pooled
     )
 
 
-def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.Places:
+def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.CellPositions:
     pixels, nodes = np.arange(cells.start, cells.stop, cells.step), _nodes(edges)
     node = np.searchsorted(nodes, pixels, side="right") - 1
     fraction = (pixels + 0.5 - nodes[node]) / (nodes[node + 1] - nodes[node])
-    return pooled_maps.Places(
+    return pooled_maps.CellPositions(
         cells.start - origin,
         cells.step,
         (np.searchsorted(edges, pixels, side="right") - 1).astype(np.uint32),

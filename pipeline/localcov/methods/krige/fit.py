@@ -11,7 +11,7 @@ from localcov.methods.krige.field import Blend, Layer, ladder
 from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHAPE_COUNT, SHEAR, STRETCH
 from localcov.methods.krige.scale import Scale, fit_scale
 from localcov.methods.krige.shared import fit_shape
-from localcov.methods.krige.sites import Sites
+from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds
 from localcov.points.ground import Floats
 
@@ -41,7 +41,7 @@ class LocalModel:
         return shapes
 
 
-def fit(sites: Sites) -> LocalModel:
+def fit(sites: DataSites) -> LocalModel:
     trials = Trials.of(sites)
     points = sites.points[trials.rows]
     blends = ladder(points, *_SCALE_LADDER)

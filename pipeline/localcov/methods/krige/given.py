@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from localcov.methods.krige.kernels.kriging import solve_systems
-from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.numerics.tabulated import Tabulated
 from localcov.points.ground import Floats
 
@@ -19,7 +19,9 @@ class Given:
     covariance: Tabulated
     centre: Floats
 
-    def predict(self, sites: Sites, xy: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
+    def predict(
+        self, sites: DataSites, xy: Floats, neighbours: Neighbours
+    ) -> tuple[Floats, Floats]:
         """The prediction of a new value at each place, and its variance, in the sites' units."""
         out = np.empty((len(xy), 2))
         step = max(_MOST_PAIRS // neighbours.sites.shape[1] ** 2, 1)
@@ -28,7 +30,7 @@ class Given:
             self._solve(sites, xy[part], neighbours.take(part), out[part])
         return out[:, 0], out[:, 1]
 
-    def _solve(self, sites: Sites, xy: Floats, neighbours: Neighbours, out: Floats) -> None:
+    def _solve(self, sites: DataSites, xy: Floats, neighbours: Neighbours, out: Floats) -> None:
         covariance = self.covariance
         sizes = (neighbours.sites >= 0).sum(axis=1, dtype=np.int32)
         items = np.pad(neighbours.sites, ((0, 0), (0, 1)), constant_values=-1)

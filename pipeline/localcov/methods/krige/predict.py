@@ -11,7 +11,7 @@ from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.methods.krige.given import Given
 from localcov.methods.krige.regions import Regions
-from localcov.methods.krige.sites import Neighbours, Search, Sites
+from localcov.methods.krige.sites import DataSites, Neighbours, Search
 from localcov.numerics.tabulated import Tabulated
 from localcov.points.ground import Floats
 from localcov.points.places import Places, Sample, map_places
@@ -27,7 +27,7 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class _Job:
-    sites: Sites
+    sites: DataSites
     search: Search
     model: Regions | Given | None  # None if all values are the same.
 
@@ -36,7 +36,7 @@ def krige(
     sample: Sample, places: Places, neighbours: int, given: Tabulated | None, exact: bool
 ) -> xr.Dataset:
     """Predictions and their sd, under the local covariance or the ``given`` one."""
-    sites = Sites.of(sample, exact)
+    sites = DataSites.of(sample, exact)
     model: Regions | Given | None = None
     if given is None and len(sites) < FEWEST_SITES:
         raise LocalcovError(
@@ -74,7 +74,7 @@ def _predict(xy: Floats, job: _Job) -> dict[str, Floats]:
     return {"prediction": sites.offset + sites.unit * mean, "sd": sites.unit * np.sqrt(variance)}
 
 
-def _check_suits(model: Given, sites: Sites, search: Search) -> None:
+def _check_suits(model: Given, sites: DataSites, search: Search) -> None:
     """Warn if the errors at some sites, each predicted from the others, belie their sd."""
     some = slice(_CHECKED_SITES)
     near = search(sites.points[some])
@@ -90,7 +90,7 @@ def _check_suits(model: Given, sites: Sites, search: Search) -> None:
         )
 
 
-def _check_near(sites: Sites, places: Places) -> None:
+def _check_near(sites: DataSites, places: Places) -> None:
     """Warn if the places seem to be in other coordinates than the data."""
     points = sites.locate(places.xy[np.isfinite(places.xy).all(axis=1)])
     low, high = sites.points.min(axis=0), sites.points.max(axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from localcov.methods.krige.fit import LocalModel, fit
 from localcov.methods.krige.kernels.kriging import SHAPE_COUNT
-from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import predict
 from localcov.points.ground import Floats
 from localcov.points.places import Indices, map_shared, split
@@ -34,7 +34,7 @@ def _distance(points: Floats, low: Floats, high: Floats) -> Floats:
     return np.linalg.norm(points - np.clip(points, low, high), axis=-1)
 
 
-def _fit_region(rows: Indices, sites: Sites) -> Region:
+def _fit_region(rows: Indices, sites: DataSites) -> Region:
     points = sites.points
     low, high = points[rows].min(axis=0), points[rows].max(axis=0)
     wanted = int(len(rows) * (1 + _HALO))
@@ -61,10 +61,12 @@ class Regions:
     regions: tuple[Region, ...]
 
     @classmethod
-    def fit(cls, sites: Sites) -> Regions:
+    def fit(cls, sites: DataSites) -> Regions:
         return cls(map_shared(_fit_region, split(sites.points, _MOST_SITES), sites))
 
-    def predict(self, sites: Sites, xy: Floats, neighbours: Neighbours) -> tuple[Floats, Floats]:
+    def predict(
+        self, sites: DataSites, xy: Floats, neighbours: Neighbours
+    ) -> tuple[Floats, Floats]:
         """The prediction of a new value at each place, and its variance, in the sites' units."""
         points = sites.locate(xy)
         says = list(self._says(points))

@@ -34,7 +34,7 @@ class Neighbours(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sites:
+class DataSites:
     """One entry for each distinct place, in a fixed random order.
 
     ``points`` are Cartesian, in units of ``spacing``. Values are standardised as
@@ -55,7 +55,7 @@ class Sites:
     exact: bool
 
     @classmethod
-    def of(cls, sample: Sample, exact: bool = False) -> Sites:
+    def of(cls, sample: Sample, exact: bool = False) -> DataSites:
         ground = sample.ground
         xy, site = sample.sites()
         values = sample.values[:, 0]
@@ -78,7 +78,7 @@ class Sites:
     def __len__(self) -> int:
         return len(self.xy)
 
-    def take(self, rows: Indices) -> Sites:
+    def take(self, rows: Indices) -> DataSites:
         """Some of the sites, in the same units."""
         names = ("xy", "points", "means", "counts", "scatter")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
@@ -146,7 +146,7 @@ class Search:
     seams where the neighbours change.
     """
 
-    def __init__(self, sites: Sites, count: int) -> None:
+    def __init__(self, sites: DataSites, count: int) -> None:
         self.count = min(count, len(sites))
         self.tree = _tree(sites.points)
         self.thinned: list[tuple[Indices, KDTree]] = []

@@ -14,7 +14,7 @@ import numpy as np
 
 from localcov.methods.krige import matern_table
 from localcov.methods.krige.kernels.kriging import NUGGET, REPEAT, SHAPE_COUNT, krige_targets
-from localcov.methods.krige.sites import Neighbours, Sites
+from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.points.ground import Floats
 from localcov.points.places import Indices
 
@@ -32,7 +32,7 @@ def bounds(exact: bool) -> tuple[Floats, Floats]:
 
 
 def predict(
-    sites: Sites,
+    sites: DataSites,
     xy: Floats,
     neighbours: Neighbours,
     shapes: Floats,
@@ -62,12 +62,12 @@ def predict(
 class Trials:
     """Sites to predict, and the earlier ones to predict each from."""
 
-    sites: Sites
+    sites: DataSites
     rows: Indices
     neighbours: Neighbours
 
     @classmethod
-    def of(cls, sites: Sites) -> Trials:
+    def of(cls, sites: DataSites) -> Trials:
         rows = np.arange(1, len(sites))
         return cls(sites, rows, sites.earlier(rows, _NEIGHBOURS))
 

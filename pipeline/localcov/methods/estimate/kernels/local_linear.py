@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from localcov.methods.estimate.weights import OFFSETS, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
+    WIDTH,
     Lanes,
     any_positive,
     at_least,
@@ -31,8 +32,8 @@ Floats = NDArray[np.float32]
 #: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
 #: unit variance of one term; the effective number of terms; their plain weighted sum; and the
 #: share of a term's neighbours that are there too.
-LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COMPANY = range(6)
-ROWS = COMPANY + 1
+LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, NEIGHBOURS = range(6)
+ROWS = NEIGHBOURS + 1
 
 _X = np.array(OFFSETS, np.float32)
 _W = np.array(WEIGHTS, np.float32)
@@ -107,7 +108,7 @@ def _solve(xx: Lanes, xy: Lanes, yy: Lanes, x: Lanes, y: Lanes) -> Lanes:
 
 def plain_weights() -> Floats:
     """Scratch for `fit_window`: the weights, their squares, and room for tilted ones."""
-    weights = np.empty((3, 2, TAPS, 16), np.float32)
+    weights = np.empty((3, 2, TAPS, WIDTH), np.float32)
     weights[0], weights[1] = _W[:, None], _W[:, None] ** 2
     return weights
 
@@ -174,4 +175,4 @@ def fit_window(
     store(out, (BIAS, lag), unit * (1.0 + leverage))
     store(out, (SAMPLES, lag), 1.0 / unit)
     store(out, (TOTAL, lag), plain)
-    store(out, (COMPANY, lag), clip(pairs / (terms * per_block), 0.01, 1.0))
+    store(out, (NEIGHBOURS, lag), clip(pairs / (terms * per_block), 0.01, 1.0))

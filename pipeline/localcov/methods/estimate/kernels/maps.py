@@ -45,7 +45,7 @@ _NO_DATA = np.float32(NO_DATA.mask)
 _CALMING = 0.94
 
 
-class Places(NamedTuple):
+class CellPositions(NamedTuple):
     """Where the wanted cells lie along one axis."""
 
     #: The first one's pixel in the chunk, and the step to the next.
@@ -59,7 +59,7 @@ class Places(NamedTuple):
 
 
 @kernel
-def _stretch(nodes: Floats, columns: Places, out: Floats) -> None:
+def _stretch(nodes: Floats, columns: CellPositions, out: Floats) -> None:
     """Interpolate a row of nodes to the cells' columns."""
     for i in range(len(columns.node)):
         node, fraction = uint64(columns.node[i]), columns.fraction[i]
@@ -100,8 +100,8 @@ def draw_maps(
     values: NDArray[Any],
     nodes: Floats,
     flat: NDArray[np.uint8],
-    rows: Places,
-    columns: Places,
+    rows: CellPositions,
+    columns: CellPositions,
     order: int,
     lag: int,
     smooth_limit: float,

@@ -41,7 +41,7 @@ FEWEST_SAMPLES = 6.0
 MOST_NOISE = 4.0
 
 
-class Model(NamedTuple):
+class NodeModel(NamedTuple):
     """What is fitted. Increments are multiplied by a gain, and ``noise`` is in those units."""
 
     stencils: NDArray[np.int64]
@@ -83,7 +83,7 @@ def _on_ground(w1: Lanes, w2: Lanes, frame: Floats) -> Lanes:
 def _fit_row(
     ring: Floats,
     first: int,
-    model: Model,
+    model: NodeModel,
     frame: Floats,
     weights: Floats,
     levels: Floats,
@@ -124,7 +124,7 @@ def fit_nodes(
     values: NDArray[Any],
     gain: Any,
     blocks: Blocks,
-    model: Model,
+    model: NodeModel,
     frames: Floats,
     weights: Floats,
     work: Scratch,

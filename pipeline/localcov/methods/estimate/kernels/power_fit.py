@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 
 from localcov.methods.estimate.kernels import lag_covariance as table_of
 from localcov.methods.estimate.kernels.lag_covariance import ENTRY, LAGS, PAIRS
-from localcov.methods.estimate.kernels.local_linear import BIAS, COMPANY, LEVEL, SAMPLES, VARIANCE
+from localcov.methods.estimate.kernels.local_linear import (
+    BIAS,
+    LEVEL,
+    NEIGHBOURS,
+    SAMPLES,
+    VARIANCE,
+)
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
@@ -45,7 +51,25 @@ _SLACK = 0.01
 _C, _W1, _W2, _ALPHA, _RESIDUAL = range(LAGS, LAGS + 5)
 
 
+class Corrections(NamedTuple):
+    """Against alpha's bias. tests/calibration/power_fit.py fits them to simulated fields."""
+
+    #: How fast the logarithm's bias thins with the lag in bandwidths, in any window.
+    thinning_by_span: float = 0.5
+    #: The same where the level is carried to an edge: at alpha 0, its fall with alpha, its least.
+    thinning_at_edge: float = 6.0
+    edge_by_alpha: float = 2.0
+    least_at_edge: float = 0.5
+    #: The ellipse's noise leaks into an alpha below this, whose variance counts up to a limit.
+    leak_below: float = 0.85
+    leak_variance: float = 0.1
+
+
+CORRECTIONS = Corrections()
+
+
 class Scratch(NamedTuple):
+    corrections: Corrections
     system: Floats
     normal: Floats
     corners: Floats
@@ -58,7 +82,7 @@ class Scratch(NamedTuple):
 def scratch() -> Scratch:
     shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
     shapes += [(2, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
-    return Scratch(*(np.zeros(shape, np.float32) for shape in shapes))
+    return Scratch(CORRECTIONS, *(np.zeros(shape, np.float32) for shape in shapes))
 
 
 @inline
@@ -148,20 +172,19 @@ def _start(levels: Floats, noise: float, highest: float, signal: Floats) -> Lane
 
 
 @inline
-def _thin(levels: Floats, reach: float, alpha: Lanes, out: Floats) -> None:
+def _thin(levels: Floats, reach: float, alpha: Lanes, by: Corrections, out: Floats) -> None:
     """What is left of S's terms between neighbours: in the covariance (its root), and in the bias.
 
     S holds for a whole window. Among scattered gaps a term has fewer neighbours, and where the
-    level is carried out to an edge, the weights change within the length of a stencil. The
-    constants were fitted to simulated fields.
+    level is carried out to an edge, the weights change within the length of a stencil.
     """
-    steepness = at_least(6.0 - 2.0 * alpha, 0.5)
+    steepness = at_least(by.thinning_at_edge - by.edge_by_alpha * alpha, by.least_at_edge)
     for k in range(LAGS):
-        company, span = load(levels, (COMPANY, k)), reach * _LENGTHS[k]
+        neighbours, span = load(levels, (NEIGHBOURS, k)), reach * _LENGTHS[k]
         inflation = load(levels, (VARIANCE, k)) * load(levels, (SAMPLES, k))
         carried = at_least(sqrt(inflation) - 1.0, 0.0) * span
-        store(out, (0, k), sqrt(sqrt(company * sqrt(company)) / (1.0 + carried)))
-        store(out, (1, k), company / (1.0 + 0.5 * span + steepness * carried))
+        store(out, (0, k), sqrt(sqrt(neighbours * sqrt(neighbours)) / (1.0 + carried)))
+        store(out, (1, k), neighbours / (1.0 + by.thinning_by_span * span + steepness * carried))
 
 
 @inline
@@ -219,7 +242,7 @@ def fit_power_law(
     highest = 2 * order - ALPHA_MARGIN
     c, alpha, w1, w2 = _start(levels, noise, highest, work.shares)
     system, normal, sizes = work.system, work.normal, table.shape
-    _thin(levels, reach, alpha, work.thinning)
+    _thin(levels, reach, alpha, work.corrections, work.thinning)
     for _ in range(2):
         _place(
             work.corners, 0, (alpha - table_of.ALPHA_FIRST) * (1 / table_of.ALPHA_STEP), sizes[1]
@@ -259,7 +282,7 @@ def fit_power_law(
         c, alpha = c + clip(dc, -3.0, 3.0), alpha + da
         w1, w2 = _within(w1 + d1, w2 + d2, LARGEST_W)
     # On rough ground the ellipse is poorly known, and its noise leaks into alpha in proportion to
-    # alpha's variance. The constant was fitted to simulated fields.
-    error = load(normal, (3, 3))
-    leak = at_least(0.85 - alpha, 0.0) * at_most(error * error, 0.1)
+    # alpha's variance.
+    error, by = load(normal, (3, 3)), work.corrections
+    leak = at_least(by.leak_below - alpha, 0.0) * at_most(error * error, by.leak_variance)
     return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, error

@@ -17,7 +17,7 @@ from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, ga
 from localcov.methods.fill.kernels.solve import forward_substitute
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 from localcov.numerics.jit import inline, kernel
-from localcov.numerics.simd_double import aligned
+from localcov.numerics.simd import aligned
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]

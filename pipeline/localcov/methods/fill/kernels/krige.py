@@ -14,7 +14,7 @@ from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, vari
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.numerics.jit import inline, kernel
-from localcov.numerics.simd_double import aligned
+from localcov.numerics.simd import aligned
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

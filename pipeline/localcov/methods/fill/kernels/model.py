@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, FINEST, NUGGET, PARAMETERS, SLOPE
-from localcov.numerics.jit import inline, intrinsic, kernel
-from localcov.numerics.simd_double import LANES, load, spread, store
+from localcov.numerics.jit import inline, kernel
+from localcov.numerics.simd import WIDTH, at_most, load, store
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -36,45 +36,35 @@ def unpack(parameters: Floats, model: Floats) -> None:
         model[at + 2] = (even - odd * u) / range2
 
 
-@intrinsic
-def _least(_: Any, first: Any, second: Any) -> Any:
-    """The lesser of two vectors, lane by lane."""
-
-    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *arguments), *arguments)
-
-    return first(first, second), build
-
-
 @inline
 def _quadruple(g: Any) -> Any:
     """From 1 - exp(-x) to 1 - exp(-4x), with no loss of digits."""
-    g = g * (spread(2.0) - g)
-    return g * (spread(2.0) - g)
+    g = g * (2.0 - g)
+    return g * (2.0 - g)
 
 
 @inline
 def _band(model: Floats, band: int, yy: Any, xy: Any, xx: Any) -> Any:
     """Three octaves. A series and repeated squaring vectorise, which calls of exp do not."""
     at, short = ELLIPSES + 3 * band, 3 * band + 1
-    x = spread(model[at]) * yy + spread(model[at + 1]) * xy + spread(model[at + 2]) * xx
-    x = _least(x * spread(1 / 64), spread(0.5))
-    g = spread(1 / 120) - x * (spread(1 / 720) - x * spread(1 / 5040))
-    g = spread(1 / 2) - x * (spread(1 / 6) - x * (spread(1 / 24) - x * g))
-    g = _quadruple(_quadruple(_quadruple(x * (spread(1.0) - x * g))))
+    x = model[at] * yy + model[at + 1] * xy + model[at + 2] * xx
+    x = at_most(x * (1 / 64), 0.5)
+    g = 1 / 120 - x * (1 / 720 - x * (1 / 5040))
+    g = 1 / 2 - x * (1 / 6 - x * (1 / 24 - x * g))
+    g = _quadruple(_quadruple(_quadruple(x * (1.0 - x * g))))
     finer = _quadruple(g)
-    longer = spread(model[short + 2]) * g + spread(model[short + 1]) * finer
-    return longer + spread(model[short]) * _quadruple(finer)
+    longer = model[short + 2] * g + model[short + 1] * finer
+    return longer + model[short] * _quadruple(finer)
 
 
 @kernel
 def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Floats) -> None:
     """γ between (y, x) and the first ``len(out)`` points (ys, xs), a multiple of 16."""
-    for j in range(0, len(out) - LANES + 1, LANES):
-        dy, dx = load(ys, (j,)) - spread(y), load(xs, (j,)) - spread(x)
+    for j in range(0, len(out) - WIDTH + 1, WIDTH):
+        dy, dx = load(ys, (j,)) - y, load(xs, (j,)) - x
         yy, xy, xx = dy * dy, dy * dx, dx * dx
-        apart = _least((yy + xx) * spread(1e12), spread(1.0))
-        gamma = spread(model[NUGGET]) * apart + spread(model[SLOPE]) * (yy + xx)
+        apart = at_most((yy + xx) * 1e12, 1.0)
+        gamma = model[NUGGET] * apart + model[SLOPE] * (yy + xx)
         gamma = gamma + _band(model, 0, yy, xy, xx) + _band(model, 1, yy, xy, xx)
         store(out, (j,), gamma + _band(model, 2, yy, xy, xx))
 
@@ -82,7 +72,7 @@ def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Fl
 @inline
 def padded(count: int) -> int:
     """The next multiple of 16."""
-    return (count + LANES - 1) // LANES * LANES
+    return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 @kernel

@@ -10,7 +10,7 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from localcov.numerics.jit import kernel
-from localcov.numerics.simd_double import LANES, load, spread, store
+from localcov.numerics.simd import WIDTH, load, store
 
 Floats = NDArray[np.float64]
 
@@ -29,18 +29,18 @@ def eliminate(a: Floats, size: int) -> None:
     for i in range(0, size, 4):
         # Four rows at a time, so that their sums stay in registers.
         first, variances = (
-            i - i % LANES,
+            i - i % WIDTH,
             (a[i, i], a[i + 1, i + 1], a[i + 2, i + 2], a[i + 3, i + 3]),
         )
-        for j in range(first, width, LANES):
+        for j in range(first, width, WIDTH):
             p, q = load(a, (i, j)), load(a, (i + 1, j))
             r, s = load(a, (i + 2, j)), load(a, (i + 3, j))
             for k in range(uint64(i)):
                 row = load(a, (k, j))
-                p = p - spread(a[k, uint64(i)]) * row
-                q = q - spread(a[k, uint64(i + 1)]) * row
-                r = r - spread(a[k, uint64(i + 2)]) * row
-                s = s - spread(a[k, uint64(i + 3)]) * row
+                p = p - a[k, uint64(i)] * row
+                q = q - a[k, uint64(i + 1)] * row
+                r = r - a[k, uint64(i + 2)] * row
+                s = s - a[k, uint64(i + 3)] * row
             store(a, (i, j), p)
             store(a, (i + 1, j), q)
             store(a, (i + 2, j), r)
@@ -50,11 +50,11 @@ def eliminate(a: Floats, size: int) -> None:
             for n in range(i, m):
                 left -= a[n, m] * a[n, m]
             scale = 1 / math.sqrt(left) if left > _REDUNDANT * variances[m - i] else 0.0
-            for j in range(first, width, LANES):
+            for j in range(first, width, WIDTH):
                 p = load(a, (m, j))
                 for n in range(i, m):
-                    p = p - spread(a[n, m]) * load(a, (n, j))
-                store(a, (m, j), p * spread(scale))
+                    p = p - a[n, m] * load(a, (n, j))
+                store(a, (m, j), p * scale)
 
 
 @kernel

@@ -27,7 +27,7 @@ from localcov.methods.spectral.kernels.matern.search import (
     STRETCH,
 )
 from localcov.methods.spectral.mixture import Array
-from localcov.numerics.simd_double import whole_vectors
+from localcov.numerics.simd import whole_vectors
 
 NU_BOUNDS = 0.05, 5.0
 #: In pixels: the shortest range, and the longest that the mixture can represent.
@@ -44,9 +44,10 @@ _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
 # These factors bring them to the spread that simulations of noisy fields show.
-_BINS_ERROR, _CONDITIONALS_ERROR = 1.07, 1.18
+# tests/calibration/spectral_fit.py derives them, and the next.
+BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.07, 1.18
 # The power of 1 + ν that leaves the mean of ν unbiased in such fields.
-_PENALTY = 1.5
+NU_PENALTY = 1.5
 
 Fits = NDArray[Any]
 Indices = NDArray[np.int64]
@@ -84,7 +85,7 @@ class Model:
         ]
         fit["free"][0, STRETCH:] &= self.anisotropy
         fit["size"] = SIZE if self.anisotropy else STRETCH
-        fit["penalty"] = _PENALTY if self.nu is None and self.method != "classic" else 0
+        fit["penalty"] = NU_PENALTY if self.nu is None and self.method != "classic" else 0
         fit["by_variance"] = self.variance is not None
         fit["rescale"] = self.variance is None and not self.nugget
         reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
@@ -124,7 +125,7 @@ def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
         sums = np.zeros((len(windows), len(tables[0])))
         binned_power(windows, *_folded_basis(size, aspect == 1), sums)
     fit_bins(sums, *tables, fits)
-    fits["covariance"] *= _BINS_ERROR**2
+    fits["covariance"] *= BINS_ERROR_FACTOR**2
 
 
 def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
@@ -140,7 +141,7 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
         stencil, lag_index, lags = _stencil(*neighbours)
         on_ground = whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
         fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
-    fits["covariance"] *= _CONDITIONALS_ERROR**2
+    fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 
 
 def _tables(table: Array, counts: Array, fixed: _Fixed) -> _Tables:

@@ -139,7 +139,7 @@ class _Likelihood:
         return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
 
 
-def _is_white(local: whittle.Fit) -> bool:
+def _is_white(local: whittle.WindowFits) -> bool:
     """Whether the windows show no more dependence than chance would, on average and at most."""
     strongest = local_fit.LEAST_EVIDENCE + 2 * np.log(len(local.evidence))
     typical = 2 + local_fit.LEAST_EVIDENCE / np.sqrt(len(local.evidence))

@@ -27,7 +27,7 @@ _USUAL = np.log([[0.2, 1e-300, 1e-300, 1e-300], [1.5, 1e300, 1.5, 1e300]])
 Bools = NDArray[np.bool_]
 
 
-class Fit(NamedTuple):
+class WindowFits(NamedTuple):
     parameters: Floats
     errors: Floats
     """Standard errors of the logarithms; 0 where fixed."""
@@ -190,7 +190,7 @@ def bounds(bands: Bands, fixed: Mapping[int, Floats]) -> tuple[Floats, Floats]:
     return np.log(limits[0]), np.log(limits[1])
 
 
-def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Fit:
+def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> WindowFits:
     """Fit each window. ``power`` is by window and band, and not all zero in any window.
 
     ``strength`` multiplies the weak penalty on smoothness and range.
@@ -215,7 +215,7 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Fit
     free = low < high
     on_bound = free & ((parameters <= low) | (parameters >= high))
     white = loss(bands, window_variance(bands)[:, None] * bands.noise)
-    return Fit(
+    return WindowFits(
         parameters,
         _errors(bands, parameters, free, strength),
         on_bound | (_errors(bands, parameters, free, 0) > 1),

@@ -18,7 +18,7 @@ from localcov.methods.spectral.kernels.matern.search import (
 )
 from localcov.methods.spectral.mixture import NUGGET, Array
 from localcov.numerics.jit import helper, inline, kernel
-from localcov.numerics.simd_double import LANES, aligned, load, log, spread, store
+from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store
 
 Indices = NDArray[np.int64]
 
@@ -41,13 +41,13 @@ def binned_power(
     pooled = aligned(len(bins) * width).reshape(len(bins), width)
     for index in range(len(windows)):
         window = windows[index]
-        for j in range(0, odd, LANES):
+        for j in range(0, odd, WIDTH):
             for column in range(size):
                 evens, odds = _transform(window, column, halves, j)
                 store(turned, (column, j), evens)
                 store(turned, (column, odd + j), odds)
         pooled[:] = 0
-        for j in range(0, odd, LANES):
+        for j in range(0, odd, WIDTH):
             for wave in range(width):
                 group = groups[wave]
                 if group >= 0:
@@ -63,12 +63,14 @@ def binned_power(
 @inline
 def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, Any]:
     """A column's products with a vector of even waves and one of odd waves, from wave ``j`` on."""
-    evens = odds = spread(0.0)
+    evens = odds = spread_double(0.0)
     for k in range(len(halves)):
         first = values[k, np.uint64(column)]
         mirrored = values[np.uint64(len(values) - 1 - k), np.uint64(column)]
-        evens += (spread(first) + spread(mirrored)) * load(halves, (k, j))
-        odds += (spread(first) - spread(mirrored)) * load(halves, (k, halves.shape[1] // 2 + j))
+        evens += (spread_double(first) + spread_double(mirrored)) * load(halves, (k, j))
+        odds += (spread_double(first) - spread_double(mirrored)) * load(
+            halves, (k, halves.shape[1] // 2 + j)
+        )
     return evens, odds
 
 
@@ -128,22 +130,22 @@ def _evaluate(
     size, first = len(counts), 0
     while weights[LEVEL, first] == 0 and first < NUGGET:
         first += 1
-    for b in range(0, size, LANES):
-        signal = by_nu = by_range = spread(0.0)
+    for b in range(0, size, WIDTH):
+        signal = by_nu = by_range = spread_double(0.0)
         for m in range(first, NUGGET):
             term = load(table, (m, b))
-            signal += spread(weights[LEVEL, np.uint64(m)]) * term
-            by_nu += spread(weights[NU, np.uint64(m)]) * term
-            by_range += spread(weights[LOG_RANGE, np.uint64(m)]) * term
+            signal += weights[LEVEL, np.uint64(m)] * term
+            by_nu += weights[NU, np.uint64(m)] * term
+            by_range += weights[LOG_RANGE, np.uint64(m)] * term
         noise = load(table, (NUGGET, b))
-        expected = signal + spread(fit.trial[NOISE]) * noise
-        precision = spread(1.0) / expected
+        expected = signal + fit.trial[NOISE] * noise
+        precision = 1.0 / expected
         store(slopes, (LEVEL, b), signal * precision)
         store(slopes, (NU, b), by_nu * precision)
         store(slopes, (LOG_RANGE, b), by_range * precision)
         store(slopes, (NOISE, b), noise * precision)
         store(slopes, (4, b), load(sums, (b,)) * precision)
-        store(slopes, (5, b), log(expected))
+        store(slopes, (5, b), log_double(expected))
     logs = total = misfit = 0.0
     for b in range(size):
         total += counts[b]

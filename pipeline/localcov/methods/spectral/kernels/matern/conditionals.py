@@ -27,7 +27,7 @@ from localcov.methods.spectral.kernels.matern.search import (
 )
 from localcov.methods.spectral.mixture import NUGGET, Array
 from localcov.numerics.jit import helper, kernel
-from localcov.numerics.simd_double import LANES
+from localcov.numerics.simd import WIDTH
 
 Indices = NDArray[np.int64]
 
@@ -209,7 +209,7 @@ def _score(fit: Any, free: Indices, filters: Filters, sums: Array, moments: Arra
     for p in range(len(free)):
         score = 0.0
         for pattern in range(len(sums)):
-            batch, lane, precision = pattern // LANES, pattern % LANES, 1 / variances[pattern]
+            batch, lane, precision = pattern // WIDTH, pattern % WIDTH, 1 / variances[pattern]
             excess = sums[pattern, _SQUARES] * precision - sums[pattern, _PIXELS]
             term = excess * variance_slopes[batch, p, lane] / 2
             for k in range(moments.shape[1] - 1):
@@ -220,7 +220,7 @@ def _score(fit: Any, free: Indices, filters: Filters, sums: Array, moments: Arra
             total = 0.0
             for pattern in range(len(sums)):
                 total += (
-                    sums[pattern, _FREEDOM] * information[pattern // LANES, p, q, pattern % LANES]
+                    sums[pattern, _FREEDOM] * information[pattern // WIDTH, p, q, pattern % WIDTH]
                 )
             fit.trial_information[free[p], free[q]] = total
             fit.trial_information[free[q], free[p]] = total

@@ -22,7 +22,7 @@ from localcov.methods.spectral.kernels.matern.search import (
 )
 from localcov.methods.spectral.mixture import RATES, TAIL, Array
 from localcov.numerics.jit import helper, inline
-from localcov.numerics.simd_double import LANES, aligned, inverse_root, load, spread, store
+from localcov.numerics.simd import WIDTH, aligned, load, spread_double, sqrt, store
 
 Indices = NDArray[np.int64]
 
@@ -46,13 +46,13 @@ class Filters(NamedTuple):
 @helper
 def allocate(patterns: int, reach: int, parameters: int) -> Filters:
     """Room for the filters of ``patterns`` patterns of ``reach`` pixels."""
-    batches = (patterns + LANES - 1) // LANES
+    batches = (patterns + WIDTH - 1) // WIDTH
     return Filters(
         np.empty((patterns, reach)),
         np.empty(patterns),
-        aligned(batches * parameters * reach * LANES).reshape(batches, parameters, reach, LANES),
-        np.empty((batches, parameters, LANES)),
-        np.empty((batches, parameters, parameters, LANES)),
+        aligned(batches * parameters * reach * WIDTH).reshape(batches, parameters, reach, WIDTH),
+        np.empty((batches, parameters, WIDTH)),
+        np.empty((batches, parameters, parameters, WIDTH)),
     )
 
 
@@ -71,22 +71,22 @@ def covariances(
         u, v = u * turn[0], u * turn[1]
     mean = math.sqrt(1 + u * u + v * v)
     points = np.empty((SIZE, lags.shape[1]))
-    for i in range(0, lags.shape[1], LANES):
+    for i in range(0, lags.shape[1], WIDTH):
         east, north = load(lags, (0, i)), load(lags, (1, i))
         square, plus = east * east + north * north, east * east - north * north
-        cross = spread(2.0) * east * north
-        stretched = spread(mean) * square - spread(u) * plus - spread(v) * cross
+        cross = 2.0 * east * north
+        stretched = mean * square - u * plus - v * cross
         value, by_nu, by_range, slope = _radial(stretched, weights)
-        by_u, by_v = spread(u / mean) * square - plus, spread(v / mean) * square - cross
+        by_u, by_v = u / mean * square - plus, v / mean * square - cross
         if fit.polar:
             by_u, by_v = (
-                by_u * spread(turn[0]) + by_v * spread(turn[1]),
-                by_v * spread(u) - by_u * spread(v),
+                by_u * turn[0] + by_v * turn[1],
+                by_v * u - by_u * v,
             )
         store(points, (LEVEL, i), value)
         store(points, (NU, i), by_nu)
         store(points, (LOG_RANGE, i), by_range)
-        store(points, (NOISE, i), spread(0.0))
+        store(points, (NOISE, i), spread_double(0.0))
         store(points, (STRETCH, i), slope * by_u)
         store(points, (SHEAR, i), slope * by_v)
     table = np.empty((SIZE, lags.shape[1] // len(shares)))
@@ -114,15 +114,15 @@ def covariances(
 @inline
 def _radial(square: Any, weights: Array) -> tuple[Any, Any, Any, Any]:
     """The mixture at squared distances, and its derivatives by ν, log range and that square."""
-    value = by_nu = by_range = slope = spread(0.0)
-    x = spread(RATES[0]) * square  # Tiny, so a short series gives exp(-x) - 1.
-    drop = x * (x * (spread(0.5) - x * spread(1 / 6)) - spread(1.0))
+    value = by_nu = by_range = slope = spread_double(0.0)
+    x = RATES[0] * square  # Tiny, so a short series gives exp(-x) - 1.
+    drop = x * (x * (0.5 - x * (1 / 6)) - 1.0)
     for m in range(TAIL):
-        gaussian = spread(1.0) + drop
-        value += spread(weights[LEVEL, m]) * gaussian
-        by_nu += spread(weights[NU, m]) * gaussian
-        by_range += spread(weights[LOG_RANGE, m]) * gaussian
-        slope -= spread(weights[LEVEL, m] * RATES[m]) * gaussian
+        gaussian = 1.0 + drop
+        value += weights[LEVEL, m] * gaussian
+        by_nu += weights[NU, m] * gaussian
+        by_range += weights[LOG_RANGE, m] * gaussian
+        slope -= weights[LEVEL, m] * RATES[m] * gaussian
         drop += drop * gaussian  # The next Gaussian is the square of this one.
     return value, by_nu, by_range, slope
 
@@ -133,19 +133,19 @@ def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
     all_taps, variances, tap_slopes, variance_slopes, information = filters
     batches, count, reach, _ = tap_slopes.shape
     last = reach - 1
-    lower = aligned(reach * reach * LANES).reshape(reach, reach, LANES)
-    taps = aligned(reach * LANES).reshape(1, reach, LANES)
+    lower = aligned(reach * reach * WIDTH).reshape(reach, reach, WIDTH)
+    taps = aligned(reach * WIDTH).reshape(1, reach, WIDTH)
     for batch in range(batches):
-        first = batch * LANES
+        first = batch * WIDTH
         for k in range(reach):
-            for lane in range(LANES):
+            for lane in range(WIDTH):
                 lower[k, k, lane] = masks[min(first + lane, len(masks) - 1)] >> k & 1
         _factorise(matrices, lower)
-        store(taps, (0, last), spread(1.0))
+        store(taps, (0, last), spread_double(1.0))
         for k in range(last):
-            store(taps, (0, k), spread(0.0) - load(lower, (last, k)))
+            store(taps, (0, k), 0.0 - load(lower, (last, k)))
         _solve_transposed(lower, taps)
-        for lane in range(min(LANES, len(masks) - first)):
+        for lane in range(min(WIDTH, len(masks) - first)):
             variances[first + lane] = 1 / lower[last, last, lane] ** 2
             for k in range(reach):
                 all_taps[first + lane, k] = taps[0, k, lane]
@@ -153,14 +153,14 @@ def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
         # With K the covariance and a the taps: dv = a'(dK)a, and da = -K⁻¹(dK)a over neighbours.
         slopes = tap_slopes[batch]
         for p in range(count):
-            by_variance = spread(0.0)
+            by_variance = spread_double(0.0)
             for i in range(0, reach, 2):
                 below = min(i + 1, last)
-                total = other = spread(0.0)
+                total = other = spread_double(0.0)
                 for k in range(reach):
                     shared = load(taps, (0, k))
-                    total += spread(matrices[p + 1, i, k]) * shared
-                    other += spread(matrices[p + 1, below, k]) * shared
+                    total += matrices[p + 1, i, k] * shared
+                    other += matrices[p + 1, below, k] * shared
                 store(slopes, (p, i), total)
                 store(slopes, (p, below), other)
             for i in range(reach):
@@ -171,7 +171,7 @@ def error_filters(matrices: Array, masks: Indices, filters: Filters) -> None:
         for p in range(count):
             for q in range(p + 1):
                 total = load(variance_slopes, (batch, p)) * load(variance_slopes, (batch, q))
-                total *= precision * spread(0.5)
+                total *= precision * 0.5
                 for k in range(last):
                     total += load(slopes, (p, k)) * load(slopes, (q, k))
                 store(information, (batch, p, q), total * precision)
@@ -183,13 +183,13 @@ def _factorise(matrices: Array, lower: Array) -> None:
     """Cholesky's factor in each lane. The diagonal comes as the mask, and leaves inverted."""
     reach = len(lower)
     for j in range(reach):
-        total = spread(matrices[0, j, j])
+        total = spread_double(matrices[0, j, j])
         for k in range(j):
             total -= load(lower, (j, k)) * load(lower, (j, k))
-        store(lower, (j, j), load(lower, (j, j)) * inverse_root(total))
+        store(lower, (j, j), load(lower, (j, j)) * (1.0 / sqrt(total)))
         for i in range(j + 1, reach, 2):  # Two rows at once share the loads of row j.
             below = min(i + 1, reach - 1)
-            total, other = spread(matrices[0, i, j]), spread(matrices[0, below, j])
+            total, other = spread_double(matrices[0, i, j]), spread_double(matrices[0, below, j])
             for k in range(j):
                 shared = load(lower, (j, k))
                 total -= load(lower, (i, k)) * shared
