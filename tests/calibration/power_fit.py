@@ -1,0 +1,77 @@
+"""Derive `power_fit.Corrections`, the constants against the bias of `estimate`'s alpha.
+
+    python -m tests.calibration.power_fit [--quick]
+
+Exact power-law fields are estimated whole, among scattered gaps and beside edges. The constants are
+those with the least squared bias over all these cases, searched from values that correct little.
+"""
+
+import sys
+from itertools import product
+from unittest import mock
+
+import dask
+import numpy as np
+from scipy.optimize import least_squares
+
+import localcov
+from localcov.methods.estimate.kernels import power_fit
+from tests.benchmarks.timing import table
+
+ALPHAS, BANDWIDTHS = (0.2, 0.4, 0.7, 1.0, 1.6, 2.2, 2.8, 3.2), (8, 16)
+START = power_fit.Corrections(0.1, 3.0, 0.5, 1.5, 0.5, 0.05)
+NONE = power_fit.Corrections(*[0.0] * 6)
+
+
+def cases(size):
+    """The kind of case, its alpha and bandwidth, the field, and the columns that count."""
+    across = np.arange(size) % 59  # A prime, so that edges fall anywhere on the lattice.
+    for seed, alpha in enumerate(ALPHAS):
+        field = localcov.simulate.power_law(size, alpha=alpha, seed=seed).values.astype("f4")
+        missing = np.random.default_rng(seed).random(field.shape) < 0.15
+        kinds = {
+            "whole": (field, np.s_[24:-24]),
+            "15% missing": (np.where(missing, np.nan, field), np.s_[24:-24]),
+            "edge": (np.where(across < 35, field, np.nan), np.isin(across, (0, 34))),
+        }
+        for (kind, (values, columns)), bandwidth in product(kinds.items(), BANDWIDTHS):
+            yield f"{kind}, bandwidth {bandwidth}", alpha, bandwidth, values, columns
+
+
+def biases(constants, trials):
+    with mock.patch.object(power_fit, "CORRECTIONS", power_fit.Corrections(*map(float, constants))):
+        return np.array(
+            [
+                np.nanmean(localcov.estimate(values, width).alpha.values[:, columns] - alpha)
+                for _, alpha, width, values, columns in trials
+            ],
+            float,
+        )
+
+
+def main(quick):
+    trials = list(cases(384 if quick else 2048))
+    weights = np.array([trial[2] / 16 for trial in trials])  # Narrow windows may be worse.
+    found = least_squares(
+        lambda constants: biases(constants, trials) * weights,
+        START,
+        bounds=(0, np.inf),
+        x_scale=np.array(START),
+        diff_step=0.05,
+        max_nfev=5 if quick else 20,
+    ).x
+    rows = zip(START._fields, power_fit.CORRECTIONS, found.round(2), strict=True)
+    table(["constant", "in use", "derived"], rows)
+
+    kinds = np.array([trial[0] for trial in trials])
+    results = [biases(constants, trials) for constants in (NONE, power_fit.CORRECTIONS, found)]
+    rows = [
+        [kind, *(f"{np.sqrt(np.mean(bias[kinds == kind] ** 2)):.3f}" for bias in results)]
+        for kind in dict.fromkeys(kinds)
+    ]
+    table(["root mean square bias", "all constants 0", "in use", "derived"], rows)
+
+
+if __name__ == "__main__":
+    with dask.config.set(scheduler="synchronous"):
+        main("--quick" in sys.argv)
