@@ -1,7 +1,7 @@
 """localcov's own readers of .npy, NetCDF 3 and HDF5 chunks, against each format's library.
 
-Run as ``python -m tests.benchmarks.bench_readers``. Each reader gets the windows that the engine
-asks for, chunk by chunk, and opens the file for each, as a task on any worker must. The libraries
+Run as ``python -m tests.benchmarks.bench_readers``. Each reader gets windows such as the engine
+asks for, and opens the file for each, as a task on any worker must. The libraries
 let one thread in at a time, so the CPU time spent under a lock is what more threads cannot shorten.
 """
 
@@ -21,13 +21,14 @@ from unittest import mock
 import netCDF4
 import numpy as np
 
+import localcov
 from localcov.io.location import Location
 from localcov.io.rasters import hdf5, raw
 from localcov.io.rasters.opened import CHUNK, Request
-from tests.benchmarks.timing import table
+from tests.benchmarks.timing import seconds, table
 
-SHAPE = (CHUNK, 4 * CHUNK)
-WINDOWS = [np.s_[0:CHUNK, left : left + CHUNK] for left in range(0, SHAPE[1], CHUNK)]
+SHAPE = (4 * CHUNK, 2 * CHUNK)
+WINDOWS = [np.s_[top : top + CHUNK, 0:CHUNK] for top in range(0, SHAPE[0], CHUNK)]
 SENT = multiprocessing.Value("q")
 LOCKED = []
 NETCDF_LOCK = threading.Lock()
@@ -112,14 +113,14 @@ def write(folder):
 def measure(read, threads, field):
     """CPU time, the part of it under a lock, and time on the clock, in ms; and MB fetched."""
     runs = []
-    while len(runs) < 3 and sum(run[2] for run in runs) < 3000:
+    while len(runs) < 9 and sum(run[2] for run in runs) < 2000:
         LOCKED.clear()
         SENT.value, cpu, clock = 0, time.process_time(), time.perf_counter()
         with ThreadPoolExecutor(threads) as pool:
             found = list(pool.map(read, WINDOWS))
         spent = time.process_time() - cpu, sum(LOCKED), time.perf_counter() - clock
         runs.append([*np.multiply(spent, 1000), SENT.value / 1e6])
-        np.testing.assert_array_equal(np.hstack(found), field)
+        np.testing.assert_array_equal(np.vstack(found), field[:, :CHUNK])
     return np.min(runs, axis=0) / len(WINDOWS)
 
 
@@ -145,6 +146,8 @@ def main():
                     rows.append([title, place, threads, *(f"{a:.0f} / {b:.0f}" for a, b in both)])
     print(f"For each window of {CHUNK} x {CHUNK} in {SHAPE[0]} x {SHAPE[1]}: ours / the library\n")
     table(["format", "from", "threads", "CPU ms", "under a lock", "clock ms", "MB fetched"], rows)
+    spent = seconds(lambda: localcov.estimate(field[:, :CHUNK].copy()).compute()) / len(WINDOWS)
+    print(f"For comparison, `estimate` takes {1000 * spent:.0f} ms of CPU for a window.")
 
 
 if __name__ == "__main__":

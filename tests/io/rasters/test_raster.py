@@ -151,6 +151,9 @@ def test_netcdf_agrees_with_its_library(tmp_path, kind, unlimited):
     [
         {"compression": "zlib", "fletcher32": True},
         {"compression": "zlib", "shuffle": False, "endian": "big"},
+        {"compression": "zstd"},
+        {"compression": "bzip2"},
+        {"compression": "blosc_zstd"},
         {},
     ],
 )

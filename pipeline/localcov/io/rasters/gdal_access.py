@@ -103,7 +103,7 @@ class _RemoteFiles(FileContainer):
         self.known: dict[str, Location | None] = {self.name: location}
 
     def _find(self, path: str) -> Location | None:
-        if path not in self.known:
+        if path not in self.known and path.startswith("remote/"):
             folder = self.location.path.partition("?")[0].rpartition("/")[0]
             name = path.removeprefix("remote/")
             name = os.fsdecode(name.encode("latin-1")) if self.location.local else name
@@ -112,11 +112,10 @@ class _RemoteFiles(FileContainer):
                 self.known[path] = found if found.info["type"] == "file" else None
             except Exception:  # GDAL asks after many files that need not exist.
                 self.known[path] = None
-        return self.known[path]
+        return self.known.get(path)
 
     def open(self, path: str, mode: str = "r", **_: Any) -> Any:
-        found = self._find(path) if path.startswith("remote/") else None
-        if found is None:
+        if (found := self._find(path)) is None:
             raise FileNotFoundError(path)
         return _NeverRaisingFile(
             io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
@@ -126,7 +125,7 @@ class _RemoteFiles(FileContainer):
         return path == self.name and self.location.name.lower().endswith(".gz")
 
     def isfile(self, path: str) -> bool:
-        return path.startswith("remote/") and self._find(path) is not None
+        return self._find(path) is not None
 
     def isdir(self, path: str) -> bool:
         return False
@@ -138,8 +137,7 @@ class _RemoteFiles(FileContainer):
         return 0
 
     def size(self, path: str) -> int:
-        found = self._find(path) if path.startswith("remote/") else None
-        if found is None:
+        if (found := self._find(path)) is None:
             return 0
         return len(_unzipped(found, found.stamp)) if self._zipped(path) else found.size
 
