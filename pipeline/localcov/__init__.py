@@ -10,65 +10,41 @@ from typing import TYPE_CHECKING, Any
 from localcov._version import __version__
 from localcov.accessor import register as _register_accessor
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.methods import METHODS as _METHODS
 
 if TYPE_CHECKING:
-    from localcov import simulate
-    from localcov.io.export.function import export
-    from localcov.io.info import info
-    from localcov.io.rasters.reading import open_raster
-    from localcov.methods.autocovariance import autocovariance, covariance_function
-    from localcov.methods.estimate import estimate
-    from localcov.methods.fill import fill
-    from localcov.methods.krige import krige
-    from localcov.methods.spectral import periodogram, spectral
-    from localcov.methods.variance import variance
-    from localcov.run.ingest import ingest
-    from localcov.run.write import write
-    from localcov.view.dashboard.function import dashboard
-    from localcov.view.demo import demo
-    from localcov.view.quicklook import quicklook
+    from localcov import simulate as simulate
+    from localcov.example import demo as demo
+    from localcov.io.export.function import export as export
+    from localcov.io.info import info as info
+    from localcov.io.rasters.reading import open_raster as open_raster
+    from localcov.methods.autocovariance import autocovariance as autocovariance
+    from localcov.methods.autocovariance import covariance_function as covariance_function
+    from localcov.methods.estimate import estimate as estimate
+    from localcov.methods.fill import fill as fill
+    from localcov.methods.krige import krige as krige
+    from localcov.methods.spectral import periodogram as periodogram
+    from localcov.methods.spectral import spectral as spectral
+    from localcov.methods.variance import variance as variance
+    from localcov.run.ingest import ingest as ingest
+    from localcov.run.write import write as write
+    from localcov.view.dashboard.function import dashboard as dashboard
+    from localcov.view.quicklook import quicklook as quicklook
 
 _HOMES = {
-    "autocovariance": "methods.autocovariance",
-    "covariance_function": "methods.autocovariance",
     "dashboard": "view.dashboard.function",
-    "demo": "view.demo",
-    "estimate": "methods.estimate",
+    "demo": "example",
     "export": "io.export.function",
-    "fill": "methods.fill",
     "info": "io.info",
     "ingest": "run.ingest",
-    "krige": "methods.krige",
     "open_raster": "io.rasters.reading",
-    "periodogram": "methods.spectral",
     "quicklook": "view.quicklook",
-    "spectral": "methods.spectral",
-    "variance": "methods.variance",
     "write": "run.write",
+    **{name: f"methods.{method.name}" for method in _METHODS for name in method.functions},
 }
 
-__all__ = [
-    "LocalcovError",
-    "LocalcovWarning",
-    "__version__",
-    "autocovariance",
-    "covariance_function",
-    "dashboard",
-    "demo",
-    "estimate",
-    "export",
-    "fill",
-    "info",
-    "ingest",
-    "krige",
-    "open_raster",
-    "periodogram",
-    "quicklook",
-    "simulate",
-    "spectral",
-    "variance",
-    "write",
-]
+__all__ = ["LocalcovError", "LocalcovWarning", "__version__", "simulate"]
+__all__ += sorted(_HOMES)
 _register_accessor()
 
 

@@ -10,9 +10,12 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from localcov import keys
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Kind(StrEnum):
@@ -82,6 +85,21 @@ class Description:
     counted_none: str = ""
     #: Dimensions that the method added, along which each cell holds one whole curve or table.
     inner_dims: tuple[str, ...] = ()
+    #: The maps that pictures and the dashboard lead with, in order. The others follow by name.
+    leading: tuple[str, ...] = ()
+    #: If given, the quicklook draws these maps and no others.
+    pictured: tuple[str, ...] = ()
+    #: The options that a heading tells. ``"lag!=1"`` tells ``lag`` unless it is 1.
+    heading: tuple[str, ...] = ()
+    #: A variable that is the input with its gaps filled. It is drawn as the input is.
+    completes: str = ""
+
+    def given_to(self, result: xr.Dataset, meanings: Mapping[str, Meaning]) -> xr.Dataset:
+        """Note this in ``result``, and ``meanings`` in those of the variables that it has."""
+        result.attrs |= self.attrs()
+        for name in meanings.keys() & result.data_vars.keys():
+            result.variables[name].attrs = result.variables[name].attrs | meanings[name].attrs()
+        return result
 
     def attrs(self) -> dict[str, str]:
         return {keys.DESCRIPTION: json.dumps({k: v for k, v in asdict(self).items() if v})}

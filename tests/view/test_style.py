@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from localcov.presentation.words import label_of, number
 from localcov.view.dashboard import html
 from localcov.view.dashboard.readout import estimate_of
-from localcov.view.style import label_of, number, style_of
+from localcov.view.style import style_of
 
 
 def test_wild_values_do_not_stretch_the_colours():

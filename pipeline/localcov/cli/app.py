@@ -1,30 +1,22 @@
 """The ``localcov`` command: its subcommands, and how errors reach the user."""
 
 import logging
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 
 from localcov import LocalcovError, LocalcovWarning, __version__
+from localcov.cli.generated import command_of
+from localcov.methods import METHODS, method_of
 
-COMMANDS = (
-    "demo",
-    "estimate",
-    "spectral",
-    "fill",
-    "krige",
-    "variance",
-    "autocovariance",
-    "simulate",
-    "ingest",
-    "export",
-    "info",
-    "dashboard",
-)
+_TOOLS = ("simulate", "ingest", "export", "info", "dashboard")
+COMMANDS = ("demo", *(method.name for method in METHODS), *_TOOLS)
 
 
 def _show_version(asked: bool) -> None:
@@ -45,14 +37,23 @@ def _root(
     """
 
 
-def build() -> typer.Typer:
-    """The application. Each module in `COMMANDS` gives a ``command`` and an ``EXAMPLE``."""
+def build(words: Collection[str] = COMMANDS) -> typer.Typer:
+    """The application. A command's module gives a ``command`` and an ``EXAMPLE``.
+
+    A method with no module here has to be imported for its options. Unless its name is among the
+    ``words`` that were typed, it is therefore only listed.
+    """
     app = typer.Typer(pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in COMMANDS:
-        module = import_module(f"localcov.cli.{name}")
-        example = "\n".join(f"  {line}" for line in module.EXAMPLE.splitlines())
-        app.command(name, epilog=f"\b\nExample:\n{example}")(module.command)
+        if (method := method_of(name)) and not find_spec(f"localcov.cli.{name}"):
+            command = command_of(method.function) if name in words else lambda: None
+            lines, summary = f"localcov {name} dem.tif maps.zarr", method.summary
+        else:
+            module = import_module(f"localcov.cli.{name}")
+            command, lines, summary = module.command, module.EXAMPLE, ""
+        example = "\n".join(f"  {line}" for line in lines.splitlines())
+        app.command(name, short_help=summary or None, epilog=f"\b\nExample:\n{example}")(command)
     return app
 
 
@@ -71,7 +72,8 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LocalcovWarning)
-            status = build()(list(arguments) or ["--help"], "localcov", standalone_mode=False)
+            app = build([*arguments, *os.environ.get("COMP_WORDS", "").split()])
+            status = app(list(arguments) or ["--help"], "localcov", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         _say("error", "interrupted")
         return 130

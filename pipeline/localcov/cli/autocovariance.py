@@ -65,7 +65,7 @@ def command(
     band: RasterBand = None,
 ) -> None:
     """Estimate the covariance of points, a series or a raster without assuming a model."""
-    from localcov.methods.autocovariance.result import verdicts
+    from localcov.methods.autocovariance import verdicts
 
     estimate = partial(
         localcov.autocovariance,

@@ -20,7 +20,7 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Map a real elevation model and draw the maps, offline."""
-    from localcov.view.demo import DEM, PICTURE, STORE, check_folder
+    from localcov.example import DEM, PICTURE, STORE, check_folder
 
     check_folder(folder, overwrite)
     say("Mapping the Jacksboro Fault, Tennessee. The very first run also compiles.", quiet)

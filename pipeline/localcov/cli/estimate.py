@@ -6,15 +6,15 @@ import typer
 
 import localcov
 from localcov.cli.options import grouped
-from localcov.cli.raster_run import RasterRun
+from localcov.cli.raster_run import Out, Raster, RasterRun
 
 EXAMPLE = "localcov estimate dem.tif maps.zarr --bandwidth 16 --quicklook maps.png"
 
 
 @grouped
 def command(
-    raster: Annotated[str, typer.Argument(help="GeoTIFF, NetCDF, Zarr or another raster.")],
-    out: Annotated[str, typer.Argument(help="The result: .zarr, .tif or .nc.")],
+    raster: Raster,
+    out: Out,
     shared: RasterRun,
     bandwidth: Annotated[
         str, typer.Option(metavar="PIXELS|auto", help="Half-width of the window.")

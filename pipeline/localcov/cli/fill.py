@@ -6,7 +6,7 @@ import typer
 
 import localcov
 from localcov.cli.options import grouped
-from localcov.cli.raster_run import RasterRun
+from localcov.cli.raster_run import Out, Raster, RasterRun
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,8 +16,8 @@ EXAMPLE = "localcov fill dem.tif filled.tif --holes-only --validate"
 
 @grouped
 def command(
-    raster: Annotated[str, typer.Argument(help="GeoTIFF, NetCDF, Zarr or another raster.")],
-    out: Annotated[str, typer.Argument(help="The result: .zarr, .tif or .nc.")],
+    raster: Raster,
+    out: Out,
     shared: RasterRun,
     max_distance: Annotated[
         int, typer.Option(metavar="PIXELS", help="Fill no farther than this from a known pixel.")

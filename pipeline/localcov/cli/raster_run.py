@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+Raster = Annotated[str, typer.Argument(help="GeoTIFF, NetCDF, Zarr or another raster.")]
+Out = Annotated[str, typer.Argument(help="The result: .zarr, .tif or .nc.")]
+
+
 def _option(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar)
 

@@ -13,18 +13,9 @@ import xarray as xr
 from localcov import keys
 from localcov.grid import Grid
 from localcov.io.store.stored import INPUT, open_decoded
-from localcov.points.places import PLACE
+from localcov.methods import METHODS
 
 _TIFF = (".tif", ".tiff")
-#: A table records no attributes, so the columns that each command writes give it away.
-_COLUMNS = {
-    "autocovariance": {"lag", "covariance", "lower", "upper"},
-    "variance": {"variance", "sd", "lower", "upper"},
-    "krige": {"prediction", "sd"},
-    "spectral": {"nu", "nu_se"},
-}
-#: What a series' result holds once, and its table on every row.
-_SCALARS = ("bandwidth", "correlation_range", "nugget", "taper_start", "taper_end", "_inside")
 
 
 def open_export(path: str) -> xr.Dataset | None:
@@ -102,22 +93,9 @@ def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
 
 
 def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:
-    estimator = next((name for name, held in _COLUMNS.items() if held <= {*frame}), None)
-    if estimator is None or frame.empty:
+    """A table records no attributes, so its columns have to give the method away."""
+    fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
+    method = max(fitting, key=lambda method: len(method.columns), default=None)
+    if method is None or frame.empty or not (read := method.views.from_table):
         return None
-    attrs = {keys.ESTIMATOR: estimator, "title": os.path.basename(path)}
-    if estimator in ("krige", "spectral"):
-        found = xr.Dataset.from_dataframe(frame.rename_axis(PLACE)).drop_vars(PLACE)
-        x, y = frame.columns[:2]
-        if str(y).lower() in ("lat", "latitude"):
-            found[y].attrs["units"] = "degrees_north"
-        return found.set_coords([x, y]).assign_attrs(attrs)
-    along: str | list[str] = frame.columns[0]
-    if along in ("lag_x", "lag_y"):
-        along = ["lag_y", "lag_x"]
-    elif (first := frame.iloc[:, 0]).dtype.kind not in "iufM":
-        frame[first.name] = pd.to_datetime(first, format="ISO8601", utc=True).dt.tz_localize(None)
-    once = [name for name in frame if str(name).endswith(_SCALARS) and name != frame.columns[0]]
-    rows = frame.drop(columns=once).drop_duplicates(along).set_index(along)
-    found = xr.Dataset.from_dataframe(rows).assign(frame[once].iloc[0].to_dict())
-    return found.assign_attrs(attrs)
+    return read(frame).assign_attrs({keys.ESTIMATOR: method.name, "title": os.path.basename(path)})

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from localcov.view.frame import Box, Frame
 from localcov.view.pyramid import Tile
 
-RATIO, ANGLE = "anisotropy_ratio", "anisotropy_angle"
 #: No tick is drawn below this ratio, which chance alone gives an isotropic surface.
 LEAST_RATIO = 1.1
 #: A tick has its full length from this ratio on.
@@ -63,15 +62,15 @@ class Ticks(NamedTuple):
     y1: NDArray[np.float64]
 
 
-def ticks(tile: Tile, frame: Frame, view: Box, across: float) -> Ticks:
-    """Ticks along the long axis, about ``across`` of them over the width of ``view``."""
+def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across: float) -> Ticks:
+    """About ``across`` ticks over the width of ``view``. ``ellipse`` names a ratio and its axis."""
     aspect = frame.aspect(view.centre[1])
     xs, ys = tile.centres()
     cell_x, cell_y = tile.box.width / len(xs), tile.box.height / len(ys)
     spacing = max(view.width / across, cell_x, cell_y * aspect)
     every_x, every_y = round(spacing / cell_x), round(spacing / aspect / cell_y)
     rows, columns = slice(every_y // 2, None, every_y), slice(every_x // 2, None, every_x)
-    ratio, angle = (tile.values[name][rows, columns] for name in (RATIO, ANGLE))
+    ratio, angle = (tile.values[name][rows, columns] for name in ellipse)
     x, y = np.meshgrid(xs[columns], ys[rows])
     shown = (ratio >= LEAST_RATIO) & np.isfinite(angle)
     left, right, bottom, top = frame.box  # A tile's last cells may reach beyond the raster.

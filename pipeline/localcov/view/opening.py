@@ -13,8 +13,11 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Remote, folder_at
 from localcov.io.rasters.reading import open_raster
 from localcov.io.store import stored as store
+from localcov.io.store.format_1 import upgraded
 from localcov.io.tables.reading import is_table
+from localcov.methods import method_of
 from localcov.points.places import PLACE
+from localcov.presentation.hooks import Views
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED, as_raster
 from localcov.view import exports
@@ -27,10 +30,17 @@ def is_path(given: object) -> bool:
     return isinstance(given, str | os.PathLike)
 
 
+def views_of(result: xr.Dataset) -> Views:
+    """What the method that made ``result`` declares."""
+    method = method_of(result.attrs.get(keys.ESTIMATOR))
+    return method.views if method else Views()
+
+
 def kind_of(result: xr.Dataset) -> str:
-    """How a result is drawn: as a ``series``, at ``places``, or as a ``grid``."""
-    if result.attrs.get(keys.ESTIMATOR) in ("variance", "autocovariance"):
-        return "series"
+    """How a result is drawn: as ``charts`` alone, at ``places``, or as a ``grid``."""
+    method = method_of(result.attrs.get(keys.ESTIMATOR))
+    if method and not method.gives_maps:
+        return "charts"
     return "places" if PLACE in result.dims else "grid"
 
 
@@ -46,7 +56,7 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
         found = exports.open_export(os.fspath(given))
     if found is None or found.attrs.get(keys.ESTIMATOR) == "ingest":
         return None
-    return found if keys.ESTIMATOR in found.attrs or "flags" in found else None
+    return upgraded(found) if keys.ESTIMATOR in found.attrs or "flags" in found else None
 
 
 def file_of(source: xr.DataArray) -> str | None:

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
-from localcov.view.opening import is_path, kind_of, open_result, scene_of
-from localcov.view.plots import points, rasters, series
-from localcov.view.style import FAINT, INK, heading_of, number, printable
+from localcov.presentation.words import heading_of, number, printable
+from localcov.view.opening import is_path, kind_of, open_result, scene_of, views_of
+from localcov.view.plots import charts, points, rasters
+from localcov.view.style import FAINT, INK
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DOTS_PER_INCH = 120
@@ -52,20 +53,29 @@ def quicklook(
         raise LocalcovError(f"{given} holds no result: give the output of a localcov command")
     figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
     kind, (title, line) = kind_of(found), heading_of(found)
-    if kind == "series":
-        series.draw(found, figure)
-    elif kind == "places":
-        points.draw(found, figure)
-    else:
+    make = views_of(found).charts
+    if kind == "grid":
         stored = result if is_path(result) else None
         scene = scene_of(found, source, path=stored, storage_options=storage_options)
-        rasters.draw(scene, figure)
+        described = make(scene.coarse()) if make else ()
+        rasters.draw(scene, figure, bool(described))
+        drawn = found[rasters.names_in(scene)].dims
         for dim, along in scene.layers.items():
-            line += f" · {printable(dim, 20)} {number(along.values[0])}" * (along.size > 1)
-    if not found.attrs.get(keys.COMPLETE, True):
-        line += " · unfinished"
-    if kind != "series":
-        _add_heading(figure, title, line)
+            if along.size > 1 and dim in drawn:
+                line += f" · {printable(dim, 20)} {number(along.values[0])}"
+    else:
+        described = make(found) if make else ()
+        if kind == "places":
+            points.draw(found, figure, bool(described))
+    if kind == "charts":
+        charts.draw(described, figure)
+        figure.suptitle(title, x=0.01, ha="left", color=INK, weight="bold", parse_math=False)
+    else:
+        line += "" if found.attrs.get(keys.COMPLETE, True) else " · unfinished"
+        _add_heading(figure, title, line, "constrained" if described else "compressed")
+        if described:
+            maps: Any = figure.axes[0].get_subplotspec()
+            charts.draw(described, figure, maps.get_topmost_subplotspec().get_gridspec()[1])
     if path is not None:
         figure.savefig(path, dpi=_DOTS_PER_INCH)
     return figure
@@ -79,10 +89,10 @@ def check_picture(path: str | os.PathLike[str]) -> None:
         raise LocalcovError(f"the folder {Path(path).parent} does not exist: create it first")
 
 
-def _add_heading(figure: Figure, title: str, line: str) -> None:
+def _add_heading(figure: Figure, title: str, line: str, layout: Any) -> None:
     width, height = figure.get_size_inches()
     figure.set_layout_engine(
-        "compressed", rect=(0.1 / width, 0.05 / height, 1 - 0.2 / width, 1 - 0.8 / height)
+        layout, rect=(0.1 / width, 0.05 / height, 1 - 0.2 / width, 1 - 0.8 / height)
     )
     left = 0.25 / width
     figure.text(left, 1 - 0.38 / height, title, size=15, weight="bold", c=INK, parse_math=False)

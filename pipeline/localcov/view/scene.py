@@ -10,20 +10,19 @@ import numpy as np
 import xarray as xr
 
 from localcov import keys
+from localcov.description import Description, Kind, Meaning, error_of
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.store.stored import INPUT
+from localcov.presentation.words import options_of
 from localcov.view.frame import Box, Frame
-from localcov.view.marks import ANGLE, RATIO, looks_like_terrain
+from localcov.view.marks import looks_like_terrain
 from localcov.view.pyramid import Layer, Pyramid, Tile
-from localcov.view.style import options_of
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
 _MOST_INPUT_PIXELS = 3000**2
-_LEADING = (
-    *("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", RATIO),
-    *("roughness", "range", "microergodic", "variance", "nugget", "scale", ANGLE),
-)
+#: The side of the sample of the maps that a method makes its charts from.
+_SAMPLE_SIDE = 256
 
 
 class Scene:
@@ -68,8 +67,17 @@ class Scene:
         return self.source is None and self.result is not None and "rows_used" in self.result.attrs
 
     @property
-    def has_ticks(self) -> bool:
-        return {RATIO, ANGLE} <= set(self.names)
+    def description(self) -> Description:
+        return Description.read({} if self.result is None else self.result.attrs)
+
+    @property
+    def ellipse(self) -> tuple[str, str] | None:
+        """The ratio and the axis that ticks are drawn from."""
+        for name in self.names:
+            meaning = Meaning.read(self.attrs(name))
+            if meaning.kind is Kind.AXIS and meaning.of in self.names:
+                return meaning.of, name
+        return None
 
     @cached_property
     def layers(self) -> dict[Hashable, xr.DataArray]:
@@ -114,6 +122,19 @@ class Scene:
         tile = self.maps.read([name], self.frame.box, (256, 256), layer) if self.maps else None
         return tile.values[name] if tile else np.empty(0)
 
+    def coarse(self) -> xr.Dataset:
+        """The result with a lazy sample in place of each map, from an overview if it has one."""
+        assert self.result is not None
+        assert self.maps is not None
+        dims, maps = self.frame.grid.dims, {}
+        levels = [self.maps.full, *(level for _, level in sorted(self.maps.overviews.items()))]
+        level = [level for level in levels if set(self.names) <= set(level)][-1]
+        thin = {dim: slice(None, None, -(-level.sizes[dim] // _SAMPLE_SIDE)) for dim in dims}
+        for name in self.names:
+            sample = level.variables[name].isel(thin)
+            maps[name] = xr.Variable(sample.dims, sample.data, self.attrs(name))
+        return self.result.drop_dims(dims).assign(maps)
+
     @cached_property
     def is_terrain(self) -> bool:
         """Whether the input is best shown as a hillshade."""
@@ -131,10 +152,11 @@ class Scene:
         return looks_like_terrain((tile.values[INPUT] for tile in tiles), self.attrs(INPUT))
 
 
-def ranked(names: Iterable[Hashable]) -> list[str]:
+def ranked(result: xr.Dataset, names: Iterable[Hashable]) -> list[str]:
     """The headline first and the flags last."""
-    rank = {name: index for index, name in enumerate(_LEADING)} | {"flags": len(_LEADING) + 1}
-    return sorted(map(str, names), key=lambda name: (rank.get(name, len(_LEADING)), name))
+    leading, texts = Description.read(result.attrs).leading, list(map(str, names))
+    rank = {name: index for index, name in enumerate(leading)} | {"flags": len(leading) + 1}
+    return sorted(sorted(texts) if leading else texts, key=lambda n: rank.get(n, len(leading)))
 
 
 def map_names(result: xr.Dataset) -> list[str]:
@@ -143,7 +165,8 @@ def map_names(result: xr.Dataset) -> list[str]:
     if not names:
         raise LocalcovError("there is no map to draw: give the output of a localcov command")
     fixed = {name for name, value in options_of(result).items() if isinstance(value, int | float)}
-    names = sorted(ranked(names), key=lambda n: (n == "flags", n.removesuffix("_se") in fixed))
+    fixed |= {str(error_of(name, result.data_vars)) for name in fixed}
+    names = sorted(ranked(result, names), key=lambda name: (name == "flags", name in fixed))
     dims = set(Grid.of(result[names[0]]).dims)
     return [name for name in names if dims <= set(result[name].dims)]
 

@@ -1,21 +1,17 @@
-"""Colours, limits and labels of variables: the same in a picture and in the dashboard."""
+"""Colours and limits of variables: the same in a picture and in the dashboard."""
 
-import json
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from localcov import keys
+from localcov.description import Kind, Meaning
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
-from localcov.io import report
 
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
 #: The gaps in a hillshade, beside their fill.
@@ -23,81 +19,12 @@ GAP = "#f28522"
 #: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 
-_TITLES = {
-    "alpha": "Smoothness, alpha",
-    "alpha_se": "Standard error of alpha",
-    "nu": "Smoothness, ν",
-    "nu_se": "Standard error of ν",
-    "anisotropy_ratio": "Anisotropy",
-    "anisotropy_angle": "Direction of the grain",
-    "sd": "Standard deviation",
-}
-_USUAL = {"lag": (1,), "stride": (1,), "method": ("pooled", "debiased")}
-_UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
-_UNITS["degrees_east"] = "°"
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_AMPLITUDES = {"roughness", "scale", "variance", "range", "nugget", "power", "microergodic"}
 
-
-def printable(text: object, longest: int = 120) -> str:
-    """Somebody's text on one line of bounded length."""
-    line = report.printable(text).strip()
-    return line if len(line) <= longest else line[: longest - 1] + "…"
-
-
-def title_of(name: Hashable) -> str:
-    text = printable(name, 40)
-    return _TITLES.get(text, text[:1].upper() + text[1:].replace("_", " "))
-
-
-def unit_of(attrs: Mapping[Any, Any]) -> str:
-    unit = printable(attrs.get("units", ""), 30)
-    power = r"(?<=[a-zA-Z)])(?:\^|\*\*)?(-?\d)(?![\w.])"
-    return _UNITS.get(unit, re.sub(power, lambda found: found[1].translate(_RAISED), unit))
-
-
-def label_of(name: Hashable, attrs: Mapping[Any, Any], longest: int = 70) -> str:
-    """What a variable is, with its unit."""
-    text, unit = printable(attrs.get("long_name") or name, longest), unit_of(attrs)
-    return f"{text} ({unit})" if unit else text
-
-
-def options_of(result: xr.Dataset) -> dict[str, Any]:
-    """The options that made a result."""
-    try:
-        options = json.loads(result.attrs.get(keys.OPTIONS, "{}"))
-    except (TypeError, ValueError):
-        return {}
-    return options if isinstance(options, dict) else {}
-
-
-def heading_of(result: xr.Dataset) -> tuple[str, str]:
-    """A title that names the input, and a line that says what was done to it."""
-    location = str(result.attrs.get(keys.INPUT, "")).replace("\\", "/").rstrip("/")
-    title = result.attrs.get("title") or location.rpartition("/")[2]
-    main = ("method", "bandwidth", "order", "lag", "window", "stride", "max_distance", "log")
-    options = options_of(result)
-    said = [
-        key if options[key] is True else f"{key.replace('_', ' ')} {number(options[key])}"
-        for key in main
-        if options.get(key) and options[key] not in _USUAL.get(key, ())
-    ]
-    line = " · ".join([f"localcov {result.attrs.get(keys.ESTIMATOR, '')}", *said])
-    return printable(title, 80) or "localcov", printable(line)
-
-
-def number(value: Any, digits: int = 4) -> str:
-    """A value for people: a few digits, and no exponent for everyday sizes."""
-    if isinstance(value, np.datetime64):
-        return np.datetime_as_string(value, "auto")
-    if not isinstance(value, int | float | np.integer | np.floating) or isinstance(
-        value, np.timedelta64
-    ):
-        return printable(value, 40)
-    real = float(value)
-    if np.isnan(real):
-        return "–"
-    return f"{real:,.0f}" if 10 ** (digits - 1) <= abs(real) < 1e9 else f"{real:.{digits}g}"
+def colour_of(colour: int | str) -> str:
+    """The colour of a `Curve`."""
+    if isinstance(colour, str):
+        return INK if colour == "ink" else FAINT
+    return SERIES[colour % len(SERIES)]
 
 
 @dataclass(frozen=True)
@@ -149,26 +76,26 @@ def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
     return np.nan_to_num(flags, nan=NO_DATA.mask).astype(np.int64)
 
 
-def style_of(name: Hashable, attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
+def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
     """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
-    name = str(name)
+    kind = Meaning.read(attrs).kind
     if "flag_masks" in attrs:
         classes = (Flag(0, "clean", "clean"), *read_flags(attrs))
         own = iter(SERIES * 8)
         fixed = {0: "#f7f7f2", NO_DATA.mask: "#aab2bb", NOT_COMPUTED.mask: BLANK}
         colours = ListedColormap([fixed.get(flag.mask) or next(own) for flag in classes])
         return Style(colours, -0.5, len(classes) - 0.5, classes=classes)
-    if name == "anisotropy_angle":
+    if kind is Kind.AXIS:
         return Style(colormaps["twilight"], 0, 180, ticks=(0, 45, 90, 135, 180))
     values = sample[np.isfinite(sample)].astype(float)
-    if name in _AMPLITUDES and (values > 0).any():
+    if kind in (Kind.AMPLITUDE, Kind.LENGTH) and (values > 0).any():
         low, high = _limits(values[values > 0])
         log = high > 10 * low > 0
-        return Style(colormaps["cividis" if name == "range" else "plasma"], low, high, log)
-    if name == "sd" or name.endswith("_se"):
+        return Style(colormaps["cividis" if kind is Kind.LENGTH else "plasma"], low, high, log)
+    if kind is Kind.ERROR:
         return Style(colormaps["BuPu"], 0, _limits(values[values > 0])[1])
     low, high = _limits(values)
-    if name == "anisotropy_ratio":
+    if kind is Kind.RATIO:
         pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 256)))
         return Style(pale, 1, max(high, 1.5), log=high > 5)
     return Style(colormaps["viridis"], low, high)

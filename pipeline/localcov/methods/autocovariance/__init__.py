@@ -1,5 +1,7 @@
 """A covariance with no model."""
 
 from localcov.methods.autocovariance.function import autocovariance, covariance_function
+from localcov.methods.autocovariance.result import verdicts
+from localcov.methods.autocovariance.views import VIEWS
 
-__all__ = ["autocovariance", "covariance_function"]
+__all__ = ["VIEWS", "autocovariance", "covariance_function", "verdicts"]

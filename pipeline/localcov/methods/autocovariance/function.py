@@ -15,6 +15,7 @@ from localcov.io.tables.series import Length, as_array, length, opened_if_raster
 from localcov.methods.autocovariance import inputs
 from localcov.methods.autocovariance.estimator import Taper
 from localcov.methods.autocovariance.result import Settings, analyse, fault
+from localcov.methods.autocovariance.views import described
 from localcov.numerics.tabulated import Tabulated, lag_names
 from localcov.rasters.source import data_units
 
@@ -105,7 +106,7 @@ def autocovariance(
     options |= {"max_lag": max_lag, "bandwidth": bandwidth, "taper": taper, "test": test}
     options |= {"directional": directional, "normal_scores": normal_scores}
     options |= {"bootstrap": bootstrap, "level": level, "seed": seed}
-    return record(result, "autocovariance", options, location, [data])
+    return record(described(result), "autocovariance", options, location, [data])
 
 
 def _taper(taper: Any, unit: str) -> Taper | None:

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov import checks, keys
+from localcov.description import Description
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.methods.estimate import bandwidth_choice, classic, nugget_choice, pooled
@@ -24,6 +25,10 @@ from localcov.rasters.source import as_raster, data_units, warn_of_rounding
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
 #: A stack with more layers than this gets one automatic nugget for all of them.
 _MOST_NUGGETS = 32
+_DESCRIPTION = Description(
+    leading=("alpha", "alpha_se", "anisotropy_ratio", "roughness", "scale", "anisotropy_angle"),
+    heading=("method!=pooled", "bandwidth", "order", "lag!=1", "stride!=1", "log"),
+)
 
 
 def estimate(
@@ -131,6 +136,7 @@ def estimate(
     estimator = replace(
         describe(settings, stride, data_units(source)),
         options=options | asdict(settings),
+        description=_DESCRIPTION,
         dims=None if spatial else along,
         attrs=attrs | ({keys.NOTE: " ".join(notes)} if notes else {}),
     )

@@ -99,6 +99,9 @@ def fill(
 def _description(masked: bool) -> Description:
     advice = "\nA mask selects the pixels where it is neither 0 nor its own nodata."
     return Description(
+        leading=("prediction", "sd"),
+        heading=("max_distance", "log"),
+        completes="prediction",
         counted="sd",
         counted_as="filled",
         counted_some="Filled $count pixels, with a mean sd of $mean$unit.",

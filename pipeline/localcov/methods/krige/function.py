@@ -10,6 +10,7 @@ from localcov.errors import LocalcovError
 from localcov.io.tables.reading import Reading
 from localcov.io.tables.scattered import read_places, read_points, record
 from localcov.methods.krige import predict as kriging
+from localcov.methods.krige.views import described
 
 _MOST_NEIGHBOURS = 500
 
@@ -81,7 +82,7 @@ def krige(
         **{"x": sample.ground.x, "y": sample.ground.y, "value": value, "exact": bool(exact)},
         **{"resolution": resolution, "neighbours": neighbours, "covariance": _named(covariance)},
     }
-    return record(result, "krige", options, read.location, [table, at, covariance])
+    return record(described(result), "krige", options, read.location, [table, at, covariance])
 
 
 def _named(covariance: object) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.io.tables.reading import is_table
+from localcov.methods.spectral.description import described
 
 
 def spectral(
@@ -160,4 +161,4 @@ def _send(
         )
     if "value" not in given:
         raise LocalcovError("name the table's column of measurements with value=")
-    return function(source, **given)
+    return described(function(source, **given))

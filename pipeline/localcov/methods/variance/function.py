@@ -25,6 +25,7 @@ from localcov.methods.variance.curves import (
     VarianceFunction,
 )
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES
+from localcov.methods.variance.views import described
 from localcov.rasters.source import data_units
 from localcov.units import squared
 
@@ -96,7 +97,7 @@ def variance(
         )
     options = {"x": x, "value": value, "dim": dim, "trend": trend, "level": level, **reading}
     options |= {"bandwidth": bandwidth, "correlation_range": correlation_range}
-    result = record(result, "variance", options, location, [series])
+    result = record(described(result), "variance", options, location, [series])
     if not path:
         del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
     return result

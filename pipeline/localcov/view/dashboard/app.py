@@ -14,6 +14,8 @@ from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
 from localcov.io.tables.reading import is_table
+from localcov.methods import METHODS
+from localcov.presentation.words import heading_of, printable
 from localcov.rasters.overlap import RasterJob
 from localcov.view.dashboard import html, server
 from localcov.view.dashboard.explorer import Explorer
@@ -23,7 +25,6 @@ from localcov.view.dashboard.preview import affordable, previewed
 from localcov.view.dashboard.watch import Watch, growing, scene_at
 from localcov.view.opening import Options, is_path, kind_of, open_result, scene_of
 from localcov.view.scene import Scene
-from localcov.view.style import heading_of, printable
 
 #: Makes the parts of one page.
 Body = Callable[[Page], list[Any]]
@@ -106,9 +107,10 @@ class Dashboard(pn.viewable.Viewer):
 def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
     shown = folder_at(given) if is_path(given) else "this"
     if is_table(given):
+        *others, last = (method.name for method in METHODS if method.columns)
         raise LocalcovError(
-            f"{shown} is a table that holds no result: run krige, spectral, variance or "
-            "autocovariance on it first"
+            f"{shown} is a table that holds no result: run {', '.join(others)} or {last} "
+            "on it first"
         )
     if source is not None:
         raise LocalcovError(f"{shown} is not a result, so it has no source: leave that out")

@@ -1,108 +1,68 @@
 """The dashboard's line charts, made with HoloViews, which is slow to import."""
 
 import threading
-from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
 import holoviews.plotting.bokeh  # It registers the options that are used below.
 import numpy as np
-import xarray as xr
 from bokeh import models
-from numpy.typing import NDArray
 
+from localcov.presentation.charts import Chart, Curve
+from localcov.presentation.words import number
 from localcov.view.dashboard import html
 from localcov.view.dashboard.maps import quieten
-from localcov.view.style import INK, SERIES, label_of, number, round_values
+from localcov.view.style import colour_of, round_values
 
 #: The options of HoloViews are kept in global tables, so one thread at a time makes a chart.
 _LOCK = threading.Lock()
 _HEIGHT = 260
+#: A longer stretch is drawn with this many points, and a band that keeps its extremes.
+_MOST_POINTS = 3000
 
 
-def variogram(found: xr.Dataset) -> Any:
-    """Dots for what was observed and a line for the law, which is dotted past the fitted lags."""
+def rendered(chart: Chart) -> Any:
+    """A Bokeh figure that holds still."""
     with _LOCK:
-        parts = []
-        found = found.sortby(found["direction"].round() % 180)
-        for index, bearing in enumerate(found["direction"].values):
-            along, label = found.isel(direction=index), f"{round(bearing) % 180}°"
-            fitted, observed = (
-                _positive(along["distance"], along[n]) for n in ("fitted", "observed")
-            )
-            colour = SERIES[index]
-            beyond = line(fitted[0][1:], fitted[1][1:], "", colour)
-            parts += [
-                line(fitted[0][:2], fitted[1][:2], label, colour),
-                dots(*observed, label, colour),
-            ]
-            parts.append(beyond.opts(backend="bokeh", line_dash="dotted", line_width=1))
-        x = label_of("distance", found["distance"].attrs)
-        y = label_of("mean squared increment", found["observed"].attrs)
-        return _render(overlay(parts, x, y, log=True, legend="top_left"))
+        figure = hv.render(overlay(chart), backend="bokeh")
+    figure.toolbar_location = None
+    figure.toolbar.update(active_scroll=None, active_drag=None)
+    return figure
 
 
-def spectrum(found: xr.Dataset) -> Any:
-    with _LOCK:
-        x = found["wavelength"]
-        parts = [
-            line(*_positive(x, found["model"]), "Matérn", SERIES[0]),
-            dots(*_positive(x, found["power"]), "periodogram", INK),
-        ]
-        return _render(overlay(parts, label_of(x.name, x.attrs), "power", True, "top_left"))
-
-
-def profile(found: xr.Dataset) -> Any:
-    with _LOCK:
-        x, value, sd = (found[name].values for name in ("distance", "prediction", "sd"))
-        parts = [
-            band(x, value - 1.96 * sd, value + 1.96 * sd, "95% band", SERIES[1]),
-            line(x, value, "fill", SERIES[1]),
-            dots(x[sd == 0], value[sd == 0], "known", INK, size=3),
-        ]
-        across = label_of("distance from the click", found["distance"].attrs)
-        height = label_of("value", {"units": found["prediction"].attrs.get("units", "")})
-        rises = np.nanmean(value[: len(x) // 2]) < np.nanmean(value) if (sd == 0).any() else True
-        return _render(overlay(parts, across, height, legend="top_left" if rises else "top_right"))
-
-
-def line(x: NDArray[Any], y: NDArray[Any], label: str, colour: str) -> hv.Element:
-    return hv.Curve((x, y), label=label).opts(backend="bokeh", color=colour, line_width=1.8)
-
-
-def dots(x: NDArray[Any], y: NDArray[Any], label: str, colour: str, size: float = 5) -> hv.Element:
-    return hv.Scatter((x, y), label=label).opts(backend="bokeh", color=colour, size=size)
-
-
-def band(x: NDArray[Any], low: NDArray[Any], high: NDArray[Any], label: str, colour: str) -> Any:
-    """An area that breaks where an edge is missing."""
-    area = hv.Area((x, low, high), vdims=["y", "y2"], label=label)
-    return area.opts(backend="bokeh", color=colour, alpha=0.22, line_alpha=0)
-
-
-def overlay(
-    parts: Sequence[hv.Element],
-    x: str,
-    y: str,
-    log: bool = False,
-    legend: str = "top_right",
-    height: int = _HEIGHT,
-) -> hv.Overlay:
-    """One chart of ``parts``, with ``x`` and ``y`` as the names of its axes."""
-    return hv.Overlay(parts).opts(
+def overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Overlay:
+    """The curves of ``chart``. Long ones are cut to what lies ``between`` two x, and thinned."""
+    curves = [
+        part.thinned(_MOST_POINTS, between) for part in chart.parts if isinstance(part, Curve)
+    ]
+    return hv.Overlay([_element(curve, chart.log[1]) for curve in curves]).opts(
         backend="bokeh",
-        xlabel=html.plain(x),
-        ylabel=html.plain(y),
-        logx=log,
-        logy=log,
-        padding=0.06 if log else (0, 0.08),
+        xlabel=html.plain(chart.x),
+        ylabel=html.plain(chart.y),
+        logx=chart.log[0],
+        logy=chart.log[1],
+        padding=0.06 if chart.log[0] else (0, 0.08),
         height=height,
         responsive=True,
         show_title=False,
         shared_axes=False,
-        legend_position=legend,
+        legend_position=chart.legend,
         hooks=[finish],
+        **({"ylim": chart.y_limits} if chart.y_limits else {}),
     )
+
+
+def _element(curve: Curve, log: bool) -> hv.Element:
+    kept = (curve.y > 0) & np.isfinite(curve.x) if log else slice(None)
+    x, y, label = curve.x[kept], curve.y[kept], html.plain(curve.label)
+    look: dict[str, Any] = {"backend": "bokeh", "color": colour_of(curve.colour)}
+    if curve.top is not None:
+        area = hv.Area((x, y, curve.top[kept]), vdims=["y", "y2"], label=label)
+        return area.opts(alpha=curve.size or 0.22, line_alpha=0, **look)
+    if curve.mark == "dots":
+        return hv.Scatter((x, y), label=label).opts(size=curve.size or 5, **look)
+    look |= {"line_dash": "solid" if curve.mark == "line" else curve.mark}
+    return hv.Curve((x, y), label=label).opts(line_width=curve.size or 1.8, **look)
 
 
 def finish(plot: Any, _: object) -> None:
@@ -117,16 +77,3 @@ def finish(plot: Any, _: object) -> None:
         if isinstance(axis, models.LogAxis) and 0 < span.start < span.end:
             marks = round_values(span.start, span.end, log=True)
             axis.update(ticker=marks, major_label_overrides={m: number(m, 3) for m in marks})
-
-
-def _render(chart: hv.Overlay) -> Any:
-    figure = hv.render(chart, backend="bokeh")
-    figure.toolbar_location = None
-    figure.toolbar.update(active_scroll=None, active_drag=None)
-    return figure
-
-
-def _positive(x: xr.DataArray, y: xr.DataArray) -> tuple[NDArray[Any], NDArray[Any]]:
-    """What a logarithmic axis can show."""
-    kept = (y.values > 0) & np.isfinite(x.values)
-    return x.values[kept], y.values[kept]

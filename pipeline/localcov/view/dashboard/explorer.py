@@ -75,9 +75,9 @@ class Explorer:
     def _adopt(self, scene: Scene, settled: bool) -> None:
         self._painter = Painter(scene, settled=settled)
         self._switching = True
-        widgets.offer_variables(self.variable, scene.names)
+        widgets.offer_variables(self.variable, {name: scene.attrs(name) for name in scene.names})
         self._switching = False
-        self.ticks.visible = scene.has_ticks
+        self.ticks.visible = scene.ellipse is not None
         self.hide.visible = "flags" in scene.names
         self.stretch.visible = settled and bool(scene.names)
 

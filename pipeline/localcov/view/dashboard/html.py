@@ -9,7 +9,8 @@ import numpy as np
 import panel as pn
 from matplotlib.colors import to_hex
 
-from localcov.view.style import FAINT, INK, SERIES, Style, number, printable
+from localcov.presentation.words import number, printable
+from localcov.view.style import FAINT, INK, SERIES, Style
 
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 PAGE = {"background": "#f4f6f8", "padding": "4px 8px 10px", "font-family": FONT, "color": INK}

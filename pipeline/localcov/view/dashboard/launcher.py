@@ -2,37 +2,24 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import panel as pn
 
 from localcov.errors import LocalcovError
 from localcov.io.store.stored import Status
+from localcov.methods import METHODS
 from localcov.run.executors import current_client
 from localcov.view.dashboard import html, widgets
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.runs import Order, Run
+from localcov.view.dashboard.runs import Order, Run, controls_of
 from localcov.view.dashboard.watch import Watch, growing
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
-
-class _Offer(NamedTuple):
-    """An estimator's controls, and the sides in pixels of a preview and of its chunks."""
-
-    title: str
-    options: tuple[str, ...]
-    side: int
-    chunk: int
-
-
-_OFFERS = {
-    "estimate": _Offer("estimate: roughness", ("bandwidth", "order", "lag", "nugget"), 2048, 1024),
-    "spectral": _Offer("spectral: Matérn", ("window", "anisotropy"), 768, 256),
-    "fill": _Offer("fill: gaps", ("holes_only",), 768, 512),
-}
+_METHODS = {m.name: m for m in METHODS if m.takes_raster and m.gives_maps}
 # Panel sends a pane's HTML escaped once more, so the text is two decodings away.
 _COPY = """
 const text = (markup) => new DOMParser().parseFromString(markup, "text/html").body.textContent
@@ -53,22 +40,24 @@ class Launcher:
     def __init__(self, page: Page, workshop: Workshop) -> None:
         self._page, self._workshop = page, workshop
         frame = workshop.scene.frame
-        start = affordable(frame.box, frame, _OFFERS["estimate"].side * 2 // 3)
+        self._offers = {name: method.views.offer for name, method in _METHODS.items()}
+        first = next(iter(_METHODS))
+        start = affordable(frame.box, frame, self._offers[first].side * 2 // 3)
         self.explorer = Explorer(page, workshop.scene, start=start)
-        offers = {offer.title: name for name, offer in _OFFERS.items()}
-        self.estimator = pn.widgets.Select(label="Estimator", options=offers, width=210)
-        self.options = {
-            "bandwidth": pn.widgets.IntInput(label="Bandwidth", value=16, step=2, width=90),
-            "order": pn.widgets.Select(label="Order", options=[1, 2, 3], value=2, width=70),
-            "lag": pn.widgets.IntInput(label="Lag", value=1, width=70),
-            "nugget": pn.widgets.Select(
-                label="Nugget", options={"none": 0, "auto": "auto"}, width=80
-            ),
-            "window": pn.widgets.IntInput(label="Window", value=32, step=8, width=90),
-            "anisotropy": widgets.switch("Fit anisotropy"),
-            "holes_only": widgets.switch("Holes only"),
+        titles = {
+            f"{n}: {offer.topic}" if offer.topic else n: n for n, offer in self._offers.items()
         }
-        self.out = pn.widgets.TextInput(label="Output", value=self._name("estimate"), width=250)
+        self.estimator = pn.widgets.Select(label="Estimator", options=titles, width=210)
+        made: dict[str, Any] = {}  # Methods share the widget of a control that they have in common.
+        self._options = {
+            name: {
+                option: made.setdefault(f"{option} {control}", widgets.control(option, control))
+                for option, control in controls_of(method).items()
+            }
+            for name, method in _METHODS.items()
+        }
+        self._widgets = list(made.values())
+        self.out = pn.widgets.TextInput(label="Output", value=self._name(first), width=250)
         self.overwrite = widgets.switch("Overwrite")
         beside = {"margin": (22, 6, 5, 10), "height": 32}
         self.submit = pn.widgets.Button(label="Run on the whole raster", color="primary", **beside)
@@ -76,7 +65,7 @@ class Launcher:
         self.command, self.status = html.pane(), html.pane(margin=(2, 12, 6, 12))
         copy = pn.widgets.Button(label="Copy", margin=(4, 12, 4, 0), height=32)
         copy.js_on_click({"command": self.command}, code=_COPY)
-        controls = (self.estimator, *self.options.values(), self.out, self.overwrite)
+        controls = (self.estimator, *self._widgets, self.out, self.overwrite)
         form = html.card(
             html.wrapping(*controls, self.submit, self.cancel),
             pn.Row(self.command, copy, sizing_mode="stretch_width"),
@@ -85,7 +74,7 @@ class Launcher:
         self.view = [form, *self.explorer.view]
 
         self.estimator.param.watch(self._renamed, "value")
-        for control in (self.estimator, *self.options.values()):
+        for control in (self.estimator, *self._widgets):
             control.param.watch(lambda _: self._preview(), "value")
         for control in (self.out, self.overwrite):
             control.param.watch(lambda _: self._tell_command(), "value")
@@ -97,17 +86,22 @@ class Launcher:
             self._restore(workshop.run.order)
             self._follow(workshop.run)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The widgets of the chosen method."""
+        return self._options[self.estimator.value]
+
     def order(self) -> Order:
         """What the controls ask for. An output that was begun is finished, unless overwritten."""
         name, out = self.estimator.value, (self.out.value or "").strip()
-        options = {option: self.options[option].value for option in _OFFERS[name].options}
+        options = {option: control.value for option, control in self.options.items()}
         try:
             begun = bool(out and growing(out, self._workshop.storage_options))
         except (LocalcovError, OSError):  # Submitting will say what is wrong with it.
             begun = False
         writing = {"overwrite": self.overwrite.value, "resume": begun and not self.overwrite.value}
         assert self._workshop.scene.source is not None
-        return Order(self._workshop.scene.source, name, options, out, writing)
+        return Order(self._workshop.scene.source, _METHODS[name], options, out, writing)
 
     def _name(self, estimator: str) -> str:
         assert self._workshop.scene.source is not None
@@ -120,22 +114,22 @@ class Launcher:
 
     def _restore(self, order: Order) -> None:
         self.estimator.disabled = True  # So that no preview is made.
-        self.estimator.value, self.out.value = order.estimator, order.out
+        self.estimator.value, self.out.value = order.method.name, order.out
         for name, value in order.options.items():
             self.options[name].value = value
         self._tell_command()
 
     def _tell_command(self) -> None:
         order = self.order()
-        for name, control in self.options.items():
-            control.visible = name in order.options
+        for control in self._widgets:
+            control.visible = control in self.options.values()
         self.command.object = html.tag("command", order.command())
 
     def _preview(self) -> None:
         self._tell_command()
         if self.estimator.disabled:
             return
-        order, offer, scene = self.order(), _OFFERS[self.estimator.value], self._workshop.scene
+        order, offer, scene = self.order(), self._offers[self.estimator.value], self._workshop.scene
         whole = affordable(scene.frame.box, scene.frame, offer.side) == scene.frame.box
         extent = "the raster" if whole else f"what is in view, up to {offer.side:,}² pixels"
         self._tell(f"This is a preview of {extent}. Nothing is stored until you run it.")
@@ -159,7 +153,7 @@ class Launcher:
 
     def _follow(self, run: Run) -> None:
         def told(_: Status, last: bool) -> None:
-            for control in (self.estimator, *self.options.values(), self.out, self.overwrite):
+            for control in (self.estimator, *self._widgets, self.out, self.overwrite):
                 control.disabled = not last
             self.submit.visible, self.cancel.visible = last, not last
             done, total, _left = run.progress

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.presentation.words import label_of, title_of
 from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.pyramid import Layer, Tile
 from localcov.view.scene import INPUT, Scene
-from localcov.view.style import Style, as_bits, input_style, label_of, style_of, title_of
+from localcov.view.style import Style, as_bits, input_style, style_of
 
 #: Screen pixels from one tick to the next.
 _TICK_SPACING = 22
@@ -72,7 +73,7 @@ class Painter:
 
     def _paint_input(self, canvas: Canvas, view: View) -> None:
         label = label_of("height" if view.hillshade else "value", self.scene.attrs(INPUT))
-        canvas.marks_gaps = view.hillshade and self.scene.estimator == "fill"
+        canvas.marks_gaps = view.hillshade and bool(self.scene.description.completes)
         label += ", with gaps in orange" * canvas.marks_gaps
         canvas.input_caption = ("Hillshade" if view.hillshade else "Input", label)
         tile = self.scene.read_input(view.box, view.size, view.layer)
@@ -85,7 +86,8 @@ class Painter:
             canvas.input = Image(values.astype(np.float32), tile.box, input_style(values))
 
     def _paint_result(self, canvas: Canvas, view: View, name: str) -> None:
-        canvas.result_caption = (title_of(name), label_of(name, self.scene.attrs(name)))
+        attrs = self.scene.attrs(name)
+        canvas.result_caption = (title_of(name, attrs), label_of(name, attrs))
         tile = self._read([name], view, view.size)
         if tile is None:
             return
@@ -93,13 +95,13 @@ class Painter:
         canvas.result = Image(style.shown(tile.values[name]), tile.box, style)
         if style.classes:
             canvas.drape = None
-        elif name == "prediction" and view.hillshade:
+        elif name == self.scene.description.completes and view.hillshade:
             canvas.drape = self._relief(tile, name, view)
-        if view.ticks and self.scene.has_ticks:
+        if view.ticks and (ellipse := self.scene.ellipse):
             few = tuple(3 * pixels / _TICK_SPACING for pixels in view.size)
-            if coarse := self._read([marks.RATIO, marks.ANGLE], view, (few[0], few[1])):
+            if coarse := self._read(list(ellipse), view, (few[0], few[1])):
                 across = view.size[0] / _TICK_SPACING
-                canvas.ticks = marks.ticks(coarse, self.scene.frame, view.box, across)
+                canvas.ticks = marks.ticks(coarse, ellipse, self.scene.frame, view.box, across)
 
     def _read(self, names: list[str], view: View, size: tuple[float, float]) -> Tile | None:
         assert self.scene.maps is not None
@@ -115,10 +117,10 @@ class Painter:
     def _style(self, name: str, view: View, tile: Tile) -> Style:
         attrs = self.scene.attrs(name)
         if view.stretch or not self._settled:
-            return style_of(name, attrs, tile.values[name])
+            return style_of(attrs, tile.values[name])
         key = name, tuple(view.layer.items())
         if key not in self._styles:
-            self._styles[key] = style_of(name, attrs, self.scene.sample(name, view.layer))
+            self._styles[key] = style_of(attrs, self.scene.sample(name, view.layer))
         return self._styles[key]
 
     def _relief(self, tile: Tile, name: str, view: View) -> Image:

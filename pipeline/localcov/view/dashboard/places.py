@@ -10,13 +10,14 @@ import xarray as xr
 from holoviews import streams
 
 from localcov.points.places import PLACE
+from localcov.presentation.words import label_of, number, title_of
 from localcov.view.dashboard import charts, html, widgets
 from localcov.view.dashboard.maps import plain_numbers
 from localcov.view.dashboard.readout import rows_of
 from localcov.view.frame import Box
 from localcov.view.plots import points as point_plots
 from localcov.view.scene import ranked
-from localcov.view.style import BLANK, as_bits, label_of, number, style_of, title_of
+from localcov.view.style import BLANK, as_bits, style_of
 
 #: A browser pans this many dots with ease. More are binned to the screen's pixels.
 MOST_DOTS = 20_000
@@ -26,10 +27,10 @@ _WIDTH, _HEIGHT = 720, 520
 class Places:
     def __init__(self, result: xr.Dataset) -> None:
         self._x, self._y = point_plots.coordinates(result)
-        names = ranked([n for n, v in result.items() if PLACE in v.dims and v.dtype.kind in "fiub"])
+        names = ranked(result, point_plots.place_variables(result))
         self._result = result[names]
         self.variable = pn.widgets.Select(label="Variable", width=210)
-        widgets.offer_variables(self.variable, names)
+        widgets.offer_variables(self.variable, {name: result[name].attrs for name in names})
         self.layers = widgets.Layers({d: result[d] for d in self._result.dims if d != PLACE})
         self.hide = widgets.switch("Hide doubtful places", visible="flags" in names)
         self.caption = html.pane(margin=(8, 12, 2, 58), height=22)
@@ -75,12 +76,14 @@ class Places:
         """Give each place its position from 0 to 1 on the colour scale."""
         name, layer = self.variable.value, self._result.isel(self.layers.value)
         values = layer[name].values
-        self._style = style = style_of(name, layer[name].attrs, values)
+        self._style = style = style_of(layer[name].attrs, values)
         shade = style.share(style.shown(values))
         kept = np.isfinite(shade) & np.isfinite(self._x.values) & np.isfinite(self._y.values)
         if self.hide.value and name != "flags":
             kept &= as_bits(layer["flags"].values) == 0
-        self.caption.object = html.caption(title_of(name), label_of(name, layer[name].attrs))
+        self.caption.object = html.caption(
+            title_of(name, layer[name].attrs), label_of(name, layer[name].attrs)
+        )
         self.legend.object = html.legend(style)
         columns = self._x.values[kept], self._y.values[kept], np.clip(shade[kept], 0, 1)
         self.points = hv.Points(columns, vdims="shade")

@@ -1,23 +1,33 @@
 """A run that the dashboard asks for: its result, the equal command, and the work itself."""
 
+import inspect
 import shlex
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import xarray as xr
 
 from localcov import keys
 from localcov.io.progress import Progress, duration
+from localcov.methods import Method
+from localcov.presentation.hooks import Control
 from localcov.run.executors import current_client
 from localcov.run.write import write
 from localcov.view.dashboard.page import explain
 from localcov.view.opening import Options, file_of
 
-#: The module of `localcov.rasters` and the function in it, which is imported when it is needed.
-_UNSAID = [("lag", 1), ("nugget", 0)]
+
+def controls_of(method: Method) -> Mapping[str, Control]:
+    """Those that the method declares, or else one for each plain option of its function."""
+    if (declared := method.views.offer.controls) is not None:
+        return declared
+    return {
+        name: Control(option.default)
+        for name, option in inspect.signature(method.function).parameters.items()
+        if isinstance(option.default, int | float | str) and name != "chunk"
+    }
 
 
 @dataclass(frozen=True)
@@ -25,36 +35,43 @@ class Order:
     """What to compute, and where to put it. ``writing`` holds the options of `write`."""
 
     source: xr.DataArray
-    estimator: str
+    method: Method
     options: Mapping[str, Any]
     out: str
     writing: Mapping[str, bool]
 
     def result(self, chunk: int | None = None) -> xr.Dataset:
-        module = import_module(f"localcov.methods.{self.estimator}")
-        return getattr(module, self.estimator)(self.source, **self.options, chunk=chunk)
+        return self.method.function(self.source, **self.options, chunk=chunk)
 
     def command(self) -> str:
         """The command that does the same; or Python, for an array that no file holds."""
-        path = file_of(self.source)
+        path, controls = file_of(self.source), controls_of(self.method)
+        said = {
+            name: value
+            for name, value in self.options.items()
+            if controls[name].spelled or value != controls[name].default
+        }
+        writing = {name: value for name, value in self.writing.items() if value}
         if path is None:
-            call = f"localcov.{self.estimator}({', '.join(['raster', *_keywords(self.options)])})"
-            return f"localcov.write({', '.join([call, repr(self.out), *_keywords(self.writing)])})"
+            call = f"localcov.{self.method.name}({', '.join(['raster', *_keywords(said)])})"
+            return f"localcov.write({', '.join([call, repr(self.out), *_keywords(writing)])})"
         out = f"./{self.out}" if self.out.startswith("-") else self.out
-        words = ["localcov", self.estimator, path, out]
+        words = ["localcov", self.method.name, path, out]
         reading = self.source.encoding.get(keys.READ, {})
         address = (client := current_client()) and client.scheduler.address
         scheduler = address if address and not address.startswith("inproc:") else None
-        options = {**self.options, **reading, "scheduler": scheduler, **self.writing}
+        options = {**said, **reading, "scheduler": scheduler, **writing}
         for name, value in options.items():
-            if value is not None and value is not False and (name, value) not in _UNSAID:
+            if value is False:
+                words += [f"--no-{name.replace('_', '-')}"] * (name in said)
+            elif value is not None:
                 values = [] if value is True else value if isinstance(value, list) else [value]
                 words += [f"--{name.replace('_', '-')}", *map(str, values)]
         return shlex.join(words)
 
 
 def _keywords(options: Mapping[str, Any]) -> list[str]:
-    return [f"{name}={value!r}" for name, value in options.items() if value is not False]
+    return [f"{name}={value!r}" for name, value in options.items()]
 
 
 class _Cancelled(Exception):

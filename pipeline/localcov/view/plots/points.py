@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from localcov.description import Description
 from localcov.errors import LocalcovError
 from localcov.points.places import PLACE
+from localcov.presentation.words import label_of, title_of
 from localcov.view.plots.rasters import colour_bar, dress, norm_of, panel_grid, set_title
 from localcov.view.scene import ranked
-from localcov.view.style import label_of, style_of, title_of
+from localcov.view.style import style_of
 
 #: More dots than this hide one another, so an even sample of them is drawn.
 _MOST_DOTS = 100_000
@@ -41,23 +43,24 @@ def place_variables(result: xr.Dataset) -> dict[str, xr.DataArray]:
     }
 
 
-def draw(result: xr.Dataset, figure: Figure) -> None:
+def draw(result: xr.Dataset, figure: Figure, charts: bool) -> None:
     """Fill ``figure`` with a map of dots for each of the main variables."""
     result = result.isel({PLACE: slice(None, None, math.ceil(result.sizes[PLACE] / _MOST_DOTS))})
     x, y = coordinates(result)
     variables = place_variables(result)
-    names = ranked(name for name in variables if name != "flags")[:4]
+    names = [name for name in Description.read(result.attrs).pictured if name in variables]
+    names = (names or ranked(result, (name for name in variables if name != "flags")))[:4]
     width, height = (float(c.max() - c.min()) for c in (x, y))
     shape = height * aspect_of(y) / width if width and height else 1
     area = min(max(40_000 / x.size, 1), 60)
-    for axes, name in zip(panel_grid(figure, len(names), shape), names, strict=False):
+    for axes, name in zip(panel_grid(figure, len(names), shape, charts), names, strict=False):
         values, attrs = variables[name].values, variables[name].attrs
-        style = style_of(name, attrs, values)
+        style = style_of(attrs, values)
         missing = ~np.isfinite(values)
         axes.scatter(x[missing], y[missing], area / 2, "#8a949e", marker="x", linewidths=0.6)
         dots = axes.scatter(
             x, y, area, style.shown(values), cmap=style.colours, norm=norm_of(style), linewidths=0
         )
         colour_bar(axes, dots, style, label_of(name, attrs))
-        set_title(axes, title_of(name))
+        set_title(axes, title_of(name, attrs))
         dress(axes, (label_of(x.name, x.attrs), label_of(y.name, y.attrs)), aspect_of(y))

@@ -13,68 +13,68 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from localcov.presentation.words import label_of, number, printable, title_of
 from localcov.view import marks
 from localcov.view.frame import Frame
-from localcov.view.marks import ANGLE, RATIO
 from localcov.view.pyramid import Tile
 from localcov.view.scene import INPUT, Scene
-from localcov.view.style import (
-    BLANK,
-    FAINT,
-    GAP,
-    INK,
-    Style,
-    input_style,
-    label_of,
-    number,
-    printable,
-    style_of,
-    title_of,
-)
+from localcov.view.style import BLANK, FAINT, GAP, INK, Style, input_style, style_of
 
 _PANELS = 4
 _PANEL_PIXELS = 700
+_CHART_INCHES = 3.8
 
 
-def draw(scene: Scene, figure: Figure) -> None:
+def names_in(scene: Scene) -> list[str]:
+    """The maps that are drawn."""
+    names = [name for name in scene.description.pictured if name in scene.names]
+    names = names or [name for name in scene.names if name != "flags"]
+    return names[: _PANELS - scene.has_input] or scene.names
+
+
+def draw(scene: Scene, figure: Figure, charts: bool) -> None:
     """Fill ``figure``, and give it the size that suits the raster's shape."""
     assert scene.maps is not None
-    frame, layer = scene.frame, scene.first_layer
-    names = [name for name in scene.names if name != "flags"][: _PANELS - scene.has_input]
-    names = names or scene.names
+    frame, layer, names, ellipse = scene.frame, scene.first_layer, names_in(scene), scene.ellipse
     box, size = frame.box, (_PANEL_PIXELS, _PANEL_PIXELS)
-    extra = [ANGLE] if scene.has_ticks and ANGLE not in names else []
+    extra = [ellipse[1]] if ellipse and ellipse[1] not in names else []
     tile = scene.maps.read([*names, *extra], box, size, layer)
     assert tile is not None
     ground = scene.read_input(box, size, layer)
-    panels = panel_grid(figure, len(names) + (ground is not None), _shape(frame))
+    panels = panel_grid(figure, len(names) + (ground is not None), _shape(frame), charts)
     relief = None
     if ground is not None:
         relief = _draw_input(panels[0], scene, ground, tile)
     for axes, name in zip(panels[-len(names) :], names, strict=True):
-        style = style_of(name, scene.attrs(name), tile.values[name])
+        style = style_of(scene.attrs(name), tile.values[name])
         colour_bar(axes, _paint(axes, tile, name, style), style, label_of(name, scene.attrs(name)))
-        set_title(axes, title_of(name))
-        if name == "prediction" and scene.is_terrain:
+        set_title(axes, title_of(name, scene.attrs(name)))
+        if name == scene.description.completes and scene.is_terrain:
             _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
         elif ground is not None and relief is not None and not style.classes:
             _drape(axes, ground, relief)
-        if name == RATIO and scene.has_ticks:
-            _draw_ticks(axes, tile, frame)
+        if ellipse and name == ellipse[0]:
+            _draw_ticks(axes, tile, ellipse, frame)
     for axes in panels:
         axes.set(xlim=(box.left, box.right), ylim=(box.bottom, box.top))
         dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
 
 
-def panel_grid(figure: Figure, count: int, shape: float) -> list[Axes]:
-    """Axes for ``count`` maps whose height is ``shape`` times their width."""
+def panel_grid(figure: Figure, count: int, shape: float, charts: bool) -> list[Axes]:
+    """Axes for ``count`` maps whose height is ``shape`` times their width.
+
+    With ``charts``, they lie in the upper cell of a grid of two.
+    """
     shape = min(max(shape, 0.15), 3)
     columns = min(count, 1 if shape < 0.3 else 4 if shape > 1.5 else 3 if count == 3 else 2)
     rows = math.ceil(count / columns)
     width = {1: 9.0 if shape < 0.5 else 5.5, 2: 4.7, 3: 3.8, 4: 2.7}[columns]
-    figure.set_size_inches(columns * (width + 1.05) + 0.7, rows * (width * shape + 0.45) + 1.2)
-    grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
-    return list(grid.flat)
+    inches = columns * (width + 1.05) + 0.7, rows * (width * shape + 0.45) + 1.2
+    figure.set_size_inches(inches[0], inches[1] + _CHART_INCHES * charts)
+    divide: Any = figure.add_gridspec
+    if charts:
+        divide = divide(2, height_ratios=[inches[1] - 1.2, _CHART_INCHES - 0.8])[0].subgridspec
+    return list(divide(rows, columns).subplots(squeeze=False, sharex=True, sharey=True).flat)
 
 
 def set_title(axes: Axes, text: str) -> None:
@@ -130,11 +130,11 @@ def _image(axes: Axes, tile: Tile, values: np.ndarray, **options: Any) -> Scalar
 
 def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarray | None:
     """Draw the input, and return the relief to lay over the other maps if it has one."""
-    filled = "prediction" in tile.values
+    filled = tile.values.get(scene.description.completes)
     if not scene.is_terrain:
         style = input_style(ground.values[INPUT])
-        if filled:
-            style = style_of("prediction", {}, tile.values["prediction"])
+        if filled is not None:
+            style = style_of({}, filled)
         label = label_of("value", scene.attrs(INPUT))
         colour_bar(axes, _paint(axes, ground, INPUT, style), style, label)
         set_title(axes, "Input")
@@ -142,7 +142,7 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
     relief = marks.hillshade(ground, INPUT, scene.frame.aspect())
     axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
     set_title(axes, "Hillshade")
-    if filled:
+    if filled is not None:
         _image(axes, ground, np.where(np.isnan(relief), 1, np.nan), cmap=ListedColormap([GAP]))
         set_title(axes, "Hillshade, with gaps in orange")
         return None
@@ -156,8 +156,8 @@ def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
     axes.imshow(shadow, extent=ground.box, origin="lower")
 
 
-def _draw_ticks(axes: Axes, tile: Tile, frame: Frame) -> None:
+def _draw_ticks(axes: Axes, tile: Tile, ellipse: tuple[str, str], frame: Frame) -> None:
     across = min(max(26 / math.sqrt(_shape(frame)), 8), 60)
-    ends = np.stack(marks.ticks(tile, frame, frame.box, across), axis=-1).reshape(-1, 2, 2)
+    ends = np.stack(marks.ticks(tile, ellipse, frame, frame.box, across), axis=-1).reshape(-1, 2, 2)
     axes.add_collection(LineCollection(list(ends), colors=INK, linewidths=1.2, capstyle="round"))
-    set_title(axes, "Anisotropy and grain")
+    set_title(axes, f"{axes.get_title('left')} and grain")

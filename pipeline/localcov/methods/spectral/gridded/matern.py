@@ -11,6 +11,7 @@ from localcov import checks
 from localcov.description import Kind
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
+from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
 from localcov.methods.spectral.gridded.maps import FLAGS, fit_block
 from localcov.methods.spectral.gridded.windows import window_and_stride
@@ -66,6 +67,7 @@ def spectral_raster(
         partial(fit_block, model, outputs, bool(log)),
         outputs,
         halo=0,
+        description=DESCRIPTION,
         stride=stride,
         window=window,
         options={**asdict(model), "stride": stride, "log": bool(log)},

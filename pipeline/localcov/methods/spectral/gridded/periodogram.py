@@ -16,6 +16,7 @@ from localcov.description import Kind
 from localcov.errors import LocalcovError
 from localcov.flags import NO_DATA, Flag
 from localcov.grid import Grid
+from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
 from localcov.methods.spectral.gridded.windows import FLAT, batches, window_and_stride
 from localcov.rasters.estimator import Block, Estimator, Output
@@ -57,6 +58,7 @@ def periodogram_raster(
         partial(_spectra, averager, outputs, taper, bool(log)),
         outputs,
         halo=0,
+        description=DESCRIPTION,
         stride=stride,
         window=window,
         options=options | {"taper": taper, "log": bool(log), "bands": [str(b) for b in labels]},

@@ -1,0 +1,51 @@
+"""How the results of `spectral` are shown."""
+
+import dask.threaded
+
+from localcov.methods.spectral.description import described
+from localcov.presentation.charts import Chart, Curve
+from localcov.presentation.hooks import (
+    Click,
+    Control,
+    Offer,
+    PlaceChart,
+    Views,
+    fit_in_words,
+    spread_over,
+)
+from localcov.presentation.tables import places_in
+from localcov.presentation.words import label_of
+
+_WINDOW = 32
+
+
+def _spectrum(click: Click) -> Chart:
+    """The periodogram of the window on the place, with the fitted Matérn."""
+    from localcov.methods.spectral.gridded.matern import spectral_raster
+    from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
+
+    own, size = click.estimator == "spectral", click.options.get("window", _WINDOW)
+    patch, fit = click.patch(size // 2, size - size // 2, whole=True), click.cell
+    if not own:
+        log = bool(click.options.get("log"))
+        fit = spectral_raster(patch, window=size, anisotropy=True, log=log).squeeze()
+        fit = fit.compute(scheduler=dask.threaded.get)
+    found = window_spectrum(patch, spread_over(patch, fit), 0, 0)
+    x = found["wavelength"]
+    parts = [
+        Curve(x.values, found["model"].values, "Matérn"),
+        Curve(x.values, found["power"].values, "periodogram", "dots", "ink"),
+    ]
+    note = fit_in_words(fit, "nu", "ν", own)
+    return Chart(parts, label_of(x.name, x.attrs), "power", note, (True, True), legend="top_left")
+
+
+_CONTROLS = {
+    "window": Control(_WINDOW, step=8, spelled=True),
+    "anisotropy": Control(False, "Fit anisotropy"),
+}
+VIEWS = Views(
+    clicked=(PlaceChart("Local periodogram", _spectrum, everywhere=True),),
+    offer=Offer("Matérn", _CONTROLS),
+    from_table=lambda frame: described(places_in(frame)),
+)

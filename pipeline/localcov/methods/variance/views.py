@@ -1,0 +1,102 @@
+"""What the results of `variance` say about themselves, and how they are shown."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from localcov import keys
+from localcov.description import Description, Kind, Meaning
+from localcov.methods.variance.curves import PER_SERIES
+from localcov.presentation.charts import Chart, Coloured, Curve, band, positions
+from localcov.presentation.hooks import Views
+from localcov.presentation.tables import series_in
+from localcov.presentation.words import axis_label, label_of, number, printable
+
+_MOST_SERIES = 48  # Along each of two further dimensions: a lazy result computes only these.
+_TITLE = "Local standard deviation"
+
+
+def described(result: xr.Dataset) -> xr.Dataset:
+    meanings = {"variance": Meaning(Kind.AMPLITUDE), "sd": Meaning(title="Standard deviation")}
+    return Description(heading=("bandwidth",)).given_to(result, meanings)
+
+
+def _along(result: xr.Dataset) -> Hashable:
+    dim = result.attrs.get(keys.DIM)
+    return dim if dim in result.dims else result["sd"].dims[-1]
+
+
+def _series(one: xr.Dataset) -> Chart:
+    dim = _along(one)
+    x, sd = positions(one, dim), one["sd"]
+    low, high = (one[edge].values ** 0.5 for edge in ("lower", "upper"))
+    top = float(sd.max())
+    # The band flares at the ends.
+    limits = (0, min(2 * top, 1.05 * np.nanmax(high, initial=top))) if top > 0 else None
+    parts = [band(x, low, high, "confidence band"), Curve(x, sd.values, "estimate")]
+    labels = label_of(dim, one[dim].attrs), label_of("sd", sd.attrs)
+    return Chart(parts, *labels, _TITLE, y_limits=limits)
+
+
+def _charts(result: xr.Dataset) -> list[Chart]:
+    dim = _along(result)
+    result = result.squeeze([d for d in result.dims if d != dim and result.sizes[d] == 1])
+    if others := [d for d in result["sd"].dims if d != dim]:
+        return _many_series(result["sd"], dim, others)
+    result = result.load().sortby(dim) if dim in result.coords else result.load()
+    x, sd, trend = positions(result, dim), result["sd"].values, result["trend"].values
+    low, high = (result[edge].values ** 0.5 for edge in ("lower", "upper"))
+    name = printable(result["lower"].attrs.get("long_name", "band")).rpartition("'s ")[2]
+    fitted = ", ".join(
+        axis_label(f"{key.replace('_', ' ')} {number(float(result[key]), 3)}", result[key])
+        for key in PER_SERIES
+    )
+    top, x_label = np.nanmax(sd, initial=0), axis_label(dim, result[dim])
+    changes = np.nanmax(trend) > np.nanmin(trend)
+    main = Chart(
+        [band(x, low, high, name), Curve(x, sd, "estimate", size=1.6 if len(sd) < 5000 else 0.7)],
+        "" if changes else x_label,
+        axis_label("standard deviation", result["sd"]),
+        f"{_TITLE}: {fitted}",
+        y_limits=(0, 1.05 * min(np.nanmax(high), 2 * top)) if top > 0 else None,
+        width=10,
+    )
+    mean = [Curve(x, trend, colour="faint")]
+    strip = Chart(mean, x_label, title="The mean that was removed", under=True)
+    return [main, strip] if changes else [main]
+
+
+def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable]) -> list[Chart]:
+    sd = sd.isel({d: 0 for d in others[:-2]})
+    others = others[-2:]
+    most = _MOST_SERIES if len(others) == 2 else 600
+    steps = {d: slice(None, None, -(-sd.sizes[d] // most)) for d in others}
+    steps[dim] = slice(None, None, -(-sd.sizes[dim] // 1500))
+    sd = sd.assign_coords({d: positions(sd, d) for d in sd.dims}).isel(steps).load()
+    sd = sd.sortby(list(sd.dims))
+    label = axis_label("standard deviation", sd)
+
+    shown = sd.mean([dim]) if len(others) == 2 else sd
+    y, x = (shown[d] for d in shown.dims)
+    finite = shown.values[np.isfinite(shown.values)]
+    least, top = np.percentile(finite, [0, 99]) if finite.size else (0, 1)
+    image = Coloured(x.values, y.values, shown, label, ("magma_r", least, top))
+    title = f"Mean along {printable(dim, 30)}" if len(others) == 2 else "Each series"
+
+    sd = sd.dropna(dim, how="all")
+    low, middle, high = sd.quantile([0.1, 0.5, 0.9], others).values if sd.size else np.empty((3, 0))
+    at = sd[dim]
+    parts = [band(at, low, high, "10% to 90% of series"), Curve(at.values, middle, "median")]
+    return [
+        Chart([image], axis_label(x.name, x), axis_label(y.name, y), title),
+        Chart(parts, axis_label(dim, at), label, _TITLE, y_limits=(0, None)),
+    ]
+
+
+VIEWS = Views(
+    charts=_charts,
+    along=_along,
+    series=_series,
+    from_table=lambda frame: described(series_in(frame, tuple(PER_SERIES), [frame.columns[0]])),
+)

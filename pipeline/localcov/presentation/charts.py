@@ -1,0 +1,95 @@
+"""Charts as plain data, which both a picture and the dashboard can draw."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``y`` against ``x``. With a ``label`` it is in the legend."""
+
+    x: NDArray[Any]
+    y: NDArray[Any]
+    label: str = ""
+    mark: Literal["line", "dashed", "dotted", "dots", "band"] = "line"
+    #: A place in the palette, or one of its two greys.
+    colour: int | Literal["ink", "faint"] = 0
+    #: A line's width, a dot's diameter or a band's opacity, if not the usual.
+    size: float | None = None
+    #: The upper edge of a band, whose lower edge is ``y``.
+    top: NDArray[Any] | None = None
+
+    def thinned(self, most: int, between: Any = None) -> Curve:
+        """At most ``most`` points, of those ``between`` two x. A band keeps its extremes."""
+        if len(self.x) <= most:
+            return self
+        part = slice(None)
+        if between:
+            start, stop = np.searchsorted(self.x, np.array(between).astype(self.x.dtype))
+            part = slice(max(start - 1, 0), stop + 1)
+        x, y = self.x[part], self.y[part]
+        firsts = np.arange(0, len(x), -(-len(x) // most))
+        if self.top is None:
+            return replace(self, x=x[firsts], y=y[firsts])
+        low, high = np.fmin.reduceat(y, firsts), np.fmax.reduceat(self.top[part], firsts)
+        return replace(self, x=x[firsts], y=low, top=high)
+
+
+@dataclass(frozen=True)
+class Coloured:
+    """Values as colours, with a colour bar. Only pictures draw these, not the dashboard's charts.
+
+    Values in rows along ``y`` and columns along ``x`` are an image, and one value for each x and y
+    is a dot. If ``x`` and ``y`` hold one array of corners for each value, those are polygons.
+    """
+
+    x: Any
+    y: Any
+    #: Its attributes give the label, and its `Meaning` the colours and their limits.
+    values: xr.DataArray
+    label: str = ""
+    #: A matplotlib colour map and its limits, in place of those.
+    colours: tuple[str, float, float] | None = None
+    #: For an image, the value at which a line is drawn.
+    contour: float | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """One pair of axes. ``x`` and ``y`` are their labels."""
+
+    parts: Sequence[Curve | Coloured]
+    x: str = ""
+    y: str = ""
+    title: str = ""
+    #: Whether x and y are logarithmic.
+    log: tuple[bool, bool] = (False, False)
+    y_limits: tuple[float | None, float | None] | None = None
+    #: The corner that is free for the legend in the dashboard.
+    legend: Literal["top_left", "top_right"] = "top_right"
+    # The rest concerns pictures only.
+    #: The y of a level line to compare with.
+    level: float | None = None
+    #: For a map, the length of a unit of y over that of a unit of x.
+    aspect: float | None = None
+    #: In inches, where the picture holds charts alone.
+    width: float = 6
+    #: Whether it is a strip under the chart before it, with the same x.
+    under: bool = False
+
+
+def band(x: Any, low: Any, high: Any, label: str = "", **look: Any) -> Curve:
+    return Curve(np.asarray(x), np.asarray(low), label, "band", top=np.asarray(high), **look)
+
+
+def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> NDArray[Any]:
+    """A coordinate that can be drawn: its numbers or dates, or else a count."""
+    values = result[dim].values
+    return values if values.dtype.kind in "iufM" else np.arange(len(values))

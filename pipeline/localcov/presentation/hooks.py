@@ -1,0 +1,111 @@
+"""What a method may declare as ``VIEWS`` on its public face. All of it is optional."""
+
+import json
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import pandas as pd
+import xarray as xr
+
+from localcov import keys
+from localcov.grid import Grid
+from localcov.presentation.charts import Chart
+from localcov.presentation.words import estimate_of, options_of
+
+
+class Click(Protocol):
+    """A place that was clicked on a map, in the layer that is shown."""
+
+    @property
+    def estimator(self) -> str:
+        """What made the result; empty if there is none yet."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that it was made with."""
+
+    @property
+    def grid(self) -> Grid:
+        """The result's grid."""
+
+    @property
+    def index(self) -> tuple[int, int]:
+        """The row and column of the result."""
+
+    @property
+    def pixel(self) -> tuple[int, int] | None:
+        """The row and column of the input, if that is at hand."""
+
+    @property
+    def cell(self) -> xr.Dataset:
+        """One value of each map."""
+
+    def window(self, names: Sequence[str], rows: range, columns: range) -> xr.Dataset:
+        """Cells of some maps, whole along the dimensions that the method added."""
+
+    def patch(self, before: int, after: int, whole: bool = False) -> xr.DataArray:
+        """The input around the place. At an edge it is cut, or if ``whole`` moved inwards."""
+
+
+class PlaceChart(NamedTuple):
+    """A chart of a clicked place. The title of what ``make`` returns is the note under this one."""
+
+    title: str
+    make: Callable[[Click], Chart]
+    #: The maps that it is made from.
+    needs: tuple[str, ...] = ()
+    #: Whether it suits any raster, and not only this method's results.
+    everywhere: bool = False
+
+
+class Control(NamedTuple):
+    """An option in the dashboard. The type of ``default`` decides what kind of control it is."""
+
+    default: Any
+    label: str = ""
+    choices: list[Any] | dict[str, Any] | None = None
+    step: float = 1
+    #: Whether the command that is shown spells the option out even at its default.
+    spelled: bool = False
+
+
+@dataclass(frozen=True)
+class Offer:
+    """How the dashboard previews and runs a raster method."""
+
+    #: A word or two after its name in the list.
+    topic: str = ""
+    #: By default, each option whose default is a number, a text or a truth value.
+    controls: Mapping[str, Control] | None = None
+    #: The sides, in pixels, of a preview and of its chunks.
+    side: int = 768
+    chunk: int = 256
+
+
+@dataclass(frozen=True)
+class Views:
+    #: The quicklook's charts, which stand under the maps if there are any. A gridded result is
+    #: given as a coarse sample of its maps, with all that is no map.
+    charts: Callable[[xr.Dataset], Sequence[Chart]] | None = None
+    #: For a result with no maps, the dimension along which the dashboard shows one series at a
+    #: time, and the chart of such a series. Without them the dashboard shows the quicklook.
+    along: Callable[[xr.Dataset], Hashable | None] = lambda _: None
+    series: Callable[[xr.Dataset], Chart] | None = None
+    clicked: tuple[PlaceChart, ...] = ()
+    offer: Offer = field(default_factory=Offer)
+    #: The result in a table that has the method's ``columns``.
+    from_table: Callable[[pd.DataFrame], xr.Dataset] | None = None
+
+
+def spread_over(patch: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
+    """One cell's fit, as if it were a result that has the same for each pixel of ``patch``."""
+    options = json.dumps(options_of(fit) | {"stride": 1})
+    spread = fit.drop_vars(list(fit.coords)).expand_dims(dict(patch.sizes))
+    return spread.assign_attrs({keys.OPTIONS: options})
+
+
+def fit_in_words(fit: xr.Dataset, name: str, symbol: str, stored: bool) -> str:
+    if name not in fit or fit[name].isnull():
+        return "nothing was fitted here"
+    return f"{symbol} = {estimate_of(fit, name)}" + ("" if stored else ", fitted just now")
