@@ -4,7 +4,6 @@ import os
 import shlex
 import subprocess
 import sys
-from importlib import import_module
 from importlib.metadata import version
 
 import pytest
@@ -20,7 +19,7 @@ def test_help_has_an_example_that_parses(cli, name):
     assert f"Example:\n    localcov {name}" in cli(name, "--help").out
     assert callable(getattr(localcov, name))
     command = typer.main.get_command(build()).commands[name]
-    for line in import_module(f"localcov.cli.{name}").EXAMPLE.splitlines():
+    for line in command.epilog.partition("Example:\n")[2].splitlines():
         command.make_context(name, shlex.split(line, comments=True)[2:])
 
 
@@ -55,8 +54,14 @@ def test_the_accessor_gives_what_the_function_gives():
 
 @pytest.mark.parametrize("imports", ["localcov, xarray", "xarray, localcov"])
 def test_the_accessor_is_there_whichever_is_imported_first(imports):
-    code = f"import {imports}; print(xarray.DataArray([1]).localcov.fill.__name__)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "fill\n"
+    code = f"""import pkgutil, {imports}
+print(xarray.DataArray([1]).localcov.fill.__name__, pkgutil.get_data("xarray", "py.typed"))"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "fill b''\n"
+
+
+def test_xarrays_data_can_be_read_right_after_the_import():
+    code = "import localcov, pkgutil; assert pkgutil.get_data('xarray', '__init__.py')"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_failure_stays_one_line_with_requests_in_flight(tmp_path):

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import localcov
+from localcov.methods.estimate.views import variogram_at
 from localcov.view.dashboard import charts
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.launcher import Launcher, Workshop
@@ -34,6 +35,10 @@ def huge(read):
 
     values = da.map_blocks(chunk, chunks=((1024,) * 16,) * 2, meta=tile[:0, :0])
     return xr.DataArray(values, dims=("y", "x"))
+
+
+def chart_of(spot, title):
+    return spot.charts()[title].make(spot)
 
 
 def shown(explorer):
@@ -72,23 +77,26 @@ def test_each_layer_can_be_chosen(dem):
 def test_the_charts_of_a_place_agree_with_their_fits(maps):
     scene = scene_at(maps)
     spots = [Spot(scene, *place(row, 900), {}) for row in (0, 200, 500, 800)]
-    variograms = xr.concat([spot.variogram()[0].isel(lag=[0, 1]) for spot in spots], "spot")
+    variograms = xr.concat([variogram_at(spot)[0].isel(lag=[0, 1]) for spot in spots], "spot")
     assert np.median(variograms.observed / variograms.fitted) == pytest.approx(1, abs=0.08)
     # The planted grain runs at 60°, and increments along it are the smallest for their length.
     per_length = (variograms.observed / variograms.distance**1.5).mean(["spot", "lag"])
     assert per_length.idxmin() == pytest.approx(45)
-    spectra = xr.concat([spot.spectrum()[0] for spot in spots], "spot")
-    assert np.median(spectra.power / spectra.model) == pytest.approx(1, abs=0.2)
-    assert charts.variogram(variograms[{"spot": 0}]).yaxis[0].axis_label.endswith("(m²)")
+    spectra = [chart_of(spot, "Local periodogram").parts for spot in spots]
+    assert np.median([power.y / model.y for model, power in spectra]) == pytest.approx(1, abs=0.2)
+    assert list(spots[0].charts()) == ["Local variogram by direction", "Local periodogram"]
+    drawn = charts.rendered(chart_of(spots[0], "Local variogram by direction"))
+    assert drawn.yaxis[0].axis_label.endswith("(m²)")
 
 
 def test_a_profile_takes_the_short_way_across_the_gap(filled):
-    line, _ = Spot(scene_at(filled), *place(315, 406), {}).profile()
-    inside = line.where(line["sd"] > 0, drop=True)
-    np.testing.assert_allclose(inside["distance"], 10 * np.arange(-6, 6))
-    np.testing.assert_array_equal(inside.prediction, xr.open_zarr(filled).prediction[315, GAP[1]])
+    scene, title = scene_at(filled), "Profile across the gap"
+    band, line, _ = chart_of(Spot(scene, *place(315, 406), {}), title).parts
+    inside = band.top > band.y
+    np.testing.assert_allclose(line.x[inside], 10 * np.arange(-6, 6))
+    np.testing.assert_array_equal(line.y[inside], xr.open_zarr(filled).prediction[315, GAP[1]])
     with pytest.raises(localcov.LocalcovError, match="no gap"):
-        Spot(scene_at(filled), *place(900, 900), {}).profile()
+        chart_of(Spot(scene, *place(900, 900), {}), title)
 
 
 def test_a_grid_made_from_points_asks_for_no_raster():

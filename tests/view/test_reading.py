@@ -10,6 +10,7 @@ from affine import Affine
 from zarr.storage import LocalStore
 
 import localcov
+from localcov.description import Kind, Meaning
 from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of
@@ -120,13 +121,14 @@ def test_fixed_parameters_come_after_fitted_ones(dem):
 def test_ticks_point_along_their_bearing_and_thin_out(transform, crs, bearing, on_screen):
     ones = xr.DataArray(np.ones((200, 200)), dims=("y", "x")).rio.write_transform(transform)
     ones = ones.rio.write_crs(crs) if crs else ones
-    scene = Scene(xr.Dataset({marks.RATIO: 2 * ones, marks.ANGLE: bearing * ones}))
+    axis = (bearing * ones).assign_attrs(Meaning(Kind.AXIS, of="ratio").attrs())
+    scene = Scene(xr.Dataset({"ratio": 2 * ones, "axis": axis}))
     frame = scene.frame
     counts = []
     for share in (1, 0.5):
         view = Box.around(*frame.box.centre, share * frame.box.width, share * frame.box.height)
         tile = scene.maps.read(scene.names, view, (200, 200), {})
-        ticks = marks.ticks(tile, frame, view, 10)
+        ticks = marks.ticks(tile, scene.ellipse, frame, view, 10)
         east, north = ticks.x1 - ticks.x0, (ticks.y1 - ticks.y0) * frame.aspect()
         np.testing.assert_allclose(np.degrees(np.arctan2(east, north)), on_screen, atol=0.2)
         counts.append(len(east))

@@ -2,28 +2,28 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from localcov.presentation.words import label_of, number
+from localcov.description import Kind, Meaning
+from localcov.presentation.words import estimate_of, label_of, number
 from localcov.view.dashboard import html
-from localcov.view.dashboard.readout import estimate_of
 from localcov.view.style import style_of
 
 
 def test_wild_values_do_not_stretch_the_colours():
     values = np.r_[np.linspace(1, 2, 1000), 1e9, -1e9, np.nan, np.inf]
-    style = style_of("alpha", {}, values)
+    style = style_of({}, values)
     assert (style.low, style.high) == pytest.approx((1, 2), abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["alpha", "roughness", "sd", "anisotropy_ratio", "nugget"])
+@pytest.mark.parametrize("kind", Kind)
 @pytest.mark.parametrize("values", [[], [np.nan], [0, 0], [3, 3], [1e-30, 1e30]])
-def test_any_values_give_a_scale(name, values):
-    style = style_of(name, {}, np.array(values, float))
+def test_any_values_give_a_scale(kind, values):
+    style = style_of(Meaning(kind).attrs(), np.array(values, float))
     assert style.low < style.high
     assert all(0 <= style.share(mark) <= 1 + 1e-9 for mark in style.marks())
 
 
 def test_angles_of_0_and_180_degrees_look_alike():
-    style = style_of("anisotropy_angle", {}, np.array([40.0, 50.0]))
+    style = style_of(Meaning(Kind.AXIS).attrs(), np.array([40.0, 50.0]))
     first, middle, last = style.colours(style.share(np.array([0, 90, 180.0])))
     assert abs(first - last).max() < 0.02
     assert abs(first - middle).max() > 0.5
@@ -40,7 +40,8 @@ def test_labels_and_numbers():
     [(1.23456, 0.0456, "1.235 ± 0.046"), (3351.2, 143, "3,350 ± 140"), (np.nan, 1, "–")],
 )
 def test_a_value_has_the_digits_that_its_error_allows(value, error, text):
-    assert estimate_of(xr.Dataset({"nu": value, "nu_se": error}), "nu") == text
+    cell = xr.Dataset({"nu": value, "doubt": ((), error, Meaning(Kind.ERROR, of="nu").attrs())})
+    assert estimate_of(cell, "nu") == text
 
 
 def test_text_never_becomes_markup():

@@ -1,5 +1,7 @@
 """What the variables of a format 1 result are, since it does not say so itself."""
 
+from dataclasses import replace
+
 import xarray as xr
 
 from localcov import keys
@@ -19,8 +21,14 @@ _MEANINGS = {
         Meaning(Kind.AMPLITUDE),
     ),
 }
+_LEADING = (
+    *("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", "anisotropy_ratio"),
+    *("roughness", "range", "microergodic", "variance", "nugget", "scale", "anisotropy_angle"),
+)
+_HEADING = ("bandwidth", "order", "lag!=1", "window", "stride!=1", "max_distance", "log")
 _DESCRIPTIONS = {
     "fill": Description(
+        completes="prediction",
         counted="sd",
         counted_as="filled",
         counted_some="Filled $count pixels, with a mean sd of $mean$unit.",
@@ -35,7 +43,10 @@ def upgraded(result: xr.Dataset) -> xr.Dataset:
     command = result.attrs.get(keys.ESTIMATOR)
     if keys.DESCRIPTION in result.attrs or command in ("ingest", "simulate"):
         return result
-    described = result.assign_attrs(_DESCRIPTIONS.get(str(command), Description()).attrs())
+    method = "method!=pooled" if command == "estimate" else "method!=debiased"
+    own = _DESCRIPTIONS.get(str(command), Description())
+    own = replace(own, leading=_LEADING, heading=(method, *_HEADING))
+    described = result.assign_attrs(own.attrs())
     described.set_close(result.close)
     for name, variable in described.data_vars.variables.items():
         meaning = _MEANINGS.get(str(name))
