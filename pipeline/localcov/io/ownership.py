@@ -32,7 +32,8 @@ def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool
         zarr = inside and (theirs.lower().endswith(".zarr") or (local and source.location.is_zarr))
         if same or around or zarr or (member and ((exists and not rerun) or out.is_file())):
             raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
-        if local and os.path.dirname(ours) == theirs and ours.lower().endswith(GEOTIFF + NETCDF):
+        among_tiles = local and os.path.dirname(ours) == theirs and os.path.isdir(theirs)
+        if among_tiles and ours.lower().endswith(GEOTIFF + NETCDF):
             raise LocalcovError(
                 f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
             )

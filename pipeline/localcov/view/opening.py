@@ -11,6 +11,7 @@ import xarray as xr
 from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Remote, folder_at
+from localcov.io.location import is_url
 from localcov.io.rasters.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
@@ -153,7 +154,7 @@ def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataA
     if not location or "rows_used" in result.attrs or is_table(location):
         return None
     remote = is_path(path) and isinstance(folder_at(path), Remote)
-    if not (os.path.exists(location) or (remote and "://" in location)):
+    if not (os.path.exists(location) or (remote and is_url(location))):
         beside = os.path.dirname(os.path.abspath(path or result.encoding.get("source", "")))
         location = os.path.join(beside, os.path.basename(location))
         if not os.path.exists(location) or (path and location == os.path.abspath(path)):
