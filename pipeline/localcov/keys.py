@@ -33,7 +33,6 @@ FILES = "localcov_files"
 SOURCES = "localcov_sources"  # The tables that a result was made from.
 LOCATION = "localcov_location"
 FINGERPRINT = "localcov_fingerprint"
-JOB = "localcov_job"
 TOLD = "localcov_told"  # The advice that has been given about it.
 SURVEYED = "localcov_surveyed"
 STEP = "localcov_step"  # The step to which its values were rounded.

@@ -71,6 +71,50 @@ def test_any_chunking_gives_the_plain_answer(
     np.testing.assert_allclose(result.lat, np.arange(len(truth)) * stride + (window - 1) / 2)
 
 
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    shape=st.tuples(st.integers(12, 36), st.sampled_from([12, 24, 36])),
+    halos=st.tuples(st.integers(0, 7), st.integers(0, 7)),
+    stride=st.integers(1, 3),
+    window=st.integers(1, 3),
+    chunks=st.tuples(st.integers(6, 30), st.integers(3, 12)),
+    wraps=st.booleans(),
+    place=st.tuples(st.integers(0, 9), st.integers(0, 9)),
+)
+def test_any_region_of_a_chain_gives_the_plain_answer(
+    shape, halos, stride, window, chunks, wraps, place
+):
+    values = np.random.default_rng(0).integers(0, 99, shape).astype(float)
+    longitude = np.arange(shape[1]) * (360 / shape[1] if wraps else 1)
+    raster = xr.DataArray(values, {"lat": np.arange(shape[0]), "lon": longitude})
+    first = overlap.apply(summing(halos[0], stride, window), raster, chunk=chunks[0])
+    second = overlap.apply(
+        summing(halos[1]), as_raster(first.pair.rename(sign="layer")), chunk=chunks[1]
+    )
+    job = overlap.RasterJob.behind(second)
+    assert len(job.chain()) == 2
+    truth = expected(-expected(values, halos[0], stride, window, wraps), halos[1], wraps=wraps)
+    at = [i % axis.chunk_count for i, axis in zip(place, job.axes, strict=True)]
+    box = [range(i, min(i + 2, axis.chunk_count)) for i, axis in zip(at, job.axes, strict=True)]
+    found = job.region([range(1, 2), *box])["total"][0].compute(scheduler="synchronous")
+    rows, columns = (
+        slice(axis.cells(span[0]).start, axis.cells(span[-1]).stop)
+        for axis, span in zip(job.axes, box, strict=True)
+    )
+    np.testing.assert_array_equal(found, truth[rows, columns])
+
+
+@pytest.mark.parametrize("largest_graph", [1, 1000])
+def test_a_chain_keeps_each_shared_value(largest_graph, monkeypatch):
+    monkeypatch.setattr(overlap, "LARGEST_GRAPH", largest_graph)
+    values = np.random.default_rng(1).random((12, 9))
+    first = overlap.apply(summing(1, shared=dask.delayed(sum)([3, 4])), as_raster(values), chunk=5)
+    second = overlap.apply(summing(2, shared=100), as_raster(first.total), chunk=5)
+    truth = expected(expected(values, 1) + 7, 2) + 100
+    np.testing.assert_allclose(second.total, truth)
+    np.testing.assert_allclose(overlap.RasterJob.behind(second).settled().dataset().total, truth)
+
+
 @pytest.mark.parametrize("largest_graph", [1, 1000])
 def test_layers_are_mapped_over_and_shared_values_stay_lazy(largest_graph, monkeypatch, no_compute):
     monkeypatch.setattr(overlap, "LARGEST_GRAPH", largest_graph)
@@ -92,6 +136,9 @@ def test_a_trillion_pixels_need_no_large_graph():
 def test_a_changed_result_no_longer_passes_for_its_job():
     result = overlap.apply(summing(1), as_raster(np.ones((8, 8))))
     assert overlap.RasterJob.behind(result[["total"]]) is not None
+    assert overlap.RasterJob.behind(result.total.to_dataset()) is not None
+    assert overlap.RasterJob.behind(result.rename(total="other")) is None
+    assert overlap.RasterJob.behind(result.compute()) is None
     assert overlap.RasterJob.behind(result.isel(x=slice(4))) is None
     assert overlap.RasterJob.behind(result.assign(total=result.total * 2)) is None
 

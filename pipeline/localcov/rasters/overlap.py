@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import uuid
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import getitem
 from typing import Any
@@ -14,14 +13,18 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from numpy.typing import NDArray
 
-from localcov import checks, keys
+from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.grid import GRID_MAPPING, Grid
-from localcov.rasters.estimator import Block, Estimator
+from localcov.rasters.blocks import BlockRunner
+from localcov.rasters.estimator import Estimator
 from localcov.rasters.labels import result_attrs, result_coords
-from localcov.rasters.tiling import Axis
+from localcov.rasters.making import Making
+from localcov.rasters.naming import chunked, identity
+from localcov.rasters.tiling import Axis, gather
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
 DEFAULT_CHUNK_PIXELS = 2048**2
@@ -33,7 +36,14 @@ def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None)
     """The lazy result of ``estimator``. Inputs after the first are broadcast against it."""
     if chunk is not None:
         chunk = checks.whole("chunk", chunk, 1, 65536)
-    return RasterJob(estimator, inputs, chunk).dataset()
+    names = tuple(identity(source.variable) for source in inputs)
+    outputs = [(o.name, np.dtype(o.dtype), o.extra_shape, o.empty) for o in estimator.outputs]
+    token = tokenize(
+        (estimator.name, estimator.function, estimator.options, estimator.shared, estimator.dims),
+        (outputs, names, [source.dims for source in inputs]),
+    )
+    makings = tuple(Making.of(source.variable) for source in inputs)
+    return RasterJob(estimator, inputs, names, makings, token, chunk).dataset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +56,49 @@ class RasterJob:
 
     estimator: Estimator
     inputs: tuple[xr.DataArray, ...]
+    #: The `identity` of each input.
+    names: tuple[str, ...]
+    #: For each input that is another job's output, how any box of it is made.
+    makings: tuple[Making | None, ...]
+    #: Stands for the estimator and the inputs in the names of tasks.
+    token: str
     #: The chunk size in input pixels that was asked for, if any.
     chunk: int | None = None
-    #: The dask names of the variables that `dataset` handed out.
-    issued: dict[Hashable, str] = field(default_factory=dict, init=False, repr=False)
 
     @staticmethod
     def behind(result: xr.Dataset) -> RasterJob | None:
-        """The job that made ``result``, if its variables are still just as they were made."""
-        job = result.encoding.get(keys.JOB)
-        if isinstance(job, RasterJob) and all(
-            variable.chunks and job.issued.get(name) == variable.data.name
-            for name, variable in result.data_vars.items()
-        ):
-            return job
-        return None
+        """The job that made all variables of ``result``, if they are just as they were made."""
+        jobs = []
+        for name, data in result.data_vars.items():
+            making = Making.of(data.variable)
+            if making is None or making.steps or making.output != name:
+                return None
+            jobs.append(making.job)
+        return jobs[0] if len({(job.token, job.grid, job.axes) for job in jobs}) == 1 else None
 
-    def __deepcopy__(self, memo: object) -> RasterJob:
-        return self
+    def chain(self) -> list[RasterJob]:
+        """This job, and all that its inputs come from."""
+        return [self, *(job for making in self.makings if making for job in making.job.chain())]
 
     def settled(self) -> RasterJob:
         """The same job with `Estimator.shared` computed, so that regions need not repeat that."""
-        (shared,) = dask.compute(self.estimator.shared, traverse=False)
-        return replace(self, estimator=replace(self.estimator, shared=shared))
+        shared = (job.estimator.shared for job in self.chain())
+        return self._sharing(iter(dask.compute(*shared, traverse=False)))
+
+    def _sharing(self, values: Iterator[Any]) -> RasterJob:
+        """The same job with other shared values, in the order of `chain`."""
+        estimator = replace(self.estimator, shared=next(values))
+        makings = tuple(m and replace(m, job=m.job._sharing(values)) for m in self.makings)
+        return replace(self, estimator=estimator, makings=makings)
+
+    def _shared(self) -> Any:
+        shared = self.estimator.shared
+        name = f"shared-{self.token}"
+        return None if shared is None else dask.delayed(shared, name=name, traverse=False)
+
+    def _name(self, *place: Any) -> str:
+        outputs = [output.name for output in self.estimator.outputs]
+        return f"{self.estimator.name}-{tokenize(self.token, self.grid, outputs, *place)}"
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -120,49 +150,48 @@ class RasterJob:
         return (*layers, *(axis.chunk_count for axis in self.axes))
 
     @cached_property
-    def _arrays(self) -> list[da.Array]:
+    def sources(self) -> list[da.Array | Making]:
+        """What to slice for each input, along `layer_dims` and `dims`."""
         first, order = self.inputs[0], (*self.layer_dims, *self.dims)
-        chunks = dict.fromkeys(self.layer_dims, 1) | {
-            dim: axis.chunk for dim, axis in zip(self.dims, self.axes, strict=True)
-        }
-        arrays = []
-        for source in self.inputs:
-            variable = source.variable
-            if not variable.chunks:  # Named at random, since hashing the pixels takes time.
-                own = {dim: chunks[dim] for dim in variable.dims}
-                name = f"raster-{uuid.uuid4().hex}"
-                data = da.from_array(_Window(variable), tuple(own.values()), name=name)
-                variable = xr.Variable(variable.dims, data)
-            arrays.append(variable.set_dims({dim: first.sizes[dim] for dim in order}).data)
-        return arrays
+        chunks = {dim: axis.chunk for dim, axis in zip(self.dims, self.axes, strict=True)}
+        sizes = {dim: first.sizes[dim] for dim in order}
+        sources: list[da.Array | Making] = []
+        for source, name, making in zip(self.inputs, self.names, self.makings, strict=True):
+            if making and [*source.sizes.items()] == [*sizes.items()]:
+                chunk = making.job.chunk or max(*chunks.values(), 4 * making.job.axes[0].depth)
+                sources.append(replace(making, job=replace(making.job, chunk=chunk)))
+            else:
+                sources.append(chunked(source.variable, chunks, name).set_dims(sizes).data)
+        return sources
 
-    def region(self, chunks: Sequence[range]) -> dict[str, da.Array]:
-        """The outputs for a box of chunks, counted as in `chunk_counts`.
+    def cells(self, output: str, box: Sequence[slice]) -> da.Array:
+        """Any box of one output. Chunks are cut to fit it, so that a halo costs no whole ones."""
+        lead, tail = len(self.layer_dims), len(box) - len(self.axes)
+        axes = tuple(axis.around(part) for axis, part in zip(self.axes, box[tail:], strict=True))
+        layers = [range(part.start, part.stop) for part in box[:lead]]
+        array = self.region([*layers, *(range(axis.chunk_count) for axis in axes)], axes)[output]
+        inside = (slice(p.start - a.start, None) for a, p in zip(axes, box[tail:], strict=True))
+        return array[(*[slice(None)] * lead, *box[lead:tail], *inside)]
+
+    def region(self, chunks: Sequence[range], axes: tuple[Axis, ...] = ()) -> dict[str, da.Array]:
+        """The outputs for a box of chunks, counted as in `chunk_counts` or else along ``axes``.
 
         The graph grows with the box, not with the raster, and computes each chunk just once for
         all outputs.
         """
-        lead = len(self.layer_dims)
-        layers, boxes = chunks[:lead], chunks[lead:]
-        cuts, before = zip(*(a.cuts(b) for a, b in zip(self.axes, boxes, strict=True)), strict=True)
+        lead, axes = len(self.layer_dims), axes or self.axes
+        layers, boxes = [slice(span.start, span.stop) for span in chunks[:lead]], chunks[lead:]
+        cuts, before = zip(*(a.cuts(b) for a, b in zip(axes, boxes, strict=True)), strict=True)
         pieces = (1,) * lead + tuple(tuple(np.diff(edges).tolist()) for edges in cuts)
-        arrays = []
-        for array in self._arrays:
-            inside = [slice(max(edges[0], 0), edges[-1]) for edges in cuts]
-            inside = [slice(None) if a.wraps else s for a, s in zip(self.axes, inside, strict=True)]
-            array = array[(*(slice(layer.start, layer.stop) for layer in layers), *inside)]
-            for index, (axis, edges) in enumerate(zip(self.axes, cuts, strict=True)):
-                shift = 0 if axis.wraps else edges[0]
-                part = replace(axis, size=array.shape[lead + index])
-                array = part.take(array, lead + index, edges[0] - shift, edges[-1] - shift)
-            arrays.append(array.rechunk(pieces, method="tasks"))
-        depths = [
-            a.depth if len(edges) > 2 else 0 for a, edges in zip(self.axes, cuts, strict=True)
+        arrays = [
+            gather(source, layers, axes, cuts).rechunk(pieces, method="tasks")
+            for source in self.sources
         ]
+        depths = [a.depth if len(edges) > 2 else 0 for a, edges in zip(axes, cuts, strict=True)]
         first = [box.start - n for box, n in zip(chunks, (0,) * lead + before, strict=True)]
         blank = replace(self.estimator, shared=None)
         packed = da.map_overlap(
-            _BlockRunner(blank, self.grid, self.axes, tuple(first), tuple(cuts)),
+            BlockRunner(blank, self.grid, axes, tuple(first), tuple(cuts)),
             *arrays,
             depth=dict(enumerate([0] * lead + depths)),
             boundary="none",
@@ -170,20 +199,20 @@ class RasterJob:
             align_arrays=False,
             allow_rechunk=False,
             meta=np.empty((0,) * len(chunks), object),
-            name=f"{self.estimator.name}-{uuid.uuid4().hex}",
-            shared=dask.delayed(self.estimator.shared, traverse=False)
-            if self.estimator.shared is not None
-            else None,
+            name=self._name(axes, [(span.start, span.stop) for span in chunks]),
+            shared=self._shared(),
         )
         if packed.numblocks != tuple(map(len, chunks)):  # Drop the strips of halo.
             wanted = (slice(b.start - f, b.stop - f) for b, f in zip(chunks, first, strict=True))
             packed = packed.blocks[tuple(wanted)]
-        return self._unpack(packed, boxes)
+        return self._unpack(packed, axes, boxes)
 
-    def _unpack(self, packed: da.Array, boxes: Sequence[range]) -> dict[str, da.Array]:
+    def _unpack(
+        self, packed: da.Array, axes: Sequence[Axis], boxes: Sequence[range]
+    ) -> dict[str, da.Array]:
         """One array per output, from an array whose blocks are dictionaries of them."""
         lead = len(self.layer_dims)
-        cells = [tuple(len(a.cells(i)) for i in b) for a, b in zip(self.axes, boxes, strict=True)]
+        cells = [tuple(len(a.cells(i)) for i in b) for a, b in zip(axes, boxes, strict=True)]
         arrays = {}
         for output in self.estimator.outputs:
             extra = [(size,) for size in output.extra_shape]
@@ -202,18 +231,20 @@ class RasterJob:
     def _whole(self) -> dict[str, da.Array]:
         everything = [range(count) for count in self.chunk_counts]
         if math.prod(self.chunk_counts) <= LARGEST_GRAPH:
-            return self.region(everything)
+            # From the inputs' own graphs, whose tasks other results may share.
+            return replace(self, makings=(None,) * len(self.inputs)).region(everything)
         # Each task builds and runs the overlap graph of its own chunk.
-        bare = replace(self, estimator=replace(self.estimator, shared=None))
+        name, shared = self._name(self.axes), [job._shared() for job in self.chain()]
+        bare = self._sharing(iter([None] * len(shared)))
         packed = da.map_blocks(
             _run_alone,
-            job=dask.delayed(bare, traverse=False, name=f"job-{uuid.uuid4().hex}"),
-            shared=dask.delayed(self.estimator.shared, traverse=False),
+            job=dask.delayed(bare, traverse=False, name=f"job-{name}"),
+            shared=dask.delayed(shared, name=f"shared-{name}"),
             chunks=tuple((1,) * count for count in self.chunk_counts),
             meta=np.empty((0,) * len(everything), object),
-            name=f"{self.estimator.name}-{uuid.uuid4().hex}",
+            name=name,
         )
-        return self._unpack(packed, everything[len(self.layer_dims) :])
+        return self._unpack(packed, self.axes, everything[len(self.layer_dims) :])
 
     def dataset(self) -> xr.Dataset:
         """The whole result, lazy and labelled."""
@@ -222,86 +253,15 @@ class RasterJob:
         arrays, variables = self._whole(), {}
         for output in self.estimator.outputs:
             dims = (*self.layer_dims, *output.extra_dims, *self.dims)
-            variables[output.name] = xr.Variable(dims, arrays[output.name], output.attrs, encoding)
+            array = Making(self, output.name).noted(arrays[output.name])
+            variables[output.name] = xr.Variable(dims, array, output.attrs, encoding)
             coords.update(output.extra_dims.items())
-            self.issued[output.name] = arrays[output.name].name
-            if arrays[output.name].npartitions == 1:
-                single: Any = arrays[output.name]
-                single.__dask_postcompute__ = lambda: (_hand_over, ())
         coords = {name: value for name, value in coords.items() if name not in variables}
-        result = xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
-        result.encoding[keys.JOB] = self
-        return result
-
-
-class _Window:
-    """An unchunked variable, for dask to slice without copying or loading the whole."""
-
-    def __init__(self, variable: xr.Variable) -> None:
-        self.variable = variable
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
-
-    def __getitem__(self, index: Any) -> NDArray[Any]:
-        return self.variable[index].values
-
-
-@dataclass(frozen=True)
-class _BlockRunner:
-    """Tells a block where it lies, and calls the estimator on it."""
-
-    estimator: Estimator
-    grid: Grid | None
-    axes: tuple[Axis, ...]
-    first_chunk: tuple[int, ...]
-    cuts: tuple[list[int], ...]
-
-    def __call__(
-        self, *arrays: NDArray[Any], block_id: tuple[int, ...] = (), shared: Any = None
-    ) -> Mapping[str, NDArray[Any]]:
-        lead = len(block_id) - len(self.axes)
-        chunk = [first + index for first, index in zip(self.first_chunk, block_id, strict=True)]
-        origin, inside = [], []
-        for axis, cuts, index in zip(self.axes, self.cuts, block_id[lead:], strict=True):
-            origin.append(cuts[index] - (axis.depth if index else 0))
-            inside.append(slice(None if axis.wraps else axis.size - origin[-1]))
-        block = Block(
-            tuple(_plain(array[(0,) * lead + tuple(inside)]) for array in arrays),
-            tuple(origin),
-            tuple(axis.cells(index) for axis, index in zip(self.axes, chunk[lead:], strict=True)),
-            tuple(chunk[:lead]),
-            self.grid,
-            shared,
-        )
-        found = None if _all_nan(block.values) else self.estimator.function(block)
-        results = {}
-        for output in self.estimator.outputs:
-            shape = (1,) * lead + output.extra_shape + block.shape
-            if found is None:
-                results[output.name] = np.broadcast_to(np.array(output.empty, output.dtype), shape)
-            else:
-                results[output.name] = np.asarray(found[output.name], output.dtype).reshape(shape)
-        return results
-
-
-def _hand_over(blocks: Any) -> NDArray[Any]:
-    """The one chunk of an array. Dask would copy it, though it was made for this caller alone."""
-    while isinstance(blocks, list | tuple):
-        blocks = blocks[0]
-    return np.require(blocks, requirements=["W"])
-
-
-def _plain(values: NDArray[Any]) -> NDArray[Any]:
-    """C-ordered, unmasked and writable: numba compiles anew for any other kind of array."""
-    return np.require(np.ma.filled(values, np.nan), requirements=["C", "W", "A"])
-
-
-def _all_nan(values: NDArray[Any]) -> bool:
-    return bool(np.isnan(values.ravel()[::997]).all() and np.isnan(values).all())
+        return xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
 
 
 def _run_alone(
-    job: RasterJob, shared: Any, block_id: tuple[int, ...] = ()
+    job: RasterJob, shared: list[Any], block_id: tuple[int, ...] = ()
 ) -> dict[str, NDArray[Any]]:
-    job = replace(job, estimator=replace(job.estimator, shared=shared))
-    arrays = job.region([range(index, index + 1) for index in block_id])
+    arrays = job._sharing(iter(shared)).region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]

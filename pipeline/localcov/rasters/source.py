@@ -26,6 +26,7 @@ from localcov.rasters.decoding import (
     range_is_float,
 )
 from localcov.rasters.grid_advice import grid_advice
+from localcov.rasters.making import Making
 from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
 
@@ -152,6 +153,11 @@ class _Decoder:
         values = self.decoding(stored)
         return self.nodata_check(values) if self.nodata_check else values
 
+    def lazily(self, data: da.Array) -> da.Array:
+        meta = np.empty((0,) * data.ndim, self.decoding.dtype)
+        name = f"{DECODED}-{da.core.tokenize(data.name, repr(self.decoding))}"
+        return data.map_blocks(self, meta=meta, dtype=meta.dtype, name=name)
+
 
 def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
     decoding = decoder.decoding
@@ -159,9 +165,11 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
         data = variable.data
         if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
             return data
-        meta = np.empty((0,) * data.ndim, decoding.dtype)
-        name = f"{DECODED}-{da.core.tokenize(data.name, repr(decoding))}"
-        return data.map_blocks(decoder, meta=meta, dtype=decoding.dtype, name=name)
+        if making := Making.of(variable):
+            return replace(making, steps=(*making.steps, decoder.lazily)).noted(
+                decoder.lazily(data)
+            )
+        return decoder.lazily(data)
     if variable.size <= _SMALL:
         return decoder(variable.values)
     return indexing.LazilyIndexedArray(_Decoded(variable, decoder))

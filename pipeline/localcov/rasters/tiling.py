@@ -1,8 +1,10 @@
 """How one axis of a raster is cut into chunks that overlap."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -22,6 +24,9 @@ class Axis:
     window: int = 1
     #: After this many pixels the axis repeats, if it goes round the globe.
     period: int | None = None
+    #: The chunks cover the cells from ``start`` up to ``stop``: by default, all.
+    start: int = 0
+    stop: int | None = None
 
     @property
     def wraps(self) -> bool:
@@ -33,17 +38,29 @@ class Axis:
         return (self.size - (1 if self.wraps else self.window)) // self.stride + 1
 
     @property
+    def _covered(self) -> range:
+        return range(0, self.cell_count * self.stride, self.stride)[self.start : self.stop]
+
+    @property
     def cells_per_chunk(self) -> int:
-        return min(self.chunk // self.stride, self.cell_count)
+        return len(self.cells(0))
 
     @property
     def chunk_count(self) -> int:
-        return math.ceil(self.cell_count / self.cells_per_chunk)
+        return math.ceil(len(self._covered) / self.cells_per_chunk)
 
     def cells(self, chunk: int) -> range:
         """The first pixel of each cell in a chunk."""
-        stop = min((chunk + 1) * self.chunk, self.cell_count * self.stride)
-        return range(chunk * self.chunk, stop, self.stride)
+        count = self.chunk // self.stride
+        return self._covered[chunk * count : (chunk + 1) * count]
+
+    def around(self, cells: slice) -> "Axis":
+        """Even chunks of about the same size for just these cells, or from 0 if that is near."""
+        start = cells.start if self.wraps or cells.start * self.stride >= self.depth else 0
+        length = cells.stop - start
+        each = length / max(round(length * self.stride / self.chunk), 1)
+        chunk = math.ceil(max(each, self.depth / self.stride)) * self.stride
+        return replace(self, chunk=chunk, start=start, stop=cells.stop)
 
     def cuts(self, chunks: range) -> tuple[list[int], int]:
         """Where to cut the input for ``chunks``, and how many pieces come before them (0 or 1).
@@ -52,30 +69,36 @@ class Axis:
         end. Dask needs every piece of several to be as long as the overlap, so a thin last one
         runs past the raster's end.
         """
-        cuts = [index * self.chunk for index in range(chunks.start, chunks.stop + 1)]
+        first = self.start * self.stride
+        cuts = [first + index * self.chunk for index in range(chunks.start, chunks.stop + 1)]
         if self.depth and (self.wraps or cuts[-1] < self.size):
             cuts[-1] = min(cuts[-1], max(self.size, cuts[-2] + self.depth))
             cuts.append(cuts[-1] + self.depth)
-        before = int(self.depth > 0 and (self.wraps or chunks.start > 0))
+        before = int(self.depth > 0 and (self.wraps or cuts[0] > 0))
         if before:
             cuts.insert(0, cuts[0] - self.depth)
         if cuts[-1] > self.size and not (self.wraps and self.depth):
             cuts[-1] = max(self.size, cuts[-2] + (self.depth if len(cuts) > 2 else 0))
         return cuts, before
 
-    def take(self, array: da.Array, axis: int, start: int, stop: int) -> da.Array:
-        """Pixels ``start`` to ``stop``. Past the ends they wrap round, or else are NaN."""
+    def spans(self, start: int, stop: int) -> list[slice]:
+        """Where the pixels from ``start`` to ``stop`` lie. They wrap round, or end at the edge."""
+        if not (period := self.period) or (start >= 0 and stop <= self.size):
+            return [slice(start, min(stop, self.size))]
+        seams = range((start // period + 1) * period, stop, period)
+        return [slice(a % period, a % period + b - a) for a, b in pairwise([start, *seams, stop])]
 
-        def part(low: int, high: int) -> da.Array:
-            return array[(slice(None),) * axis + (slice(low, high),)]
 
-        if start >= 0 and stop <= self.size:
-            return part(start, stop)
-        if period := self.period:
-            seams = range((start // period + 1) * period, stop, period)
-            spans = pairwise([start, *seams, stop])
-            return da.concatenate([part(a % period, a % period + b - a) for a, b in spans], axis)
-        chunks = list(array.chunks)
-        chunks[axis] = (stop - self.size,)
-        blank = da.full([sum(sizes) for sizes in chunks], np.nan, chunks=chunks, dtype=array.dtype)
-        return da.concatenate([part(start, self.size), blank], axis)
+def gather(
+    source: Any, box: Sequence[slice], axes: Sequence[Axis], cuts: Sequence[list[int]]
+) -> da.Array:
+    """``source[box]``, from the first cut to the last along its other axes; NaN past the edge."""
+    if not axes:
+        return source[tuple(box)]
+    start, stop, along = cuts[0][0], cuts[0][-1], len(box)
+    parts = [gather(source, [*box, s], axes[1:], cuts[1:]) for s in axes[0].spans(start, stop)]
+    if missing := stop - start - sum(part.shape[along] for part in parts):
+        chunks = list(parts[0].chunks)
+        chunks[along] = (missing,)
+        parts.append(da.full([*map(sum, chunks)], np.nan, chunks=chunks, dtype=parts[0].dtype))
+    return da.concatenate(parts, along)

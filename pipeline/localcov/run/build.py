@@ -38,13 +38,14 @@ class Built(NamedTuple):
 
 def build(
     result: xr.Dataset,
+    job: RasterJob | None,
     target: Target,
     executor: Executor,
     hook: Hook,
     convert: Callable[[Folder], None],
 ) -> Built:
     """Store ``result``. If the output is no store, ``convert`` makes it from one."""
-    recipe = recipe_of(result, RasterJob.behind(result))
+    recipe = recipe_of(result, job)
     folder = target.workplace()
     if target.is_store and target.resume and not folder.names(STATE):
         attrs = stored.root_attrs(target.out)
@@ -57,7 +58,7 @@ def build(
     with leased(folder) as lease:
         try:
             target.check_room()
-            built = _Run(result, recipe, target, executor, hook, lease).finish()
+            built = _Run(result, job, recipe, target, executor, hook, lease).finish()
             if not target.is_store:
                 convert(folder)
         except BaseException as error:
@@ -120,6 +121,7 @@ def _delete(folder: Folder) -> None:
 @dataclass
 class _Run:
     result: xr.Dataset
+    job: RasterJob | None
     recipe: Mapping[str, Any]
     target: Target
     executor: Executor
@@ -147,7 +149,7 @@ class _Run:
         return self._fill(earlier["chunk"] if resuming else None, replaces_result=complete)
 
     def _other_chunk(self, earlier: Mapping[str, Any]) -> str | None:
-        job = RasterJob.behind(self.result)
+        job = self.job
         if job and job.chunk and earlier.get("chunk", [job.chunk]) != [job.chunk]:
             return f"chunk was {earlier['chunk'][0]} and is now {job.chunk}"
         return None
@@ -155,7 +157,9 @@ class _Run:
     def _fill(self, chunk: list[int] | None, replaces_result: bool) -> Built:
         capacity = self.executor.capacity()
         with self.executor.translated():
-            plan = Plan.of(self.result, capacity, chunk=chunk, with_overviews=self.target.is_store)
+            plan = Plan.of(
+                self.result, self.job, capacity, chunk=chunk, with_overviews=self.target.is_store
+            )
         tiles = plan.layout.tiles
         recipe = json.dumps(self.recipe)
         skeleton = Skeleton(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)

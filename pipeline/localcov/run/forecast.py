@@ -12,6 +12,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Folder, Local
 from localcov.io.progress import duration
 from localcov.io.report import size_text
+from localcov.rasters.overlap import RasterJob
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
 from localcov.run.plan import Plan
@@ -59,11 +60,13 @@ def check_disk(plan: Plan, folder: Folder, share: float) -> None:
             )
 
 
-def forecast(result: xr.Dataset, target: Target, executor: Executor, hook: Hook) -> str:
+def forecast(
+    result: xr.Dataset, job: RasterJob | None, target: Target, executor: Executor, hook: Hook
+) -> str:
     """The plan in words, with time and size from one chunk, which is not stored."""
     capacity = executor.capacity()
     with executor.translated():
-        plan = Plan.of(result, capacity, with_overviews=target.is_store)
+        plan = Plan.of(result, job, capacity, with_overviews=target.is_store)
     tiles = plan.layout.tiles
     tasks = Tasks(plan.work, Writer(plan.layout, target.out, None))
     with executor.running(tasks) as submit:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from localcov.description import Kind, Meaning
 from localcov.errors import LocalcovError
-from localcov.grid import with_true_transform
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.layout import Layout
 from localcov.io.store.stored import INPUT, STORE_ATTRS, refuse_unfinished
@@ -33,13 +33,13 @@ class Plan:
     def of(
         cls,
         result: xr.Dataset,
+        job: RasterJob | None,
         capacity: sizing.Capacity,
         *,
         chunk: Sequence[int] | None = None,
         with_overviews: bool = True,
     ) -> Plan:
         """Plan the run. ``chunk`` is that of an earlier plan which this one is to go on with."""
-        job = RasterJob.behind(result)
         if job is None:
             return cls._sliced(result, chunk, with_overviews)
         size = chunk[0] if chunk else job.chunk or sizing.choose_chunk(job, capacity)
@@ -79,12 +79,11 @@ def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Da
     known = [str(name) for name in result.data_vars]
     if not known or not all(result.sizes.values()):
         raise LocalcovError("the result is empty: check how it was selected")
-    if not RasterJob.behind(result):
-        result = with_true_transform(result)
     if variables is None:
         return result
     if isinstance(variables, str):
         variables = variables.replace(",", " ").split()
     if unknown := [name for name in variables if name not in known] if variables else ["nothing"]:
         raise LocalcovError(f"variables must be among {', '.join(known)}, not {unknown[0]}")
-    return result.drop_vars([name for name in known if name not in (*variables, "flags")])
+    flags = [name for name in known if Meaning.read(result[name].attrs).kind is Kind.FLAGS]
+    return result.drop_vars([name for name in known if name not in (*variables, *flags)])

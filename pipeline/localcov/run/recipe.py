@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from localcov import keys
 from localcov._version import __version__
+from localcov.rasters.naming import identity
 from localcov.rasters.overlap import RasterJob
 
 # Parts that are digests, and what it means when one differs.
@@ -24,10 +24,10 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     """The recipe, as JSON values under the names by which the user knows them."""
     recipe: dict[str, Any] = {"command": result.attrs.get(keys.ESTIMATOR)}
     if job is None:
-        data = [_identity(variable) for variable in result.data_vars.values()]
+        data = [identity(each.variable) for each in result.data_vars.values()]
         recipe |= _parsed(result.attrs.get(keys.OPTIONS))
     else:
-        data = [_identity(source) for source in job.inputs]
+        data = [identity(source.variable) for each in job.chain() for source in each.inputs]
         recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
     axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
     recipe |= {
@@ -65,11 +65,6 @@ def _named(changed: list[str], stored: Mapping[str, Any], now: Mapping[str, Any]
 def _shown(value: Any) -> str:
     text = "not given" if value is None else value if isinstance(value, str) else json.dumps(value)
     return text if len(text) < 200 else text[:200] + "..."
-
-
-def _identity(data: xr.DataArray) -> str:
-    """Dask's name for the array, which holds the reader's fingerprint of a file; or its pixels."""
-    return str(data.data.name) if data.chunks else tokenize(data.variable)
 
 
 def _parsed(options: object) -> dict[str, Any]:

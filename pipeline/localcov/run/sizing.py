@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from localcov.rasters.making import Making
 from localcov.rasters.overlap import RasterJob
 
 #: Pixels in a chunk, from the fastest down to the least that is worth a task.
@@ -66,4 +67,6 @@ def thread_memory(job: RasterJob, side: int) -> float:
         for output in job.estimator.outputs
     )
     held = min(2 * side + 2, math.prod(axis.chunk_count for axis in job.axes)) + 2
-    return padded * (held * per_pixel + job.estimator.scratch_bytes) + 1.5 * cells * per_cell
+    own = padded * (held * per_pixel + job.estimator.scratch_bytes) + 1.5 * cells * per_cell
+    earlier = (source.job for source in job.sources if isinstance(source, Making))
+    return own + sum(thread_memory(other, side * other.estimator.stride) for other in earlier)

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import keys
+from localcov.description import Description
 from localcov.grid import Grid
 from localcov.io.store.layout import Tiles
 from localcov.io.store.stored import INPUT
@@ -32,7 +32,7 @@ class JobWork:
 
     @property
     def inputs(self) -> Iterable[xr.Variable]:
-        return [source.variable for source in self.job.inputs]
+        return [source.variable for job in self.job.chain() for source in job.inputs]
 
     def region(self, box: Box) -> Mapping[str, da.Array]:
         """The maps in ``box``, one block to a tile."""
@@ -111,9 +111,8 @@ def own_tiles(result: xr.Dataset, size: Sequence[int] | None = None) -> Tiles:
     model = max(maps, key=lambda data: data.ndim)
     dims = Grid.of(model).dims
     maps = [data for data in maps if {*dims} <= {*data.dims}]
-    layers = tuple(d for d in model.dims if d not in dims and all(d in m.dims for m in maps))
-    if result.attrs.get(keys.ESTIMATOR) == "periodogram":  # Its spectra stay in one piece.
-        layers = tuple(dim for dim in layers if not str(dim).startswith(("freq", "direction")))
+    whole = (*dims, *Description.read(result.attrs).inner_dims)
+    layers = tuple(d for d in model.dims if d not in whole and all(d in m.dims for m in maps))
     if size is None:
         own = model.variable.chunksizes
         size = [_tile_side(max(own[dim]) if own else 1024, model.sizes[dim]) for dim in dims]

@@ -10,10 +10,12 @@ import xarray as xr
 
 from localcov import keys
 from localcov.errors import LocalcovError
+from localcov.grid import with_true_transform
 from localcov.io.folder import Folder, Local
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.store.stored import STORE_ATTRS, open_store
+from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
 from localcov.run.build import Built, build
 from localcov.run.executors import current_executor
@@ -39,8 +41,8 @@ def write(
     """Compute ``result`` and store it at ``out``, on the current dask client or else on threads.
 
     Memory does not grow with the raster, and whatever interrupts the run, ``resume`` finishes it.
-    Pass an estimator's result as it came: one that was sliced or computed with is stored too, but
-    through its whole graph and with no rounding.
+    An estimator's result, or any of its variables, runs by regions. One that was sliced or computed
+    with is stored too, but through its whole graph and with no rounding.
 
     Parameters
     ----------
@@ -67,21 +69,27 @@ def write(
     A few lines in plain words: typical values, and how much was flagged and why.
     """
     start = time.monotonic()
+    single = isinstance(result, xr.DataArray)
     result = selected(_as_dataset(result), variables)
-    if _is_table(result, suffix_of(out)):
+    job = RasterJob.behind(result)
+    if job is None:
+        result = with_true_transform(result)
+    if (single or job is None) and _is_table(result, suffix_of(out)):
         return _write_table(result, out, overwrite, dry_run)
+    if single and job:
+        result.attrs |= result_attrs(job.estimator, job.inputs[0])
     target = Target.checked(
         out,
         overwrite=overwrite or dry_run,
         resume=resume,
-        inputs=list(_sources(result)),
+        inputs=list(_sources(result, job)),
         storage_options=storage_options,
     )
     with reporting(progress) as hook:
         executor = current_executor(partial(hook, Progress(0, 0, None)))
         if dry_run:
-            return Report(forecast(result, target, executor, hook))
-        built = build(result, target, executor, hook, partial(_convert, target=target))
+            return Report(forecast(result, job, target, executor, hook))
+        built = build(result, job, target, executor, hook, partial(_convert, target=target))
     heading = _heading(result, target, built, time.monotonic() - start)
     return Report("\n".join([heading, *describe(result, built.summary)]))
 
@@ -99,8 +107,6 @@ def _as_dataset(result: object) -> xr.Dataset:
 
 
 def _is_table(result: xr.Dataset, suffix: str) -> bool:
-    if RasterJob.behind(result):
-        return False
     if suffix in _TABLE_SUFFIXES or all(data.ndim < 2 for data in result.data_vars.values()):
         return True
     placed = any("GeoTransform" in coordinate.attrs for coordinate in result.coords.values())
@@ -118,10 +124,9 @@ def _write_table(
     return Report(f"Wrote {out}.")
 
 
-def _sources(result: xr.Dataset) -> Iterator[object]:
+def _sources(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
     """The files that the result is made from, as far as its arrays remember them."""
-    job = RasterJob.behind(result)
-    arrays = job.inputs if job else result.data_vars.values()
+    arrays = [a for each in job.chain() for a in each.inputs] if job else result.data_vars.values()
     yield result.attrs.get(keys.INPUT)
     yield from paths_behind(array.variable for array in arrays)
     for encoding in (result.encoding, *(array.encoding for array in arrays)):

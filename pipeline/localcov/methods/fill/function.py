@@ -15,6 +15,7 @@ from localcov.methods.fill.mask import aligned_mask
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator
+from localcov.rasters.naming import chunked
 from localcov.rasters.source import as_raster
 
 
@@ -111,5 +112,6 @@ def _description(masked: bool) -> Description:
 
 def _gaps(source: xr.DataArray, mask: xr.DataArray | None = None) -> xr.Variable:
     """Lazily, the pixels that are missing or masked."""
-    values = source.variable if source.chunks else source.variable.chunk("auto")
-    return values.isnull() if mask is None else values.isnull() | (abs(mask.variable) > 0)
+    chunks = dict.fromkeys(Grid.of(source).dims, 2048)
+    gaps = chunked(source.variable, chunks).isnull()
+    return gaps if mask is None else gaps | (abs(chunked(mask.variable, chunks)) > 0)

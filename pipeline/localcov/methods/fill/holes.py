@@ -93,13 +93,13 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     layers = {}
     for layer in np.ndindex(array.shape[:-2]):
         chunks = [
-            dask.delayed(_survey)(block, origin, shape)
+            dask.delayed(_survey, pure=True)(block, origin, shape)
             for block, origin in zip(
                 blocks[layer].ravel(), itertools.product(cuts[0][:-1], cuts[1][:-1]), strict=True
             )
         ]
-        layers[layer] = dask.delayed(_join)(chunks, cuts, grid.period)
-    return dask.delayed(_by_layer)(list(layers), list(layers.values()))
+        layers[layer] = dask.delayed(_join, pure=True)(chunks, cuts, grid.period)
+    return dask.delayed(_by_layer, pure=True)(list(layers), list(layers.values()))
 
 
 def _by_layer(layers: list[Sequence[int]], found: list[Outside]) -> dict[tuple[int, ...], Outside]:

@@ -1,0 +1,72 @@
+"""Names for pixels that are the same in every process, and differ when the pixels do."""
+
+import pickle
+from collections.abc import Hashable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import xxhash
+from dask.base import tokenize
+from numpy.typing import NDArray
+
+from localcov.rasters.nodata_check import NodataCheck
+
+
+def identity(variable: xr.Variable) -> str:
+    """Dask's name for a chunked variable, or else a hash of what it holds. No file is read."""
+    if variable.chunks:
+        return str(variable.data.name)
+    bare = variable.to_base_variable().copy(deep=False)
+    bare.attrs, bare.encoding = {}, {}
+    digest = xxhash.xxh3_128()
+    pickler = _Hasher(SimpleNamespace(write=digest.update), protocol=5)
+    pickler.fast = True  # Or it would matter which equal objects are the same object.
+    try:
+        pickler.dump(bare)
+    except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError):
+        return tokenize(bare)
+    return digest.hexdigest()
+
+
+def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "") -> xr.Variable:
+    """A variable in ``chunks``, unless it has its own. ``name`` is its `identity`, if known."""
+    if variable.chunks:
+        return variable
+    sizes = tuple(chunks.get(dim, 1) for dim in variable.dims)
+    name = f"raster-{tokenize(name or identity(variable), sizes)}"
+    return xr.Variable(variable.dims, da.from_array(_Sliceable(variable), sizes, name=name))
+
+
+class _Hasher(pickle.Pickler):
+    """Finds the arrays inside lazy wrappers, and hashes them where they lie.
+
+    Dask's own hash of an array is the same for a square one and its transpose.
+    """
+
+    def persistent_id(self, item: Any) -> Any:
+        if isinstance(item, NodataCheck):  # It changes no value, and remembers its warnings.
+            return "check"
+        if isinstance(item, np.ma.MaskedArray):
+            return item.data, np.ma.getmaskarray(item)
+        if not isinstance(item, np.ndarray) or item.dtype.kind not in "biuf":
+            return None
+        digest = xxhash.xxh3_128()
+        flipped = item.flags.f_contiguous
+        flags: Any = ["external_loop", "buffered", "grow_inner", "zerosize_ok"]
+        for run in np.nditer(item.T if flipped else item, flags, order="C", buffersize=2**16):
+            digest.update(np.ascontiguousarray(run).data)
+        return f"{digest.hexdigest()} {item.dtype.str} {item.shape} {flipped}"
+
+
+class _Sliceable:
+    """An unchunked variable, for dask to slice without copying or loading the whole."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable = variable
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        return self.variable[index].values
