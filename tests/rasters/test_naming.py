@@ -1,14 +1,19 @@
 """Names of graphs: the same for the same result, and different for any other."""
 
+import os
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
+import rioxarray
 import xarray as xr
+import zarr
 
 from localcov.rasters import overlap
 from localcov.rasters.source import as_raster
 from tests.rasters.test_overlap import summing
+from tests.run import toy
 
 
 def name(values, estimator=None, chunk=None):
@@ -41,3 +46,28 @@ def test_a_name_follows_all_that_decides_the_result(side):
         name(values, replace(summing(1), function=summing(0).function)),
     ]
     assert len(set(names)) == len(names)
+
+
+OPENERS = {
+    "in.nc": lambda path: xr.open_dataarray(path),
+    "in.h5": lambda path: h5py.File(path)["z"],
+    "in.tif": lambda path: rioxarray.open_rasterio(path),
+    "in.zarr": lambda path: zarr.open_array(path / "z"),
+    "lazy.zarr": lambda path: xr.open_zarr(path, chunks=None, consolidated=False)["z"],
+}
+
+
+@pytest.mark.parametrize("file", OPENERS)
+def test_an_unchunked_file_is_named_without_being_read(tmp_path, file):
+    """This also fails if xarray's file manager loses the private attributes that are used."""
+    path, field = tmp_path / file, toy.field(1100, 1100).rename("z")
+    if path.suffix == ".zarr":
+        field.to_zarr(path, consolidated=False)
+    elif path.suffix == ".tif":
+        field.rio.to_raster(path)
+    else:
+        field.drop_vars("spatial_ref").to_netcdf(path, engine="netcdf4")
+    before = name(OPENERS[file](path))
+    assert name(OPENERS[file](path)) == before
+    os.utime(path / "z/c/0/0" if path.is_dir() else path, (1e9, 1e9))
+    assert name(OPENERS[file](path)) != before

@@ -1,7 +1,10 @@
 """Names for pixels that are the same in every process, and differ when the pixels do."""
 
+import os
 import pickle
-from collections.abc import Hashable, Mapping
+import sys
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +14,7 @@ import xarray as xr
 import xxhash
 from dask.base import tokenize
 from numpy.typing import NDArray
+from xarray.backends import CachingFileManager
 
 from localcov.rasters.nodata_check import NodataCheck
 
@@ -40,6 +44,22 @@ def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "
     return xr.Variable(variable.dims, da.from_array(_Sliceable(variable), sizes, name=name))
 
 
+def disk_stamp(array: Any) -> str | None:
+    """For a Zarr or read-only HDF5 array on this machine, a hash of its files' sizes and times."""
+    zarr, h5py = sys.modules.get("zarr"), sys.modules.get("h5py")
+    if zarr and isinstance(array, zarr.Array) and isinstance(array.store, zarr.storage.LocalStore):
+        return _stamp(sorted((array.store.root / array.path).rglob("*")))
+    if h5py and isinstance(array, h5py.Dataset) and array.file.mode == "r":
+        path = array.file.filename
+        return _stamp([path], array.name) if os.path.isfile(path) else None
+    return None
+
+
+def _stamp(paths: Iterable[str | Path], *more: object) -> str:
+    stats = ((os.path.realpath(path), os.stat(path)) for path in paths)
+    return tokenize([(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats], *more)
+
+
 class _Hasher(pickle.Pickler):
     """Finds the arrays inside lazy wrappers, and hashes them where they lie.
 
@@ -49,10 +69,14 @@ class _Hasher(pickle.Pickler):
     def persistent_id(self, item: Any) -> Any:
         if isinstance(item, NodataCheck):  # It changes no value, and remembers its warnings.
             return "check"
+        if type(item).__name__.endswith("Lock"):  # Dask's and xarray's have random names.
+            return "lock"
+        if isinstance(item, CachingFileManager) and os.path.isfile(path := str(item._args[0])):
+            return _stamp([path], item._kwargs)
         if isinstance(item, np.ma.MaskedArray):
             return item.data, np.ma.getmaskarray(item)
         if not isinstance(item, np.ndarray) or item.dtype.kind not in "biuf":
-            return None
+            return disk_stamp(item)
         digest = xxhash.xxh3_128()
         flipped = item.flags.f_contiguous
         flags: Any = ["external_loop", "buffered", "grow_inner", "zerosize_ok"]

@@ -27,6 +27,7 @@ from localcov.rasters.decoding import (
 )
 from localcov.rasters.grid_advice import grid_advice
 from localcov.rasters.making import Making
+from localcov.rasters.naming import disk_stamp
 from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
 
@@ -96,7 +97,9 @@ def _labelled(raster: Any) -> xr.DataArray:
     if isinstance(raster, xr.DataArray):
         return raster
     if hasattr(raster, "chunks") and hasattr(raster, "shape") and not isinstance(raster, da.Array):
-        raster = da.from_array(raster, name=False)  # Zarr and HDF5 arrays stay on disk.
+        # Zarr and HDF5 arrays stay on disk. One whose changes cannot be seen is named at random.
+        stamp = disk_stamp(raster)
+        raster = da.from_array(raster, name=f"stored-{stamp}" if stamp else False)
     try:
         data = raster if isinstance(raster, da.Array) else np.asanyarray(raster)
     except ValueError:

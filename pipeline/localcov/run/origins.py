@@ -8,6 +8,7 @@ from operator import attrgetter
 import xarray as xr
 
 # Where the arrays behind `open_raster`, and xarray's for Zarr, NetCDF and GDAL, keep their path.
+# Xarray's are private: tests/run/test_origins.py fails if one moves.
 _PATHS = [
     attrgetter(name)
     for name in ("location.url", "_array.store.root", "datastore._filename", "manager._args")

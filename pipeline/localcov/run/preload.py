@@ -7,7 +7,8 @@ from numba.core.registry import cpu_target
 for _name in (
     "distributed.nanny",
     "localcov.run.tasks",
-    "localcov.methods.estimate",
+    "localcov.numerics.simd",
+    "scipy.ndimage",
     "zarr",
 ):
     import_module(_name)
