@@ -49,7 +49,7 @@ def test_a_name_follows_all_that_decides_the_result(side):
 
 
 OPENERS = {
-    "in.nc": lambda path: xr.open_dataarray(path),
+    "in.nc": lambda path: xr.open_dataarray(path, decode_coords="all"),
     "in.h5": lambda path: h5py.File(path)["z"],
     "in.tif": lambda path: rioxarray.open_rasterio(path),
     "in.zarr": lambda path: zarr.open_array(path / "z"),
@@ -60,13 +60,15 @@ OPENERS = {
 @pytest.mark.parametrize("file", OPENERS)
 def test_an_unchunked_file_is_named_without_being_read(tmp_path, file):
     """This also fails if xarray's file manager loses the private attributes that are used."""
-    path, field = tmp_path / file, toy.field(1100, 1100).rename("z")
+    path, field = tmp_path / file, toy.field(1100, 1100).rename("z").drop_vars("spatial_ref")
+    field.encoding.clear()
+    field.attrs.clear()
     if path.suffix == ".zarr":
         field.to_zarr(path, consolidated=False)
     elif path.suffix == ".tif":
         field.rio.to_raster(path)
     else:
-        field.drop_vars("spatial_ref").to_netcdf(path, engine="netcdf4")
+        field.to_netcdf(path, engine="netcdf4")
     before = name(OPENERS[file](path))
     assert name(OPENERS[file](path)) == before
     os.utime(path / "z/c/0/0" if path.is_dir() else path, (1e9, 1e9))

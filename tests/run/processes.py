@@ -45,7 +45,8 @@ class Process(subprocess.Popen):
 
     def __init__(self, command, log, **environment):
         self.log = log
-        environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        environment = os.environ | {"PYTHONPATH": path} | environment
         with log.open("w") as file:
             super().__init__(
                 list(map(str, command)),

@@ -56,6 +56,15 @@ def test_the_scheduler_sees_a_few_small_tasks_and_no_pixels(scene, shared):
     assert sum(str(key).startswith("localcov-region") for key in ran) < 256 / 4
 
 
+@pytest.mark.parametrize("persisted", [False, True])
+def test_a_chain_on_a_client(scene, shared, persisted):
+    with Client(shared.address):
+        source = scene.field.chunk(50).persist() if persisted else scene.field
+        first = toy.estimate(source)["top"]
+        localcov.write(toy.estimate(first, chunk=64), scene.out)
+        toy.assert_right(scene.out, first.compute())
+
+
 @pytest.mark.parametrize("kind", ["in memory", "persisted", "computed with"])
 def test_other_results_on_a_client(scene, shared, kind):
     with Client(shared.address):
