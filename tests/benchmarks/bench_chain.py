@@ -45,7 +45,7 @@ def run(side, chained):
 
 if __name__ == "__main__":
     rows = []
-    for side in map(int, sys.argv[1:] or (4096, 16384)):
+    for side in map(int, sys.argv[1:] or (2048, 8192)):
         for chained in (True, False):
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 figures = pool.apply(run, (side, chained))
