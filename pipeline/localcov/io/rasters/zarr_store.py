@@ -66,8 +66,10 @@ def _open(location: Location) -> zarr.Array | zarr.Group:
     if location.local:
         store = zarr.storage.LocalStore(location.url, read_only=True)
     else:
+        # Some versions of fsspec raise KeyError for what a zip file lacks.
+        absent = FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError
         store = zarr.storage.FsspecStore.from_mapper(
-            location.fs.get_mapper(location.path), read_only=True
+            location.fs.get_mapper(location.path), read_only=True, allowed_exceptions=absent
         )
     try:
         # Consolidated metadata saves requests, but may be out of date.

@@ -14,7 +14,7 @@ from localcov.io.tables.scattered import record
 from localcov.io.tables.series import Length, as_array, length, opened_if_raster
 from localcov.methods.autocovariance import inputs
 from localcov.methods.autocovariance.estimator import Taper
-from localcov.methods.autocovariance.result import Settings, analyse, fault
+from localcov.methods.autocovariance.result import CovarianceSettings, analyse, fault
 from localcov.methods.autocovariance.views import described
 from localcov.numerics.tabulated import Tabulated, lag_names
 from localcov.rasters.source import data_units
@@ -81,9 +81,9 @@ def autocovariance(
         raise LocalcovError(f"a {level * 100:g}% band needs a --bootstrap of at least {least}")
     directional, normal_scores, test = bool(directional), bool(normal_scores), bool(test)
 
-    def settings(unit: str) -> Settings:
+    def settings(unit: str) -> CovarianceSettings:
         lengths = length("max_lag", max_lag, unit), length("bandwidth", bandwidth, unit)
-        return Settings(
+        return CovarianceSettings(
             *lengths, _taper(taper, unit), directional, normal_scores, bootstrap, level, seed, test
         )
 
@@ -122,7 +122,7 @@ def _taper(taper: Any, unit: str) -> Taper | None:
 
 
 def _of_array(
-    data: Any, dims: Any, directional: bool, settings: Callable[[str], Settings]
+    data: Any, dims: Any, directional: bool, settings: Callable[[str], CovarianceSettings]
 ) -> tuple[xr.Dataset, str]:
     array = as_array(data)
     along = inputs.lag_dims(array, dims)

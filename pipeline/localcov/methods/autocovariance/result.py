@@ -24,7 +24,7 @@ LEAST_POINTS = 10
 
 
 @dataclass(frozen=True)
-class Settings:
+class CovarianceSettings:
     """The options, checked, with lengths as numbers."""
 
     max_lag: float | None
@@ -48,7 +48,7 @@ def fault(field: Field) -> str | None:
 
 
 def analyse(
-    field: Field, settings: Settings, unit: str, lags: Lags | None = None
+    field: Field, settings: CovarianceSettings, unit: str, lags: Lags | None = None
 ) -> tuple[xr.Dataset, Lags]:
     """``unit`` is that of the values. Pass on ``lags`` for another layer to have the same ones."""
     values = estimator.normal_scores(field.values) if settings.normal_scores else field.values
@@ -107,7 +107,7 @@ def analyse(
 
 
 def _choose(
-    field: Field, values: Floats, settings: Settings, lags: Lags | None
+    field: Field, values: Floats, settings: CovarianceSettings, lags: Lags | None
 ) -> tuple[Lags, Taper]:
     sites, taper, bandwidth = field.sites, settings.taper, settings.bandwidth
     directional = settings.directional and sites.ndim > 1

@@ -154,7 +154,7 @@ def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]
 
 def _charting(result: xr.Dataset, page: Page) -> list[Any]:
     """These views are imported late, because HoloViews would keep a raster's first map waiting."""
-    from localcov.view.dashboard.places import Places
+    from localcov.view.dashboard.places import PlacesPage
     from localcov.view.dashboard.series import Series
 
-    return (Places(result) if kind_of(result) == "places" else Series(result)).view
+    return (PlacesPage(result) if kind_of(result) == "places" else Series(result)).view

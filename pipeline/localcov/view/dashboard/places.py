@@ -24,7 +24,7 @@ MOST_DOTS = 20_000
 _WIDTH, _HEIGHT = 720, 520
 
 
-class Places:
+class PlacesPage:
     def __init__(self, result: xr.Dataset) -> None:
         self._x, self._y = point_plots.coordinates(result)
         names = ranked(result, point_plots.place_variables(result))

@@ -43,10 +43,10 @@ _START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
 _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
-# These factors bring them to the spread that simulations of noisy fields show.
-# tests/calibration/spectral_fit.py derives them, and the next.
+# These factors cover the spread that simulations of noisy fields show, with some to spare.
+# tests/calibration/spectral_fit.py measures them and the penalty.
 BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.07, 1.18
-# The power of 1 + ν that leaves the mean of ν unbiased in such fields.
+# The power of 1 + ν against the upward bias of ν in such fields.
 NU_PENALTY = 1.5
 
 Fits = NDArray[Any]
