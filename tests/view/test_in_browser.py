@@ -149,7 +149,8 @@ def test_names_from_a_file_stay_text(browser, dem, tmp_path):
     result = localcov.estimate(heights.assign_attrs(units=MARKUP)).compute()
     result["alpha"].attrs |= {"long_name": MARKUP, "units": MARKUP}
     result["flags"].attrs["flag_meanings"] = "<img/src=x/onerror=window.ran=1> " * 8
-    result["a<u>b"] = result["alpha"]
+    result["a<u>b"] = result["alpha"].assign_attrs(localcov_title="")
+    result["alpha"].attrs["localcov_title"] = MARKUP
     result.attrs = {**result.attrs, "title": MARKUP, "localcov_input": ""}
     result.to_netcdf(tmp_path / "named.nc")
     with visit(browser, tmp_path / "named.nc") as tab:

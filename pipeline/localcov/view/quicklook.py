@@ -58,7 +58,7 @@ def quicklook(
         stored = result if is_path(result) else None
         scene = scene_of(found, source, path=stored, storage_options=storage_options)
         described = make(scene.coarse()) if make else ()
-        rasters.draw(scene, figure, bool(described))
+        rasters.draw(scene, figure, len(described))
         drawn = found[rasters.names_in(scene)].dims
         for dim, along in scene.layers.items():
             if along.size > 1 and dim in drawn:
@@ -66,7 +66,7 @@ def quicklook(
     else:
         described = make(found) if make else ()
         if kind == "places":
-            points.draw(found, figure, bool(described))
+            points.draw(found, figure, len(described))
     if kind == "charts":
         charts.draw(described, figure)
         figure.suptitle(title, x=0.01, ha="left", color=INK, weight="bold", parse_math=False)

@@ -13,6 +13,8 @@ from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.spot import Spot
 
 _SHARE = {"flex": "1 1 290px", "min-width": "0"}
+#: Their room is made at once: in a notebook, parts that are added later ask the web for styles.
+_MOST_CHARTS = 5
 
 
 class Details:
@@ -20,11 +22,11 @@ class Details:
         self._page = page
         hint = "for its values and errors" + ", and charts of the data there" * charts
         self.values = html.pane(html.caption("Click a place on a map", hint), margin=(8, 12))
-        #: By their titles. They are made at a click, since listing them imports the methods.
+        #: Those on show, by their titles.
         self.charts: dict[str, _Chart] = {}
-        self._values = pn.Column(self.values, styles=_SHARE if charts else {"max-width": "520px"})
-        self._row = html.wrapping(self._values)
-        self.view = html.card(self._row)
+        self._slots = [_Chart() for _ in range(_MOST_CHARTS)]
+        values = pn.Column(self.values, styles=_SHARE if charts else {"max-width": "520px"})
+        self.view = html.card(html.wrapping(values, *(slot.view for slot in self._slots)))
 
     def show(self, spot: Spot) -> None:
         """Each part appears when it is ready."""
@@ -35,23 +37,26 @@ class Details:
             lambda markup: setattr(self.values, "object", markup),
         )
         offered = spot.charts()
-        if list(offered) != list(self.charts):
-            self.charts = {title: _Chart(title) for title in offered}
-            self._row.objects = [self._values, *(chart.view for chart in self.charts.values())]
-        for title, chart in self.charts.items():
+        self.charts = dict(zip(offered, self._slots, strict=False))
+        for index, slot in enumerate(self._slots):
+            slot.view.visible = index < len(offered)
+        for index, (title, chart) in enumerate(self.charts.items()):
+            if chart.title != title:
+                chart.title, chart.plot.visible = title, False
             chart.say("working (the very first fit also compiles)")
-            self._page.later(title, partial(_plotted, spot, offered[title]), chart.show, chart.fail)
+            work = partial(_plotted, spot, offered[title])
+            self._page.later(f"chart {index}", work, chart.show, chart.fail)
 
 
 class _Chart:
-    def __init__(self, title: str) -> None:
-        self._title = title
+    def __init__(self) -> None:
+        self.title = ""
         self.caption = html.pane(margin=(8, 12, 0, 12))
         self.plot = pn.pane.Bokeh(sizing_mode="stretch_width", margin=(0, 12, 4, 4))
-        self.view = pn.Column(self.caption, self.plot, styles=_SHARE)
+        self.view = pn.Column(self.caption, self.plot, styles=_SHARE, visible=False)
 
     def say(self, note: str) -> None:
-        self.caption.object = html.heading(self._title, note)
+        self.caption.object = html.heading(self.title, note)
 
     def show(self, drawn: tuple[Any, str]) -> None:
         self.plot.param.update(object=drawn[0], visible=True)

@@ -43,7 +43,7 @@ def place_variables(result: xr.Dataset) -> dict[str, xr.DataArray]:
     }
 
 
-def draw(result: xr.Dataset, figure: Figure, charts: bool) -> None:
+def draw(result: xr.Dataset, figure: Figure, charts: int) -> None:
     """Fill ``figure`` with a map of dots for each of the main variables."""
     result = result.isel({PLACE: slice(None, None, math.ceil(result.sizes[PLACE] / _MOST_DOTS))})
     x, y = coordinates(result)

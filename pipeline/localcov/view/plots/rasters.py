@@ -32,7 +32,7 @@ def names_in(scene: Scene) -> list[str]:
     return names[: _PANELS - scene.has_input] or scene.names
 
 
-def draw(scene: Scene, figure: Figure, charts: bool) -> None:
+def draw(scene: Scene, figure: Figure, charts: int) -> None:
     """Fill ``figure``, and give it the size that suits the raster's shape."""
     assert scene.maps is not None
     frame, layer, names, ellipse = scene.frame, scene.first_layer, names_in(scene), scene.ellipse
@@ -60,19 +60,20 @@ def draw(scene: Scene, figure: Figure, charts: bool) -> None:
         dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
 
 
-def panel_grid(figure: Figure, count: int, shape: float, charts: bool) -> list[Axes]:
+def panel_grid(figure: Figure, count: int, shape: float, charts: int) -> list[Axes]:
     """Axes for ``count`` maps whose height is ``shape`` times their width.
 
-    With ``charts``, they lie in the upper cell of a grid of two.
+    If there are to be some ``charts`` too, the maps lie in the upper cell of a grid of two.
     """
     shape = min(max(shape, 0.15), 3)
     columns = min(count, 1 if shape < 0.3 else 4 if shape > 1.5 else 3 if count == 3 else 2)
     rows = math.ceil(count / columns)
     width = {1: 9.0 if shape < 0.5 else 5.5, 2: 4.7, 3: 3.8, 4: 2.7}[columns]
     inches = columns * (width + 1.05) + 0.7, rows * (width * shape + 0.45) + 1.2
-    figure.set_size_inches(inches[0], inches[1] + _CHART_INCHES * charts)
+    figure.set_size_inches(inches)
     divide: Any = figure.add_gridspec
     if charts:
+        figure.set_size_inches(max(inches[0] + 0.8, 4.4 * charts), inches[1] + _CHART_INCHES)
         divide = divide(2, height_ratios=[inches[1] - 1.2, _CHART_INCHES - 0.8])[0].subgridspec
     return list(divide(rows, columns).subplots(squeeze=False, sharex=True, sharey=True).flat)
 
