@@ -159,7 +159,7 @@ def _response(rung: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
 
 
 @dataclass(frozen=True)
-class _Sliceable:
+class _FieldOnDemand:
     """What dask needs in order to ask for any part of a field."""
 
     make: Callable[[range, range], Floats]
@@ -178,4 +178,4 @@ def _lazy(make: Callable[[range, range], Floats], shape: Shape, chunk: int) -> d
     sizes = common.checked_shape(shape, math.inf, ndims=(2,))
     chunk = checks.whole("chunk", chunk, 16, 16384)
     name = f"planted-{tokenize(make, sizes, chunk)}"  # Resuming a run compares it.
-    return da.from_array(_Sliceable(make, sizes), chunk, name=name, fancy=False)
+    return da.from_array(_FieldOnDemand(make, sizes), chunk, name=name, fancy=False)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.io.location import is_url
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
 from localcov.io.tables.series import Length, as_array, length, opened_if_raster
@@ -163,7 +164,7 @@ def covariance_function(source: Any, ndim: int | None = None) -> Tabulated:
 
 
 def _read(path: str | os.PathLike[str]) -> Any:
-    if not os.path.exists(path) and "://" not in str(path):
+    if not os.path.exists(path) and not is_url(str(path)):
         raise LocalcovError(f"{path} does not exist")
     if os.fspath(path).rstrip("/").lower().endswith((".nc", ".zarr")):
         try:
