@@ -24,6 +24,11 @@ _QUERY = re.compile(
     r"""((?:https?://|/vsi)[^?\n]*|://[^?\s]*(?=\?(?:[\w%-]+=|[\w%-]{8,}$)))\?[^\s'"]*""", re.I
 )
 _SECRET_IN_URL = re.compile(r"://[^/@:]*:([^@]+)@|[?&][\w%-]+=([^&]{8,})")
+#: How libraries speak of a whole file whose compression or encryption they lack.
+_UNSUPPORTED = re.compile(
+    "missing codec|support is not configured|compression method|codec not available|is encrypted"
+    "|required filter|plugin|can't open directory"
+)
 _STAMP_KEYS = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "updated")
 #: From a server that cannot send a part of a file, up to this much is fetched whole.
 _LARGEST_DOWNLOAD = 512 * 2**20
@@ -232,6 +237,8 @@ class Location:
             reading = action in ("read", "open")
             if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
                 remedy = "free some space"
+            elif reading and _UNSUPPORTED.search(self.explain(error).replace(self.name, "")):
+                remedy = "it is stored in a way that localcov cannot read, so unpack or convert it"
             elif not self.local:
                 remedy = "check the address, the server and the storage options"
                 remedy += ", and that the file is whole" * reading

@@ -96,7 +96,6 @@ def test_what_is_no_raster(tmp_path):
     assert "not a raster" in refusal(tmp_path / "page.tif")
     (tmp_path / "a.csv").write_text("x,y,z\n0,0,1\n1,0,1\n0,1,1\n1,1,2\n")
     assert "is a table" in refusal(tmp_path / "a.csv")
-    assert "real numbers" in refusal(gdal_file(tmp_path / "slc.tif", FIELD.astype("c8")))
     np.save(tmp_path / "objects.npy", np.array([[{}]]))
     assert "real numbers" in refusal(tmp_path / "objects.npy")
     labelled(FIELD)[0].to_netcdf(tmp_path / "line.nc")

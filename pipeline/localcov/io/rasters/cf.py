@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 from localcov import coordinates
 from localcov.grid import GRID_MAPPING
 from localcov.io.location import Location
+from localcov.io.rasters.gmt import unflattened
 from localcov.io.rasters.opened import (
     CHUNK,
     LONGEST_SIDE,
+    MODULUS,
     Box,
     Opened,
     Pixels,
@@ -31,8 +33,18 @@ from localcov.io.rasters.opened import (
 from localcov.rasters.decoding import STORAGE_ATTRS, Decoding
 from localcov.rasters.nodata_check import SENTINELS
 
-#: What NetCDF leaves in floats that were never written.
-NETCDF_FILL = 9.969209968386869e36
+#: What NetCDF leaves in values that were never written. By its conventions a byte has no such
+#: marker, since every one of so few values is likely to be real.
+_NETCDF_FILLS = {
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
 _POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
 
 
@@ -53,6 +65,11 @@ class StoredArray:
     stamp: Callable[[], str] = str
 
 
+def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
+    """What marks a gap in a NetCDF variable that declares no ``_FillValue``."""
+    return _NETCDF_FILLS.get(dtype.str[1:])
+
+
 def open_variable(
     location: Location,
     arrays: Mapping[str, StoredArray],
@@ -60,6 +77,7 @@ def open_variable(
     request: Request,
 ) -> Opened:
     """The raster among ``arrays``, which are named by their paths. ``attrs`` are the file's."""
+    arrays = unflattened(arrays, attrs)
     path = choose(_rasters(arrays, every=request.var is not None), request.var)
     stored = arrays[path]
     check_header(stored.shape, stored.blocks, stored.dtype.itemsize)
@@ -67,7 +85,11 @@ def open_variable(
         arrays = _with_dims(arrays, path)
         stored = arrays[path]
     dims = stored.dims or ()
+    complex_values = stored.dtype.kind == "c"
+    if complex_values:
+        stored = replace(stored, read=_Modulus(stored.read), dtype=np.finfo(stored.dtype).dtype)
     decoding, advice = _decoding(stored, request)
+    advice += (MODULUS,) * complex_values
     coords = _coordinates(location, arrays, path)
     kept = {key: attrs[key] for key in coordinates.CRS_ATTRS if key in attrs} | {
         key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRS
@@ -113,6 +135,14 @@ class _VariableReader:
         parts |= dict(zip(self.order, box, strict=True))
         values = self.read(tuple(parts[axis] for axis in sorted(parts)))
         return self.decoding(values.transpose(list(parts))[(0,) * len(self.fixed)])
+
+
+@dataclass(frozen=True)
+class _Modulus:
+    read: Callable[[Box], NDArray[Any]]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        return np.abs(self.read(box))
 
 
 def _pointed_to(stored: StoredArray, *keys: str) -> list[str]:

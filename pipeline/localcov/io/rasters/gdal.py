@@ -20,9 +20,11 @@ from localcov.grid import Grid
 from localcov.io.location import Location, without_credentials
 from localcov.io.rasters.gdal_access import Access
 from localcov.io.rasters.opened import (
+    MODULUS,
     Box,
     Opened,
     Request,
+    WhichVariable,
     box_shape,
     check_band,
     check_header,
@@ -30,7 +32,7 @@ from localcov.io.rasters.opened import (
     choose,
 )
 from localcov.io.rasters.sidecars import with_sidecars
-from localcov.rasters.decoding import Decoding, float_type
+from localcov.rasters.decoding import Decoding
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
 #: A VRT of more files than this takes long enough to parse that each thread keeps it open.
@@ -89,6 +91,8 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         )
     if roles[bands[0]] == ColorInterp.palette:
         advice.append("its values are numbers in a colour table: check that they measure something")
+    if dataset.dtypes[first].startswith("complex"):
+        advice.append(MODULUS)
     masked = tuple(_needs_mask(dataset, band) for band in bands)
     text = dataset.driver in _TEXT_DRIVERS
     files = [] if access.remote else dataset.files
@@ -146,20 +150,22 @@ def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
         return bands
     names = {b: dataset.tags(b).get(keys.VARIABLE) or dataset.descriptions[b - 1] for b in bands}
     if not any(names.values()):
-        raise LocalcovError("its bands have no names: use --band instead of --var")
+        raise WhichVariable("its bands have no names: use --band instead of --var")
     chosen = choose([name for name in dict.fromkeys(names.values()) if name], request.var)
     return [band for band in bands if names[band] == chosen]
 
 
 def _decoding(dataset: Any, band: int) -> Decoding:
     stored = dataset.dtypes[band - 1].replace("complex_int16", "complex64")
-    float_type(stored)
+    nodata = dataset.nodatavals[band - 1]
+    if stored.startswith("complex"):
+        stored, nodata = np.finfo(stored).dtype, nodata and abs(nodata)
     # GDAL shows the CF attributes of an HDF variable, but does not apply them all.
     attrs = dataset.tags(band) if dataset.driver.startswith("HDF") else {}
     scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
     if (scale, offset) != (1, 0):
         attrs |= {"scale_factor": scale, "add_offset": offset}
-    return Decoding.of(stored, attrs | {"nodata": dataset.nodatavals[band - 1]})
+    return Decoding.of(stored, attrs | {"nodata": nodata})
 
 
 def _grid(dataset: Any) -> Grid:
@@ -211,7 +217,8 @@ class _BandReader:
         return values.reshape(box_shape(box))
 
     def _band(self, dataset: Any, index: int, window: Window) -> NDArray[Any]:
-        values = self.decodings[index](dataset.read(self.bands[index], window=window))
+        stored = dataset.read(self.bands[index], window=window)
+        values = self.decodings[index](np.abs(stored) if stored.dtype.kind == "c" else stored)
         if self.masked[index]:
             values[dataset.read_masks(self.bands[index], window=window) == 0] = np.nan
         return values

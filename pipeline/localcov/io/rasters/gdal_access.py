@@ -50,6 +50,8 @@ class Access:
     nested: bool = False
     #: If set, each thread keeps the dataset open until it reads another such.
     token: str | None = None
+    #: A local GeoTIFF among many. Listing its folder and parsing its CRS would take most of a read.
+    tile: bool = False
 
     @classmethod
     def to(cls, location: Location, name: str | None) -> Access:
@@ -59,7 +61,8 @@ class Access:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        settings = _SETTINGS | ({"GDAL_DISABLE_READDIR_ON_OPEN": True} if self.remote else {})
+        unlisted = self.remote or self.tile
+        settings = _SETTINGS | ({"GDAL_DISABLE_READDIR_ON_OPEN": True} if unlisted else {})
         with rasterio.Env(**settings), ExitStack() as stack:
             if self.token:
                 if getattr(_KEPT, "token", None) != self.token:
@@ -75,12 +78,14 @@ class Access:
                 yield stack.enter_context(self._dataset())
 
     def _dataset(self) -> Any:
-        if self.placed and not self.remote:
+        if self.placed and not (self.remote or self.tile):
             return rasterio.open(self.name or self.location.url)
         with _OPENING, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             if self.remote:
                 return rasterio.open(self.remote.name, opener=self.remote)
+            if self.tile:
+                return rasterio.open(self.location.url, GEOREF_SOURCES="NONE")
             return rasterio.open(self.name or self.location.url)
 
 

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.io.location import Location
-from localcov.io.rasters.cf import NETCDF_FILL, StoredArray, open_variable
+from localcov.io.rasters.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.rasters.gdal import open_gdal
 from localcov.io.rasters.opened import Box, Opened, Request, box_shape, overlap, within
 from localcov.io.rasters.raw import RawArray, c_strides
@@ -95,9 +95,8 @@ def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:
         fill = None
         if node.dtype.kind in "iuf" and "_FillValue" not in attrs:
             fill = float(node.fillvalue) or None
-            # NetCDF's defaults for integers (255 for a byte) are often real values.
             if "DIMENSION_LIST" in node.attrs:
-                fill = NETCDF_FILL if node.dtype.kind == "f" else None
+                fill = netcdf_fill(node.dtype)
         blocks = node.chunks or (1,) * node.ndim
         stored = StoredArray(
             _reader(location, node), _dims(node), node.shape, node.dtype, attrs, blocks, fill

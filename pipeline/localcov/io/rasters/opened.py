@@ -23,6 +23,7 @@ CHUNK = 2048
 #: Coordinates are held in memory, and dask lists the chunks.
 LONGEST_SIDE = 10_000_000
 MOST_LAYERS = 1_000_000
+MODULUS = "its values are complex, so their modulus (the amplitude) is read: for radar, use --log"
 
 #: One slice for each axis, with a start and a stop inside the array and no step.
 Box = tuple[slice, ...]
@@ -121,6 +122,14 @@ def check_length(location: Location, needed: int) -> None:
         )
 
 
+class WhichVariable(LocalcovError):
+    """``var`` picks none of a file's variables, or several. Another file of a set may have it."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def choose(names: Sequence[str], var: str | None) -> str:
     """The one of ``names`` that ``var`` means. A path in groups may be cut to its end."""
     wanted = f"/{(var or '').strip('/')}"
@@ -133,7 +142,7 @@ def choose(names: Sequence[str], var: str | None) -> str:
     listed = matches or list(names)
     shown = ", ".join(listed[:40]) + (f" and {len(listed) - 40} more" if len(listed) > 40 else "")
     trouble = "it holds several variables" if matches else f"it has no variable {var!r}"
-    raise LocalcovError(f"{trouble}: choose one of {shown} with --var")
+    raise WhichVariable(f"{trouble}: choose one of {shown} with --var", names)
 
 
 def check_band(band: int, count: int) -> None:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
-from localcov.io.rasters.cf import NETCDF_FILL, StoredArray, open_variable
-from localcov.io.rasters.opened import Box, Opened, Request, box_shape, check_length
+from localcov.io.rasters.cf import StoredArray, netcdf_fill, open_variable
+from localcov.io.rasters.opened import Box, Opened, Request, WhichVariable, box_shape, check_length
 from localcov.rasters.decoding import float_type
 
 _NETCDF_TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
@@ -72,11 +72,12 @@ def open_npy(location: Location, request: Request) -> Opened:
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, fortran, dtype = header(file)
         offset = file.tell()
-    float_type(dtype)
+    if dtype.kind != "c":
+        float_type(dtype)
     if len(shape) < 2:
         raise LocalcovError(f"a raster needs two dimensions, and this has {len(shape)}")
     if request.var is not None:
-        raise LocalcovError("it holds one array with no name: leave out --var")
+        raise WhichVariable("it holds one array with no name: leave out --var")
     strides = c_strides(shape[::-1], dtype)[::-1] if fortran else c_strides(shape, dtype)
     read = RawArray(location, offset, dtype, strides)
     read.check(shape)
@@ -153,7 +154,7 @@ def open_classic(location: Location, request: Request) -> Opened:
             strides = (record, *strides[1:])
         read = RawArray(location, begin, dtype, strides)
         read.check(shape)
-        fill = NETCDF_FILL if dtype.kind == "f" and "_FillValue" not in own_attrs else None
+        fill = None if "_FillValue" in own_attrs else netcdf_fill(dtype)
         names = tuple(dim for dim, _ in own)
         arrays[name] = StoredArray(read, names, shape, dtype, own_attrs, (1,) * len(shape), fill)
     return open_variable(location, arrays, attrs, request)
