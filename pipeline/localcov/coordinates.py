@@ -36,6 +36,12 @@ def units_of(variable: Any) -> str:
     return str(variable.attrs.get("units", "")).strip().lower().removesuffix("s")
 
 
+def metres_in(unit: str) -> float | None:
+    """The metres in a unit of length, by any of its usual names."""
+    name = unit.strip().lower()
+    return (METRES | {"ft": 0.3048, "cm": 0.01, "mm": 0.001}).get(name.removesuffix("s"))
+
+
 def angle_of(name: Hashable, variable: Any = None) -> str | None:
     """Tell a latitude ("y") from a longitude ("x") and from anything else (None)."""
     attrs = {} if variable is None else variable.attrs
@@ -132,6 +138,23 @@ def mapping_attrs(raster: xr.DataArray) -> Mapping[Any, Any]:
 @lru_cache(maxsize=64)
 def parse_crs(text: str) -> pyproj.CRS:
     return pyproj.CRS.from_user_input(text)
+
+
+@lru_cache(maxsize=64)
+def transformer(source: str | None, target: str | None) -> pyproj.Transformer | None:
+    """From x and y in one CRS to another; None if they are the same, or either is unknown."""
+    if not source or not target or source == target:
+        return None
+    first, second = parse_crs(source), parse_crs(target)
+    if first.equals(second, ignore_axis_order=True):
+        return None
+    try:
+        found = pyproj.Transformer.from_crs(first, second, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise LocalcovError(
+            f"there is no way from the CRS {first.name} to {second.name}: correct one of them"
+        ) from None
+    return None if found.definition.startswith("proj=noop") else found
 
 
 @lru_cache(maxsize=64)

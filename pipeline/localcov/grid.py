@@ -114,6 +114,15 @@ class Grid:
         return {1.0: "m", 1e3: "km"}.get(METRES.get(unit.lower(), 0), unit)
 
     @property
+    def ground_metres(self) -> float | None:
+        """The metres in `ground_unit`, if it is known."""
+        if self.ground_unit in METRES:
+            return METRES[self.ground_unit]
+        placed = self.crs_wkt and self.transform is not None
+        axes = parse_crs(self.crs_wkt).axis_info if placed else None
+        return axes[0].unit_conversion_factor if axes else None
+
+    @property
     def _degrees(self) -> float:
         """Degrees in the angular unit of a geographic CRS."""
         if not self.crs_wkt:

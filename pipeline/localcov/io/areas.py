@@ -1,0 +1,155 @@
+"""An area that the user gives, as polygons or as a raster."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import shapely
+import shapely.affinity
+import xarray as xr
+from affine import Affine
+from dask.base import tokenize
+from numpy.typing import NDArray
+
+from localcov import keys
+from localcov.errors import LocalcovError
+from localcov.grid import Grid
+from localcov.io.second import open_second, pixel_positions, second_raster
+from localcov.io.vectors import Shapes, is_vector, read_shapes
+from localcov.rasters.naming import chunked
+from localcov.rasters.source import DECODED
+
+_CHUNK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """Polygons, or the pixels of a raster that are neither 0 nor missing."""
+
+    given: Any
+    #: What to call it in a message, such as "the area of --within".
+    what: str
+
+    @classmethod
+    def of(cls, given: Any, what: str, storage_options: Mapping[str, Any] | None = None) -> Area:
+        if isinstance(given, Area):
+            return given
+        if not is_vector(given):
+            plain = isinstance(given, np.ndarray | da.Array | list)
+            return cls(given if plain else open_second(given, storage_options), what)
+        shapes = read_shapes(given, what, storage_options)
+        flat = shapely.get_dimensions(shapes.geometries) == 2
+        if not (flat & ~shapely.is_empty(shapes.geometries)).any():
+            raise LocalcovError(f"{shapes.source} holds no polygons, so it cannot be {what}")
+        return cls(shapes, what)
+
+    @property
+    def source(self) -> str:
+        """Its file, as it may be shown and recorded."""
+        if isinstance(self.given, Shapes):
+            return self.given.source
+        return str(getattr(self.given, "encoding", {}).get(keys.INPUT, "an array"))
+
+    def on(self, like: xr.DataArray) -> xr.DataArray:
+        """Lazily, 1 for the pixels of ``like`` whose centres are inside, and 0 for the others."""
+        grid = Grid.of(like)
+        if isinstance(self.given, Shapes):
+            shapes = self.given.in_pixels(grid)
+            shapes = shapes[shapely.get_dimensions(shapes) == 2]
+            if not shapely.intersects(shapes, shapely.box(0, 0, *grid.shape[::-1])).any():
+                raise LocalcovError(
+                    f"{self.what} lies outside the raster: check the file and the CRS of each"
+                )
+            digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes))).hexdigest()
+            name = f"{DECODED}-{tokenize(digest, grid.shape)}"
+            meta = np.empty((0, 0), np.float32)
+            data = da.from_array(_Burnt(shapes, grid.shape), _CHUNK, name=name, meta=meta)
+            coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
+            found = xr.DataArray(data, coords, grid.dims)
+        else:
+            raster = second_raster(self.given, like, self.what, "nearest")
+            values = chunked(raster.variable, dict.fromkeys(grid.dims, _CHUNK)).data
+            found = raster.copy(deep=False, data=(abs(values) > 0).astype(np.float32))
+            found.attrs = {}
+        found.name = None
+        found.encoding = {keys.INPUT: self.source, keys.SURVEYED: True}
+        return found
+
+    def contains(self, x: Any, y: Any, crs_wkt: str | None) -> NDArray[np.bool_]:
+        """Which of some places are inside."""
+        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        found = np.zeros(x.size, bool)
+        if isinstance(self.given, Shapes):
+            shapes = self.given.to_crs(crs_wkt).geometries
+            shapely.prepare(shapes)
+            tree = shapely.STRtree(shapely.points(x.ravel(), y.ravel()))
+            found[tree.query(shapes, "intersects")[1]] = True
+            return found.reshape(x.shape)
+        raster, grid = self._placed()
+        at = np.floor(pixel_positions(grid, x.ravel(), y.ravel(), crs_wkt))
+        on = np.flatnonzero(((at >= 0) & (at < np.reshape(grid.shape, (2, 1)))).all(axis=0))
+        rows, columns = at[:, on].astype(int)
+        tiles = rows // _CHUNK * grid.shape[1] + columns // _CHUNK
+        for here in (tiles == tile for tile in np.unique(tiles)):
+            r, c = rows[here], columns[here]
+            part = raster.variable[..., r.min() : r.max() + 1, c.min() : c.max() + 1]
+            values = part.compute(scheduler="synchronous").values[..., r - r.min(), c - c.min()]
+            found[on[here]] = (abs(values) > 0).reshape(-1, len(r)).any(axis=0)
+        return found.reshape(x.shape)
+
+    def bounds(self, crs_wkt: str | None) -> tuple[float, float, float, float]:
+        """Left, bottom, right and top of the polygons, or of the whole raster."""
+        shapes = self.given
+        if not isinstance(shapes, Shapes):
+            _, grid = self._placed()
+            assert grid.transform is not None
+            box = shapely.box(0, 0, *grid.shape[::-1])
+            outline = shapely.affinity.affine_transform(box, grid.transform.to_shapely())
+            shapes = Shapes(np.array([outline]), grid.crs_wkt, pd.DataFrame(), self.source)
+        left, bottom, right, top = shapely.total_bounds(shapes.to_crs(crs_wkt).geometries).tolist()
+        return left, bottom, right, top
+
+    def _placed(self) -> tuple[xr.DataArray, Grid]:
+        grid = Grid.of(self.given) if isinstance(self.given, xr.DataArray) else None
+        if grid is None or grid.transform is None:
+            raise LocalcovError(f"{self.what} has no coordinates: give a georeferenced raster")
+        return self.given.transpose(..., *grid.dims), grid
+
+
+@dataclass(frozen=True, eq=False)
+class _Burnt:
+    """What dask needs in order to ask for any part of polygons as a raster."""
+
+    shapes: NDArray[np.object_]
+    shape: tuple[int, int]
+    dtype = np.dtype(np.float32)
+    ndim = 2
+
+    @cached_property
+    def _bounds(self) -> NDArray[np.float64]:
+        return np.asarray(shapely.bounds(self.shapes).T)
+
+    def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
+        from rasterio.features import rasterize
+
+        rows, columns = (
+            np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)
+        )
+        if not (rows.size and columns.size):
+            return np.zeros(rows.shape + columns.shape, self.dtype)
+        top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
+        west, north, east, south = self._bounds
+        near = self.shapes[(west < right) & (east > left) & (north < bottom) & (south > top)]
+        found = np.zeros((bottom - top, right - left), np.uint8)
+        if near.size:
+            with warnings.catch_warnings(action="ignore"):  # That this is no georeferencing.
+                rasterize(near, out=found, transform=Affine.translation(left, top))
+        return found[rows - top][..., columns - left].astype(self.dtype)
