@@ -180,7 +180,7 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     for name, facts in found["variables"].items():
         sizes = " x ".join(f"{dim} {size:,}" for dim, size in facts["sizes"].items())
         units = facts.get("units", "1")
-        meaning = facts.get("long_name", "") + ("" if units == "1" else f" [{units}]")
+        meaning = facts.get("long_name", "") + ("" if units in ("1", "unknown") else f" [{units}]")
         yield f"    {name:<{width}}  {facts['dtype']:<7} ({sizes})  {meaning}".rstrip()
     yield from found.get("in_words", ())
     if found.get("complete") is False:

@@ -30,6 +30,7 @@ from localcov.rasters.making import Making
 from localcov.rasters.naming import disk_stamp
 from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
+from localcov.units import UNKNOWN
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
@@ -86,7 +87,7 @@ def warn_of_rounding(raster: xr.DataArray) -> None:
 
 def data_units(raster: xr.DataArray) -> str:
     """The unit of the raster's values, for the ``units`` of what is derived from them."""
-    return str(raster.attrs.get("units") or "1")
+    return str(raster.attrs.get("units") or UNKNOWN)
 
 
 def _labelled(raster: Any) -> xr.DataArray:

@@ -104,3 +104,12 @@ def test_a_computed_result_is_the_callers_own():
         for kept in lazy, lazy.persist():
             kept.compute().alpha.values[:] = 99
             assert not (kept.alpha == 99).any()
+
+
+@pytest.mark.parametrize(
+    ("attrs", "log", "units"),
+    [({}, False, ["unknown"] * 2), ({"units": "m"}, False, ["m", "m2"]), ({}, True, ["1"] * 2)],
+)
+def test_an_undeclared_unit_is_unknown(attrs, log, units):
+    result = localcov.estimate(xr.DataArray(FIELD, dims=("y", "x"), attrs=attrs), log=log)
+    assert [result.roughness.units, result.scale.units, result.alpha.units] == [*units, "1"]

@@ -22,7 +22,7 @@ from localcov.methods.spectral.gridded.windows import FLAT, batches, window_and_
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
-from localcov.units import squared
+from localcov.units import UNKNOWN, squared
 
 GAPS = Flag(4, "gaps", "a gap in the window would distort its spectrum (fill the gaps first)")
 
@@ -51,7 +51,7 @@ def periodogram_raster(
     sources, labels = _bands(raster, bands)
     averager = Averager.of(Grid.of(sources[0]), window, average, directions)
     units = {"1" if log else data_units(source) for source in sources}
-    outputs = _outputs(averager, labels, squared(units.pop()) if len(units) == 1 else "1")
+    outputs = _outputs(averager, labels, squared(units.pop()) if len(units) == 1 else UNKNOWN)
     options = {"window": window, "stride": stride, "average": average, "directions": directions}
     estimator = Estimator(
         "periodogram",
@@ -123,11 +123,8 @@ def _counted(sources: list[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def _outputs(averager: Averager, labels: list[Any], variance_unit: str) -> tuple[Output, ...]:
-    units = (
-        squared(averager.unit)
-        if variance_unit == "1"
-        else f"{variance_unit} {squared(averager.unit)}"
-    )
+    area = squared(averager.unit)
+    units = {"1": area, UNKNOWN: UNKNOWN}.get(variance_unit, f"{variance_unit} {area}")
     band, other = (
         {name: xr.Variable((name,), np.array(labels), {"long_name": "band"})} if labels else {}
         for name in ("band", "other_band")
