@@ -145,7 +145,7 @@ def vectors():
             command = [sys.executable, "-m", __spec__.name, "vectors"]
             subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
         return
-    from localcov.methods.estimate.kernels import block_sums, local_linear, maps, power_fit
+    from localcov.numerics.increments import block_sums, local_linear, maps, power_fit
 
     localcov.estimate(np.random.default_rng(0).random((64, 64), "f4")).compute()
     kernels = block_sums.add_increments, local_linear.fit_window, power_fit.fit_power_law

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import localcov
-from localcov.methods.estimate.kernels import power_fit
+from localcov.numerics.increments import power_fit
 from tests.benchmarks.timing import table
 
 ALPHAS, BANDWIDTHS = (0.2, 0.4, 0.7, 1.0, 1.6, 2.2, 2.8, 3.2), (8, 16)

@@ -5,9 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from localcov.methods.estimate import weights
-from localcov.methods.estimate.kernels import lag_covariance
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.increments import lag_covariance, weights
 
 
 def test_effective_sample_size_of_the_default_window():

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from localcov.methods.estimate.kernels import local_linear
-from localcov.methods.estimate.weights import OFFSETS, WEIGHTS
 from localcov.numerics import simd
+from localcov.numerics.increments import local_linear
+from localcov.numerics.increments.weights import OFFSETS, WEIGHTS
 
 
 @numba.njit

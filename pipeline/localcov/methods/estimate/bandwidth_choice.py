@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
-from localcov.methods.estimate import weights
+from localcov.numerics.increments import weights
 
 Array = NDArray[np.float64]
 

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.flags import NO_DATA, Flag
-from localcov.methods.estimate import weights
-from localcov.methods.estimate.kernels import nodes as bits
-from localcov.methods.estimate.kernels.power_fit import LARGEST_W
 from localcov.methods.estimate.settings import Settings, outputs
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.increments import nodes as bits
+from localcov.numerics.increments import weights
+from localcov.numerics.increments.power_fit import LARGEST_W
 from localcov.rasters.estimator import Block, Estimator, Output
 
 HIGHEST_ORDER = 6

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.grid import Grid
-from localcov.methods.estimate.kernels import lag_covariance, local_linear, power_fit
-from localcov.methods.estimate.kernels import maps as pooled_maps
-from localcov.methods.estimate.kernels import nodes as pooled_nodes
 from localcov.methods.estimate.settings import Settings, outputs
-from localcov.methods.estimate.weights import TAPS, Lattice
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.increments import lag_covariance, local_linear, power_fit
+from localcov.numerics.increments import maps as pooled_maps
+from localcov.numerics.increments import nodes as pooled_nodes
+from localcov.numerics.increments.weights import TAPS, Lattice
 from localcov.numerics.simd import WIDTH
 from localcov.rasters.estimator import Block, Estimator
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from localcov.description import Kind
 from localcov.flags import Flag
-from localcov.methods.estimate.kernels import nodes as bits
+from localcov.numerics.increments import nodes as bits
 from localcov.rasters.estimator import Block, Output
 from localcov.units import squared
 

@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.estimate import weights
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.increments import weights
 from localcov.numerics.jit import kernel
 
 LAGS = 8

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA
-from localcov.methods.estimate.kernels.nodes import (
+from localcov.numerics.increments.nodes import (
     ALPHA,
     ERROR,
     FLAGS,

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.estimate.kernels import lag_covariance as table_of
-from localcov.methods.estimate.kernels.lag_covariance import ENTRY, LAGS, PAIRS
-from localcov.methods.estimate.kernels.local_linear import (
+from localcov.numerics.increments import lag_covariance as table_of
+from localcov.numerics.increments.lag_covariance import ENTRY, LAGS, PAIRS
+from localcov.numerics.increments.local_linear import (
     BIAS,
     LEVEL,
     NEIGHBOURS,

@@ -8,7 +8,7 @@ minimum is its level at the centroid. The level is then carried along the slopes
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.estimate.weights import OFFSETS, TAPS, WEIGHTS
+from localcov.numerics.increments.weights import OFFSETS, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
     WIDTH,

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.estimate.kernels.block_sums import drop_flat_blocks, sum_block_row
-from localcov.methods.estimate.kernels.lag_covariance import LAGS
-from localcov.methods.estimate.kernels.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
-from localcov.methods.estimate.kernels.power_fit import (
+from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
+from localcov.numerics.increments.lag_covariance import LAGS
+from localcov.numerics.increments.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
+from localcov.numerics.increments.power_fit import (
     ALPHA_MARGIN,
     LARGEST_W,
     Scratch,
     fit_power_law,
 )
-from localcov.methods.estimate.weights import TAPS
+from localcov.numerics.increments.weights import TAPS
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,

@@ -1,1 +1,0 @@
-"""The compiled loops of `estimate`: arrays in, arrays out."""
