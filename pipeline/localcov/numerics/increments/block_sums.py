@@ -1,4 +1,4 @@
-"""Sums and counts of squared increments over the blocks of a lattice.
+"""Sums and counts of squared or absolute increments over the blocks of a lattice.
 
 Indices are unsigned, because numba's handling of negative ones stops a loop from vectorising.
 """
