@@ -1,6 +1,6 @@
 """What a raster estimator has to say about itself in order to be run."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -66,8 +66,22 @@ class Output:
 
 
 @dataclass(frozen=True)
+class Along:
+    """A dimension of layers, such as time, whose layers an estimator needs together.
+
+    A block computes ``group`` consecutive layers, counted from the first; the last may be fewer.
+    """
+
+    dim: Hashable
+    group: int
+    #: The layers to read for a group, its own among them. Memory grows with their number. It
+    #: travels to workers by pickle.
+    needs: Callable[[range], Iterable[int]]
+
+
+@dataclass(frozen=True)
 class Block:
-    """One chunk with its halo, and the cells of the result that are wanted from it.
+    """One layer of a chunk with its halo, and the cells of the result that are wanted from it.
 
     Positions count from the first pixel of the whole raster. Whatever an estimator ties to them,
     such as a lattice or a random seed, is therefore the same under any chunking.
@@ -80,12 +94,17 @@ class Block:
     origin: tuple[int, ...]
     #: Per axis, the first pixel of each wanted cell.
     cells: tuple[range, ...]
-    #: Index along the dimensions that are mapped over, such as time and band.
+    #: Index along the dimensions that are mapped over, such as time and band. That of
+    #: `Estimator.along` is not among them.
     layer: tuple[int, ...]
     #: The whole raster's grid; None if the estimator runs along other than its two spatial axes.
     grid: Grid | None
     #: `Estimator.shared`, computed.
     shared: Any = None
+    #: With `Estimator.along`, the layers that are the first axis of each input that has that
+    #: dimension, in rising order, and those that are to be the first axis of each output.
+    layers: tuple[int, ...] = ()
+    wanted: range = range(0)
 
     @property
     def values(self) -> NDArray[Any]:
@@ -99,9 +118,12 @@ class Block:
     def padded(self, start: Sequence[int], stop: Sequence[int], which: int = 0) -> NDArray[Any]:
         """A copy of an input from position ``start`` up to ``stop``; NaN where it has no pixels."""
         values = self.inputs[which]
-        out = np.full([b - a for a, b in zip(start, stop, strict=True)], np.nan, values.dtype)
-        source, target = [], []
-        for a, b, origin, size in zip(start, stop, self.origin, values.shape, strict=True):
+        lead, sizes = values.shape[: -len(start)], values.shape[-len(start) :]
+        shape = (*lead, *(b - a for a, b in zip(start, stop, strict=True)))
+        out = np.full(shape, np.nan, values.dtype)
+        source: list[Any] = [...]
+        target: list[Any] = [...]
+        for a, b, origin, size in zip(start, stop, self.origin, sizes, strict=True):
             low = max(a, origin)
             high = max(low, min(b, origin + size))
             source.append(slice(low - origin, high - origin))
@@ -130,7 +152,7 @@ class Estimator:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: What every block needs to know about the whole raster. A `dask.delayed` keeps it lazy.
     shared: Any = None
-    #: Working memory of ``function`` per input pixel, beyond inputs and outputs.
+    #: Working memory of ``function`` per pixel of one layer, beyond inputs and outputs.
     scratch_bytes: float = 16
     #: An unchunked raster of up to this many pixels is one chunk. It suits a ``function`` that
     #: takes less time than joining its chunks would.
@@ -141,3 +163,5 @@ class Estimator:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     #: How the result is summed up and shown. The outputs' extra dimensions are added to it.
     description: Description = field(default_factory=Description)
+    #: A dimension of layers that is not just mapped over.
+    along: Along | None = None

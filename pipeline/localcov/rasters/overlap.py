@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import getitem
+from operator import getitem, mul
 from typing import Any
 
 import dask
@@ -22,14 +22,18 @@ from localcov.grid import GRID_MAPPING, Grid
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.labels import result_attrs, result_coords
+from localcov.rasters.layers import Stack, stacked
 from localcov.rasters.making import Making
 from localcov.rasters.naming import chunked, identity
-from localcov.rasters.tiling import Axis, gather
+from localcov.rasters.tiling import Axis, in_pieces
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
 DEFAULT_CHUNK_PIXELS = 2048**2
+#: Small layers share a chunk of up to this many pixels: few, as one layer may be all that is used.
+STACKED_PIXELS = 512**2
 #: An overlap graph has some 14 tasks a chunk. Above this many chunks, none is built for the whole.
 LARGEST_GRAPH = 2048
+_ONE_LAYER = Stack(1, 1), range(1)
 
 
 def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None) -> xr.Dataset:
@@ -40,7 +44,7 @@ def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None)
     outputs = [(o.name, np.dtype(o.dtype), o.extra_shape, o.empty) for o in estimator.outputs]
     token = tokenize(
         (estimator.name, estimator.function, estimator.options, estimator.shared, estimator.dims),
-        (outputs, names, [source.dims for source in inputs]),
+        (estimator.along, outputs, names, [source.dims for source in inputs]),
     )
     makings = tuple(Making.of(source.variable) for source in inputs)
     return RasterJob(estimator, inputs, names, makings, token, chunk).dataset()
@@ -50,8 +54,8 @@ def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None)
 class RasterJob:
     """An estimator bound to its inputs: the recipe for any region of the result.
 
-    The result's dimensions are the input's further ones (layers, one to a chunk), an output's
-    extra ones, and then those that the estimator runs along.
+    The result's dimensions are the input's further ones (layers), an output's extra ones, and
+    then those that the estimator runs along.
     """
 
     estimator: Estimator
@@ -64,6 +68,8 @@ class RasterJob:
     token: str
     #: The chunk size in input pixels that was asked for, if any.
     chunk: int | None = None
+    #: A chunk's length along each of `layer_dims` and `dims`, once a run has chosen that.
+    chunk_shape: tuple[int, ...] = ()
 
     @staticmethod
     def behind(result: xr.Dataset) -> RasterJob | None:
@@ -74,7 +80,11 @@ class RasterJob:
             if making is None or making.steps or making.output != name:
                 return None
             jobs.append(making.job)
-        return jobs[0] if len({(job.token, job.grid, job.axes) for job in jobs}) == 1 else None
+        return (
+            jobs[0]
+            if len({(job.token, job.grid, job.axes, job.chunk_counts) for job in jobs}) == 1
+            else None
+        )
 
     def chain(self) -> list[RasterJob]:
         """This job, and all that its inputs come from."""
@@ -130,6 +140,8 @@ class RasterJob:
         )
 
     def _chunk_sizes(self, depth: int) -> list[int]:
+        if self.chunk_shape:
+            return list(self.chunk_shape[len(self.layer_dims) :])
         if self.chunk is not None:
             return [self.chunk] * len(self.dims)
         source = self.inputs[0]
@@ -143,22 +155,47 @@ class RasterJob:
             return [source.sizes[dim] for dim in self.dims]
         return [default] * len(self.dims)
 
+    @cached_property
+    def stacks(self) -> tuple[Stack, ...]:
+        source, along = self.inputs[0], self.estimator.along
+        if along and along.dim not in self.layer_dims:
+            raise LocalcovError(f"the raster has no layers along {along.dim!r}: check its name")
+        thickness = self.chunk_shape[: len(self.layer_dims)]
+        if not thickness:
+            own = {dim: max(sizes) for dim, sizes in source.variable.chunksizes.items()}
+            room = min(STACKED_PIXELS, (self.chunk or STACKED_PIXELS) ** len(self.dims))
+            thickness = self.thickness(room / math.prod(axis.size for axis in self.axes), own)
+        return tuple(
+            Stack(source.sizes[dim], thick, along if along and along.dim == dim else None)
+            for dim, thick in zip(self.layer_dims, thickness, strict=True)
+        )
+
+    def thickness(self, room: float, most: Mapping[Hashable, int]) -> tuple[int, ...]:
+        """Layers in a chunk along each of `layer_dims`: whole groups, and about ``room`` in all."""
+        sizes, along = {**self.inputs[0].sizes, **most}, self.estimator.along
+        groups = [along.group if along and along.dim == dim else 1 for dim in self.layer_dims]
+        counts = [-(-sizes[dim] // n) for dim, n in zip(self.layer_dims, groups, strict=True)]
+        return tuple(map(mul, stacked(counts, room / math.prod(groups)), groups))
+
     @property
     def chunk_counts(self) -> tuple[int, ...]:
         """How many chunks the result has along `layer_dims`, and then along `dims`."""
-        layers = (self.inputs[0].sizes[dim] for dim in self.layer_dims)
-        return (*layers, *(axis.chunk_count for axis in self.axes))
+        return (*(s.chunk_count for s in self.stacks), *(a.chunk_count for a in self.axes))
 
     @cached_property
     def sources(self) -> list[da.Array | Making]:
-        """What to slice for each input, along `layer_dims` and `dims`."""
+        """What to slice for each input, along `layer_dims` and `dims`.
+
+        Along a dimension of layers that an input lacks, its length is 1.
+        """
         first, order = self.inputs[0], (*self.layer_dims, *self.dims)
-        chunks = {dim: axis.chunk for dim, axis in zip(self.dims, self.axes, strict=True)}
-        sizes = {dim: first.sizes[dim] for dim in order}
+        sides = [axis.chunk for axis in self.axes]
+        chunks = dict(zip(order, [*(s.thickness for s in self.stacks), *sides], strict=True))
         sources: list[da.Array | Making] = []
         for source, name, making in zip(self.inputs, self.names, self.makings, strict=True):
+            sizes = {d: first.sizes[d] if d in (*source.dims, *self.dims) else 1 for d in order}
             if making and [*source.sizes.items()] == [*sizes.items()]:
-                chunk = making.job.chunk or max(*chunks.values(), 4 * making.job.axes[0].depth)
+                chunk = making.job.chunk or max(*sides, 4 * making.job.axes[0].depth)
                 sources.append(replace(making, job=replace(making.job, chunk=chunk)))
             else:
                 sources.append(chunked(source.variable, chunks, name).set_dims(sizes).data)
@@ -167,31 +204,39 @@ class RasterJob:
     def cells(self, output: str, box: Sequence[slice]) -> da.Array:
         """Any box of one output. Chunks are cut to fit it, so that a halo costs no whole ones."""
         lead, tail = len(self.layer_dims), len(box) - len(self.axes)
+        stacks = tuple(s.around(part) for s, part in zip(self.stacks, box[:lead], strict=True))
         axes = tuple(axis.around(part) for axis, part in zip(self.axes, box[tail:], strict=True))
-        layers = [range(part.start, part.stop) for part in box[:lead]]
-        array = self.region([*layers, *(range(axis.chunk_count) for axis in axes)], axes)[output]
-        inside = (slice(p.start - a.start, None) for a, p in zip(axes, box[tail:], strict=True))
-        return array[(*[slice(None)] * lead, *box[lead:tail], *inside)]
+        every: list[Stack | Axis] = [*stacks, *axes]
+        array = self._region([range(each.chunk_count) for each in every], stacks, axes)[output]
+        inside = [
+            slice(part.start - each.start, part.stop - each.start)
+            for each, part in zip(every, (*box[:lead], *box[tail:]), strict=True)
+        ]
+        return array[(*inside[:lead], *box[lead:tail], *inside[lead:])]
 
-    def region(self, chunks: Sequence[range], axes: tuple[Axis, ...] = ()) -> dict[str, da.Array]:
-        """The outputs for a box of chunks, counted as in `chunk_counts` or else along ``axes``.
+    def region(self, chunks: Sequence[range]) -> dict[str, da.Array]:
+        """The outputs for a box of chunks, counted as in `chunk_counts`.
 
         The graph grows with the box, not with the raster, and computes each chunk just once for
         all outputs.
         """
-        lead, axes = len(self.layer_dims), axes or self.axes
-        layers, boxes = [slice(span.start, span.stop) for span in chunks[:lead]], chunks[lead:]
+        return self._region(chunks, self.stacks, self.axes)
+
+    def _region(
+        self, chunks: Sequence[range], stacks: tuple[Stack, ...], axes: tuple[Axis, ...]
+    ) -> dict[str, da.Array]:
+        lead, boxes = len(stacks), chunks[len(stacks) :]
         cuts, before = zip(*(a.cuts(b) for a, b in zip(axes, boxes, strict=True)), strict=True)
-        pieces = (1,) * lead + tuple(tuple(np.diff(edges).tolist()) for edges in cuts)
-        arrays = [
-            gather(source, layers, axes, cuts).rechunk(pieces, method="tasks")
-            for source in self.sources
-        ]
+        layered = tuple(tuple(d in each.dims for d in self.layer_dims) for each in self.inputs)
+        arrays = []
+        for source, has in zip(self.sources, layered, strict=True):
+            layers = [(stacks[i], chunks[i]) if has[i] else _ONE_LAYER for i in range(lead)]
+            arrays.append(in_pieces(source, layers, axes, cuts))
         depths = [a.depth if len(edges) > 2 else 0 for a, edges in zip(axes, cuts, strict=True)]
         first = [box.start - n for box, n in zip(chunks, (0,) * lead + before, strict=True)]
         blank = replace(self.estimator, shared=None)
         packed = da.map_overlap(
-            BlockRunner(blank, self.grid, axes, tuple(first), tuple(cuts)),
+            BlockRunner(blank, self.grid, stacks, axes, tuple(first), tuple(cuts), layered),
             *arrays,
             depth=dict(enumerate([0] * lead + depths)),
             boundary="none",
@@ -199,20 +244,25 @@ class RasterJob:
             align_arrays=False,
             allow_rechunk=False,
             meta=np.empty((0,) * len(chunks), object),
-            name=self._name(axes, [(span.start, span.stop) for span in chunks]),
+            name=self._name(stacks, axes, [(span.start, span.stop) for span in chunks]),
             shared=self._shared(),
         )
         if packed.numblocks != tuple(map(len, chunks)):  # Drop the strips of halo.
             wanted = (slice(b.start - f, b.stop - f) for b, f in zip(chunks, first, strict=True))
             packed = packed.blocks[tuple(wanted)]
-        return self._unpack(packed, axes, boxes)
+        return self._unpack(packed, stacks, axes, chunks)
 
     def _unpack(
-        self, packed: da.Array, axes: Sequence[Axis], boxes: Sequence[range]
+        self,
+        packed: da.Array,
+        stacks: Sequence[Stack],
+        axes: Sequence[Axis],
+        chunks: Sequence[range],
     ) -> dict[str, da.Array]:
         """One array per output, from an array whose blocks are dictionaries of them."""
-        lead = len(self.layer_dims)
-        cells = [tuple(len(a.cells(i)) for i in b) for a, b in zip(axes, boxes, strict=True)]
+        lead = len(stacks)
+        contents = [*(stack.layers for stack in stacks), *(axis.cells for axis in axes)]
+        sizes = [tuple(len(of(i)) for i in span) for of, span in zip(contents, chunks, strict=True)]
         arrays = {}
         for output in self.estimator.outputs:
             extra = [(size,) for size in output.extra_shape]
@@ -220,7 +270,7 @@ class RasterJob:
                 getitem,
                 packed,
                 output.name,
-                chunks=(*packed.chunks[:lead], *extra, *cells),
+                chunks=(*sizes[:lead], *extra, *sizes[lead:]),
                 new_axis=list(range(lead, lead + len(extra))) or None,
                 meta=np.empty((0,) * (packed.ndim + len(extra)), output.dtype),
                 dtype=output.dtype,
@@ -234,7 +284,7 @@ class RasterJob:
             # From the inputs' own graphs, whose tasks other results may share.
             return replace(self, makings=(None,) * len(self.inputs)).region(everything)
         # Each task builds and runs the overlap graph of its own chunk.
-        name, shared = self._name(self.axes), [job._shared() for job in self.chain()]
+        name, shared = self._name(self.stacks, self.axes), [job._shared() for job in self.chain()]
         bare = self._sharing(iter([None] * len(shared)))
         packed = da.map_blocks(
             _run_alone,
@@ -244,7 +294,7 @@ class RasterJob:
             meta=np.empty((0,) * len(everything), object),
             name=name,
         )
-        return self._unpack(packed, self.axes, everything[len(self.layer_dims) :])
+        return self._unpack(packed, self.stacks, self.axes, everything)
 
     def dataset(self) -> xr.Dataset:
         """The whole result, lazy and labelled."""

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
+
+from localcov.rasters.layers import Stack
 
 
 @dataclass(frozen=True)
@@ -89,16 +92,45 @@ class Axis:
         return [slice(a % period, a % period + b - a) for a, b in pairwise([start, *seams, stop])]
 
 
-def gather(
+def in_pieces(
+    source: Any,
+    layers: Sequence[tuple[Stack, range]],
+    axes: Sequence[Axis],
+    cuts: Sequence[list[int]],
+) -> da.Array:
+    """What these chunks of layers read between the cuts, one block to a chunk and piece."""
+
+    def part(*box: slice) -> da.Array:
+        if len(box) == len(layers):
+            return _gather(source, box, axes, cuts)
+        stack, chunks = layers[len(box)]
+        return stack.take(partial(part, *box), len(box), chunks)
+
+    thickness = (tuple(len(stack.read(index)) for index in chunks) for stack, chunks in layers)
+    sides = (tuple(np.diff(edges).tolist()) for edges in cuts)
+    return part().rechunk((*thickness, *sides), method="tasks")
+
+
+def _gather(
     source: Any, box: Sequence[slice], axes: Sequence[Axis], cuts: Sequence[list[int]]
 ) -> da.Array:
     """``source[box]``, from the first cut to the last along its other axes; NaN past the edge."""
     if not axes:
         return source[tuple(box)]
     start, stop, along = cuts[0][0], cuts[0][-1], len(box)
-    parts = [gather(source, [*box, s], axes[1:], cuts[1:]) for s in axes[0].spans(start, stop)]
+    parts = [_gather(source, [*box, s], axes[1:], cuts[1:]) for s in axes[0].spans(start, stop)]
     if missing := stop - start - sum(part.shape[along] for part in parts):
         chunks = list(parts[0].chunks)
         chunks[along] = (missing,)
         parts.append(da.full([*map(sum, chunks)], np.nan, chunks=chunks, dtype=parts[0].dtype))
     return da.concatenate(parts, along)
+
+
+def stretched(shape: Sequence[int], side: int) -> list[int]:
+    """The sides of a cube, some doubled where ``shape`` is too thin to fill it otherwise."""
+    sides = [side] * len(shape)
+    while short := [axis for axis, size in enumerate(shape) if sides[axis] < size]:
+        if 2 * math.prod(map(min, sides, shape)) > side ** len(shape):
+            break
+        sides[min(short, key=sides.__getitem__)] *= 2
+    return sides

@@ -150,7 +150,7 @@ class _Run:
 
     def _other_chunk(self, earlier: Mapping[str, Any]) -> str | None:
         job = self.job
-        if job and job.chunk and earlier.get("chunk", [job.chunk]) != [job.chunk]:
+        if job and job.chunk and earlier.get("chunk", [job.chunk])[0] != job.chunk:
             return f"chunk was {earlier['chunk'][0]} and is now {job.chunk}"
         return None
 

@@ -80,6 +80,7 @@ def forecast(
         job = plan.work.job
         rows["halo"] = f"{job.axes[0].depth} pixels"
         sides, unit = tuple(min(axis.chunk, axis.size) for axis in job.axes), "pixels"
+    sides = (*tiles.thickness, *sides) if math.prod(tiles.thickness) > 1 else sides
     rows |= {
         "chunks": f"{tiles.total:,} of {' x '.join(map(str, sides))} {unit}",
         "variables": ", ".join(map(str, plan.result.data_vars)),

@@ -22,7 +22,7 @@ class Plan:
     result: xr.Dataset
     layout: Layout
     work: Work
-    #: What fixes the tiles: a job's chunk in pixels, or else their size in cells.
+    #: What fixes the tiles: a job's `sizing.choose_chunk`, or else their thickness and size.
     chunk: list[int]
     #: Tiles along each side of the largest region.
     side: int
@@ -42,8 +42,9 @@ class Plan:
         """Plan the run. ``chunk`` is that of an earlier plan which this one is to go on with."""
         if job is None:
             return cls._sliced(result, chunk, with_overviews)
-        size = chunk[0] if chunk else job.chunk or sizing.choose_chunk(job, capacity)
-        job = replace(job, chunk=size).settled()
+        size, *shape = chunk or sizing.choose_chunk(job, capacity)
+        shape = shape or [1] * len(job.layer_dims) + [size] * len(job.dims)
+        job = replace(job, chunk=size, chunk_shape=tuple(shape)).settled()
         outputs = job.estimator.outputs
         names = {output.name for output in outputs}
         layout = Layout.of(
@@ -55,7 +56,7 @@ class Plan:
         )
         work = JobWork(job).with_input() if {*layout.needed} - names else JobWork(job)
         side = sizing.region_side(job, capacity)
-        return cls(result, layout, work, [size], side, sizing.thread_memory(job, side))
+        return cls(result, layout, work, [size, *shape], side, sizing.thread_memory(job, side))
 
     @classmethod
     def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Plan:
@@ -68,7 +69,8 @@ class Plan:
             )
         maps = {name: result[name].variable for name in layout.levels[1]}
         memory = 4 * sum(variable.nbytes for variable in maps.values()) / tiles.total
-        return cls(result, layout, SlicedWork(maps, tiles), list(tiles.size), 4, memory)
+        chunk = [*tiles.thickness, *tiles.size]
+        return cls(result, layout, SlicedWork(maps, tiles), chunk, 4, memory)
 
 
 def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Dataset:

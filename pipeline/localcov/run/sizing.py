@@ -8,6 +8,7 @@ import numpy as np
 
 from localcov.rasters.making import Making
 from localcov.rasters.overlap import RasterJob
+from localcov.rasters.tiling import stretched
 
 #: Pixels in a chunk, from the fastest down to the least that is worth a task.
 CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
@@ -30,20 +31,32 @@ class Capacity(NamedTuple):
         return max(0.7 * self.memory - BASE_MEMORY, 0.2 * self.memory) / self.threads_per_worker
 
 
-def choose_chunk(job: RasterJob, capacity: Capacity) -> int:
-    """The largest chunk that fits in memory and gives each thread work; at least four halos.
+def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
+    """The side of a square chunk in pixels, and then the chunk's real shape, layers first.
 
-    It is a power of two times the stride, so that it divides into stored chunks and overviews.
+    It is the largest that fits in memory and gives each thread work, but at least four halos. Its
+    sides are powers of two times the stride, so that it divides into stored chunks and overviews.
+    Where the raster cannot fill the square, the chunk is longer, or holds several layers.
     """
     stride, depth = job.estimator.stride, job.axes[0].depth
-    least = stride * 2 ** max(math.ceil(math.log2(max(4 * depth, 1) / stride)), 0)
+    if job.chunk:
+        return [job.chunk, *_filled(job, job.chunk, [job.chunk] * len(job.dims))]
+    least = 2 ** max(math.ceil(math.log2(max(4 * depth, 1) / stride)), 0)
     for pixels in CHUNK_PIXELS:
-        cells = 2 ** max(round(math.log2(pixels ** (1 / len(job.dims)) / stride)), 0)
-        trial = replace(job, chunk=max(cells * stride, least))
+        cells = max(2 ** max(round(math.log2(pixels ** (1 / len(job.dims)) / stride)), 0), least)
+        sides = [n * stride for n in stretched([a.cell_count for a in job.axes], cells)]
+        trial = replace(job, chunk_shape=_filled(job, cells * stride, sides))
         shared = capacity.threads == 1 or math.prod(trial.chunk_counts) >= 4 * capacity.threads
         if (shared or pixels <= SHARED_PIXELS) and thread_memory(trial, 2) <= capacity.budget:
             break
-    return max(cells * stride, least)
+    return [cells * stride, *trial.chunk_shape]
+
+
+def _filled(job: RasterJob, side: int, sides: list[int]) -> tuple[int, ...]:
+    """The shape of a chunk with these sides and as many layers as fill a square of ``side``."""
+    pixels = math.prod(min(n, axis.size) for n, axis in zip(sides, job.axes, strict=True))
+    room = min(side ** len(sides), CHUNK_PIXELS[0]) / pixels
+    return (*job.thickness(room, {}), *sides)
 
 
 def region_side(job: RasterJob, capacity: Capacity) -> int:
@@ -61,7 +74,12 @@ def thread_memory(job: RasterJob, side: int) -> float:
     """Bytes that one thread needs for regions of ``side`` chunks a side."""
     padded = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
     cells = math.prod(axis.cells_per_chunk for axis in job.axes)
-    per_pixel = sum(source.dtype.itemsize for source in job.inputs)
+    cells *= math.prod(len(stack.layers(0)) for stack in job.stacks)
+    read = {dim: stack.most_read for dim, stack in zip(job.layer_dims, job.stacks, strict=True)}
+    per_pixel = sum(
+        source.dtype.itemsize * math.prod(read.get(dim, 1) for dim in source.dims)
+        for source in job.inputs
+    )
     per_cell = sum(
         np.dtype(output.dtype).itemsize * math.prod(output.extra_shape)
         for output in job.estimator.outputs

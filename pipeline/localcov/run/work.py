@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 
 from localcov.description import Description
 from localcov.grid import Grid
-from localcov.io.store.layout import Tiles
+from localcov.io.store.layout import CHUNK_VALUES, Tiles
 from localcov.io.store.stored import INPUT
 from localcov.rasters.estimator import Block, Output
+from localcov.rasters.layers import stacked
 from localcov.rasters.overlap import RasterJob
+from localcov.rasters.tiling import stretched
 
 #: A box of tiles.
 Box = tuple[range, ...]
@@ -52,11 +54,14 @@ class JobWork:
 def _add_input(
     function: Callable[[Block], Mapping[str, NDArray[Any]]], window: int, block: Block
 ) -> Mapping[str, NDArray[Any]]:
-    centres = tuple(
+    centres: tuple[Any, ...] = tuple(
         slice(cells[0] - origin + window // 2, cells[-1] - origin + window // 2 + 1, cells.step)
         for cells, origin in zip(block.cells, block.origin, strict=True)
     )
-    return {**function(block), INPUT: block.values[centres]}
+    values = block.values[(..., *centres)]
+    if block.layers:
+        values = values[block.layers.index(block.wanted.start) :][: len(block.wanted)]
+    return {**function(block), INPUT: values}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,9 @@ class SlicedWork:
     def region(self, box: Box) -> Mapping[str, da.Array]:
         """The maps in ``box``, one block to a tile."""
         tiles = self.tiles
-        sizes = dict.fromkeys(tiles.layer_dims, 1) | dict(zip(tiles.dims, tiles.size, strict=True))
+        sizes = dict(
+            zip((*tiles.layer_dims, *tiles.dims), (*tiles.thickness, *tiles.size), strict=True)
+        )
         slices = {
             dim: slice(span.start * size, span.stop * size)
             for (dim, size), span in zip(sizes.items(), box, strict=True)
@@ -99,27 +106,36 @@ def job_tiles(job: RasterJob, result: xr.Dataset) -> Tiles:
     return Tiles(
         dims[:lead],
         dims[-len(job.dims) :],
-        job.chunk_counts[:lead],
+        tuple(stack.size for stack in job.stacks),
         tuple(axis.cell_count for axis in job.axes),
         tuple(axis.cells_per_chunk for axis in job.axes),
+        tuple(len(stack.layers(0)) for stack in job.stacks),
     )
 
 
 def own_tiles(result: xr.Dataset, size: Sequence[int] | None = None) -> Tiles:
-    """Tiles for a result that has no job, following its chunks where those are of a good size."""
+    """Tiles for a result that has no job, following its chunks where those are of a good size.
+
+    ``size`` is that of an earlier plan's tiles: their thickness, if it has any, and their sides.
+    """
     maps = [data for data in result.data_vars.values() if data.ndim >= 2]
     model = max(maps, key=lambda data: data.ndim)
     dims = Grid.of(model).dims
     maps = [data for data in maps if {*dims} <= {*data.dims}]
     whole = (*dims, *Description.read(result.attrs).inner_dims)
     layers = tuple(d for d in model.dims if d not in whole and all(d in m.dims for m in maps))
+    counts, shape = (tuple(model.sizes[dim] for dim in some) for some in (layers, dims))
     if size is None:
         own = model.variable.chunksizes
-        size = [_tile_side(max(own[dim]) if own else 1024, model.sizes[dim]) for dim in dims]
-    sizes = model.sizes
-    return Tiles(
-        layers, dims, tuple(sizes[d] for d in layers), tuple(sizes[d] for d in dims), tuple(size)
-    )
+        longest = stretched(shape, 1024)
+        sides = [
+            min(n, side) if not own or side > 4096 else _tile_side(max(own[dim]), n)
+            for dim, n, side in zip(dims, shape, longest, strict=True)
+        ]
+        extra = model.size / math.prod((*counts, *shape))
+        size = [*stacked(counts, CHUNK_VALUES / math.prod(sides) / extra), *sides]
+    thickness = tuple(size[: -len(dims)]) or (1,) * len(layers)
+    return Tiles(layers, dims, counts, shape, tuple(size[-len(dims) :]), thickness)
 
 
 def _tile_side(chunk: int, size: int) -> int:

@@ -18,6 +18,8 @@ from localcov.io.folder import Folder
 from localcov.io.store import overviews
 from localcov.io.store.chunks import Array
 from localcov.io.store.stored import INPUT, OVERVIEWS
+from localcov.rasters.layers import stacked
+from localcov.rasters.tiling import stretched
 
 #: Values in a stored chunk, where the tiles allow it.
 CHUNK_VALUES = 1024**2
@@ -27,7 +29,7 @@ LATE_CHUNK = 256
 
 @dataclass(frozen=True)
 class Tiles:
-    """The units of work: one layer thick, and ``size`` cells long on each spatial axis.
+    """The units of work: ``thickness`` layers thick, and ``size`` cells long on each spatial axis.
 
     A tile holds whole chunks of every array, so no two tasks ever write one file.
     """
@@ -37,10 +39,12 @@ class Tiles:
     layers: tuple[int, ...]
     shape: tuple[int, ...]
     size: tuple[int, ...]
+    thickness: tuple[int, ...] = ()
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return (*self.layers, *(-(-n // s) for n, s in zip(self.shape, self.size, strict=True)))
+        pairs = zip((*self.layers, *self.shape), (*self.thickness, *self.size), strict=True)
+        return tuple(-(-n // s) for n, s in pairs)
 
     @property
     def total(self) -> int:
@@ -53,7 +57,8 @@ class Tiles:
     def origin(self, index: Sequence[int], ndim: int, factor: int = 1) -> tuple[int, ...]:
         """A tile's first cell in an array of ``ndim`` dimensions, at an overview level."""
         extra = (0,) * (ndim - len(index))
-        return (*index[: len(self.layers)], *extra, *(c // factor for c in self.corner(index)))
+        layers = (i * thick for i, thick in zip(index, self.thickness, strict=False))
+        return (*layers, *extra, *(c // factor for c in self.corner(index)))
 
     def covers(self, variable: xr.Variable) -> bool:
         """Whether ``variable`` is a map: one that is written tile by tile."""
@@ -96,13 +101,15 @@ class Layout:
         levels = {1: maps}
         for factor in factors:
             shape = [math.ceil(size / factor) for size in tiles.shape]
-            sides = [math.ceil(s / factor) if factor in live else LATE_CHUNK for s in tiles.size]
+            sides = [math.ceil(side / factor) for side in tiles.size]
+            if factor not in live:
+                sides = stretched(shape, LATE_CHUNK if math.prod(tiles.thickness) < 8 else 64)
             levels[factor] = {
                 name: replace(
                     array,
                     path=f"{OVERVIEWS}/{factor}/{name}",
                     shape=(*tiles.layers, *shape),
-                    chunks=(*(1 for _ in tiles.layers), *map(min, sides, shape)),
+                    chunks=(*tiles.thickness, *map(min, sides, shape)),
                 )
                 for name, array in flat.items()
             }
@@ -163,11 +170,13 @@ class Layout:
 def map_array(name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | None) -> Array:
     """How to store a variable whose dimensions are layers, extra ones and spatial ones."""
     extra = variable.shape[len(tiles.layers) : -len(tiles.dims)]
-    longest = max(1, round((CHUNK_VALUES / math.prod(extra)) ** (1 / len(tiles.dims))))
-    sides = [_side(tile, n, longest) for tile, n in zip(tiles.size, tiles.shape, strict=True)]
+    room = CHUNK_VALUES / math.prod(extra)
+    longest = stretched(tiles.size, max(1, round(room ** (1 / len(tiles.dims)))))
+    sides = list(map(_side, tiles.size, tiles.shape, longest))
+    thickest = stacked(tiles.thickness, room / math.prod(sides))
     dtype = variable.dtype.newbyteorder("<")
     fill = np.nan if dtype.kind == "f" else NO_DATA.mask if _tells_progress(variable) else None
-    chunks = (*(1 for _ in tiles.layers), *extra, *sides)
+    chunks = (*map(_side, tiles.thickness, tiles.layers, thickest), *extra, *sides)
     return Array(name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(variable.attrs))
 
 
@@ -182,7 +191,7 @@ def _side(tile: int, size: int, longest: int) -> int:
     """The chunk length: near ``longest``, and such that no chunk lies in two tiles."""
     if tile >= size:
         return math.ceil(size / math.ceil(size / longest))
-    fitting = max(n for n in range(1, min(tile, longest) + 1) if tile % n == 0)
+    fitting = next(n for n in range(min(tile, longest), 0, -1) if tile % n == 0)
     return fitting if 4 * fitting >= longest else tile
 
 
