@@ -64,7 +64,7 @@ def test_classes_of_a_coarser_stack_stay_whole_and_end_where_it_does(tmp_path):
 
 
 def test_longitudes_from_0_to_360_serve_a_raster_across_greenwich():
-    lon, lat = np.arange(0.5, 360), np.arange(-59.5, 60)
+    lon, lat = np.arange(0.5, 360), np.arange(-89.5, 90)
     world = xr.DataArray(np.sin(np.radians(lon)) + 0 * lat[:, None], [("lat", lat), ("lon", lon)])
     x = np.arange(-19.5, 20)
     like = xr.DataArray(np.zeros((10, 40)), [("lat", np.arange(0.5, 10)), ("lon", x)])
