@@ -54,7 +54,7 @@ def test_a_mask_file_for_all_bands(cli, refused, data, tmp_path):
     assert status == 0, err
     np.testing.assert_array_equal(xr.open_zarr(out).sd > 0, [cloud] * 6)
     other = data / "dem/carrizo_lidar.tif"
-    assert "the mask has" in refused("fill", other, tmp_path / "g.zarr", "--mask", mask)
+    assert "the mask" in refused("fill", other, tmp_path / "g.zarr", "--mask", mask)
     localcov.export(localcov.open_raster(mask), ours := tmp_path / "ours.tif")
     assert "input" in refused("fill", source, ours, "--mask", ours, "--overwrite")
     before = mask.read_bytes()

@@ -20,14 +20,31 @@ def command(
     out: Out,
     shared: RasterRun,
     max_distance: Annotated[
-        int, typer.Option(metavar="PIXELS", help="Fill no farther than this from a known pixel.")
-    ] = 128,
+        str,
+        typer.Option(
+            metavar="LENGTH", help="Fill no farther from a known pixel: in pixels, or such as 2km."
+        ),
+    ] = "128",
     holes_only: Annotated[
         bool, typer.Option("--holes-only", help="Leave gaps that are open to the raster's edge.")
     ] = False,
+    within: Annotated[
+        str | None,
+        typer.Option(metavar="AREA", help="Fill only inside, and from inside: polygons or raster."),
+    ] = None,
     mask: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="Fill just where this raster is not 0, known or not."),
+    ] = None,
+    mask_values: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Fill these classes of the mask: 3,8,9,10 for SCL."),
+    ] = None,
+    mask_bits: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B", help="Fill where it has any of these bits: 1,3,4 for QA_PIXEL."
+        ),
     ] = None,
     draws: Annotated[
         int, typer.Option(metavar="N", help="Add N simulations with realistic texture.")
@@ -41,13 +58,19 @@ def command(
     """Fill gaps by local kriging, with a standard deviation for each pixel."""
 
     def compute(source: "xr.DataArray") -> "xr.Dataset":
+        from localcov.io.areas import Area
+        from localcov.io.second import open_second
+
         return localcov.fill(
             source,
             max_distance=max_distance,
             holes_only=holes_only,
-            mask=None
-            if mask is None
-            else localcov.open_raster(mask, bounds=shared.bounds, storage_options=shared.storage),
+            within=None
+            if within is None
+            else Area.of(within, "the area of --within", shared.storage),
+            mask=None if mask is None else open_second(mask, shared.storage),
+            mask_values=mask_values,
+            mask_bits=mask_bits,
             draws=draws,
             seed=seed,
             validate=validate,

@@ -191,9 +191,9 @@ def test_a_mask_is_matched_by_its_coordinates():
     raster, mask = xr.DataArray(field(), coords), xr.DataArray(CUTS, coords)
     np.testing.assert_array_equal(localcov.fill(raster, mask=mask[::-1]).sd > 0, CUTS)
     with pytest.raises(LocalcovError, match="another area"):
-        localcov.fill(raster, mask=mask.assign_coords(x=mask.x + 300))
+        localcov.fill(raster, mask=mask.assign_coords(x=mask.x + 30_000))
     with pytest.raises(LocalcovError, match="100 x 192"):
-        localcov.fill(raster, mask=mask[:100])
+        localcov.fill(raster, mask=CUTS[:100])
 
 
 def test_layers_are_filled_each_in_turn(no_compute):

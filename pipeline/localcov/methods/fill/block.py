@@ -9,28 +9,28 @@ from numpy.typing import NDArray
 
 from localcov.description import Kind
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
+from localcov.methods.fill.mask import Selection
 from localcov.methods.fill.patches import MARGIN, Gaps
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 
 TOO_FAR = NO_DATA._replace(description="left empty: no data within the largest distance")
-NOT_ASKED = Flag(2, "not_asked", "left empty: outside the mask, or not an enclosed hole")
+NOT_ASKED = Flag(
+    2, "not_asked", "left empty: outside the mask or the area, or not an enclosed hole"
+)
 TOO_FEW = Flag(4, "too_few_samples", "left empty: too few known pixels nearby")
-
-
-def marked(mask: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where a mask of floats is neither zero nor missing."""
-    return np.abs(mask) > 0
 
 
 @dataclass(frozen=True)
 class Filler:
-    """The function of the estimator. A block's second input, if any, is the mask."""
+    """The function of the estimator. Its inputs are the raster, and any mask and area."""
 
     max_distance: int
     log: bool = False
     draws: int = 0
     seed: int = 0
+    mask: Selection | None = None
+    within: bool = False
 
     @property
     def halo(self) -> int:
@@ -60,19 +60,29 @@ class Filler:
         return (*outputs, replace(Output.flags(), attrs=attrs))
 
     def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
-        values = block.values
         core = tuple(
             slice(cells.start - origin, cells.stop - origin)
             for cells, origin in zip(block.cells, block.origin, strict=True)
         )
-        asked = np.ones(block.shape, bool)
-        if len(block.inputs) > 1:
-            mask = marked(block.inputs[1])
-            values, asked = np.where(mask, np.nan, values), mask[core]
-        if block.shared is not None and np.isnan(values[core]).any():
-            outside = block.shared[block.layer].within(np.isnan(values), block.origin)
-            asked = asked & ~outside[core]
-        return self.fill(values, block.origin, core, asked, block.layer)
+        values, asked, outside = self.gaps(*block.inputs)
+        outsides, _ = block.shared or (None, None)
+        if outsides is not None and asked[core].any():
+            asked &= ~outsides[block.layer].within(np.isnan(values), block.origin)
+        return self.fill(values, block.origin, core, asked[core], block.layer, outside)
+
+    def gaps(
+        self, values: NDArray[Any], *others: NDArray[Any]
+    ) -> tuple[NDArray[Any], NDArray[np.bool_], NDArray[np.bool_]]:
+        """The values less what is masked, the pixels to be filled, and those outside the area."""
+        outside = ~(others[bool(self.mask)] > 0) if self.within else np.False_
+        outside = np.broadcast_to(outside, values.shape)
+        if self.mask is None:
+            return values, np.isnan(values) & ~outside, outside
+        asked = self.mask(others[0]) & ~outside
+        return np.where(asked, np.nan, values), asked, outside
+
+    def missing(self, *inputs: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.isnan(self.gaps(*np.broadcast_arrays(*inputs))[0])
 
     def fill(
         self,
@@ -81,6 +91,7 @@ class Filler:
         core: tuple[slice, ...],
         asked: NDArray[np.bool_],
         layer: tuple[int, ...] = (),
+        outside: NDArray[np.bool_] | None = None,
     ) -> dict[str, NDArray[Any]]:
         """The outputs for the ``core`` of ``values``, of whose gaps the ``asked`` are filled."""
         prediction = values[core].copy()
@@ -93,7 +104,7 @@ class Filler:
             return result
         if self.log:
             values = np.log(np.where(values > 0, values, np.nan), dtype=float)
-        gaps = Gaps(values, origin, core, self.max_distance)
+        gaps = Gaps(values, origin, core, self.max_distance, outside)
         flags[missing & ~asked] = NOT_ASKED.mask
         flags[missing & ~gaps.within_reach] = TOO_FAR.mask
         wanted = missing & (flags == 0)

@@ -1,30 +1,39 @@
 """`localcov.fill`: gaps filled by local kriging, with error bars."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import dask
 import xarray as xr
 
 from localcov import checks, keys
 from localcov.description import Description
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
+from localcov.io.areas import Area
+from localcov.io.second import second_raster
 from localcov.methods.fill import holes
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.mask import aligned_mask
+from localcov.methods.fill.layout import matched
+from localcov.methods.fill.mask import Selection, replaced
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator
+from localcov.rasters.lengths import Lengths
 from localcov.rasters.naming import chunked
 from localcov.rasters.source import as_raster
 
 
 def fill(
     raster: Any,
-    max_distance: int = 128,
+    max_distance: int | str = 128,
     *,
     holes_only: bool = False,
+    within: Any = None,
     mask: Any = None,
+    mask_values: Any = None,
+    mask_bits: Any = None,
     draws: int = 0,
     seed: int = 0,
     validate: bool = False,
@@ -47,9 +56,14 @@ def fill(
     holes_only
         Leave alone the gaps that are open to the raster's edge, such as the sea or a scene's
         collar. Finding them takes one more pass over the raster.
+    within
+        Polygons, or a raster that is neither 0 nor missing inside the area. Only gaps inside it
+        are filled, and only from pixels inside it. All else comes back as it is.
     mask
-        An array on the raster's grid. The pixels where it is true (not 0 or NaN) are filled, even
-        those that hold a value, such as a cloud. Other gaps are left.
+        A raster on any grid. The pixels where it is true (not 0 or NaN) are filled, even those that
+        hold a value, such as a cloud. Other gaps are left.
+    mask_values, mask_bits
+        Fill where the mask has one of these values, or any of these bits (0 is the lowest).
     draws
         Add this many conditional simulations. Unlike the prediction, which is smooth where it is
         unsure, they have the texture of their surroundings.
@@ -70,31 +84,63 @@ def fill(
     """
     source = as_raster(raster)
     grid = Grid.of(source)
+    lengths = Lengths(grid)
+    selection = Selection.of(mask_values, mask_bits, mask is not None)
     filler = Filler(
-        max_distance=checks.whole("max_distance", max_distance, 1, 4096),
+        max_distance=lengths.pixels("max_distance", max_distance, 1, 4096),
         log=bool(log),
         draws=checks.whole("draws", draws, 0, 10_000),
         seed=checks.whole("seed", seed, 0),
+        mask=None if mask is None else selection,
+        within=within is not None,
     )
     if filler.draws and "draw" in (*source.dims, *source.coords):
         raise LocalcovError("the raster has a coordinate named draw already: rename it")
-    inputs = [source] if mask is None else [source, aligned_mask(mask, source)]
-    options = asdict(filler) | {"holes_only": bool(holes_only), "mask": None}
+    options = {name: getattr(filler, name) for name in ("max_distance", "log", "draws", "seed")}
+    options |= {"holes_only": bool(holes_only), "mask": None}
+    inputs = [source]
     if mask is not None:
-        options["mask"] = str(inputs[1].encoding.get(keys.INPUT, "an array"))
-    outsides = holes.outsides(_gaps(*inputs), grid) if holes_only else None
+        inputs.append(
+            matched(second_raster(mask, source, "the mask", "nearest"), source, "the mask")
+        )
+        options["mask"] = _name(inputs[-1])
+        options |= {f"mask_{k}": list(v) for k, v in asdict(selection).items() if v}
+    if within is not None:
+        what = "the area of --within"
+        inputs.append(matched(Area.of(within, what).on(source), source, what))
+        options["within"] = _name(inputs[-1])
+    notes, counting = lengths.notes, None
+    if mask is not None:
+        counting = replaced(selection, inputs)
+        if all(_at_hand(array) for array in (raster, mask)):
+            notes, counting = [*notes, counting.compute()], None
+    outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
+    attrs = validation(filler, inputs, bool(holes_only)) if validate else {}
+    if notes := [*notes, *filter(None, [attrs.get(keys.NOTE)])]:
+        attrs[keys.NOTE] = "\n".join(notes)
     estimator = Estimator(
         "fill",
         filler,
         filler.outputs(source),
         filler.halo,
         options=options,
-        shared=outsides,
+        shared=None
+        if outsides is counting
+        else dask.delayed(tuple, pure=True)([outsides, counting]),
         description=_description(mask is not None),
         scratch_bytes=130 + 8 * min(filler.draws, 16),
-        attrs=validation(filler, inputs, bool(holes_only)) if validate else {},
+        attrs=attrs,
     )
     return overlap.apply(estimator, *inputs, chunk=chunk)
+
+
+def _name(array: xr.DataArray) -> str:
+    return str(array.encoding.get(keys.INPUT, "an array"))
+
+
+def _at_hand(given: Any) -> bool:
+    """Whether it is a file or in memory, and not a computation that is yet to be made."""
+    return not dask.is_dask_collection(given) or keys.READ in getattr(given, "encoding", {})
 
 
 def _description(masked: bool) -> Description:
@@ -110,8 +156,10 @@ def _description(masked: bool) -> Description:
     )
 
 
-def _gaps(source: xr.DataArray, mask: xr.DataArray | None = None) -> xr.Variable:
+def _gaps(filler: Filler, inputs: Sequence[xr.DataArray]) -> xr.Variable:
     """Lazily, the pixels that are missing or masked."""
-    chunks = dict.fromkeys(Grid.of(source).dims, 2048)
-    gaps = chunked(source.variable, chunks).isnull()
-    return gaps if mask is None else gaps | (abs(chunked(mask.variable, chunks)) > 0)
+    chunks = dict.fromkeys(Grid.of(inputs[0]).dims, 2048)
+    variables = [chunked(array.variable, chunks) for array in inputs]
+    if filler.mask is None:
+        return variables[0].isnull()
+    return xr.apply_ufunc(filler.missing, *variables, dask="parallelized", output_dtypes=[bool])

@@ -1,80 +1,96 @@
-"""A user's mask, checked against the raster and laid out like it."""
+"""Which pixels a user's mask selects, and how many known ones that costs."""
 
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from localcov import keys
-from localcov.coordinates import parse_crs
-from localcov.errors import LocalcovError
+from localcov import checks
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
-from localcov.rasters.source import as_raster
+from localcov.rasters import sampling
 
-_REMEDY = "put it on the raster's grid first, as gdalwarp or rio.reproject_match do"
+#: Replaced pixels are counted in up to this many windows of this side.
+_WINDOWS, _SIDE = 64, 1024
 
 
-def aligned_mask(mask: Any, source: xr.DataArray) -> xr.DataArray:
-    """``mask`` as floats, along the dimensions of ``source``: all of them, or the spatial two."""
-    if isinstance(mask, xr.DataArray):
-        mask = mask.copy(deep=False)
-        mask.encoding = mask.encoding | {keys.SURVEYED: True}
-    elif isinstance(mask, np.ndarray | list) or hasattr(mask, "dask"):
-        mask = _like(mask if hasattr(mask, "shape") else np.asarray(mask), source)
-    mask, grid = as_raster(mask), Grid.of(source)
-    own = Grid.of(mask)
-    if own.shape != grid.shape:
-        raise LocalcovError(
-            "the mask has {} x {} pixels and the raster {} x {}: ".format(*own.shape, *grid.shape)
-            + _REMEDY
+@dataclass(frozen=True)
+class Selection:
+    """Pixels with one of ``values`` or any of ``bits``. With neither, all that are not 0."""
+
+    values: tuple[int, ...] = ()
+    bits: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, values: Any, bits: Any, masked: bool) -> "Selection":
+        selection = cls(
+            _numbers("mask_values", values, -(2**31), 2**32), _numbers("mask_bits", bits, 0, 31)
         )
-    mask = mask.isel(_flips(own, grid))
-    layers = [dim for dim in mask.dims if dim not in own.dims and mask.sizes[dim] > 1]
-    for dim in layers:
-        if source.sizes.get(dim) != mask.sizes[dim]:
-            raise LocalcovError(
-                f"the mask has {mask.sizes[dim]} layers along {dim}, and the raster does not: give "
-                "one mask for all layers, or one for each"
-            )
-    single = {dim: 0 for dim in mask.dims if dim not in (*layers, *own.dims)}
-    data = mask.variable.isel(single).transpose(*layers, *own.dims).data
-    aligned = xr.DataArray(data, dims=(*layers, *grid.dims))
-    aligned.encoding = mask.encoding
-    return aligned
+        if selection != cls() and not masked:
+            raise LocalcovError("--mask-values and --mask-bits select from a mask: give --mask too")
+        return selection
+
+    def __call__(self, mask: NDArray[Any]) -> NDArray[np.bool_]:
+        """A missing pixel of the mask is never selected."""
+        if not (self.values or self.bits):
+            return np.abs(mask) > 0
+        selected = np.isin(mask, self.values)
+        if self.bits:
+            whole = np.where(np.abs(mask) < 2**53, mask, 0).astype(np.int64)
+            selected |= whole & sum(1 << bit for bit in self.bits) != 0
+        return selected
 
 
-def _like(array: Any, source: xr.DataArray) -> xr.DataArray:
-    """A plain array under the names of the raster's dimensions."""
-    if array.ndim == source.ndim:
-        dims = source.dims
-    elif array.ndim == 2:
-        dims = tuple(dim for dim in source.dims if dim in Grid.of(source).dims)
-    else:
-        raise LocalcovError(
-            f"the mask has shape {array.shape} and the raster {source.shape}: give it the "
-            "raster's shape, or that of one layer"
+def _numbers(name: str, given: Any, low: int, high: int) -> tuple[int, ...]:
+    if given is None:
+        return ()
+    parts = given.split(",") if isinstance(given, str) else given
+    parts = parts if isinstance(parts, Iterable) else [parts]
+    found = {checks.whole(f"each of {name}", part, low, high) for part in parts}
+    if not found:
+        raise LocalcovError(f"{name} is empty: give whole numbers, such as 3,8,9")
+    return tuple(sorted(found))
+
+
+def replaced(selection: Selection, inputs: Sequence[xr.DataArray]) -> Any:
+    """Lazily, the sentence on the known pixels that a mask replaces. It warns if they are most.
+
+    ``inputs`` are the raster, the mask and, if there is one, the area.
+    """
+    dims, counts, seen = Grid.of(inputs[0]).dims, [], 0
+    count = _WINDOWS * max(_SIDE**2 // math.prod(inputs[0].sizes[dim] for dim in dims), 1)
+    for window in sampling.windows(inputs[0], dims, _SIDE, min(count, 8 * _WINDOWS)):
+        parts = [a.variable.isel(window, missing_dims="ignore").transpose(*dims) for a in inputs]
+        parts = [part if part.chunks else part.chunk() for part in parts]
+        counts.append(dask.delayed(_count, pure=True)(selection, *(part.data for part in parts)))
+        seen += parts[0].size
+    return dask.delayed(_sentence, pure=True)(selection, counts, inputs[0].size / seen)
+
+
+def _count(
+    selection: Selection, values: NDArray[Any], mask: NDArray[Any], area: Any = 1
+) -> tuple[int, int]:
+    known = ~np.isnan(values) & (area > 0)
+    return int(known.sum()), int((known & selection(mask)).sum())
+
+
+def _sentence(selection: Selection, counts: list[tuple[int, int]], factor: float) -> str:
+    known, hidden = map(sum, zip(*counts, strict=True))
+    share, plain = hidden / max(known, 1), selection == Selection()
+    # Whoever names the classes means them, and a series may well be cloudy more often than not.
+    if share > (0.5 if plain else 0.9):
+        warnings.warn(
+            f"the mask hides {share:.0%} of the known pixels, and their values are replaced: give "
+            "a study area as --within, and pick the clouds of a class or quality band with "
+            "--mask-values or --mask-bits",
+            LocalcovWarning,
+            stacklevel=1,
         )
-    labelled = xr.DataArray(array, dims=dims)
-    labelled.encoding[keys.SURVEYED] = True
-    return labelled
-
-
-def _flips(own: Grid, grid: Grid) -> dict[Any, slice]:
-    """The reversals of axes that put the mask's pixels on the raster's."""
-    if own.transform is None or grid.transform is None:
-        return {}
-    if own.crs_wkt and grid.crs_wkt:
-        ours, theirs = parse_crs(own.crs_wkt), parse_crs(grid.crs_wkt)
-        codes = ours.to_epsg(), theirs.to_epsg()
-        if all(codes) and codes[0] != codes[1]:
-            raise LocalcovError(
-                f"the mask is in {ours.name} and the raster in {theirs.name}: {_REMEDY}"
-            )
-    rows, columns = grid.shape
-    to_raster = np.linalg.solve(*np.reshape([grid.transform[:], own.transform[:]], (2, 3, 3)))
-    corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
-    flipped = np.diag(to_raster)[:2] < 0
-    expected = np.where(flipped[:, None], [[columns], [rows]] - corners[:2], corners[:2])
-    if np.abs((to_raster @ corners)[:2] - expected).max() > 0.25:
-        raise LocalcovError(f"the mask covers another area than the raster: {_REMEDY}")
-    return {dim: slice(None, None, -1) for dim, f in zip(own.dims, flipped[::-1], strict=True) if f}
+    number = f"{hidden:,}" if factor == 1 else f"about {float(f'{hidden * factor:.2g}'):,.0f}"
+    return f"The mask replaced {number} known pixels ({share:.1%} of them)."

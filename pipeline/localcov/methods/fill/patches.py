@@ -33,11 +33,16 @@ _STARTS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
 class Gaps:
     """The gaps of ``values``, an array that starts at pixel ``origin`` of the whole raster.
 
-    ``core`` is the part for which results are wanted.
+    ``core`` is the part for which results are wanted. ``ignored`` pixels are as if off the raster.
     """
 
     def __init__(
-        self, values: NDArray[np.floating], origin: Sequence[int], core: Sequence[slice], reach: int
+        self,
+        values: NDArray[np.floating],
+        origin: Sequence[int],
+        core: Sequence[slice],
+        reach: int,
+        ignored: Flags | None = None,
     ) -> None:
         # Patches and cells are tied to the whole raster, so the array is padded to their lattice.
         before = [start % REGION for start in origin]
@@ -47,6 +52,9 @@ class Gaps:
         self.core = tuple(slice(c.start + b, c.stop + b) for c, b in zip(core, before, strict=True))
         self.reach = reach
         self._missing = np.pad(np.isnan(values), padding)
+        if ignored is not None:
+            ignored = np.pad(ignored, padding)
+            self.values[ignored], self._missing[ignored] = np.nan, False
         #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
 

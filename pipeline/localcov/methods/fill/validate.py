@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.methods.fill.block import Filler, marked
+from localcov.methods.fill.block import Filler
 from localcov.rasters import sampling
 from localcov.rasters.source import data_units
 
@@ -39,7 +39,7 @@ def scores(error: Floats, sd: Floats, weights: Floats | None = None) -> dict[str
 def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool) -> dict[str, Any]:
     """The attributes that report the scores."""
     filler, random = replace(filler, draws=0), np.random.default_rng(0)
-    windows = list(_sample(inputs, filler.max_distance, holes_only))
+    windows = list(_sample(inputs, filler, holes_only))
     shaped = [(values, gaps) for values, gaps in windows if gaps.any()]
     where = "gaps shaped like the raster's own"
     if not shaped:
@@ -69,7 +69,7 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
 
 
 def _sample(
-    inputs: Sequence[xr.DataArray], reach: int, holes_only: bool
+    inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool
 ) -> Iterator[tuple[Floats, Flags]]:
     """Windows with data, and the gaps in them that are to be filled."""
     dims, found = Grid.of(inputs[0]).dims, 0
@@ -79,15 +79,14 @@ def _sample(
             array.variable.isel(window, missing_dims="ignore").transpose(*dims).data
             for array in inputs
         ]
-        values, *mask = (np.array(part, float) for part in dask.compute(*parts))
-        gaps = marked(mask[0]) if mask else np.isnan(values)
-        values[gaps] = np.nan
+        values, gaps, outside = filler.gaps(*(np.array(p, float) for p in dask.compute(*parts)))
+        values[outside] = np.nan
         known = ~np.isnan(values)
         if not known.any():
             continue
         if holes_only:
             gaps &= ndimage.binary_fill_holes(known)
-        gaps &= ndimage.distance_transform_edt(~known) <= reach
+        gaps &= ndimage.distance_transform_edt(~known) <= filler.max_distance
         if gaps.any() or (plain := plain + 1) <= _WINDOWS:
             yield values, gaps
         if (found := found + int(gaps.any())) == _WINDOWS:
