@@ -190,6 +190,20 @@ def any_positive(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def sum_of(typing: Any, x: Any) -> Any:
+    """The sum over the lanes, always in the same order."""
+
+    def build(builder: Any, x: Any) -> Any:
+        while (half := x.type.count // 2) > 0:
+            kind = ir.VectorType(ir.IntType(32), half)
+            parts = (kind(list(range(first, first + half))) for first in (0, half))
+            x = builder.fadd(*(builder.shuffle_vector(x, x, part) for part in parts))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return _emit(build, x, result=x.dtype)
+
+
+@intrinsic
 def _power_of_two(typing: Any, exponent: Any) -> Any:
     def build(builder: Any, x: Any) -> Any:
         biased = builder.add(builder.fptosi(x, _INTEGERS), _INTEGERS([127] * WIDTH))
