@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
-from localcov.io.location import Location, without_credentials
+from localcov.io.location import ZARR_MARKERS, Location, without_credentials
+from localcov.io.retries import is_outage, status_of
+from localcov.io.servers import hides_absence, is_denied
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
+_ABSENT = FileNotFoundError, NotADirectoryError, IsADirectoryError
 
 
 def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:
@@ -42,6 +46,10 @@ class Folder:
         return self.get_many([key])[0]
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        raise NotImplementedError
+
+    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
+        """A slice of a file, or None if there is no such file."""
         raise NotImplementedError
 
     def put(self, files: Mapping[str, bytes]) -> None:
@@ -88,9 +96,19 @@ class Local(Folder):
         found: list[bytes | None] = [None] * len(keys)
         with self.explaining_errors("read"):
             for index, key in enumerate(keys):
-                with suppress(FileNotFoundError, NotADirectoryError):
-                    found[index] = (self.path / key).read_bytes()
+                with suppress(*_ABSENT), open(f"{self.url}/{key}", "rb") as file:
+                    found[index] = file.read()
         return found
+
+    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
+        with (
+            self.explaining_errors("read"),
+            suppress(*_ABSENT),
+            open(self.path / key, "rb") as file,
+        ):
+            file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+            return file.read(-1 if stop is None else stop - start)
+        return None
 
     def put(self, files: Mapping[str, bytes]) -> None:
         draft = f"{self.url}/{STATE}/draft-{uuid.uuid4().hex}"
@@ -141,6 +159,8 @@ class Local(Folder):
 class Remote(Folder):
     """A prefix in an object store, or anything else that fsspec opens."""
 
+    _hides_absence = False
+
     def _at(self, key: str = "") -> tuple[Any, str]:
         root = self.location.path
         return self.location.fs, f"{root}/{key}" if key else root
@@ -152,10 +172,48 @@ class Remote(Folder):
             found = system.cat_ranges(
                 [f"{root}/{k}" for k in keys], whole, whole, on_error="return"
             )
-            for item in found:
-                if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
-                    raise item
+            self._raise_unless_absent(
+                {
+                    k: item
+                    for k, item in zip(keys, found, strict=True)
+                    if isinstance(item, Exception)
+                }
+            )
         return [None if isinstance(item, Exception) else item for item in found]
+
+    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
+        with self.explaining_errors("read"):
+            system, path = self._at(key)
+            try:
+                return bytes(system.cat_file(path, start=start, end=stop))
+            except Exception as error:
+                failure = error
+            self._raise_unless_absent({key: failure})
+        return None
+
+    def _raise_unless_absent(self, errors: Mapping[str, Exception]) -> None:
+        """A denial means absence only if the server denies what it lacks, and still lets us in."""
+        denied = [key for key, error in errors.items() if is_denied(error)]
+        for key, error in errors.items():
+            # Some versions of fsspec raise KeyError for what a zip file lacks.
+            if is_outage(error) or not (key in denied or isinstance(error, (*_ABSENT, KeyError))):
+                raise error
+        if denied:
+            self._hides_absence = self._hides_absence or hides_absence(*self._at(denied[0]))
+            if not (self._hides_absence and self._lets_us_in()):
+                raise errors[denied[0]]
+
+    def _lets_us_in(self) -> bool:
+        system, root = self._at()
+        if any(system.isfile(f"{root}/{name}") for name in ZARR_MARKERS):
+            return True
+        try:
+            system.ls(root)
+        except Exception as error:
+            if not isinstance(error, FileNotFoundError) and not is_denied(error):
+                raise
+            return not is_denied(error) and not self.location.web
+        return True
 
     def _prepare(self, paths: Sequence[str]) -> None:
         """Make parent folders where there are such things. Object stores are all asynchronous."""
@@ -180,11 +238,15 @@ class Remote(Folder):
             self._prepare([path])
             try:
                 system.pipe_file(path, content, mode="create")
-            except FileExistsError:
-                return False
-            except (NotImplementedError, TypeError):  # No conditional writes here.
-                system.pipe_file(path, content)
-        return True
+                return True
+            except Exception as error:
+                status = status_of(error)
+                if isinstance(error, NotImplementedError | TypeError) or status in (400, 501):
+                    system.pipe_file(path, content)
+                    time.sleep(0.3)  # With no conditional writes, the later of two writers wins.
+                elif not isinstance(error, FileExistsError) and status != 412:
+                    raise
+        return self.get(key) == content  # It is ours too if only the answer to our write was lost.
 
     def names(self, key: str = "") -> list[str]:
         with self.explaining_errors("read"), suppress(FileNotFoundError):

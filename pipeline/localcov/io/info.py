@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from localcov.io.folder import Folder, folder_at
 from localcov.io.location import Location
 from localcov.io.rasters.reading import open_raster
 from localcov.io.report import describe, printable, size_text
+from localcov.io.retries import Outage, is_outage
 from localcov.io.store import stored as store
 from localcov.io.tables.reading import is_table
 
@@ -49,8 +50,8 @@ def info(
         raise LocalcovError(f"{location} is a table: info describes rasters and stored results")
     folder = folder_at(path, storage_options)
     beside = folder.beside(store.PARTIAL)
-    if not location.web and not location.gdal_only:
-        status, pending = store.status_of(folder), store.status_of(beside)
+    if location.is_zarr if location.web else not location.gdal_only:
+        status, pending = _status(folder), None if location.web else _status(beside)
         if status:
             found = _store(folder, status)
             if pending:
@@ -68,19 +69,29 @@ def info(
     return found
 
 
+def _status(folder: Folder) -> store.Status | None:
+    try:
+        return store.status_of(folder)
+    except Outage:
+        raise
+    except LocalcovError:  # A raster may be read where nothing may be listed. If not, we will say.
+        return None
+
+
 def _several(location: Location) -> xr.Dataset | None:
     """A file that is more than one raster, or is a result."""
     netcdf = location.local and location.name.lower().endswith((".nc", ".nc4"))
-    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # The reader will say why.
+    with warnings.catch_warnings(action="ignore"), _left_to_the_reader(location):
         if location.name.lower().endswith((".tif", ".tiff")):
             return _exported(location)
         if netcdf or location.is_zarr:
-            more: dict[str, Any] = (
-                {} if netcdf else {"storage_options": dict(location.options) or None}
-            )
-            engine = "netcdf4" if netcdf else "zarr"
+            from localcov.io.store.checked import CheckedStore
+
             found = xr.open_dataset(
-                location.url, engine=engine, decode_coords="all", decode_times=False, **more
+                location.url if netcdf else CheckedStore(folder_at(location.url, location.options)),  # type: ignore[arg-type]
+                engine="netcdf4" if netcdf else "zarr",
+                decode_coords="all",
+                decode_times=False,
             )
             maps = sum(data.ndim >= 2 for data in found.data_vars.values())
             if maps > 1 or keys.ESTIMATOR in found.attrs:
@@ -89,11 +100,22 @@ def _several(location: Location) -> xr.Dataset | None:
     return None
 
 
+@contextmanager
+def _left_to_the_reader(location: Location) -> Iterator[None]:
+    """Pass over an error that `open_raster` will meet too, and explain better."""
+    try:
+        yield
+    except Exception as error:
+        if is_outage(error):
+            with location.explaining_errors():
+                raise
+
+
 def _exported(location: Location) -> xr.Dataset | None:
     """A result in a GeoTIFF, whose bands belong to variables."""
-    import rasterio
+    from localcov.io.rasters.gdal_access import Access
 
-    with rasterio.open(location.path, opener=None if location.local else location.fs) as file:
+    with Access.to(location, None).open() as file:
         attrs, names = file.tags(), [file.tags(b).get(keys.VARIABLE) for b in file.indexes]
     if keys.ESTIMATOR not in attrs:
         return None

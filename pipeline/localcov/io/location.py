@@ -16,6 +16,8 @@ from urllib.parse import unquote
 import fsspec
 
 from localcov.errors import LocalcovError
+from localcov.io.retries import Outage, is_outage, patiently
+from localcov.io.servers import hides_absence, is_denied, patient
 
 _URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.IGNORECASE)
 _USER = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:@]*:(?!\d*/)(?:(?!://)[^\s@])*)@")
@@ -36,21 +38,15 @@ _BLOCK = 2**18
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
-class Outage(LocalcovError):
-    """A store does not answer, and may do so again later."""
+class Changed(LocalcovError):
+    """An input is no longer the one that was opened."""
 
-
-def is_outage(error: BaseException | None) -> bool:
-    """Whether a lost connection or a busy server lies behind ``error``."""
-    while error is not None:
-        if (
-            isinstance(error, Outage | ConnectionError | TimeoutError)
-            or re.search("Connect|Timeout|Payload|HTTPClient", type(error).__name__)
-            or getattr(error, "errno", None) in (errno.EBUSY, 121)  # What s3fs makes of 503, 500.
-        ):
-            return True
-        error = error.__cause__ or error.__context__
-    return False
+    @classmethod
+    def of(cls, shown: object) -> Changed:
+        return cls(
+            f"{shown} changed while it was being read, so a result would mix two versions of it: "
+            "start again once it is at rest, with --overwrite and no --resume"
+        )
 
 
 def is_url(text: str) -> bool:
@@ -129,8 +125,13 @@ class Location:
             return fsspec.filesystem("file"), self.url
         # By default fsspec trusts its last listing, and misses what other processes have written.
         fresh = {} if "::" in self.url else {"use_listings_cache": False}
+        member, _, archive = self.url.partition("::")
+        if member.startswith("zip://") and is_url(archive) and "::" not in archive:
+            file = Location(archive, self.options.get(archive.split("://")[0], {})).open()
+            return fsspec.filesystem("zip", fo=file), member.removeprefix("zip://").strip("/")
         try:
-            return fsspec.core.url_to_fs(self.url, **{**fresh, **self.options})
+            system, path = fsspec.core.url_to_fs(self.url, **{**fresh, **self.options})
+            return patient(system), path
         except ImportError as error:
             raise LocalcovError(
                 f"cannot open {self}: {error} (for S3, install localcov's extra 'cloud')"
@@ -161,6 +162,22 @@ class Location:
     def info(self) -> Mapping[str, Any]:
         return self.fs.info(self.path)
 
+    def is_file(self) -> bool:
+        """Whether there is such a file. One that is there and may not be read is an error."""
+        try:
+            return bool(self.info["type"] == "file")
+        except Exception as error:
+            if not is_denied(error):
+                if isinstance(error, OSError | KeyError) and not is_outage(error):
+                    return False
+                raise
+            if self.local or not hides_absence(self.fs, self.path):
+                raise LocalcovError(
+                    f"{self} is there but may not be read: get access to it, or download all the "
+                    "raster's files"
+                ) from None
+            return False
+
     @cached_property
     def is_zarr(self) -> bool:
         plain_file = self.name.lower().endswith((".tif", ".tiff", ".nc")) or "?" in self.url
@@ -176,31 +193,67 @@ class Location:
     @property
     def stamp(self) -> str:
         """Text that changes when the file does."""
-        return " ".join(str(self.info[key]) for key in _STAMP_KEYS if key in self.info)
+        return _stamp(self.info)
 
     @cached_property
     def _ranges(self) -> bool:
         if not self.web or self.size < 2:
             return True
-        try:
+
+        def second_byte() -> None:
             with self.fs.open(self.path, cache_type="none") as file:
                 file.seek(1)
-                return len(file.read(1)) == 1
+                _of_length(file.read(1), 1)
+
+        try:
+            patiently(second_byte, str(self))
         except ValueError:
             if self.size > _LARGEST_DOWNLOAD:
                 raise LocalcovError(
                     f"cannot read {self}: the server does not send parts of files, so download it"
                 ) from None
             return False
+        return True
+
+    @property
+    def is_read_in_parts(self) -> bool:
+        """Whether each read goes to a server, and not to an archive or a copy in memory."""
+        return "::" not in self.url and self._ranges
 
     def read(self, start: int, stop: int) -> bytes:
-        """The bytes from ``start`` up to ``stop`` or the end."""
+        """The bytes from ``start`` up to ``stop`` or the end: all of them, or an error."""
         stop = min(stop, self.size)
         if start >= stop:
             return b""
         if self._ranges:
-            return self.fs.cat_file(self.path, start=start, end=stop)
+            return self._fetch(stop - start, start=start, end=stop)
         return _download(self, self.stamp)[start:stop]
+
+    def content(self) -> bytes:
+        """The whole file."""
+        return self._fetch(self.info.get("size"))
+
+    def _fetch(self, length: int | None, **part: int) -> bytes:
+        def attempt() -> bytes:
+            found = self.fs.cat_file(self.path, **part)
+            if len(found) != length or not part:
+                self.refuse_if_changed()
+            return _of_length(found, length)
+
+        return patiently(attempt, str(self))
+
+    def refuse_if_changed(self) -> None:
+        """Refuse a file that is not the one which `info` describes."""
+        known, seen = self.stamp, set()
+        # Mirrors behind one address may each date a file in their own way, so ask a few times.
+        for _ in range(3):
+            self.fs.invalidate_cache(self.path)
+            if _stamp(now := self.fs.info(self.path)) == known:
+                return
+            seen.add(_stamp(now))
+        named_anew_each_time = len(seen) == 3
+        if not named_anew_each_time or now.get("size") != self.info.get("size"):
+            raise Changed.of(self)
 
     def open(self) -> IO[bytes]:
         if self.local:
@@ -261,7 +314,17 @@ class Location:
 
 @lru_cache(maxsize=1)
 def _download(location: Location, stamp: str) -> bytes:
-    return location.fs.cat_file(location.path)
+    return location.content()
+
+
+def _of_length(content: bytes, length: int | None) -> bytes:
+    if length is not None and len(content) != length:
+        raise ConnectionError(f"the server sent {len(content):,} bytes of {length:,}")
+    return content
+
+
+def _stamp(info: Mapping[str, Any]) -> str:
+    return " ".join(str(info[key]) for key in _STAMP_KEYS if key in info)
 
 
 class _RangeFile(io.RawIOBase):

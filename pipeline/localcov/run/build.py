@@ -1,7 +1,7 @@
 """Build a store: begin or resume it, fill it, and mark it complete."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,8 +10,10 @@ import xarray as xr
 
 from localcov import keys
 from localcov.errors import LocalcovError
+from localcov.io.changes import Witness, refuse_changed
 from localcov.io.folder import STATE, Folder
-from localcov.io.location import Outage
+from localcov.io.location import Changed
+from localcov.io.retries import BRIEF, Outage, waiting_at_most
 from localcov.io.store import stored
 from localcov.io.store.skeleton import Skeleton
 from localcov.io.store.stored import recipe_in
@@ -20,6 +22,7 @@ from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor
 from localcov.run.forecast import check_disk, check_memory
 from localcov.run.lease import Lease, leased
+from localcov.run.origins import witnesses
 from localcov.run.plan import Plan
 from localcov.run.receipts import read_receipts
 from localcov.run.recipe import difference, recipe_of
@@ -77,7 +80,7 @@ def build(
 def _worth_resuming(lease: Lease) -> bool:
     """Tidy up after a failure, and tell whether the store holds work that --resume would keep."""
     folder = lease.folder
-    with suppress(LocalcovError):
+    with suppress(LocalcovError), waiting_at_most(BRIEF):
         lease.end()
         if not lease.is_held():
             return False
@@ -164,6 +167,7 @@ class _Run:
         recipe = json.dumps(self.recipe)
         skeleton = Skeleton(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)
         tasks = Tasks(plan.work, Writer(plan.layout, self.folder, self.lease))
+        watched = list(witnesses(plan.work.inputs))
         self.executor.check(tasks)
         check_memory(plan, capacity)
         done, tally = read_receipts(self.folder) if chunk else ([], Tally())
@@ -177,10 +181,18 @@ class _Run:
             driver.store_tiles(RegionQueue(tiles, plan.side, done), len(done), tally)
             driver.store_overviews(plan.layout)
         self.lease.check()
+        self._refuse_a_mixture(watched)
         summary = tally.summary(plan.layout)
         for files in skeleton.closing({keys.SUMMARY: json.dumps(summary)}):
             self.folder.put(files)
         return Built(summary, len(done))
+
+    def _refuse_a_mixture(self, watched: Iterable[Witness]) -> None:
+        try:
+            refuse_changed(watched)
+        except Changed:
+            self.folder.remove(stored.RECEIPTS)  # There is no telling which tiles saw the change.
+            raise
 
     def _begin(self, plan: Plan, skeleton: Skeleton) -> None:
         names = {key.partition("/")[0] for key in skeleton.files} | {*self.folder.names()}

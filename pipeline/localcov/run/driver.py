@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import dask
 import numpy as np
-from dask.utils import parse_timedelta
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.location import Outage
+from localcov.io import retries
 from localcov.io.progress import Progress, duration
+from localcov.io.retries import Outage
 from localcov.io.store.layout import Layout
 from localcov.run.executors import Call, Executor, Submit
 from localcov.run.regions import RegionQueue
@@ -30,7 +29,7 @@ class Driver:
     def __init__(self, executor: Executor, submit: Submit, hook: Hook, total: int) -> None:
         self.executor, self.submit, self.hook = executor, submit, hook
         self.progress = Progress(0, total, None)
-        self.patience = parse_timedelta(dask.config.get("localcov.patience", "2 minutes"))
+        self.patience = retries.patience()
         self._failing_since: float | None = None
 
     def store_tiles(self, regions: RegionQueue, done: int, tally: Tally) -> None:
@@ -86,7 +85,7 @@ class Driver:
             if isinstance(outcome, Outage):
                 self._tolerate(outcome)
                 again.append(call)
-                paused_until = time.monotonic() + 2
+                paused_until = time.monotonic() + retries.BRIEF
             elif isinstance(outcome, Done):
                 self._failing_since = None
                 yield outcome

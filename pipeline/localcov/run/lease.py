@@ -21,6 +21,7 @@ import psutil
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder
+from localcov.io.retries import BRIEF, waiting_at_most
 from localcov.io.store.stored import read_json
 
 LOCK = f"{STATE}/lock"
@@ -144,13 +145,13 @@ def _has_pulse(folder: Folder) -> bool:
 
 def _write_pulses(lease: Lease, stop: threading.Event) -> None:
     while not stop.wait(PULSE_SECONDS):
-        with suppress(LocalcovError):
+        with suppress(LocalcovError), waiting_at_most(0):
             if lease.is_held():
                 lease.folder.put({PULSE: uuid.uuid4().hex.encode()})
 
 
 def _release(lease: Lease) -> None:
-    with suppress(LocalcovError):
+    with suppress(LocalcovError), waiting_at_most(BRIEF):
         if lease.is_held():
             lease.folder.remove(LOCK)
 

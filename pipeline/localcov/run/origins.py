@@ -7,6 +7,10 @@ from operator import attrgetter
 
 import xarray as xr
 
+from localcov.io.changes import Watched, Witness, witness
+from localcov.io.location import Location
+from localcov.io.rasters.opened import Pixels
+
 # Where the arrays behind `open_raster`, and xarray's for Zarr, NetCDF and GDAL, keep their path.
 # Xarray's are private: tests/run/test_origins.py fails if one moves.
 _PATHS = [
@@ -20,17 +24,48 @@ def paths_behind(variables: Iterable[xr.Variable]) -> set[str]:
 
     Unlike an encoding, this outlasts arithmetic, and does not outlast loading.
     """
-    paths = (path for variable in variables for path in _paths(variable))
-    return {os.fspath(p) for p in paths if isinstance(p, str | os.PathLike) and os.path.exists(p)}
+    return {path for source in _sources(variables) for path in _paths(source)}
 
 
-def _paths(variable: xr.Variable) -> Iterator[object]:
-    layers = getattr(variable.data.dask, "layers", {}) if variable.chunks else {}
-    # Dask keeps what it was given to slice in a layer of its own.
-    for source in (layer.get(key) for key, layer in layers.items() if "original-" in str(key)):
-        while hasattr(source, "array"):
-            source = source.array
-        for path_of in _PATHS:
-            with suppress(AttributeError):
-                found = path_of(source)
-                yield from found if isinstance(found, tuple) else (found,)
+def location_behind(variable: xr.Variable) -> Location | None:
+    """Where `open_raster` opened ``variable``, with the storage options that it was given."""
+    return next((s.location for s in _sources([variable]) if isinstance(s, Pixels)), None)
+
+
+def witnesses(variables: Iterable[xr.Variable]) -> Iterator[Witness]:
+    """What tells of a change in the files behind ``variables`` that a read would not notice."""
+    for source in {id(source): source for source in _sources(variables)}.values():
+        if isinstance(source, Pixels):
+            yield from _left_to_the_end(source)
+            continue
+        inside = getattr(getattr(source, "_array", None), "path", "")
+        for path in _paths(source):
+            yield witness(Location(os.path.join(path, inside) if os.path.isdir(path) else path))
+
+
+def _left_to_the_end(reader: object) -> Iterator[Witness]:
+    if isinstance(reader, Watched):
+        yield from reader.at_the_end
+    for inner in getattr(reader, "tiles", None) or filter(None, [getattr(reader, "read", None)]):
+        yield from _left_to_the_end(inner)
+
+
+def _sources(variables: Iterable[xr.Variable]) -> Iterator[object]:
+    for variable in variables:
+        layers = getattr(variable.data.dask, "layers", {}) if variable.chunks else {}
+        # Dask keeps what it was given to slice in a layer of its own.
+        found = [layer.get(key) for key, layer in layers.items() if "original-" in str(key)]
+        for source in found if variable.chunks else [variable._data]:
+            while hasattr(source, "array"):
+                source = source.array
+            inner = getattr(source, "variable", None)
+            yield from _sources([inner]) if isinstance(inner, xr.Variable) else [source]
+
+
+def _paths(source: object) -> Iterator[str]:
+    for path_of in _PATHS:
+        with suppress(AttributeError):
+            found = path_of(source)
+            for path in found if isinstance(found, tuple) else (found,):
+                if isinstance(path, str | os.PathLike) and os.path.exists(path):
+                    yield os.fspath(path)

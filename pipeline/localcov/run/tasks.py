@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
-from localcov.io.location import Outage, is_outage
+from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
 from localcov.io.store.layout import Layout
 from localcov.run.lease import Lease
 from localcov.run.receipts import receipt
@@ -89,7 +89,8 @@ class Tasks:
         """Run a task. What is no bug is returned, so that no worker logs it."""
         start = time.perf_counter()
         try:
-            done: Done = getattr(self, method)(*arguments)
+            with waiting_at_most(BRIEF):  # The driver waits out a longer outage.
+                done: Done = getattr(self, method)(*arguments)
         except MemoryError:
             return LocalcovError("out of memory: use a smaller --chunk or fewer threads")
         except Exception as error:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.changes import Watched
 from localcov.io.location import ZARR_MARKERS, Location
 from localcov.io.rasters.opened import Opened, Request
 
@@ -90,6 +91,8 @@ def _rasters_among(paths: Sequence[str]) -> list[str]:
 def _open_one(location: Location, request: Request) -> Opened:
     with location.explaining_errors():
         opened = _by_format(location, request)
+        if not location.is_zarr:
+            opened = replace(opened, read=Watched.of(opened.read, location, opened.files))
         if opened.files or location.gdal_only:
             return opened
         return replace(opened, files=(str(location),), stamp=opened.stamp + location.stamp)

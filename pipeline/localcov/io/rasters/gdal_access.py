@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import gzip
 import io
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -69,23 +70,22 @@ class Access:
                     _KEPT.dataset, _KEPT.token = self._dataset(), self.token
                 yield _KEPT.dataset
             elif self.remote:
+                files = stack.enter_context(self.remote.visit())
                 if self.nested:
                     stack.enter_context(_OPENING)
-                dataset = self._dataset()
+                dataset = self._dataset(files)
                 stack.callback(_close, dataset)
                 yield dataset
             else:
                 yield stack.enter_context(self._dataset())
 
-    def _dataset(self) -> Any:
-        if self.placed and not (self.remote or self.tile):
+    def _dataset(self, files: _RemoteFiles | None = None) -> Any:
+        if self.placed and not files:
             return rasterio.open(self.name or self.location.url)
         with _OPENING, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            if self.remote:
-                return rasterio.open(self.remote.name, opener=self.remote)
-            if self.tile:
-                return rasterio.open(self.location.url, GEOREF_SOURCES="NONE")
+            if files:
+                return rasterio.open(files.name, opener=files)
             return rasterio.open(self.name or self.location.url)
 
 
@@ -95,7 +95,11 @@ def _close(dataset: Any) -> None:
 
 
 class _RemoteFiles(FileContainer):
-    """Shows GDAL a remote file and those beside it, under names that hold no credentials."""
+    """Shows GDAL a remote file and those beside it, under names that hold no credentials.
+
+    An error cannot cross GDAL, which goes on without a mask or a sidecar that it fails to read.
+    So the first error is kept, and raised when GDAL is done.
+    """
 
     def __init__(self, location: Location) -> None:
         name = unquote(location.name) if location.web else location.name
@@ -106,25 +110,52 @@ class _RemoteFiles(FileContainer):
         self.name = f"remote/{name}"
         self.location = location
         self.known: dict[str, Location | None] = {self.name: location}
+        self.errors: list[BaseException] = []
+        self.opened: set[Location] = set()
+
+    @contextmanager
+    def visit(self) -> Iterator[_RemoteFiles]:
+        """The files for one opening by one thread."""
+        files = copy.copy(self)
+        files.errors, files.opened = [], set()
+        try:
+            yield files
+        except Exception:
+            if not files.errors:
+                raise
+        if files.errors:
+            raise files.errors[0]
+        for other in files.opened - {self.location}:
+            other.refuse_if_changed()
+
+    def guarded(self, request: Callable[[], Any], otherwise: Any) -> Any:
+        try:
+            return otherwise if self.errors else request()
+        except BaseException as error:
+            self.errors.append(error)
+            return otherwise
 
     def _find(self, path: str) -> Location | None:
-        if path not in self.known and path.startswith("remote/"):
-            folder = self.location.path.partition("?")[0].rpartition("/")[0]
-            name = path.removeprefix("remote/")
-            name = os.fsdecode(name.encode("latin-1")) if self.location.local else name
-            found = self.location.at(f"{folder}/{name}")
-            try:
-                self.known[path] = found if found.info["type"] == "file" else None
-            except Exception:  # GDAL asks after many files that need not exist.
-                self.known[path] = None
-        return self.known.get(path)
+        return (
+            self.known[path] if path in self.known else self.guarded(partial(self._ask, path), None)
+        )
+
+    def _ask(self, path: str) -> Location | None:
+        if not path.startswith("remote/"):
+            return None
+        folder = self.location.path.partition("?")[0].rpartition("/")[0]
+        name = path.removeprefix("remote/")
+        name = os.fsdecode(name.encode("latin-1")) if self.location.local else name
+        found = self.location.at(f"{folder}/{name}")
+        self.known[path] = found if found.is_file() else None
+        return self.known[path]
 
     def open(self, path: str, mode: str = "r", **_: Any) -> Any:
         if (found := self._find(path)) is None:
             raise FileNotFoundError(path)
-        return _NeverRaisingFile(
-            io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
-        )
+        self.opened.add(found)
+        file = io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
+        return _GuardedFile(file, self)
 
     def _zipped(self, path: str) -> bool:
         return path == self.name and self.location.name.lower().endswith(".gz")
@@ -144,7 +175,9 @@ class _RemoteFiles(FileContainer):
     def size(self, path: str) -> int:
         if (found := self._find(path)) is None:
             return 0
-        return len(_unzipped(found, found.stamp)) if self._zipped(path) else found.size
+        if self._zipped(path):
+            return len(_unzipped(found, found.stamp))
+        return int(self.guarded(lambda: found.size, 0))
 
     def rm(self, path: str) -> None:
         raise PermissionError(path)
@@ -160,17 +193,14 @@ def _unzipped(location: Location, stamp: str) -> bytes:
     return found
 
 
-class _NeverRaisingFile(io.RawIOBase):
-    """A file whose failures are short reads, which GDAL reports. An error cannot cross it."""
+class _GuardedFile(io.RawIOBase):
+    """A file that gives GDAL no bytes in the place of an error."""
 
-    def __init__(self, file: Any) -> None:
-        self.file = file
+    def __init__(self, file: Any, files: _RemoteFiles) -> None:
+        self.file, self.files = file, files
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        return self.file.seek(offset, whence)
+        return int(self.files.guarded(partial(self.file.seek, offset, whence), 0))
 
     def read(self, size: int = -1) -> bytes:
-        try:
-            return self.file.read(size)
-        except Exception:
-            return b""
+        return self.files.guarded(partial(self.file.read, size), b"")

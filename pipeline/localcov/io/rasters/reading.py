@@ -22,6 +22,7 @@ from localcov.io.location import Location
 from localcov.io.rasters.crop import check_bounds, crop
 from localcov.io.rasters.formats import open_any
 from localcov.io.rasters.opened import Opened, Pixels, Request
+from localcov.io.retries import Outage
 from localcov.rasters.grid_advice import grid_advice
 from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.source import DECODED
@@ -135,6 +136,8 @@ def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
         budget -= cost
         try:
             pieces.append(Piece.at(pixels[(0,) * (pixels.ndim - 2) + window], window, shape))
+        except Outage:
+            raise
         except LocalcovError:
             continue  # The user may not need this part. If so, the error comes again.
     return pieces

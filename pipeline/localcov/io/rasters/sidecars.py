@@ -24,7 +24,7 @@ def with_sidecars(grid: Grid, location: Location) -> Grid:
     def text(*suffixes: str) -> str | None:
         for ending in (*suffixes, *map(str.upper, suffixes)):
             beside = location.at(f"{stem}.{ending}")
-            if beside.fs.isfile(beside.path):
+            if beside.is_file():
                 return beside.read(0, 2**16).decode(errors="replace")
         return None
 

@@ -2,17 +2,15 @@
 
 import base64
 import binascii
-import itertools
 import json
 import math
-import os
 import posixpath
 import warnings
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
@@ -20,32 +18,90 @@ from numpy.typing import NDArray
 
 from localcov import keys
 from localcov.errors import LocalcovError
+from localcov.io.changes import MOST_STAMPS, Stamped, Watched, folder_stamps, witness
+from localcov.io.folder import Local, Remote
 from localcov.io.location import Location
 from localcov.io.rasters.cf import StoredArray, open_variable
 from localcov.io.rasters.opened import CHUNK, Box, Opened, Request
+from localcov.io.store.checked import CheckedStore
 from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
 
 _GROUP_DEPTH = 8
-_MOST_STAMPS = 4096
+
+Result = TypeVar("Result")
 
 
 def open_zarr(location: Location, request: Request) -> Opened:
     root, inside = _root(location)
+    store = CheckedStore((Local if root.local else Remote)(root, str(root)))
+    # An overview is a raster of its own, with no coordinates outside it.
+    group, inside = (inside, "") if inside.startswith(f"{OVERVIEWS}/") else ("", inside)
+    wanted = posixpath.join(inside, request.var or "").strip("/")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # Of stray files.
-        node = _open(root)
-        attrs = dict(node.attrs)
-        refuse_unfinished(attrs, str(root))
-        arrays = {"": node} if isinstance(node, zarr.Array) else dict(_walk(node))
-        if isinstance(node, zarr.Group) and not arrays:
-            arrays = _unlisted(node, posixpath.join(inside, request.var or "").strip("/"))
+        attrs, arrays = _twice(partial(_contents, store, group, wanted))
+    store.blosc = tuple(array.path for array in arrays.values() if _ends_in_blosc(array))
     if inside in arrays:
         request = replace(request, var=inside or None)
     elif inside:
         # Arrays elsewhere in the store can still be this group's coordinates.
         arrays = {p: a for p, a in arrays.items() if p.startswith(f"{inside}/") or a.ndim < 2}
-    stored = {path: _stored(array, root / path) for path, array in arrays.items()}
-    return replace(open_variable(location, stored, attrs, request), files=(str(root),))
+    stamped: list[zarr.Array] = []
+
+    def stamp(array: zarr.Array) -> str:
+        stamped.append(array)  # This is asked only of the array that is chosen.
+        return _stamp(array, root / array.path)
+
+    stored = {path: _stored(array, partial(stamp, array)) for path, array in arrays.items()}
+    opened = open_variable(location, stored, attrs, request)
+    root = root / group if group else root
+    return replace(opened, read=_watched(opened, stamped[0], store), files=(str(root),))
+
+
+def _watched(opened: Opened, array: zarr.Array, store: CheckedStore) -> Callable[[Box], Any]:
+    """An array that is made anew gets new metadata. One that is edited shows it only in chunks."""
+    folder = store.folder.location / array.path
+    if "::" in folder.url:
+        return opened.read
+    metadata = folder / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+    chunks = Stamped(str(store.folder), partial(_stamp, array, folder), opened.stamp)
+    # Where chunks cannot be listed, the first and the last stand for all.
+    counts = [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
+    ends = {(0,) * array.ndim, tuple(n - 1 for n in counts)} if not folder.local else set()
+    files = [folder / array.metadata.encode_chunk_key(index) for index in ends]
+    each_time = (witness(metadata),) if metadata.is_file() else ()
+    return Watched(opened.read, each_time, (chunks, *filter(_can_be_seen, files)))
+
+
+def _can_be_seen(file: Location) -> bool:
+    return bool(file.fs.isfile(file.path) and file.info)
+
+
+def _twice(request: Callable[[], Result]) -> Result:
+    """A file that came from a server cut short shows it only when it fails to be decoded."""
+    try:
+        return request()
+    except (LocalcovError, MemoryError):
+        raise
+    except Exception:
+        pass
+    return request()
+
+
+def _contents(
+    store: CheckedStore, group: str, wanted: str
+) -> tuple[dict[str, Any], dict[str, zarr.Array]]:
+    node = _open(store, group)
+    attrs = dict(node.attrs)
+    refuse_unfinished(attrs, store.folder)
+    if isinstance(node, zarr.Array):
+        return attrs, {"": node}
+    return attrs, dict(_walk(node)) or _unlisted(node, wanted)
+
+
+def _ends_in_blosc(array: zarr.Array) -> bool:
+    last = array.compressors[-1:] if not array.shards else ()
+    return any("blosc" in type(codec).__name__.lower() for codec in last)
 
 
 def _root(location: Location) -> tuple[Location, str]:
@@ -56,28 +112,18 @@ def _root(location: Location) -> tuple[Location, str]:
         if not parent.is_zarr:
             break
         inside, location = f"{location.name}/{inside}".strip("/"), parent
-    if inside.startswith(f"{OVERVIEWS}/"):
-        return location / inside, ""
     return location, inside
 
 
-def _open(location: Location) -> zarr.Array | zarr.Group:
-    store: Any
-    if location.local:
-        store = zarr.storage.LocalStore(location.url, read_only=True)
-    else:
-        # Some versions of fsspec raise KeyError for what a zip file lacks.
-        absent = FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError
-        store = zarr.storage.FsspecStore.from_mapper(
-            location.fs.get_mapper(location.path), read_only=True, allowed_exceptions=absent
-        )
+def _open(store: CheckedStore, path: str) -> zarr.Array | zarr.Group:
+    # Consolidated metadata saves requests, but may be out of date.
+    consolidated = False if isinstance(store.folder, Local) else None
     try:
-        # Consolidated metadata saves requests, but may be out of date.
-        return zarr.open_group(store, mode="r", use_consolidated=False if location.local else None)
+        return zarr.open_group(store, path=path, mode="r", use_consolidated=consolidated)
     except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError, ValueError) as error:
-        if isinstance(error, json.JSONDecodeError):
+        if isinstance(error, json.JSONDecodeError | LocalcovError):
             raise
-        return zarr.open_array(store, mode="r")
+        return zarr.open_array(store, path=path, mode="r")
 
 
 def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array]]:
@@ -107,7 +153,7 @@ def _dims(array: zarr.Array) -> tuple[str, ...] | None:
     return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
-def _stored(array: zarr.Array, location: Location) -> StoredArray:
+def _stored(array: zarr.Array, stamp: Callable[[], str]) -> StoredArray:
     attrs: dict[str, Any] = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
     if isinstance(text := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
         try:  # This is how xarray writes a float in Zarr 3.
@@ -128,13 +174,14 @@ def _stored(array: zarr.Array, location: Location) -> StoredArray:
         attrs,
         blocks,
         None if fill is None else fill.item() if isinstance(fill, np.generic) else fill,
-        lambda: _stamp(array, location),
+        stamp,
     )
 
 
 def _stamp(array: zarr.Array, location: Location) -> str:
-    stamps = _stamps(location.url) if location.local else _remote_stamps(location, array)
-    files = itertools.islice(stamps, _MOST_STAMPS)
+    with location.explaining_errors():
+        stamps = folder_stamps(location.url) if location.local else _remote_stamps(location, array)
+        files = list(stamps)[:MOST_STAMPS]
     return json.dumps([array.metadata.to_dict(), *files], default=str, sort_keys=True)
 
 
@@ -143,7 +190,7 @@ class _ZarrReader:
     array: zarr.Array
 
     def __call__(self, box: Box) -> NDArray[Any]:
-        return np.asarray(self.array[box])
+        return np.asarray(_twice(lambda: self.array[box]))
 
 
 def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:
@@ -151,25 +198,9 @@ def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:
     count = math.prod(
         -(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)
     )
-    if location.web or count > _MOST_STAMPS:
+    if location.web or count > MOST_STAMPS:
         return
     location.fs.invalidate_cache()
     with suppress(OSError):  # Reading may be allowed where listing is not.
         for name, found in sorted(location.fs.find(location.path, detail=True).items()):
             yield f"{name} {found.get('size')} {found.get('ETag') or found.get('etag')}"
-
-
-def _stamps(folder: str) -> Iterator[tuple[str, int, int]]:
-    """Name, size and time of what is in a folder, from the top down.
-
-    Zarr writes a chunk under another name first, which changes the time of its folder.
-    """
-    folders = deque([folder])
-    while folders:
-        with os.scandir(folders.popleft()) as listing:
-            entries = sorted(itertools.islice(listing, _MOST_STAMPS), key=lambda entry: entry.name)
-        for entry in entries:
-            status = entry.stat()
-            yield entry.name, status.st_size, status.st_mtime_ns
-            if entry.is_dir():
-                folders.append(entry.path)

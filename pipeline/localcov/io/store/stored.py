@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -23,6 +24,7 @@ PLAN = f"{STATE}/plan"
 RECEIPTS = f"{STATE}/done"
 #: Added to an output's name for the store that is built beside it.
 PARTIAL = ".partial"
+REPAIR = "Run the command that made it again with --resume, which redoes just what is damaged"
 #: The attributes that describe a store, and not the result in it.
 STORE_ATTRS = (keys.FORMAT, keys.COMPLETE, keys.OVERVIEWS, keys.RECIPE, keys.SUMMARY)
 
@@ -42,13 +44,23 @@ class Status(NamedTuple):
         return f"unfinished ({self.done:,} of {self.total:,} chunks, {self.done / self.total:.0%})"
 
 
+class Damaged(LocalcovError):
+    """A store does not hold what was stored in it."""
+
+
+def damaged(shown: object, key: str, missing: bool = False) -> Damaged:
+    trouble = "is missing" if missing else "is not as it was stored"
+    return Damaged(f"{shown} is damaged: {key} {trouble}. {REPAIR}")
+
+
 def read_json(folder: Folder, key: str) -> dict[str, Any] | None:
     """A JSON object in a folder, or None if there is no readable one."""
-    try:
-        found = json.loads(folder.get(key) or b"null")
-    except (json.JSONDecodeError, UnicodeDecodeError):
-        return None
-    return found if isinstance(found, dict) else None
+    for _ in range(2):  # It may have been cut short on its way here.
+        with suppress(json.JSONDecodeError, UnicodeDecodeError):
+            content = folder.get(key)
+            found = None if content is None else json.loads(content)
+            return found if isinstance(found, dict) else None
+    return None
 
 
 def root_attrs(folder: Folder) -> dict[str, Any]:
@@ -103,12 +115,14 @@ def overview_factors(result: xr.Dataset) -> list[int]:
     return [int(factor) for factor in result.attrs.get(keys.OVERVIEWS, ())]
 
 
-def open_decoded(path: str, **options: Any) -> xr.Dataset:
+def open_decoded(path: Any, **options: Any) -> xr.Dataset:
     """Open with xarray. Times that it cannot decode, such as months since a date, stay numbers."""
     options |= {"decode_coords": "all", "decode_timedelta": False, "cache": False}
     try:
         return xr.open_dataset(path, **options)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError) as error:
+        if isinstance(error, LocalcovError):
+            raise
         return xr.open_dataset(path, decode_times=False, **options)
 
 
@@ -120,6 +134,8 @@ def open_store(
     unfinished: bool = False,
 ) -> xr.Dataset:
     """Open a store, or one of its overview levels. Values are read when sliced, without dask."""
+    from localcov.io.store.checked import CheckedStore
+
     folder = folder_at(path, storage_options)
     attrs = root_attrs(folder)
     if not attrs and status_of(folder):
@@ -131,10 +147,9 @@ def open_store(
         raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
     with folder.explaining_errors("open"):
         found = open_decoded(
-            folder.url,
+            CheckedStore(folder),
             engine="zarr",
             group=f"{OVERVIEWS}/{factor}" if factor > 1 else None,
-            storage_options=dict(folder.options) or None,
             consolidated=None if attrs else False,
         )
     # Zarr lists variables by name, and the one that matters most is to come first.
@@ -142,6 +157,7 @@ def open_store(
     found = found.drop_vars(list(found.data_vars)).assign(
         {name: found.variables[name] for name in (*order, *found.data_vars)}
     )
+    found.encoding["source"] = str(folder.location)
     if factor > 1:
         ending = f"_{factor}"
         spatial = next(iter(found.data_vars.values())).dims[-2:]

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
+from localcov.io.retries import patiently
 from localcov.io.tables import header as table_header
 from localcov.io.tables import rows as table_rows
 from localcov.io.tables.cells import DATE, RawColumn, number, tidy
@@ -160,10 +161,14 @@ def _from_file(
 
 def _content(path: str, where: str) -> bytes:
     location, compression = Location.of(path), fsspec.utils.infer_compression(where.lower())
+
+    def whole() -> bytes:
+        with location.fs.open(location.path, "rb", compression=compression) as file:
+            return bytes(file.read())
+
     with location.explaining_errors(shown=where):
         try:
-            with location.fs.open(location.path, "rb", compression=compression) as file:
-                return bytes(file.read())
+            return patiently(whole, where)
         except FileNotFoundError:
             raise LocalcovError(f"{where} does not exist") from None
 
