@@ -145,15 +145,44 @@ def test_a_region_does_not_wrap():
     np.testing.assert_array_equal(one, other)
 
 
-@pytest.mark.parametrize("estimator", WRAPPED)
-def test_a_curvilinear_grid_runs_in_pixels_and_says_so(estimator):
-    name, _ = WRAPPED[estimator]
-    row, column = np.indices(WORLD.shape) / 10
-    coords = {"lat": (("j", "i"), 60 - row + column**2 / 50), "lon": (("j", "i"), column + row)}
-    with pytest.warns(localcov.LocalcovWarning, match="curvilinear.*in pixels"):
-        found = getattr(localcov, estimator)(xr.DataArray(WORLD, coords, ("j", "i")))[name]
-    np.testing.assert_allclose(found, getattr(localcov, estimator)(WORLD)[name], atol=1e-4)
-    assert found.lat.shape == found.shape
+def model_grid(values, projection, step=(3000, 3000), corner=(0, 0)):
+    """Rows from south to north on a map, which only planes of degrees record."""
+    row, column = np.indices(values.shape)
+    x, y = corner[0] + step[0] * column, corner[1] + step[1] * row
+    lon, lat = np.float32(pyproj.Proj(projection)(x, y, inverse=True))
+    dims = "south_north", "west_east"
+    return xr.DataArray(values, {"XLAT": (dims, lat), "XLONG": (dims, lon)}, dims)
+
+
+@pytest.mark.parametrize("estimator", ["estimate", "spectral"])
+def test_a_model_grid_has_the_north_and_pixel_shape_of_its_latitudes(estimator):
+    raster = model_grid(ground()[::-1, ::2], "+proj=tmerc +lat_0=50 +lon_0=179.9", (200, 100))
+    ratio, angle = ellipse(raster, estimator)
+    assert ratio == pytest.approx(RATIO, rel=0.12)
+    assert angle == pytest.approx(ANGLE, abs=4)
+
+
+def test_north_turns_across_a_polar_model_grid():
+    polar = "+proj=stere +lat_0=90 +lon_0=0"
+    raster = model_grid(ground()[::-1], polar, corner=(-576e3, -1300e3))
+    found, flat = (
+        localcov.estimate(raster, chunk=100),
+        localcov.estimate(ground()).isel(y=slice(None, None, -1)),
+    )
+    turn = found.anisotropy_angle.values - flat.anisotropy_angle.values - raster.XLONG.values
+    assert np.ptp(raster.XLONG.values) > 140
+    assert np.nanmedian(abs((turn + 90) % 180 - 90)) < 1
+    assert (
+        np.nanmedian(abs(found.anisotropy_ratio.values / flat.anisotropy_ratio.values - 1)) < 0.03
+    )
+
+
+def test_zeros_over_land_do_not_bend_an_ocean_grid():
+    raster = model_grid(np.zeros((200, 200)), "+proj=tmerc +lat_0=60 +lon_0=20", (200, 100))
+    for name in ("XLAT", "XLONG"):
+        raster[name].values[80:120, 80:120] = 0
+    axes = Grid.of(raster).pixel_axes([100, 79, 0], [100, 79, 0])
+    np.testing.assert_allclose(axes, [[[200, 0], [0, 100]]] * 3, atol=3)
 
 
 def test_fill_is_the_same_on_a_grid_turned_upside_down():

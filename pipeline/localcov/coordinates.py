@@ -17,7 +17,11 @@ GRID_MAPPING = "spatial_ref"
 #: Metres in the units of length that coordinates are found with.
 METRES = {"km": 1e3, "kilometer": 1e3, "kilometre": 1e3, "m": 1.0, "meter": 1.0, "metre": 1.0}
 
-_ANGLES = {"y": {"lat", "latitude", "lats", "xlat"}, "x": {"lon", "long", "longitude", "lons"}}
+_RADIANS = ("rad", "radian")
+_ANGLES = {
+    "y": {"lat", "latitude", "lats", "xlat", "xlat_m"},
+    "x": {"lon", "long", "longitude", "lons", "xlong", "xlong_m"},
+}
 _NAMES = {
     "y": {"y", "northing", "north", "rlat", "yc", "ny", "row", "rows", "line", "south_north"},
     "x": {"x", "easting", "east", "rlon", "xc", "nx", "col", "cols", "column", "west_east"},
@@ -28,7 +32,25 @@ _STANDARD_NAMES = {
 }
 _LAYER_NAMES = {"band", "bands", "channel", "depth", "level", "lev", "month", "time", "year"}
 MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-CRS_ATTRS = ("_CRS", "crs", "crs_wkt", "proj:wkt2", "proj:code", "proj:epsg", "esri_pe_string")
+CRS_ATTRS = (
+    "_CRS",
+    "crs",
+    "crs_wkt",
+    "proj:wkt2",
+    "proj:code",
+    "proj:epsg",
+    "proj:projjson",
+    "esri_pe_string",
+)
+#: Attributes in which GeoZarr, STAC and stackstac give a transform, and what goes with them.
+TRANSFORM_ATTRS = ("spatial:transform", "proj:transform", "transform")
+PLACING_ATTRS = (
+    *CRS_ATTRS,
+    *TRANSFORM_ATTRS,
+    "spatial:registration",
+    "spatial:shape",
+    "proj:shape",
+)
 
 
 def units_of(variable: Any) -> str:
@@ -50,6 +72,7 @@ def angle_of(name: Hashable, variable: Any = None) -> str | None:
         return None
     for axis, word, full in ("y", "north", "latitude"), ("x", "east", "longitude"):
         spellings = {f"degree_{word}", f"degree {word}", f"degree_{word[0]}", f"degree{word[0]}"}
+        spellings.add(f"degree {full}")
         if units in spellings or str(attrs.get("standard_name")) == full:
             return axis
     short = str(name).lower().removeprefix("nav_")
@@ -183,12 +206,56 @@ def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None
     for key in CRS_ATTRS:
         value = attrs.get(key)
         if isinstance(value, Mapping):
-            value = value.get("wkt")
+            value = json.dumps(value) if key == "proj:projjson" else value.get("wkt")
         try:
             if value is not None:
                 return parse_crs(str(value)).to_wkt()
         except pyproj.exceptions.CRSError:
             continue  # These names are no standard: the attribute may mean something else.
+    return None
+
+
+def crs_of(raster: xr.DataArray) -> str | None:
+    """A raster's CRS as WKT. Satpy, MetPy and stackstac keep it in scalar coordinates."""
+    mapping = dict(mapping_attrs(raster))
+    if "grid_mapping_name" in mapping:  # CF gives the false origin in the unit of the axes.
+        axis = axis_coordinate(raster, spatial_dims(raster)[1])
+        unit = "" if axis is None else units_of(axis)
+        height = mapping.get("perspective_point_height", 1) if unit in _RADIANS else 1
+        for key in {"false_easting", "false_northing"} & mapping.keys():
+            mapping[key] = np.multiply(
+                METRES.get(unit, height), np.asarray(mapping[key], float)
+            ).item()
+    if found := find_crs(mapping, raster.attrs):
+        return found
+    held = [getattr(raster.attrs.get("area"), "crs", None)]
+    for name, variable in raster.coords.variables.items():
+        if variable.ndim == 0 and (variable.dtype.kind == "O" or name in ("epsg", *CRS_ATTRS)):
+            value = variable.values.item()
+            held.append(value.to_pyproj() if hasattr(value, "to_pyproj") else value)
+            if name in ("epsg", *CRS_ATTRS) and (found := find_crs({}, {"crs": held[-1]})):
+                return found
+    return next((crs.to_wkt() for crs in held if crs is not None and hasattr(crs, "to_wkt")), None)
+
+
+def claimed_transform(attrs: Mapping[Any, Any], shape: tuple[int, int]) -> Affine | None:
+    """The transform among a raster's attributes, unless they speak of another shape."""
+    area = attrs.get("area")
+    if hasattr(area, "area_extent") and tuple(getattr(area, "shape", ())) == shape:
+        left, bottom, right, top = area.area_extent  # type: ignore[union-attr]
+        return Affine((right - left) / shape[1], 0, left, 0, (bottom - top) / shape[0], top)
+    for key in (key for key in TRANSFORM_ATTRS if key in attrs):
+        try:
+            a, b, c, d, e, f = numbers = np.array(tuple(attrs[key])[:6], float).tolist()
+            told = tuple(attrs.get(key.replace("transform", "shape"), shape))
+        except (TypeError, ValueError):
+            continue
+        # Under the plain name, six numbers may as well be in GDAL's order.
+        doubtful = key == "transform" and len(attrs[key]) == 6 and (b or d)
+        if told == shape and np.isfinite(numbers).all() and a * e != b * d and not doubtful:
+            if attrs.get("spatial:registration") == "node":
+                c, f = c - (a + b) / 2, f - (d + e) / 2
+            return Affine(a, b, c, d, e, f)
     return None
 
 
@@ -228,7 +295,7 @@ def to_crs_units(axis: xr.DataArray, x: xr.DataArray, crs: pyproj.CRS | None) ->
     units = units_of(axis)
     if crs is None or not crs.is_projected:
         return METRES[units] / METRES[units_of(x)] if {units, units_of(x)} <= {*METRES} else 1.0
-    if units in ("rad", "radian"):
+    if units in _RADIANS:
         return float(crs.to_cf().get("perspective_point_height", 1.0))
     # A label of metres is often a default: only kilometres overrule the CRS.
     return 1e3 / crs.axis_info[0].unit_conversion_factor if METRES.get(units) == 1e3 else 1.0

@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from localcov import coordinates, keys
 from localcov.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
+from localcov.curvilinear import Curved, planes_of
 from localcov.errors import LocalcovError
 
-__all__ = ["GRID_MAPPING", "Grid", "with_true_transform"]
+__all__ = ["GRID_MAPPING", "Grid"]
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
 _PIXEL_TERMS = "so distances and directions are in pixels"
@@ -49,6 +50,10 @@ class Grid:
     gcps: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     #: First value and step of the ``row`` coordinate and of the ``column`` one, if there are such.
     index: _Index | None = None
+    #: With no transform: where planes of latitude and longitude put the pixels.
+    curved: Curved | None = None
+    #: From the coordinates x and y to the pixels' centres, if they label corners.
+    label_shift: tuple[float, float] | None = field(default=None, compare=False)
     #: What the user should be told about how the grid was understood.
     caveat: str | None = field(default=None, compare=False)
 
@@ -59,11 +64,14 @@ class Grid:
         grid = cls((y, x), (raster.sizes[y], raster.sizes[x]))
         mapping = coordinates.mapping_attrs(raster)
         try:
-            grid = replace(grid, crs_wkt=coordinates.find_crs(mapping, raster.attrs))
+            grid = replace(grid, crs_wkt=coordinates.crs_of(raster))
         except pyproj.exceptions.CRSError:
             grid = replace(grid, caveat="its CRS cannot be read, and is left out of the result")
-        stored = coordinates.stored_transform(mapping)
         rows, columns = (coordinates.axis_coordinate(raster, dim) for dim in (y, x))
+        claimed = coordinates.claimed_transform(raster.attrs, grid.shape)
+        stored = coordinates.stored_transform(mapping)
+        if stored is None and (rows is None or columns is None):
+            stored = claimed
         if "gcps" in mapping and stored in (None, Affine.identity()):
             caveat = f"it is placed by ground control points only, {_PIXEL_TERMS}: warp it first "
             grid = replace(
@@ -74,12 +82,25 @@ class Grid:
             return grid  # This is how GDAL says that a picture is not georeferenced.
         if stored and (stored.b or stored.d):
             return _follow_slicing(_placed(grid, _refit(raster, grid) or stored), raster, mapping)
-        if _is_curvilinear(raster, grid, rows, columns) and not stored:
+        if rows is not None and columns is not None:
+            along_axes = _centred(_from_axes(grid, rows, columns, stored), claimed, mapping)
+            if along_axes.transform and (
+                grid.crs_wkt or stored or not _count_pixels(rows, columns)
+            ):
+                return along_axes
+        elif stored:
+            return _placed(grid, stored)
+        else:
+            along_axes = replace(grid, signs=(1, 1)) if str(y).startswith("south_north") else grid
+        planes = planes_of(raster, grid.dims)
+        if planes and (curved := Curved.of(planes)):
+            return replace(
+                grid, curved=curved, signs=(1, int(np.sign(np.linalg.det(curved.typical))))
+            )
+        if _has_planes(raster, grid) and _count_pixels(rows, columns, strictly=True):
             caveat = f"its grid is curvilinear, {_PIXEL_TERMS}, with row 0 as north: regrid it "
             return replace(grid, caveat=caveat + "for ground ones")
-        if rows is not None and columns is not None:
-            return _from_axes(grid, rows, columns, stored)
-        return _placed(grid, stored) if stored else grid
+        return along_axes
 
     @property
     def period(self) -> int | None:
@@ -106,7 +127,7 @@ class Grid:
     def ground_unit(self) -> str:
         """The unit of `pixel_axes`."""
         if self.transform is None:
-            return "pixel"
+            return "m" if self.curved else "pixel"
         if self.geographic:
             return "m"
         axes = parse_crs(self.crs_wkt).axis_info if self.crs_wkt else None
@@ -129,12 +150,17 @@ class Grid:
             return 1.0
         return round(math.degrees(parse_crs(self.crs_wkt).axis_info[0].unit_conversion_factor), 9)
 
-    def pixel_axes(self, rows: ArrayLike) -> NDArray[np.float64]:
+    def pixel_axes(self, rows: ArrayLike, columns: ArrayLike | None = None) -> NDArray[np.float64]:
         """For each of ``rows``, the matrix from (column, row) steps to (east, north) on the ground.
 
-        Rows may be fractional, and may lie outside the raster.
+        Rows may be fractional, and may lie outside the raster. A curvilinear grid gives the matrix
+        of its middle pixel, unless ``columns`` are given too.
         """
         rows = np.atleast_1d(np.asarray(rows, dtype=float))
+        if self.curved:
+            if columns is not None:
+                return self.curved.axes(rows, columns)
+            return np.tile(self.curved.typical, (len(rows), 1, 1))
         t = self.transform or Affine.scale(*self.signs)
         axes = np.tile(np.array([[t.a, t.b], [t.d, t.e]], dtype=float), (len(rows), 1, 1))
         if self.geographic:
@@ -179,14 +205,16 @@ class Grid:
             attrs["gcps"] = coordinates.write_gcps(self.gcps)
         if self.index:
             attrs[keys.INDEX] = " ".join(repr(float(v)) for v in self.index)
+        if self.label_shift:
+            attrs[keys.LABEL_SHIFT] = " ".join(repr(float(v)) for v in self.label_shift)
         return xr.Variable((), 0, attrs) if attrs else None
 
     def coords(self) -> dict[Hashable, xr.Variable]:
         """Coordinates from which `Grid.of` finds this grid again, also after slicing."""
         coords: dict[Hashable, xr.Variable] = {}
-        grid, t = self, self.transform
+        grid, t = replace(self, label_shift=None), self.transform
         if self.rotated or self.gcps:
-            grid = replace(self, index=(0, 1, 0, 1))
+            grid = replace(grid, index=(0, 1, 0, 1))
             for name, dim, size in zip(_INDEX_NAMES, self.dims, self.shape, strict=True):
                 attrs = {"long_name": f"{name} of the input", "units": "pixel"}
                 coords[name] = xr.Variable((dim,), np.arange(size, dtype=float), attrs)
@@ -209,25 +237,6 @@ class Grid:
             name = f"projection_{axis.lower()}_coordinate"
             attrs |= {"standard_name": name, "units": self.ground_unit.replace(" ", "_")}
         return attrs
-
-
-def with_true_transform(result: xr.Dataset) -> xr.Dataset:
-    """``result`` with the transform that its coordinates imply: slicing leaves a stale one."""
-    first = next((array for array in result.data_vars.values() if array.ndim >= 2), None)
-    if first is None or GRID_MAPPING not in result.coords:
-        return result
-    stored = result[GRID_MAPPING].attrs
-    try:
-        mapping = Grid.of(first).grid_mapping()
-    except LocalcovError:
-        return result
-    fresh = {} if mapping is None else mapping.attrs
-    placing = "GeoTransform", "gcps", keys.INDEX
-    if all(stored.get(key) == fresh.get(key) for key in placing):
-        return result
-    attrs = {key: value for key, value in stored.items() if key not in placing}
-    attrs |= {key: fresh[key] for key in placing if key in fresh}
-    return result.assign_coords({GRID_MAPPING: xr.Variable((), 0, attrs)})
 
 
 def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
@@ -281,11 +290,41 @@ def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | No
     return replace(grid, unit=units_of(x)) if crs is None and units_of(x) in METRES else grid
 
 
-def _is_curvilinear(raster: xr.DataArray, grid: Grid, *axes: xr.DataArray | None) -> bool:
-    """Whether only two-dimensional coordinates place the pixels: the axes at most count them."""
+def _centred(grid: Grid, claimed: Affine | None, mapping: Mapping[Any, Any]) -> Grid:
+    """Move a grid whose x and y turn out to be the corners of its pixels, as stackstac's are."""
+    t = grid.transform
+    if t is None:
+        return grid
+    if keys.LABEL_SHIFT in mapping:
+        east, north = map(float, str(mapping[keys.LABEL_SHIFT]).split())
+    elif claimed and not (claimed.b or claimed.d):
+        shifts = []
+        for step, edge, own_step, own_edge in (
+            (t.a, t.c, claimed.a, claimed.c),
+            (t.e, t.f, claimed.e, claimed.f),
+        ):
+            # An even step proves nothing: means of pairs of centres lie on corners too.
+            stride, first = abs(step / own_step), (edge + step / 2 - own_edge) / own_step
+            if abs(stride % 2 - 1) > 1e-4 or abs(first - round(first)) > 1e-3:
+                return grid
+            shifts.append(own_step / 2)
+        east, north = shifts
+    else:
+        return grid
+    moved = Affine(t.a, 0, t.c + east, 0, t.e, t.f + north)
+    return replace(grid, transform=moved, label_shift=(east, north))
+
+
+def _has_planes(raster: xr.DataArray, grid: Grid) -> bool:
     planes = [c for c in raster.coords.values() if set(grid.dims) <= set(c.dims)]
-    return any(coordinates.axis_of(plane.name, plane) for plane in planes) and all(
-        axis is None or (units_of(axis) in ("", "1") and (np.diff(axis.values) == 1).all())
+    return any(coordinates.axis_of(plane.name, plane) for plane in planes)
+
+
+def _count_pixels(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
+    """Whether the axes may be mere counts: they have no unit, and if ``strictly`` steps of 1."""
+    return all(
+        axis is None
+        or (units_of(axis) in ("", "1") and not (strictly and (np.diff(axis.values) != 1).any()))
         for axis in axes
     )
 

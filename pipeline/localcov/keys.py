@@ -18,6 +18,7 @@ TITLE = "localcov_title"
 OF = "localcov_of"
 VARIABLE = "localcov_variable"  # On a GeoTIFF's band: the variable that it belongs to.
 INDEX = "localcov_index"  # On a grid mapping: the labels that its transform was made for.
+LABEL_SHIFT = "localcov_label_shift"  # On a grid mapping: from x and y to the pixels' centres.
 
 # Attributes of a store.
 FORMAT = "localcov_format"

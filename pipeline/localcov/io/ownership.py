@@ -2,8 +2,11 @@
 
 import fnmatch
 import os
+import sqlite3
 import warnings
 from collections.abc import Collection, Iterable
+from contextlib import closing, suppress
+from pathlib import Path
 
 from localcov import keys
 from localcov.errors import LocalcovError
@@ -87,6 +90,8 @@ def _attribute_names(path: str) -> Collection[str]:
 
             with netCDF4.Dataset(path) as file:
                 return file.ncattrs()
+        if path.lower().endswith(".gpkg"):
+            return (keys.VERSION,) if _is_our_geopackage(path) else ()
         if path.lower().endswith(GEOTIFF):
             import rasterio
 
@@ -95,3 +100,13 @@ def _attribute_names(path: str) -> Collection[str]:
     except (OSError, UnicodeError):
         pass
     return (keys.VERSION,)
+
+
+def _is_our_geopackage(path: str) -> bool:
+    """A second layer is the user's. GDAL is not asked, since it would believe a stale sidecar."""
+    uri = f"{Path(path).absolute().as_uri()}?mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as file:
+        (layers,) = file.execute("select count(*) from gpkg_contents").fetchone()
+        notes = file.execute("select metadata from gpkg_metadata").fetchall()
+        return layers == 1 and any(keys.VERSION in note for (note,) in notes)
+    return False

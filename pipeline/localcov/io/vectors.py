@@ -220,7 +220,12 @@ def _ogr(location: Location, layer: str | None) -> tuple[Any, Any, pd.DataFrame]
                 f"cannot read the shapes in {location} ({reason}): save all its parts again"
             ) from None
     table = pd.DataFrame(dict(zip(meta["fields"], columns, strict=True)), range(len(shapes)))
-    return shapely.from_wkb(shapes, on_invalid="ignore"), meta["crs"], table
+    shapes, crs = shapely.from_wkb(shapes, on_invalid="ignore"), meta["crs"]
+    # GeoJSON that names no CRS is in degrees by its standard, but is often written in metres.
+    beyond = (abs(shapely.get_coordinates(shapes)) > (360, 90.001)).any()
+    if beyond and crs in ("EPSG:4326", "EPSG:4979") and "json" in location.name.lower():
+        crs = None
+    return shapes, crs, table
 
 
 @contextmanager
@@ -255,7 +260,7 @@ def write_geopackage(
     layer: str | None = None,
     attrs: Mapping[Any, Any] | None = None,
 ) -> None:
-    """Write one layer. ``attrs`` become the file's metadata."""
+    """Write one layer. ``attrs`` become its metadata."""
     import pyogrio
 
     names: list[str] = []
@@ -282,7 +287,7 @@ def write_geopackage(
             if len(kinds) == 1
             else "Unknown",
             promote_to_multi=multiple,
-            dataset_metadata={str(key): str(value) for key, value in metadata.items()},
+            layer_metadata={str(key): str(value) for key, value in metadata.items()},
         )
 
 

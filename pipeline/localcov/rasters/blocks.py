@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from localcov.grid import Grid
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
+from localcov.rasters.local_north import on_the_ground
 from localcov.rasters.tiling import Axis
 
 
@@ -46,7 +47,7 @@ class BlockRunner:
         for block, place in blocks:
             if _all_nan(block.values):
                 continue
-            found = self.estimator.function(block)
+            found = on_the_ground(self.estimator, block, self.estimator.function(block))
             for output in outputs:
                 name, values = output.name, np.asarray(found[output.name], output.dtype)
                 if values.size == results[name].size:  # The only block needs no copy.

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from localcov import keys
+from localcov.coordinates import angle_of
 from localcov.grid import GRID_MAPPING, Grid
 from localcov.provenance import provenance
 from localcov.rasters.estimator import Estimator
@@ -45,7 +46,7 @@ def result_coords(
         }:
             continue
         for dim in centres.keys() & set(variable.dims):
-            variable = _at(variable, dim, centres[dim])
+            variable = _at(variable, dim, centres[dim], angle_of(name, variable) == "x")
         stale = {"bounds", "actual_range", "_FillValue"}
         variable.attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
         variable.encoding = {}
@@ -63,7 +64,7 @@ def result_coords(
     return coords
 
 
-def _at(variable: xr.Variable, dim: Hashable, positions: np.ndarray) -> xr.Variable:
+def _at(variable: xr.Variable, dim: Hashable, positions: np.ndarray, wraps: bool) -> xr.Variable:
     """A coordinate at fractional pixel positions, continued in a line past its end."""
     size = variable.sizes[dim]
     nearest = np.minimum(positions.astype(int), size - 1)
@@ -71,5 +72,6 @@ def _at(variable: xr.Variable, dim: Hashable, positions: np.ndarray) -> xr.Varia
         return variable.isel({dim: nearest})
     low = np.minimum(nearest, size - 2)
     left, right = (variable.isel({dim: index}).astype(float) for index in (low, low + 1))
-    between = left + (right - left) * xr.Variable((dim,), positions - low)
+    step = (right - left + 180) % 360 - 180 if wraps and variable.ndim > 1 else right - left
+    between = left + step * xr.Variable((dim,), positions - low)
     return xr.Variable(between.dims, between.data, variable.attrs)

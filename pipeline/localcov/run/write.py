@@ -10,10 +10,10 @@ import xarray as xr
 
 from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import with_true_transform
 from localcov.io.folder import Folder, Local
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
+from localcov.io.storable import storable
 from localcov.io.store.stored import STORE_ATTRS, open_store
 from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
@@ -24,7 +24,7 @@ from localcov.run.origins import paths_behind
 from localcov.run.plan import selected
 from localcov.run.target import Target, suffix_of
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
 
 
 def write(
@@ -48,7 +48,7 @@ def write(
     ----------
     out
         A path or URL. Its suffix picks the format: ``.zarr``, ``.tif`` or ``.nc``, and for a
-        table also ``.csv``, ``.tsv`` or ``.parquet``.
+        table also ``.csv``, ``.tsv``, ``.parquet`` or ``.gpkg``.
     overwrite
         Replace an earlier result. On a disk, that stays until the new one is whole.
     resume
@@ -72,8 +72,7 @@ def write(
     single = isinstance(result, xr.DataArray)
     result = selected(_as_dataset(result), variables)
     job = RasterJob.behind(result)
-    if job is None:
-        result = with_true_transform(result)
+    result = storable(result)
     if (single or job is None) and _is_table(result, suffix_of(out)):
         return _write_table(result, out, overwrite, dry_run)
     if single and job:

@@ -97,12 +97,12 @@ class Frame:
         return float(abs(down / self.dy) / abs(across / self.dx))
 
     def direction(
-        self, bearing: NDArray[np.floating], y: NDArray[np.floating]
+        self, bearing: NDArray[np.floating], x: NDArray[np.floating], y: NDArray[np.floating]
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Steps in x and y, of no particular length, that follow bearings on the ground."""
         radians = np.radians(bearing)
         ground = np.stack([np.sin(radians), np.cos(radians)], axis=-1)[..., None]
-        axes = self.grid.pixel_axes((y - self.y0) / self.dy - 0.5)
+        axes = self.grid.pixel_axes((y - self.y0) / self.dy - 0.5, (x - self.x0) / self.dx - 0.5)
         columns, rows = np.linalg.solve(axes, ground)[..., 0].T
         return columns * self.dx, rows * self.dy
 

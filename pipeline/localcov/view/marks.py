@@ -76,7 +76,7 @@ def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across:
     left, right, bottom, top = frame.box  # A tile's last cells may reach beyond the raster.
     shown &= (left < x) & (x < right) & (bottom < y) & (y < top)
     x, y = x[shown], y[shown]
-    step_x, step_y = frame.direction(angle[shown], y)
+    step_x, step_y = frame.direction(angle[shown], x, y)
     strength = np.minimum(np.log(ratio[shown]) / np.log(FULL_RATIO), 1)
     half = 0.46 * spacing * (0.25 + 0.75 * strength) / np.hypot(step_x, step_y * aspect)
     return Ticks(x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y)

@@ -13,11 +13,11 @@ import xarray as xr
 from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
-from localcov.grid import with_true_transform
 from localcov.io.folder import folder_at
 from localcov.io.location import Location
 from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
 from localcov.io.progress import Progress, counting, reporting
+from localcov.io.storable import storable
 from localcov.io.store.stored import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
 
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
@@ -119,7 +119,7 @@ def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
     result.attrs = {key: value for key, value in whole.attrs.items() if key not in STORE_ATTRS}
     result.attrs.setdefault(keys.VERSION, __version__)
     result.encoding = whole.encoding
-    return with_true_transform(result)
+    return storable(result)
 
 
 @contextmanager

@@ -104,7 +104,7 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
         raise LocalcovError(f"GeoTIFF cannot hold {count:,} bands: export to .nc")
     if left_out := [str(name) for name in result.data_vars if name not in maps]:
         _advise(f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all")
-    if grid.caveat and grid.transform is None and not grid.gcps:
+    if (grid.caveat or grid.curved) and grid.transform is None and not grid.gcps:
         _advise("GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates")
     return maps, grid
 

@@ -262,7 +262,7 @@ def _load(location: Location, name: str, array: StoredArray) -> xr.Variable:
 def _with_grid_mapping(opened: Opened) -> Opened:
     """Put the CRS and transform where rioxarray looks for them, wherever the file had them."""
     grid = opened.grid
-    if grid.caveat and not grid.transform and grid.crs_wkt is None:
+    if (grid.caveat or grid.curved) and not grid.transform and grid.crs_wkt is None:
         return opened
     coords = {
         name: variable
@@ -270,10 +270,14 @@ def _with_grid_mapping(opened: Opened) -> Opened:
         if not coordinates.MAPPING_KEYS & variable.attrs.keys()
     }
     blank = opened.labelled()
-    if grid.rotated or all(coordinates.axis_coordinate(blank, dim) is None for dim in grid.dims):
+    if (
+        grid.rotated
+        or grid.label_shift
+        or all(coordinates.axis_coordinate(blank, dim) is None for dim in grid.dims)
+    ):
         coords |= grid.coords()
     elif (mapping := grid.grid_mapping()) is not None:
         coords[GRID_MAPPING] = mapping
-    dropped = {*_POINTERS, *coordinates.CRS_ATTRS}
+    dropped = {*_POINTERS, *coordinates.PLACING_ATTRS}
     attrs = {key: value for key, value in opened.attrs.items() if key not in dropped}
     return replace(opened, coords=coords, attrs=attrs)

@@ -31,7 +31,7 @@ def crop(opened: Opened, bounds: Bounds) -> Opened:
     Without a transform, bounds count columns and rows from the first pixel's corner.
     """
     grid, (left, bottom, right, top) = opened.grid, bounds
-    if grid.transform is None and grid.caveat:
+    if grid.transform is None and (grid.caveat or grid.curved):
         raise LocalcovError("it has no even grid on the map: leave out --bounds, or warp it first")
     t = grid.transform or Affine.identity()
     if grid.geographic and right < left:

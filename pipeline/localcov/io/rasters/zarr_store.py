@@ -22,6 +22,7 @@ from localcov.io.changes import MOST_STAMPS, Stamped, Watched, folder_stamps, wi
 from localcov.io.folder import Local, Remote
 from localcov.io.location import Location
 from localcov.io.rasters.cf import StoredArray, open_variable
+from localcov.io.rasters.geozarr import with_group_places
 from localcov.io.rasters.opened import CHUNK, Box, Opened, Request
 from localcov.io.store.checked import CheckedStore
 from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
@@ -53,6 +54,9 @@ def open_zarr(location: Location, request: Request) -> Opened:
         return _stamp(array, root / array.path)
 
     stored = {path: _stored(array, partial(stamp, array)) for path, array in arrays.items()}
+    stored = with_group_places(
+        stored, attrs, lambda path: _open(store, posixpath.join(group, path)).attrs
+    )
     opened = open_variable(location, stored, attrs, request)
     root = root / group if group else root
     return replace(opened, read=_watched(opened, stamped[0], store), files=(str(root),))

@@ -1,10 +1,9 @@
-"""The one reader of tables: text, Parquet and Excel files, and frames."""
+"""The one reader of tables: text, Parquet, Excel and vector files, point clouds, and frames."""
 
 import io
 import json
 import os
 import re
-import struct
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
@@ -20,13 +19,14 @@ from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.retries import patiently
+from localcov.io.tables import geometry
 from localcov.io.tables import header as table_header
 from localcov.io.tables import rows as table_rows
 from localcov.io.tables.cells import DATE, RawColumn, number, tidy
 from localcov.io.tables.header import Column
 from localcov.io.tables.text import read_text
 from localcov.io.tables.writing import write_table
-from localcov.points.ground import X_NAMES, Y_NAMES
+from localcov.io.vectors import is_vector
 
 __all__ = ["Column", "Reading", "is_table", "read_table", "write_table"]
 
@@ -54,11 +54,15 @@ def is_table(source: object) -> bool:
         return isinstance(source, pd.DataFrame | Mapping)
     path = os.fspath(source)
     if not _SUFFIX.search(_shown(path)):
-        return False
+        return _is_cloud(path) or is_vector(path)
     if path.lower().endswith(".txt") and os.path.isfile(path):
         with open(path, "rb") as file:
             return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.
     return True
+
+
+def _is_cloud(path: str) -> bool:
+    return _shown(path).lower().endswith((".las", ".laz"))
 
 
 def _shown(path: str) -> str:
@@ -148,6 +152,10 @@ def _without_totals(frame: pd.DataFrame, where: str) -> pd.DataFrame:
 def _from_file(
     path: str, columns: Sequence[Column], where: str, reading: Reading
 ) -> tuple[_Found, str | None]:
+    if _is_cloud(path):
+        return _from_frame(geometry.cloud_frame(Location.of(path), columns, where), columns, where)
+    if not _SUFFIX.search(where) and (is_vector(path) or path.lower().endswith(".gpkg")):
+        return _from_frame(geometry.shapes_frame(path), columns, where)
     if os.path.isdir(path) or path.lower().endswith(".nc"):
         return _from_frame(_stored_frame(path, where), columns, where)
     content = _content(path, where)
@@ -249,7 +257,7 @@ def _from_frame(
             series.append(pd.Series(frame.index.get_level_values(index)))
             header.append(level)
     found: dict[str, Any] = {}
-    points, crs = _geometry(frame, columns, header, where)
+    points, crs = geometry.places_in(frame, columns, header, where)
     for column in columns:
         if column in points:
             found[table_header.names_of(column)[0]] = points[column]
@@ -267,45 +275,3 @@ def _series_values(series: "pd.Series[Any]", name: str, where: str) -> Any:
     if series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan)
     return RawColumn(name, series.tolist(), range(1, len(series) + 1), f"{where}, row")
-
-
-def _geometry(
-    frame: pd.DataFrame, columns: Sequence[Column], header: Sequence[object], where: str
-) -> tuple[dict[Column, NDArray[np.float64]], str | None]:
-    """The coordinate columns that come from the frame's geometry, and their CRS."""
-    name = getattr(frame, "active_geometry_name", None) or frame.attrs.get("geometry")
-    if name is None:
-        return {}, None
-    crs = getattr(frame[name], "crs", None)
-    crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
-    axes = {}
-    for axis, known in enumerate((X_NAMES, Y_NAMES)):
-        for column in columns:
-            if table_header.plain(table_header.names_of(column)[0]) in known:
-                axes[column] = axis
-                break
-    shapes = frame[name].to_wkb() if hasattr(frame[name], "to_wkb") else frame[name]
-    xy = np.array([_point(shape) for shape in shapes]).reshape(-1, 2)
-    absent = [c for c in axes if isinstance(c, tuple) or not table_header.locate(header, c)]
-    if absent and len(xy) and np.isnan(xy).all():
-        raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
-    if absent:
-        return {column: xy[:, axis] for column, axis in axes.items()}, crs
-    # Named columns may be left over from before a change of CRS.
-    for _, position in table_header.match(header, columns[:1], where):
-        label = header[position]
-        given = pd.to_numeric(
-            (frame if label in frame else frame.index.to_frame())[label], "coerce"
-        )
-        if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):
-            crs = None
-    return {}, crs
-
-
-def _point(wkb: object) -> tuple[float, ...]:
-    """The coordinates of a point in well-known binary, and NaN for any other shape."""
-    if isinstance(wkb, bytes) and len(wkb) >= 21:
-        kind, *xy = struct.unpack_from("<Idd" if wkb[0] else ">Idd", wkb, 1)
-        if (kind & 0x3FFFFFFF) % 1000 == 1:
-            return tuple(xy)
-    return np.nan, np.nan

@@ -10,7 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from localcov import keys
@@ -26,8 +28,10 @@ from localcov.io.ownership import (
     refuse_unwritable,
 )
 from localcov.io.store import stored
+from localcov.io.vectors import geoparquet, write_geopackage
 
-SUFFIXES = (".csv", ".tsv", ".parquet", ".nc", ".zarr")
+SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
+GEOMETRY = "geometry"
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # A spreadsheet set to another separator would start a cell after each of these.
 _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -61,24 +65,31 @@ def check_suffix(out: Any, grid: bool = False) -> str:
 
 
 def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> None:
-    """Write a result that fits in memory as CSV, TSV, Parquet, NetCDF or Zarr.
+    """Write a result that fits in memory as CSV, TSV, Parquet, GeoPackage, NetCDF or Zarr.
 
-    The first three get one row for each combination of the dimensions, coordinates first.
+    The first four get one row for each combination of the dimensions, coordinates first. A
+    coordinate ``geometry`` of WKB or WKT gives the shapes of a GeoPackage or of GeoParquet.
     """
     suffix = check_suffix(out)
     check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(keys.SOURCES, ()))
     path = Path(folder_at(out).url)
     with tempfile.TemporaryDirectory(prefix=".localcov-", dir=path.parent) as folder:
         draft = Path(folder, f"new{suffix}")
-        _write(dataset, draft, suffix)
+        _write(dataset, draft, suffix, path.stem)
         check_path(out, overwrite=overwrite)
         if path.is_dir() or (draft.is_dir() and path.exists()):
             shutil.move(path, Path(folder, "old"))
         os.replace(draft, path)
 
 
-def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
-    if suffix == ".parquet":
+def _write(dataset: xr.Dataset, path: Path, suffix: str, name: str) -> None:
+    if suffix == ".gpkg":
+        shapes, frame, crs = _with_shapes(dataset)
+        write_geopackage(path, shapes, frame, crs, layer=name, attrs=dataset.attrs)
+    elif suffix == ".parquet" and GEOMETRY in dataset.coords:
+        shapes, frame, crs = _with_shapes(dataset)
+        path.write_bytes(geoparquet(frame, shapes, crs))
+    elif suffix == ".parquet":
         as_frame(dataset).to_parquet(path, index=False)
     elif suffix == ".nc":
         _storable(dataset).to_netcdf(path)
@@ -89,11 +100,38 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str) -> None:
         with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
             marked.to_zarr(path)
     else:
-        frame = as_frame(dataset).rename(columns=escape_formula)
+        frame = as_frame(dataset.drop_vars(GEOMETRY, errors="ignore")).rename(
+            columns=escape_formula
+        )
         for name in frame.columns:
             if frame[name].dtype.kind not in "biufcmM":
                 frame[name] = frame[name].map(escape_formula)
         frame.to_csv(path, sep="," if suffix == ".csv" else "\t", index=False, encoding="utf-8")
+
+
+def _with_shapes(dataset: xr.Dataset) -> tuple[Any, pd.DataFrame, str | None]:
+    """The shape of each row, which is its place unless it has one of its own; the rows; the CRS."""
+    frame = as_frame(dataset)
+    holders = (dataset, *dataset.coords.values())
+    crs = next((held.attrs["crs_wkt"] for held in holders if held.attrs.get("crs_wkt")), None)
+    if GEOMETRY in dataset.coords:
+        return _shapes(frame.pop(GEOMETRY)), frame, crs
+    axes = {found.attrs.get("axis"): name for name, found in dataset.coords.items()}
+    if not {"X", "Y"} <= axes.keys():
+        raise LocalcovError("this result is at no places, so GeoPackage cannot hold it: write .csv")
+    return shapely.points(frame[axes["X"]], frame[axes["Y"]]), frame, crs
+
+
+def _shapes(cells: Iterable[Any]) -> Any:
+    shapes = [
+        shapely.from_wkb(c)
+        if isinstance(c, bytes)
+        else shapely.from_wkt(c)
+        if isinstance(c, str)
+        else c
+        for c in (cell or "POLYGON EMPTY" for cell in cells)
+    ]
+    return np.array(shapes, object)
 
 
 def escape_formula(cell: Any) -> Any:
@@ -123,6 +161,10 @@ def _labelled(dataset: xr.Dataset, dim: Any) -> bool:
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
     """Without what NetCDF and Zarr refuse: some characters in names, and some attributes."""
+    if GEOMETRY in dataset.coords:
+        held = dataset[GEOMETRY].variable
+        text = shapely.to_wkt(_shapes(held.values), rounding_precision=-1)
+        dataset = dataset.assign_coords({GEOMETRY: held.copy(data=text)})
     names = {}
     for name in dataset.variables:
         safe = re.sub(r"^\W|[/\\\x00-\x1f]", "_", str(name).strip())

@@ -1,0 +1,75 @@
+"""A result with labels that files can hold, and that put it in its place in any program."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from localcov import coordinates, keys
+from localcov.errors import LocalcovError
+from localcov.grid import GRID_MAPPING, Grid
+
+_PLACING = "GeoTransform", "gcps", keys.INDEX, keys.LABEL_SHIFT
+
+
+def storable(result: xr.Dataset) -> xr.Dataset:
+    """``result`` with a transform, and x and y, that agree, and no Python objects in its labels."""
+    first = next((array for array in result.data_vars.values() if array.ndim >= 2), None)
+    try:
+        result = result if first is None else _placed(result, first, Grid.of(first))
+    except LocalcovError:  # Its axes are no places.
+        return _without_objects(result)
+    return _without_objects(result)
+
+
+def _placed(result: xr.Dataset, first: xr.DataArray, grid: Grid) -> xr.Dataset:
+    """Slicing leaves a stale transform. GDAL takes x and y for centres, in the unit of the CRS."""
+    centred = replace(grid, label_shift=None)
+    mapping = centred.grid_mapping()
+    fresh = {} if mapping is None else mapping.attrs
+    coords: dict[Hashable, xr.Variable] = {}
+    if GRID_MAPPING in result.coords:
+        stored = result[GRID_MAPPING].attrs
+        if any(stored.get(key) != fresh.get(key) for key in _PLACING):
+            attrs = {key: value for key, value in stored.items() if key not in _PLACING}
+            attrs |= {key: fresh[key] for key in _PLACING if key in fresh}
+            coords[GRID_MAPPING] = xr.Variable((), 0, attrs)
+    elif mapping is not None and grid.crs_wkt and not coordinates.mapping_attrs(first):
+        coords[GRID_MAPPING] = mapping
+    y, x = (coordinates.axis_coordinate(first, dim) for dim in grid.dims)
+    if (
+        grid.transform is not None
+        and not grid.rotated
+        and not {*grid.dims} & {*result.coords}
+        and x is None
+    ):
+        coords |= {dim: centred.coords()[dim] for dim in grid.dims}
+    elif grid.transform is not None and not grid.rotated and y is not None and x is not None:
+        crs = coordinates.parse_crs(grid.crs_wkt) if grid.crs_wkt else None
+        if grid.label_shift or (crs and coordinates.to_crs_units(x, x, crs) != 1):
+            true = centred.coords()
+            coords |= {y.name: true[grid.dims[0]], x.name: true[grid.dims[1]]}
+            coords[GRID_MAPPING] = true[GRID_MAPPING]
+            named = (
+                n for n, c in result.coords.items() if coordinates.MAPPING_KEYS & c.attrs.keys()
+            )
+            coords |= dict.fromkeys(named, true[GRID_MAPPING])
+    return result.assign_coords(coords) if coords else result
+
+
+def _without_objects(result: xr.Dataset) -> xr.Dataset:
+    """Other libraries label arrays with sets, dictionaries and CRS objects. Those become text."""
+    texts = {}
+    for name, variable in result.coords.variables.items():
+        if variable.dtype.kind == "O" and not all(map(_is_plain, variable.values.flat)):
+            cells = ["" if cell is None else str(cell) for cell in variable.values.flat]
+            texts[name] = xr.Variable(
+                variable.dims, np.reshape(cells, variable.shape), variable.attrs
+            )
+    return result.assign_coords(texts) if texts else result
+
+
+def _is_plain(cell: Any) -> bool:
+    return isinstance(cell, str | bytes) or type(cell).__module__.startswith(("cftime", "datetime"))

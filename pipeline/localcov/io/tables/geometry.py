@@ -1,0 +1,99 @@
+"""Tables whose places are geometries: vector files, point clouds and GeoPandas frames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.io.location import Location
+from localcov.io.tables import header as table_header
+from localcov.io.tables.header import Column
+from localcov.io.vectors import read_shapes
+from localcov.points.ground import X_NAMES, Y_NAMES
+
+_CLOUD_BATCH = 1_000_000
+
+
+def shapes_frame(path: str) -> pd.DataFrame:
+    """The attributes of a vector file, with its geometry. Heights of points are the column z."""
+    shapes = read_shapes(path, "the table")
+    frame = shapes.table.assign(geometry=shapes.geometries)
+    heights = _coordinates(shapes.geometries)[:, 2]
+    if np.isfinite(heights).any() and "z" not in map(table_header.plain, frame.columns):
+        frame["z"] = heights
+    frame.attrs = {"geometry": "geometry", "crs_wkt": shapes.crs_wkt}
+    return frame
+
+
+def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd.DataFrame:
+    """The wanted columns of a LAS or LAZ file, without the points that it marks as withheld."""
+    try:
+        import laspy
+    except ImportError:
+        raise LocalcovError(
+            f"{where} is a point cloud: install localcov's extra 'formats' to read it"
+        ) from None
+    with location.explaining_errors(shown=where), laspy.open(location.open()) as file:
+        names = [
+            {"X": "x", "Y": "y", "Z": "z"}.get(n, n)
+            for n in file.header.point_format.dimension_names
+        ]
+        wanted = [names[at] for _, at in table_header.match(names, columns, where)]
+        parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
+        for points in file.chunk_iterator(_CLOUD_BATCH):
+            kept, count = ~np.asarray(points.withheld, bool), count + len(points)
+            parts.append(pd.DataFrame({n: np.asarray(points[n], float)[kept] for n in wanted}))
+        if count < file.header.point_count:
+            raise LocalcovError(f"{where} ends before its last point: copy it again")
+        crs = file.header.parse_crs()
+    frame = pd.concat(parts, ignore_index=True)
+    frame.attrs = {"crs_wkt": crs and (crs.sub_crs_list or [crs])[0].to_wkt()}
+    return frame
+
+
+def _coordinates(shapes: Any) -> NDArray[np.float64]:
+    """The x, y and z of each point, and NaN for any other shape."""
+    shapes = np.array(shapes, object)
+    if any(isinstance(shape, bytes) for shape in shapes):
+        shapes = shapely.from_wkb(shapes, on_invalid="ignore")
+    shapes = np.where(shapely.is_geometry(shapes), shapes, None)
+    single = (shapely.get_dimensions(shapes) == 0) & (shapely.get_num_coordinates(shapes) == 1)
+    found = np.full((len(shapes), 3), np.nan)
+    found[single] = shapely.get_coordinates(shapes[single], include_z=True)
+    return found
+
+
+def places_in(
+    frame: pd.DataFrame, columns: Sequence[Column], header: Sequence[object], where: str
+) -> tuple[dict[Column, NDArray[np.float64]], str | None]:
+    """The coordinate columns that come from the frame's geometry, and their CRS."""
+    name = getattr(frame, "active_geometry_name", None) or frame.attrs.get("geometry")
+    if name is None:
+        return {}, frame.attrs.get("crs_wkt")
+    crs = getattr(frame[name], "crs", None)
+    crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
+    axes = {}
+    for axis, known in enumerate((X_NAMES, Y_NAMES)):
+        for column in columns:
+            if table_header.plain(table_header.names_of(column)[0]) in known:
+                axes[column] = axis
+                break
+    xy = _coordinates(frame[name])
+    absent = [c for c in axes if isinstance(c, tuple) or not table_header.locate(header, c)]
+    if absent and len(xy) and np.isnan(xy).all():
+        raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
+    if absent:
+        return {column: xy[:, axis] for column, axis in axes.items()}, crs
+    # Named columns may be left over from before a change of CRS.
+    for _, position in table_header.match(header, columns[:1], where):
+        label = header[position]
+        given = pd.to_numeric(
+            (frame if label in frame else frame.index.to_frame())[label], "coerce"
+        )
+        if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):
+            crs = None
+    return {}, crs
