@@ -8,9 +8,10 @@ and 4 GB. It listens on the given interface only, with TLS and keys that are mad
 
 import argparse
 import sys
+import threading
 
 from dask_jobqueue import SLURMCluster
-from distributed import Client
+from distributed import Client, Scheduler, SchedulerPlugin
 
 from localcov.cli.app import run
 from localcov.run.forking import WORKER_ENVIRONMENT
@@ -61,14 +62,57 @@ def cluster_for(chosen: argparse.Namespace) -> SLURMCluster:
     )
 
 
+class JobKeeper(SchedulerPlugin):
+    """Submits a new job for each whose workers have all gone.
+
+    Dask's own adaptive scaling does not notice the end of a job that ran several processes.
+    """
+
+    def __init__(self, cluster: SLURMCluster, jobs: int) -> None:
+        self.cluster, self.jobs = cluster, jobs
+        self.seen: set[str] = set()
+        self.stopped = threading.Event()
+        self.thread = threading.Thread(target=self.watch, daemon=True)
+
+    def __enter__(self) -> None:
+        self.cluster.scheduler.add_plugin(self)
+        self.cluster.scale(jobs=self.jobs)
+        self.thread.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.stopped.set()
+        self.thread.join()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.seen.add(scheduler.workers[worker].name)
+
+    def watch(self) -> None:
+        while not self.stopped.wait(1):
+            try:
+                self.cluster.sync(self.replace_ended)
+            except RuntimeError as error:  # The job stays wanted, and is submitted again.
+                print(f"warning: {' '.join(str(error).split())}", file=sys.stderr)
+                self.stopped.wait(60)
+
+    async def replace_ended(self) -> None:
+        alive = {worker.name for worker in self.cluster.scheduler.workers.values()}
+        ended = []
+        for job, spec in self.cluster.worker_spec.items():
+            workers = {job + suffix for suffix in spec.get("group", [""])}
+            if workers & self.seen and not workers & alive:
+                ended.append(job)
+        if ended:  # The new ones come first, so that they do not get the old ones' names.
+            self.cluster.scale(jobs=self.jobs + len(ended))
+        await self.cluster.scale_down(ended)
+
+
 def main() -> int:
     chosen = options()
     with cluster_for(chosen) as cluster:
         if chosen.show:
             print(cluster.job_script())
             return 0
-        cluster.adapt(minimum_jobs=chosen.jobs, maximum_jobs=chosen.jobs)
-        with Client(cluster):
+        with Client(cluster), JobKeeper(cluster, chosen.jobs):
             return run(chosen.command)
 
 

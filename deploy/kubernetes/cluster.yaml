@@ -9,21 +9,21 @@ metadata:
   name: localcov
 spec:
   worker:
-    replicas: 8
+    replicas: 32
     spec:
       containers:
         - name: worker
           image: localcov:latest # Yours, built from deploy/Dockerfile.
           imagePullPolicy: IfNotPresent
-          # One process to a core. The limit is for each of them.
+          # One process to a pod: the operator finds the pod to remove by its worker's name.
           args:
-            [dask, worker, --name, $(DASK_WORKER_NAME), --nworkers, "4", --nthreads, "1",
+            [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
              --memory-limit, 2GB, --no-dashboard]
           envFrom:
             - secretRef: {name: localcov-storage, optional: true}
           resources:
-            requests: {cpu: "4", memory: 9Gi}
-            limits: {memory: 9Gi}
+            requests: {cpu: "1", memory: 2304Mi}
+            limits: {memory: 2304Mi}
   scheduler:
     spec:
       containers:

@@ -9,12 +9,15 @@ metadata:
 spec:
   job:
     spec:
-      # With --resume, each new start goes on where the last one stopped.
-      restartPolicy: OnFailure
+      # The operator removes the cluster only once this pod has ended, so it must be able to fail.
+      restartPolicy: Never
       containers:
         - name: job
           image: localcov:latest
           imagePullPolicy: IfNotPresent
+          # Five tries. With --resume, each goes on where the last one stopped.
+          command:
+            [sh, -c, 'for wait in 0 30 60 120 240; do sleep $wait; "$@" && exit 0; done; exit 1', sh]
           args:
             [localcov, estimate, "s3://bucket/dem.zarr", "s3://bucket/maps.zarr",
              --scheduler, $(DASK_SCHEDULER_ADDRESS), --resume]
@@ -26,21 +29,21 @@ spec:
   cluster:
     spec:
       worker:
-        replicas: 8
+        replicas: 32
         spec:
           containers:
             - name: worker
               image: localcov:latest # Yours, built from deploy/Dockerfile.
               imagePullPolicy: IfNotPresent
-              # One process to a core. The limit is for each of them.
+              # One process to a pod: the operator finds the pod to remove by its worker's name.
               args:
-                [dask, worker, --name, $(DASK_WORKER_NAME), --nworkers, "4", --nthreads, "1",
+                [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --memory-limit, 2GB, --no-dashboard]
               envFrom:
                 - secretRef: {name: localcov-storage, optional: true}
               resources:
-                requests: {cpu: "4", memory: 9Gi}
-                limits: {memory: 9Gi}
+                requests: {cpu: "1", memory: 2304Mi}
+                limits: {memory: 2304Mi}
       scheduler:
         spec:
           containers:

@@ -102,22 +102,39 @@ def test_kubernetes(name):
     assert parsed(cluster["scheduler"]["spec"]["containers"][0]["args"])["port"] == "8786"
     (worker,) = cluster["worker"]["spec"]["containers"]
     assert memory_of(parsed(worker["args"])) < parse_bytes(worker["resources"]["limits"]["memory"])
+    assert parsed(worker["args"])["n_workers"] is None  # Or workers' names are not their pods'.
+
+
+@pytest.mark.parametrize(("failures", "status", "tries"), [(2, 0, 3), (99, 1, 5)])
+def test_a_kubernetes_job_tries_again_and_then_gives_up(tmp_path, failures, status, tries):
+    pod = yaml.safe_load((DEPLOY / "kubernetes" / "job.yaml").read_text())["spec"]["job"]["spec"]
+    assert pod["restartPolicy"] == "Never"
+    (container,) = pod["containers"]
+    log = tmp_path / "log"
+    stand_ins(tmp_path, sleep="", localcov=f'echo "$1" >>{log}; (($(wc -l <{log}) > {failures}))')
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    ended = subprocess.run([*container["command"], *container["args"]], env=environment)
+    assert (ended.returncode, log.read_text()) == (status, "estimate\n" * tries)
+
+
+def stand_ins(folder, **programs):
+    for name, body in programs.items():
+        (folder / name).write_text(f"#!/bin/bash\n{body}\n")
+        (folder / name).chmod(0o755)
 
 
 def test_slurm(scene, processes):
-    """The generated job script is really run, by stand-ins for sbatch and scancel."""
+    """Stand-ins for sbatch and scancel really run the job script. The first job retires at once."""
     tools, script, pid = (scene.folder / name for name in ("bin", "job.sh", "job.pid"))
     tools.mkdir()
-    stand_ins = {
-        "sbatch": (
-            f'cp "$1" {script}\nsetsid bash {script} >{script}.log 2>&1 &\necho $! | tee {pid}'
-        ),
-        "scancel": 'kill -KILL -- "-$1" || true',
-    }
-    for name, body in stand_ins.items():
-        (tools / name).write_text(f"#!/bin/bash\n{body}\n")
-        (tools / name).chmod(0o755)
-    sizes = "--interface=lo", "--jobs=1", "--cores=1"
+    brief = "s/--lifetime=54m/--lifetime=0.1s/; s/--lifetime-stagger=3m//"
+    sbatch = f"""
+        if [ -e {pid} ]; then job={script}; cp "$1" $job
+        else job={script}.first; sed '{brief}' "$1" >$job; fi
+        setsid bash $job >$job.log 2>&1 &
+        echo $! | tee -a {pid}"""
+    stand_ins(tools, sbatch=sbatch, scancel='kill -KILL -- "-$1" || true')
+    sizes = "--interface=lo", "--jobs=1", "--cores=2"
     copy = "ingest", scene.input, scene.out, "--chunk=64"
     try:
         client = processes.start(
@@ -126,15 +143,17 @@ def test_slurm(scene, processes):
         )
         assert client.finish()[0] == 0, client.output()
     finally:
-        with suppress(OSError):
-            os.killpg(int(pid.read_text()), signal.SIGKILL)
+        for job in pid.read_text().split():
+            with suppress(OSError):
+                os.killpg(int(job), signal.SIGKILL)
+    assert len(pid.read_text().split()) == 2
     toy.assert_copy(scene.out, scene.field)
     assert "Registered to" in Path(f"{script}.log").read_text()
 
     subprocess.run([program("shellcheck"), script], check=True)
     lines = script.read_text().strip().splitlines()
-    assert {"#SBATCH --cpus-per-task=1", "#SBATCH --mem=2G", "#SBATCH -t 1:00:00"} <= set(lines)
+    assert {"#SBATCH --cpus-per-task=2", "#SBATCH --mem=4G", "#SBATCH -t 1:00:00"} <= set(lines)
     keyless = re.sub(r"--tls-\S+ \S+", "", lines[-1])  # The keys went with the run.
     worker = parsed(["dask", "worker", *shlex.split(keyless)[3:]])
     assert worker["scheduler"].startswith("tls://127.0.0.1:")
-    assert memory_of(worker) == pytest.approx(2e9, rel=0.01)
+    assert memory_of(worker) == pytest.approx(4e9, rel=0.01)
