@@ -1,0 +1,69 @@
+"""Rectangles of pixels, and the size of a pixel on the ground."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from localcov.grid import Grid
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+#: The height and the width of a pixel.
+Pixel = tuple[float, float]
+
+
+class Box(NamedTuple):
+    """Rows from ``top`` up to ``bottom``, and so for columns. It may reach beyond the raster."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def around(cls, boxes: Iterable[Box]) -> Box:
+        tops, lefts, bottoms, rights = zip(*boxes, strict=True)
+        return cls(min(tops), min(lefts), max(bottoms), max(rights))
+
+    @classmethod
+    def of(cls, mask: Mask, within: Box) -> Box:
+        """The box round what is true in ``mask``, which covers ``within`` and is not all false."""
+        rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+        ends = np.array([rows[0], columns[0], rows[-1] + 1, columns[-1] + 1])
+        return cls(*(ends + within[:2] * 2).tolist())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def empty(self) -> bool:
+        return 0 in self.shape
+
+    def grown(self, by: int) -> Box:
+        return Box(self.top - by, self.left - by, self.bottom + by, self.right + by)
+
+    def cut_to(self, other: Box) -> Box:
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Box(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
+
+    def within(self, other: Box) -> tuple[slice, slice]:
+        """Its slices of an array that covers ``other``."""
+        rows = slice(self.top - other.top, self.bottom - other.top)
+        return rows, slice(self.left - other.left, self.right - other.left)
+
+
+def pixel_areas(grid: Grid, rows: ArrayLike) -> Floats:
+    """The area on the ground of a pixel in each of ``rows``."""
+    axes = grid.pixel_axes(rows)
+    return np.abs(axes[:, 0, 0] * axes[:, 1, 1] - axes[:, 0, 1] * axes[:, 1, 0])
+
+
+def pixel_in(grid: Grid, box: Box) -> Pixel:
+    """The sides on the ground of a pixel in the middle of ``box``."""
+    width, height = np.hypot(*grid.pixel_axes((box.top + box.bottom - 1) / 2)[0])
+    return float(height), float(width)

@@ -1,0 +1,169 @@
+"""The variance of a weighted sum of correlated errors.
+
+A covariance here is a sum of terms, each the product of one function of the rows between two
+pixels and one of the columns. The double sum over all pairs of pixels then takes one FFT.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from localcov.methods.zones.boxes import Box, Floats, Pixel
+
+
+class Covariance(Protocol):
+    @property
+    def parts(self) -> Floats:
+        """The variance of each term."""
+
+    def profiles(self, lags: Floats, spacing: float) -> Floats:
+        """Each term's correlation at ``lags`` pixels, which are ``spacing`` long."""
+
+    def reach(self, spacing: float) -> float:
+        """The lag in pixels beyond which all are 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bells:
+    """The sum of ``part * exp(-(distance / width)² / 2)``, where a width of 0 is white noise.
+
+    With no part below 0 it is a valid covariance, and it can follow any that falls steadily.
+    """
+
+    widths: Floats
+    parts: Floats
+
+    def profiles(self, lags: Floats, spacing: float) -> Floats:
+        scaled = lags * spacing / np.maximum(self.widths, 1e-9 * spacing)[:, None]
+        return np.exp(-0.5 * np.minimum(scaled, 12) ** 2)
+
+    def reach(self, spacing: float) -> float:
+        return 6 * float(self.widths[self.parts > 0].max(initial=0)) / spacing
+
+    def __call__(self, distances: Floats) -> Floats:
+        return self.parts @ self.profiles(distances, 1.0)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The correlation of estimates from two windows that are ``span`` cells wide."""
+
+    span: float
+    #: Whether the window has Epanechnikov's weights, and not equal ones.
+    tapered: bool
+
+    @property
+    def parts(self) -> Floats:
+        return np.ones(1)
+
+    def profiles(self, lags: Floats, spacing: float) -> Floats:
+        s = np.minimum(lags / self.span, 1)[None]
+        return (1 - s) ** 3 * (s**2 + 3 * s + 1) if self.tapered else 1 - s
+
+    def reach(self, spacing: float) -> float:
+        return self.span
+
+
+def variance_of_sum(
+    weights: NDArray[Any], covariance: Covariance, pixel: Pixel, cell: tuple[int, int] = (1, 1)
+) -> float:
+    """The sum over all pairs of two weights times their covariance.
+
+    With a ``cell`` of several pixels, each weight is spread evenly over that many.
+    """
+    largest = float(np.abs(weights).max())
+    if not largest:
+        return 0.0
+    sizes, kernels = [], []
+    for n, spacing, pixels in zip(weights.shape, pixel, cell, strict=True):
+        reach = math.ceil(covariance.reach(spacing) / pixels) + 1
+        size = fft.next_fast_len(n + min(n - 1, reach), real=True)
+        half = _between_cells(covariance, size // 2 + 1, spacing, pixels)
+        kernels.append(fft.fft(half[:, np.minimum(np.arange(size), size - np.arange(size))]).real)
+        sizes.append(size)
+    spectrum = fft.fft(fft.rfft(weights / largest, sizes[1]), sizes[0], axis=0, overwrite_x=True)
+    power = spectrum.real**2 + spectrum.imag**2
+    power[:, 1 : (sizes[1] + 1) // 2] *= 2
+    terms = (kernels[0].astype(power.dtype) @ power) * kernels[1][:, : power.shape[1]]
+    return max(float(covariance.parts @ terms.sum(axis=1)), 0) * largest**2 / math.prod(sizes)
+
+
+def _between_cells(covariance: Covariance, count: int, spacing: float, pixels: int) -> Floats:
+    """The profiles, averaged over the pairs of pixels of two cells that are 0, 1, ... apart."""
+    fine = covariance.profiles(np.arange(count * pixels, dtype=float), spacing)
+    if pixels == 1:
+        return fine
+    cells, rising = fine.reshape(len(fine), count, pixels), np.arange(pixels) / pixels**2
+    mean = cells @ (1 / pixels - rising)
+    mean[:, 0] = 2 * mean[:, 0] - fine[:, 0] / pixels
+    mean[:, 1:] += cells[:, :-1] @ rising
+    return mean
+
+
+def cell_for(box: Box, most: int) -> tuple[int, int]:
+    """The pixels in a cell, if ``box`` is to be at most ``most`` cells high and wide."""
+    return max(-(-box.shape[0] // most), 1), max(-(-box.shape[1] // most), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """One piece of a sum that is too large to be taken at once."""
+
+    #: The piece's own, which is exact.
+    variance: float
+    covariance: Covariance
+    #: Its weights summed over coarse cells, and which cells these are. None if it is the whole.
+    coarse: tuple[NDArray[Any], Box] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        weights: NDArray[Any],
+        box: Box,
+        covariance: Covariance,
+        pixel: Pixel,
+        cell: tuple[int, int] | None,
+    ) -> Share:
+        share = cls(variance_of_sum(weights, covariance, pixel), covariance)
+        if cell is None:
+            return share
+        for axis, (start, pixels) in enumerate(zip(box[:2], cell, strict=True)):
+            edges = np.arange(-(start % pixels), weights.shape[axis], pixels).clip(0)
+            weights = np.add.reduceat(weights, edges, axis, float)
+        top, left = box.top // cell[0], box.left // cell[1]
+        cells = Box(top, left, top + weights.shape[0], left + weights.shape[1])
+        return replace(share, coarse=(weights, cells))
+
+
+def joint_variance(shares: Sequence[Share], pixel: Pixel, cell: tuple[int, int] | None) -> float:
+    """The variance of the sum of the pieces: their own, and on coarse cells that between them."""
+    own = sum(share.variance for share in shares)
+    pieces = [share.coarse for share in shares if share.coarse]
+    if len(pieces) < 2 or cell is None or not own:
+        return own
+    covariance = _pooled(shares)
+    box = Box.around(cells for _, cells in pieces)
+    whole, apart = np.zeros(box.shape), 0.0
+    for weights, cells in pieces:
+        whole[cells.within(box)] += weights
+        apart += variance_of_sum(weights, covariance, pixel, cell)
+    # Where the pieces differ in their covariance, the pooled one only says how they correlate.
+    scale = min(own / apart, 1.0) if apart and covariance is not shares[0].covariance else 1.0
+    return max(own + scale * (variance_of_sum(whole, covariance, pixel, cell) - apart), own / 2)
+
+
+def _pooled(shares: Sequence[Share]) -> Covariance:
+    """The pieces' covariance, or if each has its own, their mean by the variance of each."""
+    bells = [(s.covariance, s.variance) for s in shares if isinstance(s.covariance, Bells)]
+    if all(np.array_equal(bell.parts, bells[0][0].parts) for bell, _ in bells):
+        return shares[0].covariance
+    widths, which = np.unique(np.concatenate([b.widths for b, _ in bells]), return_inverse=True)
+    parts = np.bincount(which, np.concatenate([b.parts * weight for b, weight in bells]))
+    return Bells(widths, parts / sum(weight for _, weight in bells))

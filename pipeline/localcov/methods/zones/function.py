@@ -1,0 +1,254 @@
+"""`localcov.zones`: the mean and the total over each zone, with their errors."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from localcov import keys
+from localcov.description import Description
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.grid import Grid
+from localcov.io.areas import Area
+from localcov.io.folder import folder_at
+from localcov.io.progress import Progress, counting, reporting
+from localcov.io.rasters.reading import open_raster
+from localcov.io.report import printable
+from localcov.io.second import second_raster
+from localcov.io.store import stored
+from localcov.io.store.format_1 import upgraded
+from localcov.methods import method_of
+from localcov.methods.zones import summary, table
+from localcov.methods.zones.maps import MapMeasure
+from localcov.methods.zones.outlines import Zones, lazy, read_zones
+from localcov.methods.zones.stable.sample import sample_stable
+from localcov.methods.zones.sums import zone_means
+from localcov.methods.zones.tiles import Count
+from localcov.methods.zones.values import ValueMeasure
+from localcov.provenance import provenance
+from localcov.rasters.source import as_raster, data_units
+
+_FEWEST_STABLE = 200
+#: The summary tells of this many layers of a stack.
+_LAYERS_TOLD = 4
+
+
+def zones(
+    raster: Any,
+    zones: Any,
+    *,
+    id: str | None = None,
+    minus: Any = None,
+    stable: Any = None,
+    keep_blunders: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | Callable[[Progress], object] = False,
+) -> xr.Dataset:
+    """The mean and the total over each zone, with errors that allow for spatial correlation.
+
+    Voids are kriged from inside their zone, and their error is included. The work is done at once,
+    on the current dask client or else on threads.
+
+    Parameters
+    ----------
+    raster
+        A DataArray, a plain array or a path. For a result of `estimate`, `scales`, `spectral` or
+        `fill`, as a Dataset or a store, the means of its maps are given.
+    zones
+        Polygons in any CRS (a file, a GeoPandas frame, or shapely shapes in the raster's
+        coordinates), or a raster of whole numbers in which 0 is no zone.
+    id
+        The column that names the zones. Without it they are numbered from 0.
+    minus
+        A raster on any grid to take off the first, such as an older elevation model.
+    stable
+        Ground whose true value is 0, from which the error of measurement is estimated:
+        ``"outside"`` for all that is in no zone, or polygons, or a raster that is not 0 there.
+        It should be of the zones' kind: forest says little about the error on ice.
+    keep_blunders
+        Keep small clusters of pixels that stand far from all round them, as for bright targets in
+        radar. Otherwise they are counted, and treated as voids.
+    storage_options
+        For fsspec, if any input is a URL.
+    progress
+        True draws a bar. A function is called as `write` calls it.
+
+    Returns
+    -------
+    Along ``zone``: ``area``, ``observed``, ``mean``, ``mean_se``, ``total``, ``total_se``,
+    ``flags`` and ``blunders``, with the zones' own columns and shapes as coordinates. For a result,
+    each map's name and ``<name>_se`` stand in place of the mean and the total. The attributes
+    ``overall_<name>`` hold the same for all zones together.
+    """
+    source = _opened(raster, storage_options)
+    like = source if isinstance(source, xr.DataArray) else _first_map(source)
+    grid = Grid.of(like)
+    source = source.transpose(..., *grid.dims)
+    inner = Description.read(source.attrs).inner_dims if isinstance(source, xr.Dataset) else ()
+    others = [dim for dim in like.dims if dim not in (*grid.dims, *inner)]
+    source = source.squeeze([dim for dim in others if like.sizes[dim] == 1], drop=True)
+    layers = {dim: like.sizes[dim] for dim in others if like.sizes[dim] > 1}
+    plane = like.isel({dim: 0 for dim in like.dims if dim not in grid.dims}).transpose(*grid.dims)
+    if isinstance(source, xr.Dataset) and not (minus is None and stable is None):
+        raise LocalcovError(
+            "--minus and --stable need a plain raster, and this is a result: pick a map with --var"
+        )
+    if minus is not None:
+        minus = second_raster(minus, plane, "the raster of --minus", "smooth", storage_options)
+        if any(layers.get(dim) != minus.sizes[dim] for dim in minus.dims[:-2]):
+            raise LocalcovError("the raster of --minus has other layers: pick one, as in FILE:1")
+    outside = isinstance(stable, str) and stable == "outside"
+    area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
+
+    with reporting(progress) as hook:
+        run = _Run(read_zones(zones, plane, storage_options, counting(hook)), hook)
+        table.names_of(run.zones, id)
+        ground = area and area.on(plane)
+        if ground is not None and ground.ndim > 2:
+            raise LocalcovError("the raster of --stable has several layers: pick one, as in FILE:1")
+        found = []
+        for index in np.ndindex(*layers.values()):
+            at = dict(zip(layers, index, strict=True))
+            run.begin(at, tell=len(found) < _LAYERS_TOLD)
+            if isinstance(source, xr.Dataset):
+                found.append(run.of_maps(source.isel(at)))
+            else:
+                both = [source] if minus is None else [source, minus]
+                both = [one.isel(at, missing_dims="ignore") for one in both]
+                found.append(run.of_values(both, stable is not None, ground, bool(keep_blunders)))
+
+    result, overall = (_stacked(list(own), layers) for own in zip(*found, strict=True))
+    along = {*result.dims} - {table.ZONE}
+    labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
+    result = result.assign_coords({name: v.compute() for name, v in labels.items()})
+    result = result.assign_coords(table.zone_coords(run.zones, id, [*result.variables, *along]))
+    inputs = {
+        "zones": run.zones.source,
+        "minus": None if minus is None else _name_of(minus),
+        "stable": area.source if area else stable,
+    }
+    options = inputs | {"id": id, "keep_blunders": bool(keep_blunders)}
+    result.attrs = provenance("zones", options, _name_of(source)) | run.attrs()
+    for name, values in overall.items():
+        result.attrs[f"overall_{name}"] = values.values.ravel() if values.ndim else values.item()
+    result.encoding[keys.SOURCES] = [_name_of(source), *filter(None, inputs.values())]
+    for line in run.warnings:
+        warnings.warn(line, LocalcovWarning, stacklevel=2)
+    return result
+
+
+def is_result(given: object) -> bool:
+    """Whether this is what a method of localcov returned."""
+    return isinstance(given, xr.Dataset) and bool(method_of(given.attrs.get(keys.ESTIMATOR)))
+
+
+def _opened(given: Any, storage_options: Mapping[str, Any] | None) -> xr.DataArray | xr.Dataset:
+    if isinstance(given, str | os.PathLike):
+        folder = folder_at(given, storage_options)
+        if not method_of(stored.root_attrs(folder).get(keys.ESTIMATOR)):
+            return open_raster(given, storage_options=storage_options)
+        given = stored.open_store(given, storage_options=storage_options)
+    if not is_result(given):
+        return as_raster(given)
+    stored.refuse_unfinished(given.attrs, "the result")
+    placing = [name for name, v in given.data_vars.items() if not v.ndim]
+    return upgraded(given.set_coords(placing))
+
+
+def _first_map(result: xr.Dataset) -> xr.DataArray:
+    maps = [variable for variable in result.data_vars.values() if variable.ndim >= 2]
+    if not maps:
+        raise LocalcovError("this result holds no maps: give one that was made from a raster")
+    return maps[0]
+
+
+def _name_of(source: xr.DataArray | xr.Dataset) -> str:
+    return str(source.encoding.get(keys.INPUT) or source.encoding.get("source") or "an array")
+
+
+def _stacked(each: list[xr.Dataset], layers: Mapping[Hashable, int]) -> xr.Dataset:
+    """One dataset from those of all layers, with the zones first."""
+    for dim, size in reversed(list(layers.items())):
+        groups = (each[start : start + size] for start in range(0, len(each), size))
+        each = [xr.concat(group, dim, data_vars="all") for group in groups]
+    found = each[0].transpose(table.ZONE, ..., missing_dims="ignore")
+    if table.ZONE in found.dims:
+        found["area"] = found["area"].isel(dict.fromkeys(layers, 0))
+    return found
+
+
+@dataclass
+class _Run:
+    """The work on one layer after another, and what there is to say about it."""
+
+    zones: Zones
+    hook: Callable[[Progress], object]
+    lines: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    records: list[dict[str, Any]] = field(default_factory=list)
+    _heading: str = ""
+    _tell: bool = True
+
+    @property
+    def count(self) -> Count:
+        return counting(self.hook)
+
+    def begin(self, layer: Mapping[Hashable, int], tell: bool) -> None:
+        self._heading = "".join(f"{printable(dim)} {i + 1}: " for dim, i in layer.items())
+        self._tell = tell
+
+    def _say(self, *lines: str) -> None:
+        self.lines += [self._heading + line for line in lines if self._tell]
+
+    def of_maps(self, result: xr.Dataset) -> table.Table:
+        measure = MapMeasure.of(result, self.zones.grid.dims)
+        maps = [lazy(result[name]) for name in measure.names]
+        means = zone_means(self.zones, maps, measure, self.count)
+        found = table.of_maps(self.zones, means, measure, result)
+        names = list(dict.fromkeys(layer.name for layer in measure.layers))
+        self._say(*summary.overall_lines(found, names[:3]), *summary.map_lines(measure, result))
+        return found
+
+    def of_values(
+        self, rasters: list[xr.DataArray], measured: bool, area: xr.DataArray | None, keep: bool
+    ) -> table.Table:
+        arrays = [lazy(raster) for raster in rasters]
+        stable = self._stable(arrays, area, rasters[0]) if measured else None
+        measure = ValueMeasure(len(arrays) > 1, keep, stable and stable.model)
+        means = zone_means(self.zones, arrays, measure, self.count)
+        found = table.of_values(self.zones, means, data_units(rasters[0]))
+        self._say(*summary.overall_lines(found, ["mean", "total"]))
+        self._say(*summary.value_lines(found.rows, measured))
+        return found
+
+    def _stable(
+        self, arrays: list[Any], area: xr.DataArray | None, raster: xr.DataArray
+    ) -> summary.Stable:
+        sample = sample_stable(arrays, None if area is None else lazy(area), self.zones, self.count)
+        points = 0 if sample is None else np.count_nonzero(~np.isnan(sample.lattice.values))
+        if sample is None or points < _FEWEST_STABLE:
+            raise LocalcovError(
+                f"{self._heading}the stable ground gives {points} values, and an error model needs "
+                f"{_FEWEST_STABLE}: give --stable a larger area, or leave it out"
+            )
+        stable, unit = summary.Stable.of(sample), summary.spoken_unit(raster.attrs)
+        self.records.append(stable.record(self.zones.grid.ground_unit))
+        self._say(*stable.lines(unit, self.zones.grid.ground_unit))
+        self.warnings += [self._heading + line for line in stable.warnings(unit)]
+        return stable
+
+    def attrs(self) -> dict[str, str]:
+        if self.zones.overlap():
+            self.lines.append("Some zones overlap: all zones together count that ground twice.")
+        attrs = {keys.NOTE: "\n".join(self.lines)}
+        if self.records:
+            records = self.records if self.records[1:] else self.records[0]
+            attrs[summary.ERROR_MODEL] = json.dumps(records)
+        return attrs

@@ -1,0 +1,1 @@
+"""The compiled loops of `zones`: arrays in, arrays out."""

@@ -1,0 +1,112 @@
+"""Blunders: small clusters of pixels that stand far, and abruptly, apart from all round them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import helper, kernel
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+#: The surroundings of a pixel reach this far.
+REACH = 8
+#: A larger cluster is taken to be real.
+MOST_PIXELS = 100
+#: A blunder lies this many robust standard deviations from the median of its surroundings.
+_DEVIATIONS = 8.0
+_STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
+
+
+@kernel
+def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mask) -> None:
+    """Set ``out`` at the blunders among the pixels that are ``inside``.
+
+    A cluster has up to ``most`` pixels and differs from its surroundings inside by over ``jump``.
+    It is followed beyond ``inside`` too, so that an outline's edge pixels are not taken for one.
+    """
+    rows, columns = values.shape
+    near = np.empty((2 * REACH + 1) ** 2)
+    cluster = np.empty((most + 4, 2), np.int64)
+    seen = np.zeros((rows, columns), np.bool_)
+    for row in range(rows):
+        for column in range(columns):
+            value = values[row, column]
+            if not inside[row, column] or out[row, column] or np.isnan(value):
+                continue
+            largest = -1.0
+            for down, across in _STEPS:
+                i, j = row + down, column + across
+                if 0 <= i < rows and 0 <= j < columns and abs(values[i, j] - value) > largest:
+                    largest = abs(values[i, j] - value)
+            if 0 <= largest <= jump:
+                continue
+            count = 0
+            for i in range(max(row - REACH, 0), min(row + REACH + 1, rows)):
+                first = max(column - REACH, 0)
+                for j in range(first + (first + i) % 2, min(column + REACH + 1, columns), 2):
+                    if inside[i, j] and not np.isnan(values[i, j]):
+                        near[count] = values[i, j]
+                        count += 1
+            if count < 3:
+                continue
+            level = _median(near, count)
+            if abs(value - level) <= jump:
+                continue
+            for k in range(count):
+                near[k] = abs(near[k] - level)
+            limit = max(jump, _DEVIATIONS * 1.4826 * _median(near, count))
+            if abs(value - level) <= limit:
+                continue
+            for k in range(_cluster(values, row, column, level, cluster, seen)):
+                # Resampling smears a blunder over its neighbours.
+                for i in range(max(cluster[k, 0] - 1, 0), min(cluster[k, 0] + 2, rows)):
+                    for j in range(max(cluster[k, 1] - 1, 0), min(cluster[k, 1] + 2, columns)):
+                        out[i, j] |= inside[i, j] and abs(values[i, j] - level) > limit
+                out[cluster[k, 0], cluster[k, 1]] = inside[cluster[k, 0], cluster[k, 1]]
+
+
+@helper
+def _median(values: Floats, count: int) -> float:
+    """Of the first ``count``, which are reordered."""
+    low, high, middle = 0, count - 1, count // 2
+    while low < high:
+        pivot, i, j = values[middle], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < middle else low, j if middle < i else high
+    return float(values[middle])
+
+
+@helper
+def _cluster(
+    values: Floats, row: int, column: int, level: float, cluster: NDArray[np.int64], seen: Mask
+) -> int:
+    """List the joined pixels that are nearer to this one's value than to ``level``.
+
+    Returns their number, or 0 if they are too many, or fade out as a real hill or pit does.
+    """
+    rows, columns = values.shape
+    height, most = values[row, column] - level, len(cluster) - 4
+    cluster[0, 0], cluster[0, 1], seen[row, column] = row, column, True
+    size, done, rim, skirt = 1, 0, 0, 0.0
+    while done < size <= most:
+        for down, across in _STEPS:
+            i, j = cluster[done, 0] + down, cluster[done, 1] + across
+            if not (0 <= i < rows and 0 <= j < columns) or seen[i, j]:
+                continue
+            share = (values[i, j] - level) / height
+            if share > 0.5:
+                cluster[size, 0], cluster[size, 1], seen[i, j] = i, j, True
+                size += 1
+            elif not np.isnan(share):
+                rim, skirt = rim + 1, skirt + abs(share)
+        done += 1
+    for k in range(size):
+        seen[cluster[k, 0], cluster[k, 1]] = False
+    return size if size <= most and skirt <= 0.25 * rim else 0

@@ -1,0 +1,151 @@
+"""The means of the maps of a result, which says itself what they are."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov import keys
+from localcov.description import Description, Kind, Meaning, error_of
+from localcov.errors import LocalcovError
+from localcov.methods.zones.covariance import Bells, Covariance, Overlap, Share
+from localcov.methods.zones.sums import Piece, Sum
+from localcov.methods.zones.tiles import Arrays
+from localcov.methods.zones.values import with_voids
+from localcov.presentation.words import options_of
+
+#: Errors reach further than the windows overlap, as increments have a length and maps are
+#: interpolated. This factor on the window was chosen on planted fields, by
+#: tests/benchmarks/bench_zones.py.
+_WIDER = 1.1
+_INDEPENDENT = Bells(np.zeros(1), np.ones(1))
+
+
+class Layer(NamedTuple):
+    """One map of a variable."""
+
+    name: str
+    index: tuple[int, ...]
+    axis: bool
+    #: Which of the arrays hold its values and its error.
+    values: int
+    error: int | None
+
+
+@dataclass(frozen=True)
+class MapMeasure:
+    layers: tuple[Layer, ...]
+    #: The variables that are read, in order.
+    names: tuple[str, ...]
+    #: How errors are correlated. None if the map is a raster whose gaps were filled.
+    overlap: Overlap | None
+
+    @classmethod
+    def of(cls, result: xr.Dataset, spatial: Sequence[Hashable]) -> MapMeasure:
+        """For a result whose only other dimensions are those that its method added."""
+        filled = Description.read(result.attrs).completes
+        names, layers = list[str](), []
+        for name in [filled] if filled in result else _averaged(result, spatial):
+            first, error = len(names), error_of(name, result.data_vars)
+            names += [name, error] if error else [name]
+            axis = Meaning.read(result[name].attrs).kind is Kind.AXIS
+            for index in np.ndindex(*result[name].shape[:-2]):
+                layers.append(Layer(name, index, axis, first, first + 1 if error else None))
+        if not layers or (filled and layers[0].error is None):
+            raise LocalcovError(
+                "the result lacks its maps or their errors: give all of it, or pick one map as a "
+                "plain raster with --var"
+            )
+        return cls(tuple(layers), tuple(names), None if filled else _overlap(result))
+
+    @property
+    def correlations(self) -> Sequence[Covariance | None]:
+        return [self.overlap] * len(self.layers)
+
+    def __call__(self, piece: Piece, arrays: Arrays) -> list[Sum]:
+        sums = []
+        for layer in self.layers:
+            values = arrays[layer.values][layer.index].astype(float)
+            errors = None if layer.error is None else arrays[layer.error][layer.index]
+            if self.overlap:
+                sums.append(_estimated(piece, values, errors, layer.axis, self.overlap))
+            elif errors is not None:
+                sums.append(_filled(piece, values, errors))
+        return sums
+
+
+def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
+    for name, variable in result.data_vars.items():
+        kind = Meaning.read(variable.attrs).kind
+        is_map = {*spatial} <= {*variable.dims} and variable.dtype.kind == "f"
+        if is_map and kind not in (Kind.ERROR, Kind.FLAGS):
+            yield str(name)
+
+
+def _overlap(result: xr.Dataset) -> Overlap:
+    """From the options: a tapered window has a bandwidth, and a plain one a side."""
+    options = options_of(result)
+    bandwidth, window, stride = (options.get(key) for key in ("bandwidth", "window", "stride"))
+    if isinstance(stride, int) and isinstance(bandwidth, int):
+        return Overlap(2 * bandwidth * _WIDER / stride, tapered=True)
+    if isinstance(stride, int) and isinstance(window, int):
+        return Overlap(window / stride, tapered=False)
+    raise LocalcovError(
+        f"a result of {result.attrs.get(keys.ESTIMATOR)} does not say how its errors are "
+        "correlated: pick one map as a plain raster with --var"
+    )
+
+
+def _estimated(
+    piece: Piece, values: NDArray[Any], errors: NDArray[Any] | None, axis: bool, overlap: Overlap
+) -> Sum:
+    """An axis is a unit vector at twice its angle, whose error is that across the vector."""
+    if axis:
+        values = np.exp(2j * np.radians(values))
+        if errors is not None:
+            errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
+    found = Sum.of(values, piece.weights)
+    if not found.reached:
+        return found
+    weights = piece.weights * ~np.isnan(values)
+    if errors is None or not (stated := np.isfinite(errors) & (weights > 0)).any():
+        sds: Any = _scatter(values, piece.cover > 0, overlap)
+    else:
+        sds = np.where(stated, errors, errors[stated].max())
+    found.unsure = bool(np.isnan(sds).any())
+    found.noise = None if found.unsure else weights * sds
+    return found
+
+
+def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: Overlap) -> float:
+    """The error that would explain how much the map changes over half a window."""
+    longest = max(round(overlap.span / 2), 1)
+    for known in (np.where(inside, values, np.nan), values):
+        lag = min(longest, max(min(known.shape) // 2, 1))
+        steps = known[lag:] - known[:-lag], known[:, lag:] - known[:, :-lag]
+        squares = np.concatenate([np.abs(step[~np.isnan(step)]) ** 2 for step in steps])
+        if len(squares) >= max(8 * lag**2 * (known is not values), 1):
+            kept = overlap.profiles(np.array([float(lag)]), 1.0).item()
+            return math.sqrt(squares.mean() / 2 / (1 - kept))
+    return math.nan
+
+
+def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
+    """The fill is judged against kriging from inside the zone: its error, and their difference.
+
+    The error is at most what it would be if those of all filled pixels went the same way.
+    """
+    found, filled = Sum.of(values, piece.weights), sds > 0
+    if not (most := float(piece.weights[filled] @ sds[filled]) ** 2):
+        return found
+    weights = piece.weights * ~np.isnan(values)
+    own = with_voids(piece._replace(weights=weights), np.where(filled, np.nan, values))
+    variance = own.voids.variance + abs(own.total - found.total) ** 2 if own.voids else most
+    found.observed, found.voids = own.observed, Share(min(variance, most), _INDEPENDENT)
+    return found

@@ -1,0 +1,176 @@
+"""Where the zones are: polygons, or the whole numbers of a raster."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from localcov import keys
+from localcov.errors import LocalcovError
+from localcov.grid import Grid
+from localcov.io.second import second_raster
+from localcov.io.vectors import Shapes, is_vector, read_shapes
+from localcov.methods.zones import tiles
+from localcov.methods.zones.boxes import Box, Floats, pixel_areas
+from localcov.methods.zones.kernels.cover import add_cover
+from localcov.rasters.naming import chunked
+
+#: A polygon's edges, or a zone's number in a raster.
+Outline = Floats | float
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """All zones, in the pixels of one grid."""
+
+    grid: Grid
+    #: Each zone's box, which is empty if it has no area.
+    boxes: list[Box]
+    #: What a result calls each, unless the user names a column.
+    numbers: NDArray[np.int64]
+    table: pd.DataFrame
+    source: str
+    #: Either polygons, as they were given and in pixels, or else a raster of numbers.
+    shapes: Shapes | None = None
+    polygons: Any = None
+    labels: da.Array | None = None
+
+    @property
+    def raster(self) -> Box:
+        return Box(0, 0, *self.grid.shape)
+
+    @property
+    def rasters(self) -> list[da.Array]:
+        """What `cover` needs to have read, as the last of its arrays."""
+        return [] if self.labels is None else [self.labels]
+
+    def outline(self, zone: int, box: Box) -> Outline | None:
+        """What a task needs to know of a zone in ``box``, or None if it is not there."""
+        if self.polygons is None:
+            return float(self.numbers[zone])
+        polygon = self.polygons[zone]
+        if self.boxes[zone].cut_to(box) != self.boxes[zone]:
+            polygon = polygon.intersection(shapely.box(box.left, box.top, box.right, box.bottom))
+        return _edges(polygon) if polygon.area else None
+
+    def area_outside(self, zone: int) -> float:
+        """The area on the ground of the part that is off the raster."""
+        if self.polygons is None or self.boxes[zone].cut_to(self.raster) == self.boxes[zone]:
+            return 0.0
+        rest = self.polygons[zone].difference(shapely.box(0, 0, *self.grid.shape[::-1]))
+        if not (self.grid.geographic and rest.area):
+            return float(rest.area * pixel_areas(self.grid, 0)[0])
+        x0, y0, x1, y1 = _edges(rest.segmentize(max(self.boxes[zone].shape) / 256)).T
+        middles = (x0 + x1) / 2 - rest.centroid.x
+        return float(middles * (y1 - y0) @ pixel_areas(self.grid, (y0 + y1 - 1) / 2))
+
+    def overlap(self) -> bool:
+        """Whether any two share more than a sliver."""
+        if self.polygons is None:
+            return False
+        polygons = self.polygons[shapely.area(self.polygons) > 0]
+        first, second = shapely.STRtree(polygons).query(polygons, "intersects")
+        for a, b in zip(polygons[first[first < second]], polygons[second[first < second]]):  # noqa: B905
+            if a.intersection(b).area > 0.01 * min(a.area, b.area):
+                return True
+        return False
+
+
+def cover(outline: Outline, box: Box, arrays: tiles.Arrays, window: Box) -> Floats:
+    """The share of each pixel of ``box`` that is in a zone. ``arrays`` hold ``window``."""
+    if isinstance(outline, float):
+        return (arrays[-1][box.within(window)] == outline).astype(float)
+    shares = np.zeros(box.shape)
+    add_cover(outline - (box.left, box.top) * 2, shares)
+    return shares
+
+
+def read_zones(
+    given: Any, like: xr.DataArray, storage_options: Mapping[str, Any] | None, count: tiles.Count
+) -> Zones:
+    """Polygons or a raster of numbers, on the grid of ``like``."""
+    grid = Grid.of(like)
+    if not is_vector(given):
+        labels = second_raster(given, like, "the raster of zones", "nearest", storage_options)
+        return _numbered(labels, grid, count)
+    shapes = read_shapes(given, "the zones", storage_options)
+    polygons = shapes.in_pixels(grid)
+    if not (real := shapely.area(polygons) > 0).any():
+        raise LocalcovError(
+            f"{shapes.source} holds no polygons on this map: check its CRS, or buffer points and "
+            "lines first"
+        )
+    for index in np.flatnonzero(real & (shapely.get_type_id(polygons) == 7)):  # A collection.
+        polygons[index] = shapely.union_all(_polygons_in(polygons[index]))
+    bounds = np.where(real[:, None], shapely.bounds(polygons), 0)[:, [1, 0, 3, 2]]
+    # Rounding must not bring in a further row of pixels.
+    bounds = np.hstack([np.floor(bounds[:, :2] + 1e-9), np.ceil(bounds[:, 2:] - 1e-9)])
+    boxes = [Box(*map(int, corners)) for corners in bounds]
+    zones = Zones(grid, boxes, np.arange(len(boxes)), shapes.table, shapes.source, shapes, polygons)
+    if all(box.cut_to(zones.raster).empty for box in boxes):
+        raise LocalcovError(
+            f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
+        )
+    return zones
+
+
+def _polygons_in(shape: Any) -> Any:
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return parts[shapely.get_dimensions(parts) == 2]
+
+
+def _edges(shape: Any) -> Floats:
+    """(x0, y0, x1, y1) of each edge, with outer rings one way round and holes the other."""
+    rings, part = shapely.get_rings(_polygons_in(shape), return_index=True)
+    backwards = shapely.is_ccw(rings) != (np.diff(part, prepend=-1) > 0)
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    edges = np.hstack([corners[:-1], corners[1:]])
+    edges = np.where(backwards[ring[1:], None], edges[:, [2, 3, 0, 1]], edges)
+    return np.ascontiguousarray(edges[ring[:-1] == ring[1:]])
+
+
+def lazy(raster: xr.DataArray) -> da.Array:
+    """The values of a raster whose rows and columns come last, as a dask array."""
+    data: da.Array = chunked(raster.variable, dict.fromkeys(raster.dims[-2:], 2 * tiles.TILE)).data
+    return data
+
+
+def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
+    if labels.ndim != 2:
+        raise LocalcovError("the raster of zones has several layers: pick one, as in FILE:1")
+    data, boxes = lazy(labels), dict[float, Box]()
+    parts = tiles.tiles_in(Box(0, 0, *grid.shape))
+    tasks = [tiles.Task(tile, box, partial(_boxes_in, box)) for tile, box in parts]
+    for found in tiles.run(tasks, [data], count):
+        boxes |= {n: Box.around([box, boxes.get(n, box)]) for n, box in found.items()}
+    if not boxes:
+        raise LocalcovError("the raster of zones is all 0 or missing here: check it and its CRS")
+    numbers = sorted(boxes)
+    table, source = pd.DataFrame(index=range(len(numbers))), labels.encoding.get(keys.INPUT)
+    ordered = [boxes[number] for number in numbers]
+    return Zones(grid, ordered, np.array(numbers, np.int64), table, source or "", labels=data)
+
+
+def _boxes_in(box: Box, arrays: tiles.Arrays) -> dict[float, Box]:
+    codes, numbers = pd.factorize(arrays[0].ravel())
+    if len(broken := numbers[numbers % 1 != 0]):
+        raise LocalcovError(
+            f"the raster of zones holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
+            "no zone"
+        )
+    found = ndimage.find_objects(codes.reshape(box.shape) + 1) if len(numbers) else []
+    return {
+        float(n): Box(box.top + r.start, box.left + c.start, box.top + r.stop, box.left + c.stop)
+        for n, (r, c) in zip(numbers, found, strict=True)
+        if n
+    }

@@ -1,0 +1,1 @@
+"""The error of measurement, from ground where the true value is 0."""

@@ -1,0 +1,87 @@
+"""What else the stable ground shows: whether the model holds, and whether the rasters align."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.methods.zones.covariance import variance_of_sum
+from localcov.methods.zones.stable.model import ErrorModel
+from localcov.methods.zones.stable.sample import Ground, Sample
+
+#: In pixels.
+RADII = (3, 10, 30)
+_MOST_DISCS, _FEWEST_DISCS = 300, 10
+#: A disc counts if this share of it is stable ground with a value.
+_LEAST_SHARE = 0.6
+
+
+class Check(NamedTuple):
+    """Discs of one radius, which do not overlap."""
+
+    radius: int
+    discs: int
+    #: The share whose mean is within 1.96 errors of the stable ground's.
+    covered: float
+    #: The same, if the pixels were independent.
+    independent: float
+
+
+class Shift(NamedTuple):
+    """How far the raster lies from the one that is taken off it, in pixels."""
+
+    rows: float
+    columns: float
+    #: The share of the variance on stable ground that this accounts for.
+    explained: float
+
+
+def check_on_discs(sample: Sample, model: ErrorModel) -> list[Check]:
+    """How often the model's 95% interval holds on the ground that it was fitted to."""
+    scale, checks = model.scale, []
+    fields = [(scale.residuals(p.values), scale.at(p.slopes), p.pixel) for p in sample.patches]
+    for radius in RADII if scale.sd else ():
+        side = 2 * radius + 1
+        disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
+        found = []
+        for residuals, sds, pixel in fields:
+            values, scales = _squares(residuals, side), _squares(sds, side)
+            known = disc & ~np.isnan(values)
+            full = np.flatnonzero(known.sum(axis=(1, 2)) >= _LEAST_SHARE * disc.sum())
+            found += [(values, scales, known, index, pixel) for index in full]
+        if len(found) < _FEWEST_DISCS:
+            continue
+        hits = []
+        for values, scales, known, index, pixel in found[:: math.ceil(len(found) / _MOST_DISCS)]:
+            weights, total = known[index] * scales[index], values[index][known[index]].sum()
+            variances = variance_of_sum(weights, model.correlation, pixel), np.sum(weights**2)
+            hits.append(abs(total) <= 1.96 * np.sqrt(variances))
+        checks.append(Check(radius, len(hits), *np.mean(hits, axis=0).tolist()))
+    return checks
+
+
+def _squares(values: NDArray[Any], side: int) -> NDArray[Any]:
+    rows, columns = (n // side for n in values.shape)
+    blocks = values[: rows * side, : columns * side].reshape(rows, side, columns, side)
+    return blocks.swapaxes(1, 2).reshape(-1, side, side)
+
+
+def find_shift(sample: Sample, model: ErrorModel) -> Shift | None:
+    """A shifted surface differs by the shift times its gradient (Nuth and Kääb 2011)."""
+    every = 1 + math.isqrt(sample.lattice.values.size // 2**17)
+    values, down, across = (layer[::every, ::every] for layer in sample.lattice[:3])
+    ground = Ground(values, down, across, sample.lattice.pixel)
+    residuals = model.scale.residuals(values)
+    used = ~np.isnan(residuals + down + across)
+    if used.sum() < 100 or not model.scale.sd:
+        return None
+    used &= ground.slopes <= np.quantile(ground.slopes[used], 0.99)  # Blunders are steep.
+    rises = np.column_stack([down[used], across[used]]).astype(float)
+    rises, residuals = rises - rises.mean(axis=0), residuals[used] - residuals[used].mean()
+    moved = np.linalg.lstsq(rises, residuals, rcond=None)[0]
+    rows, columns = -moved / ground.pixel * sample.stride
+    explained = np.sum((rises @ moved) ** 2) / (residuals @ residuals or 1)
+    return Shift(float(rows), float(columns), float(explained))

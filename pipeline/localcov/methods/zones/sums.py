@@ -1,0 +1,229 @@
+"""The pass over the raster: sums over each piece of each zone, joined into means and errors."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.grid import Grid
+from localcov.methods.zones import tiles
+from localcov.methods.zones.boxes import Box, Floats, Pixel, pixel_areas, pixel_in
+from localcov.methods.zones.covariance import Covariance, Share, cell_for, joint_variance
+from localcov.methods.zones.kernels.blunders import REACH
+from localcov.methods.zones.outlines import Outline, Zones, cover
+
+#: A zone up to this many pixels across is one piece. A larger one is cut by the tiles.
+WHOLE = 512
+#: The most coarse cells across a zone that was cut. All zones together get twice as many.
+_CELLS = 256
+
+Cell = tuple[int, int] | None
+
+
+class Piece(NamedTuple):
+    """What one task sums of a zone. The arrays cover ``box``, which has a margin."""
+
+    box: Box
+    #: Each pixel's share in the zone, and the area on the ground that it adds to this piece.
+    cover: Floats
+    weights: Floats
+    pixel: Pixel
+    cell: Cell
+
+
+@dataclass
+class Sum:
+    """Of one map over one piece. The sums are weighted by area."""
+
+    #: The area with values of its own, and that which ``total`` speaks for.
+    observed: float = 0.0
+    reached: float = 0.0
+    total: complex = 0.0
+    #: The sum of the squared distances of the observed values from their mean.
+    scatter: float = 0.0
+    blunders: int = 0
+    #: The weights times the sd of each pixel's error, until the pass makes a share of them.
+    noise: NDArray[Any] | None = None
+    measured: Share | None = None
+    voids: Share | None = None
+    #: Whether there is an error that cannot be told.
+    unsure: bool = False
+
+    @classmethod
+    def of(cls, values: NDArray[Any], weights: Floats) -> Sum:
+        """Over the pixels that have a value."""
+        known = (weights > 0) & ~np.isnan(values)
+        values, weights = values[known], weights[known]
+        if not (area := float(weights.sum())):
+            return cls()
+        total = weights @ values
+        return cls(area, area, complex(total), float(weights @ np.abs(values - total / area) ** 2))
+
+
+class Measure(Protocol):
+    """What is summed. It travels to the workers."""
+
+    @property
+    def correlations(self) -> Sequence[Covariance | None]:
+        """For each map, how its `Sum.noise` is correlated."""
+
+    def __call__(self, piece: Piece, arrays: tiles.Arrays) -> list[Sum]:
+        """One sum for each map."""
+
+
+@dataclass
+class Means:
+    """Arrays by map and zone. Variances are those of the means."""
+
+    #: By zone alone.
+    area: Floats
+    outside: Floats
+    mean: NDArray[np.complex128]
+    #: Areas, as in `Sum`.
+    observed: Floats
+    reached: Floats
+    measured: Floats
+    voids: Floats
+    #: The variance of the values themselves.
+    scatter: Floats
+    blunders: Floats
+    #: By map: the variance, from `Sum.noise`, of the sum over all that was reached.
+    jointly: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def overall(self, stands_for: Floats) -> tuple[NDArray[np.complex128], Floats]:
+        """By map, the mean over all zones that have one, and its variance.
+
+        ``stands_for`` are the areas that the zones' means stand for.
+        """
+        areas = np.where(self.reached > 0, stands_for, 0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = areas / areas.sum(axis=1, keepdims=True)
+            mean = (shares * np.nan_to_num(self.mean)).sum(axis=1)
+            measured = self.jointly / self.reached.sum(axis=1) ** 2
+        return mean, measured + (shares**2 * self.voids).sum(axis=1)
+
+
+class _Part(NamedTuple):
+    zone: int
+    outline: Outline
+    box: Box
+    cell: Cell
+
+
+def zone_means(
+    zones: Zones, rasters: Sequence[da.Array], measure: Measure, count: tiles.Count
+) -> Means:
+    """Run ``measure`` on every zone. Only the pieces of unfinished zones are kept meanwhile."""
+    parts, shape = _parts(zones), (len(measure.correlations), len(zones.boxes))
+    outside = np.array([zones.area_outside(zone) for zone in range(shape[1])])
+    empty = (np.zeros(shape) for _ in range(6))
+    means = Means(outside.copy(), outside, np.full(shape, np.nan, complex), *empty)
+    windows = {tile: Box.around(map(_margined, own)) for tile, own in parts.items()}
+    everything = Box.around(windows.values()) if windows else zones.raster
+    cell = cell_for(everything, 2 * _CELLS) if len(parts) > 1 else None
+    tasks = [
+        tiles.Task(tile, box, partial(_sum_tile, measure, zones.grid, parts[tile], box, cell))
+        for tile, box in windows.items()
+    ]
+    waiting = Counter(part.zone for own in parts.values() for part in own)
+    pieces, shares = defaultdict(list), []
+    for found, together in tiles.run(tasks, [*rasters, *zones.rasters], count):
+        shares.append(together)
+        for zone, own_cell, area, sums in found:
+            # A zone in one piece is summed beyond the raster's edge too.
+            means.area[zone] = area + (means.area[zone] if own_cell else 0)
+            pieces[zone].append(sums)
+            waiting[zone] -= 1
+            if not waiting[zone]:
+                pixel = pixel_in(zones.grid, zones.boxes[zone].cut_to(zones.raster))
+                for index, own in enumerate(zip(*pieces.pop(zone), strict=True)):
+                    _join(means, (index, zone), own, pixel, own_cell)
+    pixel = pixel_in(zones.grid, everything)
+    each = ([own[index] for own in shares if own[index]] for index in range(shape[0]))
+    means.jointly = np.array([joint_variance(own, pixel, cell) for own in each])
+    return means
+
+
+def _parts(zones: Zones) -> dict[tiles.Tile, list[_Part]]:
+    parts = defaultdict(list)
+    for zone, box in enumerate(zones.boxes):
+        if (on_raster := box.cut_to(zones.raster)).empty:
+            continue
+        cuts, cell = list(tiles.tiles_in(on_raster)), None
+        if max(box.shape) <= WHOLE:
+            cuts = [(cuts[0][0], box)]
+        else:
+            cell = cell_for(on_raster, _CELLS)
+        for tile, own in cuts:
+            if (outline := zones.outline(zone, own.grown(tiles.HALO))) is not None:
+                parts[tile].append(_Part(zone, outline, own, cell))
+    return parts
+
+
+def _margined(part: _Part) -> Box:
+    return part.box.grown(tiles.HALO if part.cell else REACH)
+
+
+def _sum_tile(
+    measure: Measure,
+    grid: Grid,
+    parts: Sequence[_Part],
+    window: Box,
+    cell: Cell,
+    arrays: tiles.Arrays,
+) -> tuple[list[tuple[int, Cell, float, list[Sum]]], list[Share | None]]:
+    """Each part's area and sums, and for each map the share of all of them together."""
+    areas = pixel_areas(grid, np.arange(window.top, window.bottom))[:, None]
+    correlations, found = measure.correlations, []
+    together = [np.zeros(window.shape, np.float32) if c else None for c in correlations]
+    for part in parts:
+        box, own = _margined(part), part.box
+        shares = cover(part.outline, box, arrays, window)
+        if not (inside := shares[own.within(box)] > 0).any():
+            found.append((part.zone, part.cell, 0.0, [Sum() for _ in correlations]))
+            continue
+        own = Box.of(inside, own)
+        tight = _margined(part._replace(box=own))
+        shares, box = np.ascontiguousarray(shares[tight.within(box)]), tight
+        core, there = own.within(box), own.within(window)
+        weights = np.zeros(box.shape)
+        weights[core] = shares[core] * areas[there[0]]
+        piece = Piece(box, shares, weights, pixel_in(grid, own), part.cell)
+        sums = measure(piece, [array[..., *box.within(window)] for array in arrays])
+        for one, correlation, joint in zip(sums, correlations, together, strict=True):
+            if one.noise is not None and correlation and joint is not None:
+                noise = one.noise[core].astype(np.float32)
+                joint[there] += noise
+                one.measured = Share.of(noise, own, correlation, piece.pixel, part.cell)
+            one.noise = None
+        found.append((part.zone, part.cell, float(weights.sum()), sums))
+    pixel = pixel_in(grid, window)
+    return found, [
+        Share.of(joint, window, correlation, pixel, cell)
+        if correlation and joint is not None
+        else None
+        for joint, correlation in zip(together, correlations, strict=True)
+    ]
+
+
+def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, cell: Cell) -> None:
+    means.blunders[at] = sum(one.blunders for one in sums)
+    if not (sums := [one for one in sums if one.reached]):
+        return
+    reached, observed = sum(one.reached for one in sums), sum(one.observed for one in sums)
+    means.mean[at] = mean = sum(one.total for one in sums) / reached
+    means.observed[at], means.reached[at] = observed, reached
+    between = sum(one.reached * abs(one.total / one.reached - mean) ** 2 for one in sums)
+    means.scatter[at] = sum(one.scatter for one in sums) / (observed or 1) + between / reached
+    measured = joint_variance([one.measured for one in sums if one.measured], pixel, cell)
+    voids = joint_variance([one.voids for one in sums if one.voids], pixel, cell)
+    means.measured[at] = measured / reached**2
+    means.voids[at] = math.nan if any(one.unsure for one in sums) else voids / reached**2

@@ -1,0 +1,182 @@
+"""From sums to the result: one row for each zone, and the same for all of them together."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov.description import Kind, Meaning
+from localcov.errors import LocalcovError
+from localcov.flags import NO_DATA, Flag, flag_attrs
+from localcov.methods.zones.boxes import Floats, pixel_areas
+from localcov.methods.zones.maps import MapMeasure
+from localcov.methods.zones.outlines import Zones
+from localcov.methods.zones.sums import Means
+from localcov.units import squared
+
+ZONE, GEOMETRY = "zone", "geometry"
+EMPTY = NO_DATA._replace(description="no value in the zone")
+NO_AREA = Flag(2, "no_area", "not a polygon, or an empty one")
+OUTSIDE = Flag(4, "off_raster", "partly or wholly off the raster")
+MOSTLY_VOID = Flag(8, "mostly_void", "less than half of the zone was observed")
+TINY = Flag(16, "under_one_pixel", "smaller than a pixel")
+UNSURE = Flag(32, "error_unknown", "too few values to tell the error")
+FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE
+
+#: A uniform axis has this standard deviation, in degrees.
+_ANY_AXIS = 90 / 3**0.5
+
+
+class Table(NamedTuple):
+    rows: xr.Dataset
+    #: The same variables for all zones that have a value, taken together.
+    overall: xr.Dataset
+
+
+def of_values(zones: Zones, means: Means, unit: str) -> Table:
+    """What kriging did not reach is given the zone's mean.
+
+    Its error is then that of one value as a guess at another, all over that part.
+    """
+    unreached = 1 - means.reached / np.where(means.area > 0, means.area, 1)
+    means.voids += np.where(unreached > 1e-9, 2 * means.scatter * unreached**2, 0)
+    mean, variance = means.overall(means.area)
+    answered = means.reached[0] > 0
+    area_unit = _area_unit(zones)
+    known = unit not in ("unknown", "") and area_unit != "unknown"
+    volume = area_unit if unit == "1" else "m3" if area_unit == f"{unit}2" == "m2" else None
+    volume = (volume or f"{unit} {area_unit}") if known else "unknown"
+
+    def table(dims: tuple[str, ...], area: Any, seen: Any, mean: Any, variance: Any) -> xr.Dataset:
+        error = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
+        about = {"long_name": "mean over the zone", "units": unit}
+        times = {"long_name": "mean times area", "units": volume}
+        return xr.Dataset(
+            _sizes(zones, dims, area, seen)
+            | _with_error("mean", dims, mean, error, about)
+            | _with_error("total", dims, mean * area, error * area, times)
+        )
+
+    own = means.measured[0] + means.voids[0]
+    rows = table((ZONE,), means.area, means.observed[0], means.mean[0].real, own)
+    rows["flags"] = _flags(zones, means)
+    counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
+    rows["blunders"] = ZONE, means.blunders[0].astype(np.int64), counted
+    sizes = means.area[answered].sum(), means.observed[0].sum()
+    return Table(rows, table((), *sizes, mean[0].real, variance[0]))
+
+
+def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> Table:
+    """Each mean is over the cells of the zone that have a value."""
+    answered = (means.reached > 0).any(axis=0)
+    rows = _sizes(zones, (ZONE,), means.area, means.observed[0])
+    overall = _sizes(zones, (), means.area[answered].sum(), means.observed[0].sum())
+    both = (
+        (rows, (ZONE,), means.mean, means.measured + means.voids),
+        (overall, (), *means.overall(means.reached)),
+    )
+    for variables, along, mean, variance in both:
+        for name in dict.fromkeys(layer.name for layer in measure.layers):
+            own = [index for index, layer in enumerate(measure.layers) if layer.name == name]
+            values, errors = mean[own].T, np.sqrt(variance[own].T)
+            if measure.layers[own[0]].axis:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    errors = np.minimum(np.degrees(errors / np.abs(values)) / 2, _ANY_AXIS)
+                values = np.degrees(np.angle(values)) / 2 % 180
+            source = result[name]
+            dims, shape = (*along, *source.dims[:-2]), (*values.shape[:-1], *source.shape[:-2])
+            attrs = {key: source.attrs[key] for key in ("long_name", "units") if key in source.attrs}
+            attrs |= Meaning.read(source.attrs).attrs()
+            errors = np.where(np.isnan(values), np.nan, errors).reshape(shape)
+            variables |= _with_error(name, dims, values.real.reshape(shape), errors, attrs)
+    return Table(xr.Dataset(rows | {"flags": _flags(zones, means)}), xr.Dataset(overall))
+
+
+def _area_unit(zones: Zones) -> str:
+    unit = zones.grid.ground_unit
+    return {"pixel": "pixel", "map unit": "unknown"}.get(unit) or squared(unit.replace(" ", "_"))
+
+
+def _sizes(zones: Zones, dims: tuple[str, ...], area: Any, seen: Any) -> dict[str, xr.Variable]:
+    share = np.round(seen / np.where(area > 0, area, 1), 9)
+    return {
+        "area": xr.Variable(dims, area, {"long_name": "area", "units": _area_unit(zones)}),
+        "observed": xr.Variable(dims, share, {"long_name": "share with values", "units": "1"}),
+    }
+
+
+def _with_error(
+    name: str, dims: tuple[Hashable, ...], values: Any, errors: Any, attrs: dict[str, Any]
+) -> dict[str, xr.Variable]:
+    about = {"long_name": f"standard error of {name}", **Meaning(Kind.ERROR, of=name).attrs()}
+    about["units"] = attrs.get("units", "unknown")
+    return {name: xr.Variable(dims, values, attrs), f"{name}_se": xr.Variable(dims, errors, about)}
+
+
+def _flags(zones: Zones, means: Means) -> xr.Variable:
+    """Of a result's maps, the first decides."""
+    area, answered = means.area, means.reached[0] > 0
+    pixel = pixel_areas(zones.grid, [(box.top + box.bottom - 1) / 2 for box in zones.boxes])
+    causes = {
+        EMPTY: ~answered,
+        NO_AREA: area == 0,
+        OUTSIDE: means.outside > 1e-6 * area,
+        MOSTLY_VOID: answered & (means.observed[0] < 0.4999 * area),
+        TINY: (area > 0) & (area < 0.9999 * pixel),
+        UNSURE: np.isnan(means.voids[0]),
+    }
+    flags = np.sum([flag.mask * where for flag, where in causes.items()], axis=0)
+    return xr.Variable(ZONE, flags.astype(np.uint8), flag_attrs(FLAGS))
+
+
+def names_of(zones: Zones, column: str | None) -> NDArray[Any]:
+    """What the result calls each zone."""
+    if column is None:
+        return zones.numbers
+    if zones.shapes is None:
+        raise LocalcovError("a raster of zones has no columns: leave out --id")
+    if column not in zones.table.columns:
+        known = ", ".join(map(str, zones.table.columns)) or "it has none"
+        raise LocalcovError(f"{zones.source} has no column {column!r}: give --id one of: {known}")
+    return _plain(zones.table[column])
+
+
+def zone_coords(zones: Zones, column: str | None, taken: Collection[Hashable]) -> dict[str, Any]:
+    """The zones' names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
+    coords = {ZONE: xr.Variable(ZONE, names_of(zones, column), {"long_name": column or "zone"})}
+    for own, values in zones.table.items():
+        name = str(own)
+        if name == column == ZONE:
+            continue
+        while name in (*taken, *coords, GEOMETRY) or (name != str(own) and name in zones.table):
+            name = f"zone_{name}"
+        coords[name] = xr.Variable(ZONE, _plain(values), {"long_name": str(own)})
+    if zones.shapes is not None:
+        shapes, crs = zones.shapes.geometries, zones.shapes.crs_wkt
+    else:
+        shapes, crs = shapely.points(*_middles(zones)), zones.grid.crs_wkt
+    attrs = {"long_name": "shape, as WKT"} | ({"crs_wkt": crs} if crs else {})
+    return coords | {GEOMETRY: xr.Variable(ZONE, shapely.to_wkt(shapes, -1), attrs)}
+
+
+def _middles(zones: Zones) -> tuple[Floats, Floats]:
+    top, left, bottom, right = np.array(zones.boxes, float).T
+    rows, columns, t = (top + bottom) / 2, (left + right) / 2, zones.grid.transform
+    if t is None:
+        return columns, rows
+    return t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
+
+
+def _plain(column: pd.Series[Any]) -> NDArray[Any]:
+    """Numbers, dates or text, which every format can hold."""
+    values = column.to_numpy()
+    if values.dtype.kind in "biufM":
+        return values
+    texts = ["" if gap else str(v) for v, gap in zip(values, column.isna(), strict=True)]
+    return np.array(texts, object)

@@ -1,0 +1,113 @@
+"""Tasks that each need one box of some rasters, run on dask in batches of bounded memory."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.callbacks import Callback
+from numpy.typing import NDArray
+
+from localcov.methods.zones.boxes import Box
+from localcov.run.executors import current_client
+
+#: The side of a tile. It is fixed, so that the raster's own chunks do not show in a result.
+TILE = 1024
+#: How far beyond its tile a piece of a large zone looks for known pixels.
+HALO = 64
+#: A batch reads about this much, for every four threads.
+_BATCH_BYTES = 2**29
+
+Tile = tuple[int, int]
+Arrays = Sequence[NDArray[Any]]
+#: Told how many tasks are done, and how many there are.
+Count = Callable[[int, int], None]
+
+
+class Task(NamedTuple):
+    tile: Tile
+    box: Box
+    #: Gets the box of each raster, with NaN beyond its edge.
+    work: Callable[[Arrays], Any]
+
+
+def tiles_in(box: Box) -> Iterator[tuple[Tile, Box]]:
+    """The tiles that ``box``, which is on the raster, touches, and its part in each.
+
+    Tiles start a halo into a chunk, so that only two of their sides need a further one.
+    """
+    rows, columns = (
+        range(max(start - HALO, 0) // TILE, max(stop - 1 - HALO, 0) // TILE + 1)
+        for start, stop in ((box.top, box.bottom), (box.left, box.right))
+    )
+    for tile in product(rows, columns):
+        top, left = (index and index * TILE + HALO for index in tile)
+        bottom, right = ((index + 1) * TILE + HALO for index in tile)
+        yield tile, box.cut_to(Box(top, left, bottom, right))
+
+
+def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Iterator[Any]:
+    """What each task returns. ``rasters`` have their rows and columns last."""
+    rasters = [raster.rechunk(dict.fromkeys(range(raster.ndim - 2), -1)) for raster in rasters]
+    blocks = [r.to_delayed(optimize_graph=False).reshape(r.numblocks[-2:]) for r in rasters]
+    edges = [[np.cumsum((0, *sizes)) for sizes in raster.chunks[-2:]] for raster in rasters]
+    name, done = f"zones-{uuid.uuid4().hex}", 0
+
+    def delayed(task: Task) -> Any:
+        chunks, layouts = [], []
+        for raster, own, (rows, columns) in zip(rasters, blocks, edges, strict=True):
+            down = _touched(rows, task.box.top, task.box.bottom)
+            places = list(product(down, _touched(columns, task.box.left, task.box.right)))
+            chunks.append([own[place] for place in places])
+            corners = [(rows[i], columns[j], rows[i + 1], columns[j + 1]) for i, j in places]
+            layouts.append((raster.shape[:-2], raster.dtype, np.array(corners).tolist()))
+        call = dask.delayed(partial(_call, task, layouts), name=name)
+        return call(chunks, dask_key_name=f"{name}-{task.tile[0]}-{task.tile[1]}")
+
+    def finished(key: object, *_: object) -> None:
+        nonlocal done
+        if str(key).startswith(name):
+            done += 1
+            count(done, len(tasks))
+
+    side, batches = _batch_side(rasters), defaultdict(list)
+    for task in tasks:
+        batches[task.tile[0] // side, task.tile[1] // side].append(task)
+    for _, batch in sorted(batches.items()):
+        expected = done + len(batch)
+        with Callback(posttask=finished):  # A cluster does not call it.
+            results = dask.compute(*map(delayed, batch))
+        count(done := expected, len(tasks))
+        yield from results
+
+
+def _touched(edges: NDArray[Any], start: int, stop: int) -> range:
+    first = max(int(np.searchsorted(edges, start, "right")) - 1, 0)
+    return range(first, min(int(np.searchsorted(edges, stop)), len(edges) - 1))
+
+
+def _batch_side(rasters: Sequence[da.Array]) -> int:
+    """In tiles. It is even, because rasters are read in chunks of two tiles a side."""
+    client = current_client()
+    threads = sum(client.nthreads().values()) if client else 4
+    per_tile = TILE**2 * sum(r.dtype.itemsize * math.prod(r.shape[:-2]) for r in rasters)
+    return 2 * max(round(math.sqrt(_BATCH_BYTES * max(threads / 4, 1) / per_tile) / 2), 1)
+
+
+def _call(task: Task, layouts: Sequence[Any], chunks: Sequence[Arrays]) -> Any:
+    arrays = []
+    for (layers, dtype, corners), own in zip(layouts, chunks, strict=True):
+        array = np.full((*layers, *task.box.shape), np.nan, dtype)
+        for corner, chunk in zip(corners, own, strict=True):
+            part = task.box.cut_to(Box(*corner))
+            array[..., *part.within(task.box)] = chunk[..., *part.within(Box(*corner))]
+        arrays.append(array)
+    return task.work(arrays)

@@ -1,0 +1,65 @@
+"""The mean and total of a plain raster, or of the difference of two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from localcov.methods.zones.boxes import Floats
+from localcov.methods.zones.covariance import Covariance, Share
+from localcov.methods.zones.stable.model import ErrorModel
+from localcov.methods.zones.stable.sample import rises, slopes_of
+from localcov.methods.zones.sums import Piece, Sum
+from localcov.methods.zones.tiles import Arrays
+from localcov.methods.zones.voids import find_blunders, krige_voids
+
+
+@dataclass(frozen=True)
+class ValueMeasure:
+    """The errors of voids and of measurement are taken as independent.
+
+    That holds closely, because the weights of a kriging error add up to 0 round each void.
+    """
+
+    #: Whether the second array is taken off the first.
+    minus: bool
+    keep_blunders: bool
+    model: ErrorModel | None
+
+    @property
+    def correlations(self) -> Sequence[Covariance | None]:
+        return [self.model and self.model.correlation]
+
+    def __call__(self, piece: Piece, arrays: Arrays) -> list[Sum]:
+        values = arrays[0].astype(float) - (arrays[1] if self.minus else 0)
+        count = 0
+        if not self.keep_blunders:
+            blunders = find_blunders(values, piece.cover > 0)
+            values[blunders], count = np.nan, int(np.count_nonzero(piece.weights[blunders]))
+        found = with_voids(piece, values)
+        found.blunders = count
+        if self.model and found.reached:
+            scale = self.model.scale
+            sloping = self.minus and len(scale.slopes)
+            sds = scale.at(slopes_of(*rises(arrays[:2], piece.pixel))) if sloping else scale.sd
+            found.noise = piece.weights * sds
+        return [found]
+
+
+def with_voids(piece: Piece, values: Floats) -> Sum:
+    """The sum of ``values`` with their voids kriged. It is empty if the zone has none here."""
+    missing = np.isnan(values)
+    if not (piece.cover[~missing] > 0).any():
+        return Sum()
+    found = Sum.of(values, piece.weights)
+    if (wanted := piece.weights * missing).any():
+        kriged = krige_voids(values, piece.cover, wanted, piece.pixel)
+        found.total += kriged.total
+        found.reached += float(wanted.sum())
+        found.unsure = kriged.covariance is None
+        if kriged.covariance:
+            error, covariance = kriged.error, kriged.covariance
+            found.voids = Share.of(error, piece.box, covariance, piece.pixel, piece.cell)
+    return found
