@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from localcov.methods.spectral import periodogram as periodogram
     from localcov.methods.spectral import spectral as spectral
     from localcov.methods.variance import variance as variance
+    from localcov.methods.zones import zones as zones
     from localcov.run.ingest import ingest as ingest
     from localcov.run.write import write as write
     from localcov.view.dashboard.function import dashboard as dashboard

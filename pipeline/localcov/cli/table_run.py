@@ -52,12 +52,9 @@ class TableForm:
 
 
 @dataclass(frozen=True)
-class PointsRun(TableForm):
-    """The options of a command whose table holds no dates."""
+class ResultRun:
+    """The options of a command whose result fits in memory."""
 
-    nodata: Annotated[
-        str | None, typer.Option(metavar="V", help="Number or text that marks a missing value.")
-    ] = None
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Work on this dask cluster.")
     ] = None
@@ -67,12 +64,6 @@ class PointsRun(TableForm):
     quicklook: Quicklook = None
     overwrite: Overwrite = False
     quiet: Quiet = False
-
-    @property
-    def reading(self) -> dict[str, Any]:
-        """The options that go to the table reader, as keywords for a table function."""
-        names = [*(field.name for field in dataclasses.fields(TableForm)), "nodata", "date_format"]
-        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
     def run(
         self,
@@ -112,7 +103,6 @@ class PointsRun(TableForm):
         import dask
 
         from localcov import checks
-        from localcov.cli.task_bar import TaskBar
 
         if self.scheduler is not None:
             from localcov.run.cluster import cluster
@@ -121,9 +111,28 @@ class PointsRun(TableForm):
                 yield
             return
         workers = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
-        bar = contextlib.nullcontext() if self.quiet else TaskBar()
-        with dask.config.set(num_workers=workers), bar:
+        with dask.config.set(num_workers=workers), self._bar():
             yield
+
+    def _bar(self) -> contextlib.AbstractContextManager[object]:
+        from localcov.cli.task_bar import TaskBar
+
+        return contextlib.nullcontext() if self.quiet else TaskBar()
+
+
+@dataclass(frozen=True)
+class PointsRun(ResultRun, TableForm):
+    """The options of a command whose table holds no dates."""
+
+    nodata: Annotated[
+        str | None, typer.Option(metavar="V", help="Number or text that marks a missing value.")
+    ] = None
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The options that go to the table reader, as keywords for a table function."""
+        names = [*(field.name for field in dataclasses.fields(TableForm)), "nodata", "date_format"]
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
 
 @dataclass(frozen=True)

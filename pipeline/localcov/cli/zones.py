@@ -1,7 +1,6 @@
 """``localcov zones``."""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,10 +21,9 @@ localcov zones maps.zarr geology.gpkg units.gpkg --quicklook units.png"""
 
 @dataclass(frozen=True)
 class _Run(ResultRun):
-    @contextlib.contextmanager
-    def _bar(self) -> Iterator[None]:
+    def _bar(self) -> contextlib.AbstractContextManager[object]:
         """`localcov.zones` draws its own, which lasts through all batches of tasks."""
-        yield
+        return contextlib.nullcontext()
 
 
 @grouped

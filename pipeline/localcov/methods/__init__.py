@@ -42,6 +42,7 @@ METHODS = (
     Method("estimate"),
     Method("spectral", also=("periodogram",), columns=("nu", "nu_se")),
     Method("fill"),
+    Method("zones", gives_maps=False, columns=("zone", "observed")),
     Method("krige", takes_raster=False, columns=("prediction", "sd")),
     Method(
         "variance",

@@ -69,7 +69,8 @@ class Stable:
             half, little = (distances[np.argmax(bells(distances) < r)] for r in (0.5, 0.05))
             if little > distances[0]:
                 start = f"0.5 at {number(half, 3)} and " if half > distances[0] else ""
-                yield f"Its correlation falls to {start}0.05 at {number(little, 3)} {distance_unit}."
+                end = f"0.05 at {number(little, 3)} {distance_unit}"
+                yield f"Its correlation falls to {start}{end}."
         for check in self.checks:
             yield (
                 f"Check on {check.discs} stable discs of radius {check.radius} pixels: the 95% "

@@ -91,7 +91,9 @@ def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset)
                 values = np.degrees(np.angle(values)) / 2 % 180
             source = result[name]
             dims, shape = (*along, *source.dims[:-2]), (*values.shape[:-1], *source.shape[:-2])
-            attrs = {key: source.attrs[key] for key in ("long_name", "units") if key in source.attrs}
+            attrs = {
+                key: source.attrs[key] for key in ("long_name", "units") if key in source.attrs
+            }
             attrs |= Meaning.read(source.attrs).attrs()
             errors = np.where(np.isnan(values), np.nan, errors).reshape(shape)
             variables |= _with_error(name, dims, values.real.reshape(shape), errors, attrs)

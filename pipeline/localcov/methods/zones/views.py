@@ -52,15 +52,16 @@ def _map(geometry: xr.DataArray, values: xr.DataArray) -> Chart:
         *(("longitude", "latitude") if degrees else ("x", "y")),
         title=f"{title_of(values.name, values.attrs)} of each zone",
         aspect=1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1,
-        width=7,
+        width=8,
     )
 
 
 def _corners(polygon: Any) -> Any:
     """Its rings, with NaN between them. Holes run the other way round."""
     rings = shapely.get_rings(shapely.geometry.polygon.orient(polygon))
-    gap = np.full((1, 2), np.nan)
-    return np.vstack([part for ring in rings for part in (gap, shapely.get_coordinates(ring))][1:])
+    corners, gap = [shapely.get_coordinates(ring) for ring in rings], np.full((1, 2), np.nan)
+    # The last corner is joined to the first, so it has to be the same.
+    return np.vstack([*(part for ring in corners for part in (ring, gap)), corners[0][:1]])
 
 
 def _ranked(values: xr.DataArray, errors: xr.DataArray) -> Chart:
@@ -80,7 +81,7 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
     if len(slopes):
         curves = [Curve(slopes, sds), Curve(slopes, sds, mark="dots")]
         labels = "slope (°)", axis_label("standard deviation", values), "Error of a pixel"
-        yield Chart(curves, *labels, y_limits=(0, 1.1 * sds.max()), width=3.5)
+        yield Chart(curves, *labels, y_limits=(0, 1.1 * sds.max()), width=3.2)
     if len(distances) > 1:
         fine = np.geomspace(distances[1], distances[-1], 200)
         curves = [
@@ -88,15 +89,20 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
             Curve(fine, Bells(widths, parts)(fine), "model"),
         ]
         labels = f"distance ({record['distance_unit']})", "correlation", "Its correlation"
-        yield Chart(curves, *labels, log=(True, False), level=0, width=3.5)
+        yield Chart(curves, *labels, log=(True, False), level=0, width=3.2)
     if record["checks"]:
         checks = pd.DataFrame(record["checks"])
         radii, curves = checks["radius"].to_numpy(), []
-        for colour, (key, label) in enumerate([("covered", "model"), ("independent", "if independent")]):
+        for colour, (key, label) in enumerate(
+            [("covered", "model"), ("independent", "if independent")]
+        ):
             shares = 100 * checks[key].to_numpy()
-            curves += [Curve(radii, shares, label, colour=colour), Curve(radii, shares, "", "dots", colour)]
+            curves += [
+                Curve(radii, shares, label, colour=colour),
+                Curve(radii, shares, "", "dots", colour),
+            ]
         labels = "radius (pixels)", "discs within their 95% interval (%)", "Check on stable ground"
-        yield Chart(curves, *labels, y_limits=(0, 102), level=95, width=3.5)
+        yield Chart(curves, *labels, y_limits=(0, 102), level=95, width=3.2)
 
 
 def from_table(frame: pd.DataFrame) -> xr.Dataset:
