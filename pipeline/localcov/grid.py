@@ -252,6 +252,7 @@ def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
     return replace(grid, geographic=True)
 
 
+@np.errstate(all="ignore")
 def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | None) -> Grid:
     crs = parse_crs(grid.crs_wkt) if grid.crs_wkt else None
     true_angles = all(coordinates.angle_of(axis.name, axis) for axis in (y, x))

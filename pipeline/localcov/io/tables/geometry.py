@@ -12,6 +12,7 @@ from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.tables import header as table_header
 from localcov.io.tables.header import Column
+from localcov.io.tables.limits import check_rows
 from localcov.io.vectors import read_shapes
 from localcov.points.ground import X_NAMES, Y_NAMES
 
@@ -43,6 +44,7 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
             for n in file.header.point_format.dimension_names
         ]
         wanted = [names[at] for _, at in table_header.match(names, columns, where)]
+        check_rows(file.header.point_count, where)
         parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
         for points in file.chunk_iterator(_CLOUD_BATCH):
             kept, count = ~np.asarray(points.withheld, bool), count + len(points)

@@ -63,7 +63,7 @@ def match(header: Sequence[object], columns: Sequence[Column], where: str) -> Ma
 
 
 def _absent(header: Sequence[object], column: Column, where: str) -> str:
-    present = [text for cell in header if (text := str(cell).strip())]
+    present = [text for cell in header if (text := " ".join(str(cell).split()))]
     first, *others = names_of(column)
     start = f"{where} has no column {first!r}" + (" or the like" if others else "")
     if present and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", c, re.I) for c in present):

@@ -19,12 +19,12 @@ from localcov import checks, keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.retries import patiently
-from localcov.io.tables import geometry
+from localcov.io.tables import geometry, limits
 from localcov.io.tables import header as table_header
-from localcov.io.tables import rows as table_rows
 from localcov.io.tables.cells import DATE, RawColumn, number, tidy
 from localcov.io.tables.header import Column
 from localcov.io.tables.text import read_text
+from localcov.io.tables.workbook import read_workbook
 from localcov.io.tables.writing import write_table
 from localcov.io.vectors import is_vector
 
@@ -162,7 +162,8 @@ def _from_file(
     if content.startswith(b"PAR1"):
         return _from_frame(_parquet(io.BytesIO(content), where), columns, where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _from_workbook(content, columns, where, reading.get("sheet")), None
+        return read_workbook(content, columns, where, reading.get("sheet")), None
+    limits.check_rows(content.count(b"\n") - 1, where)
     fast = not reading.get("date_format")
     return read_text(content, columns, where, reading.get("decimal"), fast), None
 
@@ -172,7 +173,7 @@ def _content(path: str, where: str) -> bytes:
 
     def whole() -> bytes:
         with location.fs.open(location.path, "rb", compression=compression) as file:
-            return bytes(file.read())
+            return limits.read_within_limits(file, location.info.get("size") or 0, where)
 
     with location.explaining_errors(shown=where):
         try:
@@ -193,6 +194,8 @@ def _parquet(file: Any, where: str) -> pd.DataFrame:
     from pyarrow import parquet
 
     try:
+        if not isinstance(file, str):
+            limits.check_rows(parquet.read_metadata(file).num_rows, where)
         table = parquet.read_table(file)
     except (pa.ArrowException, OSError) as error:
         raise LocalcovError(f"{where} is not a whole Parquet table: save it again") from error
@@ -202,32 +205,6 @@ def _parquet(file: Any, where: str) -> pd.DataFrame:
         crs = geo["columns"][name].get("crs", "OGC:CRS84")
         frame.attrs = {"geometry": name, "crs_wkt": pyproj.CRS(crs).to_wkt() if crs else None}
     return frame
-
-
-def _from_workbook(
-    content: bytes, columns: Sequence[Column], where: str, sheet: str | None
-) -> list[RawColumn]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [name for name in book.sheet_names if sheet is None or tidy(name) == tidy(sheet)]
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    except CalamineError as error:
-        raise LocalcovError(
-            f"cannot read {where} as a workbook ({error}): save it again"
-        ) from error
-    if not sheets:
-        raise LocalcovError(f"{where} has no sheet {sheet!r}, only {', '.join(book.sheet_names)}")
-    heads = {name: rows[: table_rows.HEAD_ROWS] for name, rows in sheets.items()}
-    fitting = [n for n in names if table_rows.find_header(heads[n], columns) is not None]
-    if len(fitting) > 1:
-        message = f"{where} has these columns on the sheets {', '.join(fitting)}"
-        raise LocalcovError(f"{message}: choose one with --sheet")
-    name = fitting[0] if fitting else max(names, key=lambda n: len(sheets[n]))
-    first, matched = table_rows.layout(heads[name], columns, where)
-    rows = enumerate(sheets[name][first:], first + 1)
-    return table_rows.collect(rows, matched, len(sheets[name][0]), f"{where}, row")
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

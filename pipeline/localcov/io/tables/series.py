@@ -18,6 +18,8 @@ from localcov.io.tables.reading import is_table
 from localcov.rasters.source import as_raster
 
 Floats = NDArray[np.float64]
+#: Every cell is read in one graph, which cannot be resumed. The land at 30 m has about this many.
+_MOST_CELLS = 200 * 10**9
 
 DAYS = "days"
 _DURATION = re.compile(r"\s*([\d.]+)\s*(s|sec|min|h|hour|d|day|w|week|y|yr|year)s?\s*", re.I)
@@ -36,7 +38,13 @@ def as_array(data: Any) -> xr.DataArray:
     """Any array, or a pandas Series along its index."""
     if isinstance(data, pd.Series):
         data = xr.DataArray(data.astype(float).rename_axis(str(data.index.name or "x")))
-    return as_raster(data)
+    array = as_raster(data)
+    if array.size > _MOST_CELLS:
+        raise LocalcovError(
+            f"the array has {array.size:,} cells, past this method's limit of {_MOST_CELLS:,}: "
+            "take a part of it, as localcov ingest --bounds does"
+        )
+    return array
 
 
 def positions(values: Any, name: Hashable, unit: str | None = None) -> tuple[Floats, str]:

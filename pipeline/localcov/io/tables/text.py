@@ -16,6 +16,7 @@ from localcov.errors import LocalcovError
 from localcov.io.tables import rows as table_rows
 from localcov.io.tables.cells import RawColumn, is_number, marks_shown
 from localcov.io.tables.header import Column, Match
+from localcov.io.tables.limits import MOST_SLOW_ROWS, check_rows
 from localcov.io.tables.rows import HEAD_ROWS, Row
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -115,6 +116,7 @@ def read_text(
         mark = next(iter(marks), "." if separator != ";" else None)
         if mark and (clean := _read_plain(content, matched, width, skipped, separator, mark)):
             return clean
+    check_rows(max(content.count(b"\n"), content.count(b"\r")) - skipped, where, MOST_SLOW_ROWS)
     lines = islice(_lines(content, encoding), skipped, None)
     rows = _numbered(lines, separator, width, skipped, where)
     return table_rows.collect(rows, matched, width, f"{where}, line", separator)

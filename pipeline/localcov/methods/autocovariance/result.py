@@ -22,6 +22,9 @@ from localcov.units import squared
 
 LEAST_POINTS = 10
 
+#: A length of more than this many times the data's extent is a mistake.
+_LONGEST = 100
+
 
 @dataclass(frozen=True)
 class CovarianceSettings:
@@ -111,6 +114,13 @@ def _choose(
 ) -> tuple[Lags, Taper]:
     sites, taper, bandwidth = field.sites, settings.taper, settings.bandwidth
     directional = settings.directional and sites.ndim > 1
+    given = {"max_lag": settings.max_lag, "bandwidth": bandwidth, "taper": taper and taper.end}
+    for name, length in given.items():
+        if length and length > _LONGEST * sites.diameter:
+            raise LocalcovError(
+                f"{name} is {length:g}, and no two places are more than {sites.diameter:.4g} "
+                "apart: give a shorter one, in the coordinates' unit"
+            )
     scale = np.inf
     if taper is None or bandwidth is None:
         tuning = tune(sites, estimator.standardised(values), directional)
