@@ -15,6 +15,7 @@ from localcov.methods import METHODS as _METHODS
 if TYPE_CHECKING:
     from localcov import simulate as simulate
     from localcov.example import demo as demo
+    from localcov.flags import flagged as flagged
     from localcov.io.export.function import export as export
     from localcov.io.info import info as info
     from localcov.io.rasters.reading import open_raster as open_raster
@@ -36,6 +37,7 @@ _HOMES = {
     "dashboard": "view.dashboard.function",
     "demo": "example",
     "export": "io.export.function",
+    "flagged": "flags",
     "info": "io.info",
     "ingest": "run.ingest",
     "open_raster": "io.rasters.reading",

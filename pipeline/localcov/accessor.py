@@ -28,7 +28,7 @@ def _method(name: str) -> Callable[..., Any]:
 def register() -> None:
     """Give xarray the accessor."""
     names = [name for method in METHODS if method.takes_raster for name in method.functions]
-    for name in (*names, "write", "quicklook"):
+    for name in (*names, "flagged", "write", "quicklook"):
         setattr(Accessor, name, _method(name))
     if not hasattr(xr.DataArray, "localcov"):
         xr.register_dataarray_accessor("localcov")(Accessor)

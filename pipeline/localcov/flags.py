@@ -4,6 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
+
+from localcov.errors import LocalcovError
 
 
 class Flag(NamedTuple):
@@ -38,7 +41,39 @@ def flag_attrs(flags: Iterable[Flag]) -> dict[str, Any]:
 
 def read_flags(attrs: Mapping[Any, Any]) -> list[Flag]:
     """The inverse of `flag_attrs`."""
-    masks = np.atleast_1d(attrs.get("flag_masks", []))
+    masks = attrs.get("flag_masks", [])
+    masks = masks.split() if isinstance(masks, str) else np.atleast_1d(masks)  # Text in a GeoTIFF.
     meanings = str(attrs.get("flag_meanings", "")).split()
     descriptions = str(attrs.get("flag_descriptions", "; ".join(meanings))).split("; ")
     return [Flag(int(m), n, d) for m, n, d in zip(masks, meanings, descriptions, strict=False)]
+
+
+def flagged(
+    result: xr.Dataset | xr.DataArray, *names: str, besides: str | Iterable[str] = ()
+) -> xr.DataArray:
+    """True where a result has any of the flags that are named, or with no names any flag at all.
+
+    Parameters
+    ----------
+    result
+        A result, or its variable ``flags``.
+    names
+        Words from the attribute ``flag_meanings``, such as ``"flat"``.
+    besides
+        Flags that do not count: ``maps.where(~flagged(maps, besides="flat"))`` keeps the cells
+        that are clean or only flat.
+    """
+    variables = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
+    flags = next(
+        (found for found in variables if "flag_masks" in getattr(found, "attrs", ())), None
+    )
+    if flags is None:
+        raise LocalcovError("this has no flags: give a whole result, or its variable flags")
+    masks = {flag.meaning: flag.mask for flag in read_flags(flags.attrs)}
+    ignored = [besides] if isinstance(besides, str) else list(besides)
+    for name in (*names, *ignored):
+        if not isinstance(name, str) or name not in masks:
+            raise LocalcovError(f"there is no flag {name!r}: choose among {', '.join(masks)}")
+    bits = sum({masks[name] for name in names or masks if name not in ignored})
+    whole = flags.fillna(NO_DATA.mask).astype(np.uint32) if flags.dtype.kind == "f" else flags
+    return ((whole & bits) != 0).rename("flagged").drop_attrs(deep=False)
