@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
 from localcov.io.retries import is_outage
 
@@ -39,9 +40,7 @@ class Seen(NamedTuple):
         try:
             now, was = os.stat(self.path), self.status
         except FileNotFoundError:
-            if self.host != socket.gethostname():
-                raise
-            raise Changed.of(self.path) from None
+            raise LocalcovError(f"cannot read {self.path}: it is gone, so put it back") from None
         replaced = now.st_ino != was.st_ino and now.st_ctime_ns != was.st_ctime_ns
         touched = replaced or now.st_mtime_ns != was.st_mtime_ns
         # Each machine may have a copy of its own, made before the run.
