@@ -80,12 +80,14 @@ class Access:
                 yield stack.enter_context(self._dataset())
 
     def _dataset(self, files: _RemoteFiles | None = None) -> Any:
-        if self.placed and not files:
+        if self.placed and not (files or self.tile):
             return rasterio.open(self.name or self.location.url)
         with _OPENING, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             if files:
                 return rasterio.open(files.name, opener=files)
+            if self.tile:
+                return rasterio.open(self.location.url, GEOREF_SOURCES="NONE")
             return rasterio.open(self.name or self.location.url)
 
 

@@ -72,7 +72,7 @@ def open_raster(
     )
     box = None if bounds is None else check_bounds(bounds)
     location = Location.of(path, storage_options)
-    opened = open_any(location, request)
+    opened = open_any(location, request, box)
     with location.explaining_errors():
         opened = opened if box is None else crop(opened, box)
         advice = [*opened.advice, *grid_advice(opened.labelled(), opened.grid)]

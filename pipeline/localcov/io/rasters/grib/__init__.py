@@ -1,0 +1,1 @@
+"""GRIB, through ecCodes if the extra is installed, and otherwise through GDAL."""

@@ -1,0 +1,1 @@
+"""HDF4 and its HDF-EOS grids, in which MODIS is published."""
