@@ -26,6 +26,7 @@ COMPLETE = "localcov_complete"
 OVERVIEWS = "localcov_overviews"
 RECIPE = "localcov_recipe"
 SUMMARY = "localcov_summary"
+TILING = "localcov_tiling"
 FACTOR = "localcov_factor"
 
 # In the encoding of an array or a result, and never stored.

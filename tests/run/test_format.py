@@ -42,6 +42,7 @@ def test_the_root(path):
     assert "overviews/16/input" in root["consolidated_metadata"]["metadata"]
     attrs = root["attributes"]
     assert json.loads(attrs.pop("localcov_recipe"))["variables"] == ["mean", "top", "flags"]
+    assert attrs.pop("localcov_tiling")[0] == 512
     summary = json.loads(attrs.pop("localcov_summary"))
     assert set(summary) == {"variable", "cells", "valued", "flags", "deciles"}
     assert attrs == {

@@ -110,7 +110,7 @@ def test_a_long_outage_ends_the_run_and_it_resumes(remote, s3, cli):
 def test_a_run_on_another_machine_holds_the_store_while_its_pulse_beats(
     remote, s3, cli, refused, monkeypatch
 ):
-    monkeypatch.setattr(lease, "_machine", lambda: "another machine")
+    monkeypatch.setattr(lease, "machine", lambda: "another machine")
     monkeypatch.setattr(lease, "SILENCE_SECONDS", PATIENCE)
     client = remote.start_and_stall(*s3.arguments)
     assert "another run" in refused(*remote.arguments(*s3.arguments, "--resume"))

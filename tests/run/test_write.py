@@ -84,7 +84,7 @@ def test_empty_chunks_are_neither_computed_nor_stored(scene):
     report = localcov.write(toy.estimate(field, chunk=64, control=scene.folder), scene.out)
     assert scene.computed() == 1
     for name in ("mean", "top", "flags"):
-        assert set(contents(scene.out / name)) == {"zarr.json", "0/0"}
+        assert set(contents(scene.out / name)) == {"zarr.json", "checksums/0", "0/0"}
     toy.assert_right(scene.out, field)
     assert f"({192**2 - 50**2:,}) no input data" in report
 
@@ -217,7 +217,7 @@ def test_a_corrupt_input_chunk_is_named(scene, refused):
     source = scene.folder / "in.zarr"
     localcov.ingest(scene.input, source, chunk=64)
     (source / "value/2/2").write_bytes(b"broken")
-    assert f"cannot read {source}" in refused("estimate", source, scene.out, "--quiet")
+    assert f"{source} is damaged: value/2/2" in refused("estimate", source, scene.out, "--quiet")
     assert not store.status(scene.out).complete
 
 

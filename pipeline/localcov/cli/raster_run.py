@@ -11,7 +11,16 @@ import typer
 
 import localcov
 from localcov.cli.options import Overwrite, Quicklook, Quiet, say
-from localcov.cli.reading import Band, Bounds, Nodata, StorageOption, Var, storage_options
+from localcov.cli.reading import (
+    Band,
+    Bounds,
+    InputStorageOption,
+    Nodata,
+    OutputStorageOption,
+    StorageOption,
+    Var,
+    storage_options,
+)
 from localcov.run.forking import prepare_workers
 
 if TYPE_CHECKING:
@@ -44,11 +53,13 @@ class RasterRun:
     workers: Annotated[int | None, _option("Start this many worker processes here.", "N")] = None
     memory_limit: Annotated[str | None, _option("Memory of each, such as 4GB.", "SIZE")] = None
     storage_option: StorageOption = None
+    input_storage_option: InputStorageOption = None
+    output_storage_option: OutputStorageOption = None
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Tell chunks, memory, size and time; write nothing.")
     ] = False
     resume: Annotated[
-        bool, typer.Option("--resume", help="Finish an interrupted run, or else begin it.")
+        bool, typer.Option("--resume", help="Finish or repair the output, or else begin it.")
     ] = False
     quicklook: Quicklook = None
     overwrite: Overwrite = False
@@ -56,8 +67,12 @@ class RasterRun:
 
     @property
     def storage(self) -> dict[str, Any] | None:
-        """The storage options, for inputs and output alike."""
-        return storage_options(self.storage_option)
+        """The storage options, for all that is read."""
+        return storage_options(self.storage_option, self.input_storage_option)
+
+    @property
+    def output_storage(self) -> dict[str, Any] | None:
+        return storage_options(self.storage_option, self.output_storage_option)
 
     def run(self, raster: str, out: str, compute: "Callable[[xr.DataArray], xr.Dataset]") -> None:
         """Open ``raster``, and store what ``compute`` makes of it at ``out``."""
@@ -71,7 +86,7 @@ class RasterRun:
             overwrite=self.overwrite or self.dry_run,
             resume=self.resume,
             inputs=[raster],
-            storage_options=self.storage,
+            storage_options=self.output_storage,
         )
         self._check_picture(raster, out)
         source = localcov.open_raster(
@@ -84,7 +99,7 @@ class RasterRun:
         )
         result = compute(source)
         with (
-            _advice_on_interrupt(),
+            advice_on_interrupt(),
             cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size),
         ):
             report = localcov.write(
@@ -93,7 +108,7 @@ class RasterRun:
                 overwrite=self.overwrite,
                 resume=self.resume,
                 variables=self.variables,
-                storage_options=self.storage,
+                storage_options=self.output_storage,
                 dry_run=self.dry_run,
                 progress=not self.quiet,
             )
@@ -102,23 +117,29 @@ class RasterRun:
             return
         say(report, self.quiet)
         if self.quicklook:
-            localcov.quicklook(out, self.quicklook, source=source, storage_options=self.storage)
+            localcov.quicklook(
+                out, self.quicklook, source=source, storage_options=self.output_storage
+            )
             say(f"Drew {self.quicklook}.", self.quiet)
 
     def _check_picture(self, raster: str, out: str) -> None:
         if self.quicklook is None:
             return
+        from localcov.io.folder import folder_at
         from localcov.io.store import stored
         from localcov.io.tables.writing import check_path
         from localcov.view.quicklook import check_picture
 
         check_picture(self.quicklook)
-        redrawn = self.resume and stored.status(out, storage_options=self.storage).complete
+        redrawn = self.resume and (
+            stored.status(out, storage_options=self.output_storage).complete
+            or folder_at(out, self.output_storage).is_file()
+        )
         check_path(self.quicklook, overwrite=self.overwrite or redrawn, inputs=[raster, out])
 
 
 @contextmanager
-def _advice_on_interrupt() -> Iterator[None]:
+def advice_on_interrupt() -> Iterator[None]:
     """Ctrl-C, or the signal with which SLURM and Kubernetes end a job, stops a run tidily."""
     received = signal.SIGINT
 

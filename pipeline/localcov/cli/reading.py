@@ -22,16 +22,22 @@ StorageOption = Annotated[
         metavar="KEY=VALUE",
     ),
 ]
+InputStorageOption = Annotated[
+    list[str] | None, typer.Option(help="The same, for what is read alone.", metavar="KEY=VALUE")
+]
+OutputStorageOption = Annotated[
+    list[str] | None, typer.Option(help="The same, for the output alone.", metavar="KEY=VALUE")
+]
 
 
-def storage_options(pairs: Sequence[str] | None) -> dict[str, Any] | None:
-    """``KEY=VALUE`` pairs as a dictionary.
+def storage_options(*lists: Sequence[str] | None) -> dict[str, Any] | None:
+    """``KEY=VALUE`` pairs as a dictionary. Of two with one key, the later wins.
 
     A value is text, unless it is true, false, a JSON object, or a number for a key that ends in
     size, port or timeout: a password may be all digits.
     """
     options: dict[str, Any] = {}
-    for pair in pairs or ():
+    for pair in (pair for pairs in lists for pair in pairs or ()):
         key, equals, value = pair.partition("=")
         if not (equals and key.isidentifier()):  # It is not shown, as it may be a secret.
             raise LocalcovError("a --storage-option must be KEY=VALUE, such as anon=true")

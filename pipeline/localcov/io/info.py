@@ -38,12 +38,17 @@ def info(
     var: str | None = None,
     nodata: float | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    verify: bool = False,
 ) -> dict[str, Any]:
     """Tell what a raster or a result holds, from its header and at most a small sample.
 
     The dictionary prints as text. It has ``path``, ``kind`` ("raster" or "result") and
     ``variables``, and where they apply ``grid``, ``estimator``, ``options``, ``input``,
     ``complete``, and for an unfinished run ``chunks_done`` and ``chunks_total``.
+
+    With ``verify``, all of a store is read and compared with its checksums. ``verified`` is then
+    the number of chunks compared, or None if the store records no checksums, and ``damaged``
+    lists the files that are missing or changed.
     """
     location = Location.of(path, storage_options)
     if is_table(path):
@@ -53,12 +58,16 @@ def info(
     if location.is_zarr if location.web else not location.gdal_only:
         status, pending = _status(folder), None if location.web else _status(beside)
         if status:
-            found = _store(folder, status)
+            found = _store(folder, status, verify)
             if pending:
                 found["replacement"] = f"{beside}, {pending}"
             return found
         if pending and not folder.is_file():
-            return _store(beside, pending._replace(complete=False))
+            return _store(beside, pending._replace(complete=False), verify)
+    if verify:
+        raise LocalcovError(
+            f"{location} is no store of localcov's, so it has no checksums to verify"
+        )
     if var is None and band is None and (dataset := _several(location)) is not None:
         with dataset:
             return _of(location, dataset)
@@ -123,7 +132,27 @@ def _exported(location: Location) -> xr.Dataset | None:
     return xr.Dataset({name: opened(var=name) for name in dict.fromkeys(names)}, attrs=attrs)
 
 
-def _store(folder: Folder, status: store.Status) -> Info:
+def _store(folder: Folder, status: store.Status, verify: bool) -> Info:
+    if not verify:
+        return _described(folder, status)
+    from localcov.io.store import verify as checking
+
+    store.refuse_newer(store.root_attrs(folder), folder)
+    findings = checking.verify(folder)
+    damaged = sorted(findings.damaged) if findings else []
+    try:
+        found = _described(folder, status)
+    except LocalcovError:
+        if not damaged:
+            raise
+        found = Info(path=str(folder), kind="result", variables={}, complete=status.complete)
+    found |= {"verified": findings and findings.checked, "damaged": damaged}
+    if damaged:
+        found["status"] = "damaged" if status.complete else f"{status} and damaged"
+    return found
+
+
+def _described(folder: Folder, status: store.Status) -> Info:
     if store.root_attrs(folder):
         with store.open_store(
             folder.url, storage_options=folder.options, unfinished=True
@@ -205,7 +234,9 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
         meaning = facts.get("long_name", "") + ("" if units in ("1", "unknown") else f" [{units}]")
         yield f"    {name:<{width}}  {facts['dtype']:<7} ({sizes})  {meaning}".rstrip()
     yield from found.get("in_words", ())
-    if found.get("complete") is False:
+    if found.get("damaged"):
+        yield f"{store.REPAIR}."
+    elif found.get("complete") is False:
         yield "Unless it still runs, finish it: give the same command again, with --resume."
 
 
@@ -217,6 +248,13 @@ def _rows(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if "version" in found:
         stored = f", format {found['format']}" if "format" in found else ""
         yield "written by", f"localcov {found['version']}{stored}"
+    if damaged := found.get("damaged"):
+        more = f" and {len(damaged) - 5:,} more" if len(damaged) > 5 else ""
+        yield "damaged", ", ".join(damaged[:5]) + more
+    elif "verified" in found:
+        unrecorded = "none are recorded, so nothing was verified"
+        count = found["verified"]
+        yield "checksums", unrecorded if count is None else f"all {count:,} chunks match"
     if "replacement" in found:
         yield "to follow", found["replacement"]
     if grid := found.get("grid"):

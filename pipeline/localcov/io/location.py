@@ -60,6 +60,11 @@ def without_credentials(text: str) -> str:
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
+def combined(*options: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """Storage options from several sets, of which the later win."""
+    return {key: value for each in options for key, value in (each or {}).items()} or None
+
+
 def _secrets(value: Any, name: str = "") -> list[str]:
     """Any text among storage options may be a secret, except the address of a server."""
     if isinstance(value, Mapping):

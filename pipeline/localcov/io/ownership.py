@@ -1,16 +1,18 @@
 """What --overwrite may replace: what localcov wrote, and no input or other store or raster."""
 
-import fnmatch
+import glob
 import os
-import sqlite3
-import warnings
-from collections.abc import Collection, Iterable
-from contextlib import closing, suppress
-from pathlib import Path
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from fsspec.utils import glob_translate
 
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.io.location import Location
+from localcov.io.retries import Outage
 from localcov.io.store import stored
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
@@ -30,16 +32,29 @@ def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool
         exists = local and os.path.exists(ours)
         same = exists and os.path.exists(theirs) and os.path.samefile(ours, theirs)
         around, inside = f"{theirs}/".startswith(f"{ours}/"), ours.startswith(f"{theirs}/")
-        as_deep = "**" in theirs or ours.count("/") == theirs.count("/")
-        member = inside or (as_deep and fnmatch.fnmatchcase(ours, theirs))
+        matches = _matches(ours, theirs) and not (local and os.path.exists(theirs))
+        member = inside or matches
         zarr = inside and (theirs.lower().endswith(".zarr") or (local and source.location.is_zarr))
         if same or around or zarr or (member and ((exists and not rerun) or out.is_file())):
             raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
+        if matches:
+            raise LocalcovError(
+                f"{out} matches the input's pattern {source}, and would be taken for one of the "
+                "tiles: put it elsewhere"
+            )
         among_tiles = local and os.path.dirname(ours) == theirs and os.path.isdir(theirs)
         if among_tiles and ours.lower().endswith(GEOTIFF + NETCDF):
             raise LocalcovError(
                 f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
             )
+
+
+def _matches(path: str, pattern: str) -> bool:
+    if not glob.has_magic(pattern):
+        return False
+    # Within a name, ** is a plain * to Python's glob and an error to fsspec's.
+    parts = (part if part == "**" else re.sub(r"\*+", "*", part) for part in pattern.split("/"))
+    return re.match(glob_translate("/".join(parts)), path) is not None
 
 
 def _comparable(folder: Folder) -> str:
@@ -62,7 +77,7 @@ def refuse_foreign_store(folder: Folder) -> None:
     if attrs := stored.root_attrs(folder):
         stored.refuse_newer(attrs, folder)
         recipe = stored.recipe_in(attrs)
-        names -= {STATE, stored.ROOT, ".zmetadata", stored.OVERVIEWS}
+        names -= {STATE, stored.ROOT, stored.ROOT_2, stored.OVERVIEWS}
         names -= {*recipe.get("variables", ()), *recipe.get("labels", ())}
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
         names -= {STATE, *(stored.read_json(folder, stored.PLAN) or {}).get("names", ())}
@@ -74,39 +89,45 @@ def refuse_foreign_store(folder: Folder) -> None:
 
 
 def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
-    """Refuse a GeoTIFF or NetCDF file on a disk that holds somebody else's data."""
-    if os.path.isfile(path) and keys.VERSION not in _attribute_names(os.fspath(path)):
+    """Refuse a GeoTIFF or NetCDF file on a disk, unless it is empty or is seen to be a result."""
+    raster = os.fspath(path).lower().endswith(GEOTIFF + NETCDF)
+    if not (raster and os.path.isfile(path) and os.path.getsize(path)):
+        return
+    if (attrs := result_attrs_of(Location.of(path))) is None:
+        raise LocalcovError(
+            f"{path} exists and cannot be read, so it is not known to be a localcov result and is "
+            "never replaced: close it in other programs, choose another name, or delete it"
+        )
+    if not attrs:
         raise LocalcovError(
             f"{path} exists and is no localcov result, so it is never replaced: choose another "
             "name, or delete it"
         )
 
 
-def _attribute_names(path: str) -> Collection[str]:
-    """Those of the file as a whole. One that cannot be opened has no data to lose."""
+def result_attrs_of(location: Location) -> Mapping[str, Any] | None:
+    """Those of a GeoTIFF or NetCDF result. Another's file has none; an unreadable one, None."""
     try:
-        if path.lower().endswith(NETCDF):
-            import netCDF4
-
-            with netCDF4.Dataset(path) as file:
-                return file.ncattrs()
-        if path.lower().endswith(".gpkg"):
-            return (keys.VERSION,) if _is_our_geopackage(path) else ()
-        if path.lower().endswith(GEOTIFF):
-            import rasterio
-
-            with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
-                return file.tags()
-    except (OSError, UnicodeError):
-        pass
-    return (keys.VERSION,)
+        with location.explaining_errors():
+            attrs = _file_attrs(location)
+    except Outage:
+        raise
+    except LocalcovError:
+        return None
+    return attrs if keys.VERSION in attrs else {}
 
 
-def _is_our_geopackage(path: str) -> bool:
-    """A second layer is the user's. GDAL is not asked, since it would believe a stale sidecar."""
-    uri = f"{Path(path).absolute().as_uri()}?mode=ro"
-    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as file:
-        (layers,) = file.execute("select count(*) from gpkg_contents").fetchone()
-        notes = file.execute("select metadata from gpkg_metadata").fetchall()
-        return layers == 1 and any(keys.VERSION in note for (note,) in notes)
-    return False
+def _file_attrs(location: Location) -> Mapping[str, Any]:
+    if location.name.lower().endswith(GEOTIFF):
+        from localcov.io.rasters.gdal_access import Access
+
+        with Access.to(location, None).open() as dataset:
+            return dict(dataset.tags())
+    if not location.local:
+        from localcov.io.rasters.hdf5 import file_attrs
+
+        return file_attrs(location)
+    import netCDF4
+
+    with netCDF4.Dataset(location.url) as file:
+        return {name: file.getncattr(name) for name in file.ncattrs()}

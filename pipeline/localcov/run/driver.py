@@ -12,6 +12,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io import retries
 from localcov.io.progress import Progress, duration
 from localcov.io.retries import Outage
+from localcov.io.store.checksums import Record
 from localcov.io.store.layout import Layout
 from localcov.run.executors import Call, Executor, Submit
 from localcov.run.regions import RegionQueue
@@ -32,8 +33,8 @@ class Driver:
         self.patience = retries.patience()
         self._failing_since: float | None = None
 
-    def store_tiles(self, regions: RegionQueue, done: int, tally: Tally) -> None:
-        """Store all that ``regions`` has left, adding to ``tally``."""
+    def store_tiles(self, regions: RegionQueue, done: int, tally: Tally, record: Record) -> None:
+        """Store all that ``regions`` has left, adding to ``tally`` and ``record``."""
 
         def next_call() -> Call | None:
             indices = regions.take(self.executor.threads())
@@ -44,16 +45,21 @@ class Driver:
         for outcome in self.outcomes(next_call):
             done += outcome.tiles
             tally.add(outcome.tally or Tally())
+            record.add(outcome.checksums or {})
             regions.timed(outcome.seconds / outcome.tiles)
             left = (time.monotonic() - start) / (done - before) * (total - done)
             self.progress = Progress(done, total, left)
 
-    def store_overviews(self, layout: Layout) -> None:
+    def store_overviews(self, layout: Layout, record: Record) -> None:
         """Build the levels that tiles do not make, each from the one before."""
         for factor in layout.late:
             calls = (("overview", factor, i) for i in np.ndindex(*layout.late_counts(factor)))
-            for _ in self.outcomes(lambda calls=calls: next(calls, None)):  # type: ignore[misc]
-                pass
+            self.store_each(calls, record)
+
+    def store_each(self, calls: Iterator[Call], record: Record) -> set[str]:
+        """Run ``calls``, and tell which chunks they wrote that ``record`` had otherwise."""
+        outcomes = self.outcomes(lambda: next(calls, None))
+        return {key for outcome in outcomes for key in record.add(outcome.checksums or {})}
 
     def one(self, *call: Any) -> Done:
         """Run a single task."""

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.io.location import combined
 from localcov.io.progress import Progress
 from localcov.io.rasters.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
@@ -34,6 +35,8 @@ def ingest(
     overwrite: bool = False,
     resume: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    input_storage_options: Mapping[str, Any] | None = None,
+    output_storage_options: Mapping[str, Any] | None = None,
     dry_run: bool = False,
     progress: bool | Callable[[Progress], object] = False,
 ) -> str:
@@ -42,7 +45,8 @@ def ingest(
     Values become floats with NaN for missing, and are not rounded. Estimators read any raster in
     place, so this pays only for one that is slow to read in squares (a striped GeoTIFF, an ASCII
     grid, thousands of tiles) and is used more than once. Options are those of `open_raster` and
-    `write`.
+    `write`. ``input_storage_options`` and ``output_storage_options`` add to ``storage_options``
+    for one side alone.
     """
     check_store_name(out)
     if isinstance(raster, str | os.PathLike):
@@ -52,7 +56,7 @@ def ingest(
             var=var,
             nodata=nodata,
             bounds=bounds,
-            storage_options=storage_options,
+            storage_options=combined(storage_options, input_storage_options),
         )
     elif any(option is not None for option in (band, var, nodata, bounds)):
         raise LocalcovError("band, var, nodata and bounds are for a path: select from the array")
@@ -61,7 +65,7 @@ def ingest(
         out,
         overwrite=overwrite,
         resume=resume,
-        storage_options=storage_options,
+        storage_options=combined(storage_options, output_storage_options),
         dry_run=dry_run,
         progress=progress,
     )

@@ -20,6 +20,7 @@ from typing import Any
 import psutil
 
 from localcov.errors import LocalcovError
+from localcov.io.drafts import machine
 from localcov.io.folder import STATE, Folder
 from localcov.io.retries import BRIEF, waiting_at_most
 from localcov.io.store.stored import read_json
@@ -68,7 +69,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
     lease = Lease(folder, uuid.uuid4().hex)
     process = psutil.Process()
     owner = {"token": lease.token, "pid": process.pid, "began": process.create_time()}
-    content = json.dumps(owner | {"host": socket.gethostname(), "machine": _machine()}).encode()
+    content = json.dumps(owner | {"host": socket.gethostname(), "machine": machine()}).encode()
     stop = threading.Event()
     pulse = threading.Thread(target=_write_pulses, args=(lease, stop), daemon=True)
     _held[lease.token] = stop, pulse
@@ -109,18 +110,9 @@ def _busy(folder: Folder, owner: Mapping[str, Any]) -> LocalcovError:
     )
 
 
-def _machine() -> str:
-    """A name for the set of processes that this one can see: containers may share a host name."""
-    try:
-        with open("/proc/sys/kernel/random/boot_id") as file:
-            return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
-    except OSError:
-        return socket.gethostname()
-
-
 def _is_alive(owner: Mapping[str, Any]) -> bool | None:
     """Whether the owner of a lock still runs; None if that cannot be seen from here."""
-    if owner.get("machine") != _machine():
+    if owner.get("machine") != machine():
         return None
     if owner["pid"] == os.getpid():
         return owner["token"] in _held

@@ -1,50 +1,37 @@
 """The record of a stored tile, which is written after its chunks and read to resume."""
 
 import json
-import os
 from collections import Counter
 from collections.abc import Mapping
 
-from localcov.io.folder import Folder, Local
+from localcov.io.folder import Folder
+from localcov.io.store.checksums import Record, sealed
 from localcov.io.store.stored import RECEIPTS
+from localcov.io.store.verify import Tick, mismatches, receipts
 from localcov.run.regions import Index
 from localcov.run.tally import Tally
 
-_BATCH = 4096
+
+def receipt(index: Index, tally: Tally, checksums: Mapping[str, int]) -> dict[str, bytes]:
+    """The file that vouches for a tile's files."""
+    key = f"{RECEIPTS}/{'.'.join(map(str, index))}"
+    return {key: sealed(json.dumps({**vars(tally), "checksums": checksums}).encode(), key)}
 
 
-def receipt(index: Index, tally: Tally, files: Mapping[str, bytes]) -> dict[str, bytes]:
-    """The file that vouches for a tile's ``files``."""
-    sizes = {key: len(content) for key, content in files.items()}
-    content = json.dumps({**vars(tally), "sizes": sizes})
-    return {f"{RECEIPTS}/{'.'.join(map(str, index))}": content.encode()}
+def read_receipts(folder: Folder, record: Record, tick: Tick) -> tuple[list[Index], Tally]:
+    """The tiles that earlier runs stored and that are still whole, and their tally.
 
-
-def read_receipts(folder: Folder) -> tuple[list[Index], Tally]:
-    """The tiles that earlier runs stored, and their tally.
-
-    A power cut can empty the files that were written last, so on a disk those are checked.
+    Their checksums are added to ``record``. The receipts of the others are deleted.
     """
-    names = [name for name in folder.names(RECEIPTS) if name.replace(".", "").isdigit()]
-    if isinstance(folder, Local):
-        names.sort(key=lambda name: -os.path.getmtime(f"{folder.url}/{RECEIPTS}/{name}"))
     done, total = [], Tally()
-    for start in range(0, len(names), _BATCH):
-        batch = names[start : start + _BATCH]
-        contents = folder.get_many([f"{RECEIPTS}/{name}" for name in batch])
-        for name, content in zip(batch, contents, strict=True):
-            try:
-                found = json.loads(content or b"")
-            except ValueError:
+    for batch in receipts(folder):
+        sums = (pair for found in batch.values() if found for pair in found["checksums"].items())
+        damaged = set(mismatches(folder, sums, tick))
+        for key, found in batch.items():
+            if found is None or damaged.intersection(found["checksums"]):
+                folder.remove(key)
                 continue
-            if start or not isinstance(folder, Local) or _are_whole(folder, found["sizes"]):
-                done.append(tuple(map(int, name.split("."))))
-                total.add(Tally(Counter(found["counts"]), found["samples"], found["total"]))
+            done.append(tuple(map(int, key.rpartition("/")[2].split("."))))
+            total.add(Tally(Counter(found["counts"]), found["samples"], found["total"]))
+            record.add(found["checksums"])
     return done, total
-
-
-def _are_whole(folder: Local, sizes: Mapping[str, int]) -> bool:
-    try:
-        return all((folder.path / key).stat().st_size == size for key, size in sizes.items())
-    except OSError:
-        return False

@@ -13,6 +13,7 @@ from localcov._version import __version__
 from localcov.rasters.naming import identity
 from localcov.rasters.overlap import RasterJob
 
+VERSION = "localcov's version"
 # Parts that are digests, and what it means when one differs.
 _DIGESTS = {
     "data": "the input has changed since",
@@ -32,14 +33,19 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
     recipe |= {
         "input": result.attrs.get(keys.INPUT),
-        "localcov's version": __version__,
+        VERSION: __version__,
         "variables": [str(name) for name in result.data_vars],
         "labels": sorted(map(str, result.coords)),
         "shape": list(next(iter(result.data_vars.values())).shape),
-        "data": _digest(repr(data).encode()),
+        "data": data_digest(data),
         "coordinates": _digest(b"".join(_bytes(values) for _, values in sorted(axes, key=_name))),
     }
     return dict(json.loads(json.dumps(recipe, default=str)))
+
+
+def data_digest(names: list[str]) -> str:
+    """What stands in a recipe for the inputs that have these names."""
+    return _digest(repr(names).encode())
 
 
 def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:

@@ -19,6 +19,7 @@ from localcov.io.ownership import (
     refuse_foreign_store,
     refuse_overwriting_inputs,
     refuse_unwritable,
+    result_attrs_of,
 )
 from localcov.io.store import stored
 from localcov.run import lease
@@ -76,6 +77,13 @@ class Target:
                 return partial
         return self.out
 
+    def finished_attrs(self) -> Mapping[str, Any]:
+        """Those of the output, if it is there and is a finished result."""
+        if not self.is_store:
+            return (result_attrs_of(self.out.location) or {}) if self.out.is_file() else {}
+        attrs = stored.root_attrs(self.out)
+        return attrs if attrs.get(keys.COMPLETE) else {}
+
     def _check_name(self) -> None:
         if self.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
             raise LocalcovError(
@@ -101,7 +109,7 @@ class Target:
                 raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
             if isinstance(self.out, Local) and self.overwrite:
                 refuse_foreign_file(self.out.url)
-        if self.overwrite or (self.resume and (self.is_store or not exists)):
+        if self.overwrite or (self.resume and (not exists or self.finished_attrs())):
             return
         if exists:
             raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")

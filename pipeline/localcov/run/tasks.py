@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
 from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
+from localcov.io.store.checksums import checksums_of
 from localcov.io.store.layout import Layout
 from localcov.run.lease import Lease
 from localcov.run.receipts import receipt
@@ -31,6 +32,8 @@ class Done(NamedTuple):
     size: int = 0
     tally: Tally | None = None
     seconds: float = 0
+    #: Those of the files that it wrote, by their keys.
+    checksums: Mapping[str, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,14 +68,15 @@ class Writer:
         self.check_lease()
         size = self.put(values) + self.put(flags)
         tally = Tally.of(self.layout, index, maps)
-        self.put(receipt(index, tally, values | flags))
-        return Done(1, size, tally)
+        checksums = checksums_of(values | flags)
+        self.put(receipt(index, tally, checksums))
+        return Done(1, size, tally, checksums=checksums)
 
     def store_overview(self, factor: int, index: Index) -> Done:
         """Build and write one chunk of a level that tiles do not make."""
         files = self.layout.build_late(self.folder, factor, index)
         self.check_lease()
-        return Done(1, self.put(files))
+        return Done(1, self.put(files), checksums=checksums_of(files))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,4 +146,5 @@ def _together(*parts: Done) -> Done:
     tally = Tally()
     for part in parts:
         tally.add(part.tally or Tally())
-    return Done(len(parts), sum(part.size for part in parts), tally)
+    checksums = {key: value for part in parts for key, value in (part.checksums or {}).items()}
+    return Done(len(parts), sum(part.size for part in parts), tally, checksums=checksums)

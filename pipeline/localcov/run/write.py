@@ -10,11 +10,11 @@ import xarray as xr
 
 from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.io.folder import Folder, Local
+from localcov.io.folder import Folder
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable
-from localcov.io.store.stored import STORE_ATTRS, open_store
+from localcov.io.store.stored import open_store
 from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
 from localcov.run.build import Built, build
@@ -90,7 +90,7 @@ def write(
             return Report(forecast(result, job, target, executor, hook))
         built = build(result, job, target, executor, hook, partial(_convert, target=target))
     heading = _heading(result, target, built, time.monotonic() - start)
-    return Report("\n".join([heading, *describe(result, built.summary)]))
+    return Report("\n".join([heading, *(describe(result, built.summary) if built.summary else ())]))
 
 
 def _as_dataset(result: object) -> xr.Dataset:
@@ -134,7 +134,7 @@ def _sources(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
 
 
 def _convert(folder: Folder, target: Target) -> None:
-    from localcov.io.export.function import export
+    from localcov.io.export.function import selection, write_file
 
     with open_store(folder.url, storage_options=folder.options) as stored:
         result = stored.chunk(
@@ -144,17 +144,16 @@ def _convert(folder: Folder, target: Target) -> None:
                 for dim, n in data.encoding["preferred_chunks"].items()
             }
         )
-        result.attrs = {k: v for k, v in stored.attrs.items() if k not in STORE_ATTRS[:4]}
-        if isinstance(target.out, Local):
-            export(result, target.out.url, overwrite=target.overwrite)
-        else:
-            export(
-                result, target.out.url, overwrite=target.overwrite, storage_options=folder.options
-            )
+        result = selection(result, None)
+        result.attrs[keys.RECIPE] = stored.attrs[keys.RECIPE]  # By which --resume knows the file.
+        write_file(result, target.out.location, target.overwrite)
 
 
 def _heading(result: xr.Dataset, target: Target, built: Built, seconds: float) -> str:
-    if built.kept is None and target.is_store:
+    if built.repaired and target.is_store:
+        files = f"{built.repaired:,} damaged file{'s' * (built.repaired > 1)}"
+        return f"Repaired {target.out}, which had {files}, in {duration(seconds)}."
+    if built.kept is None and (target.is_store or not built.summary):
         return f"{target.out} is complete already."
     shape = " x ".join(f"{size:,}" for size in result[built.summary["variable"]].shape)
     kept = f", keeping {built.kept:,} chunks from before" if built.kept else ""

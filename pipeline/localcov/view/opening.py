@@ -21,6 +21,7 @@ from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED, as_raster
+from localcov.run.origins import location_behind
 from localcov.view import exports
 from localcov.view.scene import INPUT, Scene
 
@@ -125,6 +126,8 @@ def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dat
     path = file_of(source)
     if not path:
         return {}
+    if opened := location_behind(source.variable):  # Its options may not be the result's.
+        options = opened.options
     if not path.lower().endswith(".zarr") or not store.root_attrs(folder_at(path, options)):
         return exports.input_overviews(source, path)
     root = store.open_store(path, storage_options=options)

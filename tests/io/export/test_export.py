@@ -85,14 +85,15 @@ def test_a_failed_export_leaves_the_old_file(store, refused, tmp_path, monkeypat
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    (old := tmp_path / "a.tif").write_bytes(b"earlier")
+    localcov.export(labelled(surface()), old := tmp_path / "a.tif")
+    earlier = old.read_bytes()
     assert "--overwrite" in refused("export", store, old)
     assert "alpha_se" in refused("export", store, old, "--overwrite", "--variables", "alfa")
     assert ".tif or .nc" in refused("export", store, tmp_path / "a.png")
     monkeypatch.setattr(geotiff, "_write_overviews", full_disk)
     assert "No space" in refused("export", store, old, "--overwrite", "--quiet")
     assert list(tmp_path.iterdir()) == [old]
-    assert old.read_bytes() == b"earlier"
+    assert old.read_bytes() == earlier
 
 
 def test_the_input_is_never_replaced(cli, refused, tmp_path):

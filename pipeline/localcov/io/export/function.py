@@ -13,12 +13,20 @@ import xarray as xr
 from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
+from localcov.io.changes import Witness, refuse_changed, witness
+from localcov.io.drafts import draft_folder
 from localcov.io.folder import folder_at
-from localcov.io.location import Location
+from localcov.io.location import ZARR_MARKERS, Location, combined
 from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.storable import storable
-from localcov.io.store.stored import STORE_ATTRS, open_decoded, open_store, refuse_unfinished
+from localcov.io.store.stored import (
+    STORE_ATTRS,
+    damaged,
+    open_decoded,
+    open_store,
+    refuse_unfinished,
+)
 
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
 _SIDECARS = (".aux.xml", ".ovr")
@@ -33,11 +41,14 @@ def export(
     variables: Sequence[str] | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
+    input_storage_options: Mapping[str, Any] | None = None,
+    output_storage_options: Mapping[str, Any] | None = None,
     progress: bool | Callable[[Progress], object] = False,
 ) -> None:
     """Write a result as a Cloud Optimized GeoTIFF (``.tif``) or as NetCDF (``.nc``).
 
-    Memory does not grow with the result, and the file appears only when it is whole.
+    Memory does not grow with the result, and the file appears only when it is whole. A store
+    whose chunks do not match their checksums is refused.
 
     Parameters
     ----------
@@ -51,26 +62,46 @@ def export(
         Replace ``out`` if it exists.
     storage_options
         For fsspec, for whichever of ``source`` and ``out`` is a URL.
+    input_storage_options, output_storage_options
+        The same for just one of them. They add to ``storage_options``, and win over those.
     progress
         As in `localcov.write`.
     """
-    target = Location.of(out, storage_options)
-    name = target.name.lower()
-    if not name.endswith(GEOTIFF + NETCDF):
+    target = Location.of(out, combined(storage_options, output_storage_options))
+    if not target.name.lower().endswith(GEOTIFF + NETCDF):
         raise LocalcovError(f"cannot export to {target}: the name must end in .tif or .nc")
-    _check_target(target, overwrite)
-    with _opened(source, storage_options) as whole:
+    with _opened(source, combined(storage_options, input_storage_options)) as whole:
         inputs = source, whole.attrs.get(keys.INPUT)
-        refuse_overwriting_inputs(folder_at(out, storage_options), inputs)
-        result = _select(whole, variables)
-        if name.endswith(NETCDF):
-            from localcov.io.export.netcdf import write_netcdf as writer
-        else:
-            from localcov.io.export.geotiff import write_geotiff as writer
-        with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
-            writer(result, draft, counting(hook))
-            _check_target(target, overwrite)
-            _publish(draft, target)
+        refuse_overwriting_inputs(folder_at(out, target.options), inputs)
+        _check_target(target, overwrite)
+        write_file(selection(whole, variables), target, overwrite, progress)
+
+
+def write_file(
+    result: xr.Dataset,
+    target: Location,
+    overwrite: bool,
+    progress: bool | Callable[[Progress], object] = False,
+) -> None:
+    """Write a `selection` in the format that the name of ``target`` calls for."""
+    if target.name.lower().endswith(NETCDF):
+        from localcov.io.export.netcdf import write_netcdf as writer
+    else:
+        from localcov.io.export.geotiff import write_geotiff as writer
+    watched = _witnesses(result.encoding.get(keys.LOCATION))
+    with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
+        writer(result, draft, counting(hook))
+        refuse_changed(watched)
+        _check_target(target, overwrite)
+        _publish(draft, target)
+
+
+def _witnesses(source: Location | None) -> list[Witness]:
+    if source is None:
+        return []
+    with source.explaining_errors():
+        files = [source / name for name in ZARR_MARKERS] if source.is_zarr else [source]
+        return [witness(file) for file in files if file.fs.isfile(file.path)]
 
 
 def _check_target(target: Location, overwrite: bool) -> None:
@@ -90,6 +121,7 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
         refuse_unfinished(source.attrs, "the store behind this dataset")
+        _refuse_damage_behind(source)
         yield source
         return
     location = Location.of(source, options)
@@ -105,7 +137,21 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
         yield found
 
 
-def _select(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
+def _refuse_damage_behind(result: xr.Dataset) -> None:
+    """A store that plain xarray opened is read with no check, so it is checked beforehand."""
+    path, unread = (
+        str(result.encoding.get("source")),
+        not all(data.variable._in_memory for data in result.data_vars.values()),
+    )
+    if keys.FORMAT in result.attrs and unread and os.path.isdir(path):
+        from localcov.io.store.verify import verify
+
+        if (found := verify(folder_at(path))) and found.damaged:
+            raise damaged(path, found.damaged[0])
+
+
+def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
+    """These variables, or all, as they are to be written."""
     mappings = [name for name, found in whole.data_vars.items() if "crs_wkt" in found.attrs]
     result = whole.set_coords(mappings)
     if variables is not None:
@@ -128,13 +174,13 @@ def _draft(target: Location, size: int) -> Iterator[Path]:
     with target.explaining_errors("write"):
         parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
         parent.mkdir(parents=True, exist_ok=True)
+        folder = draft_folder(parent)  # First, as this frees the room that dead drafts take.
+    with folder as name:
         if size / _BEST_COMPRESSION > (free := shutil.disk_usage(parent).free):
             raise LocalcovError(
                 f"the result holds {size / 1e9:,.1f} GB and {parent} has {free / 1e9:,.1f} GB "
                 "free: export fewer --variables, or to another disk"
             )
-        folder = tempfile.TemporaryDirectory(".partial", ".localcov-", parent)
-    with folder as name:
         try:
             yield Path(name) / "draft"
         except OSError:

@@ -72,6 +72,12 @@ def _file(location: Location) -> Iterator[h5py.File]:
         yield stack.enter_context(h5py.File(stack.enter_context(location.open()), "r"))
 
 
+def file_attrs(location: Location) -> dict[str, Any]:
+    """The attributes of the file as a whole."""
+    with _file(location) as file:
+        return _attrs(file)
+
+
 def open_hdf5(location: Location, request: Request) -> Opened:
     with _file(location) as file:
         if any(name in file for name in _GDAL_PRODUCTS):

@@ -17,7 +17,7 @@ from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, Local
 from localcov.io.retries import Outage
 from localcov.io.store.checksums import PAGE, ChunkGrid, Nodes, checksum, locate
-from localcov.io.store.stored import OVERVIEWS, ROOT, damaged, read_json, recipe_in
+from localcov.io.store.stored import OVERVIEWS, ROOT, damaged, read_json, recipe_in, root_attrs
 
 #: The attributes that decide what values mean and where they lie. The others are free to edit.
 _ESSENTIAL = ("crs_wkt", "GeoTransform", "calendar", "flag_masks")
@@ -29,6 +29,8 @@ def recorded_nodes(folder: Folder) -> Nodes:
     Attributes do not tell, since they go along into a copy that another program makes.
     """
     root = read_json(folder, ROOT) or {}
+    if not root and not folder.get(".zgroup") and root_attrs(folder):
+        raise damaged(folder, ROOT)
     attrs = root.get("attributes")
     if not isinstance(attrs, dict) or not attrs.get(keys.COMPLETE) or attrs.get(keys.FORMAT) == 1:
         return {}

@@ -15,11 +15,12 @@ from zarr.storage import MemoryStore
 
 from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.flags import NOT_COMPUTED
+from localcov.flags import NO_DATA, NOT_COMPUTED
 from localcov.grid import GRID_MAPPING, Grid
+from localcov.io.store.checksums import Nodes
 from localcov.io.store.chunks import CODEC, CODEC_2, Array
 from localcov.io.store.layout import Layout, Tiles, map_array
-from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT
+from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
 
 _KEYS = {"name": "v2", "separator": "/"}
 
@@ -53,19 +54,30 @@ class Skeleton:
             if n == layout.flags
         ]
 
-    def opening(self) -> Iterator[dict[str, bytes]]:
-        """Batches of files for a new store, in which all that is absent reads as not computed."""
-        root = self._root(self.layout.live, {keys.COMPLETE: 0})
-        nodes = root["consolidated_metadata"]["metadata"]
-        for path in self.flags:
-            nodes[path]["fill_value"] = NOT_COMPUTED.mask
-        yield self.files | {f"{path}/{ROOT}": _json(nodes[path]) for path in self.flags}
+    @property
+    def nodes(self) -> Nodes:
+        """The metadata of a finished store's arrays and groups."""
+        return dict(self.root["consolidated_metadata"]["metadata"])
+
+    def contents(self) -> Iterator[dict[str, bytes]]:
+        """Batches of all files but the root's, as they are in a finished store."""
+        yield self.files
         for array, variable in self.large.values():
             counts = [-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True)]
             for index in np.ndindex(*counts):
                 origin = np.multiply(index, array.chunks)
                 box = tuple(map(slice, origin, origin + array.chunks))
                 yield array.encode(origin, variable[box].values)
+
+    def opening(self) -> Iterator[dict[str, bytes]]:
+        """Batches of files for a new store, in which all that is absent reads as not computed."""
+        root = self._root(self.layout.live, {keys.COMPLETE: 0})
+        nodes = root["consolidated_metadata"]["metadata"]
+        for path in self.flags:
+            nodes[path]["fill_value"] = NOT_COMPUTED.mask
+        contents = self.contents()
+        yield next(contents) | {f"{path}/{ROOT}": _json(nodes[path]) for path in self.flags}
+        yield from contents
         yield {ROOT: _json(root)}
 
     def closing(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
@@ -73,7 +85,7 @@ class Skeleton:
         factors = (*self.layout.live, *self.layout.late)
         root = self._root(factors, {**attrs, keys.COMPLETE: 1})
         files = {f"{path}/{ROOT}": self.files[f"{path}/{ROOT}"] for path in self.flags}
-        yield files | {".zmetadata": _json(self._as_version_2(root))}
+        yield files | {ROOT_2: _json(as_version_2(root["attributes"], self.nodes))}
         yield {ROOT: _json(root)}
 
     def _root(self, factors: tuple[int, ...], attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,32 +93,32 @@ class Skeleton:
         root["attributes"] |= {**attrs, **({keys.OVERVIEWS: factors} if factors else {})}
         return dict(root)
 
-    def _as_version_2(self, root: Mapping[str, Any]) -> dict[str, Any]:
-        """The same chunks described as Zarr 2, which is all that many builds of GDAL can read."""
-        nodes = root["consolidated_metadata"]["metadata"]
-        found = {".zgroup": {"zarr_format": 2}, ".zattrs": root["attributes"]}
-        for name, node in nodes.items():
-            if "/" in name or not node.get("shape") or not _is_number(node["data_type"]):
-                continue
-            attrs = {k: v for k, v in node["attributes"].items() if k != "_FillValue"}
-            mapping = nodes.get(attrs.pop("grid_mapping", None), {}).get("attributes", {})
-            if "crs_wkt" in mapping:
-                attrs["_CRS"] = {"wkt": mapping["crs_wkt"]}
-            attrs.pop("coordinates", None)
-            blank = node["fill_value"] == "NaN" or name in self.flags
-            found[f"{name}/.zattrs"] = {**attrs, "_ARRAY_DIMENSIONS": node["dimension_names"]}
-            found[f"{name}/.zarray"] = {
-                "zarr_format": 2,
-                "shape": node["shape"],
-                "chunks": node["chunk_grid"]["configuration"]["chunk_shape"],
-                "dtype": np.dtype(node["data_type"]).newbyteorder("<").str,
-                "fill_value": node["fill_value"] if blank else None,
-                "order": "C",
-                "filters": None,
-                "dimension_separator": "/",
-                "compressor": CODEC_2,
-            }
-        return {"zarr_consolidated_format": 1, "metadata": found}
+
+def as_version_2(root_attrs: Mapping[str, Any], nodes: Nodes) -> dict[str, Any]:
+    """The same chunks described as Zarr 2, which is all that many builds of GDAL can read."""
+    found = {".zgroup": {"zarr_format": 2}, ".zattrs": root_attrs}
+    for name, node in nodes.items():
+        if "/" in name or not node.get("shape") or not _is_number(node["data_type"]):
+            continue
+        attrs = {k: v for k, v in node["attributes"].items() if k != "_FillValue"}
+        mapping = nodes.get(attrs.pop("grid_mapping", None), {}).get("attributes", {})
+        if "crs_wkt" in mapping:
+            attrs["_CRS"] = {"wkt": mapping["crs_wkt"]}
+        attrs.pop("coordinates", None)
+        blank = node["fill_value"] in ("NaN", NO_DATA.mask)
+        found[f"{name}/.zattrs"] = {**attrs, "_ARRAY_DIMENSIONS": node["dimension_names"]}
+        found[f"{name}/.zarray"] = {
+            "zarr_format": 2,
+            "shape": node["shape"],
+            "chunks": node["chunk_grid"]["configuration"]["chunk_shape"],
+            "dtype": np.dtype(node["data_type"]).newbyteorder("<").str,
+            "fill_value": node["fill_value"] if blank else None,
+            "order": "C",
+            "filters": None,
+            "dimension_separator": "/",
+            "compressor": CODEC_2,
+        }
+    return {"zarr_consolidated_format": 1, "metadata": found}
 
 
 def _is_number(data_type: object) -> bool:

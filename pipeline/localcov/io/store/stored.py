@@ -16,17 +16,21 @@ from localcov.io.store.format_1 import upgraded
 #: The version of the format that is written. All earlier ones are read.
 FORMAT = 2
 ROOT = "zarr.json"
+#: The same metadata as Zarr 2 has them.
+ROOT_2 = ".zmetadata"
 OVERVIEWS = "overviews"
 #: The variable of the overviews that holds the input.
 INPUT = "input"
 #: How an unfinished store is cut into tiles, and the folder with a receipt for each that is done.
 PLAN = f"{STATE}/plan"
 RECEIPTS = f"{STATE}/done"
+#: The checksums of the coordinates and metadata that an unfinished store began with.
+FIRST_FILES = f"{STATE}/first-files"
 #: Added to an output's name for the store that is built beside it.
 PARTIAL = ".partial"
 REPAIR = "Run the command that made it again with --resume, which redoes just what is damaged"
 #: The attributes that describe a store, and not the result in it.
-STORE_ATTRS = (keys.FORMAT, keys.COMPLETE, keys.OVERVIEWS, keys.RECIPE, keys.SUMMARY)
+STORE_ATTRS = (keys.FORMAT, keys.COMPLETE, keys.OVERVIEWS, keys.RECIPE, keys.SUMMARY, keys.TILING)
 
 
 class Status(NamedTuple):
@@ -65,13 +69,20 @@ def read_json(folder: Folder, key: str) -> dict[str, Any] | None:
 
 def root_attrs(folder: Folder) -> dict[str, Any]:
     """The attributes of a store that localcov wrote; none for anything else."""
-    attrs = (read_json(folder, ROOT) or {}).get("attributes")
+    if root := read_json(folder, ROOT):
+        attrs = root.get("attributes")
+    else:  # With the second copy, a store that has lost the first can be repaired.
+        copy = (read_json(folder, ROOT_2) or {}).get("metadata")
+        attrs = copy.get(".zattrs") if isinstance(copy, dict) else None
     return attrs if isinstance(attrs, dict) and keys.FORMAT in attrs else {}
 
 
 def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
     """The recipe among a store's attributes."""
-    return dict(json.loads(attrs.get(keys.RECIPE, "{}")))
+    try:
+        return dict(json.loads(attrs.get(keys.RECIPE, "{}")))
+    except (ValueError, TypeError):
+        return {}
 
 
 def status_of(folder: Folder) -> Status | None:

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +17,7 @@ import xarray as xr
 from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
+from localcov.io.drafts import draft_folder
 from localcov.io.folder import Local, folder_at
 from localcov.io.location import is_url
 from localcov.io.ownership import (
@@ -73,7 +73,7 @@ def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> No
     suffix = check_suffix(out)
     check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(keys.SOURCES, ()))
     path = Path(folder_at(out).url)
-    with tempfile.TemporaryDirectory(prefix=".localcov-", dir=path.parent) as folder:
+    with draft_folder(path.parent) as folder:
         draft = Path(folder, f"new{suffix}")
         _write(dataset, draft, suffix, path.stem)
         check_path(out, overwrite=overwrite)

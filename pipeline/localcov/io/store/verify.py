@@ -1,0 +1,139 @@
+"""Read a whole store back, and compare it with the record of what was stored."""
+
+import itertools
+import json
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+from localcov import keys
+from localcov.io.folder import Folder
+from localcov.io.store import stored
+from localcov.io.store.checked import recorded_nodes
+from localcov.io.store.checksums import Nodes, Record, checksum, unsealed
+from localcov.io.store.skeleton import as_version_2
+
+_THREADS, _FILES_AT_ONCE, _RECEIPTS_AT_ONCE = 8, 4, 1024
+
+#: Is called now and then, and may raise to stop the work.
+Tick = Callable[[], object]
+
+
+@dataclass
+class Findings:
+    """What was compared, and the keys of the files that are missing, changed or out of place."""
+
+    checked: int = 0
+    damaged: list[str] = field(default_factory=list)
+    #: Chunks that nothing vouches for, since their page of the record is damaged.
+    doubtful: list[str] = field(default_factory=list)
+    record: Record = field(default_factory=lambda: Record({}))
+
+
+def verify(folder: Folder, tick: Tick = bool) -> Findings | None:
+    """Check all that a store holds so far. None if it records no checksums."""
+    attrs = stored.root_attrs(folder)
+    if attrs.get(keys.FORMAT) == 1:
+        return None
+    if not attrs.get(keys.COMPLETE):
+        return _unfinished(folder, tick)
+    try:
+        nodes = recorded_nodes(folder)
+    except stored.Damaged:
+        return Findings(damaged=[stored.ROOT])
+    return examine(folder, nodes, tick) if nodes else None
+
+
+def examine(folder: Folder, nodes: Nodes, tick: Tick) -> Findings:
+    """Check the metadata and every chunk of these arrays of a finished store."""
+    found = Findings(damaged=list(_damaged_metadata(folder, nodes)), record=Record(nodes))
+
+    def recorded() -> Iterator[tuple[str, int]]:
+        for grid in found.record.grids.values():
+            for page in grid.pages:
+                sums = grid.unpack(page, folder.get(grid.page_key(page)))
+                if sums is None:
+                    found.damaged.append(grid.page_key(page))
+                    found.doubtful += grid.keys(page)
+                    continue
+                found.record.on_page(grid, page)[:] = sums
+                found.checked += len(sums)
+                yield from zip(grid.keys(page), sums.tolist(), strict=True)
+
+    chunks = mismatches(folder, recorded(), tick)
+    found.damaged += chunks
+    return found
+
+
+def mismatches(folder: Folder, expected: Iterable[tuple[str, int]], tick: Tick) -> list[str]:
+    """The keys whose files lack the expected checksum. Few files are in memory at a time."""
+
+    def wrong(batch: dict[str, int]) -> list[str]:
+        contents = zip(batch, folder.get_many(list(batch)), strict=True)
+        suspects = (key for key, content in contents if checksum(content) != batch[key])
+        # It may have been damaged only on its way here.
+        return [key for key in suspects if checksum(folder.get(key)) != batch[key]]
+
+    found: list[str] = []
+    pairs, running = iter(expected), deque[Future[list[str]]]()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        while batch := dict(itertools.islice(pairs, _FILES_AT_ONCE)):
+            running.append(pool.submit(wrong, batch))
+            if len(running) > 2 * _THREADS:
+                found += running.popleft().result()
+                tick()
+        return found + [key for future in running for key in future.result()]
+
+
+def receipts(folder: Folder) -> Iterator[dict[str, dict[str, Any] | None]]:
+    """Batches of an unfinished store's receipts by their keys. A damaged one is None."""
+    names = (name for name in folder.names(stored.RECEIPTS) if name.replace(".", "").isdigit())
+    while batch := [f"{stored.RECEIPTS}/{n}" for n in itertools.islice(names, _RECEIPTS_AT_ONCE)]:
+        contents = zip(batch, folder.get_many(batch), strict=True)
+        yield {key: json.loads(unsealed(content, key) or "null") for key, content in contents}
+
+
+def _unfinished(folder: Folder, tick: Tick) -> Findings:
+    found = Findings()
+
+    def recorded() -> Iterator[tuple[str, int]]:
+        first = unsealed(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
+        begun = {stored.FIRST_FILES: {"checksums": json.loads(first or "{}")}}
+        for batch in itertools.chain([begun], receipts(folder)):
+            for key, receipt in batch.items():
+                if receipt is None:
+                    found.damaged.append(key)
+                    continue
+                found.checked += len(receipt["checksums"])
+                yield from receipt["checksums"].items()
+
+    chunks = mismatches(folder, recorded(), tick)
+    found.damaged += chunks
+    return found
+
+
+def _damaged_metadata(folder: Folder, nodes: Nodes) -> Iterator[str]:
+    """All metadata are stored at least twice, so the copies vouch for each other."""
+    for path, node in nodes.items():
+        own = stored.read_json(folder, f"{path}/{stored.ROOT}") or {}
+        parts = [part for part in node if part != "consolidated_metadata"]
+        if not all(_agree(own.get(part), node[part], part == "attributes") for part in parts):
+            yield f"{path}/{stored.ROOT}"
+    attrs = stored.root_attrs(folder)
+    for name in stored.recipe_in(attrs).get("variables", ()):
+        if name not in nodes:
+            yield f"{name}/{stored.ROOT}"
+    expected = as_version_2(attrs, nodes)["metadata"]
+    copy = (stored.read_json(folder, stored.ROOT_2) or {}).get("metadata", {})
+    if not all(_agree(copy.get(key), it, key.endswith(".zattrs")) for key, it in expected.items()):
+        yield stored.ROOT_2
+
+
+def _agree(one: Any, other: Any, attributes: bool) -> bool:
+    """Attributes that somebody has added to only one copy are no damage."""
+    if attributes and isinstance(one, Mapping) and isinstance(other, Mapping):
+        shared = one.keys() & other.keys()
+        one, other = ({key: each[key] for key in shared} for each in (one, other))
+    return json.dumps(one, sort_keys=True) == json.dumps(other, sort_keys=True)
