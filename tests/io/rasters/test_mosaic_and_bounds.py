@@ -64,7 +64,7 @@ def test_a_tile_that_goes_missing_is_named(tmp_path):
     second = tile(tmp_path / "b.tif", slice(30, 60), slice(0, 80))
     raster = localcov.open_raster(tmp_path)
     second.unlink()
-    with pytest.raises(LocalcovError, match=r"b\.tif changed"):
+    with pytest.raises(LocalcovError, match=r"cannot read .*b\.tif"):
         raster.compute()
 
 
