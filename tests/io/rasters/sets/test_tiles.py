@@ -59,3 +59,20 @@ def test_copernicus_tiles(tmp_path):
     south = localcov.open_raster(tmp_path, bounds=(10, 49, 12, 50))
     assert Grid.of(south).transform.a == pytest.approx(1 / 60)
     np.testing.assert_allclose(south, ground(*np.meshgrid(south.x, south.y)))
+
+
+@pytest.mark.parametrize("profile", [{}, {"bigtiff": True, "tiled": True}, {"endianness": "big"}])
+def test_tiles_alike_but_for_size_place_and_sidecars(tmp_path, profile):
+    def point(file):
+        file.update_tags(AREA_OR_POINT="Point")
+
+    for n, (start, stop) in enumerate([(30, 50), (0, 30), (50, 57), (57, 80)]):
+        place = UTM @ UTM.translation(start, 0)
+        gdal_file(
+            tmp_path / f"{n}.tif", FIELD[:, start:stop], transform=place, edit=point, **profile
+        )
+    (tmp_path / "3.tif.aux.xml").write_text(
+        '<PAMDataset><PAMRasterBand band="1"><Scale>2</Scale></PAMRasterBand></PAMDataset>'
+    )
+    same(tmp_path, FIELD * np.where(np.arange(80) < 57, 1, 2))
+    assert Grid.of(localcov.open_raster(tmp_path)).transform == UTM
