@@ -183,3 +183,17 @@ def test_a_store_of_format_1_opens(cli, tmp_path):
         assert (file.count, file.crs.to_epsg(), file.xy(0, 0)) == (7, 32633, (5e5, 4e6))
         assert np.nanmean(file.read(1)) == pytest.approx(1.025, abs=1e-3)
         assert np.count_nonzero(file.read(7) == 1) == 8
+
+
+@pytest.mark.parametrize("kind", [Kind.VALUE, Kind.AXIS, Kind.FLAGS])
+def test_a_large_tile_gets_the_overview_of_a_small_one(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = rng.uniform(-20, 50, (2, 24, 40)).astype("f4") + np.arange(40, dtype="f4") * 5
+    values[rng.random(values.shape) < 0.3] = values[0, :9, :9] = np.nan
+    if kind is Kind.FLAGS:
+        values = rng.integers(0, 256, values.shape, "u1")
+    plain = overviews.coarsen(values, kind)
+    monkeypatch.setattr(overviews, "_LARGE", 0)
+    found = overviews.coarsen(values, kind)
+    assert found.dtype == plain.dtype
+    np.testing.assert_allclose(found, plain, atol=2e-3)

@@ -28,7 +28,7 @@ class BlockRunner:
     #: For each input, which dimensions of layers it has. Along the others its length is 1.
     layered: tuple[tuple[bool, ...], ...]
 
-    def __call__(
+    def run(
         self, *arrays: NDArray[Any], block_id: tuple[int, ...] = (), shared: Any = None
     ) -> Mapping[str, NDArray[Any]]:
         lead, outputs = len(self.stacks), self.estimator.outputs

@@ -207,7 +207,8 @@ class RasterJob:
         stacks = tuple(s.around(part) for s, part in zip(self.stacks, box[:lead], strict=True))
         axes = tuple(axis.around(part) for axis, part in zip(self.axes, box[tail:], strict=True))
         every: list[Stack | Axis] = [*stacks, *axes]
-        array = self._region([range(each.chunk_count) for each in every], stacks, axes)[output]
+        chunks = [range(each.chunk_count) for each in every]
+        array = self._unpack(self._packed(chunks, stacks, axes), stacks, axes, chunks)[output]
         inside = [
             slice(part.start - each.start, part.stop - each.start)
             for each, part in zip(every, (*box[:lead], *box[tail:]), strict=True)
@@ -220,11 +221,15 @@ class RasterJob:
         The graph grows with the box, not with the raster, and computes each chunk just once for
         all outputs.
         """
-        return self._region(chunks, self.stacks, self.axes)
+        return self._unpack(self.packed(chunks), self.stacks, self.axes, chunks)
 
-    def _region(
+    def packed(self, chunks: Sequence[range]) -> da.Array:
+        """The same as one array, whose blocks are dictionaries of the outputs."""
+        return self._packed(chunks, self.stacks, self.axes)
+
+    def _packed(
         self, chunks: Sequence[range], stacks: tuple[Stack, ...], axes: tuple[Axis, ...]
-    ) -> dict[str, da.Array]:
+    ) -> da.Array:
         lead, boxes = len(stacks), chunks[len(stacks) :]
         cuts, before = zip(*(a.cuts(b) for a, b in zip(axes, boxes, strict=True)), strict=True)
         layered = tuple(tuple(d in each.dims for d in self.layer_dims) for each in self.inputs)
@@ -235,8 +240,9 @@ class RasterJob:
         depths = [a.depth if len(edges) > 2 else 0 for a, edges in zip(axes, cuts, strict=True)]
         first = [box.start - n for box, n in zip(chunks, (0,) * lead + before, strict=True)]
         blank = replace(self.estimator, shared=None)
+        runner = BlockRunner(blank, self.grid, stacks, axes, tuple(first), tuple(cuts), layered)
         packed = da.map_overlap(
-            BlockRunner(blank, self.grid, stacks, axes, tuple(first), tuple(cuts), layered),
+            runner.run,  # Given the object, dask would search all its fields for graphs.
             *arrays,
             depth=dict(enumerate([0] * lead + depths)),
             boundary="none",
@@ -250,7 +256,7 @@ class RasterJob:
         if packed.numblocks != tuple(map(len, chunks)):  # Drop the strips of halo.
             wanted = (slice(b.start - f, b.stop - f) for b, f in zip(chunks, first, strict=True))
             packed = packed.blocks[tuple(wanted)]
-        return self._unpack(packed, stacks, axes, chunks)
+        return packed
 
     def _unpack(
         self,

@@ -243,7 +243,7 @@ class _Run:
             if not chunk:
                 _make_room(folder, plan, skeleton)
             _put_first_files(folder, skeleton, record)
-            driver.store_tiles(RegionQueue(tiles, plan.side, done), len(done), tally, record)
+            driver.store_tiles(RegionQueue(tiles, plan.regions, done), len(done), tally, record)
             driver.store_overviews(plan.layout, record)
         lease.check()
         try:

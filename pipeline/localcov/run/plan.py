@@ -24,8 +24,7 @@ class Plan:
     work: Work
     #: What fixes the tiles: a job's `sizing.choose_chunk`, or else their thickness and size.
     chunk: list[int]
-    #: Tiles along each side of the largest region.
-    side: int
+    regions: sizing.RegionShape
     #: Bytes that one thread needs.
     memory: float
 
@@ -55,8 +54,10 @@ class Plan:
             with_input=len(names) > 1 and INPUT not in names and names == {*result.data_vars},
         )
         work = JobWork(job).with_input() if {*layout.needed} - names else JobWork(job)
-        side = sizing.region_side(job, capacity)
-        return cls(result, layout, work, [size, *shape], side, sizing.thread_memory(job, side))
+        regions = sizing.region_shape(job, capacity)
+        return cls(
+            result, layout, work, [size, *shape], regions, sizing.thread_memory(job, regions)
+        )
 
     @classmethod
     def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Plan:
@@ -70,7 +71,8 @@ class Plan:
         maps = {name: result[name].variable for name in layout.levels[1]}
         memory = 4 * sum(variable.nbytes for variable in maps.values()) / tiles.total
         chunk = [*tiles.thickness, *tiles.size]
-        return cls(result, layout, SlicedWork(maps, tiles), chunk, 4, memory)
+        regions = sizing.filled_region(tiles.counts, (1,) * len(chunk), (8, 2))
+        return cls(result, layout, SlicedWork(maps, tiles), chunk, regions, memory)
 
 
 def selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Dataset:

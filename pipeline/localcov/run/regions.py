@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from localcov.io.store.layout import Tiles
+from localcov.run.sizing import RegionShape
 from localcov.run.work import Box
 
 Index = tuple[int, ...]
@@ -18,11 +19,12 @@ REGION_SECONDS = 20
 class RegionQueue:
     """Hands out boxes of tiles: large ones as a rule, and small ones at the start and the end."""
 
-    def __init__(self, tiles: Tiles, side: int, done: Iterable[Index] = ()) -> None:
+    def __init__(self, tiles: Tiles, shape: RegionShape, done: Iterable[Index] = ()) -> None:
         self._done = set(done)
-        self._left = tiles.total - len(self._done)
+        self._left = self._at_first = tiles.total - len(self._done)
+        self._together = shape.together
         self._pending: list[Box] = []
-        self._boxes = _boxes(tiles.counts, _largest(tiles, side))
+        self._boxes = _boxes(tiles.counts, shape.largest)
         self._seconds_per_tile = REGION_SECONDS / 2
 
     def timed(self, seconds_per_tile: float) -> None:
@@ -31,32 +33,34 @@ class RegionQueue:
 
     def take(self, threads: int) -> list[Index]:
         """The tiles of the next region that are still to do; none at the end."""
-        limit = min(REGION_SECONDS / max(self._seconds_per_tile, 1e-6), self._left / (2 * threads))
+        limit = self._limit(threads)
         while box := (self._pending.pop() if self._pending else next(self._boxes, None)):
-            if math.prod(map(len, box)) > max(limit, 1):
-                self._pending += reversed(_halves(box))
+            if math.prod(map(len, box)) > limit:
+                self._pending += reversed(_halves(box, self._together))
             elif wanted := [i for i in itertools.product(*box) if i not in self._done]:
                 self._left -= len(wanted)
                 return wanted
         return []
 
+    def _limit(self, threads: int) -> float:
+        """The most tiles in the next region.
+
+        Regions shrink towards the end, so that threads finish together. But each has a graph to
+        build and a halo to read, so none is cut to a moment's work, or parts what is read together,
+        unless threads would be idle.
+        """
+        in_time = REGION_SECONDS / max(self._seconds_per_tile, 1e-6)
+        return max(
+            min(in_time, self._left / (2 * threads)),
+            min(in_time / 16, self._at_first / (2 * threads - 1)),
+            min(in_time * 16, math.ceil(self._at_first / threads), math.prod(self._together)),
+            1,
+        )
+
 
 def box_around(indices: Sequence[Index]) -> Box:
     """The smallest box that holds these tiles."""
     return tuple(range(min(axis), max(axis) + 1) for axis in zip(*indices, strict=True))
-
-
-def _largest(tiles: Tiles, side: int) -> list[int]:
-    """A region's shape. Where a layer has few tiles, it takes several layers.
-
-    On a map it is tall and narrow, since a thread holds about two of its rows at a time.
-    """
-    counts = tiles.counts[len(tiles.layers) :]
-    sides = (2 * side, side // 2) if len(counts) == 2 and side > 2 else (side,) * len(counts)
-    shape = list(map(min, sides, counts))
-    for count in reversed(tiles.layers):
-        shape.insert(0, min(count, max(side**2 // math.prod(shape), 1)))
-    return shape
 
 
 def _boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Box]:
@@ -69,7 +73,9 @@ def _boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Box]:
         )
 
 
-def _halves(box: Box) -> list[Box]:
-    axis = max(range(len(box)), key=lambda i: len(box[i]))
-    middle = len(box[axis]) // 2
+def _halves(box: Box, together: Sequence[int]) -> list[Box]:
+    """A box in two, cut if possible between the groups of tiles that are read together."""
+    groups = [-(-len(span) // size) for span, size in zip(box, together, strict=True)]
+    axis = max(range(len(box)), key=lambda i: (groups[i], len(box[i])))
+    middle = groups[axis] // 2 * together[axis] or len(box[axis]) // 2
     return [(*box[:axis], h, *box[axis + 1 :]) for h in (box[axis][:middle], box[axis][middle:])]

@@ -1,6 +1,7 @@
 """How large chunks and regions are to be, and how much memory they take."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
 SHARED_PIXELS = 512**2
 #: What a worker process takes before it does anything.
 BASE_MEMORY = 350e6
+#: The most input that a thread holds just to spare reading it again, in bytes.
+MOST_HELD = 400e6
+#: Chunks in a region, unless more are read together.
+REGION_CHUNKS = 64
 
 
 class Capacity(NamedTuple):
@@ -30,6 +35,20 @@ class Capacity(NamedTuple):
         """Bytes for one thread, short of the 70% at which a worker starts to spill."""
         return max(0.7 * self.memory - BASE_MEMORY, 0.2 * self.memory) / self.threads_per_worker
 
+    @property
+    def held(self) -> float:
+        """Bytes of input that one thread may hold."""
+        return min(MOST_HELD, self.budget / 2)
+
+
+class RegionShape(NamedTuple):
+    """Counts of chunks along each dimension, layers first."""
+
+    largest: tuple[int, ...]
+    #: Those that come from one piece of the input, such as all bands of a pixel-interleaved file.
+    #: Regions that part them read it more than once.
+    together: tuple[int, ...]
+
 
 def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
     """The side of a square chunk in pixels, and then the chunk's real shape, layers first.
@@ -38,53 +57,135 @@ def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
     sides are powers of two times the stride, so that it divides into stored chunks and overviews.
     Where the raster cannot fill the square, the chunk is longer, or holds several layers.
     """
-    stride, depth = job.estimator.stride, job.axes[0].depth
+    stride, depth, rank = job.estimator.stride, job.axes[0].depth, len(job.dims)
     if job.chunk:
-        return [job.chunk, *_filled(job, job.chunk, [job.chunk] * len(job.dims))]
+        pixels = min(job.chunk**rank, CHUNK_PIXELS[0])
+        return [job.chunk, *_filled(job, pixels, [job.chunk] * rank)]
     least = 2 ** max(math.ceil(math.log2(max(4 * depth, 1) / stride)), 0)
     for pixels in CHUNK_PIXELS:
-        cells = max(2 ** max(round(math.log2(pixels ** (1 / len(job.dims)) / stride)), 0), least)
+        widest = min(pixels, _widest(job, capacity))
+        cells = max(2 ** max(round(math.log2(widest ** (1 / rank) / stride)), 0), least)
         sides = [n * stride for n in stretched([a.cell_count for a in job.axes], cells)]
-        trial = replace(job, chunk_shape=_filled(job, cells * stride, sides))
+        trial = replace(job, chunk_shape=_filled(job, pixels, sides))
         shared = capacity.threads == 1 or math.prod(trial.chunk_counts) >= 4 * capacity.threads
-        if (shared or pixels <= SHARED_PIXELS) and thread_memory(trial, 2) <= capacity.budget:
+        fits = thread_memory(trial, _shape(trial, _together(trial, capacity), 2)) <= capacity.budget
+        if fits and (shared or pixels <= SHARED_PIXELS):
             break
     return [cells * stride, *trial.chunk_shape]
 
 
-def _filled(job: RasterJob, side: int, sides: list[int]) -> tuple[int, ...]:
-    """The shape of a chunk with these sides and as many layers as fill a square of ``side``."""
-    pixels = math.prod(min(n, axis.size) for n, axis in zip(sides, job.axes, strict=True))
-    room = min(side ** len(sides), CHUNK_PIXELS[0]) / pixels
-    return (*job.thickness(room, {}), *sides)
+def _filled(job: RasterJob, pixels: int, sides: list[int]) -> tuple[int, ...]:
+    """The shape of a chunk with these sides and as many layers as make up ``pixels``."""
+    layer = math.prod(min(n, axis.size) for n, axis in zip(sides, job.axes, strict=True))
+    return (*job.thickness(pixels / layer, {}), *sides)
 
 
-def region_side(job: RasterJob, capacity: Capacity) -> int:
-    """Chunks along each side of the largest region.
+def _pieces(job: RasterJob) -> dict[Hashable, int]:
+    """The length along each dimension of the pieces in which the inputs are read."""
+    found = dict.fromkeys((*job.layer_dims, *job.dims), 1)
+    for each in job.chain():
+        for source, making in zip(each.inputs, each.makings, strict=True):
+            for dim, sizes in ({} if making else source.variable.chunksizes).items():
+                found[dim] = max(found.get(dim, 1), *sizes)
+    return found
 
-    A region reads the input's chunks that its halo touches, so a large one reads less twice.
-    """
-    side = min(max(8192 // job.axes[0].chunk, 2), 8) if len(job.dims) < 3 else 2
-    while side > 2 and thread_memory(job, side) > capacity.budget:
-        side //= 2
-    return side
+
+def _widest(job: RasterJob, capacity: Capacity) -> int:
+    """The most pixels of one layer in a chunk, if all layers that are read with it are to fit."""
+    pieces = _pieces(job)
+    layers = math.prod(pieces[dim] for dim in job.layer_dims)
+
+    def held(pixels: int) -> float:
+        side = pixels ** (1 / len(job.dims))
+        spans = zip(job.dims, job.axes, strict=True)
+        area = math.prod(min(max(side, pieces[dim]) + 2 * a.depth, a.size) for dim, a in spans)
+        return layers * area * job.inputs[0].dtype.itemsize
+
+    room = max(capacity.held, held(CHUNK_PIXELS[-1]))
+    return next(pixels for pixels in CHUNK_PIXELS if held(pixels) <= room)
 
 
-def thread_memory(job: RasterJob, side: int) -> float:
-    """Bytes that one thread needs for regions of ``side`` chunks a side."""
-    padded = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
-    cells = math.prod(axis.cells_per_chunk for axis in job.axes)
-    cells *= math.prod(len(stack.layers(0)) for stack in job.stacks)
+def _together(job: RasterJob, capacity: Capacity) -> tuple[int, ...]:
+    """`RegionShape.together`, or as much of it as a thread can hold."""
+    pieces, dims = _pieces(job), (*job.layer_dims, *job.dims)
+    lengths = (*(stack.thickness for stack in job.stacks), *(axis.chunk for axis in job.axes))
+    shape = [
+        min(max(pieces[dim] // length + (pieces[dim] % length > length / 8), 1), count)
+        for dim, length, count in zip(dims, lengths, job.chunk_counts, strict=True)
+    ]
+    while max(shape) > 1 and math.prod(shape) * _input_bytes(job) > 1.5 * capacity.held:
+        shape[shape.index(max(shape))] = -(-max(shape) // 2)
+    return tuple(shape)
+
+
+def region_shape(job: RasterJob, capacity: Capacity) -> RegionShape:
+    """A region reads the input's pieces that its halo touches, so a large one reads less twice."""
+    together = _together(job, capacity)
+    for width in (8, 4, 2, 1) if len(job.dims) < 3 else (2, 1):
+        shape = _shape(job, together, width)
+        held = _held(job, shape) * _input_bytes(job)
+        if held <= capacity.held and thread_memory(job, shape) <= capacity.budget:
+            break
+    return shape
+
+
+def _shape(job: RasterJob, together: tuple[int, ...], width: int) -> RegionShape:
+    lead = len(job.layer_dims)
+    sides = [width] * len(job.dims)
+    if len(sides) == 2 and width > 1 and math.prod(together[:lead]) == 1:
+        sides[0] = 2 * width  # A thread holds about two rows at a time, so height costs nothing.
+    return filled_region(job.chunk_counts, together, sides)
+
+
+def filled_region(
+    counts: Sequence[int], together: tuple[int, ...], sides: Sequence[int]
+) -> RegionShape:
+    """A region of about these sides. Where a layer has few chunks, it takes several layers."""
+    lead = len(counts) - len(sides)
+    wanted = zip(sides, together[lead:], counts[lead:], strict=True)
+    shape = [*together[:lead], *(min(max(s // t, 1) * t, count) for s, t, count in wanted)]
+    room = min(REGION_CHUNKS, math.prod(sides))
+    for axis in reversed(range(lead)):
+        shape[axis] = min(counts[axis], shape[axis] * max(room // math.prod(shape), 1))
+    return RegionShape(tuple(shape), together)
+
+
+def _padded(job: RasterJob) -> int:
+    return math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
+
+
+def _input_bytes(job: RasterJob) -> int:
+    """What one chunk reads."""
     read = {dim: stack.most_read for dim, stack in zip(job.layer_dims, job.stacks, strict=True)}
-    per_pixel = sum(
+    pixels = math.prod(min(axis.chunk + 2 * axis.depth, axis.size) for axis in job.axes)
+    return pixels * sum(
         source.dtype.itemsize * math.prod(read.get(dim, 1) for dim in source.dims)
         for source in job.inputs
     )
+
+
+def _held(job: RasterJob, shape: RegionShape) -> int:
+    """For how many chunks a thread holds the input at once."""
+    lead = len(job.layer_dims)
+    layers, area = math.prod(shape.together[:lead]), math.prod(shape.largest[lead:])
+    if layers > 1:
+        return layers * area
+    row = area // shape.largest[lead]
+    return min(area, (shape.together[lead] + 1) * row + 2)
+
+
+def thread_memory(job: RasterJob, shape: RegionShape) -> float:
+    """Bytes that one thread needs for regions of this shape."""
+    cells = math.prod(axis.cells_per_chunk for axis in job.axes)
+    cells *= math.prod(len(stack.layers(0)) for stack in job.stacks)
     per_cell = sum(
         np.dtype(output.dtype).itemsize * math.prod(output.extra_shape)
         for output in job.estimator.outputs
     )
-    held = min(2 * side + 2, math.prod(axis.chunk_count for axis in job.axes)) + 2
-    own = padded * (held * per_pixel + job.estimator.scratch_bytes) + 1.5 * cells * per_cell
+    own = (_held(job, shape) + 2) * _input_bytes(job) + 1.5 * cells * per_cell
+    own += _padded(job) * job.estimator.scratch_bytes
     earlier = (source.job for source in job.sources if isinstance(source, Making))
-    return own + sum(thread_memory(other, side * other.estimator.stride) for other in earlier)
+    for other in earlier:
+        width = shape.largest[-1] * other.estimator.stride
+        own += thread_memory(other, _shape(other, (1,) * len(other.chunk_counts), width))
+    return own

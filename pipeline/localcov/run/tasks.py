@@ -108,22 +108,17 @@ class Tasks:
     def graph(self, indices: Sequence[Index], store: bool = True) -> tuple[dict[Any, Any], str]:
         """The graph that computes and stores these tiles, and the key of its outcome."""
         box, layout = box_around(indices), self.writer.layout
-        arrays = self.work.region(box)
+        arrays, maps_at = self.work.region(box, layout.needed)
         writer = self.writer if store else replace(self.writer, lease=None)
-        lead, last = len(layout.tiles.layers), f"stored-{uuid.uuid4().hex}"
+        last = f"stored-{uuid.uuid4().hex}"
         stores: dict[Any, Task] = {}
-        blocks = []
         for index in indices:
             at = [i - span.start for i, span in zip(index, box, strict=True)]
-            keys = [
-                (arrays[name].name, *at[:lead], *[0] * (arrays[name].ndim - len(at)), *at[lead:])
-                for name in layout.needed
-            ]
             key = (last, *index)
-            stores[key] = Task(key, partial(_store, writer, index), *map(TaskRef, keys))
-            blocks += keys
+            stores[key] = Task(key, partial(_store, writer, index), maps_at(at))
+        blocks = [key for task in stores.values() for key in task.dependencies]
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
-        whole = HighLevelGraph.merge(*(arrays[name].dask for name in layout.needed))
+        whole = HighLevelGraph.merge(*(array.dask for array in arrays))
         graph = dict(da.optimize(whole, blocks))
         return graph | stores | {last: Task(last, _together, *map(TaskRef, stores))}, last
 
@@ -138,8 +133,8 @@ class Tasks:
         return self.writer.store_overview(factor, index)
 
 
-def _store(writer: Writer, index: Index, *maps: NDArray[Any]) -> Done:
-    return writer.store_tile(index, dict(zip(writer.layout.needed, maps, strict=True)))
+def _store(writer: Writer, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
+    return writer.store_tile(index, {name: maps[name] for name in writer.layout.needed})
 
 
 def _together(*parts: Done) -> Done:

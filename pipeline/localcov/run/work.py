@@ -11,6 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from localcov.description import Description
@@ -24,6 +25,8 @@ from localcov.rasters.tiling import stretched
 
 #: A box of tiles.
 Box = tuple[range, ...]
+#: The arrays that compute a box, and for each place in it the node that gives the maps by name.
+Region = tuple[list[da.Array], Callable[[Sequence[int]], TaskRef | Task]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +39,9 @@ class JobWork:
     def inputs(self) -> Iterable[xr.Variable]:
         return [source.variable for job in self.job.chain() for source in job.inputs]
 
-    def region(self, box: Box) -> Mapping[str, da.Array]:
-        """The maps in ``box``, one block to a tile."""
-        return self.job.region(box)
+    def region(self, box: Box, names: Sequence[str]) -> Region:
+        packed = self.job.packed(box)
+        return [packed], lambda at: TaskRef((packed.name, *at))
 
     def with_input(self) -> JobWork:
         """The same, with the input at the centres of the cells as one more map."""
@@ -75,8 +78,7 @@ class SlicedWork:
     def inputs(self) -> Iterable[xr.Variable]:
         return self.maps.values()
 
-    def region(self, box: Box) -> Mapping[str, da.Array]:
-        """The maps in ``box``, one block to a tile."""
+    def region(self, box: Box, names: Sequence[str]) -> Region:
         tiles = self.tiles
         sizes = dict(
             zip((*tiles.layer_dims, *tiles.dims), (*tiles.thickness, *tiles.size), strict=True)
@@ -93,7 +95,19 @@ class SlicedWork:
                 arrays[name] = part.data.rechunk(chunks, method="tasks")
             else:
                 arrays[name] = da.from_array(part.values, chunks, name=False)
-        return arrays
+        lead = len(tiles.layers)
+
+        def block(array: da.Array, at: Sequence[int]) -> TaskRef:
+            return TaskRef((array.name, *at[:lead], *[0] * (array.ndim - len(at)), *at[lead:]))
+
+        def maps_at(at: Sequence[int]) -> Task:
+            return Task(None, partial(_named, names), *(block(arrays[n], at) for n in names))
+
+        return [*arrays.values()], maps_at
+
+
+def _named(names: Sequence[str], *maps: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    return dict(zip(names, maps, strict=True))
 
 
 Work = JobWork | SlicedWork

@@ -209,16 +209,24 @@ class _BandReader:
     def __call__(self, box: Box) -> NDArray[Any]:
         window = Window.from_slices(*box[-2:])
         wanted = range(len(self.bands))[box[0]] if len(box) == 3 else range(1)
+        bands = [self.bands[index] for index in wanted]
         with self.access.open() as dataset:
-            layers = [self._band(dataset, index, window) for index in wanted]
-            values = layers[0] if len(layers) == 1 else np.stack(layers, dtype=self.dtype)
+            stored: dict[int, NDArray[Any]] = {}
+            types = dataset.dtypes
+            # One request for all bands of a type, or each would decode the blocks that they share.
+            for dtype in {types[band - 1] for band in bands}:
+                alike = [band for band in bands if types[band - 1] == dtype]
+                found = dataset.read(alike, window=window)
+                found = np.abs(found) if found.dtype.kind == "c" else found
+                stored.update(zip(alike, found, strict=True))
+            reused = found.dtype == self.dtype and len(found) == len(bands)
+            values = found if reused else np.empty((len(bands), *found.shape[1:]), self.dtype)
+            for layer, index, band in zip(values, wanted, bands, strict=True):
+                decoded = self.decodings[index](stored[band])
+                if not np.may_share_memory(layer, decoded):
+                    layer[...] = decoded
+                if self.masked[index]:
+                    layer[dataset.read_masks(band, window=window) == 0] = np.nan
             if self.alpha:
                 np.copyto(values, np.nan, where=dataset.read(self.alpha, window=window) == 0)
         return values.reshape(box_shape(box))
-
-    def _band(self, dataset: Any, index: int, window: Window) -> NDArray[Any]:
-        stored = dataset.read(self.bands[index], window=window)
-        values = self.decodings[index](np.abs(stored) if stored.dtype.kind == "c" else stored)
-        if self.masked[index]:
-            values[dataset.read_masks(self.bands[index], window=window) == 0] = np.nan
-        return values

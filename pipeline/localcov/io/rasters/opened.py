@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,14 @@ from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.location import Location
 from localcov.rasters.decoding import Decoding
+from localcov.rasters.layers import stacked
 from localcov.rasters.nodata_check import NodataCheck
+from localcov.rasters.tiling import stretched
 
 CHUNK = 2048
+#: Values in a chunk of layers that are stored together, and in one of small layers that are not.
+_THICK_VALUES = 4 * CHUNK**2
+_STACKED_VALUES = CHUNK**2 // 4
 #: Coordinates are held in memory, and dask lists the chunks.
 LONGEST_SIDE = 10_000_000
 MOST_LAYERS = 1_000_000
@@ -75,17 +81,22 @@ class Opened:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """About 2048 pixels a side, in whole blocks. Strips call for wide, low chunks."""
+        """About 2048 pixels a side, in whole blocks. Strips call for wide, low chunks.
+
+        Layers that share a block share a chunk, which is then smaller, and so do small layers.
+        """
         (height, width), (tall, wide) = self.shape[-2:], self.blocks[-2:]
-        if wide > 2 * CHUNK and tall <= CHUNK // 4:
+        thickness = list(map(min, self.blocks[:-2], self.shape))
+        side = min(CHUNK, 2 ** int(math.log2(max(_THICK_VALUES / math.prod(thickness), 1)) / 2))
+        if wide > 2 * side and tall <= side // 4 and height > side // 2:
             columns = min(wide, width, 8 * CHUNK)
-            rows = _whole_blocks(2 ** round(math.log2(CHUNK**2 / columns)), tall)
+            rows = _whole_blocks(2 ** max(round(math.log2(side**2 / columns)), 0), tall)
         else:
-            rows, columns = _whole_blocks(CHUNK, tall), _whole_blocks(CHUNK, wide)
-        sizes = [min(rows, height), min(columns, width)]
-        for block in self.blocks[-3::-1]:
-            sizes.insert(0, max(1, min(block, CHUNK**2 // math.prod(sizes))))
-        return tuple(sizes)
+            rows, columns = map(_whole_blocks, stretched((height, width), side), (tall, wide))
+        sizes = min(rows, height), min(columns, width)
+        counts = [-(-size // thick) for size, thick in zip(self.shape, thickness, strict=False)]
+        more = stacked(counts, _STACKED_VALUES / math.prod((*thickness, *sizes)))
+        return (*map(min, map(mul, more, thickness), self.shape), *sizes)
 
 
 def _whole_blocks(target: int, block: int) -> int:

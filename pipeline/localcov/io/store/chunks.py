@@ -24,6 +24,7 @@ CODEC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
 _BLOSC = Blosc(CODEC["cname"], CODEC["clevel"], Blosc.BITSHUFFLE)
 #: The same as Zarr 2 names it.
 CODEC_2 = _BLOSC.get_config()
+_CACHED_VALUES = 2**15
 
 
 def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
@@ -33,15 +34,27 @@ def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
     drop = int(np.finfo(values.dtype).nmant) - max(keep, 1)
     if drop <= 0:
         return values
-    whole = np.dtype(f"u{values.itemsize}").type
-    bits = values.view(whole) + whole(1 << (drop - 1))
-    bits &= ~whole((1 << drop) - 1)
-    rounded = bits.view(values.dtype)
-    # The carry would turn the largest numbers into infinity, and some NaNs into zero.
-    largest = np.finfo(values.dtype).max / 2
-    if not (values.min(initial=0) > -largest and values.max(initial=0) < largest):
-        np.copyto(rounded, values, where=~(np.abs(values) < largest))
+    # Veltkamp's splitting, which leaves NaN as it is, on pieces that stay in the cache.
+    rounded, factor = np.empty(values.shape, values.dtype), values.dtype.type(2**drop + 1)
+    troubles: list[str] = []
+    with np.errstate(all="call", under="ignore", call=lambda kind, _: troubles.append(kind)):
+        for piece, out in _small_pieces(values, rounded):
+            np.multiply(piece, factor, out=out)
+            out -= out - piece
+    if troubles:  # Infinities, and numbers so large that the product overflows.
+        np.copyto(rounded, values, where=~np.isfinite(rounded))
     return rounded
+
+
+def _small_pieces(*arrays: NDArray[Any]) -> Iterator[Sequence[NDArray[Any]]]:
+    each = math.prod(arrays[0].shape[1:])
+    if each > _CACHED_VALUES:
+        for parts in zip(*arrays, strict=True):
+            yield from _small_pieces(*parts)
+        return
+    step = _CACHED_VALUES // max(each, 1)
+    for start in range(0, len(arrays[0]), step):
+        yield [array[start : start + step] for array in arrays]
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ STEP = 4
 SMALLEST = 1024
 #: Rows that are reduced at a time, so that they stay in the cache.
 _STRIP = 32 * STEP
+#: From this many cells on, a tile is worth the time that kernels take to compile.
+_LARGE = 2**21
 
 
 def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
@@ -29,8 +31,38 @@ def coarsen(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
     """The next level of a store. Integers that are no flags are sampled."""
     if values.dtype.kind != "f" and kind is not Kind.FLAGS:
         return values[..., ::STEP, ::STEP]
+    if values.size >= _LARGE and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
+        if kind is Kind.FLAGS and values.dtype == np.uint8:
+            return _byte_flags(np.ascontiguousarray(values))
+        if kind is not Kind.FLAGS and values.dtype == np.float32:
+            return _compiled(values, kind)
     strips = (values[..., top : top + _STRIP, :] for top in range(0, values.shape[-2], _STRIP))
     return np.concatenate([next(coarser(strip, kind, STEP)) for strip in strips], -2)
+
+
+def _compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
+    from localcov.io.store import kernels
+
+    *layers, height, width = values.shape
+    rows = np.require(values, requirements=["C", "W", "A"]).reshape(-1, width)
+    found = np.empty((1 + (kind is Kind.AXIS), len(rows) // STEP, width // STEP), np.float32)
+    if kind is Kind.AXIS:
+        kernels.directions(rows, found)
+        found = _combined(list(found), np.ones((), np.float32), kind, [])
+    else:
+        kernels.means(rows, found[0])
+    return found.reshape(*layers, height // STEP, width // STEP)
+
+
+def _byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
+    """Each bit that more than half of a square has. Four flags are counted at a time."""
+    words, ones = flags.view(np.uint32), np.uint32(0x01010101)
+    found = np.zeros(words[..., ::STEP, :].shape, np.uint8)
+    for mask in masks_in(flags):
+        bits = (words[..., row::STEP, :] >> (mask.bit_length() - 1) & ones for row in range(STEP))
+        counts = sum(bits) * ones >> 24  # The product's top byte is the sum of all four.
+        found |= (counts > STEP**2 // 2) * np.uint8(mask)
+    return found
 
 
 def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any]]:
