@@ -9,6 +9,7 @@ that process and all its children.
 """
 
 import argparse
+import itertools
 import math
 import os
 import shutil
@@ -23,16 +24,21 @@ from typing import NamedTuple
 
 import dask
 import dask.array as da
+import numcodecs
 import numpy as np
 import psutil
 import xarray as xr
+import zarr
 
 import localcov
 from localcov.io.store import stored
+from localcov.io.store.chunks import CODEC_2, round_bits
+from localcov.rasters.estimator import Block
+from localcov.rasters.overlap import RasterJob
 from localcov.run import regions
 from tests.run.processes import Processes
 
-PARTS = ("growth", "lazy", "costs", "billions")
+PARTS = ("growth", "lazy", "costs", "further", "billions")
 #: Inputs repeat a planted field of this side, since making one takes longer than estimating it.
 PERIOD = 2048
 
@@ -214,6 +220,65 @@ def costs(folder, options):
             print(f"| a task, in the client | {spent[2]:.1f} |")
 
 
+def bare_seconds(path, stride, chunks=4):
+    """CPU time of only reading a chunk, estimating, and rounding and compressing its maps."""
+    array = zarr.open_array(path / "z")
+    job = RasterJob.behind(localcov.estimate(localcov.open_raster(path), stride=stride))
+    estimator, codec = job.settled().estimator, numcodecs.get_codec(CODEC_2)
+    start = time.process_time()
+    for row, column in itertools.islice(np.ndindex(4, 4), chunks):
+        corner = row * PERIOD, column * PERIOD
+        values = array[tuple(slice(at, at + PERIOD) for at in corner)]
+        cells = tuple(range(at, at + PERIOD, stride) for at in corner)
+        maps = estimator.function(Block((values,), corner, cells, (), job.grid, estimator.shared))
+        for output in estimator.outputs:
+            codec.encode(round_bits(maps[output.name], output.keep_bits))
+    return (time.process_time() - start) / chunks
+
+
+def further(folder, options):
+    """CPU time of each further chunk, in all processes, against the least that it could cost."""
+    from distributed import Client
+
+    from localcov.run.forking import WORKER_ENVIRONMENT
+
+    sides = 4 * PERIOD, 8 * PERIOD
+    paths = [make_input(folder / f"{side}.zarr", side, options.input_chunk) for side in sides]
+    more = (sides[1] ** 2 - sides[0] ** 2) / PERIOD**2
+    print("\n| stride | a further chunk, ms | of it in the system | the least, ms | ratio |")
+    print("| --- | --- | --- | --- | --- |")
+    with Processes(folder) as processes:
+        scheduler = processes.scheduler()
+        workers = [processes.worker(scheduler, **WORKER_ENVIRONMENT) for _ in range(2)]
+        watched = [psutil.Process(each.pid) for each in (scheduler, *workers)] + [psutil.Process()]
+
+        def run(path, stride):
+            shutil.rmtree(folder / "out.zarr", ignore_errors=True)
+            before = np.sum([each.cpu_times()[:2] for each in watched], 0)
+            result = localcov.estimate(localcov.open_raster(path), stride=stride)
+            localcov.write(result, folder / "out.zarr")
+            return np.sum([each.cpu_times()[:2] for each in watched], 0) - before
+
+        def bare(stride):
+            return np.mean([*client.run(bare_seconds, paths[0], stride, 8).values()])
+
+        with Client(scheduler.address) as client:
+            client.wait_for_workers(2)
+            for stride in options.strides:
+                run(paths[0], stride), bare(stride)
+                ours, least = [], []
+                for _ in range(options.repeats):
+                    small = run(paths[0], stride)
+                    least.append(1000 * bare(stride))
+                    ours.append(1000 * (run(paths[1], stride) - small) / more)
+                (user, system), least = np.median(ours, 0), np.median(least)
+                print(
+                    f"| {stride} | {user + system:.0f} | {system:.0f} | {least:.0f} | "
+                    f"{(user + system) / least:.2f} |",
+                    flush=True,
+                )
+
+
 def billions(folder, options):
     side = options.largest
     source = make_input(folder / "in.zarr", side, options.input_chunk)
@@ -230,6 +295,8 @@ def main():
     parser.add_argument("--times", type=float, default=10, help="as many pixels in the larger")
     parser.add_argument("--largest", type=int, default=65536, help="side of the strided raster")
     parser.add_argument("--input-chunk", type=int, default=1024, help="a divisor of 2048")
+    parser.add_argument("--strides", nargs="+", type=int, default=[1, 8], help="of further chunks")
+    parser.add_argument("--repeats", type=int, default=3, help="of those runs")
     parser.add_argument("--watch", type=float, default=20, help="seconds of the lazy run")
     parser.add_argument("--folder", help="where to write: --side 8192 needs 20 GB for a while")
     options = parser.parse_args()

@@ -39,13 +39,15 @@ def test_a_thin_strip_makes_few_files(tmp_path, shape):
     values = np.random.default_rng(0).normal(size=shape).astype("f4")
     localcov.write(toy.estimate(values), tmp_path / "out.zarr")
     toy.assert_right(tmp_path / "out.zarr", values)
-    assert files_in(tmp_path / "out.zarr") < 120
+    assert files_in(tmp_path / "out.zarr") < 200
 
 
 def test_interleaved_bands_are_decoded_once(tmp_path, monkeypatch):
     values = np.random.default_rng(0).normal(size=(40, 30, 30)).astype("f4")
     grid = {"crs": "EPSG:32633", "transform": rasterio.Affine.scale(30, -30)}
-    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 30, 30, 40, dtype="f4", **grid) as file:
+    with rasterio.open(
+        tmp_path / "in.tif", "w", "GTiff", 30, 30, 40, dtype="float32", **grid
+    ) as file:
         file.write(values)
     raster, boxes, read = localcov.open_raster(tmp_path / "in.tif"), [], gdal._BandReader.__call__
     monkeypatch.setattr(gdal._BandReader, "__call__", lambda r, b: boxes.append(b) or read(r, b))

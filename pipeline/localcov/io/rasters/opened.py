@@ -88,9 +88,11 @@ class Opened:
         (height, width), (tall, wide) = self.shape[-2:], self.blocks[-2:]
         thickness = list(map(min, self.blocks[:-2], self.shape))
         side = min(CHUNK, 2 ** int(math.log2(max(_THICK_VALUES / math.prod(thickness), 1)) / 2))
-        if wide > 2 * side and tall <= side // 4 and height > side // 2:
+        if wide > 2 * side and tall <= side // 4:
             columns = min(wide, width, 8 * CHUNK)
             rows = _whole_blocks(2 ** max(round(math.log2(side**2 / columns)), 0), tall)
+            if rows > height:  # A thin raster, each of whose strips would be decoded many times.
+                columns = min(wide, columns * 2 ** int(math.log2(4 * rows / height)))
         else:
             rows, columns = map(_whole_blocks, stretched((height, width), side), (tall, wide))
         sizes = min(rows, height), min(columns, width)
