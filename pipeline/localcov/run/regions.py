@@ -23,6 +23,8 @@ class RegionQueue:
         self._done = set(done)
         self._left = self._at_first = tiles.total - len(self._done)
         self._together = shape.together
+        # Until a tile is timed, only layers are kept together, so that progress shows soon.
+        self._kept = math.prod(shape.together[: len(tiles.layers)])
         self._pending: list[Box] = []
         self._boxes = _boxes(tiles.counts, shape.largest)
         self._seconds_per_tile = REGION_SECONDS / 2
@@ -30,6 +32,7 @@ class RegionQueue:
     def timed(self, seconds_per_tile: float) -> None:
         """Learn how long a tile takes. A run of empty ones is believed only by degrees."""
         self._seconds_per_tile = max(seconds_per_tile, self._seconds_per_tile / 8)
+        self._kept = math.prod(self._together)
 
     def take(self, threads: int) -> list[Index]:
         """The tiles of the next region that are still to do; none at the end."""
@@ -53,7 +56,7 @@ class RegionQueue:
         return max(
             min(in_time, self._left / (2 * threads)),
             min(in_time / 16, self._at_first / (2 * threads - 1)),
-            min(in_time * 16, math.ceil(self._at_first / threads), math.prod(self._together)),
+            min(in_time * 16, math.ceil(self._at_first / threads), self._kept),
             1,
         )
 
