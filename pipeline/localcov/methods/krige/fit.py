@@ -8,9 +8,11 @@ from functools import partial
 import numpy as np
 
 from localcov.methods.krige.field import Blend, Layer, ladder
-from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHAPE_COUNT, SHEAR, STRETCH
+from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHEAR, STRETCH
+from localcov.methods.krige.kernels.drift import COEFFICIENTS
 from localcov.methods.krige.scale import Scale, fit_scale
-from localcov.methods.krige.shared import fit_shape
+from localcov.methods.krige.shared import fit_shape, weigh_covariates
+from localcov.methods.krige.shared import X
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds
 from localcov.points.ground import Floats
@@ -33,6 +35,7 @@ class LocalModel:
     layers: list[Layer]
     scale: Scale
     limits: tuple[Floats, Floats]
+    coefficient_errors: Floats  # The standard errors of the shared coefficients.
 
     def shapes(self, points: Floats) -> Floats:
         shapes = np.tile(self.shared, (len(points), 1))
@@ -51,9 +54,12 @@ def fit(sites: DataSites) -> LocalModel:
     # The second time, the places of large errors dominate less. They keep some of their say,
     # because a shape that suits only the calm places overshoots in theirs.
     shared = fit_shape(trials.take(some), np.sqrt(scales[some]), shared)
+    doubts = np.empty(0)
+    if sites.covariates.size:
+        shared, doubts = weigh_covariates(trials.take(some), scales[some] ** X['pw'], shared)
     errors = trials.run(shared)
     scale, scales = fit_scale(errors, blends)
-    shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites.exact)
+    shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites)
     for blend in ladder(points, *_SHAPE_LADDER):
         values, held_out = _correction(errors, scales, blend)
         if np.abs(values).max() > _NEGLIGIBLE:
@@ -63,8 +69,8 @@ def fit(sites: DataSites) -> LocalModel:
             scale, scales = fit_scale(errors, blends)
     squares = errors.error**2 / (errors.variance * scales)
     # The second factor allows for the parameters' own error, which matters with few sites.
-    factor = np.minimum(squares, 16).mean() * (1 + 4 / len(squares))
-    return LocalModel(shared, layers, replace(scale, base=scale.base * factor), limits)
+    factor = np.minimum(squares, 16).mean() * (1 + (4 + len(doubts)) / len(squares))
+    return LocalModel(shared, layers, replace(scale, base=scale.base * factor), limits, doubts)
 
 
 def _correction(errors: Errors, scales: Floats, blend: Blend) -> tuple[Floats, Floats]:
@@ -72,9 +78,11 @@ def _correction(errors: Errors, scales: Floats, blend: Blend) -> tuple[Floats, F
     residuals, design = errors.linearised(_WIDTH * scales, _TAILS)
     by_scale = design[-1]
     known = blend.gather((by_scale**2).sum(axis=0)) + 1e-9
-    values = np.zeros((len(known), SHAPE_COUNT))
-    held_out = np.zeros((len(scales), SHAPE_COUNT))
-    for which, least in _LOCAL.items():
+    width = len(design) - 1
+    values, held_out = np.zeros((len(known), width)), np.zeros((len(scales), width))
+    # A coefficient's penalty counts in trials, since its unit is that of the values.
+    drifts = {k: X['pen'] * np.mean(design[k, 0] ** 2) + 1e-9 for k in range(width)[COEFFICIENTS] if X['pen']}
+    for which, least in (drifts | _LOCAL).items():
         # What a change of the local scale would do as well is left to the scale.
         overlap = blend.spread(blend.gather((design[which] * by_scale).sum(axis=0)) / known)
         column = design[which] - overlap * by_scale

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from localcov.methods.krige.fit import LocalModel, fit
-from localcov.methods.krige.kernels.kriging import SHAPE_COUNT
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import predict
 from localcov.points.ground import Floats
@@ -61,24 +60,33 @@ class Regions:
     regions: tuple[Region, ...]
 
     @classmethod
-    def fit(cls, sites: DataSites) -> Regions:
-        return cls(map_shared(_fit_region, split(sites.points, _MOST_SITES), sites))
+    def fit(cls, sites: DataSites, as_tasks: bool = True) -> Regions:
+        parts = split(sites.points, _MOST_SITES)
+        if as_tasks:
+            return cls(map_shared(_fit_region, parts, sites))
+        return cls(tuple(_fit_region(rows, sites) for rows in parts))
 
     def predict(
-        self, sites: DataSites, xy: Floats, neighbours: Neighbours
+        self, sites: DataSites, xy: Floats, neighbours: Neighbours, covariates: Floats
     ) -> tuple[Floats, Floats]:
         """The prediction of a new value at each place, and its variance, in the sites' units."""
         points = sites.locate(xy)
-        says = list(self._says(points))
-        shapes, scales = np.zeros((len(xy), SHAPE_COUNT)), np.zeros(len(xy))
-        for model, rows, weights in says:
+        mean, variance, _ = predict(sites, xy, neighbours, self.shapes(points), covariates=covariates)
+        return mean, variance * self.scales(points, mean)
+
+    def shapes(self, points: Floats) -> Floats:
+        shapes = np.zeros((len(points), len(self.regions[0].model.shared)))
+        for model, rows, weights in self._says(points):
             shapes[rows] += weights[:, None] * model.shapes(points[rows])
-        mean, variance, _ = predict(sites, xy, neighbours, shapes)
-        # Scales suit their own shapes, which are blended as logarithms.
-        for model, rows, weights in says:
+        return shapes
+
+    def scales(self, points: Floats, mean: Floats) -> Floats:
+        """Scales suit their own shapes, which are blended as logarithms."""
+        scales = np.zeros(len(points))
+        for model, rows, weights in self._says(points):
             scale = model.scale(points[rows], mean[rows])
             scales[rows] += weights * np.log(np.maximum(scale, 1e-300))
-        return mean, variance * np.exp(scales)
+        return np.exp(scales)
 
     def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Indices, Floats]]:
         """Each model that bears on some of the points, which those are, and its weights there."""

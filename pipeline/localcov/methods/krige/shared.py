@@ -1,33 +1,38 @@
 """One shape of variogram for all sites, by Fisher scoring under a weak prior."""
 
 import numpy as np
+from scipy import special
 
 from localcov.methods.krige.kernels.kriging import SHEAR, STRETCH
-from localcov.methods.krige.trials import Errors, Trials, bounds
+from localcov.methods.krige.kernels.drift import BENDS, COEFFICIENTS, SPREADS, TILTS
+from localcov.methods.krige.sites import DataSites
+from localcov.methods.krige.trials import Errors, Trials, bounds, with_drift
 from localcov.points.ground import Floats
 
 _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.
 _TAILS, _STRETCH_SD = 6, 0.15
 _MOST_STEPS = 40
+X = dict(pen=3, L=1.0, Lsd=1.0, g=10, odds=1, ks=.1, kb=.1, vsd=1.5, tilt=.5, pw=.5, rng=0, rsd=1)
 
 
-def fit_shape(trials: Trials, scales: Floats, start: Floats | None = None) -> Floats:
+def fit_shape(
+    trials: Trials, scales: Floats, start: Floats | None = None, given: tuple[Floats, Floats] | None = None
+) -> Floats:
     """The most probable shape, given each trial's scale up to a common factor."""
-    extent = max(float(np.linalg.norm(trials.sites.points.std(axis=0))), 1.0)
-    low, high = bounds(trials.sites.exact)
-    prior = np.clip([-1.5, np.log(extent), np.log(0.7), 0, 0, 1], low, high)
+    low, high = bounds(trials.sites)
+    prior, sd = given or _prior(trials.sites)
 
     def judge(shape: Floats) -> tuple[float, Errors, Floats]:
         errors = trials.run(shape)
-        fitted = scales * max((errors.squares / scales).sum() / errors.counts.sum(), 1e-200)
-        penalty = np.sum(((shape - prior) / _PRIOR_SD) ** 2) + (_TAILS + 2) * np.log(_spread(shape))
+        fitted = _fitted(errors, scales)
+        penalty = np.sum(((shape - prior) / sd) ** 2) + (_TAILS + 2) * np.log(_spread(shape))
         return errors.cost(fitted) + penalty / 2, errors, fitted
 
     shape = prior if start is None else start
     cost, errors, fitted = judge(shape)
     for _ in range(_MOST_STEPS):
-        step, gain = _step(shape, prior, low, high, *errors.linearised(fitted))
+        step, gain = _step(shape, prior, sd, low, high, *errors.linearised(fitted))
         if gain < 0.02:
             break
         for shrink in 3.0 ** -np.arange(6) / max(1, np.abs(step).max() / 2):
@@ -40,15 +45,61 @@ def fit_shape(trials: Trials, scales: Floats, start: Floats | None = None) -> Fl
     return shape
 
 
+def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Floats, Floats]:
+    """The shape with each coefficient shrunk as far as it may be chance, and their errors.
+
+    The weakest is shrunk first, so that of two covariates that say the same, one is kept.
+    """
+    errors, (prior, sd) = trials.run(shape), _prior(trials.sites)
+    fitted = _fitted(errors, scales)
+    design = errors.linearised(fitted)[1][:-1][COEFFICIENTS, 0]
+    information, precision = design @ design.T, sd[COEFFICIENTS] ** -2.0
+    evidence = (information + np.diag(precision)) @ shape[COEFFICIENTS]
+    doubts, left = np.zeros(len(evidence)), list(range(len(evidence)))
+    sizes = np.zeros(len(evidence))
+    while left:
+        covariance = np.linalg.pinv(information + np.diag(precision), rcond=1e-15, hermitian=True)
+        variances = np.maximum(np.diag(covariance), 1e-300)
+        squares = (covariance @ evidence) ** 2 / variances
+        left.remove(k := min(left, key=squares.__getitem__))
+        g = X['g'] + squares[k]
+        kept = special.expit((squares[k] * g / (1 + g) - np.log(1 + g)) / 2 + np.log(X['odds'])) * g / (1 + g)
+        precision[k] += (1 / kept - 1) / variances[k]
+        doubts[k] = np.sqrt(variances[k])
+        sizes[k] = kept**2 * (squares[k] + 1) * variances[k] / np.median(fitted)
+        sd[TILTS][k] *= kept
+    sd[COEFFICIENTS] = precision**-0.5
+    prior[SPREADS], prior[BENDS] = np.log(X['ks'] * sizes), np.log(X['kb'] * sizes)
+    prior = np.clip(prior, *bounds(trials.sites))
+    start = shape.copy()
+    for part in SPREADS, BENDS:
+        start[part] = np.maximum(prior[part], shape[part])
+    return fit_shape(trials, scales, start, (prior, sd)), doubts
+
+
+def _prior(sites: DataSites) -> tuple[Floats, Floats]:
+    """The mean and the sd of each parameter before the data are seen."""
+    extent = max(float(np.linalg.norm(sites.points.std(axis=0))), 1.0)
+    usual = [-1.5, np.log(extent) + X['rng'], np.log(0.7), 0, 0, 1]
+    mean = np.clip(with_drift(usual, sites, X['L'], [0, -3, -3, 0]), *bounds(sites))
+    sd = with_drift(_PRIOR_SD, sites, X['Lsd'], [3, X['vsd'], X['vsd'], X['tilt']])
+    sd[1] *= X['rsd']
+    return mean, sd
+
+
+def _fitted(errors: Errors, scales: Floats) -> Floats:
+    return scales * max((errors.squares / scales).sum() / errors.counts.sum(), 1e-200)
+
+
 def _spread(shape: Floats) -> float:
     return float(_TAILS * _STRETCH_SD**2 + shape[STRETCH] ** 2 + shape[SHEAR] ** 2)
 
 
 def _step(
-    shape: Floats, prior: Floats, low: Floats, high: Floats, residuals: Floats, design: Floats
+    shape: Floats, prior: Floats, sd: Floats, low: Floats, high: Floats, residuals: Floats, design: Floats
 ) -> tuple[Floats, float]:
     """The step in the parameters that no bound holds, and what it should gain."""
-    precision = _PRIOR_SD**-2.0
+    precision = sd**-2.0
     precision[[STRETCH, SHEAR]] = (_TAILS + 2) / _spread(shape)
     design = design.reshape(len(design), -1)
     slope = design @ residuals.ravel() - np.append(precision * (shape - prior), 0)

@@ -39,7 +39,9 @@ class DataSites:
 
     ``points`` are Cartesian, in units of ``spacing``. Values are standardised as
     ``(value - offset) / unit``, and ``scatter`` is their sum of squares about each site's mean.
-    If ``exact``, those means are taken to be free of error.
+    If ``exact``, those means are taken to be free of error. ``covariates`` are in units of
+    ``steps``, their typical differences between neighbours, and have the ``sds``. Rows at one place that differ in a
+    covariate are sites of their own.
     """
 
     ground: Ground
@@ -48,6 +50,9 @@ class DataSites:
     means: Floats
     counts: Floats
     scatter: Floats
+    covariates: Floats
+    steps: Floats
+    sds: Floats
     origin: Floats
     spacing: float
     offset: float
@@ -58,7 +63,10 @@ class DataSites:
     def of(cls, sample: Sample, exact: bool = False) -> DataSites:
         ground = sample.ground
         xy, site = sample.sites()
-        values = sample.values[:, 0]
+        places, values, covariates = xy, sample.values[:, 0], sample.values[:, 1:]
+        if covariates.size and not exact and len(xy) < len(site):
+            kinds, site = np.unique(np.column_stack([site, covariates]), axis=0, return_inverse=True)
+            xy = places[kinds[:, 0].astype(int)]
         offset = float(np.median(values))
         unit = float(np.abs(values - offset).mean()) or 1.0
         values = (values - offset) / unit
@@ -71,8 +79,12 @@ class DataSites:
         xy = xy[order]
         origin = ground.embed(xy[0])
         points = ground.embed(xy) - origin
-        spacing = _spacing(points)
-        per_site = means[order], counts[order], scatter[order]
+        spacing = _spacing(points if len(places) == len(xy) else np.unique(points, axis=0))
+        at_sites, rows = np.empty((len(xy), covariates.shape[1])), np.bincount(site)
+        for k, column in enumerate(covariates.T):
+            at_sites[:, k] = (np.bincount(site, column) / rows)[order]
+        steps = _steps(points, at_sites)
+        per_site = means[order], counts[order], scatter[order], at_sites / steps, steps, np.maximum(at_sites.std(axis=0) / steps, 1e-9)
         return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit, exact)
 
     def __len__(self) -> int:
@@ -80,7 +92,7 @@ class DataSites:
 
     def take(self, rows: Indices) -> DataSites:
         """Some of the sites, in the same units."""
-        names = ("xy", "points", "means", "counts", "scatter")
+        names = ("xy", "points", "means", "counts", "scatter", "covariates")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def locate(self, xy: Floats) -> Floats:
@@ -103,6 +115,16 @@ def _spacing(points: Floats) -> float:
     """A typical distance between neighbours."""
     distances = _tree(points).query(points[:2000], [min(4, len(points))])[0]
     return float(np.median(distances)) or 1.0
+
+
+def _steps(points: Floats, covariates: Floats) -> Floats:
+    """How much each covariate differs between neighbours; at least a twentieth of its sd."""
+    if not covariates.size:
+        return np.empty(0)
+    near = _tree(points).query(points[:2000], list(range(1, min(9, len(points)) + 1)))[1]
+    steps = np.sqrt(np.mean((covariates[near] - covariates[near[:, :1]]) ** 2, axis=(0, 1)))
+    steps = np.maximum(steps, covariates.std(axis=0) / 20)
+    return np.where(steps > 0, steps, 1)
 
 
 def _tree(points: Floats) -> KDTree:

@@ -3,12 +3,15 @@
 The likelihood is Vecchia's: each site is predicted from its nearest among those that come before it
 in a random order. These errors are uncorrelated, and span all the distances in the data.
 
-A variogram is a shape (see `kernels.point_kriging`) times a scale.
+A variogram is a shape (see `kernels.kriging`) times a scale. The shape also holds the coefficients
+of any covariates.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +26,17 @@ _HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
 _NEIGHBOURS = 24
 
 
-def bounds(exact: bool) -> tuple[Floats, Floats]:
-    """The least and the greatest shape. An ``exact`` one has no nugget to speak of."""
-    low, high = _LOW.copy(), _HIGH.copy()
-    if exact:
+def with_drift(shape: Any, sites: DataSites, reach: float, each: Sequence[float]) -> Floats:
+    """``shape``, followed by the entries that the covariates need (see `kernels.drift`)."""
+    count = len(sites.steps)
+    return np.array([*shape, *[reach][:count], *[*each] * count], float)
+
+
+def bounds(sites: DataSites) -> tuple[Floats, Floats]:
+    """The least and the greatest shape. An exact one has no nugget to speak of."""
+    low = with_drift(_LOW, sites, -1, [-np.inf, -25, -25, -2])
+    high = with_drift(_HIGH, sites, 8, [np.inf, 14, 14, 2])
+    if sites.exact:
         low[NUGGET] = high[NUGGET] = -60
     return low, high
 
@@ -38,20 +48,24 @@ def predict(
     shapes: Floats,
     counts: Floats | float = 1.0,
     derive: bool = False,
+    covariates: Floats | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """The mean of ``counts`` new values at ``xy``, its variance at scale 1, and their slopes."""
-    size = len(xy)
-    out, slopes = np.empty((size, 2)), np.empty((size * derive, 2, SHAPE_COUNT))
+    size, width = len(xy), shapes.shape[-1]
+    out, slopes = np.empty((size, 2)), np.empty((size * derive, 2, width))
     krige_targets(
         matern_table.pieces(),
         sites.points,
         sites.means,
         sites.counts,
+        sites.covariates,
+        sites.sds,
         np.ascontiguousarray(sites.locate(xy)),
+        np.empty((size, 0)) if covariates is None else np.ascontiguousarray(covariates),
         np.array(sites.ground.axes(xy), order="C"),
         np.full(size, counts),
         *neighbours,
-        np.full((size, SHAPE_COUNT), shapes),
+        np.full((size, width), shapes),
         out,
         slopes,
     )
@@ -81,8 +95,9 @@ class Trials:
         """Under one shape for all, or one for each."""
         sites, rows = self.sites, self.rows
         counts = sites.counts[rows]
-        found = predict(sites, sites.xy[rows], self.neighbours, shapes, counts, derive=True)
-        mean, variance, slopes = found
+        mean, variance, slopes = predict(
+            sites, sites.xy[rows], self.neighbours, shapes, counts, True, sites.covariates[rows]
+        )
         log_nugget, share = shapes[..., NUGGET], shapes[..., REPEAT]
         scatter = sites.scatter[rows] / (np.exp(log_nugget) * share)
         error = sites.means[rows] - mean
@@ -129,14 +144,14 @@ class Errors:
         """
         sd = np.sqrt(scale * self.variance)
         z, scatter, root = self.error / sd, self.scatter / scale, np.sqrt(self.repeats / 2)
-        design = np.zeros((SHAPE_COUNT + 1, 3, len(z)))
+        design = np.zeros((self.slopes.shape[-1] + 1, 3, len(z)))
         design[:-1, 0] = self.slopes[:, 0].T / sd
         design[:-1, 1] = self.slopes[:, 1].T / (self.variance * np.sqrt(2))
         design[-1, 1] = np.sqrt(0.5)
         design[NUGGET, 2] = design[-1, 2] = root
         design[REPEAT, 2] = root / self.share
         if tails < np.inf:
-            design[:, 0] *= 3 / np.maximum(np.linalg.norm(design[:, 0], axis=0), 3)
+            design[:, 0] *= 3 / np.maximum(np.linalg.norm(design[:SHAPE_COUNT, 0], axis=0), 3)
         weight = (1 + 1 / tails) / (1 + z * z / tails)
         scatter *= (1 + self.repeats / tails) / (1 + scatter / tails)
         excess = (scatter - self.repeats) / np.maximum(2 * root, 1e-9)

@@ -7,6 +7,7 @@ the nearest neighbour, which needs only the variogram and so stays exact at any 
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.methods.krige.kernels.drift import add_drift, drift_slopes, tilt_noise
 from localcov.methods.krige.matern_table import (
     FIRST_POWER,
     LAST_POWER,
@@ -125,7 +126,10 @@ def krige_targets(
     sites: Floats,
     means: Floats,
     counts: Floats,
+    covariates: Floats,
+    sds: Floats,
     targets: Floats,
+    target_covariates: Floats,
     axes: Floats,
     target_counts: Floats,
     neighbours: Indices,
@@ -145,6 +149,7 @@ def krige_targets(
     by_square, by_nu = np.zeros((width, width)), np.zeros((width, width))
     local, values, noise = np.zeros((3, width)), np.zeros(width), np.zeros(width)
     error, dual, inverse = np.zeros(width), np.zeros(width), np.zeros(width)
+    drift = np.zeros((covariates.shape[1], width))
     for t in range(len(targets)):
         nugget, share = np.exp(shapes[t, NUGGET]), shapes[t, REPEAT]
         a, b, per_range2 = shapes[t, STRETCH], shapes[t, SHEAR], np.exp(-2 * shapes[t, RANGE])
@@ -162,11 +167,20 @@ def krige_targets(
                         total += axes[t, axis, k] * (sites[site, k] - targets[t, k])
                     local[axis, size] = total
                 values[size], inverse[size] = means[site], 1 / counts[site]
+                for k in range(len(drift)):
+                    drift[k, size] = covariates[site, k] - target_covariates[t, k]
                 size += 1
+        apart = local[0, 0] ** 2 + local[1, 0] ** 2 + local[2, 0] ** 2
+        for k in range(len(drift)):
+            drift[k, size] = 0.0
+            apart += drift[k, 0] ** 2
         local[0, size] = local[1, size] = local[2, size] = 0.0
         inverse[size] = 1 / target_counts[t]
         for i in range(size + 1):
             noise[i] = nugget * (1 - share + share * inverse[i])
+        if len(drift):
+            tilt_noise(noise, size, drift, sds, shapes[t])
+        for i in range(size + 1):
             for j in range(i):
                 x, y = local[0, i] - local[0, j], local[1, i] - local[1, j]
                 z = local[2, i] - local[2, j]
@@ -174,8 +188,10 @@ def krige_targets(
                 value, slope, step = _variogram(table, row, mix, square * per_range2)
                 gamma[i, j] = value / unit + (noise[i] + noise[j]) / 2
                 by_square[i, j], by_nu[i, j] = slope, step
-        if local[0, 0] ** 2 + local[1, 0] ** 2 + local[2, 0] ** 2 < SAME_PLACE**2:
+        if apart < SAME_PLACE**2:
             gamma[size, 0] = nugget * share * (inverse[0] + inverse[size]) / 2
+        if len(drift):
+            add_drift(gamma, values, size, local, drift, sds, shapes[t])
         _fade(gamma, doubts[t], size)
         out[t, 0], out[t, 1] = _solve(gamma, values, size, work, error, dual)
         if len(slopes) == 0:
@@ -185,7 +201,7 @@ def krige_targets(
             xx = yy = xy = zz = nu = own = repeat = 0.0
             for i in range(size + 1):
                 own += error[i] * other[i] * noise[i]
-                repeat += error[i] * other[i] * nugget * (inverse[i] - 1)
+                repeat += error[i] * other[i] * noise[i] / (1 + share * (inverse[i] - 1)) * (inverse[i] - 1)
                 for j in range(i):
                     x, y = local[0, i] - local[0, j], local[1, i] - local[1, j]
                     z = local[2, i] - local[2, j]
@@ -198,6 +214,8 @@ def krige_targets(
                     zz += pair * z * z
             # The covariance of the two contrasts, without the nugget: the first two are unrelated.
             signal = part * out[t, 1] - own
+            if len(drift):
+                signal -= drift_slopes(error, other, part == 0, noise, size, local, drift, sds, shapes[t], slopes[t, part])
             gain = per_range2 / unit
             square = (c + a) * xx + (c - a) * yy + 2 * b * xy + zz
             slopes[t, part, NUGGET], slopes[t, part, REPEAT] = own, repeat
