@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +12,8 @@ import typer
 import localcov
 from localcov import keys
 from localcov.cli.options import Overwrite, Quicklook, Quiet, say
+from localcov.cli.raster_run import advice_on_interrupt
+from localcov.errors import LocalcovError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,7 +55,7 @@ class TableForm:
 
 @dataclass(frozen=True)
 class ResultRun:
-    """The options of a command whose result fits in memory."""
+    """The options of a command whose input is no raster, or whose result is a table."""
 
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Work on this dask cluster.")
@@ -72,34 +74,59 @@ class ResultRun:
         compute: "Callable[[], xr.Dataset]",
         *,
         grid: bool = False,
+        resume: bool | None = None,
     ) -> "xr.Dataset":
         """Check the outputs against ``inputs`` (paths or None), compute, store, draw and report.
 
-        ``grid`` says that the result will be a map, which a GeoTIFF can hold.
+        ``grid`` says that the result may be a map, which a GeoTIFF can hold. A command whose maps
+        can be lazy gives ``resume``. They are then stored as a raster method's are.
         """
         from localcov.io.tables.writing import check_path, check_suffix
+        from localcov.points.places import computed
+        from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX, Target
 
-        check_suffix(out, grid)
-        check_path(out, overwrite=self.overwrite, inputs=inputs)
+        as_map = check_suffix(out, grid) in (STORE_SUFFIX, *FILE_SUFFIXES) and grid
+        if as_map and resume is not None:
+            Target.checked(out, overwrite=self.overwrite, resume=resume, inputs=inputs)
+        elif resume:
+            raise LocalcovError("--resume is for a grid that goes to .zarr, .tif or .nc")
+        else:
+            check_path(out, overwrite=self.overwrite, inputs=inputs)
         if self.quicklook is not None:
             from localcov.view.quicklook import check_picture
 
             check_picture(self.quicklook)
-            check_path(self.quicklook, overwrite=self.overwrite, inputs=[*inputs, out])
-        with self._computing():
-            result = compute()
-            localcov.write(result, out, overwrite=self.overwrite)
-        say("\n".join([*summary(result), f"Wrote {out}"]), self.quiet)
+            redrawn = self.overwrite or bool(resume and Path(out).exists())
+            check_path(self.quicklook, overwrite=redrawn, inputs=[*inputs, out])
+        with self._workers():
+            with self._bar():
+                result = compute()
+                if result.chunks and not as_map:
+                    result = computed(result)[0]
+            if result.chunks:
+                say("\n".join(_rows(result)), self.quiet)
+                with advice_on_interrupt():
+                    told = self._write(result, out, resume, progress=not self.quiet)
+            else:
+                self._write(result, out, resume)
+                told = "\n".join([*summary(result), f"Wrote {out}"])
+        say(told, self.quiet)
         if self.quicklook is not None:
-            self._draw(result, self.quicklook)
+            self._draw(out if result.chunks else result, self.quicklook)
         return result
 
-    def _draw(self, result: "xr.Dataset", picture: Path) -> None:
+    def _write(
+        self, result: "xr.Dataset", out: str, resume: bool | None, progress: bool = False
+    ) -> str:
+        return localcov.write(
+            result, out, overwrite=self.overwrite, resume=bool(resume), progress=progress
+        )
+
+    def _draw(self, result: "xr.Dataset | str", picture: Path) -> None:
         localcov.quicklook(result, picture)
         say(f"Wrote {picture}", self.quiet)
 
-    @contextlib.contextmanager
-    def _computing(self) -> Iterator[None]:
+    def _workers(self) -> contextlib.AbstractContextManager[Any]:
         import dask
 
         from localcov import checks
@@ -107,17 +134,16 @@ class ResultRun:
         if self.scheduler is not None:
             from localcov.run.cluster import cluster
 
-            with cluster(self.scheduler, self.workers):
-                yield
-            return
+            return cluster(self.scheduler, self.workers)
         workers = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
-        with dask.config.set(num_workers=workers), self._bar():
-            yield
+        return dask.config.set(num_workers=workers)
 
     def _bar(self) -> contextlib.AbstractContextManager[object]:
-        from localcov.cli.task_bar import TaskBar
+        from localcov.cli.task_bar import TaskBar, cluster_bar
 
-        return contextlib.nullcontext() if self.quiet else TaskBar()
+        if self.quiet:
+            return contextlib.nullcontext()
+        return TaskBar() if self.scheduler is None else cluster_bar()
 
 
 @dataclass(frozen=True)
@@ -142,20 +168,25 @@ class TableRun(PointsRun):
     ] = None
 
 
+def _rows(result: "xr.Dataset") -> list[str]:
+    attrs = result.attrs
+    if "rows_used" not in attrs:
+        return []
+    counts = [f"Used {attrs['rows_used']:,} rows"]
+    if repeated := attrs.get("rows_repeated"):
+        counts.append(f"{repeated:,} of them repeat a place")
+    if missing := attrs.get("rows_missing"):
+        counts.append(f"left out {missing:,} with a missing value")
+    return ["; ".join(counts)]
+
+
 def summary(result: "xr.Dataset") -> list[str]:
     """What became of the rows, the estimator's own note, and the share of each flag."""
     from localcov.flags import read_flags
+    from localcov.io.report import printable
 
-    attrs, lines = result.attrs, []
-    if "rows_used" in attrs:
-        counts = [f"Used {attrs['rows_used']:,} rows"]
-        if repeated := attrs.get("rows_repeated"):
-            counts.append(f"{repeated:,} of them repeat a place")
-        if missing := attrs.get("rows_missing"):
-            counts.append(f"left out {missing:,} with a missing value")
-        lines.append("; ".join(counts))
-    if note := attrs.get(keys.NOTE):
-        lines.append(str(note))
+    lines = _rows(result)
+    lines += map(printable, str(result.attrs.get(keys.NOTE, "")).splitlines())
     if "flags" in result:
         flags = result["flags"].values
         for flag in read_flags(result["flags"].attrs):

@@ -1,10 +1,29 @@
-"""A progress bar for the tasks that dask runs in this process."""
+"""A progress bar for the tasks of a table command, here or on a cluster."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from dask.callbacks import Callback
 
-from localcov.io.progress import Bar, counting
+from localcov.io.progress import Bar, counting, reporting
+from localcov.points.places import WATCHER
+
+
+@contextmanager
+def cluster_bar() -> Iterator[None]:
+    """Within this context, the point methods show the progress of their tasks on a cluster."""
+
+    @contextmanager
+    def watch() -> Iterator[Callable[[int, int], None]]:
+        with reporting(True) as bar:
+            yield counting(bar)
+
+    token = WATCHER.set(watch)
+    try:
+        yield
+    finally:
+        WATCHER.reset(token)
 
 
 class TaskBar(Callback):

@@ -73,6 +73,13 @@ class Ground:
         unit = pyproj.CRS(self.crs_wkt).axis_info[0].unit_name
         return "m" if self.geographic or unit == "metre" else unit
 
+    def length(self, distance: float) -> str:
+        """A distance in words."""
+        unit = "" if self.crs_wkt is None else f" {self.unit}"
+        if unit == " m" and distance >= 10_000:
+            distance, unit = distance / 1000, " km"
+        return (f"{distance:,.0f}" if 100 <= distance < 1e9 else f"{distance:.3g}") + unit
+
     @cached_property
     def _ellipsoid(self) -> tuple[float, float]:
         shape = pyproj.CRS(self.crs_wkt).get_geod() or pyproj.Geod(ellps="WGS84")

@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +24,9 @@ from localcov.points.ground import Floats, Ground
 PLACE = "place"
 _MOST_CELLS = 50_000_000
 Indices = NDArray[np.intp]
+#: Opens a function that is told how many of a cluster's tasks are done, and of how many.
+WATCHER: ContextVar[Callable[[], AbstractContextManager[Callable[[int, int], None]]] | None]
+WATCHER = ContextVar("watcher", default=None)
 
 
 @dataclass(frozen=True)
@@ -69,27 +74,10 @@ class Places:
 
     @classmethod
     def covering(cls, ground: Ground, xy: Floats, resolution: float) -> Places:
-        """A north-up grid over ``xy``, whose cells' edges are multiples of ``resolution``."""
-        step = checks.positive("resolution", resolution)
-        xy = ground.unwrap(xy)
-        with np.errstate(over="ignore", invalid="ignore"):
-            low = np.floor(xy.min(axis=0) / step)
-            size = np.maximum(np.ceil(xy.max(axis=0) / step) - low, 1)
-            fits = size.prod() <= _MOST_CELLS
-        unit = "degrees" if ground.geographic else "the coordinates' unit"
-        if not fits or size.max() == 1:
-            width, height = np.ptp(xy, axis=0)
-            raise LocalcovError(
-                f"resolution {step:g} gives {'one cell' if fits else 'too many cells'} over the "
-                f"points, which span {width:.4g} by {height:.4g}: it is a cell's side, in {unit}"
-            )
-        x = (low[0] + np.arange(size[0]) + 0.5) * step
-        y = (low[1] + np.arange(size[1])[::-1] + 0.5) * step
-        if ground.geographic:
-            y = y[np.abs(y) <= 90]
-        transform = Affine(step, 0, low[0] * step, 0, -step, y[0] + step / 2)
-        dims = ground.y, ground.x
-        grid = Grid(dims, (len(y), len(x)), transform, ground.crs_wkt, ground.geographic)
+        """The cells of `grid_over` the points."""
+        grid = grid_over(ground, ground.unwrap(xy), resolution, _MOST_CELLS, "the points")
+        coords = grid_coords(ground, grid)
+        x, y = coords[ground.x].values, coords[ground.y].values
         return cls(ground, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), grid)
 
     def dataset(
@@ -109,8 +97,8 @@ class Places:
         if grid:
             x, y = x[: grid.shape[1]], y[:: grid.shape[1]]
         coords = {
-            ground.x: xr.Variable(dims[-1:], x, self._axis_attrs("X")),
-            ground.y: xr.Variable(dims[:1], y, self._axis_attrs("Y")),
+            ground.x: xr.Variable(dims[-1:], x, _axis_attrs(ground, "X")),
+            ground.y: xr.Variable(dims[:1], y, _axis_attrs(ground, "Y")),
         }
         mapping = (grid or Grid((ground.y, ground.x), (0, 0), None, ground.crs_wkt)).grid_mapping()
         if mapping is not None:
@@ -125,13 +113,49 @@ class Places:
             )
         return xr.Dataset(data, coords)
 
-    def _axis_attrs(self, axis: str) -> dict[str, str]:
-        if self.ground.geographic:
-            name, way = ("longitude", "east") if axis == "X" else ("latitude", "north")
-            attrs = {"standard_name": name, "long_name": name, "units": f"degrees_{way}"}
-        else:
-            attrs = {"long_name": f"{axis.lower()} coordinate", "units": self.ground.unit}
-        return {**attrs, "axis": axis}
+
+def grid_over(ground: Ground, xy: Floats, resolution: float, most: int, what: str) -> Grid:
+    """A north-up grid over ``xy``, whose cells' edges are multiples of ``resolution``."""
+    step = checks.positive("resolution", resolution)
+    with np.errstate(over="ignore", invalid="ignore"):
+        low = np.floor(xy.min(axis=0) / step)
+        size = np.maximum(np.ceil(xy.max(axis=0) / step) - low, 1)
+        fits = size.prod() <= most
+    unit = "degrees" if ground.geographic else "the coordinates' unit"
+    if not fits or size.max() == 1:
+        width, height = np.ptp(xy, axis=0)
+        raise LocalcovError(
+            f"resolution {step:g} gives {'one cell' if fits else 'too many cells'} over {what}, "
+            f"{width:.4g} by {height:.4g}: it is a cell's side, in {unit}"
+        )
+    y = (low[1] + np.arange(size[1])[::-1] + 0.5) * step
+    if ground.geographic:
+        y = y[np.abs(y) <= 90]
+    transform = Affine(step, 0, low[0] * step, 0, -step, y[0] + step / 2)
+    shape = len(y), int(size[0])
+    return Grid((ground.y, ground.x), shape, transform, ground.crs_wkt, ground.geographic)
+
+
+def grid_coords(ground: Ground, grid: Grid) -> dict[Any, Any]:
+    """The coordinates of a grid from `grid_over`."""
+    t, (rows, columns) = grid.transform, grid.shape
+    assert t is not None
+    x = (round(t.c / t.a) + np.arange(columns) + 0.5) * t.a
+    y = (round(t.f / t.a) - np.arange(rows) - 0.5) * t.a
+    return {
+        ground.x: xr.Variable(ground.x, x, _axis_attrs(ground, "X")),
+        ground.y: xr.Variable(ground.y, y, _axis_attrs(ground, "Y")),
+        GRID_MAPPING: grid.grid_mapping(),
+    }
+
+
+def _axis_attrs(ground: Ground, axis: str) -> dict[str, str]:
+    if ground.geographic:
+        name, way = ("longitude", "east") if axis == "X" else ("latitude", "north")
+        attrs = {"standard_name": name, "long_name": name, "units": f"degrees_{way}"}
+    else:
+        attrs = {"long_name": f"{axis.lower()} coordinate", "units": ground.unit}
+    return {**attrs, "axis": axis}
 
 
 def split(coordinates: Floats, size: int) -> Iterator[Indices]:
@@ -155,18 +179,21 @@ def map_places(
     *,
     size: int,
     absent: Mapping[str, Any] | None = None,
+    further: Floats | None = None,
 ) -> dict[str, NDArray[Any]]:
     """Call ``function(xy, shared)`` as one dask task for each group of ``size`` nearby places.
 
     It returns arrays with one row per place, which come back joined in the order of ``places``.
     ``shared`` (the data and their spatial index) travels once to each worker. A place without
-    coordinates gets NaN, or what ``absent`` gives for that array.
+    coordinates gets NaN, or what ``absent`` gives for that array. Any ``further`` columns
+    follow x and y in what ``function`` is given.
     """
     known = np.flatnonzero(np.isfinite(places.xy).all(axis=1))
     if not len(known):
         raise LocalcovError("none of the places has both coordinates: check their columns")
     groups = [known[group] for group in split(places.ground.embed(places.xy[known]), size)]
-    parts = map_shared(function, [places.xy[group] for group in groups], shared)
+    rows = places.xy if further is None else np.hstack([places.xy, further])
+    parts = map_shared(function, [rows[group] for group in groups], shared)
     joined = {}
     for name, first in parts[0].items():
         fill = (absent or {}).get(name, np.nan if first.dtype.kind in "fc" else 0)
@@ -181,7 +208,20 @@ def map_shared(
 ) -> tuple[Any, ...]:
     """``function(item, shared)`` for each item, as dask tasks."""
     held, task = _hold(_Box(shared)), dask.delayed(_call, pure=False)
-    return tuple(dask.compute(*[task(function, item, held) for item in items]))
+    return computed(*[task(function, item, held) for item in items])
+
+
+def computed(*lazy: Any) -> tuple[Any, ...]:
+    """`dask.compute`, which on a cluster tells `WATCHER` how far it is."""
+    if (watcher := WATCHER.get()) is not None and _client() is not None:
+        from distributed import as_completed, futures_of
+
+        lazy = dask.persist(*lazy)
+        with watcher() as count:
+            futures = futures_of(lazy)
+            for done, _ in enumerate(as_completed(futures), 1):
+                count(done, len(futures))
+    return tuple(dask.compute(*lazy))
 
 
 class _Box:
@@ -191,14 +231,20 @@ class _Box:
         self.content = content
 
 
+def _client() -> Any:
+    """The client that dask would compute on, if any."""
+    if not (distributed := sys.modules.get("distributed")):
+        return None
+    try:
+        client = distributed.default_client()
+    except ValueError:
+        return None
+    return client if dask.base.get_scheduler() == client.get else None
+
+
 def _hold(box: _Box) -> Any:
-    if distributed := sys.modules.get("distributed"):
-        try:
-            client = distributed.default_client()
-        except ValueError:
-            client = None
-        if client and dask.base.get_scheduler() == client.get and client.nthreads():
-            return client.scatter(box, hash=False)
+    if (client := _client()) and client.nthreads():
+        return client.scatter(box, hash=False)
     return dask.delayed(box, name=f"points-{uuid.uuid4().hex}", traverse=False)
 
 

@@ -83,11 +83,22 @@ class Offer:
     chunk: int = 256
 
 
+class Samples(NamedTuple):
+    """The scattered data behind a result. Pictures mark them, and leave out what is far off."""
+
+    #: A row of x and y for each.
+    xy: Any
+    crs_wkt: str | None
+    #: For rows of x and y in that CRS, whether each is far from all the data.
+    far: Callable[[Any], Any]
+
+
 @dataclass(frozen=True)
 class Views:
     #: The quicklook's charts, which stand under the maps if there are any. A gridded result is
     #: given as a coarse sample of its maps, with all that is no map.
     charts: Callable[[xr.Dataset], Sequence[Chart]] | None = None
+    samples: Callable[[xr.Dataset], Samples | None] = lambda _: None
     #: For a result with no maps, the dimension along which the dashboard shows one series at a
     #: time, and the chart of such a series. Without them the dashboard shows the quicklook.
     along: Callable[[xr.Dataset], Hashable | None] = lambda _: None

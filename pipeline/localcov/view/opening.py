@@ -151,10 +151,12 @@ def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataA
 
     A result that lies on this machine is never a reason to go to the network.
     """
+    if "rows_used" in result.attrs:
+        return None
     if job := RasterJob.behind(result):
         return job.inputs[0]
     location = str(result.attrs.get(keys.INPUT, ""))
-    if not location or "rows_used" in result.attrs or is_table(location):
+    if not location or is_table(location):
         return None
     remote = is_path(path) and isinstance(folder_at(path), Remote)
     if not (os.path.exists(location) or (remote and is_url(location))):

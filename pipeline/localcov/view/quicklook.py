@@ -53,12 +53,12 @@ def quicklook(
         raise LocalcovError(f"{given} holds no result: give the output of a localcov command")
     figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
     kind, (title, line) = kind_of(found), heading_of(found)
-    make = views_of(found).charts
+    make, samples = views_of(found).charts, views_of(found).samples(found)
     if kind == "grid":
         stored = result if is_path(result) else None
         scene = scene_of(found, source, path=stored, storage_options=storage_options)
         described = make(scene.coarse()) if make else ()
-        rasters.draw(scene, figure, len(described))
+        rasters.draw(scene, figure, len(described), samples)
         drawn = found[rasters.names_in(scene)].dims
         for dim, along in scene.layers.items():
             if along.size > 1 and dim in drawn:
@@ -66,7 +66,7 @@ def quicklook(
     else:
         described = make(found) if make else ()
         if kind == "places":
-            points.draw(found, figure, len(described))
+            points.draw(found, figure, len(described), samples)
     if kind == "charts":
         charts.draw(described, figure)
         figure.suptitle(title, x=0.01, ha="left", color=INK, weight="bold", parse_math=False)

@@ -46,6 +46,8 @@ class Scene:
             self.names = map_names(result)
             self.maps = Pyramid(result[self.names], frame_of(result), overviews)
         self._input_factors = sorted(f for f, level in (overviews or {}).items() if INPUT in level)
+        if self.is_from_table:
+            self._input_factors = []
 
     @property
     def frame(self) -> Frame:

@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 
 from localcov.methods.krige.field import Blend, Layer, ladder
-from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.kernels.drift import COEFFICIENTS
+from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.scale import Scale, fit_scale
-from localcov.methods.krige.shared import fit_shape, weigh_covariates
-from localcov.methods.krige.shared import X
+from localcov.methods.krige.shared import X, fit_shape, weigh_covariates
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds
 from localcov.points.ground import Floats
@@ -56,7 +55,7 @@ def fit(sites: DataSites) -> LocalModel:
     shared = fit_shape(trials.take(some), np.sqrt(scales[some]), shared)
     doubts = np.empty(0)
     if sites.covariates.size:
-        shared, doubts = weigh_covariates(trials.take(some), scales[some] ** X['pw'], shared)
+        shared, doubts = weigh_covariates(trials.take(some), scales[some] ** X["pw"], shared)
     errors = trials.run(shared)
     scale, scales = fit_scale(errors, blends)
     shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites)
@@ -81,7 +80,11 @@ def _correction(errors: Errors, scales: Floats, blend: Blend) -> tuple[Floats, F
     width = len(design) - 1
     values, held_out = np.zeros((len(known), width)), np.zeros((len(scales), width))
     # A coefficient's penalty counts in trials, since its unit is that of the values.
-    drifts = {k: X['pen'] * np.mean(design[k, 0] ** 2) + 1e-9 for k in range(width)[COEFFICIENTS] if X['pen']}
+    drifts = {
+        k: X["pen"] * np.mean(design[k, 0] ** 2) + 1e-9
+        for k in range(width)[COEFFICIENTS]
+        if X["pen"]
+    }
     for which, least in (drifts | _LOCAL).items():
         # What a change of the local scale would do as well is left to the scale.
         overlap = blend.spread(blend.gather((design[which] * by_scale).sum(axis=0)) / known)

@@ -1,103 +1,125 @@
-"""Kriging of scattered points at many places, split by place over dask."""
+"""A model fitted to the samples, and its predictions at any places."""
+
+from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.methods.krige.given import Given
 from localcov.methods.krige.regions import Regions
 from localcov.methods.krige.sites import DataSites, Neighbours, Search
 from localcov.numerics.tabulated import Tabulated
 from localcov.points.ground import Floats
-from localcov.points.places import Places, Sample, map_places
+from localcov.points.places import Sample
 
 FEWEST_SITES = 3
-_PLACES_PER_TASK = 8000
+MOST_NEIGHBOURS = 500
+PLACES_AT_ONCE = 8000
 _CHECKED_SITES = 500
-_MEANINGS = {
-    "prediction": "kriging prediction",
-    "sd": "sd of a new measurement",
-}
+# The neighbours also correct the covariates' coefficients. A small sample can afford more of them:
+# up to four times as many, and no more than usual from this many sites on.
+_MANY_SITES = 2000
+# A lognormal's mean grows exponentially with the variance, which a variogram without a sill makes
+# boundless away from the data. So that is held to this many times the variance of the logarithms
+# themselves, over all samples or the nearest ones, whichever is more.
+_LOG_CAP = 1.5
 
 
 @dataclass(frozen=True)
-class _Job:
+class Settings:
+    """All that the user chooses about the model."""
+
+    neighbours: int
+    given: Tabulated | None
+    exact: bool
+    log: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Kriging:
     sites: DataSites
     search: Search
     model: Regions | Given | None  # None if all values are the same.
+    #: With logarithms, their variance over all sites; else None.
+    log_variance: float | None
 
+    @classmethod
+    def fit(cls, sample: Sample, settings: Settings, as_tasks: bool = True) -> Kriging:
+        """``sample`` holds the values and then the covariates."""
+        sites, count = DataSites.of(sample, settings.exact), settings.neighbours
+        model: Regions | Given | None = None
+        if settings.given is None and len(sites) < (fewest := FEWEST_SITES + len(sites.steps)):
+            raise LocalcovError(
+                f"a covariance needs values at {fewest} or more distinct places, and the table "
+                f"has {len(sites)}: check the columns of the coordinates"
+            )
+        if settings.given is not None:
+            model = Given(settings.given, sample.ground.centre(sample.xy))
+        elif np.ptp(sites.means) > 0 or sites.scatter.any():
+            model = Regions.fit(sites, as_tasks)
+        if len(sites.steps):
+            count = min(round(count * np.clip(_MANY_SITES / len(sites), 1, 4)), MOST_NEIGHBOURS)
+        return cls(sites, Search(sites, count), model, sites.means.var() if settings.log else None)
 
-def krige(
-    sample: Sample, places: Places, neighbours: int, given: Tabulated | None, exact: bool
-) -> xr.Dataset:
-    """Predictions and their sd, under the local covariance or the ``given`` one."""
-    sites = DataSites.of(sample, exact)
-    model: Regions | Given | None = None
-    if given is None and len(sites) < FEWEST_SITES:
-        raise LocalcovError(
-            f"a covariance needs values at {FEWEST_SITES} or more distinct places, and the table "
-            f"has {len(sites)}: check the columns of the coordinates"
-        )
-    if given is not None:
-        model = Given(given, sample.ground.centre(sample.xy))
-    elif np.ptp(sites.means) > 0 or sites.scatter.any():
-        model = Regions.fit(sites)
-    else:
-        _warn("all values are the same, so that is the prediction everywhere, with sd 0")
-    job = _Job(sites, Search(sites, neighbours), model)
-    if isinstance(model, Given) and len(sites) >= 30:
-        _check_suits(model, sites, job.search)
-    _check_near(sites, places)
-    found = map_places(_predict, places, job, size=_PLACES_PER_TASK)
-    attrs = {name: {"long_name": text, "units": "1"} for name, text in _MEANINGS.items()}
-    result = places.dataset({name: (found[name], attrs[name]) for name in attrs})
-    return result.assign_attrs({keys.NOTE: _note(found["sd"])})
+    def __call__(self, xy: Floats, covariates: Floats) -> tuple[Floats, Floats]:
+        """The prediction of a new measurement at each place, and its sd."""
+        sites, found = self.sites, np.zeros((2, len(xy)))
+        for start in range(0, len(xy), PLACES_AT_ONCE):
+            part = slice(start, start + PLACES_AT_ONCE)
+            near = self.search(sites.locate(xy[part]))
+            found[:, part] = self.predict(xy[part], near, covariates[part] / sites.steps)
+            if self.log_variance:
+                nearby = sites.means[near.sites[:, : self.search.count]].var(axis=1)
+                found[1, part] = np.minimum(
+                    found[1, part], _LOG_CAP * np.maximum(nearby, self.log_variance)
+                )
+        return sites.offset + sites.unit * found[0], sites.unit * np.sqrt(found[1])
 
+    def predict(self, xy: Floats, near: Neighbours, covariates: Floats) -> tuple[Floats, Floats]:
+        """The prediction and its variance. These and the covariates are in the sites' units."""
+        if isinstance(self.model, Regions):
+            return self.model.predict(self.sites, xy, near, covariates)
+        if self.model is None:
+            return np.zeros(len(xy)), np.zeros(len(xy))
+        return self.model.predict(self.sites, xy, near)
 
-def _note(sd: Floats) -> str:
-    known = sd[np.isfinite(sd)]
-    low, middle, high = np.quantile(known, [0, 0.5, 1])
-    note = f"Predicted at {len(known):,} places, sd {low:.4g} to {high:.4g} (median {middle:.4g})"
-    lacking = len(sd) - len(known)
-    return note + f"; left {lacking:,} empty for want of a coordinate" * bool(lacking)
+    def left_out(self, count: int) -> tuple[Floats, Floats]:
+        """`predict` for the first sites, each from the others."""
+        sites, some = self.sites, slice(count)
+        near = self.search(sites.points[some])
+        others = Neighbours(near.sites[:, 1:].copy(), near.doubts[:, 1:].copy())
+        return self.predict(sites.xy[some], others, sites.covariates[some])
 
+    def check(self, xy: Floats) -> None:
+        """Warn of what looks like a mistake, given some of the places."""
+        if self.model is None:
+            _warn("all values are the same, so that is the prediction everywhere, with sd 0")
+        if isinstance(self.model, Given) and len(self.sites) >= 30:
+            self._check_suits()
+        points = self.sites.locate(xy[np.isfinite(xy).all(axis=1)])
+        low, high = self.sites.points.min(axis=0), self.sites.points.max(axis=0)
+        size = np.linalg.norm(high - low)
+        beyond = np.linalg.norm(points - np.clip(points, low, high), axis=1) > size
+        if size and len(points) and beyond.all():
+            _warn(
+                "every place lies far outside the data: check that both have the same coordinates"
+            )
 
-def _predict(xy: Floats, job: _Job) -> dict[str, Floats]:
-    sites, mean, variance = job.sites, np.zeros(len(xy)), np.zeros(len(xy))
-    if job.model is not None:
-        mean, variance = job.model.predict(sites, xy, job.search(sites.locate(xy)))
-    return {"prediction": sites.offset + sites.unit * mean, "sd": sites.unit * np.sqrt(variance)}
-
-
-def _check_suits(model: Given, sites: DataSites, search: Search) -> None:
-    """Warn if the errors at some sites, each predicted from the others, belie their sd."""
-    some = slice(_CHECKED_SITES)
-    near = search(sites.points[some])
-    others = Neighbours(near.sites[:, 1:].copy(), near.doubts[:, 1:].copy())
-    mean, variance = model.predict(sites, sites.xy[some], others)
-    z = np.abs(sites.means[some] - mean) / np.sqrt(np.maximum(variance, 1e-300))
-    ratio = np.quantile(z, 0.9) / special.ndtri(0.95)
-    if not 0.4 < ratio < 2:
-        _warn(
-            f"the covariance does not suit these points: left out in turn, they have errors "
-            f"{ratio:.2g} times as large as its sd says. Check that it is for the same values and "
-            "units, or leave out --covariance"
-        )
-
-
-def _check_near(sites: DataSites, places: Places) -> None:
-    """Warn if the places seem to be in other coordinates than the data."""
-    points = sites.locate(places.xy[np.isfinite(places.xy).all(axis=1)])
-    low, high = sites.points.min(axis=0), sites.points.max(axis=0)
-    size = np.linalg.norm(high - low)
-    beyond = np.linalg.norm(points - np.clip(points, low, high), axis=1) > size
-    if size and len(points) and beyond.all():
-        _warn("every place lies far outside the data: check that both have the same coordinates")
+    def _check_suits(self) -> None:
+        """Warn if the errors at some sites, each predicted from the others, belie their sd."""
+        mean, variance = self.left_out(_CHECKED_SITES)
+        z = np.abs(self.sites.means[: len(mean)] - mean) / np.sqrt(np.maximum(variance, 1e-300))
+        ratio = np.quantile(z, 0.9) / special.ndtri(0.95)
+        if not 0.4 < ratio < 2:
+            _warn(
+                f"the covariance does not suit these points: left out in turn, they have errors "
+                f"{ratio:.2g} times as large as its sd says. Check that it is for the same values "
+                "and units, or leave out --covariance"
+            )
 
 
 def _warn(message: str) -> None:

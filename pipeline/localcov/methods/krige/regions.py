@@ -71,7 +71,9 @@ class Regions:
     ) -> tuple[Floats, Floats]:
         """The prediction of a new value at each place, and its variance, in the sites' units."""
         points = sites.locate(xy)
-        mean, variance, _ = predict(sites, xy, neighbours, self.shapes(points), covariates=covariates)
+        mean, variance, _ = predict(
+            sites, xy, neighbours, self.shapes(points), covariates=covariates
+        )
         return mean, variance * self.scales(points, mean)
 
     def shapes(self, points: Floats) -> Floats:

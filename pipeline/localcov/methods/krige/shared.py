@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from localcov.methods.krige.kernels.kriging import SHEAR, STRETCH
 from localcov.methods.krige.kernels.drift import BENDS, COEFFICIENTS, SPREADS, TILTS
+from localcov.methods.krige.kernels.kriging import NUGGET, SHEAR, STRETCH
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds, with_drift
 from localcov.points.ground import Floats
@@ -13,11 +13,16 @@ _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.
 _TAILS, _STRETCH_SD = 6, 0.15
 _MOST_STEPS = 40
-X = dict(pen=3, L=1.0, Lsd=1.0, g=10, odds=1, ks=.1, kb=.1, vsd=1.5, tilt=.5, pw=.5, rng=0, rsd=1)
+X = dict(
+    pen=3, L=1.0, Lsd=1.0, g=10, odds=1, ks=0.03, kb=0.3, vsd=1.5, tilt=0.5, pw=0.5, rng=0, rsd=1
+)
 
 
 def fit_shape(
-    trials: Trials, scales: Floats, start: Floats | None = None, given: tuple[Floats, Floats] | None = None
+    trials: Trials,
+    scales: Floats,
+    start: Floats | None = None,
+    given: tuple[Floats, Floats] | None = None,
 ) -> Floats:
     """The most probable shape, given each trial's scale up to a common factor."""
     low, high = bounds(trials.sites)
@@ -62,14 +67,24 @@ def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Flo
         variances = np.maximum(np.diag(covariance), 1e-300)
         squares = (covariance @ evidence) ** 2 / variances
         left.remove(k := min(left, key=squares.__getitem__))
-        g = X['g'] + squares[k]
-        kept = special.expit((squares[k] * g / (1 + g) - np.log(1 + g)) / 2 + np.log(X['odds'])) * g / (1 + g)
+        g = X["g"] + squares[k]
+        kept = (
+            special.expit((squares[k] * g / (1 + g) - np.log(1 + g)) / 2 + np.log(X["odds"]))
+            * g
+            / (1 + g)
+        )
         precision[k] += (1 / kept - 1) / variances[k]
         doubts[k] = np.sqrt(variances[k])
-        sizes[k] = kept**2 * (squares[k] + 1) * variances[k] / np.median(fitted)
+        sizes[k] = (
+            kept**2
+            * (squares[k] + 1)
+            * variances[k]
+            / np.median(fitted)
+            / (1 + np.exp(shape[NUGGET]))
+        )
         sd[TILTS][k] *= kept
     sd[COEFFICIENTS] = precision**-0.5
-    prior[SPREADS], prior[BENDS] = np.log(X['ks'] * sizes), np.log(X['kb'] * sizes)
+    prior[SPREADS], prior[BENDS] = np.log(X["ks"] * sizes), np.log(X["kb"] * sizes)
     prior = np.clip(prior, *bounds(trials.sites))
     start = shape.copy()
     for part in SPREADS, BENDS:
@@ -80,10 +95,10 @@ def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Flo
 def _prior(sites: DataSites) -> tuple[Floats, Floats]:
     """The mean and the sd of each parameter before the data are seen."""
     extent = max(float(np.linalg.norm(sites.points.std(axis=0))), 1.0)
-    usual = [-1.5, np.log(extent) + X['rng'], np.log(0.7), 0, 0, 1]
-    mean = np.clip(with_drift(usual, sites, X['L'], [0, -3, -3, 0]), *bounds(sites))
-    sd = with_drift(_PRIOR_SD, sites, X['Lsd'], [3, X['vsd'], X['vsd'], X['tilt']])
-    sd[1] *= X['rsd']
+    usual = [-1.5, np.log(extent) + X["rng"], np.log(0.7), 0, 0, 1]
+    mean = np.clip(with_drift(usual, sites, X["L"], [0, -3, -3, 0]), *bounds(sites))
+    sd = with_drift(_PRIOR_SD, sites, X["Lsd"], [3, X["vsd"], X["vsd"], X["tilt"]])
+    sd[1] *= X["rsd"]
     return mean, sd
 
 
@@ -96,7 +111,13 @@ def _spread(shape: Floats) -> float:
 
 
 def _step(
-    shape: Floats, prior: Floats, sd: Floats, low: Floats, high: Floats, residuals: Floats, design: Floats
+    shape: Floats,
+    prior: Floats,
+    sd: Floats,
+    low: Floats,
+    high: Floats,
+    residuals: Floats,
+    design: Floats,
 ) -> tuple[Floats, float]:
     """The step in the parameters that no bound holds, and what it should gain."""
     precision = sd**-2.0

@@ -40,8 +40,8 @@ class DataSites:
     ``points`` are Cartesian, in units of ``spacing``. Values are standardised as
     ``(value - offset) / unit``, and ``scatter`` is their sum of squares about each site's mean.
     If ``exact``, those means are taken to be free of error. ``covariates`` are in units of
-    ``steps``, their typical differences between neighbours, and have the ``sds``. Rows at one place that differ in a
-    covariate are sites of their own.
+    ``steps``, their typical differences between neighbours, and have the ``sds``. Rows at one place
+    that differ in a covariate are sites of their own.
     """
 
     ground: Ground
@@ -65,7 +65,9 @@ class DataSites:
         xy, site = sample.sites()
         places, values, covariates = xy, sample.values[:, 0], sample.values[:, 1:]
         if covariates.size and not exact and len(xy) < len(site):
-            kinds, site = np.unique(np.column_stack([site, covariates]), axis=0, return_inverse=True)
+            kinds, site = np.unique(
+                np.column_stack([site, covariates]), axis=0, return_inverse=True
+            )
             xy = places[kinds[:, 0].astype(int)]
         offset = float(np.median(values))
         unit = float(np.abs(values - offset).mean()) or 1.0
@@ -84,7 +86,14 @@ class DataSites:
         for k, column in enumerate(covariates.T):
             at_sites[:, k] = (np.bincount(site, column) / rows)[order]
         steps = _steps(points, at_sites)
-        per_site = means[order], counts[order], scatter[order], at_sites / steps, steps, np.maximum(at_sites.std(axis=0) / steps, 1e-9)
+        per_site = (
+            means[order],
+            counts[order],
+            scatter[order],
+            at_sites / steps,
+            steps,
+            np.maximum(at_sites.std(axis=0) / steps, 1e-9),
+        )
         return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit, exact)
 
     def __len__(self) -> int:
@@ -172,12 +181,14 @@ class Search:
         self.count = min(count, len(sites))
         self.tree = _tree(sites.points)
         self.thinned: list[tuple[Indices, KDTree]] = []
+        #: How far each site is from all that come before it. The largest are well spread.
+        self.room = np.full(len(sites), np.inf)
         if self.count == len(sites):
             return
         rows = np.arange(1, len(sites))
         nearest = sites.earlier(rows, 2).sites[:, 0]
         room = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
-        room = np.append(np.inf, np.where(nearest < 0, 0, room))
+        room = self.room = np.append(np.inf, np.where(nearest < 0, 0, room))
         widest = np.sort(room)[-min(_PER_THINNING, len(room))]
         step = max(2.5, widest ** (1 / _MOST_THINNINGS))
         for radius in 1.0 * step ** np.arange(_MOST_THINNINGS):

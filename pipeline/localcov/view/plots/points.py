@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from localcov.description import Description
 from localcov.errors import LocalcovError
 from localcov.points.places import PLACE
+from localcov.presentation.hooks import Samples
 from localcov.presentation.words import label_of, title_of
 from localcov.view.plots.rasters import colour_bar, dress, norm_of, panel_grid, set_title
 from localcov.view.scene import ranked
@@ -43,7 +44,7 @@ def place_variables(result: xr.Dataset) -> dict[str, xr.DataArray]:
     }
 
 
-def draw(result: xr.Dataset, figure: Figure, charts: int) -> None:
+def draw(result: xr.Dataset, figure: Figure, charts: int, samples: Samples | None = None) -> None:
     """Fill ``figure`` with a map of dots for each of the main variables."""
     result = result.isel({PLACE: slice(None, None, math.ceil(result.sizes[PLACE] / _MOST_DOTS))})
     x, y = coordinates(result)
@@ -53,8 +54,9 @@ def draw(result: xr.Dataset, figure: Figure, charts: int) -> None:
     width, height = (float(c.max() - c.min()) for c in (x, y))
     shape = height * aspect_of(y) / width if width and height else 1
     area = min(max(40_000 / x.size, 1), 60)
+    far = samples.far(np.column_stack([x, y])) if samples else False
     for axes, name in zip(panel_grid(figure, len(names), shape, charts), names, strict=False):
-        values, attrs = variables[name].values, variables[name].attrs
+        values, attrs = np.where(far, np.nan, variables[name].values), variables[name].attrs
         style = style_of(attrs, values)
         missing = ~np.isfinite(values)
         axes.scatter(x[missing], y[missing], area / 2, "#8a949e", marker="x", linewidths=0.6)

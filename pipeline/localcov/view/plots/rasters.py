@@ -13,9 +13,11 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from localcov.presentation.hooks import Samples
 from localcov.presentation.words import label_of, number, printable, title_of
 from localcov.view import marks
 from localcov.view.frame import Frame
+from localcov.view.plots.samples import mark, near
 from localcov.view.pyramid import Tile
 from localcov.view.scene import INPUT, Scene
 from localcov.view.style import BLANK, FAINT, GAP, INK, Style, input_style, style_of
@@ -32,7 +34,7 @@ def names_in(scene: Scene) -> list[str]:
     return names[: _PANELS - scene.has_input] or scene.names
 
 
-def draw(scene: Scene, figure: Figure, charts: int) -> None:
+def draw(scene: Scene, figure: Figure, charts: int, samples: Samples | None = None) -> None:
     """Fill ``figure``, and give it the size that suits the raster's shape."""
     assert scene.maps is not None
     frame, layer, names, ellipse = scene.frame, scene.first_layer, names_in(scene), scene.ellipse
@@ -40,6 +42,8 @@ def draw(scene: Scene, figure: Figure, charts: int) -> None:
     extra = [ellipse[1]] if ellipse and ellipse[1] not in names else []
     tile = scene.maps.read([*names, *extra], box, size, layer)
     assert tile is not None
+    if samples:
+        tile = near(tile, frame, samples)
     ground = scene.read_input(box, size, layer)
     panels = panel_grid(figure, len(names) + (ground is not None), _shape(frame), charts)
     relief = None
@@ -56,6 +60,8 @@ def draw(scene: Scene, figure: Figure, charts: int) -> None:
         if ellipse and name == ellipse[0]:
             _draw_ticks(axes, tile, ellipse, frame)
     for axes in panels:
+        if samples:
+            mark(axes, frame, samples)
         axes.set(xlim=(box.left, box.right), ylim=(box.bottom, box.top))
         dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
 

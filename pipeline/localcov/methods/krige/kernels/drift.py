@@ -16,7 +16,8 @@ Floats = NDArray[np.float64]
 
 # A shape with covariates goes on with the logarithm of the distance over which coefficients change.
 # For each covariate there follow its coefficient, the log variances of that from place to place and
-# along the covariate, and the slope of the log nugget along the covariate.
+# along the covariate, and the slope of the log nugget along the covariate. The variances are in a
+# ``unit`` that is the variogram at distance 1, with its nugget.
 DRIFT_RANGE, _FIRST, _EACH = 6, 7, 4
 COEFFICIENTS, SPREADS, BENDS, TILTS = (slice(_FIRST + k, None, _EACH) for k in range(_EACH))
 
@@ -55,12 +56,13 @@ def add_drift(
     drift: Floats,
     sds: Floats,
     shape: Floats,
+    unit: float,
 ) -> None:
     """Take the fitted effects off the values, and add the random ones to the variogram."""
     per_range2 = np.exp(-2 * shape[DRIFT_RANGE])
     for k in range(len(drift)):
         u, column = drift[k], _FIRST + _EACH * k
-        spread, bend = np.exp(shape[column + 1]), np.exp(shape[column + 2])
+        spread, bend = unit * np.exp(shape[column + 1]), unit * np.exp(shape[column + 2])
         for i in range(size + 1):
             values[i] -= shape[column] * u[i]
             for j in range(i):
@@ -80,6 +82,7 @@ def drift_slopes(
     drift: Floats,
     sds: Floats,
     shape: Floats,
+    unit: float,
     slopes: Floats,
 ) -> float:
     """Fill in the covariates' ``slopes``. Returns the covariance that they give two contrasts."""
@@ -87,7 +90,7 @@ def drift_slopes(
     total = slopes[DRIFT_RANGE] = 0.0
     for k in range(len(drift)):
         u, column = drift[k], _FIRST + _EACH * k
-        spread, bend = np.exp(shape[column + 1]), np.exp(shape[column + 2])
+        spread, bend = unit * np.exp(shape[column + 1]), unit * np.exp(shape[column + 2])
         by_coefficient = by_spread = by_bend = by_tilt = by_range = 0.0
         for i in range(size + 1):
             by_coefficient += error[i] * u[i]

@@ -191,7 +191,7 @@ def krige_targets(
         if apart < SAME_PLACE**2:
             gamma[size, 0] = nugget * share * (inverse[0] + inverse[size]) / 2
         if len(drift):
-            add_drift(gamma, values, size, local, drift, sds, shapes[t])
+            add_drift(gamma, values, size, local, drift, sds, shapes[t], 1 + nugget)
         _fade(gamma, doubts[t], size)
         out[t, 0], out[t, 1] = _solve(gamma, values, size, work, error, dual)
         if len(slopes) == 0:
@@ -201,7 +201,13 @@ def krige_targets(
             xx = yy = xy = zz = nu = own = repeat = 0.0
             for i in range(size + 1):
                 own += error[i] * other[i] * noise[i]
-                repeat += error[i] * other[i] * noise[i] / (1 + share * (inverse[i] - 1)) * (inverse[i] - 1)
+                repeat += (
+                    error[i]
+                    * other[i]
+                    * noise[i]
+                    / (1 + share * (inverse[i] - 1))
+                    * (inverse[i] - 1)
+                )
                 for j in range(i):
                     x, y = local[0, i] - local[0, j], local[1, i] - local[1, j]
                     z = local[2, i] - local[2, j]
@@ -215,7 +221,21 @@ def krige_targets(
             # The covariance of the two contrasts, without the nugget: the first two are unrelated.
             signal = part * out[t, 1] - own
             if len(drift):
-                signal -= drift_slopes(error, other, part == 0, noise, size, local, drift, sds, shapes[t], slopes[t, part])
+                wandering = drift_slopes(
+                    error,
+                    other,
+                    part == 0,
+                    noise,
+                    size,
+                    local,
+                    drift,
+                    sds,
+                    shapes[t],
+                    1 + nugget,
+                    slopes[t, part],
+                )
+                signal -= wandering
+                own += wandering * nugget / (1 + nugget)
             gain = per_range2 / unit
             square = (c + a) * xx + (c - a) * yy + 2 * b * xy + zz
             slopes[t, part, NUGGET], slopes[t, part, REPEAT] = own, repeat

@@ -1,0 +1,226 @@
+"""The covariates that a user names, and their values at the samples and at the places."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from localcov import keys
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.grid import Grid
+from localcov.io.location import is_url
+from localcov.io.second import open_second, pixel_positions, second_raster
+from localcov.io.tables.reading import read_table
+from localcov.points.ground import Floats
+from localcov.points.places import Places, Sample
+
+_CALL = re.compile(r"(sqrt|log)\((.+)\)")
+_RASTER = re.compile(r"\.(tiff?|vrt|nc4?|zarr|img|grd|h5|hdf|jp2|bil|gri?b2?)/?(:[^:]+)?$", re.I)
+_TILE = 1024  # Of a raster, that is read at one time.
+
+
+def is_raster(given: Any) -> bool:
+    """Whether this is a labelled raster, or a name that says that it is one."""
+    if isinstance(given, xr.DataArray | xr.Dataset):
+        return len(given.sizes) >= 2
+    return isinstance(given, str | os.PathLike) and bool(
+        _RASTER.search(os.fspath(given).split("?")[0])
+    )
+
+
+def placed(given: Any, what: str, one_layer: bool = True) -> xr.DataArray:
+    """Open a raster that knows where it lies, with rows before columns."""
+    raster = open_second(given)
+    grid = Grid.of(raster)
+    if grid.transform is None:
+        raise LocalcovError(f"{what} has no evenly spaced coordinates: give a georeferenced raster")
+    layers = [dim for dim in raster.dims if dim not in grid.dims]
+    if one_layer and any(raster.sizes[dim] > 1 for dim in layers):
+        raise LocalcovError(f"{what} has several layers: pick one, as in FILE:1")
+    return raster.isel(dict.fromkeys(layers, 0), drop=True).transpose(*grid.dims)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A ``column`` of the tables, a ``raster``, or both: then the raster serves the places."""
+
+    name: str
+    column: str | None
+    raster: xr.DataArray | None
+    function: str = ""
+
+    @classmethod
+    def of(cls, given: Any, table: Any, reading: Mapping[str, Any]) -> Covariate:
+        if isinstance(given, xr.DataArray):
+            name = str(given.name or "an array")
+            return cls(name, None, placed(given, f"the covariate {name}"))
+        if not isinstance(given, str | os.PathLike):
+            raise LocalcovError(
+                "a covariate must be a column's name, a raster's path or a DataArray"
+            )
+        text = inner = os.fspath(given).strip()
+        function, call = "", _CALL.fullmatch(text)
+        if (call or "=" in text) and _has_column(table, text, reading):
+            return cls(text, text, None)
+        if call:
+            function, inner = call.groups()
+        column: str | None
+        column, paired, path = inner.partition("=")
+        if not paired or os.path.exists(inner) or is_url(column):
+            column, path = (None, inner) if _is_path(inner) else (inner, "")
+        raster = placed(path, f"the covariate {_short(path)}") if path else None
+        name = column or _short(path)
+        return cls(f"{function}({name})" if function else name, column, raster, function)
+
+    @property
+    def source(self) -> str | None:
+        return None if self.raster is None else self.raster.encoding.get(keys.INPUT)
+
+    def variable_in(self, at: Any) -> xr.DataArray | None:
+        """The map in the raster ``at`` that has the name of this column, if there is one."""
+        name, what = self.column, f"the covariate {self.name}"
+        if name is None or name.isdecimal():
+            return None
+        if isinstance(at, xr.DataArray | xr.Dataset):
+            found = at.get(name) if isinstance(at, xr.Dataset) else at if at.name == name else None
+            return None if found is None else placed(found, what)
+        try:
+            return None if at is None else placed(f"{os.fspath(at)}:{name}", what)
+        except LocalcovError:
+            return None
+
+    def on(self, like: xr.DataArray, at: Any) -> xr.DataArray:
+        """Lazily, on a grid and not yet transformed. A column may be a variable of ``at``."""
+        raster = self.raster if self.raster is not None else self.variable_in(at)
+        if raster is None:
+            raise LocalcovError(
+                f"a grid needs the covariate {self.column} as a raster: give it as "
+                f"{self.column}=FILE, or predict at a table that has this column"
+            )
+        return second_raster(raster, like, f"the covariate {self.name}")
+
+
+def transformed(function: str, values: Floats) -> Floats:
+    """The square root or the logarithm, and NaN where there is none."""
+    if not function:
+        return values
+    root = function == "sqrt"
+    allowed = np.where(values >= 0 if root else values > 0, values, np.nan)
+    return np.sqrt(allowed) if root else np.log(allowed)
+
+
+def _short(path: str) -> str:
+    return os.path.basename(path.partition("?")[0].rstrip("/"))
+
+
+def _is_path(text: str) -> bool:
+    """A column may have a dot or a slash in its name, and a folder the name of a column."""
+    if is_url(text) or is_raster(text) or text.lower().endswith(".asc"):
+        return True
+    files = map(os.path.expanduser, (text, text.rpartition(":")[0]))
+    return bool({".", "/"} & {*text}) and any(map(os.path.exists, files))
+
+
+def _has_column(table: Any, name: str, reading: Mapping[str, Any]) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read_table(table, [name], **reading)
+    except LocalcovError:
+        return False
+    return True
+
+
+def parse(given: Any, table: Any, reading: Mapping[str, Any]) -> list[Covariate]:
+    """From a list, a text with commas, or one raster."""
+    if isinstance(given, str):
+        given = [part for part in given.split(",") if part.strip()]
+    elif not isinstance(given, Sequence):
+        given = [] if given is None else [given]
+    found: dict[str, Covariate] = {}
+    for number, covariate in enumerate((Covariate.of(g, table, reading) for g in given), 1):
+        if covariate.name in found and covariate.raster is None:
+            raise LocalcovError(f"the covariate {covariate.name} is named twice: leave one out")
+        name = f"{covariate.name} ({number})" if covariate.name in found else covariate.name
+        found[name] = replace(covariate, name=name)
+    return list(found.values())
+
+
+def columns_of(covariates: Sequence[Covariate]) -> list[str]:
+    return list(dict.fromkeys(c.column for c in covariates if c.column is not None))
+
+
+def at_samples(sample: Sample, covariates: Sequence[Covariate]) -> Sample:
+    """From the value and `columns_of` the covariates, to the value and each covariate."""
+    columns, found = columns_of(covariates), [sample.values[:, 0]]
+    for covariate in covariates:
+        if covariate.column is not None:
+            raw = sample.values[:, 1 + columns.index(covariate.column)]
+        else:
+            raw = _sampled(covariate.raster, sample.xy, sample.ground.crs_wkt)
+        values = transformed(covariate.function, raw)
+        known = values[np.isfinite(values)]
+        if not len(known):
+            raise LocalcovError(
+                f"the covariate {covariate.name} has no value at any sample: check its values and "
+                "that it has the samples' coordinates, or give --crs"
+            )
+        if not np.ptp(known):
+            raise LocalcovError(
+                f"the covariate {covariate.name} is the same at all samples: leave it out"
+            )
+        if lost := len(values) - len(known):
+            message = f"the covariate {covariate.name} has no value at {lost:,} of the samples"
+            warnings.warn(f"{message}, which are left out", LocalcovWarning, stacklevel=3)
+        found.append(values)
+    whole = Sample.of(sample.ground, sample.xy, np.column_stack(found))
+    return replace(whole, missing=whole.missing + sample.missing)
+
+
+def at_places(
+    places: Places, at: Any, covariates: Sequence[Covariate], reading: Mapping[str, Any]
+) -> Floats:
+    """A row for each of the places, which were read from ``at``. Not yet transformed."""
+    found = np.full((len(places.xy), len(covariates)), np.nan)
+    columns = columns_of([c for c in covariates if c.raster is None])
+    if columns and isinstance(at, np.ndarray | list | tuple):
+        raise LocalcovError(f"the places need the covariate {columns[0]} too: give them as a table")
+    if columns:
+        frame = read_table(at, columns, **{**reading, "sheet": None})[: len(found)]
+    for k, covariate in enumerate(covariates):
+        if covariate.raster is None:
+            found[: len(frame), k] = frame[covariate.column]
+        else:
+            found[:, k] = _sampled(covariate.raster, places.xy, places.ground.crs_wkt)
+    return found
+
+
+def _sampled(raster: Any, xy: Floats, crs_wkt: str | None) -> Floats:
+    """Bilinear between those of the four nearest pixels that have a value; NaN off the raster."""
+    grid, found = Grid.of(raster), np.full(len(xy), np.nan)
+    at, size = pixel_positions(grid, *xy.T, crs_wkt), np.reshape(grid.shape, (2, 1))
+    on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
+    at = np.clip(at[:, on] - 0.5, 0, size - 1)
+    low = at.astype(int)
+    ends, shares = (
+        np.array([low, np.minimum(low + 1, size - 1)]),
+        np.array([low + 1 - at, at - low]),
+    )
+    tiles = low[0] // _TILE * grid.shape[1] + low[1] // _TILE
+    order = np.argsort(tiles, kind="stable")
+    for here in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(on) else ():
+        rows, columns = ends[:, 0, here], ends[:, 1, here]
+        part = raster.variable[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+        pixels = part.compute(scheduler="synchronous").values
+        values = pixels[rows[:, None] - rows.min(), columns - columns.min()]
+        weights = shares[:, None, 0, here] * shares[:, 1, here] * np.isfinite(values)
+        total = weights.sum(axis=(0, 1))
+        sums = (weights * np.nan_to_num(values)).sum(axis=(0, 1))
+        found[on[here]] = sums / np.where(total > 1e-6, total, np.nan)
+    return found
