@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+import localcov
+
 
 def scores(truth, mean, sd):
     """RMSE, the CRPS of normal forecasts, and the coverage of 95% intervals."""
@@ -34,3 +36,24 @@ def waves(size, seed=0):
         value += np.cos(xy @ rng.normal(0, frequency, 2) + rng.uniform(0, 7)) / (1 + 20 * frequency)
     value = value * (2 + np.sin(xy[:, 0] / 20)) + rng.normal(0, 0.1, size)
     return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value})
+
+
+def with_covariate(size, seed=0, coefficient=lambda x: 2.0):
+    """`waves`, plus a rough covariate times a coefficient that may change from west to east."""
+    table = waves(size, seed)
+    height = np.random.default_rng(seed + 1).normal(size=size) + np.sin(table.y / 3)
+    effect = coefficient(table.x / table.x.max()) * height
+    return table.assign(height=height, value=table.value + effect)
+
+
+def lognormal(size, seed, **field):
+    """A planted field whose logarithm is Matérn with a nugget."""
+    field = {"nu": 1.0, "variance": 0.8, "range": 4.0, "nugget": 0.05, **field}
+    table = localcov.simulate("points", n=size, seed=seed, **field)
+    return table[["x", "y"]].assign(value=np.exp(table.value + 5))
+
+
+def reliability(chance, happened):
+    """For each fifth of the probabilities, their mean less the share of cases that happened."""
+    fifth = np.minimum(5 * np.asarray(chance), 4).astype(int)
+    return np.bincount(fifth, np.asarray(chance) - np.asarray(happened)) / np.bincount(fifth)

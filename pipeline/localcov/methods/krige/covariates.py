@@ -192,7 +192,8 @@ def at_places(
     if columns and isinstance(at, np.ndarray | list | tuple):
         raise LocalcovError(f"the places need the covariate {columns[0]} too: give them as a table")
     if columns:
-        frame = read_table(at, columns, **{**reading, "sheet": None})[: len(found)]
+        reading = {**reading, "sheet": None}
+        frame = read_table(at, columns, **reading)[: len(found)]
     for k, covariate in enumerate(covariates):
         if covariate.raster is None:
             found[: len(frame), k] = frame[covariate.column]
@@ -204,7 +205,7 @@ def at_places(
 def _sampled(raster: Any, xy: Floats, crs_wkt: str | None) -> Floats:
     """Bilinear between those of the four nearest pixels that have a value; NaN off the raster."""
     grid, found = Grid.of(raster), np.full(len(xy), np.nan)
-    at, size = pixel_positions(grid, *xy.T, crs_wkt), np.reshape(grid.shape, (2, 1))
+    at, size = pixel_positions(grid, xy[:, 0], xy[:, 1], crs_wkt), np.reshape(grid.shape, (2, 1))
     on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
     at = np.clip(at[:, on] - 0.5, 0, size - 1)
     low = at.astype(int)

@@ -11,7 +11,7 @@ from localcov.methods.krige.field import Blend, Layer, ladder
 from localcov.methods.krige.kernels.drift import COEFFICIENTS
 from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.scale import Scale, fit_scale
-from localcov.methods.krige.shared import X, fit_shape, weigh_covariates
+from localcov.methods.krige.shared import fit_shape, weigh_covariates
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds
 from localcov.points.ground import Floats
@@ -21,6 +21,10 @@ _SHARED_TRIALS = 4000  # Enough for six numbers.
 _SCALE_LADDER, _SHAPE_LADDER = (3, 3), (8, 3)
 # The parameters that vary, each with the least of its penalties.
 _LOCAL = {NUGGET: 0.5, STRETCH: 2.0, SHEAR: 2.0, NU: 2.0, RANGE: 0.5}
+_DRIFT_PENALTY = 3  # The same for a coefficient.
+_PER_COVARIATE = (
+    10  # What fitting one costs, in sites. Chosen for 95% coverage on the Meuse metals.
+)
 _NEGLIGIBLE = 0.02
 _TAILS = 6.0
 _WIDTH = 0.8  # The squared scale of Student's law with these tails, for normal errors.
@@ -55,7 +59,7 @@ def fit(sites: DataSites) -> LocalModel:
     shared = fit_shape(trials.take(some), np.sqrt(scales[some]), shared)
     doubts = np.empty(0)
     if sites.covariates.size:
-        shared, doubts = weigh_covariates(trials.take(some), scales[some] ** X["pw"], shared)
+        shared, doubts = weigh_covariates(trials.take(some), np.sqrt(scales[some]), shared)
     errors = trials.run(shared)
     scale, scales = fit_scale(errors, blends)
     shapes, layers, limits = np.tile(shared, (len(trials), 1)), [], bounds(sites)
@@ -68,7 +72,9 @@ def fit(sites: DataSites) -> LocalModel:
             scale, scales = fit_scale(errors, blends)
     squares = errors.error**2 / (errors.variance * scales)
     # The second factor allows for the parameters' own error, which matters with few sites.
-    factor = np.minimum(squares, 16).mean() * (1 + (4 + len(doubts)) / len(squares))
+    factor = np.minimum(squares, 16).mean() * (
+        1 + (4 + _PER_COVARIATE * len(doubts)) / len(squares)
+    )
     return LocalModel(shared, layers, replace(scale, base=scale.base * factor), limits, doubts)
 
 
@@ -80,11 +86,8 @@ def _correction(errors: Errors, scales: Floats, blend: Blend) -> tuple[Floats, F
     width = len(design) - 1
     values, held_out = np.zeros((len(known), width)), np.zeros((len(scales), width))
     # A coefficient's penalty counts in trials, since its unit is that of the values.
-    drifts = {
-        k: X["pen"] * np.mean(design[k, 0] ** 2) + 1e-9
-        for k in range(width)[COEFFICIENTS]
-        if X["pen"]
-    }
+    columns = range(width)[COEFFICIENTS]
+    drifts = {k: _DRIFT_PENALTY * np.mean(design[k, 0] ** 2) + 1e-9 for k in columns}
     for which, least in (drifts | _LOCAL).items():
         # What a change of the local scale would do as well is left to the scale.
         overlap = blend.spread(blend.gather((design[which] * by_scale).sum(axis=0)) / known)

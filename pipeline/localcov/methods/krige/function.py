@@ -198,7 +198,7 @@ def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:
     if (lacking := sd.size - len(known)) and not wanted.flags:
         note += f"; left {lacking:,} empty for want of a coordinate"
     if count := np.count_nonzero(result["flags"].values & FAR.mask):
-        return [note, f"Pictures leave out the {count:,} that are {rule}{advice}."]
+        return [note, f"Pictures leave out those {rule}: {count:,} of them{advice}."]
     return [note]
 
 

@@ -55,7 +55,7 @@ def at_places(job: Job, where: Listed) -> xr.Dataset:
 def at_samples(job: Job, sample: Sample, held_out: HeldOut) -> xr.Dataset:
     """Each sample's prediction from the others, beside what was ``observed``."""
     order, wanted = np.argsort(held_out.rows), job.wanted
-    found = wanted.values(held_out.mean[order], held_out.sd[order])
+    found: dict[str, Any] = wanted.values(held_out.mean[order], held_out.sd[order])
     found["flags"] = FAR.mask * (held_out.distance[order] > job.far_distance).astype(np.uint8)
     observed = np.exp(sample.values[:, 0]) if wanted.log else sample.values[:, 0]
     attrs = {"long_name": "the sample's value", "units": "1"}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from localcov.methods.krige.kernels.drift import BENDS, COEFFICIENTS, SPREADS, TILTS
-from localcov.methods.krige.kernels.kriging import NUGGET, SHEAR, STRETCH
+from localcov.methods.krige.kernels.kriging import NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds, with_drift
 from localcov.points.ground import Floats
@@ -13,9 +13,12 @@ _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.
 _TAILS, _STRETCH_SD = 6, 0.15
 _MOST_STEPS = 40
-X = dict(
-    pen=3, L=1.0, Lsd=1.0, g=10, odds=1, ks=0.03, kb=0.3, vsd=1.5, tilt=0.5, pw=0.5, rng=0, rsd=1
-)
+# The rest concerns covariates, and was chosen on the Meuse metals and on 200 samples each of the
+# rainfall and housing data. What covariates leave has a shorter range, and less to say of its shape.
+_DRIFT_PRIOR_SD, _DRIFT_RANGE_SHIFT = np.array([1.2, 1.0, 0.3, np.inf, np.inf, 0.5]), -0.5
+# The usual variance of a coefficient from place to place, and along its covariate, over its square.
+_USUAL_SPREAD, _USUAL_BEND = 0.03, 0.3
+_REAL_EFFECT = 10  # The least variance of a real coefficient, over that of its estimate.
 
 
 def fit_shape(
@@ -24,7 +27,10 @@ def fit_shape(
     start: Floats | None = None,
     given: tuple[Floats, Floats] | None = None,
 ) -> Floats:
-    """The most probable shape, given each trial's scale up to a common factor."""
+    """The most probable shape, given each trial's scale up to a common factor.
+
+    ``given`` is the mean and the sd of a prior to use in place of the usual one.
+    """
     low, high = bounds(trials.sites)
     prior, sd = given or _prior(trials.sites)
 
@@ -67,24 +73,16 @@ def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Flo
         variances = np.maximum(np.diag(covariance), 1e-300)
         squares = (covariance @ evidence) ** 2 / variances
         left.remove(k := min(left, key=squares.__getitem__))
-        g = X["g"] + squares[k]
-        kept = (
-            special.expit((squares[k] * g / (1 + g) - np.log(1 + g)) / 2 + np.log(X["odds"]))
-            * g
-            / (1 + g)
-        )
+        # The chance that the effect is real, times what a real one is shrunk by.
+        real = _REAL_EFFECT + squares[k]
+        share = real / (1 + real)
+        kept = share * special.expit((share * squares[k] - np.log1p(real)) / 2)
         precision[k] += (1 / kept - 1) / variances[k]
-        doubts[k] = np.sqrt(variances[k])
-        sizes[k] = (
-            kept**2
-            * (squares[k] + 1)
-            * variances[k]
-            / np.median(fitted)
-            / (1 + np.exp(shape[NUGGET]))
-        )
+        doubts[k], sizes[k] = np.sqrt(variances[k]), kept**2 * (squares[k] + 1) * variances[k]
         sd[TILTS][k] *= kept
     sd[COEFFICIENTS] = precision**-0.5
-    prior[SPREADS], prior[BENDS] = np.log(X["ks"] * sizes), np.log(X["kb"] * sizes)
+    sizes /= np.median(fitted) * (1 + np.exp(shape[NUGGET]))
+    prior[SPREADS], prior[BENDS] = np.log(_USUAL_SPREAD * sizes), np.log(_USUAL_BEND * sizes)
     prior = np.clip(prior, *bounds(trials.sites))
     start = shape.copy()
     for part in SPREADS, BENDS:
@@ -95,11 +93,11 @@ def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Flo
 def _prior(sites: DataSites) -> tuple[Floats, Floats]:
     """The mean and the sd of each parameter before the data are seen."""
     extent = max(float(np.linalg.norm(sites.points.std(axis=0))), 1.0)
-    usual = [-1.5, np.log(extent) + X["rng"], np.log(0.7), 0, 0, 1]
-    mean = np.clip(with_drift(usual, sites, X["L"], [0, -3, -3, 0]), *bounds(sites))
-    sd = with_drift(_PRIOR_SD, sites, X["Lsd"], [3, X["vsd"], X["vsd"], X["tilt"]])
-    sd[1] *= X["rsd"]
-    return mean, sd
+    usual, sd = np.array([-1.5, np.log(extent), np.log(0.7), 0, 0, 1]), _PRIOR_SD
+    if len(sites.steps):
+        usual[RANGE], sd = usual[RANGE] + _DRIFT_RANGE_SHIFT, _DRIFT_PRIOR_SD
+    mean = np.clip(with_drift(usual, sites, 1, [0, -3, -3, 0]), *bounds(sites))
+    return mean, with_drift(sd, sites, 1, [3, 1.5, 1.5, 0.5])
 
 
 def _fitted(errors: Errors, scales: Floats) -> Floats:

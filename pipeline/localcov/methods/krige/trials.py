@@ -24,7 +24,6 @@ from localcov.points.places import Indices
 _LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
 _HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
 _NEIGHBOURS = 24
-TOP = [0, 2]
 
 
 def with_drift(shape: Any, sites: DataSites, reach: float, each: Sequence[float]) -> Floats:
@@ -36,7 +35,8 @@ def with_drift(shape: Any, sites: DataSites, reach: float, each: Sequence[float]
 def bounds(sites: DataSites) -> tuple[Floats, Floats]:
     """The least and the greatest shape. An exact one has no nugget to speak of."""
     low = with_drift(_LOW, sites, -1, [-np.inf, -25, -25, -2])
-    high = with_drift(_HIGH, sites, 8, [np.inf, *TOP, 2])
+    # A freer curve along a covariate would run through every outlier.
+    high = with_drift(_HIGH, sites, 8, [np.inf, 1, 0, 2])
     if sites.exact:
         low[NUGGET] = high[NUGGET] = -60
     return low, high

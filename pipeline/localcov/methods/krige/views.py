@@ -33,7 +33,7 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
 
 def _samples(result: xr.Dataset) -> Samples | None:
     found = Coverage.read(result.attrs)
-    return found and Samples(found.xy, found.ground.crs_wkt, found.far)
+    return None if found is None else Samples(found.xy, found.ground.crs_wkt, found.far)
 
 
 def _charts(result: xr.Dataset) -> list[Chart]:

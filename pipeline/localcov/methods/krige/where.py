@@ -86,8 +86,11 @@ def find(
     else:
         where = _places_or_raster(sample, at, covariates, reading)
         if isinstance(where, Places):
-            xy, inside = where.xy, np.ones(len(where.xy))
-            if area is not None and not (inside := area.contains(*xy.T, ground.crs_wkt)).any():
+            xy, inside = where.xy, np.isfinite(where.xy[:, 0])
+            if (
+                area is not None
+                and not (inside := area.contains(xy[:, 0], xy[:, 1], ground.crs_wkt)).any()
+            ):
                 raise LocalcovError("no place lies --within the area: check the CRS of each")
             return Listed(
                 where, np.column_stack([inside, at_places(where, at, covariates, reading)])

@@ -28,7 +28,7 @@ def near(tile: Tile, frame: Frame, samples: Samples) -> Tile:
 
 
 def mark(axes: Axes, frame: Frame, samples: Samples) -> None:
-    row, column = pixel_positions(frame.grid, *samples.xy.T, samples.crs_wkt)
+    row, column = pixel_positions(frame.grid, samples.xy[:, 0], samples.xy[:, 1], samples.crs_wkt)
     look: dict[str, Any] = {"s": min(1200 / len(row), 7), "c": INK, "edgecolors": "white"}
     look["linewidths"] = 0.3 * (len(row) < 500)
     axes.scatter(frame.x0 + column * frame.dx, frame.y0 + row * frame.dy, **look)
