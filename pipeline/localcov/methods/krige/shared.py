@@ -14,7 +14,7 @@ _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 _TAILS, _STRETCH_SD = 6, 0.15
 _MOST_STEPS = 40
 # The rest concerns covariates, and was chosen on the Meuse metals and on 200 samples each of the
-# rainfall and housing data. What covariates leave has a shorter range, and less to say of its shape.
+# rainfall and housing data. What covariates leave has a shorter range, and says less of its shape.
 _DRIFT_PRIOR_SD, _DRIFT_RANGE_SHIFT = np.array([1.2, 1.0, 0.3, np.inf, np.inf, 0.5]), -0.5
 # The usual variance of a coefficient from place to place, and along its covariate, over its square.
 _USUAL_SPREAD, _USUAL_BEND = 0.03, 0.3
