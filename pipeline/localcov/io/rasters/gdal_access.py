@@ -28,6 +28,7 @@ _SETTINGS = {
     "AAIGRID_DATATYPE": "Float64",
     "GRASSASCIIGRID_DATATYPE": "Float64",
 }
+_UNLISTED = {"GDAL_ERROR_ON_LIBJPEG_WARNING": True, "GDAL_DISABLE_READDIR_ON_OPEN": True}
 #: Guards what is global: Python's warning filters, and GDAL's table of file systems.
 _OPENING = threading.RLock()
 _KEPT = threading.local()
@@ -62,8 +63,7 @@ class Access:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        unlisted = self.remote or self.tile
-        settings = _SETTINGS | ({"GDAL_DISABLE_READDIR_ON_OPEN": True} if unlisted else {})
+        settings = _UNLISTED if self.tile else _SETTINGS | (_UNLISTED if self.remote else {})
         with rasterio.Env(**settings), ExitStack() as stack:
             if self.token:
                 if getattr(_KEPT, "token", None) != self.token:
@@ -86,8 +86,8 @@ class Access:
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             if files:
                 return rasterio.open(files.name, opener=files)
-            if self.tile:
-                return rasterio.open(self.location.url, GEOREF_SOURCES="NONE")
+            if self.tile:  # Going through rasterio.open would set GDAL up a second time.
+                return rasterio.DatasetReader(self.location.url, GEOREF_SOURCES="NONE")
             return rasterio.open(self.name or self.location.url)
 
 
