@@ -9,7 +9,7 @@ RUN apt-get update \
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY pipeline /src/pipeline
-RUN pip install --no-cache-dir "/src[cloud,dashboard]" jupyterlab && rm -rf /src
+RUN pip install --no-cache-dir "/src[cloud,dashboard,formats]" jupyterlab && rm -rf /src
 
 # Dask supplies the threads. The C library is to keep freed arrays for the next chunk, and not
 # hand each back to the system. Kernels are compiled on first use, by whatever user runs them.

@@ -17,11 +17,15 @@ from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.io.folder import Folder, folder_at
 from localcov.io.location import Location
+from localcov.io.rasters.opened import WhichVariable
 from localcov.io.rasters.reading import open_raster
 from localcov.io.report import describe, printable, size_text
 from localcov.io.retries import Outage, is_outage
 from localcov.io.store import stored as store
 from localcov.io.tables.reading import is_table
+
+#: Of a file with more, only the names are told.
+_MOST_VARIABLES = 40
 
 
 class Info(dict[str, Any]):
@@ -71,10 +75,28 @@ def info(
     if var is None and band is None and (dataset := _several(location)) is not None:
         with dataset:
             return _of(location, dataset)
-    raster = open_raster(path, band=band, var=var, nodata=nodata, storage_options=storage_options)
+    opened = partial(open_raster, path, band=band, nodata=nodata, storage_options=storage_options)
+    try:
+        return _of_raster(location, opened(var=var))
+    except WhichVariable as error:
+        names = list(dict.fromkeys(error.names))
+        if var is not None or not 1 < len(names) <= _MOST_VARIABLES or not location.is_file():
+            raise
+    with warnings.catch_warnings(action="ignore"):
+        each = [_of_raster(location, opened(var=name).rename(name)) for name in names]
+    found = Info({k: v for k, v in each[0].items() if all(v == other.get(k) for other in each)})
+    found["variables"] = {name: v for other in each for name, v in other["variables"].items()}
+    found["bytes"] = sum(other["bytes"] for other in each)
+    return found
+
+
+def _of_raster(location: Location, raster: xr.DataArray) -> Info:
     found = _of(location, raster.to_dataset(name=raster.name or "value").assign_attrs(raster.attrs))
     if step := raster.encoding.get(keys.STEP):
         found["rounded_to"] = float(step)
+    if "time" in raster.dims and raster["time"].dtype.kind in "MO":
+        ends = raster["time"].values[[0, -1]]
+        found["times"] = [str(end)[:19].replace(" ", "T").removesuffix("T00:00:00") for end in ends]
     return found
 
 
@@ -264,6 +286,8 @@ def _rows(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             middle = " on the ground, in the middle row" if grid["geographic"] else ""
             yield "pixel", "{:.4g} x {:.4g} ".format(*grid["pixel_size"]) + grid["unit"] + middle
             yield "bounds", " ".join(f"{edge:.10g}" for edge in grid["bounds"])
+    if "times" in found:
+        yield "time", " to ".join(found["times"])
     if "rounded_to" in found:
         yield "values", f"rounded to steps of {found['rounded_to']:g}"
     if factors := found.get("overviews"):

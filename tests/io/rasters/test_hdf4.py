@@ -66,6 +66,7 @@ def test_each_field_lies_on_its_own_grid(tmp_path):
     tile, globe, ice = (
         localcov.open_raster(path, var=v) for v in ("Tile/NDVI", "CMG/NDVI", "cube")
     )
+    assert list(localcov.info(path)["variables"]) == ["Tile/NDVI", "CMG/NDVI", "cube"]
     np.testing.assert_allclose(corner(tile), (0, 50), atol=1e-6)
     np.testing.assert_allclose(corner(globe), (-179.5, 89.51))
     np.testing.assert_allclose(corner(ice), (-45, 80.79), atol=0.01)

@@ -50,12 +50,14 @@ def open_raster(
     Parameters
     ----------
     path
-        A file, a Zarr store, a folder or pattern of tiles, or an fsspec URL of any of these.
+        A file, a Zarr store, a folder, pattern or archive of tiles or of dates, or an fsspec URL
+        of any of these.
     band
         The band or layer to read, from 1. By default all are kept, as dimensions before the
         rows and columns.
     var
-        The variable to read, if there are several: ``"name"`` or ``"group/name"``.
+        The variable to read, if there are several: ``"name"`` or ``"group/name"``. Among many
+        files it may be a part of their names, such as ``"B4"``.
     nodata
         A stored value that marks gaps, besides those that the file declares. NaN sets the
         declared ones aside, for a file that calls real values missing.

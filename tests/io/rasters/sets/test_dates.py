@@ -69,6 +69,7 @@ def test_scenes_with_bands_whose_frames_shift(tmp_path):
     expected = np.stack([bands, bands])
     expected[0, ..., 75:] = expected[1, ..., :4] = np.nan
     same(tmp_path, expected)
+    assert "2020-01-01 to 2020-01-17" in str(localcov.info(tmp_path))
     same(tmp_path, expected[:, 1, :, 10:], band=2, bounds=(500_300, 0, 9e5, 9e6))
 
 
