@@ -30,7 +30,14 @@ def make(folder, across):
             place = UTM @ Affine.translation(column * SIDE, row * SIDE)
             path = folder / "tiles" / f"r{row}c{column}.tif"
             gdal_file(path, tile, transform=place, compress="deflate")
-    gdal_file(folder / "one.tif", np.tile(tile, (across, across)), tiled=True, compress="deflate")
+    side, strip = across * SIDE, np.tile(tile, (3, across))
+    profile = {"crs": "EPSG:32633", "transform": UTM, "tiled": True, "compress": "deflate"}
+    with rasterio.open(
+        folder / "one.tif", "w", "GTiff", side, side, 1, dtype="f4", **profile
+    ) as file:
+        for top in range(0, side, 256):
+            rows = strip[top % SIDE :][: min(256, side - top)]
+            file.write(rows, 1, window=((top, top + len(rows)), (0, side)))
 
 
 def estimate(path, stride):
@@ -43,6 +50,9 @@ def measure(folder, count):
     row = [f"{count:,}", f"{seconds(partial(localcov.info, folder / 'tiles'), 1):.1f} s"]
     repeats = 2 if count < 2000 else 1
     for stride in 1, 8:
+        if stride == 1 and count > 5000:
+            row.append("not run")  # It takes minutes, and hides the cost of the tiles.
+            continue
         many, one = (
             seconds(partial(estimate, folder / name, stride), repeats)
             for name in ("tiles", "one.tif")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +88,8 @@ def layout_of(path: str, place: Any) -> Layout | None:
         if dx == 360 / width:  # As GDAL shows it.
             roll = math.floor((west + 180) / dx + 1e-6)
     transform = Affine(dx, 0, west - (roll + 0.5) * dx, 0, -dy, north + dy / 2)
-    grid = Grid(("y", "x"), (height, width), transform, crs.to_wkt(), crs.is_geographic)
+    wkt = re.sub('"(unknown|undefined)"', f'"GRIB {kind}"', crs.to_wkt(), count=1)
+    grid = Grid(("y", "x"), (height, width), transform, wkt, crs.is_geographic)
     return Layout(grid, westward, northward, *order, roll)
 
 

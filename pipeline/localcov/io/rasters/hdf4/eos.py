@@ -105,7 +105,8 @@ class EosGrid:
             left, right = right, left
         height, width = self.shape
         transform = Affine((right - left) / width, 0, left, 0, (bottom - top) / height, top)
-        return Grid(("y", "x"), self.shape, transform, crs.to_wkt(), crs.is_geographic)
+        wkt = re.sub(r'^PROJCRS\["unknown"', 'PROJCRS["HDF-EOS grid"', crs.to_wkt())
+        return Grid(("y", "x"), self.shape, transform, wkt, crs.is_geographic)
 
     def _crs(self) -> pyproj.CRS:
         kind = self.item("Projection").removeprefix("GCTP_")
