@@ -146,3 +146,27 @@ def test_a_changed_result_no_longer_passes_for_its_job():
 def test_a_window_larger_than_the_raster_is_named():
     with pytest.raises(LocalcovError, match=r"window of 8 .* 5 x 100"):
         overlap.apply(summing(0, window=8), as_raster(np.ones((5, 100))))
+
+
+def test_one_chunk_is_handed_over_unless_something_else_holds_it():
+    made = []
+
+    def function(block):
+        made.append(block.values * 2)
+        return {"twice": made[-1], "same": block.values}
+
+    values = np.arange(20.0).reshape(4, 5)
+    outputs = tuple(Output.of(name, name, dtype=float) for name in ("twice", "same"))
+    estimator = Estimator("two", function, outputs, 0)
+    result = overlap.apply(estimator, xr.DataArray(dask.array.from_array(values), dims=("y", "x")))
+    for lazy in (result, result.persist()):
+        for name, data in lazy.compute().items():
+            if lazy is result and name == "twice":
+                assert np.shares_memory(data.values, made[-1])
+            data.values[:] = -1
+        np.testing.assert_array_equal(lazy.same, np.arange(20).reshape(4, 5))
+        np.testing.assert_array_equal(lazy.twice, 2 * values)
+    plain, own = dask.array.ones((4, 5)), result.twice.data
+    mixed = np.where(plain > 0, plain + own, own) * np.add(own, plain) - np.stack([plain, own])[0]
+    np.testing.assert_array_equal(mixed.compute(), (2 * values + 1) ** 2 - 1)
+    assert overlap.apply(estimator, as_raster(values * np.nan)).twice.values.flags.writeable

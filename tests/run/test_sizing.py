@@ -1,5 +1,7 @@
 """Chunks and regions for rasters of many layers, and for thin ones."""
 
+import re
+
 import dask
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ import xarray as xr
 
 import localcov
 from localcov.io.rasters import gdal
-from localcov.rasters.overlap import RasterJob
+from localcov.rasters.estimator import Estimator, Output
+from localcov.rasters.overlap import RasterJob, apply
+from localcov.rasters.source import as_raster
 from localcov.run import sizing
 from localcov.run.plan import Plan
 from localcov.run.regions import RegionQueue
@@ -78,3 +82,27 @@ def test_regions_hold_each_tile_once_in_bounded_memory(shape, pieces, threads):
         taken += region
         queue.timed(0.1)
     assert sorted(taken) == list(np.ndindex(*plan.layout.tiles.counts))
+
+
+@pytest.mark.parametrize("cost", [1e-8, 1e-4])
+def test_a_dry_run_weighs_costly_and_empty_parts(tmp_path, monkeypatch, cost):
+    """A clock that only the estimator moves: by ``cost`` a pixel, times the pixel's value."""
+    clock = [0.0]
+
+    def function(block):
+        clock[0] += cost * np.nansum(block.values)
+        return {"copy": block.values}
+
+    values = np.ones((3, 1536, 1536), "f4")
+    values[:, :500], values[:, :, 1000:] = 4, np.nan
+    estimator = Estimator("copy", function, (Output.of("copy", "copy"),), 0)
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("localcov.run.forecast.duration", lambda seconds: f"{seconds:.9f}s")
+    with dask.config.set(scheduler="synchronous"):
+        text = localcov.write(
+            apply(estimator, as_raster(values)), tmp_path / "o.zarr", dry_run=True
+        )
+    foretold = float(re.search(r"time +about ([\d.]+)s", text)[1])
+    assert 0.6 < foretold / (cost * np.nansum(values)) < 1.6
+    if cost > 1e-6:
+        assert clock[0] < foretold / 10

@@ -1,6 +1,7 @@
 """The task that runs an estimator on one chunk and its halo."""
 
 import itertools
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,9 @@ from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
 from localcov.rasters.local_north import on_the_ground
 from localcov.rasters.tiling import Axis
+
+#: Beside a chunk's outputs, the time that they took. No variable can have this name.
+SECONDS = "/seconds"
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class BlockRunner:
         shapes = {o.name: (*thickness, *o.extra_shape, *blank.shape) for o in outputs}
         results = {o.name: np.broadcast_to(_empty(o), shapes[o.name]) for o in outputs}
         blocks = self._blocks(blank, [array[(..., *inside)] for array in arrays], chunk[:lead])
-        begun = False
+        begun, start = False, time.perf_counter()
         for block, place in blocks:
             if _all_nan(block.values):
                 continue
@@ -52,13 +56,15 @@ class BlockRunner:
                 name, values = output.name, np.asarray(found[output.name], output.dtype)
                 if values.size == results[name].size:  # The only block needs no copy.
                     results[name] = values.reshape(shapes[name])
+                    if any(np.may_share_memory(values, array) for array in arrays):
+                        results[name].flags.writeable = False  # See `making.OneChunk`.
                     continue
                 if not begun:
                     results[name] = results[name].copy()
                 target = results[name][place]
                 target[...] = values.reshape(target.shape)
             begun = True
-        return results
+        return results | {SECONDS: np.array(time.perf_counter() - start)}
 
     def _blocks(
         self, blank: Block, arrays: Sequence[NDArray[Any]], chunk: Sequence[int]

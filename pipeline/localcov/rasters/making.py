@@ -11,11 +11,31 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
 if TYPE_CHECKING:
     from localcov.rasters.overlap import RasterJob
+
+
+class OneChunk(da.Array):
+    """An output in one chunk, which ``compute`` hands over as it is.
+
+    Dask would copy it, in case the graph holds on to it. But an output is made anew each time,
+    unless it is read-only. Whatever is derived from this array, or persisted, is a plain one.
+    """
+
+    __slots__ = ()
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[()]]:
+        return _handed_over, ()
+
+
+def _handed_over(nested: Any) -> Any:
+    while isinstance(nested, list | tuple):
+        (nested,) = nested
+    return np.require(nested, requirements=["C", "W"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +58,8 @@ class Making:
         """``array`` with this note. No task depends on it."""
         key = f"making-{array.name}"
         graph = HighLevelGraph.merge(array.dask, HighLevelGraph({key: {key: self}}, {key: set()}))
-        return da.Array(graph, array.name, array.chunks, meta=array)
+        kind = OneChunk if array.npartitions == 1 and not self.steps else da.Array
+        return kind(graph, array.name, array.chunks, meta=array)
 
     def __getitem__(self, box: Sequence[slice]) -> da.Array:
         """A box of the array, from a graph that computes little else."""

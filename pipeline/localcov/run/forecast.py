@@ -1,10 +1,8 @@
 """What a run will need: memory, disk and time."""
 
-import itertools
 import math
 import shutil
 import warnings
-from collections.abc import Iterator
 
 import xarray as xr
 
@@ -13,13 +11,12 @@ from localcov.io.folder import Folder, Local
 from localcov.io.progress import duration
 from localcov.io.report import size_text
 from localcov.rasters.overlap import RasterJob
-from localcov.run.driver import Driver, Hook
+from localcov.run.driver import Hook
 from localcov.run.executors import Executor
 from localcov.run.plan import Plan
-from localcov.run.regions import Index
 from localcov.run.sizing import BASE_MEMORY, Capacity
 from localcov.run.target import Target
-from localcov.run.tasks import Done, Tasks, Writer
+from localcov.run.trial import cell_count, sample_run
 from localcov.run.work import JobWork
 
 
@@ -63,16 +60,14 @@ def check_disk(plan: Plan, folder: Folder, share: float) -> None:
 def forecast(
     result: xr.Dataset, job: RasterJob | None, target: Target, executor: Executor, hook: Hook
 ) -> str:
-    """The plan in words, with time and size from one chunk, which is not stored."""
+    """The plan in words, with time and size from a sample, which is not stored."""
     capacity = executor.capacity()
     with executor.translated():
+        job = job and job.settled()
         plan = Plan.of(result, job, capacity, with_overviews=target.is_store)
     tiles = plan.layout.tiles
-    tasks = Tasks(plan.work, Writer(plan.layout, target.out, None))
-    with executor.running(tasks) as submit:
-        trial = _trial(Driver(executor, submit, hook, 0), tiles.counts)
-    cells = trial.tally.counts["cells"] if trial.tally else 1
-    scale = math.prod(next(iter(plan.layout.levels[1].values())).shape) / cells
+    trial = sample_run(result, job, plan, target.out, executor, hook)
+    scale = cell_count(plan) / trial.cells
     threads = min(capacity.threads, tiles.total)
     rows = {"result": " x ".join(f"{n:,}" for n in (*tiles.layers, *tiles.shape)) + " cells"}
     sides, unit = tiles.size, "cells"
@@ -89,10 +84,10 @@ def forecast(
         "output size": f"about {size_text(trial.size * scale)} as Zarr "
         f"({size_text(raw_size(plan))} uncompressed)",
         "time": f"about {duration(trial.seconds * scale / threads)} on {_threads(threads)}, "
-        f"from one chunk in {trial.seconds:.2g} s",
+        f"from {100 / scale:.3g}% of the result in {duration(trial.seconds)}",
     }
     note = (
-        "Size and time leave out writing, and assume data everywhere: empty chunks cost little."
+        "Size and time are from places all over the raster. The time leaves out writing."
         if trial.size
         else "The chunks that were tried are empty, so size and time are far too low."
     )
@@ -102,19 +97,3 @@ def forecast(
 
 def _threads(count: int) -> str:
     return f"{count} thread{'s' * (count != 1)}"
-
-
-def _trial(driver: Driver, counts: tuple[int, ...]) -> Done:
-    """Time a chunk that has data. The first go pays for imports and compiling."""
-    for index in _spread(counts):
-        done = driver.one("region", [index], False)
-        if done.size:
-            return driver.one("region", [index], False)
-    return done
-
-
-def _spread(counts: tuple[int, ...]) -> Iterator[Index]:
-    """The middle tile, and then up to 24 others all over the raster."""
-    shares = (0.5, 0.3, 0.7, 0.1, 0.9)
-    axes = [dict.fromkeys(int((count - 0.5) * share) for share in shares) for count in counts]
-    return itertools.islice(itertools.product(*axes), 25)

@@ -18,6 +18,7 @@ from localcov.io.folder import Folder
 from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
 from localcov.io.store.checksums import checksums_of
 from localcov.io.store.layout import Layout
+from localcov.rasters.blocks import SECONDS
 from localcov.run.lease import Lease
 from localcov.run.receipts import receipt
 from localcov.run.regions import Index, box_around
@@ -34,6 +35,8 @@ class Done(NamedTuple):
     seconds: float = 0
     #: Those of the files that it wrote, by their keys.
     checksums: Mapping[str, int] | None = None
+    #: The part of ``seconds`` that the estimator took.
+    computing: float = 0
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,8 @@ class Tasks:
 
 
 def _store(writer: Writer, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
-    return writer.store_tile(index, {name: maps[name] for name in writer.layout.needed})
+    done = writer.store_tile(index, {name: maps[name] for name in writer.layout.needed})
+    return done._replace(computing=float(maps.get(SECONDS, 0)))
 
 
 def _together(*parts: Done) -> Done:
@@ -142,4 +146,5 @@ def _together(*parts: Done) -> Done:
     for part in parts:
         tally.add(part.tally or Tally())
     checksums = {key: value for part in parts for key, value in (part.checksums or {}).items()}
-    return Done(len(parts), sum(part.size for part in parts), tally, checksums=checksums)
+    size, computing = sum(part.size for part in parts), sum(part.computing for part in parts)
+    return Done(len(parts), size, tally, checksums=checksums, computing=computing)
