@@ -10,12 +10,15 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 import zarr
 from numcodecs import Blosc, Zstd
 from zarr.codecs import BloscCodec
 
 import localcov
+from localcov.io.store.checksums import checksums_of
 from localcov.io.store.chunks import CODEC, round_bits
+from localcov.io.store.stored import open_store
 from localcov.rasters.overlap import RasterJob
 
 SIDE = 1024
@@ -93,6 +96,21 @@ def sharding(values):
         print(f"| {chunk} | {shard or 'none'} | {files} | {figures} |")
 
 
+def checksums(result):
+    """What the record costs, as shares of storing these maps and of reading them with no check."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "maps.zarr")
+        write, _ = cpu_seconds(lambda: localcov.write(result, out, overwrite=True))
+        files = {str(path): path.read_bytes() for path in out.rglob("*") if path.is_file()}
+        hashing, _ = cpu_seconds(lambda: checksums_of(files))
+        plain, _ = cpu_seconds(lambda: xr.open_zarr(out, chunks=None).load())
+        checked, _ = cpu_seconds(lambda: open_store(out).load())
+        verifying, _ = cpu_seconds(lambda: localcov.info(out, verify=True))
+    print(f"\nHashing takes {hashing / write:.1%} of the CPU time of storing maps from memory.")
+    print(f"A checked read takes {checked / plain:.2f} times as long as xarray's.")
+    print(f"Verifying takes {verifying / plain:.2f} times as long as that read.")
+
+
 def main():
     warnings.simplefilter("ignore", localcov.LocalcovWarning)
     source = localcov.open_raster(sys.argv[1]) if sys.argv[1:] else localcov.simulate.planted(SIDE)
@@ -103,6 +121,7 @@ def main():
     codecs(exact, rounded)
     rounding(exact, rounded, bits)
     sharding(rounded["alpha"])
+    checksums(xr.Dataset({n: (("y", "x"), np.tile(v, (4, 4))) for n, v in rounded.items()}))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.io import retries
+from localcov.run import tasks
 from tests.io.flaky import FAULTS, serving
 from tests.io.rasters.made_rasters import UTM, gdal_file, labelled, surface
 from tests.run import toy
@@ -135,6 +136,17 @@ def test_a_longer_outage_is_told_and_waited_out(server, monkeypatch):
     server.fault = lambda number, _: 429 if number < 12 or time.monotonic() < end else None
     with pytest.warns(LocalcovWarning, match="Trying again for 2 min"):
         np.testing.assert_array_equal(read(server, "http", "mask.tif"), FIELD)
+
+
+def test_a_run_outlasts_an_outage_of_its_input(server, monkeypatch, tmp_path):
+    monkeypatch.setattr(retries, "BRIEF", 0)
+    monkeypatch.setattr(tasks, "BRIEF", 0)
+    raster = localcov.open_raster(f"{server.url}/mask.tif")
+    server.requests.clear()
+    server.fault = lambda number, _: 503 if number < 8 else None
+    with pytest.warns(LocalcovWarning, match="Trying again"):
+        localcov.ingest(raster, tmp_path / "a.zarr")
+    toy.assert_copy(tmp_path / "a.zarr", FIELD)
 
 
 def test_a_wrong_address_is_not_waited_for(refused, monkeypatch):

@@ -29,9 +29,15 @@ def patient(system: Any) -> Any:
     if not isinstance(system, AsyncFileSystem):
         return system
     options = dict(system.storage_options)
-    if "http" in system.protocol:  # A redirect often leads to a signed URL.
-        given = options.get("client_kwargs") or {}
-        options["client_kwargs"] = {"requote_redirect_url": False, **given}
+    if "http" in system.protocol:
+        from aiohttp import ClientTimeout
+
+        options["client_kwargs"] = {
+            "requote_redirect_url": False,  # A redirect often leads to a signed URL.
+            # By default a stalled request is given five minutes, and so is a long download.
+            "timeout": ClientTimeout(total=None, sock_connect=30, sock_read=60),
+            **(options.get("client_kwargs") or {}),
+        }
     kind: Any = type(system)
     return _patient_class(kind)(*system.storage_args, **options)
 

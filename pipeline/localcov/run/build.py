@@ -17,7 +17,7 @@ from localcov.io.location import Changed
 from localcov.io.progress import Progress
 from localcov.io.retries import BRIEF, Outage, waiting_at_most
 from localcov.io.store import stored
-from localcov.io.store.checksums import ChunkGrid, Record, checksums_of, sealed
+from localcov.io.store.checksums import ChunkGrid, Record
 from localcov.io.store.skeleton import Skeleton
 from localcov.io.store.stored import recipe_in
 from localcov.io.store.verify import Findings, examine, verify
@@ -36,6 +36,7 @@ from localcov.run.repair import Repair
 from localcov.run.tally import Tally
 from localcov.run.target import Target
 from localcov.run.tasks import Tasks, Writer
+from localcov.run.workplace import delete, make_room, put_first_files
 
 
 class Built(NamedTuple):
@@ -84,7 +85,7 @@ def build(
             target.publish(folder)
             target.out.remove(STATE)
         else:
-            _delete(folder)
+            delete(folder)
     return built
 
 
@@ -100,7 +101,7 @@ def _worth_resuming(lease: Lease) -> bool:
         if stored.root_attrs(folder).get(keys.COMPLETE):
             folder.remove(STATE)
         elif stored.read_json(folder, stored.PLAN) or folder.names() == [STATE]:
-            _delete(folder)
+            delete(folder)
     return False
 
 
@@ -124,19 +125,6 @@ def _other_version(folder: Folder, attrs: Mapping[str, Any], trouble: str) -> Lo
         f"{folder} {trouble}, and is the work of localcov {attrs.get(keys.VERSION)}: use that "
         "version to --resume it, or start again with --overwrite and no --resume"
     )
-
-
-def _clear(folder: Folder) -> None:
-    """Empty a store but for the run's state. From the first step on it passes for no result."""
-    folder.remove(stored.RECEIPTS)
-    for name in (stored.ROOT_2, stored.ROOT, *folder.names()):
-        if name != STATE:
-            folder.remove(name)
-
-
-def _delete(folder: Folder) -> None:
-    _clear(folder)
-    folder.remove()
 
 
 @dataclass
@@ -241,8 +229,8 @@ class _Run:
             if replaces_result:  # It cannot be kept to the end here, so try a chunk first.
                 driver.one("region", [tuple(count // 2 for count in tiles.counts)], False)
             if not chunk:
-                _make_room(folder, plan, skeleton)
-            _put_first_files(folder, skeleton, record)
+                make_room(folder, plan, skeleton)
+            put_first_files(folder, skeleton, record)
             driver.store_tiles(RegionQueue(tiles, plan.regions, done), len(done), tally, record)
             driver.store_overviews(plan.layout, record)
         lease.check()
@@ -258,21 +246,3 @@ class _Run:
         for files in skeleton.closing({keys.SUMMARY: json.dumps(summary), keys.TILING: plan.chunk}):
             folder.put(files)
         return Built(summary, len(done))
-
-
-def _make_room(folder: Folder, plan: Plan, skeleton: Skeleton) -> None:
-    names = {key.partition("/")[0] for key in skeleton.files} | {*folder.names()}
-    described = {"total": plan.layout.tiles.total, "names": sorted(names)}
-    folder.put({stored.PLAN: json.dumps(described).encode()})
-    _clear(folder)
-    folder.put({stored.PLAN: json.dumps(described | {"chunk": plan.chunk}).encode()})
-
-
-def _put_first_files(folder: Folder, skeleton: Skeleton, record: Record) -> None:
-    """Write metadata and coordinates. A resumed run does so again, which mends any damage."""
-    checksums: dict[str, int] = {}
-    for files in skeleton.opening():
-        folder.put(files)
-        checksums |= checksums_of(files)
-    record.add(checksums)
-    folder.put({stored.FIRST_FILES: sealed(json.dumps(checksums).encode(), stored.FIRST_FILES)})

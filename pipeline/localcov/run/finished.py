@@ -28,7 +28,7 @@ def change_since(
         name: value for name, value in now.items() if name in then or value != defaults.get(name)
     }
     same = [VERSION, "labels"]
-    if then.get("data") in _first_digests(result, job):
+    if str(then.get("data")) in _first_digests(result, job):
         same.append("data")
     return difference(then, now | {name: then.get(name) for name in same})
 

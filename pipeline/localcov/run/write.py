@@ -11,6 +11,7 @@ import xarray as xr
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
+from localcov.io.names import with_storable_names
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable
@@ -75,6 +76,8 @@ def write(
     result = storable(result)
     if (single or job is None) and _is_table(result, suffix_of(out)):
         return _write_table(result, out, overwrite, dry_run)
+    if job is None:
+        result = with_storable_names(result, (*result.coords, *result.dims))
     if single and job:
         result.attrs |= result_attrs(job.estimator, job.inputs[0])
     target = Target.checked(

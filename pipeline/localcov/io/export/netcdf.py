@@ -11,12 +11,14 @@ import xarray as xr
 
 from localcov.grid import GRID_MAPPING
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
+from localcov.io.names import with_storable_names
 
 _TILE = 512
 
 
 def write_netcdf(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
     """Xarray encodes the coordinates and whatever is small. The maps follow piece by piece."""
+    result = with_storable_names(result)
     maps = [n for n, v in result.variables.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
     rest = result.drop_vars(maps).compute()
     rest.attrs = plain_attrs(result.attrs)

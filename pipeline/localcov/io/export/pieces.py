@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov import keys
+from localcov.io.names import storable_name
 from localcov.rasters.overlap import RasterJob
 
 #: A piece is as many whole chunks as fit in this, and at least one.
@@ -89,5 +90,5 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
             value = json.dumps(value, default=str)
         if isinstance(value, str):  # A file's name need not be valid Unicode.
             value = value.encode(errors="replace").decode()
-        plain[str(key)] = value
+        plain[storable_name(key)] = value
     return plain

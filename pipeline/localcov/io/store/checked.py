@@ -60,7 +60,7 @@ def essentials(node: Mapping[str, Any] | None) -> str:
 class CheckedStore(Store):
     """Reads only. It waits out outages, and compares each chunk with its checksum if it has one."""
 
-    supports_writes = supports_deletes = supports_partial_writes = False  # type: ignore[assignment]
+    supports_writes = supports_deletes = supports_partial_writes = False
     supports_listing = True
 
     def __init__(self, folder: Folder) -> None:

@@ -100,7 +100,7 @@ def _unfinished(folder: Folder, tick: Tick) -> Findings:
 
     def recorded() -> Iterator[tuple[str, int]]:
         first = unsealed(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
-        begun = {stored.FIRST_FILES: {"checksums": json.loads(first or "{}")}}
+        begun: dict[str, Any] = {stored.FIRST_FILES: {"checksums": json.loads(first or "{}")}}
         for batch in itertools.chain([begun], receipts(folder)):
             for key, receipt in batch.items():
                 if receipt is None:

@@ -20,6 +20,7 @@ from localcov.errors import LocalcovError
 from localcov.io.drafts import draft_folder
 from localcov.io.folder import Local, folder_at
 from localcov.io.location import is_url
+from localcov.io.names import with_storable_names
 from localcov.io.ownership import (
     GEOTIFF,
     refuse_foreign_file,
@@ -165,12 +166,7 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
         held = dataset[GEOMETRY].variable
         text = shapely.to_wkt(_shapes(held.values), rounding_precision=-1)
         dataset = dataset.assign_coords({GEOMETRY: held.copy(data=text)})
-    names = {}
-    for name in dataset.variables:
-        safe = re.sub(r"^\W|[/\\\x00-\x1f]", "_", str(name).strip())
-        if safe != name:
-            names[name] = safe
-    dataset = dataset.rename(names).copy().assign_attrs({keys.VERSION: __version__})
+    dataset = with_storable_names(dataset).copy().assign_attrs({keys.VERSION: __version__})
     holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]
     for holder in holders:
         given = {key: value for key, value in holder.attrs.items() if value is not None}
