@@ -106,6 +106,7 @@ def zipped(name):
         (b'{"type": "FeatureCollection", "features": []}', "GeoJSON"),
         (b"GROUP = LANDSAT_METADATA_FILE\n", "metadata"),
         (b"MATLAB 5.0 MAT-file" + bytes(200), "MATLAB"),
+        (b"".join(b"%d %d 3 4\n" % (n * 37 % 101, n * n % 89) for n in range(99)), "krige"),
         (zipped("roads.shp"), "roads.shp"),
         (np.random.default_rng(0).bytes(5000), "convert it"),
         (gzip.compress(b"Some notes.\n" * 99), "convert it"),
@@ -118,6 +119,14 @@ def test_a_whole_file_is_not_blamed(tmp_path, content, words):
         localcov.open_raster(path)
     assert str(path) in str(caught.value)
     assert not {"truncated", "corrupt"} & {*str(caught.value).replace(":", " ").split()}
+
+
+def test_a_whole_file_that_lacks_its_name_or_its_header(tmp_path):
+    for name, words in ("tile.hgt", "N44W072.hgt"), ("a.flt", "put its .hdr"):
+        np.full((1201, 1201), 300, ">i2").tofile(tmp_path / name)
+        with pytest.raises(LocalcovError, match=words) as caught:
+            localcov.open_raster(tmp_path / name)
+        assert "truncated" not in str(caught.value)
 
 
 def test_a_compression_that_is_lacking_is_not_called_corrupt(tmp_path):

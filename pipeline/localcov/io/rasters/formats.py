@@ -89,8 +89,8 @@ def _by_format(location: Location, request: Request, bounds: Bounds | None) -> O
     except WhichVariable:
         raise
     except Exception as error:
-        unknown = "in a known format" in str(error)
-        if kind is None and (what := signatures.described(magic, name, unknown)):
+        size = location.size if magic else 0
+        if kind is None and (what := signatures.described(magic, name, size, str(error))):
             raise LocalcovError(f"{location} is {what}") from None
         raise
 

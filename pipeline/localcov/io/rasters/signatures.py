@@ -64,13 +64,20 @@ def kind_of(magic: bytes, name: str) -> str | None:
     return "xyz" if name.endswith(".xyz") or _XYZ.match(magic) else None
 
 
-def described(magic: bytes, name: str, unknown: bool) -> str | None:
-    """What a file is that no reader took, and what to do. ``unknown``: GDAL did not know it."""
+def described(magic: bytes, name: str, size: int, complaint: str) -> str | None:
+    """What a file is that GDAL refused with ``complaint``, and what to do, unless it is damaged."""
     if name.endswith(".hdr"):
         return "a header with no data beside it: put its data file in the same folder"
     for start, text in _OTHERS.items():
         if re.match(start, magic, re.DOTALL):
             return text
-    if not unknown or len(magic) < _SHORTEST or ".hgt" in name:  # SRTM is known by name and size.
+    if re.search("Ungridded|At line", complaint):
+        return f"a table of points, {_GRID_IT}"
+    if "in a known format" not in complaint or len(magic) < _SHORTEST:
         return None
+    if ".hgt" in name:  # SRTM is known by its name and its size.
+        whole = size in (2 * 1201**2, 2 * 3601**2, 2 * 1801 * 3601)
+        return "an SRTM tile, placed by its name: call it as N44W072.hgt is" if whole else None
+    if name.endswith((".bil", ".bsq", ".bip", ".flt", ".raw")):
+        return "bare values with no header that describes them: put its .hdr in the same folder"
     return f"not a raster in a format that localcov knows: if it is one, {_CONVERT}"
