@@ -33,7 +33,7 @@ def make(folder, across):
     side, strip = across * SIDE, np.tile(tile, (3, across))
     profile = {"crs": "EPSG:32633", "transform": UTM, "tiled": True, "compress": "deflate"}
     with rasterio.open(
-        folder / "one.tif", "w", "GTiff", side, side, 1, dtype="f4", **profile
+        folder / "one.tif", "w", "GTiff", side, side, 1, dtype="float32", **profile
     ) as file:
         for top in range(0, side, 256):
             rows = strip[top % SIDE :][: min(256, side - top)]
@@ -67,6 +67,7 @@ def main(counts):
         with tempfile.TemporaryDirectory() as folder:
             make(Path(folder), across)
             rows.append(measure(Path(folder), across**2))
+            print(*rows[-1], file=sys.stderr)
     table(["tiles", "`info`", "`estimate`", "with `--stride 8`"], rows[1:])
 
 
