@@ -35,7 +35,11 @@ def test_an_isotropic_field_is_isotropic_on_the_ground_under_any_pixels(dx, dy, 
     cos, sin = np.cos(np.radians(turn)), np.sin(np.radians(turn))
     axes = np.array([[cos, -sin], [sin, cos]]) @ np.diag([dx, north * dy])
     in_pixels = ellipse.from_ratio_angle(max(dx / dy, dy / dx), 0 if dx > dy else 90)
-    assert abs(ellipse.on_ground(in_pixels, ellipse.ground_frames(axes))) < 1e-9
+    frames = ellipse.ground_frames(axes)
+    assert abs(ellipse.on_ground(in_pixels, frames)) < 1e-9
+    assert ellipse.in_pixels(ellipse.on_ground(0.2 + 0.5j, frames), frames) == pytest.approx(
+        0.2 + 0.5j
+    )
 
 
 @pytest.mark.parametrize("order", [2, 3])
@@ -46,8 +50,8 @@ def test_the_covariance_is_continuous_through_alpha_two(order):
 
 
 def test_covariance_of_the_log_variances():
-    table, _ = lag_covariance.tables(2, 16, 1, False)
-    at_alpha_one = table[0, 4:6, 9, 9].mean(axis=0)
+    table, _ = lag_covariance.tables(2, 16, (1,), False)
+    at_alpha_one = table[0, 0, 4:6, 9, 9].mean(axis=0)
     assert at_alpha_one[[0, 10, 1]] == pytest.approx([3.22994, 2.01818, 1.15048], rel=0.01)
 
 

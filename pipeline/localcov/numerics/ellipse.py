@@ -52,3 +52,11 @@ def on_ground(w: ArrayLike, frames: NDArray[np.float64]) -> NDArray[np.complex12
     a1, a2, b1, b2, sign = np.moveaxis(frames, -1, 0)
     w = np.real(w) + 1j * sign * np.imag(w)
     return (w * (a1 - 1j * a2) - (b1 + 1j * b2)) / (a1 + 1j * a2 - w * (b1 - 1j * b2))
+
+
+def in_pixels(w: ArrayLike, frames: NDArray[np.float64]) -> NDArray[np.complex128]:
+    """The inverse of `on_ground`."""
+    a1, a2, b1, b2, sign = np.moveaxis(frames, -1, 0)
+    w = np.asarray(w)
+    w = (w * (a1 + 1j * a2) + (b1 + 1j * b2)) / (a1 - 1j * a2 + w * (b1 - 1j * b2))
+    return w.real + 1j * sign * w.imag

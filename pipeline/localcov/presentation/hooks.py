@@ -30,6 +30,10 @@ class Click(Protocol):
         """The result's grid."""
 
     @property
+    def input_grid(self) -> Grid:
+        """The input's grid, if `pixel` is at hand."""
+
+    @property
     def index(self) -> tuple[int, int]:
         """The row and column of the result."""
 

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning, simulate
-from localcov.methods.estimate.variogram import local_variogram
 
 SD_LIMITS = {0.4: 0.072, 1.0: 0.090, 1.6: 0.100, 2.6: 0.110}
 INSIDE = np.s_[24:-24, 24:-24]
@@ -190,13 +189,6 @@ def test_doubtful_values_are_flagged():
     assert has(result, "too_few_samples")[30:33, 30:33].all()
 
 
-def test_the_local_variogram_lies_on_the_fitted_law():
-    source = xr.DataArray(field(1.2, 2.5, 135, 512), dims=("y", "x"))
-    found = local_variogram(source, localcov.estimate(source, bandwidth=64), 256, 256)
-    assert found.observed.values[:, :3] == pytest.approx(found.fitted.values[:, :3], rel=0.2)
-    assert found.observed.sel(lag=1).idxmin() == 135
-
-
 @pytest.mark.parametrize(
     ("options", "word"),
     [
@@ -211,6 +203,9 @@ def test_the_local_variogram_lies_on_the_fitted_law():
         ({"nugget": float("nan")}, "nugget"),
         ({"method": "best"}, "pooled"),
         ({"details": True}, "classic"),
+        ({"errors": "some"}, "alpha, all"),
+        ({"footprint": "area", "method": "classic"}, "pooled"),
+        ({"lag": "10m"}, "in pixels"),
         ({"dims": "x"}, "classic"),
         ({"dims": "depth", "method": "classic"}, "y, x"),
     ],

@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.flags import NO_DATA, Flag
-from localcov.methods.estimate.settings import Settings, outputs
+from localcov.methods.estimate.outputs import outputs
 from localcov.numerics import ellipse, powerlaw, stencils
 from localcov.numerics.increments import nodes as bits
 from localcov.numerics.increments import weights
 from localcov.numerics.increments.power_fit import LARGEST_W
+from localcov.numerics.increments.settings import Settings
 from localcov.rasters.estimator import Block, Estimator, Output
 
 HIGHEST_ORDER = 6
@@ -95,7 +96,7 @@ def _estimate_block(
         slice(c.start - o, c.stop - o, c.step)
         for c, o in zip(block.cells, block.origin, strict=True)
     )
-    noise = stencils.noise_gain(settings.order) * settings.nugget_of(block)
+    noise = stencils.noise_gain(settings.order) * settings.nugget_of(block.layer)
     steps = _directions(values.ndim) if details or values.ndim == 2 else []
     double = tuple(2 * step for step in direction)
     fits = {
@@ -108,14 +109,18 @@ def _estimate_block(
         rounding = (
             stencils.noise_gain(order) / 2 * (np.finfo(block.values.dtype).eps * values[cells]) ** 2
         )
+        levels = {step: np.abs(fit.beta[0]) for step, fit in fits.items()}
+        constant = np.minimum(levels[direction], levels[double]) <= rounding
+        striped = constant & np.any([levels[s] > rounding for s in steps if s != direction], axis=0)
         failure = np.select(
             [
                 np.isnan(values[cells]),
                 ~(np.minimum(near.samples, far.samples) >= 1),
-                np.minimum(np.abs(near.beta[0]), np.abs(far.beta[0])) <= rounding,
+                striped,
+                constant,
                 np.minimum(variance[direction], variance[double]) <= 0,
             ],
-            [NO_DATA.mask, bits.TOO_FEW, bits.FLAT, NEGATIVE.mask],
+            [NO_DATA.mask, bits.TOO_FEW, bits.EXTREME_RATIO, bits.FLAT, NEGATIVE.mask],
         )
         level = np.where(failure == 0, variance[direction], np.nan)
         alpha = np.log2(variance[double] / level)
@@ -133,6 +138,9 @@ def _estimate_block(
         flags += bits.NOISE_LIKE * (alpha <= 0) + bits.UNDER_NUGGET * (
             noise > bits.MOST_NOISE * level
         )
+        lost = np.isinf(covariance) | (np.abs(covariance) < np.finfo(float).tiny)
+        found["scale"][lost] = np.nan
+        flags += bits.OUT_OF_RANGE * lost
         if values.ndim == 2:
             w = _ellipse([variance[step] for step in steps], alpha)
             flags += bits.EXTREME_RATIO * (np.abs(w) >= LARGEST_W * 0.999)

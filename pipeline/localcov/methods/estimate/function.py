@@ -1,6 +1,5 @@
 """`localcov.estimate`: maps of smoothness, roughness and anisotropy from increments."""
 
-import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
@@ -15,19 +14,30 @@ from localcov import checks, keys
 from localcov.description import Description
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
-from localcov.methods.estimate import bandwidth_choice, classic, nugget_choice, pooled
-from localcov.methods.estimate.settings import Settings
+from localcov.methods.estimate import bandwidth_choice, classic, pooled
+from localcov.methods.estimate.nugget_choice import with_nugget
+from localcov.numerics.increments.pooled import HIGHEST_ORDER
+from localcov.numerics.increments.settings import Settings
 from localcov.rasters import overlap, sampling
 from localcov.rasters.estimator import Estimator
-from localcov.rasters.source import as_raster, data_units, warn_of_rounding
+from localcov.rasters.lengths import Lengths
+from localcov.rasters.source import as_raster, data_units
 
 #: The largest bandwidth for 1, 2 and 3 dimensions.
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
-#: A stack with more layers than this gets one automatic nugget for all of them.
-_MOST_NUGGETS = 32
 _DESCRIPTION = Description(
+    typical=("alpha", "roughness"),
     leading=("alpha", "alpha_se", "anisotropy_ratio", "roughness", "scale", "anisotropy_angle"),
-    heading=("method!=pooled", "bandwidth", "order", "lag!=1", "stride!=1", "log"),
+    pictured=("roughness", "alpha", "anisotropy_ratio"),
+    heading=(
+        "method!=pooled",
+        "bandwidth",
+        "order",
+        "lag!=1",
+        "stride!=1",
+        "log",
+        "footprint!=point",
+    ),
 )
 
 
@@ -36,12 +46,14 @@ def estimate(
     bandwidth: int | str = 16,
     *,
     order: int = 2,
-    lag: int = 1,
-    stride: int = 1,
+    lag: int | str = 1,
+    stride: int | str = 1,
     method: str = "pooled",
     nugget: float | str = 0.0,
     robust: bool = False,
     log: bool = False,
+    errors: str = "alpha",
+    footprint: str = "point",
     dims: Hashable | Sequence[Hashable] | None = None,
     direction: Sequence[int] | None = None,
     details: bool = False,
@@ -58,13 +70,14 @@ def estimate(
         A DataArray, chunked or not, or a plain array whose row 0 is north. NaN is missing. Further
         dimensions, such as time, are mapped over.
     bandwidth
-        Half-width of the window in pixels. Doubling it halves both the error and the detail.
-        ``"auto"`` weighs the two on a sample.
+        Half-width of the window. Doubling it halves both the error and the detail. ``"auto"``
+        weighs the two on a sample. Like ``lag`` and ``stride``, it is in pixels, or on the ground
+        if it has a unit: ``"500m"``.
     order
         Order of the increments. Alpha can be measured up to about ``2 * order - 1``; use 3 where
         much is flagged as too smooth.
     lag
-        The shorter of the two lags, in pixels. Raise it to look at a coarser scale.
+        The shorter of the two lags. Raise it to look at a coarser scale.
     stride
         Keep every ``stride``-th row and column. The maps hold no detail below half a bandwidth.
     method
@@ -77,6 +90,11 @@ def estimate(
         Use absolute in place of squared increments, so that spikes count for less.
     log
         Work on the natural logarithm, as suits radar intensity. Values up to 0 become missing.
+    errors
+        ``"all"`` adds standard errors for the roughness and the ellipse, and a measure of misfit.
+    footprint
+        ``"area"`` takes each pixel for the mean over its square, and describes the ground behind
+        it. Use it to compare rasters of different resolution, at one lag on the ground.
     dims
         The dimensions to run along, if not the two spatial ones. Pixels then count as square.
     direction
@@ -95,16 +113,25 @@ def estimate(
     source = as_raster(raster)
     is_pooled = checks.choice("method", method, ("pooled", "classic")) == "pooled"
     along, spatial = _dimensions(source, dims, is_pooled)
-    stride = checks.whole("stride", stride, 1, 65536)
+    lengths = Lengths(Grid.of(source) if spatial else None)
+    stride = lengths.pixels("stride", stride, 1, 65536)
     settings = Settings(
-        order=checks.whole("order", order, 1, (pooled if is_pooled else classic).HIGHEST_ORDER),
-        lag=checks.whole("lag", lag, 1, 256),
+        order=checks.whole(
+            "order", order, 1, HIGHEST_ORDER if is_pooled else classic.HIGHEST_ORDER
+        ),
+        lag=lengths.pixels("lag", lag, 1, 256),
         robust=bool(robust),
         log=bool(log),
+        errors=checks.choice("errors", errors, ("alpha", "all")),
+        footprint=checks.choice("footprint", footprint, ("point", "area")),
     )
     options: dict[str, Any] = {"method": method, "stride": stride}
     describe: Callable[[Settings, int, str], Estimator] = pooled.describe
     if not is_pooled:
+        if (errors, footprint) != ("alpha", "point"):
+            raise LocalcovError(
+                "errors and footprint belong to the pooled method: leave out --method classic"
+            )
         step = _direction(direction, len(along))
         describe = partial(classic.describe, dims=along, direction=step, details=bool(details))
         options |= {"direction": step, "details": bool(details), "dims": list(map(str, along))}
@@ -114,18 +141,11 @@ def estimate(
         )
     if bandwidth != "auto":
         largest = _LARGEST_BANDWIDTH[len(along) - 1]
-        settings = replace(settings, bandwidth=checks.whole("bandwidth", bandwidth, 2, largest))
+        settings = replace(settings, bandwidth=lengths.pixels("bandwidth", bandwidth, 2, largest))
         _check_reach(settings)
 
-    notes = []
-    if nugget == "auto":
-        settings = replace(settings, nugget=_auto_nuggets(source, along, settings))
-        low, high = np.min(settings.nugget), np.max(settings.nugget)
-        notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
-    else:
-        settings = replace(settings, nugget=checks.number("nugget", nugget, 0))
-        if not (settings.nugget or log):
-            warn_of_rounding(source)
+    notes = lengths.notes
+    settings = with_nugget(settings, nugget, source, along, notes)
     if bandwidth == "auto":
         chosen = _auto_bandwidth(source, along, settings, describe, is_pooled)
         settings = replace(settings, bandwidth=chosen)
@@ -193,23 +213,6 @@ def _check_reach(settings: Settings) -> None:
         raise LocalcovError(advice)
     if settings.bandwidth < _comfortable_bandwidth(settings):
         warnings.warn(advice, LocalcovWarning, stacklevel=3)
-
-
-def _auto_nuggets(source: xr.DataArray, along: Sequence[Hashable], settings: Settings) -> Any:
-    def of(image: xr.DataArray) -> float:
-        sample = sampling.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
-        step = 0.0 if settings.log else nugget_choice.rounding_step(sample)
-        sample = [settings.prepared(patch) for patch in sample]
-        found = nugget_choice.choose_nugget(sample, settings.order, step, settings.robust)
-        return float(f"{found:.6g}")
-
-    layers = {dim: size for dim, size in source.sizes.items() if dim not in along}
-    if not 1 < math.prod(layers.values()) <= _MOST_NUGGETS:
-        return of(source)
-    each = [
-        of(source.isel(dict(zip(layers, i, strict=True)))) for i in np.ndindex(*layers.values())
-    ]
-    return np.reshape(each, list(layers.values())).tolist()
 
 
 def _auto_bandwidth(

@@ -4,16 +4,62 @@ Under a power law plus a constant ``n``, ``(V₁ - n)(V₄ - n) = (V₂ - n)²``
 roughness and anisotropy. That is linear in ``n``, so the tiles of a sample can share it.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
+from localcov import checks
 from localcov.numerics import stencils
+from localcov.numerics.increments.settings import Settings
+from localcov.rasters import sampling
+from localcov.rasters.source import warn_of_rounding
 
 Array = NDArray[np.float64]
 
 _TILE_PIXELS = 48 * 48
+#: A stack with more layers than this gets one automatic nugget for all of them.
+_MOST_NUGGETS = 32
+
+
+def with_nugget(
+    settings: Settings,
+    given: object,
+    source: xr.DataArray,
+    along: Sequence[Hashable],
+    notes: list[str],
+) -> Settings:
+    """``settings`` with the nugget that was given. The choice for "auto" is added to ``notes``."""
+    if not (isinstance(given, str) and given == "auto"):
+        settings = replace(settings, nugget=checks.number("nugget", given, 0))
+        if not (settings.nugget or settings.log):
+            warn_of_rounding(source)
+        return settings
+    chosen = _auto_nuggets(source, along, settings)
+    low, high = np.min(chosen), np.max(chosen)
+    notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
+    return replace(settings, nugget=chosen)
+
+
+def _auto_nuggets(source: xr.DataArray, along: Sequence[Hashable], settings: Settings) -> Any:
+    def of(image: xr.DataArray) -> float:
+        sample = sampling.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
+        step = 0.0 if settings.log else rounding_step(sample)
+        sample = [settings.prepared(patch) for patch in sample]
+        found = choose_nugget(sample, settings.order, step, settings.robust)
+        return float(f"{found:.6g}")
+
+    layers = {dim: size for dim, size in source.sizes.items() if dim not in along}
+    if not 1 < math.prod(layers.values()) <= _MOST_NUGGETS:
+        return of(source)
+    each = [
+        of(source.isel(dict(zip(layers, i, strict=True)))) for i in np.ndindex(*layers.values())
+    ]
+    return np.reshape(each, list(layers.values())).tolist()
 
 
 def choose_nugget(patches: Sequence[Array], order: int, step: float, robust: bool) -> float:

@@ -1,56 +1,66 @@
 """The local variogram at one place, beside the power law that was fitted there."""
 
-import json
 import math
+from dataclasses import fields, replace
 
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov.grid import Grid
-from localcov.methods.estimate.settings import Settings
 from localcov.numerics import ellipse, stencils
-from localcov.rasters.source import as_raster
+from localcov.numerics.increments import footprint
+from localcov.numerics.increments.pooled import Piece, halo, local_variances
+from localcov.numerics.increments.settings import Settings
+from localcov.presentation.words import options_of
 
 
-def local_variogram(source: xr.DataArray, result: xr.Dataset, row: int, column: int) -> xr.Dataset:
+def reach_of(options: dict[str, int]) -> int:
+    """How far around the place `local_variogram` looks."""
+    bandwidth, lag = options["bandwidth"], options["lag"]
+    return halo(bandwidth, options["order"], lag * _multiples(bandwidth, lag)[-1])
+
+
+def _multiples(bandwidth: int, lag: int) -> list[int]:
+    return [m for m in (1, 2, 3, 4, 6, 8) if m <= max(bandwidth / lag / 2, 2)]
+
+
+def local_variogram(
+    values: np.ndarray, origin: tuple[int, ...], pixel: tuple[int, ...], grid: Grid, fit: xr.Dataset
+) -> xr.Dataset:
     """Mean squared increments in four directions, ``observed`` and ``fitted``, by lag.
 
-    ``source`` and ``result`` are one layer of the input and of the result of `localcov.estimate`;
-    ``row`` and ``column`` index the result. The coordinate ``direction`` is the bearing on the
-    ground, and ``distance`` the lag's length there. Only ``lag`` 1 and 2 entered the fit.
+    ``values`` are the pixels from ``origin`` on of a raster on ``grid``, and ``fit`` is what
+    `localcov.estimate` found at ``pixel``. The coordinate ``direction`` is the bearing on the
+    ground, and ``distance`` the lag's length there. Only ``lag`` 1 and 2 entered the fit, and for
+    the pooled method they are the very variances that did.
     """
-    options = json.loads(result.attrs[keys.OPTIONS])
-    settings = Settings(**{k: options[k] for k in ("bandwidth", "order", "lag", "robust", "log")})
-    source = as_raster(source)
-    grid = Grid.of(source)
-    fit = result.isel(dict(zip(grid.dims, (row, column), strict=True))).compute()
-    centre = np.array([row, column]) * options["stride"]
-    lags = np.array(
-        [m for m in (1, 2, 3, 4, 6, 8) if m <= max(settings.bandwidth / settings.lag / 2, 2)]
-    )
-    reach = settings.bandwidth + settings.order * settings.lag * int(lags[-1])
-    window = {
-        dim: slice(max(c - reach, 0), c + reach + 1)
-        for dim, c in zip(grid.dims, centre, strict=True)
-    }
-    values = settings.prepared(source.isel(window).transpose(*grid.dims).values.astype(float))
-    steps = np.array(stencils.STEPS)[:, None] * lags[:, None] * settings.lag
-    observed = [
-        [_smoothed(values, s, np.minimum(centre, reach), settings) for s in along]
-        for along in steps
-    ]
+    options = options_of(fit)
+    settings = Settings(**{f.name: options[f.name] for f in fields(Settings) if f.name in options})
+    nugget, lags = np.median(settings.nugget), _multiples(settings.bandwidth, settings.lag)
+    steps = np.array(stencils.STEPS)[:, None] * np.array(lags)[:, None] * settings.lag
+    values = np.require(values, np.result_type(values, np.float32), ["C", "W", "A"])
+    if options["method"] == "classic":
+        centre, prepared = np.subtract(pixel, origin), settings.prepared(values.astype(float))
+        observed = np.array([[_mean(prepared, s, centre, settings) for s in row] for row in steps])
+    else:
+        cells = tuple(range(index, index + 1) for index in pixel)
+        piece = Piece(values, origin, cells, grid)
+        observed = local_variances(replace(settings, nugget=nugget), piece, lags)
 
-    axes = grid.pixel_axes(centre[0])[0]
+    axes = grid.pixel_axes(pixel[0])[0]
     ground = steps[..., ::-1] @ axes.T @ [1, 1j]
     unit = settings.lag * math.sqrt(abs(np.linalg.det(axes)))
     w = ellipse.from_ratio_angle(fit.get("anisotropy_ratio", 1), fit.get("anisotropy_angle", 0))
-    lengths = ellipse.length(ground / unit, w)
+    alpha, lengths = float(fit.get("alpha", np.nan)), ellipse.length(ground / unit, w)
     if options["method"] == "classic":  # Its roughness belongs to one direction.
         own = axes @ options["direction"][::-1] @ [1, 1j]
         lengths /= ellipse.length(own * settings.lag / unit, w)
-    fitted = float(fit.get("roughness", np.nan)) ** 2 * lengths ** float(fit.get("alpha", np.nan))
-    fitted += stencils.noise_gain(settings.order) * np.median(options["nugget"])
+    fitted = float(fit.get("roughness", np.nan)) ** 2 * lengths**alpha
+    if settings.footprint == "area" and np.isfinite(fitted).all():
+        in_pixels = ellipse.in_pixels(w, ellipse.ground_frames(axes))
+        factors = footprint.log_factors(steps @ [-1j, 1], alpha + 1e-6, in_pixels, settings.order)
+        fitted *= np.exp(factors).reshape(fitted.shape)
+    fitted += stencils.noise_gain(settings.order) * nugget
     dims = ("direction", "lag")
     return xr.Dataset(
         {"observed": (dims, observed), "fitted": (dims, fitted)},
@@ -62,9 +72,7 @@ def local_variogram(source: xr.DataArray, result: xr.Dataset, row: int, column: 
     )
 
 
-def _smoothed(
-    values: np.ndarray, step: np.ndarray, centre: np.ndarray, settings: Settings
-) -> float:
+def _mean(values: np.ndarray, step: np.ndarray, centre: np.ndarray, settings: Settings) -> float:
     found = np.abs(stencils.increments(values, settings.order, step))
     middles = zip(found.shape, settings.order * np.abs(step) / 2 - centre, strict=True)
     rows, columns = (

@@ -4,8 +4,9 @@ import dask.threaded
 import numpy as np
 import xarray as xr
 
+from localcov.grid import Grid
 from localcov.methods.estimate.function import estimate
-from localcov.methods.estimate.variogram import local_variogram
+from localcov.methods.estimate.variogram import local_variogram, reach_of
 from localcov.presentation.charts import Chart, Curve
 from localcov.presentation.hooks import (
     Click,
@@ -14,7 +15,6 @@ from localcov.presentation.hooks import (
     PlaceChart,
     Views,
     fit_in_words,
-    spread_over,
 )
 from localcov.presentation.words import label_of, unit_of
 
@@ -25,15 +25,17 @@ def variogram_at(click: Click) -> tuple[xr.Dataset, str]:
     """The increments around the place with the fitted law, and the law in words."""
     own, log = click.estimator == "estimate", bool(click.options.get("log"))
     options = click.options if own else {"bandwidth": _BANDWIDTH, "order": 2, "lag": 1}
-    reach = 2 * options["bandwidth"] + 8 * options["order"] * options["lag"]
+    reach = reach_of(options)
     patch, fit = click.patch(reach, reach + 1), click.cell
     assert click.pixel is not None
-    row, column = (min(index, reach) for index in click.pixel)
+    origin = tuple(max(index - reach, 0) for index in click.pixel)
+    pixel, grid = click.pixel, click.input_grid
     if not own:
-        row, column = _nearest_known(patch.values, row, column)  # A gap has no estimate.
+        pixel = _nearest_known(patch.values, *np.subtract(pixel, origin))  # A gap has no estimate.
+        origin, grid = (0, 0), Grid.of(patch)
         fit = estimate(patch, log=log).compute(scheduler=dask.threaded.get)
-        fit = fit.isel(dict(zip(patch.dims, (row, column), strict=True)))
-    found = local_variogram(patch, spread_over(patch, fit), row, column)
+        fit = fit.isel(dict(zip(patch.dims, pixel, strict=True)))
+    found = local_variogram(patch.values, origin, pixel, grid, fit)
     unit = "" if log else unit_of(patch.attrs)
     found["observed"].attrs["units"] = unit and (f"{unit}²" if unit.isalpha() else f"({unit})²")
     return found, fit_in_words(fit, "alpha", "alpha", own)
@@ -42,7 +44,7 @@ def variogram_at(click: Click) -> tuple[xr.Dataset, str]:
 def _nearest_known(values: np.ndarray, row: int, column: int) -> tuple[int, int]:
     rows, columns = np.nonzero(np.isfinite(values))
     if not rows.size:
-        return row, column
+        return int(row), int(column)
     nearest = np.argmin(np.hypot(rows - row, columns - column))
     return int(rows[nearest]), int(columns[nearest])
 
@@ -64,13 +66,15 @@ def _variogram(click: Click) -> Chart:
     return Chart(parts, x_label, y_label, note, log=(True, True), legend="top_left")
 
 
-_CONTROLS = {
+CONTROLS = {
     "bandwidth": Control(_BANDWIDTH, step=2, spelled=True),
     "order": Control(2, choices=[1, 2, 3], spelled=True),
     "lag": Control(1),
     "nugget": Control(0, choices={"none": 0, "auto": "auto"}),
+    "footprint": Control("point", choices=["point", "area"]),
+    "errors": Control("alpha", choices=["alpha", "all"]),
 }
 VIEWS = Views(
     clicked=(PlaceChart("Local variogram by direction", _variogram, everywhere=True),),
-    offer=Offer("roughness", _CONTROLS, side=2048, chunk=1024),
+    offer=Offer("roughness", CONTROLS, side=2048, chunk=1024),
 )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.jit import exact_kernel, uint64
 
 Floats = NDArray[np.float32]
@@ -101,8 +102,10 @@ def sum_block_row(
     """Fill ``out[lag, sum or count, block % 2, block // 2]`` for rows ``top`` to ``bottom``.
 
     Column ``left + edges[b]`` begins block ``b``. ``stencils[lag]`` holds (row, column) of the
-    step and of the two centred starts, which may be the same. Even and odd blocks are kept apart
-    so that the windows of successive nodes are contiguous in memory.
+    step and of the two centred starts, which may be the same; and then the most rows from one term
+    to the next, and whether rows count upwards. A row that stands for several weighs as much as
+    they. Even and odd blocks are kept apart so that the windows of successive nodes are contiguous
+    in memory.
     """
     height, width = values.shape
     pixels, line = values.reshape(-1), lines[0]
@@ -113,7 +116,9 @@ def sum_block_row(
             stencils[lag, 1, 0] == stencils[lag, 2, 0]
             and stencils[lag, 1, 1] == stencils[lag, 2, 1]
         )
-        weight = np.float32(1 if single else 0.5)
+        depth, upwards = bottom - top, stencils[lag, 3, 1]
+        rows = -(-depth // stencils[lag, 3, 0])
+        weight = np.float32((1 if single else 0.5) * depth / max(rows, 1))
         for side in range(1, 2 if single else 3):
             y0, x0 = stencils[lag, side, 0], stencils[lag, side, 1]
             y1, x1 = y0 + order * dy, x0 + order * dx
@@ -121,7 +126,10 @@ def sum_block_row(
             count = min(left + edges[-1], width - max(x0, x1)) - first
             if count <= 0:
                 continue
-            for y in range(max(top, -min(y0, y1)), min(bottom, height - max(y0, y1))):
+            for row in range(rows):
+                y = top + ((2 * row + 1) * depth - upwards) // (2 * rows)
+                if not -min(y0, y1) <= y < height - max(y0, y1):
+                    continue
                 start, step = (y + y0) * width + first + x0, dy * width + dx
                 add_increments(
                     pixels, start, step, count, order, gain, robust, weight, line, first - left
@@ -143,11 +151,12 @@ def drop_flat_blocks(
     """Mark the blocks whose increments are mere rounding error, and give them no weight.
 
     ``row`` is a row of pixels through the blocks, and ``tolerance`` times a pixel is that error.
+    Only the first eight lags are asked, since longer ones reach from a lake to its shore.
     """
     for parity in range(2):
         pairs = (len(edges) - 1) // 2
         lines[0, :, :pairs] = 0
-        for lag in range(len(sums)):
+        for lag in range(LAGS):
             for kind in range(2):
                 for i in range(uint64(pairs)):
                     lines[0, kind, i] += sums[lag, kind, parity, i]

@@ -1,7 +1,8 @@
 """The table of S: the covariance of the eight log variances, times the number of terms.
 
 ``S[k, l] = Σ_u R(u) f(ρ_kl(u))``, where ρ is the correlation of two increments ``u`` pixels apart,
-R the overlap of the smoothing weights, and f is 2ρ² for squared increments.
+R the overlap of the smoothing weights, and f is 2ρ² for squared increments. With the weights of
+the jackknife for R, the same sum gives what the jackknife is expected to find.
 """
 
 import math
@@ -17,14 +18,20 @@ from localcov.numerics.jit import kernel
 
 LAGS = 8
 PAIRS = LAGS * (LAGS + 1) // 2
-#: The table's axes: alpha from 0.1 by 0.2, and each part of w from -0.9 to 0.9 by 0.1.
-ALPHA_FIRST, ALPHA_STEP, W_STEP, W_STEPS = 0.1, 0.2, 0.1, 9
+#: The table's axes: alpha from 0.1 by 0.2, and each part of w from -0.9 to 0.9.
+ALPHA_FIRST, ALPHA_STEP, W_LAST = 0.1, 0.2, 0.9
+#: The table's parts: the signal's S and its cross term with noise, for the fit and the jackknife.
+OF_FIT, OF_JACKKNIFE = 0, 2
 #: The lower triangle of S, row by row, padded to whole vectors.
 ENTRY = 48
 
 #: Terms are summed this many lags out. Those beyond follow a power of the distance.
 _RADIUS = 11
 _LOCK = threading.Lock()
+
+
+def alphas(order: int) -> NDArray[np.float64]:
+    return np.arange(ALPHA_FIRST, 2 * order, ALPHA_STEP)
 
 
 def _stencil_points(order: int) -> NDArray[np.int64]:
@@ -70,25 +77,51 @@ def _add_terms(
     noise: NDArray[np.float64],
     norms: NDArray[np.float64],
     weight: NDArray[np.float64],
+    shares: NDArray[np.float64],
     robust: bool,
     out: NDArray[np.float64],
 ) -> None:
     for pair in range(PAIRS):
-        squares = fourths = products = 0.0
-        for u in range(len(weight)):
+        if shares[pair] == 0:
+            continue
+        fit = fit_cross = knife = knife_cross = 0.0
+        for u in range(weight.shape[1]):
             rho = signal[pair, u] * norms[pair]
-            squares += weight[u] * rho**2
-            fourths += weight[u] * rho**4 * (1 / 6 + rho**2 * (0.02 + 0.0966 * rho**4))
-            products += weight[u] * rho * noise[pair, u]
-        # Absolute values have f = 4 (√(1 - ρ²) + ρ asin ρ - 1), which this matches within 1%.
-        out[0, pair] += 2 * squares + (fourths if robust else 0.0)
-        out[1, pair] += 2 * products
+            # Absolute values have f = 4 (√(1 - ρ²) + ρ asin ρ - 1), which this matches within 1%.
+            term = 2 * rho**2 + robust * rho**4 * (1 / 6 + rho**2 * (0.02 + 0.0966 * rho**4))
+            cross = 2 * rho * noise[pair, u]
+            fit, fit_cross = fit + weight[0, u] * term, fit_cross + weight[0, u] * cross
+            knife, knife_cross = knife + weight[1, u] * term, knife_cross + weight[1, u] * cross
+        for part, total in enumerate((fit, fit_cross, knife, knife_cross)):
+            out[part, pair] += shares[pair] * total
+
+
+def _shifts(lag: int, thinned: bool) -> list[tuple[complex, NDArray[np.float64]]]:
+    """Up to 4 x 4 shifts that stand for all lag² of them, each with its share in each pair."""
+    parts = min(lag, 4)
+    shares = np.full((parts, parts, PAIRS), (lag**2 - 1) / max(parts**2 - 1, 1))
+    shares[0, 0] = 1
+    if thinned and lag > 1:
+        # By how many of a pair are the doubled lag, the rows that lie between their terms.
+        rows = [[1, 1], [1, 1], [2, 0]] if lag == 2 else [[2, 0, 2, 0], [0, 2, 0, 2], [4, 0, 0, 0]]
+        doubled = np.sum(np.array(np.tril_indices(LAGS)) >= 4, axis=0)
+        shares[:] = np.array(rows)[doubled].T * (lag / parts) ** 2
+        # Along a row the correlation has a cusp at 0, which stands for few of the shifts near it.
+        near = lag // parts
+        cusp = np.sum(1 - np.abs(np.arange(1 - near, near) / near) ** 0.6) / near
+        shares[0, 0] *= cusp
+        shares[[1, -1], 0] *= 1 + (1 - cusp) / 2
+    found = []
+    for a, b in np.ndindex(parts, parts):  # A shift and its opposite add the same.
+        if (a, b) <= (opposite := (-a % parts, -b % parts)):
+            found.append((complex(a, b) / parts, shares[a, b] * (1 + ((a, b) != opposite))))
+    return found
 
 
 class _Summer:
     """Sums S over the pixel lattice, as shifted copies of the lattice of whole lags."""
 
-    def __init__(self, order: int, bandwidth: int, lag: int, robust: bool) -> None:
+    def __init__(self, order: int, bandwidth: int, lag: int, robust: bool, thinned: bool) -> None:
         self.order, self.robust, self.width = order, robust, bandwidth / lag
         self.points, self.signs = _stencil_points(order), stencils.coefficients(order)
         self.radius = min(_RADIUS, math.ceil(2 * self.width))
@@ -98,14 +131,7 @@ class _Summer:
         margin = 2 * order * (2 * half + 2)
         self.inner = self.lattice[margin:-margin]
         self.ring = np.maximum(np.abs(self.inner.real), np.abs(self.inner.imag))
-        # Up to 4 x 4 shifts stand for all lag² of them. A shift and its opposite add the same.
-        parts = min(lag, 4)
-        share = (lag**2 - 1) / max(parts**2 - 1, 1)
-        self.shifts = [(0j, 1.0)]
-        for a, b in np.ndindex(parts, parts):
-            opposite = (-a % parts, -b % parts)
-            if (0, 0) < (a, b) <= opposite:
-                self.shifts.append((complex(a, b) / parts, share * (1 + ((a, b) != opposite))))
+        self.shifts = _shifts(lag, thinned)
         self.noise = self._covariances(1.0 * (self.lattice == 0)) / stencils.noise_gain(order)
 
     def _covariances(self, field: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -113,40 +139,43 @@ class _Summer:
         _correlate(field, self.points, self.signs, out)
         return out
 
-    def _weights(self, shift: complex, alpha: float) -> NDArray[np.float64]:
+    def _weights(self, shift: complex, alphas: NDArray[np.float64]) -> NDArray[np.float64]:
+        """``[alpha, fit or jackknife, u]``."""
         u = (self.inner + shift) / self.width
         weight = weights.overlap(u.real) * weights.overlap(u.imag) * (self.ring <= self.radius)
+        knife = weights.jackknife_overlap(u) * (self.ring <= self.radius)
         rings = np.arange(self.radius, max(2 * self.width, self.radius + 1))
-        decay = (rings / self.radius) ** (2 * alpha - 4 * self.order + 1)
+        decay = (rings / self.radius) ** (2 * alphas[:, None] - 4 * self.order + 1)
         decay *= weights.overlap(rings / self.width) * weights.overlap(rings / self.width / 2)
-        return np.where(self.ring == self.radius, decay.sum() / max(decay[0], 1e-12), 1) * weight
+        beyond = decay.sum(axis=1) / np.maximum(decay[:, 0], 1e-12)
+        weight = np.where(self.ring == self.radius, beyond[:, None], 1) * weight
+        return np.stack(np.broadcast_arrays(weight, knife), axis=1).copy()
 
     def white(self) -> NDArray[np.float64]:
-        """S of white noise."""
-        out = np.zeros((2, PAIRS))
-        _add_terms(self.noise, self.noise, np.ones(PAIRS), self._weights(0j, 0), self.robust, out)
-        return out[0]
+        """S of white noise, in the parts that hold the signal's."""
+        out, (shift, shares) = np.zeros((4, PAIRS)), self.shifts[0]
+        weight = self._weights(shift, np.zeros(1))[0]
+        _add_terms(self.noise, self.noise, np.ones(PAIRS), weight, shares, self.robust, out)
+        return out
 
     def __call__(
         self, alphas: NDArray[np.float64], ws: NDArray[np.complex128]
     ) -> NDArray[np.float64]:
-        """S, and its cross term with white noise, for each alpha (none may be even) and w."""
-        out = np.zeros((len(alphas), len(ws), 2, PAIRS))
+        """The four parts for each alpha (none may be even) and w."""
+        out = np.zeros((len(alphas), len(ws), 4, PAIRS))
         rows, columns = np.tril_indices(LAGS)
         lags = np.array([m * z for m in (1, 2) for z in stencils.DIRECTIONS])
         lengths = ellipse.length(lags, ws[:, None])
         products = np.sqrt(lengths[:, rows] * lengths[:, columns])
-        for shift, share in self.shifts:
+        for shift, shares in self.shifts:
             with np.errstate(divide="ignore"):
                 logs = np.log(ellipse.length(self.lattice + shift, ws[:, None]))
             noise = self.noise * (shift == 0)
-            for a, alpha in enumerate(alphas):
-                weight, fields = share * self._weights(shift, alpha), np.exp(alpha * logs)
-                norms = products**-alpha / powerlaw.increment_factor(alpha, self.order)
-                for w, field in enumerate(fields):
-                    _add_terms(
-                        self._covariances(field), noise, norms[w], weight, self.robust, out[a, w]
-                    )
+            for a, weight in enumerate(self._weights(shift, alphas)):
+                norms = products ** -alphas[a] / powerlaw.increment_factor(alphas[a], self.order)
+                for w, field in enumerate(np.exp(alphas[a] * logs)):
+                    signal = self._covariances(field)
+                    _add_terms(signal, noise, norms[w], weight, shares, self.robust, out[a, w])
         return out
 
 
@@ -160,23 +189,36 @@ def _swapped(entries: NDArray[np.float64], a: int, b: int) -> NDArray[np.float64
     return entries[..., pair[lags[rows], lags[columns]]]
 
 
-@lru_cache(maxsize=16)
-def _tables(order: int, bandwidth: int, lag: int, robust: bool) -> tuple[NDArray[np.float32], ...]:
-    summer = _Summer(order, bandwidth, lag, robust)
-    alphas = np.arange(ALPHA_FIRST, 2 * order, ALPHA_STEP)
-    steps = np.arange(W_STEPS + 1) * W_STEP
-    w = (steps[:, None] + 1j * steps).ravel()
+def _table(summer: _Summer, thinned: bool) -> NDArray[np.float32]:
+    # Mirroring the raster exchanges two directions and changes the sign of one part of w. Thinning
+    # the rows spoils the mirror in the diagonal. It serves several lags, so its tables are coarser.
+    steps = np.linspace(0, W_LAST, 4 if thinned else 10)
+    w = (np.concatenate([-steps[:0:-1], steps]) if thinned else steps)[:, None] + 1j * steps
     w /= np.maximum(np.abs(w) / 0.92, 1)
-    quarter = summer(alphas, w).reshape(len(alphas), len(steps), len(steps), 2, PAIRS)
-    # Mirroring the raster exchanges two directions and changes the sign of one part of w.
-    half = np.concatenate([_swapped(quarter[:, :0:-1], 0, 1), quarter], axis=1)
+    half = summer(alphas(summer.order), w.ravel()).reshape(-1, *w.shape, 4, PAIRS)
+    if not thinned:
+        half = np.concatenate([_swapped(half[:, :0:-1], 0, 1), half], axis=1)
     whole = np.concatenate([_swapped(half[:, :, :0:-1], 2, 3), half], axis=2)
-    table = np.zeros((2, *whole.shape[:3], ENTRY), np.float32)
+    table = np.zeros((4, *whole.shape[:3], ENTRY), np.float32)
     table[..., :PAIRS] = np.moveaxis(whole, 3, 0)
-    return table, summer.white().astype(np.float32)
+    return table
 
 
-def tables(order: int, bandwidth: int, lag: int, robust: bool) -> tuple[NDArray[np.float32], ...]:
-    """``table[signal or cross term, alpha, w1, w2, pair]``, and S of white noise."""
+@lru_cache(maxsize=16)
+def _tables(
+    order: int, bandwidth: int, lags: tuple[int, ...], robust: bool
+) -> tuple[NDArray[np.float32], ...]:
+    summers = [_Summer(order, bandwidth, lag, robust, len(lags) > 1) for lag in lags]
+    found = np.array([_table(summer, len(lags) > 1) for summer in summers])
+    return found, np.array([summer.white() for summer in summers], np.float32)
+
+
+def tables(
+    order: int, bandwidth: int, lags: tuple[int, ...], robust: bool
+) -> tuple[NDArray[np.float32], ...]:
+    """``table[lag, part, alpha, w1, w2, pair]``, and ``white[lag, part, pair]`` of white noise.
+
+    Several lags are the powers of two from 1 on, whose terms lie on rows half a lag apart.
+    """
     with _LOCK:
-        return _tables(order, bandwidth, lag, robust)
+        return _tables(order, bandwidth, lags, robust)

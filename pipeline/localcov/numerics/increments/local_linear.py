@@ -30,10 +30,10 @@ from localcov.numerics.simd import (
 Floats = NDArray[np.float32]
 
 #: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
-#: unit variance of one term; the effective number of terms; their plain weighted sum; and the
-#: share of a term's neighbours that are there too.
-LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, NEIGHBOURS = range(6)
-ROWS = NEIGHBOURS + 1
+#: unit variance of one term; the effective number of terms; their plain weighted sum and
+#: count; the share of a term's neighbours that are there too; and the slopes.
+LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COUNT, NEIGHBOURS, SLOPE_X, SLOPE_Y = range(9)
+ROWS = SLOPE_Y + 1
 
 _X = np.array(OFFSETS, np.float32)
 _W = np.array(WEIGHTS, np.float32)
@@ -88,7 +88,7 @@ def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: 
 
 
 @inline
-def _tilt(weights: Floats, across: Lanes, along: Lanes) -> None:
+def tilt(weights: Floats, across: Lanes, along: Lanes) -> None:
     """Set each axis' weights to ``w exp(-slope x)``."""
     for axis in range(2):
         up = exp((along if axis else across) * _X[TAPS // 2])
@@ -136,7 +136,7 @@ def fit_window(
     moving = spread(1)
     for step in range(_MOST_STEPS):
         if step:
-            _tilt(weights[2], bx, by)
+            tilt(weights[2], bx, by)
         tilted = weights[2 if step else 0]
         total, ux, uy, txx, txy, tyy = _moments(ring, first, lag, values, node, tilted)
         if step == 0:
@@ -175,4 +175,7 @@ def fit_window(
     store(out, (BIAS, lag), unit * (1.0 + leverage))
     store(out, (SAMPLES, lag), 1.0 / unit)
     store(out, (TOTAL, lag), plain)
+    store(out, (COUNT, lag), count)
+    store(out, (SLOPE_X, lag), bx)
+    store(out, (SLOPE_Y, lag), by)
     store(out, (NEIGHBOURS, lag), clip(pairs / (terms * per_block), 0.01, 1.0))

@@ -16,7 +16,12 @@ from localcov.numerics.increments.nodes import (
     ERROR,
     FLAGS,
     FLAT,
+    LEVEL_ERROR,
     LOG_VARIANCE,
+    MISFIT,
+    OUT_OF_RANGE,
+    RADIAL_ERROR,
+    TANGENTIAL_ERROR,
     TOO_SMOOTH,
     VALID,
     W1,
@@ -28,6 +33,7 @@ from localcov.numerics.simd import (
     Lanes,
     arctan2,
     at_least,
+    at_most,
     exp,
     fabs,
     if_less,
@@ -43,6 +49,10 @@ _NO_DATA = np.float32(NO_DATA.mask)
 #: What interpolation leaves of the nodes' standard error: all at a node, 0.89 midway between four.
 #: One figure for all pixels keeps the lattice from showing in the map.
 _CALMING = 0.94
+#: The standard deviation of an axis that is equally likely to lie in any direction, in degrees.
+_ANY_ANGLE = 180 / math.sqrt(12)
+#: The logarithm of about the largest float32, and of one over the least that has all its digits.
+_LARGEST_LOG = 87.0
 
 
 class CellPositions(NamedTuple):
@@ -86,13 +96,13 @@ def _mark_missing(
 
 @inline
 def _increment_factor(alpha: Lanes, order: int) -> Lanes:
-    """``|B_q|`` of `localcov.numerics.powerlaw`, kept off its zeros."""
+    """``|B_q|`` of `localcov.numerics.powerlaw`, and the least that rounding leaves of it."""
     if order == 1:
-        return spread(2)
+        return spread(2), 0.0
     twos = exp(alpha * math.log(2))
     if order == 2:
-        return at_least(fabs(2.0 * twos - 8.0), 1e-6)
-    return at_least(fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5)
+        return fabs(2.0 * twos - 8.0), 1e-6
+    return fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5
 
 
 @kernel
@@ -106,9 +116,12 @@ def draw_maps(
     lag: int,
     smooth_limit: float,
     maps: tuple[Floats, ...],
-    flags: NDArray[np.uint8],
+    flags: NDArray[np.uint16],
 ) -> None:
-    """Fill ``flags`` and the six flattened ``maps``, which have room for one vector more."""
+    """Fill the six flattened ``maps``, which have room for one vector more, and add to ``flags``.
+
+    The map of the scale may be empty.
+    """
     width, log_lag = flags.shape[1], math.log(lag)
     above = np.zeros((FLAGS + 1, width + -width % WIDTH), np.float32)
     below, here, state = np.zeros_like(above), np.zeros_like(above), np.zeros_like(above[0])
@@ -158,15 +171,77 @@ def draw_maps(
             w1, w2 = load(here, (W1, i)), load(here, (W2, i))
             square = w1 * w1 + w2 * w2
             store(ratios, (at + i,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
-            store(here, (W1, i), 0.5 * log(1.0 - square) - log_lag)
+            store(here, (W1, i), square)
         for i in range(0, width, WIDTH):
             level = load(here, (LOG_VARIANCE, i))
-            store(roughnesses, (at + i,), exp(level * 0.5) + (level - level))
-        for i in range(0, width, WIDTH):
-            store(here, (ALPHA, i), _increment_factor(load(alphas, (at + i,)), order))
-        for i in range(0, width, WIDTH):
-            roughness = load(roughnesses, (at + i,))
-            stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
-            store(scales, (at + i,), roughness * stretch / load(here, (ALPHA, i)) * roughness)
+            lost = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
+            roughness = exp(level * 0.5) + (level - level)
+            store(roughnesses, (at + i,), if_less(0.0, lost, math.nan, roughness))
+            store(here, (W2, i), lost)
+        if len(scales):
+            _draw_scale(here, at, width, order, log_lag, alphas, roughnesses, scales)
         for x in range(uint64(width)):
-            flags[y, x] = np.int32(state[x])
+            flags[y, x] |= np.int32(state[x] + OUT_OF_RANGE * here[W2, x])
+
+
+@inline
+def _draw_scale(
+    here: Floats,
+    at: int,
+    width: int,
+    order: int,
+    log_lag: float,
+    alphas: Floats,
+    roughnesses: Floats,
+    scales: Floats,
+) -> None:
+    """One row, from ``|w|²`` in ``here[W1]``. What is out of range gets a 1 in ``here[W2]``."""
+    for i in range(0, width, WIDTH):
+        store(here, (W1, i), 0.5 * log(1.0 - load(here, (W1, i))) - log_lag)
+    for i in range(0, width, WIDTH):
+        factor, least = _increment_factor(load(alphas, (at + i,)), order)
+        store(here, (ALPHA, i), at_least(factor, least))
+        store(here, (W2, i), if_less(factor, least, 1.0, load(here, (W2, i))))
+    for i in range(0, width, WIDTH):
+        roughness = load(roughnesses, (at + i,))
+        stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
+        scale = roughness * stretch / load(here, (ALPHA, i)) * roughness
+        lost = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, 0.0)
+        lost = if_less(math.exp(_LARGEST_LOG), scale, 1.0, lost)
+        store(scales, (at + i,), if_less(0.0, lost, math.nan, scale))
+        store(here, (W2, i), at_least(lost, load(here, (W2, i))))
+
+
+@kernel
+def draw_errors(
+    nodes: Floats,
+    rows: CellPositions,
+    columns: CellPositions,
+    roughnesses: Floats,
+    ratios: Floats,
+    maps: tuple[Floats, ...],
+) -> None:
+    """After `draw_maps`, fill the errors of roughness, ratio and angle, and the misfit."""
+    width = len(columns.node)
+    above = np.zeros((FLAGS + 1, width + -width % WIDTH), np.float32)
+    below, held = np.zeros_like(above), -2
+    of_roughness, of_ratio, of_angle, misfits = maps
+    for y in range(len(rows.node)):
+        node, fraction = np.int64(rows.node[y]), rows.fraction[y]
+        if node != held:
+            _stretch(nodes[node], columns, above)
+            _stretch(nodes[node + 1], columns, below)
+            held = int(node)
+        for i in range(0, width, WIDTH):
+            at = y * width + i
+            ratio = load(ratios, (at,))
+            nothing = ratio - ratio
+            share = _CALMING / _between(above, below, VALID, i, fraction) + nothing
+            level = _between(above, below, LEVEL_ERROR, i, fraction) * share
+            radial = _between(above, below, RADIAL_ERROR, i, fraction) * share
+            across = _between(above, below, TANGENTIAL_ERROR, i, fraction) * share
+            turn = across * (90 / math.pi) * (ratio + 1.0) / (ratio - 1.0)
+            store(of_roughness, (at,), 0.5 * level * load(roughnesses, (at,)))
+            store(of_ratio, (at,), 0.5 * radial * (ratio + 1.0) * (ratio + 1.0))
+            store(of_angle, (at,), at_most(turn, _ANY_ANGLE) + nothing)
+            store(misfits, (at,), _between(above, below, MISFIT, i, fraction) * share / _CALMING)

@@ -6,26 +6,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments import jackknife
 from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
+from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.increments.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
 from localcov.numerics.increments.power_fit import (
     ALPHA_MARGIN,
     LARGEST_W,
+    Law,
     Scratch,
     fit_power_law,
+    misfit,
 )
 from localcov.numerics.increments.weights import TAPS
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.jit import helper, inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
     any_positive,
+    at_least,
     at_most,
+    clip,
+    fabs,
     if_less,
     load,
     log,
     spread,
+    sqrt,
     store,
 )
 
@@ -33,8 +41,12 @@ Floats = NDArray[np.float32]
 
 #: Rows of a node. All but the flags are 0 where `VALID` is.
 ALPHA, ERROR, LOG_VARIANCE, W1, W2, VALID, FLAGS = range(7)
+#: Rows of its further errors: of the log variance, of w along and across itself, and the misfit.
+LEVEL_ERROR, RADIAL_ERROR, TANGENTIAL_ERROR, MISFIT = range(4)
 #: Bits of the flags.
 TOO_FEW, FLAT, TOO_SMOOTH, NOISE_LIKE, EXTREME_RATIO, UNDER_NUGGET = 2, 4, 8, 16, 32, 64
+OUT_OF_RANGE = 512
+_LOG_RATIO = math.log((1 + LARGEST_W) / (1 - LARGEST_W))
 #: The effective number of increments that every lag needs.
 FEWEST_SAMPLES = 6.0
 #: A fit is flagged where the nugget is over this many times the signal at the lag.
@@ -42,11 +54,15 @@ MOST_NOISE = 4.0
 
 
 class NodeModel(NamedTuple):
-    """What is fitted. Increments are multiplied by a gain, and ``noise`` is in those units."""
+    """What is fitted. Increments are multiplied by a gain, and ``noise`` is in those units.
+
+    The stencils come in fours. Each of the tables is an octave's, which fits two fours.
+    """
 
     stencils: NDArray[np.int64]
     table: Floats
     white: Floats
+    area: Floats
     bandwidth: int
     lag: int
     order: int
@@ -65,9 +81,19 @@ class Blocks(NamedTuple):
     halvings: int
 
 
+class Nodes(NamedTuple):
+    """The results, zeroed at first and padded to whole vectors. The last two may have no rows."""
+
+    #: ``[octave, node row, quantity, node column]``.
+    fits: Floats
+    errors: Floats
+    #: The log variances that went in: ``[node row, stencil, node column]``.
+    levels: Floats
+
+
 @inline
 def _on_ground(w1: Lanes, w2: Lanes, frame: Floats) -> Lanes:
-    """The ellipse on the ground, and the square of the factor on r. See `ellipse.ground_frames`."""
+    """The ellipse on the ground, and the denominator of `ellipse.ground_frames`."""
     a1, a2, b1, b2, w2 = frame[0], frame[1], frame[2], frame[3], w2 * frame[4]
     top1, top2 = w1 * a1 + w2 * a2 - b1, w2 * a1 - w1 * a2 - b2
     bottom1, bottom2 = a1 - w1 * b1 - w2 * b2, a2 - w2 * b1 + w1 * b2
@@ -75,48 +101,114 @@ def _on_ground(w1: Lanes, w2: Lanes, frame: Floats) -> Lanes:
     return (
         (top1 * bottom1 + top2 * bottom2) / square,
         (top2 * bottom1 - top1 * bottom2) / square,
-        square,
+        bottom1,
+        bottom2,
     )
 
 
-@kernel
-def _fit_row(
-    ring: Floats,
-    first: int,
+@inline
+def _mend_stripes(levels: Floats, order: int) -> Lanes:
+    """1 where the ground is constant in just one direction, as far as any ellipse can tell.
+
+    That direction gets the variances of the longest ellipse, so that the others give alpha.
+    """
+    near = far = spread(-math.inf)
+    for k in range(4):
+        near, far = (
+            at_least(load(levels, (LEVEL, k)), near),
+            at_least(load(levels, (LEVEL, k + 4)), far),
+        )
+    gap = 2 * order * (_LOG_RATIO + 1)
+    constant = slope = spread(0)
+    for k in range(4):
+        first, second = load(levels, (LEVEL, k)), load(levels, (LEVEL, k + 4))
+        is_constant = if_less(at_least(first - near, second - far), -gap, 1.0, 0.0)
+        constant += is_constant
+        slope += (1.0 - is_constant) * (second - first)
+    striped = if_less(fabs(constant - 1.0), 0.5, 1.0, 0.0)
+    if not any_positive(striped):
+        return striped
+    fall = clip(slope * (1 / 3 / math.log(2)), ALPHA_MARGIN, 2.0 * order) * _LOG_RATIO
+    for k in range(4):
+        first, second = load(levels, (LEVEL, k)), load(levels, (LEVEL, k + 4))
+        mend = if_less(at_least(first - near, second - far), -gap, striped, 0.0)
+        for m in (k, k + 4):
+            across = load(levels, (LEVEL, m ^ 1)) - fall
+            store(levels, (LEVEL, m), if_less(0.0, mend, across, load(levels, (LEVEL, m))))
+            store(levels, (TOTAL, m), load(levels, (TOTAL, m)) + mend)
+    return striped
+
+
+@inline
+def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats, is_area: bool) -> Lanes:
+    """What `jackknife.standard_error` needs for a row of the further errors."""
+    w1, w2, bottom1, bottom2 = ground
+    square, zero = bottom1 * bottom1 + bottom2 * bottom2, spread(0)
+    b1, b2, sign = frame[2], frame[3], frame[4]
+    if row == LEVEL_ERROR:
+        by_alpha = 0.5 * log(square) - (1.0 if is_area else 0.0) / (alpha * (1.0 + alpha))
+        by_w1 = alpha * (bottom2 * b2 - bottom1 * b1) / square
+        by_w2 = alpha * (bottom2 * b1 + bottom1 * b2) * -sign / square
+        return spread(1), by_w1, by_w2, by_alpha
+    # A step in w is divided by the denominator's square. Turned back by w's own direction, its
+    # real part is radial.
+    w1 = w1 + if_less(fabs(w1), 1e-9, 1e-8, 0.0)
+    x, y = bottom1 * bottom1 - bottom2 * bottom2, 2.0 * bottom1 * bottom2
+    share = 1.0 / (sqrt(w1 * w1 + w2 * w2) * square * square)
+    h1, h2 = (w1 * x - w2 * y) * share, (w1 * y + w2 * x) * (0.0 - share)
+    if row == RADIAL_ERROR:
+        return zero, h1, h2 * -sign, zero
+    return zero, h2, h1 * sign, zero
+
+
+@helper
+def _fit_octave(
+    levels: Floats,
     model: NodeModel,
     frame: Floats,
-    weights: Floats,
-    levels: Floats,
+    place: tuple[int, int, int],
     work: Scratch,
-    out: Floats,
+    knife: Jackknife,
+    out: Nodes,
 ) -> None:
-    for node in range(0, out.shape[1], WIDTH):
-        fewest = least = spread(math.inf)
-        for lag in range(LAGS):
-            fit_window(ring, first, lag, node, model.bandwidth, weights, levels)
-            fewest = at_most(load(levels, (SAMPLES, lag)), fewest)
-            least = at_most(load(levels, (TOTAL, lag)), least)
-            if model.robust:  # A normal variable has the variance π/2 (E|x|)².
-                store(
-                    levels, (LEVEL, lag), 2.0 * load(levels, (LEVEL, lag)) + math.log(math.pi / 2)
-                )
-        failure = if_less(fewest, FEWEST_SAMPLES, TOO_FEW, if_less(0.0, least, 0.0, FLAT))
-        store(out, (FLAGS, node), failure)
-        if not any_positive(1.0 - failure):
-            continue
-        reach = model.lag / model.bandwidth
-        c, alpha, w1, w2, error = fit_power_law(
-            levels, model.table, model.white, model.order, model.noise, model.robust, reach, work
-        )
-        flags = if_less(alpha, ALPHA_MARGIN * 1.001, NOISE_LIKE, 0.0)
-        flags += if_less(LARGEST_W**2 * 0.999, w1 * w1 + w2 * w2, EXTREME_RATIO, 0.0)
-        if model.noise > 0:
-            flags += if_less(c, math.log(model.noise / MOST_NOISE), UNDER_NUGGET, 0.0)
-        w1, w2, square = _on_ground(w1, w2, frame)
-        c += 0.5 * alpha * log(square) - 2 * model.log_gain
-        for row, value in enumerate((alpha, error, c, w1, w2, spread(1))):
-            store(out, (row, node), if_less(0.0, failure, 0.0, value))
-        store(out, (FLAGS, node), if_less(0.0, failure, failure, flags))
+    """Fit the eight ``levels`` of 16 nodes. ``place`` is their octave, row and first column."""
+    octave, row, node = place
+    striped = _mend_stripes(levels, model.order)
+    fewest = least = spread(math.inf)
+    for lag in range(LAGS):
+        fewest = at_most(load(levels, (SAMPLES, lag)), fewest)
+        least = at_most(load(levels, (TOTAL, lag)), least)
+    failure = if_less(fewest, FEWEST_SAMPLES, TOO_FEW, if_less(0.0, least, 0.0, FLAT))
+    store(out.fits, (octave, row, FLAGS, node), failure)
+    if not any_positive(1.0 - failure):
+        return
+    reach, robust = (model.lag << octave) / model.bandwidth, model.robust
+    tables = model.table[octave], model.white[octave], model.area[octave]
+    law = Law(tables[0], tables[1], tables[2], model.order, model.noise, robust, reach)
+    c, alpha, w1, w2, shown = fit_power_law(levels, law, work)
+    flags = if_less(alpha, ALPHA_MARGIN * 1.001, NOISE_LIKE, 0.0)
+    flags += if_less(LARGEST_W**2 * 0.999, w1 * w1 + w2 * w2 + striped, EXTREME_RATIO, 0.0)
+    if model.noise > 0:
+        flags += if_less(shown, math.log(model.noise / MOST_NOISE), UNDER_NUGGET, 0.0)
+    ground = _on_ground(w1, w2, frame)
+    c += 0.5 * alpha * log(ground[2] * ground[2] + ground[3] * ground[3]) - 2 * model.log_gain
+
+    prepared = jackknife.prepare(levels, octave, alpha, law, work, knife)
+    zero, one = spread(0), spread(1)
+    gradient = zero, zero, zero, one
+    error = jackknife.standard_error(gradient, prepared, levels, octave, robust, work, knife)
+    for quantity, value in enumerate((alpha, error, c, ground[0], ground[1], one)):
+        store(out.fits, (octave, row, quantity, node), if_less(0.0, failure, 0.0, value))
+    store(out.fits, (octave, row, FLAGS, node), if_less(0.0, failure, failure, flags))
+    if out.errors.shape[1]:
+        for quantity in range(MISFIT):
+            gradient = _gradient(quantity, alpha, ground, frame, len(law.area) > 0)
+            error = jackknife.standard_error(
+                gradient, prepared, levels, octave, robust, work, knife
+            )
+            store(out.errors, (octave, row, quantity, node), if_less(0.0, failure, 0.0, error))
+        store(out.errors, (octave, row, MISFIT, node), if_less(0.0, failure, 0.0, misfit(work)))
+        store(out.errors, (octave, row, VALID, node), if_less(0.0, failure, 0.0, 1.0))
 
 
 @kernel
@@ -128,17 +220,19 @@ def fit_nodes(
     frames: Floats,
     weights: Floats,
     work: Scratch,
-    nodes: Floats,
+    knife: Jackknife,
+    out: Nodes,
     flat: NDArray[np.uint8],
 ) -> None:
-    """Fill ``nodes[row, quantity, column]`` and ``flat[block row, block column]``, both zeroed.
+    """Fill ``out`` and the zeroed ``flat[block row, block column]``.
 
-    The rows of ``nodes`` are padded to whole vectors. Only one window's height of block sums is
-    held at a time, which keeps them in the cache.
+    Only one window's height of block sums is held at a time, which keeps them in the cache.
     """
-    ring = np.zeros((TAPS, LAGS, 2, 2, nodes.shape[2] + WIDTH), np.float32)
+    lags, width = len(model.stencils), out.fits.shape[3]
+    ring = np.zeros((TAPS, lags, 2, 2, width + WIDTH), np.float32)
     lines = np.zeros((2, 2, max(blocks.columns[-1], len(blocks.columns))), np.float32)
-    levels = np.zeros((ROWS, LAGS, WIDTH), np.float32)
+    levels = np.zeros((ROWS, lags, WIDTH), np.float32)
+    eight = np.zeros((ROWS, LAGS, WIDTH), np.float32)
     left, columns, robust = blocks.left, blocks.columns, model.robust
     for block in range(len(blocks.rows) - 1):
         top, bottom, sums = blocks.rows[block], blocks.rows[block + 1], ring[block % TAPS]
@@ -156,10 +250,44 @@ def fit_nodes(
             lines,
             sums,
         )
-        row = values[min(max(top, 0), len(values) - 1)]
-        drop_flat_blocks(row, left, columns, model.flat_tolerance, robust, lines, sums, flat[block])
+        pixels = values[min(max(top, 0), len(values) - 1)]
+        drop_flat_blocks(
+            pixels, left, columns, model.flat_tolerance, robust, lines, sums, flat[block]
+        )
         first = block + 1 - TAPS
         if first >= 0 and first % 2 == 0:
-            _fit_row(
-                ring, first, model, frames[first // 2], weights, levels, work, nodes[first // 2]
-            )
+            frame = frames[first // 2]
+            _fit_row(ring, first, model, frame, weights, (levels, eight), work, knife, out)
+
+
+@helper
+def _fit_row(
+    ring: Floats,
+    first: int,
+    model: NodeModel,
+    frame: Floats,
+    weights: Floats,
+    room: tuple[Floats, Floats],
+    work: Scratch,
+    knife: Jackknife,
+    out: Nodes,
+) -> None:
+    levels, eight = room
+    for node in range(0, out.fits.shape[3], WIDTH):
+        for lag in range(len(model.stencils)):
+            fit_window(ring, first, lag, node, model.bandwidth, weights, levels)
+            jackknife.leave_out(ring, first, lag, node, levels, weights, knife)
+            level = load(levels, (LEVEL, lag))
+            if model.robust:  # A normal variable has the variance π/2 (E|x|)².
+                level = 2.0 * level + math.log(math.pi / 2)
+            level = if_less(0.0, load(levels, (TOTAL, lag)), level, -200.0)
+            store(levels, (LEVEL, lag), level)
+            if len(out.levels):
+                level = if_less(load(levels, (SAMPLES, lag)), FEWEST_SAMPLES, math.nan, level)
+                store(out.levels, (first // 2, lag, node), level - 2 * model.log_gain)
+            octave = (lag + 1 - LAGS) // 4
+            if lag & 3 == 3 and 0 <= octave < len(model.table):
+                for row in range(ROWS):
+                    for k in range(LAGS):
+                        store(eight, (row, k), load(levels, (row, 4 * octave + k)))
+                _fit_octave(eight, model, frame, (octave, first // 2, node), work, knife, out)

@@ -1,6 +1,7 @@
 """Generalised least squares of the power law and its ellipse to the eight log variances.
 
-The model is ``ln(exp(c) r(h)^alpha + noise)``, with r as in `localcov.numerics.ellipse`.
+The model is ``ln(exp(c) r(h)^alpha + noise)``, with r as in `localcov.numerics.ellipse`. Where
+pixels are averages, the factors of `footprint` multiply the power.
 """
 
 import math
@@ -9,8 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.increments import lag_covariance as table_of
-from localcov.numerics.increments.lag_covariance import ENTRY, LAGS, PAIRS
+from localcov.numerics.increments import footprint
+from localcov.numerics.increments.lag_covariance import (
+    ALPHA_FIRST,
+    ENTRY,
+    LAGS,
+    OF_FIT,
+    OF_JACKKNIFE,
+    PAIRS,
+)
 from localcov.numerics.increments.local_linear import (
     BIAS,
     LEVEL,
@@ -18,7 +26,8 @@ from localcov.numerics.increments.local_linear import (
     SAMPLES,
     VARIANCE,
 )
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.increments.lookup import look_up
+from localcov.numerics.jit import helper, inline, int64
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
@@ -26,7 +35,6 @@ from localcov.numerics.simd import (
     at_most,
     clip,
     exp,
-    floor,
     load,
     log,
     spread,
@@ -46,7 +54,7 @@ _LENGTHS = np.array([abs(m * z) for m in (1, 2) for z in DIRECTIONS], np.float32
 _W_PRIOR = 2.0
 #: Added to the diagonal of S as a share of it, so that a surface which is not quite a power law
 #: cannot pull the fit far along a combination of lags that theory takes for nearly exact.
-_SLACK = 0.01
+SLACK = 0.01
 #: Rows of the system under the covariance: derivatives by c, w1, w2 and alpha, and the residuals.
 _C, _W1, _W2, _ALPHA, _RESIDUAL = range(LAGS, LAGS + 5)
 
@@ -68,6 +76,21 @@ class Corrections(NamedTuple):
 CORRECTIONS = Corrections()
 
 
+class Law(NamedTuple):
+    """What is fitted at one lag."""
+
+    table: Floats
+    white: Floats
+    #: The table of `footprint`, which is empty for points.
+    area: Floats
+    order: int
+    #: What the nugget adds to each variance.
+    noise: float
+    robust: bool
+    #: The lag in bandwidths.
+    reach: float
+
+
 class Scratch(NamedTuple):
     corrections: Corrections
     system: Floats
@@ -75,45 +98,18 @@ class Scratch(NamedTuple):
     corners: Floats
     entries: Floats
     looked_up: Floats
+    factors: Floats
     shares: Floats
     thinning: Floats
 
 
 def scratch() -> Scratch:
     shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
-    shapes += [(2, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
+    shapes += [(4, PAIRS, WIDTH), (1, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
     return Scratch(CORRECTIONS, *(np.zeros(shape, np.float32) for shape in shapes))
 
 
-@inline
-def _place(corners: Floats, axis: int, position: Lanes, size: int) -> None:
-    position = clip(position, 0.0, size - 1.0)
-    index = at_most(floor(position), size - 2.0)
-    store(corners, (axis,), index)
-    store(corners, (3 + axis,), position - index)
-
-
-@kernel
-def _look_up(table: Floats, part: int, corners: Floats, entries: Floats, out: Floats) -> None:
-    """Interpolate a part of the table at each lane's place."""
-    one = np.float32(1)
-    for lane in range(WIDTH):
-        a, b, c = int(corners[0, lane]), int(corners[1, lane]), int(corners[2, lane])
-        ta, tb, tc = corners[3, lane], corners[4, lane], corners[5, lane]
-        for start in range(0, ENTRY, WIDTH):
-            total = spread(0)
-            for i in range(2):
-                for j in range(2):
-                    weight = (ta if i else one - ta) * (tb if j else one - tb)
-                    total += load(table, (part, a + i, b + j, c, start)) * (weight * (one - tc))
-                    total += load(table, (part, a + i, b + j, c + 1, start)) * (weight * tc)
-            store(entries, (lane, start), total)
-    for pair in range(PAIRS):
-        for lane in range(WIDTH):
-            out[part, pair, lane] = entries[lane, pair]
-
-
-@kernel
+@helper
 def _factorise(matrix: Floats) -> None:
     """Cholesky in place, with the diagonal inverted. Rows under the square part get whitened."""
     rows, size = matrix.shape[:2]
@@ -188,25 +184,38 @@ def _thin(levels: Floats, reach: float, alpha: Lanes, by: Corrections, out: Floa
 
 
 @inline
-def _fill_covariance(
-    levels: Floats, white: Floats, noisy: bool, robust: bool, work: Scratch
-) -> None:
+def alone(robust: bool) -> float:
+    """The entry of S's diagonal for terms that are independent."""
+    return 2 * (math.pi - 2) if robust else 2.0
+
+
+@inline
+def pair_covariance(
+    looked_up: Floats, shares: Floats, law: Law, part: int, k: int, m: int, pair: int
+) -> Lanes:
+    """An entry of S for the signal with its noise."""
+    s = load(looked_up, (part, pair))
+    if law.noise > 0:
+        a, b = load(shares, (k,)), load(shares, (m,))
+        signal, noise = a * b, (1.0 - a) * (1.0 - b)
+        cross = 2.0 * sqrt(signal * noise) * load(looked_up, (part + 1, pair))
+        s = s * signal + cross + noise * law.white[part, pair]
+    return s
+
+
+@inline
+def _fill_covariance(levels: Floats, law: Law, work: Scratch) -> None:
     """Also undo the logarithm's bias in the residuals, and weight them."""
-    alone, bias = (2 * (math.pi - 2), 0.25) if robust else (2.0, 0.5)
+    own, bias = alone(law.robust), 0.25 if law.robust else 0.5
     pair = 0
     for k in range(LAGS):
         for m in range(k + 1):
-            s = load(work.looked_up, (0, pair))
-            if noisy:
-                a, b = load(work.shares, (k,)), load(work.shares, (m,))
-                signal, noise = a * b, (1.0 - a) * (1.0 - b)
-                cross = 2.0 * sqrt(signal * noise) * load(work.looked_up, (1, pair))
-                s = s * signal + cross + noise * white[pair]
+            s = pair_covariance(work.looked_up, work.shares, law, OF_FIT, k, m, pair)
             kept = load(work.thinning, (0, k)) * load(work.thinning, (0, m))
             store(work.system, (k, m), s * kept)
             pair += 1
-        store(work.system, (k, k), (alone + (s - alone) * kept) * (1 + _SLACK))
-        low = (alone + (s - alone) * load(work.thinning, (1, k))) * load(levels, (BIAS, k)) * bias
+        store(work.system, (k, k), (own + (s - own) * kept) * (1 + SLACK))
+        low = (own + (s - own) * load(work.thinning, (1, k))) * load(levels, (BIAS, k)) * bias
         residual = load(work.system, (_RESIDUAL, k)) + low
         store(work.system, (_RESIDUAL, k), residual / sqrt(load(levels, (VARIANCE, k))))
 
@@ -225,48 +234,70 @@ def _fill_normal_equations(w1: Lanes, w2: Lanes, work: Scratch) -> None:
 
 
 @inline
-def fit_power_law(
-    levels: Floats,
-    table: Floats,
-    white: Floats,
-    order: int,
-    noise: float,
-    robust: bool,
-    reach: float,
-    work: Scratch,
-) -> Lanes:
-    """Return c, alpha, w1, w2 and alpha's standard error, after two Gauss-Newton steps.
+def _fill_model(levels: Floats, law: Law, fit: Lanes, work: Scratch) -> None:
+    """The residuals, and the model's weighted derivatives."""
+    c, alpha, w1, w2 = fit
+    system, factors = work.system, work.factors
+    for direction in range(4):
+        length, by_w1, by_w2 = _log_length(direction, w1, w2)
+        for k in range(direction, LAGS, 4):
+            model, share = c + alpha * length, spread(1)
+            slope, first, second = length, alpha * by_w1, alpha * by_w2
+            if len(law.area):
+                by_alpha = load(factors, (0, footprint.BY_ALPHA + k))
+                model += load(factors, (0, k)) + by_alpha * at_most(alpha - ALPHA_FIRST, 0.0)
+                slope += by_alpha
+                first += load(factors, (0, footprint.BY_W1 + k))
+                second += load(factors, (0, footprint.BY_W2 + k))
+            if law.noise > 0:
+                signal = exp(model)
+                model, share = log(signal + law.noise), signal / (signal + law.noise)
+            weight = share / sqrt(load(levels, (VARIANCE, k)))
+            store(work.shares, (k,), share)
+            store(system, (_C, k), weight)
+            store(system, (_W1, k), weight * first)
+            store(system, (_W2, k), weight * second)
+            store(system, (_ALPHA, k), weight * slope)
+            store(system, (_RESIDUAL, k), load(levels, (LEVEL, k)) - model)
+            length += math.log(2)
 
-    ``noise`` is what the nugget adds to each variance, and ``reach`` the lag in bandwidths.
+
+@inline
+def misfit(work: Scratch) -> Lanes:
+    """After a fit, the sum of its whitened squared residuals."""
+    total = spread(0)
+    for k in range(LAGS):
+        total += load(work.system, (_RESIDUAL, k)) * load(work.system, (_RESIDUAL, k))
+    for j in range(4):
+        total -= load(work.normal, (4, j)) * load(work.normal, (4, j))
+    return at_least(total, 0.0)
+
+
+@helper
+def fit_power_law(levels: Floats, law: Law, work: Scratch) -> Lanes:
+    """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the c that the pixels show.
+
+    Averaged pixels take two steps more. They are weighted as points with the alpha that they show.
+    ``work`` keeps the last step's factorised system.
     """
-    highest = 2 * order - ALPHA_MARGIN
-    c, alpha, w1, w2 = _start(levels, noise, highest, work.shares)
-    system, normal, sizes = work.system, work.normal, table.shape
-    _thin(levels, reach, alpha, work.corrections, work.thinning)
-    for _ in range(2):
-        _place(
-            work.corners, 0, (alpha - table_of.ALPHA_FIRST) * (1 / table_of.ALPHA_STEP), sizes[1]
-        )
-        _place(work.corners, 1, w1 * (1 / table_of.W_STEP) + table_of.W_STEPS, sizes[2])
-        _place(work.corners, 2, w2 * (1 / table_of.W_STEP) + table_of.W_STEPS, sizes[3])
-        for part in range(2 if noise > 0 else 1):
-            _look_up(table, part, work.corners, work.entries, work.looked_up)
-        for direction in range(4):
-            length, by_w1, by_w2 = _log_length(direction, w1, w2)
-            for k in range(direction, LAGS, 4):
-                model, share = c + alpha * length, spread(1)
-                if noise > 0:
-                    signal = exp(model)
-                    model, share = log(signal + noise), signal / (signal + noise)
-                weight = share / sqrt(load(levels, (VARIANCE, k)))
-                store(work.shares, (k,), share)
-                store(system, (_C, k), weight)
-                store(system, (_W1, k), weight * alpha * by_w1)
-                store(system, (_W2, k), weight * alpha * by_w2)
-                store(system, (_ALPHA, k), weight * length)
-                store(system, (_RESIDUAL, k), load(levels, (LEVEL, k)) - model)
-                length += math.log(2)
-        _fill_covariance(levels, white, noise > 0, robust, work)
+    highest, is_area = 2 * law.order - ALPHA_MARGIN, len(law.area) > 0
+    c, alpha, w1, w2 = _start(levels, law.noise, highest, work.shares)
+    system, normal, corners, entries = work.system, work.normal, work.corners, work.entries
+    _thin(levels, law.reach, alpha, work.corrections, work.thinning)
+    steps, parts = 4 if is_area else 2, 3 if law.noise > 0 else 1
+    for step in range(steps):
+        shown, averaging = alpha, spread(0)
+        if is_area:
+            look_up(law.area, int64(1), alpha, w1, w2, corners, entries, work.factors)
+            for k in range(4):
+                near, far = load(work.factors, (0, k)), load(work.factors, (0, k + 4))
+                shown += (far - near) * (0.25 / math.log(2))
+                averaging += 0.25 * near
+        if step == steps - 1:
+            parts |= parts << OF_JACKKNIFE
+        look_up(law.table, parts, shown, w1, w2, corners, entries, work.looked_up)
+        _fill_model(levels, law, (c, alpha, w1, w2), work)
+        _fill_covariance(levels, law, work)
         _factorise(system)
         _fill_normal_equations(w1, w2, work)
         _factorise(normal)
@@ -281,8 +312,10 @@ def fit_power_law(
         dc = (dc - load(normal, (1, 0)) * d1) * load(normal, (0, 0))
         c, alpha = c + clip(dc, -3.0, 3.0), alpha + da
         w1, w2 = _within(w1 + d1, w2 + d2, LARGEST_W)
+    if is_area:
+        return c + log(1.0 + 1.0 / alpha), alpha, w1, w2, c + averaging
     # On rough ground the ellipse is poorly known, and its noise leaks into alpha in proportion to
     # alpha's variance.
     error, by = load(normal, (3, 3)), work.corrections
     leak = at_least(by.leak_below - alpha, 0.0) * at_most(error * error, by.leak_variance)
-    return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, error
+    return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, c

@@ -10,6 +10,8 @@ TAPS = 8
 #: The blocks' centres, in bandwidths from the node.
 OFFSETS = tuple((tap + 0.5 - TAPS / 2) / (TAPS / 2) for tap in range(TAPS))
 WEIGHTS = tuple(1 - offset**2 for offset in OFFSETS)
+#: In the jackknife, the weight of the product of a block's move with that of each neighbour.
+NEIGHBOUR_WEIGHT = 0.45
 
 
 def epanechnikov(bandwidth: int) -> NDArray[np.float64]:
@@ -21,6 +23,15 @@ def overlap(shift: ArrayLike) -> NDArray[np.float64]:
     """Autocorrelation of the Epanechnikov kernel at a shift in bandwidths."""
     s = np.minimum(np.abs(np.asarray(shift, dtype=float)), 2)
     return (2 - s) ** 3 * (s**2 + 6 * s + 4) / 32
+
+
+def jackknife_overlap(shift: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """The weight that the jackknife gives to two terms which lie ``shift`` bandwidths apart."""
+    east, north = np.abs([shift.real, shift.imag]) * (TAPS / 2)
+    same = np.maximum(1 - np.array([east, north]), 0)
+    beside = np.maximum(1 - np.abs(np.array([east, north]) - 1), 0)
+    weight = NEIGHBOUR_WEIGHT * overlap(2 / TAPS)
+    return same[0] * same[1] + weight * (same[0] * beside[1] + beside[0] * same[1])
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,11 @@ class Spot:
         return self.scene.frame.grid
 
     @property
+    def input_grid(self) -> Grid:
+        assert self.scene.inputs is not None
+        return self.scene.inputs.frame.grid
+
+    @property
     def where(self) -> str:
         frame = self.scene.frame
         x, y = frame.centre_of(*self.index)

@@ -1,0 +1,56 @@
+"""The variables of a fit to increments."""
+
+from functools import partial
+
+from localcov.description import Kind
+from localcov.flags import Flag
+from localcov.numerics.increments import nodes as bits
+from localcov.numerics.increments.settings import Settings
+from localcov.rasters.estimator import Output
+from localcov.units import squared
+
+
+def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> list[Output]:
+    """The six maps, the flags, and any further errors."""
+    units = "1" if settings.log else units
+    advice = f" (try --order {settings.order + 1})" if settings.order < highest_order else ""
+    alpha = Output.of("alpha", "smoothness exponent", title="Smoothness, alpha", keep_bits=12)
+    amplitude = partial(Output.of, kind=Kind.AMPLITUDE, keep_bits=10)
+    roughness = amplitude("roughness", "root mean square increment at the lag", units)
+    ratio = Output.of(
+        "anisotropy_ratio",
+        "long over short axis of the variogram",
+        kind=Kind.RATIO,
+        title="Anisotropy",
+        keep_bits=10,
+    )
+    angle = Output.of(
+        "anisotropy_angle",
+        "long axis, clockwise from north",
+        "degree",
+        kind=Kind.AXIS,
+        title="Direction of the grain",
+        of="anisotropy_ratio",
+        keep_bits=12,
+    )
+    flags = Output.flags(
+        Flag(bits.TOO_FEW, "too_few_samples", "too few pixels nearby (try a larger --bandwidth)"),
+        Flag(bits.FLAT, "flat", "flat, as a lake or a plane is"),
+        Flag(bits.TOO_SMOOTH, "too_smooth", f"too smooth for order {settings.order}{advice}"),
+        Flag(bits.NOISE_LIKE, "noise_like", "as rough as pure noise (try a larger --lag)"),
+        Flag(bits.EXTREME_RATIO, "extreme_ratio", "more directional than can be measured"),
+        Flag(bits.UNDER_NUGGET, "under_nugget", "mostly nugget (try a larger --lag)"),
+        Flag(bits.OUT_OF_RANGE, "out_of_range", "scale or roughness too large or small to hold"),
+        *more,
+    )
+    scale = amplitude("scale", "generalized covariance at one pixel", squared(units))
+    error = alpha.error("Standard error of alpha", keep_bits=7)
+    found = [alpha, error, roughness, scale, ratio, angle, flags]
+    if settings.errors == "all":
+        found += [
+            roughness.error("Standard error of roughness", keep_bits=7),
+            ratio.error("Standard error of the anisotropy", keep_bits=7),
+            angle.error("Standard error of the direction", keep_bits=7),
+            amplitude("misfit", "chi-square of the fit, about 4 where the law holds", keep_bits=7),
+        ]
+    return found
