@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from localcov.methods.estimate import estimate as estimate
     from localcov.methods.fill import fill as fill
     from localcov.methods.krige import krige as krige
+    from localcov.methods.scales import scales as scales
     from localcov.methods.spectral import periodogram as periodogram
     from localcov.methods.spectral import spectral as spectral
     from localcov.methods.variance import variance as variance

@@ -40,6 +40,7 @@ class Method(NamedTuple):
 
 METHODS = (
     Method("estimate"),
+    Method("scales"),
     Method("spectral", also=("periodogram",), columns=("nu", "nu_se")),
     Method("fill"),
     Method("zones", gives_maps=False, columns=("zone", "observed")),

@@ -66,6 +66,12 @@ class Blend(NamedTuple):
     fitted_away: float = 2.0
     #: The weight of the concentration, where it is the higher of the two ratios.
     steady_share: float = 0.5
+    #: A concentration beyond this is that of a window ruled by one feature. The excess is added.
+    ruled_from: float = 2.0
+    #: Blocks say little of increments that are longer than they are. Between these two lags, in
+    #: bandwidths, the power of a low ratio to shrink the error is lost.
+    short_lag: float = 1 / 16
+    long_lag: float = 3 / 16
     #: The power of a ratio above 1, and the same for the level, to which all unevenness adds.
     power: float = 1.42
     level_power: float = 1.9
@@ -190,7 +196,7 @@ def standard_error(
     prepared: Lanes,
     levels: Floats,
     octave: int,
-    robust: bool,
+    law: Law,
     work: Scratch,
     knife: Jackknife,
 ) -> Lanes:
@@ -227,9 +233,12 @@ def standard_error(
         store(moves, (block,), move)
     concentration, made_up, by_misfit = prepared
     expected = at_least(_quadratic(knife.expected, influence), 0.01 * variance)
-    ratio = _with_neighbours(moves) * (4.0 if robust else 1.0) * made_up / expected
+    ratio = _with_neighbours(moves) * (4.0 if law.robust else 1.0) * made_up / expected
     by = knife.blend
     ratio += by.steady_share * at_least(concentration - ratio, 0.0)
+    ratio += at_least(concentration - by.ruled_from, 0.0)
+    distrust = min(max((law.reach - by.short_lag) / (by.long_lag - by.short_lag), 0.0), 1.0)
+    ratio += distrust * at_least(1.0 - ratio, 0.0)
     power = if_less(0.0, gradient[0], by.level_power, by.power)
     ratio *= exp((power - 1.0) * log(clip(ratio, 1.0, _MOST_RAISED)))
     return sqrt(variance * (ratio + by_misfit))

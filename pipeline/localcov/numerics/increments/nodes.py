@@ -1,16 +1,15 @@
-"""The pooled estimator at the nodes of the lattice, in one pass down a chunk."""
+"""The fit at the nodes of the lattice: from eight local variances to what the maps need."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.increments import jackknife
-from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
-from localcov.numerics.increments.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
+from localcov.numerics.increments.local_linear import LEVEL, SAMPLES, TOTAL
 from localcov.numerics.increments.power_fit import (
     ALPHA_MARGIN,
     LARGEST_W,
@@ -19,10 +18,8 @@ from localcov.numerics.increments.power_fit import (
     fit_power_law,
     misfit,
 )
-from localcov.numerics.increments.weights import TAPS
-from localcov.numerics.jit import helper, inline, kernel
+from localcov.numerics.jit import helper, inline
 from localcov.numerics.simd import (
-    WIDTH,
     Lanes,
     any_positive,
     at_least,
@@ -70,15 +67,6 @@ class NodeModel(NamedTuple):
     noise: float
     log_gain: float
     flat_tolerance: float
-
-
-class Blocks(NamedTuple):
-    """Block edges as rows of the chunk, and as columns from its column ``left``."""
-
-    rows: NDArray[np.int64]
-    left: int
-    columns: NDArray[np.int64]
-    halvings: int
 
 
 class Nodes(NamedTuple):
@@ -162,7 +150,7 @@ def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats, is_area: boo
 
 
 @helper
-def _fit_octave(
+def fit_octave(
     levels: Floats,
     model: NodeModel,
     frame: Floats,
@@ -182,9 +170,9 @@ def _fit_octave(
     store(out.fits, (octave, row, FLAGS, node), failure)
     if not any_positive(1.0 - failure):
         return
-    reach, robust = (model.lag << octave) / model.bandwidth, model.robust
+    reach = (model.lag << octave) / model.bandwidth
     tables = model.table[octave], model.white[octave], model.area[octave]
-    law = Law(tables[0], tables[1], tables[2], model.order, model.noise, robust, reach)
+    law = Law(tables[0], tables[1], tables[2], model.order, model.noise, model.robust, reach)
     c, alpha, w1, w2, shown = fit_power_law(levels, law, work)
     flags = if_less(alpha, ALPHA_MARGIN * 1.001, NOISE_LIKE, 0.0)
     flags += if_less(LARGEST_W**2 * 0.999, w1 * w1 + w2 * w2 + striped, EXTREME_RATIO, 0.0)
@@ -196,98 +184,14 @@ def _fit_octave(
     prepared = jackknife.prepare(levels, octave, alpha, law, work, knife)
     zero, one = spread(0), spread(1)
     gradient = zero, zero, zero, one
-    error = jackknife.standard_error(gradient, prepared, levels, octave, robust, work, knife)
+    error = jackknife.standard_error(gradient, prepared, levels, octave, law, work, knife)
     for quantity, value in enumerate((alpha, error, c, ground[0], ground[1], one)):
         store(out.fits, (octave, row, quantity, node), if_less(0.0, failure, 0.0, value))
     store(out.fits, (octave, row, FLAGS, node), if_less(0.0, failure, failure, flags))
     if out.errors.shape[1]:
         for quantity in range(MISFIT):
             gradient = _gradient(quantity, alpha, ground, frame, len(law.area) > 0)
-            error = jackknife.standard_error(
-                gradient, prepared, levels, octave, robust, work, knife
-            )
+            error = jackknife.standard_error(gradient, prepared, levels, octave, law, work, knife)
             store(out.errors, (octave, row, quantity, node), if_less(0.0, failure, 0.0, error))
         store(out.errors, (octave, row, MISFIT, node), if_less(0.0, failure, 0.0, misfit(work)))
         store(out.errors, (octave, row, VALID, node), if_less(0.0, failure, 0.0, 1.0))
-
-
-@kernel
-def fit_nodes(
-    values: NDArray[Any],
-    gain: Any,
-    blocks: Blocks,
-    model: NodeModel,
-    frames: Floats,
-    weights: Floats,
-    work: Scratch,
-    knife: Jackknife,
-    out: Nodes,
-    flat: NDArray[np.uint8],
-) -> None:
-    """Fill ``out`` and the zeroed ``flat[block row, block column]``.
-
-    Only one window's height of block sums is held at a time, which keeps them in the cache.
-    """
-    lags, width = len(model.stencils), out.fits.shape[3]
-    ring = np.zeros((TAPS, lags, 2, 2, width + WIDTH), np.float32)
-    lines = np.zeros((2, 2, max(blocks.columns[-1], len(blocks.columns))), np.float32)
-    levels = np.zeros((ROWS, lags, WIDTH), np.float32)
-    eight = np.zeros((ROWS, LAGS, WIDTH), np.float32)
-    left, columns, robust = blocks.left, blocks.columns, model.robust
-    for block in range(len(blocks.rows) - 1):
-        top, bottom, sums = blocks.rows[block], blocks.rows[block + 1], ring[block % TAPS]
-        sum_block_row(
-            values,
-            top,
-            bottom,
-            left,
-            columns,
-            blocks.halvings,
-            model.stencils,
-            model.order,
-            gain,
-            robust,
-            lines,
-            sums,
-        )
-        pixels = values[min(max(top, 0), len(values) - 1)]
-        drop_flat_blocks(
-            pixels, left, columns, model.flat_tolerance, robust, lines, sums, flat[block]
-        )
-        first = block + 1 - TAPS
-        if first >= 0 and first % 2 == 0:
-            frame = frames[first // 2]
-            _fit_row(ring, first, model, frame, weights, (levels, eight), work, knife, out)
-
-
-@helper
-def _fit_row(
-    ring: Floats,
-    first: int,
-    model: NodeModel,
-    frame: Floats,
-    weights: Floats,
-    room: tuple[Floats, Floats],
-    work: Scratch,
-    knife: Jackknife,
-    out: Nodes,
-) -> None:
-    levels, eight = room
-    for node in range(0, out.fits.shape[3], WIDTH):
-        for lag in range(len(model.stencils)):
-            fit_window(ring, first, lag, node, model.bandwidth, weights, levels)
-            jackknife.leave_out(ring, first, lag, node, levels, weights, knife)
-            level = load(levels, (LEVEL, lag))
-            if model.robust:  # A normal variable has the variance π/2 (E|x|)².
-                level = 2.0 * level + math.log(math.pi / 2)
-            level = if_less(0.0, load(levels, (TOTAL, lag)), level, -200.0)
-            store(levels, (LEVEL, lag), level)
-            if len(out.levels):
-                level = if_less(load(levels, (SAMPLES, lag)), FEWEST_SAMPLES, math.nan, level)
-                store(out.levels, (first // 2, lag, node), level - 2 * model.log_gain)
-            octave = (lag + 1 - LAGS) // 4
-            if lag & 3 == 3 and 0 <= octave < len(model.table):
-                for row in range(ROWS):
-                    for k in range(LAGS):
-                        store(eight, (row, k), load(levels, (row, 4 * octave + k)))
-                _fit_octave(eight, model, frame, (octave, first // 2, node), work, knife, out)

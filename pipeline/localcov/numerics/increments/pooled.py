@@ -16,6 +16,7 @@ from localcov.numerics.increments import (
     lag_covariance,
     local_linear,
     power_fit,
+    sweep,
 )
 from localcov.numerics.increments import maps as pooled_maps
 from localcov.numerics.increments import nodes as pooled_nodes
@@ -111,7 +112,7 @@ def _fit(
     columns = column_edges - column_edges[0]
     common = int(np.bitwise_or.reduce(columns))
     halvings = (common & -common).bit_length() - 1
-    blocks = pooled_nodes.Blocks(row_edges - top, int(column_edges[0] - left), columns, halvings)
+    blocks = sweep.Blocks(row_edges - top, int(column_edges[0] - left), columns, halvings)
     node_rows, width = _nodes(row_edges), _padded(len(_nodes(column_edges)))
     frames = ellipse.ground_frames(piece.grid.pixel_axes(node_rows - 0.5)).astype(np.float32)
     height, quantities = len(node_rows), pooled_nodes.FLAGS + 1
@@ -124,10 +125,8 @@ def _fit(
     gain = _gain(values)
     steps = _stencils(settings, multiples, octaves > 1, lattices[0].anchor is not None)
     model = _model(settings, steps, octaves, settings.nugget_of(piece.layer), gain, values.dtype)
-    room = local_linear.plain_weights(), power_fit.scratch(), jackknife.room(len(steps))
-    pooled_nodes.fit_nodes(
-        values, values.dtype.type(gain), blocks, model, frames, *room, nodes, flat
-    )
+    room = local_linear.plain_weights(), power_fit.scratch(octaves), jackknife.room(len(steps))
+    sweep.fit_nodes(values, values.dtype.type(gain), blocks, model, frames, *room, nodes, flat)
     places = _places(piece.cells[0], top, row_edges), _places(piece.cells[1], left, column_edges)
     return _Fitted(values, nodes, flat, *places)
 

@@ -74,6 +74,8 @@ class Corrections(NamedTuple):
 
 
 CORRECTIONS = Corrections()
+#: For several octaves, whose last lags are long for the window and whose medians should be right.
+FOR_OCTAVES = Corrections(thinning_by_span=1.6)
 
 
 class Law(NamedTuple):
@@ -103,10 +105,11 @@ class Scratch(NamedTuple):
     thinning: Floats
 
 
-def scratch() -> Scratch:
+def scratch(octaves: int) -> Scratch:
     shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
     shapes += [(4, PAIRS, WIDTH), (1, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
-    return Scratch(CORRECTIONS, *(np.zeros(shape, np.float32) for shape in shapes))
+    corrections = CORRECTIONS if octaves == 1 else FOR_OCTAVES
+    return Scratch(corrections, *(np.zeros(shape, np.float32) for shape in shapes))
 
 
 @helper

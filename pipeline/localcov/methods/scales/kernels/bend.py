@@ -1,0 +1,180 @@
+"""Two slopes and the bend between them, fitted to the alphas of successive octaves.
+
+Octave i's alpha is ``coarse + (fine - coarse) g(i - x)``, where g falls from 1 to 0 as a logistic.
+For a given x that is linear, so generalised least squares is tried on a grid of x. Neighbouring
+octaves share a variance, and their errors are correlated.
+
+A bend of the wrong width would be put in the wrong place, since the first octaves are by far the
+most precise. So a narrow and a wide one are fitted, and averaged by their likelihoods.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import helper, inline, kernel
+from localcov.numerics.simd import (
+    WIDTH,
+    Lanes,
+    any_positive,
+    at_least,
+    at_most,
+    clip,
+    exp,
+    if_less,
+    load,
+    spread,
+    sqrt,
+    store,
+)
+
+Floats = NDArray[np.float32]
+
+#: The slope of an octave belongs to the middle of it, which is this many times its shorter lag.
+MIDDLE = math.sqrt(2)
+_FIRST, _STEP = -2 / 3, 1 / 3
+#: Rows of the whitened system: the weights of an octave and of the one before; ones; the alphas.
+_OWN, _BEFORE, _ONES, _ALPHAS = range(4)
+
+
+class Bend(NamedTuple):
+    """Chosen on the simulated fields of tests/benchmarks/bench_scales.py."""
+
+    #: Of the logistic, per octave: for a kink in the spectrum, and for the knee of a Matérn's.
+    steepness: tuple[float, float] = (1.9, 0.85)
+    #: The correlation of two neighbouring octaves' alphas at alpha 0, and its rise with alpha.
+    correlation: float = 0.18
+    correlation_by_alpha: float = 0.16
+    #: Added in quadrature to each error, for the difference of a real bend from the logistic.
+    slack: float = 0.04
+    #: The fall in chi-square from one slope to two that makes a break.
+    evidence: float = 9.0
+
+
+BEND = Bend()
+
+
+def share_of_fine(octaves: NDArray[np.float64], steepness: float) -> NDArray[np.float64]:
+    """g, so many octaves above the break."""
+    return 1 / (1 + np.exp(steepness * octaves))
+
+
+@inline
+def _whiten(alphas: Floats, errors: Floats, cell: int, size: int, by: Bend, rows: Floats) -> Lanes:
+    """Fill ``rows``. Return the one slope, its precision and chi-square, and the alphas' count."""
+    precision = total = squares = count = weight = share = alpha = spread(0)
+    for i in range(len(rows)):
+        last_weight, last_share, last_alpha = weight, share, alpha
+        error = load(errors, (i * size + cell,))
+        known = if_less(-1.0, error, 1.0, 0.0)
+        alpha, error = at_least(load(alphas, (i * size + cell,)), 0.0), at_least(error, 0.0)
+        weight = known / sqrt(error * error + by.slack**2)
+        share = error * weight
+        rho = by.correlation + by.correlation_by_alpha * 0.5 * (alpha + last_alpha)
+        rho = at_most(rho, 0.6) * share * last_share
+        widen = 1.0 / sqrt(1.0 - rho * rho)
+        own, before = weight * widen, last_weight * rho * widen
+        one, value = own - before, own * alpha - before * last_alpha
+        for row, entry in enumerate((own, before, one, value)):
+            store(rows, (i, row), entry)
+        precision, total, count = precision + one * one, total + one * value, count + known
+        squares += value * value
+    return total / precision, precision, squares - total * total / precision, count
+
+
+@inline
+def _two_slopes(
+    rows: Floats, shares: Floats, slope: Lanes, precision: Lanes, highest: float
+) -> Lanes:
+    """The fall in chi-square and the two slopes, for one place of the bend."""
+    squares = with_ones = with_alphas = last = spread(0)
+    for i in range(len(rows)):
+        share = load(shares, (i,))
+        term = load(rows, (i, _OWN)) * share - load(rows, (i, _BEFORE)) * last
+        squares += term * term
+        with_ones += term * load(rows, (i, _ONES))
+        with_alphas += term * load(rows, (i, _ALPHAS))
+        last = share
+    mean = with_ones / precision
+    variance = 1.0 / at_least(squares - with_ones * mean, 1e-9)
+    pull = with_alphas - with_ones * slope
+    change = pull * variance
+    fine, coarse = slope + change * (1.0 - mean), slope - change * mean
+    # A slope that is held at its bound costs its excess, and takes the other one along.
+    own = 1.0 / precision
+    excess, other = fine - clip(fine, 0.0, highest), coarse - clip(coarse, 0.0, highest)
+    fine_cost = excess / (own + (1.0 - mean) * (1.0 - mean) * variance)
+    coarse_cost = other / (own + mean * mean * variance)
+    both = own - mean * (1.0 - mean) * variance
+    gain = pull * change - at_least(excess * fine_cost, other * coarse_cost)
+    return gain, fine - both * coarse_cost, coarse - both * fine_cost
+
+
+@helper
+def _best_bend(
+    rows: Floats, shares: Floats, steepness: float, slope: Lanes, precision: Lanes, highest: float
+) -> Lanes:
+    """For one width: the fall in chi-square, the place and its variance, and the two slopes."""
+    best = before = after = last = spread(-1e30)
+    at, found = spread(-2), shares[-1]
+    for place in range(len(shares) - 1):
+        gain = _two_slopes(rows, shares[place], slope, precision, highest)[0]
+        after = if_less(place - 1.5, at, gain, after)
+        before, at = if_less(best, gain, last, before), if_less(best, gain, place, at)
+        best, last = at_least(gain, best), gain
+    # A parabola through the best three gives the place, and its error.
+    curvature = at_least(2.0 * best - before - after, 1e-6)
+    x = _FIRST + _STEP * (at + clip(0.5 * (after - before) / curvature, -0.5, 0.5))
+    for i in range(len(rows)):
+        store(found, (i,), 1.0 / (1.0 + exp((i - x) * steepness)))
+    gain, fine, coarse = _two_slopes(rows, found, slope, precision, highest)
+    return gain, x, 2 * _STEP**2 / curvature, fine, coarse
+
+
+@kernel
+def fit_bends(
+    alphas: Floats, errors: Floats, size: int, highest: float, by: Bend, out: Floats
+) -> None:
+    """Fill ``out`` with the break in pixels, its error, the two slopes, and 1 for one at a bound.
+
+    ``alphas`` and ``errors`` hold ``size`` cells of one octave after another. Like the rows of
+    ``out``, they end in a spare vector.
+    """
+    octaves = (len(alphas) - WIDTH) // size
+    places = round(octaves / _STEP) + 1
+    shares = np.empty((2, places + 1, octaves, WIDTH), np.float32)
+    for width in range(2):
+        for place in range(places):
+            for i in range(octaves):
+                above = i - _FIRST - place * _STEP
+                store(
+                    shares,
+                    (width, place, i),
+                    1.0 / (1.0 + exp(spread(by.steepness[width] * above))),
+                )
+    rows = np.empty((octaves, _ALPHAS + 1, WIDTH), np.float32)
+    for cell in range(0, size, WIDTH):
+        slope, precision, misfit, count = _whiten(alphas, errors, cell, size, by, rows)
+        best = x = variance = fine = coarse = spread(0)
+        if any_positive(misfit - 0.5 * by.evidence):  # No bend can gain more than the misfit.
+            narrow = _best_bend(rows, shares[0], by.steepness[0], slope, precision, highest)
+            wide = _best_bend(rows, shares[1], by.steepness[1], slope, precision, highest)
+            share = 1.0 / (1.0 + exp(0.5 * (narrow[0] - wide[0])))
+            best, apart = at_least(narrow[0], wide[0]), wide[1] - narrow[1]
+            x = narrow[1] + share * apart
+            variance = narrow[2] + share * (wide[2] - narrow[2] + (1.0 - share) * apart * apart)
+            fine = narrow[3] + share * (wide[3] - narrow[3])
+            coarse = narrow[4] + share * (wide[4] - narrow[4])
+        inside = if_less(0.0, x, if_less(x, octaves - 1.5, 1.0, 0.0), 0.0)
+        breaks = if_less(by.evidence, best, if_less(2.5, count, inside, 0.0), 0.0)
+        length = if_less(0.0, breaks, exp(x * math.log(2)) * MIDDLE, math.nan)
+        fine, coarse = if_less(0.0, breaks, fine, slope), if_less(0.0, breaks, coarse, slope)
+        beyond = at_least(0.0 - at_most(fine, coarse), at_least(fine, coarse) - highest)
+        nothing = if_less(0.5, count, 0.0, math.nan)
+        store(out, (0, cell), length)
+        store(out, (1, cell), length * math.log(2) * sqrt(variance))
+        store(out, (2, cell), clip(fine, 0.0, highest) + nothing)
+        store(out, (3, cell), clip(coarse, 0.0, highest) + nothing)
+        store(out, (4, cell), if_less(0.0, beyond, breaks, 0.0))

@@ -1,0 +1,84 @@
+"""How the results of `scales` are shown: alpha and roughness against distance."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from localcov.methods.estimate import CONTROLS
+from localcov.methods.scales.description import pixel_sides
+from localcov.methods.scales.kernels.bend import BEND, MIDDLE, share_of_fine
+from localcov.presentation.charts import Chart, Curve, band
+from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
+from localcov.presentation.words import axis_label, estimate_of, number, unit_of
+
+
+def _typical_curves(result: xr.Dataset) -> list[Chart]:
+    """The median over the map of the first layer, and the band that holds most cells."""
+    if "distance" not in result.coords or result["distance"].ndim != 1:
+        return []
+    distance, charts = result["distance"], []
+    for name, x, is_log in ("alpha", distance * MIDDLE, False), ("roughness", distance, True):
+        if name not in result:
+            continue
+        curves = result[name]
+        first = {dim: 0 for dim in curves.dims[:-2] if dim != "lag"}
+        values = curves.isel(first).transpose("lag", ...).values.reshape(len(x), -1)
+        if np.isnan(values).all():
+            continue
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # An empty octave.
+            low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9], axis=1)
+        parts = [
+            band(x, low, high, "80% of cells"),
+            Curve(x.values, middle, "median"),
+            Curve(x.values, middle, mark="dots"),
+        ]
+        labels = axis_label("distance", distance), axis_label(name, curves)
+        charts.append(Chart(parts, *labels, f"Typical {name} by scale", log=(True, is_log)))
+    return charts
+
+
+def _curve_at(click: Click) -> Chart:
+    """A place's alphas with their errors, each in the middle of its octave, and the fitted bend."""
+    rows, columns = (range(index, index + 1) for index in click.index)
+    curve, cell = click.window(["alpha", "alpha_se"], rows, columns), click.cell
+    alpha, error = (curve[name].values.ravel() for name in ("alpha", "alpha_se"))
+    grid = click.grid
+    side = pixel_sides(grid, click.index[0])[0] / click.options["stride"]
+    x, unit = side * MIDDLE * 2.0 ** np.arange(len(alpha)), unit_of({"units": grid.ground_unit})
+    x, alpha, error = (values[np.isfinite(alpha)] for values in (x, alpha, error))
+    parts = [band(x, alpha - 1.96 * error, alpha + 1.96 * error), Curve(x, alpha, "", "dots")]
+    note = "bands are 95% intervals"
+    if len(x) and {"break_scale", "alpha_fine", "alpha_coarse"} <= {*cell.data_vars}:
+        length, fine, coarse = (
+            float(cell[n]) for n in ("break_scale", "alpha_fine", "alpha_coarse")
+        )
+
+        def bent(at: np.ndarray, steepness: float) -> np.ndarray:
+            shares = np.nan_to_num(share_of_fine(np.log2(at / length), steepness))
+            return coarse + (fine - coarse) * shares
+
+        widths = np.linspace(*BEND.steepness, 8)  # The result does not record the bend's own.
+        steepness = min(
+            widths, key=lambda s: np.sum((bent(x, s) - alpha) ** 2 / (error + BEND.slack) ** 2)
+        )
+        along = np.geomspace(x[0], x[-1], 50)
+        parts.append(Curve(along, bent(along, steepness), colour=1))
+        note = "no break within the lags"
+        if np.isfinite(length):
+            parts.append(Curve(np.full(2, length), np.array([fine, coarse]), "", "dotted", "faint"))
+            slopes = f"alpha {number(fine, 3)} to {number(coarse, 3)}"
+            note = f"{slopes}, breaking at {estimate_of(cell, 'break_scale')} {unit}"
+    return Chart(parts, f"distance ({unit})", "alpha", note, log=(True, False))
+
+
+_CONTROLS = {
+    "max_lag": Control(16, choices=[4, 8, 16, 32, 64], spelled=True),
+    "bandwidth": Control("auto"),
+    **{name: CONTROLS[name] for name in ("order", "nugget", "footprint", "errors")},
+}
+VIEWS = Views(
+    charts=_typical_curves,
+    clicked=(PlaceChart("Alpha by scale", _curve_at, needs=("alpha", "alpha_se")),),
+    offer=Offer("alpha by scale", _CONTROLS, side=3072, chunk=1024),
+)
