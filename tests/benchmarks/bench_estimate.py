@@ -145,10 +145,10 @@ def vectors():
             command = [sys.executable, "-m", __spec__.name, "vectors"]
             subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
         return
-    from localcov.numerics.increments import block_sums, local_linear, maps, power_fit
+    from localcov.numerics.increments import block_sums, local_linear, maps, sweep
 
     localcov.estimate(np.random.default_rng(0).random((64, 64), "f4")).compute()
-    kernels = block_sums.add_increments, local_linear.fit_window, power_fit.fit_power_law
+    kernels = block_sums.add_increments, local_linear.fit_window, sweep.fit_nodes
     rows = []
     for kernel in (*kernels, maps.draw_maps):
         text = kernel.inspect_asm(kernel.signatures[0])

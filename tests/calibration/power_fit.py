@@ -1,9 +1,10 @@
 """Derive `power_fit.Corrections`, the constants against the bias of `estimate`'s alpha.
 
-    python -m tests.calibration.power_fit [--quick]
+    python -m tests.calibration.power_fit [--quick | --octaves]
 
 Exact power-law fields are estimated whole, among scattered gaps and beside edges. The constants are
 those with the least squared bias over all these cases, searched from values that correct little.
+``--octaves`` gives the median bias at the last lag of `scales`, for constants around those in use.
 """
 
 import sys
@@ -19,8 +20,7 @@ from localcov.numerics.increments import power_fit
 from tests.benchmarks.timing import table
 
 ALPHAS, BANDWIDTHS = (0.2, 0.4, 0.7, 1.0, 1.6, 2.2, 2.8, 3.2), (8, 16)
-START = power_fit.Corrections(0.1, 3.0, 0.5, 1.5, 0.5, 0.05)
-NONE = power_fit.Corrections(*[0.0] * 6)
+START, NONE = (0.1, 3.0, 0.5, 1.5, 0.5, 0.05), (0.0,) * 6
 
 
 def cases(size):
@@ -60,7 +60,7 @@ def main(quick):
         diff_step=0.05,
         max_nfev=5 if quick else 20,
     ).x
-    rows = zip(START._fields, power_fit.CORRECTIONS, found.round(2), strict=True)
+    rows = zip(power_fit.Corrections._fields, power_fit.CORRECTIONS, found.round(2), strict=False)
     table(["constant", "in use", "derived"], rows)
 
     kinds = np.array([trial[0] for trial in trials])
@@ -72,6 +72,19 @@ def main(quick):
     table(["root mean square bias", "all constants 0", "in use", "derived"], rows)
 
 
+def octaves():
+    fields = [localcov.simulate.power_law(3072, alpha=a, seed=i) for i, a in enumerate(ALPHAS)]
+    rows = []
+    for factor, (last, bandwidth) in product((0.5, 1, 2), [(8, 32), (16, 48)]):
+        constant = factor * power_fit.FOR_OCTAVES.thinning_by_length
+        changed = power_fit.FOR_OCTAVES._replace(thinning_by_length=constant)
+        with mock.patch.object(power_fit, "FOR_OCTAVES", changed):
+            fits = (localcov.scales(field, last, bandwidth=bandwidth) for field in fields)
+            found = [np.median(fit.alpha.values[-1]) for fit in fits]
+        rows.append([constant, last, bandwidth, *np.subtract(found, ALPHAS).round(3)])
+    table(["thinning_by_length", "lag", "bandwidth", *ALPHAS], rows)
+
+
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"):
-        main("--quick" in sys.argv)
+        octaves() if "--octaves" in sys.argv else main("--quick" in sys.argv)

@@ -71,11 +71,13 @@ class Corrections(NamedTuple):
     #: The ellipse's noise leaks into an alpha below this, whose variance counts up to a limit.
     leak_below: float = 0.85
     leak_variance: float = 0.1
+    #: As the first, with the lag in units of the shortest. It aims at the median, not the mean.
+    thinning_by_length: float = 0.0
 
 
 CORRECTIONS = Corrections()
-#: For several octaves, whose last lags are long for the window and whose medians should be right.
-FOR_OCTAVES = Corrections(thinning_by_span=1.6)
+#: For several octaves, whose last lags are long for the window, so that their errors are skewed.
+FOR_OCTAVES = Corrections(thinning_by_span=0.0, leak_below=0.0, thinning_by_length=0.18)
 
 
 class Law(NamedTuple):
@@ -183,7 +185,8 @@ def _thin(levels: Floats, reach: float, alpha: Lanes, by: Corrections, out: Floa
         inflation = load(levels, (VARIANCE, k)) * load(levels, (SAMPLES, k))
         carried = at_least(sqrt(inflation) - 1.0, 0.0) * span
         store(out, (0, k), sqrt(sqrt(neighbours * sqrt(neighbours)) / (1.0 + carried)))
-        store(out, (1, k), neighbours / (1.0 + by.thinning_by_span * span + steepness * carried))
+        whole = 1.0 + by.thinning_by_span * span + by.thinning_by_length * _LENGTHS[k]
+        store(out, (1, k), neighbours / (whole + steepness * carried))
 
 
 @inline
