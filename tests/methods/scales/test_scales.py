@@ -34,7 +34,8 @@ def maps(values, *arguments, **options):
 def test_a_power_law_has_one_alpha_and_no_break(alpha):
     result = maps(heavy_tailed(2048, alpha, 0, ratio=1.5, angle=40), **SMALL)
     medians = result.median(["y", "x"])
-    assert medians.alpha.values == pytest.approx(alpha, abs=0.03)
+    # At the last lag, the median of a field of this size has an error of 0.01 itself.
+    assert (np.abs(medians.alpha.values - alpha) < [0.01, 0.02, 0.03, 0.04]).all()
     assert medians.roughness.values == pytest.approx(result.lag.values ** (alpha / 2), rel=0.06)
     assert medians.anisotropy_angle.values == pytest.approx(40, abs=3)
     assert all(0.9 < covered(z) < 0.985 for z in (result.alpha - alpha) / result.alpha_se)
