@@ -45,7 +45,7 @@ def pieces(
             for name, variable in variables.items()
             if not any(part.start for dim, part in where.items() if dim not in variable.dims)
         }
-        with location.explaining_errors() if location else nullcontext():
+        with location.explaining_errors(shown=str(location)) if location else nullcontext():
             found = list(dask.compute(*(variables[name][box].data for name, box in boxes.items())))
         for name, box in boxes.items():
             yield name, box, np.asarray(found.pop(0))
