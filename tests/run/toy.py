@@ -47,7 +47,7 @@ def _block(halo, control, block):
 
 
 def estimate(raster, bandwidth=2, *, stride=1, chunk=None, control=None, **_):
-    halo = int(bandwidth)
+    halo, stride = int(bandwidth), int(stride)
     function = partial(_block, halo, control and str(control))
     estimator = Estimator("toy", function, OUTPUTS, halo, stride, options={"bandwidth": halo})
     return overlap.apply(estimator, as_raster(raster), chunk=chunk)
