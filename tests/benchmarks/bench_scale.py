@@ -242,7 +242,7 @@ def further(folder, options):
 
     from localcov.run.forking import WORKER_ENVIRONMENT
 
-    sides = 4 * PERIOD, 8 * PERIOD
+    sides = 4 * PERIOD, options.further
     paths = [make_input(folder / f"{side}.zarr", side, options.input_chunk) for side in sides]
     more = (sides[1] ** 2 - sides[0] ** 2) / PERIOD**2
     print("\n| stride | a further chunk, ms | of it in the system | the least, ms | ratio |")
@@ -295,6 +295,7 @@ def main():
     parser.add_argument("--times", type=float, default=10, help="as many pixels in the larger")
     parser.add_argument("--largest", type=int, default=65536, help="side of the strided raster")
     parser.add_argument("--input-chunk", type=int, default=1024, help="a divisor of 2048")
+    parser.add_argument("--further", type=int, default=16384, help="side to compare with 8192")
     parser.add_argument("--strides", nargs="+", type=int, default=[1, 8], help="of further chunks")
     parser.add_argument("--repeats", type=int, default=3, help="of those runs")
     parser.add_argument("--watch", type=float, default=20, help="seconds of the lazy run")

@@ -78,7 +78,7 @@ def gappy(path, shape):
 #: For each case: what it is, its file, its layers, rows and columns, and how it is written.
 CASES = {
     "bands": ("160 pixel-interleaved bands of 320²", "bands.tif", (160, 320, 320), plain),
-    "scene": ("24 such bands of 1,500²", "scene.tif", (24, 1500, 1500), plain),
+    "scene": ("12 such bands of 1,500²", "scene.tif", (12, 1500, 1500), plain),
     "dates": ("1,820 dates of 96², NetCDF in chunks of 1 x 96 x 96", "dates.nc", (1820, 96, 96),
               partial(netcdf, chunks=(1, 96, 96))),
     "series": ("the same in chunks of 1,820 x 16 x 16", "series.nc", (1820, 96, 96),
@@ -87,7 +87,7 @@ CASES = {
                partial(netcdf, chunks=(365, 48, 48))),
     "tiles": ("1,024 GeoTIFF tiles of 129²", "tiles", (1024, 129, 129), tiles),
     "strip": ("a strip of 40 x 400,000", "strip.tif", (1, 40, 400_000), plain),
-    "gaps": ("`spectral` on 1,024², a tenth missing", "gaps.tif", (1, 1024, 1024), gappy),
+    "gaps": ("`spectral` on 768², a tenth missing", "gaps.tif", (1, 768, 768), gappy),
 }  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import itertools
 import time
 
 
@@ -15,6 +16,6 @@ def seconds(function, repeats=3):
 
 def table(header, rows):
     """Print a Markdown table."""
-    for row in header, ["---"] * len(header), *rows:
-        print("| " + " | ".join(map(str, row)) + " |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)
