@@ -55,7 +55,7 @@ class RegionQueue:
         in_time = REGION_SECONDS / max(self._seconds_per_tile, 1e-6)
         return max(
             min(in_time, self._left / (2 * threads)),
-            min(in_time / 16, self._at_first / (2 * threads - 1)),
+            min(in_time / 8, self._at_first / (2 * threads - 1)),
             min(in_time * 16, math.ceil(self._at_first / threads), self._kept),
             1,
         )

@@ -24,6 +24,7 @@ from localcov.io.location import Location
 from localcov.io.rasters.cf import StoredArray, open_variable
 from localcov.io.rasters.geozarr import with_group_places
 from localcov.io.rasters.opened import CHUNK, Box, Opened, Request
+from localcov.io.rasters.zarr_chunks import read_box
 from localcov.io.store.checked import CheckedStore
 from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
 
@@ -194,7 +195,7 @@ class _ZarrReader:
     array: zarr.Array
 
     def __call__(self, box: Box) -> NDArray[Any]:
-        return np.asarray(_twice(lambda: self.array[box]))
+        return _twice(lambda: read_box(self.array, box))
 
 
 def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The first overview of a large tile, in one pass. `overviews.coarser` says what it is to be.
+"""The overviews of a large map, in one pass. `overviews.coarser` says what it is to be.
 
 Each kernel takes C-ordered float32 rows and columns, both a multiple of 4, and fills ``out``.
 """

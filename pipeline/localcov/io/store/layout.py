@@ -144,7 +144,8 @@ class Layout:
             if array.is_blank(values):
                 break
             if factor > 1:
-                values = overviews.coarsen(values, array.meaning.kind)
+                cells = math.prod((*self.tiles.layers, *self.tiles.shape))
+                values = overviews.coarsen(values, array.meaning.kind, cells)
             files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
         return files
 

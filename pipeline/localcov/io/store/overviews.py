@@ -15,7 +15,7 @@ STEP = 4
 SMALLEST = 1024
 #: Rows that are reduced at a time, so that they stay in the cache.
 _STRIP = 32 * STEP
-#: From this many cells on, a tile is worth the time that kernels take to compile.
+#: From this many cells on, a map is worth the time that kernels take to compile.
 _LARGE = 2**21
 
 
@@ -27,11 +27,11 @@ def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(factors[1:])
 
 
-def coarsen(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
-    """The next level of a store. Integers that are no flags are sampled."""
+def coarsen(values: NDArray[Any], kind: Kind, cells: int = 0) -> NDArray[Any]:
+    """The next level of part of a map of ``cells``. Integers that are no flags are sampled."""
     if values.dtype.kind != "f" and kind is not Kind.FLAGS:
         return values[..., ::STEP, ::STEP]
-    if values.size >= _LARGE and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
+    if cells >= _LARGE and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
         if kind is Kind.FLAGS and values.dtype == np.uint8:
             return _byte_flags(np.ascontiguousarray(values))
         if kind is not Kind.FLAGS and values.dtype == np.float32:
