@@ -18,9 +18,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import dask
 import dask.array as da
@@ -236,21 +238,37 @@ def bare_seconds(path, stride, chunks=4):
     return (time.process_time() - start) / chunks
 
 
-def further(folder, options):
-    """CPU time of each further chunk, in all processes, against the least that it could cost."""
+@contextmanager
+def taking_part(folder, count):
+    """The processes that take part in a run, and a way to call a function where chunks are done.
+
+    With no workers, this process does all on one thread, and sizes its regions by CPU time. That
+    suits a busy machine, on which a cluster's idling would be counted.
+    """
     from distributed import Client
 
     from localcov.run.forking import WORKER_ENVIRONMENT
 
-    sides = 4 * PERIOD, options.further
-    paths = [make_input(folder / f"{side}.zarr", side, options.input_chunk) for side in sides]
+    if not count:
+        with dask.config.set(scheduler="sync"), mock.patch("time.perf_counter", time.process_time):
+            yield [psutil.Process()], lambda function: function()
+        return
+    with Processes(folder) as processes:
+        scheduler = processes.scheduler()
+        started = [processes.worker(scheduler, **WORKER_ENVIRONMENT) for _ in range(count)]
+        watched = [psutil.Process(), *(psutil.Process(p.pid) for p in (scheduler, *started))]
+        with Client(scheduler.address) as client:
+            yield watched, lambda function: np.mean([*client.run(function).values()])
+
+
+def further(folder, options):
+    """CPU time of each further chunk, in all processes, against the least that it could cost."""
+    sides = 4 * PERIOD, 8 * PERIOD
+    small, large = (make_input(folder / f"{n}.zarr", n, options.input_chunk) for n in sides)
     more = (sides[1] ** 2 - sides[0] ** 2) / PERIOD**2
     print("\n| stride | a further chunk, ms | of it in the system | the least, ms | ratio |")
     print("| --- | --- | --- | --- | --- |")
-    with Processes(folder) as processes:
-        scheduler = processes.scheduler()
-        workers = [processes.worker(scheduler, **WORKER_ENVIRONMENT) for _ in range(2)]
-        watched = [psutil.Process(each.pid) for each in (scheduler, *workers)] + [psutil.Process()]
+    with taking_part(folder, options.workers) as (watched, call):
 
         def run(path, stride):
             shutil.rmtree(folder / "out.zarr", ignore_errors=True)
@@ -259,24 +277,15 @@ def further(folder, options):
             localcov.write(result, folder / "out.zarr")
             return np.sum([each.cpu_times()[:2] for each in watched], 0) - before
 
-        def bare(stride):
-            return np.mean([*client.run(bare_seconds, paths[0], stride, 8).values()])
-
-        with Client(scheduler.address) as client:
-            client.wait_for_workers(2)
-            for stride in options.strides:
-                run(paths[0], stride), bare(stride)
-                ours, least = [], []
-                for _ in range(options.repeats):
-                    small = run(paths[0], stride)
-                    least.append(1000 * bare(stride))
-                    ours.append(1000 * (run(paths[1], stride) - small) / more)
-                (user, system), least = np.median(ours, 0), np.median(least)
-                print(
-                    f"| {stride} | {user + system:.0f} | {system:.0f} | {least:.0f} | "
-                    f"{(user + system) / least:.2f} |",
-                    flush=True,
-                )
+        for stride in options.strides:
+            run(small, stride)
+            ours, least = [], []
+            for _ in range(options.repeats):
+                ours.append(1000 * (run(large, stride) - run(small, stride)) / more)
+                least.append(1000 * call(partial(bare_seconds, small, stride, 8)))
+            (user, system), least = np.median(ours, 0), np.median(least)
+            figures = f"{user + system:.0f} | {system:.0f} | {least:.0f}"
+            print(f"| {stride} | {figures} | {(user + system) / least:.2f} |", flush=True)
 
 
 def billions(folder, options):
@@ -295,7 +304,7 @@ def main():
     parser.add_argument("--times", type=float, default=10, help="as many pixels in the larger")
     parser.add_argument("--largest", type=int, default=65536, help="side of the strided raster")
     parser.add_argument("--input-chunk", type=int, default=1024, help="a divisor of 2048")
-    parser.add_argument("--further", type=int, default=16384, help="side to compare with 8192")
+    parser.add_argument("--workers", type=int, default=2, help="for further chunks; may be 0")
     parser.add_argument("--strides", nargs="+", type=int, default=[1, 8], help="of further chunks")
     parser.add_argument("--repeats", type=int, default=3, help="of those runs")
     parser.add_argument("--watch", type=float, default=20, help="seconds of the lazy run")
