@@ -85,7 +85,7 @@ def drift(arguments):
         "data", "value", "covariates", "RMSE", "over best peer", "CRPS over best peer", "coverage"
     )
     for name, table, x, y, value, covariates in tasks(arguments.jura):
-        ways = [folds(len(table), seed) for seed in range(1 if len(table) > 1000 else 3)]
+        ways = [folds(len(table), seed) for seed in range(1 if len(table) > 200 else 3)]
         task = x, y, value, {"covariates": covariates}
         mine, *theirs = (
             np.mean([held_out(table, parts, method, *task) for parts in ways], axis=0)

@@ -52,6 +52,8 @@ def test_an_area_is_covered_and_nothing_else():
     np.testing.assert_allclose(krige(TABLE, cells(result), within=area)[0], expected)
     with pytest.raises(LocalcovError, match="no place lies"):
         krige(TABLE, [[0, 0]], within=area)
+    with pytest.raises(LocalcovError, match="give theirs with --crs"):
+        krige(TABLE + 5e5, None, resolution=1, within=area)
 
 
 def test_far_cells_are_flagged_and_not_drawn(tmp_path):

@@ -76,11 +76,10 @@ def find(
             "say where, with either --at PLACES (a table or a raster) or --resolution SIZE (a grid)"
         )
     if resolution is not None:
-        corners = sample.xy if area is None else np.reshape(area.bounds(ground.crs_wkt), (2, 2))
-        corners = ground.unwrap(corners) if area is None else corners
-        grid = grid_over(
-            ground, corners, resolution, _MOST_CELLS, "the area" if area else "the points"
-        )
+        corners, what = ground.unwrap(sample.xy), "the points"
+        if area is not None:
+            corners, what = _box(area, sample), "the area"
+        grid = grid_over(ground, corners, resolution, _MOST_CELLS, what)
         ones = da.ones(grid.shape, chunks=_CHUNK, dtype=np.float32)
         like = xr.DataArray(ones, grid_coords(ground, grid), grid.dims)
     else:
@@ -104,6 +103,18 @@ def find(
     if area is not None:
         like = like.copy(data=like.data * area.on(like).data)
     return Gridded(ground, grid, (like, *(c.on(like, at) for c in covariates)), at is not None)
+
+
+def _box(area: Area, sample: Sample) -> Floats:
+    """Two corners. Samples without a CRS are taken to have the area's, if that is plausible."""
+    box = np.reshape(area.bounds(sample.ground.crs_wkt), (2, 2))
+    low, high = sample.xy.min(axis=0), sample.xy.max(axis=0)
+    apart = np.maximum(box[0] - high, low - box[1]).max()
+    if sample.ground.crs_wkt is None and apart > np.max(high - low):
+        raise LocalcovError(
+            f"{area.what} lies far from the samples, which have no CRS: give theirs with --crs"
+        )
+    return box
 
 
 def _places_or_raster(
