@@ -1,23 +1,51 @@
 """Accuracy and speed of `localcov.spectral` on 32 x 32 windows, on one thread.
 
-    python -m tests.benchmarks.bench_spectral [accuracy] [peers] [gaps] [options] [speed] [N]
+    python -m tests.benchmarks.bench_spectral [accuracy] [peers] [gaps] [options] [errors]
+        [bridging] [cost] [speed] [N]
 
 ``peers`` and ``speed`` need the ``bench`` extra. N is the number of windows for ``peers``, whose
-exact likelihood takes a few tenths of a second for each.
+exact likelihood takes a few tenths of a second for each. ``errors``, ``bridging`` and ``cost`` read
+the real scenes in LOCALCOV_DATA.
 """
 
+import os
 import sys
 import warnings
+from pathlib import Path
 
 import dask
 import numpy as np
 
 import localcov
 from tests.benchmarks.timing import seconds, table
-from tests.methods.spectral.gridded.matern_truth import draw, restricted_fit, side_by_side
+from tests.methods.spectral.gridded.matern_truth import (
+    chequerboard,
+    draw,
+    heavy_tailed,
+    restricted_fit,
+    side_by_side,
+    with_gaps,
+)
 
 #: Smoothness, range, and nugget over variance.
 CASES = (0.5, 10, 0), (1, 10, 0), (1.5, 8, 0), (2.5, 8, 0), (1, 10, 0.05), (1.5, 8, 0.05)
+GAPS = "scattered", "clouds", "stripes"
+SCENES = {
+    "Carrizo lidar": ("dem/carrizo_lidar.tif", {}),
+    "Oso lidar": ("dem/oso_lidar.tif", {}),
+    "ASTER": ("dem/exploradores_aster.tif", {}),
+    "SRTM N44W072": ("dem/N44W072.hgt", {}),
+    "SRTM N42E001": ("dem/N42E001.hgt.zip", {}),
+    "Olinda, band 4": ("optical/olinda_etm.tif", {"band": 4}),
+    "Bahamas, band 2": ("optical/bahamas_rgb.tif", {"band": 2}),
+    "Landsat 7, striped": ("optical/landsat7_slc_off_b4.nc", {}),
+}
+
+
+def scene(name, side=1024):
+    path, options = SCENES[name]
+    raster = localcov.open_raster(Path(os.environ["LOCALCOV_DATA"]) / path, **options)
+    return raster[(0,) * (raster.ndim - 2)][:side, :side].load()
 
 
 def fit(windows, **options):
@@ -101,6 +129,66 @@ def options():
     table(["ν = 1, range 10", "median ± sd"], rows)
 
 
+def errors():
+    """Coverage with known truth, and how often the two halves of a chequerboard agree."""
+    rows = []
+    for seed, (nu, reach, nugget) in enumerate(CASES):
+        row = [f"{nu}, {reach}, {nugget}"]
+        for strength in 0.4, 0.7:
+            field = heavy_tailed(1024, nu, reach, strength, nugget=nugget, seed=seed)
+            for values in field, with_gaps(field, "scattered"):
+                row.append(covered(localcov.spectral(values, stride=32).compute(), "nu", nu))
+        rows.append(row)
+    columns = [f"s = {s}{gaps}" for s in (0.4, 0.7) for gaps in ("", ", 10% missing")]
+    table(["ν, range, nugget", *columns], rows)
+    rows = []
+    for name in SCENES:
+        rows.append([name])
+        for window in 32, 64:
+            halves = chequerboard(scene(name))
+            a, b = (localcov.spectral(h, window=window, stride=32).compute() for h in halves)
+            z = ((a.nu - b.nu) / np.hypot(a.nu_se, b.nu_se)).values
+            rows[-1].append(f"{np.mean(abs(z[np.isfinite(z)]) < 1.96):.1%}")
+    table(["scene", "window 32", "window 64"], rows)
+
+
+def bridging():
+    """What 15% of gaps do to the slope of the periodogram, in the mean over the windows."""
+    fields = {f"ν = {nu}": side_by_side(draw(100, nu, 8)) for nu in (0.5, 2.5)}
+    fields |= {
+        name: scene(name, 320).values for name in ("Carrizo lidar", "ASTER", "Olinda, band 4")
+    }
+    rows = []
+    for name, values in fields.items():
+        whole = localcov.periodogram(values, stride=32).power.compute()
+        rows.append([name])
+        for kind in GAPS:
+            holed = localcov.periodogram(with_gaps(values, kind, 0.15), stride=32).power
+            change = np.log(holed / whole).mean(["y", "x"])
+            rows[-1].append(f"{np.polyfit(np.log(whole.frequency), change, 1)[0]:+.3f}")
+    table(["field", *GAPS], rows)
+
+
+def cost():
+    """CPU time per window, over that of complete windows."""
+    fields = {
+        f"ν = 1, nugget {nugget}": heavy_tailed(1024, 1, 10, 0, nugget=nugget)
+        for nugget in (0, 0.05)
+    }
+    fields["SRTM N44W072"] = scene("SRTM N44W072").values
+    rows = []
+    for name, values in fields.items():
+        values = values.astype("f4")
+        one = values.copy()
+        one[5::32, 9::32] = np.nan
+        cases = [(values, {}), (one, {}), *((with_gaps(values, kind), {}) for kind in GAPS)]
+        cases.append((values, {"anisotropy": True}))
+        times = [seconds(lambda v=v, g=g: localcov.spectral(v, **g).compute(), 2) for v, g in cases]
+        each = times[0] / localcov.spectral(values).nu.size
+        rows.append([name, f"{each * 1e6:.0f} µs", *(f"{t / times[0]:.1f}×" for t in times[1:])])
+    table(["field", "complete", "one pixel", *(f"10%, {kind}" for kind in GAPS), "ellipse"], rows)
+
+
 def by_gstools(window):
     import gstools
 
@@ -138,5 +226,14 @@ def speed():
 if __name__ == "__main__":
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
         parts = [word for word in sys.argv[1:] if not word.isdigit()]
-        for part in parts or ["accuracy", "peers", "gaps", "options", "speed"]:
+        for part in parts or [
+            "accuracy",
+            "peers",
+            "gaps",
+            "options",
+            "errors",
+            "bridging",
+            "cost",
+            "speed",
+        ]:
             globals()[part]()

@@ -2,9 +2,8 @@
 
     python -m tests.calibration.spectral_fit [--quick]
 
-On exact, noisy Matérn windows, the penalty is the one that leaves the mean of ν unbiased. Each
-factor is the spread of ν over the error that the likelihood gives. They vary with the field, so
-each case is printed too.
+The windows are exact, noisy Matérn fields. The penalty leaves the mean of ν unbiased in the
+noisiest of them. With each factor, the intervals of all cases together reach the coverage below.
 """
 
 import sys
@@ -16,44 +15,65 @@ from scipy.optimize import brentq
 
 from localcov.methods.spectral.gridded import fit as constants
 from localcov.methods.spectral.gridded import maps
+from localcov.methods.spectral.gridded.errors import nu_error
 from localcov.methods.spectral.kernels.matern.search import NU
 from tests.benchmarks.bench_spectral import fit
 from tests.benchmarks.timing import table
 from tests.methods.spectral.gridded.matern_truth import draw
 
-#: Smoothness, range, and nugget over variance.
-CASES = (0.5, 10, 0.05), (1, 10, 0.01), (1, 10, 0.05), (1.5, 8, 0.01), (1.5, 8, 0.05)
+#: Smoothness, range, and nugget over variance. The penalty is derived from the first two.
+CASES = (1, 10, 0.05), (1.5, 8, 0.05), (0.5, 10, 0.05), (1, 10, 0.01), (1.5, 8, 0.01)
+#: The share of missing pixels, and a coverage that leaves the worst case at about 95%.
+FACTORS = {"BINS_ERROR_FACTOR": (0, 0.965), "CONDITIONALS_ERROR_FACTOR": (0.1, 0.96)}
 
 
-def penalty(windows, nu):
+def fields(cases, count):
+    """The true ν of each window, and the windows."""
+    windows = [
+        draw(count, nu, reach, nugget=nugget, seed=seed)
+        for seed, (nu, reach, nugget) in enumerate(cases)
+    ]
+    return np.repeat([case[0] for case in cases], count), np.concatenate(windows)
+
+
+def penalty(truth, windows):
     def bias(power):
         with mock.patch.object(constants, "NU_PENALTY", power):
-            return np.nanmean(fit(windows).nu.values) - nu
+            return np.nanmean(fit(windows).nu.values - truth)
 
-    return brentq(bias, -5, 15, xtol=0.02)
+    return brentq(bias, 0, 4, xtol=0.02)
 
 
-def error_factor(name, windows):
-    def plain_error(fits):
-        return np.sqrt(fits["covariance"][:, NU, NU])
+def error_factor(name, coverage, cases):
+    found = []
+    for truth, windows in cases:
+        spy = mock.Mock(wraps=nu_error)
+        with mock.patch.object(constants, name, 1), mock.patch.object(maps, "nu_error", spy):
+            fit(windows)
+        found += [(truth, call.args[0]) for call in spy.call_args_list]
 
-    with mock.patch.object(constants, name, 1), mock.patch.object(maps, "_nu_error", plain_error):
-        found = fit(windows)
-    return float(found.nu.std() / np.sqrt((found.nu_se**2).mean()))
+    def shortfall(factor):
+        covered = []
+        for truth, fits in found:
+            wider = fits.copy()
+            wider["covariance"] *= factor**2
+            covered.append(abs(fits["theta"][:, NU] - truth) <= 1.96 * nu_error(wider))
+        return coverage - np.concatenate(covered).mean()
+
+    return brentq(shortfall, 0.5, 2, xtol=0.002)
 
 
 def main(quick):
-    count, found = 800 if quick else 10_000, []
-    names = "NU_PENALTY", "BINS_ERROR_FACTOR", "CONDITIONALS_ERROR_FACTOR"
-    for seed, (nu, reach, nugget) in enumerate(CASES):
-        whole = draw(count, nu, reach, nugget=nugget, seed=seed)
-        gappy = draw(count // 3, nu, reach, nugget=nugget, missing=0.1, seed=seed)
-        found.append([penalty(whole, nu), *map(error_factor, names[1:], (whole, gappy))])
-    rows = [
-        [name, getattr(constants, name), *(f"{x:.2f}" for x in (values.mean(), *values))]
-        for name, values in zip(names, np.transpose(found), strict=True)
-    ]
-    table(["constant", "in use", "derived: mean", *CASES], rows)
+    count = 2000 if quick else 10_000
+    derived = {"NU_PENALTY": penalty(*fields(CASES[:2], 2 * count))}
+    for name, (missing, coverage) in FACTORS.items():
+        cases = (
+            (nu, draw(count, nu, reach, nugget=nugget, missing=missing, seed=seed))
+            for seed, (nu, reach, nugget) in enumerate(CASES)
+        )
+        derived[name] = error_factor(name, coverage, cases)
+    rows = [[name, getattr(constants, name), f"{value:.2f}"] for name, value in derived.items()]
+    table(["constant", "in use", "derived"], rows)
 
 
 if __name__ == "__main__":

@@ -33,11 +33,14 @@ def command(
     ],
     *,
     window: Annotated[
-        int | None, typer.Option(metavar="PIXELS", help="Window side, 16 to 128 (default: 32).")
+        str | None,
+        typer.Option(
+            metavar="LENGTH", help="Window side: 16 to 128 pixels, or such as 2km (default: 32)."
+        ),
     ] = None,
     stride: Annotated[
-        int | None,
-        typer.Option(metavar="PIXELS", help="Step between windows (default: half the window)."),
+        str | None,
+        typer.Option(metavar="LENGTH", help="Step between windows (default: half the window)."),
     ] = None,
     anisotropy: Annotated[
         bool, typer.Option("--anisotropy", help="Also fit an ellipse's ratio and angle.")

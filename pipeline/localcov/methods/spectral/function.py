@@ -14,8 +14,8 @@ from localcov.methods.spectral.description import described
 def spectral(
     source: Any,
     *,
-    window: int | None = None,
-    stride: int | None = None,
+    window: int | str | None = None,
+    stride: int | str | None = None,
     method: str = "debiased",
     footprint: str | None = None,
     anisotropy: bool = False,
@@ -40,7 +40,8 @@ def spectral(
         Side of the square window, from 16 to 128 pixels (default 32). Doubling it halves the error
         of ``nu``. For ``range`` and ``variance`` it should be four times the range or more.
     stride
-        Pixels from one window to the next (default: half the window).
+        Pixels from one window to the next (default: half the window). This and ``window`` may be
+        lengths on the ground, such as ``"500m"`` or ``"2km"``.
     method
         ``"debiased"`` allows for aliasing and leakage. ``"classic"`` is Matsuda's literal
         likelihood, for comparison: on a grid it is biased. Tables also take ``"spline"``.
@@ -83,8 +84,8 @@ def spectral(
 def periodogram(
     source: Any,
     *,
-    window: int | None = None,
-    stride: int | None = None,
+    window: int | str | None = None,
+    stride: int | str | None = None,
     average: str | None = "radius",
     directions: int | None = None,
     taper: str | None = "hann",
@@ -102,7 +103,7 @@ def periodogram(
         rasters on one grid; or a table of points.
     window, stride
         Side of the square window, from 16 to 128 pixels (default 32), and pixels from one window
-        to the next (default: half the window).
+        to the next (default: half the window). Either may be a length such as ``"2km"``.
     average
         ``"radius"`` (default) averages over rings of frequency, ``"direction"`` over sectors,
         ``"polar"`` over the sectors of each ring, and ``"none"`` keeps every frequency.
@@ -125,7 +126,8 @@ def periodogram(
     Returns
     -------
     ``power``, a density over angular frequency that integrates to the variance. Several bands add
-    ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``.
+    ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``. A raster's
+    window with modest gaps gets a spectrum that allows for them, and a flag.
     """
     options = {
         **{"window": window, "stride": stride, "directions": directions, "bands": bands},

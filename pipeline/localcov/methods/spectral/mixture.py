@@ -69,15 +69,15 @@ def expected_power(size: int, aspect: float, footprint: str) -> tuple[Array, Arr
     labels, widths = bins(size, aspect == 1), pooling(size).sum(axis=0)
     members = (labels.reshape(-1, 1) == np.arange(labels.max() + 1)).astype(float)
     counts = np.outer(widths, widths).ravel() @ members
-    down, across = (_axis_power(size, aspect**power, footprint) for power in (0.5, -0.5))
+    down, across = (wave_power(size, aspect**p, footprint) @ pooling(size) for p in (0.5, -0.5))
     table = np.ones((TERMS, len(counts)))
     table[:TAIL] = (down[:, :, None] * across[:, None, :]).reshape(TAIL, -1) @ members / counts
     table[TAIL] = footprint == "point"  # Averaging over a pixel wipes out the narrowest.
     return table, counts
 
 
-def _axis_power(size: int, step: float, footprint: str) -> Array:
-    """For each Gaussian, the expected squared coefficients along one axis, summed by group."""
+def wave_power(size: int, step: float, footprint: str) -> Array:
+    """For each Gaussian, the expected squared coefficients along one axis."""
     offsets, weights = footprint_rule(footprint, 16)
     distances = step * (np.arange(size)[:, None] + offsets)
     # Only the constant sees the 1 that expm1 leaves out, and the others keep their digits.
@@ -88,8 +88,8 @@ def _axis_power(size: int, step: float, footprint: str) -> Array:
 
 @cache
 def _lag_products(size: int) -> Array:
-    """The weight that each lag has in the expected squared coefficients of each group."""
+    """The weight that each lag has in the expected squared coefficient of each wave."""
     vectors = basis(size)
     products = np.array([2 * (vectors[h:] * vectors[: size - h]).sum(axis=0) for h in range(size)])
     products[0] /= 2
-    return products @ pooling(size)
+    return products

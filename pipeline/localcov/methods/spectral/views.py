@@ -26,9 +26,11 @@ def _spectrum(click: Click) -> Chart:
 
     own, size = click.estimator == "spectral", click.options.get("window", _WINDOW)
     patch, fit = click.patch(size // 2, size - size // 2, whole=True), click.cell
-    if not own:
-        log = bool(click.options.get("log"))
-        fit = spectral_raster(patch, window=size, anisotropy=True, log=log).squeeze()
+    options = click.options if own else {"anisotropy": True, "log": bool(click.options.get("log"))}
+    ellipse = ("anisotropy_ratio", "anisotropy_angle") if options.get("anisotropy") else ()
+    stored = own and all(name in fit for name in ("nu", "variance", "range", "nugget", *ellipse))
+    if not stored:
+        fit = spectral_raster(patch, **options | {"window": size}).squeeze()
         fit = fit.compute(scheduler=dask.threaded.get)
     found = window_spectrum(patch, spread_over(patch, fit), 0, 0)
     x = found["wavelength"]
@@ -36,7 +38,7 @@ def _spectrum(click: Click) -> Chart:
         Curve(x.values, found["model"].values, "Matérn"),
         Curve(x.values, found["power"].values, "periodogram", "dots", "ink"),
     ]
-    note = fit_in_words(fit, "nu", "ν", own)
+    note = fit_in_words(fit, "nu", "ν", stored)
     return Chart(parts, label_of(x.name, x.attrs), "power", note, (True, True), legend="top_left")
 
 

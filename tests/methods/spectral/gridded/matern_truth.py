@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
-from scipy import linalg, optimize, special
+from scipy import linalg, ndimage, optimize, special
 
 from localcov.grid import Grid
 
@@ -100,3 +100,34 @@ def restricted_fit(window, start, *, nugget=True):
     options = {"eps": 1e-5, "ftol": 1e-8}
     nu, log_reach, noise = optimize.minimize(loss, theta, bounds=bounds, options=options).x
     return nu, np.exp(log_reach), noise * unit
+
+
+def heavy_tailed(size, nu, reach, strength, *, nugget=0.0, seed=0):
+    """A field with a Matérn's covariance, driven by noise whose size varies as exp(strength·g).
+
+    g is a unit Gaussian field that is smooth over 2 pixels.
+    """
+    rng = np.random.default_rng(seed)
+    lags = np.minimum(np.arange(size), size - np.arange(size))
+    spectrum = np.fft.rfft2(correlation(np.hypot(lags[:, None], lags), nu, reach)).real + nugget
+    g = ndimage.gaussian_filter(rng.standard_normal((size, size)), 2, mode="wrap")
+    noise = rng.standard_normal((size, size)) * np.exp(strength * g / g.std() - strength**2)
+    return np.fft.irfft2(np.fft.rfft2(noise) * np.sqrt(np.maximum(spectrum, 0)), noise.shape)
+
+
+def chequerboard(raster, tile=16):
+    """The raster on its black tiles alone, and on its white ones."""
+    rows, columns = np.indices(raster.shape) // tile
+    black = (rows + columns) % 2 == 0
+    return raster.where(black), raster.where(~black)
+
+
+def with_gaps(values, kind, share=0.1, seed=0):
+    """A copy that lacks a share of its pixels, as "scattered", "clouds" or "stripes"."""
+    score = np.random.default_rng(seed).standard_normal(values.shape)
+    if kind == "clouds":
+        score = ndimage.gaussian_filter(score, 4)
+    elif kind == "stripes":
+        rows, columns = np.indices(values.shape)
+        score = (rows + columns / 7) % 30
+    return np.where(score > np.quantile(score, 1 - share), np.nan, values)

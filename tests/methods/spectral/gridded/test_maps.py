@@ -7,6 +7,7 @@ import xarray as xr
 from affine import Affine
 
 import localcov
+from localcov import keys
 from localcov.flags import read_flags
 from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
 from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
@@ -115,6 +116,23 @@ def test_windows_that_cannot_be_fitted_are_nan_with_their_reason(options):
     assert not found[6]
     assert maps.drop_vars(["flags", "nugget"]).to_array()[:, :5].isnull().all()
     assert maps.nugget[4] == pytest.approx(9, rel=0.15)
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_values_whose_squares_cannot_be_held_are_flagged(field, factor):
+    maps = localcov.spectral(factor * field, stride=64).compute()
+    assert meanings(maps) == [{"overflow"}] * 4
+    assert maps.variance.isnull().all()
+
+
+@pytest.mark.parametrize("function", [localcov.spectral, localcov.periodogram])
+def test_window_and_stride_may_be_lengths_on_the_ground(field, function):
+    raster = placed(field, ((50, 0), (0, -50)))
+    maps = function(raster, window="2km", stride="1490m")
+    xr.testing.assert_equal(maps, function(raster, window=40, stride=30))
+    assert "came to 40 pixels" in maps.attrs[keys.NOTE]
+    with pytest.raises(localcov.LocalcovError, match="window must be at least 800 m"):
+        function(raster, window="100m")
 
 
 def test_white_noise_is_seldom_given_a_smoothness():

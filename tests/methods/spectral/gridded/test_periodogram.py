@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
+from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side, with_gaps
 
 
 @pytest.fixture(scope="module")
@@ -101,12 +101,52 @@ def test_it_is_lazy_and_the_same_in_any_chunks(noise, average, no_compute):
     xr.testing.assert_allclose(chunked.compute(), localcov.periodogram(bands, average=average))
 
 
-def test_gaps_are_flagged_and_never_filled(noise):
-    raster = noise[0, :32, :128].copy()
+def test_each_kind_of_window_has_its_flag(noise):
+    raster = noise[0, :32, :224].copy()
     raster[:, :32], raster[3, 40], raster[:, 64:96] = np.nan, np.nan, 7
+    raster[:12, 128:160] = raster[10:22, 170:182] = np.nan  # Many pixels; the taper's middle.
+    raster[:, 192:], raster[5, 200] = 7, np.nan
     spectra = localcov.periodogram(raster, stride=32).compute().squeeze()
-    assert spectra["flags"].values.tolist() == [1, 4, 2, 0]
-    np.testing.assert_array_equal(np.sign(spectra.power.min("frequency")), [np.nan, np.nan, 0, 1])
+    assert spectra["flags"].values.tolist() == [1, 8, 2, 0, 4, 4, 10]
+    signs = np.sign(spectra.power.min("frequency"))
+    np.testing.assert_array_equal(signs, [np.nan, 1, 0, 1, np.nan, np.nan, 0])
+
+
+@pytest.mark.parametrize("kind", ["scattered", "clouds", "stripes"])
+@pytest.mark.parametrize(("nu", "nugget"), [(2.5, 0), (1, 0.05)])
+def test_modest_gaps_change_neither_slope_nor_level(kind, nu, nugget):
+    raster = side_by_side(draw(30, nu, 8, nugget=nugget))
+    whole = localcov.periodogram(raster, stride=32).power
+    holed = localcov.periodogram(with_gaps(raster, kind, 0.2), stride=32).power
+    change = np.log(holed / whole).squeeze().dropna("x")
+    assert change.sizes["x"] > 18
+    assert abs(np.polyfit(np.log(whole.frequency), change.mean("x"), 1)[0]) < 0.04
+    assert abs(change.mean()) < 0.04
+
+
+def test_gaps_in_one_band_cost_no_coherence(noise):
+    first, second = noise[0, :128, :128], noise[:2, :128, :128].sum(axis=0)
+    spectra = localcov.periodogram([with_gaps(first, "scattered", 0.2), second], stride=32)
+    high = spectra.isel(frequency=slice(6, None)).mean(["frequency", "y", "x"]).compute()
+    assert high.coherence[0, 1] == pytest.approx(0.5, abs=0.05)
+    np.testing.assert_allclose(high.cospectrum * (2 * np.pi) ** 2, [[1, 1], [1, 2]], rtol=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::localcov.LocalcovWarning")
+def test_a_cloudy_sea_has_spectra(data):
+    days = localcov.open_raster(data / "stacks/alboran_sst.nc", var="SST").load()
+    clearest = days[int(np.isfinite(days.values).sum(axis=(1, 2)).argmax())]
+    spectra = localcov.periodogram(clearest).compute()
+    given = spectra.power.notnull().all("frequency")
+    assert given.sum() > 30
+    assert (given == (spectra["flags"] == 8)).all()
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e-30, 1e30, 1e200])
+def test_power_that_cannot_be_held_is_flagged(noise, factor):
+    spectra = localcov.periodogram(factor * noise[0, :32, :32]).compute()
+    assert spectra["flags"] == 16
+    assert spectra.power.isnull().all()
 
 
 def test_spectra_survive_a_store(noise, tmp_path):

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 
 import localcov
-from tests.methods.spectral.gridded.matern_truth import draw, placed, restricted_fit, side_by_side
+from tests.methods.spectral.gridded.matern_truth import (
+    chequerboard,
+    draw,
+    heavy_tailed,
+    placed,
+    restricted_fit,
+    side_by_side,
+)
 
 UNRESOLVED, ON_BOUND = 16, 32
 
@@ -77,6 +84,22 @@ def test_scattered_gaps_bring_no_bias_and_no_nugget(nu, reach):
     assert median(gappy.nu) == pytest.approx(median(whole.nu), abs=0.06)
     assert median(gappy.nugget) < 0.002  # Filling with the mean would give about 0.06.
     assert coverage(gappy, "nu", nu) > 0.9
+
+
+@pytest.mark.parametrize("options", [{}, {"anisotropy": True}])
+def test_errors_hold_on_heavy_tails(options):
+    field = heavy_tailed(800, 1, 10, 0.7, nugget=0.05, seed=1)
+    maps = localcov.spectral(field, stride=32, **options).compute()
+    assert 0.92 < coverage(maps, "nu", 1) < 0.98  # Gaussian errors cover 0.88.
+
+
+@pytest.mark.filterwarnings("ignore::localcov.LocalcovWarning")
+@pytest.mark.parametrize("name", ["dem/carrizo_lidar.tif", "dem/exploradores_aster.tif"])
+def test_two_halves_of_real_ground_agree_within_their_errors(data, name):
+    halves = chequerboard(localcov.open_raster(data / name).squeeze().load())
+    black, white = (localcov.spectral(half, stride=32).compute() for half in halves)
+    z = ((black.nu - white.nu) / np.hypot(black.nu_se, white.nu_se)).values
+    assert 0.91 < np.mean(abs(z[np.isfinite(z)]) < 1.96) < 0.98
 
 
 def test_gaps_and_noise_together_keep_the_errors_honest():

@@ -14,9 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.methods.spectral import mixture
+from localcov.methods.spectral.gridded import stencils
 from localcov.methods.spectral.gridded.literal import WeightedWaves
 from localcov.methods.spectral.kernels.matern.bins import binned_power, fit_bins
 from localcov.methods.spectral.kernels.matern.conditionals import fit_conditionals
+from localcov.methods.spectral.kernels.matern.increments import Differences
+from localcov.methods.spectral.kernels.matern.patterns import Stencil
 from localcov.methods.spectral.kernels.matern.search import (
     FIT,
     LEVEL,
@@ -26,6 +29,7 @@ from localcov.methods.spectral.kernels.matern.search import (
     SIZE,
     STRETCH,
 )
+from localcov.methods.spectral.kernels.matern.shares import scatter_of_bins
 from localcov.methods.spectral.mixture import Array
 from localcov.numerics.simd import whole_vectors
 
@@ -34,18 +38,17 @@ NU_BOUNDS = 0.05, 5.0
 RANGE_BOUNDS = 0.5, 2000.0
 LARGEST_RATIO = 20.0
 
-# The neighbours that predict a pixel: those within a squared radius, and some further out. A
-# cheap pass finds the start. Gaps make many patterns to solve, so there the neighbours are fewer.
-_START_STENCIL = 5, ()
-_GAP_STENCIL = 10, ((0, -5), (-5, 0), (-4, -4), (-4, 4), (0, -8), (-8, 0))
-_FULL_STENCIL = 26, ()
+# The conditional likelihood's search ends with a step that gains less than this, without gaps and
+# with them. It is costly to evaluate, and so short a step lands well within the error.
+_TOLERANCES = 0.3, 0.6
+# A search that ends so soon seldom reaches the high ν that the penalty is there to offset.
+_PENALTY_WITH_GAPS = 2 / 3
 _START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
 _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
-# These factors cover the spread that simulations of noisy fields show, with some to spare.
-# tests/calibration/spectral_fit.py measures them and the penalty.
-BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.07, 1.18
+# tests/calibration/spectral_fit.py derives these factors, and the penalty, on noisy fields.
+BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.10
 # The power of 1 + ν against the upward bias of ν in such fields.
 NU_PENALTY = 1.5
 
@@ -110,6 +113,11 @@ def is_separable(axes: Array) -> bool:
     return bool(abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * abs(np.linalg.det(axes)))
 
 
+def aspect_of(axes: Array) -> float:
+    """A pixel's height over its width, to 0.05%, so that rounding leaves square pixels square."""
+    return math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
+
+
 def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     """Fit windows without gaps to their periodograms. ``axes`` keeps areas."""
     size = model.window
@@ -119,12 +127,14 @@ def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
         sums = whole_vectors(_waves(size).power(windows))
         tables = _tables(*_waves(size).expected_power(axes), fixed)
     else:
-        # To 0.05%, so that rounding in the coordinates leaves square pixels square.
-        aspect = math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
+        aspect = aspect_of(axes)
         tables = _binned(size, aspect, model.footprint, fixed)
         sums = np.zeros((len(windows), len(tables[0])))
         binned_power(windows, *_folded_basis(size, aspect == 1), sums)
-    fit_bins(sums, *tables, fits)
+    gains = np.empty((len(sums), 2, sums.shape[1]))
+    fit_bins(sums, *tables, gains, fits)
+    if model.method != "classic":
+        scatter_of_bins(windows, *_square_basis(size, aspect == 1), gains, fits)
     fits["covariance"] *= BINS_ERROR_FACTOR**2
 
 
@@ -136,11 +146,18 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     offsets, shares = mixture.footprint_rule(model.footprint, 4)
     within = np.array(list(product(offsets, offsets)))
     weights = np.outer(shares, shares).ravel()
-    final = _GAP_STENCIL if np.isnan(windows[0]).any() else _FULL_STENCIL
-    for neighbours, tolerance in ((_START_STENCIL, 0.3), (final, 0.03)):
-        stencil, lag_index, lags = _stencil(*neighbours)
-        on_ground = whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
-        fit_conditionals(windows, stencil, lag_index, on_ground, weights, tolerance, fits)
+
+    def on_ground(lags: Indices) -> Array:
+        return whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
+
+    gappy = bool(np.isnan(windows[0]).any())
+    fits["penalty"] *= _PENALTY_WITH_GAPS if gappy else 1
+    neighbours = stencils.WITH_GAPS if gappy else stencils.WITHOUT_GAPS
+    *pixels, lags = stencils.conditioning(neighbours, model.window)
+    stencil = Stencil(*pixels, on_ground(lags), weights)
+    *taken, lags = stencils.differences()
+    differences = Differences(*taken, on_ground(lags), weights)
+    fit_conditionals(windows, stencil, differences, _TOLERANCES[gappy], fits)
     fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 
 
@@ -179,15 +196,13 @@ def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
     return whole_vectors(halves), groups, np.ascontiguousarray(bins)
 
 
-_waves = lru_cache(maxsize=2)(WeightedWaves.of)
-
-
 @lru_cache
-def _stencil(square: int, further: tuple[tuple[int, int], ...]) -> tuple[Indices, ...]:
-    """The earlier pixels and last the pixel itself, the index of each pair's lag, and the lags."""
-    span = range(-math.isqrt(square), math.isqrt(square) + 1)
-    stencil = [p for p in product(span, span) if p <= (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]
-    stencil = [*further, *stencil]
-    between = [max((a - c, b - d), (c - a, d - b)) for (a, b), (c, d) in product(stencil, stencil)]
-    lags, index = np.unique(between, axis=0, return_inverse=True)
-    return np.array(stencil), index.reshape(len(stencil), -1), lags
+def _square_basis(size: int, square: bool) -> tuple[Array, NDArray[np.float32], NDArray[np.uint64]]:
+    """The basis, its inverse and its bins, as `scatter_of_bins` takes them."""
+    basis = whole_vectors(whole_vectors(mixture.basis(size).T).T)
+    groups = np.pad(mixture.pooling(size).argmax(axis=1), (0, len(basis) - size))
+    bins = np.maximum(mixture.bins(size, square)[np.ix_(groups, groups)], 0)
+    return basis, np.ascontiguousarray(basis.T, np.float32), bins.astype(np.uint64, order="C")
+
+
+_waves = lru_cache(maxsize=2)(WeightedWaves.of)

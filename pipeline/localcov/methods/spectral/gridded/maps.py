@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from localcov.flags import NO_DATA, Flag
+from localcov.methods.spectral.gridded.errors import nu_error
 from localcov.methods.spectral.gridded.fit import (
     RANGE_BOUNDS,
     Fits,
@@ -36,10 +37,11 @@ UNRESOLVED = Flag(
     "range_unresolved",
     "the window does not resolve range and variance (nu and microergodic still hold)",
 )
-ON_BOUND = Flag(32, "on_bound", "nu or the anisotropy ratio ended on a bound")
+ON_BOUND = Flag(32, "on_bound", "nu, the anisotropy ratio or a fixed range is on a bound")
 UNSETTLED = Flag(64, "not_converged", "the fit did not converge")
 PARTLY_FLAT = Flag(256, "partly_flat", "over half the window is flat, which no Matérn describes")
-FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, UNSETTLED, PARTLY_FLAT
+OVERFLOW = Flag(512, "overflow", "the squares of the values are out of reach (rescale the values)")
+FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, UNSETTLED, PARTLY_FLAT, OVERFLOW
 
 #: A window is fitted if it keeps this share of its pixels, and this many.
 _LEAST_SHARE, _LEAST_PIXELS = 0.25, 100
@@ -66,6 +68,8 @@ def _fit_batch(model: Model, windows: Windows, axes: Array, maps: Maps) -> None:
     maps["flags"][:] = np.where(windows.valid >= least, FLAT.mask, GAPS.mask)
     maps["flags"][windows.valid == 0] = NO_DATA.mask
     usable = (windows.valid >= least) & (windows.scale > 0)
+    maps["flags"][usable] = OVERFLOW.mask
+    usable &= windows.scale < np.inf
     has_periodogram = model.method == "classic" or (is_separable(axes) and not model.anisotropy)
     complete = usable & (windows.valid == pixels)
     pixel = math.sqrt(abs(np.linalg.det(axes)))
@@ -81,6 +85,8 @@ def _fit_batch(model: Model, windows: Windows, axes: Array, maps: Maps) -> None:
             found = _estimates(model, fits, scale, pixel)
             flags = _doubts(model, fits)
             flags |= PARTLY_FLAT.mask * (2 * windows.level[index] > windows.valid[index])
+            if model.range and not RANGE_BOUNDS[0] <= model.range / pixel <= RANGE_BOUNDS[1]:
+                flags |= ON_BOUND.mask  # The size of a pixel changes with the latitude.
             noise = _is_noise(model, fits, values)
             for name, estimates in found.items():
                 maps[name][index] = np.where(noise | ~np.isfinite(fits["loss"]), np.nan, estimates)
@@ -102,12 +108,12 @@ def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
         slopes[:, NU], slopes[:, LOG_RANGE] = log_rate + 1, -2 * nu
     found = {
         "nu": nu,
-        "nu_se": _nu_error(fits),
+        "nu_se": nu_error(fits),
         "variance": variance,
         "range": np.exp(log_range) * pixel,
         "nugget": theta[:, NOISE] * scale**2,
         "microergodic": microergodic,
-        "microergodic_se": microergodic * _error(slopes, fits["covariance"]),
+        "microergodic_se": microergodic * _error(slopes, _widened(fits)),
     }
     if model.anisotropy:
         found |= _ellipse(fits)
@@ -115,16 +121,9 @@ def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
     return {name: fixed.get(name, estimates) for name, estimates in found.items()}
 
 
-def _nu_error(fits: Fits) -> Array:
-    """The standard error, widened where there is noise.
-
-    Noise makes the error grow with ν, so an estimate that is too low also looks too sure. There
-    ν + 1.96 errors is made to reach about as far as an interval that is symmetric in log ν.
-    """
-    nu, nugget = fits["theta"][:, NU], fits["theta"][:, NOISE]
-    error = np.sqrt(fits["covariance"][:, NU, NU])
-    noisy = np.nan_to_num(nugget**2 / (nugget**2 + 4 * fits["covariance"][:, NOISE, NOISE]))
-    return error * (1 + noisy * np.minimum(error / nu, 1))
+def _widened(fits: Fits) -> Array:
+    """The parameters' covariance, allowing for a window whose energy lies in a few places."""
+    return np.asarray(fits["covariance"] * fits["unevenness"][:, None, None])
 
 
 def _error(slopes: Array, covariance: Array) -> Array:
@@ -133,7 +132,7 @@ def _error(slopes: Array, covariance: Array) -> Array:
 
 def _ellipse(fits: Fits) -> Maps:
     u, v = fits["theta"][:, STRETCH], fits["theta"][:, SHEAR]
-    covariance = fits["covariance"][:, STRETCH:, STRETCH:]
+    covariance = _widened(fits)[:, STRETCH:, STRETCH:]
     if fits["polar"][0]:
         stretch, turn = u, v
         stretch_se, turn_se = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
@@ -157,6 +156,8 @@ def _doubts(model: Model, fits: Fits) -> NDArray[np.int64]:
         (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
     )
     on_bound[:, STRETCH] &= theta[:, STRETCH] != 0  # A circle is no fault.
+    if not fits["polar"][0]:  # The two bounds make a square, whose corners lie further out.
+        on_bound[:, STRETCH] |= np.hypot(*theta[:, STRETCH:].T) >= fits["upper"][:, STRETCH]
     error = np.sqrt(fits["covariance"][:, LOG_RANGE, LOG_RANGE])
     longest = RANGE_BOUNDS[1] if model.variance else _LONGEST_RANGE * model.window
     resolved = (theta[:, LOG_RANGE] >= 0) & (theta[:, LOG_RANGE] + 3 * error < math.log(longest))

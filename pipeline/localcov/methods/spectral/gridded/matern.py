@@ -24,8 +24,8 @@ from localcov.units import squared
 def spectral_raster(
     raster: Any,
     *,
-    window: int = 32,
-    stride: int | None = None,
+    window: int | str = 32,
+    stride: int | str | None = None,
     method: str = "debiased",
     footprint: str = "point",
     anisotropy: bool = False,
@@ -39,7 +39,9 @@ def spectral_raster(
     chunk: int | None = None,
 ) -> xr.Dataset:
     """The raster half of `localcov.spectral`, which tells of the options."""
-    window, stride = window_and_stride(window, stride)
+    source = as_raster(raster)
+    grid = Grid.of(source)
+    window, stride, attrs = window_and_stride(grid, window, stride)
     ratio, angle = anisotropy_ratio, anisotropy_angle
     model = Model(
         window,
@@ -58,8 +60,6 @@ def spectral_raster(
             "the classic method knows neither anisotropy nor an area footprint: "
             "leave out the method to use them"
         )
-    source = as_raster(raster)
-    grid = Grid.of(source)
     _check_range(model.range, grid)
     outputs = _outputs("1" if log else data_units(source), grid.ground_unit, model.anisotropy)
     estimator = Estimator(
@@ -72,6 +72,7 @@ def spectral_raster(
         window=window,
         options={**asdict(model), "stride": stride, "log": bool(log)},
         scratch_bytes=8,
+        attrs=attrs,
     )
     return apply(estimator, source, chunk=chunk)
 

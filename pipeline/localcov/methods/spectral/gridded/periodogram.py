@@ -17,14 +17,17 @@ from localcov.errors import LocalcovError
 from localcov.flags import NO_DATA, Flag
 from localcov.grid import Grid
 from localcov.methods.spectral.description import DESCRIPTION
+from localcov.methods.spectral.gridded.bridging import are_modest, bridged_transforms
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
-from localcov.methods.spectral.gridded.windows import FLAT, batches, window_and_stride
+from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 from localcov.units import UNKNOWN, squared
 
-GAPS = Flag(4, "gaps", "a gap in the window would distort its spectrum (fill the gaps first)")
+GAPS = Flag(4, "gaps", "too many gaps in the window")
+BRIDGED = Flag(8, "gaps_bridged", "the window has gaps, which the spectrum allows for")
+OVERFLOW = Flag(16, "overflow", "the power is too large or too small to hold (rescale the values)")
 
 _MOST_BANDS = 32
 #: Values in all outputs of a chunk. Spectra can be far larger than their raster.
@@ -34,8 +37,8 @@ _CHUNK_VALUES = 2**23
 def periodogram_raster(
     raster: Any,
     *,
-    window: int = 32,
-    stride: int | None = None,
+    window: int | str = 32,
+    stride: int | str | None = None,
     average: str = "radius",
     directions: int = 8,
     taper: str = "hann",
@@ -44,12 +47,13 @@ def periodogram_raster(
     chunk: int | None = None,
 ) -> xr.Dataset:
     """The raster half of `localcov.periodogram`, which tells of the options."""
-    window, stride = window_and_stride(window, stride)
     checks.choice("average", average, ("radius", "direction", "polar", "none"))
     checks.choice("taper", taper, ("hann", "none"))
     directions = checks.whole("directions", directions, 2, 180)
     sources, labels = _bands(raster, bands)
-    averager = Averager.of(Grid.of(sources[0]), window, average, directions)
+    grid = Grid.of(sources[0])
+    window, stride, attrs = window_and_stride(grid, window, stride)
+    averager = Averager.of(grid, window, average, directions)
     units = {"1" if log else data_units(source) for source in sources}
     outputs = _outputs(averager, labels, squared(units.pop()) if len(units) == 1 else UNKNOWN)
     options = {"window": window, "stride": stride, "average": average, "directions": directions}
@@ -62,6 +66,7 @@ def periodogram_raster(
         stride=stride,
         window=window,
         options=options | {"taper": taper, "log": bool(log), "bands": [str(b) for b in labels]},
+        attrs=attrs,
     )
     per_cell = sum(math.prod(output.extra_shape) for output in outputs)
     largest = max(math.isqrt(_CHUNK_VALUES // per_cell), 1) * stride
@@ -144,7 +149,7 @@ def _outputs(averager: Averager, labels: list[Any], variance_unit: str) -> tuple
             extra_dims=band | averager.coords(),
         ),
         *(crossed if labels else ()),
-        Output.flags(FLAT, GAPS),
+        Output.flags(FLAT, GAPS, BRIDGED, OVERFLOW),
     )
 
 
@@ -155,22 +160,53 @@ def _spectra(
     maps = {out.name: np.empty((*out.extra_shape, count), out.dtype) for out in outputs}
     weights = taper_weights(taper, size)
     for cells, axes, stacks in batches(block, size, log):
-        valid = np.min([stack.valid for stack in stacks], axis=0)
-        flat = np.any([stack.scale == 0 for stack in stacks], axis=0)
-        flags = np.select([valid == 0, valid < size**2, flat], [NO_DATA.mask, GAPS.mask, FLAT.mask])
-        maps["flags"][cells] = flags
-        with np.errstate(all="ignore"):  # A flat window has no coherence.
-            scales = [np.where(valid == size**2, stack.scale, np.nan) for stack in stacks]
-            transforms = [
-                fft.fft2(stack.values * weights) * scale[:, None, None]
-                for stack, scale in zip(stacks, scales, strict=True)
-            ]
+        with np.errstate(all="ignore"):  # A flat window has no coherence, and overflow is flagged.
+            transforms, flags = _transforms(stacks, weights, axes)
             powers = [averager.density(t.real**2 + t.imag**2, axes) for t in transforms]
-            maps["power"][..., cells] = powers if len(stacks) > 1 else powers[0]
+            part = {name: values[..., cells] for name, values in maps.items() if name != "flags"}
+            part["power"][:] = powers if len(stacks) > 1 else powers[0]
             if len(stacks) > 1:
-                part = {name: values[..., cells] for name, values in maps.items()}
                 _cross(averager, transforms, [averager.steadied(p) for p in powers], axes, part)
+        limits = np.finfo(part["power"].dtype)
+        for power in powers:
+            largest = np.fmax.reduce(power.reshape(-1, len(flags)))
+            flags[(largest > limits.max) | (largest > 0) & (largest < limits.tiny)] |= OVERFLOW.mask
+        for values in part.values():
+            values[..., flags & OVERFLOW.mask > 0] = np.nan
+        maps["flags"][cells] = flags
     return maps
+
+
+def _transforms(
+    stacks: list[Windows], taper: NDArray[Any], axes: NDArray[Any]
+) -> tuple[list[NDArray[Any]], NDArray[Any]]:
+    """Each band's tapered transforms, and the windows' flags.
+
+    A gap in one band is made a gap in all, so that it costs them no coherence.
+    """
+    valid = np.min([stack.valid for stack in stacks], axis=0)
+    scales = np.array([stack.scale for stack in stacks])
+    flags = np.select([valid == 0, valid < taper.size], [NO_DATA.mask, GAPS.mask])
+    gappy = np.flatnonzero(flags == GAPS.mask)
+    gaps = np.any([np.isnan(stack.values[gappy]) for stack in stacks], axis=0)
+    modest = are_modest(gaps, taper)
+    gappy, gaps = gappy[modest], gaps[modest]
+    flags[gappy] = BRIDGED.mask
+    transforms = [fft.fft2(stack.values * taper) for stack in stacks]
+    for stack, transform in zip(stacks, transforms, strict=True):
+        transform[gappy] = 0
+        varying = (stack.scale[gappy] > 0) & (stack.scale[gappy] < np.inf)
+        if varying.any():
+            index = gappy[varying]
+            holed = np.where(gaps[varying], np.nan, stack.values[index])
+            transform[index] = bridged_transforms(holed, taper, axes)
+            flags[index[np.isnan(transform[index, 0, 0])]] = GAPS.mask
+    given = flags & (NO_DATA.mask | GAPS.mask) == 0
+    flags[given & (scales == 0).any(axis=0)] |= FLAT.mask
+    flags[given & np.isinf(scales).any(axis=0)] |= OVERFLOW.mask
+    for transform, scale in zip(transforms, scales, strict=True):
+        transform *= np.where(given, scale, np.nan)[:, None, None]
+    return transforms, flags
 
 
 def _cross(

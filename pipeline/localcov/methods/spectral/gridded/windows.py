@@ -8,20 +8,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov import checks
+from localcov import keys
 from localcov.flags import Flag
+from localcov.grid import Grid
 from localcov.methods.spectral.kernels.windows import SUMMARY, Array, detrend
 from localcov.rasters.estimator import Block
+from localcov.rasters.lengths import Lengths
 
 FLAT = Flag(2, "flat", "flat, or an exact plane")
 
 _BATCH_PIXELS = 2**20
 
 
-def window_and_stride(window: object, stride: object) -> tuple[int, int]:
-    """The two options, checked. Without a stride, windows overlap by half."""
-    size = checks.whole("window", window, 16, 128)
-    return size, size // 2 if stride is None else checks.whole("stride", stride, 1, 65536)
+def window_and_stride(
+    grid: Grid, window: object, stride: object
+) -> tuple[int, int, dict[str, str]]:
+    """The two options in pixels, and attributes that tell what lengths on the ground came to.
+
+    Without a stride, windows overlap by half.
+    """
+    lengths = Lengths(grid)
+    size = lengths.pixels("window", window, 16, 128)
+    step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
+    return size, step, {keys.NOTE: "\n".join(lengths.notes)} if lengths.notes else {}
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,7 @@ class Windows:
     """A stack of windows about their planes, each divided by its ``scale``; NaN at gaps."""
 
     values: Array
-    #: 0 for a flat window.
+    #: 0 for a flat window, and infinite if float64 cannot hold the squares of its values.
     scale: Array
     valid: NDArray[np.int64]
     #: How many pixels equal both the next in their row and the next in their column.

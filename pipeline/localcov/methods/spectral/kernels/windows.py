@@ -10,8 +10,9 @@ from localcov.numerics.jit import exact_kernel, helper, kernel
 
 Array = NDArray[np.float64]
 
-#: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. ``level``
-#: counts the pixels that equal both the next in their row and the next in their column.
+#: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. It is
+#: infinite if the squares are too large or too small for float64. ``level`` counts the pixels that
+#: equal both the next in their row and the next in their column.
 SUMMARY = np.dtype([("valid", np.int64), ("level", np.int64), ("scale", np.float64)])
 
 
@@ -66,12 +67,13 @@ def _remove_plane(
     window: Array, down: Array, across: Array, valid: np.int64, rounding: float
 ) -> float:
     offset = _shift(window)
-    z = zy = zx = zz = y = x = yy = xy = xx = 0.0
+    size = z = zy = zx = zz = y = x = yy = xy = xx = 0.0
     for i in range(len(window)):
         present = window[i] == window[i]
         value = window[i] if present else 0.0
         dy, dx = down[i] if present else 0.0, across[i] if present else 0.0
         z, zy, zx, zz = z + value, zy + value * dy, zx + value * dx, zz + value * value
+        size += abs(value)
         y, x, yy, xy, xx = y + dy, x + dx, yy + dy * dy, xy + dy * dx, xx + dx * dx
     z, y, x = z / valid, y / valid, x / valid
     zy, zx = zy - valid * z * y, zx - valid * z * x
@@ -85,7 +87,9 @@ def _remove_plane(
         squares += value * value if value == value else 0.0
         window[i] = value
     scale, spread = math.sqrt(squares / valid), math.sqrt(zz / valid)
-    if not rounding * (abs(offset + z) + spread) / 2 + 1e-14 * spread < scale < np.inf:
+    if not (spread < 1e150 and (spread > 1e-140 or size == 0)):
+        return np.inf
+    if not rounding * (abs(offset + z) + spread) / 2 + 1e-14 * spread < scale:
         scale = 0.0
     factor = 1 / scale if scale > 0 else 0.0
     for i in range(len(window)):

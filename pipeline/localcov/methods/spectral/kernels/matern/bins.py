@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.methods.spectral.kernels.matern.scatter import influence
 from localcov.methods.spectral.kernels.matern.search import (
     LEVEL,
     LOG_RANGE,
@@ -18,7 +19,7 @@ from localcov.methods.spectral.kernels.matern.search import (
 )
 from localcov.methods.spectral.mixture import NUGGET, Array
 from localcov.numerics.jit import helper, inline, kernel
-from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store
+from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, sqrt, store
 
 Indices = NDArray[np.int64]
 
@@ -76,16 +77,25 @@ def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, 
 
 @kernel
 def fit_bins(
-    sums: Array, counts: Array, table: Array, starts: Array, precisions: Array, fits: NDArray[Any]
+    sums: Array,
+    counts: Array,
+    table: Array,
+    starts: Array,
+    precisions: Array,
+    gains: Array,
+    fits: NDArray[Any],
 ) -> None:
     """Fit each row of ``sums``, and note the deviance against white noise.
 
     A bin sums ``counts`` squared coefficients, whose mean under each term is in ``table``. Bins
     come in whole vectors. The search begins at the row of ``starts`` whose row of ``precisions``
     gives the least misfit; at a misfit of 1 that start has the right scale.
+
+    Each window gets two rows of ``gains`` on the coefficients of its bins. The first whitens
+    them, and the product of both weights their squares by their `influence`.
     """
     size = len(counts)
-    weights, slopes = np.empty((NOISE, NUGGET)), aligned(6 * size).reshape(6, size)
+    weights, slopes = np.empty((NOISE, NUGGET)), aligned(7 * size).reshape(7, size)
     total, white_log = 0.0, 0.0
     for b in range(size):
         total += counts[b]
@@ -104,6 +114,13 @@ def fit_bins(
         for b in range(size):
             white += power[b] / table[NUGGET, b]
         fit.deviance = white_log + total * (math.log(white / total) + 1) - 2 * fit.loss
+        pulls = influence(fit)
+        for b in range(0, size, WIDTH):
+            whitening, pull = sqrt(load(slopes, (6, b))), spread_double(0.0)
+            for p in range(NOISE + 1):
+                pull += pulls[p] * load(slopes, (p, b))
+            store(gains, (index, 0, b), whitening)
+            store(gains, (index, 1, b), whitening * pull * 0.5)
 
 
 @helper
@@ -126,7 +143,7 @@ def _choose_start(fit: Any, power: Array, starts: Array, precisions: Array) -> N
 def _evaluate(
     fit: Any, sums: Array, counts: Array, weights: Array, table: Array, slopes: Array
 ) -> float:
-    """The loss at the trial, and its score and information. ``slopes`` is room for six rows."""
+    """The loss at the trial, and its score and information. ``slopes`` is room for seven rows."""
     size, first = len(counts), 0
     while weights[LEVEL, first] == 0 and first < NUGGET:
         first += 1
@@ -146,6 +163,7 @@ def _evaluate(
         store(slopes, (NOISE, b), noise * precision)
         store(slopes, (4, b), load(sums, (b,)) * precision)
         store(slopes, (5, b), log_double(expected))
+        store(slopes, (6, b), precision)
     logs = total = misfit = 0.0
     for b in range(size):
         total += counts[b]
@@ -162,5 +180,8 @@ def _evaluate(
         fit.trial_score[p] = score / 2
         information = fit.trial_information
         information[p, 0], information[p, 1], information[p, 2], information[p, 3] = a, c, d, e
+    for b in range(size):
+        slopes[NOISE, b] /= factor
+        slopes[6, b] /= factor
     rescale(fit, factor)
     return (logs + total * math.log(factor) + misfit / factor) / 2

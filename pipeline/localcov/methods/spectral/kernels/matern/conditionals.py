@@ -12,13 +12,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.methods.spectral.kernels.matern.filters import (
+    ACROSS,
+    CONSTANT,
+    DOWN,
+    PRECISION,
     Filters,
     allocate,
-    covariances,
     error_filters,
 )
+from localcov.methods.spectral.kernels.matern.increments import (
+    Differences,
+    bend_step,
+    fit_roughly,
+    measure,
+)
+from localcov.methods.spectral.kernels.matern.lags import at_lags
+from localcov.methods.spectral.kernels.matern.patterns import Pixels, Stencil, neighbourhoods
+from localcov.methods.spectral.kernels.matern.scatter import (
+    COUNT,
+    ENERGY,
+    SHARE,
+    TILES,
+    influence,
+    note_scatter,
+)
 from localcov.methods.spectral.kernels.matern.search import (
+    LEVEL,
     NOISE,
+    NU,
     SIZE,
     advance,
     begin,
@@ -26,201 +47,255 @@ from localcov.methods.spectral.kernels.matern.search import (
     rescale,
 )
 from localcov.methods.spectral.mixture import NUGGET, Array
-from localcov.numerics.jit import helper, kernel
-from localcov.numerics.simd import WIDTH
+from localcov.numerics.jit import helper, inline, kernel
+from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store, sum_of
 
 Indices = NDArray[np.int64]
 
-# What is summed over the pixels of a pattern: their number, their squared errors, and what is
-# left of their number once the plane has used some of them up.
-_PIXELS, _SQUARES, _FREEDOM = range(3)
+# What is summed over the pixels of a pattern: their number, their squared errors, what is left of
+# their number once the plane has used some of them up, and the plane's part in the taps' score.
+_PIXELS, _SQUARES, _FREEDOM, _WHOLE, _DOWN, _ACROSS = range(6)
+#: The longest range of the start, in windows, and the tolerance of the search for it.
+_LONGEST_START, _ROUGHLY = 0.35, 0.2
 
 
 @kernel
 def fit_conditionals(
     windows: Array,
-    stencil: Indices,
-    lag_index: Indices,
-    lags: Array,
-    shares: Array,
+    stencil: Stencil,
+    differences: Differences,
     tolerance: float,
     fits: NDArray[Any],
 ) -> None:
     """Fit each window, of unit variance, from its ``theta``; note the deviance against noise.
 
-    ``stencil`` holds the (row, column) offsets of the neighbours, and last the pixel's own.
-    ``lag_index`` gives the lag between each two of them; `covariances` tells of the next two.
+    A first search on the ``differences`` finds the start.
     """
-    weights, reach = np.empty((NOISE, NUGGET)), len(stencil)
+    weights, reach = np.empty((NOISE, NUGGET)), len(stencil.offsets)
+    # The level needs no filters of its own: it is the whole scale, less the nugget.
+    varied, count = np.full(SIZE, NOISE), np.int64(1)
+    for p in range(NU, SIZE):
+        if p != NOISE and fits[0].free[p]:
+            varied[count] = p
+            count += 1
+    varied, matrices = varied[:count], np.empty((count, reach, reach))
+    spare = np.empty_like(fits[:1])
     for index in range(len(fits)):
-        fit = fits[index]
-        values, places, pattern_of, masks = _neighbourhoods(windows[index], stencil)
-        free = np.empty(SIZE, np.int64)
-        count = np.int64(0)
-        for p in range(SIZE):
-            free[count] = p
-            count += fit.free[p]
-        filters = allocate(len(masks), reach, int(count))
+        fit, found = fits[index], measure(windows[index], differences)
+        pixels = neighbourhoods(windows[index], stencil)
+        filters = allocate(pixels.masks, reach, int(count))
+        errors, sums = np.empty(len(pixels.values)), np.empty((len(filters.taps), 6))
+        moments = aligned(filters.taps.size).reshape(filters.taps.shape)
+        spare[0] = fit
+        fit_roughly(fit, differences, found, _LONGEST_START * windows.shape[1], _ROUGHLY)
         begin(fit)
-        searching = True
+        searching, factor, least = True, 1.0, np.inf
         while searching:
             mixture(fit.trial, fit.by_variance, weights)
-            matrices = covariances(fit, weights, lag_index, lags, shares, free[:count])
-            error_filters(matrices, masks, filters)
-            loss, factor, sums, moments = _errors(
-                values, places, pattern_of, stencil, filters.taps, filters.variances, fit.rescale
-            )
-            _score(fit, free[:count], filters, sums, moments)
+            _fill(fit, weights, stencil, varied, matrices)
+            error_filters(matrices, stencil.offsets, filters)
+            loss, factor = _errors(pixels, filters, fit.rescale, errors, sums, moments)
+            loss += _score(fit, varied, stencil.offsets, filters, sums, moments)
             rescale(fit, factor)
+            least = fit.loss
             searching = advance(fit, loss, tolerance)
+            bend_step(fit, spare[0], differences, found)
         fit.variance = mixture(fit.theta, fit.by_variance, weights)
-        plane = np.zeros((3, 3))
-        for i in range(len(places)):
-            for r in range(3):
-                for s in range(3):
-                    plane[r, s] += places[i, r] * places[i, s]
-        freedom = len(places) - 3
-        white = freedom * (math.log(len(places) / freedom) + 1) + _invert_plane(plane)
-        fit.deviance = white - 2 * fit.loss
+        fit.deviance = _white_deviance(pixels.places) - 2 * fit.loss
+        _scatter(fit, varied, pixels, filters, errors, factor, windows.shape[1])
+        if fit.loss == least:  # The filters are those of a trial that failed.
+            fit.scatter = fit.unevenness
 
 
 @helper
-def _neighbourhoods(window: Array, stencil: Indices) -> tuple[Array, Array, Indices, Indices]:
-    """Per valid pixel its stencil's values (0 if missing), its (1, row, column) and its pattern.
-
-    Last come the patterns, as bit masks.
-    """
-    size, reach = len(window), len(stencil)
-    values, places = np.empty((size * size, reach)), np.empty((size * size, 3))
-    pattern_of, masks = np.empty(size * size, np.int64), np.empty(size * size, np.int64)
-    slots = np.zeros(1 << 15, np.int16)  # A hash table of patterns, counted from 1.
-    pixels, patterns = 0, 0
-    for i in range(size):
-        for j in range(size):
-            if math.isnan(window[i, j]):
-                continue
-            mask = 0
-            for k in range(reach):
-                row, column = i + stencil[k, 0], j + stencil[k, 1]
-                value = window[row, column] if row >= 0 and 0 <= column < size else np.nan
-                values[pixels, k] = value if value == value else 0.0
-                mask |= (value == value) << k
-            slot = (mask * 2654435761 >> 17) % len(slots)
-            while slots[slot] and masks[slots[slot] - 1] != mask:
-                slot = (slot + 1) % len(slots)
-            if not slots[slot]:
-                masks[patterns] = mask
-                patterns += 1
-                slots[slot] = patterns
-            pattern_of[pixels] = slots[slot] - 1
-            places[pixels, 0], places[pixels, 1], places[pixels, 2] = 1, i - size / 2, j - size / 2
-            pixels += 1
-    return values[:pixels], places[:pixels], pattern_of[:pixels], masks[:patterns]
+def _fill(fit: Any, weights: Array, stencil: Stencil, varied: Indices, matrices: Array) -> None:
+    """The stencil's covariance, and its derivative by each of ``varied`` but the nugget."""
+    table = at_lags(fit, weights, stencil.lags, stencil.shares)
+    lag_index, reach = stencil.lag_index, len(stencil.offsets)
+    for p in range(len(varied)):
+        row = np.uint64(varied[p] if p else LEVEL)
+        for i in range(reach):
+            for j in range(reach):
+                matrices[p, i, j] = table[row, np.uint64(lag_index[i, j])]
+    for i in range(reach):
+        matrices[0, i, i] += fit.trial[NOISE]
 
 
 @helper
-def _invert_plane(matrix: Array) -> float:
-    """Invert a positive definite 3 x 3 matrix in place, and return its log determinant."""
-    log_determinant = 0.0
-    for k in range(3):
-        log_determinant += math.log(matrix[k, k])
-        pivot, matrix[k, k] = 1 / matrix[k, k], 1.0
-        for q in range(3):
-            matrix[k, q] *= pivot
-        for p in range(3):
-            if p != k:
-                factor, matrix[p, k] = matrix[p, k], 0.0
-                for q in range(3):
-                    matrix[p, q] -= factor * matrix[k, q]
-    return log_determinant
+def _white_deviance(places: Array) -> float:
+    y = x = yy = xy = xx = 0.0
+    for i in range(len(places)):
+        down, across = places[i, 0], places[i, 1]
+        y, x = y + down, x + across
+        yy, xy, xx = yy + down * down, xy + down * across, xx + across * across
+    count = len(places)
+    determinant, _ = _invert_plane(float(count), y, x, yy, xy, xx)
+    return (count - 3) * (math.log(count / (count - 3)) + 1) + math.log(determinant)
+
+
+@inline
+def _invert_plane(a: float, b: float, c: float, d: float, e: float, f: float) -> tuple[float, Any]:
+    """The determinant and the inverse of a symmetric 3 x 3 matrix, given by its upper triangle."""
+    first, second, third = d * f - e * e, c * e - b * f, b * e - c * d
+    determinant = a * first + b * second + c * third
+    r = 1 / determinant
+    rest = (a * f - c * c) * r, (b * c - a * e) * r, (a * d - b * b) * r
+    return determinant, (first * r, second * r, third * r, rest[0], rest[1], rest[2])
+
+
+@inline
+def _times(matrix: Any, u: float, v: float, w: float) -> tuple[float, float, float]:
+    a, b, c, d, e, f = matrix
+    return a * u + b * v + c * w, b * u + d * v + e * w, c * u + e * v + f * w
+
+
+@inline
+def _filtered(taps: Array, pattern: Any, values: Array, pixel: int) -> Any:
+    total = load(taps, (pattern, 0)) * load(values, (pixel, 0))
+    for k in range(WIDTH, taps.shape[1], WIDTH):
+        total += load(taps, (pattern, k)) * load(values, (pixel, k))
+    return sum_of(total)
+
+
+@inline
+def _plane(responses: Array, pattern: Any, y: float, x: float) -> tuple[float, float, float]:
+    """The errors that a constant and the two ramps leave at one pixel."""
+    u = responses[pattern, CONSTANT]
+    return u, u * y + responses[pattern, DOWN], u * x + responses[pattern, ACROSS]
 
 
 @helper
 def _errors(
-    values: Array,
-    places: Array,
-    pattern_of: Indices,
-    stencil: Indices,
-    taps: Array,
-    variances: Array,
-    profile: bool,
-) -> tuple[float, float, Array, Array]:
-    """The loss with the plane integrated out, the best scale, and what the score needs.
+    pixels: Pixels, filters: Filters, profile: bool, errors: Array, sums: Array, moments: Array
+) -> tuple[float, float]:
+    """The loss but for the log variances, with the plane integrated out, and the best scale.
 
-    That is, per pattern, three sums and the derivatives of the weighted squares by the taps.
+    Fills in the errors about that plane, and per pattern the ``sums`` and the errors' products
+    with the neighbours.
     """
-    pixels, (patterns, reach) = len(values), taps.shape
-    responses = np.zeros((patterns, 3))
-    for pattern in range(patterns):
-        for k in range(reach):
-            responses[pattern, 0] += taps[pattern, k]
-            responses[pattern, 1] += taps[pattern, k] * stencil[k, 0]
-            responses[pattern, 2] += taps[pattern, k] * stencil[k, 1]
-    errors, planes = np.empty(pixels), np.empty((pixels, 3))
-    normal, products, plane = np.zeros((3, 3)), np.zeros(3), np.zeros(3)
-    for i in range(pixels):
-        pattern, error = pattern_of[i], 0.0
-        for k in range(reach):
-            error += taps[pattern, k] * values[i, k]
-        errors[i], precision = error, 1 / variances[pattern]
-        for r in range(3):
-            planes[i, r] = responses[pattern, 0] * places[i, r] + (r > 0) * responses[pattern, r]
-        for r in range(3):
-            products[r] += planes[i, r] * error * precision
-            for s in range(3):
-                normal[r, s] += planes[i, r] * planes[i, s] * precision
-    logs, misfit = _invert_plane(normal), 0.0
-    for r in range(3):
-        for s in range(3):
-            plane[r] += normal[r, s] * products[s]
-    for i in range(pixels):
-        errors[i] -= planes[i, 0] * plane[0] + planes[i, 1] * plane[1] + planes[i, 2] * plane[2]
-        misfit += errors[i] ** 2 / variances[pattern_of[i]]
-    factor = misfit / (pixels - 3) if profile else 1.0
+    values, places, pattern_of, _ = pixels
+    taps, responses = filters.taps, filters.responses
+    uu = uv = uw = vv = vw = ww = eu = ev = ew = ee = 0.0
+    for i in range(len(values)):
+        pattern = pattern_of[i]
+        errors[i] = error = _filtered(taps, pattern, values, i)
+        u, v, w = _plane(responses, pattern, places[i, 0], places[i, 1])
+        precision = responses[pattern, PRECISION]
+        a, b, c = u * precision, v * precision, w * precision
+        uu, uv, uw, vv = uu + a * u, uv + a * v, uw + a * w, vv + b * v
+        vw, ww, ee = vw + b * w, ww + c * w, ee + error * error * precision
+        eu, ev, ew = eu + a * error, ev + b * error, ew + c * error
+    determinant, inverse = _invert_plane(uu, uv, uw, vv, vw, ww)
+    mean, down, across = _times(inverse, eu, ev, ew)
+    misfit, freedom = ee - mean * eu - down * ev - across * ew, len(values) - 3
+    factor = misfit / freedom if profile else 1.0
 
-    sums, moments = np.zeros((patterns, 3)), np.zeros((patterns, reach))
-    responses[:] = 0
-    for i in range(pixels):
-        pattern, error, leverage = pattern_of[i], errors[i] / factor, 0.0
-        for k in range(reach):
-            moments[pattern, k] += error * values[i, k]
-        for r in range(3):
-            pull = 0.0
-            for s in range(3):
-                pull += normal[r, s] * planes[i, s]
-            leverage += pull * planes[i, r]
-            responses[pattern, 0] += (pull - error * plane[r]) * places[i, r]
-            responses[pattern, r] += (r > 0) * (pull - error * plane[r])
+    sums[:], moments[:] = 0, 0
+    for i in range(len(values)):
+        pattern, y, x = pattern_of[i], places[i, 0], places[i, 1]
+        u, v, w = _plane(responses, pattern, y, x)
+        errors[i] = error = errors[i] - mean * u - down * v - across * w
+        scaled = error / factor
+        for k in range(0, taps.shape[1], WIDTH):
+            store(
+                moments, (pattern, k), load(moments, (pattern, k)) + scaled * load(values, (i, k))
+            )
+        a, b, c = _times(inverse, u, v, w)
+        leverage = a * u + b * v + c * w
+        a, b, c = a - scaled * mean, b - scaled * down, c - scaled * across
         sums[pattern, _PIXELS] += 1
-        sums[pattern, _SQUARES] += error * errors[i] + leverage
-        sums[pattern, _FREEDOM] += (1 - leverage / variances[pattern]) ** 2
-    for pattern in range(patterns):
-        logs += sums[pattern, _PIXELS] * math.log(variances[pattern])
-        whole, down, across = responses[pattern, 0], responses[pattern, 1], responses[pattern, 2]
-        for k in range(reach):
-            moments[pattern, k] += whole + down * stencil[k, 0] + across * stencil[k, 1]
-    return (logs + (pixels - 3) * math.log(factor) + misfit / factor) / 2, factor, sums, moments
+        sums[pattern, _SQUARES] += scaled * error + leverage
+        sums[pattern, _FREEDOM] += (1 - leverage * responses[pattern, PRECISION]) ** 2
+        sums[pattern, _WHOLE] += a + b * y + c * x
+        sums[pattern, _DOWN] += b
+        sums[pattern, _ACROSS] += c
+    return (math.log(determinant) + freedom * math.log(factor) + misfit / factor) / 2, factor
 
 
 @helper
-def _score(fit: Any, free: Indices, filters: Filters, sums: Array, moments: Array) -> None:
-    """Add up the trial's score and information over the patterns."""
-    _, variances, tap_slopes, variance_slopes, information = filters
-    for p in range(len(free)):
-        score = 0.0
-        for pattern in range(len(sums)):
-            batch, lane, precision = pattern // WIDTH, pattern % WIDTH, 1 / variances[pattern]
-            excess = sums[pattern, _SQUARES] * precision - sums[pattern, _PIXELS]
-            term = excess * variance_slopes[batch, p, lane] / 2
-            for k in range(moments.shape[1] - 1):
-                term += tap_slopes[batch, p, k, lane] * moments[pattern, k]
-            score += term * precision
-        fit.trial_score[free[p]] = score
-        for q in range(p + 1):
-            total = 0.0
-            for pattern in range(len(sums)):
-                total += (
-                    sums[pattern, _FREEDOM] * information[pattern // WIDTH, p, q, pattern % WIDTH]
-                )
-            fit.trial_information[free[p], free[q]] = total
-            fit.trial_information[free[q], free[p]] = total
+def _score(
+    fit: Any, varied: Indices, stencil: Indices, filters: Filters, sums: Array, moments: Array
+) -> float:
+    """Add up the trial's score and information. Returns the log variances' part of the loss."""
+    _, _, _, precisions, tap_slopes, variance_slopes, each = filters[:7]
+    score, information, reach = fit.trial_score, fit.trial_information, len(stencil)
+    score[:], information[:] = 0, 0
+    turned, logs = np.empty((6 + reach, WIDTH)), 0.0
+    for batch in range(len(precisions)):
+        for lane in range(WIDTH):
+            pattern = np.uint64(batch * WIDTH + lane)
+            for k in range(6):
+                turned[k, lane] = sums[pattern, k]
+            for k in range(reach):
+                turned[6 + k, lane] = moments[pattern, k]
+        for k in range(reach):
+            plane = (
+                load(turned, (_DOWN,)) * stencil[k, 0] + load(turned, (_ACROSS,)) * stencil[k, 1]
+            )
+            store(turned, (6 + k,), load(turned, (6 + k,)) + load(turned, (_WHOLE,)) + plane)
+        precision, freedom = load(precisions, (batch,)), load(turned, (_FREEDOM,))
+        excess = (load(turned, (_SQUARES,)) * precision - load(turned, (_PIXELS,))) * 0.5
+        logs -= sum_of(load(turned, (_PIXELS,)) * log_double(precision))
+        score[LEVEL] += sum_of(excess)
+        information[LEVEL, LEVEL] += sum_of(freedom) / 2
+        for p in range(len(varied)):
+            slope, total = load(variance_slopes, (batch, p)), spread_double(0.0)
+            for k in range(reach):
+                total += load(tap_slopes, (batch, p, k)) * load(turned, (6 + k,))
+            score[varied[p]] += sum_of(excess * slope + total * precision)
+            information[varied[p], LEVEL] += sum_of(freedom * slope) / 2
+            for q in range(p + 1):
+                information[varied[p], varied[q]] += sum_of(freedom * load(each, (batch, p, q)))
+    for p in range(SIZE):
+        for q in range(p):
+            information[p, q] = information[q, p] = information[p, q] + information[q, p]
+    # So far the place of the level has held the whole scale.
+    nugget = fit.trial[NOISE]
+    score[LEVEL] -= nugget * score[NOISE]
+    for p in range(SIZE):
+        information[LEVEL, p] -= nugget * information[NOISE, p]
+    for p in range(SIZE):
+        information[p, LEVEL] -= nugget * information[p, NOISE]
+    return logs / 2
+
+
+@helper
+def _scatter(
+    fit: Any,
+    varied: Indices,
+    pixels: Pixels,
+    filters: Filters,
+    errors: Array,
+    factor: float,
+    size: int,
+) -> None:
+    """Sum each pixel's share in the error of ν in tiles. This overwrites the taps."""
+    values, places, pattern_of, _ = pixels
+    taps, responses, _, _, tap_slopes, variance_slopes = filters[:6]
+    pulls, turned = influence(fit), np.empty((taps.shape[1], WIDTH))
+    pulls[NOISE] = (pulls[NOISE] - fit.theta[NOISE] * pulls[LEVEL]) / factor
+    variance_pulls = np.empty(len(taps))
+    for batch in range(len(tap_slopes)):
+        total = spread_double(pulls[LEVEL])
+        for p in range(len(varied)):
+            total += pulls[varied[p]] * load(variance_slopes, (batch, p))
+        store(variance_pulls, (batch * WIDTH,), total)
+        for k in range(tap_slopes.shape[2]):
+            total = spread_double(0.0)
+            for p in range(len(varied)):
+                total += pulls[varied[p]] * load(tap_slopes, (batch, p, k))
+            store(turned, (k,), total)
+        for lane in range(WIDTH):
+            for k in range(tap_slopes.shape[2]):
+                taps[np.uint64(batch * WIDTH + lane), k] = turned[k, lane]
+    tiles = np.zeros((3, TILES, TILES))
+    for i in range(len(values)):
+        pattern = pattern_of[i]
+        weighted = errors[i] * responses[pattern, PRECISION] / factor
+        row = np.uint64((places[i, 0] + (size + 1) / 2) * TILES / size)
+        column = np.uint64((places[i, 1] + (size + 1) / 2) * TILES / size)
+        tiles[SHARE, row, column] += (weighted * errors[i] - 1) * variance_pulls[pattern] / 2
+        tiles[SHARE, row, column] += weighted * _filtered(taps, pattern, values, i)
+        tiles[COUNT, row, column] += 1
+        tiles[ENERGY, row, column] += weighted * errors[i]
+    note_scatter(fit, tiles)

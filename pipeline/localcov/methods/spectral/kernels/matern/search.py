@@ -30,6 +30,7 @@ FIT = np.dtype(
             for name in ("trial_information", "information", "curvature", "covariance")
         ),
         *((name, np.float64) for name in ("loss", "damping", "penalty", "deviance", "variance")),
+        *((name, np.float64) for name in ("scatter", "unevenness")),  # See `note_scatter`.
         ("evaluations", np.int64),
         ("size", np.uint8),  # The parameters from this one on play no part.
         *((name, np.uint8, SIZE) for name in ("free", "moving")),
@@ -131,7 +132,7 @@ def advance(fit: Any, loss: float, tolerance: float) -> bool:
         fit.moving[p] = fit.free[p]
         if fit.converged:
             fit.theta[p] = fit.trial[p]
-    _invert(fit, fit.information, 1e-10)
+    invert(fit, fit.information, 1e-10)
     return False
 
 
@@ -182,7 +183,7 @@ def _propose(fit: Any) -> None:
         fit.moving[p] = fit.free[p] and outward > 0 and fit.information[p, p] > 0
         fit.step[p] = 0
     while True:
-        _invert(fit, fit.curvature, fit.damping)
+        invert(fit, fit.curvature, fit.damping)
         for p in range(fit.size):
             if fit.moving[p]:
                 fit.step[p] = 0
@@ -206,7 +207,7 @@ def _propose(fit: Any) -> None:
 
 
 @helper
-def _invert(fit: Any, matrix: Array, damping: float) -> None:
+def invert(fit: Any, matrix: Array, damping: float) -> None:
     """Invert the moving parameters' part of ``matrix`` into ``fit.covariance``; the rest is 0."""
     out = fit.covariance
     for p in range(fit.size):
