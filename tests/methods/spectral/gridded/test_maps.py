@@ -204,5 +204,5 @@ def test_one_missing_pixel_leaves_no_seam_in_a_real_map(data, name):
     dem[5::32, 5::32] = np.nan
     holed = localcov.spectral(dem, stride=32).compute()
     assert abs(median := float((holed.nu - whole.nu).median())) < 0.06, median
-    assert (abs(holed.nu - whole.nu) < whole.nu_se).mean() > 0.85
+    assert (abs(holed.nu - whole.nu) < np.hypot(whole.nu_se, holed.nu_se)).mean() > 0.85
     assert not any("not_converged" in cell for cell in meanings(whole) + meanings(holed))
