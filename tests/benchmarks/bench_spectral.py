@@ -169,6 +169,11 @@ def bridging():
     table(["field", *GAPS], rows)
 
 
+def per_window(values, **given):
+    count = localcov.spectral(values, **given).nu.size
+    return seconds(lambda: localcov.spectral(values, **given).compute(), 2) / count
+
+
 def cost():
     """CPU time per window, over that of complete windows."""
     fields = {
@@ -179,13 +184,13 @@ def cost():
     rows = []
     for name, values in fields.items():
         values = values.astype("f4")
-        one = values.copy()
+        part = values[:400, :400]
+        one = part.copy()
         one[5::32, 9::32] = np.nan
-        cases = [(values, {}), (one, {}), *((with_gaps(values, kind), {}) for kind in GAPS)]
-        cases.append((values, {"anisotropy": True}))
-        times = [seconds(lambda v=v, g=g: localcov.spectral(v, **g).compute(), 2) for v, g in cases]
-        each = times[0] / localcov.spectral(values).nu.size
-        rows.append([name, f"{each * 1e6:.0f} µs", *(f"{t / times[0]:.1f}×" for t in times[1:])])
+        complete = per_window(values)
+        times = [per_window(v) for v in (one, *(with_gaps(part, kind) for kind in GAPS))]
+        times.append(per_window(part, anisotropy=True))
+        rows.append([name, f"{complete * 1e6:.0f} µs", *(f"{t / complete:.1f}×" for t in times)])
     table(["field", "complete", "one pixel", *(f"10%, {kind}" for kind in GAPS), "ellipse"], rows)
 
 
