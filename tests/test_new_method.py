@@ -84,7 +84,7 @@ assert (launcher.estimator.value, list(launcher.options)) == ("steps", ["gain", 
 launcher.options["gain"].value, launcher.options["halved"].value = 2.5, False
 assert np.nanmedian(launcher.explorer.maps.right.source.data["image"][0]) == 10
 command = shlex.split(launcher.order().command())
-launcher.submit.clicks += 1
+launcher.start()
 workshop.run.wait()
 assert "Typical step: 10 " in workshop.run.report, workshop.run.report
 assert "Typical step: 10 " in said(*command[1:], "--overwrite")

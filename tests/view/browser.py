@@ -70,7 +70,9 @@ def running(arguments, pattern, folder=None, environment=None):
 
 
 def served(*arguments, folder=None):
-    return running(["localcov", "dashboard", *arguments], r"http://127\.0\.0\.1:\d+/", folder)
+    return running(
+        ["localcov", "dashboard", *arguments], r"http://127\.0\.0\.1:\d+/\S+(?= )", folder
+    )
 
 
 class Tab:

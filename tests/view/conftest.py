@@ -9,8 +9,9 @@ from tests.view.browser import CHROMIUM, chromium
 from tests.view.terrain import GAP, SHAPE, TRANSFORM
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def browser():
+    """While it lasts an event loop runs, and a page in this process takes that for a notebook."""
     if CHROMIUM is None:
         pytest.skip("needs chromium on the PATH")
     with chromium() as started:

@@ -15,6 +15,7 @@ from localcov.view.dashboard import charts
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.launcher import Launcher, Workshop
 from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.runs import Run
 from localcov.view.dashboard.spot import Spot
 from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of
@@ -128,7 +129,7 @@ def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator,
     np.testing.assert_allclose(shown(launcher.explorer), expected, rtol=1e-4)
 
     command = shlex.split(launcher.order().command())
-    launcher.submit.clicks += 1
+    launcher.start()
     workshop.run.wait()
     assert workshop.run.succeeded, workshop.run.report
     by_button = xr.open_zarr(command[3])[name].values
@@ -161,7 +162,7 @@ def test_bad_options_and_a_taken_output_are_told_on_the_page(dem, maps):
     launcher.options["bandwidth"].value = 8
     assert "problem" not in launcher.status.object
     launcher.out.value = str(maps)
-    launcher.submit.clicks += 1
+    launcher.start()
     workshop.run.wait()
     assert "exists" in str(workshop.run)
     assert '"bandwidth": 16' in xr.open_zarr(maps).attrs["localcov_options"]
@@ -177,3 +178,32 @@ def test_refusals(refused, dem, maps, tmp_path, monkeypatch):
         assert "is in use" in refused("dashboard", maps, "--port", taken.getsockname()[1])
     monkeypatch.setattr("localcov.view.dashboard.function.find_spec", lambda name: None)
     assert "dashboard extra" in refused("dashboard", maps)
+
+
+@pytest.mark.parametrize(("bandwidth", "kept"), [(16, True), (12, False)])
+def test_a_cancelled_overwrite_goes_on_in_a_cell_that_is_run_again(
+    dem, tmp_path, monkeypatch, bandwidth, kept
+):
+    def cancel_half_way(run, progress):
+        if 0 < progress.done < progress.total:
+            run.cancel()
+        note(run, progress)
+
+    source, note = localcov.open_raster(dem).chunk(128), Run._note
+    localcov.write(localcov.estimate(source, bandwidth=8), out := tmp_path / "a.zarr")
+    first = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
+    first.out.value, first.overwrite.value = str(out), True
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "_note", cancel_half_way)
+        patch.setattr("localcov.run.sizing.choose_chunk", lambda *_: 128)
+        first.start()
+        workshop.run.wait()
+    assert "Cancelled" in workshop.run.report
+
+    again = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
+    assert (again.out.value, again.overwrite.value) == (str(out), True)
+    again.options["bandwidth"].value = bandwidth
+    again.start()
+    workshop.run.wait()
+    assert ("keeping" in workshop.run.report) == kept, workshop.run.report
+    assert f'"bandwidth": {bandwidth}' in xr.open_zarr(out).attrs["localcov_options"]

@@ -136,7 +136,7 @@ def test_a_run_is_watched_as_it_fills_in(browser, dem, tmp_path):
     result = localcov.estimate(localcov.open_raster(dem), chunk=256)
     interrupt(result, out)
     with visit(browser, out) as tab:
-        tab.wait_for("Filling in")
+        tab.wait_for("nothing is writing this")
         tab.wait_for_map()
         assert 0 < np.isfinite(tab.image()[0]).mean() < 0.9
         localcov.write(result, out, resume=True)

@@ -7,6 +7,7 @@ import secrets
 import nbformat
 import numpy as np
 import pytest
+import xarray as xr
 
 from tests.view.browser import Tab, running
 from tests.view.terrain import place
@@ -62,8 +63,21 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     tab.click(*place(500, 700))
     tab.wait_for("alpha = ")
     tab.wait_for("ν = ")
-    tab.page.get_by_role("button", name="Run on the whole raster").click()
-    tab.wait_for("Wrote ")
-    assert (tmp_path / "dem-estimate.zarr").is_dir()
+
+    def run_at_once(out, bandwidth=None):
+        if bandwidth:
+            tab.control("Bandwidth").fill(bandwidth)
+        tab.control("Output").fill(out)
+        tab.page.get_by_role("button", name="Run on the whole raster").click(delay=0)
+        tab.wait_for(f"Wrote {out}")
+        return json.loads(xr.open_zarr(tmp_path / out).attrs["localcov_options"])["bandwidth"]
+
+    tab.page.keyboard.press("Control+s")
+    assert run_at_once("first.zarr", "24") == 24
+    assert not (tmp_path / "dem-estimate.zarr").exists()
+    tab.page.reload()
+    shown = int(tab.control("Bandwidth").input_value())
+    tab.wait_for("| Idle")
+    assert run_at_once("second.zarr") == shown
     assert not tab.faults, tab.faults
     tab.page.close()

@@ -29,6 +29,12 @@ def command(
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Only print the address.")
     ] = False,
+    private: Annotated[
+        bool, typer.Option("--private", help="Show nothing without the token in the address.")
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="The host name of a proxy in front.")
+    ] = None,
     band: Band = None,
     var: Var = None,
     nodata: Nodata = None,
@@ -56,7 +62,12 @@ def command(
             given[which] = localcov.open_raster(given[which], **reading, storage_options=storage)
         board = localcov.dashboard(**given, storage_options=storage)
     with cluster(scheduler, workers, memory_limit, dashboard=True):
-        board.show(port, open=not no_browser and sys.stderr.isatty())
+        board.show(
+            port,
+            open=not no_browser and sys.stderr.isatty(),
+            private=private,
+            allow_host=allow_host or (),
+        )
 
 
 @contextmanager

@@ -91,6 +91,13 @@ def refuse_if_busy(folder: Folder) -> None:
         raise _busy(folder, owner)
 
 
+def is_being_written(folder: Folder) -> bool:
+    """Whether a live run holds the folder. Of a dead one on another machine that takes a while."""
+    owner = read_json(folder, LOCK)
+    alive = _is_alive(owner) if owner else False
+    return _has_pulse(folder) if alive is None else alive
+
+
 def _take_over(lease: Lease, content: bytes) -> None:
     folder = lease.folder
     owner = read_json(folder, LOCK) or {}

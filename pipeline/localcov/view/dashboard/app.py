@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,11 +18,12 @@ from localcov.methods import METHODS
 from localcov.presentation.words import heading_of, printable
 from localcov.rasters.overlap import RasterJob
 from localcov.view.dashboard import html, server
+from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.launcher import Launcher, Workshop
 from localcov.view.dashboard.page import Page, explain
 from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.watch import Watch, growing, scene_at
+from localcov.view.dashboard.watch import Seen, Watch, growing, scene_at
 from localcov.view.opening import Options, is_path, kind_of, open_result, scene_of
 from localcov.view.scene import Scene
 
@@ -44,6 +45,10 @@ class Dashboard(pn.viewable.Viewer):
         super().__init__()
         self._workshop: Workshop | None = None
         self._body: Body
+        with gathered([]) as self._advice:
+            self._open(given, source, storage_options)
+
+    def _open(self, given: Any, source: Any, storage_options: Options) -> None:
         path = os.fspath(given).rstrip("/") if is_path(given) else None
         result = open_result(given, storage_options)
         final = path and path.removesuffix(stored.PARTIAL)
@@ -64,13 +69,20 @@ class Dashboard(pn.viewable.Viewer):
         self._heading = self._describe(result)
 
     def __panel__(self) -> pn.viewable.Viewable:
-        page = Page()
+        return self._page(True)
+
+    def _page(self, may_write: bool) -> pn.viewable.Viewable:
+        page = Page(may_write)
         title, line = self._heading
         height = {"min-height": "100vh"} if page.is_served else {}
         heading = html.pane(
             html.tag("title", title) + html.tag("note", line), margin=(10, 14, 2, 14)
         )
-        parts = [heading, page.problem]
+        parts = [
+            heading,
+            html.pane(html.advice(self._advice), visible=bool(self._advice)),
+            page.problem,
+        ]
         try:
             parts += self._body(page)
         except Exception as error:  # Or Panel would put a traceback on the page.
@@ -83,10 +95,22 @@ class Dashboard(pn.viewable.Viewer):
         pn.extension(inline=True, browser_info=False)
         return super()._repr_mimebundle_(include, exclude)
 
-    def show(self, port: int = 0, *, open: bool = True) -> None:  # type: ignore[override]
-        """Serve on this machine's loopback address until interrupted. Port 0 is any free one."""
+    def show(  # type: ignore[override]
+        self,
+        port: int = 0,
+        *,
+        open: bool = True,
+        private: bool = False,
+        allow_host: Sequence[str] = (),
+    ) -> None:
+        """Serve on this machine's loopback address until interrupted. Port 0 is any free one.
+
+        Without the token in the printed address a page can only look, and if ``private`` not even
+        that. ``allow_host`` names the hosts of proxies, through which it may be reached too.
+        """
+        gate = server.Gate(private, [allow_host] if isinstance(allow_host, str) else allow_host)
         try:
-            server.serve(self.__panel__, self._heading[0], port, open)
+            server.serve(self._page, self._heading[0], port, open, gate)
         finally:
             if self._workshop and (run := self._workshop.run) and run.is_running:
                 run.cancel()
@@ -140,14 +164,22 @@ def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]
     explorer = Explorer(page, scene_at(place, source, options), settled=False)
     line = html.pane(margin=(4, 14))
 
-    def told(status: stored.Status, last: bool) -> None:
-        if last:
+    def told(seen: Seen) -> None:
+        done = f"{seen.status.done:,} of {seen.status.total:,} chunks"
+        if seen.last:
             line.object = html.status("The run is complete.")
-        elif status.total:
-            text = f"Filling in: {status.done:,} of {status.total:,} chunks."
-            line.object = html.status(text, status.done / status.total)
+        elif seen.problem:
+            line.object = html.tag("problem", seen.problem)
+        elif seen.abandoned:
+            remedy = "Give its command again, with --resume."
+            line.object = html.tag(
+                "problem", f"Stopped at {done}: nothing is writing this. {remedy}"
+            )
+        elif seen.status.total:
+            share = seen.status.done / seen.status.total
+            line.object = html.live(html.status(f"Filling in: {done}.", share))
 
-    told(stored.status(place, storage_options=options), False)
+    told(Seen(stored.status(place, storage_options=options), last=False))
     Watch(page, explorer, path, options, told)
     return [line, *explorer.view]
 

@@ -1,6 +1,7 @@
 """All the HTML of the dashboard. Whatever is passed in is text, and is escaped here."""
 
 import re
+import time
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -15,6 +16,8 @@ from localcov.view.style import FAINT, INK, SERIES, Style
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 PAGE = {"background": "#f4f6f8", "padding": "4px 8px 10px", "font-family": FONT, "color": INK}
 _CARD = {"background": "white", "border": "1px solid #dde2e8", "border-radius": "8px"}
+#: Seconds after which a line of progress that has not been renewed is no longer believed.
+_SILENCE = 15
 _CSS = f"""
 :host {{ font: 13px/1.45 {FONT}; color: {INK}; }}
 .title {{ font-size: 20px; font-weight: 650; overflow-wrap: anywhere; }}
@@ -30,6 +33,13 @@ progress {{ width: 220px; accent-color: {SERIES[0]}; }}
 @keyframes sweep {{ from {{ opacity: 1; background-position: -50%; }}
   to {{ opacity: 1; background-position: 150%; }} }}
 .problem {{ background: #fdf0ea; border-left: 3px solid {SERIES[1]}; padding: 6px 10px; }}
+.advice {{ background: #fdf6e3; border-left: 3px solid {SERIES[4]}; padding: 6px 10px;
+  margin-top: 4px; }}
+.fresh {{ animation: gone 0s {_SILENCE}s forwards; }}
+.silent {{ visibility: hidden; position: absolute; top: 0;
+  animation: shown 0s {_SILENCE}s forwards; }}
+@keyframes gone {{ to {{ visibility: hidden; }} }}
+@keyframes shown {{ to {{ visibility: visible; }} }}
 .command {{ font-family: ui-monospace, Menlo, Consolas, monospace; background: #f1f4f7;
   border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
@@ -96,6 +106,19 @@ def status(text: str, share: float | None = None, markup: str = "") -> str:
     return f'<div class="status">{bar}{tag("text", text)}{markup}</div>'
 
 
+def live(markup: str) -> str:
+    """News that is renewed every second. The browser itself says when that has stopped."""
+    line = (
+        "No news from localcov: the connection may be lost. Reload the page, or run the cell again."
+    )
+    news = f'<div class="fresh" data-time="{time.time()}">{markup}</div>'
+    return f'<div style="position:relative">{news}{tag("problem silent", line)}</div>'
+
+
+def advice(lines: Iterable[str]) -> str:
+    return "".join(tag("advice", f"Warning: {line}") for line in lines)
+
+
 def table(rows: Iterable[Sequence[str]]) -> str:
     """Rows of a name, a value and a hint that shows under the pointer."""
     cells = (
@@ -108,7 +131,7 @@ def table(rows: Iterable[Sequence[str]]) -> str:
 def link(url: str, text: str) -> str:
     if not url.startswith(("http://", "https://", "/")):
         return ""
-    return f'<a href="{escape(url)}" target="_blank" rel="noopener">{escape(text)}</a>'
+    return f'<a href="{escape(url)}" target="_blank" rel="noopener noreferrer">{escape(text)}</a>'
 
 
 def legend(style: Style) -> str:

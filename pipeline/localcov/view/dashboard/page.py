@@ -21,7 +21,8 @@ _log = logging.getLogger(__name__)
 class Page:
     """Runs work off the event loop. With no loop, as in a script, all is done on the spot."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_write: bool = True) -> None:
+        self.may_write = may_write
         self._waiting: dict[str, Change] = {}
         self._busy: set[str] = set()
         self._lock = threading.Lock()
@@ -69,6 +70,10 @@ class Page:
             if topic not in self._busy:
                 self._busy.add(topic)
                 threading.Thread(target=self._drain, args=(topic,), daemon=True).start()
+
+    def drop(self, topic: str) -> None:
+        """Show nothing of the work on ``topic`` that is under way."""
+        self.later(topic, lambda: None, lambda _: None)
 
     def complain(self, message: str) -> None:
         """Show one line about what went wrong; an empty one clears it."""

@@ -3,6 +3,7 @@
 import inspect
 import shlex
 import threading
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from localcov.methods import Method
 from localcov.presentation.hooks import Control
 from localcov.run.executors import current_client
 from localcov.run.write import write
+from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.page import explain
 from localcov.view.opening import Options, file_of
 
@@ -42,6 +44,10 @@ class Order:
 
     def result(self, chunk: int | None = None) -> xr.Dataset:
         return self.method.function(self.source, **self.options, chunk=chunk)
+
+    def goes_on_with(self, other: "Order") -> bool:
+        """Whether this asks for the same result in the same place."""
+        return (self.method, self.options, self.out) == (other.method, other.options, other.out)
 
     def command(self) -> str:
         """The command that does the same; or Python, for an array that no file holds."""
@@ -74,6 +80,10 @@ def _keywords(options: Mapping[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in options.items()]
 
 
+#: Seconds with no progress after which the time that is left is no longer told.
+_STALLED = 10
+
+
 class _Cancelled(Exception):
     pass
 
@@ -86,7 +96,9 @@ class Run:
         self.progress = Progress(0, 0, None)
         #: What came of it, in words: the summary, the error, or that it was cancelled.
         self.report = ""
-        self.succeeded = False
+        self.succeeded = self.failed = False
+        self.advice: list[str] = []
+        self._moved, self._longest_wait = time.monotonic(), 0.0
         self._cancelled = threading.Event()
         self._thread = threading.Thread(target=self._work, args=(storage_options,), daemon=True)
         self._thread.start()
@@ -109,27 +121,34 @@ class Run:
             return "Stopping."
         if not total:
             return "Starting."
+        if (waited := time.monotonic() - self._moved) > max(_STALLED, 2 * self._longest_wait):
+            return f"{done:,} of {total:,} chunks, and no progress for {duration(waited)}"
         rest = ", finishing" if done == total else f", about {duration(left)} left" if left else ""
         return f"{done:,} of {total:,} chunks{rest}"
 
     def _work(self, storage_options: Options) -> None:
         order = self.order
         try:
-            self.report = write(
-                order.result(),
-                order.out,
-                overwrite=order.writing["overwrite"],
-                resume=order.writing["resume"],
-                storage_options=storage_options,
-                progress=self._note,
-            )
+            with gathered(self.advice):
+                self.report = write(
+                    order.result(),
+                    order.out,
+                    overwrite=order.writing["overwrite"],
+                    resume=order.writing["resume"],
+                    storage_options=storage_options,
+                    progress=self._note,
+                )
             self.succeeded = True
         except _Cancelled:
-            self.report = "Cancelled. What is done is kept: submit again to finish it."
+            self.report = "Cancelled. What is done is kept: run it again to finish it."
         except Exception as error:
-            self.report = explain(error)
+            self.report, self.failed = explain(error), True
 
     def _note(self, progress: Progress) -> None:
+        if progress[:2] != self.progress[:2]:
+            now = time.monotonic()
+            waited = now - self._moved if self.progress.done else 0
+            self._moved, self._longest_wait = now, max(self._longest_wait, waited)
         self.progress = progress
         if self._cancelled.is_set():
             raise _Cancelled

@@ -1,56 +1,120 @@
-"""Serve a page to this machine alone."""
+"""Serve a page to this machine alone, and let only the holder of a token write from it."""
 
 import asyncio
 import errno
 import logging
+import secrets
 import signal
-import socket
 import sys
 import threading
 import webbrowser
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
 
+import panel as pn
+from bokeh.server.auth_provider import AuthProvider
 from panel.io.server import get_server
+from tornado.web import Finish
+from tornado.websocket import WebSocketHandler
 
 from localcov import checks
 from localcov.errors import LocalcovError
 
 LOOPBACK = "127.0.0.1"
+#: Makes a page, given whether its visitor may write.
+Maker = Callable[[bool], Any]
 
 
-def serve(page: Callable[[], Any], title: str, port: int, open_browser: bool) -> None:
+class Gate(AuthProvider):
+    """Turns away requests for other hosts, as a web page makes that points its name at us.
+
+    The port is not checked, since a forwarded one has another number.
+    """
+
+    def __init__(self, private: bool, hosts: Sequence[str]) -> None:
+        self.token, self.private = secrets.token_urlsafe(24), private
+        self.hosts = {"localhost", LOOPBACK, "::1", *(_host(f"//{host}") for host in hosts)} - {
+            None
+        }
+        super().__init__()
+
+    @property
+    def login_url(self) -> str:
+        return "/"
+
+    @property
+    def get_user_async(self) -> Any:
+        return self._admit
+
+    def is_token(self, given: Sequence[bytes]) -> bool:
+        return any(secrets.compare_digest(one, self.token.encode()) for one in given)
+
+    async def _admit(self, handler: Any) -> str:
+        request = handler.request
+        names = f"//{request.host}", request.headers.get("Origin", "//localhost")
+        if any(_host(name) not in self.hosts for name in names):
+            _refuse(
+                handler, "Open the dashboard as localhost, or name this host with --allow-host."
+            )
+        # A socket needs the signed session that only an admitted page holds.
+        needs_token = self.private and not isinstance(handler, WebSocketHandler)
+        if needs_token and not self.is_token(request.arguments.get("token", ())):
+            _refuse(handler, "This dashboard is private: open the whole address that it printed.")
+        return "visitor"
+
+
+def _host(url: str) -> str | None:
+    with suppress(ValueError):
+        return urlsplit(url).hostname
+    return None
+
+
+def _refuse(handler: Any, line: str) -> None:
+    handler.set_status(403)
+    handler.set_header("Content-Type", "text/plain")
+    raise Finish(line)
+
+
+def serve(page: Maker, title: str, port: int, open_browser: bool, gate: Gate) -> None:
     """Serve what ``page`` makes, anew for each visit, until interrupted."""
     port = checks.whole("port", port, 0, 65535)
     with suppress(RuntimeError):  # Which says that no loop is running.
         asyncio.get_running_loop()
         raise LocalcovError("in a notebook the dashboard shows itself: leave out .show()")
-    logging.getLogger("tornado.access").setLevel(logging.ERROR)
+    for name in ("tornado.access", "bokeh.server.util"):  # The second would warn of the * below.
+        logging.getLogger(name).setLevel(logging.ERROR)
     with suppress(KeyboardInterrupt):
-        asyncio.run(_serve(page, title, port, open_browser))
+        asyncio.run(_serve(page, title, port, open_browser, gate))
 
 
-async def _serve(page: Callable[[], Any], title: str, port: int, open_browser: bool) -> None:
+async def _serve(page: Maker, title: str, port: int, open_browser: bool, gate: Gate) -> None:
+    def visited() -> Any:
+        trusted = gate.is_token(pn.state.session_args.get("token", ()))
+        return page(trusted) if trusted or not gate.private else ""
+
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        port = port or _free_port()
-        # Only pages from this address may connect, whichever name the browser knows it by.
-        origins = [f"{host}:{port}" for host in ("localhost", LOOPBACK)]
-        server = get_server(lambda: page(), port, LOOPBACK, origins, title=title, location=False)
+        server = get_server(
+            visited,
+            port,
+            LOOPBACK,
+            ["*"],  # The gate checks the origin.
+            title=title,
+            location=False,
+            auth_provider=gate,
+            sign_sessions=True,
+            secret_key=secrets.token_hex().encode(),
+        )
     except OSError as error:
         cause = "is in use" if error.errno == errno.EADDRINUSE else "cannot be opened"
         raise LocalcovError(f"port {port} {cause}: give another --port") from None
     with suppress(ValueError):  # Which says that this is not the main thread.
         signal.signal(signal.SIGINT, on_interrupt)  # Panel's own ends in a traceback.
     server.start()
-    url = f"http://{LOOPBACK}:{server.port}/"
+    url = f"http://{LOOPBACK}:{server.port}/?token={gate.token}"
     print(f"The dashboard is at {url}  (Ctrl-C stops it)", file=sys.stderr, flush=True)
     if open_browser:
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
     await asyncio.Event().wait()
-
-
-def _free_port() -> int:
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        return int(probe.getsockname()[1])

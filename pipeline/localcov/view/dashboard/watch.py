@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
+from localcov.run.lease import is_being_written
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.page import Page, explain
 from localcov.view.dashboard.runs import Run
 from localcov.view.opening import Options, open_result, scene_of
 from localcov.view.scene import Scene
@@ -33,10 +35,24 @@ def scene_at(place: str, source: Any, options: Options) -> Scene:
     return scene_of(result, source, path=place, storage_options=options)
 
 
+@dataclass
+class Seen:
+    """What one look at an output found."""
+
+    status: stored.Status
+    #: There will be no further look.
+    last: bool
+    scene: Scene | None = None
+    #: The store is unfinished, and no process is writing it.
+    abandoned: bool = False
+    #: Why the output cannot be shown.
+    problem: str = ""
+
+
 class Watch:
     """Follows the making of ``path``, by ``run`` or else by some other process, to its end.
 
-    ``told`` hears of the store's state at each look, and whether that is the last one.
+    ``told`` hears of each look, whatever goes wrong with it.
     """
 
     def __init__(
@@ -45,7 +61,7 @@ class Watch:
         explorer: Explorer,
         path: str,
         options: Options,
-        told: Callable[[stored.Status, bool], object],
+        told: Callable[[Seen], object],
         run: Run | None = None,
     ) -> None:
         self._page, self._explorer, self._told = page, explorer, told
@@ -58,32 +74,34 @@ class Watch:
         if self._page.live:
             self._page.later("watch", self._look, self._show)
 
-    def _look(self) -> tuple[stored.Status, Scene | None, bool]:
+    def _look(self) -> Seen:
         time.sleep(_SECONDS)
-        run, source = self._run, self._explorer.scene.source
-        ended = run is not None and not run.is_running
-        place = growing(self._path, self._options)
+        ended = self._run is not None and not self._run.is_running
+        seen = Seen(stored.Status(False, 0, 0), ended)
         try:
-            if place is None and (run is None or (ended and run.succeeded)):
-                return stored.Status(True), scene_at(self._path, source, self._options), True
-            if place is None:
-                return stored.Status(False, 0, 0), None, ended
-            scene = scene_at(place, source, self._options) if place != self._shown else None
-            self._shown = place
-            return stored.status(place, storage_options=self._options), scene, ended
-        except (LocalcovError, OSError):  # The store is being moved, or turned into a file.
-            if ended:
-                raise
-            return stored.Status(False, 0, 0), None, False
+            self._fill_in(seen)
+        except Exception as error:  # For a moment, the store may be on its way to its place.
+            seen.problem = explain(error) if ended or self._run is None else ""
+        return seen
 
-    def _show(self, seen: tuple[stored.Status, Scene | None, bool]) -> None:
-        status, scene, last = seen
-        if scene is not None:
-            self._explorer.maps.widen()
-            self._explorer.show(scene, settled=status.complete)
-        elif status.total and status.done != self._drawn and (last or self._explorer.is_idle):
-            self._explorer.refresh()
-            self._drawn = status.done
-        self._told(status, last)
-        if not last:
+    def _fill_in(self, seen: Seen) -> None:
+        run, source, options = self._run, self._explorer.scene.source, self._options
+        if place := growing(self._path, options):
+            seen.scene = scene_at(place, source, options) if place != self._shown else None
+            seen.status, self._shown = stored.status(place, storage_options=options), place
+            seen.abandoned = run is None and not is_being_written(folder_at(place, options))
+        elif run is None or (seen.last and run.succeeded):
+            seen.scene = scene_at(self._path, source, options)
+            seen.status, seen.last = stored.Status(True), True
+
+    def _show(self, seen: Seen) -> None:
+        self._told(seen)
+        if not seen.last:
             self._again()
+        news = seen.status.done != self._drawn
+        if seen.scene is not None:
+            self._explorer.maps.widen()
+            self._explorer.show(seen.scene, settled=seen.status.complete)
+        elif seen.status.total and news and (seen.last or self._explorer.is_idle):
+            self._explorer.refresh()
+            self._drawn = seen.status.done
