@@ -146,7 +146,7 @@ class Tab:
         self.page.mouse.wheel(0, -100 * notches)
 
     def control(self, label):
-        return self.page.get_by_label(label, exact=True)
+        return self.page.get_by_label(label, exact=True).locator("visible=true")
 
     def flip(self, label):
         self.page.locator(".bk-Switch").filter(has_text=label).locator(".bk-body").click()

@@ -195,7 +195,7 @@ def test_a_cancelled_overwrite_goes_on_in_a_cell_that_is_run_again(
     first.out.value, first.overwrite.value = str(out), True
     with monkeypatch.context() as patch:
         patch.setattr(Run, "_note", cancel_half_way)
-        patch.setattr("localcov.run.sizing.choose_chunk", lambda *_: 128)
+        patch.setattr("localcov.run.sizing.choose_chunk", lambda *_: [128])
         first.start()
         workshop.run.wait()
     assert "Cancelled" in workshop.run.report
