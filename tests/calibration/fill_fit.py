@@ -14,8 +14,8 @@ from unittest import mock
 
 import numpy as np
 
+import localcov
 from localcov.methods.fill import fit
-from localcov.methods.fill.block import Filler
 from localcov.methods.fill.validate import scores
 from tests.benchmarks.timing import table
 from tests.methods.fill import gaps
@@ -46,8 +46,8 @@ def trials(quick):
 def log_crps(sample):
     logs = []
     for truth, hidden in sample:
-        whole = tuple(slice(0, size) for size in truth.shape)
-        filled = Filler(64).fill(np.where(hidden, np.nan, truth), (0, 0), whole, hidden)
+        result = localcov.fill(truth, 64, mask=hidden).compute(scheduler="synchronous")
+        filled = {name: array.values for name, array in result.items()}
         scored = hidden & np.isfinite(filled["prediction"])
         logs.append(
             np.log(scores((filled["prediction"] - truth)[scored], filled["sd"][scored])["crps"])

@@ -25,6 +25,14 @@ def command(
             metavar="LENGTH", help="Fill no farther from a known pixel: in pixels, or such as 2km."
         ),
     ] = "128",
+    along: Annotated[
+        str | None,
+        typer.Option(metavar="DIM", help="Borrow from the other layers along time, band or such."),
+    ] = None,
+    guide: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RASTER", help="Borrow from a raster of the same ground. Repeatable."),
+    ] = None,
     holes_only: Annotated[
         bool, typer.Option("--holes-only", help="Leave gaps that are open to the raster's edge.")
     ] = False,
@@ -54,6 +62,9 @@ def command(
         bool, typer.Option("--validate", help="Hide known pixels, fill them and report the scores.")
     ] = False,
     log: Annotated[bool, typer.Option("--log", help="Work on logarithms, as for radar.")] = False,
+    interval: Annotated[
+        bool, typer.Option("--interval", help="Add the ends of the 95% interval, lower and upper.")
+    ] = False,
 ) -> None:
     """Fill gaps by local kriging, with a standard deviation for each pixel."""
 
@@ -64,6 +75,8 @@ def command(
         return localcov.fill(
             source,
             max_distance=max_distance,
+            along=along,
+            guide=[open_second(one, shared.storage) for one in guide or ()],
             holes_only=holes_only,
             within=None
             if within is None
@@ -75,6 +88,7 @@ def command(
             seed=seed,
             validate=validate,
             log=log,
+            interval=interval,
             chunk=shared.chunk,
         )
 

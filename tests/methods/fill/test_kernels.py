@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, ndimage
 
 from localcov.methods.fill import octaves
+from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import krige, neighbours
 from localcov.methods.fill.kernels import model as fill_model
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
@@ -18,6 +19,14 @@ def some_model(seed):
     model = np.zeros(fill_model.MODEL_SIZE)
     fill_model.unpack(parameters, model)
     return parameters, model
+
+
+def known_of(values):
+    inland = neighbours.distance_to(np.isnan(values), neighbours.INLAND)
+    elected = neighbours.elect(
+        np.isfinite(values[: len(values) // 32 * 32, : len(values) // 32 * 32]), inland
+    )
+    return neighbours.Known(values, inland, *elected, 150, *Guides.none()[:5])
 
 
 def plain_variogram(parameters, dy, dx):
@@ -79,9 +88,11 @@ def test_kriging_solves_the_lagrange_system(side):
     weights = np.linalg.solve(system, right)
 
     size, end, widest = count - 1, count - 1 + wanted, krige.WIDEST
-    points, (own, mean, variance) = np.zeros((3, widest)), np.zeros((3, widest))
+    points, (own, mean, variance) = np.zeros((4, widest)), np.zeros((3, widest))
     points[:2, size:end] = ys[count:], xs[count:]
-    level = krige.load_points(values, np.array([ys, xs], float), size, end, points)
+    level = krige.load_points(
+        known_of(values), np.zeros(0), np.array([ys, xs], float), size, end, points
+    )
     a = krige.factorise(model, points, size, end, np.zeros(100 * widest), own)
     krige.predict(a, own, size, end, mean, variance)
     expected = values[ys[:count], xs[:count]] @ weights[:-1]
@@ -93,7 +104,7 @@ def test_increments_are_those_of_numpy():
     random = np.random.default_rng(0)
     values = np.where(random.random((24, 32)) < 0.2, np.nan, random.normal(size=(24, 32)))
     stencils = np.concatenate([octaves.stencils(2, (1, 3)), octaves.stencils(1, (1, 4, 40))])
-    cells, wide = cell_increments(values, stencils), np.pad(values, 48, constant_values=np.nan)
+    cells, wide = cell_increments(values, stencils, 0), np.pad(values, 48, constant_values=np.nan)
     assert cells.shape[:2] == (24 // CELL, 32 // CELL)
     for k, (order, dy, dx) in enumerate(stencils):
         steps = wide
@@ -113,10 +124,7 @@ def test_distances_are_those_of_scipy(share):
 def test_a_patch_in_a_wide_gap_sees_the_whole_rim():
     rows, columns = np.indices((160, 160))
     gap = np.hypot(rows - 80, columns - 80) < 50
-    inland = neighbours.distance_to(gap, neighbours.INLAND)
-    known = neighbours.Known(
-        np.where(gap, np.nan, 0.0), inland, *neighbours.elect(~gap, inland), 150
-    )
+    known = known_of(np.where(gap, np.nan, 0.0))
     found = np.zeros((4, neighbours.CANDIDATES))
     count = neighbours.gather(known, np.array([50, 80, 50, 80, 12]), 200, found)
     ys, xs = found[:2, :count].astype(int)

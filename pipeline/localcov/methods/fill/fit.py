@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.methods.fill import octaves
-from localcov.methods.fill.kernels.increments import CELL, cell_increments, pool_cells
+from localcov.methods.fill.kernels.increments import CELL, pool_cells
 from localcov.methods.fill.kernels.model import fit
 
 Floats = NDArray[np.float64]
@@ -21,8 +21,8 @@ REGION = 32
 #: Patches come in this many sizes, each twice the last.
 LEVELS = 3
 
-_STENCILS = np.concatenate([octaves.stencils(2, (1, 2, 4, 8)), octaves.stencils(1, (1, 4, 16, 32))])
-_LENGTHS = np.hypot(*_STENCILS[:, 1:].T)
+STENCILS = np.concatenate([octaves.stencils(2, (1, 2, 4, 8)), octaves.stencils(1, (1, 4, 16, 32))])
+_LENGTHS = np.hypot(*STENCILS[:, 1:].T)
 _modes = cache(octaves.Spread.modes)
 
 
@@ -50,8 +50,8 @@ REGIONAL_POOL, LOCAL_POOL, WIDENING = Pool(50.0, 1000.0, 0.05), Pool(6.0, 40.0, 
 #: How far the wider area may stray from a power law, and a patch from the wider area.
 REGIONAL_SPREAD = octaves.Spread(bend=2, tilt=1, nugget=2, slope=2, ellipse=0.5, band=0.2)
 LOCAL_SPREAD = octaves.Spread(bend=0.7, tilt=0.5, nugget=1.5, slope=1, ellipse=0.5, band=0.2)
-#: The alpha of that power law.
-FIRST_ALPHA = 1.5
+#: The alpha of that power law, and the same for what the other layers of a stack leave.
+FIRST_ALPHA, REST_ALPHA = 1.5, 0.9
 #: A fitted level counts as one neighbour for so much precision, and for no more than so many.
 PRECISION_PER_TRUST, MOST_TRUST = 4.0, 10.0
 #: The log of a mean of n squares is too low by about 1 / (n + this).
@@ -59,11 +59,11 @@ LOG_BIAS_OFFSET = 0.8
 
 
 class Variograms:
-    """Fits to ``values``, whose sides are multiples of `REGION`, from windows up to ``reach``."""
+    """Fits to ``cells`` of the increments of `STENCILS`, from windows up to ``reach``."""
 
-    def __init__(self, values: Floats, reach: float) -> None:
-        self.reach = float(reach)
-        self.cells = [cell_increments(values, _STENCILS)]
+    def __init__(self, cells: Floats, reach: float, rest: bool = False) -> None:
+        self.reach, self.alpha = float(reach), REST_ALPHA if rest else FIRST_ALPHA
+        self.cells = [cells]
         while len(self.cells) < LEVELS:
             fine = self.cells[-1]
             self.cells.append(fine[::2, ::2] + fine[1::2, ::2] + fine[::2, 1::2] + fine[1::2, 1::2])
@@ -72,11 +72,11 @@ class Variograms:
         """Parameters at ``places`` for patches of a level, and how far to trust their scale."""
         nodes, which = np.unique(np.floor(places / REGION + 0.5), axis=0, return_inverse=True)
         logs, weights = self._observed(nodes * REGION, LEVELS - 1, *REGIONAL_POOL)
-        starts = np.tile(octaves.power_law(FIRST_ALPHA), (len(nodes), 1))
-        regional = fit(starts, _modes(REGIONAL_SPREAD, 8), _STENCILS, logs, weights, 8)
+        starts = np.tile(octaves.power_law(self.alpha), (len(nodes), 1))
+        regional = fit(starts, _modes(REGIONAL_SPREAD, 8), STENCILS, logs, weights, 8)
         width, enough = LOCAL_POOL.width * WIDENING**level, LOCAL_POOL.enough * 2**level
         logs, weights = self._observed(places, level, width, enough, LOCAL_POOL.error)
-        local = fit(regional[which.ravel()], _modes(LOCAL_SPREAD, 5), _STENCILS, logs, weights, 1)
+        local = fit(regional[which.ravel()], _modes(LOCAL_SPREAD, 5), STENCILS, logs, weights, 1)
         return local, np.minimum(weights.sum(axis=1) / PRECISION_PER_TRUST, MOST_TRUST)
 
     def _observed(
@@ -88,7 +88,7 @@ class Variograms:
         sums, counts = np.hsplit(pooled, 2)
         squares = sums / np.maximum(counts, 1e-300)
         squares = np.maximum(squares, 1e-10 * squares.max(axis=1, keepdims=True) + 1e-200)
-        worth = np.where(_STENCILS[:, 0] == 1, WORTH.first, WORTH.second)
+        worth = np.where(STENCILS[:, 0] == 1, WORTH.first, WORTH.second)
         independent = counts * (worth / _LENGTHS**WORTH.power_of_lag)
         logs = np.log(squares) + 1 / (counts + LOG_BIAS_OFFSET)
         return logs, independent / (1 + error**2 * independent)

@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
 from localcov.grid import Grid
-from localcov.methods.fill.patches import MARGIN
 
 Integers = NDArray[np.int64]
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048
+#: The lattice's spacing, which is less than any halo.
+_SPACING = 160
 
 
 class _Runs(NamedTuple):
@@ -75,7 +76,7 @@ class Outside:
             across, along = places[axis], places[1 - axis]
             if not (axis and self.period):
                 is_open[lines[(across == 0) | (across == self.shape[axis] - 1)]] = True
-            chosen = across % MARGIN == 0
+            chosen = across % _SPACING == 0
             positions = across[chosen, None] * self.shape[1 - axis] + along
             is_open[lines[chosen][self.lattice[axis].at(positions) > 0]] = True
         return is_open[labels] & gaps
@@ -85,7 +86,7 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     """A lazy dictionary from the index of each layer of ``gaps`` to its `Outside`."""
     gaps = gaps.transpose(..., *grid.dims)[..., : grid.period]
     sizes = dict.fromkeys(gaps.dims[:-2], 1)
-    if not gaps.chunks or min(max(chunks) for chunks in gaps.chunks[-2:]) < 2 * MARGIN:
+    if not gaps.chunks or min(max(chunks) for chunks in gaps.chunks[-2:]) < 2 * _SPACING:
         sizes |= dict.fromkeys(grid.dims, _CHUNK)
     array = gaps.chunk(sizes).data
     cuts = [np.cumsum([0, *chunks]).tolist() for chunks in array.chunks[-2:]]
@@ -115,7 +116,7 @@ def _survey(gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]
     sides, lattice, zero = [], [], np.zeros(1, int)
     for axis, lines in enumerate((labels, labels.T)):
         sides.append((_Runs.of(numbers[lines[:1]], zero), _Runs.of(numbers[lines[-1:]], zero)))
-        chosen = np.arange(-origin[axis] % MARGIN, len(lines), MARGIN)
+        chosen = np.arange(-origin[axis] % _SPACING, len(lines), _SPACING)
         firsts = (origin[axis] + chosen) * shape[1 - axis] + origin[1 - axis]
         lattice.append(_Runs.of(numbers[lines[chosen]], firsts))
     return _Chunk(len(rim) - 1, tuple(sides), tuple(lattice))

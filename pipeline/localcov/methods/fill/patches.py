@@ -5,14 +5,17 @@ the neighbours or the model change. The deeper a pixel lies in a gap, the larger
 """
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov.methods.fill import octaves
-from localcov.methods.fill.fit import LEVELS, REGION, Variograms
+from localcov.methods.fill import octaves, outliers
+from localcov.methods.fill.fit import LEVELS, STENCILS, Variograms
+from localcov.methods.fill.guides import Guides, Regression, Slopes
 from localcov.methods.fill.kernels import neighbours
+from localcov.methods.fill.kernels.increments import cell_increments
 from localcov.methods.fill.kernels.krige import Patches, gap_boxes, krige
 from localcov.methods.fill.smooth import FITS, RADII, iron, ramp
 
@@ -20,8 +23,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 #: The halo exceeds the largest distance by this much: 32 pixels for ironing, up to 63 across a
-#: patch, `_SEARCH`, and 43 on which the rank of a neighbour depends.
-MARGIN = 160
+#: patch, `_SEARCH`, 43 on which the rank of a neighbour depends, and 48 to tell outliers.
+MARGIN = 208
 #: How far beyond the largest distance neighbours, and increments, are looked for.
 _SEARCH, _POOL = 22, 56
 #: Draws are made in batches, to bound the memory.
@@ -30,31 +33,52 @@ _BATCH = 16
 _STARTS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
 
 
+#: Patches of one size, their neighbours, and for draws how each mixes the layers' noise.
+_Level = tuple[neighbours.Known, Patches, Floats]
+
+
+class Seeds(NamedTuple):
+    """One seed for each draw. In a stack they are those of all its ``layers``, this one's ``own``."""
+
+    draws: Sequence[tuple[int, ...]] = ()
+    layers: Sequence[int] = (0,)
+    own: int = 0
+
+    def along(self) -> list[Sequence[int]]:
+        """Seeds for other uses, which the layers have in common."""
+        return [(*seed, self.layers[0], 2) for seed in self.draws]
+
+    def noise(self, seed: tuple[int, ...]) -> tuple[NDArray[Any], ...]:
+        """The waves, and for each layer their phases as cosine and sine, two tilts and a key."""
+        random = np.random.default_rng(seed)
+        waves, stacked = octaves.waves(random), len(self.layers) > 1
+        randoms = (
+            [np.random.default_rng((*seed, n, 1)) for n in self.layers] if stacked else [random]
+        )
+        turns = np.array([r.random(waves.shape[1]) for r in randoms] if stacked else [waves[2]])
+        phases = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=1)
+        tilts = np.stack([r.standard_normal(2) for r in randoms])
+        return waves, phases, tilts, np.array([r.integers(1 << 63) for r in randoms], np.uint64)
+
+
 class Gaps:
     """The gaps of ``values``, an array that starts at pixel ``origin`` of the whole raster.
 
-    ``core`` is the part for which results are wanted. ``ignored`` pixels are as if off the raster.
+    It covers whole regions of the lattice. ``core`` is the part for which results are wanted.
+    ``ignored`` pixels are as if off the raster.
     """
 
     def __init__(
         self,
         values: NDArray[np.floating],
-        origin: Sequence[int],
-        core: Sequence[slice],
+        origin: tuple[int, int],
+        core: tuple[slice, ...],
         reach: int,
-        ignored: Flags | None = None,
+        ignored: Flags,
     ) -> None:
-        # Patches and cells are tied to the whole raster, so the array is padded to their lattice.
-        before = [start % REGION for start in origin]
-        padding = [(b, -(b + n) % REGION) for b, n in zip(before, values.shape, strict=True)]
-        self.values = np.pad(values.astype(float), padding, constant_values=np.nan)
-        self.origin = (origin[0] - before[0], origin[1] - before[1])
-        self.core = tuple(slice(c.start + b, c.stop + b) for c, b in zip(core, before, strict=True))
-        self.reach = reach
-        self._missing = np.pad(np.isnan(values), padding)
-        if ignored is not None:
-            ignored = np.pad(ignored, padding)
-            self.values[ignored], self._missing[ignored] = np.nan, False
+        self.values = np.where(ignored, np.nan, values).astype(float, copy=False)
+        self.origin, self.core, self.reach = origin, core, reach
+        self._missing = np.isnan(values) & ~ignored
         #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
 
@@ -64,24 +88,28 @@ class Gaps:
         return self.depth[self.core] <= self.reach
 
     def fill(
-        self, wanted: Flags, seeds: Sequence[Sequence[int]] = ()
+        self, wanted: Flags, seeds: Seeds, guides: Guides | None = None
     ) -> tuple[Floats, Floats, Iterator[Floats]]:
         """Prediction, variance and one simulated error per seed, at the ``wanted`` pixels.
 
         They are NaN where there are too few neighbours.
         """
-        frame, targets, room = self._surroundings(wanted)
-        known, levels = self._known(), list(self._patches(frame, targets))
-        sums = np.zeros((3, *targets.shape))
-        for patches in levels:
+        if not wanted.any():
+            return np.empty(0), np.empty(0), (np.empty(0) for _ in seeds.draws)
+        # Ironing would take away the detail that guides give.
+        frame, targets, room = (self.core, wanted, None) if guides else self._surroundings(wanted)
+        levels = list(self._patches(frame, targets, guides, seeds))
+        sums = np.zeros((4, *targets.shape))
+        for known, patches, _ in levels:
             krige(known, patches, sums)
-        weight, prediction, variance = sums
+        weight, prediction, variance, kriged = sums
         prediction[weight == 0] = weight[weight == 0] = np.nan
+        chosen = self._laid_out(wanted)[frame]
+        scale = np.sqrt(variance[chosen] / (kriged[chosen] + 1e-300)) / weight[chosen]
         variance /= weight
         if room is not None:
             prediction, variance = iron(prediction, room), iron(variance, room)
-        chosen = self._laid_out(wanted)[frame]
-        errors = (error[chosen] / weight[chosen] for error in self._errors(known, levels, seeds))
+        errors = (error[chosen] * scale for error in self._errors(levels, seeds))
         return prediction[chosen], variance[chosen], errors
 
     def _laid_out(self, wanted: Flags) -> Flags:
@@ -104,13 +132,28 @@ class Gaps:
         needed = ndimage.maximum_filter(room > least, 2 * widest + 1)
         return frame, chosen | needed & fillable, room
 
-    def _known(self) -> neighbours.Known:
+    def _sources(
+        self, values: Floats, guides: Guides | None, regression: Regression | None
+    ) -> tuple[neighbours.Known, Variograms]:
         inland = neighbours.distance_to(self._missing, neighbours.INLAND)
-        ranks, choices = neighbours.elect(~np.isnan(self.values), inland)
-        return neighbours.Known(self.values, inland, ranks, choices, self.reach + _SEARCH)
+        elected = neighbours.elect(~np.isnan(values), inland)
+        arrays = (guides or Guides.none())[:5]
+        known = neighbours.Known(values, inland, *elected, self.reach + _SEARCH, *arrays)
+        cells = (
+            regression.increments(values, STENCILS)
+            if regression
+            else cell_increments(values, STENCILS, 0)
+        )
+        return known, Variograms(cells, self.reach + _POOL, bool(guides and guides.carried))
 
-    def _patches(self, frame: tuple[slice, ...], wanted: Flags) -> Iterator[Patches]:
-        variograms = Variograms(self.values, self.reach + _POOL)
+    def _patches(
+        self, frame: tuple[slice, ...], wanted: Flags, guides: Guides | None, seeds: Seeds
+    ) -> Iterator[_Level]:
+        gaps = (self.depth > 0) & (self.depth <= self.reach)
+        regression = guides and Regression(self.values, gaps, guides, self.reach)
+        known, variograms = self._sources(self.values, guides, regression)
+        # What strays from one layer, its guides may well account for.
+        typical = bool(guides and guides.carried)
         rows, columns = np.nonzero(wanted)
         top, left = frame[0].start, frame[1].start
         depth = self.depth[frame][wanted]
@@ -120,6 +163,11 @@ class Gaps:
             mine = shares > 0
             if not mine.any():
                 continue
+            if level and not typical:
+                typical, strays = True, outliers.strays(self.values, self._missing)
+                if strays.any():
+                    values = np.where(strays, np.nan, self.values)
+                    known, variograms = self._sources(values, guides, regression)
             share = np.zeros(wanted.shape)
             share[wanted] = shares
             touched = np.zeros([size // step + 1 for size in self.depth.shape], bool)
@@ -136,21 +184,21 @@ class Gaps:
             centres, corners, boxes = centres[kept], corners[kept], boxes[kept]
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
             parameters, trust = variograms.at((centres + middles) / 2, level)
-            yield Patches(
-                corners, boxes, parameters, trust, taper, _NEIGHBOURS[level], share, top, left
-            )
+            slopes = regression.of(boxes) if regression else Slopes.none(len(boxes))
+            parameters[:, : octaves.ELLIPSES] += slopes.excess
+            mixes = np.ones((len(boxes), 1))
+            if regression and seeds.draws and len(seeds.layers) > 1:
+                mixes = regression.mixes(boxes, seeds.own)
+            placed = corners, boxes, parameters, trust, taper, _NEIGHBOURS[level], share, top, left
+            yield known, Patches(*placed, *slopes[:3]), np.ascontiguousarray(mixes)
 
-    def _errors(
-        self, known: neighbours.Known, levels: list[Patches], seeds: Sequence[Sequence[int]]
-    ) -> Iterator[Floats]:
-        from localcov.methods.fill.kernels.draws import add_errors
+    def _errors(self, levels: list[_Level], seeds: Seeds) -> Iterator[Floats]:
+        from localcov.methods.fill.kernels.draws import Noise, add_errors
 
-        for first in range(0, len(seeds), _BATCH):
-            randoms = [np.random.default_rng(seed) for seed in seeds[first : first + _BATCH]]
-            waves = np.stack([octaves.waves(random) for random in randoms])
-            tilts = np.stack([random.standard_normal(2) for random in randoms])
-            keys = np.array([random.integers(1 << 63) for random in randoms], np.uint64)
-            sums = np.zeros((len(randoms), *levels[0].share.shape))
-            for patches in levels:
-                add_errors(known, patches, waves, tilts, keys, self.origin, sums)
+        for first in range(0, len(seeds.draws), _BATCH):
+            each = [seeds.noise(seed) for seed in seeds.draws[first : first + _BATCH]]
+            noise = Noise(*map(np.stack, zip(*each, strict=True)))
+            sums = np.zeros((len(each), *levels[0][1].share.shape))
+            for known, patches, mixes in levels:
+                add_errors(known, patches, mixes, noise, self.origin, sums)
             yield from sums

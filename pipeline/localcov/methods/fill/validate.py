@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -14,6 +14,7 @@ from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.methods.fill.block import Filler
+from localcov.methods.fill.layers import Scene
 from localcov.rasters import sampling
 from localcov.rasters.source import data_units
 
@@ -21,11 +22,24 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 #: The sample: up to this many windows of this side, from eight times as many that are looked at.
+#: Windows through a stack are half as many, and half as wide.
 _WINDOWS, _SIDE = 6, 768
 #: Each window's gaps are laid over it until this many pixels have been hidden, or this often.
 _ENOUGH, _ROUNDS = 20_000, 8
+#: In a stack, one layer in so many is tried at a time, so that the others stay as they are.
+_TURNS = 4
 #: Pixels are classed by their distance from the data, with these upper limits.
 _DEPTHS = 1.5 * 2.0 ** np.arange(13)
+
+
+class _Window(NamedTuple):
+    scene: Scene
+    #: The gaps that are to be filled.
+    gaps: Flags
+
+    @property
+    def known(self) -> Flags:
+        return ~np.isnan(self.scene.values) & ~self.scene.outside
 
 
 def scores(error: Floats, sd: Floats, weights: Floats | None = None) -> dict[str, float]:
@@ -38,62 +52,84 @@ def scores(error: Floats, sd: Floats, weights: Floats | None = None) -> dict[str
 
 def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool) -> dict[str, Any]:
     """The attributes that report the scores."""
-    filler, random = replace(filler, draws=0), np.random.default_rng(0)
+    filler, random = replace(filler, draws=0, interval=True), np.random.default_rng(0)
     windows = list(_sample(inputs, filler, holes_only))
-    shaped = [(values, gaps) for values, gaps in windows if gaps.any()]
+    shaped = [window for window in windows if window.gaps.any()]
     where = "gaps shaped like the raster's own"
     if not shaped:
-        shaped = [(values, _discs(values.shape, random)) for values, _ in windows]
+        shaped = [
+            w._replace(gaps=np.array([_discs(g.shape, random) for g in w.gaps])) for w in windows
+        ]
         where = "round gaps of up to 25 pixels across (the sample has no gaps to copy)"
-    real, trials = np.zeros(len(_DEPTHS)), [np.empty((3, 0))]
-    for values, gaps in shaped:
-        own = np.bincount(_classes(gaps | np.isnan(values))[gaps], minlength=len(_DEPTHS))
-        real += own
-        trials.append(_trials(filler, values, gaps, random))
-    error, sd, classes = np.concatenate(trials, axis=1)
+    real, trials = np.zeros(len(_DEPTHS)), [np.empty((5, 0))]
+    for window in shaped:
+        for gaps, known in zip(window.gaps, window.known, strict=True):
+            real += np.bincount(_classes(gaps | ~known)[gaps], minlength=len(_DEPTHS))
+        trials += _trials(filler, window, random)
+    error, sd, covered, alone, classes = np.concatenate(trials, axis=1)
     classes = classes.astype(int)
     # Moved gaps merge with real ones and are cut by them, so the mix of depths is put right.
     weights = real[classes] / np.bincount(classes, minlength=len(_DEPTHS))[classes]
     if not weights.any():
         raise LocalcovError("there are too few known pixels to hide any: leave out --validate")
-    found = scores(error, sd, weights)
+    found = scores(error, sd, weights) | {"coverage": float(np.average(covered, weights=weights))}
     units = data_units(inputs[0])
     note = (
         f"Validation on {len(error):,} known pixels, hidden in {where}:\n"
         f"  RMSE {found['rmse']:.4g}, MAE {found['mae']:.4g}, CRPS {found['crps']:.4g}"
-        f"{'' if units == '1' else f' ({units})'}; coverage of prediction ± 1.96 sd "
+        f"{'' if units in ('1', 'unknown') else f' ({units})'}; coverage of "
+        f"{'the lognormal interval' if filler.log else 'prediction ± 1.96 sd'} "
         f"{found['coverage']:.1%} (95% is right)."
     )
+    if weights[both := alone == alone].any():
+        ours, theirs = (
+            np.average(e[both] ** 2, weights=weights[both]) ** 0.5 for e in (error, alone)
+        )
+        found["rmse_alone"] = float(theirs)
+        others = " and ".join(
+            ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
+        )
+        note += f"\n  Where both can fill, the RMSE is {ours:.4g} with the {others}, and {theirs:.4g} without."
     attrs = {f"validation_{name}": value for name, value in found.items()}
     return attrs | {"validation_pixels": len(error), keys.NOTE: note}
 
 
-def _sample(
-    inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool
-) -> Iterator[tuple[Floats, Flags]]:
-    """Windows with data, and the gaps in them that are to be filled."""
-    dims, found = Grid.of(inputs[0]).dims, 0
-    plain = 0
-    for window in sampling.windows(inputs[0], dims, _SIDE, 8 * _WINDOWS):
+def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) -> Iterator[_Window]:
+    """Windows with data. No two hold the same pixel of the same layer."""
+    dims, series, found, plain = Grid.of(inputs[0]).dims, filler.series, 0, 0
+    count, side, source = _WINDOWS, _SIDE, inputs[0]
+    if series:
+        count, side = count // 2, side // 2
+        source = source.isel({series.dim: slice(None, None, series.along.group)})
+    for window in sampling.windows(source, dims, side, 8 * count):
+        wanted = layers = range(1)
+        if series:
+            first = np.multiply(window[series.dim], series.along.group)
+            wanted = range(first, min(first + series.along.group, len(series.places)))
+            layers = series.needs(wanted)
+            window[series.dim] = slice(layers.start, layers.stop)
         parts = [
-            array.variable.isel(window, missing_dims="ignore").transpose(*dims).data
-            for array in inputs
+            a.variable.isel(window, missing_dims="ignore").transpose(..., *dims) for a in inputs
         ]
-        values, gaps, outside = filler.gaps(*(np.array(p, float) for p in dask.compute(*parts)))
-        values[outside] = np.nan
-        known = ~np.isnan(values)
-        if not known.any():
+        arrays = [np.array(part, float) for part in dask.compute(*(part.data for part in parts))]
+        sample = _Window(*filler.scene(arrays, (0, 0), layers))
+        if not sample.known.any():
             continue
-        if holes_only:
-            gaps &= ndimage.binary_fill_holes(known)
-        gaps &= ndimage.distance_transform_edt(~known) <= filler.max_distance
-        if gaps.any() or (plain := plain + 1) <= _WINDOWS:
-            yield values, gaps
-        if (found := found + int(gaps.any())) == _WINDOWS:
+        for layer, gaps, known in zip(layers, sample.gaps, sample.known, strict=True):
+            gaps &= layer in wanted
+            if holes_only:
+                gaps &= ndimage.binary_fill_holes(known)
+            near = sample.known.any(axis=0) if series else known
+            gaps &= ndimage.distance_transform_edt(~near) <= filler.max_distance
+        if sample.gaps.any() or (plain := plain + 1) <= count:
+            yield sample
+        if (found := found + int(sample.gaps.any())) == count:
             return
 
 
 def _classes(gaps: Flags) -> NDArray[np.int64]:
+    if gaps.all():
+        return np.full(gaps.shape, len(_DEPTHS) - 1)
     return np.searchsorted(_DEPTHS[:-1], ndimage.distance_transform_edt(gaps))
 
 
@@ -106,18 +142,59 @@ def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Flags:
     return gaps
 
 
-def _trials(filler: Filler, values: Floats, gaps: Flags, random: np.random.Generator) -> Floats:
-    """Rows of error, sd and depth class, from moving ``gaps`` over the known ``values``."""
-    known, core = ~np.isnan(values), tuple(slice(0, size) for size in values.shape)
-    clear = ndimage.binary_erosion(known, iterations=6, border_value=1)
-    found: list[Floats] = []
-    while len(found) < _ROUNDS and sum(part.shape[1] for part in found) < _ENOUGH:
-        moves = [np.roll(gaps, random.integers(gaps.shape), (0, 1)) for _ in range(12)]
+def _hidings(window: _Window, random: np.random.Generator) -> Iterator[tuple[Flags, bool]]:
+    """Known pixels to hide together, and whether there may be enough after them."""
+    known, gaps = window.known, window.gaps
+    seen, wanted = known.any(axis=(1, 2)), gaps.any(axis=(1, 2))
+    if (wanted & ~seen).any() and seen.sum() > 1:
+        # Some layers are wholly clouded, so others are hidden whole, those apart at the same time.
+        for turn in range(min(_TURNS, seen.sum())):
+            yield known & (np.cumsum(seen) % (2 * _TURNS) == turn + 1)[:, None, None], False
+    tried = np.flatnonzero(wanted & seen)
+    clear = ndimage.binary_erosion(
+        known, np.ones((1, 3, 3)) * [[0, 1, 0], [1, 1, 1], [0, 1, 0]], 6, border_value=1
+    )
+    turns = min(_TURNS, len(tried))
+    for turn in range(_ROUNDS if turns else 0):
+        own = np.zeros_like(gaps)
+        for layer in tried[turn % turns :: turns]:
+            # Layers that have much the same gaps, as bands do, lose the same pixels.
+            shared = (gaps & gaps[layer]).sum(axis=(1, 2)) / (gaps | gaps[layer]).sum(axis=(1, 2))
+            own[shared > 0.5] = gaps[shared > 0.5]
+        moves = (np.roll(own, random.integers(own.shape[1:]), (1, 2)) for _ in range(12))
         # Of several moves, take the one that keeps farthest from the real gaps.
-        hidden = known & max(moves, key=lambda m: (m & clear).sum() + (m & known).sum())
-        left = np.where(hidden, np.nan, values)
-        filled = filler.fill(left, (0, 0), core, hidden)
-        scored = hidden & (filled["flags"] == 0)
-        rows = filled["prediction"] - values, filled["sd"], _classes(np.isnan(left))
-        found.append(np.array([row[scored] for row in rows], float))
-    return np.concatenate(found, axis=1)
+        move = max(moves, key=lambda m: (m & clear).sum() + (m & known).sum())
+        yield known & move, turn >= turns - 1
+
+
+def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Iterator[Floats]:
+    """Rows of error, sd, whether covered, error with no guides, and depth class."""
+    scene, counted = window.scene, np.zeros_like(window.gaps)
+    core, plain = (
+        (slice(0, scene.values.shape[1]), slice(0, scene.values.shape[2])),
+        Filler(filler.max_distance, filler.log),
+    )
+    for hidden, complete in _hidings(window, random):
+        left, asked = (
+            scene._replace(values=np.where(hidden, np.nan, scene.values)),
+            hidden & ~counted,
+        )
+        counted |= hidden
+        layers = np.flatnonzero(asked.any(axis=(1, 2))).tolist()
+        filled = filler.fill(left, core, layers, asked[layers])
+        for at, layer in enumerate(layers):
+            truth, alone = scene.values[layer], np.full(asked.shape[1:], np.nan)
+            if filler.guides or filler.series:
+                single = Scene(left.values[[layer]], left.origin, left.outside[[layer]])
+                alone = plain.fill(single, core, [0], asked[[layer]])["prediction"][0]
+            rows = (
+                filled["prediction"][at] - truth,
+                filled["sd"][at],
+                (filled["lower"][at] <= truth) & (truth <= filled["upper"][at]),
+                alone - truth,
+                _classes(np.isnan(left.values[layer]) | left.outside[layer]),
+            )
+            scored = asked[layer] & (filled["flags"][at] == 0)
+            yield np.array([row[scored] for row in rows], float)
+        if complete and counted.sum() >= _ENOUGH:
+            return

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.methods.fill.block import interval
 from localcov.presentation.charts import Chart, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
 from localcov.presentation.words import label_of
@@ -23,7 +24,7 @@ def _profile(click: Click) -> Chart:
     rises = np.nanmean(value[: len(x) // 2]) < np.nanmean(value) if (sd == 0).any() else True
     return Chart(
         [
-            band(x, value - 1.96 * sd, value + 1.96 * sd, "95% band", colour=1),
+            band(x, *interval(value, sd, bool(click.options.get("log"))), "95% band", colour=1),
             Curve(x, value, "fill", colour=1),
             Curve(x[sd == 0], value[sd == 0], "known", "dots", "ink", size=3),
         ],
@@ -57,5 +58,13 @@ def _crossing(click: Click, axis: int) -> tuple[int, int, int, xr.Dataset] | Non
 
 VIEWS = Views(
     clicked=(PlaceChart("Profile across the gap", _profile, needs=_MAPS),),
-    offer=Offer("gaps", {"holes_only": Control(False)}, chunk=512),
+    offer=Offer(
+        "gaps",
+        {
+            "holes_only": Control(False),
+            "along": Control("", "Borrow along"),
+            "log": Control(False, "Logarithm"),
+        },
+        chunk=512,
+    ),
 )

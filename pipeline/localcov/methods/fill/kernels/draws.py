@@ -1,10 +1,12 @@
 """Simulated kriging errors: a random field, less what kriging makes of it.
 
 The field is a sum of waves. All patches share their frequencies and phases and give them the
-amplitudes of their own model, so the field runs on from one patch, and one chunk, to the next.
+amplitudes of their own model, so the field runs on from one patch, and one chunk, to the next. Each
+layer of a stack has its own phases, and takes a mix of all layers', so that their errors correlate.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import float32, uint64
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from localcov.methods.fill.kernels import krige
 from localcov.methods.fill.kernels.krige import FEWEST, WIDEST, Patches
 from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, variogram
-from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
+from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known
 from localcov.methods.fill.kernels.solve import forward_substitute
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 from localcov.numerics.jit import inline, kernel
@@ -23,8 +25,21 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 
 
+class Noise(NamedTuple):
+    """All that is random, along draws and then, but for the waves, along layers."""
+
+    waves: Floats
+    #: The cosines and sines of the waves' phases.
+    phases: Floats
+    #: Two standard normal numbers, and a key for the nugget.
+    tilts: Floats
+    keys: NDArray[np.uint64]
+
+
 @kernel
-def _tune(model: Floats, waves: Floats, y: float, x: float, tuned: Singles) -> None:
+def _tune(
+    model: Floats, waves: Floats, phases: Floats, mix: Floats, y: float, x: float, tuned: Singles
+) -> None:
     """Frequencies, phases at (y, x) and amplitudes of `localcov.methods.fill.octaves.waves`."""
     for k in range(waves.shape[1]):
         fy, fx, density = waves[0, k], waves[1, k], 0.0
@@ -39,9 +54,13 @@ def _tune(model: Floats, waves: Floats, y: float, x: float, tuned: Singles) -> N
                 terms = model[3 * band + 1] * short / 16 + model[3 * band + 2] * middle / 4
                 terms += model[3 * band + 3] * middle**4
                 density += terms * math.pi / math.sqrt(determinant)
-        phase = waves[2, k] + fy * y + fx * x
+        cosine = sine = 0.0
+        for layer in range(len(mix)):
+            cosine += mix[layer] * phases[layer, 0, k]
+            sine += mix[layer] * phases[layer, 1, k]
+        phase = math.atan2(sine, cosine) / (2 * math.pi) + fy * y + fx * x
         tuned[0, k], tuned[1, k], tuned[2, k] = fy, fx, phase - np.rint(phase)
-        tuned[3, k] = math.sqrt(2 * density * waves[3, k])
+        tuned[3, k] = math.sqrt(2 * density * waves[3, k] * (cosine**2 + sine**2))
 
 
 @inline
@@ -78,8 +97,9 @@ def _waves_at(tuned: Singles, dy: float, dx: float) -> float:
 def _field(
     model: Floats,
     tuned: Singles,
-    tilt: Floats,
-    key: np.uint64,
+    tilts: Floats,
+    keys: NDArray[np.uint64],
+    mix: Floats,
     points: Floats,
     corner: NDArray[np.int64],
     origin: tuple[int, int],
@@ -89,38 +109,41 @@ def _field(
     slope, nugget = math.sqrt(2 * model[SLOPE]), math.sqrt(model[NUGGET])
     for i in range(len(out)):
         dy, dx = points[0, i] - corner[0], points[1, i] - corner[1]
-        noise = _noise(key, int(points[0, i]) + origin[0], int(points[1, i]) + origin[1])
-        out[i] = _waves_at(tuned, dy, dx) + slope * (tilt[0] * dy + tilt[1] * dx) + nugget * noise
+        y, x = int(points[0, i]) + origin[0], int(points[1, i]) + origin[1]
+        out[i] = _waves_at(tuned, dy, dx)
+        for layer in range(len(mix)):
+            plane = slope * (tilts[layer, 0] * dy + tilts[layer, 1] * dx)
+            out[i] += mix[layer] * (plane + nugget * _noise(keys[layer], y, x))
 
 
 @kernel
 def add_errors(
     known: Known,
     patches: Patches,
-    waves: Floats,
-    tilts: Floats,
-    keys: NDArray[np.uint64],
+    mixes: Floats,
+    noise: Noise,
     origin: tuple[int, int],
     sums: Floats,
 ) -> None:
     """Add the patches' weighted errors to ``sums``, whose first axis is that of the draws.
 
-    Each draw has its waves, two standard normal ``tilts`` and a key for its noise. ``origin`` is
-    where the known pixels' array starts in the whole raster.
+    Each patch has a row of ``mixes``, of length 1. ``origin`` is where the known
+    pixels' array starts in the whole raster.
     """
+    waves, phases, tilts, keys = noise
     draws, side = len(keys), len(patches.taper)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
-    points, own, field = np.zeros((3, WIDEST)), np.zeros(WIDEST), np.zeros(MOST)
+    points, own, field = np.zeros((4, WIDEST)), np.zeros(WIDEST), np.zeros(MOST)
     store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
     errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MOST))
     tuned, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
-        count = gather(known, patches.boxes[patch], patches.neighbours, found)
+        count = krige.neighbours_of(known, patches, patch, found)
         if count < FEWEST or not math.isnan(krige.lake_level(known.values, found, count)):
             continue
         size, corner = count - 1, patches.corners[patch]
         wanted = krige.list_targets(patches, patch, targets)
-        krige.load_points(known.values, found, size, size, points)
+        krige.load_points(known, patches.slopes[patch], found, size, size, points)
         unpack(patches.parameters[patch], model)
         # In the data's own unit, amplitudes might not fit single precision.
         unit = model[BANDS]
@@ -130,10 +153,20 @@ def add_errors(
         scale = math.sqrt(krige.surprise(a, size, size, found[2], patches.trust[patch], unit))
         y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
         for draw in range(draws):
-            _tune(model, waves[draw], y, x, tuned)
+            _tune(model, waves[draw], phases[draw], mixes[patch], y, x, tuned)
             tilt, key = tilts[draw], keys[draw]
-            _field(model, tuned, tilt, key, found, corner, origin, field[:count])
-            _field(model, tuned, tilt, key, targets, corner, origin, errors[draw, :wanted])
+            _field(model, tuned, tilt, key, mixes[patch], found, corner, origin, field[:count])
+            _field(
+                model,
+                tuned,
+                tilt,
+                key,
+                mixes[patch],
+                targets,
+                corner,
+                origin,
+                errors[draw, :wanted],
+            )
             for i in range(size):
                 field[i] -= field[size]
             forward_substitute(a, size, field)

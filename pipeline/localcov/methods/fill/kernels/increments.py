@@ -21,11 +21,14 @@ def _add_squares(a: Floats, b: Floats, c: Floats, sums: Floats, n: Floats) -> No
 
 
 @kernel
-def cell_increments(values: Floats, stencils: NDArray[np.int64]) -> Floats:
-    """Per cell, the sums of squared increments for each stencil, and then their counts."""
+def cell_increments(values: Floats, stencils: NDArray[np.int64], rim: int) -> Floats:
+    """Per cell, the sums of squared increments for each stencil, and then their counts.
+
+    The cells leave out ``rim`` pixels on each side.
+    """
     rows, columns = values.shape
     count = len(stencils)
-    cells = np.zeros((rows // CELL, columns // CELL, 2 * count))
+    cells = np.zeros(((rows - 2 * rim) // CELL, (columns - 2 * rim) // CELL, 2 * count))
     sums, counts = np.zeros(columns), np.zeros(columns)
     for row in range(cells.shape[0]):
         for k in range(count):
@@ -33,17 +36,17 @@ def cell_increments(values: Floats, stencils: NDArray[np.int64]) -> Floats:
             # Each increment counts where its middle is.
             up, back = (dy, dx) if order == 2 else (dy // 2, dx // 2)
             down, on = (dy, dx) if order == 2 else (dy - up, dx - back)
-            low, high = max(back, -on), columns - max(on, -back)
+            low, high = max(back, -on, rim), columns - max(on, -back, rim)
             if high <= low:
                 continue
-            for y in range(max(row * CELL, up), min((row + 1) * CELL, rows - down)):
+            for y in range(max(rim + row * CELL, up), min(rim + (row + 1) * CELL, rows - down)):
                 ahead = values[y + down, low + on : high + on]
                 behind = values[y - up, low - back : high - back]
                 middle = values[y, low:high] if order == 2 else behind
                 _add_squares(ahead, middle, behind, sums[low:high], counts[low:high])
             for column in range(cells.shape[1]):
                 total = number = 0.0
-                for x in range(column * CELL, (column + 1) * CELL):
+                for x in range(rim + column * CELL, rim + (column + 1) * CELL):
                     total += sums[x]
                     number += counts[x]
                     sums[x] = counts[x] = 0.0

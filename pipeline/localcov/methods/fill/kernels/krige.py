@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
+from localcov.methods.fill.kernels.regression import guided
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import aligned
@@ -42,6 +43,10 @@ class Patches(NamedTuple):
     share: Floats
     top: int
     left: int
+    #: See `localcov.methods.fill.guides.Slopes`.
+    slopes: Floats
+    shares: Floats
+    leeway: Floats
 
 
 @kernel
@@ -61,6 +66,17 @@ def gap_boxes(
         box = boxes[patch]
         box[0], box[1], box[2], box[3], box[4] = top, bottom, left, right, least
     return boxes
+
+
+@kernel
+def neighbours_of(known: Known, patches: Patches, patch: int, found: Floats) -> int:
+    """As `gather`, less those at which a guide that the patch uses is missing."""
+    kept, slopes = 0, patches.slopes[patch]
+    for i in range(gather(known, patches.boxes[patch], patches.neighbours, found)):
+        for row in range(3):
+            found[row, kept] = found[row, i]
+        kept += not np.isnan(guided(known.guides, slopes, int(found[0, i]), int(found[1, i])))
+    return kept
 
 
 @kernel
@@ -105,9 +121,9 @@ def factorise(
 ) -> Floats:
     """Eliminate the first ``size`` points. Those up to ``end`` are targets, and the anchor is next.
 
-    The rows of ``points`` are row, column and difference from the anchor. Returned are the Cholesky
-    factor and, whitened, a column of covariances per target and one of the differences. ``own``
-    receives the variogram between each point and the anchor.
+    The rows of ``points`` are row, column, and the differences from the anchor of the rest and of
+    the guides' part. Returned are the Cholesky factor and, whitened, a column of covariances per
+    target and those two. ``own`` receives the variogram between each point and the anchor.
     """
     ys, xs, width = points[0], points[1], padded(end + 4)
     a = store[: (size + 4) * width].reshape((size + 4, width))
@@ -124,7 +140,7 @@ def factorise(
             variogram(model, ys[first:], xs[first:], ys[i], xs[i], a[i, first:])
             for j in range(uint64(first), uint64(width)):
                 a[i, j] = mine + own[j] - a[i, j]
-        a[i, end] = points[2, i]
+        a[i, end], a[i, end + 1] = points[2, i], points[3, i]
     a[size:] = 0.0
     eliminate(a, size)
     return a
@@ -155,14 +171,33 @@ def dual_weights(a: Floats, own: Floats, size: int, whitened: Floats, dual: Floa
 
 
 @kernel
-def load_points(values: Floats, found: Floats, size: int, end: int, points: Floats) -> float:
-    """Lay out neighbours for `factorise`, with the last one as the anchor, and return its value."""
-    level = values[int(found[0, size]), int(found[1, size])]
-    for i in range(size):
-        points[0, i], points[1, i] = found[0, i], found[1, i]
-        points[2, i] = values[int(found[0, i]), int(found[1, i])] - level
-    points[0, end], points[1, end] = found[0, size], found[1, size]
+def load_points(
+    known: Known, slopes: Floats, found: Floats, size: int, end: int, points: Floats
+) -> float:
+    """Lay out neighbours for `factorise`, with the last one as the anchor, and return its rest."""
+    level = base = 0.0
+    for i in range(size, -1, -1):
+        y, x, at = int(found[0, i]), int(found[1, i]), i if i < size else end
+        part = guided(known.guides, slopes, y, x)
+        if i == size:
+            level, base = known.values[y, x] - part, part
+        points[0, at], points[1, at] = y, x
+        points[2, at], points[3, at] = known.values[y, x] - part - level, part - base
     return level
+
+
+@kernel
+def _with_guides(
+    known: Known, slopes: Floats, shares: Floats, y: int, x: int, rest: float
+) -> float:
+    """A pixel's variance, from that of its ``rest`` and what is not known of its guides."""
+    share, bits = shares[-1], known.absent[y, x]
+    for g in range(min(len(slopes), 64) if bits else 0):
+        share += shares[g] * np.int64(bits >> uint64(g) & uint64(1))
+    variance = share * rest
+    for g in range(known.doubt.shape[2]):
+        variance += slopes[known.layers + (known.layers > 0) + g] ** 2 * known.doubt[y, x, g]
+    return variance
 
 
 @kernel
@@ -177,6 +212,21 @@ def surprise(a: Floats, size: int, end: int, far: Floats, trust: float, unit: fl
         squares += weight * a[i, end] ** 2
         mass += weight
     return squares / mass
+
+
+@kernel
+def _rescale(a: Floats, size: int, end: int, leeway: float, factor: float) -> tuple[float, float]:
+    """The share by which the neighbours would have the slopes raised, and its variance.
+
+    The whitened rest is changed to match.
+    """
+    product, precision = 0.0, factor / leeway
+    for i in range(size):
+        product, precision = product + a[i, end] * a[i, end + 1], precision + a[i, end + 1] ** 2
+    raised = product / precision if precision > 0 else 0.0
+    for i in range(size):
+        a[i, end] -= raised * a[i, end + 1]
+    return raised, factor / precision if precision > 0 else 0.0
 
 
 @kernel
@@ -204,17 +254,21 @@ def _between(variance: Floats, nodes: Integers, y: float, x: float) -> float:
 
 @kernel
 def krige(known: Known, patches: Patches, sums: Floats) -> None:
-    """Update ``sums``: total weight, weighted mean of predictions, weighted sum of variances."""
+    """Update ``sums``: total weight, weighted mean of predictions, weighted sums of variances.
+
+    The first variance is the whole, and the second that of kriging the rest.
+    """
     side = len(patches.taper)
     stride = max(side // _NODES, 1)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
-    points, work = np.zeros((3, WIDEST)), np.zeros((6, WIDEST))
+    points, work = np.zeros((4, WIDEST)), np.zeros((8, WIDEST))
     own, mean, variance = work[0], work[1], work[2]
     dual, gamma, whitened = work[3], work[4], work[5]
+    kriged_part, part_dual = work[6], work[7]
     store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
     nodes = np.zeros((_NODES + 1, _NODES + 1), np.int64)
     for patch in range(len(patches.corners)):
-        count = gather(known, patches.boxes[patch], patches.neighbours, found)
+        count = neighbours_of(known, patches, patch, found)
         if count < FEWEST:
             continue
         wanted = list_targets(patches, patch, targets)
@@ -235,9 +289,23 @@ def krige(known: Known, patches: Patches, sums: Floats) -> None:
                         nodes[i, j] = end - size
                         points[0, end], points[1, end] = top + i * stride, left + j * stride
                         end += 1
-        level = load_points(known.values, found, size, end, points)
+        slopes = patches.slopes[patch]
+        level = load_points(known, slopes, found, size, end, points)
         unpack(patches.parameters[patch], model)
         a = factorise(model, points, size, end, store, own)
+        raised = unsure = base = part_offset = restless = 0.0
+        if len(slopes):
+            factor = surprise(a, size, end, found[2], patches.trust[patch], 1.0)
+            raised, unsure = _rescale(a, size, end, patches.leeway[patch], factor)
+            base = guided(known.guides, slopes, int(found[0, size]), int(found[1, size]))
+            for i in range(count):
+                restless += known.restless[int(found[0, i]), int(found[1, i])] / count
+            kriged_part[: end - size] = 0.0
+            for i in range(size):
+                whitened[i] = a[i, end + 1]
+                for j in range(end - size if stride == 1 else 0):
+                    kriged_part[j] += whitened[i] * a[i, size + j]
+            part_offset = dual_weights(a, own, size, whitened, part_dual)
         predict(a, own, size, end, mean, variance)
         factor = surprise(a, size, end, found[2], patches.trust[patch], 1.0)
         lake, offset = lake_level(known.values, found, count), 0.0
@@ -249,16 +317,27 @@ def krige(known: Known, patches: Patches, sums: Floats) -> None:
             y, x, weight = targets[0, t], targets[1, t], targets[2, t]
             if stride == 1:
                 change, spread = mean[t], variance[t]
+                expected = kriged_part[t]
             else:
                 variogram(model, found[0], found[1], y, x, gamma[: padded(count)])
-                change = offset
+                change, expected = offset, part_offset
                 for i in range(count):
                     change -= dual[i] * gamma[i]
+                    expected -= part_dual[i] * gamma[i]
                 spread = _between(variance, nodes, (y - top) / stride, (x - left) / stride)
+            spread = factor * max(spread, 0.0)
+            sums[3, int(y) - patches.top, int(x) - patches.left] += weight * spread
+            if len(slopes):
+                part = guided(known.guides, slopes, int(y), int(x))
+                change += part + raised * (part - base)
+                if restless > 0:
+                    spread *= min(max(known.restless[int(y), int(x)] / restless, 0.1), 30.0)
+                spread = _with_guides(known, slopes, patches.shares[patch], int(y), int(x), spread)
+                spread += unsure * (part - base - expected) ** 2
             row, column = int(y) - patches.top, int(x) - patches.left
             # A running mean keeps the last digit where the patches agree, as over a lake.
             before = sums[0, row, column]
             step = (lake if lake == lake else level + change) - sums[1, row, column]
             sums[0, row, column] = before + weight
             sums[1, row, column] += step * weight / (before + weight) if before else step
-            sums[2, row, column] += weight * factor * max(spread, 0.0)
+            sums[2, row, column] += weight * spread

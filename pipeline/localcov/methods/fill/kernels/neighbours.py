@@ -40,6 +40,12 @@ class Known(NamedTuple):
     choices: NDArray[np.int16]
     #: How far from a patch's gap pixels to look.
     reach: int
+    #: See `localcov.methods.fill.guides.Guides`.
+    guides: NDArray[np.float32]
+    absent: NDArray[np.uint64]
+    doubt: NDArray[np.float32]
+    restless: NDArray[np.float32]
+    layers: int
 
 
 @kernel

@@ -1,0 +1,223 @@
+"""The regression of one layer's increments on those of its guides.
+
+Guides are an array of rows, columns and guides. Bit ``g`` of ``absent`` says that guide ``g`` is
+only a guess at that pixel, or NaN.
+"""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from localcov.methods.fill.kernels.increments import CELL, cell_increments
+from localcov.methods.fill.kernels.model import padded
+from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.jit import inline, kernel
+from localcov.numerics.simd import WIDTH, load, store
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Bits = NDArray[np.uint64]
+
+#: Products are summed over squares of this side.
+SIDE = 32
+#: No increment of a variogram's fit reaches farther than this from its middle.
+_RIM = 16
+_BATCH = 64
+
+
+@inline
+def guided(guides: Singles, slopes: Floats, y: int, x: int) -> float:
+    """What the guides account for at a pixel."""
+    total = 0.0
+    for g in range(guides.shape[2]):
+        part = slopes[g] * guides[uint64(y), uint64(x), g]
+        total += part if slopes[g] else 0.0
+    return total
+
+
+@kernel
+def add_where_absent(guides: Singles, absent: Bits, change: Singles) -> None:
+    """Add a pixel's ``change`` to each guide that is a guess there."""
+    for y in range(guides.shape[0]):
+        for x in range(guides.shape[1]):
+            bits, own, step = absent[y, x], guides[y, x], change[y, x]
+            for g in range(min(len(own), 64) if bits else 0):
+                own[g] += step if bits >> uint64(g) & uint64(1) else np.float32(0)
+
+
+@kernel
+def _add_products(steps: Floats, count: int, size: int, sums: Floats) -> None:
+    """Add the products of the first ``count`` rows to the upper triangle of ``sums``."""
+    for i in range(0, size, 4):
+        for j in range(i - i % WIDTH, steps.shape[1], WIDTH):
+            p, q = load(sums, (i, j)), load(sums, (i + 1, j))
+            r, s = load(sums, (i + 2, j)), load(sums, (i + 3, j))
+            for k in range(uint64(count)):
+                row = load(steps, (k, j))
+                p = p + steps[k, uint64(i)] * row
+                q = q + steps[k, uint64(i + 1)] * row
+                r = r + steps[k, uint64(i + 2)] * row
+                s = s + steps[k, uint64(i + 3)] * row
+            store(sums, (i, j), p)
+            store(sums, (i + 1, j), q)
+            store(sums, (i + 2, j), r)
+            store(sums, (i + 3, j), s)
+
+
+@kernel
+def _listed(
+    values: Floats, top: int, left: int, lag: int, order: int, every: int, places: Integers
+) -> tuple[int, float]:
+    """List row, column and direction of a square's increments. Return their count and mean square."""
+    rows, columns = values.shape
+    count, total = 0, 0.0
+    for down in range(2):
+        dy, dx = lag * down, lag * (1 - down)
+        for y in range(max(top, dy), min(top + SIDE, rows - dy)):
+            for x in range(
+                left + (y - top + down + lag // 2) % every, min(left + SIDE, columns - dx), every
+            ):
+                step = values[y + dy, x + dx] - values[y, x]
+                if order == 2:
+                    step += values[y - dy, x - dx] - values[y, x] if x >= dx else np.nan
+                if step == step:
+                    places[count, 0], places[count, 1], places[count, 2] = y, x, down
+                    count, total = count + 1, total + step * step
+    return count, total / max(count, 1)
+
+
+@kernel
+def products(values: Floats, guides: Singles, stencils: Floats, squares: Integers) -> Floats:
+    """For each square, the sums of products of increments, and then their count.
+
+    The matrix is flat, and ``values`` comes last in it. The rows of ``stencils`` are order, lag and
+    weight. Those of ``squares`` are row, column, and of how many increments to take one.
+    """
+    size = guides.shape[2]
+    steps, sums = np.zeros((_BATCH, padded(size + 1))), np.zeros((size + 4, padded(size + 1)))
+    found = np.zeros((len(squares), (size + 1) ** 2 + 1))
+    places = np.zeros((2 * SIDE * SIDE, 3), np.int64)
+    for square in range(len(squares)):
+        top, left, first = squares[square, 0] * SIDE, squares[square, 1] * SIDE, 0.0
+        sums[:] = 0.0
+        for k in range(len(stencils)):
+            order, lag = int(stencils[k, 0]), int(stencils[k, 1])
+            count, square_mean = _listed(values, top, left, lag, order, squares[square, 2], places)
+            found[square, -1] += count
+            # Long lags would drown the short ones, so each is scaled to the size of the first.
+            first = first or square_mean
+            weight = stencils[k, 2] * (first / square_mean) ** 0.5 if square_mean else 0.0
+            back = weight * (order - 1)
+            for n in range(count):
+                y, x, dy = places[n, 0], places[n, 1], lag * places[n, 2]
+                dx, step = lag - dy, steps[n % _BATCH]
+                i, j = y - dy * (order - 1), x - dx * (order - 1)
+                ahead, here, behind = guides[y + dy, x + dx], guides[y, x], guides[i, j]
+                for g in range(size):
+                    change = weight * (ahead[g] - here[g]) + back * (behind[g] - here[g])
+                    step[g] = change if change == change else 0.0
+                own = values[y, x]
+                step[size] = weight * (values[y + dy, x + dx] - own) + back * (values[i, j] - own)
+                if n == count - 1 or n % _BATCH == _BATCH - 1:
+                    _add_products(steps, n % _BATCH + 1, size + 1, sums)
+        for i in range(size + 1):
+            for j in range(i, size + 1):
+                found[square, i * (size + 1) + j] = found[square, j * (size + 1) + i] = sums[i, j]
+    return found
+
+
+@kernel
+def absences(absent: Bits, chosen: NDArray[np.bool_], boxes: Integers, size: int) -> Floats:
+    """Per box (top, bottom, left, right), how many ``chosen`` pixels lack each guide; then all."""
+    found = np.zeros((len(boxes), size + 1))
+    for box in range(len(boxes)):
+        counts = found[box]
+        for y in range(boxes[box, 0], boxes[box, 1] + 1):
+            for x in range(boxes[box, 2], boxes[box, 3] + 1):
+                if chosen[y, x]:
+                    bits = absent[y, x]
+                    counts[size] += 1
+                    for g in range(min(size, 64) if bits else 0):
+                        counts[g] += np.int64(bits >> uint64(g) & uint64(1))
+    return found
+
+
+@kernel
+def pool(sums: Floats, squares: Integers, at: Integers, radii: Floats, width: float) -> Floats:
+    """Weighted sums round the squares ``at``. ``squares`` maps each to its row of ``sums``, or -1.
+
+    Weights fall to a quarter at ``width`` squares, and to zero at each place's radius.
+    """
+    found = np.zeros((len(at), sums.shape[1]))
+    for place in range(len(at)):
+        y, x, radius, total = at[place, 0], at[place, 1], radii[place], found[place]
+        for i in range(max(y - int(radius), 0), min(y + int(radius) + 1, squares.shape[0])):
+            for j in range(max(x - int(radius), 0), min(x + int(radius) + 1, squares.shape[1])):
+                far = (i - y) ** 2 + (j - x) ** 2
+                if squares[i, j] >= 0 and far < radius**2:
+                    weight = (1 - far / radius**2) / (1 + far / width**2) ** 2
+                    own = sums[squares[i, j]]
+                    for k in range(len(total)):
+                        total[k] += weight * own[k]
+    return found
+
+
+@kernel
+def ridge(matrices: Floats, which: Integers, penalties: Floats, pulls: Floats) -> Floats:
+    """Slopes, and last the mean square that they leave, for the matrices ``which`` of `products`.
+
+    ``penalties`` are added to the diagonal and ``pulls`` to the right side. A guide with an
+    infinite penalty gets no slope.
+    """
+    size = penalties.shape[1]
+    found, slopes = np.zeros((len(which), size + 1)), np.zeros(size)
+    store, used = np.zeros((size + 4) * padded(size + 4)), np.zeros(size, np.int64)
+    for place in range(len(which)):
+        matrix, count = matrices[which[place]], 0
+        for g in range(size):
+            used[count] = g
+            count += penalties[place, g] < np.inf
+        width = padded(count + 4)
+        system = store[: (count + 4) * width].reshape((count + 4, width))
+        system[:] = 0.0
+        for i in range(count):
+            for j in range(i, count):
+                system[i, j] = matrix[used[i], used[j]]
+            system[i, i] += penalties[place, used[i]]
+            system[i, count] = matrix[used[i], size] + pulls[place, used[i]]
+        eliminate(system, count)
+        for i in range(count):
+            slopes[i] = system[i, count]
+        back_substitute(system, count, slopes, slopes)
+        left = matrix[size, size]
+        for i in range(count):
+            g, b = used[i], slopes[i]
+            found[place, g] = b
+            left -= b * (matrix[g, size] - pulls[place, g] + penalties[place, g] * b)
+        found[place, size] = max(left, 1e-12 * matrix[size, size])
+    return found
+
+
+@kernel
+def rest_increments(
+    values: Floats, guides: Singles, squares: Integers, slopes: Floats, stencils: Integers
+) -> Floats:
+    """As `cell_increments`, of what each square's own slopes leave. Other squares have none."""
+    rows, columns = values.shape
+    cells = np.zeros((rows // CELL, columns // CELL, 2 * len(stencils)))
+    rest, each = np.empty((SIDE + 2 * _RIM, SIDE + 2 * _RIM)), SIDE // CELL
+    for square in range(len(squares)):
+        row, column = squares[square, 0], squares[square, 1]
+        top, left = row * SIDE - _RIM, column * SIDE - _RIM
+        rest[:] = np.nan
+        for y in range(max(top, 0), min(top + len(rest), rows)):
+            for x in range(max(left, 0), min(left + len(rest), columns)):
+                if values[y, x] == values[y, x]:
+                    rest[y - top, x - left] = values[y, x] - guided(guides, slopes[square], y, x)
+        own = cell_increments(rest, stencils, _RIM)
+        for i in range(each):
+            for j in range(each):
+                for k in range(own.shape[2]):
+                    cells[row * each + i, column * each + j, k] = own[i, j, k]
+    return cells

@@ -1,0 +1,113 @@
+"""Kriging along a stack, one pixel at a time.
+
+A stack is an array of rows, columns and layers. Bit ``g`` of ``absent`` marks a gap in layer ``g``.
+"""
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.jit import inline, kernel
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Bits = NDArray[np.uint64]
+
+#: A pixel is predicted from so many layers of each of three lists.
+EACH = 3
+#: What a pixel's own past says of its variance is weighed against so many steps of the model.
+_TRUST = 8.0
+
+
+@inline
+def _known(bits: np.uint64, layer: int) -> bool:
+    return not bits >> uint64(layer) & uint64(1)
+
+
+@kernel
+def pair_squares(stack: Singles, absent: Bits, layers: int, box: Integers, every: int) -> Floats:
+    """Sums of squared differences between layers, and counts, in a box: top, bottom, left, right."""
+    found = np.zeros((2, layers, layers))
+    known, own = np.zeros(layers), np.zeros(layers)
+    for y in range(max(box[0], 0), min(box[1], len(stack))):
+        first = max(box[2], 0) + (3 * (y - box[0]) + box[2] - max(box[2], 0)) % every
+        for x in range(first, min(box[3], stack.shape[1]), every):
+            for g in range(layers):
+                known[g], own[g] = _known(absent[y, x], g), stack[y, x, g]
+            for g in range(layers):
+                for h in range(g if known[g] else 0):
+                    found[0, g, h] += known[h] * (own[g] - own[h]) ** 2
+                    found[1, g, h] += known[h]
+    return found
+
+
+@inline
+def _gamma(shapes: Floats, model: Floats, g: int, h: int) -> float:
+    total = 0.0
+    for term in range(len(model)):
+        total += model[term] * shapes[g, h, term]
+    return total
+
+
+@kernel
+def interpolate(
+    stack: Singles,
+    absent: Bits,
+    layer: int,
+    lists: Integers,
+    shapes: Floats,
+    at: Integers,
+    models: Floats,
+) -> tuple[Floats, Integers, Floats]:
+    """For the pixels ``at``: mean and variance in ``layer``, and the layers used and their weights.
+
+    Each row of ``lists`` has layers in order of preference, and then -1. A pixel's variogram is
+    ``shapes`` times its row of ``models``. The mean is NaN where no layer is known.
+    """
+    found = np.full((2, len(at)), np.nan)
+    used, weights = np.zeros((len(at), 3 * EACH), np.int64), np.zeros((len(at), 3 * EACH))
+    system, right = np.zeros((3 * EACH + 4, 16)), np.zeros(3 * EACH)
+    for pixel in range(len(at)):
+        own, bits = stack[at[pixel, 0], at[pixel, 1]], absent[at[pixel, 0], at[pixel, 1]]
+        model, chosen, count, taken = models[pixel], used[pixel], 0, bits
+        for choices in lists:
+            enough = count + EACH
+            for g in choices:
+                if g < 0 or count == enough:
+                    break
+                if _known(taken, g):
+                    chosen[count], count, taken = g, count + 1, taken | uint64(1) << uint64(g)
+        if not count or model[0] != model[0]:
+            continue
+        # As in space, the system is for the differences from one of them.
+        size, anchor = count - 1, chosen[count - 1]
+        ours = _gamma(shapes, model, layer, anchor)
+        system[:] = 0.0
+        for i in range(size):
+            right[i] = _gamma(shapes, model, chosen[i], anchor)
+            for j in range(i + 1):
+                system[j, i] = right[i] + right[j] - _gamma(shapes, model, chosen[i], chosen[j])
+            system[i, size] = right[i] + ours - _gamma(shapes, model, chosen[i], layer)
+        eliminate(system, size)
+        mean, variance, weight = float(own[anchor]), 2 * ours, weights[pixel]
+        for i in range(size):
+            right[i] = system[i, size]
+            variance -= right[i] ** 2
+        back_substitute(system, size, right, weight)
+        weight[size] = 1.0
+        for i in range(size):
+            mean += weight[i] * (own[chosen[i]] - own[anchor])
+            weight[size] -= weight[i]
+        squares, mass, last = _TRUST, _TRUST, -1
+        for g in range(len(shapes)):
+            if _known(bits, g):
+                if last >= 0:
+                    squares += float(own[g] - own[last]) ** 2 / (
+                        2 * _gamma(shapes, model, g, last) + 1e-300
+                    )
+                    mass += 1
+                last = g
+        found[0, pixel], found[1, pixel] = mean, max(variance, 0.0) * squares / mass
+    return found, used, weights

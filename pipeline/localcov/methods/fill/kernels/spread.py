@@ -1,0 +1,56 @@
+"""Weighted means at several scales: a quick, smooth way to carry values into gaps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.jit import kernel
+
+Floats = NDArray[np.float64]
+
+
+@kernel
+def _halve(fine: Floats) -> Floats:
+    """Means over 4 × 4 pixels with weights 1, 3, 3, 1, at half the resolution."""
+    rows, columns = fine.shape
+    coarse, line = np.empty((rows // 2, columns // 2)), np.zeros(columns + 2)
+    for y in range(rows // 2):
+        above, below = max(2 * y - 1, 0), min(2 * y + 2, rows - 1)
+        for x in range(columns):
+            inner = fine[2 * y, x] + fine[2 * y + 1, x]
+            line[x + 1] = 3 * inner + fine[above, x] + fine[below, x]
+        line[0], line[-1] = line[1], line[-2]
+        for x in range(columns // 2):
+            inner = line[2 * x + 1] + line[2 * x + 2]
+            coarse[y, x] = (3 * inner + line[2 * x] + line[2 * x + 3]) / 64
+    return coarse
+
+
+@kernel
+def _add_doubled(fine: Floats, own: float, coarse: Floats, share: float) -> None:
+    """Make ``fine`` ``own`` times itself, plus ``share`` times ``coarse`` interpolated."""
+    rows, columns = coarse.shape
+    line = np.zeros(columns + 2)
+    for y in range(2 * rows):
+        other = min(max(y // 2 + 2 * (y & 1) - 1, 0), rows - 1)
+        for x in range(columns):
+            line[x + 1] = (3 * coarse[y // 2, x] + coarse[other, x]) * (share / 16)
+        line[0], line[-1] = line[1], line[-2]
+        for x in range(columns):
+            fine[y, 2 * x] = own * fine[y, 2 * x] + 3 * line[x + 1] + line[x]
+            fine[y, 2 * x + 1] = own * fine[y, 2 * x + 1] + 3 * line[x + 1] + line[x + 2]
+
+
+@kernel
+def blur(values: Floats, finest: int, coarsest: int, fading: float) -> Floats:
+    """A sum of blurs, of widths 2 to the power ``finest`` up to ``coarsest``. It reuses ``values``.
+
+    Each counts ``fading`` times as much as the next finer. The sides are multiples of the last
+    width, and the result depends on pixels up to three times that away.
+    """
+    levels = [values]
+    for level in range(coarsest):
+        levels.append(_halve(levels[level]))
+    for level in range(coarsest - 1, -1, -1):
+        counts = level >= finest
+        _add_doubled(levels[level], 1.0 * counts, levels[level + 1], fading if counts else 1.0)
+    return values
