@@ -17,6 +17,7 @@ KIND = "localcov_kind"
 TITLE = "localcov_title"
 OF = "localcov_of"
 VARIABLE = "localcov_variable"  # On a GeoTIFF's band: the variable that it belongs to.
+NAMES = "localcov_names"  # On a coordinate: what each label is called, as a JSON object.
 INDEX = "localcov_index"  # On a grid mapping: the labels that its transform was made for.
 LABEL_SHIFT = "localcov_label_shift"  # On a grid mapping: from x and y to the pixels' centres.
 

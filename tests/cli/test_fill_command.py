@@ -69,3 +69,34 @@ def test_awkward_files(cli, data, tmp_path, name):
     result = xr.open_zarr(tmp_path / "filled.zarr")
     assert np.isfinite(result.prediction).all()
     assert (result.sd > 0).any()
+
+
+def test_bands_borrow_from_one_another_and_keep_their_names(cli, data, tmp_path):
+    source, out = tmp_path / "scene.tif", tmp_path / "filled.tif"
+    with rasterio.open(data / "optical/olinda_etm.tif") as scene:
+        truth = scene.read([2, 3, 4], window=((0, 96), (0, 96)))
+        profile = scene.profile | {"count": 3, "nodata": 0, "width": 96, "height": 96}
+    hidden = gaps.stripes((96, 96))
+    with rasterio.open(source, "w", **profile) as file:
+        file.write(truth * ~(hidden & (np.arange(3) == 1)[:, None, None]))
+        file.descriptions = "green", "red", "nir"
+    status, _, err = cli("fill", source, out, "--along", "band")
+    assert status == 0, err
+    with rasterio.open(out) as filled:
+        assert filled.descriptions[1::3] == tuple(
+            f"{v} band=2 (red)" for v in ("prediction", "sd", "flags")
+        )
+        assert (filled.read(2) - truth[1])[hidden].std() < 0.4 * truth[1][hidden].std()
+
+
+def test_an_older_dem_on_another_grid_guides_the_glaciers(cli, data, tmp_path):
+    folder, out = data / "change", tmp_path / "filled.zarr"
+    with rasterio.open(folder / "rainier_2015.tif") as file:
+        bounds = ",".join(map(str, file.window_bounds(((300, 460), (320, 480)))))
+    options = "--guide", folder / "rainier_1970.tif", "--within", folder / "rainier_glaciers.shp"
+    options += "--bounds", bounds, "--max-distance", "2km", "--validate"
+    status, _, err = cli("fill", folder / "rainier_2015.tif", out, *options)
+    assert status == 0, err
+    assert "67 pixels" in err
+    attrs = xr.open_zarr(out).attrs
+    assert attrs["validation_rmse"] < 0.7 * attrs["validation_rmse_alone"]

@@ -5,6 +5,7 @@ driver then only puts the tiles in order.
 """
 
 import itertools
+import json
 import math
 import warnings
 from collections.abc import Hashable, Iterator
@@ -114,7 +115,7 @@ def _advise(line: str) -> None:
 
 
 def _bands(array: xr.DataArray) -> Iterator[_Band]:
-    labels = [[f"{dim}={_text(value)}" for value in array[dim].values] for dim in array.dims[:-2]]
+    labels = [_labels(array[dim]) for dim in array.dims[:-2]]
     attrs = plain_attrs(array.attrs)
     attrs = {
         key: value for key, value in attrs.items() if key not in ("grid_mapping", "coordinates")
@@ -123,6 +124,16 @@ def _bands(array: xr.DataArray) -> Iterator[_Band]:
     for layer in itertools.product(*labels):
         name = str(array.name) if single else " ".join((str(array.name), *layer))
         yield _Band(array.name, name, attrs | {keys.VARIABLE: str(array.name)})
+
+
+def _labels(coordinate: xr.DataArray) -> list[str]:
+    """Such as ``band=3``, and then what the input called that band."""
+    try:
+        names = dict(json.loads(coordinate.attrs[keys.NAMES]))
+    except (KeyError, TypeError, ValueError):
+        names = {}
+    texts = map(_text, coordinate.values)
+    return [f"{coordinate.name}={t}" + (f" ({names[t]})" if t in names else "") for t in texts]
 
 
 def _text(value: Any) -> str:

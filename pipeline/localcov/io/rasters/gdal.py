@@ -1,5 +1,6 @@
 """GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads."""
 
+import json
 import os
 import uuid
 from dataclasses import dataclass, replace
@@ -110,6 +111,9 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
     )
     if len(bands) > 1:
         coords["band"] = xr.Variable(("band",), np.array(bands), {"long_name": "band"})
+        names = {band: name for band in bands if (name := dataset.descriptions[band - 1])}
+        if names and keys.ESTIMATOR not in dataset.tags():
+            coords["band"].attrs[keys.NAMES] = json.dumps(names)
         together = dataset.interleaving == Interleaving.pixel
         layers, blocks = (len(bands),), (len(bands) if together else 1, *blocks)
     else:

@@ -128,7 +128,7 @@ class Filler:
         asked: NDArray[np.bool_],
         layer: tuple[int, ...] = (),
     ) -> dict[str, NDArray[Any]]:
-        """The outputs for the ``core`` of the ``wanted`` layers, whose ``asked`` gaps are filled."""
+        """The outputs for the ``core`` of the ``wanted`` layers, with ``asked`` gaps filled."""
         prediction = scene.values[(list(wanted), *core)]
         missing = np.isnan(prediction)
         result = {

@@ -113,7 +113,7 @@ class Evidence:
         return self.level + (self.sums - self.details[index]) / np.maximum(counts, 1)
 
     def _means(self, index: int, apart: Floats) -> NDArray[np.float32]:
-        """Of the other layers: a robust one, and one that favours near dates and the same season."""
+        """Of the other layers: a robust one, and one that favours near dates and the season."""
         near = 1 / (1 + apart) ** 2
         if self.year:
             season = (apart + self.year / 2) % self.year - self.year / 2

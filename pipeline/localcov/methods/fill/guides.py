@@ -55,8 +55,8 @@ UNSEEN = 1.0
 class Guides(NamedTuple):
     """The guides of one layer, along the last axis of arrays on its lattice.
 
-    They are the ``layers`` of its stack and their common part, if it has a stack, and then the other
-    rasters. Three rounds of what is derived from the common part and the rasters come last.
+    They are the ``layers`` of its stack and their common part, if it has one, and the other
+    rasters. Then come three rounds of what is derived from those last, and any other means.
     """
 
     values: Singles
@@ -89,7 +89,7 @@ class Slopes(NamedTuple):
     shares: Floats
     #: The variance of a factor on all its slopes, which the patch's own neighbours then narrow.
     leeway: Floats
-    #: What to add to the variogram's log coefficients, which were fitted with a whole square's slopes.
+    #: What to add to the variogram's log coefficients, which rest on a whole square's slopes.
     excess: Floats
 
     @classmethod
@@ -195,7 +195,7 @@ class Regression:
     def mixes(self, boxes: Integers, layer: int) -> Floats:
         """For each box, how much of each layer's noise the draws of ``layer`` take.
 
-        Layers that share a gap err together as their increments do, given the layers that are there.
+        Layers that share a gap err together as their increments do, given those that are there.
         """
         which, back = np.unique(self._square_of(boxes), return_inverse=True)
         stack = slice(self.guides.layers)

@@ -26,8 +26,8 @@ def guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataAr
         count = len(found) + np.prod([guide.sizes[dim] for dim in own], dtype=int)
         if count > MOST_GUIDES // (1 + log):
             raise LocalcovError(
-                f"there are {count} guides, and at most {MOST_GUIDES // (1 + log)} can be used: pick "
-                "bands with FILE:NAME, or stack the rasters and use --along"
+                f"there are {count} guides, and at most {MOST_GUIDES // (1 + log)} can be used: "
+                "pick bands with FILE:NAME, or stack the rasters and use --along"
             )
         for index in np.ndindex(*(guide.sizes[dim] for dim in own)):
             found.append(guide.isel(dict(zip(own, index, strict=True)), drop=True))

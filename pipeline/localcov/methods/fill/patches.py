@@ -38,7 +38,7 @@ _Level = tuple[neighbours.Known, Patches, Floats]
 
 
 class Seeds(NamedTuple):
-    """One seed for each draw. In a stack they are those of all its ``layers``, this one's ``own``."""
+    """One seed for each draw, shared by a stack's ``layers``. ``own`` is this one's place."""
 
     draws: Sequence[tuple[int, ...]] = ()
     layers: Sequence[int] = (0,)

@@ -89,7 +89,8 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
         others = " and ".join(
             ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
         )
-        note += f"\n  Where both can fill, the RMSE is {ours:.4g} with the {others}, and {theirs:.4g} without."
+        note += f"\n  Where both can fill, the RMSE is {ours:.4g} with the {others}"
+        note += f", and {theirs:.4g} without."
     attrs = {f"validation_{name}": value for name, value in found.items()}
     return attrs | {"validation_pixels": len(error), keys.NOTE: note}
 

@@ -69,7 +69,7 @@ def _add_products(steps: Floats, count: int, size: int, sums: Floats) -> None:
 def _listed(
     values: Floats, top: int, left: int, lag: int, order: int, every: int, places: Integers
 ) -> tuple[int, float]:
-    """List row, column and direction of a square's increments. Return their count and mean square."""
+    """List row, column and direction of a square's increments. Return count and mean square."""
     rows, columns = values.shape
     count, total = 0, 0.0
     for down in range(2):

@@ -28,7 +28,7 @@ def _known(bits: np.uint64, layer: int) -> bool:
 
 @kernel
 def pair_squares(stack: Singles, absent: Bits, layers: int, box: Integers, every: int) -> Floats:
-    """Sums of squared differences between layers, and counts, in a box: top, bottom, left, right."""
+    """Sums and counts of squared differences of layers, in a box: top, bottom, left, right."""
     found = np.zeros((2, layers, layers))
     known, own = np.zeros(layers), np.zeros(layers)
     for y in range(max(box[0], 0), min(box[1], len(stack))):
