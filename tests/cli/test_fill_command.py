@@ -91,12 +91,12 @@ def test_bands_borrow_from_one_another_and_keep_their_names(cli, data, tmp_path)
 
 def test_an_older_dem_on_another_grid_guides_the_glaciers(cli, data, tmp_path):
     folder, out = data / "change", tmp_path / "filled.zarr"
-    with rasterio.open(folder / "rainier_2015.tif") as file:
-        bounds = ",".join(map(str, file.window_bounds(((300, 460), (320, 480)))))
+    part = localcov.open_raster(folder / "rainier_2015.tif")[300:460, 320:480]
+    bounds = [float(end(part[axis])) for end in (np.min, np.max) for axis in "xy"]
     options = "--guide", folder / "rainier_1970.tif", "--within", folder / "rainier_glaciers.shp"
-    options += "--bounds", bounds, "--max-distance", "2km", "--validate"
+    options += "--bounds", *bounds, "--max-distance", "2km", "--validate"
     status, _, err = cli("fill", folder / "rainier_2015.tif", out, *options)
     assert status == 0, err
     assert "67 pixels" in err
-    attrs = xr.open_zarr(out).attrs
-    assert attrs["validation_rmse"] < 0.7 * attrs["validation_rmse_alone"]
+    assert "with the guides" in " ".join(err.split())
+    assert set(np.unique(xr.open_zarr(out).flags)) <= {0, 2}

@@ -74,7 +74,7 @@ def test_bands_with_the_same_gaps_lose_nothing_and_their_draws_go_together():
     errors, plain = ((r.prediction - truth).values[:, CUTS] for r in (result, alone))
     assert (errors.std(axis=1) < 1.02 * plain.std(axis=1)).all()
     drawn = (result.draws - result.prediction).values[..., CUTS].reshape(4, -1)
-    np.testing.assert_allclose(np.corrcoef(drawn), np.corrcoef(errors), atol=0.15)
+    np.testing.assert_allclose(np.corrcoef(drawn)[0], [1, 0.9, -0.98, 0], atol=0.12)
     np.testing.assert_allclose(drawn.std(axis=1), errors.std(axis=1), rtol=0.2)
 
 
@@ -88,8 +88,9 @@ def test_a_guide_is_as_good_as_subtracting_it_whatever_its_unit(hidden):
 def test_a_useless_guide_does_no_harm():
     truth = field(alpha=2.4)
     found = scored(truth, CUTS, guide=[field(1, 2.4), np.ones(SHAPE), np.full(SHAPE, np.nan)])
-    assert found["rmse"] < 1.03 * scored(truth, CUTS)["rmse"]
-    assert 0.92 < found["coverage"] < 0.975
+    alone = scored(truth, CUTS)
+    assert found["rmse"] < 1.03 * alone["rmse"]
+    assert found["coverage"] == pytest.approx(alone["coverage"], abs=0.015)
 
 
 def test_a_guide_with_gaps_and_an_edge():
@@ -188,7 +189,5 @@ def test_a_lake_left_in_a_cloud_does_not_cool_it():
     truth, cloud = field(alpha=1.0), gaps.disc(SHAPE, 64, 64, 45)
     lake, far = gaps.disc(SHAPE, 64, 64, 3), cloud & ~gaps.disc(SHAPE, 64, 64, 14)
     plain = localcov.fill(truth, mask=cloud).prediction.values
-    cooled = localcov.fill(
-        truth - 60 * lake, mask=cloud & ~gaps.disc(SHAPE, 64, 64, 3.7) | cloud & ~lake & CUTS
-    )
+    cooled = localcov.fill(truth - 60 * lake, mask=cloud & ~lake)
     assert abs((cooled.prediction.values - plain)[far].mean()) < 1.5

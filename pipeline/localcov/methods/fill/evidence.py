@@ -30,7 +30,7 @@ FINEST, COARSEST, FADING = 1, 3, 0.25
 #: The worth of another raster, the common part, the other means, and what is `_derived`.
 RASTER, COMMON, MEAN, DERIVED = 10.0, 2.0, 2.0, 1.0
 #: That of another layer falls from the first to the second, by half over so many steps.
-NEAR, FAR, HALF = 1.5, 0.6, 3.0
+NEAR, FAR, HALF = 1.5, 0.8, 3.0
 #: How closely the variance follows a pixel's restlessness in the other layers.
 RESTLESS = 0.4
 #: A spike in a guide may be real, like a roof. It is dropped if it stands off this far.

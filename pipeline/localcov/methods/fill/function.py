@@ -60,7 +60,7 @@ def fill(
         filled each on its own, unless ``along`` names them.
     max_distance
         Fill only pixels within this many pixels of a known one: half the width of the widest gap
-        to be closed. It may be a length on the ground, such as "2km". Chunks overlap by 208 pixels
+        to be closed. It may be a length on the ground, such as "2km". Chunks overlap by 256 pixels
         more than this, and by more with guides.
     along
         A dimension, such as "time" or "band", along which each layer borrows from the others. A

@@ -32,24 +32,24 @@ STACKED = ((1, 1, 1.0), (1, 3, 1.0), (1, 9, 0.7))
 #: With more guides than this, the increments of a well-known square are thinned out.
 _MANY = 12
 #: In squares: weights fall to a quarter at the first, and to 0 this far beyond the nearest data.
-WIDTH, RADIUS = 3.0, 3.0
+WIDTH, RADIUS = 4.0, 3.0
 #: The ridge for a guide of worth 1, in increments' worth of the rest. In a stack it is never less
 #: than the second, as a share of the rest: what holds round a gap need not hold in it.
 RIDGE, FLOOR = 300.0, 0.1
 #: Where data are few, this share of the slope goes to the nearest layers.
 NEIGHBOURLY = 0.5
 #: How hard it counts against a layer that it is a guess where it is needed, and that all are.
-ABSENCE, ALL_ABSENT = 0.1, 1.0
+ABSENCE, ALL_ABSENT = 0.05, 1.0
 #: The sd of a patch's factor on its slopes, and more variance for guides that explain little.
-LEEWAY, SPURIOUS = 0.2, 0.1
+LEEWAY, SPURIOUS = 0.15, 0.05
 #: How many increments it takes to pay for one slope.
 COST = 4.0
 #: Wide features are few, so a stack explains them less well in a gap than round it. Their variance
 #: is raised by the ratio of the whole to the rest, to this power, from this octave on.
-OVERFIT, WIDE = 0.3, 3
-#: The factor on what a guess at an absent layer is expected to miss.
-GUESS = 2.0
-UNSEEN = 1.0
+OVERFIT, WIDE = 0.45, 3
+#: The factor on what a guess at an absent layer is expected to miss, and how much of that the
+#: rest's variogram is taken to hold already, where the layer is absent from known pixels.
+GUESS, UNSEEN = 2.0, 0.2
 
 
 class Guides(NamedTuple):
@@ -73,6 +73,13 @@ class Guides(NamedTuple):
     usual: Floats
     #: How much of the common part the layers' guesses hold.
     carried: float
+
+    @property
+    def sources(self) -> Integers:
+        """What each guide is made from. The stack, if there is one, is 0, and rasters come next."""
+        found, count = np.zeros(len(self.worth), int), bool(self.layers) + self.doubt.shape[2]
+        found[self.layers : self.layers + 4 * count] = np.tile(np.arange(count), 4)
+        return found
 
     @classmethod
     def none(cls) -> "Guides":
@@ -151,32 +158,21 @@ class Regression:
             self.missed[:, stack] = own / np.maximum(1 - self.unseen[:, stack], 0.2)
 
     def _solve(self, which: Integers, absent: Floats, bearable: float = 0.5) -> Floats:
+        """``bearable`` is the share of the gaps from which another raster may be missing."""
         guides, squares = self.guides, self.squares[which]
-        own = self.matrices[which, -1, -1]
+        source, rasters = guides.sources, guides.doubt.shape[2]
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.nan_to_num(self.left[which] / own, nan=1) + 1e-6
-            prior = (
-                (share * (RIDGE / self.count[which] + FLOOR * guides.carried))[:, None]
-                * squares
-                / guides.worth**2
-            )
-            odds = absent / (1 - absent)
+            share = np.nan_to_num(self.left[which] / self.matrices[which, -1, -1], nan=1) + 1e-6
+            ridge = share * (RIDGE / self.count[which] + FLOOR * guides.carried)
+            prior, odds = ridge[:, None] * squares / guides.worth**2, absent / (1 - absent)
             penalties = prior + ABSENCE * odds * self.missed[which]
-            if guides.layers:
-                stack = slice(guides.layers + 1)
-                penalties[:, stack] += ALL_ABSENT * odds[:, [guides.layers]] * squares[:, stack]
-            # A raster that does not reach has no guess to speak of.
-            first = guides.layers + bool(guides.layers)
-            rasters = slice(first, first + guides.doubt.shape[2])
-            penalties[:, rasters][
-                (absent[:, rasters] > bearable) | (self.unseen[which, rasters] > 0.5)
-            ] = np.inf
+            stacked = source < bool(guides.layers)
+            penalties[:, stacked] += ALL_ABSENT * odds[:, [guides.layers]] * squares[:, stacked]
+            for number in range(bool(guides.layers), bool(guides.layers) + rasters):
+                g = guides.layers + number
+                lacking = (absent[:, g] > bearable) | (self.unseen[which, g] > 0.5)
+                penalties[np.ix_(lacking, source == number)] = np.inf
             penalties[~(penalties < 30 * squares + 2 * prior)] = np.inf
-            sources = slice(guides.layers, rasters.stop)
-            unused = np.tile(np.isinf(penalties[:, sources]) & (guides.worth[sources] > 0), 3)
-            derived = slice(rasters.stop, rasters.stop + unused.shape[1])
-            penalties[:, derived][unused] = np.inf
-            penalties[np.isinf(penalties[:, guides.layers]), derived.stop :] = np.inf
             usual = guides.usual * (1 - absent) * (penalties < np.inf)
             usual *= NEIGHBOURLY / (usual.sum(axis=1, keepdims=True) + 0.05)
             usual[:, guides.layers] = guides.carried - usual.sum(axis=1)

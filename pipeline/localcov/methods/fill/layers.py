@@ -21,7 +21,7 @@ Flags = NDArray[np.bool_]
 #: Interpolation along the stack has a say from this depth in a gap.
 DEEP = 4.0
 #: It has half of it where kriging's variance is so many times its own. The odds go by this power.
-RELUCTANCE, SHARPNESS = 4.0, 2.0
+RELUCTANCE, SHARPNESS = 8.0, 2.0
 #: The correlation of the two errors.
 CORRELATION = 0.5
 #: A pixel that no layer has is guessed from those up to this far away.

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from localcov.methods.fill.kernels.blunders import CELL, standing_off
 from localcov.methods.fill.kernels.strays import untypical
+from localcov.methods.fill.spread import local_mean
 
 Flags = NDArray[np.bool_]
 
@@ -21,6 +22,8 @@ BLUNDER = 8.0
 STRAY, FRINGE = 3.5, 1.2
 #: It has no more than so many of the first, and no more than this share round it is known.
 LARGEST, CROWDED = 40, 0.6
+#: A pixel is on an island if there are no more than so many known in a square of this side.
+ISLAND, _SIDE = 64, 25
 
 
 def standing(values: NDArray[Any]) -> NDArray[np.float32]:
@@ -46,8 +49,23 @@ def strays(values: NDArray[np.float64], missing: Flags) -> Flags:
     """
     room = (missing | (values == values)).reshape(len(values) // CELL, CELL, -1, CELL)
     off = untypical(values, room.sum(axis=(1, 3), dtype=float), STRAY, LARGEST, CROWDED)
+    off = np.fmax(off, _marooned(values))
     found, square = off > STRAY, np.ones((3, 3), bool)
     if found.any():
         found = ndimage.binary_dilation(found, square, 3, off > FRINGE)
         found = ndimage.binary_dilation(found, square, 1, off > 0)
     return found
+
+
+def _marooned(values: NDArray[np.float64]) -> NDArray[np.float64] | float:
+    """How many sd the pixels of small islands lie off the mainland within some 80 pixels."""
+    known = values == values
+    island = known & (ndimage.uniform_filter(known * float(_SIDE**2), _SIDE) < ISLAND + 0.5)
+    if not island.any():
+        return 0.0
+    mainland = np.where(island, np.nan, values - values[island][0])
+    mean, squares = local_mean(mainland, 5, 5), local_mean(mainland**2, 5, 5)
+    enough = local_mean(known & ~island, 5, 5) > 0.02
+    with np.errstate(invalid="ignore", divide="ignore"):
+        off = np.abs(values - values[island][0] - mean) / np.sqrt(squares - mean**2)
+    return np.where(island & enough & np.isfinite(off), off, 0)

@@ -23,8 +23,8 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 #: The halo exceeds the largest distance by this much: 32 pixels for ironing, up to 63 across a
-#: patch, `_SEARCH`, 43 on which the rank of a neighbour depends, and 48 to tell outliers.
-MARGIN = 208
+#: patch, `_SEARCH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.
+MARGIN = 256
 #: How far beyond the largest distance neighbours, and increments, are looked for.
 _SEARCH, _POOL = 22, 56
 #: Draws are made in batches, to bound the memory.
