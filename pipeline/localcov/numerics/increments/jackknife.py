@@ -6,11 +6,11 @@ J misses what increments share over longer distances, so it serves as a ratio to
 under the fitted Gaussian law. That ratio multiplies the law's own variance.
 
 The ratio is noisy. Where it is low, it is averaged with a steadier one: how much more the window's
-variance is concentrated in a few blocks than the law expects. That also widens the error in a
-window ruled by one straight scarp, all of whose blocks agree.
+variance is concentrated in a few blocks than the law expects.
 
-Two things escape the blocks. Uneven ground stays uneven over more than a block, so a ratio above 1
-is raised to a power. And where the law misfits, the result depends on how the lags are weighted.
+Three things escape the blocks. Uneven ground stays uneven over more than a block, so a ratio
+above 1 is raised to a power. Where the law misfits, the result depends on the weights of the lags.
+Lastly, the blocks of a straight scarp all agree, so a window that one feature rules gets more.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.lag_covariance import LAGS, OF_JACKKNIFE
 from localcov.numerics.increments.local_linear import (
     COUNT,
@@ -25,6 +26,7 @@ from localcov.numerics.increments.local_linear import (
     SAMPLES,
     SLOPE_X,
     SLOPE_Y,
+    TOTAL,
     VARIANCE,
     tilt,
 )
@@ -66,18 +68,20 @@ class Blend(NamedTuple):
     fitted_away: float = 2.0
     #: The weight of the concentration, where it is the higher of the two ratios.
     steady_share: float = 0.5
-    #: A concentration beyond this is that of a window ruled by one feature. The excess is added.
-    ruled_from: float = 2.0
+    #: The blocks' squared shares of the variance, over those of the count, beyond which a window
+    #: is ruled by one feature. And what each unit of the excess adds to the ratio.
+    ruled_from: float = 3.5
+    per_ruled: float = 2.0
     #: Blocks say little of increments that are longer than they are. Between these two lags, in
     #: bandwidths, the power of a low ratio to shrink the error is lost.
     short_lag: float = 1 / 16
     long_lag: float = 3 / 16
     #: The power of a ratio above 1, and the same for the level, to which all unevenness adds.
-    power: float = 1.42
+    power: float = 1.28
     level_power: float = 1.9
     #: What each unit of misfit beyond the usual adds to the ratio at alpha 0. It fades as alpha
     #: grows, where the Gaussian error beside gaps is generous already.
-    per_misfit: float = 0.03
+    per_misfit: float = 0.035
     usual_misfit: float = 8.0
 
 
@@ -90,6 +94,8 @@ class Jackknife(NamedTuple):
     drops: Floats
     #: By four lags and block: its share in the sum of the terms, and in their count.
     shares: Floats
+    #: By lag: the sums of the blocks' squared shares in the terms, and in their count.
+    squares: Floats
     #: The expected J of each pair of lags.
     expected: Floats
     influence: Floats
@@ -97,10 +103,18 @@ class Jackknife(NamedTuple):
 
 
 def room(lags: int) -> Jackknife:
-    shapes = [(lags, _BLOCKS), (lags // 4, 2, _BLOCKS), (LAGS, LAGS), (LAGS,), (_BLOCKS,)]
-    return Jackknife(BLEND, *(np.zeros((*shape, WIDTH), np.float32) for shape in shapes))
+    shapes = [
+        (lags, _BLOCKS),
+        (lags // 4, 2, _BLOCKS),
+        (lags, 2),
+        (LAGS, LAGS),
+        (LAGS,),
+        (_BLOCKS,),
+    ]
+    return Jackknife(BLEND, *(lined_up((*shape, WIDTH)) for shape in shapes))
 
 
+@borrowing
 @helper
 def leave_out(
     ring: Floats, first: int, lag: int, node: int, levels: Floats, weights: Floats, knife: Jackknife
@@ -108,11 +122,16 @@ def leave_out(
     """Fill one lag's drops, and add to the shares. The fitted slopes are divided out first."""
     drops, shares, plain, tilted = knife.drops, knife.shares, weights[0], weights[2]
     tilt(tilted, load(levels, (SLOPE_X, lag)), load(levels, (SLOPE_Y, lag)))
-    total = spread(0)
+    total = uneven = even = spread(0)
+    per_sum = 1.0 / at_least(load(levels, (TOTAL, lag)), 1e-35)
     for j in range(TAPS):
         slot, row = (first + j) & (TAPS - 1), load(tilted, (1, j))
+        plain_row = load(plain, (1, j)) * per_sum
         for i in range(TAPS):
-            term = load(ring, (slot, lag, 0, i & 1, node + (i >> 1))) * load(tilted, (0, i)) * row
+            term = load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
+            share = term * load(plain, (0, i)) * plain_row
+            uneven += share * share
+            term *= load(tilted, (0, i)) * row
             store(drops, (lag, j * TAPS + i), term)
             total += term
     per_term, per_count = 1.0 / total, 1.0 / load(levels, (COUNT, lag))
@@ -122,14 +141,21 @@ def leave_out(
             block = j * TAPS + i
             q = load(ring, (slot, lag, 1, i & 1, node + (i >> 1))) * load(plain, (0, i)) * row
             p = if_less(1e-35, total, load(drops, (lag, block)) * per_term, q)
-            store(drops, (lag, block), log(at_least(1.0 - q, 1e-4) / at_least(1.0 - p, 1e-4)))
+            # ln((1 - q) / (1 - p)) is 2 atanh(s). This is near it up to p = 0.9, and finite.
+            s = (p - q) / at_least(2.0 - p - q, 1e-4)
+            t = s * s
+            store(drops, (lag, block), s * (2.0 + t * (2 / 3 + t * (0.2 + t))))
+            even += q * q
             if lag & 3:
                 p += load(shares, (lag >> 2, 0, block))
                 q += load(shares, (lag >> 2, 1, block))
             store(shares, (lag >> 2, 0, block), p)
             store(shares, (lag >> 2, 1, block), q)
+    store(knife.squares, (lag, 0), uneven)
+    store(knife.squares, (lag, 1), even)
 
 
+@borrowing
 @helper
 def _with_neighbours(moves: Floats) -> Lanes:
     """J. Neighbours may take no more than three quarters of the squares away."""
@@ -158,11 +184,12 @@ def _quadratic(expected: Floats, influence: Floats) -> Lanes:
     return total
 
 
+@borrowing
 @helper
 def prepare(
     levels: Floats, octave: int, alpha: Lanes, law: Law, work: Scratch, knife: Jackknife
 ) -> Lanes:
-    """After a fit: the concentration, a factor for what was fitted away, and what misfit adds."""
+    """After a fit: the concentration, a factor for what was fitted away, and what to add."""
     expected, influence, moves, shares = knife.expected, knife.influence, knife.moves, knife.shares
     for k in range(LAGS):
         neighbours = load(levels, (NEIGHBOURS, k))
@@ -186,10 +213,15 @@ def prepare(
         store(influence, (k,), spread((0.5 if law.robust else 1.0) / LAGS))
     by = knife.blend
     made_up, rough = 1.0 + by.fitted_away * even, at_least(1.0 - 0.25 * alpha, 0.0)
-    by_misfit = by.per_misfit * rough * rough * at_least(misfit(work) - by.usual_misfit, 0.0)
-    return uneven / (even + _quadratic(expected, influence) / made_up), made_up, by_misfit
+    added = by.per_misfit * rough * rough * at_least(misfit(work) - by.usual_misfit, 0.0)
+    ruled = spread(0)
+    for lag in range(4 * octave, 4 * octave + LAGS):
+        ruled += load(knife.squares, (lag, 0)) / load(knife.squares, (lag, 1))
+    added += by.per_ruled * at_least(ruled * (1 / LAGS) - by.ruled_from, 0.0)
+    return uneven / (even + _quadratic(expected, influence) / made_up), made_up, added
 
 
+@borrowing
 @helper
 def standard_error(
     gradient: Lanes,
@@ -231,14 +263,13 @@ def standard_error(
         for k in range(LAGS):
             move += load(influence, (k,)) * load(drops, (4 * octave + k, block))
         store(moves, (block,), move)
-    concentration, made_up, by_misfit = prepared
+    concentration, made_up, added = prepared
     expected = at_least(_quadratic(knife.expected, influence), 0.01 * variance)
     ratio = _with_neighbours(moves) * (4.0 if law.robust else 1.0) * made_up / expected
     by = knife.blend
     ratio += by.steady_share * at_least(concentration - ratio, 0.0)
-    ratio += at_least(concentration - by.ruled_from, 0.0)
     distrust = min(max((law.reach - by.short_lag) / (by.long_lag - by.short_lag), 0.0), 1.0)
     ratio += distrust * at_least(1.0 - ratio, 0.0)
     power = if_less(0.0, gradient[0], by.level_power, by.power)
     ratio *= exp((power - 1.0) * log(clip(ratio, 1.0, _MOST_RAISED)))
-    return sqrt(variance * (ratio + by_misfit))
+    return sqrt(variance * (ratio + added))

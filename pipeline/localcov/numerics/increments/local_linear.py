@@ -8,6 +8,7 @@ minimum is its level at the centroid. The level is then carried along the slopes
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.weights import OFFSETS, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
@@ -66,6 +67,7 @@ def _whole_moments(power: int, per_block: float) -> Lanes:
     return spread(_WHOLE[power, 0] * per_block), zero, zero, second, zero, second
 
 
+@borrowing
 @kernel
 def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: Floats) -> Lanes:
     """Total, centroid and central second moments under the weights of columns and of rows."""
@@ -108,11 +110,12 @@ def _solve(xx: Lanes, xy: Lanes, yy: Lanes, x: Lanes, y: Lanes) -> Lanes:
 
 def plain_weights() -> Floats:
     """Scratch for `fit_window`: the weights, their squares, and room for tilted ones."""
-    weights = np.empty((3, 2, TAPS, WIDTH), np.float32)
+    weights = lined_up((3, 2, TAPS, WIDTH))
     weights[0], weights[1] = _W[:, None], _W[:, None] ** 2
     return weights
 
 
+@borrowing
 @kernel
 def fit_window(
     ring: Floats, first: int, lag: int, node: int, bandwidth: int, weights: Floats, out: Floats

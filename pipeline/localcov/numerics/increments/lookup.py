@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.lag_covariance import (
     ALPHA_FIRST,
     ALPHA_STEP,
@@ -24,6 +25,7 @@ def _place(corners: Floats, axis: int, position: Lanes, size: int) -> None:
     store(corners, (3 + axis,), position - index)
 
 
+@borrowing
 @helper
 def look_up(
     table: Floats,

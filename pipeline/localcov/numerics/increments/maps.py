@@ -123,7 +123,8 @@ def draw_maps(
     The map of the scale may be empty.
     """
     width, log_lag = flags.shape[1], math.log(lag)
-    above = np.zeros((FLAGS + 1, width + -width % WIDTH), np.float32)
+    # An odd number of vectors keeps the rows from competing for the same places in the cache.
+    above = np.zeros((FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH), np.float32)
     below, here, state = np.zeros_like(above), np.zeros_like(above), np.zeros_like(above[0])
     alphas, errors, roughnesses, scales, ratios, angles = maps
     held = -2

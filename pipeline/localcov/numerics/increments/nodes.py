@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.increments import jackknife
+from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.increments.local_linear import LEVEL, SAMPLES, TOTAL
@@ -149,6 +150,7 @@ def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats, is_area: boo
     return zero, h2, h1 * sign, zero
 
 
+@borrowing
 @helper
 def fit_octave(
     levels: Floats,

@@ -20,6 +20,7 @@ from localcov.numerics.increments import (
 )
 from localcov.numerics.increments import maps as pooled_maps
 from localcov.numerics.increments import nodes as pooled_nodes
+from localcov.numerics.increments.borrowing import lined_up
 from localcov.numerics.increments.settings import Settings
 from localcov.numerics.increments.weights import TAPS, Lattice
 from localcov.numerics.simd import WIDTH
@@ -67,10 +68,10 @@ def fit_maps(
     """
     fitted = _fit(settings, piece, [2**octave for octave in range(octaves + 1)], octaves, False)
     values, nodes, flat, rows, columns = fitted
-    flags = np.zeros([len(cells) for cells in piece.cells], np.uint16)
+    flags = np.full([len(cells) for cells in piece.cells], 0, np.uint16)  # Faster to add to.
     wanted = [name for name in _MAPS if scale or name != "scale"]
     wanted += _ERRORS * (settings.errors == "all")
-    maps = {name: np.empty(octaves * flags.size + WIDTH, np.float32) for name in wanted}
+    maps = {name: lined_up((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
     order, limit = settings.order, float(powerlaw.smooth_limit(settings.order))
     for octave in range(octaves):
         own = {name: map_[octave * flags.size :] for name, map_ in maps.items()}
@@ -117,7 +118,7 @@ def _fit(
     frames = ellipse.ground_frames(piece.grid.pixel_axes(node_rows - 0.5)).astype(np.float32)
     height, quantities = len(node_rows), pooled_nodes.FLAGS + 1
     nodes = pooled_nodes.Nodes(
-        np.zeros((octaves, height, quantities, width), np.float32),
+        np.full((octaves, height, quantities, width), 0, np.float32),
         np.zeros((octaves, height * (settings.errors == "all"), quantities, width), np.float32),
         np.zeros((height * keep_levels, 4 * len(multiples), width), np.float32),
     )

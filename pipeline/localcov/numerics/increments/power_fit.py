@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.increments import footprint
+from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.lag_covariance import (
     ALPHA_FIRST,
     ENTRY,
@@ -111,9 +112,10 @@ def scratch(octaves: int) -> Scratch:
     shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
     shapes += [(4, PAIRS, WIDTH), (1, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
     corrections = CORRECTIONS if octaves == 1 else FOR_OCTAVES
-    return Scratch(corrections, *(np.zeros(shape, np.float32) for shape in shapes))
+    return Scratch(corrections, *(lined_up(shape) for shape in shapes))
 
 
+@borrowing
 @helper
 def _factorise(matrix: Floats) -> None:
     """Cholesky in place, with the diagonal inverted. Rows under the square part get whitened."""
@@ -279,6 +281,7 @@ def misfit(work: Scratch) -> Lanes:
     return at_least(total, 0.0)
 
 
+@borrowing
 @helper
 def fit_power_law(levels: Floats, law: Law, work: Scratch) -> Lanes:
     """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the c that the pixels show.

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.jit import helper, inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
@@ -112,6 +113,7 @@ def _two_slopes(
     return gain, fine - both * coarse_cost, coarse - both * fine_cost
 
 
+@borrowing
 @helper
 def _best_bend(
     rows: Floats, shares: Floats, steepness: float, slope: Lanes, precision: Lanes, highest: float
