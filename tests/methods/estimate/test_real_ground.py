@@ -45,7 +45,7 @@ def test_a_window_ruled_by_one_scarp_says_so(slant):
     rows, columns = np.indices(FIELD.shape)
     beyond = columns - 102 - slant * rows
     plain, scarp = (maps(FIELD + height * (beyond > 0)).alpha_se.values for height in (0, 30))
-    assert np.median((scarp / plain)[np.abs(beyond) < 4]) > 1.5
+    assert np.median((scarp / plain)[np.abs(beyond) < 4]) > 1.8
     assert np.array_equal(scarp[np.abs(beyond) > 40].round(4), plain[np.abs(beyond) > 40].round(4))
 
 

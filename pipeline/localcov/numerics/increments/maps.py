@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA
+from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.nodes import (
     ALPHA,
     ERROR,
@@ -49,6 +50,8 @@ _NO_DATA = np.float32(NO_DATA.mask)
 #: What interpolation leaves of the nodes' standard error: all at a node, 0.89 midway between four.
 #: One figure for all pixels keeps the lattice from showing in the map.
 _CALMING = 0.94
+#: A row is drawn this many cells at a time, whose working values stay in the nearest cache.
+_PIECE = 128
 #: The standard deviation of an axis that is equally likely to lie in any direction, in degrees.
 _ANY_ANGLE = 180 / math.sqrt(12)
 #: The logarithm of about the largest float32, and of one over the least that has all its digits.
@@ -125,8 +128,8 @@ def draw_maps(
     width, log_lag = flags.shape[1], math.log(lag)
     # An odd number of vectors keeps the rows from competing for the same places in the cache.
     above = np.zeros((FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH), np.float32)
-    below, here, state = np.zeros_like(above), np.zeros_like(above), np.zeros_like(above[0])
-    alphas, errors, roughnesses, scales, ratios, angles = maps
+    below, state = np.zeros_like(above), np.zeros_like(above[0])
+    here = np.zeros((VALID, _PIECE), np.float32)
     held = -2
     for y in range(len(rows.node)):
         node, fraction = np.int64(rows.node[y]), rows.fraction[y]
@@ -149,61 +152,84 @@ def draw_maps(
                 if flat_blocks[columns.block[x]] and state[x] != _NO_DATA:
                     state[x] = FLAT
 
-        # Short loops let the processor overlap their long chains of arithmetic. Adding x - x
-        # carries a NaN through the functions that would lose it.
-        at = y * width
-        for i in range(0, width, WIDTH):
-            code = load(state, (i,))
-            # The bits up to FLAT each stand alone, and mean that there is no value.
-            valid = _between(above, below, VALID, i, fraction)
-            share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
-            alpha = _between(above, below, ALPHA, i, fraction) * share
-            error = _between(above, below, ERROR, i, fraction) * share
-            store(alphas, (at + i,), alpha)
-            store(errors, (at + i,), error * _CALMING)
-            store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
-            for row in (LOG_VARIANCE, W1, W2):
-                store(here, (row, i), _between(above, below, row, i, fraction) * share)
-        for i in range(0, width, WIDTH):
-            w1, w2 = load(here, (W1, i)), load(here, (W2, i))
-            angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
-            store(angles, (at + i,), if_less(angle, 180.0, fabs(angle), 0.0) + (w1 - w1))
-        for i in range(0, width, WIDTH):
-            w1, w2 = load(here, (W1, i)), load(here, (W2, i))
-            square = w1 * w1 + w2 * w2
-            store(ratios, (at + i,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
-            store(here, (W1, i), square)
-        for i in range(0, width, WIDTH):
-            level = load(here, (LOG_VARIANCE, i))
-            lost = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
-            roughness = exp(level * 0.5) + (level - level)
-            store(roughnesses, (at + i,), if_less(0.0, lost, math.nan, roughness))
-            store(here, (W2, i), lost)
-        if len(scales):
-            _draw_scale(here, at, width, order, log_lag, alphas, roughnesses, scales)
-        for x in range(uint64(width)):
-            flags[y, x] |= np.int32(state[x] + OUT_OF_RANGE * here[W2, x])
+        for start in range(0, width, _PIECE):
+            span = start, min(start + _PIECE, width), y * width
+            _draw_piece(above, below, fraction, span, smooth_limit, state, here, maps)
+            if len(maps[3]):
+                _draw_scale(span, order, log_lag, here, maps)
+            for i in range(start, span[1], WIDTH):
+                store(state, (i,), load(state, (i,)) + load(here, (W2, i - start)) * OUT_OF_RANGE)
+        _add_flags(state, flags[y])
 
 
 @inline
-def _draw_scale(
+def _add_flags(codes: Floats, flags: NDArray[np.uint16]) -> None:
+    for x in range(uint64(len(flags))):
+        flags[x] |= np.uint16(np.int32(codes[x]))
+
+
+@borrowing
+@inline
+def _draw_piece(
+    above: Floats,
+    below: Floats,
+    fraction: float,
+    span: tuple[int, int, int],
+    smooth_limit: float,
+    state: Floats,
     here: Floats,
-    at: int,
-    width: int,
-    order: int,
-    log_lag: float,
-    alphas: Floats,
-    roughnesses: Floats,
-    scales: Floats,
+    maps: tuple[Floats, ...],
 ) -> None:
-    """One row, from ``|w|²`` in ``here[W1]``. What is out of range gets a 1 in ``here[W2]``."""
-    for i in range(0, width, WIDTH):
+    """Part of a row. It leaves ``|w|²`` in ``here[W1]``, and 1 in ``here[W2]`` if out of range.
+
+    Short loops let the processor overlap their long chains of arithmetic. Adding x - x carries a
+    NaN through the functions that would lose it.
+    """
+    start, stop, at = span
+    alphas, errors, roughnesses, _, ratios, angles = maps
+    for i in range(start, stop, WIDTH):
+        code = load(state, (i,))
+        # The bits up to FLAT each stand alone, and mean that there is no value.
+        valid = _between(above, below, VALID, i, fraction)
+        share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
+        alpha = _between(above, below, ALPHA, i, fraction) * share
+        store(alphas, (at + i,), alpha)
+        store(errors, (at + i,), _between(above, below, ERROR, i, fraction) * share * _CALMING)
+        store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
+        for row in (LOG_VARIANCE, W1, W2):
+            store(here, (row, i - start), _between(above, below, row, i, fraction) * share)
+    for i in range(start, stop, WIDTH):
+        w1, w2 = load(here, (W1, i - start)), load(here, (W2, i - start))
+        angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
+        store(angles, (at + i,), if_less(angle, 180.0, fabs(angle), 0.0) + (w1 - w1))
+    for i in range(start, stop, WIDTH):
+        w1, w2 = load(here, (W1, i - start)), load(here, (W2, i - start))
+        square = w1 * w1 + w2 * w2
+        store(ratios, (at + i,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
+        store(here, (W1, i - start), square)
+    for i in range(start, stop, WIDTH):
+        level = load(here, (LOG_VARIANCE, i - start))
+        lost = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
+        roughness = exp(level * 0.5) + (level - level)
+        store(roughnesses, (at + i,), if_less(0.0, lost, math.nan, roughness))
+        store(here, (W2, i - start), lost)
+
+
+@borrowing
+@inline
+def _draw_scale(
+    span: tuple[int, int, int], order: int, log_lag: float, here: Floats, maps: tuple[Floats, ...]
+) -> None:
+    """After `_draw_piece`. A scale that is out of range gets a 1 in ``here[W2]`` too."""
+    count, at = span[1] - span[0], span[2] + span[0]
+    alphas, _, roughnesses, scales, _, _ = maps
+    for i in range(0, count, WIDTH):
         store(here, (W1, i), 0.5 * log(1.0 - load(here, (W1, i))) - log_lag)
-    for i in range(0, width, WIDTH):
+    for i in range(0, count, WIDTH):
         factor, least = _increment_factor(load(alphas, (at + i,)), order)
         store(here, (ALPHA, i), at_least(factor, least))
         store(here, (W2, i), if_less(factor, least, 1.0, load(here, (W2, i))))
-    for i in range(0, width, WIDTH):
+    for i in range(0, count, WIDTH):
         roughness = load(roughnesses, (at + i,))
         stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
         scale = roughness * stretch / load(here, (ALPHA, i)) * roughness
