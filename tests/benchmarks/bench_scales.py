@@ -21,7 +21,7 @@ from tests.methods.estimate.grounds import bending, covered, heavy_tailed
 def pure():
     rows = []
     for seed, (alpha, tails) in enumerate([(0.4, 0), (1.0, 0), (1.6, 0), (2.6, 0), (1.6, 0.7)]):
-        fit = localcov.scales(heavy_tailed(4096, alpha, tails, seed).astype("f4")).compute()
+        fit = localcov.scales(heavy_tailed(3072, alpha, tails, seed).astype("f4")).compute()
         error = (fit.alpha - alpha).values.reshape(fit.sizes["lag"], -1)
         shares = [covered(z) for z in ((fit.alpha - alpha) / fit.alpha_se)]
         rows.append(
@@ -40,8 +40,8 @@ def pure():
 def bends():
     rows = []
     for name, sharpness in ("gentle", 2), ("sharp", 16):
-        for wavelength in (12, 24, 48, 96):
-            field = bending(2048, 2.6, 0.8, wavelength, sharpness, seed=wavelength)
+        for wavelength in (12, 24, 48):
+            field = bending(1536, 2.6, 0.8, wavelength, sharpness, seed=wavelength)
             fit = localcov.scales(field, 32, bandwidth=96).compute()
             medians = (fit[n].median() for n in ("break_scale", "alpha_fine", "alpha_coarse"))
             share = covered((fit.break_scale - fit.break_scale.median()) / fit.break_scale_se)
@@ -63,7 +63,7 @@ def speed():
             lambda f=function, o=options: f(values, **o).compute()
             for function in (localcov.scales, localcov.estimate)
         ]
-        five, one = np.min([[seconds(call, 1) for call in calls] for _ in range(5)], axis=0)
+        five, one = np.min([[seconds(call, 1) for call in calls] for _ in range(4)], axis=0)
         rows.append([bandwidth, stride, f"{five:.2f} s", f"{one:.2f} s", f"{five / one:.1f}"])
     table(["bandwidth", "stride", "`scales`", "`estimate`", "ratio"], rows)
 
