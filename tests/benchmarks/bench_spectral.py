@@ -145,7 +145,7 @@ def errors():
     for name in SCENES:
         rows.append([name])
         for window in 32, 64:
-            halves = chequerboard(scene(name))
+            halves = chequerboard(scene(name, 640))
             a, b = (localcov.spectral(h, window=window, stride=32).compute() for h in halves)
             z = ((a.nu - b.nu) / np.hypot(a.nu_se, b.nu_se)).values
             rows[-1].append(f"{np.mean(abs(z[np.isfinite(z)]) < 1.96):.1%}")

@@ -2,8 +2,9 @@
 
     python -m tests.calibration.spectral_fit [--quick]
 
-The windows are exact, noisy Matérn fields. The penalty leaves the mean of ν unbiased in the
-noisiest of them. With each factor, the intervals of all cases together reach the coverage below.
+The windows are exact, noisy Matérn fields. The penalty is the least that brings the bias of ν down
+to 2% in the noisiest of them: more would make its intervals miss on the low side. With each factor,
+the intervals of all cases together reach the coverage below.
 """
 
 import sys
@@ -23,8 +24,9 @@ from tests.methods.spectral.gridded.matern_truth import draw
 
 #: Smoothness, range, and nugget over variance. The penalty is derived from the first two.
 CASES = (1, 10, 0.05), (1.5, 8, 0.05), (0.5, 10, 0.05), (1, 10, 0.01), (1.5, 8, 0.01)
-#: The share of missing pixels, and a coverage that leaves the worst case at about 95%.
-FACTORS = {"BINS_ERROR_FACTOR": (0, 0.965), "CONDITIONALS_ERROR_FACTOR": (0.1, 0.96)}
+#: The share of missing pixels, and the coverage. More would widen the intervals of fields without
+#: noise, which are too wide already.
+FACTORS = {"BINS_ERROR_FACTOR": (0, 0.955), "CONDITIONALS_ERROR_FACTOR": (0.1, 0.96)}
 
 
 def fields(cases, count):
@@ -39,7 +41,7 @@ def fields(cases, count):
 def penalty(truth, windows):
     def bias(power):
         with mock.patch.object(constants, "NU_PENALTY", power):
-            return np.nanmean(fit(windows).nu.values - truth)
+            return np.nanmean(fit(windows).nu.values / truth) - 1.02
 
     return brentq(bias, 0, 4, xtol=0.02)
 

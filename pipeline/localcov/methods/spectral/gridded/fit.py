@@ -48,7 +48,7 @@ _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
 # tests/calibration/spectral_fit.py derives these factors, and the penalty, on noisy fields.
-BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.10
+BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.15
 # The power of 1 + ν against the upward bias of ν in such fields.
 NU_PENALTY = 1.5
 

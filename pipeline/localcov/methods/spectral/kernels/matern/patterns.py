@@ -69,13 +69,13 @@ def neighbourhoods(window: Array, stencil: Stencil) -> Pixels:
     pixels, patterns = np.int64(0), np.int64(0)
     for row in range(size):
         for column in range(size):
-            i, pixel = np.uint64(row * size + column), np.uint64(pixels)
-            if flat[i] != flat[i]:
+            here, pixel = np.uint64(row * size + column), np.uint64(pixels)
+            if flat[here] != flat[here]:
                 continue
             store(values, (pixel, whole(reach) - WIDTH), spread_double(0.0))
             for k in range(reach):
-                values[pixel, k] = padded[i + offsets[k]]
-            mask = allowed[i] & ~lost[i]
+                values[pixel, k] = padded[here + offsets[k]]
+            mask = allowed[here] & ~lost[here]
             slot = (mask * 2654435761 & 0xFFFFFFFF) >> (32 - bits)
             while slots[slot] and masks[slots[slot] - 1] != mask:
                 slot = (slot + 1) & (len(slots) - 1)
