@@ -223,7 +223,8 @@ class _Run:
         stable = self._stable(arrays, area, rasters[0]) if measured else None
         measure = ValueMeasure(len(arrays) > 1, keep, stable and stable.model)
         means = zone_means(self.zones, arrays, measure, self.count)
-        found = table.of_values(self.zones, means, data_units(rasters[0]))
+        offset = stable.model.offset if stable else 0.0
+        found = table.of_values(self.zones, means, data_units(rasters[0]), offset)
         self._say(*summary.overall_lines(found, ["mean", "total"]))
         self._say(*summary.value_lines(found.rows, measured))
         return found

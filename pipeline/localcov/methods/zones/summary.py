@@ -49,7 +49,7 @@ class Stable:
         arrays |= dict(zip(("distances", "correlations"), self.model.found, strict=True))
         return {
             **{"pixels": self.pixels, "mean": scale.mean, "mean_se": self.model.mean_se},
-            **{"sd": scale.sd, "distance_unit": distance_unit},
+            **{"offset": self.model.offset, "sd": scale.sd, "distance_unit": distance_unit},
             **{name: values.tolist() for name, values in arrays.items()},
             "checks": [check._asdict() for check in self.checks],
             "shift": self.shift and self.shift._asdict(),
@@ -79,12 +79,12 @@ class Stable:
             )
 
     def warnings(self, unit: str) -> Iterator[str]:
-        mean, shift = self.model.scale.mean, self.shift
-        if abs(mean) > max(2.5 * self.model.mean_se, 0.02 * self.model.scale.sd):
+        shift = self.shift
+        if mean := self.model.offset:
             yield (
                 f"the stable ground's mean is {mean:.3g}{unit} and not 0, which suggests a "
-                "vertical shift: it is in every zone's mean and not in the errors, so align the "
-                "rasters first"
+                "vertical shift: it is left in every zone's mean and added to its error, so align "
+                "the rasters for smaller errors"
             )
         if shift and shift.explained > _EXPLAINED and math.hypot(*shift[:2]) > _SHIFT:
             yield (

@@ -108,7 +108,10 @@ class Means:
             shares = areas / areas.sum(axis=1, keepdims=True)
             mean = (shares * np.nan_to_num(self.mean)).sum(axis=1)
             measured = self.jointly / self.reached.sum(axis=1) ** 2
-        return mean, measured + (shares**2 * self.voids).sum(axis=1)
+        # A zone whose error is unknown may be as far off as the zones are from one another.
+        apart = (shares * np.abs(np.nan_to_num(self.mean) - mean[:, None]) ** 2).sum(axis=1)
+        voids = np.where(np.isnan(self.voids), np.where(apart, apart, np.nan)[:, None], self.voids)
+        return mean, measured + (shares**2 * voids).sum(axis=1)
 
 
 class _Part(NamedTuple):

@@ -39,10 +39,11 @@ class Table(NamedTuple):
     overall: xr.Dataset
 
 
-def of_values(zones: Zones, means: Means, unit: str) -> Table:
+def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
     """What kriging did not reach is given the zone's mean.
 
-    Its error is then that of one value as a guess at another, all over that part.
+    Its error is then that of one value as a guess at another, all over that part. ``offset`` is an
+    error that all pixels share.
     """
     unreached = 1 - means.reached / np.where(means.area > 0, means.area, 1)
     means.voids += np.where(unreached > 1e-9, 2 * means.scatter * unreached**2, 0)
@@ -54,7 +55,7 @@ def of_values(zones: Zones, means: Means, unit: str) -> Table:
     volume = (volume or f"{unit} {area_unit}") if known else "unknown"
 
     def table(dims: tuple[str, ...], area: Any, seen: Any, mean: Any, variance: Any) -> xr.Dataset:
-        error = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
+        error = np.where(np.isnan(mean), np.nan, np.sqrt(variance + offset**2))
         about = {"long_name": "mean over the zone", "units": unit}
         times = {"long_name": "mean times area", "units": volume}
         return xr.Dataset(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,10 +56,13 @@ def with_voids(piece: Piece, values: Floats) -> Sum:
     found = Sum.of(values, piece.weights)
     if (wanted := piece.weights * missing).any():
         kriged = krige_voids(values, piece.cover, wanted, piece.pixel)
+        if kriged.covariance is None and piece.cell:  # The other pieces will speak for it.
+            return Sum()
         found.total += kriged.total
         found.reached += float(wanted.sum())
         found.unsure = kriged.covariance is None
         if kriged.covariance:
             error, covariance = kriged.error, kriged.covariance
-            found.voids = Share.of(error, piece.box, covariance, piece.pixel, piece.cell)
+            share = Share.of(error, piece.box, covariance, piece.pixel, piece.cell)
+            found.voids = replace(share, variance=share.variance + kriged.mixed)
     return found

@@ -6,17 +6,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from numpy.typing import NDArray
+from scipy import ndimage, optimize
 
 from localcov.methods.zones.boxes import Floats, Mask, Pixel
 from localcov.methods.zones.covariance import Bells
-from localcov.methods.zones.kernels.blunders import MOST_PIXELS, mark_blunders
+from localcov.methods.zones.kernels.blunders import MOST_PIXELS, REACH, mark_blunders
 from localcov.methods.zones.kernels.voids import increments, transfer
 
 #: A blunder stands off by this many times the upper quartile of the steps between neighbours.
 _JUMP = 12
 #: With fewer known pixels than this, a zone borrows the variogram of the ground round it.
 _FEWEST = 24
+#: A pixel with a larger share in the zone is not counted as lying on its outline.
+_WHOLE = 0.99
+#: A variogram says little about voids that are deep beside the known ground. Their variance grows
+#: by this many times their squared depth over the known pixels, up to a limit. Both were chosen
+#: on voids planted in Mount Rainier's glaciers and in simulated ones.
+_DOUBT, _MOST_DOUBT = 20, 8
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
@@ -43,6 +50,8 @@ class Kriged(NamedTuple):
     error: Floats
     #: None if there are too few pixels to tell.
     covariance: Bells | None
+    #: The further variance from voids on the outline.
+    mixed: float = 0.0
 
 
 def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> Kriged:
@@ -52,28 +61,77 @@ def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> 
     exact for the fitted variogram, with the correlation between one void and the next.
     """
     known = (cover > 0) & ~np.isnan(values)
-    whole = known & (cover > 0.99)  # The others are partly other ground.
+    whole, outline = known & (cover > _WHOLE), None
     if np.count_nonzero(whole) >= max(_FEWEST, np.count_nonzero(known) / 2):
-        known = whole
-    places = np.flatnonzero(known)
-    covariance = None
-    if len(places) >= _FEWEST:
-        covariance = fit_variogram(np.where(known, values, np.nan), pixel)
+        known, outline = whole, _on_outline(values, cover, wanted, whole)
+    places, own = np.flatnonzero(known), np.where(known, values, np.nan)
+    covariance = fit_variogram(own, pixel) if len(places) >= _FEWEST else None
     covariance = covariance or fit_variogram(values, pixel)
+    if np.count_nonzero(whole) < 3 and wanted[cover > _WHOLE].sum() > _FEWEST * wanted.max():
+        covariance = None  # The outline alone says nothing of the inside.
+    total, error, mixed = 0.0, -wanted, 0.0
+    if outline and covariance:
+        total = float(outline.weights @ values[outline.places])
+        error[outline.places] += outline.weights
+        step = covariance.parts.sum() - covariance(np.array([max(pixel)]))[0]
+        mixed = max(outline.misfit - step, 0) * outline.squares
     if covariance is None or not covariance.parts.any():
-        weights = known * (wanted.sum() / len(places))
+        weights = known * (-error.sum() / len(places))
     else:
-        rows, columns = (
-            covariance.profiles(np.arange(n, dtype=float), side)
-            for n, side in zip(values.shape, pixel, strict=True)
-        )
-        table = rows.T * (covariance.parts / covariance.parts.sum()) @ columns
-        table[0, 0] += 0.02 * (table[0, 0] - table[1, 0]) + 1e-10  # This keeps the weights tame.
-        counts = np.zeros((known.shape[0] + 1, known.shape[1] + 1), np.int64)
-        counts[1:, 1:] = known.cumsum(axis=0).cumsum(axis=1)
-        spread = np.column_stack(np.divmod(places[:: 1 + len(places) // 16], known.shape[1]))
-        weights = transfer(known, counts, wanted, table, spread)
-    return Kriged(float(weights[known] @ values[known]), weights - wanted, covariance)
+        weights = _weights(known, -error, covariance, pixel)
+        depths = ndimage.distance_transform_cdt(~known, "taxicab").astype(float)
+        doubt = _DOUBT * np.sum(wanted * depths**2) / wanted.sum() / len(places)
+        covariance = Bells(covariance.widths, covariance.parts * (1 + min(doubt, _MOST_DOUBT)))
+    return Kriged(total + float(weights[known] @ values[known]), error + weights, covariance, mixed)
+
+
+def _weights(known: Mask, wanted: Floats, covariance: Bells, pixel: Pixel) -> Floats:
+    rows, columns = (
+        covariance.profiles(np.arange(n, dtype=float), side)
+        for n, side in zip(known.shape, pixel, strict=True)
+    )
+    table = rows.T * (covariance.parts / covariance.parts.sum()) @ columns
+    table[0, 0] += 0.02 * (table[0, 0] - table[1, 0]) + 1e-10  # This keeps the weights tame.
+    counts = np.zeros((known.shape[0] + 1, known.shape[1] + 1), np.int64)
+    counts[1:, 1:] = known.cumsum(axis=0).cumsum(axis=1)
+    spread = np.ascontiguousarray(np.argwhere(known)[:: 1 + counts[-1, -1] // 16])
+    return transfer(known, counts, wanted, table, spread)
+
+
+class _Outline(NamedTuple):
+    """Known pixels on the outline, and the weights of their residuals from kriging."""
+
+    places: tuple[NDArray[np.intp], NDArray[np.intp]]
+    weights: Floats
+    #: The variance of such a pixel about the rule, and the squared weights that it goes with.
+    misfit: float
+    squares: float
+
+
+def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Mask) -> _Outline | None:
+    """A pixel that is partly other ground differs from the zone in proportion to that part.
+
+    Voids on the outline are given the proportion of the known pixels on it nearby.
+    """
+    partial = (cover > 0) & (cover <= _WHOLE)
+    voids = np.nonzero(partial & (wanted > 0))
+    rows, columns = np.nonzero((partial & ~np.isnan(values))[1:-1, 1:-1])
+    down, across = np.indices((3, 3)).reshape(2, 9, 1)
+    beside = np.where(whole, values, np.nan)[rows + down, columns + across]
+    used = np.flatnonzero(~np.isnan(beside).all(axis=0))
+    used = used[:: 1 + len(used) * len(voids[0]) // 2**18]
+    if len(used) < 8 or not len(voids[0]):
+        return None
+    rows, columns = rows[used] + 1, columns[used] + 1
+    steps, inside = (
+        values[rows, columns] - np.nanmean(beside[:, used], axis=0),
+        cover[rows, columns],
+    )
+    near = inside / (64 + (voids[0][:, None] - rows) ** 2 + (voids[1][:, None] - columns) ** 2)
+    weights = (wanted * (1 - cover))[voids] / (near @ (1 - inside)) @ near
+    misfit = steps - (1 - inside) * (inside @ steps) / (inside @ (1 - inside))
+    squares = weights @ weights + np.sum(wanted[voids] ** 2)
+    return _Outline((rows, columns), weights, float(inside @ misfit**2 / inside.sum()), squares)
 
 
 def fit_variogram(values: Floats, pixel: Pixel) -> Bells | None:
@@ -84,30 +142,35 @@ def fit_variogram(values: Floats, pixel: Pixel) -> Bells | None:
     lags = _LAGS[: np.searchsorted(_LAGS, max(values.shape))]
     sums = np.zeros((len(lags), 2, 2, 2))
     increments(values, lags, 1 + values.size // 2**16, sums)
-    counts = sums[..., 1].sum(axis=1)
-    usable = counts >= max(0.15 * counts.max(initial=0), 3)
-    if not usable[:, 0].any():
+    counts = sums[..., 1]
+    squares = sums[..., 0] / np.maximum(counts, 1)
+    seen = counts >= max(0.15 * counts.max(initial=0), 3)
+    if not seen[..., 0].any():
         return None
     side = math.sqrt(pixel[0] * pixel[1])
     widths = np.append(0, side * 2.0 ** np.arange(-0.5, math.log2(2 * max(values.shape))))
-    squares = sums[..., 0].sum(axis=1) / np.maximum(counts, 1)
-    if not (unit := squares[usable].max()):
+    if not (unit := squares[seen].max()):
         return Bells(widths, np.zeros(len(widths)))
+    squares, used = np.maximum(squares / unit, 1e-9), seen.copy()
     bells, design = Bells(widths, np.ones(len(widths))), np.zeros((len(lags), 2, len(widths)))
     for axis in (0, 1):
+        if len(own := np.flatnonzero(seen[:, axis, 0])):
+            _continue(squares[:, axis, 0], lags, own)
+            used[own[-1] :, axis, 0] |= lags[own[-1] :] < values.shape[axis] - 2 * REACH
         near, far = (1 - bells.profiles(lags * times, pixel[axis]).T for times in (1.0, 2.0))
-        share = (sums[:, axis, :, 1] + 1e-9) / (counts + 2e-9)
-        design += share[..., None] * np.stack([2 * near, 8 * near - 2 * far], axis=1)
-    trust = 1 / np.sqrt(0.01 + 2 * lags[:, None] / np.maximum(counts, 1))
-    # Beyond the lags that were seen, the variogram goes on as it ended.
-    seen = np.flatnonzero(usable[:, 0])
-    last, before = seen[-1], seen[max(len(seen) - 3, 0)]
-    squares = np.maximum(squares / unit, 1e-9)
-    rise = math.log(squares[last, 0] / squares[before, 0])
-    power = np.clip(rise / math.log(lags[last] / lags[before]), 0, 1.5) if last > before else 1
-    squares[last:, 0] = squares[last, 0] * (lags[last:] / lags[last]) ** power
-    trust[last + 1 :, 0], usable[last:, 0] = 1, True
-    rows = (design * (trust / squares)[..., None])[usable]
+        design += used[:, axis, :, None] * np.stack([2 * near, 8 * near - 2 * far], axis=1)
+    squares, pairs = (squares * used).sum(axis=1), (counts * seen).sum(axis=1)
+    trust = 1 / np.sqrt(0.01 + np.minimum(2 * lags[:, None] / np.maximum(pairs, 1), 0.5))
+    fitted = used.any(axis=1)
+    rows = design[fitted] * (trust[fitted] / squares[fitted])[:, None]
     norms = np.linalg.norm(rows, axis=0)
-    parts = optimize.nnls(rows / norms, trust[usable], maxiter=1000)[0] / norms
+    parts = optimize.nnls(rows / norms, trust[fitted], maxiter=1000)[0] / norms
     return Bells(widths[parts > 0], unit * parts[parts > 0])
+
+
+def _continue(squares: Floats, lags: NDArray[np.int64], seen: NDArray[np.intp]) -> None:
+    """Beyond the lags that were ``seen``, let the variogram go on as it ended."""
+    last, before, power = seen[-1], seen[max(len(seen) - 3, 0)], 1.0
+    if last > before:
+        power = math.log(squares[last] / squares[before]) / math.log(lags[last] / lags[before])
+    squares[last:] = squares[last] * (lags[last:] / lags[last]) ** np.clip(power, 0.3, 1.8)

@@ -22,7 +22,7 @@ def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mas
     """Set ``out`` at the blunders among the pixels that are ``inside``.
 
     A cluster has up to ``most`` pixels and differs from its surroundings inside by over ``jump``.
-    It is followed beyond ``inside`` too, so that an outline's edge pixels are not taken for one.
+    A pixel that is like the ground outside is none: it may lie on the outline.
     """
     rows, columns = values.shape
     near = np.empty((2 * REACH + 1) ** 2)
@@ -52,6 +52,8 @@ def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mas
             level = _median(near, count)
             if abs(value - level) <= jump:
                 continue
+            if _is_like_outside(values, inside, row, column, abs(value - level) / 2):
+                continue
             for k in range(count):
                 near[k] = abs(near[k] - level)
             limit = max(jump, _DEVIATIONS * 1.4826 * _median(near, count))
@@ -63,6 +65,17 @@ def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mas
                     for j in range(max(cluster[k, 1] - 1, 0), min(cluster[k, 1] + 2, columns)):
                         out[i, j] |= inside[i, j] and abs(values[i, j] - level) > limit
                 out[cluster[k, 0], cluster[k, 1]] = inside[cluster[k, 0], cluster[k, 1]]
+
+
+@helper
+def _is_like_outside(values: Floats, inside: Mask, row: int, column: int, within: float) -> bool:
+    """Whether most pixels nearby that are not ``inside`` are ``within`` so much of this one."""
+    votes = 0
+    for i in range(max(row - REACH, 0), min(row + REACH + 1, values.shape[0])):
+        for j in range(max(column - REACH, 0), min(column + REACH + 1, values.shape[1])):
+            if not (inside[i, j] or np.isnan(values[i, j])):
+                votes += 1 if abs(values[i, j] - values[row, column]) < within else -1
+    return votes > 0
 
 
 @helper

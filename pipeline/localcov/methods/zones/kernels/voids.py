@@ -61,18 +61,18 @@ def transfer(known: Mask, counts: Ints, wanted: Floats, table: Floats, spread: I
                     continue
                 if side > 4 and _count(counts, top, left, side, side // 2):
                     continue
-                size, weight = 0, 0.0
+                size = 0
                 for i in range(top, min(top + side, rows)):
                     for j in range(left, min(left + side, columns)):
                         done[i // 4, j // 4] = True
-                        if wanted[i, j] > 0:
+                        if wanted[i, j] != 0:
                             voids[size, 0], voids[size, 1] = i, j
-                            size, weight = size + 1, weight + wanted[i, j]
+                            size += 1
                 if size:
                     n = _neighbours(known, counts, top, left, side, voids[:size], spread, chosen)
                     _solve(table, wanted, voids[:size], chosen[:n], system)
                     for k in range(n):
-                        out[chosen[k, 0], chosen[k, 1]] += weight * system[n, k]
+                        out[chosen[k, 0], chosen[k, 1]] += system[n, k]
     return out
 
 
@@ -137,18 +137,19 @@ def _neighbours(
 
 @helper
 def _solve(table: Floats, wanted: Floats, voids: Ints, chosen: Ints, system: Floats) -> None:
-    """Leave the ordinary kriging weights in row ``len(chosen)`` of ``system``."""
-    n, step = len(chosen), len(voids) // 24 * 2 + 1
+    """Leave the ordinary kriging weights of the voids' sum in row ``len(chosen)`` of ``system``."""
+    n, weight = len(chosen), 0.0
+    for k in range(len(voids)):
+        weight += wanted[voids[k, 0], voids[k, 1]]
     for a in range(n):
         i, j = chosen[a, 0], chosen[a, 1]
         for b in range(a + 1):
             system[a, b] = table[abs(i - chosen[b, 0]), abs(j - chosen[b, 1])]
-        total = weight = 0.0
-        for k in range(0, len(voids), step):
-            share = wanted[voids[k, 0], voids[k, 1]]
-            total += share * table[abs(i - voids[k, 0]), abs(j - voids[k, 1])]
-            weight += share
-        system[n, a], system[n + 1, a] = total / weight, 1.0
+        total = 0.0
+        for k in range(len(voids)):
+            apart = table[abs(i - voids[k, 0]), abs(j - voids[k, 1])]
+            total += wanted[voids[k, 0], voids[k, 1]] * apart
+        system[n, a], system[n + 1, a] = total, 1.0
     # Cholesky's factor, which also solves forwards for the two rows below the matrix.
     for a in range(n + 2):
         for b in range(min(a + 1, n)):
@@ -164,7 +165,7 @@ def _solve(table: Floats, wanted: Floats, voids: Ints, chosen: Ints, system: Flo
         given += system[n, k] * system[n + 1, k]
         ones += system[n + 1, k] ** 2
     for a in range(n - 1, -1, -1):
-        rest = system[n, a] + (1 - given) / ones * system[n + 1, a]
+        rest = system[n, a] + (weight - given) / ones * system[n + 1, a]
         for k in range(a + 1, n):
             rest -= system[k, a] * system[n, k]
         system[n, a] = rest / system[a, a]

@@ -67,6 +67,12 @@ class ErrorModel:
     #: How far the stable ground's mean would stray from 0 by these errors alone.
     mean_se: float
 
+    @property
+    def offset(self) -> float:
+        """The stable ground's mean, if these errors cannot explain it. All pixels share it."""
+        mean = self.scale.mean
+        return mean if abs(mean) > max(3 * self.mean_se, 0.02 * self.scale.sd) else 0.0
+
 
 def fit_model(sample: Sample) -> ErrorModel:
     """Fit bells to the mean products of the scaled values, as Hall and Patil (1994) smooth them.
