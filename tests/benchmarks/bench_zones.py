@@ -11,7 +11,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -51,8 +50,9 @@ def run():
     b = xdem.DEM(old).reproject(a, silent=True)
     dh, glaciers = a - b, geoutils.Vector(outlines).reproject(a)
     dh.set_mask(np.abs(dh.data.filled(0)) > 150)
+    terrain = xdem.terrain.get_terrain_attribute(b, ["slope", "max_curvature"])
     errors, _, _ = xdem.spatialstats.infer_heteroscedasticity_from_stable(
-        dh, xdem.terrain.get_terrain_attribute(b, ["slope", "max_curvature"]), unstable_mask=glaciers)
+        dh, terrain, unstable_mask=glaciers)
     middle = time.process_time()
     _, model, _ = xdem.spatialstats.infer_spatial_correlation_from_stable(
         dh, ["Gaussian", "Spherical"], unstable_mask=glaciers, errors=errors, random_state=1)
@@ -192,10 +192,12 @@ def maps():
         "estimate, bandwidth 8, stride 4": lambda: localcov.estimate(rough, 8, stride=4),
         "estimate, all errors": lambda: localcov.estimate(rough, stride=2, errors="all"),
         "scales": lambda: localcov.scales(rough, max_lag=4, bandwidth=24, stride=4),
-        "spectral": lambda: localcov.spectral(smooth, nugget=0),
+        "spectral": lambda: localcov.spectral(smooth),
         "fill": lambda: localcov.fill(rough.where(~hidden)),
     }
     for title, make in results.items():
+        if os.environ.get("ONLY", "") not in title:
+            continue
         try:
             made = make().compute()
         except (AttributeError, TypeError) as e:

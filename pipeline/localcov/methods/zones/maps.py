@@ -130,7 +130,7 @@ def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: Overlap) 
         lag = min(longest, max(min(known.shape) // 2, 1))
         steps = known[lag:] - known[:-lag], known[:, lag:] - known[:, :-lag]
         squares = np.concatenate([np.abs(step[~np.isnan(step)]) ** 2 for step in steps])
-        if len(squares) >= max(8 * lag**2 * (known is not values), 1):
+        if len(squares) if known is values else len(squares) >= 8 * lag**2 and squares.any():
             kept = overlap.profiles(np.array([float(lag)]), 1.0).item()
             return math.sqrt(squares.mean() / 2 / (1 - kept))
     return math.nan

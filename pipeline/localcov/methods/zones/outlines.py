@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from affine import Affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -99,7 +100,7 @@ def read_zones(
     given: Any, like: xr.DataArray, storage_options: Mapping[str, Any] | None, count: tiles.Count
 ) -> Zones:
     """Polygons or a raster of numbers, on the grid of ``like``."""
-    grid = Grid.of(like)
+    grid = _grid_of(like)
     if not is_vector(given):
         labels = second_raster(given, like, "the raster of zones", "nearest", storage_options)
         return _numbered(labels, grid, count)
@@ -122,6 +123,17 @@ def read_zones(
             f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
         )
     return zones
+
+
+def _grid_of(like: xr.DataArray) -> Grid:
+    """A result with no place on a map may count its cells in the pixels of its input."""
+    grid = Grid.of(like)
+    axes = [like[dim] for dim in grid.dims]
+    if grid.transform or not all(a.size > 1 and a.attrs.get("units") == "pixel" for a in axes):
+        return grid
+    (top, down), (left, across) = ((float(a[0]), float(a[1] - a[0])) for a in axes)
+    transform = Affine(across, 0, left + (1 - across) / 2, 0, down, top + (1 - down) / 2)
+    return replace(grid, transform=transform, unit="pixel")
 
 
 def _polygons_in(shape: Any) -> Any:
