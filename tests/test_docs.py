@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 from localcov import simulate
+from localcov.io.vectors import write_geopackage
 from tests.io.rasters.made_rasters import gdal_file
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +40,9 @@ def folder(tmp_path, monkeypatch):
     (points[["x", "y"]][:10] + 45).to_csv("places.csv", index=False)
     dem[60:72, 80:100] = dem[150:156, 30:40] = np.nan
     gdal_file(tmp_path / "dem.tif", dem, nodata=np.nan)
+    gdal_file(tmp_path / "old.tif", dem + rng.normal(0, 1, dem.shape).astype("f4"), nodata=np.nan)
+    ice = shapely.buffer(shapely.points([502_700, 504_000], [3_998_000, 3_995_500]), 800)
+    write_geopackage("glaciers.gpkg", ice, pd.DataFrame({"Name": ["North", "South"]}), "EPSG:32633")
     time = np.arange(600)
     series = pd.DataFrame({"time": time, "value": rng.normal(0, 2 + np.sin(time / 100))})
     series.to_csv("series.csv", index=False)

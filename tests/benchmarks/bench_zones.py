@@ -192,17 +192,12 @@ def maps():
         "estimate, bandwidth 8, stride 4": lambda: localcov.estimate(rough, 8, stride=4),
         "estimate, all errors": lambda: localcov.estimate(rough, stride=2, errors="all"),
         "scales": lambda: localcov.scales(rough, max_lag=4, bandwidth=24, stride=4),
+        "spectral, nugget 0": lambda: localcov.spectral(smooth, nugget=0),
         "spectral": lambda: localcov.spectral(smooth),
         "fill": lambda: localcov.fill(rough.where(~hidden)),
     }
     for title, make in results.items():
-        if os.environ.get("ONLY", "") not in title:
-            continue
-        try:
-            made = make().compute()
-        except (AttributeError, TypeError) as e:
-            print(title, e)
-            continue
+        made = make().compute()
         result = zones(made, [*shapes, shapely.box(0, 0, side, side)])
         for name in [name for name in result.data_vars if f"{name}_se" in result]:
             found, truth = result.isel(zone=slice(-1)), result[name].isel(zone=-1, drop=True)
@@ -210,8 +205,7 @@ def maps():
                 truth = zones(rough, list(shapes), keep_blunders=True)["mean"]
             if name.endswith("angle"):
                 truth = found[name] - (found[name] - truth + 90) % 180 + 90
-            with np.errstate(all="ignore"):
-                rows.append([title, name, *told(scores(found, truth, name))])
+            rows.append([title, name, *told(scores(found, truth, name))])
     table(["result", "map", "covered", "rms error/se"], rows)
 
 

@@ -264,10 +264,11 @@ def write_geopackage(
     import pyogrio
 
     names: list[str] = []
-    for name in map(str, table.columns):  # SQLite cannot tell names apart by case.
+    # SQLite cannot tell names apart by case. Results, which stand last, keep theirs.
+    for name in map(str, table.columns[::-1]):
         while name.lower() in ("fid", "geom", *map(str.lower, names)):
             name += "_"
-        names.append(name)
+        names.insert(0, name)
     kinds = {shape.geom_type for shape in geometries if not shape.is_empty}
     multiple = kinds == {"Polygon", "MultiPolygon"}
     columns = [_field(table.iloc[:, index]) for index in range(len(names))]

@@ -61,7 +61,9 @@ def test_a_result_with_shapes_keeps_them(tmp_path, suffix):
         xr.Dataset({"area": ("zone", [2.0, 3.0])}, coords, attrs), tmp_path / f"a.{suffix}"
     )
     found = (gpd.read_file if suffix == "gpkg" else gpd.read_parquet)(tmp_path / f"a.{suffix}")
-    assert (found.crs.to_epsg(), found.area.tolist(), found["Area"][0]) == (32633, [2, 3], "=a")
+    own = found["Area_" if suffix == "gpkg" else "Area"]
+    assert (found.crs.to_epsg(), found.area.tolist(), own[0]) == (32633, [2, 3], "=a")
+    assert found["area"].tolist() == [2, 3]
 
 
 def test_geojson_in_metres_with_no_crs_lies_in_a_plane(tmp_path):

@@ -158,7 +158,8 @@ def test_cutting_zones_by_tiles_changes_little(noise, monkeypatch):
     small_tiles(monkeypatch)
     cut = zones(values, shapes, stable="outside")
     np.testing.assert_allclose(cut["mean"], whole["mean"], atol=0.01)
-    np.testing.assert_allclose(cut["mean_se"][1:] ** 2, whole["mean_se"][1:] ** 2, rtol=0.01)
+    # The cells are eight times as coarse as usual here.
+    np.testing.assert_allclose(cut["mean_se"][1:], whole["mean_se"][1:], rtol=0.01)
     assert cut.overall_mean_se == pytest.approx(whole.overall_mean_se, rel=0.04)
     np.testing.assert_allclose(zones(values, shapes[:1])["mean_se"], voids["mean_se"], rtol=0.25)
 

@@ -75,9 +75,9 @@ def test_areas_on_a_geographic_grid_are_on_the_ground(pieces):
     assert result["mean"][0] == pytest.approx(weighted, abs=0.02)
 
 
-@pytest.mark.parametrize("turn", [Affine.scale(1, -1), Affine.scale(1), Affine.rotation(30)])
+@pytest.mark.parametrize("turn", [(20, 0, 0, -10), (20, 0, 0, 10), (16, -6, 12, 8)])
 def test_polygons_in_another_crs_land_on_any_grid(tmp_path, turn):
-    transform = Affine.translation(500_000, 5_000_000) * turn * Affine.scale(20, 10)
+    transform = Affine(*turn[:2], 500_000, *turn[2:], 5_000_000)
     rows, columns = np.indices((60, 50)) + 0.5
     east = transform.a * columns + transform.b * rows
     path = gdal_file(tmp_path / "east.tif", east, transform=transform)

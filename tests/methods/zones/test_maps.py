@@ -53,7 +53,7 @@ def test_intervals_hold_on_maps_of_estimate(tmp_path):
 
 def test_intervals_hold_on_a_fill():
     rng = np.random.default_rng(0)
-    shapes, side = plant.discs(10, rng, (8, 18), 40)
+    shapes, side = plant.discs(10, rng, (8, 16), 40)
     field = simulate.power_law(side, alpha=1.2, seed=1)
     hidden = plant.voids(field.shape, 0.1, 2, rng)
     result = zones(localcov.fill(field.where(~hidden)).compute(), list(shapes))

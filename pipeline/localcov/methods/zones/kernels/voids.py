@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.jit import helper, kernel
+from localcov.numerics.jit import helper, int64, kernel
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -110,7 +110,7 @@ def _neighbours(
 ) -> int:
     """The nearest known pixels, and in each direction the first and one behind it."""
     rows, columns = known.shape
-    n, margin = np.int64(0), np.int64(1)
+    n, margin = int64(0), int64(1)
     if side == 4 and _count(counts, top, left, side, margin) > 16:
         for k in range(len(voids)):
             for down, across in _RAYS[:4]:

@@ -70,7 +70,7 @@ def _squares(values: NDArray[Any], side: int) -> NDArray[Any]:
 
 
 def find_shift(sample: Sample, model: ErrorModel) -> Shift | None:
-    """A shifted surface differs by the shift times its gradient (Nuth and Kääb 2011)."""
+    """A shifted surface differs by the shift times its gradient."""
     every = 1 + math.isqrt(sample.lattice.values.size // 2**17)
     values, down, across = (layer[::every, ::every] for layer in sample.lattice[:3])
     ground = Ground(values, down, across, sample.lattice.pixel)
