@@ -23,7 +23,7 @@ _WHOLE = 0.99
 #: A variogram says little about voids that are deep beside the known ground. Their variance grows
 #: by this many times their squared depth over the known pixels, up to a limit. Both were chosen
 #: on voids planted in Mount Rainier's glaciers and in simulated ones.
-_DOUBT, _MOST_DOUBT = 20, 8
+_DOUBT, _MOST_DOUBT = 12, 8
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
