@@ -76,7 +76,7 @@ def describe(settings: Settings, lags: list[int], stride: int, units: str, grid:
         (*curves[:usual], *maps, *curves[usual:]),
         halo=halo(settings.bandwidth, settings.order, lags[-1]),
         stride=stride,
-        whole_pixels=min(6144, 2048 * stride) ** 2,
+        whole_pixels=6144**2,
         scratch_bytes=8 * settings.log + 256 * len(lags) / settings.bandwidth**2 + 12 / stride**2,
         description=_DESCRIPTION,
     )
