@@ -18,7 +18,7 @@ from localcov.run.write import write
 from localcov.view.quicklook import quicklook
 
 DEM, STORE, PICTURE = "dem.tif", "maps.zarr", "maps.png"
-_TITLE = "Smooth mountains, a rough valley and the Jacksboro Fault, Tennessee"
+_TITLE = "Mountains, a valley and the Jacksboro Fault, Tennessee"
 
 
 def demo(

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.flags import NO_DATA, Flag
-from localcov.methods.estimate.outputs import outputs
+from localcov.methods.estimate.variables import outputs
 from localcov.numerics import ellipse, powerlaw, stencils
 from localcov.numerics.increments import nodes as bits
 from localcov.numerics.increments import weights

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from localcov.methods.estimate.outputs import outputs
+from localcov.methods.estimate.variables import outputs
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, fit_maps, halo
 from localcov.numerics.increments.settings import Settings
 from localcov.rasters.estimator import Block, Estimator
