@@ -110,10 +110,10 @@ def zones(
     with reporting(progress) as hook:
         run = _Run(read_zones(zones, plane, storage_options, counting(hook)), hook)
         table.names_of(run.zones, id)
-        ground = area and area.on(plane)
+        ground = area.on(plane) if area else None
         if ground is not None and ground.ndim > 2:
             raise LocalcovError("the raster of --stable has several layers: pick one, as in FILE:1")
-        found = []
+        found: list[table.Table] = []
         for index in np.ndindex(*layers.values()):
             at = dict(zip(layers, index, strict=True))
             run.begin(at, tell=len(found) < _LAYERS_TOLD)
@@ -221,7 +221,7 @@ class _Run:
     ) -> table.Table:
         arrays = [lazy(raster) for raster in rasters]
         stable = self._stable(arrays, area, rasters[0]) if measured else None
-        measure = ValueMeasure(len(arrays) > 1, keep, stable and stable.model)
+        measure = ValueMeasure(len(arrays) > 1, keep, stable.model if stable else None)
         means = zone_means(self.zones, arrays, measure, self.count)
         offset = stable.model.offset if stable else 0.0
         found = table.of_values(self.zones, means, data_units(rasters[0]), offset)

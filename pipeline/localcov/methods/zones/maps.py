@@ -31,7 +31,7 @@ class Layer(NamedTuple):
     """One map of a variable."""
 
     name: str
-    index: tuple[int, ...]
+    at: tuple[int, ...]
     axis: bool
     #: Which of the arrays hold its values and its error.
     values: int
@@ -71,8 +71,8 @@ class MapMeasure:
     def __call__(self, piece: Piece, arrays: Arrays) -> list[Sum]:
         sums = []
         for layer in self.layers:
-            values = arrays[layer.values][layer.index].astype(float)
-            errors = None if layer.error is None else arrays[layer.error][layer.index]
+            values = arrays[layer.values][layer.at].astype(float)
+            errors = None if layer.error is None else arrays[layer.error][layer.at]
             if self.overlap:
                 sums.append(_estimated(piece, values, errors, layer.axis, self.overlap))
             elif errors is not None:

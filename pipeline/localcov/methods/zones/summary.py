@@ -126,6 +126,8 @@ def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
         yield f"Treated {blunders:,} blunders in the zones as voids (--keep-blunders keeps them)."
     voids = int(((rows["observed"] < 1) & rows["mean"].notnull()).sum())
     kriged = f"the voids of {voids:,} zone{'s' * (voids != 1)}"
+    if rows["mean"].isnull().all():
+        return
     if measured:
         yield f"The errors are those of measurement{f' and of {kriged}' if voids else ''}."
     else:

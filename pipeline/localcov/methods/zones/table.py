@@ -85,7 +85,8 @@ def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset)
     for variables, along, mean, variance in both:
         for name in dict.fromkeys(layer.name for layer in measure.layers):
             own = [index for index, layer in enumerate(measure.layers) if layer.name == name]
-            values, errors = mean[own].T, np.sqrt(variance[own].T)
+            values: NDArray[Any] = mean[own].T
+            errors = np.sqrt(variance[own].T)
             if measure.layers[own[0]].axis:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     errors = np.minimum(np.degrees(errors / np.abs(values)) / 2, _ANY_AXIS)

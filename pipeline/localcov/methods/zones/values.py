@@ -30,7 +30,7 @@ class ValueMeasure:
 
     @property
     def correlations(self) -> Sequence[Covariance | None]:
-        return [self.model and self.model.correlation]
+        return [self.model.correlation if self.model else None]
 
     def __call__(self, piece: Piece, arrays: Arrays) -> list[Sum]:
         values = arrays[0].astype(float) - (arrays[1] if self.minus else 0)

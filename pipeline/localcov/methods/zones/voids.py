@@ -36,7 +36,7 @@ def find_blunders(values: Floats, inside: Mask) -> Mask:
     if np.count_nonzero(steps > 0) < _FEWEST:
         steps = np.abs(np.diff(values[::every]))
     steps = steps[steps > 0]
-    most = min(MOST_PIXELS, np.count_nonzero(inside & ~np.isnan(values)) // 4)
+    most = min(MOST_PIXELS, int(np.count_nonzero(inside & ~np.isnan(values))) // 4)
     if len(steps) and most:
         quartile = np.partition(steps, 3 * len(steps) // 4)[3 * len(steps) // 4]
         mark_blunders(values, inside, _JUMP * float(quartile), most, found)
@@ -157,7 +157,9 @@ def fit_variogram(values: Floats, pixel: Pixel) -> Bells | None:
         if len(own := np.flatnonzero(seen[:, axis, 0])):
             _continue(squares[:, axis, 0], lags, own)
             used[own[-1] :, axis, 0] |= lags[own[-1] :] < values.shape[axis] - 2 * REACH
-        near, far = (1 - bells.profiles(lags * times, pixel[axis]).T for times in (1.0, 2.0))
+        near, far = (
+            1 - bells.profiles(times * lags.astype(float), pixel[axis]).T for times in (1.0, 2.0)
+        )
         design += used[:, axis, :, None] * np.stack([2 * near, 8 * near - 2 * far], axis=1)
     squares, pairs = (squares * used).sum(axis=1), (counts * seen).sum(axis=1)
     trust = 1 / np.sqrt(0.01 + np.minimum(2 * lags[:, None] / np.maximum(pairs, 1), 0.5))

@@ -161,7 +161,7 @@ def _sample_tile(
     cuts = [np.array_split(np.arange(n), max(round(n / _PATCH), 1)) for n in box.shape]
     for rows, columns in product(*cuts):
         patch = layers[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        if size := np.count_nonzero(~np.isnan(patch[0])):
+        if size := int(np.count_nonzero(~np.isnan(patch[0]))):
             lots.append((random.exponential() / size, patch))
     lots = sorted(lots, key=lambda lot: lot[0])[:most]
     patches = [(lot, Ground(p[0].copy(), p[1].copy(), p[2].copy(), pixel)) for lot, p in lots]
