@@ -157,7 +157,7 @@ def outliers():
     ]:
         for what, left in ("", False), (", lakes left in", lakes):
             ours = [trial(heat, move & ~np.array(left)) for move in moves]
-            with mock.patch.multiple(limits, BLUNDER=1e30, CROWDED=0.0):
+            with mock.patch.multiple(limits, BLUNDER=1e30, STRAY=1e30):
                 trusting = [trial(heat, move & ~np.array(left)) for move in moves]
             means = [
                 np.mean([s[k] for s in own]) for k in ("rmse", "mae") for own in (ours, trusting)

@@ -54,7 +54,8 @@ def trial(truth, hidden, *peers):
 def cuts():
     print("Stripes / discs cut from real scenes. RMSE and time are shares of the peer's.\n")
     rows = []
-    for group, scenes in ("terrain", gaps.DEMS), ("images", gaps.IMAGES):
+    groups = {"terrain": gaps.DEMS, "images": gaps.IMAGES, "other terrain": gaps.OTHER_DEMS}
+    for group, scenes in groups.items():
         shares = []
         for name, scene in scenes.items():
             truth, figures = read(*scene), []

@@ -10,6 +10,11 @@ DEMS = {
     "SRTM, Pyrenees": ("dem/N42E001.hgt.zip", 1, np.s_[600:1112, 300:812]),
     "SRTM, White Mountains": ("dem/N44W072.hgt", 1, np.s_[600:1112, 600:1112]),
 }
+#: These had no part in choosing the constants of the variograms.
+OTHER_DEMS = {
+    "Lidar, Oso": ("dem/oso_lidar.tif", 1, np.s_[500:1012, 600:1112]),
+    "Mount Rainier, 1970": ("change/rainier_1970.tif", 1, np.s_[150:662, 150:662]),
+}
 IMAGES = {
     "Landsat 7, Olinda, red": ("optical/olinda_etm.tif", 3, np.s_[:, :]),
     "Landsat 7, Olinda, infrared": ("optical/olinda_etm.tif", 4, np.s_[:, :]),

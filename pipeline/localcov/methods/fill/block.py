@@ -51,7 +51,7 @@ class Filler:
     def scratch_bytes(self) -> int:
         """Per pixel of one layer."""
         layers = min(len(self.series.places), MOST) if self.series else 0
-        guided = 100 * bool(layers or self.guides) + 24 * layers + 50 * self.guides
+        guided = 100 * bool(layers or self.guides) + 32 * layers + 50 * self.guides
         return 150 + 8 * min(self.draws, 16) + guided
 
     def outputs(self, source: xr.DataArray) -> tuple[Output, ...]:

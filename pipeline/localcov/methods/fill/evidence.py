@@ -15,6 +15,7 @@ from scipy import ndimage
 from localcov.methods.fill import outliers
 from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels.regression import add_where_absent
+from localcov.methods.fill.kernels.spread import blur
 from localcov.methods.fill.kernels.summaries import other_means
 from localcov.methods.fill.spread import local_mean, local_sums
 
@@ -22,7 +23,7 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 #: A guess depends on pixels up to this far away.
-MARGIN = 64
+MARGIN = 128
 #: A stack of fewer layers has no common part worth carrying into a layer's gaps.
 FEWEST = 5
 #: Departures are carried into gaps by blurs from and to these powers of 2, each fading by this.
@@ -33,6 +34,8 @@ RASTER, COMMON, MEAN, DERIVED = 10.0, 2.0, 2.0, 1.0
 NEAR, FAR, HALF = 1.5, 0.8, 3.0
 #: How closely the variance follows a pixel's restlessness in the other layers.
 RESTLESS = 0.4
+#: A date's departure from the others counts up to this many times its mean size nearby.
+TAME = 2.5
 #: A spike in a guide may be real, like a roof. It is dropped if it stands off this far.
 GROSS = 3 * outliers.BLUNDER
 #: In the mean of near layers, the same day of another year has this weight, over so many steps.
@@ -63,6 +66,7 @@ class Evidence:
         self._drop_spikes()
         if self.layers:
             self._pool()
+            self._weigh()
             self._guess()
 
     def _drop_spikes(self) -> None:
@@ -99,6 +103,37 @@ class Evidence:
             restless = np.nan_to_num((squares + 4 * usual) / (free + 4)) ** RESTLESS
             self.restless = restless.astype(np.float32)
 
+    def _weigh(self) -> None:
+        """Weigh each layer's part in the common detail by its contrast and its noise nearby."""
+        self.parts, self.weights = np.zeros((2, *self.details.shape), np.float32)
+        for index, detail in enumerate(self.details):
+            known = self.stack[index] == self.stack[index]
+            gain = weight = 1.0 * known
+            if self.carried:
+                others = known * (self.sums - detail) / np.maximum(self.counts - 1, 1)
+                theirs, both, own = (
+                    blur(a * b, 4, 4, 1.0)
+                    for a, b in [(others, others), (others, detail), (detail.astype(float), detail)]
+                )
+                # Where the layer has next to no pixels, its gain is 1 and its noise is large.
+                prior = 0.03 * theirs / (blur(1.0 * known, 4, 4, 1.0) + 1e-300) + 1e-300
+                gain = (both + prior) / (theirs + prior)
+                noise = (np.abs(own - 2 * gain * both + gain**2 * theirs) + prior) / (
+                    theirs + prior
+                )
+                weight = known / noise
+            self.parts[index], self.weights[index] = weight * gain * detail, weight * gain**2
+        self.sums, self.mass = self.parts.sum(0, dtype=float), self.weights.sum(0, dtype=float)
+
+    def tamed(self, index: int, values: NDArray[Any]) -> NDArray[Any]:
+        """A date's values, less the extremes of its own noise: cloud edges, snow and glint."""
+        if not (self.carried and self.year):
+            return values
+        own = values - self._common(index)
+        noise = own - local_mean(own, 1, 3, 0.5)
+        limit = TAME * local_mean(np.abs(noise), 2, 3, 0.5)
+        return values - (noise - np.clip(noise, -limit, limit))
+
     def _guess(self) -> None:
         for index, layer in enumerate(self.stack):
             known = layer == layer
@@ -109,8 +144,8 @@ class Evidence:
 
     def _common(self, index: int) -> Floats:
         """What the layers have in common, but for one of them."""
-        counts = self.counts - (self.stack[index] == self.stack[index])
-        return self.level + (self.sums - self.details[index]) / np.maximum(counts, 1)
+        mass = self.mass - self.weights[index] + 0.3
+        return self.level + (self.sums - self.parts[index]) / mass
 
     def _means(self, index: int, apart: Floats) -> NDArray[np.float32]:
         """Of the other layers: a robust one, and one that favours near dates and the season."""

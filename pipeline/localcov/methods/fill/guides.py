@@ -37,16 +37,18 @@ WIDTH, RADIUS = 4.0, 3.0
 #: than the second, as a share of the rest: what holds round a gap need not hold in it.
 RIDGE, FLOOR = 300.0, 0.1
 #: Where data are few, this share of the slope goes to the nearest layers.
-NEIGHBOURLY = 0.5
+NEIGHBOURLY = 0.3
 #: How hard it counts against a layer that it is a guess where it is needed, and that all are.
 ABSENCE, ALL_ABSENT = 0.05, 1.0
 #: The sd of a patch's factor on its slopes, and more variance for guides that explain little.
-LEEWAY, SPURIOUS = 0.15, 0.05
+LEEWAY, SPURIOUS = 0.1, 0.05
 #: How many increments it takes to pay for one slope.
 COST = 4.0
+#: In a stack the variance is raised by this share, for the extremes that are taken out of the fit.
+ALLOWANCE = 0.25
 #: Wide features are few, so a stack explains them less well in a gap than round it. Their variance
 #: is raised by the ratio of the whole to the rest, to this power, from this octave on.
-OVERFIT, WIDE = 0.45, 3
+OVERFIT, WIDE = 0.3, 3
 #: The factor on what a guess at an absent layer is expected to miss, and how much of that the
 #: rest's variogram is taken to hold already, where the layer is absent from known pixels.
 GUESS, UNSEEN = 2.0, 0.2
@@ -216,7 +218,7 @@ class Regression:
             shares[:, guides.layers] = GUESS * explained
         shares /= 1 + UNSEEN * (shares[:, :-1] * self.unseen[which]).sum(axis=1, keepdims=True)
         used, count = (slopes != 0).sum(axis=1), self.count[which]
-        shares *= (1 + COST * used / (count + RIDGE))[:, None]
+        shares *= (1 + ALLOWANCE * guides.carried + COST * used / (count + RIDGE))[:, None]
         leeway = LEEWAY**2 + SPURIOUS * left / np.maximum(
             self.matrices[which, -1, -1] - left, left / 50
         )

@@ -87,6 +87,7 @@ class Layers:
                 for v, sd in self.scene.guides
             ]
             guides, spikes = self.evidence.of(index, rasters)
+            values = self.evidence.tamed(index, values)
         else:
             spikes = outliers.blunders(values)
         ignored = self._padded(self.scene.outside[index], True) | spikes & (values == values)

@@ -49,7 +49,8 @@ def strays(values: NDArray[np.float64], missing: Flags) -> Flags:
     """
     room = (missing | (values == values)).reshape(len(values) // CELL, CELL, -1, CELL)
     off = untypical(values, room.sum(axis=(1, 3), dtype=float), STRAY, LARGEST, CROWDED)
-    off = np.fmax(off, _marooned(values))
+    if (far := _marooned(values)) is not None:
+        off = np.where(far == far, far, off)
     found, square = off > STRAY, np.ones((3, 3), bool)
     if found.any():
         found = ndimage.binary_dilation(found, square, 3, off > FRINGE)
@@ -57,15 +58,18 @@ def strays(values: NDArray[np.float64], missing: Flags) -> Flags:
     return found
 
 
-def _marooned(values: NDArray[np.float64]) -> NDArray[np.float64] | float:
-    """How many sd the pixels of small islands lie off the mainland within some 80 pixels."""
+def _marooned(values: NDArray[np.float64]) -> NDArray[np.float64] | None:
+    """As `untypical`, for small islands, which are set against the mainland. Elsewhere NaN."""
     known = values == values
     island = known & (ndimage.uniform_filter(known * float(_SIDE**2), _SIDE) < ISLAND + 0.5)
     if not island.any():
-        return 0.0
+        return None
     mainland = np.where(island, np.nan, values - values[island][0])
     mean, squares = local_mean(mainland, 5, 5), local_mean(mainland**2, 5, 5)
     enough = local_mean(known & ~island, 5, 5) > 0.02
     with np.errstate(invalid="ignore", divide="ignore"):
-        off = np.abs(values - values[island][0] - mean) / np.sqrt(squares - mean**2)
-    return np.where(island & enough & np.isfinite(off), off, 0)
+        off = (values - values[island][0] - mean) / np.sqrt(squares - mean**2)
+    judged, window = island & enough & np.isfinite(off), np.ones(13)
+    cubes = np.where(judged, off, 0) ** 3
+    side = np.sign(ndimage.correlate1d(ndimage.correlate1d(cubes, window, 0), window, 1))
+    return np.where(judged, np.where(judged, off, 0) * side, np.nan)
