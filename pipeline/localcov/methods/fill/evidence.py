@@ -203,7 +203,7 @@ class Evidence:
         guides = Guides(
             self.values, absent, doubt, self.restless, self.layers, worth, usual, self.carried
         )
-        return guides, ignored
+        return guides._replace(tamed=bool(self.carried and self.year)), ignored
 
 
 def _derived(values: NDArray[Any]) -> list[NDArray[Any]]:

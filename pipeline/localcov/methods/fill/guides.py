@@ -44,7 +44,7 @@ ABSENCE, ALL_ABSENT = 0.05, 1.0
 LEEWAY, SPURIOUS = 0.1, 0.05
 #: How many increments it takes to pay for one slope.
 COST = 4.0
-#: In a stack the variance is raised by this share, for the extremes that are taken out of the fit.
+#: The variance is raised by this share if the extremes were taken out of the layer.
 ALLOWANCE = 0.25
 #: Wide features are few, so a stack explains them less well in a gap than round it. Their variance
 #: is raised by the ratio of the whole to the rest, to this power, from this octave on.
@@ -75,6 +75,8 @@ class Guides(NamedTuple):
     usual: Floats
     #: How much of the common part the layers' guesses hold.
     carried: float
+    #: Whether the extremes were taken out of the layer.
+    tamed: bool = False
 
     @property
     def sources(self) -> Integers:
@@ -218,7 +220,7 @@ class Regression:
             shares[:, guides.layers] = GUESS * explained
         shares /= 1 + UNSEEN * (shares[:, :-1] * self.unseen[which]).sum(axis=1, keepdims=True)
         used, count = (slopes != 0).sum(axis=1), self.count[which]
-        shares *= (1 + ALLOWANCE * guides.carried + COST * used / (count + RIDGE))[:, None]
+        shares *= (1 + ALLOWANCE * guides.tamed + COST * used / (count + RIDGE))[:, None]
         leeway = LEEWAY**2 + SPURIOUS * left / np.maximum(
             self.matrices[which, -1, -1] - left, left / 50
         )
