@@ -87,7 +87,7 @@ class Filler:
         )
         scene, asked = self.scene(block.inputs, block.origin, block.layers or (0,))
         wanted = [scene.layers.index(layer) for layer in block.wanted] or [0]
-        asked = asked[(wanted, *core)]
+        asked = asked[wanted, core[0], core[1]]
         outsides, _ = block.shared or (None, None)
         for own, index in zip(asked, wanted, strict=True):
             if outsides is not None and own.any():
@@ -129,7 +129,7 @@ class Filler:
         layer: tuple[int, ...] = (),
     ) -> dict[str, NDArray[Any]]:
         """The outputs for the ``core`` of the ``wanted`` layers, with ``asked`` gaps filled."""
-        prediction = scene.values[(list(wanted), *core)]
+        prediction = scene.values[list(wanted), core[0], core[1]]
         missing = np.isnan(prediction)
         result = {
             "prediction": prediction,
@@ -140,7 +140,7 @@ class Filler:
         if missing.any():
             layers = Layers(scene, core, self.max_distance, self.log, self.series)
             draws = [(self.seed, draw, *layer) for draw in range(self.draws)]
-            for at in np.flatnonzero(missing.any(axis=(1, 2))):
+            for at in np.flatnonzero(missing.any(axis=(1, 2))).tolist():
                 seeds = Seeds(draws, scene.layers, wanted[at])
                 own = {name: values[at] for name, values in result.items()}
                 self._fill_layer(layers, missing[at], asked[at], seeds, own)

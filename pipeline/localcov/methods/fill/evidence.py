@@ -74,8 +74,8 @@ class Evidence:
         sharing, found = np.zeros(self.absent.shape, np.uint8), []
         for layer in self.stack:
             standing = outliers.standing(layer)
-            at = np.nonzero(standing > outliers.BLUNDER)
-            found.append((np.array(at), standing[at] > GROSS))
+            spikes = np.nonzero(standing > outliers.BLUNDER)
+            found.append((np.array(spikes), standing[spikes] > GROSS))
             sharing += standing > 0
         for layer, (at, gross) in zip(self.stack, found, strict=True):
             alone = sharing[tuple(at)] == 1
@@ -84,9 +84,12 @@ class Evidence:
 
     def _pool(self) -> None:
         """Sum up the layers' detail, and take the mean of their levels."""
-        self.sums, self.counts, squares, levels, mass = np.zeros((5, *self.absent.shape))
+        self.sums, self.counts, squares, levels, mass = (
+            np.zeros(self.absent.shape) for _ in range(5)
+        )
         self.details = np.zeros((self.layers, *self.absent.shape), np.float32)
-        for layer, detail in zip(self.stack, self.details, strict=True):
+        for index, layer in enumerate(self.stack):
+            detail = self.details[index]
             known = layer == layer
             sums, weight = local_sums(layer, COARSEST, COARSEST)
             detail[...] = np.where(known, layer - sums / (weight + 1e-300), 0)

@@ -230,14 +230,14 @@ class Regression:
         return Slopes(slopes, shares, leeway, excess)
 
 
-def _correlations(covariances: Floats) -> Floats:
+def _correlations(covariances: NDArray[np.floating]) -> Floats:
     sizes = np.sqrt(np.abs(np.einsum("nii->ni", covariances))) + 1e-150
     unit = np.eye(covariances.shape[1])
     return covariances / sizes[:, None] / sizes[..., None] * (1 - unit) * 0.9999 + unit
 
 
 def _squares(flags: Flags) -> Flags:
-    return flags.reshape(len(flags) // SIDE, SIDE, -1, SIDE).any(axis=(1, 3))
+    return np.asarray(flags.reshape(len(flags) // SIDE, SIDE, -1, SIDE).any(axis=(1, 3)))
 
 
 def _numbered(flags: Flags) -> Integers:

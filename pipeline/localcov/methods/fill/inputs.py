@@ -19,7 +19,7 @@ def guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataAr
     With ``log``, a guide counts both as it is and by its logarithm.
     """
     several = isinstance(given, list | tuple) and not any(isinstance(g, list) for g in given)
-    found = []
+    found: list[xr.DataArray] = []
     for one in () if given is None else given if several else [given]:
         guide = second_raster(one, source, "the guide")
         own = [dim for dim in guide.dims if source.sizes.get(dim) != guide.sizes[dim]]

@@ -57,7 +57,7 @@ class Layers:
             stack = [self._layer(index) for index in range(len(scene.values))]
             places = np.take(series.places if series else [0.0], scene.layers)
             self.evidence = evidence = Evidence(
-                stack, places, series and series.year, len(scene.guides)
+                stack, places, series.year if series else None, len(scene.guides)
             )
             if series and evidence.layers:
                 arrays = evidence.values, evidence.absent

@@ -136,9 +136,9 @@ class Gaps:
         self, values: Floats, guides: Guides | None, regression: Regression | None
     ) -> tuple[neighbours.Known, Variograms]:
         inland = neighbours.distance_to(self._missing, neighbours.INLAND)
-        elected = neighbours.elect(~np.isnan(values), inland)
-        arrays = (guides or Guides.none())[:5]
-        known = neighbours.Known(values, inland, *elected, self.reach + _SEARCH, *arrays)
+        ranks, choices = neighbours.elect(~np.isnan(values), inland)
+        arrays, reach = (guides or Guides.none())[:5], self.reach + _SEARCH
+        known = neighbours.Known(values, inland, ranks, choices, reach, *arrays)
         cells = (
             regression.increments(values, STENCILS)
             if regression

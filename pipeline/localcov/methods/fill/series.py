@@ -140,7 +140,7 @@ class Interpolation:
             model = self._model((first[0] + i, first[1] + j))
             models[i, j] = np.append(model, 1) if np.isfinite(model).all() else 0
         shares = np.stack([_NODES - offset - 0.5, offset + 0.5])
-        found = sum(
+        found: Any = sum(
             models[node[:, 0] + i, node[:, 1] + j] * (shares[i, :, :1] * shares[j, :, 1:])
             for i, j in np.ndindex(2, 2)
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask
 import numpy as np
@@ -105,7 +105,7 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) ->
     for window in sampling.windows(source, dims, side, 8 * count):
         wanted = layers = range(1)
         if series:
-            first = np.multiply(window[series.dim], series.along.group)
+            first = cast(int, window[series.dim]) * series.along.group
             wanted = range(first, min(first + series.along.group, len(series.places)))
             layers = series.needs(wanted)
             window[series.dim] = slice(layers.start, layers.stop)
