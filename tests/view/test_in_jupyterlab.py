@@ -72,7 +72,9 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
         tab.wait_for(f"Wrote {out}")
         return json.loads(xr.open_zarr(tmp_path / out).attrs["localcov_options"])["bandwidth"]
 
-    tab.page.keyboard.press("Control+s")
+    tab.page.locator('[data-command="docmanager:save"]').first.click()
+    tab.wait_for("Saving completed")
+    tab.page.on("dialog", lambda dialog: dialog.accept())  # That there are unsaved changes.
     assert run_at_once("first.zarr", "24") == 24
     assert not (tmp_path / "dem-estimate.zarr").exists()
     tab.page.reload()

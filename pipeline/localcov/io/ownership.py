@@ -3,7 +3,10 @@
 import glob
 import os
 import re
+import sqlite3
 from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 from fsspec.utils import glob_translate
@@ -89,9 +92,9 @@ def refuse_foreign_store(folder: Folder) -> None:
 
 
 def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
-    """Refuse a GeoTIFF or NetCDF file on a disk, unless it is empty or is seen to be a result."""
-    raster = os.fspath(path).lower().endswith(GEOTIFF + NETCDF)
-    if not (raster and os.path.isfile(path) and os.path.getsize(path)):
+    """Refuse a GeoTIFF, NetCDF or GeoPackage file, unless it is empty or seen to be a result."""
+    marked = os.fspath(path).lower().endswith((*GEOTIFF, *NETCDF, ".gpkg"))
+    if not (marked and os.path.isfile(path) and os.path.getsize(path)):
         return
     if (attrs := result_attrs_of(Location.of(path))) is None:
         raise LocalcovError(
@@ -118,6 +121,8 @@ def result_attrs_of(location: Location) -> Mapping[str, Any] | None:
 
 
 def _file_attrs(location: Location) -> Mapping[str, Any]:
+    if location.name.lower().endswith(".gpkg"):
+        return {keys.VERSION: ""} if _is_our_geopackage(location.url) else {}
     if location.name.lower().endswith(GEOTIFF):
         from localcov.io.rasters.gdal_access import Access
 
@@ -131,3 +136,13 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
 
     with netCDF4.Dataset(location.url) as file:
         return {name: file.getncattr(name) for name in file.ncattrs()}
+
+
+def _is_our_geopackage(path: str) -> bool:
+    """A second layer is the user's. GDAL is not asked, since it would believe a stale sidecar."""
+    uri = f"{Path(path).absolute().as_uri()}?mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as file:
+        (layers,) = file.execute("select count(*) from gpkg_contents").fetchone()
+        notes = file.execute("select metadata from gpkg_metadata").fetchall()
+        return layers == 1 and any(keys.VERSION in note for (note,) in notes)
+    return False
