@@ -7,10 +7,10 @@ import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
 from affine import Affine
-from zarr.storage import LocalStore
 
 import localcov
 from localcov.description import Kind, Meaning
+from localcov.io.store.checked import CheckedStore
 from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of
@@ -42,8 +42,10 @@ def test_each_value_is_drawn_where_it_lies(seed):
 
 
 def test_a_far_view_reads_overviews_alone(maps, monkeypatch):
-    scene, keys, get = scene_at(maps), [], LocalStore.get
-    monkeypatch.setattr(LocalStore, "get", lambda *a, **k: keys.append(a[1]) or get(*a, **k))
+    scene, keys, get = scene_at(maps), [], CheckedStore.read
+    monkeypatch.setattr(
+        CheckedStore, "read", lambda store, key: keys.append(key) or get(store, key)
+    )
     tile = scene.maps.read(["alpha"], scene.frame.box, (300, 300), {})
     ground = scene.read_input(scene.frame.box, (300, 300), {})
     assert {key.rsplit("/", 2)[0] for key in keys} == {"overviews/4/alpha", "overviews/4/input"}

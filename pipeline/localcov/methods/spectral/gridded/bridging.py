@@ -44,7 +44,9 @@ def bridged_transforms(windows: Array, taper: Array, axes: Array) -> NDArray[Any
     fits = model.blank_fits(np.ones(len(windows)), 1.0)
     fit_general(model, windows, np.diag([aspect**-0.5, -(aspect**0.5)]), fits)
     theta, basis = fits["theta"], mixture.basis(size)
-    shares = gaussians.shares(mixture.RATES, theta[:, NU], np.exp(theta[:, LOG_RANGE]))
+    shares = gaussians.shares(
+        np.asarray(mixture.RATES, float), theta[:, NU], np.exp(theta[:, LOG_RANGE])
+    )
     down, across = (mixture.wave_power(size, aspect**p, "point") for p in (0.5, -0.5))
     line = np.sqrt(np.diagonal(taper))
     leakage = abs(fft.fft(line[:, None] * basis, axis=0)) ** 2

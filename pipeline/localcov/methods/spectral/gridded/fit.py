@@ -153,10 +153,10 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     gappy = bool(np.isnan(windows[0]).any())
     fits["penalty"] *= _PENALTY_WITH_GAPS if gappy else 1
     neighbours = stencils.WITH_GAPS if gappy else stencils.WITHOUT_GAPS
-    *pixels, lags = stencils.conditioning(neighbours, model.window)
-    stencil = Stencil(*pixels, on_ground(lags), weights)
-    *taken, lags = stencils.differences()
-    differences = Differences(*taken, on_ground(lags), weights)
+    pixels, allowed, lag_index, lags = stencils.conditioning(neighbours, model.window)
+    stencil = Stencil(pixels, allowed, lag_index, on_ground(lags), weights)
+    pixels, taps, worth, by_lag, lags = stencils.differences()
+    differences = Differences(pixels, taps, worth, by_lag, on_ground(lags), weights)
     fit_conditionals(windows, stencil, differences, _TOLERANCES[gappy], fits)
     fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 
