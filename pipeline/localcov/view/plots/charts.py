@@ -97,7 +97,7 @@ def _finish(axes: Axes, chart: Chart) -> None:
     if chart.level is not None:
         axes.axhline(chart.level, color=FAINT, lw=0.7, zorder=0)
     if isinstance(axes.xaxis.get_major_locator(), ticker.MaxNLocator):
-        axes.locator_params(axis="x", nbins=6)
+        axes.locator_params(axis="x", nbins=3 if chart.aspect else 6)  # A map has long labels.
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize=9)
     if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
