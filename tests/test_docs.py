@@ -1,7 +1,6 @@
 """Every example in the manual runs, and every link in it leads somewhere."""
 
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +8,17 @@ import pandas as pd
 import pytest
 import shapely
 
+import localcov
 from localcov import simulate
 from localcov.io.vectors import write_geopackage
+from tests.examples import RECIPES, ROOT, agree, blocks, follow, link_files, pictures
 from tests.io.rasters.made_rasters import gdal_file
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def examples(page):
-    """Python blocks, and the ``localcov`` lines of shell blocks."""
-    for language, text in BLOCK.findall(page.read_text()):
-        if language == "python":
-            yield text
-        else:
-            lines = (shlex.split(line, True) for line in text.replace("\\\n", "").splitlines())
-            yield from (words[1:] for words in lines if words[:1] == ["localcov"])
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture
@@ -48,27 +41,51 @@ def folder(tmp_path, monkeypatch):
     series.to_csv("series.csv", index=False)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda p: p.name)
-def test_examples_run(page, folder, cli):
-    names = {"__name__": "example"}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, page.name, "exec"), names)
-        else:
-            outcome = cli(*example)
-            assert outcome.status == 0, (example, outcome.err)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in RECIPES], ids=name)
+def test_examples_run(page, folder):
+    assert follow(page)[1] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("recipe", RECIPES, ids=name)
+def test_a_recipe_prints_and_draws_what_it_shows(recipe, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    link_files(recipe, data)
+    printed, unseen = follow(recipe)
+    assert unseen == [], printed
+    assert sorted(path.name for path in Path().glob("*.png")) == sorted(pictures(recipe))
+
+
+def test_output_that_has_drifted_is_noticed():
+    shown = "mean -6.8 ± 5.9, total 1,000"
+    assert agree(shown, "  mean -6.9 ± 5.9, total 1,020")
+    for wrong in ("-6.8", "6.8"), ("5.9", "6.3"), ("1,000", "1,100"), ("mean", "median"):
+        assert not agree(shown, shown.replace(*wrong))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     for path, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
-        assert target.exists()
+        assert target.exists(), path
         if heading:
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+            assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], path
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_every_page_is_listed():
+    indexes = {"validation": "docs/benchmarks.md", "methods": "docs/methods.md"}
+    for page in PAGES[1:]:
+        index = ROOT / indexes.get(page.parent.name, "README.md")
+        assert f"({page.relative_to(index.parent).as_posix()}" in index.read_text()
+
+
+def test_the_readme_lists_every_command(cli):
+    commands = re.findall(r"^  (\w+)  ", cli("--help").out.partition("Commands:")[2], re.MULTILINE)
+    assert "estimate" in commands
+    assert [c for c in commands if f"[`{c}`](docs/" not in PAGES[0].read_text()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text()
+    names = [*localcov.__all__, *simulate.__all__]
+    assert [n for n in names if not re.search(rf"`(localcov\.)?{n}\b", page)] == []

@@ -1,6 +1,7 @@
 """Accuracy, band, validity and speed of `autocovariance`.
 
-``--replicates 100`` gives the figures of docs/autocovariance.md, and ``--picture`` its image.
+``--replicates 100`` gives the figures of docs/validation/autocovariance.md, and ``--picture`` the
+image of its reference page.
 """
 
 import argparse

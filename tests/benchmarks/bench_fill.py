@@ -52,22 +52,25 @@ def trial(truth, hidden, *peers):
 
 
 def cuts():
-    print("Stripes / discs cut from real scenes. RMSE and time are shares of the peer's.\n")
+    print("Stripes / discs cut from real scenes. RMSE is in the scene's unit.\n")
     rows = []
     groups = {"terrain": gaps.DEMS, "images": gaps.IMAGES, "other terrain": gaps.OTHER_DEMS}
     for group, scenes in groups.items():
         shares = []
         for name, scene in scenes.items():
-            truth, figures = read(*scene), []
+            truth, figures, errors = read(*scene), [], []
             for shape in gaps.stripes, gaps.discs:
                 found, peers = trial(truth, shape(truth.shape), gdal, biharmonic)
                 figures.append([*(found["rmse"] / np.array(peers)), 100 * found["coverage"]])
+                errors.append(f"{found['rmse']:.3g}")
             striped = np.where(gaps.stripes(truth.shape), np.nan, truth)
             mine, theirs = (seconds(lambda f=f, v=striped: f(v), 2) for f in (ours, biharmonic))
             shares.append(figures)
-            rows.append([name, *pairs(figures), f"{mine / theirs:.2f} ({mine:.2f} s)"])
-        rows.append([f"**mean, {group}**", *pairs(np.mean(shares, axis=0)), ""])
-    table(["scene", "RMSE: GDAL", "RMSE: biharmonic", "coverage, %", "time: biharmonic"], rows)
+            time = f"{mine / theirs:.2f} ({mine:.2f} s)"
+            rows.append([name, " / ".join(errors), *pairs(figures), time])
+        rows.append([f"**mean, {group}**", "", *pairs(np.mean(shares, axis=0)), ""])
+    peers = "RMSE over GDAL's", "RMSE over biharmonic's"
+    table(["scene", "RMSE", *peers, "coverage, %", "time over biharmonic's"], rows)
 
 
 def pairs(figures):

@@ -1,6 +1,6 @@
 """The simulation study of Kim and Zhu.
 
-``python -m tests.papers.kim_zhu`` prints the study's tables in docs/variance.md.
+``python -m tests.papers.kim_zhu`` prints the study's tables in docs/validation/variance.md.
 """
 
 import numpy as np

@@ -119,7 +119,7 @@ def test_senseless_clusters(scene, refused, monkeypatch, options, told):
 
 
 def tls_settings(folder):
-    """Dask's own settings, as in docs/clusters.md, for a new self-signed certificate."""
+    """Dask's own settings, as in docs/reference/clusters.md, for a new self-signed certificate."""
     folder.mkdir()
     made = Security.temporary()
     (folder / "cert").write_text(made.tls_ca_file)

@@ -12,10 +12,10 @@ from tests.view.browser import Tab, chromium, served
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
 
 
-def keep(picture, name, width):
+def keep(picture, name, width, height=10_000):
     """Save a small copy, with a palette."""
     image = Image.open(picture).convert("RGB")
-    image.thumbnail((width, 10_000), Image.Resampling.LANCZOS)
+    image.thumbnail((width, height), Image.Resampling.LANCZOS)
     image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=4).save(IMAGES / name, optimize=True)
 
 

@@ -1,7 +1,8 @@
 """NetCDF-4 and other HDF5 files.
 
 The HDF5 library lets one thread in at a time. So it only finds the bytes, and each thread
-decompresses them for itself, which also serves the codecs that h5py lacks. See docs/inputs.md.
+decompresses them for itself, which also serves the codecs that h5py lacks. See
+docs/validation/inputs.md.
 """
 
 import asyncio

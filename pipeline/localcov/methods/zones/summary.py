@@ -42,7 +42,7 @@ class Stable:
         return cls(model, checks, shift, sample.pixels, sample.blunders)
 
     def record(self, distance_unit: str) -> dict[str, Any]:
-        """As JSON values. docs/zones.md describes them."""
+        """As JSON values. docs/reference/zones.md describes them."""
         scale, bells = self.model.scale, self.model.correlation
         arrays = {"slopes": scale.slopes, "sds": scale.sds}
         arrays |= {"widths": bells.widths, "parts": bells.parts}
