@@ -22,8 +22,9 @@ from numpy.typing import NDArray
 from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
-from localcov.io.second import open_second, pixel_positions, second_raster
+from localcov.io.second import open_second, second_raster
 from localcov.io.vectors import Shapes, is_vector, read_shapes
+from localcov.io.warping import pixel_positions
 from localcov.rasters.naming import chunked
 from localcov.rasters.source import DECODED
 

@@ -16,8 +16,9 @@ from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
 from localcov.io.location import is_url
-from localcov.io.second import open_second, pixel_positions, second_raster
+from localcov.io.second import open_second, second_raster
 from localcov.io.tables.reading import read_table
+from localcov.io.warping import pixel_positions
 from localcov.points.ground import Floats
 from localcov.points.places import Places, Sample
 

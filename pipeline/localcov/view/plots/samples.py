@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from localcov.coordinates import transformer
-from localcov.io.second import pixel_positions
+from localcov.io.warping import pixel_positions
 from localcov.presentation.hooks import Samples
 from localcov.view.frame import Frame
 from localcov.view.pyramid import Tile
