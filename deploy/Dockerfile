@@ -12,13 +12,17 @@ COPY pipeline /src/pipeline
 RUN pip install --no-cache-dir "/src[cloud,dashboard,formats]" jupyterlab && rm -rf /src
 
 # Dask supplies the threads. The C library is to keep freed arrays for the next chunk, and not
-# hand each back to the system. Kernels are compiled on first use, by whatever user runs them.
+# hand each back to the system.
 ENV OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1 \
     MALLOC_TRIM_THRESHOLD_=268435456 \
     MALLOC_MMAP_THRESHOLD_=33554432 \
-    NUMBA_CACHE_DIR=/tmp/numba \
+    NUMBA_CACHE_DIR=/opt/kernels \
     HOME=/tmp
+
+# Any user can read these kernels. What they lack is compiled on first use, into $HOME/.cache.
+COPY deploy/precompile.py /opt/
+RUN python /opt/precompile.py && chmod -R a+rX /opt/kernels
 
 USER 1000:1000
 WORKDIR /data

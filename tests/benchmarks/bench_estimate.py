@@ -145,12 +145,11 @@ def vectors():
             command = [sys.executable, "-m", __spec__.name, "vectors"]
             subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
         return
-    from localcov.numerics.increments import block_sums, local_linear, maps, sweep
+    from localcov.numerics.increments import maps, sweep
 
     localcov.estimate(np.random.default_rng(0).random((64, 64), "f4")).compute()
-    kernels = block_sums.add_increments, local_linear.fit_window, sweep.fit_nodes
     rows = []
-    for kernel in (*kernels, maps.draw_maps):
+    for kernel in sweep.fit_nodes, maps.draw_maps:  # Each holds the code of all that it calls.
         text = kernel.inspect_asm(kernel.signatures[0])
         kinds = re.findall(r"\bv(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])s\b", text)
         rows.append([kernel.__name__, kinds.count("p"), kinds.count("s")])

@@ -1,5 +1,6 @@
 """The ``localcov`` command: its subcommands, and how errors reach the user."""
 
+import gc
 import logging
 import os
 import sys
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from localcov import LocalcovError, LocalcovWarning, __version__
+from localcov.cli import process
 from localcov.cli.generated import command_of
 from localcov.methods import METHODS, method_of
 
@@ -37,15 +39,16 @@ def _root(
     """
 
 
-def build(words: Collection[str] = COMMANDS) -> typer.Typer:
+def build(words: Collection[str] = COMMANDS, only: str = "") -> typer.Typer:
     """The application. A command's module gives a ``command`` and an ``EXAMPLE``.
 
     A method with no module here has to be imported for its options. Unless its name is among the
-    ``words`` that were typed, it is therefore only listed.
+    ``words`` that were typed, it is therefore only listed. If ``only`` names a command, the
+    others are left out.
     """
     app = typer.Typer(pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
-    for name in COMMANDS:
+    for name in [only] if only in COMMANDS else COMMANDS:
         if (method := method_of(name)) and not find_spec(f"localcov.cli.{name}"):
             command = command_of(method.function) if name in words else lambda: None
             lines, summary = f"localcov {name} dem.tif maps.zarr", method.summary
@@ -72,7 +75,8 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LocalcovWarning)
-            app = build([*arguments, *os.environ.get("COMP_WORDS", "").split()])
+            words = [*arguments, *os.environ.get("COMP_WORDS", "").split()]
+            app = build(words, only=arguments[0] if arguments else "")
             status = app(list(arguments) or ["--help"], "localcov", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         _say("error", "interrupted")
@@ -95,7 +99,9 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    status = run(sys.argv[1:])
+    process.spare_the_collector()
+    status = process.telling_of_compiling(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
     if status:  # Requests that the failure left in flight would each be reported at exit.
         logging.getLogger("asyncio").disabled = True
+    gc.freeze()  # Python would take every library apart, object by object.
     sys.exit(status)

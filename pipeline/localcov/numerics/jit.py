@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.extending
 
-from localcov.numerics.kernel_cache import keep_on_disk
+from localcov.numerics.compiler import compiled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
@@ -27,30 +27,27 @@ int64 = cast(Callable[[Any], int], numba.int64)
 
 
 def _compile(function: _Function, **options: Any) -> _Function:
-    compiled = numba.njit(**options)(function)
-    keep_on_disk(compiled)
-    return cast(_Function, compiled)
+    return cast(_Function, compiled(function, _OPTIONS | options))
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call, and cache on disk."""
-    return _compile(function, **_OPTIONS)
+    return _compile(function)
 
 
 def exact_kernel(function: _Function) -> _Function:
     """As `kernel`, but arithmetic is done in the order written."""
-    return _compile(function, **{**_OPTIONS, "fastmath": False})
+    return _compile(function, fastmath=False)
 
 
 def inline(function: _Function) -> _Function:
     """A small helper that is merged into its callers, so that their loops still vectorise."""
-    return _compile(function, forceinline=True, **_OPTIONS)
+    return _compile(function, forceinline=True)
 
 
 def helper(function: _Function) -> _Function:
-    """A function that only kernels may call. Without a way in from Python it compiles sooner."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(_Function, numba.njit(**options)(function))
+    """As `kernel`, for a function that only kernels call."""
+    return _compile(function)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,27 +1,133 @@
-"""Numba's disk cache, keyed on every source file that a kernel is compiled from.
+"""Compiled code on disk, keyed on every source file that a kernel is compiled from.
 
-Numba itself looks only at the file of the kernel that was called. It would go on running old code
-after an upgrade that changed a callee or a constant in another file.
+Numba's own cache looks only at the file of the kernel that was called. It would go on running old
+code after an upgrade that changed a callee or a constant in another file. It also ignores a folder
+that it cannot write to, and processes that write to its index at once can mix up their entries.
+
+Here each entry is one file, which appears whole or not at all. Entries are looked for in
+``NUMBA_CACHE_DIR``, the package's ``__pycache__`` and the user's cache, up to the first of these
+that can be written to, which is where new ones go.
 """
 
 import ast
 import hashlib
-from collections.abc import Iterator
-from contextlib import suppress
+import os
+import pickle
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching
+import llvmlite
+import numba
+from numba.core import serialize
+from numba.misc.appdirs import AppDirs
 
+config: Any = numba.config  # Its settings are made as it is imported.
 _ROOT = Path(__file__).parents[2]
+#: Entries of other sources are removed at this age, in seconds. Another installation may share
+#: the folder, and the two should not undo each other's work every day.
+_STALE_AFTER = 14 * 86400
+#: A process that has been suspended keeps its lock. The others wait this many seconds for it.
+_PATIENCE = 180
 
 
-def keep_on_disk(dispatcher: Any) -> None:
-    """Cache a compiled function, unless there is no folder to write to or no source to read."""
-    if hasattr(dispatcher, "py_func"):  # NUMBA_DISABLE_JIT leaves plain functions.
-        with suppress(RuntimeError, OSError):
-            dispatcher._cache = _Cache(dispatcher.py_func)
+class Entries:
+    """The files of one function. A ``variant`` is a tuple that tells its compilations apart."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, file = function, function.__code__.co_filename
+        self._module = f"{function.__module__}-"
+        try:
+            self._prefix = f"{self._module}{_digest(file)}-"
+        except (OSError, SyntaxError):  # With no source to read, nothing is kept.
+            self._prefix = ""
+
+    def load(self, variant: tuple[Any, ...]) -> Any:
+        """What was saved, or None."""
+        for folder in _folders()[0] if self._prefix else ():
+            with suppress(Exception):  # Absent or damaged: it is compiled again.
+                content = (folder / self._name(variant)).read_bytes()
+                if hashlib.sha256(content[32:]).digest() == content[:32]:
+                    return pickle.loads(content[32:])
+        return None
+
+    def save(self, variant: tuple[Any, ...], entry: Any) -> None:
+        """Keep ``entry`` if there is room."""
+        if (path := self._target(variant)) is None:
+            return
+        content, draft = serialize.dumps(entry), path.with_suffix(f".{uuid.uuid4().hex[:8]}")
+        with suppress(OSError):
+            try:
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+            for other in path.parent.glob(f"{self._module}*"):
+                ours = other.name.startswith(self._prefix)
+                if not ours and other.stat().st_mtime < time.time() - _STALE_AFTER:
+                    other.unlink()
+
+    @contextmanager
+    def turn(self, variant: tuple[Any, ...]) -> Iterator[None]:
+        """Wait while another process makes this entry. The system frees the lock of a dead one."""
+        with ExitStack() as stack:
+            if (path := self._target(variant)) and sys.platform != "win32":
+                with suppress(OSError):  # Not every file system has locks.
+                    _lock(path.with_suffix(".lock"), stack)
+            yield
+
+    def _target(self, variant: tuple[Any, ...]) -> Path | None:
+        writable = _folders()[1]
+        return writable / self._name(variant) if writable and self._prefix else None
+
+    def _name(self, variant: tuple[Any, ...]) -> str:
+        function = self._function
+        cells = serialize.dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        tools = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+        settings = int(config.OPT), config.BOUNDSCHECK, config.DEBUGINFO_DEFAULT
+        key = repr((function.__code__.co_firstlineno, cells, tools, settings, variant))
+        digest = hashlib.sha256(key.encode()).hexdigest()[:24]
+        return f"{self._prefix}{function.__name__.strip('<>')}-{digest}.kernel"
+
+
+def _lock(path: Path, stack: ExitStack) -> None:
+    import fcntl
+
+    file, end = stack.enter_context(path.open("ab")), time.monotonic() + _PATIENCE
+    while time.monotonic() < end:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            time.sleep(0.05)
+        else:
+            stack.callback(_remove, path)
+            return
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+@cache
+def _folders() -> tuple[list[Path], Path | None]:
+    """The folders to read, and the one to write to."""
+    chosen = [config.CACHE_DIR] if config.CACHE_DIR else []
+    own = AppDirs(appname="numba", appauthor=False).user_cache_dir
+    folders = []
+    for place in (*chosen, _ROOT / "localcov" / "__pycache__", own):
+        folders.append(folder := Path(os.path.abspath(place), "localcov-kernels"))
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folders, folder
+    return folders, None
 
 
 def sources(file: Path) -> set[Path]:
@@ -62,36 +168,3 @@ def _imported(node: ast.AST, file: Path) -> Iterator[Path]:
     for child in ast.iter_child_nodes(node):
         if not isinstance(child, ast.expr):
             yield from _imported(child, file)
-
-
-class _BySources:
-    """Outside the package, installations with the same sources share one folder."""
-
-    _py_file: str
-
-    def get_source_stamp(self) -> str:
-        return _digest(self._py_file)
-
-    @classmethod
-    def get_suitable_cache_subpath(cls, py_file: str) -> str:
-        return f"localcov-{Path(py_file).stem}-{_digest(py_file)}"
-
-
-class _Files(caching.CompileResultCacheImpl):
-    # NUMBA_CACHE_DIR, the package's __pycache__, the user's cache. Their names vary with numba.
-    _locator_classes = [  # noqa: RUF012
-        type(place.__name__, (_BySources, place), {})  # type: ignore[misc]
-        for place in caching.CompileResultCacheImpl._locator_classes
-    ]
-
-    def __init__(self, function: Any) -> None:
-        self._sources = _digest(function.__code__.co_filename)
-        super().__init__(function)
-
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        """Numba unpickles an index before it checks the stamp, and fails if a class has gone."""
-        return f"{super().get_filename_base(fullname, abiflags)}-{self._sources}"
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class = _Files

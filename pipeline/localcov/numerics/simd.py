@@ -111,7 +111,7 @@ def aligned(size: int) -> NDArray[np.float64]:
 def whole_vectors(rows: NDArray[np.float64], fill: float = 0.0) -> NDArray[np.float64]:
     """For use outside kernels: an aligned copy whose last axis is filled up to whole vectors."""
     shape = (*rows.shape[:-1], -(-rows.shape[-1] // WIDTH) * WIDTH)
-    out = aligned.py_func(math.prod(shape)).reshape(shape)  # type: ignore[attr-defined]
+    out = getattr(aligned, "py_func", aligned)(math.prod(shape)).reshape(shape)
     out[...] = fill
     out[..., : rows.shape[-1]] = rows
     return out
@@ -125,13 +125,18 @@ def _lanes_in(array: Any) -> Any:
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, index_kind = signature.args[:2]
-    array = context.make_array(kind)(context, builder, values[0])
+    model, indices = context.data_model_manager[kind], cgutils.unpack_tuple(builder, values[1])
     index = [
         context.cast(builder, value, own, types.intp)
-        for value, own in zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
+        for value, own in zip(indices, index_kind, strict=True)
     ]
-    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, index, wraparound=False)
+    # Numba's own way to an item copies the whole array structure, at every load and store.
+    shape, offset = model.get(builder, values[0], "shape"), index[0]
+    for axis in range(1, kind.ndim):
+        offset = builder.mul(offset, builder.extract_value(shape, axis))
+        if axis < len(index):
+            offset = builder.add(offset, index[axis])
+    pointer = builder.gep(model.get(builder, values[0], "data"), [offset])
     return builder.bitcast(pointer, _lanes_in(kind).vector.as_pointer())
 
 

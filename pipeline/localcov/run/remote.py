@@ -23,6 +23,7 @@ from distributed import Client, Future, KilledWorker, WorkerPlugin, wait
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.numerics import notice
 from localcov.run.executors import Call, Submit, machine_memory
 from localcov.run.origins import paths_behind
 from localcov.run.sizing import Capacity
@@ -170,7 +171,8 @@ class Cluster:
         try:
             if payload is not None:
                 with self.translated():
-                    self.client.register_plugin(_holder(payload, run), name=name)
+                    self.client.subscribe_topic(name, lambda _: notice.on_compiling())
+                    self.client.register_plugin(_holder(payload, name, run), name=name)
             yield submit
         finally:
             if self.client.status == "running":
@@ -179,6 +181,7 @@ class Cluster:
                         self.client.cancel(list(futures))
                     if payload is not None:
                         self.client.unregister_worker_plugin(name)
+                        self.client.unsubscribe_topic(name)
 
 
 def _mismatch(who: str, version: str | None) -> LocalcovError:
@@ -211,9 +214,12 @@ def _pickled(tasks: Tasks) -> bytes | None:
 # with none can say so.
 
 
-def _holder(payload: bytes, run: str) -> WorkerPlugin:
-    """A plugin that takes the tasks to every worker, those that come later included."""
-    version = __version__
+def _holder(payload: bytes, topic: str, run: str) -> WorkerPlugin:
+    """A plugin that takes the tasks to every worker, those that come later included.
+
+    A worker that begins to compile says so under ``topic``.
+    """
+    version, host, client = __version__, platform.node(), os.getpid()
 
     class Holder(WorkerPlugin):
         def __init__(self) -> None:
@@ -230,6 +236,11 @@ def _holder(payload: bytes, run: str) -> WorkerPlugin:
             if localcov.__version__ != version:
                 return localcov.__version__
             if self.tasks is None:
+                from distributed import get_worker
+
+                if os.getpid() != client or platform.node() != host:
+                    told = importlib.import_module("localcov.numerics.notice")
+                    vars(told)["on_compiling"] = partial(get_worker().log_event, topic, "compiling")
                 self.tasks = pickle.loads(self.payload)
             return self.tasks.call(*call)
 

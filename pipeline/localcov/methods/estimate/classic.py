@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from localcov.flags import NO_DATA, Flag
 from localcov.methods.estimate.variables import outputs
@@ -179,6 +178,8 @@ def _moments(
     field: Array, taps: Array, degree: int, cells: Sequence[slice]
 ) -> dict[tuple[int, ...], Array]:
     """Weighted sums of ``field`` times each product of up to ``degree`` offsets, by powers."""
+    from scipy import ndimage  # Importing it would delay every run of the other method.
+
     offsets = np.arange(len(taps)) - len(taps) // 2
     found: dict[tuple[int, ...], Array] = {(): field}
     for axis, wanted in enumerate(cells):

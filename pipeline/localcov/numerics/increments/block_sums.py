@@ -161,7 +161,8 @@ def drop_flat_blocks(
     """
     for parity in range(2):
         pairs = (len(edges) - 1) // 2
-        lines[0, :, :pairs] = 0
+        for i in range(uint64(pairs)):
+            lines[0, 0, i] = lines[0, 1, i] = 0
         for lag in range(LAGS):
             for kind in range(2):
                 for i in range(uint64(pairs)):
@@ -173,4 +174,5 @@ def drop_flat_blocks(
             total, count = lines[0, 0, pair], lines[0, 1, pair]
             if count > 0 and total <= count * (error if robust else error * error):
                 flat[block] = count >= _ENOUGH_FOR_FLAT
-                sums[:, :, parity, pair] = 0
+                for lag in range(len(sums)):
+                    sums[lag, 0, parity, pair] = sums[lag, 1, parity, pair] = 0

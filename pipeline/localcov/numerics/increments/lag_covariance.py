@@ -166,7 +166,7 @@ class _Summer:
         rows, columns = np.tril_indices(LAGS)
         lags = np.array([m * z for m in (1, 2) for z in stencils.DIRECTIONS])
         lengths = ellipse.length(lags, ws[:, None])
-        products = np.sqrt(lengths[:, rows] * lengths[:, columns])
+        products = np.sqrt(lengths[:, rows] * lengths[:, columns], order="C")
         for shift, shares in self.shifts:
             with np.errstate(divide="ignore"):
                 logs = np.log(ellipse.length(self.lattice + shift, ws[:, None]))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.flags import NO_DATA
-from localcov.numerics.increments.borrowing import borrowing
+from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.nodes import (
     ALPHA,
     ERROR,
@@ -108,6 +108,13 @@ def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     return fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5
 
 
+def room(width: int) -> tuple[Floats, ...]:
+    """The buffers of `draw_maps`. Making them there would add to the time of compiling."""
+    # An odd number of vectors keeps the rows from competing for the same places in the cache.
+    rows = FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH
+    return tuple(map(lined_up, (rows, rows, rows[1:], (VALID, _PIECE))))
+
+
 @kernel
 def draw_maps(
     values: NDArray[Any],
@@ -120,16 +127,14 @@ def draw_maps(
     smooth_limit: float,
     maps: tuple[Floats, ...],
     flags: NDArray[np.uint16],
+    buffers: tuple[Floats, ...],
 ) -> None:
     """Fill the six flattened ``maps``, which have room for one vector more, and add to ``flags``.
 
     The map of the scale may be empty.
     """
     width, log_lag = flags.shape[1], math.log(lag)
-    # An odd number of vectors keeps the rows from competing for the same places in the cache.
-    above = np.zeros((FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH), np.float32)
-    below, state = np.zeros_like(above), np.zeros_like(above[0])
-    here = np.zeros((VALID, _PIECE), np.float32)
+    above, below, state, here = buffers
     held = -2
     for y in range(len(rows.node)):
         node, fraction = np.int64(rows.node[y]), rows.fraction[y]
@@ -138,7 +143,7 @@ def draw_maps(
             if node != held + 1:
                 _stretch(nodes[node], columns, above)
             _stretch(nodes[node + 1], columns, below)
-            held = int(node)
+            held = node  # type: ignore[assignment]
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
         pixels = values[rows.first + y * rows.stride]
         first, stride = uint64(columns.first), uint64(columns.stride)
@@ -147,7 +152,10 @@ def draw_maps(
         else:
             _mark_missing(pixels, first, stride, near, width, state)
         flat_blocks = flat[rows.block[y]]
-        if flat_blocks.sum():
+        any_flat = np.uint8(0)
+        for block in range(uint64(len(flat_blocks))):
+            any_flat |= flat_blocks[block]
+        if any_flat:
             for x in range(width):
                 if flat_blocks[columns.block[x]] and state[x] != _NO_DATA:
                     state[x] = FLAT

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from localcov.numerics.increments import jackknife
 from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
+from localcov.numerics.increments.borrowing import lined_up
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.increments.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
@@ -32,6 +33,15 @@ class Blocks(NamedTuple):
     halvings: int
 
 
+def room(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats, ...]:
+    """The buffers of `fit_nodes`. Making them there would add to the time of compiling."""
+    lags = len(model.stencils)
+    ring = TAPS, lags, 2, 2, out.fits.shape[3] + WIDTH
+    lines = 2, 2, max(blocks.columns[-1], len(blocks.columns))
+    shapes = ring, lines, (ROWS, lags, WIDTH), (ROWS, LAGS, WIDTH)
+    return tuple(map(lined_up, shapes))
+
+
 @kernel
 def fit_nodes(
     values: NDArray[Any],
@@ -44,16 +54,13 @@ def fit_nodes(
     knife: Jackknife,
     out: Nodes,
     flat: NDArray[np.uint8],
+    buffers: tuple[Floats, ...],
 ) -> None:
     """Fill ``out`` and the zeroed ``flat[block row, block column]``.
 
     Only one window's height of block sums is held at a time, which keeps them in the cache.
     """
-    lags, width = len(model.stencils), out.fits.shape[3]
-    ring = np.zeros((TAPS, lags, 2, 2, width + WIDTH), np.float32)
-    lines = np.zeros((2, 2, max(blocks.columns[-1], len(blocks.columns))), np.float32)
-    levels = np.zeros((ROWS, lags, WIDTH), np.float32)
-    eight = np.zeros((ROWS, LAGS, WIDTH), np.float32)
+    width, (ring, lines, levels, eight) = out.fits.shape[3], buffers
     left, columns, robust = blocks.left, blocks.columns, model.robust
     for block in range(len(blocks.rows) - 1):
         top, bottom, sums = blocks.rows[block], blocks.rows[block + 1], ring[block % TAPS]
