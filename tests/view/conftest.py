@@ -6,7 +6,7 @@ import rasterio
 
 import localcov
 from tests.view.browser import CHROMIUM, chromium
-from tests.view.terrain import GAP, SHAPE, TRANSFORM
+from tests.view.terrain import GAP, SHAPE, TRANSFORM, write_months
 
 
 @pytest.fixture(scope="module")
@@ -45,3 +45,9 @@ def filled(dem):
     out = dem.with_name("filled.zarr")
     localcov.write(localcov.fill(localcov.open_raster(dem)), out)
     return out
+
+
+@pytest.fixture(scope="session")
+def months(tmp_path_factory):
+    write_months(path := tmp_path_factory.mktemp("months") / "months.nc")
+    return path

@@ -58,7 +58,7 @@ def test_the_switch_hides_flagged_pixels_and_no_others(dem):
 def test_colours_hold_still_unless_fitted_to_the_view(maps):
     explorer = Explorer(Page(), scene_at(maps))
     before = explorer.maps.right.legend.object
-    explorer.maps.look_at(Box.around(*place(500, 500), 200, 200))
+    explorer.maps.viewport.box = Box.around(*place(500, 500), 200, 200)
     explorer.refresh()
     assert explorer.maps.right.legend.object == before
     explorer.stretch.value = True

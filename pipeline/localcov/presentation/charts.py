@@ -84,6 +84,18 @@ class Chart:
     #: Whether it is a strip under the chart before it, with the same x.
     under: bool = False
 
+    def y_extent(self) -> tuple[float, float]:
+        """The `y_limits`, and where they are left open, what holds all curves on a linear axis."""
+        curves = (part for part in self.parts if isinstance(part, Curve))
+        drawn = np.concatenate([[], *(y for c in curves for y in (c.y, c.top) if y is not None)])
+        drawn = drawn[np.isfinite(drawn)]
+        least, most = (drawn.min(), drawn.max()) if drawn.size else (0, 1)
+        margin = 0.08 * ((most - least) or abs(most) or 1)
+        low, high = self.y_limits or (None, None)
+        return float(least - margin if low is None else low), float(
+            most + margin if high is None else high
+        )
+
 
 def band(x: Any, low: Any, high: Any, label: str = "", **look: Any) -> Curve:
     return Curve(np.asarray(x), np.asarray(low), label, "band", top=np.asarray(high), **look)

@@ -72,6 +72,8 @@ class Control(NamedTuple):
     step: float = 1
     #: Whether the command that is shown spells the option out even at its default.
     spelled: bool = False
+    #: If so, it is a choice among the raster's dimensions of layers, or none of them.
+    names_layers: bool = False
 
 
 @dataclass(frozen=True)

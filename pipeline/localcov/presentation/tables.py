@@ -1,8 +1,12 @@
 """Results from the tables that they were written to, which record no attributes."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+
 import pandas as pd
 import xarray as xr
 
+from localcov.flags import Flag, flag_attrs
 from localcov.points.places import PLACE
 
 
@@ -15,10 +19,40 @@ def places_in(frame: pd.DataFrame) -> xr.Dataset:
     return found.set_coords([x, y])
 
 
-def series_in(frame: pd.DataFrame, once: tuple[str, ...], along: list[str]) -> xr.Dataset:
-    """Series ``along`` some columns. Those whose names end as in ``once`` repeat one value."""
-    if (first := frame.iloc[:, 0]).dtype.kind not in "iufM":
-        frame[first.name] = pd.to_datetime(first, format="ISO8601", utc=True).dt.tz_localize(None)
-    scalars = [name for name in frame.columns[1:] if str(name).endswith(once)]
-    rows = frame.drop(columns=scalars).drop_duplicates(along).set_index(along)
-    return xr.Dataset.from_dataframe(rows).assign(frame[scalars].iloc[0].to_dict())
+def series_in(
+    frame: pd.DataFrame, first: str, once: tuple[str, ...], along: str = ""
+) -> xr.Dataset:
+    """Series, whose rows are told apart by the columns before ``first``.
+
+    Columns whose names end as in ``once`` repeat one value all along a series. A series runs along
+    the columns whose names start with ``along``, or else along the likeliest, which is put last.
+    """
+    split = max(list(frame.columns).index(first), 1)
+    dims, count = list[str](), 1
+    for name in frame.columns[:split]:
+        # One that tells no more rows apart, such as a station's height, is no dimension.
+        if (distinct := len(frame.drop_duplicates([*dims, name]))) > count:
+            dims, count = [*dims, name], distinct
+    dims = dims or [frame.columns[0]]
+    for name in dims:
+        if frame[name].dtype.kind not in "iufM":
+            with suppress(ValueError):
+                dates = pd.to_datetime(frame[name], format="ISO8601", utc=True)
+                frame[name] = dates.dt.tz_localize(None)
+    values = frame.drop_duplicates(dims).set_index(dims)
+    found = xr.Dataset.from_dataframe(values)
+    scalars = [name for name in frame.columns[split:] if str(name).endswith(once)]
+    level = {
+        dim: all((found[name].max(dim) > found[name].min(dim)).sum() == 0 for name in scalars)
+        for dim in dims
+    }
+    dims.sort(key=lambda dim: (level[dim], found[dim].dtype.kind == "M", found.sizes[dim]))
+    own = [dim for dim in dims if along and str(dim).startswith(along)] or dims[-1:]
+    return found.assign({name: found[name].max(own) for name in scalars}).transpose(*dims)
+
+
+def with_flags(result: xr.Dataset, flags: Iterable[Flag]) -> xr.Dataset:
+    """Say what the numbers in a table's column of flags mean."""
+    if "flags" in result:
+        result["flags"].attrs = flag_attrs(flags)
+    return result

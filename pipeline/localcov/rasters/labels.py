@@ -19,11 +19,13 @@ from localcov.rasters.tiling import Axis
 def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
     """What made a result, from what, and what it is."""
     inner = {dim: None for output in estimator.outputs for dim in output.extra_dims}
+    prints = [source.encoding[k] for k in (keys.FINGERPRINT, keys.SAMPLED) if k in source.encoding]
     return {
         **provenance(
             estimator.name, estimator.options, source.encoding.get(keys.INPUT, "an array")
         ),
         keys.INPUT_OPTIONS: json.dumps(source.encoding.get(keys.READ, {})),
+        **({keys.INPUT_FINGERPRINT: " ".join(prints)} if prints else {}),
         **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
         **estimator.attrs,
     }

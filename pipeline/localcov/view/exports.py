@@ -1,5 +1,6 @@
 """Results and overviews in files other than a store: GeoTIFF, NetCDF and tables."""
 
+import itertools
 import math
 import os
 import warnings
@@ -12,6 +13,7 @@ import xarray as xr
 
 from localcov import keys
 from localcov.grid import Grid
+from localcov.io.export.layers import Layers
 from localcov.io.store.stored import INPUT, open_decoded
 from localcov.methods import METHODS
 
@@ -80,16 +82,42 @@ def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
         if keys.ESTIMATOR not in file.tags():
             return None
         found = xr.Dataset(attrs=file.tags())
-        bands = [(name, file.tags(i + 1)) for i, name in enumerate(file.descriptions)]
+        names = [name or f"band {i + 1}" for i, name in enumerate(file.descriptions)]
+        layers = _layers(found.attrs.pop(keys.LAYERS, None), names)
+        counts = [math.prod(sizes.values()) for sizes in layers.sizes.values()]
+        firsts = list(itertools.accumulate(counts, initial=0))[:-1]
+        tags = [file.tags(first + 1) for first in firsts]
     stack = _stack(path, level)
-    for index, (name, attrs) in enumerate(bands):
+    for (name, sizes), first, attrs in zip(layers.sizes.items(), firsts, tags, strict=True):
         if "flag_masks" in attrs:
             attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()
-        band = stack.isel(band=index, drop=True)
-        band.attrs = attrs
-        found[name or f"band {index + 1}"] = band
+        maps = _unstacked(stack.drop_vars("band"), first, sizes)
+        maps.attrs = attrs
+        found[name] = maps
+    found = found.assign_coords(layers.coords)
     found.encoding["source"] = path
     return found
+
+
+def _layers(recorded: str | None, names: list[str]) -> Layers:
+    """What the bands hold. Another program may have dropped some, but kept the tag."""
+    by_name = Layers.from_names(names)
+    for layers in ([Layers.from_json(recorded)] if recorded else []) + [by_name]:
+        owners = [n for n, sizes in layers.sizes.items() for _ in range(math.prod(sizes.values()))]
+        if len(owners) == len(names) and all(map(str.startswith, names, owners)):
+            return layers
+    return Layers({name: {} for name in names}, {})
+
+
+def _unstacked(stack: xr.DataArray, first: int, sizes: dict[str, int]) -> xr.DataArray:
+    """The bands from ``first`` on, along dimensions of these sizes. Nothing is read."""
+    if not sizes:
+        return stack.isel(band=first)
+    bands = stack.isel(band=slice(first, first + math.prod(sizes.values())))
+    if len(sizes) == 1:
+        return bands.rename(band=next(iter(sizes)))
+    data = bands.chunk(band=1, y=512, x=512).data.reshape(*sizes.values(), *bands.shape[1:])
+    return xr.DataArray(data, bands.coords, (*sizes, "y", "x"))
 
 
 def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:

@@ -1,9 +1,8 @@
 """From a path or an array to what can be drawn: the result, its overviews and its input."""
 
-import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -11,18 +10,16 @@ import xarray as xr
 from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Remote, folder_at
-from localcov.io.location import is_url
 from localcov.io.rasters.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
-from localcov.io.tables.reading import is_table
 from localcov.methods import method_of
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views
-from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED, as_raster
 from localcov.run.origins import location_behind
 from localcov.view import exports
+from localcov.view.inputs import NotTheInput, layers_for, reading_of, recorded_input
 from localcov.view.scene import INPUT, Scene
 
 Options = Mapping[str, Any] | None
@@ -75,23 +72,69 @@ def scene_of(
     storage_options: Options = None,
 ) -> Scene:
     """Gather what belongs to ``result``, which was opened from ``path`` if that is given."""
-    overviews, given = {}, source is not None
+    overviews: dict[int, xr.Dataset] = {}
     if result is not None:
         path = path or _unchanged_store(result)
         overviews = _overviews(result, os.fspath(path), storage_options) if path else {}
-        if source is None:
-            source = _recorded_input(result, path, storage_options)
-    if is_path(source):
-        source = open_raster(source, storage_options=storage_options, **_reading(result))
+    try:
+        scene = _with_input(result, source, overviews, path, storage_options)
+    except NotTheInput as reason:
+        warnings.warn(str(reason), LocalcovWarning, stacklevel=2)
+        scene = None
+    scene = scene or Scene(result, None, overviews)
+    if result is not None and path:
+        scene.refuse_if_replaced = _guard(result, os.fspath(path), storage_options)
+    return scene
+
+
+def _with_input(
+    result: xr.Dataset | None,
+    given: Any,
+    overviews: dict[int, xr.Dataset],
+    path: Any,
+    options: Options,
+) -> Scene | None:
+    source = given
+    if is_path(given):
+        source = open_raster(given, storage_options=options, **reading_of(result))
+    elif given is None and result is not None:
+        source = recorded_input(result, path, options)
     if source is None:
-        return Scene(result, None, overviews)
+        return None
     source = as_raster(source)
-    scene = Scene(result, source, overviews, _input_overviews(source, storage_options))
+    layers = {} if result is None else layers_for(result, source)
+    levels = {f: level.isel(layers) for f, level in _input_overviews(source, options).items()}
+    scene = Scene(result, source.isel(layers) if layers else source, overviews, levels)
     if scene.inputs and all(scene.inputs.frame.cells_in(scene.frame.box)):
         return scene
-    if given:
+    if given is not None:
         raise LocalcovError("the source does not lie where the result does: give its own input")
-    return Scene(result, None, overviews)
+    return None
+
+
+def _guard(result: xr.Dataset, path: str, options: Options) -> Callable[[], None]:
+    """What refuses to go on once another result has taken the place of this finished one."""
+    folder = folder_at(path, options)
+
+    def stamp() -> object:
+        if os.path.isfile(path):
+            return os.stat(path).st_mtime_ns
+        return _making(store.root_attrs(folder))
+
+    opened = stamp() if os.path.isfile(path) else _making(result.attrs)
+
+    def refuse_if_replaced() -> None:
+        if result.attrs.get(keys.COMPLETE, True) and stamp() != opened:
+            raise LocalcovError(
+                f"{folder} has been replaced or removed: reload the page, or run the cell again"
+            )
+
+    return refuse_if_replaced
+
+
+def _making(attrs: Mapping[Any, Any]) -> object:
+    """What tells one store from another at the same path."""
+    return attrs.get(keys.RECIPE), attrs.get(keys.TILING)
 
 
 def _overviews(root: xr.Dataset, path: str, options: Options) -> dict[int, xr.Dataset]:
@@ -112,6 +155,7 @@ def _unchanged_store(result: xr.Dataset) -> str | None:
     maps = [variable for variable in result.data_vars.values() if variable.ndim]
     # Arithmetic drops a variable's encoding.
     untouched = all("preferred_chunks" in v.encoding and v.name in stored for v in maps)
+    untouched &= _making(result.attrs) == _making(stored.attrs)
     return path if untouched and _same_cells(result, stored) else None
 
 
@@ -135,37 +179,3 @@ def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dat
         return {}
     levels = _overviews(root, path, options)
     return {f: xr.Dataset({INPUT: level.variables[source.name]}) for f, level in levels.items()}
-
-
-def _reading(result: xr.Dataset | None) -> dict[str, Any]:
-    """The band, variable and so on that were read to make a result."""
-    try:
-        recorded = json.loads(result.attrs[keys.INPUT_OPTIONS]) if result else {}
-        return {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
-    except (KeyError, TypeError, ValueError):
-        return {}
-
-
-def _recorded_input(result: xr.Dataset, path: Any, options: Options) -> xr.DataArray | None:
-    """The input that a result names, if it is still there or has moved along with the result.
-
-    A result that lies on this machine is never a reason to go to the network.
-    """
-    if "rows_used" in result.attrs:
-        return None
-    if job := RasterJob.behind(result):
-        return job.inputs[0]
-    location = str(result.attrs.get(keys.INPUT, ""))
-    if not location or is_table(location):
-        return None
-    remote = is_path(path) and isinstance(folder_at(path), Remote)
-    if not (os.path.exists(location) or (remote and is_url(location))):
-        beside = os.path.dirname(os.path.abspath(path or result.encoding.get("source", "")))
-        location = os.path.join(beside, os.path.basename(location))
-        if not os.path.exists(location) or (path and location == os.path.abspath(path)):
-            return None
-    try:
-        with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
-            return open_raster(location, storage_options=options, **_reading(result))
-    except (OSError, ValueError, TypeError):
-        return None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,10 @@ _SAMPLE_SIDE = 256
 
 
 class Scene:
-    """Either part may be absent. ``overviews`` are the result's, and may hold `INPUT` too."""
+    """Either part may be absent. ``overviews`` are the result's, and may hold `INPUT` too.
+
+    Along a dimension of layers that both have, a position means the same layer in both.
+    """
 
     def __init__(
         self,
@@ -36,6 +39,7 @@ class Scene:
         source_overviews: Mapping[int, xr.Dataset] | None = None,
     ) -> None:
         self.result, self.source = result, source
+        self.refuse_if_replaced: Callable[[], None] = lambda: None
         self.maps: Pyramid | None = None
         self.inputs: Pyramid | None = None
         self.names: list[str] = []
@@ -81,7 +85,7 @@ class Scene:
                 return meaning.of, name
         return None
 
-    @cached_property
+    @property
     def layers(self) -> dict[Hashable, xr.DataArray]:
         """The coordinates of the dimensions other than the spatial ones, such as time."""
         holder = self.source if self.result is None else self.result[self.names]
@@ -90,13 +94,7 @@ class Scene:
 
     @property
     def first_layer(self) -> Layer:
-        return dict.fromkeys((*self.layers, *self._source_layer_dims), 0)
-
-    @property
-    def _source_layer_dims(self) -> list[Hashable]:
-        if self.inputs is None:
-            return []
-        return [dim for dim in self.inputs.full.dims if dim not in self.inputs.frame.grid.dims]
+        return dict.fromkeys(self.layers, 0)
 
     def attrs(self, name: str) -> Mapping[Any, Any]:
         if name == INPUT and self.source is not None:

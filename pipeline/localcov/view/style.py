@@ -14,8 +14,8 @@ from localcov.description import Kind, Meaning
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
-#: The gaps in a hillshade, beside their fill.
-GAP = "#f28522"
+#: Missing values: orange among greys, and grey among colours. No scale comes near its own.
+GAP, VOID = "#f0a050", "#70757a"
 #: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#882255")
 
@@ -37,6 +37,7 @@ class Style:
     log: bool = False
     classes: tuple[Flag, ...] = ()
     ticks: tuple[float, ...] = ()
+    gap: str = VOID
 
     def share(self, shown: Any) -> Any:
         """How far along the colour scale values lie, from 0 to 1 if they are within its limits."""
@@ -91,7 +92,7 @@ def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
     if kind in (Kind.AMPLITUDE, Kind.LENGTH) and (values > 0).any():
         low, high = _limits(values[values > 0])
         log = high > 10 * low > 0
-        return Style(colormaps["cividis" if kind is Kind.LENGTH else "plasma"], low, high, log)
+        return Style(colormaps["magma_r" if kind is Kind.LENGTH else "plasma"], low, high, log)
     if kind is Kind.ERROR:
         return Style(colormaps["BuPu"], 0, _limits(values[values > 0])[1])
     low, high = _limits(values)
@@ -103,7 +104,8 @@ def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
 
 def input_style(sample: NDArray[Any]) -> Style:
     """Greys, which leave colour to the results."""
-    return Style(colormaps["gray"], *_limits(sample[np.isfinite(sample)].astype(float)))
+    greys = colormaps["gray"].with_extremes(bad=GAP)
+    return Style(greys, *_limits(sample[np.isfinite(sample)].astype(float)), gap=GAP)
 
 
 def _limits(values: NDArray[np.float64]) -> tuple[float, float]:

@@ -25,6 +25,7 @@ from localcov import keys
 from localcov.description import Meaning
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.grid import Grid
+from localcov.io.export.layers import Layers, label_text
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
@@ -132,14 +133,8 @@ def _labels(coordinate: xr.DataArray) -> list[str]:
         names = dict(json.loads(coordinate.attrs[keys.NAMES]))
     except (KeyError, TypeError, ValueError):
         names = {}
-    texts = map(_text, coordinate.values)
+    texts = map(label_text, coordinate.values)
     return [f"{coordinate.name}={t}" + (f" ({names[t]})" if t in names else "") for t in texts]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, unit="auto"))
-    return f"{value:g}" if isinstance(value, np.floating) else str(value)
 
 
 def _place(grid: Grid) -> dict[str, Any]:
@@ -156,7 +151,7 @@ def _label(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
         texts = {key: " ".join(map(str, np.ravel(value))) for key, value in attrs.items()}
         return {key: text for key, text in texts.items() if key not in ("bidx", "ns")}
 
-    file.update_tags(**tags(plain_attrs(maps.attrs)))
+    file.update_tags(**tags(plain_attrs(maps.attrs) | {keys.LAYERS: Layers.of(maps).to_json()}))
     for index, band in enumerate(bands, 1):
         file.set_band_description(index, band.name)
         file.set_band_unit(index, str(band.attrs.get("units", "")))

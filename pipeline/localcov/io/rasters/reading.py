@@ -91,23 +91,37 @@ def open_raster(
         for piece in pieces:
             fingerprint.update(piece.values.tobytes())
     chosen = vars(request) | {"bounds": box and list(box)}
-    token = tokenize(str(location), fingerprint.hexdigest(), repr(chosen))
+    own_name = _name(str(location), fingerprint.hexdigest(), chosen)
+    sampled = hashlib.sha256(repr(opened.shape).encode())
+    for piece in pieces:
+        sampled.update(piece.values.tobytes())
     watched = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-    data = da.from_array(watched, opened.chunks, name=f"{DECODED}-{token}", meta=meta)
+    data = da.from_array(watched, opened.chunks, name=own_name, meta=meta)
     raster = opened.labelled(data)
     raster.name = opened.name  # Or xarray takes dask's.
     raster.encoding = {
         keys.INPUT: str(location),
         keys.READ: {name: value for name, value in chosen.items() if value is not None},
         keys.FILES: list(opened.files),
-        keys.FINGERPRINT: fingerprint.hexdigest()[:32],
+        keys.FINGERPRINT: fingerprint.hexdigest(),
+        keys.SAMPLED: sampled.hexdigest()[:16],
         keys.TOLD: tuple(advice),
         **survey.encoding,
     }
     if GRID_MAPPING in raster.coords:
         raster.encoding["grid_mapping"] = GRID_MAPPING
     return raster
+
+
+def name_at(raster: xr.DataArray, location: str) -> str:
+    """The name that dask would know a raster by, had `open_raster` found it at ``location``."""
+    chosen = vars(Request(None, None, None)) | {"bounds": None} | raster.encoding[keys.READ]
+    return _name(location, raster.encoding[keys.FINGERPRINT], chosen)
+
+
+def _name(location: str, fingerprint: str, chosen: Mapping[str, Any]) -> str:
+    return f"{DECODED}-{tokenize(location, fingerprint, repr(chosen))}"
 
 
 def _check_nodata(nodata: Any) -> float:

@@ -20,9 +20,7 @@ def described(result: xr.Dataset) -> xr.Dataset:
 
 
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
-    first = frame.columns[0]
-    along = ["lag_y", "lag_x"] if first in ("lag_x", "lag_y") else [first]
-    return described(series_in(frame, (*_SETTINGS, "nugget", "_inside"), along))
+    return described(series_in(frame, "covariance", (*_SETTINGS, "nugget", "_inside"), "lag"))
 
 
 def _series(one: xr.Dataset) -> Chart:

@@ -62,7 +62,7 @@ VIEWS = Views(
         "gaps",
         {
             "holes_only": Control(False),
-            "along": Control("", "Borrow along"),
+            "along": Control(None, "Borrow along", names_layers=True),
             "log": Control(False, "Logarithm"),
         },
         chunk=512,

@@ -19,6 +19,7 @@ FAR = Flag(2, "far_from_data", "far from all data, so the prediction says little
 OUTSIDE = Flag(4, "outside", "outside the area, and left empty")
 NO_COVARIATE = Flag(8, "no_covariate", "a covariate has no value, so left empty")
 BEYOND = Flag(16, "covariate_beyond", "a covariate lies far beyond its values at the samples")
+FLAGS = FAR, OUTSIDE, NO_COVARIATE, BEYOND
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Wanted:
             text = f"probability that a new measurement exceeds {self.exceed:.10g}"
             title = f"Chance of over {self.exceed:g}"
             found.append(Output.of("exceedance", text, title=title, dtype=float))
-        return (*found, Output.flags(FAR, OUTSIDE, NO_COVARIATE, BEYOND))
+        return (*found, Output.flags(*FLAGS))
 
     def values(self, mean: Floats, sd: Floats) -> dict[str, Floats]:
         """A row for each place, in the data's unit."""

@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from localcov.description import Description, Kind, Meaning
+from localcov.flags import NO_DATA
 from localcov.methods.krige.coverage import Coverage
+from localcov.methods.krige.outputs import FLAGS
 from localcov.methods.krige.summary import MODEL
 from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.presentation.hooks import Samples, Views
-from localcov.presentation.tables import places_in
+from localcov.presentation.tables import places_in, with_flags
 from localcov.presentation.words import options_of, printable
 
 
@@ -28,7 +30,7 @@ def described(result: xr.Dataset) -> xr.Dataset:
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     if "quantile" in frame:  # Each place has a row for each quantile.
         frame = frame[frame["quantile"] == frame["quantile"].iloc[0]].reset_index(drop=True)
-    return described(places_in(frame))
+    return described(with_flags(places_in(frame), (NO_DATA, *FLAGS)))
 
 
 def _samples(result: xr.Dataset) -> Samples | None:

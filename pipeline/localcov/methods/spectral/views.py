@@ -1,6 +1,8 @@
 """How the results of `spectral` are shown."""
 
 import dask.threaded
+import pandas as pd
+import xarray as xr
 
 from localcov.methods.spectral.description import described
 from localcov.presentation.charts import Chart, Curve
@@ -13,7 +15,7 @@ from localcov.presentation.hooks import (
     fit_in_words,
     spread_over,
 )
-from localcov.presentation.tables import places_in
+from localcov.presentation.tables import places_in, with_flags
 from localcov.presentation.words import label_of
 
 _WINDOW = 32
@@ -42,6 +44,12 @@ def _spectrum(click: Click) -> Chart:
     return Chart(parts, label_of(x.name, x.attrs), "power", note, (True, True), legend="top_left")
 
 
+def _from_table(frame: pd.DataFrame) -> xr.Dataset:
+    from localcov.methods.spectral.scattered.local_fit import FLAGS
+
+    return described(with_flags(places_in(frame), FLAGS))
+
+
 _CONTROLS = {
     "window": Control(_WINDOW, step=8, spelled=True),
     "anisotropy": Control(False, "Fit anisotropy"),
@@ -49,5 +57,5 @@ _CONTROLS = {
 VIEWS = Views(
     clicked=(PlaceChart("Local periodogram", _spectrum, everywhere=True),),
     offer=Offer("Matérn", _CONTROLS),
-    from_table=lambda frame: described(places_in(frame)),
+    from_table=_from_table,
 )

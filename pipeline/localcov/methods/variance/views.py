@@ -3,14 +3,15 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from localcov import keys
 from localcov.description import Description, Kind, Meaning
-from localcov.methods.variance.curves import PER_SERIES
+from localcov.methods.variance.curves import FLAGS, PER_SERIES
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions
 from localcov.presentation.hooks import Views
-from localcov.presentation.tables import series_in
+from localcov.presentation.tables import series_in, with_flags
 from localcov.presentation.words import axis_label, label_of, number, printable
 
 _MOST_SERIES = 48  # Along each of two further dimensions: a lazy result computes only these.
@@ -20,6 +21,10 @@ _TITLE = "Local standard deviation"
 def described(result: xr.Dataset) -> xr.Dataset:
     meanings = {"variance": Meaning(Kind.AMPLITUDE), "sd": Meaning(title="Standard deviation")}
     return Description(heading=("bandwidth",)).given_to(result, meanings)
+
+
+def _from_table(frame: pd.DataFrame) -> xr.Dataset:
+    return described(with_flags(series_in(frame, "variance", PER_SERIES), FLAGS))
 
 
 def _along(result: xr.Dataset) -> Hashable:
@@ -98,5 +103,5 @@ VIEWS = Views(
     charts=_charts,
     along=_along,
     series=_series,
-    from_table=lambda frame: described(series_in(frame, tuple(PER_SERIES), [frame.columns[0]])),
+    from_table=_from_table,
 )

@@ -16,9 +16,10 @@ from localcov.coordinates import parse_crs
 from localcov.description import Kind, Meaning, error_of
 from localcov.methods.zones.covariance import Bells
 from localcov.methods.zones.summary import records_in
-from localcov.methods.zones.table import GEOMETRY, ZONE
+from localcov.methods.zones.table import FLAGS, GEOMETRY, ZONE
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Views
+from localcov.presentation.tables import with_flags
 from localcov.presentation.words import axis_label, title_of
 
 
@@ -112,7 +113,7 @@ def from_table(frame: pd.DataFrame) -> xr.Dataset:
     for name in own.columns:
         if f"{name}_se" in found:
             found[f"{name}_se"].attrs = Meaning(Kind.ERROR, of=name).attrs()
-    return found
+    return with_flags(found, FLAGS)
 
 
 VIEWS = Views(charts=charts, from_table=from_table)

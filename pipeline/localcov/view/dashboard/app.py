@@ -31,6 +31,8 @@ from localcov.view.scene import Scene
 Body = Callable[[Page], list[Any]]
 #: A lazy result of a larger input is not computed whole, but `_LAZY_SIDE`² pixels at a time.
 _MOST_LAZY_PIXELS, _LAZY_SIDE = 4096**2, 1400
+#: The height of a line of news above the maps, in pixels.
+_LINE = 30
 
 
 class Dashboard(pn.viewable.Viewer):
@@ -44,49 +46,51 @@ class Dashboard(pn.viewable.Viewer):
     ) -> None:
         super().__init__()
         self._workshop: Workshop | None = None
-        self._body: Body
-        with gathered([]) as self._advice:
-            self._open(given, source, storage_options)
+        self._given = _anchored(given), _anchored(source), storage_options
+        self._open(*self._given)  # What cannot be shown is refused now, and not on the page.
 
-    def _open(self, given: Any, source: Any, storage_options: Options) -> None:
+    def _open(self, given: Any, source: Any, options: Options) -> tuple[tuple[str, str], Body]:
+        """The heading and the body for what is there now. Each page looks anew."""
         path = os.fspath(given).rstrip("/") if is_path(given) else None
-        result = open_result(given, storage_options)
+        result = open_result(given, options)
         final = path and path.removesuffix(stored.PARTIAL)
-        unfinished = final and growing(final, storage_options)
+        unfinished = final and growing(final, options)
         if final and unfinished and (result is None or unfinished == path):
-            scene = scene_at(unfinished, source, storage_options)
-            result = scene.result
-            self._body = partial(_watching, final, scene.source, storage_options)
-        elif result is None:
-            self._workshop = Workshop(_bare_scene(given, source, storage_options), storage_options)
-            self._body = partial(_launching, self._workshop)
-        elif kind_of(result) == "grid":
-            scene = scene_of(result, source, path=path, storage_options=storage_options)
-            lazy = (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
-            self._body = partial(_previewing if lazy else _exploring, scene)
-        else:
-            self._body = partial(_charting, result)
-        self._heading = self._describe(result)
+            scene = scene_at(unfinished, source, options)
+            assert scene.result is not None
+            return heading_of(scene.result), partial(_watching, final, scene.source, options)
+        if result is None or (source is None and _is_field(result)):
+            scene = _bare_scene(given, source, options)
+            if self._workshop is None or not self._workshop.holds(scene):
+                self._workshop = Workshop(scene, options)
+            return _heading_of_raster(self._workshop.source), partial(_launching, self._workshop)
+        if kind_of(result) != "grid":
+            return heading_of(result), partial(_charting, result)
+        scene = scene_of(result, source, path=path, storage_options=options)
+        lazy = (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
+        return heading_of(result), partial(_previewing if lazy else _exploring, scene)
 
     def __panel__(self) -> pn.viewable.Viewable:
         return self._page(True)
 
     def _page(self, may_write: bool) -> pn.viewable.Viewable:
         page = Page(may_write)
-        title, line = self._heading
-        height = {"min-height": "100vh"} if page.is_served else {}
-        heading = html.pane(
-            html.tag("title", title) + html.tag("note", line), margin=(10, 14, 2, 14)
-        )
-        parts = [
-            heading,
-            html.pane(html.advice(self._advice), visible=bool(self._advice)),
-            page.problem,
-        ]
+        (title, line), parts, advice = ("localcov", ""), [], list[str]()
         try:
-            parts += self._body(page)
+            with gathered(advice, again=True):
+                (title, line), body = self._open(*self._given)
+            parts = body(page)
         except Exception as error:  # Or Panel would put a traceback on the page.
             page.complain(explain(error))
+        page.name(title)
+        heading = html.side_by_side(html.tag("title", title), html.tag("note", line))
+        parts = [
+            html.pane(heading, margin=(6, 14, 0, 14)),
+            html.pane(html.advice(advice), visible=bool(advice)),
+            page.problem,
+            *parts,
+        ]
+        height = {"min-height": "100vh"} if page.is_served else {}
         return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE | height)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
@@ -110,22 +114,30 @@ class Dashboard(pn.viewable.Viewer):
         """
         gate = server.Gate(private, [allow_host] if isinstance(allow_host, str) else allow_host)
         try:
-            server.serve(self._page, self._heading[0], port, open, gate)
+            server.serve(self._page, port, open, gate)
         finally:
             if self._workshop and (run := self._workshop.run) and run.is_running:
                 run.cancel()
                 run.wait(10)
                 print(f"Stopped the run. Finish {run.order.out} with --resume.", file=sys.stderr)
 
-    def _describe(self, result: xr.Dataset | None) -> tuple[str, str]:
-        if result is not None:
-            return heading_of(result)
-        assert self._workshop is not None
-        source = self._workshop.scene.source
-        assert source is not None
-        name = os.path.basename(source.encoding.get(keys.INPUT, "")) or source.name
-        shape = " × ".join(f"{n:,}" for n in source.shape)
-        return printable(name or "A raster", 80), f"{shape} pixels"
+
+def _anchored(given: Any) -> Any:
+    """A path that stays right when a notebook changes its folder."""
+    return os.path.abspath(given) if is_path(given) and os.path.exists(given) else given
+
+
+def _is_field(result: xr.Dataset) -> bool:
+    """Whether it is a simulated raster, which is there to try the estimators on."""
+    return result.attrs.get(keys.ESTIMATOR) == "simulate" and any(
+        variable.ndim > 1 for variable in result.data_vars.values()
+    )
+
+
+def _heading_of_raster(source: xr.DataArray) -> tuple[str, str]:
+    name = os.path.basename(source.encoding.get(keys.INPUT, "")) or source.name
+    shape = " × ".join(f"{n:,}" for n in source.shape)
+    return printable(name or "A raster", 80), f"{shape} pixels"
 
 
 def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
@@ -152,7 +164,7 @@ def _previewing(scene: Scene, page: Page) -> list[Any]:
     shown = previewed(scene, scene.result, _LAZY_SIDE)
     note = "This result is lazy, so only a part is computed at a time. Write it to see the whole."
     line = html.pane(html.status(note), margin=(4, 14))
-    return [line, *Explorer(page, shown, settled=False, start=start).view]
+    return [line, *Explorer(page, shown, settled=False, start=start, above=_LINE).view]
 
 
 def _launching(workshop: Workshop, page: Page) -> list[Any]:
@@ -161,7 +173,7 @@ def _launching(workshop: Workshop, page: Page) -> list[Any]:
 
 def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]:
     place = growing(path, options) or path
-    explorer = Explorer(page, scene_at(place, source, options), settled=False)
+    explorer = Explorer(page, scene_at(place, source, options), settled=False, above=_LINE)
     line = html.pane(margin=(4, 14))
 
     def told(seen: Seen) -> None:

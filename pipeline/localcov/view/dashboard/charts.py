@@ -25,7 +25,8 @@ def rendered(chart: Chart) -> Any:
     """A Bokeh figure that holds still."""
     with _LOCK:
         figure = hv.render(overlay(chart), backend="bokeh")
-    figure.toolbar_location = None
+    figure.toolbar_location, figure.min_height = None, None
+    figure.stylesheets = [html.height(f"clamp(170px, 50vh - 150px, {_HEIGHT}px)")]
     figure.toolbar.update(active_scroll=None, active_drag=None)
     return figure
 

@@ -15,22 +15,35 @@ from localcov.view.frame import Box
 from localcov.view.scene import Scene
 
 _TOPIC = "maps"
+#: The height of a further row of controls, in pixels.
+_SECOND_ROW = 56
 
 
 class Explorer:
-    """Shows one scene at a time. All that it is ever given must have the same input."""
+    """Shows one scene at a time. All that it is ever given must have the same input.
+
+    ``above`` is about how many pixels high the parts are that stand between it and the heading.
+    """
 
     def __init__(
-        self, page: Page, scene: Scene, *, settled: bool = True, start: Box | None = None
+        self,
+        page: Page,
+        scene: Scene,
+        *,
+        settled: bool = True,
+        start: Box | None = None,
+        above: int = 0,
     ) -> None:
         self._page = page
         self._place: tuple[float, float] | None = None
         self._switching = False
-        self.maps = Maps(page, scene.frame, start or scene.frame.box, self.refresh, self.click)
+        above += _SECOND_ROW * (any(along.size > 1 for along in scene.layers.values()))
+        start = start or scene.frame.box
+        self.maps = Maps(page, scene.frame, start, self.refresh, self.click, above)
         self.maps.left.view.visible = not scene.is_from_table
         self.details = Details(page, charts=not scene.is_from_table)
-        self.variable = pn.widgets.Select(label="Variable", width=210)
-        self.layers = widgets.Layers(scene.layers)
+        self.variable = pn.widgets.Select(label="Variable", width=180)
+        self.layers = widgets.Layers(scene.layers, spare=2)
         self.hillshade = widgets.switch("Hillshade", scene.is_terrain, visible=scene.has_input)
         self.ticks = widgets.switch("Anisotropy ticks", True)
         self.hide = widgets.switch("Hide doubtful pixels")
@@ -40,10 +53,11 @@ class Explorer:
         for control in (self.variable, *self.layers.selects, *switches):
             control.param.watch(self._chosen, "value")
         for select in self.layers.selects:
-            select.param.watch(lambda _: self._describe(), "value")
+            select.param.watch(lambda _: self._switching or self._describe(), "value")
         controls = html.wrapping(self.variable, *self.layers.selects, *switches)
         maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
-        self.view = [html.card(controls, self.maps.activity, maps), self.details.view]
+        card = html.card(controls, self.maps.activity, maps, flex="7 1 580px")
+        self.view = [html.wrapping(card, self.details.view)]
         self._draw(self._painter.paint(self._asked()))
 
     @property
@@ -76,6 +90,7 @@ class Explorer:
         self._painter = Painter(scene, settled=settled)
         self._switching = True
         widgets.offer_variables(self.variable, {name: scene.attrs(name) for name in scene.names})
+        self.layers.offer(scene.layers)
         self._switching = False
         self.ticks.visible = scene.ellipse is not None
         self.hide.visible = "flags" in scene.names
@@ -83,8 +98,8 @@ class Explorer:
 
     def _asked(self) -> View:
         return View(
-            self.maps.box,
-            self.maps.size,
+            self.maps.viewport.box,
+            self.maps.viewport.size,
             self.variable.value,
             {**self.scene.first_layer, **self.layers.value},
             self.hillshade.value,

@@ -14,13 +14,24 @@ from localcov.presentation.words import number, printable
 from localcov.view.style import FAINT, INK, SERIES, Style
 
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
-PAGE = {"background": "#f4f6f8", "padding": "4px 8px 10px", "font-family": FONT, "color": INK}
+#: The page is light under any theme. Without the variables, Panel's fields take JupyterLab's.
+PAGE = {
+    "background": "#f4f6f8",
+    "padding": "2px 8px 6px",
+    "font-family": FONT,
+    "color": INK,
+    "color-scheme": "light",
+    "--design-background-color": "white",
+    "--design-background-text-color": INK,
+    "--design-surface-color": "#eef1f4",
+    "--design-surface-text-color": INK,
+}
 _CARD = {"background": "white", "border": "1px solid #dde2e8", "border-radius": "8px"}
 #: Seconds after which a line of progress that has not been renewed is no longer believed.
 _SILENCE = 15
 _CSS = f"""
 :host {{ font: 13px/1.45 {FONT}; color: {INK}; }}
-.title {{ font-size: 20px; font-weight: 650; overflow-wrap: anywhere; }}
+.title {{ font-size: 18px; font-weight: 650; overflow-wrap: anywhere; }}
 .heading {{ font-size: 14px; font-weight: 650; }}
 .note {{ color: {FAINT}; }}
 .line {{ white-space: nowrap; overflow: hidden; text-overflow: ellipsis; color: {FAINT}; }}
@@ -32,7 +43,9 @@ progress {{ width: 220px; accent-color: {SERIES[0]}; }}
   background: linear-gradient(to right, #0000, {SERIES[0]}, #0000) 0 0 / 30% 100% no-repeat; }}
 @keyframes sweep {{ from {{ opacity: 1; background-position: -50%; }}
   to {{ opacity: 1; background-position: 150%; }} }}
-.problem {{ background: #fdf0ea; border-left: 3px solid {SERIES[1]}; padding: 6px 10px; }}
+.problem {{ background: #fde8e8; border-left: 3px solid #b3261e; padding: 6px 10px; color: #8c1d18;
+  font-weight: 600; }}
+.problem::before {{ content: "✕  "; white-space: pre; }}
 .advice {{ background: #fdf6e3; border-left: 3px solid {SERIES[4]}; padding: 6px 10px;
   margin-top: 4px; }}
 .fresh {{ animation: gone 0s {_SILENCE}s forwards; }}
@@ -43,9 +56,11 @@ progress {{ width: 220px; accent-color: {SERIES[0]}; }}
 .command {{ font-family: ui-monospace, Menlo, Consolas, monospace; background: #f1f4f7;
   border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
-td {{ padding: 4px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
-td:first-child {{ white-space: nowrap; }}
+td {{ padding: 1px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
 td + td {{ text-align: right; padding-left: 12px; font-weight: 550; }}
+.key {{ display: flex; gap: 20px; align-items: start; }}
+.scale {{ flex: 1; }}
+.key .chip {{ margin: -3px 0 0; }}
 .ramp {{ height: 10px; border-radius: 2px; }}
 .marks {{ position: relative; height: 18px; font-size: 11px; color: {FAINT}; }}
 .marks span {{ position: absolute; transform: translateX(-50%); white-space: nowrap; }}
@@ -71,8 +86,15 @@ def pane(markup: str = "", **options: Any) -> pn.pane.HTML:
     return _Pane(markup, disable_math=True, stylesheets=[_CSS], **options)
 
 
-def card(*parts: Any) -> pn.Column:
-    return pn.Column(*parts, sizing_mode="stretch_width", styles=_CARD, margin=(6, 4))
+def card(*parts: Any, flex: str = "") -> pn.Column:
+    """``flex`` is its share of a `wrapping` row, in CSS."""
+    styles = _CARD | ({"flex": flex, "min-width": "0"} if flex else {})
+    return pn.Column(*parts, sizing_mode="stretch_width", styles=styles, margin=4)
+
+
+def height(css: str) -> str:
+    """A style sheet that gives a figure a height, which may depend on the window's."""
+    return f":host {{ height: {css} !important; flex: none !important; outline: none !important; }}"
 
 
 def wrapping(*parts: Any) -> pn.FlexBox:
@@ -98,6 +120,11 @@ def caption(text: str, note: str = "") -> str:
 def heading(text: str, note: str) -> str:
     """A heading with a note below it."""
     return tag("heading", text) + tag("note", note)
+
+
+def side_by_side(*markup: str) -> str:
+    """What other functions here return, on one line if there is room."""
+    return f'<div class="status">{"".join(markup)}</div>'
 
 
 def status(text: str, share: float | None = None, markup: str = "") -> str:
@@ -134,13 +161,14 @@ def link(url: str, text: str) -> str:
     return f'<a href="{escape(url)}" target="_blank" rel="noopener noreferrer">{escape(text)}</a>'
 
 
-def legend(style: Style) -> str:
-    """A colour bar, or a key to the flags."""
+def legend(style: Style | None, gap: str = "") -> str:
+    """A colour bar or a key to the flags, and the colour of the ``gap``s if there are any."""
+    missing = _chip(gap, "no value") if gap else ""
+    if style is None:
+        return missing
     if style.classes:
         return "".join(
-            f'<span class="chip" title="{escape(flag.description)}">'
-            f'<i style="background:{to_hex(style.colours(index))}"></i>'
-            f"{escape(flag.meaning.replace('_', ' '))}</span>"
+            _chip(to_hex(style.colours(index)), flag.meaning.replace("_", " "), flag.description)
             for index, flag in enumerate(style.classes)
         )
     marks = "".join(
@@ -149,9 +177,15 @@ def legend(style: Style) -> str:
     )
     ramp = ", ".join(palette(style, 24))
     return (
+        '<div class="key"><div class="scale">'
         f'<div class="ramp" style="background:linear-gradient(to right, {ramp})"></div>'
-        f'<div class="marks">{marks}</div>'
+        f'<div class="marks">{marks}</div></div>{missing}</div>'
     )
+
+
+def _chip(colour: str, text: str, hint: str = "") -> str:
+    square = f'<i style="background:{colour}"></i>'
+    return f'<span class="chip" title="{escape(hint)}">{square}{escape(text)}</span>'
 
 
 def palette(style: Style, count: int = 256) -> list[str]:

@@ -23,6 +23,7 @@ from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
 _METHODS = {m.name: m for m in METHODS if m.takes_raster and m.gives_maps}
+_FORM_HEIGHT = 190
 _LOOK_ONLY = "To run it, open the whole address that localcov printed, with its token."
 # Panel sends a pane's HTML escaped once more, so the text is two decodings away.
 _COPY = """
@@ -45,6 +46,10 @@ class Workshop:
         if self.run and self.run.succeeded:
             del _RUNS[self._key]
 
+    def holds(self, scene: Scene) -> bool:
+        """Whether ``scene`` is of the very same pixels."""
+        return scene.source is not None and identity(scene.source.variable) == self._key
+
     @property
     def run(self) -> Run | None:
         return _RUNS.get(self._key)
@@ -63,16 +68,20 @@ class Launcher:
         self._offers = {name: method.views.offer for name, method in _METHODS.items()}
         first = next(iter(_METHODS))
         start = affordable(frame.box, frame, self._offers[first].side * 2 // 3)
-        self.explorer = Explorer(page, workshop.scene, start=start)
+        self.explorer = Explorer(page, workshop.scene, start=start, above=_FORM_HEIGHT)
         titles = {
             f"{n}: {offer.topic}" if offer.topic else n: n for n, offer in self._offers.items()
         }
         self.estimator = pn.widgets.Select(label="Estimator", options=titles, width=210)
+        layers = workshop.scene.layers
         made: dict[str, Any] = {}  # Methods share the widget of a control that they have in common.
         self._options = {
             name: {
-                option: made.setdefault(f"{option} {control}", widgets.control(option, control))
+                option: made.setdefault(
+                    f"{option} {control}", widgets.control(option, control, layers)
+                )
                 for option, control in controls_of(method).items()
+                if layers or not control.names_layers
             }
             for name, method in _METHODS.items()
         }

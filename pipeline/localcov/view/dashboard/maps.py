@@ -9,32 +9,34 @@ from typing import Any
 import numpy as np
 import panel as pn
 from bokeh import models
-from bokeh.events import RangesUpdate, Tap
+from bokeh.events import Tap
 from bokeh.plotting import figure
 
 from localcov.view.dashboard import html
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.painter import Canvas, Image
+from localcov.view.dashboard.viewport import Viewport
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import Ticks
 from localcov.view.style import BLANK, FAINT, GAP, INK
 
-HEIGHT = 470
-#: Milliseconds that the wheel must rest before a new picture is asked for.
-_WHEEL_REST = 100
+#: Pixels of the window's height that the heading, controls, caption and legend take.
+_AROUND = 200
 _CLEAR = "#00000000"
 _HOVER = """
 const shown = format == "log" ? Math.exp(value) : value
 return isNaN(shown) ? "no value" : shown.toLocaleString("en-US", {maximumSignificantDigits: 4})
 """
 # Brightness travels as a byte, with 0 for a gap.
-_GREYS = [_CLEAR, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
-_GREYS_AND_GAPS = [GAP, *_GREYS[1:]]
+_GREYS = [GAP, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
 _SHADOWS = [_CLEAR, *(f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256))]
 
 
 class Maps:
-    """The input on the left and a result on the right, which pan and zoom as one."""
+    """The input on the left and a result on the right, which pan and zoom as one.
+
+    They are as high as the window allows, if ``above`` pixels more are taken than usual.
+    """
 
     def __init__(
         self,
@@ -43,10 +45,10 @@ class Maps:
         start: Box,
         moved: Callable[[], None],
         clicked: Callable[[float, float], None],
+        above: int = 0,
     ) -> None:
-        self._frame, self._start, self._moved = frame, start, moved
-        self.size = (620, HEIGHT)
-        self._x, self._y = models.Range1d(), models.Range1d()
+        self._frame, self.viewport = frame, Viewport(frame, start, moved)
+        self._height = f"clamp(220px, 100vh - {_AROUND + above}px, 640px)"
         self._ticks = models.ColumnDataSource(_no_ticks(), name="ticks", syncable=False)
         self._pin = models.ColumnDataSource({"x": [], "y": []}, name="pin", syncable=False)
         self.left = Side("input", self._plot("input map", clicked), _GREYS)
@@ -60,30 +62,10 @@ class Maps:
                 ring = models.Scatter(size=14, fill_color=None, line_color=colour, line_width=width)
                 side.plot.add_glyph(self._pin, ring)
             page.figures.append(side.pane)
-        self.right.plot.on_change("inner_width", self._resized)
-        self.look_at(start)
-
-    @property
-    def box(self) -> Box:
-        """What is in view."""
-        ends: Any = self._x.start, self._x.end, self._y.start, self._y.end
-        return Box(*ends)
-
-    def look_at(self, box: Box) -> None:
-        """Show at least ``box``, with a step on the ground equally long in every direction."""
-        view, home = self._fitted(box), self._fitted(self._start)
-        self._x.update(start=view.left, end=view.right, reset_start=home.left, reset_end=home.right)
-        self._y.update(start=view.bottom, end=view.top, reset_start=home.bottom, reset_end=home.top)
-
-    def widen(self) -> None:
-        """If the maps began on a part of the raster, show the whole from now on."""
-        if self._start != self._frame.box:
-            self._start = self._frame.box
-            self.look_at(self._start)
+        self.viewport.follow(self.right.plot)
 
     def show(self, canvas: Canvas) -> None:
         shaded = canvas.input is not None and canvas.input.style is None
-        self.left.shades.palette = _GREYS_AND_GAPS if canvas.marks_gaps else _GREYS
         self.left.show(canvas.input_caption, *((None, canvas.input) if shaded else (canvas.input,)))
         self.right.show(canvas.result_caption, canvas.result, canvas.drape)
         self._ticks.data = canvas.ticks._asdict() if canvas.ticks else _no_ticks()
@@ -96,34 +78,13 @@ class Maps:
     def pin(self, x: float, y: float) -> None:
         self._pin.data = {"x": [x], "y": [y]}
 
-    def _fitted(self, box: Box) -> Box:
-        aspect = self._frame.aspect(box.centre[1])
-        width, height = self.size
-        per_pixel = max(box.width / width, box.height * aspect / height)
-        return Box.around(*box.centre, per_pixel * width, per_pixel * height / aspect)
-
-    def _resized(self, attr: str, old: Any, new: int) -> None:
-        if new < 150 or new == self.size[0]:
-            return
-        box, at_home = self.box, np.allclose(self.box, self._fitted(self._start), 1e-12, 0)
-        self.size = (new, HEIGHT)
-        self.look_at(self._start if at_home else Box.around(*box.centre, 0, box.height))
-        self._moved()
-
-    def _panned(self, event: Any) -> None:
-        box = Box(event.x0, event.x1, event.y0, event.y1)
-        level = self._fitted(Box.around(*box.centre, 0, box.height))
-        # A degree of longitude shrinks as the view moves to a pole.
-        self.look_at(level if abs(level.width / box.width - 1) > 0.02 else box)
-        self._moved()
-
     def _plot(self, name: str, clicked: Callable[[float, float], None]) -> figure:
         zoom = models.WheelZoomTool(zoom_on_axis=False)
         plot = figure(  # type: ignore[call-arg]  # Bokeh's stubs lack the options for tools.
             name=name,
-            x_range=self._x,
-            y_range=self._y,
-            frame_height=HEIGHT,
+            x_range=self.viewport.x,
+            y_range=self.viewport.y,
+            stylesheets=[html.height(self._height)],
             sizing_mode="stretch_width",
             tools=["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"],
             active_scroll=zoom,
@@ -131,7 +92,6 @@ class Maps:
             background_fill_color=BLANK,
             outline_line_color="#c5ccd3",
             min_border_left=44,
-            lod_timeout=_WHEEL_REST,
         )
         plot.grid.visible = False
         plot.yaxis.major_label_orientation = "vertical"
@@ -140,7 +100,6 @@ class Maps:
             axis.ticker = models.BasicTicker(desired_num_ticks=4)
             axis.formatter = plain_numbers(signed=self._frame.on_map)
         quieten(plot)
-        plot.on_event(RangesUpdate, self._panned)
         plot.on_event(Tap, lambda event: clicked(event.x, event.y))
         return plot
 
@@ -157,14 +116,14 @@ class Side:
         # The browser follows changes to a mapper, but not a change of mapper: so this one stays.
         self._colours = models.LinearColorMapper(palette=[_CLEAR], nan_color=_CLEAR)
         image = plot.add_glyph(self.source, models.Image(color_mapper=self._colours))
-        self.shades = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
-        plot.add_glyph(self.relief, models.Image(color_mapper=self.shades))
+        greys = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
+        plot.add_glyph(self.relief, models.Image(color_mapper=greys))
         self._hover = models.HoverTool(renderers=[image], tooltips=None, visible=False)
         self._hover.formatters = {"@image": models.CustomJSHover(code=_HOVER)}
         plot.add_tools(self._hover)
         self.pane = pn.pane.Bokeh(plot, sizing_mode="stretch_width", margin=(0, 4))
-        self.caption = html.pane(margin=(8, 12, 2, 48), height=22)
-        self.legend = html.pane(margin=(0, 40, 4, 48), min_height=32)
+        self.caption = html.pane(margin=(2, 12, 0, 48), height=22)
+        self.legend = html.pane(margin=(0, 34, 4, 48), min_height=30)
         self.view = pn.Column(
             self.caption, self.pane, self.legend, styles={"flex": "1 1 0", "min-width": "0"}
         )
@@ -176,11 +135,14 @@ class Side:
         if style:
             low, high = style.scaled(np.array([style.low, style.high])).tolist()
             self._colours.update(palette=html.palette(style), low=low, high=high)
+            self._colours.nan_color = style.gap
             scale = "log" if style.log else "linear"
             self._hover.tooltips = None if style.classes else f"@image{{{scale}}}"
         self.source.data, self.relief.data = _columns(image), _columns(relief)
         self.caption.object = html.caption(*caption)
-        self.legend.object = html.legend(style) if style else ""
+        drawn = image or relief
+        gaps = drawn is not None and np.isnan(drawn.values).any()
+        self.legend.object = html.legend(style, (style.gap if style else GAP) if gaps else "")
 
 
 def plain_numbers(signed: bool = True) -> models.TickFormatter:

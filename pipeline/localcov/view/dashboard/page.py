@@ -39,6 +39,11 @@ class Page:
         """Whether a browser is there to be updated later."""
         return self._way_back() is not None
 
+    def name(self, title: str) -> None:
+        """Give the browser's tab a title, unless it is a notebook's."""
+        if document := _served_document():
+            document.title = title
+
     def is_idle(self, topic: str) -> bool:
         return topic not in self._busy
 

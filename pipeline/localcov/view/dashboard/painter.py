@@ -49,7 +49,6 @@ class Canvas:
     #: The relief whose shadows are laid over the result.
     drape: Image | None = None
     ticks: marks.Ticks | None = None
-    marks_gaps: bool = False
     input_caption: tuple[str, str] = ("Input", "not found: give it as the source")
     result_caption: tuple[str, str] = ("", "")
 
@@ -64,6 +63,7 @@ class Painter:
         self._styles: dict[object, Style] = {}
 
     def paint(self, view: View) -> Canvas:
+        self.scene.refuse_if_replaced()
         canvas = Canvas()
         if self.scene.has_input:
             self._paint_input(canvas, view)
@@ -73,8 +73,6 @@ class Painter:
 
     def _paint_input(self, canvas: Canvas, view: View) -> None:
         label = label_of("height" if view.hillshade else "value", self.scene.attrs(INPUT))
-        canvas.marks_gaps = view.hillshade and bool(self.scene.description.completes)
-        label += ", with gaps in orange" * canvas.marks_gaps
         canvas.input_caption = ("Hillshade" if view.hillshade else "Input", label)
         tile = self.scene.read_input(view.box, view.size, view.layer)
         if tile is None:

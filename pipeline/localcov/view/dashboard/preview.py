@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from localcov.description import Description
 from localcov.view.frame import Box, Frame
 from localcov.view.pyramid import Layer, Pyramid, Selection, Tile
 from localcov.view.scene import Scene, frame_of, map_names
@@ -36,6 +37,7 @@ class _OnDemand(Pyramid):
     def __init__(self, lazy: xr.Dataset, frame: Frame, pixels: Frame, side: int) -> None:
         super().__init__(lazy, frame)
         self._pixels, self._side = pixels, side
+        self._inner = Description.read(lazy.attrs).inner_dims
         self._held: tuple[Layer, list[range], xr.Dataset] | None = None
 
     def read(
@@ -56,6 +58,7 @@ class _OnDemand(Pyramid):
     def _fetch(self, level: xr.Dataset, names: Sequence[str], where: Selection) -> xr.Dataset:
         grid = self.frame.grid
         layer = {dim: index for dim, index in where.items() if isinstance(index, int)}
+        inner = {dim: layer.pop(dim) for dim in self._inner if dim in layer}  # Computed at once.
         window = {dim: index for dim, index in where.items() if isinstance(index, slice)}
         spans = [range(n)[window[dim]] for dim, n in zip(grid.dims, grid.shape, strict=True)]
         with self._lock:
@@ -67,7 +70,7 @@ class _OnDemand(Pyramid):
             dim: slice(span.start - outer.start, span.stop - outer.start, span.step)
             for dim, span, outer in zip(grid.dims, spans, held, strict=True)
         }
-        return part[list(names)].isel(inside)
+        return part[list(names)].isel({**inner, **inside}, missing_dims="ignore")
 
     def _holds(self, layer: Layer, spans: Sequence[range]) -> bool:
         if self._held is None or self._held[0] != layer:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from localcov.description import error_of
@@ -32,6 +33,15 @@ def rows_of(cell: xr.Dataset) -> list[Row]:
                 Row(title_of(name, variable.attrs), value.strip(), label_of(name, variable.attrs))
             )
     return rows
+
+
+def flag_rows(flags: xr.DataArray) -> list[Row]:
+    """A row for each flag that some of the values have, with how many."""
+    bits = as_bits(flags.values)
+    counts = ((flag, np.count_nonzero(bits & flag.mask)) for flag in read_flags(flags.attrs))
+    return [
+        Row(flag.description, f"{n:,} of {bits.size:,}", flag.meaning) for flag, n in counts if n
+    ]
 
 
 def _flags(flags: xr.DataArray) -> str:

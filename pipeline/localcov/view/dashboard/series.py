@@ -8,8 +8,9 @@ import panel as pn
 import xarray as xr
 from holoviews import streams
 
+from localcov.presentation.charts import Chart
 from localcov.view.dashboard import charts, html, widgets
-from localcov.view.dashboard.readout import rows_of
+from localcov.view.dashboard.readout import flag_rows, rows_of
 from localcov.view.opening import views_of
 from localcov.view.quicklook import quicklook
 
@@ -22,9 +23,11 @@ class Series:
         self._dim = views.along(result)
         if self._dim is None or views.series is None:
             quicklook(result).savefig(picture := io.BytesIO(), format="png")
-            self.view = [html.card(pn.pane.PNG(picture.getvalue(), sizing_mode="scale_width"))]
+            drawn = pn.pane.PNG(picture.getvalue(), sizing_mode="scale_width", max_width=1300)
+            self.view = [html.card(drawn, html.pane(_flags(result)))]
             return
         self._result, self._make = result, views.series
+        self._fitted: dict[str, Chart] = {}
         dims = max((variable.dims for variable in result.data_vars.values()), key=len)
         self.layers = widgets.Layers({dim: result[dim] for dim in dims if dim != self._dim})
         self.values = html.pane(margin=(8, 12))
@@ -42,10 +45,26 @@ class Series:
 
     def chart(self, counter: int = 0, x_range: Any = None) -> hv.Overlay:
         chart = charts.overlay(self._chart, 440, x_range)
-        return chart.opts(backend="bokeh", backend_opts={"plot.name": "series chart"})
+        return chart.opts(backend="bokeh", hooks=[charts.finish, self._fit_axis])
+
+    def _fit_axis(self, plot: Any, _: object) -> None:
+        """HoloViews would keep the first series' axis. A zoom into one series stays."""
+        plot.state.name = "series chart"
+        if self._fitted.get(plot.state.id) is not self._chart:
+            self._fitted[plot.state.id] = self._chart
+            low, high = self._chart.y_extent()
+            plot.state.y_range.update(start=low, end=high, reset_start=low, reset_end=high)
 
     def _choose(self) -> None:
         one = self._result.isel(self.layers.value).compute()
         self._chart = self._make(one.sortby(self._dim) if self._dim in one.coords else one)
         fitted = rows_of(one[[name for name, value in one.items() if value.ndim == 0]])
-        self.values.object = html.heading("Fitted", "") + html.table(fitted)
+        self.values.object = html.heading("Fitted", "") + html.table(fitted) + _flags(one)
+
+
+def _flags(result: xr.Dataset) -> str:
+    """What the flags of a result's many values mean."""
+    if "flags" not in result or not result["flags"].ndim or result["flags"].chunks:
+        return ""
+    rows = flag_rows(result["flags"])
+    return "<br>" + html.heading("Flags", "" if rows else "none") + html.table(rows)

@@ -77,7 +77,7 @@ def _refuse(handler: Any, line: str) -> None:
     raise Finish(line)
 
 
-def serve(page: Maker, title: str, port: int, open_browser: bool, gate: Gate) -> None:
+def serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:
     """Serve what ``page`` makes, anew for each visit, until interrupted."""
     port = checks.whole("port", port, 0, 65535)
     with suppress(RuntimeError):  # Which says that no loop is running.
@@ -86,13 +86,15 @@ def serve(page: Maker, title: str, port: int, open_browser: bool, gate: Gate) ->
     for name in ("tornado.access", "bokeh.server.util"):  # The second would warn of the * below.
         logging.getLogger(name).setLevel(logging.ERROR)
     with suppress(KeyboardInterrupt):
-        asyncio.run(_serve(page, title, port, open_browser, gate))
+        asyncio.run(_serve(page, port, open_browser, gate))
 
 
-async def _serve(page: Maker, title: str, port: int, open_browser: bool, gate: Gate) -> None:
-    def visited() -> Any:
+async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:
+    def visited() -> None:
+        """Were the page returned, Panel would put a title of its own in place of the page's."""
         trusted = gate.is_token(pn.state.session_args.get("token", ()))
-        return page(trusted) if trusted or not gate.private else ""
+        if trusted or not gate.private:
+            page(trusted).server_doc(pn.state.curdoc, location=False)
 
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
@@ -101,7 +103,6 @@ async def _serve(page: Maker, title: str, port: int, open_browser: bool, gate: G
             port,
             LOOPBACK,
             ["*"],  # The gate checks the origin.
-            title=title,
             location=False,
             auth_provider=gate,
             sign_sessions=True,

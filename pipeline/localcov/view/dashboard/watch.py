@@ -100,7 +100,7 @@ class Watch:
             self._again()
         news = seen.status.done != self._drawn
         if seen.scene is not None:
-            self._explorer.maps.widen()
+            self._explorer.maps.viewport.widen()
             self._explorer.show(seen.scene, settled=seen.status.complete)
         elif seen.status.total and news and (seen.last or self._explorer.is_idle):
             self._explorer.refresh()

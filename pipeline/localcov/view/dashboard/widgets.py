@@ -7,12 +7,12 @@ import panel as pn
 import xarray as xr
 
 from localcov.presentation.hooks import Control
-from localcov.presentation.words import number, printable, title_of
+from localcov.presentation.words import number, printable, title_of, unit_of
 from localcov.view.pyramid import Layer
 
 
 def switch(label: str, value: bool = False, **options: Any) -> pn.widgets.Switch:
-    return pn.widgets.Switch(label=label, value=value, margin=(28, 10, 8, 10), **options)
+    return pn.widgets.Switch(label=label, value=value, margin=(28, 6, 8, 8), **options)
 
 
 def offer_variables(select: pn.widgets.Select, names: Mapping[str, Mapping[Any, Any]]) -> None:
@@ -22,9 +22,12 @@ def offer_variables(select: pn.widgets.Select, names: Mapping[str, Mapping[Any, 
     select.param.update(options=options, value=value, visible=bool(names))
 
 
-def control(name: str, given: Control) -> pn.widgets.Widget:
-    """The widget for an option of a method."""
+def control(name: str, given: Control, layers: Iterable[Hashable] = ()) -> pn.widgets.Widget:
+    """The widget for an option of a method, on a raster with these dimensions of ``layers``."""
     label, value = given.label or title_of(name, {}), given.default
+    if given.names_layers:
+        choices = {"none": None} | {printable(dim, 30): dim for dim in layers}
+        return pn.widgets.Select(label=label, options=choices, value=None, width=90)
     if given.choices:
         return pn.widgets.Select(label=label, options=given.choices, value=value, width=80)
     if isinstance(value, bool):
@@ -36,23 +39,42 @@ def control(name: str, given: Control) -> pn.widgets.Widget:
 
 
 class Layers:
-    """A list to choose from for each further dimension, such as time or band."""
+    """A list to choose from for each further dimension, such as time or band.
 
-    def __init__(self, coordinates: Mapping[Hashable, xr.DataArray]) -> None:
-        self._selects = {
-            dim: pn.widgets.Select(
-                label=title_of(dim, {}),
-                options={text: i for i, text in enumerate(_distinct(map(number, along.values)))},
-                width=150,
-                visible=along.size > 1,
-            )
-            for dim, along in coordinates.items()
-        }
-        self.selects = list(self._selects.values())
+    ``spare`` lists are kept for dimensions that come later, as a notebook cannot add any.
+    """
+
+    def __init__(self, coordinates: Mapping[Hashable, xr.DataArray], spare: int = 0) -> None:
+        self.selects = [pn.widgets.Select(width=120) for _ in range(len(coordinates) + spare)]
+        self._selects: dict[Hashable, pn.widgets.Select] = {}
+        self.offer(coordinates)
 
     @property
     def value(self) -> Layer:
         return {dim: select.value for dim, select in self._selects.items()}
+
+    def offer(self, coordinates: Mapping[Hashable, xr.DataArray]) -> None:
+        """List these layers, and keep each choice whose label is among them."""
+        chosen = {dim: select.labels[select.value] for dim, select in self._selects.items()}
+        self._selects = dict(zip(coordinates, self.selects, strict=False))
+        for dim, select in self._selects.items():
+            options = {text: i for i, text in enumerate(_labels(coordinates[dim]))}
+            value = options.get(chosen.get(dim, ""), 0)
+            select.param.update(label=title_of(dim, {}), options=options, value=value)
+        for select in self.selects:
+            select.visible = select in self._selects.values() and len(select.options) > 1
+
+
+def _labels(along: xr.DataArray) -> list[str]:
+    """Each layer's coordinate, and beside it a second one that has a unit, as a lag's distance."""
+    texts = [number(value, 7) for value in along.values]
+    for name, other in along.coords.items():
+        if name != along.name and other.ndim == 1 and (unit := unit_of(other.attrs)):
+            texts = [
+                f"{t} ({number(v, 3)} {unit})" for t, v in zip(texts, other.values, strict=True)
+            ]
+            break
+    return _distinct(texts)
 
 
 def _distinct(labels: Iterable[str]) -> list[str]:

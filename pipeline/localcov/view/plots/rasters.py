@@ -144,16 +144,16 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
             style = style_of({}, filled)
         label = label_of("value", scene.attrs(INPUT))
         colour_bar(axes, _paint(axes, ground, INPUT, style), style, label)
-        set_title(axes, "Input")
+        gaps = filled is None and np.isnan(ground.values[INPUT]).any()
+        set_title(axes, "Input, with gaps in orange" if gaps else "Input")
         return None
     relief = marks.hillshade(ground, INPUT, scene.frame.aspect())
     axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
     set_title(axes, "Hillshade")
-    if filled is not None:
+    if np.isnan(relief).any():
         _image(axes, ground, np.where(np.isnan(relief), 1, np.nan), cmap=ListedColormap([GAP]))
         set_title(axes, "Hillshade, with gaps in orange")
-        return None
-    return relief
+    return relief if filled is None else None
 
 
 def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
