@@ -75,6 +75,17 @@ def served(*arguments, folder=None):
     )
 
 
+@contextmanager
+def visit(browser, *arguments, folder=None):
+    with served(*arguments, folder=folder) as (server, url):
+        tab = Tab(browser, url)
+        tab.server = server
+        yield tab
+        assert not tab.faults, tab.faults
+        assert "Traceback" not in server.said(), server.said()
+        tab.page.close()
+
+
 class Tab:
     """One page. ``faults`` gathers console errors, and requests for the web, which are stopped."""
 

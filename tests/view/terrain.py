@@ -37,4 +37,4 @@ def write_months(path, seed=0):
     field = localcov.simulate.power_law((48, 64), alpha=1, seed=seed).values
     values = np.arange(1, 13)[:, None, None] * (100 + (field - field.mean()) / field.std() / 4)
     coords = {"time": MONTHS, "y": 10.0 * np.arange(48), "x": 10.0 * np.arange(64)}
-    xr.DataArray(values, coords, name="heat").to_netcdf(path)
+    xr.DataArray(values, coords, name="heat", attrs={"units": "K"}).to_netcdf(path)

@@ -3,7 +3,6 @@ for the web."""
 
 import shlex
 import signal
-from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -15,21 +14,10 @@ from distributed import Client, Event, LocalCluster
 from playwright.sync_api import expect
 
 import localcov
-from tests.view.browser import PATIENCE, Tab, served
+from tests.view.browser import PATIENCE, visit
 from tests.view.terrain import SHAPE, interrupt, place
 
 MARKUP = "</title><img src=x onerror=window.ran=1><b>$$x$$ {y}</b>"
-
-
-@contextmanager
-def visit(browser, *arguments, folder=None):
-    with served(*arguments, folder=folder) as (server, url):
-        tab = Tab(browser, url)
-        tab.server = server
-        yield tab
-        assert not tab.faults
-        assert "Traceback" not in server.said()
-        tab.page.close()
 
 
 def stored_under(box, path, name):

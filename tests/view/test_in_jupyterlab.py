@@ -13,9 +13,14 @@ from tests.view.browser import Tab, running
 from tests.view.terrain import place
 
 _SETTINGS = {
+    "@jupyterlab/apputils-extension:themes": {"theme": "JupyterLab Dark"},
     "@jupyterlab/apputils-extension:notification": {"fetchNews": "false", "checkForUpdates": False},
     "@jupyterlab/notebook-extension:tracker": {"windowingMode": "none"},
 }
+_COLOURS = """
+(field) => ["color", "backgroundColor"].map(
+  (part) => getComputedStyle(field)[part].match(/[0-9.]+/g).slice(0, 3).map(Number))
+"""
 
 
 @pytest.fixture
@@ -53,6 +58,11 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     tab.page.keyboard.press("Control+Enter")
     tab.wait_for_map()
     assert np.nanmean(tab.image()[0]) == pytest.approx(1.5, abs=0.05)
+
+    assert tab.page.locator("body").get_attribute("data-jp-theme-light") == "false"
+    for label in ("Variable", "Bandwidth", "Output"):
+        ink, paper = tab.control(label).evaluate(_COLOURS)
+        assert np.mean(paper) - np.mean(ink) > 150, label
 
     with tab.new_map():
         tab.control("Variable").select_option("Direction of the grain")

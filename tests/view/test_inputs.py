@@ -52,9 +52,10 @@ def test_layers_are_matched_by_their_coordinates(months, tmp_path, suffix, picke
 def test_a_geotiff_with_two_dimensions_of_layers_and_only_the_names_of_its_bands(months, tmp_path):
     result = localcov.scales(localcov.open_raster(months).isel(time=[2, 6]), max_lag=4, stride=1)
     localcov.write(result := result.compute(), out := tmp_path / "maps.tif")
+    layer = {"time": 1, "lag": 2}
     for _ in range(2):
         scene = scene_at(out)
-        assert month_shown(scene, layer := {"time": 1, "lag": 2}) == 7
+        assert month_shown(scene, layer) == 7
         np.testing.assert_allclose(
             scene.result["alpha"].isel(layer).sortby("y"), result["alpha"].isel(layer).sortby("y")
         )

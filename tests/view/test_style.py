@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import to_rgb
 
 from localcov.description import Kind, Meaning
 from localcov.presentation.words import estimate_of, label_of, number
 from localcov.view.dashboard import html
-from localcov.view.style import style_of
+from localcov.view.style import input_style, style_of
 
 
 def test_wild_values_do_not_stretch_the_colours():
@@ -20,6 +21,14 @@ def test_any_values_give_a_scale(kind, values):
     style = style_of(Meaning(kind).attrs(), np.array(values, float))
     assert style.low < style.high
     assert all(0 <= style.share(mark) <= 1 + 1e-9 for mark in style.marks())
+
+
+@pytest.mark.parametrize("kind", [*Kind, None])
+def test_a_gap_looks_like_no_value(kind):
+    values = np.array([1.0, 2.0])
+    style = style_of(Meaning(kind).attrs(), values) if kind else input_style(values)
+    colours = style.colours(np.linspace(0, 1, 256))[:, :3]
+    assert np.linalg.norm(colours - to_rgb(style.gap), axis=1).min() > 0.2
 
 
 def test_angles_of_0_and_180_degrees_look_alike():

@@ -57,6 +57,7 @@ progress {{ width: 220px; accent-color: {SERIES[0]}; }}
   border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
 table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
 td {{ padding: 1px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
+td:first-child {{ white-space: nowrap; }}
 td + td {{ text-align: right; padding-left: 12px; font-weight: 550; }}
 .key {{ display: flex; gap: 20px; align-items: start; }}
 .scale {{ flex: 1; }}
@@ -94,7 +95,7 @@ def card(*parts: Any, flex: str = "") -> pn.Column:
 
 def height(css: str) -> str:
     """A style sheet that gives a figure a height, which may depend on the window's."""
-    return f":host {{ height: {css} !important; flex: none !important; outline: none !important; }}"
+    return f":host {{ height: {css} !important; flex: none !important; }}"
 
 
 def wrapping(*parts: Any) -> pn.FlexBox:

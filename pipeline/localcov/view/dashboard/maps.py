@@ -21,7 +21,7 @@ from localcov.view.marks import Ticks
 from localcov.view.style import BLANK, FAINT, GAP, INK
 
 #: Pixels of the window's height that the heading, controls, caption and legend take.
-_AROUND = 200
+_AROUND = 185
 _CLEAR = "#00000000"
 _HOVER = """
 const shown = format == "log" ? Math.exp(value) : value
@@ -156,7 +156,7 @@ def quieten(plot: Any) -> None:
     """Let the axes of a Bokeh figure step back behind the data."""
     plot.toolbar.logo = None
     # Bokeh leaves stray pixels along a canvas's rim when it is resized, and a ring when clicked.
-    plot.styles = {"clip-path": "inset(1px 1px 2px)"}
+    plot.styles = {"clip-path": "inset(2px)"}
     for axis in plot.axis:
         axis.update(
             axis_line_color="#c5ccd3",

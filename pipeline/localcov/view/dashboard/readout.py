@@ -40,7 +40,7 @@ def flag_rows(flags: xr.DataArray) -> list[Row]:
     bits = as_bits(flags.values)
     counts = ((flag, np.count_nonzero(bits & flag.mask)) for flag in read_flags(flags.attrs))
     return [
-        Row(flag.description, f"{n:,} of {bits.size:,}", flag.meaning) for flag, n in counts if n
+        Row(f"{n:,} of {bits.size:,}", flag.description, flag.meaning) for flag, n in counts if n
     ]
 
 
