@@ -114,7 +114,7 @@ def test_a_simulated_field_can_be_previewed_and_a_refusal_stands_out(browser, cl
         tab.control("Lag").select_option(index=3)
         tab.until("result", f"m.data.image[0].filter(v => v > {fine + 0.5}).length > 200")
         tab.click(80, -80)
-        tab.wait_for("Alpha by scale")
+        tab.page.locator(".heading", has_text="Alpha by scale").wait_for()
         tab.page.get_by_role("button", name="Run on the whole raster").click()
         refusal = tab.page.locator(".problem", has_text="field-scales.zarr")
         expect(refusal).to_have_css("color", "rgb(140, 29, 24)", timeout=60_000)

@@ -17,7 +17,7 @@ import panel as pn
 from bokeh.server.auth_provider import AuthProvider
 from panel.io.server import get_server
 from tornado.web import Finish
-from tornado.websocket import WebSocketHandler
+from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
 from localcov import checks
 from localcov.errors import LocalcovError
@@ -89,6 +89,12 @@ def serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:
         asyncio.run(_serve(page, port, open_browser, gate))
 
 
+def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report a fault, but not that a page was left while a picture was on its way to it."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
+
+
 async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:
     def visited() -> None:
         """Were the page returned, Panel would put a title of its own in place of the page's."""
@@ -113,6 +119,7 @@ async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None
         raise LocalcovError(f"port {port} {cause}: give another --port") from None
     with suppress(ValueError):  # Which says that this is not the main thread.
         signal.signal(signal.SIGINT, on_interrupt)  # Panel's own ends in a traceback.
+    asyncio.get_running_loop().set_exception_handler(_unless_closed)
     server.start()
     url = f"http://{LOOPBACK}:{server.port}/?token={gate.token}"
     print(f"The dashboard is at {url}  (Ctrl-C stops it)", file=sys.stderr, flush=True)
