@@ -163,7 +163,7 @@ def link(url: str, text: str) -> str:
 
 
 def legend(style: Style | None, gap: str = "") -> str:
-    """A colour bar or a key to the flags, and the colour of the ``gap``s if there are any."""
+    """A colour bar or a key to the flags, and the colour of the ``gap``s if that is given."""
     missing = _chip(gap, "no value") if gap else ""
     if style is None:
         return missing

@@ -140,9 +140,7 @@ class Side:
             self._hover.tooltips = None if style.classes else f"@image{{{scale}}}"
         self.source.data, self.relief.data = _columns(image), _columns(relief)
         self.caption.object = html.caption(*caption)
-        drawn = image or relief
-        gaps = drawn is not None and np.isnan(drawn.values).any()
-        self.legend.object = html.legend(style, (style.gap if style else GAP) if gaps else "")
+        self.legend.object = html.legend(style, style.gap if style else GAP if relief else "")
 
 
 def plain_numbers(signed: bool = True) -> models.TickFormatter:
