@@ -32,7 +32,7 @@ def lab(tmp_path):
             / ".config/lab/user-settings"
             / f"{plugin.replace(':', '/')}.jupyterlab-settings"
         )
-        path.parent.mkdir(parents=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(settings))
     folders = {"JUPYTER_CONFIG_DIR": ".config", "JUPYTER_DATA_DIR": ".data", "IPYTHONDIR": ".ipy"}
     token = secrets.token_hex()

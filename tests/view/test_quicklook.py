@@ -13,7 +13,12 @@ def panels(figure):
 
 def test_maps_lie_north_up_in_true_proportions(maps, tmp_path):
     found = panels(localcov.quicklook(maps, tmp_path / "maps.png"))
-    titles = ["Hillshade", "Roughness", "Smoothness, alpha", "Anisotropy and grain"]
+    titles = [
+        "Hillshade, with gaps in orange",
+        "Roughness",
+        "Smoothness, alpha",
+        "Anisotropy and grain",
+    ]
     assert list(found) == titles
     axes = found["Smoothness, alpha"]
     assert axes.bbox.height / axes.bbox.width == pytest.approx(SHAPE[0] / SHAPE[1], rel=0.01)
