@@ -24,14 +24,14 @@ def main():
         localcov.demo(folder)
         keep(Path(folder, "maps.png"), "demo.png", 1000)
         with served("maps.zarr", folder=folder) as (_, url), chromium() as browser:
-            tab = Tab(browser, url, (1280, 1050))
+            tab = Tab(browser, url, (1366, 800))
             tab.wait_for_map()
             tab.click(-84.225, 36.565)
             tab.wait_for("alpha = ")
             tab.wait_for("ν = ")
             tab.page.mouse.move(0, 0)
             tab.page.wait_for_timeout(1500)
-            keep(BytesIO(tab.page.screenshot(full_page=True)), "dashboard.png", 1280)
+            keep(BytesIO(tab.page.screenshot(full_page=True)), "dashboard.png", 1366)
 
 
 if __name__ == "__main__":
