@@ -113,7 +113,7 @@ def test_the_general_parts_name_no_method_and_no_variable():
         names |= set(re.findall(r'(?:Output\.of|amplitude|variance)\(\s*"(\w+)"', path.read_text()))
     assert {"alpha", "roughness", "anisotropy_angle", "prediction", "nugget"} <= names
     names |= {f"{name}_se" for name in names}
-    names -= {"lower", "upper", "scale"}  # Other libraries take these words as arguments.
+    names -= {"lower", "upper", "scale", "scales", "zone"}  # Other libraries use these words too.
     found = [
         f"{path.relative_to(PACKAGE)}:{node.lineno} {node.value}"
         for part in ("view", "presentation", "run", "io", "rasters")
