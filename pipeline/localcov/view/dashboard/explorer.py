@@ -53,7 +53,7 @@ class Explorer:
         for control in (self.variable, *self.layers.selects, *switches):
             control.param.watch(self._chosen, "value")
         for select in self.layers.selects:
-            select.param.watch(lambda _: self._switching or self._describe(), "value")
+            select.param.watch(lambda _: self._describe(), "value")
         controls = html.wrapping(self.variable, *self.layers.selects, *switches)
         maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
         card = html.card(controls, self.maps.activity, maps, flex="7 1 580px")
@@ -113,7 +113,7 @@ class Explorer:
             self.refresh()
 
     def _describe(self) -> None:
-        if self._place and self.scene.frame.cell_at(*self._place):
+        if self._place and not self._switching and self.scene.frame.cell_at(*self._place):
             self.details.show(Spot(self.scene, *self._place, self._asked().layer))
 
     def _draw(self, canvas: Canvas) -> None:

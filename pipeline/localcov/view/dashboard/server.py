@@ -96,7 +96,7 @@ def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> 
 
 
 async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:
-    def visited() -> None:
+    def visited() -> Any:
         """Were the page returned, Panel would put a title of its own in place of the page's."""
         trusted = gate.is_token(pn.state.session_args.get("token", ()))
         if trusted or not gate.private:
