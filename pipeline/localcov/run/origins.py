@@ -7,7 +7,7 @@ from operator import attrgetter
 
 import xarray as xr
 
-from localcov.io.changes import Seen, Watched, Witness, witness
+from localcov.io.changes import Watched, Witness, witness
 from localcov.io.location import Location
 from localcov.io.rasters.opened import Pixels
 
@@ -46,8 +46,6 @@ def witnesses(variables: Iterable[xr.Variable]) -> Iterator[Witness]:
 def _left_to_the_end(reader: object) -> Iterator[Witness]:
     if isinstance(reader, Watched):
         yield from reader.at_the_end
-        # Files on a disk cost nothing to look at once more, in case all was read before a change.
-        yield from (file for file in reader.each_time if isinstance(file, Seen))
     for inner in getattr(reader, "tiles", None) or filter(None, [getattr(reader, "read", None)]):
         yield from _left_to_the_end(inner)
 
