@@ -37,7 +37,7 @@ def package(tmp_path):
     (folder / "numerics").mkdir(parents=True)
     for name, text in FILES.items():
         (folder / name).write_text(text)
-    for name in "jit.py", "compiler.py", "kernel_cache.py", "notice.py", "shortcuts.py":
+    for name in "jit.py", "compiler.py", "kernel_cache.py", "notice.py":
         shutil.copy(NUMERICS / name, folder / "numerics")
     return folder
 

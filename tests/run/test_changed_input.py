@@ -13,7 +13,6 @@ import localcov
 from localcov.io.store import stored
 from tests.io.flaky import serving
 from tests.run import toy
-from tests.run.processes import wait_until
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -101,14 +100,9 @@ def test_a_neighbour_in_the_same_store_may_be_written(tmp_path):
 
 
 def test_what_was_stored_before_the_change_is_of_the_old_file_alone(scene, cli, refused):
-    client = scene.start_and_stall("--workers=1")
-    wait_until(lambda: stored.status(scene.out).done)
     shutil.copy2(scene.input, kept := scene.folder / "kept.tif")
-    replace(scene.input)
-    scene.open_gate()
-    status, lines = client.finish()
-    assert (status, len(lines)) == (1, 1), lines
-    assert "in.tif changed" in lines[0]
+    assert_refused(localcov.open_raster(scene.input), scene.out, lambda: replace(scene.input))
+    assert stored.status(scene.out).done
     assert "the input has changed" in refused(*scene.arguments("--resume"))
     os.replace(kept, scene.input)
     assert cli(*scene.arguments("--resume")).status == 0

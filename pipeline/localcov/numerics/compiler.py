@@ -6,6 +6,7 @@ kernel called from another gets neither. This builds on classes that numba does 
 ``tests/numerics/test_kernel_cache.py`` fails if they change.
 """
 
+import gc
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
@@ -17,7 +18,7 @@ from numba.core import codegen, compiler, errors, registry, runtime, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typed_passes import NopythonRewrites
 
-from localcov.numerics import notice, shortcuts
+from localcov.numerics import notice
 from localcov.numerics.kernel_cache import Entries, config
 
 _X86_V3 = {"avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"}
@@ -117,7 +118,9 @@ class _MachineCode:
             found = self.entries.load(variant)
         if found is None:
             notice.on_compiling()
-            self.while_compiling.enter_context(shortcuts.taken())
+            if gc.isenabled():  # It would take an eighth of the time.
+                gc.disable()
+                self.while_compiling.callback(gc.enable)
             return None
         return compiler.CompileResult._rebuild(context, *found)
 
