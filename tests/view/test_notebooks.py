@@ -12,11 +12,12 @@ from tests.view.browser import PATIENCE
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 _LIVE = "application/vnd.holoviews_exec.v0+json"
 CLAIMS = {
-    "1-landforms": "errors_apart > 3 and set(np.unique(landform)) >= {0, 1, 2}",
-    "2-filling-gaps": "0.88 < coverage < 0.99 and 0.6 < filled.validation_rmse / rmse < 1.6",
-    "3-large-raster": "rmse < 0.08 and 0.8 < stated / rmse < 1.25",
-    "4-points-and-series": "0.9 < coverage < 0.99 and abs(at_two_hours - 0.49) < 0.08"
-    " and np.mean(abs(spread.sd.values / true_sd - 1)) < 0.15",
+    "1-landforms": "errors_apart > 3 and set(np.unique(landform)) >= {0, 1, 2} and breaks",
+    "2-voids-and-volume": "0.88 < coverage < 0.99"
+    " and all(abs(change['mean'] - [-20, -8]) < 3 * change.mean_se) and all(change.mean_se < 1)",
+    "3-clouds": "rmse['together'] < 0.6 * rmse['alone'] and 0.88 < coverage['together'] < 0.99",
+    "4-samples": "0.9 < coverage < 0.99 and error.std() < 0.7 * points['value'].std()",
+    "5-cluster": "rmse < 0.08 and 0.8 < stated / rmse < 1.25",
 }
 
 
@@ -33,7 +34,7 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert not any("LocalcovWarning" in output.get("text", "") for output in outputs)
     shown = [output["data"] for output in outputs if "data" in output]
     pages = [data["text/html"] for data in shown if _LIVE in data]
-    assert pages
+    assert len(pages) == sum("localcov.dashboard(" in cell.source for cell in notebook.cells)
     for page in pages:
         assert "https://cdn." not in page
         assert not re.search("problem&quot;&gt;(?!&lt;)", page), "the dashboard shows an error"
