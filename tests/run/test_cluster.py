@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, Security
+from distributed.comm import CommClosedError
 
 import localcov
 from localcov.methods.estimate.function import estimate
@@ -208,3 +209,20 @@ def test_separate_hosts_that_share_only_the_object_store(hosts, scene, processes
     with xr.open_dataset(copy) as found:
         np.testing.assert_allclose(found["alpha"], expected["alpha"], atol=1e-3)
         np.testing.assert_array_equal(found["flags"], expected["flags"])
+
+
+@pytest.mark.parametrize("message", ["run", "register_plugin"])
+def test_a_worker_that_leaves_during_the_checks_does_not_end_the_run(scene, monkeypatch, message):
+    send, failures = getattr(Client, message), [CommClosedError("Stream is closed")]
+
+    def failing_once(*arguments, **options):
+        if failures:
+            raise failures.pop()
+        return send(*arguments, **options)
+
+    place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with Client(n_workers=1, processes=False, **place):
+        monkeypatch.setattr(Client, message, failing_once)
+        localcov.write(toy.estimate(scene.field, chunk=64), scene.out)
+    assert not failures
+    toy.assert_right(scene.out, scene.field)

@@ -29,6 +29,8 @@ from localcov.run.origins import paths_behind
 from localcov.run.sizing import Capacity
 from localcov.run.tasks import Tasks
 
+_RESENDS = 10
+
 
 class Cluster:
     """The workers of a dask client. Making one waits for a worker and checks them all."""
@@ -75,6 +77,17 @@ class Cluster:
                 warnings.warn(message, LocalcovWarning, stacklevel=2)
         probe.result()
 
+    def _to_all(self, send: Callable[..., Any], *arguments: Any) -> Any:
+        """A message to all workers fails if one of them leaves just then, and is sent again."""
+        for _ in range(_RESENDS):
+            try:
+                return send(*arguments)
+            except OSError:
+                if self.client.status != "running":
+                    raise
+                time.sleep(0.5)
+        return send(*arguments)
+
     def _check_versions(self) -> None:
         def installed() -> str | None:  # Nested, so that it travels as code.
             try:
@@ -84,12 +97,12 @@ class Cluster:
             return getattr(localcov, "__version__", None)
 
         here = platform.python_version()
-        for address, version in self.client.run(platform.python_version).items():
+        for address, version in self._to_all(self.client.run, platform.python_version).items():
             if version.split(".")[:2] != here.split(".")[:2]:
                 raise LocalcovError(
                     f"worker {address} runs Python {version} and this is {here}: use one version"
                 )
-        for address, version in self.client.run(installed).items():
+        for address, version in self._to_all(self.client.run, installed).items():
             if version != __version__:
                 raise _mismatch(f"worker {address}", version)
 
@@ -133,7 +146,7 @@ class Cluster:
                 )
         for path in paths_behind(tasks.work.inputs):
             with self.translated():
-                answers = self.client.run(os.path.exists, path)
+                answers = self._to_all(self.client.run, os.path.exists, path)
             if blind := [address for address, seen in answers.items() if not seen]:
                 raise LocalcovError(
                     f"worker {blind[0]} cannot see the input {path}: put it in an object store, "
@@ -172,7 +185,7 @@ class Cluster:
             if payload is not None:
                 with self.translated():
                     self.client.subscribe_topic(name, lambda _: notice.on_compiling())
-                    self.client.register_plugin(_holder(payload, name, run), name=name)
+                    self._to_all(self.client.register_plugin, _holder(payload, name, run), name)
             yield submit
         finally:
             if self.client.status == "running":
