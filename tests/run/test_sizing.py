@@ -3,6 +3,7 @@
 import re
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import rasterio
@@ -106,3 +107,12 @@ def test_a_dry_run_weighs_costly_and_empty_parts(tmp_path, monkeypatch, cost):
     assert 0.6 < foretold / (cost * np.nansum(values)) < 1.6
     if cost > 1e-6:
         assert clock[0] < foretold / 10
+
+
+def test_a_chunk_gets_narrower_than_four_halos_if_workers_could_not_hold_it():
+    stack = xr.DataArray(
+        da.zeros((100, 11_000, 11_000), chunks=(1, 1024, 1024), dtype="f4"), dims=("time", "y", "x")
+    )
+    job = RasterJob.behind(localcov.fill(stack, along="time"))
+    sides = [sizing.choose_chunk(job, sizing.Capacity(1, 1, memory))[0] for memory in (16e9, 500e9)]
+    assert sides == [1024, 4096]

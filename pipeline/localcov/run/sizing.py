@@ -53,15 +53,26 @@ class RegionShape(NamedTuple):
 def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
     """The side of a square chunk in pixels, and then the chunk's real shape, layers first.
 
-    It is the largest that fits in memory and gives each thread work, but at least four halos. Its
-    sides are powers of two times the stride, so that it divides into stored chunks and overviews.
-    Where the raster cannot fill the square, the chunk is longer, or holds several layers.
+    It is the largest that fits in memory and gives each thread work, but at least four halos, or
+    as few as one where the workers could not hold that. Its sides are powers of two times the
+    stride, so that it divides into stored chunks and overviews. Where the raster cannot fill the
+    square, the chunk is longer, or holds several layers.
     """
-    stride, depth, rank = job.estimator.stride, job.axes[0].depth, len(job.dims)
     if job.chunk:
-        pixels = min(job.chunk**rank, CHUNK_PIXELS[0])
-        return [job.chunk, *_filled(job, pixels, [job.chunk] * rank)]
-    least = 2 ** max(math.ceil(math.log2(max(4 * depth, 1) / stride)), 0)
+        pixels = min(job.chunk ** len(job.dims), CHUNK_PIXELS[0])
+        return [job.chunk, *_filled(job, pixels, [job.chunk] * len(job.dims))]
+    for halos in (4, 2, 1):
+        side, *shape = _chunk_of_at_least(halos, job, capacity)
+        trial = replace(job, chunk_shape=tuple(shape))
+        need = thread_memory(trial, _shape(trial, _together(trial, capacity), 1))
+        if need * capacity.threads_per_worker <= capacity.memory:
+            break
+    return [side, *shape]
+
+
+def _chunk_of_at_least(halos: int, job: RasterJob, capacity: Capacity) -> list[int]:
+    stride, depth, rank = job.estimator.stride, job.axes[0].depth, len(job.dims)
+    least = 2 ** max(math.ceil(math.log2(max(halos * depth, 1) / stride)), 0)
     for pixels in CHUNK_PIXELS:
         widest = min(pixels, _widest(job, capacity))
         cells = max(2 ** max(round(math.log2(widest ** (1 / rank) / stride)), 0), least)
