@@ -175,6 +175,11 @@ class Grid:
             axes[:, 1] *= np.radians(body.a * (1 - body.es) / bulge**1.5)[:, None]
         return axes
 
+    def pixel_sides(self, rows: ArrayLike | None = None) -> NDArray[np.float64]:
+        """In ``rows``, or else the middle one, the side of a square with a pixel's ground area."""
+        axes = self.pixel_axes((self.shape[0] - 1) / 2 if rows is None else rows)
+        return np.sqrt(np.abs(np.linalg.det(axes)))
+
     def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Grid:
         """The grid whose cell ``i`` is centred on pixel ``first + i * stride`` of each axis."""
         return replace(self.moved((first, stride, first, stride)), shape=shape)

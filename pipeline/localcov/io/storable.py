@@ -1,6 +1,7 @@
 """A result with labels that files can hold, and that put it in its place in any program."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,9 @@ _PLACING = "GeoTransform", "gcps", keys.INDEX, keys.LABEL_SHIFT
 def storable(result: xr.Dataset) -> xr.Dataset:
     """``result`` with a transform, and x and y, that agree, and no Python objects in its labels."""
     first = next((array for array in result.data_vars.values() if array.ndim >= 2), None)
-    try:
-        result = result if first is None else _placed(result, first, Grid.of(first))
-    except LocalcovError:  # Its axes are no places.
-        return _without_objects(result)
+    if first is not None:
+        with suppress(LocalcovError):  # Its axes are no places.
+            result = _placed(result, first, Grid.of(first))
     return _without_objects(result)
 
 

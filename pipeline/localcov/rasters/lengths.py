@@ -4,8 +4,6 @@ import math
 import re
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from localcov import checks
 from localcov.coordinates import metres_in
 from localcov.errors import LocalcovError
@@ -54,7 +52,7 @@ class Lengths:
         grid = self.grid
         if grid is None or grid.ground_unit == "pixel":
             raise LocalcovError(f"the raster's pixels have no known size: give {name} in pixels")
-        side = math.sqrt(abs(np.linalg.det(grid.pixel_axes([(grid.shape[0] - 1) / 2])[0])))
+        side = float(grid.pixel_sides()[0])
         if grid.ground_metres is None:
             return side, ", taking the raster's coordinates as metres"
         return side * grid.ground_metres, ""

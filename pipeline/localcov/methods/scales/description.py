@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from localcov.description import Description, Kind
 from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
@@ -35,11 +35,6 @@ _DESCRIPTION = Description(
     pictured=("break_scale", "alpha_fine", "alpha_coarse"),
     heading=("max_lag", "bandwidth", "order", "stride!=1", "log", "footprint!=point"),
 )
-
-
-def pixel_sides(grid: Grid, rows: ArrayLike) -> NDArray[np.float64]:
-    """In each of ``rows``, the side on the ground of a square with a pixel's area."""
-    return np.sqrt(np.abs(np.linalg.det(grid.pixel_axes(rows))))
 
 
 def describe(settings: Settings, lags: list[int], stride: int, units: str, grid: Grid) -> Estimator:
@@ -91,7 +86,7 @@ def _scales_of_block(settings: Settings, octaves: int, block: Block) -> dict[str
     highest = 2.0 * settings.order
     bend.fit_bends(curves["alpha"], curves["alpha_se"], flags.size, highest, bend.BEND, found)
     length, error, fine, coarse, at_bound = (row[:-WIDTH].reshape(flags.shape) for row in found)
-    sides = pixel_sides(block.grid, block.cells[0]).astype(np.float32)[:, None]
+    sides = block.grid.pixel_sides(block.cells[0]).astype(np.float32)[:, None]
     length *= sides
     error *= sides
     flags |= (np.isnan(length) & ~np.isnan(fine)) * np.uint16(NO_BREAK.mask)

@@ -10,7 +10,7 @@ from localcov import checks, keys
 from localcov.errors import LocalcovError
 from localcov.grid import Grid
 from localcov.methods.estimate import with_nugget
-from localcov.methods.scales.description import describe, pixel_sides
+from localcov.methods.scales.description import describe
 from localcov.numerics.increments.pooled import HIGHEST_ORDER
 from localcov.numerics.increments.settings import Settings
 from localcov.presentation.words import number
@@ -88,7 +88,7 @@ def scales(
         errors=checks.choice("errors", errors, ("alpha", "all")),
         footprint=checks.choice("footprint", footprint, ("point", "area")),
     )
-    distances = pixel_sides(grid, (grid.shape[0] - 1) / 2) * lags
+    distances = grid.pixel_sides() * lags
     unit, notes = grid.ground_unit, lengths.notes
     span = f" ({number(distances[0], 3)} to {number(distances[-1], 3)} {unit})" * (unit != "pixel")
     notes.append(f"The lags run from 1 to {lags[-1]} pixels{span}.")

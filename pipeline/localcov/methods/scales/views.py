@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from localcov.methods.estimate import CONTROLS
-from localcov.methods.scales.description import pixel_sides
 from localcov.methods.scales.kernels.bend import BEND, MIDDLE, share_of_fine
 from localcov.presentation.charts import Chart, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
@@ -44,7 +43,7 @@ def _curve_at(click: Click) -> Chart:
     curve, cell = click.window(["alpha", "alpha_se"], rows, columns), click.cell
     alpha, error = (curve[name].values.ravel() for name in ("alpha", "alpha_se"))
     grid = click.grid
-    side = pixel_sides(grid, click.index[0])[0] / click.options["stride"]
+    side = grid.pixel_sides(click.index[0])[0] / click.options["stride"]
     x, unit = side * MIDDLE * 2.0 ** np.arange(len(alpha)), unit_of({"units": grid.ground_unit})
     x, alpha, error = (values[np.isfinite(alpha)] for values in (x, alpha, error))
     parts = [band(x, alpha - 1.96 * error, alpha + 1.96 * error), Curve(x, alpha, "", "dots")]

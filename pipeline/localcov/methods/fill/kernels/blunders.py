@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.jit import kernel
+from localcov.numerics.selection import quantile
 
 Floats = NDArray[np.float64]
 
@@ -37,24 +38,6 @@ def _steps(values: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _quantile(numbers: Floats, count: int, share: float) -> float:
-    """Of the first ``count`` numbers, which it reorders, by Hoare's selection. 0 if none."""
-    rank, low, high = int(share * count), 0, count - 1
-    while low < high:
-        pivot, i, j = numbers[rank], low, high
-        while i <= j:
-            while numbers[i] < pivot:
-                i += 1
-            while numbers[j] > pivot:
-                j -= 1
-            if i <= j:
-                numbers[i], numbers[j] = numbers[j], numbers[i]
-                i, j = i + 1, j - 1
-        low, high = (i if j < rank else low), (j if rank < i else high)
-    return numbers[rank] if count else 0.0
-
-
-@kernel
 def _off_plane(values: Floats, y: int, x: int, radius: int, off: Floats, work: Floats) -> float:
     """Write to ``off`` how far a window lies from its median plane, and return the usual distance.
 
@@ -72,7 +55,7 @@ def _off_plane(values: Floats, y: int, x: int, radius: int, off: Floats, work: F
             for j in range(side - 1 + down):
                 work[count] = off[i + down, j + 1 - down] - off[i, j]
                 count += work[count] == work[count]
-        slope = _quantile(work, count, 0.5)
+        slope = quantile(work, count, 0.5)
         for i in range(side):
             for j in range(side):
                 off[i, j] -= slope * (i if down else j)
@@ -83,13 +66,13 @@ def _off_plane(values: Floats, y: int, x: int, radius: int, off: Floats, work: F
             count += work[count] == work[count]
     if count < _FEWEST:
         return np.nan
-    level = _quantile(work, count, 0.5)
+    level = quantile(work, count, 0.5)
     for i in range(side):
         for j in range(side):
             off[i, j] -= level
     for i in range(count):
         work[i] = abs(work[i] - level)
-    return _quantile(work, count, 0.7)
+    return quantile(work, count, 0.7)
 
 
 @kernel

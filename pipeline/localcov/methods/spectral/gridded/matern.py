@@ -78,7 +78,7 @@ def spectral_raster(
 
 
 def _check_range(fixed: float | None, grid: Grid) -> None:
-    pixel = np.sqrt(abs(np.linalg.det(grid.pixel_axes((grid.shape[0] - 1) / 2)[0])))
+    pixel = grid.pixel_sides()[0]
     low, high = (bound * pixel for bound in RANGE_BOUNDS)
     if fixed is not None and not low <= fixed <= high:
         raise LocalcovError(

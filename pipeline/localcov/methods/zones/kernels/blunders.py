@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.jit import helper, kernel
+from localcov.numerics.selection import quantile
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -81,19 +82,7 @@ def _is_like_outside(values: Floats, inside: Mask, row: int, column: int, within
 @helper
 def _median(values: Floats, count: int) -> float:
     """Of the first ``count``, which are reordered."""
-    low, high, middle = 0, count - 1, count // 2
-    while low < high:
-        pivot, i, j = values[middle], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < middle else low, j if middle < i else high
-    return float(values[middle])
+    return float(quantile(values, count, 0.5))
 
 
 @helper
