@@ -10,9 +10,9 @@ import shapely
 
 import localcov
 from localcov import simulate
-from localcov.io.vectors import write_geopackage
+from localcov.io.vectors.files import write_geopackage
 from tests.examples import RECIPES, ROOT, agree, blocks, follow, link_files, pictures
-from tests.io.rasters.made_rasters import gdal_file
+from tests.io.readers.made_rasters import gdal_file
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 

@@ -14,8 +14,8 @@ from affine import Affine
 
 import localcov
 from localcov import simulate
-from localcov.grid import Grid
-from tests.io.rasters.made_rasters import gdal_file, labelled, surface, with_hole
+from localcov.ground.grid import Grid
+from tests.io.readers.made_rasters import gdal_file, labelled, surface, with_hole
 
 RATIO, ANGLE = 2.0, 35.0
 

@@ -16,7 +16,7 @@ LINE = 'Method("steps", "Map the steps between pixels."),'
 FOLDER = '''
 import numpy as np
 
-from localcov.description import Kind
+from localcov.metadata.description import Kind
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster

@@ -15,10 +15,10 @@ from localcov.methods import METHODS as _METHODS
 if TYPE_CHECKING:
     from localcov import simulate as simulate
     from localcov.example import demo as demo
-    from localcov.flags import flagged as flagged
     from localcov.io.export.function import export as export
     from localcov.io.info import info as info
-    from localcov.io.rasters.reading import open_raster as open_raster
+    from localcov.io.readers.reading import open_raster as open_raster
+    from localcov.metadata.flags import flagged as flagged
     from localcov.methods.autocovariance import autocovariance as autocovariance
     from localcov.methods.autocovariance import covariance_function as covariance_function
     from localcov.methods.estimate import estimate as estimate
@@ -38,10 +38,10 @@ _HOMES = {
     "dashboard": "view.dashboard.function",
     "demo": "example",
     "export": "io.export.function",
-    "flagged": "flags",
+    "flagged": "metadata.flags",
     "info": "io.info",
     "ingest": "run.ingest",
-    "open_raster": "io.rasters.reading",
+    "open_raster": "io.readers.reading",
     "quicklook": "view.quicklook",
     "write": "run.write",
     **{name: f"methods.{method.name}" for method in _METHODS for name in method.functions},

@@ -11,7 +11,7 @@ from affine import Affine
 from matplotlib.cbook import get_sample_data
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import open_store
 from localcov.methods.estimate import estimate
 from localcov.run.write import write

@@ -23,8 +23,8 @@ import numpy as np
 
 import localcov
 from localcov.io.location import Location
-from localcov.io.rasters import hdf5, raw
-from localcov.io.rasters.opened import CHUNK, Request
+from localcov.io.readers import hdf5, raw
+from localcov.io.readers.opened import CHUNK, Request
 from tests.benchmarks.timing import seconds, table
 
 SHAPE = (4 * CHUNK, 2 * CHUNK)

@@ -14,7 +14,7 @@ import numpy as np
 
 import localcov
 from tests.benchmarks.timing import seconds, table
-from tests.io.rasters.made_rasters import gdal_file
+from tests.io.readers.made_rasters import gdal_file
 from tests.methods.estimate.grounds import bending, covered, heavy_tailed
 
 

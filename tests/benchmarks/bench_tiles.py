@@ -16,7 +16,7 @@ from affine import Affine
 
 import localcov
 from tests.benchmarks.timing import seconds, table
-from tests.io.rasters.made_rasters import UTM, gdal_file, surface
+from tests.io.readers.made_rasters import UTM, gdal_file, surface
 
 SIDE = 129
 

@@ -21,10 +21,10 @@ from scipy import ndimage
 
 import localcov
 from localcov import simulate
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.second import second_raster
-from localcov.io.vectors import read_shapes
+from localcov.io.vectors.files import read_shapes
 from localcov.methods.zones import sums
 from tests.benchmarks.timing import seconds, table
 from tests.methods.zones import planted as plant

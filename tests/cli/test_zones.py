@@ -8,7 +8,7 @@ import shapely
 import xarray as xr
 
 import localcov
-from tests.io.rasters.made_rasters import UTM, gdal_file
+from tests.io.readers.made_rasters import UTM, gdal_file
 
 
 @pytest.fixture

@@ -7,10 +7,11 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov import LocalcovError, keys
+from localcov import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.ownership import refuse_overwriting_inputs
 from localcov.io.tables.writing import check_path
+from localcov.metadata import keys
 from localcov.run.target import Target
 
 

@@ -11,7 +11,7 @@ import zarr
 from affine import Affine
 
 import localcov
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 
 VALUES = np.random.default_rng(0).normal(size=(48, 48)).cumsum(0)
 INDEX = np.arange(48)

@@ -9,10 +9,10 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.second import second_raster
-from localcov.io.vectors import is_vector, read_shapes
+from localcov.io.vectors.files import is_vector, read_shapes
 
 UTM = Affine(30, 0, 500_000, 0, -30, 5_200_000)
 

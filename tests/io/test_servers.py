@@ -16,11 +16,11 @@ from affine import Affine
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io import retries
 from localcov.run import tasks
 from tests.io.flaky import FAULTS, serving
-from tests.io.rasters.made_rasters import UTM, gdal_file, labelled, surface
+from tests.io.readers.made_rasters import UTM, gdal_file, labelled, surface
 from tests.run import toy
 from tests.run.processes import free_ports
 

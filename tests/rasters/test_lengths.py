@@ -3,7 +3,7 @@ import pytest
 from affine import Affine
 
 from localcov import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.rasters.lengths import Lengths
 
 

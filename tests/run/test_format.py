@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from numcodecs import Blosc
 
 import localcov
-from localcov.description import Kind, Meaning
 from localcov.io.store import overviews, stored
 from localcov.io.store.chunks import round_bits
 from localcov.io.store.stored import open_store
+from localcov.metadata.description import Kind, Meaning
 from tests.run import toy
 from tests.run.test_write import interrupt
 

@@ -10,7 +10,7 @@ import rasterio
 import xarray as xr
 
 import localcov
-from localcov.io.rasters import gdal
+from localcov.io.readers import gdal
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.overlap import RasterJob, apply
 from localcov.rasters.source import as_raster

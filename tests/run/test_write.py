@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import localcov
 from localcov import LocalcovError
-from localcov.description import Description
 from localcov.io.folder import Local
 from localcov.io.store import stored as store
+from localcov.metadata.description import Description
 from localcov.run import regions
 from tests.run import toy
 

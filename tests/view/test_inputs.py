@@ -9,8 +9,8 @@ import rasterio
 import xarray as xr
 
 import localcov
-from localcov import keys
 from localcov.errors import LocalcovWarning
+from localcov.metadata import keys
 from localcov.view.dashboard.spot import Spot
 from localcov.view.opening import open_result, scene_of
 from tests.view.terrain import MONTHS, write_months

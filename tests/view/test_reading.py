@@ -9,8 +9,8 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov.description import Kind, Meaning
 from localcov.io.store.checked import CheckedStore
+from localcov.metadata.description import Kind, Meaning
 from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import localcov
-from localcov import keys
 from localcov.cli.options import Overwrite, Quiet, say
+from localcov.metadata import keys
 
 EXAMPLE = """\
 localcov simulate field.tif --shape 512 --alpha 1.2 --ratio 2 --angle 30

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import localcov
-from localcov import keys
 from localcov.cli.options import Overwrite, Quicklook, Quiet, say
 from localcov.cli.raster_run import advice_on_interrupt
 from localcov.errors import LocalcovError
+from localcov.metadata import keys
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -182,8 +182,8 @@ def _rows(result: "xr.Dataset") -> list[str]:
 
 def summary(result: "xr.Dataset") -> list[str]:
     """What became of the rows, the estimator's own note, and the share of each flag."""
-    from localcov.flags import read_flags
     from localcov.io.report import printable
+    from localcov.metadata.flags import read_flags
 
     lines = _rows(result)
     lines += map(printable, str(result.attrs.get(keys.NOTE, "")).splitlines())

@@ -19,12 +19,12 @@ from affine import Affine
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.ground.warping import pixel_positions
 from localcov.io.second import open_second, second_raster
-from localcov.io.vectors import Shapes, is_vector, read_shapes
-from localcov.io.warping import pixel_positions
+from localcov.io.vectors.files import Shapes, is_vector, read_shapes
+from localcov.metadata import keys
 from localcov.rasters.naming import chunked
 from localcov.rasters.source import DECODED
 

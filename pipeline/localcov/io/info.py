@@ -12,17 +12,17 @@ from typing import Any
 import pyproj
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.folder import Folder, folder_at
 from localcov.io.location import Location
-from localcov.io.rasters.opened import WhichVariable
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.opened import WhichVariable
+from localcov.io.readers.reading import open_raster
 from localcov.io.report import describe, printable, size_text
 from localcov.io.retries import Outage, is_outage
 from localcov.io.store import stored as store
 from localcov.io.tables.reading import is_table
+from localcov.metadata import keys
 
 #: Of a file with more, only the names are told.
 _MOST_VARIABLES = 40
@@ -144,7 +144,7 @@ def _left_to_the_reader(location: Location) -> Iterator[None]:
 
 def _exported(location: Location) -> xr.Dataset | None:
     """A result in a GeoTIFF, whose bands belong to variables."""
-    from localcov.io.rasters.gdal_access import Access
+    from localcov.io.readers.gdal_access import Access
 
     with Access.to(location, None).open() as file:
         attrs, names = file.tags(), [file.tags(b).get(keys.VARIABLE) for b in file.indexes]

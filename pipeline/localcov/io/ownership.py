@@ -11,12 +11,12 @@ from typing import Any
 
 from fsspec.utils import glob_translate
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.io.location import Location
 from localcov.io.retries import Outage
 from localcov.io.store import stored
+from localcov.metadata import keys
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 # What desktops and GDAL leave in a folder that they have seen.
@@ -124,12 +124,12 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
     if location.name.lower().endswith(".gpkg"):
         return {keys.VERSION: ""} if _is_our_geopackage(location.url) else {}
     if location.name.lower().endswith(GEOTIFF):
-        from localcov.io.rasters.gdal_access import Access
+        from localcov.io.readers.gdal_access import Access
 
         with Access.to(location, None).open() as dataset:
             return dict(dataset.tags())
     if not location.local:
-        from localcov.io.rasters.hdf5 import file_attrs
+        from localcov.io.readers.hdf5 import file_attrs
 
         return file_attrs(location)
     import netCDF4

@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description, Kind, Meaning, error_of
-from localcov.flags import read_flags
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.metadata.flags import read_flags
 
 
 class Report(str):

@@ -13,13 +13,13 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from localcov import keys
-from localcov.coordinates import transformer
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.coordinates import transformer
+from localcov.ground.grid import Grid
+from localcov.ground.warping import Warped
 from localcov.io.location import is_url
-from localcov.io.rasters.reading import open_raster
-from localcov.io.warping import Warped
+from localcov.io.readers.reading import open_raster
+from localcov.metadata import keys
 from localcov.rasters.naming import identity
 from localcov.rasters.source import DECODED, as_raster
 

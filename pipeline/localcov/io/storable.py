@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import coordinates, keys
 from localcov.errors import LocalcovError
-from localcov.grid import GRID_MAPPING, Grid
+from localcov.ground import coordinates
+from localcov.ground.grid import GRID_MAPPING, Grid
+from localcov.metadata import keys
 
 _PLACING = "GeoTransform", "gcps", keys.INDEX, keys.LABEL_SHIFT
 

@@ -7,10 +7,11 @@ that change from place to place, give a valid covariance.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import special
 
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
+
 STEP = np.log(2.0)
 
 

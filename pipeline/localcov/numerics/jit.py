@@ -41,13 +41,8 @@ def exact_kernel(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """A small helper that is merged into its callers, so that their loops still vectorise."""
+    """A small function that is merged into its callers, so that their loops still vectorise."""
     return _compile(function, forceinline=True)
-
-
-def helper(function: _Function) -> _Function:
-    """As `kernel`, for a function that only kernels call."""
-    return _compile(function)
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:

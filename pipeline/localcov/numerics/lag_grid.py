@@ -6,10 +6,9 @@ A table has an odd length on every axis, with lag 0 at its centre.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 _OPEN_TAIL = 1e-4  # Pull towards zero beyond a table that does not say what follows.
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import interpolate, optimize, special
 
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 _DAMPING = 3.0  # Range of the damping, in lengths of the table.
 _EXTINCT = 5.5  # That many ranges away, the damping is below 1e-13.

@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
-from localcov.numerics.jit import helper, inline, intrinsic
+from localcov.numerics.jit import inline, intrinsic, kernel
 
 WIDTH = 16
 Lanes = Any
@@ -100,7 +100,7 @@ def _from_llvm(name: str) -> Callable[..., Any]:
 sqrt, fabs, floor = map(_from_llvm, ("sqrt", "fabs", "floor"))
 
 
-@helper
+@kernel
 def aligned(size: int) -> NDArray[np.float64]:
     """Room for ``size`` numbers that starts on a cache line."""
     room = np.empty(size + 8)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.numerics import lag_grid
+from localcov.numerics.arrays import Floats
 from localcov.numerics.lag_grid import LagGrid
-from localcov.numerics.radial import Basis, Floats, Mixture, Projection
+from localcov.numerics.radial import Basis, Mixture, Projection
 
 _REMEDY = "pass a result of localcov autocovariance"
 

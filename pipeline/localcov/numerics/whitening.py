@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from localcov.numerics import gaussians
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
 
-Floats = NDArray[np.float64]
 NEIGHBOURS = 30
 _AT_ONCE = 20_000
 _JITTER = 1e-11

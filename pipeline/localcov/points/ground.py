@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import pyproj
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from localcov.errors import LocalcovError
+from localcov.numerics.arrays import Floats
 
 LONGITUDES = ("longitude", "lon", "long", "lng")
 LATITUDES = ("latitude", "lat")
@@ -20,8 +21,6 @@ Y_NAMES = ("y", "northing", *LATITUDES)
 PLANE = "plane"
 _LONGITUDE_WORDS = {*LONGITUDES, "longitud", "longitudine", "länge", "längengrad", "lond", "londd"}
 _LATITUDE_WORDS = {*LATITUDES, "latitud", "latitudine", "breite", "breitengrad", "latd", "latdd"}
-
-Floats = NDArray[np.float64]
 
 
 def _words(name: str) -> set[str]:

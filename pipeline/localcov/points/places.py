@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.grid import GRID_MAPPING, Grid
-from localcov.points.ground import Floats, Ground
+from localcov.ground.grid import GRID_MAPPING, Grid
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.ground import Ground
 
 PLACE = "place"
 _MOST_CELLS = 50_000_000
-Indices = NDArray[np.intp]
 #: Opens a function that is told how many of a cluster's tasks are done, and of how many.
 WATCHER: ContextVar[Callable[[], AbstractContextManager[Callable[[int, int], None]]] | None]
 WATCHER = ContextVar("watcher", default=None)
@@ -47,7 +47,7 @@ class Sample:
             raise LocalcovError("no row has both coordinates and a value: check the columns")
         return cls(ground, xy[whole], values[whole], int((~whole).sum()))
 
-    def sites(self) -> tuple[Floats, Indices]:
+    def sites(self) -> tuple[Floats, Integers]:
         """The distinct places, in an order that the rows' does not affect, and each row's."""
         x, y = self.xy.T
         if self.ground.geographic:
@@ -158,7 +158,7 @@ def _axis_attrs(ground: Ground, axis: str) -> dict[str, str]:
     return {**attrs, "axis": axis}
 
 
-def split(coordinates: Floats, size: int) -> Iterator[Indices]:
+def split(coordinates: Floats, size: int) -> Iterator[Integers]:
     """Groups of at most ``size`` rows that lie close together, by halving the longest side."""
     pending = [np.arange(len(coordinates))]
     while pending:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 import xarray as xr
 
-from localcov import keys
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
 from localcov.presentation.charts import Chart
 from localcov.presentation.words import estimate_of, options_of
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pandas as pd
 import xarray as xr
 
-from localcov.flags import Flag, flag_attrs
+from localcov.metadata.flags import Flag, flag_attrs
 from localcov.points.places import PLACE
 
 

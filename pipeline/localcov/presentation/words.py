@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description, Meaning, error_of
 from localcov.io import report
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Meaning, error_of
 
 _UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
 _UNITS["degrees_east"] = "°"

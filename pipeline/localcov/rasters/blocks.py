@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
 from localcov.rasters.local_north import on_the_ground

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from localcov.description import Description, Kind, Meaning
-from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import pyproj
 import xarray as xr
 from affine import Affine
 
-from localcov.coordinates import mapping_attrs, parse_crs
-from localcov.grid import Grid
+from localcov.ground.coordinates import mapping_attrs, parse_crs
+from localcov.ground.grid import Grid
 
 #: A projection is worth a word once it turns a circle into an ellipse with this ratio.
 _NOTICEABLE_STRETCH = 1.15

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
-from localcov.coordinates import angle_of
-from localcov.grid import GRID_MAPPING, Grid
-from localcov.provenance import provenance
+from localcov.ground.coordinates import angle_of
+from localcov.ground.grid import GRID_MAPPING, Grid
+from localcov.metadata import keys
+from localcov.metadata.provenance import provenance
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.tiling import Axis
 

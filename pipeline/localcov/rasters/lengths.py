@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass, field
 
 from localcov import checks
-from localcov.coordinates import metres_in
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.coordinates import metres_in
+from localcov.ground.grid import Grid
 
 _WITH_UNIT = re.compile(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*([a-z]+)\s*", re.IGNORECASE)
 _PIXELS = ("px", "pixel", "pixels")

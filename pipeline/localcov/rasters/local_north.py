@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.description import Kind, Meaning
+from localcov.metadata.description import Kind, Meaning
 from localcov.rasters.estimator import Block, Estimator
 
 _STRIP = 64

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.grid import GRID_MAPPING, Grid
+from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.labels import result_attrs, result_coords

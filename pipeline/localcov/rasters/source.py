@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.ground.units import UNKNOWN
+from localcov.metadata import keys
 from localcov.rasters.decoding import (
     RANGE_ATTRS,
     STORAGE_ATTRS,
@@ -30,7 +31,6 @@ from localcov.rasters.making import Making
 from localcov.rasters.naming import disk_stamp
 from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
-from localcov.units import UNKNOWN
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"

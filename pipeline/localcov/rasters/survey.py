@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov import keys
+from localcov.metadata import keys
 from localcov.rasters.nodata_check import NodataCheck
 
 #: Rounding is worth a word once it makes up this share of the variance of second increments.

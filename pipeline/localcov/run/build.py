@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.changes import refuse_changed
 from localcov.io.folder import STATE, Folder
@@ -21,6 +20,7 @@ from localcov.io.store.checksums import ChunkGrid, Record
 from localcov.io.store.skeleton import Skeleton
 from localcov.io.store.stored import recipe_in
 from localcov.io.store.verify import Findings, examine, verify
+from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
 from localcov.run.driver import Driver, Hook
 from localcov.run.executors import Executor

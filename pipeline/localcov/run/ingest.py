@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.io.location import combined
 from localcov.io.progress import Progress
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output

@@ -9,7 +9,7 @@ import xarray as xr
 
 from localcov.io.changes import Watched, Witness, witness
 from localcov.io.location import Location
-from localcov.io.rasters.opened import Pixels
+from localcov.io.readers.opened import Pixels
 
 # Where the arrays behind `open_raster`, and xarray's for Zarr, NetCDF and GDAL, keep their path.
 # Xarray's are private: tests/run/test_origins.py fails if one moves.

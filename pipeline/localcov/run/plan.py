@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from localcov.description import Kind, Meaning
 from localcov.errors import LocalcovError
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.layout import Layout
 from localcov.io.store.stored import INPUT, STORE_ATTRS, refuse_unfinished
+from localcov.metadata.description import Kind, Meaning
 from localcov.rasters.overlap import RasterJob
 from localcov.run import sizing
 from localcov.run.work import JobWork, SlicedWork, Work, in_stored_order, job_tiles, own_tiles

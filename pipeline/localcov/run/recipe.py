@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov._version import __version__
+from localcov.metadata import keys
 from localcov.rasters.naming import identity
 from localcov.rasters.overlap import RasterJob
 

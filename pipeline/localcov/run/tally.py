@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.description import Kind
 from localcov.io.store.chunks import round_bits
 from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
+from localcov.metadata.description import Kind
 
 #: Typical values come from about this many cells, on a lattice over the whole result.
 SAMPLE = 20_000

@@ -11,7 +11,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, Local, folder_at
 from localcov.io.ownership import (
@@ -22,6 +21,7 @@ from localcov.io.ownership import (
     result_attrs_of,
 )
 from localcov.io.store import stored
+from localcov.metadata import keys
 from localcov.run import lease
 
 STORE_SUFFIX = ".zarr"

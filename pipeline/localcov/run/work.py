@@ -14,10 +14,10 @@ import xarray as xr
 from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
-from localcov.description import Description
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.store.layout import CHUNK_VALUES, Tiles
 from localcov.io.store.stored import INPUT
+from localcov.metadata.description import Description
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.layers import stacked
 from localcov.rasters.overlap import RasterJob

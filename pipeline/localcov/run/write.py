@@ -8,7 +8,6 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
 from localcov.io.names import with_storable_names
@@ -16,6 +15,7 @@ from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable
 from localcov.io.store.stored import open_store
+from localcov.metadata import keys
 from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
 from localcov.run.build import Built, build

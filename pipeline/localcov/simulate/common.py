@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import ellipse
+from localcov.numerics.arrays import Floats
 
-Array = NDArray[np.float64]
 Shape = int | tuple[int, ...]
 
 #: The most pixels of a field that is made in memory, and of one made from its covariance matrix.
@@ -42,7 +41,7 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(checks.whole("seed", seed, 0))
 
 
-def stretch(ratio: float, angle: float, ndim: int) -> Array:
+def stretch(ratio: float, angle: float, ndim: int) -> Floats:
     """The matrix of determinant ±1 that takes a lag in array order to its isotropic twin."""
     ratio, angle = checks.number("ratio", ratio, 1, 20), checks.number("angle", angle)
     if ndim != 2:
@@ -55,7 +54,7 @@ def stretch(ratio: float, angle: float, ndim: int) -> Array:
     return np.array([images.real, images.imag])
 
 
-def mapped_length(matrix: Array, axes: list[Array]) -> Array:
+def mapped_length(matrix: Floats, axes: list[Floats]) -> Floats:
     """The length of ``matrix @ v`` for each ``v`` of the grid that ``axes`` span."""
     parts = np.ix_(*axes)
     return np.sqrt(
@@ -63,7 +62,7 @@ def mapped_length(matrix: Array, axes: list[Array]) -> Array:
     )
 
 
-def with_noise(values: Array, nugget: float, rng: np.random.Generator) -> Array:
+def with_noise(values: Floats, nugget: float, rng: np.random.Generator) -> Floats:
     nugget = checks.number("nugget", nugget, 0)
     return values + math.sqrt(nugget) * rng.standard_normal(values.shape) if nugget else values
 
@@ -80,7 +79,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if small else "varying"
 
 
-def correlated_noise(covariance: Array, rng: np.random.Generator) -> Array:
+def correlated_noise(covariance: Floats, rng: np.random.Generator) -> Floats:
     """One draw with the given covariance matrix, which may be singular."""
     noise = rng.standard_normal(len(covariance))
     try:

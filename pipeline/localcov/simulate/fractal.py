@@ -11,8 +11,9 @@ from scipy.special import factorial
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import ellipse, powerlaw
+from localcov.numerics.arrays import Floats
 from localcov.simulate import common, spectrum
-from localcov.simulate.common import Array, Shape
+from localcov.simulate.common import Shape
 
 
 def power_law(
@@ -55,7 +56,7 @@ def power_law(
     return common.labelled(values, "power_law", **truth, nugget=nugget, order=order, seed=seed)
 
 
-def _exponents(degree: int, ndim: int) -> Array:
+def _exponents(degree: int, ndim: int) -> Floats:
     every = itertools.product(range(degree + 1), repeat=ndim)
     return np.array([powers for powers in every if sum(powers) == degree])
 
@@ -63,12 +64,12 @@ def _exponents(degree: int, ndim: int) -> Array:
 def _longest_waves(
     sizes: tuple[int, ...],
     torus: tuple[int, ...],
-    density: Array,
+    density: Floats,
     alpha: float,
     order: int,
-    matrix: Array,
+    matrix: Floats,
     rng: np.random.Generator,
-) -> Array:
+) -> Floats:
     """A random polynomial that stands for the waves too long for the torus.
 
     Its degree is the lowest whose increments exist, and it makes up just what they lack.
@@ -78,7 +79,7 @@ def _longest_waves(
     axes = np.ix_(*spectrum.frequencies(torus))
     twice = np.where(np.isin(np.arange(density.shape[-1]), [0, torus[-1] / 2]), 1, 2)
     unit = abs(powerlaw.increment_factor(alpha, degree) / powerlaw.increment_factor(alpha, order))
-    rows: list[Array] = []
+    rows: list[Floats] = []
     lacking = []
     for step in sorted(itertools.product(range(-3, 4), repeat=ndim), key=np.linalg.norm)[1:]:
         row = (np.array(step) ** powers / factorial(powers)).prod(axis=1) * factorial(2 * degree)

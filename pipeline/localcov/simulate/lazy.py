@@ -20,11 +20,11 @@ from scipy import fft
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import stencils
+from localcov.numerics.arrays import Floats, Floats32
 from localcov.simulate import common, spectrum
-from localcov.simulate.common import Array, Shape
+from localcov.simulate.common import Shape
 
-Alpha = float | tuple[float, float] | Callable[[Array, Array], Array]
-Floats = NDArray[np.float32]
+Alpha = float | tuple[float, float] | Callable[[Floats, Floats], Floats]
 
 LOWEST, HIGHEST = 0.2, 3.0
 _RUNG = 0.2
@@ -67,14 +67,14 @@ class _Chequerboard:
     high: float
     wavelength: float
 
-    def __call__(self, rows: Array, columns: Array) -> Array:
+    def __call__(self, rows: Floats, columns: Floats) -> Floats:
         wave = np.sin(2 * np.pi * rows / self.wavelength) * np.sin(
             2 * np.pi * columns / self.wavelength
         )
         return self.low + (self.high - self.low) * (1 + wave) / 2
 
 
-def _alpha_function(alpha: Any, wavelength: float) -> Callable[[Array, Array], Array]:
+def _alpha_function(alpha: Any, wavelength: float) -> Callable[[Floats, Floats], Floats]:
     if callable(alpha):
         return alpha
     ends = [checks.number("alpha", end, LOWEST, HIGHEST) for end in np.ravel(alpha).tolist()]
@@ -85,9 +85,9 @@ def _alpha_function(alpha: Any, wavelength: float) -> Callable[[Array, Array], A
 
 @dataclass(frozen=True)
 class _Map:
-    alpha: Callable[[Array, Array], Array]
+    alpha: Callable[[Floats, Floats], Floats]
 
-    def __call__(self, rows: range, columns: range) -> Floats:
+    def __call__(self, rows: range, columns: range) -> Floats32:
         found = self.alpha(*np.ix_(np.array(rows, float), np.array(columns, float)))
         if not (np.min(found) >= LOWEST - 1e-6 and np.max(found) <= HIGHEST + 1e-6):
             raise LocalcovError(f"alpha must stay from {LOWEST} to {HIGHEST}: clip the function")
@@ -96,10 +96,10 @@ class _Map:
 
 @dataclass(frozen=True)
 class _Field:
-    alpha: Callable[[Array, Array], Array]
+    alpha: Callable[[Floats, Floats], Floats]
     seed: int
 
-    def __call__(self, rows: range, columns: range) -> Floats:
+    def __call__(self, rows: range, columns: range) -> Floats32:
         out = np.empty((len(rows), len(columns)), np.float32)
         height, width = (math.ceil(n / math.ceil(n / _PIECE)) for n in out.shape)
         for top in range(0, len(rows), height):
@@ -108,7 +108,7 @@ class _Field:
                 out[down, across] = self._piece(rows[down], columns[across])
         return out
 
-    def _piece(self, rows: range, columns: range) -> Floats:
+    def _piece(self, rows: range, columns: range) -> Floats32:
         rungs = _Map(self.alpha)(rows, columns) / np.float32(_RUNG)
         torus = tuple(fft.next_fast_len(len(r) + 2 * _REACH, real=True) for r in (rows, columns))
         noise = fft.rfft2(self._noise(rows, columns), torus)
@@ -118,7 +118,7 @@ class _Field:
             out += field[: len(rows), : len(columns)] * np.maximum(1 - np.abs(rungs - rung), 0)
         return out
 
-    def _noise(self, rows: range, columns: range) -> Floats:
+    def _noise(self, rows: range, columns: range) -> Floats32:
         size = _NOISE_TILE
         down, across = (
             range(r.start // size, (r.stop + 2 * _REACH - 1) // size + 1) for r in (rows, columns)
@@ -132,7 +132,7 @@ class _Field:
 
 
 @lru_cache(maxsize=32)
-def _filter(rung: int) -> Floats:
+def _filter(rung: int) -> Floats32:
     """A short filter lacks long waves, and so comes out too rough: aim higher until it is right."""
     aim = rung * _RUNG
     for _ in range(3):
@@ -142,7 +142,7 @@ def _filter(rung: int) -> Floats:
     return (taps / math.sqrt(near)).astype(np.float32)
 
 
-def _taps(alpha: float) -> Array:
+def _taps(alpha: float) -> Floats:
     axes = spectrum.frequencies((256, 256))
     density = spectrum.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
     offsets = np.arange(-_REACH, _REACH + 1)
@@ -162,19 +162,19 @@ def _response(rung: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
 class _FieldOnDemand:
     """What dask needs in order to ask for any part of a field."""
 
-    make: Callable[[range, range], Floats]
+    make: Callable[[range, range], Floats32]
     shape: tuple[int, ...]
     dtype = np.dtype(np.float32)
     ndim = 2
 
-    def __getitem__(self, index: tuple[slice, slice]) -> Floats:
+    def __getitem__(self, index: tuple[slice, slice]) -> Floats32:
         rows, columns = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
         if not (rows and columns):
             return np.empty((len(rows), len(columns)), self.dtype)
         return self.make(rows, columns)
 
 
-def _lazy(make: Callable[[range, range], Floats], shape: Shape, chunk: int) -> da.Array:
+def _lazy(make: Callable[[range, range], Floats32], shape: Shape, chunk: int) -> da.Array:
     sizes = common.checked_shape(shape, math.inf, ndims=(2,))
     chunk = checks.whole("chunk", chunk, 16, 16384)
     name = f"planted-{tokenize(make, sizes, chunk)}"  # Resuming a run compares it.

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpstrf
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
-from localcov.simulate.common import Array
+from localcov.numerics.arrays import Floats
 
 #: A Gaussian is below 1e-13 at this many standard deviations.
 _EXTENT = 7.75
@@ -25,16 +25,16 @@ class LongRange:
     """The wide terms. ``matrix`` takes a lag in pixels to a distance in ranges."""
 
     sizes: tuple[int, ...]
-    matrix: Array
+    matrix: Floats
     #: The terms' standard deviations in ranges, and their variances.
-    widths: Array
-    weights: Array
+    widths: Floats
+    weights: Floats
     counts: tuple[int, ...]
     #: The distance beyond which the other terms add nothing.
     rest_reach: float
 
     @classmethod
-    def of(cls, sizes: tuple[int, ...], nu: float, matrix: Array) -> "LongRange":
+    def of(cls, sizes: tuple[int, ...], nu: float, matrix: Floats) -> "LongRange":
         longest = np.linalg.norm(np.linalg.inv(matrix), axis=1).max()
         width = max(*sizes, 32) / longest / _EXTENT
         spans = np.array(sizes) * np.linalg.norm(matrix, axis=0)
@@ -48,13 +48,13 @@ class LongRange:
         widths = np.exp(logs / 2) / math.sqrt(2 * nu)
         return cls(sizes, matrix, widths, weights, tuple(counts.astype(int).tolist()), reach)
 
-    def covariance(self, distance: Array) -> Array:
+    def covariance(self, distance: Floats) -> Floats:
         total, exponent = np.zeros(distance.shape), -0.5 * distance**2
         for width, weight in zip(self.widths, self.weights, strict=True):
             total += weight * np.exp(exponent / width**2)
         return total
 
-    def draw(self, rng: np.random.Generator) -> Array | float:
+    def draw(self, rng: np.random.Generator) -> Floats | float:
         if self.weights.sum() < 1e-13:
             return 0.0
         nodes = [

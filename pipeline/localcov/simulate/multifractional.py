@@ -10,14 +10,15 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 from localcov.errors import LocalcovError
+from localcov.numerics.arrays import Floats
 from localcov.simulate import common
-from localcov.simulate.common import Array, Shape
+from localcov.simulate.common import Shape
 
 
 def mbm(
     shape: Shape = (2000,),
     *,
-    hurst: ArrayLike | Callable[..., Array] | None = None,
+    hurst: ArrayLike | Callable[..., Floats] | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
     """Multifractional Brownian motion on the unit interval or square, of up to 10,000 points.
@@ -39,10 +40,10 @@ def mbm(
     return result.assign_coords(dict(zip(result.dims, axes, strict=True)))
 
 
-def covariance(places: Array, hurst: Array) -> Array:
+def covariance(places: Floats, hurst: Floats) -> Floats:
     """The covariance matrix at ``places`` (one a row), normalised so that scale is 1/2."""
 
-    def log_integral(x: Array) -> Array:
+    def log_integral(x: Floats) -> Floats:
         return gammaln(1 - x / 2) - gammaln((places.shape[1] + x) / 2) - np.log(x) - x * np.log(2)
 
     own, radius = log_integral(2 * hurst) / 2, np.linalg.norm(places, axis=1)

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.sparse.linalg import spsolve_triangular
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
 from localcov.numerics.whitening import whitening
 
-Floats = NDArray[np.float64]
 Surface = float | Callable[[Floats, Floats], ArrayLike] | None
 
 # Matsuda's (2013) parameters on a square of side 30: far from the middle, and in it.

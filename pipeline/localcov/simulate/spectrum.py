@@ -8,10 +8,11 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gamma
 
 from localcov.numerics import powerlaw
-from localcov.simulate.common import Array, mapped_length
+from localcov.numerics.arrays import Floats
+from localcov.simulate.common import mapped_length
 
 
-def frequencies(shape: tuple[int, ...]) -> list[Array]:
+def frequencies(shape: tuple[int, ...]) -> list[Floats]:
     """The angular frequencies along each axis of a real FFT."""
     axes = [np.fft.fftfreq(size) for size in shape[:-1]] + [np.fft.rfftfreq(shape[-1])]
     return [2 * np.pi * axis.astype(np.float64) for axis in axes]
@@ -23,8 +24,8 @@ def off_even(alpha: float) -> float:
 
 
 def sampled_spectrum(
-    axes: list[Array], alpha: float, order: int, matrix: Array, damping: float = 0
-) -> Array:
+    axes: list[Floats], alpha: float, order: int, matrix: Floats, damping: float = 0
+) -> Floats:
     """The spectrum, in variance per pixel, under which a unit increment has variance 1.
 
     Sampling folds all higher frequencies in. Without them alpha would measure far too high.
@@ -37,14 +38,14 @@ def sampled_spectrum(
     squares = mapped_length(dual, axes) ** 2 + damping**2
     squares[squares == 0] = np.inf
     # The folded part is smooth, so it is summed on a coarse grid and interpolated.
-    knots: Array = np.linspace(-np.pi, np.pi, (129, 65, 13)[ndim - 1])
+    knots: Floats = np.linspace(-np.pi, np.pi, (129, 65, 13)[ndim - 1])
     folded = _folded([knots] * ndim, alpha, dual)
     for axis, wanted in enumerate(axes):
         folded = CubicSpline(knots, folded, axis=axis)(wanted)
     return constant * (squares ** (-(alpha + ndim) / 2) + np.maximum(folded, 0))
 
 
-def _folded(axes: list[Array], alpha: float, dual: Array) -> Array:
+def _folded(axes: list[Floats], alpha: float, dual: Floats) -> Floats:
     ndim = len(axes)
     reach, power = (50, 8, 3)[ndim - 1], -(alpha + ndim)
     total = np.zeros([len(axis) for axis in axes])

@@ -12,9 +12,10 @@ from scipy import fft
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import matern as model
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
 from localcov.simulate import common
-from localcov.simulate.common import Array, Shape
+from localcov.simulate.common import Shape
 from localcov.simulate.long_range import LongRange
 
 
@@ -47,7 +48,7 @@ def deformation(
     *,
     nu: float = 0.4,
     matrix: ArrayLike = ((0.5, 0.5), (-1.0, 3.0)),
-    amplitude: Callable[[Array, Array], Array] | None = None,
+    amplitude: Callable[[Floats, Floats], Floats] | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
     """The field ``amplitude(x, y) · Z(matrix @ (x, y))`` on the unit square, x east and y north.
@@ -79,7 +80,7 @@ def from_covariance(
     function, rng = Tabulated.of(covariance, len(sizes)), common.generator(seed)
     signs = (-1, 1) if len(sizes) == 2 else (1,) * len(sizes)  # Rows run south.
 
-    def on_grid(lags: list[Array]) -> Array:
+    def on_grid(lags: list[Floats]) -> Floats:
         parts = [lag * sign * spacing for lag, sign in zip(lags, signs, strict=True)]
         return function(np.stack(np.meshgrid(*parts, indexing="ij")[::-1], axis=-1))
 
@@ -92,10 +93,10 @@ def from_covariance(
     return result.assign_coords(dict(zip(result.dims, centres, strict=True)))
 
 
-def _matern(sizes: tuple[int, ...], nu: float, matrix: Array, rng: np.random.Generator) -> Array:
+def _matern(sizes: tuple[int, ...], nu: float, matrix: Floats, rng: np.random.Generator) -> Floats:
     wide = LongRange.of(sizes, nu, matrix)
 
-    def covariance(lags: list[Array]) -> Array:
+    def covariance(lags: list[Floats]) -> Floats:
         distance = common.mapped_length(matrix, lags)
         near = distance < wide.rest_reach
         out = np.zeros(distance.shape)
@@ -107,10 +108,10 @@ def _matern(sizes: tuple[int, ...], nu: float, matrix: Array, rng: np.random.Gen
 
 def _draw(
     sizes: tuple[int, ...],
-    covariance: Callable[[list[Array]], Array],
+    covariance: Callable[[list[Floats]], Floats],
     rng: np.random.Generator,
     tolerance: float,
-) -> Array:
+) -> Floats:
     """One draw. ``covariance`` gives its values on the grid that lags along each axis span.
 
     The grid is embedded in a torus that grows until its covariance is valid (circulant embedding):

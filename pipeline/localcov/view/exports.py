@@ -11,10 +11,10 @@ import rasterio
 import rioxarray
 import xarray as xr
 
-from localcov import keys
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.export.layers import Layers
 from localcov.io.store.stored import INPUT, open_decoded
+from localcov.metadata import keys
 from localcov.methods import METHODS
 
 _TIFF = (".tif", ".tiff")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 
 
 class Box(NamedTuple):

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.export.layers import label_text
 from localcov.io.folder import Remote, folder_at
 from localcov.io.location import is_url
-from localcov.io.rasters.reading import name_at, open_raster
+from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store.stored import recipe_in
 from localcov.io.tables.reading import is_table
+from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
 from localcov.run.recipe import data_digest
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.folder import Remote, folder_at
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
+from localcov.metadata import keys
 from localcov.methods import method_of
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views

@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
+from localcov.metadata import keys
 from localcov.presentation.words import heading_of, number, printable
 from localcov.view.opening import is_path, kind_of, open_result, scene_of, views_of
 from localcov.view.plots import charts, points, rasters

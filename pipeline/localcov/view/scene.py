@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description, Kind, Meaning, error_of
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.store.stored import INPUT
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning, error_of
 from localcov.presentation.words import options_of
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import looks_like_terrain

@@ -10,8 +10,8 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from localcov.description import Kind, Meaning
-from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
+from localcov.metadata.description import Kind, Meaning
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
 #: Missing values: orange among greys, and grey among colours. No scale comes near its own.

@@ -8,7 +8,7 @@ from affine import Affine
 
 import localcov
 from localcov.io.export import geotiff
-from tests.io.rasters.made_rasters import UTM, gdal_file, labelled, surface, with_hole
+from tests.io.readers.made_rasters import UTM, gdal_file, labelled, surface, with_hole
 
 NAMES = ["alpha", "alpha_se", "roughness", "scale", "anisotropy_ratio", "anisotropy_angle", "flags"]
 

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.flags import read_flags
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata.flags import read_flags
 from localcov.methods.estimate.variogram import local_variogram
 from tests.methods.estimate.grounds import averaged, chequerboard, covered, heavy_tailed
 

@@ -14,7 +14,7 @@ from localcov import LocalcovError
 from localcov.view.dashboard import charts
 from localcov.view.dashboard.spot import Spot
 from localcov.view.opening import open_result, scene_of
-from tests.io.rasters.made_rasters import gdal_file
+from tests.io.readers.made_rasters import gdal_file
 from tests.methods.estimate.grounds import averaged, bending, covered, heavy_tailed
 
 NO_BREAK = 256

@@ -11,7 +11,7 @@ from scipy import ndimage
 import localcov
 from localcov.methods.zones import sums, tiles
 from localcov.methods.zones.stable import sample
-from tests.io.rasters.made_rasters import labelled
+from tests.io.readers.made_rasters import labelled
 from tests.methods.zones import planted as plant
 from tests.methods.zones.planted import covered, scores, zones
 

@@ -11,7 +11,7 @@ from affine import Affine
 
 import localcov
 from localcov.methods.zones import sums, tiles
-from tests.io.rasters.made_rasters import gdal_file, labelled
+from tests.io.readers.made_rasters import gdal_file, labelled
 from tests.methods.zones.planted import zones
 
 

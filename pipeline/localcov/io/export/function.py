@@ -10,7 +10,6 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.changes import Witness, refuse_changed, witness
@@ -27,6 +26,7 @@ from localcov.io.store.stored import (
     open_store,
     refuse_unfinished,
 )
+from localcov.metadata import keys
 
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
 _SIDECARS = (".aux.xml", ".ovr")

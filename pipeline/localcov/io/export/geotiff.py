@@ -21,14 +21,14 @@ import xarray as xr
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
-from localcov import keys
-from localcov.description import Meaning
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.export.layers import Layers, label_text
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
+from localcov.metadata import keys
+from localcov.metadata.description import Meaning
 
 _TILE = 256
 #: All overviews of a window of this side come from that window alone.

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from localcov.grid import GRID_MAPPING
+from localcov.ground.grid import GRID_MAPPING
 from localcov.io.export.pieces import Progress, pieces, plain_attrs
 from localcov.io.names import with_storable_names
 

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import keys
 from localcov.io.names import storable_name
+from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
 
 #: A piece is as many whole chunks as fit in this, and at least one.

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, Local
 from localcov.io.retries import Outage
 from localcov.io.store.checksums import PAGE, ChunkGrid, Nodes, checksum, locate
 from localcov.io.store.stored import OVERVIEWS, ROOT, damaged, read_json, recipe_in, root_attrs
+from localcov.metadata import keys
 
 #: The attributes that decide what values mean and where they lie. The others are free to edit.
 _ESSENTIAL = ("crs_wkt", "GeoTransform", "calendar", "flag_masks")

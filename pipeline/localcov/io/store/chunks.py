@@ -14,8 +14,8 @@ import numpy as np
 from numcodecs import Blosc
 from numpy.typing import NDArray
 
-from localcov.description import Meaning
 from localcov.io.folder import Folder
+from localcov.metadata.description import Meaning
 
 Index = Sequence[int] | NDArray[Any]
 

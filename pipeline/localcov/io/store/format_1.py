@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description, Kind, Meaning
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning
 
 _MEANINGS = {
     "alpha": Meaning(title="Smoothness, alpha"),

@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.description import Description, Kind, Meaning
 from localcov.errors import LocalcovError
-from localcov.flags import NO_DATA, NOT_COMPUTED, read_flags
 from localcov.io.folder import Folder
 from localcov.io.store import overviews
 from localcov.io.store.chunks import Array
 from localcov.io.store.stored import INPUT, OVERVIEWS
+from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
 from localcov.rasters.layers import stacked
 from localcov.rasters.tiling import stretched
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.description import Kind
+from localcov.metadata.description import Kind
 
 #: Each level of a store has this many times fewer rows and columns than the one before.
 STEP = 4

@@ -13,14 +13,14 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.flags import NO_DATA, NOT_COMPUTED
-from localcov.grid import GRID_MAPPING, Grid
+from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.io.store.checksums import Nodes
 from localcov.io.store.chunks import CODEC, CODEC_2, Array
 from localcov.io.store.layout import Layout, Tiles, map_array
 from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
+from localcov.metadata import keys
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED
 
 _KEYS = {"name": "v2", "separator": "/"}
 

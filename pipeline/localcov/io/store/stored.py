@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.store.format_1 import upgraded
+from localcov.metadata import keys
 
 #: The version of the format that is written. All earlier ones are read.
 FORMAT = 2

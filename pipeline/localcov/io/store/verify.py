@@ -8,12 +8,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-from localcov import keys
 from localcov.io.folder import Folder
 from localcov.io.store import stored
 from localcov.io.store.checked import recorded_nodes
 from localcov.io.store.checksums import Nodes, Record, checksum, unsealed
 from localcov.io.store.skeleton import as_version_2
+from localcov.metadata import keys
 
 _THREADS, _FILES_AT_ONCE, _RECEIPTS_AT_ONCE = 8, 4, 1024
 

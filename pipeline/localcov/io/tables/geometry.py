@@ -13,7 +13,7 @@ from localcov.io.location import Location
 from localcov.io.tables import header as table_header
 from localcov.io.tables.header import Column
 from localcov.io.tables.limits import check_rows
-from localcov.io.vectors import read_shapes
+from localcov.io.vectors.files import read_shapes
 from localcov.points.ground import X_NAMES, Y_NAMES
 
 _CLOUD_BATCH = 1_000_000

@@ -15,7 +15,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import checks, keys
+from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.retries import patiently
@@ -26,7 +26,8 @@ from localcov.io.tables.header import Column
 from localcov.io.tables.text import read_text
 from localcov.io.tables.workbook import read_workbook
 from localcov.io.tables.writing import write_table
-from localcov.io.vectors import is_vector
+from localcov.io.vectors.files import is_vector
+from localcov.metadata import keys
 
 __all__ = ["Column", "Reading", "is_table", "read_table", "write_table"]
 

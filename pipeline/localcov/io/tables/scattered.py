@@ -10,13 +10,13 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.tables.header import plain
 from localcov.io.tables.reading import Column, Reading, read_table
+from localcov.metadata import keys
+from localcov.metadata.provenance import provenance
 from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
 from localcov.points.places import Places, Sample
-from localcov.provenance import provenance
 
 
 @dataclass(frozen=True)

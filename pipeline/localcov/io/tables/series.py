@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.reading import open_raster
 from localcov.io.tables.reading import is_table
+from localcov.numerics.arrays import Floats
 from localcov.rasters.source import as_raster
 
-Floats = NDArray[np.float64]
 #: Every cell is read in one graph, which cannot be resumed. The land at 30 m has about this many.
 _MOST_CELLS = 200 * 10**9
 

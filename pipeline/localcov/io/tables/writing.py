@@ -14,7 +14,6 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from localcov import keys
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.drafts import draft_folder
@@ -29,7 +28,8 @@ from localcov.io.ownership import (
     refuse_unwritable,
 )
 from localcov.io.store import stored
-from localcov.io.vectors import geoparquet, write_geopackage
+from localcov.io.vectors.files import geoparquet, write_geopackage
+from localcov.metadata import keys
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
 GEOMETRY = "geometry"

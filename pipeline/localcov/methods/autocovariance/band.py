@@ -12,8 +12,9 @@ import numpy as np
 from scipy import fft, linalg, special, stats
 
 from localcov.methods.autocovariance.estimator import Profile, Taper, normal_scores, standardised
-from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.lags import Lags, Sites
 from localcov.methods.autocovariance.pairs import pair_sums
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
 
 Draw = Callable[[int], Floats]

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.lags import Lags, Sites
 from localcov.methods.autocovariance.pairs import Sums, pair_sums
 from localcov.numerics import lag_grid
+from localcov.numerics.arrays import Floats
 from localcov.numerics.lag_grid import LagGrid
 from localcov.numerics.radial import Basis, Projection
 from localcov.numerics.tabulated import Tabulated

@@ -10,13 +10,14 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.tables import series
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import read_points
-from localcov.methods.autocovariance.lags import Floats, Sites
+from localcov.metadata import keys
+from localcov.methods.autocovariance.lags import Sites
+from localcov.numerics.arrays import Floats
 from localcov.points.ground import Ground
 
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.

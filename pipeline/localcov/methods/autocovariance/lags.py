@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.errors import LocalcovError
-
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
 _RADIAL_LAGS = (128, 600)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import optimize
 
 from localcov.methods.autocovariance.band import Band
-from localcov.methods.autocovariance.lags import Floats, Lags
+from localcov.methods.autocovariance.lags import Lags
 from localcov.numerics import matern
+from localcov.numerics.arrays import Floats
 
 MODELS = {"exponential": (0.5,), "matern": (0.5, 0.1, 2.0)}  # Each with its first guesses of ν.
 

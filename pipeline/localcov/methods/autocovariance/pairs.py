@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import fft, sparse
 
 from localcov.methods.autocovariance.kernels.pair_sums import add_pairs
-from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.lags import Lags, Sites
+from localcov.numerics.arrays import Floats
 
 _MOST_CELLS = 1 << 23
 # Work is counted in about nanoseconds. Below the first figure, the exact sums are always made.

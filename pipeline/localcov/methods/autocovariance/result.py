@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.units import squared
 from localcov.io.tables.series import DAYS, format_length
+from localcov.metadata import keys
 from localcov.methods.autocovariance import band as autocov_band
 from localcov.methods.autocovariance import estimator, models
 from localcov.methods.autocovariance.band import Band
 from localcov.methods.autocovariance.estimator import Profile, Taper
 from localcov.methods.autocovariance.inputs import Field
-from localcov.methods.autocovariance.lags import Floats, Lags
+from localcov.methods.autocovariance.lags import Lags
 from localcov.methods.autocovariance.tuning import tune
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import lag_names
-from localcov.units import squared
 
 LEAST_POINTS = 10
 

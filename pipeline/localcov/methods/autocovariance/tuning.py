@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from localcov.methods.autocovariance.lags import Floats, Lags, Sites
+from localcov.methods.autocovariance.lags import Lags, Sites
 from localcov.methods.autocovariance.pairs import Sums, pair_sums
+from localcov.numerics.arrays import Floats
 
 _PILOT_LAGS = 96
 _CLEAR = 12.0  # A correlation stands out if its square is this many variances.

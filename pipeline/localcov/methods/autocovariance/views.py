@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov.description import Description, Kind, Meaning
+from localcov.metadata.description import Description, Kind, Meaning
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in

@@ -8,12 +8,10 @@ Adding the variance gives Mallows' criterion.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.numerics.arrays import Floats
 from localcov.numerics.increments import weights
-
-Array = NDArray[np.float64]
 
 _CANDIDATES = np.array([factor * 2**power for power in range(1, 12) for factor in (3, 4)])
 #: The largest bandwidth that is tried, for 1, 2 and 3 dimensions, and the side of a patch.
@@ -22,8 +20,8 @@ PATCH_SIDES = (131072, 768, 96)
 
 
 def choose_bandwidth(
-    patches: Sequence[Array],
-    fit: Callable[[Array, int, int], tuple[Array, Array]],
+    patches: Sequence[Floats],
+    fit: Callable[[Floats, int, int], tuple[Floats, Floats]],
     smallest: int,
     interpolated: bool,
 ) -> int:

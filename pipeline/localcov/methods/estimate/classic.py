@@ -15,9 +15,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.flags import NO_DATA, Flag
+from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.estimate.variables import outputs
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.arrays import Floats
 from localcov.numerics.increments import nodes as bits
 from localcov.numerics.increments import weights
 from localcov.numerics.increments.power_fit import LARGEST_W
@@ -27,7 +28,6 @@ from localcov.rasters.estimator import Block, Estimator, Output
 HIGHEST_ORDER = 6
 NEGATIVE = Flag(256, "negative_variance", "a variance came out below zero (try --method pooled)")
 
-Array = NDArray[np.float64]
 Step = tuple[int, ...]
 
 
@@ -35,8 +35,8 @@ Step = tuple[int, ...]
 class _Smoothed:
     """At each cell: the fitted variance and its gradient, and the effective number of terms."""
 
-    beta: Array
-    samples: Array
+    beta: Floats
+    samples: Floats
 
 
 def describe(
@@ -158,7 +158,7 @@ def _estimate_block(
     return found | {"flags": flags}
 
 
-def _terms(values: Array, step: NDArray[np.int64], settings: Settings) -> tuple[Array, Array]:
+def _terms(values: Floats, step: NDArray[np.int64], settings: Settings) -> tuple[Floats, Floats]:
     """The weighted squared increment centred on each pixel, and its weight."""
     found = np.abs(stencils.increments(values, settings.order, step)) ** (
         1 if settings.robust else 2
@@ -175,13 +175,13 @@ def _terms(values: Array, step: NDArray[np.int64], settings: Settings) -> tuple[
 
 
 def _moments(
-    field: Array, taps: Array, degree: int, cells: Sequence[slice]
-) -> dict[tuple[int, ...], Array]:
+    field: Floats, taps: Floats, degree: int, cells: Sequence[slice]
+) -> dict[tuple[int, ...], Floats]:
     """Weighted sums of ``field`` times each product of up to ``degree`` offsets, by powers."""
     from scipy import ndimage  # Importing it would delay every run of the other method.
 
     offsets = np.arange(len(taps)) - len(taps) // 2
-    found: dict[tuple[int, ...], Array] = {(): field}
+    found: dict[tuple[int, ...], Floats] = {(): field}
     for axis, wanted in enumerate(cells):
         keep = (slice(None),) * axis + (wanted,)
         found = {
@@ -194,12 +194,12 @@ def _moments(
     return found
 
 
-def _smooth(values: Array, step: Step, cells: Sequence[slice], settings: Settings) -> _Smoothed:
+def _smooth(values: Floats, step: Step, cells: Sequence[slice], settings: Settings) -> _Smoothed:
     sums, counts = _terms(values, np.array(step) * settings.lag, settings)
     taps = weights.epanechnikov(settings.bandwidth)
     terms = np.eye(values.ndim + 1, values.ndim, -1, dtype=int)
 
-    def matrix(taps: Array) -> Array:
+    def matrix(taps: Floats) -> Floats:
         moments = _moments(counts, taps, 2, cells)
         return np.stack([np.stack([moments[tuple(a + b)] for b in terms], -1) for a in terms], -1)
 
@@ -215,7 +215,7 @@ def _smooth(values: Array, step: Step, cells: Sequence[slice], settings: Setting
     return _Smoothed(np.where(solvable, beta, np.nan), 1 / np.where(solvable, spread, np.nan))
 
 
-def _ellipse(variances: Sequence[Array], alpha: Array) -> NDArray[np.complex128]:
+def _ellipse(variances: Sequence[Floats], alpha: Floats) -> NDArray[np.complex128]:
     """``w`` in pixels, from the variances in the four directions."""
     east, north, rising, falling = np.log(variances)
     alpha = np.where(alpha > 0, alpha, np.nan)
@@ -225,7 +225,7 @@ def _ellipse(variances: Sequence[Array], alpha: Array) -> NDArray[np.complex128]
 
 
 @lru_cache(maxsize=16)
-def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Array, Array]:
+def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Floats, Floats]:
     """By alpha, ``2 Σ R ρ²`` of an isotropic field for the lags (h, h), (h, 2h) and (2h, 2h)."""
     length = math.hypot(*step)
     radius = min(
@@ -256,8 +256,8 @@ def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Array, Ar
 
 
 def _standard_error(
-    alpha: Array, spreads: Sequence[Array], direction: Step, settings: Settings
-) -> Array:
+    alpha: Floats, spreads: Sequence[Floats], direction: Step, settings: Settings
+) -> Floats:
     step = tuple(settings.lag * part for part in direction)
     alphas, sums = _correlation_sums(settings.order, settings.bandwidth, step)
     near, both, far = (np.interp(alpha, alphas, row) for row in sums)

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import checks, keys
-from localcov.description import Description
+from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
+from localcov.metadata.description import Description
 from localcov.methods.estimate import bandwidth_choice, classic, pooled
 from localcov.methods.estimate.nugget_choice import with_nugget
 from localcov.numerics.increments.pooled import HIGHEST_ORDER

@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.numerics import stencils
+from localcov.numerics.arrays import Floats
 from localcov.numerics.increments.settings import Settings
 from localcov.rasters import sampling
 from localcov.rasters.source import warn_of_rounding
-
-Array = NDArray[np.float64]
 
 _TILE_PIXELS = 48 * 48
 #: A stack with more layers than this gets one automatic nugget for all of them.
@@ -62,7 +60,7 @@ def _auto_nuggets(source: xr.DataArray, along: Sequence[Hashable], settings: Set
     return np.reshape(each, list(layers.values())).tolist()
 
 
-def choose_nugget(patches: Sequence[Array], order: int, step: float, robust: bool) -> float:
+def choose_nugget(patches: Sequence[Floats], order: int, step: float, robust: bool) -> float:
     """The variance of white noise in the sample: that of rounding, unless it is clearly more."""
     found, error = _fit(patches, order)
     nugget = found if found > step**2 / 12 + 3 * error else step**2 / 12
@@ -70,7 +68,7 @@ def choose_nugget(patches: Sequence[Array], order: int, step: float, robust: boo
     return max(nugget - robust * step**2 / 6 / stencils.noise_gain(order), 0.0)
 
 
-def _fit(patches: Sequence[Array], order: int) -> tuple[float, float]:
+def _fit(patches: Sequence[Floats], order: int) -> tuple[float, float]:
     """The nugget that the tiles share, and its standard error."""
     tiles = [_tile_variances(patch, max(order, 2)) for patch in patches]
     v1, v2, v4 = np.concatenate([np.empty((3, 0)), *tiles], axis=1)
@@ -89,7 +87,7 @@ def _fit(patches: Sequence[Array], order: int) -> tuple[float, float]:
     return float(min(noise, calm) / gain), float(error / gain)
 
 
-def rounding_step(patches: Sequence[Array]) -> float:
+def rounding_step(patches: Sequence[Floats]) -> float:
     """The step that all values are rounded to, such as 1 for whole metres, or else 0."""
     steps = []
     for patch in patches:
@@ -102,7 +100,7 @@ def rounding_step(patches: Sequence[Array]) -> float:
     return float(min(steps, default=0.0))
 
 
-def _tile_variances(patch: Array, order: int) -> Array:
+def _tile_variances(patch: Floats, order: int) -> Floats:
     """Mean squared increments at the three lags, for each tile that has enough of them."""
     side = round(_TILE_PIXELS ** (1 / patch.ndim))
     steps = np.array(stencils.STEPS) if patch.ndim == 2 else np.eye(patch.ndim, dtype=int)

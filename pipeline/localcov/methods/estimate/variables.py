@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from localcov.description import Kind
-from localcov.flags import Flag
+from localcov.ground.units import squared
+from localcov.metadata.description import Kind
+from localcov.metadata.flags import Flag
 from localcov.numerics.increments import nodes as bits
 from localcov.numerics.increments.settings import Settings
 from localcov.rasters.estimator import Output
-from localcov.units import squared
 
 
 def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> list[Output]:

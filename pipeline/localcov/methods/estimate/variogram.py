@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 import numpy as np
 import xarray as xr
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.numerics import ellipse, stencils
 from localcov.numerics.increments import footprint
 from localcov.numerics.increments.pooled import Piece, halo, local_variances

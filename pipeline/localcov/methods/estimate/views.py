@@ -4,7 +4,7 @@ import dask.threaded
 import numpy as np
 import xarray as xr
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.methods.estimate.function import estimate
 from localcov.methods.estimate.variogram import local_variogram, reach_of
 from localcov.presentation.charts import Chart, Curve

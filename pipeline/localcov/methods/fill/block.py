@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.description import Kind
-from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
+from localcov.metadata.description import Kind
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
 from localcov.methods.fill import evidence, guides
 from localcov.methods.fill.layers import Layers, Scene
 from localcov.methods.fill.mask import Selection

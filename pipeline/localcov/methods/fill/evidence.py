@@ -18,9 +18,7 @@ from localcov.methods.fill.kernels.regression import add_where_absent
 from localcov.methods.fill.kernels.spread import blur
 from localcov.methods.fill.kernels.summaries import other_means
 from localcov.methods.fill.spread import local_mean, local_sums
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans, Floats
 
 #: A guess depends on pixels up to this far away.
 MARGIN = 128
@@ -161,7 +159,7 @@ class Evidence:
 
     def of(
         self, index: int, rasters: Sequence[tuple[NDArray[Any], NDArray[Any]]]
-    ) -> tuple[Guides, Flags]:
+    ) -> tuple[Guides, Booleans]:
         """A layer's guides, which last until the next call, and the pixels not to be used.
 
         ``rasters`` are pairs of values and sd.

@@ -8,13 +8,11 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.fill import octaves
 from localcov.methods.fill.kernels.increments import CELL, pool_cells
 from localcov.methods.fill.kernels.model import fit
-
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 #: The wider area is fitted once every so many pixels.
 REGION = 32

@@ -7,12 +7,13 @@ from typing import Any
 import dask
 import xarray as xr
 
-from localcov import checks, keys
-from localcov.description import Description
+from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.second import second_raster
+from localcov.metadata import keys
+from localcov.metadata.description import Description
 from localcov.methods.fill import holes
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.inputs import guide_rasters, matched

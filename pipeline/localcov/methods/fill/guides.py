@@ -17,11 +17,7 @@ from localcov.methods.fill.kernels.neighbours import distance_to
 from localcov.methods.fill.kernels.regression import SIDE
 from localcov.methods.fill.octaves import ELLIPSES
 from localcov.methods.fill.series import root
-
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
-Integers = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
 
 #: The slopes at a pixel depend on others up to this far away.
 MARGIN = 128
@@ -61,13 +57,13 @@ class Guides(NamedTuple):
     rasters. Then come three rounds of what is derived from those last, and any other means.
     """
 
-    values: Singles
+    values: Floats32
     #: Bit ``g`` is set where guide ``g`` is a guess.
     absent: NDArray[np.uint64]
     #: The variance of each other raster, where it was itself filled.
-    doubt: Singles
+    doubt: Floats32
     #: The variance of the rest is taken to be in proportion to this, within a patch.
-    restless: Singles
+    restless: Floats32
     layers: int
     #: How large each one's slope is expected to be. 0 leaves it out.
     worth: Floats
@@ -113,7 +109,7 @@ class Slopes(NamedTuple):
 class Regression:
     """``values`` on their ``guides``, for the ``gaps``. The sides are multiples of `SIDE`."""
 
-    def __init__(self, values: Floats, gaps: Flags, guides: Guides, reach: int) -> None:
+    def __init__(self, values: Floats, gaps: Booleans, guides: Guides, reach: int) -> None:
         self.gaps, self.guides = gaps, guides
         size, known = len(guides.worth), values == values
         has_data, has_gaps = _squares(known), _squares(gaps)
@@ -123,10 +119,10 @@ class Regression:
         self.number = _numbered(near)
         radii = RADIUS + distance_to(has_data, reach // SIDE + 2)[near].astype(float)
 
-        def pooled(sums: Floats, where: Flags, radii: Floats) -> Floats:
+        def pooled(sums: Floats, where: Booleans, radii: Floats) -> Floats:
             return regression.pool(sums, _numbered(where), self.at, radii, WIDTH)
 
-        def absences(chosen: Flags, where: Flags) -> Floats:
+        def absences(chosen: Booleans, where: Booleans) -> Floats:
             boxes = np.argwhere(where).repeat(2, axis=1) * SIDE + [0, SIDE - 1] * 2
             return regression.absences(guides.absent, chosen, np.ascontiguousarray(boxes), size)
 
@@ -236,11 +232,11 @@ def _correlations(covariances: NDArray[np.floating]) -> Floats:
     return covariances / sizes[:, None] / sizes[..., None] * (1 - unit) * 0.9999 + unit
 
 
-def _squares(flags: Flags) -> Flags:
+def _squares(flags: Booleans) -> Booleans:
     return np.asarray(flags.reshape(len(flags) // SIDE, SIDE, -1, SIDE).any(axis=(1, 3)))
 
 
-def _numbered(flags: Flags) -> Integers:
+def _numbered(flags: Booleans) -> Integers:
     return np.where(flags, np.cumsum(flags).reshape(flags.shape) - 1, -1)
 
 

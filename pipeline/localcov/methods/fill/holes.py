@@ -15,9 +15,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
-from localcov.grid import Grid
-
-Integers = NDArray[np.int64]
+from localcov.ground.grid import Grid
+from localcov.numerics.arrays import Integers
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.second import second_raster
 from localcov.rasters.naming import chunked
 

@@ -14,9 +14,7 @@ from localcov.methods.fill.patches import Gaps, Seeds
 from localcov.methods.fill.series import Guess, Interpolation, Series
 from localcov.methods.fill.smooth import ramp
 from localcov.methods.fill.spread import local_mean, padding
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans, Floats
 
 #: Interpolation along the stack has a say from this depth in a gap.
 DEEP = 4.0
@@ -34,7 +32,7 @@ class Scene(NamedTuple):
     values: NDArray[Any]
     origin: tuple[int, ...]
     #: The pixels that are neither to be used nor filled.
-    outside: Flags
+    outside: Booleans
     #: Other rasters, as values and sd.
     guides: Sequence[tuple[NDArray[Any], NDArray[Any]]] = ()
     #: The numbers of the layers along their dimension.
@@ -71,7 +69,7 @@ class Layers:
         values = np.where(used & (values > 0) if self.log else used, values, np.nan)
         return self._padded(np.log(values, dtype=float) if self.log else values)
 
-    def fill(self, index: int, asked: Flags, seeds: Seeds) -> tuple[Flags, Flags, Guess]:
+    def fill(self, index: int, asked: Booleans, seeds: Seeds) -> tuple[Booleans, Booleans, Guess]:
         """Which pixels of the core are in reach, which of the ``asked`` are, and their values.
 
         These are NaN where there is too little to go by.
@@ -112,7 +110,9 @@ class Layers:
         )
         return known, asked & known, both
 
-    def _along(self, index: int, wanted: Flags, needed: Flags, seeds: list[Sequence[int]]) -> Guess:
+    def _along(
+        self, index: int, wanted: Booleans, needed: Booleans, seeds: list[Sequence[int]]
+    ) -> Guess:
         """Interpolate along the stack. Pixels that no layer has, if ``needed``, go by others."""
         assert self.evidence
         assert self.interpolation
@@ -138,7 +138,7 @@ class Layers:
         return Guess(mean, variance, (scale * carried(error) for error in guess.errors))
 
 
-def _at(guess: Guess, own: Flags, wanted: Flags) -> Guess:
+def _at(guess: Guess, own: Booleans, wanted: Booleans) -> Guess:
     """A guess for the pixels ``own``, at those ``wanted``. It is NaN at the others."""
 
     def moved(values: Floats) -> Floats:

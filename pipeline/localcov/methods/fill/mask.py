@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.rasters import sampling
 
 #: Replaced pixels are counted in up to this many windows of this side.

@@ -13,8 +13,7 @@ from scipy import ndimage
 from localcov.methods.fill.kernels.blunders import CELL, standing_off
 from localcov.methods.fill.kernels.strays import untypical
 from localcov.methods.fill.spread import local_mean
-
-Flags = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans
 
 #: A blunder lies this many times as far off the local plane as is usual there.
 BLUNDER = 8.0
@@ -33,7 +32,7 @@ def standing(values: NDArray[Any]) -> NDArray[np.float32]:
     return standing_off(whole, BLUNDER / 3)[: len(values), : values.shape[1]]
 
 
-def blunders(values: NDArray[Any]) -> Flags:
+def blunders(values: NDArray[Any]) -> Booleans:
     """Which pixels of an array of rows and columns are spikes or pits. NaN is missing.
 
     A cliff, a shore or a road is none, since it goes on beyond a window of 9 pixels. The answer
@@ -42,7 +41,7 @@ def blunders(values: NDArray[Any]) -> Flags:
     return standing(values) > BLUNDER
 
 
-def strays(values: NDArray[np.float64], missing: Flags) -> Flags:
+def strays(values: NDArray[np.float64], missing: Booleans) -> Booleans:
     """Small, untypical features among gaps, with the mixed pixels of their shores.
 
     A cloud mask leaves lakes and cloud edges behind. They tell of the next few pixels, and no more.

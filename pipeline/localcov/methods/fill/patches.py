@@ -18,9 +18,7 @@ from localcov.methods.fill.kernels import neighbours
 from localcov.methods.fill.kernels.increments import cell_increments
 from localcov.methods.fill.kernels.krige import Patches, gap_boxes, krige
 from localcov.methods.fill.smooth import FITS, RADII, iron, ramp
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans, Floats
 
 #: The halo exceeds the largest distance by this much: 32 pixels for ironing, up to 63 across a
 #: patch, `_SEARCH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.
@@ -74,7 +72,7 @@ class Gaps:
         origin: tuple[int, int],
         core: tuple[slice, ...],
         reach: int,
-        ignored: Flags,
+        ignored: Booleans,
     ) -> None:
         self.values = np.where(ignored, np.nan, values).astype(float, copy=False)
         self.origin, self.core, self.reach = origin, core, reach
@@ -83,12 +81,12 @@ class Gaps:
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
 
     @property
-    def within_reach(self) -> Flags:
+    def within_reach(self) -> Booleans:
         """Which pixels of the core are known, or near enough to one that is."""
         return self.depth[self.core] <= self.reach
 
     def fill(
-        self, wanted: Flags, seeds: Seeds, guides: Guides | None = None
+        self, wanted: Booleans, seeds: Seeds, guides: Guides | None = None
     ) -> tuple[Floats, Floats, Iterator[Floats]]:
         """Prediction, variance and one simulated error per seed, at the ``wanted`` pixels.
 
@@ -112,14 +110,14 @@ class Gaps:
         errors = (error[chosen] * scale for error in self._errors(levels, seeds))
         return prediction[chosen], variance[chosen], errors
 
-    def _laid_out(self, wanted: Flags) -> Flags:
+    def _laid_out(self, wanted: Booleans) -> Booleans:
         everywhere = np.zeros(self.depth.shape, bool)
         everywhere[self.core] = wanted
         return everywhere
 
     def _surroundings(
-        self, wanted: Flags
-    ) -> tuple[tuple[slice, ...], Flags, NDArray[np.float32] | None]:
+        self, wanted: Booleans
+    ) -> tuple[tuple[slice, ...], Booleans, NDArray[np.float32] | None]:
         """A frame round the core, the pixels in it that ironing needs too, and its room."""
         least, widest = FITS * RADII[0], RADII[-1]
         if self.depth[self.core][wanted].max() <= least:
@@ -147,7 +145,7 @@ class Gaps:
         return known, Variograms(cells, self.reach + _POOL, bool(guides and guides.carried))
 
     def _patches(
-        self, frame: tuple[slice, ...], wanted: Flags, guides: Guides | None, seeds: Seeds
+        self, frame: tuple[slice, ...], wanted: Booleans, guides: Guides | None, seeds: Seeds
     ) -> Iterator[_Level]:
         gaps = (self.depth > 0) & (self.depth <= self.reach)
         regression = guides and Regression(self.values, gaps, guides, self.reach)

@@ -16,12 +16,10 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.methods.fill.kernels.series import interpolate, pair_squares
+from localcov.numerics.arrays import Floats, Integers
 from localcov.rasters.estimator import Along
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 #: A block reads at most so many layers: its own, and this many on either side.
 MOST, _BESIDE = 48, 8

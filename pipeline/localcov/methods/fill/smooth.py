@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 #: Half-widths of the filters.
 RADII = (8, 16, 32)

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from localcov.methods.fill.fit import REGION
 from localcov.methods.fill.kernels.spread import blur
-
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 
 def local_sums(

@@ -10,16 +10,14 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.layers import Scene
+from localcov.numerics.arrays import Booleans, Floats
 from localcov.rasters import sampling
 from localcov.rasters.source import data_units
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 #: The sample: up to this many windows of this side, from eight times as many that are looked at.
 #: Windows through a stack are half as many, and half as wide.
@@ -35,10 +33,10 @@ _DEPTHS = 1.5 * 2.0 ** np.arange(13)
 class _Window(NamedTuple):
     scene: Scene
     #: The gaps that are to be filled.
-    gaps: Flags
+    gaps: Booleans
 
     @property
-    def known(self) -> Flags:
+    def known(self) -> Booleans:
         return ~np.isnan(self.scene.values) & ~self.scene.outside
 
 
@@ -128,13 +126,13 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) ->
             return
 
 
-def _classes(gaps: Flags) -> NDArray[np.int64]:
+def _classes(gaps: Booleans) -> NDArray[np.int64]:
     if gaps.all():
         return np.full(gaps.shape, len(_DEPTHS) - 1)
     return np.searchsorted(_DEPTHS[:-1], ndimage.distance_transform_edt(gaps))
 
 
-def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Flags:
+def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Booleans:
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     gaps = np.zeros(shape, bool)
     for y, x, size in random.random((gaps.size // 4000 + 1, 3)):
@@ -143,7 +141,7 @@ def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Flags:
     return gaps
 
 
-def _hidings(window: _Window, random: np.random.Generator) -> Iterator[tuple[Flags, bool]]:
+def _hidings(window: _Window, random: np.random.Generator) -> Iterator[tuple[Booleans, bool]]:
     """Known pixels to hide together, and whether there may be enough after them."""
     known, gaps = window.known, window.gaps
     seen, wanted = known.any(axis=(1, 2)), gaps.any(axis=(1, 2))

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.ground.warping import pixel_positions
 from localcov.io.location import is_url
 from localcov.io.second import open_second, second_raster
 from localcov.io.tables.reading import read_table
-from localcov.io.warping import pixel_positions
-from localcov.points.ground import Floats
+from localcov.metadata import keys
+from localcov.numerics.arrays import Floats
 from localcov.points.places import Places, Sample
 
 _CALL = re.compile(r"(sqrt|log)\((.+)\)")

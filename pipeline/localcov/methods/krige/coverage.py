@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from localcov.methods.krige.predict import Kriging
-from localcov.points.ground import Floats, Ground
+from localcov.numerics.arrays import Floats
+from localcov.points.ground import Ground
 
 SAMPLES = "localcov_samples"
 _MOST_RECORDED = 2000

@@ -16,8 +16,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from localcov.methods.krige.kernels.blending import held_out_ratios
-from localcov.points.ground import Floats
-from localcov.points.places import Indices
+from localcov.numerics.arrays import Floats, Integers
 
 _REACH = 8  # Anchors that bear on one place.
 _FADE = 2.0  # An anchor's say is halved at this many times the distance to its furthest fellow.
@@ -52,7 +51,7 @@ class Blend:
     """For each place, its anchors and their weights, which sum to 1, or less far from them all."""
 
     anchors: Anchors
-    nearest: Indices
+    nearest: Integers
     weights: Floats
 
     def gather(self, values: Floats) -> Floats:

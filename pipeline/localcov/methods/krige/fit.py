@@ -14,7 +14,7 @@ from localcov.methods.krige.scale import Scale, fit_scale
 from localcov.methods.krige.shared import fit_shape, weigh_covariates
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds
-from localcov.points.ground import Floats
+from localcov.numerics.arrays import Floats
 
 _SHARED_TRIALS = 4000  # Enough for six numbers.
 # Sites for each anchor at the finest scale, and the factor between scales.

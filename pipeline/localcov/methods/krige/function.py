@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from localcov import checks, keys
+from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.areas import Area
 from localcov.io.tables.reading import Reading
 from localcov.io.tables.scattered import read_points, record
+from localcov.metadata import keys
 from localcov.methods.krige import covariates as drift
 from localcov.methods.krige import results, where
 from localcov.methods.krige import validate as validation

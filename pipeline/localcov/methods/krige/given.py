@@ -6,8 +6,8 @@ import numpy as np
 
 from localcov.methods.krige.kernels.kriging import solve_systems
 from localcov.methods.krige.sites import DataSites, Neighbours
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
-from localcov.points.ground import Floats
 
 _MOST_PAIRS = 500_000  # That are held at one time.
 

@@ -11,8 +11,8 @@ from scipy import special
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.flags import Flag
-from localcov.points.ground import Floats
+from localcov.metadata.flags import Flag
+from localcov.numerics.arrays import Floats
 from localcov.rasters.estimator import Output
 
 FAR = Flag(2, "far_from_data", "far from all data, so the prediction says little")

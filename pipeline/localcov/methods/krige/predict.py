@@ -12,8 +12,8 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.methods.krige.given import Given
 from localcov.methods.krige.regions import Regions
 from localcov.methods.krige.sites import DataSites, Neighbours, Search
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
-from localcov.points.ground import Floats
 from localcov.points.places import Sample
 
 FEWEST_SITES = 3

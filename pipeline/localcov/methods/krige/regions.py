@@ -10,8 +10,8 @@ import numpy as np
 from localcov.methods.krige.fit import LocalModel, fit
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import predict
-from localcov.points.ground import Floats
-from localcov.points.places import Indices, map_shared, split
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.places import map_shared, split
 
 _MOST_SITES = 20_000
 _HALO = 0.1  # Sites that a region borrows from round it, as a share of its own.
@@ -33,7 +33,7 @@ def _distance(points: Floats, low: Floats, high: Floats) -> Floats:
     return np.linalg.norm(points - np.clip(points, low, high), axis=-1)
 
 
-def _fit_region(rows: Indices, sites: DataSites) -> Region:
+def _fit_region(rows: Integers, sites: DataSites) -> Region:
     points = sites.points
     low, high = points[rows].min(axis=0), points[rows].max(axis=0)
     wanted = int(len(rows) * (1 + _HALO))
@@ -48,7 +48,7 @@ def _fit_region(rows: Indices, sites: DataSites) -> Region:
     return Region(low, high, max(distances[nearest].max(), 1.0), fit(sites.take(taken)))
 
 
-def _in_box(points: Floats, low: Floats, high: Floats) -> Indices:
+def _in_box(points: Floats, low: Floats, high: Floats) -> Integers:
     inside = np.flatnonzero((points[:, 0] >= low[0]) & (points[:, 0] <= high[0]))
     return inside[((points[inside] >= low) & (points[inside] <= high)).all(axis=1)]
 
@@ -90,7 +90,7 @@ class Regions:
             scales[rows] += weights * np.log(np.maximum(scale, 1e-300))
         return np.exp(scales)
 
-    def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Indices, Floats]]:
+    def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Integers, Floats]]:
         """Each model that bears on some of the points, which those are, and its weights there."""
         distances = np.array([_distance(points, r.low, r.high) for r in self.regions])
         margins = np.array([[region.margin] for region in self.regions])

@@ -13,15 +13,15 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from localcov import keys
-from localcov.flags import NO_DATA
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
+from localcov.metadata.flags import NO_DATA
 from localcov.methods.krige.covariates import transformed
 from localcov.methods.krige.outputs import BEYOND, FAR, NO_COVARIATE, OUTSIDE, Wanted
 from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging
 from localcov.methods.krige.validate import HeldOut
 from localcov.methods.krige.where import Gridded, Listed, centres
-from localcov.points.ground import Floats
+from localcov.numerics.arrays import Floats
 from localcov.points.places import Places, Sample, computed, map_places
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator

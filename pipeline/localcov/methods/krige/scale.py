@@ -9,7 +9,7 @@ import numpy as np
 
 from localcov.methods.krige.field import Anchors, Blend, Layer
 from localcov.methods.krige.trials import Errors
-from localcov.points.ground import Floats
+from localcov.numerics.arrays import Floats
 
 _PENALTIES = 0.5 * 3.0 ** np.arange(6)
 _LEVELS = 24

@@ -7,7 +7,7 @@ from localcov.methods.krige.kernels.drift import BENDS, COEFFICIENTS, SPREADS, T
 from localcov.methods.krige.kernels.kriging import NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.trials import Errors, Trials, bounds, with_drift
-from localcov.points.ground import Floats
+from localcov.numerics.arrays import Floats
 
 _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.

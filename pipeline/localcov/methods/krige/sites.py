@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from localcov.points.ground import Floats, Ground
-from localcov.points.places import Indices, Sample
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.ground import Ground
+from localcov.points.places import Sample
 
 _PER_THINNING = 10
 _SURE = 0.5  # How far out, from the nearest neighbour to the edge, doubt begins.
@@ -29,7 +30,7 @@ class Neighbours(NamedTuple):
     sites: NDArray[np.int32]
     doubts: Floats
 
-    def take(self, rows: Indices | slice) -> Neighbours:
+    def take(self, rows: Integers | slice) -> Neighbours:
         return Neighbours(self.sites[rows], self.doubts[rows])
 
 
@@ -99,7 +100,7 @@ class DataSites:
     def __len__(self) -> int:
         return len(self.xy)
 
-    def take(self, rows: Indices) -> DataSites:
+    def take(self, rows: Integers) -> DataSites:
         """Some of the sites, in the same units."""
         names = ("xy", "points", "means", "counts", "scatter", "covariates")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
@@ -108,7 +109,7 @@ class DataSites:
         """Coordinates as `points` has them."""
         return (self.ground.embed(xy) - self.origin) / self.spacing
 
-    def earlier(self, rows: Indices, count: int) -> Neighbours:
+    def earlier(self, rows: Integers, count: int) -> Neighbours:
         """For each of the sorted ``rows``, about ``count`` nearest sites that come before it."""
         found = np.full((len(rows), count), -1, np.int32)
         for part, tree in _growing_trees(self.points, rows):
@@ -140,7 +141,7 @@ def _tree(points: Floats) -> KDTree:
     return KDTree(points, leafsize=16, balanced_tree=False)
 
 
-def _growing_trees(points: Floats, rows: Indices) -> Iterator[tuple[slice, KDTree]]:
+def _growing_trees(points: Floats, rows: Integers) -> Iterator[tuple[slice, KDTree]]:
     """Runs of the sorted ``rows``, each with a tree of the points up to a little past it."""
     start, end = 0, 32
     while start < len(rows):
@@ -152,12 +153,12 @@ def _growing_trees(points: Floats, rows: Indices) -> Iterator[tuple[slice, KDTre
         start, end = stop, end * 3 // 2
 
 
-def _present_first(sites: NDArray[np.integer]) -> Indices:
+def _present_first(sites: NDArray[np.integer]) -> Integers:
     """The order that moves every -1 to the end of its row."""
     return np.argsort(sites < 0, axis=1, kind="stable")
 
 
-def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Indices, Floats]:
+def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Integers, Floats]:
     """Up to ``count`` nearest, and the doubt in each."""
     count = min(count, tree.n)
     distances, found = tree.query(points, count + 1)  # The last is infinite if there are no more.
@@ -180,7 +181,7 @@ class Search:
     def __init__(self, sites: DataSites, count: int) -> None:
         self.count = min(count, len(sites))
         self.tree = _tree(sites.points)
-        self.thinned: list[tuple[Indices, KDTree]] = []
+        self.thinned: list[tuple[Integers, KDTree]] = []
         #: How far each site is from all that come before it. The largest are well spread.
         self.room = np.full(len(sites), np.inf)
         if self.count == len(sites):

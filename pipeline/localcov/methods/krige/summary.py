@@ -14,8 +14,7 @@ from localcov.methods.krige.predict import Kriging
 from localcov.methods.krige.regions import Regions
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import predict
-from localcov.points.ground import Floats
-from localcov.points.places import Indices
+from localcov.numerics.arrays import Floats, Integers
 from localcov.presentation.words import number
 
 MODEL = "localcov_model"
@@ -77,7 +76,7 @@ def _parameters(sites: DataSites, shapes: Floats, scales: Floats) -> dict[str, A
     }
 
 
-def _pairs(kriging: Kriging) -> tuple[Indices, Neighbours, Floats]:
+def _pairs(kriging: Kriging) -> tuple[Integers, Neighbours, Floats]:
     """Some sites, a partner for each, and their distances, which are those that kriging uses."""
     ranks = list(range(2, min(len(kriging.sites), 2 * _PARTNERS) + 1))
     distances, second = kriging.search.tree.query(kriging.sites.points[:_SITES], ranks)

@@ -18,8 +18,7 @@ import numpy as np
 from localcov.methods.krige import matern_table
 from localcov.methods.krige.kernels.kriging import NUGGET, REPEAT, SHAPE_COUNT, krige_targets
 from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.points.ground import Floats
-from localcov.points.places import Indices
+from localcov.numerics.arrays import Floats, Integers
 
 _LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
 _HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
@@ -78,7 +77,7 @@ class Trials:
     """Sites to predict, and the earlier ones to predict each from."""
 
     sites: DataSites
-    rows: Indices
+    rows: Integers
     neighbours: Neighbours
 
     @classmethod
@@ -89,7 +88,7 @@ class Trials:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def take(self, some: Indices) -> Trials:
+    def take(self, some: Integers) -> Trials:
         return Trials(self.sites, self.rows[some], self.neighbours.take(some))
 
     def run(self, shapes: Floats) -> Errors:

@@ -11,8 +11,8 @@ import numpy as np
 from localcov.errors import LocalcovError
 from localcov.methods.krige.outputs import Wanted
 from localcov.methods.krige.predict import Kriging, Settings
-from localcov.points.ground import Floats
-from localcov.points.places import Indices, Sample, map_shared, split
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.places import Sample, map_shared, split
 from localcov.presentation.words import number
 
 _FOLDS = 10
@@ -25,7 +25,7 @@ _FEWEST_SITES = 10
 class HeldOut:
     """Rows of the sample, their predictions, and how far the nearest place that was kept lies."""
 
-    rows: Indices
+    rows: Integers
     mean: Floats
     sd: Floats
     distance: Floats
@@ -51,7 +51,7 @@ def held_out(sample: Sample, settings: Settings, blocks: bool, every: bool = Fal
     return HeldOut(np.concatenate(folds), *np.hstack(found))
 
 
-def _predict_fold(rows: Indices, shared: tuple[Sample, Settings]) -> Floats:
+def _predict_fold(rows: Integers, shared: tuple[Sample, Settings]) -> Floats:
     sample, settings = shared
     xy, values = sample.xy, sample.values
     rest = Sample(sample.ground, np.delete(xy, rows, axis=0), np.delete(values, rows, axis=0))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov.description import Description, Kind, Meaning
-from localcov.flags import NO_DATA
+from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.flags import NO_DATA
 from localcov.methods.krige.coverage import Coverage
 from localcov.methods.krige.outputs import FLAGS
 from localcov.methods.krige.summary import MODEL

@@ -11,14 +11,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from localcov.coordinates import transformer
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.coordinates import transformer
+from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.tables.reading import is_table
 from localcov.io.tables.scattered import read_places
 from localcov.methods.krige.covariates import Covariate, at_places, is_raster, placed
-from localcov.points.ground import Floats, Ground
+from localcov.numerics.arrays import Floats
+from localcov.points.ground import Ground
 from localcov.points.places import Places, Sample, grid_coords, grid_over
 from localcov.rasters.naming import chunked
 

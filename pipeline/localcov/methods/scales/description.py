@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.description import Description, Kind
-from localcov.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata.description import Description, Kind
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.methods.estimate import outputs
 from localcov.methods.scales.kernels import bend
 from localcov.numerics.increments import nodes as bits

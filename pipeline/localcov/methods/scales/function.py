@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import checks, keys
+from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
 from localcov.methods.estimate import with_nugget
 from localcov.methods.scales.description import describe
 from localcov.numerics.increments.pooled import HIGHEST_ORDER

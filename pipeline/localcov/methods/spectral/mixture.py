@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 #: The rate s of each Gaussian.
 RATES = 2.0 ** np.arange(-27, 11)
@@ -23,7 +23,7 @@ TAIL, NUGGET, TERMS = len(RATES), len(RATES) + 1, len(RATES) + 2
 _GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100)
 
 
-def footprint_rule(footprint: str, order: int) -> tuple[Array, Array]:
+def footprint_rule(footprint: str, order: int) -> tuple[Floats, Floats]:
     """Offsets and weights that average a function of a lag over two pixels, along one axis."""
     if footprint == "point":
         return np.zeros(1), np.ones(1)
@@ -33,7 +33,7 @@ def footprint_rule(footprint: str, order: int) -> tuple[Array, Array]:
 
 
 @cache
-def basis(size: int) -> Array:
+def basis(size: int) -> Floats:
     """The Demmler-Reinsch basis, in columns: a constant, a ramp, and waves of rising frequency.
 
     It leaks little power between frequencies, although it gives every pixel full weight.
@@ -44,7 +44,7 @@ def basis(size: int) -> Array:
 
 
 @cache
-def pooling(size: int) -> Array:
+def pooling(size: int) -> Floats:
     """A 1 where a frequency along an axis (row) belongs to a group of neighbours (column)."""
     group = np.searchsorted(_GROUP_STARTS, np.arange(size), side="right") - 1
     return np.eye(group[-1] + 1)[group]
@@ -61,7 +61,7 @@ def bins(size: int, square: bool) -> NDArray[np.int64]:
     return np.unique(labels, return_inverse=True)[1].reshape(count, count) - 1
 
 
-def expected_power(size: int, aspect: float, footprint: str) -> tuple[Array, Array]:
+def expected_power(size: int, aspect: float, footprint: str) -> tuple[Floats, Floats]:
     """Each term's mean squared coefficient in each bin, and the coefficients that a bin holds.
 
     ``aspect`` is a pixel's height over its width.
@@ -76,7 +76,7 @@ def expected_power(size: int, aspect: float, footprint: str) -> tuple[Array, Arr
     return table, counts
 
 
-def wave_power(size: int, step: float, footprint: str) -> Array:
+def wave_power(size: int, step: float, footprint: str) -> Floats:
     """For each Gaussian, the expected squared coefficients along one axis."""
     offsets, weights = footprint_rule(footprint, 16)
     distances = step * (np.arange(size)[:, None] + offsets)
@@ -87,7 +87,7 @@ def wave_power(size: int, step: float, footprint: str) -> Array:
 
 
 @cache
-def _lag_products(size: int) -> Array:
+def _lag_products(size: int) -> Floats:
     """The weight that each lag has in the expected squared coefficient of each wave."""
     vectors = basis(size)
     products = np.array([2 * (vectors[h:] * vectors[: size - h]).sum(axis=0) for h in range(size)])

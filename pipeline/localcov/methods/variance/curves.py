@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from localcov.flags import NO_DATA, Flag
+from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.variance.kernels.variance import variance_function
-
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 TOO_FEW = Flag(2, "too_few_samples", "too few samples within the bandwidth")
 FLAT = Flag(4, "flat", "the values do not change within the bandwidth")

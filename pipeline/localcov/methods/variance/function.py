@@ -9,25 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov import checks, keys
+from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.flags import flag_attrs
+from localcov.ground.units import squared
 from localcov.io.tables import series as series_input
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
 from localcov.io.tables.series import Length
-from localcov.methods.variance.curves import (
-    FLAGS,
-    PER_SAMPLE,
-    PER_SERIES,
-    TRENDS,
-    Floats,
-    VarianceFunction,
-)
+from localcov.metadata import keys
+from localcov.metadata.flags import flag_attrs
+from localcov.methods.variance.curves import FLAGS, PER_SAMPLE, PER_SERIES, TRENDS, VarianceFunction
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES
 from localcov.methods.variance.views import described
+from localcov.numerics.arrays import Floats
 from localcov.rasters.source import data_units
-from localcov.units import squared
 
 _Setup = Callable[[Floats, str], VarianceFunction]
 

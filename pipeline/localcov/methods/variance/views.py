@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description, Kind, Meaning
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning
 from localcov.methods.variance.curves import FLAGS, PER_SERIES
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions
 from localcov.presentation.hooks import Views

@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.numerics.arrays import Booleans, Floats
 
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 #: The height and the width of a pixel.
 Pixel = tuple[float, float]
 
@@ -30,7 +29,7 @@ class Box(NamedTuple):
         return cls(min(tops), min(lefts), max(bottoms), max(rights))
 
     @classmethod
-    def of(cls, mask: Mask, within: Box) -> Box:
+    def of(cls, mask: Booleans, within: Box) -> Box:
         """The box round what is true in ``mask``, which covers ``within`` and is not all false."""
         rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
         ends = np.array([rows[0], columns[0], rows[-1] + 1, columns[-1] + 1])

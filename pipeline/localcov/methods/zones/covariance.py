@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from localcov.methods.zones.boxes import Box, Floats, Pixel
+from localcov.methods.zones.boxes import Box, Pixel
+from localcov.numerics.arrays import Floats
 
 
 class Covariance(Protocol):

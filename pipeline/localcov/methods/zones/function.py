@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
-from localcov.description import Description
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.folder import folder_at
 from localcov.io.progress import Progress, counting, reporting
-from localcov.io.rasters.reading import open_raster
+from localcov.io.readers.reading import open_raster
 from localcov.io.report import printable
 from localcov.io.second import second_raster
 from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
+from localcov.metadata import keys
+from localcov.metadata.description import Description
+from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
 from localcov.methods.zones import summary, table
 from localcov.methods.zones.maps import MapMeasure
@@ -32,7 +33,6 @@ from localcov.methods.zones.stable.sample import sample_stable
 from localcov.methods.zones.sums import zone_means
 from localcov.methods.zones.tiles import Count
 from localcov.methods.zones.values import ValueMeasure
-from localcov.provenance import provenance
 from localcov.rasters.source import as_raster, data_units
 
 _FEWEST_STABLE = 200

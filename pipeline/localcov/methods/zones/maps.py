@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov import keys
-from localcov.description import Description, Kind, Meaning, error_of
 from localcov.errors import LocalcovError
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning, error_of
 from localcov.methods.zones.covariance import Bells, Covariance, Overlap, Share
 from localcov.methods.zones.sums import Piece, Sum
 from localcov.methods.zones.tiles import Arrays

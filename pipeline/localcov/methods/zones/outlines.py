@@ -16,14 +16,15 @@ from affine import Affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.io.second import second_raster
-from localcov.io.vectors import Shapes, is_vector, read_shapes
+from localcov.io.vectors.files import Shapes, is_vector, read_shapes
+from localcov.metadata import keys
 from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box, Floats, pixel_areas
+from localcov.methods.zones.boxes import Box, pixel_areas
 from localcov.methods.zones.kernels.cover import add_cover
+from localcov.numerics.arrays import Floats
 from localcov.rasters.naming import chunked
 
 #: A polygon's edges, or a zone's number in a raster.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov.description import error_of
+from localcov.metadata.description import error_of
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.stable.checks import Check, Shift, check_on_discs, find_shift
 from localcov.methods.zones.stable.model import ErrorModel, fit_model

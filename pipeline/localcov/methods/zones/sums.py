@@ -13,12 +13,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box, Floats, Pixel, pixel_areas, pixel_in
+from localcov.methods.zones.boxes import Box, Pixel, pixel_areas, pixel_in
 from localcov.methods.zones.covariance import Covariance, Share, cell_for, joint_variance
 from localcov.methods.zones.kernels.blunders import REACH
 from localcov.methods.zones.outlines import Outline, Zones, cover
+from localcov.numerics.arrays import Floats
 
 #: A zone up to this many pixels across is one piece. A larger one is cut by the tiles.
 WHOLE = 512

@@ -11,14 +11,15 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.description import Kind, Meaning
 from localcov.errors import LocalcovError
-from localcov.flags import NO_DATA, Flag, flag_attrs
-from localcov.methods.zones.boxes import Floats, pixel_areas
+from localcov.ground.units import squared
+from localcov.metadata.description import Kind, Meaning
+from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
+from localcov.methods.zones.boxes import pixel_areas
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.outlines import Zones
 from localcov.methods.zones.sums import Means
-from localcov.units import squared
+from localcov.numerics.arrays import Floats
 
 ZONE, GEOMETRY = "zone", "geometry"
 EMPTY = NO_DATA._replace(description="no value in the zone")

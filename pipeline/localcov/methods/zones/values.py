@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from localcov.methods.zones.boxes import Floats
 from localcov.methods.zones.covariance import Covariance, Share
 from localcov.methods.zones.stable.model import ErrorModel
 from localcov.methods.zones.stable.sample import rises, slopes_of
 from localcov.methods.zones.sums import Piece, Sum
 from localcov.methods.zones.tiles import Arrays
 from localcov.methods.zones.voids import find_blunders, krige_voids
+from localcov.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

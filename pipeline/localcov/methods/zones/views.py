@@ -12,8 +12,8 @@ import shapely
 import shapely.geometry.polygon
 import xarray as xr
 
-from localcov.coordinates import parse_crs
-from localcov.description import Kind, Meaning, error_of
+from localcov.ground.coordinates import parse_crs
+from localcov.metadata.description import Kind, Meaning, error_of
 from localcov.methods.zones.covariance import Bells
 from localcov.methods.zones.summary import records_in
 from localcov.methods.zones.table import FLAGS, GEOMETRY, ZONE

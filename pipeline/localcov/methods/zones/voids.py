@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
-from localcov.methods.zones.boxes import Floats, Mask, Pixel
+from localcov.methods.zones.boxes import Pixel
 from localcov.methods.zones.covariance import Bells
 from localcov.methods.zones.kernels.blunders import MOST_PIXELS, REACH, mark_blunders
 from localcov.methods.zones.kernels.voids import increments, transfer
+from localcov.numerics.arrays import Booleans, Floats
 
 #: A blunder stands off by this many times the upper quartile of the steps between neighbours.
 _JUMP = 12
@@ -27,7 +28,7 @@ _DOUBT, _MOST_DOUBT = 12, 8
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
-def find_blunders(values: Floats, inside: Mask) -> Mask:
+def find_blunders(values: Floats, inside: Booleans) -> Booleans:
     """The blunders among the pixels that are ``inside``."""
     found = np.zeros(values.shape, bool)
     every = 1 + values.size // 2**14
@@ -85,7 +86,7 @@ def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> 
     return Kriged(total + float(weights[known] @ values[known]), error + weights, covariance, mixed)
 
 
-def _weights(known: Mask, wanted: Floats, covariance: Bells, pixel: Pixel) -> Floats:
+def _weights(known: Booleans, wanted: Floats, covariance: Bells, pixel: Pixel) -> Floats:
     rows, columns = (
         covariance.profiles(np.arange(n, dtype=float), side)
         for n, side in zip(known.shape, pixel, strict=True)
@@ -108,7 +109,7 @@ class _Outline(NamedTuple):
     squares: float
 
 
-def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Mask) -> _Outline | None:
+def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Booleans) -> _Outline | None:
     """A pixel that is partly other ground differs from the zone in proportion to that part.
 
     Voids on the outline are given the proportion of the known pixels on it nearby.

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.jit import exact_kernel, uint64
-
-Floats = NDArray[np.float32]
 
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
 LARGEST = np.float32(1e28)
@@ -32,7 +31,7 @@ def add_increments(
     gain: Any,
     robust: bool,
     weight: np.float32,
-    line: Floats,
+    line: Floats32,
     offset: int,
 ) -> None:
     """Add ``count`` increments to ``line[0]`` from ``offset`` on, and count them in ``line[1]``.
@@ -57,7 +56,7 @@ def add_increments(
 
 @borrowing
 @exact_kernel
-def _add_pairs(source: Floats, target: Floats, count: int) -> None:
+def _add_pairs(source: Floats32, target: Floats32, count: int) -> None:
     for kind in range(2):
         for i in range(uint64(count)):
             target[kind, i] = source[kind, i + i] + source[kind, i + i + uint64(1)]
@@ -66,7 +65,7 @@ def _add_pairs(source: Floats, target: Floats, count: int) -> None:
 @borrowing
 @exact_kernel
 def _add_blocks(
-    line: Floats, spare: Floats, edges: NDArray[np.int64], halvings: int, out: Floats
+    line: Floats32, spare: Floats32, edges: NDArray[np.int64], halvings: int, out: Floats32
 ) -> None:
     """Add ``line`` up between ``edges``, which are all multiples of ``2**halvings``."""
     length = edges[-1]
@@ -101,8 +100,8 @@ def sum_block_row(
     order: int,
     gain: Any,
     robust: bool,
-    lines: Floats,
-    out: Floats,
+    lines: Floats32,
+    out: Floats32,
 ) -> None:
     """Fill ``out[lag, sum or count, block % 2, block // 2]`` for rows ``top`` to ``bottom``.
 
@@ -150,8 +149,8 @@ def drop_flat_blocks(
     edges: NDArray[np.int64],
     tolerance: float,
     robust: bool,
-    lines: Floats,
-    sums: Floats,
+    lines: Floats32,
+    sums: Floats32,
     flat: NDArray[np.uint8],
 ) -> None:
     """Mark the blocks whose increments are mere rounding error, and give them no weight.

@@ -15,9 +15,7 @@ Lastly, the blocks of a straight scarp all agree, so a window that one feature r
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.lag_covariance import LAGS, OF_JACKKNIFE
 from localcov.numerics.increments.local_linear import (
@@ -39,7 +37,7 @@ from localcov.numerics.increments.power_fit import (
     pair_covariance,
 )
 from localcov.numerics.increments.weights import NEIGHBOUR_WEIGHT, TAPS
-from localcov.numerics.jit import helper, inline
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
@@ -53,8 +51,6 @@ from localcov.numerics.simd import (
     sqrt,
     store,
 )
-
-Floats = NDArray[np.float32]
 
 _BLOCKS = TAPS * TAPS
 #: A ratio beyond this is raised no further.
@@ -91,15 +87,15 @@ BLEND = Blend()
 class Jackknife(NamedTuple):
     blend: Blend
     #: By lag and block: how far the log of the mean falls without the block.
-    drops: Floats
+    drops: Floats32
     #: By four lags and block: its share in the sum of the terms, and in their count.
-    shares: Floats
+    shares: Floats32
     #: By lag: the sums of the blocks' squared shares in the terms, and in their count.
-    squares: Floats
+    squares: Floats32
     #: The expected J of each pair of lags.
-    expected: Floats
-    influence: Floats
-    moves: Floats
+    expected: Floats32
+    influence: Floats32
+    moves: Floats32
 
 
 def room(lags: int) -> Jackknife:
@@ -115,9 +111,15 @@ def room(lags: int) -> Jackknife:
 
 
 @borrowing
-@helper
+@kernel
 def leave_out(
-    ring: Floats, first: int, lag: int, node: int, levels: Floats, weights: Floats, knife: Jackknife
+    ring: Floats32,
+    first: int,
+    lag: int,
+    node: int,
+    levels: Floats32,
+    weights: Floats32,
+    knife: Jackknife,
 ) -> None:
     """Fill one lag's drops, and add to the shares. The fitted slopes are divided out first."""
     drops, shares, plain, tilted = knife.drops, knife.shares, weights[0], weights[2]
@@ -156,8 +158,8 @@ def leave_out(
 
 
 @borrowing
-@helper
-def _with_neighbours(moves: Floats) -> Lanes:
+@kernel
+def _with_neighbours(moves: Floats32) -> Lanes:
     """J. Neighbours may take no more than three quarters of the squares away."""
     squares = products = spread(0)
     for j in range(TAPS):
@@ -174,7 +176,7 @@ def _with_neighbours(moves: Floats) -> Lanes:
 
 
 @inline
-def _quadratic(expected: Floats, influence: Floats) -> Lanes:
+def _quadratic(expected: Floats32, influence: Floats32) -> Lanes:
     total = spread(0)
     for k in range(LAGS):
         row = load(expected, (k, k)) * load(influence, (k,))
@@ -185,9 +187,9 @@ def _quadratic(expected: Floats, influence: Floats) -> Lanes:
 
 
 @borrowing
-@helper
+@kernel
 def prepare(
-    levels: Floats, octave: int, alpha: Lanes, law: Law, work: Scratch, knife: Jackknife
+    levels: Floats32, octave: int, alpha: Lanes, law: Law, work: Scratch, knife: Jackknife
 ) -> Lanes:
     """After a fit: the concentration, a factor for what was fitted away, and what to add."""
     expected, influence, moves, shares = knife.expected, knife.influence, knife.moves, knife.shares
@@ -222,11 +224,11 @@ def prepare(
 
 
 @borrowing
-@helper
+@kernel
 def standard_error(
     gradient: Lanes,
     prepared: Lanes,
-    levels: Floats,
+    levels: Floats32,
     octave: int,
     law: Law,
     work: Scratch,

@@ -6,8 +6,8 @@ minimum is its level at the centroid. The level is then carried along the slopes
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.weights import OFFSETS, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, int64, kernel
@@ -28,8 +28,6 @@ from localcov.numerics.simd import (
     store,
 )
 
-Floats = NDArray[np.float32]
-
 #: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
 #: unit variance of one term; the effective number of terms; their plain weighted sum and
 #: count; the share of a term's neighbours that are there too; and the slopes.
@@ -49,7 +47,7 @@ _WHOLE = np.array([(w.sum() ** 2, w @ _X**2 / w.sum()) for w in (_W, _W**2)], np
 
 
 @inline
-def _census(ring: Floats, lag: int, node: int) -> Lanes:
+def _census(ring: Floats32, lag: int, node: int) -> Lanes:
     """The sums of the blocks' counts and of their squares."""
     total = squares = spread(0)
     for slot in range(TAPS):
@@ -69,7 +67,9 @@ def _whole_moments(power: int, per_block: float) -> Lanes:
 
 @borrowing
 @kernel
-def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: Floats) -> Lanes:
+def _moments(
+    ring: Floats32, first: int, lag: int, kind: int, node: int, weights: Floats32
+) -> Lanes:
     """Total, centroid and central second moments under the weights of columns and of rows."""
     total = x = y = xx = xy = yy = spread(0)
     for j in range(TAPS):
@@ -90,7 +90,7 @@ def _moments(ring: Floats, first: int, lag: int, kind: int, node: int, weights: 
 
 
 @inline
-def tilt(weights: Floats, across: Lanes, along: Lanes) -> None:
+def tilt(weights: Floats32, across: Lanes, along: Lanes) -> None:
     """Set each axis' weights to ``w exp(-slope x)``."""
     for axis in range(2):
         up = exp((along if axis else across) * _X[TAPS // 2])
@@ -108,7 +108,7 @@ def _solve(xx: Lanes, xy: Lanes, yy: Lanes, x: Lanes, y: Lanes) -> Lanes:
     return (yy * x - xy * y) * share, (xx * y - xy * x) * share
 
 
-def plain_weights() -> Floats:
+def plain_weights() -> Floats32:
     """Scratch for `fit_window`: the weights, their squares, and room for tilted ones."""
     weights = lined_up((3, 2, TAPS, WIDTH))
     weights[0], weights[1] = _W[:, None], _W[:, None] ** 2
@@ -118,7 +118,13 @@ def plain_weights() -> Floats:
 @borrowing
 @kernel
 def fit_window(
-    ring: Floats, first: int, lag: int, node: int, bandwidth: int, weights: Floats, out: Floats
+    ring: Floats32,
+    first: int,
+    lag: int,
+    node: int,
+    bandwidth: int,
+    weights: Floats32,
+    out: Floats32,
 ) -> None:
     """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
     per_block = (2 * bandwidth / TAPS) ** 2

@@ -1,8 +1,8 @@
 """Interpolation in the tables over alpha and the two parts of w, for 16 places at once."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.lag_covariance import (
     ALPHA_FIRST,
@@ -11,14 +11,12 @@ from localcov.numerics.increments.lag_covariance import (
     PAIRS,
     W_LAST,
 )
-from localcov.numerics.jit import helper, inline
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, at_most, clip, floor, load, spread, store
-
-Floats = NDArray[np.float32]
 
 
 @inline
-def _place(corners: Floats, axis: int, position: Lanes, size: int) -> None:
+def _place(corners: Floats32, axis: int, position: Lanes, size: int) -> None:
     position = clip(position, 0.0, size - 1.0)
     index = at_most(floor(position), size - 2.0)
     store(corners, (axis,), index)
@@ -26,16 +24,16 @@ def _place(corners: Floats, axis: int, position: Lanes, size: int) -> None:
 
 
 @borrowing
-@helper
+@kernel
 def look_up(
-    table: Floats,
+    table: Floats32,
     parts: int,
     alpha: Lanes,
     w1: Lanes,
     w2: Lanes,
-    corners: Floats,
-    entries: Floats,
-    out: Floats,
+    corners: Floats32,
+    entries: Floats32,
+    out: Floats32,
 ) -> None:
     """Fill ``out[part]`` from ``table[part]``, for each part whose bit is set in ``parts``."""
     steps = (table.shape[2] - 1) // 2

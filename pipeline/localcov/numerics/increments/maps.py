@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.flags import NO_DATA
+from localcov.metadata.flags import NO_DATA
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.nodes import (
     ALPHA,
@@ -45,7 +46,6 @@ from localcov.numerics.simd import (
     store,
 )
 
-Floats = NDArray[np.float32]
 _NO_DATA = np.float32(NO_DATA.mask)
 #: What interpolation leaves of the nodes' standard error: all at a node, 0.89 midway between four.
 #: One figure for all pixels keeps the lattice from showing in the map.
@@ -67,12 +67,12 @@ class CellPositions(NamedTuple):
     block: NDArray[np.uint32]
     #: The node before each, how far on towards the next it lies, and which of the two is nearer.
     node: NDArray[np.uint32]
-    fraction: Floats
+    fraction: Floats32
     nearest: NDArray[np.uint32]
 
 
 @kernel
-def _stretch(nodes: Floats, columns: CellPositions, out: Floats) -> None:
+def _stretch(nodes: Floats32, columns: CellPositions, out: Floats32) -> None:
     """Interpolate a row of nodes to the cells' columns."""
     for i in range(len(columns.node)):
         node, fraction = uint64(columns.node[i]), columns.fraction[i]
@@ -83,14 +83,14 @@ def _stretch(nodes: Floats, columns: CellPositions, out: Floats) -> None:
 
 
 @inline
-def _between(above: Floats, below: Floats, row: int, i: int, fraction: float) -> Lanes:
+def _between(above: Floats32, below: Floats32, row: int, i: int, fraction: float) -> Lanes:
     upper = load(above, (row, i))
     return upper + (load(below, (row, i)) - upper) * fraction
 
 
 @inline
 def _mark_missing(
-    pixels: NDArray[Any], first: int, stride: int, flags: Floats, count: int, out: Floats
+    pixels: NDArray[Any], first: int, stride: int, flags: Floats32, count: int, out: Floats32
 ) -> None:
     for x in range(uint64(count)):
         flag = flags[x]
@@ -108,7 +108,7 @@ def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     return fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5
 
 
-def room(width: int) -> tuple[Floats, ...]:
+def room(width: int) -> tuple[Floats32, ...]:
     """The buffers of `draw_maps`. Making them there would add to the time of compiling."""
     # An odd number of vectors keeps the rows from competing for the same places in the cache.
     rows = FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH
@@ -118,16 +118,16 @@ def room(width: int) -> tuple[Floats, ...]:
 @kernel
 def draw_maps(
     values: NDArray[Any],
-    nodes: Floats,
+    nodes: Floats32,
     flat: NDArray[np.uint8],
     rows: CellPositions,
     columns: CellPositions,
     order: int,
     lag: int,
     smooth_limit: float,
-    maps: tuple[Floats, ...],
+    maps: tuple[Floats32, ...],
     flags: NDArray[np.uint16],
-    buffers: tuple[Floats, ...],
+    buffers: tuple[Floats32, ...],
 ) -> None:
     """Fill the six flattened ``maps``, which have room for one vector more, and add to ``flags``.
 
@@ -171,7 +171,7 @@ def draw_maps(
 
 
 @inline
-def _add_flags(codes: Floats, flags: NDArray[np.uint16]) -> None:
+def _add_flags(codes: Floats32, flags: NDArray[np.uint16]) -> None:
     for x in range(uint64(len(flags))):
         flags[x] |= np.uint16(np.int32(codes[x]))
 
@@ -179,14 +179,14 @@ def _add_flags(codes: Floats, flags: NDArray[np.uint16]) -> None:
 @borrowing
 @inline
 def _draw_piece(
-    above: Floats,
-    below: Floats,
+    above: Floats32,
+    below: Floats32,
     fraction: float,
     span: tuple[int, int, int],
     smooth_limit: float,
-    state: Floats,
-    here: Floats,
-    maps: tuple[Floats, ...],
+    state: Floats32,
+    here: Floats32,
+    maps: tuple[Floats32, ...],
 ) -> None:
     """Part of a row. It leaves ``|w|²`` in ``here[W1]``, and 1 in ``here[W2]`` if out of range.
 
@@ -226,7 +226,11 @@ def _draw_piece(
 @borrowing
 @inline
 def _draw_scale(
-    span: tuple[int, int, int], order: int, log_lag: float, here: Floats, maps: tuple[Floats, ...]
+    span: tuple[int, int, int],
+    order: int,
+    log_lag: float,
+    here: Floats32,
+    maps: tuple[Floats32, ...],
 ) -> None:
     """After `_draw_piece`. A scale that is out of range gets a 1 in ``here[W2]`` too."""
     count, at = span[1] - span[0], span[2] + span[0]
@@ -249,12 +253,12 @@ def _draw_scale(
 
 @kernel
 def draw_errors(
-    nodes: Floats,
+    nodes: Floats32,
     rows: CellPositions,
     columns: CellPositions,
-    roughnesses: Floats,
-    ratios: Floats,
-    maps: tuple[Floats, ...],
+    roughnesses: Floats32,
+    ratios: Floats32,
+    maps: tuple[Floats32, ...],
 ) -> None:
     """After `draw_maps`, fill the errors of roughness, ratio and angle, and the misfit."""
     width = len(columns.node)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import jackknife
 from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.jackknife import Jackknife
@@ -19,7 +20,7 @@ from localcov.numerics.increments.power_fit import (
     fit_power_law,
     misfit,
 )
-from localcov.numerics.jit import helper, inline
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     Lanes,
     any_positive,
@@ -34,8 +35,6 @@ from localcov.numerics.simd import (
     sqrt,
     store,
 )
-
-Floats = NDArray[np.float32]
 
 #: Rows of a node. All but the flags are 0 where `VALID` is.
 ALPHA, ERROR, LOG_VARIANCE, W1, W2, VALID, FLAGS = range(7)
@@ -58,9 +57,9 @@ class NodeModel(NamedTuple):
     """
 
     stencils: NDArray[np.int64]
-    table: Floats
-    white: Floats
-    area: Floats
+    table: Floats32
+    white: Floats32
+    area: Floats32
     bandwidth: int
     lag: int
     order: int
@@ -74,14 +73,14 @@ class Nodes(NamedTuple):
     """The results, zeroed at first and padded to whole vectors. The last two may have no rows."""
 
     #: ``[octave, node row, quantity, node column]``.
-    fits: Floats
-    errors: Floats
+    fits: Floats32
+    errors: Floats32
     #: The log variances that went in: ``[node row, stencil, node column]``.
-    levels: Floats
+    levels: Floats32
 
 
 @inline
-def _on_ground(w1: Lanes, w2: Lanes, frame: Floats) -> Lanes:
+def _on_ground(w1: Lanes, w2: Lanes, frame: Floats32) -> Lanes:
     """The ellipse on the ground, and the denominator of `ellipse.ground_frames`."""
     a1, a2, b1, b2, w2 = frame[0], frame[1], frame[2], frame[3], w2 * frame[4]
     top1, top2 = w1 * a1 + w2 * a2 - b1, w2 * a1 - w1 * a2 - b2
@@ -96,7 +95,7 @@ def _on_ground(w1: Lanes, w2: Lanes, frame: Floats) -> Lanes:
 
 
 @inline
-def _mend_stripes(levels: Floats, order: int) -> Lanes:
+def _mend_stripes(levels: Floats32, order: int) -> Lanes:
     """1 where the ground is constant in just one direction, as far as any ellipse can tell.
 
     That direction gets the variances of the longest ellipse, so that the others give alpha.
@@ -129,7 +128,7 @@ def _mend_stripes(levels: Floats, order: int) -> Lanes:
 
 
 @inline
-def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats, is_area: bool) -> Lanes:
+def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats32, is_area: bool) -> Lanes:
     """What `jackknife.standard_error` needs for a row of the further errors."""
     w1, w2, bottom1, bottom2 = ground
     square, zero = bottom1 * bottom1 + bottom2 * bottom2, spread(0)
@@ -151,11 +150,11 @@ def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats, is_area: boo
 
 
 @borrowing
-@helper
+@kernel
 def fit_octave(
-    levels: Floats,
+    levels: Floats32,
     model: NodeModel,
-    frame: Floats,
+    frame: Floats32,
     place: tuple[int, int, int],
     work: Scratch,
     knife: Jackknife,

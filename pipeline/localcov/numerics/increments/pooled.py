@@ -26,7 +26,7 @@ from localcov.numerics.increments.weights import TAPS, Lattice
 from localcov.numerics.simd import WIDTH
 
 if TYPE_CHECKING:
-    from localcov.grid import Grid
+    from localcov.ground.grid import Grid
 
 HIGHEST_ORDER = 3
 _MAPS = ("alpha", "alpha_se", "roughness", "scale", "anisotropy_ratio", "anisotropy_angle")

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import footprint
 from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.lag_covariance import (
@@ -28,7 +28,7 @@ from localcov.numerics.increments.local_linear import (
     VARIANCE,
 )
 from localcov.numerics.increments.lookup import look_up
-from localcov.numerics.jit import helper, inline, int64
+from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
@@ -43,8 +43,6 @@ from localcov.numerics.simd import (
     store,
 )
 from localcov.numerics.stencils import DIRECTIONS
-
-Floats = NDArray[np.float32]
 
 #: Alpha stays this far inside 0 and 2 x order, and the ratio in pixels at or below 19.
 ALPHA_MARGIN, LARGEST_W = 0.02, 0.9
@@ -84,10 +82,10 @@ FOR_OCTAVES = Corrections(thinning_by_span=0.0, leak_below=0.0, thinning_by_leng
 class Law(NamedTuple):
     """What is fitted at one lag."""
 
-    table: Floats
-    white: Floats
+    table: Floats32
+    white: Floats32
     #: The table of `footprint`, which is empty for points.
-    area: Floats
+    area: Floats32
     order: int
     #: What the nugget adds to each variance.
     noise: float
@@ -98,14 +96,14 @@ class Law(NamedTuple):
 
 class Scratch(NamedTuple):
     corrections: Corrections
-    system: Floats
-    normal: Floats
-    corners: Floats
-    entries: Floats
-    looked_up: Floats
-    factors: Floats
-    shares: Floats
-    thinning: Floats
+    system: Floats32
+    normal: Floats32
+    corners: Floats32
+    entries: Floats32
+    looked_up: Floats32
+    factors: Floats32
+    shares: Floats32
+    thinning: Floats32
 
 
 def scratch(octaves: int) -> Scratch:
@@ -116,8 +114,8 @@ def scratch(octaves: int) -> Scratch:
 
 
 @borrowing
-@helper
-def _factorise(matrix: Floats) -> None:
+@kernel
+def _factorise(matrix: Floats32) -> None:
     """Cholesky in place, with the diagonal inverted. Rows under the square part get whitened."""
     rows, size = matrix.shape[:2]
     for j in range(size):
@@ -151,7 +149,7 @@ def _within(w1: Lanes, w2: Lanes, largest: float) -> Lanes:
 
 
 @inline
-def _start(levels: Floats, noise: float, highest: float, signal: Floats) -> Lanes:
+def _start(levels: Floats32, noise: float, highest: float, signal: Floats32) -> Lanes:
     """Closed-form c, alpha, w1 and w2, which are exact where the data follow the model."""
     slope = c = spread(0)
     for k in range(LAGS):
@@ -175,7 +173,7 @@ def _start(levels: Floats, noise: float, highest: float, signal: Floats) -> Lane
 
 
 @inline
-def _thin(levels: Floats, reach: float, alpha: Lanes, by: Corrections, out: Floats) -> None:
+def _thin(levels: Floats32, reach: float, alpha: Lanes, by: Corrections, out: Floats32) -> None:
     """What is left of S's terms between neighbours: in the covariance (its root), and in the bias.
 
     S holds for a whole window. Among scattered gaps a term has fewer neighbours, and where the
@@ -199,7 +197,7 @@ def alone(robust: bool) -> float:
 
 @inline
 def pair_covariance(
-    looked_up: Floats, shares: Floats, law: Law, part: int, k: int, m: int, pair: int
+    looked_up: Floats32, shares: Floats32, law: Law, part: int, k: int, m: int, pair: int
 ) -> Lanes:
     """An entry of S for the signal with its noise."""
     s = load(looked_up, (part, pair))
@@ -212,7 +210,7 @@ def pair_covariance(
 
 
 @inline
-def _fill_covariance(levels: Floats, law: Law, work: Scratch) -> None:
+def _fill_covariance(levels: Floats32, law: Law, work: Scratch) -> None:
     """Also undo the logarithm's bias in the residuals, and weight them."""
     own, bias = alone(law.robust), 0.25 if law.robust else 0.5
     pair = 0
@@ -242,7 +240,7 @@ def _fill_normal_equations(w1: Lanes, w2: Lanes, work: Scratch) -> None:
 
 
 @inline
-def _fill_model(levels: Floats, law: Law, fit: Lanes, work: Scratch) -> None:
+def _fill_model(levels: Floats32, law: Law, fit: Lanes, work: Scratch) -> None:
     """The residuals, and the model's weighted derivatives."""
     c, alpha, w1, w2 = fit
     system, factors = work.system, work.factors
@@ -282,8 +280,8 @@ def misfit(work: Scratch) -> Lanes:
 
 
 @borrowing
-@helper
-def fit_power_law(levels: Floats, law: Law, work: Scratch) -> Lanes:
+@kernel
+def fit_power_law(levels: Floats32, law: Law, work: Scratch) -> Lanes:
     """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the c that the pixels show.
 
     Averaged pixels take two steps more. They are weighted as points with the alpha that they show.

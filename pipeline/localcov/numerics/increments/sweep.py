@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import jackknife
 from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
 from localcov.numerics.increments.borrowing import lined_up
@@ -17,8 +18,6 @@ from localcov.numerics.increments.power_fit import Scratch
 from localcov.numerics.increments.weights import TAPS
 from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, if_less, load, store
-
-Floats = NDArray[np.float32]
 
 #: Stands for the logarithm of a variance of 0.
 _LOG_OF_NOTHING = -200.0
@@ -33,7 +32,7 @@ class Blocks(NamedTuple):
     halvings: int
 
 
-def room(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats, ...]:
+def room(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats32, ...]:
     """The buffers of `fit_nodes`. Making them there would add to the time of compiling."""
     lags = len(model.stencils)
     ring = TAPS, lags, 2, 2, out.fits.shape[3] + WIDTH
@@ -48,13 +47,13 @@ def fit_nodes(
     gain: Any,
     blocks: Blocks,
     model: NodeModel,
-    frames: Floats,
-    weights: Floats,
+    frames: Floats32,
+    weights: Floats32,
     work: Scratch,
     knife: Jackknife,
     out: Nodes,
     flat: NDArray[np.uint8],
-    buffers: tuple[Floats, ...],
+    buffers: tuple[Floats32, ...],
 ) -> None:
     """Fill ``out`` and the zeroed ``flat[block row, block column]``.
 

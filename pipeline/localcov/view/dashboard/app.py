@@ -9,11 +9,11 @@ from typing import Any
 import panel as pn
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
 from localcov.io.tables.reading import is_table
+from localcov.metadata import keys
 from localcov.methods import METHODS
 from localcov.presentation.words import heading_of, printable
 from localcov.rasters.overlap import RasterJob

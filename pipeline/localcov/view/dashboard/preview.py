@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from localcov.description import Description
+from localcov.metadata.description import Description
 from localcov.view.frame import Box, Frame
 from localcov.view.pyramid import Layer, Pyramid, Selection, Tile
 from localcov.view.scene import Scene, frame_of, map_names

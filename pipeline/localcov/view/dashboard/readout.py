@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from localcov.description import error_of
-from localcov.flags import read_flags
+from localcov.metadata.description import error_of
+from localcov.metadata.flags import read_flags
 from localcov.presentation.words import estimate_of, label_of, title_of, unit_of
 from localcov.view.style import as_bits
 

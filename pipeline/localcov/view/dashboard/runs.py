@@ -10,8 +10,8 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
 from localcov.io.progress import Progress, duration
+from localcov.metadata import keys
 from localcov.methods import Method
 from localcov.presentation.hooks import Control
 from localcov.run.executors import current_client

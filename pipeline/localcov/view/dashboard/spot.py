@@ -8,9 +8,9 @@ from typing import Any
 
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
 from localcov.methods import METHODS
 from localcov.presentation.hooks import PlaceChart
 from localcov.presentation.words import number, options_of, unit_of

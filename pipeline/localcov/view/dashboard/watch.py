@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from localcov import keys
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
+from localcov.metadata import keys
 from localcov.run.lease import is_being_written
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import Page, explain

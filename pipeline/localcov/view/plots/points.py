@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from localcov.description import Description
 from localcov.errors import LocalcovError
+from localcov.metadata.description import Description
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Samples
 from localcov.presentation.words import label_of, title_of

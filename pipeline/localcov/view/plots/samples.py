@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from localcov.coordinates import transformer
-from localcov.io.warping import pixel_positions
+from localcov.ground.coordinates import transformer
+from localcov.ground.warping import pixel_positions
 from localcov.presentation.hooks import Samples
 from localcov.view.frame import Frame
 from localcov.view.pyramid import Tile

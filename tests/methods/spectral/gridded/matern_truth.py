@@ -6,7 +6,7 @@ from affine import Affine
 from pyproj import CRS
 from scipy import linalg, ndimage, optimize, special
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 
 NORTH_UP = ((1.0, 0.0), (0.0, -1.0))
 

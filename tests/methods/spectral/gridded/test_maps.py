@@ -7,8 +7,8 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov import keys
-from localcov.flags import read_flags
+from localcov.metadata import keys
+from localcov.metadata.flags import read_flags
 from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
 from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
 

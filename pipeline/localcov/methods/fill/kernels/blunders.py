@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
 from localcov.numerics.selection import quantile
-
-Floats = NDArray[np.float64]
 
 #: A pixel is judged among those within this many of it, or twice as many if these are too few.
 RADIUS, _FEWEST = 4, 20

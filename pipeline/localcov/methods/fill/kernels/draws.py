@@ -18,11 +18,9 @@ from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, vari
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known
 from localcov.methods.fill.kernels.solve import forward_substitute
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
+from localcov.numerics.arrays import Floats, Floats32
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import aligned
-
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
 
 
 class Noise(NamedTuple):
@@ -38,7 +36,7 @@ class Noise(NamedTuple):
 
 @kernel
 def _tune(
-    model: Floats, waves: Floats, phases: Floats, mix: Floats, y: float, x: float, tuned: Singles
+    model: Floats, waves: Floats, phases: Floats, mix: Floats, y: float, x: float, tuned: Floats32
 ) -> None:
     """Frequencies, phases at (y, x) and amplitudes of `localcov.methods.fill.octaves.waves`."""
     for k in range(waves.shape[1]):
@@ -80,7 +78,7 @@ def _noise(key: np.uint64, y: int, x: int) -> float:
 
 
 @kernel
-def _waves_at(tuned: Singles, dy: float, dx: float) -> float:
+def _waves_at(tuned: Floats32, dy: float, dx: float) -> float:
     """The sum of the waves, but for a constant: cos 2πt is 1 - 2 sin² πt."""
     y, x, total = float32(dy), float32(dx), 0.0
     for k in range(tuned.shape[1]):
@@ -96,7 +94,7 @@ def _waves_at(tuned: Singles, dy: float, dx: float) -> float:
 @kernel
 def _field(
     model: Floats,
-    tuned: Singles,
+    tuned: Floats32,
     tilts: Floats,
     keys: NDArray[np.uint64],
     mix: Floats,

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
 
 #: Increments are summed over square cells of this many pixels a side.
 CELL = 4

@@ -14,11 +14,9 @@ from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, vari
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
 from localcov.methods.fill.kernels.regression import guided
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import aligned
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 #: With fewer neighbours, nothing can be said of the error.
 FEWEST = 3

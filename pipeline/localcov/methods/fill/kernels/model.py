@@ -4,15 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, FINEST, NUGGET, PARAMETERS, SLOPE
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, at_most, load, store
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 #: Length of an unpacked model: the coefficients, and three entries of each band's matrix.
 MODEL_SIZE = ELLIPSES + 3 * BANDS

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
-
-Floats = NDArray[np.float64]
 
 TOP_RANK = 5
 #: Distances from known pixels to a gap are told apart up to this many pixels.

@@ -11,13 +11,9 @@ from numpy.typing import NDArray
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
 from localcov.methods.fill.kernels.model import padded
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, load, store
-
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
-Integers = NDArray[np.int64]
-Bits = NDArray[np.uint64]
 
 #: Products are summed over squares of this side.
 SIDE = 32
@@ -27,7 +23,7 @@ _BATCH = 64
 
 
 @inline
-def guided(guides: Singles, slopes: Floats, y: int, x: int) -> float:
+def guided(guides: Floats32, slopes: Floats, y: int, x: int) -> float:
     """What the guides account for at a pixel."""
     total = 0.0
     for g in range(guides.shape[2]):
@@ -37,7 +33,7 @@ def guided(guides: Singles, slopes: Floats, y: int, x: int) -> float:
 
 
 @kernel
-def add_where_absent(guides: Singles, absent: Bits, change: Singles) -> None:
+def add_where_absent(guides: Floats32, absent: BitSets, change: Floats32) -> None:
     """Add a pixel's ``change`` to each guide that is a guess there."""
     for y in range(guides.shape[0]):
         for x in range(guides.shape[1]):
@@ -88,7 +84,7 @@ def _listed(
 
 
 @kernel
-def products(values: Floats, guides: Singles, stencils: Floats, squares: Integers) -> Floats:
+def products(values: Floats, guides: Floats32, stencils: Floats, squares: Integers) -> Floats:
     """For each square, the sums of products of increments, and then their count.
 
     The matrix is flat, and ``values`` comes last in it. The rows of ``stencils`` are order, lag and
@@ -128,7 +124,7 @@ def products(values: Floats, guides: Singles, stencils: Floats, squares: Integer
 
 
 @kernel
-def absences(absent: Bits, chosen: NDArray[np.bool_], boxes: Integers, size: int) -> Floats:
+def absences(absent: BitSets, chosen: NDArray[np.bool_], boxes: Integers, size: int) -> Floats:
     """Per box (top, bottom, left, right), how many ``chosen`` pixels lack each guide; then all."""
     found = np.zeros((len(boxes), size + 1))
     for box in range(len(boxes)):
@@ -201,7 +197,7 @@ def ridge(matrices: Floats, which: Integers, penalties: Floats, pulls: Floats) -
 
 @kernel
 def rest_increments(
-    values: Floats, guides: Singles, squares: Integers, slopes: Floats, stencils: Integers
+    values: Floats, guides: Floats32, squares: Integers, slopes: Floats, stencils: Integers
 ) -> Floats:
     """As `cell_increments`, of what each square's own slopes leave. Other squares have none."""
     rows, columns = values.shape

@@ -5,15 +5,10 @@ A stack is an array of rows, columns and layers. Bit ``g`` of ``absent`` marks a
 
 import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
-Integers = NDArray[np.int64]
-Bits = NDArray[np.uint64]
 
 #: A pixel is predicted from so many layers of each of three lists.
 EACH = 3
@@ -27,7 +22,9 @@ def _known(bits: np.uint64, layer: int) -> bool:
 
 
 @kernel
-def pair_squares(stack: Singles, absent: Bits, layers: int, box: Integers, every: int) -> Floats:
+def pair_squares(
+    stack: Floats32, absent: BitSets, layers: int, box: Integers, every: int
+) -> Floats:
     """Sums and counts of squared differences of layers, in a box: top, bottom, left, right."""
     found = np.zeros((2, layers, layers))
     known, own = np.zeros(layers), np.zeros(layers)
@@ -53,8 +50,8 @@ def _gamma(shapes: Floats, model: Floats, g: int, h: int) -> float:
 
 @kernel
 def interpolate(
-    stack: Singles,
-    absent: Bits,
+    stack: Floats32,
+    absent: BitSets,
     layer: int,
     lists: Integers,
     shapes: Floats,

@@ -5,14 +5,11 @@ LAPACK would start threads of its own under dask's, and give up on a nearly sing
 
 import math
 
-import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, load, store
-
-Floats = NDArray[np.float64]
 
 #: A variable that the earlier ones explain up to this share of its variance is left out.
 _REDUNDANT = 1e-12

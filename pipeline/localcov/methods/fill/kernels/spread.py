@@ -1,11 +1,9 @@
 """Weighted means at several scales: a quick, smooth way to carry values into gaps."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
-
-Floats = NDArray[np.float64]
 
 
 @kernel

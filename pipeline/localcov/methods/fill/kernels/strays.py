@@ -1,12 +1,10 @@
 """Small features, such as lakes, that are unlike the ground round them and lie among gaps."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.blunders import CELL
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
-
-Floats = NDArray[np.float64]
 
 #: A cell is judged among those within this many cells of it.
 RADIUS = 7

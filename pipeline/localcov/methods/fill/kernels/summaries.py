@@ -4,19 +4,18 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.jit import kernel
-
-Singles = NDArray[np.float32]
 
 
 @kernel
 def other_means(
-    details: Singles,
+    details: Floats32,
     absent: NDArray[np.uint64],
-    mean: Singles,
+    mean: Floats32,
     near: NDArray[np.float64],
     skipped: int,
-) -> Singles:
+) -> Floats32:
     """For each pixel, two means of the layers that it has, less their plain ``mean``.
 
     The first gives less weight to a layer that lies far off. The second also weighs by ``near``.

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
-
-Floats = NDArray[np.float64]
 
 
 @kernel

@@ -8,11 +8,9 @@ variance holds what they cannot. Both parts have the correlation 1 / (1 + distan
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
 
 # A shape with covariates goes on with the logarithm of the distance over which coefficients change.
 # For each covariate there follow its coefficient, the log variances of that from place to place and

@@ -5,7 +5,6 @@ the nearest neighbour, which needs only the variogram and so stays exact at any 
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.krige.kernels.drift import add_drift, drift_slopes, tilt_noise
 from localcov.methods.krige.matern_table import (
@@ -16,10 +15,8 @@ from localcov.methods.krige.matern_table import (
     NU_COUNT,
     PIECE_BITS,
 )
+from localcov.numerics.arrays import Floats, Integers32
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int32]
 
 # The shape of a variogram that is 1 at distance 1, before the nugget: the logarithms of nugget,
 # range and smoothness, the stretch along north and along the diagonal, and the share of the nugget
@@ -110,7 +107,7 @@ def _fade(gamma: Floats, doubts: Floats, size: int) -> None:
 
 @kernel
 def solve_systems(
-    gamma: Floats, values: Floats, sizes: Indices, doubts: Floats, out: Floats
+    gamma: Floats, values: Floats, sizes: Integers32, doubts: Floats, out: Floats
 ) -> None:
     """For each variogram matrix, whose last used row is the target: prediction and variance."""
     width = gamma.shape[1]
@@ -132,7 +129,7 @@ def krige_targets(
     target_covariates: Floats,
     axes: Floats,
     target_counts: Floats,
-    neighbours: Indices,
+    neighbours: Integers32,
     doubts: Floats,
     shapes: Floats,
     out: Floats,

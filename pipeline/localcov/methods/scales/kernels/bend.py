@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments.borrowing import borrowing
-from localcov.numerics.jit import helper, inline, kernel
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
@@ -30,8 +31,6 @@ from localcov.numerics.simd import (
     sqrt,
     store,
 )
-
-Floats = NDArray[np.float32]
 
 #: The slope of an octave belongs to the middle of it, which is this many times its shorter lag.
 MIDDLE = math.sqrt(2)
@@ -63,7 +62,9 @@ def share_of_fine(octaves: NDArray[np.float64], steepness: float) -> NDArray[np.
 
 
 @inline
-def _whiten(alphas: Floats, errors: Floats, cell: int, size: int, by: Bend, rows: Floats) -> Lanes:
+def _whiten(
+    alphas: Floats32, errors: Floats32, cell: int, size: int, by: Bend, rows: Floats32
+) -> Lanes:
     """Fill ``rows``. Return the one slope, its precision and chi-square, and the alphas' count."""
     precision = total = squares = count = weight = share = alpha = spread(0)
     for i in range(len(rows)):
@@ -87,7 +88,7 @@ def _whiten(alphas: Floats, errors: Floats, cell: int, size: int, by: Bend, rows
 
 @inline
 def _two_slopes(
-    rows: Floats, shares: Floats, slope: Lanes, precision: Lanes, highest: float
+    rows: Floats32, shares: Floats32, slope: Lanes, precision: Lanes, highest: float
 ) -> Lanes:
     """The fall in chi-square and the two slopes, for one place of the bend."""
     squares = with_ones = with_alphas = last = spread(0)
@@ -114,9 +115,14 @@ def _two_slopes(
 
 
 @borrowing
-@helper
+@kernel
 def _best_bend(
-    rows: Floats, shares: Floats, steepness: float, slope: Lanes, precision: Lanes, highest: float
+    rows: Floats32,
+    shares: Floats32,
+    steepness: float,
+    slope: Lanes,
+    precision: Lanes,
+    highest: float,
 ) -> Lanes:
     """For one width: the fall in chi-square, the place and its variance, and the two slopes."""
     best = before = after = last = spread(-1e30)
@@ -137,7 +143,7 @@ def _best_bend(
 
 @kernel
 def fit_bends(
-    alphas: Floats, errors: Floats, size: int, highest: float, by: Bend, out: Floats
+    alphas: Floats32, errors: Floats32, size: int, highest: float, by: Bend, out: Floats32
 ) -> None:
     """Fill ``out`` with the break in pixels, its error, the two slopes, and 1 for one at a bound.
 

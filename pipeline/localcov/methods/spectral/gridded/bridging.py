@@ -16,8 +16,8 @@ from localcov.methods.spectral import mixture
 from localcov.methods.spectral.gridded.fit import Model, aspect_of, fit_general
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.matern.search import LOG_RANGE, NOISE, NU
-from localcov.methods.spectral.mixture import Array
 from localcov.numerics import gaussians
+from localcov.numerics.arrays import Floats
 
 #: Gaps are modest up to this share of the pixels, and this share of the squared taper.
 MOST_PIXELS, MOST_WEIGHT = 0.3, 0.5
@@ -31,13 +31,13 @@ _MOST_LOST = 0.9
 _PLANE = [0, 0, 1], [0, 1, 0]
 
 
-def are_modest(gaps: NDArray[np.bool_], taper: Array) -> NDArray[np.bool_]:
+def are_modest(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
     """Which of a stack of masks can be bridged. The taper's squares sum to 1."""
     few = gaps.sum(axis=(1, 2)) <= min(MOST_PIXELS * taper.size, _MOST_GAPS)
     return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= MOST_WEIGHT))
 
 
-def bridged_transforms(windows: Array, taper: Array, axes: Array) -> NDArray[Any]:
+def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
     """The tapered transforms of windows with gaps, of about unit variance; NaN where it fails."""
     size, aspect = len(taper), aspect_of(axes)
     model = Model(size)
@@ -63,7 +63,7 @@ def bridged_transforms(windows: Array, taper: Array, axes: Array) -> NDArray[Any
     return transforms
 
 
-def _kriged(window: Array, precision: Array, taper: Array) -> tuple[Array, Array] | None:
+def _kriged(window: Floats, precision: Floats, taper: Floats) -> tuple[Floats, Floats] | None:
     """The filled window about its plane, and the expected periodogram of the filling's error.
 
     The coefficients of `mixture.basis` are taken for independent, each with its ``precision``.

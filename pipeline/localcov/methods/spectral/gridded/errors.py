@@ -9,7 +9,7 @@ import numpy as np
 
 from localcov.methods.spectral.gridded.fit import Fits
 from localcov.methods.spectral.kernels.matern.search import NOISE, NU
-from localcov.methods.spectral.mixture import Array
+from localcov.numerics.arrays import Floats
 
 #: The share of its variance that the nugget passes on to ν when it is just 0, and the growth of
 #: that share with each standard error of the nugget.
@@ -25,7 +25,7 @@ _SKEW, _HALF_NOISY = 2.8, 10
 _LARGEST = 1.25
 
 
-def nu_error(fits: Fits) -> Array:
+def nu_error(fits: Fits) -> Floats:
     """An error with which ν ± 1.96 errors is a 95% interval."""
     nu, covariance = fits["theta"][:, NU], fits["covariance"]
     noise = _nugget_in_errors(fits)
@@ -41,7 +41,7 @@ def nu_error(fits: Fits) -> Array:
     return error / np.hypot(1, error / (_LARGEST * (1 + nu)))
 
 
-def _nugget_in_errors(fits: Fits) -> Array:
+def _nugget_in_errors(fits: Fits) -> Floats:
     """The nugget over its error, as it would be if it could be negative; 0 if it is fixed."""
     nugget, covariance = fits["theta"][:, NOISE], fits["covariance"][:, NOISE]
     beyond = np.minimum((covariance * fits["score"]).sum(axis=1), 0)

@@ -30,7 +30,7 @@ from localcov.methods.spectral.kernels.matern.search import (
     STRETCH,
 )
 from localcov.methods.spectral.kernels.matern.shares import scatter_of_bins
-from localcov.methods.spectral.mixture import Array
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
 NU_BOUNDS = 0.05, 5.0
@@ -53,10 +53,9 @@ BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.15
 NU_PENALTY = 1.5
 
 Fits = NDArray[Any]
-Indices = NDArray[np.int64]
 #: Any fixed ν and range, and whether there may be a nugget.
 _Fixed = tuple[float | None, float | None, bool]
-_Tables = tuple[Array, Array, Array, Array]
+_Tables = tuple[Floats, Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Model:
     anisotropy_ratio: float | None = None
     anisotropy_angle: float | None = None
 
-    def blank_fits(self, scale: Array, pixel: float) -> Fits:
+    def blank_fits(self, scale: Floats, pixel: float) -> Fits:
         """One search for each window, with its bounds, and what is fixed in the window's units."""
         fit = np.zeros(1, FIT)
         stretch = math.sinh(math.log(LARGEST_RATIO))
@@ -108,17 +107,17 @@ class Model:
         return fits
 
 
-def is_separable(axes: Array) -> bool:
+def is_separable(axes: Floats) -> bool:
     """Whether rows and columns are at right angles on the ground."""
     return bool(abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * abs(np.linalg.det(axes)))
 
 
-def aspect_of(axes: Array) -> float:
+def aspect_of(axes: Floats) -> float:
     """A pixel's height over its width, to 0.05%, so that rounding leaves square pixels square."""
     return math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
 
 
-def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+def fit_complete(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None:
     """Fit windows without gaps to their periodograms. ``axes`` keeps areas."""
     size = model.window
     reach = None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
@@ -138,7 +137,7 @@ def fit_complete(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     fits["covariance"] *= BINS_ERROR_FACTOR**2
 
 
-def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
+def fit_general(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None:
     """Fit windows with any ellipse, of which all or none have gaps. ``axes`` keeps areas."""
     # The approximation follows the order of the pixels, so make that the same on the ground.
     signs = np.array([-1 if axes[0, 0] < 0 else 1, -1 if axes[1, 1] > 0 else 1])
@@ -147,7 +146,7 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     within = np.array(list(product(offsets, offsets)))
     weights = np.outer(shares, shares).ravel()
 
-    def on_ground(lags: Indices) -> Array:
+    def on_ground(lags: Integers) -> Floats:
         return whole_vectors(axes @ (lags[:, None, ::-1] + within).reshape(-1, 2).T)
 
     gappy = bool(np.isnan(windows[0]).any())
@@ -161,7 +160,7 @@ def fit_general(model: Model, windows: Array, axes: Array, fits: Fits) -> None:
     fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 
 
-def _tables(table: Array, counts: Array, fixed: _Fixed) -> _Tables:
+def _tables(table: Floats, counts: Floats, fixed: _Fixed) -> _Tables:
     """What `fit_bins` needs: counts, table, and a coarse grid of models to start from."""
     nu, reach, noisy = fixed
     grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
@@ -185,7 +184,7 @@ def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> _Tables:
 
 
 @lru_cache
-def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
+def _folded_basis(size: int, square: bool) -> tuple[Floats, Integers, Integers]:
     """The basis and its bins, as `binned_power` takes them."""
     by_parity = np.arange(size + size % 2, dtype=float).reshape(-1, 2).T
     waves = whole_vectors(by_parity, size).ravel().astype(int)
@@ -197,7 +196,9 @@ def _folded_basis(size: int, square: bool) -> tuple[Array, Indices, Indices]:
 
 
 @lru_cache
-def _square_basis(size: int, square: bool) -> tuple[Array, NDArray[np.float32], NDArray[np.uint64]]:
+def _square_basis(
+    size: int, square: bool
+) -> tuple[Floats, NDArray[np.float32], NDArray[np.uint64]]:
     """The basis, its inverse and its bins, as `scatter_of_bins` takes them."""
     basis = whole_vectors(whole_vectors(mixture.basis(size).T).T)
     groups = np.pad(mixture.pooling(size).argmax(axis=1), (0, len(basis) - size))

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL, TERMS, Array
+from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL, TERMS
+from localcov.numerics.arrays import Floats
 
 #: The paper's number of frequencies. A window of up to 50 pixels has fewer below Nyquist.
 MOST_FREQUENCIES = 1000
@@ -21,11 +22,11 @@ class WeightedWaves(NamedTuple):
 
     #: Cycles per window, down and across, of each wave.
     cycles: NDArray[np.int64]
-    weight: Array
+    weight: Floats
     #: Cholesky's factor of the weighted products of a plane's three columns and the waves.
-    factor: Array
+    factor: Floats
     #: The mean of each wave's two squared coefficients under unit white noise.
-    noise: Array
+    noise: Floats
 
     @classmethod
     def of(cls, size: int) -> "WeightedWaves":
@@ -40,13 +41,13 @@ class WeightedWaves(NamedTuple):
         noise = ((inverse @ _gram(weight**2, cycles)) * inverse).sum(axis=1)
         return cls(cycles, weight, factor, noise[3:].reshape(-1, 2).mean(axis=1))
 
-    def power(self, windows: Array) -> Array:
+    def power(self, windows: Floats) -> Floats:
         """The sum of each wave's two squared coefficients, in each window."""
         products = _products(windows * self.weight, self.cycles)
         coefficients = linalg.solve_triangular(self.factor, products.T, lower=True)[3:].T
         return np.ascontiguousarray(coefficients[:, 0::2] ** 2 + coefficients[:, 1::2] ** 2)
 
-    def expected_power(self, axes: Array) -> tuple[Array, Array]:
+    def expected_power(self, axes: Floats) -> tuple[Floats, Floats]:
         """The paper's F and b as a table of the mixture's terms, and the coefficients per wave.
 
         ``axes`` takes (column, row) steps to the ground, and keeps areas.
@@ -60,18 +61,18 @@ class WeightedWaves(NamedTuple):
         return table, np.full(len(self.cycles), 2.0)
 
 
-def _plane(size: int) -> Array:
+def _plane(size: int) -> Floats:
     return np.concatenate([np.ones((1, size, size)), (np.indices((size, size)) + 0.5) / size - 0.5])
 
 
-def _products(fields: Array, cycles: NDArray[np.int64]) -> Array:
+def _products(fields: Floats, cycles: NDArray[np.int64]) -> Floats:
     """Each field's products with the plane's columns, and with each cosine and sine in turn."""
     waves = np.fft.rfft2(fields)[:, cycles[:, 0], cycles[:, 1]].conj()
     plane = np.einsum("nij,kij->nk", fields, _plane(fields.shape[1]))
     return np.hstack([plane, np.ascontiguousarray(waves).view(float)])
 
 
-def _gram(weight: Array, cycles: NDArray[np.int64]) -> Array:
+def _gram(weight: Floats, cycles: NDArray[np.int64]) -> Floats:
     """The weighted products of all columns, from sums and differences of the frequencies."""
     table = np.fft.fft2(weight).conj() / 2
     plus, minus = (table[*(cycles.T[:, :, None] + s * cycles.T[:, None])] for s in (1, -1))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from localcov.flags import NO_DATA, Flag
+from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.gridded.errors import nu_error
 from localcov.methods.spectral.gridded.fit import (
     RANGE_BOUNDS,
@@ -27,7 +27,7 @@ from localcov.methods.spectral.kernels.matern.search import (
     SIZE,
     STRETCH,
 )
-from localcov.methods.spectral.mixture import Array
+from localcov.numerics.arrays import Floats
 from localcov.rasters.estimator import Block, Output
 
 GAPS = Flag(4, "too_many_gaps", "too many gaps in the window")
@@ -62,7 +62,7 @@ def fit_block(model: Model, outputs: tuple[Output, ...], log: bool, block: Block
     return maps
 
 
-def _fit_batch(model: Model, windows: Windows, axes: Array, maps: Maps) -> None:
+def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: Maps) -> None:
     pixels = model.window**2
     least = pixels if model.method == "classic" else max(_LEAST_SHARE * pixels, _LEAST_PIXELS)
     maps["flags"][:] = np.where(windows.valid >= least, FLAT.mask, GAPS.mask)
@@ -95,7 +95,7 @@ def _fit_batch(model: Model, windows: Windows, axes: Array, maps: Maps) -> None:
         maps["nugget"][np.flatnonzero(chosen)[noise]] = noise_variance
 
 
-def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
+def _estimates(model: Model, fits: Fits, scale: Floats, pixel: float) -> Maps:
     theta = fits["theta"]
     nu, log_range = theta[:, NU], theta[:, LOG_RANGE]
     variance = fits["variance"] * scale**2
@@ -121,12 +121,12 @@ def _estimates(model: Model, fits: Fits, scale: Array, pixel: float) -> Maps:
     return {name: fixed.get(name, estimates) for name, estimates in found.items()}
 
 
-def _widened(fits: Fits) -> Array:
+def _widened(fits: Fits) -> Floats:
     """The parameters' covariance, allowing for a window whose energy lies in a few places."""
     return np.asarray(fits["covariance"] * fits["unevenness"][:, None, None])
 
 
-def _error(slopes: Array, covariance: Array) -> Array:
+def _error(slopes: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.einsum("np,npq,nq->n", slopes, covariance, slopes))
 
 
@@ -169,7 +169,7 @@ def _doubts(model: Model, fits: Fits) -> NDArray[np.int64]:
     )
 
 
-def _is_noise(model: Model, fits: Fits, windows: Array) -> NDArray[np.bool_]:
+def _is_noise(model: Model, fits: Fits, windows: Floats) -> NDArray[np.bool_]:
     """Where the fit is no better than white noise, and the data are why.
 
     Parameters fixed at the wrong values lose to white noise too, so neighbours have a say.

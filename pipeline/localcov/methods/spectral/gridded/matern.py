@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from localcov import checks
-from localcov.description import Kind
 from localcov.errors import LocalcovError
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.ground.units import squared
+from localcov.metadata.description import Kind
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
 from localcov.methods.spectral.gridded.maps import FLAGS, fit_block
@@ -18,7 +19,6 @@ from localcov.methods.spectral.gridded.windows import window_and_stride
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
-from localcov.units import squared
 
 
 def spectral_raster(

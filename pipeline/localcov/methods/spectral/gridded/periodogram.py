@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from localcov import checks
-from localcov.description import Kind
 from localcov.errors import LocalcovError
-from localcov.flags import NO_DATA, Flag
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.ground.units import UNKNOWN, squared
+from localcov.metadata.description import Kind
+from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.bridging import are_modest, bridged_transforms
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
@@ -23,7 +24,6 @@ from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, wi
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
-from localcov.units import UNKNOWN, squared
 
 GAPS = Flag(4, "gaps", "too many gaps in the window")
 BRIDGED = Flag(8, "gaps_bridged", "the window has gaps, which the spectrum allows for")

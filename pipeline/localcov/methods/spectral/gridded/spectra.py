@@ -9,15 +9,14 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import fft, ndimage, sparse
 
-from localcov.grid import Grid
-
-Array = NDArray[np.float64]
+from localcov.ground.grid import Grid
+from localcov.numerics.arrays import Floats
 
 #: Without averaging, coherence is taken over this many frequencies a side: that of one is always 1.
 _COHERENCE_SPAN = 5
 
 
-def taper_weights(name: str, size: int) -> Array:
+def taper_weights(name: str, size: int) -> Floats:
     """A square taper whose squares sum to 1."""
     line = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 if name == "hann" else np.ones(size)
     return np.outer(line, line) / (line @ line)
@@ -74,7 +73,7 @@ class Averager:
         )
         return {"radius": rings, "direction": sectors, "polar": rings | sectors}[self.average]
 
-    def density(self, products: NDArray[Any], axes: Array) -> NDArray[Any]:
+    def density(self, products: NDArray[Any], axes: Floats) -> NDArray[Any]:
         """From a stack of products of transforms to densities, with the windows on the last axis.
 
         A ring or sector that holds no frequency is NaN.
@@ -96,7 +95,7 @@ class Averager:
             density = ndimage.convolve1d(density, np.ones(_COHERENCE_SPAN), axis, mode="wrap")
         return density
 
-    def _members(self, axes: Array) -> sparse.csr_array:
+    def _members(self, axes: Floats) -> sparse.csr_array:
         """Which frequencies of the transform each ring or sector holds.
 
         A real field's spectrum at -ω is the conjugate of that at ω, so only half of them count:

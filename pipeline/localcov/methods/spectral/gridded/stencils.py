@@ -4,12 +4,10 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.methods.spectral.mixture import Array
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
-Indices = NDArray[np.int64]
 Offsets = tuple[tuple[int, int], ...]
 
 
@@ -44,7 +42,7 @@ _DIFFERENCES = (
 
 
 @cache
-def conditioning(stencil: Offsets, size: int) -> tuple[Indices, Indices, Indices, Indices]:
+def conditioning(stencil: Offsets, size: int) -> tuple[Integers, Integers, Integers, Integers]:
     """The stencil, each pixel's mask of it, the index of the lag of each pair, and the lags."""
     offsets, cuts = np.array(stencil), np.array(_CUTS[stencil])
     room = cuts[np.searchsorted(cuts, np.arange(size), side="right") - 1][:, None]
@@ -56,7 +54,7 @@ def conditioning(stencil: Offsets, size: int) -> tuple[Indices, Indices, Indices
 
 
 @cache
-def differences() -> tuple[Indices, Array, Array, Array, Indices]:
+def differences() -> tuple[Integers, Floats, Floats, Floats, Integers]:
     """The fields of `Differences`, with the lags in rows and columns."""
     rows = [(shape, lag, per) for shapes, lag, per in _DIFFERENCES for shape in shapes]
     longest = max(np.count_nonzero(shape) for shape, _, _ in rows)
@@ -71,7 +69,7 @@ def differences() -> tuple[Indices, Array, Array, Array, Indices]:
     return offsets, taps, 1 / np.array([per for _, _, per in rows]), whole_vectors(by_lag), lags
 
 
-def _lags_within(offsets: Indices) -> tuple[Indices, Indices]:
+def _lags_within(offsets: Integers) -> tuple[Integers, Integers]:
     """The lags between each two of a row of offsets, from (0, 0) on, and which each pair has."""
     between = offsets[..., None, :] - offsets[..., None, :, :]
     between[(between[..., 0] < 0) | (between[..., 0] == 0) & (between[..., 1] < 0)] *= -1

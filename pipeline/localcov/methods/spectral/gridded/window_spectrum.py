@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 from scipy import fft, signal
 
-from localcov import keys
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
 from localcov.methods.spectral.gridded.windows import Windows
-from localcov.methods.spectral.mixture import Array, footprint_rule
+from localcov.methods.spectral.mixture import footprint_rule
 from localcov.numerics import ellipse, matern
+from localcov.numerics.arrays import Floats
 from localcov.rasters.source import as_raster
 
 
@@ -53,7 +54,7 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
     return found.assign_coords(wavelength=("frequency", 2 * np.pi / found.frequency.values, attrs))
 
 
-def _covariance(cell: xr.Dataset, size: int, axes: Array, footprint: str) -> Array:
+def _covariance(cell: xr.Dataset, size: int, axes: Floats, footprint: str) -> Floats:
     """The fitted covariance at all lags of the window, with lag 0 in the middle."""
     shape = ellipse.from_ratio_angle(
         cell.get("anisotropy_ratio", 1), cell.get("anisotropy_angle", 0)
@@ -75,7 +76,7 @@ def _covariance(cell: xr.Dataset, size: int, axes: Array, footprint: str) -> Arr
     return covariance
 
 
-def _expected(covariance: Array, weights: Array, present: Array) -> Array:
+def _expected(covariance: Floats, weights: Floats, present: Floats) -> Floats:
     """The expected squared transform of the weighted residuals from a least-squares plane."""
     size = len(weights)
     folded = np.pad(covariance * signal.fftconvolve(weights, weights[::-1, ::-1]), (1, 0))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov import keys
-from localcov.flags import Flag
-from localcov.grid import Grid
-from localcov.methods.spectral.kernels.windows import SUMMARY, Array, detrend
+from localcov.ground.grid import Grid
+from localcov.metadata import keys
+from localcov.metadata.flags import Flag
+from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
+from localcov.numerics.arrays import Floats
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths
 
@@ -37,9 +38,9 @@ def window_and_stride(
 class Windows:
     """A stack of windows about their planes, each divided by its ``scale``; NaN at gaps."""
 
-    values: Array
+    values: Floats
     #: 0 for a flat window, and infinite if float64 cannot hold the squares of its values.
-    scale: Array
+    scale: Floats
     valid: NDArray[np.int64]
     #: How many pixels equal both the next in their row and the next in their column.
     level: NDArray[np.int64]
@@ -63,7 +64,7 @@ class Windows:
         return cls(stack, scale, summaries["valid"], summaries["level"])
 
 
-def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Array, list[Windows]]]:
+def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Floats, list[Windows]]]:
     """A block's cells in row order: a run of them, their pixel axes, and each input's windows."""
     assert block.grid is not None
     rows, columns = (np.asarray(cells) for cells in block.cells)

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
 
 
 @cache

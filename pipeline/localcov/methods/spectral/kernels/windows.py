@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.jit import exact_kernel, helper, kernel
-
-Array = NDArray[np.float64]
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import exact_kernel, kernel
 
 #: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. It is
 #: infinite if the squares are too large or too small for float64. ``level`` counts the pixels that
@@ -22,7 +21,7 @@ def detrend(
     tops: NDArray[np.int64],
     lefts: NDArray[np.int64],
     rounding: float,
-    windows: Array,
+    windows: Floats,
     summaries: NDArray[Any],
 ) -> None:
     """Fill ``windows`` with what is left about the least-squares plane, divided by its scale.
@@ -51,7 +50,7 @@ def detrend(
 
 
 @exact_kernel
-def _shift(window: Array) -> float:
+def _shift(window: Floats) -> float:
     """Subtract the first valid value, so that an offset costs no digits, and return it."""
     first = 0
     while not abs(window[first]) < np.inf:
@@ -62,9 +61,9 @@ def _shift(window: Array) -> float:
     return offset
 
 
-@helper
+@kernel
 def _remove_plane(
-    window: Array, down: Array, across: Array, valid: np.int64, rounding: float
+    window: Floats, down: Floats, across: Floats, valid: np.int64, rounding: float
 ) -> float:
     offset = _shift(window)
     size = z = zy = zx = zz = y = x = yy = xy = xx = 0.0

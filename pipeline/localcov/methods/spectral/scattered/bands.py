@@ -17,15 +17,10 @@ from scipy.spatial.distance import cdist
 
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.scattered import add_by_lag
-from localcov.methods.spectral.scattered.fourier import (
-    RIDGE,
-    Floats,
-    Frequencies,
-    cholesky,
-    orthonormal,
-)
+from localcov.methods.spectral.scattered.fourier import RIDGE, Frequencies, cholesky, orthonormal
 from localcov.methods.spectral.scattered.periodogram import Periodogram
 from localcov.numerics import gaussians
+from localcov.numerics.arrays import Floats
 
 BANDS = 16
 LONGEST_RANGE = 20.0

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.scattered import fill_gram, powers
+from localcov.numerics.arrays import Complexes, Floats
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 RIDGE = 1e-9
 _POINTS_AT_ONCE = 512
 

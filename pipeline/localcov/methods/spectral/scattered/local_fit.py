@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.flags import NO_DATA, Flag
+from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.scattered import bands as banding
 from localcov.methods.spectral.scattered import periodogram, whittle
 from localcov.methods.spectral.scattered.bands import Bands
-from localcov.methods.spectral.scattered.fourier import Floats, Frequencies
+from localcov.methods.spectral.scattered.fourier import Frequencies
 from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE
 from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, REACH, Survey, Window
+from localcov.numerics.arrays import Floats
 
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from localcov import keys
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.flags import flag_attrs
+from localcov.metadata import keys
+from localcov.metadata.flags import flag_attrs
 from localcov.methods.spectral.scattered import local_fit, regression, spline_fit
-from localcov.methods.spectral.scattered.fourier import Floats
 from localcov.methods.spectral.scattered.local_fit import FLAGS, TOO_FEW, Arrays, Job
 from localcov.methods.spectral.scattered.surfaces import Surfaces
 from localcov.methods.spectral.scattered.whittle import NAMES
 from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, REACH
+from localcov.numerics.arrays import Floats
 from localcov.points.places import Places, map_places
 
 Labelled = dict[str, tuple[Any, dict[str, Any]]]

@@ -5,14 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from localcov.methods.spectral.kernels import triangular
-from localcov.methods.spectral.scattered.fourier import (
-    RIDGE,
-    Complexes,
-    Floats,
-    Frequencies,
-    cholesky,
-    orthonormal,
-)
+from localcov.methods.spectral.scattered.fourier import RIDGE, Frequencies, cholesky, orthonormal
+from localcov.numerics.arrays import Complexes, Floats
 
 SIDE = 5.0
 """The side, in bandwidths, of the box whose Fourier frequencies are used."""

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from localcov.errors import LocalcovError
-from localcov.methods.spectral.scattered.fourier import Floats
 from localcov.methods.spectral.scattered.spline_fit import SplineFit
 from localcov.methods.spectral.scattered.surfaces import Surfaces, variance_along
 from localcov.methods.spectral.scattered.whittle import NUGGET
 from localcov.methods.spectral.scattered.windows import Survey
+from localcov.numerics.arrays import Floats
 from localcov.numerics.whitening import whitening
 
 _AT_ONCE = 20_000

@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from localcov.ground.units import squared
 from localcov.methods.spectral.scattered import periodogram
-from localcov.methods.spectral.scattered.fourier import Floats, Frequencies
+from localcov.methods.spectral.scattered.fourier import Frequencies
 from localcov.methods.spectral.scattered.local_fit import Arrays
 from localcov.methods.spectral.scattered.periodogram import REACH, box_side
 from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, Survey, membership
-from localcov.points.places import Indices, Places, Sample, map_places
-from localcov.units import squared
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.places import Places, Sample, map_places
 
 _RING = 2
 """A ring's width, in steps of the frequency lattice. The weights blur about that much."""
@@ -58,7 +59,7 @@ class Spectra:
         values = sample.values if clock else survey.values
         return cls(survey, rows, values - values[0], covariates, bandwidth, clock)
 
-    def window(self, centre: Floats, time: float) -> tuple[Indices, Floats, Floats]:
+    def window(self, centre: Floats, time: float) -> tuple[Integers, Floats, Floats]:
         """The rows that count, their offsets on the ground and in time, and their weights."""
         window = self.survey.within(centre, self.bandwidth, REACH)
         site, rows = self.rows_of_site[window.rows].nonzero()
@@ -116,7 +117,7 @@ def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
     return {"amplitude": amplitude, "noise_gain": noise_gain}
 
 
-def _rings(frequencies: Frequencies) -> tuple[Indices, list[Floats]]:
+def _rings(frequencies: Frequencies) -> tuple[Integers, list[Floats]]:
     """Each frequency's cell on the axes (time frequency and) radius, and those axes."""
     steps = _RING * 2 * np.pi / frequencies.sides
     ring = (np.linalg.norm(frequencies.index[:, :2], axis=1) / _RING + 1e-9).astype(int)
@@ -127,7 +128,7 @@ def _rings(frequencies: Frequencies) -> tuple[Indices, list[Floats]]:
     return np.ravel_multi_index(tuple(cells), [len(axis) for axis in axes]), axes
 
 
-def _ring_sums(values: Any, cell: Indices, shape: list[int]) -> Any:
+def _ring_sums(values: Any, cell: Integers, shape: list[int]) -> Any:
     """Sums over the last axis, of what is not NaN, in each cell."""
     member = np.eye(int(np.prod(shape)))[cell]
     return (np.nan_to_num(values) @ member).reshape(*values.shape[:-1], *shape)

@@ -14,11 +14,11 @@ from scipy import sparse
 from localcov.errors import LocalcovError
 from localcov.methods.spectral.scattered import local_fit, whittle
 from localcov.methods.spectral.scattered.bands import Bands
-from localcov.methods.spectral.scattered.fourier import Floats
 from localcov.methods.spectral.scattered.local_fit import Arrays, Job
 from localcov.methods.spectral.scattered.surfaces import Surfaces, variance_along
 from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, VARIANCE
 from localcov.methods.spectral.scattered.windows import REACH, Survey
+from localcov.numerics.arrays import Floats
 from localcov.points.places import split
 
 _POINTS_PER_CENTRE = (140, 400)  # Windows overlap less where a spline cell holds many of them.

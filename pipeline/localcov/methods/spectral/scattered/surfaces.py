@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
-from localcov.methods.spectral.scattered.fourier import Floats
+from localcov.numerics.arrays import Floats
 from localcov.points.ground import Ground
 
 MOST_KNOTS = 24

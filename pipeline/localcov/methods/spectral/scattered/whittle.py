@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.methods.spectral.scattered.bands import LONGEST_RANGE, RATES, Bands
-from localcov.methods.spectral.scattered.fourier import Floats
 from localcov.numerics import gaussians
+from localcov.numerics.arrays import Booleans, Floats
 
 NAMES = ("nu", "variance", "range", "nugget")
 NU, VARIANCE, RANGE, NUGGET = range(4)
@@ -24,21 +24,19 @@ LEAST_NUGGET = 1e-7
 _USUAL = np.log([[0.2, 1e-300, 1e-300, 1e-300], [1.5, 1e300, 1.5, 1e300]])
 """Beyond these lower and upper values, a parameter meets a weak penalty."""
 
-Bools = NDArray[np.bool_]
-
 
 class WindowFits(NamedTuple):
     parameters: Floats
     errors: Floats
     """Standard errors of the logarithms; 0 where fixed."""
-    unresolved: Bools
+    unresolved: Booleans
     """On a bound, or not known from the data to within a factor of e."""
-    converged: Bools
+    converged: Booleans
     evidence: Floats
     """Deviance gained over white noise."""
 
 
-def take(bands: Bands, which: NDArray[np.intp] | Bools | slice) -> Bands:
+def take(bands: Bands, which: NDArray[np.intp] | Booleans | slice) -> Bands:
     return Bands(*(field[which] for field in bands))
 
 
@@ -90,7 +88,7 @@ def score_covariance(bands: Bands, parameters: Floats, strength: float) -> Float
     return weighted @ slope.mT + bias[:, None] * np.eye(4)
 
 
-def _inverse(information: Floats, free: Bools, damping: Floats | float) -> Floats:
+def _inverse(information: Floats, free: Booleans, damping: Floats | float) -> Floats:
     """The inverse over the free parameters, and zero for the others."""
     scale = free / np.sqrt(np.einsum("nii->ni", information) + 1e-200)
     outer = scale[:, :, None] * scale[:, None]
@@ -224,7 +222,7 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Win
     )
 
 
-def _errors(bands: Bands, parameters: Floats, free: Bools, strength: float) -> Floats:
+def _errors(bands: Bands, parameters: Floats, free: Booleans, strength: float) -> Floats:
     bread = _inverse(derivatives(bands, parameters, strength)[1], free, 1e-12)
     covariance = bread @ score_covariance(bands, parameters, strength) @ bread
     return np.sqrt(np.abs(np.einsum("nii->ni", covariance)))

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
-from localcov.methods.spectral.scattered.fourier import Floats
+from localcov.numerics.arrays import Floats, Integers
 from localcov.points.ground import Ground
-from localcov.points.places import Indices, Sample
+from localcov.points.places import Sample
 
 FEWEST_POINTS = 30
 _WEIGHT = (200, 400)
@@ -25,13 +25,13 @@ class Window(NamedTuple):
     """The points around a place. ``offsets`` are east and north of it, in bandwidths."""
 
     bandwidth: float
-    rows: Indices
+    rows: Integers
     offsets: Floats
     weights: Floats
     thinned: bool = False
 
 
-def membership(site: Indices, sites: int) -> sparse.csr_array:
+def membership(site: Integers, sites: int) -> sparse.csr_array:
     """A matrix by place and row, for looking up the rows of some places."""
     entries = np.ones(len(site), bool), (site, np.arange(len(site)))
     return sparse.csr_array(entries, (sites, len(site)))
@@ -51,7 +51,7 @@ class Survey:
     scatter_of: sparse.csr_array
     """Which rows of ``scatter`` each place has."""
     tree: KDTree
-    rank: Indices
+    rank: Integers
     """A fixed random order, in which points are kept when a window has too many."""
 
     @classmethod
@@ -75,7 +75,7 @@ class Survey:
         """The sum of the weights that a chosen bandwidth aims at: less in a small survey."""
         return float(np.clip(6 * np.sqrt(len(self.xy)), *_WEIGHT))
 
-    def _nearest(self, centre: Floats, count: int) -> Indices:
+    def _nearest(self, centre: Floats, count: int) -> Integers:
         return np.atleast_1d(
             self.tree.query(self.ground.embed(centre), min(count, len(self.xy)))[1]
         )

@@ -4,11 +4,9 @@ A series is an array with the rows named below. Its positions run from 0 to 1.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
 
 # GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
 # `fit_offset`). WEIGHT is 1 over the local standard deviation.

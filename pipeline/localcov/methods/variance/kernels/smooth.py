@@ -7,11 +7,9 @@ taken about a nearby origin and started afresh every two bandwidths, which keeps
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
 
 NONE_OUT: Any = np.int64(-1)  # For a literal, numba would compile `smooth` once more.
 _MOST_BLOCKS = 1 << 16  # Cross-validation of a longer series runs on block means.

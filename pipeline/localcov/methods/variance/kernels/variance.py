@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.variance.kernels.noise import (
     GAP,
@@ -21,9 +20,8 @@ from localcov.methods.variance.kernels.noise import (
     subtract_mean,
 )
 from localcov.methods.variance.kernels.smooth import NONE_OUT, choose_bandwidth, smooth
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
-
-Floats = NDArray[np.float64]
 
 LEAST_SAMPLES = 5
 # Further rows of a series: a spare one, and, if there are ties, how many values share the position

@@ -3,11 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.jit import helper, kernel
+from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.jit import kernel
 from localcov.numerics.selection import quantile
-
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 #: The surroundings of a pixel reach this far.
 REACH = 8
@@ -19,7 +17,7 @@ _STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 
 
 @kernel
-def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mask) -> None:
+def mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out: Booleans) -> None:
     """Set ``out`` at the blunders among the pixels that are ``inside``.
 
     A cluster has up to ``most`` pixels and differs from its surroundings inside by over ``jump``.
@@ -68,8 +66,10 @@ def mark_blunders(values: Floats, inside: Mask, jump: float, most: int, out: Mas
                 out[cluster[k, 0], cluster[k, 1]] = inside[cluster[k, 0], cluster[k, 1]]
 
 
-@helper
-def _is_like_outside(values: Floats, inside: Mask, row: int, column: int, within: float) -> bool:
+@kernel
+def _is_like_outside(
+    values: Floats, inside: Booleans, row: int, column: int, within: float
+) -> bool:
     """Whether most pixels nearby that are not ``inside`` are ``within`` so much of this one."""
     votes = 0
     for i in range(max(row - REACH, 0), min(row + REACH + 1, values.shape[0])):
@@ -79,15 +79,15 @@ def _is_like_outside(values: Floats, inside: Mask, row: int, column: int, within
     return votes > 0
 
 
-@helper
+@kernel
 def _median(values: Floats, count: int) -> float:
     """Of the first ``count``, which are reordered."""
     return float(quantile(values, count, 0.5))
 
 
-@helper
+@kernel
 def _cluster(
-    values: Floats, row: int, column: int, level: float, cluster: NDArray[np.int64], seen: Mask
+    values: Floats, row: int, column: int, level: float, cluster: NDArray[np.int64], seen: Booleans
 ) -> int:
     """List the joined pixels that are nearer to this one's value than to ``level``.
 

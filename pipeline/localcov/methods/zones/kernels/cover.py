@@ -2,12 +2,8 @@
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import exact_kernel
-
-Floats = NDArray[np.float64]
 
 
 @exact_kernel

@@ -3,13 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.jit import helper, int64, kernel
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics.jit import int64, kernel
 
 #: Voids are kriged together in squares of these sides: the larger far from any known pixel.
 _SIDES = (32, 16, 8, 4)
@@ -18,7 +14,7 @@ _RAYS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
 
 
 @kernel
-def increments(values: Floats, lags: Ints, step: int, out: Floats) -> None:
+def increments(values: Floats, lags: Integers, step: int, out: Floats) -> None:
     """Add to ``out[lag, axis, order - 1]`` the squared increments and their number.
 
     They start on every ``step``-th row.
@@ -42,7 +38,9 @@ def increments(values: Floats, lags: Ints, step: int, out: Floats) -> None:
 
 
 @kernel
-def transfer(known: Mask, counts: Ints, wanted: Floats, table: Floats, spread: Ints) -> Floats:
+def transfer(
+    known: Booleans, counts: Integers, wanted: Floats, table: Floats, spread: Integers
+) -> Floats:
     """Weights of the ``known`` pixels whose sum predicts that of the voids' weights ``wanted``.
 
     ``counts`` is the summed-area table of ``known``, ``table`` the covariance by rows and columns
@@ -76,15 +74,15 @@ def transfer(known: Mask, counts: Ints, wanted: Floats, table: Floats, spread: I
     return out
 
 
-@helper
-def _count(counts: Ints, top: int, left: int, side: int, margin: int) -> int:
+@kernel
+def _count(counts: Integers, top: int, left: int, side: int, margin: int) -> int:
     a, b = max(top - margin, 0), min(top + side + margin, counts.shape[0] - 1)
     c, d = max(left - margin, 0), min(left + side + margin, counts.shape[1] - 1)
     return int(counts[b, d] - counts[a, d] - counts[b, c] + counts[a, c])
 
 
-@helper
-def _choose(known: Mask, i: int, j: int, chosen: Ints, n: int) -> int:
+@kernel
+def _choose(known: Booleans, i: int, j: int, chosen: Integers, n: int) -> int:
     """Append a pixel to the ``n`` chosen, if it is known and new. Returns their number."""
     if n == len(chosen) or not (0 <= i < known.shape[0] and 0 <= j < known.shape[1]):
         return n
@@ -97,16 +95,16 @@ def _choose(known: Mask, i: int, j: int, chosen: Ints, n: int) -> int:
     return n + 1
 
 
-@helper
+@kernel
 def _neighbours(
-    known: Mask,
-    counts: Ints,
+    known: Booleans,
+    counts: Integers,
     top: int,
     left: int,
     side: int,
-    voids: Ints,
-    spread: Ints,
-    chosen: Ints,
+    voids: Integers,
+    spread: Integers,
+    chosen: Integers,
 ) -> int:
     """The nearest known pixels, and in each direction the first and one behind it."""
     rows, columns = known.shape
@@ -135,8 +133,10 @@ def _neighbours(
     return int(n)
 
 
-@helper
-def _solve(table: Floats, wanted: Floats, voids: Ints, chosen: Ints, system: Floats) -> None:
+@kernel
+def _solve(
+    table: Floats, wanted: Floats, voids: Integers, chosen: Integers, system: Floats
+) -> None:
     """Leave the ordinary kriging weights of the voids' sum in row ``len(chosen)`` of ``system``."""
     n, weight = len(chosen), 0.0
     for k in range(len(voids)):

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, optimize
 
-from localcov.methods.zones.boxes import Floats, Pixel
+from localcov.methods.zones.boxes import Pixel
 from localcov.methods.zones.covariance import Bells
 from localcov.methods.zones.stable.sample import Ground, Sample
+from localcov.numerics.arrays import Floats
 
 #: A value is left out beyond this many times the 95th percentile of the distances from the median.
 _WILD = 6.0

@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.grid import Grid
+from localcov.ground.grid import Grid
 from localcov.methods.zones import tiles
 from localcov.methods.zones.boxes import Box, Pixel, pixel_in
 from localcov.methods.zones.kernels.blunders import REACH

@@ -17,18 +17,17 @@ from localcov.methods.spectral.kernels.matern.search import (
     mixture,
     rescale,
 )
-from localcov.methods.spectral.mixture import NUGGET, Array
-from localcov.numerics.jit import helper, inline, kernel
+from localcov.methods.spectral.mixture import NUGGET
+from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, sqrt, store
-
-Indices = NDArray[np.int64]
 
 _TOLERANCE = 2e-3
 
 
 @kernel
 def binned_power(
-    windows: Array, halves: Array, groups: Indices, bins: Indices, sums: Array
+    windows: Floats, halves: Floats, groups: Integers, bins: Integers, sums: Floats
 ) -> None:
     """Add each window's squared coefficients in a separable basis to its row of ``sums``.
 
@@ -62,7 +61,7 @@ def binned_power(
 
 
 @inline
-def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, Any]:
+def _transform(values: Floats, column: int, halves: Floats, j: int) -> tuple[Any, Any]:
     """A column's products with a vector of even waves and one of odd waves, from wave ``j`` on."""
     evens = odds = spread_double(0.0)
     for k in range(len(halves)):
@@ -77,12 +76,12 @@ def _transform(values: Array, column: int, halves: Array, j: int) -> tuple[Any, 
 
 @kernel
 def fit_bins(
-    sums: Array,
-    counts: Array,
-    table: Array,
-    starts: Array,
-    precisions: Array,
-    gains: Array,
+    sums: Floats,
+    counts: Floats,
+    table: Floats,
+    starts: Floats,
+    precisions: Floats,
+    gains: Floats,
     fits: NDArray[Any],
 ) -> None:
     """Fit each row of ``sums``, and note the deviance against white noise.
@@ -123,8 +122,8 @@ def fit_bins(
             store(gains, (index, 1, b), whitening * pull * 0.5)
 
 
-@helper
-def _choose_start(fit: Any, power: Array, starts: Array, precisions: Array) -> None:
+@kernel
+def _choose_start(fit: Any, power: Floats, starts: Floats, precisions: Floats) -> None:
     best, least = 0, np.inf
     for start in range(len(starts)):
         misfit = 0.0
@@ -139,9 +138,9 @@ def _choose_start(fit: Any, power: Array, starts: Array, precisions: Array) -> N
     fit.theta[NOISE] *= least if fit.free[NOISE] else 1.0
 
 
-@helper
+@kernel
 def _evaluate(
-    fit: Any, sums: Array, counts: Array, weights: Array, table: Array, slopes: Array
+    fit: Any, sums: Floats, counts: Floats, weights: Floats, table: Floats, slopes: Floats
 ) -> float:
     """The loss at the trial, and its score and information. ``slopes`` is room for seven rows."""
     size, first = len(counts), 0

@@ -46,11 +46,10 @@ from localcov.methods.spectral.kernels.matern.search import (
     mixture,
     rescale,
 )
-from localcov.methods.spectral.mixture import NUGGET, Array
-from localcov.numerics.jit import helper, inline, kernel
+from localcov.methods.spectral.mixture import NUGGET
+from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store, sum_of
-
-Indices = NDArray[np.int64]
 
 # What is summed over the pixels of a pattern: their number, their squared errors, what is left of
 # their number once the plane has used some of them up, and the plane's part in the taps' score.
@@ -61,7 +60,7 @@ _LONGEST_START, _ROUGHLY = 0.35, 0.2
 
 @kernel
 def fit_conditionals(
-    windows: Array,
+    windows: Floats,
     stencil: Stencil,
     differences: Differences,
     tolerance: float,
@@ -107,8 +106,8 @@ def fit_conditionals(
             fit.scatter = fit.unevenness
 
 
-@helper
-def _fill(fit: Any, weights: Array, stencil: Stencil, varied: Indices, matrices: Array) -> None:
+@kernel
+def _fill(fit: Any, weights: Floats, stencil: Stencil, varied: Integers, matrices: Floats) -> None:
     """The stencil's covariance, and its derivative by each of ``varied`` but the nugget."""
     table = at_lags(fit, weights, stencil.lags, stencil.shares)
     lag_index, reach = stencil.lag_index, len(stencil.offsets)
@@ -121,8 +120,8 @@ def _fill(fit: Any, weights: Array, stencil: Stencil, varied: Indices, matrices:
         matrices[0, i, i] += fit.trial[NOISE]
 
 
-@helper
-def _white_deviance(places: Array) -> float:
+@kernel
+def _white_deviance(places: Floats) -> float:
     y = x = yy = xy = xx = 0.0
     for i in range(len(places)):
         down, across = places[i, 0], places[i, 1]
@@ -150,7 +149,7 @@ def _times(matrix: Any, u: float, v: float, w: float) -> tuple[float, float, flo
 
 
 @inline
-def _filtered(taps: Array, pattern: Any, values: Array, pixel: int) -> Any:
+def _filtered(taps: Floats, pattern: Any, values: Floats, pixel: int) -> Any:
     total = load(taps, (pattern, 0)) * load(values, (pixel, 0))
     for k in range(WIDTH, taps.shape[1], WIDTH):
         total += load(taps, (pattern, k)) * load(values, (pixel, k))
@@ -158,15 +157,15 @@ def _filtered(taps: Array, pattern: Any, values: Array, pixel: int) -> Any:
 
 
 @inline
-def _plane(responses: Array, pattern: Any, y: float, x: float) -> tuple[float, float, float]:
+def _plane(responses: Floats, pattern: Any, y: float, x: float) -> tuple[float, float, float]:
     """The errors that a constant and the two ramps leave at one pixel."""
     u = responses[pattern, CONSTANT]
     return u, u * y + responses[pattern, DOWN], u * x + responses[pattern, ACROSS]
 
 
-@helper
+@kernel
 def _errors(
-    pixels: Pixels, filters: Filters, profile: bool, errors: Array, sums: Array, moments: Array
+    pixels: Pixels, filters: Filters, profile: bool, errors: Floats, sums: Floats, moments: Floats
 ) -> tuple[float, float]:
     """The loss but for the log variances, with the plane integrated out, and the best scale.
 
@@ -212,9 +211,9 @@ def _errors(
     return (math.log(determinant) + freedom * math.log(factor) + misfit / factor) / 2, factor
 
 
-@helper
+@kernel
 def _score(
-    fit: Any, varied: Indices, stencil: Indices, filters: Filters, sums: Array, moments: Array
+    fit: Any, varied: Integers, stencil: Integers, filters: Filters, sums: Floats, moments: Floats
 ) -> float:
     """Add up the trial's score and information. Returns the log variances' part of the loss."""
     _, _, _, precisions, tap_slopes, variance_slopes, each = filters[:7]
@@ -259,13 +258,13 @@ def _score(
     return logs / 2
 
 
-@helper
+@kernel
 def _scatter(
     fit: Any,
-    varied: Indices,
+    varied: Integers,
     pixels: Pixels,
     filters: Filters,
-    errors: Array,
+    errors: Floats,
     factor: float,
     size: int,
 ) -> None:

@@ -8,14 +8,11 @@ it out of every solve. Loops work on several rows at once, so that their sums ov
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.spectral.kernels.matern.patterns import whole
-from localcov.methods.spectral.mixture import Array
-from localcov.numerics.jit import helper
+from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, aligned, load, spread_double, sqrt, store
-
-Indices = NDArray[np.int64]
 
 #: The columns of `Filters.responses`: the error that a constant leaves, that a ramp down and one
 #: across leave at their zero, and 1 over the variance of the error.
@@ -29,20 +26,20 @@ class Filters(NamedTuple):
     with their sign reversed, and of the log variance.
     """
 
-    taps: Array
-    responses: Array
-    present: Array
-    precisions: Array
-    tap_slopes: Array
-    variance_slopes: Array
-    information: Array
+    taps: Floats
+    responses: Floats
+    present: Floats
+    precisions: Floats
+    tap_slopes: Floats
+    variance_slopes: Floats
+    information: Floats
     #: Room for one batch's factors and taps.
-    lower: Array
-    lane_taps: Array
+    lower: Floats
+    lane_taps: Floats
 
 
-@helper
-def allocate(masks: Indices, reach: int, parameters: int) -> Filters:
+@kernel
+def allocate(masks: Integers, reach: int, parameters: int) -> Filters:
     """Room for the filters of the patterns ``masks`` of ``reach`` pixels."""
     batches = (len(masks) + WIDTH - 1) // WIDTH
     present = np.empty((batches, reach, WIDTH))
@@ -66,8 +63,8 @@ def allocate(masks: Indices, reach: int, parameters: int) -> Filters:
     )
 
 
-@helper
-def error_filters(matrices: Array, stencil: Indices, filters: Filters) -> None:
+@kernel
+def error_filters(matrices: Floats, stencil: Integers, filters: Filters) -> None:
     """Fill ``filters`` from the stencil's covariance, and its derivatives but the nugget's."""
     all_taps, responses, present, precisions, tap_slopes, variance_slopes = filters[:6]
     information, lower, taps = filters[6:]
@@ -114,8 +111,8 @@ def error_filters(matrices: Array, stencil: Indices, filters: Filters) -> None:
         _solve_transposed(lower, slopes)
 
 
-@helper
-def _factorise(matrices: Array, present: Array, lower: Array) -> None:
+@kernel
+def _factorise(matrices: Floats, present: Floats, lower: Floats) -> None:
     """Cholesky's factor in each lane, with its diagonal inverted."""
     reach = len(lower)
     for j in range(reach):
@@ -138,8 +135,8 @@ def _factorise(matrices: Array, present: Array, lower: Array) -> None:
         store(lower, (j, j), pivot)
 
 
-@helper
-def _taps(lower: Array, taps: Array) -> None:
+@kernel
+def _taps(lower: Floats, taps: Floats) -> None:
     """1 for the pixel itself, and minus its weight in the prediction for each neighbour."""
     last = len(lower) - 1
     store(taps, (last,), spread_double(1.0))
@@ -152,8 +149,8 @@ def _taps(lower: Array, taps: Array) -> None:
             store(taps, (k,), load(taps, (k,)) - load(lower, (i, k)) * tap)
 
 
-@helper
-def _multiply(matrices: Array, taps: Array, products: Array) -> None:
+@kernel
+def _multiply(matrices: Floats, taps: Floats, products: Floats) -> None:
     """Each matrix but the first, times the taps. Their number is a multiple of 4."""
     for p in range(1, len(matrices)):
         for first in range(len(taps) // 4):
@@ -169,8 +166,8 @@ def _multiply(matrices: Array, taps: Array, products: Array) -> None:
             store(products, (p, i + 3), d)
 
 
-@helper
-def _solve(lower: Array, vectors: Array) -> None:
+@kernel
+def _solve(lower: Floats, vectors: Floats) -> None:
     """Solve in place with the neighbours' part of the factor, three vectors at a time."""
     for p in range(0, len(vectors), 3):
         q, r = min(p + 1, len(vectors) - 1), min(p + 2, len(vectors) - 1)
@@ -185,8 +182,8 @@ def _solve(lower: Array, vectors: Array) -> None:
             store(vectors, (r, i), c * load(lower, (i, i)))
 
 
-@helper
-def _solve_transposed(lower: Array, vectors: Array) -> None:
+@kernel
+def _solve_transposed(lower: Floats, vectors: Floats) -> None:
     """As `_solve`, with the factor transposed. The pixel's own place is set to 0."""
     last = len(lower) - 1
     for p in range(0, len(vectors), 3):

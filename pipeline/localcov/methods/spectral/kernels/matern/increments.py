@@ -22,8 +22,9 @@ from localcov.methods.spectral.kernels.matern.search import (
     mixture,
     rescale,
 )
-from localcov.methods.spectral.mixture import NUGGET, Array
-from localcov.numerics.jit import helper
+from localcov.methods.spectral.mixture import NUGGET
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, if_less, load, spread_double, sum_of
 
 #: It lets `bend_step` go across the valley, and not along it.
@@ -36,18 +37,18 @@ class Differences(NamedTuple):
     #: The row and column of each of its pixels, from the first.
     offsets: NDArray[np.int64]
     #: Filled up with zeros.
-    taps: Array
+    taps: Floats
     #: What part of an independent square each of its squares counts as.
-    worth: Array
+    worth: Floats
     #: The weight of the covariance at each lag in its expected square, in whole vectors.
-    by_lag: Array
+    by_lag: Floats
     #: As `at_lags` takes them.
-    lags: Array
-    shares: Array
+    lags: Floats
+    shares: Floats
 
 
-@helper
-def measure(window: Array, differences: Differences) -> Array:
+@kernel
+def measure(window: Floats, differences: Differences) -> Floats:
     """The sum of each difference's squares, and their number, both times their worth."""
     size, found = len(window), np.empty((len(differences.taps), 2))
     padded = np.full((size, 3 * size + WIDTH), np.nan)
@@ -71,9 +72,9 @@ def measure(window: Array, differences: Differences) -> Array:
     return found
 
 
-@helper
+@kernel
 def fit_roughly(
-    fit: Any, differences: Differences, found: Array, longest: float, tolerance: float
+    fit: Any, differences: Differences, found: Floats, longest: float, tolerance: float
 ) -> None:
     """Search from ``fit.theta`` for the model that suits what `measure` ``found``.
 
@@ -98,8 +99,8 @@ def fit_roughly(
     fit.upper[LOG_RANGE], fit.penalty = upper, penalty
 
 
-@helper
-def bend_step(fit: Any, spare: Any, differences: Differences, found: Array) -> None:
+@kernel
+def bend_step(fit: Any, spare: Any, differences: Differences, found: Floats) -> None:
     """Move the trial to where the differences are as its step, taken as linear, expected them.
 
     The likelihood is a narrow, curved valley in which ν trades against the nugget and the range.
@@ -132,8 +133,8 @@ def bend_step(fit: Any, spare: Any, differences: Differences, found: Array) -> N
             fit.theta[p] = fit.trial[p]
 
 
-@helper
-def _expect(fit: Any, differences: Differences, slopes: Array) -> None:
+@kernel
+def _expect(fit: Any, differences: Differences, slopes: Floats) -> None:
     """Per difference, the derivatives of the log of its expected square, and last that square."""
     weights, by_lag = np.empty((NOISE, NUGGET)), differences.by_lag
     mixture(fit.trial, fit.by_variance, weights)
@@ -149,8 +150,8 @@ def _expect(fit: Any, differences: Differences, slopes: Array) -> None:
             slopes[b, p] /= slopes[b, SIZE]
 
 
-@helper
-def _score(fit: Any, found: Array, slopes: Array, factor: float) -> None:
+@kernel
+def _score(fit: Any, found: Floats, slopes: Floats, factor: float) -> None:
     """The trial's score and information, at ``factor`` times its scale."""
     for p in range(fit.size):
         score = 0.0

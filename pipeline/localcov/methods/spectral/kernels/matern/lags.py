@@ -14,16 +14,17 @@ from localcov.methods.spectral.kernels.matern.search import (
     SIZE,
     STRETCH,
 )
-from localcov.methods.spectral.mixture import RATES, TAIL, Array
-from localcov.numerics.jit import helper, inline
+from localcov.methods.spectral.mixture import RATES, TAIL
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, load, spread_double, store
 
 #: A nugget, relative to the variance, that keeps the smoothest models positive definite.
 _JITTER = 1e-12
 
 
-@helper
-def at_lags(fit: Any, weights: Array, lags: Array, shares: Array) -> Array:
+@kernel
+def at_lags(fit: Any, weights: Floats, lags: Floats, shares: Floats) -> Floats:
     """The derivative of the trial's covariance by each parameter (row) at each lag (column).
 
     Row LEVEL is thus the covariance without the nugget. A lag is the mean, weighted by ``shares``,
@@ -69,7 +70,7 @@ def at_lags(fit: Any, weights: Array, lags: Array, shares: Array) -> Array:
 
 
 @inline
-def _radial(square: Any, weights: Array) -> tuple[Any, Any, Any, Any]:
+def _radial(square: Any, weights: Floats) -> tuple[Any, Any, Any, Any]:
     """The mixture at squared distances, and its derivatives by ν, log range and that square."""
     value = by_nu = by_range = slope = spread_double(0.0)
     x = RATES[0] * square  # Tiny, so a short series gives exp(-x) - 1.

@@ -5,46 +5,44 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.spectral.mixture import Array
-from localcov.numerics.jit import helper
+from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, aligned, spread_double, store
-
-Indices = NDArray[np.int64]
 
 
 class Stencil(NamedTuple):
     """The pixels that predict the last of them. Their number is a multiple of 4."""
 
     #: Rows and columns from the last.
-    offsets: Indices
+    offsets: Integers
     #: For each pixel of the window in row order, the mask that it has if there are no gaps.
-    allowed: Indices
+    allowed: Integers
     #: The lag between each two of them, as a column of `at_lags`, and the lags as that takes them.
-    lag_index: Indices
-    lags: Array
-    shares: Array
+    lag_index: Integers
+    lags: Floats
+    shares: Floats
 
 
 class Pixels(NamedTuple):
     """All but ``masks`` have one row for each valid pixel."""
 
     #: The stencil's values. Those that the pattern leaves out are finite, and mean nothing.
-    values: Array
+    values: Floats
     #: Row and column, from the middle of the window.
-    places: Array
+    places: Floats
     pattern_of: NDArray[np.uint64]
     #: For each pattern, a bit for each pixel of the stencil that it uses.
-    masks: Indices
+    masks: Integers
 
 
-@helper
+@kernel
 def whole(count: int) -> int:
     """``count``, rounded up to whole vectors."""
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
-@helper
-def neighbourhoods(window: Array, stencil: Stencil) -> Pixels:
+@kernel
+def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
     """Gather the neighbours of each valid pixel."""
     steps, allowed = stencil.offsets, stencil.allowed
     size, reach = len(window), len(steps)

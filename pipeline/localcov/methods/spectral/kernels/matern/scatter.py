@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from localcov.methods.spectral.kernels.matern.search import NU, SIZE
-from localcov.methods.spectral.mixture import Array
-from localcov.numerics.jit import helper
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import kernel
 
 #: Tiles along a side of the window.
 TILES = 8
@@ -19,8 +19,8 @@ TILES = 8
 SHARE, COUNT, ENERGY = range(3)
 
 
-@helper
-def influence(fit: Any) -> Array:
+@kernel
+def influence(fit: Any) -> Floats:
     """How far ν moves with the score of each parameter, scaled to a move of unit variance.
 
     Other parameters that are on a bound stay there.
@@ -42,8 +42,8 @@ def influence(fit: Any) -> Array:
     return pulls
 
 
-@helper
-def note_scatter(fit: Any, tiles: Array) -> None:
+@kernel
+def note_scatter(fit: Any, tiles: Floats) -> None:
     """Set ``fit.scatter`` and ``fit.unevenness``, which are near 1 for a Gaussian field.
 
     The first is the variance of the sum of the shares. The second is what that would be if the

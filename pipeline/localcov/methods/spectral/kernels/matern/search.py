@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL, Array
-from localcov.numerics.jit import helper
+from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import kernel
 
 #: The parameters. LEVEL is the log of the mixture's amplitude, which the high frequencies fix
 #: whatever the range; with ``by_variance`` it is the log of the variance. With the ellipse's
@@ -48,8 +49,8 @@ _LOG_RATES = np.log(RATES)
 _LOG_2 = math.log(2)
 
 
-@helper
-def mixture(theta: Array, by_variance: bool, weights: Array) -> float:
+@kernel
+def mixture(theta: Floats, by_variance: bool, weights: Floats) -> float:
     """Fill in the derivatives of the terms' weights by the first three parameters.
 
     Those by LEVEL are the weights themselves. The nugget is left out. Returns the variance.
@@ -86,7 +87,7 @@ def mixture(theta: Array, by_variance: bool, weights: Array) -> float:
     return factor * variance
 
 
-@helper
+@kernel
 def rescale(fit: Any, factor: float) -> None:
     """Multiply the trial's covariance by ``factor``, and carry its score and information along."""
     fit.trial[LEVEL] += math.log(factor)
@@ -97,7 +98,7 @@ def rescale(fit: Any, factor: float) -> None:
         fit.trial_information[NOISE, p] /= factor
 
 
-@helper
+@kernel
 def begin(fit: Any) -> None:
     """Start a search from ``fit.theta``."""
     fit.loss, fit.damping, fit.evaluations, fit.converged = np.inf, 1e-5, 0, False
@@ -105,7 +106,7 @@ def begin(fit: Any) -> None:
         fit.trial[p] = fit.theta[p]
 
 
-@helper
+@kernel
 def advance(fit: Any, loss: float, tolerance: float) -> bool:
     """Take in the trial's negative log likelihood, and say whether there is another to try.
 
@@ -136,7 +137,7 @@ def advance(fit: Any, loss: float, tolerance: float) -> bool:
     return False
 
 
-@helper
+@kernel
 def _accept(fit: Any, loss: float) -> None:
     """Move to the trial.
 
@@ -163,7 +164,7 @@ def _accept(fit: Any, loss: float) -> None:
     fit.loss, fit.damping = loss, fit.damping / 5
 
 
-@helper
+@kernel
 def _promise(fit: Any) -> float:
     """What the step gains if the log likelihood is quadratic."""
     gain = 0.0
@@ -175,7 +176,7 @@ def _promise(fit: Any) -> float:
     return gain
 
 
-@helper
+@kernel
 def _propose(fit: Any) -> None:
     """The damped scoring step. A parameter that meets a limit stops there, and the rest adapt."""
     for p in range(fit.size):
@@ -206,8 +207,8 @@ def _propose(fit: Any) -> None:
         fit.moving[first], fit.step[first] = False, stop
 
 
-@helper
-def invert(fit: Any, matrix: Array, damping: float) -> None:
+@kernel
+def invert(fit: Any, matrix: Floats, damping: float) -> None:
     """Invert the moving parameters' part of ``matrix`` into ``fit.covariance``; the rest is 0."""
     out = fit.covariance
     for p in range(fit.size):

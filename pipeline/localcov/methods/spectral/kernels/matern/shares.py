@@ -16,20 +16,18 @@ from localcov.methods.spectral.kernels.matern.scatter import (
     TILES,
     note_scatter,
 )
-from localcov.methods.spectral.mixture import Array
-from localcov.numerics.jit import helper, kernel
+from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, load, store
-
-Singles = NDArray[np.float32]
 
 
 @kernel
 def scatter_of_bins(
-    windows: Array,
-    basis: Array,
-    inverse: Singles,
+    windows: Floats,
+    basis: Floats,
+    inverse: Floats32,
     bins: NDArray[np.uint64],
-    gains: Array,
+    gains: Floats,
     fits: NDArray[Any],
 ) -> None:
     """Note the scatter of each window, from the ``gains`` that `fit_bins` left for its bins.
@@ -77,7 +75,7 @@ def scatter_of_bins(
         note_scatter(fits[index], tiles)
 
 
-@helper
+@kernel
 def _turn(values: NDArray[Any], basis: NDArray[Any], out: NDArray[Any]) -> None:
     """The transpose of ``values``, times ``basis``. Twice over, it transforms both axes."""
     for j in range(0, len(basis), WIDTH):

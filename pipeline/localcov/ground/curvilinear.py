@@ -1,0 +1,132 @@
+"""North and the pixels' shape on a grid that only planes of latitude and longitude place."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from localcov.ground.coordinates import angle_of
+
+#: The grid is followed through this many places a side. Steps between them are long enough to
+#: hide the rounding of float32 degrees, and the overlap of a scanner's sweeps.
+_NODES = 49
+_WGS84 = pyproj.Geod(ellps="WGS84")
+_SAMPLED: dict[str, NDArray[np.float64]] = {}
+
+
+def planes_of(raster: xr.DataArray, dims: tuple[Hashable, Hashable]) -> list[xr.Variable] | None:
+    """The raster's latitudes and longitudes as planes, if it has both."""
+    found = []
+    for axis in "yx":
+        names = [
+            str(name)
+            for name, plane in raster.coords.variables.items()
+            if {*dims} <= {*plane.dims}
+            and plane.dtype.kind in "iuf"
+            and angle_of(name, plane) == axis
+        ]
+        if not names:
+            return None
+        # WRF's true ones begin with X, and its CLAT and CLONG may be those of a rotated globe.
+        plane = raster.coords.variables[min(names, key=lambda name: (name[0] not in "xX", name))]
+        found.append(plane.isel({d: 0 for d in plane.dims if d not in dims}).transpose(*dims))
+    return found
+
+
+def _nodes(size: int) -> NDArray[np.intp]:
+    return (
+        np.linspace(0, size - 1, min(_NODES, max(min(size, 3), size // 4))).round().astype(np.intp)
+    )
+
+
+def _at_nodes(plane: xr.Variable) -> NDArray[np.float64]:
+    """A lazy plane is read just once."""
+    name = plane.data.name if plane.chunks else None
+    if name in _SAMPLED:
+        return _SAMPLED[name]
+    part = plane[_nodes(plane.shape[0]), _nodes(plane.shape[1])]
+    found = np.asarray(part.compute(scheduler="synchronous"), float)
+    if name:
+        _SAMPLED[name] = found
+    return found
+
+
+@dataclass(frozen=True)
+class Curved:
+    """A curvilinear grid, as its latitudes and longitudes at a lattice of nodes."""
+
+    shape: tuple[int, int]
+    degrees: bytes = field(repr=False)
+
+    @classmethod
+    def of(cls, planes: list[xr.Variable]) -> Curved | None:
+        """None if the planes do not make a grid."""
+        rows, columns = planes[0].shape
+        if min(rows, columns) < 2:
+            return None
+        found = cls((rows, columns), np.array([_at_nodes(plane) for plane in planes]).tobytes())
+        return found if np.isfinite(found._fields).all() else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Curved, (self.shape, self.degrees)
+
+    @cached_property
+    def _fields(self) -> NDArray[np.float64]:
+        """At each node, the upward direction and the steps of a column and a row, from the Earth's
+        centre in metres. Those are smooth across the poles and the date line."""
+        from scipy.ndimage import distance_transform_edt
+
+        nodes = [_nodes(size) for size in self.shape]
+        lat, lon = np.frombuffer(self.degrees).reshape(2, *map(len, nodes))
+        lat, lon = np.radians(np.where((abs(lat) <= 90) & (abs(lon) <= 720), [lat, lon], np.nan))
+        up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        place = _WGS84.a / np.sqrt(1 - _WGS84.es * up[2] ** 2) * up
+        place[2] *= 1 - _WGS84.es
+        steps = [
+            np.gradient(
+                place, nodes[axis], axis=axis + 1, edge_order=2 if len(nodes[axis]) > 2 else 1
+            )
+            for axis in (1, 0)
+        ]
+        # Ocean models leave zeros over land, from which the steps to real places are wild.
+        area = (np.cross(steps[0], steps[1], axis=0) * up).sum(axis=0)
+        with warnings.catch_warnings(action="ignore"):
+            real = np.isfinite(area) & (area != 0)
+            good = real & (area * np.median(area[real]) > 0)
+            for length in (np.linalg.norm(step, axis=0) for step in steps):
+                good &= length < 10 * np.median(length[real])
+        if not good.any():
+            return np.full((3, 3, *area.shape), np.nan)
+        rows, columns = distance_transform_edt(~good, return_distances=False, return_indices=True)
+        return np.array([up, *steps])[..., rows, columns]
+
+    def _weights(self, axis: int, at: NDArray[np.float64]) -> NDArray[np.float64]:
+        nodes = _nodes(self.shape[axis])
+        return np.array([np.interp(at, nodes, row) for row in np.eye(len(nodes))]).T
+
+    def axes(
+        self, rows: ArrayLike, columns: ArrayLike, *, crossed: bool = False
+    ) -> NDArray[np.float64]:
+        """The matrices from (column, row) steps to metres east and north, at pairs of ``rows`` and
+        ``columns`` or, if ``crossed``, at all their combinations."""
+        down, across = (self._weights(i, np.atleast_1d(at)) for i, at in enumerate((rows, columns)))
+        by_row = down @ self._fields
+        up, *steps = by_row @ across.T if crossed else (by_row * across).sum(axis=-1)
+        lon = np.arctan2(up[1], up[0])
+        east = np.array([-np.sin(lon), np.cos(lon), 0 * lon])
+        north = np.cross(up / np.linalg.norm(up, axis=0), east, axis=0)
+        found = [[(way * step).sum(axis=0) for step in steps] for way in (east, north)]
+        return np.moveaxis(np.array(found), (0, 1), (-2, -1))
+
+    @cached_property
+    def typical(self) -> NDArray[np.float64]:
+        """The matrix of the middle pixel."""
+        return self.axes((self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2)[0]

@@ -1,0 +1,208 @@
+"""Any part of a raster on another grid, through GDAL's warper."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from numpy.typing import NDArray
+
+from localcov.ground.coordinates import transformer
+from localcov.ground.grid import Grid
+
+Window = tuple[slice, slice]
+#: GDAL's warper approximates within what it is given. It gets the same tiles under any chunking.
+_TILE = 512
+#: The most pixels of the second raster that are read at a time.
+_READ = 4096**2
+_NO_CRS = 'LOCAL_CS["plane",UNIT["metre",1]]'
+
+
+def pixel_positions(grid: Grid, x: Any, y: Any, crs_wkt: str | None) -> NDArray[np.float64]:
+    """The rows and the columns, from the first pixel's corner, of places in any CRS."""
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    if grid.transform is None:
+        return np.array([y, x])
+    if (move := transformer(crs_wkt, grid.crs_wkt)) is not None:
+        x, y = (np.where(np.isfinite(v), v, np.nan) for v in move.transform(x, y))
+    t = grid.transform
+    if grid.geographic:
+        west = t.c + t.a * grid.shape[1] / 2 - 180
+        x = (x - west) % 360 + west
+    back = ~t
+    return np.array([back.d * x + back.e * y + back.f, back.a * x + back.b * y + back.c])
+
+
+def _positions_in(other: Grid, grid: Grid, rows: Any, columns: Any) -> NDArray[np.float64]:
+    """Where points of ``grid`` lie in ``other``."""
+    t = grid.transform
+    assert t is not None
+    x, y = t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
+    return pixel_positions(other, x, y, grid.crs_wkt)
+
+
+def _lattice(window: Window) -> list[NDArray[np.float64]]:
+    return [v.ravel() for v in np.meshgrid(*(np.linspace(s.start, s.stop, 17) for s in window))]
+
+
+def _inside(other: Grid, grid: Grid) -> NDArray[np.float64]:
+    """Those of a lattice of points over ``grid`` that lie in ``other``, in pixels of that."""
+    rows, columns = _lattice((slice(0, grid.shape[0]), slice(0, grid.shape[1])))
+    found = _positions_in(other, grid, rows, columns)
+    return found[:, ((found >= 0) & (found <= np.reshape(other.shape, (2, 1)))).all(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Warped:
+    """What dask needs in order to ask for any part of ``source`` on another grid."""
+
+    source: xr.Variable
+    own: Grid
+    grid: Grid
+    nearest: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.source.shape[:-2], *self.grid.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.source.dtype
+
+    @property
+    def ndim(self) -> int:
+        return self.source.ndim
+
+    @cached_property
+    def _common(self) -> NDArray[np.float64]:
+        """Points of the target that the source covers too."""
+        theirs = _positions_in(self.grid, self.own, *_inside(self.own, self.grid))
+        return np.concatenate([theirs, _inside(self.grid, self.own)], axis=1)
+
+    def overlaps(self) -> bool:
+        return bool(self._common.size)
+
+    @cached_property
+    def _scales(self) -> NDArray[np.float64]:
+        """How many of the source's rows and columns one pixel of the target spans."""
+        at = _positions_in(self.own, self.grid, *self._common)
+        moves = [
+            _positions_in(self.own, self.grid, *(self._common + step)) - at
+            for step in ([[1], [0]], [[0], [1]])
+        ]
+        with warnings.catch_warnings(action="ignore"):
+            return np.nan_to_num(np.nanmedian(np.hypot(*moves), axis=1), nan=1).clip(1e-6)
+
+    def _needed(self, window: Window) -> Window | None:
+        """The part of the source that a part of the target is made from."""
+        found = _positions_in(self.own, self.grid, *_lattice(window))
+        found = found[:, np.isfinite(found).all(axis=0)]
+        if not found.size:
+            return None
+        if period := self.own.period:  # Its columns go on past the seam.
+            middle = self._middle_column(window, found[1])
+            if self.grid.geographic:
+                found[1] = np.unwrap(found[1], period=period)
+            each = found[1].mean() if self.grid.geographic else found[1]
+            found[1] -= period * np.round((each - middle) / period)
+        margin = 3 * np.maximum(self._scales, 1) + np.ptp(found, axis=1) / 32
+        low = np.floor(found.min(axis=1) - margin).astype(int)
+        high = np.ceil(found.max(axis=1) + margin).astype(int)
+        for axis in range(1 if period else 2):
+            low[axis], high[axis] = max(low[axis], 0), min(high[axis], self.own.shape[axis])
+        return (slice(low[0], high[0]), slice(low[1], high[1])) if (low < high).all() else None
+
+    def _middle_column(self, window: Window, columns: NDArray[np.float64]) -> float:
+        """The column of a source that goes round the globe at which the target's part lies."""
+        t, own, period = self.grid.transform, self.own.transform, self.own.period
+        assert t is not None
+        assert own is not None
+        assert period
+        if self.grid.geographic:
+            return (t.c + t.a * (window[1].start + window[1].stop) / 2 - own.c) / own.a
+        turn = np.exp(2j * np.pi * columns / period).mean()
+        round_the_pole = abs(turn) < 0.7
+        return -own.c / own.a if round_the_pole else np.angle(turn) * period / (2 * np.pi)
+
+    def _read(self, layers: tuple[int, ...], window: Window) -> NDArray[Any]:
+        rows, columns = window
+        period, pieces = self.own.period or self.own.shape[1], []
+        for turn in range(columns.start // period * period, columns.stop, period):
+            inside = slice(max(columns.start - turn, 0), min(columns.stop - turn, period))
+            part = self.source[(*layers, rows, inside)]
+            pieces.append(
+                part.data.compute(scheduler="synchronous") if part.chunks else part.values
+            )
+        return np.concatenate(pieces, axis=1)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
+        spans = [np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        shape = [size for span in spans for size in span.shape]
+        *layers, rows, columns = (np.atleast_1d(span) for span in spans)
+        found = np.full([span.size for span in spans], np.nan, self.dtype)
+        side = int(np.clip(2048 / self._scales.max(), 16, _TILE))
+        tiles, (height, width) = [], self.grid.shape
+        for top, left in itertools.product(*(np.unique(s // side) * side for s in (rows, columns))):
+            tile = slice(top, min(top + side, height)), slice(left, min(left + side, width))
+            if needed := self._needed(tile):
+                tiles.append((tile, needed))
+        if not tiles or not found.size:
+            return found.reshape(shape)
+        box = tuple(
+            slice(min(n[axis].start for _, n in tiles), max(n[axis].stop for _, n in tiles))
+            for axis in (0, 1)
+        )
+        at_once = math.prod(part.stop - part.start for part in box) <= _READ
+        for place in np.ndindex(*found.shape[:-2]):
+            layer = tuple(int(span[i]) for span, i in zip(layers, place, strict=True))
+            held = self._read(layer, (box[0], box[1])) if at_once else None
+            for tile, needed in tiles:
+                part = (
+                    slice(n.start - b.start, n.stop - b.start)
+                    for n, b in zip(needed, box, strict=True)
+                )
+                values = self._read(layer, needed) if held is None else held[tuple(part)]
+                down, across = rows - tile[0].start, columns - tile[1].start
+                i, j = (np.flatnonzero((s >= 0) & (s < side)) for s in (down, across))
+                warped = self._warp(values, needed, tile)
+                found[place][np.ix_(i, j)] = warped[np.ix_(down[i], across[j])]
+        return found.reshape(shape)
+
+    def _warp(self, values: NDArray[Any], needed: Window, tile: Window) -> NDArray[Any]:
+        from rasterio.warp import Resampling, reproject
+
+        method = Resampling.cubic if self._scales.max() < 2 / 3 else Resampling.bilinear
+        ours, theirs = (g.crs_wkt or _NO_CRS for g in (self.grid, self.own))
+        if transformer(self.own.crs_wkt, self.grid.crs_wkt) is None:
+            ours = theirs = self.grid.crs_wkt or self.own.crs_wkt or _NO_CRS
+        found = np.full([part.stop - part.start for part in tile], np.nan, self.dtype)
+        reproject(
+            np.ascontiguousarray(values),
+            found,
+            src_transform=_corner(self.own, needed),
+            src_crs=theirs,
+            src_nodata=np.nan,
+            dst_transform=_corner(self.grid, tile),
+            dst_crs=ours,
+            dst_nodata=np.nan,
+            resampling=Resampling.nearest if self.nearest else method,
+            YSCALE=_kernel_scale(self._scales[0]),
+            XSCALE=_kernel_scale(self._scales[1]),
+        )
+        return found
+
+
+def _kernel_scale(span: float) -> float:
+    """GDAL widens its kernel for a finer source. One that is barely finer is not blurred."""
+    return 1.0 if span < 1.05 else float(1 / span)
+
+
+def _corner(grid: Grid, window: Window) -> Affine | None:
+    return grid.moved((window[0].start, 1, window[1].start, 1)).transform

@@ -1,0 +1,283 @@
+"""From the named arrays of a NetCDF, HDF5, Zarr or NumPy file to one raster, by CF's rules."""
+
+from __future__ import annotations
+
+import math
+import posixpath
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov.ground import coordinates
+from localcov.ground.grid import GRID_MAPPING
+from localcov.io.location import Location
+from localcov.io.readers.gmt import unflattened
+from localcov.io.readers.opened import (
+    CHUNK,
+    LONGEST_SIDE,
+    MODULUS,
+    Box,
+    Opened,
+    Pixels,
+    Request,
+    check_band,
+    check_header,
+    choose,
+)
+from localcov.rasters.decoding import STORAGE_ATTRS, Decoding
+from localcov.rasters.nodata_check import SENTINELS
+
+#: What NetCDF leaves in values that were never written. By its conventions a byte has no such
+#: marker, since every one of so few values is likely to be real.
+_NETCDF_FILLS = {
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """One array of a file, undecoded."""
+
+    read: Callable[[Box], NDArray[Any]]
+    #: None if the file gives no names.
+    dims: tuple[str, ...] | None
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attrs: Mapping[str, Any]
+    blocks: tuple[int, ...]
+    #: The value of parts that were never written, if the format gives one apart from ``attrs``.
+    fill: float | None = None
+    #: Gives text that changes when the array does, if the time of one file does not tell.
+    stamp: Callable[[], str] = str
+
+
+def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
+    """What marks a gap in a NetCDF variable that declares no ``_FillValue``."""
+    return _NETCDF_FILLS.get(dtype.str[1:])
+
+
+def open_variable(
+    location: Location,
+    arrays: Mapping[str, StoredArray],
+    attrs: Mapping[str, Any],
+    request: Request,
+) -> Opened:
+    """The raster among ``arrays``, which are named by their paths. ``attrs`` are the file's."""
+    arrays = unflattened(arrays, attrs)
+    path = choose(_rasters(arrays, every=request.var is not None), request.var)
+    stored = arrays[path]
+    check_header(stored.shape, stored.blocks, stored.dtype.itemsize)
+    if stored.dims is None or len(set(stored.dims)) < len(stored.dims):
+        arrays = _with_dims(arrays, path)
+        stored = arrays[path]
+    dims = stored.dims or ()
+    complex_values = stored.dtype.kind == "c"
+    if complex_values:
+        stored = replace(stored, read=_Modulus(stored.read), dtype=np.finfo(stored.dtype).dtype)
+    decoding, advice = _decoding(stored, request)
+    advice += (MODULUS,) * complex_values
+    coords = _coordinates(location, arrays, path)
+    kept = {key: attrs[key] for key in coordinates.CRS_ATTRS if key in attrs} | {
+        key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRS
+    }
+    blank = xr.DataArray(np.broadcast_to(np.float32(0), stored.shape), coords, dims)
+    spatial = [dims.index(str(dim)) for dim in coordinates.spatial_dims(blank)]
+    layers = [axis for axis in range(len(dims)) if axis not in spatial]
+    fixed: dict[int, int] = {}
+    if request.band is not None:
+        sizes = [stored.shape[axis] for axis in layers]
+        check_band(request.band, math.prod(sizes))
+        fixed = dict(zip(layers, map(int, np.unravel_index(request.band - 1, sizes)), strict=True))
+        blank = blank.isel({dims[axis]: index for axis, index in fixed.items()})
+    order = tuple(axis for axis in (*layers, *spatial) if axis not in fixed)
+    opened = Opened(
+        _VariableReader(stored.read, decoding, order, fixed),
+        tuple(dims[axis] for axis in order),
+        tuple(stored.shape[axis] for axis in order),
+        decoding.dtype,
+        tuple(stored.blocks[axis] for axis in order),
+        decoding,
+        dict(blank.coords.variables),
+        kept,
+        posixpath.basename(path) or None,
+        stamp=stored.stamp(),
+        advice=advice,
+        zero_fill=stored.fill == 0 and not decoding.markers and request.nodata is None,
+    )
+    return _with_grid_mapping(opened)
+
+
+@dataclass(frozen=True)
+class _VariableReader:
+    """Reads the stored axes ``order``, at one place on each of the ``fixed`` ones."""
+
+    read: Callable[[Box], NDArray[Any]]
+    decoding: Decoding
+    order: tuple[int, ...]
+    fixed: Mapping[int, int]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        parts = {axis: slice(index, index + 1) for axis, index in self.fixed.items()}
+        parts |= dict(zip(self.order, box, strict=True))
+        values = self.read(tuple(parts[axis] for axis in sorted(parts)))
+        return self.decoding(values.transpose(list(parts))[(0,) * len(self.fixed)])
+
+
+@dataclass(frozen=True)
+class _Modulus:
+    read: Callable[[Box], NDArray[Any]]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        return np.abs(self.read(box))
+
+
+def _pointed_to(stored: StoredArray, *keys: str) -> list[str]:
+    return [name.rstrip(":") for key in keys for name in str(stored.attrs.get(key, "")).split()]
+
+
+def _rasters(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
+    """The arrays that could be meant: not coordinates or cell bounds, unless asked by name."""
+    maps = [path for path, s in arrays.items() if len(s.shape) >= 2 and s.dtype.kind in "biufc"]
+    helpers = {posixpath.basename(n) for s in arrays.values() for n in _pointed_to(s, *_POINTERS)}
+    data = [
+        path
+        for path in maps
+        if (name := posixpath.basename(path)) not in helpers
+        and not name.endswith(("_bnds", "_bounds"))
+        and not coordinates.angle_of(name, arrays[path])
+    ]
+    if not every:
+        return data or maps
+    return [*data, *(path for path in maps if path not in data)]
+
+
+def _decoding(stored: StoredArray, request: Request) -> tuple[Decoding, tuple[str, ...]]:
+    decoding, fill = Decoding.of(stored.dtype, stored.attrs), stored.fill
+    advice: tuple[str, ...] = ()
+    if fill and math.isfinite(fill) and fill not in decoding.markers:
+        decoding = replace(decoding, markers=(*decoding.markers, fill))
+        if fill not in SENTINELS and abs(fill) < 255 and request.nodata is None:
+            advice = (
+                f"the store's fill value {fill:g} is taken as missing: if it is data, pass "
+                "--nodata nan",
+            )
+    return decoding.with_nodata(request.nodata), advice
+
+
+def _with_dims(arrays: Mapping[str, StoredArray], path: str) -> dict[str, StoredArray]:
+    """Name the axes of an array that has no names, after coordinates beside it if they fit."""
+    stored, named = arrays[path], dict(arrays)
+    dims = [*(f"dim_{axis}" for axis in range(len(stored.shape) - 2)), "y", "x"]
+    beside = {
+        coordinates.axis_of(posixpath.basename(other), array): other
+        for other, array in arrays.items()
+        if len(array.shape) == 1 and posixpath.dirname(other) == posixpath.dirname(path)
+    }
+    for axes in ("yx", "xy") if {"y", "x"} <= beside.keys() else ():
+        if tuple(arrays[beside[axis]].shape[0] for axis in axes) == stored.shape[-2:]:
+            dims[-2:] = [posixpath.basename(beside[axis]) for axis in axes]
+            for axis, dim in zip(axes, dims[-2:], strict=True):
+                named[beside[axis]] = replace(arrays[beside[axis]], dims=(dim,))
+            break
+    return named | {path: replace(stored, dims=tuple(dims))}
+
+
+def _places(name: str, path: str) -> Iterator[str]:
+    """Where CF looks for what the variable at ``path`` refers to: its group, then each above."""
+    group = posixpath.dirname(path)
+    while True:
+        yield posixpath.normpath(posixpath.join(group, name)).lstrip("/")
+        if not group:
+            return
+        group = posixpath.dirname(group)
+
+
+def _coordinates(
+    location: Location, arrays: Mapping[str, StoredArray], path: str
+) -> dict[Hashable, xr.Variable]:
+    stored = arrays[path]
+    sizes = dict(zip(stored.dims or (), stored.shape, strict=True))
+    names = [*sizes, *_pointed_to(stored, "coordinates", "grid_mapping"), GRID_MAPPING, "crs"]
+    for other, array in arrays.items():
+        if coordinates.axis_of(name := posixpath.basename(other), array) and array.shape:
+            names.append(name)
+    coords: dict[Hashable, xr.Variable] = {}
+    for name in dict.fromkeys(names):
+        place = next((p for p in _places(name, path) if p in arrays and p != path), None)
+        if place is None:
+            continue
+        array, name = arrays[place], posixpath.basename(name)
+        if coordinates.MAPPING_KEYS & array.attrs.keys() and math.prod(array.shape) <= 1:
+            coords[name] = xr.Variable((), 0, dict(array.attrs))
+            continue
+        own = array.dims or ((name,) if len(array.shape) == 1 else ())
+        spanned = list(zip(own, array.shape, strict=False))
+        if array.dtype == "S1" and own and own[-1] not in sizes:
+            spanned.pop()  # The letters of a label.
+        if len(own) == len(array.shape) and all(sizes.get(dim) == n for dim, n in spanned):
+            coords[name] = _load(location, name, replace(array, dims=own))
+    return coords
+
+
+def _load(location: Location, name: str, array: StoredArray) -> xr.Variable:
+    """A coordinate, decoded. A large two-dimensional one stays lazy."""
+    if math.prod(array.shape) > (CHUNK**2 if len(array.shape) > 1 else LONGEST_SIDE):
+        pixels = Pixels(array.read, array.shape, array.dtype.newbyteorder("="), location)
+        chunks = (1,) * (pixels.ndim - 2) + (CHUNK, CHUNK)
+        values = da.from_array(pixels, chunks, name=False, meta=np.empty(0, pixels.dtype))
+    else:
+        values = np.asarray(array.read(tuple(slice(0, size) for size in array.shape)))
+        if values.dtype.kind in "iuf":
+            values = values.astype(values.dtype.newbyteorder("="))
+        elif values.dtype.kind in "OT":
+            labels = [
+                v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat
+            ]
+            values = np.array(labels, str).reshape(values.shape)
+    attrs = {key: value for key, value in array.attrs.items() if key not in _POINTERS}
+    raw = xr.Dataset({name: xr.Variable(array.dims or (), values, attrs)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            variable = xr.decode_cf(raw, decode_timedelta=False)[name].variable
+        except (ValueError, OverflowError):  # Such as "months since", which stay numbers.
+            variable = xr.decode_cf(raw, decode_times=False)[name].variable
+        return xr.Variable(variable.dims, variable.data, variable.attrs)
+
+
+def _with_grid_mapping(opened: Opened) -> Opened:
+    """Put the CRS and transform where rioxarray looks for them, wherever the file had them."""
+    grid = opened.grid
+    if (grid.caveat or grid.curved) and not grid.transform and grid.crs_wkt is None:
+        return opened
+    coords = {
+        name: variable
+        for name, variable in opened.coords.items()
+        if not coordinates.MAPPING_KEYS & variable.attrs.keys()
+    }
+    blank = opened.labelled()
+    if (
+        grid.rotated
+        or grid.label_shift
+        or all(coordinates.axis_coordinate(blank, dim) is None for dim in grid.dims)
+    ):
+        coords |= grid.coords()
+    elif (mapping := grid.grid_mapping()) is not None:
+        coords[GRID_MAPPING] = mapping
+    dropped = {*_POINTERS, *coordinates.PLACING_ATTRS}
+    attrs = {key: value for key, value in opened.attrs.items() if key not in dropped}
+    return replace(opened, coords=coords, attrs=attrs)

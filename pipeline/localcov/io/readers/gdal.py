@@ -1,0 +1,236 @@
+"""GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads."""
+
+import json
+import os
+import uuid
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import rasterio
+import xarray as xr
+from affine import Affine
+from numpy.typing import NDArray
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.windows import Window
+
+from localcov.errors import LocalcovError
+from localcov.ground.coordinates import parse_crs
+from localcov.ground.grid import Grid
+from localcov.io.location import Location, without_credentials
+from localcov.io.readers.gdal_access import Access
+from localcov.io.readers.opened import (
+    MODULUS,
+    Box,
+    Opened,
+    Request,
+    WhichVariable,
+    box_shape,
+    check_band,
+    check_header,
+    check_length,
+    choose,
+)
+from localcov.io.readers.sidecars import with_sidecars
+from localcov.metadata import keys
+from localcov.rasters.decoding import Decoding
+
+_TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
+#: A VRT of more files than this takes long enough to parse that each thread keeps it open.
+_MANY_FILES = 100
+
+
+def open_gdal(location: Location, request: Request, name: str | None = None) -> Opened:
+    """``name`` is what GDAL should open, if that is not the location itself."""
+    access = Access.to(location, name)
+    try:
+        with access.open() as dataset:
+            if dataset.count or not dataset.subdatasets:
+                return _describe(location, access, dataset, request)
+            # Their names end in :variable, and GDAL's own listing quotes the file properly.
+            listed = [v for k, v in dataset.tags(ns="SUBDATASETS").items() if k.endswith("_NAME")]
+    except rasterio.errors.RasterioIOError as error:
+        if "not recognized as" not in str(error):
+            raise
+        hint = "; an SRTM tile needs its own name, such as N44W072.hgt"
+        raise LocalcovError(
+            f"{location} is not a raster in a known format, or is truncated: check the file"
+            + (hint if ".hgt" in location.name.lower() else "")
+        ) from None
+    if access.remote:
+        raise LocalcovError("its variables can be read only from a local file: download it")
+    parts = {name.rsplit(":", 1)[-1].strip('/"'): name for name in listed}
+    chosen = choose(list(parts), request.var)
+    opened = open_gdal(location, replace(request, var=None), parts[chosen])
+    return replace(opened, name=chosen.rsplit("/", 1)[-1])
+
+
+def _describe(location: Location, access: Access, dataset: Any, request: Request) -> Opened:
+    if not dataset.count:
+        raise LocalcovError("it holds no raster: check the file")
+    roles = dict(enumerate(dataset.colorinterp, 1))
+    alphas = [band for band, role in roles.items() if role == ColorInterp.alpha and band > 1]
+    bands = _bands(dataset, request, alphas)
+    first = bands[0] - 1
+    decodings = tuple(_decoding(dataset, band).with_nodata(request.nodata) for band in bands)
+    blocks = dataset.block_shapes[first]
+    check_header(dataset.shape, blocks, decodings[0].stored.itemsize)
+    if access.name is None and not (location.gdal_only or location.name.lower().endswith(".gz")):
+        _check_whole(location, dataset)
+    grid, advice = _grid(dataset), []
+    if access.remote or location.name.lower().endswith(".gz"):
+        grid = with_sidecars(grid, location)
+    alpha = alphas[-1] if alphas and bands[0] not in alphas else None
+    if alpha and len(bands) > 1:
+        advice.append(
+            f"band {alpha} is an alpha band, which marks the gaps; the {len(bands)} others are "
+            "each taken as a layer: choose one with --band"
+        )
+    if dataset.driver == "GTiff" and (pages := len(dataset.subdatasets)) > 1:
+        advice.append(
+            f"only the first of its {pages} pages is read: GTIFF_DIR:2:FILE is the second"
+        )
+    if roles[bands[0]] == ColorInterp.palette:
+        advice.append("its values are numbers in a colour table: check that they measure something")
+    if dataset.dtypes[first].startswith("complex"):
+        advice.append(MODULUS)
+    masked = tuple(_needs_mask(dataset, band) for band in bands)
+    text = dataset.driver in _TEXT_DRIVERS
+    files = [] if access.remote else dataset.files
+    access = replace(
+        access,
+        placed=not dataset.transform.is_identity,
+        nested=dataset.driver == "VRT",
+        token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
+    )
+    dtype = np.result_type(*(decoding.dtype for decoding in decodings))
+    coords = grid.coords()
+    layers: tuple[int, ...] = ()
+    attrs = (
+        {"units": dataset.units[first]} if len({dataset.units[b - 1] for b in bands}) == 1 else {}
+    )
+    if len(bands) > 1:
+        coords["band"] = xr.Variable(("band",), np.array(bands), {"long_name": "band"})
+        names = {band: name for band in bands if (name := dataset.descriptions[band - 1])}
+        if names and keys.ESTIMATOR not in dataset.tags():
+            coords["band"].attrs[keys.NAMES] = json.dumps(names)
+        together = dataset.interleaving == Interleaving.pixel
+        layers, blocks = (len(bands),), (len(bands) if together else 1, *blocks)
+    else:
+        attrs["long_name"] = dataset.descriptions[first]
+    return Opened(
+        _BandReader(access, tuple(bands), decodings, masked, alpha, dtype),
+        ("band",) * len(layers) + grid.dims,
+        layers + grid.shape,
+        dtype,
+        tuple(blocks),
+        decodings[0],
+        coords,
+        {key: value for key, value in attrs.items() if value},
+        files=tuple(without_credentials(file) for file in files),
+        stamp=str(
+            [(s.st_size, s.st_mtime_ns) for s in map(os.stat, filter(os.path.exists, files))]
+        ),
+        advice=tuple(advice),
+        sequential=text or dataset.driver in ("PNG", "JPEG", "GIF"),
+    )
+
+
+def _needs_mask(dataset: Any, band: int) -> bool:
+    """Whether GDAL's mask knows of gaps that the nodata value and the alpha band do not show."""
+    flags = dataset.mask_flag_enums[band - 1]
+    if flags == [MaskFlags.nodata]:  # Rasterio drops a value that does not fit in a float.
+        return dataset.nodatavals[band - 1] is None
+    return not {MaskFlags.all_valid, MaskFlags.alpha} & {*flags}
+
+
+def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
+    """The bands to read. Those of an exported result go by the names of its variables."""
+    if request.band is not None:
+        check_band(request.band, dataset.count)
+        return [request.band]
+    bands = [band for band in dataset.indexes if band not in alphas]
+    if request.var is None and keys.ESTIMATOR not in dataset.tags():
+        return bands
+    names = {b: dataset.tags(b).get(keys.VARIABLE) or dataset.descriptions[b - 1] for b in bands}
+    if not any(names.values()):
+        raise WhichVariable("its bands have no names: use --band instead of --var")
+    chosen = choose([name for name in dict.fromkeys(names.values()) if name], request.var)
+    return [band for band in bands if names[band] == chosen]
+
+
+def _decoding(dataset: Any, band: int) -> Decoding:
+    stored = dataset.dtypes[band - 1].replace("complex_int16", "complex64")
+    nodata = dataset.nodatavals[band - 1]
+    if stored.startswith("complex"):
+        stored, nodata = np.finfo(stored).dtype, nodata and abs(nodata)
+    # GDAL shows the CF attributes of an HDF variable, but does not apply them all.
+    attrs = dataset.tags(band) if dataset.driver.startswith("HDF") else {}
+    scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
+    if (scale, offset) != (1, 0):
+        attrs |= {"scale_factor": scale, "add_offset": offset}
+    return Decoding.of(stored, attrs | {"nodata": nodata})
+
+
+def _grid(dataset: Any) -> Grid:
+    grid = Grid(("y", "x"), dataset.shape)
+    transform = Affine(*dataset.transform[:6])
+    if not transform.is_identity or (dataset.crs and not dataset.gcps[0]):
+        if not (np.isfinite(transform[:6]).all() and transform.determinant):
+            raise LocalcovError("its pixels have no size on the map: correct its geotransform")
+        wkt = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
+        geographic = wkt is not None and parse_crs(wkt).is_geographic
+        return replace(grid, transform=transform, crs_wkt=wkt, geographic=geographic)
+    points, crs = dataset.gcps
+    gcps = tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in points)
+    return replace(grid, gcps=gcps, crs_wkt=crs.to_wkt(version="WKT2_2019") if crs else None)
+
+
+def _check_whole(location: Location, dataset: Any) -> None:
+    """Find a truncated file now, rather than at the end of a long run or, for ENVI, never."""
+    if dataset.driver == "GTiff":
+        tall, wide = dataset.block_shapes[-1]
+        last = f"{(dataset.width - 1) // wide}_{(dataset.height - 1) // tall}"
+        items = (f"BLOCK_OFFSET_{last}", f"BLOCK_SIZE_{last}")
+        found = (dataset.get_tag_item(item, "TIFF", bidx=dataset.count) for item in items)
+        check_length(location, sum(int(number or 0) for number in found))
+    elif dataset.driver in ("ENVI", "EHdr", "AAIGrid"):
+        width = 1 if dataset.driver == "AAIGrid" else np.dtype(dataset.dtypes[0]).itemsize
+        if dataset.tags(ns="ENVI").get("file_compression", "0") == "0":
+            check_length(location, dataset.count * dataset.height * dataset.width * width)
+
+
+@dataclass(frozen=True)
+class _BandReader:
+    access: Access
+    bands: tuple[int, ...]
+    decodings: tuple[Decoding, ...]
+    #: For each band, whether a mask band marks its gaps.
+    masked: tuple[bool, ...]
+    alpha: int | None
+    dtype: np.dtype[Any]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        window = Window.from_slices(*box[-2:])
+        wanted = range(len(self.bands))[box[0]] if len(box) == 3 else range(1)
+        bands = [self.bands[index] for index in wanted]
+        with self.access.open() as dataset:
+            stored: dict[int, NDArray[Any]] = {}
+            types = dataset.dtypes
+            # One request for all bands of a type, or each would decode the blocks that they share.
+            for dtype in {types[band - 1] for band in bands}:
+                alike = [band for band in bands if types[band - 1] == dtype]
+                found = dataset.read(alike, window=window)
+                found = np.abs(found) if found.dtype.kind == "c" else found
+                stored.update(zip(alike, found, strict=True))
+            reused = found.dtype == self.dtype and len(found) == len(bands)
+            values = found if reused else np.empty((len(bands), *found.shape[1:]), self.dtype)
+            for layer, index, band in zip(values, wanted, bands, strict=True):
+                decoded = self.decodings[index](stored[band])
+                if not np.may_share_memory(layer, decoded):
+                    layer[...] = decoded
+                if self.masked[index]:
+                    layer[dataset.read_masks(band, window=window) == 0] = np.nan
+            if self.alpha:
+                np.copyto(values, np.nan, where=dataset.read(self.alpha, window=window) == 0)
+        return values.reshape(box_shape(box))

@@ -1,0 +1,110 @@
+"""The scientific data sets of an HDF4 file, through pyhdf."""
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.io.location import Location
+from localcov.io.readers.cf import StoredArray, open_variable
+from localcov.io.readers.hdf4 import eos
+from localcov.io.readers.hdf4.scaling import in_cf_terms
+from localcov.io.readers.opened import Box, Opened, Request, box_shape, choose
+from localcov.io.readers.unpacking import Unpacked
+
+#: NumPy's type for each of HDF4's numbers for one.
+_TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
+#: The library is not safe for threads.
+_HDF4 = threading.RLock()
+
+
+@contextmanager
+def _file(path: str) -> Iterator[Any]:
+    try:
+        from pyhdf.SD import SD
+    except ImportError:
+        raise LocalcovError(
+            "it is HDF4, which needs localcov's extra 'formats': pip install 'localcov[formats]'"
+        ) from None
+    with _HDF4:
+        file = SD(path)
+        try:
+            yield file
+        finally:
+            file.end()
+
+
+def open_hdf4(location: Location, request: Request) -> Opened:
+    if not location.local:
+        return Unpacked.of(location).open(partial(open_hdf4, request=request))
+    with _file(location.url) as file:
+        attrs = _attrs(file)
+        found = list(_data_sets(location.url, file))
+    grids, inventory = eos.grids(attrs), eos.joined(attrs, "CoreMetadata")
+    product = " ".join([eos.value(inventory, "SHORTNAME"), location.name, *(g.name for g in grids)])
+    names = [name for name, _ in found]
+    arrays, placed, doubts = {}, {}, {}
+    for name, array in found:
+        grid = eos.grid_of(grids, name, array)
+        path = name.replace("/", "_")
+        path = f"{grid.name}/{path}" if grid and names.count(name) > 1 else path
+        own, doubts[path] = in_cf_terms(array.attrs, product)
+        dims = tuple(dim.partition(":")[0] for dim in array.dims or ())
+        arrays[path] = replace(
+            array, attrs=own, dims=grid.named(dims, array.shape) if grid else dims
+        )
+        placed[path] = grid
+    opened = open_variable(location, arrays, {}, request)
+    chosen = choose([p for p in arrays if p.rpartition("/")[2] == opened.name], request.var)
+    coords = dict(opened.coords)
+    if grid := placed[chosen]:
+        coords = {n: c for n, c in coords.items() if c.dims and not {*c.dims} & {"y", "x"}}
+        coords |= grid.placed().coords()
+    date = eos.value(inventory, "RANGEBEGINNINGDATE")
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", date) and "time" not in (*opened.dims, *coords):
+        coords["time"] = xr.Variable((), np.datetime64(date, "s"), {"long_name": "time"})
+    return replace(opened, coords=coords, advice=opened.advice + doubts[chosen])
+
+
+def _attrs(node: Any) -> dict[str, Any]:
+    found = node.attributes().items()
+    return {key: value.rstrip("\0") if isinstance(value, str) else value for key, value in found}
+
+
+def _data_sets(path: str, file: Any) -> Iterator[tuple[str, StoredArray]]:
+    """By their numbers, since two grids may use one name."""
+    for index in range(file.info()[0]):
+        data = file.select(index)
+        try:
+            name, rank, sizes, kind, _ = data.info()
+            if kind not in _TYPES:
+                continue
+            shape, dtype = tuple(np.atleast_1d(sizes).tolist()), np.dtype(_TYPES[kind])
+            dims = tuple(data.dim(axis).info()[0] for axis in range(rank))
+            # A compressed set may have to be unpacked from its start, so whole rows are best.
+            blocks = (1,) * (rank - 1) + shape[-1:]
+            yield name, StoredArray(_Reader(path, index), dims, shape, dtype, _attrs(data), blocks)
+        finally:
+            data.endaccess()
+
+
+@dataclass(frozen=True)
+class _Reader:
+    path: str
+    index: int
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with _file(self.path) as file:
+            data = file.select(self.index)
+            try:
+                return data.get([int(p.start) for p in box], [int(n) for n in box_shape(box)])
+            finally:
+                data.endaccess()

@@ -1,0 +1,221 @@
+"""NetCDF-4 and other HDF5 files.
+
+The HDF5 library lets one thread in at a time. So it only finds the bytes, and each thread
+decompresses them for itself, which also serves the codecs that h5py lacks. See
+docs/validation/inputs.md.
+"""
+
+import asyncio
+import gc
+import itertools
+import math
+import posixpath
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec.asyn
+import h5py
+import numcodecs
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.io.location import Location
+from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
+from localcov.io.readers.gdal import open_gdal
+from localcov.io.readers.opened import Box, Opened, Request, box_shape, overlap, within
+from localcov.io.readers.raw import RawArray, c_strides
+
+#: Groups of products whose georeferencing is their own, and which GDAL knows.
+_GDAL_PRODUCTS = ("HDFEOS", "BAG_root", "BathymetryCoverage")
+_BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST")
+_SHUFFLE = 2
+#: How to undo a filter, by its registered number.
+_FILTERS: dict[int, Callable[[Any], Any]] = {
+    1: zlib.decompress,
+    3: lambda raw: numcodecs.Fletcher32().decode(raw),
+    307: numcodecs.BZ2().decode,
+    32001: numcodecs.Blosc().decode,
+    32015: numcodecs.Zstd().decode,
+}
+#: Below this many values in a chunk, the library's loop over chunks beats ours.
+_SMALL_CHUNK = 4096
+_REMOTE = threading.RLock()
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Keep the garbage collector out of the thread that fetches remote bytes.
+
+    h5py holds its lock while it waits for that thread. Freeing any h5py object there would need
+    the same lock, and both would wait forever.
+    """
+    with _REMOTE:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            fsspec.asyn.sync(fsspec.asyn.get_loop(), asyncio.sleep, 0)  # Let one under way end.
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
+@contextmanager
+def _file(location: Location) -> Iterator[h5py.File]:
+    with ExitStack() as stack:
+        if not location.local:
+            stack.enter_context(_no_collection())
+        # Given a name, HDF5 refuses a file that this process has open with other settings.
+        yield stack.enter_context(h5py.File(stack.enter_context(location.open()), "r"))
+
+
+def file_attrs(location: Location) -> dict[str, Any]:
+    """The attributes of the file as a whole."""
+    with _file(location) as file:
+        return _attrs(file)
+
+
+def open_hdf5(location: Location, request: Request) -> Opened:
+    with _file(location) as file:
+        if any(name in file for name in _GDAL_PRODUCTS):
+            arrays = None
+        else:
+            arrays, attrs = _arrays(location, file), _attrs(file)
+    if arrays is None:
+        return open_gdal(location, request)
+    return open_variable(location, arrays, attrs, request)
+
+
+def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:
+    arrays = {}
+
+    def visit(path: str, node: Any) -> None:
+        if not isinstance(node, h5py.Dataset) or node.shape is None:
+            return
+        if "but not a netCDF variable" in str(node.attrs.get("NAME")):
+            return
+        attrs = _attrs(node)
+        fill = None
+        if node.dtype.kind in "iuf" and "_FillValue" not in attrs:
+            fill = float(node.fillvalue) or None
+            if "DIMENSION_LIST" in node.attrs:
+                fill = netcdf_fill(node.dtype)
+        blocks = node.chunks or (1,) * node.ndim
+        stored = StoredArray(
+            _reader(location, node), _dims(node), node.shape, node.dtype, attrs, blocks, fill
+        )
+        arrays[path.replace("_nc4_non_coord_", "")] = stored
+
+    file.visititems(visit)
+    return arrays
+
+
+def _dims(dataset: h5py.Dataset) -> tuple[str, ...] | None:
+    if dataset.is_scale and dataset.ndim == 1:
+        return (posixpath.basename(dataset.name),)
+    try:
+        names = [posixpath.basename(dim[0].name) if len(dim) else dim.label for dim in dataset.dims]
+    except (RuntimeError, KeyError, TypeError):  # Scales that a copy has left dangling.
+        return None
+    if not all(names[-2:]):
+        return None
+    return tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
+
+
+def _attrs(node: Any) -> dict[str, Any]:
+    found = {}
+    for name in node.attrs:
+        if name in _BOOKKEEPING or name.startswith(("_Netcdf4", "_NC", "_nc3")):
+            continue
+        values = np.ravel(node.attrs[name])
+        if values.dtype.kind in "iuf":
+            values = values.astype(values.dtype.newbyteorder("="))
+            found[name] = values[0] if len(values) == 1 else values
+        elif len(values) and all(isinstance(value, str | bytes) for value in values):
+            texts = (v if isinstance(v, bytes) else v.encode(errors="replace") for v in values)
+            found[name] = " ".join(text.decode(errors="replace") for text in texts)
+    return found
+
+
+def _reader(location: Location, dataset: h5py.Dataset) -> Callable[[Box], NDArray[Any]]:
+    dtype = dataset.dtype
+    if dtype.kind not in "iuf":
+        return _Library(location, dataset.name)
+    if dataset.chunks is None:
+        if (offset := dataset.id.get_offset()) is None or dataset.file.userblock_size:
+            return _Library(location, dataset.name)
+        return RawArray(location, offset, dtype, c_strides(dataset.shape, dtype))
+    settings = dataset.id.get_create_plist()
+    filters = tuple(settings.get_filter(index)[0] for index in range(settings.get_nfilters()))
+    ours = set(filters) <= {_SHUFFLE, *_FILTERS}
+    theirs = all(h5py.h5z.filter_avail(number) for number in filters)
+    if ours and not (theirs and math.prod(dataset.chunks) < _SMALL_CHUNK):
+        return _Chunks(location, dataset.name, dtype, dataset.chunks, filters, dataset.fillvalue)
+    return _Library(location, dataset.name)
+
+
+@dataclass(frozen=True)
+class _Library:
+    """Leaves all to the HDF5 library."""
+
+    location: Location
+    path: str
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with _file(self.location) as file:
+            return file[self.path][box]
+
+
+def _stored(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
+    """A chunk's mask of skipped filters and its bytes, unless it was never written."""
+    try:
+        return dataset.read_direct_chunk(corner)
+    except (RuntimeError, OSError, ValueError):
+        if dataset.get_chunk_info_by_coord(corner).byte_offset is not None:
+            raise
+        return None
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """Takes each chunk as it is stored, and undoes its filters."""
+
+    location: Location
+    path: str
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    filters: tuple[int, ...]
+    fill: Any
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        values = np.empty(box_shape(box), self.dtype)
+        starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, self.shape, strict=True))
+        with _file(self.location) as file:
+            dataset = file[self.path].id
+            stored = {corner: _stored(dataset, corner) for corner in itertools.product(*starts)}
+        while stored:
+            corner, found = stored.popitem()
+            chunk = tuple(slice(c, c + n) for c, n in zip(corner, self.shape, strict=True))
+            part = overlap(box, chunk)
+            values[within(part, box)] = (
+                self._decode(*found)[within(part, chunk)] if found else self.fill
+            )
+        return values
+
+    def _decode(self, skipped: int, raw: Any) -> NDArray[Any]:
+        for index, number in reversed(list(enumerate(self.filters))):
+            if not skipped >> index & 1:
+                raw = self._unshuffle(raw) if number == _SHUFFLE else _FILTERS[number](raw)
+        return np.frombuffer(raw, self.dtype).reshape(self.shape)
+
+    def _unshuffle(self, raw: Any) -> NDArray[np.uint8]:
+        """Bytes beyond a whole number of values, such as a checksum, were left in place."""
+        shuffled, width = np.frombuffer(raw, np.uint8), self.dtype.itemsize
+        plain, count = shuffled.copy(), len(shuffled) // width
+        for byte in range(width):
+            plain[byte : count * width : width] = shuffled[byte * count : (byte + 1) * count]
+        return plain

@@ -1,0 +1,160 @@
+"""Open any raster lazily."""
+
+import hashlib
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from localcov import checks
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.grid import GRID_MAPPING
+from localcov.io.location import Location
+from localcov.io.readers.crop import check_bounds, crop
+from localcov.io.readers.formats import open_any
+from localcov.io.readers.opened import Opened, Pixels, Request
+from localcov.io.retries import Outage
+from localcov.metadata import keys
+from localcov.rasters.grid_advice import grid_advice
+from localcov.rasters.nodata_check import NodataCheck
+from localcov.rasters.source import DECODED
+from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
+
+#: The sample that is read on opening: windows of this side, for at most this much decoding.
+_SAMPLE_SIDE = 320
+_SAMPLE_BYTES = 64 * 2**20
+
+
+def open_raster(
+    path: str | os.PathLike[str],
+    *,
+    band: int | None = None,
+    var: str | None = None,
+    nodata: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Open a raster as a lazy array of floats, with NaN where data are missing.
+
+    Scale, offset, nodata, masks and valid ranges are applied. Only the header and a small sample
+    are read now; a likely undeclared nodata value draws a warning then, or when it is met.
+
+    Parameters
+    ----------
+    path
+        A file, a Zarr store, a folder, pattern or archive of tiles or of dates, or an fsspec URL
+        of any of these.
+    band
+        The band or layer to read, from 1. By default all are kept, as dimensions before the
+        rows and columns.
+    var
+        The variable to read, if there are several: ``"name"`` or ``"group/name"``. Among many
+        files it may be a part of their names, such as ``"B4"``.
+    nodata
+        A stored value that marks gaps, besides those that the file declares. NaN sets the
+        declared ones aside, for a file that calls real values missing.
+    bounds
+        ``(left, bottom, right, top)`` in the raster's CRS: keep the pixels whose centres lie
+        within.
+    storage_options
+        For fsspec, such as credentials. They go to the workers and into no result or message.
+    """
+    request = Request(
+        None if band is None else checks.whole("band", band, 1),
+        None if var is None else str(var),
+        None if nodata is None else _check_nodata(nodata),
+    )
+    box = None if bounds is None else check_bounds(bounds)
+    location = Location.of(path, storage_options)
+    opened = open_any(location, request, box)
+    with location.explaining_errors():
+        opened = opened if box is None else crop(opened, box)
+        advice = [*opened.advice, *grid_advice(opened.labelled(), opened.grid)]
+    pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
+    pieces = _sample(opened, pixels)
+    decoding = opened.decoding
+    nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
+    survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
+    for line in (*advice, *survey.advice):
+        warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
+
+    fingerprint = hashlib.sha256(repr((opened.stamp, opened.shape)).encode())
+    if not location.local or location.gdal_only:  # Not every server says when a file changed.
+        for piece in pieces:
+            fingerprint.update(piece.values.tobytes())
+    chosen = vars(request) | {"bounds": box and list(box)}
+    own_name = _name(str(location), fingerprint.hexdigest(), chosen)
+    sampled = hashlib.sha256(repr(opened.shape).encode())
+    for piece in pieces:
+        sampled.update(piece.values.tobytes())
+    watched = replace(pixels, nodata_check=nodata_check)
+    meta = np.empty((0,) * pixels.ndim, pixels.dtype)
+    data = da.from_array(watched, opened.chunks, name=own_name, meta=meta)
+    raster = opened.labelled(data)
+    raster.name = opened.name  # Or xarray takes dask's.
+    raster.encoding = {
+        keys.INPUT: str(location),
+        keys.READ: {name: value for name, value in chosen.items() if value is not None},
+        keys.FILES: list(opened.files),
+        keys.FINGERPRINT: fingerprint.hexdigest(),
+        keys.SAMPLED: sampled.hexdigest()[:16],
+        keys.TOLD: tuple(advice),
+        **survey.encoding,
+    }
+    if GRID_MAPPING in raster.coords:
+        raster.encoding["grid_mapping"] = GRID_MAPPING
+    return raster
+
+
+def name_at(raster: xr.DataArray, location: str) -> str:
+    """The name that dask would know a raster by, had `open_raster` found it at ``location``."""
+    chosen = vars(Request(None, None, None)) | {"bounds": None} | raster.encoding[keys.READ]
+    return _name(location, raster.encoding[keys.FINGERPRINT], chosen)
+
+
+def _name(location: str, fingerprint: str, chosen: Mapping[str, Any]) -> str:
+    return f"{DECODED}-{tokenize(location, fingerprint, repr(chosen))}"
+
+
+def _check_nodata(nodata: Any) -> float:
+    if isinstance(nodata, str):
+        with suppress(ValueError):
+            nodata = float(nodata)
+    if isinstance(nodata, bool) or not isinstance(nodata, Real):
+        raise LocalcovError(f"nodata must be a number, not {nodata!r}")
+    return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)
+
+
+def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
+    """Windows of the first layer, as many as a fixed amount of decoding allows."""
+    shape, blocks = opened.shape[-2:], opened.blocks[-2:]
+    windows = sample_windows(shape, _SAMPLE_SIDE, blocks)
+    budget = _SAMPLE_BYTES / opened.decoding.stored.itemsize / math.prod(opened.blocks[:-2])
+    if opened.sequential and len(windows) > 1:
+        rows = min(_SAMPLE_SIDE, 25 * _SAMPLE_SIDE**2 // shape[1] + 1, shape[0])
+        windows = [(slice(0, rows), slice(0, shape[1]))]
+    pieces: list[Piece] = []
+    for window in windows:
+        cost = math.prod(
+            (math.ceil(part.stop / block) - part.start // block) * block
+            for part, block in zip(window, blocks, strict=True)
+        )
+        if cost > (budget if pieces else 2 * budget):
+            continue
+        budget -= cost
+        try:
+            pieces.append(Piece.at(pixels[(0,) * (pixels.ndim - 2) + window], window, shape))
+        except Outage:
+            raise
+        except LocalcovError:
+            continue  # The user may not need this part. If so, the error comes again.
+    return pieces

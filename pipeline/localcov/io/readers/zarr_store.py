@@ -1,0 +1,211 @@
+"""Zarr 2 and 3: a group, a group within a store, or a bare array."""
+
+import base64
+import binascii
+import json
+import math
+import posixpath
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.io.changes import MOST_STAMPS, Stamped, Watched, folder_stamps, witness
+from localcov.io.folder import Local, Remote
+from localcov.io.location import Location
+from localcov.io.readers.cf import StoredArray, open_variable
+from localcov.io.readers.geozarr import with_group_places
+from localcov.io.readers.opened import CHUNK, Box, Opened, Request
+from localcov.io.readers.zarr_chunks import read_box
+from localcov.io.store.checked import CheckedStore
+from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
+from localcov.metadata import keys
+
+_GROUP_DEPTH = 8
+
+Result = TypeVar("Result")
+
+
+def open_zarr(location: Location, request: Request) -> Opened:
+    root, inside = _root(location)
+    store = CheckedStore((Local if root.local else Remote)(root, str(root)))
+    # An overview is a raster of its own, with no coordinates outside it.
+    group, inside = (inside, "") if inside.startswith(f"{OVERVIEWS}/") else ("", inside)
+    wanted = posixpath.join(inside, request.var or "").strip("/")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # Of stray files.
+        attrs, arrays = _twice(partial(_contents, store, group, wanted))
+    store.blosc = tuple(array.path for array in arrays.values() if _ends_in_blosc(array))
+    if inside in arrays:
+        request = replace(request, var=inside or None)
+    elif inside:
+        # Arrays elsewhere in the store can still be this group's coordinates.
+        arrays = {p: a for p, a in arrays.items() if p.startswith(f"{inside}/") or a.ndim < 2}
+    stamped: list[zarr.Array] = []
+
+    def stamp(array: zarr.Array) -> str:
+        stamped.append(array)  # This is asked only of the array that is chosen.
+        return _stamp(array, root / array.path)
+
+    stored = {path: _stored(array, partial(stamp, array)) for path, array in arrays.items()}
+    stored = with_group_places(
+        stored, attrs, lambda path: _open(store, posixpath.join(group, path)).attrs
+    )
+    opened = open_variable(location, stored, attrs, request)
+    root = root / group if group else root
+    return replace(opened, read=_watched(opened, stamped[0], store), files=(str(root),))
+
+
+def _watched(opened: Opened, array: zarr.Array, store: CheckedStore) -> Callable[[Box], Any]:
+    """An array that is made anew gets new metadata. One that is edited shows it only in chunks."""
+    folder = store.folder.location / array.path
+    if "::" in folder.url:
+        return opened.read
+    metadata = folder / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+    chunks = Stamped(str(store.folder), partial(_stamp, array, folder), opened.stamp)
+    # Where chunks cannot be listed, the first and the last stand for all.
+    counts = [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
+    ends = {(0,) * array.ndim, tuple(n - 1 for n in counts)} if not folder.local else set()
+    files = [folder / array.metadata.encode_chunk_key(index) for index in ends]
+    each_time = (witness(metadata),) if metadata.is_file() else ()
+    return Watched(opened.read, each_time, (chunks, *filter(_can_be_seen, files)))
+
+
+def _can_be_seen(file: Location) -> bool:
+    return bool(file.fs.isfile(file.path) and file.info)
+
+
+def _twice(request: Callable[[], Result]) -> Result:
+    """A file that came from a server cut short shows it only when it fails to be decoded."""
+    try:
+        return request()
+    except (LocalcovError, MemoryError):
+        raise
+    except Exception:
+        pass
+    return request()
+
+
+def _contents(
+    store: CheckedStore, group: str, wanted: str
+) -> tuple[dict[str, Any], dict[str, zarr.Array]]:
+    node = _open(store, group)
+    attrs = dict(node.attrs)
+    refuse_unfinished(attrs, store.folder)
+    if isinstance(node, zarr.Array):
+        return attrs, {"": node}
+    return attrs, dict(_walk(node)) or _unlisted(node, wanted)
+
+
+def _ends_in_blosc(array: zarr.Array) -> bool:
+    last = array.compressors[-1:] if not array.shards else ()
+    return any("blosc" in type(codec).__name__.lower() for codec in last)
+
+
+def _root(location: Location) -> tuple[Location, str]:
+    """The store that ``location`` lies in, and the path from there."""
+    inside = ""
+    while not location.name.lower().endswith((".zarr", ".zip")) and "/" in location.path.strip("/"):
+        parent = location.at(posixpath.dirname(location.path.rstrip("/")))
+        if not parent.is_zarr:
+            break
+        inside, location = f"{location.name}/{inside}".strip("/"), parent
+    return location, inside
+
+
+def _open(store: CheckedStore, path: str) -> zarr.Array | zarr.Group:
+    # Consolidated metadata saves requests, but may be out of date.
+    consolidated = False if isinstance(store.folder, Local) else None
+    try:
+        return zarr.open_group(store, path=path, mode="r", use_consolidated=consolidated)
+    except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError, ValueError) as error:
+        if isinstance(error, json.JSONDecodeError | LocalcovError):
+            raise
+        return zarr.open_array(store, path=path, mode="r")
+
+
+def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array]]:
+    for name, member in sorted(group.members(), key=lambda pair: pair[0]):
+        if isinstance(member, zarr.Array):
+            yield prefix + name, member
+        elif name == OVERVIEWS and keys.FORMAT in group.attrs:
+            continue
+        elif prefix.count("/") < _GROUP_DEPTH:
+            yield from _walk(member, f"{prefix}{name}/")
+
+
+def _unlisted(group: zarr.Group, path: str) -> dict[str, zarr.Array]:
+    """An array and its coordinates, from a server that lists no folders."""
+    array = group.get(path) if path else None
+    if not isinstance(array, zarr.Array):
+        raise LocalcovError("no array can be listed in it: if there is one, name it with --var")
+    pointers = " ".join(str(array.attrs.get(key, "")) for key in ("coordinates", "grid_mapping"))
+    names = [*(_dims(array) or ()), *pointers.split()]
+    paths = [posixpath.join(posixpath.dirname(path), name) for name in names]
+    return {p: found for p in (path, *paths) if isinstance(found := group.get(p), zarr.Array)}
+
+
+def _dims(array: zarr.Array) -> tuple[str, ...] | None:
+    names: Any = getattr(array.metadata, "dimension_names", None)
+    names = names or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    return tuple(names) if len(names) == array.ndim and all(names) else None
+
+
+def _stored(array: zarr.Array, stamp: Callable[[], str]) -> StoredArray:
+    attrs: dict[str, Any] = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
+    if isinstance(text := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+        try:  # This is how xarray writes a float in Zarr 3.
+            attrs["_FillValue"] = float(np.frombuffer(base64.b64decode(text), "<f8")[0])
+        except (binascii.Error, ValueError, IndexError):
+            attrs["_FillValue"] = float(text)
+    fill: Any = array.metadata.fill_value if array.dtype.kind in "iuf" else None
+    if fill == 0 and "_FillValue" in attrs:
+        fill = None
+    blocks = array.chunks
+    if array.shards and math.prod(array.shards) <= CHUNK**2:
+        blocks = array.shards
+    return StoredArray(
+        _ZarrReader(array),
+        _dims(array),
+        array.shape,
+        array.dtype,
+        attrs,
+        blocks,
+        None if fill is None else fill.item() if isinstance(fill, np.generic) else fill,
+        stamp,
+    )
+
+
+def _stamp(array: zarr.Array, location: Location) -> str:
+    with location.explaining_errors():
+        stamps = folder_stamps(location.url) if location.local else _remote_stamps(location, array)
+        files = list(stamps)[:MOST_STAMPS]
+    return json.dumps([array.metadata.to_dict(), *files], default=str, sort_keys=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _ZarrReader:
+    array: zarr.Array
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        return _twice(lambda: read_box(self.array, box))
+
+
+def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:
+    """What an object store says of each chunk, if they are few enough to list in a moment."""
+    count = math.prod(
+        -(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)
+    )
+    if location.web or count > MOST_STAMPS:
+        return
+    location.fs.invalidate_cache()
+    with suppress(OSError):  # Reading may be allowed where listing is not.
+        for name, found in sorted(location.fs.find(location.path, detail=True).items()):
+            yield f"{name} {found.get('size')} {found.get('ETag') or found.get('etag')}"

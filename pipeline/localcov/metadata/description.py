@@ -1,0 +1,121 @@
+"""What a result says about itself, so that nothing else need know a method or variable by name.
+
+A `Meaning` lives in the attributes of a variable, and a `Description` in those of the result.
+Both therefore last through selections, stores and exports.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+from localcov.metadata import keys
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Kind(StrEnum):
+    """How a variable is averaged, coloured and summed up."""
+
+    VALUE = "value"
+    #: Positive, and often spread over orders of magnitude.
+    AMPLITUDE = "amplitude"
+    #: The same, for a distance.
+    LENGTH = "length"
+    #: 1 or more, where 1 is nothing to speak of.
+    RATIO = "ratio"
+    #: A direction in degrees, in which 0 and 180 are the same.
+    AXIS = "axis"
+    #: The standard error of another variable.
+    ERROR = "error"
+    FLAGS = "flags"
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What one variable is."""
+
+    kind: Kind = Kind.VALUE
+    #: A few words to head a picture with. Without them the variable's name serves.
+    title: str = ""
+    #: For an error, the variable that it belongs to. For an axis, the ratio of its ellipse.
+    of: str = ""
+
+    def attrs(self) -> dict[str, str]:
+        found = {keys.KIND: self.kind.value, keys.TITLE: self.title, keys.OF: self.of}
+        return {key: text for key, text in found.items() if text}
+
+    @classmethod
+    def read(cls, attrs: Mapping[Any, Any]) -> Meaning:
+        """The meaning in a variable's attributes. One that declares nothing is a plain value."""
+        kind = str(attrs.get(keys.KIND, Kind.FLAGS if "flag_masks" in attrs else Kind.VALUE))
+        return cls(
+            Kind(kind) if kind in list(Kind) else Kind.VALUE,
+            str(attrs.get(keys.TITLE, "")),
+            str(attrs.get(keys.OF, "")),
+        )
+
+
+def error_of(name: object, variables: Mapping[Any, Any]) -> str | None:
+    """Which of a result's ``variables`` is the standard error of the one called ``name``."""
+    for other, variable in variables.items():
+        meaning = Meaning.read(variable.attrs)
+        if meaning.kind is Kind.ERROR and meaning.of == name:
+            return str(other)
+    return None
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a result as a whole is. All fields are text, or tuples of text."""
+
+    #: The variables whose typical values the summary gives. By default, the first.
+    typical: tuple[str, ...] = ()
+    #: A variable whose cells above 0 are the news. They are then counted in place of that.
+    counted: str = ""
+    #: What the stored summary calls that count.
+    counted_as: str = ""
+    #: The sentence for that count, in which $count, $mean and $unit are replaced.
+    counted_some: str = ""
+    #: The lines to say when there are none.
+    counted_none: str = ""
+    #: Dimensions that the method added, along which each cell holds one whole curve or table.
+    inner_dims: tuple[str, ...] = ()
+    #: The maps that pictures and the dashboard lead with, in order. The others follow by name.
+    leading: tuple[str, ...] = ()
+    #: If given, the quicklook draws these maps and no others.
+    pictured: tuple[str, ...] = ()
+    #: The options that a heading tells. ``"lag!=1"`` tells ``lag`` unless it is 1.
+    heading: tuple[str, ...] = ()
+    #: A variable that is the input with its gaps filled. It is drawn as the input is.
+    completes: str = ""
+
+    def given_to(self, result: xr.Dataset, meanings: Mapping[str, Meaning]) -> xr.Dataset:
+        """Note this in ``result``, and ``meanings`` in those of the variables that it has."""
+        result.attrs |= self.attrs()
+        for name in meanings.keys() & result.data_vars.keys():
+            result.variables[name].attrs = result.variables[name].attrs | meanings[name].attrs()
+        return result
+
+    def attrs(self) -> dict[str, str]:
+        return {keys.DESCRIPTION: json.dumps({k: v for k, v in asdict(self).items() if v})}
+
+    @classmethod
+    def read(cls, attrs: Mapping[Any, Any]) -> Description:
+        """The description in a result's attributes. What does not make sense is left out."""
+        try:
+            found = dict(json.loads(attrs.get(keys.DESCRIPTION, "{}")))
+        except (TypeError, ValueError):
+            return cls()
+        known: dict[str, Any] = {}
+        for field in fields(cls):
+            value = found.get(field.name)
+            if isinstance(field.default, tuple) and isinstance(value, list):
+                known[field.name] = tuple(map(str, value))
+            elif isinstance(field.default, str) and isinstance(value, str):
+                known[field.name] = value
+        return cls(**known)
