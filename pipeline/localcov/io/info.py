@@ -41,18 +41,50 @@ def info(
     band: int | None = None,
     var: str | None = None,
     nodata: float | str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     verify: bool = False,
-) -> dict[str, Any]:
-    """Tell what a raster or a result holds, from its header and at most a small sample.
+) -> Info:
+    """Tell what a file holds, and how far a run got.
 
-    The dictionary prints as text. It has ``path``, ``kind`` ("raster" or "result") and
-    ``variables``, and where they apply ``grid``, ``estimator``, ``options``, ``input``,
-    ``complete``, and for an unfinished run ``chunks_done`` and ``chunks_total``.
+    Only the header and at most a small sample are read, unless ``verify`` is given.
 
-    With ``verify``, all of a store is read and compared with its checksums. ``verified`` is then
-    the number of chunks compared, or None if the store records no checksums, and ``damaged``
-    lists the files that are missing or changed.
+    Parameters
+    ----------
+    path : str or path-like
+        A raster, or a result, finished or not. It may be anything that `open_raster` takes.
+    band : int, optional
+        Band to read, from 1. By default all are described.
+    var : str, optional
+        Variable to read. By default all the variables of a file are described.
+    nodata : float or str, optional
+        Value that marks a gap. It counts besides those that the file declares.
+    storage_options : mapping, optional
+        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, and into no
+        result or message.
+    verify : bool, default False
+        Read a whole store, and check it against its checksums.
+
+    Returns
+    -------
+    dict
+        JSON values, which print as a short text. The keys are ``path``, ``kind`` ("raster" or
+        "result") and ``variables``, and where they apply ``grid``, ``estimator``, ``options``,
+        ``input``, ``complete``, and for an unfinished run ``chunks_done`` and ``chunks_total``.
+        With ``verify``, ``verified`` is the number of chunks compared, or None if the store
+        records no checksums, and ``damaged`` lists the files that are missing or changed.
+
+    See Also
+    --------
+    open_raster : Read the values of a raster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import localcov
+    >>> np.save("heights.npy", np.random.default_rng(0).normal(size=(40, 60)))
+    >>> facts = localcov.info("heights.npy")
+    >>> facts["kind"], facts["grid"]["shape"]
+    ('raster', [40, 60])
     """
     location = Location.of(path, storage_options)
     if is_table(path):

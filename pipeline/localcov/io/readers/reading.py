@@ -41,32 +41,56 @@ def open_raster(
     var: str | None = None,
     nodata: float | str | None = None,
     bounds: Sequence[float] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.DataArray:
     """Open a raster as a lazy array of floats, with NaN where data are missing.
 
     Scale, offset, nodata, masks and valid ranges are applied. Only the header and a small sample
-    are read now; a likely undeclared nodata value draws a warning then, or when it is met.
+    are read now; a likely undeclared nodata value draws a warning then, or when it is met. Tiles
+    that lie side by side become one mosaic, and files of different dates a stack along ``time``.
 
     Parameters
     ----------
-    path
-        A file, a Zarr store, a folder, pattern or archive of tiles or of dates, or an fsspec URL
-        of any of these.
-    band
-        The band or layer to read, from 1. By default all are kept, as dimensions before the
+    path : str or path-like
+        The raster to read. It may be a file, a Zarr store, a folder, pattern or archive of tiles
+        or of dates, or an fsspec URL of any of these.
+    band : int, optional
+        Band to read, from 1. By default all bands or layers are kept, as dimensions before the
         rows and columns.
-    var
-        The variable to read, if there are several: ``"name"`` or ``"group/name"``. Among many
-        files it may be a part of their names, such as ``"B4"``.
-    nodata
-        A stored value that marks gaps, besides those that the file declares. NaN sets the
-        declared ones aside, for a file that calls real values missing.
-    bounds
-        ``(left, bottom, right, top)`` in the raster's CRS: keep the pixels whose centres lie
-        within.
-    storage_options
-        For fsspec, such as credentials. They go to the workers and into no result or message.
+    var : str, optional
+        Variable to read. It is needed if there are several, as ``"name"`` or ``"group/name"``.
+        Among many files it may be a part of their names, such as ``"B4"``.
+    nodata : float or str, optional
+        Value that marks a gap. It is compared with the stored values, before any scale or offset,
+        and counts besides those that the file declares. NaN sets the declared ones aside, for a
+        file that calls real values missing.
+    bounds : sequence of 4 floats, optional
+        Only this area, in map coordinates. The pixels whose centres lie within
+        ``(left, bottom, right, top)``, in the raster's CRS, are kept.
+    storage_options : mapping, optional
+        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
+        workers, and into no result or message.
+
+    Returns
+    -------
+    xarray.DataArray
+        The values as a dask array whose last two dimensions are the rows and the columns, with
+        the file's coordinates and CRS.
+
+    See Also
+    --------
+    info : Tell what a file holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import localcov
+    >>> np.save("heights.npy", np.array([[12, 15, 14], [13, -9999, 16]], "int16"))
+    >>> raster = localcov.open_raster("heights.npy", nodata=-9999)
+    >>> raster.shape
+    (2, 3)
+    >>> raster.values.tolist()
+    [[12.0, 15.0, 14.0], [13.0, nan, 16.0]]
     """
     request = Request(
         None if band is None else checks.whole("band", band, 1),
@@ -125,7 +149,7 @@ def _name(location: str, fingerprint: str, chosen: Mapping[str, Any]) -> str:
     return f"{DECODED}-{tokenize(location, fingerprint, repr(chosen))}"
 
 
-def _check_nodata(nodata: Any) -> float:
+def _check_nodata(nodata: object) -> float:
     if isinstance(nodata, str):
         with suppress(ValueError):
             nodata = float(nodata)
