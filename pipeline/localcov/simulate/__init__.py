@@ -8,7 +8,9 @@ import inspect
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+
+import pandas as pd
+import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
@@ -31,11 +33,14 @@ __all__ = [
 
 
 class _CallableModule(ModuleType):
-    """Lets ``localcov.simulate`` be both the function of its command and the home of the kinds."""
+    """Makes this module callable, so that ``localcov.simulate(kind, ...)`` works."""
 
-    def __call__(self, kind: str = "power_law", *arguments: Any, **options: Any) -> Any:
+    def __call__(
+        self, kind: str = "power_law", *arguments: object, **options: object
+    ) -> xr.DataArray | pd.DataFrame:
+        """Call the function that ``kind`` names, with the other arguments."""
         name = checks.choice("kind", str(kind).replace("-", "_"), __all__)
-        function: Callable[..., Any] = globals()[name]
+        function: Callable[..., xr.DataArray | pd.DataFrame] = globals()[name]
         signature = inspect.signature(function)
         try:
             signature.bind(*arguments, **options)

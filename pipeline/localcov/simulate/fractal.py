@@ -27,10 +27,48 @@ def power_law(
     order: int | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """A Gaussian field whose increments have a variance that grows as ``lag ** alpha``.
+    """Simulate a Gaussian field whose increments have a variance that grows as ``lag ** alpha``.
 
-    ``shape`` has one to three sizes; one number is a square. The parameters mean what they mean in
-    the result of `localcov.estimate` for increments of ``order``: 2, or 3 from alpha 4 on.
+    This is the model that `localcov.estimate` fits (Hsing, Brown and Thelen, 2016), and the
+    parameters mean what they mean in its result. Below alpha 2 it is fractional Brownian motion
+    with the Hurst exponent alpha / 2. The field is drawn by FFT from the aliased spectrum, so the
+    law holds down to a lag of one pixel, and it is not periodic.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    alpha : float
+        The smoothness exponent, from 0.01 to 5.99. Near 0 is noise, and 1 is a Brownian surface.
+    roughness : float
+        The root mean square increment at a lag of one pixel.
+    ratio : float
+        The anisotropy ratio, from 1 to 20. It is the long axis over the short axis of the ellipse
+        of equal variogram, and needs a field of two dimensions.
+    angle : float
+        The direction of the long axis, in degrees clockwise from north. Row 0 is north.
+    nugget : float
+        The variance of the white noise that is added.
+    order : int, optional
+        The order of the increments that define the roughness. By default 2, or 3 from alpha 4 on.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, in memory. Its attribute ``truth`` holds the parameters as JSON.
+
+    Examples
+    --------
+    Doubling the lag multiplies the variance of the increments by ``2 ** alpha``:
+
+    >>> import numpy as np
+    >>> from localcov import simulate
+    >>> field = simulate.power_law(256, alpha=1.2, roughness=3, seed=1).values
+    >>> near, far = (np.diff(field[::lag], 2, axis=0).var() for lag in (1, 2))
+    >>> print(f"alpha {np.log2(far / near):.1f}, roughness {np.sqrt(near):.1f}")
+    alpha 1.2, roughness 3.0
     """
     sizes = common.checked_shape(shape)
     alpha, roughness = (

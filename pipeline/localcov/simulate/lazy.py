@@ -41,11 +41,45 @@ def planted(
     seed: int = 0,
     chunk: int = 2048,
 ) -> xr.DataArray:
-    """A lazy float32 field of roughness 1, whose alpha is known at every pixel.
+    """Simulate a lazy field of any size, whose alpha varies and is known at every pixel.
 
-    ``alpha``, from 0.2 to 3, is a number, a function of arrays of rows and columns, or the low and
-    high ends of a smooth chequerboard of the given ``wavelength`` in pixels. `planted_alpha` gives
-    the map. The power law holds at lags of a few pixels; the field has no relief beyond about 100.
+    The field is locally a power law of roughness 1, in the sense of Hsing, Brown and Thelen (2016).
+    It is filtered white noise, so any part can be computed alone. The power law holds at lags of a
+    few pixels, and the field has no relief beyond about 100 pixels.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and two are the rows and columns.
+    alpha : float, tuple of float or callable
+        The smoothness exponent, from 0.2 to 3. Two numbers are the low and high ends of a smooth
+        chequerboard. A function takes arrays of rows and columns, and returns alpha there.
+    wavelength : float
+        The wavelength of the chequerboard in pixels, 64 or more.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+    chunk : int
+        The side of a dask chunk in pixels. It does not change the values.
+
+    Returns
+    -------
+    xarray.DataArray
+        The float32 field, backed by dask. Its attribute ``truth`` holds the parameters as JSON.
+
+    See Also
+    --------
+    planted_alpha : The true map of alpha.
+
+    Examples
+    --------
+    A corner of a field of ten billion pixels has the alpha that was planted:
+
+    >>> import numpy as np
+    >>> from localcov import simulate
+    >>> corner = simulate.planted(100_000, alpha=1.4, seed=1)[:256, :256].values
+    >>> near, far = (np.diff(corner[::lag], 2, axis=0).var() for lag in (1, 2))
+    >>> print(f"alpha {np.log2(far / near):.1f}")
+    alpha 1.4
     """
     truth = _alpha_function(alpha, wavelength)
     values = _lazy(_Field(truth, checks.whole("seed", seed, 0)), shape, chunk)
@@ -55,7 +89,35 @@ def planted(
 def planted_alpha(
     shape: Shape = 4096, *, alpha: Alpha = (0.6, 1.8), wavelength: float = 2048, chunk: int = 2048
 ) -> xr.DataArray:
-    """The true alpha of the `planted` field with the same options."""
+    """Give the true map of alpha of the `planted` field with the same options.
+
+    The chequerboard is ``low + (high - low) (1 + sin(k row) sin(k column)) / 2``, where
+    ``k = 2π / wavelength``. Compare `localcov.estimate` of the field with this map.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and two are the rows and columns.
+    alpha : float, tuple of float or callable
+        The smoothness exponent, from 0.2 to 3. Two numbers are the low and high ends of a smooth
+        chequerboard. A function takes arrays of rows and columns, and returns alpha there.
+    wavelength : float
+        The wavelength of the chequerboard in pixels, 64 or more.
+    chunk : int
+        The side of a dask chunk in pixels. It does not change the values.
+
+    Returns
+    -------
+    xarray.DataArray
+        The float32 map of alpha, backed by dask.
+
+    Examples
+    --------
+    >>> from localcov import simulate
+    >>> alpha = simulate.planted_alpha(256, alpha=(0.6, 1.8), wavelength=256).values
+    >>> print(f"{alpha[0, 0]:.1f} {alpha[64, 64]:.1f} {alpha[64, 192]:.1f}")
+    1.2 1.8 0.6
+    """
     values = _lazy(_Map(_alpha_function(alpha, wavelength)), shape, chunk)
     attrs = {"long_name": "planted smoothness exponent", "units": "1"}
     return xr.DataArray(values, dims=("y", "x"), name="alpha", attrs=attrs)

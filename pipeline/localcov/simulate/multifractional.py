@@ -21,10 +21,36 @@ def mbm(
     hurst: ArrayLike | Callable[..., Floats] | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """Multifractional Brownian motion on the unit interval or square, of up to 10,000 points.
+    """Simulate multifractional Brownian motion on the unit interval or the unit square.
 
-    ``hurst``, which is alpha / 2, is a number, an array, or a function of x or of x and y. The
-    default is that of Brown's thesis, ``0.5 - 0.4 cos(π x)``.
+    This is fractional Brownian motion whose Hurst exponent changes from place to place, as in the
+    examples of Brown (2014). It is drawn exactly from its covariance matrix, so it can have at most
+    10,000 points.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The number of points along each side. One number gives a square, and ``(n,)`` a line.
+    hurst : float, array_like or callable, optional
+        The Hurst exponent, between 0 and 1. It is alpha / 2. Give a number, an array of the field's
+        shape, or a function of x or of x and y. The default is Brown's, ``0.5 - 0.4 cos(π x)``.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, with coordinates from ``1 / size`` to 1. Its attribute ``truth`` holds the
+        parameters as JSON.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from localcov import simulate
+    >>> path = simulate.mbm((1000,), hurst=0.7, seed=1).values
+    >>> near, far = (np.diff(path[::lag], 2).var() for lag in (1, 4))
+    >>> print(f"Hurst exponent {np.log2(far / near) / 4:.1f}")
+    Hurst exponent 0.7
     """
     sizes = common.checked_shape(shape, common.MOST_DENSE, ndims=(1, 2))
     axes = [np.arange(1, size + 1) / size for size in sizes]

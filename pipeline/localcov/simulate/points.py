@@ -1,10 +1,10 @@
 """Locally stationary Matérn fields on scattered points."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.sparse.linalg import spsolve_triangular
@@ -36,32 +36,59 @@ def points(
     variance: Surface = None,
     range: Surface = None,
     nugget: Surface = None,
-    covariance: Any = None,
+    covariance: xr.Dataset | pd.DataFrame | None = None,
     clusters: int = 0,
     at: ArrayLike | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A Gaussian field of mean 0 whose Matérn parameters change from place to place.
+    """Simulate scattered points of a Gaussian field whose Matérn parameters vary in space.
+
+    This is the locally stationary model of Matsuda (2013), with mean 0. Each of ``nu``,
+    ``variance``, ``range`` and ``nugget`` is a number, or a function of arrays x and y. One that is
+    left out follows the paper's design: rough, variable and noisy in the middle of the square, and
+    smooth towards its edges. The draw uses Vecchia's approximation, with 30 neighbours.
 
     Parameters
     ----------
-    n, extent
-        The number of points, and the side of the square that holds them.
-    nu, variance, range, nugget
-        Each a number, or a function of arrays x and y. One that is left out follows the design
-        of Matsuda (2013): rough, variable and noisy in the middle, smooth towards the edges.
-    covariance
-        A result of `localcov.autocovariance`, to use everywhere in place of those parameters.
-    clusters
-        Gather nine tenths of the points in this many clusters.
-    at
-        Use these places, a row of x and y for each, in place of random ones.
-    seed
-        The same seed gives the same table.
+    n : int
+        The number of points.
+    extent : float
+        The side of the square that holds the points.
+    nu : float or callable, optional
+        The Matérn smoothness, from 0.05 to 5. By default 0.5 in the middle and 2 far from it.
+    variance : float or callable, optional
+        The variance of the field, without the nugget. By default 30 in the middle and 10 far from
+        it.
+    range : float or callable, optional
+        The Matérn range, in the unit of the extent. By default a sixth of the extent in the middle
+        and a fifteenth far from it.
+    nugget : float or callable, optional
+        The variance of the white noise that is added. By default 4 in the middle and 1 far from it.
+    covariance : xarray.Dataset or pandas.DataFrame, optional
+        A result of `localcov.autocovariance`, or its table. It is used everywhere, in place of the
+        four Matérn parameters. The draw is then exact, and can have at most 10,000 points.
+    clusters : int
+        The number of clusters that hold nine tenths of the points. With 0 the points are uniform.
+    at : array_like or pandas.DataFrame, optional
+        The places to use instead of random ones. Give a row of x and y for each, or a frame with
+        those columns.
+    seed : int
+        The seed of the random numbers. The same seed gives the same table.
 
     Returns
     -------
-    A frame with x, y, value and the four true parameters (if any) at each point.
+    pandas.DataFrame
+        The columns ``x``, ``y`` and ``value``. Unless a covariance was given, also the true ``nu``,
+        ``variance``, ``range`` and ``nugget`` at each point.
+
+    Examples
+    --------
+    The values' variance is that of the field plus the nugget:
+
+    >>> from localcov import simulate
+    >>> table = simulate.points(2000, nu=0.5, variance=3, range=0.5, nugget=1, seed=1)
+    >>> print(len(table), f"{table.value.var():.0f}")
+    2000 4
     """
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
     extent = checks.positive("extent", extent)
@@ -92,7 +119,7 @@ def draw(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int = 
     return values
 
 
-def _exact(xy: Floats, covariance: Any, rng: np.random.Generator) -> Floats:
+def _exact(xy: Floats, covariance: xr.Dataset | pd.DataFrame, rng: np.random.Generator) -> Floats:
     if len(xy) > _MOST_EXACT:
         raise LocalcovError(
             f"a given covariance serves up to {_MOST_EXACT:,} points: take fewer, or a grid with "
@@ -115,7 +142,7 @@ def _scatter(n: int, clusters: int, rng: np.random.Generator) -> Floats:
     return xy
 
 
-def _given(at: Any) -> Floats:
+def _given(at: ArrayLike) -> Floats:
     try:
         xy = np.array(at[["x", "y"]] if isinstance(at, pd.DataFrame) else at, dtype=float)
     except (KeyError, TypeError, ValueError):

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import fft
@@ -30,9 +30,47 @@ def matern(
     nugget: float = 0.0,
     seed: int = 0,
 ) -> xr.DataArray:
-    """A Matérn field, with the argument ``2√nu · distance / range`` and the range in pixels.
+    """Simulate a stationary Gaussian field with a Matérn covariance.
 
-    With a ``ratio``, the range is the geometric mean of those along and across ``angle``.
+    This is the model that `localcov.spectral` fits (Matsuda, 2013). The argument of the Matérn
+    function is ``2√nu · distance / range``. The draw is exact, by circulant embedding, even where
+    the range is longer than the field.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    nu : float
+        The Matérn smoothness, from 0.01 to 20. It is alpha / 2, and 0.5 gives the exponential.
+    range : float
+        The Matérn range in pixels. With a ``ratio``, it is the geometric mean of the ranges along
+        and across ``angle``.
+    variance : float
+        The variance of the field, without the nugget.
+    ratio : float
+        The anisotropy ratio, from 1 to 20. It is the long axis over the short axis of the ellipse
+        of equal variogram, and needs a field of two dimensions.
+    angle : float
+        The direction of the long axis, in degrees clockwise from north. Row 0 is north.
+    nugget : float
+        The variance of the white noise that is added.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, in memory. Its attribute ``truth`` holds the parameters as JSON.
+
+    Examples
+    --------
+    At nu 0.5, the correlation at a distance of one range is ``exp(-√2)``, or 0.24:
+
+    >>> from localcov import simulate
+    >>> field = simulate.matern(512, nu=0.5, range=2, variance=4, seed=1).values
+    >>> covariance = (field[2:] * field[:-2]).mean()
+    >>> print(f"variance {field.var():.1f}, correlation {covariance / field.var():.2f}")
+    variance 4.0, correlation 0.24
     """
     sizes = common.checked_shape(shape)
     nu, range = checks.number("nu", nu, 0.01, 20), checks.positive("range", range)
@@ -51,10 +89,40 @@ def deformation(
     amplitude: Callable[[Floats, Floats], Floats] | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    """The field ``amplitude(x, y) · Z(matrix @ (x, y))`` on the unit square, x east and y north.
+    """Simulate a Matérn field that is stretched by a matrix and multiplied by an amplitude.
 
-    Z is Matérn with the argument ``√(2 nu) · distance``. The defaults are example 5.1 of Brown's
-    thesis, whose amplitude is ``0.5 + x + 0.8 y - x y``.
+    The field is ``amplitude(x, y) · Z(matrix @ (x, y))`` on the unit square, with x east and y
+    north. Z is a Matérn field of variance 1 with the argument ``√(2 nu) · distance``. The defaults
+    are example 5.1 of Brown (2014).
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and two are the rows and columns.
+    nu : float
+        The Matérn smoothness, from 0.01 to 20. It is alpha / 2.
+    matrix : array_like
+        The 2 × 2 matrix that deforms the plane. Its determinant must not be 0.
+    amplitude : callable, optional
+        The standard deviation, as a function of arrays x and y. By default
+        ``0.5 + x + 0.8 y - x y``.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, with the pixels' centres as coordinates. Its attribute ``truth`` holds the
+        parameters as JSON.
+
+    Examples
+    --------
+    At nu 0.5, squeezing x four times makes the variance of steps along x four times that along y:
+
+    >>> from localcov import simulate
+    >>> field = simulate.deformation(128, nu=0.5, matrix=[[4, 0], [0, 1]], seed=1)
+    >>> print(f"{float(field.diff('x').var() / field.diff('y').var()):.0f}")
+    4
     """
     rows, columns = common.checked_shape(shape, ndims=(2,))
     nu, linear = checks.number("nu", nu, 0.01, 20), np.asarray(matrix, dtype=float)
@@ -69,12 +137,46 @@ def deformation(
 
 
 def from_covariance(
-    shape: Shape = 512, *, covariance: Any, spacing: float = 1.0, seed: int = 0
+    shape: Shape = 512,
+    *,
+    covariance: xr.Dataset | pd.DataFrame,
+    spacing: float = 1.0,
+    seed: int = 0,
 ) -> xr.DataArray:
-    """A Gaussian field with the covariance and nugget that `localcov.autocovariance` estimated.
+    """Simulate a Gaussian field with the covariance that `localcov.autocovariance` estimated.
 
-    ``covariance`` is that result, or a DataFrame of its table. ``spacing`` is the size of a pixel
-    in the unit of its lags. The covariance is met to within 0.2% of the variance.
+    The estimate (Hall and Patil, 1994) assumes no model. The field has that covariance, to within
+    0.2% of the variance, and its nugget. It is drawn by circulant embedding.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    covariance : xarray.Dataset or pandas.DataFrame
+        A result of `localcov.autocovariance`, or its table. A table needs the columns ``lag`` and
+        ``covariance``, and may have ``nugget``.
+    spacing : float
+        The side of a pixel, in the unit of the covariance's lags.
+    seed : int
+        The seed of the random numbers. The same seed gives the same field.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, with the pixels' centres as coordinates.
+
+    Examples
+    --------
+    The covariance at a lag of 20, which is two pixels, should be ``4 exp(-1)``, or 1.5:
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from localcov import simulate
+    >>> lag = np.arange(0, 100, 2.0)
+    >>> table = pd.DataFrame({"lag": lag, "covariance": 4 * np.exp(-((lag / 20) ** 2))})
+    >>> field = simulate.from_covariance(512, covariance=table, spacing=10, seed=1).values
+    >>> print(f"variance {field.var():.1f}, covariance {(field[2:] * field[:-2]).mean():.1f}")
+    variance 4.0, covariance 1.5
     """
     sizes, spacing = common.checked_shape(shape), checks.positive("spacing", spacing)
     function, rng = Tabulated.of(covariance, len(sizes)), common.generator(seed)
