@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import combined
@@ -24,29 +24,84 @@ _KEPT = ("long_name", "standard_name", "comment", "source", "references", "cell_
 
 
 def ingest(
-    raster: Any,
+    raster: str | os.PathLike[str] | xr.DataArray | xr.Dataset | ArrayLike,
     out: str | os.PathLike[str],
     *,
     band: int | None = None,
     var: str | None = None,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     bounds: Sequence[float] | None = None,
     chunk: int | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    input_storage_options: Mapping[str, Any] | None = None,
-    output_storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
+    input_storage_options: Mapping[str, object] | None = None,
+    output_storage_options: Mapping[str, object] | None = None,
     dry_run: bool = False,
     progress: bool | Callable[[Progress], object] = False,
 ) -> str:
-    """Copy a raster, given as a path or an array, into a Zarr store with overviews.
+    """Copy a raster into a Zarr store, which is quick to read in squares.
 
-    Values become floats with NaN for missing, and are not rounded. Estimators read any raster in
-    place, so this pays only for one that is slow to read in squares (a striped GeoTIFF, an ASCII
-    grid, thousands of tiles) and is used more than once. Options are those of `open_raster` and
-    `write`. ``input_storage_options`` and ``output_storage_options`` add to ``storage_options``
-    for one side alone.
+    Values become floats with NaN for missing, and are not rounded. The store gets overviews. All
+    methods read any raster in place, so a copy pays only for one that is slow to read in squares
+    (a striped GeoTIFF, an ASCII grid, thousands of tiles) and is used more than once.
+
+    Parameters
+    ----------
+    raster : str, path-like or array-like
+        A raster file, a folder or glob of tiles, a URL. It may also be an xarray, dask or NumPy
+        array, for which ``band``, ``var``, ``nodata`` and ``bounds`` cannot be given.
+    out : str or path-like
+        The store to write, ending in .zarr. It may be a path or an fsspec URL.
+    band : int, optional
+        Band to read, from 1. By default all bands are copied.
+    var : str, optional
+        Variable to read. It is needed if the file has several.
+    nodata : float or str, optional
+        Value that marks a gap. It counts besides those that the file declares.
+    bounds : sequence of 4 floats, optional
+        Only this area, in map coordinates. It is ``(left, bottom, right, top)``.
+    chunk : int, optional
+        Chunk size. By default it follows from the raster's shape and the memory.
+    overwrite : bool, default False
+        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
+        stays until the new output is whole.
+    resume : bool, default False
+        Finish or repair the output, or else begin it. Only what an earlier run with the same input
+        and options left undone is computed.
+    storage_options : mapping, optional
+        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
+        workers, and into no result or message.
+    input_storage_options : mapping, optional
+        The same, for what is read alone. They add to ``storage_options``, and win over those.
+    output_storage_options : mapping, optional
+        The same, for the output alone. They add to ``storage_options``, and win over those.
+    dry_run : bool, default False
+        Tell chunks, memory, size and time; write nothing. Size and time come from computing a
+        sample of the chunks.
+    progress : bool or callable, default False
+        Show a progress bar. A function is instead called several times a second with an object
+        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
+
+    Returns
+    -------
+    str
+        A summary in a few lines: what was written, and its typical values. After a dry run it is
+        the forecast.
+
+    See Also
+    --------
+    open_raster : Read a raster in place.
+    write : Store a result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import localcov
+    >>> np.save("heights.npy", np.array([[12, 15, 14], [13, -9999, 16]], "int16"))
+    >>> summary = localcov.ingest("heights.npy", "copy.zarr", nodata=-9999)
+    >>> localcov.open_raster("copy.zarr").values.tolist()
+    [[12.0, 15.0, 14.0], [13.0, nan, 16.0]]
     """
     check_store_name(out)
     if isinstance(raster, str | os.PathLike):

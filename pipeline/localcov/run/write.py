@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
@@ -35,39 +34,63 @@ def write(
     overwrite: bool = False,
     resume: bool = False,
     variables: Sequence[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     dry_run: bool = False,
     progress: bool | Callable[[Progress], object] = False,
 ) -> str:
-    """Compute ``result`` and store it at ``out``, on the current dask client or else on threads.
+    """Compute a result and store it as Zarr, GeoTIFF, NetCDF or a table.
 
-    Memory does not grow with the raster, and whatever interrupts the run, ``resume`` finishes it.
-    An estimator's result, or any of its variables, runs by regions. One that was sliced or computed
-    with is stored too, but through its whole graph and with no rounding.
+    The work runs on the current dask client, or else on this machine's threads. Memory does not
+    grow with the raster, and whatever interrupts the run, ``resume`` finishes it. A method's
+    result, or any of its variables, is computed region by region. One that was sliced or used in
+    arithmetic is stored too, but through its whole dask graph and with no rounding.
 
     Parameters
     ----------
-    out
-        A path or URL. Its suffix picks the format: ``.zarr``, ``.tif`` or ``.nc``, and for a
-        table also ``.csv``, ``.tsv``, ``.parquet`` or ``.gpkg``.
-    overwrite
-        Replace an earlier result. On a disk, that stays until the new one is whole.
-    resume
-        Do only what an earlier run with the same input and options left undone, or all if there
-        was none.
-    variables
-        Store only these, and ``flags``.
-    storage_options
-        For fsspec, such as an S3 endpoint. They go to the workers, and into no log or store.
-    dry_run
-        Write nothing, and return the chunks, memory, size and time that the run would take.
-    progress
-        True draws a bar. A function is called several times a second with an object that has
-        ``done``, ``total`` and ``seconds_left``, and stops the run by raising an exception.
+    result : xarray.Dataset or xarray.DataArray
+        The result to store, lazy or in memory.
+    out : str or path-like
+        The result: .zarr, .tif or .nc. It may be a path or an fsspec URL. A table may also go to
+        ``.csv``, ``.tsv``, ``.parquet`` or ``.gpkg``.
+    overwrite : bool, default False
+        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
+        stays until the new output is whole.
+    resume : bool, default False
+        Finish or repair the output, or else begin it. Only what an earlier run with the same input
+        and options left undone is computed.
+    variables : sequence of str, optional
+        Store only these, and flags. By default all variables are stored.
+    storage_options : mapping, optional
+        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
+        workers, and into no result or message.
+    dry_run : bool, default False
+        Tell chunks, memory, size and time; write nothing. Size and time come from computing a
+        sample of the chunks.
+    progress : bool or callable, default False
+        Show a progress bar. A function is instead called several times a second with an object
+        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
 
     Returns
     -------
-    A few lines in plain words: typical values, and how much was flagged and why.
+    str
+        A summary in a few lines: what was written, typical values, and how much was flagged and
+        why. After a dry run it is the forecast.
+
+    See Also
+    --------
+    export : Turn a finished store into a GeoTIFF or NetCDF file.
+    info : Describe a stored result, or tell how far a run has got.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import localcov
+    >>> heights = xr.DataArray(np.arange(12.0).reshape(3, 4), dims=("y", "x"), name="height")
+    >>> localcov.write(heights, "heights.zarr").startswith("Wrote heights.zarr (3 x 4 cells)")
+    True
+    >>> print(localcov.write(heights, "heights.zarr", resume=True).splitlines()[0])
+    heights.zarr is complete already.
     """
     start = time.monotonic()
     single = isinstance(result, xr.DataArray)

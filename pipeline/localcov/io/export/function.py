@@ -40,32 +40,55 @@ def export(
     *,
     variables: Sequence[str] | None = None,
     overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    input_storage_options: Mapping[str, Any] | None = None,
-    output_storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
+    input_storage_options: Mapping[str, object] | None = None,
+    output_storage_options: Mapping[str, object] | None = None,
     progress: bool | Callable[[Progress], object] = False,
 ) -> None:
-    """Write a result as a Cloud Optimized GeoTIFF (``.tif``) or as NetCDF (``.nc``).
+    """Write a store as a Cloud Optimized GeoTIFF or as NetCDF.
 
     Memory does not grow with the result, and the file appears only when it is whole. A store
     whose chunks do not match their checksums is refused.
 
     Parameters
     ----------
-    source
-        A finished Zarr store, a NetCDF file, or a result in Python, lazy or not.
-    out
-        A path or an fsspec URL. Its suffix picks the format.
-    variables
-        The variables to write. By default, all.
-    overwrite
-        Replace ``out`` if it exists.
-    storage_options
-        For fsspec, for whichever of ``source`` and ``out`` is a URL.
-    input_storage_options, output_storage_options
-        The same for just one of them. They add to ``storage_options``, and win over those.
-    progress
-        As in `localcov.write`.
+    source : str, path-like, xarray.Dataset or xarray.DataArray
+        A finished Zarr store. It may also be a NetCDF file, or a result in Python, lazy or not.
+    out : str or path-like
+        A name ending in .tif or .nc. It may be a path or an fsspec URL.
+    variables : sequence of str, optional
+        Write only these. By default all variables are written.
+    overwrite : bool, default False
+        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
+        stays until the new output is whole.
+    storage_options : mapping, optional
+        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
+        workers, and into no result or message.
+    input_storage_options : mapping, optional
+        The same, for what is read alone. They add to ``storage_options``, and win over those.
+    output_storage_options : mapping, optional
+        The same, for the output alone. They add to ``storage_options``, and win over those.
+    progress : bool or callable, default False
+        Show a progress bar. A function is instead called several times a second with an object
+        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
+
+    Returns
+    -------
+    None
+        The file is at ``out``.
+
+    See Also
+    --------
+    write : Compute a result and store it, with a summary and the means to resume.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import localcov
+    >>> summary = localcov.ingest(np.array([[12.5, 15.0], [13.0, 16.5]]), "heights.zarr")
+    >>> localcov.export("heights.zarr", "heights.tif")
+    >>> localcov.open_raster("heights.tif").values.tolist()
+    [[12.5, 15.0], [13.0, 16.5]]
     """
     target = Location.of(out, combined(storage_options, output_storage_options))
     if not target.name.lower().endswith(GEOTIFF + NETCDF):
