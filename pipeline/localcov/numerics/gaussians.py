@@ -1,9 +1,9 @@
 """The Matérn covariance as a sum of Gaussians ``exp(-s·d²)`` whose rates ``s`` double.
 
 A Matérn correlation is the mean of ``exp(-s·d²)`` when ``(nu / range²) / s`` has a gamma
-distribution of shape ``nu``. On a ladder of rates this needs no Bessel function, whatever is
-linear in the covariance can be tabulated once per rung, and any shares of the rungs, even shares
-that change from place to place, give a valid covariance.
+distribution of shape ``nu``. On a fixed grid of rates this needs no Bessel function, and whatever
+is linear in the covariance can be tabulated once for each rate. Any non-negative weights of the
+components, even weights that change from place to place, give a valid covariance.
 """
 
 import numpy as np
@@ -22,9 +22,9 @@ def ladder(longest: float, shortest: float) -> Floats:
 
 
 def shares(rates: Floats, nu: ArrayLike, range: ArrayLike) -> Floats:
-    """The share of the variance on each rung, along a new last axis.
+    """The share of the variance in each component, along a new last axis.
 
-    The last rung stands for all narrower Gaussians as well, so it acts as white noise.
+    The last component stands for all narrower Gaussians as well, so it acts as white noise.
     """
     nu = np.asarray(nu, dtype=float)[..., None]
     gamma = nu / np.square(range)[..., None] / rates

@@ -10,7 +10,7 @@ from scipy import fft, ndimage, signal
 
 from localcov.numerics.arrays import Floats
 
-_OPEN_TAIL = 1e-4  # Pull towards zero beyond a table that does not say what follows.
+_TAIL_WEIGHT = 1e-4  # Weight of the pull towards 0 beyond a table that ends above 0.
 
 
 def wrapped(table: Floats, shape: tuple[int, ...], fill: float = 0.0) -> Floats:
@@ -49,13 +49,13 @@ def project(table: Floats, weights: Floats, *, closed: bool) -> Floats:
     padding = 4 if table.ndim <= 2 else 2
     shape = tuple(fft.next_fast_len(padding * n, real=True) for n in table.shape)
     target = wrapped(table, shape)
-    trust = wrapped(weights, shape, 1.0 if closed else _OPEN_TAIL)
+    padded_weights = wrapped(weights, shape, 1.0 if closed else _TAIL_WEIGHT)
     current = ahead = target
-    for turn in range(400 if target.size < 1 << 17 else 100):
-        previous, current = current, clip_spectrum(ahead + trust * (target - ahead), 1.0)
-        if turn and np.abs(centred(current - previous, table.shape)).max() < 2e-6:
+    for iteration in range(400 if target.size < 1 << 17 else 100):
+        previous, current = current, clip_spectrum(ahead + padded_weights * (target - ahead), 1.0)
+        if iteration and np.abs(centred(current - previous, table.shape)).max() < 2e-6:
             break
-        ahead = current + turn / (turn + 3) * (current - previous)
+        ahead = current + iteration / (iteration + 3) * (current - previous)
     return current
 
 

@@ -14,14 +14,3 @@ def correlation(distance: ArrayLike, nu: ArrayLike, range: ArrayLike) -> NDArray
         value = np.exp(log_factor + np.log(special.kve(nu, x)))
     # The Bessel function overflows where x is tiny, and gives up where x is huge.
     return np.where(np.isfinite(value) | np.isnan(x), np.minimum(value, 1.0), 1.0 * (x < nu + 1))
-
-
-def spectral_density(
-    frequency: ArrayLike, nu: ArrayLike, range: ArrayLike, ndim: int = 2
-) -> NDArray[np.float64]:
-    """Density at an angular frequency's length; it integrates to 1 over ``ndim`` dimensions."""
-    nu = np.asarray(nu, dtype=float)
-    kappa2 = 4 * nu / np.square(range)
-    power = nu + ndim / 2
-    constant = np.exp(special.gammaln(power) - special.gammaln(nu)) / (np.pi * kappa2) ** (ndim / 2)
-    return constant * (1 + np.square(frequency) / kappa2) ** -power

@@ -16,10 +16,11 @@ from scipy import interpolate, optimize, special
 
 from localcov.numerics.arrays import Floats
 
+# These are numerical settings of the projection.
 _DAMPING = 3.0  # Range of the damping, in lengths of the table.
-_EXTINCT = 5.5  # That many ranges away, the damping is below 1e-13.
-_OPEN_TAIL = 3e-3  # Pull towards zero beyond a table that does not say what follows.
-_EXACT = 1e3  # Weight of a row that must be met.
+_SUPPORT = 5.5  # That many ranges away, the damping is below 1e-13.
+_TAIL_WEIGHT = 3e-3  # Weight of the pull towards 0 beyond a table that ends above 0.
+_CONSTRAINT_WEIGHT = 1e3  # Weight of a row that must be met.
 
 
 def wave(x: Floats, ndim: int) -> Floats:
@@ -40,8 +41,9 @@ class Basis:
     ndim: int
     damping: float
     frequencies: Floats
-    cusps: Floats
-    bells: Floats
+    #: The ranges of the exponentials, and of the Gaussians.
+    exponentials: Floats
+    gaussians: Floats
 
     @classmethod
     def spanning(cls, length: float, detail: float, shortest: float, ndim: int) -> Basis:
@@ -51,18 +53,22 @@ class Basis:
         """
         frequencies = np.arange(0, np.pi / detail * length + 0.5, 0.75) / length
         octaves = np.arange(max(np.log2(64 * length / shortest), 1))
-        bells = length * 2.0 ** np.arange(-2, 7)
-        return cls(ndim, _DAMPING * length, frequencies, shortest * np.exp2(octaves), bells)
+        gaussians = length * 2.0 ** np.arange(-2, 7)
+        return cls(ndim, _DAMPING * length, frequencies, shortest * np.exp2(octaves), gaussians)
 
     def __call__(self, distance: Floats) -> Floats:
         """One row for each distance, one column for each function."""
         r = distance[:, None]
         waves = wave(r * self.frequencies, self.ndim) * np.exp(-((r / self.damping) ** 2))
-        return np.hstack([waves, np.exp(-r / self.cusps), np.exp(-((r / self.bells) ** 2))])
+        return np.hstack(
+            [waves, np.exp(-r / self.exponentials), np.exp(-((r / self.gaussians) ** 2))]
+        )
 
     def only(self, kept: NDArray[np.bool_]) -> Basis:
-        waves, cusps, bells = np.split(kept, np.cumsum([len(self.frequencies), len(self.cusps)]))
-        parts = self.frequencies[waves], self.cusps[cusps], self.bells[bells]
+        waves, exponentials, gaussians = np.split(
+            kept, np.cumsum([len(self.frequencies), len(self.exponentials)])
+        )
+        parts = self.frequencies[waves], self.exponentials[exponentials], self.gaussians[gaussians]
         return Basis(self.ndim, self.damping, *parts)
 
 
@@ -90,7 +96,7 @@ class Mixture:
         """Step and coefficients of a cubic spline in √r, fine enough to keep the mixture valid."""
         basis = self.basis
         count = max(1 << 14, int(96 * basis.damping * basis.frequencies.max(initial=0)))
-        step = np.sqrt(_EXTINCT * basis.damping) / count
+        step = np.sqrt(_SUPPORT * basis.damping) / count
         knots = np.array_split((step * np.arange(count + 1)) ** 2, count >> 12)
         values = np.concatenate([self._exact(r) for r in knots])
         return step, interpolate.CubicSpline(np.arange(count + 1), values).c
@@ -124,17 +130,17 @@ class Projection:
         length = basis.damping / _DAMPING
         # Uneven, so that no wave can hide between these distances.
         tail = length * np.geomspace(1.02, 6, 64)
-        pull = np.sqrt(len(distance) / 64) * (1 if closed else _OPEN_TAIL)
+        pull = np.sqrt(len(distance) / 64) * (1 if closed else _TAIL_WEIGHT)
         rows = [basis(distance) * self._root_weights[:, None], basis(tail) * pull]
-        design = np.vstack([np.full((1, rows[0].shape[1]), _EXACT), *rows])
-        spike = np.zeros((len(design), 1))
-        spike[0] = _EXACT * nugget
-        self._design = np.hstack([design, spike])
+        design = np.vstack([np.full((1, rows[0].shape[1]), _CONSTRAINT_WEIGHT), *rows])
+        nugget_column = np.zeros((len(design), 1))
+        nugget_column[0] = _CONSTRAINT_WEIGHT * nugget
+        self._design = np.hstack([design, nugget_column])
 
     def weights(self, profile: Floats) -> Floats:
         """The weight of each function of the basis."""
         target = np.zeros(len(self._design))
-        target[0] = _EXACT
+        target[0] = _CONSTRAINT_WEIGHT
         target[1 : len(profile) + 1] = profile * self._root_weights
         try:
             weights = optimize.nnls(self._design, target, maxiter=30 * self._design.shape[1])[0]

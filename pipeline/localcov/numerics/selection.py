@@ -1,4 +1,4 @@
-"""Order statistics for kernels, with no array made."""
+"""Order statistics for kernels, without allocating an array."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from localcov.numerics.jit import kernel
 
 @kernel
 def quantile(numbers: NDArray[Any], count: int, share: float) -> float:
-    """Of the first ``count`` numbers, which it reorders, by Hoare's selection. 0 if none."""
+    """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them."""
     rank, low, high = int(share * count), 0, count - 1
     while low < high:
         pivot, i, j = numbers[rank], low, high

@@ -14,8 +14,9 @@ from localcov.numerics import gaussians
 from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
 
+#: The size of the conditioning set, which trades accuracy against time.
 NEIGHBOURS = 30
-_AT_ONCE = 20_000
+_BATCH = 20_000
 _JITTER = 1e-11
 
 
@@ -26,8 +27,8 @@ def earlier_neighbours(points: Floats) -> NDArray[np.int32]:
     while start < len(points):
         stop = min(len(points), max(2 * NEIGHBOURS, int(1.25 * start)))
         tree = KDTree(points[:stop])
-        for first in range(start, stop, _AT_ONCE):
-            rows = np.arange(first, min(first + _AT_ONCE, stop))
+        for first in range(start, stop, _BATCH):
+            rows = np.arange(first, min(first + _BATCH, stop))
             near = tree.query(points[rows], min(2 * NEIGHBOURS, stop))[1]
             near[near >= rows[:, None]] = -1
             order = np.argsort(near < 0, axis=1, kind="stable")[:, :NEIGHBOURS]
@@ -40,21 +41,21 @@ def earlier_neighbours(points: Floats) -> NDArray[np.int32]:
 def _covariance(
     points: Floats, members: NDArray[np.int32], amplitude: Floats, rate: float, out: Floats
 ) -> None:
-    """The lower triangle. ``amplitude`` is by rung and member, and ``rate`` is the first rung's."""
-    less_one = np.empty(len(members))
+    """The lower triangle. ``amplitude`` is by component and member; ``rate`` is the first's."""
+    expm1 = np.empty(len(members))
     for i in range(len(members)):
         row = out[i]
         for j in range(i + 1):
             squared = 0.0
             for axis in range(points.shape[1]):
                 squared += (points[members[i], axis] - points[members[j], axis]) ** 2
-            less_one[j], row[j] = np.expm1(-rate * squared), 0.0
-        for rung in range(len(amplitude)):
-            level = amplitude[rung]
+            expm1[j], row[j] = np.expm1(-rate * squared), 0.0
+        for component in range(len(amplitude)):
+            level = amplitude[component]
             own = level[i]
             for j in range(i + 1):
-                row[j] += own * level[j] * (1 + less_one[j])
-                less_one[j] *= 2 + less_one[j]  # The next rung's Gaussian is this one squared.
+                row[j] += own * level[j] * (1 + expm1[j])
+                expm1[j] *= 2 + expm1[j]  # The next Gaussian is this one squared.
 
 
 @kernel
@@ -88,8 +89,8 @@ def _rows(
     for point in range(len(points)):
         group = members[starts[point] : starts[point + 1]]
         for i in range(len(group)):
-            for rung in range(len(levels)):
-                levels[rung, i] = amplitude[group[i], rung]
+            for component in range(len(levels)):
+                levels[component, i] = amplitude[group[i], component]
         _covariance(points, group, levels, rate, matrix)
         for i in range(len(group)):
             matrix[i, i] += nugget[group[i]]
@@ -109,8 +110,8 @@ def whitening(points: Floats, parameters: Floats) -> sparse.csr_array:
     rates = gaussians.ladder(range_.max(), min(shortest, range_.min()))
     unit = (variance + nugget).max()
     amplitude = np.empty((len(points), len(rates)), dtype=np.float32)
-    for start in range(0, len(points), _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
+    for start in range(0, len(points), _BATCH):
+        part = slice(start, start + _BATCH)
         share = gaussians.shares(rates, nu[part], range_[part])
         amplitude[part] = np.sqrt(share * (variance[part] / unit / share.sum(axis=1))[:, None])
     starts = np.r_[0, np.cumsum((members >= 0).sum(axis=1))]

@@ -42,7 +42,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def stretch(ratio: float, angle: float, ndim: int) -> Floats:
-    """The matrix of determinant ±1 that takes a lag in array order to its isotropic twin."""
+    """The matrix of determinant ±1 that takes a lag in array order to isotropic coordinates."""
     ratio, angle = checks.number("ratio", ratio, 1, 20), checks.number("angle", angle)
     if ndim != 2:
         if ratio != 1:

@@ -87,7 +87,7 @@ def power_law(
     density = spectrum.sampled_spectrum(axes, alpha, order, matrix)
     field = fft.irfftn(fft.rfftn(rng.standard_normal(torus)) * np.sqrt(density), torus)
     field = field[tuple(map(slice, sizes))]
-    field = field + _longest_waves(sizes, torus, density, alpha, order, matrix, rng)
+    field = field + _long_wave_polynomial(sizes, torus, density, alpha, order, matrix, rng)
     unit = (1 - abs(ellipse.from_ratio_angle(ratio, angle)) ** 2) ** (alpha / 4)
     values = common.with_noise((field - field.mean()) * roughness * unit, nugget, rng)
     truth = {"alpha": alpha, "roughness": roughness, "ratio": ratio, "angle": angle}
@@ -99,7 +99,7 @@ def _exponents(degree: int, ndim: int) -> Floats:
     return np.array([powers for powers in every if sum(powers) == degree])
 
 
-def _longest_waves(
+def _long_wave_polynomial(
     sizes: tuple[int, ...],
     torus: tuple[int, ...],
     density: Floats,
@@ -110,7 +110,7 @@ def _longest_waves(
 ) -> Floats:
     """A random polynomial that stands for the waves too long for the torus.
 
-    Its degree is the lowest whose increments exist, and it makes up just what they lack.
+    Its degree is the lowest whose increments exist, and it supplies the variance that they lack.
     """
     ndim, degree, alpha = len(sizes), int(alpha // 2) + 1, spectrum.off_even(alpha)
     powers = _exponents(2 * degree, ndim)
@@ -118,17 +118,17 @@ def _longest_waves(
     twice = np.where(np.isin(np.arange(density.shape[-1]), [0, torus[-1] / 2]), 1, 2)
     unit = abs(powerlaw.increment_factor(alpha, degree) / powerlaw.increment_factor(alpha, order))
     rows: list[Floats] = []
-    lacking = []
+    deficits = []
     for step in sorted(itertools.product(range(-3, 4), repeat=ndim), key=np.linalg.norm)[1:]:
         row = (np.array(step) ** powers / factorial(powers)).prod(axis=1) * factorial(2 * degree)
         if np.linalg.matrix_rank([*rows, row]) > len(rows):
             phase = sum(part * axis for part, axis in zip(step, axes, strict=True))
-            held = ((2 * np.sin(phase / 2)) ** 2) ** degree * density * twice
+            on_torus = ((2 * np.sin(phase / 2)) ** 2) ** degree * density * twice
             rows.append(row)
-            lacking.append(
-                unit * np.linalg.norm(matrix @ step) ** alpha - held.sum() / math.prod(torus)
+            deficits.append(
+                unit * np.linalg.norm(matrix @ step) ** alpha - on_torus.sum() / math.prod(torus)
             )
-    moments = dict(zip(map(tuple, powers), np.linalg.solve(rows, lacking), strict=True))
+    moments = dict(zip(map(tuple, powers), np.linalg.solve(rows, deficits), strict=True))
     terms = _exponents(degree, ndim)
     covariance = np.array([[moments[tuple(a + b)] for b in terms] for a in terms])
     places = np.ix_(*(np.arange(size) - size / 2 for size in sizes))

@@ -1,7 +1,8 @@
 """A lazy field of any size with a planted map of alpha.
 
-One white noise, seeded tile by tile, is filtered for a ladder of alphas, and each pixel blends the
-two rungs around its own alpha. So any part can be made alone, and is the same under any chunking.
+One white noise, seeded tile by tile, is filtered for each multiple of 0.2 in alpha. Each pixel
+interpolates between the two such levels around its own alpha. So any part can be made alone, and is
+the same under any chunking.
 """
 
 import math
@@ -27,8 +28,9 @@ from localcov.simulate.common import Shape
 Alpha = float | tuple[float, float] | Callable[[Floats, Floats], Floats]
 
 LOWEST, HIGHEST = 0.2, 3.0
-_RUNG = 0.2
-#: The power law holds up to about this many pixels, and the filters reach `_REACH`.
+_ALPHA_STEP = 0.2
+#: The power law holds up to about this many pixels, and the filters reach `_REACH`. These
+#: and the sizes of tiles below are limits on the cost.
 _RANGE, _REACH = 24, 96
 _NOISE_TILE, _PIECE = 128, 832
 
@@ -171,13 +173,13 @@ class _Field:
         return out
 
     def _piece(self, rows: range, columns: range) -> Floats32:
-        rungs = _Map(self.alpha)(rows, columns) / np.float32(_RUNG)
+        levels = _Map(self.alpha)(rows, columns) / np.float32(_ALPHA_STEP)
         torus = tuple(fft.next_fast_len(len(r) + 2 * _REACH, real=True) for r in (rows, columns))
         noise = fft.rfft2(self._noise(rows, columns), torus)
-        out = np.zeros(rungs.shape, np.float32)
-        for rung in range(math.floor(rungs.min() + 1e-4), math.ceil(rungs.max() - 1e-4) + 1):
-            field = fft.irfft2(noise * _response(rung, torus), torus)
-            out += field[: len(rows), : len(columns)] * np.maximum(1 - np.abs(rungs - rung), 0)
+        out = np.zeros(levels.shape, np.float32)
+        for level in range(math.floor(levels.min() + 1e-4), math.ceil(levels.max() - 1e-4) + 1):
+            field = fft.irfft2(noise * _response(level, torus), torus)
+            out += field[: len(rows), : len(columns)] * np.maximum(1 - np.abs(levels - level), 0)
         return out
 
     def _noise(self, rows: range, columns: range) -> Floats32:
@@ -194,13 +196,13 @@ class _Field:
 
 
 @lru_cache(maxsize=32)
-def _filter(rung: int) -> Floats32:
-    """A short filter lacks long waves, and so comes out too rough: aim higher until it is right."""
-    aim = rung * _RUNG
+def _filter(level: int) -> Floats32:
+    """The filter for one level. Truncation lowers alpha, so the target is raised to make up."""
+    aim = level * _ALPHA_STEP
     for _ in range(3):
         taps = _taps(aim)
         near, far = (np.sum(stencils.increments(taps, 2, (0, lag)) ** 2) for lag in (1, 2))
-        aim += rung * _RUNG - math.log2(far / near)
+        aim += level * _ALPHA_STEP - math.log2(far / near)
     return (taps / math.sqrt(near)).astype(np.float32)
 
 
@@ -216,8 +218,8 @@ def _taps(alpha: float) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _response(rung: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
-    return fft.rfft2(_filter(rung), torus).conj()
+def _response(level: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
+    return fft.rfft2(_filter(level), torus).conj()
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from localcov.numerics.arrays import Floats
 
 #: A Gaussian is below 1e-13 at this many standard deviations.
 _EXTENT = 7.75
+#: A limit on the size of the dense covariance matrix.
 _MOST_NODES = 3000
 
 

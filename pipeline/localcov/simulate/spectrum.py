@@ -19,7 +19,7 @@ def frequencies(shape: tuple[int, ...]) -> list[Floats]:
 
 
 def off_even(alpha: float) -> float:
-    """Alpha moved a hair off an even number, where the constants of the power law are 0 / 0."""
+    """Alpha, moved slightly off an even number, where the power law's constants are 0 / 0."""
     return alpha + 1e-7 * (alpha % 2 == 0)
 
 

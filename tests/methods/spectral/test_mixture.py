@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from localcov.methods.spectral import mixture
-from localcov.methods.spectral.gridded.literal import WeightedWaves
+from localcov.methods.spectral.gridded.classic import WeightedWaves
 from tests.methods.spectral.gridded.matern_truth import covariance
 
 

@@ -19,10 +19,14 @@ from localcov.numerics.tabulated import Tabulated
 
 Draw = Callable[[int], Floats]
 
+# Limits on the cost.
 _MOST_EXACT = 2500  # More points are simulated on a grid.
 _MOST_CELLS = 1 << 18
 _MOST_POINTS = 300_000
+#: The normal deviates at which the data's quantiles are tabulated.
 _NORMAL = np.linspace(-6, 6, 1 << 13)
+#: Lags are resolved from where there are this many pairs. Empirical: what it was chosen on is not
+#: recorded.
 _RESOLVING_PAIRS = 50
 
 
@@ -51,7 +55,8 @@ def widths(
     The bootstrap takes the estimated correlation as exact, and data whose variance came out low
     tend to show too short a range as well. The truth then lies above, so that side is widened
     with the variance's relative standard error, which vanishes as the region grows. The factor
-    is empirical, from fields only 8 ranges wide.
+    is empirical. It was chosen on simulated fields only 8 ranges wide, like one of the cases of
+    tests/benchmarks/bench_autocovariance.py.
     """
     random = np.random.default_rng(seed)
     model = _model_of_scores(profile, values)
@@ -66,17 +71,17 @@ def widths(
         fields = draw(min(batch, replicates - done))
         index = (fields - _NORMAL[0]) / (_NORMAL[1] - _NORMAL[0]) + 0.5
         fields = quantiles.take(index.astype(np.intp), mode="clip")
-        again = Profile(sites, lags, profile.taper, summed(standardised(fields)))
+        replicate = Profile(sites, lags, profile.taper, summed(standardised(fields)))
         correlation = model(lags.vectors)
-        if not again.has_nugget:
+        if not replicate.has_nugget:
             correlation[lags.origin] = 1
         truth = transformed_covariance(correlation, quantiles)[..., None]
         variances.append(np.maximum(fields.var(axis=0), 1e-6))
-        error = np.abs(_estimates(again, truth) - truth / variances[-1])
+        error = np.abs(_estimates(replicate, truth) - truth / variances[-1])
         errors.append(error.reshape(-1, fields.shape[1]).max(axis=0))
     quantile = np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share)
-    doubt = stats.variation(np.concatenate(variances)) * np.sqrt(share)
-    return float(quantile), float(quantile * min(1 + doubt + 35 * doubt**2, 2))
+    relative_error = stats.variation(np.concatenate(variances)) * np.sqrt(share)
+    return float(quantile), float(quantile * min(1 + relative_error + 35 * relative_error**2, 2))
 
 
 def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:
@@ -93,7 +98,7 @@ def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:
 
 
 def _model_of_scores(profile: Profile, values: Floats) -> Tabulated:
-    """The scores' correlation, as far out as it lasts, even if fewer lags were asked for."""
+    """The scores' correlation, as far out as it support, even if fewer lags were asked for."""
     sites, lags, taper = profile.sites, profile.lags, profile.taper
     if (reach := min(taper.end, sites.diameter)) > 1.5 * lags.reach:
         lags = Lags.covering(sites, reach, lags.bandwidth, lags.directional)
@@ -120,7 +125,7 @@ def _design(
     sites, lags = profile.sites, profile.lags
     if len(sites) <= _MOST_EXACT or sites.ndim > 3:
         sites = _thinned(sites, _MOST_EXACT, random)
-        return sites, lags, 1.0, _by_factor(sites, model, random)
+        return sites, lags, 1.0, _cholesky_sampler(sites, model, random)
     side = int(_MOST_CELLS ** (1 / sites.ndim)) if sites.ndim > 1 else 1 << 16
     span = min(4 * max(profile.taper.end, lags.reach), sites.extent.max())
     cell = sites.cell_for(max(lags.bandwidth / 2, span / side))
@@ -133,13 +138,13 @@ def _design(
     if len(index) < min(_MOST_EXACT, len(sites) / 2):  # Sparse points: take the nearest instead.
         distance = np.linalg.norm(sites.cells(cell).T - middle, axis=1)
         near = replace(sites, places=sites.places[np.argsort(distance)[:_MOST_EXACT]])
-        return near, lags, len(near) / len(sites), _by_factor(near, model, random)
+        return near, lags, len(near) / len(sites), _cholesky_sampler(near, model, random)
     snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, random)
     coarsest = float(np.linalg.norm(cell, axis=0).max())
     if sites.lattice is None or not np.array_equal(cell, sites.lattice):
         bandwidth = max(lags.bandwidth, 2 * coarsest)
         lags = Lags.covering(snapped, max(lags.reach, 4 * coarsest), bandwidth, lags.directional)
-    return snapped, lags, share, _by_spectrum(snapped, cell, model, profile.taper, random)
+    return snapped, lags, share, _circulant_sampler(snapped, cell, model, profile.taper, random)
 
 
 def _thinned(sites: Sites, most: int, random: np.random.Generator) -> Sites:
@@ -148,21 +153,21 @@ def _thinned(sites: Sites, most: int, random: np.random.Generator) -> Sites:
     return replace(sites, places=sites.places[np.sort(random.choice(len(sites), most, False))])
 
 
-def _by_factor(sites: Sites, model: Tabulated, random: np.random.Generator) -> Draw:
+def _cholesky_sampler(sites: Sites, model: Tabulated, random: np.random.Generator) -> Draw:
     matrix = model.matrix(sites.places)
     matrix[np.diag_indices_from(matrix)] += 1e-7
     factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
     return lambda count: factor @ random.standard_normal((count, len(sites))).T
 
 
-def _by_spectrum(
+def _circulant_sampler(
     sites: Sites, cell: Floats, model: Tabulated, taper: Taper, random: np.random.Generator
 ) -> Draw:
     """Circulant embedding, with the nugget added to each point."""
     index = sites.cells(cell)
     sizes = index.max(axis=1) + 1
-    lasts = 1.5 * min(taper.end, sites.diameter) * np.linalg.norm(np.linalg.inv(cell), axis=1)
-    shape = tuple(fft.next_fast_len(int(n)) for n in np.maximum(sizes + lasts, 2 * lasts))
+    support = 1.5 * min(taper.end, sites.diameter) * np.linalg.norm(np.linalg.inv(cell), axis=1)
+    shape = tuple(fft.next_fast_len(int(n)) for n in np.maximum(sizes + support, 2 * support))
     offsets = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
     spectrum = np.maximum(fft.fftn(model(np.stack(offsets, axis=-1) @ cell.T)).real, 0)
     amplitude = np.sqrt(spectrum * model.variance / max(spectrum.sum(), 1e-300)).astype(np.float32)

@@ -16,7 +16,9 @@ from localcov.numerics.lag_grid import LagGrid
 from localcov.numerics.radial import Basis, Projection
 from localcov.numerics.tabulated import Tabulated
 
-_HALF_TRUST = 30  # A lag with this many pairs has half the weight of one with very many.
+#: In the projection, a lag with this many pairs has half the weight of one with very many.
+#: Empirical: what it was chosen on is not recorded.
+_HALF_WEIGHT_PAIRS = 30
 
 
 class Taper(NamedTuple):
@@ -66,7 +68,7 @@ class Profile:
 
     @property
     def weights(self) -> Floats:
-        weights = self.sums.pairs / (self.sums.pairs + _HALF_TRUST)
+        weights = self.sums.pairs / (self.sums.pairs + _HALF_WEIGHT_PAIRS)
         weights = np.where(self.distance >= self.taper.end, 1.0, weights)
         if not self.has_nugget:
             weights[self.lags.origin] = 1
@@ -84,7 +86,7 @@ class Profile:
         return self.taper.end <= self.lags.reach * (1 + 1e-9)
 
     def projection(self) -> Projection:
-        """The way to a valid isotropic correlation."""
+        """The projection on the valid isotropic correlations."""
         h = self.lags.bandwidth
         detail, shortest = (1.5 * h, h) if self.has_nugget else (h, h / 6)
         basis = Basis.spanning(self.lags.reach, detail, shortest, self.sites.ndim)

@@ -21,7 +21,7 @@ from localcov.numerics.arrays import Floats
 from localcov.points.ground import Ground
 
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.
-_FLAT_EARTH = 1.5e6  # Up to this many metres from its centre, a plane is true to 1%.
+_PLANE_RADIUS = 1.5e6  # Up to this many metres from its centre, a plane is true to 1%.
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _on_ground(ground: Ground, xy: Floats, directional: bool) -> Floats:
     if not ground.geographic or not len(xy):
         return xy
     flat = ground.offsets(xy, ground.centre(xy))
-    if np.hypot(*flat.T).max() <= _FLAT_EARTH:
+    if np.hypot(*flat.T).max() <= _PLANE_RADIUS:
         return flat
     if not directional:
         return ground.embed(xy)

@@ -14,6 +14,7 @@ from localcov.errors import LocalcovError
 from localcov.numerics.arrays import Floats
 
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
+# These and the next trade resolution against cost.
 _RADIAL_LAGS = (128, 600)
 _GRID_LAGS = {2: (40, 128), 3: (10, 24), 4: (4, 8)}
 _PER_SCALE = 6  # Lags wanted before the correlation has halved.

@@ -100,8 +100,8 @@ def analyse(
         f"{format_length(taper.start, field.unit)} to {format_length(taper.end, field.unit)}",
     ]
     if settings.bootstrap:
-        doubt = ": the data hold few independent values, so it rules out little" * (below > 0.6)
-        notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{doubt}")
+        caveat = ": the data hold few independent values, so it rules out little" * (below > 0.6)
+        notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{caveat}")
     for name in models.MODELS if settings.test else ():
         fit = models.fit(name, lags, correlation, band, profile.has_nugget)
         result[name] = dims, variance * fit.curve.T, _attrs(f"fitted {name} covariance", unit)
@@ -127,9 +127,9 @@ def _choose(
         tuning = tune(sites, estimator.standardised(values), directional)
         bandwidth, scale = bandwidth or tuning.bandwidth, tuning.scale
         if taper is None:
-            start = tuning.sinks or sites.diameter / 4
+            start = tuning.noise_lag or sites.diameter / 4
             taper = Taper(start, 2 * start)
-            if tuning.sinks is None:
+            if tuning.noise_lag is None:
                 _warn(
                     "the covariance does not die out within the data, as with a trend or a cycle: "
                     f"it is tapered from {format_length(start, field.unit)}; remove the trend "
@@ -152,7 +152,11 @@ def _warn(message: str) -> None:
 
 
 def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None:
-    """Few independent values, which a wide band tells of, can look skewed by chance."""
+    """Warn of skewed or heavy-tailed values.
+
+    Few independent values can look skewed by chance, so the threshold grows with the band's width.
+    The thresholds are empirical: what they were chosen on is not recorded.
+    """
     scaled = estimator.standardised(values)
     skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
     if abs(skewness) > np.clip(2.4 * half_width, 0.4, 0.7) or kurtosis > 3:

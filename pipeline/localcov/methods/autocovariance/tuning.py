@@ -1,4 +1,4 @@
-"""The taper and the bandwidth, from pilot estimates that close in on the correlation's scale."""
+"""The taper and the bandwidth, from pilot estimates at ever shorter lags."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,21 @@ from localcov.methods.autocovariance.lags import Lags, Sites
 from localcov.methods.autocovariance.pairs import Sums, pair_sums
 from localcov.numerics.arrays import Floats
 
+# The paper has no rule for either. The thresholds and factors here are empirical, and no script
+# derives them. `unresolved` in `_noise_lag` was added for simulated AR(1) series; what the others
+# were chosen on is not recorded.
 _PILOT_LAGS = 96
-_CLEAR = 12.0  # A correlation stands out if its square is this many variances.
-_QUIET = 2.0  # The estimate is noise where its mean square is below this many variances.
+_SIGNIFICANT = 12.0  # A correlation is significant if its square is this many variances.
+_NOISE_LEVEL = 2.0  # The estimate is noise where its mean square is below this many variances.
 
 
 class Tuning(NamedTuple):
-    """``sinks`` is the lag from which the estimate is noise, or None if it never is.
+    """``noise_lag`` is the lag from which the estimate is noise, or None if it never is.
 
     ``scale`` is the lag at which the correlation has fallen to half of its ``peak``.
     """
 
-    sinks: float | None
+    noise_lag: float | None
     bandwidth: float
     scale: float = np.inf
     peak: float = 0.0
@@ -31,38 +34,38 @@ def tune(sites: Sites, values: Floats, directional: bool) -> Tuning:
     reach = sites.diameter / 2
     least = 0.0 if sites.lattice is None else float(np.linalg.norm(sites.lattice, axis=0).min())
     found = uncorrelated = None
-    settled = False  # Once the taper is, nearer looks can only find a narrower peak.
+    has_taper = False  # Once the taper is found, shorter pilots can only narrow the peak.
     for _ in range(12):
         step = reach / _PILOT_LAGS
         step = least * np.ceil(step / least) if least else step
         count = max(int(reach / step), 2)
         lags = Lags(np.array([step]), np.array([count]), 1 if step == least else 2, False)
         sums = pair_sums(sites, lags, effort=0.1)(values[:, None])
-        index, independent = _sinking(sums, len(sites), sites.ndim, lags.window)
-        settled |= found is not None and index is None
+        index, independent = _noise_lag(sums, len(sites), sites.ndim, lags.window)
+        has_taper |= found is not None and index is None
         if seen := _peak(sums, lags, independent, sites.ndim if directional else 0):
-            if found is None or not settled:
-                found = seen._replace(sinks=None if index is None else index * step)
+            if found is None or not has_taper:
+                found = seen._replace(noise_lag=None if index is None else index * step)
             elif seen.peak > found.peak + 0.1 and seen.scale < found.scale:
-                found = seen._replace(sinks=found.sinks)
+                found = seen._replace(noise_lag=found.noise_lag)
         # With no correlation to resolve, the shortest lags get a pair for each point.
         plenty = min(int(np.sum(np.cumsum(sums.pairs) < lags.window * len(sites))), count / 8)
         if uncorrelated is None or plenty < count / 8:
             uncorrelated = Tuning(*[max(plenty, 1) * step] * 2)
-        # Close in while that shows more detail, and leaves the shortest lags some pairs.
+        # Shorten the pilot while that shows more detail, and leaves the shortest lags some pairs.
         if step == least or sums.pairs[:2].sum() < 400:
             break
-        if index is not None and index <= count / 8 and not settled:
+        if index is not None and index <= count / 8 and not has_taper:
             reach = max(4 * index, count / 6) * step
         elif found is None or found.peak < 0.8:
-            reach, settled = reach / 6, found is not None
+            reach, has_taper = reach / 6, found is not None
         else:
             break
     assert uncorrelated is not None
     return found or uncorrelated
 
 
-def _sinking(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, float]:
+def _noise_lag(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, float]:
     """The first lag from which the correlation is noise up to twice as far.
 
     Also gives the number of independent values. The noise has three parts: few pairs, few
@@ -86,7 +89,7 @@ def _sinking(sums: Sums, n: int, ndim: int, window: int) -> tuple[int | None, fl
         ahead = ahead[seen[ahead]]
         field = max(2**ndim * patch[k] ** 2 / width[k], unresolved) / share[ahead]
         variance = 1 / pairs[ahead] + np.minimum(field, 2 * patch[k]) + centring[k] ** 2
-        if not len(ahead) or np.mean(rho[ahead] ** 2 / (variance + 1e-6)) < _QUIET:
+        if not len(ahead) or np.mean(rho[ahead] ** 2 / (variance + 1e-6)) < _NOISE_LEVEL:
             return k, 1 / patch[k]
     return None, 1 / patch[len(rho) // 2]
 
@@ -99,12 +102,12 @@ def _peak(sums: Sums, lags: Lags, independent: float, axes: int) -> Tuning | Non
     """
     rho, pairs, step = sums.correlation[:, 0], sums.pairs, float(lags.steps[0])
     total = np.cumsum(pairs) / lags.window
-    so_far = np.cumsum(pairs * rho) / np.maximum(np.cumsum(pairs), 1e-9)
-    clear = total * so_far**2 >= _CLEAR
-    if not clear.any():
+    running_mean = np.cumsum(pairs * rho) / np.maximum(np.cumsum(pairs), 1e-9)
+    significant = total * running_mean**2 >= _SIGNIFICANT
+    if not significant.any():
         return None
-    first = int(np.argmax(clear))
-    below = np.abs(rho) + 1 / np.sqrt(np.maximum(pairs, 1e-9)) < abs(so_far[first]) / 2
+    first = int(np.argmax(significant))
+    below = np.abs(rho) + 1 / np.sqrt(np.maximum(pairs, 1e-9)) < abs(running_mean[first]) / 2
     halved = np.flatnonzero(below & (np.arange(len(rho)) >= first))
     k = max(halved[0] if len(halved) else len(rho) // 2, 1)
     scale, density = k * step, max(pairs[k] / lags.bandwidth, 1e-300)
@@ -114,4 +117,4 @@ def _peak(sums: Sums, lags: Lags, independent: float, axes: int) -> Tuning | Non
         bandwidth = max(min(wanted, scale / 2), first * step)
     else:
         bandwidth = max(min(4 * independent / density, scale / 3), first * step / 2)
-    return Tuning(None, bandwidth, scale, abs(so_far[first]))
+    return Tuning(None, bandwidth, scale, abs(running_mean[first]))

@@ -14,7 +14,8 @@ from localcov.numerics.arrays import Floats
 from localcov.numerics.increments import weights
 
 _CANDIDATES = np.array([factor * 2**power for power in range(1, 12) for factor in (3, 4)])
-#: The largest bandwidth that is tried, for 1, 2 and 3 dimensions, and the side of a patch.
+#: The largest bandwidth that is tried, for 1, 2 and 3 dimensions, and the side of a patch. Both
+#: are limits on the cost.
 _LARGEST = (4096, 96, 16)
 PATCH_SIDES = (131072, 768, 96)
 

@@ -19,6 +19,8 @@ from localcov.numerics.increments.settings import Settings
 from localcov.rasters import sampling
 from localcov.rasters.source import warn_of_rounding
 
+# The tiles' size, and the thresholds in the functions below, are empirical: what they were chosen
+# on is not recorded. The variance of rounding, step² / 12, is that of a uniform error.
 _TILE_PIXELS = 48 * 48
 #: A stack with more layers than this gets one automatic nugget for all of them.
 _MOST_NUGGETS = 32
@@ -74,17 +76,17 @@ def _fit(patches: Sequence[Floats], order: int) -> tuple[float, float]:
     v1, v2, v4 = np.concatenate([np.empty((3, 0)), *tiles], axis=1)
     if len(v1) == 0:
         return 0.0, 0.0
-    # Tiles count by how well they pin n down: calm ones most, but no single one too much.
-    calm = np.quantile(v1, 0.1)
+    # A tile's weight is its precision for n. That favours smooth tiles, up to a cap.
+    low_variance = np.quantile(v1, 0.1)
     bend, excess = (v1 + v4 - 2 * v2) / v4, (v1 * v4 - v2 * v2) / v4
-    weight = np.maximum(bend, 0.05) / np.maximum(v1, calm) ** 2
+    weight = np.maximum(bend, 0.05) / np.maximum(v1, low_variance) ** 2
     total = weight @ bend
     if total <= 0:
         return 0.0, 0.0
     noise = weight @ excess / total
     error = np.linalg.norm(weight * (excess - noise * bend)) / total
     gain = stencils.noise_gain(max(order, 2))
-    return float(min(noise, calm) / gain), float(error / gain)
+    return float(min(noise, low_variance) / gain), float(error / gain)
 
 
 def rounding_step(patches: Sequence[Floats]) -> float:

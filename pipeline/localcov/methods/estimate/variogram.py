@@ -15,7 +15,7 @@ from localcov.presentation.words import options_of
 
 
 def reach_of(options: dict[str, int]) -> int:
-    """How far around the place `local_variogram` looks."""
+    """How many pixels around the place `local_variogram` needs."""
     bandwidth, lag = options["bandwidth"], options["lag"]
     return halo(bandwidth, options["order"], lag * _multiples(bandwidth, lag)[-1])
 

@@ -22,7 +22,7 @@ from localcov.rasters.estimator import Block, Estimator, Output
 NO_BREAK = Flag(256, "no_break", "no break within the lags, so alpha_fine is alpha_coarse")
 _BEND = ("break_scale", "break_scale_se", "alpha_fine", "alpha_coarse")
 #: The flags of `localcov.estimate` that mean something else here, or need other advice.
-_SAID = {
+_FLAG_DESCRIPTIONS = {
     bits.TOO_FEW: "too few pixels nearby for some lag (try a larger --bandwidth)",
     bits.NOISE_LIKE: "as rough as pure noise at some lag",
     bits.EXTREME_RATIO: "more directional than can be measured at some lag",
@@ -43,7 +43,7 @@ def describe(settings: Settings, lags: list[int], stride: int, units: str, grid:
     single = {output.name: output for output in outputs(settings, units, HIGHEST_ORDER)}
     del single["scale"]
     flags = [
-        flag._replace(description=_SAID.get(flag.mask, flag.description))
+        flag._replace(description=_FLAG_DESCRIPTIONS.get(flag.mask, flag.description))
         for flag in read_flags(single.pop("flags").attrs)
         if flag not in (NO_DATA, NOT_COMPUTED)
     ]

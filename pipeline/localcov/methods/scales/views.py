@@ -59,7 +59,8 @@ def _curve_at(click: Click) -> Chart:
 
         widths = np.linspace(*BEND.steepness, 8)  # The result does not record the bend's own.
         steepness = min(
-            widths, key=lambda s: np.sum((bent(x, s) - alpha) ** 2 / (error + BEND.slack) ** 2)
+            widths,
+            key=lambda s: np.sum((bent(x, s) - alpha) ** 2 / (error + BEND.model_error) ** 2),
         )
         along = np.geomspace(x[0], x[-1], 50)
         parts.append(Curve(along, bent(along, steepness), colour=1))

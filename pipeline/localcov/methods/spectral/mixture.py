@@ -20,6 +20,8 @@ RATES = 2.0 ** np.arange(-27, 11)
 #: After the Gaussians come two more terms: all the narrower ones together, and the nugget.
 TAIL, NUGGET, TERMS = len(RATES), len(RATES) + 1, len(RATES) + 2
 
+#: The first frequency of each group along an axis. Up to 32, they were checked on Matérn windows
+#: of 32 x 32, where binning adds little to the error of ν. The rest continue the progression.
 _GROUP_STARTS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100)
 
 

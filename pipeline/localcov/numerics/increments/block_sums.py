@@ -16,7 +16,8 @@ from localcov.numerics.jit import exact_kernel, uint64
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
 LARGEST = np.float32(1e28)
 _ZERO = np.float32(0)
-#: Beside a gap a block may keep so few increments that, in whole numbers, all are 0 by chance.
+#: A block is marked flat only if it has this many increments, since a few increments of whole
+#: numbers may all be 0 by chance. A plain limit.
 _ENOUGH_FOR_FLAT = 6
 
 
@@ -156,7 +157,7 @@ def drop_flat_blocks(
     """Mark the blocks whose increments are mere rounding error, and give them no weight.
 
     ``row`` is a row of pixels through the blocks, and ``tolerance`` times a pixel is that error.
-    Only the first eight lags are asked, since longer ones reach from a lake to its shore.
+    Only the first eight lags are tested, since longer ones reach from a lake to its shore.
     """
     for parity in range(2):
         pairs = (len(edges) - 1) // 2

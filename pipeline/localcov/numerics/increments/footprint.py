@@ -16,8 +16,9 @@ from localcov.numerics.increments.lag_covariance import ENTRY, LAGS
 
 #: Where an entry of the table holds the eight log factors, and their derivatives.
 FACTOR, BY_ALPHA, BY_W1, BY_W2 = range(0, 4 * LAGS, LAGS)
-#: Along each half of an axis. At alpha 0.4, three give an alpha 0.016 above what an exact mean over
-#: the square would, and 0.028 below what a mean of 8 x 8 samples would. Both fade as alpha grows.
+#: Quadrature points along each half of an axis. At alpha 0.4, three give an alpha 0.016 above what
+#: an exact mean over the square would, and 0.028 below what a mean of 8 x 8 samples would. Both
+#: errors fade as alpha grows.
 _POINTS = 3
 
 

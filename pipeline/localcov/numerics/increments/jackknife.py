@@ -1,16 +1,17 @@
-"""Standard errors from the data: how far the fit moves when one block is left out.
+"""Standard errors by a delete-one-block jackknife, calibrated against the Gaussian error.
 
-A parameter is close to a fixed combination of the eight log variances. Leaving out block j moves
-it by ``u_j``, and ``J = Σ u_j² + 0.9 Σ u_j u_j'`` over neighbouring blocks measures its variance.
-J misses what increments share over longer distances, so it serves as a ratio to what it would be
-under the fitted Gaussian law. That ratio multiplies the law's own variance.
+A parameter is close to a linear combination of the eight log variances. Leaving out block j changes
+it by ``u_j``, and ``J = Σ u_j² + 0.9 Σ u_j u_j'`` over neighbouring blocks estimates its variance.
+J misses correlation over longer distances, so it is divided by its expectation under the fitted
+Gaussian power law. That ratio multiplies the Gaussian variance.
 
-The ratio is noisy. Where it is low, it is averaged with a steadier one: how much more the window's
-variance is concentrated in a few blocks than the law expects.
+The ratio is noisy. Where it is below the concentration, the two are averaged. The concentration is
+how much more of the window's variance lies in a few blocks than the Gaussian law expects.
 
-Three things escape the blocks. Uneven ground stays uneven over more than a block, so a ratio
-above 1 is raised to a power. Where the law misfits, the result depends on the weights of the lags.
-Lastly, the blocks of a straight scarp all agree, so a window that one feature rules gets more.
+Three empirical terms cover what the blocks miss. Heterogeneity extends over more than a block, so a
+ratio above 1 is raised to a power. Where the law misfits, the result depends on the weights of the
+lags, so the misfit adds to the ratio. The blocks along a straight scarp all agree, so a window that
+is dominated by one feature adds to it too.
 """
 
 from typing import NamedTuple
@@ -29,10 +30,10 @@ from localcov.numerics.increments.local_linear import (
     tilt,
 )
 from localcov.numerics.increments.power_fit import (
-    SLACK,
-    Law,
+    DIAGONAL_LOADING,
+    PowerLaw,
     Scratch,
-    alone,
+    independent_variance,
     misfit,
     pair_covariance,
 )
@@ -53,38 +54,45 @@ from localcov.numerics.simd import (
 )
 
 _BLOCKS = TAPS * TAPS
-#: A ratio beyond this is raised no further.
-_MOST_RAISED = 6.0
+#: Above this ratio, the factor that the power adds stays constant. Empirical, like `Blend`.
+_POWER_CAP = 6.0
 
 
 class Blend(NamedTuple):
-    """Chosen on the simulated fields and the real scenes of tests/benchmarks/bench_errors.py."""
+    """The empirical constants that turn the jackknife's ratio into a standard error.
 
-    #: What fitting a level and two slopes takes from J, per unit of J of the blocks' weights.
-    fitted_away: float = 2.0
-    #: The weight of the concentration, where it is the higher of the two ratios.
-    steady_share: float = 0.5
-    #: The blocks' squared shares of the variance, over those of the count, beyond which a window
-    #: is ruled by one feature. And what each unit of the excess adds to the ratio.
-    ruled_from: float = 3.5
-    per_ruled: float = 2.0
-    #: Blocks say little of increments that are longer than they are. Between these two lags, in
-    #: bandwidths, the power of a low ratio to shrink the error is lost.
+    They were chosen for 95% coverage on the heavy-tailed fields and the eleven real ``SCENES`` of
+    tests/benchmarks/bench_errors.py, and no script derives them. Its ``HELD_OUT`` scenes had no
+    part in the choice. docs/validation/estimate.md gives the coverage on both.
+    """
+
+    #: The degrees of freedom that the level and the two slopes take from J.
+    fitted_dof: float = 2.0
+    #: The weight of the concentration, where it is higher than the jackknife's ratio.
+    concentration_weight: float = 0.5
+    #: Dominance is the sum of the blocks' squared shares of the variance, over that of their
+    #: squared shares of the count. Each unit above the threshold adds the slope to the ratio.
+    dominance_threshold: float = 3.5
+    dominance_slope: float = 2.0
+    #: Blocks say little about increments that are longer than they are. As the lag grows from the
+    #: short to the long one, in bandwidths, a ratio below 1 is pulled up to 1.
     short_lag: float = 1 / 16
     long_lag: float = 3 / 16
-    #: The power of a ratio above 1, and the same for the level, to which all unevenness adds.
+    #: The exponent on a ratio above 1, and the one that is used for the log variance.
     power: float = 1.28
     level_power: float = 1.9
-    #: What each unit of misfit beyond the usual adds to the ratio at alpha 0. It fades as alpha
-    #: grows, where the Gaussian error beside gaps is generous already.
-    per_misfit: float = 0.035
-    usual_misfit: float = 8.0
+    #: Each unit of misfit above the threshold adds the slope to the ratio, at alpha 0. This fades
+    #: as alpha grows, where the Gaussian error beside gaps is generous already.
+    misfit_slope: float = 0.035
+    misfit_threshold: float = 8.0
 
 
 BLEND = Blend()
 
 
 class Jackknife(NamedTuple):
+    """The constants and the working arrays of the jackknife, for 16 nodes."""
+
     blend: Blend
     #: By lag and block: how far the log of the mean falls without the block.
     drops: Floats32
@@ -98,7 +106,7 @@ class Jackknife(NamedTuple):
     moves: Floats32
 
 
-def room(lags: int) -> Jackknife:
+def allocate(lags: int) -> Jackknife:
     shapes = [
         (lags, _BLOCKS),
         (lags // 4, 2, _BLOCKS),
@@ -119,10 +127,10 @@ def leave_out(
     node: int,
     levels: Floats32,
     weights: Floats32,
-    knife: Jackknife,
+    jack_work: Jackknife,
 ) -> None:
-    """Fill one lag's drops, and add to the shares. The fitted slopes are divided out first."""
-    drops, shares, plain, tilted = knife.drops, knife.shares, weights[0], weights[2]
+    """Fill one lag's ``drops``, and add to the ``shares``, with the fitted slopes divided out."""
+    drops, shares, plain, tilted = jack_work.drops, jack_work.shares, weights[0], weights[2]
     tilt(tilted, load(levels, (SLOPE_X, lag)), load(levels, (SLOPE_Y, lag)))
     total = uneven = even = spread(0)
     per_sum = 1.0 / at_least(load(levels, (TOTAL, lag)), 1e-35)
@@ -153,14 +161,14 @@ def leave_out(
                 q += load(shares, (lag >> 2, 1, block))
             store(shares, (lag >> 2, 0, block), p)
             store(shares, (lag >> 2, 1, block), q)
-    store(knife.squares, (lag, 0), uneven)
-    store(knife.squares, (lag, 1), even)
+    store(jack_work.squares, (lag, 0), uneven)
+    store(jack_work.squares, (lag, 1), even)
 
 
 @borrowing
 @kernel
-def _with_neighbours(moves: Floats32) -> Lanes:
-    """J. Neighbours may take no more than three quarters of the squares away."""
+def _jackknife_variance(moves: Floats32) -> Lanes:
+    """J from the blocks' changes ``u_j``. It is kept above a quarter of their sum of squares."""
     squares = products = spread(0)
     for j in range(TAPS):
         row_squares = row_products = spread(0)
@@ -176,7 +184,7 @@ def _with_neighbours(moves: Floats32) -> Lanes:
 
 
 @inline
-def _quadratic(expected: Floats32, influence: Floats32) -> Lanes:
+def _quadratic_form(expected: Floats32, influence: Floats32) -> Lanes:
     total = spread(0)
     for k in range(LAGS):
         row = load(expected, (k, k)) * load(influence, (k,))
@@ -189,20 +197,29 @@ def _quadratic(expected: Floats32, influence: Floats32) -> Lanes:
 @borrowing
 @kernel
 def prepare(
-    levels: Floats32, octave: int, alpha: Lanes, law: Law, work: Scratch, knife: Jackknife
+    levels: Floats32, octave: int, alpha: Lanes, law: PowerLaw, work: Scratch, jack_work: Jackknife
 ) -> Lanes:
-    """After a fit: the concentration, a factor for what was fitted away, and what to add."""
-    expected, influence, moves, shares = knife.expected, knife.influence, knife.moves, knife.shares
+    """What the standard errors of all parameters of one fit share. This also fills ``expected``.
+
+    Returns the concentration, the factor for the fitted degrees of freedom, and the term that
+    misfit and dominance add to the ratio.
+    """
+    expected, influence, moves, shares = (
+        jack_work.expected,
+        jack_work.influence,
+        jack_work.moves,
+        jack_work.shares,
+    )
     for k in range(LAGS):
         neighbours = load(levels, (NEIGHBOURS, k))
         store(influence, (k,), sqrt(sqrt(neighbours * sqrt(neighbours))))
         store(moves, (k,), 1.0 / sqrt(load(levels, (SAMPLES, k))))
-    pair, own = 0, alone(law.robust)
+    pair, own = 0, independent_variance(law.robust)
     for k in range(LAGS):
         for m in range(k + 1):
             s = pair_covariance(work.looked_up, work.shares, law, OF_JACKKNIFE, k, m, pair)
             kept = load(influence, (k,)) * load(influence, (m,))
-            s = (own + (s - own) * kept) * (1 + SLACK) if k == m else s * kept
+            s = (own + (s - own) * kept) * (1 + DIAGONAL_LOADING) if k == m else s * kept
             store(expected, (k, m), s * load(moves, (k,)) * load(moves, (m,)))
             pair += 1
     even = uneven = spread(0)
@@ -210,17 +227,21 @@ def prepare(
         for block in range(_BLOCKS):
             both = load(shares, (octave, kind, block)) + load(shares, (octave + 1, kind, block))
             store(moves, (block,), both * (1 / LAGS))
-        uneven, even = even, _with_neighbours(moves)
+        uneven, even = even, _jackknife_variance(moves)
     for k in range(LAGS):
         store(influence, (k,), spread((0.5 if law.robust else 1.0) / LAGS))
-    by = knife.blend
-    made_up, rough = 1.0 + by.fitted_away * even, at_least(1.0 - 0.25 * alpha, 0.0)
-    added = by.per_misfit * rough * rough * at_least(misfit(work) - by.usual_misfit, 0.0)
-    ruled = spread(0)
+    blend = jack_work.blend
+    dof_factor, rough = 1.0 + blend.fitted_dof * even, at_least(1.0 - 0.25 * alpha, 0.0)
+    added = (
+        blend.misfit_slope * rough * rough * at_least(misfit(work) - blend.misfit_threshold, 0.0)
+    )
+    dominance = spread(0)
     for lag in range(4 * octave, 4 * octave + LAGS):
-        ruled += load(knife.squares, (lag, 0)) / load(knife.squares, (lag, 1))
-    added += by.per_ruled * at_least(ruled * (1 / LAGS) - by.ruled_from, 0.0)
-    return uneven / (even + _quadratic(expected, influence) / made_up), made_up, added
+        dominance += load(jack_work.squares, (lag, 0)) / load(jack_work.squares, (lag, 1))
+    added += blend.dominance_slope * at_least(
+        dominance * (1 / LAGS) - blend.dominance_threshold, 0.0
+    )
+    return uneven / (even + _quadratic_form(expected, influence) / dof_factor), dof_factor, added
 
 
 @borrowing
@@ -230,13 +251,13 @@ def standard_error(
     prepared: Lanes,
     levels: Floats32,
     octave: int,
-    law: Law,
+    law: PowerLaw,
     work: Scratch,
-    knife: Jackknife,
+    jack_work: Jackknife,
 ) -> Lanes:
-    """Of a function of the fit, whose derivatives by c, w1, w2 and alpha are ``gradient``."""
-    system, normal, drops = work.system, work.normal, knife.drops
-    influence, moves = knife.influence, knife.moves
+    """The standard error of a function of the fit, with ``gradient`` by c, w1, w2 and alpha."""
+    system, normal, drops = work.system, work.normal, jack_work.drops
+    influence, moves = jack_work.influence, jack_work.moves
     variance = spread(0)
     for i in range(4):
         value = gradient[i]
@@ -265,13 +286,15 @@ def standard_error(
         for k in range(LAGS):
             move += load(influence, (k,)) * load(drops, (4 * octave + k, block))
         store(moves, (block,), move)
-    concentration, made_up, added = prepared
-    expected = at_least(_quadratic(knife.expected, influence), 0.01 * variance)
-    ratio = _with_neighbours(moves) * (4.0 if law.robust else 1.0) * made_up / expected
-    by = knife.blend
-    ratio += by.steady_share * at_least(concentration - ratio, 0.0)
-    distrust = min(max((law.reach - by.short_lag) / (by.long_lag - by.short_lag), 0.0), 1.0)
-    ratio += distrust * at_least(1.0 - ratio, 0.0)
-    power = if_less(0.0, gradient[0], by.level_power, by.power)
-    ratio *= exp((power - 1.0) * log(clip(ratio, 1.0, _MOST_RAISED)))
+    concentration, dof_factor, added = prepared
+    expected = at_least(_quadratic_form(jack_work.expected, influence), 0.01 * variance)
+    ratio = _jackknife_variance(moves) * (4.0 if law.robust else 1.0) * dof_factor / expected
+    blend = jack_work.blend
+    ratio += blend.concentration_weight * at_least(concentration - ratio, 0.0)
+    pull_to_one = min(
+        max((law.reach - blend.short_lag) / (blend.long_lag - blend.short_lag), 0.0), 1.0
+    )
+    ratio += pull_to_one * at_least(1.0 - ratio, 0.0)
+    power = if_less(0.0, gradient[0], blend.level_power, blend.power)
+    ratio *= exp((power - 1.0) * log(clip(ratio, 1.0, _POWER_CAP)))
     return sqrt(variance * (ratio + added))

@@ -13,8 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import weights
-from localcov.numerics.jit import kernel
+from localcov.numerics.increments.borrowing import borrowing
+from localcov.numerics.jit import inline, kernel
+from localcov.numerics.simd import WIDTH, Lanes, at_most, clip, floor, load, spread, store
 
 LAGS = 8
 PAIRS = LAGS * (LAGS + 1) // 2
@@ -25,7 +28,8 @@ OF_FIT, OF_JACKKNIFE = 0, 2
 #: The lower triangle of S, row by row, padded to whole vectors.
 ENTRY = 48
 
-#: Terms are summed this many lags out. Those beyond follow a power of the distance.
+#: Terms are summed this many lags out. Those beyond are extrapolated as a power of the distance.
+#: The radius is a limit on the cost.
 _RADIUS = 11
 _LOCK = threading.Lock()
 
@@ -84,15 +88,15 @@ def _add_terms(
     for pair in range(PAIRS):
         if shares[pair] == 0:
             continue
-        fit = fit_cross = knife = knife_cross = 0.0
+        fit = fit_cross = jack = jack_cross = 0.0
         for u in range(weight.shape[1]):
             rho = signal[pair, u] * norms[pair]
-            # Absolute values have f = 4 (√(1 - ρ²) + ρ asin ρ - 1), which this matches within 1%.
+            # Absolute values have f = 4 (√(1 - ρ²) + ρ asin ρ - 1), which this fits within 1%.
             term = 2 * rho**2 + robust * rho**4 * (1 / 6 + rho**2 * (0.02 + 0.0966 * rho**4))
             cross = 2 * rho * noise[pair, u]
             fit, fit_cross = fit + weight[0, u] * term, fit_cross + weight[0, u] * cross
-            knife, knife_cross = knife + weight[1, u] * term, knife_cross + weight[1, u] * cross
-        for part, total in enumerate((fit, fit_cross, knife, knife_cross)):
+            jack, jack_cross = jack + weight[1, u] * term, jack_cross + weight[1, u] * cross
+        for part, total in enumerate((fit, fit_cross, jack, jack_cross)):
             out[part, pair] += shares[pair] * total
 
 
@@ -106,7 +110,8 @@ def _shifts(lag: int, thinned: bool) -> list[tuple[complex, NDArray[np.float64]]
         rows = [[1, 1], [1, 1], [2, 0]] if lag == 2 else [[2, 0, 2, 0], [0, 2, 0, 2], [4, 0, 0, 0]]
         doubled = np.sum(np.array(np.tril_indices(LAGS)) >= 4, axis=0)
         shares[:] = np.array(rows)[doubled].T * (lag / parts) ** 2
-        # Along a row the correlation has a cusp at 0, which stands for few of the shifts near it.
+        # Along a row the correlation has a cusp at 0, so shift 0 overstates the shifts near it.
+        # The cusp's exponent is empirical: what it was chosen on is not recorded.
         near = lag // parts
         cusp = np.sum(1 - np.abs(np.arange(1 - near, near) / near) ** 0.6) / near
         shares[0, 0] *= cusp
@@ -118,7 +123,7 @@ def _shifts(lag: int, thinned: bool) -> list[tuple[complex, NDArray[np.float64]]
     return found
 
 
-class _Summer:
+class _LatticeSum:
     """Sums S over the pixel lattice, as shifted copies of the lattice of whole lags."""
 
     def __init__(self, order: int, bandwidth: int, lag: int, robust: bool, thinned: bool) -> None:
@@ -143,13 +148,13 @@ class _Summer:
         """``[alpha, fit or jackknife, u]``."""
         u = (self.inner + shift) / self.width
         weight = weights.overlap(u.real) * weights.overlap(u.imag) * (self.ring <= self.radius)
-        knife = weights.jackknife_overlap(u) * (self.ring <= self.radius)
+        jack = weights.jackknife_overlap(u) * (self.ring <= self.radius)
         rings = np.arange(self.radius, max(2 * self.width, self.radius + 1))
         decay = (rings / self.radius) ** (2 * alphas[:, None] - 4 * self.order + 1)
         decay *= weights.overlap(rings / self.width) * weights.overlap(rings / self.width / 2)
         beyond = decay.sum(axis=1) / np.maximum(decay[:, 0], 1e-12)
         weight = np.where(self.ring == self.radius, beyond[:, None], 1) * weight
-        return np.stack(np.broadcast_arrays(weight, knife), axis=1).copy()
+        return np.stack(np.broadcast_arrays(weight, jack), axis=1).copy()
 
     def white(self) -> NDArray[np.float64]:
         """S of white noise, in the parts that hold the signal's."""
@@ -189,13 +194,13 @@ def _swapped(entries: NDArray[np.float64], a: int, b: int) -> NDArray[np.float64
     return entries[..., pair[lags[rows], lags[columns]]]
 
 
-def _table(summer: _Summer, thinned: bool) -> NDArray[np.float32]:
+def _table(lattice_sum: _LatticeSum, thinned: bool) -> NDArray[np.float32]:
     # Mirroring the raster exchanges two directions and changes the sign of one part of w. Thinning
     # the rows spoils the mirror in the diagonal. It serves several lags, so its tables are coarser.
     steps = np.linspace(0, W_LAST, 4 if thinned else 10)
     w = (np.concatenate([-steps[:0:-1], steps]) if thinned else steps)[:, None] + 1j * steps
     w /= np.maximum(np.abs(w) / 0.92, 1)
-    half = summer(alphas(summer.order), w.ravel()).reshape(-1, *w.shape, 4, PAIRS)
+    half = lattice_sum(alphas(lattice_sum.order), w.ravel()).reshape(-1, *w.shape, 4, PAIRS)
     if not thinned:
         half = np.concatenate([_swapped(half[:, :0:-1], 0, 1), half], axis=1)
     whole = np.concatenate([_swapped(half[:, :, :0:-1], 2, 3), half], axis=2)
@@ -208,9 +213,9 @@ def _table(summer: _Summer, thinned: bool) -> NDArray[np.float32]:
 def _tables(
     order: int, bandwidth: int, lags: tuple[int, ...], robust: bool
 ) -> tuple[NDArray[np.float32], ...]:
-    summers = [_Summer(order, bandwidth, lag, robust, len(lags) > 1) for lag in lags]
-    found = np.array([_table(summer, len(lags) > 1) for summer in summers])
-    return found, np.array([summer.white() for summer in summers], np.float32)
+    lattice_sums = [_LatticeSum(order, bandwidth, lag, robust, len(lags) > 1) for lag in lags]
+    found = np.array([_table(lattice_sum, len(lags) > 1) for lattice_sum in lattice_sums])
+    return found, np.array([lattice_sum.white() for lattice_sum in lattice_sums], np.float32)
 
 
 def tables(
@@ -222,3 +227,52 @@ def tables(
     """
     with _LOCK:
         return _tables(order, bandwidth, lags, robust)
+
+
+@inline
+def _locate(corners: Floats32, axis: int, position: Lanes, size: int) -> None:
+    position = clip(position, 0.0, size - 1.0)
+    index = at_most(floor(position), size - 2.0)
+    store(corners, (axis,), index)
+    store(corners, (3 + axis,), position - index)
+
+
+@borrowing
+@kernel
+def look_up(
+    table: Floats32,
+    parts: int,
+    alpha: Lanes,
+    w1: Lanes,
+    w2: Lanes,
+    corners: Floats32,
+    entries: Floats32,
+    out: Floats32,
+) -> None:
+    """Interpolate ``table[part]`` at 16 values of alpha, w1 and w2, into ``out[part]``.
+
+    This is done for each part whose bit is set in ``parts``. ``corners`` and ``entries`` are
+    working arrays.
+    """
+    steps = (table.shape[2] - 1) // 2
+    _locate(corners, 0, (alpha - ALPHA_FIRST) * (1 / ALPHA_STEP), table.shape[1])
+    _locate(corners, 1, w1 * (steps / W_LAST) + steps, table.shape[2])
+    _locate(corners, 2, w2 * (steps / W_LAST) + steps, table.shape[3])
+    one = np.float32(1)
+    for part in range(len(table)):
+        if not parts >> part & 1:
+            continue
+        for lane in range(WIDTH):
+            a, b, c = int(corners[0, lane]), int(corners[1, lane]), int(corners[2, lane])
+            ta, tb, tc = corners[3, lane], corners[4, lane], corners[5, lane]
+            for start in range(0, ENTRY, WIDTH):
+                total = spread(0)
+                for i in range(2):
+                    for j in range(2):
+                        weight = (ta if i else one - ta) * (tb if j else one - tb)
+                        total += load(table, (part, a + i, b + j, c, start)) * (weight * (one - tc))
+                        total += load(table, (part, a + i, b + j, c + 1, start)) * (weight * tc)
+                store(entries, (lane, start), total)
+        for pair in range(PAIRS):
+            for lane in range(WIDTH):
+                out[part, pair, lane] = entries[lane, pair]

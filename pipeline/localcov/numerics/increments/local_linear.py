@@ -2,7 +2,7 @@
 
 With weights w, counts n, sums s and offsets x from the weights' centroid, the slopes b minimise
 ``F(b) = ln(Σ w s exp(-b·x) / Σ w n)``. That is the Gamma regression with a log link, and the
-minimum is its level at the centroid. The level is then carried along the slopes to the node.
+minimum is its level at the centroid. The level is then extrapolated along the slopes to the node.
 """
 
 import numpy as np
@@ -36,18 +36,20 @@ ROWS = SLOPE_Y + 1
 
 _X = np.array(OFFSETS, np.float32)
 _W = np.array(WEIGHTS, np.float32)
+# The next two are empirical: what they were chosen on is not recorded.
 #: A ridge of this over the number of terms keeps slopes finite where the data lie along a line.
 _RIDGE = 0.5
-#: The level is carried towards the node only as far as adds this much variance per unit.
+#: Extrapolation towards the node stops where it has added this share of one term's variance.
 _MOST_ADDED_VARIANCE = 1 / 30
-_STEEPEST, _LONGEST_STEP, _SETTLED, _MOST_STEPS = 6.0, 2.5, 0.1, 6
+#: Limits of Newton's method, with slopes per bandwidth.
+_MAX_SLOPE, _MAX_STEP, _TOLERANCE, _MAX_ITERATIONS = 6.0, 2.5, 0.1, 6
 
 #: `_moments` of a window with one term in each block, under the weights and under their squares.
-_WHOLE = np.array([(w.sum() ** 2, w @ _X**2 / w.sum()) for w in (_W, _W**2)], np.float32)
+_COMPLETE = np.array([(w.sum() ** 2, w @ _X**2 / w.sum()) for w in (_W, _W**2)], np.float32)
 
 
 @inline
-def _census(ring: Floats32, lag: int, node: int) -> Lanes:
+def _count_terms(ring: Floats32, lag: int, node: int) -> Lanes:
     """The sums of the blocks' counts and of their squares."""
     total = squares = spread(0)
     for slot in range(TAPS):
@@ -60,9 +62,9 @@ def _census(ring: Floats32, lag: int, node: int) -> Lanes:
 
 
 @inline
-def _whole_moments(power: int, per_block: float) -> Lanes:
-    zero, second = spread(0), spread(_WHOLE[power, 1])
-    return spread(_WHOLE[power, 0] * per_block), zero, zero, second, zero, second
+def _complete_moments(power: int, per_block: float) -> Lanes:
+    zero, second = spread(0), spread(_COMPLETE[power, 1])
+    return spread(_COMPLETE[power, 0] * per_block), zero, zero, second, zero, second
 
 
 @borrowing
@@ -128,22 +130,22 @@ def fit_window(
 ) -> None:
     """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
     per_block = (2 * bandwidth / TAPS) ** 2
-    terms, pairs = _census(ring, lag, node)
+    terms, pairs = _count_terms(ring, lag, node)
     counts, values = int64(1), int64(0)
     if 2 * bandwidth % TAPS or any_positive(TAPS * TAPS * per_block - terms):
         count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
         squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])
     else:
-        count, cx, cy, xx, xy, yy = _whole_moments(0, per_block)
-        squares, sx, sy, sxx, sxy, syy = _whole_moments(1, per_block)
+        count, cx, cy, xx, xy, yy = _complete_moments(0, per_block)
+        squares, sx, sy, sxx, sxy, syy = _complete_moments(1, per_block)
     count = at_least(count, 1e-6)
     unit = at_least(squares, 1e-6) / (count * count)
     ridge = _RIDGE * unit
 
-    # Newton's method. A quarter of the expected curvature steadies it where one block dominates.
+    # Newton's method. A quarter of the expected curvature damps it where one block dominates.
     bx = by = level = plain = spread(0)
     moving = spread(1)
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_ITERATIONS):
         if step:
             tilt(weights[2], bx, by)
         tilted = weights[2 if step else 0]
@@ -158,15 +160,15 @@ def fit_window(
             ux - ridge * bx,
             uy - ridge * by,
         )
-        shrink = moving * at_most(_LONGEST_STEP / at_least(fabs(dx), fabs(dy)), 1.0)
-        dx = clip(bx + dx * shrink, -_STEEPEST, _STEEPEST) - bx
-        dy = clip(by + dy * shrink, -_STEEPEST, _STEEPEST) - by
+        shrink = moving * at_most(_MAX_STEP / at_least(fabs(dx), fabs(dy)), 1.0)
+        dx = clip(bx + dx * shrink, -_MAX_SLOPE, _MAX_SLOPE) - bx
+        dy = clip(by + dy * shrink, -_MAX_SLOPE, _MAX_SLOPE) - by
         here = log(total / count) + bx * cx + by * cy
         ahead = here - ux * dx - uy * dy + 0.5 * (txx * dx * dx + tyy * dy * dy) + txy * dx * dy
         level = if_less(0.0, moving, ahead, level)
         bx, by = bx + dx, by + dy
         if step > 0:
-            moving = if_less(_SETTLED, at_least(fabs(dx), fabs(dy)), moving, 0.0)
+            moving = if_less(_TOLERANCE, at_least(fabs(dx), fabs(dy)), moving, 0.0)
             if not any_positive(moving * plain):
                 break
 
@@ -176,10 +178,10 @@ def fit_window(
     xx, yy = xx + ridge, yy + ridge
     gx, gy = _solve(xx, xy, yy, 0.0 - cx, 0.0 - cy)
     added = at_least(gx * gx * sxx + 2.0 * gx * gy * sxy + gy * gy * syy, 1e-12)
-    carry = at_most(sqrt(_MOST_ADDED_VARIANCE / (unit * added)), 1.0)
-    variance = unit * (1.0 + carry * (2.0 * (gx * sx + gy * sy) + carry * added))
+    extrapolated = at_most(sqrt(_MOST_ADDED_VARIANCE / (unit * added)), 1.0)
+    variance = unit * (1.0 + extrapolated * (2.0 * (gx * sx + gy * sy) + extrapolated * added))
     leverage = (yy * sxx - 2.0 * xy * sxy + xx * syy) / (xx * yy - xy * xy)
-    store(out, (LEVEL, lag), level - carry * (bx * cx + by * cy))
+    store(out, (LEVEL, lag), level - extrapolated * (bx * cx + by * cy))
     store(out, (VARIANCE, lag), variance)
     store(out, (BIAS, lag), unit * (1.0 + leverage))
     store(out, (SAMPLES, lag), 1.0 / unit)

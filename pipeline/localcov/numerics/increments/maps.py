@@ -47,14 +47,14 @@ from localcov.numerics.simd import (
 )
 
 _NO_DATA = np.float32(NO_DATA.mask)
-#: What interpolation leaves of the nodes' standard error: all at a node, 0.89 midway between four.
-#: One figure for all pixels keeps the lattice from showing in the map.
-_CALMING = 0.94
+#: Interpolation multiplies the nodes' standard error by 1 at a node, and by 0.89 midway between
+#: four. One factor halfway between those keeps the lattice from showing in the map.
+_INTERPOLATION_FACTOR = 0.94
 #: A row is drawn this many cells at a time, whose working values stay in the nearest cache.
 _PIECE = 128
 #: The standard deviation of an axis that is equally likely to lie in any direction, in degrees.
-_ANY_ANGLE = 180 / math.sqrt(12)
-#: The logarithm of about the largest float32, and of one over the least that has all its digits.
+_UNIFORM_ANGLE_SD = 180 / math.sqrt(12)
+#: The logarithm of about the largest float32, and of one over the smallest normal one.
 _LARGEST_LOG = 87.0
 
 
@@ -72,7 +72,7 @@ class CellPositions(NamedTuple):
 
 
 @kernel
-def _stretch(nodes: Floats32, columns: CellPositions, out: Floats32) -> None:
+def _interpolate_row(nodes: Floats32, columns: CellPositions, out: Floats32) -> None:
     """Interpolate a row of nodes to the cells' columns."""
     for i in range(len(columns.node)):
         node, fraction = uint64(columns.node[i]), columns.fraction[i]
@@ -108,7 +108,7 @@ def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     return fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5
 
 
-def room(width: int) -> tuple[Floats32, ...]:
+def allocate(width: int) -> tuple[Floats32, ...]:
     """The buffers of `draw_maps`. Making them there would add to the time of compiling."""
     # An odd number of vectors keeps the rows from competing for the same places in the cache.
     rows = FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH
@@ -141,8 +141,8 @@ def draw_maps(
         if node != held:
             above, below = below, above
             if node != held + 1:
-                _stretch(nodes[node], columns, above)
-            _stretch(nodes[node + 1], columns, below)
+                _interpolate_row(nodes[node], columns, above)
+            _interpolate_row(nodes[node + 1], columns, below)
             held = node  # type: ignore[assignment]
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
         pixels = values[rows.first + y * rows.stride]
@@ -202,7 +202,11 @@ def _draw_piece(
         share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
         alpha = _between(above, below, ALPHA, i, fraction) * share
         store(alphas, (at + i,), alpha)
-        store(errors, (at + i,), _between(above, below, ERROR, i, fraction) * share * _CALMING)
+        store(
+            errors,
+            (at + i,),
+            _between(above, below, ERROR, i, fraction) * share * _INTERPOLATION_FACTOR,
+        )
         store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
         for row in (LOG_VARIANCE, W1, W2):
             store(here, (row, i - start), _between(above, below, row, i, fraction) * share)
@@ -217,10 +221,10 @@ def _draw_piece(
         store(here, (W1, i - start), square)
     for i in range(start, stop, WIDTH):
         level = load(here, (LOG_VARIANCE, i - start))
-        lost = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
+        out_of_range = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
         roughness = exp(level * 0.5) + (level - level)
-        store(roughnesses, (at + i,), if_less(0.0, lost, math.nan, roughness))
-        store(here, (W2, i - start), lost)
+        store(roughnesses, (at + i,), if_less(0.0, out_of_range, math.nan, roughness))
+        store(here, (W2, i - start), out_of_range)
 
 
 @borrowing
@@ -245,10 +249,10 @@ def _draw_scale(
         roughness = load(roughnesses, (at + i,))
         stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
         scale = roughness * stretch / load(here, (ALPHA, i)) * roughness
-        lost = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, 0.0)
-        lost = if_less(math.exp(_LARGEST_LOG), scale, 1.0, lost)
-        store(scales, (at + i,), if_less(0.0, lost, math.nan, scale))
-        store(here, (W2, i), at_least(lost, load(here, (W2, i))))
+        out_of_range = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, 0.0)
+        out_of_range = if_less(math.exp(_LARGEST_LOG), scale, 1.0, out_of_range)
+        store(scales, (at + i,), if_less(0.0, out_of_range, math.nan, scale))
+        store(here, (W2, i), at_least(out_of_range, load(here, (W2, i))))
 
 
 @kernel
@@ -268,19 +272,23 @@ def draw_errors(
     for y in range(len(rows.node)):
         node, fraction = np.int64(rows.node[y]), rows.fraction[y]
         if node != held:
-            _stretch(nodes[node], columns, above)
-            _stretch(nodes[node + 1], columns, below)
+            _interpolate_row(nodes[node], columns, above)
+            _interpolate_row(nodes[node + 1], columns, below)
             held = int(node)
         for i in range(0, width, WIDTH):
             at = y * width + i
             ratio = load(ratios, (at,))
-            nothing = ratio - ratio
-            share = _CALMING / _between(above, below, VALID, i, fraction) + nothing
+            zero_or_nan = ratio - ratio
+            share = _INTERPOLATION_FACTOR / _between(above, below, VALID, i, fraction) + zero_or_nan
             level = _between(above, below, LEVEL_ERROR, i, fraction) * share
             radial = _between(above, below, RADIAL_ERROR, i, fraction) * share
             across = _between(above, below, TANGENTIAL_ERROR, i, fraction) * share
             turn = across * (90 / math.pi) * (ratio + 1.0) / (ratio - 1.0)
             store(of_roughness, (at,), 0.5 * level * load(roughnesses, (at,)))
             store(of_ratio, (at,), 0.5 * radial * (ratio + 1.0) * (ratio + 1.0))
-            store(of_angle, (at,), at_most(turn, _ANY_ANGLE) + nothing)
-            store(misfits, (at,), _between(above, below, MISFIT, i, fraction) * share / _CALMING)
+            store(of_angle, (at,), at_most(turn, _UNIFORM_ANGLE_SD) + zero_or_nan)
+            store(
+                misfits,
+                (at,),
+                _between(above, below, MISFIT, i, fraction) * share / _INTERPOLATION_FACTOR,
+            )

@@ -15,7 +15,7 @@ from localcov.numerics.increments.local_linear import LEVEL, SAMPLES, TOTAL
 from localcov.numerics.increments.power_fit import (
     ALPHA_MARGIN,
     LARGEST_W,
-    Law,
+    PowerLaw,
     Scratch,
     fit_power_law,
     misfit,
@@ -36,7 +36,7 @@ from localcov.numerics.simd import (
     store,
 )
 
-#: Rows of a node. All but the flags are 0 where `VALID` is.
+#: Rows of a node. Where `VALID` is 0, so are all but the flags.
 ALPHA, ERROR, LOG_VARIANCE, W1, W2, VALID, FLAGS = range(7)
 #: Rows of its further errors: of the log variance, of w along and across itself, and the misfit.
 LEVEL_ERROR, RADIAL_ERROR, TANGENTIAL_ERROR, MISFIT = range(4)
@@ -44,16 +44,17 @@ LEVEL_ERROR, RADIAL_ERROR, TANGENTIAL_ERROR, MISFIT = range(4)
 TOO_FEW, FLAT, TOO_SMOOTH, NOISE_LIKE, EXTREME_RATIO, UNDER_NUGGET = 2, 4, 8, 16, 32, 64
 OUT_OF_RANGE = 512
 _LOG_RATIO = math.log((1 + LARGEST_W) / (1 - LARGEST_W))
-#: The effective number of increments that every lag needs.
+#: The effective number of increments that every lag needs. This and the next are plain limits.
 FEWEST_SAMPLES = 6.0
 #: A fit is flagged where the nugget is over this many times the signal at the lag.
 MOST_NOISE = 4.0
 
 
 class NodeModel(NamedTuple):
-    """What is fitted. Increments are multiplied by a gain, and ``noise`` is in those units.
+    """A node's model. Increments are multiplied by a gain, and ``noise`` is in those units.
 
-    The stencils come in fours. Each of the tables is an octave's, which fits two fours.
+    There are four stencils for each lag, one for each direction. There is one of each table for
+    each octave, which is fitted to two successive lags.
     """
 
     stencils: NDArray[np.int64]
@@ -95,10 +96,11 @@ def _on_ground(w1: Lanes, w2: Lanes, frame: Floats32) -> Lanes:
 
 
 @inline
-def _mend_stripes(levels: Floats32, order: int) -> Lanes:
-    """1 where the ground is constant in just one direction, as far as any ellipse can tell.
+def _impute_constant_direction(levels: Floats32, order: int) -> Lanes:
+    """Return 1 where the ground is constant in just one direction, beyond what an ellipse can fit.
 
-    That direction gets the variances of the longest ellipse, so that the others give alpha.
+    That direction's log variances are replaced by those of the most elongated ellipse, so that the
+    other directions give alpha.
     """
     near = far = spread(-math.inf)
     for k in range(4):
@@ -119,17 +121,17 @@ def _mend_stripes(levels: Floats32, order: int) -> Lanes:
     fall = clip(slope * (1 / 3 / math.log(2)), ALPHA_MARGIN, 2.0 * order) * _LOG_RATIO
     for k in range(4):
         first, second = load(levels, (LEVEL, k)), load(levels, (LEVEL, k + 4))
-        mend = if_less(at_least(first - near, second - far), -gap, striped, 0.0)
+        imputed = if_less(at_least(first - near, second - far), -gap, striped, 0.0)
         for m in (k, k + 4):
             across = load(levels, (LEVEL, m ^ 1)) - fall
-            store(levels, (LEVEL, m), if_less(0.0, mend, across, load(levels, (LEVEL, m))))
-            store(levels, (TOTAL, m), load(levels, (TOTAL, m)) + mend)
+            store(levels, (LEVEL, m), if_less(0.0, imputed, across, load(levels, (LEVEL, m))))
+            store(levels, (TOTAL, m), load(levels, (TOTAL, m)) + imputed)
     return striped
 
 
 @inline
 def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats32, is_area: bool) -> Lanes:
-    """What `jackknife.standard_error` needs for a row of the further errors."""
+    """The derivatives by c, w1, w2 and alpha of the quantity in ``row`` of `Nodes.errors`."""
     w1, w2, bottom1, bottom2 = ground
     square, zero = bottom1 * bottom1 + bottom2 * bottom2, spread(0)
     b1, b2, sign = frame[2], frame[3], frame[4]
@@ -157,12 +159,12 @@ def fit_octave(
     frame: Floats32,
     place: tuple[int, int, int],
     work: Scratch,
-    knife: Jackknife,
+    jack_work: Jackknife,
     out: Nodes,
 ) -> None:
     """Fit the eight ``levels`` of 16 nodes. ``place`` is their octave, row and first column."""
     octave, row, node = place
-    striped = _mend_stripes(levels, model.order)
+    striped = _impute_constant_direction(levels, model.order)
     fewest = least = spread(math.inf)
     for lag in range(LAGS):
         fewest = at_most(load(levels, (SAMPLES, lag)), fewest)
@@ -173,26 +175,28 @@ def fit_octave(
         return
     reach = (model.lag << octave) / model.bandwidth
     tables = model.table[octave], model.white[octave], model.area[octave]
-    law = Law(tables[0], tables[1], tables[2], model.order, model.noise, model.robust, reach)
-    c, alpha, w1, w2, shown = fit_power_law(levels, law, work)
+    law = PowerLaw(tables[0], tables[1], tables[2], model.order, model.noise, model.robust, reach)
+    c, alpha, w1, w2, apparent = fit_power_law(levels, law, work)
     flags = if_less(alpha, ALPHA_MARGIN * 1.001, NOISE_LIKE, 0.0)
     flags += if_less(LARGEST_W**2 * 0.999, w1 * w1 + w2 * w2 + striped, EXTREME_RATIO, 0.0)
     if model.noise > 0:
-        flags += if_less(shown, math.log(model.noise / MOST_NOISE), UNDER_NUGGET, 0.0)
+        flags += if_less(apparent, math.log(model.noise / MOST_NOISE), UNDER_NUGGET, 0.0)
     ground = _on_ground(w1, w2, frame)
     c += 0.5 * alpha * log(ground[2] * ground[2] + ground[3] * ground[3]) - 2 * model.log_gain
 
-    prepared = jackknife.prepare(levels, octave, alpha, law, work, knife)
+    prepared = jackknife.prepare(levels, octave, alpha, law, work, jack_work)
     zero, one = spread(0), spread(1)
     gradient = zero, zero, zero, one
-    error = jackknife.standard_error(gradient, prepared, levels, octave, law, work, knife)
+    error = jackknife.standard_error(gradient, prepared, levels, octave, law, work, jack_work)
     for quantity, value in enumerate((alpha, error, c, ground[0], ground[1], one)):
         store(out.fits, (octave, row, quantity, node), if_less(0.0, failure, 0.0, value))
     store(out.fits, (octave, row, FLAGS, node), if_less(0.0, failure, failure, flags))
     if out.errors.shape[1]:
         for quantity in range(MISFIT):
             gradient = _gradient(quantity, alpha, ground, frame, len(law.area) > 0)
-            error = jackknife.standard_error(gradient, prepared, levels, octave, law, work, knife)
+            error = jackknife.standard_error(
+                gradient, prepared, levels, octave, law, work, jack_work
+            )
             store(out.errors, (octave, row, quantity, node), if_less(0.0, failure, 0.0, error))
         store(out.errors, (octave, row, MISFIT, node), if_less(0.0, failure, 0.0, misfit(work)))
         store(out.errors, (octave, row, VALID, node), if_less(0.0, failure, 0.0, 1.0))

@@ -77,7 +77,7 @@ def fit_maps(
         own = {name: map_[octave * flags.size :] for name, map_ in maps.items()}
         drawn = tuple(own.get(name, np.empty(0, np.float32)) for name in _MAPS)
         lag, fits = settings.lag << octave, nodes.fits[octave]
-        out = drawn, flags, pooled_maps.room(flags.shape[1])
+        out = drawn, flags, pooled_maps.allocate(flags.shape[1])
         pooled_maps.draw_maps(values, fits, flat, rows, columns, order, lag, limit, *out)
         if settings.errors == "all":
             drawn, given = tuple(own[name] for name in _ERRORS), nodes.errors[octave]
@@ -127,9 +127,9 @@ def _fit(
     gain = _gain(values)
     steps = _stencils(settings, multiples, octaves > 1, lattices[0].anchor is not None)
     model = _model(settings, steps, octaves, settings.nugget_of(piece.layer), gain, values.dtype)
-    room = local_linear.plain_weights(), power_fit.scratch(octaves), jackknife.room(len(steps))
-    factor, buffers = values.dtype.type(gain), sweep.room(blocks, model, nodes)
-    sweep.fit_nodes(values, factor, blocks, model, frames, *room, nodes, flat, buffers)
+    work = local_linear.plain_weights(), power_fit.scratch(octaves), jackknife.allocate(len(steps))
+    factor, buffers = values.dtype.type(gain), sweep.allocate(blocks, model, nodes)
+    sweep.fit_nodes(values, factor, blocks, model, frames, *work, nodes, flat, buffers)
     places = _places(piece.cells[0], top, row_edges), _places(piece.cells[1], left, column_edges)
     return _Fitted(values, nodes, flat, *places)
 

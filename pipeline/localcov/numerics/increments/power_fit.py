@@ -19,6 +19,7 @@ from localcov.numerics.increments.lag_covariance import (
     OF_FIT,
     OF_JACKKNIFE,
     PAIRS,
+    look_up,
 )
 from localcov.numerics.increments.local_linear import (
     BIAS,
@@ -27,7 +28,6 @@ from localcov.numerics.increments.local_linear import (
     SAMPLES,
     VARIANCE,
 )
-from localcov.numerics.increments.lookup import look_up
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
     WIDTH,
@@ -44,43 +44,56 @@ from localcov.numerics.simd import (
 )
 from localcov.numerics.stencils import DIRECTIONS
 
-#: Alpha stays this far inside 0 and 2 x order, and the ratio in pixels at or below 19.
+#: Bounds of the search: alpha stays this far inside 0 and 2 x order, and |w| at or below this,
+#: which is a ratio of 19 in pixels.
 ALPHA_MARGIN, LARGEST_W = 0.02, 0.9
 _EAST = np.array([z.real for z in DIRECTIONS], np.float32)
 _NORTH = np.array([z.imag for z in DIRECTIONS], np.float32)
 _LENGTHS = np.array([abs(m * z) for m in (1, 2) for z in DIRECTIONS], np.float32)
 #: Precision of a weak prior on w. It matters only near alpha 0, where the data say nothing of w.
+#: Empirical: what it was chosen on is not recorded.
 _W_PRIOR = 2.0
 #: Added to the diagonal of S as a share of it, so that a surface which is not quite a power law
 #: cannot pull the fit far along a combination of lags that theory takes for nearly exact.
-SLACK = 0.01
+#: Empirical: what it was chosen on is not recorded.
+DIAGONAL_LOADING = 0.01
 #: Rows of the system under the covariance: derivatives by c, w1, w2 and alpha, and the residuals.
 _C, _W1, _W2, _ALPHA, _RESIDUAL = range(LAGS, LAGS + 5)
 
 
 class Corrections(NamedTuple):
-    """Against alpha's bias. tests/calibration/power_fit.py fits them to simulated fields."""
+    """The empirical constants of the corrections to alpha's bias, in docs/methods/estimate.md.
 
-    #: How fast the logarithm's bias thins with the lag in bandwidths, in any window.
-    thinning_by_span: float = 0.5
-    #: The same where the level is carried to an edge: at alpha 0, its fall with alpha, its least.
-    thinning_at_edge: float = 6.0
+    The first four were fitted to simulated power-law fields with edges and gaps, and the next two
+    afterwards to rough ones. The fields and the criterion of those fits were not kept, so
+    tests/calibration/power_fit.py cannot give these values back. With ``--quick``, its own fit gives
+    1.61, 5.94, 1.15, 0.71, 0.93 and 1.48.
+    """
+
+    #: The logarithm's bias is attenuated by this much per bandwidth of lag, in any window.
+    attenuation_by_span: float = 0.5
+    #: The further attenuation where the fit extrapolates to an edge: its value at alpha 0, its
+    #: decrease per unit of alpha, and its minimum.
+    attenuation_at_edge: float = 6.0
     edge_by_alpha: float = 2.0
     least_at_edge: float = 0.5
-    #: The ellipse's noise leaks into an alpha below this, whose variance counts up to a limit.
+    #: Noise in the ellipse biases an alpha below ``leak_below`` upwards, in proportion to alpha's
+    #: variance. That variance is capped at ``leak_variance``.
     leak_below: float = 0.85
     leak_variance: float = 0.1
-    #: As the first, with the lag in units of the shortest. It aims at the median, not the mean.
-    thinning_by_length: float = 0.0
+    #: Like ``attenuation_by_span``, but per length of the shortest lag.
+    attenuation_by_length: float = 0.0
 
 
 CORRECTIONS = Corrections()
-#: For several octaves, whose last lags are long for the window, so that their errors are skewed.
-FOR_OCTAVES = Corrections(thinning_by_span=0.0, leak_below=0.0, thinning_by_length=0.18)
+#: For `scales`, whose last lags are long for the window and have skewed errors. The 0.18 was chosen
+#: to remove the median bias at the last lag on simulated power laws, as the calibration script's
+#: ``--octaves`` shows.
+FOR_OCTAVES = Corrections(attenuation_by_span=0.0, leak_below=0.0, attenuation_by_length=0.18)
 
 
-class Law(NamedTuple):
-    """What is fitted at one lag."""
+class PowerLaw(NamedTuple):
+    """The model at one lag: its tables from `lag_covariance`, and its options."""
 
     table: Floats32
     white: Floats32
@@ -95,6 +108,8 @@ class Law(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """The constants and the working arrays of the fit, for 16 nodes."""
+
     corrections: Corrections
     system: Floats32
     normal: Floats32
@@ -103,7 +118,7 @@ class Scratch(NamedTuple):
     looked_up: Floats32
     factors: Floats32
     shares: Floats32
-    thinning: Floats32
+    attenuation: Floats32
 
 
 def scratch(octaves: int) -> Scratch:
@@ -173,31 +188,41 @@ def _start(levels: Floats32, noise: float, highest: float, signal: Floats32) -> 
 
 
 @inline
-def _thin(levels: Floats32, reach: float, alpha: Lanes, by: Corrections, out: Floats32) -> None:
-    """What is left of S's terms between neighbours: in the covariance (its root), and in the bias.
+def _attenuate(
+    levels: Floats32, reach: float, alpha: Lanes, constants: Corrections, out: Floats32
+) -> None:
+    """Factors on the part of S that comes from correlation between neighbouring increments.
 
-    S holds for a whole window. Among scattered gaps a term has fewer neighbours, and where the
-    level is carried out to an edge, the weights change within the length of a stencil.
+    ``out[0]`` is the root of the factor for the covariance, and ``out[1]`` the factor for the bias.
+    S is tabulated for a complete window. Among scattered gaps an increment has fewer neighbours,
+    and where the fit extrapolates to an edge, the weights change within the length of a stencil.
+    The forms are empirical, and were fitted with `Corrections`.
     """
-    steepness = at_least(by.thinning_at_edge - by.edge_by_alpha * alpha, by.least_at_edge)
+    steepness = at_least(
+        constants.attenuation_at_edge - constants.edge_by_alpha * alpha, constants.least_at_edge
+    )
     for k in range(LAGS):
         neighbours, span = load(levels, (NEIGHBOURS, k)), reach * _LENGTHS[k]
         inflation = load(levels, (VARIANCE, k)) * load(levels, (SAMPLES, k))
         carried = at_least(sqrt(inflation) - 1.0, 0.0) * span
         store(out, (0, k), sqrt(sqrt(neighbours * sqrt(neighbours)) / (1.0 + carried)))
-        whole = 1.0 + by.thinning_by_span * span + by.thinning_by_length * _LENGTHS[k]
+        whole = (
+            1.0
+            + constants.attenuation_by_span * span
+            + constants.attenuation_by_length * _LENGTHS[k]
+        )
         store(out, (1, k), neighbours / (whole + steepness * carried))
 
 
 @inline
-def alone(robust: bool) -> float:
+def independent_variance(robust: bool) -> float:
     """The entry of S's diagonal for terms that are independent."""
     return 2 * (math.pi - 2) if robust else 2.0
 
 
 @inline
 def pair_covariance(
-    looked_up: Floats32, shares: Floats32, law: Law, part: int, k: int, m: int, pair: int
+    looked_up: Floats32, shares: Floats32, law: PowerLaw, part: int, k: int, m: int, pair: int
 ) -> Lanes:
     """An entry of S for the signal with its noise."""
     s = load(looked_up, (part, pair))
@@ -210,18 +235,18 @@ def pair_covariance(
 
 
 @inline
-def _fill_covariance(levels: Floats32, law: Law, work: Scratch) -> None:
-    """Also undo the logarithm's bias in the residuals, and weight them."""
-    own, bias = alone(law.robust), 0.25 if law.robust else 0.5
+def _fill_covariance(levels: Floats32, law: PowerLaw, work: Scratch) -> None:
+    """Fill in S. Also correct the residuals for the logarithm's bias, and weight them."""
+    own, bias = independent_variance(law.robust), 0.25 if law.robust else 0.5
     pair = 0
     for k in range(LAGS):
         for m in range(k + 1):
             s = pair_covariance(work.looked_up, work.shares, law, OF_FIT, k, m, pair)
-            kept = load(work.thinning, (0, k)) * load(work.thinning, (0, m))
+            kept = load(work.attenuation, (0, k)) * load(work.attenuation, (0, m))
             store(work.system, (k, m), s * kept)
             pair += 1
-        store(work.system, (k, k), (own + (s - own) * kept) * (1 + SLACK))
-        low = (own + (s - own) * load(work.thinning, (1, k))) * load(levels, (BIAS, k)) * bias
+        store(work.system, (k, k), (own + (s - own) * kept) * (1 + DIAGONAL_LOADING))
+        low = (own + (s - own) * load(work.attenuation, (1, k))) * load(levels, (BIAS, k)) * bias
         residual = load(work.system, (_RESIDUAL, k)) + low
         store(work.system, (_RESIDUAL, k), residual / sqrt(load(levels, (VARIANCE, k))))
 
@@ -240,7 +265,7 @@ def _fill_normal_equations(w1: Lanes, w2: Lanes, work: Scratch) -> None:
 
 
 @inline
-def _fill_model(levels: Floats32, law: Law, fit: Lanes, work: Scratch) -> None:
+def _fill_model(levels: Floats32, law: PowerLaw, fit: Lanes, work: Scratch) -> None:
     """The residuals, and the model's weighted derivatives."""
     c, alpha, w1, w2 = fit
     system, factors = work.system, work.factors
@@ -281,28 +306,28 @@ def misfit(work: Scratch) -> Lanes:
 
 @borrowing
 @kernel
-def fit_power_law(levels: Floats32, law: Law, work: Scratch) -> Lanes:
-    """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the c that the pixels show.
+def fit_power_law(levels: Floats32, law: PowerLaw, work: Scratch) -> Lanes:
+    """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the apparent c of the pixels.
 
-    Averaged pixels take two steps more. They are weighted as points with the alpha that they show.
-    ``work`` keeps the last step's factorised system.
+    The two c differ only for averaged pixels. Those take two steps more, and are weighted like
+    points with their apparent alpha. ``work`` keeps the last step's factorised system.
     """
     highest, is_area = 2 * law.order - ALPHA_MARGIN, len(law.area) > 0
     c, alpha, w1, w2 = _start(levels, law.noise, highest, work.shares)
     system, normal, corners, entries = work.system, work.normal, work.corners, work.entries
-    _thin(levels, law.reach, alpha, work.corrections, work.thinning)
+    _attenuate(levels, law.reach, alpha, work.corrections, work.attenuation)
     steps, parts = 4 if is_area else 2, 3 if law.noise > 0 else 1
     for step in range(steps):
-        shown, averaging = alpha, spread(0)
+        apparent, averaging = alpha, spread(0)
         if is_area:
             look_up(law.area, int64(1), alpha, w1, w2, corners, entries, work.factors)
             for k in range(4):
                 near, far = load(work.factors, (0, k)), load(work.factors, (0, k + 4))
-                shown += (far - near) * (0.25 / math.log(2))
+                apparent += (far - near) * (0.25 / math.log(2))
                 averaging += 0.25 * near
         if step == steps - 1:
             parts |= parts << OF_JACKKNIFE
-        look_up(law.table, parts, shown, w1, w2, corners, entries, work.looked_up)
+        look_up(law.table, parts, apparent, w1, w2, corners, entries, work.looked_up)
         _fill_model(levels, law, (c, alpha, w1, w2), work)
         _fill_covariance(levels, law, work)
         _factorise(system)
@@ -323,6 +348,8 @@ def fit_power_law(levels: Floats32, law: Law, work: Scratch) -> Lanes:
         return c + log(1.0 + 1.0 / alpha), alpha, w1, w2, c + averaging
     # On rough ground the ellipse is poorly known, and its noise leaks into alpha in proportion to
     # alpha's variance.
-    error, by = load(normal, (3, 3)), work.corrections
-    leak = at_least(by.leak_below - alpha, 0.0) * at_most(error * error, by.leak_variance)
+    error, constants = load(normal, (3, 3)), work.corrections
+    leak = at_least(constants.leak_below - alpha, 0.0) * at_most(
+        error * error, constants.leak_variance
+    )
     return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, c

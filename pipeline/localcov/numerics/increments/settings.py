@@ -1,4 +1,4 @@
-"""What is asked of a fit to increments."""
+"""The options of a fit to increments."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -20,7 +20,7 @@ from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, if_less, load, store
 
 #: Stands for the logarithm of a variance of 0.
-_LOG_OF_NOTHING = -200.0
+_LOG_ZERO = -200.0
 
 
 class Blocks(NamedTuple):
@@ -32,7 +32,7 @@ class Blocks(NamedTuple):
     halvings: int
 
 
-def room(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats32, ...]:
+def allocate(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats32, ...]:
     """The buffers of `fit_nodes`. Making them there would add to the time of compiling."""
     lags = len(model.stencils)
     ring = TAPS, lags, 2, 2, out.fits.shape[3] + WIDTH
@@ -50,7 +50,7 @@ def fit_nodes(
     frames: Floats32,
     weights: Floats32,
     work: Scratch,
-    knife: Jackknife,
+    jack_work: Jackknife,
     out: Nodes,
     flat: NDArray[np.uint8],
     buffers: tuple[Floats32, ...],
@@ -59,7 +59,7 @@ def fit_nodes(
 
     Only one window's height of block sums is held at a time, which keeps them in the cache.
     """
-    width, (ring, lines, levels, eight) = out.fits.shape[3], buffers
+    width, (ring, lines, levels, octave_levels) = out.fits.shape[3], buffers
     left, columns, robust = blocks.left, blocks.columns, model.robust
     for block in range(len(blocks.rows) - 1):
         top, bottom, sums = blocks.rows[block], blocks.rows[block + 1], ring[block % TAPS]
@@ -88,11 +88,11 @@ def fit_nodes(
         for node in range(0, width, WIDTH):
             for lag in range(len(model.stencils)):
                 fit_window(ring, first, lag, node, model.bandwidth, weights, levels)
-                jackknife.leave_out(ring, first, lag, node, levels, weights, knife)
+                jackknife.leave_out(ring, first, lag, node, levels, weights, jack_work)
                 level = load(levels, (LEVEL, lag))
                 if robust:  # A normal variable has the variance π/2 (E|x|)².
                     level = 2.0 * level + math.log(math.pi / 2)
-                level = if_less(0.0, load(levels, (TOTAL, lag)), level, _LOG_OF_NOTHING)
+                level = if_less(0.0, load(levels, (TOTAL, lag)), level, _LOG_ZERO)
                 store(levels, (LEVEL, lag), level)
                 if len(out.levels):
                     level = if_less(load(levels, (SAMPLES, lag)), FEWEST_SAMPLES, math.nan, level)
@@ -101,5 +101,7 @@ def fit_nodes(
                 if lag & 3 == 3 and 0 <= octave < len(model.table):
                     for kind in range(ROWS):
                         for k in range(LAGS):
-                            store(eight, (kind, k), load(levels, (kind, 4 * octave + k)))
-                    fit_octave(eight, model, frames[row], (octave, row, node), work, knife, out)
+                            store(octave_levels, (kind, k), load(levels, (kind, 4 * octave + k)))
+                    fit_octave(
+                        octave_levels, model, frames[row], (octave, row, node), work, jack_work, out
+                    )

@@ -10,7 +10,8 @@ TAPS = 8
 #: The blocks' centres, in bandwidths from the node.
 OFFSETS = tuple((tap + 0.5 - TAPS / 2) / (TAPS / 2) for tap in range(TAPS))
 WEIGHTS = tuple(1 - offset**2 for offset in OFFSETS)
-#: In the jackknife, the weight of the product of a block's move with that of each neighbour.
+#: In the jackknife, the weight of the product of a block's change with that of each neighbour. It
+#: is set by hand, just under Bartlett's 1/2. `jackknife.Blend` was chosen with it in place.
 NEIGHBOUR_WEIGHT = 0.45
 
 
@@ -39,7 +40,7 @@ class Lattice:
     """Blocks of about a quarter bandwidth along one axis, tied to the whole raster.
 
     Block edges count from pixel 0, or with ``anchor`` backwards from there, so that a raster
-    stored south-up gets the blocks of its north-up twin. Node ``n`` lies on edge ``2n``.
+    stored south-up gets the blocks of its north-up version. Node ``n`` lies on edge ``2n``.
     """
 
     bandwidth: int

@@ -50,3 +50,9 @@ def fields(xy, parameters, count, random):
 
 def table(xy, value, **others):
     return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value, **others})
+
+
+def spectral_density(frequency, nu, range_):
+    """Equation (5), for a variance of 1."""
+    kappa2 = 4 * nu / range_**2
+    return nu * kappa2**nu / np.pi / (frequency**2 + kappa2) ** (1 + nu)

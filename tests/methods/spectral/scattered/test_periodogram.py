@@ -7,7 +7,6 @@ import pytest
 import localcov
 from localcov.methods.spectral.scattered.fourier import Frequencies
 from localcov.methods.spectral.scattered.periodogram import local_periodogram
-from localcov.numerics import matern
 from tests.methods.spectral.scattered import plain_whittle as plain
 
 MIDDLE = [[5.0, 5.0]]
@@ -87,7 +86,7 @@ def test_power_is_near_the_spectral_density_plus_the_noise():
         xy, 0, **dict(zip(names, plain.fields(xy, (0.5, 4, 1, 0.5), 20, random).T, strict=True))
     )
     result = localcov.periodogram(table, value=names, at=MIDDLE, bandwidth=2, frequencies=120)
-    density = 4 * matern.spectral_density(result["frequency"].values, 0.5, 1)
+    density = 4 * plain.spectral_density(result["frequency"].values, 0.5, 1)
     ratio = result["power"].mean("band")[:, 0] / (density + 0.5 * result["noise_gain"][:, 0])
     # The paper's expectation is an approximation, which leaves out what is aliased.
     assert ((ratio > 0.7) & (ratio < 1.7)).all()

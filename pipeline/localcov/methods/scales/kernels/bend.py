@@ -34,36 +34,41 @@ from localcov.numerics.simd import (
 
 #: The slope of an octave belongs to the middle of it, which is this many times its shorter lag.
 MIDDLE = math.sqrt(2)
+#: The grid of trial positions of the bend, in octaves.
 _FIRST, _STEP = -2 / 3, 1 / 3
 #: Rows of the whitened system: the weights of an octave and of the one before; ones; the alphas.
 _OWN, _BEFORE, _ONES, _ALPHAS = range(4)
 
 
 class Bend(NamedTuple):
-    """Chosen on the simulated fields of tests/benchmarks/bench_scales.py."""
+    """The empirical constants of the fit.
 
-    #: Of the logistic, per octave: for a kink in the spectrum, and for the knee of a Matérn's.
+    They were chosen on simulated curves, and on simulated fields of the kinds in
+    tests/benchmarks/bench_scales.py, whose figures are therefore not an independent test.
+    """
+
+    #: The logistic's slope per octave: for a kink in the spectrum, and for the knee of a Matérn's.
     steepness: tuple[float, float] = (1.9, 0.85)
     #: The correlation of two neighbouring octaves' alphas at alpha 0, and its rise with alpha.
     correlation: float = 0.18
     correlation_by_alpha: float = 0.16
     #: Added in quadrature to each error, for the difference of a real bend from the logistic.
-    slack: float = 0.04
+    model_error: float = 0.04
     #: The fall in chi-square from one slope to two that makes a break.
-    evidence: float = 9.0
+    min_chi_square: float = 9.0
 
 
 BEND = Bend()
 
 
 def share_of_fine(octaves: NDArray[np.float64], steepness: float) -> NDArray[np.float64]:
-    """g, so many octaves above the break."""
+    """The logistic g, which is the weight of the fine slope, at ``octaves`` above the break."""
     return 1 / (1 + np.exp(steepness * octaves))
 
 
 @inline
 def _whiten(
-    alphas: Floats32, errors: Floats32, cell: int, size: int, by: Bend, rows: Floats32
+    alphas: Floats32, errors: Floats32, cell: int, size: int, constants: Bend, rows: Floats32
 ) -> Lanes:
     """Fill ``rows``. Return the one slope, its precision and chi-square, and the alphas' count."""
     precision = total = squares = count = weight = share = alpha = spread(0)
@@ -72,9 +77,9 @@ def _whiten(
         error = load(errors, (i * size + cell,))
         known = if_less(-1.0, error, 1.0, 0.0)
         alpha, error = at_least(load(alphas, (i * size + cell,)), 0.0), at_least(error, 0.0)
-        weight = known / sqrt(error * error + by.slack**2)
+        weight = known / sqrt(error * error + constants.model_error**2)
         share = error * weight
-        rho = by.correlation + by.correlation_by_alpha * 0.5 * (alpha + last_alpha)
+        rho = constants.correlation + constants.correlation_by_alpha * 0.5 * (alpha + last_alpha)
         rho = at_most(rho, 0.6) * share * last_share
         widen = 1.0 / sqrt(1.0 - rho * rho)
         own, before = weight * widen, last_weight * rho * widen
@@ -143,7 +148,7 @@ def _best_bend(
 
 @kernel
 def fit_bends(
-    alphas: Floats32, errors: Floats32, size: int, highest: float, by: Bend, out: Floats32
+    alphas: Floats32, errors: Floats32, size: int, highest: float, constants: Bend, out: Floats32
 ) -> None:
     """Fill ``out`` with the break in pixels, its error, the two slopes, and 1 for one at a bound.
 
@@ -160,15 +165,17 @@ def fit_bends(
                 store(
                     shares,
                     (width, place, i),
-                    1.0 / (1.0 + exp(spread(by.steepness[width] * above))),
+                    1.0 / (1.0 + exp(spread(constants.steepness[width] * above))),
                 )
     rows = np.empty((octaves, _ALPHAS + 1, WIDTH), np.float32)
     for cell in range(0, size, WIDTH):
-        slope, precision, misfit, count = _whiten(alphas, errors, cell, size, by, rows)
+        slope, precision, misfit, count = _whiten(alphas, errors, cell, size, constants, rows)
         best = x = variance = fine = coarse = spread(0)
-        if any_positive(misfit - 0.5 * by.evidence):  # No bend can gain more than the misfit.
-            narrow = _best_bend(rows, shares[0], by.steepness[0], slope, precision, highest)
-            wide = _best_bend(rows, shares[1], by.steepness[1], slope, precision, highest)
+        if any_positive(
+            misfit - 0.5 * constants.min_chi_square
+        ):  # No bend can gain more than the misfit.
+            narrow = _best_bend(rows, shares[0], constants.steepness[0], slope, precision, highest)
+            wide = _best_bend(rows, shares[1], constants.steepness[1], slope, precision, highest)
             share = 1.0 / (1.0 + exp(0.5 * (narrow[0] - wide[0])))
             best, apart = at_least(narrow[0], wide[0]), wide[1] - narrow[1]
             x = narrow[1] + share * apart
@@ -176,13 +183,13 @@ def fit_bends(
             fine = narrow[3] + share * (wide[3] - narrow[3])
             coarse = narrow[4] + share * (wide[4] - narrow[4])
         inside = if_less(0.0, x, if_less(x, octaves - 1.5, 1.0, 0.0), 0.0)
-        breaks = if_less(by.evidence, best, if_less(2.5, count, inside, 0.0), 0.0)
+        breaks = if_less(constants.min_chi_square, best, if_less(2.5, count, inside, 0.0), 0.0)
         length = if_less(0.0, breaks, exp(x * math.log(2)) * MIDDLE, math.nan)
         fine, coarse = if_less(0.0, breaks, fine, slope), if_less(0.0, breaks, coarse, slope)
         beyond = at_least(0.0 - at_most(fine, coarse), at_least(fine, coarse) - highest)
-        nothing = if_less(0.5, count, 0.0, math.nan)
+        zero_or_nan = if_less(0.5, count, 0.0, math.nan)
         store(out, (0, cell), length)
         store(out, (1, cell), length * math.log(2) * sqrt(variance))
-        store(out, (2, cell), clip(fine, 0.0, highest) + nothing)
-        store(out, (3, cell), clip(coarse, 0.0, highest) + nothing)
+        store(out, (2, cell), clip(fine, 0.0, highest) + zero_or_nan)
+        store(out, (3, cell), clip(coarse, 0.0, highest) + zero_or_nan)
         store(out, (4, cell), if_less(0.0, beyond, breaks, 0.0))

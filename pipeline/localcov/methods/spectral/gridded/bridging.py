@@ -1,6 +1,6 @@
-"""Carrying a window's spectrum across modest gaps.
+"""The periodogram of a window with a moderate share of gaps.
 
-Zeros in the gaps would spill the power of long waves over the short ones, and a smooth filling
+Zeros in the gaps would leak the power of long waves over the short ones, and a smooth filling
 lacks short waves of its own. So the gaps are kriged under the window's fitted Matérn, and each
 frequency is raised by the share of its power that this model says the kriging loses. The model
 decides only that share: the spectrum is still the data's.
@@ -19,9 +19,10 @@ from localcov.methods.spectral.kernels.matern.search import LOG_RANGE, NOISE, NU
 from localcov.numerics import gaussians
 from localcov.numerics.arrays import Floats
 
-#: Gaps are modest up to this share of the pixels, and this share of the squared taper.
+# The next four are plain limits.
+#: Gaps are bridged up to this share of the pixels, and this share of the squared taper.
 MOST_PIXELS, MOST_WEIGHT = 0.3, 0.5
-#: The work grows with the cube of their number.
+#: The most missing pixels. The work grows with the cube of their number.
 _MOST_GAPS = 2048
 #: Relative to the variance: the least expected power, which keeps the equations solvable.
 _FLOOR = 1e-10
@@ -31,7 +32,7 @@ _MOST_LOST = 0.9
 _PLANE = [0, 0, 1], [0, 1, 0]
 
 
-def are_modest(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
+def can_be_bridged(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
     """Which of a stack of masks can be bridged. The taper's squares sum to 1."""
     few = gaps.sum(axis=(1, 2)) <= min(MOST_PIXELS * taper.size, _MOST_GAPS)
     return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= MOST_WEIGHT))
@@ -81,7 +82,7 @@ def _kriged(window: Floats, precision: Floats, taper: Floats) -> tuple[Floats, F
     triangular.invert(among)
     root = np.tril(among)
     coefficients = basis.T @ np.nan_to_num(window) @ basis
-    for _ in range(2):  # The second pass mends the rounding of the first.
+    for _ in range(2):  # The second pass corrects the rounding of the first.
         pull = ((down @ (coefficients * precision)) * across).sum(axis=1)
         coefficients -= (down.T * (root.T @ (root @ pull))) @ across
     coefficients[_PLANE] = 0

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from localcov.methods.spectral import mixture
 from localcov.methods.spectral.gridded import stencils
-from localcov.methods.spectral.gridded.literal import WeightedWaves
+from localcov.methods.spectral.gridded.classic import WeightedWaves
 from localcov.methods.spectral.kernels.matern.bins import binned_power, fit_bins
 from localcov.methods.spectral.kernels.matern.conditionals import fit_conditionals
+from localcov.methods.spectral.kernels.matern.filters import Stencil
 from localcov.methods.spectral.kernels.matern.increments import Differences
-from localcov.methods.spectral.kernels.matern.patterns import Stencil
+from localcov.methods.spectral.kernels.matern.scatter import scatter_of_bins
 from localcov.methods.spectral.kernels.matern.search import (
     FIT,
     LEVEL,
@@ -29,10 +30,10 @@ from localcov.methods.spectral.kernels.matern.search import (
     SIZE,
     STRETCH,
 )
-from localcov.methods.spectral.kernels.matern.shares import scatter_of_bins
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
+#: Above 5, the mixture of Gaussians is off by more than 1%.
 NU_BOUNDS = 0.05, 5.0
 #: In pixels: the shortest range, and the longest that the mixture can represent.
 RANGE_BOUNDS = 0.5, 2000.0
@@ -40,14 +41,17 @@ LARGEST_RATIO = 20.0
 
 # The conditional likelihood's search ends with a step that gains less than this, without gaps and
 # with them. It is costly to evaluate, and so short a step lands well within the error.
+# These and the next are empirical: what they were chosen on is not recorded.
 _TOLERANCES = 0.3, 0.6
 # A search that ends so soon seldom reaches the high ν that the penalty is there to offset.
 _PENALTY_WITH_GAPS = 2 / 3
+# The coarse grid of models from which a search starts.
 _START_NU = 0.25, 0.55, 0.9, 1.3, 1.8, 2.5, 3.6
 _START_RANGE = 3, 8, 24
 _START_NUGGET = 0, 1, 8, 100, 3e3
 # Each likelihood takes slightly dependent terms for independent, and so understates the errors.
-# tests/calibration/spectral_fit.py derives these factors, and the penalty, on noisy fields.
+# tests/calibration/spectral_fit.py derives these factors, and the penalty, from simulated Matérn
+# windows of 32 x 32 with ν from 0.5 to 1.5 and a nugget of 1% or 5% of the variance.
 BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.15
 # The power of 1 + ν against the upward bias of ν in such fields.
 NU_PENALTY = 1.5
@@ -154,8 +158,8 @@ def fit_general(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None
     neighbours = stencils.WITH_GAPS if gappy else stencils.WITHOUT_GAPS
     pixels, allowed, lag_index, lags = stencils.conditioning(neighbours, model.window)
     stencil = Stencil(pixels, allowed, lag_index, on_ground(lags), weights)
-    pixels, taps, worth, by_lag, lags = stencils.differences()
-    differences = Differences(pixels, taps, worth, by_lag, on_ground(lags), weights)
+    pixels, taps, sample_weight, by_lag, lags = stencils.differences()
+    differences = Differences(pixels, taps, sample_weight, by_lag, on_ground(lags), weights)
     fit_conditionals(windows, stencil, differences, _TOLERANCES[gappy], fits)
     fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 

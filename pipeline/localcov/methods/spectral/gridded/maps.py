@@ -1,4 +1,4 @@
-"""From a block to the maps of `spectral`: which windows are fitted, and what is said of them."""
+"""From a block to the maps of `spectral`: which windows are fitted, and how they are flagged."""
 
 import math
 from typing import Any
@@ -38,17 +38,19 @@ UNRESOLVED = Flag(
     "the window does not resolve range and variance (nu and microergodic still hold)",
 )
 ON_BOUND = Flag(32, "on_bound", "nu, the anisotropy ratio or a fixed range is on a bound")
-UNSETTLED = Flag(64, "not_converged", "the fit did not converge")
+NOT_CONVERGED = Flag(64, "not_converged", "the fit did not converge")
 PARTLY_FLAT = Flag(256, "partly_flat", "over half the window is flat, which no Matérn describes")
 OVERFLOW = Flag(512, "overflow", "the squares of the values are out of reach (rescale the values)")
-FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, UNSETTLED, PARTLY_FLAT, OVERFLOW
+FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, NOT_CONVERGED, PARTLY_FLAT, OVERFLOW
 
-#: A window is fitted if it keeps this share of its pixels, and this many.
+#: A window is fitted if it keeps this share of its pixels, and this many. Both are plain limits.
 _LEAST_SHARE, _LEAST_PIXELS = 0.25, 100
-#: White noise seldom gains half as much deviance, or reaches this many standard errors of
-#: correlation between neighbours.
-_NOISE_DEVIANCE, _NOISE_SCORE = 15, 4
+#: A window is white noise if the fit gains no more than this deviance, and the correlation of
+#: neighbours is within this many standard errors of 0. The first is about twice the 99th percentile
+#: for simulated white noise.
+_NOISE_DEVIANCE, _NOISE_Z = 15, 4
 #: In windows. A resolved range is at least three standard errors of its logarithm below this.
+#: Empirical: what it was chosen on is not recorded.
 _LONGEST_RANGE = 1.7
 
 Maps = dict[str, NDArray[Any]]
@@ -83,8 +85,8 @@ def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: Maps) -> None
             fits = model.blank_fits(scale, pixel)
             fit(model, values, axes / pixel, fits)
             found = _estimates(model, fits, scale, pixel)
-            flags = _doubts(model, fits)
-            flags |= PARTLY_FLAT.mask * (2 * windows.level[index] > windows.valid[index])
+            flags = _fit_flags(model, fits)
+            flags |= PARTLY_FLAT.mask * (2 * windows.flat_pixels[index] > windows.valid[index])
             if model.range and not RANGE_BOUNDS[0] <= model.range / pixel <= RANGE_BOUNDS[1]:
                 flags |= ON_BOUND.mask  # The size of a pixel changes with the latitude.
             noise = _is_noise(model, fits, values)
@@ -150,7 +152,7 @@ def _ellipse(fits: Fits) -> Maps:
     }
 
 
-def _doubts(model: Model, fits: Fits) -> NDArray[np.int64]:
+def _fit_flags(model: Model, fits: Fits) -> NDArray[np.int64]:
     theta = fits["theta"]
     on_bound = (fits["free"] > 0) & (
         (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
@@ -165,21 +167,22 @@ def _doubts(model: Model, fits: Fits) -> NDArray[np.int64]:
     return (
         UNRESOLVED.mask * (~resolved & (model.range is None))
         | ON_BOUND.mask * on_bound[:, [NU, STRETCH, SHEAR]].any(axis=1)
-        | UNSETTLED.mask * ~fits["converged"]
+        | NOT_CONVERGED.mask * ~fits["converged"]
     )
 
 
 def _is_noise(model: Model, fits: Fits, windows: Floats) -> NDArray[np.bool_]:
-    """Where the fit is no better than white noise, and the data are why.
+    """Which windows are white noise.
 
-    Parameters fixed at the wrong values lose to white noise too, so neighbours have a say.
+    A fit whose parameters are fixed at the wrong values can be no better than white noise too, so
+    the correlation of neighbouring pixels is tested as well.
     """
     noise = ~(fits["deviance"] > _NOISE_DEVIANCE)
     if noise.any():
         doubtful = windows[noise]
         pairs = doubtful[:, 1:, 1:] * np.stack([doubtful[:, :-1, 1:], doubtful[:, 1:, :-1]])
         counts = np.isfinite(pairs).sum(axis=(0, 2, 3))
-        noise[noise] = np.nansum(pairs, axis=(0, 2, 3)) <= _NOISE_SCORE * np.sqrt(counts)
+        noise[noise] = np.nansum(pairs, axis=(0, 2, 3)) <= _NOISE_Z * np.sqrt(counts)
     if model.nugget and model.variance is None:  # It may leave nothing to explain.
         noise |= fits["variance"] < 1e-3 * fits["theta"][:, NOISE]
     return noise

@@ -38,7 +38,7 @@ def spectral_raster(
     log: bool = False,
     chunk: int | None = None,
 ) -> xr.Dataset:
-    """The raster half of `localcov.spectral`, which tells of the options."""
+    """The raster half of `localcov.spectral`, which documents the options."""
     source = as_raster(raster)
     grid = Grid.of(source)
     window, stride, attrs = window_and_stride(grid, window, stride)

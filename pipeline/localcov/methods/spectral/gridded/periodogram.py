@@ -18,7 +18,7 @@ from localcov.ground.units import UNKNOWN, squared
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.description import DESCRIPTION
-from localcov.methods.spectral.gridded.bridging import are_modest, bridged_transforms
+from localcov.methods.spectral.gridded.bridging import bridged_transforms, can_be_bridged
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
 from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
 from localcov.rasters.estimator import Block, Estimator, Output
@@ -46,7 +46,7 @@ def periodogram_raster(
     log: bool = False,
     chunk: int | None = None,
 ) -> xr.Dataset:
-    """The raster half of `localcov.periodogram`, which tells of the options."""
+    """The raster half of `localcov.periodogram`, which documents the options."""
     checks.choice("average", average, ("radius", "direction", "polar", "none"))
     checks.choice("taper", taper, ("hann", "none"))
     directions = checks.whole("directions", directions, 2, 180)
@@ -95,7 +95,7 @@ def _bands(raster: Any, dim: Hashable | bool) -> tuple[list[xr.DataArray], list[
     sources = [s if "band" in s.dims else s.drop_vars("band", errors="ignore") for s in sources]
     if "band" in sources[0].dims:
         raise LocalcovError("rasters to be crossed must have one band each: select it first")
-    return _counted(sources), labels if len(sources) > 1 else []
+    return _within_band_limit(sources), labels if len(sources) > 1 else []
 
 
 def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArray], list[Any]]:
@@ -115,10 +115,10 @@ def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArra
     labels = source[dim].values if dim in source.coords else np.arange(source.sizes[dim]) + 1
     stale = [name for name, c in source.coords.items() if dim in c.dims or name == "band"]
     source = source.drop_vars(stale)
-    return _counted([source.isel({dim: i}) for i in range(len(labels))]), list(labels)
+    return _within_band_limit([source.isel({dim: i}) for i in range(len(labels))]), list(labels)
 
 
-def _counted(sources: list[xr.DataArray]) -> list[xr.DataArray]:
+def _within_band_limit(sources: list[xr.DataArray]) -> list[xr.DataArray]:
     if len(sources) > _MOST_BANDS:
         raise LocalcovError(
             f"{len(sources)} bands are too many to cross: select up to {_MOST_BANDS}, "
@@ -166,7 +166,7 @@ def _spectra(
             part = {name: values[..., cells] for name, values in maps.items() if name != "flags"}
             part["power"][:] = powers if len(stacks) > 1 else powers[0]
             if len(stacks) > 1:
-                _cross(averager, transforms, [averager.steadied(p) for p in powers], axes, part)
+                _cross(averager, transforms, [averager.smoothed(p) for p in powers], axes, part)
         limits = np.finfo(part["power"].dtype)
         for power in powers:
             largest = np.fmax.reduce(power.reshape(-1, len(flags)))
@@ -189,7 +189,7 @@ def _transforms(
     flags = np.select([valid == 0, valid < taper.size], [NO_DATA.mask, GAPS.mask])
     gappy = np.flatnonzero(flags == GAPS.mask)
     gaps = np.any([np.isnan(stack.values[gappy]) for stack in stacks], axis=0)
-    modest = are_modest(gaps, taper)
+    modest = can_be_bridged(gaps, taper)
     gappy, gaps = gappy[modest], gaps[modest]
     flags[gappy] = BRIDGED.mask
     transforms = [fft.fft2(stack.values * taper) for stack in stacks]
@@ -218,7 +218,7 @@ def _cross(
 ) -> None:
     for a, b in combinations_with_replacement(range(len(transforms)), 2):
         cross = averager.density(transforms[a] * transforms[b].conj(), axes)
-        coherence = np.minimum(abs(averager.steadied(cross)) ** 2 / (powers[a] * powers[b]), 1)
+        coherence = np.minimum(abs(averager.smoothed(cross)) ** 2 / (powers[a] * powers[b]), 1)
         maps["cospectrum"][a, b] = maps["cospectrum"][b, a] = cross.real
         maps["quadrature"][a, b], maps["quadrature"][b, a] = cross.imag, -cross.imag
         maps["coherence"][a, b] = maps["coherence"][b, a] = coherence

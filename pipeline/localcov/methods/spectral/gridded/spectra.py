@@ -87,8 +87,8 @@ class Averager:
         means = members @ products.reshape(len(products), -1).T * factor
         return means.reshape(*(len(axis) for axis in self.coords().values()), -1)
 
-    def steadied(self, density: NDArray[Any]) -> NDArray[Any]:
-        """What coherence is computed from."""
+    def smoothed(self, density: NDArray[Any]) -> NDArray[Any]:
+        """The density, summed over neighbouring frequencies if need be, for the coherence."""
         if self.average != "none":
             return density
         for axis in 0, 1:

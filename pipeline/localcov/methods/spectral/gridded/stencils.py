@@ -1,4 +1,4 @@
-"""Which pixels the fits in the plane of pixels look at, as their kernels take them."""
+"""The conditioning sets and the differences of the Vecchia fit, as its kernels take them."""
 
 from functools import cache
 from itertools import product
@@ -18,18 +18,19 @@ def _earlier(square: int) -> Offsets:
 
 
 #: The pixels that predict the last of them, a multiple of 4 in all. Gaps make many patterns to
-#: solve, so there they are fewer. The far one tells a long wave from noise.
+#: solve, so there they are fewer. The far one separates a long wave from noise.
 WITH_GAPS = ((-5, 0), *_earlier(10))
 WITHOUT_GAPS = ((0, -5), *_earlier(18))
 #: Near an edge, a stencil is cut at the largest of these distances that fits. Fewer ways to cut it
-#: make fewer patterns.
+#: make fewer patterns. These and the stencils' sizes are limits on the cost.
 _CUTS = {WITH_GAPS: (0, 1, 2, 3, 5), WITHOUT_GAPS: (0, 1, 5)}
 
 _FIRST, _SECOND, _THIRD = np.array([[1, -1]]), np.array([[1, -2, 1]]), np.array([[1, -3, 3, -1]])
 _LINES = _SECOND, _SECOND.T, np.diag(_SECOND[0]), np.diag(_SECOND[0])[::-1]
 #: The differences of the rough fit: their taps, the pixels from one tap to the next, and how many
 #: of their squares count as one independent square. Only those across both axes reach the shortest
-#: waves, which tell the nugget.
+#: waves, which determine the nugget. The counts are empirical, and what they were chosen on is not
+#: recorded. They steer the search, and are no part of the final likelihood.
 _DIFFERENCES = (
     ([_SECOND.T * _SECOND], 1, 4),
     ([_SECOND.T * _FIRST, _FIRST.T * _SECOND], 1, 8),

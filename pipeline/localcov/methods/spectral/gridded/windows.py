@@ -24,7 +24,7 @@ _BATCH_PIXELS = 2**20
 def window_and_stride(
     grid: Grid, window: object, stride: object
 ) -> tuple[int, int, dict[str, str]]:
-    """The two options in pixels, and attributes that tell what lengths on the ground came to.
+    """The two options in pixels, and a note on how lengths on the ground were rounded.
 
     Without a stride, windows overlap by half.
     """
@@ -43,7 +43,7 @@ class Windows:
     scale: Floats
     valid: NDArray[np.int64]
     #: How many pixels equal both the next in their row and the next in their column.
-    level: NDArray[np.int64]
+    flat_pixels: NDArray[np.int64]
 
     @classmethod
     def cut(
@@ -61,7 +61,7 @@ class Windows:
         relative, absolute = (float(np.finfo(float).eps), rounding) if log else (rounding, 0.0)
         detrend(values, tops, lefts, relative, stack, summaries)
         scale = np.where(summaries["scale"] > absolute / 2, summaries["scale"], 0)
-        return cls(stack, scale, summaries["valid"], summaries["level"])
+        return cls(stack, scale, summaries["valid"], summaries["flat_pixels"])
 
 
 def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Floats, list[Windows]]]:

@@ -10,9 +10,9 @@ from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import exact_kernel, kernel
 
 #: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. It is
-#: infinite if the squares are too large or too small for float64. ``level`` counts the pixels that
+#: infinite if the squares are too large or too small for float64. ``flat_pixels`` counts those that
 #: equal both the next in their row and the next in their column.
-SUMMARY = np.dtype([("valid", np.int64), ("level", np.int64), ("scale", np.float64)])
+SUMMARY = np.dtype([("valid", np.int64), ("flat_pixels", np.int64), ("scale", np.float64)])
 
 
 @kernel
@@ -39,12 +39,12 @@ def detrend(
         for i in range(size):
             for j in range(size):
                 windows[index, i, j] = values[top + np.uint64(i), left + np.uint64(j)]
-        valid = level = np.int64(0)
+        valid = flat_pixels = np.int64(0)
         for i in range(size * size):
             valid += abs(window[i]) < np.inf
         for i in range(size * (size - 1)):
-            level += (window[i] == window[i + 1]) & (window[i] == window[i + size])
-        summary.valid, summary.level, summary.scale = valid, level, 0.0
+            flat_pixels += (window[i] == window[i + 1]) & (window[i] == window[i + size])
+        summary.valid, summary.flat_pixels, summary.scale = valid, flat_pixels, 0.0
         if valid > size:  # So not all in one line.
             summary.scale = _remove_plane(window, down, across, valid, rounding)
 

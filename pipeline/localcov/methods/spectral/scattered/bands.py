@@ -22,6 +22,8 @@ from localcov.methods.spectral.scattered.periodogram import Periodogram
 from localcov.numerics import gaussians
 from localcov.numerics.arrays import Floats
 
+# Numerical settings: the number of bands, the longest range that `RATES` represent, the points in a
+# tile, and the grid of lags on which pairs are summed.
 BANDS = 16
 LONGEST_RANGE = 20.0
 RATES = gaussians.ladder(LONGEST_RANGE, 1e-4)
@@ -39,7 +41,7 @@ class Bands(NamedTuple):
     power: Floats
     """By variable and band."""
     response: Floats
-    """Expected power of a Gaussian covariance of variance 1, by rung of `RATES` and band."""
+    """Expected power of a Gaussian covariance of variance 1, by rate of `RATES` and band."""
     noise: Floats
     """Expected power of a nugget of 1. It is below 1 where places are measured repeatedly."""
     size: Floats
@@ -50,7 +52,7 @@ class Bands(NamedTuple):
 
 
 def _gaussians() -> Floats:
-    """Each rung's covariance by lag, less the polynomial that no band sees, to save digits."""
+    """Each Gaussian's covariance by lag, less the polynomial that no band sees, to save digits."""
     exponent = RATES[:, None] * np.exp(_LOG_SQUARED_LAGS)
     return np.where(RATES[:, None] < 0.3, np.expm1(-exponent) + exponent, np.exp(-exponent))
 

@@ -16,7 +16,7 @@ from localcov.methods.spectral.kernels.scattered import fill_gram, powers
 from localcov.numerics.arrays import Complexes, Floats
 
 RIDGE = 1e-9
-_POINTS_AT_ONCE = 512
+_BATCH = 512
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Frequencies:
         """``Σ values·exp(iω·s)`` on the whole lattice from ``-reach`` to ``reach``."""
         total = np.zeros(2 * reach + 1, dtype=complex)
         half = total[..., reach[-1] :]
-        for start in range(0, len(values), _POINTS_AT_ONCE):
-            part = slice(start, start + _POINTS_AT_ONCE)
+        for start in range(0, len(values), _BATCH):
+            part = slice(start, start + _BATCH)
             first, *middle, last = self.axis_waves(offsets[part], reach)
             left = reduce(lambda a, b: a[..., None, :] * b, middle, first * values[part])
             half += (left.reshape(-1, left.shape[-1]) @ last[reach[-1] :].T).reshape(half.shape)

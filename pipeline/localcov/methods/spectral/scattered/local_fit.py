@@ -25,9 +25,12 @@ NOT_CONVERGED = Flag(64, "not_converged", "the fit did not converge")
 FAR = Flag(32, "far_from_points", "no point is near, so the fit speaks for points further off")
 FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
 
+# A limit on the cost of a window.
 MOST_POINTS = 2400
+# The next two, and the thresholds in the functions below, are empirical: what they were chosen on
+# is not recorded.
 _FREQUENCIES_PER_POINT = 0.3
-LEAST_EVIDENCE = 8.0
+LEAST_DEVIANCE = 8.0
 """The deviance that a Matérn must gain over white noise."""
 
 Arrays = dict[str, NDArray[Any]]
@@ -56,7 +59,7 @@ class Job:
 
 
 def window_flags(window: Window) -> int:
-    """Whether the window has too few points to speak for its place, or only distant ones."""
+    """The flag of a window that has too few points, or only distant ones; else 0."""
     if len(window.rows) < FEWEST_POINTS:
         return TOO_FEW.mask
     nearest = np.linalg.norm(window.offsets, axis=1).min()
@@ -195,15 +198,15 @@ def fit_measured(measured: Arrays, job: Job, variable: int = 0) -> Arrays:
         fit = whittle.fit(bands, in_bandwidths(job.fixed, bandwidth), 0 if job.classic else 1)
         value, error = np.exp(fit.parameters), fit.errors
         value[:, RANGE] *= bandwidth
-        doubts = shape_flags(fit.unresolved) + NOT_CONVERGED.mask * ~fit.converged
+        fit_flags = shape_flags(fit.unresolved) + NOT_CONVERGED.mask * ~fit.converged
         if NUGGET not in job.fixed:
-            white = fit.evidence < LEAST_EVIDENCE
-            value[white], error[white], doubts[white] = np.nan, np.nan, WHITE.mask
+            white = fit.deviance < LEAST_DEVIANCE
+            value[white], error[white], fit_flags[white] = np.nan, np.nan, WHITE.mask
             value[white, NUGGET] = whittle.window_variance(bands)[white]
             spread = np.sqrt(2 * (bands.size**2 * bands.spread).sum(1)) / bands.size.sum(1)
             error[white, NUGGET] = spread[white]
         parameters[usable], errors[usable] = value, error
-        flags[usable] |= doubts.astype(np.uint8)
+        flags[usable] |= fit_flags.astype(np.uint8)
     return {"parameters": parameters, "errors": errors, "flags": flags}
 
 

@@ -142,13 +142,15 @@ def spectral(
     coefficients: Labelled = {}
     notes = []
 
-    def said(length: float) -> str:
+    def formatted(length: float) -> str:
         return f"{float(f'{length:.3g}'):,.10g}" + " m" * (job.survey.ground.unit == "m")
 
     if spline or covariates:
         fit = fit_surfaces(dataclasses.replace(job, classic=False), knots)
         cells, spacing = fit.surfaces.cells, fit.surfaces.spacing
-        notes.append(f"Spline surfaces on {cells[0]} × {cells[1]} cells of side {said(spacing)}")
+        notes.append(
+            f"Spline surfaces on {cells[0]} × {cells[1]} cells of side {formatted(spacing)}"
+        )
     if covariates:
         shared = job, regression.fit(job.survey, fit)
         found = map_places(_coefficients, places, shared, size=100_000)
@@ -161,7 +163,9 @@ def spectral(
         if job.bandwidth is None and len(
             chosen := found["bandwidth"][found["flags"] != TOO_FEW.mask]
         ):
-            notes.append(f"Bandwidth from {said(chosen.min())} to {said(chosen.max())}, by density")
+            notes.append(
+                f"Bandwidth from {formatted(chosen.min())} to {formatted(chosen.max())}, by density"
+            )
     flags = {"flags": (found["flags"], flag_attrs(FLAGS))}
     result = places.dataset(_label_parameters(found, job) | coefficients | flags)
     if notes:

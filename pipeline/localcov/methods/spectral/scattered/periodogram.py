@@ -9,7 +9,7 @@ from localcov.methods.spectral.scattered.fourier import RIDGE, Frequencies, chol
 from localcov.numerics.arrays import Complexes, Floats
 
 SIDE = 5.0
-"""The side, in bandwidths, of the box whose Fourier frequencies are used."""
+"""The side, in bandwidths, of the box whose Fourier frequencies are used, as in the paper."""
 REACH = 5.0
 """Points beyond this many bandwidths weigh too little to matter, even in the box's corners."""
 _BLOCK = 256
@@ -27,12 +27,15 @@ class Periodogram(NamedTuple):
 
 
 def box_side(bandwidth: float, extent: float) -> float:
-    """No larger than the points need, or its sinusoids would be all but equal on them."""
+    """The box's side. It is kept near the points' extent, or its sinusoids would be collinear."""
     return min(SIDE * bandwidth, 1.15 * extent)
 
 
 def frequency_count(points: float) -> int:
-    """How many frequencies that many points in the box will bear, at a bearable cost."""
+    """The number of frequencies for that many points in the box.
+
+    The cap is the paper's number, and the share is about that of its study: 1,000 for 3,556 points.
+    """
     return int(np.clip(0.28 * points, 1, 1000))
 
 

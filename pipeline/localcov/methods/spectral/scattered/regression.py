@@ -15,7 +15,7 @@ from localcov.methods.spectral.scattered.windows import Survey
 from localcov.numerics.arrays import Floats
 from localcov.numerics.whitening import whitening
 
-_AT_ONCE = 20_000
+_BATCH = 20_000
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ def _white_rows(
     order = np.argsort(survey.rank)
     root = whitening(survey.tree.data[order], parameters[order])
     design = _design(basis[order], means[order])
-    for start in range(0, len(order), _AT_ONCE):
-        yield root[start : start + _AT_ONCE] @ design
+    for start in range(0, len(order), _BATCH):
+        yield root[start : start + _BATCH] @ design
 
 
 def fit(survey: Survey, errors: SplineFit) -> Regression:
@@ -86,15 +86,18 @@ def fit(survey: Survey, errors: SplineFit) -> Regression:
     products = reduce(np.add, ((piece.T @ piece).toarray() for piece in pieces))
     normal, right = products[:-1, :-1], products[:-1, -1]
 
-    # Stiffness counts from where the penalty weighs as much as the data on a typical coefficient.
+    # Smoothing counts from where the penalty weighs as much as the data on a typical coefficient.
     unit = np.diag(normal).reshape(-1, surfaces.size).mean(axis=1)
-    stiffness = 0.1 * unit
+    smoothing = 0.1 * unit
     for _ in range(40):
-        covariance = np.linalg.inv(normal + surfaces.penalty(stiffness))
+        covariance = np.linalg.inv(normal + surfaces.penalty(smoothing))
         coefficients = covariance @ right
-        before, stiffness = stiffness, surfaces.restiffen(stiffness, coefficients, covariance)
-        stiffness = stiffness.clip(1e-7 * unit, 30 * unit)
-        if np.abs(np.log(stiffness / before)).max() < 0.05:
+        before, smoothing = (
+            smoothing,
+            surfaces.updated_smoothing(smoothing, coefficients, covariance),
+        )
+        smoothing = smoothing.clip(1e-7 * unit, 30 * unit)
+        if np.abs(np.log(smoothing / before)).max() < 0.05:
             break
 
     restore = np.diag(np.r_[1, 1 / spread])

@@ -25,7 +25,7 @@ _RING = 2
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """The third axis: each row's time, the times of the windows, and their half-width."""
 
     of_rows: Floats
@@ -43,31 +43,31 @@ class Spectra:
     values: Floats
     covariates: int
     bandwidth: float
-    clock: Clock | None
+    time_axis: TimeAxis | None
 
     @classmethod
     def of(
-        cls, sample: Sample, covariates: int, bandwidth: float | None, clock: Clock | None
+        cls, sample: Sample, covariates: int, bandwidth: float | None, time_axis: TimeAxis | None
     ) -> Spectra:
         survey = Survey.of(sample)
-        site = sample.sites()[1] if clock else np.arange(len(survey.xy))
+        site = sample.sites()[1] if time_axis else np.arange(len(survey.xy))
         rows = membership(site, len(survey.xy))
         if bandwidth is None:
             bandwidth = survey.typical_bandwidth(
                 max(20, survey.weight * len(survey.xy) / len(site))
             )
-        values = sample.values if clock else survey.values
-        return cls(survey, rows, values - values[0], covariates, bandwidth, clock)
+        values = sample.values if time_axis else survey.values
+        return cls(survey, rows, values - values[0], covariates, bandwidth, time_axis)
 
     def window(self, centre: Floats, time: float) -> tuple[Integers, Floats, Floats]:
         """The rows that count, their offsets on the ground and in time, and their weights."""
         window = self.survey.within(centre, self.bandwidth, REACH)
         site, rows = self.rows_of_site[window.rows].nonzero()
         offsets, weights = window.offsets[site] * self.bandwidth, window.weights[site]
-        if self.clock is None:
+        if self.time_axis is None:
             return rows, offsets, weights
-        since = self.clock.of_rows[rows] - time
-        weights = weights * np.exp(-((since / self.clock.bandwidth) ** 2))
+        since = self.time_axis.of_rows[rows] - time
+        weights = weights * np.exp(-((since / self.time_axis.bandwidth) ** 2))
         near = weights >= np.exp(-(REACH**2))
         return rows[near], np.column_stack([offsets, since])[near], weights[near]
 
@@ -77,17 +77,17 @@ class Spectra:
         extent = np.ptp(ground.offsets(xy, ground.centre(xy)), axis=0)
         sides = np.full(2, box_side(self.bandwidth, extent.max()))
         middle = 0.0
-        if self.clock:
-            middle = float(np.median(self.clock.of_rows))
-            sides = np.r_[sides, box_side(self.clock.bandwidth, np.ptp(self.clock.of_rows))]
-        tallies = []
+        if self.time_axis:
+            middle = float(np.median(self.time_axis.of_rows))
+            sides = np.r_[sides, box_side(self.time_axis.bandwidth, np.ptp(self.time_axis.of_rows))]
+        counts = []
         for centre in xy[self.survey.rank < 9]:
             offsets = self.window(centre, middle)[1]
             inside = offsets[(np.abs(offsets) <= sides / 2).all(axis=1)]
             distinct = (np.unique(part, axis=0) for part in (inside[:, :2], inside[:, -1]))
-            tallies.append([len(inside), *map(len, distinct)])
-        rows, sites, times = np.median(tallies, axis=0).clip(1)
-        if self.clock is None:
+            counts.append([len(inside), *map(len, distinct)])
+        rows, sites, times = np.median(counts, axis=0).clip(1)
+        if self.time_axis is None:
             return Frequencies.lowest(count or periodogram.frequency_count(rows), sides)
         steps = min(times, max(np.cbrt(rows), rows / sites))
         across = np.sqrt(min(sites, rows / steps))
@@ -98,7 +98,7 @@ class Spectra:
 def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
     """One task: amplitudes by place, time, frequency and variable."""
     job, frequencies = shared
-    times = job.clock.centres if job.clock else np.zeros(1)
+    times = job.time_axis.centres if job.time_axis else np.zeros(1)
     variables = job.values.shape[1] - job.covariates
     shape = len(xy), len(times), len(frequencies.index)
     amplitude = np.full((*shape, variables), complex(np.nan, np.nan))
@@ -109,7 +109,7 @@ def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
             continue
         values, covariates = np.hsplit(job.values[rows], [variables])
         regressors = np.column_stack([np.ones(len(rows)), covariates - covariates[:1]])
-        noise = 1.0 if job.clock else job.survey.noise[rows]
+        noise = 1.0 if job.time_axis else job.survey.noise[rows]
         found = periodogram.local_periodogram(
             offsets, weights, values, noise, regressors, frequencies
         )
@@ -149,8 +149,8 @@ def spectra(
         "frequency_x": ("angular frequency towards the east", f"rad/{length}"),
         "frequency_y": ("angular frequency towards the north", f"rad/{length}"),
     }
-    if job.clock:
-        about["frequency_time"] = "angular frequency in time", f"rad/{job.clock.unit}"
+    if job.time_axis:
+        about["frequency_time"] = "angular frequency in time", f"rad/{job.time_axis.unit}"
     if by_radius:
         cell, axes = _rings(frequencies)
         summed = cross, gain, np.isfinite(gain)
@@ -164,7 +164,7 @@ def spectra(
         columns = np.linalg.norm(angular[:, :2], axis=1), *angular.T
         coords = {name: ("wave", column) for name, column in zip(about, columns, strict=True)}
 
-    density = f"{squared(length)} {job.clock.unit}" if job.clock else squared(length)
+    density = f"{squared(length)} {job.time_axis.unit}" if job.time_axis else squared(length)
     power = np.einsum("ptvv...->ptv...", cross).real
     arrays = {
         "power": (power, ("band",), "local periodogram", density),
@@ -196,4 +196,4 @@ def spectra(
         result = result.assign_coords(band=list(names), other_band=list(names))
     else:
         result = result.squeeze("band")
-    return result if job.clock else result.squeeze("time")
+    return result if job.time_axis else result.squeeze("time")

@@ -21,16 +21,21 @@ from localcov.methods.spectral.scattered.windows import REACH, Survey
 from localcov.numerics.arrays import Floats
 from localcov.points.places import split
 
-_POINTS_PER_CENTRE = (140, 400)  # Windows overlap less where a spline cell holds many of them.
+# These constants are empirical, and what they were chosen on is not recorded.
+# The least and most points to a window's centre, and centres in all. Windows overlap less where a
+# spline cell holds many of them.
+_POINTS_PER_CENTRE = (140, 400)
 _CENTRES = (16, 512)
-# Just enough to carry the surfaces over gaps. The parameters can stand in for one another, so a
-# stiffer surface would push its own changes into the others. Few points lean towards one model.
-_STIFFNESS = np.array([0.1, 0.1, 0.1, 1.0])
+# The smoothing parameter of each surface: just enough to carry it over gaps. The parameters are
+# confounded, so a smoother surface would push its own changes into the others. With fewer than
+# `_AMPLE_POINTS`, the smoothing grows in inverse proportion to the number of points.
+_SMOOTHING = np.array([0.1, 0.1, 0.1, 1.0])
 _AMPLE_POINTS = 4000
 # Standard errors allow for the bias of smoothing, as if the true surfaces had this share of the
 # roughness that the penalty stands for.
 _ROUGHNESS = 0.2
-_GUIDES = 4  # All windows together bear the weak penalty of this many, so that it fades with size.
+# All windows together bear `whittle.shape_penalty` this many times, so that it fades with size.
+_SHAPE_PENALTIES = 4
 
 
 def centres(survey: Survey) -> Floats:
@@ -52,7 +57,7 @@ class Mesh(NamedTuple):
     """The weighted mean of the basis over each window."""
     overlap: Floats
     """The correlation of the weights of each two windows."""
-    crowding: Floats
+    multiplicity: Floats
     """How often, on average, the windows together count a point of each."""
 
     @classmethod
@@ -81,7 +86,7 @@ class SplineFit:
     flags: int
     """Those that hold everywhere."""
     longest: float
-    """The longest range that the windows can vouch for."""
+    """The longest range that the windows can resolve."""
 
     def parameters(self, xy: Floats) -> Floats:
         return np.exp(self.surfaces.basis(xy) @ self.coefficients.T)
@@ -109,7 +114,7 @@ class _Likelihood:
     mesh: Mesh
     bandwidth: Floats
     strength: float
-    """Of `whittle.guide` in each window."""
+    """The factor on `whittle.shape_penalty` in each window."""
 
     def _in_windows(self, coefficients: Floats) -> Floats:
         parameters = self.mesh.basis @ coefficients.reshape(4, -1).T
@@ -118,14 +123,14 @@ class _Likelihood:
 
     def loss(self, coefficients: Floats) -> float:
         each = whittle.penalised(self.bands, self._in_windows(coefficients), self.strength)
-        return float((each / self.mesh.crowding).sum())
+        return float((each / self.mesh.multiplicity).sum())
 
     def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The score and the information."""
         parameters = self._in_windows(coefficients)
         score, information = whittle.derivatives(self.bands, parameters, self.strength)
         basis = self.mesh.basis
-        share = basis.T / self.mesh.crowding
+        share = basis.T / self.mesh.multiplicity
         blocks = [[share * information[:, a, b] @ basis for b in range(4)] for a in range(4)]
         return (share @ score).T.ravel(), np.block(blocks)
 
@@ -134,16 +139,16 @@ class _Likelihood:
         each = whittle.score_covariance(self.bands, self._in_windows(coefficients), self.strength)
         values, vectors = np.linalg.eigh(each)
         roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
-        share = self.mesh.basis / self.mesh.crowding[:, None]
+        share = self.mesh.basis / self.mesh.multiplicity[:, None]
         parts = np.einsum("wac,wk->cwak", roots, share).reshape(4, len(share), -1)
         return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
 
 
 def _is_white(local: whittle.WindowFits) -> bool:
     """Whether the windows show no more dependence than chance would, on average and at most."""
-    strongest = local_fit.LEAST_EVIDENCE + 2 * np.log(len(local.evidence))
-    typical = 2 + local_fit.LEAST_EVIDENCE / np.sqrt(len(local.evidence))
-    return bool(local.evidence.max() < strongest and local.evidence.mean() < typical)
+    strongest = local_fit.LEAST_DEVIANCE + 2 * np.log(len(local.deviance))
+    typical = 2 + local_fit.LEAST_DEVIANCE / np.sqrt(len(local.deviance))
+    return bool(local.deviance.max() < strongest and local.deviance.mean() < typical)
 
 
 def _start(
@@ -209,7 +214,7 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
             "column, or use a larger --bandwidth"
         )
     mesh = Mesh.of(job, xy[usable], surfaces)
-    strength = min(1, _GUIDES / (1 / mesh.crowding).sum())
+    strength = min(1, _SHAPE_PENALTIES / (1 / mesh.multiplicity).sum())
     likelihood = _Likelihood(bands, mesh, measured["bandwidth"][usable], strength)
     fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
     local = whittle.fit(bands, fixed)
@@ -221,7 +226,7 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     low, high = np.repeat(limits, surfaces.size, axis=1)
     free = np.ix_(low < high, low < high)
 
-    penalty = surfaces.penalty(_STIFFNESS * max(1, _AMPLE_POINTS / len(job.survey.xy)))
+    penalty = surfaces.penalty(_SMOOTHING * max(1, _AMPLE_POINTS / len(job.survey.xy)))
     start = _start(likelihood, np.exp(local.parameters), fixed, surfaces).clip(low, high)
     coefficients, converged = _minimise(likelihood, penalty, start, low, high)
 

@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 from localcov.numerics.arrays import Floats
 from localcov.points.ground import Ground
 
+#: A limit on the cost.
 MOST_KNOTS = 24
 
 
@@ -27,7 +28,7 @@ class Surfaces:
 
     @classmethod
     def over(cls, ground: Ground, xy: Floats, knots: int | None, bandwidth: float) -> Surfaces:
-        """``knots`` cells along the longer side; by default, cells of 1.25 bandwidths."""
+        """``knots`` cells along the longer side, or else the paper's cells of 1.25 bandwidths."""
         centre = ground.centre(xy)
         flat = ground.offsets(xy, centre)
         extent = np.ptp(flat, axis=0)
@@ -63,19 +64,21 @@ class Surfaces:
         bending = np.kron(x2, y0) + 2 * np.kron(x1, y1) + np.kron(x0, y2)
         return bending + 0.1 * (np.kron(x1, y0) + np.kron(x0, y1))
 
-    def penalty(self, stiffness: Floats) -> Floats:
+    def penalty(self, smoothing: Floats) -> Floats:
         """The penalty on several surfaces, whose coefficients follow one another."""
-        return linalg.block_diag(*(each * self.roughness for each in stiffness))
+        return linalg.block_diag(*(each * self.roughness for each in smoothing))
 
-    def restiffen(self, stiffness: Floats, coefficients: Floats, covariance: Floats) -> Floats:
-        """A step of Wood and Fasiolo (2017) towards the stiffness of best marginal likelihood."""
-        count = len(stiffness)
+    def updated_smoothing(
+        self, smoothing: Floats, coefficients: Floats, covariance: Floats
+    ) -> Floats:
+        """A step of Wood and Fasiolo (2017) towards the smoothing of best marginal likelihood."""
+        count = len(smoothing)
         blocks = covariance.reshape(count, self.size, count, self.size)
-        freedom = self.size - 1 - stiffness * np.einsum("aiaj,ij->a", blocks, self.roughness)
+        freedom = self.size - 1 - smoothing * np.einsum("aiaj,ij->a", blocks, self.roughness)
         surfaces = coefficients.reshape(count, -1)
         surfaces = surfaces - surfaces.mean(axis=1, keepdims=True)
         bent = np.einsum("ai,ai->a", surfaces @ self.roughness, surfaces)
-        return (freedom.clip(1e-6) / bent.clip(1e-200)).clip(stiffness / 10, stiffness * 10)
+        return (freedom.clip(1e-6) / bent.clip(1e-200)).clip(smoothing / 10, smoothing * 10)
 
 
 def variance_along(basis: sparse.csr_array, covariance: Floats) -> Floats:

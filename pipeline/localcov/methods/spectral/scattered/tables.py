@@ -152,17 +152,17 @@ def periodogram_points(
     timed = () if time is None else (time,)
     read = read_points(table, x, y, [*names, *covariates, *timed], crs=crs, time=time, **reading)
     sample = _logarithm(read.sample, len(names)) if log else read.sample
-    counts, clock = sample.counts(), None
+    counts, time_axis = sample.counts(), None
     if timed:
         rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
-        clock = _clock(rows[:, -1], times, time_bandwidth, read.dated)
+        time_axis = _time_axis(rows[:, -1], times, time_bandwidth, read.dated)
         sample = dataclasses.replace(sample, xy=rows[:, :2], values=rows[:, 2:-1])
     _checked(Survey.of(sample), 4 if timed else FEWEST_POINTS)
     places = _places(sample, at, resolution, 4, reading)
-    job = spectra.Spectra.of(sample, len(covariates), bandwidth, clock)
+    job = spectra.Spectra.of(sample, len(covariates), bandwidth, time_axis)
     result = spectra.spectra(job, places, names, frequencies, average == "radius")
-    if clock:
-        at_times = clock.centres
+    if time_axis:
+        at_times = time_axis.centres
         if read.dated:
             at_times = (at_times * 86_400_000).round().astype("int64").astype("datetime64[ms]")
         result.coords["time"] = at_times
@@ -173,7 +173,11 @@ def periodogram_points(
     options = {
         **{"x": sample.ground.x, "y": sample.ground.y, "value": names, "log": bool(log)},
         **{"bandwidth": job.bandwidth, "frequencies": frequencies, "average": average},
-        **{"time": time, "time_bandwidth": clock and clock.bandwidth, "covariates": covariates},
+        **{
+            "time": time,
+            "time_bandwidth": time_axis and time_axis.bandwidth,
+            "covariates": covariates,
+        },
     }
     return record(result, "periodogram", options, read.location, [table, at])
 
@@ -233,7 +237,7 @@ def _places(
     return read_places(sample, at, resolution, **reading)
 
 
-def _clock(of_rows: Any, times: Any, width: Length | None, dated: bool) -> spectra.Clock:
+def _time_axis(of_rows: Any, times: Any, width: Length | None, dated: bool) -> spectra.TimeAxis:
     if len(np.unique(of_rows)) < 4:
         raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
     first, span = of_rows.min(), np.ptp(of_rows)
@@ -253,4 +257,4 @@ def _clock(of_rows: Any, times: Any, width: Length | None, dated: bool) -> spect
             raise LocalcovError(
                 f"times must be {'dates' if dated else 'numbers'}, as the column is"
             )
-    return spectra.Clock(of_rows, centres, bandwidth, "day" if dated else "time unit")
+    return spectra.TimeAxis(of_rows, centres, bandwidth, "day" if dated else "time unit")

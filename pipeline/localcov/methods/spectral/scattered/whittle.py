@@ -22,7 +22,10 @@ RANGE_BOUNDS = (0.005, LONGEST_RANGE)
 LEAST_NUGGET = 1e-7
 """As a share of the window's variance: below this, the responses are lost in rounding."""
 _USUAL = np.log([[0.2, 1e-300, 1e-300, 1e-300], [1.5, 1e300, 1.5, 1e300]])
-"""Beyond these lower and upper values, a parameter meets a weak penalty."""
+"""Beyond these lower and upper values, a parameter meets a weak penalty.
+
+Empirical: what they were chosen on is not recorded.
+"""
 
 
 class WindowFits(NamedTuple):
@@ -32,7 +35,7 @@ class WindowFits(NamedTuple):
     unresolved: Booleans
     """On a bound, or not known from the data to within a factor of e."""
     converged: Booleans
-    evidence: Floats
+    deviance: Floats
     """Deviance gained over white noise."""
 
 
@@ -83,7 +86,7 @@ def score_covariance(bands: Bands, parameters: Floats, strength: float) -> Float
     A term for the penalty stands for the bias that it may cause.
     """
     _, slope = slopes(bands, parameters)
-    bias = dependence(bands)[:, None] * guide(bands, parameters, strength)[1]
+    bias = dependence(bands)[:, None] * shape_penalty(bands, parameters, strength)[1]
     weighted = 0.5 * slope * (bands.size**2 * bands.spread)[:, None]
     return weighted @ slope.mT + bias[:, None] * np.eye(4)
 
@@ -96,10 +99,10 @@ def _inverse(information: Floats, free: Booleans, damping: Floats | float) -> Fl
     return np.linalg.inv(information * outer + diagonal[:, :, None] * np.eye(4)) * outer
 
 
-def guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
+def shape_penalty(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
     """How far each parameter is beyond the usual, and the curvature of the penalty on that.
 
-    A window cannot tell a long range from an endless one, nor a smooth field from a smoother.
+    A window cannot tell a long range from an infinite one, nor a smooth field from a smoother.
     Left alone, such fits run along the likelihood's valley to absurd values.
     """
     excess = parameters - parameters.clip(*_USUAL)
@@ -107,15 +110,15 @@ def guide(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Fl
 
 
 def penalised(bands: Bands, parameters: Floats, strength: float) -> Floats:
-    """`loss` with the penalty of `guide`."""
-    excess, curvature = guide(bands, parameters, strength)
+    """`loss` with the penalty of `shape_penalty`."""
+    excess, curvature = shape_penalty(bands, parameters, strength)
     return loss(bands, expected(bands, parameters)) + 0.5 * (curvature * excess**2).sum(axis=1)
 
 
 def derivatives(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
     """The score and the information that go with `penalised`."""
     mean, slope = slopes(bands, parameters)
-    excess, curvature = guide(bands, parameters, strength)
+    excess, curvature = shape_penalty(bands, parameters, strength)
     weighted = 0.5 * slope * bands.size[:, None]
     score = (weighted * (bands.power / mean - 1)[:, None]).sum(axis=-1)
     return score - curvature * excess, weighted @ slope.mT + curvature[:, None] * np.eye(4)
@@ -144,7 +147,7 @@ def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
 def _step(
     bands: Bands, parameters: Floats, low: Floats, high: Floats, damping: Floats, strength: float
 ) -> tuple[Floats, Floats]:
-    """A damped step of Fisher scoring within the bounds, and the gain that is still in sight."""
+    """A damped step of Fisher scoring within the bounds, and the predicted remaining gain."""
     mean, slope = slopes(bands, parameters)
     score, information = derivatives(bands, parameters, strength)
     free = ~((parameters <= low) & (score <= 0) | (parameters >= high) & (score >= 0))
@@ -166,7 +169,7 @@ def _step(
     trial = (parameters + step).clip(low, high)
 
     # The likelihood has a long curved valley. Bend the step into it, by giving the signal the
-    # level that the linear model foresaw.
+    # level that the linear model predicted.
     share = slope[:, VARIANCE] + 1e-30
     weight = bands.size * share**2
     miss = np.log(share * mean / (_signal(bands, trial) + 1e-200)) + linear / share

@@ -15,8 +15,10 @@ from localcov.numerics.arrays import Floats, Integers
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
 
+# These three are empirical: what they were chosen on is not recorded.
 FEWEST_POINTS = 30
 _WEIGHT = (200, 400)
+"""The least and the most that the weights add up to in a window of automatic bandwidth."""
 REACH = 2.0
 """A fit uses points up to this many bandwidths away."""
 

@@ -22,6 +22,7 @@ from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, sqrt, store
 
+#: The search ends with a step whose predicted gain in log likelihood is under this.
 _TOLERANCE = 2e-3
 
 
@@ -37,21 +38,21 @@ def binned_power(
     """
     size, width = windows.shape[1], halves.shape[1]
     odd = width // 2
-    turned = aligned(size * width).reshape(size, width)
+    transposed = aligned(size * width).reshape(size, width)
     pooled = aligned(len(bins) * width).reshape(len(bins), width)
     for index in range(len(windows)):
         window = windows[index]
         for j in range(0, odd, WIDTH):
             for column in range(size):
                 evens, odds = _transform(window, column, halves, j)
-                store(turned, (column, j), evens)
-                store(turned, (column, odd + j), odds)
+                store(transposed, (column, j), evens)
+                store(transposed, (column, odd + j), odds)
         pooled[:] = 0
         for j in range(0, odd, WIDTH):
             for wave in range(width):
                 group = groups[wave]
                 if group >= 0:
-                    evens, odds = _transform(turned, wave, halves, j)
+                    evens, odds = _transform(transposed, wave, halves, j)
                     store(pooled, (group, j), load(pooled, (group, j)) + evens * evens)
                     store(pooled, (group, odd + j), load(pooled, (group, odd + j)) + odds * odds)
         for wave in range(width):
@@ -84,7 +85,7 @@ def fit_bins(
     gains: Floats,
     fits: NDArray[Any],
 ) -> None:
-    """Fit each row of ``sums``, and note the deviance against white noise.
+    """Fit each row of ``sums``, and set the deviance against white noise.
 
     A bin sums ``counts`` squared coefficients, whose mean under each term is in ``table``. Bins
     come in whole vectors. The search begins at the row of ``starts`` whose row of ``precisions``
@@ -113,11 +114,11 @@ def fit_bins(
         for b in range(size):
             white += power[b] / table[NUGGET, b]
         fit.deviance = white_log + total * (math.log(white / total) + 1) - 2 * fit.loss
-        pulls = influence(fit)
+        influences = influence(fit)
         for b in range(0, size, WIDTH):
             whitening, pull = sqrt(load(slopes, (6, b))), spread_double(0.0)
             for p in range(NOISE + 1):
-                pull += pulls[p] * load(slopes, (p, b))
+                pull += influences[p] * load(slopes, (p, b))
             store(gains, (index, 0, b), whitening)
             store(gains, (index, 1, b), whitening * pull * 0.5)
 

@@ -17,24 +17,26 @@ from localcov.methods.spectral.kernels.matern.filters import (
     DOWN,
     PRECISION,
     Filters,
+    Pixels,
+    Stencil,
     allocate,
     error_filters,
+    neighbourhoods,
 )
 from localcov.methods.spectral.kernels.matern.increments import (
     Differences,
-    bend_step,
-    fit_roughly,
+    correct_step,
+    fit_start,
     measure,
 )
 from localcov.methods.spectral.kernels.matern.lags import at_lags
-from localcov.methods.spectral.kernels.matern.patterns import Pixels, Stencil, neighbourhoods
 from localcov.methods.spectral.kernels.matern.scatter import (
     COUNT,
     ENERGY,
     SHARE,
     TILES,
     influence,
-    note_scatter,
+    set_scatter,
 )
 from localcov.methods.spectral.kernels.matern.search import (
     LEVEL,
@@ -54,8 +56,9 @@ from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_doub
 # What is summed over the pixels of a pattern: their number, their squared errors, what is left of
 # their number once the plane has used some of them up, and the plane's part in the taps' score.
 _PIXELS, _SQUARES, _FREEDOM, _WHOLE, _DOWN, _ACROSS = range(6)
-#: The longest range of the start, in windows, and the tolerance of the search for it.
-_LONGEST_START, _ROUGHLY = 0.35, 0.2
+#: The longest starting range, in windows, and the tolerance of the search for the start. Both are
+#: empirical: what they were chosen on is not recorded.
+_LONGEST_START, _START_TOLERANCE = 0.35, 0.2
 
 
 @kernel
@@ -66,7 +69,7 @@ def fit_conditionals(
     tolerance: float,
     fits: NDArray[Any],
 ) -> None:
-    """Fit each window, of unit variance, from its ``theta``; note the deviance against noise.
+    """Fit each window, of unit variance, from its ``theta``; set the deviance against noise.
 
     A first search on the ``differences`` finds the start.
     """
@@ -86,7 +89,7 @@ def fit_conditionals(
         errors, sums = np.empty(len(pixels.values)), np.empty((len(filters.taps), 6))
         moments = aligned(filters.taps.size).reshape(filters.taps.shape)
         spare[0] = fit
-        fit_roughly(fit, differences, found, _LONGEST_START * windows.shape[1], _ROUGHLY)
+        fit_start(fit, differences, found, _LONGEST_START * windows.shape[1], _START_TOLERANCE)
         begin(fit)
         searching, factor, least = True, 1.0, np.inf
         while searching:
@@ -98,7 +101,7 @@ def fit_conditionals(
             rescale(fit, factor)
             least = fit.loss
             searching = advance(fit, loss, tolerance)
-            bend_step(fit, spare[0], differences, found)
+            correct_step(fit, spare[0], differences, found)
         fit.variance = mixture(fit.theta, fit.by_variance, weights)
         fit.deviance = _white_deviance(pixels.places) - 2 * fit.loss
         _scatter(fit, varied, pixels, filters, errors, factor, windows.shape[1])
@@ -219,28 +222,33 @@ def _score(
     _, _, _, precisions, tap_slopes, variance_slopes, each = filters[:7]
     score, information, reach = fit.trial_score, fit.trial_information, len(stencil)
     score[:], information[:] = 0, 0
-    turned, logs = np.empty((6 + reach, WIDTH)), 0.0
+    transposed, logs = np.empty((6 + reach, WIDTH)), 0.0
     for batch in range(len(precisions)):
         for lane in range(WIDTH):
             pattern = np.uint64(batch * WIDTH + lane)
             for k in range(6):
-                turned[k, lane] = sums[pattern, k]
+                transposed[k, lane] = sums[pattern, k]
             for k in range(reach):
-                turned[6 + k, lane] = moments[pattern, k]
+                transposed[6 + k, lane] = moments[pattern, k]
         for k in range(reach):
             plane = (
-                load(turned, (_DOWN,)) * stencil[k, 0] + load(turned, (_ACROSS,)) * stencil[k, 1]
+                load(transposed, (_DOWN,)) * stencil[k, 0]
+                + load(transposed, (_ACROSS,)) * stencil[k, 1]
             )
-            store(turned, (6 + k,), load(turned, (6 + k,)) + load(turned, (_WHOLE,)) + plane)
-        precision, freedom = load(precisions, (batch,)), load(turned, (_FREEDOM,))
-        excess = (load(turned, (_SQUARES,)) * precision - load(turned, (_PIXELS,))) * 0.5
-        logs -= sum_of(load(turned, (_PIXELS,)) * log_double(precision))
+            store(
+                transposed,
+                (6 + k,),
+                load(transposed, (6 + k,)) + load(transposed, (_WHOLE,)) + plane,
+            )
+        precision, freedom = load(precisions, (batch,)), load(transposed, (_FREEDOM,))
+        excess = (load(transposed, (_SQUARES,)) * precision - load(transposed, (_PIXELS,))) * 0.5
+        logs -= sum_of(load(transposed, (_PIXELS,)) * log_double(precision))
         score[LEVEL] += sum_of(excess)
         information[LEVEL, LEVEL] += sum_of(freedom) / 2
         for p in range(len(varied)):
             slope, total = load(variance_slopes, (batch, p)), spread_double(0.0)
             for k in range(reach):
-                total += load(tap_slopes, (batch, p, k)) * load(turned, (6 + k,))
+                total += load(tap_slopes, (batch, p, k)) * load(transposed, (6 + k,))
             score[varied[p]] += sum_of(excess * slope + total * precision)
             information[varied[p], LEVEL] += sum_of(freedom * slope) / 2
             for q in range(p + 1):
@@ -271,30 +279,30 @@ def _scatter(
     """Sum each pixel's share in the error of ν in tiles. This overwrites the taps."""
     values, places, pattern_of, _ = pixels
     taps, responses, _, _, tap_slopes, variance_slopes = filters[:6]
-    pulls, turned = influence(fit), np.empty((taps.shape[1], WIDTH))
-    pulls[NOISE] = (pulls[NOISE] - fit.theta[NOISE] * pulls[LEVEL]) / factor
-    variance_pulls = np.empty(len(taps))
+    influences, transposed = influence(fit), np.empty((taps.shape[1], WIDTH))
+    influences[NOISE] = (influences[NOISE] - fit.theta[NOISE] * influences[LEVEL]) / factor
+    variance_influences = np.empty(len(taps))
     for batch in range(len(tap_slopes)):
-        total = spread_double(pulls[LEVEL])
+        total = spread_double(influences[LEVEL])
         for p in range(len(varied)):
-            total += pulls[varied[p]] * load(variance_slopes, (batch, p))
-        store(variance_pulls, (batch * WIDTH,), total)
+            total += influences[varied[p]] * load(variance_slopes, (batch, p))
+        store(variance_influences, (batch * WIDTH,), total)
         for k in range(tap_slopes.shape[2]):
             total = spread_double(0.0)
             for p in range(len(varied)):
-                total += pulls[varied[p]] * load(tap_slopes, (batch, p, k))
-            store(turned, (k,), total)
+                total += influences[varied[p]] * load(tap_slopes, (batch, p, k))
+            store(transposed, (k,), total)
         for lane in range(WIDTH):
             for k in range(tap_slopes.shape[2]):
-                taps[np.uint64(batch * WIDTH + lane), k] = turned[k, lane]
+                taps[np.uint64(batch * WIDTH + lane), k] = transposed[k, lane]
     tiles = np.zeros((3, TILES, TILES))
     for i in range(len(values)):
         pattern = pattern_of[i]
         weighted = errors[i] * responses[pattern, PRECISION] / factor
         row = np.uint64((places[i, 0] + (size + 1) / 2) * TILES / size)
         column = np.uint64((places[i, 1] + (size + 1) / 2) * TILES / size)
-        tiles[SHARE, row, column] += (weighted * errors[i] - 1) * variance_pulls[pattern] / 2
+        tiles[SHARE, row, column] += (weighted * errors[i] - 1) * variance_influences[pattern] / 2
         tiles[SHARE, row, column] += weighted * _filtered(taps, pattern, values, i)
         tiles[COUNT, row, column] += 1
         tiles[ENERGY, row, column] += weighted * errors[i]
-    note_scatter(fit, tiles)
+    set_scatter(fit, tiles)

@@ -27,8 +27,8 @@ from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
 from localcov.numerics.simd import WIDTH, if_less, load, spread_double, sum_of
 
-#: It lets `bend_step` go across the valley, and not along it.
-_BEND_DAMPING = 1e-2
+#: Keeps `correct_step` from moving along the likelihood's valley. A setting of the search.
+_CORRECTION_DAMPING = 1e-2
 
 
 class Differences(NamedTuple):
@@ -39,7 +39,7 @@ class Differences(NamedTuple):
     #: Filled up with zeros.
     taps: Floats
     #: What part of an independent square each of its squares counts as.
-    worth: Floats
+    sample_weight: Floats
     #: The weight of the covariance at each lag in its expected square, in whole vectors.
     by_lag: Floats
     #: As `at_lags` takes them.
@@ -49,7 +49,7 @@ class Differences(NamedTuple):
 
 @kernel
 def measure(window: Floats, differences: Differences) -> Floats:
-    """The sum of each difference's squares, and their number, both times their worth."""
+    """The sum of each difference's squares, and their number, both times ``sample_weight``."""
     size, found = len(window), np.empty((len(differences.taps), 2))
     padded = np.full((size, 3 * size + WIDTH), np.nan)
     for i in range(size):
@@ -57,7 +57,7 @@ def measure(window: Floats, differences: Differences) -> Floats:
             padded[i, np.uint64(size + j)] = window[i, j]
     for b in range(len(found)):
         offsets, taps = differences.offsets[b], differences.taps[b]
-        length, worth = len(taps), differences.worth[b]
+        length, sample_weight = len(taps), differences.sample_weight[b]
         while taps[length - 1] == 0:
             length -= 1
         squares = valid = spread_double(0.0)
@@ -68,12 +68,12 @@ def measure(window: Floats, differences: Differences) -> Floats:
                     value += taps[k] * load(padded, (i + offsets[k, 0], j + offsets[k, 1]))
                 squares += if_less(value, np.inf, value * value, 0.0)
                 valid += if_less(value, np.inf, 1.0, 0.0)
-        found[b, 0], found[b, 1] = worth * sum_of(squares), worth * sum_of(valid)
+        found[b, 0], found[b, 1] = sample_weight * sum_of(squares), sample_weight * sum_of(valid)
     return found
 
 
 @kernel
-def fit_roughly(
+def fit_start(
     fit: Any, differences: Differences, found: Floats, longest: float, tolerance: float
 ) -> None:
     """Search from ``fit.theta`` for the model that suits what `measure` ``found``.
@@ -100,12 +100,13 @@ def fit_roughly(
 
 
 @kernel
-def bend_step(fit: Any, spare: Any, differences: Differences, found: Floats) -> None:
-    """Move the trial to where the differences are as its step, taken as linear, expected them.
+def correct_step(fit: Any, spare: Any, differences: Differences, found: Floats) -> None:
+    """Apply a second-order correction to the step of ``fit.trial``, using the cheap likelihood.
 
-    The likelihood is a narrow, curved valley in which ν trades against the nugget and the range.
-    A straight step leaves it, and costly trials would be spent on coming back. ``spare`` is a copy
-    of ``fit`` to work in.
+    The likelihood has a narrow, curved valley in which ν trades against the nugget and the range.
+    A straight step leaves it, and costly trials would be spent on coming back. So the trial is
+    moved to where the differences' expected squares equal their linear prediction for the step.
+    ``spare`` is a copy of ``fit`` to work in.
     """
     slopes, wanted = np.empty((len(found), SIZE + 1)), np.empty((len(found), 2))
     for p in range(fit.size):
@@ -122,7 +123,7 @@ def bend_step(fit: Any, spare: Any, differences: Differences, found: Floats) -> 
         spare.trial[p] = fit.trial[p]
     _expect(spare, differences, slopes)
     _score(spare, wanted, slopes, 1.0)
-    invert(spare, spare.trial_information, _BEND_DAMPING)
+    invert(spare, spare.trial_information, _CORRECTION_DAMPING)
     for p in range(fit.size):
         step = 0.0
         for q in range(fit.size):

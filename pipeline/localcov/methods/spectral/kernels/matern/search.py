@@ -31,7 +31,7 @@ FIT = np.dtype(
             for name in ("trial_information", "information", "curvature", "covariance")
         ),
         *((name, np.float64) for name in ("loss", "damping", "penalty", "deviance", "variance")),
-        *((name, np.float64) for name in ("scatter", "unevenness")),  # See `note_scatter`.
+        *((name, np.float64) for name in ("scatter", "unevenness")),  # See `set_scatter`.
         ("evaluations", np.int64),
         ("size", np.uint8),  # The parameters from this one on play no part.
         *((name, np.uint8, SIZE) for name in ("free", "moving")),
@@ -41,9 +41,10 @@ FIT = np.dtype(
     align=True,
 )
 
+# Limits of the search.
 _MOST_EVALUATIONS = 80
-#: A step that gains less log likelihood than this counts as short.
-_SHORT = 1.0
+#: A step that gains less log likelihood than this is followed by a BFGS update.
+_SMALL_GAIN = 1.0
 _LONGEST_STEP = np.array([4.0, 1.0, 1.0, np.inf, 1.0, 1.0])
 _LOG_RATES = np.log(RATES)
 _LOG_2 = math.log(2)
@@ -110,7 +111,7 @@ def begin(fit: Any) -> None:
 def advance(fit: Any, loss: float, tolerance: float) -> bool:
     """Take in the trial's negative log likelihood, and say whether there is another to try.
 
-    The search ends with a step that promises to gain less than ``tolerance``. The likelihood
+    The search ends with a step whose predicted gain is under ``tolerance``. The likelihood
     is divided by (1 + ν)^``penalty``, against the bias from its skew towards high ν.
     """
     fit.evaluations += 1
@@ -121,10 +122,10 @@ def advance(fit: Any, loss: float, tolerance: float) -> bool:
     else:
         fit.damping = max(10 * fit.damping, 1e-2)
     _propose(fit)
-    while _promise(fit) < 0 and fit.damping < 1e6:
+    while _predicted_gain(fit) < 0 and fit.damping < 1e6:
         fit.damping = max(10 * fit.damping, 1e-2)
         _propose(fit)
-    fit.converged = _promise(fit) < tolerance and fit.loss < np.inf
+    fit.converged = _predicted_gain(fit) < tolerance and fit.loss < np.inf
     for p in range(fit.size):
         fit.trial[p] = min(max(fit.theta[p] + fit.step[p], fit.lower[p]), fit.upper[p])
     if not fit.converged and fit.evaluations < _MOST_EVALUATIONS:
@@ -141,23 +142,23 @@ def advance(fit: Any, loss: float, tolerance: float) -> bool:
 def _accept(fit: Any, loss: float) -> None:
     """Move to the trial.
 
-    Where the data are no Matérn, the information misjudges the curvature and scoring crawls. So
-    after a short step, one BFGS update puts in the curvature that was met along it.
+    Where the data are no Matérn, the information misjudges the curvature and scoring is slow. So
+    after a step of small gain, one BFGS update puts in the curvature that was observed along it.
     """
-    met = expected = 0.0
+    observed = expected = 0.0
     for p in range(fit.size):
         fit.step[p] = 0
         for q in range(fit.size):
             fit.step[p] += fit.trial_information[p, q] * (fit.trial[q] - fit.theta[q])
         fit.score[p] = (fit.score[p] - fit.trial_score[p]) * fit.free[p]
-        met += fit.score[p] * (fit.trial[p] - fit.theta[p])
+        observed += fit.score[p] * (fit.trial[p] - fit.theta[p])
         expected += fit.step[p] * (fit.trial[p] - fit.theta[p])
-    update = fit.loss - loss < _SHORT and 0 < expected / 20 < met
+    update = fit.loss - loss < _SMALL_GAIN and 0 < expected / 20 < observed
     for p in range(fit.size):
         for q in range(fit.size):
             fit.curvature[p, q] = fit.information[p, q] = fit.trial_information[p, q]
             if update:
-                fit.curvature[p, q] += fit.score[p] * fit.score[q] / met
+                fit.curvature[p, q] += fit.score[p] * fit.score[q] / observed
                 fit.curvature[p, q] -= fit.step[p] * fit.step[q] / expected
     for p in range(fit.size):
         fit.theta[p], fit.score[p] = fit.trial[p], fit.trial_score[p]
@@ -165,7 +166,7 @@ def _accept(fit: Any, loss: float) -> None:
 
 
 @kernel
-def _promise(fit: Any) -> float:
+def _predicted_gain(fit: Any) -> float:
     """What the step gains if the log likelihood is quadratic."""
     gain = 0.0
     for p in range(fit.size):
