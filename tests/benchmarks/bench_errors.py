@@ -1,8 +1,8 @@
-"""Whether the errors of `localcov.estimate` hold, and what ``--footprint area`` recovers.
+"""Whether the errors of `estimate` and `spectral` hold, and what ``--footprint area`` recovers.
 
-    python -m tests.benchmarks.bench_errors [tails] [scenes] [others] [footprint]
+    python -m tests.benchmarks.bench_errors [tails] [scenes] [held_out] [others] [footprint]
 
-``scenes`` needs the real files.
+``scenes`` and ``held_out`` need the real files.
 """
 
 import os
@@ -11,12 +11,15 @@ import warnings
 from pathlib import Path
 
 import dask
+import numpy as np
 
 import localcov
 from tests.benchmarks.timing import table
 from tests.methods.estimate.grounds import averaged, chequerboard, covered, heavy_tailed
+from tests.methods.spectral.gridded import matern_truth
 
 ALPHAS, TAILS = (0.4, 1.0, 1.6, 2.6), (0, 0.4, 0.7)
+#: The constants of `jackknife.Blend` were chosen on these.
 SCENES = {
     "Carrizo lidar": ("dem/carrizo_lidar.tif", 1),
     "Oso lidar": ("dem/oso_lidar.tif", 1),
@@ -29,6 +32,17 @@ SCENES = {
     "Olinda, band 4": ("optical/olinda_etm.tif", 4),
     "Bahamas, red": ("optical/bahamas_rgb.tif", 1),
     "Landsat 7 with stripes": ("optical/landsat7_slc_off_b4.nc", None),
+}
+#: These had no part in the choice of the constants of alpha_se or nu_se. Choose none on them.
+HELD_OUT = {
+    "MODIS land temperature, with clouds": ("heaton/satellite_train.tif", {}),
+    "AVHRR sea temperature, with clouds": ("stacks/alboran_sst.nc", {"var": "SST"}),
+    "ERA-Interim wind": ("netcdf/eraint_uvz.nc", {"var": "u"}),
+    "Landsat 8, 660 m pixels": ("odd/undeclared_nodata.tif", {"nodata": 0}),
+    "GOES full disc, JPEG": ("odd/internal_mask.tif", {}),
+    "Colour image, 0.15 m pixels": ("odd/rgba_alpha.tif", {}),
+    "Sentinel-1 GRD overview": ("odd/gcps_only.tif", {"nodata": 0}),
+    "Sentinel-1 power, not in dB": ("sar/sentinel1_rtc_vh.tif", {}),
 }
 
 
@@ -52,6 +66,22 @@ def scenes():
     rows = [["Gaussian field", f"{covered(chequerboard(heavy_tailed(1536, 1.2, 0))):.1%}"]]
     rows += [[name, f"{covered(chequerboard(scene(name).values)):.1%}"] for name in SCENES]
     table(["scene", "within 1.96 standard errors"], rows)
+
+
+def held_out():
+    """The chequerboard test of alpha_se and of nu_se, on the first layer of each file."""
+    rows = []
+    for name, (path, options) in HELD_OUT.items():
+        raster = localcov.open_raster(Path(os.environ["LOCALCOV_DATA"], path), **options)
+        raster = raster[(0,) * (raster.ndim - 2)].load()
+        halves = matern_truth.chequerboard(raster)
+        black, white = (localcov.spectral(half, stride=32).compute() for half in halves)
+        of_nu = ((black.nu - white.nu) / np.hypot(black.nu_se, white.nu_se)).values
+        rows.append([name])
+        for scores in chequerboard(raster.values), of_nu:
+            count = np.isfinite(scores).sum()
+            rows[-1] += [f"{covered(scores):.1%}" if count else "no fit", f"{count:,}"]
+    table(["scene", "alpha within 1.96 errors", "pairs", "nu within 1.96 errors", "windows"], rows)
 
 
 def others():
@@ -95,5 +125,5 @@ def footprint():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", localcov.LocalcovWarning)
     with dask.config.set(scheduler="synchronous"):
-        for part in sys.argv[1:] or ["tails", "scenes", "others", "footprint"]:
+        for part in sys.argv[1:] or ["tails", "scenes", "held_out", "others", "footprint"]:
             globals()[part]()

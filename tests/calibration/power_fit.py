@@ -1,9 +1,25 @@
-"""Derive `power_fit.Corrections`, the constants against the bias of `estimate`'s alpha.
+"""Refit `power_fit.Corrections`, the constants against the bias of `estimate`'s alpha.
 
     python -m tests.calibration.power_fit [--quick | --octaves]
 
-Exact power-law fields are estimated whole, among scattered gaps and beside edges. The constants are
-those with the least squared bias over all these cases, searched from values that correct little.
+Exact power-law fields are estimated whole, among scattered gaps and beside edges. The search finds
+the constants with the least squared bias over all these cases, from values that correct little.
+
+This does not give back the constants in use, and cannot. They came from two separate fits: first
+the four of the attenuation, and then the two of the leak with those held fixed. The fields, seeds,
+cases and criterion of those fits were not kept. This script has cases of its own, and fits all six
+together. The constants in use are kept so that alpha does not change between versions.
+
+    constant              in use   --quick
+    attenuation_by_span   0.5      1.61
+    attenuation_at_edge   6.0      5.94
+    edge_by_alpha         2.0      1.15
+    least_at_edge         0.5      0.71
+    leak_below            0.85     0.93
+    leak_variance         0.1      1.48
+
+The second table that it prints shows what the difference does to the bias.
+
 ``--octaves`` gives the median bias at the last lag of `scales`, for constants around those in use.
 """
 
@@ -76,13 +92,13 @@ def octaves():
     fields = [localcov.simulate.power_law(3072, alpha=a, seed=i) for i, a in enumerate(ALPHAS)]
     rows = []
     for factor, (last, bandwidth) in product((0.5, 1, 2), [(8, 32), (16, 48)]):
-        constant = factor * power_fit.FOR_OCTAVES.thinning_by_length
-        changed = power_fit.FOR_OCTAVES._replace(thinning_by_length=constant)
+        constant = factor * power_fit.FOR_OCTAVES.attenuation_by_length
+        changed = power_fit.FOR_OCTAVES._replace(attenuation_by_length=constant)
         with mock.patch.object(power_fit, "FOR_OCTAVES", changed):
             fits = (localcov.scales(field, last, bandwidth=bandwidth) for field in fields)
             found = [np.median(fit.alpha.values[-1]) for fit in fits]
         rows.append([constant, last, bandwidth, *np.subtract(found, ALPHAS).round(3)])
-    table(["thinning_by_length", "lag", "bandwidth", *ALPHAS], rows)
+    table(["attenuation_by_length", "lag", "bandwidth", *ALPHAS], rows)
 
 
 if __name__ == "__main__":
