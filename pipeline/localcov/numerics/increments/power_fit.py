@@ -66,8 +66,8 @@ class Corrections(NamedTuple):
 
     The first four were fitted to simulated power-law fields with edges and gaps, and the next two
     afterwards to rough ones. The fields and the criterion of those fits were not kept, so
-    tests/calibration/power_fit.py cannot give these values back. With ``--quick``, its own fit gives
-    1.61, 5.94, 1.15, 0.71, 0.93 and 1.48.
+    tests/calibration/power_fit.py cannot give these values back. With ``--quick``, its own fit
+    gives 1.61, 5.94, 1.15, 0.71, 0.93 and 1.48.
     """
 
     #: The logarithm's bias is attenuated by this much per bandwidth of lag, in any window.
