@@ -11,6 +11,8 @@ import shapely
 import localcov
 from localcov import simulate
 from localcov.io.vectors.files import write_geopackage
+from localcov.methods import METHODS
+from tests import option_tables
 from tests.examples import RECIPES, ROOT, agree, blocks, follow, link_files, pictures
 from tests.io.readers.made_rasters import gdal_file
 
@@ -70,6 +72,17 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], path
+
+
+@pytest.mark.parametrize("page", option_tables.PAGES, ids=name)
+def test_option_tables_are_those_of_the_functions(page):
+    assert page.read_text() == option_tables.rewritten(page), "run python -m tests.option_tables"
+
+
+def test_every_method_has_a_table_of_options():
+    pages = "".join(page.read_text() for page in option_tables.PAGES)
+    tabled = {found[2] for found in option_tables.MARKED.finditer(pages)}
+    assert {method.name for method in METHODS} <= tabled
 
 
 def test_every_page_is_listed():

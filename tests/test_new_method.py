@@ -12,24 +12,31 @@ import localcov
 from localcov.methods import METHODS
 
 PACKAGE = Path(localcov.__file__).parent
-LINE = 'Method("steps", "Map the steps between pixels."),'
+LINE = 'Method("steps"),'
 FOLDER = '''
 import numpy as np
 
 from localcov.metadata.description import Kind
+from localcov.methods.arguments import RasterLike
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster
 
 
-def steps(raster, gain: float = 1.0, *, halved: bool = True, chunk: int | None = None):
-    """Map the step to the next pixel.
+def steps(raster: RasterLike, gain: float = 1.0, *, halved: bool = True, chunk: int | None = None):
+    """Map the steps between pixels.
 
     Parameters
     ----------
-    gain
+    raster : RasterLike
+        Heights.
+    gain : float
         What each step is
-        multiplied by.
+        multiplied by. This is not in the help.
+    halved : bool
+        Take half.
+    chunk : int, optional
+        Chunk size.
     """
 
     def compute(block):
@@ -59,8 +66,8 @@ def said(*words):
     return " ".join(text.getvalue().split())
 
 assert "steps Map the steps between pixels." in said("--help")
+assert "--gain V What each step is multiplied by. [default: 1.0]" in said("steps", "--help")
 assert not {"numba", "dask", "matplotlib", "localcov.methods.steps"} & set(sys.modules)
-assert "What each step is multiplied by." in said("steps", "--help")
 
 ramp = xr.DataArray(np.tile(4 * np.arange(1200, dtype="f4"), (40, 1)), dims=("y", "x"), name="z")
 ramp.to_netcdf("ramp.nc")

@@ -24,10 +24,38 @@ _TITLE = "Mountains, a valley and the Jacksboro Fault, Tennessee"
 def demo(
     folder: str | os.PathLike[str] = "localcov-demo", *, overwrite: bool = False
 ) -> xr.Dataset:
-    """Map the terrain round the Jacksboro Fault in Tennessee, and return the maps.
+    """Map a real elevation model and draw the maps, offline.
 
-    ``folder`` gets the elevation model that matplotlib ships (``dem.tif``), what `estimate` makes
-    of it (``maps.zarr``) and a picture (``maps.png``). Nothing else in it is touched.
+    The terrain is that round the Jacksboro Fault in Tennessee, from the US Geological Survey
+    heights that matplotlib ships.
+
+    Parameters
+    ----------
+    folder : str or path-like
+        Where to leave the files. They are the heights (``dem.tif``), what `estimate` makes of them
+        (``maps.zarr``) and a picture (``maps.png``). Nothing else there is touched.
+    overwrite : bool
+        Replace the files of an earlier demo.
+
+    Returns
+    -------
+    xarray.Dataset
+        The maps, as they were stored.
+
+    See Also
+    --------
+    estimate : The same for your own raster.
+
+    Examples
+    --------
+    >>> import localcov, os
+    >>> maps = localcov.demo("first")
+    >>> maps.alpha.shape, sorted(os.listdir("first"))
+    ((344, 403), ['dem.tif', 'maps.png', 'maps.zarr'])
+
+    From a shell::
+
+        localcov demo
     """
     folder = Path(folder)
     check_folder(folder, overwrite)

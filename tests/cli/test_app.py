@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
+import numpy as np
 import pytest
 import typer
 import xarray as xr
@@ -21,6 +22,30 @@ def test_help_has_an_example_that_parses(cli, name):
     command = typer.main.get_command(build()).commands[name]
     for line in command.epilog.partition("Example:\n")[2].splitlines():
         command.make_context(name, shlex.split(line, comments=True)[2:])
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_line_of_help_is_one_short_sentence(name):
+    for parameter in typer.main.get_command(build(name)).commands[name].params:
+        assert parameter.help.endswith(".")
+        assert len(parameter.help) <= 80 or parameter.name == "kind", parameter.help
+
+
+def test_help_imports_no_method():
+    code = """import sys
+from localcov.cli.app import COMMANDS, run
+assert not any(run([*name, "--help"]) for name in [(), *zip(COMMANDS)])
+print("\\nLoaded:", *{"dask", "numba", "matplotlib", "rasterio", "zarr"} & set(sys.modules))"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("Loaded:\n")
+
+
+def test_a_further_function_of_a_method_can_be_a_command(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("localcov.cli.app.COMMANDS", ("periodogram",))
+    localcov.write(field := localcov.simulate.power_law(64), source := tmp_path / "field.nc")
+    out = tmp_path / "out.zarr"
+    assert cli("periodogram", source, out, "--window", 64, "--taper", "none").status == 0
+    expected = localcov.periodogram(field, window=64, taper="none")["power"]
+    np.testing.assert_allclose(xr.open_zarr(out)["power"], expected, rtol=1e-3)
 
 
 def test_every_public_name_is_there():

@@ -1,24 +1,26 @@
 """The ``localcov`` command: its subcommands, and how errors reach the user."""
 
 import gc
+import inspect
 import logging
-import os
+import re
 import sys
 import warnings
-from collections.abc import Collection, Sequence
-from importlib import import_module
-from importlib.util import find_spec
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from localcov import LocalcovError, LocalcovWarning, __version__
-from localcov.cli import process
-from localcov.cli.generated import command_of
+from localcov.cli import process, tools
+from localcov.cli.methods import MethodCommand
+from localcov.cli.options import OWN, RASTER, REQUIRED, RUN, TABLE, Command, Option
 from localcov.methods import METHODS, method_of
 
-_TOOLS = ("simulate", "ingest", "export", "info", "dashboard")
-COMMANDS = ("demo", *(method.name for method in METHODS), *_TOOLS)
+_METHODS = (name for method in METHODS for name in (method.name, *method.also_commands))
+COMMANDS = ("demo", *_METHODS, "simulate", "ingest", "export", "info", "dashboard")
 
 
 def _show_version(asked: bool) -> None:
@@ -39,25 +41,69 @@ def _root(
     """
 
 
-def build(words: Collection[str] = COMMANDS, only: str = "") -> typer.Typer:
-    """The application. A command's module gives a ``command`` and an ``EXAMPLE``.
+def command_named(name: str) -> Command:
+    method = method_of(name)
+    return MethodCommand(method, name).command() if method else getattr(tools, name)()
 
-    A method with no module here has to be imported for its options. Unless its name is among the
-    ``words`` that were typed, it is therefore only listed. If ``only`` names a command, the
-    others are left out.
+
+def build(only: str = "") -> typer.Typer:
+    """The application, for a command line whose first word is ``only``.
+
+    If that is a command, the others are left out. If it is ``--help``, their options are.
     """
     app = typer.Typer(pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name in [only] if only in COMMANDS else COMMANDS:
-        if (method := method_of(name)) and not find_spec(f"localcov.cli.{name}"):
-            command = command_of(method.function) if name in words else lambda: None
-            lines, summary = f"localcov {name} dem.tif maps.zarr", method.summary
-        else:
-            module = import_module(f"localcov.cli.{name}")
-            command, lines, summary = module.command, module.EXAMPLE, ""
-        example = "\n".join(f"  {line}" for line in lines.splitlines())
-        app.command(name, short_help=summary or None, epilog=f"\b\nExample:\n{example}")(command)
+        command = command_named(name)
+        if only == "--help":
+            command = replace(command, options=())
+        epilog = "\n  ".join(["\b\nExample:", *command.examples])
+        app.command(name, cls=_GroupedHelp, help=command.summary, epilog=epilog)(_callback(command))
     return app
+
+
+def _callback(command: Command) -> Callable[..., None]:
+    """A function whose signature tells typer the options, and which calls the action."""
+
+    def callback(**values: Any) -> None:
+        given = [option for option in command.options if values[option.name] not in (None, [])]
+        command.action(**{option.name: option.convert(values[option.name]) for option in given})
+
+    parameters = [_parameter(option) for option in command.options]
+    callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return callback
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    first_sentence = re.split(r"(?<=[^.]\.) ", option.description)[0]
+    line = re.sub(r'``"|"``|`', "", first_sentence)
+    line += " Repeatable." * (option.type == list[str] and option.group != RUN)
+    if option.positional:
+        info = typer.Argument(metavar=option.name.upper(), help=line)
+    else:
+        metavar, group = option.metavar, option.group
+        info = typer.Option(*option.flags, metavar=metavar, help=line, rich_help_panel=group)
+    return inspect.Parameter(
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if option.default is REQUIRED else option.default,
+        annotation=Annotated[option.type | None if option.default is None else option.type, info],
+    )
+
+
+class _GroupedHelp(TyperCommand):
+    """Lists options under the headings of their groups, which typer does only in boxes."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[Any]] = {key: [] for key in ("Arguments", OWN, TABLE, RASTER, RUN)}
+        for parameter in self.params:
+            heading = getattr(parameter, "rich_help_panel", None) or "Arguments"
+            groups[heading].append(parameter.get_help_record(ctx))
+        for heading, rows in groups.items():
+            if rows:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
 
 
 def _say(kind: str, message: object) -> None:
@@ -75,8 +121,7 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LocalcovWarning)
-            words = [*arguments, *os.environ.get("COMP_WORDS", "").split()]
-            app = build(words, only=arguments[0] if arguments else "")
+            app = build(only=arguments[0] if arguments else "")
             status = app(list(arguments) or ["--help"], "localcov", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         _say("error", "interrupted")

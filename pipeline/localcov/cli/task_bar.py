@@ -1,37 +1,36 @@
-"""A progress bar for the tasks of a table command, here or on a cluster."""
+"""A progress bar for the dask tasks of a table command, on threads or on a cluster."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from dask.callbacks import Callback
 
-from localcov.io.progress import Bar, counting, reporting
+from localcov.io.progress import counting, reporting
 from localcov.points.places import WATCHER
 
 
 @contextmanager
-def cluster_bar() -> Iterator[None]:
-    """Within this context, the point methods show the progress of their tasks on a cluster."""
-
-    @contextmanager
-    def watch() -> Iterator[Callable[[int, int], None]]:
-        with reporting(True) as bar:
-            yield counting(bar)
-
-    token = WATCHER.set(watch)
+def task_bar() -> Iterator[None]:
+    """Within this context, each long computation shows its progress on standard error."""
+    token = WATCHER.set(_bar)
     try:
-        yield
+        with _OnThreads():
+            yield
     finally:
         WATCHER.reset(token)
 
 
-class TaskBar(Callback):
-    """Within this context, each long computation shows its progress on standard error."""
+@contextmanager
+def _bar() -> Iterator[Callable[[int, int], None]]:
+    with reporting(True) as hook:
+        yield counting(hook)
 
+
+class _OnThreads(Callback):
     def _start(self, *_: object) -> None:
-        self._bar = Bar()
-        self._count = counting(self._bar)
+        self._open = ExitStack()
+        self._count = self._open.enter_context(_bar())
 
     def _posttask(self, _key: Any, _result: Any, _graph: Any, state: Any, _worker: Any) -> None:
         done = len(state["finished"])
@@ -39,4 +38,4 @@ class TaskBar(Callback):
         self._count(done, done + left)
 
     def _finish(self, *_: object) -> None:
-        self._bar.close()
+        self._open.close()

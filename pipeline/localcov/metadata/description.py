@@ -75,7 +75,7 @@ class Description:
 
     #: The variables whose typical values the summary gives. By default, the first.
     typical: tuple[str, ...] = ()
-    #: A variable whose cells above 0 are the news. They are then counted in place of that.
+    #: If given, the summary counts this variable's cells above 0, in place of typical values.
     counted: str = ""
     #: What the stored summary calls that count.
     counted_as: str = ""
@@ -91,7 +91,7 @@ class Description:
     pictured: tuple[str, ...] = ()
     #: The options that a heading tells. ``"lag!=1"`` tells ``lag`` unless it is 1.
     heading: tuple[str, ...] = ()
-    #: A variable that is the input with its gaps filled. It is drawn as the input is.
+    #: The variable that is the input with its gaps filled. It is drawn as the input is.
     completes: str = ""
 
     def given_to(self, result: xr.Dataset, meanings: Mapping[str, Meaning]) -> xr.Dataset:

@@ -51,17 +51,36 @@ def read_flags(attrs: Mapping[Any, Any]) -> list[Flag]:
 def flagged(
     result: xr.Dataset | xr.DataArray, *names: str, besides: str | Iterable[str] = ()
 ) -> xr.DataArray:
-    """True where a result has any of the flags that are named, or with no names any flag at all.
+    """Find the cells of a result that have certain flags.
+
+    Each method numbers its own bits, so select them by name and not by number.
 
     Parameters
     ----------
-    result
+    result : xarray.Dataset or xarray.DataArray
         A result, or its variable ``flags``.
-    names
-        Words from the attribute ``flag_meanings``, such as ``"flat"``.
-    besides
-        Flags that do not count: ``maps.where(~flagged(maps, besides="flat"))`` keeps the cells
+    *names : str
+        Words from the attribute ``flag_meanings``, such as ``"flat"``. With none, all flags count.
+    besides : str or iterable of str, optional
+        Flags that do not count. ``maps.where(~flagged(maps, besides="flat"))`` keeps the cells
         that are clean or only flat.
+
+    Returns
+    -------
+    xarray.DataArray
+        True where a cell has at least one of the flags. It is lazy if the result is.
+
+    See Also
+    --------
+    write : Its summary counts each flag.
+
+    Examples
+    --------
+    >>> import localcov, numpy as np
+    >>> field = localcov.simulate.power_law(64)
+    >>> field[10:13, 20:24] = np.nan
+    >>> print(int(localcov.flagged(localcov.estimate(field), "no_data").sum()))
+    12
     """
     variables = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
     flags = next(

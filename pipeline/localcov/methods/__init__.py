@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -9,18 +10,24 @@ if TYPE_CHECKING:
 
 
 class Method(NamedTuple):
-    """A folder of this package, whose ``__init__`` has a public function of the same name."""
+    """A folder of this package, whose ``__init__`` has a public function of the same name.
+
+    The package may also export ``VIEWS``, its charts, and ``findings``, a function from a result to
+    the lines that its command prints on standard output.
+    """
 
     name: str
-    #: Its line in ``localcov --help``, if it has no file in ``cli``.
-    summary: str = ""
     #: Its further public functions.
     also: tuple[str, ...] = ()
+    #: Those of the further functions that are commands too.
+    also_commands: tuple[str, ...] = ()
     #: If so, its functions are methods of the accessor.
     takes_raster: bool = True
     #: If not, its results are drawn as charts alone. With both, the dashboard offers to run it.
     gives_maps: bool = True
-    #: The columns that give away a table of its results.
+    #: If so, even a raster's result is a table that is computed at once, and not lazily.
+    gives_table: bool = False
+    #: The columns by which a table of its results is recognised.
     columns: tuple[str, ...] = ()
 
     @property
@@ -28,14 +35,18 @@ class Method(NamedTuple):
         return self.name, *self.also
 
     @property
+    def package(self) -> ModuleType:
+        return import_module(f"{__name__}.{self.name}")
+
+    @property
     def function(self) -> Callable[..., Any]:
-        return getattr(import_module(f"{__name__}.{self.name}"), self.name)
+        return getattr(self.package, self.name)
 
     @property
     def views(self) -> "Views":
         from localcov.presentation.hooks import Views
 
-        return getattr(import_module(f"{__name__}.{self.name}"), "VIEWS", Views())
+        return getattr(self.package, "VIEWS", Views())
 
 
 METHODS = (
@@ -43,7 +54,7 @@ METHODS = (
     Method("scales"),
     Method("spectral", also=("periodogram",), columns=("nu", "nu_se")),
     Method("fill"),
-    Method("zones", gives_maps=False, columns=("zone", "observed")),
+    Method("zones", gives_maps=False, gives_table=True, columns=("zone", "observed")),
     Method("krige", takes_raster=False, columns=("prediction", "sd")),
     Method(
         "variance",
@@ -56,6 +67,7 @@ METHODS = (
         also=("covariance_function",),
         takes_raster=False,
         gives_maps=False,
+        gives_table=True,
         columns=("lag", "covariance", "lower", "upper"),
     ),
 )

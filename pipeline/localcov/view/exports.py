@@ -100,7 +100,7 @@ def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
 
 
 def _layers(recorded: str | None, names: list[str]) -> Layers:
-    """What the bands hold. Another program may have dropped some, but kept the tag."""
+    """The variable and layer of each band. The tag is ignored if bands were dropped since."""
     by_name = Layers.from_names(names)
     for layers in ([Layers.from_json(recorded)] if recorded else []) + [by_name]:
         owners = [n for n, sizes in layers.sizes.items() for _ in range(math.prod(sizes.values()))]
@@ -121,7 +121,7 @@ def _unstacked(stack: xr.DataArray, first: int, sizes: dict[str, int]) -> xr.Dat
 
 
 def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:
-    """A table records no attributes, so its columns have to give the method away."""
+    """A table records no attributes, so its method is recognised by its columns."""
     fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
     method = max(fitting, key=lambda method: len(method.columns), default=None)
     if method is None or frame.empty or not (read := method.views.from_table):

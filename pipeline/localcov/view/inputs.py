@@ -40,7 +40,7 @@ def recorded_input(
 ) -> xr.DataArray | None:
     """The input that a result names, if it is still there or has moved along with the result.
 
-    A result that lies on this machine is never a reason to go to the network.
+    An input at a URL is opened only if the result is at a URL too.
     """
     if "rows_used" in result.attrs:
         return None

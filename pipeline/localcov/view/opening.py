@@ -30,7 +30,7 @@ def is_path(given: object) -> bool:
 
 
 def views_of(result: xr.Dataset) -> Views:
-    """What the method that made ``result`` declares."""
+    """The charts and controls that the method of ``result`` declares."""
     method = method_of(result.attrs.get(keys.ESTIMATOR))
     return method.views if method else Views()
 
@@ -71,7 +71,7 @@ def scene_of(
     path: Any = None,
     storage_options: Options = None,
 ) -> Scene:
-    """Gather what belongs to ``result``, which was opened from ``path`` if that is given."""
+    """``result`` with its overviews and its input. ``path`` is where it was opened from."""
     overviews: dict[int, xr.Dataset] = {}
     if result is not None:
         path = path or _unchanged_store(result)
@@ -83,7 +83,7 @@ def scene_of(
         scene = None
     scene = scene or Scene(result, None, overviews)
     if result is not None and path:
-        scene.refuse_if_replaced = _guard(result, os.fspath(path), storage_options)
+        scene.refuse_if_replaced = _replacement_check(result, os.fspath(path), storage_options)
     return scene
 
 
@@ -112,19 +112,19 @@ def _with_input(
     return None
 
 
-def _guard(result: xr.Dataset, path: str, options: Options) -> Callable[[], None]:
-    """What refuses to go on once another result has taken the place of this finished one."""
+def _replacement_check(result: xr.Dataset, path: str, options: Options) -> Callable[[], None]:
+    """A function that raises if another result has since been written at ``path``."""
     folder = folder_at(path, options)
 
-    def stamp() -> object:
+    def version() -> object:
         if os.path.isfile(path):
             return os.stat(path).st_mtime_ns
-        return _making(store.root_attrs(folder))
+        return _store_identity(store.root_attrs(folder))
 
-    opened = stamp() if os.path.isfile(path) else _making(result.attrs)
+    opened = version() if os.path.isfile(path) else _store_identity(result.attrs)
 
     def refuse_if_replaced() -> None:
-        if result.attrs.get(keys.COMPLETE, True) and stamp() != opened:
+        if result.attrs.get(keys.COMPLETE, True) and version() != opened:
             raise LocalcovError(
                 f"{folder} has been replaced or removed: reload the page, or run the cell again"
             )
@@ -132,8 +132,8 @@ def _guard(result: xr.Dataset, path: str, options: Options) -> Callable[[], None
     return refuse_if_replaced
 
 
-def _making(attrs: Mapping[Any, Any]) -> object:
-    """What tells one store from another at the same path."""
+def _store_identity(attrs: Mapping[Any, Any]) -> object:
+    """The recipe and tiling, which tell one store from another at the same path."""
     return attrs.get(keys.RECIPE), attrs.get(keys.TILING)
 
 
@@ -155,7 +155,7 @@ def _unchanged_store(result: xr.Dataset) -> str | None:
     maps = [variable for variable in result.data_vars.values() if variable.ndim]
     # Arithmetic drops a variable's encoding.
     untouched = all("preferred_chunks" in v.encoding and v.name in stored for v in maps)
-    untouched &= _making(result.attrs) == _making(stored.attrs)
+    untouched &= _store_identity(result.attrs) == _store_identity(stored.attrs)
     return path if untouched and _same_cells(result, stored) else None
 
 

@@ -128,7 +128,7 @@ class Pyramid:
 
 
 def computed(data: Data) -> Data:
-    """``data`` in memory. Unless a cluster holds it, it does not queue behind that one's work."""
+    """``data`` in memory. Unless a cluster holds it, it is computed here, and not queued there."""
     layers = getattr(data.__dask_graph__(), "layers", {}).values()
     if layers and "distributed" in sys.modules:
         from distributed import futures_of

@@ -1,17 +1,18 @@
 """One picture of any result."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Mapping
 from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
 from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.metadata import keys
+from localcov.methods.arguments import FilePath, RasterLike, ResultLike, StorageOptions
 from localcov.presentation.words import heading_of, number, printable
 from localcov.view.opening import is_path, kind_of, open_result, scene_of, views_of
 from localcov.view.plots import charts, points, rasters
@@ -30,20 +31,44 @@ class Picture(Figure):
 
 
 def quicklook(
-    result: xr.Dataset | str | os.PathLike[str],
-    path: str | os.PathLike[str] | None = None,
+    result: ResultLike,
+    path: FilePath | None = None,
     *,
-    source: Any = None,
-    storage_options: Mapping[str, Any] | None = None,
+    source: RasterLike | FilePath | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> Figure:
-    """Draw a result's main variables, and return the matplotlib figure.
-
-    ``result`` is what any localcov function returned, or where it was written. The picture is also
-    saved at ``path`` (PNG, PDF, SVG or JPEG), in place of any that is there. ``source`` is the
-    input raster or its path, for the hillshade; it is found by itself while it stays where it was.
+    """Draw the main variables of a result in one picture.
 
     A stored result of any size is drawn from its overviews in a second or two. A lazy one has to
     be computed, so write a large one first.
+
+    Parameters
+    ----------
+    result : ResultLike
+        What a function of localcov returned, or where it was written.
+    path : str or path-like, optional
+        Where to save the picture, as PNG, PDF, SVG or JPEG. A file that is there is replaced.
+    source : RasterLike or path, optional
+        The input raster, for the hillshade. It is found by itself while it stays where it was.
+    storage_options : mapping, optional
+        For fsspec, such as an S3 endpoint.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture. It shows itself in a notebook.
+
+    See Also
+    --------
+    dashboard : An interactive view.
+
+    Examples
+    --------
+    >>> import localcov, os
+    >>> maps = localcov.estimate(localcov.simulate.power_law(64)).compute()
+    >>> figure = localcov.quicklook(maps[["roughness"]], "maps.png")
+    >>> figure.axes[0].get_title("left"), os.listdir()
+    ('Roughness', ['maps.png'])
     """
     if path is not None:
         check_picture(path)

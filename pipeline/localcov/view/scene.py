@@ -153,7 +153,7 @@ class Scene:
 
 
 def ranked(result: xr.Dataset, names: Iterable[Hashable]) -> list[str]:
-    """The headline first and the flags last."""
+    """``names`` in the order of display: the result's leading maps first, and the flags last."""
     leading, texts = Description.read(result.attrs).leading, list(map(str, names))
     rank = {name: index for index, name in enumerate(leading)} | {"flags": len(leading) + 1}
     return sorted(sorted(texts) if leading else texts, key=lambda n: rank.get(n, len(leading)))

@@ -1,7 +1,6 @@
 """A covariance with no model."""
 
-from localcov.methods.autocovariance.function import autocovariance, covariance_function
-from localcov.methods.autocovariance.result import verdicts
+from localcov.methods.autocovariance.function import autocovariance, covariance_function, findings
 from localcov.methods.autocovariance.views import VIEWS
 
-__all__ = ["VIEWS", "autocovariance", "covariance_function", "verdicts"]
+__all__ = ["VIEWS", "autocovariance", "covariance_function", "findings"]

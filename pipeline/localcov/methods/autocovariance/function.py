@@ -1,10 +1,13 @@
 """The covariance of points or a raster with no model, and its use as a function."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from localcov import checks
@@ -12,27 +15,37 @@ from localcov.errors import LocalcovError
 from localcov.io.location import is_url
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.io.tables.series import Length, as_array, length, opened_if_raster
+from localcov.io.tables.series import as_array, length, opened_if_raster
+from localcov.methods.arguments import (
+    Column,
+    Columns,
+    CovarianceLike,
+    CRSLike,
+    Dimensions,
+    Distance,
+    RasterLike,
+    TableLike,
+)
 from localcov.methods.autocovariance import inputs
 from localcov.methods.autocovariance.estimator import Taper
-from localcov.methods.autocovariance.result import CovarianceSettings, analyse, fault
+from localcov.methods.autocovariance.result import CovarianceSettings, analyse, fault, verdicts
 from localcov.methods.autocovariance.views import described
 from localcov.numerics.tabulated import Tabulated, lag_names
 from localcov.rasters.source import data_units
 
 
 def autocovariance(
-    data: Any,
+    data: TableLike | RasterLike | pd.Series,
     *,
-    x: str | None = None,
-    y: str | None = None,
-    z: str | Sequence[str] | None = None,
-    value: str | None = None,
-    crs: Any = None,
-    dims: Hashable | Sequence[Hashable] | None = None,
-    max_lag: Length | None = None,
-    bandwidth: Length | None = None,
-    taper: Length | Sequence[Length] | None = None,
+    x: Column | None = None,
+    y: Column | None = None,
+    z: Columns | None = None,
+    value: Column | None = None,
+    crs: CRSLike | None = None,
+    dims: Dimensions | None = None,
+    max_lag: Distance | None = None,
+    bandwidth: Distance | None = None,
+    taper: Distance | Sequence[Distance] | None = None,
     directional: bool = False,
     normal_scores: bool = False,
     bootstrap: int = 200,
@@ -41,39 +54,100 @@ def autocovariance(
     test: bool = False,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """Estimate a stationary covariance without assuming a model (Hall and Patil).
+    """Estimate a covariance without assuming a model.
+
+    The data are scattered points, a series or a raster, and are taken as stationary. The covariance
+    at a lag is the mean of the products of centred values over pairs, each weighted by a kernel of
+    how far its own lag is from that one. It is faded out at long lags, and then made positive
+    definite through its spectrum.
 
     Parameters
     ----------
-    data
-        A table (path, data frame or dict), or an array with NaN in its gaps.
-    x, y, z, value, crs
-        Columns of the table. ``x`` alone makes a series, and may hold dates. ``z`` names one or
-        more further coordinates in the same unit. Longitude and latitude give lags in metres.
-    dims
-        Dimensions of the array along which lags run; by default the two of the map. Each layer
-        along the others is estimated on its own.
-    max_lag
-        The longest lag; by default a little beyond the taper.
-    bandwidth
-        Half-width of the triangular kernel. Keep it well below the correlation's range.
-    taper
-        The lags between which the estimate is faded to 0, or one lag q for (q, 2q). By default q
-        is where the estimate sinks into its noise.
-    directional
-        Estimate at lag vectors instead of distances.
-    normal_scores
-        Estimate the covariance of the values' normal scores. Advisable for skewed data.
-    bootstrap, level, seed
-        Replicates for the band that holds at all lags at once (0 for no band), its confidence,
-        and the seed that makes it repeatable.
-    test
-        Fit an exponential and a Matérn model, and say whether each stays inside the band.
+    data : TableLike, RasterLike or pandas.Series
+        A table, such as CSV, Parquet or Excel, or a raster.
+    x : str, optional
+        Easting or longitude; alone, a series. A series may hold dates. Longitude and latitude give
+        lags in metres.
+    y : str, optional
+        Northing or latitude, if not named the usual way.
+    z : str or sequence of str, optional
+        A further coordinate, in the same unit. There may be several.
+    value : str, optional
+        The column of measurements. A table needs it.
+    crs : CRSLike, optional
+        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
+        such as longitude and latitude are taken for degrees.
+    dims : hashable or sequence of hashable, optional
+        For a raster, the dimensions that lags run along. By default they are the two of the map.
+        Each layer along the others is estimated on its own.
+    max_lag : Distance, optional
+        The longest lag. By default it is a little beyond the taper.
+    bandwidth : Distance, optional
+        Half-width of the triangular kernel. By default it is wide enough for the pairs, and well
+        within the peak.
+    taper : Distance or two of them, optional
+        START[,END] of the lags over which the estimate fades to 0. By default it starts where the
+        estimate sinks into its noise, and ends twice as far.
+    directional : bool
+        Estimate at lag vectors, not distances. They are ``lag_x``, ``lag_y`` and so on, in 2 to 4
+        dimensions.
+    normal_scores : bool
+        Use the values' normal scores. This is advisable for skewed data.
+    bootstrap : int
+        Replicates for the band; 0 for no band.
+    level : float
+        Confidence of the band, which holds at all lags at once.
+    seed : int
+        Seed of the bootstrap.
+    test : bool
+        Say if Matérn and exponential models stay inside the band.
+
+    Other Parameters
+    ----------------
+    sheet : str, optional
+        Sheet of a workbook.
+    decimal : str, optional
+        Decimal mark, where a table leaves it open.
+    date_format : str, optional
+        How dates are written, as in %d/%m/%Y.
+    nodata : float or str, optional
+        Number or text that marks a missing value.
 
     Returns
     -------
-    ``covariance`` (valid, and without the ``nugget``), its band ``lower`` to ``upper``, and the
-    ``raw`` kernel estimate. Pass it to `krige` or `simulate` as their ``covariance``.
+    xarray.Dataset
+        ``covariance`` (valid, and without the ``nugget``), its band ``lower`` to ``upper``, and the
+        ``raw`` kernel estimate. Pass it to `krige` or `simulate` as their ``covariance``.
+
+    See Also
+    --------
+    covariance_function : The result as a function of the lag.
+
+    Notes
+    -----
+    A trend or a cycle looks like covariance that never dies out, so remove it first.
+
+    Keep a bandwidth of your own well below the correlation's range.
+
+    References
+    ----------
+    P. Hall and P. Patil (1994). Properties of nonparametric estimators of autocovariance for
+    stationary random fields.
+
+    Examples
+    --------
+    Sums of four independent values in a row have the covariances 4, 3, 2, 1 and 0.
+
+    >>> import localcov, numpy as np
+    >>> sums = np.convolve(np.random.default_rng(0).normal(size=20_000), np.ones(4), "valid")
+    >>> found = localcov.autocovariance(sums, max_lag=8, bootstrap=0)
+    >>> print(abs(found.covariance.values[:5].round()))
+    [4. 3. 2. 1. 0.]
+
+    From a shell::
+
+        localcov autocovariance points.csv covariance.csv --x x --y y --value zinc --test
+        localcov autocovariance sst.tif lags.nc --max-lag 5000 --directional --quicklook lags.png
     """
     bootstrap, seed = checks.whole("bootstrap", bootstrap, 0, 10**5), checks.whole("seed", seed, 0)
     level = checks.number("level", level, 0.5, 0.9999)
@@ -148,19 +222,54 @@ def _of_array(
     return result.drop_attrs(deep=False).assign_coords(labels), field.location
 
 
-def covariance_function(source: Any, ndim: int | None = None) -> Tabulated:
-    """A result of `autocovariance`, or the file that holds it, as a function of the lag.
+def findings(result: xr.Dataset) -> list[str]:
+    """The lines that the command prints: with ``test``, the verdict on each model."""
+    return verdicts(result) if "matern_inside" in result else []
 
-    The function is positive definite in ``ndim`` dimensions (by default the result's own if it
-    has directions, and otherwise 2). Call it with lag vectors, or use its ``at_distance(r)`` and
-    ``matrix(places)``. Its ``nugget`` is included only on the diagonal of a matrix.
+
+def covariance_function(source: CovarianceLike, ndim: int | None = None) -> Tabulated:
+    """Turn a result of `autocovariance` into a function of the lag.
+
+    The table is written as a mixture of waves with weights of 0 or more, which is positive definite
+    at any places. Straight lines between the table's rows are not.
+
+    Parameters
+    ----------
+    source : CovarianceLike
+        A result of `autocovariance`, its table, or the file that holds it.
+    ndim : int, optional
+        The number of dimensions in which the function is valid. By default it is the result's own
+        if that has directions, and otherwise 2.
+
+    Returns
+    -------
+    callable
+        Call it with lag vectors, or use its ``at_distance(r)`` and ``matrix(places)``. Its
+        ``nugget`` is included only on the diagonal of a matrix.
+
+    See Also
+    --------
+    autocovariance : The estimate.
+
+    References
+    ----------
+    P. Hall and P. Patil (1994). Properties of nonparametric estimators of autocovariance for
+    stationary random fields.
+
+    Examples
+    --------
+    >>> import localcov, numpy as np, pandas as pd
+    >>> lags = np.linspace(0, 5, 21)
+    >>> table = pd.DataFrame({"lag": lags, "covariance": np.exp(-(lags**2))})
+    >>> matrix = localcov.covariance_function(table).matrix(np.array([[0, 0], [0.9, 0]]))
+    >>> print(f"{matrix[0, 1]:.2f} {np.exp(-(0.9**2)):.2f}")
+    0.44 0.44
     """
-    if isinstance(source, str | os.PathLike):
-        source = _read(source)
+    table: Any = _read(source) if isinstance(source, str | os.PathLike) else source
     if ndim is None:
-        axes = sum(name in source for name in lag_names(8)) if hasattr(source, "keys") else 0
-        ndim = source.ndim if isinstance(source, Tabulated) else axes or 2
-    return Tabulated.of(source, checks.whole("ndim", ndim, 1, 64))
+        axes = sum(name in table for name in lag_names(8)) if hasattr(table, "keys") else 0
+        ndim = table.ndim if isinstance(table, Tabulated) else axes or 2
+    return Tabulated.of(table, checks.whole("ndim", ndim, 1, 64))
 
 
 def _read(path: str | os.PathLike[str]) -> Any:

@@ -1,10 +1,12 @@
 """`localcov.estimate`: maps of smoothness, roughness and anisotropy from increments."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -15,6 +17,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
 from localcov.metadata.description import Description
+from localcov.methods.arguments import Dimensions, Length, RasterLike
 from localcov.methods.estimate import bandwidth_choice, classic, pooled
 from localcov.methods.estimate.nugget_choice import with_nugget
 from localcov.numerics.increments.pooled import HIGHEST_ORDER
@@ -43,73 +46,107 @@ _DESCRIPTION = Description(
 
 
 def estimate(
-    raster: Any,
-    bandwidth: int | str = 16,
+    raster: RasterLike,
+    bandwidth: Length | Literal["auto"] = 16,
     *,
     order: int = 2,
-    lag: int | str = 1,
-    stride: int | str = 1,
-    method: str = "pooled",
-    nugget: float | str = 0.0,
+    lag: Length = 1,
+    stride: Length = 1,
+    method: Literal["pooled", "classic"] = "pooled",
+    nugget: float | Literal["auto"] = 0.0,
     robust: bool = False,
     log: bool = False,
-    errors: str = "alpha",
-    footprint: str = "point",
-    dims: Hashable | Sequence[Hashable] | None = None,
+    errors: Literal["alpha", "all"] = "alpha",
+    footprint: Literal["point", "area"] = "point",
+    dims: Dimensions | None = None,
     direction: Sequence[int] | None = None,
     details: bool = False,
     chunk: int | None = None,
 ) -> xr.Dataset:
-    """Map how smooth, how rough and how directional a surface is.
+    """Map smoothness (alpha), roughness and anisotropy, with errors.
 
-    Near each pixel, the variance of increments is fitted by a power of the lag, with an ellipse for
-    its dependence on direction. The result is lazy; only an ``"auto"`` reads a sample at once.
+    Near each pixel, the variance of increments at lag h is fitted by ``c * |A h| ** alpha``, where
+    the matrix A describes an ellipse. Alpha is thus log2 of the ratio of the variances at twice
+    the lag and at the lag. The result is lazy; only an ``"auto"`` reads a sample at once.
 
     Parameters
     ----------
-    raster
-        A DataArray, chunked or not, or a plain array whose row 0 is north. NaN is missing. Further
-        dimensions, such as time, are mapped over.
-    bandwidth
-        Half-width of the window. Doubling it halves both the error and the detail. ``"auto"``
-        weighs the two on a sample. Like ``lag`` and ``stride``, it is in pixels, or on the ground
-        if it has a unit: ``"500m"``.
-    order
-        Order of the increments. Alpha can be measured up to about ``2 * order - 1``; use 3 where
-        much is flagged as too smooth.
-    lag
+    raster : RasterLike
+        The raster to map. In Python it is a DataArray, chunked or not, or a plain array whose row 0
+        is north. NaN is missing. Further dimensions, such as time, are mapped over.
+    bandwidth : int or str
+        Half-width of the window, such as 16 or 500m. ``"auto"`` weighs error against detail.
+    order : int
+        Order of the increments; 3 for very smooth data.
+    lag : int or str
         The shorter of the two lags. Raise it to look at a coarser scale.
-    stride
-        Keep every ``stride``-th row and column. The maps hold no detail below half a bandwidth.
-    method
-        ``"pooled"`` fits four directions together. ``"classic"`` is the estimator of Hsing, Brown
-        and Thelen (2016): noisier and slower, but it also runs in one and three dimensions.
-    nugget
-        Variance of the noise in the values, which otherwise lowers alpha. ``"auto"`` estimates one
-        for each image, and at least that of rounding.
-    robust
-        Use absolute in place of squared increments, so that spikes count for less.
-    log
-        Work on the natural logarithm, as suits radar intensity. Values up to 0 become missing.
-    errors
-        ``"all"`` adds standard errors for the roughness and the ellipse, and a measure of misfit.
-    footprint
-        ``"area"`` takes each pixel for the mean over its square, and describes the ground behind
-        it. Use it to compare rasters of different resolution, at one lag on the ground.
-    dims
-        The dimensions to run along, if not the two spatial ones. Pixels then count as square.
-    direction
-        For ``"classic"``: the step along each dimension in which alpha, roughness and scale are
-        measured. By default one pixel along the last.
-    details
-        For ``"classic"``: add ``psi``, ``covariance`` and ``beta``.
-    chunk
-        Chunk size in pixels. It does not change the result.
+    stride : int or str
+        Keep every Nth row and column. The maps hold no detail below half a bandwidth, so a stride
+        up to that loses nothing.
+    method : {"pooled", "classic"}
+        Classic is the published estimator.
+    nugget : float or "auto"
+        Variance of the noise, to correct for. ``"auto"`` estimates one for each image, and at least
+        that of rounding.
+    robust : bool
+        Let spikes count for less. Absolute increments are used in place of squared ones.
+    log : bool
+        Work on logarithms, as for radar. Values up to 0 become missing.
+    errors : {"alpha", "all"}
+        With all, add errors of roughness and ellipse, and misfit.
+    footprint : {"point", "area"}
+        With area, a pixel is the mean over its square. The maps then describe the ground behind the
+        pixels, whatever the resolution.
+    dims : hashable or sequence of hashable, optional
+        The dimensions to run along, if not the two spatial ones. Pixels then count as square. The
+        classic method also runs along one or three. In Python only.
+    direction : sequence of int, optional
+        For ``"classic"``, the step along each dimension in which alpha, roughness and scale are
+        measured. By default it is one pixel along the last. In Python only.
+    details : bool
+        Classic only: add ``psi``, ``covariance`` and ``beta``.
+    chunk : int, optional
+        Chunk size in pixels. It does not change the result. By default it follows from the halo,
+        the workers' memory and how the input is stored.
 
     Returns
     -------
-    ``alpha``, ``alpha_se``, ``roughness``, ``scale``, ``anisotropy_ratio``, ``anisotropy_angle``
-    and ``flags``. ``attrs["bandwidth"]`` and ``attrs["nugget"]`` hold the values that were used.
+    xarray.Dataset
+        ``alpha``, ``alpha_se``, ``roughness``, ``scale``, ``anisotropy_ratio``,
+        ``anisotropy_angle`` and ``flags``. The attributes ``bandwidth`` and ``nugget`` hold the
+        values that were used.
+
+    See Also
+    --------
+    scales : The same at every octave.
+    spectral : A Matérn model, which also has a range and a nugget.
+
+    Notes
+    -----
+    The bandwidth, lag and stride are in pixels, or on the ground if they have a unit. A speckled
+    map of alpha, whose changes are within ``alpha_se``, calls for a wider bandwidth. If much is
+    flagged ``too_smooth``, raise the order, and if much is ``noise_like``, the lag.
+
+    Doubling the bandwidth halves both the error and the detail. Alpha can be measured up to about 2
+    × order − 1, and noise lowers it unless ``nugget`` is given. The classic method is noisier and
+    slower than the pooled one, which fits four directions together.
+
+    References
+    ----------
+    T. Hsing, T. Brown and B. Thelen (2016). Local intrinsic stationarity and its inference.
+    T. A. Brown (2014). Analyzing Spatial Processes Locally. Dissertation, University of Michigan.
+
+    Examples
+    --------
+    >>> import localcov
+    >>> field = localcov.simulate.power_law(256, alpha=1.2, ratio=2, angle=30, seed=1)
+    >>> maps = localcov.estimate(field, bandwidth=32).compute()
+    >>> print(f"{maps.alpha.median():.1f} {maps.anisotropy_ratio.median():.1f}")
+    1.2 2.0
+
+    From a shell::
+
+        localcov estimate dem.tif maps.zarr --bandwidth 16 --quicklook maps.png
     """
     source = as_raster(raster)
     is_pooled = checks.choice("method", method, ("pooled", "classic")) == "pooled"

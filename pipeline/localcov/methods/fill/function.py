@@ -1,5 +1,7 @@
 """`localcov.fill`: gaps filled by local kriging, with error bars."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -14,6 +16,15 @@ from localcov.io.areas import Area
 from localcov.io.second import second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Description
+from localcov.methods.arguments import (
+    AreaLike,
+    DimensionName,
+    FilePath,
+    Length,
+    Numbers,
+    RasterLike,
+    Rasters,
+)
 from localcov.methods.fill import holes
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.inputs import guide_rasters, matched
@@ -31,16 +42,16 @@ _GUIDE_REACH = 32
 
 
 def fill(
-    raster: Any,
-    max_distance: int | str = 128,
+    raster: RasterLike,
+    max_distance: Length = 128,
     *,
-    along: str | None = None,
-    guide: Any = None,
+    along: DimensionName | None = None,
+    guide: Rasters | None = None,
     holes_only: bool = False,
-    within: Any = None,
-    mask: Any = None,
-    mask_values: Any = None,
-    mask_bits: Any = None,
+    within: AreaLike | None = None,
+    mask: RasterLike | FilePath | None = None,
+    mask_values: Numbers | None = None,
+    mask_bits: Numbers | None = None,
     draws: int = 0,
     seed: int = 0,
     validate: bool = False,
@@ -48,59 +59,99 @@ def fill(
     interval: bool = False,
     chunk: int | None = None,
 ) -> xr.Dataset:
-    """Fill gaps from what the surface does nearby, and say how far off each filled pixel may be.
+    """Fill gaps by local kriging, with an sd for each pixel.
 
-    Smoothness, anisotropy and noise are estimated round every patch of gap, so nothing needs
-    tuning. Spikes and stray pixels do not steer the fill. The result is lazy; only ``validate``,
-    and a mask in a file or in memory, read a sample at once.
+    A missing pixel is predicted by the weighted sum of known ones that has the least expected
+    squared error, under a variogram that is fitted to the increments round its patch of gap. That
+    is intrinsic kriging, which needs no mean, sill or range. Spikes and stray pixels do not steer
+    the fill. The result is lazy; only ``validate``, and a mask in a file or in memory, read a
+    sample at once.
 
     Parameters
     ----------
-    raster
-        A DataArray, chunked or not, or a plain array. NaN is missing. Bands and time steps are
-        filled each on its own, unless ``along`` names them.
-    max_distance
-        Fill only pixels within this many pixels of a known one: half the width of the widest gap
-        to be closed. It may be a length on the ground, such as "2km". Chunks overlap by 256 pixels
-        more than this, and by more with guides.
-    along
-        A dimension, such as "time" or "band", along which each layer borrows from the others. A
-        pixel that another layer has is then filled however far it lies from those of its own.
-    guide
-        A raster of the same ground, or a list of them, on any grid: an older or coarser DEM, say.
-        It need not have the same unit or level, and one that does not help is not used.
-    holes_only
-        Leave alone the gaps that are open to the raster's edge, such as the sea or a scene's
-        collar. Finding them takes one more pass over the raster.
-    within
-        Polygons, or a raster that is neither 0 nor missing inside the area. Only gaps inside it
-        are filled, and only from pixels inside it. All else comes back as it is.
-    mask
-        A raster on any grid. The pixels where it is true (not 0 or NaN) are filled, even those that
-        hold a value, such as a cloud. Other gaps are left.
-    mask_values, mask_bits
-        Fill where the mask has one of these values, or any of these bits (0 is the lowest).
-    draws
-        Add this many conditional simulations. Unlike the prediction, which is smooth where it is
-        unsure, they have the texture of their surroundings.
-    seed
+    raster : RasterLike
+        The raster with gaps. In Python it is a DataArray, chunked or not, or a plain array. NaN is
+        missing.
+    max_distance : int or str
+        Fill no farther from a known pixel: in pixels, or such as 2km. Make it half the width of the
+        widest gap to be closed.
+    along : str, optional
+        Borrow from the other layers along time, band or such. Without it, each layer is filled
+        alone.
+    guide : RasterLike or path, or a sequence of them, optional
+        Borrow from a raster of the same ground. That may be an older or coarser DEM, in any unit
+        and at any level. Up to 12 may be given, and one that does not help is not used.
+    holes_only : bool
+        Leave gaps that are open to the raster's edge. The sea is one, as is a scene's collar with
+        the stripes that run into it. Finding them takes one more pass.
+    within : AreaLike, optional
+        Fill only inside this area, and from inside it. It is polygons, or where a raster is neither
+        0 nor missing. All else comes back as it is.
+    mask : RasterLike or path, optional
+        Fill just where this raster is neither 0 nor missing. Even pixels that hold a value, such as
+        a cloud, are filled there. It serves all layers, or has one for each.
+    mask_values : int, str or sequence of int, optional
+        Fill these classes of the mask. The shadows and clouds of Sentinel-2's SCL are 3,8,9,10.
+    mask_bits : int, str or sequence of int, optional
+        Fill where the mask has any of these bits. They count from 0. The clouds and shadows of
+        Landsat's QA_PIXEL are 1,3,4.
+    draws : int
+        Add this many simulations with realistic texture. Run an
+        analysis on each to carry the error forward.
+    seed : int
         The same seed gives the same draws.
-    validate
-        Hide known pixels in gaps shaped like the raster's own, fill them, and record the scores
-        as the attributes ``validation_rmse``, ``_mae``, ``_crps``, ``_coverage`` and ``_pixels``.
-        With ``along`` or a guide, ``_rmse_alone`` is the error without them.
-    log
-        Krige the logarithm, which keeps the fill positive. Results are still in the input's unit.
-        Values up to 0 are kept, but not used.
-    interval
-        Add ``lower`` and ``upper``, the ends of the 95% interval. With ``log`` they are positive,
-        as prediction - 1.96 sd need not be.
-    chunk
-        Chunk size in pixels. It does not change the result.
+    validate : bool
+        Hide known pixels, fill them and report the scores. The raster's own gaps are moved over
+        known ground, in up to six windows of 768 × 768. The scores are RMSE, MAE, CRPS and
+        coverage, and with ``along`` or a guide also the RMSE without them.
+    log : bool
+        Work on logarithms, as for radar or rainfall. The fill is then positive, and still in the
+        input's unit. Values up to 0 are kept, but not used.
+    interval : bool
+        Add the ends of the 95% interval, ``lower`` and ``upper``. With ``log`` they are those of a
+        lognormal, and so positive, as prediction − 1.96 sd need not be.
+    chunk : int, optional
+        Chunk size in pixels. It does not change the result. By default it follows from the halo,
+        the workers' memory and how the input is stored.
 
     Returns
     -------
-    ``prediction``, ``sd`` (0 at known pixels and only there), ``flags``, and ``draws`` if asked.
+    xarray.Dataset
+        ``prediction``, ``sd`` (0 at known pixels and only there), ``flags``, and ``draws`` if asked
+        for. The scores are the attributes ``validation_rmse``, ``_mae``, ``_crps``, ``_coverage``,
+        ``_pixels`` and ``_rmse_alone``.
+
+    See Also
+    --------
+    krige : Prediction from scattered points.
+    zones : Totals over polygons, which allow for voids.
+
+    Notes
+    -----
+    Nothing needs tuning: use ``validate`` to see whether a guide, ``along`` or ``log`` helps. A
+    guide, mask or area may lie on any grid. With ``along``, a pixel that another layer has is
+    filled however far it lies from those of its own. Chunks overlap by 256 pixels more than
+    ``max_distance``, and by more with guides.
+
+    References
+    ----------
+    T. A. Brown (2014). Analyzing Spatial Processes Locally. Dissertation, University of Michigan.
+
+    Examples
+    --------
+    The errors at hidden pixels are as large as ``sd`` says.
+
+    >>> import localcov, numpy as np
+    >>> truth = localcov.simulate.power_law(96, alpha=1.5, seed=1)
+    >>> hidden = np.random.default_rng(0).random(truth.shape) < 0.2
+    >>> filled = localcov.fill(truth.where(~hidden)).compute()
+    >>> errors = (filled.prediction - truth) / filled.sd.where(hidden)
+    >>> print(f"{errors.std():.1f}")
+    1.0
+
+    From a shell::
+
+        localcov fill dem.tif filled.tif --holes-only --validate
     """
     source = as_raster(raster)
     grid = Grid.of(source)
@@ -136,7 +187,7 @@ def fill(
     notes, counting = lengths.notes, None
     if mask is not None:
         counting = replaced(selection, inputs)
-        if all(_at_hand(array) for array in (raster, mask)):
+        if all(_is_quick_to_read(array) for array in (raster, mask)):
             notes, counting = [*notes, counting.compute()], None
     outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
     for own in guides:
@@ -186,7 +237,7 @@ def _name(array: xr.DataArray) -> str:
     return str(array.encoding.get(keys.INPUT, "an array"))
 
 
-def _at_hand(given: Any) -> bool:
+def _is_quick_to_read(given: Any) -> bool:
     """Whether it is a file or in memory, and not a computation that is yet to be made."""
     return not dask.is_dask_collection(given) or keys.READ in getattr(given, "encoding", {})
 

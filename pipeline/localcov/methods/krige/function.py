@@ -1,7 +1,8 @@
 """`krige`: predictions from a table of scattered points."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,17 @@ from localcov.io.areas import Area
 from localcov.io.tables.reading import Reading
 from localcov.io.tables.scattered import read_points, record
 from localcov.metadata import keys
+from localcov.methods.arguments import (
+    AreaLike,
+    Column,
+    CovarianceLike,
+    Covariates,
+    CRSLike,
+    Numbers,
+    PlacesLike,
+    RasterLike,
+    TableLike,
+)
 from localcov.methods.krige import covariates as drift
 from localcov.methods.krige import results, where
 from localcov.methods.krige import validate as validation
@@ -27,79 +39,133 @@ from localcov.points.places import Sample
 
 
 def krige(
-    table: Any,
+    table: TableLike,
     *,
-    value: str,
-    x: str | None = None,
-    y: str | None = None,
-    at: Any = None,
+    value: Column,
+    x: Column | None = None,
+    y: Column | None = None,
+    at: PlacesLike | RasterLike | None = None,
     resolution: float | None = None,
-    within: Any = None,
-    covariates: str | Sequence[Any] | xr.DataArray = (),
+    within: AreaLike | None = None,
+    covariates: Covariates = (),
     log: bool = False,
-    quantiles: str | Sequence[float] = (),
+    quantiles: Numbers = (),
     exceed: float | None = None,
     flags: bool = False,
     validate: bool = False,
-    covariance: Any = None,
+    covariance: CovarianceLike | None = None,
     exact: bool = False,
     neighbours: int = 40,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     nodata: float | str | None = None,
 ) -> xr.Dataset:
-    """Predict from scattered points by kriging, with a covariance fitted to each place.
+    """Predict from scattered points by local kriging, with an sd.
 
-    The variance, smoothness, range, anisotropy and nugget of a Matérn model vary as far as the data
-    show that they do. With few points that leaves one model for all.
+    Each prediction is the weighted sum of nearby values, with weights that sum to 1, that has the
+    least expected squared error under the Matérn variogram of its own place. The variance,
+    smoothness, range, anisotropy and nugget are fitted by Vecchia's likelihood, and vary as far as
+    the data show that they do. With few points that leaves one model for all.
 
     Parameters
     ----------
-    table, value, x, y
-        A file or a frame, and its columns. The usual names of coordinates need not be given.
-        Rows with a missing value are left out, and values at one place are pooled.
-    at
-        A table with the columns ``x`` and ``y``, or an array with a row of both for each place. Or
-        a raster in any CRS: the result is on its grid, where it has values.
-    resolution
-        In place of ``at``: the cell size of a grid over the points, in the coordinates' unit.
-    within
-        An area, as polygons or a raster. The grid then covers it, and is empty outside it.
-    covariates
-        For external drift: columns of both tables, rasters, or ``"column=raster"`` where the
-        samples have a column and the places a raster. ``"sqrt(…)"`` and ``"log(…)"`` transform one.
-        One that explains nothing does next to no harm.
-    log
-        Krige the logarithm, which suits skewed, positive data. Results are in the data's unit.
-    quantiles, exceed
-        Add these quantiles of a new measurement, and its chance of being above this limit.
-    flags
-        Add ``flags``, which mark places far from all data. A raster as ``at`` adds them too, as do
-        the options from ``within`` to ``exceed``.
-    validate
-        Cross-validate, and record the attributes ``validation_rmse``, ``_mae``, ``_crps`` and
-        ``_coverage``, and the same as ``validation_block_rmse`` and so on for spatial blocks.
-        Without ``at`` or ``resolution``, the result is each sample's prediction from the others.
-    covariance
-        A result of `autocovariance`, or its file, to use everywhere instead of the local one.
-    exact
-        Fit no nugget, so that the surface passes through the data. Noisy data then predict badly.
-    neighbours
-        How many of the nearest places enter a prediction, beside a few from further away. More
-        help a little where the values are mostly noise; the time grows as their square or faster.
-    crs
-        The coordinates' reference system, or ``"plane"``. Without it, columns with names such as
-        longitude and latitude are taken for degrees, and distances are on the ground.
-    sheet, decimal, nodata
-        The sheet of a workbook, the decimal mark, and a number or text that marks a missing value.
+    table : TableLike
+        The table of samples, such as CSV, Parquet or Excel. Rows with a missing value are left out,
+        and values at one place are pooled.
+    value : str
+        The column of measurements.
+    x : str, optional
+        Easting or longitude, if not named the usual way.
+    y : str, optional
+        Northing or latitude, if not named the usual way.
+    at : PlacesLike or RasterLike, optional
+        A table of places, or a raster whose grid to use. A table has the same coordinate columns;
+        in Python it may also be an array of x and y, or a GeoPandas frame in any CRS. A raster
+        gives its grid and CRS, where its first layer has values.
+    resolution : float, optional
+        Results on a grid, with cells this size in the unit of x. The grid is north-up, and covers
+        the points or else the area of ``within``.
+    within : AreaLike, optional
+        Predict only in this area. It is polygons, or where a raster is neither 0 nor missing.
+    covariates : Covariates, optional
+        External drift: columns, rasters or COLUMN=RASTER. A column is in both tables. The last form
+        is for samples that have a column and places that have a raster. ``sqrt(A)`` and ``log(A)``
+        transform one. Samples that lack one are left out.
+    log : bool
+        Krige the logarithm, as suits skewed, positive data. The prediction and sd are the mean and
+        sd in the data's unit, and quantiles stay above 0. The 0.5 quantile is the median.
+    quantiles : str or sequence of float, optional
+        Add these quantiles of a new measurement, as in 0.05,0.95. They lie along ``quantile``, so a
+        table gets a row for each place and quantile.
+    exceed : float, optional
+        Add the probability of a value above this. It is named ``exceedance``.
+    flags : bool
+        Add flags, which mark places far from all data. A raster in ``at`` does so too, as does each
+        option from ``within`` to ``exceed``.
+    validate : bool
+        Cross-validate by points and by spatial blocks. Without ``at`` or ``resolution``, the result
+        is each sample's prediction from the others, beside the ``observed`` value.
+    covariance : CovarianceLike, optional
+        A result of `autocovariance`, to use at every place. You are warned if it does not suit the
+        points.
+    exact : bool
+        Fit no nugget, and so pass through the data. Noisy data then predict badly.
+    neighbours : int
+        Nearest places that enter a prediction. A few dozen from farther off are added. With
+        covariates and under 2,000 samples, up to four times as many are used.
+    crs : CRSLike, optional
+        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
+        such as longitude and latitude are taken for degrees.
+
+    Other Parameters
+    ----------------
+    sheet : str, optional
+        Sheet of a workbook.
+    decimal : str, optional
+        Decimal mark, where a table leaves it open.
+    nodata : float or str, optional
+        Number or text that marks a missing value.
 
     Returns
     -------
-    ``prediction`` and ``sd``, along ``place`` in the order of ``at``, or on the grid. The sd is
-    that of a new measurement, so it includes the nugget. A grid of more than 512 × 512 cells is
-    lazy: `write` stores it by regions. The attribute ``localcov_note`` tells the fitted model in
-    words, and ``localcov_model`` as JSON.
+    xarray.Dataset
+        ``prediction`` and ``sd``, along ``place`` in the order of ``at``, or on the grid. The sd is
+        that of a new measurement, so it includes the nugget. A grid of more than 512 × 512 cells is
+        lazy: `write` stores it by regions. The attribute ``localcov_note`` tells the fitted model
+        in words, and ``localcov_model`` as JSON. The scores are the attributes ``validation_rmse``,
+        ``_mae``, ``_crps`` and ``_coverage``, and ``validation_block_rmse`` and so on for blocks.
+
+    See Also
+    --------
+    fill : The same for the gaps of a raster.
+    spectral : Maps of the local covariance itself.
+
+    Notes
+    -----
+    There is no variogram to choose. Use ``validate`` to see whether ``log`` or a covariate helps.
+    One that explains nothing does next to no harm. More neighbours help a little where the values
+    are mostly noise, but the time grows as their square or faster.
+
+    References
+    ----------
+    Y. Matsuda (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> import localcov, numpy as np
+    >>> x, y = np.random.default_rng(0).uniform(0, 6, (2, 200))
+    >>> samples = {"x": x, "y": y, "height": np.sin(x) + np.cos(y)}
+    >>> found = localcov.krige(samples, value="height", at=[[2, 4]])
+    >>> print(f"{found.prediction.item():.2f} {np.sin(2) + np.cos(4):.2f}")
+    0.26 0.26
+
+    From a shell::
+
+        localcov krige points.csv kriged.csv --x x --y y --value zinc --at places.csv
+        localcov krige rain.xlsx rain.tif --value precip --resolution 0.25 --quicklook rain.png
+        localcov krige meuse.csv zinc.tif --value zinc --log --at area.asc --exceed 500 --validate
     """
     neighbours = checks.whole("neighbours", neighbours, 2, MOST_NEIGHBOURS)
     if not isinstance(value, str):

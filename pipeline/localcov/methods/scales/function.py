@@ -1,7 +1,9 @@
 """`localcov.scales`: smoothness at every octave, and the length at which it changes."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
+from localcov.methods.arguments import Length, RasterLike
 from localcov.methods.estimate import with_nugget
 from localcov.methods.scales.description import describe
 from localcov.numerics.increments.pooled import HIGHEST_ORDER
@@ -21,49 +24,90 @@ from localcov.rasters.source import as_raster, data_units
 
 
 def scales(
-    raster: Any,
-    max_lag: int | str = 16,
+    raster: RasterLike,
+    max_lag: Length = 16,
     *,
-    bandwidth: int | str = "auto",
-    stride: int | str = "auto",
+    bandwidth: Length | Literal["auto"] = "auto",
+    stride: Length | Literal["auto"] = "auto",
     order: int = 2,
-    nugget: float | str = 0.0,
+    nugget: float | Literal["auto"] = 0.0,
     robust: bool = False,
     log: bool = False,
-    errors: str = "alpha",
-    footprint: str = "point",
+    errors: Literal["alpha", "all"] = "alpha",
+    footprint: Literal["point", "area"] = "point",
     chunk: int | None = None,
 ) -> xr.Dataset:
-    """Map smoothness, roughness and anisotropy at every octave, and where smoothness changes.
+    """Map alpha at every octave, and the length at which it changes.
 
-    This is `localcov.estimate` at the lags 1, 2, 4 and so on, all in one window and one pass. Two
-    slopes joined by a bend are then fitted to each cell's alphas. The result is lazy.
+    This is `localcov.estimate` at the lags 1, 2, 4 and so on, all in one window and one pass. A
+    logistic step in the logarithm of the lag, from ``alpha_fine`` to ``alpha_coarse``, is then
+    fitted to each cell's alphas. Its middle is the ``break_scale``. The result is lazy.
 
     Parameters
     ----------
-    raster
-        A DataArray, chunked or not, or a plain array whose row 0 is north. NaN is missing. Further
-        dimensions, such as time, are mapped over.
-    max_lag
-        The last lag, rounded down to a power of two. Make it two to four times the break that you
-        expect. Like the next two, it is in pixels, or on the ground if it has a unit: ``"500m"``.
-    bandwidth
-        Half-width of the window. ``"auto"`` is four times the last lag, which gives alpha there an
-        error of about 0.3. Doubling it halves both the errors and the detail.
-    stride
-        Keep every ``stride``-th row and column. ``"auto"`` is an eighth of the bandwidth, which
-        loses nothing.
-    order, nugget, robust, log, errors, footprint
-        As in `localcov.estimate`. Noise and averaged pixels both change alpha at the first lags,
-        and pass for a break unless ``nugget`` or ``footprint`` allows for them.
-    chunk
-        Chunk size in pixels. It does not change the result.
+    raster : RasterLike
+        The raster to map. In Python it is a DataArray, chunked or not, or a plain array whose row 0
+        is north. NaN is missing. Further dimensions, such as time, are mapped over.
+    max_lag : int or str
+        The last of the lags 1, 2, 4, ..., such as 16 or 500m. It is rounded down to a power of two.
+        Make it two to four times the break that you expect.
+    bandwidth : int or str
+        Half-width of the window; auto is 4 × the last lag. It must be at least order × the last
+        lag. Doubling it halves the errors and the detail.
+    stride : int or str
+        Keep every Nth row and column; auto is bandwidth / 8. The maps hold no finer detail.
+    order : int
+        Order of the increments; 3 for very smooth data.
+    nugget : float or "auto"
+        Variance of the noise, to correct for.
+    robust : bool
+        Let spikes count for less.
+    log : bool
+        Work on logarithms, as for radar.
+    errors : {"alpha", "all"}
+        With all, add errors of roughness and ellipse, and misfit.
+    footprint : {"point", "area"}
+        With area, a pixel is the mean over its square.
+    chunk : int, optional
+        Chunk size in pixels. It does not change the result. By default it follows from the halo,
+        the workers' memory and how the input is stored.
 
     Returns
     -------
-    Along ``lag``, with its ``distance`` on the ground: ``alpha``, ``alpha_se``, ``roughness``,
-    ``anisotropy_ratio`` and ``anisotropy_angle``. For each cell: ``break_scale``,
-    ``break_scale_se``, ``alpha_fine``, ``alpha_coarse`` and ``flags``.
+    xarray.Dataset
+        Along ``lag``, with its ``distance`` on the ground: ``alpha``, ``alpha_se``, ``roughness``,
+        ``anisotropy_ratio`` and ``anisotropy_angle``. For each cell: ``break_scale``,
+        ``break_scale_se``, ``alpha_fine``, ``alpha_coarse`` and ``flags``.
+
+    See Also
+    --------
+    estimate : One lag, and more on the options from ``order`` to ``footprint``.
+
+    Notes
+    -----
+    Lengths are in pixels, or on the ground if they have a unit. Noise and averaged pixels both
+    change alpha at the first lags, and pass for a break unless ``nugget`` or ``footprint`` allows
+    for them.
+
+    The automatic bandwidth gives alpha at the last lag an error of about 0.3.
+
+    References
+    ----------
+    T. Hsing, T. Brown and B. Thelen (2016). Local intrinsic stationarity and its inference.
+
+    Examples
+    --------
+    A power law has the same alpha at every lag.
+
+    >>> import localcov
+    >>> field = localcov.simulate.power_law(384, alpha=1.4, seed=1)
+    >>> maps = localcov.scales(field, max_lag=4, bandwidth=32).compute()
+    >>> print(*(f"{alpha:.1f}" for alpha in maps.alpha.median(["y", "x"])))
+    1.4 1.4 1.4
+
+    From a shell::
+
+        localcov scales dem.tif scales.zarr --max-lag 32 --quicklook scales.png
     """
     source = as_raster(raster)
     grid = Grid.of(source)

@@ -1,150 +1,315 @@
 """`spectral` and `periodogram`, which take a raster or a table of points."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Unpack
+
+import numpy as np
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.tables.reading import is_table
+from localcov.io.tables.reading import Reading, is_table
+from localcov.methods.arguments import (
+    Column,
+    Columns,
+    Covariates,
+    CRSLike,
+    Distance,
+    Length,
+    PlacesLike,
+    RasterLike,
+    TableLike,
+)
 from localcov.methods.spectral.description import described
 
 
 def spectral(
-    source: Any,
+    source: RasterLike | TableLike,
     *,
-    window: int | str | None = None,
-    stride: int | str | None = None,
-    method: str = "debiased",
-    footprint: str | None = None,
+    window: Length | None = None,
+    stride: Length | None = None,
+    method: Literal["debiased", "classic", "spline"] = "debiased",
+    footprint: Literal["point", "area"] | None = None,
     anisotropy: bool = False,
     nu: float | None = None,
     variance: float | None = None,
     range: float | None = None,
-    nugget: float | str | None = None,
+    nugget: float | Literal["auto"] | None = None,
     anisotropy_ratio: float | None = None,
     anisotropy_angle: float | None = None,
     log: bool = False,
     chunk: int | None = None,
-    **table_options: Any,
+    value: Column | None = None,
+    x: Column | None = None,
+    y: Column | None = None,
+    at: PlacesLike | None = None,
+    resolution: float | None = None,
+    bandwidth: float | Literal["auto"] | None = None,
+    frequencies: int | None = None,
+    knots: int | None = None,
+    covariates: Covariates | None = None,
+    crs: CRSLike | None = None,
+    **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """Fit a Matérn covariance with a nugget in each window of a raster, or around places.
+    """Map a Matérn's smoothness, variance, range and nugget.
+
+    The model is fitted in each window of a raster, or around each place among scattered points.
+    Whittle's likelihood minimises the sum of ``log f + I / f`` over frequencies, where I is the
+    local periodogram, and f is what the model expects of it for those very pixels or points.
+    Windows with gaps or an ellipse take Vecchia's likelihood instead.
 
     Parameters
     ----------
-    source
-        A raster (a DataArray or a plain array), for which the result is lazy and has one cell per
-        window; or a table of points (a frame, or the path of one).
-    window
-        Side of the square window, from 16 to 128 pixels (default 32). Doubling it halves the error
-        of ``nu``. For ``range`` and ``variance`` it should be four times the range or more.
-    stride
-        Pixels from one window to the next (default: half the window). This and ``window`` may be
-        lengths on the ground, such as ``"500m"`` or ``"2km"``.
-    method
-        ``"debiased"`` allows for aliasing and leakage. ``"classic"`` is Matsuda's literal
-        likelihood, for comparison: on a grid it is biased. Tables also take ``"spline"``.
-    footprint
-        ``"point"`` (default), or ``"area"`` if a pixel is the mean over its ground, as a sensor's
-        is. Means that are taken for points add about 0.6 to ``nu``.
-    anisotropy
-        Also fit the ratio and direction of an ellipse. Without it, ridges raise ``nu``.
-    nu, variance, range, nugget
-        A number fixes that parameter. ``range`` is in map units: metres for longitude and
-        latitude, pixels where there are no coordinates. ``nugget=0`` makes ``nu`` up to three
-        times as precise if the data hold no noise, and far too low if they do.
-    anisotropy_ratio, anisotropy_angle
-        A number fixes that parameter, and implies ``anisotropy``.
-    log
-        Analyse the natural logarithm. Values of 0 or less count as missing.
-    chunk
-        Chunk size in pixels. The result does not depend on it.
-    **table_options
-        For a table: the columns ``x``, ``y`` and ``value``; the places ``at`` or a grid's
-        ``resolution``; ``bandwidth``, ``frequencies``, ``knots``, ``covariates``, ``crs``,
-        ``sheet``, ``decimal`` and ``nodata``.
+    source : RasterLike or TableLike
+        A raster, or a table of scattered points. A raster's result is lazy, and has one cell for
+        each window.
+    window : int or str, optional
+        Window side: 16 to 128 pixels, or such as 2km (default: 32).
+    stride : int or str, optional
+        Step between windows (default: half the window).
+    method : {"debiased", "classic", "spline"}
+        Classic is the paper's likelihood; spline is for tables. Classic is biased on a grid, and
+        fits only complete windows.
+    footprint : {"point", "area"}, optional
+        Use area if pixels are means, as a sensor's are. Taken for points, which is the default,
+        they add about 0.6 to nu.
+    anisotropy : bool
+        Also fit an ellipse's ratio and angle. Without it, ridges raise nu.
+    nu : float, optional
+        Fix the smoothness.
+    variance : float, optional
+        Fix the variance.
+    range : float, optional
+        Fix the range, in map units. Those are metres for longitude and latitude, and pixels where
+        there are no coordinates.
+    nugget : float or "auto", optional
+        Fix the variance of the noise.
+    anisotropy_ratio : float, optional
+        Fix the ellipse's ratio. This implies ``anisotropy``, as does the angle.
+    anisotropy_angle : float, optional
+        Fix its angle, in degrees clockwise from north.
+    log : bool
+        Work on logarithms. Values up to 0 become missing.
+    chunk : int, optional
+        Chunk size in pixels. It does not change the result. By default it follows from the halo,
+        the workers' memory and how the input is stored.
+
+    Other Parameters
+    ----------------
+    value : str, optional
+        The column of measurements. A table needs it.
+    x : str, optional
+        Easting or longitude, if not named the usual way.
+    y : str, optional
+        Northing or latitude, if not named the usual way.
+    at : PlacesLike, optional
+        A table of places, with one result for each.
+    resolution : float, optional
+        Results on a grid, with cells this size in the unit of x. With neither this nor ``at``, the
+        grid is coarse.
+    bandwidth : float or "auto", optional
+        Distance at which a point's weight falls to 1/e. It is the square root of the paper's h, in
+        metres for longitude and latitude. By default it follows the density, so that each window's
+        weights sum to between 200 and 400.
+    frequencies : int, optional
+        Frequencies in a window (default: by density). More are slower, and determine nu better.
+    knots : int, optional
+        Spline cells along the table's longer side.
+    covariates : str or sequence of str, optional
+        Columns to regress on, with varying coefficients.
+    crs : CRSLike, optional
+        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
+        such as longitude and latitude are taken for degrees.
+    sheet : str, optional
+        Sheet of a workbook.
+    decimal : str, optional
+        Decimal mark, where a table leaves it open.
+    nodata : float or str, optional
+        Number or text that marks a missing value.
 
     Returns
     -------
-    ``nu``, ``nu_se``, ``variance``, ``range``, ``nugget`` and ``flags``. A raster also gives
-    ``microergodic``, the combination of variance and range that a small window does determine.
+    xarray.Dataset
+        ``nu``, ``nu_se``, ``variance``, ``range``, ``nugget`` and ``flags``. A raster also gives
+        ``microergodic``, the combination of variance and range that a small window does determine.
+
+    See Also
+    --------
+    periodogram : The local spectra themselves.
+    estimate : A power law, which is quicker. Its alpha is 2 × nu.
+
+    Notes
+    -----
+    The Matérn's argument is 2√nu · distance / range. The other parameters are for tables alone.
+    There ``"spline"`` fits smooth surfaces to all windows at once, which is less noisy. A few
+    hundred points seldom determine all four parameters, so fix ``nu``.
+
+    Doubling the window halves the error of nu. To find the range and the variance, it should be
+    four times the range or more. ``nugget=0`` makes nu up to three times as precise if the data
+    hold no noise, and far too low if they do. The default method allows for aliasing and leakage.
+
+    References
+    ----------
+    Y. Matsuda (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    >>> import localcov
+    >>> field = localcov.simulate.matern(256, nu=1.5, range=6, seed=1)
+    >>> maps = localcov.spectral(field, window=64, nugget=0).compute()
+    >>> print(f"{maps.nu.median():.1f} {maps['range'].median():.0f}")
+    1.5 6
+
+    From a shell::
+
+        localcov spectral dem.tif matern.zarr --window 32 --anisotropy
+        localcov spectral points.csv matern.csv --x x --y y --value value
     """
-    options = {
-        **{"window": window, "stride": stride, "method": method, "footprint": footprint},
-        **{"nu": nu, "variance": variance, "range": range, "nugget": nugget},
-        **{"anisotropy_ratio": anisotropy_ratio, "anisotropy_angle": anisotropy_angle},
-        **{"anisotropy": anisotropy or None, "log": log, "chunk": chunk, **table_options},
-    }
+    options = locals() | {"anisotropy": anisotropy or None}
     from localcov.methods.spectral.gridded.matern import spectral_raster
 
-    return _send(source, options, spectral_raster, "spectral_points")
+    return _dispatch(options, spectral_raster, "spectral_points")
 
 
 def periodogram(
-    source: Any,
+    source: RasterLike | Sequence[RasterLike] | TableLike,
     *,
-    window: int | str | None = None,
-    stride: int | str | None = None,
-    average: str | None = "radius",
+    window: Length | None = None,
+    stride: Length | None = None,
+    average: Literal["radius", "direction", "polar", "none"] | None = "radius",
     directions: int | None = None,
-    taper: str | None = "hann",
+    taper: Literal["hann", "none"] | None = "hann",
     bands: str | bool | None = None,
     log: bool = False,
     chunk: int | None = None,
-    **table_options: Any,
+    value: Columns | None = None,
+    x: Column | None = None,
+    y: Column | None = None,
+    at: PlacesLike | None = None,
+    resolution: float | None = None,
+    bandwidth: float | Literal["auto"] | None = None,
+    frequencies: int | None = None,
+    time: Column | None = None,
+    times: Sequence[float | str | np.datetime64] | np.ndarray | None = None,
+    time_bandwidth: Distance | None = None,
+    covariates: Covariates | None = None,
+    crs: CRSLike | None = None,
+    **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """The local spectrum of a raster or of scattered points; of several, also their coherence.
+    """Give local spectra, and the coherence of several variables.
+
+    A plane is taken off each window of a raster. The power at the angular frequency ω is then in
+    proportion to ``|sum of w(s) z(s) exp(-i ω·s)|²``, where w is the taper. Among scattered points,
+    the sines and cosines are first made orthonormal under each window's weights.
 
     Parameters
     ----------
-    source
-        A raster, for which the result is lazy and has one cell per window; a list or a Dataset of
-        rasters on one grid; or a table of points.
-    window, stride
-        Side of the square window, from 16 to 128 pixels (default 32), and pixels from one window
-        to the next (default: half the window). Either may be a length such as ``"2km"``.
-    average
-        ``"radius"`` (default) averages over rings of frequency, ``"direction"`` over sectors,
-        ``"polar"`` over the sectors of each ring, and ``"none"`` keeps every frequency.
-    directions
-        The number of sectors in 180° (default 8).
-    taper
-        ``"hann"`` (default), or ``"none"``, which is sharper but lets steep spectra leak.
-    bands
+    source : RasterLike, sequence of RasterLike, or TableLike
+        A raster, or a table of scattered points. A raster's result is lazy, and has one cell for
+        each window. A list or a Dataset of rasters on one grid are taken as bands.
+    window : int or str, optional
+        Window side: 16 to 128 pixels, or such as 2km (default: 32). It should hold the longest wave
+        of interest several times.
+    stride : int or str, optional
+        Step between windows (default: half the window).
+    average : {"radius", "direction", "polar", "none"}
+        Average over rings of frequency, sectors, both or neither. A table takes only the first and
+        the last.
+    directions : int, optional
+        The number of sectors in 180° (default: 8).
+    taper : {"hann", "none"}
+        With none, peaks are sharper, but steep spectra leak.
+    bands : str or False, optional
         The dimension whose layers are crossed. By default it is ``band``, if there are several.
         With ``False`` each layer stands alone.
-    log
-        Analyse the natural logarithm. Values of 0 or less count as missing.
-    chunk
-        Chunk size in pixels. The result does not depend on it.
-    **table_options
-        For a table: the columns ``x``, ``y``, ``value`` (one or several) and ``time``; the places
-        ``at`` or a grid's ``resolution``; ``bandwidth``, ``time_bandwidth``, ``frequencies``,
-        ``covariates``, ``crs`` and the reader's options.
+    log : bool
+        Work on logarithms. Values up to 0 become missing.
+    chunk : int, optional
+        Chunk size in pixels. It does not change the result. By default it follows from the halo,
+        the workers' memory and how the input is stored.
+
+    Other Parameters
+    ----------------
+    value : str or sequence of str, optional
+        The column of measurements, or several. A table needs it.
+    x : str, optional
+        Easting or longitude, if not named the usual way.
+    y : str, optional
+        Northing or latitude, if not named the usual way.
+    at : PlacesLike, optional
+        A table of places, with one result for each.
+    resolution : float, optional
+        Results on a grid, with cells this size in the unit of x. With neither this nor ``at``, the
+        grid is coarse.
+    bandwidth : float or "auto", optional
+        Distance at which a point's weight falls to 1/e. All places share it.
+    frequencies : int, optional
+        Frequencies in a window (default: by density).
+    time : str, optional
+        A column of numbers or dates that is a third axis.
+    times : sequence of numbers or dates, optional
+        The times at which windows are centred. In Python only.
+    time_bandwidth : Distance, optional
+        Half-width of the windows in time. By default it is a fifth of the span.
+    covariates : str or sequence of str, optional
+        Columns to regress on first.
+    crs : CRSLike, optional
+        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
+        such as longitude and latitude are taken for degrees.
+    sheet : str, optional
+        Sheet of a workbook.
+    decimal : str, optional
+        Decimal mark, where a table leaves it open.
+    date_format : str, optional
+        How dates are written, as in %d/%m/%Y.
+    nodata : float or str, optional
+        Number or text that marks a missing value.
 
     Returns
     -------
-    ``power``, a density over angular frequency that integrates to the variance. Several bands add
-    ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``. A raster's
-    window with modest gaps gets a spectrum that allows for them, and a flag.
+    xarray.Dataset
+        ``power``, a density over angular frequency that integrates to the variance. Several bands
+        add ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``. A
+        raster's window with modest gaps gets a spectrum that allows for them, and a flag.
+
+    See Also
+    --------
+    spectral : A Matérn model fitted to such spectra.
+
+    References
+    ----------
+    Y. Matsuda (2013). Generalized Whittle estimate for nonstationary spatial data. DSSR Discussion
+    Paper 9, Tohoku University.
+
+    Examples
+    --------
+    Ridges that lie 8 pixels apart stand out of noise.
+
+    >>> import localcov, numpy as np
+    >>> noise = np.random.default_rng(0).normal(size=(64, 64))
+    >>> ridges = np.sin(2 * np.pi * np.arange(64) / 8) + noise
+    >>> power = localcov.periodogram(ridges, window=64).power.squeeze().compute()
+    >>> print(f"{2 * np.pi / power.idxmax():.0f}")
+    8
     """
-    options = {
-        **{"window": window, "stride": stride, "directions": directions, "bands": bands},
+    options = locals() | {
         "average": "none" if average is None else average,
         "taper": None if taper == "hann" else "none" if taper is None else taper,
-        **{"log": log, "chunk": chunk, **table_options},
     }
     from localcov.methods.spectral.gridded.periodogram import periodogram_raster
 
-    return _send(source, options, periodogram_raster, "periodogram_points")
+    return _dispatch(options, periodogram_raster, "periodogram_points")
 
 
-def _send(
-    source: Any, options: dict[str, Any], for_raster: Callable[..., xr.Dataset], for_table: str
+def _dispatch(
+    options: dict[str, Any], for_raster: Callable[..., xr.Dataset], for_table: str
 ) -> xr.Dataset:
-    """Call the function for this kind of input, with the options that were given."""
-    given = {name: value for name, value in options.items() if value is not None}
+    """Call the raster's function or the table's, with those of ``options`` that are not None."""
+    source, reading = options.pop("source"), options.pop("reading")
+    given = {name: value for name, value in (options | reading).items() if value is not None}
     table = is_table(source)
     if not table and not given.keys() - inspect.signature(for_raster).parameters.keys():
         return for_raster(source, **given)
@@ -162,5 +327,5 @@ def _send(
             f"{name} applies only to {kinds[1]}, and this is {kinds[0]}: leave it out"
         )
     if "value" not in given:
-        raise LocalcovError("name the table's column of measurements with value=")
+        raise LocalcovError("name the table's column of measurements with --value")
     return described(function(source, **given))

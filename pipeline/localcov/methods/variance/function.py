@@ -1,8 +1,10 @@
 """The variance function of a series in a table, or of every series in an array."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Hashable
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import dask
 import numpy as np
@@ -15,9 +17,9 @@ from localcov.ground.units import squared
 from localcov.io.tables import series as series_input
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.io.tables.series import Length
 from localcov.metadata import keys
 from localcov.metadata.flags import flag_attrs
+from localcov.methods.arguments import Column, DimensionName, Distance, RasterLike, TableLike
 from localcov.methods.variance.curves import FLAGS, PER_SAMPLE, PER_SERIES, TRENDS, VarianceFunction
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES
 from localcov.methods.variance.views import described
@@ -28,48 +30,91 @@ _Setup = Callable[[Floats, str], VarianceFunction]
 
 
 def variance(
-    series: Any,
+    series: TableLike | RasterLike | pd.Series,
     *,
-    x: str | None = None,
-    value: str | None = None,
-    dim: Hashable | None = None,
-    bandwidth: Length | None = None,
-    correlation_range: Length | None = None,
-    trend: str = "auto",
+    x: Column | None = None,
+    value: Column | None = None,
+    dim: DimensionName | Hashable | None = None,
+    bandwidth: Distance | None = None,
+    correlation_range: Distance | None = None,
+    trend: Literal["auto", "constant", "linear"] = "auto",
     level: float = 0.95,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """How the variance changes along a series whose noise may be correlated (Kim and Zhu).
+    """Estimate how the variance changes along a series.
+
+    The noise may be correlated. Half the squared differences of neighbours are smoothed with a
+    kernel, which gives the local variogram. The variance is that divided by one minus the
+    neighbours' correlation, ``exp(-distance / correlation_range)``.
 
     Parameters
     ----------
-    series
-        A table (path, data frame or dict) with the columns ``x`` and ``value``: the result has
-        one row for each distinct ``x``, ascending. Or a raster or array, of which every series
-        along ``dim`` is estimated on its own, lazily.
-    x, value
-        Columns of the table. ``x`` holds numbers or dates, in any order and at any spacing;
-        without it, rows are taken as evenly spaced.
-    dim
-        Dimension of the array: by default ``time``, or else the last.
-    bandwidth
-        Half-width of the smoothing window, in the unit of ``x`` (days for dates, or a duration
-        such as ``"36h"``). By default it is cross-validated.
-    correlation_range
-        θ in the noise's correlation exp(−distance/θ); 0 for independent noise. By default it is
-        fitted. Give it if you know it: the level of the result depends on it.
-    trend
-        The mean to remove: ``"constant"``, ``"linear"``, or ``"auto"`` for the simplest of these
-        and splines that fits.
-    level
+    series : TableLike, RasterLike or pandas.Series
+        A table, such as CSV, Parquet or Excel, or a raster. A table's result has one row for each
+        distinct x, ascending. Every series of a raster or array is estimated on its own, lazily.
+    x : str, optional
+        The column of positions or dates (default: the row). Order and spacing are free.
+    value : str, optional
+        The column of measurements. A table needs it.
+    dim : hashable, optional
+        For a raster, the dimension that series run along. By default it is ``time``, or else the
+        last.
+    bandwidth : Distance, optional
+        Half-width of the window, such as 2.5 or 30d. It is in the unit of x, and along dates in
+        days or a duration. By default it is cross-validated.
+    correlation_range : Distance, optional
+        Where the noise's correlation falls to 1/e; 0 for none. By default it is fitted. Give it if
+        you know it, because the level of the result depends on it.
+    trend : {"auto", "constant", "linear"}
+        The mean to remove. ``"auto"`` takes the simplest of these and of cubic splines that fits.
+    level : float
         Confidence of the pointwise band.
+
+    Other Parameters
+    ----------------
+    sheet : str, optional
+        Sheet of a workbook.
+    decimal : str, optional
+        Decimal mark, where a table leaves it open.
+    date_format : str, optional
+        How dates are written, as in %d/%m/%Y.
+    nodata : float or str, optional
+        Number or text that marks a missing value.
 
     Returns
     -------
-    ``variance`` with its band ``lower`` to ``upper``, ``sd``, ``local_variogram``, ``trend`` and
-    ``flags``, and for each series its ``bandwidth`` and ``correlation_range``.
+    xarray.Dataset
+        ``variance`` with its band ``lower`` to ``upper``, ``sd``, ``local_variogram``, ``trend``
+        and ``flags``, and for each series its ``bandwidth`` and ``correlation_range``.
+
+    See Also
+    --------
+    autocovariance : The correlation of a series whose variance does not change.
+
+    Notes
+    -----
+    A slow swing can be a changing mean or correlated noise. Look at the variable ``trend``, and
+    settle it with ``trend="constant"`` or ``correlation_range`` if you know which it is.
+
+    References
+    ----------
+    E. J. Kim and Z. Zhu (2021). One-dimensional nonstationary process variance function estimation.
+
+    Examples
+    --------
+    >>> import localcov, numpy as np
+    >>> sd = np.linspace(1, 5, 4001)
+    >>> found = localcov.variance(np.random.default_rng(0).normal(0, sd))
+    >>> print(found.sd.values[[1000, 2000, 3000]].round())
+    [2. 3. 4.]
+
+    From a shell::
+
+        localcov variance series.csv variance.csv --x time --value height --quicklook variance.png
+        localcov variance cube.nc variance.zarr --var temperature --dim time
     """
-    trend, level = checks.choice("trend", trend, TRENDS), checks.number("level", level, 0.5, 0.9999)
+    checks.choice("trend", trend, TRENDS)
+    level = checks.number("level", level, 0.5, 0.9999)
 
     def setup(positions: Floats, unit: str) -> VarianceFunction:
         width = series_input.length("bandwidth", bandwidth, unit)
@@ -111,7 +156,7 @@ def _of_table(
         order = np.argsort(labels, kind="stable")[: np.count_nonzero(pd.notna(labels))]
         labels, values = labels[order], values[order]
     used = np.isfinite(values)
-    distinct = int(np.count_nonzero(_firsts(labels[used])))
+    distinct = int(np.count_nonzero(_run_starts(labels[used])))
     if distinct < LEAST_SAMPLES:
         raise LocalcovError(
             f"{where} has a {value} at only {distinct} distinct values of {x}, and at least "
@@ -125,7 +170,7 @@ def _of_table(
         raise LocalcovError(
             f"the bandwidth holds too few samples, which are about {spacing} apart: widen it"
         )
-    rows = slice(None) if (first := _firsts(labels)).all() else first
+    rows = slice(None) if (first := _run_starts(labels)).all() else first
     arrays = [xr.Variable(x, each[rows]) if each.ndim else xr.Variable((), each) for each in found]
     result = _labelled(arrays, estimator, x, "1", unit)
     attrs = {"long_name": x} if unit == series_input.DAYS else {"long_name": x, "units": unit}
@@ -141,7 +186,7 @@ def _of_table(
     return result, where
 
 
-def _firsts(ordered: np.ndarray) -> np.ndarray:
+def _run_starts(ordered: np.ndarray) -> np.ndarray:
     """Where each run of equal entries begins."""
     return np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]
 

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,14 @@ from localcov.metadata import keys
 from localcov.metadata.description import Description
 from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
+from localcov.methods.arguments import (
+    AreaLike,
+    Column,
+    FilePath,
+    RasterLike,
+    ResultLike,
+    StorageOptions,
+)
 from localcov.methods.zones import summary, table
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.outlines import Zones, lazy, read_zones
@@ -41,51 +49,86 @@ _LAYERS_TOLD = 4
 
 
 def zones(
-    raster: Any,
-    zones: Any,
+    raster: RasterLike | ResultLike,
+    zones: AreaLike,
     *,
-    id: str | None = None,
-    minus: Any = None,
-    stable: Any = None,
+    id: Column | None = None,
+    minus: RasterLike | FilePath | None = None,
+    stable: AreaLike | Literal["outside"] | None = None,
     keep_blunders: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: StorageOptions | None = None,
     progress: bool | Callable[[Progress], object] = False,
 ) -> xr.Dataset:
-    """The mean and the total over each zone, with errors that allow for spatial correlation.
+    """Give the mean and total over each polygon, with errors.
 
-    Voids are kriged from inside their zone, and their error is included. The work is done at once,
-    on the current dask client or else on threads.
+    The errors allow for spatial correlation. The variance of a sum with weights w is the sum of
+    ``w s · w s · ρ`` over all pairs of pixels, where the standard deviation s and the correlation ρ
+    are estimated on stable ground. Voids are kriged from inside their zone, and their error is
+    included. The work is done at once, on the current dask client or else on threads.
 
     Parameters
     ----------
-    raster
-        A DataArray, a plain array or a path. For a result of `estimate`, `scales`, `spectral` or
-        `fill`, as a Dataset or a store, the means of its maps are given.
-    zones
-        Polygons in any CRS (a file, a GeoPandas frame, or shapely shapes in the raster's
-        coordinates), or a raster of whole numbers in which 0 is no zone.
-    id
-        The column that names the zones. Without it they are numbered from 0.
-    minus
-        A raster on any grid to take off the first, such as an older elevation model.
-    stable
-        Ground whose true value is 0, from which the error of measurement is estimated:
-        ``"outside"`` for all that is in no zone, or polygons, or a raster that is not 0 there.
-        It should be of the zones' kind: forest says little about the error on ice.
-    keep_blunders
-        Keep small clusters of pixels that stand far from all round them, as for bright targets in
-        radar. Otherwise they are counted, and treated as voids.
-    storage_options
-        For fsspec, if any input is a URL.
-    progress
+    raster : RasterLike or ResultLike
+        A raster, or a result of estimate, scales, spectral or fill. Of a result, the means of its
+        maps are given.
+    zones : AreaLike
+        Polygons, or a raster of whole numbers with 0 for no zone. A file or a GeoPandas frame may
+        have any CRS. Shapely shapes are in the raster's coordinates.
+    id : str, optional
+        The column that names the zones. Each polygon keeps its row, even if names repeat. Without
+        it, they are numbered from 0.
+    minus : RasterLike or path, optional
+        Take this raster off the first. It is resampled to the first one's grid.
+    stable : AreaLike or "outside", optional
+        Ground where the truth is 0, for the error of measurement. It is all that is in no zone
+        (``"outside"``), or other polygons, or where a raster is not 0.
+    keep_blunders : bool
+        Do not treat spikes as voids. Use it where bright spots are real, as in radar or night
+        lights.
+    storage_options : mapping, optional
+        For fsspec, if an input is a URL.
+    progress : bool or callable
         True draws a bar. A function is called as `write` calls it.
 
     Returns
     -------
-    Along ``zone``: ``area``, ``observed``, ``mean``, ``mean_se``, ``total``, ``total_se``,
-    ``flags`` and ``blunders``, with the zones' own columns and shapes as coordinates. For a result,
-    each map's name and ``<name>_se`` stand in place of the mean and the total. The attributes
-    ``overall_<name>`` hold the same for all zones together.
+    xarray.Dataset
+        Along ``zone``: ``area``, ``observed``, ``mean``, ``mean_se``, ``total``, ``total_se``,
+        ``flags`` and ``blunders``, with the zones' own columns and shapes as coordinates. For a
+        result, each map's name and ``<name>_se`` stand in place of the mean and the total. The
+        attributes ``overall_<name>`` hold the same for all zones together.
+
+    See Also
+    --------
+    fill : The voids as a map.
+
+    Notes
+    -----
+    Without ``stable``, the errors are those of the voids alone. Choose stable ground of the zones'
+    own kind: forest says little about the error on ice.
+
+    References
+    ----------
+    P. Hall and P. Patil (1994). Properties of nonparametric estimators of autocovariance for
+    stationary random fields.
+
+    Examples
+    --------
+    A square of 400 pixels has sunk by 3, under independent noise with an sd of 1. The error of its
+    mean should then be near 1 / √400 = 0.05.
+
+    >>> import localcov, numpy as np
+    >>> glacier = np.zeros((200, 200), int)
+    >>> glacier[20:40, 20:40] = 1
+    >>> change = np.random.default_rng(0).normal(size=glacier.shape) - 3 * glacier
+    >>> found = localcov.zones(change, glacier, stable="outside")
+    >>> print(f"{found['mean'].item():.0f} {found['mean_se'].item():.2f}")
+    -3 0.06
+
+    From a shell::
+
+        localcov zones new.tif glaciers.shp change.csv --minus old.tif --stable outside --id Name
+        localcov zones maps.zarr geology.gpkg units.gpkg --quicklook units.png
     """
     source = _opened(raster, storage_options)
     like = source if isinstance(source, xr.DataArray) else _first_map(source)

@@ -1,10 +1,12 @@
 """`localcov.dashboard`, which needs the dashboard extra."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from localcov.errors import LocalcovError
+from localcov.methods.arguments import FilePath, RasterLike, ResultLike, StorageOptions
 
 if TYPE_CHECKING:
     from localcov.view.dashboard.app import Dashboard
@@ -13,23 +15,48 @@ _NEEDED = ("panel", "holoviews", "datashader")
 
 
 def dashboard(
-    result: Any, *, source: Any = None, storage_options: Mapping[str, Any] | None = None
-) -> "Dashboard":
-    """Explore a result, watch one being made, or try the estimators on a raster.
+    result: ResultLike | RasterLike,
+    *,
+    source: RasterLike | FilePath | None = None,
+    storage_options: StorageOptions | None = None,
+) -> Dashboard:
+    """Explore a result in the browser, or try estimators on a raster.
 
-    What is returned shows itself in a notebook. In a script, ``.show(port)`` serves it.
+    A store that is still being written fills in as it grows. A raster gives previews, and a button
+    that runs the whole on the current dask client. This needs the ``dashboard`` extra.
 
     Parameters
     ----------
-    result
-        What any localcov function returned, or where it was written, finished or not. Of a large
-        lazy result only the part in view is computed, so write it to see the whole. A raster, or
-        its path, gives previews and a button that runs the whole on the current dask client.
-    source
-        The input raster or its path, for the hillshade and the charts of a place. It is found by
-        itself while it stays where it was, or lies beside the result.
-    storage_options
+    result : ResultLike or RasterLike
+        A result, finished or not, or a raster to try estimators on. Of a large lazy result only the
+        part in view is computed, so write it to see the whole.
+    source : RasterLike or path, optional
+        The result's input, if it has moved. It serves the hillshade and the charts of a place, and
+        is found by itself while it stays where it was, or lies beside the result.
+    storage_options : mapping, optional
         For fsspec, such as an S3 endpoint.
+
+    Returns
+    -------
+    Dashboard
+        It shows itself in a notebook. In a script, ``.show(port)`` serves it.
+
+    See Also
+    --------
+    quicklook : One picture, which needs no extra.
+
+    Examples
+    --------
+    >>> import localcov, panel
+    >>> maps = localcov.estimate(localcov.simulate.power_law(64)).compute()
+    >>> board = localcov.dashboard(maps[["alpha", "roughness"]])
+    >>> print(*panel.panel(board).select(panel.widgets.Select)[0].values)
+    alpha roughness
+
+    From a shell::
+
+        localcov dashboard maps.zarr
+        localcov dashboard dem.tif --workers 4
     """
     if missing := [name for name in _NEEDED if find_spec(name) is None]:
         raise LocalcovError(

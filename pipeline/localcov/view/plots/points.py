@@ -11,7 +11,7 @@ from localcov.metadata.description import Description
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Samples
 from localcov.presentation.words import label_of, title_of
-from localcov.view.plots.rasters import colour_bar, dress, norm_of, panel_grid, set_title
+from localcov.view.plots.rasters import colour_bar, norm_of, panel_grid, set_title, style_axes
 from localcov.view.scene import ranked
 from localcov.view.style import style_of
 
@@ -65,4 +65,4 @@ def draw(result: xr.Dataset, figure: Figure, charts: int, samples: Samples | Non
         )
         colour_bar(axes, dots, style, label_of(name, attrs))
         set_title(axes, title_of(name, attrs))
-        dress(axes, (label_of(x.name, x.attrs), label_of(y.name, y.attrs)), aspect_of(y))
+        style_axes(axes, (label_of(x.name, x.attrs), label_of(y.name, y.attrs)), aspect_of(y))

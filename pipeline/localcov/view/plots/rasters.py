@@ -63,7 +63,7 @@ def draw(scene: Scene, figure: Figure, charts: int, samples: Samples | None = No
         if samples:
             mark(axes, frame, samples)
         axes.set(xlim=(box.left, box.right), ylim=(box.bottom, box.top))
-        dress(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
+        style_axes(axes, frame.axis_names, frame.aspect(), unsigned=not frame.on_map)
 
 
 def panel_grid(figure: Figure, count: int, shape: float, charts: int) -> list[Axes]:
@@ -109,7 +109,7 @@ def colour_bar(axes: Axes, colours: ScalarMappable, style: Style, label: str) ->
     )
 
 
-def dress(axes: Axes, names: tuple[str, str], aspect: float, unsigned: bool = False) -> None:
+def style_axes(axes: Axes, names: tuple[str, str], aspect: float, unsigned: bool = False) -> None:
     """Give a map its true proportions and quiet axes."""
     axes.set(aspect=aspect, facecolor=BLANK)
     axes.spines[:].set_color("#c5ccd3")
