@@ -1,16 +1,11 @@
-"""Scattered data, the places where results are wanted, and work split by place over dask."""
+"""Scattered samples, the places where results are wanted, and work split up by place."""
 
 from __future__ import annotations
 
-import sys
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from affine import Affine
@@ -20,13 +15,14 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.numerics.arrays import Floats, Integers
+from localcov.points.batches import WATCHER as WATCHER
+from localcov.points.batches import computed as computed
+from localcov.points.batches import map_shared
 from localcov.points.ground import Ground
 
 PLACE = "place"
+#: The largest grid of places. It is a limit on memory.
 _MOST_CELLS = 50_000_000
-#: Opens a function that is told how many of a cluster's tasks are done, and of how many.
-WATCHER: ContextVar[Callable[[], AbstractContextManager[Callable[[int, int], None]]] | None]
-WATCHER = ContextVar("watcher", default=None)
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,10 @@ class Sample:
         return cls(ground, xy[whole], values[whole], int((~whole).sum()))
 
     def sites(self) -> tuple[Floats, Integers]:
-        """The distinct places, in an order that the rows' does not affect, and each row's."""
+        """The distinct places, and for each row the index of its place among them.
+
+        Their order does not depend on that of the rows.
+        """
         x, y = self.xy.T
         if self.ground.geographic:
             x = np.where(np.abs(y) == 90, 0, np.round(x % 360, 10) % 360)
@@ -56,7 +55,7 @@ class Sample:
         return self.xy[first], site
 
     def counts(self) -> dict[str, int]:
-        """The attributes that tell what became of the rows."""
+        """The attributes that count the rows: used, left out, and repeating a place."""
         return {
             "rows_used": len(self.xy),
             "rows_missing": self.missing,
@@ -201,52 +200,3 @@ def map_places(
         for group, part in zip(groups, parts, strict=True):
             joined[name][group] = part[name]
     return joined
-
-
-def map_shared(
-    function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any
-) -> tuple[Any, ...]:
-    """``function(item, shared)`` for each item, as dask tasks."""
-    held, task = _hold(_Box(shared)), dask.delayed(_call, pure=False)
-    return computed(*[task(function, item, held) for item in items])
-
-
-def computed(*lazy: Any) -> tuple[Any, ...]:
-    """`dask.compute`, which on a cluster tells `WATCHER` how far it is."""
-    if (watcher := WATCHER.get()) is not None and _client() is not None:
-        from distributed import as_completed, futures_of
-
-        lazy = dask.persist(*lazy)
-        with watcher() as count:
-            futures = futures_of(lazy)
-            for done, _ in enumerate(as_completed(futures), 1):
-                count(done, len(futures))
-    return tuple(dask.compute(*lazy))
-
-
-class _Box:
-    """Keeps dask from searching, hashing and taking apart what is inside."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-
-def _client() -> Any:
-    """The client that dask would compute on, if any."""
-    if not (distributed := sys.modules.get("distributed")):
-        return None
-    try:
-        client = distributed.default_client()
-    except ValueError:
-        return None
-    return client if dask.base.get_scheduler() == client.get else None
-
-
-def _hold(box: _Box) -> Any:
-    if (client := _client()) and client.nthreads():
-        return client.scatter(box, hash=False)
-    return dask.delayed(box, name=f"points-{uuid.uuid4().hex}", traverse=False)
-
-
-def _call(function: Callable[[Any, Any], Any], item: Any, box: _Box) -> Any:
-    return function(item, box.content)

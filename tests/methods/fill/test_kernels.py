@@ -9,7 +9,7 @@ from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import krige, neighbours
 from localcov.methods.fill.kernels import model as fill_model
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate, forward_substitute
+from localcov.numerics.linalg import back_substitute, eliminate, forward_substitute
 
 
 def some_model(seed):

@@ -11,7 +11,8 @@ from localcov.methods.krige.fit import LocalModel, fit
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.trials import predict
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.places import map_shared, split
+from localcov.points.batches import map_shared
+from localcov.points.places import split
 
 _MOST_SITES = 20_000
 _HALO = 0.1  # Sites that a region borrows from round it, as a share of its own.

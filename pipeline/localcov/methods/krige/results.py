@@ -22,7 +22,8 @@ from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging
 from localcov.methods.krige.validate import HeldOut
 from localcov.methods.krige.where import Gridded, Listed, centres
 from localcov.numerics.arrays import Floats
-from localcov.points.places import Places, Sample, computed, map_places
+from localcov.points.batches import computed
+from localcov.points.places import Places, Sample, map_places
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator
 

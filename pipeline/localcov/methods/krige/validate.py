@@ -12,7 +12,8 @@ from localcov.errors import LocalcovError
 from localcov.methods.krige.outputs import Wanted
 from localcov.methods.krige.predict import Kriging, Settings
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.places import Sample, map_shared, split
+from localcov.points.batches import map_shared
+from localcov.points.places import Sample, split
 from localcov.presentation.words import number
 
 _FOLDS = 10

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
-from dask.callbacks import Callback
 from numpy.typing import NDArray
 
 from localcov.methods.zones.boxes import Box
-from localcov.run.executors import current_client
+from localcov.points.batches import Count as Count
+from localcov.points.batches import current_client, run_batches
 
 #: The side of a tile. It is fixed, so that the raster's own chunks do not show in a result.
 TILE = 1024
@@ -28,8 +28,6 @@ _BATCH_BYTES = 2**29
 
 Tile = tuple[int, int]
 Arrays = Sequence[NDArray[Any]]
-#: Told how many tasks are done, and how many there are.
-Count = Callable[[int, int], None]
 
 
 class Task(NamedTuple):
@@ -59,7 +57,7 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
     rasters = [raster.rechunk(dict.fromkeys(range(raster.ndim - 2), -1)) for raster in rasters]
     blocks = [r.to_delayed(optimize_graph=False).reshape(r.numblocks[-2:]) for r in rasters]
     edges = [[np.cumsum((0, *sizes)) for sizes in raster.chunks[-2:]] for raster in rasters]
-    name, done = f"zones-{uuid.uuid4().hex}", 0
+    name = f"zones-{uuid.uuid4().hex}"
 
     def delayed(task: Task) -> Any:
         chunks, layouts = [], []
@@ -72,21 +70,11 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
         call = dask.delayed(partial(_call, task, layouts), name=name)
         return call(chunks, dask_key_name=f"{name}-{task.tile[0]}-{task.tile[1]}")
 
-    def finished(key: object, *_: object) -> None:
-        nonlocal done
-        if str(key).startswith(name):
-            done += 1
-            count(done, len(tasks))
-
     side, batches = _batch_side(rasters), defaultdict(list)
     for task in tasks:
         batches[task.tile[0] // side, task.tile[1] // side].append(task)
-    for _, batch in sorted(batches.items()):
-        expected = done + len(batch)
-        with Callback(posttask=finished):  # A cluster does not call it.
-            results = dask.compute(*map(delayed, batch))
-        count(done := expected, len(tasks))
-        yield from results
+    lazy = ([delayed(task) for task in batch] for _, batch in sorted(batches.items()))
+    return run_batches(lazy, len(tasks), count)
 
 
 def _touched(edges: NDArray[Any], start: int, stop: int) -> range:

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels import krige
 from localcov.methods.fill.kernels.krige import FEWEST, WIDEST, Patches
-from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, variogram
+from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known
-from localcov.methods.fill.kernels.solve import forward_substitute
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 from localcov.numerics.arrays import Floats, Floats32
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import forward_substitute, padded
 from localcov.numerics.simd import aligned
 
 

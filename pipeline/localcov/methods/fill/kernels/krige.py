@@ -10,12 +10,12 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from localcov.methods.fill.kernels.model import MODEL_SIZE, padded, unpack, variogram
+from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known, gather
 from localcov.methods.fill.kernels.regression import guided
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import back_substitute, eliminate, padded
 from localcov.numerics.simd import aligned
 
 #: With fewer neighbours, nothing can be said of the error.

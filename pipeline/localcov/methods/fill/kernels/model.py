@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, FINEST, NUGGET, PARAMETERS, SLOPE
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import padded, solve, system_in, workspace_for
 from localcov.numerics.simd import WIDTH, at_most, load, store
 
 #: Length of an unpacked model: the coefficients, and three entries of each band's matrix.
@@ -66,12 +66,6 @@ def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Fl
         store(out, (j,), gamma + _band(model, 2, yy, xy, xx))
 
 
-@inline
-def padded(count: int) -> int:
-    """The next multiple of 16."""
-    return (count + WIDTH - 1) // WIDTH * WIDTH
-
-
 @kernel
 def mean_squares(parameters: Floats, stencils: Integers, work: Floats, out: Floats) -> None:
     """The model's mean squared increments. ``work`` has four rows of scratch."""
@@ -103,7 +97,7 @@ def fit(
     size, count = len(modes), len(stencils)
     found = np.zeros((len(logs), PARAMETERS))
     work = np.zeros((4, padded(max(2 * count, MODEL_SIZE))))
-    slopes, system = np.zeros((size + 1, count)), np.zeros((size + 4, padded(size + 4)))
+    slopes, workspace = np.zeros((size + 1, count)), workspace_for(size)
     amounts, move = np.zeros(size), np.zeros(size)
     moved, base = np.zeros(PARAMETERS), np.zeros(count)
     for place in range(len(logs)):
@@ -125,7 +119,7 @@ def fit(
                     slopes[mode, k] = (
                         2e3 * (slopes[mode, k] - base[k]) / (slopes[mode, k] + base[k])
                     )
-            _solve_step(slopes, weights[place], amounts, system, move)
+            _solve_step(slopes, weights[place], amounts, workspace, move)
             # Only the level acts linearly. The rest of a long step is not to be trusted.
             longest = 0.0
             for index in range(PARAMETERS):
@@ -145,13 +139,12 @@ def fit(
 
 @kernel
 def _solve_step(
-    slopes: Floats, weights: Floats, amounts: Floats, system: Floats, move: Floats
+    slopes: Floats, weights: Floats, amounts: Floats, workspace: Floats, move: Floats
 ) -> None:
     """Solve the normal equations. The last row of ``slopes`` holds the residuals."""
     size = len(amounts)
+    system = system_in(workspace, size)
     for row in range(size):
-        for column in range(system.shape[1]):
-            system[row, column] = 0.0
         for column in range(row, size + 1):
             total = 0.0
             for k in range(len(weights)):
@@ -160,7 +153,4 @@ def _solve_step(
         if row:
             system[row, row] += 1.0
             system[row, size] -= amounts[row]
-    eliminate(system, size)
-    for row in range(size):
-        move[row] = system[row, size]
-    back_substitute(system, size, move, move)
+    solve(system, size, move)

@@ -9,10 +9,9 @@ from numba import uint64
 from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
-from localcov.methods.fill.kernels.model import padded
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import padded, solve, system_in, workspace_for
 from localcov.numerics.simd import WIDTH, load, store
 
 #: Products are summed over squares of this side.
@@ -168,24 +167,19 @@ def ridge(matrices: Floats, which: Integers, penalties: Floats, pulls: Floats) -
     """
     size = penalties.shape[1]
     found, slopes = np.zeros((len(which), size + 1)), np.zeros(size)
-    store, used = np.zeros((size + 4) * padded(size + 4)), np.zeros(size, np.int64)
+    workspace, used = workspace_for(size), np.zeros(size, np.int64)
     for place in range(len(which)):
         matrix, count = matrices[which[place]], 0
         for g in range(size):
             used[count] = g
             count += penalties[place, g] < np.inf
-        width = padded(count + 4)
-        system = store[: (count + 4) * width].reshape((count + 4, width))
-        system[:] = 0.0
+        system = system_in(workspace, count)
         for i in range(count):
             for j in range(i, count):
                 system[i, j] = matrix[used[i], used[j]]
             system[i, i] += penalties[place, used[i]]
             system[i, count] = matrix[used[i], size] + pulls[place, used[i]]
-        eliminate(system, count)
-        for i in range(count):
-            slopes[i] = system[i, count]
-        back_substitute(system, count, slopes, slopes)
+        solve(system, count, slopes)
         left = matrix[size, size]
         for i in range(count):
             g, b = used[i], slopes[i]

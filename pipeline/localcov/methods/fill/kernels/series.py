@@ -6,9 +6,9 @@ A stack is an array of rows, columns and layers. Bit ``g`` of ``absent`` marks a
 import numpy as np
 from numba import uint64
 
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate
 from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import back_substitute, eliminate
 
 #: A pixel is predicted from so many layers of each of three lists.
 EACH = 3

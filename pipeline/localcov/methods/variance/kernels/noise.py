@@ -7,6 +7,7 @@ import numpy as np
 
 from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.linalg import solve, system_in, workspace_for
 
 # GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
 # `fit_offset`). WEIGHT is 1 over the local standard deviation.
@@ -149,27 +150,6 @@ def fit_offset(series: Floats, theta: float) -> None:
     _set_offset(series, best)
 
 
-@inline
-def _solve(system: Floats, size: int) -> Floats:
-    """Solve normal equations whose right-hand side is the last column."""
-    solution = np.zeros(size + 3)
-    for k in range(size):
-        # The ridge settles basis functions that lie in a gap.
-        system[k, k] = system[k, k] * (1 + 1e-13) + 1e-12
-    for k in range(size):
-        for row in range(k + 1, size):
-            if system[row, k] != 0:
-                factor = system[row, k] / system[k, k]
-                for column in range(k, size + 4):
-                    system[row, column] -= factor * system[k, column]
-    for k in range(size - 1, -1, -1):
-        rest = system[k, size + 3]
-        for column in range(k + 1, size):
-            rest -= system[k, column] * solution[column]
-        solution[k] = rest / system[k, k]
-    return solution
-
-
 @kernel
 def subtract_mean(series: Floats, coefficients: Floats) -> None:
     for i in range(series.shape[1]):
@@ -179,7 +159,7 @@ def subtract_mean(series: Floats, coefficients: Floats) -> None:
 @kernel
 def fit_mean(series: Floats, size: int, theta: float) -> Floats:
     """Generalised least squares with ``size`` basis functions. Sets the residuals."""
-    system = np.zeros((size + 3, size + 4))
+    system = system_in(workspace_for(size), size)
     row = np.zeros(size + 3)
     before, old, old_value = 0, (0.0, 0.0, 0.0, 0.0), 0.0
     for i in range(series.shape[1]):
@@ -194,11 +174,15 @@ def fit_mean(series: Floats, size: int, theta: float) -> Floats:
         target = weight * series[VALUE, i] - carried * old_value
         precision = 1 / (lost * (2 - lost))
         for k in range(before, first + 4):
-            system[k, size + 3] += precision * row[k] * target
-            for column in range(before, first + 4):
+            system[k, size] += precision * row[k] * target
+            for column in range(k, first + 4):
                 system[k, column] += precision * row[k] * row[column]
         before, old, old_value = first, new, series[VALUE, i]
-    coefficients = _solve(system, size)
+    for k in range(size):
+        # A ridge settles basis functions that lie in a gap, so none is left out as redundant.
+        system[k, k] = system[k, k] * (1 + 1e-13) + 1e-12
+    coefficients = np.zeros(size + 3)
+    solve(system, size, coefficients, 0.0)
     subtract_mean(series, coefficients)
     return coefficients
 

@@ -1,11 +1,10 @@
 """Block kriging of voids, as a transfer of their weight to known pixels."""
 
-import math
-
 import numpy as np
 
 from localcov.numerics.arrays import Booleans, Floats, Integers
 from localcov.numerics.jit import int64, kernel
+from localcov.numerics.linalg import back_substitute, eliminate, system_in, workspace_for
 
 #: Voids are kriged together in squares of these sides: the larger far from any known pixel.
 _SIDES = (32, 16, 8, 4)
@@ -51,7 +50,7 @@ def transfer(
     done = np.zeros((rows // 4 + 1, columns // 4 + 1), np.bool_)
     voids = np.empty((_SIDES[0] ** 2, 2), np.int64)
     chosen = np.empty((_MOST_NEIGHBOURS, 2), np.int64)
-    system = np.empty((_MOST_NEIGHBOURS + 2, _MOST_NEIGHBOURS))
+    workspace, weights = workspace_for(_MOST_NEIGHBOURS), np.empty(_MOST_NEIGHBOURS)
     for side in _SIDES:
         for top in range(0, rows, side):
             for left in range(0, columns, side):
@@ -68,9 +67,9 @@ def transfer(
                             size += 1
                 if size:
                     n = _neighbours(known, counts, top, left, side, voids[:size], spread, chosen)
-                    _solve(table, wanted, voids[:size], chosen[:n], system)
+                    _kriging_weights(table, wanted, voids[:size], chosen[:n], workspace, weights)
                     for k in range(n):
-                        out[chosen[k, 0], chosen[k, 1]] += system[n, k]
+                        out[chosen[k, 0], chosen[k, 1]] += weights[k]
     return out
 
 
@@ -134,38 +133,32 @@ def _neighbours(
 
 
 @kernel
-def _solve(
-    table: Floats, wanted: Floats, voids: Integers, chosen: Integers, system: Floats
+def _kriging_weights(
+    table: Floats, wanted: Floats, voids: Integers, chosen: Integers, workspace: Floats, out: Floats
 ) -> None:
-    """Leave the ordinary kriging weights of the voids' sum in row ``len(chosen)`` of ``system``."""
+    """Write to ``out`` the weights of the ``chosen`` pixels for the weighted sum of the ``voids``.
+
+    Ordinary kriging gives C⁻¹(c + μ1), where C is the pixels' covariance and c their covariance
+    with that sum. Lagrange's multiplier μ makes the weights add up to those of the voids.
+    """
     n, weight = len(chosen), 0.0
     for k in range(len(voids)):
         weight += wanted[voids[k, 0], voids[k, 1]]
+    system = system_in(workspace, n)
     for a in range(n):
         i, j = chosen[a, 0], chosen[a, 1]
-        for b in range(a + 1):
+        for b in range(a, n):
             system[a, b] = table[abs(i - chosen[b, 0]), abs(j - chosen[b, 1])]
         total = 0.0
         for k in range(len(voids)):
-            apart = table[abs(i - voids[k, 0]), abs(j - voids[k, 1])]
-            total += wanted[voids[k, 0], voids[k, 1]] * apart
-        system[n, a], system[n + 1, a] = total, 1.0
-    # Cholesky's factor, which also solves forwards for the two rows below the matrix.
-    for a in range(n + 2):
-        for b in range(min(a + 1, n)):
-            rest = system[a, b]
-            for k in range(b):
-                rest -= system[a, k] * system[b, k]
-            if a == b:
-                system[a, a] = math.sqrt(max(rest, 1e-13 * table[0, 0]))
-            else:
-                system[a, b] = rest / system[b, b]
-    given = ones = 0.0
-    for k in range(n):
-        given += system[n, k] * system[n + 1, k]
-        ones += system[n + 1, k] ** 2
-    for a in range(n - 1, -1, -1):
-        rest = system[n, a] + (weight - given) / ones * system[n + 1, a]
-        for k in range(a + 1, n):
-            rest -= system[k, a] * system[n, k]
-        system[n, a] = rest / system[a, a]
+            covariance = table[abs(i - voids[k, 0]), abs(j - voids[k, 1])]
+            total += wanted[voids[k, 0], voids[k, 1]] * covariance
+        system[a, n], system[a, n + 1] = total, 1.0
+    eliminate(system, n)
+    simple = ones = 0.0  # 1'C⁻¹c and 1'C⁻¹1.
+    for a in range(n):
+        simple += system[a, n] * system[a, n + 1]
+        ones += system[a, n + 1] ** 2
+    for a in range(n):
+        out[a] = system[a, n] + (weight - simple) / ones * system[a, n + 1]
+    back_substitute(system, n, out, out)
