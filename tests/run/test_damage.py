@@ -13,7 +13,7 @@ import zarr
 import localcov
 from localcov import LocalcovError
 from localcov.io.store import checksums, stored
-from localcov.io.store.checksums import ChunkGrid, Record
+from localcov.io.store.checksums import ChecksumTable, ChunkGrid
 from tests.io.flaky import serving
 from tests.run import toy
 from tests.run.test_write import contents, interrupt
@@ -201,7 +201,9 @@ def test_workers_repair_a_store_in_a_bucket(scene, cli):
 
 def test_the_record_of_millions_of_chunks_is_a_few_files():
     grid = {"configuration": {"chunk_shape": [1, 10, 10]}}
-    record = Record({"z": {"node_type": "array", "shape": [30, 2000, 5000], "chunk_grid": grid}})
+    record = ChecksumTable(
+        {"z": {"node_type": "array", "shape": [30, 2000, 5000], "chunk_grid": grid}}
+    )
     record.add({"z/29/150/7": 2**64 - 1})
     pages = dict(record.pages())
     assert len(pages) == 733

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.run import finished
+from localcov.run import recipe
 from localcov.run.recipe import VERSION
 from tests.io.flaky import serving
 from tests.run import toy
@@ -86,8 +86,8 @@ def test_a_new_option_counts_unless_it_has_its_default():
     result = xr.Dataset({"z": ("x", [1.0])})
     then = {"command": "estimate", VERSION: "0.1.0"}
     now = {"command": "estimate", VERSION: "9"}
-    assert finished.change_since(then, now | {"lag": 1, "new": None}, result, None) is None
-    assert "lag was not given" in finished.change_since(then, now | {"lag": 2}, result, None)
+    assert recipe.change_since(then, now | {"lag": 1, "new": None}, result, None) is None
+    assert "lag was not given" in recipe.change_since(then, now | {"lag": 2}, result, None)
 
 
 def test_a_file_that_another_process_has_open_is_not_replaced(scene, processes, refused):

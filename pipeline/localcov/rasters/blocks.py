@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
+from localcov.metadata.description import Kind, Meaning
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
-from localcov.rasters.local_north import on_the_ground
 from localcov.rasters.tiling import Axis
 
-#: Beside a chunk's outputs, the time that they took. No variable can have this name.
+#: The key, among a chunk's outputs, of the seconds that they took. No variable has this name.
 SECONDS = "/seconds"
+#: Rows that are turned to local north at a time, which bounds the memory.
+_STRIP_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class BlockRunner:
     def run(
         self, *arrays: NDArray[Any], block_id: tuple[int, ...] = (), shared: Any = None
     ) -> Mapping[str, NDArray[Any]]:
+        """The outputs of the chunk ``block_id``, given each input's chunk with its halo."""
         lead, outputs = len(self.stacks), self.estimator.outputs
         chunk = [first + index for first, index in zip(self.first_chunk, block_id, strict=True)]
         origin, inside = [], []
@@ -45,31 +48,31 @@ class BlockRunner:
         blank = Block((), tuple(origin), cells, (), self.grid, shared)
         thickness = [len(s.layers(i)) for s, i in zip(self.stacks, chunk[:lead], strict=True)]
         shapes = {o.name: (*thickness, *o.extra_shape, *blank.shape) for o in outputs}
-        results = {o.name: np.broadcast_to(_empty(o), shapes[o.name]) for o in outputs}
+        results = {o.name: np.broadcast_to(_empty_value(o), shapes[o.name]) for o in outputs}
         blocks = self._blocks(blank, [array[(..., *inside)] for array in arrays], chunk[:lead])
-        begun, start = False, time.perf_counter()
+        copied, start = False, time.perf_counter()
         for block, place in blocks:
             if _all_nan(block.values):
                 continue
-            found = on_the_ground(self.estimator, block, self.estimator.function(block))
+            found = to_local_north(self.estimator, block, self.estimator.function(block))
             for output in outputs:
                 name, values = output.name, np.asarray(found[output.name], output.dtype)
                 if values.size == results[name].size:  # The only block needs no copy.
                     results[name] = values.reshape(shapes[name])
                     if any(np.may_share_memory(values, array) for array in arrays):
-                        results[name].flags.writeable = False  # See `making.OneChunk`.
+                        results[name].flags.writeable = False  # See `overlap.SingleChunkArray`.
                     continue
-                if not begun:
+                if not copied:
                     results[name] = results[name].copy()
                 target = results[name][place]
                 target[...] = values.reshape(target.shape)
-            begun = True
+            copied = True
         return results | {SECONDS: np.array(time.perf_counter() - start)}
 
     def _blocks(
         self, blank: Block, arrays: Sequence[NDArray[Any]], chunk: Sequence[int]
     ) -> Iterator[tuple[Block, tuple[slice, ...]]]:
-        """Each block of a chunk, and where its layers go among the chunk's."""
+        """Each block of a chunk, with the slices of the chunk's layers that it computes."""
         stacks = list(zip(self.stacks, chunk, strict=True))
         starts = [stack.layers(index).start for stack, index in stacks]
         for groups in itertools.product(*(stack.groups(index) for stack, index in stacks)):
@@ -81,9 +84,9 @@ class BlockRunner:
             for axis, (stack, index) in enumerate(stacks):
                 if stack.along:
                     wanted, layers = groups[axis], stack.needs(groups[axis])
-                    picks[axis] = _among(layers, stack.read(index))
+                    picks[axis] = _positions(layers, stack.read(index))
             inputs = tuple(
-                _plain(array[tuple(p if own else 0 for p, own in zip(picks, has, strict=True))])
+                _for_numba(array[tuple(p if own else 0 for p, own in zip(picks, has, strict=True))])
                 for array, has in zip(arrays, self.layered, strict=True)
             )
             layer = tuple(g.start for g, s in zip(groups, self.stacks, strict=True) if not s.along)
@@ -91,22 +94,71 @@ class BlockRunner:
             yield block, place
 
 
-def _among(layers: Sequence[int], read: Sequence[int]) -> slice | NDArray[np.intp]:
-    """Where ``layers`` are in ``read``: if possible as a slice, which copies nothing."""
+def _positions(layers: Sequence[int], read: Sequence[int]) -> slice | NDArray[np.intp]:
+    """The positions of ``layers`` in ``read``: if possible as a slice, which copies nothing."""
     at = np.searchsorted(read, layers)
     return slice(at[0], at[-1] + 1) if at[-1] - at[0] == len(at) - 1 else at
 
 
-def _empty(output: Output) -> NDArray[Any]:
-    """The value where there are no data. Whole numbers that name none have 0."""
+def _empty_value(output: Output) -> NDArray[Any]:
+    """An output's value where there are no data. For an integer type, NaN becomes 0."""
     whole = np.dtype(output.dtype).kind != "f"
     return np.array(0 if whole and np.isnan(output.empty) else output.empty, output.dtype)
 
 
-def _plain(values: NDArray[Any]) -> NDArray[Any]:
-    """C-ordered, unmasked and writable: numba compiles anew for any other kind of array."""
+def _for_numba(values: NDArray[Any]) -> NDArray[Any]:
+    """A C-ordered, unmasked and writable array: numba compiles anew for any other kind."""
     return np.require(np.ma.filled(values, np.nan), requirements=["C", "W", "A"])
 
 
 def _all_nan(values: NDArray[Any]) -> bool:
+    """Whether all values are NaN. A sparse sample settles most cases."""
     return bool(np.isnan(values.ravel()[::997]).all() and np.isnan(values).all())
+
+
+def to_local_north(
+    estimator: Estimator, block: Block, found: Mapping[str, NDArray[Any]]
+) -> Mapping[str, NDArray[Any]]:
+    """On a curvilinear grid, correct the outputs ``found`` for each cell's north and shape.
+
+    Estimators take all pixels of such a grid to be like the middle one. That bears on directions,
+    anisotropy ratios and lengths. On any other grid ``found`` is returned as it is.
+    """
+    curved = block.grid and block.grid.curved
+    if not curved:
+        return found
+    meanings = {output.name: Meaning.read(output.attrs) for output in estimator.outputs}
+    ellipses = {n: m.of for n, m in meanings.items() if m.kind is Kind.AXIS and m.of in meanings}
+    lengths = [name for name, meaning in meanings.items() if meaning.kind is Kind.LENGTH]
+    lengths += [n for n, m in meanings.items() if m.kind is Kind.ERROR and m.of in lengths]
+    names = (*ellipses, *ellipses.values(), *lengths)
+    maps = {name: np.array(found[name]).reshape(-1, *block.shape) for name in names}
+    rows, columns = (np.array(cells) + (estimator.window - 1) / 2 for cells in block.cells)
+    for top in range(0, len(rows) if maps else 0, _STRIP_ROWS):
+        strip = np.s_[:, top : top + _STRIP_ROWS]
+        change = curved.axes(rows[strip[1]], columns, crossed=True) @ np.linalg.inv(curved.typical)
+        for name in lengths:
+            maps[name][strip] *= np.sqrt(abs(np.linalg.det(change)))
+        for angle, ratio in ellipses.items():
+            maps[ratio][strip], maps[angle][strip] = _transformed_ellipse(
+                change, maps[ratio][strip], maps[angle][strip]
+            )
+    return {**found, **maps}
+
+
+@np.errstate(all="ignore")
+def _transformed_ellipse(
+    change: NDArray[Any], ratio: NDArray[Any], angle: NDArray[Any]
+) -> tuple[Any, Any]:
+    """The ratio and bearing of an ellipse after a linear map of east and north."""
+    sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+    (a, b), (c, d) = np.moveaxis(change, (-2, -1), (0, 1))
+    long = ratio * (a * sine + b * cosine), ratio * (c * sine + d * cosine)
+    short = a * cosine - b * sine, c * cosine - d * sine
+    east, north, both = (
+        long[i] * long[j] + short[i] * short[j] for i, j in ((0, 0), (1, 1), (0, 1))
+    )
+    largest = (east + north + np.hypot(north - east, 2 * both)) / 2
+    stretched = np.maximum(largest / abs(ratio * (a * d - b * c)), 1)
+    bearing = np.degrees(np.arctan2(2 * both, north - east)) / 2 % 180
+    return np.where(np.isnan(angle), ratio, stretched), bearing

@@ -62,7 +62,7 @@ class Decoding:
 
     @classmethod
     def of(cls, stored: DTypeLike, attrs: Mapping[Any, Any]) -> Decoding:
-        """What CF attributes say."""
+        """The decoding that a variable's CF attributes ask for."""
         stored = np.dtype(stored)
         float_type(stored)
         unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
@@ -89,6 +89,7 @@ class Decoding:
 
     @property
     def packed(self) -> bool:
+        """Whether a scale or an offset has to be applied."""
         return (self.scale, self.offset) != (1, 0)
 
     @property
@@ -113,6 +114,7 @@ class Decoding:
         return replace(self, markers=(*self.markers, *markers))
 
     def _holds(self, value: float) -> bool:
+        """Whether the stored integer type can hold ``value``."""
         limits = np.iinfo(f"{'u' if self.unsigned else self.stored.kind}{self.stored.itemsize}")
         return float(value).is_integer() and limits.min <= value <= limits.max
 
@@ -133,6 +135,7 @@ class Decoding:
         return values
 
     def _tests(self, stored: NDArray[Any]) -> list[NDArray[np.bool_]]:
+        """Boolean masks of the missing values: one for each marker and each end of the range."""
         tests = [stored < self.low] if self.low > -math.inf else []
         tests += [stored > self.high] if self.high < math.inf else []
         if stored.dtype.kind == "b":

@@ -1,4 +1,4 @@
-"""What a raster estimator has to say about itself in order to be run."""
+"""The description of a raster method: its halo, its outputs, and its function of a block."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -134,7 +134,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A raster estimator: its reach, its outputs, and a function from a block to those outputs.
+    """A raster method: its halo, its outputs, and a function from a block to those outputs.
 
     Along each axis, cell ``i`` of the result stands for the ``window`` pixels from ``i * stride``
     on, and may depend on ``halo`` more pixels on either side. ``function`` is not called for a

@@ -17,15 +17,17 @@ from localcov.rasters.tiling import Axis
 
 
 def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
-    """What made a result, from what, and what it is."""
+    """A result's attributes: its method, options and input, and its description."""
     inner = {dim: None for output in estimator.outputs for dim in output.extra_dims}
-    prints = [source.encoding[k] for k in (keys.FINGERPRINT, keys.SAMPLED) if k in source.encoding]
+    fingerprints = [
+        source.encoding[k] for k in (keys.FINGERPRINT, keys.SAMPLED) if k in source.encoding
+    ]
     return {
         **provenance(
             estimator.name, estimator.options, source.encoding.get(keys.INPUT, "an array")
         ),
         keys.INPUT_OPTIONS: json.dumps(source.encoding.get(keys.READ, {})),
-        **({keys.INPUT_FINGERPRINT: " ".join(prints)} if prints else {}),
+        **({keys.INPUT_FINGERPRINT: " ".join(fingerprints)} if fingerprints else {}),
         **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
         **estimator.attrs,
     }
@@ -48,7 +50,7 @@ def result_coords(
         }:
             continue
         for dim in centres.keys() & set(variable.dims):
-            variable = _at(variable, dim, centres[dim], angle_of(name, variable) == "x")
+            variable = _interpolated(variable, dim, centres[dim], angle_of(name, variable) == "x")
         stale = {"bounds", "actual_range", "_FillValue"}
         variable.attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
         variable.encoding = {}
@@ -66,8 +68,10 @@ def result_coords(
     return coords
 
 
-def _at(variable: xr.Variable, dim: Hashable, positions: np.ndarray, wraps: bool) -> xr.Variable:
-    """A coordinate at fractional pixel positions, continued in a line past its end."""
+def _interpolated(
+    variable: xr.Variable, dim: Hashable, positions: np.ndarray, wraps: bool
+) -> xr.Variable:
+    """A coordinate at fractional pixel positions, extrapolated linearly past its end."""
     size = variable.sizes[dim]
     nearest = np.minimum(positions.astype(int), size - 1)
     if variable.dtype.kind not in "iuf" or size == 1 or np.array_equal(nearest, positions):

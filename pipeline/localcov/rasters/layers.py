@@ -43,7 +43,7 @@ class Stack:
         return self._covered[chunk * self.thickness : (chunk + 1) * self.thickness]
 
     def groups(self, chunk: int) -> list[range]:
-        """The same, cut into those that one block computes."""
+        """The layers of a chunk, cut into the groups that one block computes."""
         layers = self.layers(chunk)
         return [layers[at : at + self._group] for at in range(0, len(layers), self._group)]
 
@@ -62,34 +62,34 @@ class Stack:
 
     @cached_property
     def most_read(self) -> int:
-        """How many layers a chunk reads, judging by a few."""
+        """The largest number of layers that a chunk reads, from five chunks spread along it."""
         chunks = {(self.chunk_count - 1) * quarter // 4 for quarter in range(5)}
         return max(len(self.read(chunk)) for chunk in chunks)
 
     def around(self, layers: slice) -> Stack:
-        """Chunks for just the groups that hold these layers."""
+        """The stack narrowed to the groups that hold ``layers``."""
         group = self._group
         return replace(
             self, start=layers.start // group * group, stop=-(-layers.stop // group) * group
         )
 
     def take(self, part: Callable[[slice], da.Array], axis: int, chunks: range) -> da.Array:
-        """What ``chunks`` read, one after the other along ``axis``, from slices of the input.
+        """The layers that ``chunks`` read, joined along ``axis``. ``part`` slices the input.
 
-        A layer that several of them read is fetched once.
+        A layer that several chunks read is fetched once.
         """
         if self.along is None:
             return part(slice(self.layers(chunks[0]).start, self.layers(chunks[-1]).stop))
         reads = [self.read(chunk) for chunk in chunks]
         every = sorted({layer for read in reads for layer in read})
-        fetched = da.concatenate([part(run) for run in _runs(every)], axis)
+        fetched = da.concatenate([part(run) for run in _consecutive(every)], axis)
         place = {layer: at for at, layer in enumerate(every)}
-        runs = (run for read in reads for run in _runs(place[layer] for layer in read))
+        runs = (run for read in reads for run in _consecutive(place[layer] for layer in read))
         return da.concatenate([fetched[(*[slice(None)] * axis, run)] for run in runs], axis)
 
 
-def _runs(numbers: Iterable[int]) -> list[slice]:
-    """Rising numbers as stretches of consecutive ones."""
+def _consecutive(numbers: Iterable[int]) -> list[slice]:
+    """Rising numbers as slices of consecutive ones."""
     runs: list[slice] = []
     for number in numbers:
         start = runs.pop().start if runs and runs[-1].stop == number else number

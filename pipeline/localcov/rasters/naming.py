@@ -1,4 +1,7 @@
-"""Names for pixels that are the same in every process, and differ when the pixels do."""
+"""Stable names for a raster's values: the same in every process, and other if the values differ.
+
+They name dask's tasks, and a store records them so that ``resume`` notices a changed input.
+"""
 
 import os
 import pickle
@@ -16,7 +19,7 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 from xarray.backends import CachingFileManager
 
-from localcov.rasters.nodata_check import NodataCheck
+from localcov.rasters.survey import NodataCheck
 
 
 def identity(variable: xr.Variable) -> str:
@@ -44,26 +47,27 @@ def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "
     return xr.Variable(variable.dims, da.from_array(_Sliceable(variable), sizes, name=name))
 
 
-def disk_stamp(array: Any) -> str | None:
+def stored_array_digest(array: Any) -> str | None:
     """For a Zarr or read-only HDF5 array on this machine, a hash of its files' sizes and times."""
     zarr, h5py = sys.modules.get("zarr"), sys.modules.get("h5py")
     if zarr and isinstance(array, zarr.Array) and isinstance(array.store, zarr.storage.LocalStore):
-        return _stamp(sorted((array.store.root / array.path).rglob("*")))
+        return _file_digest(sorted((array.store.root / array.path).rglob("*")))
     if h5py and isinstance(array, h5py.Dataset) and array.file.mode == "r":
         path = array.file.filename
-        return _stamp([path], array.name) if os.path.isfile(path) else None
+        return _file_digest([path], array.name) if os.path.isfile(path) else None
     return None
 
 
-def _stamp(paths: Iterable[str | Path], *more: object) -> str:
+def _file_digest(paths: Iterable[str | Path], *more: object) -> str:
     stats = ((os.path.realpath(path), os.stat(path)) for path in paths)
     return tokenize([(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats], *more)
 
 
 class _Hasher(pickle.Pickler):
-    """Finds the arrays inside lazy wrappers, and hashes them where they lie.
+    """A pickler whose output depends on an array's values and files alone.
 
-    Dask's own hash of an array is the same for a square one and its transpose.
+    It finds the NumPy arrays inside lazy wrappers, and hashes them without a copy. Dask's own hash
+    would be the same for a square array and its transpose.
     """
 
     def persistent_id(self, item: Any) -> Any:
@@ -72,11 +76,11 @@ class _Hasher(pickle.Pickler):
         if type(item).__name__.endswith("Lock"):  # Dask's and xarray's have random names.
             return "lock"
         if isinstance(item, CachingFileManager) and os.path.isfile(path := str(item._args[0])):
-            return _stamp([path], item._kwargs)
+            return _file_digest([path], item._kwargs)
         if isinstance(item, np.ma.MaskedArray):
             return item.data, np.ma.getmaskarray(item)
         if not isinstance(item, np.ndarray) or item.dtype.kind not in "biuf":
-            return disk_stamp(item)
+            return stored_array_digest(item)
         digest = xxhash.xxh3_128()
         flipped = item.flags.f_contiguous
         flags: Any = ["external_loop", "buffered", "grow_inner", "zerosize_ok"]

@@ -1,9 +1,14 @@
-"""The one mechanism that turns an `Estimator` into a lazy result, through ``map_overlap``."""
+"""The engine: it turns an `Estimator` and its inputs into a lazy result, by ``map_overlap``.
+
+`apply` makes a `RasterJob`, which can build the dask graph of the whole result or of any region.
+Each variable of the result carries its `Lineage`, through which `localcov.write`, or a method that
+takes the variable as its input, finds the job again.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import getitem, mul
@@ -14,6 +19,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from localcov import checks
@@ -23,13 +29,12 @@ from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.labels import result_attrs, result_coords
 from localcov.rasters.layers import Stack, stacked
-from localcov.rasters.making import Making
 from localcov.rasters.naming import chunked, identity
-from localcov.rasters.tiling import Axis, in_pieces
+from localcov.rasters.tiling import Axis, cut_input
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
 DEFAULT_CHUNK_PIXELS = 2048**2
-#: Small layers share a chunk of up to this many pixels: few, as one layer may be all that is used.
+#: Small layers share a chunk of up to this many pixels. It is low, as a user may want one layer.
 STACKED_PIXELS = 512**2
 #: An overlap graph has some 14 tasks a chunk. Above this many chunks, none is built for the whole.
 LARGEST_GRAPH = 2048
@@ -46,25 +51,25 @@ def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None)
         (estimator.name, estimator.function, estimator.options, estimator.shared, estimator.dims),
         (estimator.along, outputs, names, [source.dims for source in inputs]),
     )
-    makings = tuple(Making.of(source.variable) for source in inputs)
-    return RasterJob(estimator, inputs, names, makings, token, chunk).dataset()
+    lineages = tuple(Lineage.of(source.variable) for source in inputs)
+    return RasterJob(estimator, inputs, names, lineages, token, chunk).dataset()
 
 
 @dataclass(frozen=True, eq=False)
 class RasterJob:
-    """An estimator bound to its inputs: the recipe for any region of the result.
+    """An estimator bound to its inputs, from which any region of the result can be computed.
 
-    The result's dimensions are the input's further ones (layers), an output's extra ones, and
-    then those that the estimator runs along.
+    The result's dimensions are the input's further ones (layers), an output's extra ones, and then
+    those that the estimator runs along.
     """
 
     estimator: Estimator
     inputs: tuple[xr.DataArray, ...]
     #: The `identity` of each input.
     names: tuple[str, ...]
-    #: For each input that is another job's output, how any box of it is made.
-    makings: tuple[Making | None, ...]
-    #: Stands for the estimator and the inputs in the names of tasks.
+    #: For each input, its lineage if it is another job's output, and else None.
+    lineages: tuple[Lineage | None, ...]
+    #: A hash of the estimator and the inputs, for the names of tasks.
     token: str
     #: The chunk size in input pixels that was asked for, if any.
     chunk: int | None = None
@@ -73,13 +78,13 @@ class RasterJob:
 
     @staticmethod
     def behind(result: xr.Dataset) -> RasterJob | None:
-        """The job that made all variables of ``result``, if they are just as they were made."""
+        """The job that made ``result``; None if a variable was changed, renamed or loaded since."""
         jobs = []
         for name, data in result.data_vars.items():
-            making = Making.of(data.variable)
-            if making is None or making.steps or making.output != name:
+            lineage = Lineage.of(data.variable)
+            if lineage is None or lineage.steps or lineage.output != name:
                 return None
-            jobs.append(making.job)
+            jobs.append(lineage.job)
         return (
             jobs[0]
             if len({(job.token, job.grid, job.axes, job.chunk_counts) for job in jobs}) == 1
@@ -87,26 +92,28 @@ class RasterJob:
         )
 
     def chain(self) -> list[RasterJob]:
-        """This job, and all that its inputs come from."""
-        return [self, *(job for making in self.makings if making for job in making.job.chain())]
+        """This job, and all earlier jobs whose outputs are among its inputs."""
+        return [self, *(job for lineage in self.lineages if lineage for job in lineage.job.chain())]
 
     def settled(self) -> RasterJob:
         """The same job with `Estimator.shared` computed, so that regions need not repeat that."""
         shared = (job.estimator.shared for job in self.chain())
-        return self._sharing(iter(dask.compute(*shared, traverse=False)))
+        return self._with_shared(iter(dask.compute(*shared, traverse=False)))
 
-    def _sharing(self, values: Iterator[Any]) -> RasterJob:
+    def _with_shared(self, values: Iterator[Any]) -> RasterJob:
         """The same job with other shared values, in the order of `chain`."""
         estimator = replace(self.estimator, shared=next(values))
-        makings = tuple(m and replace(m, job=m.job._sharing(values)) for m in self.makings)
-        return replace(self, estimator=estimator, makings=makings)
+        lineages = tuple(m and replace(m, job=m.job._with_shared(values)) for m in self.lineages)
+        return replace(self, estimator=estimator, lineages=lineages)
 
-    def _shared(self) -> Any:
+    def _delayed_shared(self) -> Any:
+        """`Estimator.shared` as one dask task, on which all chunks depend."""
         shared = self.estimator.shared
         name = f"shared-{self.token}"
         return None if shared is None else dask.delayed(shared, name=name, traverse=False)
 
     def _name(self, *place: Any) -> str:
+        """The dask name of the part of the result that ``place`` describes."""
         outputs = [output.name for output in self.estimator.outputs]
         return f"{self.estimator.name}-{tokenize(self.token, self.grid, outputs, *place)}"
 
@@ -124,6 +131,7 @@ class RasterJob:
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
+        """How each of `dims` is cut into chunks."""
         source, estimator = self.inputs[0], self.estimator
         stride, window = estimator.stride, estimator.window
         sizes = [source.sizes[dim] for dim in self.dims]
@@ -140,6 +148,7 @@ class RasterJob:
         )
 
     def _chunk_sizes(self, depth: int) -> list[int]:
+        """Along each of `dims`: a run's choice, the user's, the input's own, or the default."""
         if self.chunk_shape:
             return list(self.chunk_shape[len(self.layer_dims) :])
         if self.chunk is not None:
@@ -157,6 +166,7 @@ class RasterJob:
 
     @cached_property
     def stacks(self) -> tuple[Stack, ...]:
+        """How each of `layer_dims` is cut into chunks."""
         source, along = self.inputs[0], self.estimator.along
         if along and along.dim not in self.layer_dims:
             raise LocalcovError(f"the raster has no layers along {along.dim!r}: check its name")
@@ -171,7 +181,10 @@ class RasterJob:
         )
 
     def thickness(self, room: float, most: Mapping[Hashable, int]) -> tuple[int, ...]:
-        """Layers in a chunk along each of `layer_dims`: whole groups, and about ``room`` in all."""
+        """A chunk's number of layers along each of `layer_dims`, in whole groups.
+
+        The chunk gets about ``room`` layers in all, and along a dimension no more than ``most``.
+        """
         sizes, along = {**self.inputs[0].sizes, **most}, self.estimator.along
         groups = [along.group if along and along.dim == dim else 1 for dim in self.layer_dims]
         counts = [-(-sizes[dim] // n) for dim, n in zip(self.layer_dims, groups, strict=True)]
@@ -183,7 +196,7 @@ class RasterJob:
         return (*(s.chunk_count for s in self.stacks), *(a.chunk_count for a in self.axes))
 
     @cached_property
-    def sources(self) -> list[da.Array | Making]:
+    def sources(self) -> list[da.Array | Lineage]:
         """What to slice for each input, along `layer_dims` and `dims`.
 
         Along a dimension of layers that an input lacks, its length is 1.
@@ -191,12 +204,12 @@ class RasterJob:
         first, order = self.inputs[0], (*self.layer_dims, *self.dims)
         sides = [axis.chunk for axis in self.axes]
         chunks = dict(zip(order, [*(s.thickness for s in self.stacks), *sides], strict=True))
-        sources: list[da.Array | Making] = []
-        for source, name, making in zip(self.inputs, self.names, self.makings, strict=True):
+        sources: list[da.Array | Lineage] = []
+        for source, name, lineage in zip(self.inputs, self.names, self.lineages, strict=True):
             sizes = {d: first.sizes[d] if d in (*source.dims, *self.dims) else 1 for d in order}
-            if making and [*source.sizes.items()] == [*sizes.items()]:
-                chunk = making.job.chunk or max(*sides, 4 * making.job.axes[0].depth)
-                sources.append(replace(making, job=replace(making.job, chunk=chunk)))
+            if lineage and [*source.sizes.items()] == [*sizes.items()]:
+                chunk = lineage.job.chunk or max(*sides, 4 * lineage.job.axes[0].depth)
+                sources.append(replace(lineage, job=replace(lineage.job, chunk=chunk)))
             else:
                 sources.append(chunked(source.variable, chunks, name).set_dims(sizes).data)
         return sources
@@ -224,19 +237,20 @@ class RasterJob:
         return self._unpack(self.packed(chunks), self.stacks, self.axes, chunks)
 
     def packed(self, chunks: Sequence[range]) -> da.Array:
-        """The same as one array, whose blocks are dictionaries of the outputs."""
+        """`region` as one array, each of whose blocks is a dictionary of all the outputs."""
         return self._packed(chunks, self.stacks, self.axes)
 
     def _packed(
         self, chunks: Sequence[range], stacks: tuple[Stack, ...], axes: tuple[Axis, ...]
     ) -> da.Array:
+        """The ``map_overlap`` call for a box of chunks, with the input cut as given."""
         lead, boxes = len(stacks), chunks[len(stacks) :]
         cuts, before = zip(*(a.cuts(b) for a, b in zip(axes, boxes, strict=True)), strict=True)
         layered = tuple(tuple(d in each.dims for d in self.layer_dims) for each in self.inputs)
         arrays = []
         for source, has in zip(self.sources, layered, strict=True):
             layers = [(stacks[i], chunks[i]) if has[i] else _ONE_LAYER for i in range(lead)]
-            arrays.append(in_pieces(source, layers, axes, cuts))
+            arrays.append(cut_input(source, layers, axes, cuts))
         depths = [a.depth if len(edges) > 2 else 0 for a, edges in zip(axes, cuts, strict=True)]
         first = [box.start - n for box, n in zip(chunks, (0,) * lead + before, strict=True)]
         blank = replace(self.estimator, shared=None)
@@ -251,7 +265,7 @@ class RasterJob:
             allow_rechunk=False,
             meta=np.empty((0,) * len(chunks), object),
             name=self._name(stacks, axes, [(span.start, span.stop) for span in chunks]),
-            shared=self._shared(),
+            shared=self._delayed_shared(),
         )
         if packed.numblocks != tuple(map(len, chunks)):  # Drop the strips of halo.
             wanted = (slice(b.start - f, b.stop - f) for b, f in zip(chunks, first, strict=True))
@@ -284,16 +298,20 @@ class RasterJob:
             )
         return arrays
 
-    def _whole(self) -> dict[str, da.Array]:
+    def _whole_arrays(self) -> dict[str, da.Array]:
+        """Each output as a dask array of the whole result."""
         everything = [range(count) for count in self.chunk_counts]
         if math.prod(self.chunk_counts) <= LARGEST_GRAPH:
             # From the inputs' own graphs, whose tasks other results may share.
-            return replace(self, makings=(None,) * len(self.inputs)).region(everything)
+            return replace(self, lineages=(None,) * len(self.inputs)).region(everything)
         # Each task builds and runs the overlap graph of its own chunk.
-        name, shared = self._name(self.stacks, self.axes), [job._shared() for job in self.chain()]
-        bare = self._sharing(iter([None] * len(shared)))
+        name, shared = (
+            self._name(self.stacks, self.axes),
+            [job._delayed_shared() for job in self.chain()],
+        )
+        bare = self._with_shared(iter([None] * len(shared)))
         packed = da.map_blocks(
-            _run_alone,
+            _compute_chunk,
             job=dask.delayed(bare, traverse=False, name=f"job-{name}"),
             shared=dask.delayed(shared, name=f"shared-{name}"),
             chunks=tuple((1,) * count for count in self.chunk_counts),
@@ -306,18 +324,77 @@ class RasterJob:
         """The whole result, lazy and labelled."""
         coords = result_coords(self.inputs[0], self.grid, self.dims, self.axes)
         encoding = {"grid_mapping": GRID_MAPPING} if GRID_MAPPING in coords else {}
-        arrays, variables = self._whole(), {}
+        arrays, variables = self._whole_arrays(), {}
         for output in self.estimator.outputs:
             dims = (*self.layer_dims, *output.extra_dims, *self.dims)
-            array = Making(self, output.name).noted(arrays[output.name])
+            array = Lineage(self, output.name).attached_to(arrays[output.name])
             variables[output.name] = xr.Variable(dims, array, output.attrs, encoding)
             coords.update(output.extra_dims.items())
         coords = {name: value for name, value in coords.items() if name not in variables}
         return xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
 
 
-def _run_alone(
+def _compute_chunk(
     job: RasterJob, shared: list[Any], block_id: tuple[int, ...] = ()
 ) -> dict[str, NDArray[Any]]:
-    arrays = job._sharing(iter(shared)).region([range(index, index + 1) for index in block_id])
+    """The outputs of one chunk, from an overlap graph that is built and run on this thread."""
+    arrays = job._with_shared(iter(shared)).region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]
+
+
+class SingleChunkArray(da.Array):
+    """An output of one chunk, which ``compute`` returns without a copy.
+
+    Dask copies a single chunk, in case the graph holds on to it. An output is made anew each time,
+    so it needs a copy only if it is read-only. Whatever is derived from this array, or persisted,
+    is a plain dask array.
+    """
+
+    __slots__ = ()
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[()]]:
+        return _only_chunk, ()
+
+
+def _only_chunk(nested: Any) -> Any:
+    while isinstance(nested, list | tuple):
+        (nested,) = nested
+    return np.require(nested, requirements=["C", "W"])
+
+
+@dataclass(frozen=True, eq=False)
+class Lineage:
+    """Which output of which job a dask array is.
+
+    It is kept in the array's graph, under a key made from the array's name. So it lasts through
+    whatever leaves the values alone, such as selecting a variable, and is not found after anything
+    that changes or loads them.
+    """
+
+    job: RasterJob
+    output: str
+    #: Functions of each pixel, such as decoding, that were applied to the output since.
+    steps: tuple[Callable[[da.Array], da.Array], ...] = ()
+
+    @staticmethod
+    def of(variable: xr.Variable) -> Lineage | None:
+        """The lineage of ``variable``, or None if it is no job's output."""
+        if not variable.chunks:
+            return None
+        key = f"lineage-{variable.data.name}"
+        layers: Any = getattr(variable.data.dask, "layers", {})
+        return layers[key][key] if key in layers else None
+
+    def attached_to(self, array: da.Array) -> da.Array:
+        """``array`` with this lineage in its graph. No task depends on it."""
+        key = f"lineage-{array.name}"
+        graph = HighLevelGraph.merge(array.dask, HighLevelGraph({key: {key: self}}, {key: set()}))
+        kind = SingleChunkArray if array.npartitions == 1 and not self.steps else da.Array
+        return kind(graph, array.name, array.chunks, meta=array)
+
+    def __getitem__(self, box: Sequence[slice]) -> da.Array:
+        """A box of the array, from a graph that computes little else."""
+        array = self.job.cells(self.output, box)
+        for step in self.steps:
+            array = step(array)
+        return array

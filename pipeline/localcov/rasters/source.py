@@ -26,14 +26,13 @@ from localcov.rasters.decoding import (
     numbers_in,
     range_is_float,
 )
-from localcov.rasters.grid_advice import grid_advice
-from localcov.rasters.making import Making
-from localcov.rasters.naming import disk_stamp
-from localcov.rasters.nodata_check import NodataCheck
-from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
+from localcov.rasters.naming import stored_array_digest
+from localcov.rasters.overlap import Lineage
+from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
+#: An unchunked raster of up to this many pixels is decoded at once.
 _SMALL = 1024**2
 _REMEDY = "set it to NaN, or set attrs['_FillValue'] = {}"
 
@@ -45,11 +44,11 @@ def as_raster(raster: Any) -> xr.DataArray:
     infinities become missing. Dask computes nothing; of any other array a small sample is read,
     to notice rounding and collars.
     """
-    raster = _labelled(raster)
+    raster = _as_data_array(raster)
     float_type(raster.dtype)
     if raster.size == 0:
         raise LocalcovError(f"the raster is empty (shape {raster.shape}): check how it was sliced")
-    decoding, new = _pending(raster), not raster.encoding.get(keys.SURVEYED)
+    decoding, new = _pending_decoding(raster), not raster.encoding.get(keys.SURVEYED)
     nodata_check = NodataCheck("the raster", _REMEDY, decoding.scale, decoding.offset)
     data = _decoded(raster.variable, _Decoder(decoding, nodata_check if new else None))
     clean = raster.copy(deep=False, data=data)
@@ -57,14 +56,14 @@ def as_raster(raster: Any) -> xr.DataArray:
     clean.encoding = {k: v for k, v in raster.encoding.items() if k not in STORAGE_ATTRS}
     try:
         grid = Grid.of(clean)
-    except LocalcovError:  # Said again by whatever needs a grid. A series does not.
+    except LocalcovError:  # A series needs no grid. A method that does raises this again.
         grid = None
     advice = grid_advice(clean, grid) if grid else []
     if new:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
         survey = RasterSurvey.of(pieces, _stored_step(raster, decoding), nodata_check)
         clean.encoding |= survey.encoding
-        advice += [*_doubts(raster, decoding, pieces), *survey.advice]
+        advice += [*_decoding_advice(raster, decoding, pieces), *survey.advice]
     told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
@@ -90,7 +89,8 @@ def data_units(raster: xr.DataArray) -> str:
     return str(raster.attrs.get("units") or UNKNOWN)
 
 
-def _labelled(raster: Any) -> xr.DataArray:
+def _as_data_array(raster: Any) -> xr.DataArray:
+    """Any array, or a Dataset of one map, as a DataArray. Nothing is read."""
     if isinstance(raster, str | os.PathLike):
         raise LocalcovError("expected an array, not a path: open it with localcov.open_raster")
     if isinstance(raster, xr.Dataset):
@@ -99,7 +99,7 @@ def _labelled(raster: Any) -> xr.DataArray:
         return raster
     if hasattr(raster, "chunks") and hasattr(raster, "shape") and not isinstance(raster, da.Array):
         # Zarr and HDF5 arrays stay on disk. One whose changes cannot be seen is named at random.
-        stamp = disk_stamp(raster)
+        stamp = stored_array_digest(raster)
         raster = da.from_array(raster, name=f"stored-{stamp}" if stamp else False)
     try:
         data = raster if isinstance(raster, da.Array) else np.asanyarray(raster)
@@ -120,12 +120,12 @@ def _only_map(dataset: xr.Dataset) -> xr.DataArray:
     return dataset.set_coords(scalars)[maps[0]]
 
 
-def _as_read(raster: xr.DataArray) -> bool:
+def _is_as_read(raster: xr.DataArray) -> bool:
     """Whether the values are still those of a file: xarray drops the encoding in arithmetic."""
     return raster.dtype.kind != "f" or bool({"dtype", "rasterio_dtype"} & raster.encoding.keys())
 
 
-def _pending(raster: xr.DataArray) -> Decoding:
+def _pending_decoding(raster: xr.DataArray) -> Decoding:
     """The decoding that xarray or rioxarray has left undone."""
     attrs, encoding = dict(raster.attrs), raster.encoding
     for name in {"scales", "offsets"} & attrs.keys():
@@ -134,7 +134,7 @@ def _pending(raster: xr.DataArray) -> Decoding:
                 f"the bands have different {name}, which were not applied: open the file with "
                 "localcov.open_raster"
             )
-    if not _as_read(raster):
+    if not _is_as_read(raster):
         attrs = {key: value for key, value in attrs.items() if key not in RANGE_ATTRS}
     decoding = Decoding.of(raster.dtype, attrs)
     done = Decoding.of(float, {key: encoding.get(key) for key in ("scale_factor", "add_offset")})
@@ -150,6 +150,8 @@ def _pending(raster: xr.DataArray) -> Decoding:
 
 @dataclass(frozen=True)
 class _Decoder:
+    """Decodes stored values, and checks them for undeclared nodata."""
+
     decoding: Decoding
     nodata_check: NodataCheck | None
 
@@ -164,13 +166,14 @@ class _Decoder:
 
 
 def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
+    """The decoded data of ``variable``: lazy, unless it is unchunked and small."""
     decoding = decoder.decoding
     if variable.chunks:
         data = variable.data
         if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
             return data
-        if making := Making.of(variable):
-            return replace(making, steps=(*making.steps, decoder.lazily)).noted(
+        if lineage := Lineage.of(variable):
+            return replace(lineage, steps=(*lineage.steps, decoder.lazily)).attached_to(
                 decoder.lazily(data)
             )
         return decoder.lazily(data)
@@ -180,7 +183,11 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
 
 
 class _Decoded(BackendArray):
-    """Decodes each part of an unchunked variable as it is asked for, and never the whole."""
+    """Decodes each part of an unchunked variable as it is asked for, and never the whole.
+
+    `naming.identity` hashes its pickle. To rename or move this class, `_Decoder` or `Decoding`
+    would therefore make ``resume`` take the input of an existing store for a changed one.
+    """
 
     def __init__(self, variable: xr.Variable, decoder: _Decoder) -> None:
         self.variable, self.decoder = variable, decoder
@@ -195,6 +202,7 @@ class _Decoded(BackendArray):
 
 
 def _sample(raster: xr.DataArray, grid: Grid) -> list[Piece]:
+    """Small windows of the first layer, for a `RasterSurvey`."""
     layer = raster.variable.isel({dim: 0 for dim in raster.dims if dim not in grid.dims})
     windows = sample_windows(layer.shape, 34)
     return [Piece.at(layer[window].values, window, layer.shape) for window in windows]
@@ -209,14 +217,16 @@ def _stored_step(raster: xr.DataArray, decoding: Decoding) -> float | None:
     return decoding.step
 
 
-def _doubts(raster: xr.DataArray, decoding: Decoding, pieces: list[Piece]) -> Iterator[str]:
-    """What attributes and encoding leave open."""
+def _decoding_advice(
+    raster: xr.DataArray, decoding: Decoding, pieces: list[Piece]
+) -> Iterator[str]:
+    """Warnings where the attributes and encoding do not settle how to decode the values."""
     if "compressors" in raster.encoding and numbers_in(raster.encoding.get("_FillValue")) == [0]:
         yield (
             "xarray has read every 0 as missing, because that is the store's fill value: if zeros "
             "are data, open it with localcov.open_raster"
         )
-    if _as_read(raster):
+    if _is_as_read(raster):
         return
     if decoding.packed:
         yield (

@@ -1,33 +1,58 @@
-"""What a small sample of a raster gives away: rounding, and gaps that nobody declared."""
+"""Checks of an input raster that end in advice to the user.
+
+`RasterSurvey` looks at a small sample for rounding and for collars of undeclared nodata.
+`NodataCheck` looks for well-known nodata values in every part that is read. `grid_advice` tells
+where the axes or the CRS may have been misunderstood.
+"""
+
+from __future__ import annotations
 
 import math
+import pickle
+import sys
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pyproj
+import xarray as xr
+from affine import Affine
 from numpy.typing import NDArray
 
+from localcov.errors import LocalcovWarning
+from localcov.ground.coordinates import mapping_attrs, parse_crs
+from localcov.ground.grid import Grid
 from localcov.metadata import keys
-from localcov.rasters.nodata_check import NodataCheck
 
-#: Rounding is worth a word once it makes up this share of the variance of second increments.
-_NOTICEABLE = 0.01
+#: Rounding draws a warning once it makes up this share of the variance of second increments.
+_NOTICEABLE_ROUNDING = 0.01
 _PATCH = 16
 
 Window = tuple[slice, slice]
+#: Values that products use for gaps. The ends of float32 and the like are found by their size.
+SENTINELS = (
+    *(-9999, -32768, -32767, -99999, -999, -999.9, -9999.9, -999999, -8888, -(2**31)),
+    *(1 - 2**31, 9999, 32767, 65535, 99999, 2**31 - 1, 2**32 - 1),
+)
+_HUGE = 1e19
+#: A projection draws a warning once it turns a circle into an ellipse with this ratio.
+_NOTICEABLE_STRETCH = 1.15
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Decoded values of one window of a raster, and whether each row and column is its edge."""
+    """One window of a sample: its decoded values, and which sides are the raster's edge."""
 
     values: NDArray[Any]
     edge_rows: tuple[int, ...]
     edge_columns: tuple[int, ...]
 
     @classmethod
-    def at(cls, values: NDArray[Any], window: Window, shape: Sequence[int]) -> "Piece":
+    def at(cls, values: NDArray[Any], window: Window, shape: Sequence[int]) -> Piece:
         rows, columns = (
             (0,) * (part.start == 0) + (-1,) * (part.stop == size)
             for part, size in zip(window, shape, strict=True)
@@ -36,12 +61,13 @@ class Piece:
 
     @property
     def edge(self) -> NDArray[Any]:
+        """The values that lie on the raster's edge."""
         rows, columns = self.values[list(self.edge_rows)], self.values[:, list(self.edge_columns)]
         return np.concatenate([rows.ravel(), columns.ravel()])
 
 
 def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 1)) -> list[Window]:
-    """Up to 25 windows on a lattice that takes in the edges, the most telling first.
+    """Up to 25 windows on a 5 x 5 lattice over the raster: the centre and corners first.
 
     Where the raster is stored in large ``blocks``, a window keeps to one of them.
     """
@@ -63,13 +89,13 @@ def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 
 
 @dataclass(frozen=True)
 class RasterSurvey:
-    """The findings."""
+    """What a sample shows of a raster: how it is rounded, and values that may be nodata."""
 
     #: The step that values are rounded to.
     step: float | None
     #: Whether that rounding is enough to lower alpha.
     coarse: bool = False
-    #: For the user, a line each.
+    #: Warnings for the user, one line each.
     advice: tuple[str, ...] = ()
 
     @classmethod
@@ -79,10 +105,11 @@ class RasterSurvey:
         step: float | None,
         nodata_check: NodataCheck,
         zero_fill: bool = False,
-    ) -> "RasterSurvey":
-        """``step`` is that of the stored type. ``zero_fill`` says that a store's fill value is 0.
+    ) -> RasterSurvey:
+        """Survey the sample ``pieces``.
 
-        The ``nodata_check`` is shown the sample, and warns by itself.
+        ``step`` is the rounding step of the stored type. ``zero_fill`` says that a store's fill
+        value is 0. ``nodata_check`` is run on the sample too, and gives its own warnings.
         """
         values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
         values = np.sort(nodata_check(values[np.isfinite(values)]))
@@ -106,24 +133,25 @@ class RasterSurvey:
                     f"solid areas of {stored} along the edge are taken as data: if they are a "
                     f"collar of nodata, {remedy}"
                 )
-            elif _stands_apart(level, levels):
+            elif _is_isolated(level, levels):
                 advice.append(
                     f"the value {stored} lies far from all others, and is taken as data: if it "
                     f"marks gaps, {remedy}"
                 )
         step = _coarser_step(levels, values.size, step)
-        coarse = step is not None and _rounding_share(pieces, step) > _NOTICEABLE
+        coarse = step is not None and _rounding_share(pieces, step) > _NOTICEABLE_ROUNDING
         return cls(step, coarse, tuple(advice))
 
     @property
     def encoding(self) -> dict[str, Any]:
-        """What a raster remembers of its survey."""
+        """The findings as entries for the raster's encoding, so that it is surveyed only once."""
         return {keys.SURVEYED: True} | (
             {keys.STEP: self.step, keys.COARSE: self.coarse} if self.step else {}
         )
 
 
-def _stands_apart(level: Any, levels: NDArray[Any]) -> bool:
+def _is_isolated(level: Any, levels: NDArray[Any]) -> bool:
+    """Whether ``level`` is further from all other ``levels`` than those are spread."""
     others = levels[levels != level].astype(float)
     return len(others) >= 8 and bool(np.abs(others - level).min() > np.ptp(others))
 
@@ -148,7 +176,7 @@ def _has_collar(pieces: Sequence[Piece], level: Any, levels: NDArray[Any]) -> bo
 
 
 def _coarser_step(levels: NDArray[Any], count: int, known: float | None) -> float | None:
-    """The step of a lattice on which all of ``levels`` lie, or else the ``known`` one."""
+    """The rounding step that the distinct values ``levels`` show, or else the ``known`` one."""
     if len(levels) < 8 or (count < 2 * len(levels) and not np.array_equal(levels, levels.round())):
         return known or _decimal_step(levels)
     noise = float(np.spacing(np.abs(levels).max()))
@@ -165,7 +193,7 @@ def _coarser_step(levels: NDArray[Any], count: int, known: float | None) -> floa
 
 
 def _decimal_step(levels: NDArray[Any]) -> float | None:
-    """The last decimal place in use, for values too sparse to show their lattice by themselves."""
+    """The last decimal place in use, for values too sparse for their gaps to show a step."""
     if len(levels) < 8:
         return None
     noise = float(np.spacing(np.abs(levels).max()))
@@ -189,3 +217,126 @@ def _rounding_share(pieces: Sequence[Piece], step: float) -> float:
     variance = variance[np.isfinite(variance) & (variance > 0)]
     # A second increment has weights 1, -2, 1, and so six times the variance step² / 12.
     return step**2 / 2 / float(np.quantile(variance, 0.1)) if variance.size else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class NodataCheck:
+    """Warns, once for each, of well-known nodata values that were not declared.
+
+    It is given decoded values. Its warnings name the stored ones, before ``scale`` and ``offset``.
+    """
+
+    #: What to call the raster.
+    name: str
+    #: The advice that ends a warning. The value takes the place of its ``{}``.
+    remedy: str
+    scale: float = 1.0
+    offset: float = 0.0
+    warned: set[str] = field(default_factory=set)
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Warn of new markers in ``values``, and return ``values`` unchanged."""
+        for marker in self.markers_in(values):
+            stored = self._stored_text(marker)
+            if stored not in self.warned:
+                self.warned.add(stored)
+                _warn(
+                    f"{self.name}: the value {stored} looks like nodata, but is not declared so: "
+                    f"if it marks gaps, {self.remedy.format(stored)}"
+                )
+        return values
+
+    def markers_in(self, values: NDArray[Any]) -> list[Any]:
+        """The lowest and the highest value, if they are well-known markers that stand apart."""
+        if not values.size:
+            return []
+        found = []
+        for extreme in np.fmin, np.fmax:
+            end = extreme.reduce(values, axis=None)
+            stored = (float(end) - self.offset) / self.scale
+            known = any(math.isclose(stored, sentinel, rel_tol=1e-7) for sentinel in SENTINELS)
+            if not (known or abs(stored) > _HUGE) or end in found:
+                continue
+            others = values[(values != end) & (values == values)]
+            if others.size:
+                near = float(extreme.reduce(others))
+                middle = float(np.median(others[:: others.size // 1000 + 1].astype(float)))
+                # Deep-sea soundings pass through -9999, and packed data reach their type's ends.
+                least = abs(middle - near) / 4 if known else 1e3 * abs(near)
+                if abs(near - float(end)) <= max(least, 5 * abs(self.scale)):
+                    continue
+            found.append(end)
+        return found
+
+    def _stored_text(self, marker: Any) -> str:
+        stored = (float(marker) - self.offset) / self.scale
+        if abs(stored) < _HUGE and abs(stored - round(stored)) < 1e-3:
+            return str(round(stored))
+        return str(type(marker)(stored))
+
+
+def _warn(line: str) -> None:
+    """Give a warning. On a dask worker it is sent to the clients, where the user sees it."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # This is no worker.
+            # As `distributed.warn` does, which would also print it, raw, on the worker.
+            event = {"message": pickle.dumps(line), "category": pickle.dumps(LocalcovWarning)}
+            distributed.get_worker().log_event("warn", event)
+            return
+    warnings.warn(line, LocalcovWarning, stacklevel=1)
+
+
+def grid_advice(raster: xr.DataArray, grid: Grid) -> list[str]:
+    """One warning for each way in which the raster's axes or CRS may be misunderstood."""
+    advice = [grid.caveat] if grid.caveat else []
+    named = raster.attrs.get("grid_mapping")
+    if named and not grid.crs_wkt and not mapping_attrs(raster):
+        advice.append(
+            f"its grid mapping {named!r} is not among its coordinates, so the result has no CRS: "
+            "open the file with decode_coords='all', or with localcov.open_raster"
+        )
+    if grid.transform is None:
+        if raster.ndim == 3 and grid.shape[1] <= 4 < min(raster.shape[:2]):
+            advice.append(
+                f"its shape {raster.shape} is taken as layers, rows and columns: if the last axis "
+                "holds colours, move it to the front"
+            )
+    elif not (grid.crs_wkt or grid.geographic or grid.unit or grid.caveat):
+        if _like_degrees(grid.transform, grid.shape):
+            advice.append(
+                "it has no CRS, so its coordinates count as lengths: if they are degrees, assign "
+                "one first (gdal_translate -a_srs EPSG:4326, or rio.write_crs)"
+            )
+    elif grid.crs_wkt and not grid.geographic:
+        stretch = _stretch(grid.crs_wkt, grid.transform, grid.shape)
+        if stretch > _NOTICEABLE_STRETCH:
+            advice.append(
+                "its projection stretches the ground more one way than another, so anisotropy is "
+                "that of the map: for that of the ground, warp it to a conformal CRS such as UTM"
+            )
+    return advice
+
+
+def _like_degrees(t: Affine, shape: tuple[int, int]) -> bool:
+    """Whether this would be a fine grid on the globe, far enough from the equator to matter."""
+    ends = np.array([t.f, t.f + t.e * shape[0]])
+    fits = abs(ends).max() <= 90.5 and -180.5 <= t.c <= 360 and not (t.b or t.d)
+    return bool(fits and abs(t.a) <= 0.25 and abs(ends.mean()) > 20 and abs(ends).min() > 1)
+
+
+@lru_cache(maxsize=64)
+def _stretch(wkt: str, t: Affine, shape: tuple[int, int]) -> float:
+    """The median ratio of Tissot's ellipses at nine places, of those that lie on the Earth."""
+    crs = parse_crs(wkt)
+    if not crs.is_projected:
+        return 1.0
+    rows, columns = np.meshgrid(*(size * np.array([1, 3, 5]) / 6 for size in shape))
+    x, y = t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
+    try:
+        projection = pyproj.Proj(crs)
+        factors = projection.get_factors(*projection(x.ravel(), y.ravel(), inverse=True))
+    except (pyproj.exceptions.ProjError, Warning):
+        return 1.0
+    long, short = np.asarray(factors.tissot_semimajor), np.asarray(factors.tissot_semiminor)
+    known = np.isfinite(long) & np.isfinite(short) & (short > 0)
+    return float(np.median(long[known] / short[known])) if known.any() else 1.0

@@ -58,7 +58,10 @@ class Axis:
         return self._covered[chunk * count : (chunk + 1) * count]
 
     def around(self, cells: slice) -> "Axis":
-        """Even chunks of about the same size for just these cells, or from 0 if that is near."""
+        """The axis narrowed to ``cells``, in even chunks of about the same size as before.
+
+        It starts at cell 0 if ``cells`` start within a halo of that.
+        """
         start = cells.start if self.wraps or cells.start * self.stride >= self.depth else 0
         length = cells.stop - start
         each = length / max(round(length * self.stride / self.chunk), 1)
@@ -66,11 +69,11 @@ class Axis:
         return replace(self, chunk=chunk, start=start, stop=cells.stop)
 
     def cuts(self, chunks: range) -> tuple[list[int], int]:
-        """Where to cut the input for ``chunks``, and how many pieces come before them (0 or 1).
+        """The pixel positions at which to cut the input for ``chunks``.
 
         The pieces are the chunks and, where there are pixels beyond them, a strip of halo at each
-        end. Dask needs every piece of several to be as long as the overlap, so a thin last one
-        runs past the raster's end.
+        end. Dask needs every piece of several to be as long as the overlap, so a thin last one runs
+        past the raster's end. The second value is 1 if a strip comes first, and else 0.
         """
         first = self.start * self.stride
         cuts = [first + index * self.chunk for index in range(chunks.start, chunks.stop + 1)]
@@ -85,20 +88,23 @@ class Axis:
         return cuts, before
 
     def spans(self, start: int, stop: int) -> list[slice]:
-        """Where the pixels from ``start`` to ``stop`` lie. They wrap round, or end at the edge."""
+        """The pixels from ``start`` to ``stop`` as slices, which wrap round or end at the edge."""
         if not (period := self.period) or (start >= 0 and stop <= self.size):
             return [slice(start, min(stop, self.size))]
         seams = range((start // period + 1) * period, stop, period)
         return [slice(a % period, a % period + b - a) for a, b in pairwise([start, *seams, stop])]
 
 
-def in_pieces(
+def cut_input(
     source: Any,
     layers: Sequence[tuple[Stack, range]],
     axes: Sequence[Axis],
     cuts: Sequence[list[int]],
 ) -> da.Array:
-    """What these chunks of layers read between the cuts, one block to a chunk and piece."""
+    """The part of ``source`` that a box of chunks reads, as a dask array for ``map_overlap``.
+
+    It has one block for each chunk of ``layers`` and each interval between the ``cuts``.
+    """
 
     def part(*box: slice) -> da.Array:
         if len(box) == len(layers):
@@ -127,7 +133,10 @@ def _gather(
 
 
 def stretched(shape: Sequence[int], side: int) -> list[int]:
-    """The sides of a cube, some doubled where ``shape`` is too thin to fill it otherwise."""
+    """The sides of a chunk that holds about as much of ``shape`` as a cube of ``side`` could.
+
+    Where the raster is thinner than ``side`` along one axis, the other sides are doubled.
+    """
     sides = [side] * len(shape)
     while short := [axis for axis, size in enumerate(shape) if sides[axis] < size]:
         if 2 * math.prod(map(min, sides, shape)) > side ** len(shape):

@@ -1,1 +1,1 @@
-"""Clusters, regions, progress and resuming."""
+"""Computing and storing a result: the plan, its tasks, clusters, the lock, and resuming."""

@@ -16,31 +16,31 @@ from localcov.io.location import Changed
 from localcov.io.progress import Progress
 from localcov.io.retries import BRIEF, Outage, waiting_at_most
 from localcov.io.store import stored
-from localcov.io.store.checksums import ChunkGrid, Record
-from localcov.io.store.skeleton import Skeleton
+from localcov.io.store.checksums import ChecksumTable, ChunkGrid, checksums_of, with_checksum
+from localcov.io.store.metadata import StoreMetadata
 from localcov.io.store.stored import recipe_in
-from localcov.io.store.verify import Findings, examine, verify
+from localcov.io.store.verify import Verification, verify, verify_arrays
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
-from localcov.run.driver import Driver, Hook
-from localcov.run.executors import Executor
-from localcov.run.finished import change_since
-from localcov.run.forecast import check_disk, check_memory
 from localcov.run.lease import Lease, leased
 from localcov.run.origins import witnesses
-from localcov.run.plan import Plan
-from localcov.run.receipts import read_receipts
-from localcov.run.recipe import VERSION, difference, recipe_of
-from localcov.run.regions import RegionQueue
-from localcov.run.repair import Repair
-from localcov.run.tally import Tally
+from localcov.run.plan import Plan, check_disk, check_memory
+from localcov.run.recipe import (
+    VERSION,
+    Repair,
+    cannot_resume,
+    change_since,
+    difference,
+    read_receipts,
+    recipe_of,
+)
+from localcov.run.regions import Dispatcher, Executor, ProgressHook, RegionQueue
 from localcov.run.target import Target
-from localcov.run.tasks import Tasks, Writer
-from localcov.run.workplace import delete, make_room, put_first_files
+from localcov.run.tasks import Statistics, Tasks, Writer
 
 
-class Built(NamedTuple):
-    """A finished store's summary, and how many chunks were there already; None if all were."""
+class BuildResult(NamedTuple):
+    """What `build` did: the store's summary, and how much was there from before."""
 
     summary: Mapping[str, Any]
     kept: int | None
@@ -53,32 +53,32 @@ def build(
     job: RasterJob | None,
     target: Target,
     executor: Executor,
-    hook: Hook,
+    hook: ProgressHook,
     convert: Callable[[Folder], None],
-) -> Built:
+) -> BuildResult:
     """Store ``result``. If the output is no store, ``convert`` makes it from one."""
     run = _Run(result, job, recipe_of(result, job), target, executor, hook)
-    folder, damage = target.workplace(), None
-    if target.resume and (attrs := run.finished_already(folder)):
+    folder, damage = target.build_folder(), None
+    if target.resume and (attrs := run.attrs_if_finished(folder)):
         # This needs no lease, so the output may be one that cannot be written.
-        damage = run.damage_to(target.out) if target.is_store else None
+        damage = run.damage_in(target.out) if target.is_store else None
         if not damage:
-            return Built(json.loads(attrs.get(keys.SUMMARY, "{}")), None)
+            return BuildResult(json.loads(attrs.get(keys.SUMMARY, "{}")), None)
         if stored.recipe_in(attrs).get(VERSION) == run.recipe[VERSION]:
             folder = target.out
         elif target.overwrite:
             run, damage = replace(run, target=replace(target, resume=False)), None
         else:
-            raise _other_version(target.out, attrs, "is damaged")
+            raise _version_error(target.out, attrs, "is damaged")
     with leased(folder) as lease:
         try:
-            target.check_room()
+            target.check_replaceable()
             built = run.repair(lease, damage) if damage else run.finish(lease)
             if not target.is_store:
                 convert(folder)
         except BaseException as error:
-            if isinstance(error, Outage) or _worth_resuming(lease):
-                _advise(error, folder)
+            if isinstance(error, Outage) or _clean_up(lease):
+                _advise_resuming(error, folder)
             raise
         lease.end()
         if target.is_store:
@@ -89,8 +89,8 @@ def build(
     return built
 
 
-def _worth_resuming(lease: Lease) -> bool:
-    """Tidy up after a failure, and tell whether the store holds work that --resume would keep."""
+def _clean_up(lease: Lease) -> bool:
+    """Tidy up after a failure, and return whether the store holds work worth resuming."""
     folder = lease.folder
     with suppress(LocalcovError), waiting_at_most(BRIEF):
         lease.end()
@@ -105,7 +105,8 @@ def _worth_resuming(lease: Lease) -> bool:
     return False
 
 
-def _advise(error: BaseException, folder: Folder) -> None:
+def _advise_resuming(error: BaseException, folder: Folder) -> None:
+    """Add to the message of ``error`` that the run can be resumed."""
     advice = f"What is done is kept in {folder}: run again with --resume to finish"
     if isinstance(error, KeyboardInterrupt):
         error.add_note(advice)
@@ -113,14 +114,7 @@ def _advise(error: BaseException, folder: Folder) -> None:
         error.args = (f"{error}. {advice}",)
 
 
-def _cannot_resume(folder: Folder, changed: str) -> LocalcovError:
-    return LocalcovError(
-        f"cannot resume {folder}: {changed}. Give what it was begun with, or --overwrite and no "
-        "--resume to start again"
-    )
-
-
-def _other_version(folder: Folder, attrs: Mapping[str, Any], trouble: str) -> LocalcovError:
+def _version_error(folder: Folder, attrs: Mapping[str, Any], trouble: str) -> LocalcovError:
     return LocalcovError(
         f"{folder} {trouble}, and is the work of localcov {attrs.get(keys.VERSION)}: use that "
         "version to --resume it, or start again with --overwrite and no --resume"
@@ -129,17 +123,19 @@ def _other_version(folder: Folder, attrs: Mapping[str, Any], trouble: str) -> Lo
 
 @dataclass
 class _Run:
+    """One call of `build`, with the steps that share its arguments."""
+
     result: xr.Dataset
     job: RasterJob | None
     recipe: Mapping[str, Any]
     target: Target
     executor: Executor
-    hook: Hook
+    hook: ProgressHook
 
-    def finished_already(self, workplace: Folder) -> Mapping[str, Any] | None:
-        """The attributes of the output, if it is this very result and nothing is to replace it."""
+    def attrs_if_finished(self, build_folder: Folder) -> Mapping[str, Any] | None:
+        """The output's attributes, if it is finished, has this recipe and is not being replaced."""
         target = self.target
-        replacing = workplace.url != target.out.url and stored.status_of(workplace)
+        replacing = build_folder.url != target.out.url and stored.status_of(build_folder)
         if replacing and (target.is_store or target.overwrite):
             return None
         if not (attrs := target.finished_attrs()):
@@ -148,21 +144,21 @@ class _Run:
         if changed and not target.overwrite:
             if replacing or not recipe_in(attrs):
                 raise LocalcovError(f"{target.out} exists: give --overwrite to replace it")
-            raise _cannot_resume(target.out, changed)
+            raise cannot_resume(target.out, changed)
         if target.is_store and not changed and target.out.names(STATE):
             with leased(target.out):  # A run was killed as it tidied up, or as it repaired.
                 target.out.remove(STATE)
         return None if changed else attrs
 
-    def damage_to(self, folder: Folder) -> Findings | None:
-        """What is wrong with a finished store, if anything."""
+    def damage_in(self, folder: Folder) -> Verification | None:
+        """The damage in a finished store, or None if it is sound."""
         findings = verify(folder, self._tick)
         return findings if findings and findings.damaged else None
 
     def _tick(self) -> None:
         self.hook(Progress(0, 0, None))
 
-    def finish(self, lease: Lease) -> Built:
+    def finish(self, lease: Lease) -> BuildResult:
         """Bring the store to completion, from wherever it stands."""
         folder = lease.folder
         attrs = stored.root_attrs(folder)
@@ -171,68 +167,82 @@ class _Run:
         resuming = self.target.resume and bool(attrs)
         if resuming:
             if not complete and recipe_in(attrs).get(VERSION) != self.recipe[VERSION]:
-                raise _other_version(folder, attrs, "is unfinished")
+                raise _version_error(folder, attrs, "is unfinished")
             changed = difference(recipe_in(attrs), self.recipe)
-            changed = changed or (None if complete else self._other_chunk(earlier))
+            changed = changed or (None if complete else self._chunk_difference(earlier))
             if changed and not (complete and self.target.overwrite):
-                raise _cannot_resume(folder, changed)
+                raise cannot_resume(folder, changed)
             if complete and not changed:
-                if damage := self.damage_to(folder):
+                if damage := self.damage_in(folder):
                     return self.repair(lease, damage)
-                return Built(json.loads(attrs[keys.SUMMARY]), None)
+                return BuildResult(json.loads(attrs[keys.SUMMARY]), None)
             resuming = not changed and "chunk" in earlier
-        return self._fill(lease, earlier["chunk"] if resuming else None, replaces_result=complete)
+        return self._compute(
+            lease, earlier["chunk"] if resuming else None, replaces_result=complete
+        )
 
-    def repair(self, lease: Lease, damage: Findings) -> Built:
+    def repair(self, lease: Lease, damage: Verification) -> BuildResult:
         """Redo what is damaged in a finished store."""
         folder = lease.folder
         attrs = stored.root_attrs(folder)
-        plan, skeleton, tasks = self._prepare(lease, attrs.get(keys.TILING))
-        if damage.record.grids != ChunkGrid.all_of(skeleton.nodes):  # The root misled.
-            damage = examine(folder, skeleton.nodes, self._tick)
+        plan, metadata, tasks = self._prepare(lease, attrs.get(keys.TILING))
+        if damage.record.grids != ChunkGrid.all_of(metadata.nodes):  # Damaged root metadata.
+            damage = verify_arrays(folder, metadata.nodes, self._tick)
             damage.damaged.append(stored.ROOT)
         watched = list(witnesses(plan.work.inputs))
         with self.executor.running(tasks) as submit:
-            driver = Driver(self.executor, submit, self.hook, 0)
+            dispatcher = Dispatcher(self.executor, submit, self.hook, 0)
             closing = {keys.SUMMARY: attrs[keys.SUMMARY], keys.TILING: plan.chunk}
-            Repair(folder, skeleton, damage).run(driver, closing, lambda: refuse_changed(watched))
-        return Built(json.loads(attrs[keys.SUMMARY]), None, len(damage.damaged))
+            Repair(folder, metadata, damage).run(
+                dispatcher, closing, lambda: refuse_changed(watched)
+            )
+        return BuildResult(json.loads(attrs[keys.SUMMARY]), None, len(damage.damaged))
 
-    def _other_chunk(self, earlier: Mapping[str, Any]) -> str | None:
+    def _chunk_difference(self, earlier: Mapping[str, Any]) -> str | None:
+        """In words, how the chunk size that is asked for differs from the ``earlier`` plan's."""
         job = self.job
         if job and job.chunk and earlier.get("chunk", [job.chunk])[0] != job.chunk:
             return f"chunk was {earlier['chunk'][0]} and is now {job.chunk}"
         return None
 
-    def _prepare(self, lease: Lease, chunk: list[int] | None) -> tuple[Plan, Skeleton, Tasks]:
+    def _prepare(self, lease: Lease, chunk: list[int] | None) -> tuple[Plan, StoreMetadata, Tasks]:
+        """Plan the run, and check that the workers can reach its files and hold its chunks."""
         capacity = self.executor.capacity()
-        with self.executor.translated():
+        with self.executor.explaining_errors():
             plan = Plan.of(
                 self.result, self.job, capacity, chunk=chunk, with_overviews=self.target.is_store
             )
         recipe = json.dumps(self.recipe)
-        skeleton = Skeleton(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)
+        metadata = StoreMetadata(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)
         tasks = Tasks(plan.work, Writer(plan.layout, lease.folder, lease))
-        self.executor.check(tasks)
+        self.executor.check_access(tasks)
         check_memory(plan, capacity)
-        return plan, skeleton, tasks
+        return plan, metadata, tasks
 
-    def _fill(self, lease: Lease, chunk: list[int] | None, replaces_result: bool) -> Built:
+    def _compute(self, lease: Lease, chunk: list[int] | None, replaces_result: bool) -> BuildResult:
+        """Store the tiles that are not done, then the overviews, and mark the store complete.
+
+        ``chunk`` is the `Plan.chunk` of the run that is resumed, or None to start afresh.
+        """
         folder = lease.folder
-        plan, skeleton, tasks = self._prepare(lease, chunk)
-        tiles, record = plan.layout.tiles, Record(skeleton.nodes)
+        plan, metadata, tasks = self._prepare(lease, chunk)
+        tiles, record = plan.layout.tiles, ChecksumTable(metadata.nodes)
         watched = list(witnesses(plan.work.inputs))
-        done, tally = read_receipts(folder, record, self._tick) if chunk else ([], Tally())
+        done, statistics = (
+            read_receipts(folder, record, self._tick) if chunk else ([], Statistics())
+        )
         check_disk(plan, folder, 1 - len(done) / tiles.total)
         with self.executor.running(tasks) as submit:
-            driver = Driver(self.executor, submit, self.hook, tiles.total)
-            if replaces_result:  # It cannot be kept to the end here, so try a chunk first.
-                driver.one("region", [tuple(count // 2 for count in tiles.counts)], False)
+            dispatcher = Dispatcher(self.executor, submit, self.hook, tiles.total)
+            if replaces_result:  # The old result must go first, so be sure that a tile computes.
+                dispatcher.run_one("region", [tuple(count // 2 for count in tiles.counts)], False)
             if not chunk:
-                make_room(folder, plan, skeleton)
-            put_first_files(folder, skeleton, record)
-            driver.store_tiles(RegionQueue(tiles, plan.regions, done), len(done), tally, record)
-            driver.store_overviews(plan.layout, record)
+                _clear_for_plan(folder, plan, metadata)
+            _put_first_files(folder, metadata, record)
+            dispatcher.store_tiles(
+                RegionQueue(tiles, plan.regions, done), len(done), statistics, record
+            )
+            dispatcher.store_overviews(plan.layout, record)
         lease.check()
         try:
             refuse_changed(watched)
@@ -242,7 +252,47 @@ class _Run:
         pages = record.pages()
         while batch := dict(itertools.islice(pages, 256)):
             folder.put(batch)
-        summary = tally.summary(plan.layout)
-        for files in skeleton.closing({keys.SUMMARY: json.dumps(summary), keys.TILING: plan.chunk}):
+        summary = statistics.summary(plan.layout)
+        for files in metadata.last_files(
+            {keys.SUMMARY: json.dumps(summary), keys.TILING: plan.chunk}
+        ):
             folder.put(files)
-        return Built(summary, len(done))
+        return BuildResult(summary, len(done))
+
+
+def clear(folder: Folder) -> None:
+    """Empty a store but for the run's state. Its receipts and root go first."""
+    folder.remove(stored.RECEIPTS)
+    for name in (stored.ROOT_2, stored.ROOT, *folder.names()):
+        if name != STATE:
+            folder.remove(name)
+
+
+def delete(folder: Folder) -> None:
+    clear(folder)
+    folder.remove()
+
+
+def _clear_for_plan(folder: Folder, plan: Plan, metadata: StoreMetadata) -> None:
+    """Empty the store, and record the plan in it.
+
+    The names of its contents are recorded first, so that a run that is killed meanwhile leaves a
+    folder that is still known to be localcov's.
+    """
+    names = {key.partition("/")[0] for key in metadata.files} | {*folder.names()}
+    described = {"total": plan.layout.tiles.total, "names": sorted(names)}
+    folder.put({stored.PLAN: json.dumps(described).encode()})
+    clear(folder)
+    folder.put({stored.PLAN: json.dumps(described | {"chunk": plan.chunk}).encode()})
+
+
+def _put_first_files(folder: Folder, metadata: StoreMetadata, record: ChecksumTable) -> None:
+    """Write metadata and coordinates. A resumed run does so again, which mends any damage."""
+    checksums: dict[str, int] = {}
+    for files in metadata.first_files():
+        folder.put(files)
+        checksums |= checksums_of(files)
+    record.add(checksums)
+    folder.put(
+        {stored.FIRST_FILES: with_checksum(json.dumps(checksums).encode(), stored.FIRST_FILES)}
+    )

@@ -1,9 +1,10 @@
-"""The cluster that a command's options ask for."""
+"""Finding the current dask cluster, connecting to one, or starting local workers."""
 
 import logging
 import os
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +16,8 @@ from dask.utils import parse_bytes
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.location import without_credentials
-from localcov.run.executors import current_client
 from localcov.run.forking import WORKER_ENVIRONMENT, children_ignoring_ctrl_c, prepare_workers
+from localcov.run.regions import SERIAL_SCHEDULERS, Executor, Threads
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -25,6 +26,29 @@ if TYPE_CHECKING:
 LARGE_PIXELS = 2**28
 CONNECT_SECONDS = 5
 LEAST_MEMORY = 500e6
+
+
+def current_executor(waiting: Callable[[], object]) -> Executor:
+    """An executor on the current dask client's cluster, or else on threads.
+
+    ``waiting`` is called repeatedly for as long as the cluster has no worker.
+    """
+    if (client := current_client()) is None:
+        return Threads()
+    from localcov.run.remote import Cluster
+
+    return Cluster(client, waiting)
+
+
+def current_client() -> "Client | None":
+    """The dask client that ``compute`` would use. Imports nothing to find out."""
+    chosen = dask.config.get("scheduler", None)
+    if "distributed" in sys.modules and chosen not in ("threads", "threading", *SERIAL_SCHEDULERS):
+        from distributed import Client
+
+        with suppress(ValueError):
+            return Client.current()
+    return None
 
 
 @contextmanager
@@ -76,7 +100,7 @@ def _memory(text: str) -> int:
 
 @contextmanager
 def _quiet_logs() -> Iterator[None]:
-    """What goes wrong is told in one line, which dask's logs would bury."""
+    """Silence dask's logs, which would bury the one line that tells what went wrong."""
     import distributed  # noqa: F401  (It sets the levels when first imported.)
 
     names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
@@ -91,6 +115,7 @@ def _quiet_logs() -> Iterator[None]:
 
 
 def _connect(address: str) -> "Client":
+    """A client of the scheduler at ``address``, which may also be a scheduler file."""
     from distributed import Client
 
     where: dict[str, Any] = {"address": address}
@@ -120,7 +145,7 @@ def _connect(address: str) -> "Client":
 
 
 def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: bool) -> "Client":
-    """Processes of one thread each, or of more where memory is short, on loopback only."""
+    """Start worker processes on loopback, with one thread each, or two if memory is short."""
     method = prepare_workers()
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
@@ -160,7 +185,7 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
 
 
 def _kill_workers(local: "LocalCluster") -> None:
-    """They hold nothing that is not stored, and a polite end would wait for running tasks."""
+    """Kill the workers. They hold nothing unstored, and closing would wait for their tasks."""
     for nanny in local.workers.values():
         nanny.close_gracefully()  # Or it starts another.
         with suppress(psutil.Error):
@@ -169,5 +194,5 @@ def _kill_workers(local: "LocalCluster") -> None:
 
 
 def _close(thing: Any) -> None:
-    with suppress(Exception):  # What it talks to may be gone, which has been reported.
+    with suppress(Exception):  # The scheduler may be gone, which has been reported.
         thing.close(timeout=5)

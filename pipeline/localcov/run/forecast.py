@@ -1,68 +1,44 @@
-"""What a run will need: memory, disk and time."""
+"""The dry run: a run's chunks and memory, and its time and size from computing a sample."""
 
+import itertools
 import math
-import shutil
-import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import xarray as xr
 
-from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.folder import Folder, Local
+from localcov.io.folder import Folder
 from localcov.io.progress import duration
 from localcov.io.report import size_text
 from localcov.rasters.overlap import RasterJob
-from localcov.run.driver import Hook
-from localcov.run.executors import Executor
-from localcov.run.plan import Plan
-from localcov.run.sizing import BASE_MEMORY, Capacity
+from localcov.run.plan import Index, JobWork, Plan, raw_size, worker_memory
+from localcov.run.regions import Dispatcher, Executor, ProgressHook
 from localcov.run.target import Target
-from localcov.run.trial import cell_count, sample_run
-from localcov.run.work import JobWork
+from localcov.run.tasks import TaskResult, Tasks, Writer
 
-
-def worker_memory(plan: Plan, capacity: Capacity) -> float:
-    """Bytes that a worker needs with all its threads busy."""
-    return BASE_MEMORY + plan.memory * min(capacity.threads_per_worker, plan.layout.tiles.total)
-
-
-def check_memory(plan: Plan, capacity: Capacity) -> None:
-    """Refuse chunks that no worker can hold, and warn of those that may be too large."""
-    need = worker_memory(plan, capacity)
-    message = (
-        f"chunks of this size need about {size_text(need)} a worker, which has "
-        f"{size_text(capacity.memory)}: use a smaller --chunk or window, fewer threads, or more "
-        "memory"
-    )
-    if need > 2 * capacity.memory:
-        raise LocalcovError(message)
-    if need > capacity.memory:
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
-
-
-def raw_size(plan: Plan) -> int:
-    """Bytes of the result before compression."""
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in plan.layout.levels[1].values())
-
-
-def check_disk(plan: Plan, folder: Folder, share: float) -> None:
-    """Warn if ``share`` of the result may not fit. It still may, as empty chunks take no room."""
-    if isinstance(folder, Local):
-        need, free = raw_size(plan) * share / 2, shutil.disk_usage(folder.url).free
-        if need > free:
-            warnings.warn(
-                f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
-                "free: --stride, --variables and --bounds make it smaller",
-                LocalcovWarning,
-                stacklevel=2,
-            )
+#: The side in pixels of the small chunks that are tried first.
+PROBE_SIDE = 256
+#: Where a chunk takes the estimator longer than this, reading and storing hardly count.
+SLOW_SECONDS = 2
+#: Pixels in a region that is tried: enough for its halo and its graph to weigh as in the run.
+REGION_PIXELS = 2**25
+#: A sample has at most this many places.
+MAX_PLACES = 32
+#: Sampling stops after MIN_SECONDS if it has covered enough, and after MAX_SECONDS in any case.
+MIN_SECONDS, MAX_SECONDS = 5, 60
 
 
 def forecast(
-    result: xr.Dataset, job: RasterJob | None, target: Target, executor: Executor, hook: Hook
+    result: xr.Dataset,
+    job: RasterJob | None,
+    target: Target,
+    executor: Executor,
+    hook: ProgressHook,
 ) -> str:
-    """The plan in words, with time and size from a sample, which is not stored."""
+    """The text of a dry run. Time and size come from a sample, which is not stored."""
     capacity = executor.capacity()
-    with executor.translated():
+    with executor.explaining_errors():
         job = job and job.settled()
         plan = Plan.of(result, job, capacity, with_overviews=target.is_store)
     tiles = plan.layout.tiles
@@ -97,3 +73,101 @@ def forecast(
 
 def _threads(count: int) -> str:
     return f"{count} thread{'s' * (count != 1)}"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Sums over the places that were tried."""
+
+    cells: int
+    size: int
+    seconds: float
+    #: The part of ``seconds`` that the estimator took.
+    computing: float
+
+    @classmethod
+    def of(cls, found: Sequence[TaskResult]) -> "Sample":
+        return cls(
+            sum(done.statistics.counts["cells"] for done in found if done.statistics),
+            sum(done.size for done in found),
+            sum(done.seconds for done in found),
+            sum(done.computing for done in found),
+        )
+
+
+def cell_count(plan: Plan) -> int:
+    """What `Sample.cells` would be for the whole result."""
+    return math.prod(next(iter(plan.layout.levels[1].values())).shape)
+
+
+def sample_run(
+    result: xr.Dataset,
+    job: RasterJob | None,
+    plan: Plan,
+    out: Folder,
+    executor: Executor,
+    hook: ProgressHook,
+) -> Sample:
+    """Try small chunks all over the raster, and then whole regions unless those would be slow."""
+
+    def tried(plan: Plan, shape: Sequence[int], warm: bool) -> Sample:
+        with executor.running(Tasks(plan.work, Writer(plan.layout, out, None))) as submit:
+            dispatcher = Dispatcher(executor, submit, hook, 0)
+            places = list(_places(plan.layout.tiles.counts, shape))
+            run = partial(dispatcher.run_one, "region")
+            return _sample(lambda tiles: run(tiles, False), places, cell_count(plan), warm)
+
+    single = (1,) * len(plan.layout.tiles.counts)
+    if job is None:
+        return tried(plan, single, warm=False)
+    side = min(max(round(PROBE_SIDE ** (2 / len(job.dims))), 8 * job.axes[0].depth), plan.chunk[0])
+    small = Plan.of(result, replace(job, chunk=side), executor.capacity(), with_overviews=False)
+    probes = tried(small, single, warm=False)
+    per_tile = probes.computing / probes.cells * cell_count(plan) / plan.layout.tiles.total
+    if per_tile > SLOW_SECONDS:
+        return replace(probes, seconds=probes.computing)
+    pixels = job.inputs[0].size / plan.layout.tiles.total
+    most = min(REGION_PIXELS / pixels, SLOW_SECONDS / max(per_tile, 1e-6))
+    shape, together = list(plan.regions.largest), plan.regions.together
+    while math.prod(shape) > most and tuple(shape) != together:
+        axis = max(range(len(shape)), key=lambda axis: shape[axis] / together[axis])
+        shape[axis] = max(shape[axis] // 2, together[axis])
+    return tried(plan, shape, warm=bool(probes.size))
+
+
+def _sample(
+    run: Callable[[list[Index]], TaskResult], places: list[list[Index]], cells: int, warm: bool
+) -> Sample:
+    """Compute ``places`` until time is up, but at least up to one that has data.
+
+    Unless the workers are ``warm``, that one is run twice, since the first time includes compiling.
+    """
+    found: list[TaskResult] = []
+    for place in places:
+        done = run(place)
+        if done.size and not warm:
+            done, warm = run(place), True
+        found.append(done)
+        sample = Sample.of(found)
+        enough = len(found) >= MAX_PLACES / 2 or sample.cells > cells / 10
+        if sample.size and sample.seconds > (MIN_SECONDS if enough else MAX_SECONDS):
+            break
+    return sample
+
+
+def _places(counts: Sequence[int], shape: Sequence[int]) -> Iterator[list[Index]]:
+    """The tiles of some regions of this shape: the middle one, and then others spread evenly."""
+    boxes = [-(-count // side) for count, side in zip(counts, shape, strict=True)]
+    # Steps that are irrational, and unrelated from axis to axis, never fall into a pattern.
+    steps = [
+        math.sqrt(prime) for prime in itertools.islice(itertools.cycle((2, 3, 7, 13)), len(boxes))
+    ]
+    spread = (
+        tuple(int((0.5 + turn * step) % 1 * n) for step, n in zip(steps, boxes, strict=True))
+        for turn in range(8 * MAX_PLACES)
+    )
+    for box in list(dict.fromkeys(spread))[:MAX_PLACES]:
+        spans = zip(box, shape, counts, strict=True)
+        yield list(
+            itertools.product(*(range(n)[i * side : (i + 1) * side] for i, side, n in spans))
+        )

@@ -1,6 +1,6 @@
-"""How local workers come to life: as forks of one process that has imported all they need.
+"""Local workers start as forks of one server process that has imported all they need.
 
-That process can start before this one has imported anything heavy, so this module does not.
+That server can start before this process has imported anything heavy, so this module does not.
 """
 
 import multiprocessing
@@ -10,8 +10,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-#: For workers. Dask's own setting makes the C library give every large array back to the
-#: system, and faulting those pages in again takes as long as the work on them.
+#: The environment of workers. Dask's own setting makes the C library give every large array
+#: back to the system, and faulting those pages in again takes as long as the work on them.
 WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
@@ -34,7 +34,7 @@ def prepare_workers() -> str:
 
 @contextmanager
 def children_ignoring_ctrl_c() -> Iterator[None]:
-    """The processes that are started here leave Ctrl-C to this one."""
+    """A context in which new processes ignore Ctrl-C, so that this one alone handles it."""
     if sys.platform == "win32":
         yield
         return

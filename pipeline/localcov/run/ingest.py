@@ -132,7 +132,7 @@ def check_store_name(out: str | os.PathLike[str]) -> None:
 
 
 def copied(source: xr.DataArray, chunk: int | None = None) -> xr.Dataset:
-    """The raster as a result, which gives it all that the runner does for one."""
+    """The raster as the lazy result of a method that copies it, for `write` to store."""
     name = str(source.name or "")
     if not name.isidentifier() or name in (OVERVIEWS, "flags", *source.coords, *source.dims):
         name = "value"

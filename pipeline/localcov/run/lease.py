@@ -1,9 +1,9 @@
-"""One run at a time on an output.
+"""The lock that lets only one run at a time write an output.
 
-A run owns the store's lock file, and beside it rewrites a pulse file. Whether another run is
-alive is asked of the operating system if it began on this machine, and is otherwise seen from its
-pulse, which needs no agreement between clocks. Tasks check the lock before each tile, so a run
-that was wrongly taken for dead stops writing.
+A run owns the store's lock file, and keeps rewriting a heartbeat file beside it. Whether another
+run is alive is asked of the operating system if it began on this machine, and is otherwise seen
+from its heartbeat, which needs no agreement between clocks. Tasks check the lock before each tile,
+so a run that was wrongly taken for dead stops writing.
 """
 
 import json
@@ -26,19 +26,19 @@ from localcov.io.retries import BRIEF, waiting_at_most
 from localcov.io.store.stored import read_json
 
 LOCK = f"{STATE}/lock"
-PULSE = f"{STATE}/pulse"
-PULSE_SECONDS = 2.0
-#: A run on another machine whose pulse stands still for this long is dead.
+HEARTBEAT = f"{STATE}/pulse"
+HEARTBEAT_SECONDS = 2.0
+#: A run on another machine whose heartbeat stands still for this long is dead.
 SILENCE_SECONDS = 12.0
 
-# The leases of this process: those held, with what stops their pulse, and those that are over.
+# This process's leases by token: those held, with their heartbeat threads, and those ended.
 _held: dict[str, tuple[threading.Event, threading.Thread]] = {}
 _ended: set[str] = set()
 
 
 @dataclass(frozen=True)
 class Lease:
-    """A run's claim to a folder."""
+    """A run's hold on the lock of a folder. It can be sent to workers."""
 
     folder: Folder
     token: str
@@ -47,6 +47,7 @@ class Lease:
         return (read_json(self.folder, LOCK) or {}).get("token") == self.token
 
     def check(self) -> None:
+        """Raise an error if the lease has ended, or another run has the lock."""
         if self.token in _ended or not self.is_held():
             raise LocalcovError(
                 f"this run no longer holds {self.folder}: another run took it over, it was "
@@ -54,13 +55,13 @@ class Lease:
             )
 
     def end(self) -> None:
-        """Stop the pulse, and this process's tasks at their next tile."""
+        """Stop the heartbeat, and make this process's tasks stop at their next tile."""
         _ended.add(self.token)
         if self.token in _held:
-            stop, pulse = _held[self.token]
+            stop, heartbeat = _held[self.token]
             stop.set()
-            if pulse.is_alive():
-                pulse.join(3)
+            if heartbeat.is_alive():
+                heartbeat.join(3)
 
 
 @contextmanager
@@ -71,12 +72,12 @@ def leased(folder: Folder) -> Iterator[Lease]:
     owner = {"token": lease.token, "pid": process.pid, "began": process.create_time()}
     content = json.dumps(owner | {"host": socket.gethostname(), "machine": machine()}).encode()
     stop = threading.Event()
-    pulse = threading.Thread(target=_write_pulses, args=(lease, stop), daemon=True)
-    _held[lease.token] = stop, pulse
+    heartbeat = threading.Thread(target=_write_heartbeats, args=(lease, stop), daemon=True)
+    _held[lease.token] = stop, heartbeat
     try:
         if not folder.create(LOCK, content):
             _take_over(lease, content)
-        pulse.start()
+        heartbeat.start()
         yield lease
     finally:
         lease.end()
@@ -88,29 +89,29 @@ def refuse_if_busy(folder: Folder) -> None:
     """Refuse a folder that a run on this machine is writing."""
     owner = read_json(folder, LOCK)
     if owner and _is_alive(owner):
-        raise _busy(folder, owner)
+        raise _busy_error(folder, owner)
 
 
 def is_being_written(folder: Folder) -> bool:
-    """Whether a live run holds the folder. Of a dead one on another machine that takes a while."""
+    """Whether a live run holds the folder. For another machine's, this may take SILENCE_SECONDS."""
     owner = read_json(folder, LOCK)
     alive = _is_alive(owner) if owner else False
-    return _has_pulse(folder) if alive is None else alive
+    return _has_heartbeat(folder) if alive is None else alive
 
 
 def _take_over(lease: Lease, content: bytes) -> None:
     folder = lease.folder
     owner = read_json(folder, LOCK) or {}
     alive = _is_alive(owner)
-    if alive or (alive is None and _has_pulse(folder)):
-        raise _busy(folder, read_json(folder, LOCK) or owner)
+    if alive or (alive is None and _has_heartbeat(folder)):
+        raise _busy_error(folder, read_json(folder, LOCK) or owner)
     folder.put({LOCK: content})
     time.sleep(0.3)  # Of two runs that take over at once, the later wins.
     if not lease.is_held():
-        raise _busy(folder, read_json(folder, LOCK) or {})
+        raise _busy_error(folder, read_json(folder, LOCK) or {})
 
 
-def _busy(folder: Folder, owner: Mapping[str, Any]) -> LocalcovError:
+def _busy_error(folder: Folder, owner: Mapping[str, Any]) -> LocalcovError:
     return LocalcovError(
         f"another run (process {owner.get('pid', '?')} on {owner.get('host', '?')}) is writing "
         f"{folder}: wait for it, stop it, or choose another output"
@@ -133,20 +134,21 @@ def _is_alive(owner: Mapping[str, Any]) -> bool | None:
         return None
 
 
-def _has_pulse(folder: Folder) -> bool:
-    before, deadline = folder.get_many([LOCK, PULSE]), time.monotonic() + SILENCE_SECONDS
+def _has_heartbeat(folder: Folder) -> bool:
+    """Whether the lock or the heartbeat file changes within SILENCE_SECONDS."""
+    before, deadline = folder.get_many([LOCK, HEARTBEAT]), time.monotonic() + SILENCE_SECONDS
     while time.monotonic() < deadline:
-        time.sleep(PULSE_SECONDS / 4)
-        if folder.get_many([LOCK, PULSE]) != before:
+        time.sleep(HEARTBEAT_SECONDS / 4)
+        if folder.get_many([LOCK, HEARTBEAT]) != before:
             return True
     return False
 
 
-def _write_pulses(lease: Lease, stop: threading.Event) -> None:
-    while not stop.wait(PULSE_SECONDS):
+def _write_heartbeats(lease: Lease, stop: threading.Event) -> None:
+    while not stop.wait(HEARTBEAT_SECONDS):
         with suppress(LocalcovError), waiting_at_most(0):
             if lease.is_held():
-                lease.folder.put({PULSE: uuid.uuid4().hex.encode()})
+                lease.folder.put({HEARTBEAT: uuid.uuid4().hex.encode()})
 
 
 def _release(lease: Lease) -> None:
@@ -156,7 +158,7 @@ def _release(lease: Lease) -> None:
 
 
 def _with_timeout(action: Callable[[], None]) -> None:
-    """Do not wait long for a store that may be the very thing that failed."""
+    """Run ``action``, but wait only 3 seconds: the store's server may be what failed."""
     thread = threading.Thread(target=action, daemon=True)
     thread.start()
     thread.join(3)

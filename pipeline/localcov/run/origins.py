@@ -20,9 +20,9 @@ _PATHS = [
 
 
 def paths_behind(variables: Iterable[xr.Variable]) -> set[str]:
-    """The paths on this machine that are read when ``variables`` are computed, as far as known.
+    """The local paths that are read when ``variables`` are computed, as far as is known.
 
-    Unlike an encoding, this outlasts arithmetic, and does not outlast loading.
+    Unlike a path in an encoding, these are still found after arithmetic, and not after loading.
     """
     return {path for source in _sources(variables) for path in _paths(source)}
 
@@ -33,24 +33,29 @@ def location_behind(variable: xr.Variable) -> Location | None:
 
 
 def witnesses(variables: Iterable[xr.Variable]) -> Iterator[Witness]:
-    """What tells of a change in the files behind ``variables`` that a read would not notice."""
+    """Fingerprints of the files behind ``variables``, to compare when the run ends.
+
+    They show the changes that reading a file would not notice.
+    """
     for source in {id(source): source for source in _sources(variables)}.values():
         if isinstance(source, Pixels):
-            yield from _left_to_the_end(source)
+            yield from _final_checks(source)
             continue
         inside = getattr(getattr(source, "_array", None), "path", "")
         for path in _paths(source):
             yield witness(Location(os.path.join(path, inside) if os.path.isdir(path) else path))
 
 
-def _left_to_the_end(reader: object) -> Iterator[Witness]:
+def _final_checks(reader: object) -> Iterator[Witness]:
+    """The fingerprints that a reader, and those within it, leave to the end of the run."""
     if isinstance(reader, Watched):
         yield from reader.at_the_end
     for inner in getattr(reader, "tiles", None) or filter(None, [getattr(reader, "read", None)]):
-        yield from _left_to_the_end(inner)
+        yield from _final_checks(inner)
 
 
 def _sources(variables: Iterable[xr.Variable]) -> Iterator[object]:
+    """The array objects at the bottom of each variable's dask graph or lazy wrappers."""
     for variable in variables:
         layers = getattr(variable.data.dask, "layers", {}) if variable.chunks else {}
         # Dask keeps what it was given to slice in a layer of its own.

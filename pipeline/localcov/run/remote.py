@@ -20,30 +20,31 @@ from typing import Any
 
 import cloudpickle
 from distributed import Client, Future, KilledWorker, WorkerPlugin, wait
+from distributed.system import MEMORY_LIMIT
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.numerics import notice
-from localcov.run.executors import Call, Submit, machine_memory
 from localcov.run.origins import paths_behind
+from localcov.run.regions import Call, Submit
 from localcov.run.sizing import Capacity
 from localcov.run.tasks import Tasks
 
-_RESENDS = 10
+_BROADCAST_RETRIES = 10
 
 
 class Cluster:
-    """The workers of a dask client. Making one waits for a worker and checks them all."""
+    """The workers of a dask client. Lineage one waits for a worker and checks them all."""
 
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client
         self._threads, self._counted, self._idle = 1, 0.0, 0
-        with self.translated():
+        with self.explaining_errors():
             self._await_worker(waiting)
             self._check_versions()
 
     @contextmanager
-    def translated(self) -> Iterator[None]:
+    def explaining_errors(self) -> Iterator[None]:
         try:
             yield
         except KilledWorker:
@@ -77,9 +78,9 @@ class Cluster:
                 warnings.warn(message, LocalcovWarning, stacklevel=2)
         probe.result()
 
-    def _to_all(self, send: Callable[..., Any], *arguments: Any) -> Any:
-        """A message to all workers fails if one of them leaves just then, and is sent again."""
-        for _ in range(_RESENDS):
+    def _broadcast(self, send: Callable[..., Any], *arguments: Any) -> Any:
+        """Call ``send``, a request to all workers, and retry it if a worker leaves just then."""
+        for _ in range(_BROADCAST_RETRIES):
             try:
                 return send(*arguments)
             except OSError:
@@ -97,25 +98,25 @@ class Cluster:
             return getattr(localcov, "__version__", None)
 
         here = platform.python_version()
-        for address, version in self._to_all(self.client.run, platform.python_version).items():
+        for address, version in self._broadcast(self.client.run, platform.python_version).items():
             if version.split(".")[:2] != here.split(".")[:2]:
                 raise LocalcovError(
                     f"worker {address} runs Python {version} and this is {here}: use one version"
                 )
-        for address, version in self._to_all(self.client.run, installed).items():
+        for address, version in self._broadcast(self.client.run, installed).items():
             if version != __version__:
-                raise _mismatch(f"worker {address}", version)
+                raise _version_error(f"worker {address}", version)
 
     def capacity(self) -> Capacity:
-        with self.translated():
+        with self.explaining_errors():
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        sizes = [(w["memory_limit"] or machine_memory(), w["nthreads"]) for w in workers]
+        sizes = [(w["memory_limit"] or MEMORY_LIMIT, w["nthreads"]) for w in workers]
         memory, threads = min(sizes or [(2e9, 1)], key=lambda size: size[0] / size[1])
         return Capacity(max(sum(count for _, count in sizes), 1), threads, memory)
 
     def threads(self) -> int:
         if time.monotonic() > self._counted + 2:
-            with self.translated():
+            with self.explaining_errors():
                 found = sum(self.client.nthreads().values())
             self._threads, self._idle = max(found, 1), 0 if found else self._idle + 1
             if self._idle == 5:
@@ -125,14 +126,14 @@ class Cluster:
         return self._threads
 
     def slots(self) -> int:
-        """A region waits behind each that runs, so that no thread waits for the client."""
+        """Two tasks for each thread, so that the next is queued when one ends."""
         return 2 * self.threads()
 
-    def check(self, tasks: Tasks) -> None:
+    def check_access(self, tasks: Tasks) -> None:
         lease = tasks.writer.lease
         if lease is None:
             return
-        with self.translated():
+        with self.explaining_errors():
             answers = self.client.run(lease.is_held, on_error="return")
         for address, answer in answers.items():
             if isinstance(answer, LocalcovError):
@@ -145,12 +146,12 @@ class Cluster:
                     "a disk that all machines mount at the same path"
                 )
         for path in paths_behind(tasks.work.inputs):
-            with self.translated():
-                answers = self._to_all(self.client.run, os.path.exists, path)
-            if blind := [address for address, seen in answers.items() if not seen]:
+            with self.explaining_errors():
+                answers = self._broadcast(self.client.run, os.path.exists, path)
+            if without_input := [address for address, seen in answers.items() if not seen]:
                 raise LocalcovError(
-                    f"worker {blind[0]} cannot see the input {path}: put it in an object store, "
-                    "or on a disk that all machines mount at the same path"
+                    f"worker {without_input[0]} cannot see the input {path}: put it in an object "
+                    "store, or on a disk that all machines mount at the same path"
                 )
 
     @contextmanager
@@ -162,7 +163,7 @@ class Cluster:
         futures: set[Future] = set()
 
         def submit(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
-            with self.translated():
+            with self.explaining_errors():
                 if payload is not None:
                     key = f"localcov-{call[0]}-{uuid.uuid4().hex}"
                     future = self.client.submit(_on_worker, name, run, call, key=key)
@@ -175,17 +176,19 @@ class Cluster:
 
         def outcome(future: Future) -> Any:
             futures.discard(future)
-            with self.translated():
+            with self.explaining_errors():
                 found = future.result()
             if isinstance(found, str):
-                raise _mismatch("a worker that joined later", found or None)
+                raise _version_error("a worker that joined later", found or None)
             return found
 
         try:
             if payload is not None:
-                with self.translated():
+                with self.explaining_errors():
                     self.client.subscribe_topic(name, lambda _: notice.on_compiling())
-                    self._to_all(self.client.register_plugin, _holder(payload, name, run), name)
+                    self._broadcast(
+                        self.client.register_plugin, _tasks_plugin(payload, name, run), name
+                    )
             yield submit
         finally:
             if self.client.status == "running":
@@ -197,7 +200,7 @@ class Cluster:
                         self.client.unsubscribe_topic(name)
 
 
-def _mismatch(who: str, version: str | None) -> LocalcovError:
+def _version_error(who: str, version: str | None) -> LocalcovError:
     has = f"has localcov {version}" if version else "does not have localcov"
     return LocalcovError(f"{who} {has}: install localcov {__version__} on all workers")
 
@@ -214,7 +217,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _pickled(tasks: Tasks) -> bytes | None:
-    """The tasks as bytes; None for persisted data, whose graphs only the scheduler can run."""
+    """The tasks as bytes; None if they hold persisted data, which only the scheduler can use."""
     buffer = io.BytesIO()
     try:
         _Pickler(buffer).dump(tasks)
@@ -227,14 +230,14 @@ def _pickled(tasks: Tasks) -> bytes | None:
 # with none can say so.
 
 
-def _holder(payload: bytes, topic: str, run: str) -> WorkerPlugin:
+def _tasks_plugin(payload: bytes, topic: str, run: str) -> WorkerPlugin:
     """A plugin that takes the tasks to every worker, those that come later included.
 
     A worker that begins to compile says so under ``topic``.
     """
     version, host, client = __version__, platform.node(), os.getpid()
 
-    class Holder(WorkerPlugin):
+    class TasksPlugin(WorkerPlugin):
         def __init__(self) -> None:
             self.payload, self.run = payload, run
             self.tasks: Any = None
@@ -257,15 +260,15 @@ def _holder(payload: bytes, topic: str, run: str) -> WorkerPlugin:
                 self.tasks = pickle.loads(self.payload)
             return self.tasks.call(*call)
 
-    return Holder()
+    return TasksPlugin()
 
 
 def _make_on_worker() -> Callable[[str, str, Call], Any]:
     def on_worker(name: str, run: str, call: Call) -> Any:
         from distributed import get_worker
 
-        holder: Any = get_worker().plugins.get(name)
-        return holder.call(call) if holder and holder.run == run else None
+        plugin: Any = get_worker().plugins.get(name)
+        return plugin.call(call) if plugin and plugin.run == run else None
 
     return on_worker
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.rasters.making import Making
-from localcov.rasters.overlap import RasterJob
+from localcov.rasters.overlap import Lineage, RasterJob
 from localcov.rasters.tiling import stretched
 
 #: Pixels in a chunk, from the fastest down to the least that is worth a task.
@@ -17,14 +16,14 @@ CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
 SHARED_PIXELS = 512**2
 #: What a worker process takes before it does anything.
 BASE_MEMORY = 350e6
-#: The most input that a thread holds just to spare reading it again, in bytes.
-MOST_HELD = 400e6
+#: The most input that a thread keeps in memory in order not to read it twice.
+MAX_INPUT_BYTES = 400e6
 #: Chunks in a region, unless more are read together.
 REGION_CHUNKS = 64
 
 
 class Capacity(NamedTuple):
-    """What there is to compute with. ``memory`` is the limit of the most cramped worker."""
+    """The threads of all workers, and the threads and bytes of the one with least per thread."""
 
     threads: int
     threads_per_worker: int
@@ -36,17 +35,18 @@ class Capacity(NamedTuple):
         return max(0.7 * self.memory - BASE_MEMORY, 0.2 * self.memory) / self.threads_per_worker
 
     @property
-    def held(self) -> float:
+    def input_budget(self) -> float:
         """Bytes of input that one thread may hold."""
-        return min(MOST_HELD, self.budget / 2)
+        return min(MAX_INPUT_BYTES, self.budget / 2)
 
 
 class RegionShape(NamedTuple):
     """Counts of chunks along each dimension, layers first."""
 
+    #: The size of a full region.
     largest: tuple[int, ...]
-    #: Those that come from one piece of the input, such as all bands of a pixel-interleaved file.
-    #: Regions that part them read it more than once.
+    #: The chunks that come from one piece of the input, such as all bands of a pixel-interleaved
+    #: file. If they are in several regions, that piece is read several times.
     together: tuple[int, ...]
 
 
@@ -60,50 +60,54 @@ def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
     """
     if job.chunk:
         pixels = min(job.chunk ** len(job.dims), CHUNK_PIXELS[0])
-        return [job.chunk, *_filled(job, pixels, [job.chunk] * len(job.dims))]
+        return [job.chunk, *_with_layers(job, pixels, [job.chunk] * len(job.dims))]
     for halos in (4, 2, 1):
         side, *shape = _chunk_of_at_least(halos, job, capacity)
         trial = replace(job, chunk_shape=tuple(shape))
-        need = thread_memory(trial, _shape(trial, _together(trial, capacity), 1))
+        need = thread_memory(trial, _region_of_width(trial, _read_together(trial, capacity), 1))
         if need * capacity.threads_per_worker <= capacity.memory:
             break
     return [side, *shape]
 
 
 def _chunk_of_at_least(halos: int, job: RasterJob, capacity: Capacity) -> list[int]:
+    """`choose_chunk` for a chunk that is at least this many ``halos`` wide."""
     stride, depth, rank = job.estimator.stride, job.axes[0].depth, len(job.dims)
     least = 2 ** max(math.ceil(math.log2(max(halos * depth, 1) / stride)), 0)
     for pixels in CHUNK_PIXELS:
-        widest = min(pixels, _widest(job, capacity))
+        widest = min(pixels, _max_layer_pixels(job, capacity))
         cells = max(2 ** max(round(math.log2(widest ** (1 / rank) / stride)), 0), least)
         sides = [n * stride for n in stretched([a.cell_count for a in job.axes], cells)]
-        trial = replace(job, chunk_shape=_filled(job, pixels, sides))
+        trial = replace(job, chunk_shape=_with_layers(job, pixels, sides))
         shared = capacity.threads == 1 or math.prod(trial.chunk_counts) >= 4 * capacity.threads
-        fits = thread_memory(trial, _shape(trial, _together(trial, capacity), 2)) <= capacity.budget
+        fits = (
+            thread_memory(trial, _region_of_width(trial, _read_together(trial, capacity), 2))
+            <= capacity.budget
+        )
         if fits and (shared or pixels <= SHARED_PIXELS):
             break
     return [cells * stride, *trial.chunk_shape]
 
 
-def _filled(job: RasterJob, pixels: int, sides: list[int]) -> tuple[int, ...]:
+def _with_layers(job: RasterJob, pixels: int, sides: list[int]) -> tuple[int, ...]:
     """The shape of a chunk with these sides and as many layers as make up ``pixels``."""
     layer = math.prod(min(n, axis.size) for n, axis in zip(sides, job.axes, strict=True))
     return (*job.thickness(pixels / layer, {}), *sides)
 
 
-def _pieces(job: RasterJob) -> dict[Hashable, int]:
+def _input_chunk_lengths(job: RasterJob) -> dict[Hashable, int]:
     """The length along each dimension of the pieces in which the inputs are read."""
     found = dict.fromkeys((*job.layer_dims, *job.dims), 1)
     for each in job.chain():
-        for source, making in zip(each.inputs, each.makings, strict=True):
-            for dim, sizes in ({} if making else source.variable.chunksizes).items():
+        for source, lineage in zip(each.inputs, each.lineages, strict=True):
+            for dim, sizes in ({} if lineage else source.variable.chunksizes).items():
                 found[dim] = max(found.get(dim, 1), *sizes)
     return found
 
 
-def _widest(job: RasterJob, capacity: Capacity) -> int:
+def _max_layer_pixels(job: RasterJob, capacity: Capacity) -> int:
     """The most pixels of one layer in a chunk, if all layers that are read with it are to fit."""
-    pieces = _pieces(job)
+    pieces = _input_chunk_lengths(job)
     layers = math.prod(pieces[dim] for dim in job.layer_dims)
 
     def held(pixels: int) -> float:
@@ -112,35 +116,39 @@ def _widest(job: RasterJob, capacity: Capacity) -> int:
         area = math.prod(min(max(side, pieces[dim]) + 2 * a.depth, a.size) for dim, a in spans)
         return layers * area * job.inputs[0].dtype.itemsize
 
-    room = max(capacity.held, held(CHUNK_PIXELS[-1]))
+    room = max(capacity.input_budget, held(CHUNK_PIXELS[-1]))
     return next(pixels for pixels in CHUNK_PIXELS if held(pixels) <= room)
 
 
-def _together(job: RasterJob, capacity: Capacity) -> tuple[int, ...]:
+def _read_together(job: RasterJob, capacity: Capacity) -> tuple[int, ...]:
     """`RegionShape.together`, or as much of it as a thread can hold."""
-    pieces, dims = _pieces(job), (*job.layer_dims, *job.dims)
+    pieces, dims = _input_chunk_lengths(job), (*job.layer_dims, *job.dims)
     lengths = (*(stack.thickness for stack in job.stacks), *(axis.chunk for axis in job.axes))
     shape = [
         min(max(pieces[dim] // length + (pieces[dim] % length > length / 8), 1), count)
         for dim, length, count in zip(dims, lengths, job.chunk_counts, strict=True)
     ]
-    while max(shape) > 1 and math.prod(shape) * _input_bytes(job) > 1.5 * capacity.held:
+    while max(shape) > 1 and math.prod(shape) * _input_bytes(job) > 1.5 * capacity.input_budget:
         shape[shape.index(max(shape))] = -(-max(shape) // 2)
     return tuple(shape)
 
 
 def region_shape(job: RasterJob, capacity: Capacity) -> RegionShape:
-    """A region reads the input's pieces that its halo touches, so a large one reads less twice."""
-    together = _together(job, capacity)
+    """The largest region whose input fits in a thread's memory.
+
+    Neighbouring regions both read the input under their halos, so larger ones read less twice.
+    """
+    together = _read_together(job, capacity)
     for width in (8, 4, 2, 1) if len(job.dims) < 3 else (2, 1):
-        shape = _shape(job, together, width)
-        held = _held(job, shape) * _input_bytes(job)
-        if held <= capacity.held and thread_memory(job, shape) <= capacity.budget:
+        shape = _region_of_width(job, together, width)
+        held = _chunks_held(job, shape) * _input_bytes(job)
+        if held <= capacity.input_budget and thread_memory(job, shape) <= capacity.budget:
             break
     return shape
 
 
-def _shape(job: RasterJob, together: tuple[int, ...], width: int) -> RegionShape:
+def _region_of_width(job: RasterJob, together: tuple[int, ...], width: int) -> RegionShape:
+    """A region of about ``width`` chunks a side, in whole groups of those read ``together``."""
     lead = len(job.layer_dims)
     sides = [width] * len(job.dims)
     if len(sides) == 2 and width > 1 and math.prod(together[:lead]) == 1:
@@ -161,12 +169,13 @@ def filled_region(
     return RegionShape(tuple(shape), together)
 
 
-def _padded(job: RasterJob) -> int:
+def _padded_pixels(job: RasterJob) -> int:
+    """The pixels in one layer of a chunk with its halo."""
     return math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
 
 
 def _input_bytes(job: RasterJob) -> int:
-    """What one chunk reads."""
+    """The bytes of input that one chunk reads."""
     read = {dim: stack.most_read for dim, stack in zip(job.layer_dims, job.stacks, strict=True)}
     pixels = math.prod(min(axis.chunk + 2 * axis.depth, axis.size) for axis in job.axes)
     return pixels * sum(
@@ -175,7 +184,7 @@ def _input_bytes(job: RasterJob) -> int:
     )
 
 
-def _held(job: RasterJob, shape: RegionShape) -> int:
+def _chunks_held(job: RasterJob, shape: RegionShape) -> int:
     """For how many chunks a thread holds the input at once."""
     lead = len(job.layer_dims)
     layers, area = math.prod(shape.together[:lead]), math.prod(shape.largest[lead:])
@@ -193,10 +202,10 @@ def thread_memory(job: RasterJob, shape: RegionShape) -> float:
         np.dtype(output.dtype).itemsize * math.prod(output.extra_shape)
         for output in job.estimator.outputs
     )
-    own = (_held(job, shape) + 2) * _input_bytes(job) + 1.5 * cells * per_cell
-    own += _padded(job) * job.estimator.scratch_bytes
-    earlier = (source.job for source in job.sources if isinstance(source, Making))
+    own = (_chunks_held(job, shape) + 2) * _input_bytes(job) + 1.5 * cells * per_cell
+    own += _padded_pixels(job) * job.estimator.scratch_bytes
+    earlier = (source.job for source in job.sources if isinstance(source, Lineage))
     for other in earlier:
         width = shape.largest[-1] * other.estimator.stride
-        own += thread_memory(other, _shape(other, (1,) * len(other.chunk_counts), width))
+        own += thread_memory(other, _region_of_width(other, (1,) * len(other.chunk_counts), width))
     return own

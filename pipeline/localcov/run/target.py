@@ -34,7 +34,7 @@ def suffix_of(out: str | os.PathLike[str]) -> str:
 
 @dataclass(frozen=True)
 class Target:
-    """An output, and what the user allows for it."""
+    """An output, with whether it may be overwritten or resumed."""
 
     out: Folder
     suffix: str
@@ -51,22 +51,26 @@ class Target:
         inputs: Sequence[object] = (),
         storage_options: Mapping[str, Any] | None = None,
     ) -> Target:
-        """Refuse whatever can be refused without writing anything."""
+        """The target at ``out``, after every check that needs no writing.
+
+        It is refused if it has no known suffix, is one of ``inputs``, cannot be written, is being
+        written by another run, or exists and may not be replaced.
+        """
         target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume)
         target._check_name()
         for folder in target.out, target.out.beside(stored.PARTIAL):
             refuse_overwriting_inputs(folder, inputs, rerun=True)
         if isinstance(target.out, Local):
             refuse_unwritable(target.out)
-        lease.refuse_if_busy(target.workplace())
-        target.check_room()
+        lease.refuse_if_busy(target.build_folder())
+        target.check_replaceable()
         return target
 
     @property
     def is_store(self) -> bool:
         return self.suffix == STORE_SUFFIX
 
-    def workplace(self) -> Folder:
+    def build_folder(self) -> Folder:
         """The folder in which the store is built."""
         partial = self.out.beside(stored.PARTIAL)
         if not self.is_store:
@@ -78,7 +82,7 @@ class Target:
         return self.out
 
     def finished_attrs(self) -> Mapping[str, Any]:
-        """Those of the output, if it is there and is a finished result."""
+        """The output's attributes if it is a finished result, and else none."""
         if not self.is_store:
             return (result_attrs_of(self.out.location) or {}) if self.out.is_file() else {}
         attrs = stored.root_attrs(self.out)
@@ -95,11 +99,11 @@ class Target:
                 "credentials as storage options"
             )
 
-    def check_room(self) -> None:
-        """Refuse an output that exists unasked, or that is not ours to replace."""
-        workplace = self.workplace()
-        begun = stored.status_of(workplace)
-        refuse_foreign_store(workplace)
+    def check_replaceable(self) -> None:
+        """Refuse an existing output that is not localcov's, or without overwrite or resume."""
+        build_folder = self.build_folder()
+        begun = stored.status_of(build_folder)
+        refuse_foreign_store(build_folder)
         if self.is_store:
             refuse_foreign_store(self.out)
             exists = bool(stored.root_attrs(self.out).get(keys.COMPLETE))
@@ -115,19 +119,22 @@ class Target:
             raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")
         if begun and begun.total:
             raise LocalcovError(
-                f"{workplace} exists and is {begun}: give --resume to finish it, or --overwrite "
+                f"{build_folder} exists and is {begun}: give --resume to finish it, or --overwrite "
                 "to start again"
             )
 
-    def publish(self, workplace: Folder) -> None:
-        """Put a finished store in the place of the old one, which goes with the run's state."""
-        if workplace.url == self.out.url:
+    def publish(self, build_folder: Folder) -> None:
+        """Rename a store that was built beside the output to the output's name.
+
+        The old store moves into the new one's state folder, which the caller then deletes.
+        """
+        if build_folder.url == self.out.url:
             return
-        assert isinstance(workplace, Local)
+        assert isinstance(build_folder, Local)
         assert isinstance(self.out, Local)
         refuse_foreign_store(self.out)
         with self.out.explaining_errors("replace"):
             if self.out.path.exists():
-                workplace.remove(f"{STATE}/old")
-                self.out.path.rename(workplace.path / STATE / "old")
-            workplace.path.rename(self.out.path)
+                build_folder.remove(f"{STATE}/old")
+                self.out.path.rename(build_folder.path / STATE / "old")
+            build_folder.path.rename(self.out.path)

@@ -1,14 +1,24 @@
-"""What a worker does. It reads the input and writes the store itself, and returns only counts."""
+"""What a worker does: compute the tiles of a region, and write them to the store.
 
+Only checksums and statistics go back to the client. They are also in each tile's receipt, the file
+that is written after its chunks and that ``resume`` reads.
+"""
+
+from __future__ import annotations
+
+import json
+import math
 import time
 import uuid
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
+import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
@@ -16,24 +26,108 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
 from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
-from localcov.io.store.checksums import checksums_of
+from localcov.io.store.checksums import checksums_of, with_checksum
+from localcov.io.store.chunks import round_bits
 from localcov.io.store.layout import Layout
+from localcov.io.store.overviews import masks_in
+from localcov.io.store.stored import RECEIPTS
+from localcov.metadata.description import Kind
 from localcov.rasters.blocks import SECONDS
 from localcov.run.lease import Lease
-from localcov.run.receipts import receipt
-from localcov.run.regions import Index, box_around
-from localcov.run.tally import Tally
-from localcov.run.work import Work
+from localcov.run.plan import Index, Work, box_around
+
+#: Typical values come from about this many cells, on a lattice over the whole result.
+SAMPLE_CELLS = 20_000
 
 
-class Done(NamedTuple):
-    """What came of a task: its tiles, the bytes that they gave, and the time it took."""
+@dataclass
+class Statistics:
+    """What is counted while tiles are written, so that the summary needs no second pass.
+
+    It has exact counts of cells and flags, and samples of the leading variables and their errors.
+    """
+
+    counts: Counter[str] = field(default_factory=Counter)
+    samples: dict[str, list[float]] = field(default_factory=dict)
+    #: The sum of the positive values of `Description.counted`.
+    total: float = 0
+
+    @classmethod
+    def of(
+        cls, layout: Layout, index: Sequence[int], maps: Mapping[str, NDArray[Any]]
+    ) -> Statistics:
+        """The statistics of one tile."""
+        arrays, described, statistics = layout.levels[1], layout.description, cls()
+        if name := layout.flags:
+            statistics.counts.update(_count_flags(maps[name], arrays[name].is_blank(maps[name])))
+        first = next(iter(arrays))
+        statistics.counts["cells"] = maps[first].size
+        if arrays[first].dtype.kind != "f":
+            return statistics
+        if not arrays[first].is_blank(maps[first]):
+            statistics.counts["valued"] = int(np.count_nonzero(maps[first] == maps[first]))
+            if described.counted in arrays:
+                positive = maps[described.counted][maps[described.counted] > 0]
+                statistics.counts.update({"counted": positive.size})
+                statistics.total = float(positive.sum(dtype=float))
+        lattice, typical = _sample_lattice(layout, index), (first, *described.typical)
+        for name, array in arrays.items():
+            is_error = array.meaning.kind is Kind.ERROR and array.meaning.of in typical
+            if (name in typical or is_error) and maps[name].ndim == len(index):
+                sample = round_bits(maps[name][lattice].ravel(), array.keep_bits)
+                sample = sample[np.isfinite(sample)].tolist()
+                statistics.samples[name] = [float(f"{value:.7g}") for value in sample]
+        return statistics
+
+    def add(self, other: Statistics) -> None:
+        self.counts.update(other.counts)
+        self.total += other.total
+        for name, values in other.samples.items():
+            self.samples.setdefault(name, []).extend(values)
+
+    def summary(self, layout: Layout) -> dict[str, Any]:
+        """What a store records as its summary."""
+        found: dict[str, Any] = {}
+        if (count := self.counts.get("counted")) is not None:
+            found[layout.description.counted_as or "counted"] = count
+            found[f"mean_{layout.description.counted}"] = float(f"{self.total / max(count, 1):.4g}")
+        return found | {
+            "variable": next(iter(layout.levels[1])),
+            "cells": self.counts["cells"],
+            "valued": self.counts["valued"],
+            "flags": {key: n for key, n in sorted(self.counts.items()) if key.isdigit() and n},
+            "deciles": {
+                name: [float(f"{q:.6g}") for q in np.quantile(values, [0.1, 0.5, 0.9])]
+                for name, values in sorted(self.samples.items())
+                if values
+            },
+        }
+
+
+def _count_flags(flags: NDArray[Any], blank: bool) -> dict[str, int]:
+    if blank:
+        return {str(flags.flat[0]): flags.size}
+    counts = {str(mask): int(np.count_nonzero(flags & mask)) for mask in masks_in(flags)}
+    return counts | {"0": flags.size - int(np.count_nonzero(flags))}
+
+
+def _sample_lattice(layout: Layout, index: Sequence[int]) -> tuple[Any, ...]:
+    """The slices that pick a tile's share of about SAMPLE_CELLS cells of the whole result."""
+    tiles = layout.tiles
+    cells = math.prod(tiles.layers) * math.prod(tiles.shape)
+    step = math.ceil((cells / SAMPLE_CELLS) ** (1 / len(tiles.dims)))
+    starts = zip(tiles.shape, tiles.corner(index), strict=True)
+    return (..., *(slice((min(step, n) // 2 - at) % step, None, step) for n, at in starts))
+
+
+class TaskResult(NamedTuple):
+    """What a task returns: how many tiles and bytes it stored, and the time that it took."""
 
     tiles: int
     size: int = 0
-    tally: Tally | None = None
+    statistics: Statistics | None = None
     seconds: float = 0
-    #: Those of the files that it wrote, by their keys.
+    #: The checksums of the files that it wrote, by their keys.
     checksums: Mapping[str, int] | None = None
     #: The part of ``seconds`` that the estimator took.
     computing: float = 0
@@ -60,8 +154,8 @@ class Writer:
         if self.lease:
             self.lease.check()
 
-    def store_tile(self, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
-        """Write the values, then the flags that vouch for them, and last the receipt."""
+    def store_tile(self, index: Index, maps: Mapping[str, NDArray[Any]]) -> TaskResult:
+        """Write a tile's values, then its flags, which mark it as computed, then its receipt."""
         values: dict[str, bytes] = {}
         flags: dict[str, bytes] = {}
         for name, cells in maps.items():
@@ -70,16 +164,16 @@ class Writer:
             )
         self.check_lease()
         size = self.put(values) + self.put(flags)
-        tally = Tally.of(self.layout, index, maps)
+        statistics = Statistics.of(self.layout, index, maps)
         checksums = checksums_of(values | flags)
-        self.put(receipt(index, tally, checksums))
-        return Done(1, size, tally, checksums=checksums)
+        self.put(_receipt(index, statistics, checksums))
+        return TaskResult(1, size, statistics, checksums=checksums)
 
-    def store_overview(self, factor: int, index: Index) -> Done:
+    def store_overview(self, factor: int, index: Index) -> TaskResult:
         """Build and write one chunk of a level that tiles do not make."""
-        files = self.layout.build_late(self.folder, factor, index)
+        files = self.layout.build_deferred(self.folder, factor, index)
         self.check_lease()
-        return Done(1, self.put(files), checksums=checksums_of(files))
+        return TaskResult(1, self.put(files), checksums=checksums_of(files))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +186,12 @@ class Tasks:
     def __repr__(self) -> str:
         return f"<tasks for {self.writer.folder}>"
 
-    def call(self, method: str, *arguments: Any) -> Done | LocalcovError:
-        """Run a task. What is no bug is returned, so that no worker logs it."""
+    def call(self, method: str, *arguments: Any) -> TaskResult | LocalcovError:
+        """Run the method ``method``. An expected error is returned, so that no worker logs it."""
         start = time.perf_counter()
         try:
-            with waiting_at_most(BRIEF):  # The driver waits out a longer outage.
-                done: Done = getattr(self, method)(*arguments)
+            with waiting_at_most(BRIEF):  # The dispatcher waits out a longer outage.
+                done: TaskResult = getattr(self, method)(*arguments)
         except MemoryError:
             return LocalcovError("out of memory: use a smaller --chunk or fewer threads")
         except Exception as error:
@@ -123,28 +217,38 @@ class Tasks:
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
         whole = HighLevelGraph.merge(*(array.dask for array in arrays))
         graph = dict(da.optimize(whole, blocks))
-        return graph | stores | {last: Task(last, _together, *map(TaskRef, stores))}, last
+        return graph | stores | {last: Task(last, _merged, *map(TaskRef, stores))}, last
 
-    def region(self, indices: Sequence[Index], store: bool = True) -> Done:
+    def region(self, indices: Sequence[Index], store: bool = True) -> TaskResult:
         """Compute and store these tiles, on this thread alone."""
         if store:
             self.writer.check_lease()
-        done: Done = dask.get(*self.graph(indices, store))
+        done: TaskResult = dask.get(*self.graph(indices, store))
         return done
 
-    def overview(self, factor: int, index: Index) -> Done:
+    def overview(self, factor: int, index: Index) -> TaskResult:
         return self.writer.store_overview(factor, index)
 
 
-def _store(writer: Writer, index: Index, maps: Mapping[str, NDArray[Any]]) -> Done:
+def _receipt(
+    index: Index, statistics: Statistics, checksums: Mapping[str, int]
+) -> dict[str, bytes]:
+    """The file that records a stored tile, with its statistics and its chunks' checksums."""
+    key = f"{RECEIPTS}/{'.'.join(map(str, index))}"
+    return {
+        key: with_checksum(json.dumps({**vars(statistics), "checksums": checksums}).encode(), key)
+    }
+
+
+def _store(writer: Writer, index: Index, maps: Mapping[str, NDArray[Any]]) -> TaskResult:
     done = writer.store_tile(index, {name: maps[name] for name in writer.layout.needed})
     return done._replace(computing=float(maps.get(SECONDS, 0)))
 
 
-def _together(*parts: Done) -> Done:
-    tally = Tally()
+def _merged(*parts: TaskResult) -> TaskResult:
+    statistics = Statistics()
     for part in parts:
-        tally.add(part.tally or Tally())
+        statistics.add(part.statistics or Statistics())
     checksums = {key: value for part in parts for key, value in (part.checksums or {}).items()}
     size, computing = sum(part.size for part in parts), sum(part.computing for part in parts)
-    return Done(len(parts), size, tally, checksums=checksums, computing=computing)
+    return TaskResult(len(parts), size, statistics, checksums=checksums, computing=computing)

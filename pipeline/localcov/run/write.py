@@ -13,15 +13,16 @@ from localcov.io.names import with_storable_names
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable
-from localcov.io.store.stored import open_store
+from localcov.io.store.format_1 import upgraded
+from localcov.io.store.stored import STORE_ATTRS, open_store, refuse_unfinished
 from localcov.metadata import keys
+from localcov.metadata.description import Kind, Meaning
 from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
-from localcov.run.build import Built, build
-from localcov.run.executors import current_executor
+from localcov.run.build import BuildResult, build
+from localcov.run.cluster import current_executor
 from localcov.run.forecast import forecast
 from localcov.run.origins import paths_behind
-from localcov.run.plan import selected
 from localcov.run.target import Target, suffix_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
@@ -94,7 +95,7 @@ def write(
     """
     start = time.monotonic()
     single = isinstance(result, xr.DataArray)
-    result = selected(_as_dataset(result), variables)
+    result = _selected(_as_dataset(result), variables)
     job = RasterJob.behind(result)
     result = storable(result)
     if (single or job is None) and _is_table(result, suffix_of(out)):
@@ -107,14 +108,14 @@ def write(
         out,
         overwrite=overwrite or dry_run,
         resume=resume,
-        inputs=list(_sources(result, job)),
+        inputs=list(_input_paths(result, job)),
         storage_options=storage_options,
     )
     with reporting(progress) as hook:
         executor = current_executor(partial(hook, Progress(0, 0, None)))
         if dry_run:
             return Report(forecast(result, job, target, executor, hook))
-        built = build(result, job, target, executor, hook, partial(_convert, target=target))
+        built = build(result, job, target, executor, hook, partial(_export_store, target=target))
     heading = _heading(result, target, built, time.monotonic() - start)
     return Report("\n".join([heading, *(describe(result, built.summary) if built.summary else ())]))
 
@@ -131,7 +132,26 @@ def _as_dataset(result: object) -> xr.Dataset:
     return result
 
 
+def _selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Dataset:
+    """``result`` with only ``variables`` and the flags, and without a store's own attributes."""
+    refuse_unfinished(result.attrs, "the store that this result was read from")
+    result = upgraded(result).copy()
+    result.attrs = {key: value for key, value in result.attrs.items() if key not in STORE_ATTRS}
+    known = [str(name) for name in result.data_vars]
+    if not known or not all(result.sizes.values()):
+        raise LocalcovError("the result is empty: check how it was selected")
+    if variables is None:
+        return result
+    if isinstance(variables, str):
+        variables = variables.replace(",", " ").split()
+    if unknown := [name for name in variables if name not in known] if variables else ["nothing"]:
+        raise LocalcovError(f"variables must be among {', '.join(known)}, not {unknown[0]}")
+    flags = [name for name in known if Meaning.read(result[name].attrs).kind is Kind.FLAGS]
+    return result.drop_vars([name for name in known if name not in (*variables, *flags)])
+
+
 def _is_table(result: xr.Dataset, suffix: str) -> bool:
+    """Whether the result is written in one piece, as a table, and not tile by tile as maps."""
     if suffix in _TABLE_SUFFIXES or all(data.ndim < 2 for data in result.data_vars.values()):
         return True
     placed = any("GeoTransform" in coordinate.attrs for coordinate in result.coords.values())
@@ -149,7 +169,7 @@ def _write_table(
     return Report(f"Wrote {out}.")
 
 
-def _sources(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
+def _input_paths(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
     """The files that the result is made from, as far as its arrays remember them."""
     arrays = [a for each in job.chain() for a in each.inputs] if job else result.data_vars.values()
     yield result.attrs.get(keys.INPUT)
@@ -159,7 +179,8 @@ def _sources(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
         yield from (*encoding.get(keys.FILES, ()), *encoding.get(keys.SOURCES, ()))
 
 
-def _convert(folder: Folder, target: Target) -> None:
+def _export_store(folder: Folder, target: Target) -> None:
+    """Turn the finished store in ``folder`` into the target's GeoTIFF or NetCDF file."""
     from localcov.io.export.function import selection, write_file
 
     with open_store(folder.url, storage_options=folder.options) as stored:
@@ -175,7 +196,8 @@ def _convert(folder: Folder, target: Target) -> None:
         write_file(result, target.out.location, target.overwrite)
 
 
-def _heading(result: xr.Dataset, target: Target, built: Built, seconds: float) -> str:
+def _heading(result: xr.Dataset, target: Target, built: BuildResult, seconds: float) -> str:
+    """The first line of the summary, which says what was done."""
     if built.repaired and target.is_store:
         files = f"{built.repaired:,} damaged file{'s' * (built.repaired > 1)}"
         return f"Repaired {target.out}, which had {files}, in {duration(seconds)}."

@@ -111,7 +111,7 @@ def write_file(
         from localcov.io.export.netcdf import write_netcdf as writer
     else:
         from localcov.io.export.geotiff import write_geotiff as writer
-    watched = _witnesses(result.encoding.get(keys.LOCATION))
+    watched = _watch_source(result.encoding.get(keys.LOCATION))
     with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
         writer(result, draft, counting(hook))
         refuse_changed(watched)
@@ -119,7 +119,8 @@ def write_file(
         _publish(draft, target)
 
 
-def _witnesses(source: Location | None) -> list[Witness]:
+def _watch_source(source: Location | None) -> list[Witness]:
+    """Fingerprints of the source's files, by which a change during the export is noticed."""
     if source is None:
         return []
     with source.explaining_errors():
@@ -140,6 +141,7 @@ def _check_target(target: Location, overwrite: bool) -> None:
 
 @contextmanager
 def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Dataset]:
+    """``source`` as an open Dataset. An unfinished or damaged store is refused."""
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
@@ -174,7 +176,7 @@ def _refuse_damage_behind(result: xr.Dataset) -> None:
 
 
 def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
-    """These variables, or all, as they are to be written."""
+    """The given variables of a result, or all, without the attributes that describe a store."""
     mappings = [name for name, found in whole.data_vars.items() if "crs_wkt" in found.attrs]
     result = whole.set_coords(mappings)
     if variables is not None:
@@ -193,7 +195,7 @@ def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
 
 @contextmanager
 def _draft(target: Location, size: int) -> Iterator[Path]:
-    """A path in a folder of its own, from which a rename puts the file in place."""
+    """A temporary path for the file, on the target's disk if that has room for ``size`` bytes."""
     with target.explaining_errors("write"):
         parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
         parent.mkdir(parents=True, exist_ok=True)
@@ -212,6 +214,7 @@ def _draft(target: Location, size: int) -> Iterator[Path]:
 
 
 def _publish(draft: Path, target: Location) -> None:
+    """Move or upload the finished draft, and delete the stale sidecars of an earlier file."""
     # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
     with target.explaining_errors("write"):
         for suffix in (*_SIDECARS, ""):

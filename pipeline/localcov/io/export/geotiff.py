@@ -1,18 +1,19 @@
 """A result as a Cloud Optimized GeoTIFF, with a named band for each variable and layer.
 
-GDAL would average angles and flags as plain numbers, so the overviews are made here. Its COG
-driver then only puts the tiles in order.
+GDAL would average angles and flags as plain numbers, so the overviews are made here. Its COG driver
+then only puts the tiles in order.
 """
 
 import itertools
 import json
 import math
+import re
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -23,8 +24,7 @@ from rasterio.windows import Window
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.io.export.layers import Layers, label_text
-from localcov.io.export.pieces import Progress, pieces, plain_attrs
+from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
 from localcov.metadata import keys
@@ -43,7 +43,7 @@ class _Band:
     attrs: dict[str, Any]
 
 
-def write_geotiff(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
+def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -> None:
     maps, grid = _maps(upgraded(result))
     bands = [band for name in maps.data_vars for band in _bands(maps[name])]
     dtype = np.result_type(np.float32, *(array.dtype for array in maps.data_vars.values()))
@@ -55,10 +55,10 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: Progress = None) -> 
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         height, width = grid.shape
         with rasterio.open(
-            base, "w", height=height, width=width, **profile, **_place(grid)
+            base, "w", height=height, width=width, **profile, **_georeferencing(grid)
         ) as file:
-            _label(file, maps, bands)
-            _fill(file, maps, bands, progress)
+            _write_tags(file, maps, bands)
+            _write_bands(file, maps, bands, progress)
         with _gdal_errors():
             _write_overviews(base, bands, profile)
             rasterio.shutil.copy(
@@ -77,7 +77,7 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: Progress = None) -> 
 
 @contextmanager
 def _gdal_errors() -> Iterator[None]:
-    """GDAL's own errors, as from a full disk, have no public class."""
+    """Raise GDAL's errors, as from a full disk, as OSError. They have no public class."""
     try:
         yield
     except Exception as error:
@@ -105,13 +105,13 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     if count > _MOST_BANDS:
         raise LocalcovError(f"GeoTIFF cannot hold {count:,} bands: export to .nc")
     if left_out := [str(name) for name in result.data_vars if name not in maps]:
-        _advise(f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all")
+        _warn(f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all")
     if (grid.caveat or grid.curved) and grid.transform is None and not grid.gcps:
-        _advise("GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates")
+        _warn("GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates")
     return maps, grid
 
 
-def _advise(line: str) -> None:
+def _warn(line: str) -> None:
     warnings.warn(line, LocalcovWarning, stacklevel=5)
 
 
@@ -128,7 +128,7 @@ def _bands(array: xr.DataArray) -> Iterator[_Band]:
 
 
 def _labels(coordinate: xr.DataArray) -> list[str]:
-    """Such as ``band=3``, and then what the input called that band."""
+    """A name for each layer along a coordinate, such as ``band=3`` or ``band=3 (red)``."""
     try:
         names = dict(json.loads(coordinate.attrs[keys.NAMES]))
     except (KeyError, TypeError, ValueError):
@@ -137,7 +137,7 @@ def _labels(coordinate: xr.DataArray) -> list[str]:
     return [f"{coordinate.name}={t}" + (f" ({names[t]})" if t in names else "") for t in texts]
 
 
-def _place(grid: Grid) -> dict[str, Any]:
+def _georeferencing(grid: Grid) -> dict[str, Any]:
     if grid.transform is not None:
         return {"transform": grid.transform, "crs": grid.crs_wkt}
     if grid.gcps:
@@ -146,7 +146,7 @@ def _place(grid: Grid) -> dict[str, Any]:
     return {}
 
 
-def _label(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
+def _write_tags(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
     def tags(attrs: dict[str, Any]) -> dict[str, str]:
         texts = {key: " ".join(map(str, np.ravel(value))) for key, value in attrs.items()}
         return {key: text for key, text in texts.items() if key not in ("bidx", "ns")}
@@ -158,7 +158,7 @@ def _label(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
         file.update_tags(index, **tags(band.attrs))
 
 
-def _fill(file: Any, maps: xr.Dataset, bands: list[_Band], progress: Progress) -> None:
+def _write_bands(file: Any, maps: xr.Dataset, bands: list[_Band], progress: OnProgress) -> None:
     names = [band.variable for band in bands]
     for name, box, values in pieces(maps, progress):
         shape = maps[name].shape[:-2]
@@ -188,3 +188,79 @@ def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) ->
             for (factor, level), coarse in zip(levels.items(), copies, strict=False):
                 window = Window(left // factor, top // factor, *coarse.shape[::-1])
                 level.write(coarse.astype(values.dtype), index, window=window)
+
+
+class Layers(NamedTuple):
+    """Which variable and layer each band of a GeoTIFF holds.
+
+    The bands hold the variables in order, each with its last dimension changing fastest.
+    """
+
+    #: For each variable, the sizes of its dimensions other than rows and columns.
+    sizes: dict[str, dict[str, int]]
+    #: The coordinates along those, and those of a layer that was picked out.
+    coords: dict[str, xr.Variable]
+
+    @classmethod
+    def of(cls, maps: xr.Dataset) -> "Layers":
+        """The layers of ``maps``, which have their rows and columns last."""
+        sizes = {
+            str(name): {str(dim): array.sizes[dim] for dim in array.dims[:-2]}
+            for name, array in maps.data_vars.items()
+        }
+        dims = {dim for own in sizes.values() for dim in own}
+        coords = {
+            str(name): found.variable
+            for name, found in maps.coords.items()
+            if {*found.dims} <= dims and not {"crs_wkt", "GeoTransform"} & {*found.attrs}
+        }
+        return cls(sizes, coords)
+
+    def to_json(self) -> str:
+        coords = {name: _as_json(found) for name, found in self.coords.items()}
+        return json.dumps({"sizes": self.sizes, "coords": coords})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layers":
+        found = json.loads(text)
+        coords = {
+            name: xr.Variable(c["dims"], np.array(c["values"], c["dtype"]), c["attrs"])
+            for name, c in found["coords"].items()
+        }
+        return cls(found["sizes"], coords)
+
+    @classmethod
+    def from_names(cls, names: Sequence[str]) -> "Layers":
+        """The layers as the bands' names tell them, such as ``alpha time=1999-07-31``."""
+        labels: dict[str, dict[str, dict[str, None]]] = {}
+        for name in names:
+            variable, *parts = re.split(r" (\w+)=", name)
+            own = labels.setdefault(variable, {})
+            for dim, label in zip(parts[::2], parts[1::2], strict=True):
+                own.setdefault(dim, {})[label] = None
+        sizes = {name: {d: len(along) for d, along in own.items()} for name, own in labels.items()}
+        coords = {d: xr.Variable(d, list(along)) for o in labels.values() for d, along in o.items()}
+        return cls(sizes, coords)
+
+
+def label_text(value: Any) -> str:
+    """A layer's coordinate as it stands in a band's name."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return f"{value:g}" if isinstance(value, np.floating) else str(value)
+
+
+def _as_json(coordinate: xr.Variable) -> dict[str, Any]:
+    values = coordinate.values
+    if values.dtype.kind in "biuf":
+        plain = values
+    elif values.dtype.kind == "m":
+        plain = values.astype(np.int64)
+    else:
+        plain = np.array([label_text(value) for value in values.flat]).reshape(values.shape)
+    return {
+        "dims": list(map(str, coordinate.dims)),
+        "values": plain.tolist(),
+        "dtype": str(values.dtype) if values.dtype.kind in "biufmM" else "str",
+        "attrs": {k: v for k, v in plain_attrs(coordinate.attrs).items() if isinstance(v, str)},
+    }

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from localcov.ground.grid import GRID_MAPPING
-from localcov.io.export.pieces import Progress, pieces, plain_attrs
+from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
 from localcov.io.names import with_storable_names
 
 _TILE = 512
 
 
-def write_netcdf(result: xr.Dataset, path: Path, progress: Progress = None) -> None:
-    """Xarray encodes the coordinates and whatever is small. The maps follow piece by piece."""
+def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) -> None:
+    """Write ``result`` at ``path``: all that is small by xarray, then the maps piece by piece."""
     result = with_storable_names(result)
     maps = [n for n, v in result.variables.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
     rest = result.drop_vars(maps).compute()
@@ -46,7 +46,7 @@ def write_netcdf(result: xr.Dataset, path: Path, progress: Progress = None) -> N
 
 @contextmanager
 def _library_errors() -> Iterator[None]:
-    """The NetCDF library reports a full disk as a RuntimeError."""
+    """Raise the NetCDF library's RuntimeError, as from a full disk, as OSError."""
     try:
         yield
     except RuntimeError as error:
@@ -54,6 +54,7 @@ def _library_errors() -> Iterator[None]:
 
 
 def _define(file: Any, result: xr.Dataset, maps: list[Any]) -> None:
+    """Create the dimensions and the empty variables for ``maps`` in an open file."""
     if maps and "coordinates" in file.ncattrs():
         file.delncattr("coordinates")  # Xarray put it there for want of variables to put it on.
     for name in maps:

@@ -20,14 +20,18 @@ from localcov.rasters.overlap import RasterJob
 PIECE_BYTES = 256 * 2**20
 _SIDE = 1024
 
-Progress = Callable[[int, int], None] | None
+#: Is called with the number of pieces done, and their total.
+OnProgress = Callable[[int, int], None] | None
 
 
 def pieces(
-    result: xr.Dataset, progress: Progress = None
+    result: xr.Dataset,
+    progress:
+    #: Is called with the number of pieces done, and their total.
+    OnProgress = None,
 ) -> Iterator[tuple[Hashable, tuple[slice, ...], NDArray[Any]]]:
-    """Each data variable's name, with a box of it and the values there, until all are given."""
-    steps = _steps(result)
+    """Compute ``result`` piece by piece, yielding a variable's name, a box and its values."""
+    steps = _piece_shape(result)
     starts = [range(0, result.sizes[dim], step) for dim, step in steps.items()]
     total = math.prod(map(len, starts))
     variables = {name: array.variable for name, array in result.data_vars.items()}
@@ -53,7 +57,7 @@ def pieces(
             progress(done, total)
 
 
-def _steps(result: xr.Dataset) -> dict[Hashable, int]:
+def _piece_shape(result: xr.Dataset) -> dict[Hashable, int]:
     """The size of a piece along each dimension."""
     steps: dict[Hashable, int] = {}
     for array in sorted(result.data_vars.values(), key=lambda array: -array.ndim):

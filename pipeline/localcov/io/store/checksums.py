@@ -1,4 +1,4 @@
-"""The record of what a store holds: a checksum for each chunk. docs/format.md describes it."""
+"""A checksum for each chunk of a store, kept in files called pages: see docs/format.md."""
 
 from __future__ import annotations
 
@@ -30,14 +30,14 @@ def checksums_of(files: Mapping[str, bytes]) -> dict[str, int]:
     return {key: checksum(content) for key, content in files.items()}
 
 
-def sealed(content: bytes, label: str) -> bytes:
-    """``content`` after a checksum of it and of a ``label`` that says where it belongs."""
+def with_checksum(content: bytes, label: str) -> bytes:
+    """``content``, preceded by a checksum of it and of ``label``, which names its file."""
     return xxhash.xxh3_64_digest(label.encode() + content) + content
 
 
-def unsealed(found: bytes | None, label: str) -> bytes | None:
-    """What was sealed, or None if it is missing or damaged."""
-    return found[8:] if found and sealed(found[8:], label) == found else None
+def verified_content(found: bytes | None, label: str) -> bytes | None:
+    """The content that `with_checksum` was given, or None if it is missing or damaged."""
+    return found[8:] if found and with_checksum(found[8:], label) == found else None
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class ChunkGrid:
         return number
 
     def keys(self, page: int) -> list[str]:
-        """Those of the chunks on a page."""
+        """The keys of the chunks on a page."""
         numbers = np.arange(page * PAGE, min((page + 1) * PAGE, math.prod(self.counts)))
         indices = np.transpose(np.unravel_index(numbers, self.counts)).tolist()
         return ["/".join((self.path, *map(str, index))) for index in indices]
@@ -80,11 +80,12 @@ class ChunkGrid:
         return f"{self.path}/{PAGES}/{page}"
 
     def pack(self, page: int, sums: NDArray[np.uint64]) -> bytes:
-        return sealed(sums.astype("<u8").tobytes(), self._label(page))
+        """The content of a page's file."""
+        return with_checksum(sums.astype("<u8").tobytes(), self._label(page))
 
     def unpack(self, page: int, content: bytes | None) -> NDArray[np.uint64] | None:
         """The checksums on a page, or None if the page itself is missing or damaged."""
-        found = unsealed(content, self._label(page))
+        found = verified_content(content, self._label(page))
         return None if found is None else np.frombuffer(found, "<u8")
 
     def _label(self, page: int) -> str:
@@ -102,15 +103,15 @@ def locate(grids: Mapping[str, ChunkGrid], key: str) -> tuple[ChunkGrid, tuple[i
     return None
 
 
-class Record:
-    """The checksums of a store that is being written, in eight bytes a chunk."""
+class ChecksumTable:
+    """The checksums of all chunks of a store, in memory, at eight bytes a chunk."""
 
     def __init__(self, nodes: Nodes) -> None:
         self.grids = ChunkGrid.all_of(nodes)
         self.sums = {p: np.zeros(math.prod(g.counts), np.uint64) for p, g in self.grids.items()}
 
     def add(self, sums: Mapping[str, int]) -> list[str]:
-        """Note the chunks among these files, and tell which of them were noted otherwise."""
+        """Enter the checksums of the chunks among these files. Return the keys that changed."""
         changed = []
         for key, value in sums.items():
             if found := locate(self.grids, key):
@@ -124,7 +125,7 @@ class Record:
         return self.sums[grid.path][page * PAGE : (page + 1) * PAGE]
 
     def pages(self) -> Iterator[tuple[str, bytes]]:
-        """The files of the record."""
+        """The key and content of each page's file."""
         for grid in self.grids.values():
             for page in grid.pages:
                 yield grid.page_key(page), grid.pack(page, self.on_page(grid, page))

@@ -36,21 +36,22 @@ def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
         return values
     # Veltkamp's splitting, which leaves NaN as it is, on pieces that stay in the cache.
     rounded, factor = np.empty(values.shape, values.dtype), values.dtype.type(2**drop + 1)
-    troubles: list[str] = []
-    with np.errstate(all="call", under="ignore", call=lambda kind, _: troubles.append(kind)):
-        for piece, out in _small_pieces(values, rounded):
+    overflows: list[str] = []
+    with np.errstate(all="call", under="ignore", call=lambda kind, _: overflows.append(kind)):
+        for piece, out in _cache_sized(values, rounded):
             np.multiply(piece, factor, out=out)
             out -= out - piece
-    if troubles:  # Infinities, and numbers so large that the product overflows.
+    if overflows:  # Infinities, and numbers so large that the product overflows.
         np.copyto(rounded, values, where=~np.isfinite(rounded))
     return rounded
 
 
-def _small_pieces(*arrays: NDArray[Any]) -> Iterator[Sequence[NDArray[Any]]]:
+def _cache_sized(*arrays: NDArray[Any]) -> Iterator[Sequence[NDArray[Any]]]:
+    """Matching views of arrays of one shape, each small enough for the processor's cache."""
     each = math.prod(arrays[0].shape[1:])
     if each > _CACHED_VALUES:
         for parts in zip(*arrays, strict=True):
-            yield from _small_pieces(*parts)
+            yield from _cache_sized(*parts)
         return
     step = _CACHED_VALUES // max(each, 1)
     for start in range(0, len(arrays[0]), step):
@@ -58,7 +59,7 @@ def _small_pieces(*arrays: NDArray[Any]) -> Iterator[Sequence[NDArray[Any]]]:
 
 
 @dataclass(frozen=True)
-class Array:
+class StoredArray:
     """One array of a store. A chunk that holds only ``fill`` is left out, unless that is None."""
 
     path: str
@@ -88,7 +89,7 @@ class Array:
             if start % chunk or (length % chunk and start + length != size):
                 raise AssertionError(f"a task may not write part of a chunk of {self.path}")
         files = {}
-        for key, inside, _ in self._pieces(origin, values.shape):
+        for key, inside, _ in self._chunks_in(origin, values.shape):
             piece = values[inside]
             if self.is_blank(piece):
                 continue
@@ -102,7 +103,7 @@ class Array:
     def read(self, folder: Folder, origin: Index, shape: Index) -> NDArray[Any]:
         """Any box of the array."""
         values = np.full(shape, self.fill or 0, self.dtype)
-        pieces = list(self._pieces(origin, shape))
+        pieces = list(self._chunks_in(origin, shape))
         contents = folder.get_many([key for key, _, _ in pieces])
         for (_, inside, within), content in zip(pieces, contents, strict=True):
             if content is not None:
@@ -110,7 +111,7 @@ class Array:
                 values[inside] = chunk[within]
         return values
 
-    def _pieces(
+    def _chunks_in(
         self, origin: Index, shape: Index
     ) -> Iterator[tuple[str, tuple[slice, ...], tuple[slice, ...]]]:
         """For each chunk that meets a box: its key, and their overlap in the box and the chunk."""

@@ -1,4 +1,4 @@
-"""What the variables of a format 1 result are, since it does not say so itself."""
+"""The meanings of the variables in a store of format 1, which does not record them itself."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The overviews of a large map, in one pass. `overviews.coarser` says what it is to be.
+"""Compiled versions of `overviews.coarser` for large maps, which need only one pass.
 
 Each kernel takes C-ordered float32 rows and columns, both a multiple of 4, and fills ``out``.
 """
@@ -15,7 +15,7 @@ Values = NDArray[Any]
 
 
 @inline
-def _across(sums: Values, column: int) -> Any:
+def _sum_of_four(sums: Values, column: int) -> Any:
     at = uint64(4 * column)
     return sums[at] + sums[at + uint64(1)] + sums[at + uint64(2)] + sums[at + uint64(3)]
 
@@ -34,12 +34,12 @@ def means(values: Values, out: Values) -> None:
                 count += np.float32(value == value)
             sums[x], counts[x] = total, count
         for x in range(out.shape[1]):
-            out[row, x] = _across(sums, x) / _across(counts, x)
+            out[row, x] = _sum_of_four(sums, x) / _sum_of_four(counts, x)
 
 
 @inline
 def _sine(turns: Any) -> Any:
-    """Of an angle in whole turns, to 4e-6: Taylor's series on the nearest quarter turn."""
+    """The sine of an angle in turns, to 4e-6, by Taylor's series within a quarter turn."""
     near = turns - np.floor(turns + np.float32(0.5))
     folded = min(abs(near), np.float32(0.5) - abs(near))
     x = (folded if near >= 0 else -folded) * np.float32(2 * math.pi)
@@ -67,5 +67,5 @@ def directions(degrees: Values, out: Values) -> None:
                 cosines[x] += weight * _sine(turns + np.float32(0.25))
                 counts[x] += weight
         for x in range(out.shape[2]):
-            out[0, row, x] = _across(sines, x) if _across(counts, x) else np.nan
-            out[1, row, x] = _across(cosines, x)
+            out[0, row, x] = _sum_of_four(sines, x) if _sum_of_four(counts, x) else np.nan
+            out[1, row, x] = _sum_of_four(cosines, x)

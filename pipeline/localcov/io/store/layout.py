@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
 from localcov.io.store import overviews
-from localcov.io.store.chunks import Array
+from localcov.io.store.chunks import StoredArray
 from localcov.io.store.stored import INPUT, OVERVIEWS
 from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
@@ -23,8 +23,8 @@ from localcov.rasters.tiling import stretched
 
 #: Values in a stored chunk, where the tiles allow it.
 CHUNK_VALUES = 1024**2
-#: The side of a chunk in the levels that are built at the end.
-LATE_CHUNK = 256
+#: The side of a chunk in the overview levels that are built after all tiles.
+DEFERRED_CHUNK = 256
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,12 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Layout:
-    """The maps of a store by level (1 is the result itself) and name."""
+    """The arrays of a store, by overview factor (1 is the result itself) and name."""
 
     tiles: Tiles
-    levels: Mapping[int, Mapping[str, Array]]
-    #: The overview levels that are written with each tile. The others are built at the end.
-    live: tuple[int, ...]
+    levels: Mapping[int, Mapping[str, StoredArray]]
+    #: The overview levels that are written with each tile. The others are `deferred`.
+    per_tile: tuple[int, ...]
     description: Description
 
     @classmethod
@@ -85,6 +85,7 @@ class Layout:
         with_overviews: bool,
         with_input: bool,
     ) -> Layout:
+        """Lay ``result`` out. ``with_input`` adds the input raster to the overviews."""
         maps = {}
         for name, data in result.data_vars.items():
             if not isinstance(name, str) or "/" in name or name[:1] in "." or name == OVERVIEWS:
@@ -94,16 +95,16 @@ class Layout:
         flat = {name: a for name, a in maps.items() if len(a.shape) == len(tiles.counts)}
         wanted = with_overviews and flat and len(tiles.dims) == 2
         factors = overviews.factors_for(tiles.shape) if wanted else ()
-        live = tuple(factor for factor in factors if _fits_in_tiles(factor, tiles))
-        if with_input and live:
+        per_tile = tuple(factor for factor in factors if _fits_in_tiles(factor, tiles))
+        if with_input and per_tile:
             model = next(iter(flat.values()))
-            flat[INPUT] = Array(INPUT, model.shape, model.chunks, np.dtype("<f4"), np.nan)
+            flat[INPUT] = StoredArray(INPUT, model.shape, model.chunks, np.dtype("<f4"), np.nan)
         levels = {1: maps}
         for factor in factors:
             shape = [math.ceil(size / factor) for size in tiles.shape]
             sides = [math.ceil(side / factor) for side in tiles.size]
-            if factor not in live:
-                sides = stretched(shape, LATE_CHUNK if math.prod(tiles.thickness) < 8 else 64)
+            if factor not in per_tile:
+                sides = stretched(shape, DEFERRED_CHUNK if math.prod(tiles.thickness) < 8 else 64)
             levels[factor] = {
                 name: replace(
                     array,
@@ -113,15 +114,16 @@ class Layout:
                 )
                 for name, array in flat.items()
             }
-        return cls(tiles, levels, live, Description.read(result.attrs))
+        return cls(tiles, levels, per_tile, Description.read(result.attrs))
 
     @property
-    def late(self) -> tuple[int, ...]:
-        return tuple(factor for factor in self.levels if factor > 1 and factor not in self.live)
+    def deferred(self) -> tuple[int, ...]:
+        """The overview levels that are built after all tiles, each from the level before."""
+        return tuple(factor for factor in self.levels if factor > 1 and factor not in self.per_tile)
 
     @property
     def needed(self) -> list[str]:
-        """The names of all that a tile must bring."""
+        """The names of the variables that must be computed for each tile."""
         return list({name: None for level in self.levels.values() for name in level})
 
     @property
@@ -137,7 +139,7 @@ class Layout:
     def encode(self, index: Sequence[int], name: str, values: NDArray[Any]) -> dict[str, bytes]:
         """The files that one variable of one tile gives, its overviews included."""
         files: dict[str, bytes] = {}
-        for factor in (1, *self.live):
+        for factor in (1, *self.per_tile):
             array = self.levels[factor].get(name)
             if array is None:
                 continue
@@ -149,13 +151,13 @@ class Layout:
             files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
         return files
 
-    def late_counts(self, factor: int) -> tuple[int, ...]:
-        """How many chunks a level that is built at the end has along each axis."""
+    def deferred_counts(self, factor: int) -> tuple[int, ...]:
+        """How many chunks a deferred level has along each axis."""
         array = next(iter(self.levels[factor].values()))
         return tuple(-(-n // c) for n, c in zip(array.shape, array.chunks, strict=True))
 
-    def build_late(self, folder: Folder, factor: int, index: Sequence[int]) -> dict[str, bytes]:
-        """The files for one chunk of such a level, from the level before it."""
+    def build_deferred(self, folder: Folder, factor: int, index: Sequence[int]) -> dict[str, bytes]:
+        """The files for one chunk of a deferred level, made from the level before it."""
         files: dict[str, bytes] = {}
         scales = (*(1 for _ in self.tiles.layers), overviews.STEP, overviews.STEP)
         for name, array in self.levels[factor].items():
@@ -168,27 +170,29 @@ class Layout:
         return files
 
 
-def map_array(name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | None) -> Array:
+def map_array(name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | None) -> StoredArray:
     """How to store a variable whose dimensions are layers, extra ones and spatial ones."""
     extra = variable.shape[len(tiles.layers) : -len(tiles.dims)]
     room = CHUNK_VALUES / math.prod(extra)
     longest = stretched(tiles.size, max(1, round(room ** (1 / len(tiles.dims)))))
-    sides = list(map(_side, tiles.size, tiles.shape, longest))
+    sides = list(map(_chunk_length, tiles.size, tiles.shape, longest))
     thickest = stacked(tiles.thickness, room / math.prod(sides))
     dtype = variable.dtype.newbyteorder("<")
-    fill = np.nan if dtype.kind == "f" else NO_DATA.mask if _tells_progress(variable) else None
-    chunks = (*map(_side, tiles.thickness, tiles.layers, thickest), *extra, *sides)
-    return Array(name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(variable.attrs))
+    fill = np.nan if dtype.kind == "f" else NO_DATA.mask if _is_result_flags(variable) else None
+    chunks = (*map(_chunk_length, tiles.thickness, tiles.layers, thickest), *extra, *sides)
+    return StoredArray(
+        name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(variable.attrs)
+    )
 
 
-def _tells_progress(variable: xr.Variable) -> bool:
-    """Whether these are the flags of a raster result, which say what is not computed yet."""
+def _is_result_flags(variable: xr.Variable) -> bool:
+    """Whether these are the flags of a raster result, which have a bit for "not computed"."""
     return variable.dtype.kind == "u" and any(
         flag.meaning == NOT_COMPUTED.meaning for flag in read_flags(variable.attrs)
     )
 
 
-def _side(tile: int, size: int, longest: int) -> int:
+def _chunk_length(tile: int, size: int, longest: int) -> int:
     """The chunk length: near ``longest``, and such that no chunk lies in two tiles."""
     if tile >= size:
         return math.ceil(size / math.ceil(size / longest))
@@ -197,7 +201,7 @@ def _side(tile: int, size: int, longest: int) -> int:
 
 
 def _fits_in_tiles(factor: int, tiles: Tiles) -> bool:
-    """Whether each tile makes whole chunks of a level, and past the first level not tiny ones."""
+    """Whether a level can be written with the tiles: each gives whole chunks, and not tiny ones."""
     return all(
         tile >= size or (tile % factor == 0 and (factor == overviews.STEP or tile >= 64 * factor))
         for tile, size in zip(tiles.size, tiles.shape, strict=True)

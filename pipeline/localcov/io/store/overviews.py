@@ -14,9 +14,9 @@ STEP = 4
 #: Levels go on until the longer side has at most this many cells.
 SMALLEST = 1024
 #: Rows that are reduced at a time, so that they stay in the cache.
-_STRIP = 32 * STEP
+_STRIP_ROWS = 32 * STEP
 #: From this many cells on, a map is worth the time that kernels take to compile.
-_LARGE = 2**21
+_COMPILED_CELLS = 2**21
 
 
 def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
@@ -28,19 +28,24 @@ def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def coarsen(values: NDArray[Any], kind: Kind, cells: int = 0) -> NDArray[Any]:
-    """The next level of part of a map of ``cells``. Integers that are no flags are sampled."""
+    """The next overview level of ``values``, which are part of a map of ``cells`` cells.
+
+    Integers that are not flags are sampled. All else is averaged as in `coarser`.
+    """
     if values.dtype.kind != "f" and kind is not Kind.FLAGS:
         return values[..., ::STEP, ::STEP]
-    if cells >= _LARGE and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
+    if cells >= _COMPILED_CELLS and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
         if kind is Kind.FLAGS and values.dtype == np.uint8:
-            return _byte_flags(np.ascontiguousarray(values))
+            return _coarsen_byte_flags(np.ascontiguousarray(values))
         if kind is not Kind.FLAGS and values.dtype == np.float32:
-            return _compiled(values, kind)
-    strips = (values[..., top : top + _STRIP, :] for top in range(0, values.shape[-2], _STRIP))
+            return _coarsen_compiled(values, kind)
+    strips = (
+        values[..., top : top + _STRIP_ROWS, :] for top in range(0, values.shape[-2], _STRIP_ROWS)
+    )
     return np.concatenate([next(coarser(strip, kind, STEP)) for strip in strips], -2)
 
 
-def _compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
+def _coarsen_compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
     from localcov.io.store import kernels
 
     *layers, height, width = values.shape
@@ -48,14 +53,14 @@ def _compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
     found = np.empty((1 + (kind is Kind.AXIS), len(rows) // STEP, width // STEP), np.float32)
     if kind is Kind.AXIS:
         kernels.directions(rows, found)
-        found = _combined(list(found), np.ones((), np.float32), kind, [])
+        found = _from_sums(list(found), np.ones((), np.float32), kind, [])
     else:
         kernels.means(rows, found[0])
     return found.reshape(*layers, height // STEP, width // STEP)
 
 
-def _byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
-    """Each bit that more than half of a square has. Four flags are counted at a time."""
+def _coarsen_byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
+    """Keep each bit that more than half of a square has. Four flags are counted at a time."""
     words, ones = flags.view(np.uint32), np.uint32(0x01010101)
     found = np.zeros(words[..., ::STEP, :].shape, np.uint8)
     for mask in masks_in(flags):
@@ -66,10 +71,11 @@ def _byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
 
 
 def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any]]:
-    """Copies that are ever ``step`` times coarser on the last two axes, each from all the cells.
+    """Endless copies, each ``step`` times coarser on the last two axes than the one before.
 
-    Numbers give the mean of those present. Axes give their mean direction, so that 1° and 179°
-    give 0° and not 90°. A flag is kept where more than half of the cells have it.
+    Each is made from all the original cells. Numbers give the mean of those present. Axes give
+    their mean direction, so that 1° and 179° give 0° and not 90°. A flag is kept where more than
+    half of the cells have it.
     """
     number, masks = values.dtype.type, []
     with np.errstate(all="ignore"):
@@ -92,15 +98,16 @@ def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any
             count = np.outer(*(side.astype(np.float32) for side in sides))
             count = np.broadcast_to(count, values.shape[:-2] + count.shape)
     while True:
-        yield _combined(sums, count, kind, masks).astype(number, copy=False)
+        yield _from_sums(sums, count, kind, masks).astype(number, copy=False)
         sums = [_sum(part.astype(np.result_type(part, np.float32)), step) for part in sums]
         count = _sum(count, step)
 
 
 @np.errstate(all="ignore")
-def _combined(
+def _from_sums(
     sums: list[NDArray[Any]], count: NDArray[Any], kind: Kind, masks: list[int]
 ) -> NDArray[Any]:
+    """Each square's mean, mean direction or flags, from its sums and its count of cells."""
     if kind is Kind.FLAGS:
         found = np.zeros(count.shape, np.uint64)
         for mask, part in zip(masks, sums, strict=True):

@@ -1,4 +1,4 @@
-"""Read a whole store back, and compare it with the record of what was stored."""
+"""Read a whole store back, and compare it with its checksums."""
 
 import itertools
 import json
@@ -10,9 +10,9 @@ from typing import Any
 
 from localcov.io.folder import Folder
 from localcov.io.store import stored
-from localcov.io.store.checked import recorded_nodes
-from localcov.io.store.checksums import Nodes, Record, checksum, unsealed
-from localcov.io.store.skeleton import as_version_2
+from localcov.io.store.checksums import ChecksumTable, Nodes, checksum, verified_content
+from localcov.io.store.metadata import as_version_2
+from localcov.io.store.stored import recorded_nodes
 from localcov.metadata import keys
 
 _THREADS, _FILES_AT_ONCE, _RECEIPTS_AT_ONCE = 8, 4, 1024
@@ -22,33 +22,35 @@ Tick = Callable[[], object]
 
 
 @dataclass
-class Findings:
-    """What was compared, and the keys of the files that are missing, changed or out of place."""
+class Verification:
+    """How many chunks were checked, and the keys of the missing, changed or stray files."""
 
     checked: int = 0
     damaged: list[str] = field(default_factory=list)
-    #: Chunks that nothing vouches for, since their page of the record is damaged.
+    #: Chunks that cannot be checked, since their page of checksums is damaged.
     doubtful: list[str] = field(default_factory=list)
-    record: Record = field(default_factory=lambda: Record({}))
+    record: ChecksumTable = field(default_factory=lambda: ChecksumTable({}))
 
 
-def verify(folder: Folder, tick: Tick = bool) -> Findings | None:
+def verify(folder: Folder, tick: Tick = bool) -> Verification | None:
     """Check all that a store holds so far. None if it records no checksums."""
     attrs = stored.root_attrs(folder)
     if attrs.get(keys.FORMAT) == 1:
         return None
     if not attrs.get(keys.COMPLETE):
-        return _unfinished(folder, tick)
+        return _verify_unfinished(folder, tick)
     try:
         nodes = recorded_nodes(folder)
     except stored.Damaged:
-        return Findings(damaged=[stored.ROOT])
-    return examine(folder, nodes, tick) if nodes else None
+        return Verification(damaged=[stored.ROOT])
+    return verify_arrays(folder, nodes, tick) if nodes else None
 
 
-def examine(folder: Folder, nodes: Nodes, tick: Tick) -> Findings:
+def verify_arrays(folder: Folder, nodes: Nodes, tick: Tick) -> Verification:
     """Check the metadata and every chunk of these arrays of a finished store."""
-    found = Findings(damaged=list(_damaged_metadata(folder, nodes)), record=Record(nodes))
+    found = Verification(
+        damaged=list(_damaged_metadata(folder, nodes)), record=ChecksumTable(nodes)
+    )
 
     def recorded() -> Iterator[tuple[str, int]]:
         for grid in found.record.grids.values():
@@ -68,7 +70,7 @@ def examine(folder: Folder, nodes: Nodes, tick: Tick) -> Findings:
 
 
 def mismatches(folder: Folder, expected: Iterable[tuple[str, int]], tick: Tick) -> list[str]:
-    """The keys whose files lack the expected checksum. Few files are in memory at a time."""
+    """The keys whose files do not have the expected checksum. Few files are held at a time."""
 
     def wrong(batch: dict[str, int]) -> list[str]:
         contents = zip(batch, folder.get_many(list(batch)), strict=True)
@@ -92,14 +94,17 @@ def receipts(folder: Folder) -> Iterator[dict[str, dict[str, Any] | None]]:
     names = (name for name in folder.names(stored.RECEIPTS) if name.replace(".", "").isdigit())
     while batch := [f"{stored.RECEIPTS}/{n}" for n in itertools.islice(names, _RECEIPTS_AT_ONCE)]:
         contents = zip(batch, folder.get_many(batch), strict=True)
-        yield {key: json.loads(unsealed(content, key) or "null") for key, content in contents}
+        yield {
+            key: json.loads(verified_content(content, key) or "null") for key, content in contents
+        }
 
 
-def _unfinished(folder: Folder, tick: Tick) -> Findings:
-    found = Findings()
+def _verify_unfinished(folder: Folder, tick: Tick) -> Verification:
+    """Check an unfinished store's first files, and each tile against its receipt."""
+    found = Verification()
 
     def recorded() -> Iterator[tuple[str, int]]:
-        first = unsealed(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
+        first = verified_content(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
         begun: dict[str, Any] = {stored.FIRST_FILES: {"checksums": json.loads(first or "{}")}}
         for batch in itertools.chain([begun], receipts(folder)):
             for key, receipt in batch.items():
@@ -115,7 +120,7 @@ def _unfinished(folder: Folder, tick: Tick) -> Findings:
 
 
 def _damaged_metadata(folder: Folder, nodes: Nodes) -> Iterator[str]:
-    """All metadata are stored at least twice, so the copies vouch for each other."""
+    """The keys of metadata files that disagree with their copies in the store."""
     for path, node in nodes.items():
         own = stored.read_json(folder, f"{path}/{stored.ROOT}") or {}
         parts = [part for part in node if part != "consolidated_metadata"]
@@ -132,7 +137,7 @@ def _damaged_metadata(folder: Folder, nodes: Nodes) -> Iterator[str]:
 
 
 def _agree(one: Any, other: Any, attributes: bool) -> bool:
-    """Attributes that somebody has added to only one copy are no damage."""
+    """Whether two copies of metadata agree. ``attributes`` that only one has do not count."""
     if attributes and isinstance(one, Mapping) and isinstance(other, Mapping):
         shared = one.keys() & other.keys()
         one, other = ({key: each[key] for key in shared} for each in (one, other))

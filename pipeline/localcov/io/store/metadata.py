@@ -16,17 +16,20 @@ from zarr.storage import MemoryStore
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.io.store.checksums import Nodes
-from localcov.io.store.chunks import CODEC, CODEC_2, Array
+from localcov.io.store.chunks import CODEC, CODEC_2, StoredArray
 from localcov.io.store.layout import Layout, Tiles, map_array
 from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
 from localcov.metadata import keys
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED
 
-_KEYS = {"name": "v2", "separator": "/"}
+_CHUNK_KEY_ENCODING = {"name": "v2", "separator": "/"}
 
 
-class Skeleton:
-    """The files that begin a store and those that end it. The root's goes last of each."""
+class StoreMetadata:
+    """The metadata and coordinate files of a store, as its run begins and as it ends.
+
+    The root's file is written last both times, since it tells readers what state the store is in.
+    """
 
     def __init__(self, result: xr.Dataset, layout: Layout) -> None:
         self.layout = layout
@@ -37,11 +40,14 @@ class Skeleton:
         store = MemoryStore(buffers)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="zarr")
-            _describe(store, "", result, arrays)
+            _write_group(store, "", result, arrays)
             for factor, level in layout.levels.items():
                 if factor > 1:
-                    _describe(
-                        store, f"{OVERVIEWS}/{factor}", _coarse(result, layout, factor), level
+                    _write_group(
+                        store,
+                        f"{OVERVIEWS}/{factor}",
+                        _overview_group(result, layout, factor),
+                        level,
                     )
             zarr.consolidate_metadata(store)
         self.files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
@@ -69,9 +75,9 @@ class Skeleton:
                 box = tuple(map(slice, origin, origin + array.chunks))
                 yield array.encode(origin, variable[box].values)
 
-    def opening(self) -> Iterator[dict[str, bytes]]:
-        """Batches of files for a new store, in which all that is absent reads as not computed."""
-        root = self._root(self.layout.live, {keys.COMPLETE: 0})
+    def first_files(self) -> Iterator[dict[str, bytes]]:
+        """Batches of files for a new store, in which an absent chunk reads as "not computed"."""
+        root = self._root(self.layout.per_tile, {keys.COMPLETE: 0})
         nodes = root["consolidated_metadata"]["metadata"]
         for path in self.flags:
             nodes[path]["fill_value"] = NOT_COMPUTED.mask
@@ -80,9 +86,12 @@ class Skeleton:
         yield from contents
         yield {ROOT: _json(root)}
 
-    def closing(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
-        """Batches of files that mark a store complete. What is absent then reads as no data."""
-        factors = (*self.layout.live, *self.layout.late)
+    def last_files(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
+        """Batches of files that mark a store complete, with ``attrs`` added to the root.
+
+        From then on, an absent chunk reads as "no data".
+        """
+        factors = (*self.layout.per_tile, *self.layout.deferred)
         root = self._root(factors, {**attrs, keys.COMPLETE: 1})
         files = {f"{path}/{ROOT}": self.files[f"{path}/{ROOT}"] for path in self.flags}
         yield files | {ROOT_2: _json(as_version_2(root["attributes"], self.nodes))}
@@ -131,7 +140,7 @@ def _json(document: Mapping[str, Any]) -> bytes:
 
 def _large_coordinates(
     result: xr.Dataset, tiles: Tiles
-) -> Iterator[tuple[str, tuple[Array, xr.Variable]]]:
+) -> Iterator[tuple[str, tuple[StoredArray, xr.Variable]]]:
     for name, coordinate in result.coords.items():
         if coordinate.ndim > 1 and coordinate.dtype.kind == "f":
             whole = Tiles((), coordinate.dims, (), coordinate.shape, coordinate.shape)
@@ -139,8 +148,8 @@ def _large_coordinates(
             yield str(name), (array, coordinate.variable)
 
 
-def _describe(
-    store: MemoryStore, group: str, dataset: xr.Dataset, arrays: Mapping[str, Array]
+def _write_group(
+    store: MemoryStore, group: str, dataset: xr.Dataset, arrays: Mapping[str, StoredArray]
 ) -> None:
     """Write one group, with fresh encodings, but not the values of ``arrays``."""
     variables, encodings = {}, {}
@@ -148,7 +157,7 @@ def _describe(
         attrs = {key: value for key, value in variable.attrs.items() if key != "coordinates"}
         encoding: dict[str, Any] = {
             "compressors": [BloscCodec(**CODEC)],
-            "chunk_key_encoding": _KEYS,
+            "chunk_key_encoding": _CHUNK_KEY_ENCODING,
         }
         if array := arrays.get(str(name)):
             data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
@@ -178,8 +187,8 @@ def _describe(
         raise LocalcovError(f"the result cannot be stored as Zarr: {error}") from error
 
 
-def _fill_value(array: Array) -> Any:
-    """Readers take the fill value for missing, so that of plain integers is not 0."""
+def _fill_value(array: StoredArray) -> Any:
+    """An array's Zarr fill value. Readers take it for missing, so for integers it is not 0."""
     if array.fill is not None:
         return array.fill
     return np.iinfo(array.dtype).max if array.dtype.kind in "iu" else False
@@ -190,8 +199,8 @@ def _mapping_name(dataset: xr.Dataset, variable: xr.Variable) -> str | None:
     return str(name) if name in dataset.variables else None
 
 
-def _coarse(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:
-    """The shell of one overview level.
+def _overview_group(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:
+    """One overview level as a Dataset with its coordinates, and with empty variables.
 
     Its spatial dimensions carry the factor in their names, since `xarray.open_datatree` wants a
     dimension to have one length in a group and all its children.
