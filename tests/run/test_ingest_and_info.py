@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.io.progress import Bar, Progress, duration
+from localcov.io.progress import Bar, Progress, duration, reporting
 from localcov.io.report import share_text, size_text
 from tests.run import toy
 
@@ -81,11 +81,29 @@ def test_text_from_a_file_cannot_steer_the_terminal(tmp_path, cli):
 def test_progress_in_a_log_is_a_line_now_and_then(capsys, monkeypatch):
     monkeypatch.setattr(Bar, "DELAY", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    bar = Bar()
-    for done in range(250, 260):
-        bar(Progress(done, 1000, 7200))
-    bar.close()
+    with reporting(True) as show:
+        for done in range(250, 260):
+            show(Progress(done, 1000, 7200))
     assert capsys.readouterr().err == " 25%  250 of 1,000 chunks, about 2.0 h left\n"
+
+
+@pytest.mark.parametrize("place", ["terminal", "notebook"])
+def test_a_bar_is_drawn_only_for_long_work(capsys, monkeypatch, place):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "80")
+    if place == "terminal":
+        monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    else:
+        monkeypatch.setitem(sys.modules, "ipykernel", None)
+    for delay in 3600, 0:
+        assert capsys.readouterr() == ("", "")
+        monkeypatch.setattr(Bar, "DELAY", delay)
+        with reporting(True) as show:
+            show(Progress(250, 1000, 7200))
+    out, err = capsys.readouterr()
+    assert not out
+    assert "━" * 6 in err
+    assert "25%  250 of 1,000 chunks, about 2.0 h left" in err
 
 
 def test_figures_in_words():

@@ -32,5 +32,5 @@ def test_the_file_behind_an_array_is_found_after_arithmetic(tmp_path, file):
 
 
 def test_workers_can_be_prepared():
-    """The fork server passes over an ImportError in silence, such as for numba's registry."""
+    """The fork server passes over an ImportError in silence."""
     subprocess.run([sys.executable, "-c", "import localcov.run.preload"], check=True)

@@ -17,6 +17,7 @@ from localcov import LocalcovError
 from localcov.io.folder import Local
 from localcov.io.store import stored as store
 from localcov.metadata.description import Description
+from localcov.rasters import dask_arrays
 from localcov.run import regions
 from tests.run import toy
 
@@ -54,6 +55,21 @@ def test_any_shape_chunking_and_stride(tmp_path_factory, shape, own, chunk, stri
     with xr.open_zarr(out, chunks=None) as stored:
         for name, whole in toy.maps_of(np.pad(values, 2, constant_values=np.nan), 2).items():
             np.testing.assert_allclose(stored[name], whole[::stride, ::stride], atol=1e-6)
+
+
+def test_write_goes_through_map_overlap(scene, monkeypatch):
+    """The values in the store are those that dask's ``map_overlap`` gave while writing."""
+    assert dask_arrays.map_overlap is dask.array.map_overlap
+    result, depths = scene.result(), []
+
+    def negating(function, *arrays, depth, **options):
+        depths.append(depth)
+        return dask.array.map_overlap(function, *(-a for a in arrays), depth=depth, **options)
+
+    monkeypatch.setattr(dask_arrays, "map_overlap", negating)
+    localcov.write(result, scene.out)
+    assert all(depth == {0: 2, 1: 2} for depth in depths)
+    toy.assert_right(scene.out, -scene.field)
 
 
 def test_no_file_is_written_twice(scene, monkeypatch):

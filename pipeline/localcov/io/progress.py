@@ -3,12 +3,12 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 
 class Progress(NamedTuple):
-    """How many chunks are stored, and a guess at the rest once there is something to go by."""
+    """How many chunks are done of their total, and the seconds left once those are known."""
 
     done: int
     total: int
@@ -25,57 +25,101 @@ def duration(seconds: float) -> str:
 
 
 class Bar:
-    """Shows progress on standard error: one line that is redrawn, or in a log a line at times."""
+    """`reporting` for a caller that cannot use a context."""
 
-    #: Work that ends sooner shows nothing.
+    #: Work that ends within this many seconds shows no progress.
     DELAY = 1.5
-    WIDTH = 24
 
     def __init__(self) -> None:
-        self._live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._start = time.monotonic()
-        self._next = self._start + self.DELAY
-        self._drawn = 0
+        self._stack = ExitStack()
+        self._show = self._stack.enter_context(reporting(True))
+        self.close = self._stack.close
 
     def __call__(self, progress: Progress) -> None:
-        now = time.monotonic()
-        if now < self._next or not progress.total:
-            return
-        done, total, left = progress
-        line = f"{done * 100 // total:3d}%  {done:,} of {total:,} chunks"
-        if done == total:
-            line += ", finishing"
-        elif left is not None:
-            line += f", about {duration(left)} left"
-        if self._live:
-            full = self.WIDTH * done // total
-            line = f"[{'#' * full}{'.' * (self.WIDTH - full)}] {line}"
-            print(f"\r{line:<{self._drawn}}", end="", file=sys.stderr, flush=True)
-            self._drawn, self._next = len(line), now + 0.2
-        elif left is not None:
-            print(line, file=sys.stderr, flush=True)
-            self._next = now + min(max((now - self._start) / 4, 5), 300)
-
-    def close(self) -> None:
-        if self._drawn:
-            print(f"\r{'':<{self._drawn}}\r", end="", file=sys.stderr, flush=True)
-            self._drawn = 0
+        self._show(progress)
 
 
 @contextmanager
 def reporting(
     progress: bool | Callable[[Progress], object],
 ) -> Iterator[Callable[[Progress], object]]:
-    """What a ``progress`` argument stands for: the caller's function, a bar, or nothing."""
-    bar = Bar()
+    """The function that a ``progress`` argument asks for: the caller's own, a display, or none.
+
+    The display is on standard error: a bar in a terminal or a notebook, and lines in a log.
+    """
+    if callable(progress):
+        yield progress
+    elif not progress:
+        yield lambda _: None
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        with _bar() as show:
+            yield show
+    else:
+        yield _log_lines()
+
+
+def _in_words(progress: Progress) -> str:
+    done, total, left = progress
+    line = f"{done * 100 // total:3d}%  {done:,} of {total:,} chunks"
+    if done == total:
+        return f"{line}, finishing"
+    return line if left is None else f"{line}, about {duration(left)} left"
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[Progress], None]]:
+    """A bar that appears after the delay, and is redrawn up to five times a second."""
+    import rich.console
+    import rich.progress
+
+    # A notebook gets plain text that is redrawn, as rich's own display there needs ipywidgets.
+    plain = not sys.stderr.isatty()
+    bar = rich.progress.Progress(
+        rich.progress.BarColumn(24),
+        "{task.description:<54}",
+        console=rich.console.Console(
+            stderr=True, force_terminal=True, force_jupyter=False, no_color=plain or None
+        ),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    task, due = bar.add_task(""), time.monotonic() + Bar.DELAY
+
+    def show(progress: Progress) -> None:
+        nonlocal due
+        if progress.total and time.monotonic() >= due:
+            words = _in_words(progress)
+            bar.update(task, description=words, completed=progress.done, total=progress.total)
+            bar.start()
+            bar.refresh()
+            due = time.monotonic() + 0.2
+
     try:
-        yield progress if callable(progress) else bar if progress else lambda _: None
+        yield show
     finally:
-        bar.close()
+        if bar.live.is_started:
+            bar.stop()
+
+
+def _log_lines() -> Callable[[Progress], None]:
+    """A function that prints a line after the delay, and then every 5 seconds to 5 minutes."""
+    start = time.monotonic()
+    due = start + Bar.DELAY
+
+    def show(progress: Progress) -> None:
+        nonlocal due
+        now = time.monotonic()
+        if progress.total and progress.seconds_left is not None and now >= due:
+            print(_in_words(progress), file=sys.stderr, flush=True)
+            due = now + min(max((now - start) / 4, 5), 300)
+
+    return show
 
 
 def counting(hook: Callable[[Progress], object]) -> Callable[[int, int], None]:
-    """A function of the pieces done and their total, which tells ``hook`` the time left too."""
+    """Wrap ``hook`` as a function of the pieces done and their total, adding the time left."""
     start = time.monotonic()
 
     def count(done: int, total: int) -> None:

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import dask.array as da
-
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.estimator import Along
 
 

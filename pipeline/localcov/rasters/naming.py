@@ -11,7 +11,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import xxhash
@@ -19,6 +18,7 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 from xarray.backends import CachingFileManager
 
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.survey import NodataCheck
 
 
@@ -41,7 +41,7 @@ def identity(variable: xr.Variable) -> str:
 def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "") -> xr.Variable:
     """A variable in ``chunks``, unless it has its own. ``name`` is its `identity`, if known."""
     if variable.chunks:
-        return variable
+        return variable.copy(deep=False, data=da.as_graph_array(variable.data))
     sizes = tuple(chunks.get(dim, 1) for dim in variable.dims)
     name = f"raster-{tokenize(name or identity(variable), sizes)}"
     return xr.Variable(variable.dims, da.from_array(_Sliceable(variable), sizes, name=name))

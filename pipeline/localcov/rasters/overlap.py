@@ -15,7 +15,6 @@ from operator import getitem, mul
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
@@ -25,6 +24,7 @@ from numpy.typing import NDArray
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.labels import result_attrs, result_coords
@@ -379,10 +379,10 @@ class Lineage:
     @staticmethod
     def of(variable: xr.Variable) -> Lineage | None:
         """The lineage of ``variable``, or None if it is no job's output."""
-        if not variable.chunks:
+        if not variable.chunks or not isinstance(variable.data, da.Array):
             return None
         key = f"lineage-{variable.data.name}"
-        layers: Any = getattr(variable.data.dask, "layers", {})
+        layers: Any = variable.data.dask.layers
         return layers[key][key] if key in layers else None
 
     def attached_to(self, array: da.Array) -> da.Array:

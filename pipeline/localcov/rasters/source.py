@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import is_dask_collection, tokenize
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -18,6 +18,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.metadata import keys
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.decoding import (
     RANGE_ATTRS,
     STORAGE_ATTRS,
@@ -97,12 +98,12 @@ def _as_data_array(raster: Any) -> xr.DataArray:
         return _only_map(raster)
     if isinstance(raster, xr.DataArray):
         return raster
-    if hasattr(raster, "chunks") and hasattr(raster, "shape") and not isinstance(raster, da.Array):
+    if hasattr(raster, "chunks") and hasattr(raster, "shape") and not is_dask_collection(raster):
         # Zarr and HDF5 arrays stay on disk. One whose changes cannot be seen is named at random.
         stamp = stored_array_digest(raster)
         raster = da.from_array(raster, name=f"stored-{stamp}" if stamp else False)
     try:
-        data = raster if isinstance(raster, da.Array) else np.asanyarray(raster)
+        data = raster if is_dask_collection(raster) else np.asanyarray(raster)
     except ValueError:
         raise LocalcovError("the rows of a raster must all have the same length") from None
     layers = [f"dim_{axis}" for axis in range(data.ndim - 2)]
@@ -161,7 +162,7 @@ class _Decoder:
 
     def lazily(self, data: da.Array) -> da.Array:
         meta = np.empty((0,) * data.ndim, self.decoding.dtype)
-        name = f"{DECODED}-{da.core.tokenize(data.name, repr(self.decoding))}"
+        name = f"{DECODED}-{tokenize(data.name, repr(self.decoding))}"
         return data.map_blocks(self, meta=meta, dtype=meta.dtype, name=name)
 
 
@@ -169,7 +170,7 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
     """The decoded data of ``variable``: lazy, unless it is unchunked and small."""
     decoding = decoder.decoding
     if variable.chunks:
-        data = variable.data
+        data = da.as_graph_array(variable.data)
         if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
             return data
         if lineage := Lineage.of(variable):

@@ -7,9 +7,9 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.layers import Stack
 
 

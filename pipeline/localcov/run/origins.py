@@ -10,6 +10,7 @@ import xarray as xr
 from localcov.io.changes import Watched, Witness, witness
 from localcov.io.location import Location
 from localcov.io.readers.opened import Pixels
+from localcov.rasters.dask_arrays import ORIGINAL, as_graph_array
 
 # Where the arrays behind `open_raster`, and xarray's for Zarr, NetCDF and GDAL, keep their path.
 # Xarray's are private: tests/run/test_origins.py fails if one moves.
@@ -57,9 +58,8 @@ def _final_checks(reader: object) -> Iterator[Witness]:
 def _sources(variables: Iterable[xr.Variable]) -> Iterator[object]:
     """The array objects at the bottom of each variable's dask graph or lazy wrappers."""
     for variable in variables:
-        layers = getattr(variable.data.dask, "layers", {}) if variable.chunks else {}
-        # Dask keeps what it was given to slice in a layer of its own.
-        found = [layer.get(key) for key, layer in layers.items() if "original-" in str(key)]
+        layers = as_graph_array(variable.data).dask.layers if variable.chunks else {}
+        found = [layer.get(key) for key, layer in layers.items() if ORIGINAL in str(key)]
         for source in found if variable.chunks else [variable._data]:
             while hasattr(source, "array"):
                 source = source.array

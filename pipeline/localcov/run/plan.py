@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import Task, TaskRef
@@ -27,8 +26,10 @@ from localcov.io.report import size_text
 from localcov.io.store.layout import CHUNK_VALUES, Layout, Tiles
 from localcov.io.store.stored import INPUT
 from localcov.metadata.description import Description
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.layers import stacked
+from localcov.rasters.naming import chunked
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.tiling import stretched
 from localcov.run import sizing
@@ -98,11 +99,15 @@ class Plan:
             raise LocalcovError(
                 "the result holds no map of real numbers, so there is none to store"
             )
-        maps = {name: result[name].variable for name in layout.levels[1]}
+        maps = {name: _on_graph(result[name].variable) for name in layout.levels[1]}
         memory = 4 * sum(variable.nbytes for variable in maps.values()) / tiles.total
         chunk = [*tiles.thickness, *tiles.size]
         regions = sizing.filled_region(tiles.counts, (1,) * len(chunk), (8, 2))
         return cls(result, layout, SlicedWork(maps, tiles), chunk, regions, memory)
+
+
+def _on_graph(variable: xr.Variable) -> xr.Variable:
+    return chunked(variable, {}) if variable.chunks else variable
 
 
 @dataclass(frozen=True, eq=False)

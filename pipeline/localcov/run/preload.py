@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
-from numba.core.registry import cpu_target
+import numba
 
+numba.njit("int64()")(lambda: 0)  # The first compilation loads all of numba's implementations.
 for _name in (
     "distributed.nanny",
     "localcov.run.tasks",
@@ -12,5 +13,3 @@ for _name in (
     "zarr",
 ):
     import_module(_name)
-cpu_target.typing_context.refresh()
-cpu_target.target_context.refresh()

@@ -48,7 +48,7 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     recipe: dict[str, Any] = {"command": result.attrs.get(keys.ESTIMATOR)}
     if job is None:
         data = [identity(each.variable) for each in result.data_vars.values()]
-        recipe |= _options(result.attrs.get(keys.OPTIONS))
+        recipe |= recorded_options(result.attrs.get(keys.OPTIONS))
     else:
         data = [identity(source.variable) for each in job.chain() for source in each.inputs]
         recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
@@ -99,7 +99,8 @@ def _shown(value: Any) -> str:
     return text if len(text) < 200 else text[:200] + "..."
 
 
-def _options(options: object) -> dict[str, Any]:
+def recorded_options(options: object) -> dict[str, Any]:
+    """The options in a result's attribute `keys.OPTIONS`; none if that is no JSON object."""
     try:
         return dict(json.loads(str(options)))
     except (ValueError, TypeError):

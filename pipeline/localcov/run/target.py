@@ -40,6 +40,8 @@ class Target:
     suffix: str
     overwrite: bool
     resume: bool
+    #: Whether the result is a table, which is written in one piece.
+    is_table: bool = False
 
     @classmethod
     def checked(
@@ -50,16 +52,17 @@ class Target:
         resume: bool = False,
         inputs: Sequence[object] = (),
         storage_options: Mapping[str, Any] | None = None,
+        is_table: bool = False,
     ) -> Target:
         """The target at ``out``, after every check that needs no writing.
 
         It is refused if it has no known suffix, is one of ``inputs``, cannot be written, is being
         written by another run, or exists and may not be replaced.
         """
-        target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume)
+        target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume, is_table)
         target._check_name()
         for folder in target.out, target.out.beside(stored.PARTIAL):
-            refuse_overwriting_inputs(folder, inputs, rerun=True)
+            refuse_overwriting_inputs(folder, inputs, rerun=not is_table)
         if isinstance(target.out, Local):
             refuse_unwritable(target.out)
         lease.refuse_if_busy(target.build_folder())
@@ -89,7 +92,7 @@ class Target:
         return attrs if attrs.get(keys.COMPLETE) else {}
 
     def _check_name(self) -> None:
-        if self.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
+        if not self.is_table and self.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
             raise LocalcovError(
                 f"{self.out} names no format for a raster: end it in .zarr, .tif or .nc"
             )
@@ -113,7 +116,9 @@ class Target:
                 raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
             if isinstance(self.out, Local) and self.overwrite:
                 refuse_foreign_file(self.out.url)
-        if self.overwrite or (self.resume and (not exists or self.finished_attrs())):
+        if self.overwrite or (
+            self.resume and (self.is_table or not exists or self.finished_attrs())
+        ):
             return
         if exists:
             raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")

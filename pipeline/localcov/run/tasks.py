@@ -17,7 +17,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
@@ -32,6 +31,7 @@ from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
 from localcov.io.store.stored import RECEIPTS
 from localcov.metadata.description import Kind
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
 from localcov.run.lease import Lease
 from localcov.run.plan import Index, Work, box_around

@@ -58,7 +58,8 @@ def write(
         stays until the new output is whole.
     resume : bool, default False
         Finish or repair the output, or else begin it. Only what an earlier run with the same input
-        and options left undone is computed.
+        and options left undone is computed. A table is compared with the output, and written if
+        there is none.
     variables : sequence of str, optional
         Store only these, and flags. By default all variables are stored.
     storage_options : mapping, optional
@@ -98,19 +99,23 @@ def write(
     result = _selected(_as_dataset(result), variables)
     job = RasterJob.behind(result)
     result = storable(result)
-    if (single or job is None) and _is_table(result, suffix_of(out)):
-        return _write_table(result, out, overwrite, dry_run)
-    if job is None:
-        result = with_storable_names(result, (*result.coords, *result.dims))
-    if single and job:
+    is_table = (single or job is None) and _is_table(result, suffix_of(out))
+    if single and job and not is_table:
         result.attrs |= result_attrs(job.estimator, job.inputs[0])
     target = Target.checked(
         out,
         overwrite=overwrite or dry_run,
         resume=resume,
-        inputs=list(_input_paths(result, job)),
+        inputs=result.encoding.get(keys.SOURCES, ()) if is_table else [*_input_paths(result, job)],
         storage_options=storage_options,
+        is_table=is_table,
     )
+    if is_table:
+        from localcov.run.table import store_table
+
+        return Report(store_table(result, target, dry_run))
+    if job is None:
+        result = with_storable_names(result, (*result.coords, *result.dims))
     with reporting(progress) as hook:
         executor = current_executor(partial(hook, Progress(0, 0, None)))
         if dry_run:
@@ -156,17 +161,6 @@ def _is_table(result: xr.Dataset, suffix: str) -> bool:
         return True
     placed = any("GeoTransform" in coordinate.attrs for coordinate in result.coords.values())
     return keys.SOURCES in result.encoding and not placed
-
-
-def _write_table(
-    result: xr.Dataset, out: str | os.PathLike[str], overwrite: bool, dry_run: bool
-) -> Report:
-    from localcov.io.tables.reading import write_table
-
-    if dry_run:
-        return Report(f"Dry run for {out}; nothing was written.")
-    write_table(result, out, overwrite=overwrite)
-    return Report(f"Wrote {out}.")
 
 
 def _input_paths(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -21,6 +20,7 @@ from localcov.io.store.layout import Layout, Tiles, map_array
 from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
 from localcov.metadata import keys
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED
+from localcov.rasters import dask_arrays as da
 
 _CHUNK_KEY_ENCODING = {"name": "v2", "separator": "/"}
 
@@ -183,6 +183,10 @@ def _write_group(
             write_empty_chunks=True,
             zarr_format=3,
         )
+    except NotImplementedError as error:
+        # With query planning on, dask cannot store. By now xarray has written all but ``arrays``.
+        if "store is not implemented" not in str(error):
+            raise
     except (TypeError, ValueError) as error:
         raise LocalcovError(f"the result cannot be stored as Zarr: {error}") from error
 

@@ -1,0 +1,70 @@
+"""All works with dask's ``array.query-planning`` on, which only a new process can switch."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import localcov
+from localcov.cli.app import run
+from tests.run import toy
+from tests.run.processes import ROOT
+from tests.run.test_write import interrupt
+
+
+def write_all(inputs, folder):
+    """Store one result of each kind in ``folder``."""
+    path = inputs / "in.tif"
+    raster, values = localcov.open_raster(path), toy.field(96, 96).values
+    theirs = xr.DataArray(da.from_array(values, 40), dims=("y", "x"))
+    results = {
+        "computed": localcov.estimate(raster, 6, chunk=40).compute(),
+        "numpy": localcov.estimate(values, 6),
+        "dask": localcov.estimate(theirs * 2, 6),
+        "plain": (theirs * 2).to_dataset(name="twice"),
+        "chained": toy.estimate(toy.estimate(raster, chunk=40)["mean"], chunk=32),
+        "sliced": toy.estimate(raster, chunk=40).isel(y=slice(5, 70)),
+    }
+    for name, result in results.items():
+        localcov.write(result, folder / f"{name}.zarr")
+    localcov.ingest(path, folder / "ingested.zarr")
+    command = ["estimate", str(path), str(folder / "command.zarr"), "--bandwidth=6", "--resume"]
+    assert run(command) == 0
+    localcov.export(folder / "command.zarr", folder / "exported.nc")
+    localcov.write(localcov.estimate(raster, 6), folder / "written.tif")
+    interrupt(toy.estimate(raster, chunk=32), folder / "resumed.zarr")
+
+
+def main(inputs, folder):
+    """What the new process does."""
+    assert da.array_expr_enabled()
+    write_all(Path(inputs), Path(folder))
+    result = toy.estimate(localcov.open_raster(Path(inputs, "in.tif")), chunk=32)
+    assert "keeping" in localcov.write(result, Path(folder, "resumed.zarr"), resume=True)
+    assert "complete already" in localcov.write(result, Path(folder, "resumed.zarr"), resume=True)
+    twice = xr.open_zarr(store := Path(folder, "plain.zarr"))["twice"] * 2
+    with pytest.raises(localcov.LocalcovError, match="overwrite the input"):
+        localcov.write(toy.estimate(twice), store, overwrite=True)
+
+
+def test_results_are_the_same(tmp_path):
+    toy.field(96, 96).rio.to_raster(tmp_path / "in.tif")
+    for folder in (off := tmp_path / "off"), (on := tmp_path / "on"):
+        folder.mkdir()
+    write_all(tmp_path, off)
+    result = toy.estimate(localcov.open_raster(tmp_path / "in.tif"), chunk=32)
+    localcov.write(result, off / "resumed.zarr", resume=True)
+    code = "import dask, sys; dask.config.set({'array.query-planning': True})\n"
+    code += "from tests.run.test_query_planning import main; main(*sys.argv[1:])"
+    subprocess.run([sys.executable, "-c", code, tmp_path, on], cwd=ROOT, check=True)
+
+    assert {path.name for path in on.iterdir()} == {path.name for path in off.iterdir()}
+    for path in off.iterdir():
+        if path.suffix == ".tif":
+            np.testing.assert_array_equal(*(localcov.open_raster(f / path.name) for f in (on, off)))
+        else:
+            xr.testing.assert_equal(xr.load_dataset(on / path.name), xr.load_dataset(path))
