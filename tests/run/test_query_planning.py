@@ -36,16 +36,19 @@ def write_all(inputs, folder):
     assert run(command) == 0
     localcov.export(folder / "command.zarr", folder / "exported.nc")
     localcov.write(localcov.estimate(raster, 6), folder / "written.tif")
-    interrupt(toy.estimate(raster, chunk=32), folder / "resumed.zarr")
+    interrupt(resumable(inputs), folder / "resumed.zarr")
+
+
+def resumable(inputs):
+    return toy.estimate(toy.field(96, 96), chunk=32)
 
 
 def main(inputs, folder):
     """What the new process does."""
     assert da.array_expr_enabled()
     write_all(Path(inputs), Path(folder))
-    result = toy.estimate(localcov.open_raster(Path(inputs, "in.tif")), chunk=32)
-    assert "keeping" in localcov.write(result, Path(folder, "resumed.zarr"), resume=True)
-    assert "complete already" in localcov.write(result, Path(folder, "resumed.zarr"), resume=True)
+    for told in "keeping", "complete already":
+        assert told in localcov.write(resumable(inputs), f"{folder}/resumed.zarr", resume=True)
     twice = xr.open_zarr(store := Path(folder, "plain.zarr"))["twice"] * 2
     with pytest.raises(localcov.LocalcovError, match="overwrite the input"):
         localcov.write(toy.estimate(twice), store, overwrite=True)
@@ -56,8 +59,7 @@ def test_results_are_the_same(tmp_path):
     for folder in (off := tmp_path / "off"), (on := tmp_path / "on"):
         folder.mkdir()
     write_all(tmp_path, off)
-    result = toy.estimate(localcov.open_raster(tmp_path / "in.tif"), chunk=32)
-    localcov.write(result, off / "resumed.zarr", resume=True)
+    localcov.write(resumable(tmp_path), off / "resumed.zarr", resume=True)
     code = "import dask, sys; dask.config.set({'array.query-planning': True})\n"
     code += "from tests.run.test_query_planning import main; main(*sys.argv[1:])"
     subprocess.run([sys.executable, "-c", code, tmp_path, on], cwd=ROOT, check=True)

@@ -15,7 +15,9 @@ from localcov.rasters.estimator import Along
 class Stack:
     """A dimension of ``size`` layers, ``thickness`` of them to a chunk.
 
-    If the estimator runs ``along`` it, ``thickness`` and ``start`` are whole groups.
+    If the estimator runs ``along`` it, ``thickness`` and ``start`` are whole groups. The names of
+    this class, of its module and of its fields go into dask's names, and so into the recipes of
+    stores. The same holds for `tiling.Axis`.
     """
 
     size: int
