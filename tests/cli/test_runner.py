@@ -40,7 +40,7 @@ def test_a_dry_run_writes_nothing_and_checks_the_folder(cli, refused, line):
     assert set(Path().iterdir()) == before
 
 
-@pytest.mark.parametrize("line", [line for line in LINES if ".zarr" in line or "}.tif" in line])
+@each_line
 def test_resume_begins_an_output_and_then_leaves_it_alone(cli, refused, line):
     words = line.format("out").split()
     status, _, err = cli(*words, "--resume")
@@ -48,6 +48,17 @@ def test_resume_begins_an_output_and_then_leaves_it_alone(cli, refused, line):
     status, _, err = cli(*words, "--resume")
     assert (status, "complete already" in err) == (0, True), err
     assert "--overwrite" in refused(*words)
+
+
+@each_line
+def test_storage_options_reach_the_output(cli, tmp_path, line):
+    (tmp_path / "bucket").mkdir()
+    pairs = f"path={tmp_path}/bucket", "target_protocol=file", 'target_options={"auto_mkdir": 1}'
+    storage = [f"--output-storage-option={pair}" for pair in pairs]
+    status, _, err = cli(*line.format("dir://out").split(), *storage)
+    assert status == 0, err
+    name = next(word for word in line.split() if "{}" in word).format("out")
+    assert Path("bucket", name).exists()
 
 
 @each_line

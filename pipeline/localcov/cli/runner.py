@@ -108,16 +108,15 @@ class Run:
         ``inputs`` are never replaced. ``grid`` says that the result may be a map, which a GeoTIFF
         can hold and which may be lazy. ``bar`` asks for a progress bar over its dask tasks.
         """
-        from localcov.cli.task_bar import task_bar
         from localcov.io.location import without_credentials
         from localcov.io.tables.writing import check_suffix
-        from localcov.points.places import computed
+        from localcov.points.batches import computed
         from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX
 
         as_map = check_suffix(self.out, grid) in (STORE_SUFFIX, *FILE_SUFFIXES) and grid
         self._check_outputs(inputs, as_map)
         with self._threads_or_cluster():
-            with task_bar() if bar and self.progress else nullcontext():
+            with _task_bar() if bar and self.progress else nullcontext():
                 result = compute()
                 if result.chunks and not as_map:
                     result = computed(result)[0]
@@ -137,17 +136,15 @@ class Run:
         from localcov.io.tables.writing import check_path
         from localcov.run.target import Target
 
-        overwrite, storage = self.overwrite or self.dry_run, self.output_storage
-        if as_map:
-            Target.checked(
-                self.out,
-                overwrite=overwrite,
-                resume=self.resume,
-                inputs=inputs,
-                storage_options=storage,
-            )
-        else:  # Whether a table that exists can be resumed, `write` tells from the result.
-            check_path(self.out, overwrite=overwrite or self.resume, inputs=inputs)
+        storage = self.output_storage
+        Target.checked(
+            self.out,
+            overwrite=self.overwrite or self.dry_run,
+            resume=self.resume,
+            inputs=inputs,
+            storage_options=storage,
+            is_table=not as_map,
+        )
         if self.quicklook is not None:
             from localcov.view.quicklook import check_picture
 
@@ -221,6 +218,24 @@ def advice_on_interrupt() -> Iterator[None]:
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def _task_bar() -> Iterator[None]:
+    """Within this context, each long computation on points shows its progress."""
+    from localcov.io.progress import counting, reporting
+    from localcov.points.batches import WATCHER
+
+    @contextmanager
+    def bar() -> Iterator[Callable[[int, int], None]]:
+        with reporting(True) as hook:
+            yield counting(hook)
+
+    token = WATCHER.set(bar)
+    try:
+        yield
+    finally:
+        WATCHER.reset(token)
 
 
 def _rows(result: "xr.Dataset") -> list[str]:
