@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tests.io.readers.made_rasters import gdal_file
+from tests.io.readers.made_rasters import UTM, gdal_file
 
 LINES = [
     "estimate dem.tif {}.zarr",
@@ -15,7 +15,7 @@ LINES = [
     "variance points.csv {}.csv --value value",
     "autocovariance dem.tif {}.nc --bootstrap 0",
     "krige points.csv {}.csv --value value --at points.csv",
-    "krige points.csv {}.tif --value value --resolution 2",
+    "krige points.csv {}.tif --value value --resolution 200",
     "zones dem.tif units.tif {}.csv",
 ]
 each_line = pytest.mark.parametrize("line", LINES)
@@ -28,7 +28,8 @@ def inputs(tmp_path, monkeypatch):
     gdal_file(tmp_path / "dem.tif", rng.normal(size=(40, 48)).astype("f4"))
     gdal_file(tmp_path / "units.tif", np.ones((40, 48), "u1"))
     x, y = rng.uniform(0, 9, (2, 60))
-    pd.DataFrame({"x": x, "y": y, "value": np.sin(x) + rng.normal(0, 0.1, 60)}).to_csv("points.csv")
+    value = np.sin(x) + rng.normal(0, 0.1, 60)
+    pd.DataFrame({"x": UTM.c + 100 * x, "y": UTM.f - 100 * y, "value": value}).to_csv("points.csv")
 
 
 @each_line
@@ -71,6 +72,11 @@ def test_a_wrong_storage_option_is_refused(refused, line):
     [
         "variance {0}/dem.tif out.zarr --dim x",
         "autocovariance {0}/dem.tif out.zarr --bootstrap 0",
+        "variance {0}/points.csv out.zarr --value value",
+        "autocovariance {0}/points.csv out.zarr --value value --bootstrap 0",
+        "spectral {0}/points.csv out.zarr --value value --at {0}/points.csv --nu 1",
+        "krige {0}/points.csv out.zarr --value value --at {0}/points.csv",
+        "krige {0}/points.csv out.zarr --value value --at {0}/units.tif --covariates {0}/dem.tif",
         "zones {0}/dem.tif {0}/units.tif out.zarr --band 1",
         "fill dem.tif out.zarr --guide {0}/dem.tif --mask {0}/units.tif --within {0}/units.tif",
     ],
@@ -80,4 +86,6 @@ def test_storage_options_reach_the_inputs(cli, tmp_path, line):
     storage = "--input-storage-option", f"path={tmp_path}"
     status, _, err = cli(*line.format("dir:/").split(), *storage)
     assert status == 0, err
-    assert xr.open_zarr("out.zarr").attrs["localcov_complete"]
+    attrs = xr.open_zarr("out.zarr").attrs
+    assert attrs["localcov_complete"]
+    assert str(tmp_path) not in attrs["localcov_options"]

@@ -61,7 +61,10 @@ class MethodCommand:
             return path if is_table else self._opened(path, reading, run.input_storage)
 
         def compute(source: Any) -> Any:
-            return getattr(localcov, self.name)(source, **self._keywords(given, run))
+            keywords = self._keywords(given, run)
+            if self.takes_table and not is_table:  # The raster has been opened with them.
+                keywords.pop("storage_options", None)
+            return getattr(localcov, self.name)(source, **keywords)
 
         if is_table or self.method.gives_table:
             grid = self.method.gives_maps and not ("at" in given and _names_table(given["at"]))

@@ -1,6 +1,6 @@
 """Tables whose places are geometries: vector files, point clouds and GeoPandas frames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,9 @@ from localcov.points.ground import X_NAMES, Y_NAMES
 _CLOUD_BATCH = 1_000_000
 
 
-def shapes_frame(path: str) -> pd.DataFrame:
+def shapes_frame(path: str, storage_options: Mapping[str, object] | None = None) -> pd.DataFrame:
     """The attributes of a vector file, with its geometry. Heights of points are the column z."""
-    shapes = read_shapes(path, "the table")
+    shapes = read_shapes(path, "the table", storage_options)
     frame = shapes.table.assign(geometry=shapes.geometries)
     heights = _coordinates(shapes.geometries)[:, 2]
     if np.isfinite(heights).any() and "z" not in map(table_header.plain, frame.columns):

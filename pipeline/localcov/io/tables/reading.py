@@ -45,6 +45,8 @@ class Reading(TypedDict, total=False):
     decimal: str | None
     date_format: str | None
     nodata: float | str | None
+    #: For fsspec. They may be secret, so they are never recorded.
+    storage_options: Mapping[str, object] | None
 
 
 def is_table(source: object) -> bool:
@@ -153,13 +155,15 @@ def _without_totals(frame: pd.DataFrame, where: str) -> pd.DataFrame:
 def _from_file(
     path: str, columns: Sequence[Column], where: str, reading: Reading
 ) -> tuple[_Found, str | None]:
+    storage = reading.get("storage_options")
     if _is_cloud(path):
-        return _from_frame(geometry.cloud_frame(Location.of(path), columns, where), columns, where)
+        location = Location.of(path, storage)
+        return _from_frame(geometry.cloud_frame(location, columns, where), columns, where)
     if not _SUFFIX.search(where) and (is_vector(path) or path.lower().endswith(".gpkg")):
-        return _from_frame(geometry.shapes_frame(path), columns, where)
+        return _from_frame(geometry.shapes_frame(path, storage), columns, where)
     if os.path.isdir(path) or path.lower().endswith(".nc"):
         return _from_frame(_stored_frame(path, where), columns, where)
-    content = _content(path, where)
+    content = _content(Location.of(path, storage), where)
     if content.startswith(b"PAR1"):
         return _from_frame(_parquet(io.BytesIO(content), where), columns, where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -169,8 +173,8 @@ def _from_file(
     return read_text(content, columns, where, reading.get("decimal"), fast), None
 
 
-def _content(path: str, where: str) -> bytes:
-    location, compression = Location.of(path), fsspec.utils.infer_compression(where.lower())
+def _content(location: Location, where: str) -> bytes:
+    compression = fsspec.utils.infer_compression(where.lower())
 
     def whole() -> bytes:
         with location.fs.open(location.path, "rb", compression=compression) as file:

@@ -115,6 +115,7 @@ def record(
     sources: Sequence[object] = (),
 ) -> xr.Dataset:
     """Note in ``result`` what made it. Files among ``sources`` will not be written over."""
+    options = {name: value for name, value in options.items() if name != "storage_options"}
     result.attrs = provenance(estimator, options, location) | result.attrs
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
     result.encoding[keys.SOURCES] = [

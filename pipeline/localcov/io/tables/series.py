@@ -30,7 +30,8 @@ def opened_if_raster(data: Any, value: str | None, reading: Any) -> Any:
     """The raster at a path that names no table, and else ``data``. It takes the nodata given."""
     if not isinstance(data, str | os.PathLike) or is_table(data) or value is not None:
         return data
-    return open_raster(data, nodata=reading.pop("nodata", None))
+    storage = reading.pop("storage_options", None)
+    return open_raster(data, nodata=reading.pop("nodata", None), storage_options=storage)
 
 
 def as_array(data: Any) -> xr.DataArray:

@@ -18,6 +18,7 @@ from localcov.io.tables.scattered import read_points
 from localcov.metadata import keys
 from localcov.methods.autocovariance.lags import Sites
 from localcov.numerics.arrays import Floats
+from localcov.points.batches import computed
 from localcov.points.ground import Ground
 
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.
@@ -133,7 +134,7 @@ def _cells(array: xr.DataArray) -> tuple[np.ndarray, Floats]:
         dask.delayed(_sample)(block, [s[i] for s, i in zip(starts, at, strict=True)], data.shape)
         for at, block in np.ndenumerate(data.to_delayed())
     ]
-    flat, values = (np.concatenate(parts) for parts in zip(*dask.compute(*tasks), strict=True))
+    flat, values = (np.concatenate(parts) for parts in zip(*computed(*tasks), strict=True))
     message = f"the array is large: a random {_MOST_CELLS / array.size:.2%} of its cells are used"
     warnings.warn(message, LocalcovWarning, stacklevel=2)
     order = np.argsort(flat)

@@ -36,9 +36,11 @@ def is_raster(given: Any) -> bool:
     )
 
 
-def placed(given: Any, what: str, one_layer: bool = True) -> xr.DataArray:
+def placed(
+    given: Any, what: str, one_layer: bool = True, storage_options: Any = None
+) -> xr.DataArray:
     """Open a raster that knows where it lies, with rows before columns."""
-    raster = open_second(given)
+    raster = open_second(given, storage_options)
     grid = Grid.of(raster)
     if grid.transform is None:
         raise LocalcovError(f"{what} has no evenly spaced coordinates: give a georeferenced raster")
@@ -76,7 +78,8 @@ class Covariate:
         column, paired, path = inner.partition("=")
         if not paired or os.path.exists(inner) or is_url(column):
             column, path = (None, inner) if _is_path(inner) else (inner, "")
-        raster = placed(path, f"the covariate {_short(path)}") if path else None
+        what, storage = f"the covariate {_short(path)}", reading.get("storage_options")
+        raster = placed(path, what, storage_options=storage) if path else None
         name = column or _short(path)
         return cls(f"{function}({name})" if function else name, column, raster, function)
 

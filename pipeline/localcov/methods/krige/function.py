@@ -25,6 +25,7 @@ from localcov.methods.arguments import (
     Numbers,
     PlacesLike,
     RasterLike,
+    StorageOptions,
     TableLike,
 )
 from localcov.methods.krige import covariates as drift
@@ -60,6 +61,7 @@ def krige(
     sheet: str | None = None,
     decimal: str | None = None,
     nodata: float | str | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> xr.Dataset:
     """Predict from scattered points by local kriging, with an sd.
 
@@ -126,6 +128,8 @@ def krige(
         Decimal mark, where a table leaves it open.
     nodata : float or str, optional
         Number or text that marks a missing value.
+    storage_options : mapping, optional
+        For fsspec, if an input is a URL.
 
     Returns
     -------
@@ -170,11 +174,11 @@ def krige(
     neighbours = checks.whole("neighbours", neighbours, 2, MOST_NEIGHBOURS)
     if not isinstance(value, str):
         raise LocalcovError("value must name one column: krige several one after the other")
-    reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata)
+    reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata, storage_options=storage_options)
     drifts = drift.parse(covariates, table, reading)
     settings = Settings(neighbours, _given(covariance, exact, bool(drifts)), bool(exact), bool(log))
     wanted = Wanted.checked(log, quantiles, exceed, flags or bool(drifts) or within is not None)
-    area = None if within is None else Area.of(within, "the area of --within")
+    area = None if within is None else Area.of(within, "the area of --within", storage_options)
     read = read_points(table, x, y, [value, *drift.columns_of(drifts)], crs=crs, **reading)
     sample = drift.at_samples(read.sample, drifts)
     sample = _logarithms(sample, value) if log else sample

@@ -123,7 +123,7 @@ def _places_or_raster(
 ) -> Places | xr.DataArray:
     def raster() -> xr.DataArray:
         try:
-            return placed(at, "the raster of --at", one_layer=False)
+            return placed(at, "the raster of --at", False, reading.get("storage_options"))
         except LocalcovError:  # A file of several maps has the grid of the covariate among them.
             held = (c.variable_in(at) for c in covariates)
             if (found := next((v for v in held if v is not None), None)) is None:

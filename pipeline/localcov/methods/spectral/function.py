@@ -128,6 +128,8 @@ def spectral(
         Decimal mark, where a table leaves it open.
     nodata : float or str, optional
         Number or text that marks a missing value.
+    storage_options : mapping, optional
+        For fsspec, if an input is a URL.
 
     Returns
     -------
@@ -267,6 +269,8 @@ def periodogram(
         How dates are written, as in %d/%m/%Y.
     nodata : float or str, optional
         Number or text that marks a missing value.
+    storage_options : mapping, optional
+        For fsspec, if an input is a URL.
 
     Returns
     -------

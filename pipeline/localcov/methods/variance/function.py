@@ -80,6 +80,8 @@ def variance(
         How dates are written, as in %d/%m/%Y.
     nodata : float or str, optional
         Number or text that marks a missing value.
+    storage_options : mapping, optional
+        For fsspec, if an input is a URL.
 
     Returns
     -------

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ def spectral_points(
     sheet: str | None = None,
     decimal: str | None = None,
     nodata: float | str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Local Matérn parameters of scattered points, with standard errors.
 
@@ -86,7 +87,7 @@ def spectral_points(
     if not isinstance(value, str):
         raise LocalcovError("value must name one column: fit several one after the other")
 
-    reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata)
+    reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata, storage_options=storage_options)
     read = read_points(table, x, y, [value, *covariates], crs=crs, **reading)
     sample = _logarithm(read.sample, 1) if log else read.sample
     survey = _checked(Survey.of(sample))
@@ -124,6 +125,7 @@ def periodogram_points(
     decimal: str | None = None,
     date_format: str | None = None,
     nodata: float | str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Matsuda's local periodogram of scattered points. Most options are `spectral_points`'.
 
@@ -148,7 +150,13 @@ def periodogram_points(
     if time is None and (times is not None or time_bandwidth is not None):
         raise LocalcovError("times and time_bandwidth need a column of times: name it with time")
 
-    reading = Reading(sheet=sheet, decimal=decimal, date_format=date_format, nodata=nodata)
+    reading = Reading(
+        sheet=sheet,
+        decimal=decimal,
+        date_format=date_format,
+        nodata=nodata,
+        storage_options=storage_options,
+    )
     timed = () if time is None else (time,)
     read = read_points(table, x, y, [*names, *covariates, *timed], crs=crs, time=time, **reading)
     sample = _logarithm(read.sample, len(names)) if log else read.sample
