@@ -1,4 +1,4 @@
-"""Derive the constants of `fill`'s variograms, by simulating gaps in real scenes.
+"""Check the constants of `fill`'s variograms, by simulating gaps in real scenes.
 
     python -m tests.calibration.fill_fit [--quick]
 
@@ -21,15 +21,15 @@ from tests.benchmarks.timing import table
 from tests.methods.fill import gaps
 
 NAMES = [
-    "WORTH",
-    "REGIONAL_POOL",
-    "LOCAL_POOL",
+    "EFFECTIVE_SHARE",
+    "REGIONAL_WINDOW",
+    "LOCAL_WINDOW",
     "WIDENING",
     "REGIONAL_SPREAD",
     "LOCAL_SPREAD",
-    "FIRST_ALPHA",
-    "PRECISION_PER_TRUST",
-    "MOST_TRUST",
+    "PRIOR_ALPHA",
+    "PRECISION_PER_COUNT",
+    "MAX_PRIOR_COUNT",
     "LOG_BIAS_OFFSET",
 ]
 

@@ -101,6 +101,8 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Views:
+    """How a method's results are drawn in the quicklook and the dashboard."""
+
     #: The quicklook's charts, which stand under the maps if there are any. A gridded result is
     #: given as a coarse sample of its maps, with all that is no map.
     charts: Callable[[xr.Dataset], Sequence[Chart]] | None = None
@@ -123,6 +125,7 @@ def spread_over(patch: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
 
 
 def fit_in_words(fit: xr.Dataset, name: str, symbol: str, stored: bool) -> str:
+    """A chart's note: the fitted value of ``name``, and whether it was fitted on the click."""
     if name not in fit or fit[name].isnull():
         return "nothing was fitted here"
     return f"{symbol} = {estimate_of(fit, name)}" + ("" if stored else ", fitted just now")

@@ -42,11 +42,11 @@ def series_in(
     values = frame.drop_duplicates(dims).set_index(dims)
     found = xr.Dataset.from_dataframe(values)
     scalars = [name for name in frame.columns[split:] if str(name).endswith(once)]
-    level = {
+    constant = {
         dim: all((found[name].max(dim) > found[name].min(dim)).sum() == 0 for name in scalars)
         for dim in dims
     }
-    dims.sort(key=lambda dim: (level[dim], found[dim].dtype.kind == "M", found.sizes[dim]))
+    dims.sort(key=lambda dim: (constant[dim], found[dim].dtype.kind == "M", found.sizes[dim]))
     own = [dim for dim in dims if along and str(dim).startswith(along)] or dims[-1:]
     return found.assign({name: found[name].max(own) for name in scalars}).transpose(*dims)
 

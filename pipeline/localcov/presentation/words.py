@@ -19,7 +19,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def printable(text: object, longest: int = 120) -> str:
-    """Somebody's text on one line of bounded length."""
+    """A user's text, made safe to print on one line of bounded length."""
     line = report.printable(text).strip()
     return line if len(line) <= longest else line[: longest - 1] + "…"
 

@@ -38,6 +38,6 @@ def as_graph_array(data: Any) -> Array:
     data = data.optimize()
     graph = dict(data.__dask_graph__())
     sources = {key: {key: graph.pop(key)} for key in list(graph) if str(key).startswith(ORIGINAL)}
-    dependencies = {key: set() for key in sources} | {data.name: set(sources)}
+    dependencies: dict[str, set[str]] = {key: set() for key in sources} | {data.name: set(sources)}
     layers = HighLevelGraph(sources | {data.name: graph}, dependencies)
     return Array(layers, data.name, data.chunks, meta=np.empty((0,) * data.ndim, data.dtype))

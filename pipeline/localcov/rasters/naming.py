@@ -41,7 +41,8 @@ def identity(variable: xr.Variable) -> str:
 def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "") -> xr.Variable:
     """A variable in ``chunks``, unless it has its own. ``name`` is its `identity`, if known."""
     if variable.chunks:
-        return variable.copy(deep=False, data=da.as_graph_array(variable.data))
+        data: Any = da.as_graph_array(variable.data)
+        return variable.copy(deep=False, data=data)
     sizes = tuple(chunks.get(dim, 1) for dim in variable.dims)
     name = f"raster-{tokenize(name or identity(variable), sizes)}"
     return xr.Variable(variable.dims, da.from_array(_Sliceable(variable), sizes, name=name))

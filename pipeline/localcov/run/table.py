@@ -65,8 +65,8 @@ def _difference(target: Target, draft: Path) -> str | None:
     return changed or (None if old.equals(new) else "its values differ from this result's")
 
 
-def _read(place: Folder, suffix: str) -> xr.Dataset | pd.DataFrame:
-    """What an output holds, in a form that can be compared. A text file is just its bytes."""
+def _read(place: Folder, suffix: str) -> Any:
+    """What an output holds, as a Dataset or a DataFrame. A text file is just its bytes."""
     if suffix == ".zarr":
         return stored.open_store(place.url, storage_options=place.options).load()
     with place.explaining_errors("read"):

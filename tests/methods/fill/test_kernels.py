@@ -9,7 +9,6 @@ from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import krige, neighbours
 from localcov.methods.fill.kernels import model as fill_model
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
-from localcov.numerics.linalg import back_substitute, eliminate, forward_substitute
 
 
 def some_model(seed):
@@ -22,11 +21,11 @@ def some_model(seed):
 
 
 def known_of(values):
-    inland = neighbours.distance_to(np.isnan(values), neighbours.INLAND)
-    elected = neighbours.elect(
-        np.isfinite(values[: len(values) // 32 * 32, : len(values) // 32 * 32]), inland
+    gap_distance = neighbours.distance_to(np.isnan(values), neighbours.MAX_GAP_DISTANCE)
+    elected = neighbours.rank_pixels(
+        np.isfinite(values[: len(values) // 32 * 32, : len(values) // 32 * 32]), gap_distance
     )
-    return neighbours.Known(values, inland, *elected, 150, *Guides.none()[:5])
+    return neighbours.KnownPixels(values, gap_distance, *elected, 150, *Guides.none()[:5])
 
 
 def plain_variogram(parameters, dy, dx):
@@ -51,30 +50,6 @@ def test_variogram_follows_its_formula(seed):
     np.testing.assert_allclose(found, plain_variogram(parameters, ys, xs), rtol=1e-9)
 
 
-@pytest.mark.parametrize("size", [1, 2, 7, 16, 45])
-def test_elimination_is_cholesky(size):
-    random = np.random.default_rng(size)
-    root, right = random.normal(size=(size, size + 3)), random.normal(size=size)
-    matrix, a = root @ root.T, np.zeros((size + 3, 64))
-    a[:size, :size], a[:size, size] = matrix, right
-    eliminate(a, size)
-    np.testing.assert_allclose(np.triu(a[:size, :size]), linalg.cholesky(matrix), atol=1e-10)
-    solution = right.copy()
-    forward_substitute(a, size, solution)
-    np.testing.assert_allclose(solution, a[:size, size], atol=1e-10)
-    back_substitute(a, size, solution, solution)
-    np.testing.assert_allclose(matrix @ solution, right, atol=1e-9)
-
-
-def test_a_redundant_variable_is_left_out():
-    a = np.zeros((6, 16))
-    a[:3, :4] = [[4, 4, 2, 8], [4, 4, 2, 8], [2, 2, 2, 5]]
-    eliminate(a, 3)
-    solution = a[:3, 3].copy()
-    back_substitute(a, 3, solution, solution)
-    np.testing.assert_allclose(solution, [1.5, 0, 1])
-
-
 @pytest.mark.parametrize("side", [12, 300], ids=["tabulated", "direct"])
 def test_kriging_solves_the_lagrange_system(side):
     parameters, model = some_model(side)
@@ -87,7 +62,7 @@ def test_kriging_solves_the_lagrange_system(side):
     right = np.vstack([gamma[:count, count:], np.ones(wanted)])
     weights = np.linalg.solve(system, right)
 
-    size, end, widest = count - 1, count - 1 + wanted, krige.WIDEST
+    size, end, widest = count - 1, count - 1 + wanted, krige.MAX_COLUMNS
     points, (own, mean, variance) = np.zeros((4, widest)), np.zeros((3, widest))
     points[:2, size:end] = ys[count:], xs[count:]
     level = krige.load_points(

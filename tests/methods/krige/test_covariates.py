@@ -12,7 +12,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.krige import regions
 from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.trials import Trials, predict
+from localcov.methods.krige.vecchia import Vecchia, predict
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
 from tests.methods.krige.kriging import folds, held_out, scores, waves, with_covariate
@@ -49,7 +49,7 @@ def test_the_kernel_is_kriging_with_a_random_coefficient():
 
 def test_slopes_are_those_of_finite_differences():
     table = pd.concat([TABLE[:50], TABLE[:9].assign(value=1.0), TABLE[9:15].assign(height=0.0)])
-    trials = Trials.of(sites_of(table.assign(other=np.cos(table.x))))
+    trials = Vecchia.of(sites_of(table.assign(other=np.cos(table.x))))
     shape = np.array([-1, 1, 0.23, 0.3, -0.2, 0.6, 0.5, 0.7, -1, -2, 0.3, -0.2, -2, -1, -0.4])
     slopes = trials.run(shape).slopes
     for index, step in enumerate(1e-5 * np.eye(len(shape))):

@@ -12,7 +12,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.krige import regions
 from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.trials import Trials, predict
+from localcov.methods.krige.vecchia import Vecchia, predict
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
 from tests.methods.krige.kriging import folds, held_out, scores, waves
@@ -67,7 +67,7 @@ def test_the_kernel_is_ordinary_kriging():
 
 
 def test_slopes_are_those_of_finite_differences():
-    trials = Trials.of(sites_of(pd.concat([TABLE[:60], TABLE[:20].assign(value=1.0)])))
+    trials = Vecchia.of(sites_of(pd.concat([TABLE[:60], TABLE[:20].assign(value=1.0)])))
     shape = np.array([-2, 1, 0.23, 0.3, -0.2, 0.6])
     slopes = trials.run(shape).slopes
     for index, step in enumerate(1e-5 * np.eye(6)):

@@ -1,4 +1,18 @@
-"""What filling does to one block, and the variables that come of it."""
+"""The function that fills one block of the raster, and the variables that it returns.
+
+`function.fill` checks the arguments and hands a `Filler` to the raster engine, which calls it for
+each chunk with its halo. From here the method goes down through these modules:
+
+1. `layers` takes each layer of the block in turn, and leaves out the spikes that `outliers` finds.
+2. `guides` turns the other layers and rasters into covariates without gaps, and `regression` fits
+   the layer to them. With neither, both are skipped.
+3. `patches` covers the gaps with overlapping squares, kriges the regression's residual in each, and
+   blends them. The variogram is that of `octaves`, and `fit` estimates it for each patch.
+4. `series` kriges each pixel along the stack, and `layers` combines the two predictions.
+
+`inputs`, `mask` and `holes` decide which pixels are filled, and `validate` scores the method on the
+user's own raster. docs/methods/fill.md gives an overview.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +24,11 @@ from numpy.typing import NDArray
 
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
-from localcov.methods.fill import evidence, guides
-from localcov.methods.fill.layers import Layers, Scene
+from localcov.methods.fill import guides, regression
+from localcov.methods.fill.layers import LayerFiller, Scene
 from localcov.methods.fill.mask import Selection
 from localcov.methods.fill.patches import MARGIN, Seeds
-from localcov.methods.fill.series import MOST, Series
+from localcov.methods.fill.series import MAX_LAYERS, Series
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 
@@ -27,9 +41,10 @@ TOO_FEW = Flag(4, "too_few_samples", "left empty: too few known pixels nearby")
 
 @dataclass(frozen=True)
 class Filler:
-    """The function of the estimator.
+    """The options of `fill`. Called with a block, it returns the output variables for it.
 
-    Its inputs are the raster, the mask and the area if there are any, and each guide with its sd.
+    The block's inputs are, in order: the raster, the mask and the area if they are given, and the
+    values and the sd of each of the ``guides``.
     """
 
     max_distance: int
@@ -44,18 +59,19 @@ class Filler:
 
     @property
     def halo(self) -> int:
-        guided = guides.MARGIN * bool(self.guides or self.series)
-        return self.max_distance + MARGIN + guided + evidence.MARGIN * bool(self.series)
+        """How many pixels beyond a chunk its result depends on."""
+        guided = regression.MARGIN * bool(self.guides or self.series)
+        return self.max_distance + MARGIN + guided + guides.MARGIN * bool(self.series)
 
     @property
     def scratch_bytes(self) -> int:
-        """Per pixel of one layer."""
-        layers = min(len(self.series.places), MOST) if self.series else 0
+        """The working memory for each pixel of one layer, by which chunks are sized."""
+        layers = min(len(self.series.positions), MAX_LAYERS) if self.series else 0
         guided = 100 * bool(layers or self.guides) + 32 * layers + 50 * self.guides
         return 150 + 8 * min(self.draws, 16) + guided
 
     def outputs(self, source: xr.DataArray) -> tuple[Output, ...]:
-        """Predictions have the input's type, so that known pixels keep every digit."""
+        """The variables. Predictions have the input's type, so known pixels keep every digit."""
         units, kind = data_units(source), source.dtype
         outputs = [
             Output.of("prediction", "the input with its gaps filled", units, dtype=kind),
@@ -88,11 +104,13 @@ class Filler:
         scene, asked = self.scene(block.inputs, block.origin, block.layers or (0,))
         wanted = [scene.layers.index(layer) for layer in block.wanted] or [0]
         asked = asked[wanted, core[0], core[1]]
-        outsides, _ = block.shared or (None, None)
-        for own, index in zip(asked, wanted, strict=True):
-            if outsides is not None and own.any():
+        open_gaps, _ = block.shared or (None, None)
+        for layer_asked, index in zip(asked, wanted, strict=True):
+            if open_gaps is not None and layer_asked.any():
                 layer = (*block.layer, *block.layers[index : index + 1])
-                own &= ~outsides[layer].within(np.isnan(scene.values[index]), block.origin)[core]
+                layer_asked &= ~open_gaps[layer].within(
+                    np.isnan(scene.values[index]), block.origin
+                )[core]
         return self.fill(scene, core, wanted, asked, block.layer)
 
     def scene(
@@ -109,7 +127,7 @@ class Filler:
     def gaps(
         self, values: NDArray[Any], *others: NDArray[Any]
     ) -> tuple[NDArray[Any], NDArray[np.bool_], NDArray[np.bool_]]:
-        """The values less what is masked, the pixels to be filled, and those outside the area."""
+        """The values with NaN where masked, the pixels to fill, and those outside the area."""
         outside = ~(others[bool(self.mask)] > 0) if self.within else np.False_
         outside = np.broadcast_to(outside, values.shape)
         if self.mask is None:
@@ -118,6 +136,7 @@ class Filler:
         return np.where(asked, np.nan, values), asked, outside
 
     def missing(self, *inputs: NDArray[Any]) -> NDArray[np.bool_]:
+        """Which pixels are missing or masked."""
         return np.isnan(self.gaps(*np.broadcast_arrays(*inputs))[0])
 
     def fill(
@@ -138,25 +157,26 @@ class Filler:
             "flags": np.zeros(missing.shape, np.uint8),
         }
         if missing.any():
-            layers = Layers(scene, core, self.max_distance, self.log, self.series)
+            filler = LayerFiller(scene, core, self.max_distance, self.log, self.series)
             draws = [(self.seed, draw, *layer) for draw in range(self.draws)]
             for at in np.flatnonzero(missing.any(axis=(1, 2))).tolist():
                 seeds = Seeds(draws, scene.layers, wanted[at])
-                own = {name: values[at] for name, values in result.items()}
-                self._fill_layer(layers, missing[at], asked[at], seeds, own)
+                layer_result = {name: values[at] for name, values in result.items()}
+                self._fill_layer(filler, missing[at], asked[at], seeds, layer_result)
         if self.interval:
             result["lower"], result["upper"] = interval(prediction, result["sd"], self.log)
         return result
 
     def _fill_layer(
         self,
-        layers: Layers,
+        filler: LayerFiller,
         missing: NDArray[np.bool_],
         asked: NDArray[np.bool_],
         seeds: Seeds,
         result: dict[str, NDArray[Any]],
     ) -> None:
-        reached, wanted, (mean, variance, errors) = layers.fill(seeds.own, missing & asked, seeds)
+        """Write one layer's predictions, draws and flags into ``result``, in the data's unit."""
+        reached, wanted, (mean, variance, errors) = filler.fill(seeds.current, missing & asked, seeds)
         with np.errstate(over="ignore", invalid="ignore"):
             for draw, error in zip(result["draws"], errors, strict=True):
                 draw[wanted] = np.exp(mean + error) if self.log else mean + error

@@ -1,244 +1,288 @@
-"""How much of a layer its guides account for, place by place.
+"""The guides of a layer: covariates without gaps, from other layers and other rasters.
 
-A layer is the sum of its guides, each times a slope, and a rest that is kriged. The slopes come
-from increments, so that offsets, tilts and seasons drop out. Each patch of gap has its own.
+Each layer g of a stack is split into a local mean and a detail d_g. The stack's common part is
 
-The constants were chosen on MODIS NDVI, sea temperatures, Landsat's bands over Olinda, two DEMs of
-Mount Rainier and a made series of fields. tests/benchmarks/bench_evidence.py scores other scenes.
+    common = (local mean of all layers) + Σ w_g a_g d_g / (Σ w_g a_g² + 0.3),
+
+where the gain a_g is the local slope of d_g on the other layers' mean detail, and w_g is one over
+the variance that this leaves. The layer that is being filled is left out of the sums, or it would
+be regressed on itself. To serve as a guide, a layer has its gaps imputed: as the common part, plus
+the local mean of that layer's departure from it.
+
+The constants were chosen together with those of `regression`, on the data that are named there.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from localcov.methods.fill.kernels import regression
-from localcov.methods.fill.kernels.neighbours import distance_to
-from localcov.methods.fill.kernels.regression import SIDE
-from localcov.methods.fill.octaves import ELLIPSES
-from localcov.methods.fill.series import root
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.methods.fill import outliers
+from localcov.methods.fill.kernels.means import blur, other_means
+from localcov.methods.fill.kernels.regression import add_where_absent
+from localcov.methods.fill.smoothing import local_mean, local_sums
+from localcov.numerics.arrays import BitSets, Booleans, Floats, Floats32, Integers
 
-#: The slopes at a pixel depend on others up to this far away.
+#: An imputed value depends on pixels up to this far away. It adds to the halo.
 MARGIN = 128
-#: Order, lag and weight of the increments. Second ones are nearly independent even on smooth
-#: ground, so a useless guide is soon found out. First ones get more out of a noisy stack.
-INCREMENTS = ((2, 1, 1.0), (2, 3, 1.0), (2, 9, 0.7))
-STACKED = ((1, 1, 1.0), (1, 3, 1.0), (1, 9, 0.7))
-#: With more guides than this, the increments of a well-known square are thinned out.
-_MANY = 12
-#: In squares: weights fall to a quarter at the first, and to 0 this far beyond the nearest data.
-WIDTH, RADIUS = 4.0, 3.0
-#: The ridge for a guide of worth 1, in increments' worth of the rest. In a stack it is never less
-#: than the second, as a share of the rest: what holds round a gap need not hold in it.
-RIDGE, FLOOR = 300.0, 0.1
-#: Where data are few, this share of the slope goes to the nearest layers.
-NEIGHBOURLY = 0.3
-#: How hard it counts against a layer that it is a guess where it is needed, and that all are.
-ABSENCE, ALL_ABSENT = 0.05, 1.0
-#: The sd of a patch's factor on its slopes, and more variance for guides that explain little.
-LEEWAY, SPURIOUS = 0.1, 0.05
-#: How many increments it takes to pay for one slope.
-COST = 4.0
-#: The variance is raised by this share if the extremes were taken out of the layer.
-ALLOWANCE = 0.25
-#: Wide features are few, so a stack explains them less well in a gap than round it. Their variance
-#: is raised by the ratio of the whole to the rest, to this power, from this octave on.
-OVERFIT, WIDE = 0.3, 3
-#: The factor on what a guess at an absent layer is expected to miss, and how much of that the
-#: rest's variogram is taken to hold already, where the layer is absent from known pixels.
-GUESS, UNSEEN = 2.0, 0.2
+#: A stack of fewer layers imputes each layer from its own pixels, without the common part.
+MIN_LAYERS = 5
+#: The arguments of `blur` for the local means: widths of 2 to 8 pixels, each wider one weighing a
+#: quarter of the last.
+FINEST, COARSEST, FADING = 1, 3, 0.25
+#: `Guides.prior_sd` for another raster, the common part, the robust means and what is `_derived`.
+RASTER_SD, COMMON_SD, MEAN_SD, DERIVED_SD = 10.0, 2.0, 2.0, 1.0
+#: For another layer it falls from NEAR_SD towards FAR_SD, half the way in every HALVING_STEPS.
+NEAR_SD, FAR_SD, HALVING_STEPS = 1.5, 0.8, 3.0
+#: The kriging variance follows a pixel's variance over the layers, raised to this power.
+TEMPORAL_POWER = 0.4
+#: A date's own noise is clipped at this many times its local mean absolute value.
+WINSOR_LIMIT = 2.5
+#: A spike in a guide may be real, like a roof. It is dropped only above this score.
+GROSS_SPIKE = 3 * outliers.BLUNDER
+#: In the mean of near layers, the weight of the same day in another year, and the number of steps
+#: from that day at which it has fallen to a quarter.
+SEASON_WEIGHT, SEASON_WIDTH = 0.15, 1.5
+#: How many guides are made from each other raster and the common part, and by `_robust_means`.
+_PER_SOURCE, _MEANS = 4, 2
 
 
 class Guides(NamedTuple):
-    """The guides of one layer, along the last axis of arrays on its lattice.
+    """The covariates of one layer, in arrays of rows, columns and guides.
 
-    They are the ``layers`` of its stack and their common part, if it has one, and the other
-    rasters. Then come three rounds of what is derived from those last, and any other means.
+    In order, the guides are:
+
+    1. the ``layers`` of the stack, if there is one;
+    2. the sources, which are the stack's common part and then the other rasters;
+    3. the fine detail of each source, and its gradients along rows and along columns;
+    4. two robust means of the other layers, in a stack of `MIN_LAYERS` or more.
     """
 
     values: Floats32
-    #: Bit ``g`` is set where guide ``g`` is a guess.
-    absent: NDArray[np.uint64]
-    #: The variance of each other raster, where it was itself filled.
-    doubt: Floats32
-    #: The variance of the rest is taken to be in proportion to this, within a patch.
-    restless: Floats32
+    #: Bit ``g`` is set where guide ``g`` is imputed or missing.
+    absent: BitSets
+    #: The error variance of each other raster, which is above 0 where it was itself filled.
+    raster_variance: Floats32
+    #: Each pixel's variance over the layers, to `TEMPORAL_POWER`. Within a patch, the residual's
+    #: variance is taken to be in proportion to it.
+    temporal_variance: Floats32
     layers: int
-    #: How large each one's slope is expected to be. 0 leaves it out.
-    worth: Floats
-    #: How the layers share the slope where data are few.
-    usual: Floats
-    #: How much of the common part the layers' guesses hold.
-    carried: float
-    #: Whether the extremes were taken out of the layer.
-    tamed: bool = False
+    #: The relative sd of each guide's slope before the data are seen. 0 leaves the guide out.
+    prior_sd: Floats
+    #: Relative weights by which the layers share the prior mean of the slopes.
+    prior_share: Floats
+    #: 1 if imputed values include the common part, and else 0.
+    common_weight: float
+    #: Whether the layer's own noise was clipped by `GuideBuilder.winsorise`.
+    winsorised: bool = False
 
     @property
     def sources(self) -> Integers:
-        """What each guide is made from. The stack, if there is one, is 0, and rasters come next."""
-        found, count = np.zeros(len(self.worth), int), bool(self.layers) + self.doubt.shape[2]
+        """The index of the source that each guide is made from. A stack is source 0."""
+        found, count = (
+            np.zeros(len(self.prior_sd), int),
+            bool(self.layers) + self.raster_variance.shape[2],
+        )
         found[self.layers : self.layers + 4 * count] = np.tile(np.arange(count), 4)
         return found
 
     @classmethod
     def none(cls) -> "Guides":
+        """No guides, in the types that the kernels are compiled for."""
         empty, plane = np.zeros((0, 0, 0), np.float32), np.zeros((0, 0), np.float32)
         return cls(empty, plane.astype(np.uint64), empty, plane, 0, np.zeros(0), np.zeros(0), 0.0)
 
 
-class Slopes(NamedTuple):
-    """For each of some patches."""
+class GuideBuilder:
+    """Makes the `Guides` of each layer of ``stack`` in turn, with room for other ``rasters``.
 
-    slopes: Floats
-    #: What each guide's absence from a pixel adds to its variance, as a share. Last is the share
-    #: that there is in any case.
-    shares: Floats
-    #: The variance of a factor on all its slopes, which the patch's own neighbours then narrow.
-    leeway: Floats
-    #: What to add to the variogram's log coefficients, which rest on a whole square's slopes.
-    excess: Floats
+    The layers lie at ``positions`` along their dimension, and ``year`` is a year in that unit if
+    they are dates. Gross spikes that only one layer has are set to NaN in ``stack``.
+    """
 
-    @classmethod
-    def none(cls, count: int) -> "Slopes":
-        return cls(
-            np.zeros((count, 0)), np.zeros((count, 0)), np.zeros(count), np.zeros((count, 1))
+    def __init__(
+        self, stack: Sequence[NDArray[Any]], positions: Floats, year: float | None, rasters: int
+    ) -> None:
+        self.stack, self.positions, shape = stack, positions, stack[0].shape
+        self.year = year
+        self.layers = len(stack) if len(stack) > 1 else 0
+        size = (
+            self.layers
+            + _PER_SOURCE * (rasters + bool(self.layers))
+            + _MEANS * (self.layers >= MIN_LAYERS)
         )
-
-
-class Regression:
-    """``values`` on their ``guides``, for the ``gaps``. The sides are multiples of `SIDE`."""
-
-    def __init__(self, values: Floats, gaps: Booleans, guides: Guides, reach: int) -> None:
-        self.gaps, self.guides = gaps, guides
-        size, known = len(guides.worth), values == values
-        has_data, has_gaps = _squares(known), _squares(gaps)
-        near = distance_to(has_gaps, int(RADIUS) + 1) < RADIUS
-        #: The squares that have a regression, and the number of each.
-        self.at = np.ascontiguousarray(np.argwhere(near))
-        self.number = _numbered(near)
-        radii = RADIUS + distance_to(has_data, reach // SIDE + 2)[near].astype(float)
-
-        def pooled(sums: Floats, where: Booleans, radii: Floats) -> Floats:
-            return regression.pool(sums, _numbered(where), self.at, radii, WIDTH)
-
-        def absences(chosen: Booleans, where: Booleans) -> Floats:
-            boxes = np.argwhere(where).repeat(2, axis=1) * SIDE + [0, SIDE - 1] * 2
-            return regression.absences(guides.absent, chosen, np.ascontiguousarray(boxes), size)
-
-        counts = absences(known, has_data)
-        every = 1 << np.searchsorted([0.3, 0.7], counts[:, -1] / SIDE**2 * (size > _MANY))
-        sources = np.ascontiguousarray(np.column_stack([np.argwhere(has_data), every]))
-        sums = regression.products(
-            values, guides.values, np.array(STACKED if guides.carried else INCREMENTS), sources
+        self.values, self.absent = np.zeros((*shape, size), np.float32), np.zeros(shape, np.uint64)
+        self.common_weight, self.common = (
+            float(self.layers >= MIN_LAYERS),
+            np.zeros(shape, np.float32),
         )
-        sums = pooled(sums, has_data, radii)
-        self.count = np.maximum(sums[:, -1], 1e-9)
-        self.matrices = sums[:, :-1].reshape(-1, size + 1, size + 1).copy()
-        self.has_data = has_data[near]
-        #: How often each guide is absent from the known pixels, and from the gaps.
-        self.unseen = _shares(pooled(counts, has_data, radii))
-        self.absent = _shares(pooled(absences(gaps, has_gaps), has_gaps, radii * 0 + RADIUS))
-        self._variances()
-        everywhere = np.arange(len(self.at))
-        self.left = self.matrices[:, -1, -1] / 3
-        self.left = self._solve(everywhere, self.absent)[:, -1]
-        self.fitted = self._solve(everywhere, self.absent)
+        self.temporal_variance = np.ones(shape, np.float32)
+        self.spikes: list[tuple[NDArray[np.intp], ...]] = []
+        self._drop_spikes()
+        if self.layers:
+            self._split_details()
+            self._weigh_details()
+            self._impute()
 
-    def _variances(self) -> None:
-        """Each guide's sum of squared increments, and that of what a guess at it misses."""
-        guides = self.guides
-        self.squares = np.einsum("nii->ni", self.matrices)[:, :-1]
-        self.missed = np.zeros_like(self.squares)
-        if guides.layers:
-            stack, common = slice(guides.layers), guides.layers
-            shared = self.squares[:, common, None]
-            both, carried = self.matrices[:, stack, common], guides.carried
-            own = np.abs(self.squares[:, stack] - 2 * carried * both + carried**2 * shared)
-            self.missed[:, stack] = own / np.maximum(1 - self.unseen[:, stack], 0.2)
+    def _drop_spikes(self) -> None:
+        """Find spikes that only one layer has. One that is shared is real, and informs slopes."""
+        sharing, found = np.zeros(self.absent.shape, np.uint8), []
+        for layer in self.stack:
+            spike_scores = outliers.spike_scores(layer)
+            spikes = np.nonzero(spike_scores > outliers.BLUNDER)
+            found.append((np.array(spikes), spike_scores[spikes] > GROSS_SPIKE))
+            sharing += spike_scores > 0
+        for layer, (at, gross) in zip(self.stack, found, strict=True):
+            alone = sharing[tuple(at)] == 1
+            self.spikes.append(tuple(at[:, alone]))
+            layer[tuple(at[:, alone & gross])] = np.nan
 
-    def _solve(self, which: Integers, absent: Floats, bearable: float = 0.5) -> Floats:
-        """``bearable`` is the share of the gaps from which another raster may be missing."""
-        guides, squares = self.guides, self.squares[which]
-        source, rasters = guides.sources, guides.doubt.shape[2]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.nan_to_num(self.left[which] / self.matrices[which, -1, -1], nan=1) + 1e-6
-            ridge = share * (RIDGE / self.count[which] + FLOOR * guides.carried)
-            prior, odds = ridge[:, None] * squares / guides.worth**2, absent / (1 - absent)
-            penalties = prior + ABSENCE * odds * self.missed[which]
-            stacked = source < bool(guides.layers)
-            penalties[:, stacked] += ALL_ABSENT * odds[:, [guides.layers]] * squares[:, stacked]
-            for number in range(bool(guides.layers), bool(guides.layers) + rasters):
-                g = guides.layers + number
-                lacking = (absent[:, g] > bearable) | (self.unseen[which, g] > 0.5)
-                penalties[np.ix_(lacking, source == number)] = np.inf
-            penalties[~(penalties < 30 * squares + 2 * prior)] = np.inf
-            usual = guides.usual * (1 - absent) * (penalties < np.inf)
-            usual *= NEIGHBOURLY / (usual.sum(axis=1, keepdims=True) + 0.05)
-            usual[:, guides.layers] = guides.carried - usual.sum(axis=1)
-            pulls = np.where(penalties < np.inf, prior * usual, 0)
-        return regression.ridge(self.matrices, which, penalties, pulls)
+    def _split_details(self) -> None:
+        """Find each layer's detail, the local mean of all layers, and the temporal variance."""
+        self.sums, self.counts, squares, levels, mass = (
+            np.zeros(self.absent.shape) for _ in range(5)
+        )
+        self.details = np.zeros((self.layers, *self.absent.shape), np.float32)
+        for index, layer in enumerate(self.stack):
+            detail = self.details[index]
+            known = layer == layer
+            sums, weight = local_sums(layer, COARSEST, COARSEST)
+            detail[...] = np.where(known, layer - sums / (weight + 1e-300), 0)
+            self.sums += detail
+            squares += detail.astype(float) ** 2
+            self.counts += known
+            levels += sums
+            mass += weight
+        self.level = levels / np.maximum(mass, 1e-300)
+        if self.common_weight:
+            squares = np.maximum(squares - self.sums**2 / np.maximum(self.counts, 1), 0)
+            freedom = np.maximum(self.counts - 1, 0)
+            nearby = local_mean(squares / np.maximum(freedom, 1), 1, 3, 0.5, freedom)
+            temporal_variance = (
+                np.nan_to_num((squares + 4 * nearby) / (freedom + 4)) ** TEMPORAL_POWER
+            )
+            self.temporal_variance = temporal_variance.astype(np.float32)
 
-    def increments(self, values: Floats, stencils: Integers) -> Floats:
-        """The cells of the rest's increments."""
-        slopes = np.ascontiguousarray(self.fitted[self.has_data, :-1])
-        squares = np.ascontiguousarray(self.at[self.has_data])
-        return regression.rest_increments(values, self.guides.values, squares, slopes, stencils)
+    def _weigh_details(self) -> None:
+        """Find each layer's terms w a d and w a² of the common part, and their sums."""
+        self.parts, self.weights = np.zeros((2, *self.details.shape), np.float32)
+        for index, detail in enumerate(self.details):
+            known = self.stack[index] == self.stack[index]
+            gain = weight = 1.0 * known
+            if self.common_weight:
+                others = known * (self.sums - detail) / np.maximum(self.counts - 1, 1)
+                others_square, product, own_square = (
+                    blur(a * b, 4, 4, 1.0)
+                    for a, b in [(others, others), (others, detail), (detail.astype(float), detail)]
+                )
+                # Where the layer has next to no pixels, its gain is 1 and its noise is large.
+                prior = 0.03 * others_square / (blur(1.0 * known, 4, 4, 1.0) + 1e-300) + 1e-300
+                gain = (product + prior) / (others_square + prior)
+                noise = (
+                    np.abs(own_square - 2 * gain * product + gain**2 * others_square) + prior
+                ) / (others_square + prior)
+                weight = known / noise
+            self.parts[index], self.weights[index] = weight * gain * detail, weight * gain**2
+        self.sums, self.mass = self.parts.sum(0, dtype=float), self.weights.sum(0, dtype=float)
 
-    def _square_of(self, boxes: Integers) -> Integers:
-        return self.number[tuple((boxes[:, [0, 2]] + boxes[:, [1, 3]]).T // (2 * SIDE))]
+    def winsorise(self, index: int, values: NDArray[Any]) -> NDArray[Any]:
+        """A date's values with the extremes of its own noise clipped: cloud edges, snow, glint."""
+        if not (self.common_weight and self.year):
+            return values
+        departure = values - self._common(index)
+        noise = departure - local_mean(departure, 1, 3, 0.5)
+        limit = WINSOR_LIMIT * local_mean(np.abs(noise), 2, 3, 0.5)
+        return values - (noise - np.clip(noise, -limit, limit))
 
-    def mixes(self, boxes: Integers, layer: int) -> Floats:
-        """For each box, how much of each layer's noise the draws of ``layer`` take.
+    def _impute(self) -> None:
+        """Fill each layer's gaps with its local departure. `for_layer` adds the common part."""
+        for index, layer in enumerate(self.stack):
+            known = layer == layer
+            departure = layer - self._common(index) if self.common_weight else layer
+            imputed = local_mean(departure, FINEST, COARSEST, FADING)
+            self.values[..., index] = np.where(
+                known, layer, np.where(imputed == imputed, imputed, 0)
+            )
+            self.absent |= (~known).astype(np.uint64) << np.uint64(index)
 
-        Layers that share a gap err together as their increments do, given those that are there.
+    def _common(self, index: int) -> Floats:
+        """The common part of all layers but layer ``index``."""
+        mass = self.mass - self.weights[index] + 0.3
+        return self.level + (self.sums - self.parts[index]) / mass
+
+    def _robust_means(self, index: int, lags: Floats) -> NDArray[np.float32]:
+        """Two robust means of the other layers. The second favours near dates and the season."""
+        near = 1 / (1 + lags) ** 2
+        if self.year:
+            season = (lags + self.year / 2) % self.year - self.year / 2
+            near += SEASON_WEIGHT / (1 + (season / SEASON_WIDTH) ** 2) ** 2
+        mean = (self.common - self.level).astype(np.float32)
+        return other_means(self.details, self.absent, mean, near, index)
+
+    def for_layer(
+        self, index: int, rasters: Sequence[tuple[NDArray[Any], NDArray[Any]]]
+    ) -> tuple[Guides, Booleans]:
+        """The guides of layer ``index``, and a mask of spikes in it or in the other rasters.
+
+        ``rasters`` are pairs of values and sd. The next call overwrites the guides' values.
         """
-        which, back = np.unique(self._square_of(boxes), return_inverse=True)
-        stack = slice(self.guides.layers)
-        absent, unit = self.absent[which, stack], np.eye(self.guides.layers)
-        together = _correlations(self.matrices[which, stack, stack])
-        seen = unit * ((1 - absent) ** 2 / (absent**2 + 1e-3))[:, None]
-        errors = np.linalg.solve(unit + together @ seen, together)
-        shared = np.sqrt(absent[:, None] * absent[..., None])
-        return root(_correlations(errors) * np.maximum(shared, unit))[back, layer]
-
-    def of(self, boxes: Integers) -> Slopes:
-        """The slopes for the gaps in each box: top, bottom, left, right."""
-        guides = self.guides
-        which = self._square_of(boxes)
-        absent = _shares(regression.absences(guides.absent, self.gaps, boxes, len(guides.worth)))
-        solved = self._solve(which, absent, 0)
-        slopes, left = np.ascontiguousarray(solved[:, :-1]), solved[:, -1] + 1e-300
-        shares = np.ones_like(solved)
-        shares[:, :-1] = GUESS * slopes**2 * self.missed[which] / left[:, None]
-        if guides.layers and guides.carried:
-            explained = np.maximum(self.matrices[which, -1, -1] / left - 1, 0)
-            shares[:, guides.layers] = GUESS * explained
-        shares /= 1 + UNSEEN * (shares[:, :-1] * self.unseen[which]).sum(axis=1, keepdims=True)
-        used, count = (slopes != 0).sum(axis=1), self.count[which]
-        shares *= (1 + ALLOWANCE * guides.tamed + COST * used / (count + RIDGE))[:, None]
-        leeway = LEEWAY**2 + SPURIOUS * left / np.maximum(
-            self.matrices[which, -1, -1] - left, left / 50
+        size, absent = self.values.shape[2], self.absent.copy()
+        prior_sd, prior_share = np.full(size, DERIVED_SD), np.zeros(size)
+        raster_variance, ignored = (
+            np.zeros((*absent.shape, len(rasters)), np.float32),
+            np.zeros(absent.shape, bool),
         )
-        excess = np.log(left / (self.fitted[which, -1] + 1e-300))[:, None].repeat(ELLIPSES, axis=1)
-        explained = np.clip(self.matrices[which, -1, -1] / left, 1, 30)
-        excess[:, WIDE:] += OVERFIT * guides.carried * np.log(explained)[:, None]
-        return Slopes(slopes, shares, leeway, excess)
+        ignored[self.spikes[index]] = True
+        sources, at = [], self.layers
+        if self.layers:
+            common = self._common(index).astype(np.float32)
+            if self.common_weight:
+                add_where_absent(self.values, self.absent, common - self.common)
+            self.common = common
+            alone = self.counts == (self.stack[index] == self.stack[index])
+            absent |= alone.astype(np.uint64) << np.uint64(at)
+            lags = np.abs(self.positions - self.positions[index])
+            prior_sd[:at] = FAR_SD + (NEAR_SD - FAR_SD) * 0.5 ** (lags / HALVING_STEPS)
+            prior_share[:at] = self.common_weight / (lags + 0.5) ** 2
+            prior_sd[at], prior_sd[index], prior_share[index] = COMMON_SD * self.common_weight, 0, 0
+            sources.append(common)
+            if self.common_weight:
+                self.values[..., -_MEANS:], prior_sd[-_MEANS:] = (
+                    self._robust_means(index, lags),
+                    MEAN_SD,
+                )
+        for number, (values, sd) in enumerate(rasters):
+            spike_scores, g = outliers.spike_scores(values), at + len(sources)
+            ignored |= spike_scores > outliers.BLUNDER
+            if (gross := spike_scores > GROSS_SPIKE).any():
+                values = np.where(
+                    gross, local_mean(np.where(gross, np.nan, values), 0, 2, 0.1), values
+                )
+            sources.append(values)
+            near = ndimage.maximum_filter(values != values, 3)
+            absent |= near.astype(np.uint64) << np.uint64(g)
+            prior_sd[g], raster_variance[..., number] = RASTER_SD, np.nan_to_num(sd) ** 2
+        for g, source in enumerate(sources):
+            self.values[..., at + g] = source
+            for k, derived in enumerate(_derived(source), 1):
+                self.values[..., at + k * len(sources) + g] = derived
+        guides = Guides(
+            self.values,
+            absent,
+            raster_variance,
+            self.temporal_variance,
+            self.layers,
+            prior_sd,
+            prior_share,
+            self.common_weight,
+        )
+        return guides._replace(winsorised=bool(self.common_weight and self.year)), ignored
 
 
-def _correlations(covariances: NDArray[np.floating]) -> Floats:
-    sizes = np.sqrt(np.abs(np.einsum("nii->ni", covariances))) + 1e-150
-    unit = np.eye(covariances.shape[1])
-    return covariances / sizes[:, None] / sizes[..., None] * (1 - unit) * 0.9999 + unit
-
-
-def _squares(flags: Booleans) -> Booleans:
-    return np.asarray(flags.reshape(len(flags) // SIDE, SIDE, -1, SIDE).any(axis=(1, 3)))
-
-
-def _numbered(flags: Booleans) -> Integers:
-    return np.where(flags, np.cumsum(flags).reshape(flags.shape) - 1, -1)
-
-
-def _shares(counts: Floats) -> Floats:
-    return np.minimum(counts[:, :-1] / np.maximum(counts[:, -1:], 1e-300), 1)
+def _derived(values: NDArray[Any]) -> list[NDArray[Any]]:
+    """The finest detail, which may be noise, and the gradients, which take up a small shift."""
+    values, weights = values.astype(float), [1 / 3] * 3
+    blurred = ndimage.correlate1d(ndimage.correlate1d(values, weights, 0), weights, 1)
+    return [values - blurred, *np.gradient(values)]

@@ -1,7 +1,9 @@
-"""Which gaps are open to the raster's edge, as the sea and a scene's collar are.
+"""For ``holes_only``: find the gaps that are open to the raster's edge, as the sea is.
 
-No halo can tell that, so one pass over the chunks joins up their gaps first. It keeps only where
-open gaps cross a lattice of lines. Any gap that runs from a chunk out through its halo crosses one.
+No halo can tell that, so a first pass labels the connected gaps of each chunk and joins the labels
+across the chunks' sides. It keeps only where open gaps cross a lattice of rows and columns. Any gap
+that runs from a chunk out through its halo crosses one of those lines, so each block can then look
+up its own gaps.
 """
 
 import itertools
@@ -47,7 +49,7 @@ class _Runs(NamedTuple):
         return np.where((run >= 0) & (positions < self.stops[run]), self.labels[run], 0)
 
 
-class _Chunk(NamedTuple):
+class _ChunkLabels(NamedTuple):
     """A chunk's gaps, numbered from 1 to ``last``, on its four sides and on the lattice."""
 
     last: int
@@ -57,7 +59,7 @@ class _Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outside:
+class OpenGaps:
     """The open gaps of one layer."""
 
     shape: tuple[int, int]
@@ -82,7 +84,7 @@ class Outside:
 
 
 def outsides(gaps: xr.Variable, grid: Grid) -> Any:
-    """A lazy dictionary from the index of each layer of ``gaps`` to its `Outside`."""
+    """A lazy dictionary from the index of each layer of ``gaps`` to its `OpenGaps`."""
     gaps = gaps.transpose(..., *grid.dims)[..., : grid.period]
     sizes = dict.fromkeys(gaps.dims[:-2], 1)
     if not gaps.chunks or min(max(chunks) for chunks in gaps.chunks[-2:]) < 2 * _SPACING:
@@ -93,7 +95,7 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     layers = {}
     for layer in np.ndindex(array.shape[:-2]):
         chunks = [
-            dask.delayed(_survey, pure=True)(block, origin, shape)
+            dask.delayed(_label_chunk, pure=True)(block, origin, shape)
             for block, origin in zip(
                 blocks[layer].ravel(), itertools.product(cuts[0][:-1], cuts[1][:-1]), strict=True
             )
@@ -102,11 +104,16 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     return dask.delayed(_by_layer, pure=True)(list(layers), list(layers.values()))
 
 
-def _by_layer(layers: list[Sequence[int]], found: list[Outside]) -> dict[tuple[int, ...], Outside]:
+def _by_layer(
+    layers: list[Sequence[int]], found: list[OpenGaps]
+) -> dict[tuple[int, ...], OpenGaps]:
     return dict(zip(map(tuple, layers), found, strict=True))
 
 
-def _survey(gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]) -> _Chunk:
+def _label_chunk(
+    gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]
+) -> _ChunkLabels:
+    """Label the connected gaps of a chunk at ``origin``, in a raster of this ``shape``."""
     labels, _ = ndimage.label(gaps.reshape(gaps.shape[-2:]))
     # Only a gap that touches a side can be open.
     rim = np.unique(np.concatenate([[0], labels[0], labels[-1], labels[:, 0], labels[:, -1]]))
@@ -118,11 +125,11 @@ def _survey(gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]
         chosen = np.arange(-origin[axis] % _SPACING, len(lines), _SPACING)
         firsts = (origin[axis] + chosen) * shape[1 - axis] + origin[1 - axis]
         lattice.append(_Runs.of(numbers[lines[chosen]], firsts))
-    return _Chunk(len(rim) - 1, tuple(sides), tuple(lattice))
+    return _ChunkLabels(len(rim) - 1, tuple(sides), tuple(lattice))
 
 
-def _join(chunks: list[_Chunk], cuts: list[list[int]], period: int | None) -> Outside:
-    """Number all chunks' gaps in one series, in which 0 is what lies beyond the edge."""
+def _join(chunks: list[_ChunkLabels], cuts: list[list[int]], period: int | None) -> OpenGaps:
+    """Join the chunks' labels, with 0 for what lies beyond the edge, and keep those joined to 0."""
     offsets = np.cumsum([0, *(chunk.last for chunk in chunks)])
     pairs = np.concatenate(list(_contacts(chunks, offsets, cuts, period)), axis=1)
     graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(offsets[-1] + 1,) * 2)
@@ -135,11 +142,11 @@ def _join(chunks: list[_Chunk], cuts: list[list[int]], period: int | None) -> Ou
         order = np.argsort(starts)
         order = order[group[labels[order]] == group[0]]
         lattice.append(_Runs(starts[order], stops[order], labels[order]))
-    return Outside((cuts[0][-1], cuts[1][-1]), period, tuple(lattice))
+    return OpenGaps((cuts[0][-1], cuts[1][-1]), period, tuple(lattice))
 
 
 def _contacts(
-    chunks: list[_Chunk], offsets: Integers, cuts: list[list[int]], period: int | None
+    chunks: list[_ChunkLabels], offsets: Integers, cuts: list[list[int]], period: int | None
 ) -> Iterator[Integers]:
     """Pairs of gaps that touch across the sides of chunks."""
     index = np.arange(len(chunks)).reshape(len(cuts[0]) - 1, len(cuts[1]) - 1)

@@ -1,4 +1,4 @@
-"""A mask, an area or guides, laid out along the dimensions of the raster."""
+"""Match a mask, an area or guides to the raster's grid and layers."""
 
 from typing import Any
 
@@ -10,11 +10,13 @@ from localcov.ground.grid import Grid
 from localcov.io.second import second_raster
 from localcov.rasters.naming import chunked
 
+#: An engineering limit: with a stack's 48 layers and its common part, each must have one of 64
+#: bits.
 MOST_GUIDES = 12
 
 
 def guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataArray]:
-    """Each guide on the raster's grid. Layers that the raster has not are guides of their own.
+    """Each guide on the raster's grid. Its layers are separate guides unless the raster has them.
 
     With ``log``, a guide counts both as it is and by its logarithm.
     """

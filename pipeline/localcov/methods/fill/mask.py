@@ -1,4 +1,4 @@
-"""Which pixels a user's mask selects, and how many known ones that costs."""
+"""Which pixels a user's mask selects for filling, and a count of the known ones among them."""
 
 import math
 import warnings
@@ -16,7 +16,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.rasters import sampling
 
-#: Replaced pixels are counted in up to this many windows of this side.
+#: Replaced pixels are counted in up to this many windows of this side, which limits the time.
 _WINDOWS, _SIDE = 64, 1024
 
 
@@ -59,9 +59,9 @@ def _numbers(name: str, given: Any, low: int, high: int) -> tuple[int, ...]:
 
 
 def replaced(selection: Selection, inputs: Sequence[xr.DataArray]) -> Any:
-    """Lazily, the sentence on the known pixels that a mask replaces. It warns if they are most.
+    """A delayed sentence that tells how many known pixels the mask replaces.
 
-    ``inputs`` are the raster, the mask and, if there is one, the area.
+    Computing it warns if they are most of them. ``inputs`` are the raster, the mask and any area.
     """
     dims, counts, seen = Grid.of(inputs[0]).dims, [], 0
     count = _WINDOWS * max(_SIDE**2 // math.prod(inputs[0].sizes[dim] for dim in dims), 1)

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+#: The model's layout: BANDS ellipses of three octaves each, with ranges from FINEST to 192 pixels.
 BANDS = 3
 OCTAVES = 3 * BANDS
 FINEST = 0.75
@@ -47,9 +48,9 @@ def power_law(alpha: float, log_scale: float = 0.0) -> NDArray[np.float64]:
 
 
 class Spread(NamedTuple):
-    """How far parameters are expected to stray from a first guess, as standard deviations."""
+    """The prior standard deviations of the parameters about their starting values."""
 
-    #: Of the log coefficients: smooth wiggles, and a change of alpha.
+    #: Of the log coefficients: smooth departures from the start, and a change of alpha.
     bend: float
     tilt: float
     #: Of these two log coefficients on their own.
@@ -60,9 +61,10 @@ class Spread(NamedTuple):
     band: float
 
     def modes(self, curves: int) -> NDArray[np.float64]:
-        """Rows that make up that spread, after one for the overall level.
+        """The prior as rows: the parameters vary by a sum of these, each times a standard normal.
 
-        The coefficients get their ``curves`` principal components.
+        The first row is the overall level. Then come ``curves`` principal components of the log
+        coefficients, and the rows of the ellipses.
         """
         octave = np.arange(ELLIPSES) - 3.0
         apart = np.abs(octave[:, None] - octave) * 0.7
@@ -82,9 +84,11 @@ class Spread(NamedTuple):
 
 
 def waves(random: np.random.Generator, count: int = 768) -> NDArray[np.float64]:
-    """Rows of row and column frequency, phase (all in turns) and area in the frequency plane.
+    """The random cosine waves whose sum simulates a field (the spectral method).
 
-    The frequencies wind out along a spiral, evenly in their logarithm, over all the octaves.
+    The four rows are the frequencies along rows and columns, the phase (all in turns), and the area
+    of the frequency plane that each wave stands for. The frequencies wind out along a spiral,
+    evenly in their logarithm, over all the octaves.
     """
     low, high = np.log(0.03 / RANGES[-1]), np.log(1.8 / FINEST)
     step = (high - low) / count

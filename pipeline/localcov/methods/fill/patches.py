@@ -1,7 +1,12 @@
-"""Cover a block's gaps with overlapping patches, and blend what each predicts.
+"""Kriging in space: cover one layer's gaps with overlapping patches, and blend them.
 
-Patches overlap by half, and their weights fade to nothing at their edges, so no step shows where
-the neighbours or the model change. The deeper a pixel lies in a gap, the larger its patches.
+A patch is a square of 16, 32 or 64 pixels with one variogram and one set of neighbours. The deeper
+a pixel lies in a gap, the larger its patches. A pixel's prediction is Σ w_p z_p / Σ w_p over its
+patches p, and its variance is blended likewise. Patches overlap by half, and w_p falls as sin² to 0
+at their edges, so no step shows where the neighbours or the model change.
+
+The depths, the numbers of neighbours and the taper were set by trial on the single scenes that have
+no star in docs/validation/fill.md.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,41 +18,44 @@ from scipy import ndimage
 
 from localcov.methods.fill import octaves, outliers
 from localcov.methods.fill.fit import LEVELS, STENCILS, Variograms
-from localcov.methods.fill.guides import Guides, Regression, Slopes
+from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import neighbours
+from localcov.methods.fill.kernels.draws import Noise, add_errors
 from localcov.methods.fill.kernels.increments import cell_increments
 from localcov.methods.fill.kernels.krige import Patches, gap_boxes, krige
-from localcov.methods.fill.smooth import FITS, RADII, iron, ramp
+from localcov.methods.fill.regression import Regression, Slopes
+from localcov.methods.fill.smoothing import CLEARANCE, FILTER_RADII, ramp, smooth_deep
 from localcov.numerics.arrays import Booleans, Floats
 
-#: The halo exceeds the largest distance by this much: 32 pixels for ironing, up to 63 across a
-#: patch, `_SEARCH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.
+#: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
+#: a patch, `_SEARCH_REACH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.
 MARGIN = 256
 #: How far beyond the largest distance neighbours, and increments, are looked for.
-_SEARCH, _POOL = 22, 56
+_SEARCH_REACH, _FIT_REACH = 22, 56
 #: Draws are made in batches, to bound the memory.
 _BATCH = 16
-#: The depth at which each size of patch begins to take over, and its number of neighbours.
-_STARTS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
+#: The depth at which each size of patch begins to take over, and its number of neighbours. A
+#: pixel's depth is its distance from the nearest known one.
+_START_DEPTHS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
 
 
-#: Patches of one size, their neighbours, and for draws how each mixes the layers' noise.
-_Level = tuple[neighbours.Known, Patches, Floats]
+#: For patches of one size: the known pixels, the patches, and their `Regression.layer_weights`.
+_Level = tuple[neighbours.KnownPixels, Patches, Floats]
 
 
 class Seeds(NamedTuple):
-    """One seed for each draw, shared by a stack's ``layers``. ``own`` is this one's place."""
+    """The seed of each draw, which a stack's ``layers`` share. ``current`` is one of those."""
 
     draws: Sequence[tuple[int, ...]] = ()
     layers: Sequence[int] = (0,)
-    own: int = 0
+    current: int = 0
 
     def along(self) -> list[Sequence[int]]:
-        """Seeds for other uses, which the layers have in common."""
+        """The seeds for the draws of kriging along the stack."""
         return [(*seed, self.layers[0], 2) for seed in self.draws]
 
     def noise(self, seed: tuple[int, ...]) -> tuple[NDArray[Any], ...]:
-        """The waves, and for each layer their phases as cosine and sine, two tilts and a key."""
+        """The random numbers of one draw, in the order of the fields of `Noise`."""
         random = np.random.default_rng(seed)
         waves, stacked = octaves.waves(random), len(self.layers) > 1
         randoms = (
@@ -59,11 +67,11 @@ class Seeds(NamedTuple):
         return waves, phases, tilts, np.array([r.integers(1 << 63) for r in randoms], np.uint64)
 
 
-class Gaps:
-    """The gaps of ``values``, an array that starts at pixel ``origin`` of the whole raster.
+class PatchKriging:
+    """Kriges the gaps of ``values``, an array that starts at pixel ``origin`` of the raster.
 
-    It covers whole regions of the lattice. ``core`` is the part for which results are wanted.
-    ``ignored`` pixels are as if off the raster.
+    The array covers whole regions of the lattice, and results are wanted for its ``core``, up to
+    ``reach`` pixels from the data. ``ignored`` pixels are treated as if they were off the raster.
     """
 
     def __init__(
@@ -94,82 +102,95 @@ class Gaps:
         """
         if not wanted.any():
             return np.empty(0), np.empty(0), (np.empty(0) for _ in seeds.draws)
-        # Ironing would take away the detail that guides give.
-        frame, targets, room = (self.core, wanted, None) if guides else self._surroundings(wanted)
+        # Smoothing would take away the detail that guides give.
+        frame, targets, clearance = (
+            (self.core, wanted, None) if guides else self._smoothing_frame(wanted)
+        )
         levels = list(self._patches(frame, targets, guides, seeds))
         sums = np.zeros((4, *targets.shape))
         for known, patches, _ in levels:
             krige(known, patches, sums)
         weight, prediction, variance, kriged = sums
         prediction[weight == 0] = weight[weight == 0] = np.nan
-        chosen = self._laid_out(wanted)[frame]
+        chosen = self._full_mask(wanted)[frame]
         scale = np.sqrt(variance[chosen] / (kriged[chosen] + 1e-300)) / weight[chosen]
         variance /= weight
-        if room is not None:
-            prediction, variance = iron(prediction, room), iron(variance, room)
+        if clearance is not None:
+            prediction, variance = (
+                smooth_deep(prediction, clearance),
+                smooth_deep(variance, clearance),
+            )
         errors = (error[chosen] * scale for error in self._errors(levels, seeds))
         return prediction[chosen], variance[chosen], errors
 
-    def _laid_out(self, wanted: Booleans) -> Booleans:
+    def _full_mask(self, wanted: Booleans) -> Booleans:
+        """A mask of the core, as one of the whole array."""
         everywhere = np.zeros(self.depth.shape, bool)
         everywhere[self.core] = wanted
         return everywhere
 
-    def _surroundings(
+    def _smoothing_frame(
         self, wanted: Booleans
     ) -> tuple[tuple[slice, ...], Booleans, NDArray[np.float32] | None]:
-        """A frame round the core, the pixels in it that ironing needs too, and its room."""
-        least, widest = FITS * RADII[0], RADII[-1]
+        """What `smooth_deep` needs: a frame round the core, the pixels to krige, and clearances.
+
+        If no wanted pixel is deep enough to be smoothed, these are the core, ``wanted`` and None.
+        """
+        least, widest = CLEARANCE * FILTER_RADII[0], FILTER_RADII[-1]
         if self.depth[self.core][wanted].max() <= least:
             return self.core, wanted, None
         frame = tuple(slice(max(c.start - widest, 0), c.stop + widest) for c in self.core)
         unfilled = np.pad((self.depth == 0) | (self.depth > self.reach), 1, constant_values=True)
-        room = neighbours.distance_to(unfilled, int(2 * FITS * widest))[1:-1, 1:-1][frame]
-        chosen, fillable = self._laid_out(wanted)[frame], room > 0
-        room = room * chosen
-        needed = ndimage.maximum_filter(room > least, 2 * widest + 1)
-        return frame, chosen | needed & fillable, room
+        clearance = neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))[1:-1, 1:-1][frame]
+        chosen, fillable = self._full_mask(wanted)[frame], clearance > 0
+        clearance = clearance * chosen
+        needed = ndimage.maximum_filter(clearance > least, 2 * widest + 1)
+        return frame, chosen | needed & fillable, clearance
 
-    def _sources(
+    def _prepare(
         self, values: Floats, guides: Guides | None, regression: Regression | None
-    ) -> tuple[neighbours.Known, Variograms]:
-        inland = neighbours.distance_to(self._missing, neighbours.INLAND)
-        ranks, choices = neighbours.elect(~np.isnan(values), inland)
-        arrays, reach = (guides or Guides.none())[:5], self.reach + _SEARCH
-        known = neighbours.Known(values, inland, ranks, choices, reach, *arrays)
+    ) -> tuple[neighbours.KnownPixels, Variograms]:
+        """Index ``values`` for the search for neighbours, and sum their squared increments."""
+        gap_distance = neighbours.distance_to(self._missing, neighbours.MAX_GAP_DISTANCE)
+        ranks, choices = neighbours.rank_pixels(~np.isnan(values), gap_distance)
+        arrays, reach = (guides or Guides.none())[:5], self.reach + _SEARCH_REACH
+        known = neighbours.KnownPixels(values, gap_distance, ranks, choices, reach, *arrays)
         cells = (
             regression.increments(values, STENCILS)
             if regression
             else cell_increments(values, STENCILS, 0)
         )
-        return known, Variograms(cells, self.reach + _POOL, bool(guides and guides.carried))
+        return known, Variograms(
+            cells, self.reach + _FIT_REACH, bool(guides and guides.common_weight)
+        )
 
     def _patches(
         self, frame: tuple[slice, ...], wanted: Booleans, guides: Guides | None, seeds: Seeds
     ) -> Iterator[_Level]:
+        """For each size, the patches over the ``wanted`` pixels, with variograms and slopes."""
         gaps = (self.depth > 0) & (self.depth <= self.reach)
         regression = guides and Regression(self.values, gaps, guides, self.reach)
-        known, variograms = self._sources(self.values, guides, regression)
-        # What strays from one layer, its guides may well account for.
-        typical = bool(guides and guides.carried)
+        known, variograms = self._prepare(self.values, guides, regression)
+        # A stack's guides may well explain a layer's isolated outliers, so none is screened out.
+        screened = bool(guides and guides.common_weight)
         rows, columns = np.nonzero(wanted)
         top, left = frame[0].start, frame[1].start
         depth = self.depth[frame][wanted]
         for level in range(LEVELS):
-            step, low, high = 8 << level, _STARTS[level], 2 * _STARTS[level + 1]
-            shares = (ramp(depth, low) if level else 1) - ramp(depth, _STARTS[level + 1])
-            mine = shares > 0
-            if not mine.any():
+            step, low, high = 8 << level, _START_DEPTHS[level], 2 * _START_DEPTHS[level + 1]
+            shares = (ramp(depth, low) if level else 1) - ramp(depth, _START_DEPTHS[level + 1])
+            in_level = shares > 0
+            if not in_level.any():
                 continue
-            if level and not typical:
-                typical, strays = True, outliers.strays(self.values, self._missing)
-                if strays.any():
-                    values = np.where(strays, np.nan, self.values)
-                    known, variograms = self._sources(values, guides, regression)
+            if level and not screened:
+                screened, isolated = True, outliers.isolated_outliers(self.values, self._missing)
+                if isolated.any():
+                    values = np.where(isolated, np.nan, self.values)
+                    known, variograms = self._prepare(values, guides, regression)
             share = np.zeros(wanted.shape)
             share[wanted] = shares
             touched = np.zeros([size // step + 1 for size in self.depth.shape], bool)
-            row, column = (rows[mine] + top) // step, (columns[mine] + left) // step
+            row, column = (rows[in_level] + top) // step, (columns[in_level] + left) // step
             for down, across in np.ndindex(2, 2):
                 touched[row + down, column + across] = True
             centres = np.ascontiguousarray(np.argwhere(touched)) * step
@@ -181,22 +202,31 @@ class Gaps:
             kept = taper[heaviest].prod(axis=1) >= 0.25
             centres, corners, boxes = centres[kept], corners[kept], boxes[kept]
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
-            parameters, trust = variograms.at((centres + middles) / 2, level)
-            slopes = regression.of(boxes) if regression else Slopes.none(len(boxes))
-            parameters[:, : octaves.ELLIPSES] += slopes.excess
-            mixes = np.ones((len(boxes), 1))
+            parameters, prior_count = variograms.at((centres + middles) / 2, level)
+            slopes = regression.slopes_in(boxes) if regression else Slopes.none(len(boxes))
+            parameters[:, : octaves.ELLIPSES] += slopes.log_inflation
+            layer_weights = np.ones((len(boxes), 1))
             if regression and seeds.draws and len(seeds.layers) > 1:
-                mixes = regression.mixes(boxes, seeds.own)
-            placed = corners, boxes, parameters, trust, taper, _NEIGHBOURS[level], share, top, left
-            yield known, Patches(*placed, *slopes[:3]), np.ascontiguousarray(mixes)
+                layer_weights = regression.layer_weights(boxes, seeds.current)
+            placed = (
+                corners,
+                boxes,
+                parameters,
+                prior_count,
+                taper,
+                _NEIGHBOURS[level],
+                share,
+                top,
+                left,
+            )
+            yield known, Patches(*placed, *slopes[:3]), np.ascontiguousarray(layer_weights)
 
     def _errors(self, levels: list[_Level], seeds: Seeds) -> Iterator[Floats]:
-        from localcov.methods.fill.kernels.draws import Noise, add_errors
-
+        """For each draw, the weighted sum of the patches' simulated errors."""
         for first in range(0, len(seeds.draws), _BATCH):
             each = [seeds.noise(seed) for seed in seeds.draws[first : first + _BATCH]]
             noise = Noise(*map(np.stack, zip(*each, strict=True)))
             sums = np.zeros((len(each), *levels[0][1].share.shape))
-            for known, patches, mixes in levels:
-                add_errors(known, patches, mixes, noise, self.origin, sums)
+            for known, patches, layer_weights in levels:
+                add_errors(known, patches, layer_weights, noise, self.origin, sums)
             yield from sums

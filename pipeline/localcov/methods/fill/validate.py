@@ -1,4 +1,10 @@
-"""Scores of the fill on the user's own data: known pixels are hidden, filled and compared."""
+"""For ``validate``: hide known pixels of the user's raster, fill them, and score the errors.
+
+The raster's own gaps are moved onto known pixels in a sample of windows. Errors are then weighted
+so that their depths in the gaps have the same distribution as those of the real gaps.
+
+The constants set the size of the sample, and so the time. They have no part in the fill.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -23,7 +29,7 @@ from localcov.rasters.source import data_units
 #: Windows through a stack are half as many, and half as wide.
 _WINDOWS, _SIDE = 6, 768
 #: Each window's gaps are laid over it until this many pixels have been hidden, or this often.
-_ENOUGH, _ROUNDS = 20_000, 8
+_ENOUGH_HIDDEN, _ROUNDS = 20_000, 8
 #: In a stack, one layer in so many is tried at a time, so that the others stay as they are.
 _TURNS = 4
 #: Pixels are classed by their distance from the data, with these upper limits.
@@ -59,15 +65,15 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
             w._replace(gaps=np.array([_discs(g.shape, random) for g in w.gaps])) for w in windows
         ]
         where = "round gaps of up to 25 pixels across (the sample has no gaps to copy)"
-    real, trials = np.zeros(len(_DEPTHS)), [np.empty((5, 0))]
+    real_counts, trials = np.zeros(len(_DEPTHS)), [np.empty((5, 0))]
     for window in shaped:
         for gaps, known in zip(window.gaps, window.known, strict=True):
-            real += np.bincount(_classes(gaps | ~known)[gaps], minlength=len(_DEPTHS))
+            real_counts += np.bincount(_depth_classes(gaps | ~known)[gaps], minlength=len(_DEPTHS))
         trials += _trials(filler, window, random)
     error, sd, covered, alone, classes = np.concatenate(trials, axis=1)
     classes = classes.astype(int)
     # Moved gaps merge with real ones and are cut by them, so the mix of depths is put right.
-    weights = real[classes] / np.bincount(classes, minlength=len(_DEPTHS))[classes]
+    weights = real_counts[classes] / np.bincount(classes, minlength=len(_DEPTHS))[classes]
     if not weights.any():
         raise LocalcovError("there are too few known pixels to hide any: leave out --validate")
     found = scores(error, sd, weights) | {"coverage": float(np.average(covered, weights=weights))}
@@ -80,15 +86,15 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
         f"{found['coverage']:.1%} (95% is right)."
     )
     if weights[both := alone == alone].any():
-        ours, theirs = (
+        guided, unguided = (
             np.average(e[both] ** 2, weights=weights[both]) ** 0.5 for e in (error, alone)
         )
-        found["rmse_alone"] = float(theirs)
+        found["rmse_alone"] = float(unguided)
         others = " and ".join(
             ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
         )
-        note += f"\n  Where both can fill, the RMSE is {ours:.4g} with the {others}"
-        note += f", and {theirs:.4g} without."
+        note += f"\n  Where both can fill, the RMSE is {guided:.4g} with the {others}"
+        note += f", and {unguided:.4g} without."
     attrs = {f"validation_{name}": value for name, value in found.items()}
     return attrs | {"validation_pixels": len(error), keys.NOTE: note}
 
@@ -104,7 +110,7 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) ->
         wanted = layers = range(1)
         if series:
             first = cast(int, window[series.dim]) * series.along.group
-            wanted = range(first, min(first + series.along.group, len(series.places)))
+            wanted = range(first, min(first + series.along.group, len(series.positions)))
             layers = series.needs(wanted)
             window[series.dim] = slice(layers.start, layers.stop)
         parts = [
@@ -126,13 +132,15 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) ->
             return
 
 
-def _classes(gaps: Booleans) -> NDArray[np.int64]:
+def _depth_classes(gaps: Booleans) -> NDArray[np.int64]:
+    """For each pixel, the class in `_DEPTHS` of its distance from the data."""
     if gaps.all():
         return np.full(gaps.shape, len(_DEPTHS) - 1)
     return np.searchsorted(_DEPTHS[:-1], ndimage.distance_transform_edt(gaps))
 
 
 def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Booleans:
+    """Round gaps at random places, for a sample that has no gaps of its own."""
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     gaps = np.zeros(shape, bool)
     for y, x, size in random.random((gaps.size // 4000 + 1, 3)):
@@ -141,8 +149,10 @@ def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Booleans:
     return gaps
 
 
-def _hidings(window: _Window, random: np.random.Generator) -> Iterator[tuple[Booleans, bool]]:
-    """Known pixels to hide together, and whether there may be enough after them."""
+def _pixels_to_hide(
+    window: _Window, random: np.random.Generator
+) -> Iterator[tuple[Booleans, bool]]:
+    """Masks of known pixels to hide together, each with whether every layer has had its turn."""
     known, gaps = window.known, window.gaps
     seen, wanted = known.any(axis=(1, 2)), gaps.any(axis=(1, 2))
     if (wanted & ~seen).any() and seen.sum() > 1:
@@ -173,7 +183,7 @@ def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Ite
         (slice(0, scene.values.shape[1]), slice(0, scene.values.shape[2])),
         Filler(filler.max_distance, filler.log),
     )
-    for hidden, complete in _hidings(window, random):
+    for hidden, complete in _pixels_to_hide(window, random):
         left, asked = (
             scene._replace(values=np.where(hidden, np.nan, scene.values)),
             hidden & ~counted,
@@ -191,9 +201,9 @@ def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Ite
                 filled["sd"][at],
                 (filled["lower"][at] <= truth) & (truth <= filled["upper"][at]),
                 alone - truth,
-                _classes(np.isnan(left.values[layer]) | left.outside[layer]),
+                _depth_classes(np.isnan(left.values[layer]) | left.outside[layer]),
             )
             scored = asked[layer] & (filled["flags"][at] == 0)
             yield np.array([row[scored] for row in rows], float)
-        if complete and counted.sum() >= _ENOUGH:
+        if complete and counted.sum() >= _ENOUGH_HIDDEN:
             return

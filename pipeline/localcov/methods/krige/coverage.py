@@ -23,6 +23,7 @@ def far_distance(kriging: Kriging) -> float:
     """On the ground: 2.5 times a wide gap between neighbours, or a twentieth of the data's extent.
 
     The first keeps the gaps of a sparse survey, and the second those between lines or clusters.
+    It decides only a flag and what pictures leave out.
     """
     sites = kriging.sites
     if len(sites) < 2:
@@ -46,7 +47,7 @@ class Coverage:
     @classmethod
     def of(cls, kriging: Kriging, far_distance: float, log: bool) -> Coverage:
         sites = kriging.sites
-        rows = np.argsort(-kriging.search.room, kind="stable")[:_MOST_RECORDED]
+        rows = np.argsort(-kriging.search.isolation, kind="stable")[:_MOST_RECORDED]
         values = sites.offset + sites.unit * sites.means[rows]
         return cls(sites.ground, sites.xy[rows], np.exp(values) if log else values, far_distance)
 

@@ -1,4 +1,7 @@
-"""The local covariance of many sites, fitted region by region and blended where regions meet."""
+"""The local covariance of many sites, fitted region by region and blended where regions meet.
+
+Regions make the time grow in proportion to the number of sites. Their sizes are engineering limits.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import numpy as np
 
 from localcov.methods.krige.fit import LocalModel, fit
 from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.trials import predict
+from localcov.methods.krige.vecchia import predict
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.batches import map_shared
 from localcov.points.places import split
@@ -21,7 +24,7 @@ _FAR_SITES = 200  # Sites from everywhere, which tell a region about long distan
 
 @dataclass(frozen=True)
 class Region:
-    """A box, the distance beyond it within which its model has a say, and that model."""
+    """A box, the distance beyond it within which its model has weight, and that model."""
 
     low: Floats
     high: Floats
@@ -35,6 +38,7 @@ def _distance(points: Floats, low: Floats, high: Floats) -> Floats:
 
 
 def _fit_region(rows: Integers, sites: DataSites) -> Region:
+    """Fit the sites ``rows``, with a margin of their neighbours and a few from everywhere."""
     points = sites.points
     low, high = points[rows].min(axis=0), points[rows].max(axis=0)
     wanted = int(len(rows) * (1 + _HALO))
@@ -56,7 +60,7 @@ def _in_box(points: Floats, low: Floats, high: Floats) -> Integers:
 
 @dataclass(frozen=True)
 class Regions:
-    """The covariance that the sites themselves show."""
+    """The fitted covariance of all sites: a local model for each region."""
 
     regions: tuple[Region, ...]
 
@@ -79,19 +83,19 @@ class Regions:
 
     def shapes(self, points: Floats) -> Floats:
         shapes = np.zeros((len(points), len(self.regions[0].model.shared)))
-        for model, rows, weights in self._says(points):
+        for model, rows, weights in self._weighted_models(points):
             shapes[rows] += weights[:, None] * model.shapes(points[rows])
         return shapes
 
     def scales(self, points: Floats, mean: Floats) -> Floats:
-        """Scales suit their own shapes, which are blended as logarithms."""
+        """The scale at each point. Regions are blended in the logarithm, as their shapes are."""
         scales = np.zeros(len(points))
-        for model, rows, weights in self._says(points):
+        for model, rows, weights in self._weighted_models(points):
             scale = model.scale(points[rows], mean[rows])
             scales[rows] += weights * np.log(np.maximum(scale, 1e-300))
         return np.exp(scales)
 
-    def _says(self, points: Floats) -> Iterator[tuple[LocalModel, Integers, Floats]]:
+    def _weighted_models(self, points: Floats) -> Iterator[tuple[LocalModel, Integers, Floats]]:
         """Each model that bears on some of the points, which those are, and its weights there."""
         distances = np.array([_distance(points, r.low, r.high) for r in self.regions])
         margins = np.array([[region.margin] for region in self.regions])

@@ -1,4 +1,7 @@
-"""The scale of the local variogram: one number, times corrections by level and by place."""
+"""The scale of the local variogram: one number, times corrections by level and by place.
+
+The constants are empirical. Unless a comment says what one was chosen on, that is not on record.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from localcov.methods.krige.field import Anchors, Blend, Layer
-from localcov.methods.krige.trials import Errors
+from localcov.methods.krige.corrections import Anchors, Blend, Correction
+from localcov.methods.krige.vecchia import Innovations
 from localcov.numerics.arrays import Floats
 
+#: The penalties of `corrections` that are averaged.
 _PENALTIES = 0.5 * 3.0 ** np.arange(6)
+#: The number of anchors along the predicted value.
 _LEVELS = 24
 _LARGEST_SQUARE = 25.0  # An error of over 5 sd counts as one of 5 sd.
 _TAILS = 8.0  # Corrections are judged under Student's law, so that no single error decides.
@@ -24,24 +29,24 @@ class Scale:
     """Errors often grow with the value itself, so the first correction is by the prediction."""
 
     base: float
-    by_level: Layer
-    by_place: list[Layer]
+    by_level: Correction
+    by_place: list[Correction]
 
     def __call__(self, points: Floats, mean: Floats) -> Floats:
         levels = self.by_level.anchors.tree
         level = np.clip(mean[:, None], levels.mins, levels.maxes)
         scale = self.base * (1 + self.by_level(level))
-        for layer in self.by_place:
-            scale *= 1 + layer(points)
+        for correction in self.by_place:
+            scale *= 1 + correction(points)
         return scale
 
 
-def fit_scale(errors: Errors, blends: list[Blend]) -> tuple[Scale, Floats]:
-    """The scale, and its value at each trial as the other trials give it."""
+def fit_scale(errors: Innovations, blends: list[Blend]) -> tuple[Scale, Floats]:
+    """The scale, and its leave-one-out value at each site."""
     squares, counts = errors.squares, errors.counts
     base = max(squares.sum() / counts.sum(), _SMALLEST)
     levels = Anchors.at(np.quantile(errors.mean, np.linspace(0, 1, _LEVELS))[:, None])
-    scales, layers = np.full(len(squares), base), []
+    scales, corrections = np.full(len(squares), base), []
     for blend in [levels.blend(errors.mean[:, None]), *blends]:
         ratios = np.minimum(squares / scales, counts * _LARGEST_SQUARE)
         common = max(ratios.sum() / counts.sum(), 1e-6)
@@ -49,8 +54,8 @@ def fit_scale(errors: Errors, blends: list[Blend]) -> tuple[Scale, Floats]:
         gain = partial(_gains, ratios, counts)
         values, held_out = blend.shrunk(ratios - counts, counts, _PENALTIES, gain)
         base, scales = base * common, scales * common * (1 + held_out)
-        layers.append(Layer(blend.anchors, values))
-    return Scale(base, layers[0], layers[1:]), scales
+        corrections.append(Correction(blend.anchors, values))
+    return Scale(base, corrections[0], corrections[1:]), scales
 
 
 def _gains(ratios: Floats, counts: Floats, corrections: Floats) -> Floats:

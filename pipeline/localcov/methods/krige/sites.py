@@ -1,4 +1,7 @@
-"""The distinct places of a sample, and the choice of neighbours among them."""
+"""The distinct places of a sample, and the choice of neighbours among them.
+
+The constants of the search are empirical, and what they were chosen on is not on record.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +17,28 @@ from localcov.numerics.arrays import Floats, Integers
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
 
+#: The number of neighbours that are taken from each thinned subset of the sites.
 _PER_THINNING = 10
-_SURE = 0.5  # How far out, from the nearest neighbour to the edge, doubt begins.
-_DOUBT = 0.3
+#: Neighbours fade out from this share of the way from the nearest to the first that is left out.
+_FADE_START = 0.5
+#: The factor on the noise that fades them.
+_FADE_NOISE = 0.3
 _MOST_THINNINGS = 6
+#: A limit on memory: this many sites are searched for at a time.
 _BLOCK = 20_000
 
 
 class Neighbours(NamedTuple):
     """One row of sites for each target, nearest first and ending in -1 for none.
 
-    A site's doubt is noise that it is given, as a multiple of its variogram from the target.
+    ``fade_noise`` is extra noise for each site, as a multiple of its variogram from the target.
     """
 
     sites: NDArray[np.int32]
-    doubts: Floats
+    fade_noise: Floats
 
     def take(self, rows: Integers | slice) -> Neighbours:
-        return Neighbours(self.sites[rows], self.doubts[rows])
+        return Neighbours(self.sites[rows], self.fade_noise[rows])
 
 
 @dataclass(frozen=True)
@@ -159,13 +166,13 @@ def _present_first(sites: NDArray[np.integer]) -> Integers:
 
 
 def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Integers, Floats]:
-    """Up to ``count`` nearest, and the doubt in each."""
+    """Up to ``count`` nearest, and the noise that fades each out."""
     count = min(count, tree.n)
     distances, found = tree.query(points, count + 1)  # The last is infinite if there are no more.
     beyond = distances - distances[:, :1]
     outward = beyond[:, :-1] / (beyond[:, -1:] + 1e-9)
-    late = np.clip((outward - _SURE) / (1 - _SURE), 0, 1 - 1e-3)
-    return found[:, :-1], _DOUBT * late**4 / (1 - late) ** 2
+    late = np.clip((outward - _FADE_START) / (1 - _FADE_START), 0, 1 - 1e-3)
+    return found[:, :-1], _FADE_NOISE * late**4 / (1 - late) ** 2
 
 
 class Search:
@@ -174,8 +181,8 @@ class Search:
     The nearest alone may all lie in one cluster or on one survey line. A thinned subset holds the
     sites that have no earlier one within some distance, so it keeps those that stand alone.
 
-    Doubt in a site grows without bound as another is about to take its place, so that maps have no
-    seams where the neighbours change.
+    A site is given noise that grows without bound as another is about to take its place. Its weight
+    so fades to 0, and maps have no seams where the neighbours change.
     """
 
     def __init__(self, sites: DataSites, count: int) -> None:
@@ -183,31 +190,31 @@ class Search:
         self.tree = _tree(sites.points)
         self.thinned: list[tuple[Integers, KDTree]] = []
         #: How far each site is from all that come before it. The largest are well spread.
-        self.room = np.full(len(sites), np.inf)
+        self.isolation = np.full(len(sites), np.inf)
         if self.count == len(sites):
             return
         rows = np.arange(1, len(sites))
         nearest = sites.earlier(rows, 2).sites[:, 0]
-        room = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
-        room = self.room = np.append(np.inf, np.where(nearest < 0, 0, room))
-        widest = np.sort(room)[-min(_PER_THINNING, len(room))]
+        isolation = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
+        isolation = self.isolation = np.append(np.inf, np.where(nearest < 0, 0, isolation))
+        widest = np.sort(isolation)[-min(_PER_THINNING, len(isolation))]
         step = max(2.5, widest ** (1 / _MOST_THINNINGS))
         for radius in 1.0 * step ** np.arange(_MOST_THINNINGS):
             if radius <= widest:
-                kept = np.flatnonzero(room >= radius)
+                kept = np.flatnonzero(isolation >= radius)
                 self.thinned.append((kept, _tree(sites.points[kept])))
 
     def __call__(self, points: Floats) -> Neighbours:
         parts = [_nearest(self.tree, points, self.count)]
         for kept, tree in self.thinned:
-            found, doubts = _nearest(tree, points, _PER_THINNING)
-            parts.append((kept[found], doubts))
-        found, doubts = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
-        # A site that was found twice stays where it is least in doubt.
-        order = np.lexsort((doubts, found))
+            found, fade_noise = _nearest(tree, points, _PER_THINNING)
+            parts.append((kept[found], fade_noise))
+        found, fade_noise = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
+        # A site that was found twice stays where it has the least noise.
+        order = np.lexsort((fade_noise, found))
         ranked = np.take_along_axis(found, order, axis=1)
         ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
         np.put_along_axis(found, order, ranked, axis=1)
         order = _present_first(found)[:, : (found >= 0).sum(axis=1).max()]
         sites = np.take_along_axis(found, order, axis=1).astype(np.int32)
-        return Neighbours(sites, np.take_along_axis(doubts, order, axis=1))
+        return Neighbours(sites, np.take_along_axis(fade_noise, order, axis=1))

@@ -13,7 +13,7 @@ from localcov.methods.krige.kernels.kriging import NU, NUGGET, RANGE, SHEAR, STR
 from localcov.methods.krige.predict import Kriging
 from localcov.methods.krige.regions import Regions
 from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.trials import predict
+from localcov.methods.krige.vecchia import predict
 from localcov.numerics.arrays import Floats, Integers
 from localcov.presentation.words import number
 
@@ -40,7 +40,7 @@ def summarise(kriging: Kriging, of: str, names: Sequence[str]) -> tuple[dict[str
         per_unit = sites.unit / sites.steps
         local = shapes[:, COEFFICIENTS] * per_unit
         record["coefficients"] = {
-            name: _spread(local[:, k]) | {"se": float(errors[k] * per_unit[k])}
+            name: _quantiles(local[:, k]) | {"se": float(errors[k] * per_unit[k])}
             for k, name in enumerate(names)
         }
         mean, variance, _ = predict(
@@ -56,7 +56,7 @@ def summarise(kriging: Kriging, of: str, names: Sequence[str]) -> tuple[dict[str
     return {MODEL: json.dumps(record)}, _in_words(record, sites, extent * sites.spacing)
 
 
-def _spread(values: Floats) -> dict[str, float]:
+def _quantiles(values: Floats) -> dict[str, float]:
     low, median, high = np.quantile(values, [0.1, 0.5, 0.9]).tolist()
     return {"median": median, "low": low, "high": high}
 
@@ -64,14 +64,16 @@ def _spread(values: Floats) -> dict[str, float]:
 def _parameters(sites: DataSites, shapes: Floats, scales: Floats) -> dict[str, Any]:
     nu, reach, scales = np.exp(shapes[:, NU]), np.exp(shapes[:, RANGE]), scales * sites.unit**2
     x = 2 * np.sqrt(nu) / reach  # A shape is 1 at distance 1.
-    risen = np.maximum(1 - 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x), 1e-15)
+    sill_share = np.maximum(
+        1 - 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x), 1e-15
+    )
     stretch = shapes[:, STRETCH] + 1j * shapes[:, SHEAR]
     return {
-        "nu": _spread(nu),
-        "range": _spread(reach * sites.spacing),
-        "sill": _spread(scales / risen),
-        "nugget": _spread(scales * np.exp(shapes[:, NUGGET]) * (not sites.exact)),
-        "anisotropy_ratio": _spread(np.hypot(1, np.abs(stretch)) + np.abs(stretch)),
+        "nu": _quantiles(nu),
+        "range": _quantiles(reach * sites.spacing),
+        "sill": _quantiles(scales / sill_share),
+        "nugget": _quantiles(scales * np.exp(shapes[:, NUGGET]) * (not sites.exact)),
+        "anisotropy_ratio": _quantiles(np.hypot(1, np.abs(stretch)) + np.abs(stretch)),
         "anisotropy_angle": float(-np.angle(stretch.mean(), deg=True) / 2 % 180),
     }
 

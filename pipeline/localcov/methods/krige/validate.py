@@ -16,7 +16,9 @@ from localcov.points.batches import map_shared
 from localcov.points.places import Sample, split
 from localcov.presentation.words import number
 
+#: These set the size of the cross-validation, and so its time. They have no part in predictions.
 _FOLDS = 10
+#: Spatial blocks: their least number, the folds that they make, and the most sites in one.
 _BLOCKS, _BLOCK_FOLDS, _LARGEST_BLOCK = 16, 8, 250
 _ENOUGH = 5000  # No further fold is run once this many samples have been predicted.
 _FEWEST_SITES = 10

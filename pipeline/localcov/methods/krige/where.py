@@ -35,6 +35,7 @@ class Listed:
     given: Floats
 
     def some(self) -> Floats:
+        """Some of the places, to check that they lie near the samples."""
         return self.places.xy
 
 
@@ -71,6 +72,7 @@ def find(
     covariates: Sequence[Covariate],
     reading: Mapping[str, Any],
 ) -> Listed | Gridded:
+    """The places that ``at`` or ``resolution`` asks for, with the area and covariates there."""
     ground = sample.ground
     if (at is None) == (resolution is None):
         raise LocalcovError(

@@ -1,7 +1,7 @@
-"""The variance of a weighted sum of correlated errors.
+"""The variance of a weighted sum of correlated errors: Σ_i Σ_j w_i w_j C(i - j).
 
-A covariance here is a sum of terms, each the product of one function of the rows between two
-pixels and one of the columns. The double sum over all pairs of pixels then takes one FFT.
+A covariance C here is a sum of separable terms: each is a function of the rows between two pixels
+times one of the columns. The double sum over all pairs of pixels then takes one FFT.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from localcov.numerics.arrays import Floats
 
 
 class Covariance(Protocol):
+    """A sum of separable terms, each with the same profile along rows and columns."""
+
     @property
     def parts(self) -> Floats:
         """The variance of each term."""
@@ -32,7 +34,7 @@ class Covariance(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Bells:
+class GaussianSum:
     """The sum of ``part * exp(-(distance / width)² / 2)``, where a width of 0 is white noise.
 
     With no part below 0 it is a valid covariance, and it can follow any that falls steadily.
@@ -53,7 +55,7 @@ class Bells:
 
 
 @dataclass(frozen=True)
-class Overlap:
+class WindowCorrelation:
     """The correlation of estimates from two windows that are ``span`` cells wide."""
 
     span: float
@@ -114,10 +116,10 @@ def cell_for(box: Box, most: int) -> tuple[int, int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
-    """One piece of a sum that is too large to be taken at once."""
+class PartialVariance:
+    """The variance of one piece of a large sum, and what `joint_variance` needs of that piece."""
 
-    #: The piece's own, which is exact.
+    #: The exact variance of the piece alone.
     variance: float
     covariance: Covariance
     #: Its weights summed over coarse cells, and which cells these are. None if it is the whole.
@@ -131,40 +133,50 @@ class Share:
         covariance: Covariance,
         pixel: Pixel,
         cell: tuple[int, int] | None,
-    ) -> Share:
-        share = cls(variance_of_sum(weights, covariance, pixel), covariance)
+    ) -> PartialVariance:
+        partial = cls(variance_of_sum(weights, covariance, pixel), covariance)
         if cell is None:
-            return share
+            return partial
         for axis, (start, pixels) in enumerate(zip(box[:2], cell, strict=True)):
             edges = np.arange(-(start % pixels), weights.shape[axis], pixels).clip(0)
             weights = np.add.reduceat(weights, edges, axis, float)
         top, left = box.top // cell[0], box.left // cell[1]
         cells = Box(top, left, top + weights.shape[0], left + weights.shape[1])
-        return replace(share, coarse=(weights, cells))
+        return replace(partial, coarse=(weights, cells))
 
 
-def joint_variance(shares: Sequence[Share], pixel: Pixel, cell: tuple[int, int] | None) -> float:
+def joint_variance(
+    partials: Sequence[PartialVariance], pixel: Pixel, cell: tuple[int, int] | None
+) -> float:
     """The variance of the sum of the pieces: their own, and on coarse cells that between them."""
-    own = sum(share.variance for share in shares)
-    pieces = [share.coarse for share in shares if share.coarse]
+    own = sum(partial.variance for partial in partials)
+    pieces = [partial.coarse for partial in partials if partial.coarse]
     if len(pieces) < 2 or cell is None or not own:
         return own
-    covariance = _pooled(shares)
+    covariance = _pooled(partials)
     box = Box.around(cells for _, cells in pieces)
-    whole, apart = np.zeros(box.shape), 0.0
+    whole, separately = np.zeros(box.shape), 0.0
     for weights, cells in pieces:
         whole[cells.within(box)] += weights
-        apart += variance_of_sum(weights, covariance, pixel, cell)
+        separately += variance_of_sum(weights, covariance, pixel, cell)
     # Where the pieces differ in their covariance, the pooled one only says how they correlate.
-    scale = min(own / apart, 1.0) if apart and covariance is not shares[0].covariance else 1.0
-    return max(own + scale * (variance_of_sum(whole, covariance, pixel, cell) - apart), own / 2)
+    scale = (
+        min(own / separately, 1.0)
+        if separately and covariance is not partials[0].covariance
+        else 1.0
+    )
+    return max(
+        own + scale * (variance_of_sum(whole, covariance, pixel, cell) - separately), own / 2
+    )
 
 
-def _pooled(shares: Sequence[Share]) -> Covariance:
+def _pooled(partials: Sequence[PartialVariance]) -> Covariance:
     """The pieces' covariance, or if each has its own, their mean by the variance of each."""
-    bells = [(s.covariance, s.variance) for s in shares if isinstance(s.covariance, Bells)]
-    if all(np.array_equal(bell.parts, bells[0][0].parts) for bell, _ in bells):
-        return shares[0].covariance
-    widths, which = np.unique(np.concatenate([b.widths for b, _ in bells]), return_inverse=True)
-    parts = np.bincount(which, np.concatenate([b.parts * weight for b, weight in bells]))
-    return Bells(widths, parts / sum(weight for _, weight in bells))
+    gaussians = [
+        (s.covariance, s.variance) for s in partials if isinstance(s.covariance, GaussianSum)
+    ]
+    if all(np.array_equal(gaussian.parts, gaussians[0][0].parts) for gaussian, _ in gaussians):
+        return partials[0].covariance
+    widths, which = np.unique(np.concatenate([b.widths for b, _ in gaussians]), return_inverse=True)
+    parts = np.bincount(which, np.concatenate([b.parts * weight for b, weight in gaussians]))
+    return GaussianSum(widths, parts / sum(weight for _, weight in gaussians))

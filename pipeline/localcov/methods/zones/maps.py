@@ -1,4 +1,7 @@
-"""The means of the maps of a result, which says itself what they are."""
+"""Zone means of the maps in a method's result, whose attributes say what each map is.
+
+The errors of estimates correlate as their windows overlap. Those of `fill` are those of voids.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,12 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
-from localcov.methods.zones.covariance import Bells, Covariance, Overlap, Share
+from localcov.methods.zones.covariance import (
+    Covariance,
+    GaussianSum,
+    PartialVariance,
+    WindowCorrelation,
+)
 from localcov.methods.zones.sums import Piece, Sum
 from localcov.methods.zones.tiles import Arrays
 from localcov.methods.zones.values import with_voids
@@ -24,7 +32,7 @@ from localcov.presentation.words import options_of
 #: interpolated. This factor on the window was chosen on planted fields, by
 #: tests/benchmarks/bench_zones.py.
 _WIDER = 1.1
-_INDEPENDENT = Bells(np.zeros(1), np.ones(1))
+_INDEPENDENT = GaussianSum(np.zeros(1), np.ones(1))
 
 
 class Layer(NamedTuple):
@@ -40,11 +48,13 @@ class Layer(NamedTuple):
 
 @dataclass(frozen=True)
 class MapMeasure:
+    """The `sums.Measure` for the maps of a result."""
+
     layers: tuple[Layer, ...]
     #: The variables that are read, in order.
     names: tuple[str, ...]
     #: How errors are correlated. None if the map is a raster whose gaps were filled.
-    overlap: Overlap | None
+    overlap: WindowCorrelation | None
 
     @classmethod
     def of(cls, result: xr.Dataset, spatial: Sequence[Hashable]) -> MapMeasure:
@@ -88,14 +98,14 @@ def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
             yield str(name)
 
 
-def _overlap(result: xr.Dataset) -> Overlap:
+def _overlap(result: xr.Dataset) -> WindowCorrelation:
     """From the options: a tapered window has a bandwidth, and a plain one a side."""
     options = options_of(result)
     bandwidth, window, stride = (options.get(key) for key in ("bandwidth", "window", "stride"))
     if isinstance(stride, int) and isinstance(bandwidth, int):
-        return Overlap(2 * bandwidth * _WIDER / stride, tapered=True)
+        return WindowCorrelation(2 * bandwidth * _WIDER / stride, tapered=True)
     if isinstance(stride, int) and isinstance(window, int):
-        return Overlap(window / stride, tapered=False)
+        return WindowCorrelation(window / stride, tapered=False)
     raise LocalcovError(
         f"a result of {result.attrs.get(keys.ESTIMATOR)} does not say how its errors are "
         "correlated: pick one map as a plain raster with --var"
@@ -103,28 +113,32 @@ def _overlap(result: xr.Dataset) -> Overlap:
 
 
 def _estimated(
-    piece: Piece, values: NDArray[Any], errors: NDArray[Any] | None, axis: bool, overlap: Overlap
+    piece: Piece,
+    values: NDArray[Any],
+    errors: NDArray[Any] | None,
+    axis: bool,
+    overlap: WindowCorrelation,
 ) -> Sum:
-    """An axis is a unit vector at twice its angle, whose error is that across the vector."""
+    """Sum a map of estimates. Axes are summed as unit vectors at twice their angle."""
     if axis:
         values = np.exp(2j * np.radians(values))
         if errors is not None:
             errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
     found = Sum.of(values, piece.weights)
-    if not found.reached:
+    if not found.represented:
         return found
     weights = piece.weights * ~np.isnan(values)
     if errors is None or not (stated := np.isfinite(errors) & (weights > 0)).any():
         sds: Any = _scatter(values, piece.cover > 0, overlap)
     else:
         sds = np.where(stated, errors, errors[stated].max())
-    found.unsure = bool(np.isnan(sds).any())
-    found.noise = None if found.unsure else weights * sds
+    found.error_unknown = bool(np.isnan(sds).any())
+    found.noise = None if found.error_unknown else weights * sds
     return found
 
 
-def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: Overlap) -> float:
-    """The error that would explain how much the map changes over half a window."""
+def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: WindowCorrelation) -> float:
+    """For a map without errors: the sd that would explain its changes over half a window."""
     longest = max(round(overlap.span / 2), 1)
     for known in (np.where(inside, values, np.nan), values):
         lag = min(longest, max(min(known.shape) // 2, 1))
@@ -137,9 +151,10 @@ def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: Overlap) 
 
 
 def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
-    """The fill is judged against kriging from inside the zone: its error, and their difference.
+    """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0.
 
-    The error is at most what it would be if those of all filled pixels went the same way.
+    Its variance is that of kriging those pixels from inside the zone, plus the squared difference
+    between the two sums. It is at most what it would be if all their errors had the same sign.
     """
     found, filled = Sum.of(values, piece.weights), sds > 0
     if not (most := float(piece.weights[filled] @ sds[filled]) ** 2):
@@ -147,5 +162,5 @@ def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
     weights = piece.weights * ~np.isnan(values)
     own = with_voids(piece._replace(weights=weights), np.where(filled, np.nan, values))
     variance = own.voids.variance + abs(own.total - found.total) ** 2 if own.voids else most
-    found.observed, found.voids = own.observed, Share(min(variance, most), _INDEPENDENT)
+    found.observed, found.voids = own.observed, PartialVariance(min(variance, most), _INDEPENDENT)
     return found

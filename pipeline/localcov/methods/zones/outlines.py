@@ -159,6 +159,7 @@ def lazy(raster: xr.DataArray) -> da.Array:
 
 
 def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
+    """Zones from a raster of whole numbers, with one pass to find the box round each."""
     if labels.ndim != 2:
         raise LocalcovError("the raster of zones has several layers: pick one, as in FILE:1")
     data, boxes = lazy(labels), dict[float, Box]()

@@ -21,13 +21,14 @@ from localcov.presentation.words import estimate_of, number, unit_of
 
 #: The attribute that holds `Stable.record`.
 ERROR_MODEL = "error_model"
-#: A shift is told if it is this many pixels long, and accounts for this share of the variance.
+#: A warning tells of a shift of over this many pixels that explains over this share of the
+#: variance. They do not affect the results.
 _SHIFT, _EXPLAINED = 0.05, 0.03
 
 
 @dataclass(frozen=True)
 class Stable:
-    """All that the stable ground shows."""
+    """The error model of the stable ground, with its checks and the size of its sample."""
 
     model: ErrorModel
     checks: list[Check]
@@ -43,9 +44,9 @@ class Stable:
 
     def record(self, distance_unit: str) -> dict[str, Any]:
         """As JSON values. docs/reference/zones.md describes them."""
-        scale, bells = self.model.scale, self.model.correlation
+        scale, gaussians = self.model.scale, self.model.correlation
         arrays = {"slopes": scale.slopes, "sds": scale.sds}
-        arrays |= {"widths": bells.widths, "parts": bells.parts}
+        arrays |= {"widths": gaussians.widths, "parts": gaussians.parts}
         arrays |= dict(zip(("distances", "correlations"), self.model.found, strict=True))
         return {
             **{"pixels": self.pixels, "mean": scale.mean, "mean_se": self.model.mean_se},
@@ -56,7 +57,7 @@ class Stable:
         }
 
     def lines(self, unit: str, distance_unit: str) -> Iterator[str]:
-        scale, bells = self.model.scale, self.model.correlation
+        scale, gaussians = self.model.scale, self.model.correlation
         left_out = f" ({self.blunders:,} blunders left out)" if self.blunders else ""
         line = f"Stable ground: {self.pixels:,} pixels{left_out}, mean {scale.mean:.3g}{unit}, "
         line += f"sd {scale.sd:.3g}{unit}"
@@ -64,9 +65,9 @@ class Stable:
             ends = (f"{scale.sds[i]:.3g} at {scale.slopes[i]:.0f}°" for i in (0, -1))
             line += f" (from {' to '.join(ends)} of slope)"
         yield line + "."
-        if (longest := bells.widths.max()) > 0:
+        if (longest := gaussians.widths.max()) > 0:
             distances = np.geomspace(longest / 1e5, 4 * longest, 2000)
-            half, little = (distances[np.argmax(bells(distances) < r)] for r in (0.5, 0.05))
+            half, little = (distances[np.argmax(gaussians(distances) < r)] for r in (0.5, 0.05))
             if little > distances[0]:
                 start = f"0.5 at {number(half, 3)} and " if half > distances[0] else ""
                 end = f"0.05 at {number(little, 3)} {distance_unit}"
@@ -101,6 +102,7 @@ class Stable:
 
 
 def spoken_unit(attrs: Any) -> str:
+    """The unit with a space before it, to follow a number, or else nothing."""
     return f" {unit}" if (unit := unit_of(attrs)) else ""
 
 
@@ -121,7 +123,7 @@ def overall_lines(table: Table, names: list[str]) -> Iterator[str]:
 
 
 def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
-    """Which errors entered."""
+    """Sentences that say which errors are included, and how many blunders were left out."""
     if blunders := int(rows["blunders"].sum()):
         yield f"Treated {blunders:,} blunders in the zones as voids (--keep-blunders keeps them)."
     voids = int(((rows["observed"] < 1) & rows["mean"].notnull()).sum())

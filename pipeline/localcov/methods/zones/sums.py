@@ -1,4 +1,9 @@
-"""The pass over the raster: sums over each piece of each zone, joined into means and errors."""
+"""The pass over the raster: sum each piece of each zone, and join those into means and errors.
+
+A zone's mean is Σ w z / Σ w, where w is the area of each pixel that lies in the zone. Its variance
+has one part from the errors of measurement and one from the kriging of voids. A `Measure` supplies
+both for one piece: see `values` for a plain raster, and `maps` for the result of a method.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +21,19 @@ from numpy.typing import NDArray
 from localcov.ground.grid import Grid
 from localcov.methods.zones import tiles
 from localcov.methods.zones.boxes import Box, Pixel, pixel_areas, pixel_in
-from localcov.methods.zones.covariance import Covariance, Share, cell_for, joint_variance
+from localcov.methods.zones.covariance import Covariance, PartialVariance, cell_for, joint_variance
 from localcov.methods.zones.kernels.blunders import REACH
 from localcov.methods.zones.outlines import Outline, Zones, cover
 from localcov.numerics.arrays import Floats
 
-#: A zone up to this many pixels across is one piece. A larger one is cut by the tiles.
+#: A limit on memory: a zone up to this many pixels across is one piece, and a larger one is cut by
+#: the tiles.
 WHOLE = 512
-#: The most coarse cells across a zone that was cut. All zones together get twice as many.
+#: The covariance between a zone's pieces is taken on at most this many coarse cells across, and
+#: that between all zones on twice as many. docs/validation/zones.md gives the error of that.
 _CELLS = 256
 
+#: The height and width of those cells in pixels, or None for a zone in one piece.
 Cell = tuple[int, int] | None
 
 
@@ -42,21 +50,22 @@ class Piece(NamedTuple):
 
 @dataclass
 class Sum:
-    """Of one map over one piece. The sums are weighted by area."""
+    """The sums of one map over one piece, weighted by area."""
 
-    #: The area with values of its own, and that which ``total`` speaks for.
+    #: The area of the pixels that have values, and that plus the area of the kriged voids.
     observed: float = 0.0
-    reached: float = 0.0
+    represented: float = 0.0
     total: complex = 0.0
     #: The sum of the squared distances of the observed values from their mean.
     scatter: float = 0.0
     blunders: int = 0
-    #: The weights times the sd of each pixel's error, until the pass makes a share of them.
+    #: Each pixel's weight times its sd of measurement. `_sum_tile` turns it into ``measured``.
     noise: NDArray[Any] | None = None
-    measured: Share | None = None
-    voids: Share | None = None
-    #: Whether there is an error that cannot be told.
-    unsure: bool = False
+    #: The variances of ``total`` from measurement and from voids.
+    measured: PartialVariance | None = None
+    voids: PartialVariance | None = None
+    #: Whether there are too few values to estimate the error.
+    error_unknown: bool = False
 
     @classmethod
     def of(cls, values: NDArray[Any], weights: Floats) -> Sum:
@@ -70,7 +79,7 @@ class Sum:
 
 
 class Measure(Protocol):
-    """What is summed. It travels to the workers."""
+    """Sums the maps over one piece of a zone. It is sent to the workers."""
 
     @property
     def correlations(self) -> Sequence[Covariance | None]:
@@ -90,25 +99,25 @@ class Means:
     mean: NDArray[np.complex128]
     #: Areas, as in `Sum`.
     observed: Floats
-    reached: Floats
+    represented: Floats
     measured: Floats
     voids: Floats
     #: The variance of the values themselves.
     scatter: Floats
     blunders: Floats
-    #: By map: the variance, from `Sum.noise`, of the sum over all that was reached.
-    jointly: Floats = field(default_factory=lambda: np.zeros(0))
+    #: By map: the variance from measurement of the total over all zones.
+    joint_measured: Floats = field(default_factory=lambda: np.zeros(0))
 
     def overall(self, stands_for: Floats) -> tuple[NDArray[np.complex128], Floats]:
         """By map, the mean over all zones that have one, and its variance.
 
         ``stands_for`` are the areas that the zones' means stand for.
         """
-        areas = np.where(self.reached > 0, stands_for, 0)
+        areas = np.where(self.represented > 0, stands_for, 0)
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = areas / areas.sum(axis=1, keepdims=True)
             mean = (shares * np.nan_to_num(self.mean)).sum(axis=1)
-            measured = self.jointly / self.reached.sum(axis=1) ** 2
+            measured = self.joint_measured / self.represented.sum(axis=1) ** 2
         # A zone whose error is unknown may be as far off as the zones are from one another.
         apart = (shares * np.abs(np.nan_to_num(self.mean) - mean[:, None]) ** 2).sum(axis=1)
         voids = np.where(np.isnan(self.voids), np.where(apart, apart, np.nan)[:, None], self.voids)
@@ -116,6 +125,8 @@ class Means:
 
 
 class _Part(NamedTuple):
+    """The part of a zone that one tile's task sums."""
+
     zone: int
     outline: Outline
     box: Box
@@ -152,11 +163,12 @@ def zone_means(
                     _join(means, (index, zone), own, pixel, own_cell)
     pixel = pixel_in(zones.grid, everything)
     each = ([own[index] for own in shares if own[index]] for index in range(shape[0]))
-    means.jointly = np.array([joint_variance(own, pixel, cell) for own in each])
+    means.joint_measured = np.array([joint_variance(own, pixel, cell) for own in each])
     return means
 
 
 def _parts(zones: Zones) -> dict[tiles.Tile, list[_Part]]:
+    """Assign each small zone to one tile, and cut the large ones by the tiles."""
     parts = defaultdict(list)
     for zone, box in enumerate(zones.boxes):
         if (on_raster := box.cut_to(zones.raster)).empty:
@@ -173,6 +185,7 @@ def _parts(zones: Zones) -> dict[tiles.Tile, list[_Part]]:
 
 
 def _margined(part: _Part) -> Box:
+    """The box that is read for a part: with room to find blunders, or neighbours of voids."""
     return part.box.grown(tiles.HALO if part.cell else REACH)
 
 
@@ -183,8 +196,8 @@ def _sum_tile(
     window: Box,
     cell: Cell,
     arrays: tiles.Arrays,
-) -> tuple[list[tuple[int, Cell, float, list[Sum]]], list[Share | None]]:
-    """Each part's area and sums, and for each map the share of all of them together."""
+) -> tuple[list[tuple[int, Cell, float, list[Sum]]], list[PartialVariance | None]]:
+    """Each part's area and sums, and for each map the measurement variance of all together."""
     areas = pixel_areas(grid, np.arange(window.top, window.bottom))[:, None]
     correlations, found = measure.correlations, []
     together = [np.zeros(window.shape, np.float32) if c else None for c in correlations]
@@ -206,12 +219,12 @@ def _sum_tile(
             if one.noise is not None and correlation and joint is not None:
                 noise = one.noise[core].astype(np.float32)
                 joint[there] += noise
-                one.measured = Share.of(noise, own, correlation, piece.pixel, part.cell)
+                one.measured = PartialVariance.of(noise, own, correlation, piece.pixel, part.cell)
             one.noise = None
         found.append((part.zone, part.cell, float(weights.sum()), sums))
     pixel = pixel_in(grid, window)
     return found, [
-        Share.of(joint, window, correlation, pixel, cell)
+        PartialVariance.of(joint, window, correlation, pixel, cell)
         if correlation and joint is not None
         else None
         for joint, correlation in zip(together, correlations, strict=True)
@@ -219,15 +232,16 @@ def _sum_tile(
 
 
 def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, cell: Cell) -> None:
+    """Join the ``sums`` of a zone's pieces, and write them to ``means`` at (map, zone)."""
     means.blunders[at] = sum(one.blunders for one in sums)
-    if not (sums := [one for one in sums if one.reached]):
+    if not (sums := [one for one in sums if one.represented]):
         return
-    reached, observed = sum(one.reached for one in sums), sum(one.observed for one in sums)
-    means.mean[at] = mean = sum(one.total for one in sums) / reached
-    means.observed[at], means.reached[at] = observed, reached
-    between = sum(one.reached * abs(one.total / one.reached - mean) ** 2 for one in sums)
-    means.scatter[at] = sum(one.scatter for one in sums) / (observed or 1) + between / reached
+    represented, observed = sum(one.represented for one in sums), sum(one.observed for one in sums)
+    means.mean[at] = mean = sum(one.total for one in sums) / represented
+    means.observed[at], means.represented[at] = observed, represented
+    between = sum(one.represented * abs(one.total / one.represented - mean) ** 2 for one in sums)
+    means.scatter[at] = sum(one.scatter for one in sums) / (observed or 1) + between / represented
     measured = joint_variance([one.measured for one in sums if one.measured], pixel, cell)
     voids = joint_variance([one.voids for one in sums if one.voids], pixel, cell)
-    means.measured[at] = measured / reached**2
-    means.voids[at] = math.nan if any(one.unsure for one in sums) else voids / reached**2
+    means.measured[at] = measured / represented**2
+    means.voids[at] = math.nan if any(one.error_unknown for one in sums) else voids / represented**2

@@ -41,15 +41,15 @@ class Table(NamedTuple):
 
 
 def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
-    """What kriging did not reach is given the zone's mean.
+    """The table for a plain raster. Any part of a zone that was not kriged gets the zone's mean.
 
-    Its error is then that of one value as a guess at another, all over that part. ``offset`` is an
-    error that all pixels share.
+    That part's error is the difference of two independent values of the zone, and is the same all
+    over it. ``offset`` is an error that all pixels share.
     """
-    unreached = 1 - means.reached / np.where(means.area > 0, means.area, 1)
-    means.voids += np.where(unreached > 1e-9, 2 * means.scatter * unreached**2, 0)
+    unrepresented = 1 - means.represented / np.where(means.area > 0, means.area, 1)
+    means.voids += np.where(unrepresented > 1e-9, 2 * means.scatter * unrepresented**2, 0)
     mean, variance = means.overall(means.area)
-    answered = means.reached[0] > 0
+    has_value = means.represented[0] > 0
     area_unit = _area_unit(zones)
     known = unit not in ("unknown", "") and area_unit != "unknown"
     volume = area_unit if unit == "1" else "m3" if area_unit == f"{unit}2" == "m2" else None
@@ -70,18 +70,18 @@ def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
     rows["flags"] = _flags(zones, means)
     counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
     rows["blunders"] = ZONE, means.blunders[0].astype(np.int64), counted
-    sizes = means.area[answered].sum(), means.observed[0].sum()
+    sizes = means.area[has_value].sum(), means.observed[0].sum()
     return Table(rows, table((), *sizes, mean[0].real, variance[0]))
 
 
 def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> Table:
     """Each mean is over the cells of the zone that have a value."""
-    answered = (means.reached > 0).any(axis=0)
+    has_value = (means.represented > 0).any(axis=0)
     rows = _sizes(zones, (ZONE,), means.area, means.observed[0])
-    overall = _sizes(zones, (), means.area[answered].sum(), means.observed[0].sum())
+    overall = _sizes(zones, (), means.area[has_value].sum(), means.observed[0].sum())
     both = (
         (rows, (ZONE,), means.mean, means.measured + means.voids),
-        (overall, (), *means.overall(means.reached)),
+        (overall, (), *means.overall(means.represented)),
     )
     for variables, along, mean, variance in both:
         for name in dict.fromkeys(layer.name for layer in measure.layers):
@@ -125,14 +125,14 @@ def _with_error(
 
 
 def _flags(zones: Zones, means: Means) -> xr.Variable:
-    """Of a result's maps, the first decides."""
-    area, answered = means.area, means.reached[0] > 0
+    """Each zone's flags. For a result with several maps, they are those of the first."""
+    area, has_value = means.area, means.represented[0] > 0
     pixel = pixel_areas(zones.grid, [(box.top + box.bottom - 1) / 2 for box in zones.boxes])
     causes = {
-        EMPTY: ~answered,
+        EMPTY: ~has_value,
         NO_AREA: area == 0,
         OUTSIDE: means.outside > 1e-6 * area,
-        MOSTLY_VOID: answered & (means.observed[0] < 0.4999 * area),
+        MOSTLY_VOID: has_value & (means.observed[0] < 0.4999 * area),
         TINY: (area > 0) & (area < 0.9999 * pixel),
         UNSURE: np.isnan(means.voids[0]),
     }

@@ -23,7 +23,7 @@ from localcov.points.batches import current_client, run_batches
 TILE = 1024
 #: How far beyond its tile a piece of a large zone looks for known pixels.
 HALO = 64
-#: A batch reads about this much, for every four threads.
+#: A limit on memory: a batch reads about this much for every four threads.
 _BATCH_BYTES = 2**29
 
 Tile = tuple[int, int]
@@ -31,6 +31,8 @@ Arrays = Sequence[NDArray[Any]]
 
 
 class Task(NamedTuple):
+    """Work on a ``box`` of the rasters. Tasks of nearby tiles run in the same batch."""
+
     tile: Tile
     box: Box
     #: Gets the box of each raster, with NaN beyond its edge.
@@ -53,7 +55,7 @@ def tiles_in(box: Box) -> Iterator[tuple[Tile, Box]]:
 
 
 def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Iterator[Any]:
-    """What each task returns. ``rasters`` have their rows and columns last."""
+    """What each task returns, batch by batch. ``rasters`` have their rows and columns last."""
     rasters = [raster.rechunk(dict.fromkeys(range(raster.ndim - 2), -1)) for raster in rasters]
     blocks = [r.to_delayed(optimize_graph=False).reshape(r.numblocks[-2:]) for r in rasters]
     edges = [[np.cumsum((0, *sizes)) for sizes in raster.chunks[-2:]] for raster in rasters]
@@ -78,12 +80,13 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
 
 
 def _touched(edges: NDArray[Any], start: int, stop: int) -> range:
+    """The chunks, with these ``edges``, that hold pixels from ``start`` up to ``stop``."""
     first = max(int(np.searchsorted(edges, start, "right")) - 1, 0)
     return range(first, min(int(np.searchsorted(edges, stop)), len(edges) - 1))
 
 
 def _batch_side(rasters: Sequence[da.Array]) -> int:
-    """In tiles. It is even, because rasters are read in chunks of two tiles a side."""
+    """The side of a batch in tiles. It is even, as rasters are read in chunks of 2 × 2 tiles."""
     client = current_client()
     threads = sum(client.nthreads().values()) if client else 4
     per_tile = TILE**2 * sum(r.dtype.itemsize * math.prod(r.shape[:-2]) for r in rasters)
@@ -91,6 +94,7 @@ def _batch_side(rasters: Sequence[da.Array]) -> int:
 
 
 def _call(task: Task, layouts: Sequence[Any], chunks: Sequence[Arrays]) -> Any:
+    """Assemble the task's box of each raster from its ``chunks``, and do the task's work."""
     arrays = []
     for (layers, dtype, corners), own in zip(layouts, chunks, strict=True):
         array = np.full((*layers, *task.box.shape), np.nan, dtype)

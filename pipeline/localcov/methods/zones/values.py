@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from localcov.methods.zones.covariance import Covariance, Share
+from localcov.methods.zones.covariance import Covariance, PartialVariance
 from localcov.methods.zones.stable.model import ErrorModel
-from localcov.methods.zones.stable.sample import rises, slopes_of
+from localcov.methods.zones.stable.sample import gradients, slopes_of
 from localcov.methods.zones.sums import Piece, Sum
 from localcov.methods.zones.tiles import Arrays
 from localcov.methods.zones.voids import find_blunders, krige_voids
@@ -18,7 +18,7 @@ from localcov.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class ValueMeasure:
-    """The errors of voids and of measurement are taken as independent.
+    """The `sums.Measure` for plain values. Errors of voids and of measurement are independent.
 
     That holds closely, because the weights of a kriging error add up to 0 round each void.
     """
@@ -40,10 +40,10 @@ class ValueMeasure:
             values[blunders], count = np.nan, int(np.count_nonzero(piece.weights[blunders]))
         found = with_voids(piece, values)
         found.blunders = count
-        if self.model and found.reached:
+        if self.model and found.represented:
             scale = self.model.scale
             sloping = self.minus and len(scale.slopes)
-            sds = scale.at(slopes_of(*rises(arrays[:2], piece.pixel))) if sloping else scale.sd
+            sds = scale.at(slopes_of(*gradients(arrays[:2], piece.pixel))) if sloping else scale.sd
             found.noise = piece.weights * sds
         return [found]
 
@@ -56,13 +56,13 @@ def with_voids(piece: Piece, values: Floats) -> Sum:
     found = Sum.of(values, piece.weights)
     if (wanted := piece.weights * missing).any():
         kriged = krige_voids(values, piece.cover, wanted, piece.pixel)
-        if kriged.covariance is None and piece.cell:  # The other pieces will speak for it.
+        if kriged.covariance is None and piece.cell:  # It gets the mean of the other pieces.
             return Sum()
         found.total += kriged.total
-        found.reached += float(wanted.sum())
-        found.unsure = kriged.covariance is None
+        found.represented += float(wanted.sum())
+        found.error_unknown = kriged.covariance is None
         if kriged.covariance:
             error, covariance = kriged.error, kriged.covariance
-            share = Share.of(error, piece.box, covariance, piece.pixel, piece.cell)
+            share = PartialVariance.of(error, piece.box, covariance, piece.pixel, piece.cell)
             found.voids = replace(share, variance=share.variance + kriged.mixed)
     return found

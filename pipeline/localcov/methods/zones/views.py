@@ -14,7 +14,7 @@ import xarray as xr
 
 from localcov.ground.coordinates import parse_crs
 from localcov.metadata.description import Kind, Meaning, error_of
-from localcov.methods.zones.covariance import Bells
+from localcov.methods.zones.covariance import GaussianSum
 from localcov.methods.zones.summary import records_in
 from localcov.methods.zones.table import FLAGS, GEOMETRY, ZONE
 from localcov.presentation.charts import Chart, Coloured, Curve, band
@@ -87,7 +87,7 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
         fine = np.geomspace(distances[1], distances[-1], 200)
         curves = [
             Curve(distances[1:], found[1:], "stable ground", "dots", "faint", 3),
-            Curve(fine, Bells(widths, parts)(fine), "model"),
+            Curve(fine, GaussianSum(widths, parts)(fine), "model"),
         ]
         labels = f"distance ({record['distance_unit']})", "correlation", "Its correlation"
         yield Chart(curves, *labels, log=(True, False), level=0, width=3.2)

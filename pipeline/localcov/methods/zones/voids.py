@@ -1,4 +1,12 @@
-"""What is missing or wrong inside a zone: blunders, and the kriging of voids."""
+"""Blunders inside a zone, and the block kriging of its voids.
+
+The weighted sum over a zone's voids is predicted as a weighted sum of its known pixels. The error
+is then itself a weighted sum of pixels, whose variance `covariance` gives under the variogram that
+is fitted here.
+
+Unless a comment says what they were chosen on, the constants are empirical and their data are not
+on record. docs/validation/zones.md gives the coverage that they lead to.
+"""
 
 from __future__ import annotations
 
@@ -10,21 +18,23 @@ from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from localcov.methods.zones.boxes import Pixel
-from localcov.methods.zones.covariance import Bells
+from localcov.methods.zones.covariance import GaussianSum
 from localcov.methods.zones.kernels.blunders import MOST_PIXELS, REACH, mark_blunders
-from localcov.methods.zones.kernels.voids import increments, transfer
+from localcov.methods.zones.kernels.voids import block_weights, increments
 from localcov.numerics.arrays import Booleans, Floats
 
 #: A blunder stands off by this many times the upper quartile of the steps between neighbours.
 _JUMP = 12
 #: With fewer known pixels than this, a zone borrows the variogram of the ground round it.
-_FEWEST = 24
+_MIN_KNOWN = 24
 #: A pixel with a larger share in the zone is not counted as lying on its outline.
 _WHOLE = 0.99
-#: A variogram says little about voids that are deep beside the known ground. Their variance grows
-#: by this many times their squared depth over the known pixels, up to a limit. Both were chosen
-#: on voids planted in Mount Rainier's glaciers and in simulated ones.
-_DOUBT, _MOST_DOUBT = 12, 8
+#: A variogram says little about voids that are deep beside the known ground. Their variance is
+#: raised by a share: _DEPTH_INFLATION times their mean squared depth over the number of known
+#: pixels, up to _MAX_INFLATION. Both were chosen on voids planted in Mount Rainier's glaciers and
+#: in simulated ones.
+_DEPTH_INFLATION, _MAX_INFLATION = 12, 8
+#: The lags at which the variogram is fitted: two to an octave.
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
@@ -34,7 +44,7 @@ def find_blunders(values: Floats, inside: Booleans) -> Booleans:
     every = 1 + values.size // 2**14
     own = np.where(inside[::every], values[::every], np.nan)
     steps = np.abs(np.diff(own))
-    if np.count_nonzero(steps > 0) < _FEWEST:
+    if np.count_nonzero(steps > 0) < _MIN_KNOWN:
         steps = np.abs(np.diff(values[::every]))
     steps = steps[steps > 0]
     most = min(MOST_PIXELS, int(np.count_nonzero(inside & ~np.isnan(values))) // 4)
@@ -50,7 +60,7 @@ class Kriged(NamedTuple):
     total: float
     error: Floats
     #: None if there are too few pixels to tell.
-    covariance: Bells | None
+    covariance: GaussianSum | None
     #: The further variance from voids on the outline.
     mixed: float = 0.0
 
@@ -63,12 +73,12 @@ def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> 
     """
     known = (cover > 0) & ~np.isnan(values)
     whole, outline = known & (cover > _WHOLE), None
-    if np.count_nonzero(whole) >= max(_FEWEST, np.count_nonzero(known) / 2):
+    if np.count_nonzero(whole) >= max(_MIN_KNOWN, np.count_nonzero(known) / 2):
         known, outline = whole, _on_outline(values, cover, wanted, whole)
     places, own = np.flatnonzero(known), np.where(known, values, np.nan)
-    covariance = fit_variogram(own, pixel) if len(places) >= _FEWEST else None
+    covariance = fit_variogram(own, pixel) if len(places) >= _MIN_KNOWN else None
     covariance = covariance or fit_variogram(values, pixel)
-    if np.count_nonzero(whole) < 3 and wanted[cover > _WHOLE].sum() > _FEWEST * wanted.max():
+    if np.count_nonzero(whole) < 3 and wanted[cover > _WHOLE].sum() > _MIN_KNOWN * wanted.max():
         covariance = None  # The outline alone says nothing of the inside.
     total, error, mixed = 0.0, -wanted, 0.0
     if outline and covariance:
@@ -81,22 +91,25 @@ def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> 
     else:
         weights = _weights(known, -error, covariance, pixel)
         depths = ndimage.distance_transform_cdt(~known, "taxicab").astype(float)
-        doubt = _DOUBT * np.sum(wanted * depths**2) / wanted.sum() / len(places)
-        covariance = Bells(covariance.widths, covariance.parts * (1 + min(doubt, _MOST_DOUBT)))
+        inflation = _DEPTH_INFLATION * np.sum(wanted * depths**2) / wanted.sum() / len(places)
+        covariance = GaussianSum(
+            covariance.widths, covariance.parts * (1 + min(inflation, _MAX_INFLATION))
+        )
     return Kriged(total + float(weights[known] @ values[known]), error + weights, covariance, mixed)
 
 
-def _weights(known: Booleans, wanted: Floats, covariance: Bells, pixel: Pixel) -> Floats:
+def _weights(known: Booleans, wanted: Floats, covariance: GaussianSum, pixel: Pixel) -> Floats:
+    """The known pixels' kriging weights for the sum of the voids times ``wanted``."""
     rows, columns = (
         covariance.profiles(np.arange(n, dtype=float), side)
         for n, side in zip(known.shape, pixel, strict=True)
     )
     table = rows.T * (covariance.parts / covariance.parts.sum()) @ columns
-    table[0, 0] += 0.02 * (table[0, 0] - table[1, 0]) + 1e-10  # This keeps the weights tame.
+    table[0, 0] += 0.02 * (table[0, 0] - table[1, 0]) + 1e-10  # A nugget keeps weights small.
     counts = np.zeros((known.shape[0] + 1, known.shape[1] + 1), np.int64)
     counts[1:, 1:] = known.cumsum(axis=0).cumsum(axis=1)
-    spread = np.ascontiguousarray(np.argwhere(known)[:: 1 + counts[-1, -1] // 16])
-    return transfer(known, counts, wanted, table, spread)
+    fallback = np.ascontiguousarray(np.argwhere(known)[:: 1 + counts[-1, -1] // 16])
+    return block_weights(known, counts, wanted, table, fallback)
 
 
 class _Outline(NamedTuple):
@@ -110,9 +123,10 @@ class _Outline(NamedTuple):
 
 
 def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Booleans) -> _Outline | None:
-    """A pixel that is partly other ground differs from the zone in proportion to that part.
+    """A correction for voids on the outline, or None if too few pixels there are known.
 
-    Voids on the outline are given the proportion of the known pixels on it nearby.
+    A pixel that is partly other ground differs from the zone in proportion to that part. Voids on
+    the outline get the factor of proportion of the known pixels on it nearby.
     """
     partial = (cover > 0) & (cover <= _WHOLE)
     voids = np.nonzero(partial & (wanted > 0))
@@ -135,10 +149,10 @@ def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Booleans) 
     return _Outline((rows, columns), weights, float(inside @ misfit**2 / inside.sum()), squares)
 
 
-def fit_variogram(values: Floats, pixel: Pixel) -> Bells | None:
-    """Bells whose first and second increments along rows and columns match those of ``values``.
+def fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
+    """Fit a covariance to the first and second increments of ``values`` along rows and columns.
 
-    Second increments show the roughness that a trend hides in the first.
+    Second increments show the roughness that a trend hides in the first. None if there are too few.
     """
     lags = _LAGS[: np.searchsorted(_LAGS, max(values.shape))]
     sums = np.zeros((len(lags), 2, 2, 2))
@@ -151,28 +165,32 @@ def fit_variogram(values: Floats, pixel: Pixel) -> Bells | None:
     side = math.sqrt(pixel[0] * pixel[1])
     widths = np.append(0, side * 2.0 ** np.arange(-0.5, math.log2(2 * max(values.shape))))
     if not (unit := squares[seen].max()):
-        return Bells(widths, np.zeros(len(widths)))
+        return GaussianSum(widths, np.zeros(len(widths)))
     squares, used = np.maximum(squares / unit, 1e-9), seen.copy()
-    bells, design = Bells(widths, np.ones(len(widths))), np.zeros((len(lags), 2, len(widths)))
+    gaussians, design = (
+        GaussianSum(widths, np.ones(len(widths))),
+        np.zeros((len(lags), 2, len(widths))),
+    )
     for axis in (0, 1):
         if len(own := np.flatnonzero(seen[:, axis, 0])):
-            _continue(squares[:, axis, 0], lags, own)
+            _extrapolate(squares[:, axis, 0], lags, own)
             used[own[-1] :, axis, 0] |= lags[own[-1] :] < values.shape[axis] - 2 * REACH
         near, far = (
-            1 - bells.profiles(times * lags.astype(float), pixel[axis]).T for times in (1.0, 2.0)
+            1 - gaussians.profiles(times * lags.astype(float), pixel[axis]).T
+            for times in (1.0, 2.0)
         )
         design += used[:, axis, :, None] * np.stack([2 * near, 8 * near - 2 * far], axis=1)
     squares, pairs = (squares * used).sum(axis=1), (counts * seen).sum(axis=1)
-    trust = 1 / np.sqrt(0.01 + np.minimum(2 * lags[:, None] / np.maximum(pairs, 1), 0.5))
+    lag_weights = 1 / np.sqrt(0.01 + np.minimum(2 * lags[:, None] / np.maximum(pairs, 1), 0.5))
     fitted = used.any(axis=1)
-    rows = design[fitted] * (trust[fitted] / squares[fitted])[:, None]
+    rows = design[fitted] * (lag_weights[fitted] / squares[fitted])[:, None]
     norms = np.linalg.norm(rows, axis=0)
-    parts = optimize.nnls(rows / norms, trust[fitted], maxiter=1000)[0] / norms
-    return Bells(widths[parts > 0], unit * parts[parts > 0])
+    parts = optimize.nnls(rows / norms, lag_weights[fitted], maxiter=1000)[0] / norms
+    return GaussianSum(widths[parts > 0], unit * parts[parts > 0])
 
 
-def _continue(squares: Floats, lags: NDArray[np.int64], seen: NDArray[np.intp]) -> None:
-    """Beyond the lags that were ``seen``, let the variogram go on as it ended."""
+def _extrapolate(squares: Floats, lags: NDArray[np.int64], seen: NDArray[np.intp]) -> None:
+    """Beyond the lags that were ``seen``, extend ``squares`` by the power law of the last three."""
     last, before, power = seen[-1], seen[max(len(seen) - 3, 0)], 1.0
     if last > before:
         power = math.log(squares[last] / squares[before]) / math.log(lags[last] / lags[before])

@@ -1,8 +1,9 @@
-"""Simulated kriging errors: a random field, less what kriging makes of it.
+"""Conditional simulation: the error of a draw is a random field less its own kriging.
 
-The field is a sum of waves. All patches share their frequencies and phases and give them the
-amplitudes of their own model, so the field runs on from one patch, and one chunk, to the next. Each
-layer of a stack has its own phases, and takes a mix of all layers', so that their errors correlate.
+The field is a sum of cosine waves, a random plane and white noise, for the three parts of the
+variogram. All patches share the waves' frequencies and phases and give them the amplitudes of their
+own model, so the field runs on from one patch, and one chunk, to the next. Each layer of a stack
+has its own phases, and takes a weighted sum of all layers', so that their errors correlate.
 """
 
 import math
@@ -13,9 +14,9 @@ from numba import float32, uint64
 from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels import krige
-from localcov.methods.fill.kernels.krige import FEWEST, WIDEST, Patches
+from localcov.methods.fill.kernels.krige import MAX_COLUMNS, MIN_NEIGHBOURS, Patches
 from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
-from localcov.methods.fill.kernels.neighbours import CANDIDATES, MOST, Known
+from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 from localcov.numerics.arrays import Floats, Floats32
 from localcov.numerics.jit import inline, kernel
@@ -24,21 +25,31 @@ from localcov.numerics.simd import aligned
 
 
 class Noise(NamedTuple):
-    """All that is random, along draws and then, but for the waves, along layers."""
+    """The random numbers of some draws: by draw and then, except for the waves, by layer."""
 
+    #: See `localcov.methods.fill.octaves.waves`.
     waves: Floats
     #: The cosines and sines of the waves' phases.
     phases: Floats
-    #: Two standard normal numbers, and a key for the nugget.
+    #: Two standard normal numbers for the plane, and a key for the white noise.
     tilts: Floats
     keys: NDArray[np.uint64]
 
 
 @kernel
-def _tune(
-    model: Floats, waves: Floats, phases: Floats, mix: Floats, y: float, x: float, tuned: Floats32
+def _scale_waves(
+    model: Floats,
+    waves: Floats,
+    phases: Floats,
+    weights: Floats,
+    y: float,
+    x: float,
+    scaled: Floats32,
 ) -> None:
-    """Frequencies, phases at (y, x) and amplitudes of `localcov.methods.fill.octaves.waves`."""
+    """Write four rows to ``scaled``: two of frequencies, the phases at (y, x), and the amplitudes.
+
+    The amplitudes follow the spectral density of ``model``. ``weights`` mix the layers' phases.
+    """
     for k in range(waves.shape[1]):
         fy, fx, density = waves[0, k], waves[1, k], 0.0
         for band in range(BANDS):
@@ -53,16 +64,16 @@ def _tune(
                 terms += model[3 * band + 3] * middle**4
                 density += terms * math.pi / math.sqrt(determinant)
         cosine = sine = 0.0
-        for layer in range(len(mix)):
-            cosine += mix[layer] * phases[layer, 0, k]
-            sine += mix[layer] * phases[layer, 1, k]
+        for layer in range(len(weights)):
+            cosine += weights[layer] * phases[layer, 0, k]
+            sine += weights[layer] * phases[layer, 1, k]
         phase = math.atan2(sine, cosine) / (2 * math.pi) + fy * y + fx * x
-        tuned[0, k], tuned[1, k], tuned[2, k] = fy, fx, phase - np.rint(phase)
-        tuned[3, k] = math.sqrt(2 * density * waves[3, k] * (cosine**2 + sine**2))
+        scaled[0, k], scaled[1, k], scaled[2, k] = fy, fx, phase - np.rint(phase)
+        scaled[3, k] = math.sqrt(2 * density * waves[3, k] * (cosine**2 + sine**2))
 
 
 @inline
-def _mixed(key: np.uint64) -> np.uint64:
+def _hash(key: np.uint64) -> np.uint64:
     """The finaliser of the SplitMix64 generator."""
     key = (key ^ key >> uint64(30)) * uint64(0xBF58476D1CE4E5B9)
     key = (key ^ key >> uint64(27)) * uint64(0x94D049BB133111EB)
@@ -70,34 +81,34 @@ def _mixed(key: np.uint64) -> np.uint64:
 
 
 @kernel
-def _noise(key: np.uint64, y: int, x: int) -> float:
+def _white_noise(key: np.uint64, y: int, x: int) -> float:
     """A standard normal number that depends on the key and the pixel alone."""
-    bits = _mixed(_mixed(key + uint64(y)) + uint64(x))
+    bits = _hash(_hash(key + uint64(y)) + uint64(x))
     radius = math.sqrt(-2 * math.log((float(bits >> uint64(32)) + 0.5) / 2.0**32))
     return radius * math.cos(2 * math.pi * float(bits & uint64(0xFFFFFFFF)) / 2.0**32)
 
 
 @kernel
-def _waves_at(tuned: Floats32, dy: float, dx: float) -> float:
+def _waves_at(scaled: Floats32, dy: float, dx: float) -> float:
     """The sum of the waves, but for a constant: cos 2πt is 1 - 2 sin² πt."""
     y, x, total = float32(dy), float32(dx), 0.0
-    for k in range(tuned.shape[1]):
-        turns = tuned[0, k] * y + tuned[1, k] * x + tuned[2, k]
+    for k in range(scaled.shape[1]):
+        turns = scaled[0, k] * y + scaled[1, k] * x + scaled[2, k]
         t = float32(math.pi) * (turns - np.rint(turns))
         s = t * t
         tail = float32(1 / 120) - s * (float32(1 / 5040) - s * float32(1 / 362880))
         sine = t * (float32(1) - s * (float32(1 / 6) - s * tail))
-        total += tuned[3, k] * sine * sine
+        total += scaled[3, k] * sine * sine
     return -2 * total
 
 
 @kernel
 def _field(
     model: Floats,
-    tuned: Floats32,
+    scaled: Floats32,
     tilts: Floats,
     keys: NDArray[np.uint64],
-    mix: Floats,
+    weights: Floats,
     points: Floats,
     corner: NDArray[np.int64],
     origin: tuple[int, int],
@@ -108,36 +119,40 @@ def _field(
     for i in range(len(out)):
         dy, dx = points[0, i] - corner[0], points[1, i] - corner[1]
         y, x = int(points[0, i]) + origin[0], int(points[1, i]) + origin[1]
-        out[i] = _waves_at(tuned, dy, dx)
-        for layer in range(len(mix)):
+        out[i] = _waves_at(scaled, dy, dx)
+        for layer in range(len(weights)):
             plane = slope * (tilts[layer, 0] * dy + tilts[layer, 1] * dx)
-            out[i] += mix[layer] * (plane + nugget * _noise(keys[layer], y, x))
+            out[i] += weights[layer] * (plane + nugget * _white_noise(keys[layer], y, x))
 
 
 @kernel
 def add_errors(
-    known: Known,
+    known: KnownPixels,
     patches: Patches,
-    mixes: Floats,
+    layer_weights: Floats,
     noise: Noise,
     origin: tuple[int, int],
     sums: Floats,
 ) -> None:
     """Add the patches' weighted errors to ``sums``, whose first axis is that of the draws.
 
-    Each patch has a row of ``mixes``, of length 1. ``origin`` is where the known
+    Each patch has a row of ``layer_weights`` whose squares sum to 1. ``origin`` is where the known
     pixels' array starts in the whole raster.
     """
     waves, phases, tilts, keys = noise
     draws, side = len(keys), len(patches.taper)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
-    points, own, field = np.zeros((4, WIDEST)), np.zeros(WIDEST), np.zeros(MOST)
-    store, model = aligned((MOST + 4) * WIDEST), np.zeros(MODEL_SIZE)
-    errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MOST))
-    tuned, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
+    points, to_anchor, field = (
+        np.zeros((4, MAX_COLUMNS)),
+        np.zeros(MAX_COLUMNS),
+        np.zeros(MAX_NEIGHBOURS),
+    )
+    workspace, model = aligned((MAX_NEIGHBOURS + 4) * MAX_COLUMNS), np.zeros(MODEL_SIZE)
+    errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MAX_NEIGHBOURS))
+    scaled, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
         count = krige.neighbours_of(known, patches, patch, found)
-        if count < FEWEST or not math.isnan(krige.lake_level(known.values, found, count)):
+        if count < MIN_NEIGHBOURS or not math.isnan(krige.flat_level(known.values, found, count)):
             continue
         size, corner = count - 1, patches.corners[patch]
         wanted = krige.list_targets(patches, patch, targets)
@@ -147,19 +162,23 @@ def add_errors(
         unit = model[BANDS]
         for index in range(ELLIPSES):
             model[index] /= unit
-        a = krige.factorise(model, points, size, size, store, own)
-        scale = math.sqrt(krige.surprise(a, size, size, found[2], patches.trust[patch], unit))
+        a = krige.factorise(model, points, size, size, workspace, to_anchor)
+        scale = math.sqrt(
+            krige.variance_factor(a, size, size, found[2], patches.prior_count[patch], unit)
+        )
         y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
         for draw in range(draws):
-            _tune(model, waves[draw], phases[draw], mixes[patch], y, x, tuned)
+            _scale_waves(model, waves[draw], phases[draw], layer_weights[patch], y, x, scaled)
             tilt, key = tilts[draw], keys[draw]
-            _field(model, tuned, tilt, key, mixes[patch], found, corner, origin, field[:count])
+            _field(
+                model, scaled, tilt, key, layer_weights[patch], found, corner, origin, field[:count]
+            )
             _field(
                 model,
-                tuned,
+                scaled,
                 tilt,
                 key,
-                mixes[patch],
+                layer_weights[patch],
                 targets,
                 corner,
                 origin,
@@ -168,7 +187,7 @@ def add_errors(
             for i in range(size):
                 field[i] -= field[size]
             forward_substitute(a, size, field)
-            offsets[draw] = field[size] + krige.dual_weights(a, own, size, field, duals[draw])
+            offsets[draw] = field[size] + krige.dual_weights(a, to_anchor, size, field, duals[draw])
         gamma = field[: padded(count)]
         for t in range(wanted):
             variogram(model, found[0], found[1], targets[0, t], targets[1, t], gamma)

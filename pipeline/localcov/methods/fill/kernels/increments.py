@@ -1,4 +1,7 @@
-"""Sums of squared increments over small cells, and over windows of such cells."""
+"""Sums of squared increments over small cells, and over windows of such cells.
+
+At lag h, the first increment is z(x + h) - z(x), and the second is z(x + h) - 2 z(x) + z(x - h).
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +15,7 @@ CELL = 4
 
 @inline
 def _add_squares(a: Floats, b: Floats, c: Floats, sums: Floats, n: Floats) -> None:
+    """Add (a - 2b + c)² to ``sums``, and 1 to ``n``, wherever it is not NaN."""
     for index in range(len(a)):
         step = (a[index] - b[index]) + (c[index] - b[index])
         known = step == step
@@ -55,12 +59,12 @@ def cell_increments(values: Floats, stencils: NDArray[np.int64], rim: int) -> Fl
 
 @kernel
 def pool_cells(
-    cells: Floats, side: int, places: Floats, width: float, enough: float, reach: float
+    cells: Floats, side: int, places: Floats, width: float, min_count: float, reach: float
 ) -> Floats:
     """Weighted sums of cells, ``side`` pixels wide, round each of ``places`` (row, column).
 
     The weights fall to a quarter at ``width``, and to zero at four times that or at ``reach``.
-    A window grows until it holds ``enough`` increments of the first four stencils.
+    A window grows until it holds ``min_count`` increments of the first four stencils.
     """
     count = cells.shape[2] // 2
     pooled = np.zeros((len(places), 2 * count))
@@ -74,13 +78,15 @@ def pool_cells(
                 total[k] = 0.0
             for row in range(top, min(bottom, cells.shape[0])):
                 for column in range(left, min(right, cells.shape[1])):
-                    far = ((row + 0.5) * side - y) ** 2 + ((column + 0.5) * side - x) ** 2
-                    if far < radius * radius:
-                        weight = ((1 - far / (radius * radius)) / (1 + far / (scale * scale))) ** 2
+                    squared = ((row + 0.5) * side - y) ** 2 + ((column + 0.5) * side - x) ** 2
+                    if squared < radius * radius:
+                        weight = (
+                            (1 - squared / (radius * radius)) / (1 + squared / (scale * scale))
+                        ) ** 2
                         for k in range(2 * count):
                             total[k] += weight * cells[row, column, k]
             held = (total[count] + total[count + 1] + total[count + 2] + total[count + 3]) / 4
-            if held >= enough or 2 * scale >= reach:
+            if held >= min_count or 2 * scale >= reach:
                 break
             scale *= 1.3
     return pooled

@@ -13,12 +13,16 @@ from localcov.numerics.simd import WIDTH, at_most, load, store
 
 #: Length of an unpacked model: the coefficients, and three entries of each band's matrix.
 MODEL_SIZE = ELLIPSES + 3 * BANDS
+#: A safeguard: the logarithm of an ellipse's axis ratio levels off at this.
 _LARGEST_LOG_RATIO = 2.5
 
 
 @kernel
 def unpack(parameters: Floats, model: Floats) -> None:
-    """Coefficients, and the yy, xy and xx entries of each band's ``A / ρ²`` at its longest ρ."""
+    """Write the parameters to ``model``, in the form that `variogram` takes.
+
+    That is the coefficients, and the yy, xy and xx entries of each band's A / ρ² at its longest ρ.
+    """
     for index in range(ELLIPSES):
         model[index] = math.exp(parameters[index])
     for band in range(BANDS):
@@ -68,7 +72,10 @@ def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Fl
 
 @kernel
 def mean_squares(parameters: Floats, stencils: Integers, work: Floats, out: Floats) -> None:
-    """The model's mean squared increments. ``work`` has four rows of scratch."""
+    """The model's mean squared increments: 2γ(h) for first ones, 8γ(h) - 2γ(2h) for second ones.
+
+    ``work`` has four rows of scratch.
+    """
     count = len(stencils)
     ys, xs, gamma, model = work[0], work[1], work[2, : padded(2 * count)], work[3]
     for k in range(count):
@@ -97,41 +104,41 @@ def fit(
     size, count = len(modes), len(stencils)
     found = np.zeros((len(logs), PARAMETERS))
     work = np.zeros((4, padded(max(2 * count, MODEL_SIZE))))
-    slopes, workspace = np.zeros((size + 1, count)), workspace_for(size)
-    amounts, move = np.zeros(size), np.zeros(size)
+    jacobian, workspace = np.zeros((size + 1, count)), workspace_for(size)
+    scores, step_sizes = np.zeros(size), np.zeros(size)
     moved, base = np.zeros(PARAMETERS), np.zeros(count)
     for place in range(len(logs)):
         parameters = found[place]
         for index in range(PARAMETERS):
             parameters[index] = starts[place, index]
         for mode in range(size):
-            amounts[mode] = 0.0
+            scores[mode] = 0.0
         for _ in range(steps):
             mean_squares(parameters, stencils, work, base)
             for k in range(count):
-                slopes[size, k] = logs[place, k] - math.log(base[k])
-                slopes[0, k] = 1.0
+                jacobian[size, k] = logs[place, k] - math.log(base[k])
+                jacobian[0, k] = 1.0
             for mode in range(1, size):
                 for index in range(PARAMETERS):
                     moved[index] = parameters[index] + 1e-3 * modes[mode, index]
-                mean_squares(moved, stencils, work, slopes[mode])
+                mean_squares(moved, stencils, work, jacobian[mode])
                 for k in range(count):
-                    slopes[mode, k] = (
-                        2e3 * (slopes[mode, k] - base[k]) / (slopes[mode, k] + base[k])
+                    jacobian[mode, k] = (
+                        2e3 * (jacobian[mode, k] - base[k]) / (jacobian[mode, k] + base[k])
                     )
-            _solve_step(slopes, weights[place], amounts, workspace, move)
+            _solve_step(jacobian, weights[place], scores, workspace, step_sizes)
             # Only the level acts linearly. The rest of a long step is not to be trusted.
             longest = 0.0
             for index in range(PARAMETERS):
                 moved[index] = 0.0
                 for mode in range(1, size):
-                    moved[index] += move[mode] * modes[mode, index]
+                    moved[index] += step_sizes[mode] * modes[mode, index]
                 longest = max(longest, abs(moved[index]) / (2.0 if index < ELLIPSES else 0.8))
             settled, longest = longest < 0.05, max(longest, 1.0)
             for index in range(PARAMETERS):
-                parameters[index] += moved[index] / longest + move[0] * modes[0, index]
+                parameters[index] += moved[index] / longest + step_sizes[0] * modes[0, index]
             for mode in range(size):
-                amounts[mode] += move[mode] / (longest if mode else 1.0)
+                scores[mode] += step_sizes[mode] / (longest if mode else 1.0)
             if settled:
                 break
     return found
@@ -139,18 +146,22 @@ def fit(
 
 @kernel
 def _solve_step(
-    slopes: Floats, weights: Floats, amounts: Floats, workspace: Floats, move: Floats
+    jacobian: Floats, weights: Floats, scores: Floats, workspace: Floats, step_sizes: Floats
 ) -> None:
-    """Solve the normal equations. The last row of ``slopes`` holds the residuals."""
-    size = len(amounts)
+    """Write one Gauss-Newton step along each mode to ``step_sizes``.
+
+    The last row of ``jacobian`` holds the residuals. ``scores`` are the steps so far, which the
+    prior draws back to 0.
+    """
+    size = len(scores)
     system = system_in(workspace, size)
     for row in range(size):
         for column in range(row, size + 1):
             total = 0.0
             for k in range(len(weights)):
-                total += weights[k] * slopes[row, k] * slopes[column, k]
+                total += weights[k] * jacobian[row, k] * jacobian[column, k]
             system[row, column] = total
         if row:
             system[row, row] += 1.0
-            system[row, size] -= amounts[row]
-    solve(system, size, move)
+            system[row, size] -= scores[row]
+    solve(system, size, step_sizes)

@@ -1,8 +1,13 @@
-"""Which known pixels a patch of gap is predicted from: all of those near it, and fewer far off.
+"""Choose the known pixels that a patch is kriged from: all of those near it, and fewer far off.
 
-Square cells of 2, 4, ... 32 pixels each elect the known pixel that is nearest to a gap. A pixel's
-rank is the level of the largest cell that elected it, and the higher its rank, the farther it is
-seen. So a patch sees its gap's whole rim, not just the nearest stretch.
+Each square cell of 2, 4, ... 32 pixels chooses its known pixel that is nearest to a gap. A pixel's
+rank is the level, 1 to 5, of the largest cell that chose it. A patch takes the lowest scores of
+
+    (distance to the patch + _GAP_DISTANCE_COST · (distance to any gap - 1)) / _RANK_GAIN^rank,
+
+so it sees its gap's whole rim, and not just the nearest stretch. The score's constants were set by
+trial on the single scenes that have no star in docs/validation/fill.md. The others are limits on
+time and memory.
 """
 
 import math
@@ -16,25 +21,24 @@ from localcov.numerics.jit import kernel
 
 TOP_RANK = 5
 #: Distances from known pixels to a gap are told apart up to this many pixels.
-INLAND = 12
+MAX_GAP_DISTANCE = 12
 #: No patch has more neighbours than this.
-MOST = 512
+MAX_NEIGHBOURS = 512
 #: Room for the pixels from which they are picked.
 CANDIDATES = 1 << 15
-#: A pixel's score is its distance, plus the first for each pixel that it lies inland, over the
-#: second to the power of its rank. The lowest scores win.
-_INLAND_COST, _GAIN = 0.7, 1.5
+#: The constants of the score.
+_GAP_DISTANCE_COST, _RANK_GAIN = 0.7, 1.5
 #: The score of an unranked pixel that touches the patch's gap is no more than this.
 _TOUCHING = 1.5
 
 
-class Known(NamedTuple):
-    """A raster, prepared for the search."""
+class KnownPixels(NamedTuple):
+    """One layer and its guides, prepared for the search for neighbours."""
 
     values: Floats
     #: Distance to the nearest gap.
-    inland: NDArray[np.float32]
-    #: See `elect`.
+    gap_distance: NDArray[np.float32]
+    #: See `rank_pixels`.
     ranks: NDArray[np.int8]
     choices: NDArray[np.int16]
     #: How far from a patch's gap pixels to look.
@@ -42,8 +46,8 @@ class Known(NamedTuple):
     #: See `localcov.methods.fill.guides.Guides`.
     guides: NDArray[np.float32]
     absent: NDArray[np.uint64]
-    doubt: NDArray[np.float32]
-    restless: NDArray[np.float32]
+    raster_variance: NDArray[np.float32]
+    temporal_variance: NDArray[np.float32]
     layers: int
 
 
@@ -76,8 +80,8 @@ def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
 
 
 @kernel
-def elect(
-    known: NDArray[np.bool_], inland: NDArray[np.float32]
+def rank_pixels(
+    known: NDArray[np.bool_], gap_distance: NDArray[np.float32]
 ) -> tuple[NDArray[np.int8], NDArray[np.int16]]:
     """Each pixel's rank (-1 if unknown), and each cell's choice (-1 if none).
 
@@ -103,8 +107,8 @@ def elect(
                     if child >= 0:
                         child += (32 * down + across) * half
                         y, x = top + (child >> 5), left + (child & 31)
-                        if known[y, x] and inland[y, x] < nearest:
-                            best, nearest = child, inland[y, x]
+                        if known[y, x] and gap_distance[y, x] < nearest:
+                            best, nearest = child, gap_distance[y, x]
                 choices[first + row, column] = best
                 if best >= 0:
                     ranks[top + (best >> 5), left + (best & 31)] = level
@@ -112,21 +116,26 @@ def elect(
 
 
 @kernel
-def gather(known: Known, box: NDArray[np.int64], wanted: int, found: Floats) -> int:
+def gather(known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Floats) -> int:
     """Find about ``wanted`` neighbours for a box: top, bottom, left, right, and least depth.
 
     The rows of ``found`` receive their rows, columns, distances and scores, coarse to fine, and
     their number is returned.
     """
-    ranks, choices, inland, reach = known.ranks, known.choices, known.inland, known.reach
+    ranks, choices, gap_distance, reach = (
+        known.ranks,
+        known.choices,
+        known.gap_distance,
+        known.reach,
+    )
     rows, columns = ranks.shape
     top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
-    sight = _TOUCHING + depth / 8
+    max_score = _TOUCHING + depth / 8
     while True:
         count = 0
         for level in range(TOP_RANK, -1, -1):
-            gain = _GAIN**level
-            span, first = int(min(sight * gain, reach)), rows - (2 * rows >> level)
+            gain = _RANK_GAIN**level
+            span, first = int(min(max_score * gain, reach)), rows - (2 * rows >> level)
             low, high = max(left - span, 0) >> level, min(right + span, columns - 1) >> level
             start, stop = max(top - span, 0) >> level, min(bottom + span, rows - 1) >> level
             for row in range(start, stop + 1):
@@ -137,19 +146,19 @@ def gather(known: Known, box: NDArray[np.int64], wanted: int, found: Floats) -> 
                         continue
                     dy, dx = max(top - y, y - bottom, 0), max(left - x, x - right, 0)
                     off_centre = abs(2 * y - top - bottom) + abs(2 * x - left - right)
-                    far = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
-                    score = (far + _INLAND_COST * (inland[y, x] - 1)) / gain
-                    if score <= sight and max(dy, dx) <= reach and count < found.shape[1]:
+                    distance = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
+                    score = (distance + _GAP_DISTANCE_COST * (gap_distance[y, x] - 1)) / gain
+                    if score <= max_score and max(dy, dx) <= reach and count < found.shape[1]:
                         found[0, count], found[1, count] = y, x
-                        found[2, count], found[3, count] = far, score
+                        found[2, count], found[3, count] = distance, score
                         count += 1
-        if count >= wanted or sight > 4 * reach:
+        if count >= wanted or max_score > 4 * reach:
             break
-        sight *= min(max((wanted / (count + 1)) ** 0.7, 1.2), 1.6)
+        max_score *= min(max((wanted / (count + 1)) ** 0.7, 1.2), 1.6)
     # Where gaps are peppered about, every pixel that touches one is needed.
-    limit = max(_cutoff(found[3, :count], sight, wanted), _TOUCHING)
+    limit = max(_cutoff(found[3, :count], max_score, wanted), _TOUCHING)
     if limit == _TOUCHING:
-        limit = min(limit, _cutoff(found[3, :count], sight, MOST))
+        limit = min(limit, _cutoff(found[3, :count], max_score, MAX_NEIGHBOURS))
     kept = 0
     for index in range(count):
         if found[3, index] <= limit:

@@ -1,7 +1,7 @@
-"""The regression of one layer's increments on those of its guides.
+"""The sums and the solution for the regression in `localcov.methods.fill.regression`.
 
 Guides are an array of rows, columns and guides. Bit ``g`` of ``absent`` says that guide ``g`` is
-only a guess at that pixel, or NaN.
+imputed at that pixel, or NaN.
 """
 
 import numpy as np
@@ -18,12 +18,13 @@ from localcov.numerics.simd import WIDTH, load, store
 SIDE = 32
 #: No increment of a variogram's fit reaches farther than this from its middle.
 _RIM = 16
+#: The products of this many increments are summed at a time.
 _BATCH = 64
 
 
 @inline
-def guided(guides: Floats32, slopes: Floats, y: int, x: int) -> float:
-    """What the guides account for at a pixel."""
+def guide_sum(guides: Floats32, slopes: Floats, y: int, x: int) -> float:
+    """Σ slope · guide at a pixel. A guide without a slope may be NaN."""
     total = 0.0
     for g in range(guides.shape[2]):
         part = slopes[g] * guides[uint64(y), uint64(x), g]
@@ -33,7 +34,7 @@ def guided(guides: Floats32, slopes: Floats, y: int, x: int) -> float:
 
 @kernel
 def add_where_absent(guides: Floats32, absent: BitSets, change: Floats32) -> None:
-    """Add a pixel's ``change`` to each guide that is a guess there."""
+    """Add a pixel's ``change`` to each guide that is imputed there."""
     for y in range(guides.shape[0]):
         for x in range(guides.shape[1]):
             bits, own, step = absent[y, x], guides[y, x], change[y, x]
@@ -61,7 +62,7 @@ def _add_products(steps: Floats, count: int, size: int, sums: Floats) -> None:
 
 
 @kernel
-def _listed(
+def _list_increments(
     values: Floats, top: int, left: int, lag: int, order: int, every: int, places: Integers
 ) -> tuple[int, float]:
     """List row, column and direction of a square's increments. Return count and mean square."""
@@ -98,7 +99,9 @@ def products(values: Floats, guides: Floats32, stencils: Floats, squares: Intege
         sums[:] = 0.0
         for k in range(len(stencils)):
             order, lag = int(stencils[k, 0]), int(stencils[k, 1])
-            count, square_mean = _listed(values, top, left, lag, order, squares[square, 2], places)
+            count, square_mean = _list_increments(
+                values, top, left, lag, order, squares[square, 2], places
+            )
             found[square, -1] += count
             # Long lags would drown the short ones, so each is scaled to the size of the first.
             first = first or square_mean
@@ -159,11 +162,11 @@ def pool(sums: Floats, squares: Integers, at: Integers, radii: Floats, width: fl
 
 
 @kernel
-def ridge(matrices: Floats, which: Integers, penalties: Floats, pulls: Floats) -> Floats:
-    """Slopes, and last the mean square that they leave, for the matrices ``which`` of `products`.
+def ridge(matrices: Floats, which: Integers, penalties: Floats, prior_terms: Floats) -> Floats:
+    """Slopes, and last the residual sum of squares, for the matrices ``which`` of `products`.
 
-    ``penalties`` are added to the diagonal and ``pulls`` to the right side. A guide with an
-    infinite penalty gets no slope.
+    ``penalties`` are added to the diagonal and ``prior_terms`` to the right-hand side. A guide with
+    an infinite penalty gets no slope.
     """
     size = penalties.shape[1]
     found, slopes = np.zeros((len(which), size + 1)), np.zeros(size)
@@ -178,34 +181,36 @@ def ridge(matrices: Floats, which: Integers, penalties: Floats, pulls: Floats) -
             for j in range(i, count):
                 system[i, j] = matrix[used[i], used[j]]
             system[i, i] += penalties[place, used[i]]
-            system[i, count] = matrix[used[i], size] + pulls[place, used[i]]
+            system[i, count] = matrix[used[i], size] + prior_terms[place, used[i]]
         solve(system, count, slopes)
-        left = matrix[size, size]
+        residual = matrix[size, size]
         for i in range(count):
             g, b = used[i], slopes[i]
             found[place, g] = b
-            left -= b * (matrix[g, size] - pulls[place, g] + penalties[place, g] * b)
-        found[place, size] = max(left, 1e-12 * matrix[size, size])
+            residual -= b * (matrix[g, size] - prior_terms[place, g] + penalties[place, g] * b)
+        found[place, size] = max(residual, 1e-12 * matrix[size, size])
     return found
 
 
 @kernel
-def rest_increments(
+def residual_increments(
     values: Floats, guides: Floats32, squares: Integers, slopes: Floats, stencils: Integers
 ) -> Floats:
-    """As `cell_increments`, of what each square's own slopes leave. Other squares have none."""
+    """As `cell_increments`, for the residual of each square's own slopes. Other cells are 0."""
     rows, columns = values.shape
     cells = np.zeros((rows // CELL, columns // CELL, 2 * len(stencils)))
-    rest, each = np.empty((SIDE + 2 * _RIM, SIDE + 2 * _RIM)), SIDE // CELL
+    residual, each = np.empty((SIDE + 2 * _RIM, SIDE + 2 * _RIM)), SIDE // CELL
     for square in range(len(squares)):
         row, column = squares[square, 0], squares[square, 1]
         top, left = row * SIDE - _RIM, column * SIDE - _RIM
-        rest[:] = np.nan
-        for y in range(max(top, 0), min(top + len(rest), rows)):
-            for x in range(max(left, 0), min(left + len(rest), columns)):
+        residual[:] = np.nan
+        for y in range(max(top, 0), min(top + len(residual), rows)):
+            for x in range(max(left, 0), min(left + len(residual), columns)):
                 if values[y, x] == values[y, x]:
-                    rest[y - top, x - left] = values[y, x] - guided(guides, slopes[square], y, x)
-        own = cell_increments(rest, stencils, _RIM)
+                    residual[y - top, x - left] = values[y, x] - guide_sum(
+                        guides, slopes[square], y, x
+                    )
+        own = cell_increments(residual, stencils, _RIM)
         for i in range(each):
             for j in range(each):
                 for k in range(own.shape[2]):

@@ -1,6 +1,7 @@
-"""Kriging along a stack, one pixel at a time.
+"""Ordinary kriging along a stack, one pixel at a time, for `localcov.methods.fill.series`.
 
 A stack is an array of rows, columns and layers. Bit ``g`` of ``absent`` marks a gap in layer ``g``.
+The constants are empirical, like the numbers in that module.
 """
 
 import numpy as np
@@ -10,10 +11,11 @@ from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.linalg import back_substitute, eliminate
 
-#: A pixel is predicted from so many layers of each of three lists.
-EACH = 3
-#: What a pixel's own past says of its variance is weighed against so many steps of the model.
-_TRUST = 8.0
+#: A pixel is predicted from this many known layers of each of the three lists of candidates.
+PER_LIST = 3
+#: A pixel's variance is scaled by how its own steps between layers compare with the model's. The
+#: model's scale counts as this many steps.
+_PRIOR_COUNT = 8.0
 
 
 @inline
@@ -41,10 +43,10 @@ def pair_squares(
 
 
 @inline
-def _gamma(shapes: Floats, model: Floats, g: int, h: int) -> float:
+def _gamma(terms: Floats, model: Floats, g: int, h: int) -> float:
     total = 0.0
     for term in range(len(model)):
-        total += model[term] * shapes[g, h, term]
+        total += model[term] * terms[g, h, term]
     return total
 
 
@@ -53,24 +55,24 @@ def interpolate(
     stack: Floats32,
     absent: BitSets,
     layer: int,
-    lists: Integers,
-    shapes: Floats,
+    candidates: Integers,
+    terms: Floats,
     at: Integers,
     models: Floats,
 ) -> tuple[Floats, Integers, Floats]:
-    """For the pixels ``at``: mean and variance in ``layer``, and the layers used and their weights.
+    """Krige the pixels ``at`` of ``layer``: mean and variance, layers used, and their weights.
 
-    Each row of ``lists`` has layers in order of preference, and then -1. A pixel's variogram is
-    ``shapes`` times its row of ``models``. The mean is NaN where no layer is known.
+    Each row of ``candidates`` has layers in order of preference, and then -1. A pixel's variogram
+    is ``terms`` times its row of ``models``. The mean is NaN where no layer is known.
     """
     found = np.full((2, len(at)), np.nan)
-    used, weights = np.zeros((len(at), 3 * EACH), np.int64), np.zeros((len(at), 3 * EACH))
-    system, right = np.zeros((3 * EACH + 4, 16)), np.zeros(3 * EACH)
+    used, weights = np.zeros((len(at), 3 * PER_LIST), np.int64), np.zeros((len(at), 3 * PER_LIST))
+    system, right = np.zeros((3 * PER_LIST + 4, 16)), np.zeros(3 * PER_LIST)
     for pixel in range(len(at)):
-        own, bits = stack[at[pixel, 0], at[pixel, 1]], absent[at[pixel, 0], at[pixel, 1]]
+        values, bits = stack[at[pixel, 0], at[pixel, 1]], absent[at[pixel, 0], at[pixel, 1]]
         model, chosen, count, taken = models[pixel], used[pixel], 0, bits
-        for choices in lists:
-            enough = count + EACH
+        for choices in candidates:
+            enough = count + PER_LIST
             for g in choices:
                 if g < 0 or count == enough:
                     break
@@ -78,31 +80,31 @@ def interpolate(
                     chosen[count], count, taken = g, count + 1, taken | uint64(1) << uint64(g)
         if not count or model[0] != model[0]:
             continue
-        # As in space, the system is for the differences from one of them.
+        # As in space, the system is for the differences from one of them, the anchor.
         size, anchor = count - 1, chosen[count - 1]
-        ours = _gamma(shapes, model, layer, anchor)
+        to_anchor = _gamma(terms, model, layer, anchor)
         system[:] = 0.0
         for i in range(size):
-            right[i] = _gamma(shapes, model, chosen[i], anchor)
+            right[i] = _gamma(terms, model, chosen[i], anchor)
             for j in range(i + 1):
-                system[j, i] = right[i] + right[j] - _gamma(shapes, model, chosen[i], chosen[j])
-            system[i, size] = right[i] + ours - _gamma(shapes, model, chosen[i], layer)
+                system[j, i] = right[i] + right[j] - _gamma(terms, model, chosen[i], chosen[j])
+            system[i, size] = right[i] + to_anchor - _gamma(terms, model, chosen[i], layer)
         eliminate(system, size)
-        mean, variance, weight = float(own[anchor]), 2 * ours, weights[pixel]
+        mean, variance, weight = float(values[anchor]), 2 * to_anchor, weights[pixel]
         for i in range(size):
             right[i] = system[i, size]
             variance -= right[i] ** 2
         back_substitute(system, size, right, weight)
         weight[size] = 1.0
         for i in range(size):
-            mean += weight[i] * (own[chosen[i]] - own[anchor])
+            mean += weight[i] * (values[chosen[i]] - values[anchor])
             weight[size] -= weight[i]
-        squares, mass, last = _TRUST, _TRUST, -1
-        for g in range(len(shapes)):
+        squares, mass, last = _PRIOR_COUNT, _PRIOR_COUNT, -1
+        for g in range(len(terms)):
             if _known(bits, g):
                 if last >= 0:
-                    squares += float(own[g] - own[last]) ** 2 / (
-                        2 * _gamma(shapes, model, g, last) + 1e-300
+                    squares += float(values[g] - values[last]) ** 2 / (
+                        2 * _gamma(terms, model, g, last) + 1e-300
                     )
                     mass += 1
                 last = g

@@ -21,13 +21,14 @@ COEFFICIENTS, SPREADS, BENDS, TILTS = (slice(_FIRST + k, None, _EACH) for k in r
 
 
 @inline
-def _alike(local: Floats, i: int, j: int, per_range2: float) -> float:
+def _correlation(local: Floats, i: int, j: int, per_range2: float) -> float:
+    """Of a coefficient's random part, between places i and j."""
     x, y, z = local[0, i] - local[0, j], local[1, i] - local[1, j], local[2, i] - local[2, j]
     return 1 / (1 + (x * x + y * y + z * z) * per_range2)
 
 
 @inline
-def _bent(step: float, sd: float) -> float:
+def _bend_variogram(step: float, sd: float) -> float:
     """The variogram of a smooth function of a covariate, whose slope has the variance 1."""
     return step * step / (2 + (step / sd) ** 2)
 
@@ -40,6 +41,7 @@ def _bounded(step: float, sd: float) -> float:
 
 @kernel
 def tilt_noise(noise: Floats, size: int, drift: Floats, sds: Floats, shape: Floats) -> None:
+    """Let each neighbour's nugget change along the covariates."""
     for k in range(len(drift)):
         for i in range(size):
             noise[i] *= np.exp(shape[_FIRST + _EACH * k + 3] * _bounded(drift[k, i], sds[k]))
@@ -64,9 +66,9 @@ def add_drift(
         for i in range(size + 1):
             values[i] -= shape[column] * u[i]
             for j in range(i):
-                shared = u[i] * u[j] * _alike(local, i, j, per_range2)
+                shared = u[i] * u[j] * _correlation(local, i, j, per_range2)
                 gamma[i, j] += spread * ((u[i] * u[i] + u[j] * u[j]) / 2 - shared)
-                gamma[i, j] += bend * _bent(u[i] - u[j], sds[k])
+                gamma[i, j] += bend * _bend_variogram(u[i] - u[j], sds[k])
 
 
 @kernel
@@ -96,10 +98,10 @@ def drift_slopes(
             by_tilt += error[i] * other[i] * noise[i] * _bounded(u[i], sds[k])
             for j in range(i):
                 pair = error[i] * other[j] + error[j] * other[i]
-                alike = _alike(local, i, j, per_range2)
-                by_bend -= pair * _bent(u[i] - u[j], sds[k])
-                by_spread += pair * u[i] * u[j] * alike
-                by_range += 2 * pair * u[i] * u[j] * alike * (1 - alike)
+                correlation = _correlation(local, i, j, per_range2)
+                by_bend -= pair * _bend_variogram(u[i] - u[j], sds[k])
+                by_spread += pair * u[i] * u[j] * correlation
+                by_range += 2 * pair * u[i] * u[j] * correlation * (1 - correlation)
         slopes[column], slopes[column + 3] = by_coefficient if of_mean else 0.0, by_tilt
         slopes[column + 1], slopes[column + 2] = spread * by_spread, bend * by_bend
         slopes[DRIFT_RANGE] += spread * by_range

@@ -28,6 +28,7 @@ SAME_PLACE = 1e-8  # A target this near a site shares all with it but the error 
 _SMALLEST, _LARGEST = 2.0**FIRST_POWER, 2.0**LAST_POWER * (1 - 1e-9)
 _SHIFT = 52 - PIECE_BITS
 _FIRST_PIECE = (1023 + FIRST_POWER) << PIECE_BITS
+#: A limit of precision: the least kriging variance, as a share of the variogram.
 _JITTER = 1e-9
 
 
@@ -66,7 +67,7 @@ def _solve(
         for k in range(j):
             variance -= work[j, k] * work[j, k]
             rest -= work[j, k] * dual[k]
-        # A neighbour that the others foretell to within rounding adds nothing.
+        # A neighbour that the others predict to within rounding adds nothing.
         pivot = 1 / np.sqrt(variance) if variance > _JITTER * gamma[j, 0] else 0.0
         work[j, j], dual[j] = pivot, rest * pivot if j < size else -rest
         for i in range(j + 1, size + 1, 2):  # Two rows at a time keep the processor busier.
@@ -95,10 +96,10 @@ def _solve(
 
 
 @inline
-def _fade(gamma: Floats, doubts: Floats, size: int) -> None:
-    """Give each neighbour noise of its own: its doubt times its variogram from the target."""
-    for i in range(min(size, len(doubts))):
-        half = doubts[i] * gamma[size, i] / 2
+def _fade(gamma: Floats, fade_noise: Floats, size: int) -> None:
+    """Give each neighbour noise of its own: ``fade_noise`` times its variogram from the target."""
+    for i in range(min(size, len(fade_noise))):
+        half = fade_noise[i] * gamma[size, i] / 2
         for j in range(i):
             gamma[i, j] += half
         for j in range(i + 1, size + 1):
@@ -107,13 +108,13 @@ def _fade(gamma: Floats, doubts: Floats, size: int) -> None:
 
 @kernel
 def solve_systems(
-    gamma: Floats, values: Floats, sizes: Integers32, doubts: Floats, out: Floats
+    gamma: Floats, values: Floats, sizes: Integers32, fade_noise: Floats, out: Floats
 ) -> None:
     """For each variogram matrix, whose last used row is the target: prediction and variance."""
     width = gamma.shape[1]
     work, error, dual = np.zeros((width, width)), np.zeros(width), np.zeros(width)
     for t in range(len(gamma)):
-        _fade(gamma[t], doubts[t], sizes[t])
+        _fade(gamma[t], fade_noise[t], sizes[t])
         out[t, 0], out[t, 1] = _solve(gamma[t], values[t], sizes[t], work, error, dual)
 
 
@@ -130,7 +131,7 @@ def krige_targets(
     axes: Floats,
     target_counts: Floats,
     neighbours: Integers32,
-    doubts: Floats,
+    fade_noise: Floats,
     shapes: Floats,
     out: Floats,
     slopes: Floats,
@@ -138,8 +139,8 @@ def krige_targets(
     """Predict the mean of ``target_counts`` new measurements at each target, under its own shape.
 
     Rows of ``neighbours`` end in -1 for none. ``out`` gets the prediction and its variance. Unless
-    ``slopes`` is empty, it gets the derivatives of both by each parameter of the shape; ``doubts``
-    must then have no columns.
+    ``slopes`` is empty, it gets the derivatives of both by each parameter of the shape, and
+    ``fade_noise`` must then have no columns.
     """
     width, ndim = neighbours.shape[1] + 1, sites.shape[1]
     gamma, work = np.zeros((width, width)), np.zeros((width, width))
@@ -189,7 +190,7 @@ def krige_targets(
             gamma[size, 0] = nugget * share * (inverse[0] + inverse[size]) / 2
         if len(drift):
             add_drift(gamma, values, size, local, drift, sds, shapes[t], 1 + nugget)
-        _fade(gamma, doubts[t], size)
+        _fade(gamma, fade_noise[t], size)
         out[t, 0], out[t, 1] = _solve(gamma, values, size, work, error, dual)
         if len(slopes) == 0:
             continue
@@ -218,7 +219,7 @@ def krige_targets(
             # The covariance of the two contrasts, without the nugget: the first two are unrelated.
             signal = part * out[t, 1] - own
             if len(drift):
-                wandering = drift_slopes(
+                from_drift = drift_slopes(
                     error,
                     other,
                     part == 0,
@@ -231,8 +232,8 @@ def krige_targets(
                     1 + nugget,
                     slopes[t, part],
                 )
-                signal -= wandering
-                own += wandering * nugget / (1 + nugget)
+                signal -= from_drift
+                own += from_drift * nugget / (1 + nugget)
             gain = per_range2 / unit
             square = (c + a) * xx + (c - a) * yy + 2 * b * xy + zz
             slopes[t, part, NUGGET], slopes[t, part, REPEAT] = own, repeat

@@ -1,6 +1,12 @@
 """The mean and the correlation range of a series, by the likelihood of exponential correlation.
 
-A series is an array with the rows named below. Its positions run from 0 to 1.
+The residuals, over their local sd, have the correlation exp(-distance / θ). That is Markov: given
+the one before, each has the variance 1 - ρ², where ρ is the correlation across their gap.
+
+A series is an array with the rows named below. Its positions run from 0 to 1. `_LONG`, and the
+margins by which a model must win in `fit_offset`, are empirical, and what each was chosen on is not
+on record. docs/validation/variance.md scores them on Kim and Zhu's simulations and on variants of
+those.
 """
 
 import numpy as np
@@ -12,11 +18,14 @@ from localcov.numerics.linalg import solve, system_in, workspace_for
 # GAP is the distance to the sample before, plus the offset that is the first sample's GAP (see
 # `fit_offset`). WEIGHT is 1 over the local standard deviation.
 POSITION, GAP, VALUE, RESIDUAL, WEIGHT = range(5)
-_MOST_SAMPLES = 1 << 13  # The mean of a longer series is fitted to every k-th sample.
-_SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)  # Constant, line, and cubic splines.
+#: A limit on time: the mean of a longer series is fitted to every k-th sample.
+_MOST_SAMPLES = 1 << 13
+#: The numbers of terms that are tried for the mean: a constant, a line, and cubic splines.
+_SIZES = (1, 2, 4, 6, 9, 13, 19, 29, 45, 67)
 # Gaps within 4% of each other share a class. The first sample has its own, as if after no other.
 _PER_OCTAVE, _CLASSES, _ENDLESS = 16, 1024, 64.0
 _LONG = 0.15  # The longest range that may explain a swing together with a nugget.
+#: The nugget's shares of the variance that are tried.
 _NUGGETS = (0.005, 0.015, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8)
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -87,10 +96,12 @@ def deviance(sums: Floats, theta: float) -> float:
     n = squares = logs = 0.0
     for row in range(len(sums)):
         count, gap = sums[row, 0], sums[row, 1]
-        lost = decay(gap, theta) if row else 1.0
-        innovation = lost * (2 - lost)
-        squares += (sums[row, 2] + lost * (2 * sums[row, 3] + lost * sums[row, 4])) / innovation
-        n, logs = n + count, logs + count * np.log(innovation)
+        decayed = decay(gap, theta) if row else 1.0
+        innovation_variance = decayed * (2 - decayed)
+        squares += (
+            sums[row, 2] + decayed * (2 * sums[row, 3] + decayed * sums[row, 4])
+        ) / innovation_variance
+        n, logs = n + count, logs + count * np.log(innovation_variance)
     return n * np.log(max(squares, 0.0) / n + 1e-24) + logs
 
 
@@ -163,16 +174,16 @@ def fit_mean(series: Floats, size: int, theta: float) -> Floats:
     row = np.zeros(size + 3)
     before, old, old_value = 0, (0.0, 0.0, 0.0, 0.0), 0.0
     for i in range(series.shape[1]):
-        lost = decay(series[GAP, i], theta) if i else 1.0
-        carried, weight = (1 - lost) * series[WEIGHT, max(i - 1, 0)], series[WEIGHT, i]
+        decayed = decay(series[GAP, i], theta) if i else 1.0
+        lagged, weight = (1 - decayed) * series[WEIGHT, max(i - 1, 0)], series[WEIGHT, i]
         first, new = _basis(series[POSITION, i], size)
         for k in range(before, first + 4):
             row[k] = 0
         for k in range(4):
-            row[before + k] -= carried * old[k]
+            row[before + k] -= lagged * old[k]
             row[first + k] += weight * new[k]
-        target = weight * series[VALUE, i] - carried * old_value
-        precision = 1 / (lost * (2 - lost))
+        target = weight * series[VALUE, i] - lagged * old_value
+        precision = 1 / (decayed * (2 - decayed))
         for k in range(before, first + 4):
             system[k, size] += precision * row[k] * target
             for column in range(k, first + 4):
@@ -192,15 +203,24 @@ def noisy_deviance(series: Floats, theta: float, nugget: float) -> float:
     """`deviance` if the share ``nugget`` of the variance is independent, by Kalman's filter."""
     n = series.shape[1]
     state = squares = logs = 0.0
-    doubt, product, gap, rho = 1 - nugget, 1.0, -1.0, 0.0
+    state_variance, product, gap, rho = 1 - nugget, 1.0, -1.0, 0.0
     for i in range(n):
         if i and abs(series[POSITION, i] - series[POSITION, i - 1] - gap) > 1e-6 * gap:
             gap = series[POSITION, i] - series[POSITION, i - 1]
             rho = 1 - decay(gap, theta)
-        state, doubt = rho * state, rho * rho * doubt + (1 - rho * rho) * (1 - nugget)
-        surprise, spread = series[RESIDUAL, i] * series[WEIGHT, i] - state, doubt + nugget
-        state, doubt = state + surprise * doubt / spread, doubt * nugget / spread
-        squares, product = squares + surprise**2 / spread, product * spread
+        state, state_variance = (
+            rho * state,
+            rho * rho * state_variance + (1 - rho * rho) * (1 - nugget),
+        )
+        innovation, variance = (
+            series[RESIDUAL, i] * series[WEIGHT, i] - state,
+            state_variance + nugget,
+        )
+        state, state_variance = (
+            state + innovation * state_variance / variance,
+            state_variance * nugget / variance,
+        )
+        squares, product = squares + innovation**2 / variance, product * variance
         if product < 1e-200:
             logs, product = logs + np.log(product), 1.0
     return n * np.log(squares / n + 1e-24) + logs + np.log(product)

@@ -11,10 +11,14 @@ import numpy as np
 from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, kernel
 
-NONE_OUT: Any = np.int64(-1)  # For a literal, numba would compile `smooth` once more.
-_MOST_BLOCKS = 1 << 16  # Cross-validation of a longer series runs on block means.
-_LEAST_CELLS = 5  # In the shortest bandwidth that is tried.
-_RATIO = 1.15  # Between the bandwidths that are tried.
+#: For ``left_out``: leave no cell out. For a literal, numba would compile `smooth` once more.
+NONE_OUT: Any = np.int64(-1)
+#: A limit on time: the cross-validation of a longer series runs on block means.
+_MOST_BLOCKS = 1 << 16
+#: The grid of bandwidths that are tried: the cells in the shortest, and the ratio between them.
+_LEAST_CELLS = 5
+_RATIO = 1.15
+#: The nodes and weights of three-point Gauss-Legendre quadrature.
 _GAUSS = ((-(0.6**0.5), 5 / 18), (0.0, 8 / 18), (0.6**0.5, 5 / 18))
 
 

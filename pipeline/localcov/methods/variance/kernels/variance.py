@@ -1,4 +1,13 @@
-"""Kim and Zhu's variance function, for many series on the same positions."""
+"""Kim and Zhu's variance function, for many series on the same positions.
+
+Each pair of neighbours makes a cell, whose value (r₂ - r₁)² / (2 (1 - ρ)) estimates the variance
+there. Here r is the residual from the mean, and ρ the correlation across the gap. `smooth` smooths
+the cells, `noise` fits the mean and ρ, and the two steps alternate up to three times.
+
+The thresholds in `_memory` and `_misfits` are empirical, and what each was chosen on is not on
+record. docs/validation/variance.md scores them on Kim and Zhu's simulations and on variants of
+those.
+"""
 
 from typing import Any
 
@@ -27,22 +36,23 @@ LEAST_SAMPLES = 5
 # Further rows of a series: a spare one, and, if there are ties, how many values share the position
 # and their variance.
 _COUNT, _SCATTER = 6, 7
+#: A limit on time: `_memory` looks at this many steps in the middle of a longer series.
 _MOST_SIGNS = 1 << 16
 _ONE: Any = np.int64(1)  # For a literal 1, numba would compile the callees once more.
 
 
 @inline
-def _merge_ties(positions: Floats, values: Floats, room: Floats) -> Floats:
-    """The series of the positions that have a value, in ``room`` if it fits.
+def _merge_ties(positions: Floats, values: Floats, workspace: Floats) -> Floats:
+    """The series of the positions that have a value, in ``workspace`` if it fits.
 
-    Fresh memory is what a long series pays most for.
+    Allocating fresh memory is the main cost of a long series.
     """
     n, last, tied = 0, np.nan, False
     for i in range(len(values)):
         if np.isfinite(values[i]):
             tied |= positions[i] == last
             n, last = n + (positions[i] != last), positions[i]
-    series = np.empty((8, n)) if tied else room.reshape(-1)[: 6 * n].reshape(6, n)
+    series = np.empty((8, n)) if tied else workspace.reshape(-1)[: 6 * n].reshape(6, n)
     series[:] = 0
     n, last = -1, np.nan
     for i in range(len(values)):
@@ -97,14 +107,14 @@ def _step(series: Floats, i: int) -> float:
 @kernel
 def _fill_cells(series: Floats, theta: float, cells: Floats) -> float:
     """An unbiased estimate of the variance from each pair of neighbours. Gives their mean."""
-    total, gap, lost = 0.0, -1.0, 1.0
+    total, gap, decayed = 0.0, -1.0, 1.0
     for i in range(cells.shape[1]):
         if series[GAP, i + 1] != gap:
             gap = series[GAP, i + 1]
-            lost = decay(gap, theta)
+            decayed = decay(gap, theta)
         step = _step(series, i)
         cells[0, i] = (series[POSITION, i] + series[POSITION, i + 1]) / 2
-        cells[1, i], cells[2, i] = 0.0, step * step / (2 * lost)
+        cells[1, i], cells[2, i] = 0.0, step * step / (2 * decayed)
         for j in (i, i + 1):
             # Rows that only repeat each other count once.
             cells[1, i] += (series[_COUNT, j] if _scatter(series, j) > 0 else 1.0) / 2
@@ -135,14 +145,14 @@ def _memory(series: Floats) -> tuple[int, float]:
     for i in range(n):
         signs[i] = np.sign(_step(series, first + i))
         mean, square = mean + signs[i] / n, square + signs[i] ** 2 / n
-    memory, total, clear = 1, 0.0, max(0.15, 5.5 / np.sqrt(n))
+    memory, total, threshold = 1, 0.0, max(0.15, 5.5 / np.sqrt(n))
     for lag in range(1, min(n // 20, 1000) + 1):
         product = 0.0
         for i in range(n - lag):
             product += signs[i] * signs[i + lag]
         agreement = (product / (n - lag) - mean * mean) / max(square - mean * mean, 0.1)
         rho = np.sin(np.pi / 2 * agreement)
-        if abs(rho) > clear:
+        if abs(rho) > threshold:
             memory, total = lag, total + rho * rho
         elif lag > 2 * memory + 1:
             break
@@ -150,7 +160,7 @@ def _memory(series: Floats) -> tuple[int, float]:
 
 
 @inline
-def _dispersion(series: Floats, cells: Floats, rho: float, echo: float) -> float:
+def _dispersion(series: Floats, cells: Floats, rho: float, squared_correlations: float) -> float:
     """The relative variance of a mean of cells, times their number; larger for heavy tails."""
     total = squares = products = previous = 0.0
     for i in range(cells.shape[1]):
@@ -158,7 +168,7 @@ def _dispersion(series: Floats, cells: Floats, rho: float, echo: float) -> float
         total, squares, products = total + ratio, squares + ratio**2, products + ratio * previous
         previous = ratio
     observed = (squares + 2 * products) * cells.shape[1] / (total * total + 1e-290) - 3
-    return max(observed, 2 + (1 - rho) ** 2, 2 + 4 * echo)
+    return max(observed, 2 + (1 - rho) ** 2, 2 + 4 * squared_correlations)
 
 
 @inline
@@ -207,11 +217,11 @@ def variance_function(
     width, fitted = min(bandwidth / length, 1e3), theta / length if known else 0.0
 
     cells = np.empty((3, n - 1))
-    coefficients, memory, echo = np.zeros(4), _ONE, 0.0
+    coefficients, memory, squared_correlations = np.zeros(4), _ONE, 0.0
     for turn in range(3):
         level = _fill_cells(series, fitted, cells)
         if turn < 2:
-            memory, echo = _memory(series)
+            memory, squared_correlations = _memory(series)
             if np.isnan(bandwidth):
                 width = choose_bandwidth(cells, memory)
         _weigh(series, cells, width, level)
@@ -238,20 +248,20 @@ def variance_function(
         _weigh(series, cells, width, level)
 
     offset = series[GAP, 0]
-    lost = decay(1 / (n - 1) + offset, fitted)
+    decayed = decay(1 / (n - 1) + offset, fitted)
     # At the best bandwidth, the squared bias is a quarter of the variance.
-    dispersion = 1.25 * _dispersion(series, cells, 1 - lost, echo)
+    dispersion = 1.25 * _dispersion(series, cells, 1 - decayed, squared_correlations)
 
     targets = out[2]  # From here on the series is overwritten.
     for i in range(len(positions)):
         targets[i] = (positions[i] - start) / length
     smooth(cells, 0.5 / (n - 1) if even else 0.0, targets, width, NONE_OUT, out)
-    of_level = 0.0 if known else (2 - lost) / (lost * n)
+    of_level = 0.0 if known else (2 - decayed) / (decayed * n)
     at_ends = 4.5 / (n * min(width, 0.5))  # The sum of squared weights there.
     for i in range(len(positions)):
         # A gap is bridged as far as the estimate is no worse than at the ends.
-        held = np.isfinite(values[i]) or out[1, i] <= at_ends
-        if held and start <= positions[i] <= end and not np.isnan(out[0, i]):
+        supported = np.isfinite(values[i]) or out[1, i] <= at_ends
+        if supported and start <= positions[i] <= end and not np.isnan(out[0, i]):
             out[0, i] *= unit * unit
             out[1, i] = np.sqrt(dispersion * max(out[1, i], 0.0) + of_level)
             out[2, i] = centre + unit * mean_at(targets[i], coefficients)

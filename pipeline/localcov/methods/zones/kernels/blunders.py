@@ -1,4 +1,7 @@
-"""Blunders: small clusters of pixels that stand far, and abruptly, apart from all round them."""
+"""Blunders: small clusters of pixels that stand far, and abruptly, apart from all round them.
+
+The limits are empirical, and what they were chosen on is not on record.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +99,7 @@ def _cluster(
     rows, columns = values.shape
     height, most = values[row, column] - level, len(cluster) - 4
     cluster[0, 0], cluster[0, 1], seen[row, column] = row, column, True
-    size, done, rim, skirt = 1, 0, 0, 0.0
+    size, done, rim, rim_height = 1, 0, 0, 0.0
     while done < size <= most:
         for down, across in _STEPS:
             i, j = cluster[done, 0] + down, cluster[done, 1] + across
@@ -107,8 +110,8 @@ def _cluster(
                 cluster[size, 0], cluster[size, 1], seen[i, j] = i, j, True
                 size += 1
             elif not np.isnan(share):
-                rim, skirt = rim + 1, skirt + abs(share)
+                rim, rim_height = rim + 1, rim_height + abs(share)
         done += 1
     for k in range(size):
         seen[cluster[k, 0], cluster[k, 1]] = False
-    return size if size <= most and skirt <= 0.25 * rim else 0
+    return size if size <= most and rim_height <= 0.25 * rim else 0

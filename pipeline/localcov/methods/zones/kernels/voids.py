@@ -1,4 +1,7 @@
-"""Block kriging of voids, as a transfer of their weight to known pixels."""
+"""Block kriging of voids: the weights of known pixels that predict a sum over the voids.
+
+The neighbourhood's sizes limit the time. The stated error allows for whatever weights they give.
+"""
 
 import numpy as np
 
@@ -37,13 +40,13 @@ def increments(values: Floats, lags: Integers, step: int, out: Floats) -> None:
 
 
 @kernel
-def transfer(
-    known: Booleans, counts: Integers, wanted: Floats, table: Floats, spread: Integers
+def block_weights(
+    known: Booleans, counts: Integers, wanted: Floats, table: Floats, fallback: Integers
 ) -> Floats:
     """Weights of the ``known`` pixels whose sum predicts that of the voids' weights ``wanted``.
 
     ``counts`` is the summed-area table of ``known``, ``table`` the covariance by rows and columns
-    apart, and ``spread`` a few known pixels for voids that find no others.
+    apart, and ``fallback`` a few known pixels for voids that find no others.
     """
     rows, columns = known.shape
     out = np.zeros((rows, columns))
@@ -66,7 +69,7 @@ def transfer(
                             voids[size, 0], voids[size, 1] = i, j
                             size += 1
                 if size:
-                    n = _neighbours(known, counts, top, left, side, voids[:size], spread, chosen)
+                    n = _neighbours(known, counts, top, left, side, voids[:size], fallback, chosen)
                     _kriging_weights(table, wanted, voids[:size], chosen[:n], workspace, weights)
                     for k in range(n):
                         out[chosen[k, 0], chosen[k, 1]] += weights[k]
@@ -75,6 +78,7 @@ def transfer(
 
 @kernel
 def _count(counts: Integers, top: int, left: int, side: int, margin: int) -> int:
+    """The number of known pixels in a square and its ``margin``, from their summed-area table."""
     a, b = max(top - margin, 0), min(top + side + margin, counts.shape[0] - 1)
     c, d = max(left - margin, 0), min(left + side + margin, counts.shape[1] - 1)
     return int(counts[b, d] - counts[a, d] - counts[b, c] + counts[a, c])
@@ -102,10 +106,14 @@ def _neighbours(
     left: int,
     side: int,
     voids: Integers,
-    spread: Integers,
+    fallback: Integers,
     chosen: Integers,
 ) -> int:
-    """The nearest known pixels, and in each direction the first and one behind it."""
+    """Write the neighbours of a square's ``voids`` to ``chosen``, and return their number.
+
+    They are the nearest known pixels, and in eight directions the first known one and one behind
+    it.
+    """
     rows, columns = known.shape
     n, margin = int64(0), int64(1)
     if side == 4 and _count(counts, top, left, side, margin) > 16:
@@ -127,8 +135,8 @@ def _neighbours(
             beyond = 1 + steps // 2
             n = _choose(known, i + beyond * down, j + beyond * across, chosen, n)
     if n < 12:
-        for k in range(len(spread)):
-            n = _choose(known, spread[k, 0], spread[k, 1], chosen, n)
+        for k in range(len(fallback)):
+            n = _choose(known, fallback[k, 0], fallback[k, 1], chosen, n)
     return int(n)
 
 

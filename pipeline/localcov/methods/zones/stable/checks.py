@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from localcov.methods.zones.covariance import variance_of_sum
 from localcov.methods.zones.stable.model import ErrorModel
-from localcov.methods.zones.stable.sample import Ground, Sample
+from localcov.methods.zones.stable.sample import Sample, StableField
 
-#: In pixels.
+#: The radii in pixels, and the numbers, of the discs of the check. They do not affect the errors.
 RADII = (3, 10, 30)
 _MOST_DISCS, _FEWEST_DISCS = 300, 10
 #: A disc counts if this share of it is stable ground with a value.
@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.6
 
 
 class Check(NamedTuple):
-    """Discs of one radius, which do not overlap."""
+    """The coverage on stable discs of one radius, which do not overlap."""
 
     radius: int
     discs: int
@@ -70,18 +70,21 @@ def _squares(values: NDArray[Any], side: int) -> NDArray[Any]:
 
 
 def find_shift(sample: Sample, model: ErrorModel) -> Shift | None:
-    """A shifted surface differs by the shift times its gradient."""
+    """Regress the differences on the gradient: a shift adds minus its product with that."""
     every = 1 + math.isqrt(sample.lattice.values.size // 2**17)
     values, down, across = (layer[::every, ::every] for layer in sample.lattice[:3])
-    ground = Ground(values, down, across, sample.lattice.pixel)
+    ground = StableField(values, down, across, sample.lattice.pixel)
     residuals = model.scale.residuals(values)
     used = ~np.isnan(residuals + down + across)
     if used.sum() < 100 or not model.scale.sd:
         return None
     used &= ground.slopes <= np.quantile(ground.slopes[used], 0.99)  # Blunders are steep.
-    rises = np.column_stack([down[used], across[used]]).astype(float)
-    rises, residuals = rises - rises.mean(axis=0), residuals[used] - residuals[used].mean()
-    moved = np.linalg.lstsq(rises, residuals, rcond=None)[0]
+    gradients = np.column_stack([down[used], across[used]]).astype(float)
+    gradients, residuals = (
+        gradients - gradients.mean(axis=0),
+        residuals[used] - residuals[used].mean(),
+    )
+    moved = np.linalg.lstsq(gradients, residuals, rcond=None)[0]
     rows, columns = -moved / ground.pixel * sample.stride
-    explained = np.sum((rises @ moved) ** 2) / (residuals @ residuals or 1)
+    explained = np.sum((gradients @ moved) ** 2) / (residuals @ residuals or 1)
     return Shift(float(rows), float(columns), float(explained))

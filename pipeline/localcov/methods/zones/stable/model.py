@@ -1,4 +1,11 @@
-"""The error of a pixel: a scale that follows slope, and a correlation that follows distance."""
+"""The error model: an sd s that follows slope, and a correlation ρ that follows distance.
+
+The errors of pixels i and j have the covariance s(slope_i) s(slope_j) ρ(distance). Both are fitted
+to a sample of the stable ground.
+
+The constants are empirical, and what they were chosen on is not on record. docs/validation/zones.md
+gives the coverage that they lead to.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +19,15 @@ from numpy.typing import NDArray
 from scipy import fft, optimize
 
 from localcov.methods.zones.boxes import Pixel
-from localcov.methods.zones.covariance import Bells
-from localcov.methods.zones.stable.sample import Ground, Sample
+from localcov.methods.zones.covariance import GaussianSum
+from localcov.methods.zones.stable.sample import Sample, StableField
 from localcov.numerics.arrays import Floats
 
 #: A value is left out beyond this many times the 95th percentile of the distances from the median.
-_WILD = 6.0
+_OUTLIER_LIMIT = 6.0
 #: Slopes are cut at these quantiles, as far as each class keeps this many pixels.
 _CLASSES, _LEAST_IN_CLASS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.82, 0.91, 0.96, 0.99), 500
-#: Classes of distance in a doubling.
+#: The number of classes of distance in each octave.
 _BINS = 6
 
 
@@ -45,7 +52,7 @@ class Scale:
         residuals = values.astype(float) - self.mean
         return np.where(np.abs(residuals) <= self.limit, residuals, np.nan)
 
-    def scaled(self, ground: Ground) -> NDArray[Any]:
+    def scaled(self, ground: StableField) -> NDArray[Any]:
         return self.residuals(ground.values) / self.at(ground.slopes)
 
 
@@ -62,10 +69,10 @@ class Lags(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class ErrorModel:
     scale: Scale
-    correlation: Bells
+    correlation: GaussianSum
     #: Distances, and the correlation that was found at each.
     found: tuple[Floats, Floats]
-    #: How far the stable ground's mean would stray from 0 by these errors alone.
+    #: The standard error of the stable ground's mean under this model.
     mean_se: float
 
     @property
@@ -76,61 +83,69 @@ class ErrorModel:
 
 
 def fit_model(sample: Sample) -> ErrorModel:
-    """Fit bells to the mean products of the scaled values, as Hall and Patil (1994) smooth them.
+    """Fit Gaussians to the scaled values' mean products, as Hall and Patil (1994) smooth them.
 
-    Taking off the mean lowers every product by that mean's variance. Each bell is lowered alike
+    Taking off the mean lowers every product by that mean's variance. Each Gaussian is lowered alike
     before the fit, which so restores the long range.
     """
     scale, lattice = _fit_scale(sample.lattice), sample.lattice
     if not scale.sd:
-        return ErrorModel(scale, Bells(np.zeros(1), np.ones(1)), (np.zeros(1), np.ones(1)), 0.0)
+        return ErrorModel(
+            scale, GaussianSum(np.zeros(1), np.ones(1)), (np.zeros(1), np.ones(1)), 0.0
+        )
     side = min(lattice.pixel) / sample.stride
     scaled = scale.scaled(lattice)
-    lags = _lags([(scaled - np.nanmean(scaled), lattice.pixel)], side, False)
+    lags = _lag_means([(scaled - np.nanmean(scaled), lattice.pixel)], side, False)
     # The diagonal of the stable ground is about twice the median distance between its pixels.
     median = lags.distance[np.searchsorted(lags.pairs.cumsum(), lags.pairs.sum() / 2)]
     octaves = max(math.log2(max(median, side) / side / 2), 0)
     widths = np.append(0, side * 2 ** np.arange(-1, octaves + 0.01, 0.5))
-    bells = Bells(widths, np.ones(len(widths)))
-    lowered = bells.profiles(lags.distance, 1.0) @ lags.pairs / lags.pairs.sum()
-    distance, product, trust = lags.distance, lags.product, _trust(lags, lattice.pixel)
+    gaussians = GaussianSum(widths, np.ones(len(widths)))
+    mean_bias = gaussians.profiles(lags.distance, 1.0) @ lags.pairs / lags.pairs.sum()
+    distance, product, class_weights = (
+        lags.distance,
+        lags.product,
+        _class_weights(lags, lattice.pixel),
+    )
     if sample.stride > 1 and len(distance) > 1:
-        near = _lags([(scale.scaled(patch), patch.pixel) for patch in sample.patches], side, True)
+        near = _lag_means(
+            [(scale.scaled(patch), patch.pixel) for patch in sample.patches], side, True
+        )
         # The patches give the shape of the fall from lag 0 to the lattice's first lag.
         short = (near.distance > 0) & (near.distance < min(0.95 * distance[1], 128 * side))
         end = np.interp(min(distance[1], 128 * side), near.distance, near.variogram)
         fall = (product[0] - product[1]) * near.variogram[short] / (end or 1)
         distance = np.insert(distance, 1, near.distance[short])
         product = np.insert(product, 1, product[0] - fall)
-        trust = np.insert(trust, 1, np.ones(short.sum()))
+        class_weights = np.insert(class_weights, 1, np.ones(short.sum()))
     used = distance <= max(median, 2 * side)
     distance, product = distance[used], product[used]
-    weights = trust[used] * np.sqrt(np.maximum(distance / side, 4))
+    weights = class_weights[used] * np.sqrt(np.maximum(distance / side, 4))
     weights[0] *= 4
-    design = bells.profiles(distance, 1.0).T - lowered
+    design = gaussians.profiles(distance, 1.0).T - mean_bias
     parts = optimize.nnls(design * weights[:, None], product * weights, maxiter=5000)[0]
-    variance, lost = parts.sum(), parts @ lowered
-    grown = math.sqrt(variance)
+    variance, mean_variance = parts.sum(), parts @ mean_bias
+    factor = math.sqrt(variance)
     return ErrorModel(
-        replace(scale, sd=scale.sd * grown, sds=scale.sds * grown),
-        Bells(widths[parts > 0], parts[parts > 0] / variance),
-        (distance, (product + lost) / variance),
-        scale.sd * math.sqrt(lost),
+        replace(scale, sd=scale.sd * factor, sds=scale.sds * factor),
+        GaussianSum(widths[parts > 0], parts[parts > 0] / variance),
+        (distance, (product + mean_variance) / variance),
+        scale.sd * math.sqrt(mean_variance),
     )
 
 
-def _trust(lags: Lags, pixel: Pixel) -> Floats:
-    """Less for a class that has few of the pairs that unbroken ground would give it."""
+def _class_weights(lags: Lags, pixel: Pixel) -> Floats:
+    """Weights for the fit: less for a class with few of the pairs that unbroken ground has."""
     ring = 2 * math.pi * math.log(2) / _BINS * lags.distance**2 / (pixel[0] * pixel[1])
     return np.sqrt(np.minimum(lags.pairs / lags.pairs[0] / np.maximum(ring, 1), 1))
 
 
-def _fit_scale(ground: Ground) -> Scale:
-    """Root mean squares, since it is they that add up in a mean, of all but the wildest values."""
+def _fit_scale(ground: StableField) -> Scale:
+    """The sd by class of slope, without outliers. It is not robust, as variances must add up."""
     known = ~np.isnan(ground.values)
     values, slopes = ground.values[known].astype(float), ground.slopes[known]
     distances = np.abs(values - np.median(values))
-    limit = _WILD * float(np.quantile(distances, 0.95)) or math.inf
+    limit = _OUTLIER_LIMIT * float(np.quantile(distances, 0.95)) or math.inf
     values, slopes = values[distances <= limit], slopes[distances <= limit]
     scale = Scale(float(values.mean()), float(values.std()), limit, np.zeros(0), np.zeros(0))
     squares, slopes = (values[~np.isnan(slopes)] - scale.mean) ** 2, slopes[~np.isnan(slopes)]
@@ -147,7 +162,7 @@ def _fit_scale(ground: Ground) -> Scale:
     return replace(scale, slopes=centres, sds=np.maximum(np.sqrt(variances), 1e-3 * scale.sd))
 
 
-def _lags(fields: Iterable[tuple[NDArray[Any], Pixel]], side: float, variogram: bool) -> Lags:
+def _lag_means(fields: Iterable[tuple[NDArray[Any], Pixel]], side: float, variogram: bool) -> Lags:
     """Over all pairs within each field, by FFT. Classes of distance count from ``side``."""
     sums = np.zeros((4, 64 * _BINS))
     for values, pixel in fields:

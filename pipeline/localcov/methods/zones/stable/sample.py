@@ -21,14 +21,15 @@ from localcov.methods.zones.kernels.blunders import REACH
 from localcov.methods.zones.outlines import Outline, Zones, cover
 from localcov.methods.zones.voids import find_blunders
 
-#: The most points in the lattice, which gives the scale and the long lags.
+#: Limits on time and memory. The lattice, which gives the sd and the long lags, has at most this
+#: many points.
 LATTICE = 1100**2
 #: The side and the number of the patches, which give the short lags and the check.
 _PATCH, _PATCHES = 256, 24
 
 
-class Ground(NamedTuple):
-    """Values, which are NaN off the stable ground, and the surface's rise along each axis."""
+class StableField(NamedTuple):
+    """Values, which are NaN off the stable ground, and the surface's gradient along each axis."""
 
     values: NDArray[Any]
     down: NDArray[Any]
@@ -43,31 +44,31 @@ class Ground(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    lattice: Ground
+    lattice: StableField
     #: The pixels from one point of the lattice to the next.
     stride: int
-    patches: list[Ground]
+    patches: list[StableField]
     pixels: int
     blunders: int
 
 
-class _Found(NamedTuple):
-    """In one tile."""
+class _TileSample(NamedTuple):
+    """One tile's part of the sample. Each patch has a random key, and the lowest keys are kept."""
 
     points: Box
     lattice: NDArray[Any]
-    patches: list[tuple[float, Ground]]
+    patches: list[tuple[float, StableField]]
     extent: Box
     pixels: int
     blunders: int
 
 
-def rises(surfaces: tiles.Arrays, pixel: Pixel) -> list[NDArray[Any]]:
+def gradients(surfaces: tiles.Arrays, pixel: Pixel) -> list[NDArray[Any]]:
     """The gradient down the rows and across the columns, of the last surface that has one."""
     found = [np.full(surfaces[0].shape, np.nan, np.float32) for _ in pixel]
     for surface in surfaces:
-        for rise, own in zip(found, np.gradient(surface, *pixel), strict=True):
-            np.copyto(rise, own, where=~np.isnan(own))
+        for gradient, own in zip(found, np.gradient(surface, *pixel), strict=True):
+            np.copyto(gradient, own, where=~np.isnan(own))
     return found
 
 
@@ -91,7 +92,7 @@ def sample_stable(
             tiles.Task(tile, own.grown(REACH), partial(work, own, outlines.get(tile, [])))
             for tile, own in parts
         ]
-        found, patches = [], list[tuple[float, Ground]]()
+        found, patches = [], list[tuple[float, StableField]]()
         for one in filter(None, tiles.run(tasks, read, count)):
             patches = sorted(patches + one.patches, key=lambda pair: pair[0])[:_PATCHES]
             found.append(one._replace(patches=[]))
@@ -106,7 +107,7 @@ def sample_stable(
         lattice[:, *one.points.within(points)] = one.lattice
     height, width = pixel_in(grid, box)
     return Sample(
-        Ground(lattice[0], lattice[1], lattice[2], (height * stride, width * stride)),
+        StableField(lattice[0], lattice[1], lattice[2], (height * stride, width * stride)),
         stride,
         [patch for _, patch in patches],
         sum(one.pixels for one in found),
@@ -137,7 +138,7 @@ def _sample_tile(
     box: Box,
     outlines: Sequence[tuple[Outline, Box]],
     arrays: tiles.Arrays,
-) -> _Found | None:
+) -> _TileSample | None:
     window = box.grown(REACH)
     values = arrays[0].astype(float) - (arrays[1] if surfaces == 2 else 0)
     stable, core = np.zeros(window.shape, bool), box.within(window)
@@ -153,17 +154,17 @@ def _sample_tile(
     layers = np.full((3, *box.shape), np.nan, np.float32)
     layers[0] = values[core]
     if surfaces == 2:
-        layers[1:] = [rise[core] for rise in rises(arrays[:2], pixel)]
+        layers[1:] = [gradient[core] for gradient in gradients(arrays[:2], pixel)]
     points = Box(*(-(-edge // stride) for edge in box))
     lattice = layers[:, -box.top % stride :: stride, -box.left % stride :: stride].copy()
-    # A lottery in which a patch's chance is in proportion to its stable pixels.
-    lots, random = [], np.random.default_rng(box[:2])
+    # Weighted reservoir sampling: a patch's chance is in proportion to its stable pixels.
+    keyed, random = [], np.random.default_rng(box[:2])
     cuts = [np.array_split(np.arange(n), max(round(n / _PATCH), 1)) for n in box.shape]
     for rows, columns in product(*cuts):
         patch = layers[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         if size := int(np.count_nonzero(~np.isnan(patch[0]))):
-            lots.append((random.exponential() / size, patch))
-    lots = sorted(lots, key=lambda lot: lot[0])[:most]
-    patches = [(lot, Ground(p[0].copy(), p[1].copy(), p[2].copy(), pixel)) for lot, p in lots]
+            keyed.append((random.exponential() / size, patch))
+    keyed = sorted(keyed, key=lambda pair: pair[0])[:most]
+    patches = [(key, StableField(p[0].copy(), p[1].copy(), p[2].copy(), pixel)) for key, p in keyed]
     pixels, wrong = int(stable.sum()), int(blunders.sum())
-    return _Found(points, lattice, patches, Box.of(stable, window), pixels - wrong, wrong)
+    return _TileSample(points, lattice, patches, Box.of(stable, window), pixels - wrong, wrong)

@@ -1,7 +1,8 @@
-"""Trial predictions of the data, by which a variogram is judged.
+"""Vecchia's likelihood of a variogram, and its derivatives.
 
-The likelihood is Vecchia's: each site is predicted from its nearest among those that come before it
-in a random order. These errors are uncorrelated, and span all the distances in the data.
+Each site is predicted from its nearest among those that come before it in a random order. These
+errors, the innovations, are uncorrelated and span all the distances in the data. With e an
+innovation and v its kriging variance, minus the log likelihood is Σ (log v + e² / v) / 2.
 
 A variogram is a shape (see `kernels.kriging`) times a scale. The shape also holds the coefficients
 of any covariates.
@@ -20,8 +21,11 @@ from localcov.methods.krige.kernels.kriging import NUGGET, REPEAT, SHAPE_COUNT, 
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.numerics.arrays import Floats, Integers
 
+#: Wide bounds on a shape, which keep the fit finite and within the table of the Matérn.
 _LOW = np.array([-25, -0.7, matern_table.LOG_NU_FIRST, -10, -10, 1e-4])
 _HIGH = np.array([8, 12, matern_table.LOG_NU_LAST, 10, 10, 1.0])
+#: The size of each conditioning set. The time grows as its square or faster, and no data are on
+#: record for the choice.
 _NEIGHBOURS = 24
 
 
@@ -73,26 +77,26 @@ def predict(
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Sites to predict, and the earlier ones to predict each from."""
+class Vecchia:
+    """The sites to predict, and the conditioning set of each: its nearest earlier sites."""
 
     sites: DataSites
     rows: Integers
     neighbours: Neighbours
 
     @classmethod
-    def of(cls, sites: DataSites) -> Trials:
+    def of(cls, sites: DataSites) -> Vecchia:
         rows = np.arange(1, len(sites))
         return cls(sites, rows, sites.earlier(rows, _NEIGHBOURS))
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def take(self, some: Integers) -> Trials:
-        return Trials(self.sites, self.rows[some], self.neighbours.take(some))
+    def take(self, some: Integers) -> Vecchia:
+        return Vecchia(self.sites, self.rows[some], self.neighbours.take(some))
 
-    def run(self, shapes: Floats) -> Errors:
-        """Under one shape for all, or one for each."""
+    def run(self, shapes: Floats) -> Innovations:
+        """Predict the sites, under one shape for all or one for each."""
         sites, rows = self.sites, self.rows
         counts = sites.counts[rows]
         mean, variance, slopes = predict(
@@ -101,12 +105,12 @@ class Trials:
         log_nugget, share = shapes[..., NUGGET], shapes[..., REPEAT]
         scatter = sites.scatter[rows] / (np.exp(log_nugget) * share)
         error = sites.means[rows] - mean
-        return Errors(mean, error, variance, slopes, scatter, counts - 1, log_nugget, share)
+        return Innovations(mean, error, variance, slopes, scatter, counts - 1, log_nugget, share)
 
 
 @dataclass(frozen=True)
-class Errors:
-    """What the trials gave at scale 1.
+class Innovations:
+    """The predictions of `Vecchia.run`, with their errors, variances and derivatives at scale 1.
 
     A site with ``repeats`` further values also has their ``scatter``, over its expected variance.
     """

@@ -1,4 +1,8 @@
-"""One shape of variogram for all sites, by Fisher scoring under a weak prior."""
+"""One shape of variogram for all sites, by Fisher scoring under a weak prior.
+
+The priors are empirical. docs/validation/krige.md says that two of those without covariates were
+chosen with the Meuse and rainfall data in view. Which two is not on record.
+"""
 
 import numpy as np
 from scipy import special
@@ -6,9 +10,10 @@ from scipy import special
 from localcov.methods.krige.kernels.drift import BENDS, COEFFICIENTS, SPREADS, TILTS
 from localcov.methods.krige.kernels.kriging import NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.sites import DataSites
-from localcov.methods.krige.trials import Errors, Trials, bounds, with_drift
+from localcov.methods.krige.vecchia import Innovations, Vecchia, bounds, with_drift
 from localcov.numerics.arrays import Floats
 
+#: The prior sd of each parameter of a shape, in the order of `kernels.kriging`.
 _PRIOR_SD = np.array([4, 1.0, 0.6, np.inf, np.inf, 0.5])
 # Anisotropy has a Student prior: slight unless the data insist, and then of any size.
 _TAILS, _STRETCH_SD = 6, 0.15
@@ -22,33 +27,35 @@ _REAL_EFFECT = 10  # The least variance of a real coefficient, over that of its 
 
 
 def fit_shape(
-    trials: Trials,
+    vecchia: Vecchia,
     scales: Floats,
     start: Floats | None = None,
     given: tuple[Floats, Floats] | None = None,
 ) -> Floats:
-    """The most probable shape, given each trial's scale up to a common factor.
+    """The most probable shape, given each site's scale up to a common factor.
 
     ``given`` is the mean and the sd of a prior to use in place of the usual one.
     """
-    low, high = bounds(trials.sites)
-    prior, sd = given or _prior(trials.sites)
+    low, high = bounds(vecchia.sites)
+    prior, sd = given or _prior(vecchia.sites)
 
-    def judge(shape: Floats) -> tuple[float, Errors, Floats]:
-        errors = trials.run(shape)
-        fitted = _fitted(errors, scales)
-        penalty = np.sum(((shape - prior) / sd) ** 2) + (_TAILS + 2) * np.log(_spread(shape))
+    def cost_of(shape: Floats) -> tuple[float, Innovations, Floats]:
+        errors = vecchia.run(shape)
+        fitted = _fitted_scales(errors, scales)
+        penalty = np.sum(((shape - prior) / sd) ** 2) + (_TAILS + 2) * np.log(
+            _anisotropy_spread(shape)
+        )
         return errors.cost(fitted) + penalty / 2, errors, fitted
 
     shape = prior if start is None else start
-    cost, errors, fitted = judge(shape)
+    cost, errors, fitted = cost_of(shape)
     for _ in range(_MOST_STEPS):
         step, gain = _step(shape, prior, sd, low, high, *errors.linearised(fitted))
         if gain < 0.02:
             break
         for shrink in 3.0 ** -np.arange(6) / max(1, np.abs(step).max() / 2):
             moved = np.clip(shape + shrink * step, low, high)
-            if (found := judge(moved))[0] < cost:
+            if (found := cost_of(moved))[0] < cost:
                 break
         else:
             break
@@ -56,38 +63,41 @@ def fit_shape(
     return shape
 
 
-def weigh_covariates(trials: Trials, scales: Floats, shape: Floats) -> tuple[Floats, Floats]:
+def weigh_covariates(vecchia: Vecchia, scales: Floats, shape: Floats) -> tuple[Floats, Floats]:
     """The shape with each coefficient shrunk as far as it may be chance, and their errors.
 
     The weakest is shrunk first, so that of two covariates that say the same, one is kept.
     """
-    errors, (prior, sd) = trials.run(shape), _prior(trials.sites)
-    fitted = _fitted(errors, scales)
+    errors, (prior, sd) = vecchia.run(shape), _prior(vecchia.sites)
+    fitted = _fitted_scales(errors, scales)
     design = errors.linearised(fitted)[1][:-1][COEFFICIENTS, 0]
     information, precision = design @ design.T, sd[COEFFICIENTS] ** -2.0
-    evidence = (information + np.diag(precision)) @ shape[COEFFICIENTS]
-    doubts, left = np.zeros(len(evidence)), list(range(len(evidence)))
-    sizes = np.zeros(len(evidence))
+    scores = (information + np.diag(precision)) @ shape[COEFFICIENTS]
+    standard_errors, left = np.zeros(len(scores)), list(range(len(scores)))
+    sizes = np.zeros(len(scores))
     while left:
         covariance = np.linalg.pinv(information + np.diag(precision), rcond=1e-15, hermitian=True)
         variances = np.maximum(np.diag(covariance), 1e-300)
-        squares = (covariance @ evidence) ** 2 / variances
+        squares = (covariance @ scores) ** 2 / variances
         left.remove(k := min(left, key=squares.__getitem__))
         # The chance that the effect is real, times what a real one is shrunk by.
         real = _REAL_EFFECT + squares[k]
         share = real / (1 + real)
         kept = share * special.expit((share * squares[k] - np.log1p(real)) / 2)
         precision[k] += (1 / kept - 1) / variances[k]
-        doubts[k], sizes[k] = np.sqrt(variances[k]), kept**2 * (squares[k] + 1) * variances[k]
+        standard_errors[k], sizes[k] = (
+            np.sqrt(variances[k]),
+            kept**2 * (squares[k] + 1) * variances[k],
+        )
         sd[TILTS][k] *= kept
     sd[COEFFICIENTS] = precision**-0.5
     sizes /= np.median(fitted) * (1 + np.exp(shape[NUGGET]))
     prior[SPREADS], prior[BENDS] = np.log(_USUAL_SPREAD * sizes), np.log(_USUAL_BEND * sizes)
-    prior = np.clip(prior, *bounds(trials.sites))
+    prior = np.clip(prior, *bounds(vecchia.sites))
     start = shape.copy()
     for part in SPREADS, BENDS:
         start[part] = np.maximum(prior[part], shape[part])
-    return fit_shape(trials, scales, start, (prior, sd)), doubts
+    return fit_shape(vecchia, scales, start, (prior, sd)), standard_errors
 
 
 def _prior(sites: DataSites) -> tuple[Floats, Floats]:
@@ -100,11 +110,12 @@ def _prior(sites: DataSites) -> tuple[Floats, Floats]:
     return mean, with_drift(sd, sites, 1, [3, 1.5, 1.5, 0.5])
 
 
-def _fitted(errors: Errors, scales: Floats) -> Floats:
+def _fitted_scales(errors: Innovations, scales: Floats) -> Floats:
+    """``scales``, times the common factor that has the greatest likelihood."""
     return scales * max((errors.squares / scales).sum() / errors.counts.sum(), 1e-200)
 
 
-def _spread(shape: Floats) -> float:
+def _anisotropy_spread(shape: Floats) -> float:
     return float(_TAILS * _STRETCH_SD**2 + shape[STRETCH] ** 2 + shape[SHEAR] ** 2)
 
 
@@ -117,9 +128,9 @@ def _step(
     residuals: Floats,
     design: Floats,
 ) -> tuple[Floats, float]:
-    """The step in the parameters that no bound holds, and what it should gain."""
+    """The scoring step in the parameters that are not at a bound, and its expected gain."""
     precision = sd**-2.0
-    precision[[STRETCH, SHEAR]] = (_TAILS + 2) / _spread(shape)
+    precision[[STRETCH, SHEAR]] = (_TAILS + 2) / _anisotropy_spread(shape)
     design = design.reshape(len(design), -1)
     slope = design @ residuals.ravel() - np.append(precision * (shape - prior), 0)
     information = design @ design.T + np.diag(np.append(precision, 0))

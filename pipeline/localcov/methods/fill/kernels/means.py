@@ -1,8 +1,9 @@
-"""Weighted means at several scales: a quick, smooth way to carry values into gaps."""
+"""Weighted means: over space by an image pyramid, and over the layers of a stack."""
 
 import numpy as np
+from numba import uint64
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import BitSets, Floats, Floats32
 from localcov.numerics.jit import kernel
 
 
@@ -40,7 +41,7 @@ def _add_doubled(fine: Floats, own: float, coarse: Floats, share: float) -> None
 
 @kernel
 def blur(values: Floats, finest: int, coarsest: int, fading: float) -> Floats:
-    """A sum of blurs, of widths 2 to the power ``finest`` up to ``coarsest``. It reuses ``values``.
+    """A sum of blurs, of widths ``2**finest`` up to ``2**coarsest``. It overwrites ``values``.
 
     Each counts ``fading`` times as much as the next finer. The sides are multiples of the last
     width, and the result depends on pixels up to three times that away.
@@ -52,3 +53,42 @@ def blur(values: Floats, finest: int, coarsest: int, fading: float) -> Floats:
         counts = level >= finest
         _add_doubled(levels[level], 1.0 * counts, levels[level + 1], fading if counts else 1.0)
     return values
+
+
+@kernel
+def other_means(
+    details: Floats32,
+    absent: BitSets,
+    mean: Floats32,
+    near: Floats,
+    skipped: int,
+) -> Floats32:
+    """For each pixel, two robust means of its known ``details`` less ``mean``.
+
+    Layer ``skipped`` is left out. The first mean gives less weight to a layer that lies far from
+    ``mean``. The second also weighs each layer by ``near``.
+    """
+    layers, rows, columns = details.shape
+    found, sums = np.zeros((rows, columns, 2), np.float32), np.zeros((6, columns))
+    for y in range(rows):
+        sums[:] = 0.0
+        for g in range(layers):
+            for x in range(columns if g != skipped else 0):
+                known = 1.0 - np.int64(absent[y, x] >> uint64(g) & uint64(1))
+                sums[0, x] += known * abs(details[g, y, x] - mean[y, x])
+                sums[1, x] += known
+        for x in range(columns):
+            sums[0, x] = sums[1, x] / sums[0, x] if sums[0, x] > 0 else 0.0
+        for g in range(layers):
+            for x in range(columns if g != skipped else 0):
+                known = 1.0 - np.int64(absent[y, x] >> uint64(g) & uint64(1))
+                off = details[g, y, x] - mean[y, x]
+                weight = known / (1 + (off * sums[0, x]) ** 2)
+                sums[2, x] += weight * off
+                sums[3, x] += weight
+                sums[4, x] += (weight + known) * near[g] * off
+                sums[5, x] += (weight + known) * near[g]
+        for x in range(columns):
+            found[y, x, 0] = sums[2, x] / (sums[3, x] + 0.1)
+            found[y, x, 1] = sums[4, x] / (sums[5, x] + 0.05)
+    return found

@@ -1,0 +1,238 @@
+"""Scores for the two kinds of outlier in `localcov.methods.fill.outliers`.
+
+The constants here belong with the limits there, and are empirical like them.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from localcov.numerics.arrays import Floats
+from localcov.numerics.jit import kernel
+from localcov.numerics.selection import quantile
+
+#: A spike is judged in a window of this radius, or twice that if it has under _MIN_PIXELS known.
+_RADIUS, _MIN_PIXELS = 4, 20
+#: The side of the cells over which the steps between neighbouring pixels are averaged.
+CELL = 4
+#: A pixel is tested as a spike if it has a step of this many times the usual one in 3 × 3 cells.
+_SUSPECT = 6.0
+#: An isolated outlier is judged among the cells within this many of its own.
+_CELL_RADIUS = 7
+#: A cell is tested for one if the mean squared step there is this many times the usual one.
+_ROUGH = 3.0
+#: An isolated outlier's pixels are counted within this distance.
+_NEAR = 12
+
+
+@kernel
+def _steps(values: Floats) -> tuple[Floats, Floats]:
+    """Each pixel's largest step to a neighbour, and each cell's sum and count of root steps."""
+    rows, columns = values.shape
+    largest = np.full((rows, columns), -1.0)
+    cells = np.zeros((2, rows // CELL + 2, columns // CELL + 2))
+    for y in range(rows):
+        for x in range(columns):
+            for down in range(2):
+                i, j = y + down, x + 1 - down
+                step = abs(values[i, j] - values[y, x]) if i < rows and j < columns else np.nan
+                if step == step:
+                    largest[y, x], largest[i, j] = (
+                        max(largest[y, x], step),
+                        max(largest[i, j], step),
+                    )
+                    cells[0, y // CELL + 1, x // CELL + 1] += np.sqrt(step)
+                    cells[1, y // CELL + 1, x // CELL + 1] += 1
+    return largest, cells
+
+
+@kernel
+def _plane_residuals(
+    values: Floats, y: int, x: int, radius: int, residuals: Floats, work: Floats
+) -> float:
+    """Write the ``residuals`` of the window round (y, x) from its median plane.
+
+    Returns the 70th percentile of their absolute values, or NaN if the window has too few pixels.
+    """
+    side = 2 * radius + 1
+    for i in range(side):
+        for j in range(side):
+            row, column = y + i - radius, x + j - radius
+            inside = 0 <= row < values.shape[0] and 0 <= column < values.shape[1]
+            residuals[i, j] = values[row, column] - values[y, x] if inside else np.nan
+    for down in range(2):
+        count = 0
+        for i in range(side - down):
+            for j in range(side - 1 + down):
+                work[count] = residuals[i + down, j + 1 - down] - residuals[i, j]
+                count += work[count] == work[count]
+        slope = quantile(work, count, 0.5)
+        for i in range(side):
+            for j in range(side):
+                residuals[i, j] -= slope * (i if down else j)
+    count = 0
+    for i in range(side):
+        for j in range(side):
+            work[count] = residuals[i, j]
+            count += work[count] == work[count]
+    if count < _MIN_PIXELS:
+        return np.nan
+    level = quantile(work, count, 0.5)
+    for i in range(side):
+        for j in range(side):
+            residuals[i, j] -= level
+    for i in range(count):
+        work[i] = abs(work[i] - level)
+    return quantile(work, count, 0.7)
+
+
+@kernel
+def _cluster_size(residuals: Floats, radius: int, stack: NDArray[np.int64]) -> int:
+    """How many connected pixels have over 0.3 times the residual of the window's middle one.
+
+    It is 0 if they run out of the window, as a cliff, a shore or a road does.
+    """
+    own, done, count = residuals[radius, radius], 0, 1
+    stack[0, 0] = stack[0, 1] = radius
+    residuals[radius, radius] = 0.0
+    while done < count:
+        y, x = stack[done, 0], stack[done, 1]
+        if min(y, x) == 0 or max(y, x) == 2 * radius:
+            return 0
+        for i in range(y - 1, y + 2):
+            for j in range(x - 1, x + 2):
+                if residuals[i, j] / own > 0.3:
+                    stack[count, 0], stack[count, 1], residuals[i, j] = i, j, 0.0
+                    count += 1
+        done += 1
+    return count
+
+
+@kernel
+def score_spikes(values: Floats, limit: float) -> NDArray[np.float32]:
+    """Each pixel's residual over the usual one nearby, over the square root of its cluster's size.
+
+    Scores below ``limit`` are 0. The sides of ``values`` are multiples of `CELL`.
+    """
+    largest, cells = _steps(values)
+    found = np.zeros(values.shape, np.float32)
+    side = 4 * _RADIUS + 1
+    residuals, work = np.zeros((side, side)), np.zeros(side * side + 1)
+    stack = np.zeros((side * side, 2), np.int64)
+    for row in range(values.shape[0] // CELL):
+        for column in range(values.shape[1] // CELL):
+            total = count = 0.0
+            for i in range(row, row + 3):
+                for j in range(column, column + 3):
+                    total, count = total + cells[0, i, j], count + cells[1, i, j]
+            usual = (total / max(count, 1.0)) ** 2
+            for y in range(row * CELL, (row + 1) * CELL):
+                for x in range(column * CELL, (column + 1) * CELL):
+                    alone = count < 2 * _MIN_PIXELS or largest[y, x] < 0
+                    alone &= values[y, x] == values[y, x]
+                    if not (alone or largest[y, x] > _SUSPECT * usual):
+                        continue
+                    radius = _RADIUS
+                    spread = _plane_residuals(values, y, x, radius, residuals, work)
+                    if spread != spread:
+                        radius = 2 * _RADIUS
+                        spread = _plane_residuals(values, y, x, radius, residuals, work)
+                    score = abs(residuals[radius, radius]) / spread
+                    if score > limit and spread > 0:
+                        size = _cluster_size(residuals, radius, stack)
+                        if size and score > limit * size**0.5:
+                            found[y, x] = min(score / size**0.5, 1e30)
+    return found
+
+
+@kernel
+def _roughness(values: Floats) -> Floats:
+    """Per cell, the number of known pixels and the mean squared step to the next. 0 if none."""
+    rows, columns = values.shape
+    cells = np.zeros((3, rows // CELL, columns // CELL))
+    for y in range(rows):
+        for x in range(columns):
+            if values[y, x] == values[y, x]:
+                cells[0, y // CELL, x // CELL] += 1
+                for k in range(4):
+                    i, j = y + (k == 0) - (k == 1), x + (k == 2) - (k == 3)
+                    if 0 <= i < rows and 0 <= j < columns and values[i, j] == values[i, j]:
+                        cells[1, y // CELL, x // CELL] += (values[i, j] - values[y, x]) ** 2
+                        cells[2, y // CELL, x // CELL] += 1
+    for row in range(cells.shape[1]):
+        for column in range(cells.shape[2]):
+            cells[1, row, column] /= max(cells[2, row, column], 1.0)
+    return cells
+
+
+@kernel
+def _robust_mean(near: Floats, count: int) -> tuple[float, float]:
+    """A mean and an sd that outliers barely move. The rows of ``near`` are values and weights."""
+    level, spread = 0.0, np.inf
+    for _ in range(3):
+        total = mass = 0.0
+        for i in range(count):
+            weight = near[1, i] / (1 + ((near[0, i] - level) / (2 * spread)) ** 4)
+            total, mass = total + weight * near[0, i], mass + weight
+        level, total, mass = total / mass, 0.0, 0.0
+        for i in range(count):
+            total, mass = total + near[1, i] * abs(near[0, i] - level) ** 0.5, mass + near[1, i]
+        spread = 1.48 * (total / mass) ** 2
+    return level, spread
+
+
+@kernel
+def score_outliers(
+    values: Floats, areas: Floats, limit: float, max_pixels: int, max_known: float
+) -> Floats:
+    """Each pixel's distance from the robust local mean in sd, positive on the outliers' side.
+
+    It is 0 unless the ground is rough there, at most ``max_pixels`` nearby score over ``limit``,
+    and the share of known pixels is below ``max_known``. ``areas`` has, for each cell, the number
+    of pixels that are known or gaps.
+    """
+    cells, found = _roughness(values), np.zeros(values.shape)
+    counts, rough, logs = cells[0], cells[1], np.log(cells[1] + 1e-300)
+    near, reach = np.zeros((4, ((2 * _CELL_RADIUS + 1) * CELL) ** 2)), (_CELL_RADIUS + 0.5) * CELL
+    for row in range(counts.shape[0]):
+        for column in range(counts.shape[1]):
+            if not counts[row, column]:
+                continue
+            rows = range(max(row - _CELL_RADIUS, 0), min(row + _CELL_RADIUS + 1, counts.shape[0]))
+            columns = range(
+                max(column - _CELL_RADIUS, 0), min(column + _CELL_RADIUS + 1, counts.shape[1])
+            )
+            known = area = total = mass = roughest = 0.0
+            for i in rows:
+                for j in columns:
+                    known, area = known + counts[i, j], area + areas[i, j]
+                    weight = counts[i, j] * (rough[i, j] > 0)
+                    total, mass = total + weight * logs[i, j], mass + weight
+                    if abs(i - row) <= 1 and abs(j - column) <= 1:
+                        roughest = max(roughest, rough[i, j])
+            usual = np.exp(total / mass)
+            if known >= max_known * area or not roughest > _ROUGH * usual:
+                continue
+            count, top, left = 0, row * CELL, column * CELL
+            for y in range(rows.start * CELL, rows.stop * CELL):
+                for x in range(columns.start * CELL, columns.stop * CELL):
+                    squared_distance = (y - top - 1.5) ** 2 + (x - left - 1.5) ** 2
+                    if values[y, x] == values[y, x] and squared_distance < reach**2:
+                        smoothness = 1 / (1 + (rough[y // CELL, x // CELL] / (_ROUGH * usual)) ** 2)
+                        near[0, count], near[2, count] = values[y, x], squared_distance
+                        near[1, count] = (
+                            smoothness
+                            * (1 - squared_distance / reach**2) ** 2
+                            / (1 + squared_distance / 50)
+                        )
+                        count += 1
+            level, spread = _robust_mean(near, count)
+            skew, beyond = 0.0, np.zeros(2)
+            for i in range(count):
+                z = (near[0, i] - level) / spread
+                skew += z**3 * (near[2, i] < (_NEAR / 2) ** 2)
+                beyond[int(z > 0)] += abs(z) > limit and near[2, i] < _NEAR**2
+            if spread > 0 and beyond[int(skew > 0)] <= max_pixels:
+                for y in range(top, top + CELL):
+                    for x in range(left, left + CELL):
+                        found[y, x] = (values[y, x] - level) / (spread if skew > 0 else -spread)
+    return found
