@@ -1,6 +1,14 @@
 # One image for the scheduler, the workers and the client. From the project's root:
 #   docker build -f deploy/Dockerfile -t localcov .
-FROM python:3.12-slim
+FROM python:3.12-slim AS base
+
+# The kernels are compiled for a family of processors, since the machine that builds is seldom the
+# one that works. On an x86 processor without AVX2, run with NUMBA_CPU_NAME=generic.
+FROM base AS amd64
+ENV NUMBA_CPU_NAME=x86-64-v3
+FROM base AS arm64
+ENV NUMBA_CPU_NAME=generic
+FROM $TARGETARCH
 
 # Rasterio's wheels link against it.
 RUN apt-get update \
@@ -18,11 +26,12 @@ ENV OMP_NUM_THREADS=1 \
     MALLOC_TRIM_THRESHOLD_=268435456 \
     MALLOC_MMAP_THRESHOLD_=33554432 \
     NUMBA_CACHE_DIR=/opt/kernels \
+    NUMBA_CPU_FEATURES="" \
     HOME=/tmp
 
-# Any user can read these kernels. What they lack is compiled on first use, into $HOME/.cache.
+# Numba reads kernels only from a folder that it can also write to.
 COPY deploy/precompile.py /opt/
-RUN python /opt/precompile.py && chmod -R a+rX /opt/kernels
+RUN python /opt/precompile.py && chmod -R a+rwX /opt/kernels
 
 USER 1000:1000
 WORKDIR /data

@@ -2,24 +2,19 @@
 
     NUMBA_CACHE_DIR=/opt/kernels python deploy/precompile.py [METHOD ...]
 
-Each method is run on small data, which shows what it needs. The same is then compiled, but not
-run, for each family of processors, because the machine that builds is seldom the one that works.
+Each method is run once on small data. Kernels serve only the kind of processor that they were
+compiled for. To serve a whole family, set the same NUMBA_CPU_NAME (such as x86-64-v3) and an empty
+NUMBA_CPU_FEATURES both here and wherever they are used.
 """
 
-import os
-import pickle
-import subprocess
 import sys
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from llvmlite import binding
 
 import localcov
-from localcov.numerics.compiler import FAMILIES, Kernel
 
 
 def examples() -> dict[str, Callable[[], list[Any]]]:
@@ -45,32 +40,13 @@ def examples() -> dict[str, Callable[[], list[Any]]]:
     }
 
 
-def compiled_so_far() -> list[tuple[str, str, Any]]:
-    return [
-        (module, name, signature)
-        for module in [name for name in sys.modules if name.startswith("localcov.")]
-        for name, kernel in vars(sys.modules[module]).items()
-        if isinstance(kernel, Kernel) and kernel.__module__ == module
-        for signature in kernel.signatures
-    ]
-
-
 def main(methods: list[str]) -> None:
-    if methods == ["--listed"]:
-        for module, name, signature in pickle.load(sys.stdin.buffer):
-            getattr(import_module(module), name).compile(signature)
-        return
     known = examples()
     if unknown := set(methods) - set(known):
         sys.exit(f"error: {min(unknown)} is no method: choose from {', '.join(known)}")
     for method in methods or known:
         for result in known[method]():
             result.compute()
-    listed = pickle.dumps(compiled_so_far())
-    for family in FAMILIES.get(binding.get_process_triple().partition("-")[0], ()):
-        environment = os.environ | {"NUMBA_CPU_NAME": family, "NUMBA_CPU_FEATURES": ""}
-        command = [sys.executable, __file__, "--listed"]
-        subprocess.run(command, input=listed, env=environment, check=True)
 
 
 if __name__ == "__main__":

@@ -16,13 +16,10 @@ from tests.benchmarks.timing import table
 LIBRARIES = "import dask.array, numba, pyproj, rasterio, typer, xarray, zarr"
 
 
-def cpu_seconds(arguments, cache, copies=1, **variables):
-    """Of ``copies`` processes that run at once, together."""
+def cpu_seconds(arguments, cache, **variables):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), **variables}
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    commands = ([sys.executable, *(a.format(copy=i) for a in arguments)] for i in range(copies))
-    processes = [subprocess.Popen(command, env=environment) for command in commands]
-    assert not any([process.wait() for process in processes])
+    subprocess.run([sys.executable, *arguments], env=environment, check=True)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
@@ -32,7 +29,7 @@ def cases(folder, other):
     cpu_seconds(["-m", "localcov", "simulate", field, "--shape", "256", "--quiet"], cache)
 
     def estimate(name):
-        out = str(folder / f"{name}{{copy}}.zarr")
+        out = str(folder / f"{name}.zarr")
         return ["-m", "localcov", "estimate", field, out, "--overwrite", "--quiet"]
 
     yield "first use", cpu_seconds(estimate("own"), cache)
@@ -45,7 +42,6 @@ def cases(folder, other):
     ]
     yield "importing its libraries", min(pair[0] for pair in pairs)
     yield "compiled already", min(pair[1] for pair in pairs)
-    yield "four first uses at once, together", cpu_seconds(estimate("own"), folder / "four", 4)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import pytest
 
-from localcov.cli.process import telling_of_compiling
+from localcov.cli.process import with_compile_notice
 from localcov.numerics import notice
 
 
@@ -27,5 +27,5 @@ def test_the_line(capsys, monkeypatch, watched, quiet, compiles, status, expecte
             notice.on_compiling()
         return status
 
-    assert telling_of_compiling(run, quiet) == status
+    assert with_compile_notice(run, quiet) == status
     assert capsys.readouterr().err.splitlines() == expected

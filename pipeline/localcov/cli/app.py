@@ -144,8 +144,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    process.spare_the_collector()
-    status = process.telling_of_compiling(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
+    process.freeze_imports()
+    status = process.with_compile_notice(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
     if status:  # Requests that the failure left in flight would each be reported at exit.
         logging.getLogger("asyncio").disabled = True
     gc.freeze()  # Python would take every library apart, object by object.

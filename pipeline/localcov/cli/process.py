@@ -8,22 +8,21 @@ from typing import Any
 from localcov.numerics import notice
 
 
-def spare_the_collector() -> None:
-    """Keep the garbage collector from going over all that importing and compiling leave."""
+def freeze_imports() -> None:
+    """Keep the garbage collector from going over the objects that importing leaves."""
     modules = 0
 
-    def set_aside(phase: str = "start", _: Any = None) -> None:
+    def freeze(phase: str = "start", _: Any = None) -> None:
         nonlocal modules
-        # So many new objects pile up only while the compiler holds the collector off.
-        if phase == "start" and (len(sys.modules) != modules or gc.get_count()[0] > 100_000):
+        if phase == "start" and len(sys.modules) != modules:
             modules = len(sys.modules)
             gc.freeze()
 
-    set_aside()
-    gc.callbacks.append(set_aside)
+    freeze()
+    gc.callbacks.append(freeze)
 
 
-def telling_of_compiling(run: Callable[[], int], quiet: bool) -> int:
+def with_compile_notice(run: Callable[[], int], quiet: bool) -> int:
     """Call ``run`` for its exit status, and say so if it has to compile.
 
     A person who waits is told at once. A log is told after success, so that a failure leaves just

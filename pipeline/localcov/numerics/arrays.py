@@ -1,5 +1,8 @@
 """The array types of annotations."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,3 +14,9 @@ Integers32 = NDArray[np.int32]
 Booleans = NDArray[np.bool_]
 #: Each element is a set of up to 64 things, one to a bit.
 BitSets = NDArray[np.uint64]
+
+
+def cache_aligned(shape: tuple[int, ...], make: Callable[..., Floats32] = np.zeros) -> Floats32:
+    """An array that starts on a cache line of 64 bytes, so that no vector lies across two."""
+    room = make(math.prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data // 4 % 16 :][: math.prod(shape)].reshape(shape)

@@ -5,13 +5,17 @@ inf or NaN as in NumPy. Sums may be reordered so that loops vectorise, but the c
 assume NaN or inf away, as ``fastmath=True`` would.
 """
 
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core import event
 
-from localcov.numerics.compiler import compiled
+from localcov.numerics import notice
+from localcov.numerics.kernel_cache import cache_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {
@@ -19,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
 }
+_SETTING = threading.Lock()
 
 #: Casts for use in kernels. An unsigned index spares the check for wrapping round, and a cast
 #: constant spares one compilation for each value.
@@ -26,8 +31,30 @@ uint64 = cast(Callable[[Any], int], numba.uint64)
 int64 = cast(Callable[[Any], int], numba.int64)
 
 
+class _Compiling(event.Listener):
+    """Gives notice when numba compiles one of our kernels. Loading one from disk is no event."""
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func.__module__.startswith("localcov."):
+            notice.on_compiling()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Compiling())
+
+
 def _compile(function: _Function, **options: Any) -> _Function:
-    return cast(_Function, compiled(function, _OPTIONS | options))
+    folder = cache_folder(Path(function.__code__.co_filename))
+    config: Any = numba.config
+    # Numba reads the folder as it decorates. It is set back for other libraries' kernels.
+    with _SETTING:
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            return cast(_Function, numba.njit(function, cache=bool(folder), **_OPTIONS | options))
+        finally:
+            config.CACHE_DIR = usual
 
 
 def kernel(function: _Function) -> _Function:

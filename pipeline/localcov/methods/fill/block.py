@@ -176,7 +176,9 @@ class Filler:
         result: dict[str, NDArray[Any]],
     ) -> None:
         """Write one layer's predictions, draws and flags into ``result``, in the data's unit."""
-        reached, wanted, (mean, variance, errors) = filler.fill(seeds.current, missing & asked, seeds)
+        reached, wanted, (mean, variance, errors) = filler.fill(
+            seeds.current, missing & asked, seeds
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             for draw, error in zip(result["draws"], errors, strict=True):
                 draw[wanted] = np.exp(mean + error) if self.log else mean + error

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats32
-from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.jit import exact_kernel, uint64
 
@@ -21,7 +20,6 @@ _ZERO = np.float32(0)
 _ENOUGH_FOR_FLAT = 6
 
 
-@borrowing
 @exact_kernel
 def add_increments(
     pixels: NDArray[Any],
@@ -55,7 +53,6 @@ def add_increments(
         line[1, at + i] += weight if usable else _ZERO
 
 
-@borrowing
 @exact_kernel
 def _add_pairs(source: Floats32, target: Floats32, count: int) -> None:
     for kind in range(2):
@@ -63,7 +60,6 @@ def _add_pairs(source: Floats32, target: Floats32, count: int) -> None:
             target[kind, i] = source[kind, i + i] + source[kind, i + i + uint64(1)]
 
 
-@borrowing
 @exact_kernel
 def _add_blocks(
     line: Floats32, spare: Floats32, edges: NDArray[np.int64], halvings: int, out: Floats32
@@ -88,7 +84,6 @@ def _add_blocks(
             out[kind, block & 1, block >> 1] = total
 
 
-@borrowing
 @exact_kernel
 def sum_block_row(
     values: NDArray[Any],
@@ -142,7 +137,6 @@ def sum_block_row(
         _add_blocks(line, lines[1], edges, halvings, out[lag])
 
 
-@borrowing
 @exact_kernel
 def drop_flat_blocks(
     row: NDArray[Any],

@@ -16,8 +16,7 @@ is dominated by one feature adds to it too.
 
 from typing import NamedTuple
 
-from localcov.numerics.arrays import Floats32
-from localcov.numerics.increments.borrowing import borrowing, lined_up
+from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments.lag_covariance import LAGS, OF_JACKKNIFE
 from localcov.numerics.increments.local_linear import (
     COUNT,
@@ -115,10 +114,9 @@ def allocate(lags: int) -> Jackknife:
         (LAGS,),
         (_BLOCKS,),
     ]
-    return Jackknife(BLEND, *(lined_up((*shape, WIDTH)) for shape in shapes))
+    return Jackknife(BLEND, *(cache_aligned((*shape, WIDTH)) for shape in shapes))
 
 
-@borrowing
 @kernel
 def leave_out(
     ring: Floats32,
@@ -165,7 +163,6 @@ def leave_out(
     store(jack_work.squares, (lag, 1), even)
 
 
-@borrowing
 @kernel
 def _jackknife_variance(moves: Floats32) -> Lanes:
     """J from the blocks' changes ``u_j``. It is kept above a quarter of their sum of squares."""
@@ -194,7 +191,6 @@ def _quadratic_form(expected: Floats32, influence: Floats32) -> Lanes:
     return total
 
 
-@borrowing
 @kernel
 def prepare(
     levels: Floats32, octave: int, alpha: Lanes, law: PowerLaw, work: Scratch, jack_work: Jackknife
@@ -244,7 +240,6 @@ def prepare(
     return uneven / (even + _quadratic_form(expected, influence) / dof_factor), dof_factor, added
 
 
-@borrowing
 @kernel
 def standard_error(
     gradient: Lanes,

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from localcov.numerics import ellipse, powerlaw, stencils
 from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import weights
-from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, at_most, clip, floor, load, spread, store
 
@@ -237,7 +236,6 @@ def _locate(corners: Floats32, axis: int, position: Lanes, size: int) -> None:
     store(corners, (3 + axis,), position - index)
 
 
-@borrowing
 @kernel
 def look_up(
     table: Floats32,

@@ -7,8 +7,7 @@ minimum is its level at the centroid. The level is then extrapolated along the s
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats32
-from localcov.numerics.increments.borrowing import borrowing, lined_up
+from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments.weights import OFFSETS, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
@@ -67,7 +66,6 @@ def _complete_moments(power: int, per_block: float) -> Lanes:
     return spread(_COMPLETE[power, 0] * per_block), zero, zero, second, zero, second
 
 
-@borrowing
 @kernel
 def _moments(
     ring: Floats32, first: int, lag: int, kind: int, node: int, weights: Floats32
@@ -112,12 +110,11 @@ def _solve(xx: Lanes, xy: Lanes, yy: Lanes, x: Lanes, y: Lanes) -> Lanes:
 
 def plain_weights() -> Floats32:
     """Scratch for `fit_window`: the weights, their squares, and room for tilted ones."""
-    weights = lined_up((3, 2, TAPS, WIDTH))
+    weights = cache_aligned((3, 2, TAPS, WIDTH))
     weights[0], weights[1] = _W[:, None], _W[:, None] ** 2
     return weights
 
 
-@borrowing
 @kernel
 def fit_window(
     ring: Floats32,

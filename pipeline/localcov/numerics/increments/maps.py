@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.metadata.flags import NO_DATA
-from localcov.numerics.arrays import Floats32
-from localcov.numerics.increments.borrowing import borrowing, lined_up
+from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments.nodes import (
     ALPHA,
     ERROR,
@@ -112,7 +111,7 @@ def allocate(width: int) -> tuple[Floats32, ...]:
     """The buffers of `draw_maps`. Making them there would add to the time of compiling."""
     # An odd number of vectors keeps the rows from competing for the same places in the cache.
     rows = FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH
-    return tuple(map(lined_up, (rows, rows, rows[1:], (VALID, _PIECE))))
+    return tuple(map(cache_aligned, (rows, rows, rows[1:], (VALID, _PIECE))))
 
 
 @kernel
@@ -176,7 +175,6 @@ def _add_flags(codes: Floats32, flags: NDArray[np.uint16]) -> None:
         flags[x] |= np.uint16(np.int32(codes[x]))
 
 
-@borrowing
 @inline
 def _draw_piece(
     above: Floats32,
@@ -227,7 +225,6 @@ def _draw_piece(
         store(here, (W2, i - start), out_of_range)
 
 
-@borrowing
 @inline
 def _draw_scale(
     span: tuple[int, int, int],

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import jackknife
-from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.increments.local_linear import LEVEL, SAMPLES, TOTAL
@@ -151,7 +150,6 @@ def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats32, is_area: b
     return zero, h2, h1 * sign, zero
 
 
-@borrowing
 @kernel
 def fit_octave(
     levels: Floats32,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics.arrays import cache_aligned
 from localcov.numerics.increments import (
     footprint,
     jackknife,
@@ -20,7 +21,6 @@ from localcov.numerics.increments import (
 )
 from localcov.numerics.increments import maps as pooled_maps
 from localcov.numerics.increments import nodes as pooled_nodes
-from localcov.numerics.increments.borrowing import lined_up
 from localcov.numerics.increments.settings import Settings
 from localcov.numerics.increments.weights import TAPS, Lattice
 from localcov.numerics.simd import WIDTH
@@ -71,7 +71,7 @@ def fit_maps(
     flags = np.full([len(cells) for cells in piece.cells], 0, np.uint16)  # Faster to add to.
     wanted = [name for name in _MAPS if scale or name != "scale"]
     wanted += _ERRORS * (settings.errors == "all")
-    maps = {name: lined_up((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
+    maps = {name: cache_aligned((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
     order, limit = settings.order, float(powerlaw.smooth_limit(settings.order))
     for octave in range(octaves):
         own = {name: map_[octave * flags.size :] for name, map_ in maps.items()}

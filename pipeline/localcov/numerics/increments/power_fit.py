@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats32
+from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments import footprint
-from localcov.numerics.increments.borrowing import borrowing, lined_up
 from localcov.numerics.increments.lag_covariance import (
     ALPHA_FIRST,
     ENTRY,
@@ -125,10 +124,9 @@ def scratch(octaves: int) -> Scratch:
     shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
     shapes += [(4, PAIRS, WIDTH), (1, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
     corrections = CORRECTIONS if octaves == 1 else FOR_OCTAVES
-    return Scratch(corrections, *(lined_up(shape) for shape in shapes))
+    return Scratch(corrections, *(cache_aligned(shape) for shape in shapes))
 
 
-@borrowing
 @kernel
 def _factorise(matrix: Floats32) -> None:
     """Cholesky in place, with the diagonal inverted. Rows under the square part get whitened."""
@@ -304,7 +302,6 @@ def misfit(work: Scratch) -> Lanes:
     return at_least(total, 0.0)
 
 
-@borrowing
 @kernel
 def fit_power_law(levels: Floats32, law: PowerLaw, work: Scratch) -> Lanes:
     """Return c, alpha, w1 and w2 after two Gauss-Newton steps, and the apparent c of the pixels.

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats32
+from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments import jackknife
 from localcov.numerics.increments.block_sums import drop_flat_blocks, sum_block_row
-from localcov.numerics.increments.borrowing import lined_up
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.increments.local_linear import LEVEL, ROWS, SAMPLES, TOTAL, fit_window
@@ -38,7 +37,7 @@ def allocate(blocks: Blocks, model: NodeModel, out: Nodes) -> tuple[Floats32, ..
     ring = TAPS, lags, 2, 2, out.fits.shape[3] + WIDTH
     lines = 2, 2, max(blocks.columns[-1], len(blocks.columns))
     shapes = ring, lines, (ROWS, lags, WIDTH), (ROWS, LAGS, WIDTH)
-    return tuple(map(lined_up, shapes))
+    return tuple(map(cache_aligned, shapes))
 
 
 @kernel

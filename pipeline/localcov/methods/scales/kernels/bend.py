@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats32
-from localcov.numerics.increments.borrowing import borrowing
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
@@ -119,7 +118,6 @@ def _two_slopes(
     return gain, fine - both * coarse_cost, coarse - both * fine_cost
 
 
-@borrowing
 @kernel
 def _best_bend(
     rows: Floats32,
