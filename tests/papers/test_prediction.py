@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from localcov.methods.fill import octaves
 from localcov.methods.fill.kernels import model as fill_model
-from localcov.methods.fill.kernels.solve import back_substitute, eliminate
+from localcov.numerics.linalg import back_substitute, eliminate
 
 #: nu: kriging with the true covariance, the thesis' UK-2 by its own formula, and the first as
 #: the thesis prints it, from simulation.

@@ -9,7 +9,7 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov.io.store.checked import CheckedStore
+from localcov.io.store.stored import CheckedStore
 from localcov.metadata.description import Kind, Meaning
 from localcov.view import marks
 from localcov.view.frame import Box

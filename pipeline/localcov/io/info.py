@@ -148,7 +148,7 @@ def _several(location: Location) -> xr.Dataset | None:
         if location.name.lower().endswith((".tif", ".tiff")):
             return _exported(location)
         if netcdf or location.is_zarr:
-            from localcov.io.store.checked import CheckedStore
+            from localcov.io.store.stored import CheckedStore
 
             found = xr.open_dataset(
                 location.url if netcdf else CheckedStore(folder_at(location.url, location.options)),  # type: ignore[arg-type]

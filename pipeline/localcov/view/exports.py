@@ -12,7 +12,7 @@ import rioxarray
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.io.export.layers import Layers
+from localcov.io.export.geotiff import Layers
 from localcov.io.store.stored import INPUT, open_decoded
 from localcov.metadata import keys
 from localcov.methods import METHODS

@@ -11,7 +11,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.io.export.layers import label_text
+from localcov.io.export.geotiff import label_text
 from localcov.io.folder import Remote, folder_at
 from localcov.io.location import is_url
 from localcov.io.readers.reading import name_at, open_raster

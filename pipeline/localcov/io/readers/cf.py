@@ -31,7 +31,7 @@ from localcov.io.readers.opened import (
     choose,
 )
 from localcov.rasters.decoding import STORAGE_ATTRS, Decoding
-from localcov.rasters.nodata_check import SENTINELS
+from localcov.rasters.survey import SENTINELS
 
 #: What NetCDF leaves in values that were never written. By its conventions a byte has no such
 #: marker, since every one of so few values is likely to be real.

@@ -19,7 +19,7 @@ from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.rasters.decoding import Decoding
 from localcov.rasters.layers import stacked
-from localcov.rasters.nodata_check import NodataCheck
+from localcov.rasters.survey import NodataCheck
 from localcov.rasters.tiling import stretched
 
 CHUNK = 2048

@@ -24,10 +24,8 @@ from localcov.io.readers.formats import open_any
 from localcov.io.readers.opened import Opened, Pixels, Request
 from localcov.io.retries import Outage
 from localcov.metadata import keys
-from localcov.rasters.grid_advice import grid_advice
-from localcov.rasters.nodata_check import NodataCheck
 from localcov.rasters.source import DECODED
-from localcov.rasters.survey import Piece, RasterSurvey, sample_windows
+from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
 #: The sample that is read on opening: windows of this side, for at most this much decoding.
 _SAMPLE_SIDE = 320

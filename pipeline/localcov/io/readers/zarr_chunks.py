@@ -17,7 +17,7 @@ from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
 from localcov.io.folder import Local
 from localcov.io.readers.opened import Box, box_shape, overlap, within
-from localcov.io.store.checked import CheckedStore
+from localcov.io.store.stored import CheckedStore
 
 
 def read_box(array: zarr.Array, box: Box) -> NDArray[Any]:

@@ -24,8 +24,7 @@ from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.geozarr import with_group_places
 from localcov.io.readers.opened import CHUNK, Box, Opened, Request
 from localcov.io.readers.zarr_chunks import read_box
-from localcov.io.store.checked import CheckedStore
-from localcov.io.store.stored import OVERVIEWS, refuse_unfinished
+from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
 
 _GROUP_DEPTH = 8

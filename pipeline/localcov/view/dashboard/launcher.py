@@ -10,7 +10,7 @@ from localcov.errors import LocalcovError
 from localcov.io.store.stored import Status
 from localcov.methods import METHODS
 from localcov.rasters.naming import identity
-from localcov.run.executors import current_client
+from localcov.run.cluster import current_client
 from localcov.view.dashboard import html, widgets
 from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer

@@ -14,7 +14,7 @@ from localcov.io.progress import Progress, duration
 from localcov.metadata import keys
 from localcov.methods import Method
 from localcov.presentation.hooks import Control
-from localcov.run.executors import current_client
+from localcov.run.cluster import current_client
 from localcov.run.write import write
 from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.page import explain
