@@ -148,5 +148,6 @@ def main() -> None:
     status = process.with_compile_notice(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
     if status:  # Requests that the failure left in flight would each be reported at exit.
         logging.getLogger("asyncio").disabled = True
+        process.exit_soon(status)
     gc.freeze()  # Python would take every library apart, object by object.
     sys.exit(status)

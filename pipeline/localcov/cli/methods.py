@@ -67,7 +67,7 @@ class MethodCommand:
             return getattr(localcov, self.name)(source, **keywords)
 
         if is_table or self.method.gives_table:
-            grid = self.method.gives_maps and not ("at" in given and _names_table(given["at"]))
+            grid = self.method.gives_maps and _asks_for_grid(given)
             bar = "progress" not in self.own  # A function that takes it draws its own.
             result = run.at_once(inputs, lambda: compute(opened()), grid=grid, bar=bar)
         else:
@@ -135,6 +135,13 @@ def _further_input(option: Option, value: Any, storage: dict[str, Any] | None) -
     if "RasterLike" in option.annotated and "PlacesLike" not in option.annotated:
         return open_second(value, storage)
     return value
+
+
+def _asks_for_grid(given: dict[str, Any]) -> bool:
+    """Whether a method on points is to give a map. ``--validate`` alone gives one row a sample."""
+    if "at" in given:
+        return not _names_table(given["at"])
+    return not given.get("validate") or bool(given.keys() & {"resolution", "within"})
 
 
 def _names_table(path: str) -> bool:

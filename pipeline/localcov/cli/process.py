@@ -1,7 +1,9 @@
 """What the command does because the process is its own, and that a library must not."""
 
 import gc
+import os
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -35,3 +37,10 @@ def with_compile_notice(run: Callable[[], int], quiet: bool) -> int:
     if compiled and not quiet and not status:
         print(notice.AFTERWARDS, file=sys.stderr)
     return status
+
+
+def exit_soon(status: int, seconds: float = 3) -> None:
+    """Bound the time that Python waits, as it exits, for threads that are deep in a slow chunk."""
+    timer = threading.Timer(seconds, os._exit, [status])
+    timer.daemon = True
+    timer.start()

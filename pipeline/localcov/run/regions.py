@@ -7,11 +7,10 @@ cluster, and `Dispatcher` keeps the executor busy.
 import itertools
 import math
 import queue
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol
 
@@ -39,6 +38,8 @@ Call = tuple[Any, ...]
 Submit = Callable[[Call, Callable[[Callable[[], Any]], None]], None]
 ProgressHook = Callable[[Progress], object]
 _POLL_SECONDS = 0.25
+#: A run that stops gives its threads this long to finish what they are writing.
+_WRITING_SECONDS = 3
 
 
 class RegionQueue:
@@ -150,31 +151,23 @@ class Threads:
 
     @contextmanager
     def running(self, tasks: Tasks) -> Iterator[Submit]:
-        # Daemon threads and no pool, so that Ctrl-C does not wait for a slow chunk to end.
-        alive: list[threading.Thread] = []
-
-        def work(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
-            future: Future[Any] = Future()
-            try:
-                future.set_result(tasks.call(*call))
-            except BaseException as error:
-                future.set_exception(error)
-            finished(future.result)
+        pool = ThreadPoolExecutor(self.threads())
+        running: set[Future[Any]] = set()
 
         def submit(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
-            thread = threading.Thread(target=work, args=(call, finished), daemon=True)
-            thread.start()
-            alive[:] = [thread, *filter(threading.Thread.is_alive, alive)]
+            running.add(future := pool.submit(tasks.call, *call))
+            future.add_done_callback(running.discard)
+            future.add_done_callback(lambda done: finished(done.result))
 
         try:
             yield submit
         except BaseException:
-            if tasks.writer.lease:
+            if tasks.writer.lease:  # Without it, a task stops before it stores its next chunk.
                 tasks.writer.lease.end()
-            deadline = time.monotonic() + 3
-            for thread in alive:
-                thread.join(max(deadline - time.monotonic(), 0))
+            wait(running.copy(), _WRITING_SECONDS)
             raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Dispatcher:
