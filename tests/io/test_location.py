@@ -7,7 +7,7 @@ import fsspec
 import pytest
 
 from localcov import LocalcovError
-from localcov.io.folder import Local, Remote, folder_at
+from localcov.io.folder import folder_at
 from localcov.io.location import Location, Outage
 from localcov.io.tables.reading import is_table, read_table
 
@@ -30,7 +30,7 @@ from localcov.io.tables.reading import is_table, read_table
 )
 def test_a_url_is_shown_without_credentials(url, shown):
     folder = pickle.loads(pickle.dumps(folder_at(url)))
-    assert isinstance(folder, Remote)
+    assert not folder.local
     assert not Location.of(url).local
     assert str(Location.of(url)) == str(folder) == shown
     assert folder.url == url
@@ -53,7 +53,7 @@ def test_ways_to_name_a_local_file(tmp_path, monkeypatch):
         assert read_table(name, ["y"]).y[0] == 2
     (tmp_path / "run::1").touch()
     for name in "run::1", "C://data", 'HDF5:"a.h5"://z':
-        assert isinstance(folder_at(name), Local)
+        assert folder_at(name).local
 
 
 @pytest.mark.parametrize("make", [Location.of, folder_at])

@@ -3,6 +3,8 @@
 import itertools
 import os
 import shutil
+import subprocess
+import sys
 import time
 import zipfile
 
@@ -152,6 +154,32 @@ def test_a_run_outlasts_an_outage_of_its_input(server, monkeypatch, tmp_path):
 def test_a_wrong_address_is_not_waited_for(refused, monkeypatch):
     monkeypatch.setattr(retries, "BRIEF", 0)
     assert "check the address" in refused("info", f"http://127.0.0.1:{free_ports(1)[0]}/a.tif")
+
+
+@pytest.mark.parametrize(
+    "pattern", ["tiles", "tiles/*/a.tif", "til*/*th/a.tif", "tiles/**/*.tif", "t?les/[ns]*/*"]
+)
+@pytest.mark.parametrize("absent", [404, 403])
+def test_no_listing_is_lost_to_an_outage(server, pattern, absent):
+    server.absent = absent
+    np.testing.assert_array_equal(read(server, "s3", pattern), FIELD)
+    for at in [n for n, request in enumerate(server.requests) if "list-type" in request]:
+        server.fail_once(at, 503)
+        np.testing.assert_array_equal(read(server, "s3", pattern), FIELD)
+
+
+def test_retries_do_not_hold_up_the_exit():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from localcov.io.retries import retry
+
+def request():
+    raise ConnectionError
+
+ThreadPoolExecutor(1).submit(retry, request, "a server")
+"""
+    env = os.environ | {"DASK_LOCALCOV__PATIENCE": "1 day"}
+    subprocess.run([sys.executable, "-c", script], env=env, timeout=60, check=True)
 
 
 @pytest.mark.parametrize(("code", "passes"), [(503, True), ("429", True), (401, False)])

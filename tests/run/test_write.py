@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import localcov
 from localcov import LocalcovError
-from localcov.io.folder import Local
+from localcov.io.folder import Folder
 from localcov.io.store import stored as store
 from localcov.metadata.description import Description
 from localcov.rasters import dask_arrays
@@ -73,8 +73,8 @@ def test_write_goes_through_map_overlap(scene, monkeypatch):
 
 
 def test_no_file_is_written_twice(scene, monkeypatch):
-    keys, put = [], Local.put
-    monkeypatch.setattr(Local, "put", lambda self, files: (keys.extend(files), put(self, files)))
+    keys, put = [], Folder.put
+    monkeypatch.setattr(Folder, "put", lambda self, files: (keys.extend(files), put(self, files)))
     localcov.write(toy.estimate(toy.field(130, 4200), chunk=100), scene.out)
     chunks = [key for key in keys if key[-1].isdigit()]
     assert any(key.startswith("overviews/16/mean") for key in chunks)

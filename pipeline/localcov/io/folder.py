@@ -6,18 +6,24 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
+from contextvars import copy_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from localcov.io.location import ZARR_MARKERS, Location, without_credentials
 from localcov.io.retries import is_outage, status_of
-from localcov.io.servers import hides_absence, is_denied
+from localcov.io.servers import Server, hides_absence, is_denied
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
 _ABSENT = FileNotFoundError, NotADirectoryError, IsADirectoryError
+#: How many requests one call may have under way at a server.
+_REQUESTS_AT_ONCE = 32
+
+Result = TypeVar("Result")
 
 
 def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:
@@ -25,58 +31,34 @@ def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None =
     location = Location.of(where, options)
     if location.local:
         shown = without_credentials(os.fspath(where).removeprefix("file://"))
-        return Local(Location(os.path.realpath(location.url)), shown.rstrip("/" + os.sep) or shown)
+        return Folder(Location(os.path.realpath(location.url)), shown.rstrip("/" + os.sep) or shown)
     location = Location(location.url.rstrip("/"), location.options)
-    return Remote(location, str(location))
+    return Folder(location, str(location))
 
 
 class Folder:
-    """Whole files by key. Each appears whole or not at all, and no error shows a credential."""
+    """Whole files by key. Each appears whole or not at all, and no error shows a credential.
+
+    Workers on other machines must see a folder on a disk at the same path.
+    """
 
     def __init__(self, location: Location, shown: str) -> None:
         #: ``shown`` is for messages; ``url`` and ``options`` are for other libraries.
         self.location, self.shown = location, shown
-        self.url, self.options = location.url, location.options
+        self.url, self.options, self.local = location.url, location.options, location.local
+        self._hides_absence = False
 
     def __repr__(self) -> str:
         return self.shown
 
-    def get(self, key: str) -> bytes | None:
-        """A file's content, or None if there is no such file."""
-        return self.get_many([key])[0]
-
-    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        raise NotImplementedError
-
-    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
-        """A slice of a file, or None if there is no such file."""
-        raise NotImplementedError
-
-    def put(self, files: Mapping[str, bytes]) -> None:
-        raise NotImplementedError
-
-    def create(self, key: str, content: bytes) -> bool:
-        """Write a file unless it exists, and tell whether that was done."""
-        raise NotImplementedError
-
-    def names(self, key: str = "") -> list[str]:
-        """What a subfolder holds; nothing if there is none."""
-        raise NotImplementedError
-
-    def remove(self, key: str = "") -> None:
-        """Delete a file or a subfolder, if it exists."""
-        raise NotImplementedError
-
-    def is_empty_prefix(self, key: str) -> bool:
-        """Whether this is the trace of deleted files, which some S3 servers list for a while."""
-        return False
-
-    def is_file(self) -> bool:
-        raise NotImplementedError
+    @property
+    def path(self) -> Path:
+        """The path of a local folder."""
+        return Path(self.url)
 
     def beside(self, suffix: str) -> Folder:
         """The folder whose name is this one's and ``suffix``."""
-        return type(self)(Location(self.url + suffix, self.options), self.shown + suffix)
+        return Folder(Location(self.url + suffix, self.options), self.shown + suffix)
 
     def scrub(self, text: str) -> str:
         return self.location.scrub(text)
@@ -84,158 +66,38 @@ class Folder:
     def explaining_errors(self, action: str) -> AbstractContextManager[None]:
         return self.location.explaining_errors(action, self.shown)
 
-
-class Local(Folder):
-    """A folder on a disk, which workers on other machines must see at the same path."""
-
-    @property
-    def path(self) -> Path:
-        return Path(self.url)
-
-    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        found: list[bytes | None] = [None] * len(keys)
-        with self.explaining_errors("read"):
-            for index, key in enumerate(keys):
-                with suppress(*_ABSENT), open(f"{self.url}/{key}", "rb") as file:
-                    found[index] = file.read()
-        return found
-
-    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
-        with (
-            self.explaining_errors("read"),
-            suppress(*_ABSENT),
-            open(self.path / key, "rb") as file,
-        ):
-            file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
-            return file.read(-1 if stop is None else stop - start)
-        return None
-
-    def put(self, files: Mapping[str, bytes]) -> None:
-        draft = f"{self.url}/{STATE}/draft-{uuid.uuid4().hex}"
-        with self.explaining_errors("write to"):
-            for key, content in files.items():
-                target = f"{self.url}/{key}"
-                try:
-                    with open(draft, "wb") as file:
-                        file.write(content)
-                    if not os.path.isdir(parent := os.path.dirname(target)):
-                        os.makedirs(parent, exist_ok=True)
-                    os.replace(draft, target)
-                except BaseException:
-                    Path(draft).unlink(missing_ok=True)
-                    raise
-
-    def create(self, key: str, content: bytes) -> bool:
-        target = self.path / key
-        with self.explaining_errors("write to"):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with target.open("xb") as file:
-                    file.write(content)
-            except FileExistsError:
-                return False
-            except OSError:
-                target.unlink(missing_ok=True)
-                raise
-        return True
-
-    def names(self, key: str = "") -> list[str]:
-        with self.explaining_errors("read"), suppress(FileNotFoundError, NotADirectoryError):
-            return os.listdir(self.path / key)
-        return []
-
-    def remove(self, key: str = "") -> None:
-        target = self.path / key
-        with self.explaining_errors("delete from"):
-            if target.is_dir() and not target.is_symlink():
-                shutil.rmtree(target)
-            else:
-                target.unlink(missing_ok=True)
-
-    def is_file(self) -> bool:
-        return os.path.exists(self.url) and not os.path.isdir(self.url)
-
-
-class Remote(Folder):
-    """A prefix in an object store, or anything else that fsspec opens."""
-
-    _hides_absence = False
-
-    def _at(self, key: str = "") -> tuple[Any, str]:
-        root = self.location.path
-        return self.location.fs, f"{root}/{key}" if key else root
+    def get(self, key: str) -> bytes | None:
+        """A file's content, or None if there is no such file."""
+        return self.get_part(key, None, None)
 
     def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
         with self.explaining_errors("read"):
-            system, root = self._at()
-            whole = [None] * len(keys)
-            found = system.cat_ranges(
-                [f"{root}/{k}" for k in keys], whole, whole, on_error="return"
-            )
-            self._raise_unless_absent(
-                {
-                    k: item
-                    for k, item in zip(keys, found, strict=True)
-                    if isinstance(item, Exception)
-                }
-            )
-        return [None if isinstance(item, Exception) else item for item in found]
+            return self._for_each(self.get, keys)
 
-    def get_part(self, key: str, start: int, stop: int | None) -> bytes | None:
+    def get_part(self, key: str, start: int | None, stop: int | None) -> bytes | None:
+        """A slice of a file, or None if there is no such file."""
         with self.explaining_errors("read"):
             system, path = self._at(key)
             try:
                 return bytes(system.cat_file(path, start=start, end=stop))
             except Exception as error:
                 failure = error
-            self._raise_unless_absent({key: failure})
+            if not self._means_absent(failure, path):
+                raise failure
         return None
-
-    def _raise_unless_absent(self, errors: Mapping[str, Exception]) -> None:
-        """A denial means absence only if the server denies what it lacks, and still lets us in."""
-        denied = [key for key, error in errors.items() if is_denied(error)]
-        for key, error in errors.items():
-            # Some versions of fsspec raise KeyError for what a zip file lacks.
-            if is_outage(error) or not (key in denied or isinstance(error, (*_ABSENT, KeyError))):
-                raise error
-        if denied:
-            self._hides_absence = self._hides_absence or hides_absence(*self._at(denied[0]))
-            if not (self._hides_absence and self._lets_us_in()):
-                raise errors[denied[0]]
-
-    def _lets_us_in(self) -> bool:
-        system, root = self._at()
-        if any(system.isfile(f"{root}/{name}") for name in ZARR_MARKERS):
-            return True
-        try:
-            system.ls(root)
-        except Exception as error:
-            if not isinstance(error, FileNotFoundError) and not is_denied(error):
-                raise
-            return not is_denied(error) and not self.location.web
-        return True
-
-    def _prepare(self, paths: Sequence[str]) -> None:
-        """Make parent folders where there are such things. Object stores are all asynchronous."""
-        system, _ = self._at()
-        if not system.async_impl:
-            for parent in {path.rpartition("/")[0] for path in paths}:
-                system.makedirs(parent, exist_ok=True)
 
     def put(self, files: Mapping[str, bytes]) -> None:
         with self.explaining_errors("write to"):
-            system, root = self._at()
-            paths = {f"{root}/{key}": content for key, content in files.items()}
-            self._prepare(list(paths))
-            if paths:
-                system.pipe(paths)
+            self._for_each(lambda key: self._write(key, files[key]), list(files))
 
     def create(self, key: str, content: bytes) -> bool:
+        """Write a file unless it exists, and tell whether that was done."""
         if self.get(key) is not None:
             return False
         with self.explaining_errors("write to"):
-            system, path = self._at(key)
-            self._prepare([path])
+            system, path = self._with_parent(key)
+            if self.local:
+                return _create_on_disk(path, content)
             try:
                 system.pipe_file(path, content, mode="create")
                 return True
@@ -249,30 +111,109 @@ class Remote(Folder):
         return self.get(key) == content  # It is ours too if only the answer to our write was lost.
 
     def names(self, key: str = "") -> list[str]:
-        with self.explaining_errors("read"), suppress(FileNotFoundError):
+        """What a subfolder holds; nothing if there is none."""
+        with self.explaining_errors("read"), suppress(*_ABSENT):
             system, path = self._at(key)
+            if self.local:
+                return os.listdir(path)
             system.invalidate_cache()
             entries = (entry.rstrip("/") for entry in system.ls(path, detail=False))
             return [entry.rpartition("/")[2] for entry in entries if entry != path]
         return []
 
     def remove(self, key: str = "") -> None:
+        """Delete a file or a subfolder, if it exists."""
         with self.explaining_errors("delete from"), suppress(FileNotFoundError):
             system, path = self._at(key)
+            if not self.local:
+                system.invalidate_cache()
+                system.rm(path, recursive=True)
+            elif os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.unlink(path)
+
+    def is_file(self, key: str = "") -> bool:
+        with self.explaining_errors("read"), suppress(*_ABSENT):
+            system, path = self._at(key)
+            if self.local:
+                return os.path.exists(path) and not os.path.isdir(path)
             system.invalidate_cache()
-            system.rm(path, recursive=True)
+            return bool(system.info(path)["type"] == "file")  # Isfile takes a denial for a no.
+        return False
 
     def is_empty_prefix(self, key: str) -> bool:
-        with self.explaining_errors("read"), suppress(FileNotFoundError):
-            system, path = self._at(key)
-            if system.info(path)["type"] == "file":
-                return False
+        """Whether this is the trace of deleted files, which some S3 servers list for a while."""
+        if self.local or self.is_file(key):
+            return False
         return all(self.is_empty_prefix(f"{key}/{name}") for name in self.names(key))
 
-    def is_file(self) -> bool:
-        with self.explaining_errors("read"):
-            system, path = self._at()
-            system.invalidate_cache()
-            with suppress(FileNotFoundError):  # Not isfile, which takes any error for a no.
-                return bool(system.info(path)["type"] == "file")
+    def _at(self, key: str = "") -> tuple[Any, str]:
+        """The file system, and the path by which it knows ``key``."""
+        root = self.location.path
+        return self.location.fs, f"{root}/{key}" if key else root
+
+    def _with_parent(self, key: str) -> tuple[Any, str]:
+        """As `_at`, once the file's folder has been made. An object store has no folders."""
+        system, path = self._at(key)
+        if not isinstance(system, Server):
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+        return system, path
+
+    def _for_each(self, request: Callable[[str], Result], keys: Sequence[str]) -> list[Result]:
+        """The results of one request for each key. Those to a server are made side by side."""
+        if len(keys) < 2 or not isinstance(self.location.fs, Server):
+            return [request(key) for key in keys]
+        pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+        try:  # The context holds the limit of `waiting_at_most`.
+            futures = [pool.submit(copy_context().run, request, key) for key in keys]
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _write(self, key: str, content: bytes) -> None:
+        """An object appears only when it is whole. On a disk, a draft is renamed to that end."""
+        if not self.local:
+            system, path = self._with_parent(key)
+            system.pipe_file(path, content)
+            return
+        draft = Path(self.url, STATE, f"draft-{uuid.uuid4().hex}")
+        try:
+            draft.write_bytes(content)  # This fails if the store has been finished or deleted.
+            os.replace(draft, self._with_parent(key)[1])
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+
+    def _means_absent(self, error: Exception, path: str) -> bool:
+        """A denial means absence only if the server denies what it lacks, and still lets us in."""
+        if self.local or not is_denied(error):
+            # Some versions of fsspec raise KeyError for what a zip file lacks.
+            return isinstance(error, (*_ABSENT, KeyError)) and not is_outage(error)
+        self._hides_absence = self._hides_absence or hides_absence(self.location.fs, path)
+        return self._hides_absence and self._has_access()
+
+    def _has_access(self) -> bool:
+        """Whether the server lets us read the store's metadata, or list it."""
+        system, root = self._at()
+        if any(system.isfile(f"{root}/{name}") for name in ZARR_MARKERS):
+            return True
+        try:
+            system.ls(root)
+        except Exception as error:
+            if not isinstance(error, FileNotFoundError) and not is_denied(error):
+                raise
+            return not is_denied(error) and not self.location.web
+        return True
+
+
+def _create_on_disk(path: str, content: bytes) -> bool:
+    try:
+        with open(path, "xb") as file:
+            file.write(content)
+    except FileExistsError:
         return False
+    except OSError:
+        Path(path).unlink(missing_ok=True)
+        raise
+    return True

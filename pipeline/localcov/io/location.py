@@ -1,4 +1,4 @@
-"""Where a file or a folder lies, on this machine or behind a URL, and how to speak of it safely."""
+"""A file or a folder on this machine or behind a URL, with errors that show no secret."""
 
 from __future__ import annotations
 
@@ -14,19 +14,21 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 import fsspec
+from fsspec.asyn import AsyncFileSystem
 
 from localcov.errors import LocalcovError
-from localcov.io.retries import Outage, is_outage, patiently
-from localcov.io.servers import hides_absence, is_denied, patient
+from localcov.io.retries import Outage, is_outage, retry
+from localcov.io.servers import Server, hides_absence, is_denied, web_options
 
 _URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.IGNORECASE)
+_GDAL_NAME = re.compile(r"/vsi\w+[/?]|[A-Z][A-Za-z0-9_]+:(?!//)")
 _USER = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:@]*:(?!\d*/)(?:(?!://)[^\s@])*)@")
-# Off the web a ? may be a wildcard, so a query is known there by its first key or a bare token.
+# Outside HTTP a ? may be a wildcard, so there a query must start with key= or be one long token.
 _QUERY = re.compile(
     r"""((?:https?://|/vsi)[^?\n]*|://[^?\s]*(?=\?(?:[\w%-]+=|[\w%-]{8,}$)))\?[^\s'"]*""", re.I
 )
 _SECRET_IN_URL = re.compile(r"://[^/@:]*:([^@]+)@|[?&][\w%-]+=([^&]{8,})")
-#: How libraries speak of a whole file whose compression or encryption they lack.
+#: What libraries say of a sound file whose compression or encryption they cannot undo.
 _UNSUPPORTED = re.compile(
     "missing codec|support is not configured|compression method|codec not available|is encrypted"
     "|required filter|plugin|can't open directory"
@@ -35,6 +37,7 @@ _STAMP_KEYS = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified",
 #: From a server that cannot send a part of a file, up to this much is fetched whole.
 _LARGEST_DOWNLOAD = 512 * 2**20
 _BLOCK = 2**18
+_DISK = fsspec.filesystem("file")
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
@@ -66,7 +69,7 @@ def combined(*options: Mapping[str, Any] | None) -> dict[str, Any] | None:
 
 
 def _secrets(value: Any, name: str = "") -> list[str]:
-    """Any text among storage options may be a secret, except the address of a server."""
+    """The texts among storage options. Any may be a secret, except the address of a server."""
     if isinstance(value, Mapping):
         return [text for key, item in value.items() for text in _secrets(item, str(key))]
     if isinstance(value, list | tuple):
@@ -92,7 +95,7 @@ class Location:
         if not found.local or found.gdal_only:
             return found
         url = os.path.expanduser(url)
-        # Workers have working directories of their own. After a link, .. is not the folder before.
+        # Workers have working directories of their own. A .. after a link must be resolved.
         full, real = os.path.abspath(url), os.path.realpath(url)
         return cls(full if ".." not in url or os.path.realpath(full) == real else real)
 
@@ -102,7 +105,7 @@ class Location:
     __repr__ = __str__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        known = {key: vars(self)[key] for key in ("info", "_ranges") if key in vars(self)}
+        known = {key: vars(self)[key] for key in ("info", "_serves_ranges") if key in vars(self)}
         return Location, (self.url, self.options), known
 
     @property
@@ -116,18 +119,21 @@ class Location:
     @property
     def gdal_only(self) -> bool:
         """Whether this is one of GDAL's own names, such as ``/vsitar/...`` or ``GPKG:...``."""
-        special = re.match(r"/vsi\w+[/?]|[A-Z][A-Za-z0-9_]+:(?!//)", self.url)
-        return bool(special) and self.local and not os.path.exists(self.url)
+        return bool(_GDAL_NAME.match(self.url)) and self.local and not os.path.exists(self.url)
 
     @property
+    def is_local_geotiff(self) -> bool:
+        return self.url.lower().endswith((".tif", ".tiff")) and self.local and not self.gdal_only
+
+    @cached_property
     def name(self) -> str:
         """The last part of the path."""
         return os.path.basename(str(self).split("::")[0].rstrip("/"))
 
     @cached_property
-    def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
+    def _resolved(self) -> tuple[Server | fsspec.AbstractFileSystem, str]:
         if self.local:
-            return fsspec.filesystem("file"), self.url
+            return _DISK, self.url
         # By default fsspec trusts its last listing, and misses what other processes have written.
         fresh = {} if "::" in self.url else {"use_listings_cache": False}
         member, _, archive = self.url.partition("::")
@@ -135,20 +141,24 @@ class Location:
             file = Location(archive, self.options.get(archive.split("://")[0], {})).open()
             return fsspec.filesystem("zip", fo=file), member.removeprefix("zip://").strip("/")
         try:
-            system, path = fsspec.core.url_to_fs(self.url, **{**fresh, **self.options})
-            return patient(system), path
+            options = {**fresh, **self.options}
+            system, path = fsspec.url_to_fs(
+                self.url, **web_options(options) if self.web else options
+            )
         except ImportError as error:
             raise LocalcovError(
                 f"cannot open {self}: {error} (for S3, install localcov's extra 'cloud')"
             ) from None
+        # The file systems that talk to a web server or an object store are all asynchronous.
+        return Server(system) if isinstance(system, AsyncFileSystem) else system, path
 
     @property
-    def fs(self) -> fsspec.AbstractFileSystem:
+    def fs(self) -> Server | fsspec.AbstractFileSystem:
         return self._resolved[0]
 
     @property
     def path(self) -> str:
-        """The name by which `fs` knows it."""
+        """The path within `fs`."""
         return self._resolved[1]
 
     def at(self, path: str) -> Location:
@@ -186,7 +196,8 @@ class Location:
     @cached_property
     def is_zarr(self) -> bool:
         plain_file = self.name.lower().endswith((".tif", ".tiff", ".nc")) or "?" in self.url
-        if self.gdal_only or (plain_file and not self.local):
+        may_be_folder = os.path.isdir(self.url) if self.local else not plain_file
+        if not may_be_folder:
             return False
         return any(self.fs.isfile((self / name).path) for name in ZARR_MARKERS)
 
@@ -201,7 +212,8 @@ class Location:
         return _stamp(self.info)
 
     @cached_property
-    def _ranges(self) -> bool:
+    def _serves_ranges(self) -> bool:
+        """Whether a part of the file can be fetched alone, which not all web servers allow."""
         if not self.web or self.size < 2:
             return True
 
@@ -211,7 +223,7 @@ class Location:
                 _of_length(file.read(1), 1)
 
         try:
-            patiently(second_byte, str(self))
+            retry(second_byte, str(self))
         except ValueError:
             if self.size > _LARGEST_DOWNLOAD:
                 raise LocalcovError(
@@ -223,14 +235,20 @@ class Location:
     @property
     def is_read_in_parts(self) -> bool:
         """Whether each read goes to a server, and not to an archive or a copy in memory."""
-        return "::" not in self.url and self._ranges
+        return "::" not in self.url and self._serves_ranges
 
     def read(self, start: int, stop: int) -> bytes:
         """The bytes from ``start`` up to ``stop`` or the end: all of them, or an error."""
         stop = min(stop, self.size)
         if start >= stop:
             return b""
-        if self._ranges:
+        if self.local:
+            with self.open() as file:
+                file.seek(start)
+                if len(found := file.read(stop - start)) < stop - start:
+                    raise Changed.of(self)
+                return found
+        if self._serves_ranges:
             return self._fetch(stop - start, start=start, end=stop)
         return _download(self, self.stamp)[start:stop]
 
@@ -245,7 +263,7 @@ class Location:
                 self.refuse_if_changed()
             return _of_length(found, length)
 
-        return patiently(attempt, str(self))
+        return retry(attempt, str(self))
 
     def refuse_if_changed(self) -> None:
         """Refuse a file that is not the one which `info` describes."""
@@ -256,8 +274,8 @@ class Location:
             if _stamp(now := self.fs.info(self.path)) == known:
                 return
             seen.add(_stamp(now))
-        named_anew_each_time = len(seen) == 3
-        if not named_anew_each_time or now.get("size") != self.info.get("size"):
+        always_differs = len(seen) == 3  # Then the server makes the stamp up, and only size tells.
+        if not always_differs or now.get("size") != self.info.get("size"):
             raise Changed.of(self)
 
     def open(self) -> IO[bytes]:
@@ -333,6 +351,8 @@ def _stamp(info: Mapping[str, Any]) -> str:
 
 
 class _RangeFile(io.RawIOBase):
+    """A remote file that fetches only the bytes which are read."""
+
     def __init__(self, location: Location) -> None:
         self.location, self.position = location, 0
 

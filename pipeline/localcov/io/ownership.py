@@ -12,7 +12,7 @@ from typing import Any
 from fsspec.utils import glob_translate
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.location import Location
 from localcov.io.retries import Outage
 from localcov.io.store import stored
@@ -20,24 +20,24 @@ from localcov.metadata import keys
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 # What desktops and GDAL leave in a folder that they have seen.
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
+_IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
 
 
 def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool = False) -> None:
-    """Refuse to write over an input, round it, or into it. Inputs that are no paths are passed by.
+    """Refuse an output that is an input, holds one or lies in one. Only paths are compared.
 
     ``rerun`` lets a store that exists lie in a folder of tiles, if ``inputs`` lists those too.
     """
-    ours = _comparable(out)
+    output = _comparable(out)
     for source in (folder_at(i) for i in inputs if isinstance(i, str | os.PathLike) and i):
-        theirs = _comparable(source)
-        local = isinstance(out, Local) and isinstance(source, Local)
-        exists = local and os.path.exists(ours)
-        same = exists and os.path.exists(theirs) and os.path.samefile(ours, theirs)
-        around, inside = f"{theirs}/".startswith(f"{ours}/"), ours.startswith(f"{theirs}/")
-        matches = _matches(ours, theirs) and not (local and os.path.exists(theirs))
+        given = _comparable(source)
+        local = out.local and source.local
+        exists = local and os.path.exists(output)
+        same = exists and os.path.exists(given) and os.path.samefile(output, given)
+        around, inside = f"{given}/".startswith(f"{output}/"), output.startswith(f"{given}/")
+        matches = _matches(output, given) and not (local and os.path.exists(given))
         member = inside or matches
-        zarr = inside and (theirs.lower().endswith(".zarr") or (local and source.location.is_zarr))
+        zarr = inside and (given.lower().endswith(".zarr") or (local and source.location.is_zarr))
         if same or around or zarr or (member and ((exists and not rerun) or out.is_file())):
             raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
         if matches:
@@ -45,8 +45,8 @@ def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool
                 f"{out} matches the input's pattern {source}, and would be taken for one of the "
                 "tiles: put it elsewhere"
             )
-        among_tiles = local and os.path.dirname(ours) == theirs and os.path.isdir(theirs)
-        if among_tiles and ours.lower().endswith(GEOTIFF + NETCDF):
+        among_tiles = local and os.path.dirname(output) == given and os.path.isdir(given)
+        if among_tiles and output.lower().endswith(GEOTIFF + NETCDF):
             raise LocalcovError(
                 f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
             )
@@ -61,10 +61,10 @@ def _matches(path: str, pattern: str) -> bool:
 
 
 def _comparable(folder: Folder) -> str:
-    return folder.url.replace(os.sep, "/") if isinstance(folder, Local) else folder.shown
+    return folder.url.replace(os.sep, "/") if folder.local else folder.shown
 
 
-def refuse_unwritable(out: Local) -> None:
+def refuse_unwritable(out: Folder) -> None:
     parent, shown = out.path.parent, os.path.dirname(out.shown) or "."
     if not parent.is_dir():
         raise LocalcovError(f"the folder {shown} does not exist: create it first")
@@ -76,7 +76,7 @@ def refuse_foreign_store(folder: Folder) -> None:
     """Refuse a place for a store that holds anything which localcov did not put there."""
     if folder.is_file():
         raise LocalcovError(f"{folder} exists and is a file, not a store: choose another name")
-    names = set(folder.names()) - _LITTER
+    names = set(folder.names()) - _IGNORED_FILES
     if attrs := stored.root_attrs(folder):
         stored.refuse_newer(attrs, folder)
         recipe = stored.recipe_in(attrs)
@@ -109,7 +109,7 @@ def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
 
 
 def result_attrs_of(location: Location) -> Mapping[str, Any] | None:
-    """Those of a GeoTIFF or NetCDF result. Another's file has none; an unreadable one, None."""
+    """The attributes of a result file: empty if it is not ours, None if it is unreadable."""
     try:
         with location.explaining_errors():
             attrs = _file_attrs(location)
@@ -139,7 +139,7 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
 
 
 def _is_our_geopackage(path: str) -> bool:
-    """A second layer is the user's. GDAL is not asked, since it would believe a stale sidecar."""
+    """Whether it has our metadata and no added layer. GDAL would believe a stale sidecar."""
     uri = f"{Path(path).absolute().as_uri()}?mode=ro"
     with suppress(sqlite3.Error), closing(sqlite3.connect(uri, uri=True)) as file:
         (layers,) = file.execute("select count(*) from gpkg_contents").fetchone()

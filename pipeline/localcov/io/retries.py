@@ -1,21 +1,25 @@
 """Which failures of a server may pass, and how long to wait for that."""
 
 import errno
-import random
+import math
 import re
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TypeVar
 
-from localcov.errors import LocalcovError, LocalcovWarning
+import tenacity
 
-#: Seconds before the second attempt. Each wait is twice the last, up to the longest.
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.progress import duration
+
+#: The most seconds between the first two attempts. This doubles each time, up to LONGEST_WAIT.
 FIRST_WAIT, LONGEST_WAIT = 0.1, 5.0
-#: A failure that passes within this many seconds is not worth a word.
+#: An outage draws a warning once it has lasted this many seconds.
 BRIEF = 2.0
 
 _BUSY = (408, 429, 500, 502, 503, 504, 509, *range(520, 525))
@@ -31,11 +35,11 @@ Result = TypeVar("Result")
 
 
 class Outage(LocalcovError):
-    """A store does not answer, and may do so again later."""
+    """A server is busy or does not answer, so that a later attempt may succeed."""
 
 
 class GaveUp(Exception):
-    """An outage outlasted our patience. It is no OSError, which fsspec may take for absence."""
+    """An outage outlasted the retries. It is no OSError, which could be taken for absence."""
 
 
 def _chain(error: BaseException | None) -> Iterator[BaseException]:
@@ -84,7 +88,7 @@ def patience() -> float:
 
 @contextmanager
 def waiting_at_most(seconds: float) -> Iterator[None]:
-    """For work that its caller will try again, or that can be done without."""
+    """Shorten the retries, for work that the caller will try again or can do without."""
     token = _limit.set(seconds)
     try:
         yield
@@ -92,48 +96,73 @@ def waiting_at_most(seconds: float) -> Iterator[None]:
         _limit.reset(token)
 
 
-class Attempts:
-    """The attempts at one request to ``server``, which is named in a warning."""
+def retry(request: Callable[[], Result], server: str, has_answered: bool = True) -> Result:
+    """Make a request, and repeat it while it meets an outage, for up to `patience` seconds.
 
-    def __init__(self, server: str, has_answered: bool = True) -> None:
-        self.server, self.has_answered = server, has_answered
-        self.since: float | None = None
-        self.wait, self.warned = FIRST_WAIT, False
+    ``server`` is named in a warning. If it cannot be reached and never ``has_answered``, the
+    address is most likely wrong, and so it is tried only briefly.
+    """
+    policy = _Policy(server, has_answered)
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_is_worth_retrying),
+        wait=policy.wait,
+        stop=policy.stop,
+        before_sleep=policy.warn,
+    )
+    try:
+        return retrying(request)
+    except tenacity.RetryError as error:
+        raise GaveUp from error.__cause__
 
-    def pause_after(self, error: Exception) -> float:
-        """Seconds until the next attempt. Raises if there is to be none."""
-        from localcov.io.progress import duration
 
-        if not is_outage(error) or any(isinstance(each, GaveUp) for each in _chain(error)):
-            raise error
-        self.since = self.since or time.monotonic()
-        failing, limit = time.monotonic() - self.since, min(patience(), _limit.get())
-        if not self.has_answered and any(_is_named(each, _UNREACHED) for each in _chain(error)):
-            limit = min(limit, BRIEF)  # Most likely a mistake in the address.
-        if failing >= limit or getattr(threading, "_SHUTTING_DOWN", False):  # As after Ctrl-C.
-            raise GaveUp from error
-        if failing > BRIEF and not self.warned:
-            self.warned = True
-            line = f"{self.server} is busy or does not answer. Trying again for {duration(limit)}"
-            warnings.warn(line, LocalcovWarning, stacklevel=1)
+def _is_worth_retrying(error: BaseException) -> bool:
+    gave_up = any(isinstance(each, GaveUp) for each in _chain(error))
+    return isinstance(error, Exception) and is_outage(error) and not gave_up
+
+
+@dataclass
+class _Policy:
+    """How long tenacity waits between the attempts at one request, and when it stops."""
+
+    server: str
+    has_answered: bool
+    #: The time counts from the first failure, since a long transfer may have gone before it.
+    first_failure: float = math.inf
+    lasted: float = 0
+    limit: float = 0
+    warned: bool = False
+
+    def wait(self, state: tenacity.RetryCallState) -> float:
+        errors = list(_chain(state.outcome.exception() if state.outcome else None))
+        self.first_failure = min(self.first_failure, now := time.monotonic())
+        self.lasted, self.limit = now - self.first_failure, min(patience(), _limit.get())
+        if not self.has_answered and any(_is_named(error, _UNREACHED) for error in errors):
+            self.limit = min(self.limit, BRIEF)
         # At random, so that the workers of a cluster do not all come back at once.
-        pause = max(self.wait * random.uniform(0.5, 1), _asked_wait(error))
-        self.wait = min(2 * self.wait, LONGEST_WAIT)
-        return min(pause, limit - failing)
+        backoff = tenacity.wait_random_exponential(FIRST_WAIT, LONGEST_WAIT)(state)
+        return min(max(backoff, *map(_retry_after, errors)), self.limit - self.lasted)
+
+    def stop(self, state: tenacity.RetryCallState) -> bool:
+        return state.upcoming_sleep <= 0 or _is_exiting()
+
+    def warn(self, _: tenacity.RetryCallState) -> None:
+        if self.lasted > BRIEF and not self.warned:
+            self.warned = True
+            line = f"{self.server} is busy or does not answer. Trying again for "
+            warnings.warn(line + duration(self.limit), LocalcovWarning, stacklevel=1)
 
 
-def _asked_wait(error: BaseException) -> int:
-    headers = (getattr(each, "headers", None) or {} for each in _chain(error))
-    asked = (str(each.get("Retry-After", "")) for each in headers)
-    return next((int(seconds) for seconds in asked if seconds.isdigit()), 0)
+def _retry_after(error: BaseException) -> int:
+    """The seconds that the server asked us to wait, or 0."""
+    seconds = str((getattr(error, "headers", None) or {}).get("Retry-After", ""))
+    return int(seconds) if seconds.isdigit() else 0
 
 
-def patiently(request: Callable[[], Result], server: str) -> Result:
-    """Make a request, and again for as long as it meets an outage and patience lasts."""
-    attempts = Attempts(server)
-    while True:
-        try:
-            return request()
-        except Exception as error:
-            pause = attempts.pause_after(error)
-        time.sleep(pause)
+def _is_exiting() -> bool:
+    """Whether Python waits for its threads to end, as after Ctrl-C. Pools then refuse work."""
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(int)
+    except RuntimeError:
+        return True
+    return False

@@ -1,125 +1,157 @@
-"""File systems that wait out an outage, and never take one for the absence of a file.
+"""Requests to a web server or an object store, which never take an outage for a missing file.
 
 Left to itself, fsspec says that a file is not there when a web server answers 503, and leaves out
-of a listing a folder that it failed to read. So the retries sit beneath all that, in the few
-methods that make requests.
+of a listing a folder that it failed to read. So `Server` calls only those of fsspec's methods that
+let an error through, retries them, and builds the others from them.
 """
 
-import asyncio
-import inspect
+import math
 import re
 import uuid
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from fsspec.asyn import AsyncFileSystem, sync_wrapper
+import fsspec
+from fsspec.utils import glob_translate
 
-from localcov.io.retries import Attempts, is_outage, status_of
+from localcov.io.retries import is_outage, retry, status_of
 
-_REQUESTS = ("info", "ls", "find", "isdir", "cat_file", "pipe_file", "put_file", "get_file", "rm")
+#: What fsspec tells of a file or a folder: its ``name``, ``type`` and ``size``, and maybe more.
+Entry = dict[str, Any]
+
 _HOST = re.compile(r"https?://(?:[^/]*@)?([^/?]*)", re.IGNORECASE)
-#: The servers that have answered this process.
+#: The web hosts and object stores that have answered this process.
 _answered: set[object] = set()
 
 
-def patient(system: Any) -> Any:
-    """The same file system with retries, if it is of the kind that talks to a server."""
-    if not isinstance(system, AsyncFileSystem):
-        return system
-    options = dict(system.storage_options)
-    if "http" in system.protocol:
-        from aiohttp import ClientTimeout
+def web_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The user's storage options for a web server, with those that `Server` needs."""
+    from aiohttp import ClientTimeout
 
-        options["client_kwargs"] = {
-            "requote_redirect_url": False,  # A redirect often leads to a signed URL.
-            # By default a stalled request is given five minutes, and so is a long download.
-            "timeout": ClientTimeout(total=None, sock_connect=30, sock_read=60),
-            **(options.get("client_kwargs") or {}),
-        }
-    kind: Any = type(system)
-    return _patient_class(kind)(*system.storage_args, **options)
-
-
-@cache
-def _patient_class(base: Any) -> Any:
-    methods: dict[str, Any] = {
-        f"_{name}": _retried(getattr(base, f"_{name}")) for name in _REQUESTS
+    client = {
+        "requote_redirect_url": False,  # A redirect often leads to a signed URL.
+        # By default a stalled request is given five minutes, and so is a long download.
+        "timeout": ClientTimeout(total=None, sock_connect=30, sock_read=60),
+        **(options.get("client_kwargs") or {}),
     }
-    if "s3" in base.protocol:
-        methods["_info"] = _or_by_listing(methods["_info"])
-    for name in _REQUESTS:  # These were bound to the methods that are replaced.
-        if inspect.iscoroutinefunction(inspect.unwrap(getattr(base, name))):
-            methods[name] = sync_wrapper(methods[f"_{name}"])
-    methods["_isfile"] = _is_file
-    if "http" in base.protocol:
-        methods |= {"_exists": _is_file, "encode_url": _as_given}
-    return type(base)(base.__name__, (base,), methods)
+    return options | {"client_kwargs": client, "encoded": True}  # `_escaped` encodes the URLs.
 
 
-def _retried(request: Callable[..., Any]) -> Callable[..., Any]:
-    async def method(system: Any, path: Any, *arguments: Any, **options: Any) -> Any:
-        host = _HOST.match(str(path))
-        server = host[1] if host else system
-        attempts = Attempts(host[1] if host else "the object store", server in _answered)
-        while True:
-            try:
-                found = await request(system, path, *arguments, **options)
-            except Exception as error:
-                if not is_outage(error):
-                    _answered.add(server)
-                pause = attempts.pause_after(error)
-            else:
-                _answered.add(server)
-                return found
-            await asyncio.sleep(pause)
+class Server:
+    """The methods of an fsspec file system that localcov uses, with retries."""
 
-    return method
+    def __init__(self, system: fsspec.AbstractFileSystem) -> None:
+        self.system, self.web = system, "http" in system.protocol
+        self.invalidate_cache = system.invalidate_cache
+        self.open = partial(self._request, "open")
+        self.cat_file = partial(self._request, "cat_file")
+        self.pipe_file = partial(self._request, "pipe_file")
+        self.put_file = partial(self._request, "put_file")
+        self.ls = partial(self._request, "ls")
 
-
-def _or_by_listing(info: Callable[..., Any]) -> Callable[..., Any]:
-    """S3 denies absent keys also to those who may list only their own part of a bucket."""
-
-    async def method(system: Any, path: str, *arguments: Any, **options: Any) -> Any:
+    def _request(self, method: str, path: str, *arguments: Any, **options: Any) -> Any:
+        host = _HOST.match(path)
+        server, shown = (host[1], host[1]) if host else (self.system, "the object store")
+        request = partial(getattr(self.system, method), _escaped(path), *arguments, **options)
         try:
-            return await info(system, path, *arguments, **options)
+            found = retry(request, shown, has_answered=server in _answered)
+        except Exception as error:
+            if not is_outage(error):
+                _answered.add(server)
+            raise
+        _answered.add(server)
+        return found
+
+    def info(self, path: str) -> Entry:
+        try:
+            return dict(self._request("info", path))
         except PermissionError:
-            if await system._isdir(path):  # This is denied too if we may not list.
-                return {"name": system._strip_protocol(path), "type": "directory", "size": 0}
-            try:
-                await info(system, _surely_absent(path))
-            except PermissionError:
+            if "s3" not in self.system.protocol:
+                raise
+            # S3 denies absent keys, and so folders, to those who may list only part of a bucket.
+            if self._request("isdir", path):  # This is denied too if we may not list.
+                return {"name": path, "type": "directory", "size": 0}
+            if hides_absence(self, path):
                 raise FileNotFoundError(path) from None
-            except FileNotFoundError:
-                pass
             raise
 
-    return method
+    def _type(self, path: str) -> str | None:
+        with suppress(FileNotFoundError):
+            return str(self.info(path)["type"])
+        return None
+
+    def exists(self, path: str) -> bool:
+        return self._type(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return self._type(path) == "directory"
+
+    def isfile(self, path: str) -> bool:
+        """Whether there is such a file, which we may read."""
+        try:
+            return self._type(path) == "file"
+        except Exception as error:
+            if is_outage(error):
+                raise
+            return False
+
+    def rm(self, path: str, recursive: bool) -> None:
+        try:
+            self._request("rm", path, recursive=recursive)
+        except PermissionError:
+            if self.exists(path):
+                raise
+
+    def find(self, path: str, maxdepth: int | None = None, detail: bool = False) -> Any:
+        """The files in a folder and its subfolders, by name."""
+        if maxdepth is None:  # An object store has one listing for all depths.
+            return self._request("find", path, detail=detail)
+        entries = self._walk(self._entries(path), maxdepth)
+        files = {entry["name"]: entry for entry in entries if entry["type"] != "directory"}
+        return files if detail else sorted(files)
+
+    def glob(self, pattern: str) -> list[str]:
+        """The files and folders that match a pattern."""
+        if "**" in pattern and not self.web:  # This too is one listing.
+            return list(self._request("glob", pattern))
+        fixed = re.split(r"[*[]" if self.web else r"[*?[]", pattern)[0]
+        folder, _, prefix = fixed.rpartition("/")
+        # An object store can list just the names with a prefix. If that fails, fsspec finds none.
+        by_prefix = prefix and not self.web and self._request("glob", f"{fixed}*", detail=True)
+        top = by_prefix.values() if by_prefix else self._entries(f"{folder}/")
+        below = pattern.removeprefix(f"{folder}/").rstrip("/")
+        depth = math.inf if "**" in below else below.count("/") + 1
+        matches, start = re.compile(glob_translate(below)).match, _escaped(f"{folder}/")
+        names = {entry["name"].rstrip("/").removeprefix(start) for entry in self._walk(top, depth)}
+        return [f"{folder}/{name}" for name in sorted(names) if matches(name)]
+
+    def _entries(self, folder: str) -> list[Entry]:
+        """What a folder holds; nothing if it is absent or may not be listed."""
+        own = _escaped(folder).rstrip("/")
+        with suppress(FileNotFoundError, PermissionError):
+            entries = self.ls(folder, detail=True)
+            return [entry for entry in entries if entry["name"].rstrip("/") != own]
+        return []
+
+    def _walk(self, entries: Iterable[Entry], depth: float) -> Iterator[Entry]:
+        for entry in entries:
+            yield entry
+            if entry["type"] == "directory" and depth > 1:
+                yield from self._walk(self._entries(entry["name"]), depth - 1)
 
 
-def _surely_absent(path: str) -> str:
-    folder, _, name = path.rpartition("/")
-    return f"{folder}/{uuid.uuid4().hex}-{name}"
-
-
-async def _is_file(system: Any, path: str, **_: Any) -> bool:
-    try:
-        return bool((await system._info(path))["type"] == "file")
-    except Exception as error:
-        if is_outage(error):
-            raise
-        return False
-
-
-def _as_given(system: Any, url: str) -> Any:
-    """A signature holds for the very letters of a URL, so escapes in it are left as they are."""
+def _escaped(path: str) -> str:
+    """A URL as it is sent. A signature holds for its very letters, so escapes in it are kept."""
+    if not (host := _HOST.match(path)):
+        return path
     from yarl import URL
 
-    if not (host := _HOST.match(url)) or not re.search(r"\?|%[0-9A-Fa-f]{2}", url[host.end() :]):
-        return URL(url, encoded=system.encoded)
-    rest = quote(url[host.end() :], safe="%/?#:@!$&'()*+,;=[]")
-    return URL(str(URL(host[0])).rstrip("/") + rest, encoded=True)
+    if not re.search(r"\?|%[0-9A-Fa-f]{2}", rest := path[host.end() :]):
+        return str(URL(path))
+    return str(URL(host[0])).rstrip("/") + quote(rest, safe="%/?#:@!$&'()*+,;=[]")
 
 
 def is_denied(error: BaseException) -> bool:
@@ -132,13 +164,14 @@ def is_denied(error: BaseException) -> bool:
     return status is not None or isinstance(error, PermissionError)
 
 
-def hides_absence(system: Any, path: str) -> bool:
+def hides_absence(system: Server | fsspec.AbstractFileSystem, path: str) -> bool:
     """Whether the server also denies a name like ``path`` that it surely does not have.
 
     S3 does that to whoever may not list the bucket, and so do servers that want each URL signed.
     """
+    folder, _, name = path.rpartition("/")
     try:
-        system.cat_file(_surely_absent(path), start=0, end=1)
+        system.cat_file(f"{folder}/{uuid.uuid4().hex}-{name}", start=0, end=1)
     except Exception as error:
         if is_outage(error):
             raise

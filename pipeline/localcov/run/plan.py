@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.io.folder import Folder, Local
+from localcov.io.folder import Folder
 from localcov.io.report import size_text
 from localcov.io.store.layout import CHUNK_VALUES, Layout, Tiles
 from localcov.io.store.stored import INPUT
@@ -280,7 +280,7 @@ def raw_size(plan: Plan) -> int:
 
 def check_disk(plan: Plan, folder: Folder, share: float) -> None:
     """Warn if ``share`` of the result may not fit. It still may, as empty chunks take no room."""
-    if isinstance(folder, Local):
+    if folder.local:
         need, free = raw_size(plan) * share / 2, shutil.disk_usage(folder.url).free
         if need > free:
             warnings.warn(

@@ -16,7 +16,7 @@ import pyogrio
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import Folder, Local, folder_at
+from localcov.io.folder import Folder, folder_at
 from localcov.io.store import stored
 from localcov.io.tables.writing import check_suffix, write_table
 from localcov.metadata import keys
@@ -43,7 +43,7 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
                 return f"{out} is complete already."
             if not target.overwrite:
                 raise cannot_resume(out, changed)
-        if isinstance(out, Local):
+        if out.local:
             write_table(result, out.shown, overwrite=target.overwrite)
         else:
             if not draft.exists():

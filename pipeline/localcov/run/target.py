@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.ownership import (
     refuse_foreign_file,
     refuse_foreign_store,
@@ -63,7 +63,7 @@ class Target:
         target._check_name()
         for folder in target.out, target.out.beside(stored.PARTIAL):
             refuse_overwriting_inputs(folder, inputs, rerun=not is_table)
-        if isinstance(target.out, Local):
+        if target.out.local:
             refuse_unwritable(target.out)
         lease.refuse_if_busy(target.build_folder())
         target.check_replaceable()
@@ -78,7 +78,7 @@ class Target:
         partial = self.out.beside(stored.PARTIAL)
         if not self.is_store:
             return partial
-        if isinstance(self.out, Local) and not os.path.ismount(self.out.url):
+        if self.out.local and not os.path.ismount(self.out.url):
             finished = stored.root_attrs(self.out).get(keys.COMPLETE)
             if stored.status_of(partial) or (finished and self.overwrite):
                 return partial
@@ -96,7 +96,7 @@ class Target:
             raise LocalcovError(
                 f"{self.out} names no format for a raster: end it in .zarr, .tif or .nc"
             )
-        if not isinstance(self.out, Local) and {*"*?["} & {*self.out.url.rpartition("@")[2]}:
+        if not self.out.local and {*"*?["} & {*self.out.url.rpartition("@")[2]}:
             raise LocalcovError(
                 f"the URL of an output ({self.out}) may not hold *, ? or [: rename it, and give "
                 "credentials as storage options"
@@ -112,9 +112,9 @@ class Target:
             exists = bool(stored.root_attrs(self.out).get(keys.COMPLETE))
         else:
             exists = self.out.is_file()
-            if isinstance(self.out, Local) and self.out.path.is_dir():
+            if self.out.local and self.out.path.is_dir():
                 raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
-            if isinstance(self.out, Local) and self.overwrite:
+            if self.out.local and self.overwrite:
                 refuse_foreign_file(self.out.url)
         if self.overwrite or (
             self.resume and (self.is_table or not exists or self.finished_attrs())
@@ -135,8 +135,8 @@ class Target:
         """
         if build_folder.url == self.out.url:
             return
-        assert isinstance(build_folder, Local)
-        assert isinstance(self.out, Local)
+        assert build_folder.local
+        assert self.out.local
         refuse_foreign_store(self.out)
         with self.out.explaining_errors("replace"):
             if self.out.path.exists():

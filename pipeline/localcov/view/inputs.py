@@ -12,7 +12,7 @@ import xarray as xr
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.io.export.geotiff import label_text
-from localcov.io.folder import Remote, folder_at
+from localcov.io.folder import folder_at
 from localcov.io.location import is_url
 from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store.stored import recipe_in
@@ -51,7 +51,7 @@ def recorded_input(
         return None
     own = os.path.abspath(path or result.encoding.get("source", ""))
     beside = os.path.join(os.path.dirname(own), os.path.basename(location))
-    remote = bool(path) and isinstance(folder_at(path), Remote) and is_url(location)
+    remote = bool(path) and not folder_at(path).local and is_url(location)
     others = []
     for place in dict.fromkeys((location, beside)):
         if place == own or not (os.path.exists(place) or (remote and is_url(place))):

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.folder import Remote, folder_at
+from localcov.io.folder import folder_at
 from localcov.io.readers.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
@@ -49,7 +49,7 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
         found = given if isinstance(given, xr.Dataset) else None
     elif store.status_of(folder := folder_at(given, storage_options)):
         found = store.open_store(given, storage_options=storage_options, unfinished=True)
-    elif isinstance(folder, Remote) or not os.path.isfile(given):
+    elif not folder.local or not os.path.isfile(given):
         return None
     else:
         found = exports.open_export(os.fspath(given))

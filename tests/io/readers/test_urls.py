@@ -106,6 +106,16 @@ def test_any_file_system_and_its_patterns(folder, tmp_path):
         memory.rm(root, recursive=True)
 
 
+@pytest.mark.parametrize("pattern", ["my tiles/*/*.tif", "my%20tiles/**/*.tif", "my*/*/a*"])
+def test_a_pattern_on_a_web_server(server, folder, pattern):
+    for row, name in enumerate(["north", "the south"]):
+        (folder / "my tiles" / name).mkdir(parents=True, exist_ok=True)
+        place = UTM @ Affine.translation(0, 60 * row)
+        gdal_file(folder / "my tiles" / name / "a b.tif", FIELD + row, transform=place)
+    tiles = localcov.open_raster(f"{server.url}/{pattern}")
+    np.testing.assert_array_equal(tiles, np.vstack([FIELD, FIELD + 1]))
+
+
 def test_threads_fetch_only_the_parts_they_need(server, folder):
     field = surface((1024, 2048))
     path = gdal_file(folder / "large.tif", field, tiled=True)

@@ -15,7 +15,6 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
-from localcov.io.folder import Local
 from localcov.io.readers.opened import Box, box_shape, overlap, within
 from localcov.io.store.stored import CheckedStore
 
@@ -23,7 +22,7 @@ from localcov.io.store.stored import CheckedStore
 def read_box(array: zarr.Array, box: Box) -> NDArray[Any]:
     """``array[box]``."""
     store, decode = array.store, _decoder(array)
-    if not (decode and isinstance(store, CheckedStore) and isinstance(store.folder, Local)):
+    if not (decode and isinstance(store, CheckedStore) and store.folder.local):
         return np.asarray(array[box])
     shape, metadata = array.chunks, array.metadata
     dtype = array.dtype if metadata.zarr_format == 2 else array.dtype.newbyteorder("<")

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.changes import MOST_STAMPS, Stamped, Watched, folder_stamps, witness
-from localcov.io.folder import Local, Remote
+from localcov.io.folder import Folder
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.geozarr import with_group_places
@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 
 def open_zarr(location: Location, request: Request) -> Opened:
     root, inside = _root(location)
-    store = CheckedStore((Local if root.local else Remote)(root, str(root)))
+    store = CheckedStore(Folder(root, str(root)))
     # An overview is a raster of its own, with no coordinates outside it.
     group, inside = (inside, "") if inside.startswith(f"{OVERVIEWS}/") else ("", inside)
     wanted = posixpath.join(inside, request.var or "").strip("/")
@@ -121,7 +121,7 @@ def _root(location: Location) -> tuple[Location, str]:
 
 def _open(store: CheckedStore, path: str) -> zarr.Array | zarr.Group:
     # Consolidated metadata saves requests, but may be out of date.
-    consolidated = False if isinstance(store.folder, Local) else None
+    consolidated = False if store.folder.local else None
     try:
         return zarr.open_group(store, path=path, mode="r", use_consolidated=consolidated)
     except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError, ValueError) as error:

@@ -19,7 +19,7 @@ from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteReque
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import STATE, Folder, Local, folder_at
+from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.retries import Outage
 from localcov.io.store.checksums import PAGE, ChunkGrid, Nodes, checksum, locate
 from localcov.io.store.format_1 import upgraded
@@ -308,7 +308,7 @@ class CheckedStore(Store):
         try:
             return self.folder.names(prefix.strip("/"))
         except LocalcovError as error:
-            if isinstance(error, Outage) or isinstance(self.folder, Local):
+            if isinstance(error, Outage) or self.folder.local:
                 raise
             return []  # Reading may be allowed where listing is not.
 

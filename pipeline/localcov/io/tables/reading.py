@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
-from localcov.io.retries import patiently
+from localcov.io.retries import retry
 from localcov.io.tables import geometry, limits
 from localcov.io.tables import header as table_header
 from localcov.io.tables.cells import DATE, RawColumn, number, tidy
@@ -182,7 +182,7 @@ def _content(location: Location, where: str) -> bytes:
 
     with location.explaining_errors(shown=where):
         try:
-            return patiently(whole, where)
+            return retry(whole, where)
         except FileNotFoundError:
             raise LocalcovError(f"{where} does not exist") from None
 

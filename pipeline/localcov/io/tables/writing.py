@@ -17,7 +17,7 @@ import xarray as xr
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.drafts import draft_folder
-from localcov.io.folder import Local, folder_at
+from localcov.io.folder import folder_at
 from localcov.io.location import is_url
 from localcov.io.names import with_storable_names
 from localcov.io.ownership import (
@@ -40,7 +40,7 @@ _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 
 def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = ()) -> None:
     """Refuse a path that cannot be written, is one of ``inputs``, or exists unasked."""
-    if is_url(str(out)) or not isinstance(place := folder_at(out), Local):
+    if is_url(str(out)) or not (place := folder_at(out)).local:
         raise LocalcovError("the result of a table goes to a local path: copy it afterwards")
     refuse_overwriting_inputs(place, inputs)
     refuse_unwritable(place)
