@@ -59,7 +59,7 @@ def crop(opened: Opened, bounds: Bounds) -> Opened:
     y, x = grid.dims
     beyond = period and (columns.start < 0 or columns.stop > width)
     kept = np.array(columns) % period if period and beyond else slice(columns.start, columns.stop)
-    labels = xr.Dataset(coords=opened.coords)
+    labels = xr.Dataset(coords=opened.all_coords())
     labels = labels.isel({y: slice(rows.start, rows.stop), x: kept}, missing_dims="ignore")
     coords = dict(labels.coords.variables)
     moved = grid.moved((rows.start, 1, columns.start, 1))
@@ -77,6 +77,7 @@ def crop(opened: Opened, bounds: Bounds) -> Opened:
         read=_CropReader(opened.read, corner, period if beyond else None),
         shape=(*opened.shape[:-2], len(rows), len(columns)),
         coords=coords,
+        stated_grid=None,
     )
 
 

@@ -1,15 +1,18 @@
 """GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads."""
 
 import json
+import math
 import os
+import sys
 import uuid
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import rasterio
 import xarray as xr
-from affine import Affine
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
@@ -41,12 +44,12 @@ _MANY_FILES = 100
 
 
 def open_gdal(location: Location, request: Request, name: str | None = None) -> Opened:
-    """``name`` is what GDAL should open, if that is not the location itself."""
-    access = Access.to(location, name)
+    """Read the header of ``location``, or of ``name``, if GDAL needs a name of its own for it."""
+    access = Access.to(location, name, request.is_tile)
     try:
         with access.open() as dataset:
             if dataset.count or not dataset.subdatasets:
-                return _describe(location, access, dataset, request)
+                return _header(location, access, dataset, request)
             # Their names end in :variable, and GDAL's own listing quotes the file properly.
             listed = [v for k, v in dataset.tags(ns="SUBDATASETS").items() if k.endswith("_NAME")]
     except rasterio.errors.RasterioIOError as error:
@@ -65,7 +68,7 @@ def open_gdal(location: Location, request: Request, name: str | None = None) -> 
     return replace(opened, name=chosen.rsplit("/", 1)[-1])
 
 
-def _describe(location: Location, access: Access, dataset: Any, request: Request) -> Opened:
+def _header(location: Location, access: Access, dataset: Any, request: Request) -> Opened:
     if not dataset.count:
         raise LocalcovError("it holds no raster: check the file")
     roles = dict(enumerate(dataset.colorinterp, 1))
@@ -76,8 +79,9 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
     blocks = dataset.block_shapes[first]
     check_header(dataset.shape, blocks, decodings[0].stored.itemsize)
     if access.name is None and not (location.gdal_only or location.name.lower().endswith(".gz")):
-        _check_whole(location, dataset)
-    grid, advice = _grid(dataset), []
+        _refuse_truncated(location, dataset)
+    has_transform = not dataset.transform.is_identity
+    grid, advice = _grid(dataset, has_transform), []
     if access.remote or location.name.lower().endswith(".gz"):
         grid = with_sidecars(grid, location)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
@@ -99,12 +103,13 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
     files = [] if access.remote else dataset.files
     access = replace(
         access,
-        placed=not dataset.transform.is_identity,
+        has_transform=has_transform,
+        pixels_only=has_transform and dataset.driver == "GTiff" and access.is_tile,
         nested=dataset.driver == "VRT",
         token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
     )
     dtype = np.result_type(*(decoding.dtype for decoding in decodings))
-    coords = grid.coords()
+    coords: dict[Hashable, xr.Variable] = {}
     layers: tuple[int, ...] = ()
     attrs = (
         {"units": dataset.units[first]} if len({dataset.units[b - 1] for b in bands}) == 1 else {}
@@ -133,6 +138,7 @@ def _describe(location: Location, access: Access, dataset: Any, request: Request
         ),
         advice=tuple(advice),
         sequential=text or dataset.driver in ("PNG", "JPEG", "GIF"),
+        stated_grid=grid,
     )
 
 
@@ -160,33 +166,47 @@ def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
 
 
 def _decoding(dataset: Any, band: int) -> Decoding:
-    stored = dataset.dtypes[band - 1].replace("complex_int16", "complex64")
-    nodata = dataset.nodatavals[band - 1]
-    if stored.startswith("complex"):
-        stored, nodata = np.finfo(stored).dtype, nodata and abs(nodata)
     # GDAL shows the CF attributes of an HDF variable, but does not apply them all.
     attrs = dataset.tags(band) if dataset.driver.startswith("HDF") else {}
     scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
     if (scale, offset) != (1, 0):
         attrs |= {"scale_factor": scale, "add_offset": offset}
-    return Decoding.of(stored, attrs | {"nodata": nodata})
+    nodata = dataset.nodatavals[band - 1]
+    # NaN is missing anyway, and would never be found in the cache.
+    nodata = None if nodata is None or math.isnan(nodata) else nodata
+    return _shared_decoding(dataset.dtypes[band - 1], nodata, tuple(attrs.items()))
 
 
-def _grid(dataset: Any) -> Grid:
+@lru_cache(maxsize=64)
+def _shared_decoding(stored: str, nodata: float | None, attrs: tuple[Any, ...]) -> Decoding:
+    """The tiles of a mosaic mostly have one decoding, which is worked out once."""
+    dtype = np.dtype(stored.replace("complex_int16", "complex64"))
+    if dtype.kind == "c":
+        dtype, nodata = np.finfo(dtype).dtype, nodata and abs(nodata)
+    return Decoding.of(dtype, dict(attrs) | {"nodata": nodata})
+
+
+def _grid(dataset: Any, has_transform: bool) -> Grid:
     grid = Grid(("y", "x"), dataset.shape)
-    transform = Affine(*dataset.transform[:6])
-    if not transform.is_identity or (dataset.crs and not dataset.gcps[0]):
-        if not (np.isfinite(transform[:6]).all() and transform.determinant):
+    transform = dataset.transform
+    if has_transform or (dataset.crs and not dataset.gcps[0]):
+        if not (np.isfinite(transform.to_gdal()).all() and transform.determinant):
             raise LocalcovError("its pixels have no size on the map: correct its geotransform")
-        wkt = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
-        geographic = wkt is not None and parse_crs(wkt).is_geographic
+        # Interned, so that thousands of tiles share one text.
+        wkt = sys.intern(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
+        geographic = wkt is not None and _is_geographic(wkt)
         return replace(grid, transform=transform, crs_wkt=wkt, geographic=geographic)
     points, crs = dataset.gcps
     gcps = tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in points)
     return replace(grid, gcps=gcps, crs_wkt=crs.to_wkt(version="WKT2_2019") if crs else None)
 
 
-def _check_whole(location: Location, dataset: Any) -> None:
+@lru_cache(maxsize=64)
+def _is_geographic(wkt: str) -> bool:
+    return parse_crs(wkt).is_geographic
+
+
+def _refuse_truncated(location: Location, dataset: Any) -> None:
     """Find a truncated file now, rather than at the end of a long run or, for ENVI, never."""
     if dataset.driver == "GTiff":
         tall, wide = dataset.block_shapes[-1]

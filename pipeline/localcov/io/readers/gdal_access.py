@@ -9,7 +9,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -28,11 +28,21 @@ _SETTINGS = {
     "AAIGRID_DATATYPE": "Float64",
     "GRASSASCIIGRID_DATATYPE": "Float64",
 }
-_UNLISTED = {"GDAL_ERROR_ON_LIBJPEG_WARNING": True, "GDAL_DISABLE_READDIR_ON_OPEN": True}
+_NO_LISTING = {"GDAL_DISABLE_READDIR_ON_OPEN": True}
 #: Guards what is global: Python's warning filters, and GDAL's table of file systems.
 _OPENING = threading.RLock()
-_KEPT = threading.local()
+_OPEN_DATASET = threading.local()
 _LARGEST_UNZIPPED = 256 * 2**20
+
+
+def environment(lists_folder: bool) -> AbstractContextManager[object]:
+    """GDAL's settings. Applying them is slow, so it is skipped if they are in force already.
+
+    Unless GDAL ``lists_folder``, it looks for each kind of sidecar by its name.
+    """
+    settings = _SETTINGS if lists_folder else _SETTINGS | _NO_LISTING
+    in_force = rasterio.env.hasenv() and settings.items() <= rasterio.env.getenv().items()
+    return nullcontext() if in_force else rasterio.Env(**settings)
 
 
 @dataclass(frozen=True)
@@ -44,33 +54,36 @@ class Access:
     """
 
     location: Location
+    #: What GDAL should open, if that is not the location itself.
     name: str | None = field(repr=False)
     remote: _RemoteFiles | None = field(repr=False)
-    #: Whether it has a transform. Rasterio warns at each opening of one that has not.
-    placed: bool = False
+    #: Without a transform rasterio warns at each opening, which takes a lock to silence.
+    has_transform: bool = False
     #: Whether reading it opens other files.
     nested: bool = False
-    #: If set, each thread keeps the dataset open until it reads another such.
+    #: If set, each thread keeps the dataset open until it reads one with another token.
     token: str | None = None
-    #: A local GeoTIFF among many. Listing its folder and parsing its CRS would take most of a read.
-    tile: bool = False
+    #: Whether it is a local GeoTIFF among many, whose folder would be slow for GDAL to list.
+    is_tile: bool = False
+    #: Whether a GeoTIFF is opened without its CRS, whose parsing takes most of a small read.
+    pixels_only: bool = False
 
     @classmethod
-    def to(cls, location: Location, name: str | None) -> Access:
+    def to(cls, location: Location, name: str | None, among_many: bool = False) -> Access:
         # Rasterio takes only names in UTF-8, which those from old disks may not be.
         direct = location.local and location.url.encode(errors="replace").decode() == location.url
-        return cls(location, name, None if direct else _RemoteFiles(location))
+        is_tile = among_many and direct and location.is_local_geotiff
+        return cls(location, name, None if direct else _RemoteFiles(location), is_tile=is_tile)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        settings = _UNLISTED if self.tile else _SETTINGS | (_UNLISTED if self.remote else {})
-        with rasterio.Env(**settings), ExitStack() as stack:
+        with environment(lists_folder=not (self.is_tile or self.remote)), ExitStack() as stack:
             if self.token:
-                if getattr(_KEPT, "token", None) != self.token:
-                    _KEPT.dataset, _KEPT.token = self._dataset(), self.token
-                yield _KEPT.dataset
+                if getattr(_OPEN_DATASET, "token", None) != self.token:
+                    _OPEN_DATASET.dataset, _OPEN_DATASET.token = self._dataset(), self.token
+                yield _OPEN_DATASET.dataset
             elif self.remote:
-                files = stack.enter_context(self.remote.visit())
+                files = stack.enter_context(self.remote.session())
                 if self.nested:
                     stack.enter_context(_OPENING)
                 dataset = self._dataset(files)
@@ -80,14 +93,16 @@ class Access:
                 yield stack.enter_context(self._dataset())
 
     def _dataset(self, files: _RemoteFiles | None = None) -> Any:
-        if self.placed and not (files or self.tile):
+        if self.has_transform and not (files or self.pixels_only):
             return rasterio.open(self.name or self.location.url)
         with _OPENING, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             if files:
                 return rasterio.open(files.name, opener=files)
-            if self.tile:  # Going through rasterio.open would set GDAL up a second time.
+            if self.pixels_only:
                 return rasterio.DatasetReader(self.location.url, GEOREF_SOURCES="NONE")
+            if self.is_tile:  # Going through rasterio.open would set GDAL up again.
+                return rasterio.DatasetReader(self.location.url)
             return rasterio.open(self.name or self.location.url)
 
 
@@ -116,7 +131,7 @@ class _RemoteFiles(FileContainer):
         self.opened: set[Location] = set()
 
     @contextmanager
-    def visit(self) -> Iterator[_RemoteFiles]:
+    def session(self) -> Iterator[_RemoteFiles]:
         """The files for one opening by one thread."""
         files = copy.copy(self)
         files.errors, files.opened = [], set()
@@ -131,6 +146,7 @@ class _RemoteFiles(FileContainer):
             other.refuse_if_changed()
 
     def guarded(self, request: Callable[[], Any], otherwise: Any) -> Any:
+        """The result of ``request``, or ``otherwise`` if this or an earlier one has failed."""
         try:
             return otherwise if self.errors else request()
         except BaseException as error:
@@ -139,10 +155,12 @@ class _RemoteFiles(FileContainer):
 
     def _find(self, path: str) -> Location | None:
         return (
-            self.known[path] if path in self.known else self.guarded(partial(self._ask, path), None)
+            self.known[path]
+            if path in self.known
+            else self.guarded(partial(self._look_up, path), None)
         )
 
-    def _ask(self, path: str) -> Location | None:
+    def _look_up(self, path: str) -> Location | None:
         if not path.startswith("remote/"):
             return None
         folder = self.location.path.partition("?")[0].rpartition("/")[0]
@@ -187,7 +205,7 @@ class _RemoteFiles(FileContainer):
 
 @lru_cache(maxsize=4)
 def _unzipped(location: Location, stamp: str) -> bytes:
-    """A gzip file has no index, and so is fetched whole."""
+    """The content of a gzip file, which has no index and so is fetched whole."""
     with location.open() as file, gzip.open(file) as content:
         found = content.read(_LARGEST_UNZIPPED + 1)
     if len(found) > _LARGEST_UNZIPPED:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from operator import mul
 from typing import Any
 
@@ -24,7 +24,7 @@ from localcov.rasters.tiling import stretched
 
 CHUNK = 2048
 #: Values in a chunk of layers that are stored together, and in one of small layers that are not.
-_THICK_VALUES = 4 * CHUNK**2
+_INTERLEAVED_VALUES = 4 * CHUNK**2
 _STACKED_VALUES = CHUNK**2 // 4
 #: Coordinates are held in memory, and dask lists the chunks.
 LONGEST_SIDE = 10_000_000
@@ -42,6 +42,8 @@ class Request:
     band: int | None = None
     var: str | None = None
     nodata: float | None = None
+    #: Set by localcov for one of many files, where the time to open each counts.
+    is_tile: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,25 @@ class Opened:
     #: The files that it is read from, and text that changes when they do.
     files: tuple[str, ...] = ()
     stamp: str = ""
+    #: Warnings for the user.
     advice: tuple[str, ...] = ()
-    #: A row can be found only by reading all before it.
+    #: Whether a row can be found only by reading all before it.
     sequential: bool = False
     #: Zarr's fill value is 0, which may or may not mean missing.
     zero_fill: bool = False
+    #: The grid, if the header states one and ``coords`` leaves it out. Making the coordinates of
+    #: every tile of a mosaic would take longer than opening the files.
+    stated_grid: Grid | None = None
+
+    def all_coords(self) -> dict[Hashable, xr.Variable]:
+        """``coords``, and the coordinates of `stated_grid`."""
+        return {**(self.stated_grid.coords() if self.stated_grid else {}), **self.coords}
 
     def labelled(self, data: Any = None) -> xr.DataArray:
-        """``data`` with the raster's labels. By default it is a blank that takes no memory."""
+        """``data`` with the raster's coordinates. By default it is zeros that take no memory."""
         if data is None:
             data = np.broadcast_to(np.float32(0), self.shape)
-        return xr.DataArray(data, dict(self.coords), self.dims, self.name, dict(self.attrs))
+        return xr.DataArray(data, self.all_coords(), self.dims, self.name, dict(self.attrs))
 
     @cached_property
     def grid(self) -> Grid:
@@ -81,13 +91,16 @@ class Opened:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """About 2048 pixels a side, in whole blocks. Strips call for wide, low chunks.
+        """The shape of dask's chunks: about 2048 pixels a side, in whole blocks.
 
-        Layers that share a block share a chunk, which is then smaller, and so do small layers.
+        A file in strips gets wide, low chunks. Layers that share a block share a chunk, which then
+        has fewer rows and columns. Small layers also share one.
         """
         (height, width), (tall, wide) = self.shape[-2:], self.blocks[-2:]
         thickness = list(map(min, self.blocks[:-2], self.shape))
-        side = min(CHUNK, 2 ** int(math.log2(max(_THICK_VALUES / math.prod(thickness), 1)) / 2))
+        side = min(
+            CHUNK, 2 ** int(math.log2(max(_INTERLEAVED_VALUES / math.prod(thickness), 1)) / 2)
+        )
         if wide > 2 * side and tall <= side // 4:
             columns = min(wide, width, 8 * CHUNK)
             rows = _whole_blocks(2 ** max(round(math.log2(side**2 / columns)), 0), tall)
@@ -119,11 +132,16 @@ def check_header(shape: Sequence[int], blocks: Sequence[int] = (), itemsize: int
             f"its header promises {shown} pixels, past the limit of {LONGEST_SIDE:,} a side and "
             f"{MOST_LAYERS:,} layers: check the header, or split the raster"
         )
-    if (size := math.prod(blocks) * itemsize) > psutil.virtual_memory().total / 2:
+    if (size := math.prod(blocks) * itemsize) > _total_memory() / 2:
         raise LocalcovError(
             f"it is stored in pieces of {size / 1e9:,.1f} GB, too large for this machine's "
             "memory: check the header, or rewrite it in tiles"
         )
+
+
+@cache
+def _total_memory() -> int:
+    return psutil.virtual_memory().total
 
 
 def check_length(location: Location, needed: int) -> None:
@@ -178,7 +196,7 @@ class Pixels:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> NDArray[Any]:
-        """Read the least box that holds ``key``, into which dask has folded any later slicing."""
+        """Read the smallest box that holds ``key``, into which dask folds any later slicing."""
         key = key if isinstance(key, tuple) else (key,)
         key += (slice(None),) * (self.ndim - sum(part is not None for part in key))
         box: list[slice] = []

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -27,9 +26,11 @@ from localcov.metadata import keys
 from localcov.rasters.source import DECODED
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
-#: The sample that is read on opening: windows of this side, for at most this much decoding.
+#: The side of the windows that are sampled on opening, and the most bytes decoded for them.
 _SAMPLE_SIDE = 320
 _SAMPLE_BYTES = 64 * 2**20
+#: The arguments of `open_raster` that decide which values it gives.
+_CHOICES = ("band", "var", "nodata", "bounds")
 
 
 def open_raster(
@@ -113,19 +114,20 @@ def open_raster(
     if not location.local or location.gdal_only:  # Not every server says when a file changed.
         for piece in pieces:
             fingerprint.update(piece.values.tobytes())
-    chosen = vars(request) | {"bounds": box and list(box)}
-    own_name = _name(str(location), fingerprint.hexdigest(), chosen)
+    choices = vars(request) | {"bounds": box and list(box)}
+    given = {name: choices[name] for name in _CHOICES if choices[name] is not None}
+    dask_name = _name(str(location), fingerprint.hexdigest(), given)
     sampled = hashlib.sha256(repr(opened.shape).encode())
     for piece in pieces:
         sampled.update(piece.values.tobytes())
-    watched = replace(pixels, nodata_check=nodata_check)
+    checked = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-    data = da.from_array(watched, opened.chunks, name=own_name, meta=meta)
+    data = da.from_array(checked, opened.chunks, name=dask_name, meta=meta)
     raster = opened.labelled(data)
     raster.name = opened.name  # Or xarray takes dask's.
     raster.encoding = {
         keys.INPUT: str(location),
-        keys.READ: {name: value for name, value in chosen.items() if value is not None},
+        keys.READ: given,
         keys.FILES: list(opened.files),
         keys.FINGERPRINT: fingerprint.hexdigest(),
         keys.SAMPLED: sampled.hexdigest()[:16],
@@ -139,12 +141,13 @@ def open_raster(
 
 def name_at(raster: xr.DataArray, location: str) -> str:
     """The name that dask would know a raster by, had `open_raster` found it at ``location``."""
-    chosen = vars(Request(None, None, None)) | {"bounds": None} | raster.encoding[keys.READ]
-    return _name(location, raster.encoding[keys.FINGERPRINT], chosen)
+    return _name(location, raster.encoding[keys.FINGERPRINT], raster.encoding[keys.READ])
 
 
-def _name(location: str, fingerprint: str, chosen: Mapping[str, Any]) -> str:
-    return f"{DECODED}-{tokenize(location, fingerprint, repr(chosen))}"
+def _name(location: str, fingerprint: str, given: Mapping[str, object]) -> str:
+    """The raster's name in dask. Stores record it for --resume, so it must never change."""
+    choices = {name: given.get(name) for name in _CHOICES}
+    return f"{DECODED}-{tokenize(location, fingerprint, repr(choices))}"
 
 
 def _check_nodata(nodata: object) -> float:

@@ -21,7 +21,7 @@ from localcov.io.readers.sets.tile import Tile
 
 
 def with_one_step(tiles: Sequence[Tile], bounds: Bounds | None) -> Sequence[Tile]:
-    """One tile for each step, all on one lattice. Tiles of any other kind pass through."""
+    """Join the tiles of each step, and resample them to the widest. Others stay unchanged."""
     if not all(t.grid.geographic and not t.grid.rotated and t.transform.a > 0 for t in tiles):
         return tiles
     across, down = np.array([(tile.transform.a, tile.transform.e) for tile in tiles]).T
@@ -39,9 +39,8 @@ def with_one_step(tiles: Sequence[Tile], bounds: Bounds | None) -> Sequence[Tile
     for ratio in np.unique(ratios)[::-1]:
         members = list(compress(tiles, ratios == ratio))
         zone = _resampled(mosaic(members, *place(members)), lattice)
-        zones.append(
-            Tile.of(members[0].location, replace(zone, advice=zone.advice + (line,) * mixed))
-        )
+        zone = replace(zone, advice=zone.advice + (line,) * mixed)
+        zones.append(Tile.of(members[0].location, zone, zone.grid))
     return zones
 
 

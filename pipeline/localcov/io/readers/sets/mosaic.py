@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.grid import Grid
 from localcov.io.readers.opened import Box, Opened, Pixels, box_shape, check_header, overlap, within
-from localcov.io.readers.sets.tile import Misfit, Source, Tile, pixels_of
+from localcov.io.readers.sets.tile import Tile, TilesMismatch
 
 #: How far a tile's corners may lie from the lattice, in pixels.
-_SLACK = 0.1
+_TOLERANCE = 0.1
 _REMEDY = "warp the tiles to one grid first (gdalwarp), or give a pattern that leaves it out"
 
 #: Top, left, bottom and right of each tile.
@@ -23,16 +23,18 @@ Boxes = NDArray[np.int64]
 
 
 def place(tiles: Sequence[Tile]) -> tuple[Boxes, Grid]:
-    """Where each tile lies in the least grid that holds them all, on the first one's lattice."""
+    """Where each tile lies in the smallest grid that holds them all, on the first one's lattice."""
     first, grid = tiles[0], tiles[0].grid
     shapes = np.array([tile.grid.shape for tile in tiles])
     if grid.transform is None and all(_same_pixels(first, tile) for tile in tiles):
         return np.hstack([0 * shapes, shapes]), grid
     for tile in tiles:
         if tile.grid.transform is None:
-            raise Misfit(f"{tile.location} has no even grid on the map to place it by: {_REMEDY}")
+            raise TilesMismatch(
+                f"{tile.location} has no even grid on the map to place it by: {_REMEDY}"
+            )
         if not _same_crs(tile.grid.crs_wkt, grid.crs_wkt):
-            raise misfit(tiles, tile, "another CRS than")
+            raise mismatch(tiles, tile, "another CRS than")
     # Three corners of each tile as columns of (column, row, 1), and how far each is displaced.
     ends = np.zeros((len(tiles), 3, 3))
     ends[:, 2], ends[:, 0, 1], ends[:, 1, 2] = 1, shapes[:, 1], shapes[:, 0]
@@ -42,8 +44,8 @@ def place(tiles: Sequence[Tile]) -> tuple[Boxes, Grid]:
         ("another pixel size or orientation than", np.ptp(shifts, axis=2)),
         ("pixels that do not line up with those of", np.abs(shifts - shifts.round()).max(axis=2)),
     ):
-        for index in np.flatnonzero(~(errors.max(axis=1) <= _SLACK)).tolist():
-            raise misfit(tiles, tiles[index], trouble)
+        for index in np.flatnonzero(~(errors.max(axis=1) <= _TOLERANCE)).tolist():
+            raise mismatch(tiles, tiles[index], trouble)
     corners = shifts[:, ::-1, 0].round().astype(np.int64)
     if grid.geographic and not grid.rotated:
         corners[:, 1] = _across_dateline(corners[:, 1], shapes[:, 1], 360 / abs(first.transform.a))
@@ -54,21 +56,22 @@ def place(tiles: Sequence[Tile]) -> tuple[Boxes, Grid]:
     return boxes, replace(grid.moved((top, 1, left, 1)), shape=shape)
 
 
-def misfit(tiles: Sequence[Tile], tile: Tile, trouble: str) -> Misfit:
+def mismatch(tiles: Sequence[Tile], tile: Tile, trouble: str) -> TilesMismatch:
+    """The error for a ``tile`` that does not fit the first of ``tiles``."""
     among = tiles if len(tiles) <= 40 else (tiles[0], tile)
     message = f"{tile.location} has {trouble} {tiles[0].location.name}: {_REMEDY}"
-    return Misfit(message, [each.location for each in among])
+    return TilesMismatch(message, [each.location for each in among])
 
 
 def mosaic(tiles: Sequence[Tile], boxes: Boxes, grid: Grid) -> Opened:
-    """Where tiles overlap, the first that has a value gives it. Where there is none is missing."""
-    first = tiles[0].like
+    """The tiles as one raster. Where they overlap the first valid value wins; gaps are NaN."""
+    first = tiles[0].header
     for tile in tiles:
-        if tile.like.shape[:-2] != first.shape[:-2]:
-            raise misfit(tiles, tile, "other bands or layers than")
+        if tile.header.shape[:-2] != first.shape[:-2]:
+            raise mismatch(tiles, tile, "other bands or layers than")
     layers = {n: c for n, c in first.coords.items() if not {*c.dims} & {*grid.dims}}
-    whole = merged(tiles)
-    differences = (line for like in headers(tiles) for line in _differences(first, like))
+    whole = merged_header(tiles)
+    differences = (line for tile in tiles for line in _differences(first, tile.header))
     return replace(
         whole,
         read=MosaicReader.of(tiles, boxes, whole.dtype),
@@ -79,31 +82,29 @@ def mosaic(tiles: Sequence[Tile], boxes: Boxes, grid: Grid) -> Opened:
     )
 
 
-def headers(tiles: Sequence[Tile]) -> list[Opened]:
-    """The distinct ones."""
-    return list({id(tile.like): tile.like for tile in tiles}.values())
-
-
-def merged(tiles: Sequence[Tile]) -> Opened:
+def merged_header(tiles: Sequence[Tile]) -> Opened:
     """The first tile's header, with the type, the files and the advice of them all."""
-    likes = headers(tiles)
-    dtype = np.result_type(*{like.dtype for like in likes})
-    alike = len({(h.decoding.step, h.decoding.scale, h.decoding.offset) for h in likes}) == 1
-    advice = [line for like in likes for line in like.advice]
-    if len(units := {str(like.attrs["units"]) for like in likes if "units" in like.attrs}) > 1:
+    headers = [tile.header for tile in tiles]
+    dtype = np.result_type(*{header.dtype for header in headers})
+    alike = len({(h.decoding.step, h.decoding.scale, h.decoding.offset) for h in headers}) == 1
+    advice = [line for header in headers for line in header.advice]
+    units = {str(header.attrs["units"]) for header in headers if "units" in header.attrs}
+    if len(units) > 1:
         advice.append(f"its files differ in their unit ({', '.join(sorted(units))}): check them")
     return replace(
-        likes[0],
+        headers[0],
         dtype=dtype,
-        decoding=likes[0].decoding if alike else type(likes[0].decoding)(dtype),
-        files=tuple(file for tile in tiles for file in tile.files),
-        stamp="".join(tile.stamp for tile in tiles),
+        decoding=headers[0].decoding if alike else type(headers[0].decoding)(dtype),
+        files=tuple(file for header in headers for file in header.files),
+        stamp="".join(header.stamp for header in headers),
+        coords=headers[0].all_coords(),
+        stated_grid=None,
         advice=tuple(dict.fromkeys(advice)),
     )
 
 
 def _differences(first: Opened, tile: Opened) -> Iterator[str]:
-    """Scenes of different days may well be meant as one mosaic, so this is no refusal."""
+    """Warnings about labels that differ. Scenes of different days may be meant as one mosaic."""
     differing = [] if tile.name == first.name else ["variable"]
     for name, ours in first.coords.items():
         theirs = tile.coords.get(name, ours)
@@ -122,9 +123,10 @@ def _same_pixels(one: Tile, other: Tile) -> bool:
         return False
     sizes = zip(one.grid.dims, one.grid.shape, strict=True)
     sample = {dim: slice(None, None, size // 8 + 1) for dim, size in sizes}
-    for name, ours in one.like.coords.items():
+    other_coords = other.header.all_coords()
+    for name, ours in one.header.all_coords().items():
         if ours.dims and {*ours.dims} <= {*sample}:
-            theirs = other.like.coords.get(name)
+            theirs = other_coords.get(name)
             part = {dim: sample[dim] for dim in ours.dims}
             if theirs is None or theirs.dims != ours.dims or not ours[part].equals(theirs[part]):
                 return False
@@ -142,7 +144,7 @@ def _across_dateline(columns: NDArray[Any], widths: NDArray[Any], turn: float) -
     """Join tiles on either side of the date line, if more than half the globe lies between."""
     starts = np.unique(columns)
     gaps = np.diff(starts)
-    if not gaps.size or gaps.max() <= turn / 2 + 1 or abs(turn - round(turn)) > _SLACK:
+    if not gaps.size or gaps.max() <= turn / 2 + 1 or abs(turn - round(turn)) > _TOLERANCE:
         return columns
     joined = np.where(columns <= starts[gaps.argmax()], columns + round(turn), columns)
     narrower = (joined + widths).max() - joined.min() < (columns + widths).max() - columns.min()
@@ -152,30 +154,28 @@ def _across_dateline(columns: NDArray[Any], widths: NDArray[Any], turn: float) -
 def _refuse_same_ground(tiles: Sequence[Tile], boxes: Boxes) -> None:
     seen: dict[bytes, Tile] = {}
     for tile, box in zip(tiles, boxes, strict=True):
-        if (twin := seen.setdefault(box.tobytes(), tile)) is not tile:
+        if (earlier := seen.setdefault(box.tobytes(), tile)) is not tile:
             placed = "has no even grid on the map, and " * (tile.grid.transform is None)
-            raise Misfit(
-                f"{tile.location} {placed}covers the same ground as {twin.location.name} with no "
-                "other date in it or in its name: give one file or a pattern that matches one set",
+            raise TilesMismatch(
+                f"{tile.location} {placed}covers the same ground as {earlier.location.name} with "
+                "no other date in it or in its name: give one file or a pattern that matches one "
+                "set",
                 [each.location for each in compress(tiles, (boxes == box).all(axis=1))],
             )
 
 
 @dataclass(frozen=True, eq=False)
 class MosaicReader:
-    sources: tuple[Source, ...]
+    """Reads a box of a mosaic from the tiles that it touches."""
+
+    tiles: tuple[Pixels, ...]
     boxes: Boxes
     dtype: np.dtype[Any]
 
     @classmethod
     def of(cls, tiles: Sequence[Tile], boxes: Boxes, dtype: np.dtype[Any]) -> "MosaicReader":
         _refuse_same_ground(tiles, boxes)
-        return cls(tuple(tile.source for tile in tiles), boxes, dtype)
-
-    @property
-    def tiles(self) -> list[Pixels]:
-        """Those with a reader of their own, which may watch more files than it checks at once."""
-        return [source for source in self.sources if isinstance(source, Pixels)]
+        return cls(tuple(tile.pixels for tile in tiles), boxes, dtype)
 
     def __call__(self, box: Box) -> NDArray[Any]:
         values = np.full(box_shape(box), np.nan, self.dtype)
@@ -189,6 +189,6 @@ class MosaicReader:
             part = overlap(area, tile)
             down, across = within(part, area)
             target = values[..., down, across]
-            source = pixels_of(self.sources[index], (bottom - top, right - left))
-            np.copyto(target, source[layers + within(part, tile)], where=np.isnan(target))
+            found = self.tiles[index][layers + within(part, tile)]
+            np.copyto(target, found, where=np.isnan(target))
         return values

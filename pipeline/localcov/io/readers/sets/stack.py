@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from localcov.ground.grid import Grid
 from localcov.io.readers.opened import Box, Opened, box_shape, check_header
 from localcov.io.readers.sets.dates import dates_in
-from localcov.io.readers.sets.mosaic import Boxes, MosaicReader, headers, merged, misfit
-from localcov.io.readers.sets.tile import Misfit, Tile
+from localcov.io.readers.sets.mosaic import Boxes, MosaicReader, merged_header, mismatch
+from localcov.io.readers.sets.tile import Tile, TilesMismatch
 
 TIME = "time"
 _TIME_NAMES = (TIME, "valid_time", "t", "date", "year")
@@ -32,7 +32,7 @@ class Times:
     #: The times that each file holds.
     values: Sequence[NDArray[Any]]
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    #: Where they come from, if they are a guess.
+    #: "names" or "tags", if the times are guessed from those.
     guessed_from: str | None = None
 
 
@@ -47,8 +47,7 @@ def times_of(tiles: Sequence[Tile], boxes: Boxes) -> Times | None:
 
 def _candidates(tiles: Sequence[Tile], guess: bool) -> Iterator[Times]:
     """Ways to date the files, surest first."""
-    coordinates = {id(like): _time_coordinate(like) for like in headers(tiles)}
-    found = [coordinates[id(tile.like)] for tile in tiles]
+    found = [_time_coordinate(tile.header) for tile in tiles]
     own = None
     if len(timed := [c for c in found if c is not None]) == len(tiles):
         values = [np.atleast_1d(c.values) for c in timed]
@@ -77,12 +76,12 @@ def _candidates(tiles: Sequence[Tile], guess: bool) -> Iterator[Times]:
         for names in namings:
             if (dates := dates_in(names, guess=True)) is not None and len({*dates}) > 1:
                 yield Times(list(dates[:, None]), guessed_from="names")
-        if (dates := _tagged(tiles)) is not None:
+        if (dates := _dates_in_tags(tiles)) is not None:
             yield Times(list(dates[:, None]), guessed_from="tags")
 
 
 def _time_coordinate(opened: Opened) -> xr.Variable | None:
-    """One along a layer dimension, or else a single value."""
+    """A file's coordinate of time: one along a layer dimension, or else a single value."""
 
     def is_time(name: Hashable, c: xr.Variable) -> bool:
         if c.dtype.kind == "O":
@@ -105,7 +104,7 @@ def _time_axis(opened: Opened) -> int | None:
     return next((n for n, dim in enumerate(opened.dims[:-2]) if str(dim).lower() == TIME), None)
 
 
-def _tagged(tiles: Sequence[Tile]) -> NDArray[np.datetime64] | None:
+def _dates_in_tags(tiles: Sequence[Tile]) -> NDArray[np.datetime64] | None:
     """The dates in the files' metadata, if all have one and all differ."""
     from localcov.io.readers.gdal_access import Access
 
@@ -136,18 +135,18 @@ def _mostly_overlap(boxes: Boxes) -> bool:
 
 
 def stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: Times) -> Opened:
-    """The files of each date are a mosaic, on the grid that holds those of all dates."""
-    whole = merged(tiles)
-    axes = {id(like): _time_axis(like) for like in headers(tiles)}
-    kept = [n for n in range(len(whole.dims) - 2) if n != axes[id(tiles[0].like)]]
+    """The files as layers along ``time``. Those of one date form a mosaic on the common grid."""
+    whole = merged_header(tiles)
+    axes = [_time_axis(tile.header) for tile in tiles]
+    kept = [n for n in range(len(whole.dims) - 2) if n != axes[0]]
     layers, dims = tuple(whole.shape[n] for n in kept), tuple(whole.dims[n] for n in kept)
     groups: dict[tuple[Any, ...], list[int]] = {}
     for index, (tile, own) in enumerate(zip(tiles, times.values, strict=True)):
-        sizes, axis = list(tile.like.shape[:-2]), axes[id(tile.like)]
+        sizes, axis = list(tile.header.shape[:-2]), axes[index]
         if (1 if axis is None else sizes.pop(axis)) != len(own) or tuple(sizes) != layers:
-            raise misfit(tiles, tile, "other bands or layers than")
-        if tile.like.name != whole.name:
-            raise Misfit(
+            raise mismatch(tiles, tile, "other bands or layers than")
+        if tile.header.name != whole.name:
+            raise TilesMismatch(
                 f"{tile.location} holds another variable: give a pattern that leaves it out"
             )
         groups.setdefault((axis, *own), []).append(index)
@@ -155,7 +154,7 @@ def stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: Times) -> Open
     shape = (len(labels), *layers, *grid.shape)
     check_header(shape)
     parts = tuple(
-        _Dates(
+        _DatedMosaic(
             MosaicReader.of([tiles[n] for n in members], boxes[members], whole.dtype),
             np.searchsorted(labels, times.values[members[0]]),
             key[0],
@@ -163,7 +162,7 @@ def stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: Times) -> Open
         for key, members in groups.items()
     )
     spans = np.array([(part.steps.min(), part.steps.max()) for part in parts])
-    same_ground = (boxes == boxes[0]).all() and grid == tiles[0].like.grid
+    same_ground = (boxes == boxes[0]).all() and grid == tiles[0].header.grid
     coords = {
         name: c
         for name, c in whole.coords.items()
@@ -193,7 +192,7 @@ def stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: Times) -> Open
 
 
 @dataclass(frozen=True, eq=False)
-class _Dates:
+class _DatedMosaic:
     """The files that hold one date, or one run of dates."""
 
     read: MosaicReader
@@ -205,8 +204,8 @@ class _Dates:
 
 @dataclass(frozen=True, eq=False)
 class _StackReader:
-    tiles: tuple[_Dates, ...]
-    #: The first and last step of each.
+    tiles: tuple[_DatedMosaic, ...]
+    #: The first and the last step of the stack that each of `tiles` holds.
     spans: NDArray[np.intp]
     dtype: np.dtype[Any]
 

@@ -1,23 +1,21 @@
-"""One file of a set, in little more room than its name."""
+"""One file of a set: its header, its grid and its pixels."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
-from localcov.io.changes import Seen, Watched
 from localcov.io.location import Location
 from localcov.io.readers.opened import Box, Opened, Pixels
 
 
-class Misfit(LocalcovError):
+class TilesMismatch(LocalcovError):
     """Files do not make one raster. ``among`` are those that the user should choose from."""
 
     def __init__(self, message: str, among: Sequence[Location] = ()) -> None:
@@ -26,54 +24,38 @@ class Misfit(LocalcovError):
 
 
 @dataclass(frozen=True, eq=False)
-class Twin:
-    """Reads any GeoTIFF that is stored as a certain one is, whatever its size and place."""
-
-    #: That one's reader, from `open_gdal`.
-    read: Any
-    layers: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    @classmethod
-    def of(cls, opened: Opened) -> Twin:
-        read = opened.read.read if isinstance(opened.read, Watched) else opened.read
-        return cls(read, opened.shape[:-2], opened.dtype)
-
-    def pixels(self, path: str, seen: tuple[Seen, ...], shape: tuple[int, int]) -> Pixels:
-        location = Location(path)
-        read = replace(self.read, access=replace(self.read.access, location=location, tile=True))
-        return Pixels(Watched(read, seen), self.layers + shape, self.dtype, location)
-
-
-#: Where a tile's pixels come from. Thousands of these travel to workers, and a tuple is cheap.
-Source = Pixels | tuple[Twin, str, tuple[Seen, ...]]
-
-
-def pixels_of(source: Source, shape: tuple[int, int]) -> Pixels:
-    return source if isinstance(source, Pixels) else source[0].pixels(*source[1:], shape)
-
-
-@dataclass(frozen=True, eq=False)
 class Tile:
     location: Location
-    #: Its own header, or that of a file that differs only in what follows here.
-    like: Opened
+    header: Opened
+    #: These two differ from the header's if the tile has been turned upside down.
     grid: Grid
-    source: Source
-    files: tuple[str, ...]
-    stamp: str
+    pixels: Pixels
 
     @classmethod
-    def of(cls, location: Location, opened: Opened) -> Tile:
-        pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
-        return cls(location, opened, opened.grid, pixels, opened.files, opened.stamp)
+    def of(cls, location: Location, header: Opened, grid: Grid) -> Tile:
+        pixels = Pixels(header.read, header.shape, header.dtype, location)
+        return cls(location, header, grid, pixels)
 
     @property
     def transform(self) -> Affine:
         return self.grid.transform or Affine.identity()
 
 
-def rows_alike(tiles: Sequence[Tile]) -> list[Tile]:
+def as_tiles(headers: Iterable[tuple[Location, Opened]]) -> list[Tile]:
+    """A tile for each file. Working out a grid is slow, so it is done once for each CRS."""
+    first_in_crs: dict[tuple[str | None, bool], Opened] = {}
+    tiles = []
+    for location, header in headers:
+        if (stated := header.stated_grid) and stated.transform:
+            first = first_in_crs.setdefault((stated.crs_wkt, stated.rotated), header)
+            grid = replace(first.grid, shape=stated.shape, transform=stated.transform)
+        else:
+            grid = header.grid
+        tiles.append(Tile.of(location, header, grid))
+    return tiles
+
+
+def with_one_row_order(tiles: Sequence[Tile]) -> list[Tile]:
     """The tiles with their rows all running as the first one's do, north or south."""
     sign = tiles[0].transform.e
     turned = (t.grid.transform and not t.grid.rotated and t.transform.e * sign < 0 for t in tiles)
@@ -81,9 +63,8 @@ def rows_alike(tiles: Sequence[Tile]) -> list[Tile]:
 
 
 def _upside_down(tile: Tile) -> Tile:
-    pixels = pixels_of(tile.source, tile.grid.shape)
     grid = tile.grid.moved((tile.grid.shape[0] - 1, -1, 0, 1))
-    return replace(tile, grid=grid, source=replace(pixels, read=_UpsideDown(pixels)))
+    return replace(tile, grid=grid, pixels=replace(tile.pixels, read=_UpsideDown(tile.pixels)))
 
 
 @dataclass(frozen=True)
