@@ -18,14 +18,14 @@ from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
 from localcov.io.retries import is_outage
 
-#: No more files and folders of a store are looked at.
+#: A store's fingerprint takes in at most this many of its files and folders.
 MOST_STAMPS = 4096
-#: Up to this many files behind one raster are all looked at after each read.
-_FEW = 64
+#: If a raster has more files than this, only the first is checked after each read.
+_MOST_CHECKED = 64
 
 
-class Seen(NamedTuple):
-    """A file on a disk, as it was at one time."""
+class FileFingerprint(NamedTuple):
+    """The size, inode and times of a file on a disk, as ``host`` saw them at ``when``."""
 
     path: str
     status: os.stat_result
@@ -33,7 +33,7 @@ class Seen(NamedTuple):
     when: float
 
     @classmethod
-    def now(cls, path: str) -> Seen:
+    def now(cls, path: str) -> FileFingerprint:
         return cls(path, os.stat(path), socket.gethostname(), time.time())
 
     def refuse_if_changed(self) -> None:
@@ -50,8 +50,8 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stamped:
-    """Many files, such as the chunks of a store, by a text that changes when any of them does."""
+class FolderFingerprint:
+    """The state of many files, such as a store's chunks: ``stamp()`` gave ``was`` on opening."""
 
     shown: str
     stamp: Callable[[], object] = field(repr=False)
@@ -62,53 +62,54 @@ class Stamped:
             raise Changed.of(self.shown)
 
 
-Witness = Seen | Stamped | Location
+#: Each has `refuse_if_changed`. A remote location keeps what its server first said of it.
+Fingerprint = FileFingerprint | FolderFingerprint | Location
 
 
-def witness(location: Location) -> Witness:
-    """What can tell later whether the file or folder at ``location`` is as it is now."""
+def fingerprint_of(location: Location) -> Fingerprint:
+    """Record the state of a file or folder, to tell later whether it has changed."""
     if not location.local:
         location.is_file()  # From then on it remembers what the server said.
         return location
     if os.path.isdir(location.url):
         stamp = partial(folder_stamps, location.url)
-        return Stamped(location.url, stamp, stamp())
-    return Seen.now(location.url)
+        return FolderFingerprint(location.url, stamp, stamp())
+    return FileFingerprint.now(location.url)
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
-    """A reader that gives values only if its files are, after the read, still those it opened."""
+class CheckedReader:
+    """A reader that checks after each read that its files have not changed since opening."""
 
     read: Callable[[Any], NDArray[Any]]
-    each_time: tuple[Witness, ...]
-    #: What takes too long for that, and is looked at before a result is marked complete.
-    at_the_end: tuple[Witness, ...] = ()
+    after_each_read: tuple[Fingerprint, ...]
+    #: Those that are too slow for that. They are checked before a result is marked complete.
+    at_the_end: tuple[Fingerprint, ...] = ()
 
     @classmethod
     def of(
         cls, read: Callable[[Any], NDArray[Any]], location: Location, files: Iterable[str]
-    ) -> Watched:
+    ) -> CheckedReader:
         """For a raster that is opened by the file at ``location``, and read from ``files``."""
         if not location.local:
             return cls(read, (location,) if location.is_read_in_parts else ())
         paths = filter(os.path.isfile, dict.fromkeys((location.url, *files)))
-        seen = tuple(map(Seen.now, paths))
-        return cls(read, seen) if len(seen) <= _FEW else cls(read, seen[:1], seen[1:])
+        found = tuple(map(FileFingerprint.now, paths))
+        return cls(read, found) if len(found) <= _MOST_CHECKED else cls(read, found[:1], found[1:])
 
     def __call__(self, box: Any) -> NDArray[Any]:
         try:
             values = self.read(box)
         except Exception as error:
             if not is_outage(error):  # A change would be the better explanation.
-                refuse_changed(self.each_time)
+                refuse_changed(self.after_each_read)
             raise
-        refuse_changed(self.each_time)
+        refuse_changed(self.after_each_read)
         return values
 
 
-def refuse_changed(witnesses: Iterable[Witness]) -> None:
-    for each in witnesses:
+def refuse_changed(fingerprints: Iterable[Fingerprint]) -> None:
+    for each in fingerprints:
         each.refuse_if_changed()
 
 

@@ -1,4 +1,4 @@
-"""Hidden folders in which a file is made, and the sweeping up of those that a kill left behind."""
+"""Hidden folders in which a file is written before it is renamed into place."""
 
 import hashlib
 import os
@@ -27,7 +27,7 @@ def machine() -> str:
 
 
 def draft_folder(parent: Path) -> "tempfile.TemporaryDirectory[str]":
-    """A new folder in ``parent``, whose name tells which process it belongs to."""
+    """A new folder in ``parent``, named after this process. Those of dead ones are deleted."""
     here = hashlib.sha256(machine().encode()).hexdigest()[:8]
     for folder in parent.glob(".localcov-*.partial"):
         with suppress(OSError, psutil.Error):

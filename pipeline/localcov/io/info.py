@@ -24,7 +24,7 @@ from localcov.io.store import stored as store
 from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
 
-#: Of a file with more, only the names are told.
+#: A file with more variables than this is not described: the user is asked to choose one.
 _MOST_VARIABLES = 40
 
 
@@ -94,36 +94,37 @@ def info(
     if location.is_zarr if location.web else not location.gdal_only:
         status, pending = _status(folder), None if location.web else _status(beside)
         if status:
-            found = _store(folder, status, verify)
+            found = _verified_store_facts(folder, status, verify)
             if pending:
                 found["replacement"] = f"{beside}, {pending}"
             return found
         if pending and not folder.is_file():
-            return _store(beside, pending._replace(complete=False), verify)
+            return _verified_store_facts(beside, pending._replace(complete=False), verify)
     if verify:
         raise LocalcovError(
             f"{location} is no store of localcov's, so it has no checksums to verify"
         )
-    if var is None and band is None and (dataset := _several(location)) is not None:
+    if var is None and band is None and (dataset := _as_dataset(location)) is not None:
         with dataset:
-            return _of(location, dataset)
+            return _facts(location, dataset)
     opened = partial(open_raster, path, band=band, nodata=nodata, storage_options=storage_options)
     try:
-        return _of_raster(location, opened(var=var))
+        return _raster_facts(location, opened(var=var))
     except WhichVariable as error:
         names = list(dict.fromkeys(error.names))
         if var is not None or not 1 < len(names) <= _MOST_VARIABLES or not location.is_file():
             raise
     with warnings.catch_warnings(action="ignore"):
-        each = [_of_raster(location, opened(var=name).rename(name)) for name in names]
+        each = [_raster_facts(location, opened(var=name).rename(name)) for name in names]
     found = Info({k: v for k, v in each[0].items() if all(v == other.get(k) for other in each)})
     found["variables"] = {name: v for other in each for name, v in other["variables"].items()}
     found["bytes"] = sum(other["bytes"] for other in each)
     return found
 
 
-def _of_raster(location: Location, raster: xr.DataArray) -> Info:
-    found = _of(location, raster.to_dataset(name=raster.name or "value").assign_attrs(raster.attrs))
+def _raster_facts(location: Location, raster: xr.DataArray) -> Info:
+    dataset = raster.to_dataset(name=raster.name or "value").assign_attrs(raster.attrs)
+    found = _facts(location, dataset)
     if step := raster.encoding.get(keys.STEP):
         found["rounded_to"] = float(step)
     if "time" in raster.dims and raster["time"].dtype.kind in "MO":
@@ -137,16 +138,16 @@ def _status(folder: Folder) -> store.Status | None:
         return store.status_of(folder)
     except Outage:
         raise
-    except LocalcovError:  # A raster may be read where nothing may be listed. If not, we will say.
+    except LocalcovError:  # A raster may be read where nothing may be listed.
         return None
 
 
-def _several(location: Location) -> xr.Dataset | None:
-    """A file that is more than one raster, or is a result."""
+def _as_dataset(location: Location) -> xr.Dataset | None:
+    """The file as a Dataset, if it holds several rasters or is a result."""
     netcdf = location.local and location.name.lower().endswith((".nc", ".nc4"))
-    with warnings.catch_warnings(action="ignore"), _left_to_the_reader(location):
+    with warnings.catch_warnings(action="ignore"), _ignoring_read_errors(location):
         if location.name.lower().endswith((".tif", ".tiff")):
-            return _exported(location)
+            return _geotiff_result(location)
         if netcdf or location.is_zarr:
             from localcov.io.store.stored import CheckedStore
 
@@ -164,7 +165,7 @@ def _several(location: Location) -> xr.Dataset | None:
 
 
 @contextmanager
-def _left_to_the_reader(location: Location) -> Iterator[None]:
+def _ignoring_read_errors(location: Location) -> Iterator[None]:
     """Pass over an error that `open_raster` will meet too, and explain better."""
     try:
         yield
@@ -174,7 +175,7 @@ def _left_to_the_reader(location: Location) -> Iterator[None]:
                 raise
 
 
-def _exported(location: Location) -> xr.Dataset | None:
+def _geotiff_result(location: Location) -> xr.Dataset | None:
     """A result in a GeoTIFF, whose bands belong to variables."""
     from localcov.io.readers.gdal_access import Access
 
@@ -186,16 +187,16 @@ def _exported(location: Location) -> xr.Dataset | None:
     return xr.Dataset({name: opened(var=name) for name in dict.fromkeys(names)}, attrs=attrs)
 
 
-def _store(folder: Folder, status: store.Status, verify: bool) -> Info:
+def _verified_store_facts(folder: Folder, status: store.Status, verify: bool) -> Info:
     if not verify:
-        return _described(folder, status)
+        return _store_facts(folder, status)
     from localcov.io.store import verify as checking
 
     store.refuse_newer(store.root_attrs(folder), folder)
     findings = checking.verify(folder)
     damaged = sorted(findings.damaged) if findings else []
     try:
-        found = _described(folder, status)
+        found = _store_facts(folder, status)
     except LocalcovError:
         if not damaged:
             raise
@@ -206,12 +207,12 @@ def _store(folder: Folder, status: store.Status, verify: bool) -> Info:
     return found
 
 
-def _described(folder: Folder, status: store.Status) -> Info:
+def _store_facts(folder: Folder, status: store.Status) -> Info:
     if store.root_attrs(folder):
         with store.open_store(
             folder.url, storage_options=folder.options, unfinished=True
         ) as result:
-            found = _of(folder, result)
+            found = _facts(folder, result)
             found |= {
                 "format": result.attrs[keys.FORMAT],
                 "overviews": store.overview_factors(result),
@@ -228,7 +229,7 @@ def _described(folder: Folder, status: store.Status) -> Info:
     return found
 
 
-def _of(where: object, dataset: xr.Dataset) -> Info:
+def _facts(where: object, dataset: xr.Dataset) -> Info:
     attrs = dataset.attrs
     made = attrs.get(keys.ESTIMATOR) not in (None, "ingest", "simulate")
     found = Info(path=str(where), kind="result" if made else "raster")
@@ -243,7 +244,7 @@ def _of(where: object, dataset: xr.Dataset) -> Info:
     found["bytes"] = sum(data.nbytes for data in dataset.data_vars.values())
     if maps := [data for data in dataset.data_vars.values() if data.ndim >= 2]:
         with suppress(LocalcovError):
-            found["grid"] = _grid(Grid.of(maps[0]))
+            found["grid"] = _grid_facts(Grid.of(maps[0]))
     for key in (keys.ESTIMATOR, keys.INPUT, keys.VERSION):
         if key in attrs:
             found[key.removeprefix(keys.PREFIX)] = str(attrs[key])
@@ -252,7 +253,7 @@ def _of(where: object, dataset: xr.Dataset) -> Info:
     return found
 
 
-def _grid(grid: Grid) -> dict[str, Any]:
+def _grid_facts(grid: Grid) -> dict[str, Any]:
     rows, columns = grid.shape
     found: dict[str, Any] = {"shape": [rows, columns], "crs": None}
     if grid.crs_wkt:

@@ -23,7 +23,7 @@ from localcov.io.store.verify import Verification, verify, verify_arrays
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
 from localcov.run.lease import Lease, leased
-from localcov.run.origins import witnesses
+from localcov.run.origins import input_fingerprints
 from localcov.run.plan import Plan, check_disk, check_memory
 from localcov.run.recipe import (
     VERSION,
@@ -189,7 +189,7 @@ class _Run:
         if damage.record.grids != ChunkGrid.all_of(metadata.nodes):  # Damaged root metadata.
             damage = verify_arrays(folder, metadata.nodes, self._tick)
             damage.damaged.append(stored.ROOT)
-        watched = list(witnesses(plan.work.inputs))
+        watched = list(input_fingerprints(plan.work.inputs))
         with self.executor.running(tasks) as submit:
             dispatcher = Dispatcher(self.executor, submit, self.hook, 0)
             closing = {keys.SUMMARY: attrs[keys.SUMMARY], keys.TILING: plan.chunk}
@@ -227,7 +227,7 @@ class _Run:
         folder = lease.folder
         plan, metadata, tasks = self._prepare(lease, chunk)
         tiles, record = plan.layout.tiles, ChecksumTable(metadata.nodes)
-        watched = list(witnesses(plan.work.inputs))
+        watched = list(input_fingerprints(plan.work.inputs))
         done, statistics = (
             read_receipts(folder, record, self._tick) if chunk else ([], Statistics())
         )

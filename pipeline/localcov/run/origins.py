@@ -7,7 +7,7 @@ from operator import attrgetter
 
 import xarray as xr
 
-from localcov.io.changes import Watched, Witness, witness
+from localcov.io.changes import CheckedReader, Fingerprint, fingerprint_of
 from localcov.io.location import Location
 from localcov.io.readers.opened import Pixels
 from localcov.rasters.dask_arrays import ORIGINAL, as_graph_array
@@ -33,7 +33,7 @@ def location_behind(variable: xr.Variable) -> Location | None:
     return next((s.location for s in _sources([variable]) if isinstance(s, Pixels)), None)
 
 
-def witnesses(variables: Iterable[xr.Variable]) -> Iterator[Witness]:
+def input_fingerprints(variables: Iterable[xr.Variable]) -> Iterator[Fingerprint]:
     """Fingerprints of the files behind ``variables``, to compare when the run ends.
 
     They show the changes that reading a file would not notice.
@@ -44,12 +44,13 @@ def witnesses(variables: Iterable[xr.Variable]) -> Iterator[Witness]:
             continue
         inside = getattr(getattr(source, "_array", None), "path", "")
         for path in _paths(source):
-            yield witness(Location(os.path.join(path, inside) if os.path.isdir(path) else path))
+            place = os.path.join(path, inside) if os.path.isdir(path) else path
+            yield fingerprint_of(Location(place))
 
 
-def _final_checks(reader: object) -> Iterator[Witness]:
+def _final_checks(reader: object) -> Iterator[Fingerprint]:
     """The fingerprints that a reader, and those within it, leave to the end of the run."""
-    if isinstance(reader, Watched):
+    if isinstance(reader, CheckedReader):
         yield from reader.at_the_end
     for inner in getattr(reader, "tiles", None) or filter(None, [getattr(reader, "read", None)]):
         yield from _final_checks(inner)

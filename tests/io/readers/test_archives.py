@@ -13,7 +13,7 @@ import pytest
 import localcov
 from localcov import LocalcovError
 from localcov.io.location import Location
-from localcov.io.readers.unpacking import Unpacked
+from localcov.io.readers.archives import Unpacked
 from tests.io.readers.made_rasters import UTM, gdal_file, labelled, same, surface
 
 FIELD = surface()

@@ -12,7 +12,7 @@ import xarray as xr
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError
-from localcov.io.changes import Witness, refuse_changed, witness
+from localcov.io.changes import Fingerprint, fingerprint_of, refuse_changed
 from localcov.io.drafts import draft_folder
 from localcov.io.folder import folder_at
 from localcov.io.location import ZARR_MARKERS, Location, combined
@@ -119,13 +119,13 @@ def write_file(
         _publish(draft, target)
 
 
-def _watch_source(source: Location | None) -> list[Witness]:
+def _watch_source(source: Location | None) -> list[Fingerprint]:
     """Fingerprints of the source's files, by which a change during the export is noticed."""
     if source is None:
         return []
     with source.explaining_errors():
         files = [source / name for name in ZARR_MARKERS] if source.is_zarr else [source]
-        return [witness(file) for file in files if file.fs.isfile(file.path)]
+        return [fingerprint_of(file) for file in files if file.fs.isfile(file.path)]
 
 
 def _check_target(target: Location, overwrite: bool) -> None:

@@ -1,21 +1,50 @@
-"""The rasters in a zip or tar archive, which are taken as the files of a folder are."""
+"""Zip and tar archives, whose members are taken as a folder's files are, and compressed files.
 
+What cannot be read in pieces where it lies is unpacked to a temporary copy on each machine.
+"""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import hashlib
+import lzma
 import os
+import shutil
 import tarfile
+import tempfile
+import threading
+import uuid
 import zipfile
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from multiprocessing.util import Finalize
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
+from localcov.io.readers import signatures
 from localcov.io.readers.listing import GDAL_TILES, rasters_among
-from localcov.io.readers.opened import Opened
-from localcov.io.readers.unpacking import Unpacked
+from localcov.io.readers.opened import Box, Opened, WhichVariable
 
 OpenFiles = Callable[[Sequence[Location]], Opened]
+_DECOMPRESSORS: dict[str, Callable[..., Any]] = {
+    "gzip": gzip.open,
+    "bz2": bz2.open,
+    "xz": lzma.open,
+}
+_ROOT = f"localcov-{uuid.uuid4().hex}"
+#: Unpacking stops before it leaves less than this on the disk.
+_SPARE_BYTES = 256 * 2**20
+_UNPACKING = threading.RLock()
 
 
-def within(archive: Location, opened: Opened) -> Opened:
+def as_part_of(archive: Location, opened: Opened) -> Opened:
+    """``opened`` with the archive as its only file, in the place of the members."""
     return replace(opened, files=(str(archive),), stamp=archive.stamp)
 
 
@@ -34,24 +63,24 @@ def open_zip(location: Location, open_files: OpenFiles) -> Opened:
         files = [Location(f"/vsizip/{{{location.url}}}/{name}") for name in rasters]
     else:
         files = [member(name) for name in rasters]
-    return within(location, open_files(files))
+    return as_part_of(location, open_files(files))
 
 
-def open_tar(location: Location, open_files: OpenFiles, packing: str | None = None) -> Opened:
+def open_tar(location: Location, open_files: OpenFiles, compression: str | None = None) -> Opened:
     """A plain archive of GeoTIFFs on this machine is read in place, and any other unpacked."""
-    if location.local and not packing:
+    if location.local and not compression:
         with tarfile.open(location.url, "r:") as archive:
             names = [member.name for member in archive if member.isfile()]
         tiles = [name.removeprefix("./") for name in names if name.lower().endswith(GDAL_TILES)]
         if tiles := rasters_among(tiles, location.at):
             files = [Location(f"/vsitar/{{{location.url}}}/{name}") for name in tiles]
-            return within(location, open_files(files))
+            return as_part_of(location, open_files(files))
 
     def open_folder(folder: Location) -> Opened:
         rasters = _rasters(location, folder.fs.find(folder.path), folder.at)
         return open_files([folder.at(path) for path in rasters])
 
-    return Unpacked.of(location, packing, tar=True).open(open_folder)
+    return Unpacked.of(location, compression, tar=True).open(open_folder)
 
 
 def _rasters(archive: Location, names: Sequence[str], at: Callable[[str], Location]) -> list[str]:
@@ -61,3 +90,116 @@ def _rasters(archive: Location, names: Sequence[str], at: Callable[[str], Locati
         return rasters
     shown = ", ".join(map(os.path.basename, names[:5])) + " and more" * (len(names) > 5)
     raise LocalcovError(f"{archive} holds no raster ({shown or 'it is empty'}): check the archive")
+
+
+@contextmanager
+def _content(location: Location, compression: str | None) -> Iterator[IO[bytes]]:
+    with ExitStack() as stack:
+        file = stack.enter_context(location.open())
+        yield stack.enter_context(_DECOMPRESSORS[compression](file)) if compression else file
+
+
+def is_copy(location: Location) -> bool:
+    """Whether this is a temporary copy. Each machine has its own, so it has no fingerprint."""
+    return _ROOT in location.url
+
+
+def first_bytes(location: Location, compression: str) -> bytes:
+    with _content(location, compression) as file:
+        return file.read(signatures.LENGTH)
+
+
+@dataclass(frozen=True)
+class Unpacked:
+    """A copy that is made when it is first needed on a machine, and removed at exit."""
+
+    source: Location
+    compression: str | None
+    tar: bool
+    folder: Path
+
+    @classmethod
+    def of(cls, source: Location, compression: str | None = None, tar: bool = False) -> Unpacked:
+        key = hashlib.sha256(repr((source.url, source.stamp)).encode()).hexdigest()[:16]
+        return cls(source, compression, tar, Path(tempfile.gettempdir(), _ROOT, key))
+
+    @property
+    def path(self) -> Path:
+        """The folder of an archive's members, or the one file."""
+        name = self.source.name
+        if self.compression:
+            name = name.rpartition(".")[0] or name
+        return self.folder if self.tar else self.folder / name
+
+    def open(self, open_copy: Callable[[Location], Opened]) -> Opened:
+        with self.available():
+            opened = open_copy(Location(str(self.path)))
+        read = _CopyReader(self, opened.read)
+        return replace(opened, read=read, files=(str(self.source),), stamp=self.source.stamp)
+
+    @contextmanager
+    def available(self) -> Iterator[None]:
+        """Make the copy if it is not there, and let errors name the source instead of it."""
+        if not self.folder.is_dir():
+            with _UNPACKING:
+                self._make()
+        try:
+            yield
+        except LocalcovError as error:
+            message = str(error).replace(str(self.path), str(self.source))
+            if isinstance(error, WhichVariable):
+                raise WhichVariable(message, error.names) from None
+            raise type(error)(message) from None
+
+    def _make(self) -> None:
+        if self.folder.is_dir():
+            return
+        with suppress(FileExistsError):
+            self.folder.parent.mkdir(0o700, parents=True)
+            # Unlike atexit, this also runs in a worker's process.
+            Finalize(None, shutil.rmtree, (self.folder.parent, True), exitpriority=0)
+        with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
+            partial = Path(scratch, "partial")
+            partial.mkdir()
+            with _content(self.source, self.compression) as file:
+                if self.tar:
+                    _extract(file, partial)
+                else:
+                    _copy(file, partial / self.path.name)
+            try:
+                os.rename(partial, self.folder)
+            except OSError:
+                if not self.folder.is_dir():  # Or another process was first.
+                    raise
+
+
+def _extract(file: IO[bytes], folder: Path) -> None:
+    """Unpack the plain files of a tar archive, and put none outside ``folder``."""
+    with tarfile.open(fileobj=file, mode="r|") as archive:
+        for member in archive:
+            parts = PurePosixPath(member.name.replace("\\", "/")).parts
+            parts = tuple(part.replace(":", "_") for part in parts if part.strip("./"))
+            if member.isfile() and parts and (content := archive.extractfile(member)):
+                _copy(content, folder.joinpath(*parts))
+
+
+def _copy(file: IO[bytes], path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(path, "wb") as copy:
+        while piece := file.read(2**24):
+            if shutil.disk_usage(path).free < _SPARE_BYTES:
+                raise LocalcovError(
+                    f"it must be unpacked to be read, and {tempfile.gettempdir()} has too little "
+                    "room: set TMPDIR to a larger disk"
+                )
+            copy.write(piece)
+
+
+@dataclass(frozen=True)
+class _CopyReader:
+    copy: Unpacked
+    read: Callable[[Box], NDArray[Any]]
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        with self.copy.available():
+            return self.read(box)

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io.location import Location
-from localcov.io.readers.gmt import unflattened
 from localcov.io.readers.opened import (
     CHUNK,
     LONGEST_SIDE,
@@ -45,7 +45,9 @@ _NETCDF_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_POINTERS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+_REFERENCE_ATTRS = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+#: The arrays of two numbers by which GMT's older format describes a grid.
+_GMT_PAIRS = "x_range", "y_range", "dimension"
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,8 @@ def open_variable(
     request: Request,
 ) -> Opened:
     """The raster among ``arrays``, which are named by their paths. ``attrs`` are the file's."""
-    arrays = unflattened(arrays, attrs)
-    path = choose(_rasters(arrays, every=request.var is not None), request.var)
+    arrays = _with_gmt_rows(arrays, attrs)
+    path = choose(_raster_paths(arrays, every=request.var is not None), request.var)
     stored = arrays[path]
     check_header(stored.shape, stored.blocks, stored.dtype.itemsize)
     if stored.dims is None or len(set(stored.dims)) < len(stored.dims):
@@ -145,14 +147,16 @@ class _Modulus:
         return np.abs(self.read(box))
 
 
-def _pointed_to(stored: StoredArray, *keys: str) -> list[str]:
+def _referenced(stored: StoredArray, *keys: str) -> list[str]:
     return [name.rstrip(":") for key in keys for name in str(stored.attrs.get(key, "")).split()]
 
 
-def _rasters(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
+def _raster_paths(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
     """The arrays that could be meant: not coordinates or cell bounds, unless asked by name."""
     maps = [path for path, s in arrays.items() if len(s.shape) >= 2 and s.dtype.kind in "biufc"]
-    helpers = {posixpath.basename(n) for s in arrays.values() for n in _pointed_to(s, *_POINTERS)}
+    helpers = {
+        posixpath.basename(n) for s in arrays.values() for n in _referenced(s, *_REFERENCE_ATTRS)
+    }
     data = [
         path
         for path in maps
@@ -196,7 +200,7 @@ def _with_dims(arrays: Mapping[str, StoredArray], path: str) -> dict[str, Stored
     return named | {path: replace(stored, dims=tuple(dims))}
 
 
-def _places(name: str, path: str) -> Iterator[str]:
+def _search_paths(name: str, path: str) -> Iterator[str]:
     """Where CF looks for what the variable at ``path`` refers to: its group, then each above."""
     group = posixpath.dirname(path)
     while True:
@@ -211,13 +215,13 @@ def _coordinates(
 ) -> dict[Hashable, xr.Variable]:
     stored = arrays[path]
     sizes = dict(zip(stored.dims or (), stored.shape, strict=True))
-    names = [*sizes, *_pointed_to(stored, "coordinates", "grid_mapping"), GRID_MAPPING, "crs"]
+    names = [*sizes, *_referenced(stored, "coordinates", "grid_mapping"), GRID_MAPPING, "crs"]
     for other, array in arrays.items():
         if coordinates.axis_of(name := posixpath.basename(other), array) and array.shape:
             names.append(name)
     coords: dict[Hashable, xr.Variable] = {}
     for name in dict.fromkeys(names):
-        place = next((p for p in _places(name, path) if p in arrays and p != path), None)
+        place = next((p for p in _search_paths(name, path) if p in arrays and p != path), None)
         if place is None:
             continue
         array, name = arrays[place], posixpath.basename(name)
@@ -229,11 +233,11 @@ def _coordinates(
         if array.dtype == "S1" and own and own[-1] not in sizes:
             spanned.pop()  # The letters of a label.
         if len(own) == len(array.shape) and all(sizes.get(dim) == n for dim, n in spanned):
-            coords[name] = _load(location, name, replace(array, dims=own))
+            coords[name] = _coordinate(location, name, replace(array, dims=own))
     return coords
 
 
-def _load(location: Location, name: str, array: StoredArray) -> xr.Variable:
+def _coordinate(location: Location, name: str, array: StoredArray) -> xr.Variable:
     """A coordinate, decoded. A large two-dimensional one stays lazy."""
     if math.prod(array.shape) > (CHUNK**2 if len(array.shape) > 1 else LONGEST_SIDE):
         pixels = Pixels(array.read, array.shape, array.dtype.newbyteorder("="), location)
@@ -248,7 +252,7 @@ def _load(location: Location, name: str, array: StoredArray) -> xr.Variable:
                 v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat
             ]
             values = np.array(labels, str).reshape(values.shape)
-    attrs = {key: value for key, value in array.attrs.items() if key not in _POINTERS}
+    attrs = {key: value for key, value in array.attrs.items() if key not in _REFERENCE_ATTRS}
     raw = xr.Dataset({name: xr.Variable(array.dims or (), values, attrs)})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -278,6 +282,58 @@ def _with_grid_mapping(opened: Opened) -> Opened:
         coords |= grid.coords()
     elif (mapping := grid.grid_mapping()) is not None:
         coords[GRID_MAPPING] = mapping
-    dropped = {*_POINTERS, *coordinates.PLACING_ATTRS}
+    dropped = {*_REFERENCE_ATTRS, *coordinates.PLACING_ATTRS}
     attrs = {key: value for key, value in opened.attrs.items() if key not in dropped}
     return replace(opened, coords=coords, attrs=attrs)
+
+
+def _with_gmt_rows(
+    arrays: Mapping[str, StoredArray], attrs: Mapping[str, Any]
+) -> Mapping[str, StoredArray]:
+    """GMT's older grid as ``z(y, x)`` with coordinates. Other files' arrays stay unchanged.
+
+    That format, in which ETOPO1 is published, keeps its rows end to end in one dimension.
+    """
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(shapes.get("z", ())) != 1 or any(shapes.get(name) != (2,) for name in _GMT_PAIRS):
+        return arrays
+    z = arrays["z"]
+    (west, east), (south, north), sides = (
+        arrays[n].read((slice(0, 2),)).tolist() for n in _GMT_PAIRS
+    )
+    width, height = map(int, sides)
+    if min(width, height) < 1 or width * height != z.shape[0]:
+        raise LocalcovError(
+            f"this GMT grid declares {width} x {height} nodes and holds {z.shape[0]}: check how "
+            "it was made"
+        )
+    # With a node offset of 1 the ranges are the cells' edges, and otherwise their centres.
+    inset = 0.5 * int(z.attrs.get("node_offset", attrs.get("node_offset", 0)))
+    units = str(arrays["x_range"].attrs.get("units", "")).lower()
+    degrees = "degree" in units or "lon" in units or (east - west, south, north) == (360, -90, 90)
+
+    def axis(name: str, first: float, last: float, size: int, way: str) -> StoredArray:
+        centres = first + (last - first) * (np.arange(size) + inset) / (size - 1 + 2 * inset or 1)
+        own = {"units": f"degrees_{way}" if degrees else units}
+        return StoredArray(centres.__getitem__, (name,), (size,), centres.dtype, own, (size,))
+
+    kept = {key: value for key, value in z.attrs.items() if key != "node_offset"}
+    rows = _FlatRowsReader(z.read, width)
+    return {
+        "z": replace(
+            z, read=rows, dims=("y", "x"), shape=(height, width), attrs=kept, blocks=(1, width)
+        ),
+        "y": axis("y", north, south, height, "north"),
+        "x": axis("x", west, east, width, "east"),
+    }
+
+
+@dataclass(frozen=True)
+class _FlatRowsReader:
+    read: Callable[[Box], NDArray[Any]]
+    width: int
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        rows, columns = box
+        flat = self.read((slice(rows.start * self.width, rows.stop * self.width),))
+        return flat.reshape(-1, self.width)[:, columns]

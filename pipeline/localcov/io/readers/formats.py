@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import partial
 
 from localcov.errors import LocalcovError
-from localcov.io.changes import Watched
+from localcov.io.changes import CheckedReader
 from localcov.io.location import Location
 from localcov.io.readers import archives, signatures
+from localcov.io.readers.archives import Unpacked, first_bytes, is_copy
 from localcov.io.readers.crop import Bounds
 from localcov.io.readers.listing import data_beside, files_at
 from localcov.io.readers.opened import Opened, Request, WhichVariable
-from localcov.io.readers.unpacking import Unpacked, first_bytes, is_copy
+from localcov.io.readers.sets.gather import open_set
 
 _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 #: What GDAL cannot read in place from a gzip file, or reads less well than another library.
@@ -33,8 +34,6 @@ def open_any(location: Location, request: Request, bounds: Bounds | None = None)
 def _open_set(
     whole: Location, request: Request, bounds: Bounds | None, files: Sequence[Location]
 ) -> Opened:
-    from localcov.io.readers.sets.gather import open_set
-
     return open_set(whole, files, request, partial(_open_one, bounds=bounds), bounds)
 
 
@@ -46,12 +45,12 @@ def _open_one(location: Location, request: Request, bounds: Bounds | None = None
             unchosen = error
         else:
             if not (location.is_zarr or is_copy(location)):
-                opened = replace(opened, read=Watched.of(opened.read, location, opened.files))
+                opened = replace(opened, read=CheckedReader.of(opened.read, location, opened.files))
             if opened.files or location.gdal_only:
                 return opened
             return replace(opened, files=(str(location),), stamp=opened.stamp + location.stamp)
     message = str(unchosen) if str(location) in str(unchosen) else f"{location}: {unchosen}"
-    raise WhichVariable(message, unchosen.names)  # Out here, it keeps the names.
+    raise WhichVariable(message, unchosen.names)  # `explaining_errors` would drop the names.
 
 
 def _by_format(location: Location, request: Request, bounds: Bounds | None) -> Opened:
@@ -83,14 +82,15 @@ def _by_format(location: Location, request: Request, bounds: Bounds | None) -> O
         if location.local:
             from localcov.io.readers.gdal import open_gdal
 
-            return archives.within(location, open_gdal(location, request, f"/vsigzip/{location}"))
+            opened = open_gdal(location, request, f"/vsigzip/{location}")
+            return archives.as_part_of(location, opened)
     try:
         return _reader(kind)(location, request)
     except WhichVariable:
         raise
     except Exception as error:
         size = location.size if magic else 0
-        if kind is None and (what := signatures.described(magic, name, size, str(error))):
+        if kind is None and (what := signatures.diagnosis(magic, name, size, str(error))):
             raise LocalcovError(f"{location} is {what}") from None
         raise
 
@@ -106,7 +106,7 @@ def _reader(kind: str | None) -> Callable[[Location, Request], Opened]:
 
         return open_hdf5
     if kind == "hdf4":
-        from localcov.io.readers.hdf4.reader import open_hdf4
+        from localcov.io.readers.hdf4 import open_hdf4
 
         return open_hdf4
     if kind == "grib":

@@ -41,13 +41,13 @@ _FILTERS: dict[int, Callable[[Any], Any]] = {
     32001: numcodecs.Blosc().decode,
     32015: numcodecs.Zstd().decode,
 }
-#: Below this many values in a chunk, the library's loop over chunks beats ours.
+#: Below this many values in a chunk, the library's loop over chunks beats we_can_decode.
 _SMALL_CHUNK = 4096
 _REMOTE = threading.RLock()
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
+def _without_garbage_collection() -> Iterator[None]:
     """Keep the garbage collector out of the thread that fetches remote bytes.
 
     h5py holds its lock while it waits for that thread. Freeing any h5py object there would need
@@ -57,7 +57,7 @@ def _no_collection() -> Iterator[None]:
         collecting = gc.isenabled()
         gc.disable()
         try:
-            fsspec.asyn.sync(fsspec.asyn.get_loop(), asyncio.sleep, 0)  # Let one under way end.
+            fsspec.asyn.sync(fsspec.asyn.get_loop(), asyncio.sleep, 0)  # Wait for a running one.
             yield
         finally:
             if collecting:
@@ -68,7 +68,7 @@ def _no_collection() -> Iterator[None]:
 def _file(location: Location) -> Iterator[h5py.File]:
     with ExitStack() as stack:
         if not location.local:
-            stack.enter_context(_no_collection())
+            stack.enter_context(_without_garbage_collection())
         # Given a name, HDF5 refuses a file that this process has open with other settings.
         yield stack.enter_context(h5py.File(stack.enter_context(location.open()), "r"))
 
@@ -144,23 +144,25 @@ def _attrs(node: Any) -> dict[str, Any]:
 def _reader(location: Location, dataset: h5py.Dataset) -> Callable[[Box], NDArray[Any]]:
     dtype = dataset.dtype
     if dtype.kind not in "iuf":
-        return _Library(location, dataset.name)
+        return _H5pyReader(location, dataset.name)
     if dataset.chunks is None:
         if (offset := dataset.id.get_offset()) is None or dataset.file.userblock_size:
-            return _Library(location, dataset.name)
+            return _H5pyReader(location, dataset.name)
         return RawArray(location, offset, dtype, c_strides(dataset.shape, dtype))
     settings = dataset.id.get_create_plist()
     filters = tuple(settings.get_filter(index)[0] for index in range(settings.get_nfilters()))
-    ours = set(filters) <= {_SHUFFLE, *_FILTERS}
-    theirs = all(h5py.h5z.filter_avail(number) for number in filters)
-    if ours and not (theirs and math.prod(dataset.chunks) < _SMALL_CHUNK):
-        return _Chunks(location, dataset.name, dtype, dataset.chunks, filters, dataset.fillvalue)
-    return _Library(location, dataset.name)
+    we_can_decode = set(filters) <= {_SHUFFLE, *_FILTERS}
+    h5py_can_decode = all(h5py.h5z.filter_avail(number) for number in filters)
+    if we_can_decode and not (h5py_can_decode and math.prod(dataset.chunks) < _SMALL_CHUNK):
+        return _ChunkReader(
+            location, dataset.name, dtype, dataset.chunks, filters, dataset.fillvalue
+        )
+    return _H5pyReader(location, dataset.name)
 
 
 @dataclass(frozen=True)
-class _Library:
-    """Leaves all to the HDF5 library."""
+class _H5pyReader:
+    """Lets h5py read and decompress, under its lock."""
 
     location: Location
     path: str
@@ -170,7 +172,7 @@ class _Library:
             return file[self.path][box]
 
 
-def _stored(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
+def _raw_chunk(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
     """A chunk's mask of skipped filters and its bytes, unless it was never written."""
     try:
         return dataset.read_direct_chunk(corner)
@@ -181,8 +183,8 @@ def _stored(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
 
 
 @dataclass(frozen=True)
-class _Chunks:
-    """Takes each chunk as it is stored, and undoes its filters."""
+class _ChunkReader:
+    """Reads each chunk as it is stored, and decompresses it outside h5py's lock."""
 
     location: Location
     path: str
@@ -196,7 +198,7 @@ class _Chunks:
         starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, self.shape, strict=True))
         with _file(self.location) as file:
             dataset = file[self.path].id
-            stored = {corner: _stored(dataset, corner) for corner in itertools.product(*starts)}
+            stored = {corner: _raw_chunk(dataset, corner) for corner in itertools.product(*starts)}
         while stored:
             corner, found = stored.popitem()
             chunk = tuple(slice(c, c + n) for c, n in zip(corner, self.shape, strict=True))

@@ -17,7 +17,7 @@ GDAL_TILES = (
 _OFTEN_PACKED = (".hdf", ".h4", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".xyz")
 #: What counts as a raster in a folder or an archive. The first kind that is present wins, so that
 #: a preview or a VRT beside the tiles is left out.
-_KINDS = (
+_RASTER_SUFFIXES = (
     GDAL_TILES,
     (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".zarr", ".jp2", ".dem", ".dt0", ".dt1", ".dt2"),
     (".vrt", ".npy", ".zip"),
@@ -33,9 +33,13 @@ _SIDECARS = (
     *(".xml", ".ovr", ".msk", ".prj", ".hdr", ".tfw", ".wld"),
     *(".aux", ".json", ".txt", ".md", ".idx", ".met", ".md5", ".stx", ".sta"),
 )
-_DATA = ("", ".bil", ".bsq", ".bip", ".img", ".dat", ".flt", ".raw", ".bin", ".dem", ".envi")
-#: Where no name tells, the contents do, if the first so many files include a raster.
-_GLANCES = 20
+#: The suffixes of a data file that lies beside its header.
+_DATA_SUFFIXES = (
+    *("", ".bil", ".bsq", ".bip", ".img", ".dat"),
+    *(".flt", ".raw", ".bin", ".dem", ".envi"),
+)
+#: The search for rasters by their contents ends if this many files hold none.
+_MOST_PROBED = 20
 
 
 def files_at(location: Location) -> list[Location] | None:
@@ -77,12 +81,12 @@ def files_at(location: Location) -> list[Location] | None:
 
 
 def rasters_among(paths: Sequence[str], at: Callable[[str], Location]) -> list[str]:
-    """By their names, or else by their contents: GRIB and text grids are called anything."""
+    """The rasters, by suffix or else by contents, since GRIB and text grids may have any name."""
     if named := _by_name(paths):
         return named
     found: list[str] = []
     for tried, path in enumerate(_visible(paths)):
-        if tried == _GLANCES and not found:
+        if tried == _MOST_PROBED and not found:
             break
         kind = signatures.kind_of(at(path).read(0, signatures.LENGTH), "")
         if kind in ("grib", "xyz", "ascii grid", "hdf4", "hdf5", "netcdf"):
@@ -96,7 +100,7 @@ def _visible(paths: Sequence[str]) -> list[str]:
 
 def _by_name(paths: Sequence[str]) -> list[str]:
     visible = _visible(paths)
-    kinds = ([path for path in visible if path.lower().endswith(kind)] for kind in _KINDS)
+    kinds = ([path for path in visible if path.lower().endswith(kind)] for kind in _RASTER_SUFFIXES)
     return next(filter(None, kinds), [])
 
 
@@ -105,7 +109,7 @@ def data_beside(header: Location) -> Location | None:
     if header.gdal_only:
         return None
     stem = (header.path.partition("?")[0] if header.web else header.path)[: -len(".hdr")]
-    paths = [stem + ending for suffix in _DATA for ending in (suffix, suffix.upper())]
+    paths = [stem + ending for suffix in _DATA_SUFFIXES for ending in (suffix, suffix.upper())]
     if header.local:
         others = glob.glob(f"{glob.escape(stem)}.*")
         paths += sorted(p for p in others if not p.lower().endswith((*_SIDECARS, ".png", ".jpg")))

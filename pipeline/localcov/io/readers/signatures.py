@@ -2,9 +2,9 @@
 
 import re
 
-#: This many bytes tell.
+#: How many bytes at the start of a file are enough to tell its format.
 LENGTH = 1032
-#: A file with fewer may be the start of anything.
+#: A file with fewer bytes may be a truncated one of any format.
 _SHORTEST = 16
 
 _KINDS = {
@@ -64,8 +64,8 @@ def kind_of(magic: bytes, name: str) -> str | None:
     return "xyz" if name.endswith(".xyz") or _XYZ.match(magic) else None
 
 
-def described(magic: bytes, name: str, size: int, complaint: str) -> str | None:
-    """What a file is that GDAL refused with ``complaint``, and what to do, unless it is damaged."""
+def diagnosis(magic: bytes, name: str, size: int, complaint: str) -> str | None:
+    """What kind of file GDAL refused with ``complaint``, and the remedy. None if it is damaged."""
     if name.endswith(".hdr"):
         return "a header with no data beside it: put its data file in the same folder"
     for start, text in _OTHERS.items():

@@ -19,7 +19,7 @@ from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, chec
 from localcov.io.readers.sidecars import with_sidecars
 from localcov.rasters.decoding import Decoding
 
-#: Points that take up less of their lattice than this are scattered ones, rounded.
+#: Points that fill a smaller share of their lattice are scattered, with rounded coordinates.
 _LEAST_FILLED = 0.01
 _SCATTERED = (
     "its points do not lie on an even grid: save them as a .csv with the heading x,y,z and "
@@ -50,7 +50,7 @@ class _Reader:
 
 @lru_cache(maxsize=9)
 def _gridded(location: Location, stamp: str) -> tuple[NDArray[np.float64], Affine]:
-    """Text can only be read whole, so the last few files are kept."""
+    """A file's values and transform. Text can only be read whole, so the last few are cached."""
     x, y, z = _columns(location)
     (columns, left, dx), (rows, bottom, dy) = _lattice(x), _lattice(y)
     dx, dy = dx or dy or 1.0, dy or dx or 1.0

@@ -56,7 +56,7 @@ class Layout:
 
 
 def layout_of(path: str, place: Any) -> Layout | None:
-    """None for a projection that is left to GDAL."""
+    """The grid and scanning order of a message; None for a projection that is left to GDAL."""
     with message_at(path, place) as m:
         kind = m["gridType"]
         if what := _NO_ROWS.get(kind.partition("_")[0]):

@@ -63,7 +63,7 @@ def scan(path: str) -> list[Field]:
 
 
 def _name(message: Any) -> str:
-    """As cfgrib gives it, or the numbers of a quantity that ecCodes' tables lack."""
+    """A field's name in cfgrib, or its parameter numbers if ecCodes' tables lack it."""
     for key in "cfVarName", "shortName":
         if (name := message[key]) not in ("unknown", "~"):
             return name
@@ -87,7 +87,7 @@ def message_at(path: str, place: Any) -> Iterator[Any]:
 
 
 def values_of(path: str, place: Any) -> NDArray[np.float64]:
-    """In the order in which they are stored, with NaN for gaps."""
+    """A field's values in the order in which they are stored, with NaN for gaps."""
     with message_at(path, place) as message:
         values = np.atleast_1d(np.asarray(message["values"], float))
     values[values == MISSING_VAUE_INDICATOR] = np.nan

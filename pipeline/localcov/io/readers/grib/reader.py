@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.io.location import Location
+from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.grib.through_gdal import gdal_names, open_with_gdal
 from localcov.io.readers.opened import Box, Opened, Request, box_shape, check_band, choose
-from localcov.io.readers.unpacking import Unpacked
 from localcov.rasters.decoding import Decoding
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def _chosen(
 
 
 def _variables(fields: Sequence[Field]) -> dict[str, list[Field]]:
-    """Fields by name, led by what else it takes to tell them apart: ``surface/t``."""
+    """Fields by variable. A name that several share gets a prefix, as in ``surface/t``."""
     by_name: dict[str, list[Field]] = {}
     for field in fields:
         by_name.setdefault(field.name, []).append(field)
@@ -114,7 +114,7 @@ def _variables(fields: Sequence[Field]) -> dict[str, list[Field]]:
 
 
 def _by_other_names(location: Location, fields: Sequence[Field], var: str) -> list[Field]:
-    """Those that ecCodes' short name means (``2t``), or else NCEP's (``TMP``)."""
+    """The fields with ``var`` as ecCodes' short name (``2t``), or else as NCEP's (``TMP``)."""
     if short := [field for field in fields if field.short_name == var]:
         return short
     names = gdal_names(location)

@@ -46,7 +46,7 @@ def open_with_gdal(location: Location, request: Request) -> Opened:
         coords["band"] = coords["band"][bands]
         shape, blocks = (len(bands), *opened.shape[1:]), (1, *opened.blocks[1:])
         opened = replace(
-            opened, read=_Picked(opened.read, tuple(bands)), shape=shape, blocks=blocks
+            opened, read=_BandSubset(opened.read, tuple(bands)), shape=shape, blocks=blocks
         )
     return replace(opened, coords=coords, attrs=attrs, advice=advice, name=name)
 
@@ -104,7 +104,7 @@ def _grid_sections(file: IO[bytes]) -> Iterator[bytes]:
 
 
 @dataclass(frozen=True)
-class _Picked:
+class _BandSubset:
     read: Callable[[Box], NDArray[Any]]
     bands: tuple[int, ...]
 

@@ -28,7 +28,7 @@ _SPHERES: dict[int, dict[str, Any]] = {
 
 
 def joined(attrs: Mapping[str, Any], name: str) -> str:
-    """A text that is too long for one attribute goes on in ``name.1`` and so on."""
+    """The text of the attribute ``name``, which goes on in ``name.1`` and so on if it is long."""
     parts = sorted(key for key in attrs if key.lower().startswith(name.lower()))
     return "".join(str(attrs[key]) for key in parts)
 
@@ -54,7 +54,7 @@ def grid_of(grids: Sequence[EosGrid], name: str, array: StoredArray) -> EosGrid 
 
 
 def _degrees(packed: float) -> float:
-    """From DDDMMMSSS.SS. Some products give plain degrees, which would be under six minutes."""
+    """Degrees from DDDMMMSSS.SS. A number up to 360 is in plain degrees, as some products give."""
     if abs(packed) <= 360:
         return packed
     whole, rest = divmod(abs(packed), 1e6)

@@ -1,1 +1,0 @@
-"""HDF4 and its HDF-EOS grids, in which MODIS is published."""
