@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -15,16 +13,16 @@ import pandas as pd
 import shapely
 import shapely.affinity
 import xarray as xr
-from affine import Affine
 from dask.base import tokenize
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
+from localcov.ground.polygons import Rasterized, Shapes
 from localcov.ground.warping import pixel_positions
 from localcov.io.second import open_second, second_raster
-from localcov.io.vectors.files import Shapes, is_vector, read_shapes
+from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
+from localcov.numerics.arrays import Booleans
 from localcov.rasters.naming import chunked
 from localcov.rasters.source import DECODED
 
@@ -54,13 +52,13 @@ class Area:
 
     @property
     def source(self) -> str:
-        """Its file, as it may be shown and recorded."""
+        """The file's name without credentials, for messages and provenance."""
         if isinstance(self.given, Shapes):
             return self.given.source
         return str(getattr(self.given, "encoding", {}).get(keys.INPUT, "an array"))
 
     def on(self, like: xr.DataArray) -> xr.DataArray:
-        """Lazily, 1 for the pixels of ``like`` whose centres are inside, and 0 for the others."""
+        """A lazy mask on the grid of ``like``: 1 where a pixel's centre is inside, else 0."""
         grid = Grid.of(like)
         if isinstance(self.given, Shapes):
             shapes = self.given.in_pixels(grid)
@@ -72,7 +70,7 @@ class Area:
             digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes))).hexdigest()
             name = f"{DECODED}-{tokenize(digest, grid.shape)}"
             meta = np.empty((0, 0), np.float32)
-            data = da.from_array(_Burnt(shapes, grid.shape), _CHUNK, name=name, meta=meta)
+            data = da.from_array(Rasterized(shapes, grid.shape), _CHUNK, name=name, meta=meta)
             coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
             found = xr.DataArray(data, coords, grid.dims)
         else:
@@ -84,8 +82,8 @@ class Area:
         found.encoding = {keys.INPUT: self.source, keys.SURVEYED: True}
         return found
 
-    def contains(self, x: Any, y: Any, crs_wkt: str | None) -> NDArray[np.bool_]:
-        """Which of some places are inside."""
+    def contains(self, x: Any, y: Any, crs_wkt: str | None) -> Booleans:
+        """Whether each of the points ``x``, ``y`` in the CRS ``crs_wkt`` lies inside the area."""
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         found = np.zeros(x.size, bool)
         if isinstance(self.given, Shapes):
@@ -94,7 +92,7 @@ class Area:
             tree = shapely.STRtree(shapely.points(x.ravel(), y.ravel()))
             found[tree.query(shapes, "intersects")[1]] = True
             return found.reshape(x.shape)
-        raster, grid = self._placed()
+        raster, grid = self._georeferenced()
         at = np.floor(pixel_positions(grid, x.ravel(), y.ravel(), crs_wkt))
         on = np.flatnonzero(((at >= 0) & (at < np.reshape(grid.shape, (2, 1)))).all(axis=0))
         rows, columns = at[:, on].astype(int)
@@ -110,7 +108,7 @@ class Area:
         """Left, bottom, right and top of the polygons, or of the whole raster."""
         shapes = self.given
         if not isinstance(shapes, Shapes):
-            _, grid = self._placed()
+            _, grid = self._georeferenced()
             assert grid.transform is not None
             box = shapely.box(0, 0, *grid.shape[::-1])
             outline = shapely.affinity.affine_transform(box, grid.transform.to_shapely())
@@ -118,39 +116,8 @@ class Area:
         left, bottom, right, top = shapely.total_bounds(shapes.to_crs(crs_wkt).geometries).tolist()
         return left, bottom, right, top
 
-    def _placed(self) -> tuple[xr.DataArray, Grid]:
+    def _georeferenced(self) -> tuple[xr.DataArray, Grid]:
         grid = Grid.of(self.given) if isinstance(self.given, xr.DataArray) else None
         if grid is None or grid.transform is None:
             raise LocalcovError(f"{self.what} has no coordinates: give a georeferenced raster")
         return self.given.transpose(..., *grid.dims), grid
-
-
-@dataclass(frozen=True, eq=False)
-class _Burnt:
-    """What dask needs in order to ask for any part of polygons as a raster."""
-
-    shapes: NDArray[np.object_]
-    shape: tuple[int, int]
-    dtype = np.dtype(np.float32)
-    ndim = 2
-
-    @cached_property
-    def _bounds(self) -> NDArray[np.float64]:
-        return np.asarray(shapely.bounds(self.shapes).T)
-
-    def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
-        from rasterio.features import rasterize
-
-        rows, columns = (
-            np.arange(size)[part] for size, part in zip(self.shape, index, strict=True)
-        )
-        if not (rows.size and columns.size):
-            return np.zeros(rows.shape + columns.shape, self.dtype)
-        top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
-        west, north, east, south = self._bounds
-        near = self.shapes[(west < right) & (east > left) & (north < bottom) & (south > top)]
-        found = np.zeros((bottom - top, right - left), np.uint8)
-        if near.size:
-            with warnings.catch_warnings(action="ignore"):  # That this is no georeferencing.
-                rasterize(near, out=found, transform=Affine.translation(left, top))
-        return found[rows - top][..., columns - left].astype(self.dtype)

@@ -9,10 +9,9 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder
-from localcov.io.names import with_storable_names
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
-from localcov.io.storable import storable
+from localcov.io.storable import storable, with_storable_names
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.stored import STORE_ATTRS, open_store, refuse_unfinished
 from localcov.metadata import keys

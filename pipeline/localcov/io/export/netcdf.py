@@ -11,7 +11,7 @@ import xarray as xr
 
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
-from localcov.io.names import with_storable_names
+from localcov.io.storable import with_storable_names
 
 _TILE = 512
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.io.names import storable_name
+from localcov.io.storable import storable_name
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
 

@@ -19,7 +19,6 @@ from localcov.errors import LocalcovError
 from localcov.io.drafts import draft_folder
 from localcov.io.folder import folder_at
 from localcov.io.location import is_url
-from localcov.io.names import with_storable_names
 from localcov.io.ownership import (
     GEOTIFF,
     refuse_foreign_file,
@@ -27,8 +26,9 @@ from localcov.io.ownership import (
     refuse_overwriting_inputs,
     refuse_unwritable,
 )
+from localcov.io.storable import with_storable_names
 from localcov.io.store import stored
-from localcov.io.vectors.files import geoparquet, write_geopackage
+from localcov.io.vectors.files import write_geopackage, write_geoparquet
 from localcov.metadata import keys
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
@@ -89,7 +89,7 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str, name: str) -> None:
         write_geopackage(path, shapes, frame, crs, layer=name, attrs=dataset.attrs)
     elif suffix == ".parquet" and GEOMETRY in dataset.coords:
         shapes, frame, crs = _with_shapes(dataset)
-        path.write_bytes(geoparquet(frame, shapes, crs))
+        write_geoparquet(path, shapes, frame, crs)
     elif suffix == ".parquet":
         as_frame(dataset).to_parquet(path, index=False)
     elif suffix == ".nc":

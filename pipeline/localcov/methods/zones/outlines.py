@@ -18,8 +18,9 @@ from scipy import ndimage
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
+from localcov.ground.polygons import Shapes
 from localcov.io.second import second_raster
-from localcov.io.vectors.files import Shapes, is_vector, read_shapes
+from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.methods.zones import tiles
 from localcov.methods.zones.boxes import Box, pixel_areas
