@@ -128,7 +128,7 @@ def spatial_dims(raster: xr.DataArray) -> tuple[Hashable, Hashable]:
 
 
 def even_steps(values: Any, period: float | None = None) -> tuple[float, float, bool]:
-    """The start and step of the line through ``values``, and whether they keep to it.
+    """The start and step of a line fitted to ``values``, and whether they are evenly spaced.
 
     They may stray by a tenth of a step, and by what storing them as float32 explains.
     """
@@ -238,8 +238,8 @@ def crs_of(raster: xr.DataArray) -> str | None:
     return next((crs.to_wkt() for crs in held if crs is not None and hasattr(crs, "to_wkt")), None)
 
 
-def claimed_transform(attrs: Mapping[Any, Any], shape: tuple[int, int]) -> Affine | None:
-    """The transform among a raster's attributes, unless they speak of another shape."""
+def transform_in_attrs(attrs: Mapping[Any, Any], shape: tuple[int, int]) -> Affine | None:
+    """The transform among a raster's attributes, unless they describe another shape."""
     area = attrs.get("area")
     if hasattr(area, "area_extent") and tuple(getattr(area, "shape", ())) == shape:
         left, bottom, right, top = area.area_extent  # type: ignore[union-attr]
@@ -281,6 +281,7 @@ def write_gcps(gcps: tuple[tuple[float, ...], ...]) -> str:
 
 
 def stored_transform(mapping: Mapping[Any, Any]) -> Affine | None:
+    """The GeoTransform of a grid mapping, if it has a valid one."""
     text = mapping.get("GeoTransform", "")
     try:
         numbers = [float(v) for v in (text.split() if isinstance(text, str) else text)]
@@ -291,7 +292,10 @@ def stored_transform(mapping: Mapping[Any, Any]) -> Affine | None:
 
 
 def to_crs_units(axis: xr.DataArray, x: xr.DataArray, crs: pyproj.CRS | None) -> float:
-    """CF lets coordinates be in kilometres, or in radians of scan, under a CRS in metres."""
+    """The factor from the unit of ``axis`` to that of the CRS or, with no CRS, to that of ``x``.
+
+    CF lets coordinates be in kilometres, or in radians of scan, under a CRS in metres.
+    """
     units = units_of(axis)
     if crs is None or not crs.is_projected:
         return METRES[units] / METRES[units_of(x)] if {units, units_of(x)} <= {*METRES} else 1.0

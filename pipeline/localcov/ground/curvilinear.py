@@ -1,4 +1,4 @@
-"""North and the pixels' shape on a grid that only planes of latitude and longitude place."""
+"""The direction of north and the shape of pixels on a grid of 2-D latitudes and longitudes."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from localcov.ground.coordinates import angle_of
 
-#: The grid is followed through this many places a side. Steps between them are long enough to
+#: The grid is sampled at this many nodes a side. Steps between them are long enough to
 #: hide the rounding of float32 degrees, and the overlap of a scanner's sweeps.
 _NODES = 49
 _WGS84 = pyproj.Geod(ellps="WGS84")
-_SAMPLED: dict[str, NDArray[np.float64]] = {}
+_NODE_CACHE: dict[str, NDArray[np.float64]] = {}
 
 
-def planes_of(raster: xr.DataArray, dims: tuple[Hashable, Hashable]) -> list[xr.Variable] | None:
-    """The raster's latitudes and longitudes as planes, if it has both."""
+def latitude_longitude_arrays(
+    raster: xr.DataArray, dims: tuple[Hashable, Hashable]
+) -> list[xr.Variable] | None:
+    """The raster's latitudes and longitudes as 2-D arrays, if it has both."""
     found = []
     for axis in "yx":
         names = [
@@ -48,14 +50,14 @@ def _nodes(size: int) -> NDArray[np.intp]:
 
 
 def _at_nodes(plane: xr.Variable) -> NDArray[np.float64]:
-    """A lazy plane is read just once."""
+    """The values of a 2-D coordinate at the nodes. A lazy one is read once, and then cached."""
     name = plane.data.name if plane.chunks else None
-    if name in _SAMPLED:
-        return _SAMPLED[name]
+    if name in _NODE_CACHE:
+        return _NODE_CACHE[name]
     part = plane[_nodes(plane.shape[0]), _nodes(plane.shape[1])]
     found = np.asarray(part.compute(scheduler="synchronous"), float)
     if name:
-        _SAMPLED[name] = found
+        _NODE_CACHE[name] = found
     return found
 
 
@@ -68,7 +70,7 @@ class Curved:
 
     @classmethod
     def of(cls, planes: list[xr.Variable]) -> Curved | None:
-        """None if the planes do not make a grid."""
+        """Sample 2-D latitudes and longitudes. None if they do not make a grid."""
         rows, columns = planes[0].shape
         if min(rows, columns) < 2:
             return None

@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike, NDArray
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
-from localcov.ground.curvilinear import Curved, planes_of
+from localcov.ground.curvilinear import Curved, latitude_longitude_arrays
 from localcov.metadata import keys
 
 __all__ = ["GRID_MAPPING", "Grid"]
 
 _WGS84 = pyproj.Geod(ellps="WGS84")
-_PIXEL_TERMS = "so distances and directions are in pixels"
+_IN_PIXELS = "so distances and directions are in pixels"
 # A grid with no x and y of its own (rotated, or placed by control points) has these coordinates
 # instead. Its grid mapping records their first values and steps, so that slicing shows.
 _INDEX_NAMES = ("row", "column")
@@ -51,11 +51,11 @@ class Grid:
     gcps: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
     #: First value and step of the ``row`` coordinate and of the ``column`` one, if there are such.
     index: _Index | None = None
-    #: With no transform: where planes of latitude and longitude put the pixels.
+    #: With no transform: the curvilinear grid that 2-D latitudes and longitudes give.
     curved: Curved | None = None
     #: From the coordinates x and y to the pixels' centres, if they label corners.
     label_shift: tuple[float, float] | None = field(default=None, compare=False)
-    #: What the user should be told about how the grid was understood.
+    #: A warning for the user about how the grid was interpreted.
     caveat: str | None = field(default=None, compare=False)
 
     @classmethod
@@ -69,12 +69,12 @@ class Grid:
         except pyproj.exceptions.CRSError:
             grid = replace(grid, caveat="its CRS cannot be read, and is left out of the result")
         rows, columns = (coordinates.axis_coordinate(raster, dim) for dim in (y, x))
-        claimed = coordinates.claimed_transform(raster.attrs, grid.shape)
+        claimed = coordinates.transform_in_attrs(raster.attrs, grid.shape)
         stored = coordinates.stored_transform(mapping)
         if stored is None and (rows is None or columns is None):
             stored = claimed
         if "gcps" in mapping and stored in (None, Affine.identity()):
-            caveat = f"it is placed by ground control points only, {_PIXEL_TERMS}: warp it first "
+            caveat = f"it is placed by ground control points only, {_IN_PIXELS}: warp it first "
             grid = replace(
                 grid, gcps=coordinates.read_gcps(mapping), caveat=caveat + "for ground ones"
             )
@@ -82,24 +82,28 @@ class Grid:
         if stored == Affine.identity() and not grid.crs_wkt:
             return grid  # This is how GDAL says that a picture is not georeferenced.
         if stored and (stored.b or stored.d):
-            return _follow_slicing(_placed(grid, _refit(raster, grid) or stored), raster, mapping)
+            return _follow_slicing(
+                _with_transform(grid, _fit_rotated_transform(raster, grid) or stored),
+                raster,
+                mapping,
+            )
         if rows is not None and columns is not None:
-            along_axes = _centred(_from_axes(grid, rows, columns, stored), claimed, mapping)
-            if along_axes.transform and (
-                grid.crs_wkt or stored or not _count_pixels(rows, columns)
-            ):
+            along_axes = _correct_corner_labels(
+                _from_axes(grid, rows, columns, stored), claimed, mapping
+            )
+            if along_axes.transform and (grid.crs_wkt or stored or not _are_indices(rows, columns)):
                 return along_axes
         elif stored:
-            return _placed(grid, stored)
+            return _with_transform(grid, stored)
         else:
             along_axes = replace(grid, signs=(1, 1)) if str(y).startswith("south_north") else grid
-        planes = planes_of(raster, grid.dims)
+        planes = latitude_longitude_arrays(raster, grid.dims)
         if planes and (curved := Curved.of(planes)):
             return replace(
                 grid, curved=curved, signs=(1, int(np.sign(np.linalg.det(curved.typical))))
             )
-        if _has_planes(raster, grid) and _count_pixels(rows, columns, strictly=True):
-            caveat = f"its grid is curvilinear, {_PIXEL_TERMS}, with row 0 as north: regrid it "
+        if _has_2d_coordinates(raster, grid) and _are_indices(rows, columns, strictly=True):
+            caveat = f"its grid is curvilinear, {_IN_PIXELS}, with row 0 as north: regrid it "
             return replace(grid, caveat=caveat + "for ground ones")
         return along_axes
 
@@ -111,7 +115,7 @@ class Grid:
         """
         if not self.geographic or self.transform is None or self.rotated:
             return None
-        columns = 360 / abs(self.transform.a * self._degrees)
+        columns = 360 / abs(self.transform.a * self._degrees_per_unit)
         period = round(columns)
         return period if abs(columns - period) < 0.1 and 1 < period <= self.shape[1] else None
 
@@ -145,7 +149,7 @@ class Grid:
         return axes[0].unit_conversion_factor if axes else None
 
     @property
-    def _degrees(self) -> float:
+    def _degrees_per_unit(self) -> float:
         """Degrees in the angular unit of a geographic CRS."""
         if not self.crs_wkt:
             return 1.0
@@ -166,10 +170,10 @@ class Grid:
         axes = np.tile(np.array([[t.a, t.b], [t.d, t.e]], dtype=float), (len(rows), 1, 1))
         if self.geographic:
             body = (parse_crs(self.crs_wkt).get_geod() if self.crs_wkt else None) or _WGS84
-            axes *= self._degrees
+            axes *= self._degrees_per_unit
             # A row on the pole has no width: take it a quarter of a row away.
-            limit = 90 - abs(t.e) * self._degrees / 4
-            latitude = (t.f + t.e * (rows + 0.5) + t.d * self.shape[1] / 2) * self._degrees
+            limit = 90 - abs(t.e) * self._degrees_per_unit / 4
+            latitude = (t.f + t.e * (rows + 0.5) + t.d * self.shape[1] / 2) * self._degrees_per_unit
             latitude = np.radians(np.clip(latitude, -limit, limit))
             bulge = 1 - body.es * np.sin(latitude) ** 2
             axes[:, 0] *= np.radians(body.a * np.cos(latitude) / np.sqrt(bulge))[:, None]
@@ -201,7 +205,7 @@ class Grid:
         return grid
 
     def grid_mapping(self) -> xr.Variable | None:
-        """The CF grid mapping variable, if there is anything to say."""
+        """The CF grid mapping variable, or None for a grid with no georeferencing."""
         attrs: dict[str, Any] = {}
         if self.crs_wkt:
             attrs = {**coordinates.cf_parameters(self.crs_wkt), "spatial_ref": self.crs_wkt}
@@ -234,7 +238,7 @@ class Grid:
         return coords
 
     def _axis_attrs(self, axis: str) -> dict[str, str]:
-        if self.geographic and self._degrees == 1:
+        if self.geographic and self._degrees_per_unit == 1:
             name, way = ("longitude", "east") if axis == "X" else ("latitude", "north")
             units = f"degrees_{way}"
             return {"axis": axis, "standard_name": name, "long_name": name, "units": units}
@@ -245,14 +249,14 @@ class Grid:
         return attrs
 
 
-def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
+def _with_transform(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
     """``grid`` with a transform. ``degrees`` is what the coordinates claim, if no CRS does."""
     grid = replace(grid, transform=transform)
     if not (parse_crs(grid.crs_wkt).is_geographic if grid.crs_wkt else degrees):
         return grid
     middle = transform.f + transform.e * grid.shape[0] / 2 + transform.d * grid.shape[1] / 2
     reach = abs(middle) + abs(transform.e) * (grid.shape[0] / 2 - 1.5)
-    if reach * grid._degrees > 90:
+    if reach * grid._degrees_per_unit > 90:
         caveat = "its latitudes run past the pole, so they are taken as plain map coordinates"
         return replace(grid, crs_wkt=None, caveat=f"{caveat}: correct its CRS or its axes")
     return replace(grid, geographic=True)
@@ -260,6 +264,7 @@ def _placed(grid: Grid, transform: Affine, degrees: bool = False) -> Grid:
 
 @np.errstate(all="ignore")
 def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | None) -> Grid:
+    """Fit a transform to 1-D coordinates. Unevenly spaced ones give a caveat instead."""
     crs = parse_crs(grid.crs_wkt) if grid.crs_wkt else None
     true_angles = all(coordinates.angle_of(axis.name, axis) for axis in (y, x))
     degrees = true_angles or all(units_of(axis).startswith("degree") for axis in (y, x))
@@ -284,20 +289,20 @@ def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | No
     (y0, dy), (x0, dx) = lines
     dy, dx = dy or -abs(dx) or -1.0, dx or abs(dy) or 1.0
     if uneven:
-        caveat = f"its spacing is uneven ({', '.join(uneven)}), {_PIXEL_TERMS}: resample it to an "
+        caveat = f"its spacing is uneven ({', '.join(uneven)}), {_IN_PIXELS}: resample it to an "
         signs = int(np.sign(dx)), int(np.sign(dy))
         return replace(grid, signs=signs, caveat=caveat + "even grid for ground ones")
     transform = Affine(dx, 0, x0 - dx / 2, 0, dy, y0 - dy / 2)
     slack = 1e-6 * min(abs(dx), abs(dy))
     if stored and stored.almost_equals(transform, slack):
         transform = stored  # The same, without the rounding of a detour through coordinates.
-    grid = _placed(grid, transform, degrees)
+    grid = _with_transform(grid, transform, degrees)
     if crs is None and grid.geographic and true_angles:
         return replace(grid, crs_wkt=parse_crs("EPSG:4326").to_wkt())
     return replace(grid, unit=units_of(x)) if crs is None and units_of(x) in METRES else grid
 
 
-def _centred(grid: Grid, claimed: Affine | None, mapping: Mapping[Any, Any]) -> Grid:
+def _correct_corner_labels(grid: Grid, claimed: Affine | None, mapping: Mapping[Any, Any]) -> Grid:
     """Move a grid whose x and y turn out to be the corners of its pixels, as stackstac's are."""
     t = grid.transform
     if t is None:
@@ -322,13 +327,13 @@ def _centred(grid: Grid, claimed: Affine | None, mapping: Mapping[Any, Any]) -> 
     return replace(grid, transform=moved, label_shift=(east, north))
 
 
-def _has_planes(raster: xr.DataArray, grid: Grid) -> bool:
+def _has_2d_coordinates(raster: xr.DataArray, grid: Grid) -> bool:
     planes = [c for c in raster.coords.values() if set(grid.dims) <= set(c.dims)]
     return any(coordinates.axis_of(plane.name, plane) for plane in planes)
 
 
-def _count_pixels(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
-    """Whether the axes may be mere counts: they have no unit, and if ``strictly`` steps of 1."""
+def _are_indices(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
+    """Whether the axes may be pixel indices: they have no unit, and if ``strictly`` steps of 1."""
     return all(
         axis is None
         or (units_of(axis) in ("", "1") and not (strictly and (np.diff(axis.values) != 1).any()))
@@ -336,7 +341,7 @@ def _count_pixels(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
     )
 
 
-def _refit(raster: xr.DataArray, grid: Grid) -> Affine | None:
+def _fit_rotated_transform(raster: xr.DataArray, grid: Grid) -> Affine | None:
     """The transform of the two-dimensional coordinates that rioxarray gives a rotated grid."""
     terms = []
     for name in ("xc", "yc"):

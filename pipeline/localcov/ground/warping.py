@@ -1,4 +1,4 @@
-"""Any part of a raster on another grid, through GDAL's warper."""
+"""Lazy resampling of a raster onto another grid, with GDAL's warper."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Window = tuple[slice, slice]
 #: GDAL's warper approximates within what it is given. It gets the same tiles under any chunking.
 _TILE = 512
 #: The most pixels of the second raster that are read at a time.
-_READ = 4096**2
+_MAX_READ_PIXELS = 4096**2
 _NO_CRS = 'LOCAL_CS["plane",UNIT["metre",1]]'
 
 
@@ -52,8 +52,8 @@ def _lattice(window: Window) -> list[NDArray[np.float64]]:
     return [v.ravel() for v in np.meshgrid(*(np.linspace(s.start, s.stop, 17) for s in window))]
 
 
-def _inside(other: Grid, grid: Grid) -> NDArray[np.float64]:
-    """Those of a lattice of points over ``grid`` that lie in ``other``, in pixels of that."""
+def _overlap_points(other: Grid, grid: Grid) -> NDArray[np.float64]:
+    """The rows and columns in ``other`` of those sample points of ``grid`` that lie inside it."""
     rows, columns = _lattice((slice(0, grid.shape[0]), slice(0, grid.shape[1])))
     found = _positions_in(other, grid, rows, columns)
     return found[:, ((found >= 0) & (found <= np.reshape(other.shape, (2, 1)))).all(axis=0)]
@@ -61,7 +61,7 @@ def _inside(other: Grid, grid: Grid) -> NDArray[np.float64]:
 
 @dataclass(frozen=True, eq=False)
 class Warped:
-    """What dask needs in order to ask for any part of ``source`` on another grid."""
+    """A lazy array of ``source``, resampled from its ``own`` grid onto ``grid``. Indexing warps."""
 
     source: xr.Variable
     own: Grid
@@ -81,26 +81,26 @@ class Warped:
         return self.source.ndim
 
     @cached_property
-    def _common(self) -> NDArray[np.float64]:
+    def _overlap(self) -> NDArray[np.float64]:
         """Points of the target that the source covers too."""
-        theirs = _positions_in(self.grid, self.own, *_inside(self.own, self.grid))
-        return np.concatenate([theirs, _inside(self.grid, self.own)], axis=1)
+        theirs = _positions_in(self.grid, self.own, *_overlap_points(self.own, self.grid))
+        return np.concatenate([theirs, _overlap_points(self.grid, self.own)], axis=1)
 
     def overlaps(self) -> bool:
-        return bool(self._common.size)
+        return bool(self._overlap.size)
 
     @cached_property
     def _scales(self) -> NDArray[np.float64]:
         """How many of the source's rows and columns one pixel of the target spans."""
-        at = _positions_in(self.own, self.grid, *self._common)
+        at = _positions_in(self.own, self.grid, *self._overlap)
         moves = [
-            _positions_in(self.own, self.grid, *(self._common + step)) - at
+            _positions_in(self.own, self.grid, *(self._overlap + step)) - at
             for step in ([[1], [0]], [[0], [1]])
         ]
         with warnings.catch_warnings(action="ignore"):
             return np.nan_to_num(np.nanmedian(np.hypot(*moves), axis=1), nan=1).clip(1e-6)
 
-    def _needed(self, window: Window) -> Window | None:
+    def _source_window(self, window: Window) -> Window | None:
         """The part of the source that a part of the target is made from."""
         found = _positions_in(self.own, self.grid, *_lattice(window))
         found = found[:, np.isfinite(found).all(axis=0)]
@@ -151,7 +151,7 @@ class Warped:
         tiles, (height, width) = [], self.grid.shape
         for top, left in itertools.product(*(np.unique(s // side) * side for s in (rows, columns))):
             tile = slice(top, min(top + side, height)), slice(left, min(left + side, width))
-            if needed := self._needed(tile):
+            if needed := self._source_window(tile):
                 tiles.append((tile, needed))
         if not tiles or not found.size:
             return found.reshape(shape)
@@ -159,7 +159,7 @@ class Warped:
             slice(min(n[axis].start for _, n in tiles), max(n[axis].stop for _, n in tiles))
             for axis in (0, 1)
         )
-        at_once = math.prod(part.stop - part.start for part in box) <= _READ
+        at_once = math.prod(part.stop - part.start for part in box) <= _MAX_READ_PIXELS
         for place in np.ndindex(*found.shape[:-2]):
             layer = tuple(int(span[i]) for span, i in zip(layers, place, strict=True))
             held = self._read(layer, (box[0], box[1])) if at_once else None
@@ -186,10 +186,10 @@ class Warped:
         reproject(
             np.ascontiguousarray(values),
             found,
-            src_transform=_corner(self.own, needed),
+            src_transform=_window_transform(self.own, needed),
             src_crs=theirs,
             src_nodata=np.nan,
-            dst_transform=_corner(self.grid, tile),
+            dst_transform=_window_transform(self.grid, tile),
             dst_crs=ours,
             dst_nodata=np.nan,
             resampling=Resampling.nearest if self.nearest else method,
@@ -204,5 +204,5 @@ def _kernel_scale(span: float) -> float:
     return 1.0 if span < 1.05 else float(1 / span)
 
 
-def _corner(grid: Grid, window: Window) -> Affine | None:
+def _window_transform(grid: Grid, window: Window) -> Affine | None:
     return grid.moved((window[0].start, 1, window[1].start, 1)).transform

@@ -1,4 +1,4 @@
-"""A result in plain words."""
+"""The summary of a result as text, and the formatting of sizes and shares."""
 
 from collections.abc import Iterator, Mapping
 from string import Template
@@ -41,7 +41,7 @@ def share_text(count: int, total: int) -> str:
 
 def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
     """Typical values and the share of each flag, from a store's summary."""
-    lines = list(_typical(result, summary))
+    lines = list(_value_lines(result, summary))
     if note := result.attrs.get(keys.NOTE):
         lines += str(note).splitlines()
     flags = [v for v in result.data_vars.values() if Meaning.read(v.attrs).kind is Kind.FLAGS]
@@ -57,14 +57,16 @@ def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
     return [printable(line) for line in lines]
 
 
-def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
+def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     first, described = summary["variable"], Description.read(result.attrs)
     if first not in result or result[first].dtype.kind != "f":
         return
     if count := summary.get(described.counted_as or "counted"):
-        mean = _number(summary[f"mean_{described.counted}"], 3)
+        mean = _format_number(summary[f"mean_{described.counted}"], 3)
         sentence = Template(described.counted_some)
-        yield sentence.safe_substitute(count=f"{count:,}", mean=mean, unit=_unit(result[first]))
+        yield sentence.safe_substitute(
+            count=f"{count:,}", mean=mean, unit=_unit_suffix(result[first])
+        )
     elif count is not None:
         yield from described.counted_none.splitlines()
     elif not summary["valued"]:
@@ -72,27 +74,27 @@ def _typical(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     else:
         for name in [name for name in described.typical if name in result] or [first]:
             if name in summary["deciles"]:
-                yield _spread(result, name, summary["deciles"])
+                yield _decile_line(result, name, summary["deciles"])
     if summary["valued"] and summary["valued"] < summary["cells"]:
         yield f"{share_text(summary['valued'], summary['cells'])} of the cells have a value."
 
 
-def _spread(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> str:
-    (low, middle, high), unit = deciles[name], _unit(result[name])
+def _decile_line(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> str:
+    (low, middle, high), unit = deciles[name], _unit_suffix(result[name])
     if low == high:
         return f"Typical {name}: {middle:.6g}{unit} (most or all cells have that value)."
     digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6
-    low, middle, high = (_number(value, digits) for value in (low, middle, high))
+    low, middle, high = (_format_number(value, digits) for value in (low, middle, high))
     line = f"Typical {name}: {middle}{unit} (80% of values from {low} to {high})"
     if error := deciles.get(error_of(name, result.data_vars)):
         line += f", with a standard error of about {error[1]:.2g}"
     return line + "."
 
 
-def _unit(variable: xr.DataArray) -> str:
+def _unit_suffix(variable: xr.DataArray) -> str:
     units = str(variable.attrs.get("units", "1"))
     return "" if units in ("1", "", "unknown") else f" {units}"
 
 
-def _number(value: float, digits: int) -> str:
+def _format_number(value: float, digits: int) -> str:
     return f"{value:,.0f}" if 999.5 <= abs(value) < 1e9 and digits == 3 else f"{value:.{digits}g}"

@@ -11,7 +11,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.coordinates import transformer
@@ -20,6 +19,7 @@ from localcov.ground.warping import Warped
 from localcov.io.location import is_url
 from localcov.io.readers.reading import open_raster
 from localcov.metadata import keys
+from localcov.numerics.arrays import Floats
 from localcov.rasters.naming import identity
 from localcov.rasters.source import DECODED, as_raster
 
@@ -29,7 +29,7 @@ def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) ->
     if not isinstance(given, str | os.PathLike):
         if isinstance(given, xr.Dataset):
             return as_raster(given)
-        array = given.copy(deep=False) if isinstance(given, xr.DataArray) else _plain(given)
+        array = given.copy(deep=False) if isinstance(given, xr.DataArray) else _as_data_array(given)
         array.encoding = array.encoding | {keys.SURVEYED: True}  # A mask's zeros are no collar.
         return as_raster(array)
     path, name = os.fspath(given), ""
@@ -48,7 +48,7 @@ def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) ->
         )
 
 
-def _plain(given: Any) -> xr.DataArray:
+def _as_data_array(given: Any) -> xr.DataArray:
     array = given if hasattr(given, "ndim") else np.asarray(given)
     if array.ndim < 2:
         raise LocalcovError("a second raster must be a path, or an array of rows and columns")
@@ -70,7 +70,7 @@ def second_raster(
     """
     grid = Grid.of(like)
     if not isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset):
-        given = _plain(given)
+        given = _as_data_array(given)
         spatial = tuple(dim for dim in like.dims if dim in grid.dims)
         dims = like.dims if given.ndim == like.ndim else (*given.dims[:-2], *spatial)
         given = xr.DataArray(given.data, dims=dims)
@@ -110,7 +110,7 @@ def second_raster(
     return found
 
 
-def _to_pixels(own: Grid, grid: Grid) -> NDArray[np.float64]:
+def _to_pixels(own: Grid, grid: Grid) -> Floats:
     """The matrix from the columns and rows of ``own`` to those of ``grid``, in one CRS."""
     assert own.transform is not None
     assert grid.transform is not None

@@ -127,6 +127,69 @@ def test_doubts_are_told(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("cp1252", "año"),
+        ("cp1252", "Pb µg/g"),
+        ("cp1251", "высота"),
+        ("cp932", "標高"),
+        ("utf-16-le", "höhe"),
+    ],
+)
+def test_names_in_other_encodings(tmp_path, encoding, name):
+    table = clean().drop(columns="site").rename(columns={"höhe": name})
+    np.testing.assert_array_equal(read(tmp_path, text(table).encode(encoding), list(table)), table)
+
+
+def test_an_accented_letter_never_swallows_the_separator(tmp_path):
+    content = "who|x|v|w\n" + "José|1|2|3\n" * 20
+    found = read(tmp_path, content.encode("cp1252"), ["x", "v"])
+    np.testing.assert_array_equal(found, [[1, 2]] * 20)
+
+
+@pytest.mark.parametrize("size", [20, 30_000])
+@pytest.mark.parametrize(("separator", "rest"), [(",", ""), (",", "1,2"), ("\t", ""), ("\t", "3")])
+def test_notes_do_not_decide_the_decimal_mark(tmp_path, size, separator, rest):
+    table = pd.DataFrame({"x": range(size), "v": 1.234, "note": ["1,2", *[rest] * (size - 1)]})
+    assert (read(tmp_path, text(table, sep=separator), ["x", "v"]).v == 1.234).all()
+
+
+def test_only_a_column_of_numbers_settles_the_decimal_mark(tmp_path):
+    assert read(tmp_path, "v;w\n1.234;2,5\n2.345;3,5\n", ["v"]).v[0] == 1234
+    with pytest.raises(LocalcovError, match="--decimal"):
+        read(tmp_path, "v\tnote\n1,234\t2.5\n2,345\t\n", ["v"])
+
+
+@pytest.mark.parametrize("size", [12, 8000])
+@pytest.mark.parametrize("label_in", ["site", "x"])
+@pytest.mark.parametrize(
+    "statistics", [["sum"], ["mean"], ["sum", "mean"], ["min", "max", "mean", "std", "count"]]
+)
+def test_summaries_are_known_by_their_numbers(tmp_path, statistics, label_in, size):
+    table = clean(size)
+    below = table[NAMES].agg(statistics).round(2).assign(site="").assign(**{label_in: "Yhteensä"})
+    with pytest.warns(LocalcovWarning, match="is a summary") as warned:
+        found = read(tmp_path, text(table) + text(below, header=False))
+    assert len(warned) == len(statistics)
+    np.testing.assert_array_equal(found, table[NAMES])
+
+
+@pytest.mark.parametrize("columns", [["v"], ["t", "v"]])
+def test_a_total_below_a_series(tmp_path, columns):
+    content = "t,v\n" + "".join(f"2024-01-0{day},{day}\n" for day in range(1, 8))
+    with pytest.warns(LocalcovWarning, match="line 9 is a summary"):
+        assert len(read(tmp_path, content + "All,28\n", columns, dates=["t"])) == 7
+    assert len(read(tmp_path, content + "2024-01-08,28\n", ["t", "v"], dates=["t"])) == 8
+
+
+@pytest.mark.parametrize("last", ["Somme,33,12", "Total,7,1", "middle,3,4"])
+def test_records_are_kept_whatever_their_label(tmp_path, last):
+    """The last one has the means, but whole numbers so close together may well by chance."""
+    content = f"site,x,v\na,1,2\nb,2,6\nc,3,3\nd,4,5\ne,5,4\n{last}\n"
+    assert len(read(tmp_path, content, ["x", "v"])) == 6
+
+
+@pytest.mark.parametrize(
     ("content", "words"),
     [
         ("", "is empty"),

@@ -1,6 +1,7 @@
 import geopandas as gpd
 import laspy
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import shapely
@@ -8,6 +9,7 @@ import xarray as xr
 
 import localcov
 from localcov.io.tables.scattered import read_points
+from localcov.io.vectors.files import read_shapes
 
 XY = np.round(np.random.default_rng(0).random((80, 2)) * 1000 + (5e5, 5e6), 2)
 Z = np.round((XY[:, 0] - 5e5) / 50 + (XY[:, 1] - 5e6) / 25, 2)
@@ -73,6 +75,16 @@ def test_geojson_in_metres_with_no_crs_lies_in_a_plane(tmp_path):
     sample = read_points(tmp_path / "a.geojson", None, None, ["v"]).sample
     assert sample.ground.crs_wkt is None
     np.testing.assert_array_equal(sample.xy, XY)
+
+
+def test_times_with_a_zone_become_utc(tmp_path):
+    times = pd.to_datetime(["2024-03-25T14:00+02:00"])
+    gpd.GeoDataFrame({"t": times}, geometry=shapely.points(XY[:1]), crs=32633).to_file(
+        tmp_path / "a.geojson"
+    )
+    assert read_shapes(tmp_path / "a.geojson", "them").table.t[0] == pd.Timestamp(
+        "2024-03-25 12:00"
+    )
 
 
 def test_refusals_name_the_cause(tmp_path):

@@ -15,6 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.tables.totals import MOST_SUMMARY_ROWS
+from localcov.numerics.arrays import Floats
 
 DATE = "datetime64[us]"
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nd", "n.d."}
@@ -30,7 +32,7 @@ _GROUPED = {
 _NUMERIC_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})(?!\d)")
 
 
-def tidy(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     """A cell in lower case, with plain digits, signs and spaces."""
     if not cell.isascii() or "\0" in cell:
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
@@ -39,13 +41,13 @@ def tidy(cell: str) -> str:
 
 def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
-        text = tidy(cell)
+        text = clean_cell(cell)
         return text in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
     return pd.isna(cell) is True
 
 
-def number(text: str, mark: str) -> float | None:
-    """The number that tidy ``text`` spells under a decimal ``mark``, if any."""
+def parse_number(text: str, mark: str) -> float | None:
+    """Parse cleaned ``text`` with the decimal ``mark``. None if it is no number."""
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):
@@ -62,17 +64,24 @@ def number(text: str, mark: str) -> float | None:
 def is_number(cell: object) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, Real | Decimal)
-    return any(number(tidy(cell), mark) is not None for mark in ".,")
+    return any(parse_number(clean_cell(cell), mark) is not None for mark in ".,")
+
+
+def has_digit(cell: object) -> bool:
+    """Whether a cell may be a number or a date, as a unit such as m2 or a note is not."""
+    if not isinstance(cell, str):
+        return not is_missing(cell)
+    return is_number(cell) or bool(re.match(r"\d|[a-z]{3,9}\.? \d{1,4}\b", clean_cell(cell)))
 
 
 def marks_shown(cells: Iterable[object]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """The decimal marks for which there is evidence: a cell that is a number only with that one."""
     shown = set()
     for cell in cells:
         if isinstance(cell, str) and (
             ("," in cell and "," not in shown) or ("." in cell and "." not in shown)
         ):
-            readable = [mark for mark in ".," if number(tidy(cell), mark) is not None]
+            readable = [mark for mark in ".," if parse_number(clean_cell(cell), mark) is not None]
             if len(readable) == 1:
                 shown.add(readable[0])
     return shown
@@ -80,7 +89,7 @@ def marks_shown(cells: Iterable[object]) -> set[str]:
 
 @dataclass(frozen=True)
 class RawColumn:
-    """One column as it was found, and what is known of how its table spells things."""
+    """The unparsed cells of one column, with their row numbers and the table's number format."""
 
     name: str
     values: Sequence[Any]
@@ -89,25 +98,37 @@ class RawColumn:
     separator: str = ""
     table_marks: frozenset[str] = frozenset()
 
-    def _about(self, index: int) -> str:
+    def _cite(self, index: int) -> str:
         cell = str(self.values[index]).strip()[:40]
         return f"{self.where} {self.rows[index]}: {cell!r} in column {self.name!r}"
 
-    def numbers(self, decimal: str | None, nodata: str | None) -> NDArray[np.float64]:
-        """The column as floats, with NaN where a cell says that it has no value."""
+    def numbers(self, decimal: str | None, nodata: str | None) -> tuple[Floats, dict[int, str]]:
+        """The column as floats, and the error message for each cell that is no number.
+
+        Such cells and missing ones are NaN. The caller raises the error unless the cell turns out
+        to be the label of a row of totals, which can only be among the last rows.
+        """
         mark = decimal or self._decimal_mark()
-        result = np.full(len(self.values), np.nan)
+        result, errors = np.full(len(self.values), np.nan), {}
         for index, cell in enumerate(self.values):
             if isinstance(cell, Real | Decimal | np.bool_):
                 result[index] = float(cell)
-            elif isinstance(cell, str) and (found := number(tidy(cell), mark)) is not None:
+            elif (
+                isinstance(cell, str)
+                and (found := parse_number(clean_cell(cell), mark)) is not None
+            ):
                 result[index] = found
-            elif not is_missing(cell) and tidy(str(cell)) != nodata:
-                raise LocalcovError(f"{self._about(index)} {_complaint(cell, mark)}")
-        return result
+            elif not is_missing(cell) and clean_cell(str(cell)) != nodata:
+                errors[index] = f"{self._cite(index)} {_why_no_number(cell, mark)}"
+                if index < len(self.values) - MOST_SUMMARY_ROWS:
+                    raise LocalcovError(errors[index])
+        return result, errors
 
     def _decimal_mark(self) -> str:
-        """What this column shows, else its table, else the separator: 1,234 alone shows nothing."""
+        """The decimal mark, from this column's cells, else from its table, else from the separator.
+
+        A cell such as 1,234 is no evidence, since it can be read with either mark.
+        """
         for shown in (marks_shown(self.values), self.table_marks):
             if len(shown) == 1:
                 return next(iter(shown))
@@ -118,7 +139,7 @@ class RawColumn:
             if not isinstance(cell, str) or not is_number(cell):
                 continue
             remedy = "say which with --decimal . or --decimal ,"
-            doubt = f"{self._about(index)} may hold a decimal mark or a thousands mark"
+            doubt = f"{self._cite(index)} may hold a decimal mark or a thousands mark"
             if "," in cell:
                 if self.separator != ";":
                     raise LocalcovError(f"{doubt}: {remedy}")
@@ -130,7 +151,7 @@ class RawColumn:
                 break
         return "."
 
-    def hold_dates(self) -> bool:
+    def holds_dates(self) -> bool:
         """Whether the first cell with a value is something other than a number."""
         first = next((cell for cell in self.values if not is_missing(cell)), 0)
         return not is_number(first)
@@ -140,7 +161,7 @@ class RawColumn:
         texts = pd.Series([_date_text(cell, nodata) for cell in self.values], dtype=object)
         given = texts.notna().to_numpy()
         best = np.full(len(texts), "NaT", DATE)
-        for found in self._readings(texts, date_format):
+        for found in self._date_candidates(texts, date_format):
             if np.isnat(found).sum() < np.isnat(best).sum():
                 best = found
             if not (np.isnat(best) & given).any():
@@ -148,37 +169,40 @@ class RawColumn:
         if not given.any():
             return best
         raise LocalcovError(
-            f"{self._about(int(np.argmax(np.isnat(best) & given)))} is not a date like the "
+            f"{self._cite(int(np.argmax(np.isnat(best) & given)))} is not a date like the "
             "others, nor a number: correct it, or give a --date-format such as %d/%m/%Y"
         )
 
-    def _readings(self, texts: "pd.Series[Any]", date_format: str | None) -> Iterable[NDArray[Any]]:
+    def _date_candidates(
+        self, texts: "pd.Series[Any]", date_format: str | None
+    ) -> Iterable[NDArray[Any]]:
+        """The dates under each format that might apply, with NaT where it does not fit."""
         if date_format:
-            yield _parse(texts, date_format)
-        yield _parse(texts, "ISO8601")
+            yield _parse_dates(texts, date_format)
+        yield _parse_dates(texts, "ISO8601")
         if date_format or texts.isna().all():
             return
         first = texts.dropna().iloc[0]
         if not (shape := _NUMERIC_DATE.match(first)):
             # Free text, but only with a year: the parser would make up one that is left out.
             dated = texts.str.contains(r"\d{4}|\d[- ][a-zA-Z]{3}[- ]\d\d", na=False)
-            yield _parse(texts.where(dated & ~texts.map(is_number)), "mixed")
+            yield _parse_dates(texts.where(dated & ~texts.map(is_number)), "mixed")
             return
         mark, year = shape[1], "%Y" if len(shape[2]) == 4 else "%y"
-        day_first = _parse(texts, mark.join(["%d", "%m", year]))
-        month_first = _parse(texts, mark.join(["%m", "%d", year]))
+        day_first = _parse_dates(texts, mark.join(["%d", "%m", year]))
+        month_first = _parse_dates(texts, mark.join(["%m", "%d", year]))
         differ = ~np.isnat(day_first) & (day_first != month_first)
         if mark != "." and differ.any() and (np.isnat(day_first) == np.isnat(month_first)).all():
             formats = [mark.join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
             raise LocalcovError(
-                f"{self._about(int(np.argmax(differ)))} may have the day or the month first: "
+                f"{self._cite(int(np.argmax(differ)))} may have the day or the month first: "
                 f"say which with --date-format {formats[0]} or {formats[1]}"
             )
         yield day_first
         yield month_first
 
 
-def _complaint(cell: object, mark: str) -> str:
+def _why_no_number(cell: object, mark: str) -> str:
     if is_number(cell):
         return f"does not have the decimal mark {mark!r} as the others do: correct it"
     if isinstance(cell, dt.date | np.datetime64):
@@ -193,7 +217,7 @@ def _date_text(cell: object, nodata: str | None) -> str | None:
     return None if is_missing(cell) or text.lower() == nodata else text
 
 
-def _parse(texts: "pd.Series[Any]", pattern: str) -> NDArray[np.datetime64]:
+def _parse_dates(texts: "pd.Series[Any]", pattern: str) -> NDArray[np.datetime64]:
     try:
         found = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
@@ -211,5 +235,5 @@ def _add_times(
     for time in ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S%z"):
         left = np.isnat(result) & texts.notna().to_numpy()
         if left.any():
-            result[left] = _parse(texts[left], f"{pattern} {time}")
+            result[left] = _parse_dates(texts[left], f"{pattern} {time}")
     return result

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
-from localcov.io.tables import header as table_header
-from localcov.io.tables.header import Column
+from localcov.io.tables import layout
+from localcov.io.tables.layout import Column
 from localcov.io.tables.limits import check_rows
 from localcov.io.vectors.files import read_shapes
+from localcov.numerics.arrays import Floats
 from localcov.points.ground import X_NAMES, Y_NAMES
 
 _CLOUD_BATCH = 1_000_000
@@ -24,7 +24,7 @@ def shapes_frame(path: str, storage_options: Mapping[str, object] | None = None)
     shapes = read_shapes(path, "the table", storage_options)
     frame = shapes.table.assign(geometry=shapes.geometries)
     heights = _coordinates(shapes.geometries)[:, 2]
-    if np.isfinite(heights).any() and "z" not in map(table_header.plain, frame.columns):
+    if np.isfinite(heights).any() and "z" not in map(layout.clean_name, frame.columns):
         frame["z"] = heights
     frame.attrs = {"geometry": "geometry", "crs_wkt": shapes.crs_wkt}
     return frame
@@ -43,7 +43,7 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
             {"X": "x", "Y": "y", "Z": "z"}.get(n, n)
             for n in file.header.point_format.dimension_names
         ]
-        wanted = [names[at] for _, at in table_header.match(names, columns, where)]
+        wanted = [names[at] for _, at in layout.match(names, columns, where)]
         check_rows(file.header.point_count, where)
         parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
         for points in file.chunk_iterator(_CLOUD_BATCH):
@@ -57,12 +57,9 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
     return frame
 
 
-def _coordinates(shapes: Any) -> NDArray[np.float64]:
+def _coordinates(shapes: Any) -> Floats:
     """The x, y and z of each point, and NaN for any other shape."""
     shapes = np.array(shapes, object)
-    if any(isinstance(shape, bytes) for shape in shapes):
-        shapes = shapely.from_wkb(shapes, on_invalid="ignore")
-    shapes = np.where(shapely.is_geometry(shapes), shapes, None)
     single = (shapely.get_dimensions(shapes) == 0) & (shapely.get_num_coordinates(shapes) == 1)
     found = np.full((len(shapes), 3), np.nan)
     found[single] = shapely.get_coordinates(shapes[single], include_z=True)
@@ -71,7 +68,7 @@ def _coordinates(shapes: Any) -> NDArray[np.float64]:
 
 def places_in(
     frame: pd.DataFrame, columns: Sequence[Column], header: Sequence[object], where: str
-) -> tuple[dict[Column, NDArray[np.float64]], str | None]:
+) -> tuple[dict[Column, Floats], str | None]:
     """The coordinate columns that come from the frame's geometry, and their CRS."""
     name = getattr(frame, "active_geometry_name", None) or frame.attrs.get("geometry")
     if name is None:
@@ -81,17 +78,17 @@ def places_in(
     axes = {}
     for axis, known in enumerate((X_NAMES, Y_NAMES)):
         for column in columns:
-            if table_header.plain(table_header.names_of(column)[0]) in known:
+            if layout.clean_name(layout.names_of(column)[0]) in known:
                 axes[column] = axis
                 break
     xy = _coordinates(frame[name])
-    absent = [c for c in axes if isinstance(c, tuple) or not table_header.locate(header, c)]
+    absent = [c for c in axes if isinstance(c, tuple) or not layout.locate(header, c)]
     if absent and len(xy) and np.isnan(xy).all():
         raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
     if absent:
         return {column: xy[:, axis] for column, axis in axes.items()}, crs
     # Named columns may be left over from before a change of CRS.
-    for _, position in table_header.match(header, columns[:1], where):
+    for _, position in layout.match(header, columns[:1], where):
         label = header[position]
         given = pd.to_numeric(
             (frame if label in frame else frame.index.to_frame())[label], "coerce"

@@ -1,17 +1,17 @@
 """The one reader of tables: text, Parquet, Excel and vector files, point clouds, and frames."""
 
 import io
-import json
 import os
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import takewhile
 from typing import Any, TypedDict, Unpack
 
 import fsspec
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -19,15 +19,23 @@ from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.retries import retry
-from localcov.io.tables import geometry, limits
-from localcov.io.tables import header as table_header
-from localcov.io.tables.cells import DATE, RawColumn, number, tidy
-from localcov.io.tables.header import Column
+from localcov.io.tables import geometry, layout, limits
+from localcov.io.tables.cells import (
+    DATE,
+    RawColumn,
+    clean_cell,
+    has_digit,
+    is_missing,
+    parse_number,
+)
+from localcov.io.tables.layout import Column
 from localcov.io.tables.text import read_text
+from localcov.io.tables.totals import MOST_SUMMARY_ROWS, count_summary_rows
 from localcov.io.tables.workbook import read_workbook
 from localcov.io.tables.writing import write_table
 from localcov.io.vectors.files import is_vector
 from localcov.metadata import keys
+from localcov.numerics.arrays import Floats
 
 __all__ = ["Column", "Reading", "is_table", "read_table", "write_table"]
 
@@ -35,11 +43,11 @@ _SUFFIX = re.compile(
     r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I
 )
 _USUAL_NODATA = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -32768.0)
-_Found = list[RawColumn] | dict[str, NDArray[Any]]
+_Columns = list[RawColumn] | dict[str, NDArray[Any]]
 
 
 class Reading(TypedDict, total=False):
-    """What settles a table that can be read in more than one way."""
+    """The options of reading a table. Most settle what is ambiguous in it."""
 
     sheet: str | None
     decimal: str | None
@@ -56,7 +64,7 @@ def is_table(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, pd.DataFrame | Mapping)
     path = os.fspath(source)
-    if not _SUFFIX.search(_shown(path)):
+    if not _SUFFIX.search(_display_name(path)):
         return _is_cloud(path) or is_vector(path)
     if path.lower().endswith(".txt") and os.path.isfile(path):
         with open(path, "rb") as file:
@@ -65,10 +73,10 @@ def is_table(source: object) -> bool:
 
 
 def _is_cloud(path: str) -> bool:
-    return _shown(path).lower().endswith((".las", ".laz"))
+    return _display_name(path).lower().endswith((".las", ".laz"))
 
 
-def _shown(path: str) -> str:
+def _display_name(path: str) -> str:
     return without_credentials(path) if is_url(path) else path
 
 
@@ -83,7 +91,7 @@ def read_table(
 
     A column may be given as a tuple of names, of which the first that is present is taken. Values
     are float64, with NaN for what is missing or infinite; a column named in ``dates`` may be
-    datetime64 instead. Every record is kept. ``attrs`` holds ``localcov_input`` and, for a table
+    datetime64 instead. Totals are left out. ``attrs`` holds ``localcov_input`` and, for a table
     with point geometry, ``crs_wkt``: the geometry stands in for coordinate columns that are absent.
     """
     if unknown := sorted(reading.keys() - Reading.__annotations__.keys()):
@@ -92,7 +100,7 @@ def read_table(
         checks.choice("decimal", decimal, (".", ","))
     columns = list(dict.fromkeys(columns))
     if isinstance(source, str | os.PathLike):
-        where = _shown(os.fspath(source))
+        where = _display_name(os.fspath(source))
         found, crs = _from_file(os.fspath(source), columns, where, reading)
     else:
         where = "the table"
@@ -104,28 +112,62 @@ def read_table(
     return frame
 
 
-def _convert(found: _Found, dates: Collection[str], where: str, reading: Reading) -> pd.DataFrame:
-    nodata = None if reading.get("nodata") is None else tidy(str(reading["nodata"]))
+def _convert(found: _Columns, dates: Collection[str], where: str, reading: Reading) -> pd.DataFrame:
+    """Parse the cells, and leave out the rows of totals that may end a file."""
+    nodata = None if reading.get("nodata") is None else clean_cell(str(reading["nodata"]))
     date_format = reading.get("date_format")
-    result = {}
-    for name, column in found.items() if isinstance(found, dict) else ((c.name, c) for c in found):
+    columns: dict[str, Any] = dict(found) if isinstance(found, dict) else {c.name: c for c in found}
+    errors: dict[int, str] = {}
+    for name, column in columns.items():
         if not isinstance(column, RawColumn):
-            values = column
-        elif name in dates and (date_format or column.hold_dates()):
-            values = column.dates(date_format, nodata)
+            if column.dtype.kind == "M" and name not in dates:
+                raise LocalcovError(
+                    f"column {name!r} of {where} holds dates, where numbers are needed"
+                )
+        elif not (name in dates and (date_format or column.holds_dates())):
+            columns[name], unread = column.numbers(reading.get("decimal"), nodata)
+            errors = unread | errors
+    size = max(
+        (len(c.values if isinstance(c, RawColumn) else c) for c in columns.values()), default=0
+    )
+    kept = size if where == "the table" else size - _summary_rows(columns.values(), errors, size)
+    if min(errors, default=kept) < kept:
+        raise LocalcovError(errors[min(errors)])
+    for index in range(kept, size):
+        row = (
+            f"{found[0].where} {found[0].rows[index]}"
+            if isinstance(found, list)
+            else f"{where}, record {index + 1}"
+        )
+        message = f"{row} is a summary, such as the total of the others, and is left out"
+        warnings.warn(message, LocalcovWarning, stacklevel=2)
+    for name, column in columns.items():
+        if isinstance(column, RawColumn):
+            columns[name] = replace(column, values=column.values[:kept]).dates(date_format, nodata)
+        elif column.dtype.kind != "M":
+            columns[name] = _mask_nodata(column[:kept], nodata, f"column {name!r} of {where}")
         else:
-            values = column.numbers(reading.get("decimal"), nodata)
-        if values.dtype.kind != "M":
-            values = _mask(values, nodata, f"column {name!r} of {where}")
-        elif name not in dates:
-            raise LocalcovError(f"column {name!r} of {where} holds dates, where numbers are needed")
-        result[name] = values
-    frame = pd.DataFrame(result, copy=False)
-    return frame if where == "the table" else _without_totals(frame, where)
+            columns[name] = column[:kept]
+    return pd.DataFrame(columns, copy=False)
 
 
-def _mask(values: NDArray[Any], nodata: str | None, what: str) -> NDArray[np.float64]:
-    marker = None if nodata is None else number(nodata, "," if "," in nodata else ".")
+def _summary_rows(columns: Collection[Any], not_numbers: Collection[int], size: int) -> int:
+    """How many rows of totals end a table. A row that has a date is never one of them."""
+    numbers, labelled, most = [], set(not_numbers), MOST_SUMMARY_ROWS
+    for column in columns:
+        if isinstance(column, RawColumn) or column.dtype.kind == "M":
+            cells = (column.values if isinstance(column, RawColumn) else column)[::-1]
+            undated = list(takewhile(lambda cell: not has_digit(cell), cells[:most]))
+            labelled.update(size - 1 - i for i, cell in enumerate(undated) if not is_missing(cell))
+            most = len(undated)
+        else:
+            numbers.append(column)
+    return count_summary_rows(numbers, labelled, most)
+
+
+def _mask_nodata(values: NDArray[Any], nodata: str | None, what: str) -> Floats:
+    """Set infinities and ``nodata`` to NaN, and warn of a value that looks like a nodata mark."""
+    marker = None if nodata is None else parse_number(nodata, "," if "," in nodata else ".")
     missing = np.isinf(values) if marker is None else np.isinf(values) | (values == marker)
     if missing.any():
         values = np.where(missing, np.nan, values)
@@ -140,21 +182,9 @@ def _mask(values: NDArray[Any], nodata: str | None, what: str) -> NDArray[np.flo
     return values
 
 
-def _without_totals(frame: pd.DataFrame, where: str) -> pd.DataFrame:
-    """Leave out a last row that has no label but is the sum of the others in every column."""
-    if len(frame) < 5 or frame.shape[1] < 2 or any(kind.kind == "M" for kind in frame.dtypes):
-        return frame
-    last, total = frame.iloc[-1], [np.nansum(frame[name].to_numpy()[:-1]) for name in frame]
-    if np.allclose(last, total, rtol=1e-6, atol=0) and (last.abs() > frame[:-1].abs().max()).any():
-        message = f"the last row of {where} is the total of the others, and is left out"
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
-        return frame.iloc[:-1]
-    return frame
-
-
 def _from_file(
     path: str, columns: Sequence[Column], where: str, reading: Reading
-) -> tuple[_Found, str | None]:
+) -> tuple[_Columns, str | None]:
     storage = reading.get("storage_options")
     if _is_cloud(path):
         location = Location.of(path, storage)
@@ -162,10 +192,10 @@ def _from_file(
     if not _SUFFIX.search(where) and (is_vector(path) or path.lower().endswith(".gpkg")):
         return _from_frame(geometry.shapes_frame(path, storage), columns, where)
     if os.path.isdir(path) or path.lower().endswith(".nc"):
-        return _from_frame(_stored_frame(path, where), columns, where)
-    content = _content(Location.of(path, storage), where)
+        return _from_frame(_read_dataset(path, where), columns, where)
+    content = _read_bytes(Location.of(path, storage), where)
     if content.startswith(b"PAR1"):
-        return _from_frame(_parquet(io.BytesIO(content), where), columns, where)
+        return _from_frame(_read_parquet(io.BytesIO(content), where), columns, where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(content, columns, where, reading.get("sheet")), None
     limits.check_rows(content.count(b"\n") - 1, where)
@@ -173,7 +203,7 @@ def _from_file(
     return read_text(content, columns, where, reading.get("decimal"), fast), None
 
 
-def _content(location: Location, where: str) -> bytes:
+def _read_bytes(location: Location, where: str) -> bytes:
     compression = fsspec.utils.infer_compression(where.lower())
 
     def whole() -> bytes:
@@ -187,29 +217,28 @@ def _content(location: Location, where: str) -> bytes:
             raise LocalcovError(f"{where} does not exist") from None
 
 
-def _stored_frame(path: str, where: str) -> pd.DataFrame:
+def _read_dataset(path: str, where: str) -> pd.DataFrame:
     if not path.rstrip("/").lower().endswith((".nc", ".zarr")):
-        return _parquet(path, where)
+        return _read_parquet(path, where)
     with Location.of(path).explaining_errors(shown=where), xr.open_dataset(path) as dataset:
         return _as_frame(dataset)
 
 
-def _parquet(file: Any, where: str) -> pd.DataFrame:
+def _read_parquet(file: Any, where: str) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import parquet
 
     try:
         if not isinstance(file, str):
             limits.check_rows(parquet.read_metadata(file).num_rows, where)
-        table = parquet.read_table(file)
+        if b"geo" not in (parquet.ParquetDataset(file).schema.metadata or {}):
+            return pd.read_parquet(file)
+        import geopandas
+
+        frame: pd.DataFrame = geopandas.read_parquet(file)
+        return frame
     except (pa.ArrowException, OSError) as error:
         raise LocalcovError(f"{where} is not a whole Parquet table: save it again") from error
-    frame: pd.DataFrame = table.to_pandas()
-    if geo := json.loads((table.schema.metadata or {}).get(b"geo", "{}")):
-        name = geo["primary_column"]
-        crs = geo["columns"][name].get("crs", "OGC:CRS84")
-        frame.attrs = {"geometry": name, "crs_wkt": pyproj.CRS(crs).to_wkt() if crs else None}
-    return frame
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -242,9 +271,9 @@ def _from_frame(
     points, crs = geometry.places_in(frame, columns, header, where)
     for column in columns:
         if column in points:
-            found[table_header.names_of(column)[0]] = points[column]
+            found[layout.names_of(column)[0]] = points[column]
         else:
-            [(name, position)] = table_header.match(header, [column], where)
+            [(name, position)] = layout.match(header, [column], where)
             found[name] = _series_values(series[position], name, where)
     return found, crs
 

@@ -1,4 +1,4 @@
-"""From the tables that users give to arrays, and the attributes that record it."""
+"""Reading scattered points and the places to predict at, and recording a result's provenance."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ import pyproj
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.tables.header import plain
+from localcov.io.tables.layout import clean_name
 from localcov.io.tables.reading import Column, Reading, read_table
 from localcov.metadata import keys
 from localcov.metadata.provenance import provenance
@@ -42,7 +42,7 @@ def read_points(
     if x is not None and y is not None and name_degrees(y, x):
         x, y = y, x
     named = [name for name in (x, y, *values) if name is not None]
-    if len(set(map(plain, named))) < len(named):
+    if len(set(map(clean_name, named))) < len(named):
         raise LocalcovError(f"one column is named twice among {', '.join(map(str, named))}")
     x_names, y_names = (tuple(n for n in names if n not in named) for names in (X_NAMES, Y_NAMES))
     dates = [] if time is None else [time]
@@ -93,7 +93,7 @@ def read_places(
 
 
 def _with_synonyms(name: str, synonyms: tuple[str, ...]) -> Column:
-    return (name, *synonyms) if plain(name) in synonyms else name
+    return (name, *synonyms) if clean_name(name) in synonyms else name
 
 
 def _pairs(at: Any, ground: Ground) -> np.ndarray:
@@ -114,7 +114,7 @@ def record(
     location: str,
     sources: Sequence[object] = (),
 ) -> xr.Dataset:
-    """Note in ``result`` what made it. Files among ``sources`` will not be written over."""
+    """Add the provenance to ``result``. Files among ``sources`` will not be written over."""
     options = {name: value for name, value in options.items() if name != "storage_options"}
     result.attrs = provenance(estimator, options, location) | result.attrs
     files = [source for source in sources if isinstance(source, str | os.PathLike)]

@@ -27,7 +27,10 @@ Length = float | str | datetime.timedelta | np.timedelta64
 
 
 def opened_if_raster(data: Any, value: str | None, reading: Any) -> Any:
-    """The raster at a path that names no table, and else ``data``. It takes the nodata given."""
+    """Open ``data`` if it is the path of a raster, and else return it as it is.
+
+    The options that opening uses are removed from ``reading``.
+    """
     if not isinstance(data, str | os.PathLike) or is_table(data) or value is not None:
         return data
     storage = reading.pop("storage_options", None)

@@ -10,13 +10,12 @@ from typing import Any
 
 from localcov.errors import LocalcovError
 from localcov.io.tables import limits
-from localcov.io.tables.cells import RawColumn, tidy
-from localcov.io.tables.header import Column
-from localcov.io.tables.rows import HEAD_ROWS, Row, collect, find_header, layout
+from localcov.io.tables.cells import RawColumn, clean_cell
+from localcov.io.tables.layout import HEAD_ROWS, Column, Row, collect, find_header, locate_columns
 
 _CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,10})""")
 #: Calamine holds the whole rectangle round a sheet's cells. Past this size it must be a tenth full.
-_ANY_RECTANGLE = 2_000_000
+_ALWAYS_LOADED_CELLS = 2_000_000
 
 
 def read_workbook(
@@ -24,8 +23,12 @@ def read_workbook(
 ) -> list[RawColumn]:
     """The ``columns`` of the one sheet that has them."""
     try:
-        sheets = _streamed(content) if _is_sparse(content, where) else _loaded(content)
-        names = [name for name in sheets if sheet is None or tidy(name) == tidy(sheet)]
+        sheets = (
+            _read_with_openpyxl(content)
+            if _is_sparse(content, where)
+            else _read_with_calamine(content)
+        )
+        names = [name for name in sheets if sheet is None or clean_cell(name) == clean_cell(sheet)]
         heads = {name: list(islice(sheets[name], HEAD_ROWS)) for name in names}
         if not heads:
             raise LocalcovError(f"{where} has no sheet {sheet!r}, only {', '.join(sheets)}")
@@ -35,10 +38,10 @@ def read_workbook(
             raise LocalcovError(f"{message}: choose one with --sheet")
         name = fitting[0] if fitting else max(names, key=lambda name: len(heads[name]))
         width = max(map(len, heads[name]), default=0)
-        head = [_fitted(row, width) for row in heads[name]]
-        first, matched = layout(head, columns, where)
+        head = [_pad_or_cut(row, width) for row in heads[name]]
+        first, matched = locate_columns(head, columns, where)
         rows = enumerate(chain(head[first:], sheets[name]), first + 1)
-        filled = ((number, _fitted(row, width)) for number, row in rows if row)
+        filled = ((number, _pad_or_cut(row, width)) for number, row in rows if row)
         return collect(filled, matched, width, f"{where}, row")
     except (LocalcovError, MemoryError, Warning):
         raise
@@ -51,7 +54,7 @@ def read_workbook(
         ) from error
 
 
-def _fitted(row: Row, width: int) -> Row:
+def _pad_or_cut(row: Row, width: int) -> Row:
     return row if len(row) == width else [*row[:width], *[""] * (width - len(row))]
 
 
@@ -68,12 +71,12 @@ def _is_sparse(content: bytes, where: str) -> bool:
                     count, last = count + 1, max(last, int(cell[2]))
                     letters.add(cell[1])
                 width = max(sum((c - 64) * 26**i for i, c in enumerate(t[::-1])) for t in letters)
-                if last * width > max(_ANY_RECTANGLE, 10 * count):
+                if last * width > max(_ALWAYS_LOADED_CELLS, 10 * count):
                     return True
     return False
 
 
-def _loaded(content: bytes) -> dict[str, Iterator[Row]]:
+def _read_with_calamine(content: bytes) -> dict[str, Iterator[Row]]:
     from python_calamine import CalamineWorkbook
 
     def rows(name: str) -> Iterator[Row]:
@@ -83,7 +86,7 @@ def _loaded(content: bytes) -> dict[str, Iterator[Row]]:
     return {name: rows(name) for name in book.sheet_names}
 
 
-def _streamed(content: bytes) -> dict[str, Iterator[Row]]:
+def _read_with_openpyxl(content: bytes) -> dict[str, Iterator[Row]]:
     """Row by row, which is ten times slower but holds only what is there."""
     import openpyxl
 

@@ -111,19 +111,19 @@ def _write(dataset: xr.Dataset, path: Path, suffix: str, name: str) -> None:
 
 
 def _with_shapes(dataset: xr.Dataset) -> tuple[Any, pd.DataFrame, str | None]:
-    """The shape of each row, which is its place unless it has one of its own; the rows; the CRS."""
+    """The geometries, attributes and CRS of a result. With no geometry, x and y give points."""
     frame = as_frame(dataset)
     holders = (dataset, *dataset.coords.values())
     crs = next((held.attrs["crs_wkt"] for held in holders if held.attrs.get("crs_wkt")), None)
     if GEOMETRY in dataset.coords:
-        return _shapes(frame.pop(GEOMETRY)), frame, crs
+        return _parse_shapes(frame.pop(GEOMETRY)), frame, crs
     axes = {found.attrs.get("axis"): name for name, found in dataset.coords.items()}
     if not {"X", "Y"} <= axes.keys():
         raise LocalcovError("this result is at no places, so GeoPackage cannot hold it: write .csv")
     return shapely.points(frame[axes["X"]], frame[axes["Y"]]), frame, crs
 
 
-def _shapes(cells: Iterable[Any]) -> Any:
+def _parse_shapes(cells: Iterable[Any]) -> Any:
     shapes = [
         shapely.from_wkb(c)
         if isinstance(c, bytes)
@@ -164,7 +164,7 @@ def _storable(dataset: xr.Dataset) -> xr.Dataset:
     """Without what NetCDF and Zarr refuse: some characters in names, and some attributes."""
     if GEOMETRY in dataset.coords:
         held = dataset[GEOMETRY].variable
-        text = shapely.to_wkt(_shapes(held.values), rounding_precision=-1)
+        text = shapely.to_wkt(_parse_shapes(held.values), rounding_precision=-1)
         dataset = dataset.assign_coords({GEOMETRY: held.copy(data=text)})
     dataset = with_storable_names(dataset).copy().assign_attrs({keys.VERSION: __version__})
     holders: list[xr.Dataset | xr.Variable] = [dataset, *dataset.variables.values()]

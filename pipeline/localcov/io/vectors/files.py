@@ -136,6 +136,8 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
             raise LocalcovError(
                 f"cannot read the shapes in {location} ({reason}): save all its parts again"
             ) from None
+    for name in frame.select_dtypes("datetimetz"):  # Results hold times in UTC, with no zone.
+        frame[name] = frame[name].dt.tz_convert(None)
     # GeoJSON that names no CRS is in degrees by its standard, but is often written in metres.
     beyond = (abs(frame.total_bounds) > (360, 90.001) * 2).any()
     if beyond and frame.crs in ("EPSG:4326", "EPSG:4979") and "json" in location.name.lower():
