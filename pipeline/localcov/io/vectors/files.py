@@ -187,8 +187,9 @@ def write_geopackage(
             name += "_"
         names.insert(0, name)
     table = table.set_axis(names, axis=1).assign(geom=shapely.force_2d(geometries))
-    # GeoPackage has no type for complex numbers or durations.
-    table = table.astype({name: "string" for name in names if table[name].dtype.kind in "cm"})
+    # GeoPackage has no type for unsigned integers, complex numbers or durations.
+    casts = {"u": "int64", "c": "string", "m": "string"}
+    table = table.astype({n: casts[t.kind] for n, t in table.dtypes.items() if t.kind in casts})
     frame = geopandas.GeoDataFrame(table, geometry="geom", crs=crs_wkt)
     metadata = {**(attrs or {}), keys.VERSION: __version__}
     with warnings.catch_warnings(action="ignore"):  # That there is no CRS.
@@ -197,7 +198,7 @@ def write_geopackage(
             driver="GPKG",
             layer=layer,
             index=False,
-            promote_to_multi=set(frame.geom_type[~frame.is_empty]) == {"Polygon", "MultiPolygon"},
+            promote_to_multi=set(frame.geom_type) == {"Polygon", "MultiPolygon"},
             layer_metadata={str(key): str(value) for key, value in metadata.items()},
         )
 
