@@ -22,7 +22,7 @@ _ROOT = Path(__file__).parents[2]
 def cache_folder(file: Path) -> Path | None:
     """Where the kernels of this source file are kept, or None if nothing can be written."""
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources(file))))
-    places = (
+    places: tuple[str | Path | None, ...] = (
         os.environ.get("NUMBA_CACHE_DIR"),
         _ROOT / "localcov" / "__pycache__",
         platformdirs.user_cache_path(),
