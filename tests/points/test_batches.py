@@ -14,7 +14,8 @@ from localcov.points.batches import WATCHER, computed, current_client, map_share
 
 @pytest.fixture(scope="module", params=["threads", "cluster"])
 def client(request):
-    options = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    options |= {"protocol": "tcp", "host": "127.0.0.1"}
     with Client(**options) if request.param == "cluster" else nullcontext() as found:
         yield found
 
