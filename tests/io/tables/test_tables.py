@@ -141,6 +141,21 @@ def test_names_in_other_encodings(tmp_path, encoding, name):
     np.testing.assert_array_equal(read(tmp_path, text(table).encode(encoding), list(table)), table)
 
 
+@pytest.mark.parametrize("site", ["a", "Sète à côté"])
+@pytest.mark.parametrize(
+    ("encoding", "cell", "value"),
+    [
+        ("utf-8", "\u221212,5", -12.5),
+        ("utf-8", "1\xa0234,5", 1234.5),
+        ("cp1252", "1\xa0234,5", 1234.5),
+        ("cp1252", "1\u2019234.5", 1234.5),
+    ],
+)
+def test_signs_in_numbers_below_an_ascii_header(tmp_path, site, encoding, cell, value):
+    content = "site;x;v\n" + "".join(f"{site};{x};{cell}\n" for x in range(40))
+    assert list(read(tmp_path, content.encode(encoding), ["x", "v"]).v) == [value] * 40
+
+
 def test_an_accented_letter_never_swallows_the_separator(tmp_path):
     content = "who|x|v|w\n" + "José|1|2|3\n" * 20
     found = read(tmp_path, content.encode("cp1252"), ["x", "v"])

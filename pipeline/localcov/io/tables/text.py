@@ -36,13 +36,18 @@ def _encodings(content: bytes) -> list[str]:
 
     A table has too few words for it to be sure, so the header's names pick among them. The East
     Asian ones come last: taken wrongly, they swallow a separator that follows an accented letter.
+    UTF-8, or else Windows' Western code page, comes first: an ASCII header fits any encoding, and
+    minus signs and no-break spaces in the numbers are no language that charset-normalizer knows.
     """
     end = _HEAD_BYTES
     while content[end - 1 : end] >= b"\x80":  # Do not cut a character in two.
         end += 4
     found = charset_normalizer.from_bytes(content[:end], threshold=math.inf)
     ranked = sorted(found, key=lambda m: m.multi_byte_usage > 0 and "utf" not in m.encoding)
-    return ["utf_8_sig" if m.encoding in ("ascii", "utf_8") else m.encoding for m in ranked]
+    names = ["utf_8_sig" if m.encoding in ("ascii", "utf_8") else m.encoding for m in ranked]
+    if b"\0" in content[:end]:  # UTF-16, UTF-32, or no text at all.
+        return names
+    return ["utf_8_sig"] if "utf_8_sig" in names else ["cp1252", *names, "utf_8_sig"]
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
