@@ -87,6 +87,17 @@ def test_times_with_a_zone_become_utc(tmp_path):
     )
 
 
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
+def test_an_attribute_named_geometry_is_kept(tmp_path, suffix):
+    table = {"geometry": ["round", "long"], "v": [1, 2]}
+    frame = gpd.GeoDataFrame({**table, "geom": shapely.points(XY[:2])}, geometry="geom", crs=32633)
+    frame.to_file(tmp_path / f"a.{suffix}")
+    found = read_shapes(tmp_path / f"a.{suffix}", "them")
+    assert found.table.to_dict("list") == table
+    assert pyproj.CRS(found.crs_wkt).to_epsg() == 32633
+    np.testing.assert_array_equal(shapely.get_coordinates(found.geometries), XY[:2])
+
+
 def test_refusals_name_the_cause(tmp_path):
     gpd.GeoDataFrame({"v": [1]}, geometry=[shapely.box(0, 0, 1, 1)], crs=32633).to_file(
         tmp_path / "p.gpkg"

@@ -119,6 +119,7 @@ def _read_parquet(location: Location) -> GeoDataFrame:
 def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
     """Read a layer of any format that GDAL knows. It must be named if there are several."""
     import geopandas
+    import pyogrio
 
     with _gdal_path(location) as path, warnings.catch_warnings(action="ignore"):
         try:
@@ -130,7 +131,12 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
                     f"{location} has the layers {', '.join(layers)}: pick one, as in "
                     f"{location.name}:{layers[0]}"
                 )
-            frame = geopandas.read_file(path, layer=layer or layers[0], on_invalid="ignore")
+            layer = layer or layers[0]
+            frame = geopandas.read_file(path, layer=layer, on_invalid="ignore")
+            # GeoPandas puts the shapes in the place of an attribute that is named "geometry".
+            if "geometry" in pyogrio.read_info(path, layer=layer)["fields"]:
+                table = geopandas.read_file(path, layer=layer, ignore_geometry=True)
+                frame = table.assign(_shapes=frame.geometry).set_geometry("_shapes")
         except RuntimeError as error:
             reason = location.explain(error).partition(";")[0]
             raise LocalcovError(
