@@ -7,7 +7,6 @@ import rasterio
 from distributed import LocalCluster
 
 import localcov
-from localcov.io.progress import Bar
 from tests.methods.krige.kriging import waves
 
 
@@ -45,7 +44,7 @@ def test_a_cluster_gives_the_same(cli, files):
 
 
 def test_long_work_shows_progress(cli, files, monkeypatch):
-    monkeypatch.setattr(Bar, "DELAY", 0)
+    monkeypatch.setattr("localcov.io.progress.DELAY", 0)
     assert "100%" in cli(*files[0]).err
     assert cli(*files[0], "--overwrite", "--quiet").err == ""
 

@@ -193,7 +193,7 @@ def test_a_large_tile_gets_the_overview_of_a_small_one(kind, monkeypatch):
     if kind is Kind.FLAGS:
         values = rng.integers(0, 256, values.shape, "u1")
     plain = overviews.coarsen(values, kind)
-    monkeypatch.setattr(overviews, "_LARGE", 0)
+    monkeypatch.setattr(overviews, "_COMPILED_CELLS", 0)
     found = overviews.coarsen(values, kind)
     assert found.dtype == plain.dtype
     np.testing.assert_allclose(found, plain, atol=2e-3)

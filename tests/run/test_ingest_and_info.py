@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.io.progress import Bar, Progress, duration, reporting
+from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import share_text, size_text
 from tests.run import toy
 
@@ -79,7 +79,7 @@ def test_text_from_a_file_cannot_steer_the_terminal(tmp_path, cli):
 
 
 def test_progress_in_a_log_is_a_line_now_and_then(capsys, monkeypatch):
-    monkeypatch.setattr(Bar, "DELAY", 0)
+    monkeypatch.setattr("localcov.io.progress.DELAY", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     with reporting(True) as show:
         for done in range(250, 260):
@@ -97,7 +97,7 @@ def test_a_bar_is_drawn_only_for_long_work(capsys, monkeypatch, place):
         monkeypatch.setitem(sys.modules, "ipykernel", None)
     for delay in 3600, 0:
         assert capsys.readouterr() == ("", "")
-        monkeypatch.setattr(Bar, "DELAY", delay)
+        monkeypatch.setattr("localcov.io.progress.DELAY", delay)
         with reporting(True) as show:
             show(Progress(250, 1000, 7200))
     out, err = capsys.readouterr()

@@ -3,8 +3,11 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import NamedTuple
+
+#: Work that ends within this many seconds shows no progress.
+DELAY = 1.5
 
 
 class Progress(NamedTuple):
@@ -22,21 +25,6 @@ def duration(seconds: float) -> str:
     if seconds < 90 * 60:
         return f"{seconds / 60:.0f} min"
     return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:,.1f} days"
-
-
-class Bar:
-    """`reporting` for a caller that cannot use a context."""
-
-    #: Work that ends within this many seconds shows no progress.
-    DELAY = 1.5
-
-    def __init__(self) -> None:
-        self._stack = ExitStack()
-        self._show = self._stack.enter_context(reporting(True))
-        self.close = self._stack.close
-
-    def __call__(self, progress: Progress) -> None:
-        self._show(progress)
 
 
 @contextmanager
@@ -85,7 +73,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    task, due = bar.add_task(""), time.monotonic() + Bar.DELAY
+    task, due = bar.add_task(""), time.monotonic() + DELAY
 
     def show(progress: Progress) -> None:
         nonlocal due
@@ -106,7 +94,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
 def _log_lines() -> Callable[[Progress], None]:
     """A function that prints a line after the delay, and then every 5 seconds to 5 minutes."""
     start = time.monotonic()
-    due = start + Bar.DELAY
+    due = start + DELAY
 
     def show(progress: Progress) -> None:
         nonlocal due

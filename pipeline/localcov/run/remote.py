@@ -34,7 +34,7 @@ _BROADCAST_RETRIES = 10
 
 
 class Cluster:
-    """The workers of a dask client. Lineage one waits for a worker and checks them all."""
+    """The workers of a dask client. Making one waits for a worker and checks them all."""
 
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client

@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist
 
 import localcov
 from localcov import LocalcovError
-from localcov.io.progress import Bar
 from localcov.methods.krige import results
 from tests.methods.krige.kriging import waves
 from tests.methods.krige.test_krige import krige
@@ -104,7 +103,7 @@ def test_a_run_resumes_on_the_same_samples_only(tmp_path):
 
 @pytest.mark.usefixtures("lazy")
 def test_a_cluster_writes_a_grid_and_shows_progress(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(Bar, "DELAY", 0)
+    monkeypatch.setattr("localcov.io.progress.DELAY", 0)
     TABLE.to_csv(points := tmp_path / "points.csv")
     options = {"n_workers": 1, "processes": False, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", protocol="tcp", **options) as cluster:
