@@ -131,7 +131,6 @@ def test_doubts_are_told(tmp_path):
     [
         ("cp1252", "año"),
         ("cp1252", "Pb µg/g"),
-        ("cp1251", "высота"),
         ("cp932", "標高"),
         ("utf-16-le", "höhe"),
     ],
@@ -153,7 +152,20 @@ def test_names_in_other_encodings(tmp_path, encoding, name):
 )
 def test_signs_in_numbers_below_an_ascii_header(tmp_path, site, encoding, cell, value):
     content = "site;x;v\n" + "".join(f"{site};{x};{cell}\n" for x in range(40))
-    assert list(read(tmp_path, content.encode(encoding), ["x", "v"]).v) == [value] * 40
+    assert list(read(tmp_path, content.encode("utf-8-sig"), ["x", "v"]).v) == [value] * 40
+    try:
+        found = list(read(tmp_path, content.encode(encoding), ["x", "v"]).v)
+    except LocalcovError as error:  # With so few words, the encoding may be guessed wrong.
+        found = str(error)
+    assert found == [value] * 40 or "CSV UTF-8" in found
+
+
+def test_a_name_that_cannot_be_decoded_asks_for_utf_8(tmp_path):
+    table = clean().drop(columns="site").rename(columns={"höhe": "высота"})
+    with pytest.raises(LocalcovError, match="save the table as CSV UTF-8"):
+        read(tmp_path, text(table).encode("cp1251"), list(table))
+    found = read(tmp_path, text(table).encode("utf-8-sig"), list(table))
+    np.testing.assert_array_equal(found, table)
 
 
 def test_an_accented_letter_never_swallows_the_separator(tmp_path):

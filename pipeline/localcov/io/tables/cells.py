@@ -203,6 +203,8 @@ class RawColumn:
 
 
 def _why_no_number(cell: object, mark: str) -> str:
+    if isinstance(cell, str) and re.search(r"\d", cell) and not clean_cell(cell).isascii():
+        return "is not a number: correct it or, if it looks garbled, save the table as CSV UTF-8"
     if is_number(cell):
         return f"does not have the decimal mark {mark!r} as the others do: correct it"
     if isinstance(cell, dt.date | np.datetime64):

@@ -40,7 +40,7 @@ def clean_name(name: object) -> str:
 
 
 def _positions(header: Sequence[object], name: str) -> list[int]:
-    """Where ``name`` stands: as written, else in any case, else before a unit in brackets."""
+    """Where ``name`` stands: as written, in any case, before a unit, or with other accents."""
     if not clean_name(name):
         return []
     return (
@@ -51,7 +51,21 @@ def _positions(header: Sequence[object], name: str) -> list[int]:
             for i, cell in enumerate(header)
             if _UNIT.sub("", clean_name(cell)) == clean_name(name)
         ]
+        or [i for i, cell in enumerate(header) if _alike_but_for_accents(str(cell), name)]
     )
+
+
+def _alike_but_for_accents(cell: str, name: str) -> bool:
+    """Whether a Latin name differs only at its accents, which old code pages garble.
+
+    A garbled accent may take the next letter with it.
+    """
+    first, *rest = re.split(r"[^\0-\x7f]+", name := str(name).strip())
+    if not rest or 2 * len(first + "".join(rest)) < len(name):
+        return False
+    parts = (f"{re.escape(part[0])}?{re.escape(part[1:])}" if part else "" for part in rest)
+    pattern = r"[^\0-\x7f]+".join([re.escape(first), *parts])
+    return bool(re.fullmatch(pattern, _UNIT.sub("", cell.strip()), re.IGNORECASE))
 
 
 def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | None:
@@ -89,7 +103,8 @@ def _missing_column_message(header: Sequence[object], column: Column, where: str
     close = difflib.get_close_matches(clean_name(first), present, 1)
     listed = ", ".join(text[:30] for text in present[:20]) + ", ..." * (len(present) > 20)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
-    return f"{start}{hint}: its columns are {listed or 'unnamed'}"
+    advice = "" if first.isascii() else ". If they look garbled, save the table as CSV UTF-8"
+    return f"{start}{hint}: its columns are {listed or 'unnamed'}{advice}"
 
 
 def find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:

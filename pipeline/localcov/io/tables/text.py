@@ -2,8 +2,6 @@
 
 import csv
 import io
-import math
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -28,30 +26,12 @@ from localcov.io.tables.limits import MOST_SLOW_ROWS, check_rows
 from localcov.numerics.arrays import Floats
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_HEAD_BYTES = 1 << 18
+#: A smaller file is read cell by cell, which gives the better messages.
+_FAST_BYTES = 1 << 18
 
 
-def _encodings(content: bytes) -> list[str]:
-    """The encodings that charset-normalizer finds possible, the likeliest first.
-
-    A table has too few words for it to be sure, so the header's names pick among them. The East
-    Asian ones come last: taken wrongly, they swallow a separator that follows an accented letter.
-    UTF-8, or else Windows' Western code page, comes first: an ASCII header fits any encoding, and
-    minus signs and no-break spaces in the numbers are no language that charset-normalizer knows.
-    """
-    end = _HEAD_BYTES
-    while content[end - 1 : end] >= b"\x80":  # Do not cut a character in two.
-        end += 4
-    found = charset_normalizer.from_bytes(content[:end], threshold=math.inf)
-    ranked = sorted(found, key=lambda m: m.multi_byte_usage > 0 and "utf" not in m.encoding)
-    names = ["utf_8_sig" if m.encoding in ("ascii", "utf_8") else m.encoding for m in ranked]
-    if b"\0" in content[:end]:  # UTF-16, UTF-32, or no text at all.
-        return names
-    return ["utf_8_sig"] if "utf_8_sig" in names else ["cp1252", *names, "utf_8_sig"]
-
-
-def _lines(content: bytes, encoding: str) -> Iterator[str]:
-    return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:
@@ -73,42 +53,36 @@ def _first_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[i
     return rows, ends
 
 
-def _dialect(content: bytes, columns: Sequence[Column], where: str) -> tuple[str, str]:
-    """The encoding and the separator under which the header names ``columns``.
-
-    If none does, the separator is the first that splits most rows.
-    """
-    start, encodings = content[:_HEAD_BYTES], _encodings(content)
-    text = start.decode(encodings[0], "replace") if encodings else ""
-    if not encodings or len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) / 20:
-        raise LocalcovError(f"{where} is not a table: give CSV, TSV, Parquet or Excel")
-    for encoding in encodings:
-        lines = list(islice(_lines(start, encoding), HEAD_ROWS))
-        found = []
-        for separator in _SEPARATORS:
-            rows, _ = _first_rows(lines, separator)
-            if (index := find_header(rows, columns)) is not None:
-                # A title may name the columns too, but the rows below it are not of its width.
-                width, below = len(rows[index]), [row for row in rows[index + 1 :] if row]
-                fits = sum(len(row) - width in (0, 1) for row in below) >= len(below) / 2
-                found.append(((fits, separator != " ", width), separator))
-        if found:
-            return encoding, max(found, key=lambda entry: entry[0])[1]
-    lines = list(islice(_lines(start, encodings[0]), HEAD_ROWS))
+def _separator(lines: Sequence[str], columns: Sequence[Column]) -> str:
+    """The separator under which the header names ``columns``, or else that splits most rows."""
+    found = []
+    for separator in _SEPARATORS:
+        rows, _ = _first_rows(lines, separator)
+        if (index := find_header(rows, columns)) is not None:
+            # A title may name the columns too, but the rows below it are not of its width.
+            width, below = len(rows[index]), [row for row in rows[index + 1 :] if row]
+            fits = sum(len(row) - width in (0, 1) for row in below) >= len(below) / 2
+            found.append(((fits, separator != " ", width), separator))
+    if found:
+        return max(found, key=lambda entry: entry[0])[1]
     for separator in _SEPARATORS:
         rows = [row for row in _first_rows(lines, separator)[0] if row]
         if sum(len(row) > 1 for row in rows) > len(rows) / 2:
-            return encodings[0], separator
-    return encodings[0], ","
+            return separator
+    return ","
 
 
 def read_text(
     content: bytes, columns: Sequence[Column], where: str, decimal: str | None, fast: bool = True
 ) -> list[RawColumn] | dict[str, Floats]:
     """The columns of a text file: as numbers if they are plainly written, else as cells."""
-    start = content[:_HEAD_BYTES]
-    encoding, separator = _dialect(content, columns, where)
-    head, ends = _first_rows(list(islice(_lines(start, encoding), HEAD_ROWS)), separator)
+    decoded = charset_normalizer.from_bytes(content, threshold=1).best()
+    if decoded is None or "\0" in str(decoded)[:80]:
+        raise LocalcovError(f"{where} is not a table: give CSV in UTF-8, TSV, Parquet or Excel")
+    content = decoded.output()
+    start = list(islice(_lines(content), HEAD_ROWS))
+    separator = _separator(start, columns)
+    head, ends = _first_rows(start, separator)
     first, matched = locate_columns(head, columns, where)
     body = [row for row in head[first:] if row]
     by_name = find_header(head, columns) is not None
@@ -119,12 +93,12 @@ def read_text(
         matched, width = [(name, i + 1) for name, i in matched], width + 1  # R's row names.
     skipped = ends[first - 1] if first else 0
     marks = {decimal} if decimal else table_marks(body, matched, separator)
-    if fast and len(content) > _HEAD_BYTES and encoding == "utf_8_sig" and len(marks) < 2:
+    if fast and len(content) > _FAST_BYTES and len(marks) < 2:
         mark = next(iter(marks), "." if separator != ";" else None)
         if mark and (clean := _read_with_arrow(content, matched, width, skipped, separator, mark)):
             return clean
     check_rows(max(content.count(b"\n"), content.count(b"\r")) - skipped, where, MOST_SLOW_ROWS)
-    lines = islice(_lines(content, encoding), skipped, None)
+    lines = islice(_lines(content), skipped, None)
     rows = _numbered_rows(lines, separator, width, skipped, where)
     return collect(rows, matched, width, f"{where}, line", separator)
 
