@@ -100,9 +100,11 @@ def test_kernels_compiled_for_a_family_of_processors_are_reused(package):
     assert run(package) == (22, 0)
 
 
-def test_the_kernels_of_other_libraries_keep_their_folder(package):
-    program = "import localcov.caller, numba; print(len(numba.config.CACHE_DIR))"
-    assert run(package, program) == (0,)
+def test_the_kernels_of_other_libraries_are_left_alone(package):
+    """Datashader makes its functions by ``eval``, so that they belong to no module."""
+    program = "import localcov.caller, numba\n"
+    program += "print(len(numba.config.CACHE_DIR), numba.njit(eval('lambda: 7', {}))())"
+    assert run(package, program) == (0, 7)
 
 
 def test_kernels_run_as_python_for_debugging(package):

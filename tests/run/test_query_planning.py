@@ -24,8 +24,8 @@ def write_all(inputs, folder):
     results = {
         "computed": localcov.estimate(raster, 6, chunk=40).compute(),
         "numpy": localcov.estimate(values, 6),
-        "dask": localcov.estimate(theirs * 2, 6),
-        "plain": (theirs * 2).to_dataset(name="twice"),
+        "dask": localcov.estimate(theirs + theirs, 6),
+        "plain": (theirs + theirs).to_dataset(name="twice"),
         "chained": toy.estimate(toy.estimate(raster, chunk=40)["mean"], chunk=32),
         "sliced": toy.estimate(raster, chunk=40).isel(y=slice(5, 70)),
     }

@@ -35,7 +35,8 @@ class _Compiling(event.Listener):
     """Gives notice when numba compiles one of our kernels. Loading one from disk is no event."""
 
     def on_start(self, event: Any) -> None:
-        if event.data["dispatcher"].py_func.__module__.startswith("localcov."):
+        module = event.data["dispatcher"].py_func.__module__  # Generated code has none.
+        if str(module).startswith("localcov."):
             notice.on_compiling()
 
     def on_end(self, event: Any) -> None:
