@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -97,8 +96,8 @@ class Warped:
             _positions_in(self.own, self.grid, *(self._overlap + step)) - at
             for step in ([[1], [0]], [[0], [1]])
         ]
-        with warnings.catch_warnings(action="ignore"):
-            return np.nan_to_num(np.nanmedian(np.hypot(*moves), axis=1), nan=1).clip(1e-6)
+        spans = (span[np.isfinite(span)] for span in np.hypot(*moves))
+        return np.clip([np.median(span) if span.size else 1.0 for span in spans], 1e-6, None)
 
     def _source_window(self, window: Window) -> Window | None:
         """The part of the source that a part of the target is made from."""
@@ -176,27 +175,28 @@ class Warped:
         return found.reshape(shape)
 
     def _warp(self, values: NDArray[Any], needed: Window, tile: Window) -> NDArray[Any]:
+        from rasterio import band
         from rasterio.warp import Resampling, reproject
 
         method = Resampling.cubic if self._scales.max() < 2 / 3 else Resampling.bilinear
         ours, theirs = (g.crs_wkt or _NO_CRS for g in (self.grid, self.own))
         if transformer(self.own.crs_wkt, self.grid.crs_wkt) is None:
             ours = theirs = self.grid.crs_wkt or self.own.crs_wkt or _NO_CRS
-        found = np.full([part.stop - part.start for part in tile], np.nan, self.dtype)
-        reproject(
-            np.ascontiguousarray(values),
-            found,
-            src_transform=_window_transform(self.own, needed),
-            src_crs=theirs,
-            src_nodata=np.nan,
-            dst_transform=_window_transform(self.grid, tile),
-            dst_crs=ours,
-            dst_nodata=np.nan,
-            resampling=Resampling.nearest if self.nearest else method,
-            YSCALE=_kernel_scale(self._scales[0]),
-            XSCALE=_kernel_scale(self._scales[1]),
-        )
-        return found
+        with (
+            _in_memory(self.own, needed, theirs, self.dtype) as source,
+            _in_memory(self.grid, tile, ours, self.dtype) as target,
+        ):
+            source.write(values, 1)
+            reproject(
+                band(source, 1),
+                band(target, 1),
+                src_nodata=np.nan,
+                dst_nodata=np.nan,
+                resampling=Resampling.nearest if self.nearest else method,
+                YSCALE=_kernel_scale(self._scales[0]),
+                XSCALE=_kernel_scale(self._scales[1]),
+            )
+            return target.read(1)
 
 
 def _kernel_scale(span: float) -> float:
@@ -204,5 +204,16 @@ def _kernel_scale(span: float) -> float:
     return 1.0 if span < 1.05 else float(1 / span)
 
 
-def _window_transform(grid: Grid, window: Window) -> Affine | None:
-    return grid.moved((window[0].start, 1, window[1].start, 1)).transform
+def _in_memory(grid: Grid, window: Window, crs_wkt: str, dtype: np.dtype[Any]) -> Any:
+    """An empty GDAL dataset on a part of ``grid``.
+
+    Given plain arrays, rasterio makes datasets with no transform and hides its warning of that with
+    `warnings.catch_warnings`. On threads this shows the warning, or hides all others for good.
+    """
+    import rasterio
+
+    t = grid.moved((window[0].start, 1, window[1].start, 1)).transform
+    assert t is not None
+    t = Affine(t.a, t.b, t.c or 1e-100, t.d, t.e, t.f)  # The identity would count as none.
+    height, width = (int(part.stop - part.start) for part in window)
+    return rasterio.open("", "w+", "MEM", width, height, 1, crs_wkt, t, dtype)

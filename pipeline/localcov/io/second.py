@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import dask.array as da
@@ -13,14 +14,16 @@ import xarray as xr
 from dask.base import tokenize
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.ground.coordinates import transformer
+from localcov.ground.coordinates import parse_crs, transformer
 from localcov.ground.grid import Grid
+from localcov.ground.units import UNKNOWN, conversion, heights
 from localcov.ground.warping import Warped
 from localcov.io.location import is_url
+from localcov.io.pairing import dates_of
 from localcov.io.readers.reading import open_raster
 from localcov.metadata import keys
 from localcov.numerics.arrays import Floats
-from localcov.rasters.naming import identity
+from localcov.rasters.naming import chunked, identity
 from localcov.rasters.source import DECODED, as_raster
 
 
@@ -61,12 +64,14 @@ def second_raster(
     what: str,
     resampling: Literal["smooth", "nearest"] = "smooth",
     storage_options: Mapping[str, Any] | None = None,
+    *,
+    same_unit: bool = False,
 ) -> xr.DataArray:
     """``given`` on the grid of ``like``, and NaN where it does not reach. ``what`` names it.
 
-    Its further dimensions come first and keep their coordinates; those of length 1 are dropped.
-    Smooth is bilinear, over all the pixels that a finer raster has there, and cubic for a raster
-    that is much coarser.
+    Its further dimensions come first and keep their coordinates, for `pairing.matched`; those of
+    length 1 are dropped. Smooth is bilinear, over all the pixels that a finer raster has there, and
+    cubic for a raster that is much coarser. ``same_unit`` converts to the unit of ``like``.
     """
     grid = Grid.of(like)
     if not isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset):
@@ -81,7 +86,10 @@ def second_raster(
         own = Grid.of(second)
     encoding = {k: v for k, v in second.encoding.items() if k != "grid_mapping"}
     single = {dim: 0 for dim, size in second.sizes.items() if size == 1 and dim not in own.dims}
-    second = second.isel(single, drop=True).transpose(..., *own.dims)
+    second = second.isel(single).transpose(..., *own.dims)
+    if same_unit:
+        second = _converted(second, own, like, what)
+    own, grid = _horizontal(own), _horizontal(grid)
     if (flips := _flips(own, grid)) is not None:
         data = second.variable.isel(flips).data
     elif own.transform is None or grid.transform is None:
@@ -103,11 +111,49 @@ def second_raster(
         data = da.from_array(warped, chunks, name=name, meta=meta)
     layers = second.dims[:-2]
     coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
-    coords |= {dim: second[dim].variable for dim in layers if dim in second.coords}
+    coords = {n: c for n, c in coords.items() if n not in layers and not dates_of(like[n])}
+    for label, c in second.coords.items():
+        if {*c.dims} <= {*layers} and (c.dims or dates_of(c)):
+            coords[label] = c.variable
     attrs = {key: value for key, value in second.attrs.items() if key != "grid_mapping"}
     found = xr.DataArray(data, coords, (*layers, *grid.dims), attrs=attrs)
     found.name, found.encoding = second.name, encoding
     return found
+
+
+def _horizontal(grid: Grid) -> Grid:
+    """The grid without its vertical CRS, which moves no pixel."""
+    if grid.crs_wkt and heights(grid.crs_wkt)[0]:
+        return replace(grid, crs_wkt=parse_crs(grid.crs_wkt).to_2d().to_wkt())
+    return grid
+
+
+def _converted(second: xr.DataArray, own: Grid, like: xr.DataArray, what: str) -> xr.DataArray:
+    """``second`` in the unit of ``like``, with a warning of whatever cannot be reconciled."""
+    (unit, level), (to, to_level) = heights(own.crs_wkt), heights(Grid.of(like).crs_wkt)
+    unit, to = (
+        str(a.attrs.get("units") or "").replace(UNKNOWN, "") or implied
+        for a, implied in ((second, unit), (like, to))
+    )
+    doubts, change = [], conversion(unit, to)
+    if level and to_level and level != to_level:
+        doubts.append(
+            f"{what} is measured {level}, and the raster {to_level}: bring them to one "
+            "vertical datum first, or the offset counts as change"
+        )
+    # Where only one declares a unit, the other most likely shares it, unless that is feet.
+    feet = abs((conversion(unit or to, "ft") or (0,))[0] - 1) < 1e-3
+    if change is None and ((unit and to) or feet):
+        doubts.append(
+            f"the unit of {what} is {unit or UNKNOWN}, and the raster's {to or UNKNOWN}: "
+            "nothing is converted, so check that they are the same"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, LocalcovWarning, stacklevel=4)
+    if change is None or change == (1, 0):
+        return second
+    data = chunked(second.variable, dict.fromkeys(own.dims, 2048)).data * change[0] + change[1]
+    return second.copy(deep=False, data=data).assign_attrs(units=to)
 
 
 def _to_pixels(own: Grid, grid: Grid) -> Floats:

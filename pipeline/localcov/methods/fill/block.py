@@ -107,7 +107,7 @@ class Filler:
         open_gaps, _ = block.shared or (None, None)
         for layer_asked, index in zip(asked, wanted, strict=True):
             if open_gaps is not None and layer_asked.any():
-                layer = (*block.layer, *block.layers[index : index + 1])
+                layer = (*block.layer, *([scene.layers[index]] if block.layers else ()))
                 layer_asked &= ~open_gaps[layer].within(
                     np.isnan(scene.values[index]), block.origin
                 )[core]
@@ -116,9 +116,12 @@ class Filler:
     def scene(
         self, inputs: Sequence[NDArray[Any]], origin: tuple[int, ...], layers: Sequence[int] = (0,)
     ) -> tuple[Scene, NDArray[np.bool_]]:
-        """The inputs as stacks, and the pixels that are to be filled."""
+        """The inputs as stacks in the series' order, and the pixels that are to be filled."""
         shape = (len(layers), *inputs[0].shape[-2:])
         stacks = [np.broadcast_to(array, shape) for array in inputs]
+        if self.series and (np.diff(at := np.take(self.series.positions, layers)) < 0).any():
+            order = np.argsort(at, kind="stable")
+            stacks, layers = [stack[order] for stack in stacks], [layers[i] for i in order]
         values, asked, outside = self.gaps(*stacks)
         others = stacks[len(stacks) - 2 * self.guides :]
         pairs = list(zip(others[::2], others[1::2], strict=True))

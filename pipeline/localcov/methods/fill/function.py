@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -10,9 +11,11 @@ import dask
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
+from localcov.ground.units import is_direction
 from localcov.io.areas import Area
+from localcov.io.pairing import matched, warn_of_one_date
 from localcov.io.second import second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Description
@@ -27,8 +30,8 @@ from localcov.methods.arguments import (
 )
 from localcov.methods.fill import holes
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.inputs import guide_rasters, matched
-from localcov.methods.fill.mask import Selection, replaced
+from localcov.methods.fill.inputs import guide_rasters
+from localcov.methods.fill.mask import Selection, left_out
 from localcov.methods.fill.series import Series
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
@@ -64,8 +67,7 @@ def fill(
     A missing pixel is predicted by the weighted sum of known ones that has the least expected
     squared error, under a variogram that is fitted to the increments round its patch of gap. That
     is intrinsic kriging, which needs no mean, sill or range. Spikes and stray pixels do not steer
-    the fill. The result is lazy; only ``validate``, and a mask in a file or in memory, read a
-    sample at once.
+    the fill. The result is lazy; only ``validate``, ``log`` and a mask read a sample at once.
 
     Parameters
     ----------
@@ -105,8 +107,8 @@ def fill(
         known ground, in up to six windows of 768 × 768. The scores are RMSE, MAE, CRPS and
         coverage, and with ``along`` or a guide also the RMSE without them.
     log : bool
-        Work on logarithms, as for radar or rainfall. The fill is then positive, and still in the
-        input's unit. Values up to 0 are kept, but not used.
+        Work on logarithms, as for radar. The fill is then positive, and still in the input's unit.
+        Values up to 0 are kept and counted, but not used, so it does not suit rain with dry ground.
     interval : bool
         Add the ends of the 95% interval, ``lower`` and ``upper``. With ``log`` they are those of a
         lognormal, and so positive, as prediction − 1.96 sd need not be.
@@ -155,6 +157,13 @@ def fill(
     """
     source = as_raster(raster)
     grid = Grid.of(source)
+    if is_direction(source.attrs):
+        warnings.warn(
+            "the values are directions, and are filled as plain numbers, which is wrong wherever "
+            "they pass through north: fill their sine and cosine, and take the angle of the two",
+            LocalcovWarning,
+            stacklevel=2,
+        )
     lengths = Lengths(grid)
     selection = Selection.of(mask_values, mask_bits, mask is not None)
     guides = guide_rasters(guide, source, bool(log))
@@ -175,9 +184,9 @@ def fill(
     options |= {"holes_only": bool(holes_only), "mask": None}
     inputs = [source]
     if mask is not None:
-        inputs.append(
-            matched(second_raster(mask, source, "the mask", "nearest"), source, "the mask")
-        )
+        laid = second_raster(mask, source, "the mask", "nearest")
+        warn_of_one_date(laid, source, "the mask")
+        inputs.append(matched(laid, source, "the mask"))
         options["mask"] = _name(inputs[-1])
         options |= {f"mask_{k}": list(v) for k, v in asdict(selection).items() if v}
     if within is not None:
@@ -185,15 +194,15 @@ def fill(
         inputs.append(matched(Area.of(within, what).on(source), source, what))
         options["within"] = _name(inputs[-1])
     notes, counting = lengths.notes, None
-    if mask is not None:
-        counting = replaced(selection, inputs)
+    if mask is not None or log:
+        counting = left_out(filler.mask, filler.log, inputs)
         if all(_is_quick_to_read(array) for array in (raster, mask)):
-            notes, counting = [*notes, counting.compute()], None
+            notes, counting = [*notes, *counting.compute()], None
     outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
     for own in guides:
         closed = fill(own, _GUIDE_REACH, chunk=chunk)
         for name in "prediction", "sd":
-            inputs.append(matched(closed[name], source, "the guide"))
+            inputs.append(closed[name])
             inputs[-1].encoding = own.encoding
     given = {
         "along": along,

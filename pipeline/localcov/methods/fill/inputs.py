@@ -1,4 +1,4 @@
-"""Match a mask, an area or guides to the raster's grid and layers."""
+"""Match guides to the raster's grid and layers."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
+from localcov.io.pairing import matched
 from localcov.io.second import second_raster
 from localcov.rasters.naming import chunked
 
@@ -22,13 +23,14 @@ def guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataAr
     """
     several = isinstance(given, list | tuple) and not any(isinstance(g, list) for g in given)
     found: list[xr.DataArray] = []
+    most = MOST_GUIDES // (1 + log)
     for one in () if given is None else given if several else [given]:
-        guide = second_raster(one, source, "the guide")
-        own = [dim for dim in guide.dims if source.sizes.get(dim) != guide.sizes[dim]]
+        guide = matched(second_raster(one, source, "the guide"), source, "the guide", most)
+        own = [dim for dim in guide.dims if dim not in source.dims]
         count = len(found) + np.prod([guide.sizes[dim] for dim in own], dtype=int)
-        if count > MOST_GUIDES // (1 + log):
+        if count > most:
             raise LocalcovError(
-                f"there are {count} guides, and at most {MOST_GUIDES // (1 + log)} can be used: "
+                f"there are {count} guides, and at most {most} can be used: "
                 "pick bands with FILE:NAME, or stack the rasters and use --along"
             )
         for index in np.ndindex(*(guide.sizes[dim] for dim in own)):
@@ -36,25 +38,4 @@ def guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataAr
     for guide in found[: len(found) * log]:
         lazy = chunked(guide.variable, dict.fromkeys(Grid.of(guide).dims, 2048))
         found.append(guide.copy(deep=False, data=np.log(lazy.where(lazy > 0).data)))
-    return found
-
-
-def matched(second: xr.DataArray, source: xr.DataArray, what: str) -> xr.DataArray:
-    """``second``, which is on the grid of ``source``, with the names of its other dimensions.
-
-    Layers are matched by position. A GeoTIFF's bands may thus stand for a stack's dates.
-    """
-    names = []
-    for dim in second.dims[:-2]:
-        alike = [d for d in source.dims if d not in second.dims and d not in names]
-        alike = [dim] if dim in source.dims else alike
-        alike = [d for d in alike if source.sizes[d] == second.sizes[dim]]
-        if len(alike) != 1:
-            raise LocalcovError(
-                f"{what} has {second.sizes[dim]} layers along {dim}, and the raster does not: give "
-                "one for all layers (FILE:NAME picks a band or variable), or one for each"
-            )
-        names.append(alike[0])
-    found = xr.DataArray(second.variable.data, dims=(*names, *second.dims[-2:]))
-    found.encoding = second.encoding
     return found

@@ -49,7 +49,7 @@ class Series:
 
     @classmethod
     def of(cls, source: xr.DataArray, dim: Any) -> "Series":
-        """From ascending or descending dates or numbers. Other labels count as evenly spaced."""
+        """From dates or numbers, in any order. Other labels count as evenly spaced."""
         dims = [name for name in source.dims if name not in Grid.of(source).dims]
         if dim not in dims:
             has = f"it has {', '.join(map(str, dims))}" if dims else "it is one layer: use --guide"
@@ -62,11 +62,13 @@ class Series:
             return even
         positions = (index - index[0]).total_seconds() / 86400 if dated else index
         positions = np.array(positions, float)
-        steps = np.diff(positions) * np.sign(positions[-1] - positions[0])
-        if not ((steps >= 0).all() and steps.any()):
+        if (np.diff(positions) <= 0).all():
+            positions = -positions
+        steps = np.diff(np.sort(positions))
+        if not (np.isfinite(steps).all() and steps.any()):
             return even
         step = float(np.median(steps[steps > 0]))
-        positions = np.abs(positions - positions[0]) / step
+        positions = (positions - positions.min()) / step
         return cls(dim, tuple(positions.tolist()), _YEAR / step if dated else None)
 
     @property

@@ -120,7 +120,7 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) ->
         sample = _Window(*filler.scene(arrays, (0, 0), layers))
         if not sample.known.any():
             continue
-        for layer, gaps, known in zip(layers, sample.gaps, sample.known, strict=True):
+        for layer, gaps, known in zip(sample.scene.layers, sample.gaps, sample.known, strict=True):
             gaps &= layer in wanted
             if holes_only:
                 gaps &= ndimage.binary_fill_holes(known)

@@ -16,6 +16,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.folder import folder_at
+from localcov.io.pairing import matched
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.readers.reading import open_raster
 from localcov.io.report import printable
@@ -78,7 +79,8 @@ def zones(
         The column that names the zones. Each polygon keeps its row, even if names repeat. Without
         it, they are numbered from 0.
     minus : RasterLike or path, optional
-        Take this raster off the first. It is resampled to the first one's grid.
+        Take this raster off the first. It is brought to the first one's grid and unit, and paired
+        with its layers by date or name. Different vertical datums draw a warning.
     stable : AreaLike or "outside", optional
         Ground where the truth is 0, for the error of measurement. It is all that is in no zone
         (``"outside"``), or other polygons, or where a raster is not 0.
@@ -144,9 +146,9 @@ def zones(
             "--minus and --stable need a plain raster, and this is a result: pick a map with --var"
         )
     if minus is not None:
-        minus = second_raster(minus, plane, "the raster of --minus", "smooth", storage_options)
-        if any(layers.get(dim) != minus.sizes[dim] for dim in minus.dims[:-2]):
-            raise LocalcovError("the raster of --minus has other layers: pick one, as in FILE:1")
+        what = "the raster of --minus"
+        minus = second_raster(minus, plane, what, "smooth", storage_options, same_unit=True)
+        minus = matched(minus, like, what)
     outside = isinstance(stable, str) and stable == "outside"
     area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
 
