@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import parse_crs, transformer
 from localcov.ground.grid import Grid
+from localcov.ground.quiet import silenced
 
 #: Longer edges get more vertices before they are reprojected, so that they can bend.
 _MAX_EDGE_DEGREES, _MAX_EDGE_METRES = 0.1, 10_000.0
@@ -110,6 +110,7 @@ class Rasterized:
         return np.asarray(shapely.bounds(self.shapes).T)
 
     def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
+        from rasterio.errors import NotGeoreferencedWarning
         from rasterio.features import rasterize
 
         rows, columns = (
@@ -122,6 +123,6 @@ class Rasterized:
         near = self.shapes[(west < right) & (east > left) & (north < bottom) & (south > top)]
         found = np.zeros((bottom - top, right - left), np.uint8)
         if near.size:
-            with warnings.catch_warnings(action="ignore"):  # That this is no georeferencing.
+            with silenced(NotGeoreferencedWarning):  # That this is no georeferencing.
                 rasterize(near, out=found, transform=Affine.translation(left, top))
         return found[rows - top][..., columns - left].astype(self.dtype)

@@ -10,7 +10,7 @@ _FILTERS = threading.RLock()
 
 @contextmanager
 def silenced(category: type[Warning]) -> Iterator[None]:
-    """`warnings.catch_warnings` for one thread at a time. The body must wait for no other thread.
+    """`warnings.catch_warnings` for one thread at a time. The body must not wait for dask.
 
     The filters belong to the process. Threads that restore them out of turn show the hidden
     warning, or leave it hidden for good. That holds for a library's own use inside the body too.

@@ -7,7 +7,6 @@ import gzip
 import io
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -19,6 +18,7 @@ import rasterio
 from rasterio.abc import FileContainer
 
 from localcov.errors import LocalcovError
+from localcov.ground.quiet import silenced
 from localcov.io.location import Location
 
 _SETTINGS = {
@@ -95,8 +95,7 @@ class Access:
     def _dataset(self, files: _RemoteFiles | None = None) -> Any:
         if self.has_transform and not (files or self.pixels_only):
             return rasterio.open(self.name or self.location.url)
-        with _OPENING, warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with _OPENING, silenced(rasterio.errors.NotGeoreferencedWarning):
             if files:
                 return rasterio.open(files.name, opener=files)
             if self.pixels_only:
