@@ -79,7 +79,7 @@ def rainier_arrays():
     new, old, outlines = rainier()
     raster = localcov.open_raster(new)
     ice = Area.of(outlines, "ice").on(raster).values > 0
-    shapes = read_shapes(outlines, "ice").in_pixels(Grid.of(raster))
+    shapes = read_shapes(outlines, "ice").in_pixels(Grid.of(raster)).polygons
     return raster.compute(), second_raster(old, raster, "old").compute(), ice, shapes
 
 

@@ -181,6 +181,22 @@ def transformer(source: str | None, target: str | None) -> pyproj.Transformer | 
 
 
 @lru_cache(maxsize=64)
+def degrees_crs(wkt: str) -> str:
+    """The CRS of longitude and latitude in degrees on the same datum."""
+    crs = parse_crs(wkt).to_2d()
+    if crs.is_geographic and crs.axis_info[0].unit_name.lower().startswith("degree"):
+        return wkt
+    if crs.geodetic_crs is None:
+        raise LocalcovError(f"the CRS {crs.name} is at no place on the globe: correct it")
+    found: pyproj.CRS = crs.geodetic_crs
+    if not found.axis_info[0].unit_name.lower().startswith("degree"):
+        found = pyproj.crs.GeographicCRS(datum=found.datum)
+    if crs.is_bound:
+        found = pyproj.crs.BoundCRS(found, crs.target_crs, crs.coordinate_operation)
+    return found.to_wkt()
+
+
+@lru_cache(maxsize=64)
 def cf_parameters(wkt: str) -> Mapping[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # What CF's parameters leave out, the WKT has.
         try:

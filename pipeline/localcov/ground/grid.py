@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyproj
 import xarray as xr
 from affine import Affine
 from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
 
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
@@ -26,6 +28,10 @@ _IN_PIXELS = "so distances and directions are in pixels"
 # A grid with no x and y of its own (rotated, or placed by control points) has these coordinates
 # instead. Its grid mapping records their first values and steps, so that slicing shows.
 _INDEX_NAMES = ("row", "column")
+#: A map whose areas are all this close to the ground's is taken at its word, as UTM is in its zone.
+TRUE_TO_AREA = 0.002
+#: A map's scale is interpolated between pixels that are up to this many metres apart.
+_SCALE_STEP = 20_000
 
 _Index = tuple[float, float, float, float]
 
@@ -125,6 +131,10 @@ class Grid:
         return self.period is not None
 
     @property
+    def projected(self) -> bool:
+        return bool(self.transform and self.crs_wkt and parse_crs(self.crs_wkt).is_projected)
+
+    @property
     def rotated(self) -> bool:
         return self.transform is not None and bool(self.transform.b or self.transform.d)
 
@@ -184,6 +194,52 @@ class Grid:
         """In ``rows``, or else the middle one, the side of a square with a pixel's ground area."""
         axes = self.pixel_axes((self.shape[0] - 1) / 2 if rows is None else rows)
         return np.sqrt(np.abs(np.linalg.det(axes)))
+
+    def pixel_areas(self, rows: ArrayLike, columns: ArrayLike) -> NDArray[np.float64]:
+        """The area on the ground, in `ground_unit`, of the pixels at rows and columns."""
+        rows, columns = np.asarray(rows, float), np.asarray(columns, float)
+        axes = self.pixel_axes(rows.ravel())
+        areas = abs(axes[:, 0, 0] * axes[:, 1, 1] - axes[:, 0, 1] * axes[:, 1, 0])
+        areas = areas.reshape(rows.shape) * np.ones(columns.shape)
+        if not (self.curved or self.distorts_areas):
+            return areas
+        step = max(_SCALE_STEP // (self.pixel_sides()[0] * (self.ground_metres or 1)), 1)
+        places = np.array(np.broadcast_arrays(rows, columns)) / step
+        first = np.floor([rows.min() / step, columns.min() / step])
+        last = np.ceil([rows.max() / step, columns.max() / step])
+        if np.prod(last - first + 1) >= areas.size:
+            return areas * self._area_scale(*places * step)
+        lattice = self._area_scale(*np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1] * step)
+        return np.asarray(areas * ndimage.map_coordinates(lattice, (places.T - first).T, order=1))
+
+    @cached_property
+    def distorts_areas(self) -> bool:
+        """Whether this is a projected map whose areas are not those on the ground."""
+        if not self.projected:
+            return False
+        rows, columns = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in self.shape))
+        return bool(abs(self._area_scale(rows, columns) - 1).max() > TRUE_TO_AREA)
+
+    @np.errstate(invalid="ignore")
+    def _area_scale(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[np.float64]:
+        """The area on the ellipsoid over that on the map, and 1 off the map.
+
+        PROJ's own factors will not do: for Web Mercator they are those of a sphere.
+        """
+        if self.curved:
+            areas = np.linalg.det(self.curved.axes(rows.ravel(), columns.ravel()))
+            return np.reshape(abs(areas / np.linalg.det(self.curved.typical)), rows.shape)
+        t, crs = self.transform, parse_crs(self.crs_wkt)
+        move = coordinates.transformer(self.crs_wkt, coordinates.degrees_crs(self.crs_wkt))
+        assert t is not None
+        assert move is not None
+        x = t.c + t.a * (columns + 0.5) + t.b * (rows + 0.5)
+        y = t.f + t.d * (columns + 0.5) + t.e * (rows + 0.5)
+        body, step = crs.get_geod() or _WGS84, 100 / (self.ground_metres or 1)
+        here = move.transform(x, y)
+        a, _, across = body.inv(*here, *move.transform(x + step, y))
+        b, _, up = body.inv(*here, *move.transform(x, y + step))
+        return np.nan_to_num(abs(across * up * np.sin(np.radians(a - b))) / 100**2, nan=1.0)
 
     def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Grid:
         """The grid whose cell ``i`` is centred on pixel ``first + i * stride`` of each axis."""

@@ -1,25 +1,33 @@
-"""Polygons and points with their attributes, reprojected or placed on a raster's grid."""
+"""Shapes with their attributes, and the one way to lay polygons on a map or a raster's grid."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
-import shapely.affinity
 from affine import Affine
 from numpy.typing import NDArray
+from shapely.affinity import affine_transform
 
 from localcov.errors import LocalcovError
-from localcov.ground.coordinates import parse_crs, transformer
+from localcov.ground import globe
+from localcov.ground.coordinates import degrees_crs, transformer
 from localcov.ground.grid import Grid
 from localcov.ground.quiet import silenced
 
-#: Longer edges get more vertices before they are reprojected, so that they can bend.
-_MAX_EDGE_DEGREES, _MAX_EDGE_METRES = 0.1, 10_000.0
+#: Polygons are reprojected up to this many metres from a raster: any projection holds that far.
+_REACH = 1e6
+
+
+class Laid(NamedTuple):
+    """Valid polygons, and the area in m² that each lost because it is too far off to project."""
+
+    polygons: globe.Polygons
+    cut_off: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,68 +40,40 @@ class Shapes:
     #: The file's name without credentials, for messages and provenance.
     source: str
 
-    def to_crs(self, wkt: str | None) -> Shapes:
-        """Reproject the shapes. If either CRS is unknown, they are returned as they are."""
-        move = transformer(self.crs_wkt, wkt)
-        if move is None:
-            return self
-        assert self.crs_wkt
-        longest = _MAX_EDGE_DEGREES if parse_crs(self.crs_wkt).is_geographic else _MAX_EDGE_METRES
-        moved = shapely.transform(
-            shapely.segmentize(self.geometries, longest),
-            lambda xy: np.nan_to_num(np.column_stack(move.transform(*xy.T)), posinf=1e30),
-        )
-        outside_domain = shapely.bounds(moved).max(axis=1) >= 1e30
-        moved[outside_domain] = shapely.Polygon()
-        return replace(self, geometries=moved, crs_wkt=wkt)
+    def near(
+        self, bounds: globe.Bounds, crs_wkt: str | None, once: bool = False, reach: float = _REACH
+    ) -> Laid:
+        """The polygons in and round ``bounds``, in its CRS. An unknown CRS is taken as the other.
 
-    def in_pixels(self, grid: Grid) -> NDArray[np.object_]:
-        """Valid geometries in columns and rows of ``grid``, from its first pixel's corner."""
-        if grid.transform is None:
-            if self.crs_wkt:
-                raise LocalcovError(
-                    f"the raster is on no regular map grid, so {self.source} cannot be placed on "
-                    "it: georeference or warp the raster first"
-                )
-            return _make_valid(self.geometries)
-        shapes, t = self.to_crs(grid.crs_wkt).geometries, grid.transform
-        if grid.geographic:
-            projected = bool(self.crs_wkt and not parse_crs(self.crs_wkt).is_geographic)
-            middle = t.c + t.a * grid.shape[1] / 2 + t.b * grid.shape[0] / 2
-            shapes = _wrap_longitudes(shapes, middle, projected)
+        If ``bounds`` goes more than once round the globe, they repeat, unless ``once`` is set.
+        """
+        shapes, cut_off = self.geometries, np.zeros(len(self.geometries))
+        turn = globe.turn_of(wkt) if (wkt := crs_wkt or self.crs_wkt) else None
+        if self.crs_wkt and crs_wkt and transformer(self.crs_wkt, crs_wkt):
+            shapes, cut_off = globe.project(shapes, self.crs_wkt, crs_wkt, bounds, reach)
+        else:
+            shapes = globe.valid_polygons(globe.mended(shapes) if turn == 360 else shapes)
+        if crs_wkt and turn:
+            middle, width = (bounds[0] + bounds[2]) / 2, bounds[2] - bounds[0]
+            half = max(turn, 0 if once else 1.001 * width) / 2
+            shapes = globe.repeated(shapes, (middle - half, -turn, middle + half, turn), turn)
+        return Laid(shapes, cut_off)
+
+    def in_pixels(self, grid: Grid, once: bool = False) -> Laid:
+        """The same in columns and rows of ``grid``, from its first pixel's corner."""
+        if grid.transform is None and self.crs_wkt:
+            raise LocalcovError(
+                f"the raster is on no regular map grid, so {self.source} cannot be placed on "
+                "it: georeference or warp the raster first"
+            )
+        t, crs_wkt = grid.transform or Affine.identity(), grid.crs_wkt if grid.transform else None
+        if grid.geographic and not crs_wkt:
+            crs_wkt = degrees_crs(self.crs_wkt or "EPSG:4326")
+        outline = affine_transform(shapely.box(0, 0, *grid.shape[::-1]), t.to_shapely())
+        shapes, cut_off = self.near(outline.bounds, crs_wkt, once)
         inverse = np.linalg.inv([[t.a, t.d], [t.b, t.e]])
-        return _make_valid(shapely.transform(shapes, lambda xy: (xy - (t.c, t.f)) @ inverse))
-
-
-def _make_valid(shapes: NDArray[np.object_]) -> NDArray[np.object_]:
-    """Repair invalid polygons, such as those whose rings cross themselves."""
-    shapes = shapes.copy()
-    for index in np.flatnonzero(~shapely.is_valid(shapes)):
-        shapes[index] = _polygon_parts(shapely.make_valid(shapes[index]))
-    return shapes
-
-
-def _polygon_parts(shapes: Any) -> Any:
-    parts = shapely.get_parts(shapely.get_parts(shapes))
-    return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
-
-
-def _wrap_longitudes(
-    shapes: NDArray[np.object_], middle: float, projected: bool
-) -> NDArray[np.object_]:
-    """Wrap longitudes to within 180° of ``middle``, and split the shapes that cross that limit."""
-    shapes, (west, _, east, _) = shapes.copy(), shapely.bounds(shapes).T
-    if projected:  # Projecting has torn those that cross the date line.
-        torn = east - west > 180
-        shapes[torn] = shapely.transform(shapes[torn], lambda xy: xy + (xy < 0) * (360, 0))
-        west, _, east, _ = shapely.bounds(shapes).T
-    world = shapely.box(middle - 180, -91, middle + 180, 91)
-    for index in np.flatnonzero((west < middle - 180) | (east > middle + 180)):
-        shape = shapely.make_valid(shapes[index])
-        copies = [shapely.affinity.translate(shape, turn) for turn in (-360, 0, 360)]
-        cut = shapely.intersection(copies, world)
-        shapes[index] = _polygon_parts(cut) if shape.area else shapely.union_all(cut)
-    return shapes
+        shapes = shapely.transform(shapes, lambda xy: (xy - (t.c, t.f)) @ inverse)
+        return Laid(globe.valid_polygons(shapes), cut_off)
 
 
 @dataclass(frozen=True, eq=False)

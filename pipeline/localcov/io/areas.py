@@ -16,6 +16,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from localcov.errors import LocalcovError
+from localcov.ground.globe import Bounds, turn_of
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Rasterized, Shapes
 from localcov.ground.warping import pixel_positions
@@ -27,6 +28,8 @@ from localcov.rasters.naming import chunked
 from localcov.rasters.source import DECODED
 
 _CHUNK = 2048
+#: On a projected map, an area's bounds reach up to about this many metres from the samples.
+_WIDEST = 5e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +64,7 @@ class Area:
         """A lazy mask on the grid of ``like``: 1 where a pixel's centre is inside, else 0."""
         grid = Grid.of(like)
         if isinstance(self.given, Shapes):
-            shapes = self.given.in_pixels(grid)
-            shapes = shapes[shapely.get_dimensions(shapes) == 2]
+            shapes = self.given.in_pixels(grid).polygons
             if not shapely.intersects(shapes, shapely.box(0, 0, *grid.shape[::-1])).any():
                 raise LocalcovError(
                     f"{self.what} lies outside the raster: check the file and the CRS of each"
@@ -87,7 +89,10 @@ class Area:
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         found = np.zeros(x.size, bool)
         if isinstance(self.given, Shapes):
-            shapes = self.given.to_crs(crs_wkt).geometries
+            if not (known := np.isfinite(x + y)).any():
+                return known
+            bounds = x[known].min(), y[known].min(), x[known].max(), y[known].max()
+            shapes = self.given.near(bounds, crs_wkt).polygons
             shapely.prepare(shapes)
             tree = shapely.STRtree(shapely.points(x.ravel(), y.ravel()))
             found[tree.query(shapes, "intersects")[1]] = True
@@ -104,8 +109,8 @@ class Area:
             found[on[here]] = (abs(values) > 0).reshape(-1, len(r)).any(axis=0)
         return found.reshape(x.shape)
 
-    def bounds(self, crs_wkt: str | None) -> tuple[float, float, float, float]:
-        """Left, bottom, right and top of the polygons, or of the whole raster."""
+    def bounds(self, crs_wkt: str | None, near: Bounds) -> Bounds:
+        """Those of the polygons, or of the whole raster, on the side of the globe of ``near``."""
         shapes = self.given
         if not isinstance(shapes, Shapes):
             _, grid = self._georeferenced()
@@ -113,7 +118,12 @@ class Area:
             box = shapely.box(0, 0, *grid.shape[::-1])
             outline = shapely.affinity.affine_transform(box, grid.transform.to_shapely())
             shapes = Shapes(np.array([outline]), grid.crs_wkt, pd.DataFrame(), self.source)
-        left, bottom, right, top = shapely.total_bounds(shapes.to_crs(crs_wkt).geometries).tolist()
+        polygons = shapes.near(near, crs_wkt, once=True, reach=_WIDEST).polygons
+        if shapely.is_empty(polygons).all():
+            raise LocalcovError(f"{self.what} lies far from the samples: check the CRS of each")
+        left, bottom, right, top = shapely.total_bounds(polygons).tolist()
+        if crs_wkt and turn_of(crs_wkt) == 360 and right - left > 359.999:  # Round the globe.
+            left, right = (0, 360) if near[2] > 180 else (-180, 180)
         return left, bottom, right, top
 
     def _georeferenced(self) -> tuple[xr.DataArray, Grid]:

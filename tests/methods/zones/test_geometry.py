@@ -10,6 +10,7 @@ import xarray as xr
 from affine import Affine
 
 import localcov
+from localcov.metadata.description import Kind, Meaning
 from localcov.methods.zones import sums, tiles
 from tests.io.readers.made_rasters import gdal_file, labelled
 from tests.methods.zones.planted import zones
@@ -123,3 +124,45 @@ def test_each_layer_of_a_stack_has_its_own_row():
 def test_bad_input_is_named(given, options, words):
     with pytest.raises(localcov.LocalcovError, match=words):
         zones(np.ones((20, 20)), given, **options)
+
+
+def test_villages_that_are_taken_for_blunders_are_flagged_and_named():
+    people = np.random.default_rng(0).gamma(2, 10, (40, 80))
+    people[10:13, 10:13] += 2000
+    shapes = [shapely.box(0, 0, 40, 40), shapely.box(40, 0, 80, 40)]
+    with pytest.warns(localcov.LocalcovWarning, match=f"9 pixels .* from {people.sum():.6g} to"):
+        result = localcov.zones(people, shapes)
+    assert result["flags"].values.tolist() == [64, 0]
+    assert "Treated 9 blunders" in result.localcov_note
+    kept = localcov.zones(people, shapes, keep_blunders=True)
+    assert kept.overall_total == pytest.approx(people.sum())
+
+
+@pytest.mark.parametrize(
+    ("attrs", "period"),
+    [
+        ({"standard_name": "wind_from_direction", "units": "degree"}, 360),
+        ({"long_name": "aspect", "units": "radians"}, 2 * np.pi),
+        (Meaning(Kind.AXIS).attrs(), 180),
+    ],
+)
+def test_directions_are_averaged_round_the_circle(attrs, period):
+    turns = np.tile(np.linspace(-0.08, 0.06, 20), (20, 1))
+    turns[8:12, 9:13] = np.nan
+    angles = xr.DataArray(turns % 1 * period, dims=("y", "x"), attrs=attrs)
+    everything = [shapely.box(0, 0, 20, 20)]
+    result = zones(angles, everything)
+    assert result["mean"].item() == pytest.approx(0.99 * period, abs=period / 5000)
+    assert 0 < result["mean_se"] < period / 1000
+    assert result["total"].isnull()
+    turned = zones(angles, everything, minus=angles.copy(data=(turns - 0.03) % 1 * period))
+    assert turned["mean"].item() == pytest.approx(0.03 * period)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "gpkg", "csv"])
+def test_dates_of_a_model_calendar_are_written_as_text(tmp_path, suffix):
+    time = xr.date_range("2050-01-30", periods=2, freq="30D", calendar="360_day", use_cftime=True)
+    stack = xr.DataArray(np.ones((2, 9, 9)), {"time": time}, ("time", "y", "x"))
+    localcov.write(zones(stack, [shapely.box(0, 0, 5, 4)]), path := tmp_path / f"a.{suffix}")
+    found = (gpd.read_parquet if suffix == "parquet" else gpd.read_file)(path)
+    assert found["time"].tolist() == ["2050-01-30 00:00:00", "2050-02-30 00:00:00"]

@@ -145,6 +145,12 @@ def escape_formula(cell: Any) -> Any:
 def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
     """One row per place, lag or time; x stands before y."""
     dataset = dataset.drop_vars([name for name, c in dataset.coords.items() if c.ndim == 0])
+    for name, labels in list(dataset.coords.items()):
+        # No table format has a type for the dates of a model's calendar, such as 30 February.
+        if labels.dtype == object and labels.size and hasattr(labels.values.flat[0], "calendar"):
+            dataset = dataset.assign_coords(
+                {name: labels.variable.copy(data=labels.values.astype(str))}
+            )
     if not dataset.sizes:
         return pd.DataFrame({name: [value.item()] for name, value in dataset.items()})
     widest = max(dataset.variables.values(), key=lambda variable: variable.ndim).dims

@@ -62,7 +62,18 @@ def is_vector(given: object) -> bool:
             with zipfile.ZipFile(path) as archive:
                 return any(name.lower().endswith(".shp") for name in archive.namelist())
         return len(geopandas.list_layers(path)) > 0
+    if suffix == "gpkg":
+        _refuse_truncated(path)
     return False
+
+
+def _refuse_truncated(path: str) -> None:
+    """A GeoPackage is an SQLite file, whose header gives the size and the number of its pages."""
+    with suppress(OSError), open(path, "rb") as file:
+        head = file.read(32)
+        size = int.from_bytes(head[16:18]) * int.from_bytes(head[28:])
+        if head.startswith(b"SQLite format 3") and os.path.getsize(path) < max(size, 512):
+            raise LocalcovError(f"{path} is a truncated GeoPackage: copy or download it again")
 
 
 def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None = None) -> Shapes:
@@ -92,6 +103,13 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
         frame = geopandas.GeoDataFrame(geometry=geopandas.GeoSeries(given))
     geometries = np.array(frame.geometry, object)
     geometries[shapely.is_missing(geometries)] = shapely.Polygon()
+    corners, owner = shapely.get_coordinates(geometries, return_index=True)
+    broken = owner[~np.isfinite(corners).all(axis=1)]
+    if len(broken := broken[shapely.get_dimensions(geometries[broken]) == 2]):
+        raise LocalcovError(
+            f"polygon {broken[0] + 1} of {source} has a vertex that is NaN or infinite: correct "
+            "it, or delete that polygon"
+        )
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     table = table.reset_index(drop=table.index.name in (None, *table.columns))
     return Shapes(geometries, _wkt(frame.crs), table, source)
@@ -110,6 +128,8 @@ def _read_parquet(location: Location) -> GeoDataFrame:
     with location.explaining_errors():
         try:
             return geopandas.read_parquet(location.url if location.local else location.open())
+        except shapely.errors.GEOSException as error:
+            raise LocalcovError(f"{location} holds a broken shape ({error}): repair it") from None
         except ValueError as error:
             if "Missing geo metadata" not in str(error):
                 raise
@@ -132,7 +152,7 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
                     f"{location.name}:{layers[0]}"
                 )
             layer = layer or layers[0]
-            frame = geopandas.read_file(path, layer=layer, on_invalid="ignore")
+            frame = geopandas.read_file(path, layer=layer, on_invalid="fix")
             # GeoPandas puts the shapes in the place of an attribute that is named "geometry".
             if "geometry" in pyogrio.read_info(path, layer=layer)["fields"]:
                 table = geopandas.read_file(path, layer=layer, ignore_geometry=True)

@@ -110,8 +110,9 @@ def find(
 
 def _box(area: Area, sample: Sample) -> Floats:
     """Two corners. Samples without a CRS are taken to have the area's, if that is plausible."""
-    box = np.reshape(area.bounds(sample.ground.crs_wkt), (2, 2))
-    low, high = sample.xy.min(axis=0), sample.xy.max(axis=0)
+    xy = sample.ground.unwrap(sample.xy)
+    low, high = xy.min(axis=0), xy.max(axis=0)
+    box = np.reshape(area.bounds(sample.ground.crs_wkt, (*low, *high)), (2, 2))
     apart = np.maximum(box[0] - high, low - box[1]).max()
     if sample.ground.crs_wkt is None and apart > np.max(high - low):
         raise LocalcovError(

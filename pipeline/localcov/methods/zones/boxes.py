@@ -6,10 +6,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from localcov.ground.grid import Grid
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans
 
 #: The height and the width of a pixel.
 Pixel = tuple[float, float]
@@ -54,12 +53,6 @@ class Box(NamedTuple):
         """Its slices of an array that covers ``other``."""
         rows = slice(self.top - other.top, self.bottom - other.top)
         return rows, slice(self.left - other.left, self.right - other.left)
-
-
-def pixel_areas(grid: Grid, rows: ArrayLike) -> Floats:
-    """The area on the ground of a pixel in each of ``rows``."""
-    axes = grid.pixel_axes(rows)
-    return np.abs(axes[:, 0, 0] * axes[:, 1, 1] - axes[:, 0, 1] * axes[:, 1, 0])
 
 
 def pixel_in(grid: Grid, box: Box) -> Pixel:

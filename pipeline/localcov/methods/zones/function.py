@@ -14,6 +14,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
+from localcov.ground.units import is_direction
 from localcov.io.areas import Area
 from localcov.io.folder import folder_at
 from localcov.io.pairing import matched
@@ -24,7 +25,7 @@ from localcov.io.second import second_raster
 from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
-from localcov.metadata.description import Description
+from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
 from localcov.methods.arguments import (
@@ -169,7 +170,8 @@ def zones(
                 both = [one.isel(at, missing_dims="ignore") for one in both]
                 found.append(run.of_values(both, stable is not None, ground, bool(keep_blunders)))
 
-    result, overall = (_stacked(list(own), layers) for own in zip(*found, strict=True))
+    result = _stacked([one.rows for one in found], layers)
+    overall = _stacked([one.overall for one in found], layers)
     along = {*result.dims} - {table.ZONE}
     labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
     result = result.assign_coords({name: v.compute() for name, v in labels.items()})
@@ -214,6 +216,15 @@ def _first_map(result: xr.Dataset) -> xr.DataArray:
     return maps[0]
 
 
+def _period(raster: xr.DataArray) -> float | None:
+    """After how much its values repeat, if they are directions or axes."""
+    if Meaning.read(raster.attrs).kind is Kind.AXIS:
+        return 180
+    if not is_direction(raster.attrs):
+        return None
+    return 2 * np.pi if data_units(raster).lower().startswith("rad") else 360
+
+
 def _name_of(source: xr.DataArray | xr.Dataset) -> str:
     return str(source.encoding.get(keys.INPUT) or source.encoding.get("source") or "an array")
 
@@ -240,6 +251,8 @@ class _Run:
     records: list[dict[str, Any]] = field(default_factory=list)
     _heading: str = ""
     _tell: bool = True
+    _warned: int = 0
+    _blunders: int = 0
 
     @property
     def count(self) -> Count:
@@ -264,7 +277,15 @@ class _Run:
     def of_values(
         self, rasters: list[xr.DataArray], measured: bool, area: xr.DataArray | None, keep: bool
     ) -> table.Table:
-        arrays = [lazy(raster) for raster in rasters]
+        arrays, period = [lazy(raster) for raster in rasters], _period(rasters[0])
+        if period and len(arrays) == 1:
+            if measured:
+                raise LocalcovError(
+                    "directions have no ground where they are 0: leave out --stable"
+                )
+            return self._of_angles(arrays[0], period, data_units(rasters[0]))
+        if period:  # Two directions differ by the short way round.
+            arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
         stable = self._stable(arrays, area, rasters[0]) if measured else None
         measure = ValueMeasure(len(arrays) > 1, keep, stable.model if stable else None)
         means = zone_means(self.zones, arrays, measure, self.count)
@@ -272,6 +293,24 @@ class _Run:
         found = table.of_values(self.zones, means, data_units(rasters[0]), offset)
         self._say(*summary.overall_lines(found, ["mean", "total"]))
         self._say(*summary.value_lines(found.rows, measured))
+        if (warning := summary.blunder_warning(found)) and self._warned < _LAYERS_TOLD:
+            self.warnings.append(self._heading + warning)
+            self._warned += 1
+        self._blunders += int(found.rows["blunders"].sum())
+        return found
+
+    def _of_angles(self, angles: Any, period: float, unit: str) -> table.Table:
+        radians, measure = (
+            angles.astype(float) * (2 * np.pi / period),
+            ValueMeasure(False, True, None),
+        )
+        means = (
+            zone_means(self.zones, [f(radians)], measure, self.count) for f in (np.cos, np.sin)
+        )
+        cosines, sines = (table.of_values(self.zones, one, unit, 0.0) for one in means)
+        found = table.of_angles(cosines, sines, period, unit)
+        self._say(*summary.overall_lines(found, ["mean"]))
+        self._say("Directions are averaged as unit vectors. The errors are those of voids alone.")
         return found
 
     def _stable(
@@ -291,6 +330,11 @@ class _Run:
         return stable
 
     def attrs(self) -> dict[str, str]:
+        if self._blunders:
+            self.lines.append(
+                f"Treated {self._blunders:,} blunders in the zones as voids (--keep-blunders keeps "
+                "them)."
+            )
         if self.zones.overlap():
             self.lines.append("Some zones overlap: all zones together count that ground twice.")
         attrs = {keys.NOTE: "\n".join(self.lines)}

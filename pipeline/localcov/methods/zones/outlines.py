@@ -15,15 +15,17 @@ import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
 from scipy import ndimage
+from shapely.affinity import affine_transform
 
 from localcov.errors import LocalcovError
-from localcov.ground.grid import Grid
+from localcov.ground.globe import ground_areas
+from localcov.ground.grid import TRUE_TO_AREA, Grid
 from localcov.ground.polygons import Shapes
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box, pixel_areas
+from localcov.methods.zones.boxes import Box
 from localcov.methods.zones.kernels.cover import add_cover
 from localcov.numerics.arrays import Floats
 from localcov.rasters.naming import chunked
@@ -43,6 +45,8 @@ class Zones:
     numbers: NDArray[np.int64]
     table: pd.DataFrame
     source: str
+    #: The area of each that is too far from the raster to be in ``polygons``.
+    cut_off: Floats
     #: Either polygons, as they were given and in pixels, or else a raster of numbers.
     shapes: Shapes | None = None
     polygons: Any = None
@@ -71,11 +75,15 @@ class Zones:
         if self.polygons is None or self.boxes[zone].cut_to(self.raster) == self.boxes[zone]:
             return 0.0
         rest = self.polygons[zone].difference(shapely.box(0, 0, *self.grid.shape[::-1]))
-        if not (self.grid.geographic and rest.area):
-            return float(rest.area * pixel_areas(self.grid, 0)[0])
-        x0, y0, x1, y1 = _edges(rest.segmentize(max(self.boxes[zone].shape) / 256)).T
-        middles = (x0 + x1) / 2 - rest.centroid.x
-        return float(middles * (y1 - y0) @ pixel_areas(self.grid, (y0 + y1 - 1) / 2))
+        grid = self.grid
+        flat = float(rest.area * grid.pixel_sides()[0] ** 2)
+        if not (grid.transform and (grid.geographic or grid.projected)):
+            return flat
+        rest = np.array([affine_transform(rest, grid.transform.to_shapely())])
+        area = (
+            ground_areas(rest, grid.crs_wkt or "EPSG:4326").item() / (grid.ground_metres or 1) ** 2
+        )
+        return flat if grid.projected and abs(area - flat) < TRUE_TO_AREA * flat else area
 
     def overlap(self) -> bool:
         """Whether any two share more than a sliver."""
@@ -107,19 +115,16 @@ def read_zones(
         labels = second_raster(given, like, "the raster of zones", "nearest", storage_options)
         return _numbered(labels, grid, count)
     shapes = read_shapes(given, "the zones", storage_options)
-    polygons = shapes.in_pixels(grid)
-    if not (real := shapely.area(polygons) > 0).any():
-        raise LocalcovError(
-            f"{shapes.source} holds no polygons on this map: check its CRS, or buffer points and "
-            "lines first"
-        )
-    for index in np.flatnonzero(real & (shapely.get_type_id(polygons) == 7)):  # A collection.
-        polygons[index] = shapely.union_all(_polygons_in(polygons[index]))
+    polygons, cut_off = shapes.in_pixels(grid, once=True)
+    cut_off = cut_off / (grid.ground_metres or 1) ** 2
+    if not (real := shapely.area(polygons) > 0).any() and not shapely.area(shapes.geometries).any():
+        raise LocalcovError(f"{shapes.source} holds no polygons: buffer points and lines first")
     bounds = np.where(real[:, None], shapely.bounds(polygons), 0)[:, [1, 0, 3, 2]]
     # Rounding must not bring in a further row of pixels.
     bounds = np.hstack([np.floor(bounds[:, :2] + 1e-9), np.ceil(bounds[:, 2:] - 1e-9)])
     boxes = [Box(*map(int, corners)) for corners in bounds]
-    zones = Zones(grid, boxes, np.arange(len(boxes)), shapes.table, shapes.source, shapes, polygons)
+    numbers = np.arange(len(boxes))
+    zones = Zones(grid, boxes, numbers, shapes.table, shapes.source, cut_off, shapes, polygons)
     if all(box.cut_to(zones.raster).empty for box in boxes):
         raise LocalcovError(
             f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
@@ -172,8 +177,8 @@ def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
         raise LocalcovError("the raster of zones is all 0 or missing here: check it and its CRS")
     numbers = sorted(boxes)
     table, source = pd.DataFrame(index=range(len(numbers))), labels.encoding.get(keys.INPUT)
-    ordered = [boxes[number] for number in numbers]
-    return Zones(grid, ordered, np.array(numbers, np.int64), table, source or "", labels=data)
+    ordered, none = [boxes[number] for number in numbers], np.zeros(len(numbers))
+    return Zones(grid, ordered, np.array(numbers, np.int64), table, source or "", none, labels=data)
 
 
 def _boxes_in(box: Box, arrays: tiles.Arrays) -> dict[float, Box]:

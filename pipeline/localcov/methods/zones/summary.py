@@ -16,7 +16,7 @@ from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.stable.checks import Check, Shift, check_on_discs, find_shift
 from localcov.methods.zones.stable.model import ErrorModel, fit_model
 from localcov.methods.zones.stable.sample import Sample
-from localcov.methods.zones.table import Table
+from localcov.methods.zones.table import BLUNDERS, Table
 from localcov.presentation.words import estimate_of, number, unit_of
 
 #: The attribute that holds `Stable.record`.
@@ -122,10 +122,22 @@ def overall_lines(table: Table, names: list[str]) -> Iterator[str]:
     yield f"{zones} with a value: {', '.join([f'area {area}', *found])}."
 
 
+def blunder_warning(table: Table) -> str | None:
+    """What to say if leaving out blunders moved any zone, or all, by more than its error."""
+    zones, overall = int((table.rows["flags"] & BLUNDERS.mask > 0).sum()), table.overall
+    if not (zones or abs(table.left_out) > overall["total_se"]):
+        return None
+    what = f"{zones:,} zone{'s' * (zones != 1)}" if zones else "all zones together"
+    total = overall["total"].item()
+    return (
+        f"leaving out {int(table.rows['blunders'].sum()):,} pixels as blunders moves the mean of "
+        f"{what} by more than its error, and the total of all from {total + table.left_out:.6g} to "
+        f"{total:.6g}: give --keep-blunders if such spikes are real, as villages or lights are"
+    )
+
+
 def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
-    """Sentences that say which errors are included, and how many blunders were left out."""
-    if blunders := int(rows["blunders"].sum()):
-        yield f"Treated {blunders:,} blunders in the zones as voids (--keep-blunders keeps them)."
+    """A sentence that says which errors are included."""
     voids = int(((rows["observed"] < 1) & rows["mean"].notnull()).sum())
     kriged = f"the voids of {voids:,} zone{'s' * (voids != 1)}"
     if rows["mean"].isnull().all():
@@ -134,7 +146,7 @@ def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
         yield f"The errors are those of measurement{f' and of {kriged}' if voids else ''}."
     else:
         said = f"The errors are those of {kriged} alone" if voids else "With no voids, errors are 0"
-        yield f"{said}: --stable adds the error of measurement."
+        yield f"{said}: --stable, on ground where the truth is 0, adds that of measurement."
 
 
 def map_lines(measure: MapMeasure, result: xr.Dataset) -> Iterator[str]:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box, Pixel, pixel_areas, pixel_in
+from localcov.methods.zones.boxes import Box, Pixel, pixel_in
 from localcov.methods.zones.covariance import Covariance, PartialVariance, cell_for, joint_variance
 from localcov.methods.zones.kernels.blunders import REACH
 from localcov.methods.zones.outlines import Outline, Zones, cover
@@ -59,6 +59,8 @@ class Sum:
     #: The sum of the squared distances of the observed values from their mean.
     scatter: float = 0.0
     blunders: int = 0
+    #: How much larger ``total`` would be if the blunders were kept.
+    left_out: float = 0.0
     #: Each pixel's weight times its sd of measurement. `_sum_tile` turns it into ``measured``.
     noise: NDArray[Any] | None = None
     #: The variances of ``total`` from measurement and from voids.
@@ -105,6 +107,8 @@ class Means:
     #: The variance of the values themselves.
     scatter: Floats
     blunders: Floats
+    #: How much larger the mean would be if the blunders were kept.
+    left_out: Floats
     #: By map: the variance from measurement of the total over all zones.
     joint_measured: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -138,8 +142,8 @@ def zone_means(
 ) -> Means:
     """Run ``measure`` on every zone. Only the pieces of unfinished zones are kept meanwhile."""
     parts, shape = _parts(zones), (len(measure.correlations), len(zones.boxes))
-    outside = np.array([zones.area_outside(zone) for zone in range(shape[1])])
-    empty = (np.zeros(shape) for _ in range(6))
+    outside = np.array([zones.area_outside(zone) for zone in range(shape[1])]) + zones.cut_off
+    empty = (np.zeros(shape) for _ in range(7))
     means = Means(outside.copy(), outside, np.full(shape, np.nan, complex), *empty)
     windows = {tile: Box.around(map(_margined, own)) for tile, own in parts.items()}
     everything = Box.around(windows.values()) if windows else zones.raster
@@ -154,7 +158,7 @@ def zone_means(
         shares.append(together)
         for zone, own_cell, area, sums in found:
             # A zone in one piece is summed beyond the raster's edge too.
-            means.area[zone] = area + (means.area[zone] if own_cell else 0)
+            means.area[zone] = area + (means.area[zone] if own_cell else zones.cut_off[zone])
             pieces[zone].append(sums)
             waiting[zone] -= 1
             if not waiting[zone]:
@@ -198,7 +202,7 @@ def _sum_tile(
     arrays: tiles.Arrays,
 ) -> tuple[list[tuple[int, Cell, float, list[Sum]]], list[PartialVariance | None]]:
     """Each part's area and sums, and for each map the measurement variance of all together."""
-    areas = pixel_areas(grid, np.arange(window.top, window.bottom))[:, None]
+    areas = grid.pixel_areas(*np.ogrid[window.top : window.bottom, window.left : window.right])
     correlations, found = measure.correlations, []
     together = [np.zeros(window.shape, np.float32) if c else None for c in correlations]
     for part in parts:
@@ -212,7 +216,7 @@ def _sum_tile(
         shares, box = np.ascontiguousarray(shares[tight.within(box)]), tight
         core, there = own.within(box), own.within(window)
         weights = np.zeros(box.shape)
-        weights[core] = shares[core] * areas[there[0]]
+        weights[core] = shares[core] * areas[there]
         piece = Piece(box, shares, weights, pixel_in(grid, own), part.cell)
         sums = measure(piece, [array[..., *box.within(window)] for array in arrays])
         for one, correlation, joint in zip(sums, correlations, together, strict=True):
@@ -239,6 +243,7 @@ def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, 
     represented, observed = sum(one.represented for one in sums), sum(one.observed for one in sums)
     means.mean[at] = mean = sum(one.total for one in sums) / represented
     means.observed[at], means.represented[at] = observed, represented
+    means.left_out[at] = sum(one.left_out for one in sums) / represented
     between = sum(one.represented * abs(one.total / one.represented - mean) ** 2 for one in sums)
     means.scatter[at] = sum(one.scatter for one in sums) / (observed or 1) + between / represented
     measured = joint_variance([one.measured for one in sums if one.measured], pixel, cell)

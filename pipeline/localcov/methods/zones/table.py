@@ -15,7 +15,6 @@ from localcov.errors import LocalcovError
 from localcov.ground.units import squared
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
-from localcov.methods.zones.boxes import pixel_areas
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.outlines import Zones
 from localcov.methods.zones.sums import Means
@@ -28,7 +27,8 @@ OUTSIDE = Flag(4, "off_raster", "partly or wholly off the raster")
 MOSTLY_VOID = Flag(8, "mostly_void", "less than half of the zone was observed")
 TINY = Flag(16, "under_one_pixel", "smaller than a pixel")
 UNSURE = Flag(32, "error_unknown", "too few values to tell the error")
-FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE
+BLUNDERS = Flag(64, "blunders_matter", "leaving out blunders moved the mean by more than its error")
+FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE, BLUNDERS
 
 #: A uniform axis has this standard deviation, in degrees.
 _ANY_AXIS = 90 / 3**0.5
@@ -38,6 +38,8 @@ class Table(NamedTuple):
     rows: xr.Dataset
     #: The same variables for all zones that have a value, taken together.
     overall: xr.Dataset
+    #: How much larger the overall total would be if the blunders were kept.
+    left_out: float = 0.0
 
 
 def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
@@ -68,10 +70,27 @@ def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
     own = means.measured[0] + means.voids[0]
     rows = table((ZONE,), means.area, means.observed[0], means.mean[0].real, own)
     rows["flags"] = _flags(zones, means)
+    rows["flags"].values[abs(means.left_out[0]) > rows["mean_se"].values] |= BLUNDERS.mask
     counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
     rows["blunders"] = ZONE, means.blunders[0].astype(np.int64), counted
     sizes = means.area[has_value].sum(), means.observed[0].sum()
-    return Table(rows, table((), *sizes, mean[0].real, variance[0]))
+    left_out = float(means.left_out[0] @ means.area)
+    return Table(rows, table((), *sizes, mean[0].real, variance[0]), left_out)
+
+
+def of_angles(cosines: Table, sines: Table, period: float, unit: str) -> Table:
+    """The table for angles that repeat after ``period``, from those of their unit vectors."""
+    both = []
+    for c, s in (cosines.rows, sines.rows), (cosines.overall, sines.overall):
+        x, y, scale = c["mean"].values, s["mean"].values, period / (2 * np.pi)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error = np.hypot(c["mean_se"].values, s["mean_se"].values) / np.hypot(x, y)
+        angle = np.round(scale * np.arctan2(y, x), 12) % period
+        error, nothing = scale * np.minimum(error, np.pi / 3**0.5), np.full_like(x, np.nan)
+        about, dims = {"long_name": "circular mean over the zone", "units": unit}, c["mean"].dims
+        no_total = _with_error("total", dims, nothing, nothing, c["total"].attrs)
+        both.append(c.assign(_with_error("mean", dims, angle, error, about) | no_total))
+    return Table(both[0], both[1])
 
 
 def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> Table:
@@ -127,7 +146,8 @@ def _with_error(
 def _flags(zones: Zones, means: Means) -> xr.Variable:
     """Each zone's flags. For a result with several maps, they are those of the first."""
     area, has_value = means.area, means.represented[0] > 0
-    pixel = pixel_areas(zones.grid, [(box.top + box.bottom - 1) / 2 for box in zones.boxes])
+    top, left, bottom, right = np.array(zones.boxes).T
+    pixel = zones.grid.pixel_areas((top + bottom - 1) / 2, (left + right - 1) / 2)
     causes = {
         EMPTY: ~has_value,
         NO_AREA: area == 0,

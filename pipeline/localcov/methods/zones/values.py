@@ -34,12 +34,15 @@ class ValueMeasure:
 
     def __call__(self, piece: Piece, arrays: Arrays) -> list[Sum]:
         values = arrays[0].astype(float) - (arrays[1] if self.minus else 0)
-        count = 0
+        count, given = 0, values
         if not self.keep_blunders:
             blunders = find_blunders(values, piece.cover > 0)
-            values[blunders], count = np.nan, int(np.count_nonzero(piece.weights[blunders]))
+            values = np.where(blunders, np.nan, given)
+            count = int(np.count_nonzero(piece.weights[blunders]))
         found = with_voids(piece, values)
         found.blunders = count
+        if count and (kept := with_voids(piece, given)).represented:
+            found.left_out = (kept.total - found.total).real
         if self.model and found.represented:
             scale = self.model.scale
             sloping = self.minus and len(scale.slopes)
