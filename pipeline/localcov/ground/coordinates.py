@@ -44,13 +44,8 @@ CRS_ATTRS = (
 )
 #: Attributes in which GeoZarr, STAC and stackstac give a transform, and what goes with them.
 TRANSFORM_ATTRS = ("spatial:transform", "proj:transform", "transform")
-PLACING_ATTRS = (
-    *CRS_ATTRS,
-    *TRANSFORM_ATTRS,
-    "spatial:registration",
-    "spatial:shape",
-    "proj:shape",
-)
+_WITH_TRANSFORM = ("spatial:registration", "spatial:dimensions", "spatial:shape", "proj:shape")
+PLACING_ATTRS = (*CRS_ATTRS, *TRANSFORM_ATTRS, *_WITH_TRANSFORM)
 
 
 def units_of(variable: Any) -> str:
@@ -91,7 +86,7 @@ def axis_of(name: Hashable, variable: Any = None) -> str | None:
     return angle_of(name, variable) or next(named, None)
 
 
-def axis_coordinate(raster: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+def axis_coordinate(raster: xr.DataArray | xr.Dataset, dim: Hashable) -> xr.DataArray | None:
     """The coordinate that places the pixels along ``dim``, which need not bear its name."""
     others = (
         c for name, c in raster.coords.items() if c.dims == (dim,) and axis_of(name, c) is not None
@@ -114,7 +109,10 @@ def spatial_dims(raster: xr.DataArray) -> tuple[Hashable, Hashable]:
     """The dimensions of rows and columns: by CF attributes, else by name, else the last two."""
     if raster.ndim < 2:
         raise LocalcovError(f"a raster needs two dimensions, and this has {raster.ndim}")
+    stated = np.ravel(raster.attrs.get("spatial:dimensions", ())).tolist()[-2:]  # GeoZarr's
     found: dict[str | None, Hashable] = {}
+    if len(stated) == 2 and all(dim in raster.dims and not axis_of(dim) for dim in stated):
+        found = {"y": stated[0], "x": stated[1]}
     for dim in raster.dims:
         coordinate = axis_coordinate(raster, dim)
         found[axis_of(dim) if coordinate is None else axis_of(coordinate.name, coordinate)] = dim
@@ -200,9 +198,17 @@ def degrees_crs(wkt: str) -> str:
 def cf_parameters(wkt: str) -> Mapping[str, Any]:
     with warnings.catch_warnings(action="ignore"):  # What CF's parameters leave out, the WKT has.
         try:
-            return parse_crs(wkt).to_cf()
+            found = parse_crs(wkt).to_cf()
         except KeyError:  # Pyproj knows no default for a parameter that was left out.
             return {"crs_wkt": wkt}
+    if isinstance(parallel := found.get("standard_parallel"), float):
+        origins = {
+            "polar_stereographic": 90.0 * np.sign(parallel),
+            "lambert_conformal_conic": parallel,
+        }
+        if origin := origins.get(found["grid_mapping_name"]):  # CF needs it, and pyproj omits it.
+            found.setdefault("latitude_of_projection_origin", float(origin))
+    return found
 
 
 def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None:

@@ -5,10 +5,13 @@ of a listing a folder that it failed to read. So `Server` calls only those of fs
 let an error through, retries them, and builds the others from them.
 """
 
+import base64
 import math
+import netrc
+import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -35,9 +38,24 @@ def web_options(options: dict[str, Any]) -> dict[str, Any]:
         "requote_redirect_url": False,  # A redirect often leads to a signed URL.
         # By default a stalled request is given five minutes, and so is a long download.
         "timeout": ClientTimeout(total=None, sock_connect=30, sock_read=60),
+        "middlewares": (_with_netrc_login,),
         **(options.get("client_kwargs") or {}),
     }
     return options | {"client_kwargs": client, "encoded": True}  # `_escaped` encodes the URLs.
+
+
+async def _with_netrc_login(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
+    """Send a request, or one step of its redirects, with the login that .netrc has for its host.
+
+    aiohttp's own ``trust_env`` would also send the file's ``default`` login, to every host.
+    """
+    with suppress(OSError, UnicodeError, netrc.NetrcParseError):
+        hosts = netrc.netrc(os.path.expanduser(os.environ.get("NETRC", "~/.netrc"))).hosts
+        for host, (user, _, password) in hosts.items():
+            if host != "default" and host.lower() == request.url.host:
+                login = base64.b64encode(f"{user}:{password}".encode()).decode()
+                request.headers.setdefault("Authorization", f"Basic {login}")
+    return await send(request)
 
 
 class Server:

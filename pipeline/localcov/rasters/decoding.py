@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,10 @@ STORAGE_ATTRS = RANGE_ATTRS | {
 }
 #: Markers this large are written with all sorts of rounding (-3.4e38, -3.40282e38).
 _HUGE = 1e30
+#: The names of MODIS's and VIIRS's reflectances and vegetation indices, and of their grids.
+_DIVIDING = re.compile(r"(M[OYC]D|VNP|VJ\d)(09|13)|VIP\d\d|_Grid_\w*VI")
+#: Warnings for the user.
+Advice = tuple[str, ...]
 
 
 def float_type(stored: DTypeLike) -> np.dtype[Any]:
@@ -45,6 +50,11 @@ def numbers_in(value: Any) -> list[float]:
         except (TypeError, ValueError):
             continue
     return found
+
+
+def scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[float, float]:
+    scales, offsets = (numbers_in(attrs.get(name, ())) for name in ("scale_factor", "add_offset"))
+    return next(iter(scales), 1.0), next(iter(offsets), 0.0)
 
 
 @dataclass(frozen=True)
@@ -73,8 +83,7 @@ class Decoding:
                 for v in numbers_in(attrs.get(name, ()))
             ]
 
-        scale = next(iter(numbers_in(attrs.get("scale_factor", ()))), 1.0)
-        offset = next(iter(numbers_in(attrs.get("add_offset", ()))), 0.0)
+        scale, offset = scale_and_offset(attrs)
         if not (math.isfinite(scale + offset) and scale):
             raise LocalcovError(f"its scale is {scale} and its offset {offset}: correct them")
         markers = tuple(v for name in _MARKER_ATTRS for v in read(name) if math.isfinite(v))
@@ -152,6 +161,24 @@ class Decoding:
                     stored == m for m in {marker, float(np.float32(marker))} if m or not marker
                 ]
         return [*tests, np.isinf(stored)]
+
+
+def with_multiplier(attrs: Mapping[Any, Any], product: str) -> tuple[dict[Any, Any], Advice]:
+    """``attrs`` with a ``scale_factor`` to multiply by, and advice if it may be a divisor.
+
+    Some products give 10000 for 0.0001, and files that are converted from them keep that.
+    ``product`` holds the names of the file and of what it was made from.
+    """
+    scale, offset = scale_and_offset(attrs)
+    if not (scale >= 10 and math.log10(scale).is_integer()):
+        return dict(attrs), ()
+    if _DIVIDING.search(product):
+        line = f"its scale of {scale:g} is taken as a divisor, as MODIS and VIIRS mean it"
+        return {**attrs, "scale_factor": 1 / scale, "add_offset": -offset / scale}, (line,)
+    line = (
+        f"it is multiplied by its scale of {scale:g}: if that is a divisor, make it {1 / scale:g}"
+    )
+    return dict(attrs), (line,) * (scale >= 1000)
 
 
 def range_is_float(attrs: Mapping[Any, Any]) -> bool:

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.coordinates import angle_of, axis_coordinate, even_steps
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.metadata import keys
@@ -26,6 +27,7 @@ from localcov.rasters.decoding import (
     float_type,
     numbers_in,
     range_is_float,
+    with_multiplier,
 )
 from localcov.rasters.naming import stored_array_digest
 from localcov.rasters.overlap import Lineage
@@ -36,6 +38,8 @@ DECODED = "localcov-raster"
 #: An unchunked raster of up to this many pixels is decoded at once.
 _SMALL = 1024**2
 _REMEDY = "set it to NaN, or set attrs['_FillValue'] = {}"
+
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 
 
 def as_raster(raster: Any) -> xr.DataArray:
@@ -49,6 +53,11 @@ def as_raster(raster: Any) -> xr.DataArray:
     float_type(raster.dtype)
     if raster.size == 0:
         raise LocalcovError(f"the raster is empty (shape {raster.shape}): check how it was sliced")
+    start, raster = joined_longitudes(raster)
+    product = f"{raster.encoding.get('source')} {raster.attrs.get('SHORTNAME')}"
+    scaled, doubts = with_multiplier(raster.attrs, product)
+    doubts += ("its columns are put in order from west to east, across the seam",) * bool(start)
+    raster = raster.assign_attrs(scaled)
     decoding, new = _pending_decoding(raster), not raster.encoding.get(keys.SURVEYED)
     nodata_check = NodataCheck("the raster", _REMEDY, decoding.scale, decoding.offset)
     data = _decoded(raster.variable, _Decoder(decoding, nodata_check if new else None))
@@ -64,13 +73,33 @@ def as_raster(raster: Any) -> xr.DataArray:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
         survey = RasterSurvey.of(pieces, _stored_step(raster, decoding), nodata_check)
         clean.encoding |= survey.encoding
-        advice += [*_decoding_advice(raster, decoding, pieces), *survey.advice]
+        advice += [*doubts, *_decoding_advice(raster, decoding, pieces), *survey.advice]
     told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
     for line in advice:
         warnings.warn(f"the raster: {line}", LocalcovWarning, stacklevel=3)
     return clean
+
+
+def joined_longitudes(raster: _Labelled) -> tuple[int, _Labelled]:
+    """The first column of a region that was cut across a global grid's seam, and it in one piece.
+
+    Europe from a grid of 0 to 360 has the longitudes 0..30, 340..359, which become -20..30.
+    Any other raster comes back as it is, with the column 0.
+    """
+    for dim in raster.dims:
+        axis = axis_coordinate(raster, dim)
+        if axis is None or axis.size < 3 or angle_of(axis.name, axis) != "x":
+            continue
+        values = np.where(np.isfinite(axis.values), axis.values, np.nan).astype(float)
+        start = int(np.abs(np.diff(values)).argmax()) + 1
+        joined = np.unwrap(np.roll(values, -start), period=360)
+        if not even_steps(values, 360)[2] and even_steps(joined)[2]:
+            joined -= 360 * (joined.max() >= 360)
+            rolled = raster.isel({dim: np.roll(np.arange(axis.size), -start)})
+            return start, rolled.assign_coords({axis.name: (dim, joined, axis.attrs)})
+    return 0, raster
 
 
 def warn_of_rounding(raster: xr.DataArray) -> None:

@@ -10,6 +10,7 @@ import gzip
 import hashlib
 import lzma
 import os
+import re
 import shutil
 import tarfile
 import tempfile
@@ -18,7 +19,8 @@ import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from multiprocessing.util import Finalize
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -75,12 +77,13 @@ def open_tar(location: Location, open_files: OpenFiles, compression: str | None 
         if tiles := rasters_among(tiles, location.at):
             files = [Location(f"/vsitar/{{{location.url}}}/{name}") for name in tiles]
             return as_part_of(location, open_files(files))
+    copy = Unpacked.of(location, compression, tar=True)
+    return copy.open(partial(_open_unpacked, location, open_files))
 
-    def open_folder(folder: Location) -> Opened:
-        rasters = _rasters(location, folder.fs.find(folder.path), folder.at)
-        return open_files([folder.at(path) for path in rasters])
 
-    return Unpacked.of(location, compression, tar=True).open(open_folder)
+def _open_unpacked(archive: Location, open_files: OpenFiles, folder: Location) -> Opened:
+    rasters = _rasters(archive, folder.fs.find(folder.path), folder.at)
+    return open_files([folder.at(path) for path in rasters])
 
 
 def _rasters(archive: Location, names: Sequence[str], at: Callable[[str], Location]) -> list[str]:
@@ -101,7 +104,7 @@ def _content(location: Location, compression: str | None) -> Iterator[IO[bytes]]
 
 def is_copy(location: Location) -> bool:
     """Whether this is a temporary copy. Each machine has its own, so it has no fingerprint."""
-    return _ROOT in location.url
+    return bool(re.search("localcov-[0-9a-f]{32}", location.url))
 
 
 def first_bytes(location: Location, compression: str) -> bytes:
@@ -116,12 +119,17 @@ class Unpacked:
     source: Location
     compression: str | None
     tar: bool
-    folder: Path
+    #: Its folder within the temporary one, which each machine has in a place of its own.
+    key: str
 
     @classmethod
     def of(cls, source: Location, compression: str | None = None, tar: bool = False) -> Unpacked:
         key = hashlib.sha256(repr((source.url, source.stamp)).encode()).hexdigest()[:16]
-        return cls(source, compression, tar, Path(tempfile.gettempdir(), _ROOT, key))
+        return cls(source, compression, tar, f"{_ROOT}/{key}")
+
+    @property
+    def folder(self) -> Path:
+        return Path(tempfile.gettempdir(), self.key)
 
     @property
     def path(self) -> Path:
@@ -134,7 +142,7 @@ class Unpacked:
     def open(self, open_copy: Callable[[Location], Opened]) -> Opened:
         with self.available():
             opened = open_copy(Location(str(self.path)))
-        read = _CopyReader(self, opened.read)
+        read = _CopyReader(self, self.folder, opened.read, open_copy, uuid.uuid4().hex)
         return replace(opened, read=read, files=(str(self.source),), stamp=self.source.stamp)
 
     @contextmanager
@@ -159,15 +167,15 @@ class Unpacked:
             # Unlike atexit, this also runs in a worker's process.
             Finalize(None, shutil.rmtree, (self.folder.parent, True), exitpriority=0)
         with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
-            partial = Path(scratch, "partial")
-            partial.mkdir()
+            draft = Path(scratch, "partial")
+            draft.mkdir()
             with _content(self.source, self.compression) as file:
                 if self.tar:
-                    _extract(file, partial)
+                    _extract(file, draft)
                 else:
-                    _copy(file, partial / self.path.name)
+                    _copy(file, draft / self.path.name)
             try:
-                os.rename(partial, self.folder)
+                os.rename(draft, self.folder)
             except OSError:
                 if not self.folder.is_dir():  # Or another process was first.
                     raise
@@ -198,8 +206,19 @@ def _copy(file: IO[bytes], path: Path) -> None:
 @dataclass(frozen=True)
 class _CopyReader:
     copy: Unpacked
-    read: Callable[[Box], NDArray[Any]]
+    #: Where the copy lay when ``open_copy`` gave ``read``, which knows it by that path.
+    folder: Path
+    read: Callable[[Box], NDArray[Any]] = field(compare=False)
+    open_copy: Callable[[Location], Opened] = field(compare=False)
+    token: str
 
     def __call__(self, box: Box) -> NDArray[Any]:
         with self.copy.available():
-            return self.read(box)
+            here = self.copy.folder
+            return (self.read if here == self.folder else _reopened(self, here).read)(box)
+
+
+@lru_cache(maxsize=1024)
+def _reopened(reader: _CopyReader, folder: Path) -> Opened:
+    """The copy in ``folder``, on a machine whose temporary folder is not the client's."""
+    return reader.open_copy(Location(str(reader.copy.path)))

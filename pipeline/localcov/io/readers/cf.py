@@ -18,6 +18,7 @@ from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io.location import Location
+from localcov.io.readers.crop import CropReader
 from localcov.io.readers.opened import (
     CHUNK,
     LONGEST_SIDE,
@@ -30,7 +31,8 @@ from localcov.io.readers.opened import (
     check_header,
     choose,
 )
-from localcov.rasters.decoding import STORAGE_ATTRS, Decoding
+from localcov.rasters.decoding import STORAGE_ATTRS, Advice, Decoding, with_multiplier
+from localcov.rasters.source import joined_longitudes
 from localcov.rasters.survey import SENTINELS
 
 #: What NetCDF leaves in values that were never written. By its conventions a byte has no such
@@ -90,13 +92,14 @@ def open_variable(
     complex_values = stored.dtype.kind == "c"
     if complex_values:
         stored = replace(stored, read=_Modulus(stored.read), dtype=np.finfo(stored.dtype).dtype)
-    decoding, advice = _decoding(stored, request)
+    product = f"{location.name} {attrs.get('SHORTNAME')} {attrs.get('ShortName')}"
+    decoding, advice = _decoding(stored, request, product)
     advice += (MODULUS,) * complex_values
     coords = _coordinates(location, arrays, path)
     kept = {key: attrs[key] for key in coordinates.CRS_ATTRS if key in attrs} | {
         key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRS
     }
-    blank = xr.DataArray(np.broadcast_to(np.float32(0), stored.shape), coords, dims)
+    blank = xr.DataArray(np.broadcast_to(np.float32(0), stored.shape), coords, dims, None, kept)
     spatial = [dims.index(str(dim)) for dim in coordinates.spatial_dims(blank)]
     layers = [axis for axis in range(len(dims)) if axis not in spatial]
     fixed: dict[int, int] = {}
@@ -120,6 +123,11 @@ def open_variable(
         advice=advice,
         zero_fill=stored.fill == 0 and not decoding.markers and request.nodata is None,
     )
+    start, joined = joined_longitudes(blank.coords.to_dataset())
+    if start:
+        corner = (0,) * (len(order) - 1) + (start,)
+        read = CropReader(opened.read, corner, opened.shape[-1])
+        opened = replace(opened, read=read, coords=dict(joined.coords.variables))
     return _with_grid_mapping(opened)
 
 
@@ -169,13 +177,13 @@ def _raster_paths(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
     return [*data, *(path for path in maps if path not in data)]
 
 
-def _decoding(stored: StoredArray, request: Request) -> tuple[Decoding, tuple[str, ...]]:
-    decoding, fill = Decoding.of(stored.dtype, stored.attrs), stored.fill
-    advice: tuple[str, ...] = ()
+def _decoding(stored: StoredArray, request: Request, product: str) -> tuple[Decoding, Advice]:
+    attrs, advice = with_multiplier(stored.attrs, product)
+    decoding, fill = Decoding.of(stored.dtype, attrs), stored.fill
     if fill and math.isfinite(fill) and fill not in decoding.markers:
         decoding = replace(decoding, markers=(*decoding.markers, fill))
         if fill not in SENTINELS and abs(fill) < 255 and request.nodata is None:
-            advice = (
+            advice += (
                 f"the store's fill value {fill:g} is taken as missing: if it is data, pass "
                 "--nodata nan",
             )

@@ -74,7 +74,7 @@ def crop(opened: Opened, bounds: Bounds) -> Opened:
     corner = (0,) * (len(opened.shape) - 2) + (rows.start, columns.start)
     return replace(
         opened,
-        read=_CropReader(opened.read, corner, period if beyond else None),
+        read=CropReader(opened.read, corner, period if beyond else None),
         shape=(*opened.shape[:-2], len(rows), len(columns)),
         coords=coords,
         stated_grid=None,
@@ -89,7 +89,9 @@ def _centres(edges: NDArray[Any], size: int | None) -> range:
 
 
 @dataclass(frozen=True)
-class _CropReader:
+class CropReader:
+    """Reads a raster from ``corner`` on."""
+
     read: Callable[[Box], NDArray[Any]]
     corner: Sequence[int]
     #: If set, columns go round the globe after this many.

@@ -78,7 +78,8 @@ def _by_format(location: Location, request: Request, bounds: Bounds | None) -> O
         if inner == "tar":
             return archives.open_tar(location, members, kind)
         if kind != "gzip" or inner in _UNPACKED_FIRST or not name.endswith(".gz"):
-            return Unpacked.of(location, kind).open(lambda copy: _open_one(copy, request, bounds))
+            open_copy = partial(_open_one, request=request, bounds=bounds)
+            return Unpacked.of(location, kind).open(open_copy)
         if location.local:
             from localcov.io.readers.gdal import open_gdal
 

@@ -36,11 +36,13 @@ from localcov.io.readers.opened import (
 )
 from localcov.io.readers.sidecars import with_sidecars
 from localcov.metadata import keys
-from localcov.rasters.decoding import Decoding
+from localcov.rasters.decoding import Decoding, with_multiplier
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
 #: A VRT of more files than this takes long enough to parse that each thread keeps it open.
 _MANY_FILES = 100
+#: What the HDF-EOS 5 products of VIIRS and Aura call CF's attributes.
+_CF_NAMES = {"Scale": "scale_factor", "ScaleFactor": "scale_factor", "Offset": "add_offset"}
 
 
 def open_gdal(location: Location, request: Request, name: str | None = None) -> Opened:
@@ -63,7 +65,7 @@ def open_gdal(location: Location, request: Request, name: str | None = None) -> 
     if access.remote:
         raise LocalcovError("its variables can be read only from a local file: download it")
     parts = {name.rsplit(":", 1)[-1].strip('/"'): name for name in listed}
-    chosen = choose(list(parts), request.var)
+    chosen = choose(list(parts), request.var and request.var.replace(" ", "_"))
     opened = open_gdal(location, replace(request, var=None), parts[chosen])
     return replace(opened, name=chosen.rsplit("/", 1)[-1])
 
@@ -75,13 +77,14 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
     alphas = [band for band, role in roles.items() if role == ColorInterp.alpha and band > 1]
     bands = _bands(dataset, request, alphas)
     first = bands[0] - 1
-    decodings = tuple(_decoding(dataset, band).with_nodata(request.nodata) for band in bands)
+    advice: list[str] = []
+    decodings = tuple(_decoding(dataset, b, advice).with_nodata(request.nodata) for b in bands)
     blocks = dataset.block_shapes[first]
     check_header(dataset.shape, blocks, decodings[0].stored.itemsize)
     if access.name is None and not (location.gdal_only or location.name.lower().endswith(".gz")):
         _refuse_truncated(location, dataset)
     has_transform = not dataset.transform.is_identity
-    grid, advice = _grid(dataset, has_transform), []
+    grid = _grid(dataset, has_transform)
     if access.remote or location.name.lower().endswith(".gz"):
         grid = with_sidecars(grid, location)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
@@ -136,7 +139,7 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
         stamp=str(
             [(s.st_size, s.st_mtime_ns) for s in map(os.stat, filter(os.path.exists, files))]
         ),
-        advice=tuple(advice),
+        advice=tuple(dict.fromkeys(advice)),
         sequential=text or dataset.driver in ("PNG", "JPEG", "GIF"),
         stated_grid=grid,
     )
@@ -165,12 +168,18 @@ def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
     return [band for band in bands if names[band] == chosen]
 
 
-def _decoding(dataset: Any, band: int) -> Decoding:
+def _decoding(dataset: Any, band: int, advice: list[str]) -> Decoding:
+    """How a band is stored. Any doubt about that is added to ``advice``."""
     # GDAL shows the CF attributes of an HDF variable, but does not apply them all.
     attrs = dataset.tags(band) if dataset.driver.startswith("HDF") else {}
+    attrs = {_CF_NAMES.get(key, key): value for key, value in attrs.items()}
     scale, offset = dataset.scales[band - 1], dataset.offsets[band - 1]
     if (scale, offset) != (1, 0):
-        attrs |= {"scale_factor": scale, "add_offset": offset}
+        attrs |= {"scale_factor": scale, "add_offset": offset or attrs.get("add_offset", 0)}
+    if "scale_factor" in attrs:
+        names = (name for key, name in dataset.tags().items() if key.lower() == "shortname")
+        attrs, doubts = with_multiplier(attrs, " ".join([dataset.name, *names]))
+        advice += doubts
     nodata = dataset.nodatavals[band - 1]
     # NaN is missing anyway, and would never be found in the cache.
     nodata = None if nodata is None or math.isnan(nodata) else nodata

@@ -19,7 +19,8 @@ from localcov.io.readers import hdf_eos
 from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.opened import Box, Opened, Request, box_shape, choose
-from localcov.rasters.decoding import numbers_in
+from localcov.io.readers.sets.dates import dates_in
+from localcov.rasters.decoding import scale_and_offset
 
 #: NumPy's type for each of HDF4's numbers for one.
 _TYPES = {3: "u1", 5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
@@ -75,7 +76,11 @@ def open_hdf4(location: Location, request: Request) -> Opened:
         coords |= grid.placed().coords()
     date = hdf_eos.value(inventory, "RANGEBEGINNINGDATE")
     if re.fullmatch(r"\d{4}-\d\d-\d\d", date) and "time" not in (*opened.dims, *coords):
-        coords["time"] = xr.Variable((), np.datetime64(date, "s"), {"long_name": "time"})
+        day = np.datetime64(date, "D")
+        if "MCD43" in product:  # Since collection 6, it stands for the ninth of its 16 days.
+            named = dates_in([f"{hdf_eos.value(inventory, 'LOCALGRANULEID')} {location.name}"])
+            day = day if named is not None and named[0] == day else day + 8
+        coords["time"] = xr.Variable((), day.astype("M8[s]"), {"long_name": "time"})
     return replace(opened, coords=coords, advice=opened.advice + doubts[chosen])
 
 
@@ -124,12 +129,8 @@ def _in_cf_terms(attrs: Mapping[str, Any], product: str) -> tuple[dict[str, Any]
     - scale × stored + offset in MODIS land temperature and emissivity (11, 21), 15 to 17 and 43;
     - stored / scale in MODIS reflectance and vegetation indices (09, 13), whose scale is 10, 100...
     """
-
-    def number(name: str, default: float) -> float:
-        return next(iter(numbers_in(attrs.get(name, ()))), default)
-
-    scale, offset = number("scale_factor", 1.0) or 1.0, number("add_offset", 0.0)
-    modis, doubt = _MODIS.search(product), None
+    scale, offset = scale_and_offset(attrs)
+    scale, modis, doubt = scale or 1.0, _MODIS.search(product), None
     if scale >= (10 if modis else 1000) and math.log10(scale).is_integer():
         doubt = f"divided by its scale of {scale:g}, as in MODIS's vegetation indices"
         scale, offset = 1 / scale, -offset / scale

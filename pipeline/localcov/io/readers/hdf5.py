@@ -14,7 +14,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import fsspec.asyn
@@ -24,6 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.io.location import Location
+from localcov.io.readers import hdf_eos
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.gdal import open_gdal
 from localcov.io.readers.opened import Box, Opened, Request, box_shape, overlap, within
@@ -82,12 +83,22 @@ def file_attrs(location: Location) -> dict[str, Any]:
 def open_hdf5(location: Location, request: Request) -> Opened:
     with _file(location) as file:
         if any(name in file for name in _GDAL_PRODUCTS):
-            arrays = None
+            texts = file.get("HDFEOS INFORMATION", {})
+            arrays, attrs = None, {k: bytes(texts[k][()]).decode() for k in texts if "Struct" in k}
         else:
             arrays, attrs = _arrays(location, file), _attrs(file)
     if arrays is None:
-        return open_gdal(location, request)
+        return _on_eos_grid(open_gdal(location, request), hdf_eos.grids(attrs))
     return open_variable(location, arrays, attrs, request)
+
+
+def _on_eos_grid(opened: Opened, grids: list[hdf_eos.EosGrid]) -> Opened:
+    """Place a field that GDAL does not, as it fails to with spaces in the field's name."""
+    if opened.grid.transform or opened.grid.gcps:
+        return opened
+    fitting = [grid for grid in grids if grid.shape == opened.shape[-2:]]
+    listing = [grid for grid in fitting if f'"{opened.name}"' in grid.text.replace(" ", "_")]
+    return replace(opened, stated_grid=(listing or fitting)[0].placed()) if fitting else opened
 
 
 def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:

@@ -109,7 +109,7 @@ class EosGrid:
         return Grid(("y", "x"), self.shape, transform, wkt, crs.is_geographic)
 
     def _crs(self) -> pyproj.CRS:
-        kind = self.item("Projection").removeprefix("GCTP_")
+        kind = self.item("Projection").rpartition("GCTP_")[2]
         if kind == "GEO":
             return pyproj.CRS("EPSG:4326")
         p = numbers_in(self.item("ProjParams")) + [0.0] * 13

@@ -63,7 +63,7 @@ def files_at(location: Location) -> list[Location] | None:
             raise LocalcovError(f"{location} does not exist: check the path") from None
         raise LocalcovError(
             f"{location} does not exist or cannot be reached ({location.explain(error)}): check "
-            "the address and the storage options"
+            "the address and the storage options" + ", or the login in ~/.netrc" * location.web
         ) from None
     if location.name.lower().endswith(".zarr"):
         raise LocalcovError(f"{location} has no Zarr metadata: it is unfinished or damaged")

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
 from localcov.errors import LocalcovError
-from localcov.ground.coordinates import CRS_ATTRS, PLACING_ATTRS
+from localcov.ground.coordinates import CRS_ATTRS, PLACING_ATTRS, TRANSFORM_ATTRS
 from localcov.io.changes import (
     MOST_STAMPS,
     CheckedReader,
@@ -36,6 +36,8 @@ from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
 
 _GROUP_DEPTH = 8
+#: What a GeoZarr group says of all the arrays below it, and not only of its own.
+_OF_ALL = (*CRS_ATTRS, "spatial:dimensions", "spatial:registration")
 
 Result = TypeVar("Result")
 
@@ -65,6 +67,7 @@ def open_zarr(location: Location, request: Request) -> Opened:
     stored = _with_group_georeferencing(
         stored, attrs, lambda path: _open(store, posixpath.join(group, path)).attrs
     )
+    attrs = {k: v for k, v in attrs.items() if k not in CRS_ATTRS}  # The arrays have them now.
     opened = open_variable(location, stored, attrs, request)
     root = root / group if group else root
     return replace(opened, read=_checked_reader(opened, stamped[0], store), files=(str(root),))
@@ -236,10 +239,19 @@ def _with_group_georeferencing(
             if group not in groups:
                 groups[group] = attrs_of(group)
             # A transform holds for a group's own arrays, or for one level of its pyramid.
-            inherited |= _among(groups[group], CRS_ATTRS if "/" in rest else PLACING_ATTRS)
-            inherited |= _among(_pyramid_level(groups[group], rest), PLACING_ATTRS)
-        found[path] = replace(array, attrs={**inherited, **array.attrs})
+            own = _among(groups[group], _OF_ALL if "/" in rest else PLACING_ATTRS)
+            level = _among(_pyramid_level(groups[group], rest), PLACING_ATTRS)
+            inherited = _overridden(_overridden(inherited, own), level)
+        found[path] = replace(array, attrs=_overridden(inherited, array.attrs))
     return found
+
+
+def _overridden(outer: Mapping[str, Any], inner: Mapping[str, Any]) -> dict[str, Any]:
+    """Both sets of attributes. An ``inner`` CRS or transform wins, under whichever key it is."""
+    for names, also in (CRS_ATTRS, ()), (TRANSFORM_ATTRS, ("spatial:shape", "proj:shape")):
+        if any(inner.get(name) is not None for name in names):
+            outer = {key: value for key, value in outer.items() if key not in (*names, *also)}
+    return {**outer, **inner}
 
 
 def _among(attrs: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,13 +1,15 @@
 """Tables whose places are geometries: vector files, point clouds and GeoPandas frames."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location
 from localcov.io.tables import layout
 from localcov.io.tables.layout import Column
@@ -17,6 +19,10 @@ from localcov.numerics.arrays import Floats
 from localcov.points.ground import X_NAMES, Y_NAMES
 
 _CLOUD_BATCH = 1_000_000
+#: LAS's classes of low and of high noise.
+_NOISE = 7, 18
+#: The GeoTIFF keys for the kind of CRS (1 is projected), and for the unit of x and y.
+_MODEL_KEY, _UNIT_KEY = 1024, 3076
 
 
 def shapes_frame(path: str, storage_options: Mapping[str, object] | None = None) -> pd.DataFrame:
@@ -31,7 +37,7 @@ def shapes_frame(path: str, storage_options: Mapping[str, object] | None = None)
 
 
 def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd.DataFrame:
-    """The wanted columns of a LAS or LAZ file, without the points that it marks as withheld."""
+    """The wanted columns of a LAS or LAZ file, without withheld points and noise."""
     try:
         import laspy
     except ImportError:
@@ -48,13 +54,35 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
         parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
         for points in file.chunk_iterator(_CLOUD_BATCH):
             kept, count = ~np.asarray(points.withheld, bool), count + len(points)
+            kept &= ~np.isin(points.classification, _NOISE)
             parts.append(pd.DataFrame({n: np.asarray(points[n], float)[kept] for n in wanted}))
         if count < file.header.point_count:
             raise LocalcovError(f"{where} ends before its last point: copy it again")
-        crs = file.header.parse_crs()
+        crs = _cloud_crs(file.header)
     frame = pd.concat(parts, ignore_index=True)
-    frame.attrs = {"crs_wkt": crs and (crs.sub_crs_list or [crs])[0].to_wkt()}
+    if len(frame) < count:
+        line = f"{count - len(frame):,} of its {count:,} points are noise or withheld, and left out"
+        warnings.warn(f"{where}: {line}", LocalcovWarning, stacklevel=2)
+    frame.attrs = {"crs_wkt": crs and crs.to_wkt()}
     return frame
+
+
+def _cloud_crs(header: Any) -> pyproj.CRS | None:
+    """The CRS of a LAS file's x and y. Of its GeoTIFF keys, laspy reads only the EPSG codes."""
+    if (crs := header.parse_crs()) is None:
+        return None
+    crs = (crs.sub_crs_list or [crs])[0]
+    keys = {k.id: k.value_offset for v in header.vlrs.get("GeoKeyDirectoryVlr") for k in v.geo_keys}
+    if not crs.is_projected:  # With a projection that has no code, this is only its datum.
+        return None if keys.get(_MODEL_KEY) == 1 else crs
+    units = pyproj.database.get_units_map("EPSG", "linear").values()
+    unit = next((unit for unit in units if unit.code == str(keys.get(_UNIT_KEY))), None)
+    if unit is None or unit.code == crs.axis_info[0].unit_code:
+        return crs
+    described = {key: value for key, value in crs.to_json_dict().items() if key != "id"}
+    for axis in described["coordinate_system"]["axis"]:
+        axis["unit"] = dict(type="LinearUnit", name=unit.name, conversion_factor=unit.conv_factor)
+    return pyproj.CRS.from_json_dict(described | {"name": f"{crs.name}, in {unit.name}"})
 
 
 def _coordinates(shapes: Any) -> Floats:

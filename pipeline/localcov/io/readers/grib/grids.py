@@ -78,7 +78,13 @@ def layout_of(path: str, place: Any) -> Layout | None:
                 dx = 360 / width  # The first edition rounds to a thousandth of a degree.
             dx, dy, northward = dx if width > 1 else dy or 1.0, dy or dx, rise > 0
         else:
-            crs = pyproj.CRS(m["projString"])
+            text = m["projString"]
+            if kind == "polar_stereographic" and (
+                m["projectionCentreFlag"] & 128 or "ts=-" in text
+            ):
+                # For the first edition, ecCodes gives northern latitudes at either pole.
+                text = re.sub(r"(lat_ts|lat_0)=-?", r"\1=-", text)
+            crs = pyproj.CRS(text)
             x, y = pyproj.Proj(crs)(x, y)
             dx, dy = (m[key] for key in _PROJECTED[kind])
         order = bool(m["jPointsAreConsecutive"]), bool(m.get("alternativeRowScanning"))

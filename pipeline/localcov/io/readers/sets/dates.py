@@ -8,7 +8,8 @@ from datetime import datetime, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-_YEAR = r"(?<!\d)(?P<year>1[89]\d\d|2[01]\d\d)"
+# After _c comes the day on which NOAA created a file.
+_YEAR = r"(?<!\d)(?<!_c)(?P<year>1[89]\d\d|2[01]\d\d)"
 _CLOCK = (
     r"(?:(?:[Tt]|[-_. ][Tt]?(?=\d\d(?:[Zz]|[-_:h]?\d\d))|(?=\d))(?P<hour>[01]\d|2[0-3])"
     r"(?:[-_:h]?(?P<minute>[0-5]\d)(?:[-_:]?(?P<second>[0-5]\d))?)?)?(?!\d)"
@@ -47,6 +48,25 @@ def dates_in(names: Sequence[str], guess: bool = False) -> NDArray[np.datetime64
             columns = list(zip(*found, strict=False))
             return np.array(next((c for c in columns if len({*c}) > 1), columns[0]), "M8[s]")
     return None
+
+
+def checked_days(
+    names: Sequence[str], days: NDArray[np.datetime64]
+) -> tuple[NDArray[np.datetime64], bool]:
+    """The dates meant by names in which `dates_in` found ``days``, and whether they are in doubt.
+
+    What looks like a day may count the dekads or pentads of a month, or be that of processing.
+    """
+    months = days.astype("M8[M]")
+    steps = (days - months).astype("m8[D]").astype(int)
+    one_digit = all(re.search(r"\d{4}[-_.]\d\d[-_.][1-6](?!\d)", name) for name in names)
+    if one_digit and all("chirp" in name.lower() for name in names):
+        return days + steps * np.timedelta64(9 if steps.max() < 3 else 4, "D"), True
+    other = dates_in(names, guess=True)
+    other = days if other is None or len({*other}) == 1 else other
+    if (other.astype("M8[Y]") != days.astype("M8[Y]")).any():
+        return days if len({*days}) > 1 else other, True
+    return days, one_digit or ({*steps} in ({0, 1, 2}, {*range(6)}) and len({*months}) > 1)
 
 
 def _matches(pattern: re.Pattern[str], name: str) -> Iterator[datetime]:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.io.readers.opened import Box, Opened, box_shape, check_header
-from localcov.io.readers.sets.dates import dates_in
+from localcov.io.readers.sets.dates import checked_days, dates_in
 from localcov.io.readers.sets.mosaic import Boxes, MosaicReader, merged_header, mismatch
 from localcov.io.readers.sets.tile import Tile, TilesMismatch
 
@@ -69,7 +69,8 @@ def _candidates(tiles: Sequence[Tile], guess: bool) -> Iterator[Times]:
     namings = [os.path.basename(path) for path in paths], [path[shared:] for path in paths]
     for names in namings if single else ():
         if (dates := dates_in(names)) is not None:
-            yield Times(list(dates[:, None]))
+            dates, doubtful = checked_days(names, dates)
+            yield Times(list(dates[:, None]), guessed_from="names" if doubtful else None)
     if own:
         yield own
     if guess and single:
