@@ -227,3 +227,15 @@ def test_warnings():
 def test_refusals(options, words):
     with pytest.raises(LocalcovError, match=words):
         krige(**options)
+
+
+def test_the_first_site_of_a_dense_patch_has_earlier_neighbours():
+    """A region of a large sample is such a patch, after a few sites from everywhere."""
+    xy = np.random.default_rng(0).uniform(0, 1, (600, 2))
+    xy[:163] *= 1000
+    sites = DataSites.of(Sample.of(Ground(), xy, xy[:, 0]))
+    sites = sites.take(np.argsort(sites.xy.max(axis=1) <= 1, kind="stable"))
+    vecchia = Vecchia.of(sites)
+    distances = cdist(sites.xy, sites.xy)
+    nearest = [distances[row, :row].argmin() for row in vecchia.rows]
+    assert vecchia.neighbours.sites[:, 0].tolist() == nearest

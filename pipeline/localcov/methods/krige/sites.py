@@ -118,14 +118,24 @@ class DataSites:
 
     def earlier(self, rows: Integers, count: int) -> Neighbours:
         """For each of the sorted ``rows``, about ``count`` nearest sites that come before it."""
-        found = np.full((len(rows), count), -1, np.int32)
-        for part, tree in _growing_trees(self.points, rows):
-            asked = min(count * 3 // 2 + 4, tree.n)
-            near = tree.query(self.points[rows[part]], list(range(1, asked + 1)))[1]
-            near[near >= rows[part, None]] = -1
-            near = np.take_along_axis(near, _present_first(near), axis=1)[:, :count]
-            found[part, : near.shape[1]] = near
+        found = _earlier_nearby(self.points, rows, count)
+        # The first site of a dense patch may have only later ones round it.
+        for at in np.flatnonzero(found[:, 0] < 0):
+            distances = np.linalg.norm(self.points[: rows[at]] - self.points[rows[at]], axis=1)
+            found[at, : rows[at]] = np.argsort(distances)[:count]
         return Neighbours(found, np.empty((len(rows), 0)))
+
+
+def _earlier_nearby(points: Floats, rows: Integers, count: int) -> NDArray[np.int32]:
+    """Up to ``count`` earlier points among the nearest of each row, padded with -1."""
+    found = np.full((len(rows), count), -1, np.int32)
+    for part, tree in _growing_trees(points, rows):
+        asked = min(count * 3 // 2 + 4, tree.n)
+        near = tree.query(points[rows[part]], list(range(1, asked + 1)))[1]
+        near[near >= rows[part, None]] = -1
+        near = np.take_along_axis(near, _present_first(near), axis=1)[:, :count]
+        found[part, : near.shape[1]] = near
+    return found
 
 
 def _spacing(points: Floats) -> float:
@@ -194,7 +204,7 @@ class Search:
         if self.count == len(sites):
             return
         rows = np.arange(1, len(sites))
-        nearest = sites.earlier(rows, 2).sites[:, 0]
+        nearest = _earlier_nearby(sites.points, rows, 2)[:, 0]
         isolation = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
         isolation = self.isolation = np.append(np.inf, np.where(nearest < 0, 0, isolation))
         widest = np.sort(isolation)[-min(_PER_THINNING, len(isolation))]
