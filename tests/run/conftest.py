@@ -1,3 +1,5 @@
+import subprocess
+
 import pytest
 
 from tests.run import toy
@@ -8,6 +10,17 @@ from tests.run.processes import TOY, Processes, wait_until
 def processes(tmp_path_factory):
     with Processes(tmp_path_factory.mktemp("processes")) as found:
         yield found
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A file system of its own, and a function that sets its size."""
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield disk, lambda size: subprocess.run(["mount", f"-oremount,size={size}", disk], check=True)
+    subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 class Scene:

@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import subprocess
 
 import numpy as np
 import psutil
@@ -132,17 +131,6 @@ def test_tasks_of_a_killed_client_do_not_write_into_the_next_run(scene, processe
     toy.assert_right(other, scene.field)
     toy.assert_right(scene.out, scene.field, bandwidth=3)
     assert not (scene.out / ".localcov").exists()
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    """A file system of its own, and a function that sets its size."""
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    if subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], capture_output=True).returncode:
-        pytest.skip("needs the right to mount a tmpfs")
-    yield disk, lambda size: subprocess.run(["mount", f"-oremount,size={size}", disk], check=True)
-    subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 def test_a_full_disk(scene, small_disk, cli):

@@ -109,7 +109,7 @@ class Run:
         can hold and which may be lazy. ``bar`` asks for a progress bar over its dask tasks.
         """
         from localcov.io.location import without_credentials
-        from localcov.io.tables.writing import check_suffix
+        from localcov.io.tables.writing import check_fits, check_suffix
         from localcov.points.batches import computed
         from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX
 
@@ -119,6 +119,7 @@ class Run:
             with _task_bar() if bar and self.progress else nullcontext():
                 result = compute()
                 if result.chunks and not as_map:
+                    check_fits(result, self.out)
                     result = computed(result)[0]
             if result.chunks:
                 say("\n".join(_rows(result)), self.progress)

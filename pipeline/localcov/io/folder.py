@@ -13,6 +13,7 @@ from contextvars import copy_context
 from pathlib import Path
 from typing import Any, TypeVar
 
+from localcov.io.drafts import require_intact
 from localcov.io.location import ZARR_MARKERS, Location, without_credentials
 from localcov.io.retries import is_outage, status_of
 from localcov.io.servers import Server, hides_absence, is_denied
@@ -180,6 +181,7 @@ class Folder:
         draft = Path(self.url, STATE, f"draft-{uuid.uuid4().hex}")
         try:
             draft.write_bytes(content)  # This fails if the store has been finished or deleted.
+            require_intact(draft.read_bytes() == content)
             os.replace(draft, self._with_parent(key)[1])
         except BaseException:
             draft.unlink(missing_ok=True)

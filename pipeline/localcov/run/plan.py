@@ -267,7 +267,10 @@ def check_memory(plan: Plan, capacity: Capacity) -> None:
         f"{size_text(capacity.memory)}: use a smaller --chunk or window, fewer threads, or more "
         "memory"
     )
-    if need > 2 * capacity.memory:
+    # The rest of the need is a generous guess, but a tile's own values are certain to be held.
+    tiles = plan.layout.tiles.total
+    values = 1.5 * raw_size(plan) / tiles * min(capacity.threads_per_worker, tiles)
+    if need > 2 * capacity.memory or values > capacity.memory:
         raise LocalcovError(message)
     if need > capacity.memory:
         warnings.warn(message, LocalcovWarning, stacklevel=2)

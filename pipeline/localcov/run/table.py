@@ -18,7 +18,7 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, folder_at
 from localcov.io.store import stored
-from localcov.io.tables.writing import check_suffix, write_table
+from localcov.io.tables.writing import check_fits, check_suffix, write_table
 from localcov.metadata import keys
 from localcov.run.build import clear
 from localcov.run.recipe import cannot_resume, difference, recorded_options
@@ -29,13 +29,16 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
     """Write ``result`` unless the target holds it already, and return a line that says which."""
     out, name = target.out, os.path.basename(target.out.shown)
     check_suffix(name)
+    check_fits(result, out.shown)
     if dry_run:
         return f"Dry run for {out}; nothing was written."
     status = stored.status_of(out) if target.is_store else None
     if status and status.total and not status.complete and not target.overwrite:
         raise cannot_resume(out, "it was begun as a map")
     exists = bool(status and status.complete) if target.is_store else out.is_file()
-    with tempfile.TemporaryDirectory() as folder:
+    with out.explaining_errors("write"):
+        temporary = tempfile.TemporaryDirectory()
+    with temporary as folder:
         draft = Path(folder, name)
         if target.resume and exists:
             write_table(result, draft)

@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
+from localcov.io.drafts import replacing, require_intact
 from localcov.io.folder import folder_at
 from localcov.metadata import keys
 from localcov.methods.arguments import FilePath, RasterLike, ResultLike, StorageOptions
@@ -102,7 +103,10 @@ def quicklook(
             maps: Any = figure.axes[0].get_subplotspec()
             charts.draw(described, figure, maps.get_topmost_subplotspec().get_gridspec()[1])
     if path is not None:
-        figure.savefig(path, dpi=_DOTS_PER_INCH)
+        figure.savefig(picture := BytesIO(), format=Path(path).suffix[1:], dpi=_DOTS_PER_INCH)
+        with replacing(Path(path)) as draft:
+            draft.write_bytes(picture.getvalue())
+            require_intact(draft.read_bytes() == picture.getvalue())
     return figure
 
 

@@ -13,11 +13,12 @@ import xarray as xr
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.changes import Fingerprint, fingerprint_of, refuse_changed
-from localcov.io.drafts import draft_folder
+from localcov.io.drafts import draft_folder, move_into_place
 from localcov.io.folder import folder_at
 from localcov.io.location import ZARR_MARKERS, Location, combined
 from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
 from localcov.io.progress import Progress, counting, reporting
+from localcov.io.report import size_text
 from localcov.io.storable import storable
 from localcov.io.store.stored import (
     STORE_ATTRS,
@@ -196,21 +197,19 @@ def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
 @contextmanager
 def _draft(target: Location, size: int) -> Iterator[Path]:
     """A temporary path for the file, on the target's disk if that has room for ``size`` bytes."""
-    with target.explaining_errors("write"):
-        parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
+    parent = Path(target.url).parent if target.local else Path(tempfile.gettempdir())
+    try:
         parent.mkdir(parents=True, exist_ok=True)
-        folder = draft_folder(parent)  # First, as this frees the room that dead drafts take.
-    with folder as name:
-        if size / _BEST_COMPRESSION > (free := shutil.disk_usage(parent).free):
-            raise LocalcovError(
-                f"the result holds {size / 1e9:,.1f} GB and {parent} has {free / 1e9:,.1f} GB "
-                "free: export fewer --variables, or to another disk"
-            )
-        try:
+        with draft_folder(parent) as name:  # First, as this frees the room that dead drafts take.
+            if size / _BEST_COMPRESSION > (free := shutil.disk_usage(parent).free):
+                raise LocalcovError(
+                    f"cannot write {target} (the result holds {size_text(size)} and {parent} has "
+                    f"{size_text(free)} free): free some space, or export fewer --variables"
+                )
             yield Path(name) / "draft"
-        except OSError:
-            with target.explaining_errors("write"):
-                raise
+    except OSError:
+        with target.explaining_errors("write"):
+            raise
 
 
 def _publish(draft: Path, target: Location) -> None:
@@ -220,7 +219,7 @@ def _publish(draft: Path, target: Location) -> None:
         for suffix in (*_SIDECARS, ""):
             made = Path(f"{draft}{suffix}")
             if made.exists() and target.local:
-                os.replace(made, target.url + suffix)
+                move_into_place(made, target.url + suffix)
             elif made.exists():
                 target.fs.put_file(str(made), target.path + suffix)
             elif target.local and os.path.exists(target.url):

@@ -4,13 +4,14 @@ GDAL would average angles and flags as plain numbers, so the overviews are made 
 then only puts the tiles in order.
 """
 
+import ctypes
 import itertools
 import json
 import math
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +20,13 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
+from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
+from localcov.io.drafts import require_intact
 from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
@@ -51,6 +54,9 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -
     profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
     profile |= {"bigtiff": "yes", "compress": "zstd", "zstd_level": 1, "sparse_ok": True}
     base = path.with_name("base.tif")
+    # Libtiff would print a line of its own for each write that fails. Not every build exposes it.
+    with suppress(AttributeError):
+        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
     with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         height, width = grid.shape
@@ -58,9 +64,9 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -
             base, "w", height=height, width=width, **profile, **_georeferencing(grid)
         ) as file:
             _write_tags(file, maps, bands)
-            _write_bands(file, maps, bands, progress)
+            written = _write_bands(file, maps, bands, progress)
         with _gdal_errors():
-            _write_overviews(base, bands, profile)
+            written += _write_overviews(base, bands, profile)
             rasterio.shutil.copy(
                 base,
                 path,
@@ -73,6 +79,26 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -
                 bigtiff="if_safer",
                 num_threads="all_cpus",
             )
+            require_intact(_checksum_of_file(path) == written)
+            with rasterio.open(path) as file:
+                require_intact(file.descriptions[-1])
+                require_intact(file.crs or not (grid.transform and grid.crs_wkt))
+
+
+def _checksum(values: NDArray[Any]) -> int:
+    """A sum of bits, which adds up over windows of any shape. A lost tile would read as NaN."""
+    return int(np.where(np.isnan(values), np.nan, values).ravel().view("u4").sum(dtype="u8"))
+
+
+def _checksum_of_file(path: Path) -> int:
+    """`_checksum` of all bands and overviews."""
+    with rasterio.open(path) as file:
+        levels = [None, *range(len(file.overviews(1)))]
+    total = 0
+    for level in levels:
+        with rasterio.open(path, overview_level=level) as file:
+            total += sum(_checksum(file.read(window=tile)) for _, tile in file.block_windows(1))
+    return total
 
 
 @contextmanager
@@ -80,6 +106,8 @@ def _gdal_errors() -> Iterator[None]:
     """Raise GDAL's errors, as from a full disk, as OSError. They have no public class."""
     try:
         yield
+    except SystemError:
+        raise OSError("GDAL stopped, and gave no reason") from None
     except Exception as error:
         if not type(error).__module__.startswith("rasterio"):
             raise
@@ -158,21 +186,24 @@ def _write_tags(file: Any, maps: xr.Dataset, bands: list[_Band]) -> None:
         file.update_tags(index, **tags(band.attrs))
 
 
-def _write_bands(file: Any, maps: xr.Dataset, bands: list[_Band], progress: OnProgress) -> None:
-    names = [band.variable for band in bands]
+def _write_bands(file: Any, maps: xr.Dataset, bands: list[_Band], progress: OnProgress) -> int:
+    """Write the bands, and return their `_checksum`."""
+    names, total = [band.variable for band in bands], 0
     for name, box, values in pieces(maps, progress):
         shape = maps[name].shape[:-2]
         numbers = names.index(name) + 1 + np.arange(math.prod(shape)).reshape(shape)[box[:-2]]
         values = values.astype(file.dtypes[0], copy=False).reshape(-1, *values.shape[-2:])
         file.write(values, np.ravel(numbers).tolist(), window=Window.from_slices(*box[-2:]))
+        total += sum(map(_checksum, values))
+    return total
 
 
-def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) -> None:
-    """Write each level as the ``.ovr`` file of the one before, which is where GDAL looks."""
+def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) -> int:
+    """Write each level as the ``.ovr`` file of the one before, and return their `_checksum`."""
     with ExitStack() as stack:
         source = stack.enter_context(rasterio.open(base))
         levels: dict[int, Any] = {}
-        factor = 1
+        factor, total = 1, 0
         while max(source.shape) / factor > _TILE and factor < _WINDOW:
             factor *= 2
             height, width = (math.ceil(size / factor) for size in source.shape)
@@ -188,6 +219,8 @@ def _write_overviews(base: Path, bands: list[_Band], profile: dict[str, Any]) ->
             for (factor, level), coarse in zip(levels.items(), copies, strict=False):
                 window = Window(left // factor, top // factor, *coarse.shape[::-1])
                 level.write(coarse.astype(values.dtype), index, window=window)
+                total += _checksum(coarse.astype(values.dtype))
+    return total
 
 
 class Layers(NamedTuple):

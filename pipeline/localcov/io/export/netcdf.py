@@ -8,8 +8,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
+from xxhash import xxh3_64_intdigest
 
 from localcov.ground.grid import GRID_MAPPING
+from localcov.io.drafts import require_intact
 from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
 from localcov.io.storable import with_storable_names
 
@@ -28,6 +30,7 @@ def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) ->
     with _library_errors():
         rest.to_netcdf(path, engine="netcdf4")
         file = netCDF4.Dataset(path, "a")
+    written = []
     try:
         with _library_errors():
             _define(file, result, maps)
@@ -39,9 +42,19 @@ def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) ->
             for name, box, values in pieces(part, report):
                 with _library_errors():
                     file[str(name)][box] = values
+                written.append((str(name), box, _checksum(values, file[str(name)].dtype)))
     finally:
         with _library_errors():
             file.close()
+    with _library_errors(), netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        for name, box, checksum in written:
+            file[name].set_var_chunk_cache(size=0)
+            require_intact(_checksum(file[name][box], file[name].dtype) == checksum)
+
+
+def _checksum(values: Any, dtype: Any) -> int:
+    return xxh3_64_intdigest(np.ascontiguousarray(values, dtype).data)
 
 
 @contextmanager

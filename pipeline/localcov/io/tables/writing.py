@@ -1,9 +1,9 @@
 """Writing the results of table commands. An output appears only when it is whole."""
 
 import json
+import math
 import os
 import re
-import shutil
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,21 +11,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
+import pyogrio
 import shapely
 import xarray as xr
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError
-from localcov.io.drafts import draft_folder
+from localcov.io.drafts import replacing, require_intact
 from localcov.io.folder import folder_at
-from localcov.io.location import is_url
+from localcov.io.location import Location, is_url
 from localcov.io.ownership import (
     GEOTIFF,
     refuse_foreign_file,
     refuse_foreign_store,
     refuse_overwriting_inputs,
     refuse_unwritable,
+    result_attrs_of,
 )
+from localcov.io.report import size_text
 from localcov.io.storable import with_storable_names
 from localcov.io.store import stored
 from localcov.io.vectors.files import write_geopackage, write_geoparquet
@@ -65,6 +69,17 @@ def check_suffix(out: Any, grid: bool = False) -> str:
     return suffix
 
 
+def check_fits(dataset: xr.Dataset, out: Any) -> None:
+    """Refuse a result whose rows memory cannot hold, before any of it is computed."""
+    rows, memory = _row_count(dataset), psutil.virtual_memory().total
+    need = rows * sum(v.dtype.itemsize for v in dataset.variables.values() if v.ndim)
+    if need > memory and check_suffix(out) not in (".nc", ".zarr"):
+        raise LocalcovError(
+            f"{out} would have {rows:,} rows, which take {size_text(need)} of memory, and there is "
+            f"{size_text(memory)}: write .zarr, .tif or .nc, or ask for fewer cells"
+        )
+
+
 def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> None:
     """Write a result that fits in memory as CSV, TSV, Parquet, GeoPackage, NetCDF or Zarr.
 
@@ -74,13 +89,31 @@ def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> No
     suffix = check_suffix(out)
     check_path(out, overwrite=overwrite, inputs=dataset.encoding.get(keys.SOURCES, ()))
     path = Path(folder_at(out).url)
-    with draft_folder(path.parent) as folder:
-        draft = Path(folder, f"new{suffix}")
+    dataset = dataset.compute()  # Or a fault in reading would be told as one in writing.
+    with replacing(path) as draft:
         _write(dataset, draft, suffix, path.stem)
+        require_intact(_reads_back(dataset, draft, suffix))
         check_path(out, overwrite=overwrite)
-        if path.is_dir() or (draft.is_dir() and path.exists()):
-            shutil.move(path, Path(folder, "old"))
-        os.replace(draft, path)
+
+
+def _row_count(dataset: xr.Dataset) -> int:
+    return math.prod(dataset.sizes.values())
+
+
+def _reads_back(dataset: xr.Dataset, path: Path, suffix: str) -> bool:
+    """Whether all that was written can be read, and has every row or variable."""
+    if suffix in (".nc", ".zarr"):
+        engine = "netcdf4" if suffix == ".nc" else "zarr"
+        found = xr.load_dataset(path, engine=engine, decode_cf=False)
+        return len(found.variables) == len(dataset.variables)
+    if suffix == ".parquet":
+        return len(pd.read_parquet(path)) == _row_count(dataset)
+    if suffix == ".gpkg":  # GDAL adds the index and the metadata as it closes the file.
+        indexed = pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"]
+        whole = len(pyogrio.read_dataframe(path)) == _row_count(dataset)
+        return bool(whole and indexed and result_attrs_of(Location.of(path)))
+    with path.open("rb") as lines:
+        return sum(1 for _ in lines) > _row_count(dataset)
 
 
 def _write(dataset: xr.Dataset, path: Path, suffix: str, name: str) -> None:
