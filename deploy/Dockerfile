@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the client. From the project's root:
 #   docker build -f deploy/Dockerfile -t localcov .
-FROM python:3.12-slim AS base
+FROM python:3.12-slim-bookworm AS base
 
 # The kernels are compiled for a family of processors, since the machine that builds is seldom the
 # one that works. On an x86 processor without AVX2, run with NUMBA_CPU_NAME=generic.
@@ -8,6 +8,12 @@ FROM base AS amd64
 ENV NUMBA_CPU_NAME=x86-64-v3
 FROM base AS arm64
 ENV NUMBA_CPU_NAME=generic
+# Pyhdf has no wheel for this processor, so it is compiled against Debian's HDF4.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends gcc libc6-dev libhdf4-dev \
+    && pip install --no-cache-dir pyhdf \
+    && apt-get purge --yes --auto-remove gcc \
+    && rm -rf /var/lib/apt/lists/*
 FROM $TARGETARCH
 
 # Rasterio's wheels link against it.
