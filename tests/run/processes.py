@@ -1,4 +1,4 @@
-"""Real processes for tests: commands, schedulers, workers and an S3 server."""
+"""Real processes for tests: commands, schedulers, workers, an S3 server and SLURM."""
 
 import json
 import os
@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -173,3 +174,53 @@ class S3:
     def start(self):
         self.gateway = self.processes.start(*self._gateway_command)
         self.gateway.await_output("Start Seaweed S3 API Server")
+
+
+class Slurm:
+    """SLURM with this machine as its one node, whose name must resolve to loopback. Needs root."""
+
+    def __init__(self, processes):
+        folder, host = processes.folder, socket.gethostname().partition(".")[0]
+        if os.geteuid() or socket.gethostbyname(host) != LOOPBACK:
+            pytest.skip(f"needs root, and a host name that stands for {LOOPBACK}")
+        self.conf, (controller, node) = folder / "slurm.conf", free_ports(2)
+        settings = f"""
+            ClusterName=test
+            SlurmctldHost={host}({LOOPBACK})
+            SlurmctldPort={controller}
+            SlurmdPort={node}
+            CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+            SlurmUser=root
+            AuthInfo=socket={folder}/munge
+            ProctrackType=proctrack/linuxproc
+            TaskPlugin=task/none
+            MpiDefault=none
+            SelectType=select/cons_tres
+            SchedulerParameters=batch_sched_delay=0,sched_min_interval=0,sched_interval=1
+            SlurmdParameters=config_overrides
+            KillWait=1
+            StateSaveLocation={folder}
+            SlurmdSpoolDir={folder}
+            SlurmctldPidFile={folder}/controller.pid
+            SlurmdPidFile={folder}/node.pid
+            NodeName={host} NodeAddr={LOOPBACK} CPUs=4 RealMemory=8192
+            PartitionName=all Nodes={host} Default=YES MaxTime=2:00:00
+        """
+        self.conf.write_text(textwrap.dedent(settings))
+        (folder / "key").touch(0o600)
+        (folder / "key").write_bytes(os.urandom(128))
+        files = (f"--{name}-file={folder / name}" for name in ("key", "pid", "seed"))
+        processes.start(program("munged"), "-F", "--force", f"--socket={folder}/munge", *files)
+        wait_until((folder / "munge").exists)
+        for daemon in "slurmctld", "slurmd":
+            processes.start(program(daemon), "-D", "-c", SLURM_CONF=self.conf)
+        wait_until(lambda: self.ask("sinfo", "--noheader", "--format=%T") == "idle")
+        processes.callback(self.cancel_all)
+
+    def ask(self, *command):
+        environment = os.environ | {"SLURM_CONF": str(self.conf)}
+        return subprocess.check_output(command, env=environment, text=True).strip()
+
+    def cancel_all(self):
+        self.ask("scancel", "--partition=all")
+        wait_until(lambda: not self.ask("squeue", "--noheader"))

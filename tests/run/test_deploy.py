@@ -4,9 +4,7 @@ import json
 import os
 import re
 import shlex
-import signal
 import subprocess
-from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,7 +18,7 @@ from distributed.cli import dask_scheduler, dask_worker
 from localcov.cli import app
 from localcov.run.forking import WORKER_ENVIRONMENT
 from tests.run import toy
-from tests.run.processes import PYTHON, ROOT, program
+from tests.run.processes import PYTHON, ROOT, Processes, Slurm, program
 
 DEPLOY = ROOT / "deploy"
 
@@ -123,37 +121,60 @@ def stand_ins(folder, **programs):
         (folder / name).chmod(0o755)
 
 
-def test_slurm(scene, processes):
-    """Stand-ins for sbatch and scancel really run the job script. The first job retires at once."""
-    tools, script, pid = (scene.folder / name for name in ("bin", "job.sh", "job.pid"))
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("slurm")) as processes:
+        yield Slurm(processes)
+
+
+def on_slurm(slurm, scene, *options, **environment):
+    """The exit status and lines of a small `ingest`, which must leave no job behind."""
+    sizes = "--interface=lo", "--jobs=1", "--cores=2", *options
+    copy = "ingest", scene.input, scene.out, "--chunk=64"
+    command = PYTHON, DEPLOY / "slurm.py", *sizes, "--", *copy
+    ended = scene.processes.start(*command, SLURM_CONF=slurm.conf, **environment).finish()
+    assert not slurm.ask("squeue", "--noheader", "--states=pending,running")
+    return ended
+
+
+def test_slurm(slurm, scene):
+    """On its way to sbatch, the first job's script is changed so that it retires at once."""
+    tools, script = scene.folder / "bin", scene.folder / "job.sh"
     tools.mkdir()
     brief = "s/--lifetime=54m/--lifetime=0.1s/; s/--lifetime-stagger=3m//"
     sbatch = f"""
-        if [ -e {pid} ]; then job={script}; cp "$1" $job
-        else job={script}.first; sed '{brief}' "$1" >$job; fi
-        setsid bash $job >$job.log 2>&1 &
-        echo $! | tee -a {pid}"""
-    stand_ins(tools, sbatch=sbatch, scancel='kill -KILL -- "-$1" || true')
-    sizes = "--interface=lo", "--jobs=1", "--cores=2"
-    copy = "ingest", scene.input, scene.out, "--chunk=64"
-    try:
-        client = processes.start(
-            *(PYTHON, DEPLOY / "slurm.py", *sizes, "--", *copy),
-            PATH=f"{tools}:{os.environ['PATH']}",
-        )
-        assert client.finish()[0] == 0, client.output()
-    finally:
-        for job in pid.read_text().split():
-            with suppress(OSError):
-                os.killpg(int(job), signal.SIGKILL)
-    assert len(pid.read_text().split()) == 2
+        [ -e {script} ] || edit='{brief}'
+        sed "$edit" | tee {script} | {program("sbatch")} "$@" | tee -a {script}.ids"""
+    stand_ins(tools, sbatch=sbatch)
+    status, said = on_slurm(slurm, scene, "--memory=3GiB", PATH=f"{tools}:{os.environ['PATH']}")
+    assert status == 0, said
     toy.assert_copy(scene.out, scene.field)
-    assert "Registered to" in Path(f"{script}.log").read_text()
+    _, second = Path(f"{script}.ids").read_text().split()
+    granted = slurm.ask("scontrol", "show", "job", second).split()
+    assert {"NumCPUs=2", "MinMemoryNode=3G", "TimeLimit=01:00:00"} <= set(granted)
 
     subprocess.run([program("shellcheck"), script], check=True)
-    lines = script.read_text().strip().splitlines()
-    assert {"#SBATCH --cpus-per-task=2", "#SBATCH --mem=4G", "#SBATCH -t 1:00:00"} <= set(lines)
-    keyless = re.sub(r"--tls-\S+ \S+", "", lines[-1])  # The keys went with the run.
+    line = script.read_text().strip().splitlines()[-1]
+    keyless = re.sub(r"--tls-\S+ \S+", "", line)  # The keys went with the run.
     worker = parsed(["dask", "worker", *shlex.split(keyless)[3:]])
     assert worker["scheduler"].startswith("tls://127.0.0.1:")
-    assert memory_of(worker) == pytest.approx(4e9, rel=0.01)
+    assert memory_of(worker) == pytest.approx(3 * 2**30, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("option", "python", "cause"),
+    [
+        ("--queue=absent", PYTHON, "invalid partition"),
+        ("--hours=3", PYTHON, "can never start (Partition"),
+        ("--hours=1", "false", "ended with no worker: see slurm-"),
+    ],
+    ids=["refused", "held", "ended"],
+)
+def test_slurm_gives_no_workers(slurm, scene, option, python, cause):
+    options = "--jobs=3", "--cores=1", option
+    status, said = on_slurm(slurm, scene, *options, DASK_JOBQUEUE__SLURM__PYTHON=python)
+    (error,) = (line for line in said if not line.startswith("warning: "))
+    assert status == 1
+    assert error.startswith("error: SLURM gives no workers: ")
+    assert cause in error
+    assert not scene.out.exists()
