@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.folder import Folder, folder_at
 from localcov.io.location import Location
-from localcov.io.readers.opened import WhichVariable
+from localcov.io.readers.opened import Absent, WhichVariable
 from localcov.io.readers.reading import open_raster
 from localcov.io.report import describe, printable, size_text
 from localcov.io.retries import Outage, is_outage
@@ -114,8 +114,11 @@ def info(
         names = list(dict.fromkeys(error.names))
         if var is not None or not 1 < len(names) <= _MOST_VARIABLES or not location.is_file():
             raise
-    with warnings.catch_warnings(action="ignore"):
-        each = [_raster_facts(location, opened(var=name).rename(name)) for name in names]
+    each: list[Info] = []
+    for name in names:  # Of a STAC item, only some assets may have been downloaded.
+        passing = suppress(Absent) if each or name != names[-1] else nullcontext()
+        with warnings.catch_warnings(action="ignore"), passing:
+            each.append(_raster_facts(location, opened(var=name).rename(name)))
     found = Info({k: v for k, v in each[0].items() if all(v == other.get(k) for other in each)})
     found["variables"] = {name: v for other in each for name, v in other["variables"].items()}
     found["bytes"] = sum(other["bytes"] for other in each)

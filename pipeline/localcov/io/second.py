@@ -24,13 +24,13 @@ from localcov.io.readers.reading import open_raster
 from localcov.metadata import keys
 from localcov.numerics.arrays import Floats
 from localcov.rasters.naming import chunked, identity
-from localcov.rasters.source import DECODED, as_raster
+from localcov.rasters.source import DECODED, as_raster, holds_items
 
 
 def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) -> xr.DataArray:
     """Open a path, or ``FILE:NAME`` for a variable or band of it, or take an array as it is."""
     if not isinstance(given, str | os.PathLike):
-        if isinstance(given, xr.Dataset):
+        if isinstance(given, xr.Dataset) or holds_items(given):
             return as_raster(given)
         array = given.copy(deep=False) if isinstance(given, xr.DataArray) else _as_data_array(given)
         array.encoding = array.encoding | {keys.SURVEYED: True}  # A mask's zeros are no collar.
@@ -74,7 +74,9 @@ def second_raster(
     cubic for a raster that is much coarser. ``same_unit`` converts to the unit of ``like``.
     """
     grid = Grid.of(like)
-    if not isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset):
+    if not isinstance(given, str | os.PathLike | xr.DataArray | xr.Dataset) and not holds_items(
+        given
+    ):
         given = _as_data_array(given)
         spatial = tuple(dim for dim in like.dims if dim in grid.dims)
         dims = like.dims if given.ndim == like.ndim else (*given.dims[:-2], *spatial)

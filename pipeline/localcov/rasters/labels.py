@@ -22,6 +22,7 @@ def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
     fingerprints = [
         source.encoding[k] for k in (keys.FINGERPRINT, keys.SAMPLED) if k in source.encoding
     ]
+    notes = "\n".join(filter(None, (a.get(keys.NOTE) for a in (source.encoding, estimator.attrs))))
     return {
         **provenance(
             estimator.name, estimator.options, source.encoding.get(keys.INPUT, "an array")
@@ -30,6 +31,7 @@ def result_attrs(estimator: Estimator, source: xr.DataArray) -> dict[str, Any]:
         **({keys.INPUT_FINGERPRINT: " ".join(fingerprints)} if fingerprints else {}),
         **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
         **estimator.attrs,
+        **({keys.NOTE: notes} if notes else {}),
     }
 
 

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,10 +120,18 @@ def data_units(raster: xr.DataArray) -> str:
     return str(raster.attrs.get("units") or UNKNOWN)
 
 
+def holds_items(given: object) -> bool:
+    """Whether this is one of pystac's objects, or a list of them. It need not be imported yet."""
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    return any(kind.__module__.startswith("pystac.") for kind in type(first).__mro__)
+
+
 def _as_data_array(raster: Any) -> xr.DataArray:
     """Any array, or a Dataset of one map, as a DataArray. Nothing is read."""
     if isinstance(raster, str | os.PathLike):
         raise LocalcovError("expected an array, not a path: open it with localcov.open_raster")
+    if holds_items(raster):  # By its public name, since the readers lie in a layer above.
+        return import_module("localcov").open_raster(raster)
     if isinstance(raster, xr.Dataset):
         return _only_map(raster)
     if isinstance(raster, xr.DataArray):

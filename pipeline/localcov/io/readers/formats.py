@@ -31,6 +31,13 @@ def open_any(location: Location, request: Request, bounds: Bounds | None = None)
     return _open_set(location, request, bounds, files)
 
 
+def open_items(given: object, request: Request, bounds: Bounds | None) -> Opened:
+    """Read a STAC file, or pystac's objects."""
+    from localcov.io.readers.stac import open_stac
+
+    return open_stac(given, request, bounds, open_any)
+
+
 def _open_set(
     whole: Location, request: Request, bounds: Bounds | None, files: Sequence[Location]
 ) -> Opened:
@@ -44,7 +51,7 @@ def _open_one(location: Location, request: Request, bounds: Bounds | None = None
         except WhichVariable as error:
             unchosen = error
         else:
-            if not (location.is_zarr or is_copy(location)):
+            if not (location.is_zarr or is_copy(location) or opened.is_item):
                 opened = replace(opened, read=CheckedReader.of(opened.read, location, opened.files))
             if opened.files or location.gdal_only:
                 return opened
@@ -67,6 +74,8 @@ def _by_format(location: Location, request: Request, bounds: Bounds | None) -> O
         raise LocalcovError(f"{location} is a table, not a raster: interpolate it to a grid first")
     if name.endswith(".hdr") and (data := data_beside(location)):
         return _open_one(data, request)
+    if magic.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] == b"{" and signatures.is_stac(location):
+        return open_items(location, request, bounds)
     kind = signatures.kind_of(magic, name)
     members = partial(_open_set, location, request, bounds)
     if kind == "zip":

@@ -44,6 +44,8 @@ class Request:
     nodata: float | None = None
     #: Set by localcov for one of many files, where the time to open each counts.
     is_tile: bool = False
+    #: For the assets that a local STAC file points to.
+    storage_options: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,10 @@ class Opened:
     stamp: str = ""
     #: Warnings for the user.
     advice: tuple[str, ...] = ()
+    #: What was done to its values, for the summary of a run.
+    notes: tuple[str, ...] = ()
+    #: Whether STAC items describe it. They date it, and spare it being sampled on opening.
+    is_item: bool = False
     #: Whether a row can be found only by reading all before it.
     sequential: bool = False
     #: Zarr's fill value is 0, which may or may not mean missing.
@@ -151,6 +157,10 @@ def check_length(location: Location, needed: int) -> None:
             f"{location} is truncated: it has {location.size:,} bytes and its header promises "
             f"{needed:,}, so copy it again"
         )
+
+
+class Absent(LocalcovError):
+    """A STAC item lacks an asset, or its file is not there."""
 
 
 class WhichVariable(LocalcovError):

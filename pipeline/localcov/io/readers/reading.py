@@ -4,10 +4,11 @@ import hashlib
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import numpy as np
@@ -19,12 +20,16 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io.location import Location
 from localcov.io.readers.crop import check_bounds, crop
-from localcov.io.readers.formats import open_any
+from localcov.io.readers.formats import open_any, open_items
 from localcov.io.readers.opened import Opened, Pixels, Request
+from localcov.io.readers.variables import open_variables
 from localcov.io.retries import Outage
 from localcov.metadata import keys
-from localcov.rasters.source import DECODED
+from localcov.rasters.source import DECODED, holds_items
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
+
+if TYPE_CHECKING:
+    import pystac
 
 #: The side of the windows that are sampled on opening, and the most bytes decoded for them.
 _SAMPLE_SIDE = 320
@@ -34,7 +39,7 @@ _CHOICES = ("band", "var", "nodata", "bounds")
 
 
 def open_raster(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | pystac.STACObject | Iterable[pystac.Item]",
     *,
     band: int | None = None,
     var: str | None = None,
@@ -52,13 +57,14 @@ def open_raster(
     ----------
     path : str or path-like
         The raster to read. It may be a file, a Zarr store, a folder, pattern or archive of tiles
-        or of dates, or an fsspec URL of any of these.
+        or of dates, STAC items (a file, or pystac's objects), or an fsspec URL of any of these.
     band : int, optional
         Band to read, from 1. By default all bands or layers are kept, as dimensions before the
         rows and columns.
     var : str, optional
         Variable to read. It is needed if there are several, as ``"name"`` or ``"group/name"``.
-        Among many files it may be a part of their names, such as ``"B4"``.
+        Among many files it may be a part of their names, such as ``"B4"``, and in STAC it is an
+        asset. ``"B04,B08"`` gives several as bands, and ``"nd(B08,B04)"`` is (a − b) / (a + b).
     nodata : float or str, optional
         Value that marks a gap. It is compared with the stored values, before any scale or offset,
         and counts besides those that the file declares. NaN sets the declared ones aside, for a
@@ -95,18 +101,26 @@ def open_raster(
         None if band is None else checks.whole("band", band, 1),
         None if var is None else str(var),
         None if nodata is None else _check_nodata(nodata),
+        storage_options=storage_options,
     )
     box = None if bounds is None else check_bounds(bounds)
-    location = Location.of(path, storage_options)
-    opened = open_any(location, request, box)
+    held = holds_items(path)
+    location = Location("STAC items") if held else Location.of(path, storage_options)
+
+    def open_one(name: str | None) -> Opened:
+        asked = replace(request, var=name)
+        return open_items(path, asked, box) if held else open_any(location, asked, box)
+
+    opened = open_variables(request.var, location, open_one)
     with location.explaining_errors():
         opened = opened if box is None else crop(opened, box)
         advice = [*opened.advice, *grid_advice(opened.labelled(), opened.grid)]
     pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
-    pieces = _sample(opened, pixels)
+    pieces = [] if opened.is_item else _sample(opened, pixels)
     decoding = opened.decoding
     nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
     survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
+    survey = replace(survey, coarse=survey.coarse and not opened.is_item)
     for line in (*advice, *survey.advice):
         warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
 
@@ -117,7 +131,7 @@ def open_raster(
     choices = vars(request) | {"bounds": box and list(box)}
     given = {name: choices[name] for name in _CHOICES if choices[name] is not None}
     dask_name = _name(str(location), fingerprint.hexdigest(), given)
-    sampled = hashlib.sha256(repr(opened.shape).encode())
+    sampled = hashlib.sha256((repr(opened.shape) + opened.stamp * opened.is_item).encode())
     for piece in pieces:
         sampled.update(piece.values.tobytes())
     checked = replace(pixels, nodata_check=nodata_check)
@@ -132,6 +146,7 @@ def open_raster(
         keys.FINGERPRINT: fingerprint.hexdigest(),
         keys.SAMPLED: sampled.hexdigest()[:16],
         keys.TOLD: tuple(advice),
+        keys.NOTE: "\n".join(opened.notes),
         **survey.encoding,
     }
     if GRID_MAPPING in raster.coords:

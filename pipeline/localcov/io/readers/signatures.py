@@ -2,6 +2,8 @@
 
 import re
 
+from localcov.io.location import Location
+
 #: How many bytes at the start of a file are enough to tell its format.
 LENGTH = 1032
 #: A file with fewer bytes may be a truncated one of any format.
@@ -52,6 +54,12 @@ _OTHERS = {
     rb'\s*\{.*"Feature': f"GeoJSON, {_SHAPES}",
     rb"\s*[{<](?!VRT)|GROUP\s*=|\s*(PROJ|GEOG)C": f"metadata, {_SHAPES}",
 }
+
+
+def is_stac(location: Location) -> bool:
+    """Whether a file of JSON is STAC. Items are GeoJSON too, and may give their version late."""
+    start = location.read(0, 2**20) if location.is_file() else b""
+    return b'"stac_version"' in start and bool(re.search(rb'"(assets|links)"\s*:', start))
 
 
 def kind_of(magic: bytes, name: str) -> str | None:

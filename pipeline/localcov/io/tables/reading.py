@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
+from localcov.io.readers.signatures import is_stac
 from localcov.io.retries import retry
 from localcov.io.tables import geometry, layout, limits
 from localcov.io.tables.cells import (
@@ -65,7 +66,10 @@ def is_table(source: object) -> bool:
         return isinstance(source, pd.DataFrame | Mapping)
     path = os.fspath(source)
     if not _SUFFIX.search(_display_name(path)):
-        return _is_cloud(path) or is_vector(path)
+        items = (
+            path.lower().endswith("json") and os.path.isfile(path) and is_stac(Location.of(path))
+        )
+        return not items and (_is_cloud(path) or is_vector(path))
     if path.lower().endswith(".txt") and os.path.isfile(path):
         with open(path, "rb") as file:
             return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.

@@ -22,7 +22,8 @@ from numpy.typing import NDArray
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.ground.polygons import Shapes
-from localcov.io.location import Location
+from localcov.io.location import Location, is_url
+from localcov.io.readers.signatures import is_stac
 from localcov.metadata import keys
 
 if TYPE_CHECKING:  # Importing GeoPandas would slow the start of every command.
@@ -51,7 +52,9 @@ def is_vector(given: object) -> bool:
         if isinstance(given, list | tuple):
             return bool(given) and isinstance(given[0], shapely.Geometry)
         return isinstance(given, Shapes | shapely.Geometry) or hasattr(given, "geom_type")
-    path, suffix, _ = _split_layer(os.fspath(given))
+    path, suffix, layer = _split_layer(os.fspath(given))
+    if layer and "json" in suffix and (is_url(path) or is_stac(Location.of(path))):
+        return False  # An asset. Without one, STAC items are their footprints.
     if suffix not in ("gpkg", "zip", "json") or not os.path.isfile(path):
         return suffix not in ("", "zip", "json") or path.lower().endswith(".shp.zip")
     import geopandas

@@ -156,6 +156,7 @@ def zones(
     with reporting(progress) as hook:
         run = _Run(read_zones(zones, plane, storage_options, counting(hook)), hook)
         table.names_of(run.zones, id)
+        run.lines += like.encoding.get(keys.NOTE, "").splitlines()
         ground = area.on(plane) if area else None
         if ground is not None and ground.ndim > 2:
             raise LocalcovError("the raster of --stable has several layers: pick one, as in FILE:1")

@@ -47,7 +47,7 @@ def open_set(
         trouble = f"has no variable {request.var!r}" if request.var else "holds several variables"
         raise WhichVariable(f"{whole} {trouble}: {_hint(names)}", names)
     try:
-        opened = _combined(tiles, bounds)
+        opened = combined(tiles, bounds)
     except TilesMismatch as mismatch:
         names = _variable_names(tiles)
         if len(names) > 1:
@@ -85,7 +85,7 @@ def _read_headers(
         return list(map(read_header, files))
 
 
-def _combined(tiles: Sequence[Tile], bounds: Bounds | None) -> Opened:
+def combined(tiles: Sequence[Tile], bounds: Bounds | None) -> Opened:
     if len(tiles) == 1:
         return tiles[0].header
     tiles = with_one_step(with_one_row_order(tiles), bounds)

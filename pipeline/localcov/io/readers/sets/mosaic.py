@@ -154,7 +154,9 @@ def _across_dateline(columns: NDArray[Any], widths: NDArray[Any], turn: float) -
 def _refuse_same_ground(tiles: Sequence[Tile], boxes: Boxes) -> None:
     seen: dict[bytes, Tile] = {}
     for tile, box in zip(tiles, boxes, strict=True):
-        if (earlier := seen.setdefault(box.tobytes(), tile)) is not tile:
+        if (
+            earlier := seen.setdefault(box.tobytes(), tile)
+        ) is not tile and not tile.header.is_item:
             placed = "has no even grid on the map, and " * (tile.grid.transform is None)
             raise TilesMismatch(
                 f"{tile.location} {placed}covers the same ground as {earlier.location.name} with "

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.io.readers.opened import Box, Opened, box_shape, check_header
+from localcov.io.readers.sentinel2 import folder_advice
 from localcov.io.readers.sets.dates import checked_days, dates_in
 from localcov.io.readers.sets.mosaic import Boxes, MosaicReader, merged_header, mismatch
 from localcov.io.readers.sets.tile import Tile, TilesMismatch
@@ -54,6 +55,8 @@ def _candidates(tiles: Sequence[Tile], guess: bool) -> Iterator[Times]:
         kinds = {(type(v[0]), c.attrs.get("units")) for v, c in zip(values, timed, strict=True)}
         if len(kinds) == 1 and not any(pd.isna(v).any() for v in values):
             own = Times(values, timed[0].attrs)
+    if own and tiles[0].header.is_item:
+        yield own
     # Files that all give one time were often made from a template.
     if own and len({v[0] for v in own.values}) == 1 and all(len(v) == 1 for v in own.values):
         own = None
@@ -174,6 +177,8 @@ def stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: Times) -> Open
     attrs = {key: value for key, value in times.attrs.items() if key != "bounds"}
     coords[TIME] = xr.Variable((TIME,), labels, {"long_name": TIME} | attrs)
     advice = whole.advice
+    if not (whole.is_item or whole.decoding.offset):
+        advice += folder_advice(str(tiles[0].location), labels)
     if times.guessed_from:
         advice += (
             f"its files are taken as {len(labels)} dates from {labels[0]} to {labels[-1]}, by "
