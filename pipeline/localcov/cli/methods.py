@@ -106,10 +106,9 @@ class MethodCommand:
     def _opened(self, path: str, reading: dict[str, Any], storage: dict[str, Any] | None) -> Any:
         """The raster; or a whole result, if the function takes one and no map of it is picked."""
         if "ResultLike" in self.source.annotated and reading.keys() <= {"nodata"}:
-            from localcov.methods.zones import is_result
-            from localcov.view.opening import open_result
+            from localcov.methods.zones import result_in
 
-            if is_result(found := open_result(path, storage)):
+            if (found := result_in(path, storage)) is not None:
                 return found
         return localcov.open_raster(path, **reading, storage_options=storage)
 

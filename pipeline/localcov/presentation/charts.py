@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -83,6 +83,8 @@ class Chart:
     width: float = 6
     #: Whether it is a strip under the chart before it, with the same x.
     under: bool = False
+    #: Whether the legend stands beside it, as the curves leave no room.
+    legend_beside: bool = False
 
     def y_extent(self) -> tuple[float, float]:
         """The `y_limits`, and where they are left open, what holds all curves on a linear axis."""
@@ -99,6 +101,11 @@ class Chart:
 
 def band(x: Any, low: Any, high: Any, label: str = "", **look: Any) -> Curve:
     return Curve(np.asarray(x), np.asarray(low), label, "band", top=np.asarray(high), **look)
+
+
+def series_dim(layers: Mapping[Hashable, xr.DataArray]) -> Hashable:
+    """Of these coordinates, the one that a series runs along: the dates, or else the longest."""
+    return max(layers, key=lambda dim: (layers[dim].dtype.kind == "M", layers[dim].size))
 
 
 def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> NDArray[Any]:

@@ -84,6 +84,15 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{real:,.0f}" if 10 ** (digits - 1) <= abs(real) < 1e9 else f"{real:.{digits}g}"
 
 
+def layer_of(data: xr.Dataset | xr.DataArray, at: Mapping[Hashable, int]) -> str:
+    """A layer's dates or names. A number comes after the name of its dimension."""
+    words = []
+    for dim, index in at.items():
+        label = data[dim].values[index] if dim in data.coords else np.int64(index + 1)
+        words.append(f"{printable(dim)} " * isinstance(label, np.number) + number(label))
+    return ", ".join(words)
+
+
 def estimate_of(cell: xr.Dataset, name: str) -> str:
     """A value, with its standard error if it has one, and no more digits than that allows."""
     value = cell[name].values[()]

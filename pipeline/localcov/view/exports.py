@@ -1,47 +1,35 @@
-"""Results and overviews in files other than a store: GeoTIFF, NetCDF and tables."""
+"""The overviews of GeoTIFFs, and results in tables."""
 
-import itertools
 import math
 import os
 import warnings
-from typing import Any
+from contextlib import suppress
 
 import pandas as pd
 import rasterio
-import rioxarray
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.io.export.geotiff import Layers
-from localcov.io.store.stored import INPUT, open_decoded
+from localcov.io.export.reading import TIFF, bands_of, open_geotiff
+from localcov.io.store.stored import INPUT
 from localcov.metadata import keys
 from localcov.methods import METHODS
 
-_TIFF = (".tif", ".tiff")
 
-
-def open_export(path: str) -> xr.Dataset | None:
-    """The result in a local file, or None if it holds none."""
+def open_table(path: str) -> xr.Dataset | None:
+    """The result in a local table, or None if it holds none."""
     suffix = os.path.splitext(path)[1].lower()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if suffix == ".nc":
-                found = open_decoded(path)
-                return found if keys.ESTIMATOR in found.attrs else None
-            if suffix in _TIFF:
-                return _open_geotiff(path)
-            if suffix == ".parquet":
-                return _from_table(pd.read_parquet(path), path)
-            if suffix in (".csv", ".tsv"):
-                return _from_table(pd.read_csv(path, sep="\t" if suffix == ".tsv" else ","), path)
-    except (OSError, ValueError):  # Opening it as a raster will say what is wrong.
-        pass
+    with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+        if suffix == ".parquet":
+            return _from_table(pd.read_parquet(path), path)
+        if suffix in (".csv", ".tsv"):
+            return _from_table(pd.read_csv(path, sep="\t" if suffix == ".tsv" else ","), path)
     return None
 
 
 def result_overviews(path: str) -> dict[int, xr.Dataset]:
     """The overviews of a result that was written as a GeoTIFF, by factor."""
-    levels = {factor: _open_geotiff(path, level) for level, factor in enumerate(_factors(path))}
+    levels = {factor: open_geotiff(path, level) for level, factor in enumerate(_factors(path))}
     return {factor: level for factor, level in levels.items() if level is not None}
 
 
@@ -56,7 +44,7 @@ def input_overviews(source: xr.DataArray, path: str) -> dict[int, xr.Dataset]:
             return {}
     levels = {}
     for level, factor in enumerate(factors):
-        stack = _stack(path, level).variable
+        stack = bands_of(path, level).variable
         stack = stack[reading.get("band", 1) - 1] if source.ndim == 2 else stack
         stack.dims = source.dims
         levels[factor] = xr.Dataset({INPUT: stack})
@@ -64,60 +52,11 @@ def input_overviews(source: xr.DataArray, path: str) -> dict[int, xr.Dataset]:
 
 
 def _factors(path: str) -> list[int]:
-    if not (path.lower().endswith(_TIFF) and os.path.isfile(path)):
+    if not (path.lower().endswith(TIFF) and os.path.isfile(path)):
         return []
     with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
         # GDAL rounds these to whole numbers, and they are meant as powers of two.
         return [2 ** round(math.log2(factor)) for factor in file.overviews(1)]
-
-
-def _stack(path: str, level: int | None) -> Any:
-    chosen: dict[str, Any] = {} if level is None else {"overview_level": level}
-    with warnings.catch_warnings(action="ignore"):
-        return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, **chosen)
-
-
-def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
-    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
-        if keys.ESTIMATOR not in file.tags():
-            return None
-        found = xr.Dataset(attrs=file.tags())
-        names = [name or f"band {i + 1}" for i, name in enumerate(file.descriptions)]
-        layers = _layers(found.attrs.pop(keys.LAYERS, None), names)
-        counts = [math.prod(sizes.values()) for sizes in layers.sizes.values()]
-        firsts = list(itertools.accumulate(counts, initial=0))[:-1]
-        tags = [file.tags(first + 1) for first in firsts]
-    stack = _stack(path, level)
-    for (name, sizes), first, attrs in zip(layers.sizes.items(), firsts, tags, strict=True):
-        if "flag_masks" in attrs:
-            attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()
-        maps = _unstacked(stack.drop_vars("band"), first, sizes)
-        maps.attrs = attrs
-        found[name] = maps
-    found = found.assign_coords(layers.coords)
-    found.encoding["source"] = path
-    return found
-
-
-def _layers(recorded: str | None, names: list[str]) -> Layers:
-    """The variable and layer of each band. The tag is ignored if bands were dropped since."""
-    by_name = Layers.from_names(names)
-    for layers in ([Layers.from_json(recorded)] if recorded else []) + [by_name]:
-        owners = [n for n, sizes in layers.sizes.items() for _ in range(math.prod(sizes.values()))]
-        if len(owners) == len(names) and all(map(str.startswith, names, owners)):
-            return layers
-    return Layers({name: {} for name in names}, {})
-
-
-def _unstacked(stack: xr.DataArray, first: int, sizes: dict[str, int]) -> xr.DataArray:
-    """The bands from ``first`` on, along dimensions of these sizes. Nothing is read."""
-    if not sizes:
-        return stack.isel(band=first)
-    bands = stack.isel(band=slice(first, first + math.prod(sizes.values())))
-    if len(sizes) == 1:
-        return bands.rename(band=next(iter(sizes)))
-    data = bands.chunk(band=1, y=512, x=512).data.reshape(*sizes.values(), *bands.shape[1:])
-    return xr.DataArray(data, bands.coords, (*sizes, "y", "x"))
 
 
 def _from_table(frame: pd.DataFrame, path: str) -> xr.Dataset | None:

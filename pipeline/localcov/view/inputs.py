@@ -18,6 +18,7 @@ from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store.stored import recipe_in
 from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
+from localcov.metadata.description import Description
 from localcov.rasters.overlap import RasterJob
 from localcov.run.recipe import data_digest
 
@@ -90,12 +91,17 @@ def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
     return digest in (None, data_digest([name_at(raster, result.attrs[keys.INPUT])]))
 
 
-def layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any]:
-    """What to select of ``source``, so that a position means the same layer in both."""
+def layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any] | None:
+    """What to select of ``source``, so that a position means the same layer in both.
+
+    None if the result completes the input at dates of its own, which have no input to show.
+    """
     chosen: dict[Hashable, Any] = {}
     for dim in set(source.dims) - set(Grid.of(source).dims):
         if dim in result.coords and dim in source.coords:
             found = _positions(result[dim].values, source[dim].values)
+            if found is None and Description.read(result.attrs).completes:
+                return None
         elif result.sizes.get(dim, 1) == source.sizes[dim]:
             found = list(range(source.sizes[dim]))
         else:

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.export.reading import open_written
 from localcov.io.folder import folder_at
 from localcov.io.readers.reading import open_raster
 from localcov.io.store import stored as store
@@ -47,12 +48,8 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
     """The result that ``given`` is or names, finished or not; None if it is something else."""
     if not is_path(given):
         found = given if isinstance(given, xr.Dataset) else None
-    elif store.status_of(folder := folder_at(given, storage_options)):
-        found = store.open_store(given, storage_options=storage_options, unfinished=True)
-    elif not folder.local or not os.path.isfile(given):
-        return None
-    else:
-        found = exports.open_export(os.fspath(given))
+    elif (found := open_written(given, storage_options)) is None and os.path.isfile(given):
+        found = exports.open_table(os.fspath(given))
     if found is None or found.attrs.get(keys.ESTIMATOR) == "ingest":
         return None
     return upgraded(found) if keys.ESTIMATOR in found.attrs or "flags" in found else None
@@ -102,7 +99,8 @@ def _with_input(
     if source is None:
         return None
     source = as_raster(source)
-    layers = {} if result is None else layers_for(result, source)
+    if (layers := {} if result is None else layers_for(result, source)) is None:
+        return None
     levels = {f: level.isel(layers) for f, level in _input_overviews(source, options).items()}
     scene = Scene(result, source.isel(layers) if layers else source, overviews, levels)
     if scene.inputs and all(scene.inputs.frame.cells_in(scene.frame.box)):

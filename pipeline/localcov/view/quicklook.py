@@ -88,7 +88,7 @@ def quicklook(
         drawn = found[rasters.names_in(scene)].dims
         for dim, along in scene.layers.items():
             if along.size > 1 and dim in drawn:
-                line += f" · {printable(dim, 20)} {number(along.values[0])}"
+                line += f" · {printable(dim, 20)} {number(along.values[scene.pictured_layer[dim]])}"
     else:
         described = make(found) if make else ()
         if kind == "places":

@@ -14,15 +14,18 @@ from localcov.ground.grid import Grid
 from localcov.io.store.stored import INPUT
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.presentation.charts import series_dim
 from localcov.presentation.words import options_of
 from localcov.view.frame import Box, Frame
 from localcov.view.marks import looks_like_terrain
-from localcov.view.pyramid import Layer, Pyramid, Tile
+from localcov.view.pyramid import Layer, Pyramid, Tile, computed
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
 _MOST_INPUT_PIXELS = 3000**2
 #: The side of the sample of the maps that a method makes its charts from.
 _SAMPLE_SIDE = 256
+#: A limit on reading: a cloudy date is sought among this many, in a square of this side.
+_JUDGED_DATES, _JUDGED_SIDE = 40, 1024
 
 
 class Scene:
@@ -95,6 +98,28 @@ class Scene:
     @property
     def first_layer(self) -> Layer:
         return dict.fromkeys(self.layers, 0)
+
+    @cached_property
+    def pictured_layer(self) -> Layer:
+        """The first layer, but for a filled stack the cloudiest date that has a tenth known.
+
+        Without such a date it is the least certain one. Only a sample is read.
+        """
+        layer, name = dict(self.first_layer), self.description.counted
+        if not (layer and self.maps and self.description.completes and name in self.names):
+            return layer
+        dim, levels = series_dim(self.layers), {1: self.maps.full, **self.maps.overviews}
+        errors = levels[max(f for f in levels if name in levels[f])][name]
+        middle = {
+            d: slice(max(errors.sizes[d] // 2 - _JUDGED_SIDE // 2, 0), None)
+            for d in self.frame.grid.dims
+        }
+        errors = errors.isel(middle).head(dict.fromkeys(middle, _JUDGED_SIDE))
+        step = -(-errors.sizes[dim] // _JUDGED_DATES)
+        errors = computed(errors.isel(layer | {dim: slice(None, None, step)}))
+        share = (errors > 0).sum(list(middle)) / errors.count(list(middle)).clip(1)
+        order = np.lexsort([errors.fillna(0).sum(list(middle)), share.where(share <= 0.9, 0)])
+        return layer | {dim: step * int(order[-1])}
 
     def attrs(self, name: str) -> Mapping[Any, Any]:
         if name == INPUT and self.source is not None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import os
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -16,22 +17,25 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import Area
-from localcov.io.folder import folder_at
+from localcov.io.export.reading import open_written
+from localcov.io.masks import SELECTED, Selection
 from localcov.io.pairing import matched
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.readers.reading import open_raster
-from localcov.io.report import printable
 from localcov.io.second import second_raster
 from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.flags import flagged
 from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
 from localcov.methods.arguments import (
     AreaLike,
     Column,
     FilePath,
+    Length,
+    Numbers,
     RasterLike,
     ResultLike,
     StorageOptions,
@@ -43,6 +47,8 @@ from localcov.methods.zones.stable.sample import sample_stable
 from localcov.methods.zones.sums import zone_means
 from localcov.methods.zones.tiles import Count
 from localcov.methods.zones.values import ValueMeasure
+from localcov.presentation.words import layer_of
+from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
 
 _FEWEST_STABLE = 200
@@ -57,6 +63,10 @@ def zones(
     id: Column | None = None,
     minus: RasterLike | FilePath | None = None,
     stable: AreaLike | Literal["outside"] | None = None,
+    mask: RasterLike | FilePath | None = None,
+    mask_values: Numbers | None = None,
+    mask_bits: Numbers | None = None,
+    mask_buffer: Length | None = None,
     keep_blunders: bool = False,
     storage_options: StorageOptions | None = None,
     progress: bool | Callable[[Progress], object] = False,
@@ -85,6 +95,15 @@ def zones(
     stable : AreaLike or "outside", optional
         Ground where the truth is 0, for the error of measurement. It is all that is in no zone
         (``"outside"``), or other polygons, or where a raster is not 0.
+    mask : RasterLike or path, optional
+        Treat pixels as voids where this raster is neither 0 nor missing. It serves all layers, or
+        has one for each.
+    mask_values : int, str or sequence of int, optional
+        Mask just these classes, such as 3,8,9,10.
+    mask_bits : int, str or sequence of int, optional
+        Mask where any of these bits is set. They count from 0.
+    mask_buffer : int or str, optional
+        Widen the mask by this much: in pixels, or such as 20m.
     keep_blunders : bool
         Do not treat spikes as voids. Use it where bright spots are real, as in radar or night
         lights.
@@ -133,7 +152,11 @@ def zones(
         localcov zones new.tif glaciers.shp change.csv --minus old.tif --stable outside --id Name
         localcov zones maps.zarr geology.gpkg units.gpkg --quicklook units.png
     """
-    source = _opened(raster, storage_options)
+    source: xr.Dataset | xr.DataArray | None = result_in(raster, storage_options)
+    if source is None and isinstance(raster, str | os.PathLike):
+        source = open_raster(raster, storage_options=storage_options)
+    elif source is None:
+        source = as_raster(raster)
     like = source if isinstance(source, xr.DataArray) else _first_map(source)
     grid = Grid.of(like)
     source = source.transpose(..., *grid.dims)
@@ -142,10 +165,13 @@ def zones(
     source = source.squeeze([dim for dim in others if like.sizes[dim] == 1], drop=True)
     layers = {dim: like.sizes[dim] for dim in others if like.sizes[dim] > 1}
     plane = like.isel({dim: 0 for dim in like.dims if dim not in grid.dims}).transpose(*grid.dims)
-    if isinstance(source, xr.Dataset) and not (minus is None and stable is None):
+    if isinstance(source, xr.Dataset) and not (minus is stable is mask is None):
         raise LocalcovError(
-            "--minus and --stable need a plain raster, and this is a result: pick a map with --var"
+            "--minus, --mask and --stable need a plain raster, and this is a result: pick a map "
+            "with --var"
         )
+    selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths := Lengths(grid))
+    mask = None if mask is None else selection.on(mask, like, storage_options)
     if minus is not None:
         what = "the raster of --minus"
         minus = second_raster(minus, plane, what, "smooth", storage_options, same_unit=True)
@@ -156,20 +182,24 @@ def zones(
     with reporting(progress) as hook:
         run = _Run(read_zones(zones, plane, storage_options, counting(hook)), hook)
         table.names_of(run.zones, id)
-        run.lines += like.encoding.get(keys.NOTE, "").splitlines()
+        run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes
         ground = area.on(plane) if area else None
         if ground is not None and ground.ndim > 2:
             raise LocalcovError("the raster of --stable has several layers: pick one, as in FILE:1")
         found: list[table.Table] = []
         for index in np.ndindex(*layers.values()):
             at = dict(zip(layers, index, strict=True))
-            run.begin(at, tell=len(found) < _LAYERS_TOLD)
+            run.begin(layer_of(source, at), tell=len(found) < _LAYERS_TOLD)
             if isinstance(source, xr.Dataset):
                 found.append(run.of_maps(source.isel(at)))
             else:
                 both = [source] if minus is None else [source, minus]
                 both = [one.isel(at, missing_dims="ignore") for one in both]
+                if mask is not None:
+                    run.masked = lazy(mask.isel(at, missing_dims="ignore")) == SELECTED
                 found.append(run.of_values(both, stable is not None, ground, bool(keep_blunders)))
+        if len(found) > _LAYERS_TOLD:
+            run.lines.append(f"The result holds {len(found) - _LAYERS_TOLD:,} more layers.")
 
     result = _stacked([one.rows for one in found], layers)
     overall = _stacked([one.overall for one in found], layers)
@@ -181,8 +211,8 @@ def zones(
         "zones": run.zones.source,
         "minus": None if minus is None else _name_of(minus),
         "stable": area.source if area else stable,
-    }
-    options = inputs | {"id": id, "keep_blunders": bool(keep_blunders)}
+    } | ({} if mask is None else {"mask": _name_of(mask)})
+    options = inputs | selection.options | {"id": id, "keep_blunders": bool(keep_blunders)}
     result.attrs = provenance("zones", options, _name_of(source)) | run.attrs()
     for name, values in overall.items():
         result.attrs[f"overall_{name}"] = values.values.ravel() if values.ndim else values.item()
@@ -192,20 +222,13 @@ def zones(
     return result
 
 
-def is_result(given: object) -> bool:
-    """Whether this is what a method of localcov returned."""
-    return isinstance(given, xr.Dataset) and bool(method_of(given.attrs.get(keys.ESTIMATOR)))
-
-
-def _opened(given: Any, storage_options: Mapping[str, Any] | None) -> xr.DataArray | xr.Dataset:
+def result_in(given: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset | None:
+    """The finished result of a method that ``given`` is or names; None if it is something else."""
     if isinstance(given, str | os.PathLike):
-        folder = folder_at(given, storage_options)
-        if not method_of(stored.root_attrs(folder).get(keys.ESTIMATOR)):
-            return open_raster(given, storage_options=storage_options)
-        given = stored.open_store(given, storage_options=storage_options)
-    if not is_result(given):
-        return as_raster(given)
-    stored.refuse_unfinished(given.attrs, "the result")
+        given = open_written(given, storage_options)
+    if not (isinstance(given, xr.Dataset) and method_of(given.attrs.get(keys.ESTIMATOR))):
+        return None
+    stored.refuse_unfinished(given.attrs, given.encoding.get("source", "the result"))
     placing = [name for name, v in given.data_vars.items() if not v.ndim]
     return upgraded(given.set_coords(placing))
 
@@ -250,18 +273,21 @@ class _Run:
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     records: list[dict[str, Any]] = field(default_factory=list)
+    #: Where the mask selects this layer's pixels.
+    masked: da.Array | None = None
     _heading: str = ""
     _tell: bool = True
     _warned: int = 0
     _blunders: int = 0
+    _masked: int = 0
+    _closing: Iterable[str] = ()
 
     @property
     def count(self) -> Count:
         return counting(self.hook)
 
-    def begin(self, layer: Mapping[Hashable, int], tell: bool) -> None:
-        self._heading = "".join(f"{printable(dim)} {i + 1}: " for dim, i in layer.items())
-        self._tell = tell
+    def begin(self, layer: str, tell: bool) -> None:
+        self._heading, self._tell = layer and f"{layer}: ", tell
 
     def _say(self, *lines: str) -> None:
         self.lines += [self._heading + line for line in lines if self._tell]
@@ -269,16 +295,22 @@ class _Run:
     def of_maps(self, result: xr.Dataset) -> table.Table:
         measure = MapMeasure.of(result, self.zones.grid.dims)
         maps = [lazy(result[name]) for name in measure.names]
-        means = zone_means(self.zones, maps, measure, self.count)
+        doubtful, name = None, table.DOUBTFUL.meaning
+        if "flags" in result and name in result["flags"].attrs.get("flag_meanings", ""):
+            doubtful = flagged(result["flags"].copy(data=lazy(result["flags"])), name).data
+        means = zone_means(self.zones, maps, measure, self.count, doubtful)
         found = table.of_maps(self.zones, means, measure, result)
         names = list(dict.fromkeys(layer.name for layer in measure.layers))
-        self._say(*summary.overall_lines(found, names[:3]), *summary.map_lines(measure, result))
+        self._say(*summary.overall_lines(found, names[:3]))
+        self._closing = summary.map_lines(measure, result)
         return found
 
     def of_values(
         self, rasters: list[xr.DataArray], measured: bool, area: xr.DataArray | None, keep: bool
     ) -> table.Table:
         arrays, period = [lazy(raster) for raster in rasters], _period(rasters[0])
+        if self.masked is not None:
+            arrays[0] = da.where(self.masked, np.nan, arrays[0])
         if period and len(arrays) == 1:
             if measured:
                 raise LocalcovError(
@@ -289,7 +321,8 @@ class _Run:
             arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
         stable = self._stable(arrays, area, rasters[0]) if measured else None
         measure = ValueMeasure(len(arrays) > 1, keep, stable.model if stable else None)
-        means = zone_means(self.zones, arrays, measure, self.count)
+        means = zone_means(self.zones, arrays, measure, self.count, self.masked)
+        self._masked += int(means.marked.sum())
         offset = stable.model.offset if stable else 0.0
         found = table.of_values(self.zones, means, data_units(rasters[0]), offset)
         self._say(*summary.overall_lines(found, ["mean", "total"]))
@@ -301,13 +334,13 @@ class _Run:
         return found
 
     def _of_angles(self, angles: Any, period: float, unit: str) -> table.Table:
-        radians, measure = (
-            angles.astype(float) * (2 * np.pi / period),
-            ValueMeasure(False, True, None),
-        )
-        means = (
-            zone_means(self.zones, [f(radians)], measure, self.count) for f in (np.cos, np.sin)
-        )
+        radians = angles.astype(float) * (2 * np.pi / period)
+        measure = ValueMeasure(False, True, None)
+        means = [
+            zone_means(self.zones, [f(radians)], measure, self.count, self.masked)
+            for f in (np.cos, np.sin)
+        ]
+        self._masked += int(means[0].marked.sum())
         cosines, sines = (table.of_values(self.zones, one, unit, 0.0) for one in means)
         found = table.of_angles(cosines, sines, period, unit)
         self._say(*summary.overall_lines(found, ["mean"]))
@@ -331,6 +364,9 @@ class _Run:
         return stable
 
     def attrs(self) -> dict[str, str]:
+        self.lines += self._closing
+        if self.masked is not None:
+            self.lines.append(f"Treated {self._masked:,} masked pixels in the zones as voids.")
         if self._blunders:
             self.lines.append(
                 f"Treated {self._blunders:,} blunders in the zones as voids (--keep-blunders keeps "

@@ -32,6 +32,8 @@ from localcov.presentation.words import options_of
 #: interpolated. This factor on the window was chosen on planted fields, by
 #: tests/benchmarks/bench_zones.py.
 _WIDER = 1.1
+#: A piece of a fill with this share of known pixels has an error of its own. It is not fitted.
+_ENOUGH_KNOWN = 0.2
 _INDEPENDENT = GaussianSum(np.zeros(1), np.ones(1))
 
 
@@ -155,12 +157,17 @@ def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
 
     Its variance is that of kriging those pixels from inside the zone, plus the squared difference
     between the two sums. It is at most what it would be if all their errors had the same sign.
+    As the known share of the piece falls to 0, it becomes that, and is shared with other pieces.
     """
     found, filled = Sum.of(values, piece.weights), sds > 0
-    if not (most := float(piece.weights[filled] @ sds[filled]) ** 2):
+    if not (most := float(piece.weights[filled] @ sds[filled])):
         return found
     weights = piece.weights * ~np.isnan(values)
-    own = with_voids(piece._replace(weights=weights), np.where(filled, np.nan, values))
-    variance = own.voids.variance + abs(own.total - found.total) ** 2 if own.voids else most
-    found.observed, found.voids = own.observed, PartialVariance(min(variance, most), _INDEPENDENT)
+    found.observed = float(weights[~filled].sum())
+    hidden = max(1 - found.observed / found.represented / _ENOUGH_KNOWN, 0)
+    found.shared = most * math.sqrt(hidden)
+    if hidden < 1:
+        own = with_voids(piece._replace(weights=weights), np.where(filled, np.nan, values))
+        variance = own.voids.variance + abs(own.total - found.total) ** 2 if own.voids else most**2
+        found.voids = PartialVariance((1 - hidden) * min(variance, most**2), _INDEPENDENT)
     return found

@@ -151,7 +151,7 @@ def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
 
 def map_lines(measure: MapMeasure, result: xr.Dataset) -> Iterator[str]:
     if measure.overlap is None:
-        yield "The errors are those of the filled pixels alone."
+        yield "The errors are those of the filled pixels alone, with what hidden ground shares."
         return
     yield "The errors are those of the maps, with the overlap of windows; any bias is not in them."
     names = dict.fromkeys(layer.name for layer in measure.layers)

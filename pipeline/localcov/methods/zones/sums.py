@@ -59,6 +59,7 @@ class Sum:
     #: The sum of the squared distances of the observed values from their mean.
     scatter: float = 0.0
     blunders: int = 0
+    marked: int = 0
     #: How much larger ``total`` would be if the blunders were kept.
     left_out: float = 0.0
     #: Each pixel's weight times its sd of measurement. `_sum_tile` turns it into ``measured``.
@@ -66,6 +67,8 @@ class Sum:
     #: The variances of ``total`` from measurement and from voids.
     measured: PartialVariance | None = None
     voids: PartialVariance | None = None
+    #: The sd of a further error of ``total``, which has the same sign in all pieces of all zones.
+    shared: float = 0.0
     #: Whether there are too few values to estimate the error.
     error_unknown: bool = False
 
@@ -109,6 +112,10 @@ class Means:
     blunders: Floats
     #: How much larger the mean would be if the blunders were kept.
     left_out: Floats
+    #: The sd of the error that all zones share. ``voids`` includes it.
+    shared: Floats
+    #: How many pixels were marked: see `zone_means`.
+    marked: Floats
     #: By map: the variance from measurement of the total over all zones.
     joint_measured: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -125,7 +132,8 @@ class Means:
         # A zone whose error is unknown may be as far off as the zones are from one another.
         apart = (shares * np.abs(np.nan_to_num(self.mean) - mean[:, None]) ** 2).sum(axis=1)
         voids = np.where(np.isnan(self.voids), np.where(apart, apart, np.nan)[:, None], self.voids)
-        return mean, measured + (shares**2 * voids).sum(axis=1)
+        own, shared = shares**2 * (voids - self.shared**2), shares * self.shared
+        return mean, measured + own.sum(axis=1).clip(0) + shared.sum(axis=1) ** 2
 
 
 class _Part(NamedTuple):
@@ -138,18 +146,27 @@ class _Part(NamedTuple):
 
 
 def zone_means(
-    zones: Zones, rasters: Sequence[da.Array], measure: Measure, count: tiles.Count
+    zones: Zones,
+    rasters: Sequence[da.Array],
+    measure: Measure,
+    count: tiles.Count,
+    marks: da.Array | None = None,
 ) -> Means:
-    """Run ``measure`` on every zone. Only the pieces of unfinished zones are kept meanwhile."""
+    """Run ``measure`` on every zone, and count its pixels that are true in ``marks``.
+
+    Only the pieces of unfinished zones are kept meanwhile.
+    """
+    work = partial(_sum_tile, measure, None if marks is None else len(rasters), zones.grid)
+    rasters = rasters if marks is None else [*rasters, marks.astype(np.float16)]
     parts, shape = _parts(zones), (len(measure.correlations), len(zones.boxes))
     outside = np.array([zones.area_outside(zone) for zone in range(shape[1])]) + zones.cut_off
-    empty = (np.zeros(shape) for _ in range(7))
+    empty = (np.zeros(shape) for _ in range(9))
     means = Means(outside.copy(), outside, np.full(shape, np.nan, complex), *empty)
     windows = {tile: Box.around(map(_margined, own)) for tile, own in parts.items()}
     everything = Box.around(windows.values()) if windows else zones.raster
     cell = cell_for(everything, 2 * _CELLS) if len(parts) > 1 else None
     tasks = [
-        tiles.Task(tile, box, partial(_sum_tile, measure, zones.grid, parts[tile], box, cell))
+        tiles.Task(tile, box, partial(work, parts[tile], box, cell))
         for tile, box in windows.items()
     ]
     waiting = Counter(part.zone for own in parts.values() for part in own)
@@ -195,6 +212,7 @@ def _margined(part: _Part) -> Box:
 
 def _sum_tile(
     measure: Measure,
+    marks: int | None,
     grid: Grid,
     parts: Sequence[_Part],
     window: Box,
@@ -225,6 +243,8 @@ def _sum_tile(
                 joint[there] += noise
                 one.measured = PartialVariance.of(noise, own, correlation, piece.pixel, part.cell)
             one.noise = None
+        if marks is not None:
+            sums[0].marked = int(np.count_nonzero(weights[core][arrays[marks][there] > 0]))
         found.append((part.zone, part.cell, float(weights.sum()), sums))
     pixel = pixel_in(grid, window)
     return found, [
@@ -238,6 +258,7 @@ def _sum_tile(
 def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, cell: Cell) -> None:
     """Join the ``sums`` of a zone's pieces, and write them to ``means`` at (map, zone)."""
     means.blunders[at] = sum(one.blunders for one in sums)
+    means.marked[at] = sum(one.marked for one in sums)
     if not (sums := [one for one in sums if one.represented]):
         return
     represented, observed = sum(one.represented for one in sums), sum(one.observed for one in sums)
@@ -248,5 +269,7 @@ def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, 
     means.scatter[at] = sum(one.scatter for one in sums) / (observed or 1) + between / represented
     measured = joint_variance([one.measured for one in sums if one.measured], pixel, cell)
     voids = joint_variance([one.voids for one in sums if one.voids], pixel, cell)
+    shared = sum(one.shared for one in sums)
+    means.shared[at], voids = shared / represented, voids + shared**2
     means.measured[at] = measured / represented**2
     means.voids[at] = math.nan if any(one.error_unknown for one in sums) else voids / represented**2

@@ -28,7 +28,8 @@ MOSTLY_VOID = Flag(8, "mostly_void", "less than half of the zone was observed")
 TINY = Flag(16, "under_one_pixel", "smaller than a pixel")
 UNSURE = Flag(32, "error_unknown", "too few values to tell the error")
 BLUNDERS = Flag(64, "blunders_matter", "leaving out blunders moved the mean by more than its error")
-FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE, BLUNDERS
+DOUBTFUL = Flag(256, "doubtful_level", "holds filled pixels whose level is doubtful")
+FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE, BLUNDERS, DOUBTFUL
 
 #: A uniform axis has this standard deviation, in degrees.
 _ANY_AXIS = 90 / 3**0.5
@@ -94,7 +95,7 @@ def of_angles(cosines: Table, sines: Table, period: float, unit: str) -> Table:
 
 
 def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> Table:
-    """Each mean is over the cells of the zone that have a value."""
+    """Each mean is over the cells of the zone that have a value. Marked cells are doubtful."""
     has_value = (means.represented > 0).any(axis=0)
     rows = _sizes(zones, (ZONE,), means.area, means.observed[0])
     overall = _sizes(zones, (), means.area[has_value].sum(), means.observed[0].sum())
@@ -119,7 +120,9 @@ def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset)
             attrs |= Meaning.read(source.attrs).attrs()
             errors = np.where(np.isnan(values), np.nan, errors).reshape(shape)
             variables |= _with_error(name, dims, values.real.reshape(shape), errors, attrs)
-    return Table(xr.Dataset(rows | {"flags": _flags(zones, means)}), xr.Dataset(overall))
+    rows["flags"] = _flags(zones, means)
+    rows["flags"].values[means.marked[0] > 0] |= DOUBTFUL.mask
+    return Table(xr.Dataset(rows), xr.Dataset(overall))
 
 
 def _area_unit(zones: Zones) -> str:
@@ -157,7 +160,7 @@ def _flags(zones: Zones, means: Means) -> xr.Variable:
         UNSURE: np.isnan(means.voids[0]),
     }
     flags = np.sum([flag.mask * where for flag, where in causes.items()], axis=0)
-    return xr.Variable(ZONE, flags.astype(np.uint8), flag_attrs(FLAGS))
+    return xr.Variable(ZONE, flags.astype(np.uint16), flag_attrs(FLAGS))
 
 
 def names_of(zones: Zones, column: str | None) -> NDArray[Any]:

@@ -1,9 +1,9 @@
-"""The picture of a result of `zones`: the map, the error model and its check."""
+"""The picture of a result of `zones`: the map, any series, the error model and its check."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,22 +17,58 @@ from localcov.metadata.description import Kind, Meaning, error_of
 from localcov.methods.zones.covariance import GaussianSum
 from localcov.methods.zones.summary import records_in
 from localcov.methods.zones.table import FLAGS, GEOMETRY, ZONE
-from localcov.presentation.charts import Chart, Coloured, Curve, band
+from localcov.presentation.charts import Chart, Coloured, Curve, band, positions, series_dim
 from localcov.presentation.hooks import Views
-from localcov.presentation.tables import with_flags
-from localcov.presentation.words import axis_label, title_of
+from localcov.presentation.tables import series_in, with_flags
+from localcov.presentation.words import axis_label, layer_of, printable, title_of
+
+#: A stack's picture names all zones up to the first count, and else the second count of them. It
+#: draws up to the third count faintly.
+_ALL_NAMED, _NAMED, _FAINT = 8, 5, 150
 
 
 def charts(result: xr.Dataset) -> list[Chart]:
-    result = result.isel({dim: 0 for dim in result.dims if dim != ZONE})
     name = next(name for name in result.data_vars if error_of(name, result.data_vars))
     values, errors = result[name], result[error_of(name, result.data_vars)]
-    found = [_map(result[GEOMETRY], values)] if GEOMETRY in result.coords else []
-    records = records_in(result)
-    return [*found, *(_model(records[0], values) if records else [_ranked(values, errors)])]
+    at, records = {dim: 0 for dim in values.dims if dim != ZONE}, records_in(result)
+    found = list(_model(records[0], values)) if records else []
+    if at:
+        del at[dim := series_dim({dim: values[dim] for dim in at})]
+        found.insert(0, _series(values.isel(at), errors.isel(at), dim, layer_of(values, at)))
+        at[dim] = int(np.argmax(values.isel(at).count(ZONE).values))
+    elif not records:
+        found = [_ranked(values, errors)]
+    if GEOMETRY in result.coords:
+        found.insert(0, _map(result[GEOMETRY], values.isel(at), layer_of(values, at)))
+    return found
 
 
-def _map(geometry: xr.DataArray, values: xr.DataArray) -> Chart:
+def _series(values: xr.DataArray, errors: xr.DataArray, dim: Hashable, layer: str) -> Chart:
+    """Each zone along ``dim``. Of many zones, a few from the lowest to the highest are named."""
+    values, errors = values.transpose(ZONE, dim), errors.transpose(ZONE, dim)
+    x, y, reach = positions(values, dim), values.values, 1.96 * errors.values
+    named, parts = np.flatnonzero(values.count([dim])), list[Curve]()
+    title = "With 95% intervals"
+    if len(named) > _ALL_NAMED:
+        order = named[np.argsort(-np.nanmean(y[named], axis=1))]
+        faint = order[:: -(-len(order) // _FAINT)]
+        parts = [Curve(x, y[zone], colour="faint", size=0.15) for zone in faint]
+        named = order[np.linspace(0, len(order) - 1, _NAMED).round().astype(int)]
+        title = f"{_NAMED} of {len(order):,} zones, from highest to lowest, with 95% intervals"
+    for colour, zone in enumerate(named):
+        has = ~np.isnan(y[zone])
+        own, mean, half = x[has], y[zone, has], reach[zone, has]
+        label = printable(values[ZONE].values[zone], 24).lstrip("_") or "no name"
+        parts += [
+            band(own, mean - half, mean + half, colour=colour),
+            Curve(own, mean, label, colour=colour),
+            Curve(own, mean, "", "dots", colour, 2.5),
+        ]
+    labels = axis_label(dim, values[dim]), axis_label(values.name, values)
+    return Chart(parts, *labels, title + f" ({layer})" * bool(layer), width=9, legend_beside=True)
+
+
+def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
     shapes, crs = shapely.from_wkt(geometry.values), geometry.attrs.get("crs_wkt")
     west, south, east, north = shapely.total_bounds(shapes)
     degrees = bool(crs and parse_crs(crs).is_geographic)
@@ -51,9 +87,9 @@ def _map(geometry: xr.DataArray, values: xr.DataArray) -> Chart:
     return Chart(
         [Coloured(x, y, values, colours=colours)],
         *(("longitude", "latitude") if degrees else ("x", "y")),
-        title=f"{title_of(values.name, values.attrs)} of each zone",
+        title=f"{title_of(values.name, values.attrs)} of each zone" + f", {layer}" * bool(layer),
         aspect=1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1,
-        width=8,
+        width=5 if layer else 8,
     )
 
 
@@ -110,6 +146,9 @@ def from_table(frame: pd.DataFrame) -> xr.Dataset:
     """The means and their errors, which stand after ``observed``."""
     own = frame.iloc[:, list(frame.columns).index("observed") :].select_dtypes("number")
     found = xr.Dataset({name: (ZONE, column.to_numpy()) for name, column in own.items()})
+    if frame[ZONE].duplicated().any():  # As in a stack, unless it is just names that repeat.
+        stack = series_in(frame, "area", ())[list(own)]
+        found = stack if ZONE in stack.dims and stack["observed"].size == len(frame) else found
     for name in own.columns:
         if f"{name}_se" in found:
             found[f"{name}_se"].attrs = Meaning(Kind.ERROR, of=name).attrs()

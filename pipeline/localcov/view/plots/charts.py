@@ -99,6 +99,7 @@ def _finish(axes: Axes, chart: Chart) -> None:
     if isinstance(axes.xaxis.get_major_locator(), ticker.MaxNLocator):
         axes.locator_params(axis="x", nbins=3 if chart.aspect else 6)  # A map has long labels.
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=9)
+        beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if chart.legend_beside else {}
+        axes.legend(frameon=False, fontsize=9, **beside)
     if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -37,8 +37,8 @@ def names_in(scene: Scene) -> list[str]:
 def draw(scene: Scene, figure: Figure, charts: int, samples: Samples | None = None) -> None:
     """Fill ``figure``, and give it the size that suits the raster's shape."""
     assert scene.maps is not None
-    frame, layer, names, ellipse = scene.frame, scene.first_layer, names_in(scene), scene.ellipse
-    box, size = frame.box, (_PANEL_PIXELS, _PANEL_PIXELS)
+    frame, layer, names = scene.frame, scene.pictured_layer, names_in(scene)
+    box, size, ellipse = frame.box, (_PANEL_PIXELS, _PANEL_PIXELS), scene.ellipse
     extra = [ellipse[1]] if ellipse and ellipse[1] not in names else []
     tile = scene.maps.read([*names, *extra], box, size, layer)
     assert tile is not None

@@ -1,0 +1,83 @@
+"""Open a result from where it was written: a store, a GeoTIFF or a NetCDF file."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import rasterio
+import rioxarray
+import xarray as xr
+
+from localcov.io.export.geotiff import Layers
+from localcov.io.folder import folder_at
+from localcov.io.store.stored import open_decoded, open_store, status_of
+from localcov.metadata import keys
+
+TIFF = (".tif", ".tiff")
+
+
+def open_written(path: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset | None:
+    """What localcov wrote at ``path``, finished or not; None if it is something else."""
+    if status_of(folder := folder_at(path, storage_options)):
+        return open_store(path, storage_options=storage_options, unfinished=True)
+    suffix = os.path.splitext(path)[1].lower() if folder.local and os.path.isfile(path) else ""
+    # Opening it as a raster will say what is wrong.
+    with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+        if suffix in TIFF:
+            return open_geotiff(os.fspath(path))
+        if suffix == ".nc" and keys.ESTIMATOR in (found := open_decoded(path)).attrs:
+            return found
+    return None
+
+
+def bands_of(path: str, level: int | None) -> Any:
+    chosen: dict[str, Any] = {} if level is None else {"overview_level": level}
+    with warnings.catch_warnings(action="ignore"):
+        return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, **chosen)
+
+
+def open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+        if keys.ESTIMATOR not in file.tags():
+            return None
+        found = xr.Dataset(attrs=file.tags())
+        names = [name or f"band {i + 1}" for i, name in enumerate(file.descriptions)]
+        layers = _layers(found.attrs.pop(keys.LAYERS, None), names)
+        counts = [math.prod(sizes.values()) for sizes in layers.sizes.values()]
+        firsts = list(itertools.accumulate(counts, initial=0))[:-1]
+        tags = [file.tags(first + 1) for first in firsts]
+    stack = bands_of(path, level)
+    for (name, sizes), first, attrs in zip(layers.sizes.items(), firsts, tags, strict=True):
+        if "flag_masks" in attrs:
+            attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()
+        maps = _unstacked(stack.drop_vars("band"), first, sizes)
+        maps.attrs = attrs
+        found[name] = maps
+    found = found.assign_coords(layers.coords)
+    found.encoding["source"] = path
+    return found
+
+
+def _layers(recorded: str | None, names: list[str]) -> Layers:
+    """The variable and layer of each band. The tag is ignored if bands were dropped since."""
+    by_name = Layers.from_names(names)
+    for layers in ([Layers.from_json(recorded)] if recorded else []) + [by_name]:
+        owners = [n for n, sizes in layers.sizes.items() for _ in range(math.prod(sizes.values()))]
+        if len(owners) == len(names) and all(map(str.startswith, names, owners)):
+            return layers
+    return Layers({name: {} for name in names}, {})
+
+
+def _unstacked(stack: xr.DataArray, first: int, sizes: dict[str, int]) -> xr.DataArray:
+    """The bands from ``first`` on, along dimensions of these sizes. Nothing is read."""
+    if not sizes:
+        return stack.isel(band=first)
+    bands = stack.isel(band=slice(first, first + math.prod(sizes.values())))
+    if len(sizes) == 1:
+        return bands.rename(band=next(iter(sizes)))
+    data = bands.chunk(band=1, y=512, x=512).data.reshape(*sizes.values(), *bands.shape[1:])
+    return xr.DataArray(data, bands.coords, (*sizes, "y", "x"))
