@@ -3,23 +3,24 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.export.reading import open_written
+from localcov.io.export.reading import input_overviews, open_written, result_overviews
 from localcov.io.folder import folder_at
 from localcov.io.readers.reading import open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
-from localcov.methods import method_of
+from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views
 from localcov.rasters.source import DECODED, as_raster
 from localcov.run.origins import location_behind
-from localcov.view import exports
 from localcov.view.inputs import NotTheInput, layers_for, reading_of, recorded_input
 from localcov.view.scene import INPUT, Scene
 
@@ -49,10 +50,26 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
     if not is_path(given):
         found = given if isinstance(given, xr.Dataset) else None
     elif (found := open_written(given, storage_options)) is None and os.path.isfile(given):
-        found = exports.open_table(os.fspath(given))
+        found = _open_table(os.fspath(given))
     if found is None or found.attrs.get(keys.ESTIMATOR) == "ingest":
         return None
     return upgraded(found) if keys.ESTIMATOR in found.attrs or "flags" in found else None
+
+
+def _open_table(path: str) -> xr.Dataset | None:
+    """A table records no attributes, so its method is recognised by its columns."""
+    suffix, frame = os.path.splitext(path)[1].lower(), pd.DataFrame()
+    with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+        if suffix == ".parquet":
+            frame = pd.read_parquet(path)
+        elif suffix in (".csv", ".tsv"):
+            frame = pd.read_csv(path, sep="\t" if suffix == ".tsv" else ",")
+        fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
+        method = max(fitting, key=lambda method: len(method.columns), default=None)
+        if method and len(frame) and (read := method.views.from_table):
+            attrs = {keys.ESTIMATOR: method.name, "title": os.path.basename(path)}
+            return read(frame).assign_attrs(attrs)
+    return None
 
 
 def file_of(source: xr.DataArray) -> str | None:
@@ -137,7 +154,7 @@ def _store_identity(attrs: Mapping[Any, Any]) -> object:
 
 def _overviews(root: xr.Dataset, path: str, options: Options) -> dict[int, xr.Dataset]:
     if not store.status_of(folder_at(path, options)):
-        return exports.result_overviews(path)
+        return result_overviews(path)
     return {
         factor: store.open_store(path, factor=factor, storage_options=options, unfinished=True)
         for factor in store.overview_factors(root)
@@ -171,7 +188,7 @@ def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dat
     if opened := location_behind(source.variable):  # Its options may not be the result's.
         options = opened.options
     if not path.lower().endswith(".zarr") or not store.root_attrs(folder_at(path, options)):
-        return exports.input_overviews(source, path)
+        return input_overviews(source, path)
     root = store.open_store(path, storage_options=options)
     if source.name not in root or root[source.name].sizes != source.sizes:
         return {}

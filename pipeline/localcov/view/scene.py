@@ -24,7 +24,7 @@ from localcov.view.pyramid import Layer, Pyramid, Tile, computed
 _MOST_INPUT_PIXELS = 3000**2
 #: The side of the sample of the maps that a method makes its charts from.
 _SAMPLE_SIDE = 256
-#: A limit on reading: a cloudy date is sought among this many, in a square of this side.
+#: A limit on reading: a cloudy date is sought among this many, in a central square of this side.
 _JUDGED_DATES, _JUDGED_SIDE = 40, 1024
 
 
@@ -110,15 +110,13 @@ class Scene:
             return layer
         dim, levels = series_dim(self.layers), {1: self.maps.full, **self.maps.overviews}
         errors = levels[max(f for f in levels if name in levels[f])][name]
-        middle = {
-            d: slice(max(errors.sizes[d] // 2 - _JUDGED_SIDE // 2, 0), None)
-            for d in self.frame.grid.dims
-        }
-        errors = errors.isel(middle).head(dict.fromkeys(middle, _JUDGED_SIDE))
+        dims = list(self.frame.grid.dims)
+        errors = errors.tail({d: (errors.sizes[d] + _JUDGED_SIDE) // 2 for d in dims})
+        errors = errors.head(dict.fromkeys(dims, _JUDGED_SIDE))
         step = -(-errors.sizes[dim] // _JUDGED_DATES)
         errors = computed(errors.isel(layer | {dim: slice(None, None, step)}))
-        share = (errors > 0).sum(list(middle)) / errors.count(list(middle)).clip(1)
-        order = np.lexsort([errors.fillna(0).sum(list(middle)), share.where(share <= 0.9, 0)])
+        share = (errors > 0).sum(dims) / errors.count(dims).clip(1)
+        order = np.lexsort([errors.fillna(0).sum(dims), share.where(share <= 0.9, 0)])
         return layer | {dim: step * int(order[-1])}
 
     def attrs(self, name: str) -> Mapping[Any, Any]:

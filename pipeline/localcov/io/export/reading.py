@@ -1,4 +1,4 @@
-"""Open a result from where it was written: a store, a GeoTIFF or a NetCDF file."""
+"""Open a result in a store, a GeoTIFF or a NetCDF file, and the overviews of a GeoTIFF."""
 
 import itertools
 import math
@@ -12,12 +12,13 @@ import rasterio
 import rioxarray
 import xarray as xr
 
+from localcov.ground.grid import Grid
 from localcov.io.export.geotiff import Layers
 from localcov.io.folder import folder_at
-from localcov.io.store.stored import open_decoded, open_store, status_of
+from localcov.io.store.stored import INPUT, open_decoded, open_store, status_of
 from localcov.metadata import keys
 
-TIFF = (".tif", ".tiff")
+_TIFF = (".tif", ".tiff")
 
 
 def open_written(path: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset | None:
@@ -27,20 +28,52 @@ def open_written(path: Any, storage_options: Mapping[str, Any] | None) -> xr.Dat
     suffix = os.path.splitext(path)[1].lower() if folder.local and os.path.isfile(path) else ""
     # Opening it as a raster will say what is wrong.
     with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-        if suffix in TIFF:
-            return open_geotiff(os.fspath(path))
+        if suffix in _TIFF:
+            return _open_geotiff(os.fspath(path))
         if suffix == ".nc" and keys.ESTIMATOR in (found := open_decoded(path)).attrs:
             return found
     return None
 
 
-def bands_of(path: str, level: int | None) -> Any:
+def result_overviews(path: str) -> dict[int, xr.Dataset]:
+    """The overviews of a result that was written as a GeoTIFF, by factor."""
+    levels = {factor: _open_geotiff(path, level) for level, factor in enumerate(_factors(path))}
+    return {factor: level for factor, level in levels.items() if level is not None}
+
+
+def input_overviews(source: xr.DataArray, path: str) -> dict[int, xr.Dataset]:
+    """The overviews of the GeoTIFF that ``source`` is the whole of, if it has any."""
+    factors, reading = _factors(path), source.encoding.get(keys.READ, {})
+    if not factors or "nodata" in reading:
+        return {}
+    grid = Grid.of(source)
+    with rasterio.open(path) as file:
+        if (file.shape, file.transform) != (grid.shape, grid.transform):
+            return {}
+    levels = {}
+    for level, factor in enumerate(factors):
+        stack = _stack(path, level).variable
+        stack = stack[reading.get("band", 1) - 1] if source.ndim == 2 else stack
+        stack.dims = source.dims
+        levels[factor] = xr.Dataset({INPUT: stack})
+    return levels
+
+
+def _factors(path: str) -> list[int]:
+    if not (path.lower().endswith(_TIFF) and os.path.isfile(path)):
+        return []
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+        # GDAL rounds these to whole numbers, and they are meant as powers of two.
+        return [2 ** round(math.log2(factor)) for factor in file.overviews(1)]
+
+
+def _stack(path: str, level: int | None) -> Any:
     chosen: dict[str, Any] = {} if level is None else {"overview_level": level}
     with warnings.catch_warnings(action="ignore"):
         return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, **chosen)
 
 
-def open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
+def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
     with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
         if keys.ESTIMATOR not in file.tags():
             return None
@@ -50,7 +83,7 @@ def open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
         counts = [math.prod(sizes.values()) for sizes in layers.sizes.values()]
         firsts = list(itertools.accumulate(counts, initial=0))[:-1]
         tags = [file.tags(first + 1) for first in firsts]
-    stack = bands_of(path, level)
+    stack = _stack(path, level)
     for (name, sizes), first, attrs in zip(layers.sizes.items(), firsts, tags, strict=True):
         if "flag_masks" in attrs:
             attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()

@@ -336,10 +336,8 @@ class _Run:
     def _of_angles(self, angles: Any, period: float, unit: str) -> table.Table:
         radians = angles.astype(float) * (2 * np.pi / period)
         measure = ValueMeasure(False, True, None)
-        means = [
-            zone_means(self.zones, [f(radians)], measure, self.count, self.masked)
-            for f in (np.cos, np.sin)
-        ]
+        parts = np.cos(radians), np.sin(radians)
+        means = [zone_means(self.zones, [one], measure, self.count, self.masked) for one in parts]
         self._masked += int(means[0].marked.sum())
         cosines, sines = (table.of_values(self.zones, one, unit, 0.0) for one in means)
         found = table.of_angles(cosines, sines, period, unit)
