@@ -152,6 +152,15 @@ def test_what_cannot_be_converted_is_told(crs, unit, words):
     np.testing.assert_array_equal(found, FLAT)
 
 
+def test_minus_pairs_the_same_days_of_other_years():
+    new, earlier = stack("time", DAYS), DAYS - pd.DateOffset(years=10)
+    with pytest.warns(LocalcovWarning, match="2021-06-02 with 2011-06-02"):
+        found = localcov.zones(new, ZONE, minus=stack("time", earlier)[::-1] - 3)
+    np.testing.assert_allclose(found["mean"], 3)
+    with pytest.raises(LocalcovError, match=r"2021-06-02.*--band N and FILE:N"):
+        localcov.zones(new, ZONE, minus=stack("time", earlier + pd.Timedelta("1D")))
+
+
 def test_log_counts_zeros_and_warns_if_they_border_a_gap():
     rain = np.exp(np.random.default_rng(0).normal(size=(40, 40)))
     rain[20:24, 20:24], rain[3, 3] = np.nan, 0

@@ -72,7 +72,6 @@ def project(
 def in_degrees(shapes: Polygons, source: str, target: str) -> Polygons:
     """Valid polygons in a geographic CRS, whose longitudes run on across the date line."""
     crs, move = parse_crs(source), transformer(source, target)
-    shapes = mended(shapes) if crs.is_geographic and turn_of(source) == 360 else shapes
     shapes = valid_polygons(shapes)
     if move is None:
         return shapes
@@ -84,7 +83,6 @@ def in_degrees(shapes: Polygons, source: str, target: str) -> Polygons:
     xy = np.column_stack(move.transform(*xy.T))
     found = shapely.set_coordinates(shapes.copy(), np.nan_to_num(xy, posinf=0))
     lost = ~np.isfinite(xy).all(axis=1)
-    xy[lost] = 0
     west, south, east, north = shapely.bounds(found).T
     awkward = (east - west > 180) | ((east - west > _EDGE_DEGREES) & (np.fmax(north, -south) > 70))
     for index in {*np.flatnonzero(awkward), *owner[lost]}:
@@ -92,29 +90,53 @@ def in_degrees(shapes: Polygons, source: str, target: str) -> Polygons:
     return valid_polygons(found)
 
 
-def mended(shapes: Polygons) -> Polygons:
-    """Polygons in degrees, with those joined again that another program tore at the date line.
+def mended(shapes: Polygons, turn: float) -> Polygons:
+    """Polygons with those joined again that another program tore at the seam of their map.
 
-    A box is taken as it is written, and so is an edge along all 360 degrees.
+    ``turn`` is from `turn_of`. A box is taken as it is written.
     """
-    shapes, (west, _, east, _) = shapes.copy(), shapely.bounds(shapes).T
-    for index in np.flatnonzero((east - west > _TORN) & (shapely.get_dimensions(shapes) == 2)):
-        if any(_is_torn(ring) for ring in shapely.get_rings(shapely.get_parts(shapes[index]))):
-            shapes[index] = _by_rings(shapes[index], None)
+    # As degrees. On a map, the poles are put beyond its upper and lower edge.
+    shapes, scale = shapes.copy(), np.array([1, 1] if turn == 360 else [360 / turn, 90 / turn])
+    for index in _wide(shapes, turn):
+        shape = shapely.transform(shapes[index], lambda xy: xy * scale)
+        if any(map(_is_torn, shapely.get_rings(shapely.get_parts(shape)))):
+            shapes[index] = shapely.transform(_by_rings(shape, None), lambda xy: xy / scale)
     return shapes
 
 
+def doubtful_boxes(shapes: Polygons, turn: float) -> list[int]:
+    """Which are boxes so wide that they may be meant the short way, across the seam."""
+    wide = _wide(shapes, turn)
+    return [i for i in wide if np.ptp(shapes[i].bounds[::2]) < 0.999 * turn and _is_box(shapes[i])]
+
+
+def _wide(shapes: Polygons, turn: float) -> NDArray[np.intp]:
+    west, _, east, _ = shapely.bounds(shapes).T
+    wide = east - west > _TORN / 360 * turn
+    return np.flatnonzero(wide & (shapely.get_dimensions(shapes) == 2))
+
+
+def _is_box(shape: shapely.Geometry) -> bool:
+    steps = np.diff(shapely.get_coordinates(shape), axis=0)
+    return len(steps) == 4 and not steps.all(axis=1).any()
+
+
 def _is_torn(ring: shapely.LinearRing) -> bool:
-    steps = abs(np.diff(shapely.get_coordinates(ring), axis=0))
-    box = len(steps) == 4 and not steps.min(axis=1).any()
-    return not box and bool(((steps[:, 0] > _TORN) & (steps[:, 0] < 359.999)).any())
+    steps = abs(np.diff(shapely.get_coordinates(ring)[:, 0]))
+    # An edge along all 360° is real, unless it only closes a ring that has gone round a pole.
+    closing = steps[-1] > _TORN and steps[0] * steps[-2] > 0 and steps[:-1].max() < 90
+    return not _is_box(ring) and bool(closing or ((steps > _TORN) & (steps < 359.999)).any())
 
 
 def _by_rings(shape: shapely.Geometry, move: pyproj.Transformer | None) -> shapely.Geometry:
     """A polygon in degrees, from the inside of each of its rings."""
     parts = []
     for part in shapely.get_parts(shape):
-        insides = np.array([_inside(ring, move) for ring in shapely.get_rings(part)])
+        rings = shapely.get_rings(part)
+        torn = move or _is_torn(rings[0])  # Then its holes are too, even if they are boxes.
+        insides = np.array(
+            [_inside(r, move) if torn or _is_torn(r) else shapely.Polygon(r) for r in rings]
+        )
         shell, *holes = repeated(valid_polygons(insides), (-180, -90, 180, 90), 360)
         parts.append(shapely.difference(shell, shapely.union_all(holes)))
     return _joined(np.array(parts))
@@ -124,8 +146,6 @@ def _inside(ring: shapely.LinearRing, move: pyproj.Transformer | None) -> shapel
     """What a ring encloses, in degrees. One that goes round the globe is closed over the pole."""
     found = xy = shapely.get_coordinates(ring)
     centre = xy.mean(axis=0)
-    if move is None and not _is_torn(ring):
-        return shapely.Polygon(ring)
     for _ in range(20):  # Near a pole, a short edge spans many degrees.
         if move is None:
             break
@@ -198,8 +218,10 @@ def _central_meridian(projection: pyproj.Transformer) -> float:
 
 
 @lru_cache(maxsize=64)
-def turn_of(crs_wkt: str) -> float | None:
+def turn_of(crs_wkt: str | None) -> float | None:
     """How far x runs once round the globe, in a geographic CRS or a cylindrical projection."""
+    if not crs_wkt:
+        return None
     crs = parse_crs(crs_wkt)
     if crs.is_geographic:
         return round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)

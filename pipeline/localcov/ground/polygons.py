@@ -48,12 +48,13 @@ class Shapes:
         If ``bounds`` goes more than once round the globe, they repeat, unless ``once`` is set.
         """
         shapes, cut_off = self.geometries, np.zeros(len(self.geometries))
-        turn = globe.turn_of(wkt) if (wkt := crs_wkt or self.crs_wkt) else None
+        if turn := globe.turn_of(self.crs_wkt or crs_wkt):
+            shapes = globe.mended(shapes, turn)
         if self.crs_wkt and crs_wkt and transformer(self.crs_wkt, crs_wkt):
             shapes, cut_off = globe.project(shapes, self.crs_wkt, crs_wkt, bounds, reach)
         else:
-            shapes = globe.valid_polygons(globe.mended(shapes) if turn == 360 else shapes)
-        if crs_wkt and turn:
+            shapes = globe.valid_polygons(shapes)
+        if turn := globe.turn_of(crs_wkt):
             middle, width = (bounds[0] + bounds[2]) / 2, bounds[2] - bounds[0]
             half = max(turn, 0 if once else 1.001 * width) / 2
             shapes = globe.repeated(shapes, (middle - half, -turn, middle + half, turn), turn)

@@ -122,7 +122,7 @@ class Area:
         if shapely.is_empty(polygons).all():
             raise LocalcovError(f"{self.what} lies far from the samples: check the CRS of each")
         left, bottom, right, top = shapely.total_bounds(polygons).tolist()
-        if crs_wkt and turn_of(crs_wkt) == 360 and right - left > 359.999:  # Round the globe.
+        if turn_of(crs_wkt) == 360 and right - left > 359.999:  # Round the globe.
             left, right = (0, 360) if near[2] > 180 else (-180, 180)
         return left, bottom, right, top
 

@@ -1,5 +1,6 @@
 """Pair the layers of a second raster with those of the first, by their labels."""
 
+import itertools
 import json
 import warnings
 from collections import Counter
@@ -19,6 +20,7 @@ Labels = dict[str, list[str]]
 #: The start of a year. An ISO date cut to 19, 16, 10, 7 or 4 characters names a second, a minute,
 #: a day, a month or a year.
 _START, _WIDTHS = "0000-01-01 00:00:00", (19, 16, 10, 7, 4)
+_REMEDY = "give it one for each, or take one layer of each raster (--band N and FILE:N, or a file)"
 
 
 def matched(second: xr.DataArray, like: xr.DataArray, what: str, spare: int = 0) -> xr.DataArray:
@@ -51,7 +53,7 @@ def matched(second: xr.DataArray, like: xr.DataArray, what: str, spare: int = 0)
             lack = f"{what} has no single layer for {', '.join(lone[:3])}{more}"
             lack = lack.replace(_START[10:], "")
             if not spare or (len(lone) == len(at) and size > spare):
-                raise LocalcovError(f"{lack}: give it one for each, or drop them from the raster")
+                raise LocalcovError(f"{lack}: {_REMEDY}")
             if len(lone) == len(at):
                 _warn(f"{lack}, so each of its layers guides them all")
                 at = None
@@ -69,6 +71,20 @@ def matched(second: xr.DataArray, like: xr.DataArray, what: str, spare: int = 0)
             second = second.where(xr.Variable(dim, at >= 0))
         second = second.rename({dim: own}) if len(at) > 1 and own != dim else second
         second.encoding = encoding
+    return second
+
+
+def in_years_of(second: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
+    """``second`` unlabelled and in the order of ``like``, if it has its days in other years."""
+    for dim, own in itertools.product(second.dims[:-2], like.dims):
+        theirs, ours = _labels(second, dim).get("dates", []), _labels(like, own).get("dates", [])
+        if theirs and len(theirs) == len(ours) and _by_date(ours, theirs).max() < 0:
+            years = int(min(ours)[:4]) - int(min(theirs)[:4])
+            at = _by_date(ours, [f"{int(date[:4]) + years:04}{date[4:]}" for date in theirs])
+            if at.min() >= 0:
+                _warn(f"{what} has other years: pairing {ours[0][:10]} with {theirs[at[0]][:10]}")
+                labels = [name for name, c in second.coords.items() if dim in c.dims]
+                return second.drop_vars(labels).isel({dim: at})
     return second
 
 

@@ -121,6 +121,32 @@ def test_a_continent_covers_a_raster_and_the_far_side_does_not(crs, bounds, cont
     assert Area.of(gpd.GeoSeries([continent], crs=4326), "the area").on(raster).all()
 
 
+@pytest.mark.parametrize("own", [4326, 3857, 6933])
+@pytest.mark.parametrize(
+    ("crs", "bounds"), [(4326, (165, -25, 195, 0)), (3857, (1.85e7, -2.9e6, 2.17e7, 0))]
+)
+def test_a_torn_polygon_keeps_its_hole(own, crs, bounds):
+    shell = shapely.Polygon([(170, -20), (190, -20), (190, -10), (185, -5), (170, -10)])
+    whole = shell.segmentize(0.3).difference(shapely.box(178, -16, 182, -14))
+    torn = shapely.transform(whole, lambda xy: xy - (xy > 180) * (360, 0))
+    result = zones(ones(crs, bounds), gpd.GeoSeries([torn], crs=4326).to_crs(own))
+    assert result["total"].item() == pytest.approx(area_of(whole), rel=1e-3)
+
+
+def test_a_ring_from_seam_to_seam_holds_the_pole():
+    ring = shapely.Polygon([(lon, -70) for lon in range(-180, 181, 5)])
+    result = zones(ones(3031, (-3e6, -3e6, 3e6, 3e6)), gpd.GeoSeries([ring], crs=4326))
+    truth = area_of(shapely.box(-180, -90, 180, -70))
+    assert result["total"].item() == pytest.approx(truth, rel=1e-3)
+
+
+def test_a_wide_box_is_named_and_stays_a_box_when_the_raster_cuts_it():
+    box = shapely.box(177, 10, -178, 20)
+    with pytest.warns(localcov.LocalcovWarning, match="polygon 1 .* add 360 to its lesser x"):
+        result = localcov.zones(ones(4326, (-1, 5, 1, 15)), gpd.GeoSeries([box], crs=4326))
+    assert result["area"].item() == pytest.approx(area_of(box), rel=1e-3)
+
+
 def test_an_area_across_the_date_line_gives_krige_a_small_grid():
     halves = gpd.GeoSeries([shapely.box(178, 0, 180, 2), shapely.box(-180, 0, -179, 2)], crs=4326)
     east, north = np.random.default_rng(0).random((2, 40)) * [[3], [2]]

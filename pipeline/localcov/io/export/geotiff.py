@@ -54,7 +54,8 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -
     profile |= {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
     profile |= {"bigtiff": "yes", "compress": "zstd", "zstd_level": 1, "sparse_ok": True}
     base = path.with_name("base.tif")
-    # Libtiff would print a line of its own for each write that fails. Not every build exposes it.
+    # Libtiff would print a line for each write that fails, past GDAL's handling of errors. Its
+    # function cannot be reached this way on Windows, or where GDAL has its own copy of libtiff.
     with suppress(AttributeError):
         ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
     with rasterio.Env(GDAL_CACHEMAX=64 * 2**20), warnings.catch_warnings():

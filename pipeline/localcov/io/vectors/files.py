@@ -20,7 +20,8 @@ import shapely
 from numpy.typing import NDArray
 
 from localcov._version import __version__
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.globe import doubtful_boxes, turn_of
 from localcov.ground.polygons import Shapes
 from localcov.io.location import Location, is_url
 from localcov.io.readers.signatures import is_stac
@@ -112,6 +113,13 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
         raise LocalcovError(
             f"polygon {broken[0] + 1} of {source} has a vertex that is NaN or infinite: correct "
             "it, or delete that polygon"
+        )
+    if (turn := turn_of(_wkt(frame.crs))) and (boxes := doubtful_boxes(geometries, turn)):
+        warnings.warn(
+            f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe: if it "
+            f"is meant to go the short way, add {turn:.10g} to its lesser x",
+            LocalcovWarning,
+            stacklevel=2,
         )
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     table = table.reset_index(drop=table.index.name in (None, *table.columns))

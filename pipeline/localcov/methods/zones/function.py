@@ -19,7 +19,7 @@ from localcov.ground.units import is_direction
 from localcov.io.areas import Area
 from localcov.io.export.reading import open_written
 from localcov.io.masks import SELECTED, Selection
-from localcov.io.pairing import matched
+from localcov.io.pairing import in_years_of, matched
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.readers.reading import open_raster
 from localcov.io.second import second_raster
@@ -91,7 +91,8 @@ def zones(
         it, they are numbered from 0.
     minus : RasterLike or path, optional
         Take this raster off the first. It is brought to the first one's grid and unit, and paired
-        with its layers by date or name. Different vertical datums draw a warning.
+        with its layers by date or name. The same days of other years, or different vertical
+        datums, draw a warning.
     stable : AreaLike or "outside", optional
         Ground where the truth is 0, for the error of measurement. It is all that is in no zone
         (``"outside"``), or other polygons, or where a raster is not 0.
@@ -175,7 +176,7 @@ def zones(
     if minus is not None:
         what = "the raster of --minus"
         minus = second_raster(minus, plane, what, "smooth", storage_options, same_unit=True)
-        minus = matched(minus, like, what)
+        minus = matched(in_years_of(minus, like, what), like, what)
     outside = isinstance(stable, str) and stable == "outside"
     area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
 
