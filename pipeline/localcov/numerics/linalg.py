@@ -110,3 +110,9 @@ def back_substitute(a: Floats, size: int, vector: Floats, out: Floats) -> None:
         for j in range(uint64(i + 1), uint64(size)):
             total -= a[i, j] * out[j]
         out[i] = total / a[i, i] if a[i, i] > 0 else 0.0
+
+
+def matrix_sqrt(covariances: Floats) -> Floats:
+    """The symmetric square root of each matrix. It is for use outside kernels."""
+    values, vectors = np.linalg.eigh(covariances)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.swapaxes(-1, -2)

@@ -80,18 +80,27 @@ class BlockRunner:
                 slice(g.start - at, g.stop - at) for g, at in zip(groups, starts, strict=True)
             )
             picks: list[Any] = [part.start for part in place]
-            layers, wanted = [], range(0)
+            lacking: list[Any] = [0] * len(picks)
+            layers, wanted, along = [], range(0), self.estimator.along
             for axis, (stack, index) in enumerate(stacks):
-                if stack.along:
+                if along and stack.along and stack.along.dim == along.dim:
                     wanted, layers = groups[axis], stack.needs(groups[axis])
                     picks[axis] = _positions(layers, stack.read(index))
+                elif stack.along:
+                    picks[axis] = slice(None)
+                if along and along.whole and stack.along:
+                    lacking[axis] = slice(None)
             inputs = tuple(
-                _for_numba(array[tuple(p if own else 0 for p, own in zip(picks, has, strict=True))])
+                _for_numba(array[tuple(map(_either, has, picks, lacking))])
                 for array, has in zip(arrays, self.layered, strict=True)
             )
             layer = tuple(g.start for g, s in zip(groups, self.stacks, strict=True) if not s.along)
             block = replace(blank, inputs=inputs, layer=layer, layers=tuple(layers), wanted=wanted)
             yield block, place
+
+
+def _either(first: bool, one: Any, other: Any) -> Any:
+    return one if first else other
 
 
 def _positions(layers: Sequence[int], read: Sequence[int]) -> slice | NDArray[np.intp]:

@@ -74,9 +74,15 @@ class Along:
 
     dim: Hashable
     group: int
-    #: The layers to read for a group, its own among them. Memory grows with their number. It
-    #: travels to workers by pickle.
+    #: The further layers to read for a group. Memory grows with their number. It travels to
+    #: workers by pickle.
     needs: Callable[[range], Iterable[int]]
+    #: Later dimensions, such as band, that a block holds whole. With any, each input has an axis
+    #: for ``dim`` and for each of these, of length 1 if it lacks that dimension.
+    whole: tuple[Hashable, ...] = ()
+    #: The labels of the result's layers, if those are not the input's. A group then reads only
+    #: what ``needs`` names.
+    labels: xr.Variable | None = None
 
 
 @dataclass(frozen=True)
@@ -152,6 +158,8 @@ class Estimator:
     options: Mapping[str, Any] = field(default_factory=dict)
     #: What every block needs to know about the whole raster. A `dask.delayed` keeps it lazy.
     shared: Any = None
+    #: If given, a quicker stand-in for ``shared``, which is good enough to time a dry run.
+    rough_shared: Any = None
     #: Working memory of ``function`` per pixel of one layer, beyond inputs and outputs.
     scratch_bytes: float = 16
     #: An unchunked raster of up to this many pixels is one chunk. It suits a ``function`` that

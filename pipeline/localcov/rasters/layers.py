@@ -50,14 +50,17 @@ class Stack:
 
     def needs(self, group: range) -> list[int]:
         """The layers of the input that a group is computed from."""
-        return sorted({*group, *map(int, self.along.needs(group) if self.along else ())})
+        if self.along is None:
+            return list(group)
+        own = group if self.along.labels is None else ()
+        return sorted({*own, *map(int, self.along.needs(group))})
 
     def read(self, chunk: int) -> Sequence[int]:
         """The layers of the input that a chunk is computed from."""
         if self.along is None:
             return self.layers(chunk)
         found = sorted({layer for group in self.groups(chunk) for layer in self.needs(group)})
-        if found[0] < 0 or found[-1] >= self.size:
+        if found[0] < 0 or (found[-1] >= self.size and self.along.labels is None):
             raise IndexError(f"{self.along.dim} has no layers {found[0]} to {found[-1]}")
         return found
 

@@ -26,7 +26,7 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
-from localcov.rasters.estimator import Estimator
+from localcov.rasters.estimator import Along, Estimator
 from localcov.rasters.labels import result_attrs, result_coords
 from localcov.rasters.layers import Stack, stacked
 from localcov.rasters.naming import chunked, identity
@@ -95,14 +95,17 @@ class RasterJob:
         """This job, and all earlier jobs whose outputs are among its inputs."""
         return [self, *(job for lineage in self.lineages if lineage for job in lineage.job.chain())]
 
-    def settled(self) -> RasterJob:
+    def settled(self, roughly: bool = False) -> RasterJob:
         """The same job with `Estimator.shared` computed, so that regions need not repeat that."""
-        shared = (job.estimator.shared for job in self.chain())
+        shared = (
+            own.rough_shared if roughly and own.rough_shared is not None else own.shared
+            for own in (job.estimator for job in self.chain())
+        )
         return self._with_shared(iter(dask.compute(*shared, traverse=False)))
 
     def _with_shared(self, values: Iterator[Any]) -> RasterJob:
         """The same job with other shared values, in the order of `chain`."""
-        estimator = replace(self.estimator, shared=next(values))
+        estimator = replace(self.estimator, shared=next(values), rough_shared=None)
         lineages = tuple(m and replace(m, job=m.job._with_shared(values)) for m in self.lineages)
         return replace(self, estimator=estimator, lineages=lineages)
 
@@ -176,17 +179,31 @@ class RasterJob:
             room = min(STACKED_PIXELS, (self.chunk or STACKED_PIXELS) ** len(self.dims))
             thickness = self.thickness(room / math.prod(axis.size for axis in self.axes), own)
         return tuple(
-            Stack(source.sizes[dim], thick, along if along and along.dim == dim else None)
+            Stack(self._layer_counts[dim], thick, self._alongs.get(dim))
             for dim, thick in zip(self.layer_dims, thickness, strict=True)
         )
+
+    @property
+    def _alongs(self) -> dict[Hashable, Along]:
+        """For each dimension whose layers a block has several of, how it groups them."""
+        if (along := self.estimator.along) is None:
+            return {}
+        sizes = self.inputs[0].sizes
+        return {along.dim: along} | {dim: Along(dim, sizes[dim], tuple) for dim in along.whole}
+
+    @property
+    def _layer_counts(self) -> dict[Hashable, int]:
+        """The result's length along each of `layer_dims`."""
+        new = {dim: a.labels.size for dim, a in self._alongs.items() if a.labels is not None}
+        return {**self.inputs[0].sizes, **new}
 
     def thickness(self, room: float, most: Mapping[Hashable, int]) -> tuple[int, ...]:
         """A chunk's number of layers along each of `layer_dims`, in whole groups.
 
         The chunk gets about ``room`` layers in all, and along a dimension no more than ``most``.
         """
-        sizes, along = {**self.inputs[0].sizes, **most}, self.estimator.along
-        groups = [along.group if along and along.dim == dim else 1 for dim in self.layer_dims]
+        sizes, alongs = {**self._layer_counts, **most}, self._alongs
+        groups = [alongs[dim].group if dim in alongs else 1 for dim in self.layer_dims]
         counts = [-(-sizes[dim] // n) for dim, n in zip(self.layer_dims, groups, strict=True)]
         return tuple(map(mul, stacked(counts, room / math.prod(groups)), groups))
 
@@ -253,7 +270,7 @@ class RasterJob:
             arrays.append(cut_input(source, layers, axes, cuts))
         depths = [a.depth if len(edges) > 2 else 0 for a, edges in zip(axes, cuts, strict=True)]
         first = [box.start - n for box, n in zip(chunks, (0,) * lead + before, strict=True)]
-        blank = replace(self.estimator, shared=None)
+        blank = replace(self.estimator, shared=None, rough_shared=None)
         runner = BlockRunner(blank, self.grid, stacks, axes, tuple(first), tuple(cuts), layered)
         packed = da.map_overlap(
             runner.run,  # Given the object, dask would search all its fields for graphs.
@@ -323,6 +340,9 @@ class RasterJob:
     def dataset(self) -> xr.Dataset:
         """The whole result, lazy and labelled."""
         coords = result_coords(self.inputs[0], self.grid, self.dims, self.axes)
+        if (along := self.estimator.along) and along.labels is not None:
+            coords = {name: own for name, own in coords.items() if along.dim not in own.dims}
+            coords[along.dim] = along.labels
         encoding = {"grid_mapping": GRID_MAPPING} if GRID_MAPPING in coords else {}
         arrays, variables = self._whole_arrays(), {}
         for output in self.estimator.outputs:

@@ -128,7 +128,8 @@ def _gather(
     if missing := stop - start - sum(part.shape[along] for part in parts):
         chunks = list(parts[0].chunks)
         chunks[along] = (missing,)
-        parts.append(da.full([*map(sum, chunks)], np.nan, chunks=chunks, dtype=parts[0].dtype))
+        blank = np.nan if parts[0].dtype.kind == "f" else 0
+        parts.append(da.full([*map(sum, chunks)], blank, chunks=chunks, dtype=parts[0].dtype))
     return da.concatenate(parts, along)
 
 

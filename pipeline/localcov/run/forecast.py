@@ -19,7 +19,9 @@ from localcov.run.tasks import TaskResult, Tasks, Writer
 
 #: The side in pixels of the small chunks that are tried first.
 PROBE_SIDE = 256
-#: Where a chunk takes the estimator longer than this, reading and storing hardly count.
+#: Those that hold many layers are made smaller, down to that side, while they have more values.
+PROBE_VALUES = 2**23
+#: Where a chunk takes the estimator longer than this, no whole one is tried.
 SLOW_SECONDS = 2
 #: Pixels in a region that is tried: enough for its halo and its graph to weigh as in the run.
 REGION_PIXELS = 2**25
@@ -39,7 +41,7 @@ def forecast(
     """The text of a dry run. Time and size come from a sample, which is not stored."""
     capacity = executor.capacity()
     with executor.explaining_errors():
-        job = job and job.settled()
+        job = job and job.settled(roughly=True)
         plan = Plan.of(result, job, capacity, with_overviews=target.is_store)
     tiles = plan.layout.tiles
     trial = sample_run(result, job, plan, target.out, executor, hook)
@@ -115,17 +117,24 @@ def sample_run(
             dispatcher = Dispatcher(executor, submit, hook, 0)
             places = list(_places(plan.layout.tiles.counts, shape))
             run = partial(dispatcher.run_one, "region")
-            return _sample(lambda tiles: run(tiles, False), places, cell_count(plan), warm)
+            return _sample(lambda tiles: run(tiles, False), places, plan, warm)
 
     single = (1,) * len(plan.layout.tiles.counts)
     if job is None:
         return tried(plan, single, warm=False)
     side = min(max(round(PROBE_SIDE ** (2 / len(job.dims))), 8 * job.axes[0].depth), plan.chunk[0])
+    while side > PROBE_SIDE and side**2 * math.prod(plan.layout.tiles.thickness) > PROBE_VALUES:
+        side //= 2
     small = Plan.of(result, replace(job, chunk=side), executor.capacity(), with_overviews=False)
     probes = tried(small, single, warm=False)
     per_tile = probes.computing / probes.cells * cell_count(plan) / plan.layout.tiles.total
     if per_tile > SLOW_SECONDS:
-        return replace(probes, seconds=probes.computing)
+        # The rest of the time goes mostly on reading, and a small chunk reads more halo per pixel.
+        halo = 2 * job.axes[0].depth
+        less = ((1 + halo / plan.chunk[0]) / (1 + halo / side)) ** len(job.dims)
+        return replace(
+            probes, seconds=probes.computing + less * (probes.seconds - probes.computing)
+        )
     pixels = job.inputs[0].size / plan.layout.tiles.total
     most = min(REGION_PIXELS / pixels, SLOW_SECONDS / max(per_tile, 1e-6))
     shape, together = list(plan.regions.largest), plan.regions.together
@@ -136,7 +145,7 @@ def sample_run(
 
 
 def _sample(
-    run: Callable[[list[Index]], TaskResult], places: list[list[Index]], cells: int, warm: bool
+    run: Callable[[list[Index]], TaskResult], places: list[list[Index]], plan: Plan, warm: bool
 ) -> Sample:
     """Compute ``places`` until time is up, but at least up to one that has data.
 
@@ -149,7 +158,8 @@ def _sample(
             done, warm = run(place), True
         found.append(done)
         sample = Sample.of(found)
-        enough = len(found) >= MAX_PLACES / 2 or sample.cells > cells / 10
+        layers = len(found) * math.prod(plan.layout.tiles.thickness)
+        enough = layers >= MAX_PLACES / 2 or sample.cells > cell_count(plan) / 10
         if sample.size and sample.seconds > (MIN_SECONDS if enough else MAX_SECONDS):
             break
     return sample

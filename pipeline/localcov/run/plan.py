@@ -76,12 +76,14 @@ class Plan:
         job = replace(job, chunk=size, chunk_shape=tuple(shape)).settled()
         outputs = job.estimator.outputs
         names = {output.name for output in outputs}
+        along = job.estimator.along
+        has_input = len(names) > 1 and (along is None or along.labels is None)
         layout = Layout.of(
             result,
             tiles_of_job(job, result),
             {output.name: output.keep_bits for output in outputs},
             with_overviews=with_overviews,
-            with_input=len(names) > 1 and INPUT not in names and names == {*result.data_vars},
+            with_input=has_input and INPUT not in names and names == {*result.data_vars},
         )
         work = JobWork(job).with_input() if {*layout.needed} - names else JobWork(job)
         regions = sizing.region_shape(job, capacity)

@@ -25,7 +25,7 @@ def known_of(values):
     elected = neighbours.rank_pixels(
         np.isfinite(values[: len(values) // 32 * 32, : len(values) // 32 * 32]), gap_distance
     )
-    return neighbours.KnownPixels(values, gap_distance, *elected, 150, *Guides.none()[:5])
+    return neighbours.KnownPixels(values, gap_distance, *elected, 150, *Guides.none()[:4])
 
 
 def plain_variogram(parameters, dy, dx):

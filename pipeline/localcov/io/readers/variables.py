@@ -66,7 +66,8 @@ def open_variables(
     )
     if pair:
         attrs = {"long_name": "normalised difference of {} and {}".format(*names), "units": "1"}
-        return replace(whole, attrs=attrs, decoding=Decoding(whole.dtype), zero_fill=False)
+        single = np.dtype(np.float32)  # It is ample for an index, and halves a series' memory.
+        return replace(whole, attrs=attrs, dtype=single, decoding=Decoding(single), zero_fill=False)
     return replace(
         whole,
         dims=(*layers, "band", *whole.dims[-2:]),
@@ -92,4 +93,5 @@ class _Variables:
         first, second = (part[box] for part in self.tiles)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (first - second) / (first + second)
+            ratio = ratio.astype(np.float32)
             return np.where(np.abs(ratio) < 1e9, ratio, np.nan)  # Or the sum is 0 but for rounding.

@@ -1,16 +1,16 @@
 """The function that fills one block of the raster, and the variables that it returns.
 
 `function.fill` checks the arguments and hands a `Filler` to the raster engine, which calls it for
-each chunk with its halo. From here the method goes down through these modules:
+each chunk with its halo. A long series goes to the package `series`. Anything else goes down
+through these modules:
 
 1. `layers` takes each layer of the block in turn, and leaves out the spikes that `outliers` finds.
 2. `guides` turns the other layers and rasters into covariates without gaps, and `regression` fits
    the layer to them. With neither, both are skipped.
 3. `patches` covers the gaps with overlapping squares, kriges the regression's residual in each, and
    blends them. The variogram is that of `octaves`, and `fit` estimates it for each patch.
-4. `series` kriges each pixel along the stack, and `layers` combines the two predictions.
 
-`inputs`, `mask` and `holes` decide which pixels are filled, and `validate` scores the method on the
+A mask, an area and `holes` decide which pixels are filled, and `validate` scores the method on the
 user's own raster. docs/methods/fill.md gives an overview.
 """
 
@@ -22,13 +22,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from localcov.io.masks import SELECTED
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
-from localcov.methods.fill import guides, regression
-from localcov.methods.fill.layers import LayerFiller, Scene
-from localcov.methods.fill.mask import Selection
-from localcov.methods.fill.patches import MARGIN, Seeds
-from localcov.methods.fill.series import MAX_LAYERS, Series
+from localcov.methods.fill import guides, holes, patches, regression
+from localcov.methods.fill.layers import LayerFiller
+from localcov.methods.fill.scene import Prediction, Scene
+from localcov.methods.fill.series import filler as series_filler
+from localcov.methods.fill.series.dates import Series
+from localcov.methods.fill.series.filler import SeriesFiller
+from localcov.methods.fill.series.model import SeriesModel
+from localcov.numerics.arrays import Booleans
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 
@@ -37,6 +41,8 @@ NOT_ASKED = Flag(
     2, "not_asked", "left empty: outside the mask or the area, or not an enclosed hole"
 )
 TOO_FEW = Flag(4, "too_few_samples", "left empty: too few known pixels nearby")
+DOUBTFUL = Flag(8, "doubtful_level", "filled, but its date's few known pixels may be hazy")
+REPLACED = Flag(16, "beyond_limits", "known, but beyond the limits, and so filled")
 
 
 @dataclass(frozen=True)
@@ -44,29 +50,43 @@ class Filler:
     """The options of `fill`. Called with a block, it returns the output variables for it.
 
     The block's inputs are, in order: the raster, the mask and the area if they are given, and the
-    values and the sd of each of the ``guides``.
+    values of each of the ``guides``, with their sd unless this `is_series`.
     """
 
     max_distance: int
     log: bool = False
     draws: int = 0
     seed: int = 0
-    mask: Selection | None = None
+    masked: bool = False
     within: bool = False
+    holes_only: bool = False
     guides: int = 0
     series: Series | None = None
     interval: bool = False
+    limits: tuple[float, float] | None = None
+
+    @property
+    def is_series(self) -> bool:
+        return bool(self.series and self.series.is_long)
 
     @property
     def halo(self) -> int:
         """How many pixels beyond a chunk its result depends on."""
+        if self.is_series:
+            reach = series_filler.whole_squares(max(self.max_distance, series_filler.REACH))
+            return max(reach + series_filler.MARGIN, holes.SPACING * self.holes_only + 1)
         guided = regression.MARGIN * bool(self.guides or self.series)
-        return self.max_distance + MARGIN + guided + guides.MARGIN * bool(self.series)
+        return self.max_distance + patches.MARGIN + guided + guides.MARGIN * bool(self.series)
 
     @property
     def scratch_bytes(self) -> int:
         """The working memory for each pixel of one layer, by which chunks are sized."""
-        layers = min(len(self.series.positions), MAX_LAYERS) if self.series else 0
+        layers = 0
+        if self.series:
+            first = self.series.groups[0]
+            layers = len(self.series.layers(self.series.needs(first), first)[0].bands)
+        if self.is_series:
+            return 150 + 13 * (layers + self.guides)
         guided = 100 * bool(layers or self.guides) + 32 * layers + 50 * self.guides
         return 150 + 8 * min(self.draws, 16) + guided
 
@@ -90,7 +110,8 @@ class Filler:
             along = {"draw": xr.Variable("draw", np.arange(self.draws), labels)}
             name = "the input with its gaps filled by conditional simulation"
             outputs.append(Output.of("draws", name, units, dtype=kind, extra_dims=along))
-        attrs = flag_attrs([TOO_FAR, NOT_ASKED, TOO_FEW, NOT_COMPUTED])
+        further = [DOUBTFUL] * bool(self.series) + [REPLACED] * bool(self.limits)
+        attrs = flag_attrs([TOO_FAR, NOT_ASKED, TOO_FEW, *further, NOT_COMPUTED])
         outputs.append(replace(Output.flags(), attrs=attrs))
         for end in ("lower", "upper") if self.interval else ():
             outputs.append(Output.of(end, f"{end} end of the 95% interval", units, dtype=kind))
@@ -101,99 +122,118 @@ class Filler:
             slice(cells.start - origin, cells.stop - origin)
             for cells, origin in zip(block.cells, block.origin, strict=True)
         )
-        scene, asked = self.scene(block.inputs, block.origin, block.layers or (0,))
-        wanted = [scene.layers.index(layer) for layer in block.wanted] or [0]
-        asked = asked[wanted, core[0], core[1]]
-        open_gaps, _ = block.shared or (None, None)
-        for layer_asked, index in zip(asked, wanted, strict=True):
-            if open_gaps is not None and layer_asked.any():
-                layer = (*block.layer, *([scene.layers[index]] if block.layers else ()))
-                layer_asked &= ~open_gaps[layer].within(
-                    np.isnan(scene.values[index]), block.origin
-                )[core]
-        return self.fill(scene, core, wanted, asked, block.layer)
+        scene, wanted, asked = self.scene(block.inputs, block.origin, block.layers, block.wanted)
+        asked = asked[:, core[0], core[1]]
+        open_gaps, models, _ = block.shared or (None, None, None)
+        for own, index in zip(asked, wanted, strict=True):
+            if open_gaps is not None and own.any():
+                layer = (*block.layer, *block.layers[index : index + 1])
+                own &= ~open_gaps[layer].within(np.isnan(scene.values[index]), block.origin)[core]
+        first = [block.wanted.start] * self.is_series
+        model = models and models[block.layer, block.wanted.start]
+        return self.fill(scene, core, wanted, asked, (*block.layer, *first), model)
 
     def scene(
-        self, inputs: Sequence[NDArray[Any]], origin: tuple[int, ...], layers: Sequence[int] = (0,)
-    ) -> tuple[Scene, NDArray[np.bool_]]:
-        """The inputs as stacks in the series' order, and the pixels that are to be filled."""
-        shape = (len(layers), *inputs[0].shape[-2:])
-        stacks = [np.broadcast_to(array, shape) for array in inputs]
-        if self.series and (np.diff(at := np.take(self.series.positions, layers)) < 0).any():
-            order = np.argsort(at, kind="stable")
-            stacks, layers = [stack[order] for stack in stacks], [layers[i] for i in order]
-        values, asked, outside = self.gaps(*stacks)
-        others = stacks[len(stacks) - 2 * self.guides :]
-        pairs = list(zip(others[::2], others[1::2], strict=True))
-        return Scene(values, origin, outside, pairs, layers), asked
+        self,
+        inputs: Sequence[NDArray[Any]],
+        origin: tuple[int, ...],
+        dates: Sequence[int] = (),
+        wanted: range = range(0),
+    ) -> tuple[Scene, list[int], Booleans]:
+        """The inputs as a scene, its layers for the dates ``wanted``, and their pixels to fill."""
+        series, plane = self.series, inputs[0].shape[-2:]
 
-    def gaps(
-        self, values: NDArray[Any], *others: NDArray[Any]
-    ) -> tuple[NDArray[Any], NDArray[np.bool_], NDArray[np.bool_]]:
-        """The values with NaN where masked, the pixels to fill, and those outside the area."""
-        outside = ~(others[bool(self.mask)] > 0) if self.within else np.False_
-        outside = np.broadcast_to(outside, values.shape)
-        if self.mask is None:
-            return values, np.isnan(values) & ~outside, outside
-        asked = self.mask(others[0]) & ~outside
-        return np.where(asked, np.nan, values), asked, outside
+        def flat(array: NDArray[Any]) -> NDArray[Any]:
+            """With one axis of layers: either one for all, or each of the raster's."""
+            full = array if array.size == plane[0] * plane[1] else np.broadcast_to(array, shape)
+            return full.reshape(-1, *plane)
 
-    def missing(self, *inputs: NDArray[Any]) -> NDArray[np.bool_]:
-        """Which pixels are missing or masked."""
-        return np.isnan(self.gaps(*np.broadcast_arrays(*inputs))[0])
+        shape = inputs[0].shape
+        values, *others = map(flat, inputs)
+        selected = others.pop(0) == SELECTED if self.masked else None
+        outside = ~(others.pop(0) > 0) if self.within else np.zeros((1, *plane), bool)
+        gaps = np.isnan(values) if selected is None else np.broadcast_to(selected, values.shape)
+        gaps = np.array(gaps)
+        if series:
+            gaps[np.isin(dates, series.set_aside).repeat(series.width)] = True
+        gaps &= ~outside
+        if selected is not None or (series and series.set_aside):
+            values = np.where(gaps, np.nan, values)
+        sds = [own[:0] for own in others] if self.is_series else others[1::2]
+        pairs = list(zip(others if self.is_series else others[::2], sds, strict=True))
+        scene = Scene(values, origin, outside, pairs, limits=self.limits)
+        if not series:
+            return scene, [0], gaps
+        layers, chosen = series.layers(dates, wanted)
+        if series.regular:
+            gaps = np.array([np.isnan(scene.layer(i)) & ~outside[i % len(outside)] for i in chosen])
+        return scene._replace(layers=layers), chosen, gaps if series.regular else gaps[chosen]
 
     def fill(
         self,
         scene: Scene,
         core: tuple[slice, ...],
         wanted: Sequence[int],
-        asked: NDArray[np.bool_],
+        asked: Booleans,
         layer: tuple[int, ...] = (),
+        model: SeriesModel | None = None,
     ) -> dict[str, NDArray[Any]]:
         """The outputs for the ``core`` of the ``wanted`` layers, with ``asked`` gaps filled."""
-        prediction = scene.values[list(wanted), core[0], core[1]]
+        prediction = np.stack([scene.layer(index)[core] for index in wanted])
+        flags = np.zeros(prediction.shape, np.uint8)
+        if self.limits:
+            beyond = (prediction < self.limits[0]) | (prediction > self.limits[1])
+            beyond &= ~scene.outside[np.mod(wanted, len(scene.outside))][:, core[0], core[1]]
+            prediction[beyond], flags[beyond], asked = np.nan, REPLACED.mask, asked | beyond
         missing = np.isnan(prediction)
+        asked = asked & missing
+        flags[missing & ~asked] = NOT_ASKED.mask
         result = {
             "prediction": prediction,
             "sd": np.where(missing, np.float32(np.nan), np.float32(0)),
             "draws": np.repeat(prediction[:, None], self.draws, axis=1),
-            "flags": np.zeros(missing.shape, np.uint8),
+            "flags": flags,
         }
-        if missing.any():
-            filler = LayerFiller(scene, core, self.max_distance, self.log, self.series)
-            draws = [(self.seed, draw, *layer) for draw in range(self.draws)]
-            for at in np.flatnonzero(missing.any(axis=(1, 2))).tolist():
-                seeds = Seeds(draws, scene.layers, wanted[at])
-                layer_result = {name: values[at] for name, values in result.items()}
-                self._fill_layer(filler, missing[at], asked[at], seeds, layer_result)
+        seeds = [(self.seed, draw, *layer) for draw in range(self.draws)]
+
+        def fill_with(filler: LayerFiller | SeriesFiller, asked: Booleans, told: Booleans) -> None:
+            for at in np.flatnonzero(told.any(axis=(1, 2))).tolist():
+                reached, found = filler.fill(wanted[at], asked[at], seeds)
+                flags[at][told[at] & ~reached] = TOO_FAR.mask
+                self._write(found, asked[at] & reached, {n: own[at] for n, own in result.items()})
+
+        if not self.is_series and missing.any():
+            fill_with(LayerFiller(scene, core, self.max_distance, self.log), asked, missing)
+        # Among a few layers, the others fill only what a layer's own pixels do not reach.
+        if self.series and (left := asked & np.isnan(prediction)).any():
+            flags[left] &= REPLACED.mask
+            if series_filler.has_data(scene, self.log):
+                own = scene if self.is_series else scene._replace(guides=())
+                fill_with(SeriesFiller(own, core, self.max_distance, self.log, model), left, left)
+            else:
+                flags[left] = TOO_FAR.mask
         if self.interval:
-            result["lower"], result["upper"] = interval(prediction, result["sd"], self.log)
+            ends = interval(prediction, result["sd"], self.log)
+            result["lower"], result["upper"] = (self._limited(end) for end in ends)
         return result
 
-    def _fill_layer(
-        self,
-        filler: LayerFiller,
-        missing: NDArray[np.bool_],
-        asked: NDArray[np.bool_],
-        seeds: Seeds,
-        result: dict[str, NDArray[Any]],
-    ) -> None:
+    def _write(self, found: Prediction, where: Booleans, result: dict[str, NDArray[Any]]) -> None:
         """Write one layer's predictions, draws and flags into ``result``, in the data's unit."""
-        reached, wanted, (mean, variance, errors) = filler.fill(
-            seeds.current, missing & asked, seeds
-        )
+        mean, variance, errors, doubtful = found
         with np.errstate(over="ignore", invalid="ignore"):
             for draw, error in zip(result["draws"], errors, strict=True):
-                draw[wanted] = np.exp(mean + error) if self.log else mean + error
+                draw[where] = self._limited(np.exp(mean + error) if self.log else mean + error)
             if self.log:
                 mean = np.exp(mean + variance / 2)
                 variance = mean**2 * np.expm1(variance)
-            result["prediction"][wanted] = mean
+            result["prediction"][where] = self._limited(mean)
             # Even in a flat lake, a filled pixel is told from a known one by its sd.
-            result["sd"][wanted] = np.maximum(np.sqrt(variance), np.finfo(np.float32).tiny)
-        result["flags"][missing & ~asked] = NOT_ASKED.mask
-        result["flags"][missing & ~reached] = TOO_FAR.mask
-        result["flags"][wanted & np.isnan(result["prediction"])] = TOO_FEW.mask
+            result["sd"][where] = np.maximum(np.sqrt(variance), np.finfo(np.float32).tiny)
+        flags = np.where(np.isnan(mean), TOO_FEW.mask, DOUBTFUL.mask * doubtful)
+        result["flags"][where] |= flags.astype(np.uint8)
+
+    def _limited(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.clip(values, *self.limits) if self.limits else values
 
 
 def interval(prediction: NDArray[Any], sd: NDArray[Any], log: bool) -> tuple[Any, Any]:

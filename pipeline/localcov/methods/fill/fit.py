@@ -6,8 +6,7 @@ with a power law as the prior, and then over a local one, with the regional fit 
 
 The constants were chosen by trial, hiding pixels of the terrain, optical, radar and thermal scenes
 that have no star in docs/validation/fill.md. tests/calibration/fill_fit.py shows that the scores
-are flat round them. RESIDUAL_ALPHA is not among those that it varies: it belongs with the constants
-of `regression`.
+are flat round them.
 """
 
 from functools import cache
@@ -58,8 +57,8 @@ REGIONAL_WINDOW, LOCAL_WINDOW, WIDENING = Window(50.0, 1000.0, 0.05), Window(6.0
 #: The prior sds of the regional fit about a power law, and of a patch's about the regional fit.
 REGIONAL_SPREAD = octaves.Spread(bend=2, tilt=1, nugget=2, slope=2, ellipse=0.5, band=0.2)
 LOCAL_SPREAD = octaves.Spread(bend=0.7, tilt=0.5, nugget=1.5, slope=1, ellipse=0.5, band=0.2)
-#: The exponent of that power law: for a layer itself, and for its residual in a stack.
-PRIOR_ALPHA, RESIDUAL_ALPHA = 1.5, 0.9
+#: The exponent of that power law.
+PRIOR_ALPHA = 1.5
 #: Kriging updates a variogram's scale from the patch's neighbours. The fitted scale then counts as
 #: one neighbour for every PRECISION_PER_COUNT of its data's precision, up to MAX_PRIOR_COUNT.
 PRECISION_PER_COUNT, MAX_PRIOR_COUNT = 4.0, 10.0
@@ -70,11 +69,11 @@ LOG_BIAS_OFFSET = 0.8
 class Variograms:
     """Fits variograms to ``cells``, which `cell_increments` made for `STENCILS`.
 
-    No window's radius exceeds ``reach``. ``residual`` says that they are of a stack's residual.
+    No window's radius exceeds ``reach``.
     """
 
-    def __init__(self, cells: Floats, reach: float, residual: bool = False) -> None:
-        self.reach, self.alpha = float(reach), RESIDUAL_ALPHA if residual else PRIOR_ALPHA
+    def __init__(self, cells: Floats, reach: float) -> None:
+        self.reach = float(reach)
         self.cells = [cells]
         while len(self.cells) < LEVELS:
             fine = self.cells[-1]
@@ -84,7 +83,7 @@ class Variograms:
         """The parameters at ``places`` for patches of size ``level``, and their prior counts."""
         nodes, which = np.unique(np.floor(places / REGION + 0.5), axis=0, return_inverse=True)
         logs, weights = self._observed(nodes * REGION, LEVELS - 1, *REGIONAL_WINDOW)
-        starts = np.tile(octaves.power_law(self.alpha), (len(nodes), 1))
+        starts = np.tile(octaves.power_law(PRIOR_ALPHA), (len(nodes), 1))
         regional = fit(starts, _modes(REGIONAL_SPREAD, 8), STENCILS, logs, weights, 8)
         width, min_count = LOCAL_WINDOW.width * WIDENING**level, LOCAL_WINDOW.min_count * 2**level
         logs, weights = self._observed(places, level, width, min_count, LOCAL_WINDOW.error)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
 from localcov import checks
@@ -15,8 +16,8 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import Area
-from localcov.io.pairing import matched, warn_of_one_date
-from localcov.io.second import second_raster
+from localcov.io.masks import SELECTED, Selection, is_quick_to_read
+from localcov.io.pairing import matched
 from localcov.metadata import keys
 from localcov.metadata.description import Description
 from localcov.methods.arguments import (
@@ -28,11 +29,12 @@ from localcov.methods.arguments import (
     RasterLike,
     Rasters,
 )
-from localcov.methods.fill import holes
+from localcov.methods.fill import holes, sample
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.inputs import guide_rasters
-from localcov.methods.fill.mask import Selection, left_out
-from localcov.methods.fill.series import Series
+from localcov.methods.fill.series.dates import Series
+from localcov.methods.fill.series.filler import REACH
+from localcov.methods.fill.unused import left_out
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator
@@ -42,6 +44,9 @@ from localcov.rasters.source import as_raster
 
 #: A guide's own gaps are kriged this many pixels in.
 _GUIDE_REACH = 32
+#: On a series with a longer side than this, a wide halo costs memory. So the default distance is
+#: cut to the reach that the kriging needs anyway. It bears only on pixels that no date has.
+_LARGE, _DEFAULT_DISTANCE = 768, 128
 
 
 def fill(
@@ -55,6 +60,10 @@ def fill(
     mask: RasterLike | FilePath | None = None,
     mask_values: Numbers | None = None,
     mask_bits: Numbers | None = None,
+    mask_buffer: Length | None = None,
+    max_cloud: float | None = None,
+    every: str | None = None,
+    limits: Numbers | None = None,
     draws: int = 0,
     seed: int = 0,
     validate: bool = False,
@@ -67,7 +76,8 @@ def fill(
     A missing pixel is predicted by the weighted sum of known ones that has the least expected
     squared error, under a variogram that is fitted to the increments round its patch of gap. That
     is intrinsic kriging, which needs no mean, sill or range. Spikes and stray pixels do not steer
-    the fill. The result is lazy; only ``validate``, ``log`` and a mask read a sample at once.
+    the fill. The result is lazy; only ``validate``, ``max_cloud``, ``log`` and a mask read a sample
+    at once.
 
     Parameters
     ----------
@@ -78,7 +88,7 @@ def fill(
         Fill no farther from a known pixel: in pixels, or such as 2km. Make it half the width of the
         widest gap to be closed.
     along : str, optional
-        Borrow from the other layers along time, band or such. Without it, each layer is filled
+        Borrow from the other layers: time, band or time,band. Without it, each layer is filled
         alone.
     guide : RasterLike or path, or a sequence of them, optional
         Borrow from a raster of the same ground. That may be an older or coarser DEM, in any unit
@@ -97,6 +107,17 @@ def fill(
     mask_bits : int, str or sequence of int, optional
         Fill where the mask has any of these bits. They count from 0. The clouds and shadows of
         Landsat's QA_PIXEL are 1,3,4.
+    mask_buffer : int or str, optional
+        Widen the mask by this much: in pixels, or such as 20m.
+    max_cloud : float, optional
+        Set aside the dates with more cloud than this, such as 0.8. They are filled whole from the
+        others. Cloud is what the mask selects, or else gaps, counted in up to a million pixels.
+    every : str, optional
+        Give just regular dates, such as 10D, 1W or 1MS. They start on the first date's day. One
+        that falls on the day of an image keeps its known pixels.
+    limits : str or pair of float, optional
+        The lowest and highest possible value, such as 0,100. They hold for predictions, intervals
+        and draws. A known value beyond them is filled like a gap, and flagged.
     draws : int
         Add this many simulations with realistic texture. Run an
         analysis on each to carry the error forward.
@@ -132,8 +153,8 @@ def fill(
     -----
     Nothing needs tuning: use ``validate`` to see whether a guide, ``along`` or ``log`` helps. A
     guide, mask or area may lie on any grid. With ``along``, a pixel that another layer has is
-    filled however far it lies from those of its own. Chunks overlap by 256 pixels more than
-    ``max_distance``, and by more with guides.
+    filled however far it lies from those of its own. Five or more dates are filled as a series:
+    how they go together is learnt from a sample of the whole raster.
 
     References
     ----------
@@ -154,6 +175,7 @@ def fill(
     From a shell::
 
         localcov fill dem.tif filled.tif --holes-only --validate
+        localcov fill ndvi.nc filled.zarr --along time --every 10D --limits -1,1
     """
     source = as_raster(raster)
     grid = Grid.of(source)
@@ -165,70 +187,145 @@ def fill(
             stacklevel=2,
         )
     lengths = Lengths(grid)
-    selection = Selection.of(mask_values, mask_bits, mask is not None)
-    guides = guide_rasters(guide, source, bool(log))
-    filler = Filler(
-        max_distance=lengths.pixels("max_distance", max_distance, 1, 4096),
-        log=bool(log),
-        draws=checks.whole("draws", draws, 0, 10_000),
-        seed=checks.whole("seed", seed, 0),
-        mask=None if mask is None else selection,
-        within=within is not None,
-        guides=len(guides),
-        series=Series.of(source, along) if along else None,
-        interval=bool(interval),
-    )
-    if filler.draws and "draw" in (*source.dims, *source.coords):
-        raise LocalcovError("the raster has a coordinate named draw already: rename it")
-    options = {name: getattr(filler, name) for name in ("max_distance", "log", "draws", "seed")}
-    options |= {"holes_only": bool(holes_only), "mask": None}
-    inputs = [source]
+    selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths)
+    distance = lengths.pixels("max_distance", max_distance, 1, 4096)
+    series = Series.of(source, along) if along else None
+    if series and series.others:  # A block has its dates first.
+        source = source.transpose(..., series.dim, *series.others, *grid.dims)
+    inputs, notes, labels = [source], lengths.notes, None
+    options: dict[str, Any] = {"holes_only": bool(holes_only), "mask": None}
     if mask is not None:
-        laid = second_raster(mask, source, "the mask", "nearest")
-        warn_of_one_date(laid, source, "the mask")
-        inputs.append(matched(laid, source, "the mask"))
-        options["mask"] = _name(inputs[-1])
-        options |= {f"mask_{k}": list(v) for k, v in asdict(selection).items() if v}
+        inputs.append(selection.on(mask, source))
+        options |= {"mask": _name(inputs[-1]), **selection.options}
+    if max_cloud is not None:
+        series = _without_cloudy_dates(series, inputs, max_cloud, notes)
+    if every is not None:
+        series, labels = _needing_along("--every", series).every(source, every)
+    if holes_only and series and (series.others or series.regular):
+        raise LocalcovError("--holes-only does not go with --every or time,band: use --within")
     if within is not None:
         what = "the area of --within"
         inputs.append(matched(Area.of(within, what).on(source), source, what))
         options["within"] = _name(inputs[-1])
-    notes, counting = lengths.notes, None
+    guides = guide_rasters(guide, source, bool(log))
+    short = series and series.is_long and distance == _DEFAULT_DISTANCE and max(grid.shape) > _LARGE
+    filler = Filler(
+        max_distance=REACH if short else distance,
+        log=bool(log),
+        draws=checks.whole("draws", draws, 0, 10_000),
+        seed=checks.whole("seed", seed, 0),
+        masked=mask is not None,
+        within=within is not None,
+        holes_only=bool(holes_only),
+        guides=len(guides),
+        series=series,
+        interval=bool(interval),
+        limits=_limits(limits),
+    )
+    if filler.draws and "draw" in (*source.dims, *source.coords):
+        raise LocalcovError("the raster has a coordinate named draw already: rename it")
+    counting = None
     if mask is not None or log:
-        counting = left_out(filler.mask, filler.log, inputs)
-        if all(_is_quick_to_read(array) for array in (raster, mask)):
+        counting = left_out(selection if filler.masked else None, filler.log, inputs)
+        if all(is_quick_to_read(array) for array in (raster, mask)):
             notes, counting = [*notes, *counting.compute()], None
     outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
-    for own in guides:
-        closed = fill(own, _GUIDE_REACH, chunk=chunk)
-        for name in "prediction", "sd":
-            inputs.append(closed[name])
-            inputs[-1].encoding = own.encoding
+    inputs += _guide_inputs(guides, filler, chunk)
     given = {
-        "along": along,
+        "along": along if series is None or not series.others else [series.dim, *series.others],
         "guide": [*dict.fromkeys(map(_name, guides))],
         "interval": bool(interval),
+        "every": every,
+        "limits": filler.limits
+        and [limit if np.isfinite(limit) else None for limit in filler.limits],
     }
-    options |= {name: value for name, value in given.items() if value}
+    recorded = {
+        "max_distance": distance,
+        "log": filler.log,
+        "draws": filler.draws,
+        "seed": filler.seed,
+    }
+    options = recorded | options | {name: value for name, value in given.items() if value}
+    options |= {} if max_cloud is None else {"max_cloud": float(max_cloud)}
     notes += _advice(filler, source)
-    attrs = validation(filler, inputs, bool(holes_only)) if validate else {}
+    attrs = validation(filler, inputs) if validate else {}
     if notes := [*notes, *filter(None, [attrs.get(keys.NOTE)])]:
         attrs[keys.NOTE] = "\n".join(notes)
+
+    def shared(windows: int) -> Any:
+        parts = [outsides, sample.models(filler, inputs, windows) if series else None, counting]
+        return None if all(p is None for p in parts) else dask.delayed(tuple, pure=True)(parts)
+
     estimator = Estimator(
         "fill",
         filler,
         filler.outputs(source),
         filler.halo,
         options=options,
-        shared=None
-        if outsides is counting
-        else dask.delayed(tuple, pure=True)([outsides, counting]),
+        shared=shared(sample.WINDOWS),
+        rough_shared=shared(1),
         description=_description(mask is not None),
         scratch_bytes=filler.scratch_bytes,
-        along=filler.series.along if filler.series else None,
+        along=series.along(labels) if series else None,
         attrs=attrs,
     )
     return overlap.apply(estimator, *inputs, chunk=chunk)
+
+
+def _needing_along(flag: str, series: Series | None) -> Series:
+    if series is None:
+        raise LocalcovError(f"{flag} is for a series: give --along time too")
+    return series
+
+
+def _without_cloudy_dates(
+    series: Series | None, inputs: list[xr.DataArray], most: float, notes: list[str]
+) -> Series:
+    """``series`` with its cloudier dates set aside, which ``notes`` is told of."""
+    series, most = _needing_along("--max-cloud", series), checks.number("max_cloud", most, 0, 1)
+    source, cloud = inputs[0], inputs[-1]  # The last is the mask, if there is one.
+    if series.dim not in cloud.dims:
+        raise LocalcovError(f"--max-cloud needs a mask for each {series.dim}: leave it out")
+    cloud = cloud.transpose(..., *Grid.of(source).dims)
+    shares = sample.cloud_shares(cloud, series.dim, masked=len(inputs) > 1)
+    if (aside := shares > most).all():
+        raise LocalcovError(
+            f"every date has more cloud than --max-cloud {most:g}, and the clearest has "
+            f"{shares.min():.2f}: raise it, or check the mask"
+        )
+    names = [str(label)[:10] for label in source[series.dim].values[aside]]
+    listed = f": {', '.join(names[:6])}{' and more' * (len(names) > 6)}" * bool(names)
+    notes.append(
+        f"Set aside {len(names)} of {len(aside)} dates with over {most:.0%} cloud{listed}."
+    )
+    return replace(series, set_aside=tuple(np.flatnonzero(aside).tolist()))
+
+
+def _limits(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    try:
+        low, high = given.split(",") if isinstance(given, str) else given
+        low, high = (
+            float(v if str(v).strip() not in ("", "None") else end)
+            for v, end in ((low, "-inf"), (high, "inf"))
+        )
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise LocalcovError(f"limits must be a low and a high value, as in 0,100, not {given!r}")
+    return low, high
+
+
+def _guide_inputs(
+    guides: list[xr.DataArray], filler: Filler, chunk: int | None
+) -> Iterator[xr.DataArray]:
+    """A series takes guides with their gaps. Otherwise those are closed first, and have an sd."""
+    for own in guides:
+        closed = None if filler.is_series else fill(own, _GUIDE_REACH, chunk=chunk)
+        for array in [own] if closed is None else [closed["prediction"], closed["sd"]]:
+            array.encoding = own.encoding
+            yield array
 
 
 def _advice(filler: Filler, source: xr.DataArray) -> Iterator[str]:
@@ -246,16 +343,11 @@ def _name(array: xr.DataArray) -> str:
     return str(array.encoding.get(keys.INPUT, "an array"))
 
 
-def _is_quick_to_read(given: Any) -> bool:
-    """Whether it is a file or in memory, and not a computation that is yet to be made."""
-    return not dask.is_dask_collection(given) or keys.READ in getattr(given, "encoding", {})
-
-
 def _description(masked: bool) -> Description:
     advice = "\nA mask selects the pixels where it is neither 0 nor its own nodata."
     return Description(
         leading=("prediction", "sd"),
-        heading=("max_distance", "along", "log"),
+        heading=("max_distance", "along", "every", "log"),
         completes="prediction",
         counted="sd",
         counted_as="filled",
@@ -269,6 +361,6 @@ def _gaps(filler: Filler, inputs: Sequence[xr.DataArray]) -> xr.Variable:
     chunks = dict.fromkeys(Grid.of(inputs[0]).dims, 2048)
     variables = [chunked(array.variable, chunks) for array in inputs]
     gaps = variables[0].isnull()
-    if filler.mask:
-        gaps = xr.apply_ufunc(filler.missing, *variables, dask="parallelized", output_dtypes=[bool])
+    if filler.masked:
+        gaps = gaps | (variables[1] == SELECTED) & (variables[-1] > 0 if filler.within else True)
     return gaps.transpose(..., filler.series.dim) if filler.series else gaps

@@ -22,8 +22,8 @@ from localcov.numerics.arrays import Integers
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048
-#: The lattice's spacing, which is less than any halo.
-_SPACING = 160
+#: The lattice's spacing. A halo must be wider.
+SPACING = 160
 
 
 class _Runs(NamedTuple):
@@ -77,7 +77,7 @@ class OpenGaps:
             across, along = places[axis], places[1 - axis]
             if not (axis and self.period):
                 is_open[lines[(across == 0) | (across == self.shape[axis] - 1)]] = True
-            chosen = across % _SPACING == 0
+            chosen = across % SPACING == 0
             positions = across[chosen, None] * self.shape[1 - axis] + along
             is_open[lines[chosen][self.lattice[axis].at(positions) > 0]] = True
         return is_open[labels] & gaps
@@ -87,7 +87,7 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     """A lazy dictionary from the index of each layer of ``gaps`` to its `OpenGaps`."""
     gaps = gaps.transpose(..., *grid.dims)[..., : grid.period]
     sizes = dict.fromkeys(gaps.dims[:-2], 1)
-    if not gaps.chunks or min(max(chunks) for chunks in gaps.chunks[-2:]) < 2 * _SPACING:
+    if not gaps.chunks or min(max(chunks) for chunks in gaps.chunks[-2:]) < 2 * SPACING:
         sizes |= dict.fromkeys(grid.dims, _CHUNK)
     array = gaps.chunk(sizes).data
     cuts = [np.cumsum([0, *chunks]).tolist() for chunks in array.chunks[-2:]]
@@ -122,7 +122,7 @@ def _label_chunk(
     sides, lattice, zero = [], [], np.zeros(1, int)
     for axis, lines in enumerate((labels, labels.T)):
         sides.append((_Runs.of(numbers[lines[:1]], zero), _Runs.of(numbers[lines[-1:]], zero)))
-        chosen = np.arange(-origin[axis] % _SPACING, len(lines), _SPACING)
+        chosen = np.arange(-origin[axis] % SPACING, len(lines), SPACING)
         firsts = (origin[axis] + chosen) * shape[1 - axis] + origin[1 - axis]
         lattice.append(_Runs.of(numbers[lines[chosen]], firsts))
     return _ChunkLabels(len(rim) - 1, tuple(sides), tuple(lattice))

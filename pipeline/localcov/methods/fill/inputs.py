@@ -11,8 +11,7 @@ from localcov.io.pairing import matched
 from localcov.io.second import second_raster
 from localcov.rasters.naming import chunked
 
-#: An engineering limit: with a stack's 48 layers and its common part, each must have one of 64
-#: bits.
+#: An engineering limit: each guide of a block must have one of 64 bits.
 MOST_GUIDES = 12
 
 

@@ -50,10 +50,6 @@ class Seeds(NamedTuple):
     layers: Sequence[int] = (0,)
     current: int = 0
 
-    def along(self) -> list[Sequence[int]]:
-        """The seeds for the draws of kriging along the stack."""
-        return [(*seed, self.layers[0], 2) for seed in self.draws]
-
     def noise(self, seed: tuple[int, ...]) -> tuple[NDArray[Any], ...]:
         """The random numbers of one draw, in the order of the fields of `Noise`."""
         random = np.random.default_rng(seed)
@@ -153,16 +149,14 @@ class PatchKriging:
         """Index ``values`` for the search for neighbours, and sum their squared increments."""
         gap_distance = neighbours.distance_to(self._missing, neighbours.MAX_GAP_DISTANCE)
         ranks, choices = neighbours.rank_pixels(~np.isnan(values), gap_distance)
-        arrays, reach = (guides or Guides.none())[:5], self.reach + _SEARCH_REACH
+        arrays, reach = (guides or Guides.none())[:4], self.reach + _SEARCH_REACH
         known = neighbours.KnownPixels(values, gap_distance, ranks, choices, reach, *arrays)
         cells = (
             regression.increments(values, STENCILS)
             if regression
             else cell_increments(values, STENCILS, 0)
         )
-        return known, Variograms(
-            cells, self.reach + _FIT_REACH, bool(guides and guides.common_weight)
-        )
+        return known, Variograms(cells, self.reach + _FIT_REACH)
 
     def _patches(
         self, frame: tuple[slice, ...], wanted: Booleans, guides: Guides | None, seeds: Seeds
@@ -171,8 +165,7 @@ class PatchKriging:
         gaps = (self.depth > 0) & (self.depth <= self.reach)
         regression = guides and Regression(self.values, gaps, guides, self.reach)
         known, variograms = self._prepare(self.values, guides, regression)
-        # A stack's guides may well explain a layer's isolated outliers, so none is screened out.
-        screened = bool(guides and guides.common_weight)
+        screened = False
         rows, columns = np.nonzero(wanted)
         top, left = frame[0].start, frame[1].start
         depth = self.depth[frame][wanted]

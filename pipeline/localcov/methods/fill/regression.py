@@ -3,15 +3,14 @@
 A layer z is modelled as z = Σ b_g x_g + r, where x_g are its guides and the residual r is kriged.
 The slopes b are fitted to increments Δ, so that offsets, tilts and seasons drop out. They minimise
 
-    Σ (Δz - Σ b_g Δx_g)² + Σ λ_g (b_g - m_g)² + Σ κ_g b_g²
+    Σ (Δz - Σ b_g Δx_g)² + Σ (λ_g + κ_g) b_g²
 
-over a window round each square of `SIDE` pixels. The ridge λ and the prior mean m come from
+over a window round each square of `SIDE` pixels. The ridge λ comes from
 `Guides`, and κ penalises a guide that is only imputed in the gap. Each patch solves this again with
 the κ of its own gap.
 
-The constants were chosen by trial on MODIS NDVI, sea temperatures, Landsat's bands over Olinda, two
-DEMs of Mount Rainier and a simulated series of fields. None is derived. The starred rows of
-docs/validation/fill.md score other scenes.
+The constants were chosen by trial on Landsat's bands over Olinda, two DEMs of Mount Rainier, MODIS
+NDVI and sea temperatures. The starred rows of docs/validation/fill.md score other scenes.
 """
 
 from typing import NamedTuple
@@ -23,26 +22,21 @@ from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import regression as kernels
 from localcov.methods.fill.kernels.neighbours import distance_to
 from localcov.methods.fill.kernels.regression import SIDE
-from localcov.methods.fill.octaves import ELLIPSES
-from localcov.methods.fill.series import matrix_sqrt
 from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics.linalg import matrix_sqrt
 
 #: The slopes at a pixel depend on pixels up to this far away. It adds to the halo.
 MARGIN = 128
 #: Order, lag and weight of the increments. Second ones are nearly independent even on smooth
-#: ground, so a useless guide is soon found out. First ones get more out of a noisy stack.
+#: ground, so a useless guide is soon found out.
 INCREMENTS = ((2, 1, 1.0), (2, 3, 1.0), (2, 9, 0.7))
-STACK_INCREMENTS = ((1, 1, 1.0), (1, 3, 1.0), (1, 9, 0.7))
 #: With more guides than this, a square with few gaps uses only some increments, to save time.
 _MANY_GUIDES = 12
 #: The window, in squares: its weights fall to a quarter at WIDTH, and to 0 at RADIUS beyond the
 #: nearest data.
 WIDTH, RADIUS = 4.0, 3.0
-#: The ridge for a guide whose ``prior_sd`` is 1 weighs as much as RIDGE increments. A stack adds
-#: the share STACK_RIDGE of all its increments, since what holds round a gap need not hold in it.
-RIDGE, STACK_RIDGE = 300.0, 0.1
-#: This share of the slopes' prior mean goes to the nearest layers, and the rest to the common part.
-NEAR_SHARE = 0.3
+#: The ridge for a guide whose ``prior_sd`` is 1 weighs as much as RIDGE increments.
+RIDGE = 300.0
 #: The factors in κ on the odds that a layer is imputed in the gap, and that all layers are.
 IMPUTED_PENALTY, ALL_IMPUTED_PENALTY = 0.05, 1.0
 #: The prior sd of a patch's common factor on its slopes. Its variance grows by WEAK_GAIN_VARIANCE
@@ -50,12 +44,6 @@ IMPUTED_PENALTY, ALL_IMPUTED_PENALTY = 0.05, 1.0
 GAIN_SD, WEAK_GAIN_VARIANCE = 0.1, 0.05
 #: Each fitted slope raises the variance by this over the number of increments, plus RIDGE.
 INCREMENTS_PER_SLOPE = 4.0
-#: The variance is raised by this share if the layer was winsorised.
-WINSOR_INFLATION = 0.25
-#: Wide features are few, so a stack explains them less well in a gap than round it. From the
-#: variogram's term OVERFIT_FROM on, coefficients are multiplied by the ratio of the whole variance
-#: to the residual's, to OVERFIT_POWER.
-OVERFIT_POWER, OVERFIT_FROM = 0.3, 3
 #: The factor on the expected error variance of an imputed value, and the share of that variance
 #: which the residual's variogram holds already, where a guide is imputed at known pixels.
 IMPUTATION_FACTOR, IMPUTATION_IN_VARIOGRAM = 2.0, 0.2
@@ -107,12 +95,7 @@ class Regression:
         counts = absences(known, has_data)
         every = 1 << np.searchsorted([0.3, 0.7], counts[:, -1] / SIDE**2 * (size > _MANY_GUIDES))
         sources = np.ascontiguousarray(np.column_stack([np.argwhere(has_data), every]))
-        sums = kernels.products(
-            values,
-            guides.values,
-            np.array(STACK_INCREMENTS if guides.common_weight else INCREMENTS),
-            sources,
-        )
+        sums = kernels.products(values, guides.values, np.array(INCREMENTS), sources)
         sums = pooled(sums, has_data, radii)
         self.count = np.maximum(sums[:, -1], 1e-9)
         self.matrices = sums[:, :-1].reshape(-1, size + 1, size + 1).copy()
@@ -134,16 +117,9 @@ class Regression:
         guides = self.guides
         self.squares = np.einsum("nii->ni", self.matrices)[:, :-1]
         self.imputation_squares = np.zeros_like(self.squares)
-        if guides.layers:
-            stack, common = slice(guides.layers), guides.layers
-            shared = self.squares[:, common, None]
-            both, common_weight = self.matrices[:, stack, common], guides.common_weight
-            own = np.abs(
-                self.squares[:, stack] - 2 * common_weight * both + common_weight**2 * shared
-            )
-            self.imputation_squares[:, stack] = own / np.maximum(
-                1 - self.absent_in_known[:, stack], 0.2
-            )
+        stack = slice(guides.layers)
+        known = np.maximum(1 - self.absent_in_known[:, stack], 0.2)
+        self.imputation_squares[:, stack] = self.squares[:, stack] / known
 
     def _solve(self, which: Integers, absent: Floats, max_absent: float = 0.5) -> Floats:
         """For the squares ``which``: the slopes, and last the residual sum of squares.
@@ -155,7 +131,7 @@ class Regression:
         source, rasters = guides.sources, guides.raster_variance.shape[2]
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.nan_to_num(self.residual[which] / self.matrices[which, -1, -1], nan=1) + 1e-6
-            ridge = share * (RIDGE / self.count[which] + STACK_RIDGE * guides.common_weight)
+            ridge = share * RIDGE / self.count[which]
             prior, odds = ridge[:, None] * squares / guides.prior_sd**2, absent / (1 - absent)
             penalties = prior + IMPUTED_PENALTY * odds * self.imputation_squares[which]
             stacked = source < bool(guides.layers)
@@ -167,11 +143,7 @@ class Regression:
                 lacking = (absent[:, g] > max_absent) | (self.absent_in_known[which, g] > 0.5)
                 penalties[np.ix_(lacking, source == number)] = np.inf
             penalties[~(penalties < 30 * squares + 2 * prior)] = np.inf
-            prior_share = guides.prior_share * (1 - absent) * (penalties < np.inf)
-            prior_share *= NEAR_SHARE / (prior_share.sum(axis=1, keepdims=True) + 0.05)
-            prior_share[:, guides.layers] = guides.common_weight - prior_share.sum(axis=1)
-            prior_terms = np.where(penalties < np.inf, prior * prior_share, 0)
-        return kernels.ridge(self.matrices, which, penalties, prior_terms)
+        return kernels.ridge(self.matrices, which, penalties)
 
     def increments(self, values: Floats, stencils: Integers) -> Floats:
         """As `cell_increments`, for the residual of each square's own slopes."""
@@ -211,26 +183,15 @@ class Regression:
         variance_shares[:, :-1] = (
             IMPUTATION_FACTOR * slopes**2 * self.imputation_squares[which] / residual[:, None]
         )
-        if guides.layers and guides.common_weight:
-            explained = np.maximum(self.matrices[which, -1, -1] / residual - 1, 0)
-            variance_shares[:, guides.layers] = IMPUTATION_FACTOR * explained
         variance_shares /= 1 + IMPUTATION_IN_VARIOGRAM * (
             variance_shares[:, :-1] * self.absent_in_known[which]
         ).sum(axis=1, keepdims=True)
         used, count = (slopes != 0).sum(axis=1), self.count[which]
-        variance_shares *= (
-            1 + WINSOR_INFLATION * guides.winsorised + INCREMENTS_PER_SLOPE * used / (count + RIDGE)
-        )[:, None]
+        variance_shares *= (1 + INCREMENTS_PER_SLOPE * used / (count + RIDGE))[:, None]
         gain_variance = GAIN_SD**2 + WEAK_GAIN_VARIANCE * residual / np.maximum(
             self.matrices[which, -1, -1] - residual, residual / 50
         )
-        log_inflation = np.log(residual / (self.fitted[which, -1] + 1e-300))[:, None].repeat(
-            ELLIPSES, axis=1
-        )
-        explained = np.clip(self.matrices[which, -1, -1] / residual, 1, 30)
-        log_inflation[:, OVERFIT_FROM:] += (
-            OVERFIT_POWER * guides.common_weight * np.log(explained)[:, None]
-        )
+        log_inflation = np.log(residual / (self.fitted[which, -1] + 1e-300))[:, None]
         return Slopes(slopes, variance_shares, gain_variance, log_inflation)
 
 

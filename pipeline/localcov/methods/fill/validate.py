@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -20,7 +19,8 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.layers import Scene
+from localcov.methods.fill.sample import read
+from localcov.methods.fill.scene import Scene
 from localcov.numerics.arrays import Booleans, Floats
 from localcov.rasters import sampling
 from localcov.rasters.source import data_units
@@ -54,10 +54,14 @@ def scores(error: Floats, sd: Floats, weights: Floats | None = None) -> dict[str
     return {"rmse": square**0.5, "mae": mae, "crps": crps, "coverage": coverage}
 
 
-def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool) -> dict[str, Any]:
+def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]:
     """The attributes that report the scores."""
-    filler, random = replace(filler, draws=0, interval=True), np.random.default_rng(0)
-    windows = list(_sample(inputs, filler, holes_only))
+    series = filler.series and replace(filler.series, regular=())
+    filler, random = (
+        replace(filler, draws=0, interval=True, series=series),
+        np.random.default_rng(0),
+    )
+    windows = list(_sample(inputs, filler))
     shaped = [window for window in windows if window.gaps.any()]
     where = "gaps shaped like the raster's own"
     if not shaped:
@@ -99,30 +103,26 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray], holes_only: bool)
     return attrs | {"validation_pixels": len(error), keys.NOTE: note}
 
 
-def _sample(inputs: Sequence[xr.DataArray], filler: Filler, holes_only: bool) -> Iterator[_Window]:
+def _sample(inputs: Sequence[xr.DataArray], filler: Filler) -> Iterator[_Window]:
     """Windows with data. No two hold the same pixel of the same layer."""
     dims, series, found, plain = Grid.of(inputs[0]).dims, filler.series, 0, 0
     count, side, source = _WINDOWS, _SIDE, inputs[0]
     if series:
         count, side = count // 2, side // 2
-        source = source.isel({series.dim: slice(None, None, series.along.group)})
+        first = {series.dim: slice(None, None, len(series.groups[0]))}
+        source = source.isel(first | dict.fromkeys(series.others, 0))
     for window in sampling.windows(source, dims, side, 8 * count):
-        wanted = layers = range(1)
-        if series:
-            first = cast(int, window[series.dim]) * series.along.group
-            wanted = range(first, min(first + series.along.group, len(series.positions)))
-            layers = series.needs(wanted)
-            window[series.dim] = slice(layers.start, layers.stop)
-        parts = [
-            a.variable.isel(window, missing_dims="ignore").transpose(..., *dims) for a in inputs
-        ]
-        arrays = [np.array(part, float) for part in dask.compute(*(part.data for part in parts))]
-        sample = _Window(*filler.scene(arrays, (0, 0), layers))
+        wanted = series.groups[cast(int, window.pop(series.dim))] if series else range(0)
+        dates = series.needs(wanted) if series else []
+        arrays = read(filler, [array.variable for array in inputs], window, dates, dims)
+        scene, chosen, asked = filler.scene(arrays, (0, 0), dates, wanted)
+        scene = scene._replace(outside=np.broadcast_to(scene.outside, scene.values.shape))
+        sample = _Window(scene, np.zeros(scene.values.shape, bool))
+        sample.gaps[chosen] = asked
         if not sample.known.any():
             continue
-        for layer, gaps, known in zip(sample.scene.layers, sample.gaps, sample.known, strict=True):
-            gaps &= layer in wanted
-            if holes_only:
+        for gaps, known in zip(sample.gaps, sample.known, strict=True):
+            if filler.holes_only:
                 gaps &= ndimage.binary_fill_holes(known)
             near = sample.known.any(axis=0) if series else known
             gaps &= ndimage.distance_transform_edt(~near) <= filler.max_distance

@@ -10,8 +10,8 @@ c'C⁻¹d and the variance 2 γ(t, a) - c'C⁻¹c. With C = U'U, a vector is cal
 multiplied by U'⁻¹. With guides, what is kriged is the residual of the regression on them.
 
 The weights in `variance_factor` were set by trial on the single scenes that have no star in
-docs/validation/fill.md. The limits in `flat_level`, and those on the temporal variance, are
-empirical too, but their data are not on record.
+docs/validation/fill.md. The limits in `flat_level` are empirical too, but their data are not on
+record.
 """
 
 from typing import NamedTuple
@@ -329,13 +329,11 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
         anchor_residual = load_points(known, slopes, found, size, end, points)
         unpack(patches.parameters[patch], model)
         a = factorise(model, points, size, end, workspace, to_anchor)
-        gain = gain_error = anchor_part = part_offset = mean_temporal = 0.0
+        gain = gain_error = anchor_part = part_offset = 0.0
         if len(slopes):  # Update the slopes, and krige the guides' sum for the error of that.
             factor = variance_factor(a, size, end, found[2], patches.prior_count[patch], 1.0)
             gain, gain_error = _update_gain(a, size, end, patches.gain_variance[patch], factor)
             anchor_part = guide_sum(known.guides, slopes, int(found[0, size]), int(found[1, size]))
-            for i in range(count):
-                mean_temporal += known.temporal_variance[int(found[0, i]), int(found[1, i])] / count
             kriged_part[: end - size] = 0.0
             for i in range(size):
                 whitened[i] = a[i, end + 1]
@@ -366,10 +364,6 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
             if len(slopes):
                 part = guide_sum(known.guides, slopes, int(y), int(x))
                 change += part + gain * (part - anchor_part)
-                if mean_temporal > 0:
-                    pixel_variance *= min(
-                        max(known.temporal_variance[int(y), int(x)] / mean_temporal, 0.1), 30.0
-                    )
                 pixel_variance = _total_variance(
                     known, slopes, patches.variance_shares[patch], int(y), int(x), pixel_variance
                 )

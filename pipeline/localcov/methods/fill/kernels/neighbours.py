@@ -47,7 +47,6 @@ class KnownPixels(NamedTuple):
     guides: NDArray[np.float32]
     absent: NDArray[np.uint64]
     raster_variance: NDArray[np.float32]
-    temporal_variance: NDArray[np.float32]
     layers: int
 
 

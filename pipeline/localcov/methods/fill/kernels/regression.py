@@ -33,16 +33,6 @@ def guide_sum(guides: Floats32, slopes: Floats, y: int, x: int) -> float:
 
 
 @kernel
-def add_where_absent(guides: Floats32, absent: BitSets, change: Floats32) -> None:
-    """Add a pixel's ``change`` to each guide that is imputed there."""
-    for y in range(guides.shape[0]):
-        for x in range(guides.shape[1]):
-            bits, own, step = absent[y, x], guides[y, x], change[y, x]
-            for g in range(min(len(own), 64) if bits else 0):
-                own[g] += step if bits >> uint64(g) & uint64(1) else np.float32(0)
-
-
-@kernel
 def _add_products(steps: Floats, count: int, size: int, sums: Floats) -> None:
     """Add the products of the first ``count`` rows to the upper triangle of ``sums``."""
     for i in range(0, size, 4):
@@ -162,11 +152,10 @@ def pool(sums: Floats, squares: Integers, at: Integers, radii: Floats, width: fl
 
 
 @kernel
-def ridge(matrices: Floats, which: Integers, penalties: Floats, prior_terms: Floats) -> Floats:
+def ridge(matrices: Floats, which: Integers, penalties: Floats) -> Floats:
     """Slopes, and last the residual sum of squares, for the matrices ``which`` of `products`.
 
-    ``penalties`` are added to the diagonal and ``prior_terms`` to the right-hand side. A guide with
-    an infinite penalty gets no slope.
+    ``penalties`` are added to the diagonal. A guide with an infinite penalty gets no slope.
     """
     size = penalties.shape[1]
     found, slopes = np.zeros((len(which), size + 1)), np.zeros(size)
@@ -181,13 +170,13 @@ def ridge(matrices: Floats, which: Integers, penalties: Floats, prior_terms: Flo
             for j in range(i, count):
                 system[i, j] = matrix[used[i], used[j]]
             system[i, i] += penalties[place, used[i]]
-            system[i, count] = matrix[used[i], size] + prior_terms[place, used[i]]
+            system[i, count] = matrix[used[i], size]
         solve(system, count, slopes)
         residual = matrix[size, size]
         for i in range(count):
             g, b = used[i], slopes[i]
             found[place, g] = b
-            residual -= b * (matrix[g, size] - prior_terms[place, g] + penalties[place, g] * b)
+            residual -= b * (matrix[g, size] + penalties[place, g] * b)
         found[place, size] = max(residual, 1e-12 * matrix[size, size])
     return found
 
