@@ -13,12 +13,12 @@ from typing import cast
 
 import localcov
 from localcov.cli.options import FORMS, FORMS_BY_NAME, OWN, REQUIRED, TABLE, Option
+from localcov.parameters import ENTRY, expanded
 
 #: A parameter whose description ends so gets no option.
 _PYTHON_ONLY = "In Python only."
 _GROUPS = {"Parameters": OWN, "Other Parameters": TABLE}
 _SECTION = re.compile(r"^(\w.*)\n-{3,}\n", re.MULTILINE)
-_ENTRY = re.compile(r"^(\w+) : (.*)\n((?: +.*\n?)+)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,12 @@ class Documented:
 def documented(name: str, module: str = "") -> Documented:
     """Read the public function ``name``, or else that function of ``module``."""
     function = _definition(module or f"localcov.{localcov._HOMES[name]}", name)
-    text = ast.get_docstring(function) or ""
+    text = expanded(ast.get_docstring(function) or "")
     _, *parts = _SECTION.split(text)
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     options = {}
     for section, group in _GROUPS.items():
-        for parameter, type_text, lines in _ENTRY.findall(sections.get(section, "")):
+        for parameter, type_text, lines in ENTRY.findall(sections.get(section, "")):
             option = Option(parameter, " ".join(lines.split()), group=group)
             if not option.description.endswith(_PYTHON_ONLY):
                 options[parameter] = _typed(option, function.args, type_text)

@@ -13,6 +13,7 @@ from localcov.io.location import combined
 from localcov.io.progress import Progress
 from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
+from localcov.parameters import shared_parameters
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.source import as_raster, data_units
@@ -23,6 +24,7 @@ from localcov.run.write import write
 _KEPT = ("long_name", "standard_name", "comment", "source", "references", "cell_methods")
 
 
+@shared_parameters
 def ingest(
     raster: str | os.PathLike[str] | xr.DataArray | xr.Dataset | ArrayLike,
     out: str | os.PathLike[str],
@@ -63,25 +65,11 @@ def ingest(
         Only this area, in map coordinates. It is ``(left, bottom, right, top)``.
     chunk : int, optional
         Chunk size. By default it follows from the raster's shape and the memory.
-    overwrite : bool, default False
-        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
-        stays until the new output is whole.
+    $storing: overwrite
     resume : bool, default False
         Finish or repair the output, or else begin it. Only what an earlier run with the same input
         and options left undone is computed.
-    storage_options : mapping, optional
-        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
-        workers, and into no result or message.
-    input_storage_options : mapping, optional
-        The same, for what is read alone. They add to ``storage_options``, and win over those.
-    output_storage_options : mapping, optional
-        The same, for the output alone. They add to ``storage_options``, and win over those.
-    dry_run : bool, default False
-        Tell chunks, memory, size and time; write nothing. Size and time come from computing a
-        sample of the chunks.
-    progress : bool or callable, default False
-        Show a progress bar. A function is instead called several times a second with an object
-        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
+    $storing: storage_options, input_storage_options, output_storage_options, dry_run, progress
 
     Returns
     -------

@@ -16,6 +16,7 @@ from localcov.io.store.format_1 import upgraded
 from localcov.io.store.stored import STORE_ATTRS, open_store, refuse_unfinished
 from localcov.metadata import keys
 from localcov.metadata.description import Kind, Meaning
+from localcov.parameters import shared_parameters
 from localcov.rasters.labels import result_attrs
 from localcov.rasters.overlap import RasterJob
 from localcov.run.build import BuildResult, build
@@ -27,6 +28,7 @@ from localcov.run.target import Target, suffix_of
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
 
 
+@shared_parameters
 def write(
     result: xr.Dataset | xr.DataArray,
     out: str | os.PathLike[str],
@@ -52,24 +54,14 @@ def write(
     out : str or path-like
         The result: .zarr, .tif or .nc. It may be a path or an fsspec URL. A table may also go to
         ``.csv``, ``.tsv``, ``.parquet`` or ``.gpkg``.
-    overwrite : bool, default False
-        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
-        stays until the new output is whole.
+    $storing: overwrite
     resume : bool, default False
         Finish or repair the output, or else begin it. Only what an earlier run with the same input
         and options left undone is computed. A table is compared with the output, and written if
         there is none.
     variables : sequence of str, optional
         Store only these, and flags. By default all variables are stored.
-    storage_options : mapping, optional
-        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
-        workers, and into no result or message.
-    dry_run : bool, default False
-        Tell chunks, memory, size and time; write nothing. Size and time come from computing a
-        sample of the chunks.
-    progress : bool or callable, default False
-        Show a progress bar. A function is instead called several times a second with an object
-        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
+    $storing: storage_options, dry_run, progress
 
     Returns
     -------

@@ -12,10 +12,12 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import ellipse, powerlaw
 from localcov.numerics.arrays import Floats
+from localcov.parameters import shared_parameters
 from localcov.simulate import common, spectrum
 from localcov.simulate.common import Shape
 
 
+@shared_parameters
 def power_law(
     shape: Shape = 512,
     *,
@@ -36,23 +38,15 @@ def power_law(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    $field: shape
     alpha : float
         The smoothness exponent, from 0.01 to 5.99. Near 0 is noise, and 1 is a Brownian surface.
     roughness : float
         The root mean square increment at a lag of one pixel.
-    ratio : float
-        The anisotropy ratio, from 1 to 20. It is the long axis over the short axis of the ellipse
-        of equal variogram, and needs a field of two dimensions.
-    angle : float
-        The direction of the long axis, in degrees clockwise from north. Row 0 is north.
-    nugget : float
-        The variance of the white noise that is added.
+    $field: ratio, angle, nugget
     order : int, optional
         The order of the increments that define the roughness. By default 2, or 3 from alpha 4 on.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
+    $field: seed
 
     Returns
     -------

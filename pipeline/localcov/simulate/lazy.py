@@ -22,6 +22,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import stencils
 from localcov.numerics.arrays import Floats, Floats32
+from localcov.parameters import shared_parameters
 from localcov.simulate import common, spectrum
 from localcov.simulate.common import Shape
 
@@ -35,6 +36,7 @@ _RANGE, _REACH = 24, 96
 _NOISE_TILE, _PIECE = 128, 832
 
 
+@shared_parameters
 def planted(
     shape: Shape = 4096,
     *,
@@ -51,17 +53,9 @@ def planted(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and two are the rows and columns.
-    alpha : float, tuple of float or callable
-        The smoothness exponent, from 0.2 to 3. Two numbers are the low and high ends of a smooth
-        chequerboard. A function takes arrays of rows and columns, and returns alpha there.
-    wavelength : float
-        The wavelength of the chequerboard in pixels, 64 or more.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
-    chunk : int
-        The side of a dask chunk in pixels. It does not change the values.
+    $planted: shape, alpha, wavelength
+    $field: seed
+    $planted: chunk
 
     Returns
     -------
@@ -88,6 +82,7 @@ def planted(
     return common.labelled(values, "planted", alpha=alpha, wavelength=wavelength, seed=seed)
 
 
+@shared_parameters
 def planted_alpha(
     shape: Shape = 4096, *, alpha: Alpha = (0.6, 1.8), wavelength: float = 2048, chunk: int = 2048
 ) -> xr.DataArray:
@@ -98,15 +93,7 @@ def planted_alpha(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and two are the rows and columns.
-    alpha : float, tuple of float or callable
-        The smoothness exponent, from 0.2 to 3. Two numbers are the low and high ends of a smooth
-        chequerboard. A function takes arrays of rows and columns, and returns alpha there.
-    wavelength : float
-        The wavelength of the chequerboard in pixels, 64 or more.
-    chunk : int
-        The side of a dask chunk in pixels. It does not change the values.
+    $planted: shape, alpha, wavelength, chunk
 
     Returns
     -------

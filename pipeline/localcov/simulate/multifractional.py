@@ -11,10 +11,12 @@ from scipy.special import gammaln
 
 from localcov.errors import LocalcovError
 from localcov.numerics.arrays import Floats
+from localcov.parameters import shared_parameters
 from localcov.simulate import common
 from localcov.simulate.common import Shape
 
 
+@shared_parameters
 def mbm(
     shape: Shape = (2000,),
     *,
@@ -34,8 +36,7 @@ def mbm(
     hurst : float, array_like or callable, optional
         The Hurst exponent, between 0 and 1. It is alpha / 2. Give a number, an array of the field's
         shape, or a function of x or of x and y. The default is Brown's, ``0.5 - 0.4 cos(π x)``.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
+    $field: seed
 
     Returns
     -------

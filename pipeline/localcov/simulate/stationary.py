@@ -14,11 +14,13 @@ from localcov.errors import LocalcovError
 from localcov.numerics import matern as model
 from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
+from localcov.parameters import shared_parameters
 from localcov.simulate import common
 from localcov.simulate.common import Shape
 from localcov.simulate.long_range import LongRange
 
 
+@shared_parameters
 def matern(
     shape: Shape = 512,
     *,
@@ -38,8 +40,7 @@ def matern(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    $field: shape
     nu : float
         The Matérn smoothness, from 0.01 to 20. It is alpha / 2, and 0.5 gives the exponential.
     range : float
@@ -47,15 +48,7 @@ def matern(
         and across ``angle``.
     variance : float
         The variance of the field, without the nugget.
-    ratio : float
-        The anisotropy ratio, from 1 to 20. It is the long axis over the short axis of the ellipse
-        of equal variogram, and needs a field of two dimensions.
-    angle : float
-        The direction of the long axis, in degrees clockwise from north. Row 0 is north.
-    nugget : float
-        The variance of the white noise that is added.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
+    $field: ratio, angle, nugget, seed
 
     Returns
     -------
@@ -81,6 +74,7 @@ def matern(
     return common.labelled(values, "matern", **truth, nugget=nugget, seed=seed)
 
 
+@shared_parameters
 def deformation(
     shape: Shape = 128,
     *,
@@ -97,8 +91,7 @@ def deformation(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and two are the rows and columns.
+    $planted: shape
     nu : float
         The Matérn smoothness, from 0.01 to 20. It is alpha / 2.
     matrix : array_like
@@ -106,8 +99,7 @@ def deformation(
     amplitude : callable, optional
         The standard deviation, as a function of arrays x and y. By default
         ``0.5 + x + 0.8 y - x y``.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
+    $field: seed
 
     Returns
     -------
@@ -136,6 +128,7 @@ def deformation(
     return result.assign_coords(y=y.ravel(), x=x.ravel())
 
 
+@shared_parameters
 def from_covariance(
     shape: Shape = 512,
     *,
@@ -150,15 +143,13 @@ def from_covariance(
 
     Parameters
     ----------
-    shape : int or tuple of int
-        The size in pixels. One number gives a square, and a tuple may have one to three sizes.
+    $field: shape
     covariance : xarray.Dataset or pandas.DataFrame
         A result of `localcov.autocovariance`, or its table. A table needs the columns ``lag`` and
         ``covariance``, and may have ``nugget``.
     spacing : float
         The side of a pixel, in the unit of the covariance's lags.
-    seed : int
-        The seed of the random numbers. The same seed gives the same field.
+    $field: seed
 
     Returns
     -------

@@ -28,6 +28,7 @@ from localcov.io.store.stored import (
     refuse_unfinished,
 )
 from localcov.metadata import keys
+from localcov.parameters import shared_parameters
 
 #: Files in which GDAL keeps a raster's statistics and overviews, and which would outlive it.
 _SIDECARS = (".aux.xml", ".ovr")
@@ -35,6 +36,7 @@ _SIDECARS = (".aux.xml", ".ovr")
 _BEST_COMPRESSION = 50
 
 
+@shared_parameters
 def export(
     source: str | os.PathLike[str] | xr.Dataset | xr.DataArray,
     out: str | os.PathLike[str],
@@ -59,19 +61,7 @@ def export(
         A name ending in .tif or .nc. It may be a path or an fsspec URL.
     variables : sequence of str, optional
         Write only these. By default all variables are written.
-    overwrite : bool, default False
-        Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
-        stays until the new output is whole.
-    storage_options : mapping, optional
-        For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
-        workers, and into no result or message.
-    input_storage_options : mapping, optional
-        The same, for what is read alone. They add to ``storage_options``, and win over those.
-    output_storage_options : mapping, optional
-        The same, for the output alone. They add to ``storage_options``, and win over those.
-    progress : bool or callable, default False
-        Show a progress bar. A function is instead called several times a second with an object
-        that has ``done``, ``total`` and ``seconds_left``, and may raise to stop the run.
+    $storing: overwrite, storage_options, input_storage_options, output_storage_options, progress
 
     Returns
     -------

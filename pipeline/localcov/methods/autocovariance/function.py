@@ -31,9 +31,11 @@ from localcov.methods.autocovariance.estimator import Taper
 from localcov.methods.autocovariance.result import CovarianceSettings, analyse, fault, verdicts
 from localcov.methods.autocovariance.views import described
 from localcov.numerics.tabulated import Tabulated, lag_names
+from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
 
 
+@shared_parameters
 def autocovariance(
     data: TableLike | RasterLike | pd.Series,
     *,
@@ -68,15 +70,10 @@ def autocovariance(
     x : str, optional
         Easting or longitude; alone, a series. A series may hold dates. Longitude and latitude give
         lags in metres.
-    y : str, optional
-        Northing or latitude, if not named the usual way.
+    $table: y
     z : str or sequence of str, optional
         A further coordinate, in the same unit. There may be several.
-    value : str, optional
-        The column of measurements. A table needs it.
-    crs : CRSLike, optional
-        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
-        such as longitude and latitude are taken for degrees.
+    $table: value, crs
     dims : hashable or sequence of hashable, optional
         For a raster, the dimensions that lags run along. By default they are the two of the map.
         Each layer along the others is estimated on its own.
@@ -104,16 +101,7 @@ def autocovariance(
 
     Other Parameters
     ----------------
-    sheet : str, optional
-        Sheet of a workbook.
-    decimal : str, optional
-        Decimal mark, where a table leaves it open.
-    date_format : str, optional
-        How dates are written, as in %d/%m/%Y.
-    nodata : float or str, optional
-        Number or text that marks a missing value.
-    storage_options : mapping, optional
-        For fsspec, if an input is a URL.
+    $table: sheet, decimal, date_format, nodata, storage_options
 
     Returns
     -------

@@ -22,6 +22,7 @@ from localcov.methods.estimate import bandwidth_choice, classic, pooled
 from localcov.methods.estimate.nugget_choice import with_nugget
 from localcov.numerics.increments.pooled import HIGHEST_ORDER
 from localcov.numerics.increments.settings import Settings
+from localcov.parameters import shared_parameters
 from localcov.rasters import overlap, sampling
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.lengths import Lengths
@@ -45,6 +46,7 @@ _DESCRIPTION = Description(
 )
 
 
+@shared_parameters
 def estimate(
     raster: RasterLike,
     bandwidth: Length | Literal["auto"] = 16,
@@ -71,9 +73,7 @@ def estimate(
 
     Parameters
     ----------
-    raster : RasterLike
-        The raster to map. In Python it is a DataArray, chunked or not, or a plain array whose row 0
-        is north. NaN is missing. Further dimensions, such as time, are mapped over.
+    $raster: raster
     bandwidth : int or str
         Half-width of the window, such as 16 or 500m. ``"auto"`` weighs error against detail.
     order : int
@@ -105,9 +105,7 @@ def estimate(
         measured. By default it is one pixel along the last. In Python only.
     details : bool
         Classic only: add ``psi``, ``covariance`` and ``beta``.
-    chunk : int, optional
-        Chunk size in pixels. It does not change the result. By default it follows from the halo,
-        the workers' memory and how the input is stored.
+    $raster: chunk
 
     Returns
     -------

@@ -36,9 +36,11 @@ from localcov.methods.krige.outputs import FAR, Wanted
 from localcov.methods.krige.predict import MOST_NEIGHBOURS, Kriging, Settings
 from localcov.methods.krige.summary import summarise
 from localcov.methods.krige.views import described
+from localcov.parameters import shared_parameters
 from localcov.points.places import Sample
 
 
+@shared_parameters
 def krige(
     table: TableLike,
     *,
@@ -77,10 +79,7 @@ def krige(
         and values at one place are pooled.
     value : str
         The column of measurements.
-    x : str, optional
-        Easting or longitude, if not named the usual way.
-    y : str, optional
-        Northing or latitude, if not named the usual way.
+    $table: x, y
     at : PlacesLike or RasterLike, optional
         A table of places, or a raster whose grid to use. A table has the same coordinate columns;
         in Python it may also be an array of x and y, or a GeoPandas frame in any CRS. A raster
@@ -116,20 +115,11 @@ def krige(
     neighbours : int
         Nearest places that enter a prediction. A few dozen from farther off are added. With
         covariates and under 2,000 samples, up to four times as many are used.
-    crs : CRSLike, optional
-        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
-        such as longitude and latitude are taken for degrees.
+    $table: crs
 
     Other Parameters
     ----------------
-    sheet : str, optional
-        Sheet of a workbook.
-    decimal : str, optional
-        Decimal mark, where a table leaves it open.
-    nodata : float or str, optional
-        Number or text that marks a missing value.
-    storage_options : mapping, optional
-        For fsspec, if an input is a URL.
+    $table: sheet, decimal, nodata, storage_options
 
     Returns
     -------

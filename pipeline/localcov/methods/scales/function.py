@@ -17,12 +17,14 @@ from localcov.methods.estimate import with_nugget
 from localcov.methods.scales.description import describe
 from localcov.numerics.increments.pooled import HIGHEST_ORDER
 from localcov.numerics.increments.settings import Settings
+from localcov.parameters import shared_parameters
 from localcov.presentation.words import number
 from localcov.rasters import overlap
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
 
 
+@shared_parameters
 def scales(
     raster: RasterLike,
     max_lag: Length = 16,
@@ -45,9 +47,7 @@ def scales(
 
     Parameters
     ----------
-    raster : RasterLike
-        The raster to map. In Python it is a DataArray, chunked or not, or a plain array whose row 0
-        is north. NaN is missing. Further dimensions, such as time, are mapped over.
+    $raster: raster
     max_lag : int or str
         The last of the lags 1, 2, 4, ..., such as 16 or 500m. It is rounded down to a power of two.
         Make it two to four times the break that you expect.
@@ -68,9 +68,7 @@ def scales(
         With all, add errors of roughness and ellipse, and misfit.
     footprint : {"point", "area"}
         With area, a pixel is the mean over its square.
-    chunk : int, optional
-        Chunk size in pixels. It does not change the result. By default it follows from the halo,
-        the workers' memory and how the input is stored.
+    $raster: chunk
 
     Returns
     -------

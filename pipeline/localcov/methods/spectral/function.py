@@ -23,8 +23,10 @@ from localcov.methods.arguments import (
     TableLike,
 )
 from localcov.methods.spectral.description import described
+from localcov.parameters import shared_parameters
 
 
+@shared_parameters
 def spectral(
     source: RasterLike | TableLike,
     *,
@@ -92,23 +94,11 @@ def spectral(
         Fix its angle, in degrees clockwise from north.
     log : bool
         Work on logarithms. Values up to 0 become missing.
-    chunk : int, optional
-        Chunk size in pixels. It does not change the result. By default it follows from the halo,
-        the workers' memory and how the input is stored.
+    $raster: chunk
 
     Other Parameters
     ----------------
-    value : str, optional
-        The column of measurements. A table needs it.
-    x : str, optional
-        Easting or longitude, if not named the usual way.
-    y : str, optional
-        Northing or latitude, if not named the usual way.
-    at : PlacesLike, optional
-        A table of places, with one result for each.
-    resolution : float, optional
-        Results on a grid, with cells this size in the unit of x. With neither this nor ``at``, the
-        grid is coarse.
+    $table: value, x, y, at, resolution
     bandwidth : float or "auto", optional
         Distance at which a point's weight falls to 1/e. It is the square root of the paper's h, in
         metres for longitude and latitude. By default it follows the density, so that each window's
@@ -119,17 +109,7 @@ def spectral(
         Spline cells along the table's longer side.
     covariates : str or sequence of str, optional
         Columns to regress on, with varying coefficients.
-    crs : CRSLike, optional
-        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
-        such as longitude and latitude are taken for degrees.
-    sheet : str, optional
-        Sheet of a workbook.
-    decimal : str, optional
-        Decimal mark, where a table leaves it open.
-    nodata : float or str, optional
-        Number or text that marks a missing value.
-    storage_options : mapping, optional
-        For fsspec, if an input is a URL.
+    $table: crs, sheet, decimal, nodata, storage_options
 
     Returns
     -------
@@ -176,6 +156,7 @@ def spectral(
     return _dispatch(options, spectral_raster, "spectral_points")
 
 
+@shared_parameters
 def periodogram(
     source: RasterLike | Sequence[RasterLike] | TableLike,
     *,
@@ -229,23 +210,13 @@ def periodogram(
         With ``False`` each layer stands alone.
     log : bool
         Work on logarithms. Values up to 0 become missing.
-    chunk : int, optional
-        Chunk size in pixels. It does not change the result. By default it follows from the halo,
-        the workers' memory and how the input is stored.
+    $raster: chunk
 
     Other Parameters
     ----------------
     value : str or sequence of str, optional
         The column of measurements, or several. A table needs it.
-    x : str, optional
-        Easting or longitude, if not named the usual way.
-    y : str, optional
-        Northing or latitude, if not named the usual way.
-    at : PlacesLike, optional
-        A table of places, with one result for each.
-    resolution : float, optional
-        Results on a grid, with cells this size in the unit of x. With neither this nor ``at``, the
-        grid is coarse.
+    $table: x, y, at, resolution
     bandwidth : float or "auto", optional
         Distance at which a point's weight falls to 1/e. All places share it.
     frequencies : int, optional
@@ -258,19 +229,7 @@ def periodogram(
         Half-width of the windows in time. By default it is a fifth of the span.
     covariates : str or sequence of str, optional
         Columns to regress on first.
-    crs : CRSLike, optional
-        The coordinates' system, as in EPSG:4326, or ``"plane"``. Without it, columns with names
-        such as longitude and latitude are taken for degrees.
-    sheet : str, optional
-        Sheet of a workbook.
-    decimal : str, optional
-        Decimal mark, where a table leaves it open.
-    date_format : str, optional
-        How dates are written, as in %d/%m/%Y.
-    nodata : float or str, optional
-        Number or text that marks a missing value.
-    storage_options : mapping, optional
-        For fsspec, if an input is a URL.
+    $table: crs, sheet, decimal, date_format, nodata, storage_options
 
     Returns
     -------

@@ -24,11 +24,13 @@ from localcov.methods.variance.curves import FLAGS, PER_SAMPLE, PER_SERIES, TREN
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES
 from localcov.methods.variance.views import described
 from localcov.numerics.arrays import Floats
+from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
 
 _Setup = Callable[[Floats, str], VarianceFunction]
 
 
+@shared_parameters
 def variance(
     series: TableLike | RasterLike | pd.Series,
     *,
@@ -54,8 +56,7 @@ def variance(
         distinct x, ascending. Every series of a raster or array is estimated on its own, lazily.
     x : str, optional
         The column of positions or dates (default: the row). Order and spacing are free.
-    value : str, optional
-        The column of measurements. A table needs it.
+    $table: value
     dim : hashable, optional
         For a raster, the dimension that series run along. By default it is ``time``, or else the
         last.
@@ -72,16 +73,7 @@ def variance(
 
     Other Parameters
     ----------------
-    sheet : str, optional
-        Sheet of a workbook.
-    decimal : str, optional
-        Decimal mark, where a table leaves it open.
-    date_format : str, optional
-        How dates are written, as in %d/%m/%Y.
-    nodata : float or str, optional
-        Number or text that marks a missing value.
-    storage_options : mapping, optional
-        For fsspec, if an input is a URL.
+    $table: sheet, decimal, date_format, nodata, storage_options
 
     Returns
     -------
