@@ -15,8 +15,6 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.batches import WATCHER as WATCHER
-from localcov.points.batches import computed as computed
 from localcov.points.batches import map_shared
 from localcov.points.ground import Ground
 

@@ -65,10 +65,8 @@ def power_law(
     alpha 1.2, roughness 3.0
     """
     sizes = common.checked_shape(shape)
-    alpha, roughness = (
-        checks.number("alpha", alpha, 0.01, 5.99),
-        checks.positive("roughness", roughness),
-    )
+    alpha = checks.number("alpha", alpha, 0.01, 5.99)
+    roughness = checks.positive("roughness", roughness)
     lowest = int(alpha // 2) + 1
     order = max(lowest, 2) if order is None else checks.whole("order", order, 1, 6)
     if order < lowest:

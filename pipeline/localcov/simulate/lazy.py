@@ -119,9 +119,8 @@ class _Chequerboard:
     wavelength: float
 
     def __call__(self, rows: Floats, columns: Floats) -> Floats:
-        wave = np.sin(2 * np.pi * rows / self.wavelength) * np.sin(
-            2 * np.pi * columns / self.wavelength
-        )
+        down, across = (np.sin(2 * np.pi * along / self.wavelength) for along in (rows, columns))
+        wave = down * across
         return self.low + (self.high - self.low) * (1 + wave) / 2
 
 
@@ -197,10 +196,8 @@ def _taps(alpha: float) -> Floats:
     axes = spectrum.frequencies((256, 256))
     density = spectrum.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
     offsets = np.arange(-_REACH, _REACH + 1)
-    taper = (
-        np.cos(np.pi / 2 * np.clip(np.hypot(offsets[:, None], offsets) / _REACH * 1.5 - 0.5, 0, 1))
-        ** 2
-    )
+    radius = np.hypot(offsets[:, None], offsets) / _REACH
+    taper = np.cos(np.pi / 2 * np.clip(radius * 1.5 - 0.5, 0, 1)) ** 2
     return fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper
 
 

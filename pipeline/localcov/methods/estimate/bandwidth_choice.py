@@ -35,9 +35,8 @@ def choose_bandwidth(
             "found no varying data to choose a bandwidth from: give one, such as 16"
         )
     ndim, side = patches[0].ndim, min(patches[0].shape)
-    candidates = _CANDIDATES[max(smallest, (48, 6, 3)[ndim - 1]) <= _CANDIDATES].tolist() or [
-        smallest
-    ]
+    least = max(smallest, (48, 6, 3)[ndim - 1])
+    candidates = _CANDIDATES[least <= _CANDIDATES].tolist() or [smallest]
     pilot = candidates[0]
     candidates = [b for b in candidates if b <= max(min(_LARGEST[ndim - 1], side / 4), pilot)]
     stride = max(pilot // 2, 1)

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.metadata.flags import NO_DATA, Flag
-from localcov.methods.estimate.variables import outputs
+from localcov.methods.estimate.pooled import outputs
 from localcov.numerics import ellipse, powerlaw, stencils
 from localcov.numerics.arrays import Floats
 from localcov.numerics.increments import nodes as bits
@@ -134,9 +134,8 @@ def _estimate_block(
             "scale": np.abs(covariance),
         }
         flags = failure + bits.TOO_SMOOTH * (alpha > powerlaw.smooth_limit(order))
-        flags += bits.NOISE_LIKE * (alpha <= 0) + bits.UNDER_NUGGET * (
-            noise > bits.MOST_NOISE * level
-        )
+        flags += bits.NOISE_LIKE * (alpha <= 0)
+        flags += bits.UNDER_NUGGET * (noise > bits.MOST_NOISE * level)
         lost = np.isinf(covariance) | (np.abs(covariance) < np.finfo(float).tiny)
         found["scale"][lost] = np.nan
         flags += bits.OUT_OF_RANGE * lost
@@ -160,9 +159,8 @@ def _estimate_block(
 
 def _terms(values: Floats, step: NDArray[np.int64], settings: Settings) -> tuple[Floats, Floats]:
     """The weighted squared increment centred on each pixel, and its weight."""
-    found = np.abs(stencils.increments(values, settings.order, step)) ** (
-        1 if settings.robust else 2
-    )
+    power = 1 if settings.robust else 2
+    found = np.abs(stencils.increments(values, settings.order, step)) ** power
     known = np.isfinite(found)
     sums, counts = np.zeros(values.shape), np.zeros(values.shape)
     starts = stencils.centred_starts(settings.order, step)
@@ -228,12 +226,10 @@ def _ellipse(variances: Sequence[Floats], alpha: Floats) -> NDArray[np.complex12
 def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Floats, Floats]:
     """By alpha, ``2 Σ R ρ²`` of an isotropic field for the lags (h, h), (h, 2h) and (2h, 2h)."""
     length = math.hypot(*step)
-    radius = min(
-        2 * bandwidth, round((2000, 24, 8)[len(step) - 1] * length), (4000, 96, 16)[len(step) - 1]
-    )
-    u = np.stack(np.meshgrid(*[np.arange(-radius, radius + 1)] * len(step)), -1).reshape(
-        -1, len(step)
-    )
+    ndim = len(step)
+    lengths, most = ((2000, 4000), (24, 96), (8, 16))[ndim - 1]
+    radius = min(2 * bandwidth, round(lengths * length), most)
+    u = np.stack(np.meshgrid(*[np.arange(-radius, radius + 1)] * ndim), -1).reshape(-1, ndim)
     overlap = weights.overlap(u / bandwidth).prod(axis=-1)
     # Far out, the covariance of high-order increments would be all rounding error.
     overlap *= np.linalg.norm(u, axis=-1) <= length * 10 ** (5 / order)
@@ -245,13 +241,10 @@ def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Floats, F
         [np.convolve(a, b[::-1]) for a, b in [(single, single), (single, double), (double, double)]]
     )
     alphas = np.arange(0.1, 2 * order, 0.2)
-    sums = [
-        2
-        * (pairs @ powerlaw.covariance(distances, alpha, order)) ** 2
-        @ overlap
-        / 2 ** (alpha * np.arange(3))
-        for alpha in alphas
-    ]
+    sums = []
+    for alpha in alphas:
+        covariances = pairs @ powerlaw.covariance(distances, alpha, order)
+        sums.append(2 * covariances**2 @ overlap / 2 ** (alpha * np.arange(3)))
     return alphas, np.array(sums).T
 
 

@@ -213,10 +213,8 @@ def _sampled(raster: Any, xy: Floats, crs_wkt: str | None) -> Floats:
     on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
     at = np.clip(at[:, on] - 0.5, 0, size - 1)
     low = at.astype(int)
-    ends, shares = (
-        np.array([low, np.minimum(low + 1, size - 1)]),
-        np.array([low + 1 - at, at - low]),
-    )
+    ends = np.array([low, np.minimum(low + 1, size - 1)])
+    shares = np.array([low + 1 - at, at - low])
     tiles = low[0] // _TILE * grid.shape[1] + low[1] // _TILE
     order = np.argsort(tiles, kind="stable")
     for here in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(on) else ():

@@ -72,12 +72,10 @@ def fit(sites: DataSites) -> LocalModel:
     _, scales = fit_scale(vecchia.run(shared), blends)
     # The second time, the places of large errors dominate less. They keep some of their weight,
     # because a shape that suits only the calm places overshoots in theirs.
-    shared = fit_shape(vecchia.take(some), np.sqrt(scales[some]), shared)
-    standard_errors = np.empty(0)
+    subset, weights = vecchia.take(some), np.sqrt(scales[some])
+    shared, standard_errors = fit_shape(subset, weights, shared), np.empty(0)
     if sites.covariates.size:
-        shared, standard_errors = weigh_covariates(
-            vecchia.take(some), np.sqrt(scales[some]), shared
-        )
+        shared, standard_errors = weigh_covariates(subset, weights, shared)
     errors = vecchia.run(shared)
     scale, scales = fit_scale(errors, blends)
     shapes, corrections, limits = np.tile(shared, (len(vecchia), 1)), [], bounds(sites)
@@ -90,12 +88,10 @@ def fit(sites: DataSites) -> LocalModel:
             scale, scales = fit_scale(errors, blends)
     squares = errors.error**2 / (errors.variance * scales)
     # The second factor allows for the parameters' own error, which matters with few sites.
-    factor = np.minimum(squares, 16).mean() * (
-        1 + (4 + _PER_COVARIATE * len(standard_errors)) / len(squares)
-    )
-    return LocalModel(
-        shared, corrections, replace(scale, base=scale.base * factor), limits, standard_errors
-    )
+    factor = np.minimum(squares, 16).mean()
+    factor *= 1 + (4 + _PER_COVARIATE * len(standard_errors)) / len(squares)
+    scale = replace(scale, base=scale.base * factor)
+    return LocalModel(shared, corrections, scale, limits, standard_errors)
 
 
 def _correction(errors: Innovations, scales: Floats, blend: Blend) -> tuple[Floats, Floats]:

@@ -42,9 +42,8 @@ def fit_shape(
     def cost_of(shape: Floats) -> tuple[float, Innovations, Floats]:
         errors = vecchia.run(shape)
         fitted = _fitted_scales(errors, scales)
-        penalty = np.sum(((shape - prior) / sd) ** 2) + (_TAILS + 2) * np.log(
-            _anisotropy_spread(shape)
-        )
+        penalty = np.sum(((shape - prior) / sd) ** 2)
+        penalty += (_TAILS + 2) * np.log(_anisotropy_spread(shape))
         return errors.cost(fitted) + penalty / 2, errors, fitted
 
     shape = prior if start is None else start
@@ -85,10 +84,8 @@ def weigh_covariates(vecchia: Vecchia, scales: Floats, shape: Floats) -> tuple[F
         share = real / (1 + real)
         kept = share * special.expit((share * squares[k] - np.log1p(real)) / 2)
         precision[k] += (1 / kept - 1) / variances[k]
-        standard_errors[k], sizes[k] = (
-            np.sqrt(variances[k]),
-            kept**2 * (squares[k] + 1) * variances[k],
-        )
+        standard_errors[k] = np.sqrt(variances[k])
+        sizes[k] = kept**2 * (squares[k] + 1) * variances[k]
         sd[TILTS][k] *= kept
     sd[COEFFICIENTS] = precision**-0.5
     sizes /= np.median(fitted) * (1 + np.exp(shape[NUGGET]))

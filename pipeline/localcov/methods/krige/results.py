@@ -82,14 +82,9 @@ def on_grid(job: Job, where: Gridded, options: Mapping[str, Any], location: str)
     name = f"places-{tokenize(inside.data.name, job.token)}"
     inside = inside.copy(data=inside.data.map_blocks(np.asarray, name=name, dtype=inside.dtype))
     inside.encoding = {keys.INPUT: location}
+    function = partial(_block, where.grid)
     estimator = Estimator(
-        "krige",
-        partial(_block, where.grid),
-        outputs,
-        0,
-        options=options,
-        shared=job,
-        scratch_bytes=200,
+        "krige", function, outputs, halo=0, options=options, shared=job, scratch_bytes=200
     )
     chunk = 128 if cells < 2**22 else 256 if cells < 2**28 else 512  # Seconds of work, or tens.
     result = overlap.apply(estimator, inside, *covariates, chunk=chunk)

@@ -94,14 +94,8 @@ class DataSites:
         for k, column in enumerate(covariates.T):
             at_sites[:, k] = (np.bincount(site, column) / rows)[order]
         steps = _steps(points, at_sites)
-        per_site = (
-            means[order],
-            counts[order],
-            scatter[order],
-            at_sites / steps,
-            steps,
-            np.maximum(at_sites.std(axis=0) / steps, 1e-9),
-        )
+        sds = np.maximum(at_sites.std(axis=0) / steps, 1e-9)
+        per_site = means[order], counts[order], scatter[order], at_sites / steps, steps, sds
         return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit, exact)
 
     def __len__(self) -> int:

@@ -89,14 +89,12 @@ def find(
         where = _places_or_raster(sample, at, covariates, reading)
         if isinstance(where, Places):
             xy, inside = where.xy, np.isfinite(where.xy[:, 0])
-            if (
-                area is not None
-                and not (inside := area.contains(xy[:, 0], xy[:, 1], ground.crs_wkt)).any()
-            ):
-                raise LocalcovError("no place lies --within the area: check the CRS of each")
-            return Listed(
-                where, np.column_stack([inside, at_places(where, at, covariates, reading)])
-            )
+            if area is not None:
+                inside = area.contains(xy[:, 0], xy[:, 1], ground.crs_wkt)
+                if not inside.any():
+                    raise LocalcovError("no place lies --within the area: check the CRS of each")
+            given = at_places(where, at, covariates, reading)
+            return Listed(where, np.column_stack([inside, given]))
         grid = Grid.of(where)
         values = chunked(where.variable, dict.fromkeys(grid.dims, _CHUNK)).data
         like = xr.DataArray(da.isfinite(values).astype(np.float32), where.coords, grid.dims)

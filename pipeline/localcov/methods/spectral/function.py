@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, Unpack
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
@@ -22,8 +22,13 @@ from localcov.methods.arguments import (
     RasterLike,
     TableLike,
 )
-from localcov.methods.spectral.description import described
 from localcov.parameters import shared_parameters
+
+# The options that apply to only one kind of input. Those of `Reading` are for a table too.
+_FOR_RASTER = {"window", "stride", "footprint", "directions", "taper", "bands", "chunk"}
+_FOR_RASTER |= {"anisotropy", "anisotropy_ratio", "anisotropy_angle"}
+_FOR_TABLE = {"value", "x", "y", "crs", "at", "resolution", "bandwidth", "frequencies", "knots"}
+_FOR_TABLE |= {"time", "times", "time_bandwidth", "covariates"}
 
 
 @shared_parameters
@@ -150,10 +155,15 @@ def spectral(
         localcov spectral dem.tif matern.zarr --window 32 --anisotropy
         localcov spectral points.csv matern.csv --x x --y y --value value
     """
-    options = locals() | {"anisotropy": anisotropy or None}
+    method = "debiased" if method is None else method
+    options = SimpleNamespace(**locals() | {"anisotropy": anisotropy or None})
+    if _are_for_table(options, Reading.__optional_keys__ - {"date_format"}):
+        from localcov.methods.spectral.scattered.tables import spectral_points
+
+        return spectral_points(options)
     from localcov.methods.spectral.gridded.matern import spectral_raster
 
-    return _dispatch(options, spectral_raster, "spectral_points")
+    return spectral_raster(options)
 
 
 @shared_parameters
@@ -258,37 +268,30 @@ def periodogram(
     >>> print(f"{2 * np.pi / power.idxmax():.0f}")
     8
     """
-    options = locals() | {
-        "average": "none" if average is None else average,
-        "taper": None if taper == "hann" else "none" if taper is None else taper,
-    }
+    average = "none" if average is None else average
+    taper = "none" if taper is None else taper
+    options = SimpleNamespace(**locals() | {"taper": None if taper == "hann" else taper})
+    if _are_for_table(options, Reading.__optional_keys__):
+        from localcov.methods.spectral.scattered.tables import periodogram_points
+
+        return periodogram_points(options)
     from localcov.methods.spectral.gridded.periodogram import periodogram_raster
 
-    return _dispatch(options, periodogram_raster, "periodogram_points")
+    return periodogram_raster(options)
 
 
-def _dispatch(
-    options: dict[str, Any], for_raster: Callable[..., xr.Dataset], for_table: str
-) -> xr.Dataset:
-    """Call the raster's function or the table's, with those of ``options`` that are not None."""
-    source, reading = options.pop("source"), options.pop("reading")
-    given = {name: value for name, value in (options | reading).items() if value is not None}
-    table = is_table(source)
-    if not table and not given.keys() - inspect.signature(for_raster).parameters.keys():
-        return for_raster(source, **given)
-
-    from localcov.methods.spectral.scattered import tables
-
-    function, other = getattr(tables, for_table), for_raster
-    kinds = "a table", "a raster"
-    if not table:
-        function, other, kinds = other, function, kinds[::-1]
-    for name in sorted(given.keys() - inspect.signature(function).parameters.keys()):
-        if name not in inspect.signature(other).parameters:
+def _are_for_table(options: SimpleNamespace, readable: frozenset[str]) -> bool:
+    """Whether the source is a table. Options that do not apply to it must be None."""
+    table = is_table(options.source)
+    options.reading = {name: value for name, value in options.reading.items() if value is not None}
+    given = {name for name, value in vars(options).items() if value is not None}
+    unknown = options.reading.keys() - readable
+    misplaced = given & _FOR_RASTER if table else given & _FOR_TABLE | options.reading.keys()
+    if name := min(unknown | misplaced, default=None):
+        if name in unknown:
             raise LocalcovError(f"there is no option {name!r}: check its spelling")
-        raise LocalcovError(
-            f"{name} applies only to {kinds[1]}, and this is {kinds[0]}: leave it out"
-        )
-    if "value" not in given:
+        meant, found = ("a raster", "a table") if table else ("a table", "a raster")
+        raise LocalcovError(f"{name} applies only to {meant}, and this is {found}: leave it out")
+    if table and options.value is None:
         raise LocalcovError("name the table's column of measurements with --value")
-    return described(function(source, **given))
+    return table

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from localcov.methods.spectral.description import described
+from localcov.methods.spectral.function import spectral
 from localcov.presentation.charts import Chart, Curve
 from localcov.presentation.hooks import (
     Click,
@@ -23,7 +24,6 @@ _WINDOW = 32
 
 def _spectrum(click: Click) -> Chart:
     """The periodogram of the window on the place, with the fitted Matérn."""
-    from localcov.methods.spectral.gridded.matern import spectral_raster
     from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
 
     own, size = click.estimator == "spectral", click.options.get("window", _WINDOW)
@@ -32,7 +32,7 @@ def _spectrum(click: Click) -> Chart:
     ellipse = ("anisotropy_ratio", "anisotropy_angle") if options.get("anisotropy") else ()
     stored = own and all(name in fit for name in ("nu", "variance", "range", "nugget", *ellipse))
     if not stored:
-        fit = spectral_raster(patch, **options | {"window": size}).squeeze()
+        fit = spectral(patch, **options | {"window": size}).squeeze()
         fit = fit.compute(scheduler=dask.threaded.get)
     found = window_spectrum(patch, spread_over(patch, fit), 0, 0)
     x = found["wavelength"]

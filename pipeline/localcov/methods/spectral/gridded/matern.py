@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 import xarray as xr
@@ -21,33 +21,19 @@ from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 
 
-def spectral_raster(
-    raster: Any,
-    *,
-    window: int | str = 32,
-    stride: int | str | None = None,
-    method: str = "debiased",
-    footprint: str = "point",
-    anisotropy: bool = False,
-    nu: float | None = None,
-    variance: float | None = None,
-    range: float | None = None,
-    nugget: float | str | None = None,
-    anisotropy_ratio: float | None = None,
-    anisotropy_angle: float | None = None,
-    log: bool = False,
-    chunk: int | None = None,
-) -> xr.Dataset:
-    """The raster half of `localcov.spectral`, which documents the options."""
-    source = as_raster(raster)
+def spectral_raster(options: SimpleNamespace) -> xr.Dataset:
+    """The raster half of `localcov.spectral`, whose arguments are the ``options``."""
+    source, log = as_raster(options.source), bool(options.log)
     grid = Grid.of(source)
-    window, stride, attrs = window_and_stride(grid, window, stride)
-    ratio, angle = anisotropy_ratio, anisotropy_angle
+    window, stride, attrs = window_and_stride(grid, options.window, options.stride)
+    footprint = "point" if options.footprint is None else options.footprint
+    nu, variance, range, nugget = options.nu, options.variance, options.range, options.nugget
+    ratio, angle = options.anisotropy_ratio, options.anisotropy_angle
     model = Model(
         window,
-        checks.choice("method", method, ("debiased", "classic")),
+        checks.choice("method", options.method, ("debiased", "classic")),
         checks.choice("footprint", footprint, ("point", "area")),
-        bool(anisotropy) or ratio is not None or angle is not None,
+        bool(options.anisotropy) or ratio is not None or angle is not None,
         None if nu is None else checks.number("nu", nu, *NU_BOUNDS),
         None if variance is None else checks.positive("variance", variance),
         None if range is None else checks.positive("range", range),
@@ -64,17 +50,17 @@ def spectral_raster(
     outputs = _outputs("1" if log else data_units(source), grid.ground_unit, model.anisotropy)
     estimator = Estimator(
         "spectral",
-        partial(fit_block, model, outputs, bool(log)),
+        partial(fit_block, model, outputs, log),
         outputs,
         halo=0,
         description=DESCRIPTION,
         stride=stride,
         window=window,
-        options={**asdict(model), "stride": stride, "log": bool(log)},
+        options={**asdict(model), "stride": stride, "log": log},
         scratch_bytes=8,
         attrs=attrs,
     )
-    return apply(estimator, source, chunk=chunk)
+    return apply(estimator, source, chunk=options.chunk)
 
 
 def _check_range(fixed: float | None, grid: Grid) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable
 from functools import partial
 from itertools import combinations_with_replacement
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -34,45 +35,35 @@ _MOST_BANDS = 32
 _CHUNK_VALUES = 2**23
 
 
-def periodogram_raster(
-    raster: Any,
-    *,
-    window: int | str = 32,
-    stride: int | str | None = None,
-    average: str = "radius",
-    directions: int = 8,
-    taper: str = "hann",
-    bands: Hashable | bool = True,
-    log: bool = False,
-    chunk: int | None = None,
-) -> xr.Dataset:
-    """The raster half of `localcov.periodogram`, which documents the options."""
-    checks.choice("average", average, ("radius", "direction", "polar", "none"))
+def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
+    """The raster half of `localcov.periodogram`, whose arguments are the ``options``."""
+    average = checks.choice("average", options.average, ("radius", "direction", "polar", "none"))
+    taper = "hann" if options.taper is None else options.taper
     checks.choice("taper", taper, ("hann", "none"))
-    directions = checks.whole("directions", directions, 2, 180)
-    sources, labels = _bands(raster, bands)
+    directions = 8 if options.directions is None else options.directions
+    directions, log = checks.whole("directions", directions, 2, 180), bool(options.log)
+    sources, labels = _bands(options.source, True if options.bands is None else options.bands)
     grid = Grid.of(sources[0])
-    window, stride, attrs = window_and_stride(grid, window, stride)
+    window, stride, attrs = window_and_stride(grid, options.window, options.stride)
     averager = Averager.of(grid, window, average, directions)
     units = {"1" if log else data_units(source) for source in sources}
     outputs = _outputs(averager, labels, squared(units.pop()) if len(units) == 1 else UNKNOWN)
-    options = {"window": window, "stride": stride, "average": average, "directions": directions}
+    used = {"window": window, "stride": stride, "average": average, "directions": directions}
     estimator = Estimator(
         "periodogram",
-        partial(_spectra, averager, outputs, taper, bool(log)),
+        partial(_spectra, averager, outputs, taper, log),
         outputs,
         halo=0,
         description=DESCRIPTION,
         stride=stride,
         window=window,
-        options=options | {"taper": taper, "log": bool(log), "bands": [str(b) for b in labels]},
+        options=used | {"taper": taper, "log": log, "bands": [str(b) for b in labels]},
         attrs=attrs,
     )
     per_cell = sum(math.prod(output.extra_shape) for output in outputs)
     largest = max(math.isqrt(_CHUNK_VALUES // per_cell), 1) * stride
-    result = apply(
-        estimator, *sources, chunk=largest if chunk is None and largest < 2048 else chunk
-    )
+    chunk = largest if options.chunk is None and largest < 2048 else options.chunk
+    result = apply(estimator, *sources, chunk=chunk)
     if "frequency" in result.dims:
         attrs = {"long_name": "wavelength", "units": averager.unit}
         result.coords["wavelength"] = ("frequency", 2 * np.pi / result["frequency"].values, attrs)

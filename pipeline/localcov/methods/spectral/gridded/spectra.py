@@ -102,13 +102,11 @@ class Averager:
         those whose direction rounds to a sector from north round to south.
         """
         cycles = 2 * np.pi * fft.fftfreq(self.size)
-        east, north = (
-            (np.stack(np.meshgrid(cycles, cycles), -1) @ np.linalg.inv(axes)).reshape(-1, 2).T
-        )
+        on_ground = np.stack(np.meshgrid(cycles, cycles), -1) @ np.linalg.inv(axes)
+        east, north = on_ground.reshape(-1, 2).T
         rings = np.floor(np.hypot(east, north) / self.ring + 0.5 + 1e-9).astype(int) - 1
-        sectors = np.floor(np.arctan2(east, north) / np.pi * self.directions + 0.5 + 1e-9).astype(
-            int
-        )
+        bearing = np.arctan2(east, north) / np.pi
+        sectors = np.floor(bearing * self.directions + 0.5 + 1e-9).astype(int)
         ring_count = self.size // 2
         kept = (rings >= 0) & (rings < ring_count) & (sectors >= 0) & (sectors < self.directions)
         if self.size % 2 == 0:  # The Nyquist frequency has no sign, and so no direction.

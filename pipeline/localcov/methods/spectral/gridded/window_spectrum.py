@@ -28,10 +28,8 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
     size, stride = options["window"], options["stride"]
     source = as_raster(source)
     grid = Grid.of(source)
-    rows, columns = (
-        row * stride + np.arange(size),
-        (column * stride + np.arange(size)) % grid.shape[1],
-    )
+    rows = row * stride + np.arange(size)
+    columns = (column * stride + np.arange(size)) % grid.shape[1]
     pixels = source.isel(dict(zip(grid.dims, (rows, columns), strict=True))).squeeze()
     values = np.array(pixels.transpose(*grid.dims).values, order="C")
     window = Windows.cut(values, [0], [0], size, options["log"])
@@ -56,21 +54,16 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
 
 def _covariance(cell: xr.Dataset, size: int, axes: Floats, footprint: str) -> Floats:
     """The fitted covariance at all lags of the window, with lag 0 in the middle."""
-    shape = ellipse.from_ratio_angle(
-        cell.get("anisotropy_ratio", 1), cell.get("anisotropy_angle", 0)
-    )
+    ratio, angle = cell.get("anisotropy_ratio", 1), cell.get("anisotropy_angle", 0)
+    shape = ellipse.from_ratio_angle(ratio, angle)
     across_step, down_step = axes[0] + 1j * axes[1]
     down, across = np.mgrid[1 - size : size, 1 - size : size]
     covariance = np.zeros(down.shape)
-    for (dy, share_y), (dx, share_x) in product(
-        zip(*footprint_rule(footprint, 2), strict=True), repeat=2
-    ):
+    within_pixel = zip(*footprint_rule(footprint, 2), strict=True)
+    for (dy, share_y), (dx, share_x) in product(within_pixel, repeat=2):
         distance = ellipse.distance((down + dy) * down_step + (across + dx) * across_step, shape)
-        covariance += (
-            share_y
-            * share_x
-            * matern.correlation(distance, cell["nu"].item(), cell["range"].item())
-        )
+        correlation = matern.correlation(distance, cell["nu"].item(), cell["range"].item())
+        covariance += share_y * share_x * correlation
     covariance *= cell["variance"].item()
     covariance[size - 1, size - 1] += cell["nugget"].item()
     return covariance

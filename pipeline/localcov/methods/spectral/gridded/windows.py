@@ -29,7 +29,7 @@ def window_and_stride(
     Without a stride, windows overlap by half.
     """
     lengths = Lengths(grid)
-    size = lengths.pixels("window", window, 16, 128)
+    size = lengths.pixels("window", 32 if window is None else window, 16, 128)
     step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
     return size, step, {keys.NOTE: "\n".join(lengths.notes)} if lengths.notes else {}
 

@@ -106,13 +106,9 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
     count = job.frequencies or periodogram.frequency_count(inside)
     frequencies = Frequencies.lowest(count, [side, side])
     regressors = np.column_stack([np.ones(len(values)), covariates])
+    noise = job.survey.noise[window.rows]
     found = periodogram.local_periodogram(
-        window.offsets,
-        window.weights,
-        values,
-        job.survey.noise[window.rows],
-        regressors,
-        frequencies,
+        window.offsets, window.weights, values, noise, regressors, frequencies
     )
     return banding.from_periodogram(found, frequencies, window.weights)
 

@@ -50,11 +50,6 @@ def _local(job: Job, places: Places) -> Arrays:
             LocalcovWarning,
             stacklevel=2,
         )
-    _warn_if_thinned(found)
-    return found
-
-
-def _warn_if_thinned(found: Arrays) -> None:
     if found["thinned"].any():
         warnings.warn(
             f"at this bandwidth, fits use a random {found['points'].max():,} of the points within "
@@ -62,6 +57,7 @@ def _warn_if_thinned(found: Arrays) -> None:
             LocalcovWarning,
             stacklevel=2,
         )
+    return found
 
 
 def fit_surfaces(job: Job, knots: int | None) -> spline_fit.SplineFit:
@@ -160,12 +156,10 @@ def spectral(
         found = map_places(_on_surfaces, places, (job, fit), size=100_000, absent=absent)
     else:
         found = _local(job, places)
-        if job.bandwidth is None and len(
-            chosen := found["bandwidth"][found["flags"] != TOO_FEW.mask]
-        ):
-            notes.append(
-                f"Bandwidth from {formatted(chosen.min())} to {formatted(chosen.max())}, by density"
-            )
+        chosen = found["bandwidth"][found["flags"] != TOO_FEW.mask]
+        if job.bandwidth is None and len(chosen):
+            low, high = formatted(chosen.min()), formatted(chosen.max())
+            notes.append(f"Bandwidth from {low} to {high}, by density")
     flags = {"flags": (found["flags"], flag_attrs(FLAGS))}
     result = places.dataset(_label_parameters(found, job) | coefficients | flags)
     if notes:

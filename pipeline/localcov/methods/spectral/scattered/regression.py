@@ -92,11 +92,8 @@ def fit(survey: Survey, errors: SplineFit) -> Regression:
     for _ in range(40):
         covariance = np.linalg.inv(normal + surfaces.penalty(smoothing))
         coefficients = covariance @ right
-        before, smoothing = (
-            smoothing,
-            surfaces.updated_smoothing(smoothing, coefficients, covariance),
-        )
-        smoothing = smoothing.clip(1e-7 * unit, 30 * unit)
+        before, updated = smoothing, surfaces.updated_smoothing(smoothing, coefficients, covariance)
+        smoothing = updated.clip(1e-7 * unit, 30 * unit)
         if np.abs(np.log(smoothing / before)).max() < 0.05:
             break
 

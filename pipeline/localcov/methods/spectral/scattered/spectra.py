@@ -187,11 +187,8 @@ def spectra(
         labelled = {name: (values, {"long_name": long_name, "units": units})}
         result.update(places.dataset(labelled, ("time", *leading, *dims)))
     for name, (dim, values) in coords.items():
-        result.coords[name] = (
-            dim,
-            values,
-            dict(zip(("long_name", "units"), about[name], strict=True)),
-        )
+        long_name, units = about[name]
+        result.coords[name] = dim, values, {"long_name": long_name, "units": units}
     if len(names) > 1:
         result = result.assign_coords(band=list(names), other_band=list(names))
     else:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.tables.reading import Reading
-from localcov.io.tables.scattered import days, read_places, read_points, record
+from localcov.io.tables.scattered import Points, days, read_places, read_points, record
 from localcov.io.tables.series import DAYS, Length, length
+from localcov.methods.spectral.description import described
 from localcov.methods.spectral.scattered import spectra
 from localcov.methods.spectral.scattered.local_fit import Job
 from localcov.methods.spectral.scattered.matern import spectral
@@ -26,60 +27,12 @@ METHODS = ("debiased", "classic", "spline")
 _MOST_FREQUENCIES = 4000
 
 
-def spectral_points(
-    table: Any,
-    *,
-    value: str,
-    x: str | None = None,
-    y: str | None = None,
-    at: Any = None,
-    resolution: float | None = None,
-    method: str = "debiased",
-    bandwidth: float | None = None,
-    frequencies: int | None = None,
-    knots: int | None = None,
-    covariates: str | Sequence[str] = (),
-    nu: float | None = None,
-    variance: float | None = None,
-    range: float | None = None,
-    nugget: float | str | None = None,
-    log: bool = False,
-    crs: Any = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    nodata: float | str | None = None,
-    storage_options: Mapping[str, object] | None = None,
-) -> xr.Dataset:
-    """Local Matérn parameters of scattered points, with standard errors.
-
-    Parameters
-    ----------
-    table, value, x, y
-        A file or a frame, and its columns. The usual names of coordinates need not be given.
-    at, resolution
-        A table of places, or the cell size of a grid. With neither, a grid of a few hundred cells.
-    method
-        ``"debiased"`` fits each place by itself, and ``"classic"`` does so with Matsuda's literal
-        likelihood. ``"spline"`` fits smooth surfaces to all windows at once: it is less noisy, and
-        its cost does not depend on the number of places.
-    bandwidth
-        The distance at which a point's weight falls to 1/e, in metres for longitude and latitude.
-        By default it follows the density of points from place to place.
-    frequencies
-        How many a window uses. More are slower, and determine ``nu`` better.
-    knots
-        The number of spline cells along the longer side of the region.
-    covariates
-        Columns to regress on, each with a coefficient that changes from place to place.
-    nu, variance, range, nugget
-        A number fixes that parameter.
-    log
-        Analyse the natural logarithm. Values of 0 or less count as missing.
-    """
-    checks.choice("method", method, METHODS)
-    covariates = _names(covariates)
-    fixed = _fixed([nu, variance, range, nugget])
-    bandwidth, frequencies = _window_options(bandwidth, frequencies)
+def spectral_points(options: SimpleNamespace) -> xr.Dataset:
+    """The table half of `localcov.spectral`, whose arguments are the ``options``."""
+    method = checks.choice("method", options.method, METHODS)
+    value, covariates, knots = options.value, _names(options.covariates), options.knots
+    fixed = _fixed(options)
+    bandwidth, frequencies = _window_options(options)
     if knots is not None:
         knots = checks.whole("knots", knots, 1, MOST_KNOTS)
         if method != "spline" and not covariates:
@@ -87,86 +40,39 @@ def spectral_points(
     if not isinstance(value, str):
         raise LocalcovError("value must name one column: fit several one after the other")
 
-    reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata, storage_options=storage_options)
-    read = read_points(table, x, y, [value, *covariates], crs=crs, **reading)
-    sample = _logarithm(read.sample, 1) if log else read.sample
-    survey = _checked(Survey.of(sample))
-    places = _places(sample, at, resolution, 100 if method == "spline" else 16, reading)
+    read = _read(options, [value], covariates)
+    survey = _checked(Survey.of(read.sample))
+    places = _places(read.sample, options, 100 if method == "spline" else 16)
     job = Job(survey, fixed, bandwidth, frequencies, method == "classic", len(covariates))
     result = spectral(job, places, spline=method == "spline", knots=knots, covariates=covariates)
-    result.attrs |= sample.counts()
-    options = {
-        **{"x": sample.ground.x, "y": sample.ground.y, "value": value, "log": bool(log)},
-        **{"method": method, "bandwidth": bandwidth, "frequencies": frequencies, "knots": knots},
-        **{"resolution": resolution, "covariates": covariates},
-        **{name: fixed.get(which) for which, name in enumerate(NAMES)},
-    }
-    return record(result, "spectral", options, read.location, [table, at])
+    used: dict[str, Any] = {"value": value, "method": method, "covariates": covariates}
+    used |= {"bandwidth": bandwidth, "frequencies": frequencies}
+    used |= {"knots": knots, "resolution": options.resolution}
+    used |= {name: fixed.get(which) for which, name in enumerate(NAMES)}
+    return _recorded(result, "spectral", used, read, options)
 
 
-def periodogram_points(
-    table: Any,
-    *,
-    value: str | Sequence[str],
-    x: str | None = None,
-    y: str | None = None,
-    at: Any = None,
-    resolution: float | None = None,
-    bandwidth: float | None = None,
-    frequencies: int | None = None,
-    average: str | None = "radius",
-    time: str | None = None,
-    times: Any = None,
-    time_bandwidth: Length | None = None,
-    covariates: str | Sequence[str] = (),
-    log: bool = False,
-    crs: Any = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    date_format: str | None = None,
-    nodata: float | str | None = None,
-    storage_options: Mapping[str, object] | None = None,
-) -> xr.Dataset:
-    """Matsuda's local periodogram of scattered points. Most options are `spectral_points`'.
+def periodogram_points(options: SimpleNamespace) -> xr.Dataset:
+    """The table half of `localcov.periodogram`, whose arguments are the ``options``.
 
-    Parameters
-    ----------
-    value
-        A column, or several, which adds their cross-spectra and coherence.
-    bandwidth
-        One for all places, so that they share their frequencies.
-    average
-        ``"radius"`` averages in rings. ``"none"`` keeps every frequency, and has no coherence,
-        which would be 1.
-    time, times, time_bandwidth
-        A column of numbers or dates that is a third axis; the times at which windows are centred;
-        and their half-width, for dates in days or as in ``"36h"`` (default: a fifth of the span).
+    With the average ``"none"`` there is no coherence, which would be 1.
     """
-    average = checks.choice("average", average or "none", ("radius", "none"))
-    names, covariates = _names(value), _names(covariates)
-    bandwidth, frequencies = _window_options(bandwidth, frequencies)
+    average = checks.choice("average", options.average or "none", ("radius", "none"))
+    names, covariates, time = _names(options.value), _names(options.covariates), options.time
+    bandwidth, frequencies = _window_options(options)
     if not names:
         raise LocalcovError("value must name at least one column")
-    if time is None and (times is not None or time_bandwidth is not None):
+    if time is None and (options.times is not None or options.time_bandwidth is not None):
         raise LocalcovError("times and time_bandwidth need a column of times: name it with time")
 
-    reading = Reading(
-        sheet=sheet,
-        decimal=decimal,
-        date_format=date_format,
-        nodata=nodata,
-        storage_options=storage_options,
-    )
-    timed = () if time is None else (time,)
-    read = read_points(table, x, y, [*names, *covariates, *timed], crs=crs, time=time, **reading)
-    sample = _logarithm(read.sample, len(names)) if log else read.sample
-    counts, time_axis = sample.counts(), None
-    if timed:
+    read = _read(options, names, covariates, time)
+    sample, time_axis = read.sample, None
+    if time is not None:
         rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
-        time_axis = _time_axis(rows[:, -1], times, time_bandwidth, read.dated)
+        time_axis = _time_axis(rows[:, -1], options.times, options.time_bandwidth, read.dated)
         sample = dataclasses.replace(sample, xy=rows[:, :2], values=rows[:, 2:-1])
-    _checked(Survey.of(sample), 4 if timed else FEWEST_POINTS)
-    places = _places(sample, at, resolution, 4, reading)
+    _checked(Survey.of(sample), 4 if time_axis else FEWEST_POINTS)
+    places = _places(sample, options, 4)
     job = spectra.Spectra.of(sample, len(covariates), bandwidth, time_axis)
     result = spectra.spectra(job, places, names, frequencies, average == "radius")
     if time_axis:
@@ -177,35 +83,49 @@ def periodogram_points(
     if result["power"].isnull().all():
         message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
         warnings.warn(message, LocalcovWarning, stacklevel=2)
-    result.attrs |= counts
-    options = {
-        **{"x": sample.ground.x, "y": sample.ground.y, "value": names, "log": bool(log)},
-        **{"bandwidth": job.bandwidth, "frequencies": frequencies, "average": average},
-        **{
-            "time": time,
-            "time_bandwidth": time_axis and time_axis.bandwidth,
-            "covariates": covariates,
-        },
-    }
-    return record(result, "periodogram", options, read.location, [table, at])
+    used = {"value": names, "bandwidth": job.bandwidth, "frequencies": frequencies}
+    used |= {"average": average, "covariates": covariates}
+    used |= {"time": time, "time_bandwidth": time_axis and time_axis.bandwidth}
+    return _recorded(result, "periodogram", used, read, options)
+
+
+def _read(
+    options: SimpleNamespace, values: list[str], covariates: list[str], time: str | None = None
+) -> Points:
+    """The table's ``values``, or their logarithms, and then its covariates and any times."""
+    columns = [*values, *covariates, *_names(time)]
+    read = read_points(
+        options.source, options.x, options.y, columns, crs=options.crs, time=time, **options.reading
+    )
+    sample = _logarithm(read.sample, len(values)) if options.log else read.sample
+    return dataclasses.replace(read, sample=sample)
+
+
+def _recorded(
+    result: xr.Dataset, name: str, used: dict[str, Any], read: Points, options: SimpleNamespace
+) -> xr.Dataset:
+    """The result with its counts of rows, the options that were ``used``, and its description."""
+    result.attrs |= read.sample.counts()
+    used = {"x": read.sample.ground.x, "y": read.sample.ground.y, "log": bool(options.log), **used}
+    return described(record(result, name, used, read.location, [options.source, options.at]))
 
 
 def _names(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else [] if names is None else list(names)
 
 
-def _window_options(bandwidth: object, frequencies: object) -> tuple[float | None, int | None]:
-    return (
-        None if bandwidth in (None, "auto") else checks.positive("bandwidth", bandwidth),
-        None
-        if frequencies is None
-        else checks.whole("frequencies", frequencies, 8, _MOST_FREQUENCIES),
-    )
+def _window_options(options: SimpleNamespace) -> tuple[float | None, int | None]:
+    bandwidth, frequencies = options.bandwidth, options.frequencies
+    bandwidth = None if bandwidth in (None, "auto") else checks.positive("bandwidth", bandwidth)
+    if frequencies is not None:
+        frequencies = checks.whole("frequencies", frequencies, 8, _MOST_FREQUENCIES)
+    return bandwidth, frequencies
 
 
-def _fixed(values: Sequence[object]) -> dict[int, float]:
+def _fixed(options: SimpleNamespace) -> dict[int, float]:
     fixed = {}
-    for which, (name, value) in enumerate(zip(NAMES, values, strict=True)):
+    for which, name in enumerate(NAMES):
+        value = getattr(options, name)
         if value is None or value == "auto":
             continue
         if which == NU:
@@ -236,13 +156,12 @@ def _checked(survey: Survey, fewest: int = FEWEST_POINTS) -> Survey:
     return survey
 
 
-def _places(
-    sample: Sample, at: Any, resolution: float | None, cells: int, reading: Reading
-) -> Places:
+def _places(sample: Sample, options: SimpleNamespace, cells: int) -> Places:
     """The places asked for, or else a grid with about ``cells`` along its longer side."""
+    at, resolution = options.at, options.resolution
     if at is None and resolution is None:
         resolution = float(f"{np.ptp(sample.ground.unwrap(sample.xy), axis=0).max() / cells:.1g}")
-    return read_places(sample, at, resolution, **reading)
+    return read_places(sample, at, resolution, **options.reading)
 
 
 def _time_axis(of_rows: Any, times: Any, width: Length | None, dated: bool) -> spectra.TimeAxis:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import kernel
+from localcov.numerics.linalg import padded
 from localcov.numerics.simd import WIDTH, aligned, load, spread_double, sqrt, store
 
 
@@ -43,12 +44,6 @@ class Pixels(NamedTuple):
 
 
 @kernel
-def padded_length(count: int) -> int:
-    """``count``, rounded up to whole vectors."""
-    return (count + WIDTH - 1) // WIDTH * WIDTH
-
-
-@kernel
 def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
     """Gather the neighbours of each valid pixel."""
     steps, allowed = stencil.offsets, stencil.allowed
@@ -57,9 +52,9 @@ def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
     offsets, margin = np.empty(reach, np.uint64), 0
     for k in range(reach):
         margin = max(margin, -steps[k, 0] * size - steps[k, 1])
-    padded, missing = np.zeros(margin + area), np.zeros(margin + area, np.int64)
+    filled, missing = np.zeros(margin + area), np.zeros(margin + area, np.int64)
     for i in range(area):
-        padded[np.uint64(margin + i)] = flat[i] if flat[i] == flat[i] else 0.0
+        filled[np.uint64(margin + i)] = flat[i] if flat[i] == flat[i] else 0.0
         missing[np.uint64(margin + i)] = flat[i] != flat[i]
     lost = np.zeros(area, np.int64)
     for k in range(reach):
@@ -67,10 +62,8 @@ def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
         for i in range(area):
             lost[i] |= missing[offset + np.uint64(i)] << k
 
-    values, places = (
-        aligned(area * padded_length(reach)).reshape(area, padded_length(reach)),
-        np.empty((area, 2)),
-    )
+    width = padded(reach)
+    values, places = aligned(area * width).reshape(area, width), np.empty((area, 2))
     pattern_of, masks = np.empty(area, np.uint64), np.empty(area, np.int64)
     bits = 12 if area <= 1024 else 15
     slots = np.zeros(1 << bits, np.int16)  # A hash table of patterns, counted from 1.
@@ -80,9 +73,9 @@ def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
             here, pixel = np.uint64(row * size + column), np.uint64(pixels)
             if flat[here] != flat[here]:
                 continue
-            store(values, (pixel, padded_length(reach) - WIDTH), spread_double(0.0))
+            store(values, (pixel, width - WIDTH), spread_double(0.0))
             for k in range(reach):
-                values[pixel, k] = padded[here + offsets[k]]
+                values[pixel, k] = filled[here + offsets[k]]
             mask = allowed[here] & ~lost[here]
             slot = (mask * 2654435761 & 0xFFFFFFFF) >> (32 - bits)
             while slots[slot] and masks[slots[slot] - 1] != mask:
@@ -130,9 +123,7 @@ def allocate(masks: Integers, reach: int, parameters: int) -> Filters:
         mask = masks[min(pattern, len(masks) - 1)]
         for k in range(reach):
             present[pattern // WIDTH, k, pattern % WIDTH] = mask >> k & 1
-    taps = aligned(batches * WIDTH * padded_length(reach)).reshape(
-        batches * WIDTH, padded_length(reach)
-    )
+    taps = aligned(batches * WIDTH * padded(reach)).reshape(batches * WIDTH, padded(reach))
     taps[:] = 0
     return Filters(
         taps,
