@@ -30,6 +30,7 @@ def test_each_parameter_is_typed_and_described(function):
     assert {"Parameters", "Examples"} <= found.keys()
     assert "Returns" in found or signature.return_annotation in (None, "None")
     text = found["Parameters"] + found.get("Other Parameters", "")
+    assert not re.search(r"^\$\w+:", text, re.MULTILINE), "it lacks @shared_parameters"
     described = dict(re.findall(r"^\*?(\w+) : (.+)\n +\S", text, re.MULTILINE))
     parameters = signature.parameters.values()
     named = {parameter.name for parameter in parameters if parameter.kind != parameter.VAR_KEYWORD}
