@@ -146,6 +146,9 @@ class Warped:
         shape = [size for span in spans for size in span.shape]
         *layers, rows, columns = (np.atleast_1d(span) for span in spans)
         found = np.full([span.size for span in spans], np.nan, self.dtype)
+        if self._is_rescaling and found.size:
+            self._pick(found, layers, rows, columns)
+            return found.reshape(shape)
         side = int(np.clip(2048 / self._scales.max(), 16, _TILE))
         tiles, (height, width) = [], self.grid.shape
         for top, left in itertools.product(*(np.unique(s // side) * side for s in (rows, columns))):
@@ -173,6 +176,33 @@ class Warped:
                 warped = self._warp(values, needed, tile)
                 found[place][np.ix_(i, j)] = warped[np.ix_(down[i], across[j])]
         return found.reshape(shape)
+
+    @cached_property
+    def _is_rescaling(self) -> bool:
+        """Whether pixels are only repeated, as for classes at half the resolution."""
+        plain = not (self.own.rotated or self.grid.rotated or self.own.geographic)
+        same_crs = transformer(self.own.crs_wkt, self.grid.crs_wkt) is None
+        return self.nearest and plain and same_crs and self._scales.max() <= 1.001
+
+    def _pick(self, found: NDArray[Any], layers: list[Any], rows: Any, columns: Any) -> None:
+        """Write the nearest pixels to ``found``, which is far quicker than a warp."""
+        own, t = self.own.transform, self.grid.transform
+        assert own is not None
+        assert t is not None
+        down = np.floor((t.f + t.e * (rows + 0.5) - own.f) / own.e + 1e-10).astype(int)
+        across = np.floor((t.c + t.a * (columns + 0.5) - own.c) / own.a + 1e-10).astype(int)
+        inside = (
+            (down >= 0) & (down < self.own.shape[0]),
+            (across >= 0) & (across < self.own.shape[1]),
+        )
+        down, across = down[inside[0]], across[inside[1]]
+        for place in np.ndindex(*found.shape[:-2]) if down.size and across.size else ():
+            layer = tuple(int(span[i]) for span, i in zip(layers, place, strict=True))
+            box = slice(down.min(), down.max() + 1), slice(across.min(), across.max() + 1)
+            values = (
+                self._read(layer, box).take(down - down.min(), 0).take(across - across.min(), 1)
+            )
+            found[place][np.ix_(*inside)] = values
 
     def _warp(self, values: NDArray[Any], needed: Window, tile: Window) -> NDArray[Any]:
         from rasterio import band

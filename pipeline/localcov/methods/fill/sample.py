@@ -26,7 +26,7 @@ _WHOLE, _SIDE, WINDOWS = 320**2, 96, 16
 #: A sample with fewer pixels teaches too little. Each block then learns from itself.
 _FEWEST = 2000
 #: A date's share of cloud is counted in up to this many windows of this side.
-_CLOUD_WINDOWS, _CLOUD_SIDE = 16, 256
+_CLOUD_WINDOWS, _CLOUD_SIDE = 9, 342
 
 
 def models(filler: Filler, inputs: Sequence[xr.DataArray], windows: int = WINDOWS) -> Any:
