@@ -16,6 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from localcov.cli.app import run
+from tests.methods.fill.farmland import Farmland
 
 ROOT = Path(__file__).parents[1]
 RECIPES = sorted(ROOT.glob("docs/recipes/*.md"))
@@ -33,7 +34,9 @@ def pictures(recipe):
 
 
 def link_files(recipe, data):
-    """Put the real files that a recipe names in the current folder, with a shapefile's sidecars."""
+    """Put the files that a recipe names in the current folder, with a shapefile's sidecars."""
+    if "items.json" in recipe.read_text():
+        Farmland().write(".")
     for name in pd.read_csv(ROOT / "tests/data_files.csv")["file"].map(Path):
         if len(name.parts) == 2 and f"{name.stem}." in recipe.read_text():
             Path(name.name).symlink_to(data / name)

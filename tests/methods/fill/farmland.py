@@ -58,3 +58,7 @@ class Farmland:
         shapes = np.array([shapely.geometry.shape(shape) for shape, _ in found])
         names = pd.DataFrame({"name": [f"Field {n + 1}" for n in range(len(shapes))]})
         write_geopackage(f"{folder}/fields.gpkg", shapes, names, "EPSG:32633")
+
+
+if __name__ == "__main__":
+    Farmland().write(".")

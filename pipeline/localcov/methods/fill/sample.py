@@ -73,7 +73,7 @@ class _Sample:
             values = np.stack([scene.usable(i, self.filler.log) for i in range(len(layers.bands))])
             if seen := np.count_nonzero(~np.isnan(values[: len(scene.values)]).all(axis=0)):
                 parts.append(values)
-            if (pixels := pixels + seen) >= enough or len(parts) == 2 * self.windows:
+            if (pixels := pixels + int(seen)) >= enough or len(parts) == 2 * self.windows:
                 break
         if pixels < (_FEWEST if side == _SIDE else 1):
             return None
