@@ -173,6 +173,14 @@ def test_haze_is_not_spread_with_confidence(width):
     np.testing.assert_array_equal(result.prediction.values[~cloud], seen[11].values[~cloud])
 
 
+def test_a_hazy_rim_is_not_carried_into_its_cloud():
+    truth, _ = cloudy(12, (64, 64))
+    cloud, seen = gaps.disc((64, 64), 32, 32, 18), truth.copy()
+    seen[5] -= 0.2 * gaps.disc((64, 64), 32, 32, 19)
+    result = localcov.fill(seen, along="time", mask=cloud & (np.arange(12) == 5)[:, None, None])
+    assert abs((result.prediction - truth).values[5][cloud].mean()) < 0.015
+
+
 def test_a_flood_on_a_clear_date_is_believed():
     truth, clouds = cloudy()
     truth[11] -= 0.4

@@ -18,7 +18,7 @@ from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.scene import Frame, Prediction, Scene
 from localcov.methods.fill.series import between
 from localcov.methods.fill.series.between import expanded, reduced
-from localcov.methods.fill.series.model import SeriesModel, doubt
+from localcov.methods.fill.series.model import SeriesModel, doubt, without_rim
 from localcov.methods.fill.series.residuals import RANGES, Variogram
 from localcov.numerics.arrays import Booleans, Floats, Floats32
 from localcov.numerics.linalg import matrix_sqrt
@@ -85,7 +85,8 @@ class SeriesFiller:
         model, wanted = self.model, np.zeros_like(self.seen)
         wanted[self.frame.core] = asked
         variogram, shift = model.residuals[index], np.float32(model.shifts[index])
-        residuals, predicted = self._residuals(index), self.predicted[index]
+        residuals = without_rim(self._residuals(index), self.seen, model.rims[index])
+        predicted = self.predicted[index]
         unseen, extra = wanted & ~self.seen, np.zeros(wanted.shape, np.float32)
         if unseen.any():
             around = np.where(self.seen, predicted, np.nan)

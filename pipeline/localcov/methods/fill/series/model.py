@@ -6,16 +6,42 @@ halo only for what is local.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from localcov.methods.fill.scene import Layers
 from localcov.methods.fill.series import between
 from localcov.methods.fill.series.covariance import Covariance, stationary
 from localcov.methods.fill.series.residuals import Variogram, fit_variograms
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics.arrays import Booleans, Floats, Floats32
+
+#: The pixels at the rim of a date's clouds are not kriged from, if their residuals have this many
+#: times the variance of those just beyond. It was chosen with the constants of `covariance`.
+_RIM_RATIO = 6.0
+
+
+def without_rim(residuals: Floats32, seen: Booleans, width: int) -> Floats32:
+    """``residuals`` less those within ``width`` pixels of a cloud."""
+    cloud = np.isnan(residuals) & seen
+    return (
+        np.where(ndimage.maximum_filter(cloud, 2 * width + 1), np.nan, residuals)
+        if width
+        else residuals
+    )
+
+
+def _rim_width(residuals: Floats32, seen: Booleans) -> int:
+    """How many pixels of haze a date's clouds have round them, up to 2."""
+    kept = [~np.isnan(without_rim(residuals, seen, width)) for width in (0, 1, 2, 5)]
+    *rims, beyond = (residuals[outer & ~inner] for outer, inner in pairwise(kept))
+    if min(map(len, [*rims, beyond])) < 30:
+        return 0
+    limit = _RIM_RATIO * beyond.var()
+    return int(np.cumprod([np.mean((rim - beyond.mean()) ** 2) > limit for rim in rims]).sum())
 
 
 def doubt(cloud: Floats, sds_off: Floats | float) -> Floats:
@@ -79,6 +105,8 @@ class SeriesModel:
     usual_offset: float
     #: Each layer's mean variance in `between.predict`.
     variances: Floats
+    #: For `without_rim`.
+    rims: list[int]
     #: Of the residuals, and of the predictions, for pixels that no date has.
     residuals: list[Variogram]
     predictions: list[Variogram]
@@ -109,7 +137,9 @@ class SeriesModel:
         off = np.abs(shifts) * (shares > 0)
         doubts = doubt(1 - shares, off / np.sqrt(level_variances + usual / 10))
 
-        residuals = fit_variograms((layer(i) - predicted[i] for i in range(len(sample))), usual)
+        rims = [_rim_width(layer(i) - own, seen) for i, own in enumerate(predicted)]
+        trusted = (without_rim(layer(i) - predicted[i], seen, rim) for i, rim in enumerate(rims))
+        residuals = fit_variograms(trusted, usual)
         widths = np.maximum(level_variances, off**2 * (1 + doubts) / 4)
         residuals = [v._replace(level=w) for v, w in zip(residuals, widths.tolist(), strict=True)]
         # A date's level may be quite another outside the sample, so it guides others the less.
@@ -129,6 +159,7 @@ class SeriesModel:
             doubts,
             offset,
             usual,
+            rims,
             residuals,
             predictions,
         )
