@@ -42,6 +42,12 @@ def test_dates_that_are_not_the_inputs_show_the_least_certain_alone(cloudy):
     assert [axes.get_title("left") for axes in figure.axes] == ["Prediction", "Standard deviation"]
 
 
+def test_a_result_with_draws_shows_the_same_date(cloudy):
+    source, result = cloudy
+    result = result.assign(draws=result.prediction.expand_dims(draw=[0, 1], axis=1))
+    assert "time 1999-06-01" in heading(localcov.quicklook(result, source=source))
+
+
 def test_the_date_of_a_huge_stack_is_chosen_from_a_sample(cloudy):
     read = []
 

@@ -114,7 +114,8 @@ class Scene:
         errors = errors.tail({d: (errors.sizes[d] + _JUDGED_SIDE) // 2 for d in dims})
         errors = errors.head(dict.fromkeys(dims, _JUDGED_SIDE))
         step = -(-errors.sizes[dim] // _JUDGED_DATES)
-        errors = computed(errors.isel(layer | {dim: slice(None, None, step)}))
+        dates = layer | {dim: slice(None, None, step)}
+        errors = computed(errors.isel(dates, missing_dims="ignore"))  # The sd has no draws.
         share = (errors > 0).sum(dims) / errors.count(dims).clip(1)
         order = np.lexsort([errors.fillna(0).sum(dims), share.where(share <= 0.9, 0)])
         return layer | {dim: step * int(order[-1])}

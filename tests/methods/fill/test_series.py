@@ -244,6 +244,8 @@ def test_series_with_little_in_them():
         ({"max_cloud": 0.0}, "every date has more cloud"),
         ({"limits": "5"}, "low and a high"),
         ({"limits": (1, 0)}, "low and a high"),
+        ({"every": "0D"}, "no step that suits"),
+        ({"every": "1ns"}, "no step that suits"),
         ({"mask_buffer": 3}, "give --mask too"),
         ({"along": "time,band"}, "no layers along 'band'"),
         ({"every": "10D", "holes_only": True}, "use --within"),
@@ -254,6 +256,36 @@ def test_refusals(options, message):
     stack[np.arange(6), 0] = stack[np.arange(6), 0].where(np.eye(6, 48) == 0)
     with pytest.raises(LocalcovError, match=message):
         localcov.fill(stack, **{"along": "time"} | options)
+
+
+def test_a_new_date_takes_the_area_of_the_nearest_date():
+    stack, _ = cloudy(6, (16, 16))
+    area = xr.ones_like(stack)
+    area[0] = 0
+    result = localcov.fill(stack, along="time", within=area, every="2D").compute()
+    assert result.prediction.isnull().any(["y", "x"]).values.nonzero()[0].tolist() == [1]
+
+
+def test_validation_does_not_score_values_beyond_the_limits():
+    stack, _ = cloudy(6, (24, 24))
+    stack[1, :12, :12], stack[:, 16:20, 4:20] = np.nan, 50
+    result = localcov.fill(stack, along="time", limits=(0, 1), validate=True)
+    assert result.attrs["validation_rmse"] < 0.05
+
+
+def test_validation_hides_the_bands_of_a_date_together():
+    """A copy of a band tells nothing about a date on which both are missing."""
+    stack, _ = cloudy(8, (24, 24))
+    stack[3] = np.nan
+    one = localcov.fill(stack, along="time", validate=True).attrs["validation_rmse"]
+    both = localcov.fill(xr.concat([stack, stack], "band"), along="time,band", validate=True)
+    assert both.attrs["validation_rmse"] == pytest.approx(one, rel=0.3)
+
+
+def test_validation_of_gaps_that_cannot_be_moved_onto_new_pixels():
+    stack, _ = cloudy(6, (8, 8))
+    stack[1, :, :4] = stack[2] = np.nan
+    assert localcov.fill(stack, along="time", validate=True).attrs["validation_pixels"] > 0
 
 
 def test_from_stac_items_to_each_fields_series(cli, tmp_path, monkeypatch):

@@ -165,9 +165,14 @@ class Filler:
         if not series:
             return scene, [0], gaps
         layers, chosen = series.layers(dates, wanted)
-        if series.regular:
-            gaps = np.array([np.isnan(scene.layer(i)) & ~outside[i % len(outside)] for i in chosen])
-        return scene._replace(layers=layers), chosen, gaps if series.regular else gaps[chosen]
+        if not series.regular:
+            return scene._replace(layers=layers), chosen, gaps[chosen]
+        if len(outside) > 1:  # A new date takes the area of the nearest date.
+            away = np.abs(layers.positions[len(values) :, None] - layers.positions[: len(values)])
+            nearest = away.argmin(axis=1) + layers.bands[len(values) :]
+            outside = np.concatenate([outside, outside[nearest]])
+        gaps = np.array([np.isnan(scene.layer(i)) & ~outside[i % len(outside)] for i in chosen])
+        return scene._replace(layers=layers, outside=outside), chosen, gaps
 
     def fill(
         self,

@@ -113,8 +113,8 @@ def fill(
         Set aside the dates with more cloud than this, such as 0.8. They are filled whole from the
         others. Cloud is what the mask selects, or else gaps, counted in up to a million pixels.
     every : str, optional
-        Give just regular dates, such as 10D, 1W or 1MS. They start on the first date's day. One
-        that falls on the day of an image keeps its known pixels.
+        Give just regular dates, such as 10D, 1W or 1MS. They start on the first date's day, but
+        weeks on Sunday and months on the 1st. One on the day of an image keeps its known pixels.
     limits : str or pair of float, optional
         The lowest and highest possible value, such as 0,100. They hold for predictions, intervals
         and draws. A known value beyond them is filled like a gap, and flagged.

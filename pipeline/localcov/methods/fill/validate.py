@@ -117,6 +117,9 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler) -> Iterator[_Window]
         arrays = read(filler, [array.variable for array in inputs], window, dates, dims)
         scene, chosen, asked = filler.scene(arrays, (0, 0), dates, wanted)
         scene = scene._replace(outside=np.broadcast_to(scene.outside, scene.values.shape))
+        if filler.limits:  # A value beyond them is no truth to score against.
+            possible = np.clip(scene.values, *filler.limits) == scene.values
+            scene = scene._replace(values=np.where(possible, scene.values, np.nan))
         sample = _Window(scene, np.zeros(scene.values.shape, bool))
         sample.gaps[chosen] = asked
         if not sample.known.any():
@@ -157,8 +160,12 @@ def _pixels_to_hide(
     seen, wanted = known.any(axis=(1, 2)), gaps.any(axis=(1, 2))
     if (wanted & ~seen).any() and seen.sum() > 1:
         # Some layers are wholly clouded, so others are hidden whole, those apart at the same time.
-        for turn in range(min(_TURNS, seen.sum())):
-            yield known & (np.cumsum(seen) % (2 * _TURNS) == turn + 1)[:, None, None], False
+        # If whole dates are clouded, the bands of a date are hidden together.
+        by_date = seen.reshape(-1, window.scene.layers.bands.max() + 1)
+        dates = by_date if by_date.any(axis=1).all() else by_date.any(axis=1)
+        order = np.cumsum(dates).repeat(seen.size // dates.size)
+        for turn in range(min(_TURNS, order[-1])):
+            yield known & (order % (2 * _TURNS) == turn + 1)[:, None, None], False
     tried = np.flatnonzero(wanted & seen)
     clear = ndimage.binary_erosion(
         known, np.ones((1, 3, 3)) * [[0, 1, 0], [1, 1, 1], [0, 1, 0]], 6, border_value=1
@@ -190,7 +197,7 @@ def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Ite
         )
         counted |= hidden
         layers = np.flatnonzero(asked.any(axis=(1, 2))).tolist()
-        filled = filler.fill(left, core, layers, asked[layers])
+        filled = filler.fill(left, core, layers, asked[layers]) if layers else {}
         for at, layer in enumerate(layers):
             truth, alone = scene.values[layer], np.full(asked.shape[1:], np.nan)
             if filler.guides or filler.series:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,19 +86,22 @@ class Series:
         """The series with regular dates, from the day of its first to that of its last."""
         index = source.indexes.get(self.dim)
         if not self.year or index is None or index.dtype.kind == "m":
-            raise LocalcovError(f"--every needs dates, and {self.dim} has none: leave it out")
+            raise LocalcovError(
+                f"--every needs dates along {self.dim}, two or more and none missing: leave it out"
+            )
         calendar = getattr(index, "calendar", "standard")
         try:
             rule = re.sub(
                 r"(?<![A-Za-z])M$", "MS", re.sub(r"(?i)\s*d(ays?)?$", "D", str(step).strip())
             )
             start, cftime = index.floor("D").min(), isinstance(index, xr.CFTimeIndex)
-            dates = xr.date_range(
-                start, index.max(), freq=rule, calendar=calendar, use_cftime=cftime
-            )
-        except (ValueError, TypeError):
+            steps = partial(xr.date_range, start, freq=rule, calendar=calendar, use_cftime=cftime)
+            first, second = steps(periods=2)
+            suits = (second - first) * 100 * len(index) > index.max() - start
+            dates = steps(end=index.max()) if suits else index[:0]
+        except (ValueError, TypeError, OverflowError):
             dates = index[:0]
-        if not 0 < len(dates) <= 100 * len(index):
+        if not len(dates):
             raise LocalcovError(
                 f"--every {step} is no step that suits these dates: give one such as 10D, 1W or 1MS"
             )
