@@ -258,6 +258,17 @@ def test_refusals(options, message):
         localcov.fill(stack, **{"along": "time"} | options)
 
 
+def test_a_repeated_date_leaves_the_sd_of_a_hidden_date_alone():
+    stack, _ = cloudy(12, (24, 24))
+    stack[2], time = np.nan, stack.time.values.copy()
+    time[9] = time[8]
+    plain, repeated = (
+        localcov.fill(own, along="time").sd[2].values.mean()
+        for own in (stack, stack.assign_coords(time=time))
+    )
+    assert repeated == pytest.approx(plain, rel=0.5)
+
+
 def test_a_new_date_takes_the_area_of_the_nearest_date():
     stack, _ = cloudy(6, (16, 16))
     area = xr.ones_like(stack)

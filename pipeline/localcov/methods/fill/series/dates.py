@@ -71,6 +71,8 @@ class Series:
                 (positions - positions.min()) / step,
                 None if days is None else _YEAR / step,
             )
+            # Images with the same date are set just apart, as each has a noise of its own.
+            positions += 1e-6 * pd.Series(positions).groupby(positions).cumcount().to_numpy()
         else:
             positions = np.arange(source.sizes[dim], dtype=float)
         return cls(dim, tuple(positions.tolist()), year, tuple(others), width)
