@@ -61,7 +61,7 @@ def stacks():
     yield "Alboran SST, other days' clouds", sea.SST.where(inside), hidden, {"within": inside}
     for name, what in ("tas", "temperature"), ("pr", "rain"):
         months = localcov.open_raster(path("netcdf/bcsd_obs_1999.nc"), var=name).load()
-        yield f"Monthly {what}, made clouds *", months, clouds(months.shape, 3), {}
+        yield f"Monthly {what}, made clouds", months, clouds(months.shape, 3), {}
 
 
 def compared(name, truth, hidden, dim, **options):

@@ -10,6 +10,9 @@ import numpy as np
 from localcov.numerics.arrays import Floats, Floats32
 from localcov.numerics.jit import inline, kernel
 
+#: To save time, one pixel stands for this many in the sum of the posterior covariances.
+_STEP = 8
+
 
 @inline
 def _observe(posterior: Floats, date: int, precision: float, column: Floats) -> None:
@@ -62,9 +65,9 @@ def condition(
                     step = precisions[t] * line[0, x, t]
                     for g in range(size):
                         mean[g] += step * posterior[t, g]
-            for t in range(len(errors)):
+            for t in range(0 if x % _STEP else len(errors)):
                 for g in range(size):
-                    errors[t, g] += posterior[t, g]
+                    errors[t, g] += min(_STEP, columns - x) * posterior[t, g]
             for t in range(size):
                 own = precisions[t] * posterior[t, t] if left_out else 0.0
                 line[0, x, t] = (mean[t] - own * line[0, x, t]) / (1 - own) if own else mean[t]

@@ -19,7 +19,7 @@ from localcov.numerics.arrays import Floats, Floats32
 
 #: A limit on time: the covariance is fitted to at most this many pixels, in so many rounds of EM.
 #: They come in short runs, along which the same dates are missing.
-_PIXELS, _ROUNDS, _RUN = 12_000, 5, 16
+_PIXELS, _ROUNDS, _RUN = 12_000, 5, 32
 #: The share of the pixels that count as independent, and the least weight of the prior.
 _INDEPENDENT, _LEAST_PRIOR = 0.05, 0.02
 #: A pattern over many pixels counts as this many independent series in `stationary`.
