@@ -1,6 +1,6 @@
 """`localcov.fill` with other dates, bands and rasters, and with blunders and stray pixels.
 
-    python -m tests.benchmarks.bench_evidence [series] [dineof] [guides] [outliers] [growth]
+    python -m tests.benchmarks.bench_evidence [series] [dineof] [guides] [outliers]
 
 It needs the ``bench`` extra, and the real files in the folder that LOCALCOV_DATA names. Rows with a
 star had no part in choosing the constants.
@@ -167,24 +167,10 @@ def outliers():
     table(["MODIS temperatures", "RMSE", "trusting all", "MAE", "trusting all", "coverage"], rows)
 
 
-def growth():
-    def took(count, side):
-        ground = localcov.simulate.power_law(side, alpha=1.0, seed=0).values
-        noise = np.random.default_rng(0).normal(size=(count, side, side))
-        stack = xr.DataArray(ground + noise / 2, dims=("time", "y", "x"))
-        return trial(stack, clouds(stack.shape, 5), along="time")["seconds"]
-
-    rows = [
-        [f"{a} to {b}", f"{took(*b) / took(*a):.1f}"]
-        for a, b in [((12, 100), (120, 100)), ((48, 64), (480, 64)), ((12, 128), (12, 405))]
-    ]
-    table(["dates and side", "factor on the time"], rows)
-
-
 if __name__ == "__main__":
     dask.config.set(scheduler="synchronous")
     warnings.simplefilter("ignore")
     warm = np.random.default_rng(0).normal(size=(6, 64, 64))
     trial(xr.DataArray(warm, dims=("time", "y", "x")), clouds(warm.shape, 9), along="time")
-    for part in sys.argv[1:] or ["series", "dineof", "guides", "outliers", "growth"]:
+    for part in sys.argv[1:] or ["series", "dineof", "guides", "outliers"]:
         globals()[part]()

@@ -142,6 +142,21 @@ def test_bands_borrow_from_each_other_and_their_draws_go_together():
     assert 0.92 < covered(result.transpose("band", ...), truth) < 0.985
 
 
+def test_a_band_with_no_data_is_not_invented():
+    stack, clouds = cloudy(8, (24, 24))
+    both = xr.concat([stack.where(~clouds), stack * np.nan], "band")
+    result = localcov.fill(both, along="time,band").compute()
+    assert abs(result.prediction[:, 0] - stack).max() < 0.1
+    assert result.prediction[:, 1].isnull().all()
+    assert (result["flags"][:, 1] == 1).all()
+
+
+def test_a_missing_date_is_told():
+    stack, _ = cloudy(6, (16, 16))
+    with pytest.warns(localcov.LocalcovWarning, match="evenly spaced"):
+        localcov.fill(stack.assign_coords(time=[pd.NaT, *stack.indexes["time"][1:]]), along="time")
+
+
 def test_a_guide_of_a_series_is_learnt():
     stack, clouds = cloudy(10, noise=0.05)
     radar = 100 * stack + np.random.default_rng(3).normal(0, 1, stack.shape)

@@ -114,7 +114,8 @@ def fill(
         others. Cloud is what the mask selects, or else gaps, counted in up to a million pixels.
     every : str, optional
         Give just regular dates, such as 10D, 1W or 1MS. They start on the first date's day, but
-        weeks on Sunday and months on the 1st. One on the day of an image keeps its known pixels.
+        weeks on Sunday and months on the 1st. On the day of an image, or of the first of several,
+        its known pixels are kept.
     limits : str or pair of float, optional
         The lowest and highest possible value, such as 0,100. They hold for predictions, intervals
         and draws. A known value beyond them is filled like a gap, and flagged.

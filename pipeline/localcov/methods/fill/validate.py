@@ -210,7 +210,7 @@ def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Ite
                 alone - truth,
                 _depth_classes(np.isnan(left.values[layer]) | left.outside[layer]),
             )
-            scored = asked[layer] & (filled["flags"][at] == 0)
+            scored = asked[layer] & ~np.isnan(filled["prediction"][at])
             yield np.array([row[scored] for row in rows], float)
         if complete and counted.sum() >= _ENOUGH_HIDDEN:
             return

@@ -200,7 +200,7 @@ def zones(
                     run.masked = lazy(mask.isel(at, missing_dims="ignore")) == SELECTED
                 found.append(run.of_values(both, stable is not None, ground, bool(keep_blunders)))
         if len(found) > _LAYERS_TOLD:
-            run.lines.append(f"The result holds {len(found) - _LAYERS_TOLD:,} more layers.")
+            run.lines.append(f"The result holds {len(found):,} layers in all.")
 
     result = _stacked([one.rows for one in found], layers)
     overall = _stacked([one.overall for one in found], layers)

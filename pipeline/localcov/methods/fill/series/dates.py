@@ -1,6 +1,8 @@
 """The dates of a series: where they lie, which of them a block needs, and regular new ones."""
 
+import math
 import re
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,15 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.methods.fill.scene import Layers
 from localcov.numerics.arrays import Floats
 from localcov.rasters.estimator import Along
 
-#: Limits on memory and time: a block reads at most so many dates and layers. In a longer series,
-#: _OVERLAP of its dates lie outside those that it fills.
-_MAX_DATES, _MAX_LAYERS, _OVERLAP = 80, 160, 8
+#: Limits on memory and time: a block reads at most so many dates and layers. A longer series is
+#: filled in groups of up to _GROUP dates, each of which also reads the _OVERLAP nearest others.
+_MAX_DATES, _MAX_LAYERS, _GROUP, _OVERLAP = 80, 160, 40, 8
 _MAX_WIDTH = _MAX_LAYERS // (2 * _OVERLAP)
 #: Dates are a series from this many on, and other layers, such as bands, from that many. Fewer are
 #: too few to learn from, and serve one another as guides.
@@ -67,13 +69,14 @@ class Series:
         steps = np.diff(np.sort(positions)) if positions is not None else np.zeros(0)
         if positions is not None and np.isfinite(steps).all() and steps.any():
             step = float(np.median(steps[steps > 0]))
-            positions, year = (
-                (positions - positions.min()) / step,
-                None if days is None else _YEAR / step,
-            )
+            positions = (positions - positions.min()) / step
+            year = None if days is None else _YEAR / step
             # Images with the same date are set just apart, as each has a noise of its own.
             positions += 1e-6 * pd.Series(positions).groupby(positions).cumcount().to_numpy()
         else:
+            if np.isnan(steps).any():
+                line = f"a label of {dim} is missing, so all count as evenly spaced: correct it"
+                warnings.warn(line, LocalcovWarning, stacklevel=3)
             positions = np.arange(source.sizes[dim], dtype=float)
         return cls(dim, tuple(positions.tolist()), year, tuple(others), width)
 
@@ -120,7 +123,8 @@ class Series:
         most = min(_MAX_DATES, _MAX_LAYERS // self.width)
         count = len(self.regular or self.positions)
         longest = max(count, len(self.positions))
-        size = -(-count // (1 if longest <= most else -(-longest // (most - _OVERLAP))))
+        parts = 1 if longest <= most else math.ceil(longest / min(_GROUP, most - _OVERLAP))
+        size = math.ceil(count / parts)
         return [range(count)[start : start + size] for start in range(0, count, size)]
 
     def along(self, labels: xr.Variable | None = None) -> Along:

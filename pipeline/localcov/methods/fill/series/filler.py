@@ -83,7 +83,7 @@ class SeriesFiller:
     ) -> tuple[Booleans, Prediction]:
         """The core's ``asked`` pixels in layer ``index`` that are within reach, and their fill."""
         model, wanted = self.model, np.zeros_like(self.seen)
-        wanted[self.frame.core] = asked
+        wanted[self.frame.core] = asked & model.learnt[index]
         variogram, shift = model.residuals[index], np.float32(model.shifts[index])
         residuals = without_rim(self._residuals(index), self.seen, model.rims[index])
         predicted = self.predicted[index]

@@ -105,6 +105,8 @@ class SeriesModel:
     usual_offset: float
     #: Each layer's mean variance in `between.predict`.
     variances: Floats
+    #: Whether the layer's band has any known pixel in the sample.
+    learnt: Booleans
     #: For `without_rim`.
     rims: list[int]
     #: Of the residuals, and of the predictions, for pixels that no date has.
@@ -159,6 +161,7 @@ class SeriesModel:
             doubts,
             offset,
             usual,
+            same @ shares > 0,
             rims,
             residuals,
             predictions,
