@@ -88,7 +88,7 @@ class Selection:
                 self, da.as_graph_array(laid.data), depth=depth, boundary="none", meta=meta
             )
         found = xr.DataArray(data, laid.coords, laid.dims)
-        found.encoding = laid.encoding
+        found.encoding = laid.encoding | {keys.ORIGINAL: laid}
         return found
 
 

@@ -39,6 +39,7 @@ SOURCES = "localcov_sources"  # The tables that a result was made from.
 LOCATION = "localcov_location"
 FINGERPRINT = "localcov_fingerprint"
 SAMPLED = "localcov_sampled"  # A digest of some of its values, which a copy shares.
+ORIGINAL = "localcov_original"  # The raster that a recipe names in its place, as for a mask.
 TOLD = "localcov_told"  # The warnings that have been given about it.
 SURVEYED = "localcov_surveyed"  # It has been checked for rounding and undeclared nodata.
 STEP = "localcov_step"  # The step to which its values were rounded.

@@ -50,7 +50,7 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
         data = [identity(each.variable) for each in result.data_vars.values()]
         recipe |= recorded_options(result.attrs.get(keys.OPTIONS))
     else:
-        data = [identity(source.variable) for each in job.chain() for source in each.inputs]
+        data = [identity(source.variable) for each in job.chain() for source in _inputs(each)]
         recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
     axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
     recipe |= {
@@ -65,6 +65,10 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
         ),
     }
     return dict(json.loads(json.dumps(recipe, default=str)))
+
+
+def _inputs(job: RasterJob) -> list[xr.DataArray]:
+    return [source.encoding.get(keys.ORIGINAL, source) for source in job.inputs]
 
 
 def data_digest(names: list[str]) -> str:
@@ -147,7 +151,7 @@ def _defaults(command: object) -> dict[str, Any]:
 
 def _digests_of_0_1(result: xr.Dataset, job: RasterJob | None) -> Iterator[str]:
     """The digests that version 0.1.0 may have recorded of these inputs, by dask's names."""
-    first, *others = job.inputs if job else result.data_vars.values()
+    first, *others = _inputs(job) if job else result.data_vars.values()
     # It took a second raster as it was read, with no step that brings it onto the first's grid.
     choices = [
         [_dask_name(first)],
