@@ -35,6 +35,12 @@ def test_a_fill_shows_its_gaps(filled):
     assert list(panels(localcov.quicklook(filled))) == titles
 
 
+def test_a_fill_with_draws_shows_the_first():
+    field = localcov.simulate.power_law(48, seed=1)
+    field[20:26, 20:26] = np.nan
+    assert "Prediction" in panels(localcov.quicklook(localcov.fill(field, draws=2).compute()))
+
+
 def test_an_unfinished_store_says_so(dem, maps, tmp_path):
     interrupt(localcov.estimate(localcov.open_raster(dem), chunk=256), out := tmp_path / "a.zarr")
     assert "unfinished" in localcov.quicklook(out).texts[1].get_text()

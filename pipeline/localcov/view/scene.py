@@ -108,8 +108,11 @@ class Scene:
         layer, name = dict(self.first_layer), self.description.counted
         if not (layer and self.maps and self.description.completes and name in self.names):
             return layer
-        dim, levels = series_dim(self.layers), {1: self.maps.full, **self.maps.overviews}
+        levels = {1: self.maps.full, **self.maps.overviews}
         errors = levels[max(f for f in levels if name in levels[f])][name]
+        if not (own := {dim: along for dim, along in self.layers.items() if dim in errors.dims}):
+            return layer
+        dim = series_dim(own)
         dims = list(self.frame.grid.dims)
         errors = errors.tail({d: (errors.sizes[d] + _JUDGED_SIDE) // 2 for d in dims})
         errors = errors.head(dict.fromkeys(dims, _JUDGED_SIDE))
