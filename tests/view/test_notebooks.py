@@ -15,7 +15,8 @@ CLAIMS = {
     "1-landforms": "errors_apart > 3 and set(np.unique(landform)) >= {0, 1, 2} and breaks",
     "2-voids-and-volume": "0.88 < coverage < 0.99"
     " and all(abs(change['mean'] - [-20, -8]) < 3 * change.mean_se) and all(change.mean_se < 1)",
-    "3-clouds": "error.std() < 0.025 and 0.92 < coverage < 0.985 and largest_error < 0.03",
+    "3-clouds": "error.std() < np.nanstd(line_error) and 0.92 < coverage < 0.985"
+    " and field_rmse < 0.015",
     "4-samples": "0.9 < coverage < 0.99 and error.std() < 0.7 * points['value'].std()",
     "5-cluster": "rmse < 0.08 and 0.8 < stated / rmse < 1.25",
 }
