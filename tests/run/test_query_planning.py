@@ -67,6 +67,7 @@ def test_results_are_the_same(tmp_path):
     assert {path.name for path in on.iterdir()} == {path.name for path in off.iterdir()}
     for path in off.iterdir():
         if path.suffix == ".tif":
-            np.testing.assert_array_equal(*(localcov.open_raster(f / path.name) for f in (on, off)))
+            maps = (localcov.open_raster(f / path.name, var="alpha") for f in (on, off))
+            np.testing.assert_array_equal(*maps)
         else:
             xr.testing.assert_equal(xr.load_dataset(on / path.name), xr.load_dataset(path))

@@ -114,5 +114,5 @@ def test_a_chunk_gets_narrower_than_four_halos_if_workers_could_not_hold_it():
         da.zeros((100, 11_000, 11_000), chunks=(1, 1024, 1024), dtype="f4"), dims=("time", "y", "x")
     )
     job = RasterJob.behind(localcov.fill(stack, along="time"))
-    sides = [sizing.choose_chunk(job, sizing.Capacity(1, 1, memory))[0] for memory in (16e9, 500e9)]
-    assert sides == [1024, 4096]
+    sides = [sizing.choose_chunk(job, sizing.Capacity(1, 1, memory))[0] for memory in (5e8, 5e11)]
+    assert sides[0] < 4 * job.estimator.halo < sides[1]

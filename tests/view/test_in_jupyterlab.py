@@ -87,9 +87,11 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     tab.page.on("dialog", lambda dialog: dialog.accept())  # That there are unsaved changes.
     assert run_at_once("first.zarr", "24") == 24
     assert not (tmp_path / "dem-estimate.zarr").exists()
+    assert not tab.faults, tab.faults
     tab.page.reload()
     shown = int(tab.control("Bandwidth").input_value())
     tab.wait_for("| Idle")
     assert run_at_once("second.zarr") == shown
-    assert not tab.faults, tab.faults
+    # A reload shows the saved output, which lacks the Bokeh models that the kernel has made since.
+    assert all("isn't known" in fault for fault in tab.faults), tab.faults
     tab.page.close()

@@ -42,7 +42,7 @@ _FILTERS: dict[int, Callable[[Any], Any]] = {
     32001: numcodecs.Blosc().decode,
     32015: numcodecs.Zstd().decode,
 }
-#: Below this many values in a chunk, the library's loop over chunks beats we_can_decode.
+#: Below this many values in a chunk, the library's loop over chunks beats ours.
 _SMALL_CHUNK = 4096
 _REMOTE = threading.RLock()
 
