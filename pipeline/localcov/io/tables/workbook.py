@@ -80,7 +80,8 @@ def _read_with_calamine(content: bytes) -> dict[str, Iterator[Row]]:
     from python_calamine import CalamineWorkbook
 
     def rows(name: str) -> Iterator[Row]:
-        yield from book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        yield from sheet.to_python(skip_empty_area=False)
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     return {name: rows(name) for name in book.sheet_names}
