@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from localcov.methods.fill import fill as fill
     from localcov.methods.krige import krige as krige
     from localcov.methods.scales import scales as scales
+    from localcov.methods.segment import segment as segment
     from localcov.methods.spectral import periodogram as periodogram
     from localcov.methods.spectral import spectral as spectral
     from localcov.methods.variance import variance as variance

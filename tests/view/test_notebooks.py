@@ -12,7 +12,8 @@ from tests.view.browser import PATIENCE
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 _LIVE = "application/vnd.holoviews_exec.v0+json"
 CLAIMS = {
-    "1-landforms": "errors_apart > 3 and set(np.unique(landform)) >= {0, 1, 2} and breaks",
+    "1-landforms": "errors_apart > 3 and breaks"
+    " and len({int(units.unit.sel(x=x, y=y, method='nearest')) for x, y in places.values()}) == 2",
     "2-voids-and-volume": "0.88 < coverage < 0.99"
     " and all(abs(change['mean'] - [-20, -8]) < 3 * change.mean_se) and all(change.mean_se < 1)",
     "3-clouds": "error.std() < np.nanstd(line_error) and 0.92 < coverage < 0.985"

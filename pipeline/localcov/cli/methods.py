@@ -71,7 +71,9 @@ class MethodCommand:
             bar = "progress" not in self.own  # A function that takes it draws its own.
             result = run.at_once(inputs, lambda: compute(opened()), grid=grid, bar=bar)
         else:
-            result = run.lazily(path, opened, compute)
+            writers = getattr(self.method.package, "BY_PRODUCTS", {})
+            further = {given.pop(name): writers[name] for name in writers.keys() & given.keys()}
+            result = run.lazily(inputs, opened, compute, further)
         for line in getattr(self.method.package, "findings", lambda _: ())(result):
             print(line)
 

@@ -3,7 +3,7 @@
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -79,24 +79,30 @@ class Run:
 
     def lazily(
         self,
-        path: str,
+        inputs: Sequence[str],
         open_raster: "Callable[[], xr.DataArray]",
         compute: "Callable[[xr.DataArray], xr.Dataset]",
+        by_products: "Mapping[str, Callable[[xr.Dataset, str, bool], str]]",
     ) -> "xr.Dataset":
-        """Store the lazy maps that ``compute`` makes of the raster at ``path``."""
+        """Store the lazy maps that ``compute`` makes of a raster. ``inputs`` are never replaced.
+
+        ``by_products`` has a function for each further file, which writes it and says so.
+        """
         from localcov.run.forking import prepare_workers
 
         if self.workers or self.memory_limit:
             prepare_workers()  # They import their libraries while this process imports its own.
         from localcov.run.cluster import cluster
 
-        self._check_outputs([path], as_map=True)
+        self._check_outputs(inputs, True, by_products)
         result = compute(source := open_raster())
         with (
             advice_on_interrupt(),
             cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size),
         ):
             report = self._write(result)
+            for path, write in () if self.dry_run else by_products.items():
+                report += "\n" + write(result, path, self.overwrite or self.resume)
         self._finish(report, self.out, source)
         return result
 
@@ -130,11 +136,13 @@ class Run:
         self._finish(report, self.out if result.chunks else result)
         return result
 
-    def _check_outputs(self, inputs: Sequence[str], as_map: bool) -> None:
-        """Refuse the result's or the picture's name before any work is done."""
+    def _check_outputs(
+        self, inputs: Sequence[str], as_map: bool, further: Iterable[str] = ()
+    ) -> None:
+        """Refuse the name of any output before any work is done."""
         from localcov.io.folder import folder_at
         from localcov.io.store import stored
-        from localcov.io.tables.writing import check_path
+        from localcov.io.tables.writing import check_by_product, check_path
         from localcov.run.target import Target
 
         storage = self.output_storage
@@ -146,6 +154,9 @@ class Run:
             storage_options=storage,
             is_table=not as_map,
         )
+        for path in further:
+            replaced = self.overwrite or self.resume or self.dry_run
+            check_by_product(path, overwrite=replaced, inputs=[*inputs, self.out])
         if self.quicklook is not None:
             from localcov.view.quicklook import check_picture
 

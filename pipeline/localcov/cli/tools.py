@@ -57,9 +57,10 @@ def ingest() -> Command:
         run = Run.taken_from(given)
         check_store_name(run.out)
         run.lazily(
-            raster,
+            [raster],
             lambda: localcov.open_raster(raster, **given, storage_options=run.input_storage),
             lambda source: copied(source, chunk),
+            {},
         )
 
     function = documented("ingest")

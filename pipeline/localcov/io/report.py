@@ -1,5 +1,6 @@
 """The summary of a result as text, and the formatting of sizes and shares."""
 
+import math
 from collections.abc import Iterator, Mapping
 from string import Template
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description, Kind, Meaning, error_of
 from localcov.metadata.flags import read_flags
 
@@ -31,7 +33,7 @@ def size_text(size: float) -> str:
     return f"{size:,.1f} PB"
 
 
-def share_text(count: int, total: int) -> str:
+def share_text(count: float, total: float) -> str:
     """A share in percent, which reads as 0 or 100 only if it is."""
     share = 100 * count / total
     if 0 < count < total and not 0.05 <= share < 99.95:
@@ -59,6 +61,9 @@ def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
 
 def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     first, described = summary["variable"], Description.read(result.attrs)
+    if first in result and "areas" in summary:
+        yield from _class_lines(result[first], summary["areas"], summary["length_unit"])
+        return
     if first not in result or result[first].dtype.kind != "f":
         return
     if count := summary.get(described.counted_as or "counted"):
@@ -77,6 +82,19 @@ def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str
                 yield _decile_line(result, name, summary["deciles"])
     if summary["valued"] and summary["valued"] < summary["cells"]:
         yield f"{share_text(summary['valued'], summary['cells'])} of the cells have a value."
+
+
+def _class_lines(variable: xr.DataArray, areas: Mapping[str, float], unit: str) -> Iterator[str]:
+    """Each class with its area. For a stack, that is the mean over the layers."""
+    total, layers = sum(areas.values()) or 1, math.prod(variable.shape[:-2])
+    scale, unit = (1e-6, "km²") if unit == "m" and total > 1e6 else (1, f"{unit}²")
+    for value, name, _, description in read_classes(variable.attrs):
+        area = areas.get(f"area of {value}", 0)
+        size = f"{_format_number(area * scale / layers, 3)} {unit.replace('pixel²', 'cells')}"
+        named = f" ({name})" * (name not in (str(value), f"{variable.name} {value}"))
+        mean = " a layer" * (layers > 1)
+        share = share_text(area, total)
+        yield f"{str(variable.name).title()} {value}{named}: {size}{mean}, {share}; {description}."
 
 
 def _decile_line(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> str:

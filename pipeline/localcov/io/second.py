@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import dask.array as da
@@ -18,18 +19,26 @@ from localcov.ground.coordinates import parse_crs, transformer
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, conversion, heights
 from localcov.ground.warping import Warped
+from localcov.io.export.reading import open_written
 from localcov.io.location import is_url
 from localcov.io.pairing import dates_of
+from localcov.io.readers.opened import WhichVariable
 from localcov.io.readers.reading import open_raster
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.numerics.arrays import Floats
 from localcov.rasters.naming import chunked, identity
 from localcov.rasters.source import DECODED, as_raster, holds_items
 
 
 def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) -> xr.DataArray:
-    """Open a path, or ``FILE:NAME`` for a variable or band of it, or take an array as it is."""
+    """Open a path, or ``FILE:NAME`` for a variable or band of it, or take an array as it is.
+
+    Of a result with several variables, its map of classes is meant.
+    """
     if not isinstance(given, str | os.PathLike):
+        if isinstance(given, xr.Dataset):
+            given = next((v for v in given.values() if read_classes(v.attrs)), given)
         if isinstance(given, xr.Dataset) or holds_items(given):
             return as_raster(given)
         array = given.copy(deep=False) if isinstance(given, xr.DataArray) else _as_data_array(given)
@@ -45,10 +54,15 @@ def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) ->
         path, name = file, last
     band = int(name) if name.isdecimal() else None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*solid areas of 0", LocalcovWarning)
-        return open_raster(
-            path, band=band, var=None if band else name or None, storage_options=storage_options
-        )
+        warnings.filterwarnings("ignore", ".*(solid areas of 0|in a colour table)", LocalcovWarning)
+        opened = partial(open_raster, path, band=band, storage_options=storage_options)
+        try:
+            return opened(var=None if band else name or None)
+        except WhichVariable as error:
+            result = {} if name else open_written(path, storage_options) or {}
+            if classes := [n for n, v in result.items() if read_classes(v.attrs)]:
+                return opened(var=str(classes[0]))
+            raise LocalcovError(str(error).replace(" with --var", ", as in FILE:NAME")) from None
 
 
 def _as_data_array(given: Any) -> xr.DataArray:

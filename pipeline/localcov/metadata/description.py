@@ -33,6 +33,8 @@ class Kind(StrEnum):
     #: The standard error of another variable.
     ERROR = "error"
     FLAGS = "flags"
+    #: Whole numbers that stand for classes, with 0 for none.
+    CLASS = "class"
 
 
 @dataclass(frozen=True)

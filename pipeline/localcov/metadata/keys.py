@@ -15,6 +15,7 @@ DIM = "localcov_dim"
 DESCRIPTION = "localcov_description"
 
 # Attributes of a variable.
+CLASSES = "localcov_classes"  # The names and colours of a map of classes.
 KIND = "localcov_kind"
 TITLE = "localcov_title"
 OF = "localcov_of"

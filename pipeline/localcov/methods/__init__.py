@@ -12,8 +12,9 @@ if TYPE_CHECKING:
 class Method(NamedTuple):
     """A folder of this package, whose ``__init__`` has a public function of the same name.
 
-    The package may also export ``VIEWS``, its charts, and ``findings``, a function from a result to
-    the lines that its command prints on standard output.
+    The package may also export ``VIEWS``, its charts; ``findings``, a function from a result to
+    the lines that its command prints on standard output; and ``BY_PRODUCTS``, a writer for each
+    option that names a further table, which the command calls once the result is stored.
     """
 
     name: str
@@ -54,6 +55,7 @@ METHODS = (
     Method("scales"),
     Method("spectral", also=("periodogram",), columns=("nu", "nu_se")),
     Method("fill"),
+    Method("segment"),
     Method("zones", gives_maps=False, gives_table=True, columns=("zone", "observed")),
     Method("krige", takes_raster=False, columns=("prediction", "sd")),
     Method(

@@ -23,6 +23,7 @@ from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.ground.grid import Grid
 from localcov.io.folder import Folder
 from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
 from localcov.io.store.checksums import checksums_of, with_checksum
@@ -62,6 +63,10 @@ class Statistics:
             statistics.counts.update(_count_flags(maps[name], arrays[name].is_blank(maps[name])))
         first = next(iter(arrays))
         statistics.counts["cells"] = maps[first].size
+        if layout.class_grid:
+            statistics.counts.update(
+                _class_areas(layout.class_grid, layout.tiles.corner(index), maps[first])
+            )
         if arrays[first].dtype.kind != "f":
             return statistics
         if not arrays[first].is_blank(maps[first]):
@@ -91,6 +96,12 @@ class Statistics:
         if (count := self.counts.get("counted")) is not None:
             found[layout.description.counted_as or "counted"] = count
             found[f"mean_{layout.description.counted}"] = float(f"{self.total / max(count, 1):.4g}")
+        if layout.class_grid:
+            areas = {key: float(f"{a:.7g}") for key, a in self.counts.items() if "area of" in key}
+            found |= {
+                "areas": dict(sorted(areas.items())),
+                "length_unit": layout.class_grid.ground_unit,
+            }
         return found | {
             "variable": next(iter(layout.levels[1])),
             "cells": self.counts["cells"],
@@ -102,6 +113,14 @@ class Statistics:
                 if values
             },
         }
+
+
+def _class_areas(grid: Grid, corner: Sequence[int], classes: NDArray[Any]) -> dict[str, Any]:
+    """The area on the ground of each class in a tile, over all its layers."""
+    rows, columns = (at + np.arange(n) for at, n in zip(corner, classes.shape[-2:], strict=True))
+    areas = np.broadcast_to(grid.pixel_areas(rows[:, None], columns), classes.shape)
+    sums = np.bincount(np.nan_to_num(classes).clip(0, 255).astype(np.uint8).ravel(), areas.ravel())
+    return {f"area of {value}": area for value, area in enumerate(sums.tolist()) if value and area}
 
 
 def _count_flags(flags: NDArray[Any], blank: bool) -> dict[str, int]:

@@ -18,6 +18,7 @@ from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store.stored import recipe_in
 from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description
 from localcov.rasters.overlap import RasterJob
 from localcov.run.recipe import data_digest
@@ -102,6 +103,8 @@ def layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any] 
             found = _positions(result[dim].values, source[dim].values)
             if found is None and Description.read(result.attrs).completes:
                 return None
+        elif dim not in result.dims and any(read_classes(v.attrs) for v in result.values()):
+            found = [0]  # Classes are of all bands together.
         elif result.sizes.get(dim, 1) == source.sizes[dim]:
             found = list(range(source.sizes[dim]))
         else:

@@ -10,6 +10,7 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 
@@ -38,6 +39,8 @@ class Style:
     classes: tuple[Flag, ...] = ()
     ticks: tuple[float, ...] = ()
     gap: str = VOID
+    #: Whether the mask of each of ``classes`` is its whole value, and not a bit.
+    exclusive: bool = False
 
     def share(self, shown: Any) -> Any:
         """How far along the colour scale values lie, from 0 to 1 if they are within its limits."""
@@ -54,6 +57,9 @@ class Style:
 
     def shown(self, values: NDArray[Any]) -> NDArray[np.float32]:
         """The numbers that the colour scale is applied to."""
+        if self.exclusive:
+            cells = [values == each.mask for each in self.classes]
+            return np.select(cells, list(range(len(cells))), np.nan).astype(np.float32)
         if self.classes:
             bits = as_bits(values)
             index = np.zeros(values.shape, np.float32)
@@ -80,6 +86,10 @@ def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
 def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
     """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
     kind = Meaning.read(attrs).kind
+    if found := read_classes(attrs):
+        classes = tuple(Flag(each.value, each.name, each.description) for each in found)
+        colours = ListedColormap([each.colour for each in found])
+        return Style(colours, -0.5, len(found) - 0.5, classes=classes, exclusive=True)
     if "flag_masks" in attrs:
         classes = (Flag(0, "clean", "clean"), *read_flags(attrs))
         own = iter(SERIES * 8)

@@ -14,6 +14,7 @@ from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.changes import Fingerprint, fingerprint_of, refuse_changed
 from localcov.io.drafts import draft_folder, move_into_place
+from localcov.io.export.legend import STYLE_MARK
 from localcov.io.folder import folder_at
 from localcov.io.location import ZARR_MARKERS, Location, combined
 from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
@@ -205,12 +206,18 @@ def _draft(target: Location, size: int) -> Iterator[Path]:
 def _publish(draft: Path, target: Location) -> None:
     """Move or upload the finished draft, and delete the stale sidecars of an earlier file."""
     # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
+    whole = target.url if target.local else target.path
+    names = {suffix: whole + suffix for suffix in _SIDECARS}
     with target.explaining_errors("write"):
-        for suffix in (*_SIDECARS, ""):
+        if target.local and whole.lower().endswith(GEOTIFF):
+            style = Path(whole).with_suffix(".qml")  # For QGIS. One that the user saved is kept.
+            if not style.exists() or style.read_bytes().startswith(STYLE_MARK):
+                names[".qml"] = str(style)
+        for suffix, name in (names | {"": whole}).items():
             made = Path(f"{draft}{suffix}")
             if made.exists() and target.local:
-                move_into_place(made, target.url + suffix)
+                move_into_place(made, name)
             elif made.exists():
-                target.fs.put_file(str(made), target.path + suffix)
+                target.fs.put_file(str(made), name)
             elif target.local and os.path.exists(target.url):
-                Path(target.url + suffix).unlink(missing_ok=True)
+                Path(name).unlink(missing_ok=True)

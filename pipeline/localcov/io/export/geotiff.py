@@ -27,10 +27,12 @@ from rasterio.windows import Window
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.io.drafts import require_intact
+from localcov.io.export.legend import write_legend
 from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Meaning
 
 _TILE = 256
@@ -84,6 +86,10 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress = None) -
             with rasterio.open(path) as file:
                 require_intact(file.descriptions[-1])
                 require_intact(file.crs or not (grid.transform and grid.crs_wkt))
+    if legends := {
+        i: found for i, band in enumerate(bands, 1) if (found := read_classes(band.attrs))
+    }:
+        write_legend(path, legends)
 
 
 def _checksum(values: NDArray[Any]) -> int:

@@ -12,10 +12,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.ground.grid import Grid
 from localcov.io.folder import Folder
 from localcov.io.store import overviews
 from localcov.io.store.chunks import StoredArray
 from localcov.io.store.stored import INPUT, OVERVIEWS
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
 from localcov.rasters.layers import stacked
@@ -74,6 +76,8 @@ class Layout:
     #: The overview levels that are written with each tile. The others are `deferred`.
     per_tile: tuple[int, ...]
     description: Description
+    #: The grid of the first map, if that is one of classes, whose areas are then summed.
+    class_grid: Grid | None = None
 
     @classmethod
     def of(
@@ -114,7 +118,9 @@ class Layout:
                 )
                 for name, array in flat.items()
             }
-        return cls(tiles, levels, per_tile, Description.read(result.attrs))
+        first = next(iter(result.data_vars.values()))
+        grid = Grid.of(first) if read_classes(first.attrs) and first.ndim > 1 else None
+        return cls(tiles, levels, per_tile, Description.read(result.attrs), grid)
 
     @property
     def deferred(self) -> tuple[int, ...]:

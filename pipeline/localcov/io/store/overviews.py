@@ -30,9 +30,9 @@ def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
 def coarsen(values: NDArray[Any], kind: Kind, cells: int = 0) -> NDArray[Any]:
     """The next overview level of ``values``, which are part of a map of ``cells`` cells.
 
-    Integers that are not flags are sampled. All else is averaged as in `coarser`.
+    Classes, and other integers but flags, are sampled. All else is averaged as in `coarser`.
     """
-    if values.dtype.kind != "f" and kind is not Kind.FLAGS:
+    if kind is Kind.CLASS or (values.dtype.kind != "f" and kind is not Kind.FLAGS):
         return values[..., ::STEP, ::STEP]
     if cells >= _COMPILED_CELLS and not (values.shape[-2] % STEP or values.shape[-1] % STEP):
         if kind is Kind.FLAGS and values.dtype == np.uint8:
@@ -75,8 +75,10 @@ def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any
 
     Each is made from all the original cells. Numbers give the mean of those present. Axes give
     their mean direction, so that 1° and 179° give 0° and not 90°. A flag is kept where more than
-    half of the cells have it.
+    half of the cells have it. Classes are sampled.
     """
+    while kind is Kind.CLASS:
+        yield (values := values[..., ::step, ::step])
     number, masks = values.dtype.type, []
     with np.errstate(all="ignore"):
         if kind is Kind.FLAGS:

@@ -58,6 +58,13 @@ def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = 
     refuse_foreign_file(path)
 
 
+def check_by_product(out: Any, *, overwrite: bool, inputs: Iterable[object]) -> None:
+    """As `check_path`, for shapes that are written beside a result."""
+    if Path(out).suffix.lower() not in (".gpkg", ".parquet"):
+        raise LocalcovError(f"{out} cannot hold polygons: end it in .gpkg or .parquet")
+    check_path(out, overwrite=overwrite, inputs=inputs)
+
+
 def check_suffix(out: Any, grid: bool = False) -> str:
     """The suffix of ``out``, if it names a format that the result can take."""
     suffix = Path(out).suffix.lower()

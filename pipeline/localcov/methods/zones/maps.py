@@ -96,7 +96,7 @@ def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
     for name, variable in result.data_vars.items():
         kind = Meaning.read(variable.attrs).kind
         is_map = {*spatial} <= {*variable.dims} and variable.dtype.kind == "f"
-        if is_map and kind not in (Kind.ERROR, Kind.FLAGS):
+        if is_map and kind not in (Kind.ERROR, Kind.FLAGS, Kind.CLASS):
             yield str(name)
 
 

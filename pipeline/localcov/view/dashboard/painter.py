@@ -91,7 +91,7 @@ class Painter:
             return
         style = self._style(name, view, tile)
         canvas.result = Image(style.shown(tile.values[name]), tile.box, style)
-        if style.classes:
+        if style.classes and not style.exclusive:
             canvas.drape = None
         elif name == self.scene.description.completes and view.hillshade:
             canvas.drape = self._relief(tile, name, view)

@@ -55,8 +55,10 @@ def draw(scene: Scene, figure: Figure, charts: int, samples: Samples | None = No
         set_title(axes, title_of(name, scene.attrs(name)))
         if name == scene.description.completes and scene.is_terrain:
             _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
-        elif ground is not None and relief is not None and not style.classes:
+        elif ground is not None and relief is not None and (style.exclusive or not style.classes):
             _drape(axes, ground, relief)
+        if style.exclusive and ground is not None:
+            _draw_outlines(panels[0], tile, name)
         if ellipse and name == ellipse[0]:
             _draw_ticks(axes, tile, ellipse, frame)
     for axes in panels:
@@ -161,6 +163,14 @@ def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
     shadow = np.zeros((*relief.shape, 4), np.float32)
     shadow[..., 3] = np.nan_to_num(0.3 * np.clip(0.85 - relief, 0, 1))
     axes.imshow(shadow, extent=ground.box, origin="lower")
+
+
+def _draw_outlines(axes: Axes, tile: Tile, name: str) -> None:
+    """The borders between the classes of a map."""
+    classes = np.nan_to_num(tile.values[name])
+    for value in np.unique(classes)[1:] if min(classes.shape) > 1 else ():
+        axes.contour(*tile.centres(), classes == value, [0.5], colors="#d7191c", linewidths=0.8)
+    set_title(axes, f"{axes.get_title('left').partition(',')[0]}, with outlines")
 
 
 def _draw_ticks(axes: Axes, tile: Tile, ellipse: tuple[str, str], frame: Frame) -> None:

@@ -1,0 +1,212 @@
+"""Examples of each class: where they are, and how well classes from some predict the others."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from affine import Affine
+from scipy.special import log_softmax
+
+from localcov.errors import LocalcovError
+from localcov.ground.grid import Grid
+from localcov.ground.quiet import silenced
+from localcov.io.second import second_raster
+from localcov.io.vectors.files import is_vector, read_shapes
+from localcov.metadata import keys
+from localcov.methods.segment.classes import SHARPNESS, Moments, Smoothing, Windows
+from localcov.methods.segment.kernels.increments import CELL
+from localcov.methods.segment.polygons import outlines
+from localcov.methods.segment.sample import Sample, window_side
+from localcov.numerics.arrays import Integers
+from localcov.presentation.words import printable
+
+MOST_CLASSES = 32
+#: A class needs this many cells. More than ``_PLENTY`` of them would add little.
+_FEWEST, _PLENTY = 25, 5000
+#: A class is sampled in at least and at most this many windows, if it has them.
+_FEWEST_WINDOWS, _MOST_WINDOWS = 8, 64
+_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    #: In the raster's pixels, the largest first, and the class of each, from 0.
+    polygons: Any
+    kinds: Integers
+    #: For each class.
+    names: list[str]
+    numbers: list[int]
+    source: str
+    notes: list[str]
+
+    @classmethod
+    def read(
+        cls, given: Any, label: str | None, like: xr.DataArray, storage: Mapping[str, Any] | None
+    ) -> Examples:
+        """From polygons with a column ``label``, or from a raster of whole numbers."""
+        grid = Grid.of(like)
+        if is_vector(given):
+            shapes = read_shapes(given, "the examples", storage)
+            labels, source = _column(shapes.table, label, shapes.source), shapes.source
+            polygons = shapes.in_pixels(grid, once=True).polygons
+        else:
+            raster = second_raster(given, like, "the raster of examples", "nearest", storage)
+            if label is not None or raster.ndim != 2:
+                raise LocalcovError("give one layer of a raster of examples, and no --label")
+            (polygons, values), source = (
+                outlines(raster),
+                raster.encoding.get(keys.INPUT, "an array"),
+            )
+            labels = pd.Series(values)
+        texts = pd.Series([_text(value) for value in labels], dtype=object)
+        polygons = shapely.intersection(polygons, shapely.box(0, 0, *grid.shape[::-1]))
+        causes = {"have no label": texts == "", "cover none of it": shapely.area(polygons) == 0}
+        notes = [
+            f"Left out {count:,} of {len(texts):,} examples, which {cause}."
+            for cause, where in causes.items()
+            if (count := where.sum())
+        ]
+        if not (kept := ~np.any(list(causes.values()), axis=0)).any():
+            raise LocalcovError("no labelled example lies on the raster: check the CRS of each")
+        names = list(texts[kept].groupby(texts.str.casefold()).first())
+        numbers = list(range(1, len(names) + 1))
+        if all(name.isascii() and name.isdigit() and 0 < int(name) < 256 for name in names):
+            names = sorted(names, key=int)
+            numbers = list(map(int, names))
+        if len(names) < 2:
+            raise LocalcovError(
+                f"all examples on the raster are of {names[0]!r}: add some of the other ground"
+            )
+        if len(names) > MOST_CLASSES:
+            raise LocalcovError(
+                f"the examples have {len(names):,} different labels, and {MOST_CLASSES} is the "
+                "most: label each by its kind of ground, not by a name of its own"
+            )
+        kinds = pd.Index(names).str.casefold().get_indexer(pd.Index(texts[kept].str.casefold()))
+        parts, owner = shapely.get_parts(polygons[kept], return_index=True)
+        order = np.argsort(-shapely.area(parts), kind="stable")[: sum(shapely.area(parts) > 0)]
+        return cls(parts[order], kinds[owner][order], names, numbers, source, notes)
+
+    @property
+    def digest(self) -> str:
+        """What tells these examples from any others."""
+        labels = json.dumps([self.names, self.kinds.tolist()]).encode()
+        return hashlib.sha256(b"".join([labels, *shapely.to_wkb(self.polygons)])).hexdigest()[:16]
+
+    def windows(self, like: xr.DataArray, lag: int) -> list[dict[Any, Any]]:
+        """Windows of the first layer that hold enough of each class."""
+        grid, random = Grid.of(like), np.random.default_rng(0)
+        side, corners = window_side(grid, lag), set[tuple[int, int]]()
+        for kind in range(len(self.names)):
+            tree, cells, count = shapely.STRtree(self.polygons[self.kinds == kind]), 0.0, 0
+            near = sorted({tile for shape in tree.geometries for tile in _tiles(shape, side)})
+            for top, left in random.permutation(near).tolist():
+                box = shapely.box(left, top, left + side, top + side)
+                parts = shapely.intersection(tree.geometries[tree.query(box)], box)
+                if area := shapely.area(parts).sum():
+                    corners.add((top, left))
+                    cells, count = cells + area / (CELL * lag) ** 2, count + 1
+                if count >= (_MOST_WINDOWS if cells < _PLENTY else _FEWEST_WINDOWS):
+                    break
+        first = dict.fromkeys(like.dims, 0)
+        return [
+            first | {dim: slice(at, at + side) for dim, at in zip(grid.dims, corner, strict=True)}
+            for corner in sorted(corners)
+        ]
+
+    def polygon_of_cells(self, sample: Sample) -> Integers:
+        """For each cell that is used, the smallest polygon that it lies in, or -1."""
+        from rasterio.errors import NotGeoreferencedWarning
+        from rasterio.features import rasterize
+
+        step, (_, rows, columns) = CELL * sample.texture.lag, sample.windows.used.shape
+        found, tree = (
+            np.full(sample.windows.used.shape, -1, np.int32),
+            shapely.STRtree(self.polygons),
+        )
+        for (top, left), out in zip(sample.corners, found, strict=True):
+            near = tree.query(shapely.box(left, top, left + columns * step, top + rows * step))
+            shapes = [(self.polygons[index], index) for index in np.sort(near)]
+            with silenced(NotGeoreferencedWarning):
+                rasterize(shapes, out=out, transform=Affine(step, 0, left, 0, step, top))
+        owners = found[sample.windows.used].astype(np.int64)
+        counts = np.bincount(self.kinds[owners[owners >= 0]], minlength=len(self.names))
+        if counts.min() < _FEWEST:
+            raise LocalcovError(
+                f"{self.names[counts.argmin()]!r} has too few examples: {counts.min() * step**2:,} "
+                f"pixels of ground that is neither flat nor missing, where {_FEWEST * step**2:,} "
+                "are needed: draw more or larger ones"
+            )
+        return owners
+
+    def cross_validate(
+        self, windows: Windows, owners: Integers, smoothing: Smoothing
+    ) -> tuple[Integers, float]:
+        """The cells of left-out polygons by their class and the one found, and a sharpness.
+
+        That is the factor on the scores whose probabilities fit those cells best, up to the usual.
+        """
+        size, members = len(self.names), np.append(self.kinds, -1)[owners]
+        folds = np.full(len(self.kinds) + 1, -1)
+        for kind in range(size):
+            own = np.unique(owners[members == kind])
+            folds[own] = (np.arange(len(own)) + kind) % _FOLDS if len(own) > 1 else -1
+        table, losses = np.zeros((size, size), np.int64), np.zeros(10)
+        factors = np.linspace(1, 0.1, len(losses)) * SHARPNESS
+        for fold in np.unique(folds[folds >= 0]):
+            out = folds[owners] == fold
+            classes = Moments.of(windows.rows, np.where(out, -1, members)).classes()
+            odds = windows.picked(smoothing.scores(classes.evidence(windows)).odds)[out]
+            truth = members[out]
+            np.add.at(table, (truth, odds.argmax(axis=1)), 1)
+            logs = log_softmax(factors[:, None, None] * odds, axis=2)
+            losses -= logs[:, np.arange(len(truth)), truth].sum(axis=1)
+        return table, float(factors[losses.argmin()])
+
+    def confusion_lines(self, table: Integers) -> Iterator[str]:
+        """The table of `cross_validate` in words."""
+        names = [printable(name, 16) for name in self.names]
+        if table.any():
+            right = np.trace(table) / table.sum()
+            yield f"With polygons left out in turn, {right:.0%} of their ground came out right:"
+            first = max(len(text) for text in ["mapped \\ found", *names])
+            rows = [(name, row) for name, row in zip(names, table, strict=True) if row.any()]
+            shares = [(name, [f"{n / row.sum():.0%}" for n in row]) for name, row in rows]
+            for name, cells in [("mapped \\ found", names), *shares]:
+                padded = (c.rjust(max(len(n), 4)) for c, n in zip(cells, names, strict=True))
+                yield "  ".join(["", name.ljust(first), *padded])
+        if single := [name for name, row in zip(names, table, strict=True) if not row.any()]:
+            yield f"Not scored, for want of a second polygon: {', '.join(single)}."
+
+
+def _column(table: pd.DataFrame, label: str | None, source: str) -> pd.Series[Any]:
+    """The column of labels. It need not be named if there is no other."""
+    names = [n for n in table.columns if label is None or str(n).casefold() == label.casefold()]
+    if label in table.columns or len(names) == 1:
+        return table[label if label in table.columns else names[0]]
+    problem = "needs a column of classes" if label is None else f"has no column {label!r}"
+    known = ", ".join(map(str, table.columns)) or "it has none"
+    raise LocalcovError(f"{source} {problem}: give --label one of: {known}")
+
+
+def _text(label: Any) -> str:
+    """A label without stray spaces, and a whole number without its decimals."""
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return "" if pd.isna(label) else " ".join(str(label).split())
+
+
+def _tiles(shape: Any, side: int) -> Iterator[tuple[int, ...]]:
+    """The first row and column of each square of a lattice that the shape's bounds reach."""
+    left, top, right, bottom = np.array(shape.bounds, np.int64).tolist()
+    spans = (top, bottom), (left, right)
+    return itertools.product(*(range(low - low % side, high + 1, side) for low, high in spans))

@@ -1,0 +1,101 @@
+"""The outlines of units, as polygons that are joined across chunks."""
+
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from affine import Affine
+from numpy.typing import NDArray
+
+from localcov.errors import LocalcovError
+from localcov.ground.globe import Polygons, ground_areas, valid_polygons
+from localcov.ground.grid import Grid
+from localcov.ground.quiet import silenced
+from localcov.ground.units import squared
+from localcov.io.tables.writing import GEOMETRY, write_table
+from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
+from localcov.methods.arguments import FilePath
+from localcov.methods.segment.units import TERMS
+from localcov.numerics.arrays import Integers
+from localcov.presentation.words import options_of
+from localcov.rasters.naming import chunked
+
+_POLYGON = "polygon"
+
+
+def outlines(raster: xr.DataArray) -> tuple[Polygons, Integers]:
+    """The connected parts of a map of whole numbers, in its pixels, and the number of each.
+
+    Where the map is 0 or missing there is none. Their order and corners do not depend on chunks.
+    """
+    data = chunked(raster.variable, dict.fromkeys(raster.dims, 2048)).data
+    tops, lefts = (np.cumsum([0, *sizes]).tolist() for sizes in data.chunks)
+    tasks = [
+        dask.delayed(_traced)(block, tops[row], lefts[column])
+        for (row, column), block in np.ndenumerate(data.to_delayed())
+    ]
+    shapes, values, cut = map(np.concatenate, zip(*dask.compute(*tasks), strict=True))
+    parts = [shapes[~cut]]
+    numbers = [values[~cut]]
+    for value in np.unique(values[cut]):
+        joined = shapely.get_parts(shapely.union_all(shapes[cut & (values == value)]))
+        parts.append(joined)
+        numbers.append(np.full(len(joined), value))
+    shapes, values = shapely.normalize(np.concatenate(parts)), np.concatenate(numbers)
+    shapes = shapely.normalize(shapely.simplify(shapes, 0))  # Seams left corners on straight edges.
+    order = np.lexsort([*shapely.bounds(shapes).T, -shapely.area(shapes), values])
+    return shapes[order], values[order]
+
+
+def _traced(block: NDArray[Any], top: int, left: int) -> tuple[Polygons, Integers, NDArray[Any]]:
+    """One chunk's polygons and their numbers, and whether each reaches its edge."""
+    from rasterio.errors import NotGeoreferencedWarning
+    from rasterio.features import shapes
+
+    if (broken := block[block % 1 > 0] if block.dtype.kind == "f" else block[:0]).size:
+        raise LocalcovError(
+            f"a raster of classes holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
+            "no class"
+        )
+    numbers = np.nan_to_num(block).astype(np.int32)
+    with silenced(NotGeoreferencedWarning):
+        traced = list(shapes(numbers, numbers != 0, transform=Affine.translation(left, top)))
+    found = valid_polygons(np.array([shapely.geometry.shape(s) for s, _ in traced], object))
+    box = left, top, left + block.shape[1], top + block.shape[0]
+    at_edge = (shapely.bounds(found) == box).any(axis=1)
+    return found, np.array([value for _, value in traced], np.int64), at_edge
+
+
+def write_polygons(result: xr.Dataset, path: FilePath, overwrite: bool) -> str:
+    """Write each connected part of each unit with the unit's description, and say how many."""
+    unit, grid = result["unit"], Grid.of(result["unit"])
+    layers, frames = [dim for dim in unit.dims if dim not in grid.dims], []
+    for index in np.ndindex(*(unit.sizes[dim] for dim in layers)):
+        layer = dict(zip(layers, index, strict=True))
+        shapes, values = outlines(unit.isel(layer))
+        labels = {dim: unit[dim].values[at] for dim, at in layer.items()}
+        frames.append(pd.DataFrame({GEOMETRY: shapes, **labels, "unit": values}))
+    table, classes = pd.concat(frames, ignore_index=True), read_classes(unit.attrs)
+    stride = options_of(result)["stride"]  # With no map, the coordinates are the input's pixels.
+    t = grid.transform or Affine(stride, 0, (1 - stride) / 2, 0, stride, (1 - stride) / 2)
+    matrix, crs = np.array([[t.a, t.d], [t.b, t.e]]), grid.crs_wkt if grid.transform else None
+    shapes = shapely.transform(table.pop(GEOMETRY).to_numpy(), lambda xy: xy @ matrix + (t.c, t.f))
+    area = shapely.area(shapes)
+    if grid.geographic or grid.distorts_areas:
+        area = ground_areas(shapes, crs or "EPSG:4326") / (grid.ground_metres or 1) ** 2
+    position = pd.Index([each.value for each in classes]).get_indexer(pd.Index(table["unit"]))
+    table["name"] = np.array([each.name for each in classes], object)[position]
+    table["area"] = area
+    for term in TERMS:
+        table[term] = np.array(result.attrs[f"unit_{term}"], float)[position]
+    found = xr.Dataset({name: (_POLYGON, column.to_numpy()) for name, column in table.items()})
+    found["area"].attrs["units"] = squared(grid.ground_unit)
+    found.coords[_POLYGON] = np.arange(len(table)) + 1
+    found.coords[GEOMETRY] = _POLYGON, shapely.to_wkb(shapes), {"crs_wkt": crs} if crs else {}
+    found.attrs = {key: result.attrs[key] for key in (keys.OPTIONS, keys.INPUT)}
+    write_table(found, path, overwrite=overwrite)
+    return f"Wrote {path} ({len(table):,} polygons)."
