@@ -44,4 +44,4 @@ ORIGINAL = "localcov_original"  # The raster that a recipe names in its place, a
 TOLD = "localcov_told"  # The warnings that have been given about it.
 SURVEYED = "localcov_surveyed"  # It has been checked for rounding and undeclared nodata.
 STEP = "localcov_step"  # The step to which its values were rounded.
-COARSE = "localcov_coarse"  # That step is large beside the differences between neighbours.
+COARSE = "localcov_coarse"  # That rounding's share in the variance of increments.

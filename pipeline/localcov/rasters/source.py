@@ -38,6 +38,9 @@ from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advic
 DECODED = "localcov-raster"
 #: An unchunked raster of up to this many pixels is decoded at once.
 _SMALL = 1024**2
+#: Rounding's share in the increments that draws a warning. On the Oso, Carrizo, ASTER and Rainier
+#: DEMs it lowers alpha by 0.06 to 0.1 on the gentlest tenth, which is nearly a standard error.
+_NOTICEABLE_ROUNDING = 0.05
 _REMEDY = "set it to NaN, or set attrs['_FillValue'] = {}"
 
 _Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
@@ -103,9 +106,12 @@ def joined_longitudes(raster: _Labelled) -> tuple[int, _Labelled]:
     return 0, raster
 
 
-def warn_of_rounding(raster: xr.DataArray) -> None:
-    """Say so if a raster from `as_raster` is rounded enough to lower alpha."""
-    if raster.encoding.get(keys.COARSE):
+def warn_of_rounding(raster: xr.DataArray, lag: int) -> None:
+    """Say so if a raster from `as_raster` is rounded enough to lower alpha at this lag.
+
+    The variance of increments is taken to grow at least in proportion to the lag.
+    """
+    if raster.encoding.get(keys.COARSE, 0) > _NOTICEABLE_ROUNDING * lag:
         step = raster.encoding[keys.STEP]
         warnings.warn(
             f"the values are rounded to {'whole numbers' if step == 1 else f'steps of {step:g}'}, "

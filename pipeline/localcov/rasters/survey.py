@@ -28,8 +28,6 @@ from localcov.ground.coordinates import mapping_attrs, parse_crs
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
 
-#: Rounding draws a warning once it makes up this share of the variance of second increments.
-_NOTICEABLE_ROUNDING = 0.01
 _PATCH = 16
 
 Window = tuple[slice, slice]
@@ -93,8 +91,8 @@ class RasterSurvey:
 
     #: The step that values are rounded to.
     step: float | None
-    #: Whether that rounding is enough to lower alpha.
-    coarse: bool = False
+    #: That rounding's share in the variance of second increments, on gentle ground.
+    coarse: float = 0.0
     #: Warnings for the user, one line each.
     advice: tuple[str, ...] = ()
 
@@ -114,7 +112,7 @@ class RasterSurvey:
         values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
         values = np.sort(nodata_check(values[np.isfinite(values)]))
         if not values.size:
-            return cls(step, coarse=step is not None and not pieces)
+            return cls(step, coarse=float(step is not None and not pieces))
         levels = values[np.append(True, values[1:] != values[:-1])]
         levels = levels[~np.isin(levels, nodata_check.markers_in(values))]
         advice = []
@@ -139,7 +137,7 @@ class RasterSurvey:
                     f"marks gaps, {remedy}"
                 )
         step = _coarser_step(levels, values.size, step)
-        coarse = step is not None and _rounding_share(pieces, step) > _NOTICEABLE_ROUNDING
+        coarse = _rounding_share(pieces, step) if step else 0.0
         return cls(step, coarse, tuple(advice))
 
     @property

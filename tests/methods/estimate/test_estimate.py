@@ -138,6 +138,21 @@ def test_auto_nugget_undoes_rounding(robust, roughness):
     assert maps(rounded, nugget="auto", robust=robust).alpha.mean() == pytest.approx(1.6, abs=0.03)
 
 
+@pytest.mark.parametrize(
+    ("step", "lag", "matters"),
+    [(0.01, 1, False), (0.03, 1, True), (0.03, 4, False), (0.3, 4, True)],
+)
+@pytest.mark.filterwarnings("always")
+def test_rounding_draws_a_warning_only_where_it_lowers_alpha(data, recwarn, step, lag, matters):
+    exact = localcov.open_raster(data / "dem/oso_lidar.tif").values.squeeze().astype(float)
+    alphas = [
+        localcov.estimate(values, lag=lag, bandwidth=16, stride=8).alpha
+        for values in (exact, (exact / step).round() * step)
+    ]
+    assert (np.nanquantile(alphas[0] - alphas[1], 0.9) > 0.05) == matters
+    assert any("are rounded" in str(warning.message) for warning in recwarn) == matters
+
+
 def test_robust_resists_spikes():
     values = field(1.6, size=384).copy()
     values[np.random.default_rng(0).random(values.shape) < 0.002] += 30

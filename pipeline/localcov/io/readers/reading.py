@@ -120,7 +120,7 @@ def open_raster(
     decoding = opened.decoding
     nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
     survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
-    survey = replace(survey, coarse=survey.coarse and not opened.is_item)
+    survey = replace(survey, coarse=0.0 if opened.is_item else survey.coarse)
     for line in (*advice, *survey.advice):
         warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
 

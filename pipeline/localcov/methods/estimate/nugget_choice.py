@@ -37,7 +37,7 @@ def with_nugget(
     if not (isinstance(given, str) and given == "auto"):
         settings = replace(settings, nugget=checks.number("nugget", given, 0))
         if not (settings.nugget or settings.log):
-            warn_of_rounding(source)
+            warn_of_rounding(source, settings.lag)
         return settings
     chosen = _auto_nuggets(source, along, settings)
     low, high = np.min(chosen), np.max(chosen)
