@@ -78,7 +78,9 @@ def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str
         yield f"No cell has a value of {first}."
     else:
         for name in [name for name in described.typical if name in result] or [first]:
-            if name in summary["deciles"]:
+            if name in described.split[:1] and "sorts" in summary:
+                yield from _sort_lines(result[name], summary)
+            elif name in summary["deciles"]:
                 yield _decile_line(result, name, summary["deciles"])
     if summary["valued"] and summary["valued"] < summary["cells"]:
         yield f"{share_text(summary['valued'], summary['cells'])} of the cells have a value."
@@ -95,6 +97,16 @@ def _class_lines(variable: xr.DataArray, areas: Mapping[str, float], unit: str) 
         mean = " a layer" * (layers > 1)
         share = share_text(area, total)
         yield f"{str(variable.name).title()} {value}{named}: {size}{mean}, {share}; {description}."
+
+
+def _sort_lines(variable: xr.DataArray, summary: Mapping[str, Any]) -> Iterator[str]:
+    """For a variable that only some cells have, the share and the values of each sort of them."""
+    for sort, count in summary["sorts"].items():
+        line = f"{share_text(count, variable.size)} of the cells have a {sort}"
+        if deciles := summary["deciles"].get(sort):
+            low, middle, high = (_format_number(value, 3) for value in deciles)
+            line += f": median {middle}{_unit_suffix(variable)}, 80% of them from {low} to {high}"
+        yield line + "."
 
 
 def _decile_line(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> str:

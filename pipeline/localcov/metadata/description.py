@@ -95,6 +95,20 @@ class Description:
     heading: tuple[str, ...] = ()
     #: The variable that is the input with its gaps filled. It is drawn as the input is.
     completes: str = ""
+    #: A variable, and two that divide its cells into sorts by whether the first is the greater.
+    split: tuple[str, ...] = ()
+    #: What the summary and the picture call those two sorts, and then both together.
+    split_as: tuple[str, ...] = ()
+
+    def sorts(self, name: str, maps: Mapping[str, Any]) -> dict[str, Any]:
+        """If ``name`` is `split`, the cells of each sort that have a value in these ``maps``."""
+        if name not in self.split[:1]:
+            return {}
+        known = maps[name] == maps[name]
+        if not {*self.split} <= {*maps}:
+            return {self.split_as[2]: known}
+        greater = maps[self.split[1]] > maps[self.split[2]]
+        return dict(zip(self.split_as, (known & greater, known & ~greater), strict=False))
 
     def given_to(self, result: xr.Dataset, meanings: Mapping[str, Meaning]) -> xr.Dataset:
         """Note this in ``result``, and ``meanings`` in those of the variables that it has."""

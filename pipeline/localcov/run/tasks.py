@@ -80,8 +80,12 @@ class Statistics:
             is_error = array.meaning.kind is Kind.ERROR and array.meaning.of in typical
             if (name in typical or is_error) and maps[name].ndim == len(index):
                 sample = round_bits(maps[name][lattice].ravel(), array.keep_bits)
-                sample = sample[np.isfinite(sample)].tolist()
-                statistics.samples[name] = [float(f"{value:.7g}") for value in sample]
+                parts = {name: np.isfinite(sample)}
+                for sort, cells in described.sorts(name, maps).items():
+                    statistics.counts[f"{name} where {sort}"] = int(np.count_nonzero(cells))
+                    parts[f"{name} where {sort}"] = cells[lattice].ravel()
+                for key, part in parts.items():
+                    statistics.samples[key] = [float(f"{v:.7g}") for v in sample[part].tolist()]
         return statistics
 
     def add(self, other: Statistics) -> None:
@@ -102,6 +106,9 @@ class Statistics:
                 "areas": dict(sorted(areas.items())),
                 "length_unit": layout.class_grid.ground_unit,
             }
+
+        if sorts := {key: n for key, n in sorted(self.counts.items()) if " where " in key}:
+            found["sorts"] = sorts
         return found | {
             "variable": next(iter(layout.levels[1])),
             "cells": self.counts["cells"],

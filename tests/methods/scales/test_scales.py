@@ -1,5 +1,6 @@
 """Alpha by octave and its break, on fields with planted ones."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -140,7 +141,6 @@ def test_the_command_stores_draws_and_exports_the_curves(cli, tmp_path):
     lengths = "--max-lag", f"{9 * side}m", "--bandwidth", 32
     status, _, summary = cli("scales", dem, out, *lengths, "--chunk", 96, "--quicklook", picture)
     assert status == 0
-    assert "Typical break_scale" in summary
     assert "from 1 to 8 pixels" in summary
     stored = xr.open_zarr(out)
     np.testing.assert_allclose(stored.alpha, direct.alpha, atol=1e-3)
@@ -160,3 +160,33 @@ def test_the_command_stores_draws_and_exports_the_curves(cli, tmp_path):
         band = file.descriptions.index("alpha lag=4") + 1
         np.testing.assert_allclose(file.read(band), direct.alpha.sel(lag=4), atol=1e-3)
         assert "break_scale" in file.descriptions
+
+
+def test_a_break_where_alpha_falls_is_told_from_one_where_it_rises(cli, tmp_path):
+    dem, out = tmp_path / "dem.tif", tmp_path / "scales.zarr"
+    plain = localcov.simulate.power_law(256, alpha=2.6).values
+    noisy = plain + np.random.default_rng(0).normal(0, 1.5, plain.shape)
+    gdal_file(dem, np.hstack([bent(), noisy, plain]).astype("f4"))
+    options = "--max-lag", 8, "--bandwidth", 32, "--chunk", 192
+    summary = cli("scales", dem, out, *options).err
+    stored = xr.open_zarr(out).load()
+    falls, rises = stored.alpha_fine > stored.alpha_coarse, stored.alpha_fine < stored.alpha_coarse
+    assert falls[:, 8:56].mean() > 0.7
+    assert rises[:, 72:120].mean() > 0.7
+    assert "Typical break_scale" not in summary
+    lines = re.findall(r"([\d.]+)% .* where alpha (?:falls|rises).*median ([\d.]+) m", summary)
+    for (share, median), cells in zip(lines, (falls, rises), strict=True):
+        assert float(share) == pytest.approx(100 * cells.mean().item(), abs=0.1)
+        lengths = stored.break_scale.values[cells]
+        assert float(median) == pytest.approx(np.median(lengths), rel=0.02)
+
+    (axes,) = (a for a in localcov.quicklook(out).axes if a.get_title("left") == "Break scale")
+    for image, bar, cells, word in zip(
+        axes.images, axes.child_axes, (falls, rises), ("falls", "rises"), strict=False
+    ):
+        assert word in bar.get_ylabel()
+        assert image.get_array().count() == cells.sum()
+    assert axes.images[0].cmap(0.5) != axes.images[1].cmap(0.5)
+
+    alone = cli("scales", dem, tmp_path / "alone.zarr", *options, "--variables", "break_scale").err
+    assert f"{(falls | rises).mean().item():.1%} of the cells have a break_scale" in alone

@@ -34,6 +34,8 @@ _DESCRIPTION = Description(
     leading=("break_scale", "alpha_fine", "alpha_coarse", "alpha", "roughness", "anisotropy_ratio"),
     pictured=("break_scale", "alpha_fine", "alpha_coarse"),
     heading=("max_lag", "bandwidth", "order", "stride!=1", "log", "footprint!=point"),
+    split=("break_scale", "alpha_fine", "alpha_coarse"),
+    split_as=("alpha falls (a landform)", "alpha rises (noise)", "alpha changes"),
 )
 
 

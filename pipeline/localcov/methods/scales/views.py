@@ -9,7 +9,7 @@ from localcov.methods.estimate import CONTROLS
 from localcov.methods.scales.kernels.bend import BEND, MIDDLE, share_of_fine
 from localcov.presentation.charts import Chart, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
-from localcov.presentation.words import axis_label, estimate_of, number, unit_of
+from localcov.presentation.words import axis_label, estimate_of, unit_of
 
 
 def _typical_curves(result: xr.Dataset) -> list[Chart]:
@@ -67,7 +67,9 @@ def _curve_at(click: Click) -> Chart:
         note = "no break within the lags"
         if np.isfinite(length):
             parts.append(Curve(np.full(2, length), np.array([fine, coarse]), "", "dotted", "faint"))
-            slopes = f"alpha {number(fine, 3)} to {number(coarse, 3)}"
+            slopes = (
+                f"alpha {'falls' if fine > coarse else 'rises'} from {fine:.2f} to {coarse:.2f}"
+            )
             note = f"{slopes}, breaking at {estimate_of(cell, 'break_scale')} {unit}"
     return Chart(parts, f"distance ({unit})", "alpha", note, log=(True, False))
 

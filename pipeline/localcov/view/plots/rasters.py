@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from localcov.presentation.hooks import Samples
-from localcov.presentation.words import label_of, number, printable, title_of
+from localcov.presentation.words import label_of, number, printable, title_of, unit_of
 from localcov.view import marks
 from localcov.view.frame import Frame
 from localcov.view.plots.samples import mark, near
@@ -51,7 +52,11 @@ def draw(scene: Scene, figure: Figure, charts: int, samples: Samples | None = No
         relief = _draw_input(panels[0], scene, ground, tile)
     for axes, name in zip(panels[-len(names) :], names, strict=True):
         style = style_of(scene.attrs(name), tile.values[name])
-        colour_bar(axes, _paint(axes, tile, name, style), style, label_of(name, scene.attrs(name)))
+        if len(sorts := scene.description.sorts(name, tile.values)) == 2:
+            _paint_sorts(axes, tile, name, style, sorts, unit_of(scene.attrs(name)))
+        else:
+            label = label_of(name, scene.attrs(name))
+            colour_bar(axes, _paint(axes, tile, name, style), style, label)
         set_title(axes, title_of(name, scene.attrs(name)))
         if name == scene.description.completes and scene.is_terrain:
             _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
@@ -94,8 +99,10 @@ def norm_of(style: Style) -> Normalize:
     return (LogNorm if style.log else Normalize)(style.low, style.high)
 
 
-def colour_bar(axes: Axes, colours: ScalarMappable, style: Style, label: str) -> None:
-    place = axes.inset_axes((1.025, 0, 0.035, 1))
+def colour_bar(
+    axes: Axes, colours: ScalarMappable, style: Style, label: str, foot: float = 0, top: float = 1
+) -> None:
+    place = axes.inset_axes((1.025, foot, 0.035, top - foot))
     bar = axes.figure.colorbar(colours, cax=place)
     bar.outline.set_visible(False)
     place.tick_params(labelsize=8.5, colors=FAINT, length=2)
@@ -106,9 +113,8 @@ def colour_bar(axes: Axes, colours: ScalarMappable, style: Style, label: str) ->
     bar.set_ticks(style.marks(), labels=[number(value, 6) for value in style.marks()])
     bar.minorticks_off()
     inches = axes.figure.bbox_inches.height / axes.get_gridspec().nrows - 1  # type: ignore[union-attr]
-    bar.set_label(
-        textwrap.fill(label, max(int(15 * inches), 20)), fontsize=8.5, color=FAINT, parse_math=False
-    )
+    label = textwrap.fill(label, max(int(15 * inches * (top - foot)), 20))
+    bar.set_label(label, fontsize=8.5, color=FAINT, parse_math=False)
 
 
 def style_axes(axes: Axes, names: tuple[str, str], aspect: float, unsigned: bool = False) -> None:
@@ -131,6 +137,17 @@ def _shape(frame: Frame) -> float:
 def _paint(axes: Axes, tile: Tile, name: str, style: Style) -> ScalarMappable:
     shown = style.shown(tile.values[name])
     return _image(axes, tile, shown, cmap=style.colours, norm=norm_of(style))
+
+
+def _paint_sorts(
+    axes: Axes, tile: Tile, name: str, style: Style, sorts: dict[str, Any], unit: str
+) -> None:
+    """Two sorts of cells, each in a hue of its own and with half of the colour bar's place."""
+    for sort, hue, foot in zip(sorts, ("Oranges", "Blues"), (0.52, 0), strict=True):
+        colours = ListedColormap(colormaps[hue](np.linspace(0.25, 1, 256)))
+        shown = np.where(sorts[sort], style.shown(tile.values[name]), np.nan)
+        image = _image(axes, tile, shown, cmap=colours, norm=norm_of(style))
+        colour_bar(axes, image, style, ", ".join(filter(None, [sort, unit])), foot, foot + 0.48)
 
 
 def _image(axes: Axes, tile: Tile, values: np.ndarray, **options: Any) -> ScalarMappable:
