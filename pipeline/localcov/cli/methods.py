@@ -64,10 +64,13 @@ class MethodCommand:
             keywords = self._keywords(given, run)
             if self.takes_table and not is_table:  # The raster has been opened with them.
                 keywords.pop("storage_options", None)
+                for name in given.keys() if self.method.takes_raster else ():
+                    keywords[name] = _further_input(self.own[name], given[name], run.input_storage)
             return getattr(localcov, self.name)(source, **keywords)
 
-        if is_table or self.method.gives_table:
-            grid = self.method.gives_maps and _asks_for_grid(given)
+        no_maps = given.get(self.method.table_option)
+        if is_table or self.method.gives_table or no_maps:
+            grid = self.method.gives_maps and not no_maps and _asks_for_grid(given)
             bar = "progress" not in self.own  # A function that takes it draws its own.
             result = run.at_once(inputs, lambda: compute(opened()), grid=grid, bar=bar)
         else:

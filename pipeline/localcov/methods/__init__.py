@@ -28,6 +28,8 @@ class Method(NamedTuple):
     gives_maps: bool = True
     #: If so, even a raster's result is a table that is computed at once, and not lazily.
     gives_table: bool = False
+    #: An option with which the result is such a table after all, and holds no maps.
+    table_option: str = ""
     #: The columns by which a table of its results is recognised.
     columns: tuple[str, ...] = ()
 
@@ -53,7 +55,13 @@ class Method(NamedTuple):
 METHODS = (
     Method("estimate"),
     Method("scales"),
-    Method("spectral", also=("periodogram",), columns=("nu", "nu_se")),
+    Method(
+        "spectral",
+        also=("periodogram",),
+        also_commands=("periodogram",),
+        table_option="overall",
+        columns=("nu", "nu_se"),
+    ),
     Method("fill"),
     Method("segment"),
     Method("zones", gives_maps=False, gives_table=True, columns=("zone", "observed")),

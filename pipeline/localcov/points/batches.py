@@ -7,7 +7,7 @@ Rasters that go to a store are run by `localcov.run`.
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -53,6 +53,11 @@ def run_batches(batches: Iterable[Sequence[Any]], total: int, count: Count) -> I
 
     for batch in batches:
         yield from _compute(batch, advance)
+
+
+def watched() -> AbstractContextManager[Count]:
+    """A `Count` that reports to `WATCHER`, if there is one."""
+    return watcher() if (watcher := WATCHER.get()) else nullcontext(lambda *_: None)
 
 
 def computed(*lazy: Any) -> tuple[Any, ...]:

@@ -19,6 +19,7 @@ from localcov.metadata import keys
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views
+from localcov.presentation.words import options_of
 from localcov.rasters.source import DECODED, as_raster
 from localcov.run.origins import location_behind
 from localcov.view.inputs import NotTheInput, layers_for, reading_of, recorded_input
@@ -40,7 +41,7 @@ def views_of(result: xr.Dataset) -> Views:
 def kind_of(result: xr.Dataset) -> str:
     """How a result is drawn: as ``charts`` alone, at ``places``, or as a ``grid``."""
     method = method_of(result.attrs.get(keys.ESTIMATOR))
-    if method and not method.gives_maps:
+    if method and (not method.gives_maps or options_of(result).get(method.table_option)):
         return "charts"
     return "places" if PLACE in result.dims else "grid"
 

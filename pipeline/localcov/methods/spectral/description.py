@@ -9,11 +9,13 @@ DESCRIPTION = Description(
         *("nu", "power", "nu_se", "anisotropy_ratio", "range", "microergodic", "variance"),
         *("nugget", "anisotropy_angle"),
     ),
+    pictured=("power",),
     heading=("method!=debiased", "bandwidth", "window", "stride!=1", "log"),
 )
-_MEANINGS = {
+MEANINGS = {
     "nu": Meaning(title="Smoothness, ν"),
     "nu_se": Meaning(Kind.ERROR, "Standard error of ν", "nu"),
+    "power_se": Meaning(Kind.ERROR, of="power"),
     "range": Meaning(Kind.LENGTH),
     **dict.fromkeys(("variance", "nugget", "power"), Meaning(Kind.AMPLITUDE)),
 }
@@ -22,4 +24,4 @@ _MEANINGS = {
 def described(result: xr.Dataset) -> xr.Dataset:
     """A result of scattered points, with its meanings and its description."""
     errors = {f"{name}_se": Meaning(Kind.ERROR, of=str(name)) for name in result.data_vars}
-    return DESCRIPTION.given_to(result, errors | _MEANINGS)
+    return DESCRIPTION.given_to(result, errors | MEANINGS)

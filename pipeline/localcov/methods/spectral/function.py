@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from types import SimpleNamespace
-from typing import Literal, Unpack
+from typing import Literal, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -16,19 +15,16 @@ from localcov.methods.arguments import (
     Columns,
     Covariates,
     CRSLike,
+    DimensionName,
     Distance,
+    FilePath,
     Length,
     PlacesLike,
     RasterLike,
     TableLike,
 )
+from localcov.methods.spectral.options import Fixed, RasterFit, RasterSpectra, Table
 from localcov.parameters import shared_parameters
-
-# The options that apply to only one kind of input. Those of `Reading` are for a table too.
-_FOR_RASTER = {"window", "stride", "footprint", "directions", "taper", "bands", "chunk"}
-_FOR_RASTER |= {"anisotropy", "anisotropy_ratio", "anisotropy_angle"}
-_FOR_TABLE = {"value", "x", "y", "crs", "at", "resolution", "bandwidth", "frequencies", "knots"}
-_FOR_TABLE |= {"time", "times", "time_bandwidth", "covariates"}
 
 
 @shared_parameters
@@ -156,14 +152,21 @@ def spectral(
         localcov spectral points.csv matern.csv --x x --y y --value value
     """
     method = "debiased" if method is None else method
-    options = SimpleNamespace(**locals() | {"anisotropy": anisotropy or None})
-    if _are_for_table(options, Reading.__optional_keys__ - {"date_format"}):
+    fixed = Fixed(nu, variance, range, nugget)
+    raster = RasterFit(
+        window, stride, chunk, footprint, bool(anisotropy), anisotropy_ratio, anisotropy_angle
+    )
+    known = _known(reading, Reading.__optional_keys__ - {"date_format"})
+    table = Table(
+        value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known, knots
+    )
+    if _are_for_table(source, raster, table):
         from localcov.methods.spectral.scattered.tables import spectral_points
 
-        return spectral_points(options)
+        return spectral_points(source, method, fixed, bool(log), table)
     from localcov.methods.spectral.gridded.matern import spectral_raster
 
-    return spectral_raster(options)
+    return spectral_raster(source, method, fixed, bool(log), raster)
 
 
 @shared_parameters
@@ -175,7 +178,9 @@ def periodogram(
     average: Literal["radius", "direction", "polar", "none"] | None = "radius",
     directions: int | None = None,
     taper: Literal["hann", "none"] | None = "hann",
-    bands: str | bool | None = None,
+    bands: DimensionName | bool | None = None,
+    overall: bool = False,
+    against: RasterLike | FilePath | None = None,
     log: bool = False,
     chunk: int | None = None,
     value: Columns | None = None,
@@ -192,7 +197,7 @@ def periodogram(
     crs: CRSLike | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
-    """Give local spectra, and the coherence of several variables.
+    """Give local spectra, or one spectrum with its peaks, and coherence.
 
     A plane is taken off each window of a raster. The power at the angular frequency ω is then in
     proportion to ``|sum of w(s) z(s) exp(-i ω·s)|²``, where w is the taper. Among scattered points,
@@ -204,20 +209,24 @@ def periodogram(
         A raster, or a table of scattered points. A raster's result is lazy, and has one cell for
         each window. A list or a Dataset of rasters on one grid are taken as bands.
     window : int or str, optional
-        Window side: 16 to 128 pixels, or such as 2km (default: 32). It should hold the longest wave
-        of interest several times.
+        Window side: 16 to 1,024 pixels, or such as 2km (default: 32). It should hold the longest
+        wave of interest five times. With ``overall`` the default is as large as fits.
     stride : int or str, optional
-        Step between windows (default: half the window).
+        Step between windows (default: half the window). With ``overall`` they lie side by side.
     average : {"radius", "direction", "polar", "none"}
         Average over rings of frequency, sectors, both or neither. A table takes only the first and
-        the last.
+        the last, and ``overall`` only the first.
     directions : int, optional
         The number of sectors in 180° (default: 8).
     taper : {"hann", "none"}
         With none, peaks are sharper, but steep spectra leak.
     bands : str or False, optional
-        The dimension whose layers are crossed. By default it is ``band``, if there are several.
-        With ``False`` each layer stands alone.
+        The dimension whose layers are crossed. By default the bands are, if there are several.
+        In Python, ``False`` lets each layer stand alone.
+    overall : bool
+        Give one spectrum for each layer, with its band and its peaks. It is computed at once.
+    against : RasterLike or path, optional
+        A second raster, on any grid, for the coherence with it.
     log : bool
         Work on logarithms. Values up to 0 become missing.
     $raster: chunk
@@ -247,6 +256,10 @@ def periodogram(
         ``power``, a density over angular frequency that integrates to the variance. Several bands
         add ``cospectrum``, ``quadrature`` and ``coherence`` along ``band`` and ``other_band``. A
         raster's window with modest gaps gets a spectrum that allows for them, and a flag.
+        ``overall`` gives ``power_se``, ``lower``, ``upper``, ``power_law`` and ``slope``. The
+        frequency nearest to each peak holds its ``peak_wavelength``, ``peak_direction``,
+        ``peak_amplitude`` and ``peak_ratio``. With ``against`` it adds ``other_power``,
+        ``coherence``, ``agreement_wavelength``, ``shift_east`` and ``shift_north``.
 
     See Also
     --------
@@ -267,31 +280,47 @@ def periodogram(
     >>> power = localcov.periodogram(ridges, window=64).power.squeeze().compute()
     >>> print(f"{2 * np.pi / power.idxmax():.0f}")
     8
+    >>> peaks = localcov.periodogram(ridges, overall=True).dropna("frequency")
+    >>> print(f"{peaks.peak_wavelength.item():.1f} {peaks.peak_direction.item():.0f}")
+    8.0 90
+
+    From a shell::
+
+        localcov periodogram dem.tif spectra.zarr --window 64 --average polar
+        localcov periodogram dem.tif spectrum.csv --overall --against other.tif
     """
     average = "none" if average is None else average
-    taper = "none" if taper is None else taper
-    options = SimpleNamespace(**locals() | {"taper": None if taper == "hann" else taper})
-    if _are_for_table(options, Reading.__optional_keys__):
+    other_taper = None if taper == "hann" else taper or "none"
+    raster = RasterSpectra(window, stride, chunk, directions, bands, other_taper, overall, against)
+    known = _known(reading, Reading.__optional_keys__)
+    table = Table(value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known)
+    table = table._replace(time=time, times=times, time_bandwidth=time_bandwidth)
+    if _are_for_table(source, raster, table):
         from localcov.methods.spectral.scattered.tables import periodogram_points
 
-        return periodogram_points(options)
+        return periodogram_points(source, average, bool(log), table)
     from localcov.methods.spectral.gridded.periodogram import periodogram_raster
 
-    return periodogram_raster(options)
+    return periodogram_raster(source, average, bool(log), raster)
 
 
-def _are_for_table(options: SimpleNamespace, readable: frozenset[str]) -> bool:
-    """Whether the source is a table. Options that do not apply to it must be None."""
-    table = is_table(options.source)
-    options.reading = {name: value for name, value in options.reading.items() if value is not None}
-    given = {name for name, value in vars(options).items() if value is not None}
-    unknown = options.reading.keys() - readable
-    misplaced = given & _FOR_RASTER if table else given & _FOR_TABLE | options.reading.keys()
-    if name := min(unknown | misplaced, default=None):
-        if name in unknown:
-            raise LocalcovError(f"there is no option {name!r}: check its spelling")
-        meant, found = ("a raster", "a table") if table else ("a table", "a raster")
-        raise LocalcovError(f"{name} applies only to {meant}, and this is {found}: leave it out")
-    if table and options.value is None:
+def _known(reading: Reading, readable: frozenset[str]) -> Reading:
+    """The further keywords that were given a value, which must be among the ``readable``."""
+    given = {name: value for name, value in reading.items() if value is not None}
+    if unknown := given.keys() - readable:
+        raise LocalcovError(f"there is no option {min(unknown)!r}: check its spelling")
+    return cast(Reading, given)
+
+
+def _are_for_table(source: object, raster: RasterFit | RasterSpectra, table: Table) -> bool:
+    """Whether the source is a table. The options for the other kind of input must be unset."""
+    tabular = is_table(source)
+    others = raster._asdict() if tabular else {**table._asdict(), **table.reading, "reading": None}
+    if misplaced := [name for name, v in others.items() if v is not None and v is not False]:
+        meant, found = ("a raster", "a table") if tabular else ("a table", "a raster")
+        raise LocalcovError(
+            f"{min(misplaced)} applies only to {meant}, and this is {found}: leave it out"
+        )
+    if tabular and table.value is None:
         raise LocalcovError("name the table's column of measurements with --value")
-    return table
+    return tabular

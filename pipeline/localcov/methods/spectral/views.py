@@ -1,9 +1,12 @@
 """How the results of `spectral` are shown."""
 
+from typing import Any
+
 import dask.threaded
 import pandas as pd
 import xarray as xr
 
+from localcov.methods.spectral.charts import spectrum_charts
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.function import spectral
 from localcov.presentation.charts import Chart, Curve
@@ -25,8 +28,10 @@ _WINDOW = 32
 def _spectrum(click: Click) -> Chart:
     """The periodogram of the window on the place, with the fitted Matérn."""
     from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
+    from localcov.methods.spectral.gridded.windows import LARGEST_FITTED
 
-    own, size = click.estimator == "spectral", click.options.get("window", _WINDOW)
+    own = click.estimator == "spectral"
+    size: Any = min(click.options.get("window", _WINDOW), LARGEST_FITTED)
     patch, fit = click.patch(size // 2, size - size // 2, whole=True), click.cell
     options = click.options if own else {"anisotropy": True, "log": bool(click.options.get("log"))}
     ellipse = ("anisotropy_ratio", "anisotropy_angle") if options.get("anisotropy") else ()
@@ -55,6 +60,7 @@ _CONTROLS = {
     "anisotropy": Control(False, "Fit anisotropy"),
 }
 VIEWS = Views(
+    charts=spectrum_charts,
     clicked=(PlaceChart("Local periodogram", _spectrum, everywhere=True),),
     offer=Offer("Matérn", _CONTROLS),
     from_table=_from_table,

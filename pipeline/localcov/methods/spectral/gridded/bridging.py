@@ -3,7 +3,7 @@
 Zeros in the gaps would leak the power of long waves over the short ones, and a smooth filling
 lacks short waves of its own. So the gaps are kriged under the window's fitted Matérn, and each
 frequency is raised by the share of its power that this model says the kriging loses. The model
-decides only that share: the spectrum is still the data's.
+decides only that share: the spectrum is still the data's. A large window is whitened instead.
 """
 
 from typing import Any
@@ -14,6 +14,8 @@ from scipy import fft
 
 from localcov.methods.spectral import mixture
 from localcov.methods.spectral.gridded.fit import Model, aspect_of, fit_general
+from localcov.methods.spectral.gridded.whitening import Whitened
+from localcov.methods.spectral.gridded.windows import LARGEST_FITTED
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.matern.search import LOG_RANGE, NOISE, NU
 from localcov.numerics import gaussians
@@ -22,7 +24,7 @@ from localcov.numerics.arrays import Floats
 # The next four are plain limits.
 #: Gaps are bridged up to this share of the pixels, and this share of the squared taper.
 MOST_PIXELS, MOST_WEIGHT = 0.3, 0.5
-#: The most missing pixels. The work grows with the cube of their number.
+#: The most missing pixels that are kriged. The work grows with the cube of their number.
 _MOST_GAPS = 2048
 #: Relative to the variance: the least expected power, which keeps the equations solvable.
 _FLOOR = 1e-10
@@ -34,13 +36,16 @@ _PLANE = [0, 0, 1], [0, 1, 0]
 
 def can_be_bridged(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
     """Which of a stack of masks can be bridged. The taper's squares sum to 1."""
-    few = gaps.sum(axis=(1, 2)) <= min(MOST_PIXELS * taper.size, _MOST_GAPS)
+    most = _MOST_GAPS if len(taper) <= LARGEST_FITTED else np.inf
+    few = gaps.sum(axis=(1, 2)) <= min(MOST_PIXELS * taper.size, most)
     return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= MOST_WEIGHT))
 
 
 def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
     """The tapered transforms of windows with gaps, of about unit variance; NaN where it fails."""
     size, aspect = len(taper), aspect_of(axes)
+    if size > LARGEST_FITTED:
+        return np.array([_recoloured(window, taper, axes) for window in windows])
     model = Model(size)
     fits = model.blank_fits(np.ones(len(windows)), 1.0)
     fit_general(model, windows, np.diag([aspect**-0.5, -(aspect**0.5)]), fits)
@@ -62,6 +67,11 @@ def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[
             share = np.clip(lost / (leakage @ power @ leakage.T), 0, _MOST_LOST)
             transforms[index] = fft.fft2(filled * taper) / np.sqrt(1 - share)
     return transforms
+
+
+def _recoloured(window: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
+    white, kept = Whitened.of(window, axes), np.sum(taper[np.isfinite(window)] ** 2)
+    return fft.fft2(white.values * taper) * np.sqrt(white.colour(window.shape) / kept)
 
 
 def _kriged(window: Floats, precision: Floats, taper: Floats) -> tuple[Floats, Floats] | None:

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
-from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,23 +15,26 @@ from localcov.metadata.description import Kind
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, NU_BOUNDS, RANGE_BOUNDS, Model
 from localcov.methods.spectral.gridded.maps import FLAGS, fit_block
-from localcov.methods.spectral.gridded.windows import window_and_stride
+from localcov.methods.spectral.gridded.windows import LARGEST_FITTED, window_and_stride
+from localcov.methods.spectral.options import Fixed, RasterFit
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 
 
-def spectral_raster(options: SimpleNamespace) -> xr.Dataset:
-    """The raster half of `localcov.spectral`, whose arguments are the ``options``."""
-    source, log = as_raster(options.source), bool(options.log)
+def spectral_raster(
+    given: Any, method: str, fixed: Fixed, log: bool, options: RasterFit
+) -> xr.Dataset:
+    """The raster half of `localcov.spectral`."""
+    source = as_raster(given)
     grid = Grid.of(source)
-    window, stride, attrs = window_and_stride(grid, options.window, options.stride)
+    window, stride, attrs = window_and_stride(grid, options.window, options.stride, LARGEST_FITTED)
     footprint = "point" if options.footprint is None else options.footprint
-    nu, variance, range, nugget = options.nu, options.variance, options.range, options.nugget
+    nu, variance, range, nugget = fixed
     ratio, angle = options.anisotropy_ratio, options.anisotropy_angle
     model = Model(
         window,
-        checks.choice("method", options.method, ("debiased", "classic")),
+        checks.choice("method", method, ("debiased", "classic")),
         checks.choice("footprint", footprint, ("point", "area")),
         bool(options.anisotropy) or ratio is not None or angle is not None,
         None if nu is None else checks.number("nu", nu, *NU_BOUNDS),

@@ -1,10 +1,10 @@
 """The tapered periodogram of each window of a raster, and cross-spectra between bands."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from functools import partial
 from itertools import combinations_with_replacement
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,23 @@ from scipy import fft
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
-from localcov.ground.units import UNKNOWN, squared
+from localcov.ground.units import UNKNOWN
+from localcov.io.pairing import matched
+from localcov.io.second import open_second, second_raster
+from localcov.metadata import keys
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded.bridging import bridged_transforms, can_be_bridged
 from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
-from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
+from localcov.methods.spectral.gridded.windows import (
+    FLAT,
+    LARGEST_WINDOW,
+    Windows,
+    batches,
+    window_and_stride,
+)
+from localcov.methods.spectral.options import RasterSpectra
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
@@ -35,20 +45,42 @@ _MOST_BANDS = 32
 _CHUNK_VALUES = 2**23
 
 
-def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
-    """The raster half of `localcov.periodogram`, whose arguments are the ``options``."""
-    average = checks.choice("average", options.average, ("radius", "direction", "polar", "none"))
-    taper = "hann" if options.taper is None else options.taper
-    checks.choice("taper", taper, ("hann", "none"))
+def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpectra) -> xr.Dataset:
+    """The raster half of `localcov.periodogram`."""
+    checks.choice("average", average, ("radius", "direction", "polar", "none"))
+    taper = checks.choice("taper", options.taper or "hann", ("hann", "none"))
     directions = 8 if options.directions is None else options.directions
-    directions, log = checks.whole("directions", directions, 2, 180), bool(options.log)
-    sources, labels = _bands(options.source, True if options.bands is None else options.bands)
-    grid = Grid.of(sources[0])
-    window, stride, attrs = window_and_stride(grid, options.window, options.stride)
-    averager = Averager.of(grid, window, average, directions)
-    units = {"1" if log else data_units(source) for source in sources}
-    outputs = _outputs(averager, labels, squared(units.pop()) if len(units) == 1 else UNKNOWN)
-    used = {"window": window, "stride": stride, "average": average, "directions": directions}
+    directions = checks.whole("directions", directions, 2, 180)
+    used = {"average": average, "directions": directions, "taper": taper, "log": log}
+    alone = options.overall or options.against is not None
+    if alone and (options.bands or isinstance(given, list | tuple)):
+        raise LocalcovError("--overall and --against cross no bands: give one raster or stack")
+    if options.overall and average != "radius":
+        raise LocalcovError("--overall averages over rings: leave out --average")
+    bands = not alone if options.bands is None else options.bands
+    sources, labels = _bands(as_raster(given) if alone else given, bands)
+    grid, notes = Grid.of(sources[0]), list[str]()
+    if options.against is not None:
+        second, notes = _on_same_grid(options.against, sources[0])
+        sources, labels = [*sources, second], [1, 2]
+        used["against"] = str(second.encoding.get(keys.INPUT, "an array"))
+    window, stride, rounded = window_and_stride(
+        grid, options.window, options.stride, LARGEST_WINDOW
+    )
+    notes += rounded.values()
+    units = {"1" if log else data_units(source) for source in sources[: 1 if alone else None]}
+    unit = units.pop() if len(units) == 1 else UNKNOWN
+    if options.overall:
+        from localcov.methods.spectral.gridded.overall.spectrum import Cover, overall_spectrum
+
+        size, step = window if options.window else None, stride if options.stride else None
+        cover = Cover.of(grid, size, step, taper == "hann", log)
+        used |= {"overall": True, "window": size, "stride": step}
+        return overall_spectrum(sources, cover, used, unit, notes)
+    if labels and "band" in sources[0].dims:
+        raise LocalcovError("--against needs one band of the raster: select it with --band")
+    averager = Averager.of(grid, (window, window), average, directions)
+    outputs = _outputs(averager, labels, averager.density_unit(unit))
     estimator = Estimator(
         "periodogram",
         partial(_spectra, averager, outputs, taper, log),
@@ -57,17 +89,29 @@ def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
         description=DESCRIPTION,
         stride=stride,
         window=window,
-        options=used | {"taper": taper, "log": log, "bands": [str(b) for b in labels]},
-        attrs=attrs,
+        options=used | {"window": window, "stride": stride, "bands": [str(b) for b in labels]},
+        attrs={keys.NOTE: "\n".join(notes)} if notes else {},
     )
     per_cell = sum(math.prod(output.extra_shape) for output in outputs)
     largest = max(math.isqrt(_CHUNK_VALUES // per_cell), 1) * stride
     chunk = largest if options.chunk is None and largest < 2048 else options.chunk
-    result = apply(estimator, *sources, chunk=chunk)
-    if "frequency" in result.dims:
-        attrs = {"long_name": "wavelength", "units": averager.unit}
-        result.coords["wavelength"] = ("frequency", 2 * np.pi / result["frequency"].values, attrs)
-    return result
+    return averager.with_wavelength(apply(estimator, *sources, chunk=chunk))
+
+
+def _on_same_grid(against: Any, source: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+    """The second raster with the first's pixels and layers, and a note if it had others."""
+    what, grid = "the raster of --against", Grid.of(source)
+    second = matched(second_raster(against, source, what, same_unit=True), source, what)
+    with warnings.catch_warnings(action="ignore"):  # They were given just now.
+        own = Grid.of(open_second(against))
+    if own.transform in (None, grid.transform) or grid.transform is None:
+        return second, []
+    metres = own.ground_metres
+    side = f"{own.pixel_sides()[0] * (metres or 1):.3g}" + " m" * bool(metres)
+    return second, [
+        f"The second raster, with pixels of {side}, was resampled onto the first. That weakens "
+        "waves under four pixels of the coarser grid, and can make them disagree."
+    ]
 
 
 def _bands(raster: Any, dim: Hashable | bool) -> tuple[list[xr.DataArray], list[Any]]:
@@ -118,9 +162,7 @@ def _within_band_limit(sources: list[xr.DataArray]) -> list[xr.DataArray]:
     return sources
 
 
-def _outputs(averager: Averager, labels: list[Any], variance_unit: str) -> tuple[Output, ...]:
-    area = squared(averager.unit)
-    units = {"1": area, UNKNOWN: UNKNOWN}.get(variance_unit, f"{variance_unit} {area}")
+def _outputs(averager: Averager, labels: list[Any], units: str) -> tuple[Output, ...]:
     band, other = (
         {name: xr.Variable((name,), np.array(labels), {"long_name": "band"})} if labels else {}
         for name in ("band", "other_band")
@@ -147,7 +189,7 @@ def _outputs(averager: Averager, labels: list[Any], variance_unit: str) -> tuple
 def _spectra(
     averager: Averager, outputs: tuple[Output, ...], taper: str, log: bool, block: Block
 ) -> dict[str, NDArray[Any]]:
-    size, count = averager.size, math.prod(block.shape)
+    size, count = averager.shape[0], math.prod(block.shape)
     maps = {out.name: np.empty((*out.extra_shape, count), out.dtype) for out in outputs}
     weights = taper_weights(taper, size)
     for cells, axes, stacks in batches(block, size, log):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage, sparse
 
 from localcov.ground.grid import Grid
+from localcov.ground.units import UNKNOWN, squared
 from localcov.numerics.arrays import Floats
 
 #: Without averaging, coherence is taken over this many frequencies a side: that of one is always 1.
@@ -26,7 +27,7 @@ def taper_weights(name: str, size: int) -> Floats:
 class Averager:
     """How the frequencies of a window are reported. All frequencies are angular."""
 
-    size: int
+    shape: tuple[int, int]
     average: str
     directions: int
     #: The width of a ring, in radians per unit of length on the ground.
@@ -37,21 +38,33 @@ class Averager:
     step_unit: str
 
     @classmethod
-    def of(cls, grid: Grid, size: int, average: str, directions: int = 8) -> "Averager":
+    def of(
+        cls, grid: Grid, shape: tuple[int, int], average: str, directions: int = 8
+    ) -> "Averager":
         axes = grid.pixel_axes((grid.shape[0] - 1) / 2)[0]
-        width, height = np.hypot(*axes)
-        ring = 2 * np.pi / (size * max(width, height))
+        ring = 2 * np.pi / (min(shape) * np.hypot(*axes).max())
         t, unit = grid.transform, "degree" if grid.geographic else grid.ground_unit
         if t is None:
             steps = 1.0, 1.0
         else:
             steps = (t.e, t.a) if t.b == t.d == 0 else (math.hypot(t.b, t.e), math.hypot(t.a, t.d))
-        return cls(size, average, directions, ring, grid.ground_unit, steps, unit)
+        return cls(shape, average, directions, ring, grid.ground_unit, steps, unit)
 
     @property
     def unit(self) -> str:
         """The unit of length that the frequencies and the density refer to."""
         return self.step_unit if self.average == "none" else self.length_unit
+
+    def density_unit(self, unit: str) -> str:
+        """That of the spectrum of values in ``unit``."""
+        area = squared(self.unit)
+        return {"1": area, UNKNOWN: UNKNOWN}.get(unit, f"{squared(unit)} {area}")
+
+    def with_wavelength(self, result: xr.Dataset) -> xr.Dataset:
+        if "frequency" in result.dims:
+            attrs = {"long_name": "wavelength", "units": self.unit}
+            result.coords["wavelength"] = "frequency", 2 * np.pi / result["frequency"].values, attrs
+        return result
 
     def coords(self) -> dict[str, xr.Variable]:
         """The dimensions of one window's spectrum."""
@@ -61,11 +74,15 @@ class Averager:
             return {name: xr.Variable((name,), values, {"long_name": long_name, "units": units})}
 
         if self.average == "none":
-            down, across = (2 * np.pi * fft.fftshift(fft.fftfreq(self.size, d)) for d in self.steps)
+            down, across = (
+                2 * np.pi * fft.fftshift(f) for f in map(fft.fftfreq, self.shape, self.steps)
+            )
             return axis("frequency_y", down, "angular frequency along y") | axis(
                 "frequency_x", across, "angular frequency along x"
             )
-        rings = axis("frequency", self.ring * np.arange(1, self.size // 2 + 1), "angular frequency")
+        rings = axis(
+            "frequency", self.ring * np.arange(1, min(self.shape) // 2 + 1), "angular frequency"
+        )
         sectors = axis(
             "direction",
             np.arange(self.directions) * 180 / self.directions,
@@ -87,6 +104,10 @@ class Averager:
         means = members @ products.reshape(len(products), -1).T * factor
         return means.reshape(*(len(axis) for axis in self.coords().values()), -1)
 
+    def counts(self, axes: Floats) -> NDArray[Any]:
+        """How many frequencies each ring or sector holds."""
+        return self._members(axes).sum(axis=1)
+
     def smoothed(self, density: NDArray[Any]) -> NDArray[Any]:
         """The density, summed over neighbouring frequencies if need be, for the coherence."""
         if self.average != "none":
@@ -101,20 +122,18 @@ class Averager:
         A real field's spectrum at -ω is the conjugate of that at ω, so only half of them count:
         those whose direction rounds to a sector from north round to south.
         """
-        cycles = 2 * np.pi * fft.fftfreq(self.size)
-        on_ground = np.stack(np.meshgrid(cycles, cycles), -1) @ np.linalg.inv(axes)
-        east, north = on_ground.reshape(-1, 2).T
+        cycles = np.stack(np.meshgrid(*map(fft.fftfreq, self.shape[::-1])), -1).reshape(-1, 2)
+        east, north = (2 * np.pi * cycles @ np.linalg.inv(axes)).T
         rings = np.floor(np.hypot(east, north) / self.ring + 0.5 + 1e-9).astype(int) - 1
         bearing = np.arctan2(east, north) / np.pi
         sectors = np.floor(bearing * self.directions + 0.5 + 1e-9).astype(int)
-        ring_count = self.size // 2
+        ring_count = min(self.shape) // 2
         kept = (rings >= 0) & (rings < ring_count) & (sectors >= 0) & (sectors < self.directions)
-        if self.size % 2 == 0:  # The Nyquist frequency has no sign, and so no direction.
-            kept &= (np.indices((self.size, self.size)) != self.size // 2).all(axis=0).ravel()
+        kept &= (cycles > 1e-9 - 0.5).all(axis=1)  # Nyquist has no sign, and so no direction.
         labels, count = {
             "radius": (rings, ring_count),
             "direction": (sectors, self.directions),
             "polar": (rings * self.directions + sectors, ring_count * self.directions),
         }[self.average]
         entries = np.ones(kept.sum()), (labels[kept], np.flatnonzero(kept))
-        return sparse.csr_array(entries, shape=(count, self.size**2))
+        return sparse.csr_array(entries, shape=(count, len(cycles)))

@@ -34,7 +34,7 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
     values = np.array(pixels.transpose(*grid.dims).values, order="C")
     window = Windows.cut(values, [0], [0], size, options["log"])
     cell = result.isel(dict(zip(grid.dims, (row, column), strict=True))).squeeze().compute()
-    axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, size, "radius")
+    axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, (size, size), "radius")
 
     present = np.isfinite(window.values[0])
     power = model = np.full((size, size), np.nan)
@@ -47,9 +47,7 @@ def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> x
         name: ("frequency", averager.density(values[None], axes)[:, 0], {"long_name": long_name})
         for name, values, long_name in (("power", power, "periodogram"), ("model", model, "Matérn"))
     }
-    found = xr.Dataset(spectra, averager.coords())
-    attrs = {"long_name": "wavelength", "units": averager.unit}
-    return found.assign_coords(wavelength=("frequency", 2 * np.pi / found.frequency.values, attrs))
+    return averager.with_wavelength(xr.Dataset(spectra, averager.coords()))
 
 
 def _covariance(cell: xr.Dataset, size: int, axes: Floats, footprint: str) -> Floats:

@@ -18,18 +18,21 @@ from localcov.rasters.lengths import Lengths
 
 FLAT = Flag(2, "flat", "flat, or an exact plane")
 
+SMALLEST_WINDOW, LARGEST_WINDOW = 16, 1024
+#: The largest window that a Matérn is fitted to.
+LARGEST_FITTED = 128
 _BATCH_PIXELS = 2**20
 
 
 def window_and_stride(
-    grid: Grid, window: object, stride: object
+    grid: Grid, window: object, stride: object, largest: int
 ) -> tuple[int, int, dict[str, str]]:
     """The two options in pixels, and a note on how lengths on the ground were rounded.
 
     Without a stride, windows overlap by half.
     """
     lengths = Lengths(grid)
-    size = lengths.pixels("window", 32 if window is None else window, 16, 128)
+    size = lengths.pixels("window", 32 if window is None else window, SMALLEST_WINDOW, largest)
     step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
     return size, step, {keys.NOTE: "\n".join(lengths.notes)} if lengths.notes else {}
 

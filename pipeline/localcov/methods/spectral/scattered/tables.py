@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.tables.scattered import Points, days, read_places, read_points, record
 from localcov.io.tables.series import DAYS, Length, length
 from localcov.methods.spectral.description import described
+from localcov.methods.spectral.options import Fixed, Table
 from localcov.methods.spectral.scattered import spectra
 from localcov.methods.spectral.scattered.local_fit import Job
 from localcov.methods.spectral.scattered.matern import spectral
@@ -27,11 +27,13 @@ METHODS = ("debiased", "classic", "spline")
 _MOST_FREQUENCIES = 4000
 
 
-def spectral_points(options: SimpleNamespace) -> xr.Dataset:
-    """The table half of `localcov.spectral`, whose arguments are the ``options``."""
-    method = checks.choice("method", options.method, METHODS)
+def spectral_points(
+    source: Any, method: str, given: Fixed, log: bool, options: Table
+) -> xr.Dataset:
+    """The table half of `localcov.spectral`."""
+    checks.choice("method", method, METHODS)
     value, covariates, knots = options.value, _names(options.covariates), options.knots
-    fixed = _fixed(options)
+    fixed = _fixed(given)
     bandwidth, frequencies = _window_options(options)
     if knots is not None:
         knots = checks.whole("knots", knots, 1, MOST_KNOTS)
@@ -40,32 +42,32 @@ def spectral_points(options: SimpleNamespace) -> xr.Dataset:
     if not isinstance(value, str):
         raise LocalcovError("value must name one column: fit several one after the other")
 
-    read = _read(options, [value], covariates)
+    read = _read(source, log, options, [value])
     survey = _checked(Survey.of(read.sample))
     places = _places(read.sample, options, 100 if method == "spline" else 16)
     job = Job(survey, fixed, bandwidth, frequencies, method == "classic", len(covariates))
     result = spectral(job, places, spline=method == "spline", knots=knots, covariates=covariates)
-    used: dict[str, Any] = {"value": value, "method": method, "covariates": covariates}
+    used: dict[str, Any] = {"value": value, "log": log, "method": method, "covariates": covariates}
     used |= {"bandwidth": bandwidth, "frequencies": frequencies}
     used |= {"knots": knots, "resolution": options.resolution}
     used |= {name: fixed.get(which) for which, name in enumerate(NAMES)}
-    return _recorded(result, "spectral", used, read, options)
+    return _recorded(result, "spectral", used, read, [source, options.at])
 
 
-def periodogram_points(options: SimpleNamespace) -> xr.Dataset:
-    """The table half of `localcov.periodogram`, whose arguments are the ``options``.
+def periodogram_points(source: Any, average: str, log: bool, options: Table) -> xr.Dataset:
+    """The table half of `localcov.periodogram`.
 
     With the average ``"none"`` there is no coherence, which would be 1.
     """
-    average = checks.choice("average", options.average or "none", ("radius", "none"))
+    checks.choice("average", average, ("radius", "none"))
     names, covariates, time = _names(options.value), _names(options.covariates), options.time
     bandwidth, frequencies = _window_options(options)
     if not names:
         raise LocalcovError("value must name at least one column")
-    if time is None and (options.times is not None or options.time_bandwidth is not None):
+    if time is None and (options.times is not None or options.time_bandwidth not in (None, "auto")):
         raise LocalcovError("times and time_bandwidth need a column of times: name it with time")
 
-    read = _read(options, names, covariates, time)
+    read = _read(source, log, options, names)
     sample, time_axis = read.sample, None
     if time is not None:
         rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
@@ -83,38 +85,36 @@ def periodogram_points(options: SimpleNamespace) -> xr.Dataset:
     if result["power"].isnull().all():
         message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
         warnings.warn(message, LocalcovWarning, stacklevel=2)
-    used = {"value": names, "bandwidth": job.bandwidth, "frequencies": frequencies}
+    used = {"value": names, "log": log, "bandwidth": job.bandwidth, "frequencies": frequencies}
     used |= {"average": average, "covariates": covariates}
     used |= {"time": time, "time_bandwidth": time_axis and time_axis.bandwidth}
-    return _recorded(result, "periodogram", used, read, options)
+    return _recorded(result, "periodogram", used, read, [source, options.at])
 
 
-def _read(
-    options: SimpleNamespace, values: list[str], covariates: list[str], time: str | None = None
-) -> Points:
+def _read(source: Any, log: bool, options: Table, values: list[str]) -> Points:
     """The table's ``values``, or their logarithms, and then its covariates and any times."""
-    columns = [*values, *covariates, *_names(time)]
+    columns, time = [*values, *_names(options.covariates), *_names(options.time)], options.time
     read = read_points(
-        options.source, options.x, options.y, columns, crs=options.crs, time=time, **options.reading
+        source, options.x, options.y, columns, crs=options.crs, time=time, **options.reading
     )
-    sample = _logarithm(read.sample, len(values)) if options.log else read.sample
+    sample = _logarithm(read.sample, len(values)) if log else read.sample
     return dataclasses.replace(read, sample=sample)
 
 
 def _recorded(
-    result: xr.Dataset, name: str, used: dict[str, Any], read: Points, options: SimpleNamespace
+    result: xr.Dataset, name: str, used: dict[str, Any], read: Points, inputs: list[Any]
 ) -> xr.Dataset:
     """The result with its counts of rows, the options that were ``used``, and its description."""
     result.attrs |= read.sample.counts()
-    used = {"x": read.sample.ground.x, "y": read.sample.ground.y, "log": bool(options.log), **used}
-    return described(record(result, name, used, read.location, [options.source, options.at]))
+    used = {"x": read.sample.ground.x, "y": read.sample.ground.y, **used}
+    return described(record(result, name, used, read.location, inputs))
 
 
 def _names(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else [] if names is None else list(names)
 
 
-def _window_options(options: SimpleNamespace) -> tuple[float | None, int | None]:
+def _window_options(options: Table) -> tuple[float | None, int | None]:
     bandwidth, frequencies = options.bandwidth, options.frequencies
     bandwidth = None if bandwidth in (None, "auto") else checks.positive("bandwidth", bandwidth)
     if frequencies is not None:
@@ -122,10 +122,10 @@ def _window_options(options: SimpleNamespace) -> tuple[float | None, int | None]
     return bandwidth, frequencies
 
 
-def _fixed(options: SimpleNamespace) -> dict[int, float]:
+def _fixed(given: Fixed) -> dict[int, float]:
     fixed = {}
     for which, name in enumerate(NAMES):
-        value = getattr(options, name)
+        value = getattr(given, name)
         if value is None or value == "auto":
             continue
         if which == NU:
@@ -156,7 +156,7 @@ def _checked(survey: Survey, fewest: int = FEWEST_POINTS) -> Survey:
     return survey
 
 
-def _places(sample: Sample, options: SimpleNamespace, cells: int) -> Places:
+def _places(sample: Sample, options: Table, cells: int) -> Places:
     """The places asked for, or else a grid with about ``cells`` along its longer side."""
     at, resolution = options.at, options.resolution
     if at is None and resolution is None:
