@@ -102,7 +102,8 @@ class Run:
         ):
             report = self._write(result)
             for path, write in () if self.dry_run else by_products.items():
-                report += "\n" + write(result, path, self.overwrite or self.resume)
+                kept = not self.overwrite and Path(path).exists()
+                report += f"\nKept {path}." if kept else "\n" + write(result, path, self.overwrite)
         self._finish(report, self.out, source)
         return result
 
@@ -154,19 +155,22 @@ class Run:
             storage_options=storage,
             is_table=not as_map,
         )
-        for path in further:
-            replaced = self.overwrite or self.resume or self.dry_run
-            check_by_product(path, overwrite=replaced, inputs=[*inputs, self.out])
+        finished = (
+            self.resume
+            and bool(further or self.quicklook)
+            and (
+                folder_at(self.out, storage).is_file()
+                or stored.status(self.out, storage_options=storage).complete
+            )
+        )
+        inputs = [*inputs, self.out]
+        for path in further:  # Those of a finished result are kept, as they may have been edited.
+            check_by_product(path, overwrite=self.overwrite or finished, inputs=inputs)
         if self.quicklook is not None:
             from localcov.view.quicklook import check_picture
 
             check_picture(self.quicklook)
-            redrawn = self.resume and (
-                folder_at(self.out, storage).is_file()
-                or stored.status(self.out, storage_options=storage).complete
-            )
-            inputs = [*inputs, self.out]
-            check_path(self.quicklook, overwrite=self.overwrite or redrawn, inputs=inputs)
+            check_path(self.quicklook, overwrite=self.overwrite or finished, inputs=inputs)
 
     def _threads_or_cluster(self) -> AbstractContextManager[Any]:
         import dask

@@ -59,7 +59,7 @@ def open_second(given: Any, storage_options: Mapping[str, Any] | None = None) ->
         try:
             return opened(var=None if band else name or None)
         except WhichVariable as error:
-            result = {} if name else open_written(path, storage_options) or {}
+            result: Any = {} if name else open_written(path, storage_options) or {}
             if classes := [n for n, v in result.items() if read_classes(v.attrs)]:
                 return opened(var=str(classes[0]))
             raise LocalcovError(str(error).replace(" with --var", ", as in FILE:NAME")) from None

@@ -89,7 +89,7 @@ def test_units_polygons_and_picture_go_on_into_zones(cli, dem, suffix):
 def test_names_and_colours_reach_gdal_and_qgis(cli, dem, tmp_path):
     labels = [NAMES[0], f" {NAMES[0].upper()}", NAMES[1], NAMES[1]]
     said = cli("segment", dem, "u.tif", "--examples", mapped(labels), "--label", "kind").err
-    assert re.search(r"\n +=valley +0% +100%\n", said), said
+    assert re.search(r"\n +2 =valley +0% +100%\n", said), said
     with rasterio.open("u.tif") as file:
         assert (file.read(1) == HALVES).mean() > 0.97
         colours = [f"#{bytes(file.colormap(1)[value][:3]).hex()}" for value in (1, 2)]
@@ -141,6 +141,29 @@ def test_other_examples_are_another_run(cli, refused, dem):
     assert cli(*arguments, mapped(list("aabb"))).status == 0
     assert "complete already" in cli(*arguments, "mapped.gpkg").err
     assert "examples" in refused(*arguments, mapped(list("bbaa")))
+
+
+@pytest.mark.parametrize(
+    ("labels", "names", "numbers"),
+    [
+        (["01", "1", "7", "7"], ["1", "7"], [1, 7]),
+        ([10, 10, 0, 2], ["0", "2", "10"], [1, 2, 3]),
+        ([311.0, 311.0, 50.0, np.nan], ["50", "311"], [1, 2]),
+    ],
+)
+def test_numbers_as_labels(dem, labels, names, numbers):
+    found = localcov.segment(localcov.open_raster(dem), examples=mapped(labels), label="Kind")
+    assert (found.unit_name, found.unit.flag_values) == (names, numbers)
+    assert ("renumbered" in found.localcov_note) == (names != list(map(str, numbers)))
+
+
+def test_resuming_never_replaces_polygons(cli, refused, dem, tmp_path):
+    options = "--classes", 2, "--resume", "--polygons", "u.gpkg"
+    assert cli("segment", dem, "u.zarr", *options).status == 0
+    before = (tmp_path / "u.gpkg").stat().st_mtime_ns
+    assert "Kept u.gpkg" in cli("segment", dem, "u.zarr", *options).err
+    assert "exists" in refused("segment", dem, "other.zarr", *options)
+    assert (tmp_path / "u.gpkg").stat().st_mtime_ns == before
 
 
 def test_what_is_refused(cli, refused, dem, tmp_path):

@@ -161,6 +161,15 @@ def test_bands_count_together():
     assert matched(found.unit.values, truth).mean() > 0.93
 
 
+@pytest.mark.parametrize("other", [halves(), np.ones((256, 256))], ids=["equal", "constant"])
+def test_a_band_that_adds_nothing_does_no_harm(other):
+    bands = xr.DataArray([other, halves(), other], dims=("band", "y", "x"))
+    found, cut = (localcov.segment(bands, 2, chunk=chunk) for chunk in (None, 100))
+    assert matched(found.unit.values, mosaics.HALVES - 1).mean() > 0.97
+    assert sorted(found.unit_alpha) == pytest.approx([0.8, 2], abs=0.15)
+    np.testing.assert_array_equal(found.probability, cut.probability)
+
+
 def test_dates_share_their_classes():
     stack = xr.DataArray([halves(seed=1), halves(seed=2)[:, ::-1]], dims=("time", "y", "x"))
     first, second = localcov.segment(stack, 2).unit.values

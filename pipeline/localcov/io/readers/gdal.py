@@ -91,7 +91,7 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
     if alpha and len(bands) > 1:
         advice.append(
             f"band {alpha} is an alpha band, which marks the gaps; the {len(bands)} others are "
-            "each taken as a layer: choose one with --band"
+            "all read: for just one, give --band"
         )
     if dataset.driver == "GTiff" and (pages := len(dataset.subdatasets)) > 1:
         advice.append(

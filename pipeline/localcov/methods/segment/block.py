@@ -55,11 +55,14 @@ class Segmenter:
         rows, columns = (along // side - at for along, at in zip(pixels, first, strict=True))
         flags = marks.take(columns, axis=1).take(rows, axis=0)
         own = zip(block.cells, block.origin, strict=True)
-        values = block.values[tuple(slice(c.start - at, c.stop - at, c.step) for c, at in own)]
+        wanted = tuple(slice(cells.start - at, cells.stop - at, cells.step) for cells, at in own)
         if flat.any():
             levels = block.padded(first * side, (first + shape) * side)[::side, ::side]
-            flags[_flat_pixels(flat[:, : shape[1]], levels, values, rows, columns)] = FLAT.mask
-        np.copyto(flags, NO_DATA.mask, where=np.isnan(values))
+            flags[
+                _flat_pixels(flat[:, : shape[1]], levels, block.values[wanted], rows, columns)
+            ] = FLAT.mask
+        for band in block.inputs:
+            np.copyto(flags, NO_DATA.mask, where=np.isnan(band[wanted]))
 
         places = []
         for along, at in zip(pixels, first, strict=True):

@@ -21,6 +21,7 @@ _LEAST_WEIGHT = 0.6
 PRIOR = 300
 #: The factor from scores to log-odds at which the probabilities of planted units hold.
 SHARPNESS = 0.75
+_LAST_RADIUS = 2.0
 _NOTHING = np.empty((0, 0, 0, 0), np.float32)
 
 
@@ -79,12 +80,13 @@ class Moments(NamedTuple):
 
     @property
     def pooled(self) -> Floats:
-        """The covariance within classes. A ridge keeps it regular where features are alike."""
-        return self.scatters.sum(axis=0) / self.counts.sum() + 1e-5 * np.eye(self.sums.shape[1])
+        """The covariance within classes."""
+        return self.scatters.sum(axis=0) / self.counts.sum()
 
     def covariances(self, pooled: Floats, prior: float) -> Floats:
         """Each class's covariance, as if it also had ``prior`` cells with the ``pooled`` one."""
-        return (self.scatters + prior * pooled) / (self.counts + prior)[:, None, None]
+        ridge = 1e-5 * np.eye(len(pooled))  # For features that never vary, as with equal bands.
+        return (self.scatters + prior * pooled) / (self.counts + prior)[:, None, None] + ridge
 
     def classes(self, prior: float = PRIOR) -> Classes:
         return Classes(self.means, self.covariances(self.pooled, prior))
@@ -124,8 +126,10 @@ class Scores(NamedTuple):
     misfit: Floats32
 
     def probabilities(self, sharpness: float) -> Floats32:
+        """The scores are smoothed a last time, which removes specks of a cell or two."""
         out = np.empty_like(self.odds)
-        labels.softmax(self.odds, sharpness, _NOTHING, out)
+        labels.blur(self.odds, _taps(_LAST_RADIUS), sharpness, _NOTHING, out)
+        labels.softmax(out, _NOTHING, out)
         return out
 
 
@@ -138,8 +142,8 @@ class Smoothing(NamedTuple):
 
     @property
     def reach(self) -> int:
-        """How many cells away evidence still bears on a score."""
-        return (self.sweeps + 1) * (len(_taps(max(self.radius, self.own))) // 2)
+        """How many cells away evidence still bears on a probability."""
+        return int(_LAST_RADIUS) + (self.sweeps + 1) * (len(_taps(max(self.radius, self.own))) // 2)
 
     def scores(self, evidence: Floats32) -> Scores:
         """Smooth the evidence, and then sharpen the borders by a fixed number of sweeps."""
@@ -148,7 +152,7 @@ class Smoothing(NamedTuple):
         labels.blur(evidence, _taps(self.radius), _START, _NOTHING, odds)
         labels.blur(evidence, _taps(self.own), _OWN, _NOTHING, own)
         for _ in range(self.sweeps):
-            labels.softmax(odds, 1.0, evidence, chances)
+            labels.softmax(odds, evidence, chances)
             labels.blur(chances, _taps(self.radius), _NEIGHBOURS, own, odds)
         misfit, support = blurred(evidence[:, -2:], self.radius).swapaxes(0, 1)
         return Scores(odds, support, misfit / np.maximum(support, np.float32(1e-6)))

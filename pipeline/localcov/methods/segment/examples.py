@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import json
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,7 @@ _FEWEST, _PLENTY = 25, 5000
 #: A class is sampled in at least and at most this many windows, if it has them.
 _FEWEST_WINDOWS, _MOST_WINDOWS = 8, 64
 _FOLDS = 5
+_WHOLE = re.compile("-?[0-9]{1,18}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,8 @@ class Examples:
         if is_vector(given):
             shapes = read_shapes(given, "the examples", storage)
             labels, source = _column(shapes.table, label, shapes.source), shapes.source
+            if not shapely.area(shapes.geometries).any():
+                raise LocalcovError(f"{source} holds no polygons: buffer points and lines first")
             polygons = shapes.in_pixels(grid, once=True).polygons
         else:
             raster = second_raster(given, like, "the raster of examples", "nearest", storage)
@@ -78,10 +82,15 @@ class Examples:
         if not (kept := ~np.any(list(causes.values()), axis=0)).any():
             raise LocalcovError("no labelled example lies on the raster: check the CRS of each")
         names = list(texts[kept].groupby(texts.str.casefold()).first())
+        if lost := {*texts.str.casefold()} - {"", *map(str.casefold, names)}:
+            notes.append(f"No example on the raster is of {printable(', '.join(sorted(lost)))}.")
         numbers = list(range(1, len(names) + 1))
-        if all(name.isascii() and name.isdigit() and 0 < int(name) < 256 for name in names):
+        if all(map(_WHOLE.fullmatch, names)):
             names = sorted(names, key=int)
-            numbers = list(map(int, names))
+            if int(names[0]) > 0 and int(names[-1]) < 256:
+                numbers = list(map(int, names))
+            else:
+                notes.append("Units run from 1 to 255, so the labels are renumbered from 1.")
         if len(names) < 2:
             raise LocalcovError(
                 f"all examples on the raster are of {names[0]!r}: add some of the other ground"
@@ -144,7 +153,7 @@ class Examples:
             raise LocalcovError(
                 f"{self.names[counts.argmin()]!r} has too few examples: {counts.min() * step**2:,} "
                 f"pixels of ground that is neither flat nor missing, where {_FEWEST * step**2:,} "
-                "are needed: draw more or larger ones"
+                "are needed: draw more or larger ones, or none on flat water, which is flagged"
             )
         return owners
 
@@ -174,16 +183,18 @@ class Examples:
 
     def confusion_lines(self, table: Integers) -> Iterator[str]:
         """The table of `cross_validate` in words."""
-        names = [printable(name, 16) for name in self.names]
+        names = [
+            f"{n} {printable(name, 40)}" for n, name in zip(self.numbers, self.names, strict=True)
+        ]
         if table.any():
             right = np.trace(table) / table.sum()
             yield f"With polygons left out in turn, {right:.0%} of their ground came out right:"
-            first = max(len(text) for text in ["mapped \\ found", *names])
-            rows = [(name, row) for name, row in zip(names, table, strict=True) if row.any()]
-            shares = [(name, [f"{n / row.sum():.0%}" for n in row]) for name, row in rows]
-            for name, cells in [("mapped \\ found", names), *shares]:
-                padded = (c.rjust(max(len(n), 4)) for c, n in zip(cells, names, strict=True))
-                yield "  ".join(["", name.ljust(first), *padded])
+            rows = [("mapped, and found as", list(map(str, self.numbers)))]
+            for name, row in zip(names, table, strict=True):
+                rows += [(name, [f"{n / row.sum():.0%}" for n in row])] if row.any() else []
+            width = max(len(name) for name, _ in rows)
+            for name, cells in rows:
+                yield f"  {name:{width}}" + "".join(cell.rjust(6) for cell in cells)
         if single := [name for name, row in zip(names, table, strict=True) if not row.any()]:
             yield f"Not scored, for want of a second polygon: {', '.join(single)}."
 
@@ -202,7 +213,8 @@ def _text(label: Any) -> str:
     """A label without stray spaces, and a whole number without its decimals."""
     if isinstance(label, float | np.floating) and label.is_integer():
         return str(int(label))
-    return "" if pd.isna(label) else " ".join(str(label).split())
+    text = "" if pd.isna(label) else " ".join(str(label).split())
+    return str(int(text)) if _WHOLE.fullmatch(text) else text
 
 
 def _tiles(shape: Any, side: int) -> Iterator[tuple[int, ...]]:

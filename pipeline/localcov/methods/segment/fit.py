@@ -71,7 +71,14 @@ def with_examples(
     bands: Sequence[xr.DataArray], examples: Examples, lag: int, radius: float | None
 ) -> Fit:
     windows = examples.windows(bands[0], lag)
-    sample = Sample.read(bands, lag, windows, len(windows))
+    try:
+        sample = Sample.read(bands, lag, windows, len(windows))
+    except LocalcovError:
+        if bands[0].ndim == 2:
+            raise
+        raise LocalcovError(
+            "examples refer to the first layer, which shows no texture there: start at another"
+        ) from None
     owners = examples.polygon_of_cells(sample)
     members = np.append(examples.kinds, -1)[owners]
     smoothing = Smoothing(radius or _automatic_radius(sample, members))

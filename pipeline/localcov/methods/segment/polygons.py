@@ -1,5 +1,6 @@
 """The outlines of units, as polygons that are joined across chunks."""
 
+import warnings
 from typing import Any
 
 import dask
@@ -10,7 +11,7 @@ import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.globe import Polygons, ground_areas, valid_polygons
 from localcov.ground.grid import Grid
 from localcov.ground.quiet import silenced
@@ -86,16 +87,20 @@ def write_polygons(result: xr.Dataset, path: FilePath, overwrite: bool) -> str:
     shapes = shapely.transform(table.pop(GEOMETRY).to_numpy(), lambda xy: xy @ matrix + (t.c, t.f))
     area = shapely.area(shapes)
     if grid.geographic or grid.distorts_areas:
-        area = ground_areas(shapes, crs or "EPSG:4326") / (grid.ground_metres or 1) ** 2
+        with np.errstate(invalid="ignore"):  # A corner may lie off the globe.
+            area = ground_areas(shapes, crs or "EPSG:4326") / (grid.ground_metres or 1) ** 2
     position = pd.Index([each.value for each in classes]).get_indexer(pd.Index(table["unit"]))
     table["name"] = np.array([each.name for each in classes], object)[position]
     table["area"] = area
     for term in TERMS:
         table[term] = np.array(result.attrs[f"unit_{term}"], float)[position]
     found = xr.Dataset({name: (_POLYGON, column.to_numpy()) for name, column in table.items()})
+    if grid.transform is None and (grid.curved or grid.gcps):
+        line = "the raster is on no regular map grid, so the polygons and their areas are in pixels"
+        warnings.warn(f"{line}: warp it first for a map", LocalcovWarning, stacklevel=2)
     found["area"].attrs["units"] = squared(grid.ground_unit)
     found.coords[_POLYGON] = np.arange(len(table)) + 1
     found.coords[GEOMETRY] = _POLYGON, shapely.to_wkb(shapes), {"crs_wkt": crs} if crs else {}
     found.attrs = {key: result.attrs[key] for key in (keys.OPTIONS, keys.INPUT)}
     write_table(found, path, overwrite=overwrite)
-    return f"Wrote {path} ({len(table):,} polygons)."
+    return f"Wrote {path} ({len(table):,} polygon{'s' * (len(table) != 1)})."

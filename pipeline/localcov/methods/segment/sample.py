@@ -37,7 +37,7 @@ Window = Mapping[Hashable, Any]
 @dataclass(frozen=True, eq=False)
 class Sample:
     texture: Texture
-    #: Each window's first row and column, and the thinned pixels of its first band.
+    #: Each window's first row and column, and the thinned pixels of the first band that varies.
     corners: list[tuple[int, int]]
     pixels: list[NDArray[Any]]
     windows: Windows
@@ -62,13 +62,19 @@ class Sample:
                     found.append(read)
         if not found:
             raise LocalcovError(_NO_TEXTURE)
+        empty = [not any(np.isfinite(v).any() for v in band) for band in zip(*found, strict=True)]
+        if any(empty):
+            raise LocalcovError(
+                f"band {empty.index(True) + 1} has no data: pick another with --band"
+            )
         levels, sizes = zip(*map(_typical, zip(*found, strict=True)), strict=True)
-        texture = Texture(grid, lag, levels, tuple(_FLOOR * size for size in sizes))
+        texture = Texture(grid, lag, levels, tuple(_FLOOR * (size or 1) for size in sizes))
         shape = -(-np.max([read[0].shape for read in found], axis=0) // CELL) * CELL
         measured = [
             texture.measure([_with_margin(values, shape) for values in read], top)
             for (top, _), read in zip(corners, found, strict=True)
         ]
+        # With no usual share yet, the weights are the plain shares of increments that gaps leave.
         features, shares, _ = map(np.stack, zip(*measured, strict=True))
         if not shares.any():
             raise LocalcovError(_NO_TEXTURE)
@@ -78,8 +84,10 @@ class Sample:
             basis = coherent_axes(Windows(features, weights), 7)[0][:_MOST_FEATURES]
             texture = replace(texture, basis=np.ascontiguousarray(basis, np.float32))
             features = np.stack([texture.projected(window) for window in features])
-        pixels = [read[0] for read in found]
-        return cls(texture, corners, pixels, Windows(features, weights), level)
+        band = int(np.argmax(np.array(sizes) > 0))
+        return cls(
+            texture, corners, [read[band] for read in found], Windows(features, weights), level
+        )
 
 
 def window_side(grid: Grid, lag: int) -> int:
@@ -107,7 +115,7 @@ def _typical(windows: Sequence[NDArray[Any]]) -> tuple[float, float]:
     values = np.concatenate([line.ravel() for line in lines])
     sizes = np.concatenate([abs(np.diff(line.astype(float), 2)).ravel() for line in lines])
     if not (sizes > 0).any():
-        return 0.0, 1.0
+        return 0.0, 0.0
     return float(np.nanmedian(values)), float(np.median(sizes[sizes > 0]))
 
 

@@ -22,7 +22,7 @@ _BORDER = 3.0
 #: Two classes are one texture if merging loses less than this for each contact. Halves of one
 #: planted field lose up to 5, and the units of mosaics and of real DEMs 10 or more.
 _DISTINCT = 6.0
-#: Cells' worth of the pooled covariance in that of each class.
+#: Less than `classes.PRIOR`, since these cells are larger and the classes small.
 _PRIOR = 60
 
 

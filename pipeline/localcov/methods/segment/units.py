@@ -1,7 +1,5 @@
 """What each unit is like, in the terms of `localcov.estimate`."""
 
-from typing import Any
-
 import numpy as np
 
 from localcov.methods.segment.classes import Scores
@@ -30,27 +28,25 @@ def measured(sample: Sample, scores: Scores) -> Floats:
 
     Only the surer half of each unit counts, since a window on a border holds two textures.
     """
-    lag, found = sample.texture.lag, []
+    lag, parts = sample.texture.lag, []
     for (top, left), pixels, odds, used in zip(
         sample.corners, sample.pixels, scores.odds, sample.windows.used, strict=True
     ):
         grid = sample.texture.grid.moved((top, lag, left, lag))
         cells = tuple(range(min(CELL // 2, size - 1), size, CELL * _STEP) for size in pixels.shape)
         maps = fit_maps(Settings(), Piece(np.ascontiguousarray(pixels), (0, 0), cells, grid))
-        at = (..., *(slice(0, len(along) * _STEP, _STEP) for along in cells))
-        terms = [maps[term][: used[at].size] for term in TERMS]
-        about = odds[at].argmax(axis=0).ravel(), odds[at].max(axis=0).ravel()
-        found.append(np.array([*about, *terms])[:, used[at].ravel()])
-    rows, table = np.concatenate(found, axis=1), list[Any]()
-    rows = rows[:, np.isfinite(rows[2:4]).all(axis=0)]
-    for k in range(scores.odds.shape[1]):
-        if not (own := rows[1:, rows[0] == k]).size:
-            table.append([np.nan] * len(TERMS))
-            continue
-        _, alpha, roughness, ratio, angle = own[:, own[0] >= np.median(own[0])]
-        grain = np.nan_to_num(ellipse.from_ratio_angle(ratio, angle)).mean()
-        table.append([np.median(alpha), np.median(roughness), *ellipse.to_ratio_angle(grain)])
-    return np.array(table)
+        taken = (..., *(slice(0, len(along) * _STEP, _STEP) for along in cells))
+        odds, used = odds[taken].reshape(len(odds), -1), used[taken].ravel()
+        terms = [maps[term][: len(used)] for term in TERMS]  # The maps are flat, and padded.
+        used = used & np.isfinite(maps["alpha"][: len(used)])
+        parts.append(np.array([odds.argmax(axis=0), odds.max(axis=0), *terms])[:, used])
+    members, sureness, alpha, roughness, ratio, angle = np.concatenate(parts, axis=1)
+    table = np.full((scores.odds.shape[1], len(TERMS)), np.nan)
+    for k in np.unique(members).astype(int):
+        own = (members == k) & (sureness >= np.median(sureness[members == k]))
+        grain = np.nan_to_num(ellipse.from_ratio_angle(ratio[own], angle[own])).mean()
+        table[k] = np.median(alpha[own]), np.median(roughness[own]), *ellipse.to_ratio_angle(grain)
+    return table
 
 
 def in_words(terms: Floats, unit: str) -> str:

@@ -183,10 +183,11 @@ def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
 
 
 def _draw_outlines(axes: Axes, tile: Tile, name: str) -> None:
-    """The borders between the classes of a map."""
-    classes = np.nan_to_num(tile.values[name])
-    for value in np.unique(classes)[1:] if min(classes.shape) > 1 else ():
-        axes.contour(*tile.centres(), classes == value, [0.5], colors="#d7191c", linewidths=0.8)
+    """The borders between the classes of a map, but not those of its gaps."""
+    classes = tile.values[name]
+    for value in np.unique(classes[classes > 0])[1:] if min(classes.shape) > 1 else ():
+        inside = np.where(classes > 0, classes == value, np.nan)
+        axes.contour(*tile.centres(), inside, [0.5], colors="#d7191c", linewidths=0.8)
     set_title(axes, f"{axes.get_title('left').partition(',')[0]}, with outlines")
 
 

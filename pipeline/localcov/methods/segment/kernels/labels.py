@@ -83,8 +83,8 @@ def blur(values: Floats32, taps: Floats32, gain: float, base: Floats32, out: Flo
 
 
 @kernel
-def softmax(scores: Floats32, gain: float, weights: Floats32, out: Floats32) -> None:
-    """Probabilities from ``gain × scores``, times ``weights[window, -1]`` unless that is empty."""
+def softmax(scores: Floats32, weights: Floats32, out: Floats32) -> None:
+    """Probabilities from ``scores``, times ``weights[window, -1]`` unless that is empty."""
     classes = out.shape[1]
     for window, row in np.ndindex(out.shape[0], out.shape[2]):
         for column in range(0, out.shape[3], WIDTH):
@@ -92,7 +92,7 @@ def softmax(scores: Floats32, gain: float, weights: Floats32, out: Floats32) -> 
             for k in range(classes):
                 best = simd.at_least(load(scores, (window, k, row, column)), best)
             for k in range(classes):
-                lead = (load(scores, (window, k, row, column)) - best) * gain
+                lead = load(scores, (window, k, row, column)) - best
                 # Odds too small to count would become subnormal, and slow all that follows.
                 odds = if_less(lead, -20.0, 0.0, simd.exp(lead))
                 store(out, (window, k, row, column), odds)
