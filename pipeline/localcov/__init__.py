@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from localcov.io.info import info as info
     from localcov.io.readers.reading import open_raster as open_raster
     from localcov.metadata.flags import flagged as flagged
+    from localcov.methods.align import align as align
     from localcov.methods.autocovariance import autocovariance as autocovariance
     from localcov.methods.autocovariance import covariance_function as covariance_function
     from localcov.methods.estimate import estimate as estimate

@@ -76,7 +76,7 @@ class MethodCommand:
         else:
             writers = getattr(self.method.package, "BY_PRODUCTS", {})
             further = {given.pop(name): writers[name] for name in writers.keys() & given.keys()}
-            result = run.lazily(inputs, opened, compute, further)
+            result = run.lazily(inputs, opened, compute, further, self.method.takes_pair)
         for line in getattr(self.method.package, "findings", lambda _: ())(result):
             print(line)
 

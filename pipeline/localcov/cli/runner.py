@@ -83,10 +83,12 @@ class Run:
         open_raster: "Callable[[], xr.DataArray]",
         compute: "Callable[[xr.DataArray], xr.Dataset]",
         by_products: "Mapping[str, Callable[[xr.Dataset, str, bool], str]]",
+        on_workers: bool = False,
     ) -> "xr.Dataset":
         """Store the lazy maps that ``compute`` makes of a raster. ``inputs`` are never replaced.
 
         ``by_products`` has a function for each further file, which writes it and says so.
+        With ``on_workers``, ``compute`` itself has work for the workers.
         """
         from localcov.run.forking import prepare_workers
 
@@ -95,11 +97,13 @@ class Run:
         from localcov.run.cluster import cluster
 
         self._check_outputs(inputs, True, by_products)
-        result = compute(source := open_raster())
+        source = open_raster()
+        result = None if on_workers else compute(source)
         with (
             advice_on_interrupt(),
             cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size),
         ):
+            result = compute(source) if result is None else result
             report = self._write(result)
             for path, write in () if self.dry_run else by_products.items():
                 kept = not self.overwrite and Path(path).exists()

@@ -83,6 +83,8 @@ class Rasterized:
 
     shapes: NDArray[np.object_]
     shape: tuple[int, int]
+    #: Whether a pixel is inside if a polygon touches it, and not only if its centre is.
+    touched: bool = False
     dtype = np.dtype(np.float32)
     ndim = 2
 
@@ -105,5 +107,6 @@ class Rasterized:
         found = np.zeros((bottom - top, right - left), np.uint8)
         if near.size:
             with silenced(NotGeoreferencedWarning):  # That this is no georeferencing.
-                rasterize(near, out=found, transform=Affine.translation(left, top))
+                corner = Affine.translation(left, top)
+                rasterize(near, out=found, transform=corner, all_touched=self.touched)
         return found[rows - top][..., columns - left].astype(self.dtype)

@@ -32,6 +32,13 @@ _CHUNK = 2048
 _WIDEST = 5e6
 
 
+def rasterized(shapes: Any, shape: tuple[int, int], touched: bool) -> da.Array:
+    """`Rasterized` as a dask array, whose name follows from the shapes."""
+    digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes)) + b"touched" * touched).hexdigest()
+    name, meta = f"{DECODED}-{tokenize(digest, shape)}", np.empty((0, 0), np.float32)
+    return da.from_array(Rasterized(shapes, shape, touched), _CHUNK, name=name, meta=meta)
+
+
 @dataclass(frozen=True, eq=False)
 class Area:
     """Polygons, or the pixels of a raster that are neither 0 nor missing."""
@@ -60,8 +67,11 @@ class Area:
             return self.given.source
         return str(getattr(self.given, "encoding", {}).get(keys.INPUT, "an array"))
 
-    def on(self, like: xr.DataArray) -> xr.DataArray:
-        """A lazy mask on the grid of ``like``: 1 where a pixel's centre is inside, else 0."""
+    def on(self, like: xr.DataArray, touched: bool = False) -> xr.DataArray:
+        """A lazy mask on the grid of ``like``: 1 where a pixel's centre is inside, else 0.
+
+        With ``touched``, every pixel that a polygon touches is inside.
+        """
         grid = Grid.of(like)
         if isinstance(self.given, Shapes):
             shapes = self.given.in_pixels(grid).polygons
@@ -69,10 +79,7 @@ class Area:
                 raise LocalcovError(
                     f"{self.what} lies outside the raster: check the file and the CRS of each"
                 )
-            digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes))).hexdigest()
-            name = f"{DECODED}-{tokenize(digest, grid.shape)}"
-            meta = np.empty((0, 0), np.float32)
-            data = da.from_array(Rasterized(shapes, grid.shape), _CHUNK, name=name, meta=meta)
+            data = rasterized(shapes, grid.shape, touched)
             coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
             found = xr.DataArray(data, coords, grid.dims)
         else:

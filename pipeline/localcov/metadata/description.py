@@ -22,6 +22,8 @@ class Kind(StrEnum):
     """How a variable is averaged, coloured and summed up."""
 
     VALUE = "value"
+    #: A change, whose sign matters.
+    DIFFERENCE = "difference"
     #: Positive, and often spread over orders of magnitude.
     AMPLITUDE = "amplitude"
     #: The same, for a distance.

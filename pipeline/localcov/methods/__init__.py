@@ -24,6 +24,9 @@ class Method(NamedTuple):
     also_commands: tuple[str, ...] = ()
     #: If so, its functions are methods of the accessor.
     takes_raster: bool = True
+    #: If so, it needs a second raster, and reads both before it returns its lazy maps. Its
+    #: command starts the workers first, and the dashboard does not offer to run it.
+    takes_pair: bool = False
     #: If not, its results are drawn as charts alone. With both, the dashboard offers to run it.
     gives_maps: bool = True
     #: If so, even a raster's result is a table that is computed at once, and not lazily.
@@ -64,6 +67,7 @@ METHODS = (
     ),
     Method("fill"),
     Method("segment"),
+    Method("align", takes_pair=True),
     Method("zones", gives_maps=False, gives_table=True, columns=("zone", "observed")),
     Method("krige", takes_raster=False, columns=("prediction", "sd")),
     Method(

@@ -1,6 +1,6 @@
 """Run dask tasks in batches and count them as they finish, on threads or on a cluster.
 
-This is for work whose results come back to the caller: the point methods, and the tiles of `zones`.
+This is for work whose results come back to the caller: the point methods, and `rasters.tiles`.
 Rasters that go to a store are run by `localcov.run`.
 """
 

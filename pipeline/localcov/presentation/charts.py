@@ -59,6 +59,8 @@ class Coloured:
     colours: tuple[str, float, float] | None = None
     #: For an image, the value at which a line is drawn.
     contour: float | None = None
+    #: Texts to write on it, each with its x and y.
+    names: Sequence[tuple[str, float, float]] = ()
 
 
 @dataclass(frozen=True)

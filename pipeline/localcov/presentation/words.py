@@ -35,6 +35,11 @@ def unit_of(attrs: Mapping[Any, Any]) -> str:
     return _UNITS.get(unit, re.sub(power, lambda found: found[1].translate(_RAISED), unit))
 
 
+def spoken_unit(attrs: Mapping[Any, Any]) -> str:
+    """The unit with a space before it, to follow a number, or else nothing."""
+    return f" {unit}" if (unit := unit_of(attrs)) else ""
+
+
 def label_of(name: Hashable, attrs: Mapping[Any, Any], longest: int = 70) -> str:
     """What a variable is, with its unit."""
     text, unit = printable(attrs.get("long_name") or name, longest), unit_of(attrs)
@@ -100,6 +105,13 @@ def estimate_of(cell: xr.Dataset, name: str) -> str:
     if not (0 < error < math.inf and math.isfinite(value)):
         exact = error == 0 or name == Description.read(cell.attrs).completes
         return number(value, 6 if exact else 3)
+    return with_error(float(value), error)
+
+
+def with_error(value: float, error: float) -> str:
+    """A value and its standard error, with no more digits than that allows."""
+    if not error:
+        return number(value, 6)
     decimals = 1 - math.floor(math.log10(error))
     if abs(decimals) > 6:
         return f"{value:.4g} ± {error:.2g}"

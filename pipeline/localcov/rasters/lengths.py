@@ -47,6 +47,17 @@ class Lengths:
         )
         return count
 
+    def on_ground(self, name: str, value: object) -> float:
+        """``value``, such as 0.5 pixels or "15m", in the grid's `ground_unit`, and not rounded."""
+        assert self.grid is not None
+        side = float(self.grid.pixel_sides()[0])
+        found = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
+        if found is None or found[2].lower() in _PIXELS:
+            return checks.number(name, found[1] if found else value, 0) * side
+        if (metres := metres_in(found[2].lower())) is None:
+            raise LocalcovError(f"{name} takes pixels, or a length in m, km or ft, not {value!r}")
+        return float(found[1]) * metres / self._side(name)[0] * side
+
     def _side(self, name: str) -> tuple[float, str]:
         """A pixel's size in metres, and what had to be assumed for that."""
         grid = self.grid

@@ -160,7 +160,11 @@ class Scene:
         for name in self.names:
             sample = level.variables[name].isel(thin)
             maps[name] = xr.Variable(sample.dims, sample.data, self.attrs(name))
-        return self.result.drop_dims(dims).assign(maps)
+        coords = {}
+        for dim in dims:
+            first, last = self.result[dim].values[[0, -1]]
+            coords[dim] = np.linspace(first, last, len(range(level.sizes[dim])[thin[dim]]))
+        return self.result.drop_dims(dims).assign(maps).assign_coords(coords)
 
     @cached_property
     def is_terrain(self) -> bool:

@@ -105,6 +105,9 @@ def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
         return Style(colormaps["magma_r" if kind is Kind.LENGTH else "plasma"], low, high, log)
     if kind is Kind.ERROR:
         return Style(colormaps["BuPu"], 0, _limits(values[values > 0])[1])
+    if kind is Kind.DIFFERENCE:
+        reach = _limits(np.abs(values))[1]
+        return Style(colormaps["RdBu"], -reach, reach)
     low, high = _limits(values)
     if kind is Kind.RATIO:
         pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 256)))

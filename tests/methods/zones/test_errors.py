@@ -9,8 +9,9 @@ import shapely
 from scipy import ndimage
 
 import localcov
-from localcov.methods.zones import sums, tiles
-from localcov.methods.zones.stable import sample
+from localcov.methods.align import sample
+from localcov.methods.zones import sums
+from localcov.rasters import tiles
 from tests.io.readers.made_rasters import labelled
 from tests.methods.zones import planted as plant
 from tests.methods.zones.planted import covered, scores, zones
@@ -44,8 +45,11 @@ def test_variances_are_the_double_sum_and_so_is_that_of_all_zones(noise):
     for shape, error in zip(shapes, result["total_se"].values, strict=True):
         box, weights = plant.fine_cover(shape, 80)
         together[box] += (weights := 6 * record["sd"] * weights)
-        assert error**2 == pytest.approx(plant.double_sum(weights, record, (3, 2)), rel=2e-3)
+        shared = (record["offset"] * shape.area * 6) ** 2
+        expected = plant.double_sum(weights, record, (3, 2)) + shared
+        assert error**2 == pytest.approx(expected, rel=2e-3)
     expected = plant.double_sum(together, record, (3, 2))
+    expected += (record["offset"] * result.overall_area) ** 2
     assert result.overall_total_se**2 == pytest.approx(expected, rel=2e-3)
 
 

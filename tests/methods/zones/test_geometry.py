@@ -11,7 +11,8 @@ from affine import Affine
 
 import localcov
 from localcov.metadata.description import Kind, Meaning
-from localcov.methods.zones import sums, tiles
+from localcov.methods.zones import sums
+from localcov.rasters import tiles
 from tests.io.readers.made_rasters import gdal_file, labelled
 from tests.methods.zones.planted import zones
 

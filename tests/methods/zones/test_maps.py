@@ -69,5 +69,5 @@ def test_results_that_cannot_be_averaged_are_named():
     shapes = [shapely.box(0, 0, 5, 5)]
     with pytest.raises(localcov.LocalcovError, match="how its errors are correlated"):
         zones(made({}, {}, a=np.ones((9, 9))), shapes)
-    with pytest.raises(localcov.LocalcovError, match="need a plain raster"):
+    with pytest.raises(localcov.LocalcovError, match="needs a plain raster"):
         zones(made({}, {}, a=np.ones((9, 9))), shapes, stable="outside")

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
@@ -30,6 +30,7 @@ from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.flags import flagged
 from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
+from localcov.methods.align import ERROR_MODEL, Ground, Stable, attrs_of, height_unit, stable_area
 from localcov.methods.arguments import (
     AreaLike,
     Column,
@@ -41,17 +42,18 @@ from localcov.methods.arguments import (
     StorageOptions,
 )
 from localcov.methods.zones import summary, table
+from localcov.methods.zones.balance import Balance
 from localcov.methods.zones.maps import MapMeasure
-from localcov.methods.zones.outlines import Zones, lazy, read_zones
-from localcov.methods.zones.stable.sample import sample_stable
+from localcov.methods.zones.outlines import Zones, read_zones
 from localcov.methods.zones.sums import zone_means
-from localcov.methods.zones.tiles import Count
 from localcov.methods.zones.values import ValueMeasure
-from localcov.presentation.words import layer_of
+from localcov.presentation.words import layer_of, spoken_unit
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
+from localcov.rasters.tiles import Count, lazy
 
-_FEWEST_STABLE = 200
+#: A limit on time and memory.
+_MOST_BANDS = 500
 #: The summary tells of this many layers of a stack.
 _LAYERS_TOLD = 4
 
@@ -63,6 +65,12 @@ def zones(
     id: Column | None = None,
     minus: RasterLike | FilePath | None = None,
     stable: AreaLike | Literal["outside"] | None = None,
+    align: bool = False,
+    tilt: bool = False,
+    years: float | None = None,
+    density: Numbers | None = None,
+    outline_error: Length | float | None = None,
+    height_step: float | None = None,
     mask: RasterLike | FilePath | None = None,
     mask_values: Numbers | None = None,
     mask_bits: Numbers | None = None,
@@ -82,7 +90,7 @@ def zones(
     ----------
     raster : RasterLike or ResultLike
         A raster, or a result of estimate, scales, spectral or fill. Of a result, the means of its
-        maps are given.
+        maps are given. Of a result of align, the difference is the raster.
     zones : AreaLike
         Polygons, or a raster of whole numbers with 0 for no zone. A file or a GeoPandas frame may
         have any CRS. Shapely shapes are in the raster's coordinates.
@@ -96,6 +104,20 @@ def zones(
     stable : AreaLike or "outside", optional
         Ground where the truth is 0, for the error of measurement. It is all that is in no zone
         (``"outside"``), or other polygons, or where a raster is not 0.
+    align : bool
+        Move the raster onto that of ``minus`` first, and add that fit's error. The fit is made on
+        the stable ground, which is by default ``"outside"``.
+    tilt : bool
+        Align with a plane as well. It needs stable ground on all sides.
+    years : float, optional
+        The time between the surveys, which gives the rate.
+    density : float, str or pair of float, optional
+        In kg/m³ with its error, such as 850,60, which gives the mass balance. A value alone is
+        taken as exact.
+    outline_error : float or str, optional
+        How far the outlines may be off: in pixels, or such as 30m.
+    height_step : float, optional
+        Give a row for each band of this height in each zone. The heights are those of ``minus``.
     mask : RasterLike or path, optional
         Treat pixels as voids where this raster is neither 0 nor missing. It serves all layers, or
         has one for each.
@@ -123,6 +145,7 @@ def zones(
 
     See Also
     --------
+    align : The aligned raster, and the change as a map.
     fill : The voids as a map.
 
     Notes
@@ -150,14 +173,26 @@ def zones(
 
     From a shell::
 
-        localcov zones new.tif glaciers.shp change.csv --minus old.tif --stable outside --id Name
+        localcov zones new.tif glaciers.shp change.csv --minus old.tif --align --id Name
         localcov zones maps.zarr geology.gpkg units.gpkg --quicklook units.png
     """
     source: xr.Dataset | xr.DataArray | None = result_in(raster, storage_options)
+    notes = []
     if source is None and isinstance(raster, str | os.PathLike):
         source = open_raster(raster, storage_options=storage_options)
     elif source is None:
         source = as_raster(raster)
+    elif ERROR_MODEL in source.attrs and "difference" in source:
+        named = {keys.INPUT: _name_of(source)}
+        source, stable = as_raster(source["difference"]), "outside" if stable is None else stable
+        source.encoding = source.encoding | named
+        notes.append("The errors leave out that of the alignment: zones --align includes it.")
+    align, balance = bool(align or tilt), Balance.of(years, density)
+    step = 0 if height_step is None else checks.positive("height_step", height_step)
+    if minus is None and (align or step):
+        option = "--tilt" if tilt else "--align" if align else "--height-step"
+        raise LocalcovError(f"{option} needs two DEMs: give the older one with --minus")
+    stable = "outside" if align and stable is None else stable
     like = source if isinstance(source, xr.DataArray) else _first_map(source)
     grid = Grid.of(like)
     source = source.transpose(..., *grid.dims)
@@ -166,11 +201,14 @@ def zones(
     source = source.squeeze([dim for dim in others if like.sizes[dim] == 1], drop=True)
     layers = {dim: like.sizes[dim] for dim in others if like.sizes[dim] > 1}
     plane = like.isel({dim: 0 for dim in like.dims if dim not in grid.dims}).transpose(*grid.dims)
-    if isinstance(source, xr.Dataset) and not (minus is stable is mask is None):
-        raise LocalcovError(
-            "--minus, --mask and --stable need a plain raster, and this is a result: pick a map "
-            "with --var"
-        )
+    derived = {"years": years, "density": density, "outline_error": outline_error}
+    if isinstance(source, xr.Dataset) or (_period(source) and minus is None):
+        kind = "a result: pick a map with --var"
+        refused = derived | {"minus": minus, "stable": stable, "mask": mask}
+        if isinstance(source, xr.DataArray):
+            kind, refused = "one of directions: leave it out", derived | {"stable": stable}
+        if given := [key.replace("_", "-") for key, v in refused.items() if v is not None]:
+            raise LocalcovError(f"--{given[0]} needs a plain raster, and this is {kind}")
     selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths := Lengths(grid))
     mask = None if mask is None else selection.on(mask, like, storage_options)
     if minus is not None:
@@ -179,14 +217,22 @@ def zones(
         minus = matched(in_years_of(minus, like, what), like, what)
     outside = isinstance(stable, str) and stable == "outside"
     area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
+    error = 0 if outline_error is None else lengths.on_ground("outline_error", outline_error)
+    unit = height_unit(like) if minus is not None or density is not None else data_units(like)
+    if unit != balance.unit_of(unit):
+        notes.append("The raster declares no unit, so its heights are taken as metres.")
 
     with reporting(progress) as hook:
-        run = _Run(read_zones(zones, plane, storage_options, counting(hook)), hook)
-        table.names_of(run.zones, id)
-        run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes
-        ground = area.on(plane) if area else None
-        if ground is not None and ground.ndim > 2:
-            raise LocalcovError("the raster of --stable has several layers: pick one, as in FILE:1")
+        read = read_zones(zones, plane, storage_options, counting(hook))
+        table.names_of(read, id)
+        measure = ValueMeasure(minus is not None, bool(keep_blunders), outline_error=error)
+        run = _Run(read, hook, measure, balance.unit_of(unit), balance, align, bool(tilt))
+        run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes + notes
+        run.stable = read.outside() if outside else stable_area(plane, area)
+        if step and table.HEIGHT in layers:
+            raise LocalcovError("--height-step needs a DEM, and this raster has layers of height")
+        if step and isinstance(minus, xr.DataArray):
+            run.measure = replace(measure, height_step=step, bands=_bands(read, minus, step))
         found: list[table.Table] = []
         for index in np.ndindex(*layers.values()):
             at = dict(zip(layers, index, strict=True))
@@ -198,25 +244,36 @@ def zones(
                 both = [one.isel(at, missing_dims="ignore") for one in both]
                 if mask is not None:
                     run.masked = lazy(mask.isel(at, missing_dims="ignore")) == SELECTED
-                found.append(run.of_values(both, stable is not None, ground, bool(keep_blunders)))
+                found.append(run.of_values(both))
         if len(found) > _LAYERS_TOLD:
             run.lines.append(f"The result holds {len(found):,} layers in all.")
 
-    result = _stacked([one.rows for one in found], layers)
+    banded = [one.banded for one in found if one.banded]
+    result = _stacked([rows for rows, _ in banded] or [one.rows for one in found], layers)
     overall = _stacked([one.overall for one in found], layers)
     along = {*result.dims} - {table.ZONE}
     labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
     result = result.assign_coords({name: v.compute() for name, v in labels.items()})
-    result = result.assign_coords(table.zone_coords(run.zones, id, [*result.variables, *along]))
+    taken = [*result.variables, *along, *[table.HEIGHT] * bool(banded)]
+    result = result.assign_coords(table.zone_coords(run.zones, id, taken))
+    if banded:
+        heights = step * (np.array(run.measure.bands) + 0.5)
+        result = table.by_height(result, heights, run.unit)
     inputs = {
         "zones": run.zones.source,
         "minus": None if minus is None else _name_of(minus),
         "stable": area.source if area else stable,
     } | ({} if mask is None else {"mask": _name_of(mask)})
     options = inputs | selection.options | {"id": id, "keep_blunders": bool(keep_blunders)}
+    asked = derived | {"density": balance.density, "years": balance.years, "height_step": step}
+    options |= {n: v for n, v in (asked | {"align": align, "tilt": bool(tilt)}).items() if v}
     result.attrs = provenance("zones", options, _name_of(source)) | run.attrs()
     for name, values in overall.items():
         result.attrs[f"overall_{name}"] = values.values.ravel() if values.ndim else values.item()
+    if banded:
+        profiles = _stacked([profile for _, profile in banded], layers)
+        result.attrs["profile_height"] = heights
+        result.attrs |= {f"profile_{name}": v.values.ravel() for name, v in profiles.items()}
     result.encoding[keys.SOURCES] = [_name_of(source), *filter(None, inputs.values())]
     for line in run.warnings:
         warnings.warn(line, LocalcovWarning, stacklevel=2)
@@ -250,6 +307,19 @@ def _period(raster: xr.DataArray) -> float | None:
     return 2 * np.pi if data_units(raster).lower().startswith("rad") else 360
 
 
+def _bands(zones: Zones, heights: xr.DataArray, step: float) -> range:
+    """The bands of height that the zones reach."""
+    inside = da.where(zones.outside() > 0, np.nan, lazy(heights))
+    ends = (da.reduction(inside, f.reduce, f.reduce, dtype=float) for f in (np.fmin, np.fmax))
+    low, high = np.nan_to_num(da.compute(*ends))
+    if high - low > _MOST_BANDS * step:
+        raise LocalcovError(
+            f"the zones' heights run from {low:g} to {high:g}, which makes over {_MOST_BANDS} "
+            "bands: give a larger --height-step"
+        )
+    return range(int(low // step), int(high // step) + 1)
+
+
 def _name_of(source: xr.DataArray | xr.Dataset) -> str:
     return str(source.encoding.get(keys.INPUT) or source.encoding.get("source") or "an array")
 
@@ -260,7 +330,7 @@ def _stacked(each: list[xr.Dataset], layers: Mapping[Hashable, int]) -> xr.Datas
         groups = (each[start : start + size] for start in range(0, len(each), size))
         each = [xr.concat(group, dim, data_vars="all") for group in groups]
     found = each[0].transpose(table.ZONE, ..., missing_dims="ignore")
-    if table.ZONE in found.dims:
+    if table.ZONE in found.dims and table.BAND not in found.dims:
         found["area"] = found["area"].isel(dict.fromkeys(layers, 0))
     return found
 
@@ -271,9 +341,18 @@ class _Run:
 
     zones: Zones
     hook: Callable[[Progress], object]
+    #: For plain values: what is summed, their unit, what is made of them, and how they are aligned.
+    measure: ValueMeasure
+    unit: str
+    balance: Balance
+    align: bool
+    tilt: bool
+    #: Above 0 on stable ground, if there is any.
+    stable: da.Array | None = None
     lines: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    records: list[dict[str, Any]] = field(default_factory=list)
+    #: The result's attributes that hold JSON or a number, with the value for each layer.
+    records: dict[str, list[Any]] = field(default_factory=dict)
     #: Where the mask selects this layer's pixels.
     masked: da.Array | None = None
     _heading: str = ""
@@ -306,28 +385,30 @@ class _Run:
         self._closing = summary.map_lines(measure, result)
         return found
 
-    def of_values(
-        self, rasters: list[xr.DataArray], measured: bool, area: xr.DataArray | None, keep: bool
-    ) -> table.Table:
+    def _record(self, **values: Any) -> None:
+        for name, value in values.items():
+            self.records.setdefault(name, []).append(value)
+
+    def of_values(self, rasters: list[xr.DataArray]) -> table.Table:
         arrays, period = [lazy(raster) for raster in rasters], _period(rasters[0])
         if self.masked is not None:
             arrays[0] = da.where(self.masked, np.nan, arrays[0])
         if period and len(arrays) == 1:
-            if measured:
-                raise LocalcovError(
-                    "directions have no ground where they are 0: leave out --stable"
-                )
-            return self._of_angles(arrays[0], period, data_units(rasters[0]))
+            return self._of_angles(arrays[0], period, self.unit)
         if period:  # Two directions differ by the short way round.
             arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
-        stable = self._stable(arrays, area, rasters[0]) if measured else None
-        measure = ValueMeasure(len(arrays) > 1, keep, stable.model if stable else None)
-        means = zone_means(self.zones, arrays, measure, self.count, self.masked)
-        self._masked += int(means.marked.sum())
-        offset = stable.model.offset if stable else 0.0
-        found = table.of_values(self.zones, means, data_units(rasters[0]), offset)
-        self._say(*summary.overall_lines(found, ["mean", "total"]))
-        self._say(*summary.value_lines(found.rows, measured))
+        measure, measured = self.measure, self.stable is not None
+        if measured:
+            stable = self._fit(arrays)
+            measure = replace(measure, model=stable.model, alignment=stable.alignment)
+        movement = measure.alignment.movement if measure.alignment else None
+        means = zone_means(self.zones, arrays, measure, self.count, self.masked, movement)
+        self._masked += int(means.marked[0].sum())
+        found = table.of_values(self.zones, means, self.unit, measure, self.balance)
+        caveat = "" if measured else " (without the error of measurement)"
+        self._say(*summary.overall_lines(found, ["mean", "total"], caveat))
+        self._say(*summary.value_lines(found, measured))
+        self._record(variance_shares=found.shares)
         if (warning := summary.blunder_warning(found)) and self._warned < _LAYERS_TOLD:
             self.warnings.append(self._heading + warning)
             self._warned += 1
@@ -336,33 +417,27 @@ class _Run:
 
     def _of_angles(self, angles: Any, period: float, unit: str) -> table.Table:
         radians = angles.astype(float) * (2 * np.pi / period)
-        measure = ValueMeasure(False, True, None)
+        measure = ValueMeasure(False, True)
         parts = np.cos(radians), np.sin(radians)
         means = [zone_means(self.zones, [one], measure, self.count, self.masked) for one in parts]
         self._masked += int(means[0].marked.sum())
-        cosines, sines = (table.of_values(self.zones, one, unit, 0.0) for one in means)
+        cosines, sines = (table.of_values(self.zones, one, unit, measure) for one in means)
         found = table.of_angles(cosines, sines, period, unit)
         self._say(*summary.overall_lines(found, ["mean"]))
         self._say("Directions are averaged as unit vectors. The errors are those of voids alone.")
         return found
 
-    def _stable(
-        self, arrays: list[Any], area: xr.DataArray | None, raster: xr.DataArray
-    ) -> summary.Stable:
-        sample = sample_stable(arrays, None if area is None else lazy(area), self.zones, self.count)
-        points = 0 if sample is None else np.count_nonzero(~np.isnan(sample.lattice.values))
-        if sample is None or points < _FEWEST_STABLE:
-            raise LocalcovError(
-                f"{self._heading}the stable ground gives {points} values, and an error model needs "
-                f"{_FEWEST_STABLE}: give --stable a larger area, or leave it out"
-            )
-        stable, unit = summary.Stable.of(sample), summary.spoken_unit(raster.attrs)
-        self.records.append(stable.record(self.zones.grid.ground_unit))
-        self._say(*stable.lines(unit, self.zones.grid.ground_unit))
-        self.warnings += [self._heading + line for line in stable.warnings(unit)]
+    def _fit(self, arrays: list[da.Array]) -> Stable:
+        ground, unit = Ground(arrays, self.stable), spoken_unit({"units": self.unit})
+        stable = Stable.of(
+            ground, self.zones.grid, self.count, self.align, self.tilt, self._heading
+        )
+        self._record(**stable.attrs, **{ERROR_MODEL: stable.record(checked=True)})
+        self._say(*stable.lines(unit, checked=True))
+        self.warnings += [self._heading + line for line in stable.warnings(unit, checked=True)]
         return stable
 
-    def attrs(self) -> dict[str, str]:
+    def attrs(self) -> dict[str, Any]:
         self.lines += self._closing
         if self.masked is not None:
             self.lines.append(f"Treated {self._masked:,} masked pixels in the zones as voids.")
@@ -373,8 +448,4 @@ class _Run:
             )
         if self.zones.overlap():
             self.lines.append("Some zones overlap: all zones together count that ground twice.")
-        attrs = {keys.NOTE: "\n".join(self.lines)}
-        if self.records:
-            records = self.records if self.records[1:] else self.records[0]
-            attrs[summary.ERROR_MODEL] = json.dumps(records)
-        return attrs
+        return {keys.NOTE: "\n".join(self.lines)} | attrs_of(self.records)

@@ -17,16 +17,16 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
-from localcov.methods.zones.covariance import (
+from localcov.methods.zones.sums import Piece, Sum
+from localcov.methods.zones.values import with_voids
+from localcov.numerics.covariance import (
     Covariance,
     GaussianSum,
     PartialVariance,
     WindowCorrelation,
 )
-from localcov.methods.zones.sums import Piece, Sum
-from localcov.methods.zones.tiles import Arrays
-from localcov.methods.zones.values import with_voids
 from localcov.presentation.words import options_of
+from localcov.rasters.tiles import Arrays
 
 #: Errors reach further than the windows overlap, as increments have a length and maps are
 #: interpolated. This factor on the window was chosen on planted fields, by

@@ -15,20 +15,20 @@ import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
 from scipy import ndimage
-from shapely.affinity import affine_transform
+from shapely.affinity import affine_transform, scale
 
 from localcov.errors import LocalcovError
+from localcov.ground.boxes import Box, pixel_in
 from localcov.ground.globe import ground_areas
 from localcov.ground.grid import TRUE_TO_AREA, Grid
 from localcov.ground.polygons import Shapes
+from localcov.io.areas import rasterized
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box
 from localcov.methods.zones.kernels.cover import add_cover
 from localcov.numerics.arrays import Floats
-from localcov.rasters.naming import chunked
+from localcov.rasters import tiles
 
 #: A polygon's edges, or a zone's number in a raster.
 Outline = Floats | float
@@ -61,6 +61,12 @@ class Zones:
         """What `cover` needs to have read, as the last of its arrays."""
         return [] if self.labels is None else [self.labels]
 
+    def outside(self) -> da.Array:
+        """1 in the pixels that no zone touches, and else 0."""
+        if self.labels is not None:
+            return da.where(abs(self.labels) > 0, np.float32(0), np.float32(1))
+        return 1 - rasterized(self.polygons, self.grid.shape, touched=True)
+
     def outline(self, zone: int, box: Box) -> Outline | None:
         """What a task needs to know of a zone in ``box``, or None if it is not there."""
         if self.polygons is None:
@@ -84,6 +90,15 @@ class Zones:
             ground_areas(rest, grid.crs_wkt or "EPSG:4326").item() / (grid.ground_metres or 1) ** 2
         )
         return flat if grid.projected and abs(area - flat) < TRUE_TO_AREA * flat else area
+
+    def perimeters(self) -> Floats | None:
+        """The length on the ground of each polygon's outline, and last that of all together."""
+        if self.polygons is None:
+            return None
+        shapes = [*self.polygons, shapely.union_all(self.polygons)]
+        boxes = (box.cut_to(self.raster) for box in (*self.boxes, Box.around(self.boxes)))
+        sides = (pixel_in(self.grid, box)[::-1] for box in boxes)
+        return shapely.length([scale(s, *side) for s, side in zip(shapes, sides, strict=True)])
 
     def overlap(self) -> bool:
         """Whether any two share more than a sliver."""
@@ -158,17 +173,11 @@ def _edges(shape: Any) -> Floats:
     return np.ascontiguousarray(edges[ring[:-1] == ring[1:]])
 
 
-def lazy(raster: xr.DataArray) -> da.Array:
-    """The values of a raster whose rows and columns come last, as a dask array."""
-    data: da.Array = chunked(raster.variable, dict.fromkeys(raster.dims[-2:], 2 * tiles.TILE)).data
-    return data
-
-
 def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
     """Zones from a raster of whole numbers, with one pass to find the box round each."""
     if labels.ndim != 2:
         raise LocalcovError("the raster of zones has several layers: pick one, as in FILE:1")
-    data, boxes = lazy(labels), dict[float, Box]()
+    data, boxes = tiles.lazy(labels), dict[float, Box]()
     parts = tiles.tiles_in(Box(0, 0, *grid.shape))
     tasks = [tiles.Task(tile, box, partial(_boxes_in, box)) for tile, box in parts]
     for found in tiles.run(tasks, [data], count):

@@ -3,123 +3,46 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from localcov.metadata.description import error_of
+from localcov.methods.align import ERROR_MODEL
 from localcov.methods.zones.maps import MapMeasure
-from localcov.methods.zones.stable.checks import Check, Shift, check_on_discs, find_shift
-from localcov.methods.zones.stable.model import ErrorModel, fit_model
-from localcov.methods.zones.stable.sample import Sample
 from localcov.methods.zones.table import BLUNDERS, Table
-from localcov.presentation.words import estimate_of, number, unit_of
-
-#: The attribute that holds `Stable.record`.
-ERROR_MODEL = "error_model"
-#: A warning tells of a shift of over this many pixels that explains over this share of the
-#: variance. They do not affect the results.
-_SHIFT, _EXPLAINED = 0.05, 0.03
+from localcov.presentation.words import estimate_of, number, spoken_unit
 
 
-@dataclass(frozen=True)
-class Stable:
-    """The error model of the stable ground, with its checks and the size of its sample."""
-
-    model: ErrorModel
-    checks: list[Check]
-    shift: Shift | None
-    pixels: int
-    blunders: int
-
-    @classmethod
-    def of(cls, sample: Sample) -> Stable:
-        model = fit_model(sample)
-        checks, shift = check_on_discs(sample, model), find_shift(sample, model)
-        return cls(model, checks, shift, sample.pixels, sample.blunders)
-
-    def record(self, distance_unit: str) -> dict[str, Any]:
-        """As JSON values. docs/reference/zones.md describes them."""
-        scale, gaussians = self.model.scale, self.model.correlation
-        arrays = {"slopes": scale.slopes, "sds": scale.sds}
-        arrays |= {"widths": gaussians.widths, "parts": gaussians.parts}
-        arrays |= dict(zip(("distances", "correlations"), self.model.found, strict=True))
-        return {
-            **{"pixels": self.pixels, "mean": scale.mean, "mean_se": self.model.mean_se},
-            **{"offset": self.model.offset, "sd": scale.sd, "distance_unit": distance_unit},
-            **{name: values.tolist() for name, values in arrays.items()},
-            "checks": [check._asdict() for check in self.checks],
-            "shift": self.shift and self.shift._asdict(),
-        }
-
-    def lines(self, unit: str, distance_unit: str) -> Iterator[str]:
-        scale, gaussians = self.model.scale, self.model.correlation
-        left_out = f" ({self.blunders:,} blunders left out)" if self.blunders else ""
-        line = f"Stable ground: {self.pixels:,} pixels{left_out}, mean {scale.mean:.3g}{unit}, "
-        line += f"sd {scale.sd:.3g}{unit}"
-        if len(scale.slopes) > 1:
-            ends = (f"{scale.sds[i]:.3g} at {scale.slopes[i]:.0f}°" for i in (0, -1))
-            line += f" (from {' to '.join(ends)} of slope)"
-        yield line + "."
-        if (longest := gaussians.widths.max()) > 0:
-            distances = np.geomspace(longest / 1e5, 4 * longest, 2000)
-            half, little = (distances[np.argmax(gaussians(distances) < r)] for r in (0.5, 0.05))
-            if little > distances[0]:
-                start = f"0.5 at {number(half, 3)} and " if half > distances[0] else ""
-                end = f"0.05 at {number(little, 3)} {distance_unit}"
-                yield f"Its correlation falls to {start}{end}."
-        for check in self.checks:
-            yield (
-                f"Check on {check.discs} stable discs of radius {check.radius} pixels: the 95% "
-                f"interval holds in {check.covered:.0%} ({check.independent:.0%} if pixels were "
-                "independent)."
-            )
-
-    def warnings(self, unit: str) -> Iterator[str]:
-        shift = self.shift
-        if mean := self.model.offset:
-            yield (
-                f"the stable ground's mean is {mean:.3g}{unit} and not 0, which suggests a "
-                "vertical shift: it is left in every zone's mean and added to its error, so align "
-                "the rasters for smaller errors"
-            )
-        if shift and shift.explained > _EXPLAINED and math.hypot(*shift[:2]) > _SHIFT:
-            yield (
-                f"the raster seems shifted by {shift.columns:.2f} columns and {shift.rows:.2f} "
-                f"rows against the other, which accounts for {shift.explained:.0%} of the stable "
-                "ground's variance: align them first"
-            )
-        for check in self.checks:
-            if check.covered < 0.9 - 2.5 * math.sqrt(0.09 / check.discs):
-                yield (
-                    f"the errors are too small for stable discs of radius {check.radius} pixels: "
-                    "give --stable ground that is all of one kind"
-                )
-
-
-def spoken_unit(attrs: Any) -> str:
-    """The unit with a space before it, to follow a number, or else nothing."""
-    return f" {unit}" if (unit := unit_of(attrs)) else ""
-
-
-def overall_lines(table: Table, names: list[str]) -> Iterator[str]:
-    """The values of all zones together."""
+def overall_lines(table: Table, names: list[str], caveat: str = "") -> Iterator[str]:
+    """The values of all zones together. The ``caveat`` follows each error."""
     overall, count = table.overall, int((table.rows["flags"] & 1 == 0).sum())
     if not count:
         yield "No zone has a value."
         return
-    area = f"{number(overall['area'].item())}{spoken_unit(overall['area'].attrs)}"
     zones = "The one zone" if count == 1 else f"All {count:,} zones"
-    found = [
-        f"{name} {estimate_of(overall, name)}{spoken_unit(overall[name].attrs)}"
-        for name in names
-        if not overall[name].ndim
-    ]
-    yield f"{zones} with a value: {', '.join([f'area {area}', *found])}."
+    area = estimate_of(overall, "area") if "area_se" in overall else number(overall["area"].item())
+    found = [f"area {area}{spoken_unit(overall['area'].attrs)}"]
+    found += [f"{n} {_in_words(overall, n, caveat)}" for n in names if not overall[n].ndim]
+    yield f"{zones} with a value: {', '.join(found)}."
+    if "rate" in overall:
+        yield f"Their rate of change is {_in_words(overall, 'rate', caveat)}."
+    if "mass_balance" in overall:
+        yield f"Their mass balance, as water, is {_in_words(overall, 'mass_balance', caveat)}."
+    for name in "total", "mass_balance":
+        shares = sorted(table.shares.get(name, {}).items(), key=lambda pair: -pair[1])
+        if len(said := [f"{source} {share:.0%}" for source, share in shares if share]) > 1:
+            yield f"Shares of the {name.replace('_', ' ')}'s variance: {', '.join(said)}."
+
+
+def _in_words(overall: xr.Dataset, name: str, caveat: str) -> str:
+    text, unit = estimate_of(overall, name), spoken_unit(overall[name].attrs)
+    if name == "total" and overall[name].units == "unknown":
+        unit = f"{spoken_unit(overall['area'].attrs) or ' map units²'} × the raster's unit"
+    elif name == "rate":
+        unit = unit or " a year"
+    return text + unit + caveat * ("±" in text)
 
 
 def blunder_warning(table: Table) -> str | None:
@@ -136,16 +59,21 @@ def blunder_warning(table: Table) -> str | None:
     )
 
 
-def value_lines(rows: xr.Dataset, measured: bool) -> Iterator[str]:
+def value_lines(table: Table, measured: bool) -> Iterator[str]:
     """A sentence that says which errors are included."""
-    voids = int(((rows["observed"] < 1) & rows["mean"].notnull()).sum())
-    kriged = f"the voids of {voids:,} zone{'s' * (voids != 1)}"
+    rows, used = table.rows, {source for shares in table.shares.values() for source in shares}
     if rows["mean"].isnull().all():
         return
+    sources = ["measurement"] * measured
+    sources += [source for source in ("alignment", "outlines", "density") if source in used]
+    if voids := int(((rows["observed"] < 1) & rows["mean"].notnull()).sum()):
+        sources.append(f"the voids of {voids:,} zone{'s' * (voids != 1)}")
+    listed = " and of ".join(filter(None, [", ".join(sources[:-1]), *sources[-1:]]))
     if measured:
-        yield f"The errors are those of measurement{f' and of {kriged}' if voids else ''}."
+        yield f"The errors are those of {listed}."
     else:
-        said = f"The errors are those of {kriged} alone" if voids else "With no voids, errors are 0"
+        said = listed and f"The errors are those of {listed} alone"
+        said = said or "With no voids, errors are 0"
         yield f"{said}: --stable, on ground where the truth is 0, adds that of measurement."
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -18,13 +18,14 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
-from localcov.methods.zones import tiles
-from localcov.methods.zones.boxes import Box, Pixel, pixel_in
-from localcov.methods.zones.covariance import Covariance, PartialVariance, cell_for, joint_variance
-from localcov.methods.zones.kernels.blunders import REACH
+from localcov.methods.align import Movement
 from localcov.methods.zones.outlines import Outline, Zones, cover
 from localcov.numerics.arrays import Floats
+from localcov.numerics.blunders import REACH
+from localcov.numerics.covariance import Covariance, PartialVariance, cell_for, joint_variance
+from localcov.rasters import tiles
 
 #: A limit on memory: a zone up to this many pixels across is one piece, and a larger one is cut by
 #: the tiles.
@@ -71,6 +72,8 @@ class Sum:
     shared: float = 0.0
     #: Whether there are too few values to estimate the error.
     error_unknown: bool = False
+    #: Further sums by name, which are just added up over a zone's pieces.
+    terms: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, values: NDArray[Any], weights: Floats) -> Sum:
@@ -90,7 +93,7 @@ class Measure(Protocol):
     def correlations(self) -> Sequence[Covariance | None]:
         """For each map, how its `Sum.noise` is correlated."""
 
-    def __call__(self, piece: Piece, arrays: tiles.Arrays) -> list[Sum]:
+    def __call__(self, piece: Piece, arrays: tiles.Arrays) -> Iterable[Sum]:
         """One sum for each map."""
 
 
@@ -118,9 +121,11 @@ class Means:
     marked: Floats
     #: By map: the variance from measurement of the total over all zones.
     joint_measured: Floats = field(default_factory=lambda: np.zeros(0))
+    #: `Sum.terms`, by map, zone and term.
+    terms: dict[str, Floats] = field(default_factory=dict)
 
-    def overall(self, stands_for: Floats) -> tuple[NDArray[np.complex128], Floats]:
-        """By map, the mean over all zones that have one, and its variance.
+    def overall(self, stands_for: Floats) -> tuple[NDArray[np.complex128], Floats, Floats]:
+        """By map, the mean over all zones that have one, and its ``measured`` and ``voids``.
 
         ``stands_for`` are the areas that the zones' means stand for.
         """
@@ -133,7 +138,7 @@ class Means:
         apart = (shares * np.abs(np.nan_to_num(self.mean) - mean[:, None]) ** 2).sum(axis=1)
         voids = np.where(np.isnan(self.voids), np.where(apart, apart, np.nan)[:, None], self.voids)
         own, shared = shares**2 * (voids - self.shared**2), shares * self.shared
-        return mean, measured + own.sum(axis=1).clip(0) + shared.sum(axis=1) ** 2
+        return mean, measured, own.sum(axis=1).clip(0) + shared.sum(axis=1) ** 2
 
 
 class _Part(NamedTuple):
@@ -151,16 +156,17 @@ def zone_means(
     measure: Measure,
     count: tiles.Count,
     marks: da.Array | None = None,
+    movement: Movement | None = None,
 ) -> Means:
     """Run ``measure`` on every zone, and count its pixels that are true in ``marks``.
 
-    Only the pieces of unfinished zones are kept meanwhile.
+    The first raster makes any ``movement`` first. Only the pieces of unfinished zones are kept.
     """
     work = partial(_sum_tile, measure, None if marks is None else len(rasters), zones.grid)
     rasters = rasters if marks is None else [*rasters, marks.astype(np.float16)]
     parts, shape = _parts(zones), (len(measure.correlations), len(zones.boxes))
     outside = np.array([zones.area_outside(zone) for zone in range(shape[1])]) + zones.cut_off
-    empty = (np.zeros(shape) for _ in range(9))
+    empty: Any = (np.zeros(shape) for _ in range(9))
     means = Means(outside.copy(), outside, np.full(shape, np.nan, complex), *empty)
     windows = {tile: Box.around(map(_margined, own)) for tile, own in parts.items()}
     everything = Box.around(windows.values()) if windows else zones.raster
@@ -169,6 +175,7 @@ def zone_means(
         tiles.Task(tile, box, partial(work, parts[tile], box, cell))
         for tile, box in windows.items()
     ]
+    tasks = list(map(movement.task, tasks)) if movement else tasks
     waiting = Counter(part.zone for own in parts.values() for part in own)
     pieces, shares = defaultdict(list), []
     for found, together in tiles.run(tasks, [*rasters, *zones.rasters], count):
@@ -222,7 +229,9 @@ def _sum_tile(
     """Each part's area and sums, and for each map the measurement variance of all together."""
     areas = grid.pixel_areas(*np.ogrid[window.top : window.bottom, window.left : window.right])
     correlations, found = measure.correlations, []
-    together = [np.zeros(window.shape, np.float32) if c else None for c in correlations]
+    # Each map's noise is kept as places and values, as there may be many maps with few pixels each.
+    together: list[list[tuple[NDArray[Any], NDArray[Any]]]] = [[] for _ in correlations]
+    places = np.arange(math.prod(window.shape), dtype=np.int32).reshape(window.shape)
     for part in parts:
         box, own = _margined(part), part.box
         shares = cover(part.outline, box, arrays, window)
@@ -236,23 +245,25 @@ def _sum_tile(
         weights = np.zeros(box.shape)
         weights[core] = shares[core] * areas[there]
         piece = Piece(box, shares, weights, pixel_in(grid, own), part.cell)
-        sums = measure(piece, [array[..., *box.within(window)] for array in arrays])
-        for one, correlation, joint in zip(sums, correlations, together, strict=True):
-            if one.noise is not None and correlation and joint is not None:
+        sums, each = [], measure(piece, [array[..., *box.within(window)] for array in arrays])
+        for one, correlation, joint in zip(each, correlations, together, strict=True):
+            if one.noise is not None and correlation:
                 noise = one.noise[core].astype(np.float32)
-                joint[there] += noise
+                joint.append((places[there][noise != 0], noise[noise != 0]))
                 one.measured = PartialVariance.of(noise, own, correlation, piece.pixel, part.cell)
             one.noise = None
+            sums.append(one)
         if marks is not None:
             sums[0].marked = int(np.count_nonzero(weights[core][arrays[marks][there] > 0]))
         found.append((part.zone, part.cell, float(weights.sum()), sums))
-    pixel = pixel_in(grid, window)
-    return found, [
-        PartialVariance.of(joint, window, correlation, pixel, cell)
-        if correlation and joint is not None
-        else None
-        for joint, correlation in zip(together, correlations, strict=True)
-    ]
+    pixel, shares_of = pixel_in(grid, window), list[PartialVariance | None]()
+    for joint, correlation in zip(together, correlations, strict=True):
+        shares_of.append(None)
+        if joint and correlation:
+            at, noises = map(np.concatenate, zip(*joint, strict=True))
+            noise = np.bincount(at, noises, places.size).reshape(window.shape).astype(np.float32)
+            shares_of[-1] = PartialVariance.of(noise, window, correlation, pixel, cell)
+    return found, shares_of
 
 
 def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, cell: Cell) -> None:
@@ -261,6 +272,10 @@ def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, 
     means.marked[at] = sum(one.marked for one in sums)
     if not (sums := [one for one in sums if one.represented]):
         return
+    for name, terms in (item for one in sums for item in one.terms.items()):
+        if name not in means.terms:
+            means.terms[name] = np.zeros((*means.mean.shape, len(terms)))
+        means.terms[name][at] += terms
     represented, observed = sum(one.represented for one in sums), sum(one.observed for one in sums)
     means.mean[at] = mean = sum(one.total for one in sums) / represented
     means.observed[at], means.represented[at] = observed, represented

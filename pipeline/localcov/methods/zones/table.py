@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,16 @@ from localcov.errors import LocalcovError
 from localcov.ground.units import squared
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
+from localcov.methods.zones.balance import Balance, Estimate
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.outlines import Zones
 from localcov.methods.zones.sums import Means
+from localcov.methods.zones.values import ValueMeasure
 from localcov.numerics.arrays import Floats
 
-ZONE, GEOMETRY = "zone", "geometry"
+ZONE, GEOMETRY, HEIGHT = "zone", "geometry", "height"
+#: The dimension of the bands of height, before `by_height` makes rows of them, and their label.
+BAND, MIDDLE = "band of height", "middle of the band of height"
 EMPTY = NO_DATA._replace(description="no value in the zone")
 NO_AREA = Flag(2, "no_area", "not a polygon, or an empty one")
 OUTSIDE = Flag(4, "off_raster", "partly or wholly off the raster")
@@ -41,42 +45,110 @@ class Table(NamedTuple):
     overall: xr.Dataset
     #: How much larger the overall total would be if the blunders were kept.
     left_out: float = 0.0
+    #: For each variable of ``overall``, the share of its variance from each source.
+    shares: Mapping[str, Mapping[str, float]] = {}
+    #: As ``rows`` and ``overall``, along bands of height.
+    banded: tuple[xr.Dataset, xr.Dataset] | None = None
 
 
-def of_values(zones: Zones, means: Means, unit: str, offset: float) -> Table:
-    """The table for a plain raster. Any part of a zone that was not kriged gets the zone's mean.
+def of_values(
+    zones: Zones, means: Means, unit: str, measure: ValueMeasure, balance: Balance | None = None
+) -> Table:
+    """The table for a plain raster.
 
-    That part's error is the difference of two independent values of the zone, and is the same all
-    over it. ``offset`` is an error that all pixels share.
+    The arrays here have a row for whole zones and one for each band of height. They have a column
+    for each zone, and a last one for all zones together.
     """
-    unrepresented = 1 - means.represented / np.where(means.area > 0, means.area, 1)
-    means.voids += np.where(unrepresented > 1e-9, 2 * means.scatter * unrepresented**2, 0)
-    mean, variance = means.overall(means.area)
-    has_value = means.represented[0] > 0
-    area_unit = _area_unit(zones)
-    known = unit not in ("unknown", "") and area_unit != "unknown"
-    volume = area_unit if unit == "1" else "m3" if area_unit == f"{unit}2" == "m2" else None
-    volume = (volume or f"{unit} {area_unit}") if known else "unknown"
-
-    def table(dims: tuple[str, ...], area: Any, seen: Any, mean: Any, variance: Any) -> xr.Dataset:
-        error = np.where(np.isnan(mean), np.nan, np.sqrt(variance + offset**2))
-        about = {"long_name": "mean over the zone", "units": unit}
-        times = {"long_name": "mean times area", "units": volume}
-        return xr.Dataset(
-            _sizes(zones, dims, area, seen)
-            | _with_error("mean", dims, mean, error, about)
-            | _with_error("total", dims, mean * area, error * area, times)
-        )
-
-    own = means.measured[0] + means.voids[0]
-    rows = table((ZONE,), means.area, means.observed[0], means.mean[0].real, own)
-    rows["flags"] = _flags(zones, means)
-    rows["flags"].values[abs(means.left_out[0]) > rows["mean_se"].values] |= BLUNDERS.mask
+    areas = np.vstack([means.area, means.represented[1:]])
+    area = _and_all(areas, means.represented > 0)
+    mean = Estimate(*_mean(means, areas, measure), "mean over the zone", unit)
+    found = {"mean": mean, "total": mean.times(area, "mean times area", _volume(zones, unit))}
+    variables = _sizes(zones, (BAND, ZONE), area, _and_all(means.observed))
+    if measure.outline_error:
+        strip, value = _outline(zones, means, mean.values, measure.outline_error)
+        moved = strip * (value - mean.values) / np.where(area > 0, area, 1)
+        found["mean"] = mean.plus("outlines", moved)
+        found["total"] = found["total"].plus("outlines", strip * value)
+        variables |= _with_error("area", (BAND, ZONE), area, strip, variables["area"].attrs)
+    found |= balance.estimates(found["mean"]) if balance else {}
+    meaning = Meaning(Kind.DIFFERENCE).attrs() if measure.minus or measure.model else {}
+    for name, one in found.items():
+        about = {"long_name": one.long_name, "units": one.units} | meaning
+        variables |= _with_error(name, (BAND, ZONE), one.values, one.errors, about)
+        if not measure.model:
+            variables[f"{name}_se"].attrs["long_name"] += ", without that of measurement"
+    table = xr.Dataset(variables)
+    rows, overall = table.isel({ZONE: slice(-1)}), table.isel({ZONE: -1})
+    matter = abs(means.left_out) > rows["mean_se"].values
+    flags = _flags(zones, means)
+    each = flags.values | matter * np.uint16(BLUNDERS.mask)
+    rows["flags"] = (BAND, ZONE), each, flags.attrs
     counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
-    rows["blunders"] = ZONE, means.blunders[0].astype(np.int64), counted
-    sizes = means.area[has_value].sum(), means.observed[0].sum()
-    left_out = float(means.left_out[0] @ means.area)
-    return Table(rows, table((), *sizes, mean[0].real, variance[0]), left_out)
+    rows["blunders"] = (BAND, ZONE), means.blunders.astype(np.int64), counted
+    shares = {
+        name: {source: float(part[0, -1] / whole) for source, part in one.variances.items()}
+        for name, one in found.items()
+        if (whole := one.errors[0, -1] ** 2) > 0
+    }
+    left_out, bands = float(means.left_out[0] @ means.area), {BAND: slice(1, None)}
+    banded = (rows.isel(bands), overall.isel(bands)) if measure.bands else None
+    return Table(rows.isel({BAND: 0}), overall.isel({BAND: 0}), left_out, shares, banded)
+
+
+def _and_all(values: Floats, where: Any = True) -> Floats:
+    """With a further column, for the sum over the zones."""
+    return np.concatenate([values, values.sum(axis=1, keepdims=True, where=where)], axis=1)
+
+
+def _mean(means: Means, areas: Floats, measure: ValueMeasure) -> tuple[Floats, dict[str, Floats]]:
+    """The means, and their variance from each source.
+
+    Any part of a zone that was not kriged gets the zone's mean. That part's error is the difference
+    of two independent values of the zone, and is the same all over it.
+    """
+    unrepresented = 1 - means.represented / np.where(areas > 0, areas, 1)
+    means.voids += np.where(unrepresented > 1e-9, 2 * means.scatter * unrepresented**2, 0)
+    pairs = zip((means.mean, means.measured, means.voids), means.overall(areas), strict=True)
+    mean, measured, voids = (np.column_stack(pair).real for pair in pairs)
+    offset = np.full(mean.shape, measure.model.offset**2 if measure.model else 0.0)
+    if not (measure.alignment and "fit" in means.terms):
+        return mean, {"measurement": measured, "offset": offset, "voids": voids}
+    summed = _and_all(means.represented)[..., None]
+    terms = _and_all(means.terms["fit"]) / np.where(summed > 0, summed, 1)
+    measured, fitted = measure.alignment.variances(terms, measured)
+    return mean, {"measurement": measured, "alignment": fitted + offset, "voids": voids}
+
+
+def _outline(zones: Zones, means: Means, mean: Floats, error: float) -> tuple[Floats, Floats]:
+    """The error of each area, and the mean value of the ground that it would add or take away."""
+    rims = means.terms.get("rim", np.zeros((*means.mean.shape, 3)))
+    length, area, total = np.moveaxis(_and_all(rims), -1, 0)
+    if (exact := zones.perimeters()) is not None:
+        length = length * exact / np.where(length[0] > 0, length[0], 1)
+        length[0] = exact
+    return error * length, np.divide(total, area, out=mean.copy(), where=area > 0)
+
+
+def _volume(zones: Zones, unit: str) -> str:
+    if "unknown" in (unit or "unknown", area := _area_unit(zones)):
+        return "unknown"
+    return area if unit == "1" else "m3" if area == f"{unit}2" == "m2" else f"{unit} {area}"
+
+
+def by_height(result: xr.Dataset, heights: Floats, unit: str) -> xr.Dataset:
+    """One row for each band of each zone that has any area there, and for a zone that has none."""
+    areas = result["area"].transpose(ZONE, BAND, ...).values
+    used = areas.reshape(*areas.shape[:2], -1).sum(axis=2) > 0
+    empty = used.sum(axis=1) == 0
+    used[empty, 0] = True
+    zone, band = np.nonzero(used)
+    middles = (
+        ZONE,
+        np.where(empty[zone], np.nan, heights[band]),
+        {"long_name": MIDDLE, "units": unit},
+    )
+    picked = result.isel({ZONE: xr.Variable(ZONE, zone), BAND: xr.Variable(ZONE, band)})
+    return picked.assign_coords({HEIGHT: middles})
 
 
 def of_angles(cosines: Table, sines: Table, period: float, unit: str) -> Table:
@@ -99,9 +171,10 @@ def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset)
     has_value = (means.represented > 0).any(axis=0)
     rows = _sizes(zones, (ZONE,), means.area, means.observed[0])
     overall = _sizes(zones, (), means.area[has_value].sum(), means.observed[0].sum())
+    together, measured, voids = means.overall(means.represented)
     both = (
         (rows, (ZONE,), means.mean, means.measured + means.voids),
-        (overall, (), *means.overall(means.represented)),
+        (overall, (), together, measured + voids),
     )
     for variables, along, mean, variance in both:
         for name in dict.fromkeys(layer.name for layer in measure.layers):

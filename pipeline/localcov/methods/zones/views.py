@@ -14,9 +14,9 @@ import xarray as xr
 
 from localcov.ground.coordinates import parse_crs
 from localcov.metadata.description import Kind, Meaning, error_of
-from localcov.methods.zones.covariance import GaussianSum
 from localcov.methods.zones.summary import records_in
-from localcov.methods.zones.table import FLAGS, GEOMETRY, ZONE
+from localcov.methods.zones.table import FLAGS, GEOMETRY, HEIGHT, MIDDLE, ZONE
+from localcov.numerics.covariance import GaussianSum
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions, series_dim
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in, with_flags
@@ -25,13 +25,27 @@ from localcov.presentation.words import axis_label, layer_of, printable, title_o
 #: A stack's picture names all zones up to the first count, and else the second count of them. It
 #: draws up to the third count faintly.
 _ALL_NAMED, _NAMED, _FAINT = 8, 5, 150
+#: A map names this many of the largest zones, where the names have room.
+_ON_MAP = 12
 
 
 def charts(result: xr.Dataset) -> list[Chart]:
-    name = next(name for name in result.data_vars if error_of(name, result.data_vars))
+    known = [name for name in result.data_vars if error_of(name, result.data_vars)]
+    name = next(n for n in ("mass_balance", "rate", "mean", *known) if n in known)
     values, errors = result[name], result[error_of(name, result.data_vars)]
     at, records = {dim: 0 for dim in values.dims if dim != ZONE}, records_in(result)
-    found = list(_model(records[0], values)) if records else []
+    found = list(_model(records[0], result.get("mean", values))) if records else []
+    if HEIGHT in result.coords and result[HEIGHT].attrs.get("long_name") == MIDDLE:
+        layer, values = layer_of(values, at), values.isel(at)
+        found.insert(0, _profile(result, values))
+        if GEOMETRY not in result.coords:
+            return found
+        # The map shows each zone whole.
+        _, first, zone = np.unique(result[GEOMETRY], return_index=True, return_inverse=True)
+        areas = result["area"].isel(at).values
+        total, area = np.bincount(zone, (values * areas).fillna(0)), np.bincount(zone, areas)
+        values = values[first].copy(data=total / np.where(area > 0, area, np.nan))
+        return [_map(values[GEOMETRY], values, layer), *found]
     if at:
         del at[dim := series_dim({dim: values[dim] for dim in at})]
         found.insert(0, _series(values.isel(at), errors.isel(at), dim, layer_of(values, at)))
@@ -41,6 +55,21 @@ def charts(result: xr.Dataset) -> list[Chart]:
     if GEOMETRY in result.coords:
         found.insert(0, _map(result[GEOMETRY], values.isel(at), layer_of(values, at)))
     return found
+
+
+def _profile(result: xr.Dataset, values: xr.DataArray) -> Chart:
+    """Each band of each zone as a dot, and the first layer of all zones together as a line."""
+    parts = [Curve(result[HEIGHT].values, values.values, "one zone", "dots", "faint", 2)]
+    if "profile_height" in result.attrs:
+        heights = np.atleast_1d(result.attrs["profile_height"])
+        mean, error = (
+            np.atleast_1d(result.attrs[f"profile_{values.name}{end}"])[: len(heights)]
+            for end in ("", "_se")
+        )
+        parts += [band(heights, mean - 1.96 * error, mean + 1.96 * error)]
+        parts += [Curve(heights, mean, "all zones, with 95% interval")]
+    labels = axis_label(HEIGHT, result[HEIGHT]), axis_label(values.name, values)
+    return Chart(parts, *labels, "By height", level=0, width=5)
 
 
 def _series(values: xr.DataArray, errors: xr.DataArray, dim: Hashable, layer: str) -> Chart:
@@ -69,12 +98,13 @@ def _series(values: xr.DataArray, errors: xr.DataArray, dim: Hashable, layer: st
 
 
 def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
-    shapes, crs = shapely.from_wkt(geometry.values), geometry.attrs.get("crs_wkt")
+    shapes, crs = shapely.from_wkt(geometry.values.astype(object)), geometry.attrs.get("crs_wkt")
     west, south, east, north = shapely.total_bounds(shapes)
     degrees = bool(crs and parse_crs(crs).is_geographic)
     colours, (low, high) = None, np.quantile(np.nan_to_num(values), [0.02, 0.98])
-    if low < 0 < high:
-        colours = "RdBu", -max(-low, high), max(-low, high)
+    if low < 0 < high or Meaning.read(values.attrs).kind is Kind.DIFFERENCE:
+        colours = "RdBu", -(max(-low, high) or 1), max(-low, high) or 1
+    names = list(_names(shapes, values[ZONE].values, east - west, north - south))
     if (shapely.area(shapes) > 0).any():
         shapes = shapely.simplify(shapes, max(east - west, north - south) / 3000)
         parts, zone = shapely.get_parts(shapes, return_index=True)
@@ -85,12 +115,24 @@ def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
     else:
         x, y = shapely.get_x(shapes), shapely.get_y(shapes)
     return Chart(
-        [Coloured(x, y, values, colours=colours)],
+        [Coloured(x, y, values, colours=colours, names=names)],
         *(("longitude", "latitude") if degrees else ("x", "y")),
         title=f"{title_of(values.name, values.attrs)} of each zone" + f", {layer}" * bool(layer),
         aspect=1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1,
         width=5 if layer else 8,
     )
+
+
+def _names(
+    shapes: Any, names: Any, width: float, height: float
+) -> Iterator[tuple[str, float, float]]:
+    """The names of the largest zones, each with a place inside its zone that is still free."""
+    taken = list[tuple[float, float]]()
+    for zone in np.argsort(-np.nan_to_num(shapely.area(shapes)), kind="stable")[:_ON_MAP]:
+        for x, y in shapely.get_coordinates(shapely.point_on_surface(shapes[zone])):
+            if all(abs(x - a) > width / 4 or abs(y - b) > height / 25 for a, b in taken):
+                taken.append((x, y))
+                yield printable(names[zone], 24), x, y
 
 
 def _corners(polygon: Any) -> Any:
@@ -107,6 +149,10 @@ def _ranked(values: xr.DataArray, errors: xr.DataArray) -> Chart:
     steps = np.repeat(ranks, 2) + np.tile([-0.5, 0.5], len(ranks))
     interval = band(steps, np.repeat(y - reach, 2), np.repeat(y + reach, 2), "95% interval")
     parts = [interval, Curve(ranks, y, mark="dots", size=3)]
+    if len(order) <= _ALL_NAMED:
+        for colour, zone in enumerate(values[ZONE].values[order]):
+            at, label = slice(colour, colour + 1), printable(zone, 24).lstrip("_")
+            parts.append(Curve(ranks[at], y[at], label, "dots", colour, 6))
     return Chart(parts, "zones, in order", axis_label(values.name, values), "With their errors")
 
 
@@ -118,7 +164,7 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
     if len(slopes):
         curves = [Curve(slopes, sds), Curve(slopes, sds, mark="dots")]
         labels = "slope (°)", axis_label("standard deviation", values), "Error of a pixel"
-        yield Chart(curves, *labels, y_limits=(0, 1.1 * sds.max()), width=3.2)
+        yield Chart(curves, *labels, y_limits=(0, 1.1 * sds.max() or 1), width=3.2)
     if len(distances) > 1:
         fine = np.geomspace(distances[1], distances[-1], 200)
         curves = [
@@ -146,7 +192,10 @@ def from_table(frame: pd.DataFrame) -> xr.Dataset:
     """The means and their errors, which stand after ``observed``."""
     own = frame.iloc[:, list(frame.columns).index("observed") :].select_dtypes("number")
     found = xr.Dataset({name: (ZONE, column.to_numpy()) for name, column in own.items()})
-    if frame[ZONE].duplicated().any():  # As in a stack, unless it is just names that repeat.
+    found.coords[ZONE], repeated = frame[ZONE].to_numpy(), frame[ZONE].duplicated().any()
+    if frame.columns[list(frame.columns).index("observed") - 2] == HEIGHT and repeated:
+        found.coords[HEIGHT] = ZONE, frame[HEIGHT].to_numpy(), {"long_name": MIDDLE}
+    elif repeated:  # As in a stack, unless it is just names that repeat.
         stack = series_in(frame, "area", ())[list(own)]
         found = stack if ZONE in stack.dims and stack["observed"].size == len(frame) else found
     for name in own.columns:

@@ -1,4 +1,4 @@
-"""Blunders inside a zone, and the block kriging of its voids.
+"""The block kriging of a zone's voids.
 
 The weighted sum over a zone's voids is predicted as a weighted sum of its known pixels. The error
 is then itself a weighted sum of pixels, whose variance `covariance` gives under the variogram that
@@ -17,14 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
-from localcov.methods.zones.boxes import Pixel
-from localcov.methods.zones.covariance import GaussianSum
-from localcov.methods.zones.kernels.blunders import MOST_PIXELS, REACH, mark_blunders
+from localcov.ground.boxes import Pixel
 from localcov.methods.zones.kernels.voids import block_weights, increments
 from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.blunders import REACH
+from localcov.numerics.covariance import GaussianSum
 
-#: A blunder stands off by this many times the upper quartile of the steps between neighbours.
-_JUMP = 12
 #: With fewer known pixels than this, a zone borrows the variogram of the ground round it.
 _MIN_KNOWN = 24
 #: A pixel with a larger share in the zone is not counted as lying on its outline.
@@ -36,22 +34,6 @@ _WHOLE = 0.99
 _DEPTH_INFLATION, _MAX_INFLATION = 12, 8
 #: The lags at which the variogram is fitted: two to an octave.
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
-
-
-def find_blunders(values: Floats, inside: Booleans) -> Booleans:
-    """The blunders among the pixels that are ``inside``."""
-    found = np.zeros(values.shape, bool)
-    every = 1 + values.size // 2**14
-    own = np.where(inside[::every], values[::every], np.nan)
-    steps = np.abs(np.diff(own))
-    if np.count_nonzero(steps > 0) < _MIN_KNOWN:
-        steps = np.abs(np.diff(values[::every]))
-    steps = steps[steps > 0]
-    most = min(MOST_PIXELS, int(np.count_nonzero(inside & ~np.isnan(values))) // 4)
-    if len(steps) and most:
-        quartile = np.partition(steps, 3 * len(steps) // 4)[3 * len(steps) // 4]
-        mark_blunders(values, inside, _JUMP * float(quartile), most, found)
-    return found
 
 
 class Kriged(NamedTuple):

@@ -22,7 +22,7 @@ from localcov.view.dashboard.watch import Seen, Watch, growing
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
-_METHODS = {m.name: m for m in METHODS if m.takes_raster and m.gives_maps}
+_METHODS = {m.name: m for m in METHODS if m.takes_raster and m.gives_maps and not m.takes_pair}
 _FORM_HEIGHT = 190
 _LOOK_ONLY = "To run it, open the whole address that localcov printed, with its token."
 # Panel sends a pane's HTML escaped once more, so the text is two decodings away.

@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
@@ -77,6 +77,9 @@ def _coloured(axes: Axes, part: Coloured) -> None:
     else:
         area = min(max(20_000 / max(len(values), 1), 1), 40)
         drawn = axes.scatter(part.x, part.y, area, shown, linewidths=0, **look)
+    rim = [patheffects.withStroke(linewidth=2, foreground="white")]
+    for text, x, y in part.names:
+        axes.text(x, y, text, size=7, c=INK, ha="center", va="center", path_effects=rim)
     axes.figure.colorbar(drawn, ax=axes, label=part.label or label_of(part.values.name, attrs))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from localcov.methods.zones.boxes import Box, Pixel
+from localcov.ground.boxes import Box, Pixel
 from localcov.numerics.arrays import Floats
 
 
@@ -88,7 +88,7 @@ def variance_of_sum(
     for n, spacing, pixels in zip(weights.shape, pixel, cell, strict=True):
         reach = math.ceil(covariance.reach(spacing) / pixels) + 1
         size = fft.next_fast_len(n + min(n - 1, reach), real=True)
-        half = _between_cells(covariance, size // 2 + 1, spacing, pixels)
+        half = between_cells(covariance, size // 2 + 1, spacing, pixels)
         kernels.append(fft.fft(half[:, np.minimum(np.arange(size), size - np.arange(size))]).real)
         sizes.append(size)
     spectrum = fft.fft(fft.rfft(weights / largest, sizes[1]), sizes[0], axis=0, overwrite_x=True)
@@ -98,7 +98,7 @@ def variance_of_sum(
     return max(float(covariance.parts @ terms.sum(axis=1)), 0) * largest**2 / math.prod(sizes)
 
 
-def _between_cells(covariance: Covariance, count: int, spacing: float, pixels: int) -> Floats:
+def between_cells(covariance: Covariance, count: int, spacing: float, pixels: int) -> Floats:
     """The profiles, averaged over the pairs of pixels of two cells that are 0, 1, ... apart."""
     fine = covariance.profiles(np.arange(count * pixels, dtype=float), spacing)
     if pixels == 1:

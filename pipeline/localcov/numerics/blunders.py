@@ -13,14 +13,34 @@ from localcov.numerics.selection import quantile
 #: The surroundings of a pixel reach this far.
 REACH = 8
 #: A larger cluster is taken to be real.
-MOST_PIXELS = 100
+_MOST_PIXELS = 100
 #: A blunder lies this many robust standard deviations from the median of its surroundings.
 _DEVIATIONS = 8.0
+#: A blunder stands off by this many times the upper quartile of the steps between neighbours.
+_JUMP = 12
+#: With fewer steps than this inside, that quartile is taken from all the pixels.
+_FEWEST_STEPS = 24
 _STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 
 
+def find_blunders(values: Floats, inside: Booleans) -> Booleans:
+    """The blunders among the pixels that are ``inside``."""
+    found = np.zeros(values.shape, bool)
+    every = 1 + values.size // 2**14
+    own = np.where(inside[::every], values[::every], np.nan)
+    steps = np.abs(np.diff(own))
+    if np.count_nonzero(steps > 0) < _FEWEST_STEPS:
+        steps = np.abs(np.diff(values[::every]))
+    steps = steps[steps > 0]
+    most = min(_MOST_PIXELS, int(np.count_nonzero(inside & ~np.isnan(values))) // 4)
+    if len(steps) and most:
+        quartile = np.partition(steps, 3 * len(steps) // 4)[3 * len(steps) // 4]
+        _mark_blunders(values, inside, _JUMP * float(quartile), most, found)
+    return found
+
+
 @kernel
-def mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out: Booleans) -> None:
+def _mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out: Booleans) -> None:
     """Set ``out`` at the blunders among the pixels that are ``inside``.
 
     A cluster has up to ``most`` pixels and differs from its surroundings inside by over ``jump``.
@@ -31,9 +51,10 @@ def mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out:
     cluster = np.empty((most + 4, 2), np.int64)
     seen = np.zeros((rows, columns), np.bool_)
     for row in range(rows):
+        calm = _calm(values, row, jump)
         for column in range(columns):
             value = values[row, column]
-            if not inside[row, column] or out[row, column] or np.isnan(value):
+            if calm[column] or not inside[row, column] or out[row, column] or np.isnan(value):
                 continue
             largest = -1.0
             for down, across in _STEPS:
@@ -67,6 +88,18 @@ def mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out:
                     for j in range(max(cluster[k, 1] - 1, 0), min(cluster[k, 1] + 2, columns)):
                         out[i, j] |= inside[i, j] and abs(values[i, j] - level) > limit
                 out[cluster[k, 0], cluster[k, 1]] = inside[cluster[k, 0], cluster[k, 1]]
+
+
+@kernel
+def _calm(values: Floats, row: int, jump: float) -> Booleans:
+    """The pixels of a row whose four steps are within ``jump``. This loop is vectorised."""
+    found, here = np.zeros(values.shape[1], np.bool_), values[row]
+    above, below = values[max(row - 1, 0)], values[min(row + 1, len(values) - 1)]
+    for j in range(len(here) - 2):
+        value = here[j + 1]
+        down = (abs(above[j + 1] - value) <= jump) & (abs(below[j + 1] - value) <= jump)
+        found[j + 1] = down & (abs(here[j] - value) <= jump) & (abs(here[j + 2] - value) <= jump)
+    return found
 
 
 @kernel

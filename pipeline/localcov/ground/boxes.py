@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
-from localcov.numerics.arrays import Booleans
 
 #: The height and the width of a pixel.
 Pixel = tuple[float, float]
@@ -28,7 +28,7 @@ class Box(NamedTuple):
         return cls(min(tops), min(lefts), max(bottoms), max(rights))
 
     @classmethod
-    def of(cls, mask: Booleans, within: Box) -> Box:
+    def of(cls, mask: NDArray[np.bool_], within: Box) -> Box:
         """The box round what is true in ``mask``, which covers ``within`` and is not all false."""
         rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
         ends = np.array([rows[0], columns[0], rows[-1] + 1, columns[-1] + 1])
@@ -44,6 +44,16 @@ class Box(NamedTuple):
 
     def grown(self, by: int) -> Box:
         return Box(self.top - by, self.left - by, self.bottom + by, self.right + by)
+
+    def moved(self, down: int, across: int) -> Box:
+        return Box(self.top + down, self.left + across, self.bottom + down, self.right + across)
+
+    def of_array(self, values: NDArray[Any], held: Box, beyond: float = np.nan) -> NDArray[Any]:
+        """A copy of its part of ``values``, which cover ``held``, and ``beyond`` outside that."""
+        found, part = np.full(self.shape, beyond, values.dtype), self.cut_to(held)
+        if not part.empty:
+            found[part.within(self)] = values[part.within(held)]
+        return found
 
     def cut_to(self, other: Box) -> Box:
         top, left = max(self.top, other.top), max(self.left, other.left)

@@ -1,4 +1,4 @@
-"""What else the stable ground shows: whether the model holds, and whether the rasters align."""
+"""Whether the error model holds on discs of the stable ground."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.zones.covariance import variance_of_sum
-from localcov.methods.zones.stable.model import ErrorModel
-from localcov.methods.zones.stable.sample import Sample, StableField
+from localcov.methods.align.model import ErrorModel
+from localcov.methods.align.sample import StableField
+from localcov.numerics.covariance import variance_of_sum
 
 #: The radii in pixels, and the numbers, of the discs of the check. They do not affect the errors.
 RADII = (3, 10, 30)
@@ -30,19 +30,10 @@ class Check(NamedTuple):
     independent: float
 
 
-class Shift(NamedTuple):
-    """How far the raster lies from the one that is taken off it, in pixels."""
-
-    rows: float
-    columns: float
-    #: The share of the variance on stable ground that this accounts for.
-    explained: float
-
-
-def check_on_discs(sample: Sample, model: ErrorModel) -> list[Check]:
+def check_on_discs(patches: list[StableField], model: ErrorModel) -> list[Check]:
     """How often the model's 95% interval holds on the ground that it was fitted to."""
     scale, checks = model.scale, []
-    fields = [(scale.residuals(p.values), scale.at(p.slopes), p.pixel) for p in sample.patches]
+    fields = [(scale.residuals(p.values), scale.at(p.slopes), p.pixel) for p in patches]
     for radius in RADII if scale.sd else ():
         side = 2 * radius + 1
         disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
@@ -67,24 +58,3 @@ def _squares(values: NDArray[Any], side: int) -> NDArray[Any]:
     rows, columns = (n // side for n in values.shape)
     blocks = values[: rows * side, : columns * side].reshape(rows, side, columns, side)
     return blocks.swapaxes(1, 2).reshape(-1, side, side)
-
-
-def find_shift(sample: Sample, model: ErrorModel) -> Shift | None:
-    """Regress the differences on the gradient: a shift adds minus its product with that."""
-    every = 1 + math.isqrt(sample.lattice.values.size // 2**17)
-    values, down, across = (layer[::every, ::every] for layer in sample.lattice[:3])
-    ground = StableField(values, down, across, sample.lattice.pixel)
-    residuals = model.scale.residuals(values)
-    used = ~np.isnan(residuals + down + across)
-    if used.sum() < 100 or not model.scale.sd:
-        return None
-    used &= ground.slopes <= np.quantile(ground.slopes[used], 0.99)  # Blunders are steep.
-    gradients = np.column_stack([down[used], across[used]]).astype(float)
-    gradients, residuals = (
-        gradients - gradients.mean(axis=0),
-        residuals[used] - residuals[used].mean(),
-    )
-    moved = np.linalg.lstsq(gradients, residuals, rcond=None)[0]
-    rows, columns = -moved / ground.pixel * sample.stride
-    explained = np.sum((gradients @ moved) ** 2) / (residuals @ residuals or 1)
-    return Shift(float(rows), float(columns), float(explained))

@@ -7,17 +7,20 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
-from localcov.methods.zones.boxes import Box
+from localcov.ground.boxes import Box
 from localcov.points.batches import Count as Count
 from localcov.points.batches import current_client, run_batches
+from localcov.rasters.naming import chunked
 
 #: The side of a tile. It is fixed, so that the raster's own chunks do not show in a result.
 TILE = 1024
@@ -37,6 +40,12 @@ class Task(NamedTuple):
     box: Box
     #: Gets the box of each raster, with NaN beyond its edge.
     work: Callable[[Arrays], Any]
+
+
+def lazy(raster: xr.DataArray) -> da.Array:
+    """The values of a raster whose rows and columns come last, as a dask array."""
+    data: da.Array = chunked(raster.variable, dict.fromkeys(raster.dims[-2:], 2 * TILE)).data
+    return data
 
 
 def tiles_in(box: Box) -> Iterator[tuple[Tile, Box]]:
@@ -59,7 +68,7 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
     rasters = [raster.rechunk(dict.fromkeys(range(raster.ndim - 2), -1)) for raster in rasters]
     blocks = [r.to_delayed(optimize_graph=False).reshape(r.numblocks[-2:]) for r in rasters]
     edges = [[np.cumsum((0, *sizes)) for sizes in raster.chunks[-2:]] for raster in rasters]
-    name = f"zones-{uuid.uuid4().hex}"
+    name = f"tiles-{uuid.uuid4().hex}"
 
     def delayed(task: Task) -> Any:
         chunks, layouts = [], []
@@ -69,8 +78,11 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
             chunks.append([own[place] for place in places])
             corners = [(rows[i], columns[j], rows[i + 1], columns[j + 1]) for i, j in places]
             layouts.append((raster.shape[:-2], raster.dtype, np.array(corners).tolist()))
-        call = dask.delayed(partial(_call, task, layouts), name=name)
-        return call(chunks, dask_key_name=f"{name}-{task.tile[0]}-{task.tile[1]}")
+        # The graph is made here, as `dask.delayed` takes milliseconds for each argument.
+        key, needs = f"{name}-{task.tile[0]}-{task.tile[1]}", list(chain(*chunks))
+        keys = [[chunk.key for chunk in own] for own in chunks]
+        layer: dict[Any, Any] = {key: (partial(_call, task, layouts), keys)}
+        return Delayed(key, HighLevelGraph.from_collections(key, layer, needs))
 
     side, batches = _batch_side(rasters), defaultdict(list)
     for task in tasks:

@@ -10,7 +10,6 @@ gives the coverage that they lead to.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,10 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, optimize
 
-from localcov.methods.zones.boxes import Pixel
-from localcov.methods.zones.covariance import GaussianSum
-from localcov.methods.zones.stable.sample import Sample, StableField
+from localcov.ground.boxes import Pixel
+from localcov.methods.align.sample import PATCH, StableField
 from localcov.numerics.arrays import Floats
+from localcov.numerics.covariance import GaussianSum
 
 #: A value is left out beyond this many times the 95th percentile of the distances from the median.
 _OUTLIER_LIMIT = 6.0
@@ -29,6 +28,8 @@ _OUTLIER_LIMIT = 6.0
 _CLASSES, _LEAST_IN_CLASS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.82, 0.91, 0.96, 0.99), 500
 #: The number of classes of distance in each octave.
 _BINS = 6
+#: A limit on time: the patches that give the short lags.
+_NEAR = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,43 +78,45 @@ class ErrorModel:
 
     @property
     def offset(self) -> float:
-        """The stable ground's mean, if these errors cannot explain it. All pixels share it."""
+        """The error that all pixels share: the stable ground's mean, shrunk by its own error."""
         mean = self.scale.mean
-        return mean if abs(mean) > max(3 * self.mean_se, 0.02 * self.scale.sd) else 0.0
+        return mean and mean**3 / (mean**2 + self.mean_se**2)
 
 
-def fit_model(sample: Sample) -> ErrorModel:
+def fit_model(
+    lattice: StableField, stride: int, patches: list[StableField], tilt: bool = False
+) -> ErrorModel:
     """Fit Gaussians to the scaled values' mean products, as Hall and Patil (1994) smooth them.
 
-    Taking off the mean lowers every product by that mean's variance. Each Gaussian is lowered alike
-    before the fit, which so restores the long range.
+    Taking off the mean lowers every product by that mean's variance, and a ``tilt`` lowers those of
+    near pixels. Each Gaussian is lowered alike before the fit, which so restores the long range.
     """
-    scale, lattice = _fit_scale(sample.lattice), sample.lattice
+    scale = _fit_scale(lattice)
     if not scale.sd:
         return ErrorModel(
             scale, GaussianSum(np.zeros(1), np.ones(1)), (np.zeros(1), np.ones(1)), 0.0
         )
-    side = min(lattice.pixel) / sample.stride
+    side = min(lattice.pixel) / stride
     scaled = scale.scaled(lattice)
-    lags = _lag_means([(scaled - np.nanmean(scaled), lattice.pixel)], side, False)
+    lags = _lag_means((scaled - np.nanmean(scaled))[None], lattice.pixel, side, False)
     # The diagonal of the stable ground is about twice the median distance between its pixels.
     median = lags.distance[np.searchsorted(lags.pairs.cumsum(), lags.pairs.sum() / 2)]
     octaves = max(math.log2(max(median, side) / side / 2), 0)
     widths = np.append(0, side * 2 ** np.arange(-1, octaves + 0.01, 0.5))
     gaussians = GaussianSum(widths, np.ones(len(widths)))
-    mean_bias = gaussians.profiles(lags.distance, 1.0) @ lags.pairs / lags.pairs.sum()
-    distance, product, class_weights = (
-        lags.distance,
-        lags.product,
-        _class_weights(lags, lattice.pixel),
-    )
-    if sample.stride > 1 and len(distance) > 1:
+    profiles, shares = gaussians.profiles(lags.distance, 1.0), lags.pairs / lags.pairs.sum()
+    mean_bias, mean_square = profiles @ shares, shares @ lags.distance**2
+    # Two pixels' standardised coordinates have the mean product 1 - distance² / mean_square.
+    tilt_bias = 2 * tilt * profiles @ (shares * (1 - lags.distance**2 / mean_square))
+    distance, product = lags.distance, lags.product
+    class_weights = _class_weights(lags, lattice.pixel)
+    if stride > 1 and len(distance) > 1:
         near = _lag_means(
-            [(scale.scaled(patch), patch.pixel) for patch in sample.patches], side, True
+            np.array([scale.scaled(p) for p in patches[:_NEAR]]), patches[0].pixel, side, True
         )
         # The patches give the shape of the fall from lag 0 to the lattice's first lag.
-        short = (near.distance > 0) & (near.distance < min(0.95 * distance[1], 128 * side))
-        end = np.interp(min(distance[1], 128 * side), near.distance, near.variogram)
+        short = (near.distance > 0) & (near.distance < min(0.95 * distance[1], PATCH * side))
+        end = np.interp(min(distance[1], PATCH * side), near.distance, near.variogram)
         fall = (product[0] - product[1]) * near.variogram[short] / (end or 1)
         distance = np.insert(distance, 1, near.distance[short])
         product = np.insert(product, 1, product[0] - fall)
@@ -122,14 +125,15 @@ def fit_model(sample: Sample) -> ErrorModel:
     distance, product = distance[used], product[used]
     weights = class_weights[used] * np.sqrt(np.maximum(distance / side, 4))
     weights[0] *= 4
-    design = gaussians.profiles(distance, 1.0).T - mean_bias
+    lost = mean_bias + np.outer(1 - distance**2 / mean_square, tilt_bias)
+    design = gaussians.profiles(distance, 1.0).T - lost
     parts = optimize.nnls(design * weights[:, None], product * weights, maxiter=5000)[0]
     variance, mean_variance = parts.sum(), parts @ mean_bias
     factor = math.sqrt(variance)
     return ErrorModel(
         replace(scale, sd=scale.sd * factor, sds=scale.sds * factor),
         GaussianSum(widths[parts > 0], parts[parts > 0] / variance),
-        (distance, (product + mean_variance) / variance),
+        (distance, (product + lost @ parts) / variance),
         scale.sd * math.sqrt(mean_variance),
     )
 
@@ -162,24 +166,26 @@ def _fit_scale(ground: StableField) -> Scale:
     return replace(scale, slopes=centres, sds=np.maximum(np.sqrt(variances), 1e-3 * scale.sd))
 
 
-def _lag_means(fields: Iterable[tuple[NDArray[Any], Pixel]], side: float, variogram: bool) -> Lags:
-    """Over all pairs within each field, by FFT. Classes of distance count from ``side``."""
-    sums = np.zeros((4, 64 * _BINS))
-    for values, pixel in fields:
-        rows = len(values)
-        size = [fft.next_fast_len(2 * n - 1, real=True) for n in values.shape]
-        known, filled = (fft.rfft2(v, size) for v in (~np.isnan(values), np.nan_to_num(values)))
-        spectra = [np.abs(known) ** 2, np.abs(filled) ** 2]
-        if variogram:
-            spectra.append((fft.rfft2(np.nan_to_num(values) ** 2, size) * known.conj()).real)
-        pairs, products, *squares = (fft.irfft2(spectrum, size)[:rows] for spectrum in spectra)
-        columns = np.minimum(np.arange(size[1]), size[1] - np.arange(size[1]))
-        distance = np.sqrt((np.arange(rows)[:, None] * pixel[0]) ** 2 + (columns * pixel[1]) ** 2)
-        classes = np.where(distance > 0, _BINS * np.log2(distance / side + 1e-9) + 24.5, 0)
-        classes = classes.astype(int).ravel()
-        halves = squares[0] - products if variogram else 0 * pairs
-        for row, found in enumerate((pairs.round() * distance, products, halves, pairs.round())):
-            found[1:] *= 2  # For the lags that point the other way.
-            sums[row] += np.bincount(classes, found.ravel(), sums.shape[1])
+def _lag_means(fields: NDArray[Any], pixel: Pixel, side: float, variogram: bool) -> Lags:
+    """Over all pairs within each of ``fields``, by FFT. Classes of distance count from ``side``."""
+    known, rows = ~np.isnan(fields), fields.shape[1]
+    filled = np.where(known, fields, 0).astype(np.float32)
+    size = [fft.next_fast_len(2 * n - 1, real=True) for n in fields.shape[1:]]
+    ones, values = (fft.rfft2(layer.astype(np.float32), size) for layer in (known, filled))
+    spectra = [np.abs(ones) ** 2, np.abs(values) ** 2]
+    if variogram:
+        spectra.append((fft.rfft2(filled**2, size) * ones.conj()).real)
+    pairs, products, *squares = (
+        fft.irfft2(s.sum(axis=0, dtype=float), size)[:rows] for s in spectra
+    )
+    columns = np.minimum(np.arange(size[1]), size[1] - np.arange(size[1]))
+    distance = np.sqrt((np.arange(rows)[:, None] * pixel[0]) ** 2 + (columns * pixel[1]) ** 2)
+    classes = np.where(distance > 0, _BINS * np.log2(distance / side + 1e-9) + 24.5, 0)
+    pairs, classes = pairs.round(), classes.astype(int).ravel()
+    layers = np.array(
+        [pairs * distance, products, squares[0] - products if squares else pairs, pairs]
+    )
+    layers[:, 1:] *= 2  # For the lags that point the other way.
+    sums = np.array([np.bincount(classes, layer.ravel()) for layer in layers])
     sums = sums[:, sums[3] > 0]
     return Lags(sums[0] / sums[3], sums[1] / sums[3], sums[2] / sums[3], sums[3])

@@ -1,0 +1,243 @@
+"""The horizontal shift between two surfaces, from patches of stable ground.
+
+A small shift adds its product with the gradient to the difference, as in Nuth and Kääb (2011). The
+regression on the gradient is made within small blocks, each with a level of its own, and apart for
+each octave of length. The octaves are then weighed by their precision, so that errors of long
+range, and ground that has risen or sunk, count for little.
+
+The constants were chosen on shifts planted in the Oso lidar and in flat and ridged noise.
+docs/validation/align.md gives the errors that they lead to.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from localcov.methods.align.movement import Movement
+from localcov.methods.align.sample import MARGIN, PATCH, Patch, derivatives, is_level
+from localcov.numerics.arrays import Floats
+
+#: The error in pixels that is stated along a direction in which the ground fixes no shift.
+UNFIXED = 10.0
+#: A direction is fixed if the two gradients agree along it by this many of their errors, and by
+#: this share of what they do along the other.
+_SIGNIFICANT, _LEAST_SHARE = 8.0, 0.02
+#: The error of interpolating, in pixels, which no amount of ground lowers.
+_RESAMPLING = 0.002
+#: The jackknife's error is widened, as it takes the weights as known and blocks as independent.
+_WIDER = 1.1
+#: A raster that is sharper than the other is smoothed, by a `Movement.blur` between these. The
+#: larger is what bilinear interpolation does half-way between two pixels.
+_LEAST_BLUR, _MOST_BLUR = 0.02, 0.125
+#: Limits on time: the patches that are searched, the blocks that are fitted, and the steps.
+_SEARCHED, _BLOCKS, _STEPS = 6, 192, 20
+#: The patches that each quarter of the ground is checked on.
+_IN_QUARTER = 2
+#: The fewest stable pixels for a shift.
+FEWEST = 1000
+#: Blocks are made smaller, down to 8 pixels, until there are this many.
+_ENOUGH_BLOCKS = 40
+#: The regressors are the gradient down and across, the curvature, the row and the column. These
+#: pick them, and the difference, from the layers of `_Blocks.layers`.
+_OF_RASTER, _OF_REFERENCE, _DIFFERENCE = [0, 1, 4, 5, 6], [2, 3, 4, 5, 6], 7
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """How far the raster must move, in rows and columns."""
+
+    movement: Movement
+    covariance: Floats
+    #: In how many directions the ground fixes it: 0, 1 or 2.
+    fixed: int
+    #: The difference for each unit of the Laplacian. A blur with an sd of s pixels gives s² / 2.
+    curvature: float
+    #: How far, in pixels, the shift of a quarter of the ground surely lies from this one.
+    disagreement: float = 0.0
+
+
+def whole_shift(patches: list[Patch]) -> Floats:
+    """The shift in whole pixels at which the directions of the two gradients agree best."""
+    side, spectrum = PATCH + 2 * MARGIN, 0
+    for patch in patches[:_SEARCHED]:
+        assert patch.reference is not None
+        ours, theirs = _directions(patch.raster), _directions(patch.reference) * patch.stable
+        theirs -= patch.stable * theirs.sum() / patch.stable.sum()
+        spectrum += fft.fft2(ours, (side, side)) * fft.fft2(theirs, (side, side)).conj()
+    agreement = fft.ifft2(spectrum).real[: 2 * MARGIN - 1, : 2 * MARGIN - 1]
+    # Of those that are nearly the best, as along a ridge, the shortest is taken.
+    shifts = MARGIN - 1 - np.argwhere(agreement >= agreement.max() - 0.02 * np.ptp(agreement))
+    return np.array(_start_of(patches[0]) + shifts[np.argmin(np.hypot(*shifts.T))], float)
+
+
+def _start_of(patch: Patch) -> Floats:
+    """The shift for which the patch was taken."""
+    return np.subtract(patch.box.grown(MARGIN)[:2], patch.held[:2], dtype=float)
+
+
+def _directions(surface: NDArray[Any]) -> NDArray[np.complex64]:
+    """The gradient as a complex number of size 1, so that a blunder counts like any pixel."""
+    _, down, across, _ = derivatives(surface)
+    gradient = (down + 1j * across).astype(np.complex64)
+    size = np.abs(gradient)
+    return np.divide(gradient, size, out=np.zeros_like(gradient), where=size > 0)
+
+
+def fit_shift(patches: list[Patch]) -> Shift:
+    """Newton's method from the best whole shift. The error is the jackknife's over blocks."""
+    blocks, start, limit = _Blocks(patches), _start_of(patches[0]), _ringing_limit(patches)
+    shift, others, last = whole_shift(patches), np.zeros(3), np.zeros(2)
+    for _ in range(_STEPS):
+        shift = shift.clip(start - MARGIN + 4, start + MARGIN - 4)
+        scores, jacobians, noise = blocks.equations(Movement(tuple(shift), limit), others)
+        free = _fixed_directions(jacobians.sum(axis=0)[:2, :2], noise)
+        basis = np.block([[free, np.zeros((2, 3))], [np.zeros((3, free.shape[1])), np.eye(3)]])
+        scores, jacobians = scores @ basis, basis.T @ jacobians @ basis
+        step = basis @ _solved(jacobians.sum(axis=0), scores.sum(axis=0))
+        step *= 0.6 if step[:2] @ last < -0.3 * last @ last else 1  # Rough ground overshoots.
+        last = free @ free.T @ (shift + step[:2]) - shift
+        shift, others = shift + last, others + step[2:]
+        steps = _solved(jacobians.sum(axis=0) - jacobians, scores.sum(axis=0) - scores)
+        covariance = np.cov((steps @ basis.T)[:, :2].T, ddof=0) * len(steps)
+        if not free.size or last @ last < 0.1 * (np.trace(covariance) + _RESAMPLING**2):
+            break
+    covariance = _WIDER**2 * covariance + _RESAMPLING**2 * np.eye(2)
+    covariance += UNFIXED**2 * (np.eye(2) - free @ free.T)
+    blur = min(-float(others[0]), blocks.sharpness, _MOST_BLUR)
+    movement = Movement((float(shift[0]), float(shift[1])), limit, blur=blur * (blur > _LEAST_BLUR))
+    return Shift(movement, covariance, free.shape[1], float(others[0]))
+
+
+def _solved(matrices: Floats, right: Floats) -> Floats:
+    """The solution of each system, with 0 for an unknown that does not enter it."""
+    ridge = 1e-9 * np.abs(matrices) * np.eye(right.shape[-1]) + 1e-100 * np.eye(right.shape[-1])
+    return np.linalg.solve(matrices + ridge, right[..., None])[..., 0].astype(float)
+
+
+def _ringing_limit(patches: list[Patch]) -> float:
+    """The upper quartile of the curvature, which is 8 times the most that the cubic adds for it."""
+    sizes = np.abs([derivatives(patch.raster, 5)[3] for patch in patches])
+    return float(np.quantile(sizes[sizes > 0], 0.75)) if (sizes > 0).any() else 0.0
+
+
+def _fixed_directions(agreement: Floats, noise: float) -> Floats:
+    """As columns, the directions along which the gradients of the two rasters agree."""
+    sizes, directions = np.linalg.eigh(agreement)
+    return directions[:, sizes > max(_SIGNIFICANT * noise, _LEAST_SHARE * sizes[1], 0)]
+
+
+def with_quarters(shift: Shift, patches: list[Patch]) -> Shift:
+    """``shift`` with its `Shift.disagreement`, which widens its error."""
+    places = np.vstack([np.argwhere(p.stable[::4, ::4]) * 4 + p.box[:2] for p in patches])
+    middle, apart = np.median(places if len(places) else [[0, 0]], axis=0), 0.0
+    for below, right in product((False, True), repeat=2):
+        own = []
+        for patch in patches:
+            rows, columns = (np.arange(PATCH) + patch.box[k] > middle[k] for k in (0, 1))
+            own.append(
+                patch._replace(stable=patch.stable & np.outer(rows == below, columns == right))
+            )
+        own = sorted(own, key=lambda patch: -np.count_nonzero(patch.stable))[:_IN_QUARTER]
+        own = [patch for patch in own if patch.stable.any()]
+        if (
+            sum(patch.stable.sum() for patch in own) >= FEWEST
+            and (part := fit_shift(own)).fixed == 2
+        ):
+            gap = math.dist(part.movement.shift, shift.movement.shift)
+            apart = max(apart, gap - 4 * math.sqrt(np.trace(part.covariance)))
+    return replace(
+        shift, covariance=shift.covariance + apart**2 / 4 * np.eye(2), disagreement=apart
+    )
+
+
+class _Blocks:
+    """Squares of the patches, each with a margin of one pixel, and the equations that they give."""
+
+    def __init__(self, patches: list[Patch]) -> None:
+        #: How much sharper the raster is, in a way that its own noise does not raise.
+        self.sharpness = 0.0
+        self.patches, stable = patches, np.array([patch.stable for patch in patches])
+        for side in 32, 16, 8:
+            shares = _summed(stable.astype(np.float32), side) / side**2
+            if np.minimum(2 * shares, 1).sum() >= _ENOUGH_BLOCKS:
+                break
+        keys = np.random.default_rng(0).exponential(size=shares.shape) / np.maximum(shares, 1e-9)
+        chosen = np.argsort(keys, axis=None)[: min(np.count_nonzero(shares), _BLOCKS)]
+        self.side, self.at = side, np.unravel_index(chosen, shares.shape)
+        self.stable = self._cut(np.pad(stable, ((0, 0), (1, 1), (1, 1))))[:, 1:-1, 1:-1]
+        self.reference = self._cut(np.array([patch.reference for patch in patches]))
+
+    def _cut(self, patches: NDArray[Any]) -> NDArray[Any]:
+        windows = np.lib.stride_tricks.sliding_window_view(patches, (self.side + 2,) * 2, (1, 2))
+        return windows[:, :: self.side, :: self.side][self.at]
+
+    def layers(self, movement: Movement, others: Floats) -> NDArray[Any]:
+        """Each pixel's weight times the regressors, the difference less ``others``, and 1."""
+        moved = self._cut(np.array([patch.moved(movement) for patch in self.patches]))
+        ours, theirs = derivatives(moved), derivatives(self.reference)
+        rows, columns = np.indices((1, self.side, self.side), np.float32)[1:]
+        curvature, (bend, down, across) = (ours[3] + theirs[3]) / 2, others.tolist()
+        difference = ours[0] - theirs[0] - bend * curvature - (down * rows + across * columns)
+        difference[~self.stable | is_level(*theirs[1:])] = np.nan
+        difference -= _medians(difference)
+        # A pixel beside a blunder has a wild gradient, so the gradients' difference counts too.
+        misfit = difference**2 + (ours[1] - theirs[1]) ** 2 + (ours[2] - theirs[2]) ** 2
+        scales = _medians(np.where(misfit > 0, misfit, np.nan))
+        scales += _medians(scales.reshape(1, -1)) / 4
+        scales = np.where(scales > 0, scales, 1)
+        weights = 1 / (scales * (1 + np.minimum(misfit / (16 * scales), 1e6) ** 2) ** 2)
+        weighted = weights * theirs[3]
+        rise, run = (
+            np.nansum(weighted * (difference + bend * curvature)),
+            np.nansum(weighted * theirs[3]),
+        )
+        self.sharpness = -float(rise / (run or 1))
+        found = np.empty((9, *weights.shape), np.float32)
+        layers = *ours[1:3], *theirs[1:3], curvature, rows, columns, difference, 1
+        for out, layer in zip(found, layers, strict=True):
+            np.multiply(layer, weights, out=out)
+        return np.fmax(found, 0) + np.fmin(found, 0)  # Without the NaNs.
+
+    def equations(self, movement: Movement, others: Floats) -> tuple[Floats, Floats, float]:
+        """Each block's score and Jacobian, and the error of the Jacobians' sum.
+
+        The Jacobian pairs one raster's gradient with the other's, so that noise adds nothing to it.
+        It would be symmetric but for that noise, which so gives its error.
+        """
+        sums, products = self.layers(movement, others), []
+        while sums.shape[-1] > 1:
+            sums = _summed(sums, 2)
+            cells = sums.reshape(9, sums.shape[1], -1).swapaxes(0, 1).astype(float)
+            scaled = cells[:, :8] / np.sqrt(np.maximum(cells[:, 8:], 1e-100))
+            products.append(scaled @ scaled.swapaxes(1, 2))
+        octaves = -np.diff(products, axis=0)  # Between cells, within those twice as wide.
+        scores = (
+            octaves[..., _OF_RASTER, _DIFFERENCE] + octaves[..., _OF_REFERENCE, _DIFFERENCE]
+        ) / 2
+        crossed = octaves[..., _OF_RASTER, :][..., _OF_REFERENCE]
+        agreement = (crossed[..., 0, 0] + crossed[..., 1, 1]).sum(axis=1).clip(0)
+        scatter = np.sum(scores[..., :2] ** 2, axis=(1, 2))
+        weights = agreement / (scatter + 1e-9 * agreement**2 + 1e-100)
+        scores, crossed = np.tensordot(weights, scores, 1), np.tensordot(weights, crossed, 1)
+        noise = np.linalg.norm(crossed[:, 0, 1] - crossed[:, 1, 0]) / np.sqrt(2)
+        return scores, (crossed + crossed.swapaxes(1, 2)) / 2, float(noise)
+
+
+def _summed(values: NDArray[Any], side: int) -> NDArray[Any]:
+    """The sums over squares along the last two axes."""
+    rows = sum(values[..., start::side, :] for start in range(side))
+    return np.asarray(sum(np.asarray(rows)[..., start::side] for start in range(side)))
+
+
+def _medians(blocks: NDArray[Any]) -> NDArray[Any]:
+    """Each block's median, or NaN. This is far quicker than `numpy.nanmedian`."""
+    ordered = np.sort(blocks.reshape(len(blocks), -1))
+    middle = np.count_nonzero(~np.isnan(ordered), axis=1) // 2
+    return np.asarray(ordered[np.arange(len(blocks)), middle][:, None, None])
