@@ -15,7 +15,7 @@ CLAIMS = {
     "1-landforms": "errors_apart > 3 and breaks"
     " and len({int(units.unit.sel(x=x, y=y, method='nearest')) for x, y in places.values()}) == 2",
     "2-voids-and-volume": "0.88 < coverage < 0.99"
-    " and all(abs(change['mean'] - [-20, -8]) < 3 * change.mean_se) and all(change.mean_se < 1)",
+    " and all(abs(balance['mean'] - [-20, -8]) < 3 * balance.mean_se) and all(balance.mean_se < 1)",
     "3-clouds": "error.std() < np.nanstd(line_error) and 0.92 < coverage < 0.985"
     " and field_rmse < 0.015",
     "4-samples": "0.9 < coverage < 0.99 and error.std() < 0.7 * points['value'].std()",
