@@ -75,6 +75,21 @@ def test_local_coherence_with_a_second_raster(cli, dem):
     assert "Typical coherence of the first two" in titles("out.zarr")
 
 
+def test_coherence_is_drawn_without_the_power(dem):
+    found = localcov.periodogram(dem, against="other.tif")[["coherence"]].compute()
+    assert "Typical coherence of the first two" in titles(found)
+
+
+@pytest.mark.parametrize("options", [["--overall"], ["--average", "polar"]])
+@pytest.mark.parametrize("dim", ["frequency", "wavelength"])
+def test_layers_with_the_name_of_a_spectrums_axis_keep_their_labels(cli, dem, dim, options):
+    (dem * xr.DataArray([1, 3], {dim: [450, 550]})).rename("z").to_netcdf("cube.nc")
+    assert cli("periodogram", "cube.nc", "out.nc", *options, "--quicklook", "out.png").status == 0
+    power = xr.load_dataset("out.nc").power
+    low, high = (power.sel({f"input_{dim}": label}) for label in (450, 550))
+    np.testing.assert_allclose(high, 9 * low, rtol=0.01)
+
+
 def test_a_click_on_large_windows_fits_a_smaller_one(dem):
     found = localcov.periodogram(dem, window=144, stride=16).compute()
     spot = Spot(scene_of(found, dem), float(found.x[0]), float(found.y[0]), {})

@@ -19,10 +19,10 @@ def spectrum_charts(result: xr.Dataset) -> list[Chart]:
             return _overall(result)
         except KeyError as error:
             raise LocalcovError("only a whole spectrum can be drawn: keep all variables") from error
-    if "power" not in result:
-        return []
     result = result.isel(dict.fromkeys({"band", "time", "frequency_time"} & {*result.dims}, 0))
-    charts = [_typical(result["power"], "Typical spectrum", is_log=True)]
+    charts = []
+    if "power" in result:
+        charts.append(_typical(result["power"], "Typical spectrum", is_log=True))
     if "coherence" in result:
         pair = result["coherence"].isel(other_band=1)
         charts.append(_typical(pair, "Typical coherence of the first two", is_log=False))

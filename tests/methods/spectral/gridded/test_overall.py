@@ -114,6 +114,13 @@ def test_stripes_of_two_metres_in_mountains(data, name, direction):
     )
 
 
+def test_sharp_stripes_are_not_crowded_out_by_their_overtones(data):
+    dem = localcov.open_raster(data / "dem/exploradores_aster.tif").squeeze()
+    peaks = planted.peaks_of(overall(dem + 2 * np.sign(planted.stripes(dem, 300, 33))))
+    assert len(peaks) == 8
+    np.testing.assert_allclose(peaks[peaks[:, 2].argmax()], [300, 33, 8 / np.pi], rtol=0.1)
+
+
 def test_chunks_and_planes_change_nothing_and_a_factor_only_the_level():
     field = xr.DataArray(ground() + np.sin(np.arange(240) / 2), dims=("y", "x"))
     found = overall(field, window=100)
@@ -141,6 +148,18 @@ def test_rasters_stop_agreeing_where_the_noise_equals_the_signal(length):
     truth = 1 / (1 + (length / found.wavelength) ** 3.5)
     assert abs(found.coherence - truth).mean() < 0.03
     assert np.median(found.other_power * truth / found.power) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_gaps_do_not_pass_for_disagreement(order):
+    random = np.random.default_rng(7)
+    noisy = planted.with_noise(ground(), 1.5, 12, random)
+    cloud = ndimage.gaussian_filter(random.normal(size=noisy.shape), 5)
+    first, second = [ground(), np.where(cloud > np.quantile(cloud, 0.7), np.nan, noisy)][::order]
+    found = overall(first, against=second)
+    assert found.agreement_wavelength == pytest.approx(12, rel=0.1)
+    assert found.coherence[:4].min() > 0.97
+    np.testing.assert_allclose(found.other_power[:4], found.power[:4], rtol=0.1)
 
 
 def test_a_shift_and_blunders_are_allowed_for_and_told():
@@ -175,7 +194,7 @@ def test_a_window_of_1024_finds_a_long_wave_through_gaps():
 @pytest.mark.parametrize(
     ("source", "options", "words"),
     [
-        (np.ones((40, 40)), {}, "vary about a plane"),
+        (np.ones((40, 40)), {}, "not flat"),
         (ground()[:10], {}, "16 x 16"),
         (ground(), {"window": 2048}, "16 to 1,024"),
         (ground(), {"average": "polar"}, "leave out --average"),

@@ -70,6 +70,9 @@ def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpect
     notes += rounded.values()
     units = {"1" if log else data_units(source) for source in sources[: 1 if alone else None]}
     unit = units.pop() if len(units) == 1 else UNKNOWN
+    averager = Averager.of(grid, (window, window), average, directions)
+    taken = {*averager.coords(), "wavelength"}
+    sources = [s.rename({dim: f"input_{dim}" for dim in taken & {*s.dims}}) for s in sources]
     if options.overall:
         from localcov.methods.spectral.gridded.overall.spectrum import Cover, overall_spectrum
 
@@ -79,7 +82,6 @@ def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpect
         return overall_spectrum(sources, cover, used, unit, notes)
     if labels and "band" in sources[0].dims:
         raise LocalcovError("--against needs one band of the raster: select it with --band")
-    averager = Averager.of(grid, (window, window), average, directions)
     outputs = _outputs(averager, labels, averager.density_unit(unit))
     estimator = Estimator(
         "periodogram",

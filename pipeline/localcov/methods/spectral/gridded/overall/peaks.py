@@ -16,6 +16,8 @@ from localcov.methods.spectral.gridded.overall.sums import Cover, Sums
 from localcov.numerics.arrays import Floats
 
 MOST_PEAKS = 8
+#: The clearest peaks among which those are chosen. Sharp stripes have many clear, low overtones.
+_MOST_MEASURED = 48
 #: The standard deviations of the smoothing.
 _WIDTHS = (0, 1, 2, 4, 8, 16, 32, 64)
 #: A bound on the chance of any false peak. The benchmark measures the true one, which is far lower.
@@ -48,7 +50,7 @@ class _Candidate(NamedTuple):
 
 
 def find_peaks(sums: Sums, cover: Cover) -> list[Peak]:
-    """The peaks, with the clearest first."""
+    """The peaks of the greatest amplitude, in that order."""
     shape = np.array(cover.shape)
     even = sums.even.astype(float) / sums.even_weight
     windows = max(sums.even_weight**2 / sums.even_weight2 * cover.fresh, 1)
@@ -60,7 +62,7 @@ def find_peaks(sums: Sums, cover: Cover) -> list[Peak]:
     leaked, cycles = np.zeros(shape), np.array(np.meshgrid(*map(_cycles, shape), indexing="ij"))
     for found in sorted(candidates, key=lambda c: -c.score):
         excess, cell = found.top - found.background, tuple(np.round(found.at).astype(int))
-        if excess < leaked[cell] or len(peaks) == MOST_PEAKS:
+        if excess < leaked[cell] or len(peaks) == _MOST_MEASURED:
             continue
         hill = _hill(maps[found.width], found, cycles)
         if (peak := _measured(found, hill, cycles, sums, cover.axes)).amplitude:
@@ -69,7 +71,7 @@ def find_peaks(sums: Sums, cover: Cover) -> list[Peak]:
             offsets = (cycles.T - centre + shape / 2) % shape - shape / 2
             leaked += excess * (1 + found.width) ** 2 / (1e-9 + (offsets**2).sum(axis=-1).T)
         leaked[hill] = np.inf
-    return peaks
+    return sorted(peaks, key=lambda peak: -peak.amplitude)[:MOST_PEAKS]
 
 
 def _cycles(count: int) -> Floats:

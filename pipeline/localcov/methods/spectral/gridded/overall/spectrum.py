@@ -64,7 +64,7 @@ def overall_spectrum(
             notes += [heading + line for line in words.summary(found[index], sums, cover, units)]
     if not found:
         where = "where both rasters have data" if rasters[1:] else "of data"
-        raise LocalcovError(f"no 16 x 16 pixels {where} vary about a plane: check the input")
+        raise LocalcovError(f"a spectrum needs 16 x 16 pixels {where}, not flat: check the input")
     if len(found) > _LAYERS_TOLD:
         notes.append(f"The result holds the spectra of {len(found):,} layers in all.")
 

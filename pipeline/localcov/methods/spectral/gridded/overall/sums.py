@@ -163,12 +163,20 @@ def _of_window(windows: Floats, axes: Floats, cover: Cover) -> Sums:
         n = spectrum.shape[1]
         return spectrum[:, np.round(fft.fftfreq(n) * n * narrowing).astype(int)]
 
+    if (difference := residuals[-1] - residuals[0])[known].any():
+        residuals = np.array([*residuals, difference])
     whites = [Whitened.of(window, axes) for window in residuals]
     colours = [on_ground(white.colour(cover.shape)) * area for white in whites]
     waves = [
         on_ground(fft.fft2(white.values * taper, cover.shape)) * np.sqrt(colour)
         for white, colour in zip(whites, colours, strict=True)
     ]
+    if len(waves) > 2:
+        # Gaps add an error to each transform, in proportion to it. The largest of the three is
+        # made from the other two, or those errors would pass for disagreement.
+        largest = np.argmax(colours, axis=0)
+        waves[0] = np.where(largest == 0, waves[1] - waves[2], waves[0])
+        waves[1] = np.where(largest == 1, waves[0] + waves[2], waves[1])
     if len(waves) > 1:
         sums = sums._replace(other=abs(waves[1]) ** 2, cross=waves[0] * waves[1].conj())
 

@@ -44,7 +44,7 @@ def summary(
     if not peaks:
         yield "No peak stands out."
     elif len(peaks) == MOST_PEAKS:
-        yield f"These are the {MOST_PEAKS} clearest peaks: there may be more."
+        yield f"These are the {MOST_PEAKS} highest peaks: there may be more."
 
     if "coherence" not in layer:
         return
