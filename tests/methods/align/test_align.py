@@ -107,6 +107,12 @@ def test_a_shift_of_a_hundred_pixels_is_found(fine):
     np.testing.assert_allclose(found, [-90, -100, 0], atol=0.01)
 
 
+@pytest.mark.parametrize("east", [61, 63])
+def test_a_shift_at_the_edge_of_the_first_search_is_found(fine, east):
+    found, _ = found_in(align(fine[:400, east : east + 400], fine[:400, :400]))
+    np.testing.assert_allclose(found, [east, 0, 0], atol=0.01)
+
+
 def test_only_a_sharper_raster_is_blurred(pair):
     _, old, _ = pair
     smooth, noise = (
@@ -118,10 +124,12 @@ def test_only_a_sharper_raster_is_blurred(pair):
         assert abs(align(new, old)["aligned"] - new).mean() < 0.02
 
 
-@pytest.mark.parametrize("ground", ["level", "noise", "plane", "ridges", "unrelated"])
+@pytest.mark.parametrize("ground", ["level", "noise", "plane", "dome", "ridges", "unrelated"])
 def test_ground_that_fixes_no_shift_gives_no_confident_one(fine, ground):
-    rng, columns = np.random.default_rng(0), np.indices((200, 200))[1]
-    surface = {"plane": 0.3 * columns, "ridges": 5 * fine[0, columns]}.get(ground, 0.0 * columns)
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((200, 200))
+    dome = -((rows - 100) ** 2 + (columns - 100) ** 2) / 100
+    surfaces = {"plane": 0.3 * columns, "dome": dome, "ridges": 5 * fine[0, columns]}
+    surface = surfaces.get(ground, 0.0 * columns)
     new, old = (surface + 0.1 * (ground != "level") * plant.noise((200, 200), rng) for _ in "ab")
     if ground == "unrelated":
         new, old = fine[:200, :200], fine[500:700, 500:700]
@@ -137,7 +145,7 @@ def test_ground_that_fixes_no_shift_gives_no_confident_one(fine, ground):
 def test_a_mosaic_draws_a_warning(pair):
     new, old, _ = pair
     new[:, 100:] = np.roll(new, 1, 0)[:, 100:]
-    with pytest.warns(localcov.LocalcovWarning, match="mosaic"):
+    with pytest.warns(localcov.LocalcovWarning, match="has changed.*mosaic"):
         assert localcov.align(new, old).shift_north_se > 0.1
 
 

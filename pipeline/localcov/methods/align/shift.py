@@ -29,6 +29,8 @@ UNFIXED = 10.0
 #: A direction is fixed if the two gradients agree along it by this many of their errors, and by
 #: this share of what they do along the other.
 _SIGNIFICANT, _LEAST_SHARE = 8.0, 0.02
+#: How far a patch can be moved and still be interpolated.
+_REACH = MARGIN - 4
 #: The error of interpolating, in pixels, which no amount of ground lowers.
 _RESAMPLING = 0.002
 #: The jackknife's error is widened, as it takes the weights as known and blocks as independent.
@@ -95,7 +97,7 @@ def fit_shift(patches: list[Patch]) -> Shift:
     blocks, start, limit = _Blocks(patches), _start_of(patches[0]), _ringing_limit(patches)
     shift, others, last = whole_shift(patches), np.zeros(3), np.zeros(2)
     for _ in range(_STEPS):
-        shift = shift.clip(start - MARGIN + 4, start + MARGIN - 4)
+        shift = shift.clip(start - _REACH, start + _REACH)
         scores, jacobians, noise = blocks.equations(Movement(tuple(shift), limit), others)
         free = _fixed_directions(jacobians.sum(axis=0)[:2, :2], noise)
         basis = np.block([[free, np.zeros((2, 3))], [np.zeros((3, free.shape[1])), np.eye(3)]])
@@ -108,6 +110,9 @@ def fit_shift(patches: list[Patch]) -> Shift:
         covariance = np.cov((steps @ basis.T)[:, :2].T, ddof=0) * len(steps)
         if not free.size or last @ last < 0.1 * (np.trace(covariance) + _RESAMPLING**2):
             break
+    # A fit that leaves the patches has not settled. On a smooth dome, a shift passes for a tilt.
+    if abs(shift - start).max() > _REACH or np.trace(covariance) > UNFIXED**2:
+        return Shift(Movement((0.0, 0.0), limit), UNFIXED**2 * np.eye(2), 0, 0.0)
     covariance = _WIDER**2 * covariance + _RESAMPLING**2 * np.eye(2)
     covariance += UNFIXED**2 * (np.eye(2) - free @ free.T)
     blur = min(-float(others[0]), blocks.sharpness, _MOST_BLUR)

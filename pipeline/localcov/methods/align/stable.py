@@ -244,7 +244,7 @@ class Stable:
         elif shift and shift.disagreement > _TOLD:
             yield (
                 f"parts of the stable ground ask for shifts at least {shift.disagreement:.1f} "
-                "pixels from this one: if a raster is a mosaic of surveys, align each alone"
+                "pixels from this one: leave out what has changed, or align a mosaic's parts alone"
             )
 
 
