@@ -58,7 +58,7 @@ def test_a_mask_file_for_all_bands(cli, refused, data, tmp_path):
     localcov.export(localcov.open_raster(mask), ours := tmp_path / "ours.tif")
     assert "input" in refused("fill", source, ours, "--mask", ours, "--overwrite")
     before = mask.read_bytes()
-    assert "never replaced" in refused("fill", source, mask, "--mask", mask, "--overwrite")
+    assert "the input" in refused("fill", source, mask, "--mask", mask, "--overwrite")
     assert mask.read_bytes() == before
 
 
