@@ -1,9 +1,10 @@
 """How often the intervals of `zones` hold, its speed beside xDEM's, and how its time grows.
 
-python -m tests.benchmarks.bench_zones [planted] [exact] [discs] [voids] [maps] [xdem] [growth]
+python -m tests.benchmarks.bench_zones [planted] [exact] [discs] [voids] [maps] [compare]
+                                       [xdem] [growth]
 
-``discs``, ``voids`` and ``xdem`` need LOCALCOV_DATA. ``xdem`` runs xDEM with the interpreter that
-XDEM_PYTHON names, or else with this one. ``growth`` goes to 400 million pixels.
+``discs``, ``voids``, ``compare`` and ``xdem`` need LOCALCOV_DATA. ``xdem`` runs xDEM with the
+interpreter that XDEM_PYTHON names, or else with this one. ``growth`` goes to 400 million pixels.
 """
 
 import json
@@ -246,6 +247,24 @@ def at_size(across):
     print(json.dumps([len(shapes), side**2, time.process_time() - start, peak]))
 
 
+def compare():
+    grounds = {"uniform planted field": simulate.power_law(1024, alpha=1.2, seed=0).values}
+    varied = np.exp(0.3 * simulate.matern(1024, nu=1.5, range=60, seed=1).values)
+    grounds["planted, with patchy roughness"] = grounds["uniform planted field"] * varied
+    for name in "dem/oso_lidar.tif", "dem/N44W072.hgt", "change/rainier_1970.tif":
+        path = Path(os.environ["LOCALCOV_DATA"]) / name
+        grounds[path.name] = localcov.open_raster(path).values[:1200, :1200]
+    rows = []
+    for name, ground in grounds.items():
+        result = localcov.estimate(ground, 8, stride=2).compute()
+        for side in 64, 160:
+            halves = plant.halves(ground.shape, side)
+            both = zones(result, halves), zones(result, halves, compare=True)
+            shares = (plant.differing(f, n) for n in ("alpha", "roughness") for f in both)
+            rows.append([name, side, len(halves) // 2, *(f"{share:.0%}" for share in shares)])
+    table(["ground", "side", "units", "alpha", "compared", "roughness", "compared"], rows)
+
+
 def growth():
     rows = []
     for across in 32, 100:
@@ -260,7 +279,7 @@ def growth():
 
 
 if __name__ == "__main__":
-    parts = [planted, exact, discs, voids, maps, xdem, growth]
+    parts = [planted, exact, discs, voids, maps, compare, xdem, growth]
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

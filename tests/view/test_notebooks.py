@@ -18,7 +18,7 @@ CLAIMS = {
     " and all(abs(balance['mean'] - [-20, -8]) < 3 * balance.mean_se) and all(balance.mean_se < 1)",
     "3-clouds": "error.std() < np.nanstd(line_error) and 0.92 < coverage < 0.985"
     " and field_rmse < 0.015",
-    "4-samples": "0.9 < coverage < 0.99 and error.std() < 0.7 * points['value'].std()",
+    "4-samples": "held >= 14 and abs(area - true_area) < 2.5 * error < true_area / 2",
     "5-cluster": "rmse < 0.08 and 0.8 < stated / rmse < 1.25",
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
 from shapely.affinity import affine_transform
@@ -21,6 +23,17 @@ from localcov.ground.quiet import silenced
 
 #: Polygons are reprojected up to this many metres from a raster: any projection holds that far.
 _REACH = 1e6
+#: The coordinate of a result that holds its shapes.
+GEOMETRY = "geometry"
+
+
+def plain_column(column: pd.Series[Any]) -> NDArray[Any]:
+    """Numbers, dates or text, which every format can hold."""
+    values = column.to_numpy()
+    if values.dtype.kind in "biufM":
+        return values
+    texts = ["" if gap else str(v) for v, gap in zip(values, column.isna(), strict=True)]
+    return np.array(texts, object)
 
 
 class Laid(NamedTuple):
@@ -39,6 +52,17 @@ class Shapes:
     table: pd.DataFrame
     #: The file's name without credentials, for messages and provenance.
     source: str
+
+    def coords(self, dim: str, taken: Collection[Hashable]) -> dict[str, xr.Variable]:
+        """The columns and the shapes along ``dim``. A ``taken`` name gets that as a prefix."""
+        coords: dict[str, xr.Variable] = {}
+        for own, column in self.table.items():
+            name = str(own)
+            while name in (*taken, *coords, GEOMETRY) or (name != str(own) and name in self.table):
+                name = f"{dim}_{name}"
+            coords[name] = xr.Variable(dim, plain_column(column), {"long_name": str(own)})
+        attrs = {"long_name": "shape, as WKT"} | ({"crs_wkt": self.crs_wkt} if self.crs_wkt else {})
+        return coords | {GEOMETRY: xr.Variable(dim, shapely.to_wkt(self.geometries, -1), attrs)}
 
     def near(
         self, bounds: globe.Bounds, crs_wkt: str | None, once: bool = False, reach: float = _REACH

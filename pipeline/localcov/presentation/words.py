@@ -70,7 +70,7 @@ def heading_of(result: xr.Dataset) -> tuple[str, str]:
     for entry in Description.read(result.attrs).heading:
         key, _, usual = entry.partition("!=")
         if (value := options.get(key)) and str(value) != usual:
-            said.append(key if value is True else f"{key.replace('_', ' ')} {number(value)}")
+            said.append(key.replace("_", " ") + f" {number(value)}" * (value is not True))
     line = " · ".join([f"localcov {result.attrs.get(keys.ESTIMATOR, '')}", *said])
     return printable(title, 80) or "localcov", printable(line)
 

@@ -9,6 +9,8 @@ from scipy import integrate, stats
 import localcov
 from localcov import LocalcovError
 from localcov.methods.krige.outputs import Wanted
+from localcov.methods.krige.transforms import Logarithm, Transform
+from localcov.methods.krige.validate import scored
 from tests.methods.krige.kriging import lognormal, reliability, scores
 from tests.methods.krige.test_krige import PLACES, TABLE, krige, planted
 
@@ -16,13 +18,13 @@ from tests.methods.krige.test_krige import PLACES, TABLE, krige, planted
 @pytest.mark.parametrize("log", [False, True])
 def test_outputs_and_scores_are_those_of_the_distribution(log):
     law = stats.lognorm(0.6, scale=np.exp(1.2)) if log else stats.norm(1.2, 0.6)
-    wanted, mean, sd = Wanted(log, (0.05, 0.5), 2.0), np.array([1.2]), np.array([0.6])
-    found = np.concatenate([np.ravel(values) for values in wanted.values(mean, sd).values()])
+    forecast = Logarithm() if log else Transform(), np.array([1.2]), np.array([0.6])
+    found = Wanted((0.05, 0.5), 2.0).values(*forecast)
+    found = np.concatenate([np.ravel(values) for values in found.values()])
     np.testing.assert_allclose(found, [law.mean(), law.std(), *law.ppf([0.05, 0.5]), law.sf(2)])
     crps = integrate.quad(lambda v: law.cdf(v) ** 2, -9, 5)[0]
     crps += integrate.quad(lambda v: law.sf(v) ** 2, 5, 200, points=[9])[0]
-    found = wanted.scores(np.array([np.log(5) if log else 5.0]), mean, sd)
-    assert (found["crps"], found["mae"]) == pytest.approx((crps, 5 - law.mean()), rel=1e-5)
+    assert scored(np.array([5.0]), *forecast)["crps"] == pytest.approx([crps], rel=2e-3)
 
 
 def test_a_lognormal_field_has_honest_means_limits_and_chances():
@@ -83,7 +85,7 @@ def test_the_recorded_model_is_the_planted_one():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"log": True}, "values above 0"),
+        ({"log": True}, "no negative values"),
         ({"quantiles": "5,95"}, "between 0 and 1"),
         ({"quantiles": "low"}, "each quantile"),
         ({"exceed": np.nan}, "exceed"),

@@ -98,3 +98,17 @@ def scores(result, truth, name="mean"):
 
 def covered(scores):
     return float(np.mean(np.abs(scores) < 1.96))
+
+
+def halves(shape, side):
+    """Squares that tile a raster, each as its left half and then its right."""
+    y, x = np.indices([size // side for size in shape]).reshape(2, -1) * side
+    x, y = np.column_stack([x, x + side / 2]).ravel(), y.repeat(2)
+    return list(shapely.box(x, y, x + side / 2, y + side))
+
+
+def differing(found, name):
+    """The share of those pairs whose means differ at the 5% level."""
+    values, errors = (found[n].values.reshape(-1, 2) for n in (name, f"{name}_se"))
+    known = ~np.isnan(values + errors).any(axis=1)
+    return np.mean((abs(values[:, 0] - values[:, 1]) > 1.96 * np.hypot(*errors.T))[known])

@@ -5,8 +5,9 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -29,6 +30,8 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
 }
+_CENSORED = re.compile(r"([<≤>≥])=?\s*(.*)")
+_UNDETECTED = re.compile(r"<\s*(lo[dqr]|m?dl|rl)|bdl|lod|n\.?d\.?")
 _NUMERIC_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})(?!\d)")
 
 
@@ -123,6 +126,37 @@ class RawColumn:
                 if index < len(self.values) - MOST_SUMMARY_ROWS:
                     raise LocalcovError(errors[index])
         return result, errors
+
+    def without_signs(self, nodata: str | None) -> tuple["RawColumn", Floats]:
+        """The column with the limit in place of a cell such as <0.5, and -1 for <, 1 for > or 0."""
+        values, sides = list(self.values), np.zeros(len(self.values))
+        for index, cell in enumerate(values):
+            if not isinstance(cell, str) or (text := clean_cell(cell)) == nodata:
+                continue
+            if (found := _CENSORED.fullmatch(text)) and is_number(found[2]):
+                values[index], sides[index] = found[2], 1 if found[1] in ">≥" else -1
+            elif _UNDETECTED.fullmatch(text):
+                problem = "names no detection limit: write the limit in its place, as in <0.5"
+                if not is_missing(cell):
+                    raise LocalcovError(f"{self._cite(index)} {problem}")
+                message = f"{text!r} in column {self.name!r} is read as missing: if it means"
+                warnings.warn(
+                    f"{message} not detected, write the limit, as in <0.5",
+                    LocalcovWarning,
+                    stacklevel=2,
+                )
+        return replace(self, values=values), sides
+
+    def holds_text(self, nodata: str | None) -> bool:
+        """Whether most cells with a value are something other than numbers."""
+        given = (cell for cell in self.values if _date_text(cell, nodata) is not None)
+        numbers = [is_number(cell) or isinstance(cell, np.bool_) for cell in islice(given, 1000)]
+        return 2 * sum(numbers) < len(numbers)
+
+    def labels(self, nodata: str | None) -> "pd.Series[Any]":
+        """The column as names, with None for a missing one. Case and spaces tell none apart."""
+        names = pd.Series([_date_text(cell, nodata) for cell in self.values], dtype=object)
+        return names.groupby(names.str.casefold()).transform("first")
 
     def _decimal_mark(self) -> str:
         """The decimal mark, from this column's cells, else from its table, else from the separator.

@@ -38,11 +38,12 @@ from localcov.io.vectors.files import is_vector
 from localcov.metadata import keys
 from localcov.numerics.arrays import Floats
 
-__all__ = ["Column", "Reading", "is_table", "read_table", "write_table"]
+__all__ = ["SIDE", "Column", "Reading", "is_table", "read_table", "write_table"]
 
 _SUFFIX = re.compile(
     r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I
 )
+SIDE = "< or >"
 _USUAL_NODATA = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -32768.0)
 _Columns = list[RawColumn] | dict[str, NDArray[Any]]
 
@@ -89,14 +90,18 @@ def read_table(
     columns: Sequence[Column],
     *,
     dates: Collection[str] = (),
+    labels: Collection[str] = (),
+    censored: str | None = None,
     **reading: Unpack[Reading],
 ) -> pd.DataFrame:
     """Read ``columns`` of a file or a frame, in that order and under the names asked for.
 
     A column may be given as a tuple of names, of which the first that is present is taken. Values
     are float64, with NaN for what is missing or infinite; a column named in ``dates`` may be
-    datetime64 instead. Totals are left out. ``attrs`` holds ``localcov_input`` and, for a table
-    with point geometry, ``crs_wkt``: the geometry stands in for coordinate columns that are absent.
+    datetime64 instead, and one in ``labels`` text. The column ``censored`` may hold cells such as
+    <0.5, and the further column `SIDE` is then -1 for those and 1 for >. Totals are left out.
+    ``attrs`` holds ``localcov_input`` and, for a table with point geometry, ``crs_wkt``: the
+    geometry stands in for coordinate columns that are absent.
     """
     if unknown := sorted(reading.keys() - Reading.__annotations__.keys()):
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
@@ -109,19 +114,32 @@ def read_table(
     else:
         where = "the table"
         found, crs = _from_frame(_as_frame(source), columns, where)
-    frame = _convert(found, dates, where, reading)
+    frame = _convert(found, dates, labels, censored, where, reading)
     if frame.empty:
         raise LocalcovError(f"{where} has a header but no rows")
     frame.attrs = {keys.INPUT: "a table" if where == "the table" else where, "crs_wkt": crs}
     return frame
 
 
-def _convert(found: _Columns, dates: Collection[str], where: str, reading: Reading) -> pd.DataFrame:
+def _convert(
+    found: _Columns,
+    dates: Collection[str],
+    labels: Collection[str],
+    censored: str | None,
+    where: str,
+    reading: Reading,
+) -> pd.DataFrame:
     """Parse the cells, and leave out the rows of totals that may end a file."""
     nodata = None if reading.get("nodata") is None else clean_cell(str(reading["nodata"]))
     date_format = reading.get("date_format")
     columns: dict[str, Any] = dict(found) if isinstance(found, dict) else {c.name: c for c in found}
     errors: dict[int, str] = {}
+    aside: dict[str, Any] = {}  # What tells nothing of totals.
+    for name, column in list(columns.items()):
+        if name == censored and isinstance(column, RawColumn):
+            columns[name], aside[SIDE] = column.without_signs(nodata)
+        elif name in labels and isinstance(column, RawColumn) and column.holds_text(nodata):
+            aside[name] = columns.pop(name).labels(nodata)
     for name, column in columns.items():
         if not isinstance(column, RawColumn):
             if column.dtype.kind == "M" and name not in dates:
@@ -131,9 +149,8 @@ def _convert(found: _Columns, dates: Collection[str], where: str, reading: Readi
         elif not (name in dates and (date_format or column.holds_dates())):
             columns[name], unread = column.numbers(reading.get("decimal"), nodata)
             errors = unread | errors
-    size = max(
-        (len(c.values if isinstance(c, RawColumn) else c) for c in columns.values()), default=0
-    )
+    every = (columns | aside).values()
+    size = max((len(c.values if isinstance(c, RawColumn) else c) for c in every), default=0)
     kept = size if where == "the table" else size - _summary_rows(columns.values(), errors, size)
     if min(errors, default=kept) < kept:
         raise LocalcovError(errors[min(errors)])
@@ -152,7 +169,7 @@ def _convert(found: _Columns, dates: Collection[str], where: str, reading: Readi
             columns[name] = _mask_nodata(column[:kept], nodata, f"column {name!r} of {where}")
         else:
             columns[name] = column[:kept]
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns | {name: own[:kept] for name, own in aside.items()}, copy=False)
 
 
 def _summary_rows(columns: Collection[Any], not_numbers: Collection[int], size: int) -> int:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.io.tables.layout import clean_name
-from localcov.io.tables.reading import Column, Reading, read_table
+from localcov.io.tables.reading import SIDE, Column, Reading, read_table
 from localcov.metadata import keys
 from localcov.metadata.provenance import provenance
 from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
@@ -26,6 +26,8 @@ class Points:
     sample: Sample
     location: str
     dated: bool = False  # The column ``time`` held dates, which are now days since 1970.
+    #: For each column that held text, the names that its numbers from 0 now stand for.
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 def read_points(
@@ -36,9 +38,16 @@ def read_points(
     *,
     crs: Any = None,
     time: str | None = None,
+    labels: Sequence[str] = (),
+    censored: str | None = None,
+    error: str | None = None,
     **reading: Unpack[Reading],
 ) -> Points:
-    """Read the complete rows. Without ``x`` and ``y``, the usual names or the geometry serve."""
+    """Read the complete rows. Without ``x`` and ``y``, the usual names or the geometry serve.
+
+    With a ``censored`` column, the last of the sample's values is the `SIDE` of `read_table`.
+    A limit or a zero there needs no value in the column ``error``, which is then 0.
+    """
     if x is not None and y is not None and name_degrees(y, x):
         x, y = y, x
     named = [name for name in (x, y, *values) if name is not None]
@@ -46,7 +55,17 @@ def read_points(
         raise LocalcovError(f"one column is named twice among {', '.join(map(str, named))}")
     x_names, y_names = (tuple(n for n in names if n not in named) for names in (X_NAMES, Y_NAMES))
     dates = [] if time is None else [time]
-    frame = read_table(table, [x or x_names, y or y_names, *values], dates=dates, **reading)
+    columns = [x or x_names, y or y_names, *values]
+    frame = read_table(table, columns, dates=dates, labels=labels, censored=censored, **reading)
+    names = {}
+    for name in (name for name in labels if frame[name].dtype.kind != "f"):
+        codes, texts = pd.factorize(frame[name], sort=True)
+        frame[name], names[name] = np.where(codes < 0, np.nan, codes), list(texts)
+    if censored:
+        frame[SIDE], values = frame.get(SIDE, 0.0), [*values, SIDE]
+    if censored and error:
+        undetected = (frame[SIDE] != 0) | (frame[censored] == 0)
+        frame[error] = frame[error].mask(undetected & frame[error].isna(), 0.0)
     if dated := time is not None and frame[time].dtype.kind == "M":
         frame[time] = days(frame[time])
     x, y = frame.columns[:2]
@@ -56,7 +75,7 @@ def read_points(
     xy = frame[[x, y]].to_numpy()
     ground.check(xy, frame.attrs[keys.INPUT])
     sample = Sample.of(ground, xy, frame[list(values)].to_numpy())
-    return Points(sample, frame.attrs[keys.INPUT], dated)
+    return Points(sample, frame.attrs[keys.INPUT], dated, names)
 
 
 def days(dates: Any) -> Any:
@@ -78,7 +97,7 @@ def read_places(
     if isinstance(at, np.ndarray | list | tuple):
         return Places(ground, _pairs(at, ground))
     reading = {**reading, "sheet": None, "date_format": None}
-    columns = [_with_synonyms(ground.x, LONGITUDES), _with_synonyms(ground.y, LATITUDES)]
+    columns = place_columns(ground)
     if hasattr(at, "geometry") and hasattr(at, "crs"):
         at = at.geometry.to_frame() if at.ndim == 1 else at[[at.geometry.name]]
         columns = [X_NAMES, Y_NAMES]
@@ -90,6 +109,11 @@ def read_places(
         xy[np.isinf(xy)] = np.nan
     ground.check(xy, frame.attrs[keys.INPUT])
     return Places(ground, xy)
+
+
+def place_columns(ground: Ground) -> list[Column]:
+    """The columns of the coordinates in a table of places."""
+    return [_with_synonyms(ground.x, LONGITUDES), _with_synonyms(ground.y, LATITUDES)]
 
 
 def _with_synonyms(name: str, synonyms: tuple[str, ...]) -> Column:

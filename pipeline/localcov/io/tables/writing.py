@@ -18,6 +18,7 @@ import xarray as xr
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError
+from localcov.ground.polygons import GEOMETRY
 from localcov.io.drafts import replacing, require_intact
 from localcov.io.folder import folder_at
 from localcov.io.location import Location, is_url
@@ -36,7 +37,6 @@ from localcov.io.vectors.files import write_geopackage, write_geoparquet
 from localcov.metadata import keys
 
 SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
-GEOMETRY = "geometry"
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # A spreadsheet set to another separator would start a cell after each of these.
 _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")

@@ -7,9 +7,10 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
@@ -18,12 +19,17 @@ from localcov.ground.warping import pixel_positions
 from localcov.io.location import is_url
 from localcov.io.second import open_second, second_raster
 from localcov.io.tables.reading import read_table
+from localcov.io.tables.scattered import place_columns
 from localcov.metadata import keys
-from localcov.numerics.arrays import Floats
-from localcov.points.places import Places, Sample
+from localcov.metadata.classes import read_classes
+from localcov.methods.krige.measurements import Measurements
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.places import Places
+from localcov.presentation.words import number, printable
 
-_CALL = re.compile(r"(sqrt|log)\((.+)\)")
+_CALL = re.compile(r"(sqrt|log|class)\((.+)\)")
 _RASTER = re.compile(r"\.(tiff?|vrt|nc4?|zarr|img|grd|h5|hdf|jp2|bil|gri?b2?)/?(:[^:]+)?$", re.I)
+_MOST_CLASSES = 20
 _TILE = 1024  # Of a raster, that is read at one time.
 
 
@@ -58,12 +64,17 @@ class Covariate:
     column: str | None
     raster: xr.DataArray | None
     function: str = ""
+    #: With the function "class": the numbers of those that the samples have, the commonest first.
+    classes: tuple[float, ...] = ()
+    #: If the column holds text, the name that each number stands for.
+    labels: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Any, table: Any, reading: Mapping[str, Any]) -> Covariate:
         if isinstance(given, xr.DataArray):
             name = str(given.name or "an array")
-            return cls(name, None, placed(given, f"the covariate {name}"))
+            raster = placed(given, f"the covariate {name}")
+            return cls(name, None, raster, "class" * bool(read_classes(given.attrs)))
         if not isinstance(given, str | os.PathLike):
             raise LocalcovError(
                 "a covariate must be a column's name, a raster's path or a DataArray"
@@ -79,9 +90,46 @@ class Covariate:
         if not paired or os.path.exists(inner) or is_url(column):
             column, path = (None, inner) if _is_path(inner) else (inner, "")
         what, storage = f"the covariate {_short(path)}", reading.get("storage_options")
-        raster = placed(path, what, storage_options=storage) if path else None
+        found = placed(path, what, storage_options=storage) if path else None
         name = column or _short(path)
-        return cls(f"{function}({name})" if function else name, column, raster, function)
+        implied = "class" * bool(found is not None and read_classes(found.attrs))
+        return cls(f"{function}({name})" if function else name, column, found, function or implied)
+
+    @property
+    def term_names(self) -> list[str]:
+        """One for each column of `terms`."""
+        if self.function != "class":
+            return [self.name]
+        first, *others = (self.labels[int(c)] if self.labels else f"{c:g}" for c in self.classes)
+        return [printable(f"{self.name} {other}, against {first}") for other in others]
+
+    def terms(self, raw: Floats) -> Floats:
+        """A column for each coefficient, with NaN where there is no value."""
+        if self.function == "class":
+            terms = raw[:, None] == np.array(self.classes[1:])
+            return np.where(np.isin(raw, self.classes)[:, None], terms, np.nan)
+        if self.function == "sqrt":
+            raw = np.sqrt(np.where(raw >= 0, raw, np.nan))
+        elif self.function == "log":
+            raw = np.log(np.where(raw > 0, raw, np.nan))
+        return raw[:, None]
+
+    def coded(self, column: pd.Series[Any]) -> Floats:
+        """The places' column as the samples' is held. A class that those lack is refused."""
+        values = column.to_numpy()
+        if self.labels:
+            texts = [f"{v:g}" if isinstance(v, float) else v for v in values]
+            values = (
+                pd.Index(self.labels).str.casefold().get_indexer(pd.Index(texts).str.casefold())
+            )
+        elif column.dtype.kind != "f":
+            raise LocalcovError(f"the places have text in {self.column}, and the samples numbers")
+        if self.classes and (lacking := column.notna() & ~np.isin(values, self.classes)).any():
+            raise LocalcovError(
+                f"no sample has the {self.column} {number(column[lacking].iloc[0])!r} that some "
+                "places have: merge it with a class that was sampled, or leave those places out"
+            )
+        return np.where(column.notna(), values, np.nan)
 
     @property
     def source(self) -> str | None:
@@ -103,21 +151,18 @@ class Covariate:
     def on(self, like: xr.DataArray, at: Any) -> xr.DataArray:
         """Lazily, on a grid and not yet transformed. A column may be a variable of ``at``."""
         raster = self.raster if self.raster is not None else self.variable_in(at)
+        if self.labels:
+            raise LocalcovError(
+                f"a raster cannot hold the names in {self.column}: number the classes alike in "
+                f"both, and give class({self.column}=FILE)"
+            )
         if raster is None:
             raise LocalcovError(
                 f"a grid needs the covariate {self.column} as a raster: give it as "
                 f"{self.column}=FILE, or predict at a table that has this column"
             )
-        return second_raster(raster, like, f"the covariate {self.name}")
-
-
-def transformed(function: str, values: Floats) -> Floats:
-    """The square root or the logarithm, and NaN where there is none."""
-    if not function:
-        return values
-    root = function == "sqrt"
-    allowed = np.where(values >= 0 if root else values > 0, values, np.nan)
-    return np.sqrt(allowed) if root else np.log(allowed)
+        resampling: Literal["nearest", "smooth"] = "nearest" if self.classes else "smooth"
+        return second_raster(raster, like, f"the covariate {self.name}", resampling)
 
 
 def _short(path: str) -> str:
@@ -135,7 +180,7 @@ def _is_path(text: str) -> bool:
 def _has_column(table: Any, name: str, reading: Mapping[str, Any]) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
-            read_table(table, [name], **reading)
+            read_table(table, [name], labels=[name], **reading)
     except LocalcovError:
         return False
     return True
@@ -148,10 +193,10 @@ def parse(given: Any, table: Any, reading: Mapping[str, Any]) -> list[Covariate]
     elif not isinstance(given, Sequence):
         given = [] if given is None else [given]
     found: dict[str, Covariate] = {}
-    for number, covariate in enumerate((Covariate.of(g, table, reading) for g in given), 1):
+    for index, covariate in enumerate((Covariate.of(g, table, reading) for g in given), 1):
         if covariate.name in found and covariate.raster is None:
             raise LocalcovError(f"the covariate {covariate.name} is named twice: leave one out")
-        name = f"{covariate.name} ({number})" if covariate.name in found else covariate.name
+        name = f"{covariate.name} ({index})" if covariate.name in found else covariate.name
         found[name] = replace(covariate, name=name)
     return list(found.values())
 
@@ -160,22 +205,29 @@ def columns_of(covariates: Sequence[Covariate]) -> list[str]:
     return list(dict.fromkeys(c.column for c in covariates if c.column is not None))
 
 
-def at_samples(sample: Sample, covariates: Sequence[Covariate]) -> Sample:
-    """From the value and `columns_of` the covariates, to the value and each covariate."""
-    columns, found = columns_of(covariates), [sample.values[:, 0]]
+def at_samples(
+    sample: Measurements, covariates: Sequence[Covariate], labels: Mapping[str, Sequence[str]]
+) -> tuple[Measurements, list[Covariate]]:
+    """From the value and `columns_of` the covariates, to the value and the covariates' terms.
+
+    ``labels`` are the names in each column of text. The covariates come back with their classes.
+    """
+    columns, found, settled = columns_of(covariates), [sample.values[:, :1]], []
     for covariate in covariates:
         if covariate.column is not None:
             raw = sample.values[:, 1 + columns.index(covariate.column)]
         else:
-            raw = _sampled(covariate.raster, sample.xy, sample.ground.crs_wkt)
-        values = transformed(covariate.function, raw)
-        known = values[np.isfinite(values)]
+            raw = _sampled(covariate, sample.xy, sample.ground.crs_wkt)
+        if covariate.function == "class" or covariate.column in labels:
+            covariate = _with_classes(covariate, raw, labels.get(covariate.column or "", ()))
+        values = covariate.terms(raw)
+        known = values[np.isfinite(raw) & np.isfinite(values).all(axis=1)]
         if not len(known):
             raise LocalcovError(
                 f"the covariate {covariate.name} has no value at any sample: check its values and "
                 "that it has the samples' coordinates, or give --crs"
             )
-        if not np.ptp(known):
+        if not (known != known[0]).any():
             raise LocalcovError(
                 f"the covariate {covariate.name} is the same at all samples: leave it out"
             )
@@ -183,35 +235,64 @@ def at_samples(sample: Sample, covariates: Sequence[Covariate]) -> Sample:
             message = f"the covariate {covariate.name} has no value at {lost:,} of the samples"
             warnings.warn(f"{message}, which are left out", LocalcovWarning, stacklevel=3)
         found.append(values)
-    whole = Sample.of(sample.ground, sample.xy, np.column_stack(found))
-    return replace(whole, missing=whole.missing + sample.missing)
+        settled.append(covariate)
+    if not (whole := np.isfinite(values := np.hstack(found)).all(axis=1)).any():
+        raise LocalcovError("no sample has all the covariates: leave one out")
+    missing = sample.missing + int((~whole).sum())
+    return replace(sample, values=values, missing=missing).take(whole), settled
+
+
+def _with_classes(covariate: Covariate, raw: Floats, labels: Sequence[str]) -> Covariate:
+    if covariate.function not in ("", "class"):
+        raise LocalcovError(f"{covariate.column} holds text, which has no {covariate.function}")
+    classes, counts = np.unique(raw[np.isfinite(raw)], return_counts=True)
+    if len(classes) > _MOST_CLASSES:
+        raise LocalcovError(
+            f"the covariate {covariate.name} has {len(classes):,} classes, and {_MOST_CLASSES} is "
+            "the most: merge some"
+        )
+    ordered = tuple(classes[np.argsort(-counts, kind="stable")].tolist())
+    return replace(covariate, function="class", classes=ordered, labels=tuple(labels))
 
 
 def at_places(
-    places: Places, at: Any, covariates: Sequence[Covariate], reading: Mapping[str, Any]
+    places: Places,
+    at: Any,
+    covariates: Sequence[Covariate],
+    reading: Mapping[str, Any],
+    rows: Integers | None = None,
 ) -> Floats:
-    """A row for each of the places, which were read from ``at``. Not yet transformed."""
+    """A row for each of the places, which are those of ``at`` or its ``rows``. Not yet terms."""
     found = np.full((len(places.xy), len(covariates)), np.nan)
-    columns = columns_of([c for c in covariates if c.raster is None])
-    if columns and isinstance(at, np.ndarray | list | tuple):
+    own = [c for c in covariates if c.raster is None or c.labels]
+    if (columns := columns_of(own)) and isinstance(at, np.ndarray | list | tuple):
         raise LocalcovError(f"the places need the covariate {columns[0]} too: give them as a table")
     if columns:
         reading = {**reading, "sheet": None}
-        frame = read_table(at, columns, **reading)[: len(found)]
+        # In a file, only its coordinates tell a row with text from a line of units.
+        beside = place_columns(places.ground) if isinstance(at, str | os.PathLike) else []
+        frame = read_table(at, [*beside, *columns], labels=columns, **reading)
+        frame = frame[: len(found)] if rows is None else frame.iloc[rows]
     for k, covariate in enumerate(covariates):
-        if covariate.raster is None:
-            found[: len(frame), k] = frame[covariate.column]
+        if covariate in own:
+            found[: len(frame), k] = covariate.coded(frame[covariate.column])
         else:
-            found[:, k] = _sampled(covariate.raster, places.xy, places.ground.crs_wkt)
+            found[:, k] = _sampled(covariate, places.xy, places.ground.crs_wkt)
     return found
 
 
-def _sampled(raster: Any, xy: Floats, crs_wkt: str | None) -> Floats:
-    """Bilinear between those of the four nearest pixels that have a value; NaN off the raster."""
+def _sampled(covariate: Covariate, xy: Floats, crs_wkt: str | None) -> Floats:
+    """Bilinear between those of the four nearest pixels that have a value; NaN off the raster.
+
+    A class is that of the pixel itself.
+    """
+    raster = covariate.raster
+    assert raster is not None
     grid, found = Grid.of(raster), np.full(len(xy), np.nan)
     at, size = pixel_positions(grid, xy[:, 0], xy[:, 1], crs_wkt), np.reshape(grid.shape, (2, 1))
     on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
     at = np.clip(at[:, on] - 0.5, 0, size - 1)
+    at = at.round() if covariate.function == "class" else at
     low = at.astype(int)
     ends = np.array([low, np.minimum(low + 1, size - 1)])
     shares = np.array([low + 1 - at, at - low])
@@ -226,4 +307,4 @@ def _sampled(raster: Any, xy: Floats, crs_wkt: str | None) -> Floats:
         total = weights.sum(axis=(0, 1))
         sums = (weights * np.nan_to_num(values)).sum(axis=(0, 1))
         found[on[here]] = sums / np.where(total > 1e-6, total, np.nan)
-    return found
+    return np.where(found == 0, np.nan, found) if read_classes(raster.attrs) else found

@@ -45,11 +45,11 @@ class Coverage:
     far_distance: float
 
     @classmethod
-    def of(cls, kriging: Kriging, far_distance: float, log: bool) -> Coverage:
+    def of(cls, kriging: Kriging, far_distance: float) -> Coverage:
         sites = kriging.sites
         rows = np.argsort(-kriging.search.isolation, kind="stable")[:_MOST_RECORDED]
         values = sites.offset + sites.unit * sites.means[rows]
-        return cls(sites.ground, sites.xy[rows], np.exp(values) if log else values, far_distance)
+        return cls(sites.ground, sites.xy[rows], kriging.transform.back(values), far_distance)
 
     def far(self, xy: Floats) -> NDArray[np.bool_]:
         known, found = np.isfinite(xy).all(axis=1), np.zeros(len(xy), bool)

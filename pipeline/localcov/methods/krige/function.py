@@ -24,17 +24,21 @@ from localcov.methods.arguments import (
     CRSLike,
     Numbers,
     PlacesLike,
+    Polygons,
     RasterLike,
     StorageOptions,
     TableLike,
 )
+from localcov.methods.krige import blocks, results, where
 from localcov.methods.krige import covariates as drift
-from localcov.methods.krige import results, where
 from localcov.methods.krige import validate as validation
 from localcov.methods.krige.coverage import Coverage, far_distance
+from localcov.methods.krige.draws import Simulation
+from localcov.methods.krige.measurements import Measurements
 from localcov.methods.krige.outputs import FAR, Wanted
 from localcov.methods.krige.predict import MOST_NEIGHBOURS, Kriging, Settings
 from localcov.methods.krige.summary import summarise
+from localcov.methods.krige.transforms import Logarithm
 from localcov.methods.krige.views import described
 from localcov.parameters import shared_parameters
 from localcov.points.places import Sample
@@ -47,13 +51,17 @@ def krige(
     value: Column,
     x: Column | None = None,
     y: Column | None = None,
-    at: PlacesLike | RasterLike | None = None,
+    at: PlacesLike | RasterLike | Polygons | None = None,
     resolution: float | None = None,
     within: AreaLike | None = None,
     covariates: Covariates = (),
     log: bool = False,
+    normal_scores: bool = False,
+    error: Column | None = None,
     quantiles: Numbers = (),
     exceed: float | None = None,
+    draws: int = 0,
+    seed: int = 0,
     flags: bool = False,
     validate: bool = False,
     covariance: CovarianceLike | None = None,
@@ -78,12 +86,13 @@ def krige(
         The table of samples, such as CSV, Parquet or Excel. Rows with a missing value are left out,
         and values at one place are pooled.
     value : str
-        The column of measurements.
+        The column of measurements. A cell such as <0.5 or >100 is only known to lie beyond that
+        limit, and is imputed from its neighbours.
     $table: x, y
-    at : PlacesLike or RasterLike, optional
-        A table of places, or a raster whose grid to use. A table has the same coordinate columns;
-        in Python it may also be an array of x and y, or a GeoPandas frame in any CRS. A raster
-        gives its grid and CRS, where its first layer has values.
+    at : PlacesLike, RasterLike or Polygons, optional
+        A table of places, polygons to average over, or a raster's grid. A table has the same
+        coordinate columns; in Python it may also be an array of x and y, or a GeoPandas frame in
+        any CRS. A raster gives its grid and CRS, where its first layer has values.
     resolution : float, optional
         Results on a grid, with cells this size in the unit of x. The grid is north-up, and covers
         the points or else the area of ``within``.
@@ -92,18 +101,30 @@ def krige(
     covariates : Covariates, optional
         External drift: columns, rasters or COLUMN=RASTER. A column is in both tables. The last form
         is for samples that have a column and places that have a raster. ``sqrt(A)`` and ``log(A)``
-        transform one. Samples that lack one are left out.
+        transform one. A column of text holds classes, and so does ``class(A)``. Samples that
+        lack one are left out.
     log : bool
         Krige the logarithm, as suits skewed, positive data. The prediction and sd are the mean and
-        sd in the data's unit, and quantiles stay above 0. The 0.5 quantile is the median.
+        sd in the data's unit, and quantiles stay above 0. The 0.5 quantile is the median. Zeros
+        are taken to lie below the least other value.
+    normal_scores : bool
+        Krige normal scores, as suits bounded data or many zeros. All results then stay within the
+        range of the samples.
+    error : str, optional
+        A column with each sample's known sd. A sample then counts for less, the larger that is,
+        and the results are of the true value.
     quantiles : str or sequence of float, optional
         Add these quantiles of a new measurement, as in 0.05,0.95. They lie along ``quantile``, so a
         table gets a row for each place and quantile.
     exceed : float, optional
         Add the probability of a value above this. It is named ``exceedance``.
+    draws : int
+        Add this many conditional simulations. They lie along ``draw``, and give `zones` its errors.
+    seed : int
+        The same seed gives the same draws.
     flags : bool
-        Add flags, which mark places far from all data. A raster in ``at`` does so too, as does each
-        option from ``within`` to ``exceed``.
+        Add flags, which mark places far from all data. Polygons or a raster in ``at`` do so too,
+        as does each option from ``within`` to ``draws``.
     validate : bool
         Cross-validate by points and by spatial blocks. Without ``at`` or ``resolution``, the result
         is each sample's prediction from the others, beside the ``observed`` value.
@@ -125,10 +146,12 @@ def krige(
     -------
     xarray.Dataset
         ``prediction`` and ``sd``, along ``place`` in the order of ``at``, or on the grid. The sd is
-        that of a new measurement, so it includes the nugget. A grid of more than 512 × 512 cells is
-        lazy: `write` stores it by regions. The attribute ``localcov_note`` tells the fitted model
-        in words, and ``localcov_model`` as JSON. The scores are the attributes ``validation_rmse``,
-        ``_mae``, ``_crps`` and ``_coverage``, and ``validation_block_rmse`` and so on for blocks.
+        that of a new measurement, so it includes the nugget. For a polygon it is that of the
+        mean, and the polygon's ``area`` and own columns are coordinates. A grid of more than
+        512 × 512 cells is lazy: `write` stores it by regions. The attribute ``localcov_note`` tells
+        the fitted model in words, and ``localcov_model`` as JSON. The scores are the attributes
+        ``validation_rmse``, ``_mae``, ``_crps`` and ``_coverage``, and ``validation_block_rmse``
+        and so on for spatial blocks.
 
     See Also
     --------
@@ -159,6 +182,7 @@ def krige(
 
         localcov krige points.csv kriged.csv --x x --y y --value zinc --at places.csv
         localcov krige rain.xlsx rain.tif --value precip --resolution 0.25 --quicklook rain.png
+        localcov krige meuse.csv fields.csv --value zinc --log --at fields.gpkg
         localcov krige meuse.csv zinc.tif --value zinc --log --at area.asc --exceed 500 --validate
     """
     neighbours = checks.whole("neighbours", neighbours, 2, MOST_NEIGHBOURS)
@@ -166,75 +190,105 @@ def krige(
         raise LocalcovError("value must name one column: krige several one after the other")
     reading = Reading(sheet=sheet, decimal=decimal, nodata=nodata, storage_options=storage_options)
     drifts = drift.parse(covariates, table, reading)
-    settings = Settings(neighbours, _given(covariance, exact, bool(drifts)), bool(exact), bool(log))
-    wanted = Wanted.checked(log, quantiles, exceed, flags or bool(drifts) or within is not None)
+    if log and normal_scores:
+        raise LocalcovError("normal scores are the same for the logarithms: leave out --log")
+    further = bool(drifts) or within is not None or error is not None
+    wanted = Wanted.checked(quantiles, exceed, flags or log or normal_scores or further, draws)
+    seed = checks.whole("seed", seed, 0)
     area = None if within is None else Area.of(within, "the area of --within", storage_options)
-    read = read_points(table, x, y, [value, *drift.columns_of(drifts)], crs=crs, **reading)
-    sample = drift.at_samples(read.sample, drifts)
-    sample = _logarithms(sample, value) if log else sample
+    columns = drift.columns_of(drifts)
+    named = [value, *columns, *filter(None, [error])]
+    read = read_points(
+        table, x, y, named, crs=crs, labels=columns, censored=value, error=error, **reading
+    )
+    sample, drifts = drift.at_samples(Measurements.read(read.sample, error), drifts, read.labels)
+    sample = sample.checked(value, error, bool(log))
     target = None
     if not validate or any(given is not None for given in (at, resolution, within)):
         target = where.find(sample, at, resolution, area, drifts, reading)
+    elif draws:
+        raise LocalcovError("--draws needs places: give --at or --resolution")
+    if in_blocks := isinstance(target, where.Blocks):
+        wanted = replace(wanted, flags=True, subject="the polygon's mean")
     if isinstance(target, where.Gridded) and target.from_raster:
         wanted = replace(wanted, flags=True)
     _check_names(sample, wanted)
+    needs_fit = {
+        "covariates": drifts,
+        "draws and polygons": draws or in_blocks,
+        "normal scores": normal_scores,
+        "known errors and censored values": error or sample.sides.any(),
+    }
+    given = _given(covariance, exact, [what for what, asked in needs_fit.items() if asked])
+    settings = Settings(neighbours, given, bool(exact), bool(log), bool(normal_scores))
     options = {
         **{"x": sample.ground.x, "y": sample.ground.y, "value": value, "exact": bool(exact)},
         **{"resolution": resolution, "neighbours": neighbours, "covariance": _named(covariance)},
     }
-    names = [covariate.name for covariate in drifts]
-    further = {"covariates": names, "log": wanted.log, "quantiles": list(wanted.quantiles)}
-    options |= {name: given for name, given in further.items() if given}
+    optional = {"covariates": [each.name for each in drifts], "log": settings.log}
+    optional |= {"quantiles": list(wanted.quantiles), "normal_scores": settings.normal_scores}
+    optional |= {"error": error, "draws": wanted.draws, "seed": seed}
+    options |= {name: chosen for name, chosen in optional.items() if chosen}
     options |= {} if exceed is None else {"exceed": wanted.exceed}
     options |= {} if area is None else {"within": area.source}
 
     kriging = Kriging.fit(sample, settings)
     kriging.check(sample.xy if target is None else target.some())
-    token = tokenize(sample.xy, sample.values, sample.ground.crs_wkt, settings.given, options)
-    functions = tuple(covariate.function for covariate in drifts)
-    job = results.Job(kriging, wanted, functions, far_distance(kriging), token)
-    attrs, lines = summarise(kriging, f"log({value})" if log else value, names)
+    count = max(wanted.draws, blocks.DRAWS * in_blocks)
+    job = results.Job(
+        kriging,
+        wanted,
+        tuple(replace(covariate, raster=None) for covariate in drifts),
+        far_distance(kriging),
+        Simulation.of(kriging, count, seed) if count else None,
+        tokenize(
+            sample.xy,
+            sample.values,
+            sample.sides,
+            sample.errors,
+            sample.ground.crs_wkt,
+            settings.given,
+            options,
+        ),
+    )
+    kriged = f"the normal scores of {value}" if normal_scores else value
+    if isinstance(transform := kriging.transform, Logarithm):
+        kriged = f"log({value} + {transform.shift:g})" if transform.shift else f"log({value})"
+    attrs, lines = summarise(kriging, kriged, [name for c in drifts for name in c.term_names])
+    lines = sample.notes + lines
     if validate:
-        points = validation.held_out(sample, settings, blocks=False, every=target is None)
-        blocks = validation.held_out(sample, settings, blocks=True)
-        scores, told = validation.report(sample, wanted, points, blocks)
+        points = validation.held_out(sample, settings, wanted, blocks=False, every=target is None)
+        spatial = validation.held_out(sample, settings, wanted, blocks=True)
+        scores, told = validation.report(sample, points, spatial)
         attrs, lines = attrs | scores, lines + told
     if target is None:
         result = results.at_samples(job, sample, points)
     elif isinstance(target, where.Listed):
         result = results.at_places(job, target)
+    elif isinstance(target, where.Blocks):
+        result, overall = blocks.at_blocks(job, target)
+        lines = [overall, *lines]
     else:
         result = results.on_grid(job, target, options, read.location)
     lines = [*_outcome(result, wanted, sample.ground.length(job.far_distance)), *lines]
     if not wanted.flags:
         result = result.drop_vars("flags", errors="ignore")
-    result.attrs |= sample.counts() | attrs | Coverage.of(kriging, job.far_distance, log).attrs()
+    result.attrs |= sample.counts() | attrs | Coverage.of(kriging, job.far_distance).attrs()
     result.attrs[keys.NOTE] = "\n".join(lines)
     sources = [table, at, covariance, area and area.source, *(each.source for each in drifts)]
     return record(described(result), "krige", options, read.location, sources)
 
 
-def _given(covariance: Any, exact: bool, drift: bool) -> Any:
+def _given(covariance: Any, exact: bool, needs_fit: list[str]) -> Any:
     if covariance is None:
         return None
     if exact:
         raise LocalcovError("a given covariance has its own nugget: leave out --exact")
-    if drift:
-        raise LocalcovError("covariates are fitted with the variogram: leave out --covariance")
+    if needs_fit:
+        raise LocalcovError(f"{needs_fit[0]} need the fitted variogram: leave out --covariance")
     from localcov.methods.autocovariance import covariance_function
 
     return covariance_function(covariance, 2)
-
-
-def _logarithms(sample: Sample, name: str) -> Sample:
-    values = sample.values.copy()
-    if count := np.sum(values[:, 0] <= 0):
-        raise LocalcovError(
-            f"--log needs values above 0, and {count:,} of {name} are not: replace them, as by "
-            "half the detection limit, or mark them as missing with --nodata"
-        )
-    values[:, 0] = np.log(values[:, 0])
-    return replace(sample, values=values)
 
 
 def _check_names(sample: Sample, wanted: Wanted) -> None:

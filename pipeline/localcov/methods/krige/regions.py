@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from localcov.methods.krige.fit import LocalModel, fit
+from localcov.methods.krige.kernels.kriging import NUGGET
 from localcov.methods.krige.sites import DataSites, Neighbours
 from localcov.methods.krige.vecchia import predict
 from localcov.numerics.arrays import Floats, Integers
@@ -20,6 +22,16 @@ from localcov.points.places import split
 _MOST_SITES = 20_000
 _HALO = 0.1  # Sites that a region borrows from round it, as a share of its own.
 _FAR_SITES = 200  # Sites from everywhere, which tell a region about long distances.
+
+
+class Solution(NamedTuple):
+    """For each place, in the sites' units: the prediction of a new value, and its variance."""
+
+    mean: Floats
+    variance: Floats
+    #: The part of the variance that is the new value's own noise.
+    nugget: Floats
+    weights: Floats
 
 
 @dataclass(frozen=True)
@@ -73,13 +85,12 @@ class Regions:
 
     def predict(
         self, sites: DataSites, xy: Floats, neighbours: Neighbours, covariates: Floats
-    ) -> tuple[Floats, Floats]:
-        """The prediction of a new value at each place, and its variance, in the sites' units."""
+    ) -> Solution:
         points = sites.locate(xy)
-        mean, variance, _ = predict(
-            sites, xy, neighbours, self.shapes(points), covariates=covariates
-        )
-        return mean, variance * self.scales(points, mean)
+        shapes = self.shapes(points)
+        mean, variance, weights = predict(sites, xy, neighbours, shapes, covariates=covariates)
+        scales, nugget = self.scales(points, mean), np.exp(shapes[:, NUGGET])
+        return Solution(mean, variance * scales, np.minimum(nugget, variance) * scales, weights)
 
     def shapes(self, points: Floats) -> Floats:
         shapes = np.zeros((len(points), len(self.regions[0].model.shared)))

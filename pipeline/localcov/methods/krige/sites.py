@@ -7,10 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from localcov.numerics.arrays import Floats, Integers
@@ -24,6 +26,8 @@ _FADE_START = 0.5
 #: The factor on the noise that fades them.
 _FADE_NOISE = 0.3
 _MOST_THINNINGS = 6
+#: Rows at one place are weighed by their known variance plus this share of the usual one.
+_ERROR_FLOOR = 0.1
 #: A limit on memory: this many sites are searched for at a time.
 _BLOCK = 20_000
 
@@ -66,9 +70,16 @@ class DataSites:
     offset: float
     unit: float
     exact: bool
+    #: For each row of the sample: its site, and its weight in that site's mean.
+    of_rows: Integers
+    shares: Floats
+    #: The variance of each mean that known errors give, and the same over the variogram's scale.
+    known_variance: Floats
+    known_noise: Floats
 
     @classmethod
-    def of(cls, sample: Sample, exact: bool = False) -> DataSites:
+    def of(cls, sample: Sample, exact: bool = False, errors: Floats | None = None) -> DataSites:
+        """``errors`` are the known sd of each row."""
         ground = sample.ground
         xy, site = sample.sites()
         places, values, covariates = xy, sample.values[:, 0], sample.values[:, 1:]
@@ -81,9 +92,14 @@ class DataSites:
         unit = float(np.abs(values - offset).mean()) or 1.0
         values = (values - offset) / unit
         counts = np.bincount(site).astype(float)
-        means = np.bincount(site, values) / counts
+        squares = np.zeros(len(site)) if errors is None else (errors / unit) ** 2
+        weights = 1 / (1 + squares / (_ERROR_FLOOR * np.median(squares) + 1e-12))
+        shares = weights / np.bincount(site, weights)[site]
+        means = np.bincount(site, weights * values) / np.bincount(site, weights)
+        known = np.bincount(site, shares**2 * squares)
         scatter = np.bincount(site, (values - means[site]) ** 2).astype(float)
-        copies = (scatter < 1e-24) | exact  # Copies of a row are not further measurements.
+        # Copies of a row are not further measurements, and known errors explain their own scatter.
+        copies = (scatter < 1e-24) | exact | (known > 0)
         counts[copies], scatter[copies] = 1, 0
         order = np.lexsort(ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
         xy = xy[order]
@@ -96,14 +112,21 @@ class DataSites:
         steps = _steps(points, at_sites)
         sds = np.maximum(at_sites.std(axis=0) / steps, 1e-9)
         per_site = means[order], counts[order], scatter[order], at_sites / steps, steps, sds
-        return cls(ground, xy, points / spacing, *per_site, origin, spacing, offset, unit, exact)
+        units = origin, spacing, offset, unit
+        pooled: tuple[Any, ...] = np.argsort(order)[site], shares, known[order], np.zeros(len(xy))
+        return cls(ground, xy, points / spacing, *per_site, *units, exact, *pooled)
+
+    @cached_property
+    def pooling(self) -> sparse.csr_array:
+        """The matrix from the values of the sample's rows to the sites' means."""
+        return sparse.csr_array((self.shares, (self.of_rows, np.arange(len(self.shares)))))
 
     def __len__(self) -> int:
         return len(self.xy)
 
     def take(self, rows: Integers) -> DataSites:
         """Some of the sites, in the same units."""
-        names = ("xy", "points", "means", "counts", "scatter", "covariates")
+        names = ("xy", "points", "means", "counts", "scatter", "covariates", "known_noise")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def locate(self, xy: Floats) -> Floats:

@@ -34,7 +34,7 @@ def summarise(kriging: Kriging, of: str, names: Sequence[str]) -> tuple[dict[str
     first, near, distances = _pairs(kriging)
     if isinstance(model, Regions):
         shapes = model.shapes(points)
-        scales = model.scales(points, kriging.left_out(_SITES)[0])
+        scales = model.scales(points, kriging.left_out(slice(_SITES))[1].mean)
         record |= {"family": "matern", **_parameters(sites, shapes, scales)}
         errors = np.median([region.model.coefficient_errors for region in model.regions], axis=0)
         per_unit = sites.unit / sites.steps
@@ -44,12 +44,17 @@ def summarise(kriging: Kriging, of: str, names: Sequence[str]) -> tuple[dict[str
             for k, name in enumerate(names)
         }
         mean, variance, _ = predict(
-            sites, sites.xy[first], near, shapes[first], covariates=sites.covariates[first]
+            sites,
+            sites.xy[first],
+            near,
+            shapes[first],
+            covariates=sites.covariates[first],
+            known_noise=sites.known_noise[first],
         )
         variance *= scales[first]
     else:
         record["family"] = "given"
-        mean, variance = model.predict(sites, sites.xy[first], near)
+        mean, variance, *_ = model.predict(sites, sites.xy[first], near)
     # Predicted from one neighbour, a site's error is their difference, net of the covariates.
     halves = np.array([(sites.means[first] - mean) ** 2, variance]) * sites.unit**2 / 2
     record["variogram"] = _by_lag(distances * sites.spacing, *halves)

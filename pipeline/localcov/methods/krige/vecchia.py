@@ -53,8 +53,13 @@ def predict(
     counts: Floats | float = 1.0,
     derive: bool = False,
     covariates: Floats | None = None,
+    known_noise: Floats | float = 0.0,
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean of ``counts`` new values at ``xy``, its variance at scale 1, and their slopes."""
+    """The mean of ``counts`` new values at ``xy``, its variance at scale 1, and the weights.
+
+    With ``derive``, the slopes of the first two take the place of the weights.
+    """
+    weights = np.zeros((len(xy) * (not derive), neighbours.sites.shape[1]))
     size, width = len(xy), shapes.shape[-1]
     out, slopes = np.empty((size, 2)), np.empty((size * derive, 2, width))
     krige_targets(
@@ -62,18 +67,21 @@ def predict(
         sites.points,
         sites.means,
         sites.counts,
+        sites.known_noise,
         sites.covariates,
         sites.sds,
         np.ascontiguousarray(sites.locate(xy)),
         np.empty((size, 0)) if covariates is None else np.ascontiguousarray(covariates),
         np.array(sites.ground.axes(xy), order="C"),
         np.full(size, counts),
+        np.full(size, known_noise),
         *neighbours,
         np.full((size, width), shapes),
         out,
+        weights,
         slopes,
     )
-    return out[:, 0], out[:, 1], slopes
+    return out[:, 0], out[:, 1], slopes if derive else weights
 
 
 @dataclass(frozen=True)
@@ -99,8 +107,9 @@ class Vecchia:
         """Predict the sites, under one shape for all or one for each."""
         sites, rows = self.sites, self.rows
         counts = sites.counts[rows]
+        own = sites.covariates[rows], sites.known_noise[rows]
         mean, variance, slopes = predict(
-            sites, sites.xy[rows], self.neighbours, shapes, counts, True, sites.covariates[rows]
+            sites, sites.xy[rows], self.neighbours, shapes, counts, True, *own
         )
         log_nugget, share = shapes[..., NUGGET], shapes[..., REPEAT]
         scatter = sites.scatter[rows] / (np.exp(log_nugget) * share)

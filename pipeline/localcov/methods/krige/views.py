@@ -22,14 +22,15 @@ from localcov.presentation.words import options_of, printable
 def described(result: xr.Dataset) -> xr.Dataset:
     meanings = {"sd": Meaning(Kind.ERROR, "Standard deviation", "prediction")}
     maps = ("prediction", "sd", "exceedance")
-    inner = ("quantile",) if "quantile" in result.dims else ()
-    description = Description(leading=maps, pictured=maps, inner_dims=inner, heading=("log",))
+    inner = tuple(dim for dim in ("quantile", "draw") if dim in result.dims)
+    heading = "log", "normal_scores"
+    description = Description(leading=maps, pictured=maps, inner_dims=inner, heading=heading)
     return description.given_to(result, meanings)
 
 
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
-    if "quantile" in frame:  # Each place has a row for each quantile.
-        frame = frame[frame["quantile"] == frame["quantile"].iloc[0]].reset_index(drop=True)
+    for dim in {"quantile", "draw"} & {*frame}:  # Each place has a row for each of these.
+        frame = frame[frame[dim] == frame[dim].iloc[0]].reset_index(drop=True)
     return described(with_flags(places_in(frame), (NO_DATA, *FLAGS)))
 
 

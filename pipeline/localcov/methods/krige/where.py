@@ -1,30 +1,37 @@
-"""Where results are wanted: at the rows of a table, or on a grid."""
+"""Where results are wanted: at the rows of a table, on a grid, or over polygons."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import shapely
 import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import transformer
+from localcov.ground.globe import Polygons
 from localcov.ground.grid import Grid
+from localcov.ground.polygons import Shapes
 from localcov.io.areas import Area
 from localcov.io.tables.reading import is_table
 from localcov.io.tables.scattered import read_places
+from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.methods.krige.covariates import Covariate, at_places, is_raster, placed
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Floats, Integers
 from localcov.points.ground import Ground
 from localcov.points.places import Places, Sample, grid_coords, grid_over
 from localcov.rasters.naming import chunked
 
 _MOST_CELLS = 10**10
 _CHUNK = 2048
+#: A polygon gets this many points, and more for each sample that it holds.
+_FEWEST_POINTS, _POINTS_PER_SAMPLE = 144, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,21 @@ class Gridded:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Polygons as they were given and in the samples' coordinates, and points laid over them."""
+
+    shapes: Shapes
+    polygons: Polygons
+    points: Listed
+    #: For each point, its polygon and its share of that.
+    owners: Integers
+    weights: Floats
+
+    def some(self) -> Floats:
+        return self.points.some()
+
+
 def centres(grid: Grid, ground: Ground, rows: Any, columns: Any) -> Floats:
     """The centres of cells, row by row, in the samples' coordinates."""
     t, (column, row) = grid.transform, np.meshgrid(np.add(columns, 0.5), np.add(rows, 0.5))
@@ -71,13 +93,15 @@ def find(
     area: Area | None,
     covariates: Sequence[Covariate],
     reading: Mapping[str, Any],
-) -> Listed | Gridded:
+) -> Listed | Gridded | Blocks:
     """The places that ``at`` or ``resolution`` asks for, with the area and covariates there."""
     ground = sample.ground
     if (at is None) == (resolution is None):
         raise LocalcovError(
             "say where, with either --at PLACES (a table or a raster) or --resolution SIZE (a grid)"
         )
+    if is_vector(at) and (shapes := _polygons(at, reading)):
+        return _blocks(sample, shapes, area, covariates, reading)
     if resolution is not None:
         corners, what = ground.unwrap(sample.xy), "the points"
         if area is not None:
@@ -104,6 +128,59 @@ def find(
     if area is not None:
         like = like.copy(data=like.data * area.on(like).data)
     return Gridded(ground, grid, (like, *(c.on(like, at) for c in covariates)), at is not None)
+
+
+def _polygons(at: Any, reading: Mapping[str, Any]) -> Shapes | None:
+    """The shapes of a vector file or frame, if they are polygons."""
+    with suppress(LocalcovError):  # It is read as a table next, which says what is wrong.
+        shapes = read_shapes(at, "the polygons of --at", reading.get("storage_options"))
+        if (shapely.get_dimensions(shapes.geometries) == 2).any():
+            return shapes
+    return None
+
+
+def _blocks(
+    sample: Sample,
+    shapes: Shapes,
+    area: Area | None,
+    covariates: Sequence[Covariate],
+    reading: Mapping[str, Any],
+) -> Blocks:
+    ground, xy = sample.ground, sample.ground.unwrap(sample.xy)
+    polygons = shapes.near((*xy.min(axis=0), *xy.max(axis=0)), ground.crs_wkt, once=True).polygons
+    parts, owners = shapely.get_parts(polygons, return_index=True)
+    parts, owners = (each[shapely.area(parts) > 0] for each in (parts, owners))
+    if not len(parts):
+        raise LocalcovError(f"no polygon of {shapes.source} lies near the samples: check each CRS")
+    held = shapely.STRtree(shapely.points(xy)).query(parts, "contains")[0]
+    shares = shapely.area(parts) / shapely.area(polygons)[owners]
+    counts = _FEWEST_POINTS * shares + _POINTS_PER_SAMPLE * np.bincount(held, minlength=len(parts))
+    laid = [_lattice(part, count) for part, count in zip(parts, counts, strict=True)]
+    sizes = np.array([len(points) for points in laid])
+    places, owners = Places(ground, np.vstack(laid)), owners.repeat(sizes)
+    weights = (shares / sizes).repeat(sizes)
+    if ground.geographic:
+        weights *= np.cos(np.radians(places.xy[:, 1]))
+        weights /= np.bincount(owners, weights)[owners]
+    inside = np.ones(len(owners))
+    if area is not None:
+        inside *= area.contains(places.xy[:, 0], places.xy[:, 1], ground.crs_wkt)
+    given = np.column_stack([inside, at_places(places, shapes.table, covariates, reading, owners)])
+    return Blocks(shapes, polygons, Listed(places, given), owners, weights)
+
+
+def _lattice(polygon: Any, count: float) -> Floats:
+    """About ``count`` points that are spread evenly over a polygon, and at least one.
+
+    They are a Fibonacci lattice in its least rectangle, so no two share a row or a column.
+    """
+    corner, first, _, last, _ = shapely.get_coordinates(shapely.oriented_envelope(polygon))
+    sides = sorted([first - corner, last - corner], key=np.linalg.norm)
+    total = int(min(count * np.prod(np.linalg.norm(sides, axis=1)) / polygon.area + 1, 100 * count))
+    steps = np.arange(total) + 0.5
+    xy = corner + np.column_stack([steps * (5**0.5 - 1) / 2 % 1, steps / total]) @ sides
+    xy = xy[shapely.contains_xy(polygon, *xy.T)]
+    return xy if len(xy) else shapely.get_coordinates(polygon.representative_point())
 
 
 def _box(area: Area, sample: Sample) -> Floats:

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.globe import Polygons, ground_areas, valid_polygons
 from localcov.ground.grid import Grid
+from localcov.ground.polygons import GEOMETRY
 from localcov.ground.quiet import silenced
 from localcov.ground.units import squared
-from localcov.io.tables.writing import GEOMETRY, write_table
+from localcov.io.tables.writing import write_table
 from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
 from localcov.methods.arguments import FilePath

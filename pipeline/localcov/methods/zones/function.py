@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -43,9 +43,11 @@ from localcov.methods.arguments import (
 )
 from localcov.methods.zones import summary, table
 from localcov.methods.zones.balance import Balance
-from localcov.methods.zones.maps import MapMeasure
+from localcov.methods.zones.draws import FEWEST, from_draws
+from localcov.methods.zones.maps import MapMeasure, is_kriged
 from localcov.methods.zones.outlines import Zones, read_zones
 from localcov.methods.zones.sums import zone_means
+from localcov.methods.zones.tally import Asked
 from localcov.methods.zones.values import ValueMeasure
 from localcov.presentation.words import layer_of, spoken_unit
 from localcov.rasters.lengths import Lengths
@@ -63,6 +65,9 @@ def zones(
     zones: AreaLike,
     *,
     id: Column | None = None,
+    exceed: float | None = None,
+    quantiles: Numbers = (),
+    compare: bool = False,
     minus: RasterLike | FilePath | None = None,
     stable: AreaLike | Literal["outside"] | None = None,
     align: bool = False,
@@ -89,14 +94,23 @@ def zones(
     Parameters
     ----------
     raster : RasterLike or ResultLike
-        A raster, or a result of estimate, scales, spectral or fill. Of a result, the means of its
-        maps are given. Of a result of align, the difference is the raster.
+        A raster, or a result of estimate, scales, spectral, fill or krige. Of a result, the means
+        of its maps are given, with errors from its draws if it has any. Of a result of align, the
+        difference is the raster.
     zones : AreaLike
         Polygons, or a raster of whole numbers with 0 for no zone. A file or a GeoPandas frame may
         have any CRS. Shapely shapes are in the raster's coordinates.
     id : str, optional
         The column that names the zones. Each polygon keeps its row, even if names repeat. Without
         it, they are numbered from 0.
+    exceed : float, optional
+        Add the area with values above this. It is named ``area_over``.
+    quantiles : str or sequence of float, optional
+        Add these quantiles of each zone's values, as in 0.05,0.95. Their standard deviation comes
+        with them, as ``spread``.
+    compare : bool
+        Give errors for comparing kinds of ground. Each mean's error then includes the natural
+        variation within its zone.
     minus : RasterLike or path, optional
         Take this raster off the first. It is brought to the first one's grid and unit, and paired
         with its layers by date or name. The same days of other years, or different vertical
@@ -174,7 +188,8 @@ def zones(
     From a shell::
 
         localcov zones new.tif glaciers.shp change.csv --minus old.tif --align --id Name
-        localcov zones maps.zarr geology.gpkg units.gpkg --quicklook units.png
+        localcov zones maps.zarr geology.gpkg units.gpkg --compare --quicklook units.png
+        localcov zones zinc.zarr fields.gpkg over.csv --exceed 500
     """
     source: xr.Dataset | xr.DataArray | None = result_in(raster, storage_options)
     notes = []
@@ -188,6 +203,7 @@ def zones(
         source.encoding = source.encoding | named
         notes.append("The errors leave out that of the alignment: zones --align includes it.")
     align, balance = bool(align or tilt), Balance.of(years, density)
+    asked = Asked.checked(quantiles, exceed, compare)
     step = 0 if height_step is None else checks.positive("height_step", height_step)
     if minus is None and (align or step):
         option = "--tilt" if tilt else "--align" if align else "--height-step"
@@ -207,13 +223,18 @@ def zones(
         refused = derived | {"minus": minus, "stable": stable, "mask": mask}
         if isinstance(source, xr.DataArray):
             kind, refused = "one of directions: leave it out", derived | {"stable": stable}
+            refused |= asked.options
         if given := [key.replace("_", "-") for key, v in refused.items() if v is not None]:
             raise LocalcovError(f"--{given[0]} needs a plain raster, and this is {kind}")
+    if asked.quantiles and table.QUANTILE in layers:
+        raise LocalcovError("the raster has layers of quantiles already: leave out --quantiles")
+    kriged = isinstance(source, xr.DataArray) and is_kriged(source)
     selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths := Lengths(grid))
     mask = None if mask is None else selection.on(mask, like, storage_options)
     if minus is not None:
         what = "the raster of --minus"
         minus = second_raster(minus, plane, what, "smooth", storage_options, same_unit=True)
+        kriged |= is_kriged(minus)
         minus = matched(in_years_of(minus, like, what), like, what)
     outside = isinstance(stable, str) and stable == "outside"
     area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
@@ -226,6 +247,7 @@ def zones(
         read = read_zones(zones, plane, storage_options, counting(hook))
         table.names_of(read, id)
         measure = ValueMeasure(minus is not None, bool(keep_blunders), outline_error=error)
+        measure = replace(measure, asked=asked, kriged=kriged and stable is None)
         run = _Run(read, hook, measure, balance.unit_of(unit), balance, align, bool(tilt))
         run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes + notes
         run.stable = read.outside() if outside else stable_area(plane, area)
@@ -251,7 +273,7 @@ def zones(
     banded = [one.banded for one in found if one.banded]
     result = _stacked([rows for rows, _ in banded] or [one.rows for one in found], layers)
     overall = _stacked([one.overall for one in found], layers)
-    along = {*result.dims} - {table.ZONE}
+    along = {*result.dims} - {table.ZONE, *result.coords}
     labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
     result = result.assign_coords({name: v.compute() for name, v in labels.items()})
     taken = [*result.variables, *along, *[table.HEIGHT] * bool(banded)]
@@ -265,8 +287,9 @@ def zones(
         "stable": area.source if area else stable,
     } | ({} if mask is None else {"mask": _name_of(mask)})
     options = inputs | selection.options | {"id": id, "keep_blunders": bool(keep_blunders)}
-    asked = derived | {"density": balance.density, "years": balance.years, "height_step": step}
-    options |= {n: v for n, v in (asked | {"align": align, "tilt": bool(tilt)}).items() if v}
+    derived |= {"density": balance.density, "years": balance.years, "height_step": step}
+    options |= {n: v for n, v in (derived | {"align": align, "tilt": bool(tilt)}).items() if v}
+    options |= asked.options
     result.attrs = provenance("zones", options, _name_of(source)) | run.attrs()
     for name, values in overall.items():
         result.attrs[f"overall_{name}"] = values.values.ravel() if values.ndim else values.item()
@@ -360,7 +383,7 @@ class _Run:
     _warned: int = 0
     _blunders: int = 0
     _masked: int = 0
-    _closing: Iterable[str] = ()
+    _closing: list[str] = field(default_factory=list)
 
     @property
     def count(self) -> Count:
@@ -373,16 +396,20 @@ class _Run:
         self.lines += [self._heading + line for line in lines if self._tell]
 
     def of_maps(self, result: xr.Dataset) -> table.Table:
-        measure = MapMeasure.of(result, self.zones.grid.dims)
+        measure = MapMeasure.of(result, self.zones.grid.dims, asked := self.measure.asked)
         maps = [lazy(result[name]) for name in measure.names]
         doubtful, name = None, table.DOUBTFUL.meaning
         if "flags" in result and name in result["flags"].attrs.get("flag_meanings", ""):
             doubtful = flagged(result["flags"].copy(data=lazy(result["flags"])), name).data
         means = zone_means(self.zones, maps, measure, self.count, doubtful)
         found = table.of_maps(self.zones, means, measure, result)
-        names = list(dict.fromkeys(layer.name for layer in measure.layers))
-        self._say(*summary.overall_lines(found, names[:3]))
-        self._closing = summary.map_lines(measure, result)
+        if measure.kriged or measure.draws >= FEWEST or asked.options.keys() - {"compare"}:
+            drawn = from_draws(self.zones, result, measure.names[0], asked, self.count)
+            found = table.with_draws(self.zones, found, means, drawn, measure)
+        self._say(*summary.overall_lines(found, summary.told_names(measure)[:3]))
+        self._closing = [*summary.map_lines(measure, result)]
+        if summary.KRIGED not in self._closing:
+            self._closing.append(summary.question_line(asked.compare))
         return found
 
     def _record(self, **values: Any) -> None:
@@ -403,11 +430,16 @@ class _Run:
             measure = replace(measure, model=stable.model, alignment=stable.alignment)
         movement = measure.alignment.movement if measure.alignment else None
         means = zone_means(self.zones, arrays, measure, self.count, self.masked, movement)
+        over = None
+        if measure.asked.exceed is not None:
+            indicator = replace(measure, over=True)
+            over = zone_means(self.zones, arrays, indicator, self.count, None, movement)
         self._masked += int(means.marked[0].sum())
-        found = table.of_values(self.zones, means, self.unit, measure, self.balance)
-        caveat = "" if measured else " (without the error of measurement)"
+        found = table.of_values(self.zones, means, self.unit, measure, self.balance, over)
+        caveat = "" if measured or measure.asked.compare else " (without the error of measurement)"
         self._say(*summary.overall_lines(found, ["mean", "total"], caveat))
-        self._say(*summary.value_lines(found, measured))
+        self._say(*summary.value_lines(found, measure))
+        self._closing = [summary.question_line(measure.asked.compare)] * (not measure.kriged)
         self._record(variance_shares=found.shares)
         if (warning := summary.blunder_warning(found)) and self._warned < _LAYERS_TOLD:
             self.warnings.append(self._heading + warning)

@@ -1,11 +1,14 @@
 """Zone means of the maps in a method's result, whose attributes say what each map is.
 
 The errors of estimates correlate as their windows overlap. Those of `fill` are those of voids.
+Where there are draws, `draws` gives the errors, and a map of `krige` has no others.
 """
 
 from __future__ import annotations
 
 import math
+import os
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,9 +18,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.io.export.reading import open_written
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.methods.zones.draws import FEWEST, count_draws
+from localcov.methods.zones.natural import cells_of
 from localcov.methods.zones.sums import Piece, Sum
+from localcov.methods.zones.tally import Asked
 from localcov.methods.zones.values import with_voids
 from localcov.numerics.covariance import (
     Covariance,
@@ -55,26 +62,33 @@ class MapMeasure:
     layers: tuple[Layer, ...]
     #: The variables that are read, in order.
     names: tuple[str, ...]
-    #: How errors are correlated. None if the map is a raster whose gaps were filled.
+    #: How errors are correlated. None for the one map of `fill` or `krige`.
     overlap: WindowCorrelation | None
+    asked: Asked
+    kriged: bool
+    draws: int
 
     @classmethod
-    def of(cls, result: xr.Dataset, spatial: Sequence[Hashable]) -> MapMeasure:
+    def of(cls, result: xr.Dataset, spatial: Sequence[Hashable], asked: Asked) -> MapMeasure:
         """For a result whose only other dimensions are those that its method added."""
-        filled = Description.read(result.attrs).completes
+        kriged = is_kriged(result)
+        filled = "prediction" if kriged else Description.read(result.attrs).completes
         names, layers = list[str](), []
         for name in [filled] if filled in result else _averaged(result, spatial):
-            first, error = len(names), error_of(name, result.data_vars)
+            first, error = len(names), None if kriged else error_of(name, result.data_vars)
             names += [name, error] if error else [name]
             axis = Meaning.read(result[name].attrs).kind is Kind.AXIS
             for index in np.ndindex(*result[name].shape[:-2]):
                 layers.append(Layer(name, index, axis, first, first + 1 if error else None))
-        if not layers or (filled and layers[0].error is None):
+        if not layers or (filled and not kriged and layers[0].error is None):
             raise LocalcovError(
                 "the result lacks its maps or their errors: give all of it, or pick one map as a "
                 "plain raster with --var"
             )
-        return cls(tuple(layers), tuple(names), None if filled else _overlap(result))
+        if not filled and (given := sorted(asked.options.keys() - {"compare"})):
+            raise LocalcovError(f"--{given[0]} needs one map of this result: pick it with --var")
+        overlap = None if filled else _overlap(result)
+        return cls(tuple(layers), tuple(names), overlap, asked, kriged, count_draws(result))
 
     @property
     def correlations(self) -> Sequence[Covariance | None]:
@@ -85,11 +99,29 @@ class MapMeasure:
         for layer in self.layers:
             values = arrays[layer.values][layer.at].astype(float)
             errors = None if layer.error is None else arrays[layer.error][layer.at]
+            values = np.exp(2j * np.radians(values)) if layer.axis else values
             if self.overlap:
-                sums.append(_estimated(piece, values, errors, layer.axis, self.overlap))
-            elif errors is not None:
-                sums.append(_filled(piece, values, errors))
+                found = _estimated(piece, values, errors, layer.axis, self.overlap)
+            elif errors is None:
+                found = Sum.of(values, piece.weights)
+            else:
+                found = _filled(piece, values, errors, self.draws >= FEWEST)
+            if self.asked.compare:
+                found.cells = cells_of(values, piece.weights, piece.box)
+            sums.append(found)
         return sums
+
+
+def is_kriged(given: xr.Dataset | xr.DataArray) -> bool:
+    """Whether it is a result of `krige`, or one map of such a result."""
+    if isinstance(given, xr.Dataset):
+        return given.attrs.get(keys.ESTIMATOR) == "krige"
+    path = str(given.encoding.get(keys.INPUT))
+    if path.lower().endswith((".tif", ".tiff")) and os.path.isfile(path):  # Its bands do not say.
+        return is_kriged(open_written(path, None) or xr.Dataset())
+    return bool(
+        re.search("kriging prediction|a new measurement", str(given.attrs.get("long_name")))
+    )
 
 
 def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
@@ -121,11 +153,9 @@ def _estimated(
     axis: bool,
     overlap: WindowCorrelation,
 ) -> Sum:
-    """Sum a map of estimates. Axes are summed as unit vectors at twice their angle."""
-    if axis:
-        values = np.exp(2j * np.radians(values))
-        if errors is not None:
-            errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
+    """Sum a map of estimates. Axes come as unit vectors at twice their angle."""
+    if axis and errors is not None:
+        errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
     found = Sum.of(values, piece.weights)
     if not found.represented:
         return found
@@ -152,11 +182,11 @@ def _scatter(values: NDArray[Any], inside: NDArray[np.bool_], overlap: WindowCor
     return math.nan
 
 
-def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
+def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any], drawn: bool) -> Sum:
     """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0.
 
-    Its variance is that of kriging those pixels from inside the zone, plus the squared difference
-    between the two sums. It is at most what it would be if all their errors had the same sign.
+    Unless it is ``drawn``, its variance is that of kriging those pixels from inside the zone, plus
+    the squared difference between the two sums. It is at most that of errors of the same sign.
     As the known share of the piece falls to 0, it becomes that, and is shared with other pieces.
     """
     found, filled = Sum.of(values, piece.weights), sds > 0
@@ -164,6 +194,8 @@ def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any]) -> Sum:
         return found
     weights = piece.weights * ~np.isnan(values)
     found.observed = float(weights[~filled].sum())
+    if drawn:
+        return found
     hidden = max(1 - found.observed / found.represented / _ENOUGH_KNOWN, 0)
     found.shared = most * math.sqrt(hidden)
     if hidden < 1:

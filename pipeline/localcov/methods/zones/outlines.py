@@ -26,6 +26,7 @@ from localcov.io.areas import rasterized
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.methods.zones.kernels.cover import add_cover
 from localcov.numerics.arrays import Floats
 from localcov.rasters import tiles
@@ -186,6 +187,8 @@ def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
         raise LocalcovError("the raster of zones is all 0 or missing here: check it and its CRS")
     numbers = sorted(boxes)
     table, source = pd.DataFrame(index=range(len(numbers))), labels.encoding.get(keys.INPUT)
+    if names := {each.value: each.name for each in read_classes(labels.attrs)}:
+        table["name"] = [names.get(int(number)) for number in numbers]
     ordered, none = [boxes[number] for number in numbers], np.zeros(len(numbers))
     return Zones(grid, ordered, np.array(numbers, np.int64), table, source or "", none, labels=data)
 

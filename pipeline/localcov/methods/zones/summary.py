@@ -10,9 +10,16 @@ import xarray as xr
 
 from localcov.metadata.description import error_of
 from localcov.methods.align import ERROR_MODEL
+from localcov.methods.zones.draws import FEWEST, has_chances
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.table import BLUNDERS, Table
+from localcov.methods.zones.values import ValueMeasure
 from localcov.presentation.words import estimate_of, number, spoken_unit
+
+KRIGED = (
+    "A kriged map alone does not tell the error of a mean or an area, so that is left empty: give "
+    "the whole result of krige --draws 100, or use krige --at POLYGONS."
+)
 
 
 def overall_lines(table: Table, names: list[str], caveat: str = "") -> Iterator[str]:
@@ -26,6 +33,9 @@ def overall_lines(table: Table, names: list[str], caveat: str = "") -> Iterator[
     found = [f"area {area}{spoken_unit(overall['area'].attrs)}"]
     found += [f"{n} {_in_words(overall, n, caveat)}" for n in names if not overall[n].ndim]
     yield f"{zones} with a value: {', '.join(found)}."
+    if "area_over" in overall:
+        what = overall["area_over"].long_name
+        yield f"Their {what} is {_in_words(overall, 'area_over', caveat)}."
     if "rate" in overall:
         yield f"Their rate of change is {_in_words(overall, 'rate', caveat)}."
     if "mass_balance" in overall:
@@ -51,25 +61,29 @@ def blunder_warning(table: Table) -> str | None:
     if not (zones or abs(table.left_out) > overall["total_se"]):
         return None
     what = f"{zones:,} zone{'s' * (zones != 1)}" if zones else "all zones together"
-    total = overall["total"].item()
     return (
         f"leaving out {int(table.rows['blunders'].sum()):,} pixels as blunders moves the mean of "
-        f"{what} by more than its error, and the total of all from {total + table.left_out:.6g} to "
-        f"{total:.6g}: give --keep-blunders if such spikes are real, as villages or lights are"
+        f"{what} by more than its error, and the total of all by {-table.left_out:+.3g}, to "
+        f"{overall['total'].item():.6g}: give --keep-blunders if such spikes are real, as villages "
+        "or lights are"
     )
 
 
-def value_lines(table: Table, measured: bool) -> Iterator[str]:
+def value_lines(table: Table, measure: ValueMeasure) -> Iterator[str]:
     """A sentence that says which errors are included."""
     rows, used = table.rows, {source for shares in table.shares.values() for source in shares}
     if rows["mean"].isnull().all():
         return
-    sources = ["measurement"] * measured
+    if measure.kriged:
+        yield KRIGED
+        return
+    measured = measure.model is not None
+    sources = ["measurement"] * measured + ["natural variation"] * measure.asked.compare
     sources += [source for source in ("alignment", "outlines", "density") if source in used]
     if voids := int(((rows["observed"] < 1) & rows["mean"].notnull()).sum()):
         sources.append(f"the voids of {voids:,} zone{'s' * (voids != 1)}")
     listed = " and of ".join(filter(None, [", ".join(sources[:-1]), *sources[-1:]]))
-    if measured:
+    if measured or measure.asked.compare:
         yield f"The errors are those of {listed}."
     else:
         said = listed and f"The errors are those of {listed} alone"
@@ -77,13 +91,46 @@ def value_lines(table: Table, measured: bool) -> Iterator[str]:
         yield f"{said}: --stable, on ground where the truth is 0, adds that of measurement."
 
 
+def told_names(measure: MapMeasure) -> list[str]:
+    """The maps that the summary speaks of. The unit of ``scale`` changes from cell to cell."""
+    return list(dict.fromkeys(layer.name for layer in measure.layers if layer.name != "scale"))
+
+
+def question_line(compare: bool) -> str:
+    if compare:
+        return (
+            "A mean's error includes the natural variation in its zone, to compare kinds of ground."
+        )
+    return "An error is that of this very zone: to compare kinds of ground, add --compare."
+
+
+def _draw_lines(measure: MapMeasure, result: xr.Dataset) -> Iterator[str]:
+    draws, asked = measure.draws, measure.asked
+    if draws >= FEWEST:
+        yield f"The errors are the spread of {draws:,} draws, widened by Student's t."
+        return
+    if draws:
+        yield f"It takes at least {FEWEST} draws to tell an error, and the result has {draws}."
+    if measure.kriged:
+        yield KRIGED
+    else:
+        yield "The errors are those of the filled pixels alone, with what hidden ground shares."
+        if asked.exceed is not None:
+            yield "An area with filled pixels has no error: fill --draws 100 gives it one."
+    if has_chances(result, asked):
+        yield "The area over the limit is the expected one, from the map of exceedance."
+    if not draws and (
+        asked.quantiles or (asked.exceed is not None and not has_chances(result, asked))
+    ):
+        yield "Without draws, the prediction stands for the values. It is smoother than the ground."
+
+
 def map_lines(measure: MapMeasure, result: xr.Dataset) -> Iterator[str]:
     if measure.overlap is None:
-        yield "The errors are those of the filled pixels alone, with what hidden ground shares."
+        yield from _draw_lines(measure, result)
         return
     yield "The errors are those of the maps, with the overlap of windows; any bias is not in them."
-    names = dict.fromkeys(layer.name for layer in measure.layers)
-    if bare := [name for name in names if not error_of(name, result.data_vars)]:
+    if bare := [name for name in told_names(measure) if not error_of(name, result.data_vars)]:
         yield f"For want of an error map, those of {', '.join(bare)} come from the maps' scatter."
 
 

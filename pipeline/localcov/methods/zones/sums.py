@@ -21,7 +21,9 @@ from numpy.typing import NDArray
 from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
 from localcov.methods.align import Movement
+from localcov.methods.zones.natural import natural_variance
 from localcov.methods.zones.outlines import Outline, Zones, cover
+from localcov.methods.zones.tally import Asked, Tally
 from localcov.numerics.arrays import Floats
 from localcov.numerics.blunders import REACH
 from localcov.numerics.covariance import Covariance, PartialVariance, cell_for, joint_variance
@@ -74,6 +76,9 @@ class Sum:
     error_unknown: bool = False
     #: Further sums by name, which are just added up over a zone's pieces.
     terms: dict[str, Floats] = field(default_factory=dict)
+    #: If they are asked for: the sums for quantiles, and those of `natural.cells_of`.
+    tally: Tally = field(default_factory=Tally)
+    cells: NDArray[Any] | None = None
 
     @classmethod
     def of(cls, values: NDArray[Any], weights: Floats) -> Sum:
@@ -93,6 +98,10 @@ class Measure(Protocol):
     def correlations(self) -> Sequence[Covariance | None]:
         """For each map, how its `Sum.noise` is correlated."""
 
+    @property
+    def asked(self) -> Asked:
+        """What is wanted besides the means."""
+
     def __call__(self, piece: Piece, arrays: tiles.Arrays) -> Iterable[Sum]:
         """One sum for each map."""
 
@@ -109,6 +118,7 @@ class Means:
     observed: Floats
     represented: Floats
     measured: Floats
+    #: With any natural variation, as far as that is more than ``measured``.
     voids: Floats
     #: The variance of the values themselves.
     scatter: Floats
@@ -119,6 +129,8 @@ class Means:
     shared: Floats
     #: How many pixels were marked: see `zone_means`.
     marked: Floats
+    #: `Tally.statistics` by map and zone, with all zones together as the last.
+    statistics: Floats
     #: By map: the variance from measurement of the total over all zones.
     joint_measured: Floats = field(default_factory=lambda: np.zeros(0))
     #: `Sum.terms`, by map, zone and term.
@@ -166,7 +178,8 @@ def zone_means(
     rasters = rasters if marks is None else [*rasters, marks.astype(np.float16)]
     parts, shape = _parts(zones), (len(measure.correlations), len(zones.boxes))
     outside = np.array([zones.area_outside(zone) for zone in range(shape[1])]) + zones.cut_off
-    empty: Any = (np.zeros(shape) for _ in range(9))
+    statistics = np.tile(Tally().statistics(measure.asked), (shape[0], shape[1] + 1, 1))
+    empty: Any = (*(np.zeros(shape) for _ in range(9)), statistics)
     means = Means(outside.copy(), outside, np.full(shape, np.nan, complex), *empty)
     windows = {tile: Box.around(map(_margined, own)) for tile, own in parts.items()}
     everything = Box.around(windows.values()) if windows else zones.raster
@@ -177,7 +190,7 @@ def zone_means(
     ]
     tasks = list(map(movement.task, tasks)) if movement else tasks
     waiting = Counter(part.zone for own in parts.values() for part in own)
-    pieces, shares = defaultdict(list), []
+    pieces, shares, overall = defaultdict(list), [], [Tally() for _ in range(shape[0])]
     for found, together in tiles.run(tasks, [*rasters, *zones.rasters], count):
         shares.append(together)
         for zone, own_cell, area, sums in found:
@@ -189,6 +202,11 @@ def zone_means(
                 pixel = pixel_in(zones.grid, zones.boxes[zone].cut_to(zones.raster))
                 for index, own in enumerate(zip(*pieces.pop(zone), strict=True)):
                     _join(means, (index, zone), own, pixel, own_cell)
+                    for other in own[1:]:
+                        own[0].tally.add(other.tally)
+                    statistics[index, zone] = own[0].tally.statistics(measure.asked)
+                    overall[index].add(own[0].tally)
+    statistics[:, -1] = np.vstack([tally.statistics(measure.asked) for tally in overall])
     pixel = pixel_in(zones.grid, everything)
     each = ([own[index] for own in shares if own[index]] for index in range(shape[0]))
     means.joint_measured = np.array([joint_variance(own, pixel, cell) for own in each])
@@ -288,3 +306,6 @@ def _join(means: Means, at: tuple[int, int], sums: Sequence[Sum], pixel: Pixel, 
     means.shared[at], voids = shared / represented, voids + shared**2
     means.measured[at] = measured / represented**2
     means.voids[at] = math.nan if any(one.error_unknown for one in sums) else voids / represented**2
+    if cells := [one.cells for one in sums if one.cells is not None]:
+        # The values vary by their error of measurement too, which must not count twice.
+        means.voids[at] += np.maximum(natural_variance(cells, pixel) - means.measured[at], 0)

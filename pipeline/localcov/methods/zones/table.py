@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
+from localcov.ground.polygons import Shapes, plain_column
 from localcov.ground.units import squared
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
 from localcov.methods.zones.balance import Balance, Estimate
+from localcov.methods.zones.draws import FEWEST, Drawn
 from localcov.methods.zones.maps import MapMeasure
 from localcov.methods.zones.outlines import Zones
 from localcov.methods.zones.sums import Means
+from localcov.methods.zones.tally import MEAN, OVER, QUANTILES, SPREAD, Asked
 from localcov.methods.zones.values import ValueMeasure
 from localcov.numerics.arrays import Floats
 
-ZONE, GEOMETRY, HEIGHT = "zone", "geometry", "height"
+ZONE, HEIGHT, QUANTILE = "zone", "height", "quantile"
 #: The dimension of the bands of height, before `by_height` makes rows of them, and their label.
 BAND, MIDDLE = "band of height", "middle of the band of height"
 EMPTY = NO_DATA._replace(description="no value in the zone")
@@ -30,7 +33,7 @@ NO_AREA = Flag(2, "no_area", "not a polygon, or an empty one")
 OUTSIDE = Flag(4, "off_raster", "partly or wholly off the raster")
 MOSTLY_VOID = Flag(8, "mostly_void", "less than half of the zone was observed")
 TINY = Flag(16, "under_one_pixel", "smaller than a pixel")
-UNSURE = Flag(32, "error_unknown", "too few values to tell the error")
+UNSURE = Flag(32, "error_unknown", "too few values or draws to tell the error")
 BLUNDERS = Flag(64, "blunders_matter", "leaving out blunders moved the mean by more than its error")
 DOUBTFUL = Flag(256, "doubtful_level", "holds filled pixels whose level is doubtful")
 FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE, BLUNDERS, DOUBTFUL
@@ -52,9 +55,14 @@ class Table(NamedTuple):
 
 
 def of_values(
-    zones: Zones, means: Means, unit: str, measure: ValueMeasure, balance: Balance | None = None
+    zones: Zones,
+    means: Means,
+    unit: str,
+    measure: ValueMeasure,
+    balance: Balance | None = None,
+    over: Means | None = None,
 ) -> Table:
-    """The table for a plain raster.
+    """The table for a plain raster. The means of ``over`` are the shares that are over a limit.
 
     The arrays here have a row for whole zones and one for each band of height. They have a column
     for each zone, and a last one for all zones together.
@@ -62,6 +70,8 @@ def of_values(
     areas = np.vstack([means.area, means.represented[1:]])
     area = _and_all(areas, means.represented > 0)
     mean = Estimate(*_mean(means, areas, measure), "mean over the zone", unit)
+    untold = np.full(area.shape, np.nan if measure.kriged else 0)
+    mean = mean.plus("kriging", untold) if measure.kriged else mean
     found = {"mean": mean, "total": mean.times(area, "mean times area", _volume(zones, unit))}
     variables = _sizes(zones, (BAND, ZONE), area, _and_all(means.observed))
     if measure.outline_error:
@@ -77,12 +87,17 @@ def of_values(
         variables |= _with_error(name, (BAND, ZONE), one.values, one.errors, about)
         if not measure.model:
             variables[f"{name}_se"].attrs["long_name"] += ", without that of measurement"
+    if over:
+        share = Estimate(*_mean(over, areas, ValueMeasure(False, True)))
+        both = area * share.values.clip(0, 1), area * share.errors + untold
+        variables |= _area_over(zones, (BAND, ZONE), *both, measure.asked)
+    variables |= _distribution((BAND, ZONE), means.statistics, None, unit, measure.asked)
     table = xr.Dataset(variables)
     rows, overall = table.isel({ZONE: slice(-1)}), table.isel({ZONE: -1})
     matter = abs(means.left_out) > rows["mean_se"].values
     flags = _flags(zones, means)
     each = flags.values | matter * np.uint16(BLUNDERS.mask)
-    rows["flags"] = (BAND, ZONE), each, flags.attrs
+    rows["flags"] = (BAND, ZONE), each | _unsure(rows, "mean"), flags.attrs
     counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
     rows["blunders"] = (BAND, ZONE), means.blunders.astype(np.int64), counted
     shares = {
@@ -93,6 +108,39 @@ def of_values(
     left_out, bands = float(means.left_out[0] @ means.area), {BAND: slice(1, None)}
     banded = (rows.isel(bands), overall.isel(bands)) if measure.bands else None
     return Table(rows.isel({BAND: 0}), overall.isel({BAND: 0}), left_out, shares, banded)
+
+
+def _area_over(
+    zones: Zones, dims: tuple[Hashable, ...], values: Floats, errors: Floats, asked: Asked
+) -> dict[str, xr.Variable]:
+    about = {"long_name": f"area with values over {asked.exceed:.10g}", "units": _area_unit(zones)}
+    about |= Meaning(title=f"Area over {asked.exceed:g}").attrs()
+    return _with_error("area_over", dims, values, errors, about)
+
+
+def _distribution(
+    dims: tuple[Hashable, ...], values: Floats, errors: Floats | None, unit: str, asked: Asked
+) -> dict[str, xr.Variable]:
+    """The spread and the quantiles, if asked for, from the columns of `Tally.statistics`."""
+    if not asked.quantiles:
+        return {}
+    about = {"long_name": "share of the area with lower values", "units": "1"}
+    found = {QUANTILE: xr.Variable(QUANTILE, np.array(asked.quantiles), about)}
+    for name, text, along, column in (
+        ("spread", "standard deviation", dims, SPREAD),
+        ("quantiles", "quantile", (*dims, QUANTILE), QUANTILES),
+    ):
+        about = {"long_name": f"{text} of the values in the zone", "units": unit}
+        found[name] = xr.Variable(along, values[..., column], about)
+        if errors is not None:
+            found |= _with_error(name, along, values[..., column], errors[..., column], about)
+    return found
+
+
+def _unsure(rows: xr.Dataset, name: str) -> NDArray[np.uint16]:
+    """The flag for rows in which ``name`` or the area over a limit has no error."""
+    lacking = [rows[n].notnull() & rows[f"{n}_se"].isnull() for n in {name, "area_over"} & {*rows}]
+    return np.multiply(np.any(lacking, axis=0), UNSURE.mask, dtype=np.uint16, casting="unsafe")
 
 
 def _and_all(values: Floats, where: Any = True) -> Floats:
@@ -111,12 +159,13 @@ def _mean(means: Means, areas: Floats, measure: ValueMeasure) -> tuple[Floats, d
     pairs = zip((means.mean, means.measured, means.voids), means.overall(areas), strict=True)
     mean, measured, voids = (np.column_stack(pair).real for pair in pairs)
     offset = np.full(mean.shape, measure.model.offset**2 if measure.model else 0.0)
+    own = {"voids" + " and natural variation" * measure.asked.compare: voids}
     if not (measure.alignment and "fit" in means.terms):
-        return mean, {"measurement": measured, "offset": offset, "voids": voids}
+        return mean, {"measurement": measured, "offset": offset} | own
     summed = _and_all(means.represented)[..., None]
     terms = _and_all(means.terms["fit"]) / np.where(summed > 0, summed, 1)
     measured, fitted = measure.alignment.variances(terms, measured)
-    return mean, {"measurement": measured, "alignment": fitted + offset, "voids": voids}
+    return mean, {"measurement": measured, "alignment": fitted + offset} | own
 
 
 def _outline(zones: Zones, means: Means, mean: Floats, error: float) -> tuple[Floats, Floats]:
@@ -198,6 +247,29 @@ def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset)
     return Table(xr.Dataset(rows), xr.Dataset(overall))
 
 
+def with_draws(
+    zones: Zones, table: Table, means: Means, drawn: Drawn, measure: MapMeasure
+) -> Table:
+    """The table of a result of `fill` or `krige`, with the errors and statistics of its draws."""
+    both, name, asked = [], measure.layers[0].name, measure.asked
+    if not measure.kriged:  # Where no pixel was filled, all is known.
+        observed, represented = _and_all(means.observed)[0], _and_all(means.represented)[0]
+        drawn.errors[(observed == represented) & (observed > 0)] = 0
+    for found, at in (table.rows, slice(-1)), (table.overall, -1):
+        dims, error = found[name].dims, found[f"{name}_se"]
+        values, errors = drawn.values[at], drawn.errors[at]
+        if measure.kriged or measure.draws >= FEWEST:
+            found = found.assign({error.name: error.copy(data=np.hypot(error, errors[..., MEAN]))})
+        if asked.exceed is not None:
+            found.update(_area_over(zones, dims, values[..., OVER], errors[..., OVER], asked))
+        unit, told = found[name].attrs.get("units", "unknown"), measure.draws >= FEWEST
+        both.append(
+            found.assign(_distribution(dims, values, errors if told else None, unit, asked))
+        )
+    both[0]["flags"].values |= _unsure(both[0], name)
+    return Table(both[0], both[1])
+
+
 def _area_unit(zones: Zones) -> str:
     unit = zones.grid.ground_unit
     return {"pixel": "pixel", "map unit": "unknown"}.get(unit) or squared(unit.replace(" ", "_"))
@@ -240,30 +312,22 @@ def names_of(zones: Zones, column: str | None) -> NDArray[Any]:
     """What the result calls each zone."""
     if column is None:
         return zones.numbers
-    if zones.shapes is None:
+    if zones.shapes is None and zones.table.empty:
         raise LocalcovError("a raster of zones has no columns: leave out --id")
     if column not in zones.table.columns:
         known = ", ".join(map(str, zones.table.columns)) or "it has none"
         raise LocalcovError(f"{zones.source} has no column {column!r}: give --id one of: {known}")
-    return _plain(zones.table[column])
+    return plain_column(zones.table[column])
 
 
 def zone_coords(zones: Zones, column: str | None, taken: Collection[Hashable]) -> dict[str, Any]:
     """The zones' names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
-    coords = {ZONE: xr.Variable(ZONE, names_of(zones, column), {"long_name": column or "zone"})}
-    for own, values in zones.table.items():
-        name = str(own)
-        if name == column == ZONE:
-            continue
-        while name in (*taken, *coords, GEOMETRY) or (name != str(own) and name in zones.table):
-            name = f"zone_{name}"
-        coords[name] = xr.Variable(ZONE, _plain(values), {"long_name": str(own)})
-    if zones.shapes is not None:
-        shapes, crs = zones.shapes.geometries, zones.shapes.crs_wkt
-    else:
-        shapes, crs = shapely.points(*_middles(zones)), zones.grid.crs_wkt
-    attrs = {"long_name": "shape, as WKT"} | ({"crs_wkt": crs} if crs else {})
-    return coords | {GEOMETRY: xr.Variable(ZONE, shapely.to_wkt(shapes, -1), attrs)}
+    names = {ZONE: xr.Variable(ZONE, names_of(zones, column), {"long_name": column or "zone"})}
+    shapes = zones.shapes or Shapes(
+        np.asarray(shapely.points(*_middles(zones))), zones.grid.crs_wkt, zones.table, ""
+    )
+    columns = zones.table.drop(columns=ZONE) if column == ZONE else zones.table
+    return names | replace(shapes, table=columns).coords(ZONE, [*taken, ZONE])
 
 
 def _middles(zones: Zones) -> tuple[Floats, Floats]:
@@ -272,12 +336,3 @@ def _middles(zones: Zones) -> tuple[Floats, Floats]:
     if t is None:
         return columns, rows
     return t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
-
-
-def _plain(column: pd.Series[Any]) -> NDArray[Any]:
-    """Numbers, dates or text, which every format can hold."""
-    values = column.to_numpy()
-    if values.dtype.kind in "biufM":
-        return values
-    texts = ["" if gap else str(v) for v, gap in zip(values, column.isna(), strict=True)]
-    return np.array(texts, object)

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from localcov.methods.align import Alignment, ErrorModel, gradients, slopes_of
+from localcov.methods.zones.natural import cells_of
 from localcov.methods.zones.sums import Piece, Sum
+from localcov.methods.zones.tally import Asked, Tally
 from localcov.methods.zones.voids import krige_voids
 from localcov.numerics.arrays import Booleans, Floats
 from localcov.numerics.blunders import find_blunders
@@ -35,6 +37,11 @@ class ValueMeasure:
     #: The height of a band, and the bands. Band n starts at n times that height.
     height_step: float = 0.0
     bands: range = range(0)
+    asked: Asked = Asked()  # noqa: RUF009
+    #: Whether to sum 1 for each value that is over the limit, in place of the values.
+    over: bool = False
+    #: Whether the raster is a map of `krige`, whose error it does not show.
+    kriged: bool = False
 
     @property
     def correlations(self) -> Sequence[Covariance | None]:
@@ -56,7 +63,14 @@ class ValueMeasure:
                 yield Sum()
                 continue
             part = piece._replace(weights=weights)
+            if self.over and self.asked.exceed is not None:
+                yield _over(part, values - self.asked.exceed, sds)
+                continue
             found = with_voids(part, values)
+            if self.asked.quantiles:
+                found.tally = Tally.of(values[None], weights, self.asked)
+            if self.asked.compare:
+                found.cells = cells_of(values, weights, piece.box)
             found.blunders = int(np.count_nonzero(weights[blunders]))
             if found.blunders and (kept := with_voids(part, given)).represented:
                 found.left_out = (kept.total - found.total).real
@@ -78,6 +92,19 @@ class ValueMeasure:
                 heights = heights[tuple(nearest)]
             bands = (heights // self.height_step).clip(self.bands[0], self.bands[-1])
             yield from (piece.weights * (bands == band) for band in self.bands)
+
+
+def _over(piece: Piece, excess: Floats, sds: Floats | float) -> Sum:
+    """The area where ``excess`` is above 0, with that in the voids by indicator kriging.
+
+    Noise biases such an area, so its error of measurement does not average out. It is half of what
+    the area changes by if all values move from one sd down to one sd up.
+    """
+    found = with_voids(piece, np.heaviside(excess, 0))
+    # Known pixels that are all on one side of the limit do not prove that the voids are.
+    unseen = (found.represented - found.observed) / (np.count_nonzero(piece.weights) + 2)
+    found.shared = unseen + piece.weights[np.abs(excess) < sds].sum() / 2
+    return found
 
 
 def _rim(piece: Piece, values: Floats, width: float) -> Floats:

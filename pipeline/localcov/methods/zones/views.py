@@ -13,9 +13,10 @@ import shapely.geometry.polygon
 import xarray as xr
 
 from localcov.ground.coordinates import parse_crs
+from localcov.ground.polygons import GEOMETRY
 from localcov.metadata.description import Kind, Meaning, error_of
 from localcov.methods.zones.summary import records_in
-from localcov.methods.zones.table import FLAGS, GEOMETRY, HEIGHT, MIDDLE, ZONE
+from localcov.methods.zones.table import FLAGS, HEIGHT, MIDDLE, ZONE
 from localcov.numerics.covariance import GaussianSum
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions, series_dim
 from localcov.presentation.hooks import Views
@@ -31,7 +32,7 @@ _ON_MAP = 12
 
 def charts(result: xr.Dataset) -> list[Chart]:
     known = [name for name in result.data_vars if error_of(name, result.data_vars)]
-    name = next(n for n in ("mass_balance", "rate", "mean", *known) if n in known)
+    name = next(n for n in ("area_over", "mass_balance", "rate", "mean", *known) if n in known)
     values, errors = result[name], result[error_of(name, result.data_vars)]
     at, records = {dim: 0 for dim in values.dims if dim != ZONE}, records_in(result)
     found = list(_model(records[0], result.get("mean", values))) if records else []

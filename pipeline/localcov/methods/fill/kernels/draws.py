@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import float32, uint64
+from numba import float32
 from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels import krige
@@ -19,8 +19,9 @@ from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
 from localcov.numerics.arrays import Floats, Floats32
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.jit import kernel
 from localcov.numerics.linalg import forward_substitute, padded
+from localcov.numerics.noise import white_noise
 from localcov.numerics.simd import aligned
 
 
@@ -72,22 +73,6 @@ def _scale_waves(
         scaled[3, k] = math.sqrt(2 * density * waves[3, k] * (cosine**2 + sine**2))
 
 
-@inline
-def _hash(key: np.uint64) -> np.uint64:
-    """The finaliser of the SplitMix64 generator."""
-    key = (key ^ key >> uint64(30)) * uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ key >> uint64(27)) * uint64(0x94D049BB133111EB)
-    return key ^ key >> uint64(31)
-
-
-@kernel
-def _white_noise(key: np.uint64, y: int, x: int) -> float:
-    """A standard normal number that depends on the key and the pixel alone."""
-    bits = _hash(_hash(key + uint64(y)) + uint64(x))
-    radius = math.sqrt(-2 * math.log((float(bits >> uint64(32)) + 0.5) / 2.0**32))
-    return radius * math.cos(2 * math.pi * float(bits & uint64(0xFFFFFFFF)) / 2.0**32)
-
-
 @kernel
 def _waves_at(scaled: Floats32, dy: float, dx: float) -> float:
     """The sum of the waves, but for a constant: cos 2πt is 1 - 2 sin² πt."""
@@ -122,7 +107,7 @@ def _field(
         out[i] = _waves_at(scaled, dy, dx)
         for layer in range(len(weights)):
             plane = slope * (tilts[layer, 0] * dy + tilts[layer, 1] * dx)
-            out[i] += weights[layer] * (plane + nugget * _white_noise(keys[layer], y, x))
+            out[i] += weights[layer] * (plane + nugget * white_noise(keys[layer], y, x))
 
 
 @kernel

@@ -33,7 +33,15 @@ _JITTER = 1e-9
 
 
 @inline
-def _variogram(table: Floats, row: int, mix: float, square: float) -> tuple[float, float, float]:
+def table_row(log_nu: float) -> tuple[int, float]:
+    """The row of the table before a smoothness, and the share of the next row."""
+    position = (log_nu - LOG_NU_FIRST) / LOG_NU_STEP
+    row = min(max(int(position), 0), NU_COUNT - 2)
+    return row, position - row
+
+
+@inline
+def variogram(table: Floats, row: int, mix: float, square: float) -> tuple[float, float, float]:
     """The value at a squared distance, and its derivatives by that and by the log smoothness."""
     square = min(max(square, _SMALLEST), _LARGEST)
     bits = np.float64(square).view(np.int64)
@@ -124,38 +132,39 @@ def krige_targets(
     sites: Floats,
     means: Floats,
     counts: Floats,
+    known_noise: Floats,
     covariates: Floats,
     sds: Floats,
     targets: Floats,
     target_covariates: Floats,
     axes: Floats,
     target_counts: Floats,
+    target_noise: Floats,
     neighbours: Integers32,
     fade_noise: Floats,
     shapes: Floats,
     out: Floats,
+    weights: Floats,
     slopes: Floats,
 ) -> None:
     """Predict the mean of ``target_counts`` new measurements at each target, under its own shape.
 
-    Rows of ``neighbours`` end in -1 for none. ``out`` gets the prediction and its variance. Unless
-    ``slopes`` is empty, it gets the derivatives of both by each parameter of the shape, and
-    ``fade_noise`` must then have no columns.
+    Rows of ``neighbours`` end in -1 for none. ``out`` gets the prediction and its variance. With no
+    ``slopes``, ``weights`` gets those of the neighbours. Otherwise ``slopes`` gets the derivatives
+    of both by each parameter of the shape, and ``fade_noise`` must have no columns.
     """
     width, ndim = neighbours.shape[1] + 1, sites.shape[1]
     gamma, work = np.zeros((width, width)), np.zeros((width, width))
     by_square, by_nu = np.zeros((width, width)), np.zeros((width, width))
     local, values, noise = np.zeros((3, width)), np.zeros(width), np.zeros(width)
     error, dual, inverse = np.zeros(width), np.zeros(width), np.zeros(width)
-    drift = np.zeros((covariates.shape[1], width))
+    drift, known = np.zeros((covariates.shape[1], width)), np.zeros(width)
     for t in range(len(targets)):
         nugget, share = np.exp(shapes[t, NUGGET]), shapes[t, REPEAT]
         a, b, per_range2 = shapes[t, STRETCH], shapes[t, SHEAR], np.exp(-2 * shapes[t, RANGE])
         c = np.sqrt(1 + a * a + b * b)
-        position = (shapes[t, NU] - LOG_NU_FIRST) / LOG_NU_STEP
-        row = min(max(int(position), 0), NU_COUNT - 2)
-        mix = position - row
-        unit, unit_slope, unit_by_nu = _variogram(table, row, mix, per_range2)
+        row, mix = table_row(shapes[t, NU])
+        unit, unit_slope, unit_by_nu = variogram(table, row, mix, per_range2)
         size = 0
         for site in neighbours[t]:
             if site >= 0:
@@ -165,6 +174,7 @@ def krige_targets(
                         total += axes[t, axis, k] * (sites[site, k] - targets[t, k])
                     local[axis, size] = total
                 values[size], inverse[size] = means[site], 1 / counts[site]
+                known[size] = known_noise[site]
                 for k in range(len(drift)):
                     drift[k, size] = covariates[site, k] - target_covariates[t, k]
                 size += 1
@@ -173,7 +183,7 @@ def krige_targets(
             drift[k, size] = 0.0
             apart += drift[k, 0] ** 2
         local[0, size] = local[1, size] = local[2, size] = 0.0
-        inverse[size] = 1 / target_counts[t]
+        inverse[size], known[size] = 1 / target_counts[t], target_noise[t]
         for i in range(size + 1):
             noise[i] = nugget * (1 - share + share * inverse[i])
         if len(drift):
@@ -183,22 +193,26 @@ def krige_targets(
                 x, y = local[0, i] - local[0, j], local[1, i] - local[1, j]
                 z = local[2, i] - local[2, j]
                 square = (c + a) * x * x + (c - a) * y * y + 2 * b * x * y + z * z
-                value, slope, step = _variogram(table, row, mix, square * per_range2)
-                gamma[i, j] = value / unit + (noise[i] + noise[j]) / 2
+                value, slope, step = variogram(table, row, mix, square * per_range2)
+                gamma[i, j] = value / unit + (noise[i] + noise[j] + known[i] + known[j]) / 2
                 by_square[i, j], by_nu[i, j] = slope, step
         if apart < SAME_PLACE**2:
             gamma[size, 0] = nugget * share * (inverse[0] + inverse[size]) / 2
+            gamma[size, 0] += (known[0] + known[size]) / 2
         if len(drift):
             add_drift(gamma, values, size, local, drift, sds, shapes[t], 1 + nugget)
         _fade(gamma, fade_noise[t], size)
         out[t, 0], out[t, 1] = _solve(gamma, values, size, work, error, dual)
         if len(slopes) == 0:
+            for i in range(size):
+                weights[t, i] = -error[i]
             continue
         for part in range(2):
             other = dual if part == 0 else error
-            xx = yy = xy = zz = nu = own = repeat = 0.0
+            xx = yy = xy = zz = nu = own = repeat = given = 0.0
             for i in range(size + 1):
                 own += error[i] * other[i] * noise[i]
+                given += error[i] * other[i] * known[i]
                 repeat += (
                     error[i]
                     * other[i]
@@ -217,7 +231,7 @@ def krige_targets(
                     xy += pair * x * y
                     zz += pair * z * z
             # The covariance of the two contrasts, without the nugget: the first two are unrelated.
-            signal = part * out[t, 1] - own
+            signal = part * out[t, 1] - own - given
             if len(drift):
                 from_drift = drift_slopes(
                     error,
