@@ -61,11 +61,12 @@ def blunder_warning(table: Table) -> str | None:
     if not (zones or abs(table.left_out) > overall["total_se"]):
         return None
     what = f"{zones:,} zone{'s' * (zones != 1)}" if zones else "all zones together"
+    total = overall["total"].item()
     return (
         f"leaving out {int(table.rows['blunders'].sum()):,} pixels as blunders moves the mean of "
-        f"{what} by more than its error, and the total of all by {-table.left_out:+.3g}, to "
-        f"{overall['total'].item():.6g}: give --keep-blunders if such spikes are real, as villages "
-        "or lights are"
+        f"{what} by more than its error, and the total of all by {-table.left_out:+.3g}, from "
+        f"{total + table.left_out:.6g} to {total:.6g}: give --keep-blunders if such spikes are "
+        "real, as villages or lights are"
     )
 
 
