@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from localcov.errors import LocalcovError
 
 
@@ -45,6 +47,19 @@ def positive(name: str, value: object) -> float:
     if not 0 < found < math.inf:
         raise LocalcovError(f"{name} must be a number above 0, not {value!r}")
     return found
+
+
+def quantiles(value: Any) -> tuple[float, ...]:
+    """Return ``value``, which may be text such as 0.05,0.95, as distinct shares in order."""
+    if isinstance(value, str):
+        value = value.replace(",", " ").split()
+    given = () if value is None else np.ravel(value).tolist()
+    shares = sorted({number("each quantile", share) for share in given})
+    if wrong := [share for share in shares if not 0 < share < 1]:
+        raise LocalcovError(
+            f"quantiles must lie between 0 and 1, as in 0.05,0.95, and {wrong[0]:g} does not"
+        )
+    return tuple(shares)
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:

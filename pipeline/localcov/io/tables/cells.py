@@ -149,13 +149,13 @@ class RawColumn:
 
     def holds_text(self, nodata: str | None) -> bool:
         """Whether most cells with a value are something other than numbers."""
-        given = (cell for cell in self.values if _date_text(cell, nodata) is not None)
+        given = (cell for cell in self.values if _plain_text(cell, nodata) is not None)
         numbers = [is_number(cell) or isinstance(cell, np.bool_) for cell in islice(given, 1000)]
         return 2 * sum(numbers) < len(numbers)
 
     def labels(self, nodata: str | None) -> "pd.Series[Any]":
         """The column as names, with None for a missing one. Case and spaces tell none apart."""
-        names = pd.Series([_date_text(cell, nodata) for cell in self.values], dtype=object)
+        names = pd.Series([_plain_text(cell, nodata) for cell in self.values], dtype=object)
         return names.groupby(names.str.casefold()).transform("first")
 
     def _decimal_mark(self) -> str:
@@ -192,7 +192,7 @@ class RawColumn:
 
     def dates(self, date_format: str | None, nodata: str | None) -> NDArray[np.datetime64]:
         """The column as times without a zone. Those that name their zone are given in UTC."""
-        texts = pd.Series([_date_text(cell, nodata) for cell in self.values], dtype=object)
+        texts = pd.Series([_plain_text(cell, nodata) for cell in self.values], dtype=object)
         given = texts.notna().to_numpy()
         best = np.full(len(texts), "NaT", DATE)
         for found in self._date_candidates(texts, date_format):
@@ -246,7 +246,7 @@ def _why_no_number(cell: object, mark: str) -> str:
     return "is not a number: correct it, or name it with --nodata if it marks a missing value"
 
 
-def _date_text(cell: object, nodata: str | None) -> str | None:
+def _plain_text(cell: object, nodata: str | None) -> str | None:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text = " ".join(unicodedata.normalize("NFKC", str(cell)).split())

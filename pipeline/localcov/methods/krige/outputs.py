@@ -10,7 +10,6 @@ import xarray as xr
 from scipy import special
 
 from localcov import checks
-from localcov.errors import LocalcovError
 from localcov.metadata.flags import Flag
 from localcov.methods.krige.transforms import Transform
 from localcov.numerics.arrays import Floats
@@ -39,17 +38,10 @@ class Wanted:
 
     @classmethod
     def checked(cls, quantiles: Any, exceed: Any, flags: bool, draws: Any) -> Wanted:
-        if isinstance(quantiles, str):
-            quantiles = quantiles.replace(",", " ").split()
-        given = () if quantiles is None else np.ravel(quantiles).tolist()
-        shares = sorted({checks.number("each quantile", share) for share in given})
-        if wrong := [share for share in shares if not 0 < share < 1]:
-            raise LocalcovError(
-                f"quantiles must lie between 0 and 1, as in 0.05,0.95, and {wrong[0]:g} does not"
-            )
+        shares = checks.quantiles(quantiles)
         limit = None if exceed is None else checks.number("exceed", exceed)
         draws = checks.whole("draws", draws, 0, _MOST_DRAWS)
-        return cls(tuple(shares), limit, bool(flags or shares or draws or limit is not None), draws)
+        return cls(shares, limit, bool(flags or shares or draws or limit is not None), draws)
 
     def outputs(self) -> tuple[Output, ...]:
         found = [

@@ -246,8 +246,13 @@ def zones(
     with reporting(progress) as hook:
         read = read_zones(zones, plane, storage_options, counting(hook))
         table.names_of(read, id)
-        measure = ValueMeasure(minus is not None, bool(keep_blunders), outline_error=error)
-        measure = replace(measure, asked=asked, kriged=kriged and stable is None)
+        measure = ValueMeasure(
+            minus is not None,
+            bool(keep_blunders),
+            outline_error=error,
+            asked=asked,
+            kriged=kriged and stable is None,
+        )
         run = _Run(read, hook, measure, balance.unit_of(unit), balance, align, bool(tilt))
         run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes + notes
         run.stable = read.outside() if outside else stable_area(plane, area)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from localcov import checks
-from localcov.errors import LocalcovError
 from localcov.numerics.arrays import Floats
 
 #: The columns of `Tally.statistics`.
@@ -29,16 +28,9 @@ class Asked(NamedTuple):
 
     @classmethod
     def checked(cls, quantiles: Any, exceed: Any, compare: Any) -> Asked:
-        if isinstance(quantiles, str):
-            quantiles = quantiles.replace(",", " ").split()
-        given = () if quantiles is None else np.ravel(quantiles).tolist()
-        shares = sorted({checks.number("each quantile", share) for share in given})
-        if wrong := [share for share in shares if not 0 < share < 1]:
-            raise LocalcovError(
-                f"quantiles must lie between 0 and 1, as in 0.05,0.95, and {wrong[0]:g} does not"
-            )
+        shares = checks.quantiles(quantiles)
         limit = None if exceed is None else checks.number("exceed", exceed)
-        return cls(tuple(shares), limit, bool(compare))
+        return cls(shares, limit, bool(compare))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -70,7 +62,8 @@ class Tally:
         squares = (values - mean[:, None]) ** 2 @ weights
         over = (values > (math.inf if asked.exceed is None else asked.exceed)) @ weights
         found = cls(area, len(weights), mean, squares, over)
-        found._keep([(values, weights)] * bool(asked.quantiles))
+        if asked.quantiles:
+            found._keep([(values, weights)])
         return found
 
     def add(self, other: Tally) -> None:
