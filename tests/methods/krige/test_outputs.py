@@ -24,7 +24,10 @@ def test_outputs_and_scores_are_those_of_the_distribution(log):
     np.testing.assert_allclose(found, [law.mean(), law.std(), *law.ppf([0.05, 0.5]), law.sf(2)])
     crps = integrate.quad(lambda v: law.cdf(v) ** 2, -9, 5)[0]
     crps += integrate.quad(lambda v: law.sf(v) ** 2, 5, 200, points=[9])[0]
-    assert scored(np.array([5.0]), *forecast)["crps"] == pytest.approx([crps], rel=2e-3)
+    assert scored(np.array([5.0]), *forecast)["crps"] == pytest.approx([crps], rel=1e-5)
+    if log:  # A shift leaves the closed form for the sum over quantiles.
+        nearly = scored(np.array([5.0]), Logarithm(1e-9), *forecast[1:])
+        assert nearly["crps"] == pytest.approx([crps], rel=2e-3)
 
 
 def test_a_lognormal_field_has_honest_means_limits_and_chances():
@@ -95,3 +98,9 @@ def test_the_recorded_model_is_the_planted_one():
 def test_refusals(options, words):
     with pytest.raises(LocalcovError, match=words):
         krige(**{"at": PLACES, **options})
+
+
+def test_the_mae_is_that_of_the_held_out_predictions():
+    found = localcov.krige(TABLE, value="value", validate=True)
+    misses = found.observed.values - found.prediction.values
+    assert found.validation_mae == pytest.approx(abs(misses).mean(), rel=1e-5)

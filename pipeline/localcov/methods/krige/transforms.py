@@ -13,8 +13,8 @@ from localcov.methods.krige.measurements import Measurements
 from localcov.numerics.arrays import Floats
 
 #: Standard normal deviates, and weights with which they integrate over that law.
-NODES = np.linspace(-4.5, 4.5, 91)
-WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
+_NODES = np.linspace(-4.5, 4.5, 91)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 #: A place stands for the ground up to its sixth neighbour, but no further than nine in ten do.
 _NEIGHBOUR, _WIDEST = 6, 0.9
 #: The shifts of a logarithm that are tried, over the median, and the log-likelihood one must gain.
@@ -37,10 +37,21 @@ class Transform:
         """The mean and sd in the data's unit."""
         return mean, sd
 
+    def crps(self, truth: Floats, mean: Floats, sd: Floats) -> Floats:
+        """Each forecast's continuous ranked probability score, in the data's unit."""
+        z = (truth - mean) / sd
+        bell = np.sqrt(2) * np.exp(-(np.minimum(np.abs(z), 40) ** 2) / 2)
+        return sd * (z * special.erf(z / np.sqrt(2)) + (bell - 1) / np.sqrt(np.pi))
+
+    def _integrated_crps(self, truth: Floats, mean: Floats, sd: Floats) -> Floats:
+        """As twice the mean quantile loss."""
+        misses = truth[:, None] - self.back(mean[:, None] + sd[:, None] * _NODES)
+        return 2 * (misses * (special.ndtr(_NODES) - (misses < 0))) @ _WEIGHTS
+
     def _integrated(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-        values = self.back(mean[:, None] + sd[:, None] * NODES)
-        expected = (values @ WEIGHTS).clip(*self.limits)
-        return expected, np.sqrt((values - expected[:, None]) ** 2 @ WEIGHTS)
+        values = self.back(mean[:, None] + sd[:, None] * _NODES)
+        expected = (values @ _WEIGHTS).clip(*self.limits)
+        return expected, np.sqrt((values - expected[:, None]) ** 2 @ _WEIGHTS)
 
     def applied(self, data: Measurements) -> Measurements:
         """``data`` with its values, limits and errors in the unit that is kriged."""
@@ -84,6 +95,14 @@ class Logarithm(Transform):
         expected = np.exp(mean + sd**2 / 2)
         return expected, expected * np.sqrt(np.expm1(sd**2))
 
+    def crps(self, truth: Floats, mean: Floats, sd: Floats) -> Floats:
+        """Baran and Lerch (2015) give the lognormal's."""
+        if self.shift:
+            return self._integrated_crps(truth, mean, sd)
+        z = (self.forward(truth) - mean) / sd
+        tail = special.ndtr(z - sd) - special.ndtr(-sd / np.sqrt(2))
+        return truth * special.erf(z / np.sqrt(2)) - 2 * self.moments(mean, sd)[0] * tail
+
     def applied(self, data: Measurements) -> Measurements:
         errors = np.sqrt(np.log1p((data.errors / (data.value + self.shift)) ** 2))
         return replace(data.with_value(self.forward(data.value)), errors=errors)
@@ -125,6 +144,9 @@ class NormalScores(Transform):
 
     def moments(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
         return self._integrated(mean, sd)
+
+    def crps(self, truth: Floats, mean: Floats, sd: Floats) -> Floats:
+        return self._integrated_crps(truth, mean, sd)
 
     def applied(self, data: Measurements) -> Measurements:
         """Ties at either end, such as zeros, are only known to lie beyond their nearest score."""

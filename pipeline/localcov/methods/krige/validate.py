@@ -14,7 +14,7 @@ from localcov.errors import LocalcovError
 from localcov.methods.krige.measurements import Measurements
 from localcov.methods.krige.outputs import Wanted
 from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging, Settings
-from localcov.methods.krige.transforms import NODES, WEIGHTS, Transform
+from localcov.methods.krige.transforms import Transform
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.batches import map_shared
 from localcov.points.places import split
@@ -80,11 +80,10 @@ def _predict_fold(
 
 
 def scored(truth: Floats, transform: Transform, mean: Floats, sd: Floats) -> dict[str, Floats]:
-    """Each forecast's CRPS, as twice its mean quantile loss, and whether its interval holds."""
-    misses = truth[:, None] - transform.back(mean[:, None] + sd[:, None] * NODES)
+    """Each forecast's CRPS, and whether its interval holds."""
     low, high = (transform.back(mean + special.ndtri(share) * sd) for share in (0.025, 0.975))
-    crps = 2 * (misses * (special.ndtr(NODES) - (misses < 0))) @ WEIGHTS
-    return {"crps": crps, "covered": (low <= truth) & (truth <= high)}
+    crps = transform.crps(truth, mean, np.maximum(sd, 1e-150))
+    return {"crps": crps, "covered": ((low <= truth) & (truth <= high)).astype(float)}
 
 
 def report(
