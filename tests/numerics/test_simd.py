@@ -49,6 +49,24 @@ def test_the_precisions_do_not_mix():
         arithmetic(np.ones(simd.WIDTH, "f4"), np.ones(simd.WIDTH, "f8"))
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_part_of_a_vector_is_loaded_and_powers_of_two_keep_nan(dtype):
+    @numba.njit
+    def powers(x, count, out):
+        simd.store(out, (0,), simd.exp2(simd.single(simd.load_first(x, (0,), count))))
+
+    x, out = np.linspace(-120, 120, 11, dtype=dtype) + 0.375, np.zeros(16, "f4")
+    powers(x, len(x), out)
+    np.testing.assert_allclose(out, [*2.0 ** x.astype(float), *[np.nan] * 5], rtol=1e-6)
+
+
+def test_a_square_is_transposed():
+    source, target = np.arange(16 * 48, dtype="f4").reshape(16, 48), np.zeros((2, 20, 16), "f4")
+    numba.njit(lambda a, b: simd.transpose(a, (0, 16), b, (1, 4)))(source, target)
+    np.testing.assert_array_equal(target[1, 4:], source[:, 16:32].T)
+    assert np.count_nonzero(target) == 16 * 16
+
+
 def test_the_double_logarithm():
     @numba.njit
     def in_place(x):

@@ -76,3 +76,27 @@ def inline(function: _Function) -> _Function:
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's ``intrinsic``, typed as kernels call it: without the typing context."""
     return cast(Callable[..., Any], numba.extending.intrinsic(function))
+
+
+@intrinsic
+def borrowed(typing: Any, thing: Any) -> Any:
+    """An array, or a tuple with arrays in it, whose references are no longer counted.
+
+    Numba counts them atomically at each slice and call, which can take a quarter of a kernel's
+    time. This is only for a kernel's own arguments, which its caller keeps alive.
+    """
+
+    def uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            model = context.data_model_manager[kind]
+            return model.set(
+                builder, value, model.get(builder, value, "meminfo").type(None), "meminfo"
+            )
+        for at, part in enumerate(getattr(kind, "types", ())):
+            own = uncounted(context, builder, part, builder.extract_value(value, at))
+            value = builder.insert_value(value, own, at)
+        return value
+
+    return thing(thing), lambda context, builder, _, given: uncounted(
+        context, builder, thing, *given
+    )

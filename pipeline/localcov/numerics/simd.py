@@ -48,6 +48,12 @@ def _common(*kinds: Any) -> Any:
     return found.pop() if len(found) == 1 else None
 
 
+def _broadcast(builder: Any, number: Any) -> Any:
+    empty = ir.VectorType(number.type, WIDTH)(None)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
 def _broadcasting(build: Callable[..., Any]) -> Callable[..., Any]:
     """A code generator that hands ``build`` all arguments as vectors."""
 
@@ -55,9 +61,7 @@ def _broadcasting(build: Callable[..., Any]) -> Callable[..., Any]:
         lanes, vectors = _common(signature.return_type, *signature.args), []
         for kind, value in zip(signature.args, values, strict=True):
             if kind != lanes:
-                number = context.cast(builder, value, kind, lanes.dtype)
-                first = builder.insert_element(lanes.vector(None), number, ir.IntType(32)(0))
-                value = builder.shuffle_vector(first, first, _INTEGERS(None))
+                value = _broadcast(builder, context.cast(builder, value, kind, lanes.dtype))
             vectors.append(value)
         return build(builder, *vectors)
 
@@ -71,7 +75,7 @@ def _emit(build: Callable[..., Any], *arguments: Any, result: Any = None) -> Any
 
 def _define_operator(function: Any, instruction: str) -> None:
     lower = _broadcasting(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract"])
+        lambda builder, a, b: getattr(builder, instruction)(a, b, "", ["contract", "nsz"])
     )
     type_callable(function)(lambda context: lambda a, b: _common(a, b))
     for pair in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
@@ -97,7 +101,7 @@ def _from_llvm(name: str) -> Callable[..., Any]:
     return intrinsic(define)
 
 
-sqrt, fabs, floor = map(_from_llvm, ("sqrt", "fabs", "floor"))
+sqrt, fabs, floor, nearbyint = map(_from_llvm, ("sqrt", "fabs", "floor", "nearbyint"))
 
 
 @kernel
@@ -123,8 +127,9 @@ def _lanes_in(array: Any) -> Any:
     return _LanesType(array.dtype)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, index_kind = signature.args[:2]
+def _pointer(context: Any, builder: Any, kinds: Any, values: Any, rows_on: int = 0) -> Any:
+    """To an element of an array, given those two, or to one that lies some rows further on."""
+    kind, index_kind = kinds[:2]
     model, indices = context.data_model_manager[kind], cgutils.unpack_tuple(builder, values[1])
     index = [
         context.cast(builder, value, own, types.intp)
@@ -136,6 +141,9 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         offset = builder.mul(offset, builder.extract_value(shape, axis))
         if axis < len(index):
             offset = builder.add(offset, index[axis])
+    if rows_on:
+        length = builder.extract_value(shape, kind.ndim - 1)
+        offset = builder.add(offset, builder.mul(length, length.type(rows_on)))
     pointer = builder.gep(model.get(builder, values[0], "data"), [offset])
     return builder.bitcast(pointer, _lanes_in(kind).vector.as_pointer())
 
@@ -145,10 +153,27 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The 16 numbers from ``array[index]`` on. Indices left out are 0. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = _pointer(context, builder, signature.args, values)
         return builder.load(pointer, align=array.dtype.bitwidth // 8)
 
     return _lanes_in(array)(array, index), generate
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """As `load`, but only ``count`` numbers are read, and the other lanes are NaN."""
+    lanes = _lanes_in(array)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        limit = _broadcast(builder, context.cast(builder, values[2], count, types.int32))
+        mask = builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), limit)
+        pointer = _pointer(context, builder, signature.args, values)
+        given = pointer, ir.IntType(32)(4), mask, lanes.vector([math.nan] * WIDTH)
+        kind = ir.FunctionType(lanes.vector, [each.type for each in given])
+        name = f"llvm.masked.load.v{WIDTH}f{array.dtype.bitwidth}.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+    return lanes(array, index, count), generate
 
 
 @intrinsic
@@ -156,11 +181,35 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = _pointer(context, builder, signature.args, values)
         builder.store(values[2], pointer, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return (types.none(array, index, lanes), generate) if lanes == _lanes_in(array) else None
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, index: Any, target: Any, place: Any) -> Any:
+    """Copy the 16 x 16 numbers from ``source[index]`` on to ``target[place]``, transposed."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def rows(first: int) -> list[Any]:
+            kinds, given = signature.args[first:], values[first:]
+            return [_pointer(context, builder, kinds, given, row) for row in range(WIDTH)]
+
+        vectors, half = [builder.load(row, align=4) for row in rows(0)], WIDTH // 2
+        riffle = [lane + side for lane in range(WIDTH) for side in (0, WIDTH)]
+        for _ in range(half.bit_length()):
+            vectors = [
+                builder.shuffle_vector(a, b, _INTEGERS(lanes))
+                for a, b in zip(vectors[:half], vectors[half:], strict=True)
+                for lanes in (riffle[:WIDTH], riffle[WIDTH:])
+            ]
+        for vector, row in zip(vectors, rows(2), strict=True):
+            builder.store(vector, row, align=4)
+        return context.get_dummy_value()
+
+    return types.none(source, index, target, place), generate
 
 
 @intrinsic
@@ -173,6 +222,12 @@ def spread(typing: Any, number: Any) -> Any:
 def spread_double(typing: Any, number: Any) -> Any:
     """One number in every lane, as float64."""
     return _emit(lambda builder, x: x, number, result=_DOUBLE)
+
+
+@intrinsic
+def single(typing: Any, x: Any) -> Any:
+    """Lanes of either precision as float32."""
+    return _SINGLE(x), lambda context, builder, _, given: builder.fptrunc(*given, _SINGLE.vector)
 
 
 @intrinsic
@@ -210,8 +265,10 @@ def sum_of(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def _power_of_two(typing: Any, exponent: Any) -> Any:
+    """Of whole exponents. Adding 2^23 moves one to the last bits."""
+
     def build(builder: Any, x: Any) -> Any:
-        biased = builder.add(builder.fptosi(x, _INTEGERS), _INTEGERS([127] * WIDTH))
+        biased = builder.bitcast(builder.fadd(x, x.type([2.0**23 + 127] * WIDTH)), _INTEGERS)
         return builder.bitcast(builder.shl(biased, _INTEGERS([23] * WIDTH)), x.type)
 
     return _emit(build, exponent) if exponent == _SINGLE else None
@@ -252,14 +309,37 @@ def clip(x: Lanes, low: float, high: float) -> Lanes:
     return at_most(at_least(x, low), high)
 
 
+def _fitted(
+    function: Callable[[Any], Any], low: float, high: float, degree: int
+) -> tuple[float, ...]:
+    """The coefficients of a polynomial that is near ``function``, from the constant term up."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
+
+
+_EXP = _fitted(lambda r: np.expm1(r) / r, -0.35, 0.351, 4)
+_EXP2 = _fitted(np.exp2, 0, 1, 5)
+_LOG = _fitted(lambda t: 2 * np.arctanh(t**0.5) / t**0.5, 0, 0.03, 2)
+_ARCTAN = _fitted(lambda t: np.arctan(t**0.5) / t**0.5, 0, 1, 6)
+
+
 @inline
 def exp(x: Lanes) -> Lanes:
     """To float32 precision, with ``x`` held within ±87."""
     x = clip(x, -87.0, 87.0)
-    twos = floor(x * (1 / math.log(2)) + 0.5)
+    twos = nearbyint(x * (1 / math.log(2)))
     r = x - twos * 0.6875 - twos * (math.log(2) - 0.6875)  # The first product is exact.
-    tail = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
-    return (1.0 + r * (1.0 + r * (0.5 + r * (1 / 6 + r * tail)))) * _power_of_two(twos)
+    t, c = r * r, _EXP
+    return (1.0 + r * c[0] + t * (c[1] + r * c[2] + t * (c[3] + r * c[4]))) * _power_of_two(twos)
+
+
+@inline
+def exp2(x: Lanes) -> Lanes:
+    """2 to the power ``x``, which must lie within ±126. NaN stays NaN."""
+    twos, c = floor(x), _EXP2
+    r = x - twos
+    t = r * r
+    return (c[0] + r * c[1] + t * (c[2] + r * c[3] + t * (c[4] + r * c[5]))) * _power_of_two(twos)
 
 
 @inline
@@ -268,7 +348,7 @@ def log(x: Lanes) -> Lanes:
     twos, factor = _split(clip(x, 1e-37, 1e37))
     s = (factor - 1.0) / (factor + 1.0)
     t = s * s
-    return twos * math.log(2) + s * (2.0 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7))))
+    return twos * math.log(2) + s * (_LOG[0] + t * (_LOG[1] + t * _LOG[2]))
 
 
 @inline
@@ -287,12 +367,10 @@ def arctan2(y: Lanes, x: Lanes) -> Lanes:
     """To 1e-6 radians; 0 at the origin."""
     across, along = fabs(y), fabs(x)
     small, large = at_most(across, along), at_least(at_least(across, along), 1e-30)
-    # Turning back by 45° where the angle is over 22.5° keeps the series short.
-    turned = if_less(large * math.tan(math.pi / 8), small, 1.0, 0.0)
-    s = (small - turned * large) / (large + turned * small)
-    t = s * s
-    series = 1.0 - t * (1 / 3 - t * (1 / 5 - t * (1 / 7 - t * (1 / 9 - t * (1 / 11)))))
-    angle = turned * (math.pi / 4) + s * series
+    s = small / large
+    t, c = s * s, _ARCTAN
+    u = t * t
+    angle = s * (c[0] + t * c[1] + u * (c[2] + t * c[3] + u * (c[4] + t * c[5] + u * c[6])))
     angle = if_less(along, across, math.pi / 2 - angle, angle)
     angle = if_less(x, 0.0, math.pi - angle, angle)
     return if_less(y, 0.0, 0.0 - angle, angle)

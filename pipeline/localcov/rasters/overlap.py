@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import getitem, mul
+from operator import mul
 from typing import Any
 
 import dask
@@ -304,7 +304,7 @@ class RasterJob:
         for output in self.estimator.outputs:
             extra = [(size,) for size in output.extra_shape]
             arrays[output.name] = da.map_blocks(
-                getitem,
+                _output,
                 packed,
                 output.name,
                 chunks=(*sizes[:lead], *extra, *sizes[lead:]),
@@ -352,6 +352,10 @@ class RasterJob:
             coords.update(output.extra_dims.items())
         coords = {name: value for name, value in coords.items() if name not in variables}
         return xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
+
+
+def _output(outputs: Mapping[str, NDArray[Any]], name: str) -> NDArray[Any]:
+    return outputs[name]  # Dask is slow to inspect `operator.getitem`.
 
 
 def _compute_chunk(

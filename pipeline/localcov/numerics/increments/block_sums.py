@@ -3,54 +3,87 @@
 Indices are unsigned, because numba's handling of negative ones stops a loop from vectorising.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats32
+from localcov.numerics.arrays import Floats32, Integers
 from localcov.numerics.increments.lag_covariance import LAGS
-from localcov.numerics.jit import exact_kernel, uint64
+from localcov.numerics.jit import exact_kernel, inline, uint64
+from localcov.numerics.simd import (
+    WIDTH,
+    Lanes,
+    fabs,
+    if_less,
+    load,
+    load_first,
+    single,
+    spread,
+    store,
+)
 
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
 LARGEST = np.float32(1e28)
-_ZERO = np.float32(0)
 #: A block is marked flat only if it has this many increments, since a few increments of whole
 #: numbers may all be 0 by chance. A plain limit.
 _ENOUGH_FOR_FLAT = 6
 
 
-@exact_kernel
-def add_increments(
-    pixels: NDArray[Any],
-    start: int,
-    step: int,
-    count: int,
-    order: int,
-    gain: Any,
-    robust: bool,
-    weight: np.float32,
-    line: Floats32,
-    offset: int,
-) -> None:
-    """Add ``count`` increments to ``line[0]`` from ``offset`` on, and count them in ``line[1]``.
+class Terms(NamedTuple):
+    """How pixels become terms. An increment's points lie ``step`` apart in the flattened chunk."""
 
-    The first one's points are ``pixels[start + i * step]``. Differences are nested, so that a
-    large common offset cancels exactly.
+    step: int
+    order: int
+    gain: Any
+    robust: bool
+    weight: np.float32
+
+
+@inline
+def _increments(pixels: NDArray[Any], at: int, step: int, order: int, count: int) -> Lanes:
+    """The first ``count`` increments from ``at`` on. Nested differences cancel a large offset."""
+    a, b = load_first(pixels, (at,), count), load_first(pixels, (at + step,), count)
+    if order == 1:
+        return a - b
+    c = load_first(pixels, (at + 2 * step,), count)
+    second = (a - b) - (b - c)
+    if order == 2:
+        return second
+    return second - ((b - c) - (c - load_first(pixels, (at + 3 * step,), count)))
+
+
+@inline
+def _add_vector(
+    pixels: NDArray[Any], starts: tuple[int, ...], x: int, count: int, terms: Terms, line: Floats32
+) -> None:
+    total = number = spread(0)
+    for start in starts:
+        size = single(_increments(pixels, start + x, terms.step, terms.order, count) * terms.gain)
+        term = fabs(size) if terms.robust else size * size
+        total = if_less(term, LARGEST, total + term, total)
+        number = if_less(term, LARGEST, number + 1.0, number)
+    store(line, (0, x), load(line, (0, x)) + total * terms.weight)
+    store(line, (1, x), load(line, (1, x)) + number * terms.weight)
+
+
+@exact_kernel
+def _add_increments(
+    pixels: NDArray[Any],
+    starts: tuple[int, ...],
+    first: int,
+    stop: int,
+    terms: Terms,
+    line: Floats32,
+) -> None:
+    """Add the terms of several rows to ``line[0, first:stop]``, and count them in ``line[1]``.
+
+    The increment of column x begins at ``pixels[start + x]``, for each of ``starts``.
     """
-    p0, p1 = uint64(start), uint64(start + step)
-    p2, p3 = uint64(start + min(order, 2) * step), uint64(start + order * step)
-    at = uint64(offset)
-    for i in range(uint64(count)):
-        a, b, c, d = pixels[p0 + i], pixels[p1 + i], pixels[p2 + i], pixels[p3 + i]
-        first = a - b
-        second = first - (b - c)
-        third = second - ((b - c) - (c - d))
-        size = abs(np.float32(gain * (first if order == 1 else second if order == 2 else third)))
-        term = size if robust else size * size
-        usable = term < LARGEST
-        line[0, at + i] += term * weight if usable else _ZERO
-        line[1, at + i] += weight if usable else _ZERO
+    last = stop - (stop - first) % WIDTH
+    for x in range(first, last, WIDTH):
+        _add_vector(pixels, starts, x, WIDTH, terms, line)
+    _add_vector(pixels, starts, last, stop - last, terms, line)
 
 
 @exact_kernel
@@ -78,7 +111,7 @@ def _add_blocks(
                 out[kind, 1, i] = line[kind, i + i + uint64(1)]
             continue
         for block in range(blocks):
-            total = _ZERO
+            total = np.float32(0)
             for i in range(uint64(edges[block] >> halvings), uint64(edges[block + 1] >> halvings)):
                 total += line[kind, i]
             out[kind, block & 1, block >> 1] = total
@@ -97,6 +130,7 @@ def sum_block_row(
     gain: Any,
     robust: bool,
     lines: Floats32,
+    starts: Integers,
     out: Floats32,
 ) -> None:
     """Fill ``out[lag, sum or count, block % 2, block // 2]`` for rows ``top`` to ``bottom``.
@@ -112,28 +146,28 @@ def sum_block_row(
     for lag in range(len(stencils)):
         line[:] = 0
         dy, dx = stencils[lag, 0, 0], stencils[lag, 0, 1]
-        single = (
-            stencils[lag, 1, 0] == stencils[lag, 2, 0]
-            and stencils[lag, 1, 1] == stencils[lag, 2, 1]
+        sides = 1 + (
+            stencils[lag, 1, 0] != stencils[lag, 2, 0] or stencils[lag, 1, 1] != stencils[lag, 2, 1]
         )
         depth, upwards = bottom - top, stencils[lag, 3, 1]
         rows = -(-depth // stencils[lag, 3, 0])
-        weight = np.float32((1 if single else 0.5) * depth / max(rows, 1))
-        for side in range(1, 2 if single else 3):
+        weight = np.float32(depth / max(rows, 1) / sides)
+        terms = Terms(dy * width + dx, order, gain, robust, weight)
+        for side in range(1, 1 + sides):
             y0, x0 = stencils[lag, side, 0], stencils[lag, side, 1]
             y1, x1 = y0 + order * dy, x0 + order * dx
-            first = max(left, -min(x0, x1))
-            count = min(left + edges[-1], width - max(x0, x1)) - first
-            if count <= 0:
-                continue
+            first, stop = max(left, -min(x0, x1)), min(left + edges[-1], width - max(x0, x1))
+            held = 0
             for row in range(rows):
                 y = top + ((2 * row + 1) * depth - upwards) // (2 * rows)
-                if not -min(y0, y1) <= y < height - max(y0, y1):
-                    continue
-                start, step = (y + y0) * width + first + x0, dy * width + dx
-                add_increments(
-                    pixels, start, step, count, order, gain, robust, weight, line, first - left
-                )
+                starts[held] = (y + y0) * width + left + x0
+                held += -min(y0, y1) <= y < height - max(y0, y1)
+            span, fours = (first - left, max(stop, first) - left), held - held % 4
+            for k in range(0, fours, 4):  # A tuple's length is known, so its loop is unrolled.
+                some = starts[k], starts[k + 1], starts[k + 2], starts[k + 3]
+                _add_increments(pixels, some, *span, terms, line)
+            for k in range(fours, held):
+                _add_increments(pixels, (starts[k],), *span, terms, line)
         _add_blocks(line, lines[1], edges, halvings, out[lag])
 
 

@@ -16,17 +16,17 @@ is dominated by one feature adds to it too.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from localcov.numerics.arrays import Floats32, cache_aligned
 from localcov.numerics.increments.lag_covariance import LAGS, OF_JACKKNIFE
 from localcov.numerics.increments.local_linear import (
     COUNT,
     NEIGHBOURS,
     SAMPLES,
-    SLOPE_X,
-    SLOPE_Y,
+    TILTED,
     TOTAL,
-    VARIANCE,
-    tilt,
+    WEIGHT,
 )
 from localcov.numerics.increments.power_fit import (
     DIAGONAL_LOADING,
@@ -36,7 +36,7 @@ from localcov.numerics.increments.power_fit import (
     misfit,
     pair_covariance,
 )
-from localcov.numerics.increments.weights import NEIGHBOUR_WEIGHT, TAPS
+from localcov.numerics.increments.weights import NEIGHBOUR_WEIGHT, TAPS, WEIGHTS
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import (
     WIDTH,
@@ -52,7 +52,10 @@ from localcov.numerics.simd import (
     store,
 )
 
-_BLOCKS = TAPS * TAPS
+_BLOCKS, _W = TAPS * TAPS, np.array(WEIGHTS, np.float32)
+#: Each block's share in the count of a complete window.
+_EVEN = np.outer(_W, _W).ravel() / _W.sum() ** 2
+_EVEN_SQUARES, _REST = _EVEN @ _EVEN, 2 - _EVEN
 #: Above this ratio, the factor that the power adds stays constant. Empirical, like `Blend`.
 _POWER_CAP = 6.0
 
@@ -117,7 +120,15 @@ def allocate(lags: int) -> Jackknife:
     return Jackknife(BLEND, *(cache_aligned((*shape, WIDTH)) for shape in shapes))
 
 
-@kernel
+@inline
+def _drop(p: Lanes, q: Lanes, rest: Lanes) -> Lanes:
+    """Near ln((1 - q) / (1 - p)) = 2 atanh(s) up to p = 0.9, and finite. ``rest`` is 2 - q - p."""
+    s = (p - q) / rest
+    t = s * s
+    return s * (2.0 + t * (2 / 3 + t * (0.2 + t)))
+
+
+@inline
 def leave_out(
     ring: Floats32,
     first: int,
@@ -126,39 +137,35 @@ def leave_out(
     levels: Floats32,
     weights: Floats32,
     jack_work: Jackknife,
+    complete: bool,
 ) -> None:
-    """Fill one lag's ``drops``, and add to the ``shares``, with the fitted slopes divided out."""
-    drops, shares, plain, tilted = jack_work.drops, jack_work.shares, weights[0], weights[2]
-    tilt(tilted, load(levels, (SLOPE_X, lag)), load(levels, (SLOPE_Y, lag)))
-    total = uneven = even = spread(0)
+    """After `fit_window`, fill one lag's ``drops`` and add to the ``shares``. Slopes cancel."""
+    drops, shares, total = jack_work.drops, jack_work.shares, load(levels, (TILTED, lag))
+    per_term, empty = if_less(1e-35, total, 1.0 / total, 0.0), if_less(1e-35, total, 0.0, 1.0)
     per_sum = 1.0 / at_least(load(levels, (TOTAL, lag)), 1e-35)
+    per_count, uneven = 1.0 / load(levels, (COUNT, lag)), spread(0)
+    even, group, before = spread(_EVEN_SQUARES if complete else 0), lag >> 2, min(lag & 3, 1)
     for j in range(TAPS):
-        slot, row = (first + j) & (TAPS - 1), load(tilted, (1, j))
-        plain_row = load(plain, (1, j)) * per_sum
+        slot, row = (first + j) & (TAPS - 1), load(weights, (2, 1, j)) * per_term
+        squares = spread(0)
         for i in range(TAPS):
-            term = load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
-            share = term * load(plain, (0, i)) * plain_row
-            uneven += share * share
-            term *= load(tilted, (0, i)) * row
-            store(drops, (lag, j * TAPS + i), term)
-            total += term
-    per_term, per_count = 1.0 / total, 1.0 / load(levels, (COUNT, lag))
-    for j in range(TAPS):
-        slot, row = (first + j) & (TAPS - 1), load(plain, (1, j)) * per_count
-        for i in range(TAPS):
-            block = j * TAPS + i
-            q = load(ring, (slot, lag, 1, i & 1, node + (i >> 1))) * load(plain, (0, i)) * row
-            p = if_less(1e-35, total, load(drops, (lag, block)) * per_term, q)
-            # ln((1 - q) / (1 - p)) is 2 atanh(s). This is near it up to p = 0.9, and finite.
-            s = (p - q) / at_least(2.0 - p - q, 1e-4)
-            t = s * s
-            store(drops, (lag, block), s * (2.0 + t * (2 / 3 + t * (0.2 + t))))
-            even += q * q
-            if lag & 3:
-                p += load(shares, (lag >> 2, 0, block))
-                q += load(shares, (lag >> 2, 1, block))
-            store(shares, (lag >> 2, 0, block), p)
-            store(shares, (lag >> 2, 1, block), q)
+            share = load(ring, (slot, lag, 0, i & 1, node + (i >> 1))) * (per_sum * _W[i])
+            squares += share * share
+        uneven += squares * (_W[j] * _W[j])
+        for i in range(TAPS if complete else 0):
+            block, term = j * TAPS + i, load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
+            p = term * load(weights, (2, 0, i)) * row
+            store(drops, (lag, block), _drop(p, _EVEN[block], _REST[block] - p))
+            store(shares, (group, 0, block), p + load(shares, (group, 0, block)) if before else p)
+        for i in range(0 if complete else TAPS):
+            block, term = j * TAPS + i, load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
+            q = load(ring, (slot, lag, 1, i & 1, node + (i >> 1))) * (per_count * _W[j]) * _W[i]
+            p, even = term * load(weights, (2, 0, i)) * row + q * empty, even + q * q
+            store(drops, (lag, block), _drop(p, q, at_least(2.0 - q - p, 1e-4)))
+            store(shares, (group, 0, block), p + load(shares, (group, 0, block)) if before else p)
+            store(shares, (group, 1, block), q + load(shares, (group, 1, block)) if before else q)
+    for block in range(_BLOCKS if complete and not before else 0):
+        store(shares, (group, 1, block), spread(4 * _EVEN[block]))
     store(jack_work.squares, (lag, 0), uneven)
     store(jack_work.squares, (lag, 1), even)
 
@@ -191,7 +198,7 @@ def _quadratic_form(expected: Floats32, influence: Floats32) -> Lanes:
     return total
 
 
-@kernel
+@inline
 def prepare(
     levels: Floats32, octave: int, alpha: Lanes, law: PowerLaw, work: Scratch, jack_work: Jackknife
 ) -> Lanes:
@@ -274,7 +281,7 @@ def standard_error(
             value -= load(system, (m, k)) * load(influence, (m,))
         store(influence, (k,), value * load(system, (k, k)))
     for k in range(LAGS):
-        store(influence, (k,), load(influence, (k,)) / sqrt(load(levels, (VARIANCE, k))))
+        store(influence, (k,), load(influence, (k,)) * load(levels, (WEIGHT, k)))
 
     for block in range(_BLOCKS):
         move = spread(0)

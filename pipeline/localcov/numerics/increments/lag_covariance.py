@@ -16,7 +16,17 @@ from localcov.numerics import ellipse, powerlaw, stencils
 from localcov.numerics.arrays import Floats32
 from localcov.numerics.increments import weights
 from localcov.numerics.jit import inline, kernel
-from localcov.numerics.simd import WIDTH, Lanes, at_most, clip, floor, load, spread, store
+from localcov.numerics.simd import (
+    WIDTH,
+    Lanes,
+    at_most,
+    clip,
+    floor,
+    load,
+    spread,
+    store,
+    transpose,
+)
 
 LAGS = 8
 PAIRS = LAGS * (LAGS + 1) // 2
@@ -229,11 +239,10 @@ def tables(
 
 
 @inline
-def _locate(corners: Floats32, axis: int, position: Lanes, size: int) -> None:
+def _locate(position: Lanes, size: int) -> Lanes:
     position = clip(position, 0.0, size - 1.0)
     index = at_most(floor(position), size - 2.0)
-    store(corners, (axis,), index)
-    store(corners, (3 + axis,), position - index)
+    return index, position - index
 
 
 @kernel
@@ -252,25 +261,28 @@ def look_up(
     This is done for each part whose bit is set in ``parts``. ``corners`` and ``entries`` are
     working arrays.
     """
-    steps = (table.shape[2] - 1) // 2
-    _locate(corners, 0, (alpha - ALPHA_FIRST) * (1 / ALPHA_STEP), table.shape[1])
-    _locate(corners, 1, w1 * (steps / W_LAST) + steps, table.shape[2])
-    _locate(corners, 2, w2 * (steps / W_LAST) + steps, table.shape[3])
-    one = np.float32(1)
+    _, depth, side = table.shape[:3]
+    steps = (side - 1) // 2
+    a, ta = _locate((alpha - ALPHA_FIRST) * (1 / ALPHA_STEP), depth)
+    b, tb = _locate(w1 * (steps / W_LAST) + steps, side)
+    c, tc = _locate(w2 * (steps / W_LAST) + steps, side)
+    store(corners, (8,), (a * side + b) * side + c)
+    for k in range(8):
+        weight = (ta if k & 4 else 1.0 - ta) * (tb if k & 2 else 1.0 - tb)
+        store(corners, (k,), weight * (tc if k & 1 else 1.0 - tc))
     for part in range(len(table)):
         if not parts >> part & 1:
             continue
         for lane in range(WIDTH):
-            a, b, c = int(corners[0, lane]), int(corners[1, lane]), int(corners[2, lane])
-            ta, tb, tc = corners[3, lane], corners[4, lane], corners[5, lane]
-            for start in range(0, ENTRY, WIDTH):
-                total = spread(0)
-                for i in range(2):
-                    for j in range(2):
-                        weight = (ta if i else one - ta) * (tb if j else one - tb)
-                        total += load(table, (part, a + i, b + j, c, start)) * (weight * (one - tc))
-                        total += load(table, (part, a + i, b + j, c + 1, start)) * (weight * tc)
-                store(entries, (lane, start), total)
-        for pair in range(PAIRS):
-            for lane in range(WIDTH):
-                out[part, pair, lane] = entries[lane, pair]
+            first = middle = last = spread(0)
+            for k in range(8):
+                corner = int(corners[8, lane]) + (k >> 2) * side**2 + (k >> 1 & 1) * side + k % 2
+                at = corner * ENTRY
+                first += load(table, (part, 0, 0, 0, at)) * corners[k, lane]
+                middle += load(table, (part, 0, 0, 0, at + WIDTH)) * corners[k, lane]
+                last += load(table, (part, 0, 0, 0, at + 2 * WIDTH)) * corners[k, lane]
+            store(entries, (lane,), first)
+            store(entries, (lane, WIDTH), middle)
+            store(entries, (lane, 2 * WIDTH), last)
+        for start in range(0, ENTRY, WIDTH):
+            transpose(entries, (0, start), out, (part, start))

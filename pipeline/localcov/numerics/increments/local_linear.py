@@ -29,9 +29,11 @@ from localcov.numerics.simd import (
 
 #: Rows of the result: the log of the mean; its variance and twice its downward bias, both per
 #: unit variance of one term; the effective number of terms; their plain weighted sum and
-#: count; the share of a term's neighbours that are there too; and the slopes.
-LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COUNT, NEIGHBOURS, SLOPE_X, SLOPE_Y = range(9)
-ROWS = SLOPE_Y + 1
+#: count; the share of a term's neighbours that are there too; the slopes; and the sum of the terms
+#: under the tilted weights.
+LEVEL, VARIANCE, BIAS, SAMPLES, TOTAL, COUNT, NEIGHBOURS, SLOPE_X, SLOPE_Y, TILTED = range(10)
+#: One over the root of that variance.
+WEIGHT, ROWS = TILTED + 1, TILTED + 2
 
 _X = np.array(OFFSETS, np.float32)
 _W = np.array(WEIGHTS, np.float32)
@@ -75,11 +77,13 @@ def _moments(
     for j in range(TAPS):
         slot = (first + j) & (TAPS - 1)
         row = row_x = row_xx = spread(0)
-        for i in range(TAPS):
-            term = load(ring, (slot, lag, kind, i & 1, node + (i >> 1))) * load(weights, (0, i))
-            row += term
-            row_x += term * _X[i]
-            row_xx += term * (_X[i] * _X[i])
+        for i in range(TAPS // 2):  # With the block that mirrors it, which spares two products.
+            m = TAPS - 1 - i
+            near = load(ring, (slot, lag, kind, i & 1, node + (i >> 1))) * load(weights, (0, i))
+            far = load(ring, (slot, lag, kind, m & 1, node + (m >> 1))) * load(weights, (0, m))
+            row += near + far
+            row_x += (near - far) * _X[i]
+            row_xx += (near + far) * (_X[i] * _X[i])
         weight = load(weights, (1, j))
         row, row_x = row * weight, row_x * weight
         total, x, xx = total + row, x + row_x, xx + row_xx * weight
@@ -90,7 +94,7 @@ def _moments(
 
 
 @inline
-def tilt(weights: Floats32, across: Lanes, along: Lanes) -> None:
+def _tilt(weights: Floats32, across: Lanes, along: Lanes) -> None:
     """Set each axis' weights to ``w exp(-slope x)``."""
     for axis in range(2):
         up = exp((along if axis else across) * _X[TAPS // 2])
@@ -124,27 +128,34 @@ def fit_window(
     bandwidth: int,
     weights: Floats32,
     out: Floats32,
+    complete: bool = False,
 ) -> None:
-    """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``."""
+    """Fill ``out[:, lag]`` for 16 nodes. The window's block rows are ``ring[(first + j) % 8]``.
+
+    If they are ``complete``, their counts are not read. ``weights[2]`` is left tilted by the slopes
+    of the last step, for the jackknife.
+    """
     per_block = (2 * bandwidth / TAPS) ** 2
-    terms, pairs = _count_terms(ring, lag, node)
     counts, values = int64(1), int64(0)
-    if 2 * bandwidth % TAPS or any_positive(TAPS * TAPS * per_block - terms):
-        count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
-        squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])
-    else:
+    if complete:
         count, cx, cy, xx, xy, yy = _complete_moments(0, per_block)
         squares, sx, sy, sxx, sxy, syy = _complete_moments(1, per_block)
+        neighbours = spread(1)
+    else:
+        count, cx, cy, xx, xy, yy = _moments(ring, first, lag, counts, node, weights[0])
+        squares, sx, sy, sxx, sxy, syy = _moments(ring, first, lag, counts, node, weights[1])
+        terms, pairs = _count_terms(ring, lag, node)
+        neighbours = clip(pairs / (terms * per_block), 0.01, 1.0)
     count = at_least(count, 1e-6)
     unit = at_least(squares, 1e-6) / (count * count)
     ridge = _RIDGE * unit
 
     # Newton's method. A quarter of the expected curvature damps it where one block dominates.
-    bx = by = level = plain = spread(0)
-    moving = spread(1)
+    bx = by = dx = dy = level = plain = total = moving = spread(0)
     for step in range(_MAX_ITERATIONS):
         if step:
-            tilt(weights[2], bx, by)
+            bx, by = bx + moving * dx, by + moving * dy
+            _tilt(weights[2], bx, by)
         tilted = weights[2 if step else 0]
         total, ux, uy, txx, txy, tyy = _moments(ring, first, lag, values, node, tilted)
         if step == 0:
@@ -157,17 +168,15 @@ def fit_window(
             ux - ridge * bx,
             uy - ridge * by,
         )
-        shrink = moving * at_most(_MAX_STEP / at_least(fabs(dx), fabs(dy)), 1.0)
+        shrink = at_most(_MAX_STEP / at_least(fabs(dx), fabs(dy)), 1.0)
         dx = clip(bx + dx * shrink, -_MAX_SLOPE, _MAX_SLOPE) - bx
         dy = clip(by + dy * shrink, -_MAX_SLOPE, _MAX_SLOPE) - by
-        here = log(total / count) + bx * cx + by * cy
-        ahead = here - ux * dx - uy * dy + 0.5 * (txx * dx * dx + tyy * dy * dy) + txy * dx * dy
-        level = if_less(0.0, moving, ahead, level)
-        bx, by = bx + dx, by + dy
-        if step > 0:
-            moving = if_less(_TOLERANCE, at_least(fabs(dx), fabs(dy)), moving, 0.0)
-            if not any_positive(moving * plain):
-                break
+        moving = if_less(_TOLERANCE if step else -1.0, at_least(fabs(dx), fabs(dy)), 1.0, 0.0)
+        level = 0.5 * (txx * dx * dx + tyy * dy * dy) + txy * dx * dy - ux * dx - uy * dy
+        if step and not any_positive(moving * plain):
+            break
+    level += log(total / count) + bx * cx + by * cy
+    bx, by = bx + dx, by + dy
 
     # Each term enters with weight w (1 + g·x) / Σ w n, which gives the variance.
     sx, sy = sx - cx, sy - cy
@@ -180,10 +189,12 @@ def fit_window(
     leverage = (yy * sxx - 2.0 * xy * sxy + xx * syy) / (xx * yy - xy * xy)
     store(out, (LEVEL, lag), level - extrapolated * (bx * cx + by * cy))
     store(out, (VARIANCE, lag), variance)
+    store(out, (WEIGHT, lag), 1.0 / sqrt(variance))
     store(out, (BIAS, lag), unit * (1.0 + leverage))
     store(out, (SAMPLES, lag), 1.0 / unit)
     store(out, (TOTAL, lag), plain)
     store(out, (COUNT, lag), count)
     store(out, (SLOPE_X, lag), bx)
     store(out, (SLOPE_Y, lag), by)
-    store(out, (NEIGHBOURS, lag), clip(pairs / (terms * per_block), 0.01, 1.0))
+    store(out, (TILTED, lag), total)
+    store(out, (NEIGHBOURS, lag), neighbours)

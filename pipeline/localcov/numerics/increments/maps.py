@@ -28,18 +28,20 @@ from localcov.numerics.increments.nodes import (
     W1,
     W2,
 )
-from localcov.numerics.jit import inline, kernel, uint64
+from localcov.numerics.jit import borrowed, inline, kernel, uint64
 from localcov.numerics.simd import (
     WIDTH,
     Lanes,
     arctan2,
     at_least,
     at_most,
-    exp,
+    exp2,
     fabs,
     if_less,
     load,
+    load_first,
     log,
+    single,
     spread,
     sqrt,
     store,
@@ -49,8 +51,6 @@ _NO_DATA = np.float32(NO_DATA.mask)
 #: Interpolation multiplies the nodes' standard error by 1 at a node, and by 0.89 midway between
 #: four. One factor halfway between those keeps the lattice from showing in the map.
 _INTERPOLATION_FACTOR = 0.94
-#: A row is drawn this many cells at a time, whose working values stay in the nearest cache.
-_PIECE = 128
 #: The standard deviation of an axis that is equally likely to lie in any direction, in degrees.
 _UNIFORM_ANGLE_SD = 180 / math.sqrt(12)
 #: The logarithm of about the largest float32, and of one over the smallest normal one.
@@ -60,9 +60,8 @@ _LARGEST_LOG = 87.0
 class CellPositions(NamedTuple):
     """Where the wanted cells lie along one axis."""
 
-    #: The first one's pixel in the chunk, and the step to the next.
+    #: The first one's place among the values at the cells.
     first: int
-    stride: int
     block: NDArray[np.uint32]
     #: The node before each, how far on towards the next it lies, and which of the two is nearer.
     node: NDArray[np.uint32]
@@ -73,12 +72,18 @@ class CellPositions(NamedTuple):
 @kernel
 def _interpolate_row(nodes: Floats32, columns: CellPositions, out: Floats32) -> None:
     """Interpolate a row of nodes to the cells' columns."""
-    for i in range(len(columns.node)):
-        node, fraction = uint64(columns.node[i]), columns.fraction[i]
+    start = 0
+    while start < len(columns.node):
+        node, i = columns.node[start], start
+        while i < len(columns.node) and columns.node[i] == node:
+            out[FLAGS, i] = nodes[FLAGS, columns.nearest[i]]
+            i += 1
         for row in range(FLAGS):
             before = nodes[row, node]
-            out[row, i] = before + fraction * (nodes[row, node + uint64(1)] - before)
-        out[FLAGS, i] = nodes[FLAGS, columns.nearest[i]]
+            rise = nodes[row, node + 1] - before
+            for at in range(start, i, WIDTH):  # What runs past the next node is written over.
+                store(out, (row, at), load_first(columns.fraction, (at,), i - at) * rise + before)
+        start = i
 
 
 @inline
@@ -88,30 +93,21 @@ def _between(above: Floats32, below: Floats32, row: int, i: int, fraction: float
 
 
 @inline
-def _mark_missing(
-    pixels: NDArray[Any], first: int, stride: int, flags: Floats32, count: int, out: Floats32
-) -> None:
-    for x in range(uint64(count)):
-        flag = flags[x]
-        out[x] = flag if abs(pixels[first + x * stride]) < np.inf else _NO_DATA
-
-
-@inline
 def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     """``|B_q|`` of `localcov.numerics.powerlaw`, and the least that rounding leaves of it."""
     if order == 1:
         return spread(2), 0.0
-    twos = exp(alpha * math.log(2))
+    twos = exp2(alpha)
     if order == 2:
         return fabs(2.0 * twos - 8.0), 1e-6
-    return fabs(12.0 * twos - 30.0 - 2.0 * exp(alpha * math.log(3))), 1e-5
+    return fabs(12.0 * twos - 30.0 - 2.0 * exp2(alpha * math.log2(3))), 1e-5
 
 
 def allocate(width: int) -> tuple[Floats32, ...]:
     """The buffers of `draw_maps`. Making them there would add to the time of compiling."""
     # An odd number of vectors keeps the rows from competing for the same places in the cache.
-    rows = FLAGS + 1, (-(-width // WIDTH) | 1) * WIDTH
-    return tuple(map(cache_aligned, (rows, rows, rows[1:], (VALID, _PIECE))))
+    rows = FLAGS + 1, (width // WIDTH + 2 | 1) * WIDTH
+    return tuple(map(cache_aligned, (rows, rows, rows[1:])))
 
 
 @kernel
@@ -128,12 +124,14 @@ def draw_maps(
     flags: NDArray[np.uint16],
     buffers: tuple[Floats32, ...],
 ) -> None:
-    """Fill the six flattened ``maps``, which have room for one vector more, and add to ``flags``.
+    """Fill the six flattened ``maps``, which have room for one vector more, and ``flags``.
 
-    The map of the scale may be empty.
+    ``values`` has one pixel for each cell. The map of the scale may be empty.
     """
-    width, log_lag = flags.shape[1], math.log(lag)
-    above, below, state, here = buffers
+    values, nodes, flat, rows, columns = borrowed((values, nodes, flat, rows, columns))
+    maps, flags, buffers = borrowed((maps, flags, buffers))
+    width, octave = flags.shape[1], np.float32(math.log2(lag))
+    above, below, state = buffers
     held = -2
     for y in range(len(rows.node)):
         node, fraction = np.int64(rows.node[y]), rows.fraction[y]
@@ -144,112 +142,63 @@ def draw_maps(
             _interpolate_row(nodes[node + 1], columns, below)
             held = node  # type: ignore[assignment]
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
-        pixels = values[rows.first + y * rows.stride]
-        first, stride = uint64(columns.first), uint64(columns.stride)
-        if stride == 1:
-            _mark_missing(pixels, first, uint64(1), near, width, state)
-        else:
-            _mark_missing(pixels, first, stride, near, width, state)
-        flat_blocks = flat[rows.block[y]]
-        any_flat = np.uint8(0)
+        flat_blocks, any_flat = flat[rows.block[y]], np.uint8(0)
         for block in range(uint64(len(flat_blocks))):
             any_flat |= flat_blocks[block]
         if any_flat:
             for x in range(width):
-                if flat_blocks[columns.block[x]] and state[x] != _NO_DATA:
-                    state[x] = FLAT
-
-        for start in range(0, width, _PIECE):
-            span = start, min(start + _PIECE, width), y * width
-            _draw_piece(above, below, fraction, span, smooth_limit, state, here, maps)
-            if len(maps[3]):
-                _draw_scale(span, order, log_lag, here, maps)
-            for i in range(start, span[1], WIDTH):
-                store(state, (i,), load(state, (i,)) + load(here, (W2, i - start)) * OUT_OF_RANGE)
-        _add_flags(state, flags[y])
-
-
-@inline
-def _add_flags(codes: Floats32, flags: NDArray[np.uint16]) -> None:
-    for x in range(uint64(len(flags))):
-        flags[x] |= np.uint16(np.int32(codes[x]))
-
-
-@inline
-def _draw_piece(
-    above: Floats32,
-    below: Floats32,
-    fraction: float,
-    span: tuple[int, int, int],
-    smooth_limit: float,
-    state: Floats32,
-    here: Floats32,
-    maps: tuple[Floats32, ...],
-) -> None:
-    """Part of a row. It leaves ``|w|²`` in ``here[W1]``, and 1 in ``here[W2]`` if out of range.
-
-    Short loops let the processor overlap their long chains of arithmetic. Adding x - x carries a
-    NaN through the functions that would lose it.
-    """
-    start, stop, at = span
-    alphas, errors, roughnesses, _, ratios, angles = maps
-    for i in range(start, stop, WIDTH):
-        code = load(state, (i,))
-        # The bits up to FLAT each stand alone, and mean that there is no value.
-        valid = _between(above, below, VALID, i, fraction)
-        share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
-        alpha = _between(above, below, ALPHA, i, fraction) * share
-        store(alphas, (at + i,), alpha)
-        store(
-            errors,
-            (at + i,),
-            _between(above, below, ERROR, i, fraction) * share * _INTERPOLATION_FACTOR,
-        )
-        store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
-        for row in (LOG_VARIANCE, W1, W2):
-            store(here, (row, i - start), _between(above, below, row, i, fraction) * share)
-    for i in range(start, stop, WIDTH):
-        w1, w2 = load(here, (W1, i - start)), load(here, (W2, i - start))
-        angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
-        store(angles, (at + i,), if_less(angle, 180.0, fabs(angle), 0.0) + (w1 - w1))
-    for i in range(start, stop, WIDTH):
-        w1, w2 = load(here, (W1, i - start)), load(here, (W2, i - start))
-        square = w1 * w1 + w2 * w2
-        store(ratios, (at + i,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
-        store(here, (W1, i - start), square)
-    for i in range(start, stop, WIDTH):
-        level = load(here, (LOG_VARIANCE, i - start))
-        out_of_range = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
-        roughness = exp(level * 0.5) + (level - level)
-        store(roughnesses, (at + i,), if_less(0.0, out_of_range, math.nan, roughness))
-        store(here, (W2, i - start), out_of_range)
+                state[x] = FLAT if flat_blocks[columns.block[x]] else near[x]
+            near = state
+        for i in range(0, width, WIDTH):
+            pixels = load_first(values, (rows.first + y, columns.first + i), width - i)
+            code = if_less(single(pixels - pixels), 1.0, load(near, (i,)), _NO_DATA)
+            at = y * width + i
+            # The bits up to FLAT each stand alone, and mean that there is no value.
+            valid = _between(above, below, VALID, i, fraction)
+            share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
+            alpha = _between(above, below, ALPHA, i, fraction) * share
+            error = _between(above, below, ERROR, i, fraction) * share
+            level = _between(above, below, LOG_VARIANCE, i, fraction) * share
+            w1 = _between(above, below, W1, i, fraction) * share
+            w2 = _between(above, below, W2, i, fraction) * share
+            store(maps[0], (at,), alpha)
+            store(maps[1], (at,), error * _INTERPOLATION_FACTOR)
+            code += _derive(alpha, level, w1, w2, order, octave, maps, at) * OUT_OF_RANGE
+            store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
+        for x in range(uint64(width)):
+            flags[y, x] = np.int32(state[x])
 
 
 @inline
-def _draw_scale(
-    span: tuple[int, int, int],
+def _derive(
+    alpha: Lanes,
+    level: Lanes,
+    w1: Lanes,
+    w2: Lanes,
     order: int,
-    log_lag: float,
-    here: Floats32,
+    octave: np.float32,
     maps: tuple[Floats32, ...],
-) -> None:
-    """After `_draw_piece`. A scale that is out of range gets a 1 in ``here[W2]`` too."""
-    count, at = span[1] - span[0], span[2] + span[0]
-    alphas, _, roughnesses, scales, _, _ = maps
-    for i in range(0, count, WIDTH):
-        store(here, (W1, i), 0.5 * log(1.0 - load(here, (W1, i))) - log_lag)
-    for i in range(0, count, WIDTH):
-        factor, least = _increment_factor(load(alphas, (at + i,)), order)
-        store(here, (ALPHA, i), at_least(factor, least))
-        store(here, (W2, i), if_less(factor, least, 1.0, load(here, (W2, i))))
-    for i in range(0, count, WIDTH):
-        roughness = load(roughnesses, (at + i,))
-        stretch = exp(load(alphas, (at + i,)) * load(here, (W1, i)))
-        scale = roughness * stretch / load(here, (ALPHA, i)) * roughness
-        out_of_range = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, 0.0)
-        out_of_range = if_less(math.exp(_LARGEST_LOG), scale, 1.0, out_of_range)
-        store(scales, (at + i,), if_less(0.0, out_of_range, math.nan, scale))
-        store(here, (W2, i), at_least(out_of_range, load(here, (W2, i))))
+    at: int,
+) -> Lanes:
+    """Store roughness, scale, ratio and angle. Return 1 where one is out of range, and else 0."""
+    _, _, roughnesses, scales, ratios, angles = maps
+    square, zero_or_nan = w1 * w1 + w2 * w2, w1 - w1  # The arc tangent would lose a NaN.
+    angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
+    store(angles, (at,), if_less(angle, 180.0, fabs(angle), 0.0) + zero_or_nan)
+    store(ratios, (at,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
+    beyond = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
+    roughness = if_less(0.0, beyond, math.nan, exp2(level * (0.5 / math.log(2))))
+    store(roughnesses, (at,), roughness)
+    if not len(scales):
+        return beyond
+    factor, least = _increment_factor(alpha, order)
+    stretch = exp2(alpha * (log(1.0 - square) * (0.5 / math.log(2)) - octave))
+    scale = roughness * stretch / at_least(factor, least) * roughness
+    lost = if_less(
+        scale, math.exp(-_LARGEST_LOG), 1.0, if_less(math.exp(_LARGEST_LOG), scale, 1.0, 0.0)
+    )
+    store(scales, (at,), if_less(0.0, lost, math.nan, scale))
+    return if_less(factor, least, 1.0, at_least(beyond, lost))
 
 
 @kernel
@@ -263,7 +212,7 @@ def draw_errors(
 ) -> None:
     """After `draw_maps`, fill the errors of roughness, ratio and angle, and the misfit."""
     width = len(columns.node)
-    above = np.zeros((FLAGS + 1, width + -width % WIDTH), np.float32)
+    above = np.zeros((FLAGS + 1, width + WIDTH), np.float32)
     below, held = np.zeros_like(above), -2
     of_roughness, of_ratio, of_angle, misfits = maps
     for y in range(len(rows.node)):

@@ -19,7 +19,7 @@ from localcov.numerics.increments.power_fit import (
     fit_power_law,
     misfit,
 )
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.jit import inline
 from localcov.numerics.simd import (
     Lanes,
     any_positive,
@@ -150,7 +150,7 @@ def _gradient(row: int, alpha: Lanes, ground: Lanes, frame: Floats32, is_area: b
     return zero, h2, h1 * sign, zero
 
 
-@kernel
+@inline
 def fit_octave(
     levels: Floats32,
     model: NodeModel,

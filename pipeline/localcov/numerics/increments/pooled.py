@@ -68,7 +68,7 @@ def fit_maps(
     """
     fitted = _fit(settings, piece, [2**octave for octave in range(octaves + 1)], octaves, False)
     values, nodes, flat, rows, columns = fitted
-    flags = np.full([len(cells) for cells in piece.cells], 0, np.uint16)  # Faster to add to.
+    flags = np.empty([len(cells) for cells in piece.cells], np.uint16)
     wanted = [name for name in _MAPS if scale or name != "scale"]
     wanted += _ERRORS * (settings.errors == "all")
     maps = {name: cache_aligned((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
@@ -77,8 +77,11 @@ def fit_maps(
         own = {name: map_[octave * flags.size :] for name, map_ in maps.items()}
         drawn = tuple(own.get(name, np.empty(0, np.float32)) for name in _MAPS)
         lag, fits = settings.lag << octave, nodes.fits[octave]
-        out = drawn, flags, pooled_maps.allocate(flags.shape[1])
+        own_flags = np.empty_like(flags) if octave else flags
+        out = drawn, own_flags, pooled_maps.allocate(flags.shape[1])
         pooled_maps.draw_maps(values, fits, flat, rows, columns, order, lag, limit, *out)
+        if octave:
+            flags |= own_flags
         if settings.errors == "all":
             drawn, given = tuple(own[name] for name in _ERRORS), nodes.errors[octave]
             roughness, ratio = own["roughness"], own["anisotropy_ratio"]
@@ -119,7 +122,7 @@ def _fit(
     frames = ellipse.ground_frames(piece.grid.pixel_axes(node_rows - 0.5)).astype(np.float32)
     height, quantities = len(node_rows), pooled_nodes.FLAGS + 1
     nodes = pooled_nodes.Nodes(
-        np.full((octaves, height, quantities, width), 0, np.float32),
+        np.zeros((octaves, height, quantities, width), np.float32),
         np.zeros((octaves, height * (settings.errors == "all"), quantities, width), np.float32),
         np.zeros((height * keep_levels, 4 * len(multiples), width), np.float32),
     )
@@ -131,7 +134,11 @@ def _fit(
     factor, buffers = values.dtype.type(gain), sweep.allocate(blocks, model, nodes)
     sweep.fit_nodes(values, factor, blocks, model, frames, *work, nodes, flat, buffers)
     places = _places(piece.cells[0], top, row_edges), _places(piece.cells[1], left, column_edges)
-    return _Fitted(values, nodes, flat, *places)
+    down, across = (
+        slice((c.start - at) % c.step, None, c.step)
+        for c, at in zip(piece.cells, piece.origin, strict=True)
+    )
+    return _Fitted(np.ascontiguousarray(values[down, across]), nodes, flat, *places)
 
 
 def _lattices(grid: Grid, bandwidth: int) -> list[Lattice]:
@@ -211,8 +218,7 @@ def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.
     node = np.searchsorted(nodes, pixels, side="right") - 1
     fraction = (pixels + 0.5 - nodes[node]) / (nodes[node + 1] - nodes[node])
     return pooled_maps.CellPositions(
-        cells.start - origin,
-        cells.step,
+        (cells.start - origin) // cells.step,
         (np.searchsorted(edges, pixels, side="right") - 1).astype(np.uint32),
         node.astype(np.uint32),
         fraction.astype(np.float32),

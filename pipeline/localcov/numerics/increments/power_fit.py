@@ -17,7 +17,6 @@ from localcov.numerics.increments.lag_covariance import (
     LAGS,
     OF_FIT,
     OF_JACKKNIFE,
-    PAIRS,
     look_up,
 )
 from localcov.numerics.increments.local_linear import (
@@ -26,6 +25,7 @@ from localcov.numerics.increments.local_linear import (
     NEIGHBOURS,
     SAMPLES,
     VARIANCE,
+    WEIGHT,
 )
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import (
@@ -121,8 +121,8 @@ class Scratch(NamedTuple):
 
 
 def scratch(octaves: int) -> Scratch:
-    shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (6, WIDTH), (WIDTH, ENTRY)]
-    shapes += [(4, PAIRS, WIDTH), (1, PAIRS, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
+    shapes = [(LAGS + 5, LAGS, WIDTH), (5, 4, WIDTH), (9, WIDTH), (WIDTH, ENTRY)]
+    shapes += [(4, ENTRY, WIDTH), (1, ENTRY, WIDTH), (LAGS, WIDTH), (2, LAGS, WIDTH)]
     corrections = CORRECTIONS if octaves == 1 else FOR_OCTAVES
     return Scratch(corrections, *(cache_aligned(shape) for shape in shapes))
 
@@ -246,7 +246,7 @@ def _fill_covariance(levels: Floats32, law: PowerLaw, work: Scratch) -> None:
         store(work.system, (k, k), (own + (s - own) * kept) * (1 + DIAGONAL_LOADING))
         low = (own + (s - own) * load(work.attenuation, (1, k))) * load(levels, (BIAS, k)) * bias
         residual = load(work.system, (_RESIDUAL, k)) + low
-        store(work.system, (_RESIDUAL, k), residual / sqrt(load(levels, (VARIANCE, k))))
+        store(work.system, (_RESIDUAL, k), residual * load(levels, (WEIGHT, k)))
 
 
 @inline
@@ -281,7 +281,7 @@ def _fill_model(levels: Floats32, law: PowerLaw, fit: Lanes, work: Scratch) -> N
             if law.noise > 0:
                 signal = exp(model)
                 model, share = log(signal + law.noise), signal / (signal + law.noise)
-            weight = share / sqrt(load(levels, (VARIANCE, k)))
+            weight = share * load(levels, (WEIGHT, k))
             store(work.shares, (k,), share)
             store(system, (_C, k), weight)
             store(system, (_W1, k), weight * first)
