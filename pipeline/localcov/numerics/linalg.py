@@ -54,15 +54,16 @@ def solve(a: Floats, size: int, out: Floats, redundant: float = _REDUNDANT) -> N
 
 
 @kernel
-def eliminate(a: Floats, size: int, redundant: float = _REDUNDANT) -> None:
+def eliminate(a: Floats, size: int, redundant: float = _REDUNDANT, whole: int = 1 << 30) -> None:
     """Turn ``[C | B]`` into ``[U | U'⁻¹B]`` in place, where ``C = U'U`` has ``size`` rows.
 
     Only the upper triangle counts. ``a`` needs three spare rows, and a multiple of 16 columns. An
     unknown whose pivot is no more than ``redundant`` times its diagonal entry gets a row of zeros,
-    which leaves it out of the system and makes its solution 0.
+    which leaves it out of the system and makes its solution 0. From row ``whole`` on, a multiple
+    of 4, the columns from ``padded(size + 2)`` on are left as they are.
     """
-    width = a.shape[1]
     for i in range(0, size, 4):
+        width = a.shape[1] if i < whole else padded(size + 2)
         # Four rows at a time, so that their sums stay in registers.
         first, variances = (
             i - i % WIDTH,

@@ -4,22 +4,31 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from localcov.numerics.jit import kernel
+from localcov.numerics.jit import kernel, uint64
 
 
 @kernel
 def quantile(numbers: NDArray[Any], count: int, share: float) -> float:
-    """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them."""
-    rank, low, high = int(share * count), 0, count - 1
-    while low < high:
-        pivot, i, j = numbers[rank], low, high
-        while i <= j:
-            while numbers[i] < pivot:
-                i += 1
-            while numbers[j] > pivot:
-                j -= 1
-            if i <= j:
-                numbers[i], numbers[j] = numbers[j], numbers[i]
-                i, j = i + 1, j - 1
-        low, high = (i if j < rank else low), (j if rank < i else high)
+    """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them.
+
+    It swaps whatever a comparison gives, as a branch on that would often be mispredicted.
+    """
+    rank, low, high = int(share * count), 0, count
+    while high - low > 1:
+        pivot, below = numbers[rank], low
+        for i in range(uint64(low), uint64(high)):
+            number = numbers[i]
+            numbers[i], numbers[uint64(below)] = numbers[uint64(below)], number
+            below += number < pivot
+        if rank < below:
+            high = below
+            continue
+        if below == low:  # The pivot is the least. All that equal it are put first.
+            for i in range(uint64(low), uint64(high)):
+                number = numbers[i]
+                numbers[i], numbers[uint64(below)] = numbers[uint64(below)], number
+                below += not number > pivot
+            if rank < below:
+                return pivot
+        low = below
     return numbers[rank] if count else 0.0

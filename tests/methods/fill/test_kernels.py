@@ -6,7 +6,7 @@ from scipy import linalg, ndimage
 
 from localcov.methods.fill import octaves
 from localcov.methods.fill.guides import Guides
-from localcov.methods.fill.kernels import krige, neighbours
+from localcov.methods.fill.kernels import deep, krige, neighbours
 from localcov.methods.fill.kernels import model as fill_model
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
 
@@ -51,7 +51,8 @@ def test_variogram_follows_its_formula(seed):
 
 
 @pytest.mark.parametrize("side", [12, 300], ids=["tabulated", "direct"])
-def test_kriging_solves_the_lagrange_system(side):
+@pytest.mark.parametrize("main", [40, 72])
+def test_kriging_solves_the_lagrange_system(side, main):
     parameters, model = some_model(side)
     random, count, wanted = np.random.default_rng(0), 70, 30
     ys, xs = np.divmod(random.choice(side**2, count + wanted, replace=False), side)
@@ -62,25 +63,49 @@ def test_kriging_solves_the_lagrange_system(side):
     right = np.vstack([gamma[:count, count:], np.ones(wanted)])
     weights = np.linalg.solve(system, right)
 
-    size, end, widest = count - 1, count - 1 + wanted, krige.MAX_COLUMNS
-    points, (own, mean, variance) = np.zeros((4, widest)), np.zeros((3, widest))
-    points[:2, size:end] = ys[count:], xs[count:]
+    size, first, widest = count - 1, krige.first_target(count - 1), krige.MAX_COLUMNS
+    points, kriged, own = np.zeros((4, widest)), np.zeros((3, widest)), np.zeros(widest)
+    end = first + wanted
+    points[:2, first:end] = ys[count:], xs[count:]
     level = krige.load_points(
-        known_of(values), np.zeros(0), np.array([ys, xs], float), size, end, points
+        known_of(values), np.zeros(0), np.array([ys, xs], float), size, points
     )
-    a = krige.factorise(model, points, size, end, np.zeros(100 * widest), own)
-    krige.predict(a, own, size, end, mean, variance)
+    a = krige.factorise(model, points, size, main, end, np.zeros(100 * widest), own)
+    krige.predict(a, own, size, main, end, False, kriged)
     expected = values[ys[:count], xs[:count]] @ weights[:-1]
-    np.testing.assert_allclose(level + mean[:wanted], expected, atol=1e-6)
-    np.testing.assert_allclose(variance[:wanted], (weights * right).sum(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(level + kriged[0, first:end], expected, atol=1e-6)
+    kept = [*range(min(main, size)), size, count]  # The main neighbours, the anchor and the mean.
+    weights = np.linalg.solve(system[np.ix_(kept, kept)], right[kept])
+    np.testing.assert_allclose(kriged[1, first:end], (weights * right[kept]).sum(axis=0), rtol=1e-6)
+
+
+def test_the_fit_has_the_derivatives_of_the_formula():
+    (parameters, model), lags = some_model(0), np.random.default_rng(0).normal(0, 9, (2, 32))
+    found = np.zeros((octaves.PARAMETERS, 32))
+    fill_model.derivatives(parameters, lags, model, found)
+    gamma = plain_variogram(parameters, *lags)
+    moved = [plain_variogram(parameters + 1e-6 * step, *lags) for step in np.eye(len(found))]
+    np.testing.assert_allclose(found / gamma, (moved / gamma - 1) * 1e6, atol=1e-3)
+
+
+def test_deep_parts_are_filtered_as_by_scipy():
+    surface = np.random.default_rng(0).normal(size=(150, 171))
+    clearance = np.pad(np.linspace(0, 110, 86 * 107, dtype="f4").reshape(86, 107), 32)
+    expected = surface.copy()
+    for radius in deep.FILTER_RADII:
+        window = np.hanning(2 * radius + 3)[1:-1] / (radius + 1)
+        smooth = ndimage.correlate1d(ndimage.correlate1d(surface, window, 0), window, 1)
+        x = np.clip(clearance.astype(float) / (deep.CLEARANCE * radius) - 1, 0, 1)
+        expected += (smooth - expected) * x * x * (3 - 2 * x)
+    np.testing.assert_allclose(deep.smooth_deep(surface, clearance), expected, atol=1e-12)
 
 
 def test_increments_are_those_of_numpy():
     random = np.random.default_rng(0)
     values = np.where(random.random((24, 32)) < 0.2, np.nan, random.normal(size=(24, 32)))
     stencils = np.concatenate([octaves.stencils(2, (1, 3)), octaves.stencils(1, (1, 4, 40))])
-    cells, wide = cell_increments(values, stencils, 0), np.pad(values, 48, constant_values=np.nan)
-    assert cells.shape[:2] == (24 // CELL, 32 // CELL)
+    cells = np.zeros((24 // CELL, 32 // CELL, 2 * len(stencils)))
+    cell_increments(wide := np.pad(values, 48, constant_values=np.nan), stencils, 48, cells)
     for k, (order, dy, dx) in enumerate(stencils):
         steps = wide
         for _ in range(order):
@@ -101,7 +126,7 @@ def test_a_patch_in_a_wide_gap_sees_the_whole_rim():
     gap = np.hypot(rows - 80, columns - 80) < 50
     known = known_of(np.where(gap, np.nan, 0.0))
     found = np.zeros((4, neighbours.CANDIDATES))
-    count = neighbours.gather(known, np.array([50, 80, 50, 80, 12]), 200, found)
+    count, _ = neighbours.gather(known, np.array([50, 80, 50, 80, 12]), 200, found)
     ys, xs = found[:2, :count].astype(int)
     assert 180 <= count <= 200
     assert len(set(zip(ys, xs, strict=True))) == count

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from localcov.methods.fill import octaves
-from localcov.methods.fill.kernels.increments import CELL, pool_cells
+from localcov.methods.fill.kernels.increments import CELL, cell_increments, coarser, pool_cells
 from localcov.methods.fill.kernels.model import fit
 from localcov.numerics.arrays import Floats
 
@@ -66,18 +66,27 @@ PRECISION_PER_COUNT, MAX_PRIOR_COUNT = 4.0, 10.0
 LOG_BIAS_OFFSET = 0.8
 
 
+def increments_of(values: Floats) -> Floats:
+    """The `cell_increments` for `STENCILS`. NumPy's memory comes quicker than a kernel's own."""
+    rim = int(STENCILS.max()) // 2
+    cells = np.zeros((len(values) // CELL, values.shape[1] // CELL, 2 * len(STENCILS)))
+    cell_increments(np.pad(values, rim, constant_values=np.nan), STENCILS, rim, cells)
+    return cells
+
+
 class Variograms:
-    """Fits variograms to ``cells``, which `cell_increments` made for `STENCILS`.
+    """Fits variograms to ``cells``, which are as `increments_of` gives them.
 
     No window's radius exceeds ``reach``.
     """
 
     def __init__(self, cells: Floats, reach: float) -> None:
         self.reach = float(reach)
-        self.cells = [cells]
-        while len(self.cells) < LEVELS:
-            fine = self.cells[-1]
-            self.cells.append(fine[::2, ::2] + fine[1::2, ::2] + fine[::2, 1::2] + fine[1::2, 1::2])
+        self.cells = []
+        for _ in range(LEVELS):
+            sums = np.zeros((len(cells) // 2, cells.shape[1] // 2, cells.shape[2]))
+            self.cells.append((cells, coarser(cells, sums)))
+            cells = sums
 
     def at(self, places: Floats, level: int) -> tuple[Floats, Floats]:
         """The parameters at ``places`` for patches of size ``level``, and their prior counts."""
@@ -95,7 +104,7 @@ class Variograms:
     ) -> tuple[Floats, Floats]:
         """The log mean squared increments round each of ``places``, and their precisions."""
         places = np.ascontiguousarray(places)
-        pooled = pool_cells(self.cells[level], CELL << level, places, width, min_count, self.reach)
+        pooled = pool_cells(*self.cells[level], CELL << level, places, width, min_count, self.reach)
         sums, counts = np.hsplit(pooled, 2)
         squares = sums / np.maximum(counts, 1e-300)
         squares = np.maximum(squares, 1e-10 * squares.max(axis=1, keepdims=True) + 1e-200)

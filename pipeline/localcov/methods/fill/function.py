@@ -266,6 +266,7 @@ def fill(
         shared=shared(sample.WINDOWS),
         rough_shared=shared(1),
         description=_description(mask is not None),
+        whole_pixels=0 if series or guides else 2 * 2048**2,
         scratch_bytes=filler.scratch_bytes,
         along=series.along(labels) if series else None,
         attrs=attrs,

@@ -30,7 +30,7 @@ class LayerFiller:
         That is NaN where there are too few neighbours.
         """
         scene, frame, guides = self.scene, self.frame, None
-        values = frame.padded(scene.usable(index, self.log))
+        values = frame.padded(scene.usable(index, self.log)).astype(float, copy=False)
         if self.builder:
             rasters = [  # A guide's slopes need a pixel beyond the raster's edge.
                 (

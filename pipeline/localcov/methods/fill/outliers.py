@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov.methods.fill.kernels.outliers import CELL, score_outliers, score_spikes
+from localcov.methods.fill.kernels.outliers import CELL, CELL_RADIUS, score_outliers, score_spikes
 from localcov.methods.fill.smoothing import local_mean
 from localcov.numerics.arrays import Booleans
 
@@ -31,7 +31,8 @@ ISLAND_PIXELS, _ISLAND_SIDE = 64, 25
 def spike_scores(values: NDArray[Any]) -> NDArray[np.float32]:
     """The score of each spike or pit, to be compared with `BLUNDER`. All else is 0."""
     padding = [(0, -size % CELL) for size in values.shape]
-    whole = np.pad(np.asarray(values, float), padding, constant_values=np.nan)
+    whole = np.ascontiguousarray(values, float)
+    whole = np.pad(whole, padding, constant_values=np.nan) if np.any(padding) else whole
     return score_spikes(whole, BLUNDER / 3)[: len(values), : values.shape[1]]
 
 
@@ -49,17 +50,31 @@ def isolated_outliers(values: NDArray[np.float64], missing: Booleans) -> Boolean
 
     A cloud mask leaves lakes and cloud edges behind. They tell of the next few pixels, and no more.
     """
-    areas = (missing | (values == values)).reshape(len(values) // CELL, CELL, -1, CELL)
-    scores = score_outliers(
-        values, areas.sum(axis=(1, 3), dtype=float), STRAY, MAX_PIXELS, MAX_KNOWN_SHARE
-    )
-    if (on_islands := _island_scores(values)) is not None:
+    known = values == values
+    counts, areas = _per_cell(known), _per_cell(missing | known)
+    near = (_near(cells, CELL_RADIUS) for cells in (counts, areas))
+    sparse = (counts > 0) & (next(near) < MAX_KNOWN_SHARE * next(near))
+    scores = score_outliers(values, sparse, STRAY, MAX_PIXELS)
+    # The square round any pixel of a cell holds the 5 × 5 cells round that.
+    has_islands = ((counts > 0) & (_near(counts, 2) <= ISLAND_PIXELS)).any()
+    if has_islands and (on_islands := _island_scores(values)) is not None:
         scores = np.where(on_islands == on_islands, on_islands, scores)
     found, square = scores > STRAY, np.ones((3, 3), bool)
     if found.any():
         found = ndimage.binary_dilation(found, square, 3, scores > FRINGE_SD)
         found = ndimage.binary_dilation(found, square, 1, scores > 0)
     return found
+
+
+def _per_cell(flags: Booleans) -> NDArray[np.int32]:
+    rows = flags.reshape(-1, CELL, flags.shape[1]).sum(axis=1, dtype=np.int32)
+    return sum((rows[:, first::CELL] for first in range(1, CELL)), rows[:, ::CELL])
+
+
+def _near(counts: NDArray[np.int32], radius: int) -> NDArray[np.float64]:
+    """The sum over the cells within ``radius``."""
+    side = 2 * radius + 1
+    return np.rint(ndimage.uniform_filter(counts * float(side**2), side, mode="constant"))
 
 
 def _island_scores(values: NDArray[np.float64]) -> NDArray[np.float64] | None:

@@ -3,7 +3,8 @@
 A patch is a square of 16, 32 or 64 pixels with one variogram and one set of neighbours. The deeper
 a pixel lies in a gap, the larger its patches. A pixel's prediction is Σ w_p z_p / Σ w_p over its
 patches p, and its variance is blended likewise. Patches overlap by half, and w_p falls as sin² to 0
-at their edges, so no step shows where the neighbours or the model change.
+at their edges, so no step shows where the neighbours or the model change. `cover` leaves out those
+that only graze a gap.
 
 The depths, the numbers of neighbours and the taper were set by trial on the single scenes that have
 no star in docs/validation/fill.md.
@@ -17,14 +18,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill import octaves, outliers
-from localcov.methods.fill.fit import LEVELS, STENCILS, Variograms
+from localcov.methods.fill.fit import LEVELS, STENCILS, Variograms, increments_of
 from localcov.methods.fill.guides import Guides
-from localcov.methods.fill.kernels import neighbours
+from localcov.methods.fill.kernels import cover, neighbours
+from localcov.methods.fill.kernels.deep import CLEARANCE, FILTER_RADII, smooth_deep
 from localcov.methods.fill.kernels.draws import Noise, add_errors
-from localcov.methods.fill.kernels.increments import cell_increments
-from localcov.methods.fill.kernels.krige import Patches, gap_boxes, krige
-from localcov.methods.fill.regression import Regression, Slopes
-from localcov.methods.fill.smoothing import CLEARANCE, FILTER_RADII, ramp, smooth_deep
+from localcov.methods.fill.kernels.krige import Patches, krige
+from localcov.methods.fill.regression import Regression, Slopes, any_in_squares
 from localcov.numerics.arrays import Booleans, Floats
 
 #: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
@@ -35,8 +35,8 @@ _SEARCH_REACH, _FIT_REACH = 22, 56
 #: Draws are made in batches, to bound the memory.
 _BATCH = 16
 #: The depth at which each size of patch begins to take over, and its number of neighbours. A
-#: pixel's depth is its distance from the nearest known one.
-_START_DEPTHS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (112, 200, 300)
+#: pixel's depth is its distance from the nearest known one. 111 fill whole vectors.
+_START_DEPTHS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (111, 200, 300)
 
 
 #: For patches of one size: the known pixels, the patches, and their `Regression.layer_weights`.
@@ -72,17 +72,18 @@ class PatchKriging:
 
     def __init__(
         self,
-        values: NDArray[np.floating],
+        values: Floats,
         origin: tuple[int, int],
         core: tuple[slice, ...],
         reach: int,
         ignored: Booleans,
     ) -> None:
-        self.values = np.where(ignored, np.nan, values).astype(float, copy=False)
+        self.values = np.where(ignored, np.nan, values) if ignored.any() else values
         self.origin, self.core, self.reach = origin, core, reach
         self._missing = np.isnan(values) & ~ignored
         #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
+        self._fillable = (self.depth > 0) & (self.depth <= reach)
 
     @property
     def within_reach(self) -> Booleans:
@@ -107,15 +108,14 @@ class PatchKriging:
         for known, patches, _ in levels:
             krige(known, patches, sums)
         weight, prediction, variance, kriged = sums
-        prediction[weight == 0] = weight[weight == 0] = np.nan
         chosen = self._full_mask(wanted)[frame]
-        scale = np.sqrt(variance[chosen] / (kriged[chosen] + 1e-300)) / weight[chosen]
+        lost, scale = weight == 0, 1.0
+        prediction[lost] = weight[lost] = np.nan
+        if seeds.draws:
+            scale = np.sqrt(variance[chosen] / (kriged[chosen] + 1e-300)) / weight[chosen]
         variance /= weight
         if clearance is not None:
-            prediction, variance = (
-                smooth_deep(prediction, clearance),
-                smooth_deep(variance, clearance),
-            )
+            prediction, variance = (smooth_deep(own, clearance) for own in (prediction, variance))
         errors = (error[chosen] * scale for error in self._errors(levels, seeds))
         return prediction[chosen], variance[chosen], errors
 
@@ -133,15 +133,17 @@ class PatchKriging:
         If no wanted pixel is deep enough to be smoothed, these are the core, ``wanted`` and None.
         """
         least, widest = CLEARANCE * FILTER_RADII[0], FILTER_RADII[-1]
-        if self.depth[self.core][wanted].max() <= least:
+        if self.depth[self.core].max(where=wanted, initial=0) <= least:
             return self.core, wanted, None
         frame = tuple(slice(max(c.start - widest, 0), c.stop + widest) for c in self.core)
-        unfilled = np.pad((self.depth == 0) | (self.depth > self.reach), 1, constant_values=True)
-        clearance = neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))[1:-1, 1:-1][frame]
-        chosen, fillable = self._full_mask(wanted)[frame], clearance > 0
-        clearance = clearance * chosen
-        needed = ndimage.maximum_filter(clearance > least, 2 * widest + 1)
-        return frame, chosen | needed & fillable, clearance
+        fillable, chosen = self._fillable, self._full_mask(wanted)
+        unfilled = np.pad(~fillable, 1, constant_values=True)
+        clearance = (
+            neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))[1:-1, 1:-1] * chosen
+        )
+        squares = ndimage.maximum_filter(any_in_squares(clearance > least, widest), 3)
+        needed = chosen | fillable & squares.repeat(widest, 0).repeat(widest, 1)
+        return frame, needed[frame].copy(), clearance[frame].copy()
 
     def _prepare(
         self, values: Floats, guides: Guides | None, regression: Regression | None
@@ -151,49 +153,35 @@ class PatchKriging:
         ranks, choices = neighbours.rank_pixels(~np.isnan(values), gap_distance)
         arrays, reach = (guides or Guides.none())[:4], self.reach + _SEARCH_REACH
         known = neighbours.KnownPixels(values, gap_distance, ranks, choices, reach, *arrays)
-        cells = (
-            regression.increments(values, STENCILS)
-            if regression
-            else cell_increments(values, STENCILS, 0)
-        )
+        cells = regression.increments(values, STENCILS) if regression else increments_of(values)
         return known, Variograms(cells, self.reach + _FIT_REACH)
 
     def _patches(
         self, frame: tuple[slice, ...], wanted: Booleans, guides: Guides | None, seeds: Seeds
     ) -> Iterator[_Level]:
         """For each size, the patches over the ``wanted`` pixels, with variograms and slopes."""
-        gaps = (self.depth > 0) & (self.depth <= self.reach)
-        regression = guides and Regression(self.values, gaps, guides, self.reach)
+        regression = guides and Regression(self.values, self._fillable, guides, self.reach)
         known, variograms = self._prepare(self.values, guides, regression)
         screened = False
-        rows, columns = np.nonzero(wanted)
         top, left = frame[0].start, frame[1].start
-        depth = self.depth[frame][wanted]
+        deepest = self.depth[frame].max(where=wanted, initial=0)
         for level in range(LEVELS):
-            step, low, high = 8 << level, _START_DEPTHS[level], 2 * _START_DEPTHS[level + 1]
-            shares = (ramp(depth, low) if level else 1) - ramp(depth, _START_DEPTHS[level + 1])
-            in_level = shares > 0
-            if not in_level.any():
+            step, starts = 8 << level, _START_DEPTHS[level : level + 2]
+            if deepest <= starts[0]:
+                break
+            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
+            named, boxes = cover.choose(self.depth, starts, self.reach, taper)
+            share = np.zeros(wanted.shape, np.float32)
+            used = cover.share_out(self.depth, wanted, (top, left), starts, taper, named, share)
+            if not used.any():
                 continue
             if level and not screened:
                 screened, isolated = True, outliers.isolated_outliers(self.values, self._missing)
                 if isolated.any():
                     values = np.where(isolated, np.nan, self.values)
                     known, variograms = self._prepare(values, guides, regression)
-            share = np.zeros(wanted.shape)
-            share[wanted] = shares
-            touched = np.zeros([size // step + 1 for size in self.depth.shape], bool)
-            row, column = (rows[in_level] + top) // step, (columns[in_level] + left) // step
-            for down, across in np.ndindex(2, 2):
-                touched[row + down, column + across] = True
-            centres = np.ascontiguousarray(np.argwhere(touched)) * step
+            centres, boxes = np.ascontiguousarray(np.argwhere(used)) * step, boxes[used]
             corners = centres - step
-            boxes = gap_boxes(self.depth, low, float(min(high, self.reach)), corners, 2 * step)
-            taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
-            # A patch that only grazes a gap adds little. Every pixel has one that weighs more.
-            heaviest = np.clip(centres, boxes[:, [0, 2]], boxes[:, [1, 3]]) - corners
-            kept = taper[heaviest].prod(axis=1) >= 0.25
-            centres, corners, boxes = centres[kept], corners[kept], boxes[kept]
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
             parameters, prior_count = variograms.at((centres + middles) / 2, level)
             slopes = regression.slopes_in(boxes) if regression else Slopes.none(len(boxes))

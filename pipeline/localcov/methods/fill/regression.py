@@ -78,7 +78,7 @@ class Regression:
     def __init__(self, values: Floats, gaps: Booleans, guides: Guides, reach: int) -> None:
         self.gaps, self.guides = gaps, guides
         size, known = len(guides.prior_sd), values == values
-        has_data, has_gaps = _any_in_squares(known), _any_in_squares(gaps)
+        has_data, has_gaps = any_in_squares(known), any_in_squares(gaps)
         near = distance_to(has_gaps, int(RADIUS) + 1) < RADIUS
         #: The squares that have a regression, and the number of each.
         self.at = np.ascontiguousarray(np.argwhere(near))
@@ -201,9 +201,14 @@ def _correlations(covariances: NDArray[np.floating]) -> Floats:
     return covariances / sizes[:, None] / sizes[..., None] * (1 - unit) * 0.9999 + unit
 
 
-def _any_in_squares(flags: Booleans) -> Booleans:
-    """For each square of `SIDE` pixels, whether any of its ``flags`` is set."""
-    return np.asarray(flags.reshape(len(flags) // SIDE, SIDE, -1, SIDE).any(axis=(1, 3)))
+def any_in_squares(flags: Booleans, side: int = SIDE) -> Booleans:
+    """For each square of ``side`` pixels, whether any of its ``flags`` is set."""
+    return np.asarray(
+        flags.reshape(len(flags) // side, side, -1)
+        .any(1)
+        .reshape(-1, flags.shape[1] // side, side)
+        .any(2)
+    )
 
 
 def _numbered(flags: Booleans) -> Integers:

@@ -136,20 +136,20 @@ def add_errors(
     errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MAX_NEIGHBOURS))
     scaled, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
-        count = krige.neighbours_of(known, patches, patch, found)
+        count, _ = krige.neighbours_of(known, patches, patch, found)
         if count < MIN_NEIGHBOURS or not math.isnan(krige.flat_level(known.values, found, count)):
             continue
         size, corner = count - 1, patches.corners[patch]
         wanted = krige.list_targets(patches, patch, targets)
-        krige.load_points(known, patches.slopes[patch], found, size, size, points)
+        krige.load_points(known, patches.slopes[patch], found, size, points)
         unpack(patches.parameters[patch], model)
         # In the data's own unit, amplitudes might not fit single precision.
         unit = model[BANDS]
         for index in range(ELLIPSES):
             model[index] /= unit
-        a = krige.factorise(model, points, size, size, workspace, to_anchor)
+        a = krige.factorise(model, points, size, 0, krige.first_target(size), workspace, to_anchor)
         scale = math.sqrt(
-            krige.variance_factor(a, size, size, found[2], patches.prior_count[patch], unit)
+            krige.variance_factor(a, size, found[2], patches.prior_count[patch], unit)
         )
         y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
         for draw in range(draws):

@@ -4,89 +4,135 @@ At lag h, the first increment is z(x + h) - z(x), and the second is z(x + h) - 2
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.jit import inline, kernel, uint64
+from localcov.numerics.simd import (
+    WIDTH,
+    any_positive,
+    if_less,
+    load,
+    load_first,
+    spread_double,
+    store,
+)
 
 #: Increments are summed over square cells of this many pixels a side.
 CELL = 4
 
 
+@kernel
+def cell_increments(values: Floats, stencils: Integers, rim: int, cells: Floats) -> None:
+    """Fill the zeroed ``cells`` with the sums of squared increments, and then with their counts.
+
+    Each increment counts where its middle is, and reaches at most ``rim`` from there. The cells
+    leave out that rim, and cover whole vectors.
+    """
+    count, (rows, columns) = len(stencils), values.shape
+    has_data = np.zeros((rows // WIDTH + 1, columns // WIDTH + 1), np.bool_)
+    for y in range(rows):
+        for x in range(0, columns, WIDTH):
+            zeros = 0.0 * load_first(values, (y, x), columns - x)
+            has_data[y // WIDTH, x // WIDTH] |= any_positive(zeros + 1.0)
+    lines, span = np.zeros((2 * count, WIDTH)), (2 * rim - 1) // WIDTH + 2
+    for row in range(cells.shape[0]):
+        for x in range(cells.shape[1] * CELL // WIDTH):
+            y = row * CELL // WIDTH
+            if not has_data[y : y + span, x : x + span].any():
+                continue
+            _sum_squares(values, stencils, rim + row * CELL, rim + x * WIDTH, lines)
+            for column in range(WIDTH // CELL):
+                for k in range(uint64(2 * count)):
+                    total = 0.0
+                    for at in range(CELL):
+                        total += lines[k, column * CELL + at]
+                    cells[row, x * WIDTH // CELL + column, k] = total
+
+
 @inline
-def _add_squares(a: Floats, b: Floats, c: Floats, sums: Floats, n: Floats) -> None:
-    """Add (a - 2b + c)² to ``sums``, and 1 to ``n``, wherever it is not NaN."""
-    for index in range(len(a)):
-        step = (a[index] - b[index]) + (c[index] - b[index])
-        known = step == step
-        sums[index] += step * step if known else 0.0
-        n[index] += 1.0 if known else 0.0
+def _sum_squares(values: Floats, stencils: Integers, top: int, left: int, out: Floats) -> None:
+    """Sums and counts down a cell's height, for one vector of columns."""
+    for k in range(len(stencils)):
+        order, dy, dx = stencils[k, 0], stencils[k, 1], stencils[k, 2]
+        up, back = (dy, dx) if order == 2 else (dy >> 1, dx >> 1)
+        total = number = spread_double(0.0)
+        for y in range(top - up, top - up + CELL):
+            middle = load(values, (y + dy, left - back + dx))
+            step = load(values, (y, left - back)) - middle
+            if order == 2:
+                step += load(values, (y + 2 * dy, left - back + 2 * dx)) - middle
+            square = step * step
+            total = if_less(-1.0, square, total + square, total)
+            number = if_less(-1.0, square, number + 1.0, number)
+        store(out, (k,), total)
+        store(out, (len(stencils) + k,), number)
 
 
 @kernel
-def cell_increments(values: Floats, stencils: NDArray[np.int64], rim: int) -> Floats:
-    """Per cell, the sums of squared increments for each stencil, and then their counts.
+def coarser(cells: Floats, sums: Floats) -> Floats:
+    """Add 2 × 2 cells to each of ``sums``.
 
-    The cells leave out ``rim`` pixels on each side.
+    Returns each cell's mean count of the first four stencils, above 0 if it has any increment.
     """
-    rows, columns = values.shape
-    count = len(stencils)
-    cells = np.zeros(((rows - 2 * rim) // CELL, (columns - 2 * rim) // CELL, 2 * count))
-    sums, counts = np.zeros(columns), np.zeros(columns)
-    for row in range(cells.shape[0]):
-        for k in range(count):
-            order, dy, dx = stencils[k, 0], stencils[k, 1], stencils[k, 2]
-            # Each increment counts where its middle is.
-            up, back = (dy, dx) if order == 2 else (dy // 2, dx // 2)
-            down, on = (dy, dx) if order == 2 else (dy - up, dx - back)
-            low, high = max(back, -on, rim), columns - max(on, -back, rim)
-            if high <= low:
-                continue
-            for y in range(max(rim + row * CELL, up), min(rim + (row + 1) * CELL, rows - down)):
-                ahead = values[y + down, low + on : high + on]
-                behind = values[y - up, low - back : high - back]
-                middle = values[y, low:high] if order == 2 else behind
-                _add_squares(ahead, middle, behind, sums[low:high], counts[low:high])
-            for column in range(cells.shape[1]):
-                total = number = 0.0
-                for x in range(rim + column * CELL, rim + (column + 1) * CELL):
-                    total += sums[x]
-                    number += counts[x]
-                    sums[x] = counts[x] = 0.0
-                cells[row, column, k], cells[row, column, count + k] = total, number
-    return cells
+    rows, columns, size = cells.shape
+    counts = np.zeros((rows, columns))
+    for row, column in np.ndindex(rows, columns):
+        every = 0.0
+        for k in range(uint64(size // 2), uint64(size)):
+            every += cells[row, column, k]
+        for k in range(4):
+            counts[row, column] += cells[row, column, size // 2 + k] / 4 + 1e-30 * every
+        for k in range(uint64(size if every else 0)):
+            sums[row >> 1, column >> 1, k] += cells[row, column, k]
+    return counts
+
+
+@inline
+def _weight(dy: float, dx: float, radius: float, scale: float) -> float:
+    squared = dy * dy + dx * dx
+    return (max(1 - squared / radius**2, 0.0) / (1 + squared / scale**2)) ** 2
 
 
 @kernel
 def pool_cells(
-    cells: Floats, side: int, places: Floats, width: float, min_count: float, reach: float
+    cells: Floats,
+    counts: Floats,
+    side: int,
+    places: Floats,
+    width: float,
+    min_count: float,
+    reach: float,
 ) -> Floats:
     """Weighted sums of cells, ``side`` pixels wide, round each of ``places`` (row, column).
 
     The weights fall to a quarter at ``width``, and to zero at four times that or at ``reach``.
-    A window grows until it holds ``min_count`` increments of the first four stencils.
+    A window grows until it holds ``min_count`` of the `coarser` ``counts``.
     """
-    count = cells.shape[2] // 2
-    pooled = np.zeros((len(places), 2 * count))
+    pooled = np.zeros((len(places), cells.shape[2]))
     for place in range(len(places)):
-        y, x, total, scale = places[place, 0], places[place, 1], pooled[place], width
+        y, x, scale = places[place, 0] - side / 2, places[place, 1] - side / 2, width
         while True:
-            radius = min(4 * scale, reach)
-            top, bottom = max(int(y - radius) // side, 0), int(y + radius) // side + 1
-            left, right = max(int(x - radius) // side, 0), int(x + radius) // side + 1
-            for k in range(2 * count):
-                total[k] = 0.0
-            for row in range(top, min(bottom, cells.shape[0])):
-                for column in range(left, min(right, cells.shape[1])):
-                    squared = ((row + 0.5) * side - y) ** 2 + ((column + 0.5) * side - x) ** 2
-                    if squared < radius * radius:
-                        weight = (
-                            (1 - squared / (radius * radius)) / (1 + squared / (scale * scale))
-                        ) ** 2
-                        for k in range(2 * count):
-                            total[k] += weight * cells[row, column, k]
-            held = (total[count] + total[count + 1] + total[count + 2] + total[count + 3]) / 4
+            radius, held = min(4 * scale, reach), 0.0
+            top, bottom = (
+                max(int(y - radius) // side, 0),
+                min(int(y + radius) // side + 1, len(cells)),
+            )
+            left, right = (
+                max(int(x - radius) // side, 0),
+                min(int(x + radius) // side + 1, cells.shape[1]),
+            )
+            for row in range(top, bottom):
+                for column in range(left, right):
+                    held += counts[row, uint64(column)] * _weight(
+                        row * side - y, column * side - x, radius, scale
+                    )
             if held >= min_count or 2 * scale >= reach:
                 break
             scale *= 1.3
+        for row in range(top, bottom):
+            for column in range(left, right):
+                if counts[row, column]:
+                    weight = _weight(row * side - y, column * side - x, radius, scale)
+                    for k in range(uint64(cells.shape[2] if weight else 0)):
+                        pooled[place, k] += weight * cells[row, column, k]
     return pooled

@@ -17,23 +17,22 @@ record.
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
-from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels, gather
+from localcov.methods.fill.kernels.nodes import NODES, cubic, linear, list_nodes, stride_for
 from localcov.methods.fill.kernels.regression import guide_sum
-from localcov.numerics.arrays import Floats, Integers
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.arrays import Floats, Floats32, Integers
+from localcov.numerics.jit import borrowed, inline, kernel, uint64
 from localcov.numerics.linalg import back_substitute, eliminate, padded
-from localcov.numerics.simd import aligned
+from localcov.numerics.simd import WIDTH, aligned, load, spread_double, store
 
 #: With fewer neighbours, nothing can be said of the error.
 MIN_NEIGHBOURS = 3
-#: To save time, the variance is computed at this many steps along a patch, and interpolated.
-_NODES = 16
+#: This is taken off the smallest patches' weights, so that they leave out what they add little to.
+_SLIGHT = 0.09
 #: Columns of the largest system.
-MAX_COLUMNS = MAX_NEIGHBOURS + (_NODES + 1) ** 2 + 31
+MAX_COLUMNS = MAX_NEIGHBOURS + (NODES + 3) ** 2 + 47
 
 
 class Patches(NamedTuple):
@@ -41,7 +40,7 @@ class Patches(NamedTuple):
 
     #: The top left pixel of each.
     corners: Integers
-    #: See `gap_boxes`.
+    #: See `localcov.methods.fill.kernels.cover.choose`.
     boxes: Integers
     #: The variograms, as in `localcov.methods.fill.octaves`.
     parameters: Floats
@@ -50,8 +49,8 @@ class Patches(NamedTuple):
     #: The blending weights along a side, and the number of neighbours to look for.
     taper: Floats
     neighbours: int
-    #: Each wanted pixel's weight for patches of this size, and where that array starts.
-    share: Floats
+    #: The factor on the taper at each wanted pixel, and where that array starts.
+    share: Floats32
     top: int
     left: int
     #: See `localcov.methods.fill.regression.Slopes`.
@@ -61,47 +60,37 @@ class Patches(NamedTuple):
 
 
 @kernel
-def gap_boxes(
-    depth: NDArray[np.float32], low: float, high: float, corners: Integers, side: int
-) -> Integers:
-    """Per patch, top, bottom, left, right and least depth of the pixels between two depths."""
-    rows, columns = depth.shape
-    boxes = np.empty((len(corners), 5), np.int64)
-    for patch in range(len(corners)):
-        top, bottom, left, right, least = rows, -1, columns, -1, 1 << 30
-        for y in range(max(corners[patch, 0], 0), min(corners[patch, 0] + side, rows)):
-            for x in range(max(corners[patch, 1], 0), min(corners[patch, 1] + side, columns)):
-                if low < depth[y, x] <= high:
-                    top, bottom, left, right = min(top, y), y, min(left, x), max(right, x)
-                    least = min(least, int(depth[y, x]))
-        box = boxes[patch]
-        box[0], box[1], box[2], box[3], box[4] = top, bottom, left, right, least
-    return boxes
-
-
-@kernel
-def neighbours_of(known: KnownPixels, patches: Patches, patch: int, found: Floats) -> int:
+def neighbours_of(
+    known: KnownPixels, patches: Patches, patch: int, found: Floats
+) -> tuple[int, int]:
     """As `gather`, less those at which a guide that the patch uses is missing."""
     kept, slopes = 0, patches.slopes[patch]
-    for i in range(gather(known, patches.boxes[patch], patches.neighbours, found)):
+    count, main = gather(known, patches.boxes[patch], patches.neighbours, found)
+    for i in range(count if len(slopes) else 0):
         for row in range(3):
             found[row, kept] = found[row, i]
         kept += not np.isnan(guide_sum(known.guides, slopes, int(found[0, i]), int(found[1, i])))
-    return kept
+    return kept if len(slopes) else count, main
 
 
 @kernel
 def list_targets(patches: Patches, patch: int, targets: Floats) -> int:
     """Write rows, columns and weights of a patch's wanted pixels, and return their number."""
     share, taper, count = patches.share, patches.taper, 0
+    slight = _SLIGHT if len(taper) == NODES else 0.0
     top, left = patches.corners[patch, 0] - patches.top, patches.corners[patch, 1] - patches.left
     for y in range(max(top, 0), min(top + len(taper), share.shape[0])):
         for x in range(max(left, 0), min(left + len(taper), share.shape[1])):
-            if share[y, x] > 0:
-                targets[0, count], targets[1, count] = y + patches.top, x + patches.left
-                targets[2, count] = share[y, x] * taper[y - top] * taper[x - left]
-                count += 1
+            targets[0, count], targets[1, count] = y + patches.top, x + patches.left
+            targets[2, count] = share[y, x] * taper[y - top] * taper[x - left] - slight
+            count += targets[2, count] > 0
     return count
+
+
+@inline
+def first_target(size: int) -> int:
+    """The targets' columns begin at a whole vector, after the neighbours and the data."""
+    return padded(size + 2)
 
 
 @kernel
@@ -129,19 +118,28 @@ def _tabulate(model: Floats, ys: Floats, xs: Floats, most: int) -> tuple[Floats,
 
 @kernel
 def factorise(
-    model: Floats, points: Floats, size: int, end: int, workspace: Floats, to_anchor: Floats
+    model: Floats,
+    points: Floats,
+    size: int,
+    main: int,
+    end: int,
+    workspace: Floats,
+    to_anchor: Floats,
 ) -> Floats:
     """Build and factorise the kriging system of the first ``size`` points, the neighbours.
 
-    The points from there up to ``end`` are targets, and point ``end`` is the anchor. The four rows
-    of ``points`` are row, column, and the differences from the anchor of the residual and of the
-    guides' sum. The columns of the result are U, each target's whitened covariances, and those two
-    differences, whitened. ``to_anchor`` receives γ between each point and the anchor.
+    Point ``size`` is the anchor, and the targets run from `first_target` up to ``end``. The four
+    rows of ``points`` are row, column, and the differences from the anchor of the residual and of
+    the guides' sum. The columns of the result are U, those two differences, whitened, and each
+    target's covariances, which are whitened in the first ``main`` rows only. ``to_anchor`` receives
+    γ between each point and the anchor.
     """
-    ys, xs, width = points[0], points[1], padded(end + 4)
+    ys, xs, width = points[0], points[1], padded(end)
+    for j in range(size + 1, first_target(size)):
+        ys[j], xs[j] = ys[size], xs[size]
     a = workspace[: (size + 4) * width].reshape((size + 4, width))
-    variogram(model, ys, xs, ys[end], xs[end], to_anchor[:width])
-    table, places = _tabulate(model, ys[: end + 1], xs[: end + 1], size * end // 2)
+    variogram(model, ys, xs, ys[size], xs[size], to_anchor[:width])
+    table, places = _tabulate(model, ys[:end], xs[:end], size * end // 2)
     for i in range(size):
         first, from_i = i - i % 16, to_anchor[i]
         if len(table):
@@ -153,24 +151,39 @@ def factorise(
             variogram(model, ys[first:], xs[first:], ys[i], xs[i], a[i, first:])
             for j in range(uint64(first), uint64(width)):
                 a[i, j] = from_i + to_anchor[j] - a[i, j]
-        a[i, end], a[i, end + 1] = points[2, i], points[3, i]
+        a[i, size], a[i, size + 1] = points[2, i], points[3, i]
     a[size:] = 0.0
-    eliminate(a, size)
+    eliminate(a, size, whole=main)
     return a
 
 
 @kernel
 def predict(
-    a: Floats, to_anchor: Floats, size: int, end: int, mean: Floats, variance: Floats
+    a: Floats, to_anchor: Floats, size: int, main: int, end: int, guided: bool, out: Floats
 ) -> None:
-    """After `factorise`, each target's expected difference from the anchor, and its variance."""
-    for j in range(end - size):
-        mean[j], variance[j] = 0.0, 2 * to_anchor[size + j]
-    for i in range(size):
-        z, row = a[i, end], a[i, size:end]
-        for j in range(len(row)):
-            mean[j] += z * row[j]
-            variance[j] -= row[j] * row[j]
+    """After `factorise`, write three rows for the targets, and spoil the two whitened columns.
+
+    These are the expected difference from the anchor, its variance given the ``main`` neighbours,
+    and the kriged guides' sum.
+    """
+    for column in range(
+        size, size + 1 + guided
+    ):  # Back substitution, as far as rows are not whitened.
+        dual = out[column - size]
+        for i in range(size - 1, -1, -1):
+            total = a[i, column]
+            for j in range(uint64(max(i + 1, main)), uint64(size)):
+                total -= a[i, j] * dual[j]
+            dual[i] = a[i, column] = total if i < main else total / a[i, i] if a[i, i] > 0 else 0.0
+    for j in range(first_target(size), end, WIDTH):
+        mean = part = spread_double(0.0)
+        variance = 2.0 * load(to_anchor, (j,))
+        for i in range(size):
+            c = load(a, (i, j))
+            mean, part = mean + a[i, size] * c, part + a[i, size + 1] * c
+            variance = variance - c * c if i < main else variance
+        for row, found in enumerate((mean, variance, part)):
+            store(out, (row, j), found)
 
 
 @kernel
@@ -190,17 +203,17 @@ def dual_weights(a: Floats, to_anchor: Floats, size: int, whitened: Floats, dual
 
 @kernel
 def load_points(
-    known: KnownPixels, slopes: Floats, found: Floats, size: int, end: int, points: Floats
+    known: KnownPixels, slopes: Floats, found: Floats, size: int, points: Floats
 ) -> float:
     """Write the neighbours to ``points``, the last as the anchor, and return its residual."""
     residual = anchor_part = 0.0
     for i in range(size, -1, -1):
-        y, x, at = int(found[0, i]), int(found[1, i]), i if i < size else end
+        y, x = int(found[0, i]), int(found[1, i])
         part = guide_sum(known.guides, slopes, y, x)
         if i == size:
             residual, anchor_part = known.values[y, x] - part, part
-        points[0, at], points[1, at] = y, x
-        points[2, at], points[3, at] = known.values[y, x] - part - residual, part - anchor_part
+        points[0, i], points[1, i] = y, x
+        points[2, i], points[3, i] = known.values[y, x] - part - residual, part - anchor_part
     return residual
 
 
@@ -227,7 +240,7 @@ def _total_variance(
 
 @kernel
 def variance_factor(
-    a: Floats, size: int, end: int, distances: Floats, prior_count: float, unit: float
+    a: Floats, size: int, distances: Floats, prior_count: float, unit: float
 ) -> float:
     """The factor on the variogram that the neighbours' own scatter calls for.
 
@@ -240,15 +253,13 @@ def variance_factor(
         nearest = min(nearest, distances[i])
     for i in range(size):
         weight = 1 / (1 + (distances[i] / (4 + nearest / 2)) ** 2) if a[i, i] > 0 else 0.0
-        squares += weight * a[i, end] ** 2
+        squares += weight * a[i, size] ** 2
         mass += weight
     return squares / mass
 
 
 @kernel
-def _update_gain(
-    a: Floats, size: int, end: int, gain_variance: float, factor: float
-) -> tuple[float, float]:
+def _update_gain(a: Floats, size: int, gain_variance: float, factor: float) -> tuple[float, float]:
     """Estimate g from the neighbours, where all slopes are to be multiplied by 1 + g.
 
     Its prior has mean 0 and ``gain_variance``. Returns its posterior mean and variance, and changes
@@ -256,10 +267,10 @@ def _update_gain(
     """
     product, precision = 0.0, factor / gain_variance
     for i in range(size):
-        product, precision = product + a[i, end] * a[i, end + 1], precision + a[i, end + 1] ** 2
+        product, precision = product + a[i, size] * a[i, size + 1], precision + a[i, size + 1] ** 2
     gain = product / precision if precision > 0 else 0.0
     for i in range(size):
-        a[i, end] -= gain * a[i, end + 1]
+        a[i, size] -= gain * a[i, size + 1]
     return gain, factor / precision if precision > 0 else 0.0
 
 
@@ -278,14 +289,6 @@ def flat_level(values: Floats, found: Floats, count: int) -> float:
     return level if same >= 16 else np.nan
 
 
-@inline
-def _bilinear(variance: Floats, nodes: Integers, y: float, x: float) -> float:
-    i, j = int(y), int(x)
-    upper = (j + 1 - x) * variance[nodes[i, j]] + (x - j) * variance[nodes[i, j + 1]]
-    lower = (j + 1 - x) * variance[nodes[i + 1, j]] + (x - j) * variance[nodes[i + 1, j + 1]]
-    return (i + 1 - y) * upper + (y - i) * lower
-
-
 @kernel
 def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
     """Krige each patch, and add its results to the four planes of ``sums``.
@@ -293,85 +296,46 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
     These are the sum of the weights, the weighted mean of the predictions, the weighted sum of the
     total variances, and that of the residual's kriging variances alone.
     """
-    side = len(patches.taper)
-    stride = max(side // _NODES, 1)
-    found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
-    points, work = np.zeros((4, MAX_COLUMNS)), np.zeros((8, MAX_COLUMNS))
-    to_anchor, mean, variance = work[0], work[1], work[2]
-    dual, gamma, whitened = work[3], work[4], work[5]
-    kriged_part, part_dual = work[6], work[7]
+    known, patches, side = borrowed(known), borrowed(patches), len(patches.taper)
+    found, targets = np.empty((4, CANDIDATES)), np.zeros((3, side * side))
+    points, kriged = np.zeros((4, MAX_COLUMNS)), np.zeros((3, MAX_COLUMNS))
     workspace, model = aligned((MAX_NEIGHBOURS + 4) * MAX_COLUMNS), np.zeros(MODEL_SIZE)
-    nodes = np.zeros((_NODES + 1, _NODES + 1), np.int64)
+    nodes, to_anchor = np.zeros((NODES + 3, NODES + 3), np.int64), np.zeros(MAX_COLUMNS)
     for patch in range(len(patches.corners)):
-        count = neighbours_of(known, patches, patch, found)
-        if count < MIN_NEIGHBOURS:
+        count, main = neighbours_of(known, patches, patch, found)
+        wanted, corner = list_targets(patches, patch, targets), patches.corners[patch]
+        if count < MIN_NEIGHBOURS or not wanted:
             continue
-        wanted = list_targets(patches, patch, targets)
-        top, left = patches.corners[patch, 0], patches.corners[patch, 1]
-        size = end = count - 1
-        # The targets of the system are a small patch's pixels, or a large one's nodes.
-        if stride == 1:
-            for t in range(wanted):
-                points[0, size + t], points[1, size + t] = targets[0, t], targets[1, t]
-            end += wanted
-        else:
-            nodes.fill(-1)
-            for t in range(wanted):
-                row = (int(targets[0, t]) - top) // stride
-                column = (int(targets[1, t]) - left) // stride
-                for corner in range(4):
-                    i, j = row + (corner >> 1), column + (corner & 1)
-                    if nodes[i, j] < 0:
-                        nodes[i, j] = end - size
-                        points[0, end], points[1, end] = top + i * stride, left + j * stride
-                        end += 1
-        slopes = patches.slopes[patch]
-        anchor_residual = load_points(known, slopes, found, size, end, points)
+        size, main, stride = count - 1, main + -main % 4, stride_for(side, patches.boxes[patch, 4])
+        end = list_nodes(targets, wanted, corner, stride, nodes, points, first_target(size))
+        slopes, prior_count = patches.slopes[patch], patches.prior_count[patch]
+        anchor_residual = load_points(known, slopes, found, size, points)
         unpack(patches.parameters[patch], model)
-        a = factorise(model, points, size, end, workspace, to_anchor)
-        gain = gain_error = anchor_part = part_offset = 0.0
-        if len(slopes):  # Update the slopes, and krige the guides' sum for the error of that.
-            factor = variance_factor(a, size, end, found[2], patches.prior_count[patch], 1.0)
-            gain, gain_error = _update_gain(a, size, end, patches.gain_variance[patch], factor)
+        a = factorise(model, points, size, main, end, workspace, to_anchor)
+        gain = gain_error = anchor_part = 0.0
+        if len(slopes):
+            factor = variance_factor(a, size, found[2], prior_count, 1.0)
+            gain, gain_error = _update_gain(a, size, patches.gain_variance[patch], factor)
             anchor_part = guide_sum(known.guides, slopes, int(found[0, size]), int(found[1, size]))
-            kriged_part[: end - size] = 0.0
-            for i in range(size):
-                whitened[i] = a[i, end + 1]
-                for j in range(end - size if stride == 1 else 0):
-                    kriged_part[j] += whitened[i] * a[i, size + j]
-            part_offset = dual_weights(a, to_anchor, size, whitened, part_dual)
-        predict(a, to_anchor, size, end, mean, variance)
-        factor = variance_factor(a, size, end, found[2], patches.prior_count[patch], 1.0)
-        flat, offset = flat_level(known.values, found, count), 0.0
-        if stride > 1:  # Pixels between the nodes are predicted by dual kriging.
-            for i in range(size):
-                whitened[i] = a[i, end]
-            offset = dual_weights(a, to_anchor, size, whitened, dual)
+        factor = variance_factor(a, size, found[2], prior_count, 1.0)
+        predict(a, to_anchor, size, main, end, len(slopes) > 0, kriged)
+        flat, per_pixel = flat_level(known.values, found, count), 1 / stride
         for t in range(wanted):
-            y, x, weight = targets[0, t], targets[1, t], targets[2, t]
-            if stride == 1:
-                change, pixel_variance = mean[t], variance[t]
-                expected = kriged_part[t]
-            else:
-                variogram(model, found[0], found[1], y, x, gamma[: padded(count)])
-                change, expected = offset, part_offset
-                for i in range(count):
-                    change -= dual[i] * gamma[i]
-                    expected -= part_dual[i] * gamma[i]
-                pixel_variance = _bilinear(variance, nodes, (y - top) / stride, (x - left) / stride)
-            pixel_variance = factor * max(pixel_variance, 0.0)
-            sums[3, int(y) - patches.top, int(x) - patches.left] += weight * pixel_variance
+            y, x, weight = int(targets[0, t]), int(targets[1, t]), targets[2, t]
+            down, across = 1 + (y - corner[0]) * per_pixel, 1 + (x - corner[1]) * per_pixel
+            change = cubic(kriged, 0, nodes, down, across)
+            variance = factor * max(linear(kriged, 1, nodes, down, across), 0.0)
+            row, column = uint64(y - patches.top), uint64(x - patches.left)
+            sums[3, row, column] += weight * variance
             if len(slopes):
-                part = guide_sum(known.guides, slopes, int(y), int(x))
+                part, shares = guide_sum(known.guides, slopes, y, x), patches.variance_shares[patch]
                 change += part + gain * (part - anchor_part)
-                pixel_variance = _total_variance(
-                    known, slopes, patches.variance_shares[patch], int(y), int(x), pixel_variance
-                )
-                pixel_variance += gain_error * (part - anchor_part - expected) ** 2
-            row, column = int(y) - patches.top, int(x) - patches.left
+                unexpected = part - anchor_part - cubic(kriged, 2, nodes, down, across)
+                variance = _total_variance(known, slopes, shares, y, x, variance)
+                variance += gain_error * unexpected**2
             # A running mean keeps the last digit where the patches agree, as over a lake.
             before = sums[0, row, column]
             step = (flat if flat == flat else anchor_residual + change) - sums[1, row, column]
             sums[0, row, column] = before + weight
             sums[1, row, column] += step * weight / (before + weight) if before else step
-            sums[2, row, column] += weight * pixel_variance
+            sums[2, row, column] += weight * variance

@@ -7,34 +7,37 @@ import numpy as np
 
 from localcov.methods.fill.octaves import BANDS, ELLIPSES, FINEST, NUGGET, PARAMETERS, SLOPE
 from localcov.numerics.arrays import Floats, Integers
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.jit import inline, kernel, uint64
 from localcov.numerics.linalg import padded, solve, system_in, workspace_for
-from localcov.numerics.simd import WIDTH, at_most, load, store
+from localcov.numerics.simd import WIDTH, any_positive, at_most, load, spread_double, store
 
 #: Length of an unpacked model: the coefficients, and three entries of each band's matrix.
 MODEL_SIZE = ELLIPSES + 3 * BANDS
 #: A safeguard: the logarithm of an ellipse's axis ratio levels off at this.
 _LARGEST_LOG_RATIO = 2.5
+#: From here on, 1 - exp(-x) is taken as 1.
+_SATURATED = 32.0
+
+
+@inline
+def _matrix(u: float, v: float, band: int) -> tuple[float, float, float]:
+    """The yy, xy and xx entries of a band's A / ρ², at its longest ρ."""
+    length = math.sqrt(u * u + v * v) + 1e-12
+    ratio = math.exp(_LARGEST_LOG_RATIO * math.tanh(length / _LARGEST_LOG_RATIO))
+    even, odd = (ratio + 1 / ratio) / 2, (ratio - 1 / ratio) / 2 / length
+    range2 = (4 * FINEST * (1 << 3 * band)) ** 2
+    return (even + odd * u) / range2, -2 * odd * v / range2, (even - odd * u) / range2
 
 
 @kernel
 def unpack(parameters: Floats, model: Floats) -> None:
-    """Write the parameters to ``model``, in the form that `variogram` takes.
-
-    That is the coefficients, and the yy, xy and xx entries of each band's A / ρ² at its longest ρ.
-    """
+    """Write the coefficients and each band's `_matrix` to ``model``, for `variogram`."""
     for index in range(ELLIPSES):
         model[index] = math.exp(parameters[index])
     for band in range(BANDS):
         u, v = parameters[ELLIPSES + 2 * band], parameters[ELLIPSES + 2 * band + 1]
-        length = math.sqrt(u * u + v * v) + 1e-12
-        log_ratio = _LARGEST_LOG_RATIO * math.tanh(length / _LARGEST_LOG_RATIO)
-        even, odd = math.cosh(log_ratio), math.sinh(log_ratio) / length
-        range2 = (4 * FINEST * (1 << 3 * band)) ** 2
         at = ELLIPSES + 3 * band
-        model[at] = (even + odd * u) / range2
-        model[at + 1] = -2 * odd * v / range2
-        model[at + 2] = (even - odd * u) / range2
+        model[at], model[at + 1], model[at + 2] = _matrix(u, v, band)
 
 
 @inline
@@ -45,14 +48,22 @@ def _quadruple(g: Any) -> Any:
 
 
 @inline
-def _band(model: Floats, band: int, yy: Any, xy: Any, xx: Any) -> Any:
-    """Three octaves. A series and repeated squaring vectorise, which calls of exp do not."""
-    at, short = ELLIPSES + 3 * band, 3 * band + 1
-    x = model[at] * yy + model[at + 1] * xy + model[at + 2] * xx
-    x = at_most(x * (1 / 64), 0.5)
+def _longest(x: Any) -> Any:
+    """1 - exp(-x). A series and repeated squaring vectorise, which calls of exp do not."""
+    x = at_most(x * (1 / 64), _SATURATED / 64)
     g = 1 / 120 - x * (1 / 720 - x * (1 / 5040))
     g = 1 / 2 - x * (1 / 6 - x * (1 / 24 - x * g))
-    g = _quadruple(_quadruple(_quadruple(x * (1.0 - x * g))))
+    return _quadruple(_quadruple(_quadruple(x * (1.0 - x * g))))
+
+
+@inline
+def _band(model: Floats, band: int, yy: Any, xy: Any, xx: Any) -> Any:
+    """The sum of a band's three octaves."""
+    at, short = ELLIPSES + 3 * band, 3 * band + 1
+    x = model[at] * yy + model[at + 1] * xy + model[at + 2] * xx
+    if not any_positive(_SATURATED - x):
+        return spread_double(model[short] + model[short + 1] + model[short + 2])
+    g = _longest(x)
     finer = _quadruple(g)
     longer = model[short + 2] * g + model[short + 1] * finer
     return longer + model[short] * _quadruple(finer)
@@ -71,24 +82,56 @@ def variogram(model: Floats, ys: Floats, xs: Floats, y: float, x: float, out: Fl
 
 
 @kernel
-def mean_squares(parameters: Floats, stencils: Integers, work: Floats, out: Floats) -> None:
-    """The model's mean squared increments: 2γ(h) for first ones, 8γ(h) - 2γ(2h) for second ones.
-
-    ``work`` has four rows of scratch.
-    """
-    count = len(stencils)
-    ys, xs, gamma, model = work[0], work[1], work[2, : padded(2 * count)], work[3]
-    for k in range(count):
-        ys[k], xs[k] = stencils[k, 1], stencils[k, 2]
-        ys[count + k], xs[count + k] = 2 * ys[k], 2 * xs[k]
+def derivatives(parameters: Floats, lags: Floats, model: Floats, out: Floats) -> None:
+    """``out[parameter, lag]``: those of γ by each parameter. Up to `ELLIPSES` they sum to γ."""
     unpack(parameters, model)
-    slope, model[SLOPE] = model[SLOPE], 0.0  # Second increments would cancel it, and lose digits.
-    variogram(model, ys, xs, 0.0, 0.0, gamma)
+    for band in range(BANDS):
+        row, at, short = ELLIPSES + 2 * band, ELLIPSES + 3 * band, 3 * band + 1
+        u, v = parameters[row], parameters[row + 1]
+        turned = _matrix(u + 1e-3, v, band), _matrix(u, v + 1e-3, band)
+        for j in range(0, lags.shape[1], WIDTH):
+            dy, dx = load(lags, (0, j)), load(lags, (1, j))
+            yy, xy, xx = dy * dy, dy * dx, dx * dx
+            x = model[at] * yy + model[at + 1] * xy + model[at + 2] * xx
+            g, by_x = _longest(x), spread_double(0.0)
+            for k in range(3):
+                sill = model[short + 2 - k]
+                store(out, (short + 2 - k, j), sill * g)
+                g, by_x = _quadruple(g), by_x + sill * (1 << 2 * k) * (1.0 - g)
+            for k, (a, b, c) in enumerate(turned):
+                store(out, (row + k, j), (a * yy + b * xy + c * xx - x) * by_x * 1e3)
+            store(out, (NUGGET, j), spread_double(model[NUGGET]))
+            store(out, (SLOPE, j), model[SLOPE] * (yy + xx))
+
+
+@kernel
+def _linearise(
+    by_lag: Floats, stencils: Integers, modes: Floats, logs: Floats, jacobian: Floats
+) -> None:
+    """The derivatives of the log mean squares along each mode, and in the last row the residuals.
+
+    A mean square is 2γ(h) for first increments, and 8γ(h) - 2γ(2h) for second ones. ``by_lag`` has
+    the `derivatives` at all h and then at all 2h, and is overwritten.
+    """
+    count, totals = len(stencils), jacobian[len(modes)]
+    for k in range(uint64(count)):
+        totals[k] = 0.0
+    for index in range(PARAMETERS):
+        for k in range(uint64(count)):
+            near, far = by_lag[index, k], by_lag[index, uint64(count) + k]
+            second = 8 * near - 2 * far if index != SLOPE else 1e-14 * near
+            by_lag[index, k] = second if stencils[k, 0] == 2 else 2 * near
+            totals[k] += by_lag[index, k] * (index < ELLIPSES)
+    for mode in range(len(modes)):
+        for k in range(uint64(count)):
+            jacobian[mode, k] = 0.0
+        for index in range(PARAMETERS):
+            for k in range(uint64(count if modes[mode, index] else 0)):
+                jacobian[mode, k] += modes[mode, index] * by_lag[index, k]
+        for k in range(uint64(count)):
+            jacobian[mode, k] /= totals[k]
     for k in range(count):
-        if stencils[k, 0] == 1:
-            out[k] = 2 * (gamma[k] + slope * (ys[k] ** 2 + xs[k] ** 2))
-        else:
-            out[k] = max(8 * gamma[k] - 2 * gamma[count + k], 1e-14 * gamma[k])
+        totals[k] = logs[k] - math.log(totals[k])
 
 
 @kernel
@@ -103,10 +146,13 @@ def fit(
     """
     size, count = len(modes), len(stencils)
     found = np.zeros((len(logs), PARAMETERS))
-    work = np.zeros((4, padded(max(2 * count, MODEL_SIZE))))
+    lags, model = np.ones((2, padded(2 * count))), np.zeros(MODEL_SIZE)
+    for axis, k in np.ndindex(2, 2 * count):
+        lags[axis, k] = stencils[k % count, 1 + axis] * (1 + k // count)
+    by_lag = np.zeros((PARAMETERS, lags.shape[1]))
     jacobian, workspace = np.zeros((size + 1, count)), workspace_for(size)
     scores, step_sizes = np.zeros(size), np.zeros(size)
-    moved, base = np.zeros(PARAMETERS), np.zeros(count)
+    moved = np.zeros(PARAMETERS)
     for place in range(len(logs)):
         parameters = found[place]
         for index in range(PARAMETERS):
@@ -114,18 +160,8 @@ def fit(
         for mode in range(size):
             scores[mode] = 0.0
         for _ in range(steps):
-            mean_squares(parameters, stencils, work, base)
-            for k in range(count):
-                jacobian[size, k] = logs[place, k] - math.log(base[k])
-                jacobian[0, k] = 1.0
-            for mode in range(1, size):
-                for index in range(PARAMETERS):
-                    moved[index] = parameters[index] + 1e-3 * modes[mode, index]
-                mean_squares(moved, stencils, work, jacobian[mode])
-                for k in range(count):
-                    jacobian[mode, k] = (
-                        2e3 * (jacobian[mode, k] - base[k]) / (jacobian[mode, k] + base[k])
-                    )
+            derivatives(parameters, lags, model, by_lag)
+            _linearise(by_lag, stencils, modes, logs[place], jacobian)
             _solve_step(jacobian, weights[place], scores, workspace, step_sizes)
             # Only the level acts linearly. The rest of a long step is not to be trusted.
             longest = 0.0

@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats
-from localcov.numerics.jit import kernel
+from localcov.numerics.jit import kernel, uint64
+from localcov.numerics.simd import WIDTH, any_positive, at_most, load, sqrt, store
 
 TOP_RANK = 5
 #: Distances from known pixels to a gap are told apart up to this many pixels.
@@ -30,6 +31,10 @@ CANDIDATES = 1 << 15
 _GAP_DISTANCE_COST, _RANK_GAIN = 0.7, 1.5
 #: The score of an unranked pixel that touches the patch's gap is no more than this.
 _TOUCHING = 1.5
+#: The main neighbours are this many, and a quarter of all that are wanted.
+_MAIN = 36
+#: The search begins at this many times the least score that it could end at.
+_FIRST_TRY = 2.4
 
 
 class KnownPixels(NamedTuple):
@@ -54,27 +59,28 @@ class KnownPixels(NamedTuple):
 def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
     """Euclidean distance to the nearest marked pixel, or ``limit`` if that is less."""
     rows, columns = marked.shape
-    distance = np.empty((rows, columns), np.float32)
+    distance, most = np.empty((rows, columns), np.float32), np.float32(limit)
     for y in range(rows):
-        for x in range(columns):
-            above = distance[y - 1, x] + 1 if y else limit
-            distance[y, x] = 0 if marked[y, x] else min(above, limit)
+        for x in range(uint64(columns)):
+            above = distance[y - 1, x] + np.float32(1) if y else most
+            distance[y, x] = np.float32(0) if marked[y, x] else min(above, most)
     for y in range(rows - 2, -1, -1):
-        for x in range(columns):
-            distance[y, x] = min(distance[y, x], distance[y + 1, x] + 1)
-    squares = np.empty(columns)
+        for x in range(uint64(columns)):
+            distance[y, x] = min(distance[y, x], distance[y + 1, x] + np.float32(1))
+    # Those are the distances along columns. Each pixel now looks sideways, as far as that can help.
+    squares = np.full(columns + 2 * limit + WIDTH, most * most, np.float32)
+    line = np.empty(columns + WIDTH, np.float32)
     for y in range(rows):
-        least = float(limit)
-        for x in range(columns):
-            squares[x] = float(distance[y, x]) ** 2
-            least = min(least, distance[y, x])
-        for x in range(columns if least < limit else 0):
-            best, step = squares[x], 1
-            while step * step < best and step < columns:
-                nearer = min(squares[max(x - step, 0)], squares[min(x + step, columns - 1)])
-                best = min(best, nearer + step * step)
-                step += 1
-            distance[y, x] = math.sqrt(best)
+        for x in range(uint64(columns)):
+            squares[uint64(limit) + x] = distance[y, x] * distance[y, x]
+        for x in range(0, columns, WIDTH):
+            best, step = load(squares, (limit + x,)), 1
+            while any_positive(best - step * step):
+                left, right = load(squares, (limit + x - step,)), load(squares, (limit + x + step,))
+                best, step = at_most(at_most(left, right) + step * step, best), step + 1
+            store(line, (x,), sqrt(best))
+        for x in range(uint64(columns)):
+            distance[y, x] = line[x]
     return distance
 
 
@@ -115,11 +121,14 @@ def rank_pixels(
 
 
 @kernel
-def gather(known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Floats) -> int:
+def gather(
+    known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Floats
+) -> tuple[int, int]:
     """Find about ``wanted`` neighbours for a box: top, bottom, left, right, and least depth.
 
-    The rows of ``found`` receive their rows, columns, distances and scores, coarse to fine, and
-    their number is returned.
+    The rows of ``found`` receive their rows, columns, distances and scores. The main ones, from
+    which the variance is found, come first. Each part runs from coarse to fine. Returns how many
+    there are, and how many are main.
     """
     ranks, choices, gap_distance, reach = (
         known.ranks,
@@ -129,11 +138,14 @@ def gather(known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Float
     )
     rows, columns = ranks.shape
     top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
-    max_score = _TOUCHING + depth / 8
+    room = found.shape[1] - MAX_NEIGHBOURS
+    max_score = (_TOUCHING + depth / 8) * _FIRST_TRY
     while True:
         count = 0
         for level in range(TOP_RANK, -1, -1):
             gain = _RANK_GAIN**level
+            if depth > max_score * gain:
+                break
             span, first = int(min(max_score * gain, reach)), rows - (2 * rows >> level)
             low, high = max(left - span, 0) >> level, min(right + span, columns - 1) >> level
             start, stop = max(top - span, 0) >> level, min(bottom + span, rows - 1) >> level
@@ -147,7 +159,7 @@ def gather(known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Float
                     off_centre = abs(2 * y - top - bottom) + abs(2 * x - left - right)
                     distance = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
                     score = (distance + _GAP_DISTANCE_COST * (gap_distance[y, x] - 1)) / gain
-                    if score <= max_score and max(dy, dx) <= reach and count < found.shape[1]:
+                    if score <= max_score and max(dy, dx) <= reach and count < room:
                         found[0, count], found[1, count] = y, x
                         found[2, count], found[3, count] = distance, score
                         count += 1
@@ -158,13 +170,19 @@ def gather(known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Float
     limit = max(_cutoff(found[3, :count], max_score, wanted), _TOUCHING)
     if limit == _TOUCHING:
         limit = min(limit, _cutoff(found[3, :count], max_score, MAX_NEIGHBOURS))
-    kept = 0
-    for index in range(count):
-        if found[3, index] <= limit:
-            for row in range(3):
-                found[row, kept] = found[row, index]
-            kept += 1
-    return kept
+    main = min(max(_cutoff(found[3, :count], max_score, _MAIN + wanted // 4), _TOUCHING), limit)
+    kept = leading = 0
+    for low, high in ((-1.0, main), (main, limit)):
+        leading = kept
+        for index in range(count):
+            if low < found[3, index] <= high:
+                for row in range(3):
+                    found[row, count + kept] = found[row, index]
+                kept += 1
+    for row in range(3):
+        for index in range(kept):
+            found[row, index] = found[row, count + index]
+    return kept, leading
 
 
 @kernel

@@ -6,8 +6,8 @@ The constants here belong with the limits there, and are empirical like them.
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
-from localcov.numerics.jit import kernel
+from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.jit import inline, kernel, uint64
 from localcov.numerics.selection import quantile
 
 #: A spike is judged in a window of this radius, or twice that if it has under _MIN_PIXELS known.
@@ -17,7 +17,7 @@ CELL = 4
 #: A pixel is tested as a spike if it has a step of this many times the usual one in 3 × 3 cells.
 _SUSPECT = 6.0
 #: An isolated outlier is judged among the cells within this many of its own.
-_CELL_RADIUS = 7
+CELL_RADIUS = 7
 #: A cell is tested for one if the mean squared step there is this many times the usual one.
 _ROUGH = 3.0
 #: An isolated outlier's pixels are counted within this distance.
@@ -25,24 +25,32 @@ _NEAR = 12
 
 
 @kernel
-def _steps(values: Floats) -> tuple[Floats, Floats]:
-    """Each pixel's largest step to a neighbour, and each cell's sum and count of root steps."""
+def _steps(values: Floats) -> Floats:
+    """Each cell's sum and count of the roots of the steps between pixels, in a rim of zeros."""
     rows, columns = values.shape
-    largest = np.full((rows, columns), -1.0)
-    cells = np.zeros((2, rows // CELL + 2, columns // CELL + 2))
+    cells, lines = np.zeros((2, rows // CELL + 2, columns // CELL + 2)), np.zeros((2, columns))
     for y in range(rows):
-        for x in range(columns):
-            for down in range(2):
-                i, j = y + down, x + 1 - down
-                step = abs(values[i, j] - values[y, x]) if i < rows and j < columns else np.nan
-                if step == step:
-                    largest[y, x], largest[i, j] = (
-                        max(largest[y, x], step),
-                        max(largest[i, j], step),
-                    )
-                    cells[0, y // CELL + 1, x // CELL + 1] += np.sqrt(step)
-                    cells[1, y // CELL + 1, x // CELL + 1] += 1
-    return largest, cells
+        for down in range(2 if y + 1 < rows else 1):
+            for x in range(uint64(columns - 1 + down)):
+                step = abs(values[y + down, x + uint64(1 - down)] - values[y, x])
+                lines[0, x] += np.sqrt(step) if step == step else 0.0
+                lines[1, x] += step == step
+        for kind in range(2 if y % CELL == CELL - 1 else 0):
+            for x in range(uint64(columns)):
+                cells[kind, y // CELL + 1, x // uint64(CELL) + uint64(1)] += lines[kind, x]
+                lines[kind, x] = 0.0
+    return cells
+
+
+@inline
+def _largest_step(values: Floats, y: int, x: int) -> float:
+    """From a pixel to one of its four neighbours, or -1 if none is known."""
+    largest = -1.0
+    for i, j in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
+        if 0 <= i < values.shape[0] and 0 <= j < values.shape[1]:
+            step = abs(values[uint64(i), uint64(j)] - values[uint64(y), uint64(x)])
+            largest = step if step > largest else largest
+    return largest
 
 
 @kernel
@@ -113,7 +121,7 @@ def score_spikes(values: Floats, limit: float) -> NDArray[np.float32]:
 
     Scores below ``limit`` are 0. The sides of ``values`` are multiples of `CELL`.
     """
-    largest, cells = _steps(values)
+    cells = _steps(values)
     found = np.zeros(values.shape, np.float32)
     side = 4 * _RADIUS + 1
     residuals, work = np.zeros((side, side)), np.zeros(side * side + 1)
@@ -127,9 +135,12 @@ def score_spikes(values: Floats, limit: float) -> NDArray[np.float32]:
             usual = (total / max(count, 1.0)) ** 2
             for y in range(row * CELL, (row + 1) * CELL):
                 for x in range(column * CELL, (column + 1) * CELL):
-                    alone = count < 2 * _MIN_PIXELS or largest[y, x] < 0
-                    alone &= values[y, x] == values[y, x]
-                    if not (alone or largest[y, x] > _SUSPECT * usual):
+                    if values[uint64(y), uint64(x)] != values[uint64(y), uint64(x)]:
+                        continue
+                    if (
+                        count >= 2 * _MIN_PIXELS
+                        and 0 <= _largest_step(values, y, x) <= _SUSPECT * usual
+                    ):
                         continue
                     radius = _RADIUS
                     spread = _plane_residuals(values, y, x, radius, residuals, work)
@@ -149,15 +160,19 @@ def _roughness(values: Floats) -> Floats:
     """Per cell, the number of known pixels and the mean squared step to the next. 0 if none."""
     rows, columns = values.shape
     cells = np.zeros((3, rows // CELL, columns // CELL))
-    for y in range(rows):
-        for x in range(columns):
-            if values[y, x] == values[y, x]:
-                cells[0, y // CELL, x // CELL] += 1
-                for k in range(4):
-                    i, j = y + (k == 0) - (k == 1), x + (k == 2) - (k == 3)
-                    if 0 <= i < rows and 0 <= j < columns and values[i, j] == values[i, j]:
-                        cells[1, y // CELL, x // CELL] += (values[i, j] - values[y, x]) ** 2
-                        cells[2, y // CELL, x // CELL] += 1
+    for y, x in np.ndindex(rows, columns):
+        own, total, count = values[y, x], 0.0, 0
+        if own != own:
+            continue
+        for i, j in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
+            if 0 <= i < rows and 0 <= j < columns:
+                square = (values[uint64(i), uint64(j)] - own) ** 2
+                total, count = (
+                    total + (square if square == square else 0.0),
+                    count + (square == square),
+                )
+        for kind, amount in enumerate((1.0, total, float(count))):
+            cells[kind, uint64(y // CELL), uint64(x // CELL)] += amount
     for row in range(cells.shape[1]):
         for column in range(cells.shape[2]):
             cells[1, row, column] /= max(cells[2, row, column], 1.0)
@@ -181,36 +196,32 @@ def _robust_mean(near: Floats, count: int) -> tuple[float, float]:
 
 
 @kernel
-def score_outliers(
-    values: Floats, areas: Floats, limit: float, max_pixels: int, max_known: float
-) -> Floats:
+def score_outliers(values: Floats, sparse: Booleans, limit: float, max_pixels: int) -> Floats:
     """Each pixel's distance from the robust local mean in sd, positive on the outliers' side.
 
-    It is 0 unless the ground is rough there, at most ``max_pixels`` nearby score over ``limit``,
-    and the share of known pixels is below ``max_known``. ``areas`` has, for each cell, the number
-    of pixels that are known or gaps.
+    It is 0 unless its cell is among the ``sparse`` ones, the ground is rough there, and at most
+    ``max_pixels`` nearby score over ``limit``.
     """
     cells, found = _roughness(values), np.zeros(values.shape)
     counts, rough, logs = cells[0], cells[1], np.log(cells[1] + 1e-300)
-    near, reach = np.zeros((4, ((2 * _CELL_RADIUS + 1) * CELL) ** 2)), (_CELL_RADIUS + 0.5) * CELL
+    near, reach = np.zeros((4, ((2 * CELL_RADIUS + 1) * CELL) ** 2)), (CELL_RADIUS + 0.5) * CELL
     for row in range(counts.shape[0]):
         for column in range(counts.shape[1]):
-            if not counts[row, column]:
+            if not sparse[row, column]:
                 continue
-            rows = range(max(row - _CELL_RADIUS, 0), min(row + _CELL_RADIUS + 1, counts.shape[0]))
+            rows = range(max(row - CELL_RADIUS, 0), min(row + CELL_RADIUS + 1, counts.shape[0]))
             columns = range(
-                max(column - _CELL_RADIUS, 0), min(column + _CELL_RADIUS + 1, counts.shape[1])
+                max(column - CELL_RADIUS, 0), min(column + CELL_RADIUS + 1, counts.shape[1])
             )
-            known = area = total = mass = roughest = 0.0
+            total = mass = roughest = 0.0
             for i in rows:
                 for j in columns:
-                    known, area = known + counts[i, j], area + areas[i, j]
                     weight = counts[i, j] * (rough[i, j] > 0)
                     total, mass = total + weight * logs[i, j], mass + weight
                     if abs(i - row) <= 1 and abs(j - column) <= 1:
                         roughest = max(roughest, rough[i, j])
             usual = np.exp(total / mass)
-            if known >= max_known * area or not roughest > _ROUGH * usual:
+            if not roughest > _ROUGH * usual:
                 continue
             count, top, left = 0, row * CELL, column * CELL
             for y in range(rows.start * CELL, rows.stop * CELL):

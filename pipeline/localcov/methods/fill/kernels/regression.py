@@ -199,7 +199,8 @@ def residual_increments(
                     residual[y - top, x - left] = values[y, x] - guide_sum(
                         guides, slopes[square], y, x
                     )
-        own = cell_increments(residual, stencils, _RIM)
+        own = np.zeros((each, each, cells.shape[2]))
+        cell_increments(residual, stencils, _RIM, own)
         for i in range(each):
             for j in range(each):
                 for k in range(own.shape[2]):
