@@ -12,15 +12,19 @@ Offsets = tuple[tuple[int, int], ...]
 
 
 def _earlier(square: int) -> Offsets:
-    """The pixels within a squared radius that come before (0, 0), and then that pixel."""
+    """The pixels within a squared radius that come before (0, 0), from the nearest.
+
+    Edges cut off the far ones, so in this order patterns share more of their factors.
+    """
     span = range(-square, square + 1)
-    return tuple(p for p in product(span, span) if p <= (0, 0) and p[0] ** 2 + p[1] ** 2 <= square)
+    near = (p for p in product(span, span) if p < (0, 0) and p[0] ** 2 + p[1] ** 2 <= square)
+    return tuple(sorted(near, key=lambda p: p[0] ** 2 + p[1] ** 2))
 
 
 #: The pixels that predict the last of them, a multiple of 4 in all. Gaps make many patterns to
 #: solve, so there they are fewer. The far one separates a long wave from noise.
-WITH_GAPS = ((-5, 0), *_earlier(10))
-WITHOUT_GAPS = ((0, -5), *_earlier(18))
+WITH_GAPS = (*_earlier(10), (-5, 0), (0, 0))
+WITHOUT_GAPS = (*_earlier(18), (0, -5), (0, 0))
 #: Near an edge, a stencil is cut at the largest of these distances that fits. Fewer ways to cut it
 #: make fewer patterns. These and the stencils' sizes are limits on the cost.
 _CUTS = {WITH_GAPS: (0, 1, 2, 3, 5), WITHOUT_GAPS: (0, 1, 5)}

@@ -50,7 +50,7 @@ from localcov.methods.spectral.kernels.matern.search import (
 )
 from localcov.methods.spectral.mixture import NUGGET
 from localcov.numerics.arrays import Floats, Integers
-from localcov.numerics.jit import inline, kernel
+from localcov.numerics.jit import borrowed, inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store, sum_of
 
 # What is summed over the pixels of a pattern: their number, their squared errors, what is left of
@@ -73,6 +73,7 @@ def fit_conditionals(
 
     A first search on the ``differences`` finds the start.
     """
+    stencil, differences = borrowed(stencil), borrowed(differences)
     weights, reach = np.empty((NOISE, NUGGET)), len(stencil.offsets)
     # The level needs no filters of its own: it is the whole scale, less the nugget.
     varied, count = np.full(SIZE, NOISE), np.int64(1)
@@ -95,7 +96,7 @@ def fit_conditionals(
         while searching:
             mixture(fit.trial, fit.by_variance, weights)
             _fill(fit, weights, stencil, varied, matrices)
-            error_filters(matrices, stencil.offsets, filters)
+            error_filters(matrices, stencil.offsets, pixels.masks, filters)
             loss, factor = _errors(pixels, filters, fit.rescale, errors, sums, moments)
             loss += _score(fit, varied, stencil.offsets, filters, sums, moments)
             rescale(fit, factor)

@@ -7,13 +7,14 @@ side by side, one to a vector lane. A missing neighbour gets 0 as its inverse pi
 it out of every solve. Loops work on several rows at once, so that their sums overlap in time.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats, Integers
-from localcov.numerics.jit import kernel
+from localcov.numerics.jit import borrowed, inline, int64, kernel
 from localcov.numerics.linalg import padded
 from localcov.numerics.simd import WIDTH, aligned, load, spread_double, sqrt, store
 
@@ -87,7 +88,30 @@ def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
             pattern_of[pixel] = slots[slot] - 1
             places[pixel, 0], places[pixel, 1] = row - size / 2, column - size / 2
             pixels += 1
-    return Pixels(values[:pixels], places[:pixels], pattern_of[:pixels], masks[:patterns])
+    masks = _sorted(masks[:patterns], pattern_of[:pixels])
+    return Pixels(values[:pixels], places[:pixels], pattern_of[:pixels], masks)
+
+
+@inline
+def _first_missing(mask: int) -> int:
+    return math.frexp(float(~mask & mask + 1))[1] - 1
+
+
+@kernel
+def _sorted(masks: Integers, pattern_of: NDArray[np.uint64]) -> Integers:
+    """The masks by `_first_missing`, from the latest. ``pattern_of`` is changed to match."""
+    ends, number, found = np.zeros(64, np.int64), np.empty_like(masks), np.empty_like(masks)
+    for mask in masks:
+        ends[_first_missing(mask)] += 1
+    for k in range(62, -1, -1):
+        ends[k] += ends[k + 1]
+    for pattern, mask in enumerate(masks):
+        ends[_first_missing(mask)] -= 1
+        number[pattern] = at = ends[_first_missing(mask)]
+        found[at] = mask
+    for pixel in range(len(pattern_of)):
+        pattern_of[pixel] = number[pattern_of[pixel]]
+    return found
 
 
 #: The columns of `Filters.responses`: the error that a constant leaves, that a ramp down and one
@@ -124,7 +148,8 @@ def allocate(masks: Integers, reach: int, parameters: int) -> Filters:
         for k in range(reach):
             present[pattern // WIDTH, k, pattern % WIDTH] = mask >> k & 1
     taps = aligned(batches * WIDTH * padded(reach)).reshape(batches * WIDTH, padded(reach))
-    taps[:] = 0
+    for pattern in range(len(taps)):
+        store(taps, (pattern, padded(reach) - WIDTH), spread_double(0.0))
     return Filters(
         taps,
         np.empty((batches * WIDTH, 4)),
@@ -140,14 +165,27 @@ def allocate(masks: Integers, reach: int, parameters: int) -> Filters:
 
 
 @kernel
-def error_filters(matrices: Floats, stencil: Integers, filters: Filters) -> None:
+def error_filters(matrices: Floats, stencil: Integers, masks: Integers, filters: Filters) -> None:
     """Fill ``filters`` from the stencil's covariance, and its derivatives but the nugget's."""
+    matrices, filters = borrowed(matrices), borrowed(filters)
     all_taps, responses, present, precisions, tap_slopes, variance_slopes = filters[:6]
     information, lower, taps = filters[6:]
     batches, count, reach, _ = tap_slopes.shape
     last, ramps = reach - 1, np.empty((PRECISION, WIDTH))
+    # Up to a batch's first missing pixel, its factors are those of the whole stencil. ``rest`` is
+    # the covariance given those pixels. It grows again as that first one comes earlier.
+    rest, whole, first = np.zeros((reach, reach)), np.zeros((reach, reach)), reach
+    _factorise(matrices[0], np.ones((reach, WIDTH)), int64(0), lower)
+    for i in range(reach):
+        for k in range(i + 1):
+            whole[k, i] = lower[i, k, 0] if k < i else 1 / lower[i, i, 0]
     for batch in range(batches):
-        _factorise(matrices, present[batch], lower)
+        while first > _first_missing(masks[min((batch + 1) * WIDTH, len(masks)) - 1]):
+            first -= 1
+            for j in range(first, reach):
+                for i in range(np.uint64(reach)):
+                    rest[j, i] += whole[first, j] * whole[first, i]
+        _factorise(rest, present[batch], first, lower)
         _taps(lower, taps)
         precision = load(lower, (last, last)) * load(lower, (last, last))
         store(precisions, (batch,), precision)
@@ -176,7 +214,7 @@ def error_filters(matrices: Floats, stencil: Integers, filters: Filters) -> None
             for i in range(reach):
                 total += load(slopes, (p, i)) * load(taps, (i,))
             store(variance_slopes, (batch, p), total * precision)
-        _solve(lower, slopes)
+        _solve(lower, slopes, False)
         for p in range(count):
             for q in range(p + 1):
                 total = spread_double(0.0)
@@ -184,21 +222,21 @@ def error_filters(matrices: Floats, stencil: Integers, filters: Filters) -> None
                     total += load(slopes, (p, k)) * load(slopes, (q, k))
                 both = load(variance_slopes, (batch, p)) * load(variance_slopes, (batch, q))
                 store(information, (batch, p, q), total * precision + both * 0.5)
-        _solve_transposed(lower, slopes)
+        _solve(lower, slopes, True)
 
 
 @kernel
-def _factorise(matrices: Floats, present: Floats, lower: Floats) -> None:
-    """Cholesky's factor in each lane, with its diagonal inverted."""
+def _factorise(matrix: Floats, present: Floats, first: int, lower: Floats) -> None:
+    """Cholesky's factor in each lane from column ``first`` on, with its diagonal inverted."""
     reach = len(lower)
-    for j in range(reach):
+    for j in range(first, reach):
         pivot = spread_double(0.0)
         for i in range(j, reach, 4):
             i1, i2, i3 = min(i + 1, reach - 1), min(i + 2, reach - 1), min(i + 3, reach - 1)
-            a, b = spread_double(matrices[0, j, i]), spread_double(matrices[0, j, np.uint64(i1)])
-            c = spread_double(matrices[0, j, np.uint64(i2)])
-            d = spread_double(matrices[0, j, np.uint64(i3)])
-            for k in range(j):
+            a, b = spread_double(matrix[j, i]), spread_double(matrix[j, np.uint64(i1)])
+            c = spread_double(matrix[j, np.uint64(i2)])
+            d = spread_double(matrix[j, np.uint64(i3)])
+            for k in range(first, j):
                 shared = load(lower, (j, k))
                 a, b = a - load(lower, (i, k)) * shared, b - load(lower, (i1, k)) * shared
                 c, d = c - load(lower, (i2, k)) * shared, d - load(lower, (i3, k)) * shared
@@ -216,13 +254,11 @@ def _taps(lower: Floats, taps: Floats) -> None:
     """1 for the pixel itself, and minus its weight in the prediction for each neighbour."""
     last = len(lower) - 1
     store(taps, (last,), spread_double(1.0))
-    for k in range(last):
-        store(taps, (k,), 0.0 - load(lower, (last, k)))
     for i in range(last - 1, -1, -1):
-        tap = load(taps, (i,)) * load(lower, (i, i))
-        store(taps, (i,), tap)
-        for k in range(i):
-            store(taps, (k,), load(taps, (k,)) - load(lower, (i, k)) * tap)
+        tap = spread_double(0.0)
+        for k in range(last, i, -1):
+            tap -= load(lower, (k, i)) * load(taps, (k,))
+        store(taps, (i,), tap * load(lower, (i, i)))
 
 
 @kernel
@@ -242,36 +278,27 @@ def _multiply(matrices: Floats, taps: Floats, products: Floats) -> None:
             store(products, (p, i + 3), d)
 
 
-@kernel
-def _solve(lower: Floats, vectors: Floats) -> None:
-    """Solve in place with the neighbours' part of the factor, three vectors at a time."""
-    for p in range(0, len(vectors), 3):
-        q, r = min(p + 1, len(vectors) - 1), min(p + 2, len(vectors) - 1)
-        for i in range(len(lower) - 1):
-            a, b, c = load(vectors, (p, i)), load(vectors, (q, i)), load(vectors, (r, i))
-            for k in range(i):
-                shared = load(lower, (i, k))
-                a, b = a - shared * load(vectors, (p, k)), b - shared * load(vectors, (q, k))
-                c -= shared * load(vectors, (r, k))
-            store(vectors, (p, i), a * load(lower, (i, i)))
-            store(vectors, (q, i), b * load(lower, (i, i)))
-            store(vectors, (r, i), c * load(lower, (i, i)))
+@inline
+def _solve(lower: Floats, vectors: Floats, transposed: bool) -> None:
+    """Solve in place with the neighbours' part of the factor, or of its transpose.
 
-
-@kernel
-def _solve_transposed(lower: Floats, vectors: Floats) -> None:
-    """As `_solve`, with the factor transposed. The pixel's own place is set to 0."""
+    It takes three vectors and two rows at a time. The pixel's own place is set to 0.
+    """
     last = len(lower) - 1
     for p in range(0, len(vectors), 3):
         q, r = min(p + 1, len(vectors) - 1), min(p + 2, len(vectors) - 1)
-        for i in range(last - 1, -1, -1):
+        for step in range(0, last, 2):
+            i, j = (last - step, last - step - 1) if transposed else (step, step + 1)
             a, b, c = load(vectors, (p, i)), load(vectors, (q, i)), load(vectors, (r, i))
-            for k in range(last - 1, i, -1):
-                shared = load(lower, (k, i))
-                a, b = a - shared * load(vectors, (p, k)), b - shared * load(vectors, (q, k))
-                c -= shared * load(vectors, (r, k))
-            store(vectors, (p, i), a * load(lower, (i, i)))
-            store(vectors, (q, i), b * load(lower, (i, i)))
-            store(vectors, (r, i), c * load(lower, (i, i)))
-    for p in range(len(vectors)):
-        store(vectors, (p, last), spread_double(0.0))
+            d, e, f = load(vectors, (p, j)), load(vectors, (q, j)), load(vectors, (r, j))
+            for done in range(step):
+                k = last - done if transposed else done
+                x, y, z = load(vectors, (p, k)), load(vectors, (q, k)), load(vectors, (r, k))
+                u = load(lower, (k, i) if transposed else (i, k))
+                v = load(lower, (k, j) if transposed else (j, k))
+                a, b, c, d, e, f = a - u * x, b - u * y, c - u * z, d - v * x, e - v * y, f - v * z
+            u, v = load(lower, (i, i)) * min(last - i, 1), load(lower, (max(i, j), min(i, j)))
+            a, b, c, u = a * u, b * u, c * u, load(lower, (j, j)) * min(last - j, 1)
+            for row, first, second in ((p, a, d), (q, b, e), (r, c, f)):
+                store(vectors, (row, i), first)
+                store(vectors, (row, j), (second - v * first) * u)
