@@ -1,6 +1,6 @@
 """Accuracy and speed of `localcov.fill` with default options, on one thread.
 
-    python -m tests.benchmarks.bench_fill [cuts] [modis] [pictures]
+    python -m tests.benchmarks.bench_fill [cuts] [modis] [heaton] [pictures]
 
 It needs the ``bench`` extra, and the real files in the folder that LOCALCOV_DATA names.
 ``pictures`` writes to docs/images.
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pandas as pd
 from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
 from PIL import Image
@@ -94,6 +95,27 @@ def modis():
     table(["hidden, in °C", "RMSE", "MAE", "CRPS", "coverage", "GDAL's RMSE"], rows)
 
 
+def competition():
+    """The withheld cells of Heaton et al. (2019). No constant may be chosen on these."""
+    given, truth = (read(f"heaton/satellite_{part}.tif") for part in ("train", "truth"))
+    return trial(truth, np.isnan(given), gdal)
+
+
+def published():
+    return pd.read_csv(Path(os.environ["LOCALCOV_DATA"], "heaton/published_scores.csv"))
+
+
+def heaton():
+    found, (peer,) = competition()
+    best = published().nsmallest(3, "rmse")
+    rows = [["localcov", *(found[name] for name in ("rmse", "mae", "crps", "coverage"))]]
+    rows += best[["method", "rmse", "mae", "crps", "coverage"]].values.tolist()
+    rows = [[name, *(f"{x:.2f}" for x in figures)] for name, *figures in rows]
+    table(
+        ["method", "RMSE", "MAE", "CRPS", "coverage"], [*rows, ["GDAL", f"{peer:.2f}", *[""] * 3]]
+    )
+
+
 def pictures():
     landsat = read("optical/landsat7_slc_off_b4.nc", 1, np.s_[150:550, 150:550])
     low, high = np.nanpercentile(landsat, (1, 99))
@@ -123,5 +145,5 @@ def picture(name, values, window, brightness):
 if __name__ == "__main__":
     dask.config.set(scheduler="synchronous")
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["cuts", "modis"]:
-        {"cuts": cuts, "modis": modis, "pictures": pictures}[part]()
+    for part in sys.argv[1:] or ["cuts", "modis", "heaton"]:
+        globals()[part]()

@@ -1,12 +1,13 @@
 """`localcov.fill` on long series: accuracy against peers, speed, and a tile on small workers.
 
-    python -m tests.benchmarks.bench_series [clouds] [dates] [speed] [tile] [plan]
+    python -m tests.benchmarks.bench_series [clouds] [dates] [speed] [tile] [plan] [memory]
 
 It needs the ``bench`` extra, and the real files in the folder that LOCALCOV_DATA names. If
 LOCALCOV_PEER is the Python of an environment with an earlier version, ``speed`` times that too.
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import dask
 import numpy as np
@@ -22,6 +24,11 @@ import rasterio
 import xarray as xr
 
 import localcov
+from localcov.io.readers.opened import Pixels
+from localcov.rasters.overlap import RasterJob
+from localcov.run.plan import Plan, box_around
+from localcov.run.regions import RegionQueue
+from localcov.run.sizing import Capacity
 from tests.benchmarks.bench_evidence import clouds as made_clouds
 from tests.benchmarks.bench_evidence import path, trial
 from tests.benchmarks.timing import table
@@ -150,7 +157,42 @@ def tile(folder=None):
         for name, line in lines.items():
             planned = command(f"{line} --dry-run", folder)[0]
             rows.append([name, planned, *command(f"{line} --overwrite", folder)])
+        print("Times read:", reads(folder))
     table(["73 dates of 2048²", "dry run, s", "run, s", "largest process, GB"], rows)
+
+
+def memory():
+    """The job's memory and time as the dates, or the pixels, grow tenfold."""
+    rows = []
+    for side, count in (1024, 48), (1024, 480), (3240, 48):
+        with tempfile.TemporaryDirectory() as folder:
+            Farmland(side, count).write(folder)
+            rows.append([f"{count} dates of {side}²", *command(f"{JOB} --quiet", folder)])
+    table(["series", "run, s", "largest process, GB"], rows)
+
+
+def reads(folder):
+    """The pixels that the job asks of its files on workers of 2 GB, over those that they hold."""
+    asked, read = [], Pixels.__getitem__
+
+    def counted(pixels, box):
+        asked.append(math.prod((values := read(pixels, box)).shape) * (pixels.shape == shape))
+        return values
+
+    shape, items = None, f"{folder}/items.json"
+    with mock.patch.object(Pixels, "__getitem__", counted):
+        shape = localcov.open_raster(items, var="B04").shape
+        asked.clear()
+        options = {"mask_values": [3, 8, 9, 10], "max_cloud": 0.8, "every": "10D"}
+        raster = localcov.open_raster(items, var="B04")
+        result = localcov.fill(raster, along="time", mask=f"{items}:SCL", **options)
+        plan = Plan.of(result, RasterJob.behind(result), Capacity(2, 1, 2e9))
+    regions = RegionQueue(plan.layout.tiles, plan.regions)
+    while tiles := regions.take(2):
+        spans = zip(plan.work.job.axes, box_around(tiles)[1:], strict=True)
+        cuts = [axis.cuts(span)[0] for axis, span in spans]
+        asked.append(shape[0] * math.prod(min(c[-1], shape[1]) - c[0] for c in cuts))
+    return f"{sum(asked) / math.prod(shape):.2f}"
 
 
 def plan():
@@ -172,8 +214,8 @@ def plan():
                 }
         Path(folder, "items.json").write_text(json.dumps(items))
         table(
-            ["dry run of 10,980², s", "largest process, GB"],
-            [command(f"{JOB}{REGULAR} --dry-run", folder)],
+            ["dry run of 10,980², s", "largest process, GB", "times read"],
+            [[*command(f"{JOB}{REGULAR} --dry-run", folder), reads(folder)]],
         )
 
 

@@ -4,10 +4,12 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from affine import Affine
 
 import localcov
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import share_text, size_text
+from tests.io.readers.made_rasters import UTM, gdal_file, surface
 from tests.run import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::localcov.LocalcovWarning")
@@ -85,6 +87,18 @@ def test_progress_in_a_log_is_a_line_now_and_then(capsys, monkeypatch):
         for done in range(250, 260):
             show(Progress(done, 1000, 7200))
     assert capsys.readouterr().err == " 25%  250 of 1,000 chunks, about 2.0 h left\n"
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_opening_many_tiles_shows_its_progress(capsys, monkeypatch, tmp_path, wanted):
+    monkeypatch.setattr("localcov.io.progress.DELAY", 0)
+    monkeypatch.setattr("localcov.io.progress.shows_opening", wanted)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    for at in range(25):
+        place = UTM @ Affine.translation(8 * at, 0)
+        gdal_file(tmp_path / f"{at}.tif", surface((8, 8)), transform=place)
+    assert localcov.open_raster(tmp_path).shape == (8, 200)
+    assert capsys.readouterr().err.startswith("  4%  1 of 25 files opened") == wanted
 
 
 @pytest.mark.parametrize("place", ["terminal", "notebook"])

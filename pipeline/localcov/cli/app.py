@@ -17,6 +17,7 @@ from localcov import LocalcovError, LocalcovWarning, __version__
 from localcov.cli import process, tools
 from localcov.cli.methods import MethodCommand
 from localcov.cli.options import OWN, RASTER, REQUIRED, RUN, TABLE, Command, Option
+from localcov.io import progress
 from localcov.methods import METHODS, method_of
 
 _METHODS = (name for method in METHODS for name in (method.name, *method.also_commands))
@@ -145,6 +146,7 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     process.freeze_imports()
+    progress.shows_opening = "--quiet" not in sys.argv
     status = process.with_compile_notice(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
     if status:  # Requests that the failure left in flight would each be reported at exit.
         logging.getLogger("asyncio").disabled = True

@@ -2,12 +2,18 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+from localcov.numerics.notice import is_watched
 
 #: Work that ends within this many seconds shows no progress.
 DELAY = 1.5
+#: Whether to show the opening of many files. None shows it to a person, but not in a log.
+shows_opening: bool | None = None
+
+_Item = TypeVar("_Item")
 
 
 class Progress(NamedTuple):
@@ -29,7 +35,7 @@ def duration(seconds: float) -> str:
 
 @contextmanager
 def reporting(
-    progress: bool | Callable[[Progress], object],
+    progress: bool | Callable[[Progress], object], what: str = "chunks"
 ) -> Iterator[Callable[[Progress], object]]:
     """The function that a ``progress`` argument asks for: the caller's own, a display, or none.
 
@@ -39,23 +45,23 @@ def reporting(
         yield progress
     elif not progress:
         yield lambda _: None
-    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
-        with _bar() as show:
+    elif is_watched():
+        with _bar(what) as show:
             yield show
     else:
-        yield _log_lines()
+        yield _log_lines(what)
 
 
-def _in_words(progress: Progress) -> str:
+def _in_words(progress: Progress, what: str) -> str:
     done, total, left = progress
-    line = f"{done * 100 // total:3d}%  {done:,} of {total:,} chunks"
+    line = f"{done * 100 // total:3d}%  {done:,} of {total:,} {what}"
     if done == total:
         return f"{line}, finishing"
     return line if left is None else f"{line}, about {duration(left)} left"
 
 
 @contextmanager
-def _bar() -> Iterator[Callable[[Progress], None]]:
+def _bar(what: str) -> Iterator[Callable[[Progress], None]]:
     """A bar that appears after the delay, and is redrawn up to five times a second."""
     import rich.console
     import rich.progress
@@ -78,7 +84,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
     def show(progress: Progress) -> None:
         nonlocal due
         if progress.total and time.monotonic() >= due:
-            words = _in_words(progress)
+            words = _in_words(progress, what)
             bar.update(task, description=words, completed=progress.done, total=progress.total)
             bar.start()
             bar.refresh()
@@ -91,7 +97,7 @@ def _bar() -> Iterator[Callable[[Progress], None]]:
             bar.stop()
 
 
-def _log_lines() -> Callable[[Progress], None]:
+def _log_lines(what: str) -> Callable[[Progress], None]:
     """A function that prints a line after the delay, and then every 5 seconds to 5 minutes."""
     start = time.monotonic()
     due = start + DELAY
@@ -100,7 +106,7 @@ def _log_lines() -> Callable[[Progress], None]:
         nonlocal due
         now = time.monotonic()
         if progress.total and progress.seconds_left is not None and now >= due:
-            print(_in_words(progress), file=sys.stderr, flush=True)
+            print(_in_words(progress, what), file=sys.stderr, flush=True)
             due = now + min(max((now - start) / 4, 5), 300)
 
     return show
@@ -114,3 +120,14 @@ def counting(hook: Callable[[Progress], object]) -> Callable[[int, int], None]:
         hook(Progress(done, total, (time.monotonic() - start) * (total - done) / done))
 
     return count
+
+
+def opening(files: Iterable[_Item], total: int) -> list[_Item]:
+    """Run through ``files``, each of which is opened as its turn comes, and show the progress."""
+    found, wanted = [], is_watched() if shows_opening is None else shows_opening
+    with reporting(wanted and total >= 20, "files opened") as hook:
+        count = counting(hook)
+        for file in files:
+            found.append(file)
+            count(len(found), total)
+    return found

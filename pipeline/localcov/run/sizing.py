@@ -18,6 +18,8 @@ SHARED_PIXELS = 512**2
 BASE_MEMORY = 350e6
 #: The most input that a thread keeps in memory in order not to read it twice.
 MAX_INPUT_BYTES = 400e6
+#: The most that it keeps just to spare the halos. So a long run takes little more than a short.
+HALO_SAVING_BYTES = 120e6
 #: Chunks in a region, unless more are read together.
 REGION_CHUNKS = 64
 
@@ -142,7 +144,8 @@ def region_shape(job: RasterJob, capacity: Capacity) -> RegionShape:
     for width in (8, 4, 2, 1) if len(job.dims) < 3 else (2, 1):
         shape = _region_of_width(job, together, width)
         held = _chunks_held(job, shape) * _input_bytes(job)
-        if held <= capacity.input_budget and thread_memory(job, shape) <= capacity.budget:
+        most = min(capacity.input_budget, HALO_SAVING_BYTES if width > 2 else math.inf)
+        if held <= most and thread_memory(job, shape) <= capacity.budget:
             break
     return shape
 
@@ -152,7 +155,7 @@ def _region_of_width(job: RasterJob, together: tuple[int, ...], width: int) -> R
     lead = len(job.layer_dims)
     sides = [width] * len(job.dims)
     if len(sides) == 2 and width > 1 and math.prod(together[:lead]) == 1:
-        sides[0] = 2 * width  # A thread holds about two rows at a time, so height costs nothing.
+        sides[0] = 16  # A thread holds about two rows at a time, so height costs nothing.
     return filled_region(job.chunk_counts, together, sides)
 
 

@@ -23,6 +23,7 @@ from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.coordinates import find_crs, parse_crs, transform_in_attrs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
+from localcov.io.progress import opening
 from localcov.io.readers import sentinel2
 from localcov.io.readers.crop import Bounds
 from localcov.io.readers.opened import Absent, Box, Opened, Request, choose
@@ -45,7 +46,8 @@ def open_stac(given: Any, request: Request, bounds: Bounds | None, open_one: Ope
         names = list(dict.fromkeys(key for item, _ in items for key in _rasters(item)))
         request = replace(request, var=choose(names, request.var))
     with ThreadPoolExecutor(8) as pool:  # For assets that do have to be opened.
-        tiles = as_tiles(pool.map(lambda pair: _header(pair[0], pair[1], request, open_one), items))
+        headers = pool.map(lambda pair: _header(pair[0], pair[1], request, open_one), items)
+        tiles = as_tiles(opening(headers, len(items)))
     zones = pd.Series({str(t.location): _crs_name(t.grid.crs_wkt) for t in tiles})
     if zones.nunique() > 1:
         choices = (

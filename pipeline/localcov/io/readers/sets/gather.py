@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from localcov.io.location import Location
+from localcov.io.progress import opening
 from localcov.io.readers.crop import Bounds
 from localcov.io.readers.opened import Opened, Request, WhichVariable
 from localcov.io.readers.sets.longitude_steps import with_one_step
@@ -76,13 +77,13 @@ def _read_headers(
 
     if not files[0].local:  # Threads help only in waiting for a server.
         with ThreadPoolExecutor(8) as pool:
-            return list(pool.map(read_header, files))
+            return opening(pool.map(read_header, files), len(files))
     if not (request.is_tile and any(file.is_local_geotiff for file in files)):
-        return list(map(read_header, files))
+        return opening(map(read_header, files), len(files))
     from localcov.io.readers.gdal_access import environment
 
     with environment(lists_folder=False):  # Or GDAL is set up anew for each file.
-        return list(map(read_header, files))
+        return opening(map(read_header, files), len(files))
 
 
 def combined(tiles: Sequence[Tile], bounds: Bounds | None) -> Opened:
