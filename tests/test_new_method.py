@@ -83,17 +83,16 @@ assert abs(overview["bearing"] - 90).min() > 89  # Halfway between 170 and 10 de
 titles = [axes.get_title("left") for axes in localcov.quicklook("out.zarr", "out.png").axes]
 assert titles[1:] == ["Eastward step", "Bearing"], titles
 
-from localcov.view.dashboard.launcher import Launcher, Workshop
+from localcov.view.dashboard.launcher import Launcher
 from localcov.view.dashboard.page import Page
 from localcov.view.opening import scene_of
-launcher = Launcher(Page(), workshop := Workshop(scene_of(None, "ramp.nc")))
-assert (launcher.estimator.value, list(launcher.options)) == ("steps", ["gain", "halved"])
-launcher.options["gain"].value, launcher.options["halved"].value = 2.5, False
+launcher = Launcher(Page(), scene_of(None, "ramp.nc"))
+assert list(launcher.values)[:3] == ["estimator", "steps gain", "steps halved"], launcher.values
+launcher.hear("edit", values={"steps gain": "2.5", "steps halved": False})
 assert np.nanmedian(launcher.explorer.maps.right.source.data["image"][0]) == 10
-command = shlex.split(launcher.order().command())
-launcher.start()
-workshop.run.wait()
-assert "Typical step: 10 " in workshop.run.report, workshop.run.report
+command = shlex.split(launcher.order().command({}))
+launcher.hear("run")
+assert "Typical step: 10 " in launcher.status.object, launcher.status.object
 assert "Typical step: 10 " in said(*command[1:], "--overwrite")
 """
 

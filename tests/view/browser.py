@@ -162,7 +162,13 @@ class Tab:
     def flip(self, label):
         self.page.locator(".bk-Switch").filter(has_text=label).locator(".bk-body").click()
 
+    def button(self, name="Run on the whole raster"):
+        return self.page.get_by_role("button", name=name, exact=True)
+
+    def problems(self):
+        return self.page.locator(".problem:not(.silent)").locator("visible=true")
+
     def wait_for(self, text):
-        found = self.page.get_by_text(text).first
+        found = self.page.get_by_text(text).locator("visible=true").first
         found.wait_for()
         return found.inner_text()

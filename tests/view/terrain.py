@@ -20,7 +20,7 @@ def place(row, column):
     return 500_005 + 10 * column, 4_999_995 - 10 * row
 
 
-def interrupt(result, out):
+def interrupt(result, out, **options):
     """Leave an unfinished store."""
 
     def stop(progress):
@@ -28,8 +28,8 @@ def interrupt(result, out):
             raise InterruptedError
 
     with pytest.raises(InterruptedError), dask.config.set(num_workers=1):
-        localcov.write(result, out, progress=stop)
-    assert not stored.status(out).complete
+        localcov.write(result, out, progress=stop, **options)
+    assert not stored.status(f"{out}.partial" if options else out).complete
 
 
 def write_months(path, seed=0):

@@ -1,7 +1,9 @@
 """The dashboard's parts with no browser, where all work is done on the spot."""
 
+import json
 import shlex
 import socket
+import time
 
 import dask.array as da
 import numpy as np
@@ -10,16 +12,23 @@ import pytest
 import xarray as xr
 
 import localcov
+from localcov.io.store import stored
 from localcov.methods.estimate.views import variogram_at
+from localcov.view import style
 from localcov.view.dashboard import charts
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.launcher import Launcher, Workshop
+from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.runs import Run
 from localcov.view.dashboard.spot import Spot
 from localcov.view.frame import Box
 from localcov.view.opening import open_result, scene_of
-from tests.view.terrain import GAP, place
+from tests.view.terrain import GAP, interrupt, place
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_runs():
+    RUNS.clear()
 
 
 def scene_at(path):
@@ -40,6 +49,24 @@ def huge(read):
 
 def chart_of(spot, title):
     return spot.charts()[title].make(spot)
+
+
+def enter(launcher, action="edit", **given):
+    """Send what the browser would, with these fields changed."""
+    values = dict(launcher.values)
+    titles = {key.rpartition(" ")[0] for key in values}
+    if name := given.pop("estimator", None):
+        values["estimator"] = next(title for title in titles if title.startswith(name))
+    for name, value in given.items():
+        key = name if name in values else f"{values['estimator']} {name}"
+        values[key] = value if isinstance(value, bool) else str(value)
+    launcher.form.sent = [json.dumps({"action": action, "time": time.time(), "values": values})]
+    assert not launcher._page.problem.visible, launcher._page.problem.object
+    return json.loads(*launcher.form.news)
+
+
+def options_at(path):
+    return json.loads(xr.open_zarr(path).attrs["localcov_options"])
 
 
 def shown(explorer):
@@ -113,6 +140,7 @@ def test_a_grid_made_from_points_asks_for_no_raster():
     ("estimator", "options", "name"),
     [
         ("estimate", {"bandwidth": 10, "order": 3, "lag": 2}, "alpha"),
+        ("estimate", {"bandwidth": "100m"}, "alpha"),
         ("spectral", {"window": 16}, "nu"),
         ("fill", {"holes_only": True}, "prediction"),
     ],
@@ -120,18 +148,14 @@ def test_a_grid_made_from_points_asks_for_no_raster():
 def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator, options, name):
     left, top = place(270, 370)
     source = localcov.open_raster(dem, bounds=(left, top - 900, left + 1000, top))
-    launcher = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
-    launcher.estimator.value = estimator
-    for option, value in options.items():
-        launcher.options[option].value = value
-    launcher.out.value = str(tmp_path / "it's made.zarr")
+    launcher = Launcher(Page(), scene_of(None, source))
+    news = enter(launcher, estimator=estimator, out=tmp_path / "it's made.zarr", **options)
     expected = getattr(localcov, estimator)(source, **options)[name].values
     np.testing.assert_allclose(shown(launcher.explorer), expected, rtol=1e-4)
 
-    command = shlex.split(launcher.order().command())
-    launcher.start()
-    workshop.run.wait()
-    assert workshop.run.succeeded, workshop.run.report
+    command = shlex.split(news["command"])
+    enter(launcher, "run")
+    assert "Wrote" in launcher.status.object
     by_button = xr.open_zarr(command[3])[name].values
     np.testing.assert_allclose(by_button, expected, rtol=2e-3)
     assert cli(*command[1:], "--overwrite").status == 0
@@ -139,10 +163,10 @@ def test_preview_button_and_command_give_the_same(dem, tmp_path, cli, estimator,
 
 
 def test_a_preview_of_a_huge_raster_computes_only_what_is_in_view():
-    launcher = Launcher(Page(), Workshop(scene_of(None, huge(read := set()))))
+    launcher = Launcher(Page(), scene_of(None, huge(read := set())))
     assert np.nanmean(shown(launcher.explorer)) == pytest.approx(1, abs=0.05)
     assert len(read) < 30
-    assert launcher.order().command().startswith("localcov.write(localcov.estimate(raster, ")
+    assert enter(launcher)["command"].startswith("localcov.write(localcov.estimate(raster, ")
 
 
 def test_a_huge_lazy_result_is_previewed():
@@ -154,18 +178,30 @@ def test_a_huge_lazy_result_is_previewed():
     assert len(read) < 30
 
 
-def test_bad_options_and_a_taken_output_are_told_on_the_page(dem, maps):
-    launcher = Launcher(Page(), workshop := Workshop(scene_of(None, dem)))
-    launcher.options["bandwidth"].value = -1
+def test_bad_options_and_a_taken_output_are_told_in_the_forms_words(dem, maps):
+    launcher = Launcher(Page(), scene_of(None, dem))
+    enter(launcher, bandwidth=-1)
     assert "problem" in launcher.status.object
     assert "bandwidth" in launcher.status.object
-    launcher.options["bandwidth"].value = 8
+    enter(launcher, bandwidth=8)
     assert "problem" not in launcher.status.object
-    launcher.out.value = str(maps)
-    launcher.start()
-    workshop.run.wait()
-    assert "exists" in str(workshop.run)
-    assert '"bandwidth": 16' in xr.open_zarr(maps).attrs["localcov_options"]
+    before = shown(launcher.explorer)
+    enter(launcher, "run", bandwidth=6, out=maps)
+    assert "exists: switch on Overwrite" in launcher.status.object
+    assert "--" not in launcher.status.object
+    assert np.nanstd(shown(launcher.explorer)) > 1.15 * np.nanstd(before)  # As the form has it.
+    assert options_at(maps)["bandwidth"] == 16
+
+
+def test_a_part_of_a_file_gets_no_command_for_the_whole(dem):
+    part = localcov.open_raster(dem).isel(x=slice(100), y=slice(100))
+    assert enter(Launcher(Page(), scene_of(None, part)))["command"].startswith("localcov.write(")
+
+
+def test_a_garbled_message_is_told(dem):
+    launcher = Launcher(page := Page(), scene_of(None, localcov.open_raster(dem)[:64, :64]))
+    launcher.form.sent = ['{"action": "run", "values": {"estimator": "none"}}']
+    assert "KeyError" in page.problem.object
 
 
 def test_refusals(refused, dem, maps, tmp_path, monkeypatch):
@@ -180,30 +216,62 @@ def test_refusals(refused, dem, maps, tmp_path, monkeypatch):
     assert "dashboard extra" in refused("dashboard", maps)
 
 
-@pytest.mark.parametrize(("bandwidth", "kept"), [(16, True), (12, False)])
-def test_a_cancelled_overwrite_goes_on_in_a_cell_that_is_run_again(
-    dem, tmp_path, monkeypatch, bandwidth, kept
+@pytest.mark.parametrize(
+    ("finished", "action", "fields", "said", "bandwidth"),
+    [
+        (False, "finish", {}, "keeping", 16),
+        (False, "run", {"overwrite": True}, "keeping", 16),
+        (False, "again", {}, "Wrote", 16),
+        (False, "again", {"bandwidth": 12}, "Wrote", 12),
+        (False, "run", {"bandwidth": 12, "overwrite": True}, "Wrote", 12),
+        (False, "run", {"bandwidth": 12}, "bandwidth was 16 and is now 12", None),
+        (True, "finish", {"overwrite": True}, "keeping", 16),
+        (True, "finish", {}, "switch on Overwrite", 8),
+        (True, "again", {}, "switch on Overwrite", 8),
+        (True, "run", {}, "switch on Overwrite", 8),
+    ],
+)
+def test_what_follows_a_cancelled_run_is_decided_by_the_store(
+    dem, tmp_path, monkeypatch, finished, action, fields, said, bandwidth
 ):
     def cancel_half_way(run, progress):
         if 0 < progress.done < progress.total:
-            run.cancel()
+            run.cancelled.set()
         note(run, progress)
 
-    source, note = localcov.open_raster(dem).chunk(128), Run._note
-    localcov.write(localcov.estimate(source, bandwidth=8), out := tmp_path / "a.zarr")
-    first = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
-    first.out.value, first.overwrite.value = str(out), True
+    source, note, out = localcov.open_raster(dem)[:512, :512], Run._note, tmp_path / "a.zarr"
+    if finished:
+        localcov.write(localcov.estimate(source, bandwidth=8), out)
+    first = Launcher(Page(), scene_of(None, source))
     with monkeypatch.context() as patch:
         patch.setattr(Run, "_note", cancel_half_way)
         patch.setattr("localcov.run.sizing.choose_chunk", lambda *_: [128])
-        first.start()
-        workshop.run.wait()
-    assert "Cancelled" in workshop.run.report
+        assert enter(first, "run", out=out, overwrite=True)["offered"][:2] == ["finish", "again"]
+    assert "Cancelled" in first.status.object
+    enter(first, "run", bandwidth="wide")  # A refused run loses nothing.
 
-    again = Launcher(Page(), workshop := Workshop(scene_of(None, source)))
-    assert (again.out.value, again.overwrite.value) == (str(out), True)
-    again.options["bandwidth"].value = bandwidth
-    again.start()
-    workshop.run.wait()
-    assert ("keeping" in workshop.run.report) == kept, workshop.run.report
-    assert f'"bandwidth": {bandwidth}' in xr.open_zarr(out).attrs["localcov_options"]
+    RUNS.clear()
+    again = Launcher(Page(), scene_of(None, source))
+    news = enter(again, out=f"{out}/", **fields)
+    assert ("finish" in news["offered"]) == ("bandwidth" not in fields)
+    enter(again, action)
+    assert said in again.status.object
+    assert ("keeping" in again.status.object) == (said == "keeping")
+    assert options_at(out)["bandwidth"] == (bandwidth or 16)
+    assert stored.status(out).complete == bool(bandwidth)
+
+
+def test_a_profile_ends_where_nothing_was_filled():
+    values = localcov.simulate.power_law(64, seed=0).values
+    values[:, 20:] = np.nan
+    scene = scene_of(localcov.fill(values, max_distance=5).compute())
+    chart = chart_of(Spot(scene, *scene.frame.centre_of(30, 22), {}), "Profile across the gap")
+    assert "5 pixels across" in chart.title
+
+
+def test_an_unfinished_run_paints_no_input_as_missing(dem, tmp_path, monkeypatch):
+    monkeypatch.setattr("localcov.view.scene._MOST_INPUT_PIXELS", 0)
+    interrupt(localcov.estimate(localcov.open_raster(dem), chunk=256), out := tmp_path / "a.zarr")
+    left = Explorer(Page(), scene_at(out), settled=False).maps.left
+    assert "as the run gets there" in left.caption.object
+    assert style.GAP not in left.legend.object

@@ -91,7 +91,8 @@ def test_preview_submit_cancel_and_finish_on_a_cluster(browser, dem, tmp_path, c
             tab.control("Bandwidth").press("Enter")
         said = tab.wait_for("--bandwidth 24")
         tab.page.context.grant_permissions(["clipboard-read", "clipboard-write"])
-        tab.page.get_by_role("button", name="Copy").click()
+        tab.button("Copy").click()
+        tab.page.wait_for_function("getSelection().toString()")
         assert tab.page.evaluate("navigator.clipboard.readText()") == said
         command = shlex.split(said)
         link = tab.page.get_by_role("link", name="dask's own dashboard")
@@ -163,8 +164,13 @@ def test_places_are_dots_or_binned(browser, tmp_path, count):
     table.to_csv(tmp_path / "kriged.csv", index=False)
     with visit(browser, tmp_path / "kriged.csv") as tab:
         tab.until("places map", "m.document.is_idle")
-        glyph = tab.ask("places map", "m.renderers[0].glyph.type")
-        assert glyph == ("Scatter" if count == 300 else "Image")
+        tab.until(
+            *(
+                ("features", "m.data.x.length == 300")
+                if count == 300
+                else ("places", "m.data.image.length")
+            )
+        )
         tab.page.locator(".heading", has_text="Prediction").wait_for()
         tab.click(110, 50, name="places map")
         tab.wait_for("220.00 ± 0.50")

@@ -88,6 +88,8 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     assert run_at_once("first.zarr", "24") == 24
     assert not (tmp_path / "dem-estimate.zarr").exists()
     assert not tab.faults, tab.faults
+    tab.control("Estimator").select_option(index=2)
+    tab.wait_for("localcov spectral")
     tab.page.reload()
     shown = int(tab.control("Bandwidth").input_value())
     tab.wait_for("| Idle")

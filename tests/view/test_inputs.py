@@ -85,6 +85,21 @@ def test_a_copy_is_the_input_and_another_file_of_its_name_is_not(months, tmp_pat
     assert found.encoding[keys.INPUT] == str(new / months.name)
 
 
+@pytest.mark.parametrize("month", [0, 5, 11])
+def test_a_file_that_differs_on_one_date_is_not_the_input(months, tmp_path, month):
+    source = localcov.open_raster(path := shutil.copy(months, tmp_path))
+    localcov.write(localcov.estimate(source, bandwidth=4), out := tmp_path / "maps.zarr")
+    changed = xr.load_dataarray(months)
+    changed[month] += 1
+    changed.to_netcdf(tmp_path / "changed.nc")
+    assert not scene_at(out, months).is_doubted
+    with pytest.warns(LocalcovWarning, match="check the source"):
+        assert scene_at(out, tmp_path / "changed.nc").is_doubted
+    os.replace(tmp_path / "changed.nc", path)
+    with pytest.warns(LocalcovWarning, match="fingerprint"):
+        assert scene_at(out).source is None
+
+
 def test_a_store_with_only_a_recipe_knows_its_input_by_that(months, tmp_path):
     (old := tmp_path / "old").mkdir()
     result = localcov.estimate(localcov.open_raster(shutil.copy(months, old)), bandwidth=4)

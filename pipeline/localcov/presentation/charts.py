@@ -44,7 +44,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Coloured:
-    """Values as colours, with a colour bar. Only pictures draw these, not the dashboard's charts.
+    """Values as colours, with a colour bar.
 
     Values in rows along ``y`` and columns along ``x`` are an image, and one value for each x and y
     is a dot. If ``x`` and ``y`` hold one array of corners for each value, those are polygons.
@@ -76,11 +76,11 @@ class Chart:
     y_limits: tuple[float | None, float | None] | None = None
     #: The corner that is free for the legend in the dashboard.
     legend: Literal["top_left", "top_right"] = "top_right"
+    #: For a map, the length of a unit of y over that of a unit of x.
+    aspect: float | None = None
     # The rest concerns pictures only.
     #: The y of a level line to compare with.
     level: float | None = None
-    #: For a map, the length of a unit of y over that of a unit of x.
-    aspect: float | None = None
     #: In inches, where the picture holds charts alone.
     width: float = 6
     #: Whether it is a strip under the chart before it, with the same x.

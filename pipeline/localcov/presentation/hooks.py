@@ -10,6 +10,7 @@ import xarray as xr
 
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
+from localcov.points.places import PLACE
 from localcov.presentation.charts import Chart
 from localcov.presentation.words import estimate_of, options_of
 
@@ -64,16 +65,17 @@ class PlaceChart(NamedTuple):
 
 
 class Control(NamedTuple):
-    """An option in the dashboard. The type of ``default`` decides what kind of control it is."""
+    """An option in the dashboard. It is a list of ``choices``, a switch, or else a text."""
 
     default: Any
     label: str = ""
     choices: list[Any] | dict[str, Any] | None = None
-    step: float = 1
     #: Whether the command that is shown spells the option out even at its default.
     spelled: bool = False
     #: If so, it is a choice among the raster's dimensions of layers, or none of them.
     names_layers: bool = False
+    #: If so, it is offered only for a raster that has layers.
+    for_stacks: bool = False
 
 
 @dataclass(frozen=True)
@@ -107,10 +109,13 @@ class Views:
     #: given as a coarse sample of its maps, with all that is no map.
     charts: Callable[[xr.Dataset], Sequence[Chart]] | None = None
     samples: Callable[[xr.Dataset], Samples | None] = lambda _: None
-    #: For a result with no maps, the dimension along which the dashboard shows one series at a
-    #: time, and the chart of such a series. Without them the dashboard shows the quicklook.
-    along: Callable[[xr.Dataset], Hashable | None] = lambda _: None
+    #: For a result with no maps, the dimensions that its charts run along. The dashboard shows one
+    #: layer of the others at a time: as ``series`` if they are one, and else as ``charts``.
+    along: Callable[[xr.Dataset], tuple[Hashable, ...]] = lambda _: ()
     series: Callable[[xr.Dataset], Chart] | None = None
+    #: The dimension along which a result has a row for each place or shape, and its main variables.
+    rows: str = PLACE
+    leading: tuple[str, ...] = ()
     clicked: tuple[PlaceChart, ...] = ()
     offer: Offer = field(default_factory=Offer)
     #: The result in a table that has the method's ``columns``.

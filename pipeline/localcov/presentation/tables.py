@@ -1,19 +1,28 @@
 """Results from the tables that they were written to, which record no attributes."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import pandas as pd
 import xarray as xr
 
+from localcov.ground.polygons import GEOMETRY
 from localcov.metadata.flags import Flag, flag_attrs
 from localcov.points.places import PLACE
 
 
-def places_in(frame: pd.DataFrame) -> xr.Dataset:
-    """One place for each row, whose x and y are the first two columns."""
-    found = xr.Dataset.from_dataframe(frame.rename_axis(PLACE)).drop_vars(PLACE)
+def places_in(frame: pd.DataFrame, layers: Sequence[str] = ()) -> xr.Dataset:
+    """Places, whose x and y are the first two columns. Each has a row for each of ``layers``."""
     x, y = frame.columns[:2]
+    numbers = frame.groupby(list(layers)).cumcount() if layers else frame.index
+    found = xr.Dataset.from_dataframe(frame.assign(**{PLACE: numbers}).set_index([PLACE, *layers]))
+    for name, dim in itertools.product(list(found), layers):
+        if (first := found.variables[name].isel({dim: 0})).broadcast_equals(found.variables[name]):
+            found[name] = first
+    found = found.drop_vars(PLACE)
+    if GEOMETRY in found:
+        found.coords[GEOMETRY] = found[GEOMETRY].assign_attrs(frame.attrs)
     if str(y).lower() in ("lat", "latitude"):
         found[y].attrs["units"] = "degrees_north"
     return found.set_coords([x, y])

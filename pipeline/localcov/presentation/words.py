@@ -4,17 +4,31 @@ import json
 import math
 import re
 from collections.abc import Hashable, Mapping
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from localcov.ground.grid import GRID_MAPPING
 from localcov.io import report
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Meaning, error_of
 
 _UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
 _UNITS["degrees_east"] = "°"
+#: The options that say what went in.
+_INPUT_OPTIONS = (
+    "var",
+    "band",
+    "value",
+    "guide",
+    "mask",
+    "covariates",
+    "minus",
+    "against",
+    "reference",
+)
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -53,26 +67,37 @@ def axis_label(text: object, variable: xr.DataArray) -> str:
     return printable(text, 50) + f" ({unit})" * (not vague)
 
 
-def options_of(result: xr.Dataset) -> dict[str, Any]:
-    """The options that made a result."""
+def options_of(result: xr.Dataset, key: str = keys.OPTIONS) -> dict[str, Any]:
+    """The options that made a result, or those that its input was read with."""
     try:
-        options = json.loads(result.attrs.get(keys.OPTIONS, "{}"))
+        options = json.loads(result.attrs.get(key, "{}"))
     except (TypeError, ValueError):
         return {}
     return options if isinstance(options, dict) else {}
+
+
+def picked(data: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> list[str]:
+    """Which date, band, column and further inputs the data are of."""
+    single = {name: own.values[()] for name, own in data.coords.items() if not own.ndim}
+    said = {name: number(value) for name, value in single.items() if name != GRID_MAPPING}
+    for name in (name for name in _INPUT_OPTIONS if options.get(name)):
+        values = options[name] if isinstance(options[name], list) else [options[name]]
+        said[name] = ", ".join(printable(PurePosixPath(str(own)).name, 40) for own in values)
+    return [f"{printable(name, 30)} {value}" for name, value in said.items()]
 
 
 def heading_of(result: xr.Dataset) -> tuple[str, str]:
     """A title that names the input, and a line that says what was done to it."""
     location = str(result.attrs.get(keys.INPUT, "")).replace("\\", "/").rstrip("/")
     title = result.attrs.get("title") or location.rpartition("/")[2]
-    options, said = options_of(result), []
+    options = options_of(result)
+    said = picked(result, options | options_of(result, keys.INPUT_OPTIONS))
     for entry in Description.read(result.attrs).heading:
         key, _, usual = entry.partition("!=")
         if (value := options.get(key)) and str(value) != usual:
             said.append(key.replace("_", " ") + f" {number(value)}" * (value is not True))
     line = " · ".join([f"localcov {result.attrs.get(keys.ESTIMATOR, '')}", *said])
-    return printable(title, 80) or "localcov", printable(line)
+    return printable(title, 80) or "localcov", printable(line, 240)
 
 
 def number(value: Any, digits: int = 4) -> str:

@@ -1,6 +1,5 @@
 """Find the raster that a result was made from, and the layers of it that the result is of."""
 
-import json
 import os
 import warnings
 from collections.abc import Hashable, Mapping
@@ -20,6 +19,7 @@ from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description
+from localcov.presentation.words import options_of
 from localcov.rasters.overlap import RasterJob
 from localcov.run.recipe import data_digest
 
@@ -30,11 +30,8 @@ class NotTheInput(LocalcovError):
 
 def reading_of(result: xr.Dataset | None) -> dict[str, Any]:
     """The band, variable and so on that were read to make a result."""
-    try:
-        recorded = json.loads(result.attrs[keys.INPUT_OPTIONS]) if result else {}
-        return {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
-    except (KeyError, TypeError, ValueError):
-        return {}
+    recorded = {} if result is None else options_of(result, keys.INPUT_OPTIONS)
+    return {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
 
 
 def recorded_input(
@@ -74,12 +71,32 @@ def recorded_input(
     return None
 
 
+def is_doubted(raster: xr.DataArray, result: xr.Dataset) -> bool:
+    """Whether a raster that is given as the input differs from it in a sample. If so, warn."""
+    recorded = str(result.attrs.get(keys.INPUT_FINGERPRINT, "")).split()
+    if not recorded or keys.SAMPLED not in raster.encoding or _has_same_sample(raster, recorded):
+        return False
+    warnings.warn(
+        f"{raster.encoding[keys.INPUT]} does not have the fingerprint of this result's input, so "
+        "what is shown of it may not match the result: check the source",
+        LocalcovWarning,
+        stacklevel=2,
+    )
+    return True
+
+
+def _has_same_sample(raster: xr.DataArray, recorded: list[str]) -> bool:
+    """Earlier versions recorded no sample of a stack's further layers."""
+    own = raster.encoding[keys.SAMPLED].split()
+    return all(a == b for a, b in zip(own[::-1], recorded[:0:-1], strict=False))
+
+
 def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
     """Whether the file is as it was. A copy has another date, and is known by its values."""
     if recorded := str(result.attrs.get(keys.INPUT_FINGERPRINT, "")).split():
         if recorded[0] == raster.encoding[keys.FINGERPRINT]:
             return True
-        if is_copy := recorded[-1] == raster.encoding[keys.SAMPLED]:
+        if is_copy := _has_same_sample(raster, recorded):
             warnings.warn(
                 f"{raster.encoding[keys.INPUT]} was copied or saved after this result was made. "
                 "It is shown as the input, because a sample of its values is the same",

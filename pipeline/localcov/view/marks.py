@@ -1,4 +1,4 @@
-"""What is drawn on every map, by whichever library: the relief and the anisotropy ticks."""
+"""What is drawn on every map, by whichever library: the relief, the ticks and the outlines."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -80,3 +80,14 @@ def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across:
     strength = np.minimum(np.log(ratio[shown]) / np.log(FULL_RATIO), 1)
     half = 0.46 * spacing * (0.25 + 0.75 * strength) / np.hypot(step_x, step_y * aspect)
     return Ticks(x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y)
+
+
+def outlines(tile: Tile, name: str) -> Ticks:
+    """The borders between the classes of a map, but not those of its gaps."""
+    classes, (xs, ys), ends = tile.values[name], tile.centres(), []
+    dx, dy = tile.box.width / len(xs) / 2, tile.box.height / len(ys) / 2
+    for down, pair in enumerate([(classes[:, 1:], classes[:, :-1]), (classes[1:], classes[:-1])]):
+        rows, columns = np.nonzero((pair[0] != pair[1]) & (np.minimum(*pair) > 0))
+        x, y = xs[columns] + dx, ys[rows] + dy
+        ends.append([x - 2 * dx * down, y - 2 * dy * (1 - down), x, y])
+    return Ticks(*np.concatenate(ends, axis=1))

@@ -3,26 +3,29 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
+import pyogrio
+import shapely
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.polygons import GEOMETRY
 from localcov.io.export.reading import input_overviews, open_written, result_overviews
 from localcov.io.folder import folder_at
-from localcov.io.readers.reading import open_raster
+from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
+from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Views
 from localcov.presentation.words import options_of
-from localcov.rasters.source import DECODED, as_raster
+from localcov.rasters.source import as_raster
 from localcov.run.origins import location_behind
-from localcov.view.inputs import NotTheInput, layers_for, reading_of, recorded_input
+from localcov.view.inputs import NotTheInput, is_doubted, layers_for, reading_of, recorded_input
 from localcov.view.scene import INPUT, Scene
 
 Options = Mapping[str, Any] | None
@@ -58,25 +61,51 @@ def open_result(given: Any, storage_options: Options = None) -> xr.Dataset | Non
 
 
 def _open_table(path: str) -> xr.Dataset | None:
-    """A table records no attributes, so its method is recognised by its columns."""
+    """Most tables record no attributes, so the method is recognised by the columns."""
     suffix, frame = os.path.splitext(path)[1].lower(), pd.DataFrame()
-    with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+    attrs: dict[str, Any] = {"title": os.path.basename(path)}
+    try:
         if suffix == ".parquet":
             frame = pd.read_parquet(path)
         elif suffix in (".csv", ".tsv"):
-            frame = pd.read_csv(path, sep="\t" if suffix == ".tsv" else ",")
-        fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
-        method = max(fitting, key=lambda method: len(method.columns), default=None)
-        if method and len(frame) and (read := method.views.from_table):
-            attrs = {keys.ESTIMATOR: method.name, "title": os.path.basename(path)}
-            return read(frame).assign_attrs(attrs)
-    return None
+            frame = pd.read_csv(path, sep="\t" if suffix == ".tsv" else ",", low_memory=False)
+    except ValueError:  # Which no table of ours raises.
+        return None
+    if (suffix == ".gpkg" and is_vector(path)) or (suffix == ".parquet" and GEOMETRY in frame):
+        shapes = read_shapes(path, "the result")
+        frame = shapes.table
+        if shapely.area(shapes.geometries).any():
+            frame[GEOMETRY] = shapely.to_wkt(shapes.geometries, -1)
+        frame.attrs = {"crs_wkt": shapes.crs_wkt or ""}
+        attrs |= (suffix == ".gpkg" and pyogrio.read_info(path)["layer_metadata"]) or {}
+    fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
+    method = max(fitting, key=lambda method: len(method.columns), default=None)
+    if not (method and len(frame) and (read := method.views.from_table)):
+        return None
+    return read(frame).assign_attrs(attrs | {keys.ESTIMATOR: method.name})
 
 
 def file_of(source: xr.DataArray) -> str | None:
     """Where ``source`` was opened from, unless it was cut or computed on since."""
-    untouched = source.chunks and source.data.name.startswith(DECODED)
-    return source.encoding.get(keys.INPUT) if untouched else None
+    path = source.encoding.get(keys.INPUT)
+    opened = path and source.chunks and keys.FINGERPRINT in source.encoding
+    return path if path and opened and source.data.name == name_at(source, path) else None
+
+
+def growing(path: str, options: Options = None) -> str | None:
+    """Where the unfinished store lies that will become ``path``, if there is one."""
+    for place in (path + store.PARTIAL, path):
+        attrs = store.root_attrs(folder_at(place, options))
+        if attrs and not attrs.get(keys.COMPLETE):
+            return place
+    return None
+
+
+def scene_at(place: str, source: Any, options: Options) -> Scene:
+    result = open_result(place, options)
+    if result is None:
+        raise LocalcovError(f"{folder_at(place)} holds no result any more")
+    return scene_of(result, source, path=place, storage_options=options)
 
 
 def scene_of(
@@ -97,8 +126,8 @@ def scene_of(
         warnings.warn(str(reason), LocalcovWarning, stacklevel=2)
         scene = None
     scene = scene or Scene(result, None, overviews)
-    if result is not None and path:
-        scene.refuse_if_replaced = _replacement_check(result, os.fspath(path), storage_options)
+    if result is not None:
+        scene.refuse_if_replaced = replacement_check(result, path, storage_options)
     return scene
 
 
@@ -122,27 +151,33 @@ def _with_input(
     levels = {f: level.isel(layers) for f, level in _input_overviews(source, options).items()}
     scene = Scene(result, source.isel(layers) if layers else source, overviews, levels)
     if scene.inputs and all(scene.inputs.frame.cells_in(scene.frame.box)):
+        scene.is_doubted = result is not None and given is not None and is_doubted(source, result)
         return scene
     if given is not None:
         raise LocalcovError("the source does not lie where the result does: give its own input")
     return None
 
 
-def _replacement_check(result: xr.Dataset, path: str, options: Options) -> Callable[[], None]:
-    """A function that raises if another result has since been written at ``path``."""
+def version_at(path: str, options: Options) -> object:
+    """What tells one finished result at ``path`` from the next. It is None if there is none."""
     folder = folder_at(path, options)
+    attrs = {} if folder.is_file() else store.root_attrs(folder)
+    if not (folder.is_file() or attrs.get(keys.COMPLETE)):
+        return None
+    file = folder.path / store.ROOT if attrs and folder.local else folder.path
+    return str(attrs), file.stat().st_mtime_ns if folder.local and file.exists() else 0
 
-    def version() -> object:
-        if os.path.isfile(path):
-            return os.stat(path).st_mtime_ns
-        return _store_identity(store.root_attrs(folder))
 
-    opened = version() if os.path.isfile(path) else _store_identity(result.attrs)
+def replacement_check(result: xr.Dataset, path: Any, options: Options) -> Callable[[], None]:
+    """A function that raises once the finished ``result`` has been replaced where it lies."""
+    path = os.fspath(path or result.encoding.get("source") or "")
+    opened = path and result.attrs.get(keys.COMPLETE, True) and version_at(path, options)
 
     def refuse_if_replaced() -> None:
-        if result.attrs.get(keys.COMPLETE, True) and version() != opened:
+        if opened and version_at(path, options) != opened:
             raise LocalcovError(
-                f"{folder} has been replaced or removed: reload the page, or run the cell again"
+                f"{folder_at(path)} has been replaced or removed: reload the page, or run the cell "
+                "again"
             )
 
     return refuse_if_replaced

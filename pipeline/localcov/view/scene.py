@@ -13,6 +13,7 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.store.stored import INPUT
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description, Kind, Meaning, error_of
 from localcov.presentation.charts import series_dim
 from localcov.presentation.words import options_of
@@ -43,6 +44,8 @@ class Scene:
     ) -> None:
         self.result, self.source = result, source
         self.refuse_if_replaced: Callable[[], None] = lambda: None
+        #: Whether ``source`` was given as the input, but does not have its fingerprint.
+        self.is_doubted = False
         self.maps: Pyramid | None = None
         self.inputs: Pyramid | None = None
         self.names: list[str] = []
@@ -87,6 +90,11 @@ class Scene:
             if meaning.kind is Kind.AXIS and meaning.of in self.names:
                 return meaning.of, name
         return None
+
+    @property
+    def units(self) -> str | None:
+        """The map of classes that outlines are drawn from."""
+        return next((name for name in self.names if read_classes(self.attrs(name))), None)
 
     @property
     def layers(self) -> dict[Hashable, xr.DataArray]:
@@ -134,15 +142,21 @@ class Scene:
     def read_input(self, box: Box, size: tuple[float, float], layer: Layer) -> Tile | None:
         """The input, from the result's overviews where they are fine enough or all there is."""
         if self.maps is not None and self._input_factors:
-            finest = self._input_factors[0]
-            cheap = self.inputs is not None and (
-                self.inputs.overviews
-                or np.prod([len(c) for c in self.inputs.frame.cells_in(box)]) <= _MOST_INPUT_PIXELS
-            )
-            whole = self.maps.full.attrs.get(keys.COMPLETE)
-            if not cheap or (whole and self.maps.step_for(box, size) >= finest):
+            finest, whole = self._input_factors[0], self.maps.full.attrs.get(keys.COMPLETE)
+            if not self._is_cheap(box) or (whole and self.maps.step_for(box, size) >= finest):
                 return self.maps.read([INPUT], box, size, layer, finest=finest)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
+
+    def input_is_growing(self, box: Box) -> bool:
+        """Whether `read_input` has only the part of the input that an unfinished run has seen."""
+        is_stored = self.maps is not None and bool(self._input_factors) and not self._is_cheap(box)
+        return is_stored and self.maps is not None and not self.maps.full.attrs.get(keys.COMPLETE)
+
+    def _is_cheap(self, box: Box) -> bool:
+        if self.inputs is None:
+            return False
+        rows, columns = self.inputs.frame.cells_in(box)
+        return bool(self.inputs.overviews) or len(rows) * len(columns) <= _MOST_INPUT_PIXELS
 
     def sample(self, name: str, layer: Layer) -> np.ndarray:
         """Values from all over a map, enough to set colour limits by."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
+from localcov.presentation.charts import Coloured
 
 INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
 #: Missing values: orange among greys, and grey among colours. No scale comes near its own.
@@ -113,6 +114,12 @@ def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
         pale = ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.7, 256)))
         return Style(pale, 1, max(high, 1.5), log=high > 5)
     return Style(colormaps["viridis"], low, high)
+
+
+def coloured_style(part: Coloured) -> Style:
+    if part.colours:
+        return Style(colormaps[part.colours[0]], *part.colours[1:])
+    return style_of(part.values.attrs, part.values.values)
 
 
 def input_style(sample: NDArray[Any]) -> Style:

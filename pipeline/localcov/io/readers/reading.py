@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 #: The side of the windows that are sampled on opening, and the most bytes decoded for them.
 _SAMPLE_SIDE = 320
-_SAMPLE_BYTES = 64 * 2**20
+_SAMPLE_BYTES, _MOST_LAYERS = 64 * 2**20, 32
 #: The arguments of `open_raster` that decide which values it gives.
 _CHOICES = ("band", "var", "nodata", "bounds")
 
@@ -134,6 +134,7 @@ def open_raster(
     sampled = hashlib.sha256((repr(opened.shape) + opened.stamp * opened.is_item).encode())
     for piece in pieces:
         sampled.update(piece.values.tobytes())
+    further = _further_layers(opened, pixels, pieces) if location.local else []
     checked = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
     data = da.from_array(checked, opened.chunks, name=dask_name, meta=meta)
@@ -144,7 +145,7 @@ def open_raster(
         keys.READ: given,
         keys.FILES: list(opened.files),
         keys.FINGERPRINT: fingerprint.hexdigest(),
-        keys.SAMPLED: sampled.hexdigest()[:16],
+        keys.SAMPLED: " ".join([*further, sampled.hexdigest()[:16]]),
         keys.TOLD: tuple(advice),
         keys.NOTE: "\n".join(opened.notes),
         **survey.encoding,
@@ -172,6 +173,20 @@ def _check_nodata(nodata: object) -> float:
     if isinstance(nodata, bool) or not isinstance(nodata, Real):
         raise LocalcovError(f"nodata must be a number, not {nodata!r}")
     return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)
+
+
+def _further_layers(opened: Opened, pixels: Pixels, pieces: list[Piece]) -> list[str]:
+    """For a stack, a digest of the middle of as many layers as a little decoding allows."""
+    layers, shape = opened.shape[:-2], opened.shape[-2:]
+    if math.prod(layers) == 1 or not pieces:
+        return []
+    window = [slice(max(n // 2 - 16, 0), n // 2 + 16) for n in shape]
+    cost = math.prod(opened.blocks) * opened.decoding.stored.itemsize
+    count, digest = min(_SAMPLE_BYTES // 4 // cost, _MOST_LAYERS), hashlib.sha256()
+    for at in np.unique(np.linspace(math.prod(layers) - 1, 0, count).round().astype(int)):
+        with suppress(LocalcovError):  # If the user needs this part, the error comes again.
+            digest.update(pixels[(*map(int, np.unravel_index(at, layers)), *window)].tobytes())
+    return [digest.hexdigest()[:16]]
 
 
 def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:

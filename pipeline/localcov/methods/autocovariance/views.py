@@ -107,7 +107,7 @@ def _directions(result: xr.Dataset) -> list[Curve]:
 
 VIEWS = Views(
     charts=_charts,
-    along=lambda result: None if "lag_x" in result.dims else "lag",
+    along=lambda result: tuple(dim for dim in result.dims if dim not in result["nugget"].dims),
     series=_series,
     from_table=_from_table,
 )

@@ -67,7 +67,7 @@ def _variogram(click: Click) -> Chart:
 
 
 CONTROLS = {
-    "bandwidth": Control(_BANDWIDTH, step=2, spelled=True),
+    "bandwidth": Control(_BANDWIDTH, spelled=True),
     "order": Control(2, choices=[1, 2, 3], spelled=True),
     "lag": Control(1),
     "nugget": Control(0, choices={"none": 0, "auto": "auto"}),

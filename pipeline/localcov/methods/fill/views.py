@@ -22,9 +22,11 @@ def _profile(click: Click) -> Chart:
     _, width, axis, line = min(crossings, key=lambda crossing: crossing[:2])
     x, value, sd = (line[name].values for name in ("distance", *_MAPS))
     rises = np.nanmean(value[: len(x) // 2]) < np.nanmean(value) if (sd == 0).any() else True
+    draws = line["draws"].values.reshape(-1, len(x))[:3] if "draws" in line else ()
     return Chart(
         [
             band(x, *interval(value, sd, bool(click.options.get("log"))), "95% band", colour=1),
+            *(Curve(x, draw, "draws" * (not i), size=0.7) for i, draw in enumerate(draws)),
             Curve(x, value, "fill", colour=1),
             Curve(x[sd == 0], value[sd == 0], "known", "dots", "ink", size=3),
         ],
@@ -40,9 +42,9 @@ def _crossing(click: Click, axis: int) -> tuple[int, int, int, xr.Dataset] | Non
     grid, at = click.grid, click.index[axis]
     spans = [range(index, index + 1) for index in click.index]
     span = spans[axis] = range(max(at - _REACH, 0), min(at + _REACH + 1, grid.shape[axis]))
-    line = click.window(_MAPS, spans[0], spans[1])
+    line = click.window([*_MAPS, *{"draws"} & {*click.cell}], spans[0], spans[1])
     line = line.isel({grid.dims[1 - axis]: 0}).rename({grid.dims[axis]: "distance"})
-    missing = line["sd"].values != 0
+    missing = line["sd"].values > 0
     if not missing.any():
         return None
     gaps, known = np.flatnonzero(missing), np.flatnonzero(~missing)
@@ -62,7 +64,11 @@ VIEWS = Views(
         "gaps",
         {
             "holes_only": Control(False),
-            "along": Control(None, "Borrow along", names_layers=True),
+            "along": Control(None, "Borrow along", names_layers=True, for_stacks=True),
+            "max_cloud": Control(None, for_stacks=True),
+            "max_distance": Control(128),
+            "limits": Control(None),
+            "draws": Control(0),
             "log": Control(False, "Logarithm"),
         },
         chunk=512,

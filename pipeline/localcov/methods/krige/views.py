@@ -29,9 +29,8 @@ def described(result: xr.Dataset) -> xr.Dataset:
 
 
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
-    for dim in {"quantile", "draw"} & {*frame}:  # Each place has a row for each of these.
-        frame = frame[frame[dim] == frame[dim].iloc[0]].reset_index(drop=True)
-    return described(with_flags(places_in(frame), (NO_DATA, *FLAGS)))
+    found = places_in(frame, [dim for dim in ("quantile", "draw") if dim in frame])
+    return described(with_flags(found, (NO_DATA, *FLAGS)))
 
 
 def _samples(result: xr.Dataset) -> Samples | None:

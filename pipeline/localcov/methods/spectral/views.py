@@ -56,11 +56,12 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
 
 
 _CONTROLS = {
-    "window": Control(_WINDOW, step=8, spelled=True),
+    "window": Control(_WINDOW, spelled=True),
     "anisotropy": Control(False, "Fit anisotropy"),
 }
 VIEWS = Views(
     charts=spectrum_charts,
+    along=lambda result: tuple(dim for dim in result.dims if dim not in result["slope"].dims),
     clicked=(PlaceChart("Local periodogram", _spectrum, everywhere=True),),
     offer=Offer("Matérn", _CONTROLS),
     from_table=_from_table,

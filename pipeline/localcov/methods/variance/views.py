@@ -101,7 +101,7 @@ def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable]) -> lis
 
 VIEWS = Views(
     charts=_charts,
-    along=_along,
+    along=lambda result: (_along(result),),
     series=_series,
     from_table=_from_table,
 )

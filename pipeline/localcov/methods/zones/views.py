@@ -28,11 +28,12 @@ from localcov.presentation.words import axis_label, layer_of, printable, title_o
 _ALL_NAMED, _NAMED, _FAINT = 8, 5, 150
 #: A map names this many of the largest zones, where the names have room.
 _ON_MAP = 12
+_LEADING = "area_over", "mass_balance", "rate", "mean"
 
 
 def charts(result: xr.Dataset) -> list[Chart]:
     known = [name for name in result.data_vars if error_of(name, result.data_vars)]
-    name = next(n for n in ("area_over", "mass_balance", "rate", "mean", *known) if n in known)
+    name = next(n for n in (*_LEADING, *known) if n in known)
     values, errors = result[name], result[error_of(name, result.data_vars)]
     at, records = {dim: 0 for dim in values.dims if dim != ZONE}, records_in(result)
     found = list(_model(records[0], result.get("mean", values))) if records else []
@@ -197,12 +198,20 @@ def from_table(frame: pd.DataFrame) -> xr.Dataset:
     if frame.columns[list(frame.columns).index("observed") - 2] == HEIGHT and repeated:
         found.coords[HEIGHT] = ZONE, frame[HEIGHT].to_numpy(), {"long_name": MIDDLE}
     elif repeated:  # As in a stack, unless it is just names that repeat.
-        stack = series_in(frame, "area", ())[list(own)]
-        found = stack if ZONE in stack.dims and stack["observed"].size == len(frame) else found
+        stack = series_in(frame.drop(columns=GEOMETRY, errors="ignore"), "area", ())[list(own)]
+        if ZONE in stack.dims and stack["observed"].size == len(frame):
+            found = stack.sel({ZONE: frame[ZONE].unique().tolist()})
+    if GEOMETRY in frame:
+        rows = frame if len(frame) == found.sizes[ZONE] else _one_row_each(frame, found[ZONE])
+        found.coords[GEOMETRY] = ZONE, rows[GEOMETRY].to_numpy(), frame.attrs
     for name in own.columns:
         if f"{name}_se" in found:
             found[f"{name}_se"].attrs = Meaning(Kind.ERROR, of=name).attrs()
     return with_flags(found, FLAGS)
 
 
-VIEWS = Views(charts=charts, from_table=from_table)
+def _one_row_each(frame: pd.DataFrame, zones: xr.DataArray) -> pd.DataFrame:
+    return frame.drop_duplicates(ZONE).set_index(ZONE).loc[zones.values]
+
+
+VIEWS = Views(charts=charts, from_table=from_table, rows=ZONE, leading=_LEADING)

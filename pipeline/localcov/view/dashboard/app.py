@@ -15,16 +15,27 @@ from localcov.io.store import stored
 from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
 from localcov.methods import METHODS
-from localcov.presentation.words import heading_of, printable
+from localcov.presentation.words import heading_of, picked, printable
 from localcov.rasters.overlap import RasterJob
 from localcov.view.dashboard import html, server
 from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.launcher import Launcher, Workshop
+from localcov.view.dashboard.features import Features
+from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page, explain
 from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.watch import Seen, Watch, growing, scene_at
-from localcov.view.opening import Options, is_path, kind_of, open_result, scene_of
+from localcov.view.dashboard.watch import Seen, Watch
+from localcov.view.opening import (
+    Options,
+    growing,
+    is_path,
+    kind_of,
+    open_result,
+    replacement_check,
+    scene_at,
+    scene_of,
+    views_of,
+)
 from localcov.view.scene import Scene
 
 #: Makes the parts of one page.
@@ -45,7 +56,6 @@ class Dashboard(pn.viewable.Viewer):
         storage_options: Options = None,
     ) -> None:
         super().__init__()
-        self._workshop: Workshop | None = None
         self._given = _anchored(given), _anchored(source), storage_options
         self._open(*self._given)  # What cannot be shown is refused now, and not on the page.
 
@@ -61,11 +71,11 @@ class Dashboard(pn.viewable.Viewer):
             return heading_of(scene.result), partial(_watching, final, scene.source, options)
         if result is None or (source is None and _is_field(result)):
             scene = _bare_scene(given, source, options)
-            if self._workshop is None or not self._workshop.holds(scene):
-                self._workshop = Workshop(scene, options)
-            return _heading_of_raster(self._workshop.source), partial(_launching, self._workshop)
+            return _heading_of_raster(scene), lambda page: Launcher(page, scene, options).view
         if kind_of(result) != "grid":
-            return heading_of(result), partial(_charting, result)
+            return heading_of(result), partial(
+                _charting, result, replacement_check(result, path, options)
+            )
         scene = scene_of(result, source, path=path, storage_options=options)
         lazy = (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
         return heading_of(result), partial(_previewing if lazy else _exploring, scene)
@@ -116,9 +126,9 @@ class Dashboard(pn.viewable.Viewer):
         try:
             server.serve(self._page, port, open, gate)
         finally:
-            if self._workshop and (run := self._workshop.run) and run.is_running:
-                run.cancel()
-                run.wait(10)
+            for run in (run for run in RUNS if run.thread.is_alive()):
+                run.cancelled.set()
+                run.thread.join(10)
                 print(f"Stopped the run. Finish {run.order.out} with --resume.", file=sys.stderr)
 
 
@@ -134,10 +144,13 @@ def _is_field(result: xr.Dataset) -> bool:
     )
 
 
-def _heading_of_raster(source: xr.DataArray) -> tuple[str, str]:
+def _heading_of_raster(scene: Scene) -> tuple[str, str]:
+    source = scene.source
+    assert source is not None
     name = os.path.basename(source.encoding.get(keys.INPUT, "")) or source.name
     shape = " × ".join(f"{n:,}" for n in source.shape)
-    return printable(name or "A raster", 80), f"{shape} pixels"
+    said = [f"{shape} pixels", *picked(source, source.encoding.get(keys.READ, {}))]
+    return printable(name or "A raster", 80), " · ".join(said)
 
 
 def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
@@ -167,10 +180,6 @@ def _previewing(scene: Scene, page: Page) -> list[Any]:
     return [line, *Explorer(page, shown, settled=False, start=start, above=_LINE).view]
 
 
-def _launching(workshop: Workshop, page: Page) -> list[Any]:
-    return Launcher(page, workshop).view
-
-
 def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]:
     place = growing(path, options) or path
     explorer = Explorer(page, scene_at(place, source, options), settled=False, above=_LINE)
@@ -191,14 +200,16 @@ def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]
             share = seen.status.done / seen.status.total
             line.object = html.live(html.status(f"Filling in: {done}.", share))
 
-    told(Seen(stored.status(place, storage_options=options), last=False))
+    told(Seen(False, stored.status(place, storage_options=options)))
     Watch(page, explorer, path, options, told)
     return [line, *explorer.view]
 
 
-def _charting(result: xr.Dataset, page: Page) -> list[Any]:
-    """These views are imported late, because HoloViews would keep a raster's first map waiting."""
-    from localcov.view.dashboard.places import PlacesPage
+def _charting(result: xr.Dataset, check: Callable[[], None], page: Page) -> list[Any]:
+    """`Series` is imported late, because HoloViews would keep a raster's first map waiting."""
+    page.check = check
+    if views_of(result).rows in result.dims:
+        return Features(page, result).view
     from localcov.view.dashboard.series import Series
 
-    return (PlacesPage(result) if kind_of(result) == "places" else Series(result)).view
+    return Series(page, result).view

@@ -1,4 +1,4 @@
-"""The dashboard's line charts, made with HoloViews, which is slow to import."""
+"""The dashboard's charts, made with HoloViews, which is slow to import."""
 
 import threading
 from typing import Any
@@ -8,11 +8,11 @@ import holoviews.plotting.bokeh  # It registers the options that are used below.
 import numpy as np
 from bokeh import models
 
-from localcov.presentation.charts import Chart, Curve
-from localcov.presentation.words import number
+from localcov.presentation.charts import Chart, Coloured, Curve
+from localcov.presentation.words import label_of, number
 from localcov.view.dashboard import html
 from localcov.view.dashboard.maps import quieten
-from localcov.view.style import colour_of, round_values
+from localcov.view.style import colour_of, coloured_style, round_values
 
 #: The options of HoloViews are kept in global tables, so one thread at a time makes a chart.
 _LOCK = threading.Lock()
@@ -21,22 +21,34 @@ _HEIGHT = 260
 _MOST_POINTS = 3000
 
 
-def rendered(chart: Chart) -> Any:
-    """A Bokeh figure that holds still."""
+def can_draw(chart: Chart) -> bool:
+    """A chart of polygons repeats what the page's own map shows."""
+    return not any(isinstance(p, Coloured) and np.ndim(p.x[0]) for p in chart.parts if len(p.x))
+
+
+def rendered(chart: Chart, height: int = 0) -> Any:
+    """A Bokeh figure that holds still. Without a ``height``, it is as high as the window allows."""
     with _LOCK:
         figure = hv.render(overlay(chart), backend="bokeh")
     figure.toolbar_location, figure.min_height = None, None
-    figure.stylesheets = [html.height(f"clamp(170px, 50vh - 150px, {_HEIGHT}px)")]
+    css = f"{height}px" if height else f"clamp(170px, 50vh - 150px, {_HEIGHT}px)"
+    figure.stylesheets = [html.height(css)]
     figure.toolbar.update(active_scroll=None, active_drag=None)
+    if chart.aspect:
+        ranges = {f"{axis}_range": models.DataRange1d(range_padding=0.02) for axis in "xy"}
+        figure.update(match_aspect=True, aspect_scale=1 / chart.aspect, **ranges)
     return figure
 
 
 def overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Overlay:
-    """The curves of ``chart``. Long ones are cut to what lies ``between`` two x, and thinned."""
-    curves = [
-        part.thinned(_MOST_POINTS, between) for part in chart.parts if isinstance(part, Curve)
+    """The parts of ``chart``. Long curves are cut to what lies ``between`` two x, and thinned."""
+    drawn = [
+        _element(part.thinned(_MOST_POINTS, between), chart.log[1])
+        if isinstance(part, Curve)
+        else _coloured(part)
+        for part in chart.parts
     ]
-    return hv.Overlay([_element(curve, chart.log[1]) for curve in curves]).opts(
+    return hv.Overlay(drawn).opts(
         backend="bokeh",
         xlabel=html.plain(chart.x),
         ylabel=html.plain(chart.y),
@@ -64,6 +76,17 @@ def _element(curve: Curve, log: bool) -> hv.Element:
         return hv.Scatter((x, y), label=label).opts(size=curve.size or 5, **look)
     look |= {"line_dash": "solid" if curve.mark == "line" else curve.mark}
     return hv.Curve((x, y), label=label).opts(line_width=curve.size or 1.8, **look)
+
+
+def _coloured(part: Coloured) -> hv.Element:
+    style, values = coloured_style(part), part.values.values
+    look = {"cmap": html.palette(style), "clim": (style.low, style.high), "logz": style.log}
+    label = html.plain(part.label or label_of(part.values.name, part.values.attrs))
+    look |= {"colorbar": True, "clabel": label, "backend": "bokeh"}
+    if values.ndim == 1:
+        return hv.Points((part.x, part.y, values), vdims="z").opts(color="z", size=6, **look)
+    is_even = all(np.allclose(np.diff(own), np.diff(own[:2])) for own in (part.x, part.y))
+    return (hv.Image if is_even else hv.QuadMesh)((part.x, part.y, values)).opts(**look)
 
 
 def finish(plot: Any, _: object) -> None:

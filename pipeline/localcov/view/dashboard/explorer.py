@@ -1,17 +1,21 @@
 """The view of a gridded result: its controls, the two maps, and the details of a place."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import panel as pn
 
+from localcov.presentation.charts import Chart
 from localcov.view.dashboard import html, widgets
-from localcov.view.dashboard.details import Details
+from localcov.view.dashboard.details import Details, Gallery
 from localcov.view.dashboard.maps import Maps
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.painter import Canvas, Painter, View
+from localcov.view.dashboard.readout import summary_of
 from localcov.view.dashboard.spot import Spot
 from localcov.view.frame import Box
+from localcov.view.opening import views_of
 from localcov.view.scene import Scene
 
 _TOPIC = "maps"
@@ -41,7 +45,9 @@ class Explorer:
         start = start or scene.frame.box
         self.maps = Maps(page, scene.frame, start, self.refresh, self.click, above)
         self.maps.left.view.visible = not scene.is_from_table
-        self.details = Details(page, charts=not scene.is_from_table)
+        hint = "for its values and errors" + ", and charts of the data" * (not scene.is_from_table)
+        self.details = Details(page, "Click a place on a map", hint)
+        self.gallery = Gallery(page)
         self.variable = pn.widgets.Select(label="Variable", width=180)
         self.layers = widgets.Layers(scene.layers, spare=2)
         self.hillshade = widgets.switch("Hillshade", scene.is_terrain, visible=scene.has_input)
@@ -51,13 +57,13 @@ class Explorer:
         switches = (self.hillshade, self.ticks, self.hide, self.stretch)
         self._adopt(scene, settled)
         for control in (self.variable, *self.layers.selects, *switches):
-            control.param.watch(self._chosen, "value")
+            control.param.watch(page.guarded(self._chosen), "value")
         for select in self.layers.selects:
-            select.param.watch(lambda _: self._describe(), "value")
+            select.param.watch(page.guarded(lambda _: self._describe()), "value")
         controls = html.wrapping(self.variable, *self.layers.selects, *switches)
         maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
         card = html.card(controls, self.maps.activity, maps, flex="7 1 580px")
-        self.view = [html.wrapping(card, self.details.view)]
+        self.view = [html.wrapping(card, self.details.view), self.gallery.view]
         self._draw(self._painter.paint(self._asked()))
 
     @property
@@ -78,7 +84,7 @@ class Explorer:
         """Read and draw what is in view."""
         self.maps.busy(True)
         work = partial(self._painter.paint, self._asked())
-        self._page.later(_TOPIC, work, self._draw, self._failed)
+        self._page.read(_TOPIC, work, self._draw, self._failed)
 
     def click(self, x: float, y: float) -> None:
         if self.scene.frame.cell_at(x, y):
@@ -88,11 +94,13 @@ class Explorer:
 
     def _adopt(self, scene: Scene, settled: bool) -> None:
         self._painter = Painter(scene, settled=settled)
-        self._switching = True
+        self._page.check, self._switching = scene.refuse_if_replaced, True
         widgets.offer_variables(self.variable, {name: scene.attrs(name) for name in scene.names})
         self.layers.offer(scene.layers)
         self._switching = False
-        self.ticks.visible = scene.ellipse is not None
+        label = "Outlines" if scene.units else "Anisotropy ticks"
+        self.ticks.param.update(label=label, visible=bool(scene.ellipse or scene.units))
+        self.gallery.show(partial(_about, scene if settled else None))
         self.hide.visible = "flags" in scene.names
         self.stretch.visible = settled and bool(scene.names)
 
@@ -114,7 +122,9 @@ class Explorer:
 
     def _describe(self) -> None:
         if self._place and not self._switching and self.scene.frame.cell_at(*self._place):
-            self.details.show(Spot(self.scene, *self._place, self._asked().layer))
+            spot = Spot(self.scene, *self._place, self._asked().layer)
+            charts = {title: partial(chart.make, spot) for title, chart in spot.charts().items()}
+            self.details.show(("This place", spot.where), spot.values, charts)
 
     def _draw(self, canvas: Canvas) -> None:
         self._page.complain("")
@@ -123,3 +133,11 @@ class Explorer:
     def _failed(self, message: str) -> None:
         self._page.complain(message)
         self.maps.busy(False)
+
+
+def _about(scene: Scene | None) -> tuple[Sequence[Chart], str]:
+    """The charts and the summary of a whole result."""
+    if scene is None or scene.result is None:
+        return (), ""
+    make = views_of(scene.result).charts
+    return make(scene.coarse()) if make else (), summary_of(scene.result)

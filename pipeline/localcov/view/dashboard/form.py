@@ -1,78 +1,100 @@
-"""The fields of a run. What counts is what the browser shows, and never a copy that lags behind.
+"""The form of a run. The browser holds its fields, and each message from there brings them all.
 
-A notebook sends each change of a field late and on its own, but a click at once. After a reload it
-shows the fields as they first were. So each change, and each click on Run, brings all the fields.
+So what is run is what is shown, even in a notebook that was reloaded or that sends changes late.
 """
 
 import json
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from importlib.resources import files
+from typing import Any, NamedTuple
 
-import panel as pn
+import param
+from panel.reactive import ReactiveHTML
 
-_SEND = """
-const fields = [{models}].map((model) => ("active" in model ? model.active : model.value))
-post.value = JSON.stringify([Date.now(), fields])
-"""
-# A field that is still being typed in hands over its text when it loses the focus.
-_CLICK = """
-let focused = document.activeElement
-while (focused?.shadowRoot?.activeElement) focused = focused.shadowRoot.activeElement
-focused?.blur()
-if (Date.now() - JSON.parse(post.value || "[0]")[0] < 600) return
-"""
+from localcov.presentation.hooks import Control
+from localcov.view.dashboard.html import SHEET
 
-
-class Form:
-    """``changed`` hears the widgets whose values have changed, and ``sent`` of a click."""
-
-    def __init__(
-        self,
-        fields: list[Any],
-        button: pn.widgets.Button,
-        changed: Callable[[list[Any]], object],
-        sent: Callable[[], object],
-    ) -> None:
-        self._fields, self._changed = fields, changed
-        self._values = {field: field.value for field in fields}
-        edits, clicks = (pn.widgets.TextInput(visible=False) for _ in range(2))
-        #: These are not seen, but must be on the page.
-        self.posts = edits, clicks
-        models = {f"field{index}": field for index, field in enumerate(fields)}
-        send = _SEND.format(models=", ".join(models))
-        for field in fields:
-            field.jscallback({**models, "post": edits}, value=send)
-            field.param.watch(lambda event: self._take({event.obj: event.new}), "value")
-        button.js_on_click({**models, "post": clicks}, code=_CLICK + send)
-        edits.param.watch(partial(self._receive, lambda: None), "value")
-        clicks.param.watch(partial(self._receive, sent), "value")
-
-    def __getitem__(self, field: Any) -> Any:
-        return self._values[field]
-
-    def show(self, values: Mapping[Any, Any]) -> None:
-        """Put values into fields."""
-        self._values |= values
-        for field, value in values.items():
-            field.value = value
-
-    def _receive(self, then: Callable[[], object], event: Any) -> None:
-        with suppress(ValueError, TypeError, KeyError):  # Nothing is run from a garbled message.
-            shown = zip(self._fields, json.loads(event.new)[1], strict=True)
-            values = {field: _value_of(field, value) for field, value in shown}
-            self._take(values)
-            then()
-
-    def _take(self, values: Mapping[Any, Any]) -> None:
-        if news := [field for field, value in values.items() if self._values[field] != value]:
-            self._values |= values
-            self._changed(news)
+#: The text, choice or truth value in each field.
+Values = Mapping[str, Any]
+BUTTONS = {
+    "run": "Run on the whole raster",
+    "finish": "Finish",
+    "again": "Start again",
+    "cancel": "Cancel",
+    "copy": "Copy",
+}
 
 
-def _value_of(field: Any, shown: Any) -> Any:
-    """A list's choices are text in the browser."""
-    if isinstance(field, pn.widgets.Select):
-        return dict(zip(field.unicode_values, field.values, strict=True))[str(shown)]
-    return shown
+class Field(NamedTuple):
+    """An option of ``method``, or with none a field that is always shown."""
+
+    name: str
+    control: Control
+    method: str = ""
+    fixed: bool = False
+
+    @property
+    def key(self) -> str:
+        return f"{self.method} {self.name}".strip()
+
+    @property
+    def label(self) -> str:
+        return self.control.label or self.name.capitalize().replace("_", " ")
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        given = self.control.choices or {}
+        return given if isinstance(given, dict) else {str(choice): choice for choice in given}
+
+    def shown(self, value: Any) -> str | bool:
+        """What the browser shows for ``value``."""
+        named = (text for text, choice in self.choices.items() if choice == value)
+        return next(
+            named, value if isinstance(value, bool) else "" if value is None else str(value)
+        )
+
+    def read(self, values: Values) -> Any:
+        """The option's value. The method checks it, so text such as 500m is passed on."""
+        shown = values[self.key]
+        if self.fixed or shown == "":
+            return self.control.default
+        if self.choices or isinstance(shown, bool):
+            return self.choices[shown] if self.choices else shown
+        for number in int, float:
+            with suppress(ValueError):
+                return number(shown)
+        return shown.strip()
+
+
+class Form(ReactiveHTML):
+    """Each parameter holds one JSON text in a list, where Panel does not take it for HTML."""
+
+    #: The fields and buttons; what the page is told; and the browser's last message.
+    spec, news, sent = param.List(), param.List(), param.List()
+    _template = '<form id="form"></form>'
+    _scripts = {  # noqa: RUF012
+        "render": files(__package__).joinpath("form.js").read_text(),
+        "news": "state.show()",
+    }
+
+    @classmethod
+    def of(cls, fields: list[Field], values: Values, buttons: Values, outputs: Values) -> "Form":
+        """``outputs`` has the name that each method's output gets unless the user gives one."""
+        rows = [
+            {"key": f.key, "label": f.label, "method": f.method, "fixed": f.fixed}
+            | {"value": values[f.key], "choices": list(f.choices) or None}
+            for f in fields
+        ]
+        spec = json.dumps({"fields": rows, "buttons": buttons, "outputs": outputs})
+        return cls(spec=[spec], stylesheets=[SHEET], sizing_mode="stretch_width", margin=(6, 12))
+
+
+def in_form_words(message: str, fields: list[Field]) -> str:
+    """``message``, naming the form's controls where it named a command's flags."""
+    message = re.sub(r"(?i)give --overwrite to", "switch on Overwrite to", message)
+    message = re.sub(r"--overwrite and no --resume to start again", "press Start again", message)
+    message = re.sub(r"(run again with|give) --resume to", "press Finish to", message)
+    labels = {f"--{field.name.replace('_', '-')}": f"“{field.label}”" for field in fields}
+    return re.sub(r"--[a-z][a-z-]*", lambda f: labels.get(f[0], f"the command's {f[0]}"), message)

@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import panel as pn
 from matplotlib.colors import to_hex
 
 from localcov.presentation.words import number, printable
-from localcov.view.style import FAINT, INK, SERIES, Style
+from localcov.view.style import INK, Style
 
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 #: The page is light under any theme. Without the variables, Panel's fields take JupyterLab's.
@@ -27,49 +28,7 @@ PAGE = {
     "--design-surface-text-color": INK,
 }
 _CARD = {"background": "white", "border": "1px solid #dde2e8", "border-radius": "8px"}
-#: Seconds after which a line of progress that has not been renewed is no longer believed.
-_SILENCE = 15
-_CSS = f"""
-:host {{ font: 13px/1.45 {FONT}; color: {INK}; }}
-.title {{ font-size: 18px; font-weight: 650; overflow-wrap: anywhere; }}
-.heading {{ font-size: 14px; font-weight: 650; }}
-.note {{ color: {FAINT}; }}
-.line {{ white-space: nowrap; overflow: hidden; text-overflow: ellipsis; color: {FAINT}; }}
-.line .heading {{ display: inline; color: {INK}; margin-right: 8px; }}
-.status {{ display: flex; flex-wrap: wrap; gap: 2px 14px; align-items: baseline; }}
-.status .text {{ flex: 1 1 300px; white-space: pre-line; }}
-progress {{ width: 220px; accent-color: {SERIES[0]}; }}
-.busy {{ height: 3px; opacity: 0; animation: sweep 1.2s 0.3s linear infinite;
-  background: linear-gradient(to right, #0000, {SERIES[0]}, #0000) 0 0 / 30% 100% no-repeat; }}
-@keyframes sweep {{ from {{ opacity: 1; background-position: -50%; }}
-  to {{ opacity: 1; background-position: 150%; }} }}
-.problem {{ background: #fde8e8; border-left: 3px solid #b3261e; padding: 6px 10px; color: #8c1d18;
-  font-weight: 600; }}
-.problem::before {{ content: "✕  "; white-space: pre; }}
-.advice {{ background: #fdf6e3; border-left: 3px solid {SERIES[4]}; padding: 6px 10px;
-  margin-top: 4px; }}
-.fresh {{ animation: gone 0s {_SILENCE}s forwards; }}
-.silent {{ visibility: hidden; position: absolute; top: 0;
-  animation: shown 0s {_SILENCE}s forwards; }}
-@keyframes gone {{ to {{ visibility: hidden; }} }}
-@keyframes shown {{ to {{ visibility: visible; }} }}
-.command {{ font-family: ui-monospace, Menlo, Consolas, monospace; background: #f1f4f7;
-  border-radius: 4px; padding: 7px 10px; overflow-wrap: anywhere; user-select: all; }}
-table {{ border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }}
-td {{ padding: 1px 0; border-bottom: 1px solid #edf0f3; vertical-align: top; }}
-td:first-child {{ white-space: nowrap; }}
-td + td {{ text-align: right; padding-left: 12px; font-weight: 550; }}
-.key {{ display: flex; gap: 20px; align-items: start; }}
-.scale {{ flex: 1; }}
-.key .chip {{ margin: -3px 0 0; }}
-.ramp {{ height: 10px; border-radius: 2px; }}
-.marks {{ position: relative; height: 18px; font-size: 11px; color: {FAINT}; }}
-.marks span {{ position: absolute; transform: translateX(-50%); white-space: nowrap; }}
-.chip {{ display: inline-block; margin-right: 12px; font-size: 11px; white-space: nowrap; }}
-.chip i {{ display: inline-block; width: 10px; height: 10px; margin-right: 4px;
-  border: 1px solid #c5ccd3; vertical-align: -2px; }}
-a {{ color: {SERIES[0]}; }}
-"""
+SHEET = files(__package__).joinpath("page.css").read_text()
 
 
 class _Pane(pn.pane.HTML):
@@ -84,7 +43,7 @@ class _Pane(pn.pane.HTML):
 def pane(markup: str = "", **options: Any) -> pn.pane.HTML:
     """A place for what the functions below return."""
     options = {"sizing_mode": "stretch_width", "margin": (4, 12), **options}
-    return _Pane(markup, disable_math=True, stylesheets=[_CSS], **options)
+    return _Pane(markup, disable_math=True, stylesheets=[SHEET], **options)
 
 
 def card(*parts: Any, flex: str = "") -> pn.Column:

@@ -1,237 +1,214 @@
 """For a raster with no result yet: choose an estimator, preview it, and run it on the whole."""
 
+import inspect
+import json
 import os
-from dataclasses import replace
+import time
+from collections.abc import Iterator
 from typing import Any
 
-import panel as pn
-
-from localcov.errors import LocalcovError
-from localcov.io.store.stored import Status
-from localcov.methods import METHODS
+from localcov.methods import METHODS, Method
+from localcov.presentation.hooks import Control
+from localcov.presentation.words import printable
 from localcov.rasters.naming import identity
 from localcov.run.cluster import current_client
-from localcov.view.dashboard import html, widgets
+from localcov.view.dashboard import html
 from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.form import Form
+from localcov.view.dashboard.form import BUTTONS, Field, Form, in_form_words
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.runs import Order, Run, controls_of
-from localcov.view.dashboard.watch import Seen, Watch, growing
+from localcov.view.dashboard.runs import Begun, Order, Run
+from localcov.view.dashboard.watch import Seen, Watch
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
-_METHODS = {m.name: m for m in METHODS if m.takes_raster and m.gives_maps and not m.takes_pair}
+_METHODS = [m for m in METHODS if m.takes_raster and m.gives_maps and not m.takes_pair]
 _FORM_HEIGHT = 190
 _LOOK_ONLY = "To run it, open the whole address that localcov printed, with its token."
-# Panel sends a pane's HTML escaped once more, so the text is two decodings away.
-_COPY = """
-const text = (markup) => new DOMParser().parseFromString(markup, "text/html").body.textContent
-navigator.clipboard?.writeText(text(text(command.text)))
-"""
-
-
-#: The latest run on each raster. It is found again after a reload, or when a cell is run again.
-_RUNS: dict[str, Run] = {}
-
-
-class Workshop:
-    """What all pages of one dashboard share."""
-
-    def __init__(self, scene: Scene, storage_options: Options = None) -> None:
-        assert scene.source is not None
-        self.scene, self.source, self.storage_options = scene, scene.source, storage_options
-        self._key = identity(scene.source.variable)
-        if self.run and self.run.succeeded:
-            del _RUNS[self._key]
-
-    def holds(self, scene: Scene) -> bool:
-        """Whether ``scene`` is of the very same pixels."""
-        return scene.source is not None and identity(scene.source.variable) == self._key
-
-    @property
-    def run(self) -> Run | None:
-        return _RUNS.get(self._key)
-
-    def start(self, order: Order) -> Run:
-        """Carry out ``order``, unless another is under way. Either is returned."""
-        if self.run is None or not self.run.is_running:
-            _RUNS[self._key] = Run(order, self.storage_options)
-        return _RUNS[self._key]
+#: This process's runs, in order. A new page on the same raster takes up the latest.
+RUNS: list[Run] = []
 
 
 class Launcher:
-    def __init__(self, page: Page, workshop: Workshop) -> None:
-        self._page, self._workshop = page, workshop
-        frame = workshop.scene.frame
-        self._offers = {name: method.views.offer for name, method in _METHODS.items()}
-        first = next(iter(_METHODS))
-        start = affordable(frame.box, frame, self._offers[first].side * 2 // 3)
-        self.explorer = Explorer(page, workshop.scene, start=start, above=_FORM_HEIGHT)
-        titles = {
-            f"{n}: {offer.topic}" if offer.topic else n: n for n, offer in self._offers.items()
-        }
-        self.estimator = pn.widgets.Select(label="Estimator", options=titles, width=210)
-        layers = workshop.scene.layers
-        made: dict[str, Any] = {}  # Methods share the widget of a control that they have in common.
-        self._options = {
-            name: {
-                option: made.setdefault(
-                    f"{option} {control}", widgets.control(option, control, layers)
-                )
-                for option, control in controls_of(method).items()
-                if layers or not control.names_layers
-            }
-            for name, method in _METHODS.items()
-        }
-        self._widgets = list(made.values())
-        self.out = pn.widgets.TextInput(label="Output", value=self._name(first), width=250)
-        self.overwrite = widgets.switch("Overwrite")
-        beside = {"margin": (22, 6, 5, 10), "height": 32}
-        self.submit = pn.widgets.Button(label="Run on the whole raster", color="primary", **beside)
-        self.cancel = pn.widgets.Button(label="Cancel", disabled=True, **beside)
-        self.command, self.status = html.pane(), html.pane(margin=(2, 12, 6, 12))
-        copy = pn.widgets.Button(label="Copy", margin=(4, 12, 4, 0), height=32)
-        copy.js_on_click({"command": self.command}, code=_COPY)
-        self._fields = [self.estimator, *self._widgets, self.out, self.overwrite]
-        self.form = Form(self._fields, self.submit, self._changed, self.start)
-        self.cancel.on_click(lambda _: self._cancel())
-        writing = (self.out, self.overwrite, self.submit, self.cancel, self.command, copy)
-        for part in () if page.may_write else writing:
-            part.visible = False
-        form = html.card(
-            html.wrapping(*self._fields, self.submit, self.cancel, *self.form.posts),
-            pn.Row(self.command, copy, sizing_mode="stretch_width"),
-            self.status,
-        )
-        self.view = [form, *self.explorer.view]
-        self._following = False
-        if workshop.run is None:
-            self._lock(False)
-            self._preview()
-        else:
-            self._follow(workshop.run)
+    """The form, and under it the maps of a preview or of the run that the page follows."""
 
-    @property
-    def options(self) -> dict[str, Any]:
-        """The widgets of the chosen method."""
-        return self._options[self.form[self.estimator]]
+    def __init__(self, page: Page, scene: Scene, storage_options: Options = None) -> None:
+        assert scene.source is not None
+        self._page, self._scene, self._source = page, scene, scene.source
+        self._storage_options, self._answers = storage_options, 0
+        self._methods = {_title(method): method for method in _METHODS}
+        start = affordable(scene.frame.box, scene.frame, _METHODS[0].views.offer.side * 2 // 3)
+        self.explorer = Explorer(page, scene, start=start, above=_FORM_HEIGHT)
+        stem = os.path.basename(file_of(self._source) or "").partition(".")[0].strip("*?[]")
+        outputs = {title: f"{stem or 'raster'}-{m.name}.zarr" for title, m in self._methods.items()}
+        self._fields = [Field("estimator", Control(next(iter(outputs)), choices=list(outputs)))]
+        self._fields += [field for title in outputs for field in self._options_of(title)]
+        if page.may_write:
+            self._fields += [Field("out", Control(next(iter(outputs.values())), "Output"))]
+            self._fields += [Field("overwrite", Control(False))]
+        #: What the browser's fields held at its last message.
+        self.values: dict[str, Any] = {
+            field.key: field.shown(field.control.default) for field in self._fields
+        }
+        self.run = self._latest_run()
+        self._previewed: object = None
+        if self.run:
+            self.values |= self._shown(self.run.order)
+        self.form = Form.of(self._fields, self.values, BUTTONS if page.may_write else {}, outputs)
+        self.form.param.watch(page.guarded(lambda e: self.hear(**json.loads(*e.new))), "sent")
+        self.begun, self.status = html.pane(visible=False), html.pane(margin=(2, 12, 6, 12))
+        self.view = [html.card(self.form, self.begun, self.status), *self.explorer.view]
+        self._tell(self.order(), {})
+        self._follow(self.run) if self.run else self.hear("edit")
+
+    def _options_of(self, title: str) -> Iterator[Field]:
+        """Those that the method declares, or else each plain option of its function."""
+        method, layers = self._methods[title], [*map(str, self._scene.layers)]
+        controls = method.views.offer.controls or {
+            name: Control(option.default)
+            for name, option in inspect.signature(method.function).parameters.items()
+            if isinstance(option.default, int | float | str) and name != "chunk"
+        }
+        for name, control in controls.items():
+            if control.names_layers:
+                dims = [*layers, *[",".join(layers)] * (len(layers) > 1)]
+                control = control._replace(choices={"none": None} | {printable(d): d for d in dims})
+            may_name_a_file = isinstance(control.default, str) and control.default != "auto"
+            fixed = may_name_a_file and not (control.choices or self._page.may_write)
+            if layers or not control.for_stacks:
+                yield Field(name, control, title, fixed)
+
+    def _latest_run(self) -> Run | None:
+        key = identity(self._source.variable)
+        same = (run for run in reversed(RUNS) if identity(run.order.source.variable) == key)
+        run = next(same, None)
+        return None if run is None or (run.succeeded and not self._page.is_served) else run
+
+    def _shown(self, order: Order) -> dict[str, Any]:
+        """The fields that ask for ``order``."""
+        title = _title(order.method)
+        given = {
+            "estimator": title,
+            "out": order.out,
+            "overwrite": order.overwrite,
+            **order.options,
+        }
+        return {f.key: f.shown(given[f.name]) for f in self._fields if f.method in ("", title)}
 
     def order(self) -> Order:
-        """What the fields ask for. An output that was begun is finished, unless it is overwritten
-        with something else."""
-        method, overwrite = _METHODS[self.form[self.estimator]], bool(self.form[self.overwrite])
-        options = {name: self.form[field] for name, field in self.options.items()}
-        if not self._page.may_write:  # Text may name a file.
-            usual = controls_of(method)
-            options |= {n: usual[n].default for n, f in self.options.items() if _is_text(f)}
-        out = str(self.form[self.out] or "").strip()
-        order = Order(self._workshop.source, method, options, out, {})
-        try:
-            begun = bool(
-                self._page.may_write and out and growing(out, self._workshop.storage_options)
-            )
-        except (LocalcovError, OSError, ValueError):  # The run will say what is wrong with it.
-            begun = False
-        before = self._workshop.run
-        resume = begun and (
-            not overwrite or (before is not None and order.goes_on_with(before.order))
-        )
-        return replace(order, writing={"overwrite": overwrite, "resume": resume})
+        """What the fields ask for."""
+        title = self.values["estimator"]
+        fields = [field for field in self._fields if field.method == title]
+        options = {field.name: field.read(self.values) for field in fields}
+        said = (f.name for f in fields if f.control.spelled or options[f.name] != f.control.default)
+        out, overwrite = str(self.values.get("out", "")), self.values.get("overwrite") is True
+        writing = out.strip().rstrip("/"), overwrite, self._storage_options
+        return Order(self._source, self._methods[title], options, tuple(said), *writing)
 
-    def start(self) -> None:
-        """Run what the fields ask for. If another page's run is under way, show that."""
-        if self._page.may_write and not self._following:
-            self._follow(self._workshop.start(self.order()))
+    def hear(self, action: str, time: int = 0, values: dict[str, Any] | None = None) -> None:
+        """Act on a message from the browser."""
+        self._answers = time
+        if self.run:
+            if action == "cancel" and self._page.may_write:
+                self.run.cancelled.set()
+            return self._tell(self.run.order, self.run.writing)
+        self.values |= {key: value for key, value in (values or {}).items() if key in self.values}
+        order = self.order()
+        if action in ("run", "finish", "again") and self._page.may_write:
+            RUNS.append(run := Run(order, action))
+            return self._follow(run)
+        self._look_at_output(order)
+        if self._previewed != (order.method, order.options):
+            self._preview(order)
+        elif action == "hello":  # A reloaded notebook shows the maps as they first were.
+            self.explorer.refresh()
+        return None
 
-    def _cancel(self) -> None:
-        if self._page.may_write and self._workshop.run:
-            self._workshop.run.cancel()
+    def _look_at_output(self, order: Order) -> None:
+        def look() -> tuple[Begun | None, dict[str, bool]]:
+            return (begun := order.begun()), order.writing(begun) if order.out else {}
 
-    def _name(self, estimator: str) -> str:
-        stem = os.path.basename(file_of(self._workshop.source) or "").partition(".")[0]
-        return f"{stem.strip('*?[]') or 'raster'}-{estimator}.zarr"
+        def show(found: tuple[Begun | None, dict[str, bool]], problem: str = "") -> None:
+            if not self.run:
+                self._tell(order, found[1], found[0], problem)
 
-    def _changed(self, fields: list[Any]) -> None:
-        if fields == [self.estimator] and self.form[self.out] in map(self._name, _METHODS):
-            self.form.show({self.out: self._name(self.form[self.estimator])})
-        if self._following or {*fields} <= {self.out, self.overwrite}:
-            self._tell_command()
-        else:
-            self._preview()
-
-    def _lock(self, running: bool) -> None:
-        self._following = self.submit.disabled = running
-        self.cancel.disabled = not running
-        for field in self._fields:
-            field.disabled = running or (_is_text(field) and not self._page.may_write)
-
-    def _tell_command(self, order: Order | None = None) -> None:
-        for control in self._widgets:
-            control.visible = control in self.options.values()
         if self._page.may_write:
-            self.command.object = html.tag("command", (order or self.order()).command())
+            plain = None, {"overwrite": order.overwrite}
+            self._page.later("output", look, show, lambda problem: show(plain, problem))
 
-    def _preview(self) -> None:
-        order, scene = self.order(), self._workshop.scene
-        self._tell_command(order)
-        offer, advice = self._offers[order.method.name], list[str]()
+    def _tell(
+        self, order: Order, writing: Any, begun: Begun | None = None, problem: str = ""
+    ) -> None:
+        """Send the command, the buttons, and the fields of a run that is under way."""
+        starts = ["finish"] * (not begun.change) + ["again"] if begun else ["run"]
+        news = {
+            "running": self.run and self._shown(order),
+            "command": order.command(writing) if self._page.may_write else "",
+            "offered": [*starts, "cancel", "copy"],
+            "answers": self._answers,
+            "time": time.time(),  # Even the same news is sent, as a reload may have lost it.
+        }
+        self.form.news = [json.dumps(news)]
+        line = html.tag("problem", self._worded(problem)) if problem else html.tag("advice", begun)
+        self.begun.param.update(object=line, visible=bool(begun or problem))
+
+    def _worded(self, message: str) -> str:
+        own = [field for field in self._fields if field.method in ("", self.values["estimator"])]
+        return in_form_words(message, own)
+
+    def _preview(self, order: Order, above: str = "") -> None:
+        """Show what the fields ask for. ``above`` is HTML that stays over the line about that."""
+        scene, offer, advice = self._scene, order.method.views.offer, list[str]()
         whole = affordable(scene.frame.box, scene.frame, offer.side) == scene.frame.box
         extent = "the raster" if whole else f"what is in view, up to {offer.side:,}² pixels"
         rest = "Nothing is stored until you run it." if self._page.may_write else _LOOK_ONLY
-        line = self._status(f"This is a preview of {extent}. {rest}")
-        self.status.object = line
+        self.status.object = line = above + self._status(f"This is a preview of {extent}. {rest}")
+        self._previewed = order.method, order.options
 
         def make() -> Scene:
             with gathered(advice):
                 return previewed(scene, order.result(offer.chunk), offer.side)
 
         def show(shown: Scene) -> None:
-            if not self._following:
-                self.status.object = line + html.advice(advice)
-                self.explorer.show(shown, settled=False)
+            self.status.object = line + html.advice(map(self._worded, advice))
+            self.explorer.show(shown, settled=False)
+
+        def refused(message: str) -> None:
+            self.explorer.show(scene)
+            self.status.object = html.tag("problem", self._worded(message))
 
         self.explorer.maps.busy(True)
-        self._page.later("preview", make, show, self._refused)
-
-    def _refused(self, message: str) -> None:
-        self.explorer.show(self._workshop.scene)
-        self.status.object = html.tag("problem", message)
+        self._page.later("preview", make, show, refused)
 
     def _follow(self, run: Run) -> None:
         def told(seen: Seen) -> None:
             done, total, _ = run.progress
+            advice = html.advice(map(self._worded, list(run.advice)))
             if not seen.last:
-                line = html.live(self._status(str(run), done / max(total, 1)))
-            elif run.failed or seen.problem:
-                line = html.tag("problem", run.report if run.failed else seen.problem)
-            else:
-                line = self._status(str(run))
-            self.status.object = line + html.advice(list(run.advice))
-            if seen.last:
-                self._lock(False)
-                self._tell_command()
+                self.status.object = (
+                    html.live(self._status(str(run), done / max(total, 1))) + advice
+                )
+                return self._tell(run.order, run.writing)
+            self.run, self._previewed = None, (run.order.method, run.order.options)
+            self.values |= self._shown(run.order)
+            problem = self._worded(run.report if run.failed else seen.problem)
+            line = html.tag("problem", problem) if problem else self._status(self._worded(str(run)))
+            self.status.object = line + advice
+            self._look_at_output(run.order) if self._page.may_write else self._tell(run.order, {})
+            return None if seen.is_shown else self._preview(run.order, line + advice)
 
-        order = run.order
-        options = {self._options[order.method.name][n]: v for n, v in order.options.items()}
-        self._lock(True)
-        shown = {self.estimator: order.method.name, self.overwrite: order.writing["overwrite"]}
-        self.form.show(shown | options | {self.out: order.out})
-        self._tell_command(order)
-        told(Seen(Status(False), last=not self._page.live))
+        self.run = run
         self._page.drop("preview")
-        Watch(self._page, self.explorer, order.out, self._workshop.storage_options, told, run)
+        told(Seen(last=False))
+        Watch(self._page, self.explorer, run.order.out, self._storage_options, told, run)
 
     def _status(self, text: str, share: float | None = None) -> str:
-        if not self._page.may_write:
-            return html.status(text, share)
-        if (client := current_client()) is None:
-            where = html.tag("note", "Runs use this machine's threads: there is no dask cluster.")
-        else:
+        where = html.tag("note", "Runs use this machine's threads: there is no dask cluster.")
+        if client := current_client():
             where = html.link(client.dashboard_link or "", "Open dask's own dashboard")
-        return html.status(text, share, where)
+        return html.status(text, share, where * self._page.may_write)
 
 
-def _is_text(field: Any) -> bool:
-    return isinstance(field, pn.widgets.TextInput)
+def _title(method: Method) -> str:
+    return ": ".join(filter(None, [method.name, method.views.offer.topic]))

@@ -27,12 +27,23 @@ class Page:
         self._busy: set[str] = set()
         self._lock = threading.Lock()
         self._closed = False
+        #: A browser loses some of the changes that reach it while it first draws the page.
+        self._drawn = threading.Event()
         #: Panes of plain Bokeh figures, whose changes a notebook has to be told of.
         self.figures: list[pn.pane.Bokeh] = []
         self.problem = html.pane(visible=False)
+        #: Raises if the result on show has been replaced.
+        self.check: Callable[[], None] = lambda: None
         self.is_served = bool(document := _served_document())
         if document:
-            document.on_session_destroyed(lambda _: setattr(self, "_closed", True))
+            document.on_session_destroyed(lambda _: self._close())
+            document.on_event("document_ready", lambda _: self._drawn.set())
+        else:
+            self._drawn.set()
+
+    def _close(self) -> None:
+        self._closed = True
+        self._drawn.set()
 
     @property
     def live(self) -> bool:
@@ -59,9 +70,10 @@ class Page:
 
         def task() -> None:
             try:
-                outcome: Change = partial(show, work())
+                outcome: Change = partial(self.guarded(show), work())
             except Exception as error:
-                outcome = partial(failed or self.complain, explain(error))
+                outcome = partial(self.guarded(failed or self.complain), explain(error))
+            self._drawn.wait()
             if send is None:
                 outcome()
             elif topic not in self._waiting and not self._closed:
@@ -75,6 +87,28 @@ class Page:
             if topic not in self._busy:
                 self._busy.add(topic)
                 threading.Thread(target=self._drain, args=(topic,), daemon=True).start()
+
+    def read(self, topic: str, work: Callable[[], T], *then: Any) -> None:
+        """As `later`, for work that reads the result. None of a replaced result is ever shown."""
+
+        def checked() -> T:
+            self.check()
+            found = work()
+            self.check()
+            return found
+
+        self.later(topic, checked, *then)
+
+    def guarded(self, callback: Callable[..., object]) -> Callable[..., None]:
+        """``callback``, with any exception told on the page. Panel would only log it."""
+
+        def call(*arguments: Any) -> None:
+            try:
+                callback(*arguments)
+            except Exception as error:
+                self.complain(explain(error))
+
+        return call
 
     def drop(self, topic: str) -> None:
         """Show nothing of the work on ``topic`` that is under way."""

@@ -1,16 +1,19 @@
 """What the two maps show for a view and a choice of variable. All the reading happens here."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.presentation.words import label_of, title_of
+from localcov.metadata.description import Kind, Meaning
+from localcov.presentation.words import label_of, layer_of, title_of
 from localcov.view import marks
 from localcov.view.frame import Box
 from localcov.view.pyramid import Layer, Tile
 from localcov.view.scene import INPUT, Scene
-from localcov.view.style import Style, as_bits, input_style, style_of
+from localcov.view.style import BLANK, Style, as_bits, input_style, style_of
 
 #: Screen pixels from one tick to the next.
 _TICK_SPACING = 22
@@ -23,6 +26,8 @@ class Image:
     values: NDArray[np.float32]
     box: Box
     style: Style | None = None
+    #: The colour of missing values, if they need not be gaps.
+    gap: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Canvas:
     #: The relief whose shadows are laid over the result.
     drape: Image | None = None
     ticks: marks.Ticks | None = None
+    outlines: marks.Ticks | None = None
     input_caption: tuple[str, str] = ("Input", "not found: give it as the source")
     result_caption: tuple[str, str] = ("", "")
 
@@ -63,7 +69,6 @@ class Painter:
         self._styles: dict[object, Style] = {}
 
     def paint(self, view: View) -> Canvas:
-        self.scene.refuse_if_replaced()
         canvas = Canvas()
         if self.scene.has_input:
             self._paint_input(canvas, view)
@@ -73,7 +78,10 @@ class Painter:
 
     def _paint_input(self, canvas: Canvas, view: View) -> None:
         label = label_of("height" if view.hillshade else "value", self.scene.attrs(INPUT))
-        canvas.input_caption = ("Hillshade" if view.hillshade else "Input", label)
+        label = "this is not known to be the result's input" if self.scene.is_doubted else label
+        source = self.scene.source
+        layer = self._layer(view, () if source is None else source.dims)
+        canvas.input_caption = (("Hillshade" if view.hillshade else "Input") + layer, label)
         tile = self.scene.read_input(view.box, view.size, view.layer)
         if tile is None:
             return
@@ -82,10 +90,23 @@ class Painter:
         else:
             values = tile.values[INPUT]
             canvas.input = Image(values.astype(np.float32), tile.box, input_style(values))
+        if self.scene.input_is_growing(view.box):
+            canvas.input = replace(canvas.input, gap=BLANK)
+            canvas.input_caption = canvas.input_caption[0], "drawn from afar as the run gets there"
+
+    def _layer(self, view: View, dims: Collection[Hashable]) -> str:
+        """The date, band and so on that are shown, to follow a title."""
+        labels = xr.Dataset(coords=self.scene.layers)
+        said = layer_of(labels, {dim: index for dim, index in view.layer.items() if dim in dims})
+        return f", {said}" * bool(said)
 
     def _paint_result(self, canvas: Canvas, view: View, name: str) -> None:
-        attrs = self.scene.attrs(name)
-        canvas.result_caption = (title_of(name, attrs), label_of(name, attrs))
+        assert self.scene.maps is not None
+        attrs, dims = self.scene.attrs(name), self.scene.maps.full[name].dims
+        canvas.result_caption = (
+            title_of(name, attrs) + self._layer(view, dims),
+            label_of(name, attrs),
+        )
         tile = self._read([name], view, view.size)
         if tile is None:
             return
@@ -93,8 +114,11 @@ class Painter:
         canvas.result = Image(style.shown(tile.values[name]), tile.box, style)
         if style.classes and not style.exclusive:
             canvas.drape = None
-        elif name == self.scene.description.completes and view.hillshade:
-            canvas.drape = self._relief(tile, name, view)
+        elif self.scene.description.completes and Meaning.read(attrs).kind is Kind.VALUE:
+            canvas.drape = self._relief(tile, name, view) if view.hillshade else None
+        if view.ticks and (units := self.scene.units):
+            own = tile if name == units else self._read([units], view, view.size)
+            canvas.outlines = marks.outlines(own, units) if own else None
         if view.ticks and (ellipse := self.scene.ellipse):
             few = tuple(3 * pixels / _TICK_SPACING for pixels in view.size)
             if coarse := self._read(list(ellipse), view, (few[0], few[1])):

@@ -1,64 +1,85 @@
 """A run that the dashboard asks for: its result, the equal command, and the work itself."""
 
-import inspect
 import shlex
 import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
+from localcov.errors import LocalcovError
+from localcov.io.folder import folder_at
 from localcov.io.progress import Progress, duration
+from localcov.io.storable import storable
+from localcov.io.store import stored
 from localcov.metadata import keys
 from localcov.methods import Method
-from localcov.presentation.hooks import Control
+from localcov.rasters.overlap import RasterJob
 from localcov.run.cluster import current_client
+from localcov.run.recipe import difference, recipe_of
 from localcov.run.write import write
 from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.page import explain
-from localcov.view.opening import Options, file_of
+from localcov.view.opening import Options, file_of, growing
+
+#: Seconds with no progress after which the time that is left is no longer told.
+_STALLED = 10
 
 
-def controls_of(method: Method) -> Mapping[str, Control]:
-    """Those that the method declares, or else one for each plain option of its function."""
-    if (declared := method.views.offer.controls) is not None:
-        return declared
-    return {
-        name: Control(option.default)
-        for name, option in inspect.signature(method.function).parameters.items()
-        if isinstance(option.default, int | float | str) and name != "chunk"
-    }
+class Begun(NamedTuple):
+    """An unfinished store at an output, and how its recipe differs from the one asked for."""
+
+    place: str
+    status: stored.Status
+    change: str | None
+
+    def __str__(self) -> str:
+        other = f", and was begun otherwise: {self.change}" if self.change else ""
+        return f"{self.place} is {self.status}{other}."
 
 
 @dataclass(frozen=True)
 class Order:
-    """What to compute, and where to put it. ``writing`` holds the options of `write`."""
+    """What to compute, and where to put it. ``said`` names the options that a command spells."""
 
     source: xr.DataArray
     method: Method
     options: Mapping[str, Any]
+    said: tuple[str, ...]
     out: str
-    writing: Mapping[str, bool]
+    overwrite: bool
+    storage_options: Options = None
 
     def result(self, chunk: int | None = None) -> xr.Dataset:
         return self.method.function(self.source, **self.options, chunk=chunk)
 
-    def goes_on_with(self, other: "Order") -> bool:
-        """Whether this asks for the same result in the same place."""
-        return (self.method, self.options, self.out) == (other.method, other.options, other.out)
+    def begun(self) -> Begun | None:
+        if not (place := self.out and growing(self.out, self.storage_options)):
+            return None
+        folder, result = folder_at(place, self.storage_options), self.result()
+        asked = recipe_of(storable(result), RasterJob.behind(result))
+        change = difference(stored.recipe_in(stored.root_attrs(folder)), asked)
+        return Begun(
+            str(folder), stored.status(place, storage_options=self.storage_options), change
+        )
 
-    def command(self) -> str:
+    def writing(self, begun: Begun | None, action: str = "run") -> dict[str, bool]:
+        """The options of `write` for a button. A finished result yields only to ``overwrite``."""
+        out = folder_at(self.out, self.storage_options)
+        finished = begun and (out.is_file() or stored.root_attrs(out).get(keys.COMPLETE))
+        if not begun or (finished and not self.overwrite):
+            return {"overwrite": self.overwrite}
+        if action == "finish" or (action == "run" and not begun.change):
+            return {"overwrite": self.overwrite, "resume": True}
+        return {"overwrite": self.overwrite or action == "again"}
+
+    def command(self, writing: Mapping[str, bool]) -> str:
         """The command that does the same; or Python, for an array that no file holds."""
-        path, controls = file_of(self.source), controls_of(self.method)
-        said = {
-            name: value
-            for name, value in self.options.items()
-            if controls[name].spelled or value != controls[name].default
-        }
-        writing = {name: value for name, value in self.writing.items() if value}
-        if path is None:
+        said = {name: self.options[name] for name in self.said}
+        writing = {name: value for name, value in writing.items() if value}
+        if (path := file_of(self.source)) is None:
             call = f"localcov.{self.method.name}({', '.join(['raster', *_keywords(said)])})"
             return f"localcov.write({', '.join([call, repr(self.out), *_keywords(writing)])})"
         out = f"./{self.out}" if self.out.startswith("-") else self.out
@@ -66,10 +87,9 @@ class Order:
         reading = self.source.encoding.get(keys.READ, {})
         address = (client := current_client()) and client.scheduler.address
         scheduler = address if address and not address.startswith("inproc:") else None
-        options = {**said, **reading, "scheduler": scheduler, **writing}
-        for name, value in options.items():
+        for name, value in {**said, **reading, "scheduler": scheduler, **writing}.items():
             if value is False:
-                words += [f"--no-{name.replace('_', '-')}"] * (name in said)
+                words += [f"--no-{name.replace('_', '-')}"]
             elif value is not None:
                 values = [] if value is True else value if isinstance(value, list) else [value]
                 words += [f"--{name.replace('_', '-')}", *map(str, values)]
@@ -80,10 +100,6 @@ def _keywords(options: Mapping[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in options.items()]
 
 
-#: Seconds with no progress after which the time that is left is no longer told.
-_STALLED = 10
-
-
 class _Cancelled(Exception):
     pass
 
@@ -91,56 +107,41 @@ class _Cancelled(Exception):
 class Run:
     """An order being carried out in the background. It outlives the page that gave it."""
 
-    def __init__(self, order: Order, storage_options: Options = None) -> None:
-        self.order = order
+    def __init__(self, order: Order, action: str = "run") -> None:
+        self.order, self.writing = order, {"overwrite": order.overwrite}
         self.progress = Progress(0, 0, None)
         #: What came of it, in words: the summary, the error, or that it was cancelled.
         self.report = ""
         self.succeeded = self.failed = False
         self.advice: list[str] = []
         self._moved, self._longest_wait = time.monotonic(), 0.0
-        self._cancelled = threading.Event()
-        self._thread = threading.Thread(target=self._work, args=(storage_options,), daemon=True)
-        self._thread.start()
-
-    @property
-    def is_running(self) -> bool:
-        return self._thread.is_alive()
-
-    def cancel(self) -> None:
-        self._cancelled.set()
-
-    def wait(self, seconds: float | None = None) -> None:
-        self._thread.join(seconds)
+        self.cancelled = threading.Event()
+        self.thread = threading.Thread(target=self._work, args=(action,), daemon=True)
+        self.thread.start()
 
     def __str__(self) -> str:
         done, total, left = self.progress
-        if self.report:
-            return self.report
-        if self._cancelled.is_set():
-            return "Stopping."
-        if not total:
-            return "Starting."
+        if self.report or self.cancelled.is_set() or not total:
+            return self.report or ("Stopping." if self.cancelled.is_set() else "Starting.")
         if (waited := time.monotonic() - self._moved) > max(_STALLED, 2 * self._longest_wait):
             return f"{done:,} of {total:,} chunks, and no progress for {duration(waited)}"
         rest = ", finishing" if done == total else f", about {duration(left)} left" if left else ""
         return f"{done:,} of {total:,} chunks{rest}"
 
-    def _work(self, storage_options: Options) -> None:
+    def _work(self, action: str) -> None:
         order = self.order
         try:
             with gathered(self.advice):
-                self.report = write(
-                    order.result(),
-                    order.out,
-                    overwrite=order.writing["overwrite"],
-                    resume=order.writing["resume"],
-                    storage_options=storage_options,
-                    progress=self._note,
-                )
+                if not order.out:
+                    raise LocalcovError("Output is empty: give a name, such as maps.zarr")
+                self.writing = order.writing(begun := order.begun(), action)
+                if begun and begun.change and not any(self.writing.values()):
+                    raise LocalcovError(f"{begun} Switch on Overwrite, or go back to that")
+                more: Any = self.writing | {"storage_options": order.storage_options}
+                self.report = write(order.result(), order.out, progress=self._note, **more)
             self.succeeded = True
         except _Cancelled:
-            self.report = "Cancelled. What is done is kept: run it again to finish it."
+            self.report = "Cancelled. What is done is kept."
         except Exception as error:
             self.report, self.failed = explain(error), True
 
@@ -150,5 +151,5 @@ class Run:
             waited = now - self._moved if self.progress.done else 0
             self._moved, self._longest_wait = now, max(self._longest_wait, waited)
         self.progress = progress
-        if self._cancelled.is_set():
+        if self.cancelled.is_set():
             raise _Cancelled

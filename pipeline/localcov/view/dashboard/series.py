@@ -1,6 +1,5 @@
-"""The view of a result that has no maps."""
+"""The view of a result that has no maps: its charts and its fitted values, one layer at a time."""
 
-import io
 from typing import Any
 
 import holoviews as hv
@@ -9,39 +8,36 @@ import xarray as xr
 from holoviews import streams
 
 from localcov.presentation.charts import Chart
+from localcov.presentation.words import layer_of
 from localcov.view.dashboard import charts, html, widgets
-from localcov.view.dashboard.readout import flag_rows, rows_of
+from localcov.view.dashboard.details import Gallery
+from localcov.view.dashboard.page import Page
+from localcov.view.dashboard.readout import rows_of, summary_of
 from localcov.view.opening import views_of
-from localcov.view.quicklook import quicklook
 
 
 class Series:
-    """One series, redrawn in more detail as the user zooms in; or else the quicklook."""
+    """A series is redrawn in more detail as the user zooms in. Other charts hold still."""
 
-    def __init__(self, result: xr.Dataset) -> None:
-        views = views_of(result)
-        self._dim = views.along(result)
-        if self._dim is None or views.series is None:
-            quicklook(result).savefig(picture := io.BytesIO(), format="png")
-            drawn = pn.pane.PNG(picture.getvalue(), sizing_mode="scale_width", max_width=1300)
-            self.view = [html.card(drawn, html.pane(_flags(result)))]
-            return
-        self._result, self._make = result, views.series
-        self._fitted: dict[str, Chart] = {}
+    def __init__(self, page: Page, result: xr.Dataset) -> None:
+        self._page, self._result, self._views = page, result, views_of(result)
+        own, self._fitted = self._views.along(result), dict[str, Chart]()
+        self._dim = own[0] if len(own) == 1 and self._views.series else None
         dims = max((variable.dims for variable in result.data_vars.values()), key=len)
-        self.layers = widgets.Layers({dim: result[dim] for dim in dims if dim != self._dim})
-        self.values = html.pane(margin=(8, 12))
-        self._choose()
-        chosen = streams.Counter()
+        self.layers = widgets.Layers({dim: result[dim] for dim in dims if dim not in own})
+        self.gallery, self.caption = Gallery(page, 440), html.pane(margin=(8, 12))
+        self.values, self._chosen = html.pane(margin=(8, 12)), streams.Counter()
+        self._show(self._read())
         for select in self.layers.selects:
-            select.param.watch(lambda _: self._choose(), "value")
-            select.param.watch(lambda _: chosen.event(), "value")
-        plot = hv.DynamicMap(self.chart, streams=[chosen, streams.RangeX()])
-        self.plot = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
-        caption = html.pane(html.caption(self._chart.title, "scroll to zoom"), margin=(8, 12))
-        main = pn.Column(caption, self.plot, styles={"flex": "3 1 520px", "min-width": "0"})
-        side = pn.Column(self.values, styles={"flex": "1 1 240px"})
-        self.view = [html.card(html.wrapping(*self.layers.selects), html.wrapping(main, side))]
+            select.param.watch(lambda _: page.read("layer", self._read, self._show), "value")
+        main = self.gallery.view
+        if self._dim:
+            plot = hv.DynamicMap(self.chart, streams=[self._chosen, streams.RangeX()])
+            self.plot = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
+            main = html.card(self.caption, self.plot)
+        main.styles = main.styles | {"flex": "3 1 520px", "min-width": "0"}
+        side = html.card(html.wrapping(*self.layers.selects), self.values, flex="1 1 240px")
+        self.view = [html.wrapping(main, side)]
 
     def chart(self, counter: int = 0, x_range: Any = None) -> hv.Overlay:
         chart = charts.overlay(self._chart, 440, x_range)
@@ -55,16 +51,17 @@ class Series:
             low, high = self._chart.y_extent()
             plot.state.y_range.update(start=low, end=high, reset_start=low, reset_end=high)
 
-    def _choose(self) -> None:
-        one = self._result.isel(self.layers.value).compute()
-        self._chart = self._make(one.sortby(self._dim) if self._dim in one.coords else one)
+    def _read(self) -> tuple[xr.Dataset, str]:
+        at = self.layers.value
+        return self._result.isel(at).compute(), layer_of(self._result, at)
+
+    def _show(self, found: tuple[xr.Dataset, str]) -> None:
+        (one, layer), series, make = found, self._views.series, self._views.charts
         fitted = rows_of(one[[name for name, value in one.items() if value.ndim == 0]])
-        self.values.object = html.heading("Fitted", "") + html.table(fitted) + _flags(one)
-
-
-def _flags(result: xr.Dataset) -> str:
-    """What the flags of a result's many values mean."""
-    if "flags" not in result or not result["flags"].ndim or result["flags"].chunks:
-        return ""
-    rows = flag_rows(result["flags"])
-    return "<br>" + html.heading("Flags", "" if rows else "none") + html.table(rows)
+        self.values.object = html.heading("Fitted", layer) + html.table(fitted) + summary_of(one)
+        if self._dim and series:
+            self._chart = series(one.sortby(self._dim) if self._dim in one.coords else one)
+            self.caption.object = html.caption(self._chart.title, "scroll to zoom")
+            self._chosen.event()
+        elif make:
+            self.gallery.show(lambda: (make(one), ""))

@@ -10,10 +10,12 @@ import threading
 import webbrowser
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from importlib.resources import files
 from typing import Any
 from urllib.parse import urlsplit
 
 import panel as pn
+from bokeh.models import CustomJS
 from bokeh.server.auth_provider import AuthProvider
 from panel.io.server import get_server
 from tornado.web import Finish
@@ -100,7 +102,9 @@ async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None
         """Were the page returned, Panel would put a title of its own in place of the page's."""
         trusted = gate.is_token(pn.state.session_args.get("token", ()))
         if trusted or not gate.private:
-            page(trusted).server_doc(pn.state.curdoc, location=False)
+            document = page(trusted).server_doc(pn.state.curdoc, location=False)
+            document.template = files(__package__).joinpath("served.html").read_text()
+            document.js_on_event("connection_lost", CustomJS(code="window.tellOfLoss()"))
 
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:

@@ -52,7 +52,6 @@ class Spot:
         return f"{names[0]} {x:,.{digits}f}  ·  {names[1]} {y:,.{digits}f}"
 
     def values(self) -> list[Row]:
-        self.scene.refuse_if_replaced()
         rows = rows_of(self.cell) if self.scene.maps else []
         if self.pixel is not None:
             value = number(self.patch(0, 1).values.flat[0], 6)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from bokeh import models
 
-from localcov.view.frame import Box, Frame
+from localcov.view.frame import Box
 
 #: A map's width and height on the screen, until the browser has told.
 _SIZE = 440, 470
@@ -53,10 +53,12 @@ plot.resting = setTimeout(settle, rest)
 
 
 class Viewport:
-    """``moved`` hears of each new `box` or `size`."""
+    """``moved`` hears of each new `box` or `size`. ``aspect`` is as `Frame.aspect`."""
 
-    def __init__(self, frame: Frame, start: Box, moved: Callable[[], None]) -> None:
-        self._frame, self._start, self._moved = frame, start, moved
+    def __init__(
+        self, whole: Box, aspect: Callable[[float], float], start: Box, moved: Callable[[], None]
+    ) -> None:
+        self._whole, self._aspect, self._start, self._moved = whole, aspect, start, moved
         self.size = _SIZE
         self.box = home = self._fitted(start)
         self.x, self.y = (
@@ -67,8 +69,8 @@ class Viewport:
 
     def follow(self, plot: Any) -> None:
         """Take the size from ``plot``, whose ranges are `x` and `y`."""
-        whole = self._frame.box
-        flat = [1 / self._frame.aspect(y) for y in np.linspace(whole.bottom, whole.top, 33)]
+        whole = self._whole
+        flat = [1 / self._aspect(y) for y in np.linspace(whole.bottom, whole.top, 33)]
         known = {"flat": flat, "bottom": whole.bottom, "top": whole.top, "rest": _REST}
         settle = models.CustomJS(
             args={"plot": plot, "x": self.x, "y": self.y, **known}, code=_SETTLE
@@ -84,14 +86,14 @@ class Viewport:
 
     def widen(self) -> None:
         """If the maps began on a part of the raster, show the whole from now on."""
-        if self._start != self._frame.box:
-            self._start = self._frame.box
+        if self._start != self._whole:
+            self._start = self._whole
             self.box = self._fitted(self._start)
             self.y.tags = [time.time(), *self._start]
 
     def _fitted(self, box: Box) -> Box:
         """At least ``box``, with a step on the ground equally long in every direction."""
-        aspect = self._frame.aspect(box.centre[1])
+        aspect = self._aspect(box.centre[1])
         width, height = self.size
         per_pixel = max(box.width / width, box.height * aspect / height)
         return Box.around(*box.centre, per_pixel * width, per_pixel * height / aspect)

@@ -6,7 +6,6 @@ from typing import Any
 import panel as pn
 import xarray as xr
 
-from localcov.presentation.hooks import Control
 from localcov.presentation.words import number, printable, title_of, unit_of
 from localcov.view.pyramid import Layer
 
@@ -20,22 +19,6 @@ def offer_variables(select: pn.widgets.Select, names: Mapping[str, Mapping[Any, 
     value = select.value if select.value in names else next(iter(names), None)
     options = dict(zip(_distinct(map(title_of, names, names.values())), names, strict=True))
     select.param.update(options=options, value=value, visible=bool(names))
-
-
-def control(name: str, given: Control, layers: Iterable[Hashable] = ()) -> pn.widgets.Widget:
-    """The widget for an option of a method, on a raster with these dimensions of ``layers``."""
-    label, value = given.label or title_of(name, {}), given.default
-    if given.names_layers:
-        choices = {"none": None} | {printable(dim, 30): dim for dim in layers}
-        return pn.widgets.Select(label=label, options=choices, value=None, width=90)
-    if given.choices:
-        return pn.widgets.Select(label=label, options=given.choices, value=value, width=80)
-    if isinstance(value, bool):
-        return switch(label, value)
-    if isinstance(value, str):
-        return pn.widgets.TextInput(label=label, value=value, width=110)
-    kind = pn.widgets.IntInput if isinstance(value, int) else pn.widgets.FloatInput
-    return kind(label=label, value=value, step=given.step, width=90)
 
 
 class Layers:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.presentation.words import label_of
 from localcov.view.plots.rasters import norm_of
-from localcov.view.style import FAINT, INK, Style, colour_of, style_of
+from localcov.view.style import FAINT, INK, colour_of, coloured_style
 
 _MOST_POINTS = 4000
 _SETTINGS: dict[Any, Any] = {
@@ -60,9 +60,7 @@ def _curve(axes: Axes, curve: Curve) -> None:
 
 def _coloured(axes: Axes, part: Coloured) -> None:
     values, attrs = part.values.values, part.values.attrs
-    style = style_of(attrs, values)
-    if part.colours:
-        style = Style(matplotlib.colormaps[part.colours[0]], *part.colours[1:])
+    style = coloured_style(part)
     shown = style.shown(values) if style.log or style.classes else values
     look: dict[str, Any] = {"cmap": style.colours, "norm": norm_of(style), "rasterized": True}
     drawn: Any

@@ -169,7 +169,7 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
     relief = marks.hillshade(ground, INPUT, scene.frame.aspect())
     axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
     set_title(axes, "Hillshade")
-    if np.isnan(relief).any():
+    if np.isnan(relief).any() and not scene.input_is_growing(scene.frame.box):
         _image(axes, ground, np.where(np.isnan(relief), 1, np.nan), cmap=ListedColormap([GAP]))
         set_title(axes, "Hillshade, with gaps in orange")
     return relief if filled is None else None
@@ -183,11 +183,8 @@ def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
 
 
 def _draw_outlines(axes: Axes, tile: Tile, name: str) -> None:
-    """The borders between the classes of a map, but not those of its gaps."""
-    classes = tile.values[name]
-    for value in np.unique(classes[classes > 0])[1:] if min(classes.shape) > 1 else ():
-        inside = np.where(classes > 0, classes == value, np.nan)
-        axes.contour(*tile.centres(), inside, [0.5], colors="#d7191c", linewidths=0.8)
+    ends = np.stack(marks.outlines(tile, name), axis=-1).reshape(-1, 2, 2)
+    axes.add_collection(LineCollection(list(ends), colors="#d7191c", lw=0.8, capstyle="round"))
     set_title(axes, f"{axes.get_title('left').partition(',')[0]}, with outlines")
 
 
