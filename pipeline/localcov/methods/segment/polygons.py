@@ -58,16 +58,22 @@ def _traced(block: NDArray[Any], top: int, left: int) -> tuple[Polygons, Integer
     from rasterio.errors import NotGeoreferencedWarning
     from rasterio.features import shapes
 
-    if (broken := block[block % 1 > 0] if block.dtype.kind == "f" else block[:0]).size:
+    box = left, top, left + block.shape[1], top + block.shape[0]
+    inside = (block > 0) | (block < 0)
+    rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
+    if not rows.size:
+        return np.empty(0, object), np.empty(0, np.int64), np.empty(0, bool)
+    block = np.nan_to_num(block[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1])
+    if (broken := block[block != np.rint(block)] if block.dtype.kind == "f" else block[:0]).size:
         raise LocalcovError(
             f"a raster of classes holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
             "no class"
         )
-    numbers = np.nan_to_num(block).astype(np.int32)
+    numbers = block.astype(np.int32)
+    corner = Affine.translation(left + columns[0], top + rows[0])
     with silenced(NotGeoreferencedWarning):
-        traced = list(shapes(numbers, numbers != 0, transform=Affine.translation(left, top)))
+        traced = list(shapes(numbers, numbers != 0, transform=corner))
     found = valid_polygons(np.array([shapely.geometry.shape(s) for s, _ in traced], object))
-    box = left, top, left + block.shape[1], top + block.shape[0]
     at_edge = (shapely.bounds(found) == box).any(axis=1)
     return found, np.array([value for _, value in traced], np.int64), at_edge
 
