@@ -101,4 +101,4 @@ def test_the_readme_lists_every_command(cli):
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs/api.md").read_text()
     names = [*localcov.__all__, *simulate.__all__]
-    assert [n for n in names if not re.search(rf"`(localcov\.)?{n}\b", page)] == []
+    assert [n for n in names if not re.search(rf"(`|::: localcov\.\w*\.?){n}\b", page)] == []

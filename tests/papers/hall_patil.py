@@ -1,6 +1,6 @@
 """The example of Hall and Patil (their Figure 2.1), which they draw once, drawn many times.
 
-``python -m tests.papers.hall_patil`` prints its table in docs/validation/autocovariance.md.
+``python -m tests.papers.hall_patil`` gives the figures in docs/validation/autocovariance.md.
 """
 
 import warnings

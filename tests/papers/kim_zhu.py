@@ -1,6 +1,7 @@
 """The simulation study of Kim and Zhu.
 
-``python -m tests.papers.kim_zhu`` prints the study's tables in docs/validation/variance.md.
+``python -m tests.papers.kim_zhu`` prints the study's tables, which
+docs/validation/variance.md sums up.
 """
 
 import numpy as np

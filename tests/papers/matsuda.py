@@ -1,7 +1,7 @@
 """The simulation study of Matsuda (2013), section 5.1.
 
 ``python -m tests.papers.matsuda`` runs a small version, and ``--full`` the paper's 100 replicates.
-That prints the tables of docs/validation/points.md, in about five minutes.
+That prints, in about five minutes, the tables that docs/validation/points.md sums up.
 """
 
 import argparse

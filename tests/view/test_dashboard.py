@@ -1,14 +1,17 @@
 """The dashboard's parts with no browser, where all work is done on the spot."""
 
+import errno
 import json
 import shlex
 import socket
 import time
 
 import dask.array as da
+import geopandas
 import numpy as np
 import panel as pn
 import pytest
+import shapely
 import xarray as xr
 
 import localcov
@@ -17,6 +20,7 @@ from localcov.methods.estimate.views import variogram_at
 from localcov.view import style
 from localcov.view.dashboard import charts
 from localcov.view.dashboard.explorer import Explorer
+from localcov.view.dashboard.features import Features
 from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.runs import Run
@@ -275,3 +279,57 @@ def test_an_unfinished_run_paints_no_input_as_missing(dem, tmp_path, monkeypatch
     left = Explorer(Page(), scene_at(out), settled=False).maps.left
     assert "as the run gets there" in left.caption.object
     assert style.GAP not in left.legend.object
+
+
+def test_a_run_that_lacks_only_its_export_is_finished(dem, tmp_path, monkeypatch):
+    def disk_is_full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    launcher = Launcher(Page(), scene_of(None, localcov.open_raster(dem)[:200, :200]))
+    with monkeypatch.context() as patch:
+        patch.setattr("localcov.io.export.function.write_file", disk_is_full)
+        assert enter(launcher, "run", out=tmp_path / "a.tif")["offered"][0] == "finish"
+    assert "not yet exported" in launcher.begun.object
+    enter(launcher, "finish")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.tif"]
+
+
+def page_of(result, out):
+    localcov.write(result, out)
+    localcov.quicklook(out)
+    shown = Features(page := Page(), open_result(out))
+    assert not page.problem.visible, page.problem.object
+    return shown, json.loads(*shown.table.columns)[0]["cells"]
+
+
+def discs(names, rows):
+    shapes = [shapely.Point(place(row, 100)).buffer(200) for row in rows]
+    return geopandas.GeoDataFrame({"name": names}, geometry=shapes, crs="EPSG:32633")
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "gpkg", "csv"])
+def test_zones_keep_their_names_and_dates_when_names_or_outlines_repeat(dem, tmp_path, suffix):
+    dates = xr.DataArray([0.0, 10], {"time": np.array(["2020-01", "2020-02"], "M8[ns]")})
+    stack, names = dates + localcov.open_raster(dem)[:200, :200], ["NA", "001", "001"]
+    result = localcov.zones(stack, discs(names, [50, 50, 150]), id="name")
+    shown, first = page_of(result, tmp_path / f"zones.{suffix}")
+    assert first == names
+    shown.layers.selects[0].value = 1
+    np.testing.assert_allclose(shown.map.source.data["value"], result["mean"][:, 1], 1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "gpkg"])
+def test_bands_of_height_colour_their_zone_by_its_mean(dem, tmp_path, suffix):
+    old, areas = localcov.open_raster(dem)[:200, :200], discs(["a", "b"], [50, 150])
+    result = localcov.zones(1.5 * old, areas, minus=old, height_step=5, id="name")
+    shown, _ = page_of(result, tmp_path / f"bands.{suffix}")
+    whole = localcov.zones(0.5 * old, areas, id="name")["mean"].sel(zone=result["zone"].values)
+    np.testing.assert_allclose(shown.map.source.data["value"], whole, 1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "gpkg", "csv"])
+def test_kriged_polygons_are_known_by_their_names(tmp_path, suffix):
+    boxes = shapely.box([2, 15], 2, [12, 25], 12)
+    fields = geopandas.GeoDataFrame({"name": ["West", "East"]}, geometry=boxes)
+    result = localcov.krige(localcov.simulate.points(80), value="value", at=fields)
+    assert page_of(result, tmp_path / f"fields.{suffix}")[1] == ["West", "East"]

@@ -83,7 +83,8 @@ def borrowed(typing: Any, thing: Any) -> Any:
     """An array, or a tuple with arrays in it, whose references are no longer counted.
 
     Numba counts them atomically at each slice and call, which can take a quarter of a kernel's
-    time. This is only for a kernel's own arguments, which its caller keeps alive.
+    time. This is only for a kernel's own arguments, which its caller keeps alive. They
+    may hold arrays and numbers, but no strings or lists, whose counts would go wrong.
     """
 
     def uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 Numba vectorises only simple innermost loops, and none that calls exp or log. With these types a
 whole fit reads like scalar code and still runs on 16 places at a time. LLVM splits the vectors to
-suit the processor. Each lane gets the same instructions, so a result never depends on its lane.
+suit the processor. Each lane gets the same instructions, so lanes give the same results.
 
 Lanes exist only inside kernels. They have the precision of the array that they are loaded from, and
 the two precisions do not mix. Numbers are broadcast where lanes are expected.

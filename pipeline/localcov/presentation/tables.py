@@ -25,7 +25,7 @@ def places_in(frame: pd.DataFrame, layers: Sequence[str] = ()) -> xr.Dataset:
         found.coords[GEOMETRY] = found[GEOMETRY].assign_attrs(frame.attrs)
     if str(y).lower() in ("lat", "latitude"):
         found[y].attrs["units"] = "degrees_north"
-    return found.set_coords([x, y])
+    return found.set_coords([x, y, *(n for n in found if found[n].dtype.kind in "OTU")])
 
 
 def series_in(

@@ -3,8 +3,10 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyogrio
 import shapely
@@ -68,7 +70,9 @@ def _open_table(path: str) -> xr.Dataset | None:
         if suffix == ".parquet":
             frame = pd.read_parquet(path)
         elif suffix in (".csv", ".tsv"):
-            frame = pd.read_csv(path, sep="\t" if suffix == ".tsv" else ",", low_memory=False)
+            read = partial(pd.read_csv, path, sep="\t" if suffix == ".tsv" else ",")
+            if "zone" in (frame := read(low_memory=False)):  # A name such as 001 or NA stays.
+                frame["zone"] = read(usecols=["zone"], dtype=str, na_filter=False)["zone"]
     except ValueError:  # Which no table of ours raises.
         return None
     if (suffix == ".gpkg" and is_vector(path)) or (suffix == ".parquet" and GEOMETRY in frame):
@@ -77,12 +81,22 @@ def _open_table(path: str) -> xr.Dataset | None:
         if shapely.area(shapes.geometries).any():
             frame[GEOMETRY] = shapely.to_wkt(shapes.geometries, -1)
         frame.attrs = {"crs_wkt": shapes.crs_wkt or ""}
-        attrs |= (suffix == ".gpkg" and pyogrio.read_info(path)["layer_metadata"]) or {}
+        texts = (suffix == ".gpkg" and pyogrio.read_info(path)["layer_metadata"]) or {}
+        attrs |= {key: _number_or_text(text) for key, text in texts.items()}
     fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
     method = max(fitting, key=lambda method: len(method.columns), default=None)
-    if not (method and len(frame) and (read := method.views.from_table)):
+    if not (method and len(frame) and (from_table := method.views.from_table)):
         return None
-    return read(frame).assign_attrs(attrs | {keys.ESTIMATOR: method.name})
+    return from_table(frame).assign_attrs(attrs | {keys.ESTIMATOR: method.name})
+
+
+def _number_or_text(text: str) -> Any:
+    """A GeoPackage keeps numbers, and lists of them, as text."""
+    try:
+        numbers = np.array(text.strip("[]").replace(",", " ").split(), float)
+    except ValueError:
+        return text
+    return numbers if text.startswith("[") else numbers[0] if numbers.size == 1 else text
 
 
 def file_of(source: xr.DataArray) -> str | None:
@@ -96,7 +110,7 @@ def growing(path: str, options: Options = None) -> str | None:
     """Where the unfinished store lies that will become ``path``, if there is one."""
     for place in (path + store.PARTIAL, path):
         attrs = store.root_attrs(folder_at(place, options))
-        if attrs and not attrs.get(keys.COMPLETE):
+        if attrs and (place != path or not attrs.get(keys.COMPLETE)):  # It may await its export.
             return place
     return None
 

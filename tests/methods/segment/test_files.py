@@ -81,8 +81,8 @@ def test_units_polygons_and_picture_go_on_into_zones(cli, dem, suffix):
 
     hillshade, units, _ = localcov.quicklook(f"units.{suffix}").axes
     assert "with outlines" in hillshade.get_title("left")
-    longest = max(hillshade.collections[0].allsegs[0], key=len)
-    assert np.median(longest[:, 0]) == pytest.approx(UTM.c + 128 * UTM.a, abs=4 * UTM.a)
+    corners = np.concatenate(hillshade.collections[0].get_segments())
+    assert np.median(corners[:, 0]) == pytest.approx(UTM.c + 128 * UTM.a, abs=4 * UTM.a)
     assert units.get_title("left") == "Units"
 
 

@@ -2,7 +2,7 @@
 
 The HDF5 library lets one thread in at a time. So it only finds the bytes, and each thread
 decompresses them for itself, which also serves the codecs that h5py lacks. See
-docs/validation/inputs.md.
+docs/validation/clusters.md.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Arrays that lie uncompressed in a file: NumPy's .npy, and the classic NetCDF formats.
 
 Neither library reads a window through fsspec, and NetCDF's makes up zeros for the end of a
-truncated file. docs/validation/inputs.md compares their speed with this.
+truncated file. docs/validation/clusters.md compares their speed with this.
 """
 
 import math

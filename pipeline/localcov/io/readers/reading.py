@@ -180,13 +180,23 @@ def _further_layers(opened: Opened, pixels: Pixels, pieces: list[Piece]) -> list
     layers, shape = opened.shape[:-2], opened.shape[-2:]
     if math.prod(layers) == 1 or not pieces:
         return []
-    window = [slice(max(n // 2 - 16, 0), n // 2 + 16) for n in shape]
-    cost = math.prod(opened.blocks) * opened.decoding.stored.itemsize
-    count, digest = min(_SAMPLE_BYTES // 4 // cost, _MOST_LAYERS), hashlib.sha256()
+    half = _SAMPLE_SIDE // 2
+    window = tuple(slice(max(n // 2 - half, 0), min(n // 2 + half, n)) for n in shape)
+    cost = _decoded(window, opened.blocks[-2:]) * math.prod(opened.blocks[:-2])
+    affordable = _SAMPLE_BYTES // opened.decoding.stored.itemsize // cost
+    count, digest = min(math.ceil(affordable / 4), _MOST_LAYERS), hashlib.sha256()
     for at in np.unique(np.linspace(math.prod(layers) - 1, 0, count).round().astype(int)):
         with suppress(LocalcovError):  # If the user needs this part, the error comes again.
             digest.update(pixels[(*map(int, np.unravel_index(at, layers)), *window)].tobytes())
     return [digest.hexdigest()[:16]]
+
+
+def _decoded(window: tuple[slice, ...], blocks: tuple[int, ...]) -> int:
+    """How many pixels lie in the blocks that a window touches."""
+    return math.prod(
+        (math.ceil(part.stop / block) - part.start // block) * block
+        for part, block in zip(window, blocks, strict=True)
+    )
 
 
 def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
@@ -199,10 +209,7 @@ def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
         windows = [(slice(0, rows), slice(0, shape[1]))]
     pieces: list[Piece] = []
     for window in windows:
-        cost = math.prod(
-            (math.ceil(part.stop / block) - part.start // block) * block
-            for part, block in zip(window, blocks, strict=True)
-        )
+        cost = _decoded(window, blocks)
         if cost > (budget if pieces else 2 * budget):
             continue
         budget -= cost

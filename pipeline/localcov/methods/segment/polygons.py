@@ -64,12 +64,13 @@ def _traced(block: NDArray[Any], top: int, left: int) -> tuple[Polygons, Integer
     if not rows.size:
         return np.empty(0, object), np.empty(0, np.int64), np.empty(0, bool)
     block = np.nan_to_num(block[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1])
-    if (broken := block[block != np.rint(block)] if block.dtype.kind == "f" else block[:0]).size:
+    with np.errstate(invalid="ignore"):
+        numbers = block.astype(np.int32)
+    if (broken := block[block != numbers]).size:
         raise LocalcovError(
             f"a raster of classes holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
             "no class"
         )
-    numbers = block.astype(np.int32)
     corner = Affine.translation(left + columns[0], top + rows[0])
     with silenced(NotGeoreferencedWarning):
         traced = list(shapes(numbers, numbers != 0, transform=corner))

@@ -191,27 +191,27 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
 
 
 def from_table(frame: pd.DataFrame) -> xr.Dataset:
-    """The means and their errors, which stand after ``observed``."""
-    own = frame.iloc[:, list(frame.columns).index("observed") :].select_dtypes("number")
+    """The means and their errors, which stand after ``area``."""
+    own = frame.loc[:, "area":].select_dtypes("number")
     found = xr.Dataset({name: (ZONE, column.to_numpy()) for name, column in own.items()})
     found.coords[ZONE], repeated = frame[ZONE].to_numpy(), frame[ZONE].duplicated().any()
     if frame.columns[list(frame.columns).index("observed") - 2] == HEIGHT and repeated:
         found.coords[HEIGHT] = ZONE, frame[HEIGHT].to_numpy(), {"long_name": MIDDLE}
     elif repeated:  # As in a stack, unless it is just names that repeat.
-        stack = series_in(frame.drop(columns=GEOMETRY, errors="ignore"), "area", ())[list(own)]
+        layers = [*frame.loc[:, :ZONE], *{"lag", "quantile"} & {*frame}]
+        namesake = frame.groupby(layers, dropna=False).cumcount()
+        numbers = frame.groupby([ZONE, namesake], sort=False, dropna=False).ngroup()
+        numbered = frame.assign(**{ZONE: numbers}).drop(columns=GEOMETRY, errors="ignore")
+        stack = series_in(numbered, "area", ())[list(own)]
         if ZONE in stack.dims and stack["observed"].size == len(frame):
-            found = stack.sel({ZONE: frame[ZONE].unique().tolist()})
+            frame = frame[~numbers.duplicated()]
+            found = stack.assign_coords({ZONE: frame[ZONE].to_numpy()})
     if GEOMETRY in frame:
-        rows = frame if len(frame) == found.sizes[ZONE] else _one_row_each(frame, found[ZONE])
-        found.coords[GEOMETRY] = ZONE, rows[GEOMETRY].to_numpy(), frame.attrs
+        found.coords[GEOMETRY] = ZONE, frame[GEOMETRY].to_numpy(), frame.attrs
     for name in own.columns:
         if f"{name}_se" in found:
             found[f"{name}_se"].attrs = Meaning(Kind.ERROR, of=name).attrs()
     return with_flags(found, FLAGS)
-
-
-def _one_row_each(frame: pd.DataFrame, zones: xr.DataArray) -> pd.DataFrame:
-    return frame.drop_duplicates(ZONE).set_index(ZONE).loc[zones.values]
 
 
 VIEWS = Views(charts=charts, from_table=from_table, rows=ZONE, leading=_LEADING)

@@ -191,6 +191,8 @@ def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]
             line.object = html.status("The run is complete.")
         elif seen.problem:
             line.object = html.tag("problem", seen.problem)
+        elif seen.status.complete:
+            line.object = html.status("All is computed, and only the export is left.")
         elif seen.abandoned:
             remedy = "Give its command again, with --resume."
             line.object = html.tag(

@@ -40,7 +40,7 @@ class Explorer:
     ) -> None:
         self._page = page
         self._place: tuple[float, float] | None = None
-        self._switching = False
+        self._switching = self._has_failed = False
         above += _SECOND_ROW * (any(along.size > 1 for along in scene.layers.values()))
         start = start or scene.frame.box
         self.maps = Maps(page, scene.frame, start, self.refresh, self.click, above)
@@ -127,10 +127,13 @@ class Explorer:
             self.details.show(("This place", spot.where), spot.values, charts)
 
     def _draw(self, canvas: Canvas) -> None:
-        self._page.complain("")
+        if self._has_failed:
+            self._has_failed = False
+            self._page.complain("")
         self.maps.show(canvas)
 
     def _failed(self, message: str) -> None:
+        self._has_failed = True
         self._page.complain(message)
         self.maps.busy(False)
 

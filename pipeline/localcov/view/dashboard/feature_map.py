@@ -34,12 +34,13 @@ class FeatureMap:
         self, page: Page, result: xr.Dataset, dim: Hashable, chosen: Callable[[int], None]
     ) -> None:
         self._page, self._chosen = page, chosen
-        self._axes: tuple[xr.DataArray, ...] = ()
         self._shapes, names, self._aspect = self._shapes_of(result, dim)
         self._is_there = ~shapely.is_empty(self._shapes)
         self._is_binned, self._as_polygons = len(self._shapes) > MOST_ROWS, False
-        #: Rows that share a polygon, as its bands of height do, cannot all colour it.
-        self._repeats = GEOMETRY in result.coords and pd.Series(result[GEOMETRY]).duplicated().any()
+        #: Rows that share a polygon, as its bands of height do, colour it by their mean.
+        self._groups = (
+            pd.factorize(result[GEOMETRY].values)[0] if GEOMETRY in result.coords else None
+        )
         west, south, east, north = np.nan_to_num(shapely.total_bounds(self._shapes))
         margin = 0.04 * max(east - west, north - south) or 1
         box = Box(west - margin, east + margin, south - margin, north + margin)
@@ -74,7 +75,7 @@ class FeatureMap:
     def _shapes_of(self, result: xr.Dataset, dim: Hashable) -> tuple[Any, tuple[str, str], float]:
         """The shapes, the names of the axes, and a unit of y over one of x on the ground."""
         if dim == PLACE:
-            self._axes = x, y = coordinates(result)
+            x, y = coordinates(result)
         if GEOMETRY in result.coords:
             shapes = shapely.from_wkt(result[GEOMETRY].values.astype(object))
             crs = result[GEOMETRY].attrs.get("crs_wkt")
@@ -89,15 +90,15 @@ class FeatureMap:
         shapes = np.where(np.isfinite(x + y), shapely.points(x, y), shapely.Point())
         return shapes, (label_of(x.name, x.attrs), label_of(y.name, y.attrs)), aspect_of(y)
 
-    def coordinates(self, row: int) -> list[xr.DataArray]:
-        return [axis[row] for axis in self._axes]
-
-    def show(self, values: xr.DataArray, hidden: Any, caption: tuple[str, str]) -> None:
-        self._style = style_of(values.attrs, values.values)
-        self._values = np.where(hidden | self._repeats, np.nan, self._style.shown(values.values))
-        self._caption = (
-            (caption[0], "each has several rows: see the table") if self._repeats else caption
-        )
+    def show(self, values: xr.DataArray, hidden: Any, caption: tuple[str, str], area: Any) -> None:
+        self._style, self._caption = style_of(values.attrs, values.values), caption
+        self._values = np.where(hidden, np.nan, self._style.shown(values.values))
+        groups = self._groups
+        if groups is not None and not self._style.classes and groups.max() + 1 < len(groups):
+            weights = np.where(np.isfinite(self._values), area, 0)
+            sums = np.bincount(groups, np.nan_to_num(self._values) * weights)
+            self._values = (pd.Series(sums) / np.bincount(groups, weights)).to_numpy()[groups]
+            self._caption = caption[0], f"{caption[1]}, averaged over a polygon's rows"
         self._side.show(self._caption, None, style=self._style)
         if not self._is_binned:
             self.source.data = self._places | {"value": self._style.scaled(self._values)}

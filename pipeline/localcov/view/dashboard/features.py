@@ -14,7 +14,7 @@ from localcov.view.dashboard.details import Details, Gallery
 from localcov.view.dashboard.feature_map import MOST_ROWS, FeatureMap
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.readout import rows_of, summary_of
-from localcov.view.dashboard.table import Table
+from localcov.view.dashboard.table import Table, naming
 from localcov.view.opening import views_of
 from localcov.view.scene import ranked
 from localcov.view.style import as_bits
@@ -42,9 +42,13 @@ class Features:
         controls = self.variable, *self.layers.selects, self.hide
         for control in controls:
             control.param.watch(lambda _: page.read("layer", self._read, self._show), "value")
-        main = html.card(html.wrapping(*controls), self.map.view, self.table, flex="5 1 580px")
-        self.view = [html.wrapping(main, self.details.view), self.gallery.view]
         self.table.visible = result.sizes[dim] <= MOST_ROWS
+        too_long = html.tag(
+            "note", f"There is no table for over {MOST_ROWS:,} rows: click the map."
+        )
+        rows = self.table if self.table.visible else html.pane(too_long)
+        main = html.card(html.wrapping(*controls), self.map.view, rows, flex="5 1 580px")
+        self.view = [html.wrapping(main, self.details.view), self.gallery.view]
         self._show(self._read())
         self.gallery.show(
             lambda: (views.charts(result) if views.charts else (), summary_of(result))
@@ -63,7 +67,7 @@ class Features:
             along = series_dim(layers)
             line = one.isel({dim: index for dim, index in at.items() if dim != along})
             charts[title_of(name, one[name].attrs)] = partial(_series, line, name, along)
-        labels = [one[self._dim]] if self._dim in one.coords else self.map.coordinates(row)
+        labels = [one[name] for name in naming(self._result, self._dim)]
         where = [
             f"{label.name} " * (len(labels) > 1) + number(label.values[()], 7) for label in labels
         ]
@@ -80,7 +84,7 @@ class Features:
         values = layer[name]
         hidden = self.hide.value and name != "flags" and as_bits(layer["flags"].values) != 0
         title = ", ".join(filter(None, [title_of(name, values.attrs), said]))
-        self.map.show(values, hidden, (title, label_of(name, values.attrs)))
+        self.map.show(values, hidden, (title, label_of(name, values.attrs)), layer.get("area", 1))
         if self.table.visible:
             self.table.fill(layer, self._dim)
         if self.table.row >= 0:

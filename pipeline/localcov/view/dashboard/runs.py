@@ -37,7 +37,8 @@ class Begun(NamedTuple):
 
     def __str__(self) -> str:
         other = f", and was begun otherwise: {self.change}" if self.change else ""
-        return f"{self.place} is {self.status}{other}."
+        state = "computed, but not yet exported" if self.status.complete else self.status
+        return f"{self.place} is {state}{other}."
 
 
 @dataclass(frozen=True)

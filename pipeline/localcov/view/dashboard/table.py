@@ -15,6 +15,7 @@ from localcov.metadata.description import error_of
 from localcov.metadata.flags import read_flags
 from localcov.presentation.words import axis_label, printable, title_of
 from localcov.view.dashboard import html
+from localcov.view.plots.points import coordinates
 from localcov.view.style import as_bits
 
 
@@ -39,11 +40,9 @@ class Table(ReactiveHTML):
 
     def fill(self, layer: xr.Dataset, dim: Hashable) -> None:
         """A row's name comes first, then each value with its error, and then its other labels."""
-        labels = [n for n, c in layer.coords.items() if c.dims == (dim,) and n != GEOMETRY]
-        if dim in labels:
-            labels = [dim, *(n for n in labels if not np.array_equal(layer[n], layer[dim]))]
+        labels = _labels(layer, dim)
         errors = {name: error_of(name, layer.data_vars) for name in layer.data_vars}
-        titles = {name: title_of(name, {}) for name in labels[: 1 if dim in labels else 2]}
+        titles = {name: title_of(name, {}) for name in naming(layer, dim)}
         for name in (name for name in errors if name not in errors.values()):
             titles[name] = axis_label(title_of(name, layer[name].attrs), layer[name])
             titles |= {errors[name]: "± error"} if errors[name] else {}
@@ -53,6 +52,20 @@ class Table(ReactiveHTML):
             for name, title in titles.items()
         ]
         self.columns = [json.dumps(columns)]
+
+
+def naming(result: xr.Dataset, dim: Hashable) -> list[Hashable]:
+    """What a row is known by: its name, or else its x and y."""
+    labels = _labels(result, dim)
+    names = [name for name in labels if name == dim or result[name].dtype.kind in "OTU"]
+    return names[:1] or [axis.name for axis in coordinates(result)]
+
+
+def _labels(result: xr.Dataset, dim: Hashable) -> list[Hashable]:
+    labels = [n for n, c in result.coords.items() if c.dims == (dim,) and n != GEOMETRY]
+    if dim in labels:
+        return [dim, *(n for n in labels if not np.array_equal(result[n], result[dim]))]
+    return labels
 
 
 def _cells(values: xr.DataArray) -> list[Any]:

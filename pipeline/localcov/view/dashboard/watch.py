@@ -78,7 +78,8 @@ class Watch:
             version = place, stored.recipe_in(stored.root_attrs(folder_at(place, options)))
             seen.scene = scene_at(place, self._source, options) if version != self._shown else None
             seen.status, self._shown = stored.status(place, storage_options=options), version
-            seen.abandoned = run is None and not is_being_written(folder_at(place, options))
+            idle = run is None and not seen.status.complete
+            seen.abandoned = idle and not is_being_written(folder_at(place, options))
             seen.is_shown = True
         elif run is None or (seen.last and run.succeeded):
             if run is None and version_at(self._path, options) == self._earlier:
@@ -87,6 +88,12 @@ class Watch:
             seen.status, seen.last, seen.is_shown = stored.Status(True), True, True
 
     def _show(self, seen: Seen) -> None:
+        self._page.guarded(self._draw)(seen)
+        self._told(seen)
+        if not seen.last:
+            self._again()
+
+    def _draw(self, seen: Seen) -> None:
         news = seen.status.done != self._drawn
         if seen.scene is not None:
             self._explorer.maps.viewport.widen()
@@ -94,6 +101,3 @@ class Watch:
         elif seen.status.total and news and (seen.last or self._explorer.is_idle):
             self._explorer.refresh()
             self._drawn = seen.status.done
-        self._told(seen)
-        if not seen.last:
-            self._again()

@@ -8,6 +8,7 @@ unknown mean, and leaves a positive definite matrix:
 A target t, whose covariances c with the neighbours follow the same rule, has the prediction z_a +
 c'C⁻¹d and the variance 2 γ(t, a) - c'C⁻¹c. With C = U'U, a vector is called whitened once it is
 multiplied by U'⁻¹. With guides, what is kriged is the residual of the regression on them.
+The variance takes only the main neighbours, which makes it a little too large.
 
 The weights in `variance_factor` were set by trial on the single scenes that have no star in
 docs/validation/fill.md. The limits in `flat_level` are empirical too, but their data are not on

@@ -71,11 +71,13 @@ def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
     squares = np.full(columns + 2 * limit + WIDTH, most * most, np.float32)
     line = np.empty(columns + WIDTH, np.float32)
     for y in range(rows):
+        if distance[y].min() >= most:
+            continue
         for x in range(uint64(columns)):
             squares[uint64(limit) + x] = distance[y, x] * distance[y, x]
         for x in range(0, columns, WIDTH):
             best, step = load(squares, (limit + x,)), 1
-            while any_positive(best - step * step):
+            while step < columns and any_positive(best - step * step):
                 left, right = load(squares, (limit + x - step,)), load(squares, (limit + x + step,))
                 best, step = at_most(at_most(left, right) + step * step, best), step + 1
             store(line, (x,), sqrt(best))
