@@ -70,7 +70,7 @@ def _open_table(path: str) -> xr.Dataset | None:
         if suffix == ".parquet":
             frame = pd.read_parquet(path)
         elif suffix in (".csv", ".tsv"):
-            read = partial(pd.read_csv, path, sep="\t" if suffix == ".tsv" else ",")
+            read: Any = partial(pd.read_csv, path, sep="\t" if suffix == ".tsv" else ",")
             if "zone" in (frame := read(low_memory=False)):  # A name such as 001 or NA stays.
                 frame["zone"] = read(usecols=["zone"], dtype=str, na_filter=False)["zone"]
     except ValueError:  # Which no table of ours raises.

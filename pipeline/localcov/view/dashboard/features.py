@@ -43,9 +43,7 @@ class Features:
         for control in controls:
             control.param.watch(lambda _: page.read("layer", self._read, self._show), "value")
         self.table.visible = result.sizes[dim] <= MOST_ROWS
-        too_long = html.tag(
-            "note", f"There is no table for over {MOST_ROWS:,} rows: click the map."
-        )
+        too_long = html.tag("note", f"Over {MOST_ROWS:,} rows get no table: click the map.")
         rows = self.table if self.table.visible else html.pane(too_long)
         main = html.card(html.wrapping(*controls), self.map.view, rows, flex="5 1 580px")
         self.view = [html.wrapping(main, self.details.view), self.gallery.view]

@@ -1,6 +1,7 @@
 """A table of places or zones, which the browser searches and sorts."""
 
 import json
+import math
 from collections.abc import Callable, Hashable
 from importlib.resources import files
 from typing import Any
@@ -75,5 +76,5 @@ def _cells(values: xr.DataArray) -> list[Any]:
         words = [", ".join(f.meaning for f in flags if code & f.mask) for code in codes]
         return [words[index].replace("_", " ") for index in at]
     if values.dtype.kind in "fiu":
-        return np.where(np.isfinite(values), values.astype(object), None).tolist()
+        return [value if math.isfinite(value) else None for value in values.values.tolist()]
     return [printable(value) for value in values.values]
