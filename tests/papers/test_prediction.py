@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from localcov.methods.fill import octaves
-from localcov.methods.fill.kernels import model as fill_model
+from localcov.methods.fill.kernels import octaves
 from localcov.numerics.linalg import back_substitute, eliminate
 
 #: nu: kriging with the true covariance, the thesis' UK-2 by its own formula, and the first as
@@ -86,12 +85,12 @@ def test_the_variogram_of_fill_predicts_as_well_as_the_thesis(nu):
     near, far = (-matern_less_one(k * stencils[:, 1:], nu) for k in (1, 2))
     logs = np.log(np.where(stencils[:, 0] == 1, 2 * near, 8 * near - 2 * far))[None]
     modes = octaves.Spread(2, 1, 2, 2, 0.5, 0.2).modes(8)
-    (parameters,) = fill_model.fit(
+    (parameters,) = octaves.fit(
         octaves.power_law(1.5)[None], modes, stencils, logs, np.full_like(logs, 400), 8
     )
-    model, gamma = np.zeros(fill_model.MODEL_SIZE), np.zeros(fill_model.padded(LAGS.size // 2))
-    fill_model.unpack(parameters, model)
+    model, gamma = np.zeros(octaves.MODEL_SIZE), np.zeros(octaves.padded(LAGS.size // 2))
+    octaves.unpack(parameters, model)
     ys, xs = (np.resize(LAGS[..., axis], len(gamma)) for axis in range(2))
-    fill_model.variogram(model, ys, xs, 0.0, 0.0, gamma)
+    octaves.variogram(model, ys, xs, 0.0, 0.0, gamma)
     weights = contrast(-np.resize(gamma, LAGS.shape[:2]), 0)
     assert error(weights, true_covariance(nu)) <= 1.11 * TABLE[nu][0]

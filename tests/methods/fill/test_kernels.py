@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage
 
-from localcov.methods.fill import octaves
 from localcov.methods.fill.guides import Guides
-from localcov.methods.fill.kernels import deep, krige, neighbours
-from localcov.methods.fill.kernels import model as fill_model
+from localcov.methods.fill.kernels import blending, krige, neighbours, octaves
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
 
 
@@ -15,8 +13,8 @@ def some_model(seed):
     parameters = octaves.power_law(1.7) + np.random.default_rng(seed).normal(
         0, 0.4, octaves.PARAMETERS
     )
-    model = np.zeros(fill_model.MODEL_SIZE)
-    fill_model.unpack(parameters, model)
+    model = np.zeros(octaves.MODEL_SIZE)
+    octaves.unpack(parameters, model)
     return parameters, model
 
 
@@ -29,7 +27,7 @@ def known_of(values):
 
 
 def plain_variogram(parameters, dy, dx):
-    """The formula at the top of `localcov.methods.fill.octaves`."""
+    """The formula at the top of `localcov.methods.fill.kernels.octaves`."""
     nugget, *sills, slope = np.exp(parameters[: octaves.ELLIPSES])
     gamma = nugget * ((dy != 0) | (dx != 0)) + slope * (dy**2 + dx**2)
     for octave, (sill, reach) in enumerate(zip(sills, octaves.RANGES, strict=True)):
@@ -46,7 +44,7 @@ def test_variogram_follows_its_formula(seed):
     parameters, model = some_model(seed)
     ys, xs = np.round(np.random.default_rng(seed).normal(size=(2, 64)) * np.geomspace(0.1, 500, 64))
     found = np.empty(64)
-    fill_model.variogram(model, ys + 3, xs - 2, 3.0, -2.0, found)
+    octaves.variogram(model, ys + 3, xs - 2, 3.0, -2.0, found)
     np.testing.assert_allclose(found, plain_variogram(parameters, ys, xs), rtol=1e-9)
 
 
@@ -82,7 +80,7 @@ def test_kriging_solves_the_lagrange_system(side, main):
 def test_the_fit_has_the_derivatives_of_the_formula():
     (parameters, model), lags = some_model(0), np.random.default_rng(0).normal(0, 9, (2, 32))
     found = np.zeros((octaves.PARAMETERS, 32))
-    fill_model.derivatives(parameters, lags, model, found)
+    octaves.derivatives(parameters, lags, model, found)
     gamma = plain_variogram(parameters, *lags)
     moved = [plain_variogram(parameters + 1e-6 * step, *lags) for step in np.eye(len(found))]
     np.testing.assert_allclose(found / gamma, (moved / gamma - 1) * 1e6, atol=1e-3)
@@ -92,12 +90,12 @@ def test_deep_parts_are_filtered_as_by_scipy():
     surface = np.random.default_rng(0).normal(size=(150, 171))
     clearance = np.pad(np.linspace(0, 110, 86 * 107, dtype="f4").reshape(86, 107), 32)
     expected = surface.copy()
-    for radius in deep.FILTER_RADII:
+    for radius in blending.FILTER_RADII:
         window = np.hanning(2 * radius + 3)[1:-1] / (radius + 1)
         smooth = ndimage.correlate1d(ndimage.correlate1d(surface, window, 0), window, 1)
-        x = np.clip(clearance.astype(float) / (deep.CLEARANCE * radius) - 1, 0, 1)
+        x = np.clip(clearance.astype(float) / (blending.CLEARANCE * radius) - 1, 0, 1)
         expected += (smooth - expected) * x * x * (3 - 2 * x)
-    np.testing.assert_allclose(deep.smooth_deep(surface, clearance), expected, atol=1e-12)
+    np.testing.assert_allclose(blending.smooth_deep(surface, clearance), expected, atol=1e-12)
 
 
 def test_increments_are_those_of_numpy():

@@ -11,7 +11,7 @@ from localcov import LocalcovError
 from localcov.methods.fill import sample
 from localcov.methods.fill.kernels.dates import condition
 from localcov.methods.fill.series import dates
-from localcov.methods.fill.series.residuals import RANGES, Variogram
+from localcov.methods.fill.series.model import RANGES, Variogram
 from localcov.rasters.overlap import RasterJob
 from tests.methods.fill import gaps
 from tests.methods.fill.farmland import Farmland, smooth

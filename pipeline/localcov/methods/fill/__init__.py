@@ -1,7 +1,6 @@
 """Gaps in a raster, filled by local kriging."""
 
 from localcov.methods.fill.function import fill
-from localcov.methods.fill.outliers import blunders
 from localcov.methods.fill.views import VIEWS
 
-__all__ = ["VIEWS", "blunders", "fill"]
+__all__ = ["VIEWS", "fill"]

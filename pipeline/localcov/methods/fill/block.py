@@ -4,7 +4,7 @@
 each chunk with its halo. A long series goes to the package `series`. Anything else goes down
 through these modules:
 
-1. `layers` takes each layer of the block in turn, and leaves out the spikes that `outliers` finds.
+1. `patches.LayerFiller` takes each layer in turn, less the spikes that `outliers` finds.
 2. `guides` turns the other layers and rasters into covariates without gaps, and `regression` fits
    the layer to them. With neither, both are skipped.
 3. `patches` covers the gaps with overlapping squares, kriges the regression's residual in each, and
@@ -26,7 +26,7 @@ from localcov.io.masks import SELECTED
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
 from localcov.methods.fill import guides, holes, patches, regression
-from localcov.methods.fill.layers import LayerFiller
+from localcov.methods.fill.patches import LayerFiller
 from localcov.methods.fill.scene import Prediction, Scene
 from localcov.methods.fill.series import filler as series_filler
 from localcov.methods.fill.series.dates import Series

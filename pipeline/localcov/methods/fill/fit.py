@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.methods.fill import octaves
+from localcov.methods.fill.kernels import octaves
 from localcov.methods.fill.kernels.increments import CELL, cell_increments, coarser, pool_cells
-from localcov.methods.fill.kernels.model import fit
+from localcov.methods.fill.kernels.octaves import fit
 from localcov.numerics.arrays import Floats
 
 #: The regional fit is made once every REGION pixels.

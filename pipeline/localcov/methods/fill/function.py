@@ -31,10 +31,9 @@ from localcov.methods.arguments import (
 )
 from localcov.methods.fill import holes, sample
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.inputs import guide_rasters
+from localcov.methods.fill.inputs import guide_rasters, left_out
 from localcov.methods.fill.series.dates import Series
 from localcov.methods.fill.series.filler import REACH
-from localcov.methods.fill.unused import left_out
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator
@@ -120,8 +119,8 @@ def fill(
         The lowest and highest possible value, such as 0,100. They hold for predictions, intervals
         and draws. A known value beyond them is filled like a gap, and flagged.
     draws : int
-        Add this many simulations with realistic texture. Run an
-        analysis on each to carry the error forward.
+        Add this many simulations with realistic texture. Run an analysis on each to carry the error
+        forward.
     seed : int
         The same seed gives the same draws.
     validate : bool
@@ -232,21 +231,16 @@ def fill(
             notes, counting = [*notes, *counting.compute()], None
     outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
     inputs += _guide_inputs(guides, filler, chunk)
+    ends = [end if np.isfinite(end) else None for end in filler.limits or ()]
     given = {
         "along": along if series is None or not series.others else [series.dim, *series.others],
         "guide": [*dict.fromkeys(map(_name, guides))],
         "interval": bool(interval),
         "every": every,
-        "limits": filler.limits
-        and [limit if np.isfinite(limit) else None for limit in filler.limits],
+        "limits": ends,
     }
-    recorded = {
-        "max_distance": distance,
-        "log": filler.log,
-        "draws": filler.draws,
-        "seed": filler.seed,
-    }
-    options = recorded | options | {name: value for name, value in given.items() if value}
+    always = dict(max_distance=distance, log=filler.log, draws=filler.draws, seed=filler.seed)
+    options = always | options | {name: value for name, value in given.items() if value}
     options |= {} if max_cloud is None else {"max_cloud": float(max_cloud)}
     notes += _advice(filler, source)
     attrs = validation(filler, inputs) if validate else {}
@@ -331,9 +325,8 @@ def _guide_inputs(
 
 
 def _advice(filler: Filler, source: xr.DataArray) -> Iterator[str]:
-    layers = [
-        dim for dim in source.dims if dim not in Grid.of(source).dims and source.sizes[dim] > 1
-    ]
+    plane = Grid.of(source).dims
+    layers = [dim for dim, size in source.sizes.items() if dim not in plane and size > 1]
     if layers and not filler.series:
         dim = "time" if "time" in layers else layers[0]
         yield f"Each layer was filled alone. With --along {dim} they borrow from one another."

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill import outliers
-from localcov.methods.fill.smoothing import local_mean, local_sums
+from localcov.methods.fill.kernels.means import local_mean, local_sums
 from localcov.numerics.arrays import BitSets, Booleans, Floats, Floats32, Integers
 
 #: An imputed value depends on pixels up to this far away. It adds to the halo.
@@ -54,10 +54,8 @@ class Guides(NamedTuple):
     @property
     def sources(self) -> Integers:
         """The index of the source that each guide is made from. A stack is source 0."""
-        found, count = (
-            np.zeros(len(self.prior_sd), int),
-            bool(self.layers) + self.raster_variance.shape[2],
-        )
+        found = np.zeros(len(self.prior_sd), int)
+        count = bool(self.layers) + self.raster_variance.shape[2]
         found[self.layers : self.layers + 4 * count] = np.tile(np.arange(count), 4)
         return found
 
@@ -122,10 +120,8 @@ class GuideBuilder:
         """
         size, absent = self.values.shape[2], self.absent.copy()
         prior_sd = np.full(size, DERIVED_SD)
-        raster_variance, ignored = (
-            np.zeros((*absent.shape, len(rasters)), np.float32),
-            np.zeros(absent.shape, bool),
-        )
+        raster_variance = np.zeros((*absent.shape, len(rasters)), np.float32)
+        ignored = np.zeros(absent.shape, bool)
         ignored[self.spikes[index]] = True
         sources, at = [], self.layers
         if self.layers:
@@ -139,9 +135,8 @@ class GuideBuilder:
             spike_scores, g = outliers.spike_scores(values), at + len(sources)
             ignored |= spike_scores > outliers.BLUNDER
             if (gross := spike_scores > GROSS_SPIKE).any():
-                values = np.where(
-                    gross, local_mean(np.where(gross, np.nan, values), 0, 2, 0.1), values
-                )
+                around = local_mean(np.where(gross, np.nan, values), 0, 2, 0.1)
+                values = np.where(gross, around, values)
             sources.append(values)
             near = ndimage.maximum_filter(values != values, 3)
             absent |= near.astype(np.uint64) << np.uint64(g)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
 from localcov.ground.grid import Grid
-from localcov.numerics.arrays import Integers
+from localcov.numerics.arrays import Booleans, Integers
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048
@@ -66,7 +66,7 @@ class OpenGaps:
     period: int | None
     lattice: tuple[_Runs, ...]
 
-    def within(self, gaps: NDArray[np.bool_], origin: Sequence[int]) -> NDArray[np.bool_]:
+    def within(self, gaps: Booleans, origin: Sequence[int]) -> Booleans:
         """Which ``gaps`` of a block are open. The answer holds for all but its halo."""
         labels, count = ndimage.label(gaps)
         places = [start + np.arange(size) for start, size in zip(origin, gaps.shape, strict=True)]
@@ -92,27 +92,15 @@ def outsides(gaps: xr.Variable, grid: Grid) -> Any:
     array = gaps.chunk(sizes).data
     cuts = [np.cumsum([0, *chunks]).tolist() for chunks in array.chunks[-2:]]
     blocks, shape = array.to_delayed(), array.shape[-2:]
-    layers = {}
+    origins, layers = list(itertools.product(cuts[0][:-1], cuts[1][:-1])), {}
     for layer in np.ndindex(array.shape[:-2]):
-        chunks = [
-            dask.delayed(_label_chunk, pure=True)(block, origin, shape)
-            for block, origin in zip(
-                blocks[layer].ravel(), itertools.product(cuts[0][:-1], cuts[1][:-1]), strict=True
-            )
-        ]
+        placed = zip(blocks[layer].ravel(), origins, strict=True)
+        chunks = [dask.delayed(_label_chunk, pure=True)(*own, shape) for own in placed]
         layers[layer] = dask.delayed(_join, pure=True)(chunks, cuts, grid.period)
-    return dask.delayed(_by_layer, pure=True)(list(layers), list(layers.values()))
+    return dask.delayed(dict, pure=True)(list(layers.items()))
 
 
-def _by_layer(
-    layers: list[Sequence[int]], found: list[OpenGaps]
-) -> dict[tuple[int, ...], OpenGaps]:
-    return dict(zip(map(tuple, layers), found, strict=True))
-
-
-def _label_chunk(
-    gaps: NDArray[np.bool_], origin: Sequence[int], shape: Sequence[int]
-) -> _ChunkLabels:
+def _label_chunk(gaps: Booleans, origin: Sequence[int], shape: Sequence[int]) -> _ChunkLabels:
     """Label the connected gaps of a chunk at ``origin``, in a raster of this ``shape``."""
     labels, _ = ndimage.label(gaps.reshape(gaps.shape[-2:]))
     # Only a gap that touches a side can be open.

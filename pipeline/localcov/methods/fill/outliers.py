@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from localcov.methods.fill.kernels.means import local_mean
 from localcov.methods.fill.kernels.outliers import CELL, CELL_RADIUS, score_outliers, score_spikes
-from localcov.methods.fill.smoothing import local_mean
 from localcov.numerics.arrays import Booleans
 
 #: A blunder lies this many times as far from the local median plane as is usual there.

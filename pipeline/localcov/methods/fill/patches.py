@@ -3,7 +3,7 @@
 A patch is a square of 16, 32 or 64 pixels with one variogram and one set of neighbours. The deeper
 a pixel lies in a gap, the larger its patches. A pixel's prediction is Σ w_p z_p / Σ w_p over its
 patches p, and its variance is blended likewise. Patches overlap by half, and w_p falls as sin² to 0
-at their edges, so no step shows where the neighbours or the model change. `cover` leaves out those
+at their edges, so no step shows where the neighbours or the model change. `choose` leaves out those
 that only graze a gap.
 
 The depths, the numbers of neighbours and the taper were set by trial on the single scenes that have
@@ -17,14 +17,21 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov.methods.fill import octaves, outliers
-from localcov.methods.fill.fit import LEVELS, STENCILS, Variograms, increments_of
-from localcov.methods.fill.guides import Guides
-from localcov.methods.fill.kernels import cover, neighbours
-from localcov.methods.fill.kernels.deep import CLEARANCE, FILTER_RADII, smooth_deep
+from localcov.methods.fill import outliers
+from localcov.methods.fill.fit import LEVELS, REGION, STENCILS, Variograms, increments_of
+from localcov.methods.fill.guides import GuideBuilder, Guides
+from localcov.methods.fill.kernels import neighbours, octaves
+from localcov.methods.fill.kernels.blending import (
+    CLEARANCE,
+    FILTER_RADII,
+    choose,
+    share_out,
+    smooth_deep,
+)
 from localcov.methods.fill.kernels.draws import Noise, add_errors
 from localcov.methods.fill.kernels.krige import Patches, krige
 from localcov.methods.fill.regression import Regression, Slopes, any_in_squares
+from localcov.methods.fill.scene import Frame, Prediction, Scene
 from localcov.numerics.arrays import Booleans, Floats
 
 #: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
@@ -53,52 +60,39 @@ class Seeds(NamedTuple):
     def noise(self, seed: tuple[int, ...]) -> tuple[NDArray[Any], ...]:
         """The random numbers of one draw, in the order of the fields of `Noise`."""
         random = np.random.default_rng(seed)
-        waves, stacked = octaves.waves(random), len(self.layers) > 1
-        randoms = (
-            [np.random.default_rng((*seed, n, 1)) for n in self.layers] if stacked else [random]
-        )
-        turns = np.array([r.random(waves.shape[1]) for r in randoms] if stacked else [waves[2]])
+        waves = octaves.waves(random)
+        randoms, turns = [random], waves[2:3]
+        if len(self.layers) > 1:
+            randoms = [np.random.default_rng((*seed, n, 1)) for n in self.layers]
+            turns = np.array([r.random(waves.shape[1]) for r in randoms])
         phases = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=1)
         tilts = np.stack([r.standard_normal(2) for r in randoms])
         return waves, phases, tilts, np.array([r.integers(1 << 63) for r in randoms], np.uint64)
 
 
 class PatchKriging:
-    """Kriges the gaps of ``values``, an array that starts at pixel ``origin`` of the raster.
+    """Kriges the gaps of ``values`` in a ``frame``, up to ``reach`` pixels from the data.
 
-    The array covers whole regions of the lattice, and results are wanted for its ``core``, up to
-    ``reach`` pixels from the data. ``ignored`` pixels are treated as if they were off the raster.
+    ``ignored`` pixels are treated as if they were off the raster.
     """
 
-    def __init__(
-        self,
-        values: Floats,
-        origin: tuple[int, int],
-        core: tuple[slice, ...],
-        reach: int,
-        ignored: Booleans,
-    ) -> None:
+    def __init__(self, values: Floats, frame: Frame, reach: int, ignored: Booleans) -> None:
         self.values = np.where(ignored, np.nan, values) if ignored.any() else values
-        self.origin, self.core, self.reach = origin, core, reach
+        self.origin, self.core, self.reach = frame.origin, frame.core, reach
         self._missing = np.isnan(values) & ~ignored
         #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
         self._fillable = (self.depth > 0) & (self.depth <= reach)
+        #: Which pixels of the core are known, or near enough to one that is.
+        self.within_reach = self.depth[self.core] <= reach
 
-    @property
-    def within_reach(self) -> Booleans:
-        """Which pixels of the core are known, or near enough to one that is."""
-        return self.depth[self.core] <= self.reach
-
-    def fill(
-        self, wanted: Booleans, seeds: Seeds, guides: Guides | None = None
-    ) -> tuple[Floats, Floats, Iterator[Floats]]:
+    def fill(self, wanted: Booleans, seeds: Seeds, guides: Guides | None) -> Prediction:
         """Prediction, variance and one simulated error per seed, at the ``wanted`` pixels.
 
         They are NaN where there are too few neighbours.
         """
         if not wanted.any():
-            return np.empty(0), np.empty(0), (np.empty(0) for _ in seeds.draws)
+            return Prediction(np.empty(0), np.empty(0), (np.empty(0) for _ in seeds.draws))
         # Smoothing would take away the detail that guides give.
         frame, targets, clearance = (
             (self.core, wanted, None) if guides else self._smoothing_frame(wanted)
@@ -117,7 +111,7 @@ class PatchKriging:
         if clearance is not None:
             prediction, variance = (smooth_deep(own, clearance) for own in (prediction, variance))
         errors = (error[chosen] * scale for error in self._errors(levels, seeds))
-        return prediction[chosen], variance[chosen], errors
+        return Prediction(prediction[chosen], variance[chosen], errors)
 
     def _full_mask(self, wanted: Booleans) -> Booleans:
         """A mask of the core, as one of the whole array."""
@@ -138,9 +132,8 @@ class PatchKriging:
         frame = tuple(slice(max(c.start - widest, 0), c.stop + widest) for c in self.core)
         fillable, chosen = self._fillable, self._full_mask(wanted)
         unfilled = np.pad(~fillable, 1, constant_values=True)
-        clearance = (
-            neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))[1:-1, 1:-1] * chosen
-        )
+        clearance = neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))
+        clearance = clearance[1:-1, 1:-1] * chosen
         squares = ndimage.maximum_filter(any_in_squares(clearance > least, widest), 3)
         needed = chosen | fillable & squares.repeat(widest, 0).repeat(widest, 1)
         return frame, needed[frame].copy(), clearance[frame].copy()
@@ -170,9 +163,9 @@ class PatchKriging:
             if deepest <= starts[0]:
                 break
             taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
-            named, boxes = cover.choose(self.depth, starts, self.reach, taper)
+            named, boxes = choose(self.depth, starts, self.reach, taper)
             share = np.zeros(wanted.shape, np.float32)
-            used = cover.share_out(self.depth, wanted, (top, left), starts, taper, named, share)
+            used = share_out(self.depth, wanted, (top, left), starts, taper, named, share)
             if not used.any():
                 continue
             if level and not screened:
@@ -181,7 +174,6 @@ class PatchKriging:
                     values = np.where(isolated, np.nan, self.values)
                     known, variograms = self._prepare(values, guides, regression)
             centres, boxes = np.ascontiguousarray(np.argwhere(used)) * step, boxes[used]
-            corners = centres - step
             middles = (boxes[:, [0, 2]] + boxes[:, [1, 3]] + 1) / 2
             parameters, prior_count = variograms.at((centres + middles) / 2, level)
             slopes = regression.slopes_in(boxes) if regression else Slopes.none(len(boxes))
@@ -189,18 +181,9 @@ class PatchKriging:
             layer_weights = np.ones((len(boxes), 1))
             if regression and seeds.draws and len(seeds.layers) > 1:
                 layer_weights = regression.layer_weights(boxes, seeds.current)
-            placed = (
-                corners,
-                boxes,
-                parameters,
-                prior_count,
-                taper,
-                _NEIGHBOURS[level],
-                share,
-                top,
-                left,
-            )
-            yield known, Patches(*placed, *slopes[:3]), np.ascontiguousarray(layer_weights)
+            fitted = centres - step, boxes, parameters, prior_count
+            patches = Patches(*fitted, taper, _NEIGHBOURS[level], share, top, left, *slopes[:3])
+            yield known, patches, np.ascontiguousarray(layer_weights)
 
     def _errors(self, levels: list[_Level], seeds: Seeds) -> Iterator[Floats]:
         """For each draw, the weighted sum of the patches' simulated errors."""
@@ -211,3 +194,40 @@ class PatchKriging:
             for known, patches, layer_weights in levels:
                 add_errors(known, patches, layer_weights, noise, self.origin, sums)
             yield from sums
+
+
+class LayerFiller:
+    """Fills the ``core`` of each layer within ``reach`` of its data, with the others as guides."""
+
+    def __init__(self, scene: Scene, core: Sequence[slice], reach: int, log: bool) -> None:
+        self.scene, self.frame = scene, Frame.of(scene, core, REGION)
+        self.reach, self.log, self.builder = reach, log, None
+        if len(scene.values) > 1 or scene.guides:
+            stack = [self.frame.padded(scene.usable(i, log)) for i in range(len(scene.values))]
+            self.builder = GuideBuilder(stack, scene.layers.positions, len(scene.guides))
+
+    def fill(
+        self, index: int, asked: Booleans, seeds: Sequence[tuple[int, ...]]
+    ) -> tuple[Booleans, Prediction]:
+        """The core's pixels in layer ``index`` that are within reach, and the fill of those asked.
+
+        That is NaN where there are too few neighbours.
+        """
+        scene, frame, guides = self.scene, self.frame, None
+        values = frame.padded(scene.usable(index, self.log)).astype(float, copy=False)
+        if self.builder:
+            rasters = [  # A guide's slopes need a pixel beyond the raster's edge.
+                (
+                    np.pad(own[index % len(own)], frame.padding, "reflect", reflect_type="odd"),
+                    frame.padded(sd[index % len(sd)]),
+                )
+                for own, sd in scene.guides
+            ]
+            guides, spikes = self.builder.for_layer(index, rasters)
+        else:
+            spikes = outliers.blunders(values)
+        outside = frame.padded(scene.outside[index % len(scene.outside)], True)
+        ignored = outside | spikes & ~np.isnan(values)
+        gaps = PatchKriging(values, frame, self.reach, ignored)
+        reached, noise = gaps.within_reach, Seeds(seeds, range(len(scene.values)), index)
+        return reached, gaps.fill(asked & reached, noise, guides)

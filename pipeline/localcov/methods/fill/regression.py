@@ -64,9 +64,8 @@ class Slopes(NamedTuple):
 
     @classmethod
     def none(cls, count: int) -> "Slopes":
-        return cls(
-            np.zeros((count, 0)), np.zeros((count, 0)), np.zeros(count), np.zeros((count, 1))
-        )
+        empty = np.zeros((count, 0))
+        return cls(empty, empty, np.zeros(count), np.zeros((count, 1)))
 
 
 class Regression:
@@ -102,24 +101,18 @@ class Regression:
         self.has_data = has_data[near]
         #: The share of the known pixels, and of the gaps, at which each guide is imputed.
         self.absent_in_known = _absent_shares(pooled(counts, has_data, radii))
-        self.absent_in_gaps = _absent_shares(
-            pooled(absences(gaps, has_gaps), has_gaps, radii * 0 + RADIUS)
-        )
-        self._variances()
+        in_gaps = pooled(absences(gaps, has_gaps), has_gaps, np.full_like(radii, RADIUS))
+        self.absent_in_gaps = _absent_shares(in_gaps)
+        #: Each guide's sum of squared increments, and that of the error of imputing it.
+        self.squares = np.einsum("nii->ni", self.matrices)[:, :-1]
+        self.imputation_squares, stack = np.zeros_like(self.squares), slice(guides.layers)
+        present = np.maximum(1 - self.absent_in_known[:, stack], 0.2)
+        self.imputation_squares[:, stack] = self.squares[:, stack] / present
         everywhere = np.arange(len(self.at))
         # The ridge is in proportion to the residual sum of squares, so that is iterated once.
         self.residual = self.matrices[:, -1, -1] / 3
         self.residual = self._solve(everywhere, self.absent_in_gaps)[:, -1]
         self.fitted = self._solve(everywhere, self.absent_in_gaps)
-
-    def _variances(self) -> None:
-        """Each guide's sum of squared increments, and that of the error of imputing it."""
-        guides = self.guides
-        self.squares = np.einsum("nii->ni", self.matrices)[:, :-1]
-        self.imputation_squares = np.zeros_like(self.squares)
-        stack = slice(guides.layers)
-        known = np.maximum(1 - self.absent_in_known[:, stack], 0.2)
-        self.imputation_squares[:, stack] = self.squares[:, stack] / known
 
     def _solve(self, which: Integers, absent: Floats, max_absent: float = 0.5) -> Floats:
         """For the squares ``which``: the slopes, and last the residual sum of squares.
@@ -134,10 +127,8 @@ class Regression:
             ridge = share * RIDGE / self.count[which]
             prior, odds = ridge[:, None] * squares / guides.prior_sd**2, absent / (1 - absent)
             penalties = prior + IMPUTED_PENALTY * odds * self.imputation_squares[which]
-            stacked = source < bool(guides.layers)
-            penalties[:, stacked] += (
-                ALL_IMPUTED_PENALTY * odds[:, [guides.layers]] * squares[:, stacked]
-            )
+            stacked, all_imputed = source < bool(guides.layers), odds[:, [guides.layers]]
+            penalties[:, stacked] += ALL_IMPUTED_PENALTY * all_imputed * squares[:, stacked]
             for number in range(bool(guides.layers), bool(guides.layers) + rasters):
                 g = guides.layers + number
                 lacking = (absent[:, g] > max_absent) | (self.absent_in_known[which, g] > 0.5)
@@ -172,27 +163,20 @@ class Regression:
 
     def slopes_in(self, boxes: Integers) -> Slopes:
         """The slopes for the gaps in each box: top, bottom, left, right."""
-        guides = self.guides
-        which = self._square_of(boxes)
-        absent = _absent_shares(
-            kernels.absences(guides.absent, self.gaps, boxes, len(guides.prior_sd))
-        )
+        which, size = self._square_of(boxes), len(self.guides.prior_sd)
+        absent = _absent_shares(kernels.absences(self.guides.absent, self.gaps, boxes, size))
         solved = self._solve(which, absent, 0)
         slopes, residual = np.ascontiguousarray(solved[:, :-1]), solved[:, -1] + 1e-300
-        variance_shares = np.ones_like(solved)
-        variance_shares[:, :-1] = (
-            IMPUTATION_FACTOR * slopes**2 * self.imputation_squares[which] / residual[:, None]
-        )
-        variance_shares /= 1 + IMPUTATION_IN_VARIOGRAM * (
-            variance_shares[:, :-1] * self.absent_in_known[which]
-        ).sum(axis=1, keepdims=True)
+        imputed = IMPUTATION_FACTOR * slopes**2 * self.imputation_squares[which] / residual[:, None]
+        held = (imputed * self.absent_in_known[which]).sum(axis=1, keepdims=True)
+        shares = np.column_stack([imputed, np.ones(len(boxes))])
+        shares /= 1 + IMPUTATION_IN_VARIOGRAM * held
         used, count = (slopes != 0).sum(axis=1), self.count[which]
-        variance_shares *= (1 + INCREMENTS_PER_SLOPE * used / (count + RIDGE))[:, None]
-        gain_variance = GAIN_SD**2 + WEAK_GAIN_VARIANCE * residual / np.maximum(
-            self.matrices[which, -1, -1] - residual, residual / 50
-        )
+        shares *= (1 + INCREMENTS_PER_SLOPE * used / (count + RIDGE))[:, None]
+        explained = np.maximum(self.matrices[which, -1, -1] - residual, residual / 50)
+        gain_variance = GAIN_SD**2 + WEAK_GAIN_VARIANCE * residual / explained
         log_inflation = np.log(residual / (self.fitted[which, -1] + 1e-300))[:, None]
-        return Slopes(slopes, variance_shares, gain_variance, log_inflation)
+        return Slopes(slopes, shares, gain_variance, log_inflation)
 
 
 def _correlations(covariances: NDArray[np.floating]) -> Floats:
@@ -203,12 +187,8 @@ def _correlations(covariances: NDArray[np.floating]) -> Floats:
 
 def any_in_squares(flags: Booleans, side: int = SIDE) -> Booleans:
     """For each square of ``side`` pixels, whether any of its ``flags`` is set."""
-    return np.asarray(
-        flags.reshape(len(flags) // side, side, -1)
-        .any(1)
-        .reshape(-1, flags.shape[1] // side, side)
-        .any(2)
-    )
+    rows = np.asarray(flags.reshape(len(flags) // side, side, -1).any(axis=1))
+    return np.asarray(rows.reshape(len(rows), -1, side).any(axis=2))
 
 
 def _numbered(flags: Booleans) -> Integers:

@@ -1,7 +1,7 @@
 """The pass before a series is filled: read a sample through all its dates, and fit the model."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,11 +43,7 @@ def models(filler: Filler, inputs: Sequence[xr.DataArray], windows: int = WINDOW
         for layer in np.ndindex(*(source.sizes[dim] for dim in mapped))
         for group in series.groups
     }
-    return dask.delayed(_by_key, pure=True)(list(found), list(found.values()))
-
-
-def _by_key(keys: list[Any], found: list[SeriesModel | None]) -> dict[Any, SeriesModel | None]:
-    return {(tuple(layer), start): model for (layer, start), model in zip(keys, found, strict=True)}
+    return dask.delayed(dict, pure=True)(list(found.items()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +104,10 @@ def read(
 def cloud_shares(raster: xr.DataArray, dim: Hashable, masked: bool) -> NDArray[np.float64]:
     """For each date, the share of cloud in a mask, or else of gaps where any date has a value."""
     counts = np.zeros((2, raster.sizes[dim]))
-    for part in _cloud_windows(raster, dim):
+    plane = raster.isel(dict.fromkeys(raster.dims[:-2], 0))
+    for window in sampling.windows(plane, plane.dims, _CLOUD_SIDE, _CLOUD_WINDOWS):
+        part = raster.variable.isel(window).transpose(dim, ...).values
         cloud = part == SELECTED if masked else np.isnan(part)
         counted = part != MISSING if masked else np.broadcast_to(~cloud.all(axis=0), cloud.shape)
         counts += [own.reshape(len(own), -1).sum(axis=1) for own in (cloud & counted, counted)]
     return np.asarray(counts[0] / np.maximum(counts[1], 1))
-
-
-def _cloud_windows(raster: xr.DataArray, dim: Hashable) -> Iterator[NDArray[Any]]:
-    dims = raster.dims[-2:]
-    plane = raster.isel(dict.fromkeys(raster.dims[:-2], 0))
-    for window in sampling.windows(plane, dims, _CLOUD_SIDE, _CLOUD_WINDOWS):
-        yield raster.variable.isel(window).transpose(dim, ...).values

@@ -57,10 +57,8 @@ def scores(error: Floats, sd: Floats, weights: Floats | None = None) -> dict[str
 def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]:
     """The attributes that report the scores."""
     series = filler.series and replace(filler.series, regular=())
-    filler, random = (
-        replace(filler, draws=0, interval=True, series=series),
-        np.random.default_rng(0),
-    )
+    filler = replace(filler, draws=0, interval=True, series=series)
+    random = np.random.default_rng(0)
     windows = list(_sample(inputs, filler))
     shaped = [window for window in windows if window.gaps.any()]
     where = "gaps shaped like the raster's own"
@@ -94,10 +92,8 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]
             np.average(e[both] ** 2, weights=weights[both]) ** 0.5 for e in (error, alone)
         )
         found["rmse_alone"] = float(unguided)
-        others = " and ".join(
-            ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
-        )
-        note += f"\n  Where both can fill, the RMSE is {guided:.4g} with the {others}"
+        used = ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
+        note += f"\n  Where both can fill, the RMSE is {guided:.4g} with the {' and '.join(used)}"
         note += f", and {unguided:.4g} without."
     attrs = {f"validation_{name}": value for name, value in found.items()}
     return attrs | {"validation_pixels": len(error), keys.NOTE: note}
@@ -167,9 +163,8 @@ def _pixels_to_hide(
         for turn in range(min(_TURNS, order[-1])):
             yield known & (order % (2 * _TURNS) == turn + 1)[:, None, None], False
     tried = np.flatnonzero(wanted & seen)
-    clear = ndimage.binary_erosion(
-        known, np.ones((1, 3, 3)) * [[0, 1, 0], [1, 1, 1], [0, 1, 0]], 6, border_value=1
-    )
+    cross = ndimage.generate_binary_structure(2, 1)[None]
+    clear = ndimage.binary_erosion(known, cross, 6, border_value=1)
     turns = min(_TURNS, len(tried))
     for turn in range(_ROUNDS if turns else 0):
         own = np.zeros_like(gaps)
@@ -186,15 +181,11 @@ def _pixels_to_hide(
 def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Iterator[Floats]:
     """Rows of error, sd, whether covered, error with no guides, and depth class."""
     scene, counted = window.scene, np.zeros_like(window.gaps)
-    core, plain = (
-        (slice(0, scene.values.shape[1]), slice(0, scene.values.shape[2])),
-        Filler(filler.max_distance, filler.log),
-    )
+    core = tuple(slice(0, size) for size in scene.values.shape[1:])
+    plain = Filler(filler.max_distance, filler.log)
     for hidden, complete in _pixels_to_hide(window, random):
-        left, asked = (
-            scene._replace(values=np.where(hidden, np.nan, scene.values)),
-            hidden & ~counted,
-        )
+        left = scene._replace(values=np.where(hidden, np.nan, scene.values))
+        asked = hidden & ~counted
         counted |= hidden
         layers = np.flatnonzero(asked.any(axis=(1, 2))).tolist()
         filled = filler.fill(left, core, layers, asked[layers]) if layers else {}

@@ -65,8 +65,8 @@ def condition(
                     step = precisions[t] * line[0, x, t]
                     for g in range(size):
                         mean[g] += step * posterior[t, g]
-            for t in range(0 if x % _STEP else len(errors)):
-                for g in range(size):
+            if x % _STEP == 0:
+                for t, g in np.ndindex(errors.shape):
                     errors[t, g] += min(_STEP, columns - x) * posterior[t, g]
             for t in range(size):
                 own = precisions[t] * posterior[t, t] if left_out else 0.0

@@ -15,10 +15,17 @@ from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels import krige
 from localcov.methods.fill.kernels.krige import MAX_COLUMNS, MIN_NEIGHBOURS, Patches
-from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels
-from localcov.methods.fill.octaves import BANDS, ELLIPSES, NUGGET, SLOPE
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.methods.fill.kernels.octaves import (
+    BANDS,
+    ELLIPSES,
+    MODEL_SIZE,
+    NUGGET,
+    SLOPE,
+    unpack,
+    variogram,
+)
+from localcov.numerics.arrays import Floats, Floats32, Integers
 from localcov.numerics.jit import kernel
 from localcov.numerics.linalg import forward_substitute, padded
 from localcov.numerics.noise import white_noise
@@ -28,7 +35,7 @@ from localcov.numerics.simd import aligned
 class Noise(NamedTuple):
     """The random numbers of some draws: by draw and then, except for the waves, by layer."""
 
-    #: See `localcov.methods.fill.octaves.waves`.
+    #: See `localcov.methods.fill.kernels.octaves.waves`.
     waves: Floats
     #: The cosines and sines of the waves' phases.
     phases: Floats
@@ -37,20 +44,20 @@ class Noise(NamedTuple):
     keys: NDArray[np.uint64]
 
 
+#: A patch's field in one draw: its model, its `_scale_waves`, the draw's tilts and keys, the
+#: layers' weights, the patch's corner, and where the array starts in the raster.
+_Field = tuple[Floats, Floats32, Floats, NDArray[np.uint64], Floats, Integers, tuple[int, int]]
+
+
 @kernel
 def _scale_waves(
-    model: Floats,
-    waves: Floats,
-    phases: Floats,
-    weights: Floats,
-    y: float,
-    x: float,
-    scaled: Floats32,
+    model: Floats, noise: Noise, draw: int, weights: Floats, y: float, x: float, scaled: Floats32
 ) -> None:
     """Write four rows to ``scaled``: two of frequencies, the phases at (y, x), and the amplitudes.
 
     The amplitudes follow the spectral density of ``model``. ``weights`` mix the layers' phases.
     """
+    waves, phases = noise.waves[draw], noise.phases[draw]
     for k in range(waves.shape[1]):
         fy, fx, density = waves[0, k], waves[1, k], 0.0
         for band in range(BANDS):
@@ -88,18 +95,9 @@ def _waves_at(scaled: Floats32, dy: float, dx: float) -> float:
 
 
 @kernel
-def _field(
-    model: Floats,
-    scaled: Floats32,
-    tilts: Floats,
-    keys: NDArray[np.uint64],
-    weights: Floats,
-    points: Floats,
-    corner: NDArray[np.int64],
-    origin: tuple[int, int],
-    out: Floats,
-) -> None:
+def _field(field: _Field, points: Floats, out: Floats) -> None:
     """The field at the first ``len(out)`` points."""
+    model, scaled, tilts, keys, weights, corner, origin = field
     slope, nugget = math.sqrt(2 * model[SLOPE]), math.sqrt(model[NUGGET])
     for i in range(len(out)):
         dy, dx = points[0, i] - corner[0], points[1, i] - corner[1]
@@ -124,17 +122,13 @@ def add_errors(
     Each patch has a row of ``layer_weights`` whose squares sum to 1. ``origin`` is where the known
     pixels' array starts in the whole raster.
     """
-    waves, phases, tilts, keys = noise
-    draws, side = len(keys), len(patches.taper)
+    draws, side = len(noise.keys), len(patches.taper)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
-    points, to_anchor, field = (
-        np.zeros((4, MAX_COLUMNS)),
-        np.zeros(MAX_COLUMNS),
-        np.zeros(MAX_NEIGHBOURS),
-    )
+    points, to_anchor = np.zeros((4, MAX_COLUMNS)), np.zeros(MAX_COLUMNS)
+    field = np.zeros(MAX_NEIGHBOURS)
     workspace, model = aligned((MAX_NEIGHBOURS + 4) * MAX_COLUMNS), np.zeros(MODEL_SIZE)
     errors, duals = np.zeros((draws, side * side)), np.zeros((draws, MAX_NEIGHBOURS))
-    scaled, offsets = np.zeros((4, waves.shape[2]), np.float32), np.zeros(draws)
+    scaled, offsets = np.zeros((4, noise.waves.shape[2]), np.float32), np.zeros(draws)
     for patch in range(len(patches.corners)):
         count, _ = krige.neighbours_of(known, patches, patch, found)
         if count < MIN_NEIGHBOURS or not math.isnan(krige.flat_level(known.values, found, count)):
@@ -148,27 +142,14 @@ def add_errors(
         for index in range(ELLIPSES):
             model[index] /= unit
         a = krige.factorise(model, points, size, 0, krige.first_target(size), workspace, to_anchor)
-        scale = math.sqrt(
-            krige.variance_factor(a, size, found[2], patches.prior_count[patch], unit)
-        )
+        scale = krige.variance_factor(a, size, found[2], patches.prior_count[patch], unit) ** 0.5
         y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
+        weights = layer_weights[patch]
         for draw in range(draws):
-            _scale_waves(model, waves[draw], phases[draw], layer_weights[patch], y, x, scaled)
-            tilt, key = tilts[draw], keys[draw]
-            _field(
-                model, scaled, tilt, key, layer_weights[patch], found, corner, origin, field[:count]
-            )
-            _field(
-                model,
-                scaled,
-                tilt,
-                key,
-                layer_weights[patch],
-                targets,
-                corner,
-                origin,
-                errors[draw, :wanted],
-            )
+            _scale_waves(model, noise, draw, weights, y, x, scaled)
+            own = model, scaled, noise.tilts[draw], noise.keys[draw], weights, corner, origin
+            _field(own, found, field[:count])
+            _field(own, targets, errors[draw, :wanted])
             for i in range(size):
                 field[i] -= field[size]
             forward_substitute(a, size, field)

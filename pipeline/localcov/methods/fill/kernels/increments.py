@@ -82,8 +82,9 @@ def coarser(cells: Floats, sums: Floats) -> Floats:
             every += cells[row, column, k]
         for k in range(4):
             counts[row, column] += cells[row, column, size // 2 + k] / 4 + 1e-30 * every
-        for k in range(uint64(size if every else 0)):
-            sums[row >> 1, column >> 1, k] += cells[row, column, k]
+        if every:
+            for k in range(uint64(size)):
+                sums[row >> 1, column >> 1, k] += cells[row, column, k]
     return counts
 
 
@@ -113,26 +114,20 @@ def pool_cells(
         y, x, scale = places[place, 0] - side / 2, places[place, 1] - side / 2, width
         while True:
             radius, held = min(4 * scale, reach), 0.0
-            top, bottom = (
-                max(int(y - radius) // side, 0),
-                min(int(y + radius) // side + 1, len(cells)),
-            )
-            left, right = (
-                max(int(x - radius) // side, 0),
-                min(int(x + radius) // side + 1, cells.shape[1]),
-            )
+            top, left = max(int(y - radius) // side, 0), max(int(x - radius) // side, 0)
+            bottom = min(int(y + radius) // side + 1, len(cells))
+            right = min(int(x + radius) // side + 1, cells.shape[1])
             for row in range(top, bottom):
                 for column in range(left, right):
-                    held += counts[row, uint64(column)] * _weight(
-                        row * side - y, column * side - x, radius, scale
-                    )
+                    weight = _weight(row * side - y, column * side - x, radius, scale)
+                    held += counts[row, uint64(column)] * weight
             if held >= min_count or 2 * scale >= reach:
                 break
             scale *= 1.3
         for row in range(top, bottom):
             for column in range(left, right):
-                if counts[row, column]:
-                    weight = _weight(row * side - y, column * side - x, radius, scale)
-                    for k in range(uint64(cells.shape[2] if weight else 0)):
+                weight = _weight(row * side - y, column * side - x, radius, scale)
+                if weight and counts[row, column]:
+                    for k in range(uint64(cells.shape[2])):
                         pooled[place, k] += weight * cells[row, column, k]
     return pooled

@@ -8,7 +8,8 @@ unknown mean, and leaves a positive definite matrix:
 A target t, whose covariances c with the neighbours follow the same rule, has the prediction z_a +
 c'C⁻¹d and the variance 2 γ(t, a) - c'C⁻¹c. With C = U'U, a vector is called whitened once it is
 multiplied by U'⁻¹. With guides, what is kriged is the residual of the regression on them.
-The variance takes only the main neighbours, which makes it a little too large.
+The variance takes only the main neighbours, which makes it a little too large. A large patch is
+kriged at the nodes of a lattice, and interpolated between them.
 
 The weights in `variance_factor` were set by trial on the single scenes that have no star in
 docs/validation/fill.md. The limits in `flat_level` are empirical too, but their data are not on
@@ -19,14 +20,95 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.methods.fill.kernels.model import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels, gather
-from localcov.methods.fill.kernels.nodes import NODES, cubic, linear, list_nodes, stride_for
+from localcov.methods.fill.kernels.octaves import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.regression import guide_sum
 from localcov.numerics.arrays import Floats, Floats32, Integers
 from localcov.numerics.jit import borrowed, inline, kernel, uint64
 from localcov.numerics.linalg import back_substitute, eliminate, padded
 from localcov.numerics.simd import WIDTH, aligned, load, spread_double, store
+
+#: A patch has this many steps along its side. Deep in a gap it has fewer, which are up to the depth
+#: over `_DEPTH_PER_STEP` long.
+NODES, _DEPTH_PER_STEP = 16, 4
+
+
+@inline
+def _stride_for(side: int, depth: int) -> int:
+    stride = side // NODES
+    while 2 * stride * _DEPTH_PER_STEP <= min(depth, side):
+        stride *= 2
+    return stride
+
+
+@kernel
+def _list_nodes(
+    targets: Floats,
+    wanted: int,
+    corner: Integers,
+    stride: int,
+    nodes: Integers,
+    points: Floats,
+    end: int,
+) -> int:
+    """Number the nodes round the targets, add them to ``points`` at ``end``, and return its end.
+
+    ``nodes[row, column]`` is a node's place there. Row and column 1 are the patch's corner.
+    """
+    first, last = (0, 4) if stride > 1 else (1, 2)
+    before = (-1, -1)
+    nodes.fill(-1)
+    for t in range(wanted):
+        cell = int((targets[0, t] - corner[0]) / stride), int((targets[1, t] - corner[1]) / stride)
+        if cell == before:
+            continue
+        for i in range(cell[0] + first, cell[0] + last):
+            for j in range(cell[1] + first, cell[1] + last):
+                if nodes[uint64(i), uint64(j)] < 0:
+                    nodes[i, j], points[0, end] = end, corner[0] + (i - 1) * stride
+                    points[1, end], end = corner[1] + (j - 1) * stride, end + 1
+        before = cell
+    return end
+
+
+@inline
+def _at(found: Floats, row: int, nodes: Integers, i: int, j: int) -> float:
+    return found[row, uint64(nodes[uint64(i), uint64(j)])]
+
+
+@inline
+def _linear(found: Floats, row: int, nodes: Integers, y: float, x: float) -> float:
+    """``found[row]`` at (y, x), in steps."""
+    i, j = int(y), int(x)
+    if y == i and x == j:
+        return _at(found, row, nodes, i, j)
+    total = 0.0
+    for down, weight in enumerate((i + 1 - y, y - i)):
+        left, right = _at(found, row, nodes, i + down, j), _at(found, row, nodes, i + down, j + 1)
+        total += weight * (left + (x - j) * (right - left))
+    return total
+
+
+@inline
+def _lagrange(t: float) -> tuple[float, float, float, float]:
+    """The weights of the points -1, 0, 1 and 2 in the cubic through them."""
+    inner, outer = t * (t - 1) * (1 / 6), (t + 1) * (t - 2) * 0.5
+    return inner * (2 - t), outer * (t - 1), -outer * t, inner * (t + 1)
+
+
+@inline
+def _cubic(found: Floats, row: int, nodes: Integers, y: float, x: float) -> float:
+    """As `_linear`, whose error would be more than that of kriging on a very smooth surface."""
+    i, j = int(y), int(x)
+    if y == i and x == j:
+        return _at(found, row, nodes, i, j)
+    total, rows, columns = 0.0, _lagrange(y - i), _lagrange(x - j)
+    for down in range(4):
+        for across in range(4):
+            value = _at(found, row, nodes, i + down - 1, j + across - 1)
+            total += rows[down] * columns[across] * value
+    return total
+
 
 #: With fewer neighbours, nothing can be said of the error.
 MIN_NEIGHBOURS = 3
@@ -41,9 +123,9 @@ class Patches(NamedTuple):
 
     #: The top left pixel of each.
     corners: Integers
-    #: See `localcov.methods.fill.kernels.cover.choose`.
+    #: See `localcov.methods.fill.kernels.blending.choose`.
     boxes: Integers
-    #: The variograms, as in `localcov.methods.fill.octaves`.
+    #: The variograms, as in `localcov.methods.fill.kernels.octaves`.
     parameters: Floats
     #: How many neighbours each variogram's fitted scale counts as, in `variance_factor`.
     prior_count: Floats
@@ -67,11 +149,13 @@ def neighbours_of(
     """As `gather`, less those at which a guide that the patch uses is missing."""
     kept, slopes = 0, patches.slopes[patch]
     count, main = gather(known, patches.boxes[patch], patches.neighbours, found)
-    for i in range(count if len(slopes) else 0):
+    if not len(slopes):
+        return count, main
+    for i in range(count):
         for row in range(3):
             found[row, kept] = found[row, i]
         kept += not np.isnan(guide_sum(known.guides, slopes, int(found[0, i]), int(found[1, i])))
-    return kept if len(slopes) else count, main
+    return kept, main
 
 
 @kernel
@@ -103,10 +187,8 @@ def _tabulate(model: Floats, ys: Floats, xs: Floats, most: int) -> tuple[Floats,
     """
     rows, reach = int(ys.max() - ys.min()) + 1, int(xs.max() - xs.min())
     width = padded(2 * reach + 1)
-    table, places = (
-        np.empty(rows * width if rows * width <= most else 0),
-        np.empty(len(ys), np.int64),
-    )
+    table = np.empty(rows * width if rows * width <= most else 0)
+    places = np.empty(len(ys), np.int64)
     level, across = np.zeros(width), np.empty(width)
     for j in range(width):
         across[j] = j - reach
@@ -167,9 +249,8 @@ def predict(
     These are the expected difference from the anchor, its variance given the ``main`` neighbours,
     and the kriged guides' sum.
     """
-    for column in range(
-        size, size + 1 + guided
-    ):  # Back substitution, as far as rows are not whitened.
+    # Back substitution, as far as rows are not whitened.
+    for column in range(size, size + 1 + guided):
         dual = out[column - size]
         for i in range(size - 1, -1, -1):
             total = a[i, column]
@@ -220,22 +301,16 @@ def load_points(
 
 @kernel
 def _total_variance(
-    known: KnownPixels,
-    slopes: Floats,
-    variance_shares: Floats,
-    y: int,
-    x: int,
-    kriging_variance: float,
+    known: KnownPixels, slopes: Floats, shares: Floats, y: int, x: int, kriging_variance: float
 ) -> float:
     """A pixel's kriging variance, raised for guides that are imputed or were filled there."""
-    share, bits = variance_shares[-1], known.absent[y, x]
-    for g in range(min(len(slopes), 64) if bits else 0):
-        share += variance_shares[g] * np.int64(bits >> uint64(g) & uint64(1))
-    variance = share * kriging_variance
+    share, bits = shares[-1], known.absent[y, x]
+    if bits:
+        for g in range(min(len(slopes), 64)):
+            share += shares[g] * np.int64(bits >> uint64(g) & uint64(1))
+    variance, first = share * kriging_variance, known.layers + (known.layers > 0)
     for g in range(known.raster_variance.shape[2]):
-        variance += (
-            slopes[known.layers + (known.layers > 0) + g] ** 2 * known.raster_variance[y, x, g]
-        )
+        variance += slopes[first + g] ** 2 * known.raster_variance[y, x, g]
     return variance
 
 
@@ -307,8 +382,9 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
         wanted, corner = list_targets(patches, patch, targets), patches.corners[patch]
         if count < MIN_NEIGHBOURS or not wanted:
             continue
-        size, main, stride = count - 1, main + -main % 4, stride_for(side, patches.boxes[patch, 4])
-        end = list_nodes(targets, wanted, corner, stride, nodes, points, first_target(size))
+        size, main = count - 1, main + -main % 4
+        stride = _stride_for(side, patches.boxes[patch, 4])
+        end = _list_nodes(targets, wanted, corner, stride, nodes, points, first_target(size))
         slopes, prior_count = patches.slopes[patch], patches.prior_count[patch]
         anchor_residual = load_points(known, slopes, found, size, points)
         unpack(patches.parameters[patch], model)
@@ -324,14 +400,14 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
         for t in range(wanted):
             y, x, weight = int(targets[0, t]), int(targets[1, t]), targets[2, t]
             down, across = 1 + (y - corner[0]) * per_pixel, 1 + (x - corner[1]) * per_pixel
-            change = cubic(kriged, 0, nodes, down, across)
-            variance = factor * max(linear(kriged, 1, nodes, down, across), 0.0)
+            change = _cubic(kriged, 0, nodes, down, across)
+            variance = factor * max(_linear(kriged, 1, nodes, down, across), 0.0)
             row, column = uint64(y - patches.top), uint64(x - patches.left)
             sums[3, row, column] += weight * variance
             if len(slopes):
                 part, shares = guide_sum(known.guides, slopes, y, x), patches.variance_shares[patch]
                 change += part + gain * (part - anchor_part)
-                unexpected = part - anchor_part - cubic(kriged, 2, nodes, down, across)
+                unexpected = part - anchor_part - _cubic(kriged, 2, nodes, down, across)
                 variance = _total_variance(known, slopes, shares, y, x, variance)
                 variance += gain_error * unexpected**2
             # A running mean keeps the last digit where the patches agree, as over a lake.

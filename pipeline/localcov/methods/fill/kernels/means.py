@@ -1,6 +1,9 @@
 """Weighted means over space, by an image pyramid."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import kernel
@@ -52,3 +55,33 @@ def blur(values: Floats, finest: int, coarsest: int, fading: float) -> Floats:
         counts = level >= finest
         add_doubled(levels[level], 1.0 * counts, levels[level + 1], fading if counts else 1.0)
     return values
+
+
+def reduced(values: NDArray[Any], factor: int = 4) -> Floats:
+    """A smooth mean in cells of ``factor`` pixels, which is a power of 2."""
+    return reduced(halve(np.asarray(values, float)), factor // 2) if factor > 1 else values
+
+
+def expanded(values: NDArray[Any], factor: int = 4) -> Floats:
+    """Cells, interpolated at ``factor`` times the resolution."""
+    if factor == 1:
+        return values
+    fine = np.zeros((2 * len(values), 2 * values.shape[1]))
+    add_doubled(fine, 0.0, np.asarray(values, float), 1.0)
+    return expanded(fine, factor // 2)
+
+
+def local_sums(
+    values: NDArray[Any], finest: int, coarsest: int, fading: float = 1.0, weights: Any = 1.0
+) -> tuple[Floats, Floats]:
+    """The `blur` of ``weights`` times the values that are not NaN, and that of those weights."""
+    known = values == values
+    mass = known * np.asarray(weights, float)
+    sums = blur(np.where(known, values, 0) * mass, finest, coarsest, fading)
+    return sums, blur(mass, finest, coarsest, fading)
+
+
+def local_mean(values: NDArray[Any], *widths: Any) -> Floats:
+    """The ratio of the two `local_sums`. It is NaN where no known pixel is within their reach."""
+    with np.errstate(invalid="ignore"):
+        return np.divide(*local_sums(values, *widths))

@@ -132,12 +132,8 @@ def gather(
     which the variance is found, come first. Each part runs from coarse to fine. Returns how many
     there are, and how many are main.
     """
-    ranks, choices, gap_distance, reach = (
-        known.ranks,
-        known.choices,
-        known.gap_distance,
-        known.reach,
-    )
+    ranks, choices = known.ranks, known.choices
+    gap_distance, reach = known.gap_distance, known.reach
     rows, columns = ranks.shape
     top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
     room = found.shape[1] - MAX_NEIGHBOURS

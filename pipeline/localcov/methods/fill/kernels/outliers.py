@@ -35,7 +35,9 @@ def _steps(values: Floats) -> Floats:
                 step = abs(values[y + down, x + uint64(1 - down)] - values[y, x])
                 lines[0, x] += np.sqrt(step) if step == step else 0.0
                 lines[1, x] += step == step
-        for kind in range(2 if y % CELL == CELL - 1 else 0):
+        if y % CELL < CELL - 1:
+            continue
+        for kind in range(2):
             for x in range(uint64(columns)):
                 cells[kind, y // CELL + 1, x // uint64(CELL) + uint64(1)] += lines[kind, x]
                 lines[kind, x] = 0.0
@@ -137,10 +139,8 @@ def score_spikes(values: Floats, limit: float) -> NDArray[np.float32]:
                 for x in range(column * CELL, (column + 1) * CELL):
                     if values[uint64(y), uint64(x)] != values[uint64(y), uint64(x)]:
                         continue
-                    if (
-                        count >= 2 * _MIN_PIXELS
-                        and 0 <= _largest_step(values, y, x) <= _SUSPECT * usual
-                    ):
+                    judged = count >= 2 * _MIN_PIXELS
+                    if judged and 0 <= _largest_step(values, y, x) <= _SUSPECT * usual:
                         continue
                     radius = _RADIUS
                     spread = _plane_residuals(values, y, x, radius, residuals, work)
@@ -167,15 +167,12 @@ def _roughness(values: Floats) -> Floats:
         for i, j in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
             if 0 <= i < rows and 0 <= j < columns:
                 square = (values[uint64(i), uint64(j)] - own) ** 2
-                total, count = (
-                    total + (square if square == square else 0.0),
-                    count + (square == square),
-                )
+                total += square if square == square else 0.0
+                count += square == square
         for kind, amount in enumerate((1.0, total, float(count))):
             cells[kind, uint64(y // CELL), uint64(x // CELL)] += amount
-    for row in range(cells.shape[1]):
-        for column in range(cells.shape[2]):
-            cells[1, row, column] /= max(cells[2, row, column], 1.0)
+    for row, column in np.ndindex(cells.shape[1:]):
+        cells[1, row, column] /= max(cells[2, row, column], 1.0)
     return cells
 
 
@@ -205,45 +202,39 @@ def score_outliers(values: Floats, sparse: Booleans, limit: float, max_pixels: i
     cells, found = _roughness(values), np.zeros(values.shape)
     counts, rough, logs = cells[0], cells[1], np.log(cells[1] + 1e-300)
     near, reach = np.zeros((4, ((2 * CELL_RADIUS + 1) * CELL) ** 2)), (CELL_RADIUS + 0.5) * CELL
-    for row in range(counts.shape[0]):
-        for column in range(counts.shape[1]):
-            if not sparse[row, column]:
-                continue
-            rows = range(max(row - CELL_RADIUS, 0), min(row + CELL_RADIUS + 1, counts.shape[0]))
-            columns = range(
-                max(column - CELL_RADIUS, 0), min(column + CELL_RADIUS + 1, counts.shape[1])
-            )
-            total = mass = roughest = 0.0
-            for i in rows:
-                for j in columns:
-                    weight = counts[i, j] * (rough[i, j] > 0)
-                    total, mass = total + weight * logs[i, j], mass + weight
-                    if abs(i - row) <= 1 and abs(j - column) <= 1:
-                        roughest = max(roughest, rough[i, j])
-            usual = np.exp(total / mass)
-            if not roughest > _ROUGH * usual:
-                continue
-            count, top, left = 0, row * CELL, column * CELL
-            for y in range(rows.start * CELL, rows.stop * CELL):
-                for x in range(columns.start * CELL, columns.stop * CELL):
-                    squared_distance = (y - top - 1.5) ** 2 + (x - left - 1.5) ** 2
-                    if values[y, x] == values[y, x] and squared_distance < reach**2:
-                        smoothness = 1 / (1 + (rough[y // CELL, x // CELL] / (_ROUGH * usual)) ** 2)
-                        near[0, count], near[2, count] = values[y, x], squared_distance
-                        near[1, count] = (
-                            smoothness
-                            * (1 - squared_distance / reach**2) ** 2
-                            / (1 + squared_distance / 50)
-                        )
-                        count += 1
-            level, spread = _robust_mean(near, count)
-            skew, beyond = 0.0, np.zeros(2)
-            for i in range(count):
-                z = (near[0, i] - level) / spread
-                skew += z**3 * (near[2, i] < (_NEAR / 2) ** 2)
-                beyond[int(z > 0)] += abs(z) > limit and near[2, i] < _NEAR**2
-            if spread > 0 and beyond[int(skew > 0)] <= max_pixels:
-                for y in range(top, top + CELL):
-                    for x in range(left, left + CELL):
-                        found[y, x] = (values[y, x] - level) / (spread if skew > 0 else -spread)
+    height, width = counts.shape
+    for row, column in np.ndindex(height, width):
+        if not sparse[row, column]:
+            continue
+        rows = range(max(row - CELL_RADIUS, 0), min(row + CELL_RADIUS + 1, height))
+        columns = range(max(column - CELL_RADIUS, 0), min(column + CELL_RADIUS + 1, width))
+        total = mass = roughest = 0.0
+        for i in rows:
+            for j in columns:
+                weight = counts[i, j] * (rough[i, j] > 0)
+                total, mass = total + weight * logs[i, j], mass + weight
+                if abs(i - row) <= 1 and abs(j - column) <= 1:
+                    roughest = max(roughest, rough[i, j])
+        usual = np.exp(total / mass)
+        if not roughest > _ROUGH * usual:
+            continue
+        count, top, left = 0, row * CELL, column * CELL
+        for y in range(rows.start * CELL, rows.stop * CELL):
+            for x in range(columns.start * CELL, columns.stop * CELL):
+                squared = (y - top - 1.5) ** 2 + (x - left - 1.5) ** 2
+                if values[y, x] == values[y, x] and squared < reach**2:
+                    smoothness = 1 / (1 + (rough[y // CELL, x // CELL] / (_ROUGH * usual)) ** 2)
+                    weight = smoothness * (1 - squared / reach**2) ** 2 / (1 + squared / 50)
+                    near[0, count], near[1, count], near[2, count] = values[y, x], weight, squared
+                    count += 1
+        level, spread = _robust_mean(near, count)
+        skew, beyond = 0.0, np.zeros(2)
+        for i in range(count):
+            z = (near[0, i] - level) / spread
+            skew += z**3 * (near[2, i] < (_NEAR / 2) ** 2)
+            beyond[int(z > 0)] += abs(z) > limit and near[2, i] < _NEAR**2
+        if spread > 0 and beyond[int(skew > 0)] <= max_pixels:
+            for y in range(top, top + CELL):
+                for x in range(left, left + CELL):
+                    found[y, x] = (values[y, x] - level) / (spread if skew > 0 else -spread)
     return found

@@ -29,6 +29,8 @@ STEPS, NEAR, FAR = 8, 256, 64
 #: What a cell holds: its count, mean, centroid, and mean squared distance from that.
 COUNT, MEAN, Y, X, SPREAD = range(5)
 _LEVEL, _ROW, _COLUMN, _SCORE = range(5, 9)
+#: The covariance at `squared_distances`, the nugget, and the ellipse.
+_Model = tuple[Floats, float, Floats]
 
 
 @kernel
@@ -100,8 +102,9 @@ def _roots(
                 farthest = 0
                 for k in range(count):
                     farthest = k if found[k, _SCORE] > found[farthest, _SCORE] else farthest
-                for k in range(9 if found[count, _SCORE] < found[farthest, _SCORE] else 0):
-                    found[farthest, k] = found[count, k]
+                if found[count, _SCORE] < found[farthest, _SCORE]:
+                    for k in range(9):
+                        found[farthest, k] = found[count, k]
     return count
 
 
@@ -141,28 +144,18 @@ def _covariance(table: Floats, square: float) -> float:
 
 
 @kernel
-def _solve(
-    table: Floats,
-    nugget: float,
-    ellipse: Floats,
-    found: Floats,
-    size: int,
-    points: Floats,
-    end: int,
-    room: Floats,
-) -> None:
+def _solve(model: _Model, found: Floats, size: int, points: Floats, end: int, room: Floats) -> None:
     """Krige the targets in columns ``size`` to ``end`` of ``points``: rows, columns and zeros.
 
     Their predictions and the variances that those explain go to its last two rows.
     """
+    table, nugget, ellipse = model
     ys, xs, spreads, width = points[0], points[1], points[2], padded(end + 1)
     for i in range(size):
         ys[i], xs[i], spreads[i] = found[i, Y], found[i, X], found[i, SPREAD]
     for j in range(end):
-        ys[j], xs[j] = (
-            ellipse[0] * ys[j] + ellipse[1] * xs[j],
-            ellipse[1] * ys[j] + ellipse[2] * xs[j],
-        )
+        y, x = ys[j], xs[j]
+        ys[j], xs[j] = ellipse[0] * y + ellipse[1] * x, ellipse[1] * y + ellipse[2] * x
     a = room[: (size + 3) * width].reshape((size + 3, width))
     for k in range((size + 3) * width):
         room[k] = 0.0
@@ -209,7 +202,7 @@ def _is_clear(cells: Floats32, top: int, left: int, level: int) -> bool:
 def _krige_box(
     known: Floats32,
     cells: Floats32,
-    model: tuple[Floats, float, Floats],
+    model: _Model,
     box: tuple[int, int, int],
     found: Floats,
     count: int,
@@ -228,7 +221,7 @@ def _krige_box(
         for i in range(size):
             nearest = min(nearest, (found[i, Y] - y) ** 2 + (found[i, X] - x) ** 2)
         points[5, size + node] = math.sqrt(nearest)
-    _solve(model[0], model[1], model[2], found, size, points, size + nodes * nodes, room)
+    _solve(model, found, size, points, size + nodes * nodes, room)
     for i in range(side):
         for j in range(side):
             if todo[top + i, left + j]:
@@ -243,12 +236,10 @@ def _krige_box(
 
 
 @kernel
-def krige(
-    known: Floats32, wanted: Booleans, table: Floats, nugget: float, ellipse: Floats, reach: int
-) -> Floats32:
+def krige(known: Floats32, wanted: Booleans, model: _Model, reach: int) -> Floats32:
     """At the ``wanted`` pixels: the prediction, the variance that it explains, and the distance.
 
-    ``table`` holds the covariance at `squared_distances`. Sides and ``reach`` are whole squares.
+    Sides and ``reach`` are whole squares.
     """
     cells, out, todo = _cells(known), np.zeros((3, *known.shape), np.float32), wanted.copy()
     roots, found = np.zeros((ROOTS + 1, 9)), np.zeros((NEIGHBOURS + 1, 9))
@@ -265,7 +256,7 @@ def krige(
                             count = _roots(known, cells, row, column, reach, roots)
                         for k in range(9 * count):
                             found[k // 9, k % 9] = roots[k // 9, k % 9]
-                        model, box = (table, nugget, ellipse), (top, left, level)
+                        box = top, left, level
                         _krige_box(known, cells, model, box, found, count, work, todo, out)
     return out
 

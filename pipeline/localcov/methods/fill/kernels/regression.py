@@ -61,9 +61,8 @@ def _list_increments(
     for down in range(2):
         dy, dx = lag * down, lag * (1 - down)
         for y in range(max(top, dy), min(top + SIDE, rows - dy)):
-            for x in range(
-                left + (y - top + down + lag // 2) % every, min(left + SIDE, columns - dx), every
-            ):
+            first = left + (y - top + down + lag // 2) % every
+            for x in range(first, min(left + SIDE, columns - dx), every):
                 step = values[y + dy, x + dx] - values[y, x]
                 if order == 2:
                     step += values[y - dy, x - dx] - values[y, x] if x >= dx else np.nan
@@ -88,10 +87,8 @@ def products(values: Floats, guides: Floats32, stencils: Floats, squares: Intege
         top, left, first = squares[square, 0] * SIDE, squares[square, 1] * SIDE, 0.0
         sums[:] = 0.0
         for k in range(len(stencils)):
-            order, lag = int(stencils[k, 0]), int(stencils[k, 1])
-            count, square_mean = _list_increments(
-                values, top, left, lag, order, squares[square, 2], places
-            )
+            order, lag, every = int(stencils[k, 0]), int(stencils[k, 1]), squares[square, 2]
+            count, square_mean = _list_increments(values, top, left, lag, order, every, places)
             found[square, -1] += count
             # Long lags would drown the short ones, so each is scaled to the size of the first.
             first = first or square_mean
@@ -126,8 +123,9 @@ def absences(absent: BitSets, chosen: NDArray[np.bool_], boxes: Integers, size: 
                 if chosen[y, x]:
                     bits = absent[y, x]
                     counts[size] += 1
-                    for g in range(min(size, 64) if bits else 0):
-                        counts[g] += np.int64(bits >> uint64(g) & uint64(1))
+                    if bits:
+                        for g in range(min(size, 64)):
+                            counts[g] += np.int64(bits >> uint64(g) & uint64(1))
     return found
 
 
@@ -196,13 +194,10 @@ def residual_increments(
         for y in range(max(top, 0), min(top + len(residual), rows)):
             for x in range(max(left, 0), min(left + len(residual), columns)):
                 if values[y, x] == values[y, x]:
-                    residual[y - top, x - left] = values[y, x] - guide_sum(
-                        guides, slopes[square], y, x
-                    )
+                    explained = guide_sum(guides, slopes[square], y, x)
+                    residual[y - top, x - left] = values[y, x] - explained
         own = np.zeros((each, each, cells.shape[2]))
         cell_increments(residual, stencils, _RIM, own)
-        for i in range(each):
-            for j in range(each):
-                for k in range(own.shape[2]):
-                    cells[row * each + i, column * each + j, k] = own[i, j, k]
+        for i, j, k in np.ndindex(own.shape):
+            cells[row * each + i, column * each + j, k] = own[i, j, k]
     return cells

@@ -1,21 +1,28 @@
-"""Covariances between the layers of a series.
+"""Covariances between the layers of a series, and each layer's prediction from the others.
 
 The stationary covariance of two dates is a sum of terms in their lag: noise, a constant,
 exponential and Matérn 3/2 terms of several ranges and, for dates that span over a year, periodic
 ones. Their weights are fitted. It is the prior for a covariance with an entry of its own for each
 pair of dates, and it is all there is for a date with no known pixel.
 
+Dates go together differently at different scales: the texture of the ground stays, while haze and
+ocean fronts do not. So each layer is split into three bands of scale, and each band is predicted
+with a covariance of its own. The split needs layers without gaps, which a first prediction gives.
+A layer's own values never enter its prediction, so its residuals are alike in and round its gaps.
+
 The constants were chosen on the stacks that have no star in docs/validation/fill.md.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from localcov.methods.fill.kernels.dates import condition
+from localcov.methods.fill.kernels.means import expanded, reduced
 from localcov.methods.fill.scene import Layers
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics.arrays import Booleans, Floats, Floats32
 
 #: A limit on time: the covariance is fitted to at most this many pixels, in so many rounds of EM.
 #: They come in short runs, along which the same dates are missing.
@@ -74,9 +81,7 @@ def stationary(
     moments = centring @ moments[among] @ centring
     unit = np.trace(moments) / len(seen) + 1e-12
     moments, unknown_mean = moments / unit, 100 * same
-    sd = np.append(
-        np.full(kinds.shape[-1], _LEVEL_SD if levels else _PATTERN_SD), [_PATTERN_SD] * 3
-    )
+    sd = np.repeat([_LEVEL_SD if levels else _PATTERN_SD, _PATTERN_SD], [kinds.shape[-1], 3])
     start = np.full(len(sd), -2.5) if start is None else np.append(start[:-3], _HAZE)
 
     def cost(logs: Floats) -> tuple[float, Floats]:
@@ -90,15 +95,12 @@ def stationary(
             weights = shares[seen] / diagonal**2
             squares = weights * np.diag(whitened) + 1e-12
             value = _PATTERN_SERIES * len(seen) * np.log(squares.sum())
-            slope = inverse @ (
-                (squares / diagonal)[:, None] * inverse - weights[:, None] * whitened
-            )
+            slope = (squares / diagonal)[:, None] * inverse - weights[:, None] * whitened
+            slope = inverse @ slope
             slope *= 2 * _PATTERN_SERIES * len(seen) / squares.sum()
         away = (logs - start) / sd
-        slope = (
-            np.exp(logs) * np.tensordot(slope, own)
-            + 2 * (_FREEDOM + 1) * away / (_FREEDOM + away**2) / sd
-        )
+        prior_slope = 2 * (_FREEDOM + 1) * away / (_FREEDOM + away**2) / sd
+        slope = np.exp(logs) * np.tensordot(slope, own) + prior_slope
         return value + (_FREEDOM + 1) * np.log1p(away**2 / _FREEDOM).sum(), slope
 
     limits = [(-14, 4)] * len(start)
@@ -180,9 +182,8 @@ def _prior(values: Floats, known: Floats, each: float, layers: Layers) -> tuple[
     design = (kinds * weights[..., None]).reshape(lags.size, -1)
     normal = design.T @ design + np.eye(design.shape[1]) * np.mean(weights**2) / 4
     root = np.linalg.cholesky(normal)
-    fitted = optimize.nnls(
-        root.T, np.linalg.solve(root, design.T @ (correlations * weights).ravel())
-    )[0]
+    right = np.linalg.solve(root, design.T @ (correlations * weights).ravel())
+    fitted = optimize.nnls(root.T, right)[0]
     counts = np.diag(pairs)
     variances = each * np.diag(squares) / (counts + 1e-30)
     variances += 1e-3 * np.average(variances, weights=counts) + 1e-12
@@ -191,3 +192,57 @@ def _prior(values: Floats, known: Floats, each: float, layers: Layers) -> tuple[
     sds = np.sqrt((counts * variances + 10 * usual) / (counts + 10))
     fitted[0] += 0.01
     return (kinds @ fitted / fitted.sum() + 1e-3 * unit) * np.outer(sds, sds), kinds
+
+
+#: A prediction depends on pixels up to this far beyond its square of 16 pixels.
+LAYERS_MARGIN = 42
+#: The bands have cells of 1, 4 and 16 pixels.
+BANDS = 3
+
+#: Gives the covariance of a band, from its number, values and known shares. 0 is all bands.
+Covariances = Callable[[int, Floats32, Floats32], Covariance]
+
+
+def predict_layers(
+    layer: Callable[[int], Floats32], count: int, covariances: Covariances
+) -> tuple[Floats32, Floats32, Booleans]:
+    """Each layer's prediction and its variance, and the pixels that any layer has.
+
+    ``layer`` gives the values of each of ``count`` layers, about a mean of 0 and NaN in gaps.
+    """
+    values = np.empty((count, *layer(0).shape), np.float32)
+    shares = np.empty_like(values)
+    for index in range(count):
+        known = ~np.isnan(own := layer(index))
+        values[index], shares[index] = np.where(known, own, 0), known
+    seen = np.asarray(shares.any(axis=0))
+    covariances(0, values, shares).predict(values, shares)
+    for index in range(count):
+        known = ~np.isnan(own := layer(index))
+        if known.any():  # The residuals at a gap's rim are carried a little way into it.
+            rim = reduced(np.where(known, own - values[index], 0)) / (reduced(known) + 0.1)
+            values[index] = np.where(known, own, values[index] + expanded(rim))
+        shares[index] = known
+    _predict_bands(values, shares, seen.astype(float), 1, covariances)
+    return values, shares, seen
+
+
+def _predict_bands(
+    values: Floats32, shares: Floats32, seen: Floats, band: int, covariances: Covariances
+) -> None:
+    """As `Covariance.predict`, for this band and the coarser ones. Pixels weigh as ``seen``."""
+    if band == BANDS:
+        covariances(band, values, shares).predict(values, shares)
+        return
+    cells = reduced(seen)
+    to_cells, to_pixels = 1 / (cells + 1e-9), 1 / (expanded(cells) + 1e-9)
+    coarse, known = np.empty((2, len(values), *cells.shape), np.float32)
+    for index, (own, share) in enumerate(zip(values, shares, strict=True)):
+        coarse[index] = (sums := reduced(own * seen)) * to_cells
+        known[index] = np.round(16 * reduced(share * seen) * to_cells) / 16
+        own -= expanded(sums) * to_pixels
+    covariances(band, values, shares).predict(values, shares)
+    _predict_bands(coarse, known, cells, band + 1, covariances)
+    for fine, wide in (values, coarse), (shares, known):
+        for index, own in enumerate(fine):
+            own += expanded(wide[index] * cells) * to_pixels

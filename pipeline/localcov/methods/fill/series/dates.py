@@ -48,9 +48,8 @@ class Series:
     def of(cls, source: xr.DataArray, along: Any) -> "Series":
         """From dates or numbers, in any order. Other labels count as evenly spaced."""
         dims = [name for name in source.dims if name not in Grid.of(source).dims]
-        names = (
-            re.split(r"\s*,\s*", along) if isinstance(along, str) and along not in dims else along
-        )
+        listed = isinstance(along, str) and along not in dims
+        names = re.split(r"\s*,\s*", along) if listed else along
         names = list(dict.fromkeys(names)) if isinstance(names, list | tuple) else [names]
         for name in (name for name in names if name not in dims):
             has = f"it has {', '.join(map(str, dims))}" if dims else "it is one layer: use --guide"
@@ -96,9 +95,8 @@ class Series:
             )
         calendar = getattr(index, "calendar", "standard")
         try:
-            rule = re.sub(
-                r"(?<![A-Za-z])M$", "MS", re.sub(r"(?i)\s*d(ays?)?$", "D", str(step).strip())
-            )
+            rule = re.sub(r"(?i)\s*d(ays?)?$", "D", str(step).strip())
+            rule = re.sub(r"(?<![A-Za-z])M$", "MS", rule)
             start, cftime = index.floor("D").min(), isinstance(index, xr.CFTimeIndex)
             steps = partial(xr.date_range, start, freq=rule, calendar=calendar, use_cftime=cftime)
             first, second = steps(periods=2)

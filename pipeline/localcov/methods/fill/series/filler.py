@@ -14,19 +14,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from localcov.methods.fill.kernels.means import expanded, reduced
 from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.scene import Frame, Prediction, Scene
-from localcov.methods.fill.series import between
-from localcov.methods.fill.series.between import expanded, reduced
-from localcov.methods.fill.series.model import SeriesModel, doubt, without_rim
-from localcov.methods.fill.series.residuals import RANGES, Variogram
+from localcov.methods.fill.series.covariance import LAYERS_MARGIN, predict_layers
+from localcov.methods.fill.series.model import RANGES, SeriesModel, Variogram, doubt, without_rim
 from localcov.numerics.arrays import Booleans, Floats, Floats32
 from localcov.numerics.linalg import matrix_sqrt
 
 #: A date's own pixels count up to this far beyond a pixel's square.
 REACH = 48
 #: The halo exceeds the reach by this much.
-MARGIN = between.MARGIN + SQUARE - 1
+MARGIN = LAYERS_MARGIN + SQUARE - 1
 #: The factors on the variance are 1 before the data are seen, with the weight of this many dates,
 #: and of this share of the pixels nearby.
 PRIOR_DATES, PRIOR_SHARE = 10.0, 0.1
@@ -57,7 +56,7 @@ class SeriesFiller:
         self.reach, self.log, layers = reach, log, scene.all_layers()
         every = range(len(layers.bands))
         self.model = model or SeriesModel.fit(list(map(self._values, every)), layers)
-        self.predicted, self.variances, _ = between.predict(
+        self.predicted, self.variances, _ = predict_layers(
             self._scaled, len(every), lambda band, *_: self.model.covariances[band]
         )
         squares, counts = np.full((2, *self.predicted.shape[1:]), PRIOR_DATES, np.float32)
@@ -108,11 +107,9 @@ class SeriesFiller:
         errors = (
             sd * np.sqrt(total) * error for error in self._errors(index, known, wanted, seeds)
         )
-        doubtful = doubts + date_doubt > 0
         mean = model.scaling.means[index] + sd * mean.astype(float)
-        return wanted[self.frame.core], Prediction(
-            mean, sd**2 * total.astype(float), errors, doubtful
-        )
+        found = Prediction(mean, sd**2 * total.astype(float), errors, doubts + date_doubt > 0)
+        return wanted[self.frame.core], found
 
     def _local_factor(self, residuals: Floats32, variogram: Variogram, wanted: Booleans) -> Floats:
         """The factor for each pixel's own noisiness, and for that of the date nearby."""
@@ -121,10 +118,8 @@ class SeriesFiller:
         scores[1:, 1:] = (residuals[1:, 1:] - residuals[:-1, 1:]) ** 2
         scores[1:, 1:] += (residuals[1:, 1:] - residuals[1:, :-1]) ** 2
         known = ~np.isnan(scores)
-        scores = np.where(known, scores / self.noisiness, 0)
-        nearby = (reduced(scores, 8) / (2 * expected) + PRIOR_SHARE) / (
-            reduced(known, 8) + PRIOR_SHARE
-        )
+        scores = reduced(np.where(known, scores / self.noisiness, 0), 8) / (2 * expected)
+        nearby = (scores + PRIOR_SHARE) / (reduced(known, 8) + PRIOR_SHARE)
         return expanded(nearby, 8)[wanted] * self.noisiness[wanted]
 
     def _doubts(self, residuals: Floats32, wanted: Booleans) -> list[Floats]:
@@ -154,9 +149,8 @@ class SeriesFiller:
     ) -> Iterator[Floats]:
         """For each seed, errors of variance 1: those of kriging a simulated residual."""
         variogram = self.model.residuals[index]._replace(ellipse=np.array([1.0, 0, 1]))
-        rows, columns = (
-            at + np.arange(n) for at, n in zip(self.frame.origin, known.shape, strict=True)
-        )
+        (top, left), (height, width) = self.frame.origin, known.shape
+        rows, columns = top + np.arange(height), left + np.arange(width)
         for seed in seeds:
             random, (errors, levels) = np.random.default_rng(seed), self._roots
             frequencies = random.standard_normal((2, 1 + len(RANGES), _WAVES))

@@ -2,10 +2,15 @@
 
 A date under a wide cloud is thus predicted as its clear parts elsewhere say, and a block needs a
 halo only for what is local.
+
+The variogram of a layer's residuals is a nugget and a Gaussian term for each octave, with one
+ellipse of anisotropy. It is fitted to all layers together, and then to each with that as the prior.
+The constants were chosen with those of `covariance`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,25 +18,110 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from localcov.methods.fill.kernels import quadtree
 from localcov.methods.fill.scene import Layers
-from localcov.methods.fill.series import between
-from localcov.methods.fill.series.covariance import Covariance, stationary
-from localcov.methods.fill.series.residuals import Variogram, fit_variograms
+from localcov.methods.fill.series.covariance import BANDS, Covariance, predict_layers, stationary
 from localcov.numerics.arrays import Booleans, Floats, Floats32
 
+RANGES = 2.0 ** np.arange(-0.5, 8)
+#: The last lag stands for the mean square, which is the sill.
+_LAGS = np.array([1, 2, 3, 5, 8, 13, 21, 32, 10_000])
+_TERMS = np.column_stack([np.ones(len(_LAGS)), -np.expm1(-((_LAGS[:, None] / RANGES) ** 2))])
+#: The prior sds of the log coefficients and of their steps: for all layers, and for each.
+_POOLED_SDS, _OWN_SDS = (3.0, 1.0), (1.0, 0.7)
+
+
+class Variogram(NamedTuple):
+    #: The nugget, and then the coefficient for each of `RANGES`.
+    terms: Floats
+    #: A symmetric matrix of determinant 1 that makes rows and columns isotropic: yy, xy and xx.
+    ellipse: Floats
+    #: The variance of an error that the whole layer shares.
+    level: float = 0.0
+
+    @property
+    def sill(self) -> float:
+        return float(self.terms.sum()) + self.level
+
+    def krige(self, values: Floats32, wanted: Booleans, reach: int, fade: bool = True) -> Floats32:
+        """Simple kriging about 0: prediction, variance and distance to the data, where ``wanted``.
+
+        With ``fade``, the prediction goes to 0 over the last third of ``reach``, so no step shows.
+        """
+        model = _gaussians(reach) @ self.terms[1:] + self.level, self.terms[0], self.ellipse
+        found = quadtree.krige(values, wanted, model, reach)[:, wanted]
+        share = np.clip(3 - 3 * found[2] / reach, 0, 1) if fade else 1
+        found[0] *= share
+        found[1] = np.maximum(self.sill - share * (2 - share) * found[1], 1e-4 * self.sill)
+        return found
+
+
+@cache
+def _gaussians(reach: int) -> Floats:
+    return np.exp(-quadtree.squared_distances(16 * (reach + 32) ** 2)[:, None] / RANGES**2)
+
+
+def _fit_variograms(layers: Iterable[Floats32], units: Floats) -> list[Variogram]:
+    """A variogram for each layer. Their variances are expected to be in proportion to ``units``."""
+    sums, counts, sizes = map(np.array, zip(*map(_increments, layers), strict=True))
+    sums /= units[:, None]
+    weights = counts / np.minimum(_LAGS, 40) ** 1.5
+    weights /= 1 + weights / 400
+    pooled = (sums.sum(axis=0) + 1e-9) / np.maximum(counts.sum(axis=0), 1)
+    start = np.full(_TERMS.shape[1], np.log(pooled[-1] / _TERMS.shape[1]))
+    start = _fit(pooled[None], 2 * weights.mean(axis=0)[None], start, *_POOLED_SDS)[0]
+    logs = _fit((sums + 1e-9) / np.maximum(counts, 1), weights, start, *_OWN_SDS)
+    trust = counts[:, 1:2] / (counts[:, 1:2] + 1000)
+    shapes = np.clip(np.log(sizes[:, ::2] / sizes[:, 1::2]), -0.7, 0.7)
+    shapes = trust * shapes + (1 - trust) * (trust * shapes).sum(axis=0) / (trust.sum() + 1)
+    stretch = np.hypot(*shapes.T) + 1e-9
+    even, odd = np.cosh(stretch), shapes.T * np.sinh(stretch) / stretch
+    ellipses = np.column_stack([even + odd[0], odd[1], even - odd[0]])
+    return list(map(Variogram, np.exp(logs) * units[:, None], ellipses))
+
+
+def _increments(layer: Floats32) -> tuple[list[float], list[float], list[float]]:
+    """Sums and counts of half squared increments by lag, and their mean size in four directions."""
+    pairs = [
+        quadtree.increments(layer, lag, 0) + quadtree.increments(layer, 0, lag)
+        for lag in _LAGS[:-1]
+    ]
+    known = layer[~np.isnan(layer)].astype(float)
+    directions = (quadtree.increments(layer, *step) for step in ((2, 0), (0, 2), (2, 2), (2, -2)))
+    return (
+        [*(squares / 2 for _, _, squares in pairs), known @ known],
+        [*(count for count, _, _ in pairs), len(known)],
+        [(total + 1e-9) / (count + 1e-9) for count, total, _ in directions],
+    )
+
+
+def _fit(found: Floats, weights: Floats, start: Floats, sd: float, step_sd: float) -> Floats:
+    """Log coefficients for each row of semivariances, by Gauss-Newton on their logarithms."""
+    unit = np.eye(len(start))
+    steps = np.diff(unit[1:], axis=0)
+    prior = (unit - 0.9 / len(start)) / sd**2 + steps.T @ steps / step_sd**2
+    logs = np.tile(start, (len(found), 1))
+    for _ in range(14):
+        parts = _TERMS * np.exp(logs)[:, None]
+        slopes = (parts / parts.sum(axis=2, keepdims=True)).swapaxes(1, 2)
+        misfit = weights * np.log(found / parts.sum(axis=2))
+        right = slopes @ misfit[..., None] - ((logs - start) @ prior)[..., None]
+        normal = slopes * weights[:, None] @ slopes.swapaxes(1, 2) + prior
+        logs += np.clip(np.linalg.solve(normal, right)[..., 0], -1, 1)
+    return logs
+
+
 #: The pixels at the rim of a date's clouds are not kriged from, if their residuals have this many
-#: times the variance of those just beyond. It was chosen with the constants of `covariance`.
+#: times the variance of those just beyond.
 _RIM_RATIO = 6.0
 
 
 def without_rim(residuals: Floats32, seen: Booleans, width: int) -> Floats32:
     """``residuals`` less those within ``width`` pixels of a cloud."""
+    if not width:
+        return residuals
     cloud = np.isnan(residuals) & seen
-    return (
-        np.where(ndimage.maximum_filter(cloud, 2 * width + 1), np.nan, residuals)
-        if width
-        else residuals
-    )
+    return np.where(ndimage.maximum_filter(cloud, 2 * width + 1), np.nan, residuals)
 
 
 def _rim_width(residuals: Floats32, seen: Booleans) -> int:
@@ -64,9 +154,8 @@ class Scaling(NamedTuple):
     def fit(cls, sample: Sequence[NDArray[Any]], layers: Layers) -> "Scaling":
         """Each pixel's usual departure is taken off the means, as dates have different pixels."""
         seen = np.flatnonzero(np.any([~np.isnan(layer) for layer in sample], axis=0))
-        values = np.array(
-            [layer.ravel()[seen[:: len(seen) // 20_000 + 1]] for layer in sample], float
-        )
+        chosen = seen[:: len(seen) // 20_000 + 1]
+        values = np.array([layer.ravel()[chosen] for layer in sample], float)
         means, sds, limits = np.zeros(len(values)), np.ones(len(values)), np.zeros((len(values), 2))
         for band in (layers.bands == band for band in np.unique(layers.bands)):
             if not (known := ~np.isnan(values[band])).any():
@@ -86,8 +175,7 @@ class Scaling(NamedTuple):
     def applied(self, index: int, values: NDArray[Any]) -> Floats32:
         """A layer about its own mean, in sds."""
         mean, sd = self.means[index].item(), self.sds[index].item()
-        found = np.asarray((np.clip(values, *self.limits[index].tolist()) - mean) / sd, np.float32)
-        return found
+        return np.asarray((np.clip(values, *self.limits[index].tolist()) - mean) / sd, np.float32)
 
 
 @dataclass(frozen=True)
@@ -103,7 +191,7 @@ class SeriesModel:
     doubts: Floats
     #: By how much the level of a few dozen pixels usually differs from its prediction.
     usual_offset: float
-    #: Each layer's mean variance in `between.predict`.
+    #: Each layer's mean variance in `predict_layers`.
     variances: Floats
     #: Whether the layer's band has any known pixel in the sample.
     learnt: Booleans
@@ -124,7 +212,7 @@ class SeriesModel:
         def fitted(band: int, values: Floats32, shares: Floats32) -> Covariance:
             return covariances.setdefault(band, Covariance.fit(values, shares, layers))
 
-        predicted, variances, seen = between.predict(layer, len(sample), fitted)
+        predicted, variances, seen = predict_layers(layer, len(sample), fitted)
         known = np.array([~np.isnan(own[seen]) for own in sample])
         shares = known.mean(axis=1)
         used = np.where(shares[:, None] > 0, known, True)
@@ -141,18 +229,18 @@ class SeriesModel:
 
         rims = [_rim_width(layer(i) - own, seen) for i, own in enumerate(predicted)]
         trusted = (without_rim(layer(i) - predicted[i], seen, rim) for i, rim in enumerate(rims))
-        residuals = fit_variograms(trusted, usual)
+        residuals = _fit_variograms(trusted, usual)
         widths = np.maximum(level_variances, off**2 * (1 + doubts) / 4)
         residuals = [v._replace(level=w) for v, w in zip(residuals, widths.tolist(), strict=True)]
         # A date's level may be quite another outside the sample, so it guides others the less.
-        for band in 0, between.BANDS:
+        for band in 0, BANDS:
             covariances[band] = covariances[band]._replace(noise=widths)
         scaling.means[shares == 0] += (shifts * scaling.sds)[shares == 0]
         shifts[shares == 0] = 0
         smooth = np.median([variogram.terms[-5:].sum() for variogram in residuals])
         offset = float(np.sqrt(smooth + np.median(levels.left_out)))
         ones = np.ones(len(sample))
-        predictions = fit_variograms((np.where(seen, own, np.nan) for own in predicted), ones)
+        predictions = _fit_variograms((np.where(seen, own, np.nan) for own in predicted), ones)
         return cls(
             scaling,
             covariances,

@@ -1,13 +1,26 @@
-"""Choose the patches of one size that cover the gaps.
+"""Choose the patches that cover the gaps, and hide the seams between them.
 
 A patch could be centred on each node of a lattice, so four would lie over every pixel. Of those in
 which it has some weight, a gap pixel names the one that holds most gap. Only named ones are kriged.
+
+Deep in a wide gap, neighbouring patches disagree enough to show as blocks in a hillshade. A kriged
+surface has no detail much finer than its distance from the data, so a filter that is narrower than
+that distance removes the blocks and little else.
 """
 
 import numpy as np
 
 from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, int64, kernel, uint64
+from localcov.numerics.simd import (
+    WIDTH,
+    any_positive,
+    if_less,
+    load,
+    load_first,
+    spread_double,
+    store,
+)
 
 #: That weight, for each size of patch from the smallest, whose seams show least. These were chosen
 #: on the scenes of `localcov.methods.fill.patches`.
@@ -15,7 +28,7 @@ _LEAST_WEIGHTS = (0.06, 0.12, 0.24)
 
 
 @inline
-def rise(depth: float, start: float) -> float:
+def _rise(depth: float, start: float) -> float:
     """A smooth rise from 0 at depth ``start`` to 1 at twice that."""
     x = min(max(depth * (1 / start) - 1, 0.0), 1.0) if start else 1.0
     return x * x * (3 - 2 * x)
@@ -45,7 +58,7 @@ def choose(
             for x in range(depth.shape[1]):
                 if not low < depth[y, uint64(x)] <= min(2 * high, reach):
                     continue
-                share = rise(depth[y, x], low) - rise(depth[y, x], high)
+                share = _rise(depth[y, x], low) - _rise(depth[y, x], high)
                 best, most = (uint64(0), uint64(0)), -1.0
                 for k in range(4):
                     row, column, weight = _patch(y, x, k, shift, taper)
@@ -83,6 +96,49 @@ def share_out(
                 row, column, weight = _patch(y, x, k, shift, taper)
                 used[row, column] = named[row, column]
                 total += named[row, column] * weight
-            share = rise(depth[y, x], starts[0]) - rise(depth[y, x], starts[1])
+            share = _rise(depth[y, x], starts[0]) - _rise(depth[y, x], starts[1])
             out[i, j] = share / max(total, _LEAST_WEIGHTS[shift - 3])
     return used
+
+
+#: The half-widths of the Hann filters, which equal the spacings of the three sizes of patch.
+FILTER_RADII = (8, 16, 32)
+#: A filter fades in from this many radii inside the filled area to twice as many. It exceeds √2, so
+#: that the filter's corners stay inside.
+CLEARANCE = 1.5
+
+
+@kernel
+def smooth_deep(surface: Floats, clearance: Floats32) -> Floats:
+    """``surface``, smoothed the more the larger ``clearance``: the distance to an unfilled pixel.
+
+    Where ``clearance`` is above 0, the array must reach the largest radius further.
+    """
+    result, width, widest = surface.copy(), surface.shape[1], FILTER_RADII[-1]
+    line, smooth = np.zeros(width + 2 * widest + WIDTH), np.zeros(WIDTH)
+    for radius in FILTER_RADII:
+        window, start = np.hanning(2 * radius + 3)[1:-1] / (radius + 1), CLEARANCE * radius
+        stop = 4 * start if radius < widest else np.inf  # Where the next one has taken over.
+        for y in range(len(surface)):
+            done = 0  # Up to this column, ``line`` has this row filtered down the columns.
+            for x in range(0, width, WIDTH):
+                room = load_first(clearance, (y, x), width - x)
+                if not any_positive(if_less(room, stop, room - start, 0.0)):
+                    continue
+                done = max(done, x - radius)
+                while done < min(x + WIDTH + radius, width):
+                    total = spread_double(0.0)
+                    for k, weight in enumerate(window):
+                        total += weight * load_first(surface, (y + k - radius, done), width - done)
+                    store(line, (widest + done,), total)
+                    done += WIDTH
+                total = spread_double(0.0)
+                for k, weight in enumerate(window):
+                    total += weight * load(line, (widest + x + k - radius,))
+                store(smooth, (0,), total)
+                for at in range(x, min(x + WIDTH, width)):
+                    change = (smooth[at - x] - result[y, at]) * _rise(clearance[y, at], start)
+                    # Changes that are NaN, or only rounding errors, are not applied.
+                    if abs(change) > 1e-14 * abs(smooth[at - x]):
+                        result[y, at] += change
+    return result
