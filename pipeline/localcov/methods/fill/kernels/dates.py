@@ -66,8 +66,9 @@ def condition(
                     for g in range(size):
                         mean[g] += step * posterior[t, g]
             if x % _STEP == 0:
-                for t, g in np.ndindex(errors.shape):
-                    errors[t, g] += min(_STEP, columns - x) * posterior[t, g]
+                for t in range(len(errors)):
+                    for g in range(size):
+                        errors[t, g] += min(_STEP, columns - x) * posterior[t, g]
             for t in range(size):
                 own = precisions[t] * posterior[t, t] if left_out else 0.0
                 line[0, x, t] = (mean[t] - own * line[0, x, t]) / (1 - own) if own else mean[t]
