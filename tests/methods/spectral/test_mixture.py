@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from localcov.methods.spectral import mixture
-from localcov.methods.spectral.gridded.classic import WeightedWaves
+from localcov.methods.spectral.gridded.fit import WeightedWaves
 from tests.methods.spectral.gridded.matern_truth import covariance
 
 
@@ -34,7 +34,7 @@ def test_expected_power_matches_the_dense_covariance(nu, aspect, footprint):
 
 
 def test_the_classic_periodogram_is_literal_gram_schmidt():
-    waves, places = WeightedWaves.of(16), np.indices((16, 16)).reshape(2, -1)
+    waves, places = WeightedWaves(16), np.indices((16, 16)).reshape(2, -1)
     phases = 2 * np.pi / 16 * waves.cycles @ places
     columns = np.vstack(
         [np.ones(256), places, np.stack([np.cos(phases), np.sin(phases)], 1).reshape(-1, 256)]

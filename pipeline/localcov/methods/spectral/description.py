@@ -12,16 +12,15 @@ DESCRIPTION = Description(
     pictured=("power",),
     heading=("method!=debiased", "bandwidth", "window", "stride!=1", "log"),
 )
-MEANINGS = {
+_MEANINGS = {
     "nu": Meaning(title="Smoothness, ν"),
     "nu_se": Meaning(Kind.ERROR, "Standard error of ν", "nu"),
-    "power_se": Meaning(Kind.ERROR, of="power"),
     "range": Meaning(Kind.LENGTH),
     **dict.fromkeys(("variance", "nugget", "power"), Meaning(Kind.AMPLITUDE)),
 }
 
 
 def described(result: xr.Dataset) -> xr.Dataset:
-    """A result of scattered points, with its meanings and its description."""
+    """A result that is held in memory, with its meanings and its description."""
     errors = {f"{name}_se": Meaning(Kind.ERROR, of=str(name)) for name in result.data_vars}
-    return DESCRIPTION.given_to(result, errors | MEANINGS)
+    return DESCRIPTION.given_to(result, errors | _MEANINGS)

@@ -161,10 +161,10 @@ def spectral(
         value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known, knots
     )
     if _are_for_table(source, raster, table):
-        from localcov.methods.spectral.scattered.tables import spectral_points
+        from localcov.methods.spectral.scattered.matern import spectral_points
 
         return spectral_points(source, method, fixed, bool(log), table)
-    from localcov.methods.spectral.gridded.matern import spectral_raster
+    from localcov.methods.spectral.gridded.maps import spectral_raster
 
     return spectral_raster(source, method, fixed, bool(log), raster)
 
@@ -296,7 +296,7 @@ def periodogram(
     table = Table(value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known)
     table = table._replace(time=time, times=times, time_bandwidth=time_bandwidth)
     if _are_for_table(source, raster, table):
-        from localcov.methods.spectral.scattered.tables import periodogram_points
+        from localcov.methods.spectral.scattered.spectra import periodogram_points
 
         return periodogram_points(source, average, bool(log), table)
     from localcov.methods.spectral.gridded.periodogram import periodogram_raster

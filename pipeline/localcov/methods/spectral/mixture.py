@@ -11,12 +11,11 @@ Lengths are in units of the side of a square with a pixel's area.
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Floats, Integers
 
 #: The rate s of each Gaussian.
-RATES = 2.0 ** np.arange(-27, 11)
+RATES: Floats = 2.0 ** np.arange(-27.0, 11)
 #: After the Gaussians come two more terms: all the narrower ones together, and the nugget.
 TAIL, NUGGET, TERMS = len(RATES), len(RATES) + 1, len(RATES) + 2
 
@@ -53,7 +52,7 @@ def pooling(size: int) -> Floats:
 
 
 @cache
-def bins(size: int, square: bool) -> NDArray[np.int64]:
+def bins(size: int, square: bool) -> Integers:
     """The bin of each pair of a row group and a column group; -1 for the three of a plane."""
     count = pooling(size).shape[1]
     labels = np.arange(count**2).reshape(count, count)

@@ -1,12 +1,18 @@
-"""The arguments of `spectral` and `periodogram` in groups, as the user gave them."""
+"""The arguments of `spectral` and `periodogram` in groups, and their limits."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from localcov import checks
 from localcov.io.tables.reading import Reading
 from localcov.methods import arguments as types
+
+#: The sides of a raster's windows, in pixels, and the largest that a Matérn is fitted to.
+SMALLEST_WINDOW, LARGEST_WINDOW, LARGEST_FITTED = 16, 1024, 128
+#: Above 5, the mixture of Gaussians is off by more than 1%.
+NU_BOUNDS = 0.05, 5.0
 
 
 class Fixed(NamedTuple):
@@ -15,7 +21,16 @@ class Fixed(NamedTuple):
     nu: float | None
     variance: float | None
     range: float | None
-    nugget: float | str | None
+    nugget: Any
+
+    def checked(self) -> "Fixed":
+        nu, variance, range, nugget = self
+        return Fixed(
+            None if nu is None else checks.number("nu", nu, *NU_BOUNDS),
+            None if variance is None else checks.positive("variance", variance),
+            None if range is None else checks.positive("range", range),
+            None if nugget in (None, "auto") else checks.number("nugget", nugget, 0),
+        )
 
 
 class RasterFit(NamedTuple):
@@ -57,3 +72,7 @@ class Table(NamedTuple):
     time: str | None = None
     times: Sequence[float | str | np.datetime64] | np.ndarray | None = None
     time_bandwidth: types.Distance | None = None
+
+
+def column_names(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [] if names is None else list(names)

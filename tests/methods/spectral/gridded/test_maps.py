@@ -190,7 +190,10 @@ def test_the_drawn_model_is_the_mean_of_the_drawn_periodogram(missing):
     raster = side_by_side(draw(24, 1.5, 8, nugget=0.01, ratio=2, angle=30, missing=missing))
     maps = localcov.spectral(raster, stride=32, anisotropy_ratio=2, anisotropy_angle=30, **truth)
     maps = maps.compute()
-    spectra = xr.concat([window_spectrum(raster, maps, 0, i) for i in range(24)], "cell")
+    windows = np.hsplit(raster, 24)
+    spectra = xr.concat(
+        [window_spectrum(windows[i], maps.isel(y=0, x=i)) for i in range(24)], "cell"
+    )
     ratio = (spectra.power / spectra.model).mean("cell")
     assert ratio.mean() == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(ratio, 1, atol=0.4)

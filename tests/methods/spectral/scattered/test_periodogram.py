@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import localcov
-from localcov.methods.spectral.scattered.fourier import Frequencies
-from localcov.methods.spectral.scattered.periodogram import local_periodogram
+from localcov.methods.spectral.scattered.fourier import Frequencies, local_periodogram
 from tests.methods.spectral.scattered import plain_whittle as plain
 
 MIDDLE = [[5.0, 5.0]]

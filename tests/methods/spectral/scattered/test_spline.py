@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import localcov
-from localcov.methods.spectral.scattered import local_fit, regression
-from localcov.methods.spectral.scattered.spline_fit import SplineFit
-from localcov.methods.spectral.scattered.surfaces import Surfaces
-from localcov.methods.spectral.scattered.windows import Survey
+from localcov.methods.spectral.scattered import local_fit
+from localcov.methods.spectral.scattered.surfaces import Splines, Surfaces, regress
+from localcov.methods.spectral.scattered.survey import Survey
 from localcov.points.ground import Ground
 from localcov.points.places import Sample
 from tests.methods.spectral.scattered import plain_whittle as plain
@@ -19,7 +18,7 @@ PLACES = np.random.default_rng(0).uniform(0.5, 9.5, (60, 2))
 def known_errors(xy):
     surfaces = Surfaces.over(Ground(), xy, 3, 1.0)
     logs = np.outer(np.log(TRUTH), np.ones(surfaces.size))
-    return SplineFit(surfaces, logs, None, None, 0, np.inf)
+    return Splines(surfaces, logs, None)
 
 
 def test_the_basis_sums_to_one_and_holds_a_cubic():
@@ -61,7 +60,7 @@ def test_regression_is_dense_generalised_least_squares_on_every_row(monkeypatch)
     value = np.linalg.cholesky(covariance) @ random.normal(size=700) + height * xy[site, 0] / 50
     survey = Survey.of(Sample.of(Ground(), xy[site], np.column_stack([value, height])))
     errors = known_errors(xy)
-    found, found_se = regression.fit(survey, errors).at(PLACES)
+    found, found_se = regress(survey, errors).at(PLACES)
 
     basis, at = (errors.surfaces.basis(where).toarray() for where in (xy[site], PLACES))
     design = np.hstack([basis, basis * height[:, None]])
@@ -82,7 +81,7 @@ def test_intervals_of_a_coefficient_cover(swing):
     slope, errors, covered = lambda at: 2 + swing * np.sin(at[:, 0] / 2), known_errors(xy), []
     for field in plain.fields(xy, TRUTH, 25, random).T:
         columns = np.column_stack([field + slope(xy) * height, height])
-        found, se = regression.fit(Survey.of(Sample.of(Ground(), xy, columns)), errors).at(PLACES)
+        found, se = regress(Survey.of(Sample.of(Ground(), xy, columns)), errors).at(PLACES)
         covered.append(np.abs(found[:, 1] - slope(PLACES)) < 1.96 * se[:, 1])
         assert np.median(se[:, 1]) < 0.15
     assert 0.9 < np.mean(covered) < 0.995

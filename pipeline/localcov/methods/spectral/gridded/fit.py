@@ -1,43 +1,36 @@
 """Fitting a Matérn to a stack of windows, by whichever likelihood suits each.
 
 A complete window under an isotropic model is fitted to its binned power. Gaps and an oblique
-ellipse couple the frequencies, so there the likelihood is built from local predictions instead.
+ellipse couple the frequencies, so there Vecchia's likelihood is built from local predictions.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 from localcov.methods.spectral import mixture
-from localcov.methods.spectral.gridded import stencils
-from localcov.methods.spectral.gridded.classic import WeightedWaves
-from localcov.methods.spectral.kernels.matern.bins import binned_power, fit_bins
-from localcov.methods.spectral.kernels.matern.conditionals import fit_conditionals
-from localcov.methods.spectral.kernels.matern.filters import Stencil
-from localcov.methods.spectral.kernels.matern.increments import Differences
-from localcov.methods.spectral.kernels.matern.scatter import scatter_of_bins
-from localcov.methods.spectral.kernels.matern.search import (
-    FIT,
-    LEVEL,
-    LOG_RANGE,
-    NOISE,
-    SHEAR,
-    SIZE,
-    STRETCH,
-)
+from localcov.methods.spectral.kernels import search
+from localcov.methods.spectral.kernels.bins import Basis, Table, fit_sums, fit_windows
+from localcov.methods.spectral.kernels.conditionals import fit_conditionals
+from localcov.methods.spectral.kernels.differences import Differences
+from localcov.methods.spectral.kernels.filters import Stencil
+from localcov.methods.spectral.kernels.search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
+from localcov.methods.spectral.options import NU_BOUNDS
+from localcov.methods.spectral.scattered.fourier import Frequencies, row_forms
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
-#: Above 5, the mixture of Gaussians is off by more than 1%.
-NU_BOUNDS = 0.05, 5.0
 #: In pixels: the shortest range, and the longest that the mixture can represent.
 RANGE_BOUNDS = 0.5, 2000.0
 LARGEST_RATIO = 20.0
+#: The paper's number of frequencies. A window of up to 50 pixels has fewer below Nyquist.
+_MOST_FREQUENCIES = 1000
 
 # The conditional likelihood's search ends with a step that gains less than this, without gaps and
 # with them. It is costly to evaluate, and so short a step lands well within the error.
@@ -56,10 +49,25 @@ BINS_ERROR_FACTOR, CONDITIONALS_ERROR_FACTOR = 1.16, 1.15
 # The power of 1 + ν against the upward bias of ν in such fields.
 NU_PENALTY = 1.5
 
+_FIRST, _SECOND, _THIRD = np.array([[1, -1]]), np.array([[1, -2, 1]]), np.array([[1, -3, 3, -1]])
+_LINES = _SECOND, _SECOND.T, np.diag(_SECOND[0]), np.diag(_SECOND[0])[::-1]
+#: The differences of the rough fit: their taps, the pixels from one tap to the next, and how many
+#: of their squares count as one independent square. Only those across both axes reach the shortest
+#: waves, which determine the nugget. The counts are empirical, and what they were chosen on is not
+#: recorded. They steer the search, and are no part of the final likelihood.
+_DIFFERENCES = (
+    ([_SECOND.T * _SECOND], 1, 4),
+    ([_SECOND.T * _FIRST, _FIRST.T * _SECOND], 1, 8),
+    ([_THIRD, _THIRD.T], 1, 8),
+    (_LINES, 1, 16),
+    (_LINES, 2, 24),
+    (_LINES, 4, 80),
+    (_LINES, 8, 320),
+)
+
 Fits = NDArray[Any]
 #: Any fixed ν and range, and whether there may be a nugget.
 _Fixed = tuple[float | None, float | None, bool]
-_Tables = tuple[Floats, Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -86,11 +94,10 @@ class Model:
         longest = RANGE_BOUNDS[1] if self.variance else 4 * self.window
         fit["upper"] = 200, NU_BOUNDS[1], math.log(longest), np.inf, stretch, stretch
         ratio, angle = self.anisotropy_ratio, self.anisotropy_angle
-        fit["free"] = [
-            v is None for v in (self.variance, self.nu, self.range, self.nugget, ratio, angle)
-        ]
+        given = self.variance, self.nu, self.range, self.nugget, ratio, angle
+        fit["free"] = [value is None for value in given]
         fit["free"][0, STRETCH:] &= self.anisotropy
-        fit["size"] = SIZE if self.anisotropy else STRETCH
+        fit["size"] = search.SIZE if self.anisotropy else STRETCH
         fit["penalty"] = NU_PENALTY if self.nu is None and self.method != "classic" else 0
         fit["by_variance"] = self.variance is not None
         fit["rescale"] = self.variance is None and not self.nugget
@@ -111,11 +118,6 @@ class Model:
         return fits
 
 
-def is_separable(axes: Floats) -> bool:
-    """Whether rows and columns are at right angles on the ground."""
-    return bool(abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * abs(np.linalg.det(axes)))
-
-
 def aspect_of(axes: Floats) -> float:
     """A pixel's height over its width, to 0.05%, so that rounding leaves square pixels square."""
     return math.exp(round(math.log(np.hypot(*axes[:, 1]) / np.hypot(*axes[:, 0])), 3))
@@ -127,18 +129,92 @@ def fit_complete(model: Model, windows: Floats, axes: Floats, fits: Fits) -> Non
     reach = None if model.range is None else math.exp(fits["theta"][0, LOG_RANGE])
     fixed = model.nu, reach, model.nugget != 0
     if model.method == "classic":
-        sums = whole_vectors(_waves(size).power(windows))
-        tables = _tables(*_waves(size).expected_power(axes), fixed)
+        table = _table(*_waves(size).expected_power(axes), fixed)
+        fit_sums(whole_vectors(_waves(size).power(windows)), table, fits)
     else:
-        aspect = aspect_of(axes)
-        tables = _binned(size, aspect, model.footprint, fixed)
-        sums = np.zeros((len(windows), len(tables[0])))
-        binned_power(windows, *_folded_basis(size, aspect == 1), sums)
-    gains = np.empty((len(sums), 2, sums.shape[1]))
-    fit_bins(sums, *tables, gains, fits)
-    if model.method != "classic":
-        scatter_of_bins(windows, *_square_basis(size, aspect == 1), gains, fits)
+        fit_windows(windows, *_binned(size, aspect_of(axes), model.footprint, fixed), fits)
     fits["covariance"] *= BINS_ERROR_FACTOR**2
+
+
+class WeightedWaves:
+    """Matsuda's (2013) local periodogram and its model, taken literally on a window of pixels.
+
+    The waves of the lowest frequencies are made orthonormal, after a plane, under a Gaussian
+    weight. Their power is compared with the spectral density, which ignores aliasing and leakage.
+    """
+
+    def __init__(self, size: int) -> None:
+        lowest = Frequencies.lowest(_MOST_FREQUENCIES, [size, size])
+        #: Cycles per window, down and across, of each wave.
+        self.cycles = lowest.index[np.hypot(*lowest.index.T) < size / 2 - 0.5]
+        places = np.argwhere(np.ones((size, size))).astype(float)
+        plane = np.column_stack([np.ones(size**2), (places + 0.5) / size - 0.5])
+        weight = np.exp(-16 * (plane[:, 1:] ** 2).sum(axis=1))
+        waves = Frequencies(self.cycles, lowest.sides)
+        self.plane, self.weight = plane, weight.reshape(size, size)
+        #: Cholesky's factor of the weighted products of a plane's three columns and the waves.
+        self.factor = linalg.cholesky(waves.gram(places, weight, plane), lower=True)
+        inverse = linalg.solve_triangular(self.factor, np.eye(len(self.factor)), lower=True)
+        noise = row_forms(inverse, waves.gram(places, weight**2, plane))
+        #: The mean of each wave's two squared coefficients under unit white noise.
+        self.noise = noise[3:].reshape(-1, 2).mean(axis=1)
+
+    def power(self, windows: Floats) -> Floats:
+        """The sum of each wave's two squared coefficients, in each window."""
+        weighted = windows * self.weight
+        waves = np.ascontiguousarray(np.fft.rfft2(weighted)[:, *self.cycles.T].conj())
+        products = np.hstack([weighted.reshape(len(windows), -1) @ self.plane, waves.view(float)])
+        coefficients = linalg.solve_triangular(self.factor, products.T, lower=True)[3:].T
+        return np.ascontiguousarray(coefficients[:, 0::2] ** 2 + coefficients[:, 1::2] ** 2)
+
+    def expected_power(self, axes: Floats) -> tuple[Floats, Floats]:
+        """The paper's F and b as a table of the mixture's terms, and the coefficients per wave.
+
+        ``axes`` takes (column, row) steps to the ground, and keeps areas.
+        """
+        frequencies = 2 * np.pi / len(self.weight) * self.cycles[:, ::-1] @ np.linalg.inv(axes)
+        rates = mixture.RATES[:, None]
+        table = np.empty((mixture.TERMS, len(self.cycles)))
+        table[: mixture.TAIL] = np.pi / rates * np.exp(-(frequencies**2).sum(axis=1) / (4 * rates))
+        table[: mixture.TAIL] *= self.weight.mean()
+        table[mixture.TAIL], table[mixture.NUGGET] = 0, self.noise
+        return table, np.full(len(self.cycles), 2.0)
+
+
+_waves = lru_cache(maxsize=2)(WeightedWaves)
+
+
+@lru_cache(maxsize=64)
+def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> tuple[Basis, Table]:
+    table = _table(*mixture.expected_power(size, aspect, footprint), fixed)
+    return _basis(size, aspect == 1), table
+
+
+@lru_cache
+def _basis(size: int, square: bool) -> Basis:
+    waves = whole_vectors(whole_vectors(mixture.basis(size).T).T)
+    groups = np.pad(mixture.pooling(size).argmax(axis=1), (0, len(waves) - size))
+    bins = mixture.bins(size, square)[np.ix_(groups, groups)].clip(0).astype(np.uint64, order="C")
+    return Basis(waves, np.ascontiguousarray(waves.T, np.float32), bins)
+
+
+def _table(table: Floats, counts: Floats, fixed: _Fixed) -> Table:
+    """The result of an ``expected_power``, with a coarse grid of models to start from."""
+    nu, reach, noisy = fixed
+    grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
+    nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
+    exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
+    weights = np.exp(-nus[:, None] * exponents)
+    tail = weights[:, -1] / (2**nus - 1)
+    signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
+    nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
+    power = signal + np.outer(nuggets, table[mixture.NUGGET])
+    # With every model's geometric mean at 1, the one with the least misfit is the likeliest.
+    means = np.exp(np.log(power) @ counts / counts.sum())
+    starts = np.stack([-np.log(means), nus, np.log(ranges), nuggets / means], axis=1)
+    precisions = whole_vectors(means[:, None] / power / counts.sum())
+    white_log = counts @ np.log(table[mixture.NUGGET])
+    return Table(whole_vectors(counts), whole_vectors(table, 1), white_log, starts, precisions)
 
 
 def fit_general(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None:
@@ -155,59 +231,55 @@ def fit_general(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None
 
     gappy = bool(np.isnan(windows[0]).any())
     fits["penalty"] *= _PENALTY_WITH_GAPS if gappy else 1
-    neighbours = stencils.WITH_GAPS if gappy else stencils.WITHOUT_GAPS
-    pixels, allowed, lag_index, lags = stencils.conditioning(neighbours, model.window)
+    pixels, allowed, lag_index, lags = _conditioning(gappy, model.window)
     stencil = Stencil(pixels, allowed, lag_index, on_ground(lags), weights)
-    pixels, taps, sample_weight, by_lag, lags = stencils.differences()
+    pixels, taps, sample_weight, by_lag, lags = _differences()
     differences = Differences(pixels, taps, sample_weight, by_lag, on_ground(lags), weights)
     fit_conditionals(windows, stencil, differences, _TOLERANCES[gappy], fits)
     fits["covariance"] *= CONDITIONALS_ERROR_FACTOR**2
 
 
-def _tables(table: Floats, counts: Floats, fixed: _Fixed) -> _Tables:
-    """What `fit_bins` needs: counts, table, and a coarse grid of models to start from."""
-    nu, reach, noisy = fixed
-    grid = [nu] if nu else _START_NU, [reach] if reach else _START_RANGE
-    nus, ranges, nuggets = np.array(list(product(*grid, _START_NUGGET if noisy else [0]))).T
-    exponents = np.log(mixture.RATES) + 1 / (ranges[:, None] ** 2 * mixture.RATES)
-    weights = np.exp(-nus[:, None] * exponents)
-    tail = weights[:, -1] / (2**nus - 1)
-    signal = weights @ table[: mixture.TAIL] + np.outer(tail, table[mixture.TAIL])
-    nuggets = nuggets * signal[:, -1] / table[mixture.NUGGET, -1]
-    power = signal + np.outer(nuggets, table[mixture.NUGGET])
-    # With every model's geometric mean at 1, the one with the least misfit is the likeliest.
-    means = np.exp(np.log(power) @ counts / counts.sum())
-    starts = np.stack([-np.log(means), nus, np.log(ranges), nuggets / means], axis=1)
-    precisions = means[:, None] / power / counts.sum()
-    return whole_vectors(counts), whole_vectors(table, 1), starts, whole_vectors(precisions)
+@cache
+def _conditioning(gappy: bool, size: int) -> tuple[Integers, Integers, Integers, Integers]:
+    """The fields of `Stencil`, with the lags in rows and columns.
+
+    A pixel is predicted by the earlier ones within a squared radius, and by a far one that
+    separates a long wave from noise. Gaps make many patterns to solve, so there they are fewer.
+    Near an edge, the stencil is cut at the largest of ``cuts`` that fits, since fewer ways to cut
+    it make fewer patterns. All these numbers are limits on the cost.
+    """
+    square, far, cuts = (10, (-5, 0), [0, 1, 2, 3, 5]) if gappy else (18, (0, -5), [0, 1, 5])
+    span = range(-square, square + 1)
+    near = [p for p in product(span, span) if p < (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]
+    # Edges cut off the far ones, so with the nearest first, patterns share more of their factors.
+    offsets = np.array([*sorted(near, key=lambda p: p[0] ** 2 + p[1] ** 2), far, (0, 0)])
+    room = np.take(cuts, np.searchsorted(cuts, np.arange(size), side="right") - 1)[:, None]
+    down, across = offsets.T
+    inside = (-down <= room)[:, None] & (-across <= room) & (across <= room[::-1])
+    allowed = (inside << np.arange(len(offsets))).sum(axis=-1).ravel()
+    lags, index = _lags_within(offsets)
+    return offsets, allowed, index, lags
 
 
-@lru_cache(maxsize=64)
-def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> _Tables:
-    return _tables(*mixture.expected_power(size, aspect, footprint), fixed)
+@cache
+def _differences() -> tuple[Integers, Floats, Floats, Floats, Integers]:
+    """The fields of `Differences`, with the lags in rows and columns."""
+    rows = [(shape, lag, per) for shapes, lag, per in _DIFFERENCES for shape in shapes]
+    longest = max(np.count_nonzero(shape) for shape, _, _ in rows)
+    offsets, taps = np.zeros((len(rows), longest, 2), np.int64), np.zeros((len(rows), longest))
+    for row, (shape, lag, _) in enumerate(rows):
+        places = np.argwhere(shape)
+        offsets[row, : len(places)] = lag * (places - places[0])
+        taps[row, : len(places)] = shape[shape != 0]
+    lags, index = _lags_within(offsets)
+    by_lag = np.zeros((len(rows), len(lags)))
+    np.add.at(by_lag, (np.arange(len(rows))[:, None, None], index), taps[:, None] * taps[..., None])
+    return offsets, taps, 1 / np.array([per for _, _, per in rows]), whole_vectors(by_lag), lags
 
 
-@lru_cache
-def _folded_basis(size: int, square: bool) -> tuple[Floats, Integers, Integers]:
-    """The basis and its bins, as `binned_power` takes them."""
-    by_parity = np.arange(size + size % 2, dtype=float).reshape(-1, 2).T
-    waves = whole_vectors(by_parity, size).ravel().astype(int)
-    halves = np.pad(mixture.basis(size), ((0, 0), (0, 1)))[: (size + 1) // 2, waves]
-    halves[size // 2 :] /= 2  # The middle pixel is its own mirror image.
-    groups = np.append(mixture.pooling(size).argmax(axis=1), -1)[waves]
-    bins = np.where(groups < 0, -1, mixture.bins(size, square)[:, groups])
-    return whole_vectors(halves), groups, np.ascontiguousarray(bins)
-
-
-@lru_cache
-def _square_basis(
-    size: int, square: bool
-) -> tuple[Floats, NDArray[np.float32], NDArray[np.uint64]]:
-    """The basis, its inverse and its bins, as `scatter_of_bins` takes them."""
-    basis = whole_vectors(whole_vectors(mixture.basis(size).T).T)
-    groups = np.pad(mixture.pooling(size).argmax(axis=1), (0, len(basis) - size))
-    bins = np.maximum(mixture.bins(size, square)[np.ix_(groups, groups)], 0)
-    return basis, np.ascontiguousarray(basis.T, np.float32), bins.astype(np.uint64, order="C")
-
-
-_waves = lru_cache(maxsize=2)(WeightedWaves.of)
+def _lags_within(offsets: Integers) -> tuple[Integers, Integers]:
+    """The lags between each two of a row of offsets, from (0, 0) on, and which each pair has."""
+    between = offsets[..., None, :] - offsets[..., None, :, :]
+    between[(between[..., 0] < 0) | (between[..., 0] == 0) & (between[..., 1] < 0)] *= -1
+    lags, index = np.unique(between.reshape(-1, 2), axis=0, return_inverse=True)
+    return lags, index.reshape(between.shape[:-1])

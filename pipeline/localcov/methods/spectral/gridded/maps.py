@@ -1,34 +1,32 @@
-"""From a block to the maps of `spectral`: which windows are fitted, and how they are flagged."""
+"""Matérn maps of a raster: the windows that are fitted, and the estimates, errors and flags."""
 
 import math
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from scipy import special
 
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.ground.grid import Grid
+from localcov.ground.units import squared
+from localcov.metadata import keys
+from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, Flag
-from localcov.methods.spectral.gridded.errors import nu_error
-from localcov.methods.spectral.gridded.fit import (
-    RANGE_BOUNDS,
-    Fits,
-    Model,
-    fit_complete,
-    fit_general,
-    is_separable,
-)
-from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches
-from localcov.methods.spectral.kernels.matern.search import (
-    LEVEL,
-    LOG_RANGE,
-    NOISE,
-    NU,
-    SHEAR,
-    SIZE,
-    STRETCH,
-)
+from localcov.methods.spectral.description import DESCRIPTION
+from localcov.methods.spectral.gridded import fit as fitting
+from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, RANGE_BOUNDS, Fits, Model
+from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
+from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, STRETCH
+from localcov.methods.spectral.options import LARGEST_FITTED, Fixed, RasterFit
 from localcov.numerics.arrays import Floats
-from localcov.rasters.estimator import Block, Output
+from localcov.rasters.estimator import Block, Estimator, Output
+from localcov.rasters.overlap import apply
+from localcov.rasters.source import as_raster, data_units
 
 GAPS = Flag(4, "too_many_gaps", "too many gaps in the window")
 NOISE_ONLY = Flag(8, "white_noise", "no different from white noise, so only the nugget is given")
@@ -41,7 +39,7 @@ ON_BOUND = Flag(32, "on_bound", "nu, the anisotropy ratio or a fixed range is on
 NOT_CONVERGED = Flag(64, "not_converged", "the fit did not converge")
 PARTLY_FLAT = Flag(256, "partly_flat", "over half the window is flat, which no Matérn describes")
 OVERFLOW = Flag(512, "overflow", "the squares of the values are out of reach (rescale the values)")
-FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, NOT_CONVERGED, PARTLY_FLAT, OVERFLOW
+_FLAGS = FLAT, GAPS, NOISE_ONLY, UNRESOLVED, ON_BOUND, NOT_CONVERGED, PARTLY_FLAT, OVERFLOW
 
 #: A window is fitted if it keeps this share of its pixels, and this many. Both are plain limits.
 _LEAST_SHARE, _LEAST_PIXELS = 0.25, 100
@@ -53,18 +51,104 @@ _NOISE_DEVIANCE, _NOISE_Z = 15, 4
 #: Empirical: what it was chosen on is not recorded.
 _LONGEST_RANGE = 1.7
 
-Maps = dict[str, NDArray[Any]]
+# The constants of `nu_error` were chosen together, for intervals that cover about 96%: on Gaussian
+# and heavy-tailed Matérn fields with ν from 0.5 to 2.5, and by the chequerboard test on the middle
+# of five DEMs and four optical bands. No script derives them. docs/validation/spectral.md gives the
+# coverage on those scenes, and on others that had no part in the choice.
+#: The share of its variance that the nugget passes on to ν when it is just 0, and the growth of
+#: that share with each standard error of the nugget.
+_AT_BOUND, _GROWTH = 0.7, 0.5
+#: The scatter counts up to this many times the unevenness. It is erratic where pixels saturate.
+_MOST_SCATTER = 3
+#: The scatter of few tiles is too low in most windows with heavy tails, and too high in a few.
+#: This power of the unevenness makes up for that.
+_UNEVENNESS_POWER = 0.55
+#: The widening for noise, and the squared standard errors of nugget at which half of it applies.
+_SKEW, _HALF_NOISY = 2.8, 10
+#: The penalty and the bounds keep the error under about this many times 1 + ν.
+_LARGEST = 1.25
+
+_Maps = dict[str, NDArray[Any]]
 
 
-def fit_block(model: Model, outputs: tuple[Output, ...], log: bool, block: Block) -> Maps:
-    """The maps of one block."""
+def spectral_raster(
+    given: Any, method: str, fixed: Fixed, log: bool, options: RasterFit
+) -> xr.Dataset:
+    """The raster half of `localcov.spectral`."""
+    source = as_raster(given)
+    grid = Grid.of(source)
+    window, stride, notes = window_and_stride(grid, options, LARGEST_FITTED)
+    footprint = "point" if options.footprint is None else options.footprint
+    ratio, angle = options.anisotropy_ratio, options.anisotropy_angle
+    model = Model(
+        window,
+        checks.choice("method", method, ("debiased", "classic")),
+        checks.choice("footprint", footprint, ("point", "area")),
+        bool(options.anisotropy) or ratio is not None or angle is not None,
+        *fixed.checked(),
+        None if ratio is None else checks.number("anisotropy_ratio", ratio, 1, LARGEST_RATIO),
+        None if angle is None else checks.number("anisotropy_angle", angle) % 180,
+    )
+    if model.method == "classic" and (model.anisotropy or model.footprint == "area"):
+        raise LocalcovError(
+            "the classic method knows neither anisotropy nor an area footprint: "
+            "leave out the method to use them"
+        )
+    pixel = grid.pixel_sides()[0]
+    low, high = (bound * pixel for bound in RANGE_BOUNDS)
+    if model.range is not None and not low <= model.range <= high:
+        raise LocalcovError(
+            f"range is in this raster's unit of length ({grid.ground_unit}), and must be from "
+            f"{low:,.6g} to {high:,.6g} for its pixels of {pixel:,.6g}, not {model.range:g}"
+        )
+    outputs = _outputs("1" if log else data_units(source), grid.ground_unit, model.anisotropy)
+    estimator = Estimator(
+        "spectral",
+        partial(_fit_block, model, outputs, log),
+        outputs,
+        halo=0,
+        description=DESCRIPTION,
+        stride=stride,
+        window=window,
+        options={**asdict(model), "stride": stride, "log": log},
+        scratch_bytes=8,
+        attrs={keys.NOTE: "\n".join(notes)} if notes else {},
+    )
+    return apply(estimator, source, chunk=options.chunk)
+
+
+def _outputs(units: str, length: str, anisotropy: bool) -> tuple[Output, ...]:
+    # Squares of float32 values need float64's exponents.
+    variance = partial(
+        Output.of, units=squared(units), kind=Kind.AMPLITUDE, dtype=np.float64, keep_bits=23
+    )
+    axes = "long axis over short axis of the correlation ellipse"
+    ratio = Output.of("anisotropy_ratio", axes, kind=Kind.RATIO, title="Anisotropy")
+    way, title = "direction of the long axis, clockwise from north", "Direction of the grain"
+    angle = Output.of("anisotropy_angle", way, "degree", kind=Kind.AXIS, title=title, of=ratio.name)
+    nu = Output.of("nu", "Matérn smoothness", title="Smoothness, ν")
+    micro = variance("microergodic", "variance * (4 nu / range^2)^nu, with the range in pixels")
+    return (
+        nu,
+        nu.error("Standard error of ν"),
+        variance("variance", "Matérn variance, without the nugget"),
+        Output.of("range", "Matérn range", length, kind=Kind.LENGTH),
+        variance("nugget", "variance of white noise"),
+        micro,
+        micro.error(),
+        *((ratio, ratio.error(), angle, angle.error()) if anisotropy else ()),
+        Output.flags(*_FLAGS),
+    )
+
+
+def _fit_block(model: Model, outputs: tuple[Output, ...], log: bool, block: Block) -> _Maps:
     maps = {out.name: np.full(math.prod(block.shape), out.empty, out.dtype) for out in outputs}
     for cells, axes, (windows,) in batches(block, model.window, log):
         _fit_batch(model, windows, axes, {name: values[cells] for name, values in maps.items()})
     return maps
 
 
-def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: Maps) -> None:
+def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: _Maps) -> None:
     pixels = model.window**2
     least = pixels if model.method == "classic" else max(_LEAST_SHARE * pixels, _LEAST_PIXELS)
     maps["flags"][:] = np.where(windows.valid >= least, FLAT.mask, GAPS.mask)
@@ -72,11 +156,12 @@ def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: Maps) -> None
     usable = (windows.valid >= least) & (windows.scale > 0)
     maps["flags"][usable] = OVERFLOW.mask
     usable &= windows.scale < np.inf
-    has_periodogram = model.method == "classic" or (is_separable(axes) and not model.anisotropy)
     complete = usable & (windows.valid == pixels)
     pixel = math.sqrt(abs(np.linalg.det(axes)))
-    best = fit_complete if has_periodogram else fit_general
-    for chosen, fit in ((complete, best), (usable & ~complete, fit_general)):
+    right_angled = abs(axes[:, 0] @ axes[:, 1]) < 1e-3 * pixel**2
+    has_periodogram = model.method == "classic" or (right_angled and not model.anisotropy)
+    best = fitting.fit_complete if has_periodogram else fitting.fit_general
+    for chosen, fit in ((complete, best), (usable & ~complete, fitting.fit_general)):
         if not chosen.any():
             continue
         index = slice(None) if chosen.all() else chosen
@@ -97,17 +182,19 @@ def _fit_batch(model: Model, windows: Windows, axes: Floats, maps: Maps) -> None
         maps["nugget"][np.flatnonzero(chosen)[noise]] = noise_variance
 
 
-def _estimates(model: Model, fits: Fits, scale: Floats, pixel: float) -> Maps:
+def _estimates(model: Model, fits: Fits, scale: Floats, pixel: float) -> _Maps:
     theta = fits["theta"]
     nu, log_range = theta[:, NU], theta[:, LOG_RANGE]
     variance = fits["variance"] * scale**2
     log_rate = np.log(4 * nu) - 2 * log_range
     microergodic = variance * np.exp(nu * log_rate)
-    slopes = np.zeros((len(fits), SIZE))
+    slopes = np.zeros_like(theta)
     if model.variance is None:
         slopes[:, LEVEL], slopes[:, NU] = 1, math.log(4) + special.digamma(nu)
     else:
         slopes[:, NU], slopes[:, LOG_RANGE] = log_rate + 1, -2 * nu
+    # Errors grow in a window whose energy lies in a few places.
+    covariance = fits["covariance"] * fits["unevenness"][:, None, None]
     found = {
         "nu": nu,
         "nu_se": nu_error(fits),
@@ -115,26 +202,20 @@ def _estimates(model: Model, fits: Fits, scale: Floats, pixel: float) -> Maps:
         "range": np.exp(log_range) * pixel,
         "nugget": theta[:, NOISE] * scale**2,
         "microergodic": microergodic,
-        "microergodic_se": microergodic * _error(slopes, _widened(fits)),
+        "microergodic_se": microergodic * _error(slopes, covariance),
     }
     if model.anisotropy:
-        found |= _ellipse(fits)
+        found |= _ellipse(fits, covariance[:, STRETCH:, STRETCH:])
     fixed = {name: value for name, value in vars(model).items() if value is not None}
     return {name: fixed.get(name, estimates) for name, estimates in found.items()}
-
-
-def _widened(fits: Fits) -> Floats:
-    """The parameters' covariance, allowing for a window whose energy lies in a few places."""
-    return np.asarray(fits["covariance"] * fits["unevenness"][:, None, None])
 
 
 def _error(slopes: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.einsum("np,npq,nq->n", slopes, covariance, slopes))
 
 
-def _ellipse(fits: Fits) -> Maps:
+def _ellipse(fits: Fits, covariance: Floats) -> _Maps:
     u, v = fits["theta"][:, STRETCH], fits["theta"][:, SHEAR]
-    covariance = _widened(fits)[:, STRETCH:, STRETCH:]
     if fits["polar"][0]:
         stretch, turn = u, v
         stretch_se, turn_se = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
@@ -154,9 +235,8 @@ def _ellipse(fits: Fits) -> Maps:
 
 def _fit_flags(model: Model, fits: Fits) -> NDArray[np.int64]:
     theta = fits["theta"]
-    on_bound = (fits["free"] > 0) & (
-        (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
-    )
+    on_bound = (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
+    on_bound &= fits["free"] > 0
     on_bound[:, STRETCH] &= theta[:, STRETCH] != 0  # A circle is no fault.
     if not fits["polar"][0]:  # The two bounds make a square, whose corners lie further out.
         on_bound[:, STRETCH] |= np.hypot(*theta[:, STRETCH:].T) >= fits["upper"][:, STRETCH]
@@ -186,3 +266,22 @@ def _is_noise(model: Model, fits: Fits, windows: Floats) -> NDArray[np.bool_]:
     if model.nugget and model.variance is None:  # It may leave nothing to explain.
         noise |= fits["variance"] < 1e-3 * fits["theta"][:, NOISE]
     return noise
+
+
+def nu_error(fits: Fits) -> Floats:
+    """The error of ν, from the information, the bound on the nugget and the score's scatter."""
+    nu, covariance = fits["theta"][:, NU], fits["covariance"]
+    # The nugget over its error, as it would be if it could be negative; 0 if it is fixed.
+    nugget, beyond = fits["theta"][:, NOISE], (covariance[:, NOISE] * fits["score"]).sum(axis=1)
+    noise = np.where(nugget > 0, nugget, beyond.clip(max=0)) / np.sqrt(covariance[:, NOISE, NOISE])
+    noise = np.where(np.isfinite(noise), noise, 0)
+    # Where the data ask for a nugget well below 0, it stays at 0 in any similar window.
+    passed_on = np.nan_to_num(covariance[:, NU, NOISE] ** 2 / covariance[:, NOISE, NOISE])
+    held = 1 - np.clip(_AT_BOUND + _GROWTH * noise, 0, 1)
+    error = np.sqrt(np.maximum(covariance[:, NU, NU] - held * passed_on, 0))
+    # Noise makes the error grow with ν, so too low an estimate also gets too small an error.
+    noisy = np.maximum(noise, 0) ** 2 / (noise**2 + _HALF_NOISY)
+    error *= 1 + _SKEW * noisy * np.minimum(error / nu, 1)
+    scatter = np.fmin(fits["scatter"], _MOST_SCATTER * fits["unevenness"])
+    error *= np.sqrt(scatter * fits["unevenness"] ** _UNEVENNESS_POWER)
+    return error / np.hypot(1, error / (_LARGEST * (1 + nu)))

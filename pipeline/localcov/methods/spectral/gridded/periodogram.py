@@ -22,16 +22,11 @@ from localcov.metadata import keys
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.description import DESCRIPTION
-from localcov.methods.spectral.gridded.bridging import bridged_transforms, can_be_bridged
-from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
-from localcov.methods.spectral.gridded.windows import (
-    FLAT,
-    LARGEST_WINDOW,
-    Windows,
-    batches,
-    window_and_stride,
-)
-from localcov.methods.spectral.options import RasterSpectra
+from localcov.methods.spectral.gridded import windows
+from localcov.methods.spectral.gridded.gaps import bridged_transforms, can_be_bridged
+from localcov.methods.spectral.gridded.windows import FLAT, Averager, Windows
+from localcov.methods.spectral.options import LARGEST_WINDOW, RasterSpectra
+from localcov.numerics.arrays import Complexes, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
@@ -43,6 +38,8 @@ OVERFLOW = Flag(16, "overflow", "the power is too large or too small to hold (re
 _MOST_BANDS = 32
 #: Values in all outputs of a chunk. Spectra can be far larger than their raster.
 _CHUNK_VALUES = 2**23
+
+_Maps = dict[str, NDArray[Any]]
 
 
 def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpectra) -> xr.Dataset:
@@ -59,27 +56,30 @@ def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpect
         raise LocalcovError("--overall averages over rings: leave out --average")
     bands = not alone if options.bands is None else options.bands
     sources, labels = _bands(as_raster(given) if alone else given, bands)
+    if len(sources) > _MOST_BANDS:
+        raise LocalcovError(
+            f"{len(sources)} bands are too many to cross: select up to {_MOST_BANDS}, "
+            "or pass bands=False for the spectrum of each"
+        )
     grid, notes = Grid.of(sources[0]), list[str]()
     if options.against is not None:
         second, notes = _on_same_grid(options.against, sources[0])
         sources, labels = [*sources, second], [1, 2]
         used["against"] = str(second.encoding.get(keys.INPUT, "an array"))
-    window, stride, rounded = window_and_stride(
-        grid, options.window, options.stride, LARGEST_WINDOW
-    )
-    notes += rounded.values()
+    window, stride, rounded = windows.window_and_stride(grid, options, LARGEST_WINDOW)
+    notes += rounded
     units = {"1" if log else data_units(source) for source in sources[: 1 if alone else None]}
     unit = units.pop() if len(units) == 1 else UNKNOWN
     averager = Averager.of(grid, (window, window), average, directions)
     taken = {*averager.coords(), "wavelength"}
     sources = [s.rename({dim: f"input_{dim}" for dim in taken & {*s.dims}}) for s in sources]
     if options.overall:
-        from localcov.methods.spectral.gridded.overall.spectrum import Cover, overall_spectrum
+        from localcov.methods.spectral.gridded.overall import overall_spectrum
+        from localcov.methods.spectral.gridded.sums import Cover
 
         size, step = window if options.window else None, stride if options.stride else None
-        cover = Cover.of(grid, size, step, taper == "hann", log)
         used |= {"overall": True, "window": size, "stride": step}
-        return overall_spectrum(sources, cover, used, unit, notes)
+        return overall_spectrum(sources, Cover(grid, size, step, taper, log), used, unit, notes)
     if labels and "band" in sources[0].dims:
         raise LocalcovError("--against needs one band of the raster: select it with --band")
     outputs = _outputs(averager, labels, averager.density_unit(unit))
@@ -132,7 +132,7 @@ def _bands(raster: Any, dim: Hashable | bool) -> tuple[list[xr.DataArray], list[
     sources = [s if "band" in s.dims else s.drop_vars("band", errors="ignore") for s in sources]
     if "band" in sources[0].dims:
         raise LocalcovError("rasters to be crossed must have one band each: select it first")
-    return _within_band_limit(sources), labels if len(sources) > 1 else []
+    return sources, labels if len(sources) > 1 else []
 
 
 def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArray], list[Any]]:
@@ -152,16 +152,7 @@ def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArra
     labels = source[dim].values if dim in source.coords else np.arange(source.sizes[dim]) + 1
     stale = [name for name, c in source.coords.items() if dim in c.dims or name == "band"]
     source = source.drop_vars(stale)
-    return _within_band_limit([source.isel({dim: i}) for i in range(len(labels))]), list(labels)
-
-
-def _within_band_limit(sources: list[xr.DataArray]) -> list[xr.DataArray]:
-    if len(sources) > _MOST_BANDS:
-        raise LocalcovError(
-            f"{len(sources)} bands are too many to cross: select up to {_MOST_BANDS}, "
-            "or pass bands=False for the spectrum of each"
-        )
-    return sources
+    return [source.isel({dim: i}) for i in range(len(labels))], list(labels)
 
 
 def _outputs(averager: Averager, labels: list[Any], units: str) -> tuple[Output, ...]:
@@ -169,32 +160,23 @@ def _outputs(averager: Averager, labels: list[Any], units: str) -> tuple[Output,
         {name: xr.Variable((name,), np.array(labels), {"long_name": "band"})} if labels else {}
         for name in ("band", "other_band")
     )
-    pairs = band | other | averager.coords()
+    own, pairs = band | averager.coords(), band | other | averager.coords()
     crossed = (
         Output.of("cospectrum", "real part of the cross-spectrum", units, extra_dims=pairs),
         Output.of("quadrature", "imaginary part of the cross-spectrum", units, extra_dims=pairs),
         Output.of("coherence", "magnitude-squared coherence", extra_dims=pairs),
     )
-    return (
-        Output.of(
-            "power",
-            "spectral density",
-            units,
-            kind=Kind.AMPLITUDE,
-            extra_dims=band | averager.coords(),
-        ),
-        *(crossed if labels else ()),
-        Output.flags(FLAT, GAPS, BRIDGED, OVERFLOW),
-    )
+    power = Output.of("power", "spectral density", units, kind=Kind.AMPLITUDE, extra_dims=own)
+    return power, *(crossed if labels else ()), Output.flags(FLAT, GAPS, BRIDGED, OVERFLOW)
 
 
 def _spectra(
     averager: Averager, outputs: tuple[Output, ...], taper: str, log: bool, block: Block
-) -> dict[str, NDArray[Any]]:
+) -> _Maps:
     size, count = averager.shape[0], math.prod(block.shape)
     maps = {out.name: np.empty((*out.extra_shape, count), out.dtype) for out in outputs}
-    weights = taper_weights(taper, size)
-    for cells, axes, stacks in batches(block, size, log):
+    weights = windows.taper_weights(taper, size)
+    for cells, axes, stacks in windows.batches(block, size, log):
         with np.errstate(all="ignore"):  # A flat window has no coherence, and overflow is flagged.
             transforms, flags = _transforms(stacks, weights, axes)
             powers = [averager.density(t.real**2 + t.imag**2, axes) for t in transforms]
@@ -213,8 +195,8 @@ def _spectra(
 
 
 def _transforms(
-    stacks: list[Windows], taper: NDArray[Any], axes: NDArray[Any]
-) -> tuple[list[NDArray[Any]], NDArray[Any]]:
+    stacks: list[Windows], taper: Floats, axes: Floats
+) -> tuple[list[Complexes], Integers]:
     """Each band's tapered transforms, and the windows' flags.
 
     A gap in one band is made a gap in all, so that it costs them no coherence.
@@ -245,11 +227,7 @@ def _transforms(
 
 
 def _cross(
-    averager: Averager,
-    transforms: list[NDArray[Any]],
-    powers: list[NDArray[Any]],
-    axes: NDArray[Any],
-    maps: dict[str, NDArray[Any]],
+    averager: Averager, transforms: list[Complexes], powers: list[Floats], axes: Floats, maps: _Maps
 ) -> None:
     for a, b in combinations_with_replacement(range(len(transforms)), 2):
         cross = averager.density(transforms[a] * transforms[b].conj(), axes)

@@ -1,48 +1,39 @@
 """One window's periodogram beside what its fitted Matérn expects, for a picture of the fit."""
 
-import json
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import fft, signal
 
 from localcov.ground.grid import Grid
-from localcov.metadata import keys
-from localcov.methods.spectral.gridded.spectra import Averager, taper_weights
-from localcov.methods.spectral.gridded.windows import Windows
+from localcov.methods.spectral.gridded.windows import Averager, Windows, taper_weights
 from localcov.methods.spectral.mixture import footprint_rule
 from localcov.numerics import ellipse, matern
 from localcov.numerics.arrays import Floats
+from localcov.presentation.words import options_of
 from localcov.rasters.source import as_raster
 
 
-def window_spectrum(source: Any, result: xr.Dataset, row: int, column: int) -> xr.Dataset:
-    """``power`` and ``model`` by ``frequency``, for one cell of a `spectral` result of ``source``.
+def window_spectrum(pixels: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
+    """``power`` and ``model`` by ``frequency``, for a window and its cell of a `spectral` result.
 
-    Both hold one layer. ``model`` is the expectation of ``power``, with the taper, aliasing, the
-    removed plane and any gaps, so the two agree if the fit is good. Gaps flatten both alike.
+    ``model`` is the expectation of ``power``, with the taper, aliasing, the removed plane and any
+    gaps, so the two agree if the fit is good. Gaps flatten both alike.
     """
-    options = json.loads(result.attrs[keys.OPTIONS])
-    size, stride = options["window"], options["stride"]
-    source = as_raster(source)
-    grid = Grid.of(source)
-    rows = row * stride + np.arange(size)
-    columns = (column * stride + np.arange(size)) % grid.shape[1]
-    pixels = source.isel(dict(zip(grid.dims, (rows, columns), strict=True))).squeeze()
-    values = np.array(pixels.transpose(*grid.dims).values, order="C")
-    window = Windows.cut(values, [0], [0], size, options["log"])
-    cell = result.isel(dict(zip(grid.dims, (row, column), strict=True))).squeeze().compute()
+    options, pixels = options_of(fit), as_raster(pixels)
+    size, grid = options["window"], Grid.of(pixels)
+    rows, columns = np.arange(size), np.arange(size) % grid.shape[1]
+    values = np.array(pixels.transpose(*grid.dims).values[np.ix_(rows, columns)], order="C")
+    window = Windows(values, [0], [0], size, options["log"])
     axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, (size, size), "radius")
-
     present = np.isfinite(window.values[0])
     power = model = np.full((size, size), np.nan)
     if window.scale[0] > 0:
         weights = taper_weights("hann", size) * present
         weights /= np.linalg.norm(weights)
         power = abs(fft.fft2(np.nan_to_num(window.values[0]) * window.scale[0] * weights)) ** 2
-        model = _expected(_covariance(cell, size, axes, options["footprint"]), weights, present)
+        model = _expected(_covariance(fit, size, axes, options["footprint"]), weights, present)
     spectra = {
         name: ("frequency", averager.density(values[None], axes)[:, 0], {"long_name": long_name})
         for name, values, long_name in (("power", power, "periodogram"), ("model", model, "Matérn"))

@@ -1,58 +1,50 @@
-"""Square windows of a block, in batches: what `spectral` and `periodogram` share."""
+"""Square windows of a raster: cutting them in batches, and averaging their spectra."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
+from affine import Affine
 from numpy.typing import NDArray
+from scipy import fft, ndimage, sparse
 
 from localcov.ground.grid import Grid
-from localcov.metadata import keys
+from localcov.ground.units import UNKNOWN, squared
 from localcov.metadata.flags import Flag
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
+from localcov.methods.spectral.options import SMALLEST_WINDOW, RasterFit, RasterSpectra
 from localcov.numerics.arrays import Floats
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths
 
 FLAT = Flag(2, "flat", "flat, or an exact plane")
 
-SMALLEST_WINDOW, LARGEST_WINDOW = 16, 1024
-#: The largest window that a Matérn is fitted to.
-LARGEST_FITTED = 128
 _BATCH_PIXELS = 2**20
+#: Without averaging, coherence is taken over this many frequencies a side: that of one is always 1.
+_COHERENCE_SPAN = 5
+
+_Options = RasterFit | RasterSpectra
 
 
-def window_and_stride(
-    grid: Grid, window: object, stride: object, largest: int
-) -> tuple[int, int, dict[str, str]]:
-    """The two options in pixels, and a note on how lengths on the ground were rounded.
+def window_and_stride(grid: Grid, options: _Options, largest: int) -> tuple[int, int, list[str]]:
+    """The two options in pixels, and notes on how lengths on the ground were rounded.
 
     Without a stride, windows overlap by half.
     """
-    lengths = Lengths(grid)
+    lengths, window, stride = Lengths(grid), options.window, options.stride
     size = lengths.pixels("window", 32 if window is None else window, SMALLEST_WINDOW, largest)
     step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
-    return size, step, {keys.NOTE: "\n".join(lengths.notes)} if lengths.notes else {}
+    return size, step, lengths.notes
 
 
-@dataclass(frozen=True)
 class Windows:
-    """A stack of windows about their planes, each divided by its ``scale``; NaN at gaps."""
+    """The windows with these corners. With ``log``, they are of the logarithm of the values."""
 
-    values: Floats
-    #: 0 for a flat window, and infinite if float64 cannot hold the squares of its values.
-    scale: Floats
-    valid: NDArray[np.int64]
-    #: How many pixels equal both the next in their row and the next in their column.
-    flat_pixels: NDArray[np.int64]
-
-    @classmethod
-    def cut(
-        cls, values: NDArray[Any], tops: Any, lefts: Any, size: int, log: bool = False
-    ) -> "Windows":
-        """The windows with these corners. With ``log``, of the logarithm of the values."""
+    def __init__(self, values: NDArray[Any], tops: Any, lefts: Any, size: int, log: bool) -> None:
         tops, lefts = np.asarray(tops, np.int64), np.asarray(lefts, np.int64)
         rounding = float(np.finfo(values.dtype).eps)
         if log:
@@ -60,11 +52,13 @@ class Windows:
             part = values[top : tops.max() + size, left : lefts.max() + size].astype(float)
             values = np.log(part, out=np.full_like(part, np.nan), where=part > 0)
             tops, lefts = tops - top, lefts - left
-        stack, summaries = np.empty((len(tops), size, size)), np.empty(len(tops), SUMMARY)
+        #: Each window about its plane, divided by its ``scale``; NaN at gaps.
+        self.values, summaries = np.empty((len(tops), size, size)), np.empty(len(tops), SUMMARY)
         relative, absolute = (float(np.finfo(float).eps), rounding) if log else (rounding, 0.0)
-        detrend(values, tops, lefts, relative, stack, summaries)
-        scale = np.where(summaries["scale"] > absolute / 2, summaries["scale"], 0)
-        return cls(stack, scale, summaries["valid"], summaries["flat_pixels"])
+        detrend(values, tops, lefts, relative, self.values, summaries)
+        #: These three are described at `SUMMARY`.
+        self.scale = np.where(summaries["scale"] > absolute / 2, summaries["scale"], 0)
+        self.valid, self.flat_pixels = summaries["valid"], summaries["flat_pixels"]
 
 
 def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Floats, list[Windows]]]:
@@ -82,5 +76,108 @@ def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Floats,
             cells = slice(start, min(start + length, stop))
             row, column = np.divmod(np.arange(cells.start, cells.stop), len(columns))
             tops, lefts = rows[row] - block.origin[0], columns[column] - block.origin[1]
-            stacks = [Windows.cut(values, tops, lefts, size, log) for values in block.inputs]
+            stacks = [Windows(values, tops, lefts, size, log) for values in block.inputs]
             yield cells, axes[row[0]], stacks
+
+
+def taper_weights(name: str, size: int) -> Floats:
+    """A square taper whose squares sum to 1."""
+    line = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 if name == "hann" else np.ones(size)
+    return np.outer(line, line) / (line @ line)
+
+
+@dataclass(frozen=True)
+class Averager:
+    """How the frequencies of a window are reported. All frequencies are angular."""
+
+    shape: tuple[int, int]
+    average: str
+    directions: int
+    #: The width of a ring, in radians per unit of length on the ground.
+    ring: float
+    #: A step down a column and along a row, signed, in the unit of the coordinates.
+    steps: tuple[float, float]
+    #: The unit of length that the frequencies and the density refer to.
+    unit: str
+
+    @classmethod
+    def of(cls, grid: Grid, shape: tuple[int, int], average: str, directions: int = 8) -> Self:
+        axes = grid.pixel_axes((grid.shape[0] - 1) / 2)[0]
+        ring = 2 * np.pi / (min(shape) * np.hypot(*axes).max())
+        t = grid.transform or Affine.identity()
+        steps = (t.e, t.a) if t.b == t.d == 0 else (math.hypot(t.b, t.e), math.hypot(t.a, t.d))
+        unit = "degree" if grid.geographic and average == "none" else grid.ground_unit
+        return cls(shape, average, directions, ring, steps, unit)
+
+    def density_unit(self, unit: str) -> str:
+        """That of the spectrum of values in ``unit``."""
+        area = squared(self.unit)
+        return {"1": area, UNKNOWN: UNKNOWN}.get(unit, f"{squared(unit)} {area}")
+
+    def with_wavelength(self, result: xr.Dataset) -> xr.Dataset:
+        if "frequency" in result.dims:
+            attrs = {"long_name": "wavelength", "units": self.unit}
+            result.coords["wavelength"] = "frequency", 2 * np.pi / result["frequency"].values, attrs
+        return result
+
+    def coords(self) -> dict[str, xr.Variable]:
+        """The dimensions of one window's spectrum."""
+
+        def axis(name: str, values: NDArray[Any], long_name: str) -> dict[str, xr.Variable]:
+            units = "degree" if name == "direction" else f"rad/{self.unit}"
+            return {name: xr.Variable((name,), values, {"long_name": long_name, "units": units})}
+
+        if self.average == "none":
+            y, x = (2 * np.pi * fft.fftshift(f) for f in map(fft.fftfreq, self.shape, self.steps))
+            down = axis("frequency_y", y, "angular frequency along y")
+            return down | axis("frequency_x", x, "angular frequency along x")
+        radii = self.ring * np.arange(1, min(self.shape) // 2 + 1)
+        angles = np.arange(self.directions) * 180 / self.directions
+        rings = axis("frequency", radii, "angular frequency")
+        long_name = "direction across the waves' crests, clockwise from north"
+        sectors = axis("direction", angles, long_name)
+        return {"radius": rings, "direction": sectors, "polar": rings | sectors}[self.average]
+
+    def density(self, products: NDArray[Any], axes: Floats) -> NDArray[Any]:
+        """From a stack of products of transforms to densities, with the windows on the last axis.
+
+        A ring or sector that holds no frequency is NaN.
+        """
+        if self.average == "none":
+            area = abs(self.steps[0] * self.steps[1])
+            return np.moveaxis(fft.fftshift(products, axes=(1, 2)), 0, -1) * area / (2 * np.pi) ** 2
+        members = self.members(axes)
+        counts = members.sum(axis=1)[:, None]
+        factor = abs(np.linalg.det(axes)) / (2 * np.pi) ** 2 / np.where(counts, counts, np.nan)
+        means = members @ products.reshape(len(products), -1).T * factor
+        return means.reshape(*(len(axis) for axis in self.coords().values()), -1)
+
+    def smoothed(self, density: NDArray[Any]) -> NDArray[Any]:
+        """The density, summed over neighbouring frequencies if need be, for the coherence."""
+        if self.average != "none":
+            return density
+        for axis in 0, 1:
+            density = ndimage.convolve1d(density, np.ones(_COHERENCE_SPAN), axis, mode="wrap")
+        return density
+
+    def members(self, axes: Floats) -> sparse.csr_array:
+        """Which frequencies of the transform each ring or sector holds.
+
+        A real field's spectrum at -ω is the conjugate of that at ω, so only half of them count:
+        those whose direction rounds to a sector from north round to south.
+        """
+        cycles = np.stack(np.meshgrid(*map(fft.fftfreq, self.shape[::-1])), -1).reshape(-1, 2)
+        east, north = (2 * np.pi * cycles @ np.linalg.inv(axes)).T
+        rings = np.floor(np.hypot(east, north) / self.ring + 0.5 + 1e-9).astype(int) - 1
+        bearing = np.arctan2(east, north) / np.pi
+        sectors = np.floor(bearing * self.directions + 0.5 + 1e-9).astype(int)
+        ring_count = min(self.shape) // 2
+        kept = (rings >= 0) & (rings < ring_count) & (sectors >= 0) & (sectors < self.directions)
+        kept &= (cycles > 1e-9 - 0.5).all(axis=1)  # Nyquist has no sign, and so no direction.
+        labels, count = {
+            "radius": (rings, ring_count),
+            "direction": (sectors, self.directions),
+            "polar": (rings * self.directions + sectors, ring_count * self.directions),
+        }[self.average]
+        entries = np.ones(kept.sum()), (labels[kept], np.flatnonzero(kept))
+        return sparse.csr_array(entries, shape=(count, len(cycles)))

@@ -1,29 +1,34 @@
-"""Sinusoids on scattered points, made orthonormal under a weight.
+"""Matsuda's local periodogram: sinusoids on scattered points, made orthonormal under a weight.
 
 Gram–Schmidt on the columns ``[regressors, cos ω₁·s, sin ω₁·s, cos ω₂·s, ...]`` is the Cholesky
 factorisation of their Gram matrix. A product of two sinusoids is a sum of two, so that matrix is
-read from one small table of the weights' Fourier transform. Any number of axes will do.
+read from one small table of the weights' Fourier transform. Time may be a third axis.
 """
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.scattered import fill_gram, powers
-from localcov.numerics.arrays import Complexes, Floats
+from localcov.numerics.arrays import Complexes, Floats, Integers
 
+#: The side, in bandwidths, of the box whose Fourier frequencies are used, as in the paper.
+SIDE = 5.0
+#: Points beyond this many bandwidths weigh too little to matter, even in the box's corners.
+REACH = 5.0
 RIDGE = 1e-9
-_BATCH = 512
+_BATCH, _BLOCK = 512, 256
 
 
 @dataclass(frozen=True)
 class Frequencies:
     """Angular frequencies ``2π·index / sides``, one of each pair ±ω, a row each."""
 
-    index: NDArray[np.int64]
+    index: Integers
     sides: Floats
 
     @classmethod
@@ -49,22 +54,22 @@ class Frequencies:
         return 2 * np.pi * self.index / self.sides
 
     @property
-    def reach(self) -> NDArray[np.int64]:
+    def reach(self) -> Integers:
         """The largest index on each axis."""
         return np.abs(self.index).max(axis=0)
 
-    def axis_waves(self, offsets: Floats, reach: NDArray[np.int64]) -> list[Complexes]:
+    def _axis_waves(self, offsets: Floats, reach: Integers) -> list[Complexes]:
         """For each axis ``exp(iωs)``, by index from ``-reach`` to ``reach`` and by point."""
         axes = zip(offsets.T, self.sides, reach, strict=True)
         return [powers(np.exp(2j * np.pi * along / side), last) for along, side, last in axes]
 
-    def table(self, offsets: Floats, values: Floats, reach: NDArray[np.int64]) -> Complexes:
+    def table(self, offsets: Floats, values: Floats, reach: Integers) -> Complexes:
         """``Σ values·exp(iω·s)`` on the whole lattice from ``-reach`` to ``reach``."""
         total = np.zeros(2 * reach + 1, dtype=complex)
         half = total[..., reach[-1] :]
         for start in range(0, len(values), _BATCH):
             part = slice(start, start + _BATCH)
-            first, *middle, last = self.axis_waves(offsets[part], reach)
+            first, *middle, last = self._axis_waves(offsets[part], reach)
             left = reduce(lambda a, b: a[..., None, :] * b, middle, first * values[part])
             half += (left.reshape(-1, left.shape[-1]) @ last[reach[-1] :].T).reshape(half.shape)
         total[..., : reach[-1]] = np.flip(half[..., 1:]).conj()
@@ -78,7 +83,7 @@ class Frequencies:
 
     def waves(self, offsets: Floats, scale: Floats, out: Floats) -> None:
         """Write each cosine and sine, times ``scale``, into a row of ``out``."""
-        first, *others = self.axis_waves(offsets, self.reach)
+        first, *others = self._axis_waves(offsets, self.reach)
         first *= scale
         at = (self.index + self.reach).T
         for start in range(0, len(self.index), 16):  # Few enough to stay in the cache.
@@ -124,3 +129,78 @@ def cholesky(gram: Floats, first: int, ridge: float) -> tuple[Floats, float]:
             return factor, ridge
         ridge = max(100 * ridge, RIDGE * np.diag(gram)[first:].max())
     raise np.linalg.LinAlgError("the Gram matrix is not finite")
+
+
+class Periodogram(NamedTuple):
+    """Both arrays are NaN at a frequency that the points cannot tell from the lower ones."""
+
+    #: By frequency and variable. Times its conjugate it is the periodogram ``I``.
+    amplitude: Complexes
+    #: ``b``: the periodogram that white noise of variance 1 is expected to have.
+    noise_gain: Floats
+    #: What turns the square of an orthonormal coefficient into a density.
+    scale: float
+
+
+def box_side(bandwidth: float, extent: float) -> float:
+    """The box's side. It is kept near the points' extent, or its sinusoids would be collinear."""
+    return min(SIDE * bandwidth, 1.15 * extent)
+
+
+def frequency_count(points: float) -> int:
+    """The number of frequencies for that many points in the box.
+
+    The cap is the paper's number, and the share is about that of its study: 1,000 for 3,556 points.
+    """
+    return int(np.clip(0.28 * points, 1, 1000))
+
+
+def local_periodogram(
+    offsets: Floats,
+    weights: Floats,
+    values: Floats,
+    noise: Floats | float,
+    regressors: Floats,
+    frequencies: Frequencies,
+) -> Periodogram:
+    """The periodogram of ``values`` (by point and variable), once ``regressors`` are taken out.
+
+    ``noise`` is each point's share of the nugget.
+    """
+    trend = orthonormal(regressors, weights)
+    first = trend.shape[1]
+    weighted = values * weights[:, None]
+    weighted -= (trend * weights[:, None]) @ (trend.T @ weighted)
+    gram = frequencies.gram(offsets, weights, trend)
+    factor, ridge = cholesky(gram, first, 0.0)
+    if not ridge and np.diag(factor)[first:].min() ** 2 < RIDGE * weights.sum():
+        factor, ridge = cholesky(gram, first, RIDGE * weights.sum())
+
+    products = np.vstack([trend.T @ weighted, frequencies.transform(offsets, weighted)])
+    coefficients = triangular.solve(factor, products)[first:]
+    triangular.invert(factor)
+    gains = row_forms(factor, frequencies.gram(offsets, weights**2 * noise, trend))[first:]
+    norms = np.einsum("ij,ij->i", factor[first:, first:], factor[first:, first:])
+
+    scale = np.prod(frequencies.sides / (2 * np.pi)) / weights.sum()
+    lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5
+    amplitude = np.sqrt(scale / 2) * (coefficients[::2] - 1j * coefficients[1::2])
+    noise_gain = scale * gains.reshape(-1, 2).mean(axis=1)
+    amplitude[lost], noise_gain[lost] = complex(np.nan, np.nan), np.nan
+    return Periodogram(amplitude, noise_gain, scale)
+
+
+def row_forms(rows: Floats, lower: Floats) -> Floats:
+    """``m'Am`` for the ``rows`` ``m`` of a lower triangle. ``lower``, half of ``A``, is spoilt.
+
+    Both triangles are worked through in blocks, so that their zeros cost nothing.
+    """
+    np.einsum("ii->i", lower)[:] /= 2
+    forms = np.zeros(len(rows))
+    for start in range(0, len(rows), _BLOCK):
+        stop = start + _BLOCK
+        for left in range(0, stop, _BLOCK):
+            block = rows[start:stop, left:stop]
+            product = lower[left:stop, left : left + _BLOCK].T @ block.T
+            forms[start:stop] += 2 * np.einsum("ji,ij->i", product, block[:, :_BLOCK])
+    return forms

@@ -1,20 +1,30 @@
-"""Local Whittle fits at places: from a window's points to parameters, errors and flags."""
+"""Local Whittle fits at places: from a window's points to bands of power, and on to parameters.
+
+A band's power is a quadratic form ``y'Py`` of the values. Its expectation under any isotropic
+covariance is a sum of ``P`` over pairs of points, so ``P`` is summed by distance once, tile by
+tile. Leakage, aliasing, gaps and clusters are then part of the model, and cause no bias. What the
+sinusoids leave unexplained is one more band, which holds all higher frequencies.
+
+Lengths are in bandwidths.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
 from localcov.metadata.flags import NO_DATA, Flag
-from localcov.methods.spectral.scattered import bands as banding
-from localcov.methods.spectral.scattered import periodogram, whittle
-from localcov.methods.spectral.scattered.bands import Bands
-from localcov.methods.spectral.scattered.fourier import Frequencies
-from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE
-from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, REACH, Survey, Window
-from localcov.numerics.arrays import Floats
+from localcov.methods.spectral.kernels import triangular
+from localcov.methods.spectral.kernels.scattered import add_by_lag
+from localcov.methods.spectral.scattered import fourier, whittle
+from localcov.methods.spectral.scattered.fourier import Frequencies, orthonormal
+from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, REACH, Survey, Window
+from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, RATES, Bands
+from localcov.numerics.arrays import Booleans, Floats, Integers
 
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")
@@ -26,12 +36,21 @@ FAR = Flag(32, "far_from_points", "no point is near, so the fit speaks for point
 FLAGS = (TOO_FEW, FLAT, WHITE, NU_UNRESOLVED, RANGE_UNRESOLVED, NOT_CONVERGED, FAR)
 
 # A limit on the cost of a window.
-MOST_POINTS = 2400
+_MOST_POINTS = 2400
 # The next two, and the thresholds in the functions below, are empirical: what they were chosen on
 # is not recorded.
 _FREQUENCIES_PER_POINT = 0.3
+#: The deviance that a Matérn must gain over white noise.
 LEAST_DEVIANCE = 8.0
-"""The deviance that a Matérn must gain over white noise."""
+
+# Numerical settings: the bands, the points in a tile, and the lags on which pairs are summed.
+_BANDS = 16
+_TILE = 104
+_LAG_STEP = 0.04
+_LOG_SQUARED_LAGS = np.arange(-28, 4, _LAG_STEP)
+_EXPONENTS = RATES[:, None] * np.exp(_LOG_SQUARED_LAGS)
+#: Each Gaussian's covariance by lag, less the polynomial that no band sees, to save digits.
+_GAUSSIANS = np.where(RATES[:, None] < 0.3, np.expm1(-_EXPONENTS) + _EXPONENTS, np.exp(-_EXPONENTS))
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -48,7 +67,7 @@ class Job:
     covariates: int = 0
 
     def window(self, centre: Floats) -> Window:
-        most = max(MOST_POINTS, int((self.frequencies or 0) / _FREQUENCIES_PER_POINT))
+        most = max(_MOST_POINTS, int((self.frequencies or 0) / _FREQUENCIES_PER_POINT))
         return self.survey.window(centre, self.bandwidth, most)
 
     def columns(self, window: Window) -> tuple[Floats, Floats]:
@@ -58,7 +77,7 @@ class Job:
         return values, covariates
 
 
-def window_flags(window: Window) -> int:
+def _window_flags(window: Window) -> int:
     """The flag of a window that has too few points, or only distant ones; else 0."""
     if len(window.rows) < FEWEST_POINTS:
         return TOO_FEW.mask
@@ -77,49 +96,127 @@ def _regressors(offsets: Floats, covariates: Floats) -> Floats:
     return np.hstack([terms[:, :3], *(varying * column[:, None] for column in covariates.T)])
 
 
-def _aligned(offsets: Floats) -> Floats:
-    """The offsets, turned if they lie along a slanting strip, so that a box fits them closely."""
-    turned = offsets @ np.linalg.eigh(np.cov(offsets.T))[1]
-    closer = np.ptp(turned, axis=0).prod() < 0.7 * np.ptp(offsets, axis=0).prod()
-    return turned if closer else offsets
+def _band_edges(sizes: Floats, count: int) -> Integers:
+    """Cut columns of the given ``sizes`` into ``count`` bands that widen with the frequency."""
+    total = np.cumsum(sizes)
+    wanted = np.geomspace(3, total[-1] + 3, count + 1)[1:-1] - 3
+    return np.r_[0, np.searchsorted(total, wanted, side="right") // 2 * 2, len(sizes)]
+
+
+def _sums_by_lag(offsets: Floats, filters: Floats, edges: Integers) -> Floats:
+    """Each band's ``P`` summed over all pairs of points, by lag node and band."""
+    starts = range(0, len(offsets), _TILE)
+    tiles = [np.ascontiguousarray(filters[:, s : s + _TILE], dtype=np.float32) for s in starts]
+    places = [offsets[s : s + _TILE] for s in starts]
+    sums = np.zeros((2, len(_LOG_SQUARED_LAGS), len(edges) - 1))
+    lowest, highest = np.exp(_LOG_SQUARED_LAGS[[2, -4]])
+    for i, (left, here) in enumerate(zip(tiles, places, strict=True)):
+        for j, (right, there) in enumerate(zip(tiles[: i + 1], places, strict=False)):
+            products = np.empty((len(edges) - 1, len(here), len(there)), dtype=np.float32)
+            for band, (low, high) in enumerate(pairwise(edges)):
+                np.matmul(left[low:high].T, right[low:high], out=products[band])
+            squared = cdist(here, there, "sqeuclidean").ravel().clip(lowest, highest)
+            position = (np.log(squared) - _LOG_SQUARED_LAGS[0]) / _LAG_STEP
+            add_by_lag(products.reshape(len(products), -1), position, sums[int(i != j)])
+    return sums[0] + 2 * sums[1]
+
+
+def _filters(offsets: Floats, weights: Floats, trend: Floats, count: int) -> Floats:
+    """The ``trend`` and the sinusoids, made orthonormal and times the weights, a row each."""
+    extent, first = np.ptp(offsets, axis=0), trend.shape[1]
+    sides = (1.15 * extent).clip(1e-3 * extent.max(), max(2 * REACH, extent.max()))
+    frequencies = Frequencies.lowest(count, sides)
+    gram = frequencies.gram(offsets, weights, trend)
+    factor, _ = fourier.cholesky(gram, first, fourier.RIDGE * weights.sum())
+    rows = np.empty((len(gram), len(weights)))
+    rows[:first] = trend.T * weights
+    frequencies.waves(offsets, weights, rows[first:])
+    return triangular.solve(factor, rows)
 
 
 def _exact_bands(job: Job, window: Window) -> Bands:
-    values, covariates = job.columns(window)
-    points = len(values)
-    count = job.frequencies or max(500, _FREQUENCIES_PER_POINT * points)
-    offsets = _aligned(window.offsets)
-    extent = np.ptp(offsets, axis=0)
-    sides = (1.15 * extent).clip(1e-3 * extent.max(), max(2 * REACH, extent.max()))
-    frequencies = Frequencies.lowest(int(min(count, 0.45 * points)), sides)
-    weights = window.weights / window.weights.max()
-    regressors = _regressors(offsets, covariates)
-    noise = job.survey.noise[window.rows]
-    return banding.measure(offsets, weights, values, noise, regressors, frequencies)
+    """The bands of a window, with their exact expectations."""
+    (values, covariates), noise = job.columns(window), job.survey.noise[window.rows]
+    offsets, weights = window.offsets, window.weights / window.weights.max()
+    turned = offsets @ np.linalg.eigh(np.cov(offsets.T))[1]
+    if np.ptp(turned, axis=0).prod() < 0.7 * np.ptp(offsets, axis=0).prod():
+        offsets = turned  # They lie along a slanting strip, which a box now fits closely.
+    trend = orthonormal(_regressors(offsets, covariates), weights)
+    first = trend.shape[1]
+    values = values - trend @ (trend.T @ (values * weights[:, None]))
+    count = job.frequencies or max(500, _FREQUENCIES_PER_POINT * len(values))
+    filters = _filters(offsets, weights, trend, int(min(count, 0.45 * len(values))))
+    factors = np.column_stack([np.ones(len(weights)), noise, weights])
+    traces = np.vstack([part**2 @ factors for part in np.array_split(filters, 32)])
+    edges = np.r_[0, first + _band_edges(traces[first:, 0], _BANDS - 1)]
+
+    def in_bands(by_filter: Floats) -> Floats:
+        return np.stack([by_filter[low:high].sum(axis=0) for low, high in pairwise(edges)])
+
+    def with_rest(by_band: Floats, total: Floats) -> Floats:
+        """Drop the trend's band, and add the band of what is left of ``total``."""
+        return np.concatenate([by_band[1:], [total - by_band.sum(axis=0)]])
+
+    size, of_noise, overlap = with_rest(in_bands(traces), weights @ factors).T
+    power = with_rest(in_bands((filters @ values) ** 2), weights @ values**2)
+    by_band = (_GAUSSIANS @ _sums_by_lag(offsets, filters, edges)).T
+    response = with_rest(by_band, weights.sum() * _GAUSSIANS[:, 2])
+
+    used = size > 0.2
+    divisor = np.where(used, size, np.inf)
+    response = response.clip(0).T / divisor
+    response[-1] = 1
+    of_noise = np.where(used, of_noise / divisor, 1)
+    return Bands(power.clip(0).T / divisor, response, of_noise, size * used, overlap / divisor**2)
 
 
 def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
-    window = job.survey.within(centre, bandwidth, periodogram.REACH)
+    """Bands as Matsuda models them: the spectral density itself, plus ``b`` times the nugget."""
+    window = job.survey.within(centre, bandwidth, fourier.REACH)
     values, covariates = job.columns(window)
-    side = periodogram.box_side(1, np.ptp(window.offsets, axis=0).max())
-    inside = (np.abs(window.offsets) <= periodogram.SIDE / 2).all(axis=1).sum()
-    count = job.frequencies or periodogram.frequency_count(inside)
+    side = fourier.box_side(1, np.ptp(window.offsets, axis=0).max())
+    inside = (np.abs(window.offsets) <= fourier.SIDE / 2).all(axis=1).sum()
+    count = job.frequencies or fourier.frequency_count(inside)
     frequencies = Frequencies.lowest(count, [side, side])
     regressors = np.column_stack([np.ones(len(values)), covariates])
     noise = job.survey.noise[window.rows]
-    found = periodogram.local_periodogram(
+    found = fourier.local_periodogram(
         window.offsets, window.weights, values, noise, regressors, frequencies
     )
-    return banding.from_periodogram(found, frequencies, window.weights)
+    kept = np.isfinite(found.noise_gain)
+    gain = found.noise_gain[kept]
+    squared = (frequencies.angular[kept] ** 2).sum(axis=1)
+    density = np.exp(-squared / (4 * RATES[:, None])) / (4 * np.pi * RATES[:, None])
+    dependence = window.weights @ window.weights / window.weights.sum()
+    sizes = np.full(len(gain), 2 * gain.sum() / max(len(gain), 1) / found.scale)
+    member = np.zeros((len(gain), _BANDS))
+    if len(gain):
+        for band, (low, high) in enumerate(pairwise(_band_edges(sizes, _BANDS))):
+            member[low:high, band] = 1
+    size = sizes @ member
+    average = member / gain[:, None] / member.sum(axis=0).clip(1)
+    power = np.abs(found.amplitude[kept].T) ** 2 @ average
+    spread = dependence / np.where(size > 0, size, np.inf)
+    return Bands(power, density @ average, np.ones(_BANDS), size, spread)
 
 
 def _with_scatter(bands: Bands, job: Job, window: Window) -> Bands:
-    survey = job.survey
-    point, row = survey.scatter_of[window.rows].nonzero()
-    values, covariates = np.hsplit(survey.scatter[row], [len(bands.power)])
-    weights, noise = window.weights / window.weights.max(), survey.noise[window.rows]
+    """Add one band for the scatter of rows about their place's mean, which is all nugget."""
+    point, row = job.survey.scatter_of[window.rows].nonzero()
+    scatter, covariates = np.hsplit(job.survey.scatter[row], [len(bands.power)])
+    weights = window.weights[point] / window.weights.max()
+    noise = job.survey.noise[window.rows[point]]
+    size, squares = weights @ (1 - noise), weights**2 @ (1 - noise)
     regressors = _regressors(window.offsets[point], covariates)[:, 3:]
-    return banding.with_scatter(bands, weights[point], values, noise[point], regressors)
+    if regressors.any():
+        basis = orthonormal(regressors, weights)
+        scatter = scatter - basis @ (basis.T @ (scatter * weights[:, None]))
+        size -= (weights**2 @ basis**2).sum()
+    size *= size > 0.2
+    divisor = size or np.inf
+    band = [weights @ scatter**2 / divisor, np.zeros(len(RATES)), 1, size, squares / divisor**2]
+    pairs = zip(bands, band, strict=True)
+    return Bands(*(np.append(a, np.asarray(b)[..., None], -1) for a, b in pairs))
 
 
 def measure_places(xy: Floats, job: Job) -> Arrays:
@@ -128,10 +225,10 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
     ``flags`` is by place and variable.
     """
     places, variables = len(xy), job.survey.values.shape[1] - job.covariates
-    count = banding.BANDS + 1
+    count = _BANDS + 1
     found: Arrays = {
         "power": np.zeros((places, variables, count)),
-        "response": np.zeros((places, len(banding.RATES), count)),
+        "response": np.zeros((places, len(RATES), count)),
         "noise": np.ones((places, count)),
         "size": np.zeros((places, count)),
         "spread": np.zeros((places, count)),
@@ -145,7 +242,7 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
         found["bandwidth"][place], found["points"][place] = window.bandwidth, len(window.rows)
         found["thinned"][place] = window.thinned and not job.classic
         flags = found["flags"][place]
-        flags[:] = window_flags(window)
+        flags[:] = _window_flags(window)
         if flags[0] == TOO_FEW.mask:
             continue
         if job.classic:
@@ -164,22 +261,20 @@ def measure_places(xy: Floats, job: Job) -> Arrays:
     return found
 
 
-def usable_bands(measured: Arrays, variable: int = 0) -> tuple[NDArray[np.bool_], Bands]:
+def usable_bands(measured: Arrays, variable: int = 0) -> tuple[Booleans, Bands]:
     """Which places can be fitted, and their bands."""
     usable = measured["flags"][:, variable] & (TOO_FEW.mask | FLAT.mask) == 0
     bands = Bands(measured["power"][:, variable], *(measured[name] for name in Bands._fields[1:]))
-    return usable, whittle.take(bands, usable)
+    return usable, bands.take(usable)
 
 
 def in_bandwidths(fixed: Mapping[int, float], bandwidth: Floats) -> dict[int, Floats]:
     """Fixed parameters as each window's fit takes them."""
     ones = np.ones(len(bandwidth))
-    return {
-        which: value / (bandwidth if which == RANGE else ones) for which, value in fixed.items()
-    }
+    return {at: value / (bandwidth if at == RANGE else ones) for at, value in fixed.items()}
 
 
-def shape_flags(unresolved: NDArray[np.bool_]) -> NDArray[np.uint8]:
+def shape_flags(unresolved: Booleans) -> NDArray[np.uint8]:
     """The flags for what a fit leaves undetermined."""
     return (unresolved[:, [NU, RANGE]] @ [NU_UNRESOLVED.mask, RANGE_UNRESOLVED.mask]).astype("u1")
 
@@ -210,4 +305,4 @@ def fit_places(xy: Floats, job: Job) -> Arrays:
     """One task: measure and fit the windows of a group of places."""
     measured = measure_places(xy, job)
     kept = {name: measured[name] for name in ("bandwidth", "points", "thinned")}
-    return {**kept, **fit_measured(measured, job)}
+    return kept | fit_measured(measured, job)

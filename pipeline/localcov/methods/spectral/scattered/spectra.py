@@ -1,63 +1,99 @@
-"""Local periodograms of scattered points at given places, as a labelled Dataset."""
+"""`periodogram` for a table: local spectra at given places, as a labelled Dataset."""
 
-from __future__ import annotations
-
+import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import sparse
 
+from localcov import checks
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.units import squared
-from localcov.methods.spectral.scattered import periodogram
-from localcov.methods.spectral.scattered.fourier import Frequencies
+from localcov.io.tables import series
+from localcov.io.tables.scattered import days
+from localcov.methods.spectral.options import Table, column_names
+from localcov.methods.spectral.scattered import fourier
+from localcov.methods.spectral.scattered.fourier import REACH, Frequencies, box_side
 from localcov.methods.spectral.scattered.local_fit import Arrays
-from localcov.methods.spectral.scattered.periodogram import REACH, box_side
-from localcov.methods.spectral.scattered.windows import FEWEST_POINTS, Survey, membership
+from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, Request, Survey, membership
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.places import Places, Sample, map_places
+from localcov.points.places import Places, map_places
 
+#: A ring's width, in steps of the frequency lattice. The weights blur about that much.
 _RING = 2
-"""A ring's width, in steps of the frequency lattice. The weights blur about that much."""
 
 
-@dataclass(frozen=True)
-class TimeAxis:
+def periodogram_points(source: Any, average: str, log: bool, table: Table) -> xr.Dataset:
+    """With the average ``"none"`` there is no coherence, which would be 1."""
+    checks.choice("average", average, ("radius", "none"))
+    if not (names := column_names(table.value)):
+        raise LocalcovError("value must name at least one column")
+    timed = table.times is not None or table.time_bandwidth not in (None, "auto")
+    if timed and table.time is None:
+        raise LocalcovError("times and time_bandwidth need a column of times: name it with time")
+
+    request = Request(source, names, log, table)
+    job = _Job(request)
+    result = _spectra(job, request.places(4), names, request.frequencies, average == "radius")
+    if job.time_axis:
+        times = job.time_axis.centres
+        if request.points.dated:
+            times = (times * 86_400_000).round().astype("int64").astype("datetime64[ms]")
+        result.coords["time"] = times
+    if result["power"].isnull().all():
+        message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
+        warnings.warn(message, LocalcovWarning, stacklevel=2)
+    used = {"value": names, "bandwidth": job.bandwidth, "average": average, "time": table.time}
+    used["time_bandwidth"] = job.time_axis.bandwidth if job.time_axis else None
+    return request.recorded(result, "periodogram", **used)
+
+
+class _TimeAxis:
     """The third axis: each row's time, the times of the windows, and their half-width."""
 
-    of_rows: Floats
-    centres: Floats
-    bandwidth: float
-    unit: str
+    def __init__(self, of_rows: Floats, table: Table, dated: bool) -> None:
+        if len(np.unique(of_rows)) < 4:
+            raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
+        self.of_rows, self.unit = of_rows, "day" if dated else "time unit"
+        width = series.length("time_bandwidth", table.time_bandwidth, series.DAYS if dated else "")
+        span = float(np.ptp(of_rows))
+        self.bandwidth = width or span / 5
+        if table.times is None:
+            count = int(np.clip(span / (2 * self.bandwidth) + 0.51, 1, 100))
+            self.centres = of_rows.min() + (np.arange(count) + 0.5) * span / count
+            return
+        self.centres = np.empty(0)
+        with suppress(TypeError, ValueError):
+            given = np.asarray(table.times).ravel()
+            if given.dtype.kind not in ("iuf" if dated else "M"):
+                self.centres = np.array(days(given) if dated else given, dtype=float)
+        if not len(self.centres) or not np.isfinite(self.centres).all():
+            kind = "dates" if dated else "numbers"
+            raise LocalcovError(f"times must be {kind}, as the column is")
 
 
-@dataclass(frozen=True)
-class Spectra:
+class _Job:
     """What every place's periodogram shares. The last ``covariates`` columns are regressors."""
 
-    survey: Survey
-    rows_of_site: sparse.csr_array
-    values: Floats
-    covariates: int
-    bandwidth: float
-    time_axis: TimeAxis | None
-
-    @classmethod
-    def of(
-        cls, sample: Sample, covariates: int, bandwidth: float | None, time_axis: TimeAxis | None
-    ) -> Spectra:
-        survey = Survey.of(sample)
-        site = sample.sites()[1] if time_axis else np.arange(len(survey.xy))
-        rows = membership(site, len(survey.xy))
-        if bandwidth is None:
-            bandwidth = survey.typical_bandwidth(
-                max(20, survey.weight * len(survey.xy) / len(site))
-            )
-        values = sample.values if time_axis else survey.values
-        return cls(survey, rows, values - values[0], covariates, bandwidth, time_axis)
+    def __init__(self, request: Request) -> None:
+        sample, self.covariates = request.sample, len(request.covariates)
+        self.time_axis: _TimeAxis | None = None
+        if request.options.time is not None:
+            rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
+            self.time_axis = _TimeAxis(rows[:, -1], request.options, request.points.dated)
+            sample = replace(sample, xy=rows[:, :2], values=rows[:, 2:-1])
+        self.survey = survey = Survey.of(sample, 4 if self.time_axis else FEWEST_POINTS)
+        site = sample.sites()[1] if self.time_axis else np.arange(len(survey.xy))
+        values = sample.values if self.time_axis else survey.values
+        self.rows_of_site, self.values = membership(site, len(survey.xy)), values - values[0]
+        weight = max(20, survey.weight * len(survey.xy) / len(site))
+        self.bandwidth = request.bandwidth or survey.typical_bandwidth(weight)
 
     def window(self, centre: Floats, time: float) -> tuple[Integers, Floats, Floats]:
         """The rows that count, their offsets on the ground and in time, and their weights."""
@@ -88,14 +124,14 @@ class Spectra:
             counts.append([len(inside), *map(len, distinct)])
         rows, sites, times = np.median(counts, axis=0).clip(1)
         if self.time_axis is None:
-            return Frequencies.lowest(count or periodogram.frequency_count(rows), sides)
+            return Frequencies.lowest(count or fourier.frequency_count(rows), sides)
         steps = min(times, max(np.cbrt(rows), rows / sites))
         across = np.sqrt(min(sites, rows / steps))
-        count = count or periodogram.frequency_count(0.9 * across**2 * steps)
+        count = count or fourier.frequency_count(0.9 * across**2 * steps)
         return Frequencies.lowest(count, sides, sides / [across, across, steps])
 
 
-def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
+def _at_places(xy: Floats, shared: tuple[_Job, Frequencies]) -> Arrays:
     """One task: amplitudes by place, time, frequency and variable."""
     job, frequencies = shared
     times = job.time_axis.centres if job.time_axis else np.zeros(1)
@@ -110,9 +146,7 @@ def _at_places(xy: Floats, shared: tuple[Spectra, Frequencies]) -> Arrays:
         values, covariates = np.hsplit(job.values[rows], [variables])
         regressors = np.column_stack([np.ones(len(rows)), covariates - covariates[:1]])
         noise = 1.0 if job.time_axis else job.survey.noise[rows]
-        found = periodogram.local_periodogram(
-            offsets, weights, values, noise, regressors, frequencies
-        )
+        found = fourier.local_periodogram(offsets, weights, values, noise, regressors, frequencies)
         amplitude[place, time], noise_gain[place, time] = found.amplitude, found.noise_gain
     return {"amplitude": amplitude, "noise_gain": noise_gain}
 
@@ -128,14 +162,8 @@ def _rings(frequencies: Frequencies) -> tuple[Integers, list[Floats]]:
     return np.ravel_multi_index(tuple(cells), [len(axis) for axis in axes]), axes
 
 
-def _ring_sums(values: Any, cell: Integers, shape: list[int]) -> Any:
-    """Sums over the last axis, of what is not NaN, in each cell."""
-    member = np.eye(int(np.prod(shape)))[cell]
-    return (np.nan_to_num(values) @ member).reshape(*values.shape[:-1], *shape)
-
-
-def spectra(
-    job: Spectra, places: Places, names: Sequence[str], count: int | None, by_radius: bool
+def _spectra(
+    job: _Job, places: Places, names: Sequence[str], count: int | None, by_radius: bool
 ) -> xr.Dataset:
     """The periodograms at ``places``, at each frequency or averaged in rings."""
     frequencies = job.frequencies(count)
@@ -153,8 +181,10 @@ def spectra(
         about["frequency_time"] = "angular frequency in time", f"rad/{job.time_axis.unit}"
     if by_radius:
         cell, axes = _rings(frequencies)
-        summed = cross, gain, np.isfinite(gain)
-        cross, gain, members = (_ring_sums(each, cell, [*map(len, axes)]) for each in summed)
+        shape = [len(axis) for axis in axes]
+        member = np.eye(math.prod(shape))[cell].reshape(-1, *shape)
+        summed = map(np.nan_to_num, (cross, gain, np.isfinite(gain)))
+        cross, gain, members = (np.tensordot(each, member, 1) for each in summed)
         with np.errstate(invalid="ignore"):
             cross, gain = cross / members[:, :, None, None], gain / members
         dims = ("frequency_time", "frequency")[-len(axes) :]

@@ -3,9 +3,6 @@
 The likelihood is the sum of those of overlapping windows, which are spread as the points are.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +10,12 @@ from scipy import sparse
 
 from localcov.errors import LocalcovError
 from localcov.methods.spectral.scattered import local_fit, whittle
-from localcov.methods.spectral.scattered.bands import Bands
 from localcov.methods.spectral.scattered.local_fit import Arrays, Job
-from localcov.methods.spectral.scattered.surfaces import Surfaces, variance_along
-from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, VARIANCE
-from localcov.methods.spectral.scattered.windows import REACH, Survey
+from localcov.methods.spectral.scattered.surfaces import Splines, Surfaces
+from localcov.methods.spectral.scattered.survey import REACH, Survey
+from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, VARIANCE, Bands
 from localcov.numerics.arrays import Floats
+from localcov.numerics.linalg import matrix_sqrt
 from localcov.points.places import split
 
 # These constants are empirical, and what they were chosen on is not recorded.
@@ -34,7 +31,7 @@ _AMPLE_POINTS = 4000
 # Standard errors allow for the bias of smoothing, as if the true surfaces had this share of the
 # roughness that the penalty stands for.
 _ROUGHNESS = 0.2
-# All windows together bear `whittle.shape_penalty` this many times, so that it fades with size.
+# All windows together bear `whittle`'s penalty this many times, so that it fades with size.
 _SHAPE_PENALTIES = 4
 
 
@@ -50,52 +47,18 @@ def centres(survey: Survey) -> Floats:
     return survey.xy[middles]
 
 
-class Mesh(NamedTuple):
-    """How the windows lie among the surfaces and among each other."""
-
-    basis: Floats
-    """The weighted mean of the basis over each window."""
-    overlap: Floats
-    """The correlation of the weights of each two windows."""
-    multiplicity: Floats
-    """How often, on average, the windows together count a point of each."""
-
-    @classmethod
-    def of(cls, job: Job, xy: Floats, surfaces: Surfaces) -> Mesh:
-        windows = [job.window(centre) for centre in xy]
-        starts = np.cumsum([0, *(len(window.rows) for window in windows)])
-        values = np.concatenate([window.weights for window in windows])
-        index = np.concatenate([window.rows for window in windows])
-        weights = sparse.csr_array((values, index, starts), (len(xy), len(job.survey.xy)))
-        total = weights.sum(axis=1)
-        shared = (weights @ weights.T).toarray()
-        norms = np.sqrt(np.diag(shared))
-        basis = (weights @ surfaces.basis(job.survey.xy)).toarray() / total[:, None]
-        return cls(basis, shared / np.outer(norms, norms), shared.sum(axis=1) / total)
-
-
-@dataclass(frozen=True)
-class SplineFit:
-    surfaces: Surfaces
-    coefficients: Floats
-    """By parameter and basis function."""
-    covariance: Floats
-    """Of each parameter's coefficients."""
+class SplineFit(NamedTuple):
+    #: The logarithms of the parameters, and their lower and upper limits.
+    logs: Splines
     limits: Floats
-    """Lower and upper, by parameter."""
+    #: Those that hold everywhere.
     flags: int
-    """Those that hold everywhere."""
+    #: The longest range that the windows can resolve.
     longest: float
-    """The longest range that the windows can resolve."""
-
-    def parameters(self, xy: Floats) -> Floats:
-        return np.exp(self.surfaces.basis(xy) @ self.coefficients.T)
 
     def at(self, xy: Floats) -> Arrays:
         """As `local_fit.fit_measured` gives them."""
-        basis = self.surfaces.basis(xy)
-        logs = basis @ self.coefficients.T
-        errors = np.sqrt(np.column_stack([variance_along(basis, c) for c in self.covariance]))
+        logs, errors = self.logs.at(xy)
         low, high = self.limits
         on_bound = (low < high) & ((logs < low + 0.01) | (logs > high - 0.01))
         unresolved = on_bound | (errors > 1)
@@ -106,42 +69,49 @@ class SplineFit:
         return {"parameters": np.exp(logs), "errors": errors, "flags": flags}
 
 
-@dataclass(frozen=True)
 class _Likelihood:
-    """The windows' likelihoods together, as a function of the flattened coefficients."""
+    """The likelihoods of the windows at ``xy`` together, by the flattened coefficients."""
 
-    bands: Bands
-    mesh: Mesh
-    bandwidth: Floats
-    strength: float
-    """The factor on `whittle.shape_penalty` in each window."""
+    def __init__(self, job: Job, xy: Floats, bands: Bands, surfaces: Surfaces) -> None:
+        windows = [job.window(centre) for centre in xy]
+        self.bands, self.bandwidth = bands, np.array([window.bandwidth for window in windows])
+        starts = np.cumsum([0, *(len(window.rows) for window in windows)])
+        values = np.concatenate([window.weights for window in windows])
+        index = np.concatenate([window.rows for window in windows])
+        weights = sparse.csr_array((values, index, starts), (len(xy), len(job.survey.xy)))
+        total, shared = weights.sum(axis=1), (weights @ weights.T).toarray()
+        norms = np.sqrt(np.diag(shared))
+        #: The weighted mean of the basis over each window.
+        self.basis = (weights @ surfaces.basis(job.survey.xy)).toarray() / total[:, None]
+        #: The correlation of the weights of each two windows.
+        self.overlap = shared / np.outer(norms, norms)
+        #: How often, on average, the windows together count a point of each.
+        self.multiplicity = shared.sum(axis=1) / total
+        self.strength = min(1, _SHAPE_PENALTIES / (1 / self.multiplicity).sum())
 
     def _in_windows(self, coefficients: Floats) -> Floats:
-        parameters = self.mesh.basis @ coefficients.reshape(4, -1).T
+        parameters = self.basis @ coefficients.reshape(4, -1).T
         parameters[:, RANGE] -= np.log(self.bandwidth)
         return parameters
 
     def loss(self, coefficients: Floats) -> float:
         each = whittle.penalised(self.bands, self._in_windows(coefficients), self.strength)
-        return float((each / self.mesh.multiplicity).sum())
+        return float((each / self.multiplicity).sum())
 
     def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """The score and the information."""
         parameters = self._in_windows(coefficients)
         score, information = whittle.derivatives(self.bands, parameters, self.strength)
-        basis = self.mesh.basis
-        share = basis.T / self.mesh.multiplicity
-        blocks = [[share * information[:, a, b] @ basis for b in range(4)] for a in range(4)]
+        share = self.basis.T / self.multiplicity
+        blocks = [[share * information[:, a, b] @ self.basis for b in range(4)] for a in range(4)]
         return (share @ score).T.ravel(), np.block(blocks)
 
     def score_covariance(self, coefficients: Floats) -> Floats:
         """The scores of two windows are taken to be as correlated as their weights."""
         each = whittle.score_covariance(self.bands, self._in_windows(coefficients), self.strength)
-        values, vectors = np.linalg.eigh(each)
-        roots = vectors * np.sqrt(values.clip(0))[:, None] @ vectors.mT
-        share = self.mesh.basis / self.mesh.multiplicity[:, None]
-        parts = np.einsum("wac,wk->cwak", roots, share).reshape(4, len(share), -1)
-        return np.sum([part.T @ self.mesh.overlap @ part for part in parts], axis=0)
+        share = self.basis / self.multiplicity[:, None]
+        parts = np.einsum("wac,wk->cwak", matrix_sqrt(each), share).reshape(4, len(share), -1)
+        return np.sum([part.T @ self.overlap @ part for part in parts], axis=0)
 
 
 def _is_white(local: whittle.WindowFits) -> bool:
@@ -152,10 +122,10 @@ def _is_white(local: whittle.WindowFits) -> bool:
 
 
 def _start(
-    likelihood: _Likelihood, local: Floats, fixed: dict[int, Floats], surfaces: Surfaces
+    likelihood: _Likelihood, local: Floats, fixed: dict[int, Floats], roughness: Floats
 ) -> Floats:
     """One smoothness and range for all windows, and levels smoothed from the windows' own."""
-    bands, mesh, bandwidth = likelihood.bands, likelihood.mesh, likelihood.bandwidth
+    bands, basis, bandwidth = likelihood.bands, likelihood.basis, likelihood.bandwidth
     shape = {
         NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
         RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
@@ -165,8 +135,8 @@ def _start(
     least = np.log(whittle.window_variance(bands))
     logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
     logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
-    normal = mesh.basis.T @ mesh.basis + surfaces.roughness
-    return np.linalg.solve(normal, mesh.basis.T @ logs).T.ravel().astype(float)
+    normal = basis.T @ basis + roughness
+    return np.linalg.solve(normal, basis.T @ logs).T.ravel().astype(float)
 
 
 def _minimise(
@@ -197,7 +167,7 @@ def _minimise(
 
 
 def _limits(likelihood: _Likelihood, fixed: dict[int, Floats]) -> Floats:
-    low, high = limits = np.array(whittle.bounds(likelihood.bands, fixed))
+    low, high = limits = whittle.bounds(likelihood.bands, fixed)
     limits[..., RANGE] += np.log(likelihood.bandwidth)
     lowest = low.min(axis=0)
     lowest[NUGGET] = np.median(low[:, NUGGET])
@@ -213,9 +183,7 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
             "no window has enough points with values that vary about a plane: check the value "
             "column, or use a larger --bandwidth"
         )
-    mesh = Mesh.of(job, xy[usable], surfaces)
-    strength = min(1, _SHAPE_PENALTIES / (1 / mesh.multiplicity).sum())
-    likelihood = _Likelihood(bands, mesh, measured["bandwidth"][usable], strength)
+    likelihood = _Likelihood(job, xy[usable], bands, surfaces)
     fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
     local = whittle.fit(bands, fixed)
     if white := NUGGET not in fixed and _is_white(local):
@@ -227,7 +195,7 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     free = np.ix_(low < high, low < high)
 
     penalty = surfaces.penalty(_SMOOTHING * max(1, _AMPLE_POINTS / len(job.survey.xy)))
-    start = _start(likelihood, np.exp(local.parameters), fixed, surfaces).clip(low, high)
+    start = _start(likelihood, np.exp(local.parameters), fixed, surfaces.roughness).clip(low, high)
     coefficients, converged = _minimise(likelihood, penalty, start, low, high)
 
     curvature = likelihood.derivatives(coefficients)[1] + penalty
@@ -236,6 +204,6 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
     covariance = bread @ (likelihood.score_covariance(coefficients) + _ROUGHNESS * penalty) @ bread
     blocks = np.einsum("aiaj->aij", covariance.reshape(4, surfaces.size, 4, surfaces.size))
     longest = REACH * float(np.median(likelihood.bandwidth))
-    coefficients = coefficients.reshape(4, -1)
+    logs = Splines(surfaces, coefficients.reshape(4, -1), blocks.copy())
     flags = local_fit.WHITE.mask * white + local_fit.NOT_CONVERGED.mask * (not converged)
-    return SplineFit(surfaces, coefficients, blocks.copy(), limits, flags, longest)
+    return SplineFit(logs, limits, flags, longest)

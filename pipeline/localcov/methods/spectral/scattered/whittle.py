@@ -9,38 +9,50 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.methods.spectral.scattered.bands import LONGEST_RANGE, RATES, Bands
+from localcov.methods.spectral.options import NU_BOUNDS
 from localcov.numerics import gaussians
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans, Floats, Integers
 
 NAMES = ("nu", "variance", "range", "nugget")
 NU, VARIANCE, RANGE, NUGGET = range(4)
-NU_BOUNDS = (0.05, 5.0)
-RANGE_BOUNDS = (0.005, LONGEST_RANGE)
-LEAST_NUGGET = 1e-7
-"""As a share of the window's variance: below this, the responses are lost in rounding."""
+_RANGE_BOUNDS = (0.005, 20.0)
+#: Those of the Gaussians whose mixture stands for the Matérn.
+RATES = gaussians.ladder(_RANGE_BOUNDS[1], 1e-4)
+#: As a share of the window's variance: below this, the responses are lost in rounding.
+_LEAST_NUGGET = 1e-7
+#: Beyond these lower and upper values, a parameter meets a weak penalty. They are empirical: what
+#: they were chosen on is not recorded.
 _USUAL = np.log([[0.2, 1e-300, 1e-300, 1e-300], [1.5, 1e300, 1.5, 1e300]])
-"""Beyond these lower and upper values, a parameter meets a weak penalty.
 
-Empirical: what they were chosen on is not recorded.
-"""
+
+class Bands(NamedTuple):
+    """One window's bands; stacked, those of many. A band of no ``size`` is not used."""
+
+    #: By variable and band, and scaled so that white noise gives its variance.
+    power: Floats
+    #: Expected power of a Gaussian covariance of variance 1, by rate of `RATES` and band.
+    response: Floats
+    #: Expected power of a nugget of 1. It is below 1 where places are measured repeatedly.
+    noise: Floats
+    #: The band's weight in the likelihood. The sizes add up to about the sum of the weights.
+    size: Floats
+    #: The power's variance over twice its squared mean, with its share of the bands' covariances.
+    spread: Floats
+
+    def take(self, which: Integers | Booleans) -> "Bands":
+        return Bands(*(field[which] for field in self))
 
 
 class WindowFits(NamedTuple):
     parameters: Floats
+    #: Standard errors of the logarithms; 0 where fixed.
     errors: Floats
-    """Standard errors of the logarithms; 0 where fixed."""
+    #: On a bound, or not known from the data to within a factor of e.
     unresolved: Booleans
-    """On a bound, or not known from the data to within a factor of e."""
     converged: Booleans
+    #: Deviance gained over white noise.
     deviance: Floats
-    """Deviance gained over white noise."""
-
-
-def take(bands: Bands, which: NDArray[np.intp] | Booleans | slice) -> Bands:
-    return Bands(*(field[which] for field in bands))
 
 
 def window_variance(bands: Bands) -> Floats:
@@ -48,8 +60,8 @@ def window_variance(bands: Bands) -> Floats:
     return np.average(bands.power / bands.noise, weights=bands.size, axis=-1)
 
 
-def dependence(bands: Bands) -> Floats:
-    """The factor by which `loss` differs from a log-likelihood in scale."""
+def _dependence(bands: Bands) -> Floats:
+    """The factor by which `_loss` differs from a log-likelihood in scale."""
     return np.average(bands.size * bands.spread, weights=bands.size, axis=-1)
 
 
@@ -64,12 +76,12 @@ def expected(bands: Bands, parameters: Floats) -> Floats:
     return _signal(bands, parameters) + np.exp(parameters[:, NUGGET, None]) * bands.noise
 
 
-def loss(bands: Bands, mean: Floats) -> Floats:
+def _loss(bands: Bands, mean: Floats) -> Floats:
     """The negative log-likelihood of each window."""
     return 0.5 * (bands.size * (np.log(mean) + bands.power / mean)).sum(axis=-1)
 
 
-def slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
+def _slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
     """The expected power, and the derivatives of its logarithm by window, parameter and band."""
     nu, variance, range_, nugget = np.exp(parameters).T
     share = variance[:, None] * gaussians.shares(RATES, nu, range_)
@@ -85,8 +97,8 @@ def score_covariance(bands: Bands, parameters: Floats, strength: float) -> Float
 
     A term for the penalty stands for the bias that it may cause.
     """
-    _, slope = slopes(bands, parameters)
-    bias = dependence(bands)[:, None] * shape_penalty(bands, parameters, strength)[1]
+    _, slope = _slopes(bands, parameters)
+    bias = _dependence(bands)[:, None] * _penalty(bands, parameters, strength)[1]
     weighted = 0.5 * slope * (bands.size**2 * bands.spread)[:, None]
     return weighted @ slope.mT + bias[:, None] * np.eye(4)
 
@@ -99,26 +111,26 @@ def _inverse(information: Floats, free: Booleans, damping: Floats | float) -> Fl
     return np.linalg.inv(information * outer + diagonal[:, :, None] * np.eye(4)) * outer
 
 
-def shape_penalty(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
+def _penalty(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
     """How far each parameter is beyond the usual, and the curvature of the penalty on that.
 
     A window cannot tell a long range from an infinite one, nor a smooth field from a smoother.
     Left alone, such fits run along the likelihood's valley to absurd values.
     """
     excess = parameters - parameters.clip(*_USUAL)
-    return excess, strength * dependence(bands)[:, None] * (excess != 0)
+    return excess, strength * _dependence(bands)[:, None] * (excess != 0)
 
 
 def penalised(bands: Bands, parameters: Floats, strength: float) -> Floats:
-    """`loss` with the penalty of `shape_penalty`."""
-    excess, curvature = shape_penalty(bands, parameters, strength)
-    return loss(bands, expected(bands, parameters)) + 0.5 * (curvature * excess**2).sum(axis=1)
+    """`_loss` with `_penalty`, which is multiplied by ``strength``."""
+    excess, curvature = _penalty(bands, parameters, strength)
+    return _loss(bands, expected(bands, parameters)) + 0.5 * (curvature * excess**2).sum(axis=1)
 
 
 def derivatives(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
     """The score and the information that go with `penalised`."""
-    mean, slope = slopes(bands, parameters)
-    excess, curvature = shape_penalty(bands, parameters, strength)
+    mean, slope = _slopes(bands, parameters)
+    excess, curvature = _penalty(bands, parameters, strength)
     weighted = 0.5 * slope * bands.size[:, None]
     score = (weighted * (bands.power / mean - 1)[:, None]).sum(axis=-1)
     return score - curvature * excess, weighted @ slope.mT + curvature[:, None] * np.eye(4)
@@ -138,7 +150,7 @@ def _start(bands: Bands, low: Floats, high: Floats) -> Floats:
             shape[:, VARIANCE], shape[:, NUGGET] = np.log(level), np.log(level * nugget)
             trial = shape.clip(low, high)
             levels = np.exp(trial[..., None])
-            value = loss(bands, levels[:, VARIANCE] * signal + levels[:, NUGGET] * bands.noise)
+            value = _loss(bands, levels[:, VARIANCE] * signal + levels[:, NUGGET] * bands.noise)
             better = value < least
             best[better], least[better] = trial[better], value[better]
     return best
@@ -148,7 +160,7 @@ def _step(
     bands: Bands, parameters: Floats, low: Floats, high: Floats, damping: Floats, strength: float
 ) -> tuple[Floats, Floats]:
     """A damped step of Fisher scoring within the bounds, and the predicted remaining gain."""
-    mean, slope = slopes(bands, parameters)
+    mean, slope = _slopes(bands, parameters)
     score, information = derivatives(bands, parameters, strength)
     free = ~((parameters <= low) & (score <= 0) | (parameters >= high) & (score >= 0))
     gain = np.einsum("ni,nij,nj->n", score, _inverse(information, free, 1e-9), score)
@@ -178,24 +190,21 @@ def _step(
     return trial, gain
 
 
-def bounds(bands: Bands, fixed: Mapping[int, Floats]) -> tuple[Floats, Floats]:
+def bounds(bands: Bands, fixed: Mapping[int, Floats]) -> Floats:
     """Lower and upper limits of the parameters. They coincide for those that are ``fixed``."""
     level = window_variance(bands)
     limits = np.empty((2, len(level), 4))
     limits[..., NU] = np.array(NU_BOUNDS)[:, None]
-    limits[..., RANGE] = np.array(RANGE_BOUNDS)[:, None]
+    limits[..., RANGE] = np.array(_RANGE_BOUNDS)[:, None]
     limits[..., VARIANCE] = np.outer((1e-6, 1e9), level)
-    limits[..., NUGGET] = np.outer((LEAST_NUGGET, 1e3), level)
+    limits[..., NUGGET] = np.outer((_LEAST_NUGGET, 1e3), level)
     for which, value in fixed.items():
-        limits[..., which] = np.maximum(value, LEAST_NUGGET * level) if which == NUGGET else value
-    return np.log(limits[0]), np.log(limits[1])
+        limits[..., which] = np.maximum(value, _LEAST_NUGGET * level) if which == NUGGET else value
+    return np.log(limits)
 
 
 def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> WindowFits:
-    """Fit each window. ``power`` is by window and band, and not all zero in any window.
-
-    ``strength`` multiplies the weak penalty on smoothness and range.
-    """
+    """Minimise `penalised` in each window. ``power`` is by window and band, and never all zero."""
     low, high = bounds(bands, fixed)
     parameters = _start(bands, low, high)
     value = penalised(bands, parameters, strength)
@@ -203,7 +212,7 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Win
     for _ in range(80):
         if not len(active := np.flatnonzero((gain > 1e-6) & (damping < 1e6))):
             break
-        part = take(bands, active)
+        part = bands.take(active)
         trial, gain[active] = _step(
             part, parameters[active], low[active], high[active], damping[active], strength
         )
@@ -215,14 +224,11 @@ def fit(bands: Bands, fixed: Mapping[int, Floats], strength: float = 1.0) -> Win
 
     free = low < high
     on_bound = free & ((parameters <= low) | (parameters >= high))
-    white = loss(bands, window_variance(bands)[:, None] * bands.noise)
-    return WindowFits(
-        parameters,
-        _errors(bands, parameters, free, strength),
-        on_bound | (_errors(bands, parameters, free, 0) > 1),
-        gain < 0.01,
-        2 * (white - penalised(bands, parameters, 0)) / dependence(bands),
-    )
+    unresolved = on_bound | (_errors(bands, parameters, free, 0) > 1)
+    white = _loss(bands, window_variance(bands)[:, None] * bands.noise)
+    deviance = 2 * (white - penalised(bands, parameters, 0)) / _dependence(bands)
+    errors = _errors(bands, parameters, free, strength)
+    return WindowFits(parameters, errors, unresolved, gain < 0.01, deviance)
 
 
 def _errors(bands: Bands, parameters: Floats, free: Booleans, strength: float) -> Floats:

@@ -1,29 +1,33 @@
 """The periodogram of a window with a moderate share of gaps.
 
-Zeros in the gaps would leak the power of long waves over the short ones, and a smooth filling
-lacks short waves of its own. So the gaps are kriged under the window's fitted Matérn, and each
-frequency is raised by the share of its power that this model says the kriging loses. The model
-decides only that share: the spectrum is still the data's. A large window is whitened instead.
+Terrain has a million times more power in its long waves than in its short ones. Zeros in the gaps
+would leak some of it over them, and a smooth filling lacks short waves of its own. So the gaps are
+kriged under the window's fitted Matérn, and each frequency is raised by the share of its power that
+this model says the kriging loses. The model decides only that share: the spectrum is the data's.
+
+A large window is divided by its own smooth spectrum instead. Once all waves are equally strong,
+what gaps and edges leak changes nothing.
 """
 
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
+from scipy.sparse.linalg import LinearOperator, cg
 
 from localcov.methods.spectral import mixture
 from localcov.methods.spectral.gridded.fit import Model, aspect_of, fit_general
-from localcov.methods.spectral.gridded.whitening import Whitened
-from localcov.methods.spectral.gridded.windows import LARGEST_FITTED
 from localcov.methods.spectral.kernels import triangular
-from localcov.methods.spectral.kernels.matern.search import LOG_RANGE, NOISE, NU
+from localcov.methods.spectral.kernels.search import LOG_RANGE, NOISE, NU
+from localcov.methods.spectral.options import LARGEST_FITTED
 from localcov.numerics import gaussians
 from localcov.numerics.arrays import Floats
 
 # The next four are plain limits.
 #: Gaps are bridged up to this share of the pixels, and this share of the squared taper.
-MOST_PIXELS, MOST_WEIGHT = 0.3, 0.5
+_MOST_PIXELS, _MOST_WEIGHT = 0.3, 0.5
 #: The most missing pixels that are kriged. The work grows with the cube of their number.
 _MOST_GAPS = 2048
 #: Relative to the variance: the least expected power, which keeps the equations solvable.
@@ -32,13 +36,15 @@ _FLOOR = 1e-10
 _MOST_LOST = 0.9
 #: The coefficients of a plane.
 _PLANE = [0, 0, 1], [0, 1, 0]
+#: Steps of conjugate gradients on each level of the filling. The coarser levels do the rest.
+_STEPS = 12
 
 
 def can_be_bridged(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
     """Which of a stack of masks can be bridged. The taper's squares sum to 1."""
     most = _MOST_GAPS if len(taper) <= LARGEST_FITTED else np.inf
-    few = gaps.sum(axis=(1, 2)) <= min(MOST_PIXELS * taper.size, most)
-    return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= MOST_WEIGHT))
+    few = gaps.sum(axis=(1, 2)) <= min(_MOST_PIXELS * taper.size, most)
+    return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= _MOST_WEIGHT))
 
 
 def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
@@ -50,9 +56,7 @@ def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[
     fits = model.blank_fits(np.ones(len(windows)), 1.0)
     fit_general(model, windows, np.diag([aspect**-0.5, -(aspect**0.5)]), fits)
     theta, basis = fits["theta"], mixture.basis(size)
-    shares = gaussians.shares(
-        np.asarray(mixture.RATES, float), theta[:, NU], np.exp(theta[:, LOG_RANGE])
-    )
+    shares = gaussians.shares(mixture.RATES, theta[:, NU], np.exp(theta[:, LOG_RANGE]))
     down, across = (mixture.wave_power(size, aspect**p, "point") for p in (0.5, -0.5))
     line = np.sqrt(np.diagonal(taper))
     leakage = abs(fft.fft(line[:, None] * basis, axis=0)) ** 2
@@ -70,7 +74,7 @@ def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[
 
 
 def _recoloured(window: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
-    white, kept = Whitened.of(window, axes), np.sum(taper[np.isfinite(window)] ** 2)
+    white, kept = Whitened(window, axes), np.sum(taper[np.isfinite(window)] ** 2)
     return fft.fft2(white.values * taper) * np.sqrt(white.colour(window.shape) / kept)
 
 
@@ -100,3 +104,53 @@ def _kriged(window: Floats, precision: Floats, taper: Floats) -> tuple[Floats, F
     lags = (rows[:, None] - rows) % size * size + (columns[:, None] - columns) % size
     by_lag = np.bincount(lags.ravel(), (root.T @ root).ravel(), size * size)
     return basis @ coefficients @ basis.T, fft.fft2(by_lag.reshape(size, size)).real
+
+
+class Whitened:
+    """A window about its plane, with NaN in its gaps, divided by its own smooth spectrum."""
+
+    def __init__(self, window: Floats, axes: Floats) -> None:
+        self.sides = np.hypot(*axes)[::-1]
+        waves = fft.dctn(_filled(window), norm="ortho")
+        scale = self._scale([np.arange(n) / (2 * n) for n in window.shape])
+        # Means of logarithms, in bands of half an octave, are moved little by peaks.
+        x, y = scale.ravel()[1:], np.log(waves.ravel()[1:] ** 2 + 1e-30 * np.mean(waves**2))
+        bands = ((x - x.min()) / np.log(2)).astype(int)
+        counts = np.bincount(bands)
+        x, y = (np.bincount(bands, v)[counts > 0] / counts[counts > 0] for v in (x, y))
+        self.curve = Polynomial.fit(x, y, 3, w=np.sqrt(counts[counts > 0].clip(max=64)))
+        waves[0, 0] = 0
+        waves *= np.exp(-self.curve(scale.clip(*self.curve.domain)) / 2)
+        self.values = np.where(np.isnan(window), 0, fft.idctn(waves, norm="ortho"))
+
+    def colour(self, shape: tuple[int, ...]) -> Floats:
+        """What the power was divided by, at the frequencies of a transform of this shape."""
+        scale = self._scale([fft.fftfreq(n) for n in shape])
+        return np.exp(self.curve(scale.clip(*self.curve.domain)))
+
+    def _scale(self, cycles: list[Floats]) -> Floats:
+        """The logarithm of the Laplacian's eigenvalues: a squared frequency that is periodic."""
+        down, across = (np.sin(np.pi * cycles[axis]) / self.sides[axis] for axis in (0, 1))
+        return np.log(down[:, None] ** 2 + across**2 + 1e-300)
+
+
+def _filled(values: Floats) -> Floats:
+    """With a thin plate across the gaps, which is found from coarse to fine."""
+    gaps = np.isnan(values)
+    if not gaps.any():
+        return values
+    padded = np.pad(values, [(0, n % 2) for n in values.shape], constant_values=np.nan)
+    squares = padded.reshape(len(padded) // 2, 2, -1, 2)
+    with np.errstate(invalid="ignore"):
+        coarse = _filled(np.nansum(squares, (1, 3)) / np.isfinite(squares).sum((1, 3)))
+    places = np.array(np.nonzero(gaps))
+    filled, change = values.copy(), np.zeros(values.shape)
+    filled[gaps] = ndimage.map_coordinates(coarse, places / 2 - 0.25, order=1, mode="nearest")
+
+    def bending(step: Floats) -> Floats:
+        change[gaps] = step
+        return ndimage.laplace(ndimage.laplace(change))[gaps]
+
+    plate = LinearOperator((places.shape[1],) * 2, bending, dtype=float)
+    filled[gaps] -= cg(plate, ndimage.laplace(ndimage.laplace(filled))[gaps], maxiter=_STEPS)[0]
+    return filled

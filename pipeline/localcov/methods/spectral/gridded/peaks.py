@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, special
 
-from localcov.methods.spectral.gridded.overall.sums import Cover, Sums
+from localcov.methods.spectral.gridded.sums import Cover, Sums
 from localcov.numerics.arrays import Floats
 
 MOST_PEAKS = 8

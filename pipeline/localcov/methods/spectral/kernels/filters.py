@@ -33,7 +33,7 @@ class Stencil(NamedTuple):
 
 
 class Pixels(NamedTuple):
-    """All but ``masks`` have one row for each valid pixel."""
+    """A window with ``size`` pixels a side. The first three have one row for each valid pixel."""
 
     #: The stencil's values. Those that the pattern leaves out are finite, and mean nothing.
     values: Floats
@@ -42,6 +42,7 @@ class Pixels(NamedTuple):
     pattern_of: NDArray[np.uint64]
     #: For each pattern, a bit for each pixel of the stencil that it uses.
     masks: Integers
+    size: int
 
 
 @kernel
@@ -89,7 +90,7 @@ def neighbourhoods(window: Floats, stencil: Stencil) -> Pixels:
             places[pixel, 0], places[pixel, 1] = row - size / 2, column - size / 2
             pixels += 1
     masks = _sorted(masks[:patterns], pattern_of[:pixels])
-    return Pixels(values[:pixels], places[:pixels], pattern_of[:pixels], masks)
+    return Pixels(values[:pixels], places[:pixels], pattern_of[:pixels], masks, size)
 
 
 @inline

@@ -1,8 +1,7 @@
-"""The windows that cover a raster, and the sums of their spectra."""
+"""The windows that cover a raster for its overall spectrum, and the sums of their spectra."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from operator import add
 from typing import Any, NamedTuple
@@ -14,8 +13,8 @@ from scipy import fft, ndimage
 from scipy.signal.windows import tukey
 
 from localcov.ground.grid import Grid
-from localcov.methods.spectral.gridded.whitening import Whitened
-from localcov.methods.spectral.gridded.windows import LARGEST_WINDOW, SMALLEST_WINDOW
+from localcov.methods.spectral.gridded.gaps import Whitened
+from localcov.methods.spectral.options import LARGEST_WINDOW, SMALLEST_WINDOW
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.batches import run_batches, watched
 from localcov.rasters.naming import chunked
@@ -59,44 +58,27 @@ class Sums(NamedTuple):
         return Sums(*map(add, self, more))
 
 
-@dataclass(frozen=True)
 class Cover:
-    """Where the windows lie, and how each is treated."""
+    """Where the windows lie: by default, the fewest equal ones that fill the raster."""
 
-    grid: Grid
-    shape: tuple[int, int]
-    starts: tuple[Integers, ...]
-    tapered: bool
-    log: bool
-
-    @classmethod
-    def of(
-        cls, grid: Grid, size: int | None, step: int | None, tapered: bool, log: bool
-    ) -> "Cover":
-        """By default, the fewest equal windows that fill the raster without overlap."""
+    def __init__(self, grid: Grid, size: int | None, step: int | None, taper: str, log: bool):
+        self.grid, self.tapered, self.log = grid, taper == "hann", log
         sides, starts = [], []
         for n in grid.shape:
             side = min(size, n) if size else n // -(-n // LARGEST_WINDOW)
             even = np.linspace(0, n - side, -(-n // side) if size else n // side).astype(int)
             sides.append(side)
             starts.append(np.arange(0, n - side + 1, step) if step else even)
-        return cls(grid, (sides[0], sides[1]), tuple(starts), tapered, log)
-
-    @property
-    def fresh(self) -> float:
-        """The share of the windows' pixels that is no repeat of another window's."""
-        steps = (np.diff(s, prepend=-n) / n for s, n in zip(self.starts, self.shape, strict=True))
-        return float(np.prod([step.clip(max=1).mean() for step in steps]))
+        self.shape, self.starts = (sides[0], sides[1]), starts
+        steps = (np.diff(s, prepend=-n) / n for s, n in zip(starts, sides, strict=True))
+        #: The share of the windows' pixels that is no repeat of another window's.
+        self.fresh = float(np.prod([step.clip(max=1).mean() for step in steps]))
+        #: The pixel axes that the sums refer to: on a grid in degrees, those of the widest row.
+        self.axes = max(self.axes_from(starts[0]), key=lambda axes: np.hypot(*axes[:, 0]))
 
     def axes_from(self, rows: Any) -> Floats:
         """The pixel axes of windows that start in these rows, in metres if those are known."""
         return self.grid.pixel_axes(rows + (self.shape[0] - 1) / 2) * (self.grid.ground_metres or 1)
-
-    @cached_property
-    def axes(self) -> Floats:
-        """The pixel axes that the sums refer to: on a grid in degrees, those of the widest row."""
-        every = self.axes_from(self.starts[0])
-        return every[np.hypot(*every[:, :, 0].T).argmax()]
 
     def tiles(self) -> Iterator[tuple[Integers, Integers]]:
         """The first rows and columns of neighbouring windows, for one task each."""
@@ -117,11 +99,8 @@ def summed(rasters: Sequence[xr.DataArray], cover: Cover) -> Sums:
     shared = dask.delayed(cover, traverse=False)
 
     def of(rows: Integers, columns: Integers) -> Any:
-        box = (
-            slice(rows[0], rows[-1] + cover.shape[0]),
-            slice(columns[0], columns[-1] + cover.shape[1]),
-        )
-        return task([array[box] for array in arrays], rows, columns, shared)
+        down, across = rows[-1] + cover.shape[0], columns[-1] + cover.shape[1]
+        return task([a[rows[0] : down, columns[0] : across] for a in arrays], rows, columns, shared)
 
     batches = ([of(*tile) for tile in tiles[i : i + _BATCH]] for i in range(0, len(tiles), _BATCH))
     with watched() as count:
@@ -165,7 +144,7 @@ def _of_window(windows: Floats, axes: Floats, cover: Cover) -> Sums:
 
     if (difference := residuals[-1] - residuals[0])[known].any():
         residuals = np.array([*residuals, difference])
-    whites = [Whitened.of(window, axes) for window in residuals]
+    whites = [Whitened(window, axes) for window in residuals]
     colours = [on_ground(white.colour(cover.shape)) * area for white in whites]
     waves = [
         on_ground(fft.fft2(white.values * taper, cover.shape)) * np.sqrt(colour)

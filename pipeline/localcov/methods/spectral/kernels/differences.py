@@ -1,4 +1,4 @@
-"""A likelihood of a Matérn from the mean squares of a few differences.
+"""A Matérn with an ellipse at a list of lags, and its likelihood from a few differences.
 
 A difference is taken wherever all its pixels exist, so gaps of any shape bring no bias. The mean
 squares are taken for independent, which they are not: this is a rough and very cheap likelihood.
@@ -10,25 +10,81 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.methods.spectral.kernels.matern.lags import at_lags
-from localcov.methods.spectral.kernels.matern.search import (
-    LEVEL,
-    LOG_RANGE,
-    NOISE,
-    SIZE,
-    advance,
-    begin,
-    invert,
-    mixture,
-    rescale,
-)
-from localcov.methods.spectral.mixture import NUGGET
+from localcov.methods.spectral.kernels import search
+from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SIZE
+from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL
 from localcov.numerics.arrays import Floats
-from localcov.numerics.jit import kernel
-from localcov.numerics.simd import WIDTH, if_less, load, spread_double, sum_of
+from localcov.numerics.jit import inline, kernel
+from localcov.numerics.simd import WIDTH, if_less, load, spread_double, store, sum_of
 
+#: A nugget, relative to the variance, that keeps the smoothest models positive definite.
+_JITTER = 1e-12
 #: Keeps `correct_step` from moving along the likelihood's valley. A setting of the search.
 _CORRECTION_DAMPING = 1e-2
+#: The longest range of `fit_start`, in windows, and the tolerance of its search. Both are
+#: empirical: what they were chosen on is not recorded.
+_LONGEST, _TOLERANCE = 0.35, 0.2
+
+
+@kernel
+def at_lags(fit: Any, lags: Floats, shares: Floats) -> Floats:
+    """The derivative of the trial's covariance by each parameter (row) at each lag (column).
+
+    Row LEVEL is thus the covariance without the nugget. A lag is the mean, weighted by ``shares``,
+    over a run of the (east, north) columns of ``lags``: of more than one if pixels are areas.
+    Lag 0 is that of a pixel with itself. A vector of zeros follows the last.
+    """
+    weights = np.empty((NOISE, NUGGET))
+    search.mixture_weights(fit.trial, fit.by_variance, weights)
+    u, v = fit.trial[search.STRETCH], fit.trial[search.SHEAR]
+    cos, sin = math.cos(v), math.sin(v)
+    if fit.polar:
+        u, v = u * cos, u * sin
+    mean = math.sqrt(1 + u * u + v * v)
+    points = np.empty((SIZE, lags.shape[1]))
+    for i in range(0, lags.shape[1], WIDTH):
+        east, north = load(lags, (0, i)), load(lags, (1, i))
+        square, plus = east * east + north * north, east * east - north * north
+        cross = 2.0 * east * north
+        stretched = mean * square - u * plus - v * cross
+        value, by_nu, by_range, slope = _radial(stretched, weights)
+        by_u, by_v = u / mean * square - plus, v / mean * square - cross
+        if fit.polar:
+            by_u, by_v = by_u * cos + by_v * sin, by_v * u - by_u * v
+        store(points, (LEVEL, i), value)
+        store(points, (NU, i), by_nu)
+        store(points, (LOG_RANGE, i), by_range)
+        store(points, (NOISE, i), spread_double(0.0))
+        store(points, (search.STRETCH, i), slope * by_u)
+        store(points, (search.SHEAR, i), slope * by_v)
+    count = lags.shape[1] // len(shares)
+    table = np.zeros((SIZE, count + WIDTH))
+    for p in range(fit.size):
+        for lag in range(count):
+            total = 0.0
+            for i in range(len(shares)):
+                total += shares[i] * points[p, lag * len(shares) + i]
+            table[p, lag] = total
+    for p in range(NOISE):
+        table[p, 0] = (table[p, 0] + (len(shares) == 1) * weights[p, TAIL]) * (1 + _JITTER)
+    table[NOISE, 0] = 1
+    return table
+
+
+@inline
+def _radial(square: Any, weights: Floats) -> tuple[Any, Any, Any, Any]:
+    """The mixture at squared distances, and its derivatives by ν, log range and that square."""
+    value = by_nu = by_range = slope = spread_double(0.0)
+    x = RATES[0] * square  # Tiny, so a short series gives exp(-x) - 1.
+    drop = x * (x * (0.5 - x * (1 / 6)) - 1.0)
+    for m in range(TAIL):
+        gaussian = 1.0 + drop
+        value += weights[LEVEL, m] * gaussian
+        by_nu += weights[NU, m] * gaussian
+        by_range += weights[LOG_RANGE, m] * gaussian
+        slope -= weights[LEVEL, m] * RATES[m] * gaussian
+        drop += drop * gaussian  # The next Gaussian is the square of this one.
+    return value, by_nu, by_range, slope
 
 
 class Differences(NamedTuple):
@@ -73,18 +129,13 @@ def measure(window: Floats, differences: Differences) -> Floats:
 
 
 @kernel
-def fit_start(
-    fit: Any, differences: Differences, found: Floats, longest: float, tolerance: float
-) -> None:
-    """Search from ``fit.theta`` for the model that suits what `measure` ``found``.
-
-    The range is kept under ``longest``, since the likelihood is too flat beyond to start from.
-    """
+def fit_start(fit: Any, differences: Differences, found: Floats, size: int) -> None:
+    """Search from ``fit.theta`` for the model that suits what `measure` ``found`` in a window."""
     slopes, upper = np.empty((len(found), SIZE + 1)), fit.upper[LOG_RANGE]
     penalty, fit.penalty = fit.penalty, 0  # It would weigh too much against so weak a likelihood.
-    if fit.free[LOG_RANGE] and not fit.by_variance:
-        fit.upper[LOG_RANGE] = max(min(upper, math.log(longest)), fit.theta[LOG_RANGE])
-    begin(fit)
+    if fit.free[LOG_RANGE] and not fit.by_variance:  # Longer ranges are too flat to start from.
+        fit.upper[LOG_RANGE] = max(min(upper, math.log(_LONGEST * size)), fit.theta[LOG_RANGE])
+    search.begin(fit)
     searching = True
     while searching:
         _expect(fit, differences, slopes)
@@ -94,8 +145,9 @@ def fit_start(
             logs += found[b, 1] * math.log(slopes[b, SIZE])
         factor = misfit / total if fit.rescale else 1.0
         _score(fit, found, slopes, factor)
-        rescale(fit, factor)
-        searching = advance(fit, (logs + total * math.log(factor) + misfit / factor) / 2, tolerance)
+        search.rescale(fit, factor)
+        loss = (logs + total * math.log(factor) + misfit / factor) / 2
+        searching = search.advance(fit, loss, _TOLERANCE)
     fit.upper[LOG_RANGE], fit.penalty = upper, penalty
 
 
@@ -123,7 +175,7 @@ def correct_step(fit: Any, spare: Any, differences: Differences, found: Floats) 
         spare.trial[p] = fit.trial[p]
     _expect(spare, differences, slopes)
     _score(spare, wanted, slopes, 1.0)
-    invert(spare, spare.trial_information, _CORRECTION_DAMPING)
+    search.invert(spare, spare.trial_information, _CORRECTION_DAMPING)
     for p in range(fit.size):
         step = 0.0
         for q in range(fit.size):
@@ -137,9 +189,7 @@ def correct_step(fit: Any, spare: Any, differences: Differences, found: Floats) 
 @kernel
 def _expect(fit: Any, differences: Differences, slopes: Floats) -> None:
     """Per difference, the derivatives of the log of its expected square, and last that square."""
-    weights, by_lag = np.empty((NOISE, NUGGET)), differences.by_lag
-    mixture(fit.trial, fit.by_variance, weights)
-    table = at_lags(fit, weights, differences.lags, differences.shares)
+    table, by_lag = at_lags(fit, differences.lags, differences.shares), differences.by_lag
     for b in range(len(slopes)):
         for p in range(fit.size):
             total = spread_double(0.0)

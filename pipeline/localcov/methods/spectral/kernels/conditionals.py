@@ -9,45 +9,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.methods.spectral.kernels.matern.filters import (
-    ACROSS,
-    CONSTANT,
-    DOWN,
-    PRECISION,
-    Filters,
-    Pixels,
-    Stencil,
-    allocate,
-    error_filters,
-    neighbourhoods,
-)
-from localcov.methods.spectral.kernels.matern.increments import (
-    Differences,
-    correct_step,
-    fit_start,
-    measure,
-)
-from localcov.methods.spectral.kernels.matern.lags import at_lags
-from localcov.methods.spectral.kernels.matern.scatter import (
-    COUNT,
-    ENERGY,
-    SHARE,
-    TILES,
-    influence,
-    set_scatter,
-)
-from localcov.methods.spectral.kernels.matern.search import (
-    LEVEL,
-    NOISE,
-    NU,
-    SIZE,
-    advance,
-    begin,
-    mixture,
-    rescale,
-)
+from localcov.methods.spectral.kernels import differences as rough
+from localcov.methods.spectral.kernels import filters as filtering
+from localcov.methods.spectral.kernels import search
+from localcov.methods.spectral.kernels.filters import PRECISION, Filters, Pixels, Stencil
+from localcov.methods.spectral.kernels.search import LEVEL, NOISE, NU, SIZE, TILES
 from localcov.methods.spectral.mixture import NUGGET
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import borrowed, inline, kernel
@@ -56,18 +23,11 @@ from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_doub
 # What is summed over the pixels of a pattern: their number, their squared errors, what is left of
 # their number once the plane has used some of them up, and the plane's part in the taps' score.
 _PIXELS, _SQUARES, _FREEDOM, _WHOLE, _DOWN, _ACROSS = range(6)
-#: The longest starting range, in windows, and the tolerance of the search for the start. Both are
-#: empirical: what they were chosen on is not recorded.
-_LONGEST_START, _START_TOLERANCE = 0.35, 0.2
 
 
 @kernel
 def fit_conditionals(
-    windows: Floats,
-    stencil: Stencil,
-    differences: Differences,
-    tolerance: float,
-    fits: NDArray[Any],
+    windows: Floats, stencil: Stencil, differences: rough.Differences, tolerance: float, fits: Any
 ) -> None:
     """Fit each window, of unit variance, from its ``theta``; set the deviance against noise.
 
@@ -84,36 +44,35 @@ def fit_conditionals(
     varied, matrices = varied[:count], np.empty((count, reach, reach))
     spare = np.empty_like(fits[:1])
     for index in range(len(fits)):
-        fit, found = fits[index], measure(windows[index], differences)
-        pixels = neighbourhoods(windows[index], stencil)
-        filters = allocate(pixels.masks, reach, int(count))
+        fit, found = fits[index], rough.measure(windows[index], differences)
+        pixels = filtering.neighbourhoods(windows[index], stencil)
+        filters = filtering.allocate(pixels.masks, reach, int(count))
         errors, sums = np.empty(len(pixels.values)), np.empty((len(filters.taps), 6))
         moments = aligned(filters.taps.size).reshape(filters.taps.shape)
         spare[0] = fit
-        fit_start(fit, differences, found, _LONGEST_START * windows.shape[1], _START_TOLERANCE)
-        begin(fit)
+        rough.fit_start(fit, differences, found, windows.shape[1])
+        search.begin(fit)
         searching, factor, least = True, 1.0, np.inf
         while searching:
-            mixture(fit.trial, fit.by_variance, weights)
-            _fill(fit, weights, stencil, varied, matrices)
-            error_filters(matrices, stencil.offsets, pixels.masks, filters)
+            _fill(fit, stencil, varied, matrices)
+            filtering.error_filters(matrices, stencil.offsets, pixels.masks, filters)
             loss, factor = _errors(pixels, filters, fit.rescale, errors, sums, moments)
             loss += _score(fit, varied, stencil.offsets, filters, sums, moments)
-            rescale(fit, factor)
+            search.rescale(fit, factor)
             least = fit.loss
-            searching = advance(fit, loss, tolerance)
-            correct_step(fit, spare[0], differences, found)
-        fit.variance = mixture(fit.theta, fit.by_variance, weights)
+            searching = search.advance(fit, loss, tolerance)
+            rough.correct_step(fit, spare[0], differences, found)
+        fit.variance = search.mixture_weights(fit.theta, fit.by_variance, weights)
         fit.deviance = _white_deviance(pixels.places) - 2 * fit.loss
-        _scatter(fit, varied, pixels, filters, errors, factor, windows.shape[1])
+        _scatter(fit, varied, pixels, filters, errors, factor)
         if fit.loss == least:  # The filters are those of a trial that failed.
             fit.scatter = fit.unevenness
 
 
 @kernel
-def _fill(fit: Any, weights: Floats, stencil: Stencil, varied: Integers, matrices: Floats) -> None:
+def _fill(fit: Any, stencil: Stencil, varied: Integers, matrices: Floats) -> None:
     """The stencil's covariance, and its derivative by each of ``varied`` but the nugget."""
-    table = at_lags(fit, weights, stencil.lags, stencil.shares)
+    table = rough.at_lags(fit, stencil.lags, stencil.shares)
     lag_index, reach = stencil.lag_index, len(stencil.offsets)
     for p in range(len(varied)):
         row = np.uint64(varied[p] if p else LEVEL)
@@ -163,8 +122,12 @@ def _filtered(taps: Floats, pattern: Any, values: Floats, pixel: int) -> Any:
 @inline
 def _plane(responses: Floats, pattern: Any, y: float, x: float) -> tuple[float, float, float]:
     """The errors that a constant and the two ramps leave at one pixel."""
-    u = responses[pattern, CONSTANT]
-    return u, u * y + responses[pattern, DOWN], u * x + responses[pattern, ACROSS]
+    u = responses[pattern, filtering.CONSTANT]
+    return (
+        u,
+        u * y + responses[pattern, filtering.DOWN],
+        u * x + responses[pattern, filtering.ACROSS],
+    )
 
 
 @kernel
@@ -176,7 +139,7 @@ def _errors(
     Fills in the errors about that plane, and per pattern the ``sums`` and the errors' products
     with the neighbours.
     """
-    values, places, pattern_of, _ = pixels
+    values, places, pattern_of = pixels[:3]
     taps, responses = filters.taps, filters.responses
     uu = uv = uw = vv = vw = ww = eu = ev = ew = ee = 0.0
     for i in range(len(values)):
@@ -200,9 +163,8 @@ def _errors(
         errors[i] = error = errors[i] - mean * u - down * v - across * w
         scaled = error / factor
         for k in range(0, taps.shape[1], WIDTH):
-            store(
-                moments, (pattern, k), load(moments, (pattern, k)) + scaled * load(values, (i, k))
-            )
+            moment = load(moments, (pattern, k)) + scaled * load(values, (i, k))
+            store(moments, (pattern, k), moment)
         a, b, c = _times(inverse, u, v, w)
         leverage = a * u + b * v + c * w
         a, b, c = a - scaled * mean, b - scaled * down, c - scaled * across
@@ -231,16 +193,10 @@ def _score(
                 transposed[k, lane] = sums[pattern, k]
             for k in range(reach):
                 transposed[6 + k, lane] = moments[pattern, k]
+        down, across = load(transposed, (_DOWN,)), load(transposed, (_ACROSS,))
         for k in range(reach):
-            plane = (
-                load(transposed, (_DOWN,)) * stencil[k, 0]
-                + load(transposed, (_ACROSS,)) * stencil[k, 1]
-            )
-            store(
-                transposed,
-                (6 + k,),
-                load(transposed, (6 + k,)) + load(transposed, (_WHOLE,)) + plane,
-            )
+            moment = load(transposed, (6 + k,)) + load(transposed, (_WHOLE,))
+            store(transposed, (6 + k,), moment + (down * stencil[k, 0] + across * stencil[k, 1]))
         precision, freedom = load(precisions, (batch,)), load(transposed, (_FREEDOM,))
         excess = (load(transposed, (_SQUARES,)) * precision - load(transposed, (_PIXELS,))) * 0.5
         logs -= sum_of(load(transposed, (_PIXELS,)) * log_double(precision))
@@ -269,18 +225,12 @@ def _score(
 
 @kernel
 def _scatter(
-    fit: Any,
-    varied: Integers,
-    pixels: Pixels,
-    filters: Filters,
-    errors: Floats,
-    factor: float,
-    size: int,
+    fit: Any, varied: Integers, pixels: Pixels, filters: Filters, errors: Floats, factor: float
 ) -> None:
     """Sum each pixel's share in the error of ν in tiles. This overwrites the taps."""
-    values, places, pattern_of, _ = pixels
+    values, places, pattern_of, _, size = pixels
     taps, responses, _, _, tap_slopes, variance_slopes = filters[:6]
-    influences, transposed = influence(fit), np.empty((taps.shape[1], WIDTH))
+    influences, transposed = search.influence(fit), np.empty((taps.shape[1], WIDTH))
     influences[NOISE] = (influences[NOISE] - fit.theta[NOISE] * influences[LEVEL]) / factor
     variance_influences = np.empty(len(taps))
     for batch in range(len(tap_slopes)):
@@ -302,8 +252,8 @@ def _scatter(
         weighted = errors[i] * responses[pattern, PRECISION] / factor
         row = np.uint64((places[i, 0] + (size + 1) / 2) * TILES / size)
         column = np.uint64((places[i, 1] + (size + 1) / 2) * TILES / size)
-        tiles[SHARE, row, column] += (weighted * errors[i] - 1) * variance_influences[pattern] / 2
-        tiles[SHARE, row, column] += weighted * _filtered(taps, pattern, values, i)
-        tiles[COUNT, row, column] += 1
-        tiles[ENERGY, row, column] += weighted * errors[i]
-    set_scatter(fit, tiles)
+        share = (weighted * errors[i] - 1) * variance_influences[pattern] / 2
+        tiles[search.SHARE, row, column] += share + weighted * _filtered(taps, pattern, values, i)
+        tiles[search.COUNT, row, column] += 1
+        tiles[search.ENERGY, row, column] += weighted * errors[i]
+    search.set_scatter(fit, tiles)

@@ -1,1 +1,0 @@
-"""Likelihoods of a Matérn in one window, and the search for their maximum."""

@@ -1,0 +1,173 @@
+"""A table of scattered points as a survey, and the weighted windows in which it is analysed."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.spatial import KDTree
+
+from localcov import checks
+from localcov.errors import LocalcovError
+from localcov.io.tables.scattered import read_places, read_points, record
+from localcov.methods.spectral.description import described
+from localcov.methods.spectral.options import Table, column_names
+from localcov.numerics.arrays import Floats, Integers
+from localcov.points.ground import Ground
+from localcov.points.places import Places, Sample
+
+# These three are empirical: what they were chosen on is not recorded.
+FEWEST_POINTS = 30
+#: The least and the most that the weights add up to in a window of automatic bandwidth.
+_WEIGHT = (200, 400)
+#: A fit uses points up to this many bandwidths away.
+REACH = 2.0
+
+_MOST_FREQUENCIES = 4000
+
+
+class Window(NamedTuple):
+    """The points around a place. ``offsets`` are east and north of it, in bandwidths."""
+
+    bandwidth: float
+    rows: Integers
+    offsets: Floats
+    weights: Floats
+    thinned: bool = False
+
+
+def membership(site: Integers, sites: int) -> sparse.csr_array:
+    """A matrix by place and row, for looking up the rows of some places."""
+    entries = np.ones(len(site), bool), (site, np.arange(len(site)))
+    return sparse.csr_array(entries, (sites, len(site)))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Distinct places with their mean values, by place and column, and a spatial index."""
+
+    ground: Ground
+    xy: Floats
+    values: Floats
+    #: The share of the nugget that is left in each place's mean.
+    noise: Floats
+    #: The rows of repeated places, less their place's mean.
+    scatter: Floats
+    #: Which rows of ``scatter`` each place has.
+    scatter_of: sparse.csr_array
+    tree: KDTree
+    #: A fixed random order, in which points are kept when a window has too many.
+    rank: Integers
+
+    @classmethod
+    def of(cls, sample: Sample, fewest: int = FEWEST_POINTS) -> Self:
+        xy, site = sample.sites()
+        if len(xy) < fewest:
+            raise LocalcovError(
+                f"the table has values at {len(xy)} distinct places: a spectrum needs {fewest}"
+            )
+        values = sample.values
+        if len(xy) < len(site):  # Copies of a row are not further measurements.
+            rows = pd.DataFrame(np.column_stack([site, values])).drop_duplicates().to_numpy()
+            site, values = rows[:, 0].astype(np.intp), rows[:, 1:]
+        noise = 1 / np.bincount(site)
+        means = np.column_stack([np.bincount(site, column) * noise for column in values.T])
+        repeated = noise[site] < 1
+        site = site[repeated]
+        scatter = values[repeated] - means[site], membership(site, len(xy))
+        tree = KDTree(sample.ground.embed(xy))
+        rank = np.random.default_rng(0).permutation(len(xy))
+        return cls(sample.ground, xy, means, noise, *scatter, tree, rank)
+
+    @property
+    def weight(self) -> float:
+        """The sum of the weights that a chosen bandwidth aims at: less in a small survey."""
+        return float(np.clip(6 * np.sqrt(len(self.xy)), *_WEIGHT))
+
+    def _nearest(self, centre: Floats, weight: float) -> Integers:
+        count = min(int(weight * REACH**2), len(self.xy))
+        return self.tree.query(self.ground.embed(centre), count)[1]
+
+    def bandwidth_at(self, centre: Floats, weight: float) -> float:
+        """The bandwidth at which the nearest points weigh ``weight``, or 60% of all there are."""
+        near = self._nearest(centre, weight)
+        squared = (self.ground.offsets(self.xy[near], centre) ** 2).sum(axis=1)
+        widest, wanted = squared.max(), min(weight, 0.6 * len(near))
+        excess = lambda log: np.exp(-squared / widest * np.exp(-log)).sum() - wanted  # noqa: E731
+        return float(np.sqrt(widest * np.exp(brentq(excess, -200, 2, xtol=1e-12))))
+
+    def typical_bandwidth(self, weight: float) -> float:
+        """The median of `bandwidth_at` over the points."""
+        some = self.xy[self.rank < 25]
+        return float(np.median([self.bandwidth_at(centre, weight) for centre in some]))
+
+    def within(self, centre: Floats, bandwidth: float, reach: float) -> Window:
+        """All points up to ``reach`` bandwidths from ``centre``."""
+        found = self.tree.query_ball_point(self.ground.embed(centre), reach * bandwidth)
+        return self._window(np.array(found, dtype=np.intp), centre, bandwidth, reach)
+
+    def window(self, centre: Floats, bandwidth: float | None, most: int) -> Window:
+        """The window of a fit: the nearest points, or at ``most`` so many in a given bandwidth."""
+        if bandwidth is None:
+            bandwidth = self.bandwidth_at(centre, self.weight)
+            return self._window(self._nearest(centre, self.weight), centre, bandwidth, 1.25 * REACH)
+        _, index, offsets, weights, _ = self.within(centre, bandwidth, REACH)
+        kept = np.sort(np.argsort(self.rank[index])[:most])
+        return Window(bandwidth, index[kept], offsets[kept], weights[kept], len(index) > most)
+
+    def _window(self, index: Integers, centre: Floats, bandwidth: float, reach: float) -> Window:
+        index = np.sort(index)
+        offsets = self.ground.offsets(self.xy[index], centre) / bandwidth
+        squared = (offsets**2).sum(axis=1)
+        near = squared <= reach**2
+        return Window(bandwidth, index[near], offsets[near], np.exp(-squared[near]))
+
+
+class Request:
+    """The table and the options that `spectral` and `periodogram` share, read and checked.
+
+    The sample has the columns ``values``, or their logarithms, then the covariates and any times.
+    """
+
+    def __init__(self, source: Any, values: list[str], log: bool, options: Table) -> None:
+        self.source, self.log, self.options = source, log, options
+        self.covariates, time = column_names(options.covariates), options.time
+        given, count = options.bandwidth, options.frequencies
+        self.bandwidth = None if given in (None, "auto") else checks.positive("bandwidth", given)
+        if count is not None:
+            count = checks.whole("frequencies", count, 8, _MOST_FREQUENCIES)
+        self.frequencies, columns = count, [*values, *self.covariates, *column_names(time)]
+        self.points = read_points(
+            source, options.x, options.y, columns, crs=options.crs, time=time, **options.reading
+        )
+        self.sample = _logarithm(self.points.sample, len(values)) if log else self.points.sample
+
+    def places(self, cells: int) -> Places:
+        """The places asked for, or else a grid with about ``cells`` along its longer side."""
+        sample, at, resolution = self.sample, self.options.at, self.options.resolution
+        if at is None and resolution is None:
+            extent = np.ptp(sample.ground.unwrap(sample.xy), axis=0).max()
+            resolution = float(f"{extent / cells:.1g}")
+        return read_places(sample, at, resolution, **self.options.reading)
+
+    def recorded(self, result: xr.Dataset, name: str, **used: Any) -> xr.Dataset:
+        """The result with its counts of rows, its description, and the options that were used."""
+        result.attrs |= self.sample.counts()
+        used |= {"x": self.sample.ground.x, "y": self.sample.ground.y, "log": self.log}
+        used |= {"covariates": self.covariates, "frequencies": self.frequencies}
+        inputs = self.source, self.options.at
+        return described(record(result, name, used, self.points.location, inputs))
+
+
+def _logarithm(sample: Sample, columns: int) -> Sample:
+    """Take the logarithm of the first ``columns``."""
+    values = sample.values.copy()
+    positive = (values[:, :columns] > 0).all(axis=1, keepdims=True)
+    if not positive.any():
+        raise LocalcovError("no value is above 0, so none has a logarithm: leave out --log")
+    values[:, :columns] = np.log(np.where(positive, values[:, :columns], np.nan))
+    kept = Sample.of(sample.ground, sample.xy, values)
+    return replace(kept, missing=kept.missing + sample.missing)
