@@ -240,3 +240,9 @@ def test_the_classic_method_works_and_is_worse():
         0.05, rel=0.2
     )
     assert (fit(draw(2, 1, 10, missing=0.01), method="classic")["flags"] == 4).all()
+
+
+def test_the_classic_method_has_errors_of_about_the_size_of_its_scatter():
+    maps = fit(draw(100, 1, 10, nugget=0.05), method="classic")
+    assert 0.5 < median(maps.nu_se) / maps.nu.std() < 2
+    assert (maps.microergodic_se > 0).all()

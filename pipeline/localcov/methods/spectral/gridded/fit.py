@@ -100,6 +100,7 @@ class Model:
         fit["size"] = search.SIZE if self.anisotropy else STRETCH
         fit["penalty"] = NU_PENALTY if self.nu is None and self.method != "classic" else 0
         fit["by_variance"] = self.variance is not None
+        fit["scatter"] = fit["unevenness"] = 1  # The classic method does not measure them.
         fit["rescale"] = self.variance is None and not self.nugget
         reach = np.clip(self.range / pixel, *RANGE_BOUNDS) if self.range else 8
         fit["theta"][0, :NOISE] = -3, self.nu or 1, math.log(reach)
