@@ -4,11 +4,14 @@ This is for work whose results come back to the caller: the point methods, and `
 Rasters that go to a store are run by `localcov.run`.
 """
 
+import itertools
+import operator
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -44,15 +47,9 @@ def run_batches(batches: Iterable[Sequence[Any]], total: int, count: Count) -> I
     A batch is not asked for until the results of the last were taken, which bounds the memory.
     ``total`` is the number of chunks in all batches, where a delayed call is one chunk.
     """
-    done = 0
-
-    def advance() -> None:
-        nonlocal done
-        done += 1
-        count(done, total)
-
+    done = itertools.count(1)
     for batch in batches:
-        yield from _compute(batch, advance)
+        yield from _compute(batch, lambda: count(next(done), total))
 
 
 def watched() -> AbstractContextManager[Count]:
@@ -62,33 +59,24 @@ def watched() -> AbstractContextManager[Count]:
 
 def computed(*lazy: Any) -> tuple[Any, ...]:
     """`dask.compute`, which reports its progress to `WATCHER`."""
-    if (watcher := WATCHER.get()) is None:
+    if WATCHER.get() is None:
         return tuple(dask.compute(*lazy))
-    with watcher() as count:
+    with watched() as count:
         return tuple(run_batches([lazy], len(_chunk_keys(lazy)), count))
 
 
-def map_shared(
-    function: Callable[[Any, Any], Any], items: Iterable[Any], shared: Any
-) -> tuple[Any, ...]:
+def map_shared(function: Callable[[Any, Any], Any], items: Iterable, shared: Any) -> tuple:
     """``function(item, shared)`` for each item, as tasks. Each worker is sent ``shared`` once."""
+    work = partial(_call, function, shared)  # Dask neither searches nor takes apart a partial.
     if (client := current_client()) and client.nthreads():
-        sent = client.scatter(_Opaque(shared), hash=False)
+        sent = client.scatter(work, hash=False)
     else:
-        sent = dask.delayed(_Opaque(shared), name=f"points-{uuid.uuid4().hex}", traverse=False)
-    task = dask.delayed(_call, pure=False)
-    return computed(*[task(function, item, sent) for item in items])
+        sent = dask.delayed(work, name=f"points-{uuid.uuid4().hex}", traverse=False)
+    return computed(*[dask.delayed(operator.call, pure=False)(sent, item) for item in items])
 
 
-class _Opaque:
-    """Keeps dask from searching, hashing and taking apart what is inside."""
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
-
-
-def _call(function: Callable[[Any, Any], Any], item: Any, shared: _Opaque) -> Any:
-    return function(item, shared.content)
+def _call(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any:
+    return function(item, shared)
 
 
 def _chunk_keys(lazy: Sequence[Any]) -> set[Hashable]:

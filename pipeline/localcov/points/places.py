@@ -1,26 +1,155 @@
-"""Scattered samples, the places where results are wanted, and work split up by place."""
+"""Scattered places: what their coordinates mean, the samples at them, and results for them."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pyproj
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.batches import map_shared
-from localcov.points.ground import Ground
 
+LONGITUDES = ("longitude", "lon", "long", "lng")
+LATITUDES = ("latitude", "lat")
+X_NAMES = ("x", "easting", *LONGITUDES)
+Y_NAMES = ("y", "northing", *LATITUDES)
 PLACE = "place"
 #: The largest grid of places. It is a limit on memory.
 _MOST_CELLS = 50_000_000
+_LONGITUDE_WORDS = {*LONGITUDES, "longitud", "longitudine", "länge", "längengrad", "lond", "londd"}
+_LATITUDE_WORDS = {*LATITUDES, "latitud", "latitudine", "breite", "breitengrad", "latd", "latdd"}
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def name_degrees(x: str, y: str) -> bool:
+    """Whether two names, such as lon_dd and decimalLatitude, are a longitude and a latitude."""
+    return bool(_words(str(x)) & _LONGITUDE_WORDS and _words(str(y)) & _LATITUDE_WORDS)
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The names of two coordinates and their reference system.
+
+    Coordinates come as rows of (x, y), which is (longitude, latitude) if ``geographic``.
+    """
+
+    x: str = "x"
+    y: str = "y"
+    crs_wkt: str | None = None
+
+    @classmethod
+    def of(cls, x: str, y: str, crs: Any = None) -> Self:
+        """Go by ``crs``, or else by the names. ``"plane"`` takes any coordinates as they are."""
+        if crs is None and name_degrees(x, y):
+            crs = "EPSG:4326"
+        if crs is None or (isinstance(crs, str) and crs.lower() == "plane"):
+            return cls(x, y)
+        try:
+            return cls(x, y, pyproj.CRS.from_user_input(crs).to_wkt())
+        except pyproj.exceptions.CRSError as error:
+            raise LocalcovError(
+                f"crs must be a code such as EPSG:4326, a WKT or PROJ text, or plane, not {crs!r}"
+            ) from error
+
+    @cached_property
+    def geographic(self) -> bool:
+        return bool(self.crs_wkt and pyproj.CRS(self.crs_wkt).is_geographic)
+
+    @cached_property
+    def unit(self) -> str:
+        """The unit of distances."""
+        if self.crs_wkt is None:
+            return "map unit"
+        unit = pyproj.CRS(self.crs_wkt).axis_info[0].unit_name
+        return "m" if self.geographic or unit == "metre" else unit
+
+    def length(self, distance: float) -> str:
+        """A distance in words."""
+        unit = "" if self.crs_wkt is None else f" {self.unit}"
+        if unit == " m" and distance >= 10_000:
+            distance, unit = distance / 1000, " km"
+        return (f"{distance:,.0f}" if 100 <= distance < 1e9 else f"{distance:.3g}") + unit
+
+    @cached_property
+    def _ellipsoid(self) -> tuple[float, float]:
+        shape = pyproj.CRS(self.crs_wkt).get_geod() or pyproj.Geod(ellps="WGS84")
+        return shape.a, shape.es
+
+    def check(self, xy: Floats, what: str) -> None:
+        """Refuse degrees that are not on the globe."""
+        if not self.geographic:
+            return
+        for name, values, limit in ((self.x, xy[:, 0], 360), (self.y, xy[:, 1], 90)):
+            if (beyond := np.abs(values) > limit).any():
+                row = int(np.argmax(beyond))
+                raise LocalcovError(
+                    f"{name} is {values[row]:.10g} in record {row + 1} of {what}, beyond ±{limit}°:"
+                    " correct it, or give --crs plane if the coordinates are not degrees"
+                )
+
+    def embed(self, xy: ArrayLike) -> Floats:
+        """Cartesian coordinates for a spatial index: the plane, or metres from the Earth's centre.
+
+        Straight lines between these fall short of the ground by 0.1% at 1,000 km.
+        """
+        xy = np.asarray(xy, dtype=float)
+        if not self.geographic:
+            return xy
+        radius, es = self._ellipsoid
+        up = self.axes(xy)[..., 2, :]
+        return radius / np.sqrt(1 - es * up[..., 2:] ** 2) * up * [1, 1, 1 - es]
+
+    def axes(self, xy: ArrayLike) -> Floats:
+        """For each place, the rows east, north (and up) as directions among `embed`'s."""
+        xy = np.asarray(xy, dtype=float)
+        if not self.geographic:
+            return np.broadcast_to(np.eye(2), (*xy.shape[:-1], 2, 2))
+        lon, lat = np.radians(xy[..., 0] % 360), np.radians(xy[..., 1])
+        east = [-np.sin(lon), np.cos(lon), 0 * lon]
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        up = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+        return np.stack([np.stack(row, axis=-1) for row in (east, north, up)], axis=-2)
+
+    def offsets(self, xy: ArrayLike, centre: ArrayLike) -> Floats:
+        """East and north of ``centre``, in a plane that keeps distance and direction from it.
+
+        Several centres broadcast against ``xy``.
+        """
+        steps = self.embed(xy) - self.embed(centre)
+        if not self.geographic:
+            return steps
+        flat = np.einsum("...ij,...j->...i", self.axes(centre)[..., :2, :], steps)
+        diameter = 2 * self._ellipsoid[0]
+        arc = diameter * np.arcsin(np.minimum(np.linalg.norm(steps, axis=-1) / diameter, 1))
+        return flat * (arc / np.maximum(np.linalg.norm(flat, axis=-1), 1e-300))[..., None]
+
+    def unwrap(self, xy: Floats) -> Floats:
+        """The same places, with longitudes that do not jump within the region that they cover."""
+        if not self.geographic or not len(xy):
+            return xy
+        lon = np.unique(xy[:, 0] % 360)
+        gaps = np.diff(lon, append=lon[0] + 360)
+        if np.ptp(xy[:, 0]) <= 360 - gaps.max() + 1e-9 or gaps.max() < 30:
+            return xy
+        west = (lon[(np.argmax(gaps) + 1) % len(lon)] + 180) % 360 - 180 - 1e-9
+        return np.column_stack([xy[:, 0] - 360 * np.floor((xy[:, 0] - west) / 360), xy[:, 1]])
+
+    def centre(self, xy: Floats) -> Floats:
+        """The middle of the box round ``xy``: a centre for one plane that holds them all."""
+        xy = self.unwrap(xy)
+        return (xy.min(axis=0) + xy.max(axis=0)) / 2
 
 
 @dataclass(frozen=True)
@@ -33,7 +162,7 @@ class Sample:
     missing: int = 0  # Rows that were left out.
 
     @classmethod
-    def of(cls, ground: Ground, xy: Floats, values: Floats) -> Sample:
+    def of(cls, ground: Ground, xy: Floats, values: Floats) -> Self:
         """Leave out, and count, the rows that lack a coordinate or a value."""
         values = values.reshape(len(xy), -1)
         whole = np.isfinite(xy).all(axis=1) & np.isfinite(values).all(axis=1)
@@ -70,19 +199,15 @@ class Places:
     grid: Grid | None = None
 
     @classmethod
-    def covering(cls, ground: Ground, xy: Floats, resolution: float) -> Places:
+    def covering(cls, ground: Ground, xy: Floats, resolution: float) -> Self:
         """The cells of `grid_over` the points."""
         grid = grid_over(ground, ground.unwrap(xy), resolution, _MOST_CELLS, "the points")
         coords = grid_coords(ground, grid)
         x, y = coords[ground.x].values, coords[ground.y].values
         return cls(ground, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), grid)
 
-    def dataset(
-        self,
-        variables: Mapping[str, tuple[NDArray[Any], Mapping[str, Any]]],
-        further: tuple[str, ...] = (),
-    ) -> xr.Dataset:
-        """Label arrays that have one row per place; each comes with its attributes.
+    def dataset(self, variables: Mapping[str, tuple], further: tuple[str, ...] = ()) -> xr.Dataset:
+        """Label arrays that have one row per place; each is paired with its attributes.
 
         Further axes of an array take their names from ``further``, and come first in the result.
         """
@@ -90,24 +215,16 @@ class Places:
         if taken := {ground.x, ground.y} & {*variables, *further, PLACE}:
             raise LocalcovError(f"the result has its own {taken.pop()!r}: rename that column")
         dims, shape = (grid.dims, grid.shape) if grid else ((PLACE,), (len(self.xy),))
-        x, y = self.xy.T
         if grid:
-            x, y = x[: grid.shape[1]], y[:: grid.shape[1]]
-        coords = {
-            ground.x: xr.Variable(dims[-1:], x, _axis_attrs(ground, "X")),
-            ground.y: xr.Variable(dims[:1], y, _axis_attrs(ground, "Y")),
-        }
-        mapping = (grid or Grid((ground.y, ground.x), (0, 0), None, ground.crs_wkt)).grid_mapping()
-        if mapping is not None:
-            coords[GRID_MAPPING] = mapping
+            coords = grid_coords(ground, grid)
+        else:
+            mapping = Grid((ground.y, ground.x), (0, 0), None, ground.crs_wkt).grid_mapping()
+            coords = _coords(ground, (PLACE, self.xy[:, 0]), (PLACE, self.xy[:, 1]), mapping)
+        encoding = {"grid_mapping": GRID_MAPPING} if GRID_MAPPING in coords else {}
         data = {}
         for name, (values, attrs) in variables.items():
-            data[name] = xr.Variable(
-                (*further[: values.ndim - 1], *dims),
-                np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape),
-                dict(attrs),
-                {} if mapping is None else {"grid_mapping": GRID_MAPPING},
-            )
+            laid = np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape)
+            data[name] = xr.Variable((*further[: values.ndim - 1], *dims), laid, attrs, encoding)
         return xr.Dataset(data, coords)
 
 
@@ -139,20 +256,19 @@ def grid_coords(ground: Ground, grid: Grid) -> dict[Any, Any]:
     assert t is not None
     x = (round(t.c / t.a) + np.arange(columns) + 0.5) * t.a
     y = (round(t.f / t.a) - np.arange(rows) - 0.5) * t.a
-    return {
-        ground.x: xr.Variable(ground.x, x, _axis_attrs(ground, "X")),
-        ground.y: xr.Variable(ground.y, y, _axis_attrs(ground, "Y")),
-        GRID_MAPPING: grid.grid_mapping(),
-    }
+    return _coords(ground, (ground.x, x), (ground.y, y), grid.grid_mapping())
 
 
-def _axis_attrs(ground: Ground, axis: str) -> dict[str, str]:
-    if ground.geographic:
-        name, way = ("longitude", "east") if axis == "X" else ("latitude", "north")
-        attrs = {"standard_name": name, "long_name": name, "units": f"degrees_{way}"}
-    else:
+def _coords(ground: Ground, x: tuple, y: tuple, mapping: xr.Variable | None) -> dict[Any, Any]:
+    """``x`` and ``y`` are each a dimension and its values."""
+    axes = (ground.x, x, "X", "longitude", "east"), (ground.y, y, "Y", "latitude", "north")
+    coords = {}
+    for name, (dim, values), axis, angle, way in axes:
         attrs = {"long_name": f"{axis.lower()} coordinate", "units": ground.unit}
-    return {**attrs, "axis": axis}
+        if ground.geographic:
+            attrs = {"standard_name": angle, "long_name": angle, "units": f"degrees_{way}"}
+        coords[name] = xr.Variable((dim,), values, attrs | {"axis": axis})
+    return coords if mapping is None else coords | {GRID_MAPPING: mapping}
 
 
 def split(coordinates: Floats, size: int) -> Iterator[Integers]:
