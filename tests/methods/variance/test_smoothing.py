@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate
 
 from localcov.methods.variance.kernels import noise as series_noise
-from localcov.methods.variance.kernels.smooth import NONE_OUT, smooth
+from localcov.methods.variance.kernels.variance import NONE_OUT, smooth
 from tests.papers.kim_zhu import noise
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import signal
 
 import localcov
-from localcov.methods.variance.curves import FLAT, LONG_RANGE, TOO_FEW
+from localcov.methods.variance.function import FLAT, LONG_RANGE, TOO_FEW
 from tests.benchmarks.bench_variance import cases
 from tests.papers.kim_zhu import noise, replicates, sine
 

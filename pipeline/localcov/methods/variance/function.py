@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from functools import cache
 from typing import Any, Literal, Unpack
 
 import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
+from scipy import special
 
 from localcov import checks
 from localcov.errors import LocalcovError
@@ -18,16 +21,28 @@ from localcov.io.tables import series as series_input
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
 from localcov.metadata import keys
-from localcov.metadata.flags import flag_attrs
+from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
 from localcov.methods.arguments import Column, DimensionName, Distance, RasterLike, TableLike
-from localcov.methods.variance.curves import FLAGS, PER_SAMPLE, PER_SERIES, TRENDS, VarianceFunction
-from localcov.methods.variance.kernels.variance import LEAST_SAMPLES
-from localcov.methods.variance.views import described
+from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
 from localcov.numerics.arrays import Floats
 from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
 
-_Setup = Callable[[Floats, str], VarianceFunction]
+TOO_FEW = Flag(2, "too_few_samples", "too few samples within the bandwidth")
+FLAT = Flag(4, "flat", "the values do not change within the bandwidth")
+LONG_RANGE = Flag(
+    8,
+    "long_correlation",
+    "the correlation lasts over a tenth of the series, so trust the shape more than the level",
+)
+FLAGS = (NO_DATA, TOO_FEW, FLAT, LONG_RANGE)
+
+# The least and the most terms of the mean.
+TRENDS = {"auto": (1, 1000), "constant": (1, 1), "linear": (2, 2)}
+PER_SAMPLE = ("variance", "sd", "lower", "upper", "local_variogram", "trend", "flags")
+PER_SERIES = ("bandwidth", "correlation_range")
+_AT_ONCE = 1 << 16
 
 
 @shared_parameters
@@ -109,37 +124,30 @@ def variance(
     """
     checks.choice("trend", trend, TRENDS)
     level = checks.number("level", level, 0.5, 0.9999)
-
-    def setup(positions: Floats, unit: str) -> VarianceFunction:
-        width = series_input.length("bandwidth", bandwidth, unit)
-        theta = series_input.length("correlation_range", correlation_range, unit, zero=True)
-        return VarianceFunction(positions, width, theta, trend, level)
-
     series = series_input.opened_if_raster(series, value, reading)
     path = isinstance(series, str | os.PathLike)
     if isinstance(series, xr.Dataset) and value in series and (dim or not is_table(series)):
         series, value = series[value], None
+    options = {"x": x, "value": value, "dim": dim, "trend": trend, "level": level, **reading}
+    options |= {"bandwidth": bandwidth, "correlation_range": correlation_range}
     if path or is_table(series):
         if value is None or dim is not None:
             raise LocalcovError("name the table's columns with --x and --value, and no --dim")
-        result, location = _of_table(series, x, value, setup, reading)
+        result, location = _of_table(series, options, reading)
+    elif reading:
+        raise TypeError(f"{next(iter(reading))!r} is not an option for an array")
     else:
-        if reading:
-            raise TypeError(f"{next(iter(reading))!r} is not an option for an array")
-        result, location = _of_array(
-            series_input.as_array(series), x if dim is None else dim, setup
-        )
-    options = {"x": x, "value": value, "dim": dim, "trend": trend, "level": level, **reading}
-    options |= {"bandwidth": bandwidth, "correlation_range": correlation_range}
+        array = series_input.as_array(series)
+        result = _of_array(array, x if dim is None else dim, options)
+        location = array.encoding.get(keys.INPUT, "an array")
     result = record(described(result), "variance", options, location, [series])
     if not path:
         del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
     return result
 
 
-def _of_table(
-    table: Any, x: str | None, value: str, setup: _Setup, reading: Reading
-) -> tuple[xr.Dataset, str]:
+def _of_table(table: Any, options: dict[str, Any], reading: Reading) -> tuple[xr.Dataset, str]:
+    x, value = options["x"], options["value"]
     if x == value:
         raise LocalcovError(f"--x and --value both name {x}: give two columns")
     frame = read_table(table, [value] if x is None else [x, value], dates=[x or ""], **reading)
@@ -157,7 +165,7 @@ def _of_table(
             f"{LEAST_SAMPLES} are needed: check the columns"
         )
     positions, unit = series_input.positions(labels, x)
-    estimator = setup(positions, unit)
+    estimator = _Estimator(positions, unit, options)
     found = estimator.estimate(values)
     if np.isnan(found[0]).all():
         spacing = series_input.format_length(np.ptp(positions) / (distinct - 1), unit)
@@ -166,7 +174,7 @@ def _of_table(
         )
     rows = slice(None) if (first := _run_starts(labels)).all() else first
     arrays = [xr.Variable(x, each[rows]) if each.ndim else xr.Variable((), each) for each in found]
-    result = _labelled(arrays, estimator, x, "1", unit)
+    result = estimator.labelled(arrays, x, "1")
     attrs = {"long_name": x} if unit == series_input.DAYS else {"long_name": x, "units": unit}
     result = result.assign_coords({x: (x, labels[rows], attrs)})
     width, theta = (series_input.format_length(float(result[name]), unit) for name in PER_SERIES)
@@ -185,10 +193,10 @@ def _run_starts(ordered: np.ndarray) -> np.ndarray:
     return np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]
 
 
-def _of_array(array: xr.DataArray, dim: Hashable | None, setup: _Setup) -> tuple[xr.Dataset, str]:
+def _of_array(array: xr.DataArray, dim: Hashable | None, options: dict[str, Any]) -> xr.Dataset:
     if dim is None:
         dim = "time" if "time" in array.dims or not array.ndim else array.dims[-1]
-    estimator = setup(*(along := series_input.positions_along(array, dim)))
+    estimator = _Estimator(*series_input.positions_along(array, dim), options)
     if array.sizes[dim] < LEAST_SAMPLES:
         raise LocalcovError(
             f"{dim} has {array.sizes[dim]} samples, and at least {LEAST_SAMPLES} are needed: "
@@ -209,37 +217,105 @@ def _of_array(array: xr.DataArray, dim: Hashable | None, setup: _Setup) -> tuple
         keep_attrs=False,
     )
     arrays = [each.transpose(*array.dims, missing_dims="ignore") for each in found]
-    result = _labelled(arrays, estimator, dim, data_units(array), along[1])
+    result = estimator.labelled(arrays, dim, data_units(array))
     coords = array.drop_encoding().coords
     result = result.assign_coords({k: v for k, v in coords.items() if k not in result})
     for name, coordinate in result.coords.items():
         if "crs_wkt" in coordinate.attrs:
             for variable in result.data_vars.values():
                 variable.encoding["grid_mapping"] = name
-    return result, str(array.encoding.get(keys.INPUT, "an array"))
-
-
-def _labelled(
-    arrays: list[xr.Variable], estimator: VarianceFunction, dim: Hashable, unit: str, along: str
-) -> xr.Dataset:
-    if dim in PER_SAMPLE + PER_SERIES:
-        raise LocalcovError(f"the result has its own {dim!r}: rename that column")
-    square, band = squared(unit), f"{estimator.level * 100:g}% pointwise band"
-    # xarray would read a variable whose unit is "days" back as a duration.
-    along = "day" if along == series_input.DAYS else along
-    meanings = {
-        "variance": ("local variance", square),
-        "sd": ("local standard deviation", unit),
-        "lower": (f"lower edge of the variance's {band}", square),
-        "upper": (f"upper edge of the variance's {band}", square),
-        "local_variogram": ("half the mean square difference of neighbours", square),
-        "trend": ("mean that was removed", unit),
-        "bandwidth": ("half-width of the smoothing window", along),
-        "correlation_range": ("distance at which the correlation falls to 1/e", along),
-    }
-    result = xr.Dataset(dict(zip(PER_SAMPLE + PER_SERIES, arrays, strict=True)))
-    for name, (long_name, units) in meanings.items():
-        result[name].attrs = {"long_name": long_name, "units": units}
-    result["flags"].attrs = flag_attrs(FLAGS)
-    result.attrs[keys.DIM] = str(dim)
     return result
+
+
+def described(result: xr.Dataset) -> xr.Dataset:
+    meanings = {"variance": Meaning(Kind.AMPLITUDE), "sd": Meaning(title="Standard deviation")}
+    return Description(heading=("bandwidth",)).given_to(result, meanings)
+
+
+class _Estimator:
+    """For series that share their ``positions``, which are finite, in any order, and may repeat."""
+
+    def __init__(self, positions: Floats, unit: str, options: dict[str, Any]) -> None:
+        self.positions, self.unit = positions, unit
+        self.terms, self.level = TRENDS[options["trend"]], options["level"]
+        width = series_input.length("bandwidth", options["bandwidth"], unit)
+        theta = series_input.length("correlation_range", options["correlation_range"], unit, True)
+        # The kernel estimates those that are NaN.
+        self.width, self.theta = (np.nan if given is None else given for given in (width, theta))
+
+    def estimate(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """Of series along the last axis: `PER_SAMPLE`, and then `PER_SERIES`."""
+        ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
+        order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
+        positions = _for_kernel(self.positions[order])
+        rows = values.reshape(-1, len(positions))
+        found, fits = np.empty((len(rows), 6, len(positions))), np.empty((len(rows), 4))
+        for row, out, fit in zip(rows, found, fits, strict=True):
+            row = _for_kernel(row[order])
+            fit[:] = variance_function(positions, row, self.width, self.theta, self.terms, out)
+        if not ascending:
+            found[:, :3, order] = found[:, :3].copy()
+
+        variance, error, mean, lower, upper, variogram = found.transpose(1, 0, 2)
+        bandwidth, theta, offset, length = fits.T
+        for start in range(0, len(positions), _AT_ONCE):
+            part = np.s_[:, start : start + _AT_ONCE]
+            for edge, table in zip((lower, upper), _band(self.level), strict=True):
+                edge[part] = variance[part] * np.interp(error[part], *table)
+        with np.errstate(divide="ignore"):
+            lost = -np.expm1(-(_spacing(positions) + offset) / theta)
+        flags = np.zeros(variance.shape, np.uint8)
+        if np.isnan(self.theta):
+            flags[theta > length / 10] = LONG_RANGE.mask
+        flags[variance == 0] = FLAT.mask
+        missing = np.isnan(variance)
+        flags[missing] = np.where(np.isfinite(rows[missing]), TOO_FEW.mask, NO_DATA.mask)
+
+        np.multiply(variance, lost[:, None], out=variogram)
+        maps = variance, np.sqrt(variance, out=error), lower, upper, variogram, mean, flags
+        fitted = (each.reshape(values.shape[:-1]) for each in (bandwidth, theta))
+        return *(each.reshape(values.shape) for each in maps), *fitted
+
+    def labelled(self, arrays: list[xr.Variable], dim: Hashable, unit: str) -> xr.Dataset:
+        if dim in PER_SAMPLE + PER_SERIES:
+            raise LocalcovError(f"the result has its own {dim!r}: rename that column")
+        square, band = squared(unit), f"{self.level * 100:g}% pointwise band"
+        # xarray would read a variable whose unit is "days" back as a duration.
+        along = "day" if self.unit == series_input.DAYS else self.unit
+        meanings = {
+            "variance": ("local variance", square),
+            "sd": ("local standard deviation", unit),
+            "lower": (f"lower edge of the variance's {band}", square),
+            "upper": (f"upper edge of the variance's {band}", square),
+            "local_variogram": ("half the mean square difference of neighbours", square),
+            "trend": ("mean that was removed", unit),
+            "bandwidth": ("half-width of the smoothing window", along),
+            "correlation_range": ("distance at which the correlation falls to 1/e", along),
+        }
+        result = xr.Dataset(dict(zip(PER_SAMPLE + PER_SERIES, arrays, strict=True)))
+        for name, (long_name, units) in meanings.items():
+            result[name].attrs = {"long_name": long_name, "units": units}
+        result["flags"].attrs = flag_attrs(FLAGS)
+        return result.assign_attrs({keys.DIM: str(dim)})
+
+
+def _for_kernel(values: NDArray[Any]) -> Floats:
+    """Always read-only, so that the kernel is compiled once and nothing need be copied."""
+    return np.broadcast_to(np.ascontiguousarray(values, dtype=float), values.shape)
+
+
+def _spacing(positions: Floats) -> float:
+    """The median gap between distinct positions."""
+    parts = (positions[at : at + _AT_ONCE + 1] for at in range(0, len(positions), _AT_ONCE))
+    stride = 1 + len(positions) // _AT_ONCE
+    gaps = np.concatenate([each[each > 0][::stride].copy() for each in map(np.diff, parts)])
+    return float(np.median(gaps)) if len(gaps) else np.nan
+
+
+@cache
+def _band(level: float) -> tuple[tuple[Floats, Floats], ...]:
+    """The band's two factors against the relative standard error, from the χ² distribution."""
+    errors = np.geomspace(1e-5, 1.5, 400)
+    shape = errors**-2
+    tails = (1 + level) / 2, (1 - level) / 2
+    return tuple((errors, shape / special.gammaincinv(shape, tail)) for tail in tails)

@@ -1,4 +1,4 @@
-"""What the results of `variance` say about themselves, and how they are shown."""
+"""How the results of `variance` are shown."""
 
 from collections.abc import Hashable
 
@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.methods.variance.curves import FLAGS, PER_SERIES
+from localcov.methods.variance.function import FLAGS, PER_SERIES, described
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in, with_flags
@@ -16,11 +15,6 @@ from localcov.presentation.words import axis_label, label_of, number, printable
 
 _MOST_SERIES = 48  # Along each of two further dimensions: a lazy result computes only these.
 _TITLE = "Local standard deviation"
-
-
-def described(result: xr.Dataset) -> xr.Dataset:
-    meanings = {"variance": Meaning(Kind.AMPLITUDE), "sd": Meaning(title="Standard deviation")}
-    return Description(heading=("bandwidth",)).given_to(result, meanings)
 
 
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
@@ -100,8 +94,5 @@ def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable]) -> lis
 
 
 VIEWS = Views(
-    charts=_charts,
-    along=lambda result: (_along(result),),
-    series=_series,
-    from_table=_from_table,
+    charts=_charts, along=lambda result: (_along(result),), series=_series, from_table=_from_table
 )

@@ -98,9 +98,8 @@ def deviance(sums: Floats, theta: float) -> float:
         count, gap = sums[row, 0], sums[row, 1]
         decayed = decay(gap, theta) if row else 1.0
         innovation_variance = decayed * (2 - decayed)
-        squares += (
-            sums[row, 2] + decayed * (2 * sums[row, 3] + decayed * sums[row, 4])
-        ) / innovation_variance
+        innovations = sums[row, 2] + decayed * (2 * sums[row, 3] + decayed * sums[row, 4])
+        squares += innovations / innovation_variance
         n, logs = n + count, logs + count * np.log(innovation_variance)
     return n * np.log(max(squares, 0.0) / n + 1e-24) + logs
 
@@ -108,9 +107,7 @@ def deviance(sums: Floats, theta: float) -> float:
 @kernel
 def fit_range(sums: Floats) -> float:
     """The likeliest range, at most the series' length; 0 unless it beats 0 by Akaike's rule."""
-    n = 0.0
-    for row in range(len(sums)):
-        n += sums[row, 0]
+    n = sums[:, 0].sum()
     low, high = np.log(0.01 / n), 0.0
     left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
     at_left, at_right = deviance(sums, np.exp(left)), deviance(sums, np.exp(right))
@@ -143,10 +140,7 @@ def fit_offset(series: Floats, theta: float) -> None:
     """
     n = min(series.shape[1], 2 * _MOST_SAMPLES)
     first = (series.shape[1] - n) // 2
-    part = np.empty((5, n))
-    for row in range(5):
-        for i in range(n):
-            part[row, i] = series[row, first + i]
+    part = series[:5, first : first + n].copy()
     spacing = (part[POSITION, n - 1] - part[POSITION, 0]) / n
     best, lowest = 0.0, np.inf
     for step in range(10):
@@ -162,7 +156,7 @@ def fit_offset(series: Floats, theta: float) -> None:
 
 
 @kernel
-def subtract_mean(series: Floats, coefficients: Floats) -> None:
+def _subtract_mean(series: Floats, coefficients: Floats) -> None:
     for i in range(series.shape[1]):
         series[RESIDUAL, i] = series[VALUE, i] - mean_at(series[POSITION, i], coefficients)
 
@@ -194,7 +188,7 @@ def fit_mean(series: Floats, size: int, theta: float) -> Floats:
         system[k, k] = system[k, k] * (1 + 1e-13) + 1e-12
     coefficients = np.zeros(size + 3)
     solve(system, size, coefficients, 0.0)
-    subtract_mean(series, coefficients)
+    _subtract_mean(series, coefficients)
     return coefficients
 
 
@@ -208,18 +202,12 @@ def noisy_deviance(series: Floats, theta: float, nugget: float) -> float:
         if i and abs(series[POSITION, i] - series[POSITION, i - 1] - gap) > 1e-6 * gap:
             gap = series[POSITION, i] - series[POSITION, i - 1]
             rho = 1 - decay(gap, theta)
-        state, state_variance = (
-            rho * state,
-            rho * rho * state_variance + (1 - rho * rho) * (1 - nugget),
-        )
-        innovation, variance = (
-            series[RESIDUAL, i] * series[WEIGHT, i] - state,
-            state_variance + nugget,
-        )
-        state, state_variance = (
-            state + innovation * state_variance / variance,
-            state_variance * nugget / variance,
-        )
+        state *= rho
+        state_variance = rho * rho * state_variance + (1 - rho * rho) * (1 - nugget)
+        innovation = series[RESIDUAL, i] * series[WEIGHT, i] - state
+        variance = state_variance + nugget
+        state += innovation * state_variance / variance
+        state_variance = state_variance * nugget / variance
         squares, product = squares + innovation**2 / variance, product * variance
         if product < 1e-200:
             logs, product = logs + np.log(product), 1.0
@@ -251,14 +239,11 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
     """The mean with ``smallest`` to ``largest`` terms that Schwarz's criterion prefers.
 
     Each candidate has its own correlation range, unless ``theta`` is given (not NaN), so that
-    correlated noise is not taken for a mean.
+    correlated noise is not taken for a mean. Sets the residuals.
     """
     stride = (series.shape[1] - 1) // _MOST_SAMPLES + 1
-    n = (series.shape[1] - 1) // stride + 1
-    thinned = np.zeros((5, n))
-    for i in range(n):
-        for row in (POSITION, VALUE, WEIGHT):
-            thinned[row, i] = series[row, i * stride]
+    thinned = series[:5, ::stride].copy()
+    n = thinned.shape[1]
     _set_offset(thinned, series[GAP, 0])
     best, lowest, correlated = np.zeros(4), np.inf, False
     has_nugget = series[GAP, 0] > 0
@@ -284,4 +269,5 @@ def choose_mean(series: Floats, smallest: int, largest: int, theta: float) -> Fl
             score = _least_noisy_deviance(thinned) + _penalty(size + 2, n)
             if score < lowest:
                 best, lowest = coefficients, score
+    _subtract_mean(series, best)
     return best
