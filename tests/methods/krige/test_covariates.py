@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning
-from localcov.methods.krige import regions
-from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.vecchia import Vecchia, predict
-from localcov.points.ground import Ground
-from localcov.points.places import Sample
+from localcov.methods.krige import fit
+from localcov.methods.krige.kernels import Neighbours
+from localcov.methods.krige.sites import DataSites
+from localcov.methods.krige.vecchia import Innovations, Vecchia, predict
+from localcov.points.places import Ground, Sample
 from tests.methods.krige.kriging import folds, held_out, scores, waves, with_covariate
 from tests.methods.krige.test_krige import krige, matern
 
@@ -23,7 +23,7 @@ TABLE, PLACES = with_covariate(110)[:80], with_covariate(110)[80:]
 
 def sites_of(table):
     xy, values = table[["x", "y"]].to_numpy(), table.drop(columns=["x", "y"]).to_numpy()
-    return DataSites.of(Sample.of(Ground(), xy, values))
+    return DataSites(Sample.of(Ground(), xy, values))
 
 
 def coefficients(result):
@@ -34,7 +34,7 @@ def test_the_kernel_is_kriging_with_a_random_coefficient():
     sites, xy = sites_of(TABLE[:30]), PLACES[["x", "y"]].to_numpy()[:1]
     shape = np.array([np.log(0.1), np.log(3), np.log(1.5), 0, 0, 1, np.log(2), 0.7, -1, -2, 0])
     everyone = Neighbours(np.arange(30, dtype=np.int32)[None], np.empty((1, 0)))
-    mean, variance, _ = predict(sites, xy, everyone, shape, covariates=np.array([[0.4]]))
+    mean, variance, _ = predict(sites, xy, np.array([[0.4]]), everyone, shape)
     u = np.append(sites.covariates - 0.4, 0)
     d, sd = cdist(*[np.vstack([sites.points, sites.locate(xy)])] * 2), sites.sds[0]
     covariance = matern(d) / (1 - matern(1)) + 0.1 * np.eye(31)
@@ -51,9 +51,9 @@ def test_slopes_are_those_of_finite_differences():
     table = pd.concat([TABLE[:50], TABLE[:9].assign(value=1.0), TABLE[9:15].assign(height=0.0)])
     trials = Vecchia.of(sites_of(table.assign(other=np.cos(table.x))))
     shape = np.array([-1, 1, 0.23, 0.3, -0.2, 0.6, 0.5, 0.7, -1, -2, 0.3, -0.2, -2, -1, -0.4])
-    slopes = trials.run(shape).slopes
+    slopes = Innovations(trials, shape).slopes
     for index, step in enumerate(1e-5 * np.eye(len(shape))):
-        up, down = trials.run(shape + step), trials.run(shape - step)
+        up, down = Innovations(trials, shape + step), Innovations(trials, shape - step)
         change = np.column_stack([up.mean - down.mean, up.variance - down.variance]) / 2e-5
         np.testing.assert_allclose(slopes[..., index], change, rtol=1e-3, atol=1e-5)
 
@@ -71,7 +71,7 @@ def test_a_planted_coefficient_is_found_in_any_unit():
 @pytest.mark.parametrize("most_sites", [20_000, 500])
 def test_a_coefficient_that_changes_sign_is_followed(most_sites, monkeypatch):
     """One regression would find nothing here, and leave errors of over 1."""
-    monkeypatch.setattr(regions, "_MOST_SITES", most_sites)
+    monkeypatch.setattr(fit, "_MOST_SITES", most_sites)
     table, plain = with_covariate(1300, coefficient=lambda x: 4 * x - 2), waves(1300)
     rmse, _, coverage = scores(
         table.value[1000:], *krige(table[:1000], table[1000:], covariates="height")

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 import localcov
 from localcov import LocalcovError
-from localcov.methods.krige import draws, results
-from localcov.methods.krige.kernels.draws import waves_at
+from localcov.methods.krige import predict, results
+from localcov.methods.krige.kernels import waves_at
 from tests.methods.krige.planted import KINDS, blocks, field, grid_of, sampled, variogram
 
 FIELD = field(80, 1)
@@ -40,7 +40,7 @@ def test_waves_are_sines_and_cosines():
 @pytest.mark.parametrize("dimensions", [2, 3])
 @pytest.mark.parametrize("nu", [0.2, 0.5, 1.5, 4])
 def test_the_waves_have_the_matern_variogram(nu, dimensions):
-    frequencies, shares = draws._spectrum(nu, dimensions, 1e-3, 60)
+    frequencies, shares = predict._spectrum(nu, dimensions, 1e-3, 60)
     for distance in 0.03, 0.2, 1:
         x = 2 * np.sqrt(nu) * distance
         true = 1 - 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)

@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning
-from localcov.methods.krige import regions
-from localcov.methods.krige.sites import DataSites, Neighbours
-from localcov.methods.krige.vecchia import Vecchia, predict
-from localcov.points.ground import Ground
-from localcov.points.places import Sample
+from localcov.methods.krige import fit
+from localcov.methods.krige.kernels import Neighbours
+from localcov.methods.krige.sites import DataSites
+from localcov.methods.krige.vecchia import Innovations, Vecchia, predict
+from localcov.points.places import Ground, Sample
 from tests.methods.krige.kriging import folds, held_out, scores, waves
 from tests.papers.covariance_fields import fields
 
@@ -47,14 +47,14 @@ def planted(size, seed=0, stretch=(1, 1), nugget=0.02):
 
 
 def sites_of(table):
-    return DataSites.of(Sample.of(Ground(), table[["x", "y"]].to_numpy(), table.value.to_numpy()))
+    return DataSites(Sample.of(Ground(), table[["x", "y"]].to_numpy(), table.value.to_numpy()))
 
 
 def test_the_kernel_is_ordinary_kriging():
     sites, at = sites_of(TABLE[:40]), PLACES[["x", "y"]].to_numpy()
     everyone = Neighbours(np.tile(np.arange(40, dtype=np.int32), (40, 1)), np.empty((40, 0)))
     shape = np.array([np.log(0.1), np.log(3), np.log(1.5), 0.75, 0, 1])
-    mean, variance, _ = predict(sites, at, everyone, shape)
+    mean, variance, _ = predict(sites, at, np.empty((40, 0)), everyone, shape)
     stretch = np.sqrt([2, 0.5])  # The squares are √(1 + 0.75²) ± 0.75.
     expected = ordinary_kriging(
         sites.points * stretch,
@@ -69,9 +69,9 @@ def test_the_kernel_is_ordinary_kriging():
 def test_slopes_are_those_of_finite_differences():
     trials = Vecchia.of(sites_of(pd.concat([TABLE[:60], TABLE[:20].assign(value=1.0)])))
     shape = np.array([-2, 1, 0.23, 0.3, -0.2, 0.6])
-    slopes = trials.run(shape).slopes
+    slopes = Innovations(trials, shape).slopes
     for index, step in enumerate(1e-5 * np.eye(6)):
-        up, down = trials.run(shape + step), trials.run(shape - step)
+        up, down = Innovations(trials, shape + step), Innovations(trials, shape - step)
         change = np.column_stack([up.mean - down.mean, up.variance - down.variance]) / 2e-5
         np.testing.assert_allclose(slopes[..., index], change, rtol=1e-3, atol=1e-5)
 
@@ -138,7 +138,7 @@ def test_regions_and_neighbours_leave_no_seams(monkeypatch):
     table = waves(1600)
     line = np.column_stack([np.linspace(2, 38, 9000), np.linspace(5, 33, 9000)])
     whole = krige(table, line)
-    monkeypatch.setattr(regions, "_MOST_SITES", 400)
+    monkeypatch.setattr(fit, "_MOST_SITES", 400)
     parts = krige(table, line)
     assert 0 < np.std(parts[0] - whole[0]) < 0.3 * np.median(whole[1])
     assert np.abs(np.diff(parts, 2)).max() < 0.03 * np.median(whole[1])
@@ -233,7 +233,7 @@ def test_the_first_site_of_a_dense_patch_has_earlier_neighbours():
     """A region of a large sample is such a patch, after a few sites from everywhere."""
     xy = np.random.default_rng(0).uniform(0, 1, (600, 2))
     xy[:163] *= 1000
-    sites = DataSites.of(Sample.of(Ground(), xy, xy[:, 0]))
+    sites = DataSites(Sample.of(Ground(), xy, xy[:, 0]))
     sites = sites.take(np.argsort(sites.xy.max(axis=1) <= 1, kind="stable"))
     vecchia = Vecchia.of(sites)
     distances = cdist(sites.xy, sites.xy)

@@ -8,9 +8,8 @@ from scipy import integrate, stats
 
 import localcov
 from localcov import LocalcovError
-from localcov.methods.krige.outputs import Wanted
-from localcov.methods.krige.transforms import Logarithm, Transform
-from localcov.methods.krige.validate import scored
+from localcov.methods.krige.measurements import Logarithm, Transform
+from localcov.methods.krige.results import Wanted, scored
 from tests.methods.krige.kriging import lognormal, reliability, scores
 from tests.methods.krige.test_krige import PLACES, TABLE, krige, planted
 

@@ -1,29 +1,28 @@
 """The covariates that a user names, and their values at the samples and at the places."""
 
-from __future__ import annotations
-
 import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import ndimage
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.warping import pixel_positions
 from localcov.io.location import is_url
 from localcov.io.second import open_second, second_raster
-from localcov.io.tables.reading import read_table
+from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import place_columns
-from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
-from localcov.methods.krige.measurements import Measurements
-from localcov.numerics.arrays import Floats, Integers
+from localcov.methods.krige.measurements import Measurements, warn
+from localcov.numerics.arrays import Floats
 from localcov.points.places import Places
 from localcov.presentation.words import number, printable
 
@@ -37,16 +36,13 @@ def is_raster(given: Any) -> bool:
     """Whether this is a labelled raster, or a name that says that it is one."""
     if isinstance(given, xr.DataArray | xr.Dataset):
         return len(given.sizes) >= 2
-    return isinstance(given, str | os.PathLike) and bool(
-        _RASTER.search(os.fspath(given).split("?")[0])
-    )
+    path = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    return bool(_RASTER.search(path.split("?")[0]))
 
 
-def placed(
-    given: Any, what: str, one_layer: bool = True, storage_options: Any = None
-) -> xr.DataArray:
+def open_placed(given: Any, what: str, storage: Any = None, one_layer: bool = True) -> xr.DataArray:
     """Open a raster that knows where it lies, with rows before columns."""
-    raster = open_second(given, storage_options)
+    raster = open_second(given, storage)
     grid = Grid.of(raster)
     if grid.transform is None:
         raise LocalcovError(f"{what} has no evenly spaced coordinates: give a georeferenced raster")
@@ -56,7 +52,7 @@ def placed(
     return raster.isel(dict.fromkeys(layers, 0), drop=True).transpose(*grid.dims)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Covariate:
     """A ``column`` of the tables, a ``raster``, or both: then the raster serves the places."""
 
@@ -70,30 +66,42 @@ class Covariate:
     labels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, given: Any, table: Any, reading: Mapping[str, Any]) -> Covariate:
+    def of(cls, given: Any, table: Any, reading: Reading) -> Self:
         if isinstance(given, xr.DataArray):
             name = str(given.name or "an array")
-            raster = placed(given, f"the covariate {name}")
+            raster = open_placed(given, f"the covariate {name}")
             return cls(name, None, raster, "class" * bool(read_classes(given.attrs)))
         if not isinstance(given, str | os.PathLike):
             raise LocalcovError(
                 "a covariate must be a column's name, a raster's path or a DataArray"
             )
-        text = inner = os.fspath(given).strip()
-        function, call = "", _CALL.fullmatch(text)
+        text = os.fspath(given).strip()
+        call = _CALL.fullmatch(text)
         if (call or "=" in text) and _has_column(table, text, reading):
             return cls(text, text, None)
-        if call:
-            function, inner = call.groups()
+        function, inner = call.groups() if call else ("", text)
         column: str | None
         column, paired, path = inner.partition("=")
         if not paired or os.path.exists(inner) or is_url(column):
             column, path = (None, inner) if _is_path(inner) else (inner, "")
-        what, storage = f"the covariate {_short(path)}", reading.get("storage_options")
-        found = placed(path, what, storage_options=storage) if path else None
-        name = column or _short(path)
+        what, storage = f"the covariate {file_name(path)}", reading.get("storage_options")
+        found = open_placed(path, what, storage) if path else None
+        name = column or file_name(path)
         implied = "class" * bool(found is not None and read_classes(found.attrs))
         return cls(f"{function}({name})" if function else name, column, found, function or implied)
+
+    def learn_classes(self, raw: Floats, labels: Sequence[str]) -> None:
+        """From its values at the samples, and the names that those stand for."""
+        if self.function not in ("", "class"):
+            raise LocalcovError(f"{self.column} holds text, which has no {self.function}")
+        classes, counts = np.unique(raw[np.isfinite(raw)], return_counts=True)
+        if len(classes) > _MOST_CLASSES:
+            raise LocalcovError(
+                f"the covariate {self.name} has {len(classes):,} classes, and {_MOST_CLASSES} is "
+                "the most: merge some"
+            )
+        self.function, self.labels = "class", tuple(labels)
+        self.classes = tuple(classes[np.argsort(-counts, kind="stable")].tolist())
 
     @property
     def term_names(self) -> list[str]:
@@ -114,14 +122,13 @@ class Covariate:
             raw = np.log(np.where(raw > 0, raw, np.nan))
         return raw[:, None]
 
-    def coded(self, column: pd.Series[Any]) -> Floats:
+    def coded(self, column: pd.Series) -> Floats:
         """The places' column as the samples' is held. A class that those lack is refused."""
         values = column.to_numpy()
         if self.labels:
             texts = [f"{v:g}" if isinstance(v, float) else v for v in values]
-            values = (
-                pd.Index(self.labels).str.casefold().get_indexer(pd.Index(texts).str.casefold())
-            )
+            labels = pd.Index(self.labels).str.casefold()
+            values = labels.get_indexer(pd.Index(texts).str.casefold())
         elif column.dtype.kind != "f":
             raise LocalcovError(f"the places have text in {self.column}, and the samples numbers")
         if self.classes and (lacking := column.notna() & ~np.isin(values, self.classes)).any():
@@ -131,10 +138,6 @@ class Covariate:
             )
         return np.where(column.notna(), values, np.nan)
 
-    @property
-    def source(self) -> str | None:
-        return None if self.raster is None else self.raster.encoding.get(keys.INPUT)
-
     def variable_in(self, at: Any) -> xr.DataArray | None:
         """The map in the raster ``at`` that has the name of this column, if there is one."""
         name, what = self.column, f"the covariate {self.name}"
@@ -142,11 +145,10 @@ class Covariate:
             return None
         if isinstance(at, xr.DataArray | xr.Dataset):
             found = at.get(name) if isinstance(at, xr.Dataset) else at if at.name == name else None
-            return None if found is None else placed(found, what)
-        try:
-            return None if at is None else placed(f"{os.fspath(at)}:{name}", what)
-        except LocalcovError:
-            return None
+            return None if found is None else open_placed(found, what)
+        with suppress(LocalcovError):
+            return None if at is None else open_placed(f"{os.fspath(at)}:{name}", what)
+        return None
 
     def on(self, like: xr.DataArray, at: Any) -> xr.DataArray:
         """Lazily, on a grid and not yet transformed. A column may be a variable of ``at``."""
@@ -161,12 +163,36 @@ class Covariate:
                 f"a grid needs the covariate {self.column} as a raster: give it as "
                 f"{self.column}=FILE, or predict at a table that has this column"
             )
-        resampling: Literal["nearest", "smooth"] = "nearest" if self.classes else "smooth"
-        return second_raster(raster, like, f"the covariate {self.name}", resampling)
+        what = f"the covariate {self.name}"
+        return second_raster(raster, like, what, "nearest" if self.classes else "smooth")
+
+    def sampled(self, places: Places | Measurements) -> Floats:
+        """Bilinear between those of the four nearest pixels that have a value; NaN off the raster.
+
+        A class is that of the pixel itself.
+        """
+        assert self.raster is not None
+        (x, y), crs_wkt = places.xy.T, places.ground.crs_wkt
+        grid, found = Grid.of(self.raster), np.full(len(x), np.nan)
+        at, size = pixel_positions(grid, x, y, crs_wkt), np.reshape(grid.shape, (2, 1))
+        on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
+        at = np.clip(at[:, on] - 0.5, 0, size - 1)
+        at = at.round() if self.function == "class" else at
+        tiles = at[0] // _TILE * grid.shape[1] + at[1] // _TILE
+        for here in pd.Series(tiles).groupby(tiles).indices.values():
+            low, high = at[:, here].min(axis=1).astype(int), at[:, here].max(axis=1).astype(int)
+            part = self.raster.variable[low[0] : high[0] + 2, low[1] : high[1] + 2]
+            known = np.isfinite(pixels := part.compute(scheduler="synchronous").values)
+            sums, total = (
+                ndimage.map_coordinates(image, at[:, here] - low[:, None], float, 1, "nearest")
+                for image in (np.where(known, pixels, 0), known)
+            )
+            found[on[here]] = sums / np.where(total > 1e-6, total, np.nan)
+        return np.where(found == 0, np.nan, found) if read_classes(self.raster.attrs) else found
 
 
-def _short(path: str) -> str:
-    return os.path.basename(path.partition("?")[0].rstrip("/"))
+def file_name(path: str | os.PathLike) -> str:
+    return os.path.basename(os.fspath(path).partition("?")[0].rstrip("/"))
 
 
 def _is_path(text: str) -> bool:
@@ -177,16 +203,14 @@ def _is_path(text: str) -> bool:
     return bool({".", "/"} & {*text}) and any(map(os.path.exists, files))
 
 
-def _has_column(table: Any, name: str, reading: Mapping[str, Any]) -> bool:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            read_table(table, [name], labels=[name], **reading)
-    except LocalcovError:
-        return False
-    return True
+def _has_column(table: Any, name: str, reading: Reading) -> bool:
+    with suppress(LocalcovError), warnings.catch_warnings(action="ignore"):
+        read_table(table, [name], labels=[name], **reading)
+        return True
+    return False
 
 
-def parse(given: Any, table: Any, reading: Mapping[str, Any]) -> list[Covariate]:
+def parse(given: Any, table: Any, reading: Reading) -> list[Covariate]:
     """From a list, a text with commas, or one raster."""
     if isinstance(given, str):
         given = [part for part in given.split(",") if part.strip()]
@@ -201,66 +225,43 @@ def parse(given: Any, table: Any, reading: Mapping[str, Any]) -> list[Covariate]
     return list(found.values())
 
 
-def columns_of(covariates: Sequence[Covariate]) -> list[str]:
+def columns_of(covariates: list[Covariate]) -> list[str]:
     return list(dict.fromkeys(c.column for c in covariates if c.column is not None))
 
 
-def at_samples(
-    sample: Measurements, covariates: Sequence[Covariate], labels: Mapping[str, Sequence[str]]
-) -> tuple[Measurements, list[Covariate]]:
+def at_samples(sample: Measurements, covariates: list[Covariate], labels: Mapping) -> Measurements:
     """From the value and `columns_of` the covariates, to the value and the covariates' terms.
 
-    ``labels`` are the names in each column of text. The covariates come back with their classes.
+    ``labels`` are the names in each column of text. The covariates learn their classes here.
     """
-    columns, found, settled = columns_of(covariates), [sample.values[:, :1]], []
+    columns, found = columns_of(covariates), [sample.values[:, :1]]
     for covariate in covariates:
         if covariate.column is not None:
             raw = sample.values[:, 1 + columns.index(covariate.column)]
         else:
-            raw = _sampled(covariate, sample.xy, sample.ground.crs_wkt)
+            raw = covariate.sampled(sample)
         if covariate.function == "class" or covariate.column in labels:
-            covariate = _with_classes(covariate, raw, labels.get(covariate.column or "", ()))
-        values = covariate.terms(raw)
+            covariate.learn_classes(raw, labels.get(covariate.column, ()))
+        values, what = covariate.terms(raw), f"the covariate {covariate.name}"
         known = values[np.isfinite(raw) & np.isfinite(values).all(axis=1)]
         if not len(known):
             raise LocalcovError(
-                f"the covariate {covariate.name} has no value at any sample: check its values and "
-                "that it has the samples' coordinates, or give --crs"
+                f"{what} has no value at any sample: check its values and that it has the samples' "
+                "coordinates, or give --crs"
             )
         if not (known != known[0]).any():
-            raise LocalcovError(
-                f"the covariate {covariate.name} is the same at all samples: leave it out"
-            )
+            raise LocalcovError(f"{what} is the same at all samples: leave it out")
         if lost := len(values) - len(known):
-            message = f"the covariate {covariate.name} has no value at {lost:,} of the samples"
-            warnings.warn(f"{message}, which are left out", LocalcovWarning, stacklevel=3)
+            warn(f"{what} has no value at {lost:,} of the samples, which are left out")
         found.append(values)
-        settled.append(covariate)
     if not (whole := np.isfinite(values := np.hstack(found)).all(axis=1)).any():
         raise LocalcovError("no sample has all the covariates: leave one out")
     missing = sample.missing + int((~whole).sum())
-    return replace(sample, values=values, missing=missing).take(whole), settled
-
-
-def _with_classes(covariate: Covariate, raw: Floats, labels: Sequence[str]) -> Covariate:
-    if covariate.function not in ("", "class"):
-        raise LocalcovError(f"{covariate.column} holds text, which has no {covariate.function}")
-    classes, counts = np.unique(raw[np.isfinite(raw)], return_counts=True)
-    if len(classes) > _MOST_CLASSES:
-        raise LocalcovError(
-            f"the covariate {covariate.name} has {len(classes):,} classes, and {_MOST_CLASSES} is "
-            "the most: merge some"
-        )
-    ordered = tuple(classes[np.argsort(-counts, kind="stable")].tolist())
-    return replace(covariate, function="class", classes=ordered, labels=tuple(labels))
+    return replace(sample, values=values, missing=missing).take(whole)
 
 
 def at_places(
-    places: Places,
-    at: Any,
-    covariates: Sequence[Covariate],
-    reading: Mapping[str, Any],
-    rows: Integers | None = None,
+    places: Places, at: Any, covariates: list[Covariate], reading: Reading, rows: Any = None
 ) -> Floats:
     """A row for each of the places, which are those of ``at`` or its ``rows``. Not yet terms."""
     found = np.full((len(places.xy), len(covariates)), np.nan)
@@ -268,43 +269,13 @@ def at_places(
     if (columns := columns_of(own)) and isinstance(at, np.ndarray | list | tuple):
         raise LocalcovError(f"the places need the covariate {columns[0]} too: give them as a table")
     if columns:
-        reading = {**reading, "sheet": None}
         # In a file, only its coordinates tell a row with text from a line of units.
         beside = place_columns(places.ground) if isinstance(at, str | os.PathLike) else []
-        frame = read_table(at, [*beside, *columns], labels=columns, **reading)
+        frame = read_table(at, [*beside, *columns], labels=columns, **reading | {"sheet": None})
         frame = frame[: len(found)] if rows is None else frame.iloc[rows]
     for k, covariate in enumerate(covariates):
         if covariate in own:
             found[: len(frame), k] = covariate.coded(frame[covariate.column])
         else:
-            found[:, k] = _sampled(covariate, places.xy, places.ground.crs_wkt)
+            found[:, k] = covariate.sampled(places)
     return found
-
-
-def _sampled(covariate: Covariate, xy: Floats, crs_wkt: str | None) -> Floats:
-    """Bilinear between those of the four nearest pixels that have a value; NaN off the raster.
-
-    A class is that of the pixel itself.
-    """
-    raster = covariate.raster
-    assert raster is not None
-    grid, found = Grid.of(raster), np.full(len(xy), np.nan)
-    at, size = pixel_positions(grid, xy[:, 0], xy[:, 1], crs_wkt), np.reshape(grid.shape, (2, 1))
-    on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
-    at = np.clip(at[:, on] - 0.5, 0, size - 1)
-    at = at.round() if covariate.function == "class" else at
-    low = at.astype(int)
-    ends = np.array([low, np.minimum(low + 1, size - 1)])
-    shares = np.array([low + 1 - at, at - low])
-    tiles = low[0] // _TILE * grid.shape[1] + low[1] // _TILE
-    order = np.argsort(tiles, kind="stable")
-    for here in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(on) else ():
-        rows, columns = ends[:, 0, here], ends[:, 1, here]
-        part = raster.variable[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-        pixels = part.compute(scheduler="synchronous").values
-        values = pixels[rows[:, None] - rows.min(), columns - columns.min()]
-        weights = shares[:, None, 0, here] * shares[:, 1, here] * np.isfinite(values)
-        total = weights.sum(axis=(0, 1))
-        sums = (weights * np.nan_to_num(values)).sum(axis=(0, 1))
-        found[on[here]] = sums / np.where(total > 1e-6, total, np.nan)
-    return np.where(found == 0, np.nan, found) if read_classes(raster.attrs) else found

@@ -29,19 +29,14 @@ from localcov.methods.arguments import (
     StorageOptions,
     TableLike,
 )
-from localcov.methods.krige import blocks, results, where
 from localcov.methods.krige import covariates as drift
-from localcov.methods.krige import validate as validation
-from localcov.methods.krige.coverage import Coverage, far_distance
-from localcov.methods.krige.draws import Simulation
-from localcov.methods.krige.measurements import Measurements
-from localcov.methods.krige.outputs import FAR, Wanted
-from localcov.methods.krige.predict import MOST_NEIGHBOURS, Kriging, Settings
-from localcov.methods.krige.summary import summarise
-from localcov.methods.krige.transforms import Logarithm
-from localcov.methods.krige.views import described
+from localcov.methods.krige import results, views, where
+from localcov.methods.krige.measurements import Logarithm, Measurements, NormalScores
+from localcov.methods.krige.predict import MOST_NEIGHBOURS, Kriging, Settings, Simulation
+from localcov.methods.krige.results import BLOCK_DRAWS, FAR, Job, Wanted
 from localcov.parameters import shared_parameters
-from localcov.points.places import Sample
+
+_MOST_DRAWS = 2000  # A limit on memory.
 
 
 @shared_parameters
@@ -192,27 +187,30 @@ def krige(
     drifts = drift.parse(covariates, table, reading)
     if log and normal_scores:
         raise LocalcovError("normal scores are the same for the logarithms: leave out --log")
-    further = bool(drifts) or within is not None or error is not None
-    wanted = Wanted.checked(quantiles, exceed, flags or log or normal_scores or further, draws)
-    seed = checks.whole("seed", seed, 0)
+    shares = checks.quantiles(quantiles)
+    exceed = None if exceed is None else checks.number("exceed", exceed)
+    draws, seed = checks.whole("draws", draws, 0, _MOST_DRAWS), checks.whole("seed", seed, 0)
     area = None if within is None else Area.of(within, "the area of --within", storage_options)
     columns = drift.columns_of(drifts)
     named = [value, *columns, *filter(None, [error])]
     read = read_points(
         table, x, y, named, crs=crs, labels=columns, censored=value, error=error, **reading
     )
-    sample, drifts = drift.at_samples(Measurements.read(read.sample, error), drifts, read.labels)
+    sample = drift.at_samples(Measurements.read(read.sample, error), drifts, read.labels)
     sample = sample.checked(value, error, bool(log))
     target = None
     if not validate or any(given is not None for given in (at, resolution, within)):
         target = where.find(sample, at, resolution, area, drifts, reading)
     elif draws:
         raise LocalcovError("--draws needs places: give --at or --resolution")
-    if in_blocks := isinstance(target, where.Blocks):
-        wanted = replace(wanted, flags=True, subject="the polygon's mean")
-    if isinstance(target, where.Gridded) and target.from_raster:
-        wanted = replace(wanted, flags=True)
-    _check_names(sample, wanted)
+    in_blocks = isinstance(target, where.Listed) and target.blocks is not None
+    on_raster = isinstance(target, where.Gridded) and target.from_raster
+    flags = any([flags, log, normal_scores, drifts, shares, draws, in_blocks, on_raster])
+    flags |= any(given is not None for given in (within, error, exceed))
+    wanted = Wanted(shares, exceed, flags, draws, in_blocks)
+    own = {name for output in wanted.outputs() for name in (output.name, *output.extra_dims)}
+    if taken := own & {sample.ground.x, sample.ground.y}:
+        raise LocalcovError(f"the result has its own {taken.pop()!r}: rename that column")
     needs_fit = {
         "covariates": drifts,
         "draws and polygons": draws or in_blocks,
@@ -220,63 +218,51 @@ def krige(
         "known errors and censored values": error or sample.sides.any(),
     }
     given = _given(covariance, exact, [what for what, asked in needs_fit.items() if asked])
-    settings = Settings(neighbours, given, bool(exact), bool(log), bool(normal_scores))
-    options = {
-        **{"x": sample.ground.x, "y": sample.ground.y, "value": value, "exact": bool(exact)},
-        **{"resolution": resolution, "neighbours": neighbours, "covariance": _named(covariance)},
-    }
-    optional = {"covariates": [each.name for each in drifts], "log": settings.log}
-    optional |= {"quantiles": list(wanted.quantiles), "normal_scores": settings.normal_scores}
-    optional |= {"error": error, "draws": wanted.draws, "seed": seed}
+    transform = NormalScores if normal_scores else Logarithm.of if log else None
+    settings = Settings(neighbours, given, bool(exact), transform)
+    options: dict[str, Any] = {"x": sample.ground.x, "y": sample.ground.y, "value": value}
+    options |= {"exact": bool(exact), "resolution": resolution, "neighbours": neighbours}
+    options["covariance"] = "local" if covariance is None else "given"
+    if isinstance(covariance, str | os.PathLike):
+        options["covariance"] = drift.file_name(covariance)
+    optional = {"covariates": [each.name for each in drifts], "log": bool(log)}
+    optional |= {"quantiles": list(shares), "normal_scores": bool(normal_scores)}
+    optional |= {"error": error, "draws": draws, "seed": seed}
     options |= {name: chosen for name, chosen in optional.items() if chosen}
-    options |= {} if exceed is None else {"exceed": wanted.exceed}
+    options |= {} if exceed is None else {"exceed": exceed}
     options |= {} if area is None else {"within": area.source}
 
-    kriging = Kriging.fit(sample, settings)
-    kriging.check(sample.xy if target is None else target.some())
-    count = max(wanted.draws, blocks.DRAWS * in_blocks)
-    job = results.Job(
-        kriging,
-        wanted,
-        tuple(replace(covariate, raster=None) for covariate in drifts),
-        far_distance(kriging),
-        Simulation.of(kriging, count, seed) if count else None,
-        tokenize(
-            sample.xy,
-            sample.values,
-            sample.sides,
-            sample.errors,
-            sample.ground.crs_wkt,
-            settings.given,
-            options,
-        ),
-    )
-    kriged = f"the normal scores of {value}" if normal_scores else value
-    if isinstance(transform := kriging.transform, Logarithm):
-        kriged = f"log({value} + {transform.shift:g})" if transform.shift else f"log({value})"
-    attrs, lines = summarise(kriging, kriged, [name for c in drifts for name in c.term_names])
-    lines = sample.notes + lines
+    kriging = Kriging(sample, settings)
+    kriging.check(sample.xy if target is None else target.places.xy)
+    count = max(draws, BLOCK_DRAWS * in_blocks)
+    simulation = Simulation(kriging, count, seed) if count else None
+    data = sample.xy, sample.values, sample.sides, sample.errors, sample.ground.crs_wkt
+    terms = tuple(replace(covariate, raster=None) for covariate in drifts)
+    job = Job(kriging, wanted, terms, simulation, tokenize(*data, given, options))
+    attrs, lines = views.summarise(kriging, value, [name for c in drifts for name in c.term_names])
+    lines = [*sample.notes, *lines]
     if validate:
-        points = validation.held_out(sample, settings, wanted, blocks=False, every=target is None)
-        spatial = validation.held_out(sample, settings, wanted, blocks=True)
-        scores, told = validation.report(sample, points, spatial)
+        points = results.held_out(sample, settings, wanted, blocks=False, every=target is None)
+        spatial = results.held_out(sample, settings, wanted, blocks=True)
+        scores, told = results.report(sample, points, spatial)
         attrs, lines = attrs | scores, lines + told
     if target is None:
         result = results.at_samples(job, sample, points)
-    elif isinstance(target, where.Listed):
-        result = results.at_places(job, target)
-    elif isinstance(target, where.Blocks):
-        result, overall = blocks.at_blocks(job, target)
-        lines = [overall, *lines]
-    else:
+    elif isinstance(target, where.Gridded):
         result = results.on_grid(job, target, options, read.location)
-    lines = [*_outcome(result, wanted, sample.ground.length(job.far_distance)), *lines]
+    elif target.blocks is None:
+        result = results.at_places(job, target)
+    else:
+        result, overall = results.at_blocks(job, target.blocks, target.given)
+        lines = [overall, *lines]
+    lines = [*_outcome(result, wanted, sample.ground.length(kriging.far_distance)), *lines]
     if not wanted.flags:
         result = result.drop_vars("flags", errors="ignore")
-    result.attrs |= sample.counts() | attrs | Coverage.of(kriging, job.far_distance).attrs()
+    result.attrs |= sample.counts() | attrs | views.sample_attrs(kriging)
     result.attrs[keys.NOTE] = "\n".join(lines)
-    sources = [table, at, covariance, area and area.source, *(each.source for each in drifts)]
-    return record(described(result), "krige", options, read.location, sources)
+    rasters = [each.raster.encoding.get(keys.INPUT) for each in drifts if each.raster is not None]
+    sources = [table, at, covariance, area and area.source, *rasters]
+    return record(views.described(result), "krige", options, read.location, sources)
 
 
 def _given(covariance: Any, exact: bool, needs_fit: list[str]) -> Any:
@@ -289,12 +275,6 @@ def _given(covariance: Any, exact: bool, needs_fit: list[str]) -> Any:
     from localcov.methods.autocovariance import covariance_function
 
     return covariance_function(covariance, 2)
-
-
-def _check_names(sample: Sample, wanted: Wanted) -> None:
-    own = {name for output in wanted.outputs() for name in (output.name, *output.extra_dims)}
-    if taken := own & {sample.ground.x, sample.ground.y}:
-        raise LocalcovError(f"the result has its own {taken.pop()!r}: rename that column")
 
 
 def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:
@@ -315,9 +295,3 @@ def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:
     if count := np.count_nonzero(result["flags"].values & FAR.mask):
         return [note, f"Pictures leave out those {rule}: {count:,} of them{advice}."]
     return [note]
-
-
-def _named(covariance: object) -> str:
-    if isinstance(covariance, str | os.PathLike):
-        return os.path.basename(os.fspath(covariance).partition("?")[0].rstrip("/"))
-    return "local" if covariance is None else "given"

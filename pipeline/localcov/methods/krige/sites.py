@@ -3,20 +3,14 @@
 The constants of the search are empirical, and what they were chosen on is not on record.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+import copy
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from localcov.numerics.arrays import Floats, Integers
-from localcov.points.ground import Ground
+from localcov.methods.krige.kernels import Neighbours
+from localcov.numerics.arrays import Floats, Integers, Integers32
 from localcov.points.places import Sample
 
 #: The number of neighbours that are taken from each thinned subset of the sites.
@@ -32,20 +26,6 @@ _ERROR_FLOOR = 0.1
 _BLOCK = 20_000
 
 
-class Neighbours(NamedTuple):
-    """One row of sites for each target, nearest first and ending in -1 for none.
-
-    ``fade_noise`` is extra noise for each site, as a multiple of its variogram from the target.
-    """
-
-    sites: NDArray[np.int32]
-    fade_noise: Floats
-
-    def take(self, rows: Integers | slice) -> Neighbours:
-        return Neighbours(self.sites[rows], self.fade_noise[rows])
-
-
-@dataclass(frozen=True)
 class DataSites:
     """One entry for each distinct place, in a fixed random order.
 
@@ -53,119 +33,66 @@ class DataSites:
     ``(value - offset) / unit``, and ``scatter`` is their sum of squares about each site's mean.
     If ``exact``, those means are taken to be free of error. ``covariates`` are in units of
     ``steps``, their typical differences between neighbours, and have the ``sds``. Rows at one place
-    that differ in a covariate are sites of their own.
+    that differ in a covariate are sites of their own. ``errors`` are the known sd of each row.
     """
 
-    ground: Ground
-    xy: Floats
-    points: Floats
-    means: Floats
-    counts: Floats
-    scatter: Floats
-    covariates: Floats
-    steps: Floats
-    sds: Floats
-    origin: Floats
-    spacing: float
-    offset: float
-    unit: float
-    exact: bool
-    #: For each row of the sample: its site, and its weight in that site's mean.
-    of_rows: Integers
-    shares: Floats
-    #: The variance of each mean that known errors give, and the same over the variogram's scale.
-    known_variance: Floats
-    known_noise: Floats
-
-    @classmethod
-    def of(cls, sample: Sample, exact: bool = False, errors: Floats | None = None) -> DataSites:
-        """``errors`` are the known sd of each row."""
-        ground = sample.ground
-        xy, site = sample.sites()
-        places, values, covariates = xy, sample.values[:, 0], sample.values[:, 1:]
+    def __init__(self, sample: Sample, exact: bool = False, errors: Floats | float = 0.0) -> None:
+        self.ground, self.exact = sample.ground, exact
+        places, site = sample.sites()
+        xy, values, covariates = places, sample.values[:, 0], sample.values[:, 1:]
         if covariates.size and not exact and len(xy) < len(site):
-            kinds, site = np.unique(
-                np.column_stack([site, covariates]), axis=0, return_inverse=True
-            )
+            kinds, site = np.unique(np.c_[site, covariates], axis=0, return_inverse=True)
             xy = places[kinds[:, 0].astype(int)]
-        offset = float(np.median(values))
-        unit = float(np.abs(values - offset).mean()) or 1.0
-        values = (values - offset) / unit
-        counts = np.bincount(site).astype(float)
-        squares = np.zeros(len(site)) if errors is None else (errors / unit) ** 2
-        weights = 1 / (1 + squares / (_ERROR_FLOOR * np.median(squares) + 1e-12))
-        shares = weights / np.bincount(site, weights)[site]
-        means = np.bincount(site, weights * values) / np.bincount(site, weights)
-        known = np.bincount(site, shares**2 * squares)
-        scatter = np.bincount(site, (values - means[site]) ** 2).astype(float)
-        # Copies of a row are not further measurements, and known errors explain their own scatter.
-        copies = (scatter < 1e-24) | exact | (known > 0)
-        counts[copies], scatter[copies] = 1, 0
-        order = np.lexsort(ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
-        xy = xy[order]
-        origin = ground.embed(xy[0])
-        points = ground.embed(xy) - origin
-        spacing = _spacing(points if len(places) == len(xy) else np.unique(points, axis=0))
-        at_sites, rows = np.empty((len(xy), covariates.shape[1])), np.bincount(site)
-        for k, column in enumerate(covariates.T):
-            at_sites[:, k] = (np.bincount(site, column) / rows)[order]
-        steps = _steps(points, at_sites)
-        sds = np.maximum(at_sites.std(axis=0) / steps, 1e-9)
-        per_site = means[order], counts[order], scatter[order], at_sites / steps, steps, sds
-        units = origin, spacing, offset, unit
-        pooled: tuple[Any, ...] = np.argsort(order)[site], shares, known[order], np.zeros(len(xy))
-        return cls(ground, xy, points / spacing, *per_site, *units, exact, *pooled)
+        order = np.lexsort(self.ground.unwrap(xy).T)[np.random.default_rng(0).permutation(len(xy))]
+        self.xy, site = xy[order], np.argsort(order)[site]
+        self.origin, self.centre = self.ground.embed(self.xy[0]), self.ground.centre(xy)
+        points = self.ground.embed(self.xy) - self.origin
+        distinct = points if len(places) == len(xy) else np.unique(points, axis=0)
+        distances = _tree(distinct).query(distinct[:2000], [min(4, len(distinct))])[0]
+        self.spacing = float(np.median(distances)) or 1.0
+        self.points = points / self.spacing
 
-    @cached_property
-    def pooling(self) -> sparse.csr_array:
-        """The matrix from the values of the sample's rows to the sites' means."""
-        return sparse.csr_array((self.shares, (self.of_rows, np.arange(len(self.shares)))))
+        self.offset = float(np.median(values))
+        self.unit = float(np.abs(values - self.offset).mean()) or 1.0
+        values, rows = (values - self.offset) / self.unit, np.bincount(site)
+        squares = np.full(len(site), errors / self.unit) ** 2
+        weights = 1 / (1 + squares / (_ERROR_FLOOR * np.median(squares) + 1e-12))
+        #: For each row of the sample: its site, and its weight in that site's mean.
+        self.of_rows, self.shares = site, weights / np.bincount(site, weights)[site]
+        self.means: Floats = np.bincount(site, weights * values) / np.bincount(site, weights)
+        #: The variance of each mean that known errors give, and that over the variogram's scale.
+        self.known_variance = np.bincount(site, self.shares**2 * squares)
+        self.known_noise: Floats = np.zeros(len(xy))
+        scatter = np.bincount(site, (values - self.means[site]) ** 2)
+        # Copies of a row are not further measurements, and known errors explain their own scatter.
+        copies = (scatter < 1e-24) | exact | (self.known_variance > 0)
+        self.counts, self.scatter = np.where(copies, 1.0, rows), np.where(copies, 0.0, scatter)
+
+        at_sites = np.empty((len(xy), covariates.shape[1]))
+        for k, column in enumerate(covariates.T):
+            at_sites[:, k] = np.bincount(site, column) / rows
+        self.steps = _steps(points, at_sites) if covariates.size else np.empty(0)
+        self.covariates = at_sites / self.steps
+        self.sds = np.maximum(at_sites.std(axis=0) / self.steps, 1e-9)
 
     def __len__(self) -> int:
         return len(self.xy)
 
-    def take(self, rows: Integers) -> DataSites:
+    def take(self, rows: Integers) -> Self:
         """Some of the sites, in the same units."""
-        names = ("xy", "points", "means", "counts", "scatter", "covariates", "known_noise")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        some = copy.copy(self)
+        for name in ("xy", "points", "means", "counts", "scatter", "covariates", "known_noise"):
+            setattr(some, name, getattr(self, name)[rows])
+        return some
 
     def locate(self, xy: Floats) -> Floats:
         """Coordinates as `points` has them."""
         return (self.ground.embed(xy) - self.origin) / self.spacing
 
-    def earlier(self, rows: Integers, count: int) -> Neighbours:
-        """For each of the sorted ``rows``, about ``count`` nearest sites that come before it."""
-        found = _earlier_nearby(self.points, rows, count)
-        # The first site of a dense patch may have only later ones round it.
-        for at in np.flatnonzero(found[:, 0] < 0):
-            distances = np.linalg.norm(self.points[: rows[at]] - self.points[rows[at]], axis=1)
-            found[at, : rows[at]] = np.argsort(distances)[:count]
-        return Neighbours(found, np.empty((len(rows), 0)))
-
-
-def _earlier_nearby(points: Floats, rows: Integers, count: int) -> NDArray[np.int32]:
-    """Up to ``count`` earlier points among the nearest of each row, padded with -1."""
-    found = np.full((len(rows), count), -1, np.int32)
-    for part, tree in _growing_trees(points, rows):
-        asked = min(count * 3 // 2 + 4, tree.n)
-        near = tree.query(points[rows[part]], list(range(1, asked + 1)))[1]
-        near[near >= rows[part, None]] = -1
-        near = np.take_along_axis(near, _present_first(near), axis=1)[:, :count]
-        found[part, : near.shape[1]] = near
-    return found
-
-
-def _spacing(points: Floats) -> float:
-    """A typical distance between neighbours."""
-    distances = _tree(points).query(points[:2000], [min(4, len(points))])[0]
-    return float(np.median(distances)) or 1.0
-
 
 def _steps(points: Floats, covariates: Floats) -> Floats:
     """How much each covariate differs between neighbours; at least a twentieth of its sd."""
-    if not covariates.size:
-        return np.empty(0)
-    near = _tree(points).query(points[:2000], list(range(1, min(9, len(points)) + 1)))[1]
+    near = _tree(points).query(points[:2000], range(1, min(9, len(points)) + 1))[1]
     steps = np.sqrt(np.mean((covariates[near] - covariates[near[:, :1]]) ** 2, axis=(0, 1)))
     steps = np.maximum(steps, covariates.std(axis=0) / 20)
     return np.where(steps > 0, steps, 1)
@@ -175,21 +102,23 @@ def _tree(points: Floats) -> KDTree:
     return KDTree(points, leafsize=16, balanced_tree=False)
 
 
-def _growing_trees(points: Floats, rows: Integers) -> Iterator[tuple[slice, KDTree]]:
-    """Runs of the sorted ``rows``, each with a tree of the points up to a little past it."""
-    start, end = 0, 32
-    while start < len(rows):
-        stop = int(np.searchsorted(rows, end))
-        if stop > start:
-            tree = _tree(points[:end])
-            for first in range(start, stop, _BLOCK):
-                yield slice(first, min(first + _BLOCK, stop)), tree
-        start, end = stop, end * 3 // 2
+def earlier_nearby(points: Floats, count: int) -> Integers32:
+    """For each point, up to ``count`` earlier ones among its nearest, padded with -1.
 
-
-def _present_first(sites: NDArray[np.integer]) -> Integers:
-    """The order that moves every -1 to the end of its row."""
-    return np.argsort(sites < 0, axis=1, kind="stable")
+    Each run of points is looked up in a tree of all those up to the end of that run.
+    """
+    found = np.full((len(points), count), -1, np.int32)
+    start, end = 1, 32
+    while start < len(points):
+        tree = _tree(points[:end])
+        for first in range(start, tree.n, _BLOCK):
+            rows = np.arange(first, min(first + _BLOCK, tree.n))
+            near = tree.query(points[rows], range(1, min(count * 3 // 2 + 4, tree.n) + 1))[1]
+            near[near >= rows[:, None]] = -1
+            order = np.argsort(near < 0, axis=1, kind="stable")[:, :count]
+            found[rows, : order.shape[1]] = np.take_along_axis(near, order, axis=1)
+        start, end = end, end * 3 // 2
+    return found
 
 
 def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Integers, Floats]:
@@ -220,15 +149,14 @@ class Search:
         self.isolation = np.full(len(sites), np.inf)
         if self.count == len(sites):
             return
-        rows = np.arange(1, len(sites))
-        nearest = _earlier_nearby(sites.points, rows, 2)[:, 0]
-        isolation = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
-        isolation = self.isolation = np.append(np.inf, np.where(nearest < 0, 0, isolation))
-        widest = np.sort(isolation)[-min(_PER_THINNING, len(isolation))]
+        nearest = earlier_nearby(sites.points, 2)[1:, 0]
+        gaps = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
+        self.isolation[1:] = np.where(nearest < 0, 0, gaps)
+        widest = np.sort(self.isolation)[-min(_PER_THINNING, len(sites))]
         step = max(2.5, widest ** (1 / _MOST_THINNINGS))
-        for radius in 1.0 * step ** np.arange(_MOST_THINNINGS):
+        for radius in step ** np.arange(_MOST_THINNINGS):
             if radius <= widest:
-                kept = np.flatnonzero(isolation >= radius)
+                kept = np.flatnonzero(self.isolation >= radius)
                 self.thinned.append((kept, _tree(sites.points[kept])))
 
     def __call__(self, points: Floats) -> Neighbours:
@@ -242,6 +170,6 @@ class Search:
         ranked = np.take_along_axis(found, order, axis=1)
         ranked[:, 1:][ranked[:, 1:] == ranked[:, :-1]] = -1
         np.put_along_axis(found, order, ranked, axis=1)
-        order = _present_first(found)[:, : (found >= 0).sum(axis=1).max()]
+        order = np.argsort(found < 0, axis=1, kind="stable")[:, : (found >= 0).sum(axis=1).max()]
         sites = np.take_along_axis(found, order, axis=1).astype(np.int32)
         return Neighbours(sites, np.take_along_axis(fade_noise, order, axis=1))

@@ -1,9 +1,6 @@
 """Where results are wanted: at the rows of a table, on a grid, or over polygons."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,17 +12,15 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import transformer
-from localcov.ground.globe import Polygons
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Shapes
 from localcov.io.areas import Area
-from localcov.io.tables.reading import is_table
+from localcov.io.tables.reading import Reading, is_table
 from localcov.io.tables.scattered import read_places
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.methods.krige.covariates import Covariate, at_places, is_raster, placed
+from localcov.methods.krige.covariates import Covariate, at_places, is_raster, open_placed
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.ground import Ground
-from localcov.points.places import Places, Sample, grid_coords, grid_over
+from localcov.points.places import Ground, Places, Sample, grid_coords, grid_over
 from localcov.rasters.naming import chunked
 
 _MOST_CELLS = 10**10
@@ -34,46 +29,49 @@ _CHUNK = 2048
 _FEWEST_POINTS, _POINTS_PER_SAMPLE = 144, 20
 
 
+class Blocks:
+    """Polygons as they were given and in the samples' coordinates, and points laid over them."""
+
+    def __init__(self, shapes: Shapes, sample: Sample) -> None:
+        ground, xy = sample.ground, sample.ground.unwrap(sample.xy)
+        near = shapes.near((*xy.min(axis=0), *xy.max(axis=0)), ground.crs_wkt, once=True)
+        self.shapes, self.polygons = shapes, near.polygons
+        parts, owners = shapely.get_parts(self.polygons, return_index=True)
+        parts, owners = (each[shapely.area(parts) > 0] for each in (parts, owners))
+        if not len(parts):
+            raise LocalcovError(
+                f"no polygon of {shapes.source} lies near the samples: check each CRS"
+            )
+        holders = shapely.STRtree(shapely.points(xy)).query(parts, "contains")[0]
+        held = np.bincount(holders, minlength=len(parts))
+        shares = shapely.area(parts) / shapely.area(self.polygons)[owners]
+        laid = list(map(_lattice, parts, _FEWEST_POINTS * shares + _POINTS_PER_SAMPLE * held))
+        self.places, sizes = Places(ground, np.vstack(laid)), np.array([len(own) for own in laid])
+        #: For each point, its polygon and its share of that.
+        self.owners, self.weights = owners.repeat(sizes), (shares / sizes).repeat(sizes)
+        if ground.geographic:
+            self.weights *= np.cos(np.radians(self.places.xy[:, 1]))
+            self.weights /= np.bincount(self.owners, self.weights)[self.owners]
+
+
 @dataclass(frozen=True, eq=False)
 class Listed:
     """Places, each with a row that holds whether it is inside the area, and its covariates."""
 
     places: Places
     given: Floats
-
-    def some(self) -> Floats:
-        """Some of the places, to check that they lie near the samples."""
-        return self.places.xy
+    blocks: Blocks | None = None  # The polygons that the places were laid over.
 
 
 @dataclass(frozen=True, eq=False)
 class Gridded:
     """A grid, with lazy rasters on it: whether a cell is inside the area, and its covariates."""
 
-    ground: Ground
+    #: Some of the cells, to check that they lie near the samples.
+    places: Places
     grid: Grid
     given: tuple[xr.DataArray, ...]
     from_raster: bool
-
-    def some(self) -> Floats:
-        return centres(
-            self.grid, self.ground, *(np.linspace(0, n - 1, 33) for n in self.grid.shape)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """Polygons as they were given and in the samples' coordinates, and points laid over them."""
-
-    shapes: Shapes
-    polygons: Polygons
-    points: Listed
-    #: For each point, its polygon and its share of that.
-    owners: Integers
-    weights: Floats
-
-    def some(self) -> Floats:
-        return self.points.some()
 
 
 def centres(grid: Grid, ground: Ground, rows: Any, columns: Any) -> Floats:
@@ -91,34 +89,36 @@ def find(
     at: Any,
     resolution: float | None,
     area: Area | None,
-    covariates: Sequence[Covariate],
-    reading: Mapping[str, Any],
-) -> Listed | Gridded | Blocks:
+    covariates: list[Covariate],
+    reading: Reading,
+) -> Listed | Gridded:
     """The places that ``at`` or ``resolution`` asks for, with the area and covariates there."""
     ground = sample.ground
     if (at is None) == (resolution is None):
         raise LocalcovError(
             "say where, with either --at PLACES (a table or a raster) or --resolution SIZE (a grid)"
         )
+
+    def given(places: Places, table: Any, rows: Integers | None = None) -> Floats:
+        x, y = places.xy.T
+        inside = np.isfinite(x) if area is None else area.contains(x, y, ground.crs_wkt)
+        return np.column_stack([inside, at_places(places, table, covariates, reading, rows)])
+
     if is_vector(at) and (shapes := _polygons(at, reading)):
-        return _blocks(sample, shapes, area, covariates, reading)
+        blocks = Blocks(shapes, sample)
+        return Listed(blocks.places, given(blocks.places, shapes.table, blocks.owners), blocks)
     if resolution is not None:
-        corners, what = ground.unwrap(sample.xy), "the points"
-        if area is not None:
-            corners, what = _box(area, sample), "the area"
+        corners = ground.unwrap(sample.xy) if area is None else _box(area, sample)
+        what = "the points" if area is None else "the area"
         grid = grid_over(ground, corners, resolution, _MOST_CELLS, what)
         ones = da.ones(grid.shape, chunks=_CHUNK, dtype=np.float32)
         like = xr.DataArray(ones, grid_coords(ground, grid), grid.dims)
+    elif isinstance(where := _places_or_raster(sample, at, covariates, reading), Places):
+        listed = Listed(where, given(where, at))
+        if area is not None and not listed.given[:, 0].any():
+            raise LocalcovError("no place lies --within the area: check the CRS of each")
+        return listed
     else:
-        where = _places_or_raster(sample, at, covariates, reading)
-        if isinstance(where, Places):
-            xy, inside = where.xy, np.isfinite(where.xy[:, 0])
-            if area is not None:
-                inside = area.contains(xy[:, 0], xy[:, 1], ground.crs_wkt)
-                if not inside.any():
-                    raise LocalcovError("no place lies --within the area: check the CRS of each")
-            given = at_places(where, at, covariates, reading)
-            return Listed(where, np.column_stack([inside, given]))
         grid = Grid.of(where)
         values = chunked(where.variable, dict.fromkeys(grid.dims, _CHUNK)).data
         like = xr.DataArray(da.isfinite(values).astype(np.float32), where.coords, grid.dims)
@@ -127,46 +127,17 @@ def find(
             like = xr.DataArray(like.data, grid.coords(), grid.dims)
     if area is not None:
         like = like.copy(data=like.data * area.on(like).data)
-    return Gridded(ground, grid, (like, *(c.on(like, at) for c in covariates)), at is not None)
+    some = Places(ground, centres(grid, ground, *(np.linspace(0, n - 1, 33) for n in grid.shape)))
+    return Gridded(some, grid, (like, *(c.on(like, at) for c in covariates)), at is not None)
 
 
-def _polygons(at: Any, reading: Mapping[str, Any]) -> Shapes | None:
+def _polygons(at: Any, reading: Reading) -> Shapes | None:
     """The shapes of a vector file or frame, if they are polygons."""
     with suppress(LocalcovError):  # It is read as a table next, which says what is wrong.
         shapes = read_shapes(at, "the polygons of --at", reading.get("storage_options"))
         if (shapely.get_dimensions(shapes.geometries) == 2).any():
             return shapes
     return None
-
-
-def _blocks(
-    sample: Sample,
-    shapes: Shapes,
-    area: Area | None,
-    covariates: Sequence[Covariate],
-    reading: Mapping[str, Any],
-) -> Blocks:
-    ground, xy = sample.ground, sample.ground.unwrap(sample.xy)
-    polygons = shapes.near((*xy.min(axis=0), *xy.max(axis=0)), ground.crs_wkt, once=True).polygons
-    parts, owners = shapely.get_parts(polygons, return_index=True)
-    parts, owners = (each[shapely.area(parts) > 0] for each in (parts, owners))
-    if not len(parts):
-        raise LocalcovError(f"no polygon of {shapes.source} lies near the samples: check each CRS")
-    held = shapely.STRtree(shapely.points(xy)).query(parts, "contains")[0]
-    shares = shapely.area(parts) / shapely.area(polygons)[owners]
-    counts = _FEWEST_POINTS * shares + _POINTS_PER_SAMPLE * np.bincount(held, minlength=len(parts))
-    laid = [_lattice(part, count) for part, count in zip(parts, counts, strict=True)]
-    sizes = np.array([len(points) for points in laid])
-    places, owners = Places(ground, np.vstack(laid)), owners.repeat(sizes)
-    weights = (shares / sizes).repeat(sizes)
-    if ground.geographic:
-        weights *= np.cos(np.radians(places.xy[:, 1]))
-        weights /= np.bincount(owners, weights)[owners]
-    inside = np.ones(len(owners))
-    if area is not None:
-        inside *= area.contains(places.xy[:, 0], places.xy[:, 1], ground.crs_wkt)
-    given = np.column_stack([inside, at_places(places, shapes.table, covariates, reading, owners)])
-    return Blocks(shapes, polygons, Listed(places, given), owners, weights)
 
 
 def _lattice(polygon: Any, count: float) -> Floats:
@@ -197,28 +168,26 @@ def _box(area: Area, sample: Sample) -> Floats:
 
 
 def _places_or_raster(
-    sample: Sample, at: Any, covariates: Sequence[Covariate], reading: Mapping[str, Any]
+    sample: Sample, at: Any, covariates: list[Covariate], reading: Reading
 ) -> Places | xr.DataArray:
     def raster() -> xr.DataArray:
         try:
-            return placed(at, "the raster of --at", False, reading.get("storage_options"))
+            return open_placed(at, "the raster of --at", reading.get("storage_options"), False)
         except LocalcovError:  # A file of several maps has the grid of the covariate among them.
-            held = (c.variable_in(at) for c in covariates)
-            if (found := next((v for v in held if v is not None), None)) is None:
-                raise
-            return found
+            for covariate in covariates:
+                if (found := covariate.variable_in(at)) is not None:
+                    return found
+            raise
 
     if is_raster(at) or _is_ascii_grid(at):
         return raster()
     try:
         return read_places(sample, at, None, **reading)
-    except LocalcovError as error:
-        if is_table(at) or not isinstance(at, str | os.PathLike):
-            raise
-        try:
-            return raster()
-        except LocalcovError:
-            raise error from None
+    except LocalcovError:
+        if isinstance(at, str | os.PathLike) and not is_table(at):
+            with suppress(LocalcovError):
+                return raster()
+        raise
 
 
 def _is_ascii_grid(given: Any) -> bool:

@@ -1,1 +1,0 @@
-"""The compiled loops of `krige`: arrays in, arrays out."""
