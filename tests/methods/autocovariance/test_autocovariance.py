@@ -9,8 +9,7 @@ from scipy import signal
 import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.autocovariance import band, inputs
-from localcov.methods.autocovariance.lags import Lags, Sites
-from localcov.methods.autocovariance.pairs import Cells, NearPairs
+from localcov.methods.autocovariance.pairs import Cells, Lags, NearPairs, Sites
 from localcov.numerics import lag_grid
 from tests.papers.covariance_fields import estimate, exponential, fields, holds
 

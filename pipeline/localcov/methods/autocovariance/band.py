@@ -1,19 +1,20 @@
-"""A band that holds the whole covariance curve, by a bootstrap of the normal scores.
+"""A band that holds the whole covariance curve, and whether a model can stay inside it.
 
-Gaussian fields with the scores' correlation are mapped to the data's distribution, and estimated
-as the data were. The band is a quantile of their largest error, relative to their own variance.
+It comes from a bootstrap: Gaussian fields with the normal scores' correlation are mapped to the
+data's distribution, and estimated as the data were. The band is a quantile of their largest error,
+relative to their own variance.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, special, stats
+from scipy import fft, linalg, optimize, special, stats
 
 from localcov.methods.autocovariance.estimator import Profile, Taper, normal_scores, standardised
-from localcov.methods.autocovariance.lags import Lags, Sites
-from localcov.methods.autocovariance.pairs import pair_sums
+from localcov.methods.autocovariance.pairs import Lags, Sites, pair_sums
+from localcov.numerics import matern
 from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
 
@@ -28,23 +29,19 @@ _NORMAL = np.linspace(-6, 6, 1 << 13)
 #: Lags are resolved from where there are this many pairs. Empirical: what it was chosen on is not
 #: recorded.
 _RESOLVING_PAIRS = 50
+MODELS = {"exponential": (0.5,), "matern": (0.5, 0.1, 2.0)}  # Each with its first guesses of ν.
 
 
-class Band(NamedTuple):
-    """How far the band reaches from the estimate, as shares of the data's variance."""
-
-    below: float
-    above: Floats
-
-    @classmethod
-    def of(cls, profile: Profile, nugget: float, below: float, above: float) -> "Band":
-        """At lags too short for the pairs to resolve, the nugget may be correlation after all."""
-        lags = profile.lags
-        order = np.argsort(lags.distance, axis=None)
-        within = np.cumsum(profile.sums.pairs.ravel()[order]) / lags.overlap
-        enough = order[min(int(np.searchsorted(within, _RESOLVING_PAIRS)), len(order) - 1)]
-        resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
-        return cls(below, above + nugget * np.maximum(1 - lags.distance / resolved, 0))
+def unresolved(profile: Profile) -> Floats:
+    """The share of the nugget that may be correlation after all, at lags too short to resolve."""
+    lags = profile.lags
+    order = np.argsort(lags.distance, axis=None)
+    # The kernels at all lags together count each pair this many times.
+    repeats = lags.window ** len(lags.steps) * (1 + lags.directional)
+    within = np.cumsum(profile.sums.pairs.ravel()[order]) / repeats
+    enough = order[min(int(np.searchsorted(within, _RESOLVING_PAIRS)), len(order) - 1)]
+    resolved = 1.5 * max(lags.distance.flat[enough], lags.bandwidth)
+    return np.maximum(1 - lags.distance / resolved, 0)
 
 
 def widths(
@@ -59,7 +56,11 @@ def widths(
     tests/benchmarks/bench_autocovariance.py.
     """
     random = np.random.default_rng(seed)
-    model = _model_of_scores(profile, values)
+    # The scores' correlation is needed as far as it reaches, even if fewer lags were asked for.
+    sites, lags, taper = profile.sites, profile.lags, profile.taper
+    if (reach := min(taper.end, sites.diameter)) > 1.5 * lags.reach:
+        lags = Lags.covering(sites, reach, lags.bandwidth, lags.directional)
+    model = Profile.of(sites, normal_scores(values), lags, taper).projected()
     sites, lags, share, draw = _design(profile, model, random)
     quantiles = np.quantile(standardised(values), np.linspace(0, 1, 2049), method="hazen")
     quantiles = np.interp(special.ndtr(_NORMAL), np.linspace(0, 1, 2049), quantiles)
@@ -71,7 +72,7 @@ def widths(
         fields = draw(min(batch, replicates - done))
         index = (fields - _NORMAL[0]) / (_NORMAL[1] - _NORMAL[0]) + 0.5
         fields = quantiles.take(index.astype(np.intp), mode="clip")
-        replicate = Profile(sites, lags, profile.taper, summed(standardised(fields)))
+        replicate = Profile(sites, lags, taper, summed(standardised(fields)))
         correlation = model(lags.vectors)
         if not replicate.has_nugget:
             correlation[lags.origin] = 1
@@ -95,14 +96,6 @@ def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:
     variance = weighted @ quantiles - weighted.sum() ** 2
     series = np.polynomial.polynomial.polyval(correlation, squares)
     return np.where(correlation > 1 - 1e-9, variance, series)
-
-
-def _model_of_scores(profile: Profile, values: Floats) -> Tabulated:
-    """The scores' correlation, as far out as it support, even if fewer lags were asked for."""
-    sites, lags, taper = profile.sites, profile.lags, profile.taper
-    if (reach := min(taper.end, sites.diameter)) > 1.5 * lags.reach:
-        lags = Lags.covering(sites, reach, lags.bandwidth, lags.directional)
-    return Profile.of(sites, normal_scores(values), lags, taper).projected()
 
 
 def _estimates(profile: Profile, truth: Floats) -> Floats:
@@ -137,7 +130,7 @@ def _design(
     share = len(index) / len(sites)
     if len(index) < min(_MOST_EXACT, len(sites) / 2):  # Sparse points: take the nearest instead.
         distance = np.linalg.norm(sites.cells(cell).T - middle, axis=1)
-        near = replace(sites, places=sites.places[np.argsort(distance)[:_MOST_EXACT]])
+        near = Sites(sites.places[np.argsort(distance)[:_MOST_EXACT]], sites.lattice)
         return near, lags, len(near) / len(sites), _cholesky_sampler(near, model, random)
     snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, random)
     coarsest = float(np.linalg.norm(cell, axis=0).max())
@@ -150,7 +143,7 @@ def _design(
 def _thinned(sites: Sites, most: int, random: np.random.Generator) -> Sites:
     if len(sites) <= most:
         return sites
-    return replace(sites, places=sites.places[np.sort(random.choice(len(sites), most, False))])
+    return Sites(sites.places[np.sort(random.choice(len(sites), most, False))], sites.lattice)
 
 
 def _cholesky_sampler(sites: Sites, model: Tabulated, random: np.random.Generator) -> Draw:
@@ -183,3 +176,62 @@ def _circulant_sampler(
         return fields[:count].T
 
     return draw
+
+
+class Fit(NamedTuple):
+    """A model's correlation at the lags, its parameters, and whether it stays inside the band."""
+
+    curve: Floats
+    variance: float
+    range: float
+    nu: float
+    inside: bool
+
+
+def fit_model(name: str, profile: Profile, estimate: Floats, below: float, above: Floats) -> Fit:
+    """Weighted least squares, or, if that leaves the band, the fit whose largest error is least.
+
+    As in fitting a variogram, short lags weigh most: they are known best, and they decide ν.
+
+    ``estimate`` is a correlation, and the band reaches so far ``below`` and ``above`` it. A
+    directional fit is stretched along any axes, and its range is their geometric mean.
+    """
+    lags = profile.lags
+    vectors = lags.vectors.reshape(-1, len(lags.steps)) / lags.reach
+    target, zero = estimate.ravel(), ~vectors.any(axis=1)
+    ndim, peak = vectors.shape[1], max(target[zero][0], 1e-3)
+    shear = np.tril_indices(ndim, -1)
+
+    def curve(p: Floats) -> Floats:
+        stretch = np.diag(np.exp(-p[2 : 2 + ndim]))
+        stretch[shear] = p[2 + ndim :]
+        nu = np.exp(p[1]) if name == "matern" else 0.5
+        found = p[0] * matern.correlation(np.linalg.norm(vectors @ stretch, axis=1), nu, 1.0)
+        # Where the estimate holds the nugget at lag 0, so may the model.
+        return found if profile.has_nugget else np.where(zero, np.maximum(found, target), found)
+
+    def departure(p: Floats, power: int = 1) -> Floats:
+        error = curve(p) - target
+        return (error / np.where(error > 0, above.ravel(), below)) ** power
+
+    def weighted(p: Floats) -> Floats:
+        return (curve(p) - target) / (1.1 * peak - target)
+
+    def solve(residuals: Callable[[Floats], Floats], start: Floats) -> Floats:
+        low = [0, np.log(0.05), *[-8] * ndim, *[-1e3] * len(shear[0])]
+        high = [3, np.log(30), *[6] * ndim, *[1e3] * len(shear[0])]
+        return optimize.least_squares(residuals, start, bounds=(low, high), max_nfev=60).x
+
+    def excess(p: Floats) -> float:
+        return float(np.abs(departure(p)).max())
+
+    scale = np.log(max(np.mean(target > peak / 3) ** (1 / ndim), 1e-2))
+    shape = [*[scale] * ndim, *[0] * len(shear[0])]
+    fits = [solve(weighted, np.array([peak, np.log(nu), *shape])) for nu in MODELS[name]]
+    best = min(fits, key=lambda p: float(np.sum(weighted(p) ** 2)))
+    for power in (1, 3, 9):
+        if excess(best) > 1:
+            best = min(best, solve(partial(departure, power=power), best), key=excess)
+    length = lags.reach * float(np.exp(best[2 : 2 + ndim].mean()))
+    nu = float(np.exp(best[1])) if name == "matern" else 0.5
+    return Fit(curve(best).reshape(estimate.shape), float(best[0]), length, nu, excess(best) <= 1)

@@ -1,21 +1,22 @@
 """The covariance of points or a raster with no model, and its use as a function."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.units import squared
 from localcov.io.location import is_url
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.io.tables.series import as_array, length, opened_if_raster
+from localcov.io.tables.series import DAYS, as_array, format_length, length, opened_if_raster
+from localcov.metadata import keys
 from localcov.methods.arguments import (
     Column,
     Columns,
@@ -26,13 +27,30 @@ from localcov.methods.arguments import (
     RasterLike,
     TableLike,
 )
-from localcov.methods.autocovariance import inputs
-from localcov.methods.autocovariance.estimator import Taper
-from localcov.methods.autocovariance.result import CovarianceSettings, analyse, fault, verdicts
+from localcov.methods.autocovariance import band, estimator, inputs
+from localcov.methods.autocovariance.pairs import Lags
 from localcov.methods.autocovariance.views import described
+from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated, lag_names
 from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
+
+#: A length of more than this many times the data's extent is a mistake.
+_LONGEST = 100
+
+
+class _Options(NamedTuple):
+    """Those of the estimate. The lengths are as they were given, as their unit is the data's."""
+
+    max_lag: Any
+    bandwidth: Any
+    taper: Any
+    directional: bool
+    normal_scores: bool
+    test: bool
+    bootstrap: int
+    level: float
+    seed: int
 
 
 @shared_parameters
@@ -144,14 +162,8 @@ def autocovariance(
     least = round(1 / (1 - level)) - 1
     if bootstrap < least and (bootstrap or test):
         raise LocalcovError(f"a {level * 100:g}% band needs a --bootstrap of at least {least}")
-    directional, normal_scores, test = bool(directional), bool(normal_scores), bool(test)
-
-    def settings(unit: str) -> CovarianceSettings:
-        lengths = length("max_lag", max_lag, unit), length("bandwidth", bandwidth, unit)
-        return CovarianceSettings(
-            *lengths, _taper(taper, unit), directional, normal_scores, bootstrap, level, seed, test
-        )
-
+    switches = bool(directional), bool(normal_scores), bool(test)
+    options = _Options(max_lag, bandwidth, taper, *switches, bootstrap, level, seed)
     data = opened_if_raster(data, value, reading)
     if isinstance(data, xr.Dataset) and value in data and not is_table(data):
         data, value = data[value], None
@@ -159,46 +171,28 @@ def autocovariance(
         if value is None or dims is not None:
             raise LocalcovError("name the table's column with --value, and no --dims")
         further = [z] if isinstance(z, str) else list(z or ())
-        field = inputs.from_table(data, x, y, further, value, crs, directional, reading)
-        if why := fault(field):
+        field = inputs.from_table(data, x, y, further, value, crs, options.directional, reading)
+        if why := field.fault():
             raise LocalcovError(f"{field.location} {why}: check the columns")
-        result, location = analyse(field, settings(field.unit), "1")[0], field.location
+        result, location = _estimate(field, options, "1")[0], field.location
     else:
         if given := [*reading, *(n for n, v in dict(x=x, y=y, z=z, crs=crs).items() if v)]:
             raise LocalcovError(f"{given[0]} is for a table with --value, not a raster: drop it")
-        result, location = _of_array(data, dims, directional, settings)
-    options = {"x": x, "y": y, "z": z, "value": value, "crs": crs, "dims": dims, **reading}
-    options |= {"max_lag": max_lag, "bandwidth": bandwidth, "taper": taper, "test": test}
-    options |= {"directional": directional, "normal_scores": normal_scores}
-    options |= {"bootstrap": bootstrap, "level": level, "seed": seed}
-    return record(described(result), "autocovariance", options, location, [data])
+        result, location = _of_array(data, dims, options)
+    named = {"x": x, "y": y, "z": z, "value": value, "crs": crs, "dims": dims, **reading}
+    return record(described(result), "autocovariance", named | options._asdict(), location, [data])
 
 
-def _taper(taper: Any, unit: str) -> Taper | None:
-    if isinstance(taper, str):
-        taper = taper.split(",")
-    given = list(taper) if isinstance(taper, list | tuple | np.ndarray) else [taper]
-    lags = [lag for part in given if (lag := length("taper", part, unit)) is not None]
-    if not lags:
-        return None
-    if len(lags) > 2 or lags[0] > lags[-1]:
-        raise LocalcovError("taper must be START or START,END, with the smaller lag first")
-    return Taper(lags[0], lags[1] if len(lags) == 2 else 2 * lags[0])
-
-
-def _of_array(
-    data: Any, dims: Any, directional: bool, settings: Callable[[str], CovarianceSettings]
-) -> tuple[xr.Dataset, str]:
+def _of_array(data: Any, dims: Any, options: _Options) -> tuple[xr.Dataset, str]:
     array = as_array(data)
     along = inputs.lag_dims(array, dims)
     array = array.squeeze([d for d in array.dims if d not in along and array.sizes[d] == 1])
     layers = {dim: array.sizes[dim] for dim in array.dims if dim not in along}
     found, lags = {}, None
     for at in np.ndindex(*layers.values()):
-        layer = array.isel(dict(zip(layers, at, strict=True)))
-        field = inputs.from_array(layer, directional)
-        if not (why := fault(field)):
-            found[at], lags = analyse(field, settings(field.unit), data_units(array), lags)
+        field = inputs.from_array(array[dict(zip(layers, at, strict=True))], options.directional)
+        if not (why := field.fault()):
+            found[at], lags = _estimate(field, options, data_units(array), lags)
     if not found:
         raise LocalcovError(f"{field.location} {why}: check the band or variable")
     first = next(iter(found.values()))
@@ -212,9 +206,145 @@ def _of_array(
     return result.drop_attrs(deep=False).assign_coords(labels), field.location
 
 
-def findings(result: xr.Dataset) -> list[str]:
-    """The lines that the command prints: with ``test``, the verdict on each model."""
-    return verdicts(result) if "matern_inside" in result else []
+def _estimate(
+    field: inputs.Field, options: _Options, unit: str, lags: Lags | None = None
+) -> tuple[xr.Dataset, Lags]:
+    """``unit`` is that of the values. Pass on ``lags`` for another layer to have the same ones."""
+    values = estimator.normal_scores(field.values) if options.normal_scores else field.values
+    lags, taper = _lags_and_taper(field, values, options, lags)
+    profile = estimator.Profile.of(field.sites, values, lags, taper)
+    width, start, end, reach = (
+        format_length(lag, field.unit) for lag in (lags.bandwidth, *taper, lags.reach)
+    )
+    if not profile.sums.pairs.any():
+        raise LocalcovError(
+            f"no two points are within {reach} of each other: give a larger --max-lag, in the "
+            "coordinates' unit"
+        )
+    fitted, variance = profile.projected(), float(values.var())
+    notes = [f"Variance {variance:.4g}, of which the nugget is {fitted.nugget:.0%}"]
+    notes.append(f"Bandwidth {width}, taper from {start} to {end}")
+    correlation, below, above = fitted(lags.vectors), np.nan, np.nan
+    if options.bootstrap:
+        below, above = band.widths(profile, values, options.level, options.bootstrap, options.seed)
+        _warn_if_skewed(values, below, options.normal_scores)
+        caveat = ": the data hold few independent values, so it rules out little" * (below > 0.6)
+        notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{caveat}")
+    upper = above + fitted.nugget * band.unresolved(profile)
+    pairs = profile.sums.pairs.copy()
+    raw = np.where(pairs > 0, profile.sums.product[..., 0], np.nan)
+    if not profile.has_nugget:
+        raw[lags.origin], pairs[lags.origin] = 1, len(values)
+
+    unit = "1" if options.normal_scores else squared(unit)
+    along = "day" if field.unit == DAYS else field.unit  # xarray would read "days" as durations.
+    edge = f"edge of the {options.level * 100:g}% band for all lags at once"
+    found: dict[str, tuple[Any, str, str]] = {
+        "covariance": (variance * correlation, "covariance, without the nugget", unit),
+        "lower": (variance * (correlation - below), f"lower {edge}", unit),
+        "upper": (variance * (correlation + upper), f"upper {edge}", unit),
+        "raw": (variance * raw, "kernel estimate before the taper and the projection", unit),
+        "pairs": (pairs, "kernel-weighted number of pairs used", "1"),
+        "nugget": (variance * fitted.nugget, "variance of uncorrelated noise", unit),
+        "bandwidth": (lags.bandwidth, "half-width of the kernel", along),
+        "taper_start": (taper.start, "lag at which the taper starts", along),
+        "taper_end": (taper.end, "lag at which the taper reaches 0", along),
+    }
+    for name in band.MODELS if options.test else ():
+        fit, model = band.fit_model(name, profile, correlation, below, upper), f"the {name} model"
+        found[name] = variance * fit.curve, f"fitted {name} covariance", unit
+        found[f"{name}_inside"] = np.int8(fit.inside), f"1 if {model} stays inside the band", "1"
+        found[f"{name}_variance"] = variance * fit.variance, f"variance of {model}", unit
+        found[f"{name}_range"] = fit.range, f"ρ in {model}'s argument 2√ν·distance/ρ", along
+        if name == "matern":
+            found["matern_nu"] = fit.nu, "smoothness of the Matérn model", "1"
+    result = _labelled(found, lags, along)
+    return result.assign_attrs({keys.NOTE: "\n".join(notes), **field.counts}), lags
+
+
+def _labelled(variables: dict[str, tuple[Any, str, str]], lags: Lags, unit: str) -> xr.Dataset:
+    """From values, long names and units. Axes are reversed, so that a map is (lag_y, lag_x)."""
+    dims = lag_names(len(lags.steps)) if lags.directional else ["lag"]
+
+    def variable(values: Any, long_name: str, units: str, along: list[str] = dims) -> xr.Variable:
+        attrs = {"long_name": long_name, "units": units}
+        return xr.Variable(along if np.ndim(values) else (), values, attrs).T
+
+    coords = {}
+    for dim, axis in zip(dims, lags.axes, strict=True):
+        coords[dim] = variable(axis, f"lag along {dim[4:]}", unit, [dim])
+    coords["lag"] = variable(lags.distance, "distance between two points", unit)
+    if lags.directional:
+        bearing = np.degrees(np.arctan2(lags.vectors[..., 0], lags.vectors[..., 1])) % 360
+        coords["direction"] = variable(bearing, "clockwise from north", "degree")
+    return xr.Dataset(coords=coords).assign({name: variable(*v) for name, v in variables.items()})
+
+
+def _lags_and_taper(
+    field: inputs.Field, values: Floats, options: _Options, lags: Lags | None
+) -> tuple[Lags, estimator.Taper]:
+    """As they were asked for, or else as suits the ``values``."""
+    sites, max_lag = field.sites, length("max_lag", options.max_lag, field.unit)
+    bandwidth = length("bandwidth", options.bandwidth, field.unit)
+    taper, directional = _taper(options.taper, field.unit), options.directional and sites.ndim > 1
+    given = {"max_lag": max_lag, "bandwidth": bandwidth, "taper": taper and taper.end}
+    for name, lag in given.items():
+        if lag and lag > _LONGEST * sites.diameter:
+            raise LocalcovError(
+                f"{name} is {lag:g}, and no two places are more than {sites.diameter:.4g} apart: "
+                "give a shorter one, in the coordinates' unit"
+            )
+    scale, exact = np.inf, bandwidth is not None
+    if taper is None or bandwidth is None:
+        tuning = estimator.tune(sites, estimator.standardised(values), directional)
+        bandwidth, scale = bandwidth or tuning.bandwidth, tuning.scale
+        start = tuning.noise_lag or sites.diameter / 4
+        if taper is None and tuning.noise_lag is None:
+            _warn(
+                "the covariance does not die out within the data, as with a trend or a cycle: it "
+                f"is tapered from {format_length(start, field.unit)}; remove the trend first, or "
+                "give --taper"
+            )
+        taper = taper or estimator.Taper(start, 2 * start)
+    if lags is None:
+        least, peak = sites.sides.max(), (16 if directional else 32) * scale
+        usual = max(min(1.25 * taper.end, peak), 8 * max(bandwidth, least))
+        reach = max_lag or max(min(usual, sites.diameter / 2), 2 * least, bandwidth)
+        bandwidth = bandwidth if exact else min(bandwidth, reach / 4)
+        lags = Lags.covering(sites, reach, bandwidth, directional, exact, scale)
+    return lags, taper
+
+
+def _taper(taper: Any, unit: str) -> estimator.Taper | None:
+    if isinstance(taper, str):
+        taper = taper.split(",")
+    given = list(taper) if isinstance(taper, list | tuple | np.ndarray) else [taper]
+    lags = [lag for part in given if (lag := length("taper", part, unit)) is not None]
+    if not lags:
+        return None
+    if len(lags) > 2 or lags[0] > lags[-1]:
+        raise LocalcovError("taper must be START or START,END, with the smaller lag first")
+    return estimator.Taper(lags[0], lags[1] if len(lags) == 2 else 2 * lags[0])
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, LocalcovWarning, stacklevel=5)
+
+
+def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None:
+    """Warn of skewed or heavy-tailed values.
+
+    Few independent values can look skewed by chance, so the threshold grows with the band's width.
+    The thresholds are empirical: what they were chosen on is not recorded.
+    """
+    scaled = estimator.standardised(values)
+    skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
+    if abs(skewness) > np.clip(2.4 * half_width, 0.4, 0.7) or kurtosis > 3:
+        remedy = "many are equal" if are_scores else "take logarithms or give --normal-scores"
+        _warn(
+            f"the values are skewed or heavy-tailed (skewness {skewness:.1f}, excess kurtosis "
+            f"{kurtosis:.1f}), so the band may be too narrow: {remedy}"
+        )
 
 
 def covariance_function(source: CovarianceLike, ndim: int | None = None) -> Tabulated:

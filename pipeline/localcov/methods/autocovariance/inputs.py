@@ -16,11 +16,12 @@ from localcov.io.tables import series
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import read_points
 from localcov.metadata import keys
-from localcov.methods.autocovariance.lags import Sites
+from localcov.methods.autocovariance.pairs import Sites
 from localcov.numerics.arrays import Floats
 from localcov.points.batches import computed
 from localcov.points.ground import Ground
 
+_LEAST_POINTS = 10
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.
 _PLANE_RADIUS = 1.5e6  # Up to this many metres from its centre, a plane is true to 1%.
 
@@ -34,6 +35,14 @@ class Field:
     unit: str
     location: str
     counts: dict[str, int] = field(default_factory=dict)
+
+    def fault(self) -> str | None:
+        """Why no covariance can be estimated, if none can."""
+        if len(self.values) < _LEAST_POINTS:
+            return f"has {len(self.values)} values, and at least {_LEAST_POINTS} are needed"
+        if self.sites.diameter == 0:
+            return "has all its values at one place"
+        return "has the same value everywhere" if np.ptp(self.values) == 0 else None
 
 
 def from_table(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.interpolate import RegularGridInterpolator
 
 from localcov.metadata.description import Description, Kind, Meaning
 from localcov.presentation.charts import Chart, Coloured, Curve, band
@@ -17,6 +18,21 @@ _SETTINGS = ("bandwidth", "taper_start", "taper_end")
 
 def described(result: xr.Dataset) -> xr.Dataset:
     return Description(heading=("bandwidth",)).given_to(result, {"nugget": Meaning(Kind.AMPLITUDE)})
+
+
+def findings(result: xr.Dataset) -> list[str]:
+    """The lines that the command prints: with ``test``, the verdict on each model."""
+    lines = []
+    for name in _MODELS if "matern_inside" in result else ():
+        inside, title = result[f"{name}_inside"], _MODELS[name].capitalize()
+        if inside.ndim:
+            lines.append(f"{title} model: inside the band in {int(inside.sum())} of {inside.size}")
+            continue
+        names = [key for key in ("variance", "range", "nu") if f"{name}_{key}" in result]
+        fitted = ", ".join(f"{key} {float(result[f'{name}_{key}']):.3g}" for key in names)
+        verdict = "stays inside the band" if inside else "leaves the band, and is rejected"
+        lines.append(f"{title} model ({fitted}): {verdict}")
+    return lines
 
 
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
@@ -90,8 +106,6 @@ def _lag_map(result: xr.Dataset, label: str) -> Chart:
 
 
 def _directions(result: xr.Dataset) -> list[Curve]:
-    from scipy.interpolate import RegularGridInterpolator
-
     x, y, table = (result[name].values for name in ("lag_x", "lag_y", "covariance"))
     look_up = RegularGridInterpolator((y, x), table, bounds_error=False)
     lag, parts = np.linspace(0, min(x[-1], y[-1]), 200), []

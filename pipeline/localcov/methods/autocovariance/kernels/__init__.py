@@ -1,1 +1,0 @@
-"""The compiled loops of `autocovariance`: arrays in, arrays out."""
