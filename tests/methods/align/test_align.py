@@ -12,7 +12,8 @@ from scipy import ndimage
 import localcov
 from localcov.ground.boxes import Box
 from localcov.metadata import keys
-from localcov.methods.align import VIEWS, Movement
+from localcov.methods.align import VIEWS
+from localcov.methods.align.sample import Movement
 from localcov.rasters import tiles
 from tests.io.readers.made_rasters import advice, labelled
 from tests.methods.align import planted as plant
@@ -63,7 +64,8 @@ def test_a_plane_is_moved_exactly_and_its_voids_do_not_grow(shift):
     rows, columns = np.indices((40, 40), float)
     plane, box, movement = 3 * rows - 2 * columns, Box(0, 0, 40, 40), Movement(shift, 1.0, blur=0.1)
     plane[10:30:5, 10:30:5] = np.nan
-    moved = movement.of(movement.source(box).of_array(plane, box), box)
+    source = movement.source(box)
+    moved = movement.of(source.of_array(plane, box), source, box)
     errors = (moved - 3 * (rows - shift[0]) + 2 * (columns - shift[1]))[~np.isnan(moved)]
     np.testing.assert_allclose(errors, 0, atol=1e-5)
     assert np.isnan(moved[1:-5, 9:-1]).sum() == 16

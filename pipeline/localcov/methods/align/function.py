@@ -1,12 +1,10 @@
 """`localcov.align`: one raster moved onto another, and their difference with its error."""
 
-from __future__ import annotations
-
-import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -23,11 +21,10 @@ from localcov.io.second import second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind
 from localcov.metadata.flags import Flag
-from localcov.methods.align.kernels import maps
-from localcov.methods.align.movement import Movement
-from localcov.methods.align.sample import Ground
-from localcov.methods.align.shift import Shift
-from localcov.methods.align.stable import ERROR_MODEL, Stable
+from localcov.methods.align import kernels
+from localcov.methods.align.fit import Shift
+from localcov.methods.align.sample import Ground, Movement
+from localcov.methods.align.stable import Report, Stable
 from localcov.methods.align.views import CHARTS, chart_record
 from localcov.methods.arguments import AreaLike, FilePath, RasterLike, StorageOptions
 from localcov.numerics.arrays import Floats
@@ -38,12 +35,10 @@ from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.source import as_raster, data_units
 from localcov.rasters.tiles import lazy
 
-NO_REFERENCE = Flag(maps.NO_REFERENCE, "no_reference", "no value in the reference")
+NO_REFERENCE = Flag(kernels.NO_REFERENCE, "no_reference", "no value in the reference")
 UNFIXED = Flag(4, "shift_unknown", "the stable ground does not fix the shift")
 #: The rows that are computed at a time, which then stay in the processor's cache.
 _STRIP = 64
-#: The summary tells of this many layers of a stack.
-_LAYERS_TOLD = 4
 
 
 @shared_parameters
@@ -129,38 +124,35 @@ def align(
         if given is not None
     }
     area = stable_area(plane, areas.get("stable"), areas.get("unstable"))
-    units = height_unit(source)
-    unit, movers, records = spoken_unit({"units": units}), {}, dict[str, list[Any]]()
-    notes = [] if areas else ["No area was given, so a robust fit used all the ground."]
+    units, layers = height_unit(source), {}
+    report = Report([] if areas else ["No area was given, so a robust fit used all the ground."])
     with reporting(progress) as hook:
         for index in np.ndindex(*source.shape[:-2]):
             at = dict(zip(source.dims[:-2], index, strict=True))
             both = [lazy(one.isel(at, missing_dims="ignore")) for one in (source, other)]
-            heading = f"{layer_of(source, at)}: " * (source.size > plane.size)
-            fit = Stable.of(Ground(both, area), grid, counting(hook), True, bool(tilt), heading)
-            movers[index] = _Mover.of(fit)
-            for name, value in (fit.attrs | {ERROR_MODEL: fit.record()}).items():
-                records.setdefault(name, []).append(value)
-            if CHARTS not in records:
-                records[CHARTS] = [chart_record(fit, plane)]
-            if len(movers) <= _LAYERS_TOLD:
-                notes += [heading + line for line in fit.lines(unit)]
-            for line in fit.warnings(unit):
-                warnings.warn(heading + line, LocalcovWarning, stacklevel=2)
+            report.begin(layer_of(source, at) if source.size > plane.size else "")
+            fit = Stable(Ground(both, area), grid, counting(hook), True, bool(tilt), report.heading)
+            fit.tell(report, spoken_unit({"units": units}), check=False)
+            layers[index] = _Layer.of(fit)
+            if report.layers == 1:
+                report.record(**{CHARTS: chart_record(fit, layers[index].movement, plane)})
+    for line in report.warnings:
+        warnings.warn(line, LocalcovWarning, stacklevel=2)
 
     options = {name: given.source for name, given in areas.items()} | {"tilt": bool(tilt)}
     options["reference"] = other.encoding.get(keys.INPUT, "an array")
     # Resuming must notice if an area's file has changed, and so the fit.
-    options["fit"] = " ".join(f"{np.sum(v):.5g}" for n, v in records.items() if "shift" in n)
+    shifts = (each for name, each in report.records.items() if "shift" in name)
+    options["fit"] = " ".join(f"{np.sum(each):.5g}" for each in shifts)
     estimator = Estimator(
         "align",
-        _Movers(movers),
+        partial(_maps, layers),
         _outputs(source.dtype, units),
-        halo=max(mover.movement.reach for mover in movers.values()) + 1,
+        halo=max(layer.movement.reach for layer in layers.values()) + 1,
         options=options,
         scratch_bytes=1,
         whole_pixels=6144**2,
-        attrs=attrs_of(records) | {keys.NOTE: "\n".join(notes)},
+        attrs=report.attrs(),
         description=Description(
             typical=("difference",),
             leading=("difference", "difference_sd", "aligned"),
@@ -169,12 +161,6 @@ def align(
         ),
     )
     return overlap.apply(estimator, source, other, chunk=chunk)
-
-
-def attrs_of(records: Mapping[str, list[Any]]) -> dict[str, Any]:
-    """Attributes from a value for each layer: a list for a stack, and JSON for dictionaries."""
-    found = {name: each if each[1:] else each[0] for name, each in records.items()}
-    return {n: json.dumps(v) if isinstance(records[n][0], dict) else v for n, v in found.items()}
 
 
 def stable_area(like: xr.DataArray, stable: Area | None, unstable: Area | None = None) -> Any:
@@ -195,34 +181,28 @@ def height_unit(raster: xr.DataArray) -> str:
 
 
 def _outputs(dtype: Any, units: str) -> tuple[Output, ...]:
+    sd, title = "standard deviation of the difference", "Error of the difference"
+    error: dict[str, Any] = {"kind": Kind.ERROR, "title": title, "of": "difference"}
     return (
         Output.of("aligned", "the raster, moved onto the reference", units, dtype=dtype),
         Output.of("difference", "aligned less the reference", units, kind=Kind.DIFFERENCE),
-        Output.of(
-            "difference_sd",
-            "standard deviation of the difference",
-            units,
-            kind=Kind.ERROR,
-            title="Error of the difference",
-            of="difference",
-            keep_bits=7,
-        ),
+        Output.of("difference_sd", sd, units, keep_bits=7, **error),
         Output.flags(NO_REFERENCE, UNFIXED),
     )
 
 
 @dataclass(frozen=True)
-class _Mover:
-    """Makes the maps of one layer."""
+class _Layer:
+    """What the maps of one layer need of its fit."""
 
     movement: Movement
-    #: The table that `maps.compare` takes, and the covariance of the tilt about the stable ground.
+    #: The table for `kernels.compare`, and the covariance of the tilt about the stable ground.
     variances: Floats
     tilt: Floats
     shift: Shift
 
     @classmethod
-    def of(cls, fit: Stable) -> _Mover:
+    def of(cls, fit: Stable) -> Self:
         assert fit.alignment is not None
         assert fit.shift is not None
         shares = np.linspace(0, 1, 1024)
@@ -230,37 +210,28 @@ class _Mover:
         # A pixel's sd holds the error of the level already. The tilt's grows away from the middle.
         tilt = fit.alignment.covariance[:3, :3].copy()
         tilt[0, 0] = tilt[0, 1:] @ np.linalg.pinv(tilt[1:, 1:]) @ tilt[0, 1:]
-        variances = fit.model.scale.at(slopes) ** 2 + fit.model.offset**2
+        variances = fit.model.sd_at(slopes) ** 2 + fit.model.offset**2
         return cls(fit.alignment.movement, variances, tilt, fit.shift)
 
-    def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
-        assert block.grid is not None
-        aligned, flags = np.empty(block.shape, block.values.dtype), np.empty(block.shape, np.uint8)
-        difference, sd = np.empty(block.shape, np.float32), np.empty(block.shape, np.float32)
-        rows, columns = block.cells
-        sides = np.linalg.norm(block.grid.pixel_axes(rows), axis=1)
-        first = np.column_stack(np.broadcast_arrays(1.0, rows, columns.start))
-        along = first @ self.tilt
-        level = np.column_stack(
-            np.broadcast_arrays(abs(np.sum(along * first, 1)), 2 * along[:, 2], self.tilt[2, 2])
-        )
-        for start in range(0, len(rows), _STRIP):
-            at = slice(start, start + _STRIP)
-            box = Box(rows[at].start, columns.start, rows[at].stop, columns.stop).grown(1)
-            source = self.movement.source(box)
-            moved = self.movement.of(block.padded(source[:2], source[2:]), box)
-            other, aligned[at] = block.padded(box[:2], box[2:], 1), moved[1:-1, 1:-1]
-            outputs = difference[at], sd[at], flags[at]
-            errors = self.variances, level[at], self.shift.covariance
-            maps.compare(moved, other, sides[at], *errors, *outputs)
-        if self.shift.fixed < 2:
-            flags |= UNFIXED.mask
-        return {"aligned": aligned, "difference": difference, "difference_sd": sd, "flags": flags}
 
-
-@dataclass(frozen=True)
-class _Movers:
-    by_layer: dict[tuple[int, ...], _Mover]
-
-    def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
-        return self.by_layer[block.layer](block)
+def _maps(layers: dict[tuple[int, ...], _Layer], block: Block) -> dict[str, NDArray[Any]]:
+    assert block.grid is not None
+    layer, (rows, columns) = layers[block.layer], block.cells
+    aligned, flags = np.empty(block.shape, block.values.dtype), np.empty(block.shape, np.uint8)
+    difference, sd = np.empty(block.shape, np.float32), np.empty(block.shape, np.float32)
+    sides = np.linalg.norm(block.grid.pixel_axes(rows), axis=1)
+    first = np.column_stack(np.broadcast_arrays(1.0, rows, columns.start))
+    along = first @ layer.tilt
+    terms = abs(np.sum(along * first, 1)), 2 * along[:, 2], layer.tilt[2, 2]
+    level = np.column_stack(np.broadcast_arrays(*terms))
+    for start in range(0, len(rows), _STRIP):
+        at = slice(start, start + _STRIP)
+        box = Box(rows[at].start, columns.start, rows[at].stop, columns.stop).grown(1)
+        source = layer.movement.source(box)
+        moved = layer.movement.of(block.padded(source[:2], source[2:]), source, box)
+        other, aligned[at] = block.padded(box[:2], box[2:], 1), moved[1:-1, 1:-1]
+        errors = layer.variances, level[at], layer.shift.covariance
+        kernels.compare(moved, other, sides[at], *errors, difference[at], sd[at], flags[at])
+    if layer.shift.fixed < 2:
+        flags |= UNFIXED.mask
+    return {"aligned": aligned, "difference": difference, "difference_sd": sd, "flags": flags}

@@ -1,13 +1,12 @@
-"""A sample of the stable ground, whose size does not depend on the raster's.
+"""A sample of the stable ground, as it lies or after the first raster has been moved.
 
-One pass takes patches of the rasters as they are, which give the shift and the short lags. A
-second takes a lattice of their difference, which gives the level, the sd and the long lags.
+The sample's size does not depend on the raster's. One pass takes patches of the rasters, which give
+the shift and the short lags. A second takes a lattice of their difference, which gives the level,
+the sd and the long lags.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,10 +17,10 @@ from numpy.typing import NDArray
 
 from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
-from localcov.methods.align.movement import Movement
+from localcov.methods.align.kernels import interpolate
 from localcov.numerics.arrays import Booleans
 from localcov.numerics.blunders import REACH, find_blunders
-from localcov.rasters import tiles
+from localcov.rasters.tiles import Arrays, Count, Task, run, tiles_in
 
 #: Limits on time and memory. The lattice has at most so many points, and fewer if that leaves the
 #: second number on stable ground.
@@ -32,6 +31,48 @@ PATCH, _PATCHES = 128, 48
 MARGIN = 64
 
 
+@dataclass(frozen=True)
+class Movement:
+    """What lies at a row and column goes to that plus ``shift``, and is raised by ``plane``."""
+
+    shift: tuple[float, float]
+    #: See `interpolate`.
+    limit: float
+    #: The rise at row and column 0, and that for each further row and column.
+    plane: tuple[float, ...] = (0.0, 0.0, 0.0)
+    #: The share of its Laplacian that is added to the raster, which smooths it.
+    blur: float = 0.0
+
+    @property
+    def reach(self) -> int:
+        """How far from a pixel its sources may lie."""
+        return math.ceil(max(map(abs, self.shift))) + 3
+
+    def source(self, box: Box) -> Box:
+        """The pixels from which those in ``box`` are made."""
+        down, across = (math.floor(round(-shift, 3)) for shift in self.shift)
+        top, left, bottom, right = box.moved(down, across)
+        return Box(top - 1, left - 1, bottom + 2, right + 2)
+
+    def of(self, values: NDArray[Any], held: Box, box: Box) -> NDArray[Any]:
+        """The moved raster in ``box``, from ``values`` that cover ``held`` and so its `source`."""
+        source = np.ascontiguousarray(values[self.source(box).within(held)])
+        # Lagrange's cubic. The usual cubic convolution would displace fine detail as linear
+        # interpolation does, and so bias the shift.
+        f = np.array([round(-shift, 3) % 1 for shift in self.shift])
+        cubic = np.array([(f - 1) * (2 - f) * f / 3, (f * f - 1) * (f - 2), (f + 1) * (2 - f) * f])
+        cubic = np.vstack([cubic, (f * f - 1) * f / 3]) / 2
+        cubic += self.blur * np.array([1 - f, 3 * f - 2, 1 - 3 * f, f])
+        taps = np.array([cubic.T, np.transpose([0 * f, 1 - f, f, 0 * f])], source.dtype, order="C")
+        moved = np.empty(box.shape, source.dtype)
+        interpolate(source, taps, self.limit, moved)
+        up, down, across = self.plane
+        if any(self.plane):
+            moved += (up + down * np.arange(box.top, box.bottom)).astype(moved.dtype)[:, None]
+            moved += (across * np.arange(box.left, box.right)).astype(moved.dtype)
+        return moved
+
+
 class Ground(NamedTuple):
     """One raster, or two whose difference counts, and the stable ground among their pixels."""
 
@@ -39,37 +80,10 @@ class Ground(NamedTuple):
     #: Above 0 on stable ground. None if all the ground is stable.
     area: da.Array | None
 
-    @property
-    def box(self) -> Box:
-        return Box(0, 0, *self.rasters[0].shape)
-
-    def run(self, tasks: list[tiles.Task], count: tiles.Count) -> Iterator[Any]:
-        """What the tasks find, unless that is nothing. They get the rasters, and then any area."""
-        read = self.rasters if self.area is None else [*self.rasters, self.area]
-        return filter(None, tiles.run(tasks, read, count))
-
-    @property
-    def has_area(self) -> bool:
-        return self.area is not None
-
-
-class Patch(NamedTuple):
-    """A square of the rasters that holds stable ground."""
-
-    #: A random number. The patches with the lowest are kept.
-    key: float
-    box: Box
-    stable: Booleans
-    #: The first raster, and the box that it covers.
-    raster: NDArray[Any]
-    held: Box
-    #: The second, if there is one, with a margin of one pixel.
-    reference: NDArray[Any] | None
-
-    def moved(self, movement: Movement) -> NDArray[Any]:
-        """The first raster after ``movement``, with a margin of one pixel."""
-        box = self.box.grown(1)
-        return movement.of(self.raster[movement.source(box).within(self.held)], box)
+    def run(self, work: Callable[..., Any], box: Box, margin: int, count: Count) -> Iterator[Any]:
+        """Call ``work`` with each tile of ``box``, and with the rasters and any area round it."""
+        tasks = [Task(tile, own.grown(margin), partial(work, own)) for tile, own in tiles_in(box)]
+        return run(tasks, self.rasters if self.area is None else [*self.rasters, self.area], count)
 
 
 class StableField(NamedTuple):
@@ -86,6 +100,38 @@ class StableField(NamedTuple):
         return slopes_of(self.down, self.across)
 
 
+class Patch(NamedTuple):
+    """A square of the rasters that holds stable ground."""
+
+    #: A random number. The patches with the lowest are kept.
+    key: float
+    box: Box
+    stable: Booleans
+    #: The shift for which it was taken, the first raster, and the box that this covers.
+    start: tuple[int, int]
+    raster: NDArray[Any]
+    held: Box
+    #: The second, if there is one, with a margin of one pixel.
+    reference: NDArray[Any] | None
+
+    def moved(self, movement: Movement) -> NDArray[Any]:
+        """The first raster after ``movement``, with a margin of one pixel."""
+        return movement.of(self.raster, self.held, self.box.grown(1))
+
+    def field(self, movement: Movement | None, pixel: Pixel) -> StableField:
+        """Its values, or their difference from the reference's, without blunders."""
+        if movement:
+            values = self.moved(movement)[1:-1, 1:-1]
+        else:
+            values = self.box.of_array(self.raster, self.held)
+        down = across = np.full(values.shape, np.nan, np.float32)
+        if self.reference is not None:
+            heights, down, across, _ = derivatives(self.reference)
+            values = values - heights
+        values[~self.stable | find_blunders(values, self.stable)] = np.nan
+        return StableField(values, down / pixel[0], across / pixel[1], pixel)
+
+
 @dataclass(frozen=True)
 class Lattice:
     field: StableField
@@ -98,15 +144,6 @@ class Lattice:
     #: How many pixels the whole stable ground has, and how many more are blunders.
     pixels: int
     blunders: int
-
-
-def gradients(surfaces: tiles.Arrays, pixel: Pixel) -> list[NDArray[Any]]:
-    """The gradient down the rows and across the columns, of the last surface that has one."""
-    found = [np.full(surfaces[0].shape, np.nan, np.float32) for _ in pixel]
-    for surface in surfaces:
-        for gradient, own in zip(found, np.gradient(surface, *pixel), strict=True):
-            np.copyto(gradient, own, where=~np.isnan(own))
-    return found
 
 
 def slopes_of(down: NDArray[Any], across: NDArray[Any]) -> NDArray[Any]:
@@ -125,36 +162,24 @@ def derivatives(surface: NDArray[Any], step: int = 1) -> list[NDArray[Any]]:
     return [middle, (below - above) / 2, (right - left) / 2, curvature]
 
 
-def is_level(down: NDArray[Any], across: NDArray[Any], curvature: NDArray[Any]) -> Booleans:
-    """Where a surface is exactly level, as water is made in most DEMs."""
-    return np.asarray((down == 0) & (across == 0) & (curvature == 0))
-
-
-class Extent(NamedTuple):
-    """The box round the stable ground, and its number of pixels."""
-
-    box: Box
-    pixels: int
-
-
 def sample_patches(
-    ground: Ground, count: tiles.Count, start: tuple[int, int] = (0, 0)
-) -> tuple[list[Patch], Extent]:
-    """Patches that suit a shift near ``start``, and the extent of all the stable ground."""
-    parts, reach = list(tiles.tiles_in(ground.box)), MARGIN + max(map(abs, start))
-    work = partial(_patches_in, ground.has_area, start, -(-2 * _PATCHES // len(parts)), reach)
-    tasks = [tiles.Task(tile, own.grown(reach), partial(work, own)) for tile, own in parts]
-    patches, extents = list[Patch](), []
-    for own, extent in ground.run(tasks, count):
+    ground: Ground, count: Count, start: tuple[int, int] = (0, 0)
+) -> tuple[list[Patch], Box, int]:
+    """Patches that suit a shift near ``start``, the box round all stable ground, and its pixels."""
+    whole, reach = Box(0, 0, *ground.rasters[0].shape), MARGIN + max(map(abs, start))
+    most = -(-2 * _PATCHES // len(list(tiles_in(whole))))
+    work = partial(_patches_in, ground.area is not None, start, most, reach)
+    patches, boxes, pixels = list[Patch](), [], 0
+    for own, box, size in filter(None, ground.run(work, whole, reach, count)):
         patches = sorted(patches + own, key=lambda patch: patch.key)[:_PATCHES]
-        extents.append(extent)
-    box = Box.around(extent.box for extent in extents) if extents else ground.box
-    return patches, Extent(box, sum(extent.pixels for extent in extents))
+        boxes.append(box)
+        pixels += size
+    return patches, Box.around(boxes or [whole]), pixels
 
 
 def _patches_in(
-    has_area: bool, start: tuple[int, int], most: int, reach: int, box: Box, arrays: tiles.Arrays
-) -> tuple[list[Patch], Extent] | None:
+    has_area: bool, start: tuple[int, int], most: int, reach: int, box: Box, arrays: Arrays
+) -> tuple[list[Patch], Box, int] | None:
     window, surfaces = box.grown(reach), arrays[: len(arrays) - has_area]
     stable = arrays[-1][box.within(window)] > 0 if has_area else np.ones(box.shape, bool)
     for surface in surfaces:
@@ -173,37 +198,21 @@ def _patches_in(
     for key, own in sorted(keyed)[:most]:
         held = own.moved(-start[0], -start[1]).grown(MARGIN)
         other = own.grown(1).of_array(surfaces[1], window) if surfaces[1:] else None
-        raster = held.of_array(surfaces[0], window)
-        patches.append(Patch(key, own, own.of_array(stable, box, False), raster, held, other))
-    return patches, Extent(Box.of(stable, box), int(np.count_nonzero(stable)))
-
-
-def field_of(patch: Patch, movement: Movement | None, pixel: Pixel) -> StableField:
-    """The patch's values, or their difference from the reference's, without blunders."""
-    if movement:
-        values = patch.moved(movement)[1:-1, 1:-1]
-    else:
-        values = patch.box.of_array(patch.raster, patch.held)
-    down = across = np.full(values.shape, np.nan, np.float32)
-    if patch.reference is not None:
-        heights, down, across, _ = derivatives(patch.reference)
-        values = values - heights
-    values[~patch.stable | find_blunders(values, patch.stable)] = np.nan
-    return StableField(values, down / pixel[0], across / pixel[1], pixel)
+        raster, mask = held.of_array(surfaces[0], window), own.of_array(stable, box, False)
+        patches.append(Patch(key, own, mask, start, raster, held, other))
+    return patches, Box.of(stable, box), int(np.count_nonzero(stable))
 
 
 def sample_lattice(
-    ground: Ground, grid: Grid, extent: Extent, movement: Movement | None, count: tiles.Count
+    ground: Ground, grid: Grid, box: Box, size: int, movement: Movement | None, count: Count
 ) -> Lattice:
-    """The lattice over the stable ground, after the first raster's ``movement``."""
-    box, stride = extent.box, math.isqrt(extent.pixels // _ENOUGH)
-    stride = max(stride, math.ceil(math.sqrt(math.prod(box.shape) / LATTICE)))
-    reach = REACH + (movement.reach if movement else 0)
-    work = partial(_lattice_in, grid, ground.has_area, stride, movement, reach)
-    tasks = [tiles.Task(t, own.grown(reach), partial(work, own)) for t, own in tiles.tiles_in(box)]
+    """The lattice over the ``size`` stable pixels in ``box``, after any ``movement``."""
+    stride = max(math.isqrt(size // _ENOUGH), math.ceil(math.sqrt(math.prod(box.shape) / LATTICE)))
+    work = partial(_lattice_in, grid, ground.area is not None, stride, movement)
     points, pixels, blunders = _points_in(box, stride), 0, 0
     layers = np.full((5, *points.shape), np.nan, np.float32)
-    for own, found, known, wrong in ground.run(tasks, count):
+    reach = REACH + (movement.reach if movement else 0)
+    for own, found, known, wrong in ground.run(work, box, reach, count):
         layers[: len(found), *own.within(points)] = found
         pixels, blunders = pixels + known, blunders + wrong
     height, width = pixel_in(grid, box)
@@ -216,19 +225,12 @@ def _points_in(box: Box, stride: int) -> Box:
 
 
 def _lattice_in(
-    grid: Grid,
-    has_area: bool,
-    stride: int,
-    movement: Movement | None,
-    reach: int,
-    box: Box,
-    arrays: tiles.Arrays,
+    grid: Grid, has_area: bool, stride: int, movement: Movement | None, box: Box, arrays: Arrays
 ) -> tuple[Box, NDArray[Any], int, int]:
     """One tile's points, their layers, and its numbers of stable pixels and of blunders."""
-    window, near, paired = box.grown(reach), box.grown(REACH), len(arrays) - has_area > 1
-    values = arrays[0][near.within(window)]
-    if movement:
-        values = movement.of(arrays[0][movement.source(near).within(window)], near)
+    near, paired = box.grown(REACH), len(arrays) - has_area > 1
+    window = near.grown(movement.reach if movement else 0)
+    values = movement.of(arrays[0], window, near) if movement else arrays[0][near.within(window)]
     values = values - (arrays[1][near.within(window)] if paired else 0)
     stable, core = np.zeros(near.shape, bool), box.within(near)
     stable[core] = ~np.isnan(values[core])
@@ -241,9 +243,8 @@ def _lattice_in(
     known = stable[kept][::stride, ::stride] & ~blunders[kept][::stride, ::stride]
     layers = [np.where(known, values[kept][::stride, ::stride], np.nan)]
     if paired:
-        heights, down, across, curvature = derivatives(
-            arrays[1][at.grown(1).within(window)], stride
-        )
+        reference = arrays[1][at.grown(1).within(window)]
+        heights, down, across, curvature = derivatives(reference, stride)
         unmoved = arrays[0][at.within(window)][::stride, ::stride] - heights + 0 * layers[0]
         height, width = pixel_in(grid, box)
         layers += [down / height, across / width, curvature, unmoved]

@@ -1,7 +1,5 @@
 """The charts of a result of `align`: the difference before and after, and against aspect."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 
@@ -9,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from localcov.methods.align.level import nmad
+from localcov.methods.align.fit import nmad
+from localcov.methods.align.sample import Movement
 from localcov.methods.align.stable import Stable
 from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.presentation.hooks import Views
@@ -21,11 +20,9 @@ CHARTS = "fit_charts"
 _ASPECTS = np.arange(7.5, 360, 15)
 
 
-def chart_record(fit: Stable, plane: xr.DataArray) -> dict[str, Any]:
+def chart_record(fit: Stable, movement: Movement, plane: xr.DataArray) -> dict[str, Any]:
     """What the charts need to know of the fit to a layer like ``plane``, as JSON values."""
-    assert fit.alignment is not None
-    field, movement = fit.lattice.field, fit.alignment.movement
-    axes = fit.grid.pixel_axes((fit.grid.shape[0] - 1) / 2)[0]
+    field, axes = fit.lattice.field, fit.grid.pixel_axes((fit.grid.shape[0] - 1) / 2)[0]
     few = slice(None, None, 1 + field.values.size // 2**16)
     gradient = np.array([field.across.flat[few], field.down.flat[few]])
     east, north = np.linalg.solve((axes / np.hypot(*axes)).T, -gradient)
@@ -61,11 +58,10 @@ def charts(result: xr.Dataset) -> list[Chart]:
     sizes = np.abs([before, after])
     reach = float(np.quantile(sizes[sizes > 0], 0.95)) if (sizes > 0).any() else 1.0
     label, found, curves = axis_label("difference", after), [], []
+    aspect = abs(height / dy * dx / width)
     for colour, (when, values) in enumerate([("before", before), ("after", after)]):
         image = Coloured(x, y if record["on_map"] else -y, values, label, ("RdBu", -reach, reach))
-        found.append(
-            Chart([image], title=f"Difference {when}", aspect=abs(height / dy * dx / width))
-        )
+        found.append(Chart([image], title=f"Difference {when}", aspect=aspect))
         curves.append(Curve(_ASPECTS, np.array(record["medians"][when]), when, colour=1 - colour))
     title = "Median on stable ground"
     return [*found, Chart(curves, "aspect (° from north)", label, title, level=0)]

@@ -1,11 +1,9 @@
 """`localcov.zones`: the mean and the total over each zone, with their errors."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import dask.array as da
@@ -15,10 +13,10 @@ import xarray as xr
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.ground.units import is_direction
+from localcov.ground.units import UNKNOWN, conversion, is_direction
 from localcov.io.areas import Area
 from localcov.io.export.reading import open_written
-from localcov.io.masks import SELECTED, Selection
+from localcov.io.masks import Selection
 from localcov.io.pairing import in_years_of, matched
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.readers.reading import open_raster
@@ -27,10 +25,9 @@ from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import flagged
 from localcov.metadata.provenance import provenance
 from localcov.methods import method_of
-from localcov.methods.align import ERROR_MODEL, Ground, Stable, attrs_of, height_unit, stable_area
+from localcov.methods.align import ERROR_MODEL, Report, height_unit, stable_area
 from localcov.methods.arguments import (
     AreaLike,
     Column,
@@ -41,23 +38,18 @@ from localcov.methods.arguments import (
     ResultLike,
     StorageOptions,
 )
-from localcov.methods.zones import summary, table
-from localcov.methods.zones.balance import Balance
-from localcov.methods.zones.draws import FEWEST, from_draws
-from localcov.methods.zones.maps import MapMeasure, is_kriged
-from localcov.methods.zones.outlines import Zones, read_zones
-from localcov.methods.zones.sums import zone_means
-from localcov.methods.zones.tally import Asked
-from localcov.methods.zones.values import ValueMeasure
-from localcov.presentation.words import layer_of, spoken_unit
+from localcov.methods.zones import table
+from localcov.methods.zones.measures import ValueMeasure, is_kriged
+from localcov.methods.zones.outlines import ZONE, Zones, read_zones
+from localcov.methods.zones.run import Run
+from localcov.methods.zones.statistics import Options
+from localcov.presentation.words import layer_of
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
-from localcov.rasters.tiles import Count, lazy
+from localcov.rasters.tiles import lazy
 
 #: A limit on time and memory.
 _MOST_BANDS = 500
-#: The summary tells of this many layers of a stack.
-_LAYERS_TOLD = 4
 
 
 def zones(
@@ -202,13 +194,22 @@ def zones(
         source, stable = as_raster(source["difference"]), "outside" if stable is None else stable
         source.encoding = source.encoding | named
         notes.append("The errors leave out that of the alignment: zones --align includes it.")
-    align, balance = bool(align or tilt), Balance.of(years, density)
-    asked = Asked.checked(quantiles, exceed, compare)
-    step = 0 if height_step is None else checks.positive("height_step", height_step)
-    if minus is None and (align or step):
+    options = Options(
+        years=None if years is None else checks.positive("years", years),
+        density=None if density is None else _density(density),
+        quantiles=checks.quantiles(quantiles),
+        exceed=None if exceed is None else checks.number("exceed", exceed),
+        height_step=None if height_step is None else checks.positive("height_step", height_step),
+        compare=bool(compare),
+        align=bool(align or tilt),
+        tilt=bool(tilt),
+    )
+    step = options.height_step
+    if minus is None and (options.align or step):
         option = "--tilt" if tilt else "--align" if align else "--height-step"
         raise LocalcovError(f"{option} needs two DEMs: give the older one with --minus")
-    stable = "outside" if align and stable is None else stable
+    stable = "outside" if options.align and stable is None else stable
+
     like = source if isinstance(source, xr.DataArray) else _first_map(source)
     grid = Grid.of(like)
     source = source.transpose(..., *grid.dims)
@@ -217,17 +218,20 @@ def zones(
     source = source.squeeze([dim for dim in others if like.sizes[dim] == 1], drop=True)
     layers = {dim: like.sizes[dim] for dim in others if like.sizes[dim] > 1}
     plane = like.isel({dim: 0 for dim in like.dims if dim not in grid.dims}).transpose(*grid.dims)
-    derived = {"years": years, "density": density, "outline_error": outline_error}
-    if isinstance(source, xr.Dataset) or (_period(source) and minus is None):
-        kind = "a result: pick a map with --var"
-        refused = derived | {"minus": minus, "stable": stable, "mask": mask}
-        if isinstance(source, xr.DataArray):
-            kind, refused = "one of directions: leave it out", derived | {"stable": stable}
-            refused |= asked.options
-        if given := [key.replace("_", "-") for key, v in refused.items() if v is not None]:
+    period = _period(source) if isinstance(source, xr.DataArray) else None
+    refused: dict[str, Any] = {"years": years, "density": density, "outline_error": outline_error}
+    if isinstance(source, xr.Dataset) or (period and minus is None):
+        kind, more = "one of directions: leave it out", {"stable": stable} | options.given
+        if isinstance(source, xr.Dataset):
+            kind = "a result: pick a map with --var"
+            more = {"minus": minus, "stable": stable, "mask": mask}
+        if given := [key.replace("_", "-") for key, v in (refused | more).items() if v is not None]:
             raise LocalcovError(f"--{given[0]} needs a plain raster, and this is {kind}")
-    if asked.quantiles and table.QUANTILE in layers:
+    if options.quantiles and table.QUANTILE in layers:
         raise LocalcovError("the raster has layers of quantiles already: leave out --quantiles")
+    if step and table.HEIGHT in layers:
+        raise LocalcovError("--height-step needs a DEM, and this raster has layers of height")
+
     kriged = isinstance(source, xr.DataArray) and is_kriged(source)
     selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths := Lengths(grid))
     mask = None if mask is None else selection.on(mask, like, storage_options)
@@ -240,70 +244,43 @@ def zones(
     area = None if stable is None or outside else Area.of(stable, "--stable", storage_options)
     error = 0 if outline_error is None else lengths.on_ground("outline_error", outline_error)
     unit = height_unit(like) if minus is not None or density is not None else data_units(like)
-    if unit != balance.unit_of(unit):
+    if options.density and unit == UNKNOWN:
+        unit = "m"
         notes.append("The raster declares no unit, so its heights are taken as metres.")
+    if options.density and conversion(unit, "m") is None:
+        raise LocalcovError(f"the raster is in {unit}, and no height: leave out --density")
+    report = Report(like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes + notes)
+    kriged, keep_blunders = kriged and stable is None, bool(keep_blunders)
+    measure = ValueMeasure(options, keep_blunders, minus is not None, error, kriged)
 
     with reporting(progress) as hook:
         read = read_zones(zones, plane, storage_options, counting(hook))
-        table.names_of(read, id)
-        measure = ValueMeasure(
-            minus is not None,
-            bool(keep_blunders),
-            outline_error=error,
-            asked=asked,
-            kriged=kriged and stable is None,
-        )
-        run = _Run(read, hook, measure, balance.unit_of(unit), balance, align, bool(tilt))
-        run.lines += like.encoding.get(keys.NOTE, "").splitlines() + lengths.notes + notes
-        run.stable = read.outside() if outside else stable_area(plane, area)
-        if step and table.HEIGHT in layers:
-            raise LocalcovError("--height-step needs a DEM, and this raster has layers of height")
+        read.names(id)  # A wrong column is refused before the work.
+        ground = read.outside() if outside else stable_area(plane, area)
         if step and isinstance(minus, xr.DataArray):
-            run.measure = replace(measure, height_step=step, bands=_bands(read, minus, step))
-        found: list[table.Table] = []
+            measure = replace(measure, bands=_bands(read, minus, step))
+        run, found = Run(read, hook, report, measure, unit, ground), []
         for index in np.ndindex(*layers.values()):
             at = dict(zip(layers, index, strict=True))
-            run.begin(layer_of(source, at), tell=len(found) < _LAYERS_TOLD)
+            report.begin(layer_of(source, at))
             if isinstance(source, xr.Dataset):
                 found.append(run.of_maps(source.isel(at)))
-            else:
-                both = [source] if minus is None else [source, minus]
-                both = [one.isel(at, missing_dims="ignore") for one in both]
-                if mask is not None:
-                    run.masked = lazy(mask.isel(at, missing_dims="ignore")) == SELECTED
-                found.append(run.of_values(both))
-        if len(found) > _LAYERS_TOLD:
-            run.lines.append(f"The result holds {len(found):,} layers in all.")
+                continue
+            both = [source] if minus is None else [source, minus]
+            arrays = [lazy(one.isel(at, missing_dims="ignore")) for one in both]
+            selected = None if mask is None else lazy(mask.isel(at, missing_dims="ignore"))
+            found.append(run.of_values(arrays, selected, period))
+    report.lines += run.last_lines(has_mask=mask is not None)
 
-    banded = [one.banded for one in found if one.banded]
-    result = _stacked([rows for rows, _ in banded] or [one.rows for one in found], layers)
-    overall = _stacked([one.overall for one in found], layers)
-    along = {*result.dims} - {table.ZONE, *result.coords}
-    labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
-    result = result.assign_coords({name: v.compute() for name, v in labels.items()})
-    taken = [*result.variables, *along, *[table.HEIGHT] * bool(banded)]
-    result = result.assign_coords(table.zone_coords(run.zones, id, taken))
-    if banded:
-        heights = step * (np.array(run.measure.bands) + 0.5)
-        result = table.by_height(result, heights, run.unit)
-    inputs = {
-        "zones": run.zones.source,
-        "minus": None if minus is None else _name_of(minus),
-        "stable": area.source if area else stable,
-    } | ({} if mask is None else {"mask": _name_of(mask)})
-    options = inputs | selection.options | {"id": id, "keep_blunders": bool(keep_blunders)}
-    derived |= {"density": balance.density, "years": balance.years, "height_step": step}
-    options |= {n: v for n, v in (derived | {"align": align, "tilt": bool(tilt)}).items() if v}
-    options |= asked.options
-    result.attrs = provenance("zones", options, _name_of(source)) | run.attrs()
-    for name, values in overall.items():
-        result.attrs[f"overall_{name}"] = values.values.ravel() if values.ndim else values.item()
-    if banded:
-        profiles = _stacked([profile for _, profile in banded], layers)
-        result.attrs["profile_height"] = heights
-        result.attrs |= {f"profile_{name}": v.values.ravel() for name, v in profiles.items()}
+    result = _assembled(found, layers, source, run, id)
+    inputs = {"zones": read.source, "minus": None if minus is None else _name_of(minus)}
+    inputs |= {"stable": area.source if area else stable}
+    inputs |= {} if mask is None else {"mask": _name_of(mask)}
+    recorded = inputs | selection.options | {"id": id, "keep_blunders": keep_blunders}
+    recorded |= options.given | ({"outline_error": outline_error} if outline_error else {})
+    result.attrs = provenance("zones", recorded, _name_of(source)) | report.attrs() | result.attrs
     result.encoding[keys.SOURCES] = [_name_of(source), *filter(None, inputs.values())]
-    for line in run.warnings:
+    for line in report.warnings:
         warnings.warn(line, LocalcovWarning, stacklevel=2)
     return result
 
@@ -317,6 +294,14 @@ def result_in(given: Any, storage_options: Mapping[str, Any] | None) -> xr.Datas
     stored.refuse_unfinished(given.attrs, given.encoding.get("source", "the result"))
     placing = [name for name, v in given.data_vars.items() if not v.ndim]
     return upgraded(given.set_coords(placing))
+
+
+def _density(density: Any) -> tuple[float, float]:
+    given = density.split(",") if isinstance(density, str) else np.ravel(density).tolist()
+    if len(given) not in (1, 2):
+        raise LocalcovError(f"density is a value and its error, as in 850,60, not {density!r}")
+    error = checks.number("the error of density", [*given, 0][1], 0)
+    return checks.number("density in kg/m³", given[0], 10, 25_000), error
 
 
 def _first_map(result: xr.Dataset) -> xr.DataArray:
@@ -352,137 +337,25 @@ def _name_of(source: xr.DataArray | xr.Dataset) -> str:
     return str(source.encoding.get(keys.INPUT) or source.encoding.get("source") or "an array")
 
 
-def _stacked(each: list[xr.Dataset], layers: Mapping[Hashable, int]) -> xr.Dataset:
-    """One dataset from those of all layers, with the zones first."""
+def _assembled(
+    tables: list[xr.Dataset], layers: Mapping[Hashable, int], source: Any, run: Run, id: str | None
+) -> xr.Dataset:
+    """The zones' rows from the ``tables`` of all layers. The overall values are attributes."""
     for dim, size in reversed(list(layers.items())):
-        groups = (each[start : start + size] for start in range(0, len(each), size))
-        each = [xr.concat(group, dim, data_vars="all") for group in groups]
-    found = each[0].transpose(table.ZONE, ..., missing_dims="ignore")
-    if table.ZONE in found.dims and table.BAND not in found.dims:
-        found["area"] = found["area"].isel(dict.fromkeys(layers, 0))
-    return found
-
-
-@dataclass
-class _Run:
-    """The work on one layer after another, and what there is to say about it."""
-
-    zones: Zones
-    hook: Callable[[Progress], object]
-    #: For plain values: what is summed, their unit, what is made of them, and how they are aligned.
-    measure: ValueMeasure
-    unit: str
-    balance: Balance
-    align: bool
-    tilt: bool
-    #: Above 0 on stable ground, if there is any.
-    stable: da.Array | None = None
-    lines: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: The result's attributes that hold JSON or a number, with the value for each layer.
-    records: dict[str, list[Any]] = field(default_factory=dict)
-    #: Where the mask selects this layer's pixels.
-    masked: da.Array | None = None
-    _heading: str = ""
-    _tell: bool = True
-    _warned: int = 0
-    _blunders: int = 0
-    _masked: int = 0
-    _closing: list[str] = field(default_factory=list)
-
-    @property
-    def count(self) -> Count:
-        return counting(self.hook)
-
-    def begin(self, layer: str, tell: bool) -> None:
-        self._heading, self._tell = layer and f"{layer}: ", tell
-
-    def _say(self, *lines: str) -> None:
-        self.lines += [self._heading + line for line in lines if self._tell]
-
-    def of_maps(self, result: xr.Dataset) -> table.Table:
-        measure = MapMeasure.of(result, self.zones.grid.dims, asked := self.measure.asked)
-        maps = [lazy(result[name]) for name in measure.names]
-        doubtful, name = None, table.DOUBTFUL.meaning
-        if "flags" in result and name in result["flags"].attrs.get("flag_meanings", ""):
-            doubtful = flagged(result["flags"].copy(data=lazy(result["flags"])), name).data
-        means = zone_means(self.zones, maps, measure, self.count, doubtful)
-        found = table.of_maps(self.zones, means, measure, result)
-        if measure.kriged or measure.draws >= FEWEST or asked.options.keys() - {"compare"}:
-            drawn = from_draws(self.zones, result, measure.names[0], asked, self.count)
-            found = table.with_draws(self.zones, found, means, drawn, measure)
-        self._say(*summary.overall_lines(found, summary.told_names(measure)[:3]))
-        self._closing = [*summary.map_lines(measure, result)]
-        if summary.KRIGED not in self._closing:
-            self._closing.append(summary.question_line(asked.compare))
-        return found
-
-    def _record(self, **values: Any) -> None:
-        for name, value in values.items():
-            self.records.setdefault(name, []).append(value)
-
-    def of_values(self, rasters: list[xr.DataArray]) -> table.Table:
-        arrays, period = [lazy(raster) for raster in rasters], _period(rasters[0])
-        if self.masked is not None:
-            arrays[0] = da.where(self.masked, np.nan, arrays[0])
-        if period and len(arrays) == 1:
-            return self._of_angles(arrays[0], period, self.unit)
-        if period:  # Two directions differ by the short way round.
-            arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
-        measure, measured = self.measure, self.stable is not None
-        if measured:
-            stable = self._fit(arrays)
-            measure = replace(measure, model=stable.model, alignment=stable.alignment)
-        movement = measure.alignment.movement if measure.alignment else None
-        means = zone_means(self.zones, arrays, measure, self.count, self.masked, movement)
-        over = None
-        if measure.asked.exceed is not None:
-            indicator = replace(measure, over=True)
-            over = zone_means(self.zones, arrays, indicator, self.count, None, movement)
-        self._masked += int(means.marked[0].sum())
-        found = table.of_values(self.zones, means, self.unit, measure, self.balance, over)
-        caveat = "" if measured or measure.asked.compare else " (without the error of measurement)"
-        self._say(*summary.overall_lines(found, ["mean", "total"], caveat))
-        self._say(*summary.value_lines(found, measure))
-        self._closing = [summary.question_line(measure.asked.compare)] * (not measure.kriged)
-        self._record(variance_shares=found.shares)
-        if (warning := summary.blunder_warning(found)) and self._warned < _LAYERS_TOLD:
-            self.warnings.append(self._heading + warning)
-            self._warned += 1
-        self._blunders += int(found.rows["blunders"].sum())
-        return found
-
-    def _of_angles(self, angles: Any, period: float, unit: str) -> table.Table:
-        radians = angles.astype(float) * (2 * np.pi / period)
-        measure = ValueMeasure(False, True)
-        parts = np.cos(radians), np.sin(radians)
-        means = [zone_means(self.zones, [one], measure, self.count, self.masked) for one in parts]
-        self._masked += int(means[0].marked.sum())
-        cosines, sines = (table.of_values(self.zones, one, unit, measure) for one in means)
-        found = table.of_angles(cosines, sines, period, unit)
-        self._say(*summary.overall_lines(found, ["mean"]))
-        self._say("Directions are averaged as unit vectors. The errors are those of voids alone.")
-        return found
-
-    def _fit(self, arrays: list[da.Array]) -> Stable:
-        ground, unit = Ground(arrays, self.stable), spoken_unit({"units": self.unit})
-        stable = Stable.of(
-            ground, self.zones.grid, self.count, self.align, self.tilt, self._heading
-        )
-        self._record(**stable.attrs, **{ERROR_MODEL: stable.record(checked=True)})
-        self._say(*stable.lines(unit, checked=True))
-        self.warnings += [self._heading + line for line in stable.warnings(unit, checked=True)]
-        return stable
-
-    def attrs(self) -> dict[str, Any]:
-        self.lines += self._closing
-        if self.masked is not None:
-            self.lines.append(f"Treated {self._masked:,} masked pixels in the zones as voids.")
-        if self._blunders:
-            self.lines.append(
-                f"Treated {self._blunders:,} blunders in the zones as voids (--keep-blunders keeps "
-                "them)."
-            )
-        if self.zones.overlap():
-            self.lines.append("Some zones overlap: all zones together count that ground twice.")
-        return {keys.NOTE: "\n".join(self.lines)} | attrs_of(self.records)
+        groups = (tables[start : start + size] for start in range(0, len(tables), size))
+        tables = [xr.concat(group, dim, data_vars="all") for group in groups]
+    stack, step = tables[0].transpose(ZONE, ...), run.measure.options.height_step
+    rows, overall = table.split(stack)
+    attrs = {f"overall_{n}": v.values.ravel() if v.ndim else v.item() for n, v in overall.items()}
+    if step:
+        rows, profiles = table.split(stack, slice(1, None))
+        attrs["profile_height"] = heights = step * (np.array(run.measure.bands) + 0.5)
+        attrs |= {f"profile_{name}": v.values.ravel() for name, v in profiles.items()}
+    else:
+        rows["area"] = rows["area"].isel(dict.fromkeys(layers, 0))
+    along = {*rows.dims} - {ZONE, *rows.coords}
+    labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
+    rows = rows.assign_coords({name: label.compute() for name, label in labels.items()})
+    taken = [*rows.variables, *along, *[table.HEIGHT] * bool(step)]
+    rows = rows.assign_coords(run.zones.coords(id, taken)).assign_attrs(attrs)
+    return table.by_height(rows, heights, run.unit) if step else rows

@@ -1,11 +1,9 @@
 """Where the zones are: polygons, or the whole numbers of a raster."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,25 +12,56 @@ import shapely
 import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
+from rasterio.transform import xy
 from scipy import ndimage
 from shapely.affinity import affine_transform, scale
 
 from localcov.errors import LocalcovError
-from localcov.ground.boxes import Box, pixel_in
+from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.globe import ground_areas
 from localcov.ground.grid import TRUE_TO_AREA, Grid
-from localcov.ground.polygons import Shapes
+from localcov.ground.polygons import Shapes, plain_column
 from localcov.io.areas import rasterized
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
-from localcov.methods.zones.kernels.cover import add_cover
+from localcov.methods.zones.kernels import add_cover
 from localcov.numerics.arrays import Floats
 from localcov.rasters import tiles
 
-#: A polygon's edges, or a zone's number in a raster.
-Outline = Floats | float
+ZONE = "zone"
+#: The height and width in pixels of the coarse cells that join a zone's pieces, if it has several.
+Cell = tuple[int, int] | None
+
+
+class Part(NamedTuple):
+    """The part of a zone that one task sums."""
+
+    zone: int
+    #: A polygon's edges, or a zone's number in a raster.
+    outline: Floats | float
+    box: Box
+    cell: Cell = None
+
+    def cover(self, box: Box, arrays: tiles.Arrays, window: Box) -> Floats:
+        """The share of each pixel of ``box`` that is in the zone. ``arrays`` hold ``window``."""
+        if isinstance(self.outline, float):
+            return (arrays[-1][box.within(window)] == self.outline).astype(float)
+        shares = np.zeros(box.shape)
+        add_cover(self.outline - (box.left, box.top) * 2, shares)
+        return shares
+
+
+class Piece(NamedTuple):
+    """A `Part` as pixels. The arrays cover ``box``, which has a margin."""
+
+    box: Box
+    #: Each pixel's share in the zone, and the area on the ground that it adds to this piece.
+    cover: Floats
+    weights: Floats
+    pixel: Pixel
+    cell: Cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +77,23 @@ class Zones:
     source: str
     #: The area of each that is too far from the raster to be in ``polygons``.
     cut_off: Floats
-    #: Either polygons, as they were given and in pixels, or else a raster of numbers.
+    #: Either polygons, as they were given and in pixels, or else one raster of numbers, which a
+    #: task must read as the last of its arrays.
     shapes: Shapes | None = None
     polygons: Any = None
-    labels: da.Array | None = None
+    labels: tuple[da.Array, ...] = ()
 
     @property
     def raster(self) -> Box:
         return Box(0, 0, *self.grid.shape)
 
-    @property
-    def rasters(self) -> list[da.Array]:
-        """What `cover` needs to have read, as the last of its arrays."""
-        return [] if self.labels is None else [self.labels]
-
     def outside(self) -> da.Array:
         """1 in the pixels that no zone touches, and else 0."""
-        if self.labels is not None:
-            return da.where(abs(self.labels) > 0, np.float32(0), np.float32(1))
+        if self.labels:
+            return da.where(abs(self.labels[0]) > 0, np.float32(0), np.float32(1))
         return 1 - rasterized(self.polygons, self.grid.shape, touched=True)
 
-    def outline(self, zone: int, box: Box) -> Outline | None:
+    def outline(self, zone: int, box: Box) -> Floats | float | None:
         """What a task needs to know of a zone in ``box``, or None if it is not there."""
         if self.polygons is None:
             return float(self.numbers[zone])
@@ -81,15 +106,14 @@ class Zones:
         """The area on the ground of the part that is off the raster."""
         if self.polygons is None or self.boxes[zone].cut_to(self.raster) == self.boxes[zone]:
             return 0.0
-        rest = self.polygons[zone].difference(shapely.box(0, 0, *self.grid.shape[::-1]))
         grid = self.grid
+        rest = self.polygons[zone].difference(shapely.box(0, 0, *grid.shape[::-1]))
         flat = float(rest.area * grid.pixel_sides()[0] ** 2)
         if not (grid.transform and (grid.geographic or grid.projected)):
             return flat
         rest = np.array([affine_transform(rest, grid.transform.to_shapely())])
-        area = (
-            ground_areas(rest, grid.crs_wkt or "EPSG:4326").item() / (grid.ground_metres or 1) ** 2
-        )
+        area = ground_areas(rest, grid.crs_wkt or "EPSG:4326").item()
+        area /= (grid.ground_metres or 1) ** 2
         return flat if grid.projected and abs(area - flat) < TRUE_TO_AREA * flat else area
 
     def perimeters(self) -> Floats | None:
@@ -106,20 +130,30 @@ class Zones:
         if self.polygons is None:
             return False
         polygons = self.polygons[shapely.area(self.polygons) > 0]
-        first, second = shapely.STRtree(polygons).query(polygons, "intersects")
-        for a, b in zip(polygons[first[first < second]], polygons[second[first < second]]):  # noqa: B905
-            if a.intersection(b).area > 0.01 * min(a.area, b.area):
-                return True
-        return False
+        pairs = shapely.STRtree(polygons).query(polygons, "intersects").T
+        meeting = polygons[pairs[pairs[:, 0] < pairs[:, 1]]]
+        return any(a.intersection(b).area > 0.01 * min(a.area, b.area) for a, b in meeting)
 
+    def names(self, column: str | None) -> NDArray[Any]:
+        """What the result calls each zone."""
+        if column is None:
+            return self.numbers
+        if self.shapes is None and self.table.empty:
+            raise LocalcovError("a raster of zones has no columns: leave out --id")
+        if column in self.table.columns:
+            return plain_column(self.table[column])
+        known = ", ".join(map(str, self.table.columns)) or "it has none"
+        raise LocalcovError(f"{self.source} has no column {column!r}: give --id one of: {known}")
 
-def cover(outline: Outline, box: Box, arrays: tiles.Arrays, window: Box) -> Floats:
-    """The share of each pixel of ``box`` that is in a zone. ``arrays`` hold ``window``."""
-    if isinstance(outline, float):
-        return (arrays[-1][box.within(window)] == outline).astype(float)
-    shares = np.zeros(box.shape)
-    add_cover(outline - (box.left, box.top) * 2, shares)
-    return shares
+    def coords(self, column: str | None, taken: Collection[Hashable]) -> dict[str, xr.Variable]:
+        """Their names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
+        if (shapes := self.shapes) is None:  # A point in the middle of each box stands for it.
+            rows, columns = np.reshape(self.boxes, (-1, 2, 2)).mean(axis=1).T
+            x, y = xy(self.grid.transform or Affine.identity(), rows, columns, offset="ul")
+            shapes = Shapes(np.asarray(shapely.points(x, y)), self.grid.crs_wkt, self.table, "")
+        names = xr.Variable(ZONE, self.names(column), {"long_name": column or "zone"})
+        table = self.table.drop(columns=ZONE) if column == ZONE else self.table
+        return {ZONE: names} | replace(shapes, table=table).coords(ZONE, [*taken, ZONE])
 
 
 def read_zones(
@@ -159,14 +193,10 @@ def _grid_of(like: xr.DataArray) -> Grid:
     return replace(grid, transform=transform, unit="pixel")
 
 
-def _polygons_in(shape: Any) -> Any:
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return parts[shapely.get_dimensions(parts) == 2]
-
-
 def _edges(shape: Any) -> Floats:
     """(x0, y0, x1, y1) of each edge, with outer rings one way round and holes the other."""
-    rings, part = shapely.get_rings(_polygons_in(shape), return_index=True)
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    rings, part = shapely.get_rings(parts[shapely.get_dimensions(parts) == 2], return_index=True)
     backwards = shapely.is_ccw(rings) != (np.diff(part, prepend=-1) > 0)
     corners, ring = shapely.get_coordinates(rings, return_index=True)
     edges = np.hstack([corners[:-1], corners[1:]])
@@ -189,8 +219,8 @@ def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
     table, source = pd.DataFrame(index=range(len(numbers))), labels.encoding.get(keys.INPUT)
     if names := {each.value: each.name for each in read_classes(labels.attrs)}:
         table["name"] = [names.get(int(number)) for number in numbers]
-    ordered, none = [boxes[number] for number in numbers], np.zeros(len(numbers))
-    return Zones(grid, ordered, np.array(numbers, np.int64), table, source or "", none, labels=data)
+    ordered, whole = [boxes[number] for number in numbers], np.array(numbers, np.int64)
+    return Zones(grid, ordered, whole, table, source or "", np.zeros(len(whole)), labels=(data,))
 
 
 def _boxes_in(box: Box, arrays: tiles.Arrays) -> dict[float, Box]:

@@ -1,31 +1,27 @@
-"""From sums to the result: one row for each zone, and the same for all of them together."""
+"""From sums to the variables of one layer of the result.
 
-from __future__ import annotations
+A table here has a row for each zone, and a last one for all zones that have a value, taken
+together. That of a plain raster has the dimension `BAND` too: whole zones first, and then any bands
+of height. `split` takes it apart.
+"""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import shapely
 import xarray as xr
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError
-from localcov.ground.polygons import Shapes, plain_column
-from localcov.ground.units import squared
+from localcov.ground.units import UNKNOWN, conversion, squared
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
-from localcov.methods.zones.balance import Balance, Estimate
-from localcov.methods.zones.draws import FEWEST, Drawn
-from localcov.methods.zones.maps import MapMeasure
-from localcov.methods.zones.outlines import Zones
+from localcov.methods.zones.measures import MapMeasure, ValueMeasure
+from localcov.methods.zones.outlines import ZONE, Zones
+from localcov.methods.zones.statistics import MEAN, MIN_DRAWS, OVER, QUANTILES, SPREAD, Options
 from localcov.methods.zones.sums import Means
-from localcov.methods.zones.tally import MEAN, OVER, QUANTILES, SPREAD, Asked
-from localcov.methods.zones.values import ValueMeasure
 from localcov.numerics.arrays import Floats
 
-ZONE, HEIGHT, QUANTILE = "zone", "height", "quantile"
+HEIGHT, QUANTILE = "height", "quantile"
 #: The dimension of the bands of height, before `by_height` makes rows of them, and their label.
 BAND, MIDDLE = "band of height", "middle of the band of height"
 EMPTY = NO_DATA._replace(description="no value in the zone")
@@ -40,132 +36,96 @@ FLAGS = EMPTY, NO_AREA, OUTSIDE, MOSTLY_VOID, TINY, UNSURE, BLUNDERS, DOUBTFUL
 
 #: A uniform axis has this standard deviation, in degrees.
 _ANY_AXIS = 90 / 3**0.5
+#: The density of water in kg/m³.
+_WATER = 1000.0
+
+#: For each variable of all zones together, the share of its variance from each source.
+Shares = dict[str, dict[str, float]]
+_Dims = tuple[Hashable, ...]
+_Variables = dict[str, xr.Variable]
 
 
-class Table(NamedTuple):
-    rows: xr.Dataset
-    #: The same variables for all zones that have a value, taken together.
-    overall: xr.Dataset
-    #: How much larger the overall total would be if the blunders were kept.
-    left_out: float = 0.0
-    #: For each variable of ``overall``, the share of its variance from each source.
-    shares: Mapping[str, Mapping[str, float]] = {}
-    #: As ``rows`` and ``overall``, along bands of height.
-    banded: tuple[xr.Dataset, xr.Dataset] | None = None
+class _Estimate(NamedTuple):
+    """Values, and their variance from each independent source of error."""
+
+    values: Floats
+    variances: Mapping[str, Floats]
+    long_name: str = ""
+    units: str = UNKNOWN
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(sum(self.variances.values(), 0 * self.values))
+
+    def times(self, factor: Any, long_name: str, units: str) -> Self:
+        variances = {source: part * factor**2 for source, part in self.variances.items()}
+        return type(self)(self.values * factor, variances, long_name, units)
+
+    def plus(self, source: str, sd: Floats) -> Self:
+        return self._replace(variances={**self.variances, source: sd**2})
+
+
+def split(table: xr.Dataset, bands: int | slice = 0) -> tuple[xr.Dataset, xr.Dataset]:
+    """The zones' own rows, and the values of all zones together."""
+    table = table.isel({BAND: bands}, missing_dims="ignore")
+    overall = table.isel({ZONE: -1}).drop_vars(["flags", "blunders"], errors="ignore")
+    return table.isel({ZONE: slice(-1)}), overall
 
 
 def of_values(
-    zones: Zones,
-    means: Means,
-    unit: str,
-    measure: ValueMeasure,
-    balance: Balance | None = None,
-    over: Means | None = None,
-) -> Table:
-    """The table for a plain raster. The means of ``over`` are the shares that are over a limit.
-
-    The arrays here have a row for whole zones and one for each band of height. They have a column
-    for each zone, and a last one for all zones together.
-    """
+    zones: Zones, means: Means, measure: ValueMeasure, unit: str, over: Means | None = None
+) -> tuple[xr.Dataset, Shares]:
+    """The table for a plain raster. The means of ``over`` are the shares that are over a limit."""
+    dims, options = (BAND, ZONE), measure.options
     areas = np.vstack([means.area, means.represented[1:]])
     area = _and_all(areas, means.represented > 0)
-    mean = Estimate(*_mean(means, areas, measure), "mean over the zone", unit)
+    mean = _mean(means, areas, measure)._replace(long_name="mean over the zone", units=unit)
     untold = np.full(area.shape, np.nan if measure.kriged else 0)
     mean = mean.plus("kriging", untold) if measure.kriged else mean
-    found = {"mean": mean, "total": mean.times(area, "mean times area", _volume(zones, unit))}
-    variables = _sizes(zones, (BAND, ZONE), area, _and_all(means.observed))
+    total = mean.times(area, "mean times area", _volume_unit(zones, unit))
+    variables = _sizes(zones, dims, area, _and_all(means.observed))
     if measure.outline_error:
         strip, value = _outline(zones, means, mean.values, measure.outline_error)
-        moved = strip * (value - mean.values) / np.where(area > 0, area, 1)
-        found["mean"] = mean.plus("outlines", moved)
-        found["total"] = found["total"].plus("outlines", strip * value)
-        variables |= _with_error("area", (BAND, ZONE), area, strip, variables["area"].attrs)
-    found |= balance.estimates(found["mean"]) if balance else {}
-    meaning = Meaning(Kind.DIFFERENCE).attrs() if measure.minus or measure.model else {}
-    for name, one in found.items():
+        mean = mean.plus("outlines", strip * (value - mean.values) / np.where(area > 0, area, 1))
+        total = total.plus("outlines", strip * value)
+        variables |= _with_error("area", dims, area, strip, variables["area"].attrs)
+    meaning, shares = Meaning(Kind.DIFFERENCE).attrs() if measure.minus or measure.model else {}, {}
+    for name, one in ({"mean": mean, "total": total} | _balance(mean, options)).items():
         about = {"long_name": one.long_name, "units": one.units} | meaning
-        variables |= _with_error(name, (BAND, ZONE), one.values, one.errors, about)
+        variables |= _with_error(name, dims, one.values, one.errors, about)
         if not measure.model:
             variables[f"{name}_se"].attrs["long_name"] += ", without that of measurement"
-    if over:
-        share = Estimate(*_mean(over, areas, ValueMeasure(False, True)))
+        if (whole := one.errors[0, -1] ** 2) > 0:
+            shares[name] = {key: float(part[0, -1] / whole) for key, part in one.variances.items()}
+    if over and options.exceed is not None:
+        share = _mean(over, areas, ValueMeasure(Options(), keep_blunders=True))
         both = area * share.values.clip(0, 1), area * share.errors + untold
-        variables |= _area_over(zones, (BAND, ZONE), *both, measure.asked)
-    variables |= _distribution((BAND, ZONE), means.statistics, None, unit, measure.asked)
-    table = xr.Dataset(variables)
-    rows, overall = table.isel({ZONE: slice(-1)}), table.isel({ZONE: -1})
-    matter = abs(means.left_out) > rows["mean_se"].values
-    flags = _flags(zones, means)
-    each = flags.values | matter * np.uint16(BLUNDERS.mask)
-    rows["flags"] = (BAND, ZONE), each | _unsure(rows, "mean"), flags.attrs
+        variables |= _area_over(zones, dims, *both, options.exceed)
+    variables |= _distribution(dims, means.statistics, None, unit, options)
+    variables["flags"] = _flags(zones, means).set_dims(variables["mean"].sizes).copy()
     counted = {"long_name": "pixels that were left out as blunders", "units": "1"}
-    rows["blunders"] = (BAND, ZONE), means.blunders.astype(np.int64), counted
-    shares = {
-        name: {source: float(part[0, -1] / whole) for source, part in one.variances.items()}
-        for name, one in found.items()
-        if (whole := one.errors[0, -1] ** 2) > 0
-    }
-    left_out, bands = float(means.left_out[0] @ means.area), {BAND: slice(1, None)}
-    banded = (rows.isel(bands), overall.isel(bands)) if measure.bands else None
-    return Table(rows.isel({BAND: 0}), overall.isel({BAND: 0}), left_out, shares, banded)
+    variables["blunders"] = xr.Variable(dims, _and_all(means.blunders).astype(np.int64), counted)
+    variables["flags"].values[:, :-1][abs(means.left_out) > mean.errors[:, :-1]] |= BLUNDERS.mask
+    return _flag_unsure(xr.Dataset(variables), "mean"), shares
 
 
-def _area_over(
-    zones: Zones, dims: tuple[Hashable, ...], values: Floats, errors: Floats, asked: Asked
-) -> dict[str, xr.Variable]:
-    about = {"long_name": f"area with values over {asked.exceed:.10g}", "units": _area_unit(zones)}
-    about |= Meaning(title=f"Area over {asked.exceed:g}").attrs()
-    return _with_error("area_over", dims, values, errors, about)
-
-
-def _distribution(
-    dims: tuple[Hashable, ...], values: Floats, errors: Floats | None, unit: str, asked: Asked
-) -> dict[str, xr.Variable]:
-    """The spread and the quantiles, if asked for, from the columns of `Tally.statistics`."""
-    if not asked.quantiles:
-        return {}
-    about = {"long_name": "share of the area with lower values", "units": "1"}
-    found = {QUANTILE: xr.Variable(QUANTILE, np.array(asked.quantiles), about)}
-    for name, text, along, column in (
-        ("spread", "standard deviation", dims, SPREAD),
-        ("quantiles", "quantile", (*dims, QUANTILE), QUANTILES),
-    ):
-        about = {"long_name": f"{text} of the values in the zone", "units": unit}
-        found[name] = xr.Variable(along, values[..., column], about)
-        if errors is not None:
-            found |= _with_error(name, along, values[..., column], errors[..., column], about)
-    return found
-
-
-def _unsure(rows: xr.Dataset, name: str) -> NDArray[np.uint16]:
-    """The flag for rows in which ``name`` or the area over a limit has no error."""
-    lacking = [rows[n].notnull() & rows[f"{n}_se"].isnull() for n in {name, "area_over"} & {*rows}]
-    return np.multiply(np.any(lacking, axis=0), UNSURE.mask, dtype=np.uint16, casting="unsafe")
-
-
-def _and_all(values: Floats, where: Any = True) -> Floats:
-    """With a further column, for the sum over the zones."""
-    return np.concatenate([values, values.sum(axis=1, keepdims=True, where=where)], axis=1)
-
-
-def _mean(means: Means, areas: Floats, measure: ValueMeasure) -> tuple[Floats, dict[str, Floats]]:
-    """The means, and their variance from each source.
+def _mean(means: Means, areas: Floats, measure: ValueMeasure) -> _Estimate:
+    """The means of zones with these ``areas``.
 
     Any part of a zone that was not kriged gets the zone's mean. That part's error is the difference
     of two independent values of the zone, and is the same all over it.
     """
     unrepresented = 1 - means.represented / np.where(areas > 0, areas, 1)
     means.voids += np.where(unrepresented > 1e-9, 2 * means.scatter * unrepresented**2, 0)
-    pairs = zip((means.mean, means.measured, means.voids), means.overall(areas), strict=True)
-    mean, measured, voids = (np.column_stack(pair).real for pair in pairs)
+    mean, measured, voids = (array.real for array in means.with_overall(areas))
     offset = np.full(mean.shape, measure.model.offset**2 if measure.model else 0.0)
-    own = {"voids" + " and natural variation" * measure.asked.compare: voids}
+    own = {"voids" + " and natural variation" * measure.options.compare: voids}
     if not (measure.alignment and "fit" in means.terms):
-        return mean, {"measurement": measured, "offset": offset} | own
+        return _Estimate(mean, {"measurement": measured, "offset": offset} | own)
     summed = _and_all(means.represented)[..., None]
     terms = _and_all(means.terms["fit"]) / np.where(summed > 0, summed, 1)
     measured, fitted = measure.alignment.variances(terms, measured)
-    return mean, {"measurement": measured, "alignment": fitted + offset} | own
+    return _Estimate(mean, {"measurement": measured, "alignment": fitted + offset} | own)
 
 
 def _outline(zones: Zones, means: Means, mean: Floats, error: float) -> tuple[Floats, Floats]:
@@ -178,104 +138,102 @@ def _outline(zones: Zones, means: Means, mean: Floats, error: float) -> tuple[Fl
     return error * length, np.divide(total, area, out=mean.copy(), where=area > 0)
 
 
-def _volume(zones: Zones, unit: str) -> str:
-    if "unknown" in (unit or "unknown", area := _area_unit(zones)):
-        return "unknown"
-    return area if unit == "1" else "m3" if area == f"{unit}2" == "m2" else f"{unit} {area}"
+def _balance(mean: _Estimate, options: Options) -> dict[str, _Estimate]:
+    """The rate and the mass balance, as far as they were asked for."""
+    found, years, yearly = {}, options.years or 1, " yr-1" * bool(options.years)
+    if options.years:
+        units = UNKNOWN if mean.units == UNKNOWN else mean.units + yearly
+        found["rate"] = mean.times(1 / years, "mean change per year", units)
+    if options.density and (metres := conversion(mean.units, "m")):
+        density, error = options.density
+        factor = metres[0] * density / _WATER / years
+        water = mean.times(factor, "mass balance, as a depth of water", "m" + yearly)
+        found["mass_balance"] = water.plus("density", water.values * error / density)
+    return found
 
 
-def by_height(result: xr.Dataset, heights: Floats, unit: str) -> xr.Dataset:
+def of_angles(cosines: xr.Dataset, sines: xr.Dataset, period: float) -> xr.Dataset:
+    """The table for angles that repeat after ``period``, from those of their unit vectors."""
+    x, y, scale = cosines["mean"].values, sines["mean"].values, period / (2 * np.pi)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.hypot(cosines["mean_se"].values, sines["mean_se"].values) / np.hypot(x, y)
+    angle = np.round(scale * np.arctan2(y, x), 12) % period
+    error, nothing = scale * np.minimum(error, np.pi / 3**0.5), np.full_like(x, np.nan)
+    about = cosines["mean"].attrs | {"long_name": "circular mean over the zone"}
+    no_total = _with_error("total", (BAND, ZONE), nothing, nothing, cosines["total"].attrs)
+    return cosines.assign(_with_error("mean", (BAND, ZONE), angle, error, about) | no_total)
+
+
+def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> xr.Dataset:
+    """Each mean is over the cells of the zone that have a value. Marked cells are doubtful."""
+    area = _and_all(means.area[None], (means.represented > 0).any(axis=0))[0]
+    variables = _sizes(zones, (ZONE,), area, _and_all(means.observed)[0])
+    mean, measured, voids = means.with_overall(means.represented)
+    own = slice(0)
+    for name in measure.errors:
+        source = result[name]
+        own = slice(own.stop, own.stop + math.prod(source.shape[:-2]))
+        values = mean[own].T.reshape(-1, *source.shape[:-2])
+        errors = np.sqrt(measured[own] + voids[own]).T.reshape(values.shape)
+        if name in measure.axes:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                errors = np.minimum(np.degrees(errors / np.abs(values)) / 2, _ANY_AXIS)
+            values = np.degrees(np.angle(values)) / 2 % 180
+        errors = np.where(np.isnan(values), np.nan, errors)
+        attrs = {key: source.attrs[key] for key in ("long_name", "units") if key in source.attrs}
+        attrs |= Meaning.read(source.attrs).attrs()
+        variables |= _with_error(name, (ZONE, *source.dims[:-2]), values.real, errors, attrs)
+    variables["flags"] = _flags(zones, means)
+    variables["flags"].values[:-1][means.marked > 0] |= DOUBTFUL.mask
+    return xr.Dataset(variables)
+
+
+def with_draws(
+    zones: Zones, table: xr.Dataset, means: Means, measure: MapMeasure, drawn: Floats
+) -> xr.Dataset:
+    """The table of a result of `fill` or `krige`, with the errors and statistics of its draws."""
+    (values, errors), name, enough = drawn, measure.names[0], measure.draws >= MIN_DRAWS
+    if not measure.kriged:  # Where no pixel was filled, all is known.
+        observed, represented = _and_all(means.observed)[0], _and_all(means.represented)[0]
+        errors[(observed == represented) & (observed > 0)] = 0
+    if measure.kriged or enough:
+        table[f"{name}_se"].values = np.hypot(table[f"{name}_se"].values, errors[:, MEAN])
+    dims, unit, options = table[name].dims, table[name].attrs.get("units", UNKNOWN), measure.options
+    if options.exceed is not None:
+        table.update(_area_over(zones, dims, values[:, OVER], errors[:, OVER], options.exceed))
+    table.update(_distribution(dims, values, errors if enough else None, unit, options))
+    return _flag_unsure(table, name)
+
+
+def by_height(rows: xr.Dataset, heights: Floats, unit: str) -> xr.Dataset:
     """One row for each band of each zone that has any area there, and for a zone that has none."""
-    areas = result["area"].transpose(ZONE, BAND, ...).values
+    areas = rows["area"].transpose(ZONE, BAND, ...).values
     used = areas.reshape(*areas.shape[:2], -1).sum(axis=2) > 0
     empty = used.sum(axis=1) == 0
     used[empty, 0] = True
     zone, band = np.nonzero(used)
-    middles = (
-        ZONE,
-        np.where(empty[zone], np.nan, heights[band]),
-        {"long_name": MIDDLE, "units": unit},
-    )
-    picked = result.isel({ZONE: xr.Variable(ZONE, zone), BAND: xr.Variable(ZONE, band)})
-    return picked.assign_coords({HEIGHT: middles})
+    middles = np.where(empty[zone], np.nan, heights[band])
+    picked = rows.isel({ZONE: xr.Variable(ZONE, zone), BAND: xr.Variable(ZONE, band)})
+    return picked.assign_coords({HEIGHT: (ZONE, middles, {"long_name": MIDDLE, "units": unit})})
 
 
-def of_angles(cosines: Table, sines: Table, period: float, unit: str) -> Table:
-    """The table for angles that repeat after ``period``, from those of their unit vectors."""
-    both = []
-    for c, s in (cosines.rows, sines.rows), (cosines.overall, sines.overall):
-        x, y, scale = c["mean"].values, s["mean"].values, period / (2 * np.pi)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            error = np.hypot(c["mean_se"].values, s["mean_se"].values) / np.hypot(x, y)
-        angle = np.round(scale * np.arctan2(y, x), 12) % period
-        error, nothing = scale * np.minimum(error, np.pi / 3**0.5), np.full_like(x, np.nan)
-        about, dims = {"long_name": "circular mean over the zone", "units": unit}, c["mean"].dims
-        no_total = _with_error("total", dims, nothing, nothing, c["total"].attrs)
-        both.append(c.assign(_with_error("mean", dims, angle, error, about) | no_total))
-    return Table(both[0], both[1])
-
-
-def of_maps(zones: Zones, means: Means, measure: MapMeasure, result: xr.Dataset) -> Table:
-    """Each mean is over the cells of the zone that have a value. Marked cells are doubtful."""
-    has_value = (means.represented > 0).any(axis=0)
-    rows = _sizes(zones, (ZONE,), means.area, means.observed[0])
-    overall = _sizes(zones, (), means.area[has_value].sum(), means.observed[0].sum())
-    together, measured, voids = means.overall(means.represented)
-    both = (
-        (rows, (ZONE,), means.mean, means.measured + means.voids),
-        (overall, (), together, measured + voids),
-    )
-    for variables, along, mean, variance in both:
-        for name in dict.fromkeys(layer.name for layer in measure.layers):
-            own = [index for index, layer in enumerate(measure.layers) if layer.name == name]
-            values: NDArray[Any] = mean[own].T
-            errors = np.sqrt(variance[own].T)
-            if measure.layers[own[0]].axis:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    errors = np.minimum(np.degrees(errors / np.abs(values)) / 2, _ANY_AXIS)
-                values = np.degrees(np.angle(values)) / 2 % 180
-            source = result[name]
-            dims, shape = (*along, *source.dims[:-2]), (*values.shape[:-1], *source.shape[:-2])
-            attrs = {
-                key: source.attrs[key] for key in ("long_name", "units") if key in source.attrs
-            }
-            attrs |= Meaning.read(source.attrs).attrs()
-            errors = np.where(np.isnan(values), np.nan, errors).reshape(shape)
-            variables |= _with_error(name, dims, values.real.reshape(shape), errors, attrs)
-    rows["flags"] = _flags(zones, means)
-    rows["flags"].values[means.marked[0] > 0] |= DOUBTFUL.mask
-    return Table(xr.Dataset(rows), xr.Dataset(overall))
-
-
-def with_draws(
-    zones: Zones, table: Table, means: Means, drawn: Drawn, measure: MapMeasure
-) -> Table:
-    """The table of a result of `fill` or `krige`, with the errors and statistics of its draws."""
-    both, name, asked = [], measure.layers[0].name, measure.asked
-    if not measure.kriged:  # Where no pixel was filled, all is known.
-        observed, represented = _and_all(means.observed)[0], _and_all(means.represented)[0]
-        drawn.errors[(observed == represented) & (observed > 0)] = 0
-    for found, at in (table.rows, slice(-1)), (table.overall, -1):
-        dims, error = found[name].dims, found[f"{name}_se"]
-        values, errors = drawn.values[at], drawn.errors[at]
-        if measure.kriged or measure.draws >= FEWEST:
-            found = found.assign({error.name: error.copy(data=np.hypot(error, errors[..., MEAN]))})
-        if asked.exceed is not None:
-            found.update(_area_over(zones, dims, values[..., OVER], errors[..., OVER], asked))
-        unit, told = found[name].attrs.get("units", "unknown"), measure.draws >= FEWEST
-        both.append(
-            found.assign(_distribution(dims, values, errors if told else None, unit, asked))
-        )
-    both[0]["flags"].values |= _unsure(both[0], name)
-    return Table(both[0], both[1])
+def _and_all(values: Floats, where: Any = True) -> Floats:
+    """With a further column, for the sum over the zones."""
+    return np.concatenate([values, values.sum(axis=1, keepdims=True, where=where)], axis=1)
 
 
 def _area_unit(zones: Zones) -> str:
     unit = zones.grid.ground_unit
-    return {"pixel": "pixel", "map unit": "unknown"}.get(unit) or squared(unit.replace(" ", "_"))
+    return {"pixel": "pixel", "map unit": UNKNOWN}.get(unit) or squared(unit.replace(" ", "_"))
 
 
-def _sizes(zones: Zones, dims: tuple[str, ...], area: Any, seen: Any) -> dict[str, xr.Variable]:
+def _volume_unit(zones: Zones, unit: str) -> str:
+    if UNKNOWN in (unit or UNKNOWN, area := _area_unit(zones)):
+        return UNKNOWN
+    return area if unit == "1" else "m3" if area == f"{unit}2" == "m2" else f"{unit} {area}"
+
+
+def _sizes(zones: Zones, dims: _Dims, area: Floats, seen: Floats) -> _Variables:
     share = np.round(seen / np.where(area > 0, area, 1), 9)
     return {
         "area": xr.Variable(dims, area, {"long_name": "area", "units": _area_unit(zones)}),
@@ -283,16 +241,39 @@ def _sizes(zones: Zones, dims: tuple[str, ...], area: Any, seen: Any) -> dict[st
     }
 
 
-def _with_error(
-    name: str, dims: tuple[Hashable, ...], values: Any, errors: Any, attrs: dict[str, Any]
-) -> dict[str, xr.Variable]:
+def _with_error(name: str, dims: _Dims, values: Floats, errors: Floats, attrs: Any) -> _Variables:
     about = {"long_name": f"standard error of {name}", **Meaning(Kind.ERROR, of=name).attrs()}
-    about["units"] = attrs.get("units", "unknown")
+    about["units"] = attrs.get("units", UNKNOWN)
     return {name: xr.Variable(dims, values, attrs), f"{name}_se": xr.Variable(dims, errors, about)}
 
 
+def _area_over(zones: Zones, dims: _Dims, area: Floats, error: Floats, limit: float) -> _Variables:
+    about = {"long_name": f"area with values over {limit:.10g}", "units": _area_unit(zones)}
+    about |= Meaning(title=f"Area over {limit:g}").attrs()
+    return _with_error("area_over", dims, area, error, about)
+
+
+def _distribution(
+    dims: _Dims, values: Floats, errors: Floats | None, unit: str, options: Options
+) -> _Variables:
+    """The spread and the quantiles, if asked for, from the columns of `Tally.statistics`."""
+    if not options.quantiles:
+        return {}
+    about = {"long_name": "share of the area with lower values", "units": "1"}
+    found = {QUANTILE: xr.Variable(QUANTILE, np.array(options.quantiles), about)}
+    for name, text, along, column in (
+        ("spread", "standard deviation", dims, SPREAD),
+        ("quantiles", "quantile", (*dims, QUANTILE), QUANTILES),
+    ):
+        about = {"long_name": f"{text} of the values in the zone", "units": unit}
+        found[name] = xr.Variable(along, values[..., column], about)
+        if errors is not None:
+            found |= _with_error(name, along, values[..., column], errors[..., column], about)
+    return found
+
+
 def _flags(zones: Zones, means: Means) -> xr.Variable:
-    """Each zone's flags. For a result with several maps, they are those of the first."""
+    """Each zone's flags, and none for all together. Of several maps, those of the first."""
     area, has_value = means.area, means.represented[0] > 0
     top, left, bottom, right = np.array(zones.boxes).T
     pixel = zones.grid.pixel_areas((top + bottom - 1) / 2, (left + right - 1) / 2)
@@ -305,34 +286,11 @@ def _flags(zones: Zones, means: Means) -> xr.Variable:
         UNSURE: np.isnan(means.voids[0]),
     }
     flags = np.sum([flag.mask * where for flag, where in causes.items()], axis=0)
-    return xr.Variable(ZONE, flags.astype(np.uint16), flag_attrs(FLAGS))
+    return xr.Variable(ZONE, np.append(flags, 0).astype(np.uint16), flag_attrs(FLAGS))
 
 
-def names_of(zones: Zones, column: str | None) -> NDArray[Any]:
-    """What the result calls each zone."""
-    if column is None:
-        return zones.numbers
-    if zones.shapes is None and zones.table.empty:
-        raise LocalcovError("a raster of zones has no columns: leave out --id")
-    if column not in zones.table.columns:
-        known = ", ".join(map(str, zones.table.columns)) or "it has none"
-        raise LocalcovError(f"{zones.source} has no column {column!r}: give --id one of: {known}")
-    return plain_column(zones.table[column])
-
-
-def zone_coords(zones: Zones, column: str | None, taken: Collection[Hashable]) -> dict[str, Any]:
-    """The zones' names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
-    names = {ZONE: xr.Variable(ZONE, names_of(zones, column), {"long_name": column or "zone"})}
-    shapes = zones.shapes or Shapes(
-        np.asarray(shapely.points(*_middles(zones))), zones.grid.crs_wkt, zones.table, ""
-    )
-    columns = zones.table.drop(columns=ZONE) if column == ZONE else zones.table
-    return names | replace(shapes, table=columns).coords(ZONE, [*taken, ZONE])
-
-
-def _middles(zones: Zones) -> tuple[Floats, Floats]:
-    top, left, bottom, right = np.array(zones.boxes, float).T
-    rows, columns, t = (top + bottom) / 2, (left + right) / 2, zones.grid.transform
-    if t is None:
-        return columns, rows
-    return t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
+def _flag_unsure(table: xr.Dataset, name: str) -> xr.Dataset:
+    """Flag the rows in which ``name`` or the area over a limit has no error."""
+    for key in {name, "area_over"} & {*table}:
+        table["flags"].values[table[key].notnull() & table[f"{key}_se"].isnull()] |= UNSURE.mask
+    return table

@@ -1,7 +1,6 @@
 """The picture of a result of `zones`: the map, any series, the error model and its check."""
 
-from __future__ import annotations
-
+import json
 import math
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -9,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-import shapely.geometry.polygon
 import xarray as xr
 
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.polygons import GEOMETRY
 from localcov.metadata.description import Kind, Meaning, error_of
-from localcov.methods.zones.summary import records_in
-from localcov.methods.zones.table import FLAGS, HEIGHT, MIDDLE, ZONE
+from localcov.methods.align import ERROR_MODEL
+from localcov.methods.zones.outlines import ZONE
+from localcov.methods.zones.table import FLAGS, HEIGHT, MIDDLE
 from localcov.numerics.covariance import GaussianSum
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions, series_dim
 from localcov.presentation.hooks import Views
@@ -35,7 +34,8 @@ def charts(result: xr.Dataset) -> list[Chart]:
     known = [name for name in result.data_vars if error_of(name, result.data_vars)]
     name = next(n for n in (*_LEADING, *known) if n in known)
     values, errors = result[name], result[error_of(name, result.data_vars)]
-    at, records = {dim: 0 for dim in values.dims if dim != ZONE}, records_in(result)
+    at = {dim: 0 for dim in values.dims if dim != ZONE}
+    records = np.ravel(json.loads(result.attrs.get(ERROR_MODEL, "[]"))).tolist()  # By layer.
     found = list(_model(records[0], result.get("mean", values))) if records else []
     if HEIGHT in result.coords and result[HEIGHT].attrs.get("long_name") == MIDDLE:
         layer, values = layer_of(values, at), values.isel(at)
@@ -64,10 +64,8 @@ def _profile(result: xr.Dataset, values: xr.DataArray) -> Chart:
     parts = [Curve(result[HEIGHT].values, values.values, "one zone", "dots", "faint", 2)]
     if "profile_height" in result.attrs:
         heights = np.atleast_1d(result.attrs["profile_height"])
-        mean, error = (
-            np.atleast_1d(result.attrs[f"profile_{values.name}{end}"])[: len(heights)]
-            for end in ("", "_se")
-        )
+        key = f"profile_{values.name}"
+        mean, error = (np.atleast_1d(result.attrs[k])[: len(heights)] for k in (key, f"{key}_se"))
         parts += [band(heights, mean - 1.96 * error, mean + 1.96 * error)]
         parts += [Curve(heights, mean, "all zones, with 95% interval")]
     labels = axis_label(HEIGHT, result[HEIGHT]), axis_label(values.name, values)
@@ -90,11 +88,8 @@ def _series(values: xr.DataArray, errors: xr.DataArray, dim: Hashable, layer: st
         has = ~np.isnan(y[zone])
         own, mean, half = x[has], y[zone, has], reach[zone, has]
         label = printable(values[ZONE].values[zone], 24).lstrip("_") or "no name"
-        parts += [
-            band(own, mean - half, mean + half, colour=colour),
-            Curve(own, mean, label, colour=colour),
-            Curve(own, mean, "", "dots", colour, 2.5),
-        ]
+        parts.append(band(own, mean - half, mean + half, colour=colour))
+        parts += [Curve(own, mean, label, colour=colour), Curve(own, mean, "", "dots", colour, 2.5)]
     labels = axis_label(dim, values[dim]), axis_label(values.name, values)
     return Chart(parts, *labels, title + f" ({layer})" * bool(layer), width=9, legend_beside=True)
 
@@ -116,30 +111,26 @@ def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
         values = values.isel({ZONE: zone[order]})
     else:
         x, y = shapely.get_x(shapes), shapely.get_y(shapes)
-    return Chart(
-        [Coloured(x, y, values, colours=colours, names=names)],
-        *(("longitude", "latitude") if degrees else ("x", "y")),
-        title=f"{title_of(values.name, values.attrs)} of each zone" + f", {layer}" * bool(layer),
-        aspect=1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1,
-        width=5 if layer else 8,
-    )
+    labels = ("longitude", "latitude") if degrees else ("x", "y")
+    title = f"{title_of(values.name, values.attrs)} of each zone" + f", {layer}" * bool(layer)
+    aspect = 1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1
+    image = Coloured(x, y, values, colours=colours, names=names)
+    return Chart([image], *labels, title, aspect=aspect, width=5 if layer else 8)
 
 
-def _names(
-    shapes: Any, names: Any, width: float, height: float
-) -> Iterator[tuple[str, float, float]]:
+def _names(shapes: Any, names: Any, wide: float, high: float) -> Iterator[tuple[str, float, float]]:
     """The names of the largest zones, each with a place inside its zone that is still free."""
     taken = list[tuple[float, float]]()
     for zone in np.argsort(-np.nan_to_num(shapely.area(shapes)), kind="stable")[:_ON_MAP]:
         for x, y in shapely.get_coordinates(shapely.point_on_surface(shapes[zone])):
-            if all(abs(x - a) > width / 4 or abs(y - b) > height / 25 for a, b in taken):
+            if all(abs(x - a) > wide / 4 or abs(y - b) > high / 25 for a, b in taken):
                 taken.append((x, y))
                 yield printable(names[zone], 24), x, y
 
 
 def _corners(polygon: Any) -> Any:
     """Its rings, with NaN between them. Holes run the other way round."""
-    rings = shapely.get_rings(shapely.geometry.polygon.orient(polygon))
+    rings = shapely.get_rings(shapely.orient_polygons(polygon))
     corners, gap = [shapely.get_coordinates(ring) for ring in rings], np.full((1, 2), np.nan)
     # The last corner is joined to the first, so it has to be the same.
     return np.vstack([*(part for ring in corners for part in (ring, gap)), corners[0][:1]])
@@ -159,10 +150,8 @@ def _ranked(values: xr.DataArray, errors: xr.DataArray) -> Chart:
 
 
 def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
-    slopes, sds, distances, found, widths, parts = (
-        np.array(record[key])
-        for key in ("slopes", "sds", "distances", "correlations", "widths", "parts")
-    )
+    arrays = {key: np.array(value) for key, value in record.items()}
+    slopes, sds, distances = arrays["slopes"], arrays["sds"], arrays["distances"]
     if len(slopes):
         curves = [Curve(slopes, sds), Curve(slopes, sds, mark="dots")]
         labels = "slope (°)", axis_label("standard deviation", values), "Error of a pixel"
@@ -170,22 +159,18 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
     if len(distances) > 1:
         fine = np.geomspace(distances[1], distances[-1], 200)
         curves = [
-            Curve(distances[1:], found[1:], "stable ground", "dots", "faint", 3),
-            Curve(fine, GaussianSum(widths, parts)(fine), "model"),
+            Curve(distances[1:], arrays["correlations"][1:], "stable ground", "dots", "faint", 3),
+            Curve(fine, GaussianSum(arrays["widths"], arrays["parts"])(fine), "model"),
         ]
         labels = f"distance ({record['distance_unit']})", "correlation", "Its correlation"
         yield Chart(curves, *labels, log=(True, False), level=0, width=3.2)
     if record["checks"]:
         checks = pd.DataFrame(record["checks"])
         radii, curves = checks["radius"].to_numpy(), []
-        for colour, (key, label) in enumerate(
-            [("covered", "model"), ("independent", "if independent")]
-        ):
+        for colour, key, label in (0, "covered", "model"), (1, "independent", "if independent"):
             shares = 100 * checks[key].to_numpy()
-            curves += [
-                Curve(radii, shares, label, colour=colour),
-                Curve(radii, shares, "", "dots", colour),
-            ]
+            curves.append(Curve(radii, shares, label, colour=colour))
+            curves.append(Curve(radii, shares, "", "dots", colour))
         labels = "radius (pixels)", "discs within their 95% interval (%)", "Check on stable ground"
         yield Chart(curves, *labels, y_limits=(0, 102), level=95, width=3.2)
 

@@ -8,20 +8,19 @@ Unless a comment says what they were chosen on, the constants are empirical and 
 on record. docs/validation/zones.md gives the coverage that they lead to.
 """
 
-from __future__ import annotations
-
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from localcov.ground.boxes import Pixel
-from localcov.methods.zones.kernels.voids import block_weights, increments
+from localcov.methods.zones.kernels import block_weights, increments
+from localcov.methods.zones.outlines import Piece
 from localcov.numerics.arrays import Booleans, Floats
 from localcov.numerics.blunders import REACH
-from localcov.numerics.covariance import GaussianSum
+from localcov.numerics.covariance import GaussianSum, PartialVariance
 
 #: With fewer known pixels than this, a zone borrows the variogram of the ground round it.
 _MIN_KNOWN = 24
@@ -36,56 +35,48 @@ _DEPTH_INFLATION, _MAX_INFLATION = 12, 8
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
-class Kriged(NamedTuple):
-    """The weighted sum over the voids. Its error is the sum with the weights ``error``."""
-
-    total: float
-    error: Floats
-    #: None if there are too few pixels to tell.
-    covariance: GaussianSum | None
-    #: The further variance from voids on the outline.
-    mixed: float = 0.0
-
-
-def krige_voids(values: Floats, cover: Floats, wanted: Floats, pixel: Pixel) -> Kriged:
+def krige_voids(
+    piece: Piece, values: Floats, wanted: Floats
+) -> tuple[float, PartialVariance | None]:
     """Predict the sum of the missing ``values`` times ``wanted``, from those in the zone.
 
-    ``cover`` is each pixel's share in the zone, of which one at least is known. The error is
-    exact for the fitted variogram, with the correlation between one void and the next.
+    One of those at least must be known. The variance is exact for the fitted variogram, with the
+    correlation between one void and the next. It is None if there are too few pixels to tell.
     """
-    known = (cover > 0) & ~np.isnan(values)
-    whole, outline = known & (cover > _WHOLE), None
-    if np.count_nonzero(whole) >= max(_MIN_KNOWN, np.count_nonzero(known) / 2):
-        known, outline = whole, _on_outline(values, cover, wanted, whole)
-    places, own = np.flatnonzero(known), np.where(known, values, np.nan)
-    covariance = fit_variogram(own, pixel) if len(places) >= _MIN_KNOWN else None
-    covariance = covariance or fit_variogram(values, pixel)
+    cover, pixel = piece.cover, piece.pixel
+    seen = (cover > 0) & ~np.isnan(values)
+    whole = seen & (cover > _WHOLE)
+    without_outline = np.count_nonzero(whole) >= max(_MIN_KNOWN, np.count_nonzero(seen) / 2)
+    known = whole if without_outline else seen
+    count, own = np.count_nonzero(known), np.where(known, values, np.nan)
+    covariance = _fit_variogram(own, pixel) if count >= _MIN_KNOWN else None
+    covariance = covariance or _fit_variogram(values, pixel)
     if np.count_nonzero(whole) < 3 and wanted[cover > _WHOLE].sum() > _MIN_KNOWN * wanted.max():
         covariance = None  # The outline alone says nothing of the inside.
-    total, error, mixed = 0.0, -wanted, 0.0
-    if outline and covariance:
-        total = float(outline.weights @ values[outline.places])
-        error[outline.places] += outline.weights
+    # The error is the sum with these weights. Those of the known pixels give the prediction.
+    error, further = -wanted, 0.0
+    if without_outline and covariance:
         step = covariance.parts.sum() - covariance(np.array([max(pixel)]))[0]
-        mixed = max(outline.misfit - step, 0) * outline.squares
+        further = _on_outline(values, cover, wanted, step, error)
     if covariance is None or not covariance.parts.any():
-        weights = known * (-error.sum() / len(places))
+        error -= known * (error.sum() / count)
     else:
-        weights = _weights(known, -error, covariance, pixel)
+        error += _weights(known, -error, covariance, pixel)
         depths = ndimage.distance_transform_cdt(~known, "taxicab").astype(float)
-        inflation = _DEPTH_INFLATION * np.sum(wanted * depths**2) / wanted.sum() / len(places)
-        covariance = GaussianSum(
-            covariance.widths, covariance.parts * (1 + min(inflation, _MAX_INFLATION))
-        )
-    return Kriged(total + float(weights[known] @ values[known]), error + weights, covariance, mixed)
+        inflation = _DEPTH_INFLATION * np.sum(wanted * depths**2) / wanted.sum() / count
+        parts = covariance.parts * (1 + min(inflation, _MAX_INFLATION))
+        covariance = replace(covariance, parts=parts)
+    total = float(error[seen] @ values[seen])
+    if covariance is None:
+        return total, None
+    found = PartialVariance.of(error, piece.box, covariance, pixel, piece.cell)
+    return total, replace(found, variance=found.variance + further)
 
 
 def _weights(known: Booleans, wanted: Floats, covariance: GaussianSum, pixel: Pixel) -> Floats:
     """The known pixels' kriging weights for the sum of the voids times ``wanted``."""
-    rows, columns = (
-        covariance.profiles(np.arange(n, dtype=float), side)
-        for n, side in zip(known.shape, pixel, strict=True)
-    )
+    rows = covariance.profiles(np.arange(known.shape[0], dtype=float), pixel[0])
+    columns = covariance.profiles(np.arange(known.shape[1], dtype=float), pixel[1])
     table = rows.T * (covariance.parts / covariance.parts.sum()) @ columns
     table[0, 0] += 0.02 * (table[0, 0] - table[1, 0]) + 1e-10  # A nugget keeps weights small.
     counts = np.zeros((known.shape[0] + 1, known.shape[1] + 1), np.int64)
@@ -94,44 +85,34 @@ def _weights(known: Booleans, wanted: Floats, covariance: GaussianSum, pixel: Pi
     return block_weights(known, counts, wanted, table, fallback)
 
 
-class _Outline(NamedTuple):
-    """Known pixels on the outline, and the weights of their residuals from kriging."""
-
-    places: tuple[NDArray[np.intp], NDArray[np.intp]]
-    weights: Floats
-    #: The variance of such a pixel about the rule, and the squared weights that it goes with.
-    misfit: float
-    squares: float
-
-
-def _on_outline(values: Floats, cover: Floats, wanted: Floats, whole: Booleans) -> _Outline | None:
-    """A correction for voids on the outline, or None if too few pixels there are known.
+def _on_outline(values: Floats, cover: Floats, wanted: Floats, step: float, out: Floats) -> float:
+    """Add to ``out`` the weights for voids on the outline, if enough pixels there are known.
 
     A pixel that is partly other ground differs from the zone in proportion to that part. Voids on
-    the outline get the factor of proportion of the known pixels on it nearby.
+    the outline get the factor of proportion of the known pixels on it nearby. Returns the variance
+    from their misfit to this rule, beyond the variogram's ``step`` from one pixel to the next.
     """
     partial = (cover > 0) & (cover <= _WHOLE)
     voids = np.nonzero(partial & (wanted > 0))
     rows, columns = np.nonzero((partial & ~np.isnan(values))[1:-1, 1:-1])
     down, across = np.indices((3, 3)).reshape(2, 9, 1)
-    beside = np.where(whole, values, np.nan)[rows + down, columns + across]
+    beside = np.where(cover > _WHOLE, values, np.nan)[rows + down, columns + across]
     used = np.flatnonzero(~np.isnan(beside).all(axis=0))
     used = used[:: 1 + len(used) * len(voids[0]) // 2**18]
     if len(used) < 8 or not len(voids[0]):
-        return None
+        return 0.0
     rows, columns = rows[used] + 1, columns[used] + 1
-    steps, inside = (
-        values[rows, columns] - np.nanmean(beside[:, used], axis=0),
-        cover[rows, columns],
-    )
+    steps = values[rows, columns] - np.nanmean(beside[:, used], axis=0)
+    inside = cover[rows, columns]
     near = inside / (64 + (voids[0][:, None] - rows) ** 2 + (voids[1][:, None] - columns) ** 2)
     weights = (wanted * (1 - cover))[voids] / (near @ (1 - inside)) @ near
+    out[rows, columns] += weights
     misfit = steps - (1 - inside) * (inside @ steps) / (inside @ (1 - inside))
     squares = weights @ weights + np.sum(wanted[voids] ** 2)
-    return _Outline((rows, columns), weights, float(inside @ misfit**2 / inside.sum()), squares)
+    return max(float(inside @ misfit**2 / inside.sum()) - step, 0) * squares
 
 
-def fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
+def _fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
     """Fit a covariance to the first and second increments of ``values`` along rows and columns.
 
     Second increments show the roughness that a trend hides in the first. None if there are too few.
@@ -149,18 +130,13 @@ def fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
     if not (unit := squares[seen].max()):
         return GaussianSum(widths, np.zeros(len(widths)))
     squares, used = np.maximum(squares / unit, 1e-9), seen.copy()
-    gaussians, design = (
-        GaussianSum(widths, np.ones(len(widths))),
-        np.zeros((len(lags), 2, len(widths))),
-    )
+    gaussians = GaussianSum(widths, np.ones(len(widths)))
+    design = np.zeros((len(lags), 2, len(widths)))
     for axis in (0, 1):
         if len(own := np.flatnonzero(seen[:, axis, 0])):
             _extrapolate(squares[:, axis, 0], lags, own)
             used[own[-1] :, axis, 0] |= lags[own[-1] :] < values.shape[axis] - 2 * REACH
-        near, far = (
-            1 - gaussians.profiles(times * lags.astype(float), pixel[axis]).T
-            for times in (1.0, 2.0)
-        )
+        near, far = (1 - gaussians.profiles(k * lags.astype(float), pixel[axis]).T for k in (1, 2))
         design += used[:, axis, :, None] * np.stack([2 * near, 8 * near - 2 * far], axis=1)
     squares, pairs = (squares * used).sum(axis=1), (counts * seen).sum(axis=1)
     lag_weights = 1 / np.sqrt(0.01 + np.minimum(2 * lags[:, None] / np.maximum(pairs, 1), 0.5))

@@ -1,28 +1,28 @@
-"""The horizontal shift between two surfaces, from patches of stable ground.
+"""The fit of one surface to another: a shift from the patches, then a plane from the lattice.
 
 A small shift adds its product with the gradient to the difference, as in Nuth and Kääb (2011). The
 regression on the gradient is made within small blocks, each with a level of its own, and apart for
 each octave of length. The octaves are then weighed by their precision, so that errors of long
 range, and ground that has risen or sunk, count for little.
 
-The constants were chosen on shifts planted in the Oso lidar and in flat and ridged noise.
-docs/validation/align.md gives the errors that they lead to.
+The constants were chosen on shifts and change that were planted in the Oso lidar, and on shifts in
+flat and ridged noise. docs/validation/align.md gives the errors that they lead to.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, linalg, ndimage
 
-from localcov.methods.align.movement import Movement
-from localcov.methods.align.sample import MARGIN, PATCH, Patch, derivatives, is_level
-from localcov.numerics.arrays import Floats
+from localcov.ground.boxes import Box, Pixel
+from localcov.methods.align.model import ErrorModel
+from localcov.methods.align.sample import MARGIN, PATCH, Lattice, Movement, Patch, derivatives
+from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.covariance import between_cells, cell_for
 
 #: The error in pixels that is stated along a direction in which the ground fixes no shift.
 UNFIXED = 10.0
@@ -50,6 +50,19 @@ _ENOUGH_BLOCKS = 40
 #: pick them, and the difference, from the layers of `_Blocks.layers`.
 _OF_RASTER, _OF_REFERENCE, _DIFFERENCE = [0, 1, 4, 5, 6], [2, 3, 4, 5, 6], 7
 
+#: Tukey's biweight ends at this many robust standard deviations.
+_TUKEY = 4.685
+#: Ground has changed where the mean of this many points square lies this many of its robust
+#: standard deviations from the plane. Gaussian errors hardly ever do.
+_WINDOW, _CHANGED = 7, 3.5
+#: Slight change draws the level by about this many times its distance from the median of the
+#: means round each point.
+_SKEW = 2.0
+#: Limits on time: the points of the first fit, and the cells across that the weights are summed in.
+_FIRST_POINTS, _CELLS = 2**14, 96
+#: Cells that coarse cannot show that more of a variance cancels than leaves this share.
+_LEAST_LEFT = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Shift:
@@ -76,12 +89,7 @@ def whole_shift(patches: list[Patch]) -> Floats:
     agreement = fft.ifft2(spectrum).real[: 2 * MARGIN - 1, : 2 * MARGIN - 1]
     # Of those that are nearly the best, as along a ridge, the shortest is taken.
     shifts = MARGIN - 1 - np.argwhere(agreement >= agreement.max() - 0.02 * np.ptp(agreement))
-    return np.array(_start_of(patches[0]) + shifts[np.argmin(np.hypot(*shifts.T))], float)
-
-
-def _start_of(patch: Patch) -> Floats:
-    """The shift for which the patch was taken."""
-    return np.subtract(patch.box.grown(MARGIN)[:2], patch.held[:2], dtype=float)
+    return np.array(patches[0].start + shifts[np.argmin(np.hypot(*shifts.T))], float)
 
 
 def _directions(surface: NDArray[Any]) -> NDArray[np.complex64]:
@@ -94,7 +102,7 @@ def _directions(surface: NDArray[Any]) -> NDArray[np.complex64]:
 
 def fit_shift(patches: list[Patch]) -> Shift:
     """Newton's method from the best whole shift. The error is the jackknife's over blocks."""
-    blocks, start, limit = _Blocks(patches), _start_of(patches[0]), _ringing_limit(patches)
+    blocks, start, limit = _Blocks(patches), np.array(patches[0].start), _ringing_limit(patches)
     shift, others, last = whole_shift(patches), np.zeros(3), np.zeros(2)
     for _ in range(_STEPS):
         shift = shift.clip(start - _REACH, start + _REACH)
@@ -146,20 +154,16 @@ def with_quarters(shift: Shift, patches: list[Patch]) -> Shift:
         own = []
         for patch in patches:
             rows, columns = (np.arange(PATCH) + patch.box[k] > middle[k] for k in (0, 1))
-            own.append(
-                patch._replace(stable=patch.stable & np.outer(rows == below, columns == right))
-            )
+            quarter = np.outer(rows == below, columns == right)
+            own.append(patch._replace(stable=patch.stable & quarter))
         own = sorted(own, key=lambda patch: -np.count_nonzero(patch.stable))[:_IN_QUARTER]
         own = [patch for patch in own if patch.stable.any()]
-        if (
-            sum(patch.stable.sum() for patch in own) >= FEWEST
-            and (part := fit_shift(own)).fixed == 2
-        ):
+        pixels = sum(patch.stable.sum() for patch in own)
+        if pixels >= FEWEST and (part := fit_shift(own)).fixed == 2:
             gap = math.dist(part.movement.shift, shift.movement.shift)
             apart = max(apart, gap - 4 * math.sqrt(np.trace(part.covariance)))
-    return replace(
-        shift, covariance=shift.covariance + apart**2 / 4 * np.eye(2), disagreement=apart
-    )
+    covariance = shift.covariance + apart**2 / 4 * np.eye(2)
+    return replace(shift, covariance=covariance, disagreement=apart)
 
 
 class _Blocks:
@@ -190,7 +194,7 @@ class _Blocks:
         rows, columns = np.indices((1, self.side, self.side), np.float32)[1:]
         curvature, (bend, down, across) = (ours[3] + theirs[3]) / 2, others.tolist()
         difference = ours[0] - theirs[0] - bend * curvature - (down * rows + across * columns)
-        difference[~self.stable | is_level(*theirs[1:])] = np.nan
+        difference[~self.stable | _is_level(*theirs[1:])] = np.nan
         difference -= _medians(difference)
         # A pixel beside a blunder has a wild gradient, so the gradients' difference counts too.
         misfit = difference**2 + (ours[1] - theirs[1]) ** 2 + (ours[2] - theirs[2]) ** 2
@@ -199,11 +203,8 @@ class _Blocks:
         scales = np.where(scales > 0, scales, 1)
         weights = 1 / (scales * (1 + np.minimum(misfit / (16 * scales), 1e6) ** 2) ** 2)
         weighted = weights * theirs[3]
-        rise, run = (
-            np.nansum(weighted * (difference + bend * curvature)),
-            np.nansum(weighted * theirs[3]),
-        )
-        self.sharpness = -float(rise / (run or 1))
+        rise = np.nansum(weighted * (difference + bend * curvature))
+        self.sharpness = -float(rise / (np.nansum(weighted * theirs[3]) or 1))
         found = np.empty((9, *weights.shape), np.float32)
         layers = *ours[1:3], *theirs[1:3], curvature, rows, columns, difference, 1
         for out, layer in zip(found, layers, strict=True):
@@ -223,9 +224,7 @@ class _Blocks:
             scaled = cells[:, :8] / np.sqrt(np.maximum(cells[:, 8:], 1e-100))
             products.append(scaled @ scaled.swapaxes(1, 2))
         octaves = -np.diff(products, axis=0)  # Between cells, within those twice as wide.
-        scores = (
-            octaves[..., _OF_RASTER, _DIFFERENCE] + octaves[..., _OF_REFERENCE, _DIFFERENCE]
-        ) / 2
+        scores = octaves[..., [_OF_RASTER, _OF_REFERENCE], _DIFFERENCE].mean(axis=-2)
         crossed = octaves[..., _OF_RASTER, :][..., _OF_REFERENCE]
         agreement = (crossed[..., 0, 0] + crossed[..., 1, 1]).sum(axis=1).clip(0)
         scatter = np.sum(scores[..., :2] ** 2, axis=(1, 2))
@@ -233,6 +232,11 @@ class _Blocks:
         scores, crossed = np.tensordot(weights, scores, 1), np.tensordot(weights, crossed, 1)
         noise = np.linalg.norm(crossed[:, 0, 1] - crossed[:, 1, 0]) / np.sqrt(2)
         return scores, (crossed + crossed.swapaxes(1, 2)) / 2, float(noise)
+
+
+def _is_level(down: NDArray[Any], across: NDArray[Any], curvature: NDArray[Any]) -> Booleans:
+    """Where a surface is exactly level, as water is made in most DEMs."""
+    return np.asarray((down == 0) & (across == 0) & (curvature == 0))
 
 
 def _summed(values: NDArray[Any], side: int) -> NDArray[Any]:
@@ -246,3 +250,158 @@ def _medians(blocks: NDArray[Any]) -> NDArray[Any]:
     ordered = np.sort(blocks.reshape(len(blocks), -1))
     middle = np.count_nonzero(~np.isnan(ordered), axis=1) // 2
     return np.asarray(ordered[np.arange(len(blocks)), middle][:, None, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The plane that fits the lattice's values."""
+
+    #: The whole movement: the shift, and the rise that takes this plane off.
+    movement: Movement
+    #: Each of the plane's three terms is the sum of the values times one of these.
+    weights: Floats
+    #: The points that were left out because the ground round them has changed, or is sea.
+    changed: Booleans
+    residuals: NDArray[Any]
+    #: How far change that is too slight to be seen may have drawn the level, judged by the skew.
+    bias: float
+
+
+def nmad(values: NDArray[Any]) -> tuple[float, float]:
+    """The median, and the median distance from it, scaled to be the sd of a Gaussian."""
+    values = values[~np.isnan(values)]
+    middle = np.median(values) if values.size else np.nan
+    return float(middle), 1.4826 * float(np.median(abs(values - middle)) if values.size else middle)
+
+
+def fit_level(lattice: Lattice, shift: Shift, tilt: bool) -> Level:
+    """Fit robustly to a few points, leave out the ground that has changed, and fit to the rest."""
+    (top, left, bottom, right), given = lattice.points, lattice.field.values
+    rows, columns = lattice.stride * np.mgrid[top:bottom, left:right]
+    design = np.array([np.ones(given.shape), tilt * rows, tilt * columns])
+    values = given - (shift.curvature + shift.movement.blur) * np.nan_to_num(lattice.curvature)
+    # A sea that is 0 in both rasters says nothing of their levels.
+    sea = _is_level(*lattice.field[1:3], lattice.curvature) & (lattice.unmoved == 0)
+    changed = sea = sea & (np.count_nonzero(~sea & ~np.isnan(values)) >= FEWEST)
+    known, values = ~np.isnan(values), np.where(sea, np.nan, values)
+    plane = np.array([nmad(values)[0], 0, 0])
+    for first in True, False:
+        few = np.flatnonzero(known & ~changed)
+        few = few[:: 1 + len(few) // _FIRST_POINTS]
+        for _ in range(12 if first else 4):
+            plane, _, spread = _step(plane, design.reshape(3, -1)[:, few], values.flat[few])
+        if first:
+            changed = known & (sea | _changed(values - np.tensordot(plane, design, 1), spread))
+    kept = np.where(known & ~changed, values, np.inf)
+    plane, weights, _ = _step(plane, design.reshape(3, -1), kept.ravel(), spread)
+    fitted = np.tensordot(plane, design, 1)
+    bias = _SKEW * nmad(_local_means(np.where(changed, np.nan, values - fitted), spread))[0]
+    movement = replace(shift.movement, plane=tuple((-plane).tolist()))
+    residuals = (given - fitted).astype(np.float32)
+    return Level(movement, weights.reshape(design.shape), changed, residuals, bias)
+
+
+def _step(
+    plane: Floats, design: Floats, values: Floats, spread: float = 0.0
+) -> tuple[Floats, Floats, float]:
+    """One step of reweighted least squares: the new plane, its weights, and the spread used."""
+    residuals = values - plane @ design
+    spread = spread or 1.4826 * float(np.median(np.abs(residuals))) or 1e-30
+    residuals = residuals.clip(-_TUKEY * spread, _TUKEY * spread)
+    weighted = design * (1 - (residuals / (_TUKEY * spread)) ** 2) ** 2
+    normal = weighted @ design.T
+    sizes = np.sqrt(np.outer(*[np.maximum(np.diag(normal), 1e-100)] * 2))
+    weights = np.linalg.pinv(normal / sizes, 1e-12) / sizes @ weighted
+    return plane + weights @ residuals, weights, spread
+
+
+def _local_means(residuals: Floats, spread: float) -> NDArray[Any]:
+    """The mean round each point that has a value. One of few points is noisy, and is shrunk."""
+    known = ~np.isnan(residuals)
+    clipped = np.where(known, residuals.clip(-8 * spread, 8 * spread), 0).astype(np.float32)
+    sums, shares = (ndimage.uniform_filter(v, _WINDOW) for v in (clipped, known.astype("f4")))
+    return np.where(known, sums / np.sqrt(np.maximum(shares, 1e-3)), np.nan)
+
+
+def _changed(residuals: Floats, spread: float) -> Booleans:
+    """Where the residuals round a point lie far to one side, and the rim of that ground."""
+    known, means = ~np.isnan(residuals), _local_means(residuals, spread)
+    middle, scatter = nmad(means[known][:: 1 + known.sum() // _FIRST_POINTS])
+    far = abs(means - middle) > _CHANGED * max(scatter, spread / _WINDOW)
+    wide: Booleans = ndimage.maximum_filter(far, _WINDOW)
+    return wide if (wide & known).sum() < known.sum() / 2 else far
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The movement that aligns a raster, and what its error adds to that of a sum.
+
+    The fitted plane is a weighted sum B e of the stable ground's errors e. After it is taken off, a
+    zone's mean has the error a'e - x'B e, where a holds the zone's weights and x its means of the
+    regressors. The error model gives the variance of that.
+    """
+
+    movement: Movement
+    #: Of the plane's three terms, and of the shift in rows and columns.
+    covariance: Floats
+    #: The covariance of each of those three terms with a pixel's scaled error, on a coarse grid,
+    #: and the rows and columns of that grid.
+    shared: NDArray[np.float32]
+    nodes: tuple[Floats, Floats]
+
+    @classmethod
+    def of(cls, shift: Shift, level: Level, lattice: Lattice, model: ErrorModel) -> Self:
+        field, stride, gaussians = lattice.field, lattice.stride, model.correlation
+        weights, cell = level.weights * model.sd_at(field.slopes), cell_for(lattice.points, _CELLS)
+        cells, between, around, nodes = weights, [], [], []
+        for axis, (size, spacing) in enumerate(zip(cell, field.pixel, strict=True)):
+            firsts = np.arange(0, weights.shape[axis + 1], size)
+            cells = np.add.reduceat(cells, firsts, axis + 1)
+            profiles = between_cells(gaussians, len(firsts), spacing, size)
+            between.append([linalg.toeplitz(profile) for profile in profiles])
+            # The grid reaches as far again on either side, where the correlation has died away.
+            places = size * np.arange(-len(firsts), 2 * len(firsts) + 1, 1.5)
+            lags = abs(places[:, None] - firsts - (size - 1) / 2)
+            around.append(gaussians.profiles(lags.ravel(), spacing).reshape(-1, *lags.shape))
+            nodes.append(stride * (lattice.points[axis] + places))
+        plane, shared = np.zeros((3, 3)), np.zeros((3, *map(len, nodes)), np.float32)
+        for k, (width, part) in enumerate(zip(gaussians.widths, gaussians.parts, strict=True)):
+            pair = (cells, between[0][k] @ cells @ between[1][k]) if width else (weights, weights)
+            plane += part * np.tensordot(*pair, ((1, 2), (1, 2)))
+            if width >= max(np.multiply(cell, field.pixel)):  # The rest share next to nothing.
+                shared += part * (around[0][k] @ cells @ around[1][k].T)
+        # On ground that slopes one way, an error of the shift goes into the plane too.
+        slopes = np.nan_to_num(field[1:3]) * np.reshape(field.pixel, (2, 1, 1)) / stride
+        carried = np.vstack([np.tensordot(level.weights, slopes, ((1, 2), (1, 2))), np.eye(2)])
+        plane[0, 0] += level.bias**2
+        covariance = linalg.block_diag(plane, np.zeros((2, 2)))
+        covariance += carried @ shift.covariance @ carried.T
+        return cls(level.movement, covariance, shared, (nodes[0], nodes[1]))
+
+    def terms(
+        self, box: Box, weights: Floats, noise: Floats, gradient: list[NDArray[Any]], pixel: Pixel
+    ) -> Floats:
+        """What `variances` needs of a sum with ``weights``. The terms of several sums add up.
+
+        ``noise`` is the weights times the sd of each pixel of ``box``.
+        """
+        rows, columns = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
+        plane = weights.sum(), weights.sum(axis=1) @ rows, weights.sum(axis=0) @ columns
+        slopes = [-side * np.nansum(weights * g) for side, g in zip(pixel, gradient, strict=True)]
+        down, across = (
+            np.interp(places, nodes, range(len(nodes))).round().astype(int)
+            for places, nodes in zip((rows, columns), self.nodes, strict=True)
+        )
+        shared = np.sum(self.shared[:, down[:, None], across] * noise, axis=(1, 2))
+        return np.array([*plane, *slopes, *shared])
+
+    def variances(self, terms: Floats, measured: Floats) -> tuple[Floats, Floats]:
+        """The variance of each sum from measurement, which was ``measured``, and from the fit.
+
+        The error that a sum shares with the stable ground cancels. Both parts are lowered alike.
+        """
+        means, shared = terms[..., :5], terms[..., 5:]
+        fitted = np.einsum("...i,ij,...j", means, self.covariance, means).clip(0)
+        cancelled = 2 * np.sum(means[..., :3] * shared, axis=-1)
+        left = np.maximum(1 - cancelled / np.maximum(measured + fitted, 1e-300), _LEAST_LEFT)
+        return left * measured, left * fitted

@@ -1,0 +1,343 @@
+"""The sums over one piece of a zone: of a plain raster, or of the maps in a method's result."""
+
+import math
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from localcov.errors import LocalcovError
+from localcov.ground.boxes import Pixel
+from localcov.io.export.reading import open_written
+from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.methods.align import WHITE_NOISE, Alignment, ErrorModel, slopes_of
+from localcov.methods.zones.outlines import Piece
+from localcov.methods.zones.statistics import MIN_DRAWS, Options, Tally, cells_of
+from localcov.methods.zones.voids import krige_voids
+from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.blunders import find_blunders
+from localcov.numerics.covariance import Covariance, PartialVariance, WindowCorrelation
+from localcov.presentation.words import options_of
+from localcov.rasters.tiles import HALO, Arrays
+
+#: Errors reach further than the windows overlap, as increments have a length and maps are
+#: interpolated. This factor on the window was chosen on planted fields, by
+#: tests/benchmarks/bench_zones.py.
+_WIDER = 1.1
+#: A piece of a fill with this share of known pixels has an error of its own. It is not fitted.
+_ENOUGH_KNOWN = 0.2
+
+
+@dataclass
+class Sum:
+    """The sums of one map over one piece, weighted by area."""
+
+    #: The area of the pixels that have values, and that plus the area of the kriged voids.
+    observed: float = 0.0
+    represented: float = 0.0
+    total: complex = 0.0
+    #: The sum of the squared distances of the observed values from their mean.
+    scatter: float = 0.0
+    blunders: int = 0
+    #: How much larger ``total`` would be if the blunders were kept.
+    left_out: float = 0.0
+    #: Each pixel's weight times its sd of measurement. The pass turns it into ``measured``.
+    noise: NDArray[Any] | None = None
+    #: The variances of ``total`` from measurement and from voids.
+    measured: PartialVariance | None = None
+    voids: PartialVariance | None = None
+    #: The sd of a further error of ``total``, which has the same sign in all pieces of all zones.
+    shared: float = 0.0
+    #: Whether there are too few values to estimate the error.
+    error_unknown: bool = False
+    #: Further sums by name, which are just added up over a zone's pieces.
+    terms: dict[str, Floats] = field(default_factory=dict)
+    #: If they are asked for: the sums for quantiles, and those of `cells_of`.
+    tally: Tally = field(default_factory=Tally)
+    cells: NDArray[Any] | None = None
+
+    @classmethod
+    def of(cls, values: NDArray[Any], weights: Floats) -> Self:
+        """Over the pixels that have a value."""
+        known = (weights > 0) & ~np.isnan(values)
+        values, weights = values[known], weights[known]
+        if not (area := float(weights.sum())):
+            return cls()
+        total = weights @ values
+        return cls(area, area, complex(total), float(weights @ np.abs(values - total / area) ** 2))
+
+
+@dataclass(frozen=True)
+class ValueMeasure:
+    """Sums plain values. Errors of voids and of measurement are independent.
+
+    That holds closely, because the weights of a kriging error add up to 0 round each void. The
+    first sum is over the whole piece, and any others are over its bands of height.
+    """
+
+    options: Options
+    keep_blunders: bool
+    #: Whether the second array is taken off the first.
+    minus: bool = False
+    #: The error of the outlines as a length on the ground, or 0.
+    outline_error: float = 0.0
+    #: Whether the raster is a map of `krige`, whose error it does not show.
+    kriged: bool = False
+    #: The bands of height. Band n starts at n times `Options.height_step`.
+    bands: range = range(0)
+    model: ErrorModel | None = None
+    alignment: Alignment | None = None
+    #: If given, 1 is summed for each value above this, in place of the values.
+    over: float | None = None
+
+    @property
+    def maps(self) -> int:
+        return 1 + len(self.bands)
+
+    @property
+    def correlation(self) -> Covariance:
+        """That of `Sum.noise`."""
+        return self.model.correlation if self.model else WHITE_NOISE
+
+    def __call__(self, piece: Piece, arrays: Arrays) -> Iterator[Sum]:
+        given = arrays[0].astype(float) - (arrays[1] if self.minus else 0)
+        blunders = np.zeros(given.shape, bool)
+        if not self.keep_blunders:
+            blunders = find_blunders(given, piece.cover > 0)
+        values = np.where(blunders, np.nan, given)
+        sds: Floats | float = self.model.sd if self.model else 0
+        if self.model and self.minus:
+            gradient = _gradients(arrays[:2], piece.pixel)
+            sds = self.model.sd_at(slopes_of(*gradient))
+        rim = _rim(piece, values, self.outline_error) if self.outline_error else None
+        for weights in self._weights(piece, arrays, blunders):
+            if not weights.any():
+                yield Sum()
+                continue
+            part = piece._replace(weights=weights)
+            if self.over is not None:
+                yield _over(part, values - self.over, sds)
+                continue
+            found = _with_voids(part, values)
+            if self.options.quantiles:
+                found.tally = Tally.of(values[None], weights, self.options)
+            if self.options.compare:
+                found.cells = cells_of(part, values)
+            found.blunders = int(np.count_nonzero(weights[blunders]))
+            if found.blunders and (kept := _with_voids(part, given)).represented:
+                found.left_out = (kept.total - found.total).real
+            if self.model and found.represented:
+                found.noise = noise = weights * sds
+                if fit := self.alignment:
+                    found.terms["fit"] = fit.terms(piece.box, weights, noise, gradient, piece.pixel)
+            if rim is not None:
+                found.terms["rim"] = np.tensordot(rim, weights)
+            yield found
+
+    def _weights(self, piece: Piece, arrays: Arrays, blunders: Booleans) -> Iterator[Floats]:
+        """Those of the piece, and of each band. A pixel with no height has that of the nearest."""
+        yield piece.weights
+        if step := self.options.height_step:
+            heights = np.where(np.isnan(arrays[1]), arrays[0], arrays[1])
+            if (missing := blunders | np.isnan(heights)).any():
+                nearest = ndimage.distance_transform_edt(missing, None, False, True)
+                heights = heights[tuple(nearest)]
+            bands = (heights // step).clip(self.bands[0], self.bands[-1])
+            yield from (piece.weights * (bands == band) for band in self.bands)
+
+
+def _gradients(surfaces: Arrays, pixel: Pixel) -> list[NDArray[Any]]:
+    """The gradient down the rows and across the columns, of the last surface that has one."""
+    found = [np.full(surfaces[0].shape, np.nan, np.float32) for _ in pixel]
+    for surface in surfaces:
+        for gradient, own in zip(found, np.gradient(surface, *pixel), strict=True):
+            np.copyto(gradient, own, where=~np.isnan(own))
+    return found
+
+
+def _over(piece: Piece, excess: Floats, sds: Floats | float) -> Sum:
+    """The area where ``excess`` is above 0, with that in the voids by indicator kriging.
+
+    Noise biases such an area, so its error of measurement does not average out. It is half of what
+    the area changes by if all values move from one sd down to one sd up.
+    """
+    found = _with_voids(piece, np.heaviside(excess, 0))
+    # Known pixels that are all on one side of the limit do not prove that the voids are.
+    unseen = (found.represented - found.observed) / (np.count_nonzero(piece.weights) + 2)
+    found.shared = unseen + piece.weights[np.abs(excess) < sds].sum() / 2
+    return found
+
+
+def _rim(piece: Piece, values: Floats, width: float) -> Floats:
+    """Three maps for the error of an outline, which are to be summed with the piece's weights.
+
+    They give the outline's length, and the known area and the total within ``width`` of it.
+    """
+    length = 2 * np.hypot(*np.gradient(piece.cover, *piece.pixel))
+    depths = ndimage.distance_transform_edt(np.pad(piece.cover >= 0.5, 1), piece.pixel)[1:-1, 1:-1]
+    near = depths <= min(max(width, *piece.pixel), HALO * min(piece.pixel)) * 1.001
+    near &= ~np.isnan(values)
+    return np.array([length, near, np.where(near, values, 0)])
+
+
+def _with_voids(piece: Piece, values: Floats) -> Sum:
+    """The sum of ``values`` with their voids kriged. It is empty if the zone has none here."""
+    missing = np.isnan(values)
+    if not (piece.cover[~missing] > 0).any():
+        return Sum()
+    found = Sum.of(values, piece.weights)
+    if (wanted := piece.weights * missing).any():
+        total, found.voids = krige_voids(piece, values, wanted)
+        found.error_unknown = found.voids is None
+        if found.error_unknown and piece.cell:  # It gets the mean of the other pieces.
+            return Sum()
+        found.total += total
+        found.represented += float(wanted.sum())
+    return found
+
+
+class MapMeasure:
+    """Sums the maps of a result, whose only other dimensions are those that its method added.
+
+    The errors of estimates correlate as their windows overlap. Those of `fill` are those of voids.
+    Where there are draws, `over_draws` gives the errors, and a map of `krige` has no others.
+    """
+
+    alignment = None
+
+    def __init__(self, result: xr.Dataset, spatial: Sequence[Hashable], options: Options) -> None:
+        self.options, self.kriged = options, is_kriged(result)
+        self.draws = result["draws"].sizes.get("draw", 1) if "draws" in result else 0
+        filled = "prediction" if self.kriged else Description.read(result.attrs).completes
+        names = [filled] if filled in result else list(_averaged(result, spatial))
+        #: For each variable that is summed, the name of its error.
+        self.errors = {n: None if self.kriged else error_of(n, result.data_vars) for n in names}
+        self.axes = [name for name in names if Meaning.read(result[name].attrs).kind is Kind.AXIS]
+        #: The variables that are read, in order.
+        self.names = [*names, *filter(None, self.errors.values())]
+        self.maps = sum(math.prod(result[name].shape[:-2]) for name in names)
+        if not self.maps or (filled and not self.kriged and not self.errors[names[0]]):
+            raise LocalcovError(
+                "the result lacks its maps or their errors: give all of it, or pick one map as a "
+                "plain raster with --var"
+            )
+        if not filled and (given := sorted(options.given.keys() & {"exceed", "quantiles"})):
+            raise LocalcovError(f"--{given[0]} needs one map of this result: pick it with --var")
+        #: None for the one map of `fill` or `krige`.
+        self.overlap = None if filled else _overlap(result)
+        self.correlation: Covariance = self.overlap or WHITE_NOISE
+
+    def __call__(self, piece: Piece, arrays: Arrays) -> Iterator[Sum]:
+        maps = dict(zip(self.names, arrays, strict=False))
+        for name, error in self.errors.items():
+            for at in np.ndindex(*maps[name].shape[:-2]):
+                values, errors = maps[name][at].astype(float), maps[error][at] if error else None
+                if name in self.axes:  # They are summed as unit vectors at twice their angle.
+                    values = np.exp(2j * np.radians(values))
+                if self.overlap:
+                    found = _estimated(piece, values, errors, self.overlap)
+                elif errors is None:
+                    found = Sum.of(values, piece.weights)
+                else:
+                    found = _filled(piece, values, errors, self.draws >= MIN_DRAWS)
+                if self.options.compare:
+                    found.cells = cells_of(piece, values)
+                yield found
+
+
+#: What is sent to the workers. Called with a piece and its arrays, it gives a `Sum` for each map.
+Measure = ValueMeasure | MapMeasure
+
+
+def is_kriged(given: xr.Dataset | xr.DataArray) -> bool:
+    """Whether it is a result of `krige`, or one map of such a result."""
+    if isinstance(given, xr.Dataset):
+        return given.attrs.get(keys.ESTIMATOR) == "krige"
+    path = str(given.encoding.get(keys.INPUT))
+    if path.lower().endswith((".tif", ".tiff")) and os.path.isfile(path):  # Its bands do not say.
+        return is_kriged(open_written(path, None) or xr.Dataset())
+    long_name = str(given.attrs.get("long_name"))
+    return "kriging prediction" in long_name or "a new measurement" in long_name
+
+
+def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
+    for name, variable in result.data_vars.items():
+        kind = Meaning.read(variable.attrs).kind
+        is_map = {*spatial} <= {*variable.dims} and variable.dtype.kind == "f"
+        if is_map and kind not in (Kind.ERROR, Kind.FLAGS, Kind.CLASS):
+            yield str(name)
+
+
+def _overlap(result: xr.Dataset) -> WindowCorrelation:
+    """From the options: a tapered window has a bandwidth, and a plain one a side."""
+    options = options_of(result)
+    bandwidth, window, stride = (options.get(key) for key in ("bandwidth", "window", "stride"))
+    if isinstance(stride, int) and isinstance(bandwidth, int):
+        return WindowCorrelation(2 * bandwidth * _WIDER / stride, tapered=True)
+    if isinstance(stride, int) and isinstance(window, int):
+        return WindowCorrelation(window / stride, tapered=False)
+    raise LocalcovError(
+        f"a result of {result.attrs.get(keys.ESTIMATOR)} does not say how its errors are "
+        "correlated: pick one map as a plain raster with --var"
+    )
+
+
+def _estimated(
+    piece: Piece, values: NDArray[Any], errors: NDArray[Any] | None, overlap: WindowCorrelation
+) -> Sum:
+    """Sum a map of estimates. Complex values are axes, whose errors are in degrees."""
+    if np.iscomplexobj(values) and errors is not None:
+        errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
+    found = Sum.of(values, piece.weights)
+    if not found.represented:
+        return found
+    weights = piece.weights * ~np.isnan(values)
+    if errors is None or not (stated := np.isfinite(errors) & (weights > 0)).any():
+        sds: Any = _scatter(values, piece.cover > 0, overlap)
+    else:
+        sds = np.where(stated, errors, errors[stated].max())
+    found.error_unknown = bool(np.isnan(sds).any())
+    found.noise = None if found.error_unknown else weights * sds
+    return found
+
+
+def _scatter(values: NDArray[Any], inside: Booleans, overlap: WindowCorrelation) -> float:
+    """For a map without errors: the sd that would explain its changes over half a window."""
+    longest = max(round(overlap.span / 2), 1)
+    for known in (np.where(inside, values, np.nan), values):
+        lag = min(longest, max(min(known.shape) // 2, 1))
+        steps = known[lag:] - known[:-lag], known[:, lag:] - known[:, :-lag]
+        squares = np.concatenate([np.abs(step[~np.isnan(step)]) ** 2 for step in steps])
+        if len(squares) if known is values else len(squares) >= 8 * lag**2 and squares.any():
+            kept = overlap.profiles(np.array([float(lag)]), 1.0).item()
+            return math.sqrt(squares.mean() / 2 / (1 - kept))
+    return math.nan
+
+
+def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any], drawn: bool) -> Sum:
+    """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0.
+
+    Unless it is ``drawn``, its variance is that of kriging those pixels from inside the zone, plus
+    the squared difference between the two sums. It is at most that of errors of the same sign.
+    As the known share of the piece falls to 0, it becomes that, and is shared with other pieces.
+    """
+    found, filled = Sum.of(values, piece.weights), sds > 0
+    if not (most := float(piece.weights[filled] @ sds[filled])):
+        return found
+    weights = piece.weights * ~np.isnan(values)
+    found.observed = float(weights[~filled].sum())
+    if drawn:
+        return found
+    hidden = max(1 - found.observed / found.represented / _ENOUGH_KNOWN, 0)
+    found.shared = most * math.sqrt(hidden)
+    if hidden < 1:
+        own = _with_voids(piece._replace(weights=weights), np.where(filled, np.nan, values))
+        variance = own.voids.variance + abs(own.total - found.total) ** 2 if own.voids else most**2
+        found.voids = PartialVariance((1 - hidden) * min(variance, most**2), WHITE_NOISE)
+    return found
