@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from localcov.numerics import kernel_cache
+from localcov.numerics import jit
 
-NUMERICS = Path(kernel_cache.__file__).parent
+NUMERICS = Path(jit.__file__).parent
 KERNEL = "from localcov.numerics.jit import kernel\n"
 FILES = {
     "__init__.py": "",
@@ -36,7 +36,7 @@ def package(tmp_path):
     (folder / "numerics").mkdir(parents=True)
     for name, text in FILES.items():
         (folder / name).write_text(text)
-    for name in "jit.py", "kernel_cache.py", "notice.py":
+    for name in "jit.py", "notice.py":
         shutil.copy(NUMERICS / name, folder / "numerics")
     return folder
 
@@ -126,7 +126,7 @@ def test_kernels_run_as_python_for_debugging(package):
     ],
 )
 def test_every_form_of_import_is_followed(tmp_path, monkeypatch, statement, followed):
-    monkeypatch.setattr(kernel_cache, "_ROOT", tmp_path)
+    monkeypatch.setattr(jit, "_ROOT", tmp_path)
     folder = tmp_path / "localcov"
     (folder / "a").mkdir(parents=True)
     face = "from localcov.a.b import VALUE"
@@ -134,7 +134,7 @@ def test_every_form_of_import_is_followed(tmp_path, monkeypatch, statement, foll
     for name, text in texts.items():
         (folder / name).write_text(text)
     expected = {folder / name for name in ["k.py", *followed.split()]}
-    assert kernel_cache.sources(folder / "k.py") == expected
+    assert jit.sources(folder / "k.py") == expected
 
 
 def test_no_kernel_is_cached_by_numba_alone():

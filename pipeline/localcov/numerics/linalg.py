@@ -11,21 +11,14 @@ LAPACK would start threads of its own under dask's, and give up on a nearly sing
 import math
 
 import numpy as np
-from numba import uint64
 
 from localcov.numerics.arrays import Floats
-from localcov.numerics.jit import inline, kernel
-from localcov.numerics.simd import WIDTH, load, store
+from localcov.numerics.jit import kernel, uint64
+from localcov.numerics.simd import WIDTH, load, padded, store
 
 #: An unknown is redundant if the earlier ones explain all but this share of its variance. It is a
 #: limit of double precision, with four digits to spare.
 _REDUNDANT = 1e-12
-
-
-@inline
-def padded(count: int) -> int:
-    """``count``, rounded up to whole vectors of `WIDTH` numbers."""
-    return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 @kernel
@@ -65,10 +58,8 @@ def eliminate(a: Floats, size: int, redundant: float = _REDUNDANT, whole: int = 
     for i in range(0, size, 4):
         width = a.shape[1] if i < whole else padded(size + 2)
         # Four rows at a time, so that their sums stay in registers.
-        first, variances = (
-            i - i % WIDTH,
-            (a[i, i], a[i + 1, i + 1], a[i + 2, i + 2], a[i + 3, i + 3]),
-        )
+        first = i - i % WIDTH
+        variances = a[i, i], a[i + 1, i + 1], a[i + 2, i + 2], a[i + 3, i + 3]
         for j in range(first, width, WIDTH):
             p, q = load(a, (i, j)), load(a, (i + 1, j))
             r, s = load(a, (i + 2, j)), load(a, (i + 3, j))

@@ -17,9 +17,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
-from numpy.typing import NDArray
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.jit import inline, intrinsic, kernel
 
 WIDTH = 16
@@ -87,16 +87,17 @@ for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdi
     _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    return builder.call(function, arguments)
+
+
 def _from_llvm(name: str) -> Callable[..., Any]:
     def define(typing: Any, x: Any) -> Any:
-        def build(builder: Any, vector: Any) -> Any:
-            kind, full = ir.FunctionType(x.vector, [x.vector]), f"llvm.{name}.v{WIDTH}f"
-            function = cgutils.get_or_insert_function(
-                builder.module, kind, f"{full}{x.dtype.bitwidth}"
-            )
-            return builder.call(function, [vector])
-
-        return _emit(build, x)
+        full_name = f"llvm.{name}.v{WIDTH}f{x.dtype.bitwidth}"
+        return _emit(lambda builder, vector: _call(builder, full_name, x.vector, vector), x)
 
     return intrinsic(define)
 
@@ -104,17 +105,23 @@ def _from_llvm(name: str) -> Callable[..., Any]:
 sqrt, fabs, floor, nearbyint = map(_from_llvm, ("sqrt", "fabs", "floor", "nearbyint"))
 
 
+@register_jitable(forceinline=True)
+def padded(count: int) -> int:
+    """``count``, rounded up to whole vectors."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
 @kernel
-def aligned(size: int) -> NDArray[np.float64]:
+def aligned(size: int) -> Floats:
     """Room for ``size`` numbers that starts on a cache line."""
     room = np.empty(size + 8)
     start = -(np.int64(room.ctypes.data) // 8) % 8
     return room[start : start + size]
 
 
-def whole_vectors(rows: NDArray[np.float64], fill: float = 0.0) -> NDArray[np.float64]:
+def whole_vectors(rows: Floats, fill: float = 0.0) -> Floats:
     """For use outside kernels: an aligned copy whose last axis is filled up to whole vectors."""
-    shape = (*rows.shape[:-1], -(-rows.shape[-1] // WIDTH) * WIDTH)
+    shape = (*rows.shape[:-1], padded(rows.shape[-1]))
     out = getattr(aligned, "py_func", aligned)(math.prod(shape)).reshape(shape)
     out[...] = fill
     out[..., : rows.shape[-1]] = rows
@@ -130,13 +137,12 @@ def _lanes_in(array: Any) -> Any:
 def _pointer(context: Any, builder: Any, kinds: Any, values: Any, rows_on: int = 0) -> Any:
     """To an element of an array, given those two, or to one that lies some rows further on."""
     kind, index_kind = kinds[:2]
-    model, indices = context.data_model_manager[kind], cgutils.unpack_tuple(builder, values[1])
+    array = cgutils.create_struct_proxy(kind)(context, builder, value=values[0])
     index = [
-        context.cast(builder, value, own, types.intp)
-        for value, own in zip(indices, index_kind, strict=True)
+        context.cast(builder, builder.extract_value(values[1], axis), own, types.intp)
+        for axis, own in enumerate(index_kind)
     ]
-    # Numba's own way to an item copies the whole array structure, at every load and store.
-    shape, offset = model.get(builder, values[0], "shape"), index[0]
+    shape, offset = array.shape, index[0]
     for axis in range(1, kind.ndim):
         offset = builder.mul(offset, builder.extract_value(shape, axis))
         if axis < len(index):
@@ -144,8 +150,7 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any, rows_on: int =
     if rows_on:
         length = builder.extract_value(shape, kind.ndim - 1)
         offset = builder.add(offset, builder.mul(length, length.type(rows_on)))
-    pointer = builder.gep(model.get(builder, values[0], "data"), [offset])
-    return builder.bitcast(pointer, _lanes_in(kind).vector.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [offset]), _lanes_in(kind).vector.as_pointer())
 
 
 @intrinsic
@@ -165,15 +170,13 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     lanes = _lanes_in(array)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        limit = _broadcast(builder, context.cast(builder, values[2], count, types.int32))
-        mask = builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), limit)
+        mask = builder.icmp_signed("<", _INTEGERS([*range(WIDTH)]), _broadcast(builder, values[2]))
         pointer = _pointer(context, builder, signature.args, values)
         given = pointer, ir.IntType(32)(4), mask, lanes.vector([math.nan] * WIDTH)
-        kind = ir.FunctionType(lanes.vector, [each.type for each in given])
         name = f"llvm.masked.load.v{WIDTH}f{array.dtype.bitwidth}.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+        return _call(builder, name, lanes.vector, *given)
 
-    return lanes(array, index, count), generate
+    return lanes(array, index, types.int32), generate
 
 
 @intrinsic
@@ -183,7 +186,6 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature.args, values)
         builder.store(values[2], pointer, align=array.dtype.bitwidth // 8)
-        return context.get_dummy_value()
 
     return (types.none(array, index, lanes), generate) if lanes == _lanes_in(array) else None
 
@@ -207,7 +209,6 @@ def transpose(typing: Any, source: Any, index: Any, target: Any, place: Any) -> 
             ]
         for vector, row in zip(vectors, rows(2), strict=True):
             builder.store(vector, row, align=4)
-        return context.get_dummy_value()
 
     return types.none(source, index, target, place), generate
 
@@ -309,9 +310,7 @@ def clip(x: Lanes, low: float, high: float) -> Lanes:
     return at_most(at_least(x, low), high)
 
 
-def _fitted(
-    function: Callable[[Any], Any], low: float, high: float, degree: int
-) -> tuple[float, ...]:
+def _fitted(function: Callable[..., Any], low: float, high: float, degree: int) -> Any:
     """The coefficients of a polynomial that is near ``function``, from the constant term up."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
