@@ -6,7 +6,7 @@ from scipy.special import gamma, kv
 
 import localcov
 from localcov import LocalcovError, simulate
-from localcov.simulate import multifractional
+from localcov.simulate import fractal
 
 
 def second_differences(values, rows, columns):
@@ -64,7 +64,7 @@ def test_a_matern_may_reach_far_beyond_the_field(nu, extent):
 @pytest.mark.parametrize(("ndim", "prefactor"), [(1, 0.426156), (2, 0.42)])
 def test_multifractional_covariance(ndim, prefactor):
     places = np.outer([0.25, 1.0], np.eye(ndim)[0])
-    matrix = multifractional.covariance(places, np.array([0.3, 0.7]))
+    matrix = fractal.covariance(places, np.array([0.3, 0.7]))
     assert np.diag(matrix) == pytest.approx([0.25**0.6, 1])
     assert matrix[0, 1] == pytest.approx(prefactor * (0.25 + 1 - 0.75), abs=1e-6)
 

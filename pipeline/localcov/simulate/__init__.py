@@ -14,9 +14,8 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.simulate.fractal import power_law
+from localcov.simulate.fractal import mbm, power_law
 from localcov.simulate.lazy import planted, planted_alpha
-from localcov.simulate.multifractional import mbm
 from localcov.simulate.points import points
 from localcov.simulate.stationary import deformation, from_covariance, matern
 

@@ -12,23 +12,21 @@ from localcov.errors import LocalcovError
 from localcov.numerics import ellipse
 from localcov.numerics.arrays import Floats
 
-Shape = int | tuple[int, ...]
+Sizes = tuple[int, ...]
+Shape = int | Sizes
 
 #: The most pixels of a field that is made in memory, and of one made from its covariance matrix.
 MOST_PIXELS = 8192**2
 MOST_DENSE = 10_000
 
 
-def checked_shape(
-    shape: Any, most: float = MOST_PIXELS, ndims: tuple[int, ...] = (1, 2, 3)
-) -> tuple[int, ...]:
+def checked_shape(shape: Any, most: float = MOST_PIXELS, ndims: Sizes = (1, 2, 3)) -> Sizes:
     """The shape as a tuple. One number stands for a square."""
     sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
     sizes = tuple(checks.whole("shape", size, 1, 10**8) for size in sizes)
     if len(sizes) not in ndims:
-        raise LocalcovError(
-            f"shape must have {' or '.join(map(str, ndims))} sizes, not {len(sizes)}"
-        )
+        allowed = " or ".join(map(str, ndims))
+        raise LocalcovError(f"shape must have {allowed} sizes, not {len(sizes)}")
     if math.prod(sizes) > most:
         raise LocalcovError(
             f"this kind of field can have at most {most:,} pixels, not {math.prod(sizes):,}: "
@@ -57,9 +55,8 @@ def stretch(ratio: float, angle: float, ndim: int) -> Floats:
 def mapped_length(matrix: Floats, axes: list[Floats]) -> Floats:
     """The length of ``matrix @ v`` for each ``v`` of the grid that ``axes`` span."""
     parts = np.ix_(*axes)
-    return np.sqrt(
-        sum(sum(m * part for m, part in zip(row, parts, strict=True)) ** 2 for row in matrix)
-    )
+    images = (sum(m * part for m, part in zip(row, parts, strict=True)) for row in matrix)
+    return np.sqrt(sum(image**2 for image in images))
 
 
 def with_noise(values: Floats, nugget: float, rng: np.random.Generator) -> Floats:

@@ -5,10 +5,11 @@ interpolates between the two such levels around its own alpha. So any part can b
 the same under any chunking.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import dask.array as da
@@ -23,12 +24,14 @@ from localcov.errors import LocalcovError
 from localcov.numerics import stencils
 from localcov.numerics.arrays import Floats, Floats32
 from localcov.parameters import shared_parameters
-from localcov.simulate import common, spectrum
-from localcov.simulate.common import Shape
+from localcov.simulate import common, fractal
+from localcov.simulate.common import Shape, Sizes
 
 Alpha = float | tuple[float, float] | Callable[[Floats, Floats], Floats]
+#: Gives the part of a map that lies in some rows and columns.
+_Maker = Callable[[range, range], Floats32]
 
-LOWEST, HIGHEST = 0.2, 3.0
+_LOWEST, _HIGHEST = 0.2, 3.0
 _ALPHA_STEP = 0.2
 #: The power law holds up to about this many pixels, and the filters reach `_REACH`. These
 #: and the sizes of tiles below are limits on the cost.
@@ -77,8 +80,8 @@ def planted(
     >>> print(f"alpha {np.log2(far / near):.1f}")
     alpha 1.4
     """
-    truth = _alpha_function(alpha, wavelength)
-    values = _lazy(_Field(truth, checks.whole("seed", seed, 0)), shape, chunk)
+    truth = _alpha_map(alpha, wavelength)
+    values = _lazy(partial(_field, truth, checks.whole("seed", seed, 0)), shape, chunk)
     return common.labelled(values, "planted", alpha=alpha, wavelength=wavelength, seed=seed)
 
 
@@ -107,78 +110,55 @@ def planted_alpha(
     >>> print(f"{alpha[0, 0]:.1f} {alpha[64, 64]:.1f} {alpha[64, 192]:.1f}")
     1.2 1.8 0.6
     """
-    values = _lazy(_Map(_alpha_function(alpha, wavelength)), shape, chunk)
+    values = _lazy(_alpha_map(alpha, wavelength), shape, chunk)
     attrs = {"long_name": "planted smoothness exponent", "units": "1"}
     return xr.DataArray(values, dims=("y", "x"), name="alpha", attrs=attrs)
 
 
-@dataclass(frozen=True)
-class _Chequerboard:
-    low: float
-    high: float
-    wavelength: float
-
-    def __call__(self, rows: Floats, columns: Floats) -> Floats:
-        down, across = (np.sin(2 * np.pi * along / self.wavelength) for along in (rows, columns))
-        wave = down * across
-        return self.low + (self.high - self.low) * (1 + wave) / 2
+def _alpha_map(alpha: Any, wavelength: float) -> _Maker:
+    if not callable(alpha):
+        ends = [checks.number("alpha", end, _LOWEST, _HIGHEST) for end in np.ravel(alpha).tolist()]
+        if len(ends) not in (1, 2):
+            raise LocalcovError("alpha must be one number, a low and a high one, or a function")
+        wavelength = checks.number("wavelength", wavelength, 64)
+        alpha = partial(_chequerboard, ends[0], ends[-1], wavelength)
+    return partial(_evaluated, alpha)
 
 
-def _alpha_function(alpha: Any, wavelength: float) -> Callable[[Floats, Floats], Floats]:
-    if callable(alpha):
-        return alpha
-    ends = [checks.number("alpha", end, LOWEST, HIGHEST) for end in np.ravel(alpha).tolist()]
-    if len(ends) not in (1, 2):
-        raise LocalcovError("alpha must be one number, a low and a high one, or a function")
-    return _Chequerboard(ends[0], ends[-1], checks.number("wavelength", wavelength, 64))
+def _chequerboard(low: float, high: float, wavelength: float, y: Floats, x: Floats) -> Floats:
+    wave = np.sin(2 * np.pi * y / wavelength) * np.sin(2 * np.pi * x / wavelength)
+    return low + (high - low) * (1 + wave) / 2
 
 
-@dataclass(frozen=True)
-class _Map:
-    alpha: Callable[[Floats, Floats], Floats]
-
-    def __call__(self, rows: range, columns: range) -> Floats32:
-        found = self.alpha(*np.ix_(np.array(rows, float), np.array(columns, float)))
-        if not (np.min(found) >= LOWEST - 1e-6 and np.max(found) <= HIGHEST + 1e-6):
-            raise LocalcovError(f"alpha must stay from {LOWEST} to {HIGHEST}: clip the function")
-        return np.broadcast_to(found, (len(rows), len(columns))).astype(np.float32)
+def _evaluated(alpha: Callable[..., Floats], rows: range, columns: range) -> Floats32:
+    found = alpha(*np.ix_(np.array(rows, float), np.array(columns, float)))
+    if not (np.min(found) >= _LOWEST - 1e-6 and np.max(found) <= _HIGHEST + 1e-6):
+        raise LocalcovError(f"alpha must stay from {_LOWEST} to {_HIGHEST}: clip the function")
+    return np.broadcast_to(found, (len(rows), len(columns))).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class _Field:
-    alpha: Callable[[Floats, Floats], Floats]
-    seed: int
-
-    def __call__(self, rows: range, columns: range) -> Floats32:
-        out = np.empty((len(rows), len(columns)), np.float32)
-        height, width = (math.ceil(n / math.ceil(n / _PIECE)) for n in out.shape)
-        for top in range(0, len(rows), height):
-            for left in range(0, len(columns), width):
-                down, across = slice(top, top + height), slice(left, left + width)
-                out[down, across] = self._piece(rows[down], columns[across])
-        return out
-
-    def _piece(self, rows: range, columns: range) -> Floats32:
-        levels = _Map(self.alpha)(rows, columns) / np.float32(_ALPHA_STEP)
-        torus = tuple(fft.next_fast_len(len(r) + 2 * _REACH, real=True) for r in (rows, columns))
-        noise = fft.rfft2(self._noise(rows, columns), torus)
-        out = np.zeros(levels.shape, np.float32)
+def _field(alpha: _Maker, seed: int, rows: range, columns: range) -> Floats32:
+    out = np.zeros((len(rows), len(columns)), np.float32)
+    height, width = (math.ceil(n / math.ceil(n / _PIECE)) for n in out.shape)
+    for top, left in itertools.product(range(0, len(rows), height), range(0, len(columns), width)):
+        down, across = rows[top : top + height], columns[left : left + width]
+        piece = out[top : top + height, left : left + width]
+        levels = alpha(down, across) / np.float32(_ALPHA_STEP)
+        torus = tuple(fft.next_fast_len(n + 2 * _REACH, real=True) for n in piece.shape)
+        noise = fft.rfft2(_noise(seed, down, across), torus)
         for level in range(math.floor(levels.min() + 1e-4), math.ceil(levels.max() - 1e-4) + 1):
             field = fft.irfft2(noise * _response(level, torus), torus)
-            out += field[: len(rows), : len(columns)] * np.maximum(1 - np.abs(levels - level), 0)
-        return out
+            piece += field[: len(down), : len(across)] * np.maximum(1 - np.abs(levels - level), 0)
+    return out
 
-    def _noise(self, rows: range, columns: range) -> Floats32:
-        size = _NOISE_TILE
-        down, across = (
-            range(r.start // size, (r.stop + 2 * _REACH - 1) // size + 1) for r in (rows, columns)
-        )
-        seeded = [[np.random.default_rng([self.seed, i, j]) for j in across] for i in down]
-        tiles = np.block(
-            [[rng.standard_normal((size, size), np.float32) for rng in row] for row in seeded]
-        )
-        tiles = tiles[rows.start % size :, columns.start % size :]
-        return tiles[: len(rows) + 2 * _REACH, : len(columns) + 2 * _REACH]
+
+def _noise(seed: int, rows: range, columns: range) -> Floats32:
+    size, margin = _NOISE_TILE, 2 * _REACH
+    ys, xs = (range(r.start // size, (r.stop + margin - 1) // size + 1) for r in (rows, columns))
+    seeded = [[np.random.default_rng([seed, i, j]) for j in xs] for i in ys]
+    tiles = [[rng.standard_normal((size, size), np.float32) for rng in row] for row in seeded]
+    noise = np.block(tiles)[rows.start % size :, columns.start % size :]
+    return noise[: len(rows) + margin, : len(columns) + margin]
 
 
 @lru_cache(maxsize=32)
@@ -193,8 +173,8 @@ def _filter(level: int) -> Floats32:
 
 
 def _taps(alpha: float) -> Floats:
-    axes = spectrum.frequencies((256, 256))
-    density = spectrum.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
+    axes = fractal.frequencies((256, 256))
+    density = fractal.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
     offsets = np.arange(-_REACH, _REACH + 1)
     radius = np.hypot(offsets[:, None], offsets) / _REACH
     taper = np.cos(np.pi / 2 * np.clip(radius * 1.5 - 0.5, 0, 1)) ** 2
@@ -202,7 +182,7 @@ def _taps(alpha: float) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _response(level: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
+def _response(level: int, torus: Sizes) -> NDArray[np.complex64]:
     return fft.rfft2(_filter(level), torus).conj()
 
 
@@ -210,8 +190,8 @@ def _response(level: int, torus: tuple[int, ...]) -> NDArray[np.complex64]:
 class _FieldOnDemand:
     """What dask needs in order to ask for any part of a field."""
 
-    make: Callable[[range, range], Floats32]
-    shape: tuple[int, ...]
+    make: _Maker
+    shape: Sizes
     dtype = np.dtype(np.float32)
     ndim = 2
 
@@ -222,7 +202,7 @@ class _FieldOnDemand:
         return self.make(rows, columns)
 
 
-def _lazy(make: Callable[[range, range], Floats32], shape: Shape, chunk: int) -> da.Array:
+def _lazy(make: _Maker, shape: Shape, chunk: int) -> da.Array:
     sizes = common.checked_shape(shape, math.inf, ndims=(2,))
     chunk = checks.whole("chunk", chunk, 16, 16384)
     name = f"planted-{tokenize(make, sizes, chunk)}"  # Resuming a run compares it.

@@ -14,18 +14,14 @@ from localcov.errors import LocalcovError
 from localcov.numerics.arrays import Floats
 from localcov.numerics.tabulated import Tabulated
 from localcov.numerics.whitening import whitening
+from localcov.simulate.common import MOST_DENSE, generator
 
 Surface = float | Callable[[Floats, Floats], ArrayLike] | None
 
 # Matsuda's (2013) parameters on a square of side 30: far from the middle, and in it.
 _MATSUDA = {"nu": (2.0, 0.5), "variance": (10.0, 30.0), "range": (2.0, 5.0), "nugget": (1.0, 4.0)}
-_MOST_EXACT = 10_000
-_LIMITS = {
-    "nu": (0.05, 5),
-    "variance": (1e-100, 1e100),
-    "range": (1e-100, 1e100),
-    "nugget": (0, 1e100),
-}
+_POSITIVE = (1e-100, 1e100)
+_LIMITS = {"nu": (0.05, 5), "variance": _POSITIVE, "range": _POSITIVE, "nugget": (0, 1e100)}
 
 
 def points(
@@ -90,8 +86,7 @@ def points(
     >>> print(len(table), f"{table.value.var():.0f}")
     2000 4
     """
-    rng = np.random.default_rng(checks.whole("seed", seed, 0))
-    extent = checks.positive("extent", extent)
+    rng, extent = generator(seed), checks.positive("extent", extent)
     if at is None:
         n = checks.whole("n", n, 1, 20_000_000)
         xy = extent * _scatter(n, checks.whole("clusters", clusters, 0, n), rng)
@@ -120,9 +115,9 @@ def draw(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int = 
 
 
 def _exact(xy: Floats, covariance: xr.Dataset | pd.DataFrame, rng: np.random.Generator) -> Floats:
-    if len(xy) > _MOST_EXACT:
+    if len(xy) > MOST_DENSE:
         raise LocalcovError(
-            f"a given covariance serves up to {_MOST_EXACT:,} points: take fewer, or a grid with "
+            f"a given covariance serves up to {MOST_DENSE:,} points: take fewer, or a grid with "
             "the kind from-covariance"
         )
     matrix = Tabulated.of(covariance, 2).matrix(xy)

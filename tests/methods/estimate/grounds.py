@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 import localcov
-from localcov.simulate import common, spectrum
+from localcov.simulate import common, fractal
 
 
 def _driven(density, noise):
@@ -13,18 +13,18 @@ def _driven(density, noise):
 
 def heavy_tailed(size, alpha, tails, seed=0, ratio=1.0, angle=0.0):
     """The power law of roughness 1, driven by noise whose size varies over about two pixels."""
-    rng, axes = np.random.default_rng(seed), spectrum.frequencies((size, size))
+    rng, axes = np.random.default_rng(seed), fractal.frequencies((size, size))
     sizes = ndimage.gaussian_filter(rng.standard_normal((size, size)), 2, mode="wrap")
     noise = rng.standard_normal((size, size)) * np.exp(tails * sizes / sizes.std() - tails**2)
-    density = spectrum.sampled_spectrum(axes, alpha, 2, common.stretch(ratio, angle, 2))
+    density = fractal.sampled_spectrum(axes, alpha, 2, common.stretch(ratio, angle, 2))
     return _driven(density, noise) * (1 - ((ratio - 1) / (ratio + 1)) ** 2) ** (alpha / 4)
 
 
 def bending(size, fine, coarse, wavelength, sharpness=2, seed=0):
     """Alpha is ``fine`` for waves shorter than ``wavelength``, and ``coarse`` for longer ones."""
-    axes = spectrum.frequencies((size, size))
+    axes = fractal.frequencies((size, size))
     waves = np.maximum(np.hypot(*np.ix_(*axes)) * wavelength / (2 * np.pi), 1e-3)
-    density = spectrum.sampled_spectrum(axes, fine, 2, np.eye(2))
+    density = fractal.sampled_spectrum(axes, fine, 2, np.eye(2))
     density *= (1 + waves**-sharpness) ** ((coarse - fine) / sharpness)
     return _driven(density, np.random.default_rng(seed).standard_normal((size, size)))
 
