@@ -6,18 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from localcov.numerics import ellipse, powerlaw, stencils
-from localcov.numerics.increments import lag_covariance, weights
+from localcov.numerics.increments import pooled, tables, window
 
 
 def test_effective_sample_size_of_the_default_window():
-    taps = weights.epanechnikov(16)
+    taps = window.epanechnikov(16)
     assert (taps.sum() ** 2 / (taps**2).sum()) ** 2 == pytest.approx(708.339, abs=1e-3)
 
 
 def test_overlap_is_the_kernels_autocorrelation():
-    taps = weights.epanechnikov(200)
+    taps = window.epanechnikov(200)
     found = np.correlate(taps, taps, "full")[len(taps) - 1 :] / (taps @ taps)
-    assert weights.overlap(np.arange(len(found)) / 200) == pytest.approx(found, abs=1e-4)
+    assert window.overlap(np.arange(len(found)) / 200) == pytest.approx(found, abs=1e-4)
 
 
 def test_an_ellipse_and_its_variances():
@@ -50,7 +50,7 @@ def test_the_covariance_is_continuous_through_alpha_two(order):
 
 
 def test_covariance_of_the_log_variances():
-    table, _ = lag_covariance.tables(2, 16, (1,), False)
+    table, _ = tables.covariance_tables(2, 16, (1,), False)
     at_alpha_one = table[0, 0, 4:6, 9, 9].mean(axis=0)
     assert at_alpha_one[[0, 10, 1]] == pytest.approx([3.22994, 2.01818, 1.15048], rel=0.01)
 
@@ -58,8 +58,8 @@ def test_covariance_of_the_log_variances():
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.integers(2, 70), st.integers(-300, 300), st.none() | st.integers(1, 500))
 def test_the_lattices_reach_holds_every_window_of_a_pixel(bandwidth, pixel, anchor):
-    lattice = weights.Lattice(bandwidth, anchor)
+    lattice = pooled.Lattice(bandwidth, anchor)
     edges = lattice.around(range(pixel, pixel + 1))
-    assert len(edges) == weights.TAPS + 3
+    assert len(edges) == window.TAPS + 3
     assert pixel - lattice.reach() <= edges[0] <= pixel - bandwidth
     assert pixel + bandwidth < edges[-1] <= pixel + lattice.reach() + 1

@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 from localcov.numerics import simd
-from localcov.numerics.increments import local_linear
-from localcov.numerics.increments.weights import OFFSETS, WEIGHTS
+from localcov.numerics.increments import window
+from localcov.numerics.increments.window import OFFSETS, WEIGHTS
 
 
 @numba.njit
@@ -98,7 +98,7 @@ def test_the_window_fit_is_a_gamma_regression(gaps):
     ring = np.zeros((8, 8, 2, 2, 32), "f4")
     ring[:, 0, 1] = counts.max()
     ring[:, 0, :, :, :4] = np.stack([sums, counts], 1).reshape(8, 2, 4, 2).swapaxes(2, 3)
-    out = np.zeros((local_linear.ROWS, 8, 16), "f4")
-    local_linear.fit_window(ring, 0, 0, 0, 16, local_linear.plain_weights(), out)
-    assert out[local_linear.LEVEL, 0, 0] == pytest.approx(best.x[0], abs=0.02)
-    assert out[local_linear.VARIANCE, 0, 0] == pytest.approx((shares**2 * counts).sum(), rel=0.03)
+    out = np.zeros((window.ROWS, 8, 16), "f4")
+    window.fit_window(window.Windows(ring, 0, 0, False), 0, 16, window.plain_weights(), out)
+    assert out[window.LEVEL, 0, 0] == pytest.approx(best.x[0], abs=0.02)
+    assert out[window.VARIANCE, 0, 0] == pytest.approx((shares**2 * counts).sum(), rel=0.03)

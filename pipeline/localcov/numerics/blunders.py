@@ -4,9 +4,8 @@ The limits are empirical, and what they were chosen on is not on record.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans, Floats, Integers
 from localcov.numerics.jit import kernel
 from localcov.numerics.selection import quantile
 
@@ -72,14 +71,14 @@ def _mark_blunders(values: Floats, inside: Booleans, jump: float, most: int, out
                         count += 1
             if count < 3:
                 continue
-            level = _median(near, count)
+            level = quantile(near, count, 0.5)
             if abs(value - level) <= jump:
                 continue
-            if _is_like_outside(values, inside, row, column, abs(value - level) / 2):
+            if _like_outside(values, inside, row, column, abs(value - level) / 2):
                 continue
             for k in range(count):
                 near[k] = abs(near[k] - level)
-            limit = max(jump, _DEVIATIONS * 1.4826 * _median(near, count))
+            limit = max(jump, _DEVIATIONS * 1.4826 * quantile(near, count, 0.5))
             if abs(value - level) <= limit:
                 continue
             for k in range(_cluster(values, row, column, level, cluster, seen)):
@@ -103,9 +102,7 @@ def _calm(values: Floats, row: int, jump: float) -> Booleans:
 
 
 @kernel
-def _is_like_outside(
-    values: Floats, inside: Booleans, row: int, column: int, within: float
-) -> bool:
+def _like_outside(values: Floats, inside: Booleans, row: int, column: int, within: float) -> bool:
     """Whether most pixels nearby that are not ``inside`` are ``within`` so much of this one."""
     votes = 0
     for i in range(max(row - REACH, 0), min(row + REACH + 1, values.shape[0])):
@@ -116,14 +113,8 @@ def _is_like_outside(
 
 
 @kernel
-def _median(values: Floats, count: int) -> float:
-    """Of the first ``count``, which are reordered."""
-    return float(quantile(values, count, 0.5))
-
-
-@kernel
 def _cluster(
-    values: Floats, row: int, column: int, level: float, cluster: NDArray[np.int64], seen: Booleans
+    values: Floats, row: int, column: int, level: float, cluster: Integers, seen: Booleans
 ) -> int:
     """List the joined pixels that are nearer to this one's value than to ``level``.
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,20 +17,6 @@ from scipy import fft
 
 from localcov.ground.boxes import Box, Pixel
 from localcov.numerics.arrays import Floats
-
-
-class Covariance(Protocol):
-    """A sum of separable terms, each with the same profile along rows and columns."""
-
-    @property
-    def parts(self) -> Floats:
-        """The variance of each term."""
-
-    def profiles(self, lags: Floats, spacing: float) -> Floats:
-        """Each term's correlation at ``lags`` pixels, which are ``spacing`` long."""
-
-    def reach(self, spacing: float) -> float:
-        """The lag in pixels beyond which all are 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +30,12 @@ class GaussianSum:
     parts: Floats
 
     def profiles(self, lags: Floats, spacing: float) -> Floats:
+        """Each term's correlation at ``lags`` pixels, which are ``spacing`` long."""
         scaled = lags * spacing / np.maximum(self.widths, 1e-9 * spacing)[:, None]
         return np.exp(-0.5 * np.minimum(scaled, 12) ** 2)
 
     def reach(self, spacing: float) -> float:
+        """The lag in pixels beyond which all terms are 0."""
         return 6 * float(self.widths[self.parts > 0].max(initial=0)) / spacing
 
     def __call__(self, distances: Floats) -> Floats:
@@ -72,6 +60,10 @@ class WindowCorrelation:
 
     def reach(self, spacing: float) -> float:
         return self.span
+
+
+#: The ``parts`` of either are the variances of its terms.
+Covariance = GaussianSum | WindowCorrelation
 
 
 def variance_of_sum(
@@ -159,24 +151,18 @@ def joint_variance(
     for weights, cells in pieces:
         whole[cells.within(box)] += weights
         separately += variance_of_sum(weights, covariance, pixel, cell)
+    between = variance_of_sum(whole, covariance, pixel, cell) - separately
     # Where the pieces differ in their covariance, the pooled one only says how they correlate.
-    scale = (
-        min(own / separately, 1.0)
-        if separately and covariance is not partials[0].covariance
-        else 1.0
-    )
-    return max(
-        own + scale * (variance_of_sum(whole, covariance, pixel, cell) - separately), own / 2
-    )
+    if separately and covariance is not partials[0].covariance:
+        between *= min(own / separately, 1.0)
+    return max(own + between, own / 2)
 
 
 def _pooled(partials: Sequence[PartialVariance]) -> Covariance:
     """The pieces' covariance, or if each has its own, their mean by the variance of each."""
-    gaussians = [
-        (s.covariance, s.variance) for s in partials if isinstance(s.covariance, GaussianSum)
-    ]
-    if all(np.array_equal(gaussian.parts, gaussians[0][0].parts) for gaussian, _ in gaussians):
+    sums = [(p.covariance, p.variance) for p in partials if isinstance(p.covariance, GaussianSum)]
+    if all(np.array_equal(own.parts, sums[0][0].parts) for own, _ in sums):
         return partials[0].covariance
-    widths, which = np.unique(np.concatenate([b.widths for b, _ in gaussians]), return_inverse=True)
-    parts = np.bincount(which, np.concatenate([b.parts * weight for b, weight in gaussians]))
-    return GaussianSum(widths, parts / sum(weight for _, weight in gaussians))
+    widths, which = np.unique(np.concatenate([own.widths for own, _ in sums]), return_inverse=True)
+    parts = np.bincount(which, np.concatenate([own.parts * weight for own, weight in sums]))
+    return GaussianSum(widths, parts / sum(weight for _, weight in sums))

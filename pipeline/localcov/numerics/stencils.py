@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-#: The four directions of the pooled fit as east + i·north, on a north-up raster. The eight lags
-#: are these and then their doubles.
+from localcov.numerics.arrays import Floats, Integers
+
+#: The four directions of the pooled fit as east + i·north, on a north-up raster.
 DIRECTIONS = (1 + 0j, 1j, 1 + 1j, 1 - 1j)
 #: The same as (row, column) steps.
 STEPS = tuple((-int(z.imag), int(z.real)) for z in DIRECTIONS)
+#: The eight lags of that fit: the directions, and then their doubles.
+LAG_VECTORS = np.array([multiple * z for multiple in (1, 2) for z in DIRECTIONS])
+LAGS = len(LAG_VECTORS)
 
 
-def coefficients(order: int) -> NDArray[np.float64]:
+def coefficients(order: int) -> Floats:
     """Weights of the ``order + 1`` points; they cancel polynomials of lower degree."""
     return np.array([(-1) ** i * comb(order, i) for i in range(order + 1)], dtype=float)
 
@@ -23,7 +27,7 @@ def noise_gain(order: int) -> int:
     return comb(2 * order, order)
 
 
-def centred_starts(order: int, step: ArrayLike) -> list[NDArray[np.int64]]:
+def centred_starts(order: int, step: ArrayLike) -> list[Integers]:
     """Offsets of the first point of the stencils that are centred on a pixel.
 
     Where the centre falls between pixels there are two, one to each side, to be averaged.

@@ -1,21 +1,233 @@
-"""A table of covariances as a function that is valid at any places."""
+"""A table of covariances as a function that is valid at any places.
+
+A table by distance becomes a `Mixture` with non-negative weights, which is valid by construction.
+Every isotropic covariance in d dimensions is a mixture of waves Ω_d(ωr) (Schoenberg, 1938).
+Here each wave is damped by a wide Gaussian, so that a finite mixture dies out, and exponentials
+and Gaussians are added for a cusp at the origin and for a long tail.
+
+A table by lag vector becomes a `LagGrid`, which is made valid by clipping its spectrum. Such a
+table has an odd length on every axis, with lag 0 at its centre.
+"""
 
 from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft, interpolate, ndimage, optimize, signal, special
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.numerics import lag_grid
-from localcov.numerics.arrays import Floats
-from localcov.numerics.lag_grid import LagGrid
-from localcov.numerics.radial import Basis, Mixture, Projection
+from localcov.numerics.arrays import Booleans, Floats
 
 _REMEDY = "pass a result of localcov autocovariance"
+# These are numerical settings of the projection.
+_DAMPING = 3.0  # Range of the damping, in lengths of the table.
+_SUPPORT = 5.5  # That many ranges away, the damping is below 1e-13.
+# Weight of the pull towards 0 beyond a table that ends above 0: by distance, and on a grid.
+_TAIL_WEIGHT, _GRID_TAIL_WEIGHT = 3e-3, 1e-4
+_CONSTRAINT_WEIGHT = 1e3  # Weight of a row that must be met.
+
+
+def _wave(x: Floats, ndim: int) -> Floats:
+    """The mean of cos(x·u₁) over unit vectors u in ``ndim`` dimensions."""
+    if ndim == 1:
+        return np.cos(x)
+    if ndim == 2:
+        return special.j0(x)
+    if ndim == 3:
+        return np.sinc(x / np.pi)
+    return special.hyp0f1(ndim / 2, -x * x / 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Valid correlation functions: damped waves, then exponentials, then Gaussians."""
+
+    ndim: int
+    damping: float
+    frequencies: Floats
+    #: The ranges of the exponentials, and of the Gaussians.
+    exponentials: Floats
+    gaussians: Floats
+
+    @classmethod
+    def spanning(cls, length: float, detail: float, shortest: float, ndim: int) -> Basis:
+        """Enough for lags up to ``length``, with half-waves down to ``detail``.
+
+        ``shortest`` is the range of the steepest exponential.
+        """
+        frequencies = np.arange(0, np.pi / detail * length + 0.5, 0.75) / length
+        octaves = np.arange(max(np.log2(64 * length / shortest), 1))
+        gaussians = length * 2.0 ** np.arange(-2, 7)
+        return cls(ndim, _DAMPING * length, frequencies, shortest * np.exp2(octaves), gaussians)
+
+    def __call__(self, distance: Floats) -> Floats:
+        """One row for each distance, one column for each function."""
+        r = distance[:, None]
+        waves = _wave(r * self.frequencies, self.ndim) * np.exp(-((r / self.damping) ** 2))
+        exponentials = np.exp(-r / self.exponentials)
+        return np.hstack([waves, exponentials, np.exp(-((r / self.gaussians) ** 2))])
+
+    def only(self, kept: Booleans) -> Basis:
+        ends = np.cumsum([len(self.frequencies), len(self.exponentials)])
+        waves, exponentials, gaussians = np.split(kept, ends)
+        parts = self.frequencies[waves], self.exponentials[exponentials], self.gaussians[gaussians]
+        return Basis(self.ndim, self.damping, *parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A covariance as a function of distance."""
+
+    basis: Basis
+    weights: Floats
+
+    def __call__(self, distance: ArrayLike) -> Floats:
+        r = np.abs(np.asarray(distance, dtype=float))
+        flat = r.ravel()
+        evaluate = self._exact if flat.size <= 4096 else self._interpolated
+        found = np.empty(flat.size)
+        for start in range(0, flat.size, 1 << 15):
+            found[start : start + (1 << 15)] = evaluate(flat[start : start + (1 << 15)])
+        return found.reshape(r.shape)
+
+    def _exact(self, r: Floats) -> Floats:
+        return self.basis(r) @ self.weights
+
+    @cached_property
+    def _spline(self) -> tuple[float, Floats]:
+        """Step and coefficients of a cubic spline in √r, fine enough to keep the mixture valid."""
+        basis = self.basis
+        count = max(1 << 14, int(96 * basis.damping * basis.frequencies.max(initial=0)))
+        step = np.sqrt(_SUPPORT * basis.damping) / count
+        knots = np.array_split((step * np.arange(count + 1)) ** 2, count >> 12)
+        values = np.concatenate([self._exact(r) for r in knots])
+        return step, interpolate.CubicSpline(np.arange(count + 1), values).c
+
+    def _interpolated(self, r: Floats) -> Floats:
+        step, (c3, c2, c1, c0) = self._spline
+        t = np.sqrt(r) / step
+        far = ~(t < len(c0))
+        t[far] = 0
+        cell = t.astype(np.intp)
+        t -= cell
+        found = ((c3[cell] * t + c2[cell]) * t + c1[cell]) * t + c0[cell]
+        if far.any():
+            slow = np.arange(len(self.weights)) >= len(self.basis.frequencies)
+            found[far] = self.basis.only(slow)(r[far]) @ self.weights[slow]
+        return found
+
+
+class Projection:
+    """The nearest mixture, in weighted least squares, to any profile given at ``distance``.
+
+    The profile is of a correlation: the mixture and a nugget add up to 1 at lag 0. With
+    ``nugget=False`` the mixture alone does. ``closed`` says that the profile is 0 further out.
+    """
+
+    def __init__(
+        self, basis: Basis, distance: Floats, weights: Floats, *, nugget: bool, closed: bool
+    ) -> None:
+        self.basis = basis
+        self._root_weights = np.sqrt(weights)
+        length = basis.damping / _DAMPING
+        # Uneven, so that no wave can hide between these distances.
+        tail = length * np.geomspace(1.02, 6, 64)
+        pull = np.sqrt(len(distance) / 64) * (1 if closed else _TAIL_WEIGHT)
+        rows = [basis(distance) * self._root_weights[:, None], basis(tail) * pull]
+        design = np.vstack([np.full((1, rows[0].shape[1]), _CONSTRAINT_WEIGHT), *rows])
+        nugget_column = np.zeros((len(design), 1))
+        nugget_column[0] = _CONSTRAINT_WEIGHT * nugget
+        self._design = np.hstack([design, nugget_column])
+
+    def weights(self, profile: Floats) -> Floats:
+        """The weight of each function of the basis."""
+        target = np.zeros(len(self._design))
+        target[0] = _CONSTRAINT_WEIGHT
+        target[1 : len(profile) + 1] = profile * self._root_weights
+        try:
+            weights = optimize.nnls(self._design, target, maxiter=30 * self._design.shape[1])[0]
+        except RuntimeError:  # The active set can cycle among near-equal columns.
+            weights = optimize.lsq_linear(self._design, target, (0, np.inf)).x
+        return weights[:-1] / weights.sum()
+
+    def __call__(self, profile: Floats, variance: float = 1.0) -> Mixture:
+        weights = self.weights(profile)
+        return Mixture(self.basis.only(weights > 0), variance * weights[weights > 0])
+
+
+def wrapped(table: Floats, shape: tuple[int, ...], fill: float = 0.0) -> Floats:
+    """Pad a table to ``shape``, with lag 0 at index 0."""
+    padded = np.full(shape, fill)
+    padded[np.ix_(*(np.arange(n) - n // 2 for n in table.shape))] = table
+    return padded
+
+
+def centred(periodic: Floats, shape: tuple[int, ...]) -> Floats:
+    """The inverse of `wrapped`."""
+    return periodic[np.ix_(*(np.arange(n) - n // 2 for n in shape))]
+
+
+def clip_spectrum(periodic: Floats, variance: float = np.inf) -> Floats:
+    """Hall and Patil's projection: the nearest valid covariance, of at most ``variance``."""
+    spectrum = fft.rfftn(periodic).real
+    # Most columns of a half spectrum stand for two.
+    shares = np.full(spectrum.shape[-1], 2 / periodic.size)
+    shares[[0, -1] if periodic.shape[-1] % 2 == 0 else 0] /= 2
+    for _ in range(50):
+        spectrum = np.maximum(spectrum, 0)
+        excess = (spectrum @ shares).sum() - variance
+        if excess <= 1e-9 * variance:
+            break
+        spectrum -= excess / ((spectrum > 0) @ shares).sum()
+    return fft.irfftn(np.maximum(spectrum, 0), periodic.shape)
+
+
+def project(table: Floats, weights: Floats, *, closed: bool) -> Floats:
+    """The valid periodic correlation nearest to ``table``, with ``weights`` from 0 to 1.
+
+    ``closed`` says that the correlation is 0 beyond the table. Lags with little weight are filled
+    from the last projection, again and again (an accelerated projected gradient).
+    """
+    padding = 4 if table.ndim <= 2 else 2
+    shape = tuple(fft.next_fast_len(padding * n, real=True) for n in table.shape)
+    target = wrapped(table, shape)
+    padded_weights = wrapped(weights, shape, 1.0 if closed else _GRID_TAIL_WEIGHT)
+    current = ahead = target
+    for iteration in range(400 if target.size < 1 << 17 else 100):
+        previous, current = current, clip_spectrum(ahead + padded_weights * (target - ahead), 1.0)
+        if iteration and np.abs(centred(current - previous, table.shape)).max() < 2e-6:
+            break
+        ahead = current + iteration / (iteration + 3) * (current - previous)
+    return current
+
+
+@dataclass(frozen=True, eq=False)
+class LagGrid:
+    """A covariance as a function of the lag vector, multilinear between the nodes of a table."""
+
+    table: Floats
+    steps: Floats
+
+    @classmethod
+    def from_periodic(cls, periodic: Floats, steps: Floats) -> LagGrid:
+        """Write the covariance as a kernel's convolution with itself, and cut the kernel.
+
+        The result dies out instead of repeating, and is still valid, which a cut of the
+        covariance itself would not be.
+        """
+        root = fft.irfftn(np.sqrt(np.maximum(fft.rfftn(periodic).real, 0)), periodic.shape)
+        root = fft.fftshift(root)
+        return cls(signal.fftconvolve(root, np.flip(root)), steps)
+
+    def __call__(self, lag: Floats) -> Floats:
+        index = (lag / self.steps + np.array(self.table.shape) // 2).reshape(-1, len(self.steps))
+        found = ndimage.map_coordinates(self.table, index.T, order=1, mode="grid-constant")
+        return found.reshape(lag.shape[:-1])
 
 
 def lag_names(ndim: int) -> list[str]:
@@ -65,9 +277,10 @@ class Tabulated:
             raise LocalcovError(f"the covariance needs a variance of 0 or more at lag 0: {_REMEDY}")
         if variance + nugget == 0 or distance.max() == 0:
             raise LocalcovError(f"the covariance table is all zero or has one lag: {_REMEDY}")
-        function = (
-            _on_grid(lags, values, variance) if names else _radial(distance, values, variance, ndim)
-        )
+        if names:
+            function: Mixture | LagGrid = _on_grid(lags, values, variance)
+        else:
+            function = _radial(distance, values, variance, ndim)
         found = cls(function, nugget, float(np.abs(lags).max()), ndim)
         change = np.abs(found(lags) - values).max() / (variance + nugget)
         if change > 0.03:
@@ -139,8 +352,8 @@ def _radial(distance: Floats, values: Floats, variance: float, ndim: int) -> Mix
     length = distance.max()
     step = max(np.median(np.diff(np.unique(distance))), length / 400)
     basis = Basis.spanning(length, step, step / 6, ndim)
-    project = Projection(basis, distance, np.ones(len(values)), nugget=False, closed=False)
-    return project(values / (variance or 1.0), variance)
+    nearest = Projection(basis, distance, np.ones(len(values)), nugget=False, closed=False)
+    return nearest(values / (variance or 1.0), variance)
 
 
 def _on_grid(lags: Floats, values: Floats, variance: float) -> LagGrid:
@@ -151,5 +364,5 @@ def _on_grid(lags: Floats, values: Floats, variance: float) -> LagGrid:
         raise LocalcovError(f"the lags are not a full, regular grid round 0: {_REMEDY}, uncut")
     table = np.zeros(2 * halves + 1)
     table[tuple((np.rint(lags / steps).astype(int) + halves).T)] = values / (variance or 1.0)
-    periodic = lag_grid.project(table, np.ones(table.shape), closed=False)
+    periodic = project(table, np.ones(table.shape), closed=False)
     return LagGrid.from_periodic(variance * periodic, steps)

@@ -6,12 +6,11 @@ vary. Each point is regressed on the nearest points among those before it.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from localcov.numerics import gaussians
-from localcov.numerics.arrays import Floats
+from localcov.numerics import matern
+from localcov.numerics.arrays import Floats, Floats32, Integers, Integers32
 from localcov.numerics.jit import kernel
 
 #: The size of the conditioning set, which trades accuracy against time.
@@ -20,7 +19,7 @@ _BATCH = 20_000
 _JITTER = 1e-11
 
 
-def earlier_neighbours(points: Floats) -> NDArray[np.int32]:
+def earlier_neighbours(points: Floats) -> Integers32:
     """For each point, the nearest of those before it, padded with -1."""
     found = np.full((len(points), NEIGHBOURS), -1, dtype=np.int32)
     start = 1
@@ -39,7 +38,7 @@ def earlier_neighbours(points: Floats) -> NDArray[np.int32]:
 
 @kernel
 def _covariance(
-    points: Floats, members: NDArray[np.int32], amplitude: Floats, rate: float, out: Floats
+    points: Floats, members: Integers32, amplitude: Floats, rate: float, out: Floats
 ) -> None:
     """The lower triangle. ``amplitude`` is by component and member; ``rate`` is the first's."""
     expm1 = np.empty(len(members))
@@ -77,9 +76,9 @@ def _last_row_of_inverse_factor(matrix: Floats, size: int, out: Floats) -> None:
 @kernel
 def _rows(
     points: Floats,
-    members: NDArray[np.int32],
-    starts: NDArray[np.int64],
-    amplitude: NDArray[np.float32],
+    members: Integers32,
+    starts: Integers,
+    amplitude: Floats32,
     nugget: Floats,
     rate: float,
     out: Floats,
@@ -107,17 +106,15 @@ def whitening(points: Floats, parameters: Floats) -> sparse.csr_array:
     members = np.column_stack([earlier_neighbours(points), np.arange(len(points), dtype=np.int32)])
     gaps = np.linalg.norm(points - points[members[:, 0]], axis=1)
     shortest = np.quantile(gaps[gaps > 0], 0.001) if gaps.any() else range_.min()
-    rates = gaussians.ladder(range_.max(), min(shortest, range_.min()))
+    rates = matern.ladder(range_.max(), min(shortest, range_.min()))
     unit = (variance + nugget).max()
     amplitude = np.empty((len(points), len(rates)), dtype=np.float32)
     for start in range(0, len(points), _BATCH):
         part = slice(start, start + _BATCH)
-        share = gaussians.shares(rates, nu[part], range_[part])
+        share = matern.shares(rates, nu[part], range_[part])
         amplitude[part] = np.sqrt(share * (variance[part] / unit / share.sum(axis=1))[:, None])
     starts = np.r_[0, np.cumsum((members >= 0).sum(axis=1))]
     members = members[members >= 0]
-    entries = np.empty(len(members))
-    _rows(
-        np.ascontiguousarray(points), members, starts, amplitude, nugget / unit, rates[0], entries
-    )
+    points, entries = np.ascontiguousarray(points), np.empty(len(members))
+    _rows(points, members, starts, amplitude, nugget / unit, rates[0], entries)
     return sparse.csr_array((entries / np.sqrt(unit), members, starts), (len(points),) * 2)

@@ -7,7 +7,7 @@ import xarray as xr
 import localcov
 from localcov.ground.grid import Grid
 from localcov.metadata.flags import read_flags
-from localcov.methods.estimate.variogram import local_variogram
+from localcov.methods.estimate.views import local_variogram
 from tests.methods.estimate.grounds import averaged, chequerboard, covered, heavy_tailed
 
 FIELD = heavy_tailed(256, 1.2, 0)

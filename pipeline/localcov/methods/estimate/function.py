@@ -1,9 +1,9 @@
-"""`localcov.estimate`: maps of smoothness, roughness and anisotropy from increments."""
+"""`localcov.estimate`: its options, its variables, and its two estimators for the engine."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
@@ -15,19 +15,24 @@ from numpy.typing import NDArray
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
+from localcov.ground.units import squared
 from localcov.metadata import keys
-from localcov.metadata.description import Description
+from localcov.metadata.description import Description, Kind
+from localcov.metadata.flags import Flag
 from localcov.methods.arguments import Dimensions, Length, RasterLike
-from localcov.methods.estimate import bandwidth_choice, classic, pooled
-from localcov.methods.estimate.nugget_choice import with_nugget
-from localcov.numerics.increments.pooled import HIGHEST_ORDER
-from localcov.numerics.increments.settings import Settings
+from localcov.methods.estimate import classic
+from localcov.methods.estimate.choices import Dims, choose_bandwidth, with_nugget
+from localcov.numerics.arrays import Floats
+from localcov.numerics.increments import nodes
+from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.parameters import shared_parameters
-from localcov.rasters import overlap, sampling
-from localcov.rasters.estimator import Estimator
+from localcov.rasters import overlap
+from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
 
+#: From the settings, the stride and the data's unit.
+_Describe = Callable[[Settings, int, str], Estimator]
 #: The largest bandwidth for 1, 2 and 3 dimensions.
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
 _DESCRIPTION = Description(
@@ -151,25 +156,20 @@ def estimate(
     along, spatial = _dimensions(source, dims, is_pooled)
     lengths = Lengths(Grid.of(source) if spatial else None)
     stride = lengths.pixels("stride", stride, 1, 65536)
+    order = checks.whole("order", order, 1, HIGHEST_ORDER if is_pooled else classic.HIGHEST_ORDER)
+    lag = lengths.pixels("lag", lag, 1, 256)
     settings = Settings(
-        order=checks.whole(
-            "order", order, 1, HIGHEST_ORDER if is_pooled else classic.HIGHEST_ORDER
-        ),
-        lag=lengths.pixels("lag", lag, 1, 256),
-        robust=bool(robust),
-        log=bool(log),
-        errors=checks.choice("errors", errors, ("alpha", "all")),
-        footprint=checks.choice("footprint", footprint, ("point", "area")),
+        order=order, lag=lag, robust=bool(robust), log=bool(log), errors=errors, footprint=footprint
     )
     options: dict[str, Any] = {"method": method, "stride": stride}
-    describe: Callable[[Settings, int, str], Estimator] = pooled.describe
+    describe: _Describe = _pooled
     if not is_pooled:
         if (errors, footprint) != ("alpha", "point"):
             raise LocalcovError(
                 "errors and footprint belong to the pooled method: leave out --method classic"
             )
         step = _direction(direction, len(along))
-        describe = partial(classic.describe, dims=along, direction=step, details=bool(details))
+        describe = partial(_classic, dims=along, direction=step, details=bool(details))
         options |= {"direction": step, "details": bool(details), "dims": list(map(str, along))}
     elif direction is not None or details:
         raise LocalcovError(
@@ -183,35 +183,33 @@ def estimate(
     notes = lengths.notes
     settings = with_nugget(settings, nugget, source, along, notes)
     if bandwidth == "auto":
-        chosen = _auto_bandwidth(source, along, settings, describe, is_pooled)
+        smallest = max(_comfortable_bandwidth(settings), 6 * lag if is_pooled else 2)
+        fit = partial(_fit_patch, settings, describe, is_pooled)
+        chosen = choose_bandwidth(source, along, fit, smallest, is_pooled)
         settings = replace(settings, bandwidth=chosen)
         notes.append(f"Chose bandwidth {chosen}.")
 
-    used = np.ravel(settings.nugget).tolist()
-    attrs = {"bandwidth": settings.bandwidth, "nugget": used if len(used) > 1 else used[0]}
     estimator = replace(
         describe(settings, stride, data_units(source)),
         options=options | asdict(settings),
         description=_DESCRIPTION,
         dims=None if spatial else along,
-        attrs=attrs | ({keys.NOTE: " ".join(notes)} if notes else {}),
+        attrs=settings.attrs | ({keys.NOTE: " ".join(notes)} if notes else {}),
     )
     return overlap.apply(estimator, source, chunk=chunk)
 
 
-def _dimensions(
-    source: xr.DataArray, dims: Any, is_pooled: bool
-) -> tuple[tuple[Hashable, ...], bool]:
+def _dimensions(source: xr.DataArray, dims: Any, is_pooled: bool) -> tuple[Dims, bool]:
     """The dimensions to run along, and whether they are the spatial two."""
     if dims is None and (source.ndim > 1 or is_pooled):
         if source.ndim == 1:
             raise LocalcovError("the pooled method needs two dimensions: use method='classic'")
         return Grid.of(source).dims, True
-    if isinstance(dims, int) and dims not in source.dims and 1 <= dims <= source.ndim:
+    if dims is None:
+        dims = source.dims
+    elif isinstance(dims, int) and dims not in source.dims and 1 <= dims <= source.ndim:
         dims = source.dims[-dims:]
-    names = (
-        source.dims if dims is None else tuple(dims) if isinstance(dims, list | tuple) else (dims,)
-    )
+    names = tuple(dims) if isinstance(dims, list | tuple) else (dims,)
     if not (set(names) <= set(source.dims) and 1 <= len(set(names)) == len(names) <= 3):
         known = ", ".join(map(str, source.dims))
         raise LocalcovError(f"dims must name one to three of the dimensions {known}, not {dims!r}")
@@ -251,23 +249,109 @@ def _check_reach(settings: Settings) -> None:
         warnings.warn(advice, LocalcovWarning, stacklevel=3)
 
 
-def _auto_bandwidth(
-    source: xr.DataArray,
-    along: Sequence[Hashable],
-    settings: Settings,
-    describe: Callable[[Settings, int, str], Estimator],
-    is_pooled: bool,
-) -> int:
-    settings = replace(settings, nugget=float(np.median(settings.nugget)))
+def _fit_patch(
+    settings: Settings, describe: _Describe, is_pooled: bool, patch: Floats, width: int, stride: int
+) -> Floats:
+    """Alpha and its standard error in a patch of the raster, with the bandwidth ``width``."""
+    settings = replace(settings, bandwidth=width, nugget=float(np.median(settings.nugget)))
+    array = as_raster(patch)
+    estimator = replace(describe(settings, stride, "1"), dims=None if is_pooled else array.dims)
+    maps = overlap.apply(estimator, array)[["alpha", "alpha_se"]]
+    return maps.compute(scheduler="synchronous").to_array().values
 
-    def fit(patch: NDArray[np.float64], bandwidth: int, stride: int) -> tuple[Any, Any]:
-        estimator = describe(replace(settings, bandwidth=bandwidth), stride, "1")
-        array = as_raster(patch)
-        maps = overlap.apply(replace(estimator, dims=None if is_pooled else array.dims), array)
-        maps = maps[["alpha", "alpha_se"]].compute(scheduler="synchronous")
-        return maps["alpha"].values, maps["alpha_se"].values
 
-    side = bandwidth_choice.PATCH_SIDES[len(along) - 1]
-    sample = sampling.patches(source, along, side, 9 if is_pooled else 2)
-    smallest = max(_comfortable_bandwidth(settings), 6 * settings.lag if is_pooled else 2)
-    return bandwidth_choice.choose_bandwidth(sample, fit, smallest, interpolated=is_pooled)
+def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> list[Output]:
+    """The six maps, the flags, and any further errors."""
+    units = "1" if settings.log else units
+    advice = f" (try --order {settings.order + 1})" if settings.order < highest_order else ""
+    alpha = Output.of("alpha", "smoothness exponent", title="Smoothness, alpha", keep_bits=12)
+    amplitude = partial(Output.of, kind=Kind.AMPLITUDE, keep_bits=10)
+    roughness = amplitude("roughness", "root mean square increment at the lag", units)
+    ratio = Output.of(
+        "anisotropy_ratio",
+        "long over short axis of the variogram",
+        kind=Kind.RATIO,
+        title="Anisotropy",
+        keep_bits=10,
+    )
+    angle = Output.of(
+        "anisotropy_angle",
+        "long axis, clockwise from north",
+        "degree",
+        kind=Kind.AXIS,
+        title="Direction of the grain",
+        of="anisotropy_ratio",
+        keep_bits=12,
+    )
+    flags = Output.flags(
+        Flag(nodes.TOO_FEW, "too_few_samples", "too few pixels nearby (try a larger --bandwidth)"),
+        Flag(nodes.FLAT, "flat", "flat, as a lake or a plane is"),
+        Flag(nodes.TOO_SMOOTH, "too_smooth", f"too smooth for order {settings.order}{advice}"),
+        Flag(nodes.NOISE_LIKE, "noise_like", "as rough as pure noise (try a larger --lag)"),
+        Flag(nodes.EXTREME_RATIO, "extreme_ratio", "more directional than can be measured"),
+        Flag(nodes.UNDER_NUGGET, "under_nugget", "mostly nugget (try a larger --lag)"),
+        Flag(nodes.OUT_OF_RANGE, "out_of_range", "scale or roughness too large or small to hold"),
+        *more,
+    )
+    scale = amplitude("scale", "generalized covariance at one pixel", squared(units))
+    error = alpha.error("Standard error of alpha", keep_bits=7)
+    found = [alpha, error, roughness, scale, ratio, angle, flags]
+    if settings.errors == "all":
+        found += [
+            roughness.error("Standard error of roughness", keep_bits=7),
+            ratio.error("Standard error of the anisotropy", keep_bits=7),
+            angle.error("Standard error of the direction", keep_bits=7),
+            amplitude("misfit", "chi-square of the fit, about 4 where the law holds", keep_bits=7),
+        ]
+    return found
+
+
+def _pooled(settings: Settings, stride: int, units: str) -> Estimator:
+    return Estimator(
+        "estimate",
+        partial(_pooled_block, settings),
+        tuple(outputs(settings, units, HIGHEST_ORDER)),
+        halo=halo(settings.bandwidth, settings.order, settings.lag),
+        stride=stride,
+        whole_pixels=6144**2,
+        scratch_bytes=8 * settings.log + 256 / settings.bandwidth**2,
+    )
+
+
+def _pooled_block(settings: Settings, block: Block) -> dict[str, NDArray[Any]]:
+    assert block.grid is not None
+    piece = Piece(block.values, block.origin, block.cells, block.grid, block.layer)
+    maps = fit_maps(settings, piece)
+    flags = maps.pop("flags")
+    return {"flags": flags} | {name: map_[: flags.size] for name, map_ in maps.items()}
+
+
+def _classic(
+    settings: Settings, stride: int, units: str, dims: Dims, direction: classic.Step, details: bool
+) -> Estimator:
+    """``direction`` is the step, along each of ``dims``, that alpha is measured in."""
+    found = outputs(settings, units, classic.HIGHEST_ORDER, classic.NEGATIVE)
+    unit = found[3].attrs["units"]
+    if len(dims) != 2:
+        found = [output for output in found if not output.name.startswith("anisotropy")]
+    if details:
+        names = [",".join(map(str, step)) for step in classic.directions(len(dims))]
+        step = {"long_name": f"step along {', '.join(map(str, dims))}", "units": "pixel"}
+        term = {"long_name": "level, or the dimension of a slope", "units": "1"}
+        by = {"direction": xr.Variable("direction", names, step)}
+        terms = {"term": xr.Variable("term", ["level", *map(str, dims)], term)}
+        found += [
+            Output.of("psi", "direction factor, over that of alpha's direction", extra_dims=by),
+            Output.of("covariance", "generalized covariance at one pixel", unit, extra_dims=by),
+            Output.of(
+                "beta", "increment variance, and its change per pixel", unit, extra_dims=terms
+            ),
+        ]
+    return Estimator(
+        "estimate",
+        partial(classic.estimate_block, settings, direction, details),
+        tuple(o if o.name == "flags" else replace(o, dtype=float, keep_bits=None) for o in found),
+        halo=settings.bandwidth + settings.order * settings.lag * max(map(abs, direction)),
+        stride=stride,
+        scratch_bytes=60 * (len(dims) + 1) ** 2,
+    )

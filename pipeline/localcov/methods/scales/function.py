@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
+from localcov.metadata.description import Description, Kind
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.methods.arguments import Length, RasterLike
-from localcov.methods.estimate import with_nugget
-from localcov.methods.scales.description import describe
-from localcov.numerics.increments.pooled import HIGHEST_ORDER
-from localcov.numerics.increments.settings import Settings
+from localcov.methods.estimate import outputs, with_nugget
+from localcov.methods.scales.kernels import fit_bends
+from localcov.numerics.increments import nodes
+from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
+from localcov.numerics.simd import WIDTH
 from localcov.parameters import shared_parameters
 from localcov.presentation.words import number
 from localcov.rasters import overlap
+from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
+
+_NO_BREAK = Flag(256, "no_break", "no break within the lags, so alpha_fine is alpha_coarse")
+_BEND = ("break_scale", "break_scale_se", "alpha_fine", "alpha_coarse")
+#: The flags of `localcov.estimate` that mean something else here, or need other advice.
+_FLAG_DESCRIPTIONS = {
+    nodes.TOO_FEW: "too few pixels nearby for some lag (try a larger --bandwidth)",
+    nodes.NOISE_LIKE: "as rough as pure noise at some lag",
+    nodes.EXTREME_RATIO: "more directional than can be measured at some lag",
+    nodes.UNDER_NUGGET: "mostly nugget at some lag",
+    nodes.OUT_OF_RANGE: "alpha_fine or alpha_coarse at its bound, or a roughness too large to hold",
+}
+_DESCRIPTION = Description(
+    typical=("break_scale", "alpha_fine", "alpha_coarse"),
+    leading=("break_scale", "alpha_fine", "alpha_coarse", "alpha", "roughness", "anisotropy_ratio"),
+    pictured=("break_scale", "alpha_fine", "alpha_coarse"),
+    heading=("max_lag", "bandwidth", "order", "stride!=1", "log", "footprint!=point"),
+    split=("break_scale", "alpha_fine", "alpha_coarse"),
+    split_as=("alpha falls (a landform)", "alpha rises (noise)", "alpha changes"),
+)
 
 
 @shared_parameters
@@ -124,12 +149,7 @@ def scales(
     stride = max(bandwidth // 8, 1) if stride == "auto" else stride
     stride = lengths.pixels("stride", stride, 1, 65536)
     settings = Settings(
-        bandwidth,
-        order,
-        robust=bool(robust),
-        log=bool(log),
-        errors=checks.choice("errors", errors, ("alpha", "all")),
-        footprint=checks.choice("footprint", footprint, ("point", "area")),
+        bandwidth, order, robust=bool(robust), log=bool(log), errors=errors, footprint=footprint
     )
     distances = grid.pixel_sides() * lags
     unit, notes = grid.ground_unit, lengths.notes
@@ -138,13 +158,66 @@ def scales(
     settings = with_nugget(settings, nugget, source, grid.dims, notes)
 
     options = {key: value for key, value in asdict(settings).items() if key != "lag"}
-    used = np.ravel(settings.nugget).tolist()
-    attrs = {"bandwidth": bandwidth, "nugget": used if len(used) > 1 else used[0]}
-    estimator = replace(
-        describe(settings, lags, stride, data_units(source), grid),
+    estimator = Estimator(
+        "scales",
+        partial(_scales_of_block, settings, len(lags)),
+        _outputs(settings, lags, data_units(source), grid),
+        halo(bandwidth, order, lags[-1]),
+        stride,
         options={"max_lag": lags[-1], "stride": stride} | options,
-        attrs=attrs | {keys.NOTE: " ".join(notes)},
+        whole_pixels=6144**2,
+        scratch_bytes=8 * settings.log + 256 * len(lags) / bandwidth**2 + 12 / stride**2,
+        attrs=settings.attrs | {keys.NOTE: " ".join(notes)},
+        description=_DESCRIPTION,
     )
     labels = {"long_name": "the lag on the ground", "units": unit}
     result = overlap.apply(estimator, source, chunk=chunk)
     return result.assign_coords(distance=("lag", distances, labels))
+
+
+def _outputs(settings: Settings, lags: list[int], units: str, grid: Grid) -> tuple[Output, ...]:
+    attrs = {"long_name": "shorter lag of the octave", "units": "pixel"}
+    along = {"lag": xr.Variable("lag", np.array(lags, np.int32), attrs)}
+    single = {output.name: output for output in outputs(settings, units, HIGHEST_ORDER)}
+    del single["scale"]
+    flags = [
+        flag._replace(description=_FLAG_DESCRIPTIONS.get(flag.mask, flag.description))
+        for flag in read_flags(single.pop("flags").attrs)
+        if flag not in (NO_DATA, NOT_COMPUTED)
+    ]
+    curves = [replace(output, extra_dims=along) for output in single.values()]
+    length = Output.of(
+        "break_scale",
+        "distance at which alpha changes",
+        grid.ground_unit,
+        kind=Kind.LENGTH,
+        title="Break scale",
+        keep_bits=10,
+    )
+    slope = partial(Output.of, keep_bits=12)
+    maps = (
+        length,
+        length.error("Standard error of the break scale", keep_bits=7),
+        slope("alpha_fine", "smoothness exponent below the break", title="Alpha, fine"),
+        slope("alpha_coarse", "smoothness exponent above the break", title="Alpha, coarse"),
+        Output.flags(*flags, _NO_BREAK),
+    )
+    usual = list(single).index("anisotropy_angle") + 1
+    return *curves[:usual], *maps, *curves[usual:]
+
+
+def _scales_of_block(settings: Settings, octaves: int, block: Block) -> dict[str, NDArray[Any]]:
+    assert block.grid is not None
+    piece = Piece(block.values, block.origin, block.cells, block.grid, block.layer)
+    curves = fit_maps(settings, piece, octaves, scale=False)
+    flags = curves.pop("flags")
+    found = np.empty((len(_BEND) + 1, flags.size + WIDTH), np.float32)
+    fit_bends(curves["alpha"], curves["alpha_se"], flags.size, 2.0 * settings.order, found)
+    length, error, fine, coarse, at_bound = (row[:-WIDTH].reshape(flags.shape) for row in found)
+    sides = block.grid.pixel_sides(block.cells[0]).astype(np.float32)[:, None]
+    length *= sides
+    error *= sides
+    flags |= (np.isnan(length) & ~np.isnan(fine)) * np.uint16(_NO_BREAK.mask)
+    flags |= (at_bound > 0) * np.uint16(nodes.OUT_OF_RANGE)
+    maps = dict(zip(_BEND, (length, error, fine, coarse), strict=True))
+    return {name: curve[:-WIDTH] for name, curve in curves.items()} | maps | {"flags": flags}

@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from localcov.methods.estimate import CONTROLS
-from localcov.methods.scales.kernels.bend import BEND, MIDDLE, share_of_fine
+from localcov.methods.scales.kernels import MIDDLE, MODEL_ERROR, STEEPNESS, share_of_fine
 from localcov.presentation.charts import Chart, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
 from localcov.presentation.words import axis_label, estimate_of, unit_of
+
+_BEND = ("break_scale", "alpha_fine", "alpha_coarse")
 
 
 def _typical_curves(result: xr.Dataset) -> list[Chart]:
@@ -48,28 +50,22 @@ def _curve_at(click: Click) -> Chart:
     x, alpha, error = (values[np.isfinite(alpha)] for values in (x, alpha, error))
     parts = [band(x, alpha - 1.96 * error, alpha + 1.96 * error), Curve(x, alpha, "", "dots")]
     note = "bands are 95% intervals"
-    if len(x) and {"break_scale", "alpha_fine", "alpha_coarse"} <= {*cell.data_vars}:
-        length, fine, coarse = (
-            float(cell[n]) for n in ("break_scale", "alpha_fine", "alpha_coarse")
-        )
+    if len(x) and {*_BEND} <= {*cell.data_vars}:
+        length, fine, coarse = (float(cell[name]) for name in _BEND)
 
         def bent(at: np.ndarray, steepness: float) -> np.ndarray:
             shares = np.nan_to_num(share_of_fine(np.log2(at / length), steepness))
             return coarse + (fine - coarse) * shares
 
-        widths = np.linspace(*BEND.steepness, 8)  # The result does not record the bend's own.
-        steepness = min(
-            widths,
-            key=lambda s: np.sum((bent(x, s) - alpha) ** 2 / (error + BEND.model_error) ** 2),
-        )
+        trials = np.linspace(*STEEPNESS, 8)  # The result does not record the bend's own.
+        misfits = [np.sum((bent(x, s) - alpha) ** 2 / (error + MODEL_ERROR) ** 2) for s in trials]
         along = np.geomspace(x[0], x[-1], 50)
-        parts.append(Curve(along, bent(along, steepness), colour=1))
+        parts.append(Curve(along, bent(along, trials[np.argmin(misfits)]), colour=1))
         note = "no break within the lags"
         if np.isfinite(length):
             parts.append(Curve(np.full(2, length), np.array([fine, coarse]), "", "dotted", "faint"))
-            slopes = (
-                f"alpha {'falls' if fine > coarse else 'rises'} from {fine:.2f} to {coarse:.2f}"
-            )
+            change = "falls" if fine > coarse else "rises"
+            slopes = f"alpha {change} from {fine:.2f} to {coarse:.2f}"
             note = f"{slopes}, breaking at {estimate_of(cell, 'break_scale')} {unit}"
     return Chart(parts, f"distance ({unit})", "alpha", note, log=(True, False))
 

@@ -23,10 +23,10 @@ from localcov.ground.quiet import silenced
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.methods.segment.classes import SHARPNESS, Moments, Smoothing, Windows
-from localcov.methods.segment.kernels.increments import CELL
+from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, Windows
+from localcov.methods.segment.kernels import CELL
 from localcov.methods.segment.polygons import outlines
-from localcov.methods.segment.sample import Sample, window_side
+from localcov.methods.segment.texture import Sample, window_side
 from localcov.numerics.arrays import Integers
 from localcov.presentation.words import printable
 
@@ -66,11 +66,8 @@ class Examples:
             raster = second_raster(given, like, "the raster of examples", "nearest", storage)
             if label is not None or raster.ndim != 2:
                 raise LocalcovError("give one layer of a raster of examples, and no --label")
-            (polygons, values), source = (
-                outlines(raster),
-                raster.encoding.get(keys.INPUT, "an array"),
-            )
-            labels = pd.Series(values)
+            polygons, values = outlines(raster)
+            labels, source = pd.Series(values), raster.encoding.get(keys.INPUT, "an array")
         texts = pd.Series([_text(value) for value in labels], dtype=object)
         polygons = shapely.intersection(polygons, shapely.box(0, 0, *grid.shape[::-1]))
         causes = {"have no label": texts == "", "cover none of it": shapely.area(polygons) == 0}
@@ -138,10 +135,8 @@ class Examples:
         from rasterio.features import rasterize
 
         step, (_, rows, columns) = CELL * sample.texture.lag, sample.windows.used.shape
-        found, tree = (
-            np.full(sample.windows.used.shape, -1, np.int32),
-            shapely.STRtree(self.polygons),
-        )
+        found = np.full(sample.windows.used.shape, -1, np.int32)
+        tree = shapely.STRtree(self.polygons)
         for (top, left), out in zip(sample.corners, found, strict=True):
             near = tree.query(shapely.box(left, top, left + columns * step, top + rows * step))
             shapes = [(self.polygons[index], index) for index in np.sort(near)]
@@ -173,7 +168,7 @@ class Examples:
         factors = np.linspace(1, 0.1, len(losses)) * SHARPNESS
         for fold in np.unique(folds[folds >= 0]):
             out = folds[owners] == fold
-            classes = Moments.of(windows.rows, np.where(out, -1, members)).classes()
+            classes = Classes.of(windows, np.where(out, -1, members))
             odds = windows.picked(smoothing.scores(classes.evidence(windows)).odds)[out]
             truth = members[out]
             np.add.at(table, (truth, odds.argmax(axis=1)), 1)
@@ -183,9 +178,8 @@ class Examples:
 
     def confusion_lines(self, table: Integers) -> Iterator[str]:
         """The table of `cross_validate` in words."""
-        names = [
-            f"{n} {printable(name, 40)}" for n, name in zip(self.numbers, self.names, strict=True)
-        ]
+        numbered = zip(self.numbers, self.names, strict=True)
+        names = [f"{number} {printable(name, 40)}" for number, name in numbered]
         if table.any():
             right = np.trace(table) / table.sum()
             yield f"With polygons left out in turn, {right:.0%} of their ground came out right:"

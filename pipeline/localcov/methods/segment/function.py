@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, Literal
 
 import numpy as np
@@ -22,12 +23,14 @@ from localcov.methods.arguments import (
     RasterLike,
     StorageOptions,
 )
-from localcov.methods.segment import block, fit, units
+from localcov.methods.segment import fit
 from localcov.methods.segment.examples import MOST_CLASSES, Examples
-from localcov.methods.segment.kernels.increments import CELL
+from localcov.methods.segment.kernels import CELL
 from localcov.methods.segment.polygons import write_polygons
+from localcov.methods.segment.texture import TERMS
+from localcov.numerics.arrays import Floats
 from localcov.parameters import shared_parameters
-from localcov.presentation.words import unit_of
+from localcov.presentation.words import number, unit_of
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.lengths import Lengths
@@ -36,6 +39,13 @@ from localcov.rasters.source import as_raster
 _CLASSES, _MOST_BANDS = 5, 32
 #: The least side of a raster, in lags.
 _SMALLEST = 32
+#: Paul Tol's colours, which stay apart under colour blindness. They repeat after the last.
+_COLOURS = (
+    *("#88ccee", "#ddcc77", "#44aa99", "#cc6677", "#332288", "#999933"),
+    *("#aa4499", "#117733", "#ee7733", "#882255", "#0077bb", "#bbbbbb"),
+)
+#: A weaker anisotropy has no direction to speak of.
+_DIRECTIONAL = 1.1
 _DESCRIPTION = Description(
     leading=("unit", "probability"), heading=("classes", "bandwidth", "lag!=1", "stride!=1")
 )
@@ -134,9 +144,8 @@ def segment(
         radius = lengths.pixels("bandwidth", bandwidth, 8 * lag, 256 * lag) / (CELL * lag)
     stride = lengths.pixels("stride", stride, 1, 65536)
     if polygons is not None:
-        check_by_product(
-            polygons, overwrite=True, inputs=[source.encoding.get(keys.INPUT), examples]
-        )
+        inputs = [source.encoding.get(keys.INPUT), examples]
+        check_by_product(polygons, overwrite=True, inputs=inputs)
 
     options: dict[str, Any]
     if examples is None:
@@ -144,32 +153,31 @@ def segment(
             raise LocalcovError("--label names a column of the examples: give --examples too")
         count = checks.whole("classes", _CLASSES if classes is None else classes, 2, MOST_CLASSES)
         found, options = fit.without_examples(bands, count, lag, radius), {"classes": count}
-        names = [f"unit {number}" for number in found.segmenter.numbers]
     elif classes is not None:
         raise LocalcovError("the examples decide the classes: leave out --classes")
     else:
         given = Examples.read(examples, label, bands[0], storage_options)
-        found, names = fit.with_examples(bands, given, lag, radius), given.names
+        found = fit.with_examples(bands, given, lag, radius)
         options = {"examples": given.source, "label": label, "examples_digest": given.digest}
 
-    segmenter, order = found.segmenter, np.argsort(found.segmenter.numbers)
+    segmenter, names, order = found.segmenter, found.names, np.argsort(found.segmenter.numbers)
     used = round(segmenter.smoothing.radius * CELL * lag)
     notes = [*lengths.notes, *found.notes]
     if len(bands) > 1:
         notes.append(f"All {len(bands)} bands count. The units are described by the first.")
     attrs = {"bandwidth": used, "unit_name": [names[k] for k in order], keys.NOTE: "\n".join(notes)}
-    for term, values in zip(units.TERMS, found.terms[order].T, strict=True):
+    for term, values in zip(TERMS, found.terms[order].T, strict=True):
         attrs[f"unit_{term}"] = [float(f"{value:.4g}") for value in values]
     estimator = Estimator(
         "segment",
         segmenter,
-        _outputs(found, names, unit_of(source.attrs)),
+        _outputs(found, unit_of(source.attrs)),
         segmenter.halo,
         stride,
         options=options | {"lag": lag, "bandwidth": used, "stride": stride},
         scratch_bytes=4 * (len(bands) - 1) + (len(names) + 2) / lag**2 + 6,
         whole_pixels=6144**2,
-        attrs=attrs | found.attrs,
+        attrs={**attrs, **found.attrs},
         description=_DESCRIPTION,
     )
     result = overlap.apply(estimator, *bands, chunk=chunk)
@@ -189,21 +197,26 @@ def _bands(source: xr.DataArray, grid: Grid) -> list[xr.DataArray]:
     return [source.isel(band=index, drop=True) for index in range(count)]
 
 
-def _outputs(found: fit.Fit, names: list[str], data_unit: str) -> tuple[Output, ...]:
-    rows = sorted(zip(found.segmenter.numbers, names, found.terms, strict=True))
+def _outputs(found: fit.Fit, data_unit: str) -> tuple[Output, ...]:
+    rows = sorted(zip(found.segmenter.numbers, found.names, found.terms, strict=True))
     classes = [
-        MapClass(
-            number, name, units.COLOURS[i % len(units.COLOURS)], units.in_words(row, data_unit)
-        )
-        for i, (number, name, row) in enumerate(rows)
+        MapClass(value, name, colour, _in_words(terms, data_unit))
+        for (value, name, terms), colour in zip(rows, itertools.cycle(_COLOURS))
     ]
-    attrs = {
-        "long_name": "unit of one texture",
-        "units": "1",
-        **Meaning(Kind.CLASS, "Units").attrs(),
-    }
+    meaning = Meaning(Kind.CLASS, "Units")
+    attrs = {"long_name": "unit of one texture", "units": "1", **meaning.attrs()}
     return (
         Output("unit", attrs | class_attrs(classes), np.uint8, empty=0),
         Output.of("probability", "probability of the unit", keep_bits=8),
-        Output.flags(block.TOO_FEW, block.FLAT, block.UNLIKE),
+        Output.flags(fit.TOO_FEW, fit.FLAT, fit.UNLIKE),
     )
+
+
+def _in_words(terms: Floats, unit: str) -> str:
+    """A unit's `TERMS`. ``unit`` is that of the data."""
+    alpha, roughness, ratio, angle = terms
+    if np.isnan(alpha):
+        return "too little of it was sampled to describe it"
+    grain = f" along {angle:.0f}°" * bool(ratio >= _DIRECTIONAL)
+    roughness = f"{number(roughness, 3)} {unit}".strip()
+    return f"alpha {alpha:.2f}, roughness {roughness}, anisotropy {ratio:.2f}{grain}"

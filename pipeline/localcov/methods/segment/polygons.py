@@ -21,7 +21,7 @@ from localcov.io.tables.writing import write_table
 from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
 from localcov.methods.arguments import FilePath
-from localcov.methods.segment.units import TERMS
+from localcov.methods.segment.texture import TERMS
 from localcov.numerics.arrays import Integers
 from localcov.presentation.words import options_of
 from localcov.rasters.naming import chunked
@@ -41,8 +41,7 @@ def outlines(raster: xr.DataArray) -> tuple[Polygons, Integers]:
         for (row, column), block in np.ndenumerate(data.to_delayed())
     ]
     shapes, values, cut = map(np.concatenate, zip(*dask.compute(*tasks), strict=True))
-    parts = [shapes[~cut]]
-    numbers = [values[~cut]]
+    parts, numbers = [shapes[~cut]], [values[~cut]]
     for value in np.unique(values[cut]):
         joined = shapely.get_parts(shapely.union_all(shapes[cut & (values == value)]))
         parts.append(joined)

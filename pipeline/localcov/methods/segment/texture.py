@@ -1,22 +1,49 @@
-"""The features by which textures are told apart: logarithms of mean absolute increments."""
+"""Measuring texture, by logarithms of mean absolute increments, in a block and in a sample."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
-from localcov.methods.segment.kernels import increments
-from localcov.methods.segment.kernels.increments import CELL, FEATURES, POINTS
-from localcov.numerics.arrays import Floats32
-from localcov.numerics.simd import WIDTH
+from localcov.methods.segment import kernels
+from localcov.methods.segment.classes import Scores, Windows, coherent_axes
+from localcov.methods.segment.kernels import CELL, FEATURES, POINTS
+from localcov.numerics import ellipse
+from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics.increments.pooled import Piece, Settings, fit_maps
+from localcov.numerics.simd import WIDTH, padded
 from localcov.numerics.stencils import STEPS
+from localcov.rasters import sampling
 
 #: A cell's features depend on pixels up to this far beyond it: one more cell, and the longest lag.
 MARGIN = 2 * CELL
+#: A window's side in thinned pixels. A raster of up to ``_WHOLE`` of those is one window.
+_SIDE, _WHOLE = 192, 1200**2
+#: The least and most windows in a sample. Between those, it holds this share of the raster.
+_WINDOWS, _SHARE = (24, 128), 0.05
+#: The features of several bands are cut down to this many combinations.
+_MOST_FEATURES = 24
+#: Means are raised by this share of a typical increment, so that none is 0.
+_FLOOR = 0.01
+_NO_TEXTURE = (
+    "the places sampled are flat, or have too few pixels side by side to show a texture: "
+    "crop the raster to its data with --bounds, or fill its gaps first"
+)
+_Window = dict[Hashable, Any]
+#: What each unit is described by, as `localcov.estimate` measures it.
+TERMS = ("alpha", "roughness", "anisotropy_ratio", "anisotropy_angle")
+#: Those are measured at every this many cells.
+_STEP = 2
 
 
 class Cells(NamedTuple):
@@ -26,7 +53,7 @@ class Cells(NamedTuple):
     features: Floats32
     #: From 0 in gaps and beside flat ground, to 1 where a cell has its usual number of increments.
     weights: Floats32
-    flat: NDArray[np.bool_]
+    flat: Booleans
 
 
 @dataclass(frozen=True)
@@ -47,7 +74,7 @@ class Texture:
     def measure(self, bands: Sequence[NDArray[Any]], top: int) -> Cells:
         """The cells of thinned pixels that have a `MARGIN`. The first begins in row ``top``."""
         rows, columns = ((size - 2 * MARGIN) // CELL for size in bands[0].shape)
-        width = whole_vectors(columns)
+        width = padded(columns)
         features = np.empty((len(bands), FEATURES, rows, width), np.float32)
         shares = np.ones((rows, width), np.float32)
         shares[:, columns:] = 0
@@ -56,8 +83,8 @@ class Texture:
         for band, values in enumerate(bands):
             pixels = _by_phase(values, self.levels[band], width + WIDTH + 2)
             offsets = _offsets(pixels.shape[2])
-            increments.sum_cells(pixels.ravel(), CELL * pixels[0].size, offsets, sums, flats[band])
-            increments.log_means(sums, self.floors[band], features[band], shares)
+            kernels.sum_cells(pixels.ravel(), CELL * pixels[0].size, offsets, sums, flats[band])
+            kernels.log_means(sums, self.floors[band], features[band], shares)
         weights = np.minimum(shares / np.float32(self.usual_share), 1)
         flat = flats.min(axis=0) > 0
         if flat.any():
@@ -71,12 +98,11 @@ class Texture:
         if self.basis is None:
             return features
         out = np.empty((len(self.basis), *features.shape[1:]), np.float32)
-        increments.project(
-            features.reshape(len(features), -1), self.basis, out.reshape(len(out), -1)
-        )
+        cells = features.reshape(len(features), -1)
+        kernels.project(cells, self.basis, out.reshape(len(out), -1))
         return out
 
-    def _level_out(self, features: Floats32, rows: NDArray[np.float64]) -> None:
+    def _level_out(self, features: Floats32, rows: Floats) -> None:
         """Move each feature along its curve, to the length that its lag has in the middle row.
 
         Degrees of longitude shrink, which would otherwise divide one texture by latitude.
@@ -92,10 +118,6 @@ class Texture:
             curves[:, :, feature] += slopes[:, :, slope]
 
 
-def whole_vectors(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
-
-
 def _by_phase(values: NDArray[Any], level: float, width: int) -> Floats32:
     """The pixels as ``[row, column within the cell, cell]``, so that a vector holds 16 cells."""
     if values.dtype != np.float32:
@@ -108,8 +130,117 @@ def _by_phase(values: NDArray[Any], level: float, width: int) -> Floats32:
     return pixels
 
 
-def _offsets(width: int) -> NDArray[np.int64]:
-    """For `increments.sum_cells`, in pixels from `_by_phase` that have a rim of one cell."""
+def _offsets(width: int) -> Integers:
+    """For `kernels.sum_cells`, in pixels from `_by_phase` that have a rim of one cell."""
     pixels = CELL + np.indices((CELL, CELL)).reshape(2, 1, -1, 1)
     rows, columns = pixels + np.transpose(STEPS)[:, :, None, None] * np.array(POINTS)
     return np.ascontiguousarray((rows * CELL + columns % CELL) * width + columns // CELL, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Windows of a raster with their cells: all that classes are fitted to and described by."""
+
+    texture: Texture
+    #: Each window's first row and column, and the thinned pixels of the first band that varies.
+    corners: list[tuple[int, int]]
+    pixels: list[NDArray[Any]]
+    windows: Windows
+    #: The mean of a cell's features before any projection: the logarithm of its roughness.
+    levels: Floats32
+
+    @classmethod
+    def at_random(cls, bands: Sequence[xr.DataArray], lag: int) -> Sample:
+        grid = Grid.of(bands[0])
+        side = window_side(grid, lag)
+        area = np.prod(np.minimum(grid.shape, side)) / lag**2
+        pixels = np.clip(_SHARE * bands[0].size / lag**2, *np.multiply(_WINDOWS, _SIDE**2))
+        count = int(np.ceil(pixels / area))
+        return cls.read(bands, lag, sampling.windows(bands[0], grid.dims, side, 32 * count), count)
+
+    @classmethod
+    def read(
+        cls, bands: Sequence[xr.DataArray], lag: int, windows: Iterable[_Window], count: int
+    ) -> Sample:
+        """The first ``count`` of ``windows`` that hold varying values."""
+        grid, windows = Grid.of(bands[0]), iter(windows)
+        corners, found = [], list[Any]()
+        while batch := list(itertools.islice(windows, count - len(found))):
+            thin = [w | {d: slice(w[d].start, w[d].stop, lag) for d in grid.dims} for w in batch]
+            parts = [[b.variable.isel(w).transpose(*grid.dims).data for b in bands] for w in thin]
+            for window, read in zip(batch, dask.compute(*parts), strict=True):
+                if any(np.fmax.reduce(v, axis=None) > np.fmin.reduce(v, axis=None) for v in read):
+                    corners.append((window[grid.dims[0]].start, window[grid.dims[1]].start))
+                    found.append(read)
+        if not found:
+            raise LocalcovError(_NO_TEXTURE)
+        empty = [not any(np.isfinite(v).any() for v in band) for band in zip(*found, strict=True)]
+        if any(empty):
+            first = empty.index(True) + 1
+            raise LocalcovError(f"band {first} has no data: pick another with --band")
+        levels, sizes = zip(*map(_typical, zip(*found, strict=True)), strict=True)
+        texture = Texture(grid, lag, levels, tuple(_FLOOR * (size or 1) for size in sizes))
+        shape = -(-np.max([read[0].shape for read in found], axis=0) // CELL) * CELL
+        cells = [
+            texture.measure([_with_margin(values, shape) for values in read], top)
+            for (top, _), read in zip(corners, found, strict=True)
+        ]
+        # With no usual share yet, the weights are the plain shares of increments that gaps leave.
+        features, shares, _ = map(np.stack, zip(*cells, strict=True))
+        if not shares.any():
+            raise LocalcovError(_NO_TEXTURE)
+        texture = replace(texture, usual_share=float(np.median(shares[shares > 0])))
+        weights, level = np.minimum(shares / np.float32(texture.usual_share), 1), features.mean(1)
+        if features.shape[1] > _MOST_FEATURES:
+            basis = coherent_axes(Windows(features, weights), 7)[0][:_MOST_FEATURES]
+            texture = replace(texture, basis=np.ascontiguousarray(basis, np.float32))
+            features = np.stack([texture.projected(window) for window in features])
+        band = int(np.argmax(np.array(sizes) > 0))
+        pixels = [read[band] for read in found]
+        return cls(texture, corners, pixels, Windows(features, weights), level)
+
+
+def window_side(grid: Grid, lag: int) -> int:
+    """In the raster's own pixels."""
+    return max(grid.shape) if np.prod(grid.shape) <= _WHOLE * lag**2 else _SIDE * lag
+
+
+def _typical(windows: Sequence[NDArray[Any]]) -> tuple[float, float]:
+    """A band's typical value, and its typical second increment where that is not 0."""
+    lines = [part[:: len(part) // 8 + 1] for values in windows for part in (values, values.T)]
+    values = np.concatenate([line.ravel() for line in lines])
+    sizes = np.concatenate([abs(np.diff(line.astype(float), 2)).ravel() for line in lines])
+    if not (sizes > 0).any():
+        return 0.0, 0.0
+    return float(np.nanmedian(values)), float(np.median(sizes[sizes > 0]))
+
+
+def _with_margin(values: NDArray[Any], shape: Integers) -> NDArray[Any]:
+    padding = [(MARGIN, MARGIN + full - own) for full, own in zip(shape, values.shape, strict=True)]
+    return np.pad(values, padding, constant_values=np.nan)
+
+
+def measured(sample: Sample, scores: Scores) -> Floats:
+    """``[class, term]``: the median alpha and roughness, and the mean ellipse, in the sample.
+
+    Only the surer half of each unit counts, since a window on a border holds two textures.
+    """
+    lag, parts = sample.texture.lag, []
+    for (top, left), pixels, odds, used in zip(
+        sample.corners, sample.pixels, scores.odds, sample.windows.used, strict=True
+    ):
+        grid = sample.texture.grid.moved((top, lag, left, lag))
+        cells = tuple(range(min(CELL // 2, size - 1), size, CELL * _STEP) for size in pixels.shape)
+        maps = fit_maps(Settings(), Piece(np.ascontiguousarray(pixels), (0, 0), cells, grid))
+        taken = (..., *(slice(0, len(along) * _STEP, _STEP) for along in cells))
+        odds, used = odds[taken].reshape(len(odds), -1), used[taken].ravel()
+        terms = [maps[term][: len(used)] for term in TERMS]  # The maps are flat, and padded.
+        used = used & np.isfinite(maps["alpha"][: len(used)])
+        parts.append(np.array([odds.argmax(axis=0), odds.max(axis=0), *terms])[:, used])
+    members, sureness, alpha, roughness, ratio, angle = np.concatenate(parts, axis=1)
+    table = np.full((scores.odds.shape[1], len(TERMS)), np.nan)
+    for k in np.unique(members).astype(int):
+        own = (members == k) & (sureness >= np.median(sureness[members == k]))
+        grain = np.nan_to_num(ellipse.from_ratio_angle(ratio[own], angle[own])).mean()
+        table[k] = np.median(alpha[own]), np.median(roughness[own]), *ellipse.to_ratio_angle(grain)
+    return table

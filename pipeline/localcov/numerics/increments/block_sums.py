@@ -8,26 +8,42 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from localcov.numerics import simd
 from localcov.numerics.arrays import Floats32, Integers
-from localcov.numerics.increments.lag_covariance import LAGS
 from localcov.numerics.jit import exact_kernel, inline, uint64
-from localcov.numerics.simd import (
-    WIDTH,
-    Lanes,
-    fabs,
-    if_less,
-    load,
-    load_first,
-    single,
-    spread,
-    store,
-)
+from localcov.numerics.simd import WIDTH, Lanes, if_less, load, load_first, store
+from localcov.numerics.stencils import LAGS
 
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
-LARGEST = np.float32(1e28)
+_LARGEST = np.float32(1e28)
 #: A block is marked flat only if it has this many increments, since a few increments of whole
 #: numbers may all be 0 by chance. A plain limit.
 _ENOUGH_FOR_FLAT = 6
+#: For each of some rows, where in the flattened chunk its increment of column 0 begins.
+Starts = tuple[int, ...]
+
+
+class Blocks(NamedTuple):
+    """Block edges as rows of the chunk, and as columns from its column ``left``."""
+
+    rows: Integers
+    left: int
+    #: These are all multiples of ``2**halvings``.
+    columns: Integers
+    halvings: int
+
+
+class Increments(NamedTuple):
+    """The increments that are summed. They are multiplied by ``gain``, of the pixels' type."""
+
+    #: For each lag and direction: (row, column) of the step and of the two centred starts, which
+    #: may be the same; then the most rows from one term to the next, and whether rows count up.
+    stencils: Integers
+    order: int
+    robust: bool
+    gain: Any
+    #: This times a pixel is the error of rounding.
+    flat_tolerance: float
 
 
 class Terms(NamedTuple):
@@ -41,8 +57,9 @@ class Terms(NamedTuple):
 
 
 @inline
-def _increments(pixels: NDArray[Any], at: int, step: int, order: int, count: int) -> Lanes:
+def _increments(pixels: NDArray[Any], at: int, terms: Terms, count: int) -> Lanes:
     """The first ``count`` increments from ``at`` on. Nested differences cancel a large offset."""
+    step, order = terms.step, terms.order
     a, b = load_first(pixels, (at,), count), load_first(pixels, (at + step,), count)
     if order == 1:
         return a - b
@@ -55,31 +72,24 @@ def _increments(pixels: NDArray[Any], at: int, step: int, order: int, count: int
 
 @inline
 def _add_vector(
-    pixels: NDArray[Any], starts: tuple[int, ...], x: int, count: int, terms: Terms, line: Floats32
+    pixels: NDArray[Any], starts: Starts, x: int, count: int, terms: Terms, line: Floats32
 ) -> None:
-    total = number = spread(0)
+    total = number = simd.spread(0)
     for start in starts:
-        size = single(_increments(pixels, start + x, terms.step, terms.order, count) * terms.gain)
-        term = fabs(size) if terms.robust else size * size
-        total = if_less(term, LARGEST, total + term, total)
-        number = if_less(term, LARGEST, number + 1.0, number)
+        size = simd.single(_increments(pixels, start + x, terms, count) * terms.gain)
+        term = simd.fabs(size) if terms.robust else size * size
+        total = if_less(term, _LARGEST, total + term, total)
+        number = if_less(term, _LARGEST, number + 1.0, number)
     store(line, (0, x), load(line, (0, x)) + total * terms.weight)
     store(line, (1, x), load(line, (1, x)) + number * terms.weight)
 
 
 @exact_kernel
-def _add_increments(
-    pixels: NDArray[Any],
-    starts: tuple[int, ...],
-    first: int,
-    stop: int,
-    terms: Terms,
-    line: Floats32,
+def _add_rows(
+    pixels: NDArray[Any], starts: Starts, span: tuple[int, int], terms: Terms, line: Floats32
 ) -> None:
-    """Add the terms of several rows to ``line[0, first:stop]``, and count them in ``line[1]``.
-
-    The increment of column x begins at ``pixels[start + x]``, for each of ``starts``.
-    """
+    """Add the terms of a ``span`` of columns to ``line[0]``, and count them in ``line[1]``."""
+    first, stop = span
     last = stop - (stop - first) % WIDTH
     for x in range(first, last, WIDTH):
         _add_vector(pixels, starts, x, WIDTH, terms, line)
@@ -94,10 +104,9 @@ def _add_pairs(source: Floats32, target: Floats32, count: int) -> None:
 
 
 @exact_kernel
-def _add_blocks(
-    line: Floats32, spare: Floats32, edges: NDArray[np.int64], halvings: int, out: Floats32
-) -> None:
-    """Add ``line`` up between ``edges``, which are all multiples of ``2**halvings``."""
+def _add_blocks(lines: Floats32, edges: Integers, halvings: int, out: Floats32) -> None:
+    """Add ``lines[0]`` up between ``edges``. ``lines[1]`` is spare."""
+    line, spare = lines[0], lines[1]
     length = edges[-1]
     for _ in range(halvings):
         length //= 2
@@ -120,35 +129,28 @@ def _add_blocks(
 @exact_kernel
 def sum_block_row(
     values: NDArray[Any],
-    top: int,
-    bottom: int,
-    left: int,
-    edges: NDArray[np.int64],
-    halvings: int,
-    stencils: NDArray[np.int64],
-    order: int,
-    gain: Any,
-    robust: bool,
+    blocks: Blocks,
+    index: int,
+    increments: Increments,
     lines: Floats32,
     starts: Integers,
     out: Floats32,
 ) -> None:
-    """Fill ``out[lag, sum or count, block % 2, block // 2]`` for rows ``top`` to ``bottom``.
+    """Fill ``out[lag, sum or count, block % 2, block // 2]`` for one row of blocks.
 
-    Column ``left + edges[b]`` begins block ``b``. ``stencils[lag]`` holds (row, column) of the
-    step and of the two centred starts, which may be the same; and then the most rows from one term
-    to the next, and whether rows count upwards. A row that stands for several weighs as much as
-    they. Even and odd blocks are kept apart so that the windows of successive nodes are contiguous
-    in memory.
+    A row of pixels that stands for several weighs as much as they. Even and odd blocks are kept
+    apart so that the windows of successive nodes are contiguous in memory.
     """
+    stencils, order, robust, gain, _ = increments
+    top, bottom = blocks.rows[index], blocks.rows[index + 1]
+    left, edges = blocks.left, blocks.columns
     height, width = values.shape
     pixels, line = values.reshape(-1), lines[0]
     for lag in range(len(stencils)):
         line[:] = 0
         dy, dx = stencils[lag, 0, 0], stencils[lag, 0, 1]
-        sides = 1 + (
-            stencils[lag, 1, 0] != stencils[lag, 2, 0] or stencils[lag, 1, 1] != stencils[lag, 2, 1]
-        )
+        one, other = stencils[lag, 1], stencils[lag, 2]
+        sides = 1 + (one[0] != other[0] or one[1] != other[1])
         depth, upwards = bottom - top, stencils[lag, 3, 1]
         rows = -(-depth // stencils[lag, 3, 0])
         weight = np.float32(depth / max(rows, 1) / sides)
@@ -165,28 +167,28 @@ def sum_block_row(
             span, fours = (first - left, max(stop, first) - left), held - held % 4
             for k in range(0, fours, 4):  # A tuple's length is known, so its loop is unrolled.
                 some = starts[k], starts[k + 1], starts[k + 2], starts[k + 3]
-                _add_increments(pixels, some, *span, terms, line)
+                _add_rows(pixels, some, span, terms, line)
             for k in range(fours, held):
-                _add_increments(pixels, (starts[k],), *span, terms, line)
-        _add_blocks(line, lines[1], edges, halvings, out[lag])
+                _add_rows(pixels, (starts[k],), span, terms, line)
+        _add_blocks(lines, edges, blocks.halvings, out[lag])
 
 
 @exact_kernel
 def drop_flat_blocks(
     row: NDArray[Any],
-    left: int,
-    edges: NDArray[np.int64],
-    tolerance: float,
-    robust: bool,
+    blocks: Blocks,
+    increments: Increments,
     lines: Floats32,
     sums: Floats32,
     flat: NDArray[np.uint8],
 ) -> None:
     """Mark the blocks whose increments are mere rounding error, and give them no weight.
 
-    ``row`` is a row of pixels through the blocks, and ``tolerance`` times a pixel is that error.
-    Only the first eight lags are tested, since longer ones reach from a lake to its shore.
+    ``row`` is a row of pixels through the blocks. Only the first eight lags are tested, since
+    longer ones reach from a lake to its shore.
     """
+    left, edges = blocks.left, blocks.columns
+    robust, tolerance = increments.robust, increments.flat_tolerance
     for parity in range(2):
         pairs = (len(edges) - 1) // 2
         for i in range(uint64(pairs)):

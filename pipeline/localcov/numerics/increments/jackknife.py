@@ -18,39 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from localcov.numerics import simd
 from localcov.numerics.arrays import Floats32, cache_aligned
-from localcov.numerics.increments.lag_covariance import LAGS, OF_JACKKNIFE
-from localcov.numerics.increments.local_linear import (
-    COUNT,
-    NEIGHBOURS,
-    SAMPLES,
-    TILTED,
-    TOTAL,
-    WEIGHT,
-)
-from localcov.numerics.increments.power_fit import (
-    DIAGONAL_LOADING,
-    PowerLaw,
-    Scratch,
-    independent_variance,
-    misfit,
-    pair_covariance,
-)
-from localcov.numerics.increments.weights import NEIGHBOUR_WEIGHT, TAPS, WEIGHTS
+from localcov.numerics.increments import power_fit, window
+from localcov.numerics.increments.power_fit import DIAGONAL_LOADING, PowerLaw, Scratch
+from localcov.numerics.increments.tables import OF_JACKKNIFE
+from localcov.numerics.increments.window import NEIGHBOUR_WEIGHT, TAPS, WEIGHTS, Windows
 from localcov.numerics.jit import inline, kernel
-from localcov.numerics.simd import (
-    WIDTH,
-    Lanes,
-    at_least,
-    clip,
-    exp,
-    if_less,
-    load,
-    log,
-    spread,
-    sqrt,
-    store,
-)
+from localcov.numerics.simd import WIDTH, Lanes, at_least, if_less, load, spread, sqrt, store
+from localcov.numerics.stencils import LAGS
 
 _BLOCKS, _W = TAPS * TAPS, np.array(WEIGHTS, np.float32)
 #: Each block's share in the count of a complete window.
@@ -89,9 +65,6 @@ class Blend(NamedTuple):
     misfit_threshold: float = 8.0
 
 
-BLEND = Blend()
-
-
 class Jackknife(NamedTuple):
     """The constants and the working arrays of the jackknife, for 16 nodes."""
 
@@ -109,15 +82,9 @@ class Jackknife(NamedTuple):
 
 
 def allocate(lags: int) -> Jackknife:
-    shapes = [
-        (lags, _BLOCKS),
-        (lags // 4, 2, _BLOCKS),
-        (lags, 2),
-        (LAGS, LAGS),
-        (LAGS,),
-        (_BLOCKS,),
-    ]
-    return Jackknife(BLEND, *(cache_aligned((*shape, WIDTH)) for shape in shapes))
+    by_lag = (lags, _BLOCKS), (lags // 4, 2, _BLOCKS), (lags, 2)
+    shapes = *by_lag, (LAGS, LAGS), (LAGS,), (_BLOCKS,)
+    return Jackknife(Blend(), *(cache_aligned((*shape, WIDTH)) for shape in shapes))
 
 
 @inline
@@ -130,20 +97,14 @@ def _drop(p: Lanes, q: Lanes, rest: Lanes) -> Lanes:
 
 @inline
 def leave_out(
-    ring: Floats32,
-    first: int,
-    lag: int,
-    node: int,
-    levels: Floats32,
-    weights: Floats32,
-    jack_work: Jackknife,
-    complete: bool,
+    windows: Windows, lag: int, levels: Floats32, weights: Floats32, jack: Jackknife
 ) -> None:
     """After `fit_window`, fill one lag's ``drops`` and add to the ``shares``. Slopes cancel."""
-    drops, shares, total = jack_work.drops, jack_work.shares, load(levels, (TILTED, lag))
+    ring, first, node, complete = windows
+    drops, shares, total = jack.drops, jack.shares, load(levels, (window.TILTED, lag))
     per_term, empty = if_less(1e-35, total, 1.0 / total, 0.0), if_less(1e-35, total, 0.0, 1.0)
-    per_sum = 1.0 / at_least(load(levels, (TOTAL, lag)), 1e-35)
-    per_count, uneven = 1.0 / load(levels, (COUNT, lag)), spread(0)
+    per_sum = 1.0 / at_least(load(levels, (window.TOTAL, lag)), 1e-35)
+    per_count, uneven = 1.0 / load(levels, (window.COUNT, lag)), spread(0)
     even, group, before = spread(_EVEN_SQUARES if complete else 0), lag >> 2, min(lag & 3, 1)
     for j in range(TAPS):
         slot, row = (first + j) & (TAPS - 1), load(weights, (2, 1, j)) * per_term
@@ -152,22 +113,26 @@ def leave_out(
             share = load(ring, (slot, lag, 0, i & 1, node + (i >> 1))) * (per_sum * _W[i])
             squares += share * share
         uneven += squares * (_W[j] * _W[j])
-        for i in range(TAPS if complete else 0):
-            block, term = j * TAPS + i, load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
-            p = term * load(weights, (2, 0, i)) * row
-            store(drops, (lag, block), _drop(p, _EVEN[block], _REST[block] - p))
-            store(shares, (group, 0, block), p + load(shares, (group, 0, block)) if before else p)
-        for i in range(0 if complete else TAPS):
+        if complete:
+            for i in range(TAPS):
+                block, term = j * TAPS + i, load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
+                p = term * load(weights, (2, 0, i)) * row
+                store(drops, (lag, block), _drop(p, _EVEN[block], _REST[block] - p))
+                at = group, 0, block
+                store(shares, at, p + load(shares, at) if before else p)
+            continue
+        for i in range(TAPS):
             block, term = j * TAPS + i, load(ring, (slot, lag, 0, i & 1, node + (i >> 1)))
             q = load(ring, (slot, lag, 1, i & 1, node + (i >> 1))) * (per_count * _W[j]) * _W[i]
             p, even = term * load(weights, (2, 0, i)) * row + q * empty, even + q * q
             store(drops, (lag, block), _drop(p, q, at_least(2.0 - q - p, 1e-4)))
             store(shares, (group, 0, block), p + load(shares, (group, 0, block)) if before else p)
             store(shares, (group, 1, block), q + load(shares, (group, 1, block)) if before else q)
-    for block in range(_BLOCKS if complete and not before else 0):
-        store(shares, (group, 1, block), spread(4 * _EVEN[block]))
-    store(jack_work.squares, (lag, 0), uneven)
-    store(jack_work.squares, (lag, 1), even)
+    if complete and not before:
+        for block in range(_BLOCKS):
+            store(shares, (group, 1, block), spread(4 * _EVEN[block]))
+    store(jack.squares, (lag, 0), uneven)
+    store(jack.squares, (lag, 1), even)
 
 
 @kernel
@@ -199,28 +164,22 @@ def _quadratic_form(expected: Floats32, influence: Floats32) -> Lanes:
 
 
 @inline
-def prepare(
-    levels: Floats32, octave: int, alpha: Lanes, law: PowerLaw, work: Scratch, jack_work: Jackknife
-) -> Lanes:
+def prepare(levels: Floats32, alpha: Lanes, law: PowerLaw, work: Scratch, jack: Jackknife) -> Lanes:
     """What the standard errors of all parameters of one fit share. This also fills ``expected``.
 
     Returns the concentration, the factor for the fitted degrees of freedom, and the term that
     misfit and dominance add to the ratio.
     """
-    expected, influence, moves, shares = (
-        jack_work.expected,
-        jack_work.influence,
-        jack_work.moves,
-        jack_work.shares,
-    )
+    expected, influence, moves, shares = jack.expected, jack.influence, jack.moves, jack.shares
+    blend, octave = jack.blend, law.octave
     for k in range(LAGS):
-        neighbours = load(levels, (NEIGHBOURS, k))
+        neighbours = load(levels, (window.NEIGHBOURS, k))
         store(influence, (k,), sqrt(sqrt(neighbours * sqrt(neighbours))))
-        store(moves, (k,), 1.0 / sqrt(load(levels, (SAMPLES, k))))
-    pair, own = 0, independent_variance(law.robust)
+        store(moves, (k,), 1.0 / sqrt(load(levels, (window.SAMPLES, k))))
+    pair, own = 0, power_fit.independent_variance(law.robust)
     for k in range(LAGS):
         for m in range(k + 1):
-            s = pair_covariance(work.looked_up, work.shares, law, OF_JACKKNIFE, k, m, pair)
+            s = power_fit.pair_covariance(work, law, OF_JACKKNIFE, k, m, pair)
             kept = load(influence, (k,)) * load(influence, (m,))
             s = (own + (s - own) * kept) * (1 + DIAGONAL_LOADING) if k == m else s * kept
             store(expected, (k, m), s * load(moves, (k,)) * load(moves, (m,)))
@@ -233,33 +192,24 @@ def prepare(
         uneven, even = even, _jackknife_variance(moves)
     for k in range(LAGS):
         store(influence, (k,), spread((0.5 if law.robust else 1.0) / LAGS))
-    blend = jack_work.blend
     dof_factor, rough = 1.0 + blend.fitted_dof * even, at_least(1.0 - 0.25 * alpha, 0.0)
-    added = (
-        blend.misfit_slope * rough * rough * at_least(misfit(work) - blend.misfit_threshold, 0.0)
-    )
+    excess_misfit = at_least(power_fit.misfit(work) - blend.misfit_threshold, 0.0)
     dominance = spread(0)
     for lag in range(4 * octave, 4 * octave + LAGS):
-        dominance += load(jack_work.squares, (lag, 0)) / load(jack_work.squares, (lag, 1))
-    added += blend.dominance_slope * at_least(
-        dominance * (1 / LAGS) - blend.dominance_threshold, 0.0
-    )
+        dominance += load(jack.squares, (lag, 0)) / load(jack.squares, (lag, 1))
+    excess_dominance = at_least(dominance * (1 / LAGS) - blend.dominance_threshold, 0.0)
+    added = blend.misfit_slope * rough * rough * excess_misfit
+    added += blend.dominance_slope * excess_dominance
     return uneven / (even + _quadratic_form(expected, influence) / dof_factor), dof_factor, added
 
 
 @kernel
 def standard_error(
-    gradient: Lanes,
-    prepared: Lanes,
-    levels: Floats32,
-    octave: int,
-    law: PowerLaw,
-    work: Scratch,
-    jack_work: Jackknife,
+    gradient: Lanes, shared: Lanes, levels: Floats32, law: PowerLaw, work: Scratch, jack: Jackknife
 ) -> Lanes:
     """The standard error of a function of the fit, with ``gradient`` by c, w1, w2 and alpha."""
-    system, normal, drops = work.system, work.normal, jack_work.drops
-    influence, moves = jack_work.influence, jack_work.moves
+    system, normal, blend = work.system, work.normal, jack.blend
+    drops, influence, moves = jack.drops, jack.influence, jack.moves
     variance = spread(0)
     for i in range(4):
         value = gradient[i]
@@ -281,22 +231,19 @@ def standard_error(
             value -= load(system, (m, k)) * load(influence, (m,))
         store(influence, (k,), value * load(system, (k, k)))
     for k in range(LAGS):
-        store(influence, (k,), load(influence, (k,)) * load(levels, (WEIGHT, k)))
+        store(influence, (k,), load(influence, (k,)) * load(levels, (window.WEIGHT, k)))
 
     for block in range(_BLOCKS):
         move = spread(0)
         for k in range(LAGS):
-            move += load(influence, (k,)) * load(drops, (4 * octave + k, block))
+            move += load(influence, (k,)) * load(drops, (4 * law.octave + k, block))
         store(moves, (block,), move)
-    concentration, dof_factor, added = prepared
-    expected = at_least(_quadratic_form(jack_work.expected, influence), 0.01 * variance)
+    concentration, dof_factor, added = shared
+    expected = at_least(_quadratic_form(jack.expected, influence), 0.01 * variance)
     ratio = _jackknife_variance(moves) * (4.0 if law.robust else 1.0) * dof_factor / expected
-    blend = jack_work.blend
     ratio += blend.concentration_weight * at_least(concentration - ratio, 0.0)
-    pull_to_one = min(
-        max((law.reach - blend.short_lag) / (blend.long_lag - blend.short_lag), 0.0), 1.0
-    )
-    ratio += pull_to_one * at_least(1.0 - ratio, 0.0)
+    pull_to_one = (law.reach - blend.short_lag) / (blend.long_lag - blend.short_lag)
+    ratio += min(max(pull_to_one, 0.0), 1.0) * at_least(1.0 - ratio, 0.0)
     power = if_less(0.0, gradient[0], blend.level_power, blend.power)
-    ratio *= exp((power - 1.0) * log(clip(ratio, 1.0, _POWER_CAP)))
+    ratio *= simd.exp((power - 1.0) * simd.log(simd.clip(ratio, 1.0, _POWER_CAP)))
     return sqrt(variance * (ratio + added))

@@ -11,41 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.metadata.flags import NO_DATA
+from localcov.numerics import simd
 from localcov.numerics.arrays import Floats32, cache_aligned
-from localcov.numerics.increments.nodes import (
-    ALPHA,
-    ERROR,
-    FLAGS,
-    FLAT,
-    LEVEL_ERROR,
-    LOG_VARIANCE,
-    MISFIT,
-    OUT_OF_RANGE,
-    RADIAL_ERROR,
-    TANGENTIAL_ERROR,
-    TOO_SMOOTH,
-    VALID,
-    W1,
-    W2,
-)
+from localcov.numerics.increments import nodes
+from localcov.numerics.increments.nodes import ALPHA, ERROR, FLAGS, FLAT, VALID, W1, W2
 from localcov.numerics.jit import borrowed, inline, kernel, uint64
-from localcov.numerics.simd import (
-    WIDTH,
-    Lanes,
-    arctan2,
-    at_least,
-    at_most,
-    exp2,
-    fabs,
-    if_less,
-    load,
-    load_first,
-    log,
-    single,
-    spread,
-    sqrt,
-    store,
-)
+from localcov.numerics.simd import WIDTH, Lanes, exp2, fabs, if_less, load, store
 
 _NO_DATA = np.float32(NO_DATA.mask)
 #: Interpolation multiplies the nodes' standard error by 1 at a node, and by 0.89 midway between
@@ -55,6 +26,8 @@ _INTERPOLATION_FACTOR = 0.94
 _UNIFORM_ANGLE_SD = 180 / math.sqrt(12)
 #: The logarithm of about the largest float32, and of one over the smallest normal one.
 _LARGEST_LOG = 87.0
+#: Flattened maps, with room for one vector more. That of the scale may be empty.
+Maps = tuple[Floats32, ...]
 
 
 class CellPositions(NamedTuple):
@@ -69,20 +42,29 @@ class CellPositions(NamedTuple):
     nearest: NDArray[np.uint32]
 
 
+class Cells(NamedTuple):
+    """The wanted cells, with one pixel for each in ``values``."""
+
+    values: NDArray[Any]
+    rows: CellPositions
+    columns: CellPositions
+
+
 @kernel
-def _interpolate_row(nodes: Floats32, columns: CellPositions, out: Floats32) -> None:
+def _interpolate_row(fits: Floats32, columns: CellPositions, out: Floats32) -> None:
     """Interpolate a row of nodes to the cells' columns."""
     start = 0
     while start < len(columns.node):
         node, i = columns.node[start], start
         while i < len(columns.node) and columns.node[i] == node:
-            out[FLAGS, i] = nodes[FLAGS, columns.nearest[i]]
+            out[FLAGS, i] = fits[FLAGS, columns.nearest[i]]
             i += 1
         for row in range(FLAGS):
-            before = nodes[row, node]
-            rise = nodes[row, node + 1] - before
+            before = fits[row, node]
+            rise = fits[row, node + 1] - before
             for at in range(start, i, WIDTH):  # What runs past the next node is written over.
-                store(out, (row, at), load_first(columns.fraction, (at,), i - at) * rise + before)
+                fraction = simd.load_first(columns.fraction, (at,), i - at)
+                store(out, (row, at), fraction * rise + before)
         start = i
 
 
@@ -96,7 +78,7 @@ def _between(above: Floats32, below: Floats32, row: int, i: int, fraction: float
 def _increment_factor(alpha: Lanes, order: int) -> Lanes:
     """``|B_q|`` of `localcov.numerics.powerlaw`, and the least that rounding leaves of it."""
     if order == 1:
-        return spread(2), 0.0
+        return simd.spread(2), 0.0
     twos = exp2(alpha)
     if order == 2:
         return fabs(2.0 * twos - 8.0), 1e-6
@@ -112,24 +94,17 @@ def allocate(width: int) -> tuple[Floats32, ...]:
 
 @kernel
 def draw_maps(
-    values: NDArray[Any],
-    nodes: Floats32,
+    cells: Cells,
+    fits: Floats32,
     flat: NDArray[np.uint8],
-    rows: CellPositions,
-    columns: CellPositions,
-    order: int,
-    lag: int,
-    smooth_limit: float,
-    maps: tuple[Floats32, ...],
+    law: tuple[int, int, float],
+    maps: Maps,
     flags: NDArray[np.uint16],
     buffers: tuple[Floats32, ...],
 ) -> None:
-    """Fill the six flattened ``maps``, which have room for one vector more, and ``flags``.
-
-    ``values`` has one pixel for each cell. The map of the scale may be empty.
-    """
-    values, nodes, flat, rows, columns = borrowed((values, nodes, flat, rows, columns))
-    maps, flags, buffers = borrowed((maps, flags, buffers))
+    """Fill the six ``maps`` and ``flags``. ``law`` is the order, lag and limit of smoothness."""
+    cells, fits, flat, maps, flags, buffers = borrowed((cells, fits, flat, maps, flags, buffers))
+    (values, rows, columns), (order, lag, smooth_limit) = cells, law
     width, octave = flags.shape[1], np.float32(math.log2(lag))
     above, below, state = buffers
     held = -2
@@ -138,8 +113,8 @@ def draw_maps(
         if node != held:
             above, below = below, above
             if node != held + 1:
-                _interpolate_row(nodes[node], columns, above)
-            _interpolate_row(nodes[node + 1], columns, below)
+                _interpolate_row(fits[node], columns, above)
+            _interpolate_row(fits[node + 1], columns, below)
             held = node  # type: ignore[assignment]
         near = above[FLAGS] if rows.nearest[y] == node else below[FLAGS]
         flat_blocks, any_flat = flat[rows.block[y]], np.uint8(0)
@@ -150,91 +125,73 @@ def draw_maps(
                 state[x] = FLAT if flat_blocks[columns.block[x]] else near[x]
             near = state
         for i in range(0, width, WIDTH):
-            pixels = load_first(values, (rows.first + y, columns.first + i), width - i)
-            code = if_less(single(pixels - pixels), 1.0, load(near, (i,)), _NO_DATA)
+            pixels = simd.load_first(values, (rows.first + y, columns.first + i), width - i)
+            code = if_less(simd.single(pixels - pixels), 1.0, load(near, (i,)), _NO_DATA)
             at = y * width + i
             # The bits up to FLAT each stand alone, and mean that there is no value.
             valid = _between(above, below, VALID, i, fraction)
             share = if_less(fabs(code - 0.5 * (FLAT + 1)), 0.5 * FLAT, math.nan, 1.0 / valid)
             alpha = _between(above, below, ALPHA, i, fraction) * share
             error = _between(above, below, ERROR, i, fraction) * share
-            level = _between(above, below, LOG_VARIANCE, i, fraction) * share
+            level = _between(above, below, nodes.LOG_VARIANCE, i, fraction) * share
             w1 = _between(above, below, W1, i, fraction) * share
             w2 = _between(above, below, W2, i, fraction) * share
             store(maps[0], (at,), alpha)
             store(maps[1], (at,), error * _INTERPOLATION_FACTOR)
-            code += _derive(alpha, level, w1, w2, order, octave, maps, at) * OUT_OF_RANGE
-            store(state, (i,), code + if_less(smooth_limit, alpha, TOO_SMOOTH, 0.0))
+            code += _derive((alpha, level, w1, w2), order, octave, maps, at) * nodes.OUT_OF_RANGE
+            store(state, (i,), code + if_less(smooth_limit, alpha, nodes.TOO_SMOOTH, 0.0))
         for x in range(uint64(width)):
             flags[y, x] = np.int32(state[x])
 
 
 @inline
-def _derive(
-    alpha: Lanes,
-    level: Lanes,
-    w1: Lanes,
-    w2: Lanes,
-    order: int,
-    octave: np.float32,
-    maps: tuple[Floats32, ...],
-    at: int,
-) -> Lanes:
+def _derive(fit: Lanes, order: int, octave: np.float32, maps: Maps, at: int) -> Lanes:
     """Store roughness, scale, ratio and angle. Return 1 where one is out of range, and else 0."""
+    alpha, level, w1, w2 = fit
     _, _, roughnesses, scales, ratios, angles = maps
     square, zero_or_nan = w1 * w1 + w2 * w2, w1 - w1  # The arc tangent would lose a NaN.
-    angle = 90.0 - arctan2(w2, w1) * (90 / math.pi)
+    angle = 90.0 - simd.arctan2(w2, w1) * (90 / math.pi)
     store(angles, (at,), if_less(angle, 180.0, fabs(angle), 0.0) + zero_or_nan)
-    store(ratios, (at,), (1.0 + sqrt(square)) / (1.0 - sqrt(square)))
+    store(ratios, (at,), (1.0 + simd.sqrt(square)) / (1.0 - simd.sqrt(square)))
     beyond = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
     roughness = if_less(0.0, beyond, math.nan, exp2(level * (0.5 / math.log(2))))
     store(roughnesses, (at,), roughness)
     if not len(scales):
         return beyond
     factor, least = _increment_factor(alpha, order)
-    stretch = exp2(alpha * (log(1.0 - square) * (0.5 / math.log(2)) - octave))
-    scale = roughness * stretch / at_least(factor, least) * roughness
-    lost = if_less(
-        scale, math.exp(-_LARGEST_LOG), 1.0, if_less(math.exp(_LARGEST_LOG), scale, 1.0, 0.0)
-    )
+    stretch = exp2(alpha * (simd.log(1.0 - square) * (0.5 / math.log(2)) - octave))
+    scale = roughness * stretch / simd.at_least(factor, least) * roughness
+    too_large = if_less(math.exp(_LARGEST_LOG), scale, 1.0, 0.0)
+    lost = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, too_large)
     store(scales, (at,), if_less(0.0, lost, math.nan, scale))
-    return if_less(factor, least, 1.0, at_least(beyond, lost))
+    return if_less(factor, least, 1.0, simd.at_least(beyond, lost))
 
 
 @kernel
-def draw_errors(
-    nodes: Floats32,
-    rows: CellPositions,
-    columns: CellPositions,
-    roughnesses: Floats32,
-    ratios: Floats32,
-    maps: tuple[Floats32, ...],
-) -> None:
-    """After `draw_maps`, fill the errors of roughness, ratio and angle, and the misfit."""
+def draw_errors(fits: Floats32, cells: Cells, maps: Maps, out: Maps) -> None:
+    """After `draw_maps`, fill ``out``: the errors of roughness, ratio and angle, and the misfit."""
+    rows, columns, roughnesses, ratios = cells.rows, cells.columns, maps[2], maps[4]
     width = len(columns.node)
     above = np.zeros((FLAGS + 1, width + WIDTH), np.float32)
     below, held = np.zeros_like(above), -2
-    of_roughness, of_ratio, of_angle, misfits = maps
+    of_roughness, of_ratio, of_angle, misfits = out
     for y in range(len(rows.node)):
         node, fraction = np.int64(rows.node[y]), rows.fraction[y]
         if node != held:
-            _interpolate_row(nodes[node], columns, above)
-            _interpolate_row(nodes[node + 1], columns, below)
+            _interpolate_row(fits[node], columns, above)
+            _interpolate_row(fits[node + 1], columns, below)
             held = int(node)
         for i in range(0, width, WIDTH):
             at = y * width + i
             ratio = load(ratios, (at,))
             zero_or_nan = ratio - ratio
             share = _INTERPOLATION_FACTOR / _between(above, below, VALID, i, fraction) + zero_or_nan
-            level = _between(above, below, LEVEL_ERROR, i, fraction) * share
-            radial = _between(above, below, RADIAL_ERROR, i, fraction) * share
-            across = _between(above, below, TANGENTIAL_ERROR, i, fraction) * share
+            level = _between(above, below, nodes.LEVEL_ERROR, i, fraction) * share
+            radial = _between(above, below, nodes.RADIAL_ERROR, i, fraction) * share
+            across = _between(above, below, nodes.TANGENTIAL_ERROR, i, fraction) * share
             turn = across * (90 / math.pi) * (ratio + 1.0) / (ratio - 1.0)
             store(of_roughness, (at,), 0.5 * level * load(roughnesses, (at,)))
             store(of_ratio, (at,), 0.5 * radial * (ratio + 1.0) * (ratio + 1.0))
-            store(of_angle, (at,), at_most(turn, _UNIFORM_ANGLE_SD) + zero_or_nan)
-            store(
-                misfits,
-                (at,),
-                _between(above, below, MISFIT, i, fraction) * share / _INTERPOLATION_FACTOR,
-            )
+            store(of_angle, (at,), simd.at_most(turn, _UNIFORM_ANGLE_SD) + zero_or_nan)
+            misfit = _between(above, below, nodes.MISFIT, i, fraction) * share
+            store(misfits, (at,), misfit / _INTERPOLATION_FACTOR)

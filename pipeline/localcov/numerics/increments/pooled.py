@@ -4,26 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from localcov import checks
 from localcov.numerics import ellipse, powerlaw, stencils
-from localcov.numerics.arrays import cache_aligned
-from localcov.numerics.increments import (
-    footprint,
-    jackknife,
-    lag_covariance,
-    local_linear,
-    power_fit,
-    sweep,
-)
-from localcov.numerics.increments import maps as pooled_maps
-from localcov.numerics.increments import nodes as pooled_nodes
-from localcov.numerics.increments.settings import Settings
-from localcov.numerics.increments.weights import TAPS, Lattice
-from localcov.numerics.simd import WIDTH
+from localcov.numerics.arrays import Floats, Floats32, Integers, cache_aligned
+from localcov.numerics.increments import maps, nodes, tables
+from localcov.numerics.increments.block_sums import Blocks, Increments
+from localcov.numerics.increments.window import TAPS
+from localcov.numerics.simd import WIDTH, padded
 
 if TYPE_CHECKING:
     from localcov.ground.grid import Grid
@@ -31,6 +24,44 @@ if TYPE_CHECKING:
 HIGHEST_ORDER = 3
 _MAPS = ("alpha", "alpha_se", "roughness", "scale", "anisotropy_ratio", "anisotropy_angle")
 _ERRORS = ("roughness_se", "anisotropy_ratio_se", "anisotropy_angle_se", "misfit")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a fit to increments. Lengths are in pixels."""
+
+    bandwidth: int = 16
+    order: int = 2
+    lag: int = 1
+    robust: bool = False
+    log: bool = False
+    #: One variance for all layers, or nested lists with one for each.
+    nugget: Any = 0.0
+    #: "alpha" or "all": which parameters get a standard error.
+    errors: str = "alpha"
+    #: "point", or "area" if each pixel is the mean over its square.
+    footprint: str = "point"
+
+    def __post_init__(self) -> None:
+        checks.choice("errors", self.errors, ("alpha", "all"))
+        checks.choice("footprint", self.footprint, ("point", "area"))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """For a result, the values that may have been chosen automatically."""
+        used = np.ravel(self.nugget).tolist()
+        return {"bandwidth": self.bandwidth, "nugget": used if len(used) > 1 else used[0]}
+
+    def nugget_of(self, layer: tuple[int, ...]) -> float:
+        nugget = np.asarray(self.nugget)
+        return float(nugget[layer] if nugget.ndim else nugget)
+
+    def prepared(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The values to take increments of. Whatever is not finite is missing."""
+        if not self.log:
+            return values
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(values)
 
 
 class Piece(NamedTuple):
@@ -46,12 +77,34 @@ class Piece(NamedTuple):
     layer: tuple[int, ...] = ()
 
 
-class _Fitted(NamedTuple):
-    values: NDArray[Any]
-    nodes: pooled_nodes.Nodes
-    flat: NDArray[np.uint8]
-    rows: pooled_maps.CellPositions
-    columns: pooled_maps.CellPositions
+class Lattice(NamedTuple):
+    """Blocks of about a quarter bandwidth along one axis, tied to the whole raster.
+
+    Block edges count from pixel 0, or with ``anchor`` backwards from there, so that a raster
+    stored south-up gets the blocks of its north-up version. Node ``n`` lies on edge ``2n``.
+    """
+
+    bandwidth: int
+    anchor: int | None = None
+
+    def edges(self, index: ArrayLike) -> Integers:
+        """The first pixel of each block."""
+        index = np.asarray(index, dtype=np.int64)
+        if self.anchor is None:
+            return index * self.bandwidth // 4
+        return self.anchor - (-index * self.bandwidth // 4)
+
+    def around(self, pixels: range) -> Integers:
+        """The edges of all blocks in the windows of the nodes on either side of ``pixels``."""
+        ends = np.array([pixels[0], pixels[-1]])
+        low, high = (ends - (self.anchor or 0)) * 2 // self.bandwidth
+        near = np.arange(low - 2, high + 3)
+        first, last = near[np.searchsorted(self.edges(2 * near), ends, side="right") - 1]
+        return self.edges(np.arange(2 * first - TAPS // 2, 2 * (last + 1) + TAPS // 2 + 1))
+
+    def reach(self) -> int:
+        """How far from a pixel the windows of the nodes on either side of it extend."""
+        return self.bandwidth + (self.bandwidth + 1) // 2 - 1
 
 
 def halo(bandwidth: int, order: int, lag: int) -> int:
@@ -66,40 +119,36 @@ def fit_maps(
 
     Several octaves begin at lag 1. The flags are those of any of them.
     """
-    fitted = _fit(settings, piece, [2**octave for octave in range(octaves + 1)], octaves, False)
-    values, nodes, flat, rows, columns = fitted
-    flags = np.empty([len(cells) for cells in piece.cells], np.uint16)
+    multiples = [2**octave for octave in range(octaves + 1)]
+    found, cells = _fit(settings, piece, multiples, octaves, keep_levels=False)
+    flags = np.empty([len(along) for along in piece.cells], np.uint16)
     wanted = [name for name in _MAPS if scale or name != "scale"]
     wanted += _ERRORS * (settings.errors == "all")
-    maps = {name: cache_aligned((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
-    order, limit = settings.order, float(powerlaw.smooth_limit(settings.order))
+    out = {name: cache_aligned((octaves * flags.size + WIDTH,), np.empty) for name in wanted}
+    limit, buffers = float(powerlaw.smooth_limit(settings.order)), maps.allocate(flags.shape[1])
     for octave in range(octaves):
-        own = {name: map_[octave * flags.size :] for name, map_ in maps.items()}
+        own = {name: map_[octave * flags.size :] for name, map_ in out.items()}
         drawn = tuple(own.get(name, np.empty(0, np.float32)) for name in _MAPS)
-        lag, fits = settings.lag << octave, nodes.fits[octave]
         own_flags = np.empty_like(flags) if octave else flags
-        out = drawn, own_flags, pooled_maps.allocate(flags.shape[1])
-        pooled_maps.draw_maps(values, fits, flat, rows, columns, order, lag, limit, *out)
+        law, fits = (settings.order, settings.lag << octave, limit), found.fits[octave]
+        maps.draw_maps(cells, fits, found.flat, law, drawn, own_flags, buffers)
         if octave:
             flags |= own_flags
         if settings.errors == "all":
-            drawn, given = tuple(own[name] for name in _ERRORS), nodes.errors[octave]
-            roughness, ratio = own["roughness"], own["anisotropy_ratio"]
-            pooled_maps.draw_errors(given, rows, columns, roughness, ratio, drawn)
-    return maps | {"flags": flags}
+            errors = tuple(own[name] for name in _ERRORS)
+            maps.draw_errors(found.errors[octave], cells, drawn, errors)
+    return out | {"flags": flags}
 
 
-def local_variances(
-    settings: Settings, piece: Piece, multiples: Sequence[int]
-) -> NDArray[np.float64]:
+def local_variances(settings: Settings, piece: Piece, multiples: Sequence[int]) -> Floats:
     """What is fitted at a piece's one cell: ``[direction, multiple of the lag]``, from 1 and 2 on.
 
     The logarithms are interpolated between the nodes that have a fit, as the parameters are.
     """
-    _, nodes, _, rows, columns = _fit(settings, piece, multiples, 1, True)
+    found, (_, rows, columns) = _fit(settings, piece, multiples, 1, keep_levels=True)
     down, across = (np.array([1 - at.fraction[0], at.fraction[0]]) for at in (rows, columns))
-    levels = np.moveaxis(nodes.levels[:2, :, :2], 1, 0).astype(float)
-    weights = np.outer(down, across) * nodes.fits[0, :2, pooled_nodes.VALID, :2]
+    levels = np.moveaxis(found.levels[:2, :, :2], 1, 0).astype(float)
+    weights = np.outer(down, across) * found.fits[0, :2, nodes.VALID, :2]
     weights = weights * np.isfinite(levels)
     with np.errstate(invalid="ignore", over="ignore"):
         means = (weights * np.nan_to_num(levels)).sum(axis=(1, 2)) / weights.sum(axis=(1, 2))
@@ -108,54 +157,37 @@ def local_variances(
 
 def _fit(
     settings: Settings, piece: Piece, multiples: Sequence[int], octaves: int, keep_levels: bool
-) -> _Fitted:
+) -> tuple[nodes.Nodes, maps.Cells]:
     values, (top, left) = settings.prepared(piece.values), piece.origin
-    lattices = _lattices(piece.grid, settings.bandwidth)
-    row_edges, column_edges = (
-        lattice.around(cells) for lattice, cells in zip(lattices, piece.cells, strict=True)
-    )
-    columns = column_edges - column_edges[0]
-    common = int(np.bitwise_or.reduce(columns))
+    # The lattices count from the north-west corner, however the raster is stored.
+    axes, ends = piece.grid.pixel_axes(0)[0], piece.grid.shape
+    upwards, leftwards = axes[1, 1] > 0, axes[0, 0] < 0
+    rows = Lattice(settings.bandwidth, ends[0] if upwards else None).around(piece.cells[0])
+    columns = Lattice(settings.bandwidth, ends[1] if leftwards else None).around(piece.cells[1])
+    common = int(np.bitwise_or.reduce(columns - columns[0]))
     halvings = (common & -common).bit_length() - 1
-    blocks = sweep.Blocks(row_edges - top, int(column_edges[0] - left), columns, halvings)
-    node_rows, width = _nodes(row_edges), _padded(len(_nodes(column_edges)))
-    frames = ellipse.ground_frames(piece.grid.pixel_axes(node_rows - 0.5)).astype(np.float32)
-    height, quantities = len(node_rows), pooled_nodes.FLAGS + 1
-    nodes = pooled_nodes.Nodes(
-        np.zeros((octaves, height, quantities, width), np.float32),
-        np.zeros((octaves, height * (settings.errors == "all"), quantities, width), np.float32),
-        np.zeros((height * keep_levels, 4 * len(multiples), width), np.float32),
+    blocks = Blocks(rows - top, int(columns[0] - left), columns - columns[0], halvings)
+
+    frames = ellipse.ground_frames(piece.grid.pixel_axes(_nodes(rows) - 0.5)).astype(np.float32)
+    steps = _stencils(settings, multiples, octaves > 1, upwards)
+    model = _model(settings, steps, octaves, frames, values, settings.nugget_of(piece.layer))
+    height, width, all_errors = len(frames), padded(len(_nodes(columns))), settings.errors == "all"
+    found = nodes.Nodes(
+        np.zeros((octaves, height, nodes.FLAGS + 1, width), np.float32),
+        np.zeros((octaves, height * all_errors, nodes.FLAGS + 1, width), np.float32),
+        np.zeros((height * keep_levels, len(steps), width), np.float32),
+        np.zeros((len(rows) - 1, len(columns) - 1), np.uint8),
     )
-    flat = np.zeros((len(row_edges) - 1, len(column_edges) - 1), np.uint8)
-    gain = _gain(values)
-    steps = _stencils(settings, multiples, octaves > 1, lattices[0].anchor is not None)
-    model = _model(settings, steps, octaves, settings.nugget_of(piece.layer), gain, values.dtype)
-    work = local_linear.plain_weights(), power_fit.scratch(octaves), jackknife.allocate(len(steps))
-    factor, buffers = values.dtype.type(gain), sweep.allocate(blocks, model, nodes)
-    sweep.fit_nodes(values, factor, blocks, model, frames, *work, nodes, flat, buffers)
-    places = _places(piece.cells[0], top, row_edges), _places(piece.cells[1], left, column_edges)
-    down, across = (
-        slice((c.start - at) % c.step, None, c.step)
-        for c, at in zip(piece.cells, piece.origin, strict=True)
-    )
-    return _Fitted(np.ascontiguousarray(values[down, across]), nodes, flat, *places)
+    nodes.fit_nodes(values, blocks, model, found, nodes.allocate(blocks, model, found))
+
+    down, across = piece.cells
+    values = values[(down.start - top) % down.step :: down.step]
+    values = np.ascontiguousarray(values[:, (across.start - left) % across.step :: across.step])
+    return found, maps.Cells(values, _places(down, top, rows), _places(across, left, columns))
 
 
-def _lattices(grid: Grid, bandwidth: int) -> list[Lattice]:
-    """One lattice per axis, counted from the north-west corner however the raster is stored."""
-    axes = grid.pixel_axes(0)[0]
-    backwards = axes[1, 1] > 0, axes[0, 0] < 0
-    return [
-        Lattice(bandwidth, n if b else None) for n, b in zip(grid.shape, backwards, strict=True)
-    ]
-
-
-def _nodes(edges: NDArray[np.int64]) -> NDArray[np.int64]:
+def _nodes(edges: Integers) -> Integers:
     return edges[TAPS // 2 : -(TAPS // 2) : 2]
-
-
-def _padded(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
 
 
 def _gain(values: NDArray[Any]) -> float:
@@ -174,8 +206,8 @@ def _gain(values: NDArray[Any]) -> float:
 
 def _stencils(
     settings: Settings, multiples: Sequence[int], thinned: bool, upwards: bool
-) -> NDArray[np.int64]:
-    """For `block_sums.sum_block_row`. Thinned terms lie on rows half a lag apart."""
+) -> Integers:
+    """For `Increments`. Thinned terms lie on rows half a lag apart."""
     found = []
     for lag in np.multiply(multiples, settings.lag):
         for step in np.array(stencils.STEPS) * lag:
@@ -185,39 +217,28 @@ def _stencils(
 
 
 def _model(
-    settings: Settings,
-    steps: NDArray[np.int64],
-    octaves: int,
-    nugget: float,
-    gain: float,
-    dtype: Any,
-) -> pooled_nodes.NodeModel:
-    order, noise_gain = settings.order, stencils.noise_gain(settings.order)
+    settings: Settings, steps: Integers, octaves: int, frames: Floats32, values: Any, nugget: float
+) -> nodes.NodeModel:
+    order, bandwidth = settings.order, settings.bandwidth
+    gain, noise_gain = _gain(values), stencils.noise_gain(order)
+    tolerance = math.sqrt(noise_gain / 2) * float(np.finfo(values.dtype).eps) * gain
+    increments = Increments(steps, order, settings.robust, values.dtype.type(gain), tolerance)
     lags = tuple(settings.lag << octave for octave in range(octaves))
-    table, white = lag_covariance.tables(order, settings.bandwidth, lags, settings.robust)
+    table, white = tables.covariance_tables(order, bandwidth, lags, settings.robust)
     area = np.zeros((octaves, 0, 0, 0, 0, 0), np.float32)
     if settings.footprint == "area":
-        area = footprint.tables(order, lags)
-    return pooled_nodes.NodeModel(
-        steps,
-        table,
-        white,
-        area,
-        settings.bandwidth,
-        settings.lag,
-        order,
-        settings.robust,
-        noise=min(noise_gain * nugget * gain * gain, 1e30),
-        log_gain=math.log(gain),
-        flat_tolerance=math.sqrt(noise_gain / 2) * float(np.finfo(dtype).eps) * gain,
+        area = np.array([tables.footprint_table(order, lag) for lag in lags])
+    noise = min(noise_gain * nugget * gain * gain, 1e30)
+    return nodes.NodeModel(
+        increments, table, white, area, frames, bandwidth, settings.lag, noise, math.log(gain)
     )
 
 
-def _places(cells: range, origin: int, edges: NDArray[np.int64]) -> pooled_maps.CellPositions:
-    pixels, nodes = np.arange(cells.start, cells.stop, cells.step), _nodes(edges)
-    node = np.searchsorted(nodes, pixels, side="right") - 1
-    fraction = (pixels + 0.5 - nodes[node]) / (nodes[node + 1] - nodes[node])
-    return pooled_maps.CellPositions(
+def _places(cells: range, origin: int, edges: Integers) -> maps.CellPositions:
+    pixels, at = np.arange(cells.start, cells.stop, cells.step), _nodes(edges)
+    node = np.searchsorted(at, pixels, side="right") - 1
+    fraction = (pixels + 0.5 - at[node]) / (at[node + 1] - at[node])
+    return maps.CellPositions(
         (cells.start - origin) // cells.step,
         (np.searchsorted(edges, pixels, side="right") - 1).astype(np.uint32),
         node.astype(np.uint32),

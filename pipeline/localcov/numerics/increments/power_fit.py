@@ -1,7 +1,7 @@
 """Generalised least squares of the power law and its ellipse to the eight log variances.
 
 The model is ``ln(exp(c) r(h)^alpha + noise)``, with r as in `localcov.numerics.ellipse`. Where
-pixels are averages, the factors of `footprint` multiply the power.
+pixels are averages, the factors of `tables.footprint_logs` multiply the power.
 """
 
 import math
@@ -9,46 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from localcov.numerics import simd
 from localcov.numerics.arrays import Floats32, cache_aligned
-from localcov.numerics.increments import footprint
-from localcov.numerics.increments.lag_covariance import (
-    ALPHA_FIRST,
-    ENTRY,
-    LAGS,
-    OF_FIT,
-    OF_JACKKNIFE,
-    look_up,
-)
-from localcov.numerics.increments.local_linear import (
-    BIAS,
-    LEVEL,
-    NEIGHBOURS,
-    SAMPLES,
-    VARIANCE,
-    WEIGHT,
-)
+from localcov.numerics.increments import tables, window
+from localcov.numerics.increments.tables import ALPHA_FIRST, ENTRY, OF_FIT, OF_JACKKNIFE, look_up
+from localcov.numerics.increments.window import LEVEL, WEIGHT
 from localcov.numerics.jit import inline, int64, kernel
-from localcov.numerics.simd import (
-    WIDTH,
-    Lanes,
-    at_least,
-    at_most,
-    clip,
-    exp,
-    load,
-    log,
-    spread,
-    sqrt,
-    store,
-)
-from localcov.numerics.stencils import DIRECTIONS
+from localcov.numerics.simd import WIDTH, Lanes, at_least, at_most, load, spread, sqrt, store
+from localcov.numerics.stencils import LAG_VECTORS, LAGS
 
 #: Bounds of the search: alpha stays this far inside 0 and 2 x order, and |w| at or below this,
 #: which is a ratio of 19 in pixels.
 ALPHA_MARGIN, LARGEST_W = 0.02, 0.9
-_EAST = np.array([z.real for z in DIRECTIONS], np.float32)
-_NORTH = np.array([z.imag for z in DIRECTIONS], np.float32)
-_LENGTHS = np.array([abs(m * z) for m in (1, 2) for z in DIRECTIONS], np.float32)
+_EAST, _NORTH, _LENGTHS = np.array([LAG_VECTORS.real, LAG_VECTORS.imag, abs(LAG_VECTORS)], "f4")
 #: Precision of a weak prior on w. It matters only near alpha 0, where the data say nothing of w.
 #: Empirical: what it was chosen on is not recorded.
 _W_PRIOR = 2.0
@@ -92,18 +65,19 @@ FOR_OCTAVES = Corrections(attenuation_by_span=0.0, leak_below=0.0, attenuation_b
 
 
 class PowerLaw(NamedTuple):
-    """The model at one lag: its tables from `lag_covariance`, and its options."""
+    """The model at one lag: its `tables`, and its options."""
 
     table: Floats32
     white: Floats32
-    #: The table of `footprint`, which is empty for points.
+    #: The footprint's table, which is empty for points.
     area: Floats32
     order: int
     #: What the nugget adds to each variance.
     noise: float
     robust: bool
-    #: The lag in bandwidths.
+    #: The lag in bandwidths, and which octave of the window's lags it begins.
     reach: float
+    octave: int
 
 
 class Scratch(NamedTuple):
@@ -152,7 +126,7 @@ def _log_length(direction: int, w1: Lanes, w2: Lanes) -> Lanes:
     x, y = east - w1 * east - w2 * north, north + w1 * north - w2 * east
     square = x * x + y * y
     share = 1.0 / square
-    return 0.5 * log(square), (y * north - x * east) * share, (x * -north - y * east) * share
+    return 0.5 * simd.log(square), (y * north - x * east) * share, (x * -north - y * east) * share
 
 
 @inline
@@ -168,15 +142,15 @@ def _start(levels: Floats32, noise: float, highest: float, signal: Floats32) -> 
     for k in range(LAGS):
         y = load(levels, (LEVEL, k))
         if noise > 0:
-            y += log(at_least(1.0 - noise * exp(0.0 - y), 0.1))
+            y += simd.log(at_least(1.0 - noise * simd.exp(0.0 - y), 0.1))
         store(signal, (k,), y)
         slope += y * (1.0 if k >= 4 else -1.0)
         c += y
-    alpha = clip(slope * (0.25 / math.log(2)), 0.1, highest)
+    alpha = simd.clip(slope * (0.25 / math.log(2)), 0.1, highest)
     axes = load(signal, (1,)) + load(signal, (5,)) - load(signal, (0,)) - load(signal, (4,))
     diagonals = load(signal, (3,)) + load(signal, (7,)) - load(signal, (2,)) - load(signal, (6,))
-    s1 = 1.0 - 2.0 / (exp(axes / alpha) + 1.0)
-    s2 = 1.0 - 2.0 / (exp(diagonals / alpha) + 1.0)
+    s1 = 1.0 - 2.0 / (simd.exp(axes / alpha) + 1.0)
+    s2 = 1.0 - 2.0 / (simd.exp(diagonals / alpha) + 1.0)
     s1, s2 = _within(s1, s2, 0.98)
     shrink = 1.0 / (1.0 + sqrt(1.0 - s1 * s1 - s2 * s2))
     w1, w2 = s1 * shrink, s2 * shrink
@@ -186,29 +160,24 @@ def _start(levels: Floats32, noise: float, highest: float, signal: Floats32) -> 
 
 
 @inline
-def _attenuate(
-    levels: Floats32, reach: float, alpha: Lanes, constants: Corrections, out: Floats32
-) -> None:
-    """Factors on the part of S that comes from correlation between neighbouring increments.
+def _attenuate(levels: Floats32, reach: float, alpha: Lanes, work: Scratch) -> None:
+    """Fill ``work.attenuation``: factors on the part of S that neighbours' correlation adds.
 
-    ``out[0]`` is the root of the factor for the covariance, and ``out[1]`` the factor for the bias.
+    Row 0 is the root of the factor for the covariance, and row 1 the factor for the bias.
     S is tabulated for a complete window. Among scattered gaps an increment has fewer neighbours,
     and where the fit extrapolates to an edge, the weights change within the length of a stencil.
     The forms are empirical, and were fitted with `Corrections`.
     """
-    steepness = at_least(
-        constants.attenuation_at_edge - constants.edge_by_alpha * alpha, constants.least_at_edge
-    )
+    constants, out = work.corrections, work.attenuation
+    steepness = constants.attenuation_at_edge - constants.edge_by_alpha * alpha
+    steepness = at_least(steepness, constants.least_at_edge)
     for k in range(LAGS):
-        neighbours, span = load(levels, (NEIGHBOURS, k)), reach * _LENGTHS[k]
-        inflation = load(levels, (VARIANCE, k)) * load(levels, (SAMPLES, k))
+        neighbours, span = load(levels, (window.NEIGHBOURS, k)), reach * _LENGTHS[k]
+        inflation = load(levels, (window.VARIANCE, k)) * load(levels, (window.SAMPLES, k))
         carried = at_least(sqrt(inflation) - 1.0, 0.0) * span
         store(out, (0, k), sqrt(sqrt(neighbours * sqrt(neighbours)) / (1.0 + carried)))
-        whole = (
-            1.0
-            + constants.attenuation_by_span * span
-            + constants.attenuation_by_length * _LENGTHS[k]
-        )
+        whole = 1.0 + constants.attenuation_by_span * span
+        whole += constants.attenuation_by_length * _LENGTHS[k]
         store(out, (1, k), neighbours / (whole + steepness * carried))
 
 
@@ -219,15 +188,13 @@ def independent_variance(robust: bool) -> float:
 
 
 @inline
-def pair_covariance(
-    looked_up: Floats32, shares: Floats32, law: PowerLaw, part: int, k: int, m: int, pair: int
-) -> Lanes:
+def pair_covariance(work: Scratch, law: PowerLaw, part: int, k: int, m: int, pair: int) -> Lanes:
     """An entry of S for the signal with its noise."""
-    s = load(looked_up, (part, pair))
+    s = load(work.looked_up, (part, pair))
     if law.noise > 0:
-        a, b = load(shares, (k,)), load(shares, (m,))
+        a, b = load(work.shares, (k,)), load(work.shares, (m,))
         signal, noise = a * b, (1.0 - a) * (1.0 - b)
-        cross = 2.0 * sqrt(signal * noise) * load(looked_up, (part + 1, pair))
+        cross = 2.0 * sqrt(signal * noise) * load(work.looked_up, (part + 1, pair))
         s = s * signal + cross + noise * law.white[part, pair]
     return s
 
@@ -239,12 +206,13 @@ def _fill_covariance(levels: Floats32, law: PowerLaw, work: Scratch) -> None:
     pair = 0
     for k in range(LAGS):
         for m in range(k + 1):
-            s = pair_covariance(work.looked_up, work.shares, law, OF_FIT, k, m, pair)
+            s = pair_covariance(work, law, OF_FIT, k, m, pair)
             kept = load(work.attenuation, (0, k)) * load(work.attenuation, (0, m))
             store(work.system, (k, m), s * kept)
             pair += 1
         store(work.system, (k, k), (own + (s - own) * kept) * (1 + DIAGONAL_LOADING))
-        low = (own + (s - own) * load(work.attenuation, (1, k))) * load(levels, (BIAS, k)) * bias
+        variance = own + (s - own) * load(work.attenuation, (1, k))
+        low = variance * load(levels, (window.BIAS, k)) * bias
         residual = load(work.system, (_RESIDUAL, k)) + low
         store(work.system, (_RESIDUAL, k), residual * load(levels, (WEIGHT, k)))
 
@@ -273,14 +241,14 @@ def _fill_model(levels: Floats32, law: PowerLaw, fit: Lanes, work: Scratch) -> N
             model, share = c + alpha * length, spread(1)
             slope, first, second = length, alpha * by_w1, alpha * by_w2
             if len(law.area):
-                by_alpha = load(factors, (0, footprint.BY_ALPHA + k))
+                by_alpha = load(factors, (0, tables.BY_ALPHA + k))
                 model += load(factors, (0, k)) + by_alpha * at_most(alpha - ALPHA_FIRST, 0.0)
                 slope += by_alpha
-                first += load(factors, (0, footprint.BY_W1 + k))
-                second += load(factors, (0, footprint.BY_W2 + k))
+                first += load(factors, (0, tables.BY_W1 + k))
+                second += load(factors, (0, tables.BY_W2 + k))
             if law.noise > 0:
-                signal = exp(model)
-                model, share = log(signal + law.noise), signal / (signal + law.noise)
+                signal = simd.exp(model)
+                model, share = simd.log(signal + law.noise), signal / (signal + law.noise)
             weight = share * load(levels, (WEIGHT, k))
             store(work.shares, (k,), share)
             store(system, (_C, k), weight)
@@ -312,41 +280,39 @@ def fit_power_law(levels: Floats32, law: PowerLaw, work: Scratch) -> Lanes:
     highest, is_area = 2 * law.order - ALPHA_MARGIN, len(law.area) > 0
     c, alpha, w1, w2 = _start(levels, law.noise, highest, work.shares)
     system, normal, corners, entries = work.system, work.normal, work.corners, work.entries
-    _attenuate(levels, law.reach, alpha, work.corrections, work.attenuation)
+    _attenuate(levels, law.reach, alpha, work)
     steps, parts = 4 if is_area else 2, 3 if law.noise > 0 else 1
     for step in range(steps):
         apparent, averaging = alpha, spread(0)
         if is_area:
-            look_up(law.area, int64(1), alpha, w1, w2, corners, entries, work.factors)
+            look_up(law.area, int64(1), (alpha, w1, w2), corners, entries, work.factors)
             for k in range(4):
                 near, far = load(work.factors, (0, k)), load(work.factors, (0, k + 4))
                 apparent += (far - near) * (0.25 / math.log(2))
                 averaging += 0.25 * near
         if step == steps - 1:
             parts |= parts << OF_JACKKNIFE
-        look_up(law.table, parts, apparent, w1, w2, corners, entries, work.looked_up)
+        look_up(law.table, parts, (apparent, w1, w2), corners, entries, work.looked_up)
         _fill_model(levels, law, (c, alpha, w1, w2), work)
         _fill_covariance(levels, law, work)
         _factorise(system)
         _fill_normal_equations(w1, w2, work)
         _factorise(normal)
         # Alpha is solved for first, so where it stops at a bound the rest are the best given that.
-        da = (
-            clip(alpha + load(normal, (4, 3)) * load(normal, (3, 3)), ALPHA_MARGIN, highest) - alpha
-        )
+        wanted = alpha + load(normal, (4, 3)) * load(normal, (3, 3))
+        da = simd.clip(wanted, ALPHA_MARGIN, highest) - alpha
         d2 = (load(normal, (4, 2)) - load(normal, (3, 2)) * da) * load(normal, (2, 2))
         d1 = load(normal, (4, 1)) - load(normal, (3, 1)) * da - load(normal, (2, 1)) * d2
         d1 *= load(normal, (1, 1))
         dc = load(normal, (4, 0)) - load(normal, (3, 0)) * da - load(normal, (2, 0)) * d2
         dc = (dc - load(normal, (1, 0)) * d1) * load(normal, (0, 0))
-        c, alpha = c + clip(dc, -3.0, 3.0), alpha + da
+        c, alpha = c + simd.clip(dc, -3.0, 3.0), alpha + da
         w1, w2 = _within(w1 + d1, w2 + d2, LARGEST_W)
     if is_area:
-        return c + log(1.0 + 1.0 / alpha), alpha, w1, w2, c + averaging
+        return c + simd.log(1.0 + 1.0 / alpha), alpha, w1, w2, c + averaging
     # On rough ground the ellipse is poorly known, and its noise leaks into alpha in proportion to
     # alpha's variance.
     error, constants = load(normal, (3, 3)), work.corrections
-    leak = at_least(constants.leak_below - alpha, 0.0) * at_most(
-        error * error, constants.leak_variance
-    )
+    variance = at_most(error * error, constants.leak_variance)
+    leak = at_least(constants.leak_below - alpha, 0.0) * variance
     return c, at_least(alpha - leak, ALPHA_MARGIN), w1, w2, c
