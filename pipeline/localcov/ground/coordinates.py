@@ -32,16 +32,8 @@ _STANDARD_NAMES = {
 }
 _LAYER_NAMES = {"band", "bands", "channel", "depth", "level", "lev", "month", "time", "year"}
 MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-CRS_ATTRS = (
-    "_CRS",
-    "crs",
-    "crs_wkt",
-    "proj:wkt2",
-    "proj:code",
-    "proj:epsg",
-    "proj:projjson",
-    "esri_pe_string",
-)
+_PROJ_ATTRS = ("proj:wkt2", "proj:code", "proj:epsg", "proj:projjson")
+CRS_ATTRS = ("_CRS", "crs", "crs_wkt", *_PROJ_ATTRS, "esri_pe_string")
 #: Attributes in which GeoZarr, STAC and stackstac give a transform, and what goes with them.
 TRANSFORM_ATTRS = ("spatial:transform", "proj:transform", "transform")
 _WITH_TRANSFORM = ("spatial:registration", "spatial:dimensions", "spatial:shape", "proj:shape")
@@ -78,9 +70,8 @@ def axis_of(name: Hashable, variable: Any = None) -> str | None:
     """Tell a coordinate that runs north ("y") from one that runs east ("x") and from others."""
     attrs = {} if variable is None else variable.attrs
     for axis in "yx":
-        if str(attrs.get("axis")).lower() == axis:
-            return axis
-        if str(attrs.get("standard_name")) in _STANDARD_NAMES[axis]:
+        has_standard_name = str(attrs.get("standard_name")) in _STANDARD_NAMES[axis]
+        if has_standard_name or str(attrs.get("axis")).lower() == axis:
             return axis
     named = (axis for axis in "yx" if str(name).lower() in _NAMES[axis])
     return angle_of(name, variable) or next(named, None)
@@ -88,9 +79,7 @@ def axis_of(name: Hashable, variable: Any = None) -> str | None:
 
 def axis_coordinate(raster: xr.DataArray | xr.Dataset, dim: Hashable) -> xr.DataArray | None:
     """The coordinate that places the pixels along ``dim``, which need not bear its name."""
-    others = (
-        c for name, c in raster.coords.items() if c.dims == (dim,) and axis_of(name, c) is not None
-    )
+    others = (c for name, c in raster.coords.items() if c.dims == (dim,) and axis_of(name, c))
     for found in [raster.coords[dim]] if dim in raster.coords else others:
         if found.dtype.kind in "iuf" and not found.chunks and units_of(found) != "pixel":
             return found
@@ -162,13 +151,18 @@ def parse_crs(text: str) -> pyproj.CRS:
 
 
 @lru_cache(maxsize=64)
+def same_crs(one: str | None, other: str | None) -> bool:
+    if not one or not other or one == other:
+        return one == other
+    return parse_crs(one).equals(parse_crs(other), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=64)
 def transformer(source: str | None, target: str | None) -> pyproj.Transformer | None:
     """From x and y in one CRS to another; None if they are the same, or either is unknown."""
-    if not source or not target or source == target:
+    if not source or not target or same_crs(source, target):
         return None
     first, second = parse_crs(source), parse_crs(target)
-    if first.equals(second, ignore_axis_order=True):
-        return None
     try:
         found = pyproj.Transformer.from_crs(first, second, always_xy=True)
     except pyproj.exceptions.ProjError:
@@ -202,10 +196,8 @@ def cf_parameters(wkt: str) -> Mapping[str, Any]:
         except KeyError:  # Pyproj knows no default for a parameter that was left out.
             return {"crs_wkt": wkt}
     if isinstance(parallel := found.get("standard_parallel"), float):
-        origins = {
-            "polar_stereographic": 90.0 * np.sign(parallel),
-            "lambert_conformal_conic": parallel,
-        }
+        pole = 90.0 * np.sign(parallel)
+        origins = {"polar_stereographic": pole, "lambert_conformal_conic": parallel}
         if origin := origins.get(found["grid_mapping_name"]):  # CF needs it, and pyproj omits it.
             found.setdefault("latitude_of_projection_origin", float(origin))
     return found
@@ -245,9 +237,7 @@ def crs_of(raster: xr.DataArray) -> str | None:
         unit = "" if axis is None else units_of(axis)
         height = mapping.get("perspective_point_height", 1) if unit in _RADIANS else 1
         for key in {"false_easting", "false_northing"} & mapping.keys():
-            mapping[key] = np.multiply(
-                METRES.get(unit, height), np.asarray(mapping[key], float)
-            ).item()
+            mapping[key] = (np.asarray(mapping[key], float) * METRES.get(unit, height)).item()
     if found := find_crs(mapping, raster.attrs):
         return found
     held = [getattr(raster.attrs.get("area"), "crs", None)]

@@ -12,41 +12,34 @@ import numpy as np
 import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import distance_transform_edt
 
 from localcov.ground.coordinates import angle_of
 
 #: The grid is sampled at this many nodes a side. Steps between them are long enough to
 #: hide the rounding of float32 degrees, and the overlap of a scanner's sweeps.
 _NODES = 49
-_WGS84 = pyproj.Geod(ellps="WGS84")
+WGS84 = pyproj.Geod(ellps="WGS84")
 _NODE_CACHE: dict[str, NDArray[np.float64]] = {}
 
 
-def latitude_longitude_arrays(
-    raster: xr.DataArray, dims: tuple[Hashable, Hashable]
-) -> list[xr.Variable] | None:
-    """The raster's latitudes and longitudes as 2-D arrays, if it has both."""
-    found = []
-    for axis in "yx":
-        names = [
-            str(name)
-            for name, plane in raster.coords.variables.items()
-            if {*dims} <= {*plane.dims}
-            and plane.dtype.kind in "iuf"
-            and angle_of(name, plane) == axis
-        ]
-        if not names:
-            return None
-        # WRF's true ones begin with X, and its CLAT and CLONG may be those of a rotated globe.
-        plane = raster.coords.variables[min(names, key=lambda name: (name[0] not in "xX", name))]
-        found.append(plane.isel({d: 0 for d in plane.dims if d not in dims}).transpose(*dims))
-    return found
+def _plane(raster: xr.DataArray, dims: tuple[Hashable, Hashable], axis: str) -> xr.Variable | None:
+    """The raster's latitudes ("y") or longitudes ("x") as a 2-D array, if it has such."""
+    planes = {
+        str(name): plane
+        for name, plane in raster.coords.variables.items()
+        if {*dims} <= {*plane.dims} and plane.dtype.kind in "iuf" and angle_of(name, plane) == axis
+    }
+    if not planes:
+        return None
+    # WRF's true ones begin with X, and its CLAT and CLONG may be those of a rotated globe.
+    plane = planes[min(planes, key=lambda name: (name[0] not in "xX", name))]
+    return plane.isel({dim: 0 for dim in plane.dims if dim not in dims}).transpose(*dims)
 
 
 def _nodes(size: int) -> NDArray[np.intp]:
-    return (
-        np.linspace(0, size - 1, min(_NODES, max(min(size, 3), size // 4))).round().astype(np.intp)
-    )
+    count = min(_NODES, max(min(size, 3), size // 4))
+    return np.linspace(0, size - 1, count).round().astype(np.intp)
 
 
 def _at_nodes(plane: xr.Variable) -> NDArray[np.float64]:
@@ -69,12 +62,13 @@ class Curved:
     degrees: bytes = field(repr=False)
 
     @classmethod
-    def of(cls, planes: list[xr.Variable]) -> Curved | None:
-        """Sample 2-D latitudes and longitudes. None if they do not make a grid."""
-        rows, columns = planes[0].shape
-        if min(rows, columns) < 2:
+    def of(cls, raster: xr.DataArray, dims: tuple[Hashable, Hashable]) -> Curved | None:
+        """Sample a raster's 2-D latitudes and longitudes. None if it has none that make a grid."""
+        lat, lon = (_plane(raster, dims, axis) for axis in "yx")
+        if lat is None or lon is None or min(lat.shape) < 2:
             return None
-        found = cls((rows, columns), np.array([_at_nodes(plane) for plane in planes]).tobytes())
+        degrees = np.array([_at_nodes(lat), _at_nodes(lon)]).tobytes()
+        found = cls((lat.shape[0], lat.shape[1]), degrees)
         return found if np.isfinite(found._fields).all() else None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -84,19 +78,15 @@ class Curved:
     def _fields(self) -> NDArray[np.float64]:
         """At each node, the upward direction and the steps of a column and a row, from the Earth's
         centre in metres. Those are smooth across the poles and the date line."""
-        from scipy.ndimage import distance_transform_edt
-
         nodes = [_nodes(size) for size in self.shape]
         lat, lon = np.frombuffer(self.degrees).reshape(2, *map(len, nodes))
         lat, lon = np.radians(np.where((abs(lat) <= 90) & (abs(lon) <= 720), [lat, lon], np.nan))
         up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        place = _WGS84.a / np.sqrt(1 - _WGS84.es * up[2] ** 2) * up
-        place[2] *= 1 - _WGS84.es
+        place = WGS84.a / np.sqrt(1 - WGS84.es * up[2] ** 2) * up
+        place[2] *= 1 - WGS84.es
         steps = [
-            np.gradient(
-                place, nodes[axis], axis=axis + 1, edge_order=2 if len(nodes[axis]) > 2 else 1
-            )
-            for axis in (1, 0)
+            np.gradient(place, at, axis=axis, edge_order=2 if len(at) > 2 else 1)
+            for axis, at in ((2, nodes[1]), (1, nodes[0]))
         ]
         # Ocean models leave zeros over land, from which the steps to real places are wild.
         area = (np.cross(steps[0], steps[1], axis=0) * up).sum(axis=0)

@@ -18,12 +18,9 @@ from scipy import ndimage
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.coordinates import GRID_MAPPING, METRES, parse_crs, units_of
-from localcov.ground.curvilinear import Curved, latitude_longitude_arrays
+from localcov.ground.curvilinear import WGS84, Curved
 from localcov.metadata import keys
 
-__all__ = ["GRID_MAPPING", "Grid"]
-
-_WGS84 = pyproj.Geod(ellps="WGS84")
 _IN_PIXELS = "so distances and directions are in pixels"
 # A grid with no x and y of its own (rotated, or placed by control points) has these coordinates
 # instead. Its grid mapping records their first values and steps, so that slicing shows.
@@ -65,6 +62,12 @@ class Grid:
     caveat: str | None = field(default=None, compare=False)
 
     @classmethod
+    def placed(cls, shape: tuple[int, int], transform: Affine, crs_wkt: str | None) -> Grid:
+        """The grid that a file's header states."""
+        geographic = crs_wkt is not None and parse_crs(crs_wkt).is_geographic
+        return cls(("y", "x"), shape, transform, crs_wkt, geographic)
+
+    @classmethod
     def of(cls, raster: xr.DataArray) -> Grid:
         """Work out the grid from coordinates, which are trusted over a stored transform."""
         y, x = coordinates.spatial_dims(raster)
@@ -80,38 +83,43 @@ class Grid:
         if stored is None and (rows is None or columns is None):
             stored = claimed
         if "gcps" in mapping and stored in (None, Affine.identity()):
-            caveat = f"it is placed by ground control points only, {_IN_PIXELS}: warp it first "
-            grid = replace(
-                grid, gcps=coordinates.read_gcps(mapping), caveat=caveat + "for ground ones"
-            )
+            caveat = f"it is placed by ground control points only, {_IN_PIXELS}: warp it first"
+            gcps = coordinates.read_gcps(mapping)
+            grid = replace(grid, gcps=gcps, caveat=f"{caveat} for ground ones")
             return _follow_slicing(grid, raster, mapping)
         if stored == Affine.identity() and not grid.crs_wkt:
             return grid  # This is how GDAL says that a picture is not georeferenced.
         if stored and (stored.b or stored.d):
-            return _follow_slicing(
-                _with_transform(grid, _fit_rotated_transform(raster, grid) or stored),
-                raster,
-                mapping,
-            )
+            grid = _with_transform(grid, _fit_rotated_transform(raster, grid) or stored)
+            return _follow_slicing(grid, raster, mapping)
         if rows is not None and columns is not None:
-            along_axes = _correct_corner_labels(
-                _from_axes(grid, rows, columns, stored), claimed, mapping
-            )
+            along_axes = _from_axes(grid, rows, columns, stored)
+            along_axes = _correct_corner_labels(along_axes, claimed, mapping)
             if along_axes.transform and (grid.crs_wkt or stored or not _are_indices(rows, columns)):
                 return along_axes
         elif stored:
             return _with_transform(grid, stored)
         else:
             along_axes = replace(grid, signs=(1, 1)) if str(y).startswith("south_north") else grid
-        planes = latitude_longitude_arrays(raster, grid.dims)
-        if planes and (curved := Curved.of(planes)):
-            return replace(
-                grid, curved=curved, signs=(1, int(np.sign(np.linalg.det(curved.typical))))
-            )
-        if _has_2d_coordinates(raster, grid) and _are_indices(rows, columns, strictly=True):
+        if curved := Curved.of(raster, grid.dims):
+            handedness = int(np.sign(np.linalg.det(curved.typical)))
+            return replace(grid, curved=curved, signs=(1, handedness))
+        planes = (c for c in raster.coords.values() if {y, x} <= {*c.dims})
+        has_planes = any(coordinates.axis_of(plane.name, plane) for plane in planes)
+        if has_planes and _are_indices(rows, columns, strictly=True):
             caveat = f"its grid is curvilinear, {_IN_PIXELS}, with row 0 as north: regrid it "
             return replace(grid, caveat=caveat + "for ground ones")
         return along_axes
+
+    @property
+    def affine(self) -> Affine:
+        """``transform``, or without one the identity."""
+        return self.transform or Affine.identity()
+
+    def to_map(self, rows: Any, columns: Any) -> tuple[Any, Any]:
+        """The x and y of places that are counted in pixels from the first one's corner."""
+        t = self.affine
+        return t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
 
     @property
     def period(self) -> int | None:
@@ -124,11 +132,6 @@ class Grid:
         columns = 360 / abs(self.transform.a * self._degrees_per_unit)
         period = round(columns)
         return period if abs(columns - period) < 0.1 and 1 < period <= self.shape[1] else None
-
-    @property
-    def wraps(self) -> bool:
-        """Whether the columns go round the globe: column `period` is column 0 again."""
-        return self.period is not None
 
     @property
     def projected(self) -> bool:
@@ -179,7 +182,7 @@ class Grid:
         t = self.transform or Affine.scale(*self.signs)
         axes = np.tile(np.array([[t.a, t.b], [t.d, t.e]], dtype=float), (len(rows), 1, 1))
         if self.geographic:
-            body = (parse_crs(self.crs_wkt).get_geod() if self.crs_wkt else None) or _WGS84
+            body = (parse_crs(self.crs_wkt).get_geod() if self.crs_wkt else None) or WGS84
             axes *= self._degrees_per_unit
             # A row on the pole has no width: take it a quarter of a row away.
             limit = 90 - abs(t.e) * self._degrees_per_unit / 4
@@ -229,13 +232,10 @@ class Grid:
         if self.curved:
             areas = np.linalg.det(self.curved.axes(rows.ravel(), columns.ravel()))
             return np.reshape(abs(areas / np.linalg.det(self.curved.typical)), rows.shape)
-        t, crs = self.transform, parse_crs(self.crs_wkt)
         move = coordinates.transformer(self.crs_wkt, coordinates.degrees_crs(self.crs_wkt))
-        assert t is not None
         assert move is not None
-        x = t.c + t.a * (columns + 0.5) + t.b * (rows + 0.5)
-        y = t.f + t.d * (columns + 0.5) + t.e * (rows + 0.5)
-        body, step = crs.get_geod() or _WGS84, 100 / (self.ground_metres or 1)
+        x, y = self.to_map(rows + 0.5, columns + 0.5)
+        body, step = parse_crs(self.crs_wkt).get_geod() or WGS84, 100 / (self.ground_metres or 1)
         here = move.transform(x, y)
         a, _, across = body.inv(*here, *move.transform(x + step, y))
         b, _, up = body.inv(*here, *move.transform(x, y + step))
@@ -252,7 +252,7 @@ class Grid:
         gcps = tuple(((c - left) / across, (r - top) / down, *xyz) for c, r, *xyz in self.gcps)
         grid = replace(self, gcps=gcps)
         if t := self.transform:
-            x, y = t.c + t.a * left + t.b * top, t.f + t.d * left + t.e * top
+            x, y = self.to_map(top, left)
             moved = Affine(t.a * across, t.b * down, x, t.d * across, t.e * down, y)
             grid = replace(grid, transform=moved)
         if self.index:
@@ -360,8 +360,7 @@ def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | No
 
 def _correct_corner_labels(grid: Grid, claimed: Affine | None, mapping: Mapping[Any, Any]) -> Grid:
     """Move a grid whose x and y turn out to be the corners of its pixels, as stackstac's are."""
-    t = grid.transform
-    if t is None:
+    if (t := grid.transform) is None:
         return grid
     if keys.LABEL_SHIFT in mapping:
         east, north = map(float, str(mapping[keys.LABEL_SHIFT]).split())
@@ -381,11 +380,6 @@ def _correct_corner_labels(grid: Grid, claimed: Affine | None, mapping: Mapping[
         return grid
     moved = Affine(t.a, 0, t.c + east, 0, t.e, t.f + north)
     return replace(grid, transform=moved, label_shift=(east, north))
-
-
-def _has_2d_coordinates(raster: xr.DataArray, grid: Grid) -> bool:
-    planes = [c for c in raster.coords.values() if set(grid.dims) <= set(c.dims)]
-    return any(coordinates.axis_of(plane.name, plane) for plane in planes)
 
 
 def _are_indices(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
