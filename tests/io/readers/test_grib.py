@@ -40,7 +40,7 @@ def written(path, *messages):
 
 @pytest.fixture
 def without_eccodes(monkeypatch):
-    monkeypatch.setitem(sys.modules, "localcov.io.readers.grib.messages", None)
+    monkeypatch.setitem(sys.modules, "cfgrib.messages", None)
 
 
 @pytest.mark.parametrize("edition", [1, 2])

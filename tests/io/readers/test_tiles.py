@@ -7,7 +7,9 @@ from affine import Affine
 import localcov
 from localcov import LocalcovError
 from localcov.ground.grid import Grid
-from tests.io.readers.made_rasters import UTM, gdal_file, read, same, surface, with_hole
+from localcov.io.changes import refuse_changed
+from localcov.run.origins import input_fingerprints
+from tests.io.readers.made_rasters import UTM, gdal_file, labelled, read, same, surface, with_hole
 
 FIELD = surface().round()
 
@@ -76,3 +78,13 @@ def test_tiles_alike_but_for_size_place_and_sidecars(tmp_path, profile):
     )
     same(tmp_path, FIELD * np.where(np.arange(80) < 57, 1, 2))
     assert Grid.of(localcov.open_raster(tmp_path)).transform == UTM
+
+
+def test_a_tile_that_is_turned_upside_down_is_watched_for_changes_too(tmp_path):
+    labelled(FIELD).to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    labelled(FIELD, start=(0, 30 * 80))[::-1].to_zarr(tmp_path / "b.zarr", zarr_format=2)
+    raster = localcov.open_raster(tmp_path)
+    np.testing.assert_array_equal(raster, np.hstack([FIELD, FIELD]))
+    (tmp_path / "b.zarr/height/0.0").unlink()
+    with pytest.raises(LocalcovError, match=r"b\.zarr changed"):
+        refuse_changed(input_fingerprints([raster.variable]))

@@ -18,7 +18,7 @@ import threading
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from multiprocessing.util import Finalize
@@ -29,16 +29,11 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
-from localcov.io.readers import signatures
-from localcov.io.readers.listing import GDAL_TILES, rasters_among
-from localcov.io.readers.opened import Box, Opened, WhichVariable
+from localcov.io.readers.formats import GDAL_TILES, MAGIC_LENGTH, rasters_among
+from localcov.io.readers.opened import Box, Opened, Reader
 
 OpenFiles = Callable[[Sequence[Location]], Opened]
-_DECOMPRESSORS: dict[str, Callable[..., Any]] = {
-    "gzip": gzip.open,
-    "bz2": bz2.open,
-    "xz": lzma.open,
-}
+_DECOMPRESSORS: dict[Any, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _ROOT = f"localcov-{uuid.uuid4().hex}"
 #: Unpacking stops before it leaves less than this on the disk.
 _SPARE_BYTES = 256 * 2**20
@@ -61,10 +56,8 @@ def open_zip(location: Location, open_files: OpenFiles) -> Opened:
         return Location(f"zip://{name}::{location.url}", options | {"skip_instance_cache": True})
 
     rasters = _rasters(location, names, member)
-    if location.local and rasters[0].lower().endswith(GDAL_TILES):
-        files = [Location(f"/vsizip/{{{location.url}}}/{name}") for name in rasters]
-    else:
-        files = [member(name) for name in rasters]
+    by_gdal = location.local and rasters[0].lower().endswith(GDAL_TILES)
+    files = [Location(f"/vsizip/{{{location.url}}}/{n}") if by_gdal else member(n) for n in rasters]
     return as_part_of(location, open_files(files))
 
 
@@ -97,9 +90,8 @@ def _rasters(archive: Location, names: Sequence[str], at: Callable[[str], Locati
 
 @contextmanager
 def _content(location: Location, compression: str | None) -> Iterator[IO[bytes]]:
-    with ExitStack() as stack:
-        file = stack.enter_context(location.open())
-        yield stack.enter_context(_DECOMPRESSORS[compression](file)) if compression else file
+    with location.open() as file, _DECOMPRESSORS.get(compression, nullcontext)(file) as content:
+        yield content
 
 
 def is_copy(location: Location) -> bool:
@@ -109,7 +101,7 @@ def is_copy(location: Location) -> bool:
 
 def first_bytes(location: Location, compression: str) -> bytes:
     with _content(location, compression) as file:
-        return file.read(signatures.LENGTH)
+        return file.read(MAGIC_LENGTH)
 
 
 @dataclass(frozen=True)
@@ -143,7 +135,7 @@ class Unpacked:
         with self.available():
             opened = open_copy(Location(str(self.path)))
         read = _CopyReader(self, self.folder, opened.read, open_copy, uuid.uuid4().hex)
-        return replace(opened, read=read, files=(str(self.source),), stamp=self.source.stamp)
+        return as_part_of(self.source, replace(opened, read=read))
 
     @contextmanager
     def available(self) -> Iterator[None]:
@@ -154,10 +146,8 @@ class Unpacked:
         try:
             yield
         except LocalcovError as error:
-            message = str(error).replace(str(self.path), str(self.source))
-            if isinstance(error, WhichVariable):
-                raise WhichVariable(message, error.names) from None
-            raise type(error)(message) from None
+            error.args = (str(error).replace(str(self.path), str(self.source)),)
+            raise
 
     def _make(self) -> None:
         if self.folder.is_dir():
@@ -208,7 +198,7 @@ class _CopyReader:
     copy: Unpacked
     #: Where the copy lay when ``open_copy`` gave ``read``, which knows it by that path.
     folder: Path
-    read: Callable[[Box], NDArray[Any]] = field(compare=False)
+    read: Reader = field(compare=False)
     open_copy: Callable[[Location], Opened] = field(compare=False)
     token: str
 

@@ -1,12 +1,12 @@
 """From the named arrays of a NetCDF, HDF5, Zarr or NumPy file to one raster, by CF's rules."""
 
-from __future__ import annotations
-
 import math
 import posixpath
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import PurePosixPath
 from typing import Any
 
 import dask.array as da
@@ -16,18 +16,19 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
-from localcov.ground.grid import GRID_MAPPING
+from localcov.ground.coordinates import GRID_MAPPING, MAPPING_KEYS
 from localcov.io.location import Location
-from localcov.io.readers.crop import CropReader
 from localcov.io.readers.opened import (
     CHUNK,
     LONGEST_SIDE,
     MODULUS,
     Box,
+    Coords,
     Opened,
     Pixels,
+    Reader,
     Request,
-    check_band,
+    Selection,
     check_header,
     choose,
 )
@@ -56,7 +57,7 @@ _GMT_PAIRS = "x_range", "y_range", "dimension"
 class StoredArray:
     """One array of a file, undecoded."""
 
-    read: Callable[[Box], NDArray[Any]]
+    read: Reader
     #: None if the file gives no names.
     dims: tuple[str, ...] | None
     shape: tuple[int, ...]
@@ -65,8 +66,10 @@ class StoredArray:
     blocks: tuple[int, ...]
     #: The value of parts that were never written, if the format gives one apart from ``attrs``.
     fill: float | None = None
-    #: Gives text that changes when the array does, if the time of one file does not tell.
-    stamp: Callable[[], str] = str
+
+
+#: The arrays of a file, by their paths.
+Arrays = Mapping[str, StoredArray]
 
 
 def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
@@ -75,12 +78,9 @@ def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
 
 
 def open_variable(
-    location: Location,
-    arrays: Mapping[str, StoredArray],
-    attrs: Mapping[str, Any],
-    request: Request,
+    location: Location, arrays: Arrays, attrs: Mapping[str, Any], request: Request
 ) -> Opened:
-    """The raster among ``arrays``, which are named by their paths. ``attrs`` are the file's."""
+    """The raster among ``arrays``. ``attrs`` are the file's."""
     arrays = _with_gmt_rows(arrays, attrs)
     path = choose(_raster_paths(arrays, every=request.var is not None), request.var)
     stored = arrays[path]
@@ -89,28 +89,23 @@ def open_variable(
         arrays = _with_dims(arrays, path)
         stored = arrays[path]
     dims = stored.dims or ()
-    complex_values = stored.dtype.kind == "c"
-    if complex_values:
-        stored = replace(stored, read=_Modulus(stored.read), dtype=np.finfo(stored.dtype).dtype)
     product = f"{location.name} {attrs.get('SHORTNAME')} {attrs.get('ShortName')}"
     decoding, advice = _decoding(stored, request, product)
-    advice += (MODULUS,) * complex_values
     coords = _coordinates(location, arrays, path)
-    kept = {key: attrs[key] for key in coordinates.CRS_ATTRS if key in attrs} | {
-        key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRS
-    }
+    kept = {key: attrs[key] for key in coordinates.CRS_ATTRS if key in attrs}
+    kept |= {key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRS}
     blank = xr.DataArray(np.broadcast_to(np.float32(0), stored.shape), coords, dims, None, kept)
     spatial = [dims.index(str(dim)) for dim in coordinates.spatial_dims(blank)]
     layers = [axis for axis in range(len(dims)) if axis not in spatial]
     fixed: dict[int, int] = {}
     if request.band is not None:
         sizes = [stored.shape[axis] for axis in layers]
-        check_band(request.band, math.prod(sizes))
-        fixed = dict(zip(layers, map(int, np.unravel_index(request.band - 1, sizes)), strict=True))
+        (layer,) = request.chosen_layers(math.prod(sizes))
+        fixed = dict(zip(layers, map(int, np.unravel_index(layer, sizes)), strict=True))
         blank = blank.isel({dims[axis]: index for axis, index in fixed.items()})
     order = tuple(axis for axis in (*layers, *spatial) if axis not in fixed)
     opened = Opened(
-        _VariableReader(stored.read, decoding, order, fixed),
+        partial(_read_variable, stored.read, decoding, order, fixed),
         tuple(dims[axis] for axis in order),
         tuple(stored.shape[axis] for axis in order),
         decoding.dtype,
@@ -119,52 +114,38 @@ def open_variable(
         dict(blank.coords.variables),
         kept,
         posixpath.basename(path) or None,
-        stamp=stored.stamp(),
+        path,
         advice=advice,
         zero_fill=stored.fill == 0 and not decoding.markers and request.nodata is None,
     )
     start, joined = joined_longitudes(blank.coords.to_dataset())
     if start:
-        corner = (0,) * (len(order) - 1) + (start,)
-        read = CropReader(opened.read, corner, opened.shape[-1])
+        width = opened.shape[-1]
+        read = Selection(opened.read, -1, range(start, start + width), width)
         opened = replace(opened, read=read, coords=dict(joined.coords.variables))
     return _with_grid_mapping(opened)
 
 
-@dataclass(frozen=True)
-class _VariableReader:
-    """Reads the stored axes ``order``, at one place on each of the ``fixed`` ones."""
-
-    read: Callable[[Box], NDArray[Any]]
-    decoding: Decoding
-    order: tuple[int, ...]
-    fixed: Mapping[int, int]
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        parts = {axis: slice(index, index + 1) for axis, index in self.fixed.items()}
-        parts |= dict(zip(self.order, box, strict=True))
-        values = self.read(tuple(parts[axis] for axis in sorted(parts)))
-        return self.decoding(values.transpose(list(parts))[(0,) * len(self.fixed)])
-
-
-@dataclass(frozen=True)
-class _Modulus:
-    read: Callable[[Box], NDArray[Any]]
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        return np.abs(self.read(box))
+def _read_variable(
+    read: Reader, decoding: Decoding, order: tuple[int, ...], fixed: Mapping[int, int], box: Box
+) -> NDArray[Any]:
+    """Read the stored axes ``order``, at one place on each of the ``fixed`` ones."""
+    parts = {axis: slice(index, index + 1) for axis, index in fixed.items()}
+    parts |= dict(zip(order, box, strict=True))
+    values = read(tuple(parts[axis] for axis in sorted(parts)))
+    values = np.abs(values) if values.dtype.kind == "c" else values
+    return decoding(values.transpose(list(parts))[(0,) * len(fixed)])
 
 
 def _referenced(stored: StoredArray, *keys: str) -> list[str]:
     return [name.rstrip(":") for key in keys for name in str(stored.attrs.get(key, "")).split()]
 
 
-def _raster_paths(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
+def _raster_paths(arrays: Arrays, every: bool) -> list[str]:
     """The arrays that could be meant: not coordinates or cell bounds, unless asked by name."""
     maps = [path for path, s in arrays.items() if len(s.shape) >= 2 and s.dtype.kind in "biufc"]
-    helpers = {
-        posixpath.basename(n) for s in arrays.values() for n in _referenced(s, *_REFERENCE_ATTRS)
-    }
+    referenced = (name for s in arrays.values() for name in _referenced(s, *_REFERENCE_ATTRS))
+    helpers = set(map(posixpath.basename, referenced))
     data = [
         path
         for path in maps
@@ -172,14 +153,15 @@ def _raster_paths(arrays: Mapping[str, StoredArray], every: bool) -> list[str]:
         and not name.endswith(("_bnds", "_bounds"))
         and not coordinates.angle_of(name, arrays[path])
     ]
-    if not every:
-        return data or maps
-    return [*data, *(path for path in maps if path not in data)]
+    return list(dict.fromkeys(data + maps)) if every else data or maps
 
 
 def _decoding(stored: StoredArray, request: Request, product: str) -> tuple[Decoding, Advice]:
     attrs, advice = with_multiplier(stored.attrs, product)
-    decoding, fill = Decoding.of(stored.dtype, attrs), stored.fill
+    dtype = stored.dtype
+    if dtype.kind == "c":
+        dtype, advice = np.finfo(dtype).dtype, (*advice, MODULUS)
+    decoding, fill = Decoding.of(dtype, attrs), stored.fill
     if fill and math.isfinite(fill) and fill not in decoding.markers:
         decoding = replace(decoding, markers=(*decoding.markers, fill))
         if fill not in SENTINELS and abs(fill) < 255 and request.nodata is None:
@@ -190,7 +172,7 @@ def _decoding(stored: StoredArray, request: Request, product: str) -> tuple[Deco
     return decoding.with_nodata(request.nodata), advice
 
 
-def _with_dims(arrays: Mapping[str, StoredArray], path: str) -> dict[str, StoredArray]:
+def _with_dims(arrays: Arrays, path: str) -> Arrays:
     """Name the axes of an array that has no names, after coordinates beside it if they fit."""
     stored, named = arrays[path], dict(arrays)
     dims = [*(f"dim_{axis}" for axis in range(len(stored.shape) - 2)), "y", "x"]
@@ -208,32 +190,21 @@ def _with_dims(arrays: Mapping[str, StoredArray], path: str) -> dict[str, Stored
     return named | {path: replace(stored, dims=tuple(dims))}
 
 
-def _search_paths(name: str, path: str) -> Iterator[str]:
-    """Where CF looks for what the variable at ``path`` refers to: its group, then each above."""
-    group = posixpath.dirname(path)
-    while True:
-        yield posixpath.normpath(posixpath.join(group, name)).lstrip("/")
-        if not group:
-            return
-        group = posixpath.dirname(group)
-
-
-def _coordinates(
-    location: Location, arrays: Mapping[str, StoredArray], path: str
-) -> dict[Hashable, xr.Variable]:
+def _coordinates(location: Location, arrays: Arrays, path: str) -> Coords:
     stored = arrays[path]
     sizes = dict(zip(stored.dims or (), stored.shape, strict=True))
     names = [*sizes, *_referenced(stored, "coordinates", "grid_mapping"), GRID_MAPPING, "crs"]
     for other, array in arrays.items():
         if coordinates.axis_of(name := posixpath.basename(other), array) and array.shape:
             names.append(name)
-    coords: dict[Hashable, xr.Variable] = {}
+    coords: Coords = {}
     for name in dict.fromkeys(names):
-        place = next((p for p in _search_paths(name, path) if p in arrays and p != path), None)
-        if place is None:
+        # CF looks in the variable's own group, and then in each one above.
+        places = (posixpath.normpath(up / name).lstrip("/") for up in PurePosixPath(path).parents)
+        if (place := next((p for p in places if p in arrays and p != path), None)) is None:
             continue
         array, name = arrays[place], posixpath.basename(name)
-        if coordinates.MAPPING_KEYS & array.attrs.keys() and math.prod(array.shape) <= 1:
+        if MAPPING_KEYS & array.attrs.keys() and math.prod(array.shape) <= 1:
             coords[name] = xr.Variable((), 0, dict(array.attrs))
             continue
         own = array.dims or ((name,) if len(array.shape) == 1 else ())
@@ -256,14 +227,11 @@ def _coordinate(location: Location, name: str, array: StoredArray) -> xr.Variabl
         if values.dtype.kind in "iuf":
             values = values.astype(values.dtype.newbyteorder("="))
         elif values.dtype.kind in "OT":
-            labels = [
-                v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat
-            ]
-            values = np.array(labels, str).reshape(values.shape)
+            texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat]
+            values = np.array(texts, str).reshape(values.shape)
     attrs = {key: value for key, value in array.attrs.items() if key not in _REFERENCE_ATTRS}
     raw = xr.Dataset({name: xr.Variable(array.dims or (), values, attrs)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
             variable = xr.decode_cf(raw, decode_timedelta=False)[name].variable
         except (ValueError, OverflowError):  # Such as "months since", which stay numbers.
@@ -276,17 +244,10 @@ def _with_grid_mapping(opened: Opened) -> Opened:
     grid = opened.grid
     if (grid.caveat or grid.curved) and not grid.transform and grid.crs_wkt is None:
         return opened
-    coords = {
-        name: variable
-        for name, variable in opened.coords.items()
-        if not coordinates.MAPPING_KEYS & variable.attrs.keys()
-    }
     blank = opened.labelled()
-    if (
-        grid.rotated
-        or grid.label_shift
-        or all(coordinates.axis_coordinate(blank, dim) is None for dim in grid.dims)
-    ):
+    coords = {name: c for name, c in opened.coords.items() if not MAPPING_KEYS & c.attrs.keys()}
+    has_no_axes = all(coordinates.axis_coordinate(blank, dim) is None for dim in grid.dims)
+    if grid.rotated or grid.label_shift or has_no_axes:
         coords |= grid.coords()
     elif (mapping := grid.grid_mapping()) is not None:
         coords[GRID_MAPPING] = mapping
@@ -295,9 +256,7 @@ def _with_grid_mapping(opened: Opened) -> Opened:
     return replace(opened, coords=coords, attrs=attrs)
 
 
-def _with_gmt_rows(
-    arrays: Mapping[str, StoredArray], attrs: Mapping[str, Any]
-) -> Mapping[str, StoredArray]:
+def _with_gmt_rows(arrays: Arrays, attrs: Mapping[str, Any]) -> Arrays:
     """GMT's older grid as ``z(y, x)`` with coordinates. Other files' arrays stay unchanged.
 
     That format, in which ETOPO1 is published, keeps its rows end to end in one dimension.
@@ -306,9 +265,8 @@ def _with_gmt_rows(
     if len(shapes.get("z", ())) != 1 or any(shapes.get(name) != (2,) for name in _GMT_PAIRS):
         return arrays
     z = arrays["z"]
-    (west, east), (south, north), sides = (
-        arrays[n].read((slice(0, 2),)).tolist() for n in _GMT_PAIRS
-    )
+    pairs = (arrays[name].read((slice(0, 2),)).tolist() for name in _GMT_PAIRS)
+    (west, east), (south, north), sides = pairs
     width, height = map(int, sides)
     if min(width, height) < 1 or width * height != z.shape[0]:
         raise LocalcovError(
@@ -326,22 +284,14 @@ def _with_gmt_rows(
         return StoredArray(centres.__getitem__, (name,), (size,), centres.dtype, own, (size,))
 
     kept = {key: value for key, value in z.attrs.items() if key != "node_offset"}
-    rows = _FlatRowsReader(z.read, width)
+    read, shape = partial(_read_flat_rows, z.read, width), (height, width)
     return {
-        "z": replace(
-            z, read=rows, dims=("y", "x"), shape=(height, width), attrs=kept, blocks=(1, width)
-        ),
+        "z": StoredArray(read, ("y", "x"), shape, z.dtype, kept, (1, width), z.fill),
         "y": axis("y", north, south, height, "north"),
         "x": axis("x", west, east, width, "east"),
     }
 
 
-@dataclass(frozen=True)
-class _FlatRowsReader:
-    read: Callable[[Box], NDArray[Any]]
-    width: int
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        rows, columns = box
-        flat = self.read((slice(rows.start * self.width, rows.stop * self.width),))
-        return flat.reshape(-1, self.width)[:, columns]
+def _read_flat_rows(read: Reader, width: int, box: Box) -> NDArray[Any]:
+    rows, columns = box
+    return read((slice(rows.start * width, rows.stop * width),)).reshape(-1, width)[:, columns]

@@ -1,40 +1,48 @@
-"""GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads."""
+"""GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads, from a disk or through fsspec."""
 
+from __future__ import annotations
+
+import copy
+import gzip
+import io
 import json
 import math
 import os
 import sys
+import threading
 import uuid
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import rasterio
 import xarray as xr
 from numpy.typing import NDArray
+from rasterio.abc import FileContainer
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
 
 from localcov.errors import LocalcovError
-from localcov.ground.coordinates import parse_crs
 from localcov.ground.grid import Grid
+from localcov.ground.quiet import silenced
 from localcov.io.location import Location, without_credentials
-from localcov.io.readers.gdal_access import Access
+from localcov.io.readers.formats import with_sidecars
 from localcov.io.readers.opened import (
     MODULUS,
     Box,
+    Coords,
     Opened,
     Request,
     WhichVariable,
     box_shape,
-    check_band,
     check_header,
     check_length,
     choose,
 )
-from localcov.io.readers.sidecars import with_sidecars
 from localcov.metadata import keys
 from localcov.rasters.decoding import Decoding, with_multiplier
 
@@ -43,6 +51,18 @@ _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
 _MANY_FILES = 100
 #: What the HDF-EOS 5 products of VIIRS and Aura call CF's attributes.
 _CF_NAMES = {"Scale": "scale_factor", "ScaleFactor": "scale_factor", "Offset": "add_offset"}
+_SETTINGS = {
+    "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # Or a truncated JPEG comes out grey.
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,  # Or reading leaves a file behind.
+    # Or GDAL guesses the type from part of the text, and may cut decimals or digits off.
+    "AAIGRID_DATATYPE": "Float64",
+    "GRASSASCIIGRID_DATATYPE": "Float64",
+}
+_NO_LISTING = {"GDAL_DISABLE_READDIR_ON_OPEN": True}
+#: Guards what is global: Python's warning filters, and GDAL's table of file systems.
+_OPENING = threading.RLock()
+_OPEN_DATASET = threading.local()
+_LARGEST_UNZIPPED = 256 * 2**20
 
 
 def open_gdal(location: Location, request: Request, name: str | None = None) -> Opened:
@@ -81,12 +101,11 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
     decodings = tuple(_decoding(dataset, b, advice).with_nodata(request.nodata) for b in bands)
     blocks = dataset.block_shapes[first]
     check_header(dataset.shape, blocks, decodings[0].stored.itemsize)
-    if access.name is None and not (location.gdal_only or location.name.lower().endswith(".gz")):
+    zipped = location.name.lower().endswith(".gz")
+    if access.name is None and not (location.gdal_only or zipped):
         _refuse_truncated(location, dataset)
     has_transform = not dataset.transform.is_identity
-    grid = _grid(dataset, has_transform)
-    if access.remote or location.name.lower().endswith(".gz"):
-        grid = with_sidecars(grid, location)
+    grid = with_sidecars(_grid(dataset), location) if access.remote or zipped else _grid(dataset)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
     if alpha and len(bands) > 1:
         advice.append(
@@ -112,11 +131,10 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
         token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
     )
     dtype = np.result_type(*(decoding.dtype for decoding in decodings))
-    coords: dict[Hashable, xr.Variable] = {}
+    coords: Coords = {}
     layers: tuple[int, ...] = ()
-    attrs = (
-        {"units": dataset.units[first]} if len({dataset.units[b - 1] for b in bands}) == 1 else {}
-    )
+    units = {dataset.units[band - 1] for band in bands}
+    attrs = {"units": units.pop()} if len(units) == 1 else {}
     if len(bands) > 1:
         coords["band"] = xr.Variable(("band",), np.array(bands), {"long_name": "band"})
         names = {band: name for band in bands if (name := dataset.descriptions[band - 1])}
@@ -126,6 +144,7 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
         layers, blocks = (len(bands),), (len(bands) if together else 1, *blocks)
     else:
         attrs["long_name"] = dataset.descriptions[first]
+    statuses = map(os.stat, filter(os.path.exists, files))
     return Opened(
         _BandReader(access, tuple(bands), decodings, masked, alpha, dtype),
         ("band",) * len(layers) + grid.dims,
@@ -136,28 +155,17 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
         coords,
         {key: value for key, value in attrs.items() if value},
         files=tuple(without_credentials(file) for file in files),
-        stamp=str(
-            [(s.st_size, s.st_mtime_ns) for s in map(os.stat, filter(os.path.exists, files))]
-        ),
+        stamp=str([(status.st_size, status.st_mtime_ns) for status in statuses]),
         advice=tuple(dict.fromkeys(advice)),
         sequential=text or dataset.driver in ("PNG", "JPEG", "GIF"),
         stated_grid=grid,
     )
 
 
-def _needs_mask(dataset: Any, band: int) -> bool:
-    """Whether GDAL's mask knows of gaps that the nodata value and the alpha band do not show."""
-    flags = dataset.mask_flag_enums[band - 1]
-    if flags == [MaskFlags.nodata]:  # Rasterio drops a value that does not fit in a float.
-        return dataset.nodatavals[band - 1] is None
-    return not {MaskFlags.all_valid, MaskFlags.alpha} & {*flags}
-
-
 def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
     """The bands to read. Those of an exported result go by the names of its variables."""
     if request.band is not None:
-        check_band(request.band, dataset.count)
-        return [request.band]
+        return [layer + 1 for layer in request.chosen_layers(dataset.count)]
     bands = [band for band in dataset.indexes if band not in alphas]
     if request.var is None and keys.ESTIMATOR not in dataset.tags():
         return bands
@@ -166,6 +174,14 @@ def _bands(dataset: Any, request: Request, alphas: list[int]) -> list[int]:
         raise WhichVariable("its bands have no names: use --band instead of --var")
     chosen = choose([name for name in dict.fromkeys(names.values()) if name], request.var)
     return [band for band in bands if names[band] == chosen]
+
+
+def _needs_mask(dataset: Any, band: int) -> bool:
+    """Whether GDAL's mask knows of gaps that the nodata value and the alpha band do not show."""
+    flags = dataset.mask_flag_enums[band - 1]
+    if flags == [MaskFlags.nodata]:  # Rasterio drops a value that does not fit in a float.
+        return dataset.nodatavals[band - 1] is None
+    return not {MaskFlags.all_valid, MaskFlags.alpha} & {*flags}
 
 
 def _decoding(dataset: Any, band: int, advice: list[str]) -> Decoding:
@@ -195,24 +211,18 @@ def _shared_decoding(stored: str, nodata: float | None, attrs: tuple[Any, ...]) 
     return Decoding.of(dtype, dict(attrs) | {"nodata": nodata})
 
 
-def _grid(dataset: Any, has_transform: bool) -> Grid:
-    grid = Grid(("y", "x"), dataset.shape)
+def _grid(dataset: Any) -> Grid:
     transform = dataset.transform
-    if has_transform or (dataset.crs and not dataset.gcps[0]):
+    if not transform.is_identity or (dataset.crs and not dataset.gcps[0]):
         if not (np.isfinite(transform.to_gdal()).all() and transform.determinant):
             raise LocalcovError("its pixels have no size on the map: correct its geotransform")
         # Interned, so that thousands of tiles share one text.
         wkt = sys.intern(dataset.crs.to_wkt(version="WKT2_2019")) if dataset.crs else None
-        geographic = wkt is not None and _is_geographic(wkt)
-        return replace(grid, transform=transform, crs_wkt=wkt, geographic=geographic)
+        return Grid.placed(dataset.shape, transform, wkt)
     points, crs = dataset.gcps
     gcps = tuple((p.col, p.row, p.x, p.y, p.z or 0.0) for p in points)
-    return replace(grid, gcps=gcps, crs_wkt=crs.to_wkt(version="WKT2_2019") if crs else None)
-
-
-@lru_cache(maxsize=64)
-def _is_geographic(wkt: str) -> bool:
-    return parse_crs(wkt).is_geographic
+    wkt = crs.to_wkt(version="WKT2_2019") if crs else None
+    return Grid(("y", "x"), dataset.shape, crs_wkt=wkt, gcps=gcps)
 
 
 def _refuse_truncated(location: Location, dataset: Any) -> None:
@@ -263,3 +273,184 @@ class _BandReader:
             if self.alpha:
                 np.copyto(values, np.nan, where=dataset.read(self.alpha, window=window) == 0)
         return values.reshape(box_shape(box))
+
+
+def environment(lists_folder: bool) -> AbstractContextManager[object]:
+    """GDAL's settings. Applying them is slow, so it is skipped if they are in force already.
+
+    Unless GDAL ``lists_folder``, it looks for each kind of sidecar by its name.
+    """
+    settings = _SETTINGS if lists_folder else _SETTINGS | _NO_LISTING
+    in_force = rasterio.env.hasenv() and settings.items() <= rasterio.env.getenv().items()
+    return nullcontext() if in_force else rasterio.Env(**settings)
+
+
+@dataclass(frozen=True)
+class Access:
+    """How to open a dataset.
+
+    A handle serves one thread, and its blocks stay in GDAL's cache until it is closed. So each
+    read opens its own, unless opening is slow.
+    """
+
+    location: Location
+    #: What GDAL should open, if that is not the location itself.
+    name: str | None = field(repr=False)
+    remote: _RemoteFiles | None = field(repr=False)
+    #: Without a transform rasterio warns at each opening, which takes a lock to silence.
+    has_transform: bool = False
+    #: Whether reading it opens other files.
+    nested: bool = False
+    #: If set, each thread keeps the dataset open until it reads one with another token.
+    token: str | None = None
+    #: Whether it is a local GeoTIFF among many, whose folder would be slow for GDAL to list.
+    is_tile: bool = False
+    #: Whether a GeoTIFF is opened without its CRS, whose parsing takes most of a small read.
+    pixels_only: bool = False
+
+    @classmethod
+    def to(cls, location: Location, name: str | None = None, among_many: bool = False) -> Access:
+        # Rasterio takes only names in UTF-8, which those from old disks may not be.
+        direct = location.local and location.url.encode(errors="replace").decode() == location.url
+        is_tile = among_many and direct and location.is_local_geotiff
+        return cls(location, name, None if direct else _RemoteFiles(location), is_tile=is_tile)
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with environment(lists_folder=not (self.is_tile or self.remote)):
+            if self.token:
+                if getattr(_OPEN_DATASET, "token", None) != self.token:
+                    _OPEN_DATASET.dataset, _OPEN_DATASET.token = self._dataset(), self.token
+                yield _OPEN_DATASET.dataset
+            elif self.remote:
+                with self.remote.session() as files, _OPENING if self.nested else nullcontext():
+                    dataset = self._dataset(files)
+                    try:
+                        yield dataset
+                    finally:
+                        with _OPENING:
+                            dataset.close()
+            else:
+                with self._dataset() as dataset:
+                    yield dataset
+
+    def _dataset(self, files: _RemoteFiles | None = None) -> Any:
+        if self.has_transform and not (files or self.pixels_only):
+            return rasterio.open(self.name or self.location.url)
+        with _OPENING, silenced(rasterio.errors.NotGeoreferencedWarning):
+            if files:
+                return rasterio.open(files.name, opener=files)
+            if self.pixels_only:
+                return rasterio.DatasetReader(self.location.url, GEOREF_SOURCES="NONE")
+            if self.is_tile:  # Going through rasterio.open would set GDAL up again.
+                return rasterio.DatasetReader(self.location.url)
+            return rasterio.open(self.name or self.location.url)
+
+
+class _RemoteFiles(FileContainer):
+    """Shows GDAL a remote file and those beside it, under names that hold no credentials.
+
+    An error cannot cross GDAL, which goes on without a mask or a sidecar that it fails to read.
+    So the first error is kept, and raised when GDAL is done.
+    """
+
+    def __init__(self, location: Location) -> None:
+        name = unquote(location.name) if location.web else location.name
+        name = os.fsencode(name).decode("latin-1") if location.local else name
+        if name.lower().endswith(".gz"):
+            name = name[:-3]
+            _unzipped(location, location.stamp)  # Its errors could not cross GDAL later.
+        self.name = f"remote/{name}"
+        self.location = location
+        self.known: dict[str, Location | None] = {self.name: location}
+        self.errors: list[BaseException] = []
+        self.opened: set[Location] = set()
+
+    @contextmanager
+    def session(self) -> Iterator[_RemoteFiles]:
+        """The files for one opening by one thread."""
+        files = copy.copy(self)
+        files.errors, files.opened = [], set()
+        try:
+            yield files
+        except Exception:
+            if not files.errors:
+                raise
+        if files.errors:
+            raise files.errors[0]
+        for other in files.opened - {self.location}:
+            other.refuse_if_changed()
+
+    def guarded(self, request: Callable[[], Any], otherwise: Any) -> Any:
+        """The result of ``request``, or ``otherwise`` if this or an earlier one has failed."""
+        try:
+            return otherwise if self.errors else request()
+        except BaseException as error:
+            self.errors.append(error)
+            return otherwise
+
+    def _find(self, path: str) -> Location | None:
+        if path not in self.known and path.startswith("remote/"):
+            self.guarded(partial(self._look_up, path.removeprefix("remote/")), None)
+        return self.known.get(path)
+
+    def _look_up(self, name: str) -> None:
+        folder = self.location.path.partition("?")[0].rpartition("/")[0]
+        own = os.fsdecode(name.encode("latin-1")) if self.location.local else name
+        found = self.location.at(f"{folder}/{own}")
+        self.known[f"remote/{name}"] = found if found.is_file() else None
+
+    def open(self, path: str, mode: str = "r", **_: Any) -> Any:
+        if (found := self._find(path)) is None:
+            raise FileNotFoundError(path)
+        self.opened.add(found)
+        file = io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
+        return _GuardedFile(file, self)
+
+    def _zipped(self, path: str) -> bool:
+        return path == self.name and self.location.name.lower().endswith(".gz")
+
+    def isfile(self, path: str) -> bool:
+        return self._find(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return False
+
+    def ls(self, path: str) -> list[str]:
+        return []
+
+    def mtime(self, path: str) -> int:
+        return 0
+
+    def size(self, path: str) -> int:
+        if (found := self._find(path)) is None:
+            return 0
+        if self._zipped(path):
+            return len(_unzipped(found, found.stamp))
+        return int(self.guarded(lambda: found.size, 0))
+
+    def rm(self, path: str) -> None:
+        raise PermissionError(path)
+
+
+@lru_cache(maxsize=4)
+def _unzipped(location: Location, stamp: str) -> bytes:
+    """The content of a gzip file, which has no index and so is fetched whole."""
+    with location.open() as file, gzip.open(file) as content:
+        found = content.read(_LARGEST_UNZIPPED + 1)
+    if len(found) > _LARGEST_UNZIPPED:
+        raise LocalcovError("it is too large to unpack in memory: download it")
+    return found
+
+
+class _GuardedFile(io.RawIOBase):
+    """A file that gives GDAL no bytes in the place of an error."""
+
+    def __init__(self, file: Any, files: _RemoteFiles) -> None:
+        self.file, self.files = file, files
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self.files.guarded(partial(self.file.seek, offset, whence), 0))
+
+    def read(self, size: int = -1) -> bytes:
+        return self.files.guarded(partial(self.file.read, size), b"")

@@ -7,14 +7,14 @@ docs/validation/clusters.md.
 
 import asyncio
 import gc
-import itertools
 import math
 import posixpath
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import fsspec.asyn
@@ -24,10 +24,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.io.location import Location
-from localcov.io.readers import hdf_eos
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.gdal import open_gdal
-from localcov.io.readers.opened import Box, Opened, Request, box_shape, overlap, within
+from localcov.io.readers.hdf4 import EosGrid, eos_grids
+from localcov.io.readers.opened import Box, Opened, Reader, Request, box_shape, chunks_in
 from localcov.io.readers.raw import RawArray, c_strides
 
 #: Groups of products whose georeferencing is their own, and which GDAL knows.
@@ -67,11 +67,10 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @contextmanager
 def _file(location: Location) -> Iterator[h5py.File]:
-    with ExitStack() as stack:
-        if not location.local:
-            stack.enter_context(_without_garbage_collection())
-        # Given a name, HDF5 refuses a file that this process has open with other settings.
-        yield stack.enter_context(h5py.File(stack.enter_context(location.open()), "r"))
+    guard = nullcontext() if location.local else _without_garbage_collection()
+    # Given a name, HDF5 refuses a file that this process has open with other settings.
+    with guard, location.open() as raw, h5py.File(raw, "r") as file:
+        yield file
 
 
 def file_attrs(location: Location) -> dict[str, Any]:
@@ -88,11 +87,11 @@ def open_hdf5(location: Location, request: Request) -> Opened:
         else:
             arrays, attrs = _arrays(location, file), _attrs(file)
     if arrays is None:
-        return _on_eos_grid(open_gdal(location, request), hdf_eos.grids(attrs))
+        return _on_eos_grid(open_gdal(location, request), eos_grids(attrs))
     return open_variable(location, arrays, attrs, request)
 
 
-def _on_eos_grid(opened: Opened, grids: list[hdf_eos.EosGrid]) -> Opened:
+def _on_eos_grid(opened: Opened, grids: list[EosGrid]) -> Opened:
     """Place a field that GDAL does not, as it fails to with spaces in the field's name."""
     if opened.grid.transform or opened.grid.gcps:
         return opened
@@ -112,13 +111,10 @@ def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:
         attrs = _attrs(node)
         fill = None
         if node.dtype.kind in "iuf" and "_FillValue" not in attrs:
-            fill = float(node.fillvalue) or None
-            if "DIMENSION_LIST" in node.attrs:
-                fill = netcdf_fill(node.dtype)
-        blocks = node.chunks or (1,) * node.ndim
-        stored = StoredArray(
-            _reader(location, node), _dims(node), node.shape, node.dtype, attrs, blocks, fill
-        )
+            is_netcdf = "DIMENSION_LIST" in node.attrs
+            fill = netcdf_fill(node.dtype) if is_netcdf else float(node.fillvalue) or None
+        read, blocks = _reader(location, node), node.chunks or (1,) * node.ndim
+        stored = StoredArray(read, _dims(node), node.shape, node.dtype, attrs, blocks, fill)
         arrays[path.replace("_nc4_non_coord_", "")] = stored
 
     file.visititems(visit)
@@ -152,35 +148,24 @@ def _attrs(node: Any) -> dict[str, Any]:
     return found
 
 
-def _reader(location: Location, dataset: h5py.Dataset) -> Callable[[Box], NDArray[Any]]:
-    dtype = dataset.dtype
-    if dtype.kind not in "iuf":
-        return _H5pyReader(location, dataset.name)
-    if dataset.chunks is None:
-        if (offset := dataset.id.get_offset()) is None or dataset.file.userblock_size:
-            return _H5pyReader(location, dataset.name)
-        return RawArray(location, offset, dtype, c_strides(dataset.shape, dtype))
-    settings = dataset.id.get_create_plist()
-    filters = tuple(settings.get_filter(index)[0] for index in range(settings.get_nfilters()))
-    we_can_decode = set(filters) <= {_SHUFFLE, *_FILTERS}
-    h5py_can_decode = all(h5py.h5z.filter_avail(number) for number in filters)
-    if we_can_decode and not (h5py_can_decode and math.prod(dataset.chunks) < _SMALL_CHUNK):
-        return _ChunkReader(
-            location, dataset.name, dtype, dataset.chunks, filters, dataset.fillvalue
-        )
-    return _H5pyReader(location, dataset.name)
+def _reader(location: Location, dataset: h5py.Dataset) -> Reader:
+    dtype, chunks, name = dataset.dtype, dataset.chunks, dataset.name
+    if dtype.kind in "iuf" and chunks:
+        settings = dataset.id.get_create_plist()
+        filters = tuple(settings.get_filter(index)[0] for index in range(settings.get_nfilters()))
+        we_can_decode = set(filters) <= {_SHUFFLE, *_FILTERS}
+        h5py_can_decode = all(h5py.h5z.filter_avail(number) for number in filters)
+        if we_can_decode and not (h5py_can_decode and math.prod(chunks) < _SMALL_CHUNK):
+            return _ChunkReader(location, name, dtype, chunks, filters, dataset.fillvalue)
+    elif dtype.kind in "iuf" and not dataset.file.userblock_size and dataset.id.get_offset():
+        return RawArray(location, dataset.id.get_offset(), dtype, c_strides(dataset.shape, dtype))
+    return partial(_read_with_h5py, location, name)
 
 
-@dataclass(frozen=True)
-class _H5pyReader:
-    """Lets h5py read and decompress, under its lock."""
-
-    location: Location
-    path: str
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with _file(self.location) as file:
-            return file[self.path][box]
+def _read_with_h5py(location: Location, path: str, box: Box) -> NDArray[Any]:
+    """Let h5py read and decompress, under its lock."""
+    with _file(location) as file:
+        return file[path][box]
 
 
 def _raw_chunk(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | None:
@@ -206,17 +191,15 @@ class _ChunkReader:
 
     def __call__(self, box: Box) -> NDArray[Any]:
         values = np.empty(box_shape(box), self.dtype)
-        starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, self.shape, strict=True))
+        chunks = chunks_in(box, self.shape)
         with _file(self.location) as file:
             dataset = file[self.path].id
-            stored = {corner: _raw_chunk(dataset, corner) for corner in itertools.product(*starts)}
+            stored = [
+                (_raw_chunk(dataset, at), in_box, in_chunk) for at, in_box, in_chunk in chunks
+            ]
         while stored:
-            corner, found = stored.popitem()
-            chunk = tuple(slice(c, c + n) for c, n in zip(corner, self.shape, strict=True))
-            part = overlap(box, chunk)
-            values[within(part, box)] = (
-                self._decode(*found)[within(part, chunk)] if found else self.fill
-            )
+            found, in_box, in_chunk = stored.pop()
+            values[in_box] = self._decode(*found)[in_chunk] if found else self.fill
         return values
 
     def _decode(self, skipped: int, raw: Any) -> NDArray[Any]:

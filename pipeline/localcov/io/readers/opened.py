@@ -1,12 +1,13 @@
-"""What every reader hands back, and the lazy array that is made of it."""
+"""What every reader is asked and hands back, and the lazy array that is made of that."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,18 @@ _INTERLEAVED_VALUES = 4 * CHUNK**2
 _STACKED_VALUES = CHUNK**2 // 4
 #: Coordinates are held in memory, and dask lists the chunks.
 LONGEST_SIDE = 10_000_000
-MOST_LAYERS = 1_000_000
+_MOST_LAYERS = 1_000_000
+_MOST_NAMES_SHOWN = 40
 MODULUS = "its values are complex, so their modulus (the amplitude) is read: for radar, use --log"
 
 #: One slice for each axis, with a start and a stop inside the array and no step.
 Box = tuple[slice, ...]
+#: Gives the values in a box. It travels to workers, and so holds no open file. One that wraps
+#: others keeps them as ``read`` or ``tiles``, where `run.origins` looks for their fingerprints.
+Reader = Callable[[Box], NDArray[Any]]
+Coords = dict[Hashable, xr.Variable]
+
+_virtual_memory = cache(psutil.virtual_memory)
 
 
 @dataclass(frozen=True)
@@ -42,18 +50,26 @@ class Request:
     band: int | None = None
     var: str | None = None
     nodata: float | None = None
+    #: The part of the map that will be used. Readers do not crop to it.
+    bounds: tuple[float, ...] | None = None
     #: Set by localcov for one of many files, where the time to open each counts.
     is_tile: bool = False
     #: For the assets that a local STAC file points to.
     storage_options: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
+
+    def chosen_layers(self, count: int) -> range:
+        """The layers that are asked for among ``count``, from 0."""
+        if self.band and self.band > count:
+            raise LocalcovError(f"it has no band {self.band}: give --band from 1 to {count}")
+        return range(self.band - 1, self.band) if self.band else range(count)
 
 
 @dataclass(frozen=True)
 class Opened:
     """A raster whose header has been read. Its last two axes are rows and columns."""
 
-    #: Gives the decoded values in a box. It travels to workers, and so holds no open file.
-    read: Callable[[Box], NDArray[Any]]
+    #: Its values are decoded.
+    read: Reader
     dims: tuple[Hashable, ...]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -64,6 +80,8 @@ class Opened:
     coords: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     name: str | None = None
+    #: Its path among the arrays of its file.
+    path: str = ""
     #: The files that it is read from, and text that changes when they do.
     files: tuple[str, ...] = ()
     stamp: str = ""
@@ -81,7 +99,7 @@ class Opened:
     #: every tile of a mosaic would take longer than opening the files.
     stated_grid: Grid | None = None
 
-    def all_coords(self) -> dict[Hashable, xr.Variable]:
+    def all_coords(self) -> Coords:
         """``coords``, and the coordinates of `stated_grid`."""
         return {**(self.stated_grid.coords() if self.stated_grid else {}), **self.coords}
 
@@ -90,6 +108,9 @@ class Opened:
         if data is None:
             data = np.broadcast_to(np.float32(0), self.shape)
         return xr.DataArray(data, self.all_coords(), self.dims, self.name, dict(self.attrs))
+
+    def pixels(self, location: Location) -> Pixels:
+        return Pixels(self.read, self.shape, self.dtype, location)
 
     @cached_property
     def grid(self) -> Grid:
@@ -117,7 +138,7 @@ class Opened:
         sizes = min(rows, height), min(columns, width)
         counts = [-(-size // thick) for size, thick in zip(self.shape, thickness, strict=False)]
         more = stacked(counts, _STACKED_VALUES / math.prod((*thickness, *sizes)))
-        return (*map(min, map(mul, more, thickness), self.shape), *sizes)
+        return (*map(min, map(operator.mul, more, thickness), self.shape), *sizes)
 
 
 def _whole_blocks(target: int, block: int) -> int:
@@ -133,21 +154,16 @@ def check_header(shape: Sequence[int], blocks: Sequence[int] = (), itemsize: int
     shown = " x ".join(f"{size:,}" for size in shape)
     if 0 in shape:
         raise LocalcovError(f"it holds no pixels (its shape is {shown}): check how it was made")
-    if max(shape[-2:]) > LONGEST_SIDE or math.prod(shape[:-2]) > MOST_LAYERS:
+    if max(shape[-2:]) > LONGEST_SIDE or math.prod(shape[:-2]) > _MOST_LAYERS:
         raise LocalcovError(
             f"its header promises {shown} pixels, past the limit of {LONGEST_SIDE:,} a side and "
-            f"{MOST_LAYERS:,} layers: check the header, or split the raster"
+            f"{_MOST_LAYERS:,} layers: check the header, or split the raster"
         )
-    if (size := math.prod(blocks) * itemsize) > _total_memory() / 2:
+    if (size := math.prod(blocks) * itemsize) > _virtual_memory().total / 2:
         raise LocalcovError(
             f"it is stored in pieces of {size / 1e9:,.1f} GB, too large for this machine's "
             "memory: check the header, or rewrite it in tiles"
         )
-
-
-@cache
-def _total_memory() -> int:
-    return psutil.virtual_memory().total
 
 
 def check_length(location: Location, needed: int) -> None:
@@ -180,22 +196,21 @@ def choose(names: Sequence[str], var: str | None) -> str:
         return matches[0]
     if not names:
         raise LocalcovError("it holds no variable with two dimensions, and so no raster")
-    listed = matches or list(names)
-    shown = ", ".join(listed[:40]) + (f" and {len(listed) - 40} more" if len(listed) > 40 else "")
     trouble = "it holds several variables" if matches else f"it has no variable {var!r}"
-    raise WhichVariable(f"{trouble}: choose one of {shown} with --var", names)
+    raise WhichVariable(f"{trouble}: {choice_hint(matches or names)}", names)
 
 
-def check_band(band: int, count: int) -> None:
-    if band > count:
-        raise LocalcovError(f"it has no band {band}: give --band from 1 to {count}")
+def choice_hint(names: Iterable[str]) -> str:
+    listed = list(dict.fromkeys(names))
+    more = f" and {len(listed) - _MOST_NAMES_SHOWN} more" if len(listed) > _MOST_NAMES_SHOWN else ""
+    return f"choose one of {', '.join(listed[:_MOST_NAMES_SHOWN])}{more} with --var"
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
     """A reader as an array that dask can slice, and whose errors name the file."""
 
-    read: Callable[[Box], NDArray[Any]] = field(repr=False)
+    read: Reader = field(repr=False)
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     location: Location
@@ -238,16 +253,37 @@ def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in box)
 
 
-def shifted(box: Box, by: Sequence[int]) -> Box:
-    return tuple(slice(p.start + shift, p.stop + shift) for p, shift in zip(box, by, strict=True))
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Reads only the ``places`` along one axis of a raster, in their order."""
+
+    read: Reader
+    axis: int
+    places: Sequence[int]
+    #: Places go round the globe after this many. By default none do.
+    period: int = LONGEST_SIDE
+
+    def __call__(self, box: Box) -> NDArray[Any]:
+        wanted = np.array(self.places[box[self.axis]]) % self.period
+        own, parts = list(box), []
+        for run in np.split(wanted, np.flatnonzero(abs(np.diff(wanted)) != 1) + 1):
+            own[self.axis], order = _span(run, self.period)
+            values = self.read(tuple(own))
+            parts.append(values if (np.diff(run) == 1).all() else values.take(order, self.axis))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, self.axis)
 
 
-def overlap(one: Box, other: Box) -> Box:
-    return tuple(
-        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True)
-    )
+def overlap(box: Box, corner: Iterable[int], shape: Sequence[int]) -> tuple[Box, Box]:
+    """What ``box`` shares with a piece at ``corner``, as slices of the box and of the piece."""
+    in_box, in_piece = [], []
+    for part, first, size in zip(box, corner, shape, strict=True):
+        start, stop = max(part.start, first), min(part.stop, first + size)
+        in_box.append(slice(start - part.start, stop - part.start))
+        in_piece.append(slice(start - first, stop - first))
+    return tuple(in_box), tuple(in_piece)
 
 
-def within(box: Box, outer: Box) -> Box:
-    """``box`` counted from the corner of ``outer``."""
-    return shifted(box, [-part.start for part in outer])
+def chunks_in(box: Box, shape: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
+    """The corner of each chunk of ``shape`` that ``box`` touches, and their `overlap`."""
+    starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, shape, strict=True))
+    return ((corner, *overlap(box, corner, shape)) for corner in itertools.product(*starts))

@@ -1,4 +1,4 @@
-"""Open any raster lazily."""
+"""`open_raster`: check its options, crop what a reader gives, and sample it for advice."""
 
 import hashlib
 import math
@@ -7,22 +7,23 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from affine import Affine
 from dask.base import tokenize
+from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.ground.grid import GRID_MAPPING
+from localcov.ground.coordinates import GRID_MAPPING, axis_coordinate
 from localcov.io.location import Location
-from localcov.io.readers.crop import check_bounds, crop
-from localcov.io.readers.formats import open_any, open_items
-from localcov.io.readers.opened import Opened, Pixels, Request
-from localcov.io.readers.variables import open_variables
+from localcov.io.readers.dispatch import open_any, open_variables, reader_of
+from localcov.io.readers.opened import Opened, Pixels, Request, Selection
 from localcov.io.retries import Outage
 from localcov.metadata import keys
 from localcov.rasters.source import DECODED, holds_items
@@ -101,21 +102,17 @@ def open_raster(
         None if band is None else checks.whole("band", band, 1),
         None if var is None else str(var),
         None if nodata is None else _check_nodata(nodata),
+        None if bounds is None else _check_bounds(bounds),
         storage_options=storage_options,
     )
-    box = None if bounds is None else check_bounds(bounds)
     held = holds_items(path)
     location = Location("STAC items") if held else Location.of(path, storage_options)
-
-    def open_one(name: str | None) -> Opened:
-        asked = replace(request, var=name)
-        return open_items(path, asked, box) if held else open_any(location, asked, box)
-
-    opened = open_variables(request.var, location, open_one)
+    open_one = partial(reader_of("stac"), path) if held else partial(open_any, location)
+    opened = open_variables(location, request, open_one)
     with location.explaining_errors():
-        opened = opened if box is None else crop(opened, box)
+        opened = _crop(opened, *request.bounds) if request.bounds else opened
         advice = [*opened.advice, *grid_advice(opened.labelled(), opened.grid)]
-    pixels = Pixels(opened.read, opened.shape, opened.dtype, location)
+    pixels = opened.pixels(location)
     pieces = [] if opened.is_item else _sample(opened, pixels)
     decoding = opened.decoding
     nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
@@ -124,17 +121,14 @@ def open_raster(
     for line in (*advice, *survey.advice):
         warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
 
-    fingerprint = hashlib.sha256(repr((opened.stamp, opened.shape)).encode())
-    if not location.local or location.gdal_only:  # Not every server says when a file changed.
-        for piece in pieces:
-            fingerprint.update(piece.values.tobytes())
-    choices = vars(request) | {"bounds": box and list(box)}
+    sample = [piece.values for piece in pieces]
+    has_stamp = location.local and not location.gdal_only  # Not every server tells of changes.
+    fingerprint = _digest(repr((opened.stamp, opened.shape)), [] if has_stamp else sample)
+    sampled = _digest(repr(opened.shape) + opened.stamp * opened.is_item, sample)[:16]
+    choices = vars(request) | {"bounds": request.bounds and list(request.bounds)}
     given = {name: choices[name] for name in _CHOICES if choices[name] is not None}
-    dask_name = _name(str(location), fingerprint.hexdigest(), given)
-    sampled = hashlib.sha256((repr(opened.shape) + opened.stamp * opened.is_item).encode())
-    for piece in pieces:
-        sampled.update(piece.values.tobytes())
-    further = _further_layers(opened, pixels, pieces) if location.local else []
+    dask_name = _name(str(location), fingerprint, given)
+    further = _further_layers(opened, pixels) if location.local and pieces else []
     checked = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
     data = da.from_array(checked, opened.chunks, name=dask_name, meta=meta)
@@ -144,8 +138,8 @@ def open_raster(
         keys.INPUT: str(location),
         keys.READ: given,
         keys.FILES: list(opened.files),
-        keys.FINGERPRINT: fingerprint.hexdigest(),
-        keys.SAMPLED: " ".join([*further, sampled.hexdigest()[:16]]),
+        keys.FINGERPRINT: fingerprint,
+        keys.SAMPLED: " ".join([*further, sampled]),
         keys.TOLD: tuple(advice),
         keys.NOTE: "\n".join(opened.notes),
         **survey.encoding,
@@ -175,41 +169,102 @@ def _check_nodata(nodata: object) -> float:
     return int(nodata) if isinstance(nodata, int | np.integer) else float(nodata)
 
 
-def _further_layers(opened: Opened, pixels: Pixels, pieces: list[Piece]) -> list[str]:
+def _check_bounds(bounds: Any) -> tuple[float, ...]:
+    if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 4:
+        raise LocalcovError("bounds must be four numbers: left, bottom, right, top")
+    return tuple(checks.number("each of bounds", value) for value in bounds)
+
+
+def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) -> Opened:
+    """The rows and columns whose centres lie within the bounds.
+
+    Without a transform, bounds count columns and rows from the first pixel's corner.
+    """
+    grid = opened.grid
+    if grid.transform is None and (grid.caveat or grid.curved):
+        raise LocalcovError("it has no even grid on the map: leave out --bounds, or warp it first")
+    if grid.geographic and right < left:
+        right += 360  # Across the date line.
+    if left >= right or bottom >= top:
+        raise LocalcovError("bounds must be left, bottom, right, top, each pair in rising order")
+    (y, x), (height, width), t = grid.dims, grid.shape, grid.affine
+    xs, ys = grid.to_map(np.array([0, 0, height, height]), np.array([0, width, 0, width]))
+    # The same place may be called -10 or 350.
+    shift = 360 * round((xs.mean() - (left + right) / 2) / 360) if grid.geographic else 0
+    corners = [np.array([left, right] * 2) + shift, [bottom, bottom, top, top], [1] * 4]
+    across, down, _ = np.linalg.solve(np.reshape(tuple(t), (3, 3)), corners)
+    rows = _centres(down.clip(0, height))
+    columns = _centres(across if grid.period else across.clip(0, width))[:width]
+    if not rows or not columns:
+        raise LocalcovError(
+            f"the bounds miss it, since it spans {xs.min():.10g} {ys.min():.10g} {xs.max():.10g} "
+            f"{ys.max():.10g}: give left, bottom, right, top in its own coordinates"
+        )
+    period = grid.period if columns.start < 0 or columns.stop > width else None
+    kept = np.array(columns) % period if period else slice(columns.start, columns.stop)
+    labels = xr.Dataset(coords=opened.all_coords())
+    labels = labels.isel({y: slice(rows.start, rows.stop), x: kept}, missing_dims="ignore")
+    coords = dict(labels.coords.variables)
+    moved = grid.moved((rows.start, 1, columns.start, 1))
+    if period and (axis := axis_coordinate(opened.labelled(), x)) is not None:
+        centres = t.c + t.a * (np.array(columns) + 0.5) - shift
+        coords[axis.name] = xr.Variable((x,), centres, axis.attrs)
+        west, north = centres[0] - t.a / 2, moved.affine.f
+        moved = replace(moved, transform=Affine(t.a, 0, west, 0, t.e, north))
+    if (mapping := moved.grid_mapping()) is not None:
+        coords[GRID_MAPPING] = mapping
+    read = Selection(Selection(opened.read, -2, rows), -1, columns, period or width)
+    shape = (*opened.shape[:-2], len(rows), len(columns))
+    return replace(opened, read=read, shape=shape, coords=coords, stated_grid=None)
+
+
+def _centres(edges: NDArray[Any]) -> range:
+    """The pixels whose centres lie between the least and the greatest of ``edges``."""
+    edges = edges.clip(-1e15, 1e15)
+    return range(math.ceil(edges.min() - 0.5 - 1e-6), math.floor(edges.max() + 0.5 + 1e-6))
+
+
+def _digest(text: str, arrays: Iterable[NDArray[Any]]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for values in arrays:
+        digest.update(values.tobytes())
+    return digest.hexdigest()
+
+
+def _further_layers(opened: Opened, pixels: Pixels) -> list[str]:
     """For a stack, a digest of the middle of as many layers as a little decoding allows."""
     layers, shape = opened.shape[:-2], opened.shape[-2:]
-    if math.prod(layers) == 1 or not pieces:
+    if math.prod(layers) == 1:
         return []
     half = _SAMPLE_SIDE // 2
     window = tuple(slice(max(n // 2 - half, 0), min(n // 2 + half, n)) for n in shape)
-    cost = _decoded(window, opened.blocks[-2:]) * math.prod(opened.blocks[:-2])
-    affordable = _SAMPLE_BYTES // opened.decoding.stored.itemsize // cost
-    count, digest = min(math.ceil(affordable / 4), _MOST_LAYERS), hashlib.sha256()
+    count = min(math.ceil(_SAMPLE_BYTES // _decoded_bytes(opened, window) / 4), _MOST_LAYERS)
+    middles = []
     for at in np.unique(np.linspace(math.prod(layers) - 1, 0, count).round().astype(int)):
         with suppress(LocalcovError):  # If the user needs this part, the error comes again.
-            digest.update(pixels[(*map(int, np.unravel_index(at, layers)), *window)].tobytes())
-    return [digest.hexdigest()[:16]]
+            middles.append(pixels[(*map(int, np.unravel_index(at, layers)), *window)])
+    return [_digest("", middles)[:16]]
 
 
-def _decoded(window: tuple[slice, ...], blocks: tuple[int, ...]) -> int:
-    """How many pixels lie in the blocks that a window touches."""
-    return math.prod(
+def _decoded_bytes(opened: Opened, window: tuple[slice, ...]) -> int:
+    """The size of the blocks that a window of one layer touches."""
+    sides = (
         (math.ceil(part.stop / block) - part.start // block) * block
-        for part, block in zip(window, blocks, strict=True)
+        for part, block in zip(window, opened.blocks[-2:], strict=True)
     )
+    return math.prod((*opened.blocks[:-2], *sides)) * opened.decoding.stored.itemsize
 
 
 def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
     """Windows of the first layer, as many as a fixed amount of decoding allows."""
-    shape, blocks = opened.shape[-2:], opened.blocks[-2:]
-    windows = sample_windows(shape, _SAMPLE_SIDE, blocks)
-    budget = _SAMPLE_BYTES / opened.decoding.stored.itemsize / math.prod(opened.blocks[:-2])
+    shape, budget = opened.shape[-2:], _SAMPLE_BYTES
+    windows = sample_windows(shape, _SAMPLE_SIDE, opened.blocks[-2:])
     if opened.sequential and len(windows) > 1:
         rows = min(_SAMPLE_SIDE, 25 * _SAMPLE_SIDE**2 // shape[1] + 1, shape[0])
         windows = [(slice(0, rows), slice(0, shape[1]))]
     pieces: list[Piece] = []
     for window in windows:
-        cost = _decoded(window, blocks)
+        cost = _decoded_bytes(opened, window)
         if cost > (budget if pieces else 2 * budget):
             continue
         budget -= cost

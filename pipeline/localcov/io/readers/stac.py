@@ -24,20 +24,23 @@ from localcov.ground.coordinates import find_crs, parse_crs, transform_in_attrs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.progress import opening
-from localcov.io.readers import sentinel2
-from localcov.io.readers.crop import Bounds
+from localcov.io.readers.dispatch import open_any
+from localcov.io.readers.mosaic import Tile, as_tiles
 from localcov.io.readers.opened import Absent, Box, Opened, Request, choose
-from localcov.io.readers.sets.gather import OpenOne, combined
-from localcov.io.readers.sets.tile import Tile, as_tiles
-from localcov.rasters.decoding import Decoding
+from localcov.io.readers.stack import SENTINEL2_OFFSET_SINCE, combined
+from localcov.rasters.decoding import Advice, Decoding
 
 _RASTER = re.compile(r"tiff|jp2|netcdf|hdf|zarr|grib|\.(tif|nc|h5|vrt)\b", re.IGNORECASE)
 _PREFIX = re.compile("^(eo|raster):")
 #: Items this close in time are one overpass, unless they show the same ground a minute apart.
 _OVERPASS, _REVISIT = np.timedelta64(30, "m"), np.timedelta64(1, "m")
+_BANDS = "b01 b02 b03 b04 b05 b06 b07 b08 b8a b09 b10 b11 b12"
+_NAMES = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
+#: From each Sentinel-2 band's number to its common name, and back.
+_ALIASES = dict(zip(f"{_BANDS} {_NAMES}".split(), f"{_NAMES} {_BANDS}".split(), strict=True))
 
 
-def open_stac(given: Any, request: Request, bounds: Bounds | None, open_one: OpenOne) -> Opened:
+def open_stac(given: Any, request: Request) -> Opened:
     """Open the asset ``request.var`` of a STAC file at a `Location`, or of pystac's objects."""
     items = list(_read(given, set()) if isinstance(given, Location) else _held(given))
     if not items:
@@ -46,16 +49,13 @@ def open_stac(given: Any, request: Request, bounds: Bounds | None, open_one: Ope
         names = list(dict.fromkeys(key for item, _ in items for key in _rasters(item)))
         request = replace(request, var=choose(names, request.var))
     with ThreadPoolExecutor(8) as pool:  # For assets that do have to be opened.
-        headers = pool.map(lambda pair: _header(pair[0], pair[1], request, open_one), items)
+        headers = pool.map(lambda pair: _header(pair[0], pair[1], request), items)
         tiles = as_tiles(opening(headers, len(items)))
     zones = pd.Series({str(t.location): _crs_name(t.grid.crs_wkt) for t in tiles})
-    if zones.nunique() > 1:
-        choices = (
-            f"{crs} ({len(ids)}, such as {ids[0]})"
-            for crs, ids in zones.groupby(zones).groups.items()
-        )
+    if len(groups := zones.groupby(zones).groups) > 1:
+        choices = (f"{crs} ({len(ids)}, such as {ids[0]})" for crs, ids in groups.items())
         raise LocalcovError(f"its items lie in {' and '.join(choices)}: keep those of one CRS")
-    opened = combined(_by_overpass(tiles), bounds)
+    opened = combined(_by_overpass(tiles), request)
     said = pd.Series([note for tile in tiles for note in tile.header.notes]).value_counts()
     notes = [f"{request.var}, in {n} of {len(tiles)} items: {note}." for note, n in said.items()]
     return replace(opened, notes=tuple(notes))
@@ -96,15 +96,11 @@ def _rasters(item: pystac.Item) -> dict[str, list[dict[str, Any]]]:
     for key, asset in item.assets.items():
         preview = {"thumbnail", "overview"} & {key, *(asset.roles or ())}
         if _RASTER.search(asset.media_type or asset.href) and not preview:
-            lists = [asset.extra_fields.get(f"{p}bands") or [] for p in ("eo:", "raster:", "")]
-            bands = zip_longest([{}], *lists, fillvalue={})
+            own = asset.extra_fields
+            lists = [own.get(f"{prefix}bands") or [] for prefix in ("eo:", "raster:", "")]
             found[key] = [
-                {
-                    _PREFIX.sub("", k): v
-                    for told in (asset.extra_fields, *each)
-                    for k, v in told.items()
-                }
-                for each in bands
+                {_PREFIX.sub("", k): v for told in (own, *each) for k, v in told.items()}
+                for each in zip_longest([{}], *lists, fillvalue={})
             ]
     return found
 
@@ -112,25 +108,19 @@ def _rasters(item: pystac.Item) -> dict[str, list[dict[str, Any]]]:
 def _find(item: pystac.Item, var: str) -> tuple[str, int | None] | None:
     """The asset that ``var`` means, by its key or a band's name, and which of several bands."""
     rasters, wanted = _rasters(item), var.lower()
-    aliases = sentinel2.ALIASES if sentinel2.is_scene(item) else {"nir": "nir08"}
+    aliases = _ALIASES if _is_sentinel2(item) else {"nir": "nir08"}
     names: list[tuple[Any, str, int | None]] = [(key, key, None) for key in rasters]
     names += [(re.sub(r"_\d+m$", "", key), key, None) for key in sorted(rasters)]  # Finest first.
     for key, bands in sorted(rasters.items(), key=lambda pair: len(pair[1])):
         for number, band in enumerate(bands, 1):
             which = number if len(bands) > 1 else None
             names += [(band.get(kind), key, which) for kind in ("name", "common_name")]
-    matches = [
-        (k, n)
-        for w in (wanted, aliases.get(wanted, ""))
-        for x, k, n in names
-        if w == str(x).lower()
-    ]
+    spellings = wanted, aliases.get(wanted, "")
+    matches = [(key, n) for own in spellings for name, key, n in names if own == str(name).lower()]
     return min(matches, key=lambda match: match[1] is not None, default=None)
 
 
-def _header(
-    item: pystac.Item, file: Location | None, request: Request, open_one: OpenOne
-) -> tuple[Location, Opened]:
+def _header(item: pystac.Item, file: Location | None, request: Request) -> tuple[Location, Opened]:
     """An item's name for messages, and what it says of the asset."""
     shown = Location(f"item {item.id}")
     with shown.explaining_errors():
@@ -145,13 +135,12 @@ def _header(
         bands = bands[band - 1 : band] or bands[:1] if band else bands
         time = pd.to_datetime(item.datetime or item.properties["start_datetime"], utc=True)
         day = np.datetime64(time.tz_localize(None), "s")
-        notes, advice = sentinel2.complete(bands[0], found[0], item, day)
+        notes, advice = _complete_sentinel2(bands[0], found[0], item, day)
         decodings = tuple(_decoding(told).with_nodata(request.nodata) for told in bands)
-        asked = Request(band, None, request.nodata, is_tile=True)
-        reader = _AssetReader(
-            location, asked, open_one, decodings, _grid(item.properties, bands[0])
-        )
-        if (grid := reader.grid) is None:
+        asked = Request(band, nodata=request.nodata, is_tile=True)
+        grid = _grid(item.properties, bands[0])
+        reader = _AssetReader(location, asked, decodings, grid)
+        if grid is None:
             header = _opened(reader)
         else:
             layers = {"band": np.arange(len(bands)) + 1} if len(bands) > 1 else {}
@@ -190,7 +179,7 @@ def _grid(properties: dict[str, Any], asset: dict[str, Any]) -> Grid | None:
     crs = crs or find_crs({}, properties)
     if len(shape) != 2 or not crs or not (transform := transform_in_attrs(told, shape)):
         return None
-    return Grid(("y", "x"), shape, transform, crs, parse_crs(crs).is_geographic)
+    return Grid.placed(shape, transform, crs)
 
 
 @lru_cache(maxsize=64)
@@ -204,15 +193,12 @@ def _by_overpass(tiles: Sequence[Tile]) -> list[Tile]:
     start, seen = None, dict[Grid, Any]()
     for tile in sorted(tiles, key=lambda tile: tile.header.coords["time"].values.min()):
         time = (own := tile.header.coords["time"]).values.min()
-        if (
-            start is None
-            or time - start > _OVERPASS
-            or time - seen.get(tile.grid, time) >= _REVISIT
-        ):
+        revisited = time - seen.get(tile.grid, time) >= _REVISIT
+        if start is None or time - start > _OVERPASS or revisited:
             start, seen = time, {}
         seen.setdefault(tile.grid, time)
         coords = {**tile.header.coords, "time": own if own.ndim else own.copy(data=start)}
-        dated.append(replace(tile, header=replace(tile.header, coords=coords)))
+        dated.append(tile._replace(header=replace(tile.header, coords=coords)))
     return dated
 
 
@@ -222,7 +208,6 @@ class _AssetReader:
 
     location: Location
     request: Request
-    open_one: OpenOne = field(compare=False)
     decodings: tuple[Decoding, ...] = field(compare=False)
     grid: Grid | None
     #: Each process opens the asset once for each time that the items are opened.
@@ -241,7 +226,7 @@ class _AssetReader:
 
 @lru_cache(maxsize=4096)
 def _opened(reader: _AssetReader) -> Opened:
-    opened = reader.open_one(reader.location, reader.request)
+    opened = open_any(reader.location, reader.request)
     if (told := reader.grid) and (t := told.transform):
         own = opened.stated_grid or opened.grid
         same = own.shape == told.shape and math.prod(opened.shape[:-2]) == len(reader.decodings)
@@ -251,3 +236,41 @@ def _opened(reader: _AssetReader) -> Opened:
                 "correct its proj:shape and proj:transform, or delete them"
             )
     return opened
+
+
+def _is_sentinel2(item: Any) -> bool:
+    return bool(re.match("S2[A-D]_", item.id)) or "s2:processing_baseline" in item.properties
+
+
+def _complete_sentinel2(
+    band: dict[str, Any], key: str, item: Any, day: np.datetime64
+) -> tuple[Advice, Advice]:
+    """Put the right scale and offset in a STAC ``band``. Returns what was done, and any doubt.
+
+    Counts are 10000 × reflectance, plus 1000 from processing baseline 04.00 on. Earth Search's
+    first collection has mostly taken the 1000 off, and says so in a flag, though it declares the
+    offset all the same. Its second and the Copernicus Data Space declare it rightly. The Planetary
+    Computer declares neither scale nor offset.
+    """
+    reflectance = re.split("[-_]", key.lower())[0] in _ALIASES
+    if _is_sentinel2(item) and key.lower().startswith("scl"):
+        band.setdefault("data_type", "uint8")
+    if not (_is_sentinel2(item) and reflectance) or "float" in band.get("data_type", ""):
+        return (), ()
+    told = {name.rpartition(":")[2]: value for name, value in item.properties.items()}
+    named = re.search(r"_N(\d\d)\.?\d\d", f"{item.id} {item.properties}")
+    baseline = told.get("processing_baseline") or (named and named[1])
+    added = float(baseline) >= 4 if baseline else day >= SENTINEL2_OFFSET_SINCE
+    applied = None if "jp2" in item.assets[key].href else told.get("boa_offset_applied")
+    band |= {"scale": 1e-4, "nodata": 0, "data_type": "uint16"} | band
+    if applied:
+        band["offset"], note = 0, "the provider has already taken off the offset of 1000"
+    elif "offset" in band:
+        note = f"the declared offset of {band['offset']:g} is applied"
+    elif added:
+        band["offset"], note = -1000 * band["scale"], "the undeclared offset of 1000 is taken off"
+    else:
+        note = "there is no offset before baseline 04.00"
+    doubtful = band.get("offset") and (applied is False or ("undeclared" in note and not baseline))
+    line = "some items may have lost Sentinel-2's offset already: check for negative reflectances"
+    return (f"counts become reflectance, and {note}",), (line,) * bool(doubtful)

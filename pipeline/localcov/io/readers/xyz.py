@@ -2,8 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
-from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, check_band
-from localcov.io.readers.sidecars import with_sidecars
+from localcov.io.readers.formats import with_sidecars
+from localcov.io.readers.opened import Box, Opened, Request, WhichVariable
 from localcov.rasters.decoding import Decoding
 
 #: Points that fill a smaller share of their lattice are scattered, with rounded coordinates.
@@ -30,22 +29,16 @@ _SCATTERED = (
 def open_xyz(location: Location, request: Request) -> Opened:
     if request.var is not None:
         raise WhichVariable("it holds one grid with no name: leave out --var")
-    check_band(request.band or 1, 1)
+    request.chosen_layers(1)  # It refuses any other band.
     values, transform = _gridded(location, location.stamp)
     grid = with_sidecars(Grid(("y", "x"), (len(values), values.shape[1]), transform), location)
     decoding = Decoding(values.dtype).with_nodata(request.nodata)
-    read = _Reader(location, location.stamp, decoding)
+    read = partial(_read_box, location, location.stamp, decoding)
     return Opened(read, grid.dims, grid.shape, decoding.dtype, grid.shape, decoding, grid.coords())
 
 
-@dataclass(frozen=True)
-class _Reader:
-    location: Location
-    stamp: str
-    decoding: Decoding
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        return self.decoding(_gridded(self.location, self.stamp)[0][box].copy())
+def _read_box(location: Location, stamp: str, decoding: Decoding, box: Box) -> NDArray[Any]:
+    return decoding(_gridded(location, stamp)[0][box].copy())
 
 
 @lru_cache(maxsize=9)

@@ -1,45 +1,43 @@
 """Zarr 2 and 3: a group, a group within a store, or a bare array."""
 
 import base64
-import binascii
-import itertools
 import json
 import math
 import posixpath
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
 import numcodecs
 import numpy as np
+import tenacity
 import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import CRS_ATTRS, PLACING_ATTRS, TRANSFORM_ATTRS
-from localcov.io.changes import (
-    MOST_STAMPS,
-    CheckedReader,
-    FolderFingerprint,
-    fingerprint_of,
-    folder_stamps,
-)
+from localcov.io import changes
 from localcov.io.folder import Folder
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, open_variable
-from localcov.io.readers.opened import CHUNK, Box, Opened, Request, box_shape, overlap, within
+from localcov.io.readers.opened import CHUNK, Box, Opened, Request, box_shape, chunks_in
 from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
 
 _GROUP_DEPTH = 8
 #: What a GeoZarr group says of all the arrays below it, and not only of its own.
 _OF_ALL = (*CRS_ATTRS, "spatial:dimensions", "spatial:registration")
-
-Result = TypeVar("Result")
+#: A download that was cut short may show only as a failure to decode it, so ask again.
+_retry_once = tenacity.retry(
+    retry=tenacity.retry_if_exception_type()
+    & tenacity.retry_if_not_exception_type((LocalcovError, MemoryError)),
+    stop=tenacity.stop_after_attempt(2),
+    reraise=True,
+)
 
 
 def open_zarr(location: Location, request: Request) -> Opened:
@@ -48,44 +46,47 @@ def open_zarr(location: Location, request: Request) -> Opened:
     # An overview is a raster of its own, with no coordinates outside it.
     group, inside = (inside, "") if inside.startswith(f"{OVERVIEWS}/") else ("", inside)
     wanted = posixpath.join(inside, request.var or "").strip("/")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # Of stray files.
-        attrs, arrays = _retry_once(partial(_contents, store, group, wanted))
+    with warnings.catch_warnings(action="ignore", category=zarr.errors.ZarrUserWarning):
+        attrs, arrays = _contents(store, group, wanted)  # Zarr warns of stray files.
     store.blosc = tuple(array.path for array in arrays.values() if _ends_in_blosc(array))
     if inside in arrays:
         request = replace(request, var=inside or None)
     elif inside:
         # Arrays elsewhere in the store can still be this group's coordinates.
         arrays = {p: a for p, a in arrays.items() if p.startswith(f"{inside}/") or a.ndim < 2}
-    stamped: list[zarr.Array] = []
 
-    def stamp(array: zarr.Array) -> str:
-        stamped.append(array)  # This is asked only of the array that is chosen.
-        return _stamp(array, root / array.path)
+    @cache
+    def group_attrs(path: str) -> Mapping[str, Any]:
+        return _open(store, posixpath.join(group, path)).attrs if path else attrs
 
-    stored = {path: _stored_array(array, partial(stamp, array)) for path, array in arrays.items()}
-    stored = _with_group_georeferencing(
-        stored, attrs, lambda path: _open(store, posixpath.join(group, path)).attrs
-    )
-    attrs = {k: v for k, v in attrs.items() if k not in CRS_ATTRS}  # The arrays have them now.
-    opened = open_variable(location, stored, attrs, request)
-    root = root / group if group else root
-    return replace(opened, read=_checked_reader(opened, stamped[0], store), files=(str(root),))
+    stored = {
+        path: _stored_array(array, _inherited_attrs(path, group_attrs) if array.ndim > 1 else {})
+        for path, array in arrays.items()
+    }
+    others = {k: v for k, v in attrs.items() if k not in CRS_ATTRS}  # The arrays have those now.
+    opened = open_variable(location, stored, others, request)
+    opened = replace(opened, files=(str(root / group if group else root),))
+    return _noticing_changes(opened, arrays[opened.path], store.folder)
 
 
-def _checked_reader(opened: Opened, array: zarr.Array, store: CheckedStore) -> Callable[[Box], Any]:
-    """A reader that notices a new array by its metadata, and an edited one by its chunks."""
-    folder = store.folder.location / array.path
+def _noticing_changes(opened: Opened, array: zarr.Array, store: Folder) -> Opened:
+    """``opened`` so that a new array shows by its metadata, and an edited one by its chunks."""
+    folder = store.location / array.path
+    opened = replace(opened, stamp=_stamp(array, folder))
     if "::" in folder.url:
-        return opened.read
+        return opened
     metadata = folder / ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
-    chunks = FolderFingerprint(str(store.folder), partial(_stamp, array, folder), opened.stamp)
+    chunks = changes.FolderFingerprint(str(store), partial(_stamp, array, folder), opened.stamp)
     # Where chunks cannot be listed, the first and the last stand for all.
-    counts = [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
-    ends = {(0,) * array.ndim, tuple(n - 1 for n in counts)} if not folder.local else set()
+    ends = set() if folder.local else {(0,) * array.ndim, tuple(n - 1 for n in _file_counts(array))}
     files = [folder / array.metadata.encode_chunk_key(index) for index in ends]
-    after_each_read = (fingerprint_of(metadata),) if metadata.is_file() else ()
-    return CheckedReader(opened.read, after_each_read, (chunks, *filter(_has_fingerprint, files)))
+    each_time = (changes.fingerprint_of(metadata),) if metadata.is_file() else ()
+    read = changes.CheckedReader(opened.read, each_time, (chunks, *filter(_has_fingerprint, files)))
+    return replace(opened, read=read)
+
+
+def _file_counts(array: zarr.Array) -> list[int]:
+    return [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
 
 
 def _has_fingerprint(file: Location) -> bool:
@@ -93,17 +94,7 @@ def _has_fingerprint(file: Location) -> bool:
     return bool(file.fs.isfile(file.path) and file.info)
 
 
-def _retry_once(request: Callable[[], Result]) -> Result:
-    """A download that was cut short may show only as a failure to decode it, so ask again."""
-    try:
-        return request()
-    except (LocalcovError, MemoryError):
-        raise
-    except Exception:
-        pass
-    return request()
-
-
+@_retry_once
 def _contents(
     store: CheckedStore, group: str, wanted: str
 ) -> tuple[dict[str, Any], dict[str, zarr.Array]]:
@@ -169,81 +160,48 @@ def _dims(array: zarr.Array) -> tuple[str, ...] | None:
     return tuple(names) if len(names) == array.ndim and all(names) else None
 
 
-def _stored_array(array: zarr.Array, stamp: Callable[[], str]) -> StoredArray:
-    attrs: dict[str, Any] = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
+def _stored_array(array: zarr.Array, inherited: Mapping[str, Any]) -> StoredArray:
+    attrs = _overridden(inherited, array.attrs)
+    attrs.pop("_ARRAY_DIMENSIONS", None)
     if isinstance(text := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
         try:  # This is how xarray writes a float in Zarr 3.
             attrs["_FillValue"] = float(np.frombuffer(base64.b64decode(text), "<f8")[0])
-        except (binascii.Error, ValueError, IndexError):
+        except (ValueError, IndexError):
             attrs["_FillValue"] = float(text)
-    fill: Any = array.metadata.fill_value if array.dtype.kind in "iuf" else None
-    if fill == 0 and "_FillValue" in attrs:
-        fill = None
-    blocks = array.chunks
-    if array.shards and math.prod(array.shards) <= CHUNK**2:
-        blocks = array.shards
-    return StoredArray(
-        _ZarrReader(array),
-        _dims(array),
-        array.shape,
-        array.dtype,
-        attrs,
-        blocks,
-        None if fill is None else fill.item() if isinstance(fill, np.generic) else fill,
-        stamp,
-    )
+    fill = np.asarray(array.metadata.fill_value).item() if array.dtype.kind in "iuf" else None
+    fill = None if fill == 0 and "_FillValue" in attrs else fill
+    blocks = array.shards if array.shards and math.prod(array.shards) <= CHUNK**2 else array.chunks
+    read = partial(_read_box, array)
+    return StoredArray(read, _dims(array), array.shape, array.dtype, attrs, blocks, fill)
 
 
 def _stamp(array: zarr.Array, location: Location) -> str:
     """Text that changes when the array's metadata or its first `MOST_STAMPS` files do."""
+    files: list[Any] = []
     with location.explaining_errors():
-        stamps = folder_stamps(location.url) if location.local else _remote_stamps(location, array)
-        files = list(stamps)[:MOST_STAMPS]
-    return json.dumps([array.metadata.to_dict(), *files], default=str, sort_keys=True)
+        if location.local:
+            files = changes.folder_stamps(location.url)
+        elif not location.web and math.prod(_file_counts(array)) <= changes.MOST_STAMPS:
+            location.fs.invalidate_cache()
+            with suppress(OSError):  # Reading may be allowed where listing is not.
+                for name, told in sorted(location.fs.find(location.path, detail=True).items()):
+                    tag = told.get("ETag") or told.get("etag")
+                    files.append(f"{name} {told.get('size')} {tag}")
+    state = [array.metadata.to_dict(), *files[: changes.MOST_STAMPS]]
+    return json.dumps(state, default=str, sort_keys=True)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _ZarrReader:
-    array: zarr.Array
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        return _retry_once(lambda: _read_box(self.array, box))
-
-
-def _remote_stamps(location: Location, array: zarr.Array) -> Iterator[str]:
-    """What an object store says of each chunk, if they are few enough to list in a moment."""
-    count = math.prod(
-        -(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)
-    )
-    if location.web or count > MOST_STAMPS:
-        return
-    location.fs.invalidate_cache()
-    with suppress(OSError):  # Reading may be allowed where listing is not.
-        for name, found in sorted(location.fs.find(location.path, detail=True).items()):
-            yield f"{name} {found.get('size')} {found.get('ETag') or found.get('etag')}"
-
-
-def _with_group_georeferencing(
-    arrays: Mapping[str, StoredArray],
-    root: Mapping[str, Any],
-    attrs_of: Callable[[str], Mapping[str, Any]],
-) -> dict[str, StoredArray]:
-    """``arrays`` with the CRS and transform that GeoZarr may give on the groups above them."""
-    groups = {"": root}
-    found = {}
-    for path, array in arrays.items():
-        parts = path.split("/")
-        inherited: dict[str, Any] = {}
-        for depth in range(len(parts) if len(array.shape) > 1 else 0):
-            group, rest = "/".join(parts[:depth]), "/".join(parts[depth:])
-            if group not in groups:
-                groups[group] = attrs_of(group)
-            # A transform holds for a group's own arrays, or for one level of its pyramid.
-            own = _among(groups[group], _OF_ALL if "/" in rest else PLACING_ATTRS)
-            level = _among(_pyramid_level(groups[group], rest), PLACING_ATTRS)
-            inherited = _overridden(_overridden(inherited, own), level)
-        found[path] = replace(array, attrs=_overridden(inherited, array.attrs))
-    return found
+def _inherited_attrs(path: str, attrs_of: Callable[[str], Mapping[str, Any]]) -> dict[str, Any]:
+    """The CRS and transform that GeoZarr may give on the groups above the array at ``path``."""
+    parts = path.split("/")
+    inherited: dict[str, Any] = {}
+    for depth in range(len(parts)):
+        group, rest = attrs_of("/".join(parts[:depth])), "/".join(parts[depth:])
+        # A transform holds for a group's own arrays, or for one level of its pyramid.
+        own = _among(group, _OF_ALL if "/" in rest else PLACING_ATTRS)
+        level = _among(_pyramid_level(group, rest), PLACING_ATTRS)
+        inherited = _overridden(_overridden(inherited, own), level)
+    return inherited
 
 
 def _overridden(outer: Mapping[str, Any], inner: Mapping[str, Any]) -> dict[str, Any]:
@@ -262,14 +220,13 @@ def _pyramid_level(attrs: Mapping[str, Any], path: str) -> Mapping[str, Any]:
     """What a group's pyramid of overviews says of the level that holds the array at ``path``."""
     pyramid = attrs.get("multiscales")
     layout = pyramid.get("layout") if isinstance(pyramid, Mapping) else None
-    levels = (
-        (level for level in layout if isinstance(level, Mapping))
-        if isinstance(layout, list)
-        else ()
-    )
-    return next((one for one in levels if one.get("asset") in (path, posixpath.dirname(path))), {})
+    for level in layout if isinstance(layout, list) else ():
+        if isinstance(level, Mapping) and level.get("asset") in (path, posixpath.dirname(path)):
+            return level
+    return {}
 
 
+@_retry_once
 def _read_box(array: zarr.Array, box: Box) -> NDArray[Any]:
     """``array[box]``. Plainly compressed chunks on a disk are decoded by the thread that asks.
 
@@ -282,16 +239,13 @@ def _read_box(array: zarr.Array, box: Box) -> NDArray[Any]:
     shape, metadata = array.chunks, array.metadata
     dtype = array.dtype if metadata.zarr_format == 2 else array.dtype.newbyteorder("<")
     values = np.empty(box_shape(box), array.dtype)
-    spans = (range(p.start // n, -(-p.stop // n)) for p, n in zip(box, shape, strict=True))
-    for index in itertools.product(*spans):
-        chunk = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, shape, strict=True))
-        part = overlap(box, chunk)
+    for corner, in_box, in_chunk in chunks_in(box, shape):
+        index = tuple(first // size for first, size in zip(corner, shape, strict=True))
         content = store.read(posixpath.join(array.path, metadata.encode_chunk_key(index)))
         if content is None:
-            values[within(part, box)] = 0 if array.fill_value is None else array.fill_value
+            values[in_box] = 0 if array.fill_value is None else array.fill_value
         else:
-            found = np.frombuffer(decode(content), dtype).reshape(shape)
-            values[within(part, box)] = found[within(part, chunk)]
+            values[in_box] = np.frombuffer(decode(content), dtype).reshape(shape)[in_chunk]
     return values
 
 

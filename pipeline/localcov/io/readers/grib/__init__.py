@@ -1,1 +1,0 @@
-"""GRIB, through ecCodes if the extra is installed, and otherwise through GDAL."""
