@@ -16,8 +16,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.ground.units import is_direction
 from localcov.io.areas import Area
-from localcov.io.pairing import matched
-from localcov.io.second import second_raster
+from localcov.io.second import matched, second_raster
 from localcov.rasters.overlap import RasterJob
 from tests.io.test_second_and_areas import UTM, plane, raster
 

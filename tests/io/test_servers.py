@@ -19,7 +19,7 @@ from affine import Affine
 import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.io import retries
+from localcov.io import servers
 from localcov.run import tasks
 from tests.io.flaky import FAULTS, serving
 from tests.io.readers.made_rasters import UTM, gdal_file, labelled, surface
@@ -67,7 +67,7 @@ def shared(folder):
 
 @pytest.fixture
 def server(shared, monkeypatch):
-    monkeypatch.setattr(retries, "FIRST_WAIT", 0.001)
+    monkeypatch.setattr(servers, "FIRST_WAIT", 0.001)
     shared.fail_once(None, None)
     shared.absent, shared.lists, shared.conditional = 404, True, True
     return shared
@@ -127,13 +127,13 @@ def test_each_request_of_a_write_fails_in_turn(server):
 def test_an_outage_that_lasts_is_no_absence(server, protocol, name, refused, tmp_path):
     lost = (".msk", "a.nc", "height/1.0")
     server.fault = lambda _, request: 503 if request.path.endswith(lost) else None
-    with dask.config.set({"localcov.patience": 0.05}), pytest.raises(retries.Outage) as caught:
+    with dask.config.set({"localcov.patience": 0.05}), pytest.raises(servers.Outage) as caught:
         read(server, protocol, name)
     assert "does not exist" not in str(caught.value)
 
 
 def test_a_longer_outage_is_told_and_waited_out(server, monkeypatch):
-    monkeypatch.setattr(retries, "BRIEF", 0.05)
+    monkeypatch.setattr(servers, "BRIEF", 0.05)
     end = time.monotonic() + 0.5
     server.fault = lambda number, _: 429 if number < 12 or time.monotonic() < end else None
     with pytest.warns(LocalcovWarning, match="Trying again for 2 min"):
@@ -141,7 +141,7 @@ def test_a_longer_outage_is_told_and_waited_out(server, monkeypatch):
 
 
 def test_a_run_outlasts_an_outage_of_its_input(server, monkeypatch, tmp_path):
-    monkeypatch.setattr(retries, "BRIEF", 0)
+    monkeypatch.setattr(servers, "BRIEF", 0)
     monkeypatch.setattr(tasks, "BRIEF", 0)
     raster = localcov.open_raster(f"{server.url}/mask.tif")
     server.requests.clear()
@@ -152,7 +152,7 @@ def test_a_run_outlasts_an_outage_of_its_input(server, monkeypatch, tmp_path):
 
 
 def test_a_wrong_address_is_not_waited_for(refused, monkeypatch):
-    monkeypatch.setattr(retries, "BRIEF", 0)
+    monkeypatch.setattr(servers, "BRIEF", 0)
     assert "check the address" in refused("info", f"http://127.0.0.1:{free_ports(1)[0]}/a.tif")
 
 
@@ -171,7 +171,7 @@ def test_no_listing_is_lost_to_an_outage(server, pattern, absent):
 def test_retries_do_not_hold_up_the_exit():
     script = """
 from concurrent.futures import ThreadPoolExecutor
-from localcov.io.retries import retry
+from localcov.io.servers import retry
 
 def request():
     raise ConnectionError
@@ -185,7 +185,7 @@ ThreadPoolExecutor(1).submit(retry, request, "a server")
 @pytest.mark.parametrize(("code", "passes"), [(503, True), ("429", True), (401, False)])
 def test_the_errors_of_gcsfs(code, passes):
     error = type("HttpError", (Exception,), {"code": code})()
-    assert retries.is_outage(error) == passes
+    assert servers.is_outage(error) == passes
 
 
 @pytest.mark.parametrize("protocol", ["http", "s3"])

@@ -1,10 +1,11 @@
-"""An area that the user gives, as polygons or as a raster."""
+"""The pixels that a user picks out: an `Area` of polygons or a raster, or those of a mask."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import dask.array as da
@@ -13,30 +14,36 @@ import pandas as pd
 import shapely
 import shapely.affinity
 import xarray as xr
-from dask.base import tokenize
+from dask.base import is_dask_collection, tokenize
+from numpy.typing import NDArray
+from scipy import ndimage
 
+from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.globe import Bounds, turn_of
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Rasterized, Shapes
 from localcov.ground.warping import pixel_positions
-from localcov.io.second import open_second, second_raster
+from localcov.io.second import CHUNK, matched, open_second, second_raster, warn_of_one_date
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Booleans
-from localcov.rasters.naming import chunked
+from localcov.rasters import dask_arrays
+from localcov.rasters.lengths import Lengths
+from localcov.rasters.naming import chunked, identity
 from localcov.rasters.source import DECODED
 
-_CHUNK = 2048
 #: On a projected map, an area's bounds reach up to about this many metres from the samples.
 _WIDEST = 5e6
+#: The values of a mask that has been laid on a raster.
+SELECTED, CLEAR, MISSING = 1, 0, -1
 
 
 def rasterized(shapes: Any, shape: tuple[int, int], touched: bool) -> da.Array:
     """`Rasterized` as a dask array, whose name follows from the shapes."""
     digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes)) + b"touched" * touched).hexdigest()
     name, meta = f"{DECODED}-{tokenize(digest, shape)}", np.empty((0, 0), np.float32)
-    return da.from_array(Rasterized(shapes, shape, touched), _CHUNK, name=name, meta=meta)
+    return da.from_array(Rasterized(shapes, shape, touched), CHUNK, name=name, meta=meta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,7 @@ class Area:
             found = xr.DataArray(data, coords, grid.dims)
         else:
             raster = second_raster(self.given, like, self.what, "nearest")
-            values = chunked(raster.variable, dict.fromkeys(grid.dims, _CHUNK)).data
+            values = chunked(raster.variable, dict.fromkeys(grid.dims, CHUNK)).data
             found = raster.copy(deep=False, data=(abs(values) > 0).astype(np.float32))
             found.attrs = {}
         found.name = None
@@ -108,7 +115,7 @@ class Area:
         at = np.floor(pixel_positions(grid, x.ravel(), y.ravel(), crs_wkt))
         on = np.flatnonzero(((at >= 0) & (at < np.reshape(grid.shape, (2, 1)))).all(axis=0))
         rows, columns = at[:, on].astype(int)
-        tiles = rows // _CHUNK * grid.shape[1] + columns // _CHUNK
+        tiles = rows // CHUNK * grid.shape[1] + columns // CHUNK
         for here in (tiles == tile for tile in np.unique(tiles)):
             r, c = rows[here], columns[here]
             part = raster.variable[..., r.min() : r.max() + 1, c.min() : c.max() + 1]
@@ -138,3 +145,106 @@ class Area:
         if grid is None or grid.transform is None:
             raise LocalcovError(f"{self.what} has no coordinates: give a georeferenced raster")
         return self.given.transpose(..., *grid.dims), grid
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The pixels of a mask that have one of ``values`` or any of ``bits``; by default, all but 0.
+
+    Those within ``buffer`` pixels of them are selected too.
+    """
+
+    values: tuple[int, ...] = ()
+    bits: tuple[int, ...] = ()
+    buffer: int = 0
+
+    @classmethod
+    def of(cls, mask: object, values: Any, bits: Any, buffer: Any, lengths: Lengths) -> Selection:
+        selection = cls(
+            _numbers("mask_values", values, -(2**31), 2**32),
+            _numbers("mask_bits", bits, 0, 31),
+            lengths.pixels("mask_buffer", buffer or 0, 0, 256),
+        )
+        if selection != cls() and mask is None:
+            raise LocalcovError(
+                "--mask-values, --mask-bits and --mask-buffer apply to a mask: give --mask too"
+            )
+        return selection
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What a result records of it."""
+        given = ((name, value) for name, value in asdict(self).items() if value)
+        return {f"mask_{name}": v if name == "buffer" else list(v) for name, v in given}
+
+    def __call__(self, mask: NDArray[Any]) -> NDArray[np.int8]:
+        selected = np.isin(mask, self.values) if self.values or self.bits else np.abs(mask) > 0
+        if self.bits:
+            whole = np.where(np.abs(mask) < 2**53, mask, 0).astype(np.int64)
+            selected |= whole & sum(1 << bit for bit in self.bits) != 0
+        grown, rows = selected.copy(), mask.shape[-2]
+        for down in range(min(self.buffer + 1, rows) if self.buffer and selected.any() else 0):
+            across = math.isqrt(self.buffer**2 - down**2)
+            wide = ndimage.maximum_filter1d(selected, 2 * across + 1)
+            grown[..., down:, :] |= wide[..., : rows - down, :]
+            grown[..., : rows - down, :] |= wide[..., down:, :]
+        return grown.view(np.int8) - (np.isnan(mask) & ~grown)
+
+    def on(
+        self, mask: Any, like: xr.DataArray, storage_options: Mapping[str, Any] | None = None
+    ) -> xr.DataArray:
+        """Lazily, `SELECTED`, `CLEAR` or `MISSING` for the pixels and layers of ``like``."""
+        laid = second_raster(mask, like, "the mask", "nearest", storage_options)
+        warn_of_one_date(laid, like, "the mask")
+        laid = matched(laid, like, "the mask")
+        meta, lead = np.empty((0,) * laid.ndim, np.int8), laid.ndim - 2
+        if is_quick_to_read(mask):
+            name = f"{DECODED}-{tokenize(identity(laid.variable), self)}"
+            selected, chunks = _Selected(laid.variable, self), (1,) * lead + (CHUNK,) * 2
+            data = dask_arrays.from_array(selected, chunks, name=name, meta=meta)
+        else:
+            depth = (0,) * lead + tuple(min(self.buffer, size) for size in laid.shape[-2:])
+            values = dask_arrays.as_graph_array(laid.data)
+            data = dask_arrays.map_overlap(self, values, depth=depth, boundary="none", meta=meta)
+        found = xr.DataArray(data, laid.coords, laid.dims)
+        found.encoding = laid.encoding | {keys.ORIGINAL: laid}
+        return found
+
+
+def is_quick_to_read(given: Any) -> bool:
+    """Whether it is a file or in memory, and not a computation that is yet to be made."""
+    return not is_dask_collection(given) or keys.READ in getattr(given, "encoding", {})
+
+
+@dataclass(frozen=True, eq=False)
+class _Selected:
+    """A lazy array for dask to slice. It reads just the pixels asked for, and their buffer."""
+
+    variable: xr.Variable
+    selection: Selection
+    dtype = np.dtype(np.int8)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.variable.shape
+
+    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[np.int8]:
+        box, inside, buffer = list(index), list[Any](), self.selection.buffer
+        for axis in -2, -1:
+            wanted = np.arange(self.shape[axis])[index[axis]]
+            start = max(int(wanted.min(initial=self.shape[axis])) - buffer, 0)
+            box[axis] = slice(start, int(wanted.max(initial=0)) + buffer + 1)
+            inside.append(wanted - start)
+        found = self.selection(self.variable[tuple(box)].compute(scheduler="synchronous").values)
+        return found.take(inside[0], -2).take(inside[1], -1)
+
+
+def _numbers(name: str, given: Any, low: int, high: int) -> tuple[int, ...]:
+    if given is None:
+        return ()
+    parts = given.split(",") if isinstance(given, str) else given
+    parts = parts if isinstance(parts, Iterable) else [parts]
+    found = {checks.whole(f"each of {name}", part, low, high) for part in parts}
+    if not found:
+        raise LocalcovError(f"{name} is empty: give whole numbers, such as 3,8,9")
+    return tuple(sorted(found))

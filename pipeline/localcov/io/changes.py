@@ -7,7 +7,7 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
-from localcov.io.retries import is_outage
+from localcov.io.servers import is_outage
 
 #: A store's fingerprint takes in at most this many of its files and folders.
 MOST_STAMPS = 4096
@@ -92,7 +92,9 @@ class CheckedReader:
     ) -> CheckedReader:
         """For a raster that is opened by the file at ``location``, and read from ``files``."""
         if not location.local:
-            return cls(read, (location,) if location.is_read_in_parts else ())
+            # Otherwise it is read from an archive, or from a copy in memory.
+            from_server = "::" not in location.url and location.serves_ranges
+            return cls(read, (location,) if from_server else ())
         paths = filter(os.path.isfile, dict.fromkeys((location.url, *files)))
         found = tuple(map(FileFingerprint.now, paths))
         return cls(read, found) if len(found) <= _MOST_CHECKED else cls(read, found[:1], found[1:])
@@ -118,16 +120,12 @@ def folder_stamps(folder: str) -> list[tuple[str, int, int]]:
 
     Zarr writes a chunk under another name first, which changes the time of its folder.
     """
-
-    def walk() -> Iterator[tuple[str, int, int]]:
-        folders = deque([folder])
-        while folders:
-            with os.scandir(folders.popleft()) as listing:
-                entries = sorted(itertools.islice(listing, MOST_STAMPS), key=lambda e: e.name)
-            for entry in entries:
-                status = entry.stat()
-                yield entry.name, status.st_size, status.st_mtime_ns
-                if entry.is_dir():
-                    folders.append(entry.path)
-
-    return list(itertools.islice(walk(), MOST_STAMPS))
+    found: list[tuple[str, int, int]] = []
+    folders = deque([folder])
+    while folders and len(found) < MOST_STAMPS:
+        with os.scandir(folders.popleft()) as listing:
+            entries = sorted(itertools.islice(listing, MOST_STAMPS), key=lambda entry: entry.name)
+        entries = entries[: MOST_STAMPS - len(found)]
+        found += [(each.name, each.stat().st_size, each.stat().st_mtime_ns) for each in entries]
+        folders += [each.path for each in entries if each.is_dir()]
+    return found

@@ -1,28 +1,41 @@
-"""The folder that a store lies in, on a disk or at any fsspec location."""
+"""Files that appear whole or not at all: those of a store's `Folder`, and single outputs.
+
+On a disk, each is written as a hidden draft, read back, and only then renamed into place.
+"""
 
 from __future__ import annotations
 
+import errno
+import hashlib
 import os
+import re
 import shutil
+import socket
+import tempfile
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import copy_context
 from pathlib import Path
 from typing import Any, TypeVar
 
-from localcov.io.drafts import require_intact
+import psutil
+
 from localcov.io.location import ZARR_MARKERS, Location, without_credentials
-from localcov.io.retries import is_outage, status_of
-from localcov.io.servers import Server, hides_absence, is_denied
+from localcov.io.servers import Server, hides_absence, is_denied, is_outage, status_of
 
 #: Where an unfinished store keeps the state of its run.
 STATE = ".localcov"
 _ABSENT = FileNotFoundError, NotADirectoryError, IsADirectoryError
 #: How many requests one call may have under way at a server.
 _REQUESTS_AT_ONCE = 32
+#: A draft from another machine is abandoned once nothing in it has changed for this long.
+_ABANDONED_SECONDS = 24 * 3600
+#: A disk with fewer bytes free than this is taken for the cause of a failure to write.
+_FULL = 2**20
+_DRAFT_NAME = re.compile(r"\.localcov-(?:([0-9a-f]{8})-(\d+)-)?\w{8}\.partial")
 
 Result = TypeVar("Result")
 
@@ -58,7 +71,6 @@ class Folder:
         return Path(self.url)
 
     def beside(self, suffix: str) -> Folder:
-        """The folder whose name is this one's and ``suffix``."""
         return Folder(Location(self.url + suffix, self.options), self.shown + suffix)
 
     def scrub(self, text: str) -> str:
@@ -67,25 +79,21 @@ class Folder:
     def explaining_errors(self, action: str) -> AbstractContextManager[None]:
         return self.location.explaining_errors(action, self.shown)
 
-    def get(self, key: str) -> bytes | None:
-        """A file's content, or None if there is no such file."""
-        return self.get_part(key, None, None)
-
-    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        with self.explaining_errors("read"):
-            return self._for_each(self.get, keys)
-
-    def get_part(self, key: str, start: int | None, stop: int | None) -> bytes | None:
-        """A slice of a file, or None if there is no such file."""
+    def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """A file's content or a slice of it, or None if there is no such file."""
         with self.explaining_errors("read"):
             system, path = self._at(key)
             try:
                 return bytes(system.cat_file(path, start=start, end=stop))
             except Exception as error:
-                failure = error
+                failure = error  # Or errors of the requests that follow would be chained to it.
             if not self._means_absent(failure, path):
                 raise failure
         return None
+
+    def get_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        with self.explaining_errors("read"):
+            return self._for_each(self.get, keys)
 
     def put(self, files: Mapping[str, bytes]) -> None:
         with self.explaining_errors("write to"):
@@ -96,7 +104,7 @@ class Folder:
         if self.get(key) is not None:
             return False
         with self.explaining_errors("write to"):
-            system, path = self._with_parent(key)
+            system, path = self._at(key, make_parent=True)
             if self.local:
                 return _create_on_disk(path, content)
             try:
@@ -149,15 +157,11 @@ class Folder:
             return False
         return all(self.is_empty_prefix(f"{key}/{name}") for name in self.names(key))
 
-    def _at(self, key: str = "") -> tuple[Any, str]:
+    def _at(self, key: str = "", make_parent: bool = False) -> tuple[Any, str]:
         """The file system, and the path by which it knows ``key``."""
-        root = self.location.path
-        return self.location.fs, f"{root}/{key}" if key else root
-
-    def _with_parent(self, key: str) -> tuple[Any, str]:
-        """As `_at`, once the file's folder has been made. An object store has no folders."""
-        system, path = self._at(key)
-        if not isinstance(system, Server):
+        system, root = self.location.fs, self.location.path
+        path = f"{root}/{key}" if key else root
+        if make_parent and not isinstance(system, Server):  # An object store has no folders.
             system.makedirs(path.rpartition("/")[0], exist_ok=True)
         return system, path
 
@@ -175,14 +179,14 @@ class Folder:
     def _write(self, key: str, content: bytes) -> None:
         """An object appears only when it is whole. On a disk, a draft is renamed to that end."""
         if not self.local:
-            system, path = self._with_parent(key)
+            system, path = self._at(key, make_parent=True)
             system.pipe_file(path, content)
             return
         draft = Path(self.url, STATE, f"draft-{uuid.uuid4().hex}")
         try:
             draft.write_bytes(content)  # This fails if the store has been finished or deleted.
             require_intact(draft.read_bytes() == content)
-            os.replace(draft, self._with_parent(key)[1])
+            os.replace(draft, self._at(key, make_parent=True)[1])
         except BaseException:
             draft.unlink(missing_ok=True)
             raise
@@ -219,3 +223,76 @@ def _create_on_disk(path: str, content: bytes) -> bool:
         Path(path).unlink(missing_ok=True)
         raise
     return True
+
+
+def machine() -> str:
+    """A name for the set of processes that this one can see: containers may share a host name."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as file:
+            return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return socket.gethostname()
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[str]:
+    """A new folder in ``parent``, named after this process. Those of dead ones are deleted."""
+    here = hashlib.sha256(machine().encode()).hexdigest()[:8]
+    for folder in parent.glob(".localcov-*.partial"):
+        with suppress(OSError, psutil.Error):
+            found = _DRAFT_NAME.fullmatch(folder.name)
+            if found and (_has_ended(int(found[2])) if found[1] == here else _is_old(folder)):
+                shutil.rmtree(folder)
+    with tempfile.TemporaryDirectory(".partial", f".localcov-{here}-{os.getpid()}-", parent) as new:
+        try:
+            yield new
+        except (OSError, RuntimeError):  # GDAL, SQLite and NetCDF do not say that a disk is full.
+            if shutil.disk_usage(new).free < _FULL:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
+            raise
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to draft the file or folder that then replaces ``path``. A failure is one line."""
+    with Location.of(path).explaining_errors("write", str(path)), draft_folder(path.parent) as made:
+        yield (draft := Path(made, f"new{path.suffix}"))
+        if draft.is_dir() and path.exists():
+            shutil.move(path, Path(made, "old"))
+        move_into_place(draft, path)
+
+
+def move_into_place(draft: Path, path: Path | str) -> None:
+    """Rename a draft once the disk has taken it: a network disk may only then say it is full."""
+    if draft.is_file():
+        with draft.open("rb+") as file:
+            os.fsync(file)
+    os.replace(draft, path)
+
+
+def require_intact(intact: object) -> None:
+    """Fail unless a draft was read back ``intact``. Some libraries are silent on a full disk."""
+    if not intact:
+        raise OSError("it does not read back as it was written")
+
+
+def _has_ended(pid: int) -> bool:
+    return not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+
+
+def _is_old(folder: Path) -> bool:
+    newest = max(path.stat().st_mtime for path in (folder, *folder.iterdir()))
+    return time.time() - newest > _ABANDONED_SECONDS
+
+
+@contextmanager
+def library_errors() -> Iterator[None]:
+    """Raise the errors of GDAL and NetCDF, as from a full disk, as OSError."""
+    try:
+        yield
+    except SystemError:
+        raise OSError("GDAL stopped, and gave no reason") from None
+    except Exception as error:  # GDAL's have no public class.
+        if isinstance(error, RuntimeError) or type(error).__module__.startswith("rasterio"):
+            raise OSError(str(error)) from error
+        raise

@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -15,12 +15,13 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.folder import Folder, folder_at
-from localcov.io.location import Location
+from localcov.io.location import GEOTIFF, NETCDF, Location
 from localcov.io.readers.opened import Absent, WhichVariable
 from localcov.io.readers.reading import open_raster
 from localcov.io.report import describe, printable, size_text
-from localcov.io.retries import Outage, is_outage
-from localcov.io.store import stored as store
+from localcov.io.servers import Outage, is_outage
+from localcov.io.store import stored
+from localcov.io.store.verify import verify as verify_store
 from localcov.io.tables.reading import is_table
 from localcov.metadata import keys
 
@@ -89,17 +90,15 @@ def info(
     location = Location.of(path, storage_options)
     if is_table(path):
         raise LocalcovError(f"{location} is a table: info describes rasters and stored results")
-    folder = folder_at(path, storage_options)
-    beside = folder.beside(store.PARTIAL)
     if location.is_zarr if location.web else not location.gdal_only:
+        folder = folder_at(path, storage_options)
+        beside = folder.beside(stored.PARTIAL)
         status, pending = _status(folder), None if location.web else _status(beside)
         if status:
-            found = _verified_store_facts(folder, status, verify)
-            if pending:
-                found["replacement"] = f"{beside}, {pending}"
-            return found
+            replacement = {"replacement": f"{beside}, {pending}"} if pending else {}
+            return Info(_store_facts(folder, status, verify) | replacement)
         if pending and not folder.is_file():
-            return _verified_store_facts(beside, pending._replace(complete=False), verify)
+            return _store_facts(beside, pending._replace(complete=False), verify)
     if verify:
         raise LocalcovError(
             f"{location} is no store of localcov's, so it has no checksums to verify"
@@ -136,9 +135,9 @@ def _raster_facts(location: Location, raster: xr.DataArray) -> Info:
     return found
 
 
-def _status(folder: Folder) -> store.Status | None:
+def _status(folder: Folder) -> stored.Status | None:
     try:
-        return store.status_of(folder)
+        return stored.status_of(folder)
     except Outage:
         raise
     except LocalcovError:  # A raster may be read where nothing may be listed.
@@ -147,35 +146,30 @@ def _status(folder: Folder) -> store.Status | None:
 
 def _as_dataset(location: Location) -> xr.Dataset | None:
     """The file as a Dataset, if it holds several rasters or is a result."""
-    netcdf = location.local and location.name.lower().endswith((".nc", ".nc4"))
-    with warnings.catch_warnings(action="ignore"), _ignoring_read_errors(location):
-        if location.name.lower().endswith((".tif", ".tiff")):
-            return _geotiff_result(location)
-        if netcdf or location.is_zarr:
-            from localcov.io.store.stored import CheckedStore
-
-            found = xr.open_dataset(
-                location.url if netcdf else CheckedStore(folder_at(location.url, location.options)),  # type: ignore[arg-type]
-                engine="netcdf4" if netcdf else "zarr",
-                decode_coords="all",
-                decode_times=False,
-            )
-            maps = sum(data.ndim >= 2 for data in found.data_vars.values())
-            if maps > 1 or keys.ESTIMATOR in found.attrs:
-                return found
-            found.close()
-    return None
-
-
-@contextmanager
-def _ignoring_read_errors(location: Location) -> Iterator[None]:
-    """Pass over an error that `open_raster` will meet too, and explain better."""
+    is_geotiff = location.name.lower().endswith(GEOTIFF)
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            return _geotiff_result(location) if is_geotiff else _with_xarray(location)
     except Exception as error:
-        if is_outage(error):
-            with location.explaining_errors():
-                raise
+        if not is_outage(error):
+            return None  # `open_raster` will meet the error too, and explain it better.
+        with location.explaining_errors():
+            raise
+
+
+def _with_xarray(location: Location) -> xr.Dataset | None:
+    source: Any
+    if location.local and location.name.lower().endswith(NETCDF):
+        source, engine = location.url, "netcdf4"
+    elif location.is_zarr:
+        source, engine = stored.CheckedStore(folder_at(location.url, location.options)), "zarr"
+    else:
+        return None
+    found = xr.open_dataset(source, engine=engine, decode_coords="all", decode_times=False)
+    if sum(data.ndim >= 2 for data in found.values()) > 1 or keys.ESTIMATOR in found.attrs:
+        return found
+    found.close()
+    return None
 
 
 def _geotiff_result(location: Location) -> xr.Dataset | None:
@@ -190,45 +184,32 @@ def _geotiff_result(location: Location) -> xr.Dataset | None:
     return xr.Dataset({name: opened(var=name) for name in dict.fromkeys(names)}, attrs=attrs)
 
 
-def _verified_store_facts(folder: Folder, status: store.Status, verify: bool) -> Info:
-    if not verify:
-        return _store_facts(folder, status)
-    from localcov.io.store import verify as checking
-
-    store.refuse_newer(store.root_attrs(folder), folder)
-    findings = checking.verify(folder)
-    damaged = sorted(findings.damaged) if findings else []
-    try:
-        found = _store_facts(folder, status)
-    except LocalcovError:
-        if not damaged:
-            raise
-        found = Info(path=str(folder), kind="result", variables={}, complete=status.complete)
-    found |= {"verified": findings and findings.checked, "damaged": damaged}
-    if damaged:
-        found["status"] = "damaged" if status.complete else f"{status} and damaged"
-    return found
-
-
-def _store_facts(folder: Folder, status: store.Status) -> Info:
-    if store.root_attrs(folder):
-        with store.open_store(
-            folder.url, storage_options=folder.options, unfinished=True
-        ) as result:
-            found = _facts(folder, result)
-            found |= {
-                "format": result.attrs[keys.FORMAT],
-                "overviews": store.overview_factors(result),
-            }
-            summary = json.loads(result.attrs.get(keys.SUMMARY, "{}"))
-            first = result.get(summary.get("variable"))
-            if first is not None and first.size == summary["cells"]:  # Not so in a cut copy.
-                found |= {"summary": summary, "in_words": describe(result, summary)}
-    else:
-        found = Info(path=str(folder), kind="result", variables={})
+def _store_facts(folder: Folder, status: stored.Status, verify: bool) -> Info:
+    attrs, checked = stored.root_attrs(folder), dict[str, Any]()
+    stored.refuse_newer(attrs, folder)
+    if verify:
+        findings = verify_store(folder)
+        damaged = sorted(findings.damaged) if findings else []
+        checked = {"verified": findings and findings.checked, "damaged": damaged}
+        if damaged:
+            checked["status"] = "damaged" if status.complete else f"{status} and damaged"
+    found = Info(path=str(folder), kind="result", variables={})
+    with suppress(LocalcovError) if checked.get("damaged") else nullcontext():
+        found = _result_facts(folder) if attrs else found
     found |= {"complete": status.complete, "status": str(status)}
     if not status.complete:
         found |= {"chunks_done": status.done, "chunks_total": status.total}
+    return Info(found | checked)
+
+
+def _result_facts(folder: Folder) -> Info:
+    with stored.open_store(folder.url, storage_options=folder.options, unfinished=True) as result:
+        found = _facts(folder, result)
+        found |= {"format": result.attrs[keys.FORMAT], "overviews": stored.overview_factors(result)}
+        summary = json.loads(result.attrs.get(keys.SUMMARY, "{}"))
+        first = result.get(summary.get("variable"))
+        if first is not None and first.size == summary["cells"]:  # Not so in a cut copy.
+            found |= {"summary": summary, "in_words": describe(result, summary)}
     return found
 
 
@@ -269,7 +250,7 @@ def _grid_facts(grid: Grid) -> dict[str, Any]:
         y = [t.d * c + t.e * r + t.f for c, r in corners]
         axes = grid.pixel_axes([(rows - 1) / 2])[0]
         found |= {
-            "transform": [t.a, t.b, t.c, t.d, t.e, t.f],
+            "transform": list(t[:6]),
             "bounds": [min(x), min(y), max(x), max(y)],
             "pixel_size": [math.hypot(*axes[:, 0]), math.hypot(*axes[:, 1])],
             "unit": grid.ground_unit,
@@ -283,8 +264,7 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
     if "estimator" in found:
         kind += f" of localcov {found['estimator']}"
     yield f"{found['path']}: {kind}" + (f", {found['status']}" if "status" in found else "")
-    for name, text in _rows(found):
-        yield f"  {name:<11} {text}"
+    yield from (f"  {name:<11} {text}" for name, text in _rows(found))
     width = max(map(len, found["variables"]), default=0)
     for name, facts in found["variables"].items():
         sizes = " x ".join(f"{dim} {size:,}" for dim, size in facts["sizes"].items())
@@ -293,7 +273,7 @@ def _lines(found: Mapping[str, Any]) -> Iterator[str]:
         yield f"    {name:<{width}}  {facts['dtype']:<7} ({sizes})  {meaning}".rstrip()
     yield from found.get("in_words", ())
     if found.get("damaged"):
-        yield f"{store.REPAIR}."
+        yield f"{stored.REPAIR}."
     elif found.get("complete") is False:
         yield "Unless it still runs, finish it: give the same command again, with --resume."
 
@@ -304,8 +284,8 @@ def _rows(found: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if options := found.get("options"):
         yield "options", ", ".join(f"{name}={value}" for name, value in options.items())
     if "version" in found:
-        stored = f", format {found['format']}" if "format" in found else ""
-        yield "written by", f"localcov {found['version']}{stored}"
+        in_format = f", format {found['format']}" if "format" in found else ""
+        yield "written by", f"localcov {found['version']}{in_format}"
     if damaged := found.get("damaged"):
         more = f" and {len(damaged) - 5:,} more" if len(damaged) > 5 else ""
         yield "damaged", ", ".join(damaged[:5]) + more

@@ -17,8 +17,15 @@ import fsspec
 from fsspec.asyn import AsyncFileSystem
 
 from localcov.errors import LocalcovError
-from localcov.io.retries import Outage, is_outage, retry
-from localcov.io.servers import Server, hides_absence, is_denied, web_options
+from localcov.io.servers import (
+    Outage,
+    Server,
+    hides_absence,
+    is_denied,
+    is_outage,
+    retry,
+    web_options,
+)
 
 _URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.IGNORECASE)
 _GDAL_NAME = re.compile(r"/vsi\w+[/?]|[A-Z][A-Za-z0-9_]+:(?!//)")
@@ -39,6 +46,7 @@ _LARGEST_DOWNLOAD = 512 * 2**20
 _BLOCK = 2**18
 _DISK = fsspec.filesystem("file")
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
 
 
 class Changed(LocalcovError):
@@ -105,7 +113,7 @@ class Location:
     __repr__ = __str__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        known = {key: vars(self)[key] for key in ("info", "_serves_ranges") if key in vars(self)}
+        known = {key: vars(self)[key] for key in ("info", "serves_ranges") if key in vars(self)}
         return Location, (self.url, self.options), known
 
     @property
@@ -123,28 +131,25 @@ class Location:
 
     @property
     def is_local_geotiff(self) -> bool:
-        return self.url.lower().endswith((".tif", ".tiff")) and self.local and not self.gdal_only
+        return self.url.lower().endswith(GEOTIFF) and self.local and not self.gdal_only
 
     @cached_property
     def name(self) -> str:
-        """The last part of the path."""
         return os.path.basename(str(self).split("::")[0].rstrip("/"))
 
     @cached_property
     def _resolved(self) -> tuple[Server | fsspec.AbstractFileSystem, str]:
         if self.local:
             return _DISK, self.url
-        # By default fsspec trusts its last listing, and misses what other processes have written.
-        fresh = {} if "::" in self.url else {"use_listings_cache": False}
         member, _, archive = self.url.partition("::")
         if member.startswith("zip://") and is_url(archive) and "::" not in archive:
             file = Location(archive, self.options.get(archive.split("://")[0], {})).open()
             return fsspec.filesystem("zip", fo=file), member.removeprefix("zip://").strip("/")
+        # By default fsspec trusts its last listing, and misses what other processes have written.
+        options = ({} if archive else {"use_listings_cache": False}) | dict(self.options)
         try:
-            options = {**fresh, **self.options}
-            system, path = fsspec.url_to_fs(
-                self.url, **web_options(options) if self.web else options
-            )
+            options = web_options(options) if self.web else options
+            system, path = fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
             raise LocalcovError(
                 f"cannot open {self}: {error} (for S3, install localcov's extra 'cloud')"
@@ -195,11 +200,9 @@ class Location:
 
     @cached_property
     def is_zarr(self) -> bool:
-        plain_file = self.name.lower().endswith((".tif", ".tiff", ".nc")) or "?" in self.url
+        plain_file = self.name.lower().endswith((*GEOTIFF, ".nc")) or "?" in self.url
         may_be_folder = os.path.isdir(self.url) if self.local else not plain_file
-        if not may_be_folder:
-            return False
-        return any(self.fs.isfile((self / name).path) for name in ZARR_MARKERS)
+        return may_be_folder and any(self.fs.isfile((self / name).path) for name in ZARR_MARKERS)
 
     @property
     def size(self) -> int:
@@ -212,7 +215,7 @@ class Location:
         return _stamp(self.info)
 
     @cached_property
-    def _serves_ranges(self) -> bool:
+    def serves_ranges(self) -> bool:
         """Whether a part of the file can be fetched alone, which not all web servers allow."""
         if not self.web or self.size < 2:
             return True
@@ -232,11 +235,6 @@ class Location:
             return False
         return True
 
-    @property
-    def is_read_in_parts(self) -> bool:
-        """Whether each read goes to a server, and not to an archive or a copy in memory."""
-        return "::" not in self.url and self._serves_ranges
-
     def read(self, start: int, stop: int) -> bytes:
         """The bytes from ``start`` up to ``stop`` or the end: all of them, or an error."""
         stop = min(stop, self.size)
@@ -248,12 +246,11 @@ class Location:
                 if len(found := file.read(stop - start)) < stop - start:
                     raise Changed.of(self)
                 return found
-        if self._serves_ranges:
+        if self.serves_ranges:
             return self._fetch(stop - start, start=start, end=stop)
         return _download(self, self.stamp)[start:stop]
 
     def content(self) -> bytes:
-        """The whole file."""
         return self._fetch(self.info.get("size"))
 
     def _fetch(self, length: int | None, **part: int) -> bytes:
@@ -279,9 +276,7 @@ class Location:
             raise Changed.of(self)
 
     def open(self) -> IO[bytes]:
-        if self.local:
-            return open(self.url, "rb")
-        return io.BufferedReader(_RangeFile(self), _BLOCK)
+        return open(self.url, "rb") if self.local else io.BufferedReader(_RangeFile(self), _BLOCK)
 
     def scrub(self, text: str) -> str:
         """``text`` without the credentials of any URL, nor this location's wherever they stand."""
@@ -325,10 +320,8 @@ class Location:
             else:
                 remedy = "it may be truncated or corrupt, so copy it again"
             reason = getattr(error, "strerror", None) if self.local and not reading else None
-            kind = Outage if is_outage(error) else LocalcovError
-            refusal = kind(
-                f"cannot {action} {shown or self} ({reason or self.explain(error)}): {remedy}"
-            )
+            message = f"cannot {action} {shown or self} ({reason or self.explain(error)}): {remedy}"
+            refusal = Outage(message) if is_outage(error) else LocalcovError(message)
             try:
                 raise refusal from None
             finally:  # GDAL's errors cannot be pickled, so a worker could not send this one back.

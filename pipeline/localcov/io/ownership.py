@@ -13,13 +13,14 @@ from fsspec.utils import glob_translate
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
-from localcov.io.location import Location
-from localcov.io.retries import Outage
+from localcov.io.location import GEOTIFF, NETCDF, Location
+from localcov.io.servers import Outage
 from localcov.io.store import stored
 from localcov.metadata import keys
 
-GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
-# What desktops and GDAL leave in a folder that they have seen.
+#: How a style that localcov wrote begins. QGIS drops this line when a user saves their own.
+STYLE_MARK = b"<!-- localcov -->\n"
+#: What desktops and GDAL leave in a folder that they have seen.
 _IGNORED_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "pam.aux.xml"}
 
 
@@ -135,7 +136,7 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
     import netCDF4
 
     with netCDF4.Dataset(location.url) as file:
-        return {name: file.getncattr(name) for name in file.ncattrs()}
+        return dict(file.__dict__)
 
 
 def _is_our_geopackage(path: str) -> bool:

@@ -63,17 +63,16 @@ def _in_words(progress: Progress, what: str) -> str:
 @contextmanager
 def _bar(what: str) -> Iterator[Callable[[Progress], None]]:
     """A bar that appears after the delay, and is redrawn up to five times a second."""
-    import rich.console
     import rich.progress
+    from rich.console import Console
 
     # A notebook gets plain text that is redrawn, as rich's own display there needs ipywidgets.
-    plain = not sys.stderr.isatty()
+    no_color = None if sys.stderr.isatty() else True
+    console = Console(stderr=True, force_terminal=True, force_jupyter=False, no_color=no_color)
     bar = rich.progress.Progress(
         rich.progress.BarColumn(24),
         "{task.description:<54}",
-        console=rich.console.Console(
-            stderr=True, force_terminal=True, force_jupyter=False, no_color=plain or None
-        ),
+        console=console,
         auto_refresh=False,
         transient=True,
         redirect_stdout=False,

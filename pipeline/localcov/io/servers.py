@@ -1,4 +1,4 @@
-"""Requests to a web server or an object store, which never take an outage for a missing file.
+"""Requests to a web server or an object store, which wait out an outage.
 
 Left to itself, fsspec says that a file is not there when a web server answers 503, and leaves out
 of a listing a folder that it failed to read. So `Server` calls only those of fsspec's methods that
@@ -6,28 +6,172 @@ let an error through, retries them, and builds the others from them.
 """
 
 import base64
+import errno
 import math
 import netrc
 import os
 import re
+import time
 import uuid
+import warnings
 from collections.abc import Awaitable, Callable, Iterable, Iterator
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import fsspec
+import tenacity
 from fsspec.utils import glob_translate
 
-from localcov.io.retries import is_outage, retry, status_of
+from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.io.progress import duration
 
-#: What fsspec tells of a file or a folder: its ``name``, ``type`` and ``size``, and maybe more.
-Entry = dict[str, Any]
+#: The most seconds between the first two attempts. This doubles each time, up to LONGEST_WAIT.
+FIRST_WAIT, LONGEST_WAIT = 0.1, 5.0
+#: An outage draws a warning once it has lasted this many seconds.
+BRIEF = 2.0
 
+_BUSY = (408, 429, 500, 502, 503, 504, 509, *range(520, 525))
+# By name, since aiohttp, botocore, requests and Azure's client need not be installed.
+_BROKEN = (
+    "Connect|Disconnect|Timeout|Payload|HTTPClient|IncompleteRead|ResponseParser|ChunkedEncoding"
+    "|Checksum|BadStatusLine|BadHttpMessage|Service(Request|Response)Error"
+)
+_UNREACHED = "ConnectionRefused|ClientConnector|EndpointConnection|gaierror"
+_limit: ContextVar[float] = ContextVar("limit", default=math.inf)
 _HOST = re.compile(r"https?://(?:[^/]*@)?([^/?]*)", re.IGNORECASE)
 #: The web hosts and object stores that have answered this process.
 _answered: set[object] = set()
+
+#: What fsspec tells of a file or a folder: its ``name``, ``type`` and ``size``, and maybe more.
+Entry = dict[str, Any]
+Result = TypeVar("Result")
+
+
+class Outage(LocalcovError):
+    """A server is busy or does not answer, so that a later attempt may succeed."""
+
+
+class GaveUp(Exception):
+    """An outage outlasted the retries. It is no OSError, which could be taken for absence."""
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _caused_by(error: BaseException, pattern: str) -> bool:
+    """Whether the name of a class in the chain of errors matches ``pattern``."""
+    kinds = (kind for each in _chain(error) for kind in type(each).__mro__)
+    return any(re.search(pattern, kind.__name__) for kind in kinds)
+
+
+def status_of(error: BaseException) -> int | None:
+    """The HTTP status behind an error of aiohttp, s3fs, gcsfs or adlfs."""
+    for each in _chain(error):
+        found = [getattr(each, name, None) for name in ("status", "status_code")]
+        if type(each).__name__ == "HttpError":
+            found.append(getattr(each, "code", None))
+        if isinstance(response := getattr(each, "response", None), dict):
+            found.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
+        for status in map(str, found):
+            if status.isdigit() and 400 <= int(status) < 600:
+                return int(status)
+    return None
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether a lost connection or a busy server lies behind ``error``."""
+    if _caused_by(error, "Certificate"):
+        return False
+    numbers = [getattr(each, "errno", None) for each in _chain(error)]
+    s3_busy = errno.EBUSY in numbers or 121 in numbers  # What s3fs makes of 503 and 500.
+    known = any(isinstance(each, Outage | GaveUp) for each in _chain(error))
+    return known or s3_busy or status_of(error) in _BUSY or _caused_by(error, _BROKEN)
+
+
+def is_denied(error: BaseException) -> bool:
+    """Whether a server refused a request, and would do so again."""
+    status = status_of(error)
+    if is_outage(error) or status in (404, 410):
+        return False
+    if isinstance(error, FileNotFoundError) and error.__cause__ is None:
+        return False
+    return status is not None or isinstance(error, PermissionError)
+
+
+def patience() -> float:
+    """For how many seconds an outage is waited out."""
+    import dask
+    from dask.utils import parse_timedelta
+
+    return float(parse_timedelta(dask.config.get("localcov.patience", "2 minutes")))
+
+
+@contextmanager
+def waiting_at_most(seconds: float) -> Iterator[None]:
+    """Shorten the retries, for work that the caller will try again or can do without."""
+    token = _limit.set(seconds)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def retry(request: Callable[[], Result], server: str, has_answered: bool = True) -> Result:
+    """Make a request, and repeat it while it meets an outage, for up to `patience` seconds.
+
+    ``server`` is named in a warning. If it cannot be reached and never ``has_answered``, the
+    address is most likely wrong, and so it is tried only briefly.
+    """
+    first_failure, warned = math.inf, False
+
+    def seconds_to_wait(state: tenacity.RetryCallState) -> float:
+        nonlocal first_failure, warned
+        error: Any = state.outcome and state.outcome.exception()
+        # The time counts from the first failure, since a long transfer may have gone before it.
+        first_failure = min(first_failure, now := time.monotonic())
+        lasted, limit = now - first_failure, min(patience(), _limit.get())
+        if not has_answered and _caused_by(error, _UNREACHED):
+            limit = min(limit, BRIEF)
+        if lasted >= limit or _is_exiting():
+            raise GaveUp from error
+        if lasted > BRIEF and not warned:
+            warned = True
+            line = f"{server} is busy or does not answer. Trying again for {duration(limit)}"
+            warnings.warn(line, LocalcovWarning, stacklevel=1)
+        # At random, so that the workers of a cluster do not all come back at once.
+        backoff = tenacity.wait_random_exponential(FIRST_WAIT, LONGEST_WAIT)(state)
+        return min(max(backoff, *map(_retry_after, _chain(error))), limit - lasted)
+
+    on_outage = tenacity.retry_if_exception(_is_worth_retrying)
+    return tenacity.Retrying(retry=on_outage, wait=seconds_to_wait)(request)
+
+
+def _is_worth_retrying(error: BaseException) -> bool:
+    gave_up = any(isinstance(each, GaveUp) for each in _chain(error))
+    return isinstance(error, Exception) and is_outage(error) and not gave_up
+
+
+def _retry_after(error: BaseException) -> int:
+    """The seconds that the server asked us to wait, or 0."""
+    seconds = str((getattr(error, "headers", None) or {}).get("Retry-After", ""))
+    return int(seconds) if seconds.isdigit() else 0
+
+
+def _is_exiting() -> bool:
+    """Whether Python waits for its threads to end, as after Ctrl-C. Pools then refuse work."""
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(int)
+    except RuntimeError:
+        return True
+    return False
 
 
 def web_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -132,7 +276,6 @@ class Server:
         return files if detail else sorted(files)
 
     def glob(self, pattern: str) -> list[str]:
-        """The files and folders that match a pattern."""
         if "**" in pattern and not self.web:  # This too is one listing.
             return list(self._request("glob", pattern))
         fixed = re.split(r"[*[]" if self.web else r"[*?[]", pattern)[0]
@@ -170,16 +313,6 @@ def _escaped(path: str) -> str:
     if not re.search(r"\?|%[0-9A-Fa-f]{2}", rest := path[host.end() :]):
         return str(URL(path))
     return str(URL(host[0])).rstrip("/") + quote(rest, safe="%/?#:@!$&'()*+,;=[]")
-
-
-def is_denied(error: BaseException) -> bool:
-    """Whether a server refused a request, and would do so again."""
-    status = status_of(error)
-    if is_outage(error) or status in (404, 410):
-        return False
-    if isinstance(error, FileNotFoundError) and error.__cause__ is None:
-        return False
-    return status is not None or isinstance(error, PermissionError)
 
 
 def hides_absence(system: Server | fsspec.AbstractFileSystem, path: str) -> bool:

@@ -1,5 +1,7 @@
 """GeoTIFF and NetCDF out, read back by GDAL and xarray."""
 
+import shutil
+
 import numpy as np
 import pytest
 import rasterio
@@ -143,3 +145,14 @@ def test_netcdf_with_rising_y_gives_a_geotiff_as_gdal_shows_it(cli, tmp_path):
     with rasterio.open(tmp_path / "in.nc") as source, rasterio.open(tmp_path / "a.tif") as file:
         assert file.transform.almost_equals(source.transform)
         np.testing.assert_array_equal(np.isnan(file.read(1)), np.isnan(source.read(1)))
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_store_that_xarray_opened_is_checked_unless_it_is_loaded(store, tmp_path, chunks):
+    copy = shutil.copytree(store, tmp_path / "copy.zarr")
+    lazy, loaded = xr.open_zarr(copy, chunks=chunks), xr.open_zarr(copy, chunks=chunks).load()
+    (copy / "alpha/0/0").unlink()
+    with pytest.raises(localcov.LocalcovError, match="damaged"):
+        localcov.export(lazy, tmp_path / "a.nc")
+    localcov.export(loaded, tmp_path / "a.nc")
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "a.nc").alpha, loaded.alpha)

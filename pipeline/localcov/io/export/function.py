@@ -12,22 +12,15 @@ import xarray as xr
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError
-from localcov.io.changes import Fingerprint, fingerprint_of, refuse_changed
-from localcov.io.drafts import draft_folder, move_into_place
-from localcov.io.export.legend import STYLE_MARK
-from localcov.io.folder import folder_at
-from localcov.io.location import ZARR_MARKERS, Location, combined
-from localcov.io.ownership import GEOTIFF, NETCDF, refuse_foreign_file, refuse_overwriting_inputs
+from localcov.io.changes import fingerprint_of, refuse_changed
+from localcov.io.folder import draft_folder, folder_at, move_into_place
+from localcov.io.location import GEOTIFF, NETCDF, ZARR_MARKERS, Location, combined
+from localcov.io.ownership import STYLE_MARK, refuse_foreign_file, refuse_overwriting_inputs
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.report import size_text
 from localcov.io.storable import storable
-from localcov.io.store.stored import (
-    STORE_ATTRS,
-    damaged,
-    open_decoded,
-    open_store,
-    refuse_unfinished,
-)
+from localcov.io.store import stored
+from localcov.io.store.verify import verify
 from localcov.metadata import keys
 from localcov.parameters import shared_parameters
 
@@ -103,21 +96,16 @@ def write_file(
         from localcov.io.export.netcdf import write_netcdf as writer
     else:
         from localcov.io.export.geotiff import write_geotiff as writer
-    watched = _watch_source(result.encoding.get(keys.LOCATION))
+    watched = []  # By these, a change of the source during the export is noticed.
+    if source := result.encoding.get(keys.LOCATION):
+        with source.explaining_errors():
+            files = [source / name for name in ZARR_MARKERS] if source.is_zarr else [source]
+            watched = [fingerprint_of(file) for file in files if file.fs.isfile(file.path)]
     with _draft(target, result.nbytes) as draft, reporting(progress) as hook:
         writer(result, draft, counting(hook))
         refuse_changed(watched)
         _check_target(target, overwrite)
         _publish(draft, target)
-
-
-def _watch_source(source: Location | None) -> list[Fingerprint]:
-    """Fingerprints of the source's files, by which a change during the export is noticed."""
-    if source is None:
-        return []
-    with source.explaining_errors():
-        files = [source / name for name in ZARR_MARKERS] if source.is_zarr else [source]
-        return [fingerprint_of(file) for file in files if file.fs.isfile(file.path)]
 
 
 def _check_target(target: Location, overwrite: bool) -> None:
@@ -137,7 +125,7 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
-        refuse_unfinished(source.attrs, "the store behind this dataset")
+        stored.refuse_unfinished(source.attrs, "the store behind this dataset")
         _refuse_damage_behind(source)
         yield source
         return
@@ -146,9 +134,9 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
         if not location.name.lower().endswith(NETCDF):
             raise LocalcovError(f"{location} is not a Zarr store or NetCDF file: ingest it first")
         with location.explaining_errors():
-            found = open_decoded(location.url)
+            found = stored.open_decoded(location.url)
     else:
-        found = open_store(source, storage_options=None if location.local else options)
+        found = stored.open_store(source, storage_options=None if location.local else options)
     found.encoding[keys.LOCATION] = location
     with found:
         yield found
@@ -156,15 +144,18 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
 
 def _refuse_damage_behind(result: xr.Dataset) -> None:
     """A store that plain xarray opened is read with no check, so it is checked beforehand."""
-    path, unread = (
-        str(result.encoding.get("source")),
-        not all(data.variable._in_memory for data in result.data_vars.values()),
-    )
-    if keys.FORMAT in result.attrs and unread and os.path.isdir(path):
-        from localcov.io.store.verify import verify
+    path = str(result.encoding.get("source"))
+    is_store = keys.FORMAT in result.attrs and os.path.isdir(path)
+    unread = is_store and not all(_is_loaded(a.variable) for a in result.values() if a.ndim)
+    if unread and (found := verify(folder_at(path))) and found.damaged:
+        raise stored.damaged(path, found.damaged[0])
 
-        if (found := verify(folder_at(path))) and found.damaged:
-            raise damaged(path, found.damaged[0])
+
+def _is_loaded(variable: xr.Variable) -> bool:
+    """Whether the values are in memory: only then are two empty slices views of one array."""
+    slices = (variable[(slice(0),) * variable.ndim].data for _ in range(2))
+    one, other = (getattr(each, "base", None) for each in slices)
+    return one is not None and one is other
 
 
 def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
@@ -179,7 +170,7 @@ def selection(whole: xr.Dataset, variables: Sequence[str] | None) -> xr.Dataset:
         result = result[list(dict.fromkeys(names))]
     if not result.data_vars or 0 in result.sizes.values():
         raise LocalcovError("the result is empty: there is nothing to export")
-    result.attrs = {key: value for key, value in whole.attrs.items() if key not in STORE_ATTRS}
+    result.attrs = {k: v for k, v in whole.attrs.items() if k not in stored.STORE_ATTRS}
     result.attrs.setdefault(keys.VERSION, __version__)
     result.encoding = whole.encoding
     return storable(result)
@@ -205,10 +196,10 @@ def _draft(target: Location, size: int) -> Iterator[Path]:
 
 def _publish(draft: Path, target: Location) -> None:
     """Move or upload the finished draft, and delete the stale sidecars of an earlier file."""
-    # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
-    whole = target.url if target.local else target.path
-    names = {suffix: whole + suffix for suffix in _SIDECARS}
     with target.explaining_errors("write"):
+        # A CRS that GeoTIFF cannot express is in a sidecar, which goes first.
+        whole = target.path
+        names = {suffix: whole + suffix for suffix in _SIDECARS}
         if target.local and whole.lower().endswith(GEOTIFF):
             style = Path(whole).with_suffix(".qml")  # For QGIS. One that the user saved is kept.
             if not style.exists() or style.read_bytes().startswith(STYLE_MARK):

@@ -1,7 +1,5 @@
 """A result as compressed NetCDF-4 that follows CF."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +9,13 @@ import xarray as xr
 from xxhash import xxh3_64_intdigest
 
 from localcov.ground.grid import GRID_MAPPING
-from localcov.io.drafts import require_intact
-from localcov.io.export.pieces import OnProgress, pieces, plain_attrs
-from localcov.io.storable import with_storable_names
+from localcov.io.folder import library_errors, require_intact
+from localcov.io.storable import OnProgress, pieces, plain_attrs, with_storable_names
 
 _TILE = 512
 
 
-def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) -> None:
+def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress) -> None:
     """Write ``result`` at ``path``: all that is small by xarray, then the maps piece by piece."""
     result = with_storable_names(result)
     maps = [n for n, v in result.variables.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
@@ -27,26 +24,25 @@ def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) ->
     for name, variable in rest.variables.items():
         variable.attrs = _attrs(result, name)
         variable.encoding = {"_FillValue": None} if name in result.coords else {}
-    with _library_errors():
+    with library_errors():
         rest.to_netcdf(path, engine="netcdf4")
         file = netCDF4.Dataset(path, "a")
     written = []
     try:
-        with _library_errors():
+        with library_errors():
             _define(file, result, maps)
-        coords = result.coords.to_dataset().reset_coords()
-        planes = coords[[name for name in maps if name in result.coords]]
+        planes = result.coords.to_dataset().reset_coords()[[n for n in maps if n in result.coords]]
         data = result[[name for name in maps if name in result.data_vars]]
         data.encoding = result.encoding
         for part, report in (planes, None), (data, progress):
             for name, box, values in pieces(part, report):
-                with _library_errors():
+                with library_errors():
                     file[str(name)][box] = values
                 written.append((str(name), box, _checksum(values, file[str(name)].dtype)))
     finally:
-        with _library_errors():
+        with library_errors():
             file.close()
-    with _library_errors(), netCDF4.Dataset(path) as file:
+    with library_errors(), netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         for name, box, checksum in written:
             file[name].set_var_chunk_cache(size=0)
@@ -55,15 +51,6 @@ def write_netcdf(result: xr.Dataset, path: Path, progress: OnProgress = None) ->
 
 def _checksum(values: Any, dtype: Any) -> int:
     return xxh3_64_intdigest(np.ascontiguousarray(values, dtype).data)
-
-
-@contextmanager
-def _library_errors() -> Iterator[None]:
-    """Raise the NetCDF library's RuntimeError, as from a full disk, as OSError."""
-    try:
-        yield
-    except RuntimeError as error:
-        raise OSError(str(error)) from None
 
 
 def _define(file: Any, result: xr.Dataset, maps: list[Any]) -> None:

@@ -1,24 +1,27 @@
 """Open a result in a store, a GeoTIFF or a NetCDF file, and the overviews of a GeoTIFF."""
 
-import itertools
+import json
 import math
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import rasterio
 import rioxarray
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.io.export.geotiff import Layers
 from localcov.io.folder import folder_at
+from localcov.io.location import GEOTIFF
 from localcov.io.store.stored import INPUT, open_decoded, open_store, status_of
 from localcov.metadata import keys
 
-_TIFF = (".tif", ".tiff")
+#: For each variable, the sizes of its dimensions other than rows and columns.
+_Sizes = dict[str, dict[str, int]]
 
 
 def open_written(path: Any, storage_options: Mapping[str, Any] | None) -> xr.Dataset | None:
@@ -28,7 +31,7 @@ def open_written(path: Any, storage_options: Mapping[str, Any] | None) -> xr.Dat
     suffix = os.path.splitext(path)[1].lower() if folder.local and os.path.isfile(path) else ""
     # Opening it as a raster will say what is wrong.
     with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-        if suffix in _TIFF:
+        if suffix in GEOTIFF:
             return _open_geotiff(os.fspath(path))
         if suffix == ".nc" and keys.ESTIMATOR in (found := open_decoded(path)).attrs:
             return found
@@ -60,7 +63,7 @@ def input_overviews(source: xr.DataArray, path: str) -> dict[int, xr.Dataset]:
 
 
 def _factors(path: str) -> list[int]:
-    if not (path.lower().endswith(_TIFF) and os.path.isfile(path)):
+    if not (path.lower().endswith(GEOTIFF) and os.path.isfile(path)):
         return []
     with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
         # GDAL rounds these to whole numbers, and they are meant as powers of two.
@@ -79,30 +82,44 @@ def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
             return None
         found = xr.Dataset(attrs=file.tags())
         names = [name or f"band {i + 1}" for i, name in enumerate(file.descriptions)]
-        layers = _layers(found.attrs.pop(keys.LAYERS, None), names)
-        counts = [math.prod(sizes.values()) for sizes in layers.sizes.values()]
-        firsts = list(itertools.accumulate(counts, initial=0))[:-1]
-        tags = [file.tags(first + 1) for first in firsts]
-    stack = _stack(path, level)
-    for (name, sizes), first, attrs in zip(layers.sizes.items(), firsts, tags, strict=True):
-        if "flag_masks" in attrs:
-            attrs["flag_masks"] = attrs["flag_masks"].strip("[]{}").replace(",", " ").split()
-        maps = _unstacked(stack.drop_vars("band"), first, sizes)
-        maps.attrs = attrs
-        found[name] = maps
-    found = found.assign_coords(layers.coords)
+        layers, coords = _layers(found.attrs.pop(keys.LAYERS, None), names)
+        stack, first = _stack(path, level).drop_vars("band"), 0
+        for name, sizes in layers.items():
+            maps = _unstacked(stack, first, sizes)
+            maps.attrs = file.tags(first + 1)
+            if (masks := maps.attrs.get("flag_masks")) is not None:
+                maps.attrs["flag_masks"] = masks.strip("[]{}").replace(",", " ").split()
+            found[name] = maps
+            first += math.prod(sizes.values())
+    found = found.assign_coords(coords)
     found.encoding["source"] = path
     return found
 
 
-def _layers(recorded: str | None, names: list[str]) -> Layers:
-    """The variable and layer of each band. The tag is ignored if bands were dropped since."""
-    by_name = Layers.from_names(names)
-    for layers in ([Layers.from_json(recorded)] if recorded else []) + [by_name]:
-        owners = [n for n, sizes in layers.sizes.items() for _ in range(math.prod(sizes.values()))]
-        if len(owners) == len(names) and all(map(str.startswith, names, owners)):
-            return layers
-    return Layers({name: {} for name in names}, {})
+def _layers(tag: str | None, names: list[str]) -> tuple[_Sizes, dict[str, xr.Variable]]:
+    """The variables that the bands hold, and the coordinates of their layers.
+
+    If bands were dropped since ``tag`` was written, their names tell, as in ``alpha band=2``.
+    """
+
+    def fits(layers: _Sizes) -> bool:
+        owners = [name for name, own in layers.items() for _ in range(math.prod(own.values()))]
+        return len(owners) == len(names) and all(map(str.startswith, names, owners))
+
+    if tag and fits((recorded := json.loads(tag))["sizes"]):
+        return recorded["sizes"], {
+            name: xr.Variable(c["dims"], np.array(c["values"], c["dtype"]), c["attrs"])
+            for name, c in recorded["coords"].items()
+        }
+    labels: dict[str, dict[str, dict[str, None]]] = {}
+    for name in names:
+        variable, *parts = re.split(r" (\w+)=", name)
+        own = labels.setdefault(variable, {})
+        for dim, label in zip(parts[::2], parts[1::2], strict=True):
+            own.setdefault(dim, {})[label] = None
+    sizes = {name: {d: len(along) for d, along in own.items()} for name, own in labels.items()}
+    coords = {d: xr.Variable(d, list(along)) for o in labels.values() for d, along in o.items()}
+    return (sizes, coords) if fits(sizes) else ({name: {} for name in names}, {})
 
 
 def _unstacked(stack: xr.DataArray, first: int, sizes: dict[str, int]) -> xr.DataArray:

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
 
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
-from localcov.io.retries import Outage
-from localcov.io.store.checksums import PAGE, ChunkGrid, Nodes, checksum, locate
+from localcov.io.servers import Outage
+from localcov.io.store.chunks import PAGE, ChunkGrid, Nodes, checksum, locate
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
 
@@ -293,32 +293,23 @@ class CheckedStore(Store):
         if _essential_metadata(own) != _essential_metadata(self.nodes[path]):
             raise damaged(self.folder, f"{path}/{ROOT}")
 
-    def _part(self, key: str, part: ByteRequest) -> bytes | None:
+    def _part(self, key: str, part: ByteRequest | None) -> bytes | None:
+        if part is None:
+            return self.read(key)
         if isinstance(part, RangeByteRequest):
-            length, found = part.end - part.start, self.folder.get_part(key, part.start, part.end)
+            length, found = part.end - part.start, self.folder.get(key, part.start, part.end)
         elif isinstance(part, SuffixByteRequest):
-            length, found = part.suffix, self.folder.get_part(key, -part.suffix, None)
+            length, found = part.suffix, self.folder.get(key, -part.suffix, None)
         else:
-            return self.folder.get_part(key, part.offset, None)
+            return self.folder.get(key, part.offset, None)
         if found is not None and len(found) != length:
             raise EOFError(f"{len(found):,} bytes came of {length:,} in {key}")
         return found
 
-    def _names(self, prefix: str) -> list[str]:
-        try:
-            return self.folder.names(prefix.strip("/"))
-        except LocalcovError as error:
-            if isinstance(error, Outage) or self.folder.local:
-                raise
-            return []  # Reading may be allowed where listing is not.
-
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        if byte_range is None:
-            content = await asyncio.to_thread(self.read, key)
-        else:
-            content = await asyncio.to_thread(self._part, key, byte_range)
+        content = await asyncio.to_thread(self._part, key, byte_range)
         return None if content is None else prototype.buffer.from_bytes(content)
 
     async def get_partial_values(
@@ -330,8 +321,12 @@ class CheckedStore(Store):
         return await asyncio.to_thread(self.folder.get, key) is not None
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await asyncio.to_thread(self._names, prefix):
-            yield name
+        try:
+            for name in await asyncio.to_thread(self.folder.names, prefix.strip("/")):
+                yield name
+        except LocalcovError as error:  # A server may allow reading, and no listing.
+            if isinstance(error, Outage) or self.folder.local:
+                raise
 
     def _unsupported(self, *_: Any, **__: Any) -> Any:
         raise NotImplementedError

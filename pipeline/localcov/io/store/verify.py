@@ -2,20 +2,18 @@
 
 import itertools
 import json
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
 from localcov.io.folder import Folder
 from localcov.io.store import stored
-from localcov.io.store.checksums import ChecksumTable, Nodes, checksum, verified_content
-from localcov.io.store.metadata import as_version_2
-from localcov.io.store.stored import recorded_nodes
+from localcov.io.store.chunks import ChecksumTable, Nodes, checksum, verified_content
+from localcov.io.store.layout import as_version_2
 from localcov.metadata import keys
 
-_THREADS, _FILES_AT_ONCE, _RECEIPTS_AT_ONCE = 8, 4, 1024
+_THREADS, _FILES_PER_TICK, _RECEIPTS_AT_ONCE = 32, 256, 1024
 
 #: Is called now and then, and may raise to stop the work.
 Tick = Callable[[], object]
@@ -40,7 +38,7 @@ def verify(folder: Folder, tick: Tick = bool) -> Verification | None:
     if not attrs.get(keys.COMPLETE):
         return _verify_unfinished(folder, tick)
     try:
-        nodes = recorded_nodes(folder)
+        nodes = stored.recorded_nodes(folder)
     except stored.Damaged:
         return Verification(damaged=[stored.ROOT])
     return verify_arrays(folder, nodes, tick) if nodes else None
@@ -48,9 +46,8 @@ def verify(folder: Folder, tick: Tick = bool) -> Verification | None:
 
 def verify_arrays(folder: Folder, nodes: Nodes, tick: Tick) -> Verification:
     """Check the metadata and every chunk of these arrays of a finished store."""
-    found = Verification(
-        damaged=list(_damaged_metadata(folder, nodes)), record=ChecksumTable(nodes)
-    )
+    found = Verification(record=ChecksumTable(nodes))
+    found.damaged += _damaged_metadata(folder, nodes)
 
     def recorded() -> Iterator[tuple[str, int]]:
         for grid in found.record.grids.values():
@@ -72,31 +69,24 @@ def verify_arrays(folder: Folder, nodes: Nodes, tick: Tick) -> Verification:
 def mismatches(folder: Folder, expected: Iterable[tuple[str, int]], tick: Tick) -> list[str]:
     """The keys whose files do not have the expected checksum. Few files are held at a time."""
 
-    def wrong(batch: dict[str, int]) -> list[str]:
-        contents = zip(batch, folder.get_many(list(batch)), strict=True)
-        suspects = (key for key, content in contents if checksum(content) != batch[key])
-        # It may have been damaged only on its way here.
-        return [key for key in suspects if checksum(folder.get(key)) != batch[key]]
+    def is_wrong(key: str, recorded: int) -> bool:
+        # It may have been damaged only on its way here, so it is read again.
+        return all(checksum(folder.get(key)) != recorded for _ in range(2))
 
-    found: list[str] = []
-    pairs, running = iter(expected), deque[Future[list[str]]]()
+    found, pairs = list[str](), iter(expected)
     with ThreadPoolExecutor(_THREADS) as pool:
-        while batch := dict(itertools.islice(pairs, _FILES_AT_ONCE)):
-            running.append(pool.submit(wrong, batch))
-            if len(running) > 2 * _THREADS:
-                found += running.popleft().result()
-                tick()
-        return found + [key for future in running for key in future.result()]
+        while batch := dict(itertools.islice(pairs, _FILES_PER_TICK)):
+            found += itertools.compress(batch, pool.map(is_wrong, batch, batch.values()))
+            tick()
+    return found
 
 
 def receipts(folder: Folder) -> Iterator[dict[str, dict[str, Any] | None]]:
     """Batches of an unfinished store's receipts by their keys. A damaged one is None."""
     names = (name for name in folder.names(stored.RECEIPTS) if name.replace(".", "").isdigit())
     while batch := [f"{stored.RECEIPTS}/{n}" for n in itertools.islice(names, _RECEIPTS_AT_ONCE)]:
-        contents = zip(batch, folder.get_many(batch), strict=True)
-        yield {
-            key: json.loads(verified_content(content, key) or "null") for key, content in contents
-        }
+        contents = map(verified_content, folder.get_many(batch), batch)
+        yield {key: json.loads(text or "null") for key, text in zip(batch, contents, strict=True)}
 
 
 def _verify_unfinished(folder: Folder, tick: Tick) -> Verification:
