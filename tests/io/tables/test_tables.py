@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 from localcov import LocalcovError, LocalcovWarning
-from localcov.io.tables.reading import read_table, write_table
+from localcov.io.tables.reading import read_table
+from localcov.io.tables.writing import write_table
 
 NAMES = ["x", "y", "höhe"]
 

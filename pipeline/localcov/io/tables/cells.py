@@ -1,4 +1,4 @@
-"""From the cells of one column to numbers or dates, however they are spelled."""
+"""From a table's cells to numbers and dates, however they are spelled, less any rows of totals."""
 
 import datetime as dt
 import re
@@ -7,17 +7,18 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
+from itertools import islice, takewhile
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io.tables.totals import MOST_SUMMARY_ROWS
 from localcov.numerics.arrays import Floats
+
+_Texts: TypeAlias = "pd.Series[Any]"
 
 DATE = "datetime64[us]"
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nd", "n.d."}
@@ -33,6 +34,14 @@ _GROUPED = {
 _CENSORED = re.compile(r"([<≤>≥])=?\s*(.*)")
 _UNDETECTED = re.compile(r"<\s*(lo[dqr]|m?dl|rl)|bdl|lod|n\.?d\.?")
 _NUMERIC_DATE = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})(?!\d)")
+_TIMES_OF_DAY = "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S%z"
+_MOST_SUMMARY_ROWS = 7
+#: How far a total may be from the sum of the cells as they were rounded for saving, as a share.
+_SUM_TOLERANCE = 2e-3
+#: A row of means is believed if a record would match as closely with at most this probability.
+_MAX_CHANCE = 1e-4
+#: A total in just one column is believed if it adds up this many values other than 0.
+_MIN_TERMS = 5
 
 
 def clean_cell(cell: str) -> str:
@@ -114,16 +123,14 @@ class RawColumn:
         mark = decimal or self._decimal_mark()
         result, errors = np.full(len(self.values), np.nan), {}
         for index, cell in enumerate(self.values):
-            if isinstance(cell, Real | Decimal | np.bool_):
-                result[index] = float(cell)
-            elif (
-                isinstance(cell, str)
-                and (found := parse_number(clean_cell(cell), mark)) is not None
-            ):
+            found = parse_number(clean_cell(cell), mark) if isinstance(cell, str) else None
+            if found is not None:
                 result[index] = found
+            elif isinstance(cell, Real | Decimal | np.bool_):
+                result[index] = float(cell)
             elif not is_missing(cell) and clean_cell(str(cell)) != nodata:
                 errors[index] = f"{self._cite(index)} {_why_no_number(cell, mark)}"
-                if index < len(self.values) - MOST_SUMMARY_ROWS:
+                if index < len(self.values) - _MOST_SUMMARY_ROWS:
                     raise LocalcovError(errors[index])
         return result, errors
 
@@ -139,12 +146,9 @@ class RawColumn:
                 problem = "names no detection limit: write the limit in its place, as in <0.5"
                 if not is_missing(cell):
                     raise LocalcovError(f"{self._cite(index)} {problem}")
-                message = f"{text!r} in column {self.name!r} is read as missing: if it means"
-                warnings.warn(
-                    f"{message} not detected, write the limit, as in <0.5",
-                    LocalcovWarning,
-                    stacklevel=2,
-                )
+                message = f"{text!r} in column {self.name!r} is read as missing: if it means "
+                message += "not detected, write the limit, as in <0.5"
+                warnings.warn(message, LocalcovWarning, stacklevel=2)
         return replace(self, values=values), sides
 
     def holds_text(self, nodata: str | None) -> bool:
@@ -153,7 +157,7 @@ class RawColumn:
         numbers = [is_number(cell) or isinstance(cell, np.bool_) for cell in islice(given, 1000)]
         return 2 * sum(numbers) < len(numbers)
 
-    def labels(self, nodata: str | None) -> "pd.Series[Any]":
+    def labels(self, nodata: str | None) -> _Texts:
         """The column as names, with None for a missing one. Case and spaces tell none apart."""
         names = pd.Series([_plain_text(cell, nodata) for cell in self.values], dtype=object)
         return names.groupby(names.str.casefold()).transform("first")
@@ -163,10 +167,11 @@ class RawColumn:
 
         A cell such as 1,234 is no evidence, since it can be read with either mark.
         """
-        for shown in (marks_shown(self.values), self.table_marks):
+        own = marks_shown(self.values)
+        for shown in (own, self.table_marks):
             if len(shown) == 1:
                 return next(iter(shown))
-        if len(marks_shown(self.values)) == 2:
+        if len(own) == 2:
             texts = [cell for cell in self.values if isinstance(cell, str)]
             return max(".,", key=lambda mark: sum(mark in text for text in texts))
         for index, cell in enumerate(self.values):
@@ -193,47 +198,39 @@ class RawColumn:
     def dates(self, date_format: str | None, nodata: str | None) -> NDArray[np.datetime64]:
         """The column as times without a zone. Those that name their zone are given in UTC."""
         texts = pd.Series([_plain_text(cell, nodata) for cell in self.values], dtype=object)
-        given = texts.notna().to_numpy()
         best = np.full(len(texts), "NaT", DATE)
         for found in self._date_candidates(texts, date_format):
             if np.isnat(found).sum() < np.isnat(best).sum():
                 best = found
-            if not (np.isnat(best) & given).any():
+            if not (unread := np.isnat(best) & texts.notna().to_numpy()).any():
                 return best
-        if not given.any():
-            return best
         raise LocalcovError(
-            f"{self._cite(int(np.argmax(np.isnat(best) & given)))} is not a date like the "
+            f"{self._cite(int(np.argmax(unread)))} is not a date like the "
             "others, nor a number: correct it, or give a --date-format such as %d/%m/%Y"
         )
 
-    def _date_candidates(
-        self, texts: "pd.Series[Any]", date_format: str | None
-    ) -> Iterable[NDArray[Any]]:
+    def _date_candidates(self, texts: _Texts, date_format: str | None) -> Iterable[NDArray[Any]]:
         """The dates under each format that might apply, with NaT where it does not fit."""
         if date_format:
             yield _parse_dates(texts, date_format)
         yield _parse_dates(texts, "ISO8601")
-        if date_format or texts.isna().all():
+        if date_format:
             return
-        first = texts.dropna().iloc[0]
-        if not (shape := _NUMERIC_DATE.match(first)):
+        if not (shape := _NUMERIC_DATE.match(texts.dropna().iloc[0])):
             # Free text, but only with a year: the parser would make up one that is left out.
             dated = texts.str.contains(r"\d{4}|\d[- ][a-zA-Z]{3}[- ]\d\d", na=False)
             yield _parse_dates(texts.where(dated & ~texts.map(is_number)), "mixed")
             return
         mark, year = shape[1], "%Y" if len(shape[2]) == 4 else "%y"
-        day_first = _parse_dates(texts, mark.join(["%d", "%m", year]))
-        month_first = _parse_dates(texts, mark.join(["%m", "%d", year]))
+        formats = f"%d{mark}%m{mark}{year}", f"%m{mark}%d{mark}{year}"
+        day_first, month_first = (_parse_dates(texts, pattern) for pattern in formats)
         differ = ~np.isnat(day_first) & (day_first != month_first)
         if mark != "." and differ.any() and (np.isnat(day_first) == np.isnat(month_first)).all():
-            formats = [mark.join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
             raise LocalcovError(
                 f"{self._cite(int(np.argmax(differ)))} may have the day or the month first: "
                 f"say which with --date-format {formats[0]} or {formats[1]}"
             )
-        yield day_first
-        yield month_first
+        yield from (day_first, month_first)
 
 
 def _why_no_number(cell: object, mark: str) -> str:
@@ -253,23 +250,83 @@ def _plain_text(cell: object, nodata: str | None) -> str | None:
     return None if is_missing(cell) or text.lower() == nodata else text
 
 
-def _parse_dates(texts: "pd.Series[Any]", pattern: str) -> NDArray[np.datetime64]:
+def _parse_dates(texts: _Texts, pattern: str) -> NDArray[np.datetime64]:
     try:
         found = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise LocalcovError(f"cannot read dates as {pattern!r}: {error}") from error
     result = found.dt.tz_localize(None).to_numpy(DATE, copy=True)
-    if pattern.endswith(("%Y", "%y", "%d")) and np.isnat(result).any() and "%H" not in pattern:
-        return _add_times(texts, pattern, result)
+    if pattern.endswith(("%Y", "%y", "%d")) and "%H" not in pattern:
+        for time in _TIMES_OF_DAY:
+            if (left := np.isnat(result) & texts.notna().to_numpy()).any():
+                result[left] = _parse_dates(texts[left], f"{pattern} {time}")
     return result
 
 
-def _add_times(
-    texts: "pd.Series[Any]", pattern: str, result: NDArray[np.datetime64]
-) -> NDArray[np.datetime64]:
-    """Fill in the dates that are followed by a time of day."""
-    for time in ("%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p", "%H:%M:%S%z"):
-        left = np.isnat(result) & texts.notna().to_numpy()
-        if left.any():
-            result[left] = _parse_dates(texts[left], f"{pattern} {time}")
-    return result
+@np.errstate(all="ignore")
+def count_summary_rows(columns: Iterable[Any], not_numbers: Iterable[int], size: int) -> int:
+    """How many of a table's last rows summarise the records above them. None with a date does.
+
+    Every number in those rows must be a statistic of its column, and one of the rows must hold
+    totals or means that are no coincidence. ``columns`` are arrays, or `RawColumn`s of dates.
+    ``not_numbers`` are the indices of the rows that have text where a number belongs.
+    """
+    numbers, labelled, most = [], set(not_numbers), _MOST_SUMMARY_ROWS
+    for column in columns:
+        if isinstance(column, RawColumn) or column.dtype.kind == "M":
+            cells = (column.values if isinstance(column, RawColumn) else column)[::-1]
+            undated = list(takewhile(lambda cell: not has_digit(cell), cells[:most]))
+            labelled.update(size - 1 - i for i, cell in enumerate(undated) if not is_missing(cell))
+            most = len(undated)
+        else:
+            numbers.append(column)
+    for start in range(size - 1, max(size - most - 1, 1), -1):
+        records = [column[:start][np.isfinite(column[:start])] for column in numbers]
+        rows = {
+            index: [
+                (column[index], above)
+                for column, above in zip(numbers, records, strict=True)
+                if np.isfinite(column[index]) and above.size > 1
+            ]
+            for index in range(start, size)
+        }
+        if any(_totals_or_means(row, index in labelled) for index, row in rows.items()) and all(
+            _is_statistic(*cell) for row in rows.values() for cell in row
+        ):
+            return size - start
+    return 0
+
+
+def _totals_or_means(row: Sequence[tuple[float, Floats]], labelled: bool) -> bool:
+    """Whether the numbers of a row, each given with the records above it, are sums or means."""
+    if not all(_is_sum(value, above) or _is_near(value, above.mean()) for value, above in row):
+        return False
+    chance, sums = 1.0, 0
+    for value, above in row:
+        if _is_sum(value, above) and abs(value) > abs(above).max():
+            if np.count_nonzero(above) >= _MIN_TERMS:
+                return True
+            sums += 1
+        elif spread := above.std():
+            chance *= min(2 * _rounding(value) / spread, 1)
+    return (labelled and bool(row)) or sums >= 2 or chance < _MAX_CHANCE
+
+
+def _is_statistic(value: float, above: Floats) -> bool:
+    others = above.mean(), np.median(above), above.min(), above.max(), above.size
+    spreads = above.std(), above.std(ddof=1)
+    return _is_sum(value, above) or any(_is_near(value, known) for known in (*others, *spreads))
+
+
+def _is_sum(value: float, above: Floats) -> bool:
+    return bool(abs(value - above.sum()) <= _rounding(value) + _SUM_TOLERANCE * abs(value))
+
+
+def _is_near(value: float, exact: float) -> bool:
+    return bool(abs(value - exact) <= _rounding(value))
+
+
+def _rounding(value: float) -> float:
+    """How far rounding may have moved ``value``: half its last decimal, or of its sixth digit."""
+    decimals = len(np.format_float_positional(value).partition(".")[2])
+    return max(0.5 * 10.0**-decimals, 5e-6 * abs(value))

@@ -25,7 +25,6 @@ Match = list[tuple[str, int]]
 Row = Sequence[Any]
 
 HEAD_ROWS = 300  # How far down the header is looked for.
-
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
@@ -41,17 +40,14 @@ def clean_name(name: object) -> str:
 
 def _positions(header: Sequence[object], name: str) -> list[int]:
     """Where ``name`` stands: as written, in any case, before a unit, or with other accents."""
-    if not clean_name(name):
+    if not (wanted := clean_name(name)):
         return []
+    written, cleaned = [str(cell).strip() for cell in header], list(map(clean_name, header))
     return (
-        [i for i, cell in enumerate(header) if str(cell).strip() == str(name).strip()]
-        or [i for i, cell in enumerate(header) if clean_name(cell) == clean_name(name)]
-        or [
-            i
-            for i, cell in enumerate(header)
-            if _UNIT.sub("", clean_name(cell)) == clean_name(name)
-        ]
-        or [i for i, cell in enumerate(header) if _alike_but_for_accents(str(cell), name)]
+        [i for i, cell in enumerate(written) if cell == str(name).strip()]
+        or [i for i, cell in enumerate(cleaned) if cell == wanted]
+        or [i for i, cell in enumerate(cleaned) if _UNIT.sub("", cell) == wanted]
+        or [i for i, cell in enumerate(written) if _alike_but_for_accents(cell, name)]
     )
 
 
@@ -65,7 +61,7 @@ def _alike_but_for_accents(cell: str, name: str) -> bool:
         return False
     parts = (f"{re.escape(part[0])}?{re.escape(part[1:])}" if part else "" for part in rest)
     pattern = r"[^\0-\x7f]+".join([re.escape(first), *parts])
-    return bool(re.fullmatch(pattern, _UNIT.sub("", cell.strip()), re.IGNORECASE))
+    return bool(re.fullmatch(pattern, _UNIT.sub("", cell), re.IGNORECASE))
 
 
 def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | None:
@@ -76,7 +72,7 @@ def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | 
     return None
 
 
-def has_columns(header: Sequence[object], columns: Sequence[Column]) -> bool:
+def _has_columns(header: Sequence[object], columns: Sequence[Column]) -> bool:
     return all(locate(header, column) for column in columns)
 
 
@@ -84,8 +80,7 @@ def match(header: Sequence[object], columns: Sequence[Column], where: str) -> Ma
     """Find ``columns`` in ``header``, or say which one is not there."""
     matched = []
     for column in columns:
-        found = locate(header, column)
-        if found is None:
+        if (found := locate(header, column)) is None:
             raise LocalcovError(_missing_column_message(header, column, where))
         name, positions = found
         if len(positions) > 1:
@@ -110,12 +105,12 @@ def _missing_column_message(header: Sequence[object], column: Column, where: str
 def find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
     """The first row that names all of ``columns``."""
     for index, row in enumerate(head):
-        if not all(map(is_number, row)) and has_columns(row, columns):
+        if not all(map(is_number, row)) and _has_columns(row, columns):
             return index
     return None
 
 
-def likely_header(head: Sequence[Row]) -> int:
+def _likely_header(head: Sequence[Row]) -> int:
     """The first row that is as wide as most, for use where the columns are not found by name.
 
     A header may be shorter, as when an index column has no name. Then it is the row just above.
@@ -135,7 +130,7 @@ def locate_columns(head: Sequence[Row], columns: Sequence[Column], where: str) -
         raise LocalcovError(f"{where} is empty")
     if (index := find_header(head, columns)) is not None:
         return index + 1, match(head[index], columns, where)
-    index = likely_header(head)
+    index = _likely_header(head)
     names = [str(names_of(column)[0]) for column in columns]
     header = head[index]
     if all(name.isdecimal() and 1 <= int(name) <= len(header) for name in names):
@@ -157,12 +152,12 @@ def _is_note(row: Row, picked: Row, width: int, names: Sequence[str], first: boo
         return True
     if all(map(is_missing, picked)):  # A dash under each name says that it has no unit.
         return first and all(clean_cell(str(cell)) == "-" for cell in filled)
-    return first or has_columns(row, names) or (len(filled) == 1 and width > 1)
+    return first or _has_columns(row, names) or (len(filled) == 1 and width > 1)
 
 
 def collect(
     rows: Iterable[tuple[int, Row]], matched: Match, width: int, where: str, separator: str = ""
-) -> list[RawColumn]:
+) -> dict[str, RawColumn]:
     """The cells of the ``matched`` columns, from numbered rows that should be ``width`` wide."""
     names = [name for name, _ in matched]
     numbers: list[int] = []
@@ -185,10 +180,8 @@ def collect(
         if len(numbers) <= HEAD_ROWS:
             sample.append(row)
     marks = table_marks(sample, matched, separator)
-    return [
-        RawColumn(name, column, numbers, where, separator, marks)
-        for name, column in zip(names, found, strict=True)
-    ]
+    columns = zip(names, found, strict=True)
+    return {name: RawColumn(name, own, numbers, where, separator, marks) for name, own in columns}
 
 
 def table_marks(rows: Sequence[Row], matched: Match, separator: str) -> frozenset[str]:

@@ -6,12 +6,14 @@ import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any, TypedDict, Unpack
 
 import fsspec
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyproj
+import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -19,33 +21,32 @@ from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.readers.signatures import is_stac
-from localcov.io.retries import retry
-from localcov.io.tables import geometry, layout, limits
-from localcov.io.tables.cells import (
-    DATE,
-    RawColumn,
-    clean_cell,
-    has_digit,
-    is_missing,
-    parse_number,
-)
+from localcov.io.servers import retry
+from localcov.io.tables import cells, layout
+from localcov.io.tables.cells import RawColumn, count_summary_rows
+from localcov.io.tables.files import check_rows, read_text, read_within_limits, read_workbook
 from localcov.io.tables.layout import Column
-from localcov.io.tables.text import read_text
-from localcov.io.tables.totals import MOST_SUMMARY_ROWS, count_summary_rows
-from localcov.io.tables.workbook import read_workbook
-from localcov.io.tables.writing import write_table
-from localcov.io.vectors.files import is_vector
+from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Floats
-
-__all__ = ["SIDE", "Column", "Reading", "is_table", "read_table", "write_table"]
+from localcov.points.ground import X_NAMES, Y_NAMES
 
 _SUFFIX = re.compile(
     r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I
 )
+_CLOUDS = (".las", ".laz")
+#: What messages call a table that is no file.
+_IN_MEMORY = "the table"
 SIDE = "< or >"
 _USUAL_NODATA = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -32768.0)
-_Columns = list[RawColumn] | dict[str, NDArray[Any]]
+_CLOUD_BATCH = 1_000_000
+#: LAS's classes of low and of high noise.
+_NOISE = 7, 18
+#: The GeoTIFF keys for the kind of CRS (1 is projected), and for the unit of x and y.
+_MODEL_KEY, _UNIT_KEY = 1024, 3076
+
+#: Columns by their names: each a `RawColumn`, or else an array of floats or of dates.
+_Columns = dict[str, Any]
 
 
 class Reading(TypedDict, total=False):
@@ -66,19 +67,14 @@ def is_table(source: object) -> bool:
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, pd.DataFrame | Mapping)
     path = os.fspath(source)
-    if not _SUFFIX.search(_display_name(path)):
-        items = (
-            path.lower().endswith("json") and os.path.isfile(path) and is_stac(Location.of(path))
-        )
-        return not items and (_is_cloud(path) or is_vector(path))
+    if not _SUFFIX.search(shown := _display_name(path)):
+        if path.lower().endswith("json") and os.path.isfile(path) and is_stac(Location.of(path)):
+            return False
+        return shown.lower().endswith(_CLOUDS) or is_vector(path)
     if path.lower().endswith(".txt") and os.path.isfile(path):
         with open(path, "rb") as file:
             return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.
     return True
-
-
-def _is_cloud(path: str) -> bool:
-    return _display_name(path).lower().endswith((".las", ".laz"))
 
 
 def _display_name(path: str) -> str:
@@ -110,19 +106,19 @@ def read_table(
     columns = list(dict.fromkeys(columns))
     if isinstance(source, str | os.PathLike):
         where = _display_name(os.fspath(source))
-        found, crs = _from_file(os.fspath(source), columns, where, reading)
+        table = _read_file(os.fspath(source), columns, where, reading)
     else:
-        where = "the table"
-        found, crs = _from_frame(_as_frame(source), columns, where)
+        where, table = _IN_MEMORY, _as_frame(source)
+    found, crs = (table, None) if isinstance(table, dict) else _from_frame(table, columns, where)
     frame = _convert(found, dates, labels, censored, where, reading)
     if frame.empty:
         raise LocalcovError(f"{where} has a header but no rows")
-    frame.attrs = {keys.INPUT: "a table" if where == "the table" else where, "crs_wkt": crs}
+    frame.attrs = {keys.INPUT: "a table" if where == _IN_MEMORY else where, "crs_wkt": crs}
     return frame
 
 
 def _convert(
-    found: _Columns,
+    columns: _Columns,
     dates: Collection[str],
     labels: Collection[str],
     censored: str | None,
@@ -130,36 +126,29 @@ def _convert(
     reading: Reading,
 ) -> pd.DataFrame:
     """Parse the cells, and leave out the rows of totals that may end a file."""
-    nodata = None if reading.get("nodata") is None else clean_cell(str(reading["nodata"]))
-    date_format = reading.get("date_format")
-    columns: dict[str, Any] = dict(found) if isinstance(found, dict) else {c.name: c for c in found}
+    nodata = None if reading.get("nodata") is None else cells.clean_cell(str(reading["nodata"]))
+    date_format, first = reading.get("date_format"), next(iter(columns.values()))
+    size = len(first.values if isinstance(first, RawColumn) else first)
     errors: dict[int, str] = {}
     aside: dict[str, Any] = {}  # What tells nothing of totals.
     for name, column in list(columns.items()):
-        if name == censored and isinstance(column, RawColumn):
-            columns[name], aside[SIDE] = column.without_signs(nodata)
-        elif name in labels and isinstance(column, RawColumn) and column.holds_text(nodata):
-            aside[name] = columns.pop(name).labels(nodata)
-    for name, column in columns.items():
         if not isinstance(column, RawColumn):
             if column.dtype.kind == "M" and name not in dates:
-                raise LocalcovError(
-                    f"column {name!r} of {where} holds dates, where numbers are needed"
-                )
+                message = f"column {name!r} of {where} holds dates, where numbers are needed"
+                raise LocalcovError(message)
+        elif name != censored and name in labels and column.holds_text(nodata):
+            aside[name] = columns.pop(name).labels(nodata)
         elif not (name in dates and (date_format or column.holds_dates())):
+            if name == censored:
+                column, aside[SIDE] = column.without_signs(nodata)
             columns[name], unread = column.numbers(reading.get("decimal"), nodata)
             errors = unread | errors
-    every = (columns | aside).values()
-    size = max((len(c.values if isinstance(c, RawColumn) else c) for c in every), default=0)
-    kept = size if where == "the table" else size - _summary_rows(columns.values(), errors, size)
+    kept = size - (0 if where == _IN_MEMORY else count_summary_rows(columns.values(), errors, size))
     if min(errors, default=kept) < kept:
         raise LocalcovError(errors[min(errors)])
     for index in range(kept, size):
-        row = (
-            f"{found[0].where} {found[0].rows[index]}"
-            if isinstance(found, list)
-            else f"{where}, record {index + 1}"
-        )
+        numbered = isinstance(first, RawColumn)
+        row = f"{first.where} {first.rows[index]}" if numbered else f"{where}, record {index + 1}"
         message = f"{row} is a summary, such as the total of the others, and is left out"
         warnings.warn(message, LocalcovWarning, stacklevel=2)
     for name, column in columns.items():
@@ -167,61 +156,43 @@ def _convert(
             columns[name] = replace(column, values=column.values[:kept]).dates(date_format, nodata)
         elif column.dtype.kind != "M":
             columns[name] = _mask_nodata(column[:kept], nodata, f"column {name!r} of {where}")
-        else:
-            columns[name] = column[:kept]
-    return pd.DataFrame(columns | {name: own[:kept] for name, own in aside.items()}, copy=False)
-
-
-def _summary_rows(columns: Collection[Any], not_numbers: Collection[int], size: int) -> int:
-    """How many rows of totals end a table. A row that has a date is never one of them."""
-    numbers, labelled, most = [], set(not_numbers), MOST_SUMMARY_ROWS
-    for column in columns:
-        if isinstance(column, RawColumn) or column.dtype.kind == "M":
-            cells = (column.values if isinstance(column, RawColumn) else column)[::-1]
-            undated = list(takewhile(lambda cell: not has_digit(cell), cells[:most]))
-            labelled.update(size - 1 - i for i, cell in enumerate(undated) if not is_missing(cell))
-            most = len(undated)
-        else:
-            numbers.append(column)
-    return count_summary_rows(numbers, labelled, most)
+    return pd.DataFrame({name: own[:kept] for name, own in (columns | aside).items()}, copy=False)
 
 
 def _mask_nodata(values: NDArray[Any], nodata: str | None, what: str) -> Floats:
     """Set infinities and ``nodata`` to NaN, and warn of a value that looks like a nodata mark."""
-    marker = None if nodata is None else parse_number(nodata, "," if "," in nodata else ".")
+    marker = None if nodata is None else cells.parse_number(nodata, "," if "," in nodata else ".")
     missing = np.isinf(values) if marker is None else np.isinf(values) | (values == marker)
     if missing.any():
         values = np.where(missing, np.nan, values)
     lowest = np.fmin.reduce(values, initial=np.inf)
     if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest / 2)).any():
-        warnings.warn(
-            f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: "
-            f"if that marks a missing value, give --nodata {lowest:g}",
-            LocalcovWarning,
-            stacklevel=2,
-        )
+        message = f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: "
+        message += f"if that marks a missing value, give --nodata {lowest:g}"
+        warnings.warn(message, LocalcovWarning, stacklevel=2)
     return values
 
 
-def _from_file(
-    path: str, columns: Sequence[Column], where: str, reading: Reading
-) -> tuple[_Columns, str | None]:
+def _read_file(path: str, columns: Sequence[Column], where: str, reading: Reading) -> Any:
+    """A frame or, from text and workbooks, just the `_Columns` that are wanted."""
     storage = reading.get("storage_options")
-    if _is_cloud(path):
-        location = Location.of(path, storage)
-        return _from_frame(geometry.cloud_frame(location, columns, where), columns, where)
+    if where.lower().endswith(_CLOUDS):
+        return cloud_frame(Location.of(path, storage), columns, where)
     if not _SUFFIX.search(where) and (is_vector(path) or path.lower().endswith(".gpkg")):
-        return _from_frame(geometry.shapes_frame(path, storage), columns, where)
+        return _shapes_frame(path, storage)
+    if os.path.isdir(path) and not path.rstrip("/").lower().endswith((".nc", ".zarr")):
+        return _read_parquet(path, where)
     if os.path.isdir(path) or path.lower().endswith(".nc"):
-        return _from_frame(_read_dataset(path, where), columns, where)
+        with Location.of(path).explaining_errors(shown=where), xr.open_dataset(path) as dataset:
+            return _as_frame(dataset)
     content = _read_bytes(Location.of(path, storage), where)
     if content.startswith(b"PAR1"):
-        return _from_frame(_read_parquet(io.BytesIO(content), where), columns, where)
+        return _read_parquet(io.BytesIO(content), where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(content, columns, where, reading.get("sheet")), None
-    limits.check_rows(content.count(b"\n") - 1, where)
+        return read_workbook(content, columns, where, reading.get("sheet"))
+    check_rows(content.count(b"\n") - 1, where)
     fast = not reading.get("date_format")
-    return read_text(content, columns, where, reading.get("decimal"), fast), None
+    return read_text(content, columns, where, reading.get("decimal"), fast)
 
 
 def _read_bytes(location: Location, where: str) -> bytes:
@@ -229,7 +200,7 @@ def _read_bytes(location: Location, where: str) -> bytes:
 
     def whole() -> bytes:
         with location.fs.open(location.path, "rb", compression=compression) as file:
-            return limits.read_within_limits(file, location.info.get("size") or 0, where)
+            return read_within_limits(file, location.info.get("size") or 0, where)
 
     with location.explaining_errors(shown=where):
         try:
@@ -238,26 +209,17 @@ def _read_bytes(location: Location, where: str) -> bytes:
             raise LocalcovError(f"{where} does not exist") from None
 
 
-def _read_dataset(path: str, where: str) -> pd.DataFrame:
-    if not path.rstrip("/").lower().endswith((".nc", ".zarr")):
-        return _read_parquet(path, where)
-    with Location.of(path).explaining_errors(shown=where), xr.open_dataset(path) as dataset:
-        return _as_frame(dataset)
-
-
-def _read_parquet(file: Any, where: str) -> pd.DataFrame:
-    import pyarrow as pa
+def _read_parquet(file: Any, where: str) -> Any:
     from pyarrow import parquet
 
     try:
         if not isinstance(file, str):
-            limits.check_rows(parquet.read_metadata(file).num_rows, where)
+            check_rows(parquet.read_metadata(file).num_rows, where)
         if b"geo" not in (parquet.ParquetDataset(file).schema.metadata or {}):
             return pd.read_parquet(file)
         import geopandas
 
-        frame: pd.DataFrame = geopandas.read_parquet(file)
-        return frame
+        return geopandas.read_parquet(file)
     except (pa.ArrowException, OSError) as error:
         raise LocalcovError(f"{where} is not a whole Parquet table: save it again") from error
 
@@ -281,15 +243,14 @@ def _as_frame(source: Any) -> pd.DataFrame:
 
 def _from_frame(
     frame: pd.DataFrame, columns: Sequence[Column], where: str
-) -> tuple[dict[str, Any], str | None]:
-    series = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    header: list[Any] = list(frame.columns)
+) -> tuple[_Columns, str | None]:
+    header, series = list[Any](frame.columns), [column for _, column in frame.items()]
     for index, level in enumerate(frame.index.names):
         if level is not None and level not in header:
             series.append(pd.Series(frame.index.get_level_values(index)))
             header.append(level)
     found: dict[str, Any] = {}
-    points, crs = geometry.places_in(frame, columns, header, where)
+    points, crs = _places_in(frame, columns, header, where)
     for column in columns:
         if column in points:
             found[layout.names_of(column)[0]] = points[column]
@@ -303,7 +264,103 @@ def _series_values(series: "pd.Series[Any]", name: str, where: str) -> Any:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if series.dtype.kind == "M":
-        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy(DATE)
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy(cells.DATE)
     if series.dtype.kind in "biuf":
         return series.to_numpy(float, na_value=np.nan)
     return RawColumn(name, series.tolist(), range(1, len(series) + 1), f"{where}, row")
+
+
+def _shapes_frame(path: str, storage_options: Mapping[str, object] | None) -> pd.DataFrame:
+    """The attributes of a vector file, with its geometry. Heights of points are the column z."""
+    shapes = read_shapes(path, "the table", storage_options)
+    frame = shapes.table.assign(geometry=shapes.geometries)
+    heights = _coordinates(shapes.geometries)[:, 2]
+    if np.isfinite(heights).any() and "z" not in map(layout.clean_name, frame.columns):
+        frame["z"] = heights
+    frame.attrs = {"geometry": "geometry", "crs_wkt": shapes.crs_wkt}
+    return frame
+
+
+def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd.DataFrame:
+    """The wanted columns of a LAS or LAZ file, without withheld points and noise."""
+    try:
+        import laspy
+    except ImportError:
+        message = f"{where} is a point cloud: install localcov's extra 'formats' to read it"
+        raise LocalcovError(message) from None
+    with location.explaining_errors(shown=where), laspy.open(location.open()) as file:
+        stored = file.header.point_format.dimension_names
+        names = [name.lower() if name in ("X", "Y", "Z") else name for name in stored]
+        wanted = [names[at] for _, at in layout.match(names, columns, where)]
+        check_rows(file.header.point_count, where)
+        parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
+        for points in file.chunk_iterator(_CLOUD_BATCH):
+            kept, count = ~np.asarray(points.withheld, bool), count + len(points)
+            kept &= ~np.isin(points.classification, _NOISE)
+            parts.append(pd.DataFrame({n: np.asarray(points[n], float)[kept] for n in wanted}))
+        if count < file.header.point_count:
+            raise LocalcovError(f"{where} ends before its last point: copy it again")
+        crs = _cloud_crs(file.header)
+    frame = pd.concat(parts, ignore_index=True)
+    if len(frame) < count:
+        line = f"{count - len(frame):,} of its {count:,} points are noise or withheld, and left out"
+        warnings.warn(f"{where}: {line}", LocalcovWarning, stacklevel=2)
+    frame.attrs = {"crs_wkt": crs and crs.to_wkt()}
+    return frame
+
+
+def _cloud_crs(header: Any) -> pyproj.CRS | None:
+    """The CRS of a LAS file's x and y. Of its GeoTIFF keys, laspy reads only the EPSG codes."""
+    if (crs := header.parse_crs()) is None:
+        return None
+    crs = (crs.sub_crs_list or [crs])[0]
+    tags = {k.id: k.value_offset for v in header.vlrs.get("GeoKeyDirectoryVlr") for k in v.geo_keys}
+    if not crs.is_projected:  # With a projection that has no code, this is only its datum.
+        return None if tags.get(_MODEL_KEY) == 1 else crs
+    units = pyproj.database.get_units_map("EPSG", "linear").values()
+    unit = next((unit for unit in units if unit.code == str(tags.get(_UNIT_KEY))), None)
+    if unit is None or unit.code == crs.axis_info[0].unit_code:
+        return crs
+    described = {key: value for key, value in crs.to_json_dict().items() if key != "id"}
+    for axis in described["coordinate_system"]["axis"]:
+        axis["unit"] = dict(type="LinearUnit", name=unit.name, conversion_factor=unit.conv_factor)
+    return pyproj.CRS.from_json_dict(described | {"name": f"{crs.name}, in {unit.name}"})
+
+
+def _coordinates(shapes: Any) -> Floats:
+    """The x, y and z of each point, and NaN for any other shape."""
+    shapes = np.array(shapes, object)
+    single = (shapely.get_dimensions(shapes) == 0) & (shapely.get_num_coordinates(shapes) == 1)
+    found = np.full((len(shapes), 3), np.nan)
+    found[single] = shapely.get_coordinates(shapes[single], include_z=True)
+    return found
+
+
+def _places_in(
+    frame: pd.DataFrame, columns: Sequence[Column], header: Sequence[object], where: str
+) -> tuple[dict[Column, Floats], str | None]:
+    """The coordinate columns that come from the frame's geometry, and their CRS."""
+    name = getattr(frame, "active_geometry_name", None) or frame.attrs.get("geometry")
+    if name is None:
+        return {}, frame.attrs.get("crs_wkt")
+    crs = getattr(frame[name], "crs", None)
+    crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
+    axes = {}
+    for axis, known in enumerate((X_NAMES, Y_NAMES)):
+        for column in columns:
+            if layout.clean_name(layout.names_of(column)[0]) in known:
+                axes[column] = axis
+                break
+    xy = _coordinates(frame[name])
+    absent = [c for c in axes if isinstance(c, tuple) or not layout.locate(header, c)]
+    if absent and len(xy) and np.isnan(xy).all():
+        raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
+    if absent:
+        return {column: xy[:, axis] for column, axis in axes.items()}, crs
+    # Named columns may be left over from before a change of CRS.
+    for _, position in layout.match(header, columns[:1], where):
+        holder = frame if header[position] in frame else frame.index.to_frame()
+        given = pd.to_numeric(holder[header[position]], "coerce")
+        if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):
+            crs = None
+    return {}, crs

@@ -11,8 +11,8 @@ import pyproj
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.tables.layout import clean_name
-from localcov.io.tables.reading import SIDE, Column, Reading, read_table
+from localcov.io.tables.layout import Column, clean_name
+from localcov.io.tables.reading import SIDE, Reading, read_table
 from localcov.metadata import keys
 from localcov.metadata.provenance import provenance
 from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
@@ -113,11 +113,8 @@ def read_places(
 
 def place_columns(ground: Ground) -> list[Column]:
     """The columns of the coordinates in a table of places."""
-    return [_with_synonyms(ground.x, LONGITUDES), _with_synonyms(ground.y, LATITUDES)]
-
-
-def _with_synonyms(name: str, synonyms: tuple[str, ...]) -> Column:
-    return (name, *synonyms) if clean_name(name) in synonyms else name
+    axes = (ground.x, LONGITUDES), (ground.y, LATITUDES)
+    return [(name, *alike) if clean_name(name) in alike else name for name, alike in axes]
 
 
 def _pairs(at: Any, ground: Ground) -> np.ndarray:
@@ -142,7 +139,5 @@ def record(
     options = {name: value for name, value in options.items() if name != "storage_options"}
     result.attrs = provenance(estimator, options, location) | result.attrs
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
-    result.encoding[keys.SOURCES] = [
-        os.path.abspath(file) for file in files if os.path.exists(file)
-    ]
+    result.encoding[keys.SOURCES] = list(map(os.path.abspath, filter(os.path.exists, files)))
     return result

@@ -19,11 +19,9 @@ import xarray as xr
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.ground.polygons import GEOMETRY
-from localcov.io.drafts import replacing, require_intact
-from localcov.io.folder import folder_at
-from localcov.io.location import Location, is_url
+from localcov.io.folder import folder_at, replacing, require_intact
+from localcov.io.location import GEOTIFF, Location, is_url
 from localcov.io.ownership import (
-    GEOTIFF,
     refuse_foreign_file,
     refuse_foreign_store,
     refuse_overwriting_inputs,
@@ -33,10 +31,10 @@ from localcov.io.ownership import (
 from localcov.io.report import size_text
 from localcov.io.storable import with_storable_names
 from localcov.io.store import stored
-from localcov.io.vectors.files import write_geopackage, write_geoparquet
+from localcov.io.vectors.files import write_geopackage
 from localcov.metadata import keys
 
-SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
+_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg", ".nc", ".zarr")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 # A spreadsheet set to another separator would start a cell after each of these.
 _LATER_FORMULA = re.compile(r"""([;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -70,15 +68,15 @@ def check_suffix(out: Any, grid: bool = False) -> str:
     suffix = Path(out).suffix.lower()
     if suffix in GEOTIFF and not grid:
         raise LocalcovError(f"{out} can hold only a grid: write .csv or .nc")
-    if suffix not in SUFFIXES + GEOTIFF:
-        known = ", ".join(SUFFIXES + GEOTIFF[:grid])
+    if suffix not in _SUFFIXES + GEOTIFF:
+        known = ", ".join(_SUFFIXES + GEOTIFF[:grid])
         raise LocalcovError(f"{out} names no format that can be written: end it in one of {known}")
     return suffix
 
 
 def check_fits(dataset: xr.Dataset, out: Any) -> None:
     """Refuse a result whose rows memory cannot hold, before any of it is computed."""
-    rows, memory = _row_count(dataset), psutil.virtual_memory().total
+    rows, memory = math.prod(dataset.sizes.values()), psutil.virtual_memory().total
     need = rows * sum(v.dtype.itemsize for v in dataset.variables.values() if v.ndim)
     if need > memory and check_suffix(out) not in (".nc", ".zarr"):
         raise LocalcovError(
@@ -98,61 +96,57 @@ def write_table(dataset: xr.Dataset, out: Any, *, overwrite: bool = False) -> No
     path = Path(folder_at(out).url)
     dataset = dataset.compute()  # Or a fault in reading would be told as one in writing.
     with replacing(path) as draft:
-        _write(dataset, draft, suffix, path.stem)
-        require_intact(_reads_back(dataset, draft, suffix))
+        if suffix in (".nc", ".zarr"):
+            _write_dataset(_storable(dataset), draft, suffix)
+        else:
+            _write_rows(dataset, draft, suffix, path.stem)
         check_path(out, overwrite=overwrite)
 
 
-def _row_count(dataset: xr.Dataset) -> int:
-    return math.prod(dataset.sizes.values())
+def _write_dataset(dataset: xr.Dataset, path: Path, suffix: str) -> None:
+    if suffix == ".nc":
+        dataset.to_netcdf(path)
+    else:
+        recipe = json.dumps({"variables": list(dataset.data_vars), "labels": list(dataset.coords)})
+        dataset.attrs.update({keys.FORMAT: stored.FORMAT, keys.COMPLETE: 1, keys.RECIPE: recipe})
+        with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
+            dataset.to_zarr(path)
+    found = xr.load_dataset(path, engine="netcdf4" if suffix == ".nc" else "zarr", decode_cf=False)
+    require_intact(len(found.variables) == len(dataset.variables))
 
 
-def _reads_back(dataset: xr.Dataset, path: Path, suffix: str) -> bool:
-    """Whether all that was written can be read, and has every row or variable."""
-    if suffix in (".nc", ".zarr"):
-        engine = "netcdf4" if suffix == ".nc" else "zarr"
-        found = xr.load_dataset(path, engine=engine, decode_cf=False)
-        return len(found.variables) == len(dataset.variables)
-    if suffix == ".parquet":
-        return len(pd.read_parquet(path)) == _row_count(dataset)
-    if suffix == ".gpkg":  # GDAL adds the index and the metadata as it closes the file.
-        indexed = pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"]
-        whole = len(pyogrio.read_dataframe(path)) == _row_count(dataset)
-        return bool(whole and indexed and result_attrs_of(Location.of(path)))
-    with path.open("rb") as lines:
-        return sum(1 for _ in lines) > _row_count(dataset)
-
-
-def _write(dataset: xr.Dataset, path: Path, suffix: str, name: str) -> None:
+def _write_rows(dataset: xr.Dataset, path: Path, suffix: str, layer: str) -> None:
     if suffix == ".gpkg":
         shapes, frame, crs = _with_shapes(dataset)
-        write_geopackage(path, shapes, frame, crs, layer=name, attrs=dataset.attrs)
-    elif suffix == ".parquet" and GEOMETRY in dataset.coords:
-        shapes, frame, crs = _with_shapes(dataset)
-        write_geoparquet(path, shapes, frame, crs)
+        write_geopackage(path, shapes, frame, crs, layer=layer, attrs=dataset.attrs)
+        # GDAL adds the index and the metadata as it closes the file.
+        require_intact(pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"])
+        require_intact(len(pyogrio.read_dataframe(path)) == len(frame))
+        require_intact(result_attrs_of(Location.of(path)))
     elif suffix == ".parquet":
-        as_frame(dataset).to_parquet(path, index=False)
-    elif suffix == ".nc":
-        _storable(dataset).to_netcdf(path)
-    elif suffix == ".zarr":
-        marked = _storable(dataset)
-        recipe = json.dumps({"variables": list(marked.data_vars), "labels": list(marked.coords)})
-        marked.attrs.update({keys.FORMAT: stored.FORMAT, keys.COMPLETE: 1, keys.RECIPE: recipe})
-        with warnings.catch_warnings(action="ignore"):  # That consolidated metadata is new.
-            marked.to_zarr(path)
+        if GEOMETRY in dataset.coords:
+            import geopandas
+
+            shapes, frame, crs = _with_shapes(dataset)
+            with_shapes = geopandas.GeoDataFrame(frame, geometry=shapes, crs=crs)
+            with_shapes.to_parquet(path, index=False, schema_version="1.0.0")
+        else:
+            _as_frame(dataset).to_parquet(path, index=False)
+        require_intact(len(pd.read_parquet(path)) == math.prod(dataset.sizes.values()))
     else:
-        frame = as_frame(dataset.drop_vars(GEOMETRY, errors="ignore")).rename(
-            columns=escape_formula
-        )
+        frame = _as_frame(dataset.drop_vars(GEOMETRY, errors="ignore"))
+        frame = frame.rename(columns=_escape_formula)
         for name in frame.columns:
             if frame[name].dtype.kind not in "biufcmM":
-                frame[name] = frame[name].map(escape_formula)
+                frame[name] = frame[name].map(_escape_formula)
         frame.to_csv(path, sep="," if suffix == ".csv" else "\t", index=False, encoding="utf-8")
+        with path.open("rb") as lines:
+            require_intact(sum(1 for _ in lines) > math.prod(dataset.sizes.values()))
 
 
 def _with_shapes(dataset: xr.Dataset) -> tuple[Any, pd.DataFrame, str | None]:
     """The geometries, attributes and CRS of a result. With no geometry, x and y give points."""
-    frame = as_frame(dataset)
+    frame = _as_frame(dataset)
     holders = (dataset, *dataset.coords.values())
     crs = next((held.attrs["crs_wkt"] for held in holders if held.attrs.get("crs_wkt")), None)
     if GEOMETRY in dataset.coords:
@@ -164,46 +158,37 @@ def _with_shapes(dataset: xr.Dataset) -> tuple[Any, pd.DataFrame, str | None]:
 
 
 def _parse_shapes(cells: Iterable[Any]) -> Any:
-    shapes = [
-        shapely.from_wkb(c)
-        if isinstance(c, bytes)
-        else shapely.from_wkt(c)
-        if isinstance(c, str)
-        else c
-        for c in (cell or "POLYGON EMPTY" for cell in cells)
-    ]
-    return np.array(shapes, object)
+    shapes = np.array([cell or "POLYGON EMPTY" for cell in cells], object)
+    for kind, parse in (bytes, shapely.from_wkb), (str, shapely.from_wkt):
+        chosen = [isinstance(cell, kind) for cell in shapes]
+        shapes[chosen] = parse(shapes[chosen])
+    return shapes
 
 
-def escape_formula(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Text that a spreadsheet will not run as a formula."""
     if not isinstance(cell, str):
         return cell
     return "'" * bool(_FORMULA.match(cell)) + _LATER_FORMULA.sub(r"\1'", cell)
 
 
-def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
+def _as_frame(dataset: xr.Dataset) -> pd.DataFrame:
     """One row per place, lag or time; x stands before y."""
     dataset = dataset.drop_vars([name for name, c in dataset.coords.items() if c.ndim == 0])
     for name, labels in list(dataset.coords.items()):
         # No table format has a type for the dates of a model's calendar, such as 30 February.
         if labels.dtype == object and labels.size and hasattr(labels.values.flat[0], "calendar"):
-            dataset = dataset.assign_coords(
-                {name: labels.variable.copy(data=labels.values.astype(str))}
-            )
+            dataset.coords[name] = labels.variable.copy(data=labels.values.astype(str))
     if not dataset.sizes:
         return pd.DataFrame({name: [value.item()] for name, value in dataset.items()})
     widest = max(dataset.variables.values(), key=lambda variable: variable.ndim).dims
     dims = [*(dim for dim in dataset.sizes if dim not in widest), *widest]
     order: dict[Any, int] = {"X": 0, "Y": 1}
     coords = sorted(dataset.coords, key=lambda name: order.get(dataset[name].attrs.get("axis"), 2))
-    unlabelled = [dim for dim in dims if len(dims) > 1 and not _labelled(dataset, dim)]
+    labelled = {coordinate.dims for coordinate in dataset.coords.values()}
+    unlabelled = [dim for dim in dims if len(dims) > 1 and (dim,) not in labelled]
     frame = dataset.to_dataframe(dims).reset_index()
     return frame[[*coords, *unlabelled, *dataset.data_vars]]
-
-
-def _labelled(dataset: xr.Dataset, dim: Any) -> bool:
-    return any(coordinate.dims == (dim,) for coordinate in dataset.coords.values())
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:

@@ -58,17 +58,21 @@ def is_vector(given: object) -> bool:
         return False  # An asset. Without one, STAC items are their footprints.
     if suffix not in ("gpkg", "zip", "json") or not os.path.isfile(path):
         return suffix not in ("", "zip", "json") or path.lower().endswith(".shp.zip")
-    import geopandas
+    if suffix == "zip":
+        return bool(_shapefiles_in(path))
+    import pyogrio
 
-    with suppress(RuntimeError, OSError, zipfile.BadZipFile), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if suffix == "zip":
-            with zipfile.ZipFile(path) as archive:
-                return any(name.lower().endswith(".shp") for name in archive.namelist())
-        return len(geopandas.list_layers(path)) > 0
+    with suppress(RuntimeError, OSError), warnings.catch_warnings(action="ignore"):
+        return len(pyogrio.list_layers(path)) > 0
     if suffix == "gpkg":
         _refuse_truncated(path)
     return False
+
+
+def _shapefiles_in(path: str) -> list[str]:
+    with suppress(RuntimeError, OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return [name for name in archive.namelist() if name.lower().endswith(".shp")]
+    return []
 
 
 def _refuse_truncated(path: str) -> None:
@@ -115,12 +119,9 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
             "it, or delete that polygon"
         )
     if (turn := turn_of(_wkt(frame.crs))) and (boxes := doubtful_boxes(geometries, turn)):
-        warnings.warn(
-            f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe: if it "
-            f"is meant to go the short way, add {turn:.10g} to its lesser x",
-            LocalcovWarning,
-            stacklevel=2,
-        )
+        message = f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe: "
+        message += f"if it is meant to go the short way, add {turn:.10g} to its lesser x"
+        warnings.warn(message, LocalcovWarning, stacklevel=2)
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     table = table.reset_index(drop=table.index.name in (None, *table.columns))
     return Shapes(geometries, _wkt(frame.crs), table, source)
@@ -186,13 +187,9 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
 def _gdal_path(location: Location) -> Iterator[str]:
     """A local path that GDAL can open. A remote file is downloaded, with a shapefile's sidecars."""
     if location.local:
-        path = location.url
-        if path.lower().endswith(".zip") and zipfile.is_zipfile(path):  # It may hold a folder.
-            with zipfile.ZipFile(path) as archive:
-                inside = [n for n in archive.namelist() if n.lower().endswith(".shp")]
-            inside = [name for name in inside if not name.startswith("__MACOSX")]
-            path = f"/vsizip/{path}/{os.path.dirname(inside[0])}" if inside else path
-        yield path
+        inside = _shapefiles_in(location.url) if location.url.lower().endswith(".zip") else []
+        folders = [os.path.dirname(name) for name in inside if not name.startswith("__MACOSX")]
+        yield f"/vsizip/{location.url}/{folders[0]}" if folders else location.url
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, location.name)
@@ -238,12 +235,3 @@ def write_geopackage(
             promote_to_multi=set(frame.geom_type) == {"Polygon", "MultiPolygon"},
             layer_metadata={str(key): str(value) for key, value in metadata.items()},
         )
-
-
-def write_geoparquet(
-    path: Path, geometries: NDArray[np.object_], table: pd.DataFrame, crs_wkt: str | None
-) -> None:
-    import geopandas
-
-    frame = geopandas.GeoDataFrame(table, geometry=geometries, crs=crs_wkt)
-    frame.to_parquet(path, index=False, schema_version="1.0.0")

@@ -1,0 +1,263 @@
+"""The rows of delimited text and of Excel and OpenDocument workbooks.
+
+A table is held in memory, so one that is past the limits here is refused before it is read.
+"""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import IO, Any
+
+import charset_normalizer
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from localcov.errors import LocalcovError
+from localcov.io.tables import layout
+from localcov.io.tables.cells import RawColumn, clean_cell, is_number
+from localcov.io.tables.layout import HEAD_ROWS, Column, Match, Row, find_header
+from localcov.numerics.arrays import Floats
+
+_MOST_ROWS = 50_000_000
+#: Of a text that is not plain numbers throughout, and so is read cell by cell.
+_MOST_SLOW_ROWS = 10_000_000
+_MOST_BYTES = 4 * 10**9
+#: A packed file may grow to this many bytes, or to this many times its size. Measurements pack to
+#: about a third, and a workbook to an eighth.
+_MOST_UNPACKED, _MOST_GROWTH = 128 * 10**6, 30
+_BLOCK_BYTES = 2**24
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+#: A smaller file is read cell by cell, which gives the better messages.
+_FAST_BYTES = 1 << 18
+_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,10})""")
+#: Calamine holds the whole rectangle round a sheet's cells. Past this size it must be a tenth full.
+_ALWAYS_LOADED_CELLS = 2_000_000
+
+
+def check_rows(count: int, where: str, most: int = _MOST_ROWS) -> None:
+    if count > most:
+        raise LocalcovError(
+            f"{where} has more than {most:,} rows, which is the limit: thin it out, or split it"
+        )
+
+
+def _check_size(unpacked: int, stored: int, where: str) -> None:
+    if unpacked > _MOST_BYTES:
+        raise LocalcovError(
+            f"{where} holds more than {_MOST_BYTES / 1e9:g} GB, which is the limit for a table: "
+            "keep only the columns and rows that are needed"
+        )
+    if unpacked > max(_MOST_UNPACKED, _MOST_GROWTH * stored):
+        raise LocalcovError(
+            f"{where} unpacks to more than {_MOST_UNPACKED / 1e6:g} MB and {_MOST_GROWTH} times "
+            "its size, which is the limit: if it is a table, save it as plain CSV or Parquet"
+        )
+
+
+def read_within_limits(file: IO[bytes], stored: int, where: str) -> bytes:
+    """All of a file that takes ``stored`` bytes, and that may be unpacked as it is read."""
+    _check_size(stored, stored, where)
+    content = io.BytesIO()
+    while piece := file.read(_BLOCK_BYTES):
+        content.write(piece)
+        _check_size(content.tell(), stored, where)
+    return content.getvalue()
+
+
+def read_text(
+    content: bytes, columns: Sequence[Column], where: str, decimal: str | None, fast: bool
+) -> dict[str, RawColumn] | dict[str, Floats]:
+    """The columns of a text file: as numbers if they are plainly written, else as cells."""
+    decoded = charset_normalizer.from_bytes(content, threshold=1).best()
+    if decoded is None or "\0" in str(decoded)[:80]:
+        raise LocalcovError(f"{where} is not a table: give CSV in UTF-8, TSV, Parquet or Excel")
+    content = decoded.output()
+    start = list(islice(_lines(content), HEAD_ROWS))
+    separator = _separator(start, columns)
+    head, ends = _first_rows(start, separator)
+    first, matched = layout.locate_columns(head, columns, where)
+    body = [row for row in head[first:] if row]
+    by_name = find_header(head, columns) is not None
+    width = len(head[first - 1]) if by_name or not body else len(body[0])
+    if by_name and separator == " " and head[first - 1][0] == "#":  # As NumPy writes a header.
+        matched, width = [(name, i - 1) for name, i in matched], width - 1
+    elif separator != "," and body and all(len(r) == width + 1 and r[-1].strip() for r in body):
+        matched, width = [(name, i + 1) for name, i in matched], width + 1  # R's row names.
+    skipped = ends[first - 1] if first else 0
+    marks = {decimal} if decimal else layout.table_marks(body, matched, separator)
+    if fast and len(content) > _FAST_BYTES and len(marks) < 2:
+        mark = next(iter(marks), "." if separator != ";" else None)
+        if mark and (clean := _read_with_arrow(content, matched, width, skipped, separator, mark)):
+            return clean
+    check_rows(max(content.count(b"\n"), content.count(b"\r")) - skipped, where, _MOST_SLOW_ROWS)
+    lines = islice(_lines(content), skipped, None)
+    rows = _numbered_rows(lines, separator, width, skipped, where)
+    return layout.collect(rows, matched, width, f"{where}, line", separator)
+
+
+def _lines(content: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(content), "utf-8")
+
+
+def _split(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _first_rows(lines: Sequence[str], separator: str) -> tuple[list[Row], list[int]]:
+    """The first rows, and the line on which each ends."""
+    rows, ends = [], []
+    reader = _split(lines, separator)
+    with suppress(csv.Error):  # A quote that never closes, under the wrong separator.
+        for row in reader:
+            rows.append(row)
+            ends.append(reader.line_num)
+    return rows, ends
+
+
+def _separator(lines: Sequence[str], columns: Sequence[Column]) -> str:
+    """The separator under which the header names ``columns``, or else that splits most rows."""
+    merits, splitting = {}, []
+    for separator in _SEPARATORS:
+        rows = [row for row in _first_rows(lines, separator)[0] if row]
+        if (index := find_header(rows, columns)) is not None:
+            # A title may name the columns too, but the rows below it are not of its width.
+            width, below = len(rows[index]), rows[index + 1 :]
+            fits = sum(len(row) - width in (0, 1) for row in below) >= len(below) / 2
+            merits[separator] = fits, separator != " ", width
+        elif sum(len(row) > 1 for row in rows) > len(rows) / 2:
+            splitting.append(separator)
+    return max(merits, key=merits.__getitem__) if merits else next(iter(splitting), ",")
+
+
+def _numbered_rows(
+    lines: Iterable[str], separator: str, width: int, skipped: int, where: str
+) -> Iterator[tuple[int, Row]]:
+    """Each row with the number of its first line. A quote that is left open is refused."""
+    reader, end = _split(lines, separator), 0
+    unclosed = "opens a quote that does not close: remove it, or close it"
+    try:
+        for row in reader:
+            begin, end = end + 1, reader.line_num
+            if end > begin and any(_swallows_rows(cell, separator, width) for cell in row):
+                raise LocalcovError(f"{where}, line {skipped + begin} {unclosed}")
+            yield skipped + begin, row
+    except csv.Error as error:
+        raise LocalcovError(f"{where}, line {skipped + end + 1} {unclosed}") from error
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a field that runs over several lines holds what look like records."""
+    rows = (line.split(separator) for line in cell.splitlines()[1:])
+    return any(len(row) >= width and sum(map(is_number, row)) >= min(2, width - 1) for row in rows)
+
+
+def _read_with_arrow(
+    content: bytes, matched: Match, width: int, skipped: int, separator: str, mark: str
+) -> dict[str, Floats] | None:
+    """Read plain numbers with pyarrow, which is fast. None if any row needs a closer look."""
+    if separator == mark:
+        return None
+    wanted = {str(position): pa.float64() for _, position in matched}
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(skip_rows=skipped, column_names=list(map(str, range(width)))),
+            arrow_csv.ParseOptions(delimiter=separator),
+            arrow_csv.ConvertOptions(
+                column_types=wanted, include_columns=list(wanted), decimal_point=mark
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # Arrow lets a stray quote run on over the lines that follow.
+    if b'"' in content and skipped + table.num_rows != content.rstrip().count(b"\n") + 1:
+        return None
+    if all(column.null_count for column in table.columns):  # Some rows may be empty ones.
+        return None
+    return {name: table[str(position)].to_numpy() for name, position in matched}
+
+
+def read_workbook(
+    content: bytes, columns: Sequence[Column], where: str, sheet: str | None
+) -> dict[str, RawColumn]:
+    """The ``columns`` of the one sheet that has them."""
+    try:
+        read = _read_with_openpyxl if _is_sparse(content, where) else _read_with_calamine
+        sheets = read(content)
+        names = [name for name in sheets if sheet is None or clean_cell(name) == clean_cell(sheet)]
+        heads = {name: list(islice(sheets[name], HEAD_ROWS)) for name in names}
+        if not heads:
+            raise LocalcovError(f"{where} has no sheet {sheet!r}, only {', '.join(sheets)}")
+        fitting = [name for name in names if find_header(heads[name], columns) is not None]
+        if len(fitting) > 1:
+            message = f"{where} has these columns on the sheets {', '.join(fitting)}"
+            raise LocalcovError(f"{message}: choose one with --sheet")
+        name = fitting[0] if fitting else max(names, key=lambda name: len(heads[name]))
+        width = max(map(len, heads[name]), default=0)
+        head = [_pad_or_cut(row, width) for row in heads[name]]
+        first, matched = layout.locate_columns(head, columns, where)
+        rows = enumerate(chain(head[first:], sheets[name]), first + 1)
+        filled = ((number, _pad_or_cut(row, width)) for number, row in rows if row)
+        return layout.collect(filled, matched, width, f"{where}, row")
+    except (LocalcovError, MemoryError, Warning):
+        raise
+    except BaseException as error:  # Calamine's panics are no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        reason = " ".join(str(error).split())[:200]
+        message = f"cannot read {where} as a workbook ({reason}): save it again"
+        raise LocalcovError(message) from error
+
+
+def _pad_or_cut(row: Row, width: int) -> Row:
+    return row if len(row) == width else [*row[:width], *[""] * (width - len(row))]
+
+
+def _is_sparse(content: bytes, where: str) -> bool:
+    """Whether a sheet has a stray cell far from the rest."""
+    if not content.startswith(b"PK"):
+        return False
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        _check_size(sum(part.file_size for part in archive.infolist()), len(content), where)
+        for name in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                count, last, letters = 0, 0, {b""}
+                for cell in _CELL.finditer(archive.read(name)):
+                    count, last = count + 1, max(last, int(cell[2]))
+                    letters.add(cell[1])
+                width = max(sum((c - 64) * 26**i for i, c in enumerate(t[::-1])) for t in letters)
+                if last * width > max(_ALWAYS_LOADED_CELLS, 10 * count):
+                    return True
+    return False
+
+
+def _read_with_calamine(content: bytes) -> dict[str, Iterator[Row]]:
+    from python_calamine import CalamineWorkbook
+
+    def rows(name: str) -> Iterator[Row]:
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        yield from sheet.to_python(skip_empty_area=False)
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    return {name: rows(name) for name in book.sheet_names}
+
+
+def _read_with_openpyxl(content: bytes) -> dict[str, Iterator[Row]]:
+    """Row by row, which is ten times slower but holds only what is there."""
+    import openpyxl
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        sheet.reset_dimensions()
+        for row in islice(sheet.iter_rows(values_only=True), 2**20):
+            yield ["" if cell is None else cell for cell in row]
+
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    return {sheet.title: rows(sheet) for sheet in book.worksheets}
