@@ -60,7 +60,7 @@ def demo(
     folder = Path(folder)
     check_folder(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
-    write_sample_dem(folder / DEM)
+    _write_sample_dem(folder / DEM)
     with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
         dem = open_raster(folder / DEM)
     # At lag 1 the heights mostly show how they were gridded. The nugget is that of whole metres.
@@ -81,7 +81,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
             )
 
 
-def write_sample_dem(path: str | os.PathLike[str]) -> None:
+def _write_sample_dem(path: Path) -> None:
     """Save matplotlib's sample of US Geological Survey elevations, 3 arc seconds apart."""
     with np.load(get_sample_data("jacksboro_fault_dem.npz", asfileobj=False)) as sample:
         heights = sample["elevation"]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from localcov.cli.process import with_compile_notice
+from localcov.cli.app import with_compile_notice
 from localcov.numerics import notice
 
 

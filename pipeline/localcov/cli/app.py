@@ -1,10 +1,12 @@
-"""The ``localcov`` command: its subcommands, and how errors reach the user."""
+"""The ``localcov`` command: its subcommands, how errors reach the user, and its process."""
 
 import gc
 import inspect
 import logging
+import os
 import re
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,11 +16,12 @@ import typer
 from typer.core import TyperCommand
 
 from localcov import LocalcovError, LocalcovWarning, __version__
-from localcov.cli import process, tools
-from localcov.cli.methods import MethodCommand
+from localcov.cli import tools
 from localcov.cli.options import OWN, RASTER, REQUIRED, RUN, TABLE, Command, Option
+from localcov.cli.runner import MethodCommand
 from localcov.io import progress
 from localcov.methods import METHODS, method_of
+from localcov.numerics import notice
 
 _METHODS = (name for method in METHODS for name in (method.name, *method.also_commands))
 COMMANDS = ("demo", *_METHODS, "simulate", "ingest", "export", "info", "dashboard")
@@ -112,15 +115,11 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: {''.join(c if c.isprintable() else '?' for c in line)}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
-
-
 def run(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             warnings.simplefilter("default", LocalcovWarning)
             app = build(only=arguments[0] if arguments else "")
             status = app(list(arguments) or ["--help"], "localcov", standalone_mode=False)
@@ -145,11 +144,45 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    process.freeze_imports()
-    progress.shows_opening = "--quiet" not in sys.argv
-    status = process.with_compile_notice(lambda: run(sys.argv[1:]), "--quiet" in sys.argv)
-    if status:  # Requests that the failure left in flight would each be reported at exit.
+    """Run the command, and do what a library must not, since the process is its own."""
+    _freeze_imports()
+    quiet = "--quiet" in sys.argv
+    progress.shows_opening = not quiet
+    if status := with_compile_notice(lambda: run(sys.argv[1:]), quiet):
+        # Requests that the failure left in flight would each be reported at exit, and Python
+        # would wait for threads that are deep in a slow chunk.
         logging.getLogger("asyncio").disabled = True
-        process.exit_soon(status)
+        timer = threading.Timer(3, os._exit, [status])
+        timer.daemon = True
+        timer.start()
     gc.freeze()  # Python would take every library apart, object by object.
     sys.exit(status)
+
+
+def _freeze_imports() -> None:
+    """Keep the garbage collector from going over the objects that importing leaves."""
+    modules = 0
+
+    def freeze(phase: str = "start", _: Any = None) -> None:
+        nonlocal modules
+        if phase == "start" and len(sys.modules) != modules:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    freeze()
+    gc.callbacks.append(freeze)
+
+
+def with_compile_notice(run: Callable[[], int], quiet: bool) -> int:
+    """Call ``run`` for its exit status, and say so if it has to compile.
+
+    A person who waits is told at once. A log is told after success, so that a failure leaves just
+    its one line there.
+    """
+    compiled: list[bool] = []
+    if quiet or not notice.is_watched():
+        notice.on_compiling = lambda: compiled.append(True)
+    status = run()
+    if compiled and not quiet and not status:
+        print(notice.AFTERWARDS, file=sys.stderr)
+    return status

@@ -1,25 +1,35 @@
-"""What every method's command does round its function: check the outputs, start workers, store."""
+"""The command of any method: its function's options, and what is done round the function.
 
+That is to check the outputs, open the inputs, start workers and store the result. What is slow to
+import is imported late, so that ``--help`` does not wait for it.
+"""
+
+import re
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
+import xarray as xr
 
 import localcov
 from localcov import checks
-from localcov.cli.docstrings import documented
-from localcov.cli.options import RUN, Option
+from localcov.cli.options import RASTER, REQUIRED, RUN, TABLE, Command, Option, documented
+from localcov.errors import LocalcovError
+from localcov.io.progress import counting, reporting
+from localcov.io.report import printable
 from localcov.metadata import keys
+from localcov.metadata.flags import read_flags
+from localcov.methods import Method
+from localcov.run.forking import prepare_workers
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+#: An option with one of these in its annotation names files that are read.
+_INPUTS = {"RasterLike", "Rasters", "AreaLike", "TableLike", "PlacesLike", "CovarianceLike"}
 CLUSTER_OPTIONS = (
     Option(
         "scheduler",
@@ -37,6 +47,139 @@ CLUSTER_OPTIONS = (
     Option("memory_limit", "Memory of each worker process, such as 4GB.", metavar="SIZE"),
 )
 _QUICKLOOK = Option("quicklook", "Also draw the result, as PNG, PDF or SVG.", Path, "PICTURE")
+
+
+def reading_options() -> dict[str, Option]:
+    """The options of `open_raster` that say what to read."""
+    known = documented("open_raster").options
+    return {n: replace(known[n], group=RASTER) for n in ("band", "var", "nodata", "bounds")}
+
+
+class MethodCommand:
+    """Runs the function ``name`` of ``method``. Its first parameter is the main input."""
+
+    def __init__(self, method: Method, name: str) -> None:
+        self.method, self.name, self.function = method, name, documented(name)
+        self.own = self.function.options
+        self.source = next(iter(self.own.values()))
+        self.takes_table = "TableLike" in self.source.annotated
+        self.reading = reading_options() if "RasterLike" in self.source.annotated else {}
+        if not method.gives_maps:
+            self.reading.pop("bounds", None)
+
+    def command(self) -> Command:
+        formats = ".zarr, .tif or .nc"
+        if self.takes_table or self.method.gives_table:
+            formats = ".csv, .parquet, .gpkg, .nc or .zarr"
+            formats += "" if self.method.gives_table else "; .tif for a grid"
+        out = Option("out", f"The result: {formats}.", default=REQUIRED, positional=True)
+        running = {option.name: option for option in Run.options()}
+        own = {name: option for name, option in self.own.items() if name not in running}
+        options = own | {"out": out} | self.reading | running
+        if "nodata" in self.own:  # It serves a table and a raster alike.
+            options["nodata"] = replace(self.own["nodata"], group=self.source.group)
+        return replace(self.function.command(self.run), options=list(options.values()))
+
+    def run(self, **given: Any) -> None:
+        run = Run.taken_from(given)
+        inputs = list(self._inputs(given))
+        path = given.pop(self.source.name)
+        is_table = self.takes_table and self._is_table(path, given)
+        self._drop_misplaced(given, is_table)
+        reading = {} if is_table else {n: given.pop(n) for n in self.reading if n in given}
+
+        def opened() -> Any:
+            return path if is_table else self._opened(path, reading, run.input_storage)
+
+        def compute(source: Any) -> Any:
+            keywords = self._keywords(given, run, for_raster=self.takes_table and not is_table)
+            return getattr(localcov, self.name)(source, **keywords)
+
+        no_maps = given.get(self.method.table_option)
+        if is_table or self.method.gives_table or no_maps:
+            grid = self.method.gives_maps and not no_maps and _asks_for_grid(given)
+            bar = "progress" not in self.own  # A function that takes it draws its own.
+            result = run.at_once(inputs, lambda: compute(opened()), grid=grid, bar=bar)
+        else:
+            writers = getattr(self.method.package, "BY_PRODUCTS", {})
+            further = {given.pop(name): writers[name] for name in writers.keys() & given.keys()}
+            result = run.lazily(inputs, opened, compute, further, self.method.takes_pair)
+        for line in getattr(self.method.package, "findings", lambda _: ())(result):
+            print(line)
+
+    def _inputs(self, given: dict[str, Any]) -> Iterator[str]:
+        """All that may name a file that is read."""
+        for name, value in given.items():
+            annotated = self.own[name].annotated if name in self.own else frozenset()
+            if "Covariates" in annotated:  # As in sqrt(COLUMN=FILE).
+                yield from filter(None, re.split("[,=()]", ",".join(value)))
+            elif annotated & _INPUTS:
+                yield from value if isinstance(value, list) else [value]
+
+    def _is_table(self, path: str, given: dict[str, Any]) -> bool:
+        """A method that is mainly for tables takes any file with a ``--value`` for one."""
+        return (not self.method.takes_raster and "value" in given) or _names_table(path)
+
+    def _drop_misplaced(self, given: dict[str, Any], is_table: bool) -> None:
+        """Refuse the options that are only for the other kind of input, or leave them out."""
+        for_raster = self.reading.keys() - self.own.keys()
+        for_table = {n for n, o in self.own.items() if o.group == TABLE} - self.reading.keys()
+        for name in sorted(given.keys() & (for_raster if is_table else for_table)):
+            option = (self.reading | self.own)[name]
+            if given.pop(name) != option.default and self.method.takes_raster:
+                meant_for = "a raster" if is_table else "a table (.csv, .parquet, .xlsx)"
+                raise LocalcovError(
+                    f"{option.flags[0]} applies only to {meant_for}, "
+                    f"and the input is {'a table' if is_table else 'a raster'}: leave it out"
+                )
+            if is_table:
+                raise LocalcovError("--var and --band are for rasters: use --value alone")
+
+    def _opened(self, path: str, reading: dict[str, Any], storage: dict[str, Any] | None) -> Any:
+        """The raster; or a whole result, if the function takes one and no map of it is picked."""
+        if "ResultLike" in self.source.annotated and reading.keys() <= {"nodata"}:
+            from localcov.methods.zones import result_in
+
+            if (found := result_in(path, storage)) is not None:
+                return found
+        return localcov.open_raster(path, **reading, storage_options=storage)
+
+    def _keywords(self, given: dict[str, Any], run: "Run", for_raster: bool) -> dict[str, Any]:
+        """``for_raster`` says that a function which also takes tables is given a raster."""
+        keywords = given | ({"progress": run.progress} if "progress" in self.own else {})
+        if "storage_options" not in self.own or (for_raster and self.method.takes_raster):
+            for name, value in given.items():
+                keywords[name] = _further_input(self.own[name], value, run.input_storage)
+        elif not for_raster:  # A raster has been opened with them.
+            keywords["storage_options"] = run.input_storage
+        return keywords
+
+
+def _further_input(option: Option, value: Any, storage: dict[str, Any] | None) -> Any:
+    """``value``, opened if it names an area or rasters."""
+    from localcov.io.areas import Area
+    from localcov.io.second import open_second
+
+    if "AreaLike" in option.annotated:
+        return Area.of(value, f"the area of {option.flags[0]}", storage)
+    if "Rasters" in option.annotated:
+        return [open_second(path, storage) for path in value]
+    if "RasterLike" in option.annotated and "PlacesLike" not in option.annotated:
+        return open_second(value, storage)
+    return value
+
+
+def _asks_for_grid(given: dict[str, Any]) -> bool:
+    """Whether a method on points is to give a map. ``--validate`` alone gives one row a sample."""
+    if "at" in given:
+        return not _names_table(given["at"])
+    return not given.get("validate") or bool(given.keys() & {"resolution", "within"})
+
+
+def _names_table(path: str) -> bool:
+    from localcov.io.tables.reading import is_table
+
+    return is_table(path)
 
 
 @dataclass(frozen=True)
@@ -79,19 +222,17 @@ class Run:
 
     def lazily(
         self,
-        inputs: Sequence[str],
-        open_raster: "Callable[[], xr.DataArray]",
-        compute: "Callable[[xr.DataArray], xr.Dataset]",
-        by_products: "Mapping[str, Callable[[xr.Dataset, str, bool], str]]",
+        inputs: list[str],
+        open_raster: Callable[[], xr.DataArray],
+        compute: Callable[[xr.DataArray], xr.Dataset],
+        by_products: Mapping[str, Callable[[xr.Dataset, str, bool], str]],
         on_workers: bool = False,
-    ) -> "xr.Dataset":
+    ) -> xr.Dataset:
         """Store the lazy maps that ``compute`` makes of a raster. ``inputs`` are never replaced.
 
         ``by_products`` has a function for each further file, which writes it and says so.
         With ``on_workers``, ``compute`` itself has work for the workers.
         """
-        from localcov.run.forking import prepare_workers
-
         if self.workers or self.memory_limit:
             prepare_workers()  # They import their libraries while this process imports its own.
         from localcov.run.cluster import cluster
@@ -112,8 +253,8 @@ class Run:
         return result
 
     def at_once(
-        self, inputs: Sequence[str], compute: "Callable[[], xr.Dataset]", *, grid: bool, bar: bool
-    ) -> "xr.Dataset":
+        self, inputs: list[str], compute: Callable[[], xr.Dataset], *, grid: bool, bar: bool
+    ) -> xr.Dataset:
         """Store the result of a function that does its work when it is called.
 
         ``inputs`` are never replaced. ``grid`` says that the result may be a map, which a GeoTIFF
@@ -141,9 +282,7 @@ class Run:
         self._finish(report, self.out if result.chunks else result)
         return result
 
-    def _check_outputs(
-        self, inputs: Sequence[str], as_map: bool, further: Iterable[str] = ()
-    ) -> None:
+    def _check_outputs(self, inputs: list[str], as_map: bool, further: Iterable[str] = ()) -> None:
         """Refuse the name of any output before any work is done."""
         from localcov.io.folder import folder_at
         from localcov.io.store import stored
@@ -159,14 +298,9 @@ class Run:
             storage_options=storage,
             is_table=not as_map,
         )
-        finished = (
-            self.resume
-            and bool(further or self.quicklook)
-            and (
-                folder_at(self.out, storage).is_file()
-                or stored.status(self.out, storage_options=storage).complete
-            )
-        )
+        finished = self.resume and bool(further or self.quicklook)
+        if finished and not folder_at(self.out, storage).is_file():
+            finished = stored.status(self.out, storage_options=storage).complete
         inputs = [*inputs, self.out]
         for path in further:  # Those of a finished result are kept, as they may have been edited.
             check_by_product(path, overwrite=self.overwrite or finished, inputs=inputs)
@@ -186,21 +320,12 @@ class Run:
         threads = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
         return dask.config.set(num_workers=threads)
 
-    def _write(self, result: "xr.Dataset") -> str:
-        return localcov.write(
-            result,
-            self.out,
-            overwrite=self.overwrite,
-            resume=self.resume,
-            variables=self.variables,
-            storage_options=self.output_storage,
-            dry_run=self.dry_run,
-            progress=self.progress,
-        )
+    def _write(self, result: xr.Dataset) -> str:
+        names = "overwrite", "resume", "variables", "dry_run", "progress"
+        options = {name: getattr(self, name) for name in names}
+        return localcov.write(result, self.out, storage_options=self.output_storage, **options)
 
-    def _finish(
-        self, report: str, result: "xr.Dataset | str", source: "xr.DataArray | None" = None
-    ) -> None:
+    def _finish(self, report: str, result: xr.Dataset | str, source: Any = None) -> None:
         """Print the report, and draw the picture."""
         if self.dry_run:
             print(report)
@@ -243,7 +368,6 @@ def advice_on_interrupt() -> Iterator[None]:
 @contextmanager
 def _task_bar() -> Iterator[None]:
     """Within this context, each long computation on points shows its progress."""
-    from localcov.io.progress import counting, reporting
     from localcov.points.batches import WATCHER
 
     @contextmanager
@@ -258,7 +382,7 @@ def _task_bar() -> Iterator[None]:
         WATCHER.reset(token)
 
 
-def _rows(result: "xr.Dataset") -> list[str]:
+def _rows(result: xr.Dataset) -> list[str]:
     """The line that tells how many rows of a table were used."""
     attrs = result.attrs
     if "rows_used" not in attrs:
@@ -271,11 +395,8 @@ def _rows(result: "xr.Dataset") -> list[str]:
     return ["; ".join(counts)]
 
 
-def _summary(result: "xr.Dataset") -> list[str]:
+def _summary(result: xr.Dataset) -> list[str]:
     """What became of the rows, the estimator's own note, and the share of each flag."""
-    from localcov.io.report import printable
-    from localcov.metadata.flags import read_flags
-
     lines = _rows(result)
     lines += map(printable, str(result.attrs.get(keys.NOTE, "")).splitlines())
     if "flags" in result:

@@ -1,23 +1,19 @@
 """The commands that are no method. Each has its function's options, and some have a few more."""
 
-import gc
 import json
 import re
 import shlex
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import typer
 
 import localcov
-from localcov.cli.docstrings import documented
-from localcov.cli.methods import reading_options
-from localcov.cli.options import REQUIRED, Command, Option
-from localcov.cli.runner import CLUSTER_OPTIONS, Run, advice_on_interrupt, say
+from localcov.cli.options import REQUIRED, Command, Option, documented
+from localcov.cli.runner import CLUSTER_OPTIONS, Run, advice_on_interrupt, reading_options, say
 from localcov.metadata import keys
 
 
@@ -44,10 +40,8 @@ def demo() -> Command:
             progress,
         )
 
-    function = documented("demo")
-    folder, *others = function.options.values()
-    options = [replace(folder, positional=True), *others, documented("write").options["progress"]]
-    return Command(function.summary, options, action, function.examples)
+    folder = replace(documented("demo").options["folder"], positional=True)
+    return documented("demo").command(action, folder, documented("write").options["progress"])
 
 
 def ingest() -> Command:
@@ -56,17 +50,11 @@ def ingest() -> Command:
 
         run = Run.taken_from(given)
         check_store_name(run.out)
-        run.lazily(
-            [raster],
-            lambda: localcov.open_raster(raster, **given, storage_options=run.input_storage),
-            lambda source: copied(source, chunk),
-            {},
-        )
+        opened = partial(localcov.open_raster, raster, **given, storage_options=run.input_storage)
+        run.lazily([raster], opened, lambda source: copied(source, chunk), {})
 
-    function = documented("ingest")
-    options = function.options | reading_options() | {each.name: each for each in Run.options()}
-    examples = ["localcov ingest 'tiles/*.tif' dem.zarr"]
-    return Command(function.summary, list(options.values()), action, examples)
+    options, examples = reading_options().values(), ["localcov ingest 'tiles/*.tif' dem.zarr"]
+    return documented("ingest").command(action, *options, *Run.options(), examples=examples)
 
 
 def export() -> Command:
@@ -77,12 +65,11 @@ def export() -> Command:
             localcov.export(**given)
         say(f"Wrote {without_credentials(given['out'])}.", given["progress"])
 
-    function = documented("export")
     examples = [
         "localcov export maps.zarr maps.tif",
         "localcov export maps.zarr alpha.nc --variables alpha,alpha_se",
     ]
-    return Command(function.summary, list(function.options.values()), action, examples)
+    return documented("export").command(action, examples=examples)
 
 
 def info() -> Command:
@@ -92,52 +79,33 @@ def info() -> Command:
         if found.get("damaged"):
             raise typer.Exit(1)
 
-    function = documented("info")
     as_json = replace(_switch("as_json", "Print JSON, for scripts."), spellings=("--json",))
-    options = [*function.options.values(), as_json]
-    return Command(function.summary, options, action, ["localcov info maps.zarr"])
+    return documented("info").command(action, as_json, examples=["localcov info maps.zarr"])
 
 
 def dashboard() -> Command:
-    function, reading = documented("dashboard"), reading_options()
+    def action(port: int, no_browser: bool, private: bool, **given: Any) -> None:
+        from localcov.run.cluster import cluster
 
-    def action(
-        port: int, no_browser: bool, private: bool, allow_host: Any = (), **given: Any
-    ) -> None:
+        hosts = given.pop("allow_host", ())
         workers = {option.name: given.pop(option.name, None) for option in CLUSTER_OPTIONS}
-        with _without_garbage_collection():
-            from localcov.run.cluster import cluster
-
-            if picked := {name: given.pop(name) for name in reading if name in given}:
-                raster = "source" if "source" in given else "result"
-                picked["storage_options"] = given.get("storage_options")
-                given[raster] = localcov.open_raster(given[raster], **picked)
-            board = localcov.dashboard(**given)
+        if picked := {name: given.pop(name) for name in reading_options() if name in given}:
+            raster = "source" if "source" in given else "result"
+            picked["storage_options"] = given.get("storage_options")
+            given[raster] = localcov.open_raster(given[raster], **picked)
+        board, browser = localcov.dashboard(**given), not no_browser and sys.stderr.isatty()
         with cluster(**workers, dashboard=True):
-            browser = not no_browser and sys.stderr.isatty()
-            board.show(port, open=browser, private=private, allow_host=allow_host)
+            board.show(port, open=browser, private=private, allow_host=hosts)
 
-    options = [
-        *function.options.values(),
+    return documented("dashboard").command(
+        action,
         Option("port", "Port on 127.0.0.1; 0 is any free one.", int, "N", default=0),
         _switch("no_browser", "Only print the address."),
         _switch("private", "Show nothing without the token in the address."),
         Option("allow_host", "The host name of a proxy in front.", list[str], "NAME"),
         *CLUSTER_OPTIONS,
-        *reading.values(),
-    ]
-    return Command(function.summary, options, action, function.examples)
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Keep the garbage collector off what the imports leave, which it would search in vain."""
-    gc.disable()
-    try:
-        yield
-        gc.freeze()
-    finally:
-        gc.enable()
+        *reading_options().values(),
+    )
 
 
 #: The options of ``simulate``, under the function of `localcov.simulate` that documents them.
@@ -193,18 +161,11 @@ def _simulate(out: str, kind: str, overwrite: bool, progress: bool, **options: A
         options["covariance"] = localcov.covariance_function(options["covariance"])
         kind = "from-covariance" if kind == "power-law" else kind
     simulate: Any = localcov.simulate
-    field = simulate(kind, **options)
-    result = _as_table(field) if kind == "points" else field.copy()
-    result.attrs |= {
-        keys.ESTIMATOR: "simulate",
-        keys.OPTIONS: recorded,
-        keys.VERSION: localcov.__version__,
-    }
+    result = simulate(kind, **options).copy()
+    if kind == "points":
+        result = result.to_xarray().drop_vars("index").rename_dims(index="place")
+        for name, variable in result.variables.items():
+            variable.attrs = {"long_name": f"simulated {name}", "units": "1"}
+    result.attrs |= {keys.ESTIMATOR: "simulate", keys.OPTIONS: recorded}
+    result.attrs[keys.VERSION] = localcov.__version__
     say(localcov.write(result, out, overwrite=overwrite, progress=progress), progress)
-
-
-def _as_table(points: Any) -> Any:
-    table = points.to_xarray().drop_vars("index").rename_dims(index="place")
-    for name, variable in table.variables.items():
-        variable.attrs = {"long_name": f"simulated {name}", "units": "1"}
-    return table
