@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.view.dashboard.spot import Spot
+from localcov.view.dashboard.details import Spot
 from localcov.view.opening import scene_of
 from tests.methods.spectral import planted
 from tests.methods.spectral.gridded.matern_truth import placed

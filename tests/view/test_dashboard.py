@@ -5,6 +5,7 @@ import json
 import shlex
 import socket
 import time
+from dataclasses import replace
 
 import dask.array as da
 import geopandas
@@ -19,24 +20,20 @@ from localcov.io.store import stored
 from localcov.methods.estimate.views import variogram_at
 from localcov.view import style
 from localcov.view.dashboard import charts
+from localcov.view.dashboard.details import Spot
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.features import Features
 from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page
 from localcov.view.dashboard.runs import Run
-from localcov.view.dashboard.spot import Spot
-from localcov.view.frame import Box
-from localcov.view.opening import open_result, scene_of
+from localcov.view.opening import open_result, scene_at, scene_of
+from localcov.view.tiles import Box
 from tests.view.terrain import GAP, interrupt, place
 
 
 @pytest.fixture(autouse=True)
 def no_earlier_runs():
     RUNS.clear()
-
-
-def scene_at(path):
-    return scene_of(open_result(path), path=path)
 
 
 def huge(read):
@@ -89,7 +86,7 @@ def test_the_switch_hides_flagged_pixels_and_no_others(dem):
 def test_colours_hold_still_unless_fitted_to_the_view(maps):
     explorer = Explorer(Page(), scene_at(maps))
     before = explorer.maps.right.legend.object
-    explorer.maps.viewport.box = Box.around(*place(500, 500), 200, 200)
+    explorer.viewport.box = Box.around(*place(500, 500), 200, 200)
     explorer.refresh()
     assert explorer.maps.right.legend.object == before
     explorer.stretch.value = True
@@ -180,6 +177,14 @@ def test_a_huge_lazy_result_is_previewed():
     (image,) = right.select_one({"name": "result"}).data["image"]
     assert np.nanmean(image) == pytest.approx(1, abs=0.05)
     assert len(read) < 30
+
+
+def test_a_gap_in_a_preview_has_the_colour_that_its_legend_gives(dem):
+    launcher = Launcher(Page(), scene_of(None, localcov.open_raster(dem)[250:380, 350:480]))
+    right = launcher.explorer.maps.right
+    values, shadows = (renderer.glyph.color_mapper for renderer in right.plot.renderers[:2])
+    assert values.nan_color in right.legend.object
+    assert shadows.palette[0] == "#00000000"
 
 
 def test_bad_options_and_a_taken_output_are_told_in_the_forms_words(dem, maps):
@@ -276,7 +281,7 @@ def test_a_profile_ends_where_nothing_was_filled():
 def test_an_unfinished_run_paints_no_input_as_missing(dem, tmp_path, monkeypatch):
     monkeypatch.setattr("localcov.view.scene._MOST_INPUT_PIXELS", 0)
     interrupt(localcov.estimate(localcov.open_raster(dem), chunk=256), out := tmp_path / "a.zarr")
-    left = Explorer(Page(), scene_at(out), settled=False).maps.left
+    left = Explorer(Page(), replace(scene_at(out), is_settled=False)).maps.left
     assert "as the run gets there" in left.caption.object
     assert style.GAP not in left.legend.object
 
@@ -299,7 +304,7 @@ def page_of(result, out):
     localcov.quicklook(out)
     shown = Features(page := Page(), open_result(out))
     assert not page.problem.visible, page.problem.object
-    return shown, json.loads(*shown.table.columns)[0]["cells"]
+    return shown, json.loads(shown.table.names[0])["cells"]
 
 
 def discs(names, rows):
@@ -314,7 +319,9 @@ def test_zones_keep_their_names_and_dates_when_names_or_outlines_repeat(dem, tmp
     result = localcov.zones(stack, discs(names, [50, 50, 150]), id="name")
     shown, first = page_of(result, tmp_path / f"zones.{suffix}")
     assert first == names
+    shown.table.param.watch((sent := []).append, ["names", "columns", "labels"])
     shown.layers.selects[0].value = 1
+    assert [event.name for event in sent] == ["columns"]
     np.testing.assert_allclose(shown.map.source.data["value"], result["mean"][:, 1], 1e-6)
 
 

@@ -11,13 +11,9 @@ import xarray as xr
 import localcov
 from localcov.errors import LocalcovWarning
 from localcov.metadata import keys
-from localcov.view.dashboard.spot import Spot
-from localcov.view.opening import open_result, scene_of
+from localcov.view.dashboard.details import Spot
+from localcov.view.opening import scene_at
 from tests.view.terrain import MONTHS, write_months
-
-
-def scene_at(path, source=None):
-    return scene_of(open_result(path), source, path=path)
 
 
 def month_shown(scene, layer):

@@ -12,15 +12,10 @@ import localcov
 from localcov.io.store.stored import CheckedStore
 from localcov.metadata.description import Kind, Meaning
 from localcov.view import marks
-from localcov.view.frame import Box
-from localcov.view.opening import open_result, scene_of
-from localcov.view.pyramid import Tile
-from localcov.view.scene import INPUT, Scene
+from localcov.view.opening import scene_at, scene_of
+from localcov.view.scene import INPUT
+from localcov.view.tiles import Box, Tile
 from tests.view.terrain import interrupt, place
-
-
-def scene_at(path, source=None):
-    return scene_of(open_result(path), source, path=path)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -31,13 +26,14 @@ def test_each_value_is_drawn_where_it_lies(seed):
     y = 7000 + 5.0 * np.arange(random.integers(50, 400))[:: random.choice([-1, 1])]
     x, y = (xr.DataArray(v, {name: v}, name) for name, v in (("x", x), ("y", y)))
     result = xr.Dataset({"east": 0 * y + x, "north": y + 0 * x})
-    scene = Scene(result.transpose(*random.permutation(["x", "y"]).tolist()))
+    scene = scene_of(result.transpose(*random.permutation(["x", "y"]).tolist()))
     box = Box.around(1100, 7100, *random.uniform(20, 2000, 2))
     tile = scene.maps.read(["east", "north"], box, (100, 80), {})
     xs, ys = tile.centres()
-    assert abs(tile.values["east"] - xs).max() <= 3 * (tile.step - 1) / 2 + 1e-6
-    assert abs(tile.values["north"] - ys[:, None]).max() <= 5 * (tile.step - 1) / 2 + 1e-6
-    assert np.prod(tile.shape) < 3 * 100 * 80
+    step = tile.box.width / len(xs) / 3
+    assert abs(tile.values["east"] - xs).max() <= 3 * (step - 1) / 2 + 1e-6
+    assert abs(tile.values["north"] - ys[:, None]).max() <= 5 * (step - 1) / 2 + 1e-6
+    assert tile.values["east"].size < 3 * 100 * 80
     assert scene.maps.read(["east"], Box(0, 1, 0, 1), (100, 80), {}) is None
 
 
@@ -107,7 +103,7 @@ def test_a_changed_result_is_not_drawn_from_its_stores_overviews(maps):
 
 def test_fixed_parameters_come_after_fitted_ones(dem):
     result = localcov.spectral(localcov.open_raster(dem), nu=0.75)
-    assert Scene(result).names[:2] == ["range", "microergodic"]
+    assert scene_of(result).names[:2] == ["range", "microergodic"]
 
 
 @pytest.mark.parametrize(
@@ -124,14 +120,14 @@ def test_ticks_point_along_their_bearing_and_thin_out(transform, crs, bearing, o
     ones = xr.DataArray(np.ones((200, 200)), dims=("y", "x")).rio.write_transform(transform)
     ones = ones.rio.write_crs(crs) if crs else ones
     axis = (bearing * ones).assign_attrs(Meaning(Kind.AXIS, of="ratio").attrs())
-    scene = Scene(xr.Dataset({"ratio": 2 * ones, "axis": axis}))
+    scene = scene_of(xr.Dataset({"ratio": 2 * ones, "axis": axis}))
     frame = scene.frame
     counts = []
     for share in (1, 0.5):
         view = Box.around(*frame.box.centre, share * frame.box.width, share * frame.box.height)
         tile = scene.maps.read(scene.names, view, (200, 200), {})
-        ticks = marks.ticks(tile, scene.ellipse, frame, view, 10)
-        east, north = ticks.x1 - ticks.x0, (ticks.y1 - ticks.y0) * frame.aspect()
+        x0, y0, x1, y1 = marks.ticks(tile, scene.ellipse, frame, view, 10)
+        east, north = x1 - x0, (y1 - y0) * frame.aspect()
         np.testing.assert_allclose(np.degrees(np.arctan2(east, north)), on_screen, atol=0.2)
         counts.append(len(east))
     assert counts[1] == pytest.approx(counts[0], rel=0.15)
@@ -142,7 +138,7 @@ def test_ticks_point_along_their_bearing_and_thin_out(transform, crs, bearing, o
 def test_slopes_that_face_the_upper_left_are_lit():
     north, east = np.indices((9, 9), dtype=float)
     lit, flat, dark = (
-        marks.hillshade(Tile({"z": z}, Box(0, 9, 0, 9), 1), "z", 1).mean()
+        marks.hillshade(Tile({"z": z}, Box(0, 9, 0, 9)), "z", 1).mean()
         for z in (east - north, 0 * east, north - east)
     )
     assert lit > flat > dark

@@ -20,7 +20,7 @@ def test_wild_values_do_not_stretch_the_colours():
 def test_any_values_give_a_scale(kind, values):
     style = style_of(Meaning(kind).attrs(), np.array(values, float))
     assert style.low < style.high
-    assert all(0 <= style.share(mark) <= 1 + 1e-9 for mark in style.marks())
+    assert all(0 <= style.norm(mark) <= 1 + 1e-9 for mark in style.marks())
 
 
 @pytest.mark.parametrize("kind", [*Kind, None])
@@ -33,7 +33,7 @@ def test_a_gap_looks_like_no_value(kind):
 
 def test_angles_of_0_and_180_degrees_look_alike():
     style = style_of(Meaning(Kind.AXIS).attrs(), np.array([40.0, 50.0]))
-    first, middle, last = style.colours(style.share(np.array([0, 90, 180.0])))
+    first, middle, last = style.colours(style.norm(np.array([0, 90, 180.0])))
     assert abs(first - last).max() < 0.02
     assert abs(first - middle).max() > 0.5
 

@@ -93,12 +93,10 @@ class Chart:
         curves = (part for part in self.parts if isinstance(part, Curve))
         drawn = np.concatenate([[], *(y for c in curves for y in (c.y, c.top) if y is not None)])
         drawn = drawn[np.isfinite(drawn)]
-        least, most = (drawn.min(), drawn.max()) if drawn.size else (0, 1)
+        least, most = (float(drawn.min()), float(drawn.max())) if drawn.size else (0, 1)
         margin = 0.08 * ((most - least) or abs(most) or 1)
         low, high = self.y_limits or (None, None)
-        return float(least - margin if low is None else low), float(
-            most + margin if high is None else high
-        )
+        return least - margin if low is None else low, most + margin if high is None else high
 
 
 def band(x: Any, low: Any, high: Any, label: str = "", **look: Any) -> Curve:
@@ -114,3 +112,10 @@ def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> NDArray[Any]:
     """A coordinate that can be drawn: its numbers or dates, or else a count."""
     values = result[dim].values
     return values if values.dtype.kind in "iufM" else np.arange(len(values))
+
+
+def means_by_area(values: Any, areas: Any, groups: NDArray[np.intp]) -> NDArray[Any]:
+    """The mean of each group of rows, such as the bands of height of one polygon."""
+    weights = np.where(np.isfinite(values), areas, 0)
+    sums, totals = (np.bincount(groups, w) for w in (np.nan_to_num(values) * weights, weights))
+    return sums / np.where(totals > 0, totals, np.nan)

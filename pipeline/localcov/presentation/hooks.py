@@ -18,29 +18,15 @@ from localcov.presentation.words import estimate_of, options_of
 class Click(Protocol):
     """A place that was clicked on a map, in the layer that is shown."""
 
-    @property
-    def estimator(self) -> str:
-        """What made the result; empty if there is none yet."""
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """The options that it was made with."""
-
-    @property
-    def grid(self) -> Grid:
-        """The result's grid."""
-
-    @property
-    def input_grid(self) -> Grid:
-        """The input's grid, if `pixel` is at hand."""
-
-    @property
-    def index(self) -> tuple[int, int]:
-        """The row and column of the result."""
-
-    @property
-    def pixel(self) -> tuple[int, int] | None:
-        """The row and column of the input, if that is at hand."""
+    #: What made the result, which is empty if there is none yet, and with which options.
+    estimator: str
+    options: dict[str, Any]
+    #: The result's grid, and the row and column on it.
+    grid: Grid
+    index: tuple[int, int]
+    #: The same for the input. ``pixel`` is None if that is not at hand.
+    input_grid: Grid
+    pixel: tuple[int, int] | None
 
     @property
     def cell(self) -> xr.Dataset:

@@ -17,18 +17,9 @@ from localcov.metadata.description import Description, Meaning, error_of
 
 _UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
 _UNITS["degrees_east"] = "°"
-#: The options that say what went in.
-_INPUT_OPTIONS = (
-    "var",
-    "band",
-    "value",
-    "guide",
-    "mask",
-    "covariates",
-    "minus",
-    "against",
-    "reference",
-)
+#: The options that say what was read of the input, and those that name further inputs.
+_PARTS = ("var", "band", "value")
+_FURTHER = ("guide", "mask", "covariates", "minus", "against", "reference")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -80,7 +71,7 @@ def picked(data: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> list[
     """Which date, band, column and further inputs the data are of."""
     single = {name: own.values[()] for name, own in data.coords.items() if not own.ndim}
     said = {name: number(value) for name, value in single.items() if name != GRID_MAPPING}
-    for name in (name for name in _INPUT_OPTIONS if options.get(name)):
+    for name in (name for name in (*_PARTS, *_FURTHER) if options.get(name)):
         values = options[name] if isinstance(options[name], list) else [options[name]]
         said[name] = ", ".join(printable(PurePosixPath(str(own)).name, 40) for own in values)
     return [f"{printable(name, 30)} {value}" for name, value in said.items()]
@@ -104,9 +95,8 @@ def number(value: Any, digits: int = 4) -> str:
     """A value for people: a few digits, and no exponent for everyday sizes."""
     if isinstance(value, np.datetime64):
         return np.datetime_as_string(value, "auto")
-    if not isinstance(value, int | float | np.integer | np.floating) or isinstance(
-        value, np.timedelta64
-    ):
+    is_real = isinstance(value, int | float | np.integer | np.floating)
+    if not is_real or isinstance(value, np.timedelta64):
         return printable(value, 40)
     real = float(value)
     if np.isnan(real):

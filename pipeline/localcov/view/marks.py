@@ -2,22 +2,21 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.view.frame import Box, Frame
-from localcov.view.pyramid import Tile
+from localcov.view.tiles import Box, Frame, Tile
 
-#: No tick is drawn below this ratio, which chance alone gives an isotropic surface.
-LEAST_RATIO = 1.1
-#: A tick has its full length from this ratio on.
-FULL_RATIO = 2.0
+#: No tick is drawn below the first ratio, which chance alone gives an isotropic surface. From the
+#: second on, a tick has its full length.
+_LEAST_RATIO, _FULL_RATIO = 1.1, 2.0
 _HEIGHT_UNIT = re.compile(r"k?m|(kilo)?met(er|re)s?\b.*|(us.*)?(ft|foot|feet)")
+#: The rows x0, y0, x1 and y1, with a column for each line segment.
+Segments = np.ndarray
 
 
-def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
+def hillshade(tile: Tile, name: str, aspect: float) -> np.ndarray:
     """Brightness from 0 to 1 under a light from the upper left; flat ground gets 0.71.
 
     Slopes are scaled to the tile's own, so a plain, a mountain range and any unit all show.
@@ -37,7 +36,7 @@ def hillshade(tile: Tile, name: str, aspect: float) -> NDArray[np.float32]:
     return np.where(np.isnan(height), np.nan, np.clip(light, 0, 1)).astype(np.float32)
 
 
-def looks_like_terrain(patches: Iterable[NDArray[Any]], attrs: Mapping[Any, Any]) -> bool:
+def looks_like_terrain(patches: Iterable[np.ndarray], attrs: Mapping[Any, Any]) -> bool:
     """Whether a hillshade suits a raster: it has a height's unit, or none and is smooth."""
     unit = str(attrs.get("units", "")).lower()
     if unit not in ("", "1", "unknown"):
@@ -53,16 +52,7 @@ def looks_like_terrain(patches: Iterable[NDArray[Any]], attrs: Mapping[Any, Any]
     return not growths or bool(np.median(growths) >= 2.4)
 
 
-class Ticks(NamedTuple):
-    """The ends of line segments."""
-
-    x0: NDArray[np.float64]
-    y0: NDArray[np.float64]
-    x1: NDArray[np.float64]
-    y1: NDArray[np.float64]
-
-
-def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across: float) -> Ticks:
+def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across: float) -> Segments:
     """About ``across`` ticks over the width of ``view``. ``ellipse`` names a ratio and its axis."""
     aspect = frame.aspect(view.centre[1])
     xs, ys = tile.centres()
@@ -72,17 +62,17 @@ def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across:
     rows, columns = slice(every_y // 2, None, every_y), slice(every_x // 2, None, every_x)
     ratio, angle = (tile.values[name][rows, columns] for name in ellipse)
     x, y = np.meshgrid(xs[columns], ys[rows])
-    shown = (ratio >= LEAST_RATIO) & np.isfinite(angle)
+    shown = (ratio >= _LEAST_RATIO) & np.isfinite(angle)
     left, right, bottom, top = frame.box  # A tile's last cells may reach beyond the raster.
     shown &= (left < x) & (x < right) & (bottom < y) & (y < top)
     x, y = x[shown], y[shown]
     step_x, step_y = frame.direction(angle[shown], x, y)
-    strength = np.minimum(np.log(ratio[shown]) / np.log(FULL_RATIO), 1)
+    strength = np.minimum(np.log(ratio[shown]) / np.log(_FULL_RATIO), 1)
     half = 0.46 * spacing * (0.25 + 0.75 * strength) / np.hypot(step_x, step_y * aspect)
-    return Ticks(x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y)
+    return np.stack([x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y])
 
 
-def outlines(tile: Tile, name: str) -> Ticks:
+def outlines(tile: Tile, name: str) -> Segments:
     """The borders between the classes of a map, but not those of its gaps."""
     classes, (xs, ys), ends = tile.values[name], tile.centres(), []
     dx, dy = tile.box.width / len(xs) / 2, tile.box.height / len(ys) / 2
@@ -90,4 +80,4 @@ def outlines(tile: Tile, name: str) -> Ticks:
         rows, columns = np.nonzero((pair[0] != pair[1]) & (np.minimum(*pair) > 0))
         x, y = xs[columns] + dx, ys[rows] + dy
         ends.append([x - 2 * dx * down, y - 2 * dy * (1 - down), x, y])
-    return Ticks(*np.concatenate(ends, axis=1))
+    return np.concatenate(ends, axis=1)

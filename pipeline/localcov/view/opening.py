@@ -1,10 +1,15 @@
-"""From a path or an array to what can be drawn: the result, its overviews and its input."""
+"""From a path or an array to what can be drawn: the result, its overviews and its input.
+
+An input is shown only if it is known to be the result's own, and then in the same layers.
+"""
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,34 +18,43 @@ import shapely
 import xarray as xr
 
 from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.ground.grid import Grid
 from localcov.ground.polygons import GEOMETRY
+from localcov.io.export.geotiff import label_text
 from localcov.io.export.reading import input_overviews, open_written, result_overviews
 from localcov.io.folder import folder_at
+from localcov.io.location import is_url
 from localcov.io.readers.reading import name_at, open_raster
 from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
+from localcov.io.tables.reading import is_table
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
+from localcov.metadata.classes import read_classes
+from localcov.metadata.description import Description
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
-from localcov.presentation.hooks import Views
 from localcov.presentation.words import options_of
+from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import as_raster
 from localcov.run.origins import location_behind
-from localcov.view.inputs import NotTheInput, is_doubted, layers_for, reading_of, recorded_input
-from localcov.view.scene import INPUT, Scene
+from localcov.run.recipe import data_digest
+from localcov.view.scene import Scene, maps_of
+from localcov.view.tiles import Frame, Pyramid
 
 Options = Mapping[str, Any] | None
 
 
-def is_path(given: object) -> bool:
+class _NotTheInput(LocalcovError):
+    """A raster cannot be shown as a result's input. The result is shown without it."""
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, LocalcovWarning, stacklevel=3)
+
+
+def is_path(given: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(given, str | os.PathLike)
-
-
-def views_of(result: xr.Dataset) -> Views:
-    """The charts and controls that the method of ``result`` declares."""
-    method = method_of(result.attrs.get(keys.ESTIMATOR))
-    return method.views if method else Views()
 
 
 def kind_of(result: xr.Dataset) -> str:
@@ -70,9 +84,7 @@ def _open_table(path: str) -> xr.Dataset | None:
         if suffix == ".parquet":
             frame = pd.read_parquet(path)
         elif suffix in (".csv", ".tsv"):
-            read: Any = partial(pd.read_csv, path, sep="\t" if suffix == ".tsv" else ",")
-            if "zone" in (frame := read(low_memory=False)):  # A name such as 001 or NA stays.
-                frame["zone"] = read(usecols=["zone"], dtype=str, na_filter=False)["zone"]
+            frame = _read_csv(path, "\t" if suffix == ".tsv" else ",")
     except ValueError:  # Which no table of ours raises.
         return None
     if (suffix == ".gpkg" and is_vector(path)) or (suffix == ".parquet" and GEOMETRY in frame):
@@ -88,6 +100,13 @@ def _open_table(path: str) -> xr.Dataset | None:
     if not (method and len(frame) and (from_table := method.views.from_table)):
         return None
     return from_table(frame).assign_attrs(attrs | {keys.ESTIMATOR: method.name})
+
+
+def _read_csv(path: str, separator: str) -> pd.DataFrame:
+    """The names of rows stay text. They are read as bytes, or pandas would take NA for no name."""
+    names = {m.views.rows: str.encode for m in METHODS if m.gives_table and m.views.rows != PLACE}
+    frame = pd.read_csv(path, sep=separator, low_memory=False, converters=names)
+    return frame.assign(**{name: frame[name].map(bytes.decode) for name in names if name in frame})
 
 
 def _number_or_text(text: str) -> Any:
@@ -112,63 +131,6 @@ def growing(path: str, options: Options = None) -> str | None:
         attrs = store.root_attrs(folder_at(place, options))
         if attrs and (place != path or not attrs.get(keys.COMPLETE)):  # It may await its export.
             return place
-    return None
-
-
-def scene_at(place: str, source: Any, options: Options) -> Scene:
-    result = open_result(place, options)
-    if result is None:
-        raise LocalcovError(f"{folder_at(place)} holds no result any more")
-    return scene_of(result, source, path=place, storage_options=options)
-
-
-def scene_of(
-    result: xr.Dataset | None,
-    source: Any = None,
-    *,
-    path: Any = None,
-    storage_options: Options = None,
-) -> Scene:
-    """``result`` with its overviews and its input. ``path`` is where it was opened from."""
-    overviews: dict[int, xr.Dataset] = {}
-    if result is not None:
-        path = path or _unchanged_store(result)
-        overviews = _overviews(result, os.fspath(path), storage_options) if path else {}
-    try:
-        scene = _with_input(result, source, overviews, path, storage_options)
-    except NotTheInput as reason:
-        warnings.warn(str(reason), LocalcovWarning, stacklevel=2)
-        scene = None
-    scene = scene or Scene(result, None, overviews)
-    if result is not None:
-        scene.refuse_if_replaced = replacement_check(result, path, storage_options)
-    return scene
-
-
-def _with_input(
-    result: xr.Dataset | None,
-    given: Any,
-    overviews: dict[int, xr.Dataset],
-    path: Any,
-    options: Options,
-) -> Scene | None:
-    source = given
-    if is_path(given):
-        source = open_raster(given, storage_options=options, **reading_of(result))
-    elif given is None and result is not None:
-        source = recorded_input(result, path, options)
-    if source is None:
-        return None
-    source = as_raster(source)
-    if (layers := {} if result is None else layers_for(result, source)) is None:
-        return None
-    levels = {f: level.isel(layers) for f, level in _input_overviews(source, options).items()}
-    scene = Scene(result, source.isel(layers) if layers else source, overviews, levels)
-    if scene.inputs and all(scene.inputs.frame.cells_in(scene.frame.box)):
-        scene.is_doubted = result is not None and given is not None and is_doubted(source, result)
-        return scene
-    if given is not None:
-        raise LocalcovError("the source does not lie where the result does: give its own input")
     return None
 
 
@@ -197,18 +159,38 @@ def replacement_check(result: xr.Dataset, path: Any, options: Options) -> Callab
     return refuse_if_replaced
 
 
-def _store_identity(attrs: Mapping[Any, Any]) -> object:
-    """The recipe and tiling, which tell one store from another at the same path."""
-    return attrs.get(keys.RECIPE), attrs.get(keys.TILING)
+def scene_at(path: Any, source: Any = None, options: Options = None) -> Scene:
+    result = open_result(path, options)
+    if result is None:
+        raise LocalcovError(f"{folder_at(path)} holds no result any more")
+    return scene_of(result, source, path, options)
+
+
+def scene_of(
+    result: xr.Dataset | None, source: Any = None, path: Any = None, options: Options = None
+) -> Scene:
+    """``result`` with its overviews and its input. ``path`` is where it was opened from."""
+    if is_path(source):
+        source = _open_as_read(source, xr.Dataset() if result is None else result, options)
+    if result is None:
+        source = as_raster(source)
+        inputs = _input_pyramid(source, {}, options)
+        return Scene(xr.Dataset(), Pyramid(xr.Dataset(), inputs.frame, {}), source, inputs)
+    path = os.fspath(path) if path else _unchanged_store(result)
+    maps = Pyramid(*maps_of(result), _overviews(result, path, options) if path else {})
+    scene = Scene(result, maps, refuse_if_replaced=replacement_check(result, path, options))
+    try:
+        return _with_input(scene, source, path, options)
+    except _NotTheInput as reason:
+        _warn(str(reason))
+        return scene
 
 
 def _overviews(root: xr.Dataset, path: str, options: Options) -> dict[int, xr.Dataset]:
     if not store.status_of(folder_at(path, options)):
         return result_overviews(path)
-    return {
-        factor: store.open_store(path, factor=factor, storage_options=options, unfinished=True)
-        for factor in store.overview_factors(root)
-    }
+    open_level = partial(store.open_store, path, storage_options=options, unfinished=True)
+    return {factor: open_level(factor=factor) for factor in store.overview_factors(root)}
 
 
 def _unchanged_store(result: xr.Dataset) -> str | None:
@@ -220,14 +202,35 @@ def _unchanged_store(result: xr.Dataset) -> str | None:
     maps = [variable for variable in result.data_vars.values() if variable.ndim]
     # Arithmetic drops a variable's encoding.
     untouched = all("preferred_chunks" in v.encoding and v.name in stored for v in maps)
-    untouched &= _store_identity(result.attrs) == _store_identity(stored.attrs)
-    return path if untouched and _same_cells(result, stored) else None
+    same_run = all(result.attrs.get(k) == stored.attrs.get(k) for k in (keys.RECIPE, keys.TILING))
+    if not (untouched and same_run and result.sizes == stored.sizes):
+        return None
+    return path if all(result[d].variable.equals(stored[d].variable) for d in result.dims) else None
 
 
-def _same_cells(one: xr.Dataset | xr.DataArray, other: xr.Dataset) -> bool:
-    return one.sizes == other.sizes and all(
-        one[dim].variable.equals(other[dim].variable) for dim in one.dims
-    )
+def _with_input(scene: Scene, given: Any, path: str | None, options: Options) -> Scene:
+    """``scene`` with the input that is ``given``, or else with its own if that is found."""
+    result = scene.result
+    source = _recorded_input(result, path, options) if given is None else given
+    if source is None:
+        return scene
+    source = as_raster(source)
+    if (layers := _layers_for(result, source)) is None:
+        return scene
+    inputs = _input_pyramid(source, layers, options)
+    if not all(inputs.frame.cells_in(scene.frame.box)):
+        if given is None:
+            return scene
+        raise LocalcovError("the source does not lie where the result does: give its own input")
+    is_doubted = given is not None and _is_doubted(source, result)
+    source = source.isel(layers) if layers else source
+    return replace(scene, source=source, inputs=inputs, is_doubted=is_doubted)
+
+
+def _input_pyramid(source: xr.DataArray, layers: Mapping[Any, Any], options: Options) -> Pyramid:
+    levels = {f: level.isel(layers) for f, level in _input_overviews(source, options).items()}
+    pixels = xr.Dataset({store.INPUT: source.variable}).isel(layers)
+    return Pyramid(pixels, Frame.of(Grid.of(source)), levels)
 
 
 def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dataset]:
@@ -243,4 +246,120 @@ def _input_overviews(source: xr.DataArray, options: Options) -> dict[int, xr.Dat
     if source.name not in root or root[source.name].sizes != source.sizes:
         return {}
     levels = _overviews(root, path, options)
-    return {f: xr.Dataset({INPUT: level.variables[source.name]}) for f, level in levels.items()}
+    return {f: xr.Dataset({store.INPUT: own.variables[source.name]}) for f, own in levels.items()}
+
+
+def _open_as_read(path: Any, result: xr.Dataset, options: Options) -> xr.DataArray:
+    """Open the band, variable and so on that were read to make ``result``."""
+    recorded = options_of(result, keys.INPUT_OPTIONS)
+    reading = {key: recorded[key] for key in {"band", "var", "nodata", "bounds"} & {*recorded}}
+    return open_raster(path, storage_options=options, **reading)
+
+
+def _recorded_input(result: xr.Dataset, path: str | None, options: Options) -> xr.DataArray | None:
+    """The input that a result names, if it is still there or has moved along with the result.
+
+    An input at a URL is opened only if the result is at a URL too.
+    """
+    if "rows_used" in result.attrs:
+        return None
+    if job := RasterJob.behind(result):
+        return job.inputs[0]
+    location = str(result.attrs.get(keys.INPUT, ""))
+    if not location or is_table(location):
+        return None
+    own = os.path.abspath(path or result.encoding.get("source", ""))
+    beside = os.path.join(os.path.dirname(own), os.path.basename(location))
+    remote = path and not folder_at(path).local and is_url(location)
+    others = []
+    for place in dict.fromkeys((location, beside)):
+        if place == own or not (os.path.exists(place) or (remote and is_url(place))):
+            continue
+        try:
+            with warnings.catch_warnings(action="ignore", category=LocalcovWarning):
+                found = _open_as_read(place, result, options)
+        except (OSError, ValueError, TypeError):
+            continue
+        if _has_fingerprint(found, result):
+            return found
+        others.append(place)
+    if others:
+        raise _NotTheInput(
+            f"{others[0]} does not have the fingerprint of this result's input, so it is not "
+            "shown: give the right raster as the source"
+        )
+    return None
+
+
+def _is_doubted(raster: xr.DataArray, result: xr.Dataset) -> bool:
+    """Whether a raster that is given as the input differs from it in a sample. If so, warn."""
+    if keys.SAMPLED not in raster.encoding or _has_same_sample(raster, result):
+        return False
+    _warn(
+        f"{raster.encoding[keys.INPUT]} does not have the fingerprint of this result's input, so "
+        "what is shown of it may not match the result: check the source"
+    )
+    return True
+
+
+def _has_same_sample(raster: xr.DataArray, result: xr.Dataset) -> bool:
+    """Earlier versions recorded no sample of a stack's further layers, or none at all."""
+    recorded = str(result.attrs.get(keys.INPUT_FINGERPRINT, "")).split()[1:]
+    own = raster.encoding[keys.SAMPLED].split()
+    return all(a == b for a, b in zip(reversed(own), reversed(recorded), strict=False))
+
+
+def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
+    """Whether the file is as it was. A copy has another date, and is known by its values."""
+    recorded = str(result.attrs.get(keys.INPUT_FINGERPRINT, "")).split()
+    if not recorded:  # A result of format 1 has it only in its recipe, and its exports have none.
+        digest = store.recipe_in(result.attrs).get("data")
+        return digest in (None, data_digest([name_at(raster, result.attrs[keys.INPUT])]))
+    if recorded[0] == raster.encoding[keys.FINGERPRINT]:
+        return True
+    if is_copy := _has_same_sample(raster, result):
+        _warn(
+            f"{raster.encoding[keys.INPUT]} was copied or saved after this result was made. "
+            "It is shown as the input, because a sample of its values is the same"
+        )
+    return is_copy
+
+
+def _layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any] | None:
+    """What to select of ``source``, so that a position means the same layer in both.
+
+    None if the result completes the input at dates of its own, which have no input to show.
+    """
+    chosen: dict[Hashable, Any] = {}
+    for dim in set(source.dims) - set(Grid.of(source).dims):
+        if dim in result.coords and dim in source.coords:
+            found = _positions(result[dim].values, source[dim].values)
+            if found is None and Description.read(result.attrs).completes:
+                return None
+        elif dim not in result.dims and any(read_classes(v.attrs) for v in result.values()):
+            found = [0]  # Classes are of all bands together.
+        elif result.sizes.get(dim, 1) == source.sizes[dim]:
+            found = list(range(source.sizes[dim]))
+        else:
+            found = None
+        if found is None:
+            raise _NotTheInput(
+                f"the input is not shown, because its {dim} does not tell which layers this result "
+                "is of: give just those layers as the source"
+            )
+        if dim not in result.dims:
+            chosen[dim] = found[0]
+        elif found != list(range(source.sizes[dim])):
+            chosen[dim] = found
+    return chosen
+
+
+def _positions(wanted: np.ndarray, held: np.ndarray) -> list[int] | None:
+    """Where each label is among those ``held``. A GeoTIFF may know its labels only as text."""
+    numbers = wanted.dtype.kind in "iuf" and held.dtype.kind in "iuf"
+    key: Any = float if numbers else label_text
+    labels, known = ([key(value) for value in values.flat] for values in (wanted, held))
+    if labels == known:
+        return list(range(len(known)))
+    counts, places = Counter(known), {label: index for index, label in enumerate(known)}
+    return [places[label] for label in labels] if all(counts[n] == 1 for n in labels) else None

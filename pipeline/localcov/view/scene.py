@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +16,12 @@ from localcov.io.store.stored import INPUT
 from localcov.metadata import keys
 from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Description, Kind, Meaning, error_of
-from localcov.presentation.charts import series_dim
+from localcov.methods import method_of
+from localcov.presentation.charts import Chart, series_dim
+from localcov.presentation.hooks import Views
 from localcov.presentation.words import options_of
-from localcov.view.frame import Box, Frame
 from localcov.view.marks import looks_like_terrain
-from localcov.view.pyramid import Layer, Pyramid, Tile, computed
+from localcov.view.tiles import Box, Frame, Layer, Preview, Pyramid, Size, Tile, computed
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
 _MOST_INPUT_PIXELS = 3000**2
@@ -29,58 +31,42 @@ _SAMPLE_SIDE = 256
 _JUDGED_DATES, _JUDGED_SIDE = 40, 1024
 
 
+@dataclass(eq=False)
 class Scene:
-    """Either part may be absent. ``overviews`` are the result's, and may hold `INPUT` too.
+    """For a raster alone, ``result`` and ``maps`` are empty. Their overviews may hold `INPUT` too.
 
-    Along a dimension of layers that both have, a position means the same layer in both.
+    Along a dimension of layers that result and input have, a position means the same layer in both.
     """
 
-    def __init__(
-        self,
-        result: xr.Dataset | None,
-        source: xr.DataArray | None = None,
-        overviews: Mapping[int, xr.Dataset] | None = None,
-        source_overviews: Mapping[int, xr.Dataset] | None = None,
-    ) -> None:
-        self.result, self.source = result, source
-        self.refuse_if_replaced: Callable[[], None] = lambda: None
-        #: Whether ``source`` was given as the input, but does not have its fingerprint.
-        self.is_doubted = False
-        self.maps: Pyramid | None = None
-        self.inputs: Pyramid | None = None
-        self.names: list[str] = []
-        if source is not None:
-            pixels = xr.Dataset({INPUT: source.variable})
-            self.inputs = Pyramid(pixels, Frame.of(Grid.of(source)), source_overviews)
-        if result is not None:
-            self.names = map_names(result)
-            self.maps = Pyramid(result[self.names], frame_of(result), overviews)
-        self._input_factors = sorted(f for f, level in (overviews or {}).items() if INPUT in level)
-        if self.is_from_table:
-            self._input_factors = []
+    result: xr.Dataset
+    maps: Pyramid
+    source: xr.DataArray | None = None
+    inputs: Pyramid | None = None
+    #: Whether ``source`` was given as the input, but does not have its fingerprint.
+    is_doubted: bool = False
+    #: False if the whole map cannot be sampled once for all: it is a preview, or still grows.
+    is_settled: bool = True
+    refuse_if_replaced: Callable[[], None] = lambda: None
 
-    @property
-    def frame(self) -> Frame:
-        pyramid = self.maps or self.inputs
-        assert pyramid is not None
-        return pyramid.frame
+    def __post_init__(self) -> None:
+        self.frame, self.names = self.maps.frame, [str(name) for name in self.maps.full]
+        self.description = Description.read(self.result.attrs)
+        #: Whether the input was scattered points, so that there is no raster to look for.
+        self.is_from_table = self.source is None and "rows_used" in self.result.attrs
+        self._stored_input = {} if self.is_from_table else self.maps.levels(INPUT)
+        self.has_input = self.inputs is not None or bool(self._stored_input)
+        #: The map of classes that outlines are drawn from.
+        self.units = next((name for name in self.names if read_classes(self.attrs(name))), None)
+        holder: Any = self.maps.full if self.names else self.source
+        #: The coordinates of the dimensions other than the spatial ones, such as time.
+        self.layers = {dim: holder[dim] for dim in holder.dims if dim not in self.frame.grid.dims}
+        self.first_layer = dict.fromkeys(self.layers, 0)
 
-    @property
-    def estimator(self) -> str:
-        return "" if self.result is None else str(self.result.attrs.get(keys.ESTIMATOR, ""))
-
-    @property
-    def has_input(self) -> bool:
-        return self.inputs is not None or bool(self._input_factors)
-
-    @property
-    def is_from_table(self) -> bool:
-        """Whether the input was scattered points, so that there is no raster to look for."""
-        return self.source is None and self.result is not None and "rows_used" in self.result.attrs
-
-    @property
-    def description(self) -> Description:
-        return Description.read({} if self.result is None else self.result.attrs)
+    def previewing(self, lazy: xr.Dataset, side: int) -> Scene:
+        """With a ``lazy`` result of the input, of which ``side``² pixels show at a time."""
+        assert self.inputs is not None
+        maps = Preview(*maps_of(lazy), self.inputs.frame, side)
+        return replace(self, result=lazy, maps=maps, is_settled=False)
 
     @property
     def ellipse(self) -> tuple[str, str] | None:
@@ -91,37 +77,19 @@ class Scene:
                 return meaning.of, name
         return None
 
-    @property
-    def units(self) -> str | None:
-        """The map of classes that outlines are drawn from."""
-        return next((name for name in self.names if read_classes(self.attrs(name))), None)
-
-    @property
-    def layers(self) -> dict[Hashable, xr.DataArray]:
-        """The coordinates of the dimensions other than the spatial ones, such as time."""
-        holder = self.source if self.result is None else self.result[self.names]
-        assert holder is not None
-        return {dim: holder[dim] for dim in holder.dims if dim not in self.frame.grid.dims}
-
-    @property
-    def first_layer(self) -> Layer:
-        return dict.fromkeys(self.layers, 0)
-
     @cached_property
     def pictured_layer(self) -> Layer:
         """The first layer, but for a filled stack the cloudiest date that has a tenth known.
 
         Without such a date it is the least certain one. Only a sample is read.
         """
-        layer, name = dict(self.first_layer), self.description.counted
-        if not (layer and self.maps and self.description.completes and name in self.names):
+        layer, name = self.first_layer, self.description.counted
+        if not (self.description.completes and name in self.names):
             return layer
-        levels = {1: self.maps.full, **self.maps.overviews}
-        errors = levels[max(f for f in levels if name in levels[f])][name]
+        *_, errors = (level[name] for level in self.maps.levels(name).values())
         if not (own := {dim: along for dim, along in self.layers.items() if dim in errors.dims}):
             return layer
-        dim = series_dim(own)
-        dims = list(self.frame.grid.dims)
+        dim, dims = series_dim(own), list(self.frame.grid.dims)
         errors = errors.tail({d: (errors.sizes[d] + _JUDGED_SIDE) // 2 for d in dims})
         errors = errors.head(dict.fromkeys(dims, _JUDGED_SIDE))
         step = -(-errors.sizes[dim] // _JUDGED_DATES)
@@ -132,25 +100,24 @@ class Scene:
         return layer | {dim: step * int(order[-1])}
 
     def attrs(self, name: str) -> Mapping[Any, Any]:
+        """Those of a map, or of `INPUT`."""
         if name == INPUT and self.source is not None:
             return self.source.attrs
-        assert self.maps is not None
-        if name == INPUT:
-            return self.maps.overviews[self._input_factors[0]][INPUT].attrs
-        return self.maps.full[name].attrs
+        finest, *_ = self.maps.levels(name).values()
+        return finest.variables[name].attrs
 
-    def read_input(self, box: Box, size: tuple[float, float], layer: Layer) -> Tile | None:
+    def read_input(self, box: Box, size: Size, layer: Layer) -> Tile | None:
         """The input, from the result's overviews where they are fine enough or all there is."""
-        if self.maps is not None and self._input_factors:
-            finest, whole = self._input_factors[0], self.maps.full.attrs.get(keys.COMPLETE)
-            if not self._is_cheap(box) or (whole and self.maps.step_for(box, size) >= finest):
-                return self.maps.read([INPUT], box, size, layer, finest=finest)
+        if self._stored_input:
+            is_fine = self.maps.step_for(box, size) >= min(self._stored_input)
+            if not self._is_cheap(box) or (is_fine and self.result.attrs.get(keys.COMPLETE)):
+                return self.maps.read([INPUT], box, size, layer)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
 
     def input_is_growing(self, box: Box) -> bool:
         """Whether `read_input` has only the part of the input that an unfinished run has seen."""
-        is_stored = self.maps is not None and bool(self._input_factors) and not self._is_cheap(box)
-        return is_stored and self.maps is not None and not self.maps.full.attrs.get(keys.COMPLETE)
+        is_stored = bool(self._stored_input) and not self._is_cheap(box)
+        return is_stored and not self.result.attrs.get(keys.COMPLETE)
 
     def _is_cheap(self, box: Box) -> bool:
         if self.inputs is None:
@@ -160,32 +127,28 @@ class Scene:
 
     def sample(self, name: str, layer: Layer) -> np.ndarray:
         """Values from all over a map, enough to set colour limits by."""
-        tile = self.maps.read([name], self.frame.box, (256, 256), layer) if self.maps else None
+        tile = self.maps.read([name], self.frame.box, (256, 256), layer)
         return tile.values[name] if tile else np.empty(0)
 
-    def coarse(self) -> xr.Dataset:
-        """The result with a lazy sample in place of each map, from an overview if it has one."""
-        assert self.result is not None
-        assert self.maps is not None
-        dims, maps = self.frame.grid.dims, {}
-        levels = [self.maps.full, *(level for _, level in sorted(self.maps.overviews.items()))]
-        level = [level for level in levels if set(self.names) <= set(level)][-1]
+    def charts(self) -> Sequence[Chart]:
+        """The method's charts, from a lazy sample of each map or of its coarsest overview."""
+        if not (make := views_of(self.result).charts):
+            return ()
+        *_, level = self.maps.levels(*self.names).values()
+        dims, maps, coords = self.frame.grid.dims, {}, {}
         thin = {dim: slice(None, None, -(-level.sizes[dim] // _SAMPLE_SIDE)) for dim in dims}
         for name in self.names:
             sample = level.variables[name].isel(thin)
             maps[name] = xr.Variable(sample.dims, sample.data, self.attrs(name))
-        coords = {}
         for dim in dims:
             first, last = self.result[dim].values[[0, -1]]
-            coords[dim] = np.linspace(first, last, len(range(level.sizes[dim])[thin[dim]]))
-        return self.result.drop_dims(dims).assign(maps).assign_coords(coords)
+            coords[dim] = np.linspace(first, last, sample.sizes[dim])
+        return make(self.result.drop_dims(dims).assign(maps).assign_coords(coords))
 
     @cached_property
     def is_terrain(self) -> bool:
         """Whether the input is best shown as a hillshade."""
-        if not self.has_input:
-            return False
-        frame = self.inputs.frame if self.inputs else self.frame
+        frame = (self.inputs or self.maps).frame
         rows, columns = frame.grid.shape
 
         def patch(share: float) -> Tile | None:
@@ -194,7 +157,14 @@ class Scene:
             return self.read_input(box, (256, 256), self.first_layer)
 
         tiles = filter(None, map(patch, (0.47, 0.22, 0.72)))  # Round shares lie on chunks' corners.
-        return looks_like_terrain((tile.values[INPUT] for tile in tiles), self.attrs(INPUT))
+        patches = (tile.values[INPUT] for tile in tiles)
+        return self.has_input and looks_like_terrain(patches, self.attrs(INPUT))
+
+
+def views_of(result: xr.Dataset) -> Views:
+    """The charts and controls that the method of ``result`` declares."""
+    method = method_of(result.attrs.get(keys.ESTIMATOR))
+    return method.views if method else Views()
 
 
 def ranked(result: xr.Dataset, names: Iterable[Hashable]) -> list[str]:
@@ -204,24 +174,19 @@ def ranked(result: xr.Dataset, names: Iterable[Hashable]) -> list[str]:
     return sorted(sorted(texts) if leading else texts, key=lambda n: rank.get(n, len(leading)))
 
 
-def map_names(result: xr.Dataset) -> list[str]:
-    """The variables that can be mapped, in order. Those that an option held fixed come late."""
+def maps_of(result: xr.Dataset) -> tuple[xr.Dataset, Frame]:
+    """The variables that can be mapped, in order, and where they lie among the input's pixels."""
     names = [str(n) for n, v in result.data_vars.items() if v.ndim >= 2 and v.dtype.kind in "fiub"]
     if not names:
         raise LocalcovError("there is no map to draw: give the output of a localcov command")
-    fixed = {name for name, value in options_of(result).items() if isinstance(value, int | float)}
+    options = options_of(result)  # A map that an option held fixed comes late.
+    fixed = {name for name, value in options.items() if isinstance(value, int | float)}
     fixed |= {str(error_of(name, result.data_vars)) for name in fixed}
     names = sorted(ranked(result, names), key=lambda name: (name == "flags", name in fixed))
-    dims = set(Grid.of(result[names[0]]).dims)
-    return [name for name in names if dims <= set(result[name].dims)]
-
-
-def frame_of(result: xr.Dataset) -> Frame:
-    """Where a result's cells lie among the pixels of its input."""
-    grid, options = Grid.of(result[map_names(result)[0]]), options_of(result)
-    stride = options.get("stride") or 1
+    grid, stride = Grid.of(result[names[0]]), options.get("stride") or 1
     corner = [((options.get("window") or 1) - stride) / 2] * 2
     for axis, dim in enumerate(grid.dims):
         if dim in result.coords and result[dim].attrs.get("units") == "pixel":
             corner[axis] = float(result[dim][0]) + 0.5 - stride / 2
-    return Frame.of(grid, stride, (corner[0], corner[1]))
+    names = [name for name in names if set(grid.dims) <= set(result[name].dims)]
+    return result[names], Frame.of(grid, stride, corner)

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
-from numpy.typing import NDArray
 
 from localcov.metadata.classes import read_classes
 from localcov.metadata.description import Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.presentation.charts import Coloured
 
-INK, FAINT, BLANK = "#1f2933", "#6b7785", "#e9edf1"
+INK, FAINT, RULE, BLANK, MARK = "#1f2933", "#6b7785", "#c5ccd3", "#e9edf1", "#d7191c"
 #: Missing values: orange among greys, and grey among colours. No scale comes near its own.
 GAP, VOID = "#f0a050", "#70757a"
 #: Colours that stay apart under every kind of colour blindness (Okabe and Ito), and two more.
@@ -43,10 +42,10 @@ class Style:
     #: Whether the mask of each of ``classes`` is its whole value, and not a bit.
     exclusive: bool = False
 
-    def share(self, shown: Any) -> Any:
-        """How far along the colour scale values lie, from 0 to 1 if they are within its limits."""
-        low, high = self.scaled(self.low), self.scaled(self.high)
-        return (self.scaled(shown) - low) / (high - low)
+    @property
+    def norm(self) -> Normalize:
+        """Tells how far along the colour scale values lie, from 0 to 1 within its limits."""
+        return (LogNorm if self.log else Normalize)(self.low, self.high)
 
     def scaled(self, shown: Any) -> Any:
         """Values on the scale along which the colours are evenly spread."""
@@ -56,17 +55,15 @@ class Style:
         """The round values to write beside a colour bar."""
         return list(self.ticks) or round_values(self.low, self.high, self.log)
 
-    def shown(self, values: NDArray[Any]) -> NDArray[np.float32]:
+    def shown(self, values: np.ndarray) -> np.ndarray:
         """The numbers that the colour scale is applied to."""
         if self.exclusive:
             cells = [values == each.mask for each in self.classes]
             return np.select(cells, list(range(len(cells))), np.nan).astype(np.float32)
-        if self.classes:
+        if self.classes:  # Of several flags the first is shown. Class 0 is that of no flag.
             bits = as_bits(values)
-            index = np.zeros(values.shape, np.float32)
-            for position, flag in reversed(list(enumerate(self.classes))):
-                index[bits & flag.mask != 0] = position
-            return index
+            cells = [bits & flag.mask != 0 for flag in self.classes]
+            return np.select(cells, list(range(len(cells))), 0).astype(np.float32)
         shown = values.astype(np.float32)
         return np.maximum(shown, np.float32(self.low * 1e-6)) if self.log else shown
 
@@ -79,12 +76,12 @@ def round_values(low: float, high: float, log: bool) -> list[float]:
     return [float(value) for value in locator.tick_values(low, high) if low <= value <= high]
 
 
-def as_bits(flags: NDArray[Any]) -> NDArray[np.int64]:
+def as_bits(flags: np.ndarray) -> np.ndarray:
     """Flags as integers, though a reader may have turned them into floats."""
     return np.nan_to_num(flags, nan=NO_DATA.mask).astype(np.int64)
 
 
-def style_of(attrs: Mapping[Any, Any], sample: NDArray[Any]) -> Style:
+def style_of(attrs: Mapping[Any, Any], sample: np.ndarray) -> Style:
     """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
     kind = Meaning.read(attrs).kind
     if found := read_classes(attrs):
@@ -122,13 +119,13 @@ def coloured_style(part: Coloured) -> Style:
     return style_of(part.values.attrs, part.values.values)
 
 
-def input_style(sample: NDArray[Any]) -> Style:
+def input_style(sample: np.ndarray) -> Style:
     """Greys, which leave colour to the results."""
     greys = colormaps["gray"].with_extremes(bad=GAP)
     return Style(greys, *_limits(sample[np.isfinite(sample)].astype(float)), gap=GAP)
 
 
-def _limits(values: NDArray[np.float64]) -> tuple[float, float]:
+def _limits(values: np.ndarray) -> tuple[float, float]:
     if not values.size:
         return 0.0, 1.0
     low, high = np.percentile(values, [1, 99])

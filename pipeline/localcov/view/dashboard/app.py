@@ -3,8 +3,9 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import panel as pn
 import xarray as xr
@@ -17,26 +18,15 @@ from localcov.metadata import keys
 from localcov.methods import METHODS
 from localcov.presentation.words import heading_of, picked, printable
 from localcov.rasters.overlap import RasterJob
+from localcov.view import opening
 from localcov.view.dashboard import html, server
-from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.features import Features
 from localcov.view.dashboard.launcher import RUNS, Launcher
-from localcov.view.dashboard.page import Page, explain
-from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.watch import Seen, Watch
-from localcov.view.opening import (
-    Options,
-    growing,
-    is_path,
-    kind_of,
-    open_result,
-    replacement_check,
-    scene_at,
-    scene_of,
-    views_of,
-)
-from localcov.view.scene import Scene
+from localcov.view.dashboard.page import Page, explain, gathered
+from localcov.view.dashboard.runs import Seen, Watch
+from localcov.view.opening import Options, growing, is_path, scene_at, scene_of
+from localcov.view.scene import Scene, views_of
 
 #: Makes the parts of one page.
 Body = Callable[[Page], list[Any]]
@@ -49,36 +39,10 @@ _LINE = 30
 class Dashboard(pn.viewable.Viewer):
     """It shows itself in a notebook, and `show` serves it. Each page has a view of its own."""
 
-    def __init__(
-        self,
-        given: Any,
-        source: Any = None,
-        storage_options: Options = None,
-    ) -> None:
+    def __init__(self, given: Any, source: Any = None, storage_options: Options = None) -> None:
         super().__init__()
         self._given = _anchored(given), _anchored(source), storage_options
-        self._open(*self._given)  # What cannot be shown is refused now, and not on the page.
-
-    def _open(self, given: Any, source: Any, options: Options) -> tuple[tuple[str, str], Body]:
-        """The heading and the body for what is there now. Each page looks anew."""
-        path = os.fspath(given).rstrip("/") if is_path(given) else None
-        result = open_result(given, options)
-        final = path and path.removesuffix(stored.PARTIAL)
-        unfinished = final and growing(final, options)
-        if final and unfinished and (result is None or unfinished == path):
-            scene = scene_at(unfinished, source, options)
-            assert scene.result is not None
-            return heading_of(scene.result), partial(_watching, final, scene.source, options)
-        if result is None or (source is None and _is_field(result)):
-            scene = _bare_scene(given, source, options)
-            return _heading_of_raster(scene), lambda page: Launcher(page, scene, options).view
-        if kind_of(result) != "grid":
-            return heading_of(result), partial(
-                _charting, result, replacement_check(result, path, options)
-            )
-        scene = scene_of(result, source, path=path, storage_options=options)
-        lazy = (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS
-        return heading_of(result), partial(_previewing if lazy else _exploring, scene)
+        _open(*self._given)  # What cannot be shown is refused now, and not on the page.
 
     def __panel__(self) -> pn.viewable.Viewable:
         return self._page(True)
@@ -88,19 +52,16 @@ class Dashboard(pn.viewable.Viewer):
         (title, line), parts, advice = ("localcov", ""), [], list[str]()
         try:
             with gathered(advice, again=True):
-                (title, line), body = self._open(*self._given)
+                (title, line), body = _open(*self._given)
             parts = body(page)
         except Exception as error:  # Or Panel would put a traceback on the page.
             page.complain(explain(error))
-        page.name(title)
+        if page.document:
+            page.document.title = title
         heading = html.side_by_side(html.tag("title", title), html.tag("note", line))
-        parts = [
-            html.pane(heading, margin=(6, 14, 0, 14)),
-            html.pane(html.advice(advice), visible=bool(advice)),
-            page.problem,
-            *parts,
-        ]
-        height = {"min-height": "100vh"} if page.is_served else {}
+        warned = html.pane(html.advice(advice), visible=bool(advice))
+        parts = [html.pane(heading, margin=(6, 14, 0, 14)), warned, page.problem, *parts]
+        height = {"min-height": "100vh"} if page.document else {}
         return pn.Column(*parts, sizing_mode="stretch_width", styles=html.PAGE | height)
 
     def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> Any:
@@ -137,73 +98,74 @@ def _anchored(given: Any) -> Any:
     return os.path.abspath(given) if is_path(given) and os.path.exists(given) else given
 
 
+def _open(given: Any, source: Any, options: Options) -> tuple[tuple[str, str], Body]:
+    """The heading and the body for what is there now. Each page looks anew."""
+    path = os.fspath(given).rstrip("/") if is_path(given) else ""
+    result, final = opening.open_result(given, options), path.removesuffix(stored.PARTIAL)
+    unfinished = final and growing(final, options)
+    if unfinished and (result is None or unfinished == path):
+        scene = scene_at(unfinished, source, options)
+        return heading_of(scene.result), partial(_watching, final, scene.source, options)
+    if result is None or (source is None and _is_field(result)):
+        return _open_raster(given, source, options)
+    if opening.kind_of(result) != "grid":
+        check = opening.replacement_check(result, path, options)
+        return heading_of(result), partial(_charting, result, check)
+    scene = scene_of(result, source, path, options)
+    if (job := RasterJob.behind(result)) and job.inputs[0].size > _MOST_LAZY_PIXELS:
+        return heading_of(result), partial(_previewing, scene)
+    return heading_of(result), lambda page: Explorer(page, scene).view
+
+
 def _is_field(result: xr.Dataset) -> bool:
     """Whether it is a simulated raster, which is there to try the estimators on."""
-    return result.attrs.get(keys.ESTIMATOR) == "simulate" and any(
-        variable.ndim > 1 for variable in result.data_vars.values()
-    )
+    is_simulated = result.attrs.get(keys.ESTIMATOR) == "simulate"
+    return is_simulated and any(variable.ndim > 1 for variable in result.values())
 
 
-def _heading_of_raster(scene: Scene) -> tuple[str, str]:
-    source = scene.source
-    assert source is not None
-    name = os.path.basename(source.encoding.get(keys.INPUT, "")) or source.name
-    shape = " × ".join(f"{n:,}" for n in source.shape)
-    said = [f"{shape} pixels", *picked(source, source.encoding.get(keys.READ, {}))]
-    return printable(name or "A raster", 80), " · ".join(said)
-
-
-def _bare_scene(given: Any, source: Any, options: Options) -> Scene:
+def _open_raster(given: Any, source: Any, options: Options) -> tuple[tuple[str, str], Body]:
     shown = folder_at(given) if is_path(given) else "this"
     if is_table(given):
         *others, last = (method.name for method in METHODS if method.columns)
-        raise LocalcovError(
-            f"{shown} is a table that holds no result: run {', '.join(others)} or {last} "
-            "on it first"
-        )
+        remedy = f"run {', '.join(others)} or {last} on it first"
+        raise LocalcovError(f"{shown} is a table that holds no result: {remedy}")
     if source is not None:
         raise LocalcovError(f"{shown} is not a result, so it has no source: leave that out")
-    return scene_of(None, given, storage_options=options)
-
-
-def _exploring(scene: Scene, page: Page) -> list[Any]:
-    return Explorer(page, scene).view
+    scene = scene_of(None, given, options=options)
+    raster = cast(xr.DataArray, scene.source)
+    name = os.path.basename(raster.encoding.get(keys.INPUT, "")) or raster.name or "A raster"
+    shape = " × ".join(f"{n:,}" for n in raster.shape)
+    line = " · ".join([f"{shape} pixels", *picked(raster, raster.encoding.get(keys.READ, {}))])
+    return (printable(name, 80), line), lambda page: Launcher(page, scene, options).view
 
 
 def _previewing(scene: Scene, page: Page) -> list[Any]:
-    assert scene.result is not None
     assert scene.inputs is not None
-    start = affordable(scene.frame.box, scene.inputs.frame, _LAZY_SIDE)
-    shown = previewed(scene, scene.result, _LAZY_SIDE)
+    start = scene.inputs.frame.limited(scene.frame.box, _LAZY_SIDE)
+    explorer = Explorer(page, scene.previewing(scene.result, _LAZY_SIDE), start, _LINE)
     note = "This result is lazy, so only a part is computed at a time. Write it to see the whole."
-    line = html.pane(html.status(note), margin=(4, 14))
-    return [line, *Explorer(page, shown, settled=False, start=start, above=_LINE).view]
+    return [html.pane(html.status(note), margin=(4, 14)), *explorer.view]
 
 
 def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]:
     place = growing(path, options) or path
-    explorer = Explorer(page, scene_at(place, source, options), settled=False, above=_LINE)
-    line = html.pane(margin=(4, 14))
+    scene = replace(scene_at(place, source, options), is_settled=False)
+    explorer, line = Explorer(page, scene, above=_LINE), html.pane(margin=(4, 14))
 
     def told(seen: Seen) -> None:
-        done = f"{seen.status.done:,} of {seen.status.total:,} chunks"
+        complete, done, total = seen.status
         if seen.last:
             line.object = html.status("The run is complete.")
         elif seen.problem:
             line.object = html.tag("problem", seen.problem)
-        elif seen.status.complete:
+        elif complete:
             line.object = html.status("All is computed, and only the export is left.")
-        elif seen.abandoned:
-            remedy = "Give its command again, with --resume."
-            line.object = html.tag(
-                "problem", f"Stopped at {done}: nothing is writing this. {remedy}"
-            )
-        elif seen.status.total:
-            share = seen.status.done / seen.status.total
-            line.object = html.live(html.status(f"Filling in: {done}.", share))
+        elif total:
+            news = f"Filling in: {done:,} of {total:,} chunks."
+            line.object = html.live(html.status(news, done / total))
 
     told(Seen(False, stored.status(place, storage_options=options)))
-    Watch(page, explorer, path, options, told)
+    Watch(explorer, path, options, told)
     return [line, *explorer.view]
 
 

@@ -1,26 +1,28 @@
 """The view of a gridded result: its controls, the two maps, and the details of a place."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import panel as pn
+import xarray as xr
 
-from localcov.presentation.charts import Chart
-from localcov.view.dashboard import html, widgets
-from localcov.view.dashboard.details import Details, Gallery
-from localcov.view.dashboard.maps import Maps
+from localcov.metadata.description import Kind, Meaning
+from localcov.presentation.words import label_of, layer_of, title_of
+from localcov.view import marks
+from localcov.view.dashboard import html
+from localcov.view.dashboard.details import Details, Gallery, Spot
+from localcov.view.dashboard.maps import Canvas, Image, Maps, Viewport
 from localcov.view.dashboard.page import Page
-from localcov.view.dashboard.painter import Canvas, Painter, View
-from localcov.view.dashboard.readout import summary_of
-from localcov.view.dashboard.spot import Spot
-from localcov.view.frame import Box
-from localcov.view.opening import views_of
-from localcov.view.scene import Scene
+from localcov.view.scene import INPUT, Scene
+from localcov.view.style import BLANK, Style, as_bits, input_style, style_of
+from localcov.view.tiles import Box, Layer, Size, Tile
 
-_TOPIC = "maps"
-#: The height of a further row of controls, in pixels.
-_SECOND_ROW = 56
+#: In pixels: the height of heading, controls, caption and legend; that of a further row of
+#: controls; and the way from one tick to the next.
+_AROUND, _SECOND_ROW, _TICK_SPACING = 185, 56, 22
 
 
 class Explorer:
@@ -29,118 +31,167 @@ class Explorer:
     ``above`` is about how many pixels high the parts are that stand between it and the heading.
     """
 
-    def __init__(
-        self,
-        page: Page,
-        scene: Scene,
-        *,
-        settled: bool = True,
-        start: Box | None = None,
-        above: int = 0,
-    ) -> None:
-        self._page = page
+    def __init__(self, page: Page, scene: Scene, start: Box | None = None, above: int = 0) -> None:
+        self.page, frame = page, scene.frame
         self._place: tuple[float, float] | None = None
         self._switching = self._has_failed = False
-        above += _SECOND_ROW * (any(along.size > 1 for along in scene.layers.values()))
-        start = start or scene.frame.box
-        self.maps = Maps(page, scene.frame, start, self.refresh, self.click, above)
+        above += _AROUND + _SECOND_ROW * any(along.size > 1 for along in scene.layers.values())
+        height = f"clamp(220px, 100vh - {above}px, 640px)"
+        self.viewport = Viewport(frame.box, frame.aspect, start or frame.box, self.refresh)
+        self.maps = Maps(page, frame, self.viewport, height, self.click)
         self.maps.left.view.visible = not scene.is_from_table
         hint = "for its values and errors" + ", and charts of the data" * (not scene.is_from_table)
-        self.details = Details(page, "Click a place on a map", hint)
-        self.gallery = Gallery(page)
+        self.details, self.gallery = Details(page, "Click a place on a map", hint), Gallery(page)
         self.variable = pn.widgets.Select(label="Variable", width=180)
-        self.layers = widgets.Layers(scene.layers, spare=2)
-        self.hillshade = widgets.switch("Hillshade", scene.is_terrain, visible=scene.has_input)
-        self.ticks = widgets.switch("Anisotropy ticks", True)
-        self.hide = widgets.switch("Hide doubtful pixels")
-        self.stretch = widgets.switch("Fit colours to the view")
-        switches = (self.hillshade, self.ticks, self.hide, self.stretch)
-        self._adopt(scene, settled)
-        for control in (self.variable, *self.layers.selects, *switches):
+        self.layers = html.Layers(scene.layers, spare=2)
+        self.hillshade = html.switch("Hillshade", scene.is_terrain, visible=scene.has_input)
+        self.ticks = html.switch("Anisotropy ticks", True)
+        self.hide = html.switch("Hide doubtful pixels")
+        self.stretch = html.switch("Fit colours to the view")
+        switches = self.hillshade, self.ticks, self.hide, self.stretch
+        controls = self.variable, *self.layers.selects, *switches
+        self._adopt(scene)
+        for control in controls:
             control.param.watch(page.guarded(self._chosen), "value")
-        for select in self.layers.selects:
-            select.param.watch(page.guarded(lambda _: self._describe()), "value")
-        controls = html.wrapping(self.variable, *self.layers.selects, *switches)
         maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
-        card = html.card(controls, self.maps.activity, maps, flex="7 1 580px")
+        card = html.card(html.wrapping(*controls), self.maps.activity, maps, flex="7 1 580px")
         self.view = [html.wrapping(card, self.details.view), self.gallery.view]
-        self._draw(self._painter.paint(self._asked()))
+        self._draw(self._asked().paint())
 
-    @property
-    def scene(self) -> Scene:
-        return self._painter.scene
-
-    @property
-    def is_idle(self) -> bool:
-        return self._page.is_idle(_TOPIC)
-
-    def show(self, scene: Scene, *, settled: bool = True) -> None:
+    def show(self, scene: Scene) -> None:
         """Turn to another scene, and keep the view."""
-        self._adopt(scene, settled)
+        self._adopt(scene)
         self.refresh()
         self._describe()
 
     def refresh(self) -> None:
         """Read and draw what is in view."""
         self.maps.busy(True)
-        work = partial(self._painter.paint, self._asked())
-        self._page.read(_TOPIC, work, self._draw, self._failed)
+        self.page.read("maps", self._asked().paint, self._draw, self._failed)
 
     def click(self, x: float, y: float) -> None:
         if self.scene.frame.cell_at(x, y):
-            self._place = x, y
-            self.maps.pin(x, y)
+            self._place, self.maps.pin.data = (x, y), {"x": [x], "y": [y]}
             self._describe()
 
-    def _adopt(self, scene: Scene, settled: bool) -> None:
-        self._painter = Painter(scene, settled=settled)
-        self._page.check, self._switching = scene.refuse_if_replaced, True
-        widgets.offer_variables(self.variable, {name: scene.attrs(name) for name in scene.names})
+    def _adopt(self, scene: Scene) -> None:
+        self.scene, self._styles = scene, dict[object, Style]()
+        self.page.check, self._switching = scene.refuse_if_replaced, True
+        html.offer_variables(self.variable, scene.maps.full)
         self.layers.offer(scene.layers)
         self._switching = False
         label = "Outlines" if scene.units else "Anisotropy ticks"
         self.ticks.param.update(label=label, visible=bool(scene.ellipse or scene.units))
-        self.gallery.show(partial(_about, scene if settled else None))
         self.hide.visible = "flags" in scene.names
-        self.stretch.visible = settled and bool(scene.names)
+        self.stretch.visible = scene.is_settled and bool(scene.names)
+        self.gallery.show(scene.charts, scene.result) if scene.is_settled else self.gallery.show()
 
-    def _asked(self) -> View:
-        return View(
-            self.maps.viewport.box,
-            self.maps.viewport.size,
-            self.variable.value,
-            {**self.scene.first_layer, **self.layers.value},
-            self.hillshade.value,
-            self.ticks.value,
-            self.hide.value,
-            self.stretch.value,
-        )
+    def _asked(self) -> "_View":
+        styles = self._styles if self.scene.is_settled and not self.stretch.value else None
+        where = self.viewport.box, self.viewport.size, self.scene.first_layer | self.layers.value
+        switches = self.hillshade.value, self.ticks.value, self.hide.value
+        return _View(self.scene, self.variable.value, *where, *switches, styles)
 
-    def _chosen(self, _: Any) -> None:
+    def _chosen(self, event: Any) -> None:
         if not self._switching:
             self.refresh()
+            if event.obj in self.layers.selects:
+                self._describe()
 
     def _describe(self) -> None:
-        if self._place and not self._switching and self.scene.frame.cell_at(*self._place):
+        if self._place and self.scene.frame.cell_at(*self._place):
             spot = Spot(self.scene, *self._place, self._asked().layer)
             charts = {title: partial(chart.make, spot) for title, chart in spot.charts().items()}
-            self.details.show(("This place", spot.where), spot.values, charts)
+            self.details.show(("This place", spot.where()), spot.values, charts)
 
-    def _draw(self, canvas: Canvas) -> None:
+    def _draw(self, canvases: tuple[Canvas, Canvas]) -> None:
         if self._has_failed:
             self._has_failed = False
-            self._page.complain("")
-        self.maps.show(canvas)
+            self.page.complain("")
+        self.maps.show(*canvases)
 
     def _failed(self, message: str) -> None:
         self._has_failed = True
-        self._page.complain(message)
+        self.page.complain(message)
         self.maps.busy(False)
 
 
-def _about(scene: Scene | None) -> tuple[Sequence[Chart], str]:
-    """The charts and the summary of a whole result."""
-    if scene is None or scene.result is None:
-        return (), ""
-    make = views_of(scene.result).charts
-    return make(scene.coarse()) if make else (), summary_of(scene.result)
+@dataclass(frozen=True)
+class _View:
+    """What the user asked to see at one moment. Another thread reads it, and paints the maps."""
+
+    scene: Scene
+    name: str | None
+    box: Box
+    size: Size
+    layer: Layer
+    hillshade: bool
+    ticks: bool
+    hide_doubtful: bool
+    #: Those of whole maps, which hold still while the view moves. With None they follow the view.
+    styles: dict[object, Style] | None
+
+    def paint(self) -> tuple[Canvas, Canvas]:
+        left = Canvas(("Input", "not found: give it as the source"))
+        left = self._paint_input() if self.scene.has_input else left
+        right = Canvas(("", ""), relief=left.relief)
+        if self.name in self.scene.names:
+            self._paint_result(right, self.name)
+        return left, right
+
+    def _paint_input(self) -> Canvas:
+        scene, title = self.scene, "Hillshade" if self.hillshade else "Input"
+        title = self._with_layer(title, () if scene.source is None else scene.source.dims)
+        note = label_of("height" if self.hillshade else "value", scene.attrs(INPUT))
+        note = "this is not known to be the result's input" if scene.is_doubted else note
+        if not (tile := scene.read_input(self.box, self.size, self.layer)):
+            return Canvas((title, note))
+        canvas, values = Canvas((title, note)), tile.values[INPUT]
+        if scene.input_is_growing(self.box):
+            canvas = Canvas((title, "drawn from afar as the run gets there"), gap=BLANK)
+        if self.hillshade:
+            canvas.relief = self._relief(tile, INPUT)
+        else:
+            canvas.style, canvas.image = input_style(values), (values.astype(np.float32), tile.box)
+        return canvas
+
+    def _paint_result(self, canvas: Canvas, name: str) -> None:
+        scene, attrs = self.scene, self.scene.attrs(name)
+        title = self._with_layer(title_of(name, attrs), scene.maps.full[name].dims)
+        canvas.caption = title, label_of(name, attrs)
+        if not (tile := self._read([name], self.size)):
+            return
+        canvas.style = style = self._style(name, tile)
+        canvas.image = style.shown(tile.values[name]), tile.box
+        if style.classes and not style.exclusive:
+            canvas.relief = None
+        elif scene.description.completes and Meaning.read(attrs).kind is Kind.VALUE:
+            canvas.relief = self._relief(tile, name) if self.hillshade else None
+        if self.ticks and (units := scene.units):
+            own = tile if name == units else self._read([units], self.size)
+            canvas.outlines = marks.outlines(own, units) if own else None
+        if self.ticks and (ellipse := scene.ellipse):
+            across, up = (pixels / _TICK_SPACING for pixels in self.size)
+            if coarse := self._read(ellipse, (3 * across, 3 * up)):
+                canvas.ticks = marks.ticks(coarse, ellipse, scene.frame, self.box, across)
+
+    def _with_layer(self, title: str, dims: Collection[Hashable]) -> str:
+        """``title``, followed by the date, band and so on that are shown."""
+        at = {dim: index for dim, index in self.layer.items() if dim in dims}
+        return ", ".join(filter(None, [title, layer_of(xr.Dataset(coords=self.scene.layers), at)]))
+
+    def _read(self, names: Sequence[str], size: Size) -> Tile | None:
+        hide = self.hide_doubtful and "flags" not in names and "flags" in self.scene.names
+        tile = self.scene.maps.read([*names, *["flags"] * hide], self.box, size, self.layer)
+        return tile.without(as_bits(tile.values["flags"]) != 0) if tile and hide else tile
+
+    def _style(self, name: str, tile: Tile) -> Style:
+        attrs, key = self.scene.attrs(name), (name, *self.layer.items())
+        if self.styles is None:
+            return style_of(attrs, tile.values[name])
+        if key not in self.styles:
+            self.styles[key] = style_of(attrs, self.scene.sample(name, self.layer))
+        return self.styles[key]
+
+    def _relief(self, tile: Tile, name: str) -> Image:
+        return marks.hillshade(tile, name, self.scene.frame.aspect(self.box.centre[1])), tile.box

@@ -1,8 +1,6 @@
-// The body of the function that draws the form. `data` holds the three parameters of form.py.
+// The body of the function that draws the form. `data` holds the parameters of `Form`.
 const read = (parameter) => JSON.parse(parameter[0] ?? "{}")
 const spec = read(data.spec)
-const add = (parent, tag, properties) =>
-  parent.appendChild(Object.assign(document.createElement(tag), properties))
 
 const fields = add(form, "fieldset")
 const inputs = {}

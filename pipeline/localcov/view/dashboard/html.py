@@ -1,25 +1,28 @@
-"""All the HTML of the dashboard. Whatever is passed in is text, and is escaped here."""
+"""The parts that pages are built from: panes, controls, and all the HTML.
+
+Whatever is passed in is text, and is escaped here.
+"""
 
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import panel as pn
+import xarray as xr
 from matplotlib.colors import to_hex
 
-from localcov.presentation.words import number, printable
+from localcov.presentation.words import number, printable, title_of, unit_of
 from localcov.view.style import INK, Style
 
-FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 #: The page is light under any theme. Without the variables, Panel's fields take JupyterLab's.
 PAGE = {
     "background": "#f4f6f8",
     "padding": "2px 8px 6px",
-    "font-family": FONT,
+    "font-family": "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif",
     "color": INK,
     "color-scheme": "light",
     "--design-background-color": "white",
@@ -28,7 +31,11 @@ PAGE = {
     "--design-surface-text-color": INK,
 }
 _CARD = {"background": "white", "border": "1px solid #dde2e8", "border-radius": "8px"}
-SHEET = files(__package__).joinpath("page.css").read_text()
+_SHEET = files(__package__).joinpath("page.css").read_text()
+_ADD = """const add = (parent, tag, properties) =>
+  parent.appendChild(Object.assign(document.createElement(tag), properties))"""
+#: The options of a part that is as wide as its card, and has the page's styles.
+WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "stylesheets": [_SHEET]}
 
 
 class _Pane(pn.pane.HTML):
@@ -40,16 +47,23 @@ class _Pane(pn.pane.HTML):
         model.text = escape(self.object)
 
 
-def pane(markup: str = "", **options: Any) -> pn.pane.HTML:
-    """A place for what the functions below return."""
-    options = {"sizing_mode": "stretch_width", "margin": (4, 12), **options}
-    return _Pane(markup, disable_math=True, stylesheets=[SHEET], **options)
+def pane(markup: str = "", margin: Any = (4, 12), **options: Any) -> pn.pane.HTML:
+    """A place for the HTML that the functions below return."""
+    return _Pane(markup, disable_math=True, margin=margin, **WIDE, **options)
+
+
+def script(name: str) -> str:
+    """The text of a JavaScript file, which may ``add`` an element to another."""
+    return f"{_ADD}\n{files(__package__).joinpath(name).read_text()}"
+
+
+def share(flex: str) -> dict[str, str]:
+    """The styles of a part that has this share of its row, in CSS."""
+    return {"flex": flex, "min-width": "0"} if flex else {}
 
 
 def card(*parts: Any, flex: str = "") -> pn.Column:
-    """``flex`` is its share of a `wrapping` row, in CSS."""
-    styles = _CARD | ({"flex": flex, "min-width": "0"} if flex else {})
-    return pn.Column(*parts, sizing_mode="stretch_width", styles=styles, margin=4)
+    return pn.Column(*parts, sizing_mode="stretch_width", styles=_CARD | share(flex), margin=4)
 
 
 def height(css: str) -> str:
@@ -60,6 +74,61 @@ def height(css: str) -> str:
 def wrapping(*parts: Any) -> pn.FlexBox:
     """A row that goes on below when the page is narrow."""
     return pn.FlexBox(*parts, sizing_mode="stretch_width")
+
+
+def switch(label: str, value: bool = False, **options: Any) -> pn.widgets.Switch:
+    return pn.widgets.Switch(label=label, value=value, margin=(28, 6, 8, 8), **options)
+
+
+def offer_variables(select: pn.widgets.Select, variables: xr.Dataset) -> None:
+    """List variables by their titles, and keep the choice if it is among them."""
+    names, titles = list(variables), (title_of(n, own.attrs) for n, own in variables.items())
+    value = select.value if select.value in names else next(iter(names), None)
+    options = dict(zip(_distinct(titles), names, strict=True))
+    select.param.update(options=options, value=value, visible=bool(names))
+
+
+class Layers:
+    """A list to choose from for each further dimension, such as time or band.
+
+    ``spare`` lists are kept for dimensions that come later, as a notebook cannot add any.
+    """
+
+    def __init__(self, coordinates: Mapping[Hashable, xr.DataArray], spare: int = 0) -> None:
+        self.selects = [pn.widgets.Select(width=120) for _ in range(len(coordinates) + spare)]
+        self._selects: dict[Hashable, pn.widgets.Select] = {}
+        self.offer(coordinates)
+
+    @property
+    def value(self) -> dict[Hashable, int]:
+        return {dim: select.value for dim, select in self._selects.items()}
+
+    def offer(self, coordinates: Mapping[Hashable, xr.DataArray]) -> None:
+        """List these layers, and keep each choice whose label is among them."""
+        chosen = {dim: select.labels[select.value] for dim, select in self._selects.items()}
+        self._selects = dict(zip(coordinates, self.selects, strict=False))
+        for dim, select in self._selects.items():
+            options = {text: i for i, text in enumerate(_labels(coordinates[dim]))}
+            value = options.get(chosen.get(dim, ""), 0)
+            select.param.update(label=title_of(dim, {}), options=options, value=value)
+        for select in self.selects:
+            select.visible = select in self._selects.values() and len(select.options) > 1
+
+
+def _labels(along: xr.DataArray) -> list[str]:
+    """Each layer's coordinate, and beside it a second one that has a unit, as a lag's distance."""
+    for name, other in along.coords.items():
+        if name != along.name and other.ndim == 1 and (unit := unit_of(other.attrs)):
+            pairs = zip(along.values, other.values, strict=True)
+            return _distinct(f"{number(own, 7)} ({number(more, 3)} {unit})" for own, more in pairs)
+    return _distinct(number(value, 7) for value in along.values)
+
+
+def _distinct(labels: Iterable[str]) -> list[str]:
+    texts = [printable(label, 60) for label in labels]
+    if len(set(texts)) == len(texts):
+        return texts
+    return [f"{index + 1}: {text}" for index, text in enumerate(texts)]
 
 
 def plain(text: object) -> str:
@@ -87,10 +156,10 @@ def side_by_side(*markup: str) -> str:
     return f'<div class="status">{"".join(markup)}</div>'
 
 
-def status(text: str, share: float | None = None, markup: str = "") -> str:
+def status(text: str, done: float | None = None, markup: str = "") -> str:
     """A message, with a bar if work is under way. ``markup`` comes from another function here."""
-    bar = "" if share is None else f'<progress value="{share:.4f}"></progress>'
-    return f'<div class="status">{bar}{tag("text", text)}{markup}</div>'
+    bar = "" if done is None else f'<progress value="{done:.4f}"></progress>'
+    return side_by_side(bar, tag("text", text), markup)
 
 
 def live(markup: str) -> str:
@@ -132,7 +201,7 @@ def legend(style: Style | None, gap: str = "") -> str:
             for index, flag in enumerate(style.classes)
         )
     marks = "".join(
-        f'<span style="left:{style.share(value):.1%}">{number(value, 6)}</span>'
+        f'<span style="left:{style.norm(value):.1%}">{number(value, 6)}</span>'
         for value in style.marks()
     )
     ramp = ", ".join(palette(style, 24))

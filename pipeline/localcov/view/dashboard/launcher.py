@@ -3,9 +3,14 @@
 import inspect
 import json
 import os
+import re
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import param
+from panel.reactive import ReactiveHTML
 
 from localcov.methods import METHODS, Method
 from localcov.presentation.hooks import Control
@@ -13,21 +18,83 @@ from localcov.presentation.words import printable
 from localcov.rasters.naming import identity
 from localcov.run.cluster import current_client
 from localcov.view.dashboard import html
-from localcov.view.dashboard.advice import gathered
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.form import BUTTONS, Field, Form, in_form_words
-from localcov.view.dashboard.page import Page
-from localcov.view.dashboard.preview import affordable, previewed
-from localcov.view.dashboard.runs import Begun, Order, Run
-from localcov.view.dashboard.watch import Seen, Watch
+from localcov.view.dashboard.page import Page, gathered
+from localcov.view.dashboard.runs import Begun, Order, Run, Seen, Watch
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
 _METHODS = [m for m in METHODS if m.takes_raster and m.gives_maps and not m.takes_pair]
 _FORM_HEIGHT = 190
 _LOOK_ONLY = "To run it, open the whole address that localcov printed, with its token."
+_BUTTONS = {
+    "run": "Run on the whole raster",
+    "finish": "Finish",
+    "again": "Start again",
+    "cancel": "Cancel",
+    "copy": "Copy",
+}
+#: The remedies that messages give for the command, and the same for the form.
+_REMEDIES = {
+    "give --overwrite to": "switch on Overwrite to",
+    "--overwrite and no --resume to start again": "press Start again",
+    "run again with --resume to": "press Finish to",
+    "give --resume to": "press Finish to",
+}
 #: This process's runs, in order. A new page on the same raster takes up the latest.
 RUNS: list[Run] = []
+
+
+class _Field(NamedTuple):
+    """An option of ``method``, or with none a field that is always shown."""
+
+    name: str
+    control: Control
+    method: str = ""
+    fixed: bool = False
+
+    @property
+    def key(self) -> str:
+        return f"{self.method} {self.name}".strip()
+
+    @property
+    def label(self) -> str:
+        return self.control.label or self.name.capitalize().replace("_", " ")
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        given = self.control.choices or {}
+        return given if isinstance(given, dict) else {str(choice): choice for choice in given}
+
+    def shown(self, value: Any) -> Any:
+        """The text or truth value that the browser shows for ``value``."""
+        plain = value if isinstance(value, bool) else "" if value is None else str(value)
+        return next((text for text, choice in self.choices.items() if choice == value), plain)
+
+    def read(self, values: Mapping[str, Any]) -> Any:
+        """The option's value. The method checks it, so text such as 500m is passed on."""
+        shown = values[self.key]
+        if self.fixed or shown == "":
+            return self.control.default
+        if self.choices or isinstance(shown, bool):
+            return self.choices[shown] if self.choices else shown
+        for number in int, float:
+            with suppress(ValueError):
+                return number(shown)
+        return shown.strip()
+
+
+class Form(ReactiveHTML):
+    """The browser holds the fields, and each message from there brings them all.
+
+    So what is run is what is shown, even in a notebook that was reloaded or sends changes late.
+    """
+
+    #: The fields and buttons; what the page is told; and the browser's last message. Each is one
+    #: JSON text in a list, where Panel does not take it for HTML.
+    spec, news, sent = param.List(), param.List(), param.List()
+    _template = '<form id="form"></form>'
+    _scripts = {"render": html.script("form.js"), "news": "state.show()"}  # noqa: RUF012
 
 
 class Launcher:
@@ -38,31 +105,36 @@ class Launcher:
         self._page, self._scene, self._source = page, scene, scene.source
         self._storage_options, self._answers = storage_options, 0
         self._methods = {_title(method): method for method in _METHODS}
-        start = affordable(scene.frame.box, scene.frame, _METHODS[0].views.offer.side * 2 // 3)
+        start = scene.frame.limited(scene.frame.box, _METHODS[0].views.offer.side * 2 // 3)
         self.explorer = Explorer(page, scene, start=start, above=_FORM_HEIGHT)
         stem = os.path.basename(file_of(self._source) or "").partition(".")[0].strip("*?[]")
+        # The name that each method's output gets unless the user gives one.
         outputs = {title: f"{stem or 'raster'}-{m.name}.zarr" for title, m in self._methods.items()}
-        self._fields = [Field("estimator", Control(next(iter(outputs)), choices=list(outputs)))]
+        self._fields = [_Field("estimator", Control(next(iter(outputs)), choices=list(outputs)))]
         self._fields += [field for title in outputs for field in self._options_of(title)]
         if page.may_write:
-            self._fields += [Field("out", Control(next(iter(outputs.values())), "Output"))]
-            self._fields += [Field("overwrite", Control(False))]
+            self._fields += [_Field("out", Control(next(iter(outputs.values())), "Output"))]
+            self._fields += [_Field("overwrite", Control(False))]
         #: What the browser's fields held at its last message.
-        self.values: dict[str, Any] = {
-            field.key: field.shown(field.control.default) for field in self._fields
-        }
+        self.values = {field.key: field.shown(field.control.default) for field in self._fields}
         self.run = self._latest_run()
         self._previewed: object = None
         if self.run:
             self.values |= self._shown(self.run.order)
-        self.form = Form.of(self._fields, self.values, BUTTONS if page.may_write else {}, outputs)
+        fields = [
+            {"key": f.key, "label": f.label, "method": f.method, "fixed": f.fixed}
+            | {"value": self.values[f.key], "choices": list(f.choices) or None}
+            for f in self._fields
+        ]
+        spec = {"fields": fields, "buttons": _BUTTONS if page.may_write else {}, "outputs": outputs}
+        self.form = Form(spec=[json.dumps(spec)], margin=(6, 12), **html.WIDE)
         self.form.param.watch(page.guarded(lambda e: self.hear(**json.loads(*e.new))), "sent")
         self.begun, self.status = html.pane(visible=False), html.pane(margin=(2, 12, 6, 12))
         self.view = [html.card(self.form, self.begun, self.status), *self.explorer.view]
         self._tell(self.order(), {})
         self._follow(self.run) if self.run else self.hear("edit")
 
-    def _options_of(self, title: str) -> Iterator[Field]:
+    def _options_of(self, title: str) -> Iterator[_Field]:
         """Those that the method declares, or else each plain option of its function."""
         method, layers = self._methods[title], [*map(str, self._scene.layers)]
         controls = method.views.offer.controls or {
@@ -77,23 +149,18 @@ class Launcher:
             may_name_a_file = isinstance(control.default, str) and control.default != "auto"
             fixed = may_name_a_file and not (control.choices or self._page.may_write)
             if layers or not control.for_stacks:
-                yield Field(name, control, title, fixed)
+                yield _Field(name, control, title, fixed)
 
     def _latest_run(self) -> Run | None:
         key = identity(self._source.variable)
         same = (run for run in reversed(RUNS) if identity(run.order.source.variable) == key)
         run = next(same, None)
-        return None if run is None or (run.succeeded and not self._page.is_served) else run
+        return None if run is None or (run.succeeded and not self._page.document) else run
 
     def _shown(self, order: Order) -> dict[str, Any]:
         """The fields that ask for ``order``."""
         title = _title(order.method)
-        given = {
-            "estimator": title,
-            "out": order.out,
-            "overwrite": order.overwrite,
-            **order.options,
-        }
+        given = dict(order.options, estimator=title, out=order.out, overwrite=order.overwrite)
         return {f.key: f.shown(given[f.name]) for f in self._fields if f.method in ("", title)}
 
     def order(self) -> Order:
@@ -153,14 +220,18 @@ class Launcher:
         line = html.tag("problem", self._worded(problem)) if problem else html.tag("advice", begun)
         self.begun.param.update(object=line, visible=bool(begun or problem))
 
-    def _worded(self, message: str) -> str:
-        own = [field for field in self._fields if field.method in ("", self.values["estimator"])]
-        return in_form_words(message, own)
+    def _worded(self, text: str) -> str:
+        """A message, naming the form's controls where it named a command's flags."""
+        for remedy, in_form in _REMEDIES.items():
+            text = text.replace(remedy, in_form)
+        own = (field for field in self._fields if field.method in ("", self.values["estimator"]))
+        names = {f"--{field.name.replace('_', '-')}": f"“{field.label}”" for field in own}
+        return re.sub(r"--[a-z][a-z-]*", lambda f: names.get(f[0], f"the command's {f[0]}"), text)
 
     def _preview(self, order: Order, above: str = "") -> None:
         """Show what the fields ask for. ``above`` is HTML that stays over the line about that."""
         scene, offer, advice = self._scene, order.method.views.offer, list[str]()
-        whole = affordable(scene.frame.box, scene.frame, offer.side) == scene.frame.box
+        whole = scene.frame.limited(scene.frame.box, offer.side) == scene.frame.box
         extent = "the raster" if whole else f"what is in view, up to {offer.side:,}² pixels"
         rest = "Nothing is stored until you run it." if self._page.may_write else _LOOK_ONLY
         self.status.object = line = above + self._status(f"This is a preview of {extent}. {rest}")
@@ -168,11 +239,11 @@ class Launcher:
 
         def make() -> Scene:
             with gathered(advice):
-                return previewed(scene, order.result(offer.chunk), offer.side)
+                return scene.previewing(order.result(offer.chunk), offer.side)
 
         def show(shown: Scene) -> None:
             self.status.object = line + html.advice(map(self._worded, advice))
-            self.explorer.show(shown, settled=False)
+            self.explorer.show(shown)
 
         def refused(message: str) -> None:
             self.explorer.show(scene)
@@ -186,9 +257,8 @@ class Launcher:
             done, total, _ = run.progress
             advice = html.advice(map(self._worded, list(run.advice)))
             if not seen.last:
-                self.status.object = (
-                    html.live(self._status(str(run), done / max(total, 1))) + advice
-                )
+                line = html.live(self._status(str(run), done / max(total, 1)))
+                self.status.object = line + advice
                 return self._tell(run.order, run.writing)
             self.run, self._previewed = None, (run.order.method, run.order.options)
             self.values |= self._shown(run.order)
@@ -201,13 +271,13 @@ class Launcher:
         self.run = run
         self._page.drop("preview")
         told(Seen(last=False))
-        Watch(self._page, self.explorer, run.order.out, self._storage_options, told, run)
+        Watch(self.explorer, run.order.out, self._storage_options, told, run)
 
-    def _status(self, text: str, share: float | None = None) -> str:
+    def _status(self, text: str, done: float | None = None) -> str:
         where = html.tag("note", "Runs use this machine's threads: there is no dask cluster.")
         if client := current_client():
             where = html.link(client.dashboard_link or "", "Open dask's own dashboard")
-        return html.status(text, share, where * self._page.may_write)
+        return html.status(text, done, where * self._page.may_write)
 
 
 def _title(method: Method) -> str:

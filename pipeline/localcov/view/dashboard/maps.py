@@ -1,9 +1,11 @@
-"""Two linked maps in true proportions. They draw what they are handed, and read nothing.
+"""Maps in true proportions. They draw what they are handed, and read nothing.
 
 They are Bokeh figures and not HoloViews ones, so that a zoom changes two arrays and no more.
 """
 
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,154 +16,219 @@ from bokeh.plotting import figure
 
 from localcov.view.dashboard import html
 from localcov.view.dashboard.page import Page
-from localcov.view.dashboard.painter import Canvas, Image
-from localcov.view.dashboard.viewport import Viewport
-from localcov.view.frame import Box, Frame
-from localcov.view.marks import Ticks
-from localcov.view.style import BLANK, FAINT, GAP, INK, Style
+from localcov.view.marks import Segments
+from localcov.view.style import BLANK, FAINT, GAP, INK, MARK, RULE, Style
+from localcov.view.tiles import Box, Frame
 
-#: Pixels of the window's height that the heading, controls, caption and legend take.
-_AROUND = 185
-MARK, _CLEAR = "#d7191c", "#00000000"
+#: Values, with row 0 at the bottom, and where they lie.
+Image = tuple[np.ndarray, Box]
+#: Hears of the x and y of a click.
+Clicked = Callable[[float, float], None]
+_CLEAR = "#00000000"
 _HOVER = """
 const shown = format == "log" ? Math.exp(value) : value
 return isNaN(shown) ? "no value" : shown.toLocaleString("en-US", {maximumSignificantDigits: 4})
 """
-# Brightness travels as a byte, with 0 for a gap.
-_GREYS = [GAP, *(f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256))]
-_SHADOWS = [_CLEAR, *(f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256))]
+# Brightness travels as a byte. These are the colours from 1 on, since 0 is a gap.
+_GREYS = [f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256)]
+_SHADOWS = [f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256)]
+#: A map's width and height on the screen, until the browser has told.
+_SIZE = 440, 470
+# A degree of longitude shrinks towards a pole, and a window may change its shape. So the view
+# keeps its centre and height, and gets the width that makes the ground look true.
+_SETTLE = """
+const flatness = (at) => {
+  const last = flat.length - 1
+  const place = Math.min(Math.max((at - bottom) / (top - bottom), 0), 1) * last
+  const below = Math.min(Math.floor(place), last - 1)
+  return flat[below] + (place - below) * (flat[below + 1] - flat[below])
+}
+const settle = () => {
+  if (plot.properties.inner_width.is_unset || plot.inner_width < 50) return
+  const [width, height] = [plot.inner_width, plot.inner_height]
+  const fitted = ([x0, x1, y0, y1]) => {
+    const [cx, cy] = [(x0 + x1) / 2, (y0 + y1) / 2], f = flatness(cy)
+    const half = Math.max((x1 - x0) / width, (y1 - y0) / f / height) / 2
+    return [cx - half * width, cx + half * width, cy - half * height * f, cy + half * height * f]
+  }
+  const [asked, ...start] = y.tags, home = fitted(start), middle = (x.start + x.end) / 2
+  let view = [x.start, x.end, y.start, y.end]
+  const level = fitted([middle, middle, y.start, y.end])
+  const at_home = [x.reset_start, x.reset_end, y.reset_start, y.reset_end]
+    .every((edge, index) => edge == view[index])
+  if (at_home || asked != (plot.asked ?? 0)) view = home
+  else if (Math.abs((level[1] - level[0]) / (x.end - x.start) - 1) > 0.01) view = level
+  plot.asked = asked
+  x.setv({start: view[0], end: view[1], reset_start: home[0], reset_end: home[1]})
+  y.setv({start: view[2], end: view[3], reset_start: home[2], reset_end: home[3]})
+  const report = [...view, width, height]
+  if (plot.reported != String(report)) plot.tags = [Date.now(), ...report]
+  plot.reported = String(report)
+}
+clearTimeout(plot.resting)
+plot.resting = setTimeout(settle, 100)  // A new picture is asked for once the view rests.
+"""
 
 
-class Maps:
-    """The input on the left and a result on the right, which pan and zoom as one.
+@dataclass
+class Canvas:
+    """What one map shows. A caption is a heading and a note."""
 
-    They are as high as the window allows, if ``above`` pixels more are taken than usual.
+    caption: tuple[str, str]
+    style: Style | None = None
+    image: Image | None = None
+    #: The brightness of a hillshade, which is laid over the image.
+    relief: Image | None = None
+    #: The colour of missing values, if they need not be gaps.
+    gap: str = ""
+    ticks: Segments | None = None
+    outlines: Segments | None = None
+
+
+class Viewport:
+    """The part of a map that is in view. The browser alone moves it, and reports when it rests.
+
+    Were the server to set the axes too, its answer to one notch of the wheel would undo the next.
+    ``moved`` hears of each new `box` or `size`. ``aspect`` is as `Frame.aspect`.
     """
 
     def __init__(
-        self,
-        page: Page,
-        frame: Frame,
-        start: Box,
-        moved: Callable[[], None],
-        clicked: Callable[[float, float], None],
-        above: int = 0,
+        self, whole: Box, aspect: Callable[[float], float], start: Box, moved: Callable[[], None]
     ) -> None:
-        self.viewport = Viewport(frame.box, frame.aspect, start, moved)
-        height = f"clamp(220px, 100vh - {_AROUND + above}px, 640px)"
-        self._ticks, self._outlines = (
-            models.ColumnDataSource(_segments(None), name=name, syncable=False)
-            for name in ("ticks", "outlines")
+        self._whole, self._aspect, self._start, self._moved = whole, aspect, start, moved
+        self.size = _SIZE
+        self.box = home = self._fitted(start)
+        self.x, self.y = (
+            models.Range1d(start=low, end=high, reset_start=low, reset_end=high, syncable=False)
+            for low, high in (home[:2], home[2:])
         )
-        self._pin = models.ColumnDataSource({"x": [], "y": []}, name="pin", syncable=False)
-        look = self.viewport, frame.axis_names, page.guarded(clicked), height, frame.on_map
-        self.left = Side("input", map_figure("input map", *look), page, _GREYS)
-        self.right = Side("result", map_figure("result map", *look), page, _SHADOWS)
-        self.activity = html.pane(height=3, margin=0)
-        for colour, width, alpha in (("white", 3.4, 0.55), (INK, 1.5, 1)):
-            tick = models.Segment(line_color=colour, line_width=width, line_alpha=alpha)
-            self.right.plot.add_glyph(self._ticks, tick)
-        for side in (self.left, self.right):
-            for colour, width in (("white", 5), (MARK, 2)):
-                ring = models.Scatter(size=14, fill_color=None, line_color=colour, line_width=width)
-                side.plot.add_glyph(self._pin, ring)
-            side.plot.add_glyph(self._outlines, models.Segment(line_color=MARK))
-        self.viewport.follow(self.right.plot)
+        self.y.tags = [0, *start]
 
-    def show(self, canvas: Canvas) -> None:
-        shaded = canvas.input is not None and canvas.input.style is None
-        self.left.show(canvas.input_caption, *((None, canvas.input) if shaded else (canvas.input,)))
-        self.right.show(canvas.result_caption, canvas.result, canvas.drape)
-        self._ticks.data, self._outlines.data = _segments(canvas.ticks), _segments(canvas.outlines)
-        self.busy(False)
+    def follow(self, plot: Any) -> None:
+        """Take the size from ``plot``, whose ranges are `x` and `y`."""
+        bottom, top = self._whole[2:]
+        flat = [1 / self._aspect(y) for y in np.linspace(bottom, top, 33)]
+        known = {"plot": plot, "x": self.x, "y": self.y, "flat": flat, "bottom": bottom, "top": top}
+        settle = models.CustomJS(args=known, code=_SETTLE)
+        watched = {self.x: "start end", self.y: "start end tags", plot: "inner_width inner_height"}
+        for model, names in watched.items():
+            for name in names.split():
+                model.js_on_change(name, settle)
+        plot.on_change("tags", self._reported)
 
-    def busy(self, working: bool) -> None:
-        """Show, or stop showing, that a newer picture is on its way."""
-        self.activity.object = html.tag("busy", "") if working else ""
+    def widen(self) -> None:
+        """If the maps began on a part of the raster, show the whole from now on."""
+        if self._start != self._whole:
+            self._start = self._whole
+            self.box = self._fitted(self._start)
+            self.y.tags = [time.time(), *self._start]
 
-    def pin(self, x: float, y: float) -> None:
-        self._pin.data = {"x": [x], "y": [y]}
+    def _fitted(self, box: Box) -> Box:
+        """At least ``box``, with a step on the ground equally long in every direction."""
+        aspect = self._aspect(box.centre[1])
+        width, height = self.size
+        per_pixel = max(box.width / width, box.height * aspect / height)
+        return Box.around(*box.centre, per_pixel * width, per_pixel * height / aspect)
 
-
-def map_figure(
-    name: str,
-    viewport: Viewport,
-    axis_names: tuple[str, str],
-    clicked: Callable[..., None],
-    height: str,
-    signed: bool = True,
-) -> figure:
-    """An empty map. ``height`` is in CSS."""
-    zoom = models.WheelZoomTool(zoom_on_axis=False)
-    plot = figure(  # type: ignore[call-arg]  # Bokeh's stubs lack the options for tools.
-        name=name,
-        x_range=viewport.x,
-        y_range=viewport.y,
-        stylesheets=[html.height(height)],
-        sizing_mode="stretch_width",
-        tools=["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"],
-        active_scroll=zoom,
-        toolbar_location="right",
-        background_fill_color=BLANK,
-        outline_line_color="#c5ccd3",
-        min_border_left=44,
-    )
-    plot.grid.visible = False
-    plot.yaxis.major_label_orientation = "vertical"
-    value = "tick + 0" if signed else "Math.abs(tick)"
-    in_full = f"return ({value}).toLocaleString('en-US', {{maximumFractionDigits: 8}})"
-    for axis, label in zip((plot.xaxis, plot.yaxis), axis_names, strict=True):
-        axis.axis_label = html.plain(label)
-        axis.ticker = models.BasicTicker(desired_num_ticks=4)
-        axis.formatter = models.CustomJSTickFormatter(code=in_full)
-    quieten(plot)
-    plot.on_event(Tap, lambda event: clicked(event.x, event.y))
-    return plot
+    def _reported(self, attr: str, old: Any, new: Any) -> None:
+        _, *edges, width, height = new
+        self.box, self.size = Box(*edges), (int(width), int(height))
+        self._moved()
 
 
-class Side:
-    """One map, with a caption above it and a legend below. ``shades`` colour its relief."""
+class Map:
+    """One map, with a caption above it and a legend below. ``height`` is in CSS."""
 
-    def __init__(self, name: str, plot: figure, page: Page, shades: list[str] = _SHADOWS) -> None:
-        self.plot = plot
-        self.source, self.relief = (
-            models.ColumnDataSource(_columns(None), name=own, syncable=False)
-            for own in (name, f"{name} relief")
+    def __init__(self, name: str, page: Page, view: Viewport, height: str, click: Clicked) -> None:
+        zoom = models.WheelZoomTool(zoom_on_axis=False)
+        self.plot = plot = figure(  # type: ignore[call-arg]  # Its stubs lack the tools' options.
+            name=f"{name} map",
+            x_range=view.x,
+            y_range=view.y,
+            stylesheets=[html.height(height)],
+            sizing_mode="stretch_width",
+            tools=["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"],
+            active_scroll=zoom,
+            toolbar_location="right",
+            background_fill_color=BLANK,
+            outline_line_color=RULE,
+            min_border_left=44,
         )
-        # The browser follows changes to a mapper, but not a change of mapper: so this one stays.
+        plot.grid.visible = False
+        plot.on_event(Tap, lambda event: page.guarded(click)(event.x, event.y))
+        self.source = _source(name, _columns(None))
+        self.relief = _source(f"{name} relief", _columns(None))
+        self.shades = _SHADOWS
+        # The browser follows changes to a mapper, but not a change of mapper: so these stay.
         self.colours = models.LinearColorMapper(palette=[_CLEAR], nan_color=_CLEAR)
+        self._shading = models.LinearColorMapper(palette=[_CLEAR], low=-0.5, high=255.5)
         image = plot.add_glyph(self.source, models.Image(color_mapper=self.colours))
-        self._greys = models.LinearColorMapper(palette=shades, low=-0.5, high=255.5)
-        plot.add_glyph(self.relief, models.Image(color_mapper=self._greys))
+        plot.add_glyph(self.relief, models.Image(color_mapper=self._shading))
         self._hover = models.HoverTool(renderers=[image], tooltips=None, visible=False)
         self._hover.formatters = {"@image": models.CustomJSHover(code=_HOVER)}
         plot.add_tools(self._hover)
         page.figures.append(pane := pn.pane.Bokeh(plot, sizing_mode="stretch_width", margin=(0, 4)))
         self.caption = html.pane(margin=(2, 12, 0, 48), height=22)
         self.legend = html.pane(margin=(0, 34, 4, 48), min_height=30)
-        self.view = pn.Column(
-            self.caption, pane, self.legend, styles={"flex": "1 1 0", "min-width": "0"}
-        )
+        self.view = pn.Column(self.caption, pane, self.legend, styles=html.share("1 1 0"))
 
-    def show(
-        self,
-        caption: tuple[str, str],
-        image: Image | None,
-        relief: Image | None = None,
-        style: Style | None = None,
-    ) -> None:
-        style, gap = image.style if image else style, (image or relief or Image).gap
-        if relief and not image:
-            self._greys.palette = [gap or GAP, *self._greys.palette[1:]]
+    def label_axes(self, names: tuple[str, str], signed: bool = True) -> None:
+        value = "tick + 0" if signed else "Math.abs(tick)"
+        in_full = f"return ({value}).toLocaleString('en-US', {{maximumFractionDigits: 8}})"
+        for axis, label in zip((self.plot.xaxis, self.plot.yaxis), names, strict=True):
+            axis.axis_label = html.plain(label)
+            axis.ticker = models.BasicTicker(desired_num_ticks=4)
+            axis.formatter = models.CustomJSTickFormatter(code=in_full)
+        self.plot.yaxis.major_label_orientation = "vertical"
+        quieten(self.plot)
+
+    def show(self, canvas: Canvas) -> None:
+        style, image, relief = canvas.style, canvas.image, canvas.relief
+        gap = canvas.gap or (style.gap if style else GAP * bool(relief))
+        self._shading.palette = [gap if relief and not image else _CLEAR, *self.shades]
         if style:
             low, high = style.scaled(np.array([style.low, style.high])).tolist()
-            self.colours.update(palette=html.palette(style), low=low, high=high)
-            self.colours.nan_color = gap or style.gap
+            self.colours.update(palette=html.palette(style), low=low, high=high, nan_color=gap)
             scale = "log" if style.log else "linear"
             self._hover.tooltips = None if style.classes else f"@image{{{scale}}}"
+            image = image and (style.scaled(image[0]), image[1])
+        relief = relief and (np.nan_to_num(1 + 254 * relief[0]).astype(np.uint8), relief[1])
         self.source.data, self.relief.data = _columns(image), _columns(relief)
-        self.caption.object = html.caption(*caption)
-        self.legend.object = html.legend(style, gap or (style.gap if style else GAP * bool(relief)))
+        self.caption.object = html.caption(*canvas.caption)
+        self.legend.object = html.legend(style, gap)
+
+
+class Maps:
+    """The input on the left and a result on the right, which pan and zoom as one."""
+
+    def __init__(
+        self, page: Page, frame: Frame, view: Viewport, height: str, click: Clicked
+    ) -> None:
+        self.left, self.right = (Map(n, page, view, height, click) for n in ("input", "result"))
+        self.left.shades = _GREYS
+        self.activity = html.pane(height=3, margin=0)
+        self._ticks, self._outlines = (_source(n, _segments(None)) for n in ("ticks", "outlines"))
+        self.pin = _source("pin", {"x": [], "y": []})
+        for colour, width, alpha in (("white", 3.4, 0.55), (INK, 1.5, 1)):
+            tick = models.Segment(line_color=colour, line_width=width, line_alpha=alpha)
+            self.right.plot.add_glyph(self._ticks, tick)
+        for side in (self.left, self.right):
+            side.label_axes(frame.axis_names, frame.on_map)
+            for colour, width in (("white", 5), (MARK, 2)):
+                ring = models.Scatter(size=14, fill_color=None, line_color=colour, line_width=width)
+                side.plot.add_glyph(self.pin, ring)
+            side.plot.add_glyph(self._outlines, models.Segment(line_color=MARK))
+        view.follow(self.right.plot)
+
+    def show(self, left: Canvas, right: Canvas) -> None:
+        self.left.show(left)
+        self.right.show(right)
+        self._ticks.data, self._outlines.data = _segments(right.ticks), _segments(right.outlines)
+        self.busy(False)
+
+    def busy(self, working: bool) -> None:
+        """Show, or stop showing, that a newer picture is on its way."""
+        self.activity.object = html.tag("busy", "") if working else ""
 
 
 def quieten(plot: Any) -> None:
@@ -171,8 +238,8 @@ def quieten(plot: Any) -> None:
     plot.styles = {"clip-path": "inset(2px)"}
     for axis in plot.axis:
         axis.update(
-            axis_line_color="#c5ccd3",
-            major_tick_line_color="#c5ccd3",
+            axis_line_color=RULE,
+            major_tick_line_color=RULE,
             minor_tick_line_color=None,
             major_tick_in=0,
             major_label_text_color=FAINT,
@@ -182,18 +249,17 @@ def quieten(plot: Any) -> None:
         )
 
 
+def _source(name: str, data: dict[str, Any]) -> models.ColumnDataSource:
+    return models.ColumnDataSource(data, name=name, syncable=False)
+
+
 def _columns(image: Image | None) -> dict[str, Any]:
-    names = ("image", "x", "y", "dw", "dh")
     if image is None:
-        return {name: [] for name in names}
-    values, box = image.values, image.box
-    if image.style is None:
-        values = np.nan_to_num(1 + 254 * values).astype(np.uint8)
-    else:
-        values = image.style.scaled(values)
-    row = np.ascontiguousarray(values), box.left, box.bottom, box.width, box.height
-    return {name: [value] for name, value in zip(names, row, strict=True)}
+        return {"image": [], "x": [], "y": [], "dw": [], "dh": []}
+    values, box = np.ascontiguousarray(image[0]), image[1]
+    return dict(image=[values], x=[box.left], y=[box.bottom], dw=[box.width], dh=[box.height])
 
 
-def _segments(ends: Ticks | None) -> dict[str, Any]:
-    return ends._asdict() if ends else {name: [] for name in Ticks._fields}
+def _segments(ends: Segments | None) -> dict[str, Any]:
+    rows = np.empty((4, 0)) if ends is None else ends
+    return dict(zip(("x0", "y0", "x1", "y1"), rows, strict=True))

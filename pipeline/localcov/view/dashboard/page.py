@@ -1,21 +1,29 @@
-"""One open copy of the dashboard: slow work goes to threads, and its outcome back to the page."""
+"""One open copy of the dashboard: slow work goes to threads, and its outcome back to the page.
+
+Errors and warnings are outcomes too, and are told on the page.
+"""
 
 import asyncio
 import logging
 import threading
-from collections.abc import Callable
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import panel as pn
 from panel.io.state import set_curdoc
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.view.dashboard import html
 
 T = TypeVar("T")
 Change = Callable[[], Any]
-_log = logging.getLogger(__name__)
+Failed = Callable[[str], object] | None
+#: Its ``gathering`` is what `gathered` was given in this thread.
+_thread = threading.local()
 
 
 class Page:
@@ -23,10 +31,9 @@ class Page:
 
     def __init__(self, may_write: bool = True) -> None:
         self.may_write = may_write
-        self._waiting: dict[str, Change] = {}
-        self._busy: set[str] = set()
-        self._lock = threading.Lock()
-        self._closed = False
+        #: For each topic, the only work that may still be shown, and the lock of that under way.
+        self._newest: dict[str, object] = {}
+        self._locks = defaultdict[str, threading.Lock](threading.Lock)
         #: A browser loses some of the changes that reach it while it first draws the page.
         self._drawn = threading.Event()
         #: Panes of plain Bokeh figures, whose changes a notebook has to be told of.
@@ -34,59 +41,46 @@ class Page:
         self.problem = html.pane(visible=False)
         #: Raises if the result on show has been replaced.
         self.check: Callable[[], None] = lambda: None
-        self.is_served = bool(document := _served_document())
-        if document:
-            document.on_session_destroyed(lambda _: self._close())
-            document.on_event("document_ready", lambda _: self._drawn.set())
+        document = pn.state.curdoc
+        #: None in a notebook or a script.
+        self.document: Any = document if document and document.session_context else None
+        if self.document:
+            self.document.on_session_destroyed(lambda _: self._close())
+            self.document.on_event("document_ready", lambda _: self._drawn.set())
         else:
             self._drawn.set()
 
     def _close(self) -> None:
-        self._closed = True
+        self._newest.clear()
         self._drawn.set()
 
-    @property
-    def live(self) -> bool:
-        """Whether a browser is there to be updated later."""
-        return self._way_back() is not None
-
-    def name(self, title: str) -> None:
-        """Give the browser's tab a title, unless it is a notebook's."""
-        if document := _served_document():
-            document.title = title
-
     def is_idle(self, topic: str) -> bool:
-        return topic not in self._busy
+        return not self._locks[topic].locked()
 
     def later(
-        self,
-        topic: str,
-        work: Callable[[], T],
-        show: Callable[[T], object],
-        failed: Callable[[str], object] | None = None,
+        self, topic: str, work: Callable[[], T], show: Callable[[T], object], failed: Failed = None
     ) -> None:
         """Call ``show(work())``. Newer work on the same ``topic`` takes the place of older."""
-        send = self._way_back()
+        send, lock = self.way_back(), self._locks[topic]
+
+        def outcome() -> Change:
+            try:
+                return partial(self.guarded(show), work())
+            except Exception as error:
+                return partial(self.guarded(failed or self.complain), explain(error))
 
         def task() -> None:
-            try:
-                outcome: Change = partial(self.guarded(show), work())
-            except Exception as error:
-                outcome = partial(self.guarded(failed or self.complain), explain(error))
-            self._drawn.wait()
-            if send is None:
-                outcome()
-            elif topic not in self._waiting and not self._closed:
-                send(outcome)
+            with lock:
+                change = outcome() if self._newest.get(topic) is task else None
+                self._drawn.wait()
+                if send and change and self._newest.get(topic) is task:
+                    send(change)
 
-        if send is None:
-            task()
-            return
-        with self._lock:
-            self._waiting[topic] = task
-            if topic not in self._busy:
-                self._busy.add(topic)
-                threading.Thread(target=self._drain, args=(topic,), daemon=True).start()
+        self._newest[topic] = task
+        if send:
+            threading.Thread(target=task, daemon=True).start()
+        else:
+            outcome()()
 
     def read(self, topic: str, work: Callable[[], T], *then: Any) -> None:
         """As `later`, for work that reads the result. None of a replaced result is ever shown."""
@@ -112,30 +106,25 @@ class Page:
 
     def drop(self, topic: str) -> None:
         """Show nothing of the work on ``topic`` that is under way."""
-        self.later(topic, lambda: None, lambda _: None)
+        self._newest.pop(topic, None)
 
     def complain(self, message: str) -> None:
         """Show one line about what went wrong; an empty one clears it."""
         self.problem.param.update(object=html.tag("problem", message), visible=bool(message))
 
-    def _drain(self, topic: str) -> None:
-        while True:
-            with self._lock:
-                task = self._waiting.pop(topic, None)
-                if task is None:
-                    self._busy.discard(topic)
-                    return
-            task()
-
-    def _way_back(self) -> Callable[[Change], object] | None:
-        """How another thread can have a change made on this page."""
-        if document := _served_document():
-            return lambda change: document.add_next_tick_callback(partial(_serve, document, change))
+    def way_back(self) -> Callable[[Change], object] | None:
+        """How another thread can have a change made on this page, if a browser is there for it."""
+        if document := self.document:
+            return lambda change: document.add_next_tick_callback(partial(self._serve, change))
         try:
             loop = asyncio.get_running_loop()
         except RuntimeError:
             return None
         return lambda change: loop.call_soon_threadsafe(self._push, change)
+
+    def _serve(self, change: Change) -> None:
+        with set_curdoc(self.document):
+            change()
 
     def _push(self, change: Change) -> None:
         change()
@@ -146,15 +135,34 @@ def explain(error: BaseException) -> str:
     """One line for the page. What nobody foresaw is also logged in full."""
     if isinstance(error, LocalcovError | OSError):
         return str(error)
-    _log.error("the dashboard failed", exc_info=error)
+    logging.getLogger(__name__).error("the dashboard failed", exc_info=error)
     return f"{type(error).__name__}: {error}"
 
 
-def _served_document() -> Any:
-    document = pn.state.curdoc
-    return document if document and document.session_context else None
+def _relay(shown: Any, message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    """Takes the place of `warnings.showwarning`, which was ``shown``."""
+    lines, again = getattr(_thread, "gathering", (None, False))
+    if lines is not None and issubclass(category, LocalcovWarning):
+        if str(message) not in lines:
+            lines.append(str(message))
+        if again:
+            return
+    shown(message, category, *place, **more)
 
 
-def _serve(document: Any, change: Change) -> None:
-    with set_curdoc(document):
-        change()
+@contextmanager
+def gathered(lines: list[str], *, again: bool = False) -> Iterator[None]:
+    """Add this thread's warnings to ``lines``. `catch_warnings` would take those of all.
+
+    With ``again``, those that were given before are gathered too, and the terminal is spared them.
+    """
+    if again:
+        with warnings.catch_warnings():  # This makes Python forget which it has shown.
+            pass
+    if getattr(warnings.showwarning, "func", None) is not _relay:
+        warnings.showwarning = partial(_relay, warnings.showwarning)
+    before, _thread.gathering = getattr(_thread, "gathering", (None, False)), (lines, again)
+    try:
+        yield
+    finally:
+        _thread.gathering = before

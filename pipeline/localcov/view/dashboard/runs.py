@@ -1,10 +1,10 @@
-"""A run that the dashboard asks for: its result, the equal command, and the work itself."""
+"""A run that the dashboard asks for, and keeping the maps up to date while a store fills in."""
 
 import shlex
 import threading
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -18,14 +18,19 @@ from localcov.metadata import keys
 from localcov.methods import Method
 from localcov.rasters.overlap import RasterJob
 from localcov.run.cluster import current_client
+from localcov.run.lease import is_being_written
 from localcov.run.recipe import difference, recipe_of
 from localcov.run.write import write
-from localcov.view.dashboard.advice import gathered
-from localcov.view.dashboard.page import explain
-from localcov.view.opening import Options, file_of, growing
+from localcov.view.dashboard.explorer import Explorer
+from localcov.view.dashboard.page import explain, gathered
+from localcov.view.opening import Options, file_of, growing, scene_at, version_at
+from localcov.view.scene import Scene
 
+#: Seconds from one look at a store to the next.
+_PAUSE = 0.7
 #: Seconds with no progress after which the time that is left is no longer told.
 _STALLED = 10
+Told = Callable[["Seen"], object]
 
 
 class Begun(NamedTuple):
@@ -62,9 +67,8 @@ class Order:
         folder, result = folder_at(place, self.storage_options), self.result()
         asked = recipe_of(storable(result), RasterJob.behind(result))
         change = difference(stored.recipe_in(stored.root_attrs(folder)), asked)
-        return Begun(
-            str(folder), stored.status(place, storage_options=self.storage_options), change
-        )
+        status = stored.status(place, storage_options=self.storage_options)
+        return Begun(str(folder), status, change)
 
     def writing(self, begun: Begun | None, action: str = "run") -> dict[str, bool]:
         """The options of `write` for a button. A finished result yields only to ``overwrite``."""
@@ -154,3 +158,82 @@ class Run:
         self.progress = progress
         if self.cancelled.is_set():
             raise _Cancelled
+
+
+@dataclass
+class Seen:
+    """What one look at an output found."""
+
+    #: There will be no further look.
+    last: bool
+    status: stored.Status = stored.Status(False, 0, 0)  # noqa: RUF009
+    #: What the maps are to turn to, and whether they show this output at all.
+    scene: Scene | None = None
+    is_shown: bool = False
+    #: Why the output cannot be shown, or will not be finished.
+    problem: str = ""
+
+
+class Watch:
+    """Follows the making of ``path``, by ``run`` or else by some other process, to its end.
+
+    ``told`` hears of each look, whatever goes wrong with it.
+    """
+
+    def __init__(
+        self, explorer: Explorer, path: str, options: Options, told: Told, run: Run | None = None
+    ) -> None:
+        self._page, self._explorer, self._told = explorer.page, explorer, told
+        self._path, self._options, self._run = path, options, run
+        self._source, self._drawn = explorer.scene.source, -1
+        #: The unfinished store that is on show, and any earlier result that it is to replace.
+        self._shown: object = None
+        self._earlier = None if run else version_at(path, options)
+        self._is_live = bool(self._page.way_back())  # Which only the page's own thread can tell.
+        self._again()
+
+    def _again(self) -> None:
+        if self._is_live or self._run:
+            self._page.later("watch", self._look, self._show)
+
+    def _look(self) -> Seen:
+        run = self._run
+        run.thread.join(_PAUSE if self._is_live else None) if run else time.sleep(_PAUSE)
+        seen = Seen(last=run is not None and not run.thread.is_alive())
+        try:
+            if run is None or run.progress.total or run.succeeded:  # Or the store is not its own.
+                self._fill_in(seen)
+        except Exception as error:
+            seen.problem = explain(error)
+        return seen
+
+    def _fill_in(self, seen: Seen) -> None:
+        run, options = self._run, self._options
+        if place := growing(self._path, options):
+            version = place, stored.recipe_in(stored.root_attrs(folder_at(place, options)))
+            seen.scene = scene_at(place, self._source, options) if version != self._shown else None
+            seen.status, self._shown = stored.status(place, storage_options=options), version
+            (complete, done, total), seen.is_shown = seen.status, True
+            if not (run or complete or is_being_written(folder_at(place, options))):
+                remedy = "nothing is writing this. Give its command again, with --resume."
+                seen.problem = f"Stopped at {done:,} of {total:,} chunks: {remedy}"
+        elif run is None or (seen.last and run.succeeded):
+            if run is None and version_at(self._path, options) == self._earlier:
+                raise LocalcovError("The unfinished store is gone, and its run did not complete.")
+            seen.scene = scene_at(self._path, self._source, options)
+            seen.status, seen.last, seen.is_shown = stored.Status(True), True, True
+
+    def _show(self, seen: Seen) -> None:
+        self._page.guarded(self._draw)(seen)
+        self._told(seen)
+        if not seen.last:
+            self._again()
+
+    def _draw(self, seen: Seen) -> None:
+        news = seen.status.done != self._drawn
+        if seen.scene is not None:
+            self._explorer.viewport.widen()
+            self._explorer.show(replace(seen.scene, is_settled=seen.status.complete))
+        elif seen.status.total and news and (seen.last or self._page.is_idle("maps")):
+            self._explorer.refresh()
+            self._drawn = seen.status.done

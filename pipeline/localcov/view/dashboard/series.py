@@ -5,15 +5,13 @@ from typing import Any
 import holoviews as hv
 import panel as pn
 import xarray as xr
-from holoviews import streams
 
 from localcov.presentation.charts import Chart
 from localcov.presentation.words import layer_of
-from localcov.view.dashboard import charts, html, widgets
-from localcov.view.dashboard.details import Gallery
+from localcov.view.dashboard import charts, html
+from localcov.view.dashboard.details import Gallery, rows_of, summary_of
 from localcov.view.dashboard.page import Page
-from localcov.view.dashboard.readout import rows_of, summary_of
-from localcov.view.opening import views_of
+from localcov.view.scene import views_of
 
 
 class Series:
@@ -21,25 +19,27 @@ class Series:
 
     def __init__(self, page: Page, result: xr.Dataset) -> None:
         self._page, self._result, self._views = page, result, views_of(result)
-        own, self._fitted = self._views.along(result), dict[str, Chart]()
+        #: For each figure, the chart that its y axis was last fitted to.
+        self._fitted: dict[str, Chart] = {}
+        own = self._views.along(result)
         self._dim = own[0] if len(own) == 1 and self._views.series else None
         dims = max((variable.dims for variable in result.data_vars.values()), key=len)
-        self.layers = widgets.Layers({dim: result[dim] for dim in dims if dim not in own})
+        self.layers = html.Layers({dim: result[dim] for dim in dims if dim not in own})
         self.gallery, self.caption = Gallery(page, 440), html.pane(margin=(8, 12))
-        self.values, self._chosen = html.pane(margin=(8, 12)), streams.Counter()
+        self.values, self._chosen = html.pane(margin=(8, 12)), hv.streams.Counter()
         self._show(self._read())
         for select in self.layers.selects:
             select.param.watch(lambda _: page.read("layer", self._read, self._show), "value")
         main = self.gallery.view
         if self._dim:
-            plot = hv.DynamicMap(self.chart, streams=[self._chosen, streams.RangeX()])
-            self.plot = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
-            main = html.card(self.caption, self.plot)
-        main.styles = main.styles | {"flex": "3 1 520px", "min-width": "0"}
+            plot = hv.DynamicMap(self._redrawn, streams=[self._chosen, hv.streams.RangeX()])
+            pane = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
+            main = html.card(self.caption, pane)
+        main.styles = main.styles | html.share("3 1 520px")
         side = html.card(html.wrapping(*self.layers.selects), self.values, flex="1 1 240px")
         self.view = [html.wrapping(main, side)]
 
-    def chart(self, counter: int = 0, x_range: Any = None) -> hv.Overlay:
+    def _redrawn(self, counter: int = 0, x_range: Any = None) -> hv.Overlay:
         chart = charts.overlay(self._chart, 440, x_range)
         return chart.opts(backend="bokeh", hooks=[charts.finish, self._fit_axis])
 
@@ -64,4 +64,4 @@ class Series:
             self.caption.object = html.caption(self._chart.title, "scroll to zoom")
             self._chosen.event()
         elif make:
-            self.gallery.show(lambda: (make(one), ""))
+            self.gallery.show(lambda: make(one))

@@ -35,48 +35,37 @@ class Gate(AuthProvider):
     The port is not checked, since a forwarded one has another number.
     """
 
+    login_url = "/"
+
     def __init__(self, private: bool, hosts: Sequence[str]) -> None:
         self.token, self.private = secrets.token_urlsafe(24), private
-        self.hosts = {"localhost", LOOPBACK, "::1", *(_host(f"//{host}") for host in hosts)} - {
-            None
-        }
+        proxies = filter(None, (_host(f"//{host}") for host in hosts))
+        self.hosts = {"localhost", LOOPBACK, "::1", *proxies}
         super().__init__()
-
-    @property
-    def login_url(self) -> str:
-        return "/"
-
-    @property
-    def get_user_async(self) -> Any:
-        return self._admit
 
     def is_token(self, given: Sequence[bytes]) -> bool:
         return any(secrets.compare_digest(one, self.token.encode()) for one in given)
 
-    async def _admit(self, handler: Any) -> str:
+    async def get_user_async(self, handler: Any) -> str:  # type: ignore[override]
         request = handler.request
         names = f"//{request.host}", request.headers.get("Origin", "//localhost")
-        if any(_host(name) not in self.hosts for name in names):
-            _refuse(
-                handler, "Open the dashboard as localhost, or name this host with --allow-host."
-            )
         # A socket needs the signed session that only an admitted page holds.
         needs_token = self.private and not isinstance(handler, WebSocketHandler)
-        if needs_token and not self.is_token(request.arguments.get("token", ())):
-            _refuse(handler, "This dashboard is private: open the whole address that it printed.")
-        return "visitor"
+        if any(_host(name) not in self.hosts for name in names):
+            line = "Open the dashboard as localhost, or name this host with --allow-host."
+        elif needs_token and not self.is_token(request.arguments.get("token", ())):
+            line = "This dashboard is private: open the whole address that it printed."
+        else:
+            return "visitor"
+        handler.set_status(403)
+        handler.set_header("Content-Type", "text/plain")
+        raise Finish(line)
 
 
 def _host(url: str) -> str | None:
     with suppress(ValueError):
         return urlsplit(url).hostname
     return None
-
-
-def _refuse(handler: Any, line: str) -> None:
-    handler.set_status(403)
-    handler.set_header("Content-Type", "text/plain")
-    raise Finish(line)
 
 
 def serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None:

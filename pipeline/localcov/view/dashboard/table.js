@@ -1,7 +1,5 @@
-// The body of the function that draws the table. `data` holds the two parameters of table.py.
+// The body of the function that draws the table. `data` holds the parameters of `Table`.
 const MOST_SHOWN = 200
-const add = (parent, tag, properties) =>
-  parent.appendChild(Object.assign(document.createElement(tag), properties))
 
 const top = add(box, "div", {className: "field search"})
 add(top, "label", {htmlFor: "search", textContent: "Search"})
@@ -49,7 +47,7 @@ state.show = () => {
   }
 }
 state.load = () => {
-  columns = JSON.parse(data.columns[0] ?? "[]")
+  columns = [...data.names, ...data.columns, ...data.labels].map((text) => JSON.parse(text))
   state.show()
 }
 state.load()

@@ -1,0 +1,268 @@
+"""Where a raster's cells lie in a picture, and reading no more of them than the picture needs."""
+
+from __future__ import annotations
+
+import math
+import sys
+import threading
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import dask.threaded
+import numpy as np
+import xarray as xr
+
+from localcov.ground.grid import Grid
+from localcov.metadata.description import Description
+
+#: Longest side of the overview that is kept in memory for a raster that has none stored.
+_MEMORY_SIDE = 2048
+#: A stored overview is used even if it is this much coarser than the screen.
+_SLACK = 1.3
+
+#: A position along each dimension other than the two spatial ones.
+Layer = Mapping[Hashable, int]
+#: A picture's width and height in pixels.
+Size = tuple[float, float]
+#: Rows and columns.
+Cells = Sequence[range]
+Names = Sequence[Hashable]
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
+
+class Box(NamedTuple):
+    """A rectangle in a picture's coordinates, in the order of matplotlib's ``extent``."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    @property
+    def width(self) -> float:
+        return self.right - self.left
+
+    @property
+    def height(self) -> float:
+        return self.top - self.bottom
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return (self.left + self.right) / 2, (self.bottom + self.top) / 2
+
+    @classmethod
+    def around(cls, x: float, y: float, width: float, height: float) -> Box:
+        return cls(x - width / 2, x + width / 2, y - height / 2, y + height / 2)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The corner of cell (row, column) is drawn at ``x0 + column * dx``, ``y0 + row * dy``.
+
+    These are map coordinates if the grid's axes run east and north. Otherwise they count the
+    input's pixels along the grid's own axes, and those that run down or left are negative.
+    """
+
+    grid: Grid
+    x0: float
+    dx: float
+    y0: float
+    dy: float
+    on_map: bool
+
+    @classmethod
+    def of(cls, grid: Grid, stride: float = 1, corner: Sequence[float] = (0, 0)) -> Frame:
+        """``stride`` and ``corner`` (row, column) place the cells among the input's pixels."""
+        t = grid.transform
+        if t is not None and not grid.rotated:
+            return cls(grid, t.c, t.a, t.f, t.e, True)
+        east, north = grid.signs if t is None else (1, 1 if t.determinant > 0 else -1)
+        return cls(grid, east * corner[1], east * stride, north * corner[0], north * stride, False)
+
+    @property
+    def box(self) -> Box:
+        return self.box_of(*map(range, self.grid.shape))
+
+    def box_of(self, rows: range, columns: range) -> Box:
+        xs = sorted(self.x0 + edge * self.dx for edge in (columns.start, columns.stop))
+        ys = sorted(self.y0 + edge * self.dy for edge in (rows.start, rows.stop))
+        return Box(*xs, *ys)
+
+    def cells_in(self, box: Box) -> Cells:
+        """The rows and columns that ``box`` touches."""
+        rows, columns = self.grid.shape
+        return (
+            _touched((box.bottom - self.y0) / self.dy, (box.top - self.y0) / self.dy, rows),
+            _touched((box.left - self.x0) / self.dx, (box.right - self.x0) / self.dx, columns),
+        )
+
+    def limited(self, box: Box, side: int) -> Box:
+        """``box``, or if it shows over ``side``² cells of the raster, the middle of those."""
+        rows, columns = self.cells_in(box)
+        if len(rows) * len(columns) <= side**2:
+            return box
+        seen, share = self.box_of(rows, columns), side / math.sqrt(len(rows) * len(columns))
+        return Box.around(*seen.centre, share * seen.width, share * seen.height)
+
+    def cell_at(self, x: float, y: float) -> tuple[int, int] | None:
+        """The row and column drawn at a place, if there is one."""
+        row, column = math.floor((y - self.y0) / self.dy), math.floor((x - self.x0) / self.dx)
+        rows, columns = self.grid.shape
+        return (row, column) if 0 <= row < rows and 0 <= column < columns else None
+
+    def centre_of(self, row: int, column: int) -> tuple[float, float]:
+        return self.x0 + (column + 0.5) * self.dx, self.y0 + (row + 0.5) * self.dy
+
+    def aspect(self, y: float | None = None) -> float:
+        """Ground length of a unit of y over that of a unit of x, at ``y`` or in the middle."""
+        rows = self.grid.shape[0]
+        row = rows / 2 if y is None else min(max((y - self.y0) / self.dy, 0), rows)
+        across, down = np.hypot(*self.grid.pixel_axes(row - 0.5)[0])
+        return float(abs(down / self.dy) / abs(across / self.dx))
+
+    def direction(self, bearing: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Steps in x and y, of no particular length, that follow bearings on the ground."""
+        radians = np.radians(bearing)
+        ground = np.stack([np.sin(radians), np.cos(radians)], axis=-1)[..., None]
+        axes = self.grid.pixel_axes((y - self.y0) / self.dy - 0.5, (x - self.x0) / self.dx - 0.5)
+        return (np.linalg.solve(axes, ground)[..., 0] * [self.dx, self.dy]).T
+
+    @property
+    def axis_names(self) -> tuple[str, str]:
+        if not self.on_map:
+            return "column", "row"
+        if self.grid.geographic:
+            return "longitude (°)", "latitude (°)"
+        unit = f" ({self.grid.ground_unit})" if self.grid.crs_wkt or self.grid.unit else ""
+        return f"x{unit}", f"y{unit}"
+
+
+def _touched(one: float, other: float, size: int) -> range:
+    low, high = sorted((one, other))
+    return range(max(math.floor(low + 1e-6), 0), min(math.ceil(high - 1e-6), size))
+
+
+class Tile(NamedTuple):
+    """Variables over ``box``. Row 0 is at the bottom, and column 0 at the left."""
+
+    values: Mapping[str, np.ndarray]
+    box: Box
+
+    def centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """The x of each column and the y of each row."""
+        rows, columns = next(iter(self.values.values())).shape
+        xs = self.box.left + (np.arange(columns) + 0.5) * self.box.width / columns
+        ys = self.box.bottom + (np.arange(rows) + 0.5) * self.box.height / rows
+        return xs, ys
+
+    def without(self, hidden: np.ndarray) -> Tile:
+        return Tile({n: np.where(hidden, np.nan, own) for n, own in self.values.items()}, self.box)
+
+
+class Pyramid:
+    """Variables on one grid, with their overviews by factor."""
+
+    def __init__(self, full: xr.Dataset, frame: Frame, overviews: Mapping[int, xr.Dataset]) -> None:
+        self.full, self.frame, self.overviews = full, frame, overviews
+        #: What was last computed, after the layer and the cells that it is of.
+        self._held: tuple[Layer, Cells, xr.Dataset] | None = None
+        self._lock = threading.Lock()
+        # What is lazy or in a file has to be read whole for even a thin sample.
+        self._is_slow = bool(full.__dask_graph__()) or "source" in full.encoding
+
+    def levels(self, *names: str) -> dict[int, xr.Dataset]:
+        """Those that have all of ``names``, by factor from the finest to the coarsest."""
+        every = {1: self.full, **self.overviews}
+        return {f: every[f] for f in sorted(every) if set(names) <= set(every[f])}
+
+    def step_for(self, box: Box, size: Size) -> float:
+        """How many cells one value may stand for, if ``box`` is drawn ``size`` pixels large."""
+        across, down = box.width / abs(self.frame.dx), box.height / abs(self.frame.dy)
+        return _SLACK * max(across / size[0], down / size[1])
+
+    def read(self, names: Sequence[str], box: Box, size: Size, layer: Layer) -> Tile | None:
+        """About one value to a pixel of ``size``; None off the raster."""
+        cells = self.frame.cells_in(box)
+        if not all(cells):
+            return None
+        wanted = max(self.step_for(box, size), 1)
+        factor, level = self._level(names, wanted, layer)
+        skip = max(int(wanted / factor), 1)
+        step = factor * skip
+        # Samples are tied to the whole raster, so that the picture holds still while it is panned.
+        blocks = [(axis.start // step, math.ceil(axis.stop / step)) for axis in cells]
+        part = self.window(
+            names, [range(a * skip, b * skip, skip) for a, b in blocks], layer, level
+        )
+        flips = tuple(slice(None, None, 1 if d > 0 else -1) for d in (self.frame.dy, self.frame.dx))
+        covered = self.frame.box_of(*(range(a * step, b * step) for a, b in blocks))
+        return Tile({name: part[name].values[flips] for name in names}, covered)
+
+    def window(self, names: Names, cells: Cells, layer: Layer, level: Any = None) -> xr.Dataset:
+        """Cells in the raster's own order, at full resolution or of the dataset ``level``."""
+        dims, level = self.frame.grid.dims, self.full if level is None else level
+        where = {dim: slice(r.start, r.stop, r.step) for dim, r in zip(dims, cells, strict=True)}
+        # Without their coordinates, which may be as large as they are.
+        bare = xr.Dataset({name: level.variables[name] for name in names})
+        part = computed(bare.isel({**layer, **where}, missing_dims="ignore"))
+        return part.transpose(..., *dims, missing_dims="ignore")
+
+    def _level(self, names: Sequence[str], wanted: float, layer: Layer) -> tuple[int, xr.Dataset]:
+        levels = self.levels(*names)
+        if max(levels) > 1:
+            factor = max((f for f in levels if f <= wanted), default=min(levels))
+            return factor, levels[factor]
+        factor = math.ceil(max(self.frame.grid.shape) / _MEMORY_SIDE)
+        if wanted < factor or not self._is_slow:
+            return 1, self.full
+        with self._lock:
+            if self._held is None or self._held[0] != layer:
+                thin = [range(0, size, factor) for size in self.frame.grid.shape]
+                self._held = dict(layer), thin, self.window(list(self.full), thin, layer)
+            return factor, self._held[2]
+
+
+class Preview(Pyramid):
+    """A lazy result, computed only in view and for ``side``² of its input's ``pixels`` at most."""
+
+    def __init__(self, lazy: xr.Dataset, frame: Frame, pixels: Frame, side: int) -> None:
+        super().__init__(lazy, frame, {})
+        self._pixels, self._side = pixels, side
+        self._is_slow = False  # So that no sample of the whole is computed.
+
+    def read(self, names: Sequence[str], box: Box, size: Size, layer: Layer) -> Tile | None:
+        part = self._pixels.limited(box, self._side)
+        size = size[0] * part.width / box.width, size[1] * part.height / box.height
+        return super().read(names, part, size, layer)
+
+    def window(self, names: Names, cells: Cells, layer: Layer, level: Any = None) -> xr.Dataset:
+        """All variables of whole chunks are computed anyway, so they are kept for the next call."""
+        inner = Description.read(self.full.attrs).inner_dims  # These are computed at once too.
+        outer = {dim: index for dim, index in layer.items() if dim not in inner}
+        with self._lock:
+            if self._held is None or self._held[0] != outer or not _contain(self._held[1], cells):
+                sides = [self.full.chunksizes[dim][0] for dim in self.frame.grid.dims]
+                pairs = zip(cells, sides, strict=True)
+                chunks = [range(r[0] // n * n, (r[-1] // n + 1) * n) for r, n in pairs]
+                self._held = outer, chunks, super().window(list(self.full), chunks, outer)
+            _, held, part = self._held
+        inside = [
+            range(r[0] - h[0], r.stop - h[0], r.step) for r, h in zip(cells, held, strict=True)
+        ]
+        return super().window(names, inside, layer, part)
+
+
+def _contain(outer: Cells, inner: Cells) -> bool:
+    return all(r[0] in own and r[-1] in own for own, r in zip(outer, inner, strict=True))
+
+
+def computed(data: Data) -> Data:
+    """``data`` in memory. Unless a cluster holds it, it is computed here, and not queued there."""
+    layers = getattr(data.__dask_graph__(), "layers", {}).values()
+    if layers and "distributed" in sys.modules:
+        from distributed import futures_of
+
+        if futures_of([dict(layer) for layer in layers if layer.is_materialized()]):
+            return data.compute()
+    return data.compute(scheduler=dask.threaded.get)  # By its name, dask would import distributed.
