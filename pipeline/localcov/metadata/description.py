@@ -1,17 +1,19 @@
 """What a result says about itself, so that nothing else need know a method or variable by name.
 
-A `Meaning` lives in the attributes of a variable, and a `Description` in those of the result.
-Both therefore last through selections, stores and exports.
+A variable's attributes hold its `Meaning`, and its classes if it has any. The result's hold its
+`provenance` and its `Description`. So all of them last through selections, stores and exports.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from localcov._version import __version__
 from localcov.metadata import keys
 
 if TYPE_CHECKING:
@@ -137,3 +139,41 @@ class Description:
             elif isinstance(field.default, str) and isinstance(value, str):
                 known[field.name] = value
         return cls(**known)
+
+
+class MapClass(NamedTuple):
+    """A class in a map. ``value`` is from 1 to 255, and ``colour`` is as in ``#0072b2``."""
+
+    value: int
+    name: str
+    colour: str
+    description: str
+
+
+def class_attrs(classes: Sequence[MapClass]) -> dict[str, Any]:
+    """The attributes of a map of classes. CF's own can hold neither colours nor every name."""
+    return {
+        "flag_values": [each.value for each in classes],
+        "flag_meanings": " ".join(re.sub(r"[^\w.+@-]", "_", each.name) for each in classes),
+        keys.CLASSES: json.dumps([each._asdict() for each in classes]),
+    }
+
+
+def read_classes(attrs: Mapping[Any, Any]) -> list[MapClass]:
+    """The inverse of `class_attrs`. Any other map has none."""
+    try:
+        classes = [MapClass(**each) for each in json.loads(attrs[keys.CLASSES])]
+        return [c for c in classes if 0 < c.value < 256 and re.fullmatch("#[0-9a-f]{6}", c.colour)]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def provenance(command: str, options: Mapping[str, Any], source: object) -> dict[str, Any]:
+    """The attributes that every result begins with."""
+    return {
+        "Conventions": "CF-1.10",
+        keys.ESTIMATOR: command,
+        keys.OPTIONS: json.dumps(dict(options), sort_keys=True, default=str),
+        keys.INPUT: str(source),
+        keys.VERSION: __version__,
+    }

@@ -83,9 +83,7 @@ def flagged(
     12
     """
     variables = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]
-    flags = next(
-        (found for found in variables if "flag_masks" in getattr(found, "attrs", ())), None
-    )
+    flags = next((each for each in variables if "flag_masks" in getattr(each, "attrs", ())), None)
     if flags is None:
         raise LocalcovError("this has no flags: give a whole result, or its variable flags")
     masks = {flag.meaning: flag.mask for flag in read_flags(flags.attrs)}

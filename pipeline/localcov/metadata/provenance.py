@@ -1,19 +1,6 @@
-"""The record of what made a result, and from what."""
+# MOVED localcov.metadata.description
+# ruff: noqa
+import sys, importlib
+from localcov.metadata.description import *
 
-import json
-from collections.abc import Mapping
-from typing import Any
-
-from localcov._version import __version__
-from localcov.metadata import keys
-
-
-def provenance(command: str, options: Mapping[str, Any], source: object) -> dict[str, Any]:
-    """The attributes that every result begins with."""
-    return {
-        "Conventions": "CF-1.10",
-        keys.ESTIMATOR: command,
-        keys.OPTIONS: json.dumps(dict(options), sort_keys=True, default=str),
-        keys.INPUT: str(source),
-        keys.VERSION: __version__,
-    }
+sys.modules[__name__] = importlib.import_module("localcov.metadata.description")
