@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import localcov
 from localcov import LocalcovError
 from localcov.io.export import geotiff
-from localcov.run.regions import Threads
+from localcov.run.regions import Executor
 from localcov.run.sizing import Capacity
 from tests.run import toy
 
@@ -117,8 +117,8 @@ def test_too_many_rows_are_refused_at_once(tmp_path, refused):
 
 
 def test_too_many_draws_are_refused_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(Threads, "capacity", lambda _: Capacity(2, 2, 25e9))
-    monkeypatch.setattr(Threads, "running", lambda *_: pytest.fail("the run began"))
+    monkeypatch.setattr(Executor, "capacity", lambda _: Capacity(2, 2, 25e9))
+    monkeypatch.setattr(Executor, "running", lambda *_: pytest.fail("the run began"))
     result = localcov.fill(noise(2048), draws=10_000)
     with pytest.raises(LocalcovError, match="GB a worker, which has 25 GB"):
         localcov.write(result, tmp_path / "out.zarr")

@@ -1,19 +1,25 @@
-"""What the runner takes from the insides of other packages. Each test fails if that moves."""
+"""The files behind lazy arrays are found, whatever opened them."""
 
 import subprocess
 import sys
 
+import netCDF4
 import pytest
 import rioxarray
 import xarray as xr
 
 import localcov
-from localcov.run.origins import paths_behind
+from localcov.rasters.overlap import RasterJob
+from localcov.run.recipe import paths_behind
 from tests.run import toy
 
 OPENERS = {
     "ours.tif": localcov.open_raster,
     "in.tif": lambda path: rioxarray.open_rasterio(path, chunks=True),
+    "unlocked.tif": lambda path: rioxarray.open_rasterio(path, chunks=True, lock=False),
+    "open.nc": lambda path: xr.open_dataset(
+        xr.backends.NetCDF4DataStore(netCDF4.Dataset(path)), chunks={}
+    )["height"],
     "in.nc": lambda path: xr.open_dataset(path, chunks={})["height"],
     "in.zarr": lambda path: xr.open_zarr(path, consolidated=False)["height"],
 }
@@ -29,6 +35,14 @@ def test_the_file_behind_an_array_is_found_after_arithmetic(tmp_path, file):
     doubled = OPENERS[file](path) * 2
     assert paths_behind([doubled.variable]) == {str(path)}
     assert paths_behind([doubled.compute().variable]) == set()
+
+
+def test_the_file_behind_a_warped_raster_is_found(tmp_path):
+    field = toy.field()
+    field.assign_coords(x=field.x + 7).rio.to_raster(path := tmp_path / "guide.tif")
+    guide = localcov.open_raster(path) * 2
+    job = RasterJob.behind(localcov.fill(field, guide=guide))
+    assert paths_behind(source.variable for source in job.inputs) == {str(path)}
 
 
 def test_workers_can_be_prepared():

@@ -6,7 +6,7 @@ import xarray as xr
 
 import localcov
 from localcov.io.store import stored
-from localcov.run import lease
+from localcov.run import target
 from tests.run import toy
 from tests.run.processes import KEY, PATIENCE, S3, SECRET, Processes, wait_until
 
@@ -110,12 +110,12 @@ def test_a_long_outage_ends_the_run_and_it_resumes(remote, s3, cli):
 def test_a_run_on_another_machine_holds_the_store_while_its_pulse_beats(
     remote, s3, cli, refused, monkeypatch
 ):
-    monkeypatch.setattr(lease, "machine", lambda: "another machine")
-    monkeypatch.setattr(lease, "SILENCE_SECONDS", PATIENCE)
+    monkeypatch.setattr(target, "machine", lambda: "another machine")
+    monkeypatch.setattr(target, "SILENCE_SECONDS", PATIENCE)
     client = remote.start_and_stall(*s3.arguments)
     assert "another run" in refused(*remote.arguments(*s3.arguments, "--resume"))
     client.end()
-    monkeypatch.setattr(lease, "SILENCE_SECONDS", 1)
+    monkeypatch.setattr(target, "SILENCE_SECONDS", 1)
     remote.open_gate()
     assert cli(*remote.arguments(*s3.arguments, "--resume")).status == 0
     remote.assert_right()

@@ -52,55 +52,48 @@ class BlockRunner:
         blocks = self._blocks(blank, [array[(..., *inside)] for array in arrays], chunk[:lead])
         copied, start = False, time.perf_counter()
         for block, place in blocks:
-            if _all_nan(block.values):
-                continue
-            found = to_local_north(self.estimator, block, self.estimator.function(block))
+            if np.isnan(block.values.ravel()[::997]).all() and np.isnan(block.values).all():
+                continue  # The sparse sample spares most blocks the full test.
+            found = _to_local_north(self.estimator, block, self.estimator.function(block))
             for output in outputs:
                 name, values = output.name, np.asarray(found[output.name], output.dtype)
                 if values.size == results[name].size:  # The only block needs no copy.
                     results[name] = values.reshape(shapes[name])
                     if any(np.may_share_memory(values, array) for array in arrays):
-                        results[name].flags.writeable = False  # See `overlap.SingleChunkArray`.
+                        results[name].flags.writeable = False  # See `SingleChunkArray`.
                     continue
                 if not copied:
                     results[name] = results[name].copy()
-                target = results[name][place]
+                target = results[name][tuple(place)]
                 target[...] = values.reshape(target.shape)
             copied = True
         return results | {SECONDS: np.array(time.perf_counter() - start)}
 
     def _blocks(
         self, blank: Block, arrays: Sequence[NDArray[Any]], chunk: Sequence[int]
-    ) -> Iterator[tuple[Block, tuple[slice, ...]]]:
+    ) -> Iterator[tuple[Block, list[slice]]]:
         """Each block of a chunk, with the slices of the chunk's layers that it computes."""
-        stacks = list(zip(self.stacks, chunk, strict=True))
+        stacks, along = list(zip(self.stacks, chunk, strict=True)), self.estimator.along
         starts = [stack.layers(index).start for stack, index in stacks]
+        # An input that lacks a dimension of layers keeps it, of length 1, only for `Along.whole`.
+        lacking = [slice(None) if along and along.whole and s.along else 0 for s in self.stacks]
         for groups in itertools.product(*(stack.groups(index) for stack, index in stacks)):
-            place = tuple(
-                slice(g.start - at, g.stop - at) for g, at in zip(groups, starts, strict=True)
-            )
+            place = [slice(g.start - at, g.stop - at) for g, at in zip(groups, starts, strict=True)]
             picks: list[Any] = [part.start for part in place]
-            lacking: list[Any] = [0] * len(picks)
-            layers, wanted, along = [], range(0), self.estimator.along
+            layers, wanted = [], range(0)
             for axis, (stack, index) in enumerate(stacks):
                 if along and stack.along and stack.along.dim == along.dim:
                     wanted, layers = groups[axis], stack.needs(groups[axis])
                     picks[axis] = _positions(layers, stack.read(index))
                 elif stack.along:
                     picks[axis] = slice(None)
-                if along and along.whole and stack.along:
-                    lacking[axis] = slice(None)
             inputs = tuple(
-                _for_numba(array[tuple(map(_either, has, picks, lacking))])
+                _for_numba(array[*(picks[i] if own else lacking[i] for i, own in enumerate(has))])
                 for array, has in zip(arrays, self.layered, strict=True)
             )
             layer = tuple(g.start for g, s in zip(groups, self.stacks, strict=True) if not s.along)
             block = replace(blank, inputs=inputs, layer=layer, layers=tuple(layers), wanted=wanted)
             yield block, place
-
-
-def _either(first: bool, one: Any, other: Any) -> Any:
-    return one if first else other
 
 
 def _positions(layers: Sequence[int], read: Sequence[int]) -> slice | NDArray[np.intp]:
@@ -120,12 +113,7 @@ def _for_numba(values: NDArray[Any]) -> NDArray[Any]:
     return np.require(np.ma.filled(values, np.nan), requirements=["C", "W", "A"])
 
 
-def _all_nan(values: NDArray[Any]) -> bool:
-    """Whether all values are NaN. A sparse sample settles most cases."""
-    return bool(np.isnan(values.ravel()[::997]).all() and np.isnan(values).all())
-
-
-def to_local_north(
+def _to_local_north(
     estimator: Estimator, block: Block, found: Mapping[str, NDArray[Any]]
 ) -> Mapping[str, NDArray[Any]]:
     """On a curvilinear grid, correct the outputs ``found`` for each cell's north and shape.

@@ -1,12 +1,11 @@
 """From values as they are stored to floats in which missing is NaN."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -45,10 +44,8 @@ def numbers_in(value: Any) -> list[float]:
         value = value.strip("{}[] ").replace(",", " ").split()
     found = []
     for item in np.ravel(np.asarray(value, object)):
-        try:
+        with suppress(TypeError, ValueError):
             found.append(item if isinstance(item, int) else float(item))
-        except (TypeError, ValueError):
-            continue
     return found
 
 
@@ -71,17 +68,15 @@ class Decoding:
     unsigned: bool = False
 
     @classmethod
-    def of(cls, stored: DTypeLike, attrs: Mapping[Any, Any]) -> Decoding:
+    def of(cls, stored: DTypeLike, attrs: Mapping[Any, Any]) -> Self:
         """The decoding that a variable's CF attributes ask for."""
         stored = np.dtype(stored)
         float_type(stored)
         unsigned = stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
 
         def read(name: str) -> list[float]:
-            return [
-                v + 256**stored.itemsize if unsigned and v < 0 else v
-                for v in numbers_in(attrs.get(name, ()))
-            ]
+            values = numbers_in(attrs.get(name, ()))
+            return [v + 256**stored.itemsize if unsigned and v < 0 else v for v in values]
 
         scale, offset = scale_and_offset(attrs)
         if not (math.isfinite(scale + offset) and scale):
@@ -111,7 +106,7 @@ class Decoding:
         """The distance between two neighbouring values of an integer type."""
         return abs(self.scale) if self.stored.kind in "iu" else None
 
-    def with_nodata(self, nodata: float | None) -> Decoding:
+    def with_nodata(self, nodata: float | None) -> Self:
         """Add the user's marker to the declared ones. NaN sets those aside instead."""
         if nodata is None:
             return self
@@ -157,9 +152,8 @@ class Decoding:
             if abs(marker) >= _HUGE:
                 tests.append(stored >= 0.99 * marker if marker > 0 else stored <= 0.99 * marker)
             else:  # A marker may have passed through float32 on its way here.
-                tests += [
-                    stored == m for m in {marker, float(np.float32(marker))} if m or not marker
-                ]
+                forms = {marker, float(np.float32(marker))}
+                tests += [stored == form for form in forms if form or not marker]
         return [*tests, np.isinf(stored)]
 
 
@@ -182,5 +176,4 @@ def with_multiplier(attrs: Mapping[Any, Any], product: str) -> tuple[dict[Any, A
 
 
 def range_is_float(attrs: Mapping[Any, Any]) -> bool:
-    """Whether the valid range is given as floats."""
     return any(np.asarray(attrs[name]).dtype.kind == "f" for name in RANGE_ATTRS & attrs.keys())

@@ -47,11 +47,8 @@ class Output:
 
     def error(self, title: str = "", **options: Any) -> "Output":
         """The standard error of this variable, called ``<name>_se``."""
-        attrs = {
-            "long_name": f"standard error of {self.name}",
-            "units": self.attrs["units"],
-            **Meaning(Kind.ERROR, title, self.name).attrs(),
-        }
+        attrs = {"long_name": f"standard error of {self.name}", "units": self.attrs["units"]}
+        attrs |= Meaning(Kind.ERROR, title, self.name).attrs()
         return replace(self, name=f"{self.name}_se", attrs=attrs, **options)
 
     @classmethod

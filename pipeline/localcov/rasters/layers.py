@@ -17,7 +17,7 @@ class Stack:
 
     If the estimator runs ``along`` it, ``thickness`` and ``start`` are whole groups. The names of
     this class, of its module and of its fields go into dask's names, and so into the recipes of
-    stores. The same holds for `tiling.Axis`.
+    stores. The same holds for `tiling.Axis` and `blocks.BlockRunner`.
     """
 
     size: int
@@ -72,10 +72,8 @@ class Stack:
 
     def around(self, layers: slice) -> Stack:
         """The stack narrowed to the groups that hold ``layers``."""
-        group = self._group
-        return replace(
-            self, start=layers.start // group * group, stop=-(-layers.stop // group) * group
-        )
+        start, stop = layers.start // self._group, math.ceil(layers.stop / self._group)
+        return replace(self, start=start * self._group, stop=stop * self._group)
 
     def take(self, part: Callable[[slice], da.Array], axis: int, chunks: range) -> da.Array:
         """The layers that ``chunks`` read, joined along ``axis``. ``part`` slices the input.

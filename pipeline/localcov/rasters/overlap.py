@@ -7,6 +7,7 @@ takes the variable as its input, finds the job again.
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,13 +24,15 @@ from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.ground.coordinates import angle_of
 from localcov.ground.grid import GRID_MAPPING, Grid
+from localcov.metadata import keys
+from localcov.metadata.description import provenance
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
+from localcov.rasters.dask_arrays import chunked, identity
 from localcov.rasters.estimator import Along, Estimator
-from localcov.rasters.labels import result_attrs, result_coords
 from localcov.rasters.layers import Stack, stacked
-from localcov.rasters.naming import chunked, identity
 from localcov.rasters.tiling import Axis, cut_input
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
@@ -39,6 +42,9 @@ STACKED_PIXELS = 512**2
 #: An overlap graph has some 14 tasks a chunk. Above this many chunks, none is built for the whole.
 LARGEST_GRAPH = 2048
 _ONE_LAYER = Stack(1, 1), range(1)
+
+#: How the dimensions of layers, and the axes, are cut into chunks.
+Tiling = tuple[tuple[Stack, ...], tuple[Axis, ...]]
 
 
 def apply(estimator: Estimator, *inputs: xr.DataArray, chunk: int | None = None) -> xr.Dataset:
@@ -85,11 +91,8 @@ class RasterJob:
             if lineage is None or lineage.steps or lineage.output != name:
                 return None
             jobs.append(lineage.job)
-        return (
-            jobs[0]
-            if len({(job.token, job.grid, job.axes, job.chunk_counts) for job in jobs}) == 1
-            else None
-        )
+        distinct = {(job.token, job.grid, job.axes, job.chunk_counts) for job in jobs}
+        return jobs[0] if len(distinct) == 1 else None
 
     def chain(self) -> list[RasterJob]:
         """This job, and all earlier jobs whose outputs are among its inputs."""
@@ -111,8 +114,7 @@ class RasterJob:
 
     def _delayed_shared(self) -> Any:
         """`Estimator.shared` as one dask task, on which all chunks depend."""
-        shared = self.estimator.shared
-        name = f"shared-{self.token}"
+        shared, name = self.estimator.shared, f"shared-{self.token}"
         return None if shared is None else dask.delayed(shared, name=name, traverse=False)
 
     def _name(self, *place: Any) -> str:
@@ -237,30 +239,24 @@ class RasterJob:
         stacks = tuple(s.around(part) for s, part in zip(self.stacks, box[:lead], strict=True))
         axes = tuple(axis.around(part) for axis, part in zip(self.axes, box[tail:], strict=True))
         every: list[Stack | Axis] = [*stacks, *axes]
-        chunks = [range(each.chunk_count) for each in every]
-        array = self._unpack(self._packed(chunks, stacks, axes), stacks, axes, chunks)[output]
+        array = self.region([range(each.chunk_count) for each in every], (stacks, axes))[output]
         inside = [
             slice(part.start - each.start, part.stop - each.start)
             for each, part in zip(every, (*box[:lead], *box[tail:]), strict=True)
         ]
         return array[(*inside[:lead], *box[lead:tail], *inside[lead:])]
 
-    def region(self, chunks: Sequence[range]) -> dict[str, da.Array]:
-        """The outputs for a box of chunks, counted as in `chunk_counts`.
+    def region(self, chunks: Sequence[range], tiling: Tiling | None = None) -> dict[str, da.Array]:
+        """The outputs for a box of chunks, which are the job's own unless ``tiling`` is given.
 
         The graph grows with the box, not with the raster, and computes each chunk just once for
         all outputs.
         """
-        return self._unpack(self.packed(chunks), self.stacks, self.axes, chunks)
+        return self._unpack(self.packed(chunks, tiling), chunks, tiling)
 
-    def packed(self, chunks: Sequence[range]) -> da.Array:
+    def packed(self, chunks: Sequence[range], tiling: Tiling | None = None) -> da.Array:
         """`region` as one array, each of whose blocks is a dictionary of all the outputs."""
-        return self._packed(chunks, self.stacks, self.axes)
-
-    def _packed(
-        self, chunks: Sequence[range], stacks: tuple[Stack, ...], axes: tuple[Axis, ...]
-    ) -> da.Array:
-        """The ``map_overlap`` call for a box of chunks, with the input cut as given."""
+        stacks, axes = tiling or (self.stacks, self.axes)
         lead, boxes = len(stacks), chunks[len(stacks) :]
         cuts, before = zip(*(a.cuts(b) for a, b in zip(axes, boxes, strict=True)), strict=True)
         layered = tuple(tuple(d in each.dims for d in self.layer_dims) for each in self.inputs)
@@ -290,13 +286,10 @@ class RasterJob:
         return packed
 
     def _unpack(
-        self,
-        packed: da.Array,
-        stacks: Sequence[Stack],
-        axes: Sequence[Axis],
-        chunks: Sequence[range],
+        self, packed: da.Array, chunks: Sequence[range], tiling: Tiling | None = None
     ) -> dict[str, da.Array]:
         """One array per output, from an array whose blocks are dictionaries of them."""
+        stacks, axes = tiling or (self.stacks, self.axes)
         lead = len(stacks)
         contents = [*(stack.layers for stack in stacks), *(axis.cells for axis in axes)]
         sizes = [tuple(len(of(i)) for i in span) for of, span in zip(contents, chunks, strict=True)]
@@ -322,10 +315,8 @@ class RasterJob:
             # From the inputs' own graphs, whose tasks other results may share.
             return replace(self, lineages=(None,) * len(self.inputs)).region(everything)
         # Each task builds and runs the overlap graph of its own chunk.
-        name, shared = (
-            self._name(self.stacks, self.axes),
-            [job._delayed_shared() for job in self.chain()],
-        )
+        name = self._name(self.stacks, self.axes)
+        shared = [job._delayed_shared() for job in self.chain()]
         bare = self._with_shared(iter([None] * len(shared)))
         packed = da.map_blocks(
             _compute_chunk,
@@ -335,11 +326,11 @@ class RasterJob:
             meta=np.empty((0,) * len(everything), object),
             name=name,
         )
-        return self._unpack(packed, self.stacks, self.axes, everything)
+        return self._unpack(packed, everything)
 
     def dataset(self) -> xr.Dataset:
         """The whole result, lazy and labelled."""
-        coords = result_coords(self.inputs[0], self.grid, self.dims, self.axes)
+        coords = self._coords()
         if (along := self.estimator.along) and along.labels is not None:
             coords = {name: own for name, own in coords.items() if along.dim not in own.dims}
             coords[along.dim] = along.labels
@@ -351,7 +342,63 @@ class RasterJob:
             variables[output.name] = xr.Variable(dims, array, output.attrs, encoding)
             coords.update(output.extra_dims.items())
         coords = {name: value for name, value in coords.items() if name not in variables}
-        return xr.Dataset(variables, coords, result_attrs(self.estimator, self.inputs[0]))
+        return xr.Dataset(variables, coords, self.attrs())
+
+    def attrs(self) -> dict[str, Any]:
+        """The result's attributes: its method, options and input, and its description."""
+        estimator, encoding = self.estimator, self.inputs[0].encoding
+        inner = {dim: None for output in estimator.outputs for dim in output.extra_dims}
+        fingerprints = [encoding[k] for k in (keys.FINGERPRINT, keys.SAMPLED) if k in encoding]
+        notes = "\n".join(filter(None, (encoding.get(keys.NOTE), estimator.attrs.get(keys.NOTE))))
+        return {
+            **provenance(estimator.name, estimator.options, encoding.get(keys.INPUT, "an array")),
+            keys.INPUT_OPTIONS: json.dumps(encoding.get(keys.READ, {})),
+            **({keys.INPUT_FINGERPRINT: " ".join(fingerprints)} if fingerprints else {}),
+            **replace(estimator.description, inner_dims=tuple(inner)).attrs(),
+            **estimator.attrs,
+            **({keys.NOTE: notes} if notes else {}),
+        }
+
+    def _coords(self) -> dict[Hashable, xr.Variable]:
+        """The input's coordinates at the centres of the result's cells, with fresh encodings."""
+        grid, stride, middle = self.grid, self.estimator.stride, (self.estimator.window - 1) / 2
+        counts = {dim: axis.cell_count for dim, axis in zip(self.dims, self.axes, strict=True)}
+        moved = counts if stride > 1 or middle else {}
+        centres = {dim: np.arange(count) * stride + middle for dim, count in moved.items()}
+        coords = {}
+        for name, coordinate in self.inputs[0].coords.items():
+            own = coordinate.variable.to_base_variable()
+            if grid and {"crs_wkt", "grid_mapping_name", "GeoTransform"} & {*own.attrs}:
+                continue
+            for dim in centres.keys() & set(own.dims):
+                own = _interpolated(own, dim, centres[dim], angle_of(name, own) == "x")
+            stale = {"bounds", "actual_range", "_FillValue"}
+            own.attrs = {key: value for key, value in own.attrs.items() if key not in stale}
+            own.encoding = {}
+            coords[name] = own
+        if grid is None or grid.transform is None:
+            for dim in centres.keys() - coords.keys():
+                attrs = {"long_name": f"pixel index along {dim}", "units": "pixel"}
+                coords[dim] = xr.Variable((dim,), centres[dim], attrs)
+        shape: Any = tuple(counts.values())
+        if grid and (mapping := grid.sampled(shape, stride, middle).grid_mapping()) is not None:
+            coords[GRID_MAPPING] = mapping
+        return coords
+
+
+def _interpolated(
+    variable: xr.Variable, dim: Hashable, positions: np.ndarray, wraps: bool
+) -> xr.Variable:
+    """A coordinate at fractional pixel positions, extrapolated linearly past its end."""
+    size = variable.sizes[dim]
+    nearest = np.minimum(positions.astype(int), size - 1)
+    if variable.dtype.kind not in "iuf" or size == 1 or np.array_equal(nearest, positions):
+        return variable.isel({dim: nearest})
+    low = np.minimum(nearest, size - 2)
+    left, right = (variable.isel({dim: index}).astype(float) for index in (low, low + 1))
+    step = (right - left + 180) % 360 - 180 if wraps and variable.ndim > 1 else right - left
+    between = left + step * xr.Variable((dim,), positions - low)
+    return xr.Variable(between.dims, between.data, variable.attrs)
 
 
 def _output(outputs: Mapping[str, NDArray[Any]], name: str) -> NDArray[Any]:
@@ -364,26 +411,6 @@ def _compute_chunk(
     """The outputs of one chunk, from an overlap graph that is built and run on this thread."""
     arrays = job._with_shared(iter(shared)).region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]
-
-
-class SingleChunkArray(da.Array):
-    """An output of one chunk, which ``compute`` returns without a copy.
-
-    Dask copies a single chunk, in case the graph holds on to it. An output is made anew each time,
-    so it needs a copy only if it is read-only. Whatever is derived from this array, or persisted,
-    is a plain dask array.
-    """
-
-    __slots__ = ()
-
-    def __dask_postcompute__(self) -> tuple[Any, tuple[()]]:
-        return _only_chunk, ()
-
-
-def _only_chunk(nested: Any) -> Any:
-    while isinstance(nested, list | tuple):
-        (nested,) = nested
-    return np.require(nested, requirements=["C", "W"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -413,7 +440,7 @@ class Lineage:
         """``array`` with this lineage in its graph. No task depends on it."""
         key = f"lineage-{array.name}"
         graph = HighLevelGraph.merge(array.dask, HighLevelGraph({key: {key: self}}, {key: set()}))
-        kind = SingleChunkArray if array.npartitions == 1 and not self.steps else da.Array
+        kind = da.SingleChunkArray if array.npartitions == 1 and not self.steps else da.Array
         return kind(graph, array.name, array.chunks, meta=array)
 
     def __getitem__(self, box: Sequence[slice]) -> da.Array:

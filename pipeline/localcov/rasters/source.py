@@ -30,7 +30,6 @@ from localcov.rasters.decoding import (
     range_is_float,
     with_multiplier,
 )
-from localcov.rasters.naming import stored_array_digest
 from localcov.rasters.overlap import Lineage
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
@@ -77,7 +76,7 @@ def as_raster(raster: Any) -> xr.DataArray:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
         survey = RasterSurvey.of(pieces, _stored_step(raster, decoding), nodata_check)
         clean.encoding |= survey.encoding
-        advice += [*doubts, *_decoding_advice(raster, decoding, pieces), *survey.advice]
+        advice += [*doubts, *_decoding_advice(raster, decoding.packed, pieces), *survey.advice]
     told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
@@ -144,7 +143,7 @@ def _as_data_array(raster: Any) -> xr.DataArray:
         return raster
     if hasattr(raster, "chunks") and hasattr(raster, "shape") and not is_dask_collection(raster):
         # Zarr and HDF5 arrays stay on disk. One whose changes cannot be seen is named at random.
-        stamp = stored_array_digest(raster)
+        stamp = da.stored_array_digest(raster)
         raster = da.from_array(raster, name=f"stored-{stamp}" if stamp else False)
     try:
         data = raster if is_dask_collection(raster) else np.asanyarray(raster)
@@ -217,11 +216,10 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
         data = da.as_graph_array(variable.data)
         if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
             return data
+        decoded = decoder.lazily(data)
         if lineage := Lineage.of(variable):
-            return replace(lineage, steps=(*lineage.steps, decoder.lazily)).attached_to(
-                decoder.lazily(data)
-            )
-        return decoder.lazily(data)
+            return replace(lineage, steps=(*lineage.steps, decoder.lazily)).attached_to(decoded)
+        return decoded
     if variable.size <= _SMALL:
         return decoder(variable.values)
     return indexing.LazilyIndexedArray(_Decoded(variable, decoder))
@@ -230,7 +228,7 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
 class _Decoded(BackendArray):
     """Decodes each part of an unchunked variable as it is asked for, and never the whole.
 
-    `naming.identity` hashes its pickle. To rename or move this class, `_Decoder` or `Decoding`
+    `dask_arrays.identity` hashes its pickle. To rename or move this class, `_Decoder` or `Decoding`
     would therefore make ``resume`` take the input of an existing store for a changed one.
     """
 
@@ -262,9 +260,7 @@ def _stored_step(raster: xr.DataArray, decoding: Decoding) -> float | None:
     return decoding.step
 
 
-def _decoding_advice(
-    raster: xr.DataArray, decoding: Decoding, pieces: list[Piece]
-) -> Iterator[str]:
+def _decoding_advice(raster: xr.DataArray, packed: bool, pieces: list[Piece]) -> Iterator[str]:
     """Warnings where the attributes and encoding do not settle how to decode the values."""
     if "compressors" in raster.encoding and numbers_in(raster.encoding.get("_FillValue")) == [0]:
         yield (
@@ -273,7 +269,7 @@ def _decoding_advice(
         )
     if _is_as_read(raster):
         return
-    if decoding.packed:
+    if packed:
         yield (
             "its attributes scale_factor and add_offset are applied: if a calculation has done "
             "that already, drop them"

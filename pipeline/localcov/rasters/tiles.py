@@ -1,7 +1,5 @@
 """Tasks that each need one box of some rasters, run on dask in batches of bounded memory."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from collections import defaultdict
@@ -18,9 +16,8 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from localcov.ground.boxes import Box
-from localcov.points.batches import Count as Count
-from localcov.points.batches import current_client, run_batches
-from localcov.rasters.naming import chunked
+from localcov.points.batches import Count, current_client, run_batches
+from localcov.rasters.dask_arrays import chunked
 
 #: The side of a tile. It is fixed, so that the raster's own chunks do not show in a result.
 TILE = 1024
@@ -44,8 +41,7 @@ class Task(NamedTuple):
 
 def lazy(raster: xr.DataArray) -> da.Array:
     """The values of a raster whose rows and columns come last, as a dask array."""
-    data: da.Array = chunked(raster.variable, dict.fromkeys(raster.dims[-2:], 2 * TILE)).data
-    return data
+    return chunked(raster.variable, dict.fromkeys(raster.dims[-2:], 2 * TILE)).data
 
 
 def tiles_in(box: Box) -> Iterator[tuple[Tile, Box]]:

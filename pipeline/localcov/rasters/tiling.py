@@ -12,6 +12,9 @@ import numpy as np
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.layers import Stack
 
+#: For each axis, the pixel positions at which the input is cut.
+Cuts = Sequence[list[int]]
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -96,10 +99,7 @@ class Axis:
 
 
 def cut_input(
-    source: Any,
-    layers: Sequence[tuple[Stack, range]],
-    axes: Sequence[Axis],
-    cuts: Sequence[list[int]],
+    source: Any, layers: Sequence[tuple[Stack, range]], axes: Sequence[Axis], cuts: Cuts
 ) -> da.Array:
     """The part of ``source`` that a box of chunks reads, as a dask array for ``map_overlap``.
 
@@ -117,9 +117,7 @@ def cut_input(
     return part().rechunk((*thickness, *sides), method="tasks")
 
 
-def _gather(
-    source: Any, box: Sequence[slice], axes: Sequence[Axis], cuts: Sequence[list[int]]
-) -> da.Array:
+def _gather(source: Any, box: Sequence[slice], axes: Sequence[Axis], cuts: Cuts) -> da.Array:
     """``source[box]``, from the first cut to the last along its other axes; NaN past the edge."""
     if not axes:
         return source[tuple(box)]

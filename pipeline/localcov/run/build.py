@@ -1,12 +1,18 @@
-"""Build a store: begin or resume it, fill it, and mark it complete."""
+"""Build a store: begin, resume or repair it, and mark it complete.
+
+A run goes on only with a store of the same recipe. The receipts of an unfinished store tell which
+tiles are done, and the checksums of a finished one tell what is damaged.
+"""
 
 import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from localcov.errors import LocalcovError
@@ -15,78 +21,119 @@ from localcov.io.folder import STATE, Folder
 from localcov.io.location import Changed
 from localcov.io.progress import Progress
 from localcov.io.retries import BRIEF, Outage, waiting_at_most
-from localcov.io.store import stored
-from localcov.io.store.checksums import ChecksumTable, ChunkGrid, checksums_of, with_checksum
+from localcov.io.store import overviews, stored
+from localcov.io.store.checksums import ABSENT, ChecksumTable, checksums_of, locate, with_checksum
+from localcov.io.store.chunks import StoredArray
 from localcov.io.store.metadata import StoreMetadata
-from localcov.io.store.stored import recipe_in
-from localcov.io.store.verify import Verification, verify, verify_arrays
+from localcov.io.store.verify import Verification, mismatches, receipts, verify, verify_arrays
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
-from localcov.run.lease import Lease, leased
-from localcov.run.origins import input_fingerprints
-from localcov.run.plan import Plan, check_disk, check_memory
-from localcov.run.recipe import (
-    VERSION,
-    Repair,
-    cannot_resume,
-    change_since,
-    difference,
-    read_receipts,
-    recipe_of,
-)
-from localcov.run.regions import Dispatcher, Executor, ProgressHook, RegionQueue
-from localcov.run.target import Target
+from localcov.run.plan import Index, Plan, check_disk, check_memory
+from localcov.run.recipe import VERSION, cannot_resume, change_since, difference, input_fingerprints
+from localcov.run.regions import Call, Dispatcher, Executor, ProgressHook, RegionQueue
+from localcov.run.target import Lease, Target, clear, leased
 from localcov.run.tasks import Statistics, Tasks, Writer
 
 
 class BuildResult(NamedTuple):
-    """What `build` did: the store's summary, and how much was there from before."""
+    """A store's summary, the tiles kept from before (None for all), and its files repaired."""
 
     summary: Mapping[str, Any]
-    kept: int | None
-    #: How many of its files were found damaged.
+    kept: int | None = None
     repaired: int = 0
 
 
-def build(
-    result: xr.Dataset,
-    job: RasterJob | None,
-    target: Target,
-    executor: Executor,
-    hook: ProgressHook,
-    convert: Callable[[Folder], None],
-) -> BuildResult:
-    """Store ``result``. If the output is no store, ``convert`` makes it from one."""
-    run = _Run(result, job, recipe_of(result, job), target, executor, hook)
-    folder, damage = target.build_folder(), None
-    if target.resume and (attrs := run.attrs_if_finished(folder)):
-        # This needs no lease, so the output may be one that cannot be written.
-        damage = run.damage_in(target.out) if target.is_store else None
-        if not damage:
-            return BuildResult(json.loads(attrs.get(keys.SUMMARY, "{}")), None)
-        if stored.recipe_in(attrs).get(VERSION) == run.recipe[VERSION]:
+@dataclass(frozen=True)
+class Run:
+    """A result that is to be stored. It decides what is left to do at the target."""
+
+    result: xr.Dataset
+    job: RasterJob | None
+    recipe: Mapping[str, Any]
+    target: Target
+    executor: Executor
+    hook: ProgressHook
+
+    def build(self) -> BuildResult:
+        """Store the result. An output that is no store is made from one."""
+        target, folder, damage = self.target, self.target.build_folder(), None
+        if target.resume and (attrs := self._attrs_if_finished(folder)):
+            # This needs no lease, so the output may be one that cannot be written.
+            damage = verify(target.out, self.tick) if target.is_store else None
+            if not (damage and damage.damaged):
+                return BuildResult(json.loads(attrs.get(keys.SUMMARY, "{}")))
+            if target.overwrite and not self._is_this_version(attrs):
+                return replace(self, target=replace(target, resume=False)).build()
+            self._require_this_version(target.out, attrs, "is damaged")
             folder = target.out
-        elif target.overwrite:
-            run, damage = replace(run, target=replace(target, resume=False)), None
-        else:
-            raise _version_error(target.out, attrs, "is damaged")
-    with leased(folder) as lease:
-        try:
-            target.check_replaceable()
-            built = run.repair(lease, damage) if damage else run.finish(lease)
-            if not target.is_store:
-                convert(folder)
-        except BaseException as error:
-            if isinstance(error, Outage) or _clean_up(lease):
-                _advise_resuming(error, folder)
-            raise
-        lease.end()
-        if target.is_store:
+        with leased(folder) as lease:
+            try:
+                target.check_replaceable()
+                built = self._repair(lease, damage) if damage else self._finish(lease)
+                if not target.is_store:
+                    target.export(folder)
+            except BaseException as error:
+                if isinstance(error, Outage) or _clean_up(lease):
+                    _advise_resuming(error, folder)
+                raise
+            lease.end()
             target.publish(folder)
-            target.out.remove(STATE)
-        else:
-            delete(folder)
-    return built
+        return built
+
+    def tick(self) -> None:
+        """Give the hook a chance to stop the run, while there is no progress to tell."""
+        self.hook(Progress(0, 0, None))
+
+    def _attrs_if_finished(self, build_folder: Folder) -> Mapping[str, Any] | None:
+        """The output's attributes, if it is finished, has this recipe and is not being replaced."""
+        target = self.target
+        replacing = build_folder.url != target.out.url and stored.status_of(build_folder)
+        if replacing and (target.is_store or target.overwrite):
+            return None
+        if not (attrs := target.finished_attrs()):
+            return None
+        if changed := change_since(stored.recipe_in(attrs), self.recipe, self.result, self.job):
+            if target.overwrite:
+                return None
+            if replacing or not stored.recipe_in(attrs):
+                raise LocalcovError(f"{target.out} exists: give --overwrite to replace it")
+            raise cannot_resume(target.out, changed)
+        if target.is_store and target.out.names(STATE):
+            with leased(target.out):  # A run was killed as it tidied up, or as it repaired.
+                target.out.remove(STATE)
+        return attrs
+
+    def _finish(self, lease: Lease) -> BuildResult:
+        """Bring the store to completion, from wherever it stands."""
+        folder, attrs = lease.folder, stored.root_attrs(lease.folder)
+        complete, chunk = bool(attrs.get(keys.COMPLETE)), None
+        changed = difference(stored.recipe_in(attrs), self.recipe)
+        if self.target.resume and complete and not changed:
+            if (damage := verify(folder, self.tick)) and damage.damaged:
+                return self._repair(lease, damage)
+            return BuildResult(json.loads(attrs[keys.SUMMARY]))
+        if self.target.resume and attrs and not complete:
+            self._require_this_version(folder, attrs, "is unfinished")
+            chunk = (stored.read_json(folder, stored.PLAN) or {}).get("chunk")
+            if not changed and chunk and self.job and self.job.chunk not in (None, chunk[0]):
+                changed = f"chunk was {chunk[0]} and is now {self.job.chunk}"
+        if self.target.resume and attrs and changed and not (complete and self.target.overwrite):
+            raise cannot_resume(folder, changed)
+        return _Builder(self, lease, chunk).compute(resuming=bool(chunk), replacing=complete)
+
+    def _repair(self, lease: Lease, damage: Verification) -> BuildResult:
+        attrs = stored.root_attrs(lease.folder)
+        return _Builder(self, lease, attrs.get(keys.TILING)).repair(damage, attrs[keys.SUMMARY])
+
+    def _is_this_version(self, attrs: Mapping[str, Any]) -> bool:
+        return bool(stored.recipe_in(attrs).get(VERSION) == self.recipe[VERSION])
+
+    def _require_this_version(self, folder: Folder, attrs: Mapping[str, Any], state: str) -> None:
+        if not self._is_this_version(attrs):
+            raise LocalcovError(
+                f"{folder} {state}, and is the work of localcov {attrs.get(keys.VERSION)}: use "
+                "that version to --resume it, or start again with --overwrite and no --resume"
+            )
 
 
 def _clean_up(lease: Lease) -> bool:
@@ -101,12 +148,12 @@ def _clean_up(lease: Lease) -> bool:
         if stored.root_attrs(folder).get(keys.COMPLETE):
             folder.remove(STATE)
         elif stored.read_json(folder, stored.PLAN) or folder.names() == [STATE]:
-            delete(folder)
+            clear(folder)
+            folder.remove()
     return False
 
 
 def _advise_resuming(error: BaseException, folder: Folder) -> None:
-    """Add to the message of ``error`` that the run can be resumed."""
     advice = f"What is done is kept in {folder}: run again with --resume to finish"
     if isinstance(error, KeyboardInterrupt):
         error.add_note(advice)
@@ -114,185 +161,165 @@ def _advise_resuming(error: BaseException, folder: Folder) -> None:
         error.args = (f"{error}. {advice}",)
 
 
-def _version_error(folder: Folder, attrs: Mapping[str, Any], trouble: str) -> LocalcovError:
-    return LocalcovError(
-        f"{folder} {trouble}, and is the work of localcov {attrs.get(keys.VERSION)}: use that "
-        "version to --resume it, or start again with --overwrite and no --resume"
-    )
+class _Builder:
+    """Fills or repairs the store that a run holds. ``chunk`` is an earlier run's `Plan.chunk`."""
 
-
-@dataclass
-class _Run:
-    """One call of `build`, with the steps that share its arguments."""
-
-    result: xr.Dataset
-    job: RasterJob | None
-    recipe: Mapping[str, Any]
-    target: Target
-    executor: Executor
-    hook: ProgressHook
-
-    def attrs_if_finished(self, build_folder: Folder) -> Mapping[str, Any] | None:
-        """The output's attributes, if it is finished, has this recipe and is not being replaced."""
-        target = self.target
-        replacing = build_folder.url != target.out.url and stored.status_of(build_folder)
-        if replacing and (target.is_store or target.overwrite):
-            return None
-        if not (attrs := target.finished_attrs()):
-            return None
-        changed = change_since(recipe_in(attrs), self.recipe, self.result, self.job)
-        if changed and not target.overwrite:
-            if replacing or not recipe_in(attrs):
-                raise LocalcovError(f"{target.out} exists: give --overwrite to replace it")
-            raise cannot_resume(target.out, changed)
-        if target.is_store and not changed and target.out.names(STATE):
-            with leased(target.out):  # A run was killed as it tidied up, or as it repaired.
-                target.out.remove(STATE)
-        return None if changed else attrs
-
-    def damage_in(self, folder: Folder) -> Verification | None:
-        """The damage in a finished store, or None if it is sound."""
-        findings = verify(folder, self._tick)
-        return findings if findings and findings.damaged else None
-
-    def _tick(self) -> None:
-        self.hook(Progress(0, 0, None))
-
-    def finish(self, lease: Lease) -> BuildResult:
-        """Bring the store to completion, from wherever it stands."""
-        folder = lease.folder
-        attrs = stored.root_attrs(folder)
-        earlier = stored.read_json(folder, stored.PLAN) or {}
-        complete = bool(attrs.get(keys.COMPLETE))
-        resuming = self.target.resume and bool(attrs)
-        if resuming:
-            if not complete and recipe_in(attrs).get(VERSION) != self.recipe[VERSION]:
-                raise _version_error(folder, attrs, "is unfinished")
-            changed = difference(recipe_in(attrs), self.recipe)
-            changed = changed or (None if complete else self._chunk_difference(earlier))
-            if changed and not (complete and self.target.overwrite):
-                raise cannot_resume(folder, changed)
-            if complete and not changed:
-                if damage := self.damage_in(folder):
-                    return self.repair(lease, damage)
-                return BuildResult(json.loads(attrs[keys.SUMMARY]), None)
-            resuming = not changed and "chunk" in earlier
-        return self._compute(
-            lease, earlier["chunk"] if resuming else None, replaces_result=complete
-        )
-
-    def repair(self, lease: Lease, damage: Verification) -> BuildResult:
-        """Redo what is damaged in a finished store."""
-        folder = lease.folder
-        attrs = stored.root_attrs(folder)
-        plan, metadata, tasks = self._prepare(lease, attrs.get(keys.TILING))
-        if damage.record.grids != ChunkGrid.all_of(metadata.nodes):  # Damaged root metadata.
-            damage = verify_arrays(folder, metadata.nodes, self._tick)
-            damage.damaged.append(stored.ROOT)
-        watched = list(input_fingerprints(plan.work.inputs))
-        with self.executor.running(tasks) as submit:
-            dispatcher = Dispatcher(self.executor, submit, self.hook, 0)
-            closing = {keys.SUMMARY: attrs[keys.SUMMARY], keys.TILING: plan.chunk}
-            Repair(folder, metadata, damage).run(
-                dispatcher, closing, lambda: refuse_changed(watched)
-            )
-        return BuildResult(json.loads(attrs[keys.SUMMARY]), None, len(damage.damaged))
-
-    def _chunk_difference(self, earlier: Mapping[str, Any]) -> str | None:
-        """In words, how the chunk size that is asked for differs from the ``earlier`` plan's."""
-        job = self.job
-        if job and job.chunk and earlier.get("chunk", [job.chunk])[0] != job.chunk:
-            return f"chunk was {earlier['chunk'][0]} and is now {job.chunk}"
-        return None
-
-    def _prepare(self, lease: Lease, chunk: list[int] | None) -> tuple[Plan, StoreMetadata, Tasks]:
+    def __init__(self, run: Run, lease: Lease, chunk: list[int] | None) -> None:
         """Plan the run, and check that the workers can reach its files and hold its chunks."""
-        capacity = self.executor.capacity()
-        with self.executor.explaining_errors():
-            plan = Plan.of(
-                self.result, self.job, capacity, chunk=chunk, with_overviews=self.target.is_store
-            )
-        recipe = json.dumps(self.recipe)
-        metadata = StoreMetadata(plan.result.assign_attrs({keys.RECIPE: recipe}), plan.layout)
-        tasks = Tasks(plan.work, Writer(plan.layout, lease.folder, lease))
-        self.executor.check_access(tasks)
+        capacity, is_store = run.executor.capacity(), run.target.is_store
+        with run.executor.explaining_errors():
+            plan = Plan.of(run.result, run.job, capacity, chunk=chunk, with_overviews=is_store)
+        self.run, self.plan, self.layout = run, plan, plan.layout
+        self.lease, self.folder = lease, lease.folder
+        result = plan.result.assign_attrs({keys.RECIPE: json.dumps(run.recipe)})
+        self.metadata = StoreMetadata(result, plan.layout)
+        self.tasks = Tasks(plan.work, Writer(plan.layout, lease.folder, lease))
+        run.executor.check_access(self.tasks)
         check_memory(plan, capacity)
-        return plan, metadata, tasks
+        self.record = ChecksumTable(self.metadata.nodes)
+        self.inputs = list(input_fingerprints(plan.work.inputs))
 
-    def _compute(self, lease: Lease, chunk: list[int] | None, replaces_result: bool) -> BuildResult:
-        """Store the tiles that are not done, then the overviews, and mark the store complete.
-
-        ``chunk`` is the `Plan.chunk` of the run that is resumed, or None to start afresh.
-        """
-        folder = lease.folder
-        plan, metadata, tasks = self._prepare(lease, chunk)
-        tiles, record = plan.layout.tiles, ChecksumTable(metadata.nodes)
-        watched = list(input_fingerprints(plan.work.inputs))
-        done, statistics = (
-            read_receipts(folder, record, self._tick) if chunk else ([], Statistics())
-        )
-        check_disk(plan, folder, 1 - len(done) / tiles.total)
-        with self.executor.running(tasks) as submit:
-            dispatcher = Dispatcher(self.executor, submit, self.hook, tiles.total)
-            if replaces_result:  # The old result must go first, so be sure that a tile computes.
+    def compute(self, resuming: bool, replacing: bool) -> BuildResult:
+        """Store the tiles that are not done, then the overviews, and mark the store complete."""
+        run, folder, tiles, statistics = self.run, self.folder, self.layout.tiles, Statistics()
+        done = list(self._tiles_with_receipts(statistics)) if resuming else []
+        check_disk(self.plan, folder, 1 - len(done) / tiles.total)
+        with run.executor.running(self.tasks) as submit:
+            dispatcher = Dispatcher(run.executor, submit, run.hook, tiles.total)
+            if replacing:  # The old result must go first, so be sure that a tile computes.
                 dispatcher.run_one("region", [tuple(count // 2 for count in tiles.counts)], False)
-            if not chunk:
-                _clear_for_plan(folder, plan, metadata)
-            _put_first_files(folder, metadata, record)
-            dispatcher.store_tiles(
-                RegionQueue(tiles, plan.regions, done), len(done), statistics, record
-            )
-            dispatcher.store_overviews(plan.layout, record)
-        lease.check()
+            if not resuming:
+                self._clear_for_plan()
+            self._put_first_files()
+            for outcome in dispatcher.run_regions(RegionQueue(tiles, self.plan.regions, done)):
+                statistics.add(outcome.statistics or Statistics())
+                self.record.add(outcome.checksums)
+            for factor in self.layout.deferred:  # Each is made from the one before.
+                chunks = np.ndindex(*self.layout.deferred_counts(factor))
+                self._store(dispatcher, (("overview", factor, index) for index in chunks))
+        self.lease.check()
         try:
-            refuse_changed(watched)
+            refuse_changed(self.inputs)
         except Changed:
             folder.remove(stored.RECEIPTS)  # There is no telling which tiles saw the change.
             raise
-        pages = record.pages()
+        pages = self.record.pages()
         while batch := dict(itertools.islice(pages, 256)):
             folder.put(batch)
-        summary = statistics.summary(plan.layout)
-        for files in metadata.last_files(
-            {keys.SUMMARY: json.dumps(summary), keys.TILING: plan.chunk}
-        ):
-            folder.put(files)
+        summary = statistics.summary(self.layout)
+        self._mark_complete(json.dumps(summary))
         return BuildResult(summary, len(done))
 
+    def _tiles_with_receipts(self, statistics: Statistics) -> Iterator[Index]:
+        """The tiles of earlier runs that are still whole. The other receipts are deleted.
 
-def clear(folder: Folder) -> None:
-    """Empty a store but for the run's state. Its receipts and root go first."""
-    folder.remove(stored.RECEIPTS)
-    for name in (stored.ROOT_2, stored.ROOT, *folder.names()):
-        if name != STATE:
-            folder.remove(name)
+        Their counts are added to ``statistics``, and their checksums to the record.
+        """
+        for batch in receipts(self.folder):
+            sums = (pair for each in batch.values() if each for pair in each["checksums"].items())
+            damaged = set(mismatches(self.folder, sums, self.run.tick))
+            for key, each in batch.items():
+                if each is None or damaged.intersection(each["checksums"]):
+                    self.folder.remove(key)
+                    continue
+                statistics.add(Statistics(Counter(each["counts"]), each["samples"], each["total"]))
+                self.record.add(each["checksums"])
+                yield tuple(map(int, key.rpartition("/")[2].split(".")))
 
+    def _clear_for_plan(self) -> None:
+        """Empty the store, and record the plan in it.
 
-def delete(folder: Folder) -> None:
-    clear(folder)
-    folder.remove()
+        The names of its contents are recorded first, so that a run that is killed meanwhile leaves
+        a folder that is still known to be localcov's.
+        """
+        names = {key.partition("/")[0] for key in self.metadata.files} | {*self.folder.names()}
+        described = {"total": self.layout.tiles.total, "names": sorted(names)}
+        self.folder.put({stored.PLAN: json.dumps(described).encode()})
+        clear(self.folder)
+        self.folder.put({stored.PLAN: json.dumps(described | {"chunk": self.plan.chunk}).encode()})
 
+    def _put_first_files(self) -> None:
+        """Write metadata and coordinates. A resumed run does so again, which mends any damage."""
+        checksums: dict[str, int] = {}
+        for files in self.metadata.first_files():
+            self.folder.put(files)
+            checksums |= checksums_of(files)
+        self.record.add(checksums)
+        content = with_checksum(json.dumps(checksums).encode(), stored.FIRST_FILES)
+        self.folder.put({stored.FIRST_FILES: content})
 
-def _clear_for_plan(folder: Folder, plan: Plan, metadata: StoreMetadata) -> None:
-    """Empty the store, and record the plan in it.
+    def _store(self, dispatcher: Dispatcher, calls: Iterator[Call]) -> set[str]:
+        """Run ``calls``, and return the keys of the chunks whose checksums have changed."""
+        return {key for done in dispatcher.run(calls) for key in self.record.add(done.checksums)}
 
-    The names of its contents are recorded first, so that a run that is killed meanwhile leaves a
-    folder that is still known to be localcov's.
-    """
-    names = {key.partition("/")[0] for key in metadata.files} | {*folder.names()}
-    described = {"total": plan.layout.tiles.total, "names": sorted(names)}
-    folder.put({stored.PLAN: json.dumps(described).encode()})
-    clear(folder)
-    folder.put({stored.PLAN: json.dumps(described | {"chunk": plan.chunk}).encode()})
+    def _mark_complete(self, summary: str) -> None:
+        attrs = {keys.SUMMARY: summary, keys.TILING: self.plan.chunk}
+        for files in self.metadata.last_files(attrs):
+            self.folder.put(files)
 
+    def repair(self, found: Verification, summary: str) -> BuildResult:
+        """Redo what was ``found`` damaged in a finished store, and leave the rest.
 
-def _put_first_files(folder: Folder, metadata: StoreMetadata, record: ChecksumTable) -> None:
-    """Write metadata and coordinates. A resumed run does so again, which mends any damage."""
-    checksums: dict[str, int] = {}
-    for files in metadata.first_files():
-        folder.put(files)
-        checksums |= checksums_of(files)
-    record.add(checksums)
-    folder.put(
-        {stored.FIRST_FILES: with_checksum(json.dumps(checksums).encode(), stored.FIRST_FILES)}
-    )
+        The store stays marked complete meanwhile. Its checksums are rewritten last, so that
+        whatever an interrupted repair leaves is either right or still known to be damaged.
+        """
+        run, folder = self.run, self.folder
+        if found.record.grids != self.record.grids:  # The root's metadata are damaged.
+            found = verify_arrays(folder, self.metadata.nodes, run.tick)
+            found.damaged.append(stored.ROOT)
+        self.record, damaged = found.record, {*found.damaged, *found.doubtful}
+        self.record.add(dict.fromkeys(damaged, ABSENT))
+        with run.executor.running(self.tasks) as submit:
+            dispatcher = Dispatcher(run.executor, submit, run.hook, 0)
+            tiles = sorted(set(self._tiles_holding(damaged)))
+            stale = damaged | self._store(dispatcher, (("region", [tile]) for tile in tiles))
+            self._remove_strays(damaged, 1, *self.layout.per_tile)
+            for factor in self.layout.deferred:
+                chunks = sorted(self._dependent_chunks(stale, factor))
+                stale |= self._store(dispatcher, (("overview", factor, index) for index in chunks))
+                self._remove_strays(damaged, factor)
+        for files in self.metadata.contents():
+            redone = {key: content for key, content in files.items() if key in damaged}
+            folder.put(redone)
+            self.record.add(checksums_of(redone))
+        refuse_changed(self.inputs)
+        for key, content in self.record.pages():
+            if folder.get(key) != content:
+                folder.put({key: content})
+        if any(key.endswith((stored.ROOT, stored.ROOT_2)) for key in damaged):
+            self._mark_complete(summary)
+        return BuildResult(json.loads(summary), None, len(found.damaged))
+
+    def _chunks(self, files: Iterable[str], factor: int) -> Iterator[tuple[StoredArray, Index]]:
+        """Those of the ``files`` that are chunks of the overview level ``factor``."""
+        arrays = {array.path: array for array in self.layout.levels[factor].values()}
+        for grid, index in filter(None, (locate(self.record.grids, key) for key in files)):
+            if grid.path in arrays:
+                yield arrays[grid.path], index
+
+    def _tiles_holding(self, files: set[str]) -> Iterator[Index]:
+        tiles = self.layout.tiles
+        lead, spatial, sizes = len(tiles.layers), len(tiles.dims), (*tiles.thickness, *tiles.size)
+        for factor in (1, *self.layout.per_tile):
+            for array, index in self._chunks(files, factor):
+                corner = [i * size for i, size in zip(index, array.chunks, strict=True)]
+                cells = (*corner[:lead], *(at * factor for at in corner[-spatial:]))
+                yield tuple(at // size for at, size in zip(cells, sizes, strict=True))
+
+    def _dependent_chunks(self, files: set[str], factor: int) -> set[Index]:
+        """The chunks of a deferred overview that are among ``files``, or made from one that is."""
+        found = {index for _, index in self._chunks(files, factor)}
+        level = next(iter(self.layout.levels[factor].values()))
+        sizes = (*level.chunks[:-2], *(size * overviews.STEP for size in level.chunks[-2:]))
+        for array, index in self._chunks(files, factor // overviews.STEP):
+            if len(index) == len(sizes):
+                axes = zip(index, array.chunks, array.shape, sizes, strict=True)
+                spans = (range(i * c // s, -(-min(i * c + c, n) // s)) for i, c, n, s in axes)
+                found.update(itertools.product(*spans))
+        return found
+
+    def _remove_strays(self, files: set[str], *factors: int) -> None:
+        """Delete those of the ``files`` that stand in the place of a chunk that is not stored."""
+        for array, index in (each for factor in factors for each in self._chunks(files, factor)):
+            if self.record.sums[array.path][self.record.grids[array.path].number(index)] == ABSENT:
+                self.folder.remove("/".join((array.path, *map(str, index))))

@@ -1,10 +1,9 @@
-"""Finding the current dask cluster, connecting to one, or starting local workers."""
+"""Connecting to a dask cluster, or starting local workers."""
 
 import logging
 import os
 import re
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +15,8 @@ from dask.utils import parse_bytes
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.location import without_credentials
+from localcov.points.batches import current_client
 from localcov.run.forking import WORKER_ENVIRONMENT, children_ignoring_ctrl_c, prepare_workers
-from localcov.run.regions import SERIAL_SCHEDULERS, Executor, Threads
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -26,29 +25,6 @@ if TYPE_CHECKING:
 LARGE_PIXELS = 2**28
 CONNECT_SECONDS = 5
 LEAST_MEMORY = 500e6
-
-
-def current_executor(waiting: Callable[[], object]) -> Executor:
-    """An executor on the current dask client's cluster, or else on threads.
-
-    ``waiting`` is called repeatedly for as long as the cluster has no worker.
-    """
-    if (client := current_client()) is None:
-        return Threads()
-    from localcov.run.remote import Cluster
-
-    return Cluster(client, waiting)
-
-
-def current_client() -> "Client | None":
-    """The dask client that ``compute`` would use. Imports nothing to find out."""
-    chosen = dask.config.get("scheduler", None)
-    if "distributed" in sys.modules and chosen not in ("threads", "threading", *SERIAL_SCHEDULERS):
-        from distributed import Client
-
-        with suppress(ValueError):
-            return Client.current()
-    return None
 
 
 @contextmanager
@@ -72,60 +48,47 @@ def cluster(
         )
     if workers is not None:
         workers = checks.whole("workers", workers, 1, max(4 * CPU_COUNT, 16))
-    memory = "auto" if memory_limit is None else _memory(memory_limit)
+    memory = None if memory_limit is None else _memory(memory_limit)
     unasked = (scheduler, workers, memory_limit) == (None, None, None)
     if unasked and (pixels < LARGE_PIXELS or current_client()):
         yield
         return
     with ExitStack() as stack:
-        stack.enter_context(_quiet_logs())
-        client = (
-            _start(stack, workers, memory, dashboard) if scheduler is None else _connect(scheduler)
-        )
-        stack.callback(_close, client)
+        _silence_logs(stack)
+        if scheduler is None:
+            stack.callback(_close, _start(stack, workers, memory, dashboard))
+        else:
+            stack.callback(_close, _connect(scheduler))
         yield
 
 
 def _memory(text: str) -> int:
-    try:
-        size = int(parse_bytes(text))
-    except (ValueError, OverflowError):
-        size = 0
-    if size < LEAST_MEMORY:
-        raise LocalcovError(
-            f"memory limit must be a size of at least 500MB, like 4GB, not {text!r}"
-        )
-    return size
+    with suppress(ValueError, OverflowError):
+        if (size := int(parse_bytes(text))) >= LEAST_MEMORY:
+            return size
+    raise LocalcovError(f"memory limit must be a size of at least 500MB, like 4GB, not {text!r}")
 
 
-@contextmanager
-def _quiet_logs() -> Iterator[None]:
+def _silence_logs(stack: ExitStack) -> None:
     """Silence dask's logs, which would bury the one line that tells what went wrong."""
     import distributed  # noqa: F401  (It sets the levels when first imported.)
 
     names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    for logger in levels:
+    for logger in map(logging.getLogger, names):
+        stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
 
 
 def _connect(address: str) -> "Client":
     """A client of the scheduler at ``address``, which may also be a scheduler file."""
     from distributed import Client
 
-    where: dict[str, Any] = {"address": address}
-    if address.endswith(".json"):
-        if not os.path.isfile(address):
-            raise LocalcovError(f"the scheduler file {address} does not exist: check the path")
-        where = {"scheduler_file": address}
-    shown = without_credentials(address)
     if not address.strip():
         raise LocalcovError("--scheduler is empty: give an address, like tcp://host:8786")
+    is_file, shown = address.endswith(".json"), without_credentials(address)
+    if is_file and not os.path.isfile(address):
+        raise LocalcovError(f"the scheduler file {address} does not exist: check the path")
+    where: dict[str, Any] = {"scheduler_file" if is_file else "address": address}
     failure: Exception
     try:
         return Client(**where, timeout=CONNECT_SECONDS)
@@ -144,7 +107,7 @@ def _connect(address: str) -> "Client":
     )
 
 
-def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: bool) -> "Client":
+def _start(stack: ExitStack, workers: int | None, memory: int | None, dashboard: bool) -> "Client":
     """Start worker processes on loopback, with one thread each, or two if memory is short."""
     method = prepare_workers()
     from distributed import Client, LocalCluster
@@ -152,11 +115,8 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
 
     threads = 1
     if workers is None:
-        each = memory if isinstance(memory, int) else 1.5e9
-        workers = max(min(CPU_COUNT, int(MEMORY_LIMIT // each)), 1)
+        workers = max(min(CPU_COUNT, int(MEMORY_LIMIT // (memory or 1.5e9))), 1)
         threads = min(CPU_COUNT // workers, 2)
-    if memory == "auto":
-        memory = MEMORY_LIMIT // workers
     prefix = "distributed.nanny.pre-spawn-environ"
     settings = {
         prefix: dask.config.get(prefix) | WORKER_ENVIRONMENT,
@@ -172,7 +132,7 @@ def _start(stack: ExitStack, workers: int | None, memory: int | str, dashboard: 
         local = LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,
-            memory_limit=memory,
+            memory_limit=memory or MEMORY_LIMIT // workers,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import Task, TaskRef
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
@@ -27,9 +26,9 @@ from localcov.io.store.layout import CHUNK_VALUES, Layout, Tiles
 from localcov.io.store.stored import INPUT
 from localcov.metadata.description import Description
 from localcov.rasters import dask_arrays as da
+from localcov.rasters.dask_arrays import chunked
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.layers import stacked
-from localcov.rasters.naming import chunked
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.tiling import stretched
 from localcov.run import sizing
@@ -39,9 +38,8 @@ from localcov.run.sizing import BASE_MEMORY, Capacity
 Index = tuple[int, ...]
 #: A box of tiles.
 Box = tuple[range, ...]
-#: The dask arrays that compute a box, and a function from a tile's position in the box to the
-#: graph node that gives its maps by name.
-Region = tuple[list[da.Array], Callable[[Sequence[int]], TaskRef | Task]]
+#: Values by the names of their variables.
+Maps = Mapping[str, NDArray[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +48,7 @@ class Plan:
 
     result: xr.Dataset
     layout: Layout
+    #: Its `region` gives the dask arrays for a box. Their blocks are dictionaries of maps by name.
     work: Work
     #: The numbers from which the same tiles can be made again: `sizing.choose_chunk` of a job, or
     #: else the tiles' thickness and size. A store records them.
@@ -74,42 +73,31 @@ class Plan:
         size, *shape = chunk or sizing.choose_chunk(job, capacity)
         shape = shape or [1] * len(job.layer_dims) + [size] * len(job.dims)
         job = replace(job, chunk=size, chunk_shape=tuple(shape)).settled()
-        outputs = job.estimator.outputs
-        names = {output.name for output in outputs}
-        along = job.estimator.along
-        has_input = len(names) > 1 and (along is None or along.labels is None)
-        layout = Layout.of(
-            result,
-            tiles_of_job(job, result),
-            {output.name: output.keep_bits for output in outputs},
-            with_overviews=with_overviews,
-            with_input=has_input and INPUT not in names and names == {*result.data_vars},
-        )
-        work = JobWork(job).with_input() if {*layout.needed} - names else JobWork(job)
+        bits = {output.name: output.keep_bits for output in job.estimator.outputs}
+        tiles, along = _tiles_of_job(job, result), job.estimator.along
+        # The overviews of a method's whole result also show its input.
+        whole = len(bits) > 1 and INPUT not in bits and {*bits} == {*result.data_vars}
+        shown = whole and (along is None or along.labels is None)
+        layout = Layout.of(result, tiles, bits, with_overviews=with_overviews, with_input=shown)
+        work = JobWork(_with_input(job) if {*layout.needed} - {*bits} else job)
         regions = sizing.region_shape(job, capacity)
-        return cls(
-            result, layout, work, [size, *shape], regions, sizing.thread_memory(job, regions)
-        )
+        memory = sizing.thread_memory(job, regions)
+        return cls(result, layout, work, [size, *shape], regions, memory)
 
     @classmethod
     def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Plan:
         """The plan for a result that has no job, whose regions are slices of its arrays."""
-        tiles = tiles_of_arrays(result, size)
-        result = in_stored_order(result, tiles)
+        tiles = _tiles_of_arrays(result, size)
+        result = _in_stored_order(result, tiles)
         layout = Layout.of(result, tiles, {}, with_overviews=with_overviews, with_input=False)
         if not layout.levels[1]:
-            raise LocalcovError(
-                "the result holds no map of real numbers, so there is none to store"
-            )
-        maps = {name: _on_graph(result[name].variable) for name in layout.levels[1]}
+            raise LocalcovError("the result holds no map of real numbers, so none can be stored")
+        maps = {name: result[name].variable for name in layout.levels[1]}
+        maps = {name: chunked(each, {}) if each.chunks else each for name, each in maps.items()}
         memory = 4 * sum(variable.nbytes for variable in maps.values()) / tiles.total
         chunk = [*tiles.thickness, *tiles.size]
         regions = sizing.filled_region(tiles.counts, (1,) * len(chunk), (8, 2))
         return cls(result, layout, SlicedWork(maps, tiles), chunk, regions, memory)
-
-
-def _on_graph(variable: xr.Variable) -> xr.Variable:
-    return chunked(variable, {}) if variable.chunks else variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,29 +110,24 @@ class JobWork:
     def inputs(self) -> Iterable[xr.Variable]:
         return [source.variable for job in self.job.chain() for source in job.inputs]
 
-    def region(self, box: Box, names: Sequence[str]) -> Region:
-        packed = self.job.packed(box)
-        return [packed], lambda at: TaskRef((packed.name, *at))
-
-    def with_input(self) -> JobWork:
-        """This work with one more map: the input at the centres of the result's cells."""
-        estimator = self.job.estimator
-        estimator = replace(
-            estimator,
-            function=partial(_add_input, estimator.function, estimator.window),
-            outputs=(*estimator.outputs, Output(INPUT, {})),
-        )
-        return JobWork(replace(self.job, estimator=estimator))
+    def region(self, box: Box) -> list[da.Array]:
+        return [self.job.packed(box)]
 
 
-def _add_input(
-    function: Callable[[Block], Mapping[str, NDArray[Any]]], window: int, block: Block
-) -> Mapping[str, NDArray[Any]]:
-    centres: tuple[Any, ...] = tuple(
+def _with_input(job: RasterJob) -> RasterJob:
+    """The job with one more output, for overviews: the input at the centres of the cells."""
+    own = job.estimator
+    function = partial(_add_input, own.function, own.window)
+    outputs = (*own.outputs, Output(INPUT, {}))
+    return replace(job, estimator=replace(own, function=function, outputs=outputs))
+
+
+def _add_input(function: Callable[[Block], Maps], window: int, block: Block) -> Maps:
+    centres: Any = (
         slice(cells[0] - origin + window // 2, cells[-1] - origin + window // 2 + 1, cells.step)
         for cells, origin in zip(block.cells, block.origin, strict=True)
     )
-    values = block.values[(..., *centres)]
+    values = block.values[..., *centres]
     if block.layers:
         values = values[block.layers.index(block.wanted.start) :][: len(block.wanted)]
     return {**function(block), INPUT: values}
@@ -161,47 +144,35 @@ class SlicedWork:
     def inputs(self) -> Iterable[xr.Variable]:
         return self.maps.values()
 
-    def region(self, box: Box, names: Sequence[str]) -> Region:
-        tiles = self.tiles
-        sizes = dict(
-            zip((*tiles.layer_dims, *tiles.dims), (*tiles.thickness, *tiles.size), strict=True)
-        )
-        slices = {
-            dim: slice(span.start * size, span.stop * size)
-            for (dim, size), span in zip(sizes.items(), box, strict=True)
-        }
-        arrays = {}
+    def region(self, box: Box) -> list[da.Array]:
+        dims = (*self.tiles.layer_dims, *self.tiles.dims)
+        sizes = dict(zip(dims, (*self.tiles.thickness, *self.tiles.size), strict=True))
+        spans = zip(sizes.items(), box, strict=True)
+        slices = {dim: slice(span.start * size, span.stop * size) for (dim, size), span in spans}
+        arrays = []
         for name, variable in self.maps.items():
             part = variable.isel(slices)
             chunks = tuple(sizes.get(dim, -1) for dim in part.dims)
             if part.chunks:
-                arrays[name] = part.data.rechunk(chunks, method="tasks")
+                array = part.data.rechunk(chunks, method="tasks")
             else:
-                arrays[name] = da.from_array(part.values, chunks, name=False)
-        lead = len(tiles.layers)
-
-        def block(array: da.Array, at: Sequence[int]) -> TaskRef:
-            return TaskRef((array.name, *at[:lead], *[0] * (array.ndim - len(at)), *at[lead:]))
-
-        def maps_at(at: Sequence[int]) -> Task:
-            return Task(None, partial(_named, names), *(block(arrays[n], at) for n in names))
-
-        return [*arrays.values()], maps_at
+                array = da.from_array(part.values, chunks, name=False)
+            arrays.append(da.map_blocks(partial(_named, name), array, meta=np.empty(0, object)))
+        return arrays
 
 
-def _named(names: Sequence[str], *maps: NDArray[Any]) -> dict[str, NDArray[Any]]:
-    return dict(zip(names, maps, strict=True))
+def _named(name: str, values: NDArray[Any]) -> Maps:
+    return {name: values}
 
 
 Work = JobWork | SlicedWork
 
 
-def tiles_of_job(job: RasterJob, result: xr.Dataset) -> Tiles:
+def _tiles_of_job(job: RasterJob, result: xr.Dataset) -> Tiles:
     """A job's chunks as tiles, with the dimension names of ``result``, which may be renamed."""
     dims = next(iter(result.data_vars.values())).dims
-    lead = len(job.layer_dims)
     return Tiles(
-        dims[:lead],
+        dims[: len(job.layer_dims)],
         dims[-len(job.dims) :],
         tuple(stack.size for stack in job.stacks),
         tuple(axis.cell_count for axis in job.axes),
@@ -210,10 +181,10 @@ def tiles_of_job(job: RasterJob, result: xr.Dataset) -> Tiles:
     )
 
 
-def tiles_of_arrays(result: xr.Dataset, size: Sequence[int] | None = None) -> Tiles:
+def _tiles_of_arrays(result: xr.Dataset, size: Sequence[int] | None) -> Tiles:
     """Tiles for a result that has no job, following its chunks where those are of a good size.
 
-    ``size`` is that of an earlier plan's tiles: their thickness, if it has any, and their sides.
+    ``size`` is that of an earlier plan's tiles: their thickness and their sides.
     """
     maps = [data for data in result.data_vars.values() if data.ndim >= 2]
     model = max(maps, key=lambda data: data.ndim)
@@ -224,22 +195,20 @@ def tiles_of_arrays(result: xr.Dataset, size: Sequence[int] | None = None) -> Ti
     counts, shape = (tuple(model.sizes[dim] for dim in some) for some in (layers, dims))
     if size is None:
         own = model.variable.chunksizes
-        longest = stretched(shape, 1024)
         sides = [
             min(n, side) if not own or side > 4096 else _tile_side(max(own[dim]), n)
-            for dim, n, side in zip(dims, shape, longest, strict=True)
+            for dim, n, side in zip(dims, shape, stretched(shape, 1024), strict=True)
         ]
         extra = model.size / math.prod((*counts, *shape))
         size = [*stacked(counts, CHUNK_VALUES / math.prod(sides) / extra), *sides]
-    thickness = tuple(size[: -len(dims)]) or (1,) * len(layers)
-    return Tiles(layers, dims, counts, shape, tuple(size[-len(dims) :]), thickness)
+    return Tiles(layers, dims, counts, shape, tuple(size[-2:]), tuple(size[:-2]))
 
 
 def _tile_side(chunk: int, size: int) -> int:
     return min(size, 2048 if chunk > 4096 else chunk * math.ceil(256 / chunk))
 
 
-def in_stored_order(result: xr.Dataset, tiles: Tiles) -> xr.Dataset:
+def _in_stored_order(result: xr.Dataset, tiles: Tiles) -> xr.Dataset:
     """The result with the dimensions of each map as layers, extra ones and spatial ones."""
     order = (*tiles.layer_dims, ..., *tiles.dims)
     maps: dict[Hashable, xr.Variable] = {}
@@ -285,12 +254,10 @@ def raw_size(plan: Plan) -> int:
 
 def check_disk(plan: Plan, folder: Folder, share: float) -> None:
     """Warn if ``share`` of the result may not fit. It still may, as empty chunks take no room."""
-    if folder.local:
-        need, free = raw_size(plan) * share / 2, shutil.disk_usage(folder.url).free
-        if need > free:
-            warnings.warn(
-                f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
-                "free: --stride, --variables and --bounds make it smaller",
-                LocalcovWarning,
-                stacklevel=2,
-            )
+    need = raw_size(plan) * share / 2
+    if folder.local and need > (free := shutil.disk_usage(folder.url).free):
+        message = (
+            f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
+            "free: --stride, --variables and --bounds make it smaller"
+        )
+        warnings.warn(message, LocalcovWarning, stacklevel=2)

@@ -1,15 +1,11 @@
 """Importing this does what a worker would otherwise do before its first chunk."""
 
-from importlib import import_module
-
+import distributed.nanny  # noqa: F401
 import numba
+import scipy.ndimage  # noqa: F401
+import zarr  # noqa: F401
+
+import localcov.numerics.simd
+import localcov.run.tasks  # noqa: F401
 
 numba.njit("int64()")(lambda: 0)  # The first compilation loads all of numba's implementations.
-for _name in (
-    "distributed.nanny",
-    "localcov.run.tasks",
-    "localcov.numerics.simd",
-    "scipy.ndimage",
-    "zarr",
-):
-    import_module(_name)

@@ -1,39 +1,38 @@
-"""Resuming: whether an output is the result that is asked for, and what is left to do in it.
+"""What a result is made from: its recipe, and the files that it reads.
 
-A recipe records all that decides a result, and a run goes on only with a store of the same recipe.
-The receipts of an unfinished store tell which tiles are done. In a finished one, `Repair` redoes
-what is damaged.
+A recipe records all that decides a result, and a run resumes only an output with the same one. The
+files must be seen by the workers, stay as they are during the run, and never be overwritten.
 """
 
 import hashlib
 import inspect
+import io
 import itertools
 import json
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import os
+import pickle
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from importlib import import_module
+from types import FunctionType, UnionType
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 from dask.base import tokenize
+from xarray.backends import DummyFileManager, FileManager
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError
+from localcov.io.changes import CheckedReader, Fingerprint, fingerprint_of
 from localcov.io.folder import Folder
-from localcov.io.store import overviews, stored
-from localcov.io.store.checksums import ABSENT, ChecksumTable, checksums_of, locate
-from localcov.io.store.chunks import StoredArray
-from localcov.io.store.layout import Layout
-from localcov.io.store.metadata import StoreMetadata
-from localcov.io.store.verify import Tick, Verification, mismatches, receipts
+from localcov.io.location import Location
+from localcov.io.readers.opened import Pixels
 from localcov.metadata import keys
-from localcov.rasters.naming import identity
+from localcov.rasters.dask_arrays import ORIGINAL, as_graph_array, identity
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED
-from localcov.run.plan import Index
-from localcov.run.regions import Dispatcher
-from localcov.run.tasks import Statistics
 
 VERSION = "localcov's version"
 # Parts that are digests, and what it means when one differs.
@@ -41,6 +40,8 @@ _DIGESTS = {
     "data": "the input has changed since",
     "coordinates": "the input's coordinates differ",
 }
+#: What reads the values: for `open_raster`, for Zarr, and for the other files that xarray opens.
+_READERS = Pixels | zarr.Array | FileManager
 
 
 def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
@@ -52,17 +53,15 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     else:
         data = [identity(source.variable) for each in job.chain() for source in _inputs(each)]
         recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
-    axes = [(name, c.values) for name, c in result.coords.items() if c.ndim < 2]
+    labels = [result.coords[name] for name in sorted(result.coords, key=str)]
     recipe |= {
         "input": result.attrs.get(keys.INPUT),
         VERSION: __version__,
         "variables": [str(name) for name in result.data_vars],
-        "labels": sorted(map(str, result.coords)),
+        "labels": [str(each.name) for each in labels],
         "shape": list(next(iter(result.data_vars.values())).shape),
         "data": data_digest(data),
-        "coordinates": _digest(
-            b"".join(_bytes(values) for _, values in sorted(axes, key=_axis_name))
-        ),
+        "coordinates": _digest(b"".join(_bytes(each) for each in labels if each.ndim < 2)),
     }
     return dict(json.loads(json.dumps(recipe, default=str)))
 
@@ -78,24 +77,14 @@ def data_digest(names: list[str]) -> str:
 
 def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     """In words, how two recipes differ; None if they do not."""
-    changed = [
-        name
-        for name in {**stored, **now}
-        if json.dumps(stored.get(name)) != json.dumps(now.get(name))
-    ]
-    if "command" in changed:
-        changed = ["command"]
-    named = list(_changes_in_words(changed, stored, now))
-    return ", ".join(named) or next((_DIGESTS[name] for name in changed), None)
-
-
-def _changes_in_words(
-    changed: list[str], stored: Mapping[str, Any], now: Mapping[str, Any]
-) -> Iterator[str]:
-    for name in changed:
-        if name not in _DIGESTS:
-            was, wanted = (_shown(recipe.get(name)) for recipe in (stored, now))
-            yield f"{name} was {was} and is now {wanted}"
+    names = {**stored, **now}
+    changed = [name for name in names if json.dumps(stored.get(name)) != json.dumps(now.get(name))]
+    in_words = (
+        f"{name} was {_shown(stored.get(name))} and is now {_shown(now.get(name))}"
+        for name in (["command"] if "command" in changed else changed)
+        if name not in _DIGESTS
+    )
+    return ", ".join(in_words) or next((_DIGESTS[name] for name in changed), None)
 
 
 def _shown(value: Any) -> str:
@@ -111,11 +100,8 @@ def recorded_options(options: object) -> dict[str, Any]:
         return {}
 
 
-def _axis_name(axis: tuple[Any, Any]) -> str:
-    return str(axis[0])
-
-
-def _bytes(values: np.ndarray) -> bytes:
+def _bytes(axis: xr.DataArray) -> bytes:
+    values = axis.values
     return repr(values.tolist()).encode() if values.dtype.kind == "O" else values.tobytes()
 
 
@@ -132,151 +118,99 @@ def change_since(
     """
     if then.get(VERSION) == now[VERSION]:
         return difference(then, now)
-    defaults = _defaults(now["command"])
-    now = {
-        name: value for name, value in now.items() if name in then or value != defaults.get(name)
-    }
+    function = getattr(import_module("localcov"), str(now["command"]), None)
+    parameters = inspect.signature(function).parameters if callable(function) else {}
+    defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+    now = {key: value for key, value in now.items() if key in then or value != defaults.get(key)}
     same = [VERSION, "labels"]
     if str(then.get("data")) in _digests_of_0_1(result, job):
         same.append("data")
     return difference(then, now | {name: then.get(name) for name in same})
 
 
-def _defaults(command: object) -> dict[str, Any]:
-    """The default of each parameter of the public function that is called ``command``."""
-    function = getattr(import_module("localcov"), str(command), None)
-    parameters = inspect.signature(function).parameters if callable(function) else {}
-    return {name: p.default for name, p in parameters.items() if p.default is not p.empty}
-
-
 def _digests_of_0_1(result: xr.Dataset, job: RasterJob | None) -> Iterator[str]:
     """The digests that version 0.1.0 may have recorded of these inputs, by dask's names."""
-    first, *others = _inputs(job) if job else result.data_vars.values()
-    # It took a second raster as it was read, with no step that brings it onto the first's grid.
-    choices = [
-        [_dask_name(first)],
-        *([_dask_name(other), *_decoded_names(other)] for other in others),
-    ]
+    choices: list[list[str]] = []
+    for data in _inputs(job) if job else result.data_vars.values():
+        # It took a second raster as it was read, with no step that brings it onto the first's grid.
+        layers = getattr(data.data.dask, "layers", {}) if choices and data.chunks else {}
+        own = data.data.name if data.chunks else tokenize(data.variable)
+        choices.append([str(own), *(name for name in layers if str(name).startswith(DECODED))])
     for names in itertools.islice(itertools.product(*choices), 1000):
         yield data_digest(list(names))
 
 
-def _dask_name(data: xr.DataArray) -> str:
-    return str(data.data.name) if data.chunks else tokenize(data.variable)
-
-
-def _decoded_names(data: xr.DataArray) -> list[str]:
-    """The names of the decoded rasters in the graph of ``data``."""
-    layers = getattr(data.data.dask, "layers", {}) if data.chunks else {}
-    return [name for name in layers if str(name).startswith(DECODED)]
-
-
-def read_receipts(
-    folder: Folder, record: ChecksumTable, tick: Tick
-) -> tuple[list[Index], Statistics]:
-    """The tiles that earlier runs stored and that are still whole, and their statistics.
-
-    Their checksums are added to ``record``. The receipts of the others are deleted.
-    """
-    done, total = [], Statistics()
-    for batch in receipts(folder):
-        sums = (pair for found in batch.values() if found for pair in found["checksums"].items())
-        damaged = set(mismatches(folder, sums, tick))
-        for key, found in batch.items():
-            if found is None or damaged.intersection(found["checksums"]):
-                folder.remove(key)
-                continue
-            done.append(tuple(map(int, key.rpartition("/")[2].split("."))))
-            total.add(Statistics(Counter(found["counts"]), found["samples"], found["total"]))
-            record.add(found["checksums"])
-    return done, total
-
-
-class Repair:
-    """Redoes what ``findings`` name as damaged in a finished store, and leaves the rest.
-
-    The store stays marked complete meanwhile. Its checksums are rewritten last, so that whatever an
-    interrupted repair leaves is either right or still known to be damaged.
-    """
-
-    def __init__(self, folder: Folder, metadata: StoreMetadata, findings: Verification) -> None:
-        self.folder, self.metadata, self.record = folder, metadata, findings.record
-        self.layout: Layout = metadata.layout
-        self.damaged = {*findings.damaged, *findings.doubtful}
-        self.record.add(dict.fromkeys(self.damaged, ABSENT))
-
-    def tiles(self) -> list[Index]:
-        """The tiles that have a damaged chunk."""
-        tiles, found = self.layout.tiles, set()
-        lead, spatial = len(tiles.layers), len(tiles.dims)
-        for factor in (1, *self.layout.per_tile):
-            for array, index in self._chunks(self.damaged, factor):
-                corner = [i * size for i, size in zip(index, array.chunks, strict=True)]
-                cells = (*corner[:lead], *(at * factor for at in corner[-spatial:]))
-                sizes = (*tiles.thickness, *tiles.size)
-                found.add(tuple(at // size for at, size in zip(cells, sizes, strict=True)))
-        return sorted(found)
-
-    def run(
-        self, dispatcher: Dispatcher, attrs: Mapping[str, Any], check: Callable[[], None]
-    ) -> None:
-        """Repair the store.
-
-        ``attrs`` are the root attributes that completed it. ``check`` is called before the
-        checksums are rewritten, and may raise to reject the new chunks.
-        """
-        stale = self.damaged | dispatcher.store_each(
-            (("region", [i]) for i in self.tiles()), self.record
-        )
-        self._remove_strays((1, *self.layout.per_tile))
-        for factor in self.layout.deferred:
-            calls = (
-                ("overview", factor, index)
-                for index in sorted(self._dependent_chunks(stale, factor))
-            )
-            stale |= dispatcher.store_each(calls, self.record)
-            self._remove_strays((factor,))
-        for files in self.metadata.contents():
-            redone = {key: content for key, content in files.items() if key in self.damaged}
-            self.folder.put(redone)
-            self.record.add(checksums_of(redone))
-        check()
-        for key, content in self.record.pages():
-            if self.folder.get(key) != content:
-                self.folder.put({key: content})
-        if any(key.endswith((stored.ROOT, stored.ROOT_2)) for key in self.damaged):
-            for files in self.metadata.last_files(attrs):
-                self.folder.put(files)
-
-    def _chunks(self, keys: Iterable[str], factor: int) -> Iterator[tuple[StoredArray, Index]]:
-        arrays = {array.path: array for array in self.layout.levels[factor].values()}
-        for found in filter(None, (locate(self.record.grids, key) for key in keys)):
-            if found[0].path in arrays:
-                yield arrays[found[0].path], found[1]
-
-    def _dependent_chunks(self, keys: set[str], factor: int) -> set[Index]:
-        """The chunks of a deferred overview that are among ``keys``, or made from one that is."""
-        found = {index for _, index in self._chunks(keys, factor)}
-        level = next(iter(self.layout.levels[factor].values()))
-        sizes = (*level.chunks[:-2], *(size * overviews.STEP for size in level.chunks[-2:]))
-        for array, index in self._chunks(keys, factor // overviews.STEP):
-            if len(index) == len(sizes):
-                axes = zip(index, array.chunks, array.shape, sizes, strict=True)
-                spans = (range(i * c // s, (min(i * c + c, n) - 1) // s + 1) for i, c, n, s in axes)
-                found.update(itertools.product(*spans))
-        return found
-
-    def _remove_strays(self, factors: Iterable[int]) -> None:
-        """Delete any file in the place of a chunk that should be absent."""
-        for factor in factors:
-            for array, index in self._chunks(self.damaged, factor):
-                if self.record.sums[array.path][self.record.grids[array.path].number(index)] == 0:
-                    self.folder.remove("/".join((array.path, *map(str, index))))
-
-
 def cannot_resume(folder: Folder, changed: str) -> LocalcovError:
-    """The error for an output that was begun with other input or options."""
     return LocalcovError(
         f"cannot resume {folder}: {changed}. Give what it was begun with, or --overwrite and no "
         "--resume to start again"
     )
+
+
+def paths_behind(variables: Iterable[xr.Variable]) -> set[str]:
+    """The local paths that are read when ``variables`` are computed, as far as is known.
+
+    Unlike a path in an encoding, these are still found after arithmetic, and not after loading.
+    """
+    return {path for reader in _inside(variables, _READERS) if (path := _local_path(reader))}
+
+
+def location_behind(variable: xr.Variable) -> Location | None:
+    """Where `open_raster` opened ``variable``, with the storage options that it was given."""
+    return next((s.location for s in _inside([variable], _READERS) if isinstance(s, Pixels)), None)
+
+
+def input_fingerprints(variables: Iterable[xr.Variable]) -> Iterator[Fingerprint]:
+    """Fingerprints of the files behind ``variables``, for changes that reading would not notice."""
+    for reader in {id(each): each for each in _inside(variables, _READERS)}.values():
+        if isinstance(reader, Pixels):
+            yield from _final_checks(reader)
+        elif path := _local_path(reader):
+            place = os.path.join(path, reader.path) if isinstance(reader, zarr.Array) else path
+            yield fingerprint_of(Location(place))
+
+
+def _final_checks(reader: object) -> Iterator[Fingerprint]:
+    """The fingerprints that a reader, and those within it, leave to the end of the run."""
+    if isinstance(reader, CheckedReader):
+        yield from reader.at_the_end
+    for inner in getattr(reader, "tiles", None) or filter(None, [getattr(reader, "read", None)]):
+        yield from _final_checks(inner)
+
+
+def _local_path(reader: object) -> str | None:
+    if isinstance(reader, Pixels):
+        names = [reader.location.url]
+    elif isinstance(reader, zarr.Array):
+        names = [getattr(reader.store, "root", "")]
+    elif isinstance(reader, DummyFileManager):  # It holds a file that the user opened.
+        file = reader.acquire()
+        names = [file.filepath() if hasattr(file, "filepath") else getattr(file, "filename", "")]
+    else:
+        names = _inside([reader], str | os.PathLike)
+    return next((os.fspath(name) for name in names if os.path.exists(name)), None)
+
+
+def _inside(holders: Iterable[object], kinds: UnionType | type) -> list[Any]:
+    """The objects of these ``kinds`` in ``holders``; of a dask graph, in the arrays that it slices.
+
+    Xarray's lazy wrappers are private, but a pickler is led through all that they hold.
+    """
+    found: list[Any] = []
+
+    class Finder(pickle.Pickler):
+        def persistent_id(self, item: Any) -> str | None:
+            if isinstance(item, kinds):
+                found.append(item)
+            elif isinstance(item, xr.Variable) and item.chunks:
+                layers = as_graph_array(item.data).dask.layers
+                sliced = [layer.get(key) for key, layer in layers.items() if ORIGINAL in str(key)]
+                found.extend(_inside(sliced, kinds))
+            elif not isinstance(item, np.ndarray | bytes | xr.DataArray | type | FunctionType):
+                return None
+            return "go no deeper"
+
+    for holder in (each.variable if isinstance(each, xr.DataArray) else each for each in holders):
+        with suppress(Exception):  # What cannot be pickled stays unknown.
+            Finder(io.BytesIO()).dump(holder)
+    return found

@@ -12,30 +12,26 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Protocol
+from typing import Any
 
 import dask
-import numpy as np
 from dask.system import CPU_COUNT
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io import retries
 from localcov.io.progress import Progress, duration
 from localcov.io.retries import Outage
-from localcov.io.store.checksums import ChecksumTable
-from localcov.io.store.layout import Layout, Tiles
+from localcov.io.store.layout import Tiles
 from localcov.run.plan import Box, Index
 from localcov.run.sizing import Capacity, RegionShape
-from localcov.run.tasks import Statistics, TaskResult, Tasks
+from localcov.run.tasks import TaskResult, Tasks
 
 #: A region should take at most about this long, so that progress shows and threads end together.
 REGION_SECONDS = 20
-SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
-#: A method of `Tasks` and its arguments.
+#: The arguments of `Tasks.call`.
 Call = tuple[Any, ...]
-#: Starts a call. When that ends, the second argument is called, from any thread, with a function
-#: that returns the call's result or raises its exception.
-Submit = Callable[[Call, Callable[[Callable[[], Any]], None]], None]
+#: Starts a call, and returns its future, which is Python's or dask's.
+Submit = Callable[[Call], Any]
 ProgressHook = Callable[[Progress], object]
 _POLL_SECONDS = 0.25
 #: A run that stops gives its threads this long to finish what they are writing.
@@ -47,12 +43,14 @@ class RegionQueue:
 
     def __init__(self, tiles: Tiles, shape: RegionShape, done: Iterable[Index] = ()) -> None:
         self._done = set(done)
-        self._left = self._left_at_start = tiles.total - len(self._done)
+        self._left = self.left_at_start = tiles.total - len(self._done)
         self._together = shape.together
         # Until a tile has been timed, only layers are kept together, so that progress shows soon.
         self._kept_together = math.prod(shape.together[: len(tiles.layers)])
         self._pending: list[Box] = []
-        self._boxes = _boxes(tiles.counts, shape.largest)
+        sides = zip(tiles.counts, shape.largest, strict=True)
+        spans = ([range(n)[at : at + side] for at in range(0, n, side)] for n, side in sides)
+        self._boxes = itertools.product(*spans)
         self._seconds_per_tile = REGION_SECONDS / 2
 
     def timed(self, seconds_per_tile: float) -> None:
@@ -81,19 +79,9 @@ class RegionQueue:
         in_time = REGION_SECONDS / max(self._seconds_per_tile, 1e-6)
         return max(
             min(in_time, self._left / (2 * threads)),
-            min(in_time / 8, self._left_at_start / (2 * threads - 1)),
-            min(in_time * 16, math.ceil(self._left_at_start / threads), self._kept_together),
+            min(in_time / 8, self.left_at_start / (2 * threads - 1)),
+            min(in_time * 16, math.ceil(self.left_at_start / threads), self._kept_together),
             1,
-        )
-
-
-def _boxes(counts: Sequence[int], shape: Sequence[int]) -> Iterator[Box]:
-    for index in np.ndindex(
-        *(-(-count // side) for count, side in zip(counts, shape, strict=True))
-    ):
-        yield tuple(
-            range(i * side, min((i + 1) * side, count))
-            for i, side, count in zip(index, shape, counts, strict=True)
         )
 
 
@@ -105,37 +93,17 @@ def _halves(box: Box, together: Sequence[int]) -> list[Box]:
     return [(*box[:axis], h, *box[axis + 1 :]) for h in (box[axis][:middle], box[axis][middle:])]
 
 
-class Executor(Protocol):
-    """Where tasks run: `Threads`, or a `remote.Cluster`."""
-
-    def capacity(self) -> Capacity:
-        """The threads and memory that there are."""
-
-    def slots(self) -> int:
-        """How many tasks to keep in flight just now."""
+class Executor:
+    """Runs tasks on this machine's threads. `remote.Cluster` sends them to dask's workers."""
 
     def threads(self) -> int:
-        """How many tasks run at once."""
-
-    def explaining_errors(self) -> AbstractContextManager[None]:
-        """A context in which a failure of the cluster becomes a one-line `LocalcovError`."""
-
-    def check_access(self, tasks: Tasks) -> None:
-        """Refuse a store or an input that the workers cannot reach."""
-
-    def running(self, tasks: Tasks) -> AbstractContextManager[Submit]:
-        """A context that gives a function to start tasks. Leaving it cancels what is left."""
-
-
-class Threads:
-    """This machine's cores, or as many as dask's ``num_workers`` setting says."""
-
-    def threads(self) -> int:
-        if dask.config.get("scheduler", None) in SERIAL_SCHEDULERS:
+        """How many tasks run at once: one for each core, unless dask's settings say otherwise."""
+        if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
             return 1
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
     def slots(self) -> int:
+        """How many tasks to keep in flight just now."""
         return self.threads()
 
     def capacity(self) -> Capacity:
@@ -144,20 +112,26 @@ class Threads:
         return Capacity(self.threads(), self.threads(), MEMORY_LIMIT)
 
     def explaining_errors(self) -> AbstractContextManager[None]:
+        """A context in which a failure of the cluster becomes a one-line `LocalcovError`."""
         return nullcontext()
 
     def check_access(self, tasks: Tasks) -> None:
-        pass
+        """Refuse a store or an input that the workers cannot reach."""
+
+    def outcome(self, future: Any) -> TaskResult | LocalcovError:
+        """What a task that has ended returned."""
+        return future.result()
 
     @contextmanager
     def running(self, tasks: Tasks) -> Iterator[Submit]:
+        """A context that gives a function to start tasks. Leaving it cancels what is left."""
         pool = ThreadPoolExecutor(self.threads())
         running: set[Future[Any]] = set()
 
-        def submit(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
+        def submit(call: Call) -> Future[Any]:
             running.add(future := pool.submit(tasks.call, *call))
             future.add_done_callback(running.discard)
-            future.add_done_callback(lambda done: finished(done.result))
+            return future
 
         try:
             yield submit
@@ -179,72 +153,52 @@ class Dispatcher:
         self.retry_seconds = retries.patience()
         self._failing_since: float | None = None
 
-    def store_tiles(
-        self, regions: RegionQueue, done: int, statistics: Statistics, record: ChecksumTable
-    ) -> None:
-        """Store all that ``regions`` has left, adding to ``statistics`` and ``record``."""
-
-        def next_call() -> Call | None:
-            indices = regions.take(self.executor.threads())
-            return ("region", indices) if indices else None
-
-        total, start, before = self.progress.total, time.monotonic(), done
-        self.progress = Progress(done, total, None)
-        for outcome in self.outcomes(next_call):
-            done += outcome.tiles
-            statistics.add(outcome.statistics or Statistics())
-            record.add(outcome.checksums or {})
+    def run_regions(self, regions: RegionQueue) -> Iterator[TaskResult]:
+        """`run` all that ``regions`` has left, and keep count of the progress."""
+        total, todo, start = self.progress.total, regions.left_at_start, time.monotonic()
+        self.progress, left = Progress(total - todo, total, None), todo
+        taken = iter(lambda: regions.take(self.executor.threads()), [])
+        for outcome in self.run(("region", tiles) for tiles in taken):
+            left -= outcome.tiles
             regions.timed(outcome.seconds / outcome.tiles)
-            left = (time.monotonic() - start) / (done - before) * (total - done)
-            self.progress = Progress(done, total, left)
-
-    def store_overviews(self, layout: Layout, record: ChecksumTable) -> None:
-        """Build the levels that tiles do not make, each from the one before."""
-        for factor in layout.deferred:
-            calls = (("overview", factor, i) for i in np.ndindex(*layout.deferred_counts(factor)))
-            self.store_each(calls, record)
-
-    def store_each(self, calls: Iterator[Call], record: ChecksumTable) -> set[str]:
-        """Run ``calls``, and return the keys of the chunks whose checksums have changed."""
-        outcomes = self.outcomes(lambda: next(calls, None))
-        return {key for outcome in outcomes for key in record.add(outcome.checksums or {})}
+            seconds_left = (time.monotonic() - start) / (todo - left) * left
+            self.progress = Progress(total - left, total, seconds_left)
+            yield outcome
 
     def run_one(self, *call: Any) -> TaskResult:
-        """Run a single task."""
-        calls = [call]
-        (done,) = self.outcomes(lambda: calls.pop() if calls else None)
+        (done,) = self.run(iter([call]))
         return done
 
-    def outcomes(self, next_call: Callable[[], Call | None]) -> Iterator[TaskResult]:
-        """Run calls until ``next_call`` gives None, and yield each result as its task ends."""
-        ended: queue.SimpleQueue[tuple[Call, Callable[[], Any]]] = queue.SimpleQueue()
+    def run(self, calls: Iterator[Call]) -> Iterator[TaskResult]:
+        """Start each call when there is room for it, and yield each result as its task ends."""
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        running: dict[Any, Call] = {}
         to_retry: list[Call] = []
-        running, paused_until = 0, 0.0
+        paused_until = 0.0
         while True:
             self.hook(self.progress)
-            slots = self.executor.slots()
-            while running < slots and time.monotonic() >= paused_until:
-                if (call := to_retry.pop() if to_retry else next_call()) is None:
+            slots, paused = self.executor.slots(), time.monotonic() < paused_until
+            while len(running) < slots and not paused:
+                if (call := to_retry.pop() if to_retry else next(calls, None)) is None:
                     break
-                self.submit(call, lambda get, call=call: ended.put((call, get)))  # type: ignore[misc]
-                running += 1
-            if not running and not to_retry and time.monotonic() >= paused_until:
+                running[future := self.submit(call)] = call
+                future.add_done_callback(ended.put)
+            if not running and not paused:
                 return
             try:
-                call, get = ended.get(timeout=_POLL_SECONDS)
+                future = ended.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
-            running -= 1
-            outcome = get()
+            call, outcome = running.pop(future), self.executor.outcome(future)
             if isinstance(outcome, Outage):
                 self._wait_out(outcome)
                 to_retry.append(call)
                 paused_until = time.monotonic() + retries.BRIEF
-            elif isinstance(outcome, TaskResult):
+            elif isinstance(outcome, LocalcovError):
+                raise outcome
+            else:
                 self._failing_since = None
                 yield outcome
-            else:
-                raise outcome or LocalcovError("another run took over this output")
 
     def _wait_out(self, outage: Outage) -> None:
         """Warn at the start of an outage, and raise it once it has lasted too long."""

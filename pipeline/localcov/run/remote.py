@@ -8,6 +8,7 @@ import hashlib
 import importlib
 import io
 import os
+import pickle
 import platform
 import time
 import uuid
@@ -19,26 +20,27 @@ from functools import partial
 from typing import Any
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker, WorkerPlugin, wait
+from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker, wait
 from distributed.system import MEMORY_LIMIT
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.numerics import notice
-from localcov.run.origins import paths_behind
-from localcov.run.regions import Call, Submit
+from localcov.run.recipe import paths_behind
+from localcov.run.regions import Call, Executor, Submit
 from localcov.run.sizing import Capacity
-from localcov.run.tasks import Tasks
+from localcov.run.tasks import TaskResult, Tasks
 
 _BROADCAST_RETRIES = 10
 
 
-class Cluster:
+class Cluster(Executor):
     """The workers of a dask client. Making one waits for a worker and checks them all."""
 
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client
         self._threads, self._counted, self._idle = 1, 0.0, 0
+        self._futures: set[Future] = set()
         with self.explaining_errors():
             self._await_worker(waiting)
             self._check_versions()
@@ -91,11 +93,9 @@ class Cluster:
 
     def _check_versions(self) -> None:
         def installed() -> str | None:  # Nested, so that it travels as code.
-            try:
-                localcov = importlib.import_module("localcov")
-            except ImportError:
-                return None
-            return getattr(localcov, "__version__", None)
+            with suppress(ImportError):
+                return getattr(importlib.import_module("localcov"), "__version__", None)
+            return None
 
         here = platform.python_version()
         for address, version in self._broadcast(self.client.run, platform.python_version).items():
@@ -154,50 +154,47 @@ class Cluster:
                     "store, or on a disk that all machines mount at the same path"
                 )
 
+    def outcome(self, future: Future) -> TaskResult | LocalcovError:
+        self._futures.discard(future)
+        with self.explaining_errors():
+            found = future.result()
+        if isinstance(found, str):
+            return _version_error("a worker that joined later", found)
+        return found or LocalcovError("another run took over this output")
+
     @contextmanager
     def running(self, tasks: Tasks) -> Iterator[Submit]:
         # Named for the output, so that a later run replaces what a killed one left behind.
         place = tasks.writer.folder.url if tasks.writer.lease else uuid.uuid4().hex
-        name, run = f"localcov-{hashlib.sha256(place.encode()).hexdigest()[:16]}", uuid.uuid4().hex
-        payload = _pickled(tasks)
-        futures: set[Future] = set()
+        name = f"localcov-{hashlib.sha256(place.encode()).hexdigest()[:16]}"
+        client, payload = self.client, _pickled(tasks)
+        plugin, on_worker = _for_workers(payload, name)
 
-        def submit(call: Call, finished: Callable[[Callable[[], Any]], None]) -> None:
+        def submit(call: Call) -> Future:
             with self.explaining_errors():
-                if payload is not None:
+                if payload:
                     key = f"localcov-{call[0]}-{uuid.uuid4().hex}"
-                    future = self.client.submit(_on_worker, name, run, call, key=key)
+                    future = client.submit(on_worker, call, key=key)
                 elif call[0] == "region":
-                    future = self.client.get(*tasks.graph(*call[1:]), sync=False)
+                    future = client.get(*tasks.graph(*call[1:]), sync=False)
                 else:
-                    future = self.client.submit(tasks.writer.store_overview, *call[1:], pure=False)
-            futures.add(future)
-            future.add_done_callback(lambda done: finished(partial(outcome, done)))
-
-        def outcome(future: Future) -> Any:
-            futures.discard(future)
-            with self.explaining_errors():
-                found = future.result()
-            if isinstance(found, str):
-                raise _version_error("a worker that joined later", found or None)
-            return found
+                    future = client.submit(tasks.writer.store_overview, *call[1:], pure=False)
+            self._futures.add(future)
+            return future
 
         try:
-            if payload is not None:
+            if payload:
                 with self.explaining_errors():
-                    self.client.subscribe_topic(name, lambda _: notice.on_compiling())
-                    self._broadcast(
-                        self.client.register_plugin, _tasks_plugin(payload, name, run), name
-                    )
+                    client.subscribe_topic(name, lambda _: notice.on_compiling())
+                    self._broadcast(client.register_plugin, plugin, name)
             yield submit
         finally:
-            if self.client.status == "running":
-                with suppress(Exception):  # The scheduler may be what failed.
-                    if futures:
-                        self.client.cancel(list(futures))
-                    if payload is not None:
-                        self.client.unregister_worker_plugin(name)
-                        self.client.unsubscribe_topic(name)
+            with suppress(Exception):  # The scheduler may be what failed.
+                if client.status == "running" and self._futures:
+                    client.cancel(list(self._futures))
+                if client.status == "running" and payload:
+                    client.unregister_worker_plugin(name)
+                    client.unsubscribe_topic(name)
 
 
 def _version_error(who: str, version: str | None) -> LocalcovError:
@@ -205,72 +202,50 @@ def _version_error(who: str, version: str | None) -> LocalcovError:
     return LocalcovError(f"{who} {has}: install localcov {__version__} on all workers")
 
 
-class _HoldsFutures(Exception):
-    pass
+def _pickled(tasks: Tasks) -> bytes:
+    """The tasks as bytes; none if they hold persisted data, which only the scheduler can use."""
+
+    class HoldsFutures(Exception):
+        pass
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, item: Any) -> Any:
+            if isinstance(item, Future):
+                raise HoldsFutures
+            return super().reducer_override(item)
+
+    with suppress(HoldsFutures):
+        Pickler(buffer := io.BytesIO()).dump(tasks)
+        return buffer.getvalue()
+    return b""
 
 
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, item: Any) -> Any:
-        if isinstance(item, Future):
-            raise _HoldsFutures
-        return super().reducer_override(item)
+def _for_workers(payload: bytes, name: str) -> tuple[WorkerPlugin, Callable[[Call], Any]]:
+    """A plugin that takes the tasks to every worker, present or future, and a function to run one.
 
-
-def _pickled(tasks: Tasks) -> bytes | None:
-    """The tasks as bytes; None if they hold persisted data, which only the scheduler can use."""
-    buffer = io.BytesIO()
-    try:
-        _Pickler(buffer).dump(tasks)
-    except _HoldsFutures:
-        return None
-    return buffer.getvalue()
-
-
-# What follows is nested so that it travels as code: the scheduler needs no localcov, and a worker
-# with none can say so.
-
-
-def _tasks_plugin(payload: bytes, topic: str, run: str) -> WorkerPlugin:
-    """A plugin that takes the tasks to every worker, those that come later included.
-
-    A worker that begins to compile says so under ``topic``.
+    Both are nested, so that they travel as code: the scheduler needs no localcov, and a worker can
+    answer with its version if that is wrong. One that begins to compile says so under ``name``.
     """
-    version, host, client = __version__, platform.node(), os.getpid()
+    run, version, client = uuid.uuid4().hex, __version__, (platform.node(), os.getpid())
 
     class TasksPlugin(WorkerPlugin):
         def __init__(self) -> None:
-            self.payload, self.run = payload, run
-            self.tasks: Any = None
+            self.payload, self.run, self.tasks = payload, run, None
 
-        def call(self, call: Call) -> Any:
-            import pickle
-
-            try:
-                localcov = importlib.import_module("localcov")
-            except ImportError:
-                return ""
-            if localcov.__version__ != version:
-                return localcov.__version__
-            if self.tasks is None:
-                from distributed import get_worker
-
-                if os.getpid() != client or platform.node() != host:
-                    told = importlib.import_module("localcov.numerics.notice")
-                    vars(told)["on_compiling"] = partial(get_worker().log_event, topic, "compiling")
-                self.tasks = pickle.loads(self.payload)
-            return self.tasks.call(*call)
-
-    return TasksPlugin()
-
-
-def _make_on_worker() -> Callable[[str, str, Call], Any]:
-    def on_worker(name: str, run: str, call: Call) -> Any:
-        from distributed import get_worker
-
+    def on_worker(call: Call) -> Any:
         plugin: Any = get_worker().plugins.get(name)
-        return plugin.call(call) if plugin and plugin.run == run else None
+        if not plugin or plugin.run != run:
+            return None
+        try:
+            if (installed := importlib.import_module("localcov").__version__) != version:
+                return installed
+        except ImportError:
+            return ""
+        if plugin.tasks is None:
+            if (platform.node(), os.getpid()) != client:
+                told: Any = importlib.import_module("localcov.numerics.notice")
+                told.on_compiling = partial(get_worker().log_event, name, "compiling")
+            plugin.tasks = pickle.loads(plugin.payload)
+        return plugin.tasks.call(*call)
 
-    return on_worker
-
-
-_on_worker = _make_on_worker()
+    return TasksPlugin(), on_worker

@@ -20,9 +20,8 @@ from localcov.io.folder import Folder, folder_at
 from localcov.io.store import stored
 from localcov.io.tables.writing import check_fits, check_suffix, write_table
 from localcov.metadata import keys
-from localcov.run.build import clear
 from localcov.run.recipe import cannot_resume, difference, recorded_options
-from localcov.run.target import Target
+from localcov.run.target import Target, clear
 
 
 def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:

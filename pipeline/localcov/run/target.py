@@ -1,31 +1,41 @@
-"""Where a result goes, and what it may replace there.
+"""Where a result goes, what it may replace there, and the lock that keeps other runs out.
 
 A store is built in place, unless that would cost a finished result or it is only a step towards a
 GeoTIFF or NetCDF file. Then it is built beside the output, under a name that ends in `.partial`.
 """
 
-from __future__ import annotations
-
+import json
 import os
-from collections.abc import Mapping, Sequence
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
+
+import psutil
 
 from localcov.errors import LocalcovError
+from localcov.io import ownership
+from localcov.io.drafts import machine
 from localcov.io.folder import STATE, Folder, folder_at
-from localcov.io.ownership import (
-    refuse_foreign_file,
-    refuse_foreign_store,
-    refuse_overwriting_inputs,
-    refuse_unwritable,
-    result_attrs_of,
-)
+from localcov.io.retries import BRIEF, waiting_at_most
 from localcov.io.store import stored
 from localcov.metadata import keys
-from localcov.run import lease
 
 STORE_SUFFIX = ".zarr"
 FILE_SUFFIXES = (".tif", ".tiff", ".nc")
+LOCK = f"{STATE}/lock"
+HEARTBEAT = f"{STATE}/pulse"
+HEARTBEAT_SECONDS = 2.0
+#: A run on another machine whose heartbeat stands still for this long is dead.
+SILENCE_SECONDS = 12.0
+
+# This process's leases by token: those held, with their heartbeat threads, and those ended.
+_held: dict[str, tuple[threading.Event, threading.Thread]] = {}
+_ended: set[str] = set()
 
 
 def suffix_of(out: str | os.PathLike[str]) -> str:
@@ -53,19 +63,29 @@ class Target:
         inputs: Sequence[object] = (),
         storage_options: Mapping[str, Any] | None = None,
         is_table: bool = False,
-    ) -> Target:
+    ) -> Self:
         """The target at ``out``, after every check that needs no writing.
 
         It is refused if it has no known suffix, is one of ``inputs``, cannot be written, is being
         written by another run, or exists and may not be replaced.
         """
         target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume, is_table)
-        target._check_name()
+        if not is_table and target.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
+            raise LocalcovError(
+                f"{target.out} names no format for a raster: end it in .zarr, .tif or .nc"
+            )
+        if not target.out.local and {*"*?["} & {*target.out.url.rpartition("@")[2]}:
+            raise LocalcovError(
+                f"the URL of an output ({target.out}) may not hold *, ? or [: rename it, and give "
+                "credentials as storage options"
+            )
         for folder in target.out, target.out.beside(stored.PARTIAL):
-            refuse_overwriting_inputs(folder, inputs, rerun=not is_table)
+            ownership.refuse_overwriting_inputs(folder, inputs, rerun=not is_table)
         if target.out.local:
-            refuse_unwritable(target.out)
-        lease.refuse_if_busy(target.build_folder())
+            ownership.refuse_unwritable(target.out)
+        folder = target.build_folder()
+        if _is_alive(stored.read_json(folder, LOCK) or {}):
+            raise _busy_error(folder)
         target.check_replaceable()
         return target
 
@@ -86,39 +106,28 @@ class Target:
 
     def finished_attrs(self) -> Mapping[str, Any]:
         """The output's attributes if it is a finished result, and else none."""
-        if not self.is_store:
-            return (result_attrs_of(self.out.location) or {}) if self.out.is_file() else {}
-        attrs = stored.root_attrs(self.out)
-        return attrs if attrs.get(keys.COMPLETE) else {}
-
-    def _check_name(self) -> None:
-        if not self.is_table and self.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
-            raise LocalcovError(
-                f"{self.out} names no format for a raster: end it in .zarr, .tif or .nc"
-            )
-        if not self.out.local and {*"*?["} & {*self.out.url.rpartition("@")[2]}:
-            raise LocalcovError(
-                f"the URL of an output ({self.out}) may not hold *, ? or [: rename it, and give "
-                "credentials as storage options"
-            )
+        if self.is_store:
+            attrs = stored.root_attrs(self.out)
+            return attrs if attrs.get(keys.COMPLETE) else {}
+        return (ownership.result_attrs_of(self.out.location) or {}) if self.out.is_file() else {}
 
     def check_replaceable(self) -> None:
         """Refuse an existing output that is not localcov's, or without overwrite or resume."""
         build_folder = self.build_folder()
         begun = stored.status_of(build_folder)
-        refuse_foreign_store(build_folder)
+        ownership.refuse_foreign_store(build_folder)
         if self.is_store:
-            refuse_foreign_store(self.out)
-            exists = bool(stored.root_attrs(self.out).get(keys.COMPLETE))
+            ownership.refuse_foreign_store(self.out)
+            exists = bool(self.finished_attrs())
         else:
             exists = self.out.is_file()
             if self.out.local and self.out.path.is_dir():
                 raise LocalcovError(f"{self.out} is a folder, not a result: choose another name")
             if self.out.local and self.overwrite:
-                refuse_foreign_file(self.out.url)
-        if self.overwrite or (
-            self.resume and (self.is_table or not exists or self.finished_attrs())
-        ):
+                ownership.refuse_foreign_file(self.out.url)
+        if self.overwrite:
+            return
+        if self.resume and (self.is_table or not exists or self.finished_attrs()):
             return
         if exists:
             raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")
@@ -128,18 +137,149 @@ class Target:
                 "to start again"
             )
 
-    def publish(self, build_folder: Folder) -> None:
-        """Rename a store that was built beside the output to the output's name.
+    def export(self, build_folder: Folder) -> None:
+        """Turn the finished store into the GeoTIFF or NetCDF file that is the output."""
+        from localcov.io.export.function import selection, write_file
 
-        The old store moves into the new one's state folder, which the caller then deletes.
-        """
-        if build_folder.url == self.out.url:
+        with stored.open_store(build_folder.url, storage_options=build_folder.options) as store:
+            chunks = (data.encoding["preferred_chunks"] for data in store.data_vars.values())
+            result = selection(store.chunk({d: n for own in chunks for d, n in own.items()}), None)
+            result.attrs[keys.RECIPE] = store.attrs[keys.RECIPE]  # By which --resume knows it.
+            write_file(result, self.out.location, self.overwrite)
+
+    def publish(self, build_folder: Folder) -> None:
+        """Give a finished store the output's name, and delete what only the run needed."""
+        if not self.is_store:
+            clear(build_folder)
+            build_folder.remove()
             return
-        assert build_folder.local
-        assert self.out.local
-        refuse_foreign_store(self.out)
-        with self.out.explaining_errors("replace"):
-            if self.out.path.exists():
-                build_folder.remove(f"{STATE}/old")
-                self.out.path.rename(build_folder.path / STATE / "old")
-            build_folder.path.rename(self.out.path)
+        if build_folder.url != self.out.url:
+            ownership.refuse_foreign_store(self.out)
+            with self.out.explaining_errors("replace"):
+                if self.out.path.exists():  # It is deleted along with the run's state.
+                    build_folder.remove(f"{STATE}/old")
+                    self.out.path.rename(build_folder.path / STATE / "old")
+                build_folder.path.rename(self.out.path)
+        self.out.remove(STATE)
+
+
+def clear(folder: Folder) -> None:
+    """Empty a store but for the run's state. Its receipts and root go first."""
+    folder.remove(stored.RECEIPTS)
+    for name in (stored.ROOT_2, stored.ROOT, *folder.names()):
+        if name != STATE:
+            folder.remove(name)
+
+
+@dataclass(frozen=True)
+class Lease:
+    """A run's hold on the lock file of a folder. It can be sent to workers.
+
+    Tasks check it before each tile, so a run that was wrongly taken for dead stops writing.
+    """
+
+    folder: Folder
+    token: str
+
+    def is_held(self) -> bool:
+        return (stored.read_json(self.folder, LOCK) or {}).get("token") == self.token
+
+    def check(self) -> None:
+        """Raise an error if the lease has ended, or another run has the lock."""
+        if self.token in _ended or not self.is_held():
+            raise LocalcovError(
+                f"this run no longer holds {self.folder}: another run took it over, it was "
+                "deleted, or a worker cannot see it"
+            )
+
+    def end(self) -> None:
+        """Stop the heartbeat, and make this process's tasks stop at their next tile."""
+        _ended.add(self.token)
+        if self.token in _held:
+            stop, heartbeat = _held[self.token]
+            stop.set()
+            if heartbeat.is_alive():
+                heartbeat.join(3)
+
+
+@contextmanager
+def leased(folder: Folder) -> Iterator[Lease]:
+    """Hold ``folder``, taking it over from a dead run and refusing it if a live one has it."""
+    lease = Lease(folder, uuid.uuid4().hex)
+    process = psutil.Process()
+    owner = {"token": lease.token, "pid": process.pid, "began": process.create_time()}
+    content = json.dumps(owner | {"host": socket.gethostname(), "machine": machine()}).encode()
+    stop = threading.Event()
+    heartbeat = threading.Thread(target=_write_heartbeats, args=(lease, stop), daemon=True)
+    _held[lease.token] = stop, heartbeat
+    try:
+        if not folder.create(LOCK, content):
+            if _is_running(folder, stored.read_json(folder, LOCK) or {}):
+                raise _busy_error(folder)
+            folder.put({LOCK: content})
+            time.sleep(0.3)  # Of two runs that take over at once, the later wins.
+            if not lease.is_held():
+                raise _busy_error(folder)
+        heartbeat.start()
+        yield lease
+    finally:
+        lease.end()
+        del _held[lease.token]
+        release = threading.Thread(target=_release, args=(lease,), daemon=True)
+        release.start()
+        release.join(3)  # No longer, as the store's server may be what failed.
+
+
+def is_being_written(folder: Folder) -> bool:
+    """Whether a live run holds the folder. For another machine's, this may take SILENCE_SECONDS."""
+    owner = stored.read_json(folder, LOCK)
+    return _is_running(folder, owner) if owner else False
+
+
+def _busy_error(folder: Folder) -> LocalcovError:
+    owner = stored.read_json(folder, LOCK) or {}
+    return LocalcovError(
+        f"another run (process {owner.get('pid', '?')} on {owner.get('host', '?')}) is writing "
+        f"{folder}: wait for it, stop it, or choose another output"
+    )
+
+
+def _is_alive(owner: Mapping[str, Any]) -> bool | None:
+    """Whether the process that owns a lock lives; None if that cannot be seen from here."""
+    if owner.get("machine") != machine():
+        return None
+    if owner["pid"] == os.getpid():
+        return owner["token"] in _held
+    try:
+        process = psutil.Process(owner["pid"])
+        same = abs(process.create_time() - owner["began"]) < 2
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return None
+
+
+def _is_running(folder: Folder, owner: Mapping[str, Any]) -> bool:
+    """`_is_alive`, or else whether its heartbeat goes on, which needs no agreement of clocks."""
+    if (alive := _is_alive(owner)) is not None:
+        return alive
+    before, deadline = folder.get_many([LOCK, HEARTBEAT]), time.monotonic() + SILENCE_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 4)
+        if folder.get_many([LOCK, HEARTBEAT]) != before:
+            return True
+    return False
+
+
+def _write_heartbeats(lease: Lease, stop: threading.Event) -> None:
+    while not stop.wait(HEARTBEAT_SECONDS):
+        with suppress(LocalcovError), waiting_at_most(0):
+            if lease.is_held():
+                lease.folder.put({HEARTBEAT: uuid.uuid4().hex.encode()})
+
+
+def _release(lease: Lease) -> None:
+    with suppress(LocalcovError), waiting_at_most(BRIEF):
+        if lease.is_held():
+            lease.folder.remove(LOCK)

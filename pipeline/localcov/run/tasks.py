@@ -4,8 +4,6 @@ Only checksums and statistics go back to the client. They are also in each tile'
 that is written after its chunks and that ``resume`` reads.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import time
@@ -14,7 +12,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -34,8 +32,8 @@ from localcov.io.store.stored import RECEIPTS
 from localcov.metadata.description import Kind
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
-from localcov.run.lease import Lease
-from localcov.run.plan import Index, Work, box_around
+from localcov.run.plan import Index, Maps, Work, box_around
+from localcov.run.target import Lease
 
 #: Typical values come from about this many cells, on a lattice over the whole result.
 SAMPLE_CELLS = 20_000
@@ -54,9 +52,7 @@ class Statistics:
     total: float = 0
 
     @classmethod
-    def of(
-        cls, layout: Layout, index: Sequence[int], maps: Mapping[str, NDArray[Any]]
-    ) -> Statistics:
+    def of(cls, layout: Layout, index: Index, maps: Maps) -> Self:
         """The statistics of one tile."""
         arrays, described, statistics = layout.levels[1], layout.description, cls()
         if name := layout.flags:
@@ -64,9 +60,8 @@ class Statistics:
         first = next(iter(arrays))
         statistics.counts["cells"] = maps[first].size
         if layout.class_grid:
-            statistics.counts.update(
-                _class_areas(layout.class_grid, layout.tiles.corner(index), maps[first])
-            )
+            areas = _class_areas(layout.class_grid, layout.tiles.corner(index), maps[first])
+            statistics.counts.update(areas)
         if arrays[first].dtype.kind != "f":
             return statistics
         if not arrays[first].is_blank(maps[first]):
@@ -88,7 +83,7 @@ class Statistics:
                     statistics.samples[key] = [float(f"{v:.7g}") for v in sample[part].tolist()]
         return statistics
 
-    def add(self, other: Statistics) -> None:
+    def add(self, other: Self) -> None:
         self.counts.update(other.counts)
         self.total += other.total
         for name, values in other.samples.items():
@@ -102,11 +97,8 @@ class Statistics:
             found[f"mean_{layout.description.counted}"] = float(f"{self.total / max(count, 1):.4g}")
         if layout.class_grid:
             areas = {key: float(f"{a:.7g}") for key, a in self.counts.items() if "area of" in key}
-            found |= {
-                "areas": dict(sorted(areas.items())),
-                "length_unit": layout.class_grid.ground_unit,
-            }
-
+            found["areas"] = dict(sorted(areas.items()))
+            found["length_unit"] = layout.class_grid.ground_unit
         if sorts := {key: n for key, n in sorted(self.counts.items()) if " where " in key}:
             found["sorts"] = sorts
         return found | {
@@ -146,17 +138,17 @@ def _sample_lattice(layout: Layout, index: Sequence[int]) -> tuple[Any, ...]:
     return (..., *(slice((min(step, n) // 2 - at) % step, None, step) for n, at in starts))
 
 
-class TaskResult(NamedTuple):
-    """What a task returns: how many tiles and bytes it stored, and the time that it took."""
+@dataclass
+class TaskResult:
+    """What a task stored: how many tiles and bytes, and its files' checksums by their keys."""
 
     tiles: int
-    size: int = 0
+    size: int
+    checksums: dict[str, int]
     statistics: Statistics | None = None
-    seconds: float = 0
-    #: The checksums of the files that it wrote, by their keys.
-    checksums: Mapping[str, int] | None = None
-    #: The part of ``seconds`` that the estimator took.
+    #: The seconds that the estimator took, and those of the whole task.
     computing: float = 0
+    seconds: float = 0
 
 
 @dataclass(frozen=True)
@@ -180,26 +172,28 @@ class Writer:
         if self.lease:
             self.lease.check()
 
-    def store_tile(self, index: Index, maps: Mapping[str, NDArray[Any]]) -> TaskResult:
+    def store_tile(self, index: Index, *blocks: Maps) -> TaskResult:
         """Write a tile's values, then its flags, which mark it as computed, then its receipt."""
+        found = {name: values for block in blocks for name, values in block.items()}
+        maps = {name: found[name] for name in self.layout.needed}
         values: dict[str, bytes] = {}
         flags: dict[str, bytes] = {}
         for name, cells in maps.items():
-            (flags if name == self.layout.flags else values).update(
-                self.layout.encode(index, name, cells)
-            )
+            files = flags if name == self.layout.flags else values
+            files.update(self.layout.encode(index, name, cells))
         self.check_lease()
         size = self.put(values) + self.put(flags)
         statistics = Statistics.of(self.layout, index, maps)
-        checksums = checksums_of(values | flags)
-        self.put(_receipt(index, statistics, checksums))
-        return TaskResult(1, size, statistics, checksums=checksums)
+        checksums, key = checksums_of(values | flags), f"{RECEIPTS}/{'.'.join(map(str, index))}"
+        receipt = json.dumps({**vars(statistics), "checksums": checksums})
+        self.put({key: with_checksum(receipt.encode(), key)})
+        return TaskResult(1, size, checksums, statistics, float(found.get(SECONDS, 0)))
 
     def store_overview(self, factor: int, index: Index) -> TaskResult:
         """Build and write one chunk of a level that tiles do not make."""
         files = self.layout.build_deferred(self.folder, factor, index)
         self.check_lease()
-        return TaskResult(1, self.put(files), checksums=checksums_of(files))
+        return TaskResult(1, self.put(files), checksums_of(files))
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,11 +207,12 @@ class Tasks:
         return f"<tasks for {self.writer.folder}>"
 
     def call(self, method: str, *arguments: Any) -> TaskResult | LocalcovError:
-        """Run the method ``method``. An expected error is returned, so that no worker logs it."""
+        """Store a "region" or an "overview". Workers would log an error, so it is returned."""
         start = time.perf_counter()
+        store: Any = self._store_region if method == "region" else self.writer.store_overview
         try:
             with waiting_at_most(BRIEF):  # The dispatcher waits out a longer outage.
-                done: TaskResult = getattr(self, method)(*arguments)
+                done: TaskResult = store(*arguments)
         except MemoryError:
             return LocalcovError("out of memory: use a smaller --chunk or fewer threads")
         except Exception as error:
@@ -226,55 +221,37 @@ class Tasks:
             if isinstance(error, LocalcovError | OSError):
                 return LocalcovError(self.writer.folder.scrub(str(error)))
             raise
-        return done._replace(seconds=time.perf_counter() - start)
+        return replace(done, seconds=time.perf_counter() - start)
 
     def graph(self, indices: Sequence[Index], store: bool = True) -> tuple[dict[Any, Any], str]:
         """The graph that computes and stores these tiles, and the key of its outcome."""
-        box, layout = box_around(indices), self.writer.layout
-        arrays, maps_at = self.work.region(box, layout.needed)
+        box, lead = box_around(indices), len(self.writer.layout.tiles.layers)
+        arrays, last = self.work.region(box), f"stored-{uuid.uuid4().hex}"
         writer = self.writer if store else replace(self.writer, lease=None)
-        last = f"stored-{uuid.uuid4().hex}"
         stores: dict[Any, Task] = {}
         for index in indices:
             at = [i - span.start for i, span in zip(index, box, strict=True)]
+            # An array's further dimensions, between the layers and the rows, are one block.
+            own = [(a.name, *at[:lead], *[0] * (a.ndim - len(at)), *at[lead:]) for a in arrays]
             key = (last, *index)
-            stores[key] = Task(key, partial(_store, writer, index), maps_at(at))
+            stores[key] = Task(key, partial(writer.store_tile, index), *map(TaskRef, own))
         blocks = [key for task in stores.values() for key in task.dependencies]
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
         whole = HighLevelGraph.merge(*(array.dask for array in arrays))
         graph = dict(da.optimize(whole, blocks))
         return graph | stores | {last: Task(last, _merged, *map(TaskRef, stores))}, last
 
-    def region(self, indices: Sequence[Index], store: bool = True) -> TaskResult:
+    def _store_region(self, indices: Sequence[Index], store: bool = True) -> TaskResult:
         """Compute and store these tiles, on this thread alone."""
         if store:
             self.writer.check_lease()
-        done: TaskResult = dask.get(*self.graph(indices, store))
-        return done
-
-    def overview(self, factor: int, index: Index) -> TaskResult:
-        return self.writer.store_overview(factor, index)
-
-
-def _receipt(
-    index: Index, statistics: Statistics, checksums: Mapping[str, int]
-) -> dict[str, bytes]:
-    """The file that records a stored tile, with its statistics and its chunks' checksums."""
-    key = f"{RECEIPTS}/{'.'.join(map(str, index))}"
-    return {
-        key: with_checksum(json.dumps({**vars(statistics), "checksums": checksums}).encode(), key)
-    }
-
-
-def _store(writer: Writer, index: Index, maps: Mapping[str, NDArray[Any]]) -> TaskResult:
-    done = writer.store_tile(index, {name: maps[name] for name in writer.layout.needed})
-    return done._replace(computing=float(maps.get(SECONDS, 0)))
+        return dask.get(*self.graph(indices, store))
 
 
 def _merged(*parts: TaskResult) -> TaskResult:
     statistics = Statistics()
     for part in parts:
         statistics.add(part.statistics or Statistics())
-    checksums = {key: value for part in parts for key, value in (part.checksums or {}).items()}
+    checksums = {key: value for part in parts for key, value in part.checksums.items()}
     size, computing = sum(part.size for part in parts), sum(part.computing for part in parts)
-    return TaskResult(len(parts), size, statistics, checksums=checksums, computing=computing)
+    return TaskResult(len(parts), size, checksums, statistics, computing)

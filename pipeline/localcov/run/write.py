@@ -3,26 +3,24 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.folder import Folder
 from localcov.io.progress import Progress, duration, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable, with_storable_names
 from localcov.io.store.format_1 import upgraded
-from localcov.io.store.stored import STORE_ATTRS, open_store, refuse_unfinished
+from localcov.io.store.stored import STORE_ATTRS, refuse_unfinished
 from localcov.metadata import keys
 from localcov.metadata.description import Kind, Meaning
 from localcov.parameters import shared_parameters
-from localcov.rasters.labels import result_attrs
+from localcov.points.batches import current_client
 from localcov.rasters.overlap import RasterJob
-from localcov.run.build import BuildResult, build
-from localcov.run.cluster import current_executor
+from localcov.run.build import BuildResult, Run
 from localcov.run.forecast import forecast
-from localcov.run.origins import paths_behind
+from localcov.run.recipe import paths_behind, recipe_of
+from localcov.run.regions import Executor
 from localcov.run.target import Target, suffix_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
@@ -92,7 +90,7 @@ def write(
     result = storable(result)
     is_table = (single or job is None) and _is_table(result, suffix_of(out))
     if single and job and not is_table:
-        result.attrs |= result_attrs(job.estimator, job.inputs[0])
+        result.attrs |= job.attrs()
     target = Target.checked(
         out,
         overwrite=overwrite or dry_run,
@@ -108,10 +106,14 @@ def write(
     if job is None:
         result = with_storable_names(result, (*result.coords, *result.dims))
     with reporting(progress) as hook:
-        executor = current_executor(partial(hook, Progress(0, 0, None)))
+        executor = Executor()
+        if client := current_client():
+            from localcov.run.remote import Cluster
+
+            executor = Cluster(client, waiting=lambda: hook(Progress(0, 0, None)))
         if dry_run:
             return Report(forecast(result, job, target, executor, hook))
-        built = build(result, job, target, executor, hook, partial(_export_store, target=target))
+        built = Run(result, job, recipe_of(result, job), target, executor, hook).build()
     heading = _heading(result, target, built, time.monotonic() - start)
     return Report("\n".join([heading, *(describe(result, built.summary) if built.summary else ())]))
 
@@ -162,23 +164,6 @@ def _input_paths(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
     for encoding in (result.encoding, *(array.encoding for array in arrays)):
         yield from (encoding.get(keys.INPUT), encoding.get("source"))
         yield from (*encoding.get(keys.FILES, ()), *encoding.get(keys.SOURCES, ()))
-
-
-def _export_store(folder: Folder, target: Target) -> None:
-    """Turn the finished store in ``folder`` into the target's GeoTIFF or NetCDF file."""
-    from localcov.io.export.function import selection, write_file
-
-    with open_store(folder.url, storage_options=folder.options) as stored:
-        result = stored.chunk(
-            {
-                dim: n
-                for data in stored.data_vars.values()
-                for dim, n in data.encoding["preferred_chunks"].items()
-            }
-        )
-        result = selection(result, None)
-        result.attrs[keys.RECIPE] = stored.attrs[keys.RECIPE]  # By which --resume knows the file.
-        write_file(result, target.out.location, target.overwrite)
 
 
 def _heading(result: xr.Dataset, target: Target, built: BuildResult, seconds: float) -> str:
