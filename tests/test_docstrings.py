@@ -8,7 +8,7 @@ import pytest
 
 import localcov
 from localcov import simulate
-from localcov.cli.docstrings import documented
+from localcov.cli.options import documented
 
 FUNCTIONS = {
     f"{module.__name__}.{name}": getattr(module, name)

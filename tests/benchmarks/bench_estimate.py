@@ -145,11 +145,11 @@ def vectors():
             command = [sys.executable, "-m", __spec__.name, "vectors"]
             subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
         return
-    from localcov.numerics.increments import maps, sweep
+    from localcov.numerics.increments import maps, nodes
 
     localcov.estimate(np.random.default_rng(0).random((64, 64), "f4")).compute()
     rows = []
-    for kernel in sweep.fit_nodes, maps.draw_maps:  # Each holds the code of all that it calls.
+    for kernel in nodes.fit_nodes, maps.draw_maps:  # Each holds the code of all that it calls.
         text = kernel.inspect_asm(kernel.signatures[0])
         kinds = re.findall(r"\bv(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])s\b", text)
         rows.append([kernel.__name__, kinds.count("p"), kinds.count("s")])

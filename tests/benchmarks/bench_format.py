@@ -16,8 +16,7 @@ from numcodecs import Blosc, Zstd
 from zarr.codecs import BloscCodec
 
 import localcov
-from localcov.io.store.checksums import checksums_of
-from localcov.io.store.chunks import CODEC, round_bits
+from localcov.io.store.chunks import CODEC, checksums_of, round_bits
 from localcov.io.store.stored import open_store
 from localcov.rasters.overlap import RasterJob
 

@@ -118,7 +118,7 @@ def local(_):
     """Against the best single model: the same code with its local corrections taken away."""
     from unittest import mock
 
-    from localcov.methods.krige import fit, scale
+    from localcov.methods.krige import fit
 
     same = {"nu": 1.0, "variance": 1.0, "range": 3.0, "nugget": 0.02}
     fields = {
@@ -134,7 +134,7 @@ def local(_):
         found = scores(table.value[3000:], *ours(*task))
         with (
             mock.patch.object(fit, "ladder", return_value=[]),
-            mock.patch.object(scale, "_PENALTIES", np.array([1e30])),
+            mock.patch.object(fit, "_PENALTIES", np.array([1e30])),
         ):
             single = scores(table.value[3000:], *ours(*task))
         ratios = [f"{found[i] / single[i]:.3f}" for i in (0, 1)]

@@ -16,8 +16,8 @@ from scipy.optimize import brentq
 
 from localcov.methods.spectral.gridded import fit as constants
 from localcov.methods.spectral.gridded import maps
-from localcov.methods.spectral.gridded.errors import nu_error
-from localcov.methods.spectral.kernels.matern.search import NU
+from localcov.methods.spectral.gridded.maps import nu_error
+from localcov.methods.spectral.kernels.search import NU
 from tests.benchmarks.bench_spectral import fit
 from tests.benchmarks.timing import table
 from tests.methods.spectral.gridded.matern_truth import draw

@@ -14,11 +14,10 @@ from scipy.spatial.distance import cdist
 
 from localcov.methods.spectral.scattered import local_fit, spline_fit
 from localcov.methods.spectral.scattered.surfaces import Surfaces
+from localcov.methods.spectral.scattered.survey import Survey
 from localcov.methods.spectral.scattered.whittle import NAMES
-from localcov.methods.spectral.scattered.windows import Survey
 from localcov.numerics import matern
-from localcov.points.ground import Ground
-from localcov.points.places import Sample
+from localcov.points.places import Ground, Sample
 from localcov.simulate.points import draw
 
 POINTS, BANDWIDTH, FREQUENCIES = 8000, 4.0, 1000

@@ -8,7 +8,7 @@ from scipy.signal import convolve2d
 import localcov
 from localcov import simulate
 from localcov.numerics import powerlaw, stencils
-from localcov.simulate import multifractional
+from localcov.simulate import fractal
 
 #: Figure 4.2: the sum of squared correlations of increments, by order, at alpha 0.25, 0.75, ...
 ORDER_TABLE = {
@@ -83,7 +83,7 @@ def test_multifractional_example():
     n = 5000
     t = np.arange(1, n + 1) / n
     hurst = 0.5 - 0.4 * np.cos(np.pi * t)
-    factor = np.linalg.cholesky(multifractional.covariance(t[:, None], hurst))
+    factor = np.linalg.cholesky(fractal.covariance(t[:, None], hurst))
     paths = xr.DataArray(
         factor @ np.random.default_rng(0).standard_normal((n, 40)), {"t": t}, ("t", "draw")
     )

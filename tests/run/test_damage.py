@@ -12,8 +12,8 @@ import zarr
 
 import localcov
 from localcov import LocalcovError
-from localcov.io.store import checksums, stored
-from localcov.io.store.checksums import ChecksumTable, ChunkGrid
+from localcov.io.store import stored
+from localcov.io.store.chunks import PAGE, ChecksumTable, ChunkGrid
 from tests.io.flaky import serving
 from tests.run import toy
 from tests.run.test_write import contents, interrupt
@@ -208,7 +208,7 @@ def test_the_record_of_millions_of_chunks_is_a_few_files():
     pages = dict(record.pages())
     assert len(pages) == 733
     assert sum(map(len, pages.values())) < 8.01 * 3e6
-    page, place = divmod((29 * 200 + 150) * 500 + 7, checksums.PAGE)
+    page, place = divmod((29 * 200 + 150) * 500 + 7, PAGE)
     found = ChunkGrid("z", (30, 2000, 5000), (1, 10, 10))
     assert found.keys(page)[place] == "z/29/150/7"
     assert found.unpack(page, pages[f"z/checksums/{page}"])[place] == 2**64 - 1

@@ -20,17 +20,16 @@ from scipy import ndimage
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.ground.globe import Bounds, turn_of
 from localcov.ground.grid import Grid
-from localcov.ground.polygons import Rasterized, Shapes
+from localcov.ground.polygons import Bounds, Rasterized, Shapes, turn_of
 from localcov.ground.warping import pixel_positions
 from localcov.io.second import CHUNK, matched, open_second, second_raster, warn_of_one_date
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Booleans
 from localcov.rasters import dask_arrays
+from localcov.rasters.dask_arrays import chunked, identity
 from localcov.rasters.lengths import Lengths
-from localcov.rasters.naming import chunked, identity
 from localcov.rasters.source import DECODED
 
 #: On a projected map, an area's bounds reach up to about this many metres from the samples.

@@ -174,7 +174,7 @@ def _with_xarray(location: Location) -> xr.Dataset | None:
 
 def _geotiff_result(location: Location) -> xr.Dataset | None:
     """A result in a GeoTIFF, whose bands belong to variables."""
-    from localcov.io.readers.gdal_access import Access
+    from localcov.io.readers.gdal import Access
 
     with Access.to(location, None).open() as file:
         attrs, names = file.tags(), [file.tags(b).get(keys.VARIABLE) for b in file.indexes]

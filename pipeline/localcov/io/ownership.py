@@ -125,7 +125,7 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
     if location.name.lower().endswith(".gpkg"):
         return {keys.VERSION: ""} if _is_our_geopackage(location.url) else {}
     if location.name.lower().endswith(GEOTIFF):
-        from localcov.io.readers.gdal_access import Access
+        from localcov.io.readers.gdal import Access
 
         with Access.to(location, None).open() as dataset:
             return dict(dataset.tags())

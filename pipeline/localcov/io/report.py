@@ -8,8 +8,7 @@ from typing import Any
 import xarray as xr
 
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
-from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.metadata.description import Description, Kind, Meaning, error_of, read_classes
 from localcov.metadata.flags import read_flags
 
 

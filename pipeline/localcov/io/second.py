@@ -28,11 +28,11 @@ from localcov.io.export.reading import open_written
 from localcov.io.location import is_url
 from localcov.io.readers.opened import WhichVariable
 from localcov.io.readers.reading import open_raster
-from localcov.io.readers.sets.dates import dates_in
+from localcov.io.readers.stack import dates_in
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
+from localcov.metadata.description import read_classes
 from localcov.numerics.arrays import Integers
-from localcov.rasters.naming import chunked, identity
+from localcov.rasters.dask_arrays import chunked, identity
 from localcov.rasters.source import DECODED, as_raster, holds_items
 
 #: The side of the chunks in which a second raster is read.

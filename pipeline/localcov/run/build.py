@@ -20,11 +20,17 @@ from localcov.io.changes import refuse_changed
 from localcov.io.folder import STATE, Folder
 from localcov.io.location import Changed
 from localcov.io.progress import Progress
-from localcov.io.retries import BRIEF, Outage, waiting_at_most
+from localcov.io.servers import BRIEF, Outage, waiting_at_most
 from localcov.io.store import overviews, stored
-from localcov.io.store.checksums import ABSENT, ChecksumTable, checksums_of, locate, with_checksum
-from localcov.io.store.chunks import StoredArray
-from localcov.io.store.metadata import StoreMetadata
+from localcov.io.store.chunks import (
+    ABSENT,
+    ChecksumTable,
+    StoredArray,
+    checksums_of,
+    locate,
+    with_checksum,
+)
+from localcov.io.store.layout import StoreMetadata
 from localcov.io.store.verify import Verification, mismatches, receipts, verify, verify_arrays
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob

@@ -18,9 +18,8 @@ import dask
 from dask.system import CPU_COUNT
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.io import retries
 from localcov.io.progress import Progress, duration
-from localcov.io.retries import Outage
+from localcov.io.servers import BRIEF, Outage, patience
 from localcov.io.store.layout import Tiles
 from localcov.run.plan import Box, Index
 from localcov.run.sizing import Capacity, RegionShape
@@ -150,7 +149,7 @@ class Dispatcher:
     def __init__(self, executor: Executor, submit: Submit, hook: ProgressHook, total: int) -> None:
         self.executor, self.submit, self.hook = executor, submit, hook
         self.progress = Progress(0, total, None)
-        self.retry_seconds = retries.patience()
+        self.retry_seconds = patience()
         self._failing_since: float | None = None
 
     def run_regions(self, regions: RegionQueue) -> Iterator[TaskResult]:
@@ -193,7 +192,7 @@ class Dispatcher:
             if isinstance(outcome, Outage):
                 self._wait_out(outcome)
                 to_retry.append(call)
-                paused_until = time.monotonic() + retries.BRIEF
+                paused_until = time.monotonic() + BRIEF
             elif isinstance(outcome, LocalcovError):
                 raise outcome
             else:

@@ -19,9 +19,8 @@ import psutil
 
 from localcov.errors import LocalcovError
 from localcov.io import ownership
-from localcov.io.drafts import machine
-from localcov.io.folder import STATE, Folder, folder_at
-from localcov.io.retries import BRIEF, waiting_at_most
+from localcov.io.folder import STATE, Folder, folder_at, machine
+from localcov.io.servers import BRIEF, waiting_at_most
 from localcov.io.store import stored
 from localcov.metadata import keys
 

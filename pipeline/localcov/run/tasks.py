@@ -23,9 +23,8 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.folder import Folder
-from localcov.io.retries import BRIEF, Outage, is_outage, waiting_at_most
-from localcov.io.store.checksums import checksums_of, with_checksum
-from localcov.io.store.chunks import round_bits
+from localcov.io.servers import BRIEF, Outage, is_outage, waiting_at_most
+from localcov.io.store.chunks import checksums_of, round_bits, with_checksum
 from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
 from localcov.io.store.stored import RECEIPTS

@@ -30,15 +30,13 @@ from localcov.io.store.format_1 import upgraded
 from localcov.io.tables.reading import is_table
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
-from localcov.metadata.description import Description
+from localcov.metadata.description import Description, read_classes
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.words import options_of
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import as_raster
-from localcov.run.origins import location_behind
-from localcov.run.recipe import data_digest
+from localcov.run.recipe import data_digest, location_behind
 from localcov.view.scene import Scene, maps_of
 from localcov.view.tiles import Frame, Pyramid
 

@@ -14,8 +14,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from localcov.errors import LocalcovError
-from localcov.io.drafts import replacing, require_intact
-from localcov.io.folder import folder_at
+from localcov.io.folder import folder_at, replacing, require_intact
 from localcov.metadata import keys
 from localcov.methods.arguments import FilePath, RasterLike, ResultLike, StorageOptions
 from localcov.presentation.charts import Chart, Coloured, Curve

@@ -9,8 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
-from localcov.metadata.classes import read_classes
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata.description import Kind, Meaning, read_classes
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.presentation.charts import Coloured
 

@@ -8,7 +8,7 @@ import localcov
 from localcov import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.changes import refuse_changed
-from localcov.run.origins import input_fingerprints
+from localcov.run.recipe import input_fingerprints
 from tests.io.readers.made_rasters import UTM, gdal_file, labelled, read, same, surface, with_hole
 
 FIELD = surface().round()

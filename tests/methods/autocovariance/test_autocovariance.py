@@ -10,7 +10,7 @@ import localcov
 from localcov import LocalcovError, LocalcovWarning
 from localcov.methods.autocovariance import band, inputs
 from localcov.methods.autocovariance.pairs import Cells, Lags, NearPairs, Sites
-from localcov.numerics import lag_grid
+from localcov.numerics import tabulated
 from tests.papers.covariance_fields import estimate, exponential, fields, holds
 
 
@@ -60,9 +60,9 @@ def test_sums_over_neighbours_and_by_fft_are_the_sums_over_all_pairs(ndim, direc
 
 
 def test_the_projection_of_an_invalid_table():
-    valid = lag_grid.clip_spectrum(lag_grid.wrapped(np.array([0.8, 1, 0.8]), (4096,)))
+    valid = tabulated.clip_spectrum(tabulated.wrapped(np.array([0.8, 1, 0.8]), (4096,)))
     np.testing.assert_allclose(valid[:3], [1.11247, 0.69616, 0.08076], atol=1e-5)
-    np.testing.assert_allclose(lag_grid.clip_spectrum(valid), valid, atol=1e-12)
+    np.testing.assert_allclose(tabulated.clip_spectrum(valid), valid, atol=1e-12)
 
 
 def test_a_tent_is_valid_on_a_line_and_is_mended_for_the_plane():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import localcov
 from localcov import LocalcovError
 from localcov.view.dashboard import charts
-from localcov.view.dashboard.spot import Spot
+from localcov.view.dashboard.details import Spot
 from localcov.view.opening import open_result, scene_of
 from tests.io.readers.made_rasters import gdal_file
 from tests.methods.estimate.grounds import averaged, bending, covered, heavy_tailed

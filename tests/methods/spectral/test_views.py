@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import localcov
-from localcov.view.dashboard.spot import Spot
+from localcov.view.dashboard.details import Spot
 from localcov.view.opening import scene_of
 from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
 

@@ -33,8 +33,7 @@ from localcov.io.storable import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
 from localcov.metadata import keys
-from localcov.metadata.classes import MapClass, read_classes
-from localcov.metadata.description import Meaning
+from localcov.metadata.description import MapClass, Meaning, read_classes
 
 _TILE = 256
 #: All overviews of a window of this side come from that window alone.

@@ -24,7 +24,7 @@ from localcov.ground.coordinates import GRID_MAPPING, axis_coordinate
 from localcov.io.location import Location
 from localcov.io.readers.dispatch import open_any, open_variables, reader_of
 from localcov.io.readers.opened import Opened, Pixels, Request, Selection
-from localcov.io.retries import Outage
+from localcov.io.servers import Outage
 from localcov.metadata import keys
 from localcov.rasters.source import DECODED, holds_items
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows

@@ -24,8 +24,7 @@ from localcov.io.store import overviews
 from localcov.io.store.chunks import CODEC, CODEC_2, Nodes, StoredArray
 from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.description import Description, Kind, Meaning, read_classes
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.layers import stacked

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.io.location import Location, is_url, without_credentials
-from localcov.io.readers.signatures import is_stac
+from localcov.io.readers.formats import is_stac
 from localcov.io.servers import retry
 from localcov.io.tables import cells, layout
 from localcov.io.tables.cells import RawColumn, count_summary_rows
@@ -29,7 +29,7 @@ from localcov.io.tables.layout import Column
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Floats
-from localcov.points.ground import X_NAMES, Y_NAMES
+from localcov.points.places import X_NAMES, Y_NAMES
 
 _SUFFIX = re.compile(
     r"\.(csv|tsv|tab|txt|dat|psv|(geo)?parquet|pq|xls[xmb]?|ods)(\.(gz|bz2|xz|zip))?$", re.I

@@ -14,9 +14,17 @@ from localcov.errors import LocalcovError
 from localcov.io.tables.layout import Column, clean_name
 from localcov.io.tables.reading import SIDE, Reading, read_table
 from localcov.metadata import keys
-from localcov.metadata.provenance import provenance
-from localcov.points.ground import LATITUDES, LONGITUDES, X_NAMES, Y_NAMES, Ground, name_degrees
-from localcov.points.places import Places, Sample
+from localcov.metadata.description import provenance
+from localcov.points.places import (
+    LATITUDES,
+    LONGITUDES,
+    X_NAMES,
+    Y_NAMES,
+    Ground,
+    Places,
+    Sample,
+    name_degrees,
+)
 
 
 @dataclass(frozen=True)

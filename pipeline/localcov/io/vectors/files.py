@@ -21,10 +21,9 @@ from numpy.typing import NDArray
 
 from localcov._version import __version__
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.ground.globe import doubtful_boxes, turn_of
-from localcov.ground.polygons import Shapes
+from localcov.ground.polygons import Shapes, doubtful_boxes, turn_of
 from localcov.io.location import Location, is_url
-from localcov.io.readers.signatures import is_stac
+from localcov.io.readers.formats import is_stac
 from localcov.metadata import keys
 
 if TYPE_CHECKING:  # Importing GeoPandas would slow the start of every command.

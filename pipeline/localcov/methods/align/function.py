@@ -15,9 +15,8 @@ from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, heights
 from localcov.io.areas import Area
-from localcov.io.pairing import in_years_of, matched
 from localcov.io.progress import Progress, counting, reporting
-from localcov.io.second import second_raster
+from localcov.io.second import in_years_of, matched, second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind
 from localcov.metadata.flags import Flag

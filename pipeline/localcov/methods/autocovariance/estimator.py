@@ -12,11 +12,8 @@ import numpy as np
 from scipy import special, stats
 
 from localcov.methods.autocovariance.pairs import Lags, Sites, Sums, pair_sums
-from localcov.numerics import lag_grid
 from localcov.numerics.arrays import Floats
-from localcov.numerics.lag_grid import LagGrid
-from localcov.numerics.radial import Basis, Mixture, Projection
-from localcov.numerics.tabulated import Tabulated
+from localcov.numerics.tabulated import Basis, LagGrid, Mixture, Projection, Tabulated, project
 
 #: In the projection, a lag with this many pairs has half the weight of one with very many.
 _HALF_WEIGHT_PAIRS = 30
@@ -79,7 +76,7 @@ class Profile:
         """The valid correlation nearest to the first profile. With its nugget it is 1 at lag 0."""
         function: LagGrid | Mixture
         if self.lags.directional:
-            periodic = lag_grid.project(self.tapered[..., 0], self.weights, closed=self.closed)
+            periodic = project(self.tapered[..., 0], self.weights, closed=self.closed)
             if not self.has_nugget:
                 periodic.flat[0] = 1  # Adding white noise keeps it valid.
             function = LagGrid.from_periodic(periodic, self.lags.steps)

@@ -19,7 +19,7 @@ from localcov.metadata import keys
 from localcov.methods.autocovariance.pairs import Sites
 from localcov.numerics.arrays import Floats
 from localcov.points.batches import computed
-from localcov.points.ground import Ground
+from localcov.points.places import Ground
 
 _LEAST_POINTS = 10
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.

@@ -22,7 +22,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from localcov.io.masks import SELECTED
+from localcov.io.areas import SELECTED
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
 from localcov.methods.fill import guides, holes, patches, regression

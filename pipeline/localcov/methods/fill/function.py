@@ -15,9 +15,8 @@ from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
-from localcov.io.areas import Area
-from localcov.io.masks import SELECTED, Selection, is_quick_to_read
-from localcov.io.pairing import matched
+from localcov.io.areas import SELECTED, Area, Selection, is_quick_to_read
+from localcov.io.second import matched
 from localcov.metadata import keys
 from localcov.metadata.description import Description
 from localcov.methods.arguments import (
@@ -36,9 +35,9 @@ from localcov.methods.fill.series.dates import Series
 from localcov.methods.fill.series.filler import REACH
 from localcov.methods.fill.validate import validation
 from localcov.rasters import overlap
+from localcov.rasters.dask_arrays import chunked
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.lengths import Lengths
-from localcov.rasters.naming import chunked
 from localcov.rasters.source import as_raster
 
 #: A guide's own gaps are kriged this many pixels in.

@@ -12,11 +12,10 @@ from scipy import ndimage
 
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
-from localcov.io.masks import SELECTED, Selection
-from localcov.io.pairing import matched
-from localcov.io.second import second_raster
+from localcov.io.areas import SELECTED, Selection
+from localcov.io.second import matched, second_raster
 from localcov.rasters import sampling
-from localcov.rasters.naming import chunked
+from localcov.rasters.dask_arrays import chunked
 
 #: An engineering limit: each guide of a block must have one of 64 bits.
 MOST_GUIDES = 12

@@ -12,13 +12,13 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
-from localcov.io.masks import MISSING, SELECTED
+from localcov.io.areas import MISSING, SELECTED
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.series.filler import whole_squares
 from localcov.methods.fill.series.model import SeriesModel
 from localcov.rasters import sampling
-from localcov.rasters.naming import identity
+from localcov.rasters.dask_arrays import identity
 
 #: Limits on time. A raster of up to _WHOLE pixels a layer is its own sample. Of a larger one,
 #: windows of this side are read until they hold half of it, or WINDOWS times their size.

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from localcov.errors import LocalcovError
-from localcov.ground.globe import ground_areas
 from localcov.ground.grid import TRUE_TO_AREA, Grid
+from localcov.ground.polygons import ground_areas
 from localcov.ground.units import squared
 from localcov.metadata import keys
 from localcov.metadata.flags import NO_DATA, Flag

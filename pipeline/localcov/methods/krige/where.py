@@ -21,7 +21,7 @@ from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.methods.krige.covariates import Covariate, at_places, is_raster, open_placed
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.places import Ground, Places, Sample, grid_coords, grid_over
-from localcov.rasters.naming import chunked
+from localcov.rasters.dask_arrays import chunked
 
 _MOST_CELLS = 10**10
 _CHUNK = 2048

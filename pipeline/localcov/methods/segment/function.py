@@ -13,8 +13,7 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.tables.writing import check_by_product
 from localcov.metadata import keys
-from localcov.metadata.classes import MapClass, class_attrs
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata.description import Description, Kind, MapClass, Meaning, class_attrs
 from localcov.methods.arguments import (
     AreaLike,
     Column,

@@ -12,19 +12,18 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.ground.globe import Polygons, ground_areas, valid_polygons
 from localcov.ground.grid import Grid
-from localcov.ground.polygons import GEOMETRY
+from localcov.ground.polygons import GEOMETRY, Polygons, ground_areas, valid_polygons
 from localcov.ground.quiet import silenced
 from localcov.ground.units import squared
 from localcov.io.tables.writing import write_table
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
+from localcov.metadata.description import read_classes
 from localcov.methods.arguments import FilePath
 from localcov.methods.segment.texture import TERMS
 from localcov.numerics.arrays import Integers
 from localcov.presentation.words import options_of
-from localcov.rasters.naming import chunked
+from localcov.rasters.dask_arrays import chunked
 
 _POLYGON = "polygon"
 

@@ -14,18 +14,15 @@ from localcov import checks
 from localcov.errors import LocalcovError, LocalcovWarning
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, conversion, is_direction
-from localcov.io.areas import Area
+from localcov.io.areas import Area, Selection
 from localcov.io.export.reading import open_written
-from localcov.io.masks import Selection
-from localcov.io.pairing import in_years_of, matched
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.readers.reading import open_raster
-from localcov.io.second import second_raster
+from localcov.io.second import in_years_of, matched, second_raster
 from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.provenance import provenance
+from localcov.metadata.description import Description, Kind, Meaning, provenance
 from localcov.methods import method_of
 from localcov.methods.align import ERROR_MODEL, Report, height_unit, stable_area
 from localcov.methods.arguments import (

@@ -18,14 +18,13 @@ from shapely.affinity import affine_transform, scale
 
 from localcov.errors import LocalcovError
 from localcov.ground.boxes import Box, Pixel, pixel_in
-from localcov.ground.globe import ground_areas
 from localcov.ground.grid import TRUE_TO_AREA, Grid
-from localcov.ground.polygons import Shapes, plain_column
+from localcov.ground.polygons import Shapes, ground_areas, plain_column
 from localcov.io.areas import rasterized
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
+from localcov.metadata.description import read_classes
 from localcov.methods.zones.kernels import add_cover
 from localcov.numerics.arrays import Floats
 from localcov.rasters import tiles

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from localcov.io.masks import SELECTED
+from localcov.io.areas import SELECTED
 from localcov.io.progress import Progress, counting
 from localcov.metadata.flags import flagged
 from localcov.methods.align import LAYERS_TOLD, Ground, Report, Stable

@@ -21,7 +21,7 @@ from localcov.ground.grid import Grid
 from localcov.methods.zones.outlines import Part, Piece, Zones
 from localcov.numerics.arrays import Floats
 from localcov.rasters import tiles
-from localcov.rasters.naming import chunked
+from localcov.rasters.dask_arrays import chunked
 
 #: The columns of `Tally.statistics`.
 MEAN, TOTAL, OVER, SPREAD, QUANTILES = 0, 1, 2, 3, slice(4, None)

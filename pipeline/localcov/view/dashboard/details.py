@@ -11,8 +11,7 @@ import xarray as xr
 
 from localcov.errors import LocalcovError
 from localcov.metadata import keys
-from localcov.metadata.classes import read_classes
-from localcov.metadata.description import error_of
+from localcov.metadata.description import error_of, read_classes
 from localcov.metadata.flags import Flag, read_flags
 from localcov.methods import METHODS
 from localcov.presentation.charts import Chart, Curve

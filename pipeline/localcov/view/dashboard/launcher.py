@@ -15,7 +15,7 @@ from panel.reactive import ReactiveHTML
 from localcov.methods import METHODS, Method
 from localcov.presentation.hooks import Control
 from localcov.presentation.words import printable
-from localcov.rasters.naming import identity
+from localcov.rasters.dask_arrays import identity
 from localcov.run.cluster import current_client
 from localcov.view.dashboard import html
 from localcov.view.dashboard.explorer import Explorer

@@ -18,8 +18,8 @@ from localcov.metadata import keys
 from localcov.methods import Method
 from localcov.rasters.overlap import RasterJob
 from localcov.run.cluster import current_client
-from localcov.run.lease import is_being_written
 from localcov.run.recipe import difference, recipe_of
+from localcov.run.target import is_being_written
 from localcov.run.write import write
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import explain, gathered

@@ -12,8 +12,7 @@ from scipy.optimize import minimize
 import localcov
 from localcov.methods.spectral.scattered import local_fit, whittle
 from localcov.methods.spectral.scattered.survey import Survey
-from localcov.points.ground import Ground
-from localcov.points.places import Sample
+from localcov.points.places import Ground, Sample
 from tests.methods.spectral.scattered import plain_whittle as plain
 
 NAMES = list(whittle.NAMES)

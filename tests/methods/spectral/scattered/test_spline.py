@@ -7,8 +7,7 @@ import localcov
 from localcov.methods.spectral.scattered import local_fit
 from localcov.methods.spectral.scattered.surfaces import Splines, Surfaces, regress
 from localcov.methods.spectral.scattered.survey import Survey
-from localcov.points.ground import Ground
-from localcov.points.places import Sample
+from localcov.points.places import Ground, Sample
 from tests.methods.spectral.scattered import plain_whittle as plain
 
 TRUTH = 0.5, 2.0, 2.0, 0.3

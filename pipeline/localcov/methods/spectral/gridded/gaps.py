@@ -22,7 +22,7 @@ from localcov.methods.spectral.gridded.fit import Model, aspect_of, fit_general
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.search import LOG_RANGE, NOISE, NU
 from localcov.methods.spectral.options import LARGEST_FITTED
-from localcov.numerics import gaussians
+from localcov.numerics import matern
 from localcov.numerics.arrays import Floats
 
 # The next four are plain limits.
@@ -56,7 +56,7 @@ def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[
     fits = model.blank_fits(np.ones(len(windows)), 1.0)
     fit_general(model, windows, np.diag([aspect**-0.5, -(aspect**0.5)]), fits)
     theta, basis = fits["theta"], mixture.basis(size)
-    shares = gaussians.shares(mixture.RATES, theta[:, NU], np.exp(theta[:, LOG_RANGE]))
+    shares = matern.shares(mixture.RATES, theta[:, NU], np.exp(theta[:, LOG_RANGE]))
     down, across = (mixture.wave_power(size, aspect**p, "point") for p in (0.5, -0.5))
     line = np.sqrt(np.diagonal(taper))
     leakage = abs(fft.fft(line[:, None] * basis, axis=0)) ** 2

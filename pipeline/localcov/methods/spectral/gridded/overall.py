@@ -12,8 +12,8 @@ from scipy import fft, ndimage, optimize, special
 from localcov.errors import LocalcovError
 from localcov.io.report import share_text
 from localcov.metadata import keys
+from localcov.metadata.description import provenance
 from localcov.metadata.flags import Flag, flag_attrs
-from localcov.metadata.provenance import provenance
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.gridded.peaks import MOST_PEAKS, Peak, find_peaks
 from localcov.methods.spectral.gridded.sums import Cover, Sums, summed

@@ -16,8 +16,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
-from localcov.io.pairing import matched
-from localcov.io.second import open_second, second_raster
+from localcov.io.second import matched, open_second, second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, Flag

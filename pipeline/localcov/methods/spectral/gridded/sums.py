@@ -17,7 +17,7 @@ from localcov.methods.spectral.gridded.gaps import Whitened
 from localcov.methods.spectral.options import LARGEST_WINDOW, SMALLEST_WINDOW
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.batches import run_batches, watched
-from localcov.rasters.naming import chunked
+from localcov.rasters.dask_arrays import chunked
 
 #: The share of a window's side that is tapered. Whitened data need no more.
 _TAPERED = 0.2

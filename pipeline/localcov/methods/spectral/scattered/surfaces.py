@@ -14,7 +14,7 @@ from localcov.methods.spectral.scattered.survey import Survey
 from localcov.methods.spectral.scattered.whittle import NUGGET
 from localcov.numerics.arrays import Floats
 from localcov.numerics.whitening import whitening
-from localcov.points.ground import Ground
+from localcov.points.places import Ground
 
 #: A limit on the cost.
 MOST_KNOTS = 24

@@ -16,8 +16,7 @@ from localcov.io.tables.scattered import read_places, read_points, record
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.options import Table, column_names
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.ground import Ground
-from localcov.points.places import Places, Sample
+from localcov.points.places import Ground, Places, Sample
 
 # These three are empirical: what they were chosen on is not recorded.
 FEWEST_POINTS = 30

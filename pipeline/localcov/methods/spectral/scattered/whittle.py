@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from localcov.methods.spectral.options import NU_BOUNDS
-from localcov.numerics import gaussians
+from localcov.numerics import matern
 from localcov.numerics.arrays import Booleans, Floats, Integers
 
 NAMES = ("nu", "variance", "range", "nugget")
 NU, VARIANCE, RANGE, NUGGET = range(4)
 _RANGE_BOUNDS = (0.005, 20.0)
 #: Those of the Gaussians whose mixture stands for the Matérn.
-RATES = gaussians.ladder(_RANGE_BOUNDS[1], 1e-4)
+RATES = matern.ladder(_RANGE_BOUNDS[1], 1e-4)
 #: As a share of the window's variance: below this, the responses are lost in rounding.
 _LEAST_NUGGET = 1e-7
 #: Beyond these lower and upper values, a parameter meets a weak penalty. They are empirical: what
@@ -67,7 +67,7 @@ def _dependence(bands: Bands) -> Floats:
 
 def _signal(bands: Bands, parameters: Floats) -> Floats:
     nu, variance, range_, _ = np.exp(parameters).T
-    share = variance[:, None] * gaussians.shares(RATES, nu, range_)
+    share = variance[:, None] * matern.shares(RATES, nu, range_)
     return (share[:, None] @ bands.response)[:, 0]
 
 
@@ -84,8 +84,8 @@ def _loss(bands: Bands, mean: Floats) -> Floats:
 def _slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
     """The expected power, and the derivatives of its logarithm by window, parameter and band."""
     nu, variance, range_, nugget = np.exp(parameters).T
-    share = variance[:, None] * gaussians.shares(RATES, nu, range_)
-    by_nu, by_range = gaussians.log_share_slopes(RATES, nu, range_)
+    share = variance[:, None] * matern.shares(RATES, nu, range_)
+    by_nu, by_range = matern.log_share_slopes(RATES, nu, range_)
     rows = np.stack([share * by_nu, share, share * by_range, 0 * share], axis=1) @ bands.response
     rows[:, NUGGET] = nugget[:, None] * bands.noise
     mean = rows[:, VARIANCE] + rows[:, NUGGET]

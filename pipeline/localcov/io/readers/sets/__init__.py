@@ -1,1 +1,0 @@
-"""Many files as one raster: tiles side by side, and dates one after another."""
