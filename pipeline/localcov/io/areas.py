@@ -26,7 +26,7 @@ from localcov.ground.warping import pixel_positions
 from localcov.io.second import CHUNK, matched, open_second, second_raster, warn_of_one_date
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.numerics.arrays import Booleans
+from localcov.numerics.arrays import Array, Booleans
 from localcov.rasters import dask_arrays
 from localcov.rasters.dask_arrays import chunked, identity
 from localcov.rasters.lengths import Lengths
@@ -176,7 +176,7 @@ class Selection:
         given = ((name, value) for name, value in asdict(self).items() if value)
         return {f"mask_{name}": v if name == "buffer" else list(v) for name, v in given}
 
-    def __call__(self, mask: NDArray[Any]) -> NDArray[np.int8]:
+    def __call__(self, mask: Array) -> NDArray[np.int8]:
         selected = np.isin(mask, self.values) if self.values or self.bits else np.abs(mask) > 0
         if self.bits:
             whole = np.where(np.abs(mask) < 2**53, mask, 0).astype(np.int64)

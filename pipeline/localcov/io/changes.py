@@ -12,11 +12,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from numpy.typing import NDArray
-
 from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
 from localcov.io.servers import is_outage
+from localcov.numerics.arrays import Array
 
 #: A store's fingerprint takes in at most this many of its files and folders.
 MOST_STAMPS = 4096
@@ -81,14 +80,14 @@ def fingerprint_of(location: Location) -> Fingerprint:
 class CheckedReader:
     """A reader that checks after each read that its files have not changed since opening."""
 
-    read: Callable[[Any], NDArray[Any]]
+    read: Callable[[Any], Array]
     after_each_read: tuple[Fingerprint, ...]
     #: Those that are too slow for that. They are checked before a result is marked complete.
     at_the_end: tuple[Fingerprint, ...] = ()
 
     @classmethod
     def of(
-        cls, read: Callable[[Any], NDArray[Any]], location: Location, files: Iterable[str]
+        cls, read: Callable[[Any], Array], location: Location, files: Iterable[str]
     ) -> CheckedReader:
         """For a raster that is opened by the file at ``location``, and read from ``files``."""
         if not location.local:
@@ -99,7 +98,7 @@ class CheckedReader:
         found = tuple(map(FileFingerprint.now, paths))
         return cls(read, found) if len(found) <= _MOST_CHECKED else cls(read, found[:1], found[1:])
 
-    def __call__(self, box: Any) -> NDArray[Any]:
+    def __call__(self, box: Any) -> Array:
         try:
             values = self.read(box)
         except Exception as error:

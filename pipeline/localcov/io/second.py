@@ -19,7 +19,7 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, LocalcovWarning, warn
 from localcov.ground.coordinates import parse_crs, transformer
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, conversion, heights
@@ -162,7 +162,7 @@ def _converted(second: xr.DataArray, own: Grid, like: xr.DataArray, what: str) -
         for a, implied in ((second, unit), (like, to))
     )
     if level and to_level and level != to_level:
-        _warn(
+        warn(
             f"{what} is measured {level}, and the raster {to_level}: bring them to one "
             "vertical datum first, or the offset counts as change"
         )
@@ -170,7 +170,7 @@ def _converted(second: xr.DataArray, own: Grid, like: xr.DataArray, what: str) -
     # Where only one declares a unit, the other most likely shares it, unless that is feet.
     feet = abs((conversion(unit or to, "ft") or (0,))[0] - 1) < 1e-3
     if change is None and ((unit and to) or feet):
-        _warn(
+        warn(
             f"the unit of {what} is {unit or UNKNOWN}, and the raster's {to or UNKNOWN}: "
             "nothing is converted, so check that they are the same"
         )
@@ -218,7 +218,7 @@ def matched(second: xr.DataArray, like: xr.DataArray, what: str, spare: int = 0)
         if at is None and len(alike) == 1:
             own, at = alike[0], np.arange(size)
             if theirs.keys() - {"count"} and _labels(like, own).keys() - {"count"}:
-                _warn(f"{what} has other labels along {dim} than the raster: paired by position")
+                warn(f"{what} has other labels along {dim} than the raster: paired by position")
         elif at is None and not spare:
             raise LocalcovError(
                 f"{what} has {size} layers along {dim}, and the raster other layers: give one for "
@@ -231,10 +231,10 @@ def matched(second: xr.DataArray, like: xr.DataArray, what: str, spare: int = 0)
             if not spare or (len(lone) == len(at) and size > spare):
                 raise LocalcovError(f"{lack}: {_REMEDY}")
             if len(lone) == len(at):
-                _warn(f"{lack}, so each of its layers guides them all")
+                warn(f"{lack}, so each of its layers guides them all")
                 at = None
             else:
-                _warn(f"{lack}, so they are filled without it")
+                warn(f"{lack}, so they are filled without it")
         second = second.drop_vars([n for n, c in second.coords.items() if dim in c.dims])
         if at is None:
             second = second.rename({dim: f"spare_{dim}"})
@@ -258,7 +258,7 @@ def in_years_of(second: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataA
             years = int(min(ours)[:4]) - int(min(theirs)[:4])
             at = _by_date(ours, [f"{int(date[:4]) + years:04}{date[4:]}" for date in theirs])
             if at.min() >= 0:
-                _warn(f"{what} has other years: pairing {ours[0][:10]} with {theirs[at[0]][:10]}")
+                warn(f"{what} has other years: pairing {ours[0][:10]} with {theirs[at[0]][:10]}")
                 labels = [name for name, c in second.coords.items() if dim in c.dims]
                 return second.drop_vars(labels).isel({dim: at})
     return second
@@ -271,7 +271,7 @@ def warn_of_one_date(second: xr.DataArray, like: xr.DataArray, what: str) -> Non
         days = {date[:10] for dates in theirs for date in dates}
         dates = max(ours, key=lambda dates: (len(dates), dates[0][:10] in days))
         if other := [date[:10] for date in dates if date[:10] not in days]:
-            _warn(f"{what} has the date {min(days)}, but is also laid on {other[0]}: check that")
+            warn(f"{what} has the date {min(days)}, but is also laid on {other[0]}: check that")
 
 
 def _dates_of(coordinate: xr.DataArray) -> list[str]:
@@ -346,10 +346,6 @@ def _by_date(ours: list[str], theirs: list[str]) -> Integers:
             if width >= 10 and (at >= 0).sum() > (best >= 0).sum():
                 best = at
             elif width < 10 and any(whole) and at.min() >= 0 > best.min():
-                _warn(f"paired by month or year, as {ours[0][:10]} with {theirs[at[0]][:10]}")
+                warn(f"paired by month or year, as {ours[0][:10]} with {theirs[at[0]][:10]}")
                 return at
     return best
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LocalcovWarning, stacklevel=4)

@@ -13,7 +13,6 @@ import os
 import re
 import time
 import uuid
-import warnings
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -26,7 +25,7 @@ import fsspec
 import tenacity
 from fsspec.utils import glob_translate
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.io.progress import duration
 
 #: The most seconds between the first two attempts. This doubles each time, up to LONGEST_WAIT.
@@ -144,7 +143,7 @@ def retry(request: Callable[[], Result], server: str, has_answered: bool = True)
         if lasted > BRIEF and not warned:
             warned = True
             line = f"{server} is busy or does not answer. Trying again for {duration(limit)}"
-            warnings.warn(line, LocalcovWarning, stacklevel=1)
+            warn(line)
         # At random, so that the workers of a cluster do not all come back at once.
         backoff = tenacity.wait_random_exponential(FIRST_WAIT, LONGEST_WAIT)(state)
         return min(max(backoff, *map(_retry_after, _chain(error))), limit - lasted)

@@ -12,12 +12,12 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 from localcov.rasters.overlap import RasterJob
 
 #: The attributes of a grid mapping that say where the pixels are.
@@ -116,7 +116,7 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def pieces(
     result: xr.Dataset, progress: OnProgress | None
-) -> Iterator[tuple[Hashable, tuple[slice, ...], NDArray[Any]]]:
+) -> Iterator[tuple[Hashable, tuple[slice, ...], Array]]:
     """Compute ``result`` piece by piece, yielding a variable's name, a box and its values."""
     steps = _piece_shape(result)
     cuts = []

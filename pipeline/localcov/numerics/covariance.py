@@ -9,14 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from localcov.ground.boxes import Box, Pixel
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +65,7 @@ Covariance = GaussianSum | WindowCorrelation
 
 
 def variance_of_sum(
-    weights: NDArray[Any], covariance: Covariance, pixel: Pixel, cell: tuple[int, int] = (1, 1)
+    weights: Array, covariance: Covariance, pixel: Pixel, cell: tuple[int, int] = (1, 1)
 ) -> float:
     """The sum over all pairs of two weights times their covariance.
 
@@ -115,12 +113,12 @@ class PartialVariance:
     variance: float
     covariance: Covariance
     #: Its weights summed over coarse cells, and which cells these are. None if it is the whole.
-    coarse: tuple[NDArray[Any], Box] | None = None
+    coarse: tuple[Array, Box] | None = None
 
     @classmethod
     def of(
         cls,
-        weights: NDArray[Any],
+        weights: Array,
         box: Box,
         covariance: Covariance,
         pixel: Pixel,

@@ -6,33 +6,35 @@ ratio and angle, ``w`` is smooth through isotropy, so it is what gets averaged a
 """
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from localcov.numerics.arrays import Complexes, Floats
 
 
-def from_ratio_angle(ratio: ArrayLike, angle: ArrayLike) -> NDArray[np.complex128]:
+def from_ratio_angle(ratio: ArrayLike, angle: ArrayLike) -> Complexes:
     """``w`` from long over short axis, and the long axis in degrees clockwise from north."""
     ratio = np.asarray(ratio, dtype=float)
     return (ratio - 1) / (ratio + 1) * np.exp(2j * np.radians(90 - np.asarray(angle)))
 
 
-def to_ratio_angle(w: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def to_ratio_angle(w: ArrayLike) -> tuple[Floats, Floats]:
     """The inverse of `from_ratio_angle`."""
     w = np.asarray(w)
     return (1 + abs(w)) / (1 - abs(w)), (90 - np.degrees(np.angle(w)) / 2) % 180
 
 
-def length(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
+def length(z: ArrayLike, w: ArrayLike) -> Floats:
     """The length ``r`` of lag ``z``."""
     z = np.asarray(z)
     return np.abs(z - np.asarray(w) * np.conj(z))
 
 
-def distance(z: ArrayLike, w: ArrayLike) -> NDArray[np.float64]:
+def distance(z: ArrayLike, w: ArrayLike) -> Floats:
     """``sqrt(h'Ah)`` with ``det A = 1``: the length under a stretch that keeps areas."""
     return length(z, w) / np.sqrt(1 - np.abs(np.asarray(w)) ** 2)
 
 
-def ground_frames(pixel_axes: NDArray[np.float64]) -> NDArray[np.float64]:
+def ground_frames(pixel_axes: Floats) -> Floats:
     """What carries an ellipse from pixels to the ground, for each matrix of `Grid.pixel_axes`.
 
     Each row holds complex ``a`` and ``b`` and a sign. With the sign on its imaginary part, ``w``
@@ -47,14 +49,14 @@ def ground_frames(pixel_axes: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.stack([p + s, r - q, p - s, r + q, 2 * np.sign(area)], axis=-1) / 2
 
 
-def on_ground(w: ArrayLike, frames: NDArray[np.float64]) -> NDArray[np.complex128]:
+def on_ground(w: ArrayLike, frames: Floats) -> Complexes:
     """``w`` on the ground, from ``w`` in pixels and `ground_frames`."""
     a1, a2, b1, b2, sign = np.moveaxis(frames, -1, 0)
     w = np.real(w) + 1j * sign * np.imag(w)
     return (w * (a1 - 1j * a2) - (b1 + 1j * b2)) / (a1 + 1j * a2 - w * (b1 - 1j * b2))
 
 
-def in_pixels(w: ArrayLike, frames: NDArray[np.float64]) -> NDArray[np.complex128]:
+def in_pixels(w: ArrayLike, frames: Floats) -> Complexes:
     """The inverse of `on_ground`."""
     a1, a2, b1, b2, sign = np.moveaxis(frames, -1, 0)
     w = np.asarray(w)

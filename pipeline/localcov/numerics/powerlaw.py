@@ -3,20 +3,21 @@
 from math import comb
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import exprel
 
+from localcov.numerics.arrays import Floats
 from localcov.numerics.stencils import coefficients
 
 
-def increment_factor(alpha: ArrayLike, order: int) -> NDArray[np.float64]:
+def increment_factor(alpha: ArrayLike, order: int) -> Floats:
     """``B_q``: a unit increment has variance ``scale · |B_q|``. It is 0 at even alpha below 2q."""
     alpha = np.asarray(alpha, dtype=float)
     terms = [(-1) ** m * comb(2 * order, order + m) * m**alpha for m in range(1, order + 1)]
     return 2 * np.sum(terms, axis=0)
 
 
-def covariance(distance: ArrayLike, alpha: float, order: int) -> NDArray[np.float64]:
+def covariance(distance: ArrayLike, alpha: float, order: int) -> Floats:
     """The generalized covariance under which a unit increment of ``order`` has variance 1.
 
     An even power of the distance, which such increments cancel, is subtracted to keep it finite
@@ -24,7 +25,7 @@ def covariance(distance: ArrayLike, alpha: float, order: int) -> NDArray[np.floa
     """
     even = 2 * min(round(alpha / 2), order - 1)
 
-    def shape(r: NDArray[np.float64]) -> NDArray[np.float64]:
+    def shape(r: Floats) -> Floats:
         if even == 0:
             return r**alpha
         log = np.log(np.where(r > 0, r, 1))

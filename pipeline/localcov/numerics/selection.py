@@ -1,14 +1,11 @@
 """Order statistics for kernels, without allocating an array."""
 
-from typing import Any
-
-from numpy.typing import NDArray
-
+from localcov.numerics.arrays import Array
 from localcov.numerics.jit import kernel, uint64
 
 
 @kernel
-def quantile(numbers: NDArray[Any], count: int, share: float) -> float:
+def quantile(numbers: Array, count: int, share: float) -> float:
     """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them.
 
     It swaps whatever a comparison gives, as a branch on that would often be mispredicted.

@@ -11,7 +11,6 @@ table has an odd length on every axis, with lag 0 at its centre.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, interpolate, ndimage, optimize, signal, special
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.numerics.arrays import Booleans, Floats
 
 _REMEDY = "pass a result of localcov autocovariance"
@@ -288,7 +287,7 @@ class Tabulated:
                 f"the table is not a valid covariance in {ndim} dimensions, and was changed by up "
                 f"to {change:.0%} of its variance to become one"
             )
-            warnings.warn(message, LocalcovWarning, stacklevel=2)
+            warn(message)
         return found
 
     @property

@@ -10,12 +10,12 @@ import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.points.batches import map_shared
 
 LONGITUDES = ("longitude", "lon", "long", "lng")
@@ -286,14 +286,14 @@ def split(coordinates: Floats, size: int) -> Iterator[Integers]:
 
 
 def map_places(
-    function: Callable[[Floats, Any], Mapping[str, NDArray[Any]]],
+    function: Callable[[Floats, Any], Mapping[str, Array]],
     places: Places,
     shared: Any,
     *,
     size: int,
     absent: Mapping[str, Any] | None = None,
     further: Floats | None = None,
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Array]:
     """Call ``function(xy, shared)`` as one dask task for each group of ``size`` nearby places.
 
     It returns arrays with one row per place, which come back joined in the order of ``places``.

@@ -8,15 +8,16 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+
+from localcov.numerics.arrays import Array, Integers
 
 
 @dataclass(frozen=True)
 class Curve:
     """``y`` against ``x``. With a ``label`` it is in the legend."""
 
-    x: NDArray[Any]
-    y: NDArray[Any]
+    x: Array
+    y: Array
     label: str = ""
     mark: Literal["line", "dashed", "dotted", "dots", "band"] = "line"
     #: A place in the palette, or one of its two greys.
@@ -24,7 +25,7 @@ class Curve:
     #: A line's width, a dot's diameter or a band's opacity, if not the usual.
     size: float | None = None
     #: The upper edge of a band, whose lower edge is ``y``.
-    top: NDArray[Any] | None = None
+    top: Array | None = None
 
     def thinned(self, most: int, between: Any = None) -> Curve:
         """At most ``most`` points, of those ``between`` two x. A band keeps its extremes."""
@@ -108,13 +109,13 @@ def series_dim(layers: Mapping[Hashable, xr.DataArray]) -> Hashable:
     return max(layers, key=lambda dim: (layers[dim].dtype.kind == "M", layers[dim].size))
 
 
-def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> NDArray[Any]:
+def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
     """A coordinate that can be drawn: its numbers or dates, or else a count."""
     values = result[dim].values
     return values if values.dtype.kind in "iufM" else np.arange(len(values))
 
 
-def means_by_area(values: Any, areas: Any, groups: NDArray[np.intp]) -> NDArray[Any]:
+def means_by_area(values: Any, areas: Any, groups: Integers) -> Array:
     """The mean of each group of rows, such as the bands of height of one polygon."""
     weights = np.where(np.isfinite(values), areas, 0)
     sums, totals = (np.bincount(groups, w) for w in (np.nan_to_num(values) * weights, weights))

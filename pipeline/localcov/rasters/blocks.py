@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.metadata.description import Kind, Meaning
+from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
 from localcov.rasters.tiling import Axis
@@ -35,8 +35,8 @@ class BlockRunner:
     layered: tuple[tuple[bool, ...], ...]
 
     def run(
-        self, *arrays: NDArray[Any], block_id: tuple[int, ...] = (), shared: Any = None
-    ) -> Mapping[str, NDArray[Any]]:
+        self, *arrays: Array, block_id: tuple[int, ...] = (), shared: Any = None
+    ) -> Mapping[str, Array]:
         """The outputs of the chunk ``block_id``, given each input's chunk with its halo."""
         lead, outputs = len(self.stacks), self.estimator.outputs
         chunk = [first + index for first, index in zip(self.first_chunk, block_id, strict=True)]
@@ -70,7 +70,7 @@ class BlockRunner:
         return results | {SECONDS: np.array(time.perf_counter() - start)}
 
     def _blocks(
-        self, blank: Block, arrays: Sequence[NDArray[Any]], chunk: Sequence[int]
+        self, blank: Block, arrays: Sequence[Array], chunk: Sequence[int]
     ) -> Iterator[tuple[Block, list[slice]]]:
         """Each block of a chunk, with the slices of the chunk's layers that it computes."""
         stacks, along = list(zip(self.stacks, chunk, strict=True)), self.estimator.along
@@ -96,26 +96,26 @@ class BlockRunner:
             yield block, place
 
 
-def _positions(layers: Sequence[int], read: Sequence[int]) -> slice | NDArray[np.intp]:
+def _positions(layers: Sequence[int], read: Sequence[int]) -> slice | Integers:
     """The positions of ``layers`` in ``read``: if possible as a slice, which copies nothing."""
     at = np.searchsorted(read, layers)
     return slice(at[0], at[-1] + 1) if at[-1] - at[0] == len(at) - 1 else at
 
 
-def _empty_value(output: Output) -> NDArray[Any]:
+def _empty_value(output: Output) -> Array:
     """An output's value where there are no data. For an integer type, NaN becomes 0."""
     whole = np.dtype(output.dtype).kind != "f"
     return np.array(0 if whole and np.isnan(output.empty) else output.empty, output.dtype)
 
 
-def _for_numba(values: NDArray[Any]) -> NDArray[Any]:
+def _for_numba(values: Array) -> Array:
     """A C-ordered, unmasked and writable array: numba compiles anew for any other kind."""
     return np.require(np.ma.filled(values, np.nan), requirements=["C", "W", "A"])
 
 
 def _to_local_north(
-    estimator: Estimator, block: Block, found: Mapping[str, NDArray[Any]]
-) -> Mapping[str, NDArray[Any]]:
+    estimator: Estimator, block: Block, found: Mapping[str, Array]
+) -> Mapping[str, Array]:
     """On a curvilinear grid, correct the outputs ``found`` for each cell's north and shape.
 
     Estimators take all pixels of such a grid to be like the middle one. That bears on directions,
@@ -144,9 +144,7 @@ def _to_local_north(
 
 
 @np.errstate(all="ignore")
-def _transformed_ellipse(
-    change: NDArray[Any], ratio: NDArray[Any], angle: NDArray[Any]
-) -> tuple[Any, Any]:
+def _transformed_ellipse(change: Array, ratio: Array, angle: Array) -> tuple[Any, Any]:
     """The ratio and bearing of an ellipse after a linear map of east and north."""
     sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
     (a, b), (c, d) = np.moveaxis(change, (-2, -1), (0, 1))

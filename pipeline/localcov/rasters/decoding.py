@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from localcov.errors import LocalcovError
+from localcov.numerics.arrays import Array, Booleans
 
 RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
 _MARKER_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
@@ -122,7 +123,7 @@ class Decoding:
         limits = np.iinfo(f"{'u' if self.unsigned else self.stored.kind}{self.stored.itemsize}")
         return float(value).is_integer() and limits.min <= value <= limits.max
 
-    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, stored: Array) -> Array:
         """Decode an array, which may be masked. It is copied only if something changes."""
         tests = [np.ma.getmaskarray(stored)] if np.ma.is_masked(stored) else []
         stored = np.asarray(np.ma.getdata(stored))
@@ -138,7 +139,7 @@ class Decoding:
             np.copyto(values, np.nan, where=test)
         return values
 
-    def _tests(self, stored: NDArray[Any]) -> list[NDArray[np.bool_]]:
+    def _tests(self, stored: Array) -> list[Booleans]:
         """Boolean masks of the missing values: one for each marker and each end of the range."""
         tests = [stored < self.low] if self.low > -math.inf else []
         tests += [stored > self.high] if self.high < math.inf else []

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from localcov.ground.grid import Grid
 from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
+from localcov.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Block:
 
     #: One C-ordered float32 or float64 array per input, not to be written to. They stop at the
     #: raster's edge, unless the grid wraps round.
-    inputs: tuple[NDArray[Any], ...]
+    inputs: tuple[Array, ...]
     #: Position of the inputs' first pixel.
     origin: tuple[int, ...]
     #: Per axis, the first pixel of each wanted cell.
@@ -110,7 +111,7 @@ class Block:
     wanted: range = range(0)
 
     @property
-    def values(self) -> NDArray[Any]:
+    def values(self) -> Array:
         return self.inputs[0]
 
     @property
@@ -118,7 +119,7 @@ class Block:
         """The spatial shape of each output."""
         return tuple(len(cells) for cells in self.cells)
 
-    def padded(self, start: Sequence[int], stop: Sequence[int], which: int = 0) -> NDArray[Any]:
+    def padded(self, start: Sequence[int], stop: Sequence[int], which: int = 0) -> Array:
         """A copy of an input from position ``start`` up to ``stop``; NaN where it has no pixels."""
         values = self.inputs[which]
         lead, sizes = values.shape[: -len(start)], values.shape[-len(start) :]
@@ -145,7 +146,7 @@ class Estimator:
     """
 
     name: str
-    function: Callable[[Block], Mapping[str, NDArray[Any]]]
+    function: Callable[[Block], Mapping[str, Array]]
     #: The first is the headline variable, which summaries and pictures lead with.
     outputs: tuple[Output, ...]
     halo: int

@@ -20,7 +20,6 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
@@ -28,6 +27,7 @@ from localcov.ground.coordinates import angle_of
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.metadata import keys
 from localcov.metadata.description import provenance
+from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.dask_arrays import chunked, identity
@@ -401,13 +401,13 @@ def _interpolated(
     return xr.Variable(between.dims, between.data, variable.attrs)
 
 
-def _output(outputs: Mapping[str, NDArray[Any]], name: str) -> NDArray[Any]:
+def _output(outputs: Mapping[str, Array], name: str) -> Array:
     return outputs[name]  # Dask is slow to inspect `operator.getitem`.
 
 
 def _compute_chunk(
     job: RasterJob, shared: list[Any], block_id: tuple[int, ...] = ()
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Array]:
     """The outputs of one chunk, from an overlap graph that is built and run on this thread."""
     arrays = job._with_shared(iter(shared)).region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]

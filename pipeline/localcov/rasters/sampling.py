@@ -7,7 +7,8 @@ from collections.abc import Hashable, Iterator, Sequence
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+
+from localcov.numerics.arrays import Floats
 
 #: How many places are tried, at most, for each patch that is wanted.
 _TRIES = 8
@@ -30,15 +31,13 @@ def windows(
         yield window
 
 
-def patches(
-    raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int
-) -> list[NDArray[np.float64]]:
+def patches(raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int) -> list[Floats]:
     """Up to ``count`` patches that hold data, of at most ``side`` pixels along each of ``dims``.
 
     They are spread over all layers, and depend on the raster's values alone, not on its chunks.
     """
     variable = raster.variable.transpose(..., *dims)
-    found: list[NDArray[np.float64]] = []
+    found: list[Floats] = []
     places = windows(raster, dims, side, _TRIES * count)
     while batch := [variable.isel(w).data for w in itertools.islice(places, count - len(found))]:
         for patch in dask.compute(*batch):

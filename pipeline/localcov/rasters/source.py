@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -11,15 +10,15 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 from dask.base import is_dask_collection, tokenize
-from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import angle_of, axis_coordinate, even_steps
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.decoding import (
     RANGE_ATTRS,
@@ -81,7 +80,7 @@ def as_raster(raster: Any) -> xr.DataArray:
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
     for line in advice:
-        warnings.warn(f"the raster: {line}", LocalcovWarning, stacklevel=3)
+        warn(f"the raster: {line}")
     return clean
 
 
@@ -112,11 +111,9 @@ def warn_of_rounding(raster: xr.DataArray, lag: int) -> None:
     """
     if raster.encoding.get(keys.COARSE, 0) > _NOTICEABLE_ROUNDING * lag:
         step = raster.encoding[keys.STEP]
-        warnings.warn(
+        warn(
             f"the values are rounded to {'whole numbers' if step == 1 else f'steps of {step:g}'}, "
-            "which is noise that drags alpha down on gentle ground: --nugget auto corrects for it",
-            LocalcovWarning,
-            stacklevel=3,
+            "which is noise that drags alpha down on gentle ground: --nugget auto corrects for it"
         )
 
 
@@ -199,7 +196,7 @@ class _Decoder:
     decoding: Decoding
     nodata_check: NodataCheck | None
 
-    def __call__(self, stored: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, stored: Array) -> Array:
         values = self.decoding(stored)
         return self.nodata_check(values) if self.nodata_check else values
 
@@ -236,11 +233,11 @@ class _Decoded(BackendArray):
         self.variable, self.decoder = variable, decoder
         self.shape, self.dtype = variable.shape, decoder.decoding.dtype
 
-    def __getitem__(self, key: Any) -> NDArray[Any]:
+    def __getitem__(self, key: Any) -> Array:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+    def _read(self, key: tuple[Any, ...]) -> Array:
         return self.decoder(self.variable[key].values)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from numpy.typing import NDArray
 
 from localcov.ground.boxes import Box
+from localcov.numerics.arrays import Array
 from localcov.points.batches import Count, current_client, run_batches
 from localcov.rasters.dask_arrays import chunked
 
@@ -27,7 +27,7 @@ HALO = 64
 _BATCH_BYTES = 2**29
 
 Tile = tuple[int, int]
-Arrays = Sequence[NDArray[Any]]
+Arrays = Sequence[Array]
 
 
 class Task(NamedTuple):
@@ -87,7 +87,7 @@ def run(tasks: Sequence[Task], rasters: Sequence[da.Array], count: Count) -> Ite
     return run_batches(lazy, len(tasks), count)
 
 
-def _touched(edges: NDArray[Any], start: int, stop: int) -> range:
+def _touched(edges: Array, start: int, stop: int) -> range:
     """The chunks, with these ``edges``, that hold pixels from ``start`` up to ``stop``."""
     first = max(int(np.searchsorted(edges, start, "right")) - 1, 0)
     return range(first, min(int(np.searchsorted(edges, stop)), len(edges) - 1))

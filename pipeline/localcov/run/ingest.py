@@ -3,16 +3,16 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from localcov.errors import LocalcovError
 from localcov.io.location import combined
 from localcov.io.progress import Progress
 from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
+from localcov.numerics.arrays import Array
 from localcov.parameters import shared_parameters
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output
@@ -131,5 +131,5 @@ def copied(source: xr.DataArray, chunk: int | None = None) -> xr.Dataset:
     return overlap.apply(estimator, source, chunk=chunk)
 
 
-def _copy(name: str, block: Block) -> dict[str, NDArray[Any]]:
+def _copy(name: str, block: Block) -> dict[str, Array]:
     return {name: block.values}

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import shutil
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,15 +15,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.io.folder import Folder
 from localcov.io.report import size_text
 from localcov.io.store.layout import CHUNK_VALUES, Layout, Tiles
 from localcov.io.store.stored import INPUT
 from localcov.metadata.description import Description
+from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.dask_arrays import chunked
 from localcov.rasters.estimator import Block, Output
@@ -39,7 +38,7 @@ Index = tuple[int, ...]
 #: A box of tiles.
 Box = tuple[range, ...]
 #: Values by the names of their variables.
-Maps = Mapping[str, NDArray[Any]]
+Maps = Mapping[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +160,7 @@ class SlicedWork:
         return arrays
 
 
-def _named(name: str, values: NDArray[Any]) -> Maps:
+def _named(name: str, values: Array) -> Maps:
     return {name: values}
 
 
@@ -244,7 +243,7 @@ def check_memory(plan: Plan, capacity: Capacity) -> None:
     if need > 2 * capacity.memory or values > capacity.memory:
         raise LocalcovError(message)
     if need > capacity.memory:
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)
 
 
 def raw_size(plan: Plan) -> int:
@@ -260,4 +259,4 @@ def check_disk(plan: Plan, folder: Folder, share: float) -> None:
             f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
             "free: --stride, --variables and --bounds make it smaller"
         )
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)

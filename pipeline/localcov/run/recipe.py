@@ -36,10 +36,7 @@ from localcov.rasters.source import DECODED
 
 VERSION = "localcov's version"
 # Parts that are digests, and what it means when one differs.
-_DIGESTS = {
-    "data": "the input has changed since",
-    "coordinates": "the input's coordinates differ",
-}
+_DIGESTS = {"data": "the input has changed since", "coordinates": "the input's coordinates differ"}
 #: What reads the values: for `open_raster`, for Zarr, and for the other files that xarray opens.
 _READERS = Pixels | zarr.Array | FileManager
 

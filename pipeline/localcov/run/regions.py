@@ -8,7 +8,6 @@ import itertools
 import math
 import queue
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,7 +16,7 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.io.progress import Progress, duration
 from localcov.io.servers import BRIEF, Outage, patience
 from localcov.io.store.layout import Tiles
@@ -207,4 +206,4 @@ class Dispatcher:
             raise outage
         if first:
             message = f"{outage}. Trying again for {duration(self.retry_seconds)}"
-            warnings.warn(message, LocalcovWarning, stacklevel=2)
+            warn(message)

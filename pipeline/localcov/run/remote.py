@@ -12,7 +12,6 @@ import pickle
 import platform
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -24,7 +23,7 @@ from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker, 
 from distributed.system import MEMORY_LIMIT
 
 from localcov._version import __version__
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.numerics import notice
 from localcov.run.recipe import paths_behind
 from localcov.run.regions import Call, Executor, Submit
@@ -77,7 +76,7 @@ class Cluster(Executor):
             if not told and time.monotonic() > start + 3:
                 told = True
                 message = "the scheduler has no workers yet: waiting for one"
-                warnings.warn(message, LocalcovWarning, stacklevel=2)
+                warn(message)
         probe.result()
 
     def _broadcast(self, send: Callable[..., Any], *arguments: Any) -> Any:
@@ -121,7 +120,7 @@ class Cluster(Executor):
             self._threads, self._idle = max(found, 1), 0 if found else self._idle + 1
             if self._idle == 5:
                 message = "the scheduler has lost all its workers: waiting for new ones"
-                warnings.warn(message, LocalcovWarning, stacklevel=2)
+                warn(message)
             self._counted = time.monotonic()
         return self._threads
 

@@ -18,7 +18,6 @@ import dask
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
@@ -29,6 +28,7 @@ from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
 from localcov.io.store.stored import RECEIPTS
 from localcov.metadata.description import Kind
+from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
 from localcov.run.plan import Index, Maps, Work, box_around
@@ -113,7 +113,7 @@ class Statistics:
         }
 
 
-def _class_areas(grid: Grid, corner: Sequence[int], classes: NDArray[Any]) -> dict[str, Any]:
+def _class_areas(grid: Grid, corner: Sequence[int], classes: Array) -> dict[str, Any]:
     """The area on the ground of each class in a tile, over all its layers."""
     rows, columns = (at + np.arange(n) for at, n in zip(corner, classes.shape[-2:], strict=True))
     areas = np.broadcast_to(grid.pixel_areas(rows[:, None], columns), classes.shape)
@@ -121,7 +121,7 @@ def _class_areas(grid: Grid, corner: Sequence[int], classes: NDArray[Any]) -> di
     return {f"area of {value}": area for value, area in enumerate(sums.tolist()) if value and area}
 
 
-def _count_flags(flags: NDArray[Any], blank: bool) -> dict[str, int]:
+def _count_flags(flags: Array, blank: bool) -> dict[str, int]:
     if blank:
         return {str(flags.flat[0]): flags.size}
     counts = {str(mask): int(np.count_nonzero(flags & mask)) for mask in masks_in(flags)}

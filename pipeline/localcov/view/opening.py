@@ -17,7 +17,7 @@ import pyogrio
 import shapely
 import xarray as xr
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, LocalcovWarning, warn
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import GEOMETRY
 from localcov.io.export.geotiff import label_text
@@ -45,10 +45,6 @@ Options = Mapping[str, Any] | None
 
 class _NotTheInput(LocalcovError):
     """A raster cannot be shown as a result's input. The result is shown without it."""
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, LocalcovWarning, stacklevel=3)
 
 
 def is_path(given: object) -> TypeGuard[str | os.PathLike[str]]:
@@ -180,7 +176,7 @@ def scene_of(
     try:
         return _with_input(scene, source, path, options)
     except _NotTheInput as reason:
-        _warn(str(reason))
+        warn(str(reason))
         return scene
 
 
@@ -293,7 +289,7 @@ def _is_doubted(raster: xr.DataArray, result: xr.Dataset) -> bool:
     """Whether a raster that is given as the input differs from it in a sample. If so, warn."""
     if keys.SAMPLED not in raster.encoding or _has_same_sample(raster, result):
         return False
-    _warn(
+    warn(
         f"{raster.encoding[keys.INPUT]} does not have the fingerprint of this result's input, so "
         "what is shown of it may not match the result: check the source"
     )
@@ -316,7 +312,7 @@ def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
     if recorded[0] == raster.encoding[keys.FINGERPRINT]:
         return True
     if is_copy := _has_same_sample(raster, result):
-        _warn(
+        warn(
             f"{raster.encoding[keys.INPUT]} was copied or saved after this result was made. "
             "It is shown as the input, because a sample of its values is the same"
         )

@@ -19,11 +19,10 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
-from numpy.typing import NDArray
 from rasterio.control import GroundControlPoint
 from rasterio.windows import Window
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.io.folder import library_errors, require_intact
 from localcov.io.location import NETCDF
@@ -34,6 +33,7 @@ from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
 from localcov.metadata import keys
 from localcov.metadata.description import MapClass, Meaning, read_classes
+from localcov.numerics.arrays import Array
 
 _TILE = 256
 #: All overviews of a window of this side come from that window alone.
@@ -94,7 +94,7 @@ def _read_back(path: Path, checksum: int, placed: bool) -> None:
     require_intact(total == checksum)
 
 
-def _checksum(values: NDArray[Any]) -> int:
+def _checksum(values: Array) -> int:
     """A sum of bits, which adds up over windows of any shape. A lost tile would read as NaN."""
     return int(np.where(np.isnan(values), np.nan, values).ravel().view("u4").sum(dtype="u8"))
 
@@ -119,10 +119,10 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
         raise LocalcovError(f"GeoTIFF cannot hold {count:,} bands: export to .nc")
     if left_out := [str(name) for name in result.data_vars if name not in maps]:
         line = f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all"
-        warnings.warn(line, LocalcovWarning, stacklevel=4)
+        warn(line)
     if (grid.caveat or grid.curved) and grid.transform is None and not grid.gcps:
         line = "GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates"
-        warnings.warn(line, LocalcovWarning, stacklevel=4)
+        warn(line)
     return maps, grid
 
 

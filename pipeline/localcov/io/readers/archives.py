@@ -25,12 +25,11 @@ from multiprocessing.util import Finalize
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from numpy.typing import NDArray
-
 from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
 from localcov.io.readers.formats import GDAL_TILES, MAGIC_LENGTH, rasters_among
 from localcov.io.readers.opened import Box, Opened, Reader
+from localcov.numerics.arrays import Array
 
 OpenFiles = Callable[[Sequence[Location]], Opened]
 _DECOMPRESSORS: dict[Any, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
@@ -202,7 +201,7 @@ class _CopyReader:
     open_copy: Callable[[Location], Opened] = field(compare=False)
     token: str
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         with self.copy.available():
             here = self.copy.folder
             return (self.read if here == self.folder else _reopened(self, here).read)(box)

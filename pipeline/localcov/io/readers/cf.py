@@ -12,7 +12,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
@@ -32,6 +31,7 @@ from localcov.io.readers.opened import (
     check_header,
     choose,
 )
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import STORAGE_ATTRS, Advice, Decoding, with_multiplier
 from localcov.rasters.source import joined_longitudes
 from localcov.rasters.survey import SENTINELS
@@ -128,7 +128,7 @@ def open_variable(
 
 def _read_variable(
     read: Reader, decoding: Decoding, order: tuple[int, ...], fixed: Mapping[int, int], box: Box
-) -> NDArray[Any]:
+) -> Array:
     """Read the stored axes ``order``, at one place on each of the ``fixed`` ones."""
     parts = {axis: slice(index, index + 1) for axis, index in fixed.items()}
     parts |= dict(zip(order, box, strict=True))
@@ -292,6 +292,6 @@ def _with_gmt_rows(arrays: Arrays, attrs: Mapping[str, Any]) -> Arrays:
     }
 
 
-def _read_flat_rows(read: Reader, width: int, box: Box) -> NDArray[Any]:
+def _read_flat_rows(read: Reader, width: int, box: Box) -> Array:
     rows, columns = box
     return read((slice(rows.start * width, rows.stop * width),)).reshape(-1, width)[:, columns]

@@ -6,12 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.warping import Warped
@@ -22,6 +20,7 @@ from localcov.io.readers import archives, formats
 from localcov.io.readers.mosaic import Tile, TilesMismatch, as_tiles, merged_header
 from localcov.io.readers.opened import Box, Opened, Pixels, Request, WhichVariable, choice_hint
 from localcov.io.readers.stack import combined
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding
 
 #: The module and the function that read each format. GDAL gets all others.
@@ -251,7 +250,7 @@ class _Variables:
     tiles: tuple[Pixels, ...]
     normalised_difference: bool
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         if not self.normalised_difference:
             return np.stack([part[box[:-3] + box[-2:]] for part in self.tiles[box[-3]]], axis=-3)
         first, second = (part[box] for part in self.tiles)

@@ -3,14 +3,13 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import pyproj
 from affine import loadsw
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
@@ -126,7 +125,7 @@ def files_at(location: Location) -> list[Location] | None:
     paths = _by_name(names)
     if paths and len(_by_name(fs.find(path, maxdepth=2))) > len(paths):
         line = f"{location}: its subfolders are left out; for all tiles, give a pattern with **"
-        warnings.warn(line, LocalcovWarning, stacklevel=4)
+        warn(line)
     paths = paths or rasters_among(fs.find(path, maxdepth=3), location.at)
     if not paths:
         raise LocalcovError(f"{location} holds no raster: give a file, or a pattern of tiles")

@@ -21,7 +21,6 @@ from urllib.parse import unquote
 import numpy as np
 import rasterio
 import xarray as xr
-from numpy.typing import NDArray
 from rasterio.abc import FileContainer
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
@@ -44,6 +43,7 @@ from localcov.io.readers.opened import (
     choose,
 )
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding, with_multiplier
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
@@ -249,12 +249,12 @@ class _BandReader:
     alpha: int | None
     dtype: np.dtype[Any]
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         window = Window.from_slices(*box[-2:])
         wanted = range(len(self.bands))[box[0]] if len(box) == 3 else range(1)
         bands = [self.bands[index] for index in wanted]
         with self.access.open() as dataset:
-            stored: dict[int, NDArray[Any]] = {}
+            stored: dict[int, Array] = {}
             types = dataset.dtypes
             # One request for all bands of a type, or each would decode the blocks that they share.
             for dtype in {types[band - 1] for band in bands}:

@@ -18,13 +18,13 @@ import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.opened import Box, Coords, Opened, Request, Selection, choice_hint, choose
+from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.decoding import Decoding
 
 _EXTRA = "install localcov's extra 'formats' (pip install 'localcov[formats]')"
@@ -178,9 +178,7 @@ def _by_other_names(location: Location, fields: Sequence[_Field], var: str) -> l
     return [fields[n] for n in _bands_called(var, tags)] if len(tags) == len(fields) else []
 
 
-def _arranged(
-    fields: Sequence[_Field], by_band: bool
-) -> tuple[NDArray[np.intp], tuple[str, ...], Coords]:
+def _arranged(fields: Sequence[_Field], by_band: bool) -> tuple[Integers, tuple[str, ...], Coords]:
     """Which of ``fields`` each layer is (-1 for none), and the layers' dimensions and labels."""
     for arrangement in () if by_band else _ARRANGEMENTS:
         coords: Coords = {}
@@ -215,7 +213,7 @@ class _Layout:
     #: Columns to move from the end to the start, so that the globe begins at 180 W.
     roll: int
 
-    def north_up(self, values: NDArray[Any]) -> NDArray[Any]:
+    def north_up(self, values: Array) -> Array:
         lines = values.reshape(self.grid.shape[:: -1 if self.by_columns else 1])
         if self.zigzag:
             lines[1::2] = lines[1::2, ::-1].copy()
@@ -281,8 +279,8 @@ def _angular_crs(message: Any) -> pyproj.CRS:
 
 
 def _read_box(
-    path: str, places: list[Any], table: NDArray[Any], layout: _Layout, decoding: Decoding, box: Box
-) -> NDArray[Any]:
+    path: str, places: list[Any], table: Array, layout: _Layout, decoding: Decoding, box: Box
+) -> Array:
     """``table`` tells at which of ``places`` each layer is stored, as `_arranged` gives it."""
     from cfgrib.messages import MISSING_VAUE_INDICATOR
 

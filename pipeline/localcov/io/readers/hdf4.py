@@ -15,7 +15,6 @@ import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
@@ -24,6 +23,7 @@ from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.opened import Box, Opened, Request, box_shape
 from localcov.io.readers.stack import dates_in
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import numbers_in, scale_and_offset
 
 #: NumPy's type for each of HDF4's numbers for one.
@@ -117,7 +117,7 @@ def _data_sets(path: str, file: Any) -> Iterator[tuple[str, StoredArray]]:
             data.endaccess()
 
 
-def _read_box(path: str, index: int, box: Box) -> NDArray[Any]:
+def _read_box(path: str, index: int, box: Box) -> Array:
     with _file(path) as file:
         data = file.select(index)
         try:

@@ -29,6 +29,7 @@ from localcov.io.readers.gdal import open_gdal
 from localcov.io.readers.hdf4 import EosGrid, eos_grids
 from localcov.io.readers.opened import Box, Opened, Reader, Request, box_shape, chunks_in
 from localcov.io.readers.raw import RawArray, c_strides
+from localcov.numerics.arrays import Array
 
 #: Groups of products whose georeferencing is their own, and which GDAL knows.
 _GDAL_PRODUCTS = ("HDFEOS", "BAG_root", "BathymetryCoverage")
@@ -162,7 +163,7 @@ def _reader(location: Location, dataset: h5py.Dataset) -> Reader:
     return partial(_read_with_h5py, location, name)
 
 
-def _read_with_h5py(location: Location, path: str, box: Box) -> NDArray[Any]:
+def _read_with_h5py(location: Location, path: str, box: Box) -> Array:
     """Let h5py read and decompress, under its lock."""
     with _file(location) as file:
         return file[path][box]
@@ -189,7 +190,7 @@ class _ChunkReader:
     filters: tuple[int, ...]
     fill: Any
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         values = np.empty(box_shape(box), self.dtype)
         chunks = chunks_in(box, self.shape)
         with _file(self.location) as file:
@@ -202,7 +203,7 @@ class _ChunkReader:
             values[in_box] = self._decode(*found)[in_chunk] if found else self.fill
         return values
 
-    def _decode(self, skipped: int, raw: Any) -> NDArray[Any]:
+    def _decode(self, skipped: int, raw: Any) -> Array:
         for index, number in reversed(list(enumerate(self.filters))):
             if not skipped >> index & 1:
                 raw = self._unshuffle(raw) if number == _SHUFFLE else _FILTERS[number](raw)

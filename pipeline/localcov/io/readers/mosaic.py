@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from affine import Affine
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import same_crs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape, check_header, overlap
+from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.decoding import Decoding
 
 #: How far a tile's corners may lie from the lattice, in pixels.
@@ -22,7 +22,7 @@ _TOLERANCE = 0.1
 _REMEDY = "warp the tiles to one grid first (gdalwarp), or give a pattern that leaves it out"
 
 #: Top, left, bottom and right of each tile.
-Boxes = NDArray[np.int64]
+Boxes = Integers
 
 
 class TilesMismatch(LocalcovError):
@@ -112,7 +112,7 @@ def _same_pixels(one: Tile, other: Tile) -> bool:
     return True
 
 
-def _across_dateline(columns: NDArray[Any], widths: NDArray[Any], turn: float) -> NDArray[Any]:
+def _across_dateline(columns: Array, widths: Array, turn: float) -> Array:
     """Join tiles on either side of the date line, if more than half the globe lies between."""
     starts = np.unique(columns)
     gaps = np.diff(starts)
@@ -201,7 +201,7 @@ class MosaicReader:
         self.starts = np.array(corners)
         self.stops = self.starts + [tile.shape for tile in tiles]
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         values = np.full(box_shape(box), np.nan, self.dtype)
         touched = (self.starts < [p.stop for p in box]) & (self.stops > [p.start for p in box])
         for index in np.flatnonzero(touched.all(axis=1)).tolist():
@@ -267,7 +267,7 @@ class _Interpolated:
     start: float
     step: float
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         places = self.start + self.step * np.arange(box[-1].start, box[-1].stop)
         places = places.round(4).clip(0, self.width - 1)
         below = places.astype(int)

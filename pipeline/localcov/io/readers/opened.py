@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import psutil
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding
 from localcov.rasters.layers import stacked
 from localcov.rasters.survey import NodataCheck
@@ -37,7 +37,7 @@ MODULUS = "its values are complex, so their modulus (the amplitude) is read: for
 Box = tuple[slice, ...]
 #: Gives the values in a box. It travels to workers, and so holds no open file. One that wraps
 #: others keeps them as ``read`` or ``tiles``, where `run.origins` looks for their fingerprints.
-Reader = Callable[[Box], NDArray[Any]]
+Reader = Callable[[Box], Array]
 Coords = dict[Hashable, xr.Variable]
 
 _virtual_memory = cache(psutil.virtual_memory)
@@ -220,7 +220,7 @@ class Pixels:
     def ndim(self) -> int:
         return len(self.shape)
 
-    def __getitem__(self, key: Any) -> NDArray[Any]:
+    def __getitem__(self, key: Any) -> Array:
         """Read the smallest box that holds ``key``, into which dask folds any later slicing."""
         key = key if isinstance(key, tuple) else (key,)
         key += (slice(None),) * (self.ndim - sum(part is not None for part in key))
@@ -263,7 +263,7 @@ class Selection:
     #: Places go round the globe after this many. By default none do.
     period: int = LONGEST_SIDE
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         wanted = np.array(self.places[box[self.axis]]) % self.period
         own, parts = list(box), []
         for run in np.split(wanted, np.flatnonzero(abs(np.diff(wanted)) != 1) + 1):

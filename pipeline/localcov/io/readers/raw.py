@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, box_shape, check_length
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import float_type
 
 _NETCDF_TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
@@ -38,7 +38,7 @@ class RawArray:
         last = self.offset + sum((part.stop - 1) * stride for part, stride in steps)
         return first, last + self.dtype.itemsize
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         (start, stop), shape = self.span(box), box_shape(box)
         if self.location.local:
             with (

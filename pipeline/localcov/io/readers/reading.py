@@ -3,7 +3,6 @@
 import hashlib
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,16 +15,16 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 from dask.base import tokenize
-from numpy.typing import NDArray
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import GRID_MAPPING, axis_coordinate
 from localcov.io.location import Location
 from localcov.io.readers.dispatch import open_any, open_variables, reader_of
 from localcov.io.readers.opened import Opened, Pixels, Request, Selection
 from localcov.io.servers import Outage
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 from localcov.rasters.source import DECODED, holds_items
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
@@ -119,7 +118,7 @@ def open_raster(
     survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
     survey = replace(survey, coarse=0.0 if opened.is_item else survey.coarse)
     for line in (*advice, *survey.advice):
-        warnings.warn(f"{location.name}: {line}", LocalcovWarning, stacklevel=2)
+        warn(f"{location.name}: {line}")
 
     sample = [piece.values for piece in pieces]
     has_stamp = location.local and not location.gdal_only  # Not every server tells of changes.
@@ -218,13 +217,13 @@ def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) 
     return replace(opened, read=read, shape=shape, coords=coords, stated_grid=None)
 
 
-def _centres(edges: NDArray[Any]) -> range:
+def _centres(edges: Array) -> range:
     """The pixels whose centres lie between the least and the greatest of ``edges``."""
     edges = edges.clip(-1e15, 1e15)
     return range(math.ceil(edges.min() - 0.5 - 1e-6), math.floor(edges.max() + 0.5 + 1e-6))
 
 
-def _digest(text: str, arrays: Iterable[NDArray[Any]]) -> str:
+def _digest(text: str, arrays: Iterable[Array]) -> str:
     digest = hashlib.sha256(text.encode())
     for values in arrays:
         digest.update(values.tobytes())

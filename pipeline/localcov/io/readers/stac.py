@@ -4,7 +4,6 @@ import json
 import math
 import re
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -17,9 +16,8 @@ import numpy as np
 import pandas as pd
 import pystac
 import xarray as xr
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import find_crs, parse_crs, transform_in_attrs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
@@ -28,6 +26,7 @@ from localcov.io.readers.dispatch import open_any
 from localcov.io.readers.mosaic import Tile, as_tiles
 from localcov.io.readers.opened import Absent, Box, Opened, Request, choose
 from localcov.io.readers.stack import SENTINEL2_OFFSET_SINCE, combined
+from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Advice, Decoding
 
 _RASTER = re.compile(r"tiff|jp2|netcdf|hdf|zarr|grib|\.(tif|nc|h5|vrt)\b", re.IGNORECASE)
@@ -71,7 +70,7 @@ def _read(file: Location, seen: set[Location]) -> Iterator[tuple[pystac.Item, Lo
         for link in found.get("links") or ():
             if link["rel"] == "next" and "features" in found:
                 line = f"{file} is one page of a search: for all its items, use pystac-client"
-                warnings.warn(line, LocalcovWarning, stacklevel=2)
+                warn(line)
             elif link["rel"] in ("child", "item") and (to := _at(link["href"], file)) not in seen:
                 yield from _read(to, seen)
 
@@ -213,7 +212,7 @@ class _AssetReader:
     #: Each process opens the asset once for each time that the items are opened.
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         opened = _opened(self)
         with self.location.explaining_errors():
             values, own = opened.read(box), opened.decoding

@@ -27,6 +27,7 @@ from localcov.io.readers.opened import (
     box_shape,
     check_header,
 )
+from localcov.numerics.arrays import Array, Integers
 
 #: From this day on, with processing baseline 04.00, Sentinel-2's counts have an offset of 1000.
 SENTINEL2_OFFSET_SINCE = np.datetime64("2022-01-25")
@@ -64,7 +65,7 @@ _FIRST_DATE_ONLY = re.compile(r"L[A-Z]\d\d_|S[1-6][A-DP]_|M[OYC]D\d\d|V[NJ]")
 @dataclass(frozen=True)
 class _Times:
     #: The times that each file holds.
-    values: Sequence[NDArray[Any]]
+    values: Sequence[Array]
     attrs: Mapping[str, Any] = field(default_factory=dict)
     #: "names" or "tags", if the times are guessed from those.
     guessed_from: str | None = None
@@ -164,7 +165,7 @@ def _stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: _Times) -> Op
     )
 
 
-def _spans_sentinel2_offset(tile: Tile, dates: NDArray[Any]) -> bool:
+def _spans_sentinel2_offset(tile: Tile, dates: Array) -> bool:
     """Whether plain files such as ``tile`` may be counts from before and after the offset came."""
     path = str(tile.location)
     named = re.search(r"\bS2[A-D]?_|(?i:sentinel.?2)|[\W_]B(0\d|8A)[\W_]", path)
@@ -179,10 +180,10 @@ class _TimeFirst:
     read: Reader
     #: Its own axis of time, if it has one, and where each of those times belongs.
     axis: int | None
-    steps: NDArray[np.intp]
+    steps: Integers
     dtype: np.dtype[Any]
 
-    def __call__(self, box: Box) -> NDArray[Any]:
+    def __call__(self, box: Box) -> Array:
         times, rest, axis = box[0], box[1:], self.axis
         if axis is None:
             return self.read(rest)[None]

@@ -3,12 +3,10 @@
 import io
 import re
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from affine import Affine
-from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
@@ -16,6 +14,7 @@ from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.formats import with_sidecars
 from localcov.io.readers.opened import Box, Opened, Request, WhichVariable
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.rasters.decoding import Decoding
 
 #: Points that fill a smaller share of their lattice are scattered, with rounded coordinates.
@@ -37,12 +36,12 @@ def open_xyz(location: Location, request: Request) -> Opened:
     return Opened(read, grid.dims, grid.shape, decoding.dtype, grid.shape, decoding, grid.coords())
 
 
-def _read_box(location: Location, stamp: str, decoding: Decoding, box: Box) -> NDArray[Any]:
+def _read_box(location: Location, stamp: str, decoding: Decoding, box: Box) -> Array:
     return decoding(_gridded(location, stamp)[0][box].copy())
 
 
 @lru_cache(maxsize=9)
-def _gridded(location: Location, stamp: str) -> tuple[NDArray[np.float64], Affine]:
+def _gridded(location: Location, stamp: str) -> tuple[Floats, Affine]:
     """A file's values and transform. Text can only be read whole, so the last few are cached."""
     x, y, z = _columns(location)
     (columns, left, dx), (rows, bottom, dy) = _lattice(x), _lattice(y)
@@ -59,7 +58,7 @@ def _gridded(location: Location, stamp: str) -> tuple[NDArray[np.float64], Affin
     return values[::-1], Affine(dx, 0, left - dx / 2, 0, -dy, bottom + (height - 0.5) * dy)
 
 
-def _columns(location: Location) -> NDArray[np.float64]:
+def _columns(location: Location) -> Floats:
     lines = location.read(0, 2**16).decode("utf-8-sig", "replace").splitlines()
     start = next((n for n, line in enumerate(lines) if re.match(r"\s*[-+.]*\d", line)), None)
     if start is None:
@@ -96,7 +95,7 @@ def _columns(location: Location) -> NDArray[np.float64]:
     return columns
 
 
-def _lattice(places: NDArray[np.float64]) -> tuple[NDArray[np.intp], float, float]:
+def _lattice(places: Floats) -> tuple[Integers, float, float]:
     """The number of each place along an even axis, and that axis's start and step."""
     inverse, distinct = pd.factorize(places, sort=True)
     if len(distinct) == 1:

@@ -15,7 +15,6 @@ import numcodecs
 import numpy as np
 import tenacity
 import zarr
-from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
 from localcov.errors import LocalcovError
@@ -27,6 +26,7 @@ from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.opened import CHUNK, Box, Opened, Request, box_shape, chunks_in
 from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 
 _GROUP_DEPTH = 8
 #: What a GeoZarr group says of all the arrays below it, and not only of its own.
@@ -227,7 +227,7 @@ def _pyramid_level(attrs: Mapping[str, Any], path: str) -> Mapping[str, Any]:
 
 
 @_retry_once
-def _read_box(array: zarr.Array, box: Box) -> NDArray[Any]:
+def _read_box(array: zarr.Array, box: Box) -> Array:
     """``array[box]``. Plainly compressed chunks on a disk are decoded by the thread that asks.
 
     The Zarr library hands each chunk to a pool of threads. Each of those takes fresh memory from

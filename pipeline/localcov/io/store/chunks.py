@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from localcov.io.folder import Folder
 from localcov.metadata.description import Meaning
+from localcov.numerics.arrays import Array
 
 #: Chunks to a page, which is one file of 32 kB.
 PAGE = 4096
@@ -35,7 +36,7 @@ _CACHED_VALUES = 2**15
 
 #: The Zarr metadata of each array, by its path.
 Nodes = Mapping[str, Mapping[str, Any]]
-Index = Sequence[int] | NDArray[Any]
+Index = Sequence[int] | Array
 _Slices = tuple[slice, ...]
 
 
@@ -147,7 +148,7 @@ class ChecksumTable:
                 yield grid.page_key(page), grid.pack(page, self.on_page(grid, page))
 
 
-def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
+def round_bits(values: Array, keep: int | None) -> Array:
     """Round to ``keep`` mantissa bits, a relative change of at most ``2 ** -(keep + 1)``."""
     if keep is None or values.dtype.kind != "f":
         return values
@@ -166,7 +167,7 @@ def round_bits(values: NDArray[Any], keep: int | None) -> NDArray[Any]:
     return rounded
 
 
-def _cache_sized(*arrays: NDArray[Any]) -> Iterator[Sequence[NDArray[Any]]]:
+def _cache_sized(*arrays: Array) -> Iterator[Sequence[Array]]:
     """Matching views of arrays of one shape, each small enough for the processor's cache."""
     each = math.prod(arrays[0].shape[1:])
     if each > _CACHED_VALUES:
@@ -187,7 +188,7 @@ class StoredArray(ChunkGrid):
     keep_bits: int | None = None
     meaning: Meaning = field(default_factory=Meaning)
 
-    def is_blank(self, values: NDArray[Any]) -> bool:
+    def is_blank(self, values: Array) -> bool:
         """Whether ``values`` are all the fill value."""
         if self.fill is None:
             return False
@@ -196,7 +197,7 @@ class StoredArray(ChunkGrid):
         values = values[tuple(slice(None if step else 1) for step in values.strides)]
         return bool(same(values[(0,) * values.ndim]) and same(values).all())
 
-    def encode(self, origin: Index, values: NDArray[Any]) -> dict[str, bytes]:
+    def encode(self, origin: Index, values: Array) -> dict[str, bytes]:
         """The files for a box that begins at a chunk's corner and ends at one or at the edge."""
         axes = zip(origin, values.shape, self.chunks, self.shape, strict=True)
         for start, length, chunk, size in axes:
@@ -214,7 +215,7 @@ class StoredArray(ChunkGrid):
             files[key] = _BLOSC.encode(np.ascontiguousarray(piece, self.dtype))
         return files
 
-    def read(self, folder: Folder, origin: Index, shape: Index) -> NDArray[Any]:
+    def read(self, folder: Folder, origin: Index, shape: Index) -> Array:
         """Any box of the array."""
         values = np.full(shape, self.fill or 0, self.dtype)
         pieces = list(self._chunks_in(origin, shape))

@@ -7,11 +7,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from localcov.numerics.arrays import Array
 from localcov.numerics.jit import inline, kernel, uint64
 
-Values = NDArray[Any]
+Values = Array
 
 
 @inline

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
@@ -26,6 +25,7 @@ from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, read_classes
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
+from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.layers import stacked
 from localcov.rasters.tiling import stretched
@@ -146,7 +146,7 @@ class Layout:
         flags = (name for name, a in self.levels[1].items() if a.meaning.kind is Kind.FLAGS)
         return next((name for name in flags if self.levels[1][name].fill == NO_DATA.mask), None)
 
-    def encode(self, index: Sequence[int], name: str, values: NDArray[Any]) -> dict[str, bytes]:
+    def encode(self, index: Sequence[int], name: str, values: Array) -> dict[str, bytes]:
         """The files that one variable of one tile gives, its overviews included."""
         files: dict[str, bytes] = {}
         for factor in (1, *self.per_tile):

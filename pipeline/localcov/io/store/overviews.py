@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.metadata.description import Kind
+from localcov.numerics.arrays import Array
 
 #: Each level of a store has this many times fewer rows and columns than the one before.
 STEP = 4
@@ -27,7 +26,7 @@ def factors_for(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(factors[1:])
 
 
-def coarsen(values: NDArray[Any], kind: Kind, cells: int = 0) -> NDArray[Any]:
+def coarsen(values: Array, kind: Kind, cells: int = 0) -> Array:
     """The next overview level of ``values``, which are part of a map of ``cells`` cells.
 
     Classes, and other integers but flags, are sampled. All else is averaged as in `coarser`.
@@ -45,7 +44,7 @@ def coarsen(values: NDArray[Any], kind: Kind, cells: int = 0) -> NDArray[Any]:
     return np.concatenate([next(coarser(strip, kind, STEP)) for strip in strips], -2)
 
 
-def _coarsen_compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
+def _coarsen_compiled(values: Array, kind: Kind) -> Array:
     from localcov.io.store import kernels
 
     *layers, height, width = values.shape
@@ -59,7 +58,7 @@ def _coarsen_compiled(values: NDArray[Any], kind: Kind) -> NDArray[Any]:
     return found.reshape(*layers, height // STEP, width // STEP)
 
 
-def _coarsen_byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
+def _coarsen_byte_flags(flags: Array) -> Array:
     """Keep each bit that more than half of a square has. Four flags are counted at a time."""
     words, ones = flags.view(np.uint32), np.uint32(0x01010101)
     found = np.zeros(words[..., ::STEP, :].shape, np.uint8)
@@ -70,7 +69,7 @@ def _coarsen_byte_flags(flags: NDArray[Any]) -> NDArray[Any]:
     return found
 
 
-def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any]]:
+def coarser(values: Array, kind: Kind, step: int) -> Iterator[Array]:
     """Endless copies, each ``step`` times coarser on the last two axes than the one before.
 
     Each is made from all the original cells. Numbers give the mean of those present. Axes give
@@ -106,9 +105,7 @@ def coarser(values: NDArray[Any], kind: Kind, step: int) -> Iterator[NDArray[Any
 
 
 @np.errstate(all="ignore")
-def _from_sums(
-    sums: list[NDArray[Any]], count: NDArray[Any], kind: Kind, masks: list[int]
-) -> NDArray[Any]:
+def _from_sums(sums: list[Array], count: Array, kind: Kind, masks: list[int]) -> Array:
     """Each square's mean, mean direction or flags, from its sums and its count of cells."""
     if kind is Kind.FLAGS:
         found = np.zeros(count.shape, np.uint64)
@@ -122,7 +119,7 @@ def _from_sums(
 
 
 @np.errstate(all="ignore")
-def _sum(values: NDArray[Any], step: int) -> NDArray[Any]:
+def _sum(values: Array, step: int) -> Array:
     """Sums over squares, and over what there is of them at the edges."""
     rows = values[..., ::step, :].copy()
     for part in (values[..., first::step, :] for first in range(1, step)):
@@ -133,7 +130,7 @@ def _sum(values: NDArray[Any], step: int) -> NDArray[Any]:
     return total
 
 
-def masks_in(flags: NDArray[Any]) -> list[int]:
+def masks_in(flags: Array) -> list[int]:
     """The bits that are set anywhere in ``flags``."""
     present = int(np.bitwise_or.reduce(flags, axis=None))
     return [1 << bit for bit in range(present.bit_length()) if present >> bit & 1]

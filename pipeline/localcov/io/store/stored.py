@@ -3,8 +3,6 @@
 docs/format.md describes what is read here.
 """
 
-from __future__ import annotations
-
 import asyncio
 import json
 import os

@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -15,8 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError, LocalcovWarning
-from localcov.numerics.arrays import Floats
+from localcov.errors import LocalcovError, warn
+from localcov.numerics.arrays import Array, Floats
 
 _Texts: TypeAlias = "pd.Series[Any]"
 
@@ -148,7 +147,7 @@ class RawColumn:
                     raise LocalcovError(f"{self._cite(index)} {problem}")
                 message = f"{text!r} in column {self.name!r} is read as missing: if it means "
                 message += "not detected, write the limit, as in <0.5"
-                warnings.warn(message, LocalcovWarning, stacklevel=2)
+                warn(message)
         return replace(self, values=values), sides
 
     def holds_text(self, nodata: str | None) -> bool:
@@ -186,7 +185,7 @@ class RawColumn:
             if "." in cell:
                 if self.separator == ";":
                     message = f"{doubt}, and is read as a decimal: {remedy}"
-                    warnings.warn(message, LocalcovWarning, stacklevel=2)
+                    warn(message)
                 break
         return "."
 
@@ -209,7 +208,7 @@ class RawColumn:
             "others, nor a number: correct it, or give a --date-format such as %d/%m/%Y"
         )
 
-    def _date_candidates(self, texts: _Texts, date_format: str | None) -> Iterable[NDArray[Any]]:
+    def _date_candidates(self, texts: _Texts, date_format: str | None) -> Iterable[Array]:
         """The dates under each format that might apply, with NaT where it does not fit."""
         if date_format:
             yield _parse_dates(texts, date_format)

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
@@ -15,10 +14,9 @@ import pyarrow as pa
 import pyproj
 import shapely
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.readers.formats import is_stac
 from localcov.io.servers import retry
@@ -28,7 +26,7 @@ from localcov.io.tables.files import check_rows, read_text, read_within_limits, 
 from localcov.io.tables.layout import Column
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.points.places import X_NAMES, Y_NAMES
 
 _SUFFIX = re.compile(
@@ -150,7 +148,7 @@ def _convert(
         numbered = isinstance(first, RawColumn)
         row = f"{first.where} {first.rows[index]}" if numbered else f"{where}, record {index + 1}"
         message = f"{row} is a summary, such as the total of the others, and is left out"
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)
     for name, column in columns.items():
         if isinstance(column, RawColumn):
             columns[name] = replace(column, values=column.values[:kept]).dates(date_format, nodata)
@@ -159,7 +157,7 @@ def _convert(
     return pd.DataFrame({name: own[:kept] for name, own in (columns | aside).items()}, copy=False)
 
 
-def _mask_nodata(values: NDArray[Any], nodata: str | None, what: str) -> Floats:
+def _mask_nodata(values: Array, nodata: str | None, what: str) -> Floats:
     """Set infinities and ``nodata`` to NaN, and warn of a value that looks like a nodata mark."""
     marker = None if nodata is None else cells.parse_number(nodata, "," if "," in nodata else ".")
     missing = np.isinf(values) if marker is None else np.isinf(values) | (values == marker)
@@ -169,7 +167,7 @@ def _mask_nodata(values: NDArray[Any], nodata: str | None, what: str) -> Floats:
     if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest / 2)).any():
         message = f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: "
         message += f"if that marks a missing value, give --nodata {lowest:g}"
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)
     return values
 
 
@@ -304,7 +302,7 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
     frame = pd.concat(parts, ignore_index=True)
     if len(frame) < count:
         line = f"{count - len(frame):,} of its {count:,} points are noise or withheld, and left out"
-        warnings.warn(f"{where}: {line}", LocalcovWarning, stacklevel=2)
+        warn(f"{where}: {line}")
     frame.attrs = {"crs_wkt": crs and crs.to_wkt()}
     return frame
 

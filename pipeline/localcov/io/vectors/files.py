@@ -20,7 +20,7 @@ import shapely
 from numpy.typing import NDArray
 
 from localcov._version import __version__
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.polygons import Shapes, doubtful_boxes, turn_of
 from localcov.io.location import Location, is_url
 from localcov.io.readers.formats import is_stac
@@ -120,7 +120,7 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
     if (turn := turn_of(_wkt(frame.crs))) and (boxes := doubtful_boxes(geometries, turn)):
         message = f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe: "
         message += f"if it is meant to go the short way, add {turn:.10g} to its lesser x"
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     table = table.reset_index(drop=table.index.name in (None, *table.columns))
     return Shapes(geometries, _wkt(frame.crs), table, source)

@@ -12,7 +12,7 @@ flat and ridged noise. docs/validation/align.md gives the errors that they lead 
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from scipy import fft, linalg, ndimage
 from localcov.ground.boxes import Box, Pixel
 from localcov.methods.align.model import ErrorModel
 from localcov.methods.align.sample import MARGIN, PATCH, Lattice, Movement, Patch, derivatives
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
 from localcov.numerics.covariance import between_cells, cell_for
 
 #: The error in pixels that is stated along a direction in which the ground fixes no shift.
@@ -92,7 +92,7 @@ def whole_shift(patches: list[Patch]) -> Floats:
     return np.array(patches[0].start + shifts[np.argmin(np.hypot(*shifts.T))], float)
 
 
-def _directions(surface: NDArray[Any]) -> NDArray[np.complex64]:
+def _directions(surface: Array) -> NDArray[np.complex64]:
     """The gradient as a complex number of size 1, so that a blunder counts like any pixel."""
     _, down, across, _ = derivatives(surface)
     gradient = (down + 1j * across).astype(np.complex64)
@@ -183,11 +183,11 @@ class _Blocks:
         self.stable = self._cut(np.pad(stable, ((0, 0), (1, 1), (1, 1))))[:, 1:-1, 1:-1]
         self.reference = self._cut(np.array([patch.reference for patch in patches]))
 
-    def _cut(self, patches: NDArray[Any]) -> NDArray[Any]:
+    def _cut(self, patches: Array) -> Array:
         windows = np.lib.stride_tricks.sliding_window_view(patches, (self.side + 2,) * 2, (1, 2))
         return windows[:, :: self.side, :: self.side][self.at]
 
-    def layers(self, movement: Movement, others: Floats) -> NDArray[Any]:
+    def layers(self, movement: Movement, others: Floats) -> Array:
         """Each pixel's weight times the regressors, the difference less ``others``, and 1."""
         moved = self._cut(np.array([patch.moved(movement) for patch in self.patches]))
         ours, theirs = derivatives(moved), derivatives(self.reference)
@@ -234,18 +234,18 @@ class _Blocks:
         return scores, (crossed + crossed.swapaxes(1, 2)) / 2, float(noise)
 
 
-def _is_level(down: NDArray[Any], across: NDArray[Any], curvature: NDArray[Any]) -> Booleans:
+def _is_level(down: Array, across: Array, curvature: Array) -> Booleans:
     """Where a surface is exactly level, as water is made in most DEMs."""
     return np.asarray((down == 0) & (across == 0) & (curvature == 0))
 
 
-def _summed(values: NDArray[Any], side: int) -> NDArray[Any]:
+def _summed(values: Array, side: int) -> Array:
     """The sums over squares along the last two axes."""
     rows = sum(values[..., start::side, :] for start in range(side))
     return np.asarray(sum(np.asarray(rows)[..., start::side] for start in range(side)))
 
 
-def _medians(blocks: NDArray[Any]) -> NDArray[Any]:
+def _medians(blocks: Array) -> Array:
     """Each block's median, or NaN. This is far quicker than `numpy.nanmedian`."""
     ordered = np.sort(blocks.reshape(len(blocks), -1))
     middle = np.count_nonzero(~np.isnan(ordered), axis=1) // 2
@@ -262,12 +262,12 @@ class Level:
     weights: Floats
     #: The points that were left out because the ground round them has changed, or is sea.
     changed: Booleans
-    residuals: NDArray[Any]
+    residuals: Array
     #: How far change that is too slight to be seen may have drawn the level, judged by the skew.
     bias: float
 
 
-def nmad(values: NDArray[Any]) -> tuple[float, float]:
+def nmad(values: Array) -> tuple[float, float]:
     """The median, and the median distance from it, scaled to be the sd of a Gaussian."""
     values = values[~np.isnan(values)]
     middle = np.median(values) if values.size else np.nan
@@ -315,7 +315,7 @@ def _step(
     return plane + weights @ residuals, weights, spread
 
 
-def _local_means(residuals: Floats, spread: float) -> NDArray[Any]:
+def _local_means(residuals: Floats, spread: float) -> Array:
     """The mean round each point that has a value. One of few points is noisy, and is shrunk."""
     known = ~np.isnan(residuals)
     clipped = np.where(known, residuals.clip(-8 * spread, 8 * spread), 0).astype(np.float32)
@@ -346,7 +346,7 @@ class Alignment:
     covariance: Floats
     #: The covariance of each of those three terms with a pixel's scaled error, on a coarse grid,
     #: and the rows and columns of that grid.
-    shared: NDArray[np.float32]
+    shared: Floats32
     nodes: tuple[Floats, Floats]
 
     @classmethod
@@ -360,14 +360,14 @@ class Alignment:
             profiles = between_cells(gaussians, len(firsts), spacing, size)
             between.append([linalg.toeplitz(profile) for profile in profiles])
             # The grid reaches as far again on either side, where the correlation has died away.
-            places = size * np.arange(-len(firsts), 2 * len(firsts) + 1, 1.5)
+            places = size * np.arange(-len(firsts), 2 * len(firsts) + 1, 1.5, dtype=float)
             lags = abs(places[:, None] - firsts - (size - 1) / 2)
             around.append(gaussians.profiles(lags.ravel(), spacing).reshape(-1, *lags.shape))
             nodes.append(stride * (lattice.points[axis] + places))
         plane, shared = np.zeros((3, 3)), np.zeros((3, *map(len, nodes)), np.float32)
         for k, (width, part) in enumerate(zip(gaussians.widths, gaussians.parts, strict=True)):
-            pair = (cells, between[0][k] @ cells @ between[1][k]) if width else (weights, weights)
-            plane += part * np.tensordot(*pair, ((1, 2), (1, 2)))
+            a, b = (cells, between[0][k] @ cells @ between[1][k]) if width else (weights, weights)
+            plane += part * np.tensordot(a, b, ((1, 2), (1, 2)))
             if width >= max(np.multiply(cell, field.pixel)):  # The rest share next to nothing.
                 shared += part * (around[0][k] @ cells @ around[1][k].T)
         # On ground that slopes one way, an error of the shift goes into the plane too.
@@ -379,7 +379,7 @@ class Alignment:
         return cls(level.movement, covariance, shared, (nodes[0], nodes[1]))
 
     def terms(
-        self, box: Box, weights: Floats, noise: Floats, gradient: list[NDArray[Any]], pixel: Pixel
+        self, box: Box, weights: Floats, noise: Floats, gradient: list[Array], pixel: Pixel
     ) -> Floats:
         """What `variances` needs of a sum with ``weights``. The terms of several sums add up.
 

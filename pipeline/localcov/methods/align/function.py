@@ -1,6 +1,5 @@
 """`localcov.align`: one raster moved onto another, and their difference with its error."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, heights
@@ -26,7 +24,7 @@ from localcov.methods.align.sample import Ground, Movement
 from localcov.methods.align.stable import Report, Stable
 from localcov.methods.align.views import CHARTS, chart_record
 from localcov.methods.arguments import AreaLike, FilePath, RasterLike, StorageOptions
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.parameters import shared_parameters
 from localcov.presentation.words import layer_of, spoken_unit
 from localcov.rasters import overlap
@@ -136,7 +134,7 @@ def align(
             if report.layers == 1:
                 report.record(**{CHARTS: chart_record(fit, layers[index].movement, plane)})
     for line in report.warnings:
-        warnings.warn(line, LocalcovWarning, stacklevel=2)
+        warn(line)
 
     options = {name: given.source for name, given in areas.items()} | {"tilt": bool(tilt)}
     options["reference"] = other.encoding.get(keys.INPUT, "an array")
@@ -213,7 +211,7 @@ class _Layer:
         return cls(fit.alignment.movement, variances, tilt, fit.shift)
 
 
-def _maps(layers: dict[tuple[int, ...], _Layer], block: Block) -> dict[str, NDArray[Any]]:
+def _maps(layers: dict[tuple[int, ...], _Layer], block: Block) -> dict[str, Array]:
     assert block.grid is not None
     layer, (rows, columns) = layers[block.layer], block.cells
     aligned, flags = np.empty(block.shape, block.values.dtype), np.empty(block.shape, np.uint8)

@@ -1,11 +1,9 @@
 """Moving a raster by part of a pixel, and the maps of its difference from another."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.numerics.jit import kernel
 
 #: The bits of the flags for a pixel that the moved raster, or else the reference, lacks.
@@ -13,7 +11,7 @@ NO_RASTER, NO_REFERENCE = 1, 2
 
 
 @kernel
-def interpolate(source: NDArray[Any], taps: NDArray[Any], limit: float, out: NDArray[Any]) -> None:
+def interpolate(source: Array, taps: Array, limit: float, out: Array) -> None:
     """Fill ``out`` from the 4 × 4 pixels of ``source`` that start at the same row and column.
 
     ``taps`` holds four weights for each of (cubic, linear) and (rows, columns). The linear value
@@ -37,7 +35,7 @@ def interpolate(source: NDArray[Any], taps: NDArray[Any], limit: float, out: NDA
 
 
 @kernel
-def _carried(source: NDArray[Any], row: int, column: int, down: float, across: float) -> float:
+def _carried(source: Array, row: int, column: int, down: float, across: float) -> float:
     """The value at 1 + ``down`` and 1 + ``across`` from a pixel, on the plane of the nearest."""
     i, j = row + 1 + (down > 0.5), column + 1 + (across > 0.5)
     value = nearest = source[i, j]
@@ -51,7 +49,7 @@ def _carried(source: NDArray[Any], row: int, column: int, down: float, across: f
 
 
 @kernel
-def _add(total: NDArray[Any], weight: float, values: NDArray[Any]) -> None:
+def _add(total: Array, weight: float, values: Array) -> None:
     if weight:  # A pixel with no weight may be missing.
         for index in range(len(total)):
             total[index] += weight * values[index]
@@ -59,14 +57,14 @@ def _add(total: NDArray[Any], weight: float, values: NDArray[Any]) -> None:
 
 @kernel
 def compare(
-    aligned: NDArray[Any],
-    reference: NDArray[Any],
+    aligned: Array,
+    reference: Array,
     sides: Floats,
     variances: Floats,
     level: Floats,
     shift: Floats,
-    difference: NDArray[Any],
-    sd: NDArray[Any],
+    difference: Array,
+    sd: Array,
     flags: NDArray[np.uint8],
 ) -> None:
     """Fill the last three from two surfaces, which have a margin of one pixel.

@@ -10,16 +10,15 @@ gives the coverage that they lead to.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import fft, optimize
 
 from localcov.ground.boxes import Pixel
 from localcov.methods.align.sample import PATCH, StableField
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.numerics.covariance import GaussianSum, variance_of_sum
 
 #: A value is left out beyond this many times the 95th percentile of the distances from the median.
@@ -60,16 +59,16 @@ class ErrorModel:
         """The error that all pixels share: the stable ground's mean, shrunk by its own error."""
         return self.mean and self.mean**3 / (self.mean**2 + self.mean_se**2)
 
-    def sd_at(self, slopes: NDArray[Any]) -> NDArray[Any]:
+    def sd_at(self, slopes: Array) -> Array:
         if not len(self.slopes):
             return np.full(slopes.shape, self.sd)
         return np.where(np.isnan(slopes), self.sd, np.interp(slopes, self.slopes, self.sds))
 
-    def residuals(self, values: NDArray[Any]) -> NDArray[Any]:
+    def residuals(self, values: Array) -> Array:
         residuals = values.astype(float) - self.mean
         return np.where(np.abs(residuals) <= self.limit, residuals, np.nan)
 
-    def scaled(self, ground: StableField) -> NDArray[Any]:
+    def scaled(self, ground: StableField) -> Array:
         return self.residuals(ground.values) / self.sd_at(ground.slopes)
 
 
@@ -159,7 +158,7 @@ def _fit_sd(ground: StableField) -> ErrorModel:
     return replace(model, slopes=centres, sds=np.maximum(np.sqrt(variances), 1e-3 * model.sd))
 
 
-def _lag_means(fields: NDArray[Any], pixel: Pixel, side: float, variogram: bool) -> _Lags:
+def _lag_means(fields: Array, pixel: Pixel, side: float, variogram: bool) -> _Lags:
     """Over all pairs within each of ``fields``, by FFT. Classes of distance count from ``side``."""
     known, rows = ~np.isnan(fields), fields.shape[1]
     filled = np.where(known, fields, 0).astype(np.float32)

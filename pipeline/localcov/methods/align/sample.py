@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
 from localcov.methods.align.kernels import interpolate
-from localcov.numerics.arrays import Booleans
+from localcov.numerics.arrays import Array, Booleans
 from localcov.numerics.blunders import REACH, find_blunders
 from localcov.rasters.tiles import Arrays, Count, Task, run, tiles_in
 
@@ -54,7 +53,7 @@ class Movement:
         top, left, bottom, right = box.moved(down, across)
         return Box(top - 1, left - 1, bottom + 2, right + 2)
 
-    def of(self, values: NDArray[Any], held: Box, box: Box) -> NDArray[Any]:
+    def of(self, values: Array, held: Box, box: Box) -> Array:
         """The moved raster in ``box``, from ``values`` that cover ``held`` and so its `source`."""
         source = np.ascontiguousarray(values[self.source(box).within(held)])
         # Lagrange's cubic. The usual cubic convolution would displace fine detail as linear
@@ -89,14 +88,14 @@ class Ground(NamedTuple):
 class StableField(NamedTuple):
     """Values, which are NaN off the stable ground, and the surface's gradient along each axis."""
 
-    values: NDArray[Any]
-    down: NDArray[Any]
-    across: NDArray[Any]
+    values: Array
+    down: Array
+    across: Array
     #: The distance from one value to the next.
     pixel: Pixel
 
     @property
-    def slopes(self) -> NDArray[Any]:
+    def slopes(self) -> Array:
         return slopes_of(self.down, self.across)
 
 
@@ -109,12 +108,12 @@ class Patch(NamedTuple):
     stable: Booleans
     #: The shift for which it was taken, the first raster, and the box that this covers.
     start: tuple[int, int]
-    raster: NDArray[Any]
+    raster: Array
     held: Box
     #: The second, if there is one, with a margin of one pixel.
-    reference: NDArray[Any] | None
+    reference: Array | None
 
-    def moved(self, movement: Movement) -> NDArray[Any]:
+    def moved(self, movement: Movement) -> Array:
         """The first raster after ``movement``, with a margin of one pixel."""
         return movement.of(self.raster, self.held, self.box.grown(1))
 
@@ -136,8 +135,8 @@ class Patch(NamedTuple):
 class Lattice:
     field: StableField
     #: The Laplacian of the surface, in pixels, and the values without the movement.
-    curvature: NDArray[Any]
-    unmoved: NDArray[Any]
+    curvature: Array
+    unmoved: Array
     #: The pixels from one point to the next, and where the points lie, counted in such steps.
     stride: int
     points: Box
@@ -146,12 +145,12 @@ class Lattice:
     blunders: int
 
 
-def slopes_of(down: NDArray[Any], across: NDArray[Any]) -> NDArray[Any]:
+def slopes_of(down: Array, across: Array) -> Array:
     """In degrees, if heights and distances have the same unit."""
     return np.degrees(np.arctan(np.sqrt(down**2 + across**2)))
 
 
-def derivatives(surface: NDArray[Any], step: int = 1) -> list[NDArray[Any]]:
+def derivatives(surface: Array, step: int = 1) -> list[Array]:
     """Inside a margin of one, at every ``step``-th pixel: the value, gradient and Laplacian."""
     rows, columns = surface.shape[-2:]
     middle, above, below, left, right = (
@@ -226,7 +225,7 @@ def _points_in(box: Box, stride: int) -> Box:
 
 def _lattice_in(
     grid: Grid, has_area: bool, stride: int, movement: Movement | None, box: Box, arrays: Arrays
-) -> tuple[Box, NDArray[Any], int, int]:
+) -> tuple[Box, Array, int, int]:
     """One tile's points, their layers, and its numbers of stable pixels and of blunders."""
     near, paired = box.grown(REACH), len(arrays) - has_area > 1
     window = near.grown(movement.reach if movement else 0)

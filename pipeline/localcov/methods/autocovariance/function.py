@@ -1,7 +1,6 @@
 """The covariance of points or a raster with no model, and its use as a function."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -10,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.units import squared
 from localcov.io.location import is_url
 from localcov.io.tables.reading import Reading, is_table, read_table
@@ -300,7 +299,7 @@ def _lags_and_taper(
         bandwidth, scale = bandwidth or tuning.bandwidth, tuning.scale
         start = tuning.noise_lag or sites.diameter / 4
         if taper is None and tuning.noise_lag is None:
-            _warn(
+            warn(
                 "the covariance does not die out within the data, as with a trend or a cycle: it "
                 f"is tapered from {format_length(start, field.unit)}; remove the trend first, or "
                 "give --taper"
@@ -327,10 +326,6 @@ def _taper(taper: Any, unit: str) -> estimator.Taper | None:
     return estimator.Taper(lags[0], lags[1] if len(lags) == 2 else 2 * lags[0])
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, LocalcovWarning, stacklevel=5)
-
-
 def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None:
     """Warn of skewed or heavy-tailed values.
 
@@ -341,7 +336,7 @@ def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None
     skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
     if abs(skewness) > np.clip(2.4 * half_width, 0.4, 0.7) or kurtosis > 3:
         remedy = "many are equal" if are_scores else "take logarithms or give --normal-scores"
-        _warn(
+        warn(
             f"the values are skewed or heavy-tailed (skewness {skewness:.1f}, excess kurtosis "
             f"{kurtosis:.1f}), so the band may be too narrow: {remedy}"
         )

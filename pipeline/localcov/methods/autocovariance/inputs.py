@@ -1,6 +1,5 @@
 """From a table or an array to places on the ground and their values."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.io.tables import series
 from localcov.io.tables.reading import Reading, read_table
@@ -93,7 +92,7 @@ def _on_ground(ground: Ground, xy: Floats, directional: bool) -> Floats:
     if not directional:
         return ground.embed(xy)
     message = "directions over so much of the globe are those of a plane round its centre"
-    warnings.warn(message, LocalcovWarning, stacklevel=2)
+    warn(message)
     return flat
 
 
@@ -145,7 +144,7 @@ def _cells(array: xr.DataArray) -> tuple[np.ndarray, Floats]:
     ]
     flat, values = (np.concatenate(parts) for parts in zip(*computed(*tasks), strict=True))
     message = f"the array is large: a random {_MOST_CELLS / array.size:.2%} of its cells are used"
-    warnings.warn(message, LocalcovWarning, stacklevel=2)
+    warn(message)
     order = np.argsort(flat)
     return flat[order], values[order].astype(float)
 

@@ -1,9 +1,8 @@
 """Sums over pairs of scattered points, shared out linearly between the nodes of a lag grid."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 
 
@@ -23,8 +22,8 @@ def _add(
 def add_pairs(
     places: Floats,
     values: Floats,
-    runs: NDArray[np.intp],
-    last: NDArray[np.intp],
+    runs: Integers,
+    last: Integers,
     directional: bool,
     pairs: Floats,
     sums: Floats,

@@ -6,15 +6,14 @@ never paired with itself.
 """
 
 import itertools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage, sparse
 
 from localcov.errors import LocalcovError
 from localcov.methods.autocovariance.kernels import add_pairs
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.arrays import Array, Complexes, Floats, Integers
 
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
 # These and the next trade resolution against cost.
@@ -57,7 +56,7 @@ class Sites:
             return size * np.eye(self.ndim)
         return self.lattice * np.maximum(np.floor(size / self.sides), 1)
 
-    def cells(self, cell: Floats) -> NDArray[np.intp]:
+    def cells(self, cell: Floats) -> Integers:
         """Each place's index on a grid with the steps ``cell``: one row for each axis."""
         index = np.linalg.inv(cell) @ self.places.T
         index -= index.min(axis=1, keepdims=True) - 1e-6
@@ -139,7 +138,7 @@ class Lags:
             )
         return cls(steps, counts, min(window, int(counts.min())), directional)
 
-    def smooth(self, sums: NDArray[Any]) -> Floats:
+    def smooth(self, sums: Array) -> Floats:
         """From sums at the nodes (first axis), of each pair once, to kernel sums at the lags.
 
         Sharing a pair linearly between nodes loses nothing, as the kernel is linear between them.
@@ -224,7 +223,7 @@ class NearPairs:
 class Cells:
     """Sums by FFT: exact on a lattice, and otherwise as if each point lay mid-cell."""
 
-    def __init__(self, index: NDArray[np.intp], cell: Floats, lags: Lags) -> None:
+    def __init__(self, index: Integers, cell: Floats, lags: Lags) -> None:
         self.lags, spans = lags, _spans(index, cell, lags)
         sizes = index.max(axis=1) + 1 + spans
         self.shape = tuple(fft.next_fast_len(int(size), real=True) for size in sizes)
@@ -241,7 +240,7 @@ class Cells:
         distances = count * np.linalg.norm(vectors, axis=1)
         self.pairs = self.sharing @ np.column_stack([count, distances])
 
-    def _transform(self, weights: Floats) -> NDArray[np.complex128]:
+    def _transform(self, weights: Floats) -> Complexes:
         sums = np.bincount(self.index, weights, int(np.prod(self.shape)))
         return fft.rfftn(sums.reshape(self.shape))
 
@@ -261,7 +260,7 @@ class Cells:
         return _means(self.lags, self.pairs, sums)
 
 
-def _spans(index: NDArray[np.intp], cell: Floats, lags: Lags) -> NDArray[np.intp]:
+def _spans(index: Integers, cell: Floats, lags: Lags) -> Integers:
     """How many cells along each axis the lags reach."""
     box = np.broadcast_to(lags.last * lags.steps, len(cell))
     return np.minimum(np.abs(np.linalg.inv(cell)) @ box + 1, index.max(axis=1)).astype(np.intp)

@@ -1,8 +1,5 @@
 """`localcov.estimate`: its options, its variables, and its two estimators for the engine."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,10 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.units import squared
 from localcov.metadata import keys
@@ -22,7 +18,7 @@ from localcov.metadata.flags import Flag
 from localcov.methods.arguments import Dimensions, Length, RasterLike
 from localcov.methods.estimate import classic
 from localcov.methods.estimate.choices import Dims, choose_bandwidth, with_nugget
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.parameters import shared_parameters
@@ -246,7 +242,7 @@ def _check_reach(settings: Settings) -> None:
     if settings.order * settings.lag > 2 * settings.bandwidth:
         raise LocalcovError(advice)
     if settings.bandwidth < _comfortable_bandwidth(settings):
-        warnings.warn(advice, LocalcovWarning, stacklevel=3)
+        warn(advice)
 
 
 def _fit_patch(
@@ -318,7 +314,7 @@ def _pooled(settings: Settings, stride: int, units: str) -> Estimator:
     )
 
 
-def _pooled_block(settings: Settings, block: Block) -> dict[str, NDArray[Any]]:
+def _pooled_block(settings: Settings, block: Block) -> dict[str, Array]:
     assert block.grid is not None
     piece = Piece(block.values, block.origin, block.cells, block.grid, block.layer)
     maps = fit_maps(settings, piece)

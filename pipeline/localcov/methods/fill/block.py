@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov.io.areas import SELECTED
 from localcov.metadata.description import Kind
@@ -32,7 +31,7 @@ from localcov.methods.fill.series import filler as series_filler
 from localcov.methods.fill.series.dates import Series
 from localcov.methods.fill.series.filler import SeriesFiller
 from localcov.methods.fill.series.model import SeriesModel
-from localcov.numerics.arrays import Booleans
+from localcov.numerics.arrays import Array, Booleans
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 
@@ -117,7 +116,7 @@ class Filler:
             outputs.append(Output.of(end, f"{end} end of the 95% interval", units, dtype=kind))
         return tuple(outputs)
 
-    def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
+    def __call__(self, block: Block) -> dict[str, Array]:
         core = tuple(
             slice(cells.start - origin, cells.stop - origin)
             for cells, origin in zip(block.cells, block.origin, strict=True)
@@ -135,7 +134,7 @@ class Filler:
 
     def scene(
         self,
-        inputs: Sequence[NDArray[Any]],
+        inputs: Sequence[Array],
         origin: tuple[int, ...],
         dates: Sequence[int] = (),
         wanted: range = range(0),
@@ -143,7 +142,7 @@ class Filler:
         """The inputs as a scene, its layers for the dates ``wanted``, and their pixels to fill."""
         series, plane = self.series, inputs[0].shape[-2:]
 
-        def flat(array: NDArray[Any]) -> NDArray[Any]:
+        def flat(array: Array) -> Array:
             """With one axis of layers: either one for all, or each of the raster's."""
             full = array if array.size == plane[0] * plane[1] else np.broadcast_to(array, shape)
             return full.reshape(-1, *plane)
@@ -182,7 +181,7 @@ class Filler:
         asked: Booleans,
         layer: tuple[int, ...] = (),
         model: SeriesModel | None = None,
-    ) -> dict[str, NDArray[Any]]:
+    ) -> dict[str, Array]:
         """The outputs for the ``core`` of the ``wanted`` layers, with ``asked`` gaps filled."""
         prediction = np.stack([scene.layer(index)[core] for index in wanted])
         flags = np.zeros(prediction.shape, np.uint8)
@@ -222,7 +221,7 @@ class Filler:
             result["lower"], result["upper"] = (self._limited(end) for end in ends)
         return result
 
-    def _write(self, found: Prediction, where: Booleans, result: dict[str, NDArray[Any]]) -> None:
+    def _write(self, found: Prediction, where: Booleans, result: dict[str, Array]) -> None:
         """Write one layer's predictions, draws and flags into ``result``, in the data's unit."""
         mean, variance, errors, doubtful = found
         with np.errstate(over="ignore", invalid="ignore"):
@@ -237,11 +236,11 @@ class Filler:
         flags = np.where(np.isnan(mean), TOO_FEW.mask, DOUBTFUL.mask * doubtful)
         result["flags"][where] |= flags.astype(np.uint8)
 
-    def _limited(self, values: NDArray[Any]) -> NDArray[Any]:
+    def _limited(self, values: Array) -> Array:
         return np.clip(values, *self.limits) if self.limits else values
 
 
-def interval(prediction: NDArray[Any], sd: NDArray[Any], log: bool) -> tuple[Any, Any]:
+def interval(prediction: Array, sd: Array, log: bool) -> tuple[Any, Any]:
     """The ends of the 95% interval. With ``log`` it is a lognormal's, and so positive."""
     if not log:
         return prediction - 1.96 * sd, prediction + 1.96 * sd

@@ -1,8 +1,5 @@
 """`localcov.fill`: gaps filled by local kriging, with error bars."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import SELECTED, Area, Selection, is_quick_to_read
@@ -179,11 +176,9 @@ def fill(
     source = as_raster(raster)
     grid = Grid.of(source)
     if is_direction(source.attrs):
-        warnings.warn(
+        warn(
             "the values are directions, and are filled as plain numbers, which is wrong wherever "
-            "they pass through north: fill their sine and cosine, and take the angle of the two",
-            LocalcovWarning,
-            stacklevel=2,
+            "they pass through north: fill their sine and cosine, and take the angle of the two"
         )
     lengths = Lengths(grid)
     selection = Selection.of(mask, mask_values, mask_bits, mask_buffer, lengths)

@@ -7,15 +7,14 @@ The constants were chosen together with those of `regression`, on the data that 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill import outliers
 from localcov.methods.fill.kernels.means import local_mean, local_sums
-from localcov.numerics.arrays import BitSets, Booleans, Floats, Floats32, Integers
+from localcov.numerics.arrays import Array, BitSets, Booleans, Floats, Floats32, Integers
 
 #: An imputed value depends on pixels up to this far away. It adds to the halo.
 MARGIN = 128
@@ -73,12 +72,12 @@ class GuideBuilder:
     set to NaN in ``stack``.
     """
 
-    def __init__(self, stack: Sequence[NDArray[Any]], positions: Floats, rasters: int) -> None:
+    def __init__(self, stack: Sequence[Array], positions: Floats, rasters: int) -> None:
         self.stack, self.positions, shape = stack, positions, stack[0].shape
         self.layers = len(stack) if len(stack) > 1 else 0
         size = self.layers + _PER_SOURCE * (rasters + bool(self.layers))
         self.values, self.absent = np.zeros((*shape, size), np.float32), np.zeros(shape, np.uint64)
-        self.spikes: list[tuple[NDArray[np.intp], ...]] = []
+        self.spikes: list[tuple[Integers, ...]] = []
         self._drop_spikes()
         if self.layers:
             self._impute()
@@ -112,7 +111,7 @@ class GuideBuilder:
         self.level, self.sums = levels / np.maximum(mass, 1e-300), self.details.sum(0, dtype=float)
 
     def for_layer(
-        self, index: int, rasters: Sequence[tuple[NDArray[Any], NDArray[Any]]]
+        self, index: int, rasters: Sequence[tuple[Array, Array]]
     ) -> tuple[Guides, Booleans]:
         """The guides of layer ``index``, and a mask of spikes in it or in the other rasters.
 
@@ -148,7 +147,7 @@ class GuideBuilder:
         return Guides(self.values, absent, raster_variance, self.layers, prior_sd), ignored
 
 
-def _derived(values: NDArray[Any]) -> list[NDArray[Any]]:
+def _derived(values: Array) -> list[Array]:
     """The finest detail, which may be noise, and the gradients, which take up a small shift."""
     values, weights = values.astype(float), [1 / 3] * 3
     blurred = ndimage.correlate1d(ndimage.correlate1d(values, weights, 0), weights, 1)

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
 from localcov.ground.grid import Grid
-from localcov.numerics.arrays import Booleans, Integers
+from localcov.numerics.arrays import Array, Booleans, Integers
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048
@@ -34,7 +33,7 @@ class _Runs(NamedTuple):
     labels: Integers
 
     @classmethod
-    def of(cls, lines: NDArray[Any], firsts: Integers) -> "_Runs":
+    def of(cls, lines: Array, firsts: Integers) -> "_Runs":
         """The runs of labels above 0 in ``lines``, which begin at the positions ``firsts``."""
         changes = np.diff(lines, axis=1, prepend=0, append=0) != 0
         line, start = np.nonzero(changes[:, :-1] & (lines > 0))

@@ -1,19 +1,18 @@
 """The further inputs of `fill`: its guides, and a count of what its mask and ``log`` leave out."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.io.areas import SELECTED, Selection
 from localcov.io.second import matched, second_raster
+from localcov.numerics.arrays import Array
 from localcov.rasters import sampling
 from localcov.rasters.dask_arrays import chunked
 
@@ -65,9 +64,7 @@ def left_out(selection: Selection | None, log: bool, inputs: Sequence[xr.DataArr
     return dask.delayed(_sentences, pure=True)(selection, counts, inputs[0].size / seen)
 
 
-def _count(
-    selection: Selection | None, log: bool, values: NDArray[Any], *others: NDArray[Any]
-) -> list[int]:
+def _count(selection: Selection | None, log: bool, values: Array, *others: Array) -> list[int]:
     """Pixels that are known, masked, and not above 0, and gaps that lie mostly beside the last."""
     inside = others[-1] > 0 if len(others) > bool(selection) else True
     known = ~np.isnan(values) & inside
@@ -88,19 +85,15 @@ def _sentences(selection: Selection | None, counts: list[list[int]], factor: flo
 
     # Whoever names the classes means them, and a series may well be cloudy more often than not.
     if hidden > (0.9 if selection and (selection.values or selection.bits) else 0.5) * known:
-        warnings.warn(
+        warn(
             f"the mask hides {hidden / known:.0%} of the known pixels, and their values are "
             "replaced: give a study area as --within, and pick the clouds of a class or quality "
-            "band with --mask-values or --mask-bits",
-            LocalcovWarning,
-            stacklevel=1,
+            "band with --mask-values or --mask-bits"
         )
     if dry or low > known / 20:
-        warnings.warn(
+        warn(
             f"--log passes over {told(low)} that are zero or less, so gaps among them are filled "
-            "too high: leave out --log if they are real, as on dry ground or in decibels",
-            LocalcovWarning,
-            stacklevel=1,
+            "too high: leave out --log if they are real, as on dry ground or in decibels"
         )
     lines = [f"The mask replaced {told(hidden)}."] if selection else []
     return lines + [f"--log passed over {told(low)} that are zero or less."] * bool(low)

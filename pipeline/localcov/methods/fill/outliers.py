@@ -7,15 +7,12 @@ The limits were chosen by trial on Mount Rainier's DEM of 2015, and under moved 
 temperatures of Heaton et al. and two Landsat scenes.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill.kernels.means import local_mean
 from localcov.methods.fill.kernels.outliers import CELL, CELL_RADIUS, score_outliers, score_spikes
-from localcov.numerics.arrays import Booleans
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers32
 
 #: A blunder lies this many times as far from the local median plane as is usual there.
 BLUNDER = 8.0
@@ -28,7 +25,7 @@ MAX_PIXELS, MAX_KNOWN_SHARE = 40, 0.6
 ISLAND_PIXELS, _ISLAND_SIDE = 64, 25
 
 
-def spike_scores(values: NDArray[Any]) -> NDArray[np.float32]:
+def spike_scores(values: Array) -> Floats32:
     """The score of each spike or pit, to be compared with `BLUNDER`. All else is 0."""
     padding = [(0, -size % CELL) for size in values.shape]
     whole = np.ascontiguousarray(values, float)
@@ -36,7 +33,7 @@ def spike_scores(values: NDArray[Any]) -> NDArray[np.float32]:
     return score_spikes(whole, BLUNDER / 3)[: len(values), : values.shape[1]]
 
 
-def blunders(values: NDArray[Any]) -> Booleans:
+def blunders(values: Array) -> Booleans:
     """Which pixels of an array of rows and columns are spikes or pits. NaN is missing.
 
     A cliff, a shore or a road is none, since it goes on beyond a window of 9 pixels. The answer
@@ -45,7 +42,7 @@ def blunders(values: NDArray[Any]) -> Booleans:
     return spike_scores(values) > BLUNDER
 
 
-def isolated_outliers(values: NDArray[np.float64], missing: Booleans) -> Booleans:
+def isolated_outliers(values: Floats, missing: Booleans) -> Booleans:
     """Which pixels are in small, untypical features among gaps, or on their mixed shores.
 
     A cloud mask leaves lakes and cloud edges behind. They tell of the next few pixels, and no more.
@@ -66,18 +63,18 @@ def isolated_outliers(values: NDArray[np.float64], missing: Booleans) -> Boolean
     return found
 
 
-def _per_cell(flags: Booleans) -> NDArray[np.int32]:
+def _per_cell(flags: Booleans) -> Integers32:
     rows = flags.reshape(-1, CELL, flags.shape[1]).sum(axis=1, dtype=np.int32)
     return sum((rows[:, first::CELL] for first in range(1, CELL)), rows[:, ::CELL])
 
 
-def _near(counts: NDArray[np.int32], radius: int) -> NDArray[np.float64]:
+def _near(counts: Integers32, radius: int) -> Floats:
     """The sum over the cells within ``radius``."""
     side = 2 * radius + 1
     return np.rint(ndimage.uniform_filter(counts * float(side**2), side, mode="constant"))
 
 
-def _island_scores(values: NDArray[np.float64]) -> NDArray[np.float64] | None:
+def _island_scores(values: Floats) -> Floats | None:
     """As `score_outliers`, for small islands against the mainland. NaN elsewhere; None if none."""
     known = values == values
     island = known & (

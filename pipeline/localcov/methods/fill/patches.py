@@ -11,10 +11,9 @@ no star in docs/validation/fill.md.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill import outliers
@@ -32,7 +31,7 @@ from localcov.methods.fill.kernels.draws import Noise, add_errors
 from localcov.methods.fill.kernels.krige import Patches, krige
 from localcov.methods.fill.regression import Regression, Slopes, any_in_squares
 from localcov.methods.fill.scene import Frame, Prediction, Scene
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
 
 #: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
 #: a patch, `_SEARCH_REACH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.
@@ -57,7 +56,7 @@ class Seeds(NamedTuple):
     layers: Sequence[int] = (0,)
     current: int = 0
 
-    def noise(self, seed: tuple[int, ...]) -> tuple[NDArray[Any], ...]:
+    def noise(self, seed: tuple[int, ...]) -> tuple[Array, ...]:
         """The random numbers of one draw, in the order of the fields of `Noise`."""
         random = np.random.default_rng(seed)
         waves = octaves.waves(random)
@@ -121,7 +120,7 @@ class PatchKriging:
 
     def _smoothing_frame(
         self, wanted: Booleans
-    ) -> tuple[tuple[slice, ...], Booleans, NDArray[np.float32] | None]:
+    ) -> tuple[tuple[slice, ...], Booleans, Floats32 | None]:
         """What `smooth_deep` needs: a frame round the core, the pixels to krige, and clearances.
 
         If no wanted pixel is deep enough to be smoothed, these are the core, ``wanted`` and None.

@@ -9,7 +9,6 @@ import dask
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.io.areas import MISSING, SELECTED
@@ -17,6 +16,7 @@ from localcov.methods.fill.block import Filler
 from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.series.filler import whole_squares
 from localcov.methods.fill.series.model import SeriesModel
+from localcov.numerics.arrays import Array, Floats
 from localcov.rasters import sampling
 from localcov.rasters.dask_arrays import identity
 
@@ -87,7 +87,7 @@ def read(
     window: Mapping[Hashable, Any],
     dates: Sequence[int],
     dims: Sequence[Hashable],
-) -> list[NDArray[Any]]:
+) -> list[Array]:
     """A window of the inputs on some ``dates``, as the engine would hand it to ``filler``."""
     series, parts = filler.series, []
     along = (series.dim, *series.others) if series else ()
@@ -101,7 +101,7 @@ def read(
     return [np.asarray(part) for part in dask.compute(*parts, scheduler="synchronous")]
 
 
-def cloud_shares(raster: xr.DataArray, dim: Hashable, masked: bool) -> NDArray[np.float64]:
+def cloud_shares(raster: xr.DataArray, dim: Hashable, masked: bool) -> Floats:
     """For each date, the share of cloud in a mask, or else of gaps where any date has a value."""
     counts = np.zeros((2, raster.sizes[dim]))
     plane = raster.isel(dict.fromkeys(raster.dims[:-2], 0))

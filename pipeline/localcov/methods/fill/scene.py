@@ -1,12 +1,11 @@
 """What the fillers of a block take and give."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 
 
 class Layers(NamedTuple):
@@ -21,23 +20,23 @@ class Layers(NamedTuple):
 class Scene(NamedTuple):
     """A block's inputs, by layer, row and column. They start at pixel ``origin`` of the raster."""
 
-    values: NDArray[Any]
+    values: Array
     origin: tuple[int, ...]
     #: The pixels that are neither to be used nor filled: for all layers, or for each.
     outside: Booleans
     #: Other rasters, as values and sd, likewise.
-    guides: Sequence[tuple[NDArray[Any], NDArray[Any]]] = ()
+    guides: Sequence[tuple[Array, Array]] = ()
     #: New dates come last, and have no values.
     layers: Layers = Layers(np.zeros(1), np.zeros(1, int))
     #: Values beyond these are not used.
     limits: tuple[float, float] | None = None
 
-    def layer(self, index: int) -> NDArray[Any]:
+    def layer(self, index: int) -> Array:
         if index < len(self.values):
             return self.values[index]
         return np.broadcast_to(self.values.dtype.type(np.nan), self.values.shape[1:])
 
-    def usable(self, index: int, log: bool) -> NDArray[Any]:
+    def usable(self, index: int, log: bool) -> Array:
         """A layer's values to krige: NaN outside the area or limits, and logarithms if ``log``.
 
         After the scene's own layers come those of its guides, as they are.
@@ -81,7 +80,7 @@ class Frame(NamedTuple):
         moved = (slice(c.start + b, c.stop + b) for c, b in zip(core, (top, left), strict=True))
         return cls(padding, (scene.origin[0] - top, scene.origin[1] - left), tuple(moved))
 
-    def padded(self, values: NDArray[Any], value: float = np.nan) -> NDArray[Any]:
+    def padded(self, values: Array, value: float = np.nan) -> Array:
         return np.pad(values, self.padding, constant_values=value)
 
 

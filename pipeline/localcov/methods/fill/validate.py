@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from localcov.errors import LocalcovError
@@ -21,7 +20,7 @@ from localcov.metadata import keys
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.sample import read
 from localcov.methods.fill.scene import Scene
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans, Floats, Integers
 from localcov.rasters import sampling
 from localcov.rasters.source import data_units
 
@@ -131,7 +130,7 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler) -> Iterator[_Window]
             return
 
 
-def _depth_classes(gaps: Booleans) -> NDArray[np.int64]:
+def _depth_classes(gaps: Booleans) -> Integers:
     """For each pixel, the class in `_DEPTHS` of its distance from the data."""
     if gaps.all():
         return np.full(gaps.shape, len(_DEPTHS) - 1)

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.warping import pixel_positions
 from localcov.io.location import is_url
@@ -21,7 +21,7 @@ from localcov.io.second import open_second, second_raster
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import place_columns
 from localcov.metadata.description import read_classes
-from localcov.methods.krige.measurements import Measurements, warn
+from localcov.methods.krige.measurements import Measurements
 from localcov.numerics.arrays import Floats
 from localcov.points.places import Places
 from localcov.presentation.words import number, printable

@@ -1,7 +1,5 @@
 """`krige`: predictions from a table of scattered points."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
 from typing import Any

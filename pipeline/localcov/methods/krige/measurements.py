@@ -4,7 +4,6 @@ That is the values themselves, their logarithms or their normal scores. Censored
 only known to lie beyond a detection limit, are imputed by Gibbs sampling.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import optimize, sparse, special
 from scipy.spatial import KDTree
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.methods.krige.sites import DataSites
 from localcov.numerics.arrays import Floats, Integers
 from localcov.points.places import Sample
@@ -33,11 +32,6 @@ _GROUPS = 8
 _DEEPEST = 4.0
 #: A lognormal's mean grows steeply with its sd, so the unseen values may widen that only so far.
 _WIDEST_LOG = 1.5
-
-
-def warn(message: str) -> None:
-    """For the steps that `krige` itself calls: the warning points at the user's line."""
-    warnings.warn(message, LocalcovWarning, stacklevel=4)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special, stats
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, warn
 from localcov.methods.krige import kernels, vecchia
 from localcov.methods.krige.fit import Regions
 from localcov.methods.krige.kernels import NU, NUGGET, RANGE, REPEAT, SHEAR, STRETCH, Neighbours
-from localcov.methods.krige.measurements import Imputer, Logarithm, Measurements, Transform, warn
+from localcov.methods.krige.measurements import Imputer, Logarithm, Measurements, Transform
 from localcov.methods.krige.sites import DataSites, Search
 from localcov.numerics.arrays import Floats, Integers32
 from localcov.numerics.tabulated import Tabulated

@@ -22,7 +22,7 @@ from localcov.methods.krige.covariates import Covariate
 from localcov.methods.krige.measurements import Logarithm, Measurements, Transform
 from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging, Prediction, Settings, Simulation
 from localcov.methods.krige.where import Blocks, Gridded, Listed, centres
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 from localcov.points.batches import computed, map_shared
 from localcov.points.places import PLACE, Places, map_places, split
 from localcov.presentation.words import number, with_error
@@ -236,7 +236,7 @@ def at_blocks(job: Job, where: Blocks, given: Floats) -> tuple[xr.Dataset, str]:
     return result, f"All {len(shares):,} polygons together have a mean of {overall}."
 
 
-def _block_sums(rows: Floats, job: Job) -> tuple[NDArray[Any], Floats]:
+def _block_sums(rows: Floats, job: Job) -> tuple[Array, Floats]:
     """Some blocks, and their weighted sums of each flag, of 1, of the prediction and of each draw.
 
     Each row holds a point's block and weight, and then what `Job.predicted` takes.

@@ -1,14 +1,11 @@
 """`localcov.scales`: smoothness at every octave, and the length at which it changes."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from localcov import checks
 from localcov.errors import LocalcovError
@@ -19,6 +16,7 @@ from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
 from localcov.methods.arguments import Length, RasterLike
 from localcov.methods.estimate import outputs, with_nugget
 from localcov.methods.scales.kernels import fit_bends
+from localcov.numerics.arrays import Array
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.numerics.simd import WIDTH
@@ -206,7 +204,7 @@ def _outputs(settings: Settings, lags: list[int], units: str, grid: Grid) -> tup
     return *curves[:usual], *maps, *curves[usual:]
 
 
-def _scales_of_block(settings: Settings, octaves: int, block: Block) -> dict[str, NDArray[Any]]:
+def _scales_of_block(settings: Settings, octaves: int, block: Block) -> dict[str, Array]:
     assert block.grid is not None
     piece = Piece(block.values, block.origin, block.cells, block.grid, block.layer)
     curves = fit_maps(settings, piece, octaves, scale=False)

@@ -5,15 +5,14 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2, vq
 
 from localcov.methods.segment import kernels
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
 from localcov.numerics.simd import padded
 
 #: The weights of the smoothed evidence at the start, and in each sweep those of a cell's own
@@ -61,7 +60,7 @@ class Windows:
         """A row of ``planes[window, plane, row, column]`` for each cell that is `used`."""
         return np.moveaxis(planes, 1, -1)[self.used]
 
-    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+    def spread(self, values: Array) -> Array:
         """One value for each cell that is `used`, laid out as the weights. The others get -1."""
         out = np.full(self.used.shape, -1, values.dtype)
         out[self.used] = values

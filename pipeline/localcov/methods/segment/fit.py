@@ -1,23 +1,21 @@
 """The `Segmenter`, which divides a block into units, and fitting it, with examples or without."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, Windows, refined, search
 from localcov.methods.segment.examples import Examples
 from localcov.methods.segment.kernels import CELL, label_pixels
 from localcov.methods.segment.texture import MARGIN, TERMS, Sample, Texture, measured
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
 from localcov.numerics.simd import padded
 from localcov.rasters.estimator import Block
 
@@ -56,7 +54,7 @@ class Segmenter:
         """A pixel lies between two cells, which begin wherever the lattice has them."""
         return ((self.smoothing.reach + 2) * CELL + MARGIN) * self.texture.lag
 
-    def __call__(self, block: Block) -> dict[str, NDArray[Any]]:
+    def __call__(self, block: Block) -> dict[str, Array]:
         side = CELL * self.texture.lag
         # Cells up to one beyond the data still have some weight.
         first = np.floor_divide(block.origin, side) - 2
@@ -129,11 +127,9 @@ def without_examples(bands: list[xr.DataArray], count: int, lag: int, radius: fl
             "try a larger area, or another --lag"
         )
     if found < count:
-        warnings.warn(
+        warn(
             f"the raster bears only {found} of the {count} classes, so that is how many there are: "
-            "for more, try a smaller --bandwidth or another --lag",
-            LocalcovWarning,
-            stacklevel=3,
+            "for more, try a smaller --bandwidth or another --lag"
         )
     segmenter, terms = _fitted(sample, members, smoothing, [], SHARPNESS)
     return Fit(segmenter, terms, [f"unit {number}" for number in segmenter.numbers])

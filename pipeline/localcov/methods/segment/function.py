@@ -1,7 +1,5 @@
 """`localcov.segment`: divide a surface into units of one texture."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any, Literal
 

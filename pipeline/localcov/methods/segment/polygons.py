@@ -1,17 +1,13 @@
 """The outlines of units, as polygons that are joined across chunks."""
 
-import warnings
-from typing import Any
-
 import dask
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import GEOMETRY, Polygons, ground_areas, valid_polygons
 from localcov.ground.quiet import silenced
@@ -21,7 +17,7 @@ from localcov.metadata import keys
 from localcov.metadata.description import read_classes
 from localcov.methods.arguments import FilePath
 from localcov.methods.segment.texture import TERMS
-from localcov.numerics.arrays import Integers
+from localcov.numerics.arrays import Array, Integers
 from localcov.presentation.words import options_of
 from localcov.rasters.dask_arrays import chunked
 
@@ -51,7 +47,7 @@ def outlines(raster: xr.DataArray) -> tuple[Polygons, Integers]:
     return shapes[order], values[order]
 
 
-def _traced(block: NDArray[Any], top: int, left: int) -> tuple[Polygons, Integers, NDArray[Any]]:
+def _traced(block: Array, top: int, left: int) -> tuple[Polygons, Integers, Array]:
     """One chunk's polygons and their numbers, and whether each reaches its edge."""
     from rasterio.errors import NotGeoreferencedWarning
     from rasterio.features import shapes
@@ -103,7 +99,7 @@ def write_polygons(result: xr.Dataset, path: FilePath, overwrite: bool) -> str:
     found = xr.Dataset({name: (_POLYGON, column.to_numpy()) for name, column in table.items()})
     if grid.transform is None and (grid.curved or grid.gcps):
         line = "the raster is on no regular map grid, so the polygons and their areas are in pixels"
-        warnings.warn(f"{line}: warp it first for a map", LocalcovWarning, stacklevel=2)
+        warn(f"{line}: warp it first for a map")
     found["area"].attrs["units"] = squared(grid.ground_unit)
     found.coords[_POLYGON] = np.arange(len(table)) + 1
     found.coords[GEOMETRY] = _POLYGON, shapely.to_wkb(shapes), {"crs_wkt": crs} if crs else {}

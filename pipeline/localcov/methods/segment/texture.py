@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.errors import LocalcovError
@@ -19,7 +18,7 @@ from localcov.methods.segment import kernels
 from localcov.methods.segment.classes import Scores, Windows, coherent_axes
 from localcov.methods.segment.kernels import CELL, FEATURES, POINTS
 from localcov.numerics import ellipse
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
 from localcov.numerics.increments.pooled import Piece, Settings, fit_maps
 from localcov.numerics.simd import WIDTH, padded
 from localcov.numerics.stencils import STEPS
@@ -71,7 +70,7 @@ class Texture:
     #: If given, the combinations of all bands' features that stand in for them.
     basis: Floats32 | None = None
 
-    def measure(self, bands: Sequence[NDArray[Any]], top: int) -> Cells:
+    def measure(self, bands: Sequence[Array], top: int) -> Cells:
         """The cells of thinned pixels that have a `MARGIN`. The first begins in row ``top``."""
         rows, columns = ((size - 2 * MARGIN) // CELL for size in bands[0].shape)
         width = padded(columns)
@@ -118,7 +117,7 @@ class Texture:
             curves[:, :, feature] += slopes[:, :, slope]
 
 
-def _by_phase(values: NDArray[Any], level: float, width: int) -> Floats32:
+def _by_phase(values: Array, level: float, width: int) -> Floats32:
     """The pixels as ``[row, column within the cell, cell]``, so that a vector holds 16 cells."""
     if values.dtype != np.float32:
         values = values - level
@@ -144,7 +143,7 @@ class Sample:
     texture: Texture
     #: Each window's first row and column, and the thinned pixels of the first band that varies.
     corners: list[tuple[int, int]]
-    pixels: list[NDArray[Any]]
+    pixels: list[Array]
     windows: Windows
     #: The mean of a cell's features before any projection: the logarithm of its roughness.
     levels: Floats32
@@ -205,7 +204,7 @@ def window_side(grid: Grid, lag: int) -> int:
     return max(grid.shape) if np.prod(grid.shape) <= _WHOLE * lag**2 else _SIDE * lag
 
 
-def _typical(windows: Sequence[NDArray[Any]]) -> tuple[float, float]:
+def _typical(windows: Sequence[Array]) -> tuple[float, float]:
     """A band's typical value, and its typical second increment where that is not 0."""
     lines = [part[:: len(part) // 8 + 1] for values in windows for part in (values, values.T)]
     values = np.concatenate([line.ravel() for line in lines])
@@ -215,7 +214,7 @@ def _typical(windows: Sequence[NDArray[Any]]) -> tuple[float, float]:
     return float(np.nanmedian(values)), float(np.median(sizes[sizes > 0]))
 
 
-def _with_margin(values: NDArray[Any], shape: Integers) -> NDArray[Any]:
+def _with_margin(values: Array, shape: Integers) -> Array:
     padding = [(MARGIN, MARGIN + full - own) for full, own in zip(shape, values.shape, strict=True)]
     return np.pad(values, padding, constant_values=np.nan)
 

@@ -1,7 +1,5 @@
 """`spectral` and `periodogram`, which take a raster or a table of points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Literal, Unpack, cast
 

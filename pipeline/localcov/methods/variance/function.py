@@ -1,7 +1,5 @@
 """The variance function of a series in a table, or of every series in an array."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Hashable
 from functools import cache
@@ -11,7 +9,6 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import special
 
 from localcov import checks
@@ -25,7 +22,7 @@ from localcov.metadata.description import Description, Kind, Meaning
 from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
 from localcov.methods.arguments import Column, DimensionName, Distance, RasterLike, TableLike
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
 
@@ -243,7 +240,7 @@ class _Estimator:
         # The kernel estimates those that are NaN.
         self.width, self.theta = (np.nan if given is None else given for given in (width, theta))
 
-    def estimate(self, values: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    def estimate(self, values: Array) -> tuple[Array, ...]:
         """Of series along the last axis: `PER_SAMPLE`, and then `PER_SERIES`."""
         ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
         order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
@@ -299,7 +296,7 @@ class _Estimator:
         return result.assign_attrs({keys.DIM: str(dim)})
 
 
-def _for_kernel(values: NDArray[Any]) -> Floats:
+def _for_kernel(values: Array) -> Floats:
     """Always read-only, so that the kernel is compiled once and nothing need be copied."""
     return np.broadcast_to(np.ascontiguousarray(values, dtype=float), values.shape)
 

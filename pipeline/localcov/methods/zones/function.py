@@ -1,7 +1,6 @@
 """`localcov.zones`: the mean and the total over each zone, with their errors."""
 
 import os
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, conversion, is_direction
 from localcov.io.areas import Area, Selection
@@ -278,7 +277,7 @@ def zones(
     result.attrs = provenance("zones", recorded, _name_of(source)) | report.attrs() | result.attrs
     result.encoding[keys.SOURCES] = [_name_of(source), *filter(None, inputs.values())]
     for line in report.warnings:
-        warnings.warn(line, LocalcovWarning, stacklevel=2)
+        warn(line)
     return result
 
 

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.errors import LocalcovError
@@ -20,7 +19,7 @@ from localcov.methods.align import WHITE_NOISE, Alignment, ErrorModel, slopes_of
 from localcov.methods.zones.outlines import Piece
 from localcov.methods.zones.statistics import MIN_DRAWS, Options, Tally, cells_of
 from localcov.methods.zones.voids import krige_voids
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Array, Booleans, Floats
 from localcov.numerics.blunders import find_blunders
 from localcov.numerics.covariance import Covariance, PartialVariance, WindowCorrelation
 from localcov.presentation.words import options_of
@@ -48,7 +47,7 @@ class Sum:
     #: How much larger ``total`` would be if the blunders were kept.
     left_out: float = 0.0
     #: Each pixel's weight times its sd of measurement. The pass turns it into ``measured``.
-    noise: NDArray[Any] | None = None
+    noise: Array | None = None
     #: The variances of ``total`` from measurement and from voids.
     measured: PartialVariance | None = None
     voids: PartialVariance | None = None
@@ -60,10 +59,10 @@ class Sum:
     terms: dict[str, Floats] = field(default_factory=dict)
     #: If they are asked for: the sums for quantiles, and those of `cells_of`.
     tally: Tally = field(default_factory=Tally)
-    cells: NDArray[Any] | None = None
+    cells: Array | None = None
 
     @classmethod
-    def of(cls, values: NDArray[Any], weights: Floats) -> Self:
+    def of(cls, values: Array, weights: Floats) -> Self:
         """Over the pixels that have a value."""
         known = (weights > 0) & ~np.isnan(values)
         values, weights = values[known], weights[known]
@@ -152,7 +151,7 @@ class ValueMeasure:
             yield from (piece.weights * (bands == band) for band in self.bands)
 
 
-def _gradients(surfaces: Arrays, pixel: Pixel) -> list[NDArray[Any]]:
+def _gradients(surfaces: Arrays, pixel: Pixel) -> list[Array]:
     """The gradient down the rows and across the columns, of the last surface that has one."""
     found = [np.full(surfaces[0].shape, np.nan, np.float32) for _ in pixel]
     for surface in surfaces:
@@ -289,7 +288,7 @@ def _overlap(result: xr.Dataset) -> WindowCorrelation:
 
 
 def _estimated(
-    piece: Piece, values: NDArray[Any], errors: NDArray[Any] | None, overlap: WindowCorrelation
+    piece: Piece, values: Array, errors: Array | None, overlap: WindowCorrelation
 ) -> Sum:
     """Sum a map of estimates. Complex values are axes, whose errors are in degrees."""
     if np.iscomplexobj(values) and errors is not None:
@@ -307,7 +306,7 @@ def _estimated(
     return found
 
 
-def _scatter(values: NDArray[Any], inside: Booleans, overlap: WindowCorrelation) -> float:
+def _scatter(values: Array, inside: Booleans, overlap: WindowCorrelation) -> float:
     """For a map without errors: the sd that would explain its changes over half a window."""
     longest = max(round(overlap.span / 2), 1)
     for known in (np.where(inside, values, np.nan), values):
@@ -320,7 +319,7 @@ def _scatter(values: NDArray[Any], inside: Booleans, overlap: WindowCorrelation)
     return math.nan
 
 
-def _filled(piece: Piece, values: NDArray[Any], sds: NDArray[Any], drawn: bool) -> Sum:
+def _filled(piece: Piece, values: Array, sds: Array, drawn: bool) -> Sum:
     """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0.
 
     Unless it is ``drawn``, its variance is that of kriging those pixels from inside the zone, plus

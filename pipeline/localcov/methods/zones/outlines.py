@@ -11,7 +11,6 @@ import pandas as pd
 import shapely
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
 from rasterio.transform import xy
 from scipy import ndimage
 from shapely.affinity import affine_transform, scale
@@ -26,7 +25,7 @@ from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.metadata.description import read_classes
 from localcov.methods.zones.kernels import add_cover
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.rasters import tiles
 
 ZONE = "zone"
@@ -71,7 +70,7 @@ class Zones:
     #: Each zone's box, which is empty if it has no area.
     boxes: list[Box]
     #: What a result calls each, unless the user names a column.
-    numbers: NDArray[np.int64]
+    numbers: Integers
     table: pd.DataFrame
     source: str
     #: The area of each that is too far from the raster to be in ``polygons``.
@@ -133,7 +132,7 @@ class Zones:
         meeting = polygons[pairs[pairs[:, 0] < pairs[:, 1]]]
         return any(a.intersection(b).area > 0.01 * min(a.area, b.area) for a, b in meeting)
 
-    def names(self, column: str | None) -> NDArray[Any]:
+    def names(self, column: str | None) -> Array:
         """What the result calls each zone."""
         if column is None:
             return self.numbers

@@ -13,13 +13,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import special
 
 from localcov.ground.boxes import Box, Pixel
 from localcov.ground.grid import Grid
 from localcov.methods.zones.outlines import Part, Piece, Zones
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.rasters import tiles
 from localcov.rasters.dask_arrays import chunked
 
@@ -187,7 +186,7 @@ def _with_errors(tally: Tally, options: Options) -> tuple[Floats, Floats]:
     return each.mean(axis=0), errors * special.stdtrit(draws - 1, 0.975) / special.ndtri(0.975)
 
 
-def cells_of(piece: Piece, values: NDArray[Any]) -> NDArray[Any]:
+def cells_of(piece: Piece, values: Array) -> Array:
     """For each cell with values, the weighted sums of 1, the row, the column and the value."""
     weights, box = piece.weights, piece.box
     rows, columns = np.nonzero((weights > 0) & ~np.isnan(values))
@@ -198,7 +197,7 @@ def cells_of(piece: Piece, values: NDArray[Any]) -> NDArray[Any]:
     return _merged(np.array(terms) * weights[rows, columns], np.array([rows, columns]), side)
 
 
-def _merged(sums: NDArray[Any], places: NDArray[Any], side: float) -> NDArray[Any]:
+def _merged(sums: Array, places: Array, side: float) -> Array:
     """The ``sums`` added up in each square of that ``side`` that holds any of their ``places``."""
     rows, columns = ((places - places.min(axis=1, keepdims=True)) / side + 1e-6).astype(int)
     squares = rows * (columns.max() + 1) + columns
@@ -208,7 +207,7 @@ def _merged(sums: NDArray[Any], places: NDArray[Any], side: float) -> NDArray[An
     return found[:, found[0].real > 0]
 
 
-def natural_variance(pieces: Sequence[NDArray[Any]], pixel: Pixel) -> float:
+def natural_variance(pieces: Sequence[Array], pixel: Pixel) -> float:
     """Half the variance of the difference between a zone's mean and that of a like one beside it.
 
     The `cells_of` its pieces are merged to a few dozen. NaN if there are too few.

@@ -9,18 +9,16 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
 from localcov.methods.zones.measures import Measure, Sum
 from localcov.methods.zones.outlines import Cell, Part, Piece, Zones
 from localcov.methods.zones.statistics import Tally, natural_variance
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.numerics.blunders import REACH
 from localcov.numerics.covariance import PartialVariance, cell_for, joint_variance
 from localcov.rasters import tiles
@@ -80,7 +78,7 @@ class Means:
             # The values vary by their error of measurement too, which must not count twice.
             self.voids[at] += np.maximum(natural_variance(cells, pixel) - self.measured[at], 0)
 
-    def with_overall(self, stands_for: Floats) -> list[NDArray[Any]]:
+    def with_overall(self, stands_for: Floats) -> list[Array]:
         """``mean``, ``measured`` and ``voids``, with a last column for all zones that have a mean.
 
         ``stands_for`` are the areas that the zones' means stand for.

@@ -12,13 +12,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
 from localcov.ground.boxes import Pixel
 from localcov.methods.zones.kernels import block_weights, increments
 from localcov.methods.zones.outlines import Piece
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans, Floats, Integers
 from localcov.numerics.blunders import REACH
 from localcov.numerics.covariance import GaussianSum, PartialVariance
 
@@ -147,7 +146,7 @@ def _fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
     return GaussianSum(widths[parts > 0], unit * parts[parts > 0])
 
 
-def _extrapolate(squares: Floats, lags: NDArray[np.int64], seen: NDArray[np.intp]) -> None:
+def _extrapolate(squares: Floats, lags: Integers, seen: Integers) -> None:
     """Beyond the lags that were ``seen``, extend ``squares`` by the power law of the last three."""
     last, before, power = seen[-1], seen[max(len(seen) - 3, 0)], 1.0
     if last > before:

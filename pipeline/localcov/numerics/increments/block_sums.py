@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, Integers
+from localcov.numerics.arrays import Array, Floats32, Integers
 from localcov.numerics.jit import exact_kernel, inline, uint64
 from localcov.numerics.simd import WIDTH, Lanes, if_less, load, load_first, store
 from localcov.numerics.stencils import LAGS
@@ -57,7 +57,7 @@ class Terms(NamedTuple):
 
 
 @inline
-def _increments(pixels: NDArray[Any], at: int, terms: Terms, count: int) -> Lanes:
+def _increments(pixels: Array, at: int, terms: Terms, count: int) -> Lanes:
     """The first ``count`` increments from ``at`` on. Nested differences cancel a large offset."""
     step, order = terms.step, terms.order
     a, b = load_first(pixels, (at,), count), load_first(pixels, (at + step,), count)
@@ -72,7 +72,7 @@ def _increments(pixels: NDArray[Any], at: int, terms: Terms, count: int) -> Lane
 
 @inline
 def _add_vector(
-    pixels: NDArray[Any], starts: Starts, x: int, count: int, terms: Terms, line: Floats32
+    pixels: Array, starts: Starts, x: int, count: int, terms: Terms, line: Floats32
 ) -> None:
     total = number = simd.spread(0)
     for start in starts:
@@ -86,7 +86,7 @@ def _add_vector(
 
 @exact_kernel
 def _add_rows(
-    pixels: NDArray[Any], starts: Starts, span: tuple[int, int], terms: Terms, line: Floats32
+    pixels: Array, starts: Starts, span: tuple[int, int], terms: Terms, line: Floats32
 ) -> None:
     """Add the terms of a ``span`` of columns to ``line[0]``, and count them in ``line[1]``."""
     first, stop = span
@@ -128,7 +128,7 @@ def _add_blocks(lines: Floats32, edges: Integers, halvings: int, out: Floats32) 
 
 @exact_kernel
 def sum_block_row(
-    values: NDArray[Any],
+    values: Array,
     blocks: Blocks,
     index: int,
     increments: Increments,
@@ -175,7 +175,7 @@ def sum_block_row(
 
 @exact_kernel
 def drop_flat_blocks(
-    row: NDArray[Any],
+    row: Array,
     blocks: Blocks,
     increments: Increments,
     lines: Floats32,

@@ -5,14 +5,14 @@ be interpolated, nor can ``scale`` across its pole at alpha 2.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from localcov.metadata.flags import NO_DATA
 from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, cache_aligned
+from localcov.numerics.arrays import Array, Floats32, cache_aligned
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.nodes import ALPHA, ERROR, FLAGS, FLAT, VALID, W1, W2
 from localcov.numerics.jit import borrowed, inline, kernel, uint64
@@ -45,7 +45,7 @@ class CellPositions(NamedTuple):
 class Cells(NamedTuple):
     """The wanted cells, with one pixel for each in ``values``."""
 
-    values: NDArray[Any]
+    values: Array
     rows: CellPositions
     columns: CellPositions
 

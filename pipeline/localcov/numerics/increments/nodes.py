@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, cache_aligned
+from localcov.numerics.arrays import Array, Floats32, cache_aligned
 from localcov.numerics.increments import block_sums, jackknife, power_fit, window
 from localcov.numerics.increments.block_sums import Blocks, Increments
 from localcov.numerics.increments.jackknife import Jackknife
@@ -207,7 +207,7 @@ def _is_complete(fewest: Floats32, node: int, bandwidth: int) -> bool:
 
 @kernel
 def fit_nodes(
-    values: NDArray[Any], blocks: Blocks, model: NodeModel, out: Nodes, buffers: tuple[Any, ...]
+    values: Array, blocks: Blocks, model: NodeModel, out: Nodes, buffers: tuple[Any, ...]
 ) -> None:
     """Fill ``out`` in one pass down the chunk.
 

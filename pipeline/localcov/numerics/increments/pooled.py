@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from localcov import checks
 from localcov.numerics import ellipse, powerlaw, stencils
-from localcov.numerics.arrays import Floats, Floats32, Integers, cache_aligned
+from localcov.numerics.arrays import Array, Floats, Floats32, Integers, cache_aligned
 from localcov.numerics.increments import maps, nodes, tables
 from localcov.numerics.increments.block_sums import Blocks, Increments
 from localcov.numerics.increments.window import TAPS
@@ -56,7 +56,7 @@ class Settings:
         nugget = np.asarray(self.nugget)
         return float(nugget[layer] if nugget.ndim else nugget)
 
-    def prepared(self, values: NDArray[Any]) -> NDArray[Any]:
+    def prepared(self, values: Array) -> Array:
         """The values to take increments of. Whatever is not finite is missing."""
         if not self.log:
             return values
@@ -67,7 +67,7 @@ class Settings:
 class Piece(NamedTuple):
     """Pixels of a raster, and the cells that are wanted from them."""
 
-    values: NDArray[Any]
+    values: Array
     #: The first pixel's position, and those of the cells, in the whole raster.
     origin: tuple[int, ...]
     cells: tuple[range, ...]
@@ -114,7 +114,7 @@ def halo(bandwidth: int, order: int, lag: int) -> int:
 
 def fit_maps(
     settings: Settings, piece: Piece, octaves: int = 1, scale: bool = True
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Array]:
     """Flags, and flattened maps that hold one octave after another and then one spare vector.
 
     Several octaves begin at lag 1. The flags are those of any of them.
@@ -190,7 +190,7 @@ def _nodes(edges: Integers) -> Integers:
     return edges[TAPS // 2 : -(TAPS // 2) : 2]
 
 
-def _gain(values: NDArray[Any]) -> float:
+def _gain(values: Array) -> float:
     """A power of two that keeps squared increments well inside float32's range; usually 1."""
     pixels = values.ravel()
     for step in (len(pixels) // 500 | 1, 7):

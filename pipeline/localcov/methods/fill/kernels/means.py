@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.numerics.jit import kernel
 
 
@@ -57,12 +56,12 @@ def blur(values: Floats, finest: int, coarsest: int, fading: float) -> Floats:
     return values
 
 
-def reduced(values: NDArray[Any], factor: int = 4) -> Floats:
+def reduced(values: Array, factor: int = 4) -> Floats:
     """A smooth mean in cells of ``factor`` pixels, which is a power of 2."""
     return reduced(halve(np.asarray(values, float)), factor // 2) if factor > 1 else values
 
 
-def expanded(values: NDArray[Any], factor: int = 4) -> Floats:
+def expanded(values: Array, factor: int = 4) -> Floats:
     """Cells, interpolated at ``factor`` times the resolution."""
     if factor == 1:
         return values
@@ -72,7 +71,7 @@ def expanded(values: NDArray[Any], factor: int = 4) -> Floats:
 
 
 def local_sums(
-    values: NDArray[Any], finest: int, coarsest: int, fading: float = 1.0, weights: Any = 1.0
+    values: Array, finest: int, coarsest: int, fading: float = 1.0, weights: Any = 1.0
 ) -> tuple[Floats, Floats]:
     """The `blur` of ``weights`` times the values that are not NaN, and that of those weights."""
     known = values == values
@@ -81,7 +80,7 @@ def local_sums(
     return sums, blur(mass, finest, coarsest, fading)
 
 
-def local_mean(values: NDArray[Any], *widths: Any) -> Floats:
+def local_mean(values: Array, *widths: Any) -> Floats:
     """The ratio of the two `local_sums`. It is NaN where no known pixel is within their reach."""
     with np.errstate(invalid="ignore"):
         return np.divide(*local_sums(values, *widths))

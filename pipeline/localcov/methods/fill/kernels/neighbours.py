@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import kernel, uint64
 from localcov.numerics.simd import WIDTH, any_positive, at_most, load, sqrt, store
 
@@ -42,21 +42,21 @@ class KnownPixels(NamedTuple):
 
     values: Floats
     #: Distance to the nearest gap.
-    gap_distance: NDArray[np.float32]
+    gap_distance: Floats32
     #: See `rank_pixels`.
     ranks: NDArray[np.int8]
     choices: NDArray[np.int16]
     #: How far from a patch's gap pixels to look.
     reach: int
     #: See `localcov.methods.fill.guides.Guides`.
-    guides: NDArray[np.float32]
+    guides: Floats32
     absent: NDArray[np.uint64]
-    raster_variance: NDArray[np.float32]
+    raster_variance: Floats32
     layers: int
 
 
 @kernel
-def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
+def distance_to(marked: Booleans, limit: int) -> Floats32:
     """Euclidean distance to the nearest marked pixel, or ``limit`` if that is less."""
     rows, columns = marked.shape
     distance, most = np.empty((rows, columns), np.float32), np.float32(limit)
@@ -88,7 +88,7 @@ def distance_to(marked: NDArray[np.bool_], limit: int) -> NDArray[np.float32]:
 
 @kernel
 def rank_pixels(
-    known: NDArray[np.bool_], gap_distance: NDArray[np.float32]
+    known: Booleans, gap_distance: Floats32
 ) -> tuple[NDArray[np.int8], NDArray[np.int16]]:
     """Each pixel's rank (-1 if unknown), and each cell's choice (-1 if none).
 
@@ -123,9 +123,7 @@ def rank_pixels(
 
 
 @kernel
-def gather(
-    known: KnownPixels, box: NDArray[np.int64], wanted: int, found: Floats
-) -> tuple[int, int]:
+def gather(known: KnownPixels, box: Integers, wanted: int, found: Floats) -> tuple[int, int]:
     """Find about ``wanted`` neighbours for a box: top, bottom, left, right, and least depth.
 
     The rows of ``found`` receive their rows, columns, distances and scores. The main ones, from

@@ -18,7 +18,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from localcov.numerics.arrays import Floats, Integers
@@ -38,12 +37,12 @@ PARAMETERS = ELLIPSES + 2 * BANDS
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
-def stencils(order: int, lags: tuple[int, ...]) -> NDArray[np.int64]:
+def stencils(order: int, lags: tuple[int, ...]) -> Integers:
     """Rows of (order, row step, column step): increments at each lag in four directions."""
     return np.array([(order, lag * dy, lag * dx) for lag in lags for dy, dx in _DIRECTIONS])
 
 
-def power_law(alpha: float, log_scale: float = 0.0) -> NDArray[np.float64]:
+def power_law(alpha: float, log_scale: float = 0.0) -> Floats:
     """Parameters of an isotropic power law, with next to no nugget."""
     parameters = np.zeros(PARAMETERS)
     parameters[NUGGET + 1 : SLOPE] = alpha * np.log(RANGES)
@@ -66,7 +65,7 @@ class Spread(NamedTuple):
     ellipse: float
     band: float
 
-    def modes(self, curves: int) -> NDArray[np.float64]:
+    def modes(self, curves: int) -> Floats:
         """The prior as rows: the parameters vary by a sum of these, each times a standard normal.
 
         The first row is the overall level. Then come ``curves`` principal components of the log
@@ -89,7 +88,7 @@ class Spread(NamedTuple):
         )
 
 
-def waves(random: np.random.Generator, count: int = 768) -> NDArray[np.float64]:
+def waves(random: np.random.Generator, count: int = 768) -> Floats:
     """The random cosine waves whose sum simulates a field (the spectral method).
 
     The four rows are the frequencies along rows and columns, the phase (all in turns), and the area

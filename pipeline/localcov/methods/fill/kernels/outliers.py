@@ -4,9 +4,8 @@ The constants here belong with the limits there, and are empirical like them.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel, uint64
 from localcov.numerics.selection import quantile
 
@@ -96,7 +95,7 @@ def _plane_residuals(
 
 
 @kernel
-def _cluster_size(residuals: Floats, radius: int, stack: NDArray[np.int64]) -> int:
+def _cluster_size(residuals: Floats, radius: int, stack: Integers) -> int:
     """How many connected pixels have over 0.3 times the residual of the window's middle one.
 
     It is 0 if they run out of the window, as a cliff, a shore or a road does.
@@ -118,7 +117,7 @@ def _cluster_size(residuals: Floats, radius: int, stack: NDArray[np.int64]) -> i
 
 
 @kernel
-def score_spikes(values: Floats, limit: float) -> NDArray[np.float32]:
+def score_spikes(values: Floats, limit: float) -> Floats32:
     """Each pixel's residual over the usual one nearby, over the square root of its cluster's size.
 
     Scores below ``limit`` are 0. The sides of ``values`` are multiples of `CELL`.

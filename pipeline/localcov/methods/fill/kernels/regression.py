@@ -6,10 +6,9 @@ imputed at that pixel, or NaN.
 
 import numpy as np
 from numba import uint64
-from numpy.typing import NDArray
 
 from localcov.methods.fill.kernels.increments import CELL, cell_increments
-from localcov.numerics.arrays import BitSets, Floats, Floats32, Integers
+from localcov.numerics.arrays import BitSets, Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.linalg import padded, solve, system_in, workspace_for
 from localcov.numerics.simd import WIDTH, load, store
@@ -113,7 +112,7 @@ def products(values: Floats, guides: Floats32, stencils: Floats, squares: Intege
 
 
 @kernel
-def absences(absent: BitSets, chosen: NDArray[np.bool_], boxes: Integers, size: int) -> Floats:
+def absences(absent: BitSets, chosen: Booleans, boxes: Integers, size: int) -> Floats:
     """Per box (top, bottom, left, right), how many ``chosen`` pixels lack each guide; then all."""
     found = np.zeros((len(boxes), size + 1))
     for box in range(len(boxes)):

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.methods.fill.scene import Layers
 from localcov.numerics.arrays import Floats
@@ -75,7 +74,7 @@ class Series:
         else:
             if np.isnan(steps).any():
                 line = f"a label of {dim} is missing, so all count as evenly spaced: correct it"
-                warnings.warn(line, LocalcovWarning, stacklevel=3)
+                warn(line)
             positions = np.arange(source.sizes[dim], dtype=float)
         return cls(dim, tuple(positions.tolist()), year, tuple(others), width)
 

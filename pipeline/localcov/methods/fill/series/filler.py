@@ -8,10 +8,8 @@ nearby. The constants were chosen with those of `covariance`.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill.kernels.means import expanded, reduced
@@ -19,7 +17,7 @@ from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.scene import Frame, Prediction, Scene
 from localcov.methods.fill.series.covariance import LAYERS_MARGIN, predict_layers
 from localcov.methods.fill.series.model import RANGES, SeriesModel, Variogram, doubt, without_rim
-from localcov.numerics.arrays import Booleans, Floats, Floats32
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
 from localcov.numerics.linalg import matrix_sqrt
 
 #: A date's own pixels count up to this far beyond a pixel's square.
@@ -68,7 +66,7 @@ class SeriesFiller:
         #: The pixels that any layer has, and their squared residuals over those expected.
         self.seen, self.noisiness = counts > PRIOR_DATES, squares / counts
 
-    def _values(self, index: int) -> NDArray[Any]:
+    def _values(self, index: int) -> Array:
         return self.frame.padded(self.scene.usable(index, self.log))
 
     def _scaled(self, index: int) -> Floats32:
@@ -108,8 +106,8 @@ class SeriesFiller:
             sd * np.sqrt(total) * error for error in self._errors(index, known, wanted, seeds)
         )
         mean = model.scaling.means[index] + sd * mean.astype(float)
-        found = Prediction(mean, sd**2 * total.astype(float), errors, doubts + date_doubt > 0)
-        return wanted[self.frame.core], found
+        filled = Prediction(mean, sd**2 * total.astype(float), errors, doubts + date_doubt > 0)
+        return wanted[self.frame.core], filled
 
     def _local_factor(self, residuals: Floats32, variogram: Variogram, wanted: Booleans) -> Floats:
         """The factor for each pixel's own noisiness, and for that of the date nearby."""
@@ -126,7 +124,7 @@ class SeriesFiller:
         """The `doubt` about the known pixels in 5 × 5 squares: as it is, and at its most."""
         known = ~np.isnan(residuals)
 
-        def sums(values: NDArray[Any]) -> Floats:
+        def sums(values: Array) -> Floats:
             cells = values.reshape(len(values) // SQUARE, SQUARE, -1).sum(axis=1, dtype=np.float32)
             cells = cells.reshape(len(cells), -1, SQUARE).sum(axis=2, dtype=float)
             return ndimage.correlate(cells, np.ones((5, 5)), mode="constant")

@@ -12,16 +12,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov.methods.fill.kernels import quadtree
 from localcov.methods.fill.scene import Layers
 from localcov.methods.fill.series.covariance import BANDS, Covariance, predict_layers, stationary
-from localcov.numerics.arrays import Booleans, Floats, Floats32
+from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
 
 RANGES = 2.0 ** np.arange(-0.5, 8)
 #: The last lag stands for the mean square, which is the sill.
@@ -151,7 +150,7 @@ class Scaling(NamedTuple):
     limits: Floats
 
     @classmethod
-    def fit(cls, sample: Sequence[NDArray[Any]], layers: Layers) -> "Scaling":
+    def fit(cls, sample: Sequence[Array], layers: Layers) -> "Scaling":
         """Each pixel's usual departure is taken off the means, as dates have different pixels."""
         seen = np.flatnonzero(np.any([~np.isnan(layer) for layer in sample], axis=0))
         chosen = seen[:: len(seen) // 20_000 + 1]
@@ -172,7 +171,7 @@ class Scaling(NamedTuple):
             sds[band] = own[known].std() or 1e-9 * abs(low) or 1e-30
         return cls(means, sds, limits)
 
-    def applied(self, index: int, values: NDArray[Any]) -> Floats32:
+    def applied(self, index: int, values: Array) -> Floats32:
         """A layer about its own mean, in sds."""
         mean, sd = self.means[index].item(), self.sds[index].item()
         return np.asarray((np.clip(values, *self.limits[index].tolist()) - mean) / sd, np.float32)
@@ -202,7 +201,7 @@ class SeriesModel:
     predictions: list[Variogram]
 
     @classmethod
-    def fit(cls, sample: Sequence[NDArray[Any]], layers: Layers) -> "SeriesModel":
+    def fit(cls, sample: Sequence[Array], layers: Layers) -> "SeriesModel":
         """From layers whose sides are multiples of 16, and which have a known pixel."""
         scaling, covariances = Scaling.fit(sample, layers), dict[int, Covariance]()
 

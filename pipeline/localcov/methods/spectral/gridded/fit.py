@@ -8,10 +8,8 @@ import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import product
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from localcov.methods.spectral import mixture
@@ -23,7 +21,7 @@ from localcov.methods.spectral.kernels.filters import Stencil
 from localcov.methods.spectral.kernels.search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
 from localcov.methods.spectral.options import NU_BOUNDS
 from localcov.methods.spectral.scattered.fourier import Frequencies, row_forms
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
 #: In pixels: the shortest range, and the longest that the mixture can represent.
@@ -65,7 +63,7 @@ _DIFFERENCES = (
     (_LINES, 8, 320),
 )
 
-Fits = NDArray[Any]
+Fits = Array
 #: Any fixed ν and range, and whether there may be a nugget.
 _Fixed = tuple[float | None, float | None, bool]
 

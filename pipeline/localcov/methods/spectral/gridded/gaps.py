@@ -9,11 +9,8 @@ A large window is divided by its own smooth spectrum instead. Once all waves are
 what gaps and edges leak changes nothing.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -23,7 +20,7 @@ from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.search import LOG_RANGE, NOISE, NU
 from localcov.methods.spectral.options import LARGEST_FITTED
 from localcov.numerics import matern
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Booleans, Floats
 
 # The next four are plain limits.
 #: Gaps are bridged up to this share of the pixels, and this share of the squared taper.
@@ -40,14 +37,14 @@ _PLANE = [0, 0, 1], [0, 1, 0]
 _STEPS = 12
 
 
-def can_be_bridged(gaps: NDArray[np.bool_], taper: Floats) -> NDArray[np.bool_]:
+def can_be_bridged(gaps: Booleans, taper: Floats) -> Booleans:
     """Which of a stack of masks can be bridged. The taper's squares sum to 1."""
     most = _MOST_GAPS if len(taper) <= LARGEST_FITTED else np.inf
     few = gaps.sum(axis=(1, 2)) <= min(_MOST_PIXELS * taper.size, most)
     return np.asarray(few & ((gaps * taper**2).sum(axis=(1, 2)) <= _MOST_WEIGHT))
 
 
-def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
+def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> Array:
     """The tapered transforms of windows with gaps, of about unit variance; NaN where it fails."""
     size, aspect = len(taper), aspect_of(axes)
     if size > LARGEST_FITTED:
@@ -73,7 +70,7 @@ def bridged_transforms(windows: Floats, taper: Floats, axes: Floats) -> NDArray[
     return transforms
 
 
-def _recoloured(window: Floats, taper: Floats, axes: Floats) -> NDArray[Any]:
+def _recoloured(window: Floats, taper: Floats, axes: Floats) -> Array:
     white, kept = Whitened(window, axes), np.sum(taper[np.isfinite(window)] ** 2)
     return fft.fft2(white.values * taper) * np.sqrt(white.colour(window.shape) / kept)
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import special
 
 from localcov import checks
@@ -23,7 +22,7 @@ from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, RANGE_BOUNDS, F
 from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, STRETCH
 from localcov.methods.spectral.options import LARGEST_FITTED, Fixed, RasterFit
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
@@ -68,7 +67,7 @@ _SKEW, _HALF_NOISY = 2.8, 10
 #: The penalty and the bounds keep the error under about this many times 1 + ν.
 _LARGEST = 1.25
 
-_Maps = dict[str, NDArray[Any]]
+_Maps = dict[str, Array]
 
 
 def spectral_raster(
@@ -233,7 +232,7 @@ def _ellipse(fits: Fits, covariance: Floats) -> _Maps:
     }
 
 
-def _fit_flags(model: Model, fits: Fits) -> NDArray[np.int64]:
+def _fit_flags(model: Model, fits: Fits) -> Integers:
     theta = fits["theta"]
     on_bound = (theta <= fits["lower"] + 1e-9) | (theta >= fits["upper"] - 1e-9)
     on_bound &= fits["free"] > 0
@@ -251,7 +250,7 @@ def _fit_flags(model: Model, fits: Fits) -> NDArray[np.int64]:
     )
 
 
-def _is_noise(model: Model, fits: Fits, windows: Floats) -> NDArray[np.bool_]:
+def _is_noise(model: Model, fits: Fits, windows: Floats) -> Booleans:
     """Which windows are white noise.
 
     A fit whose parameters are fixed at the wrong values can be no better than white noise too, so

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, ndimage, special
 
 from localcov.methods.spectral.gridded.sums import Cover, Sums
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Booleans, Floats
 
 MOST_PEAKS = 8
 #: The clearest peaks among which those are chosen. Sharp stripes have many clear, low overtones.
@@ -135,7 +134,7 @@ def _candidates(
         yield _Candidate(scores[i], width, at[:, i], top[i], background[i])
 
 
-def _hill(values: Floats, found: _Candidate, cycles: Floats) -> NDArray[np.bool_]:
+def _hill(values: Floats, found: _Candidate, cycles: Floats) -> Booleans:
     """The frequencies that belong to a peak, and their opposites."""
     shape = cycles.shape[1:]
     near = [

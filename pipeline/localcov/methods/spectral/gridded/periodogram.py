@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import fft
 
 from localcov import checks
@@ -25,7 +24,7 @@ from localcov.methods.spectral.gridded import windows
 from localcov.methods.spectral.gridded.gaps import bridged_transforms, can_be_bridged
 from localcov.methods.spectral.gridded.windows import FLAT, Averager, Windows
 from localcov.methods.spectral.options import LARGEST_WINDOW, RasterSpectra
-from localcov.numerics.arrays import Complexes, Floats, Integers
+from localcov.numerics.arrays import Array, Complexes, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
@@ -38,7 +37,7 @@ _MOST_BANDS = 32
 #: Values in all outputs of a chunk. Spectra can be far larger than their raster.
 _CHUNK_VALUES = 2**23
 
-_Maps = dict[str, NDArray[Any]]
+_Maps = dict[str, Array]
 
 
 def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpectra) -> xr.Dataset:

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from affine import Affine
-from numpy.typing import NDArray
 from scipy import fft, ndimage, sparse
 
 from localcov.ground.grid import Grid
@@ -17,7 +16,7 @@ from localcov.ground.units import UNKNOWN, squared
 from localcov.metadata.flags import Flag
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
 from localcov.methods.spectral.options import SMALLEST_WINDOW, RasterFit, RasterSpectra
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths
 
@@ -44,7 +43,7 @@ def window_and_stride(grid: Grid, options: _Options, largest: int) -> tuple[int,
 class Windows:
     """The windows with these corners. With ``log``, they are of the logarithm of the values."""
 
-    def __init__(self, values: NDArray[Any], tops: Any, lefts: Any, size: int, log: bool) -> None:
+    def __init__(self, values: Array, tops: Any, lefts: Any, size: int, log: bool) -> None:
         tops, lefts = np.asarray(tops, np.int64), np.asarray(lefts, np.int64)
         rounding = float(np.finfo(values.dtype).eps)
         if log:
@@ -123,7 +122,7 @@ class Averager:
     def coords(self) -> dict[str, xr.Variable]:
         """The dimensions of one window's spectrum."""
 
-        def axis(name: str, values: NDArray[Any], long_name: str) -> dict[str, xr.Variable]:
+        def axis(name: str, values: Array, long_name: str) -> dict[str, xr.Variable]:
             units = "degree" if name == "direction" else f"rad/{self.unit}"
             return {name: xr.Variable((name,), values, {"long_name": long_name, "units": units})}
 
@@ -138,7 +137,7 @@ class Averager:
         sectors = axis("direction", angles, long_name)
         return {"radius": rings, "direction": sectors, "polar": rings | sectors}[self.average]
 
-    def density(self, products: NDArray[Any], axes: Floats) -> NDArray[Any]:
+    def density(self, products: Array, axes: Floats) -> Array:
         """From a stack of products of transforms to densities, with the windows on the last axis.
 
         A ring or sector that holds no frequency is NaN.
@@ -152,7 +151,7 @@ class Averager:
         means = members @ products.reshape(len(products), -1).T * factor
         return means.reshape(*(len(axis) for axis in self.coords().values()), -1)
 
-    def smoothed(self, density: NDArray[Any]) -> NDArray[Any]:
+    def smoothed(self, density: Array) -> Array:
         """The density, summed over neighbouring frequencies if need be, for the coherence."""
         if self.average != "none":
             return density

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from localcov.methods.spectral.kernels import search
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, TILES
 from localcov.methods.spectral.mixture import NUGGET
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics.arrays import Array, Floats, Floats32
 from localcov.numerics.jit import borrowed, inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, sqrt, store
 
@@ -43,14 +43,14 @@ class Basis(NamedTuple):
 
 
 @kernel
-def fit_sums(sums: Floats, table: Table, fits: NDArray[Any]) -> None:
+def fit_sums(sums: Floats, table: Table, fits: Array) -> None:
     """Fit each row of ``sums``, which holds a window's power by bin."""
     for index in range(len(fits)):
         _fit(fits[index], sums[index], table)
 
 
 @kernel
-def fit_windows(windows: Floats, basis: Basis, table: Table, fits: NDArray[Any]) -> None:
+def fit_windows(windows: Floats, basis: Basis, table: Table, fits: Array) -> None:
     """Fit each complete window to its squared coefficients, and set the scatter of its score."""
     basis, table = borrowed(basis), borrowed(table)
     size, width = windows.shape[1], len(basis.waves)
@@ -195,14 +195,14 @@ def _scatter(fit: Any, slopes: Floats, coefficients: Floats, basis: Basis, size:
 
 
 @inline
-def _transform(values: NDArray[Any], basis: NDArray[Any], half: NDArray[Any]) -> None:
+def _transform(values: Array, basis: Array, half: Array) -> None:
     """Transform both axes of ``values`` in place. ``half`` is room for the first step."""
     _transposed_product(values, basis, half)
     _transposed_product(half, basis, values)
 
 
 @kernel
-def _transposed_product(values: NDArray[Any], basis: NDArray[Any], out: NDArray[Any]) -> None:
+def _transposed_product(values: Array, basis: Array, out: Array) -> None:
     """The transpose of ``values``, times ``basis``."""
     for j in range(0, len(basis), WIDTH):
         for first in range(len(basis) // 4):

@@ -8,12 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.methods.spectral.kernels import search
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SIZE
 from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, if_less, load, spread_double, store, sum_of
 
@@ -91,7 +90,7 @@ class Differences(NamedTuple):
     """All but the last two have a row for each difference."""
 
     #: The row and column of each of its pixels, from the first.
-    offsets: NDArray[np.int64]
+    offsets: Integers
     #: Filled up with zeros.
     taps: Floats
     #: What part of an independent square each of its squares counts as.

@@ -1,14 +1,13 @@
 """Kernels of the local periodogram of scattered points."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Complexes, Floats, Floats32, Integers
 from localcov.numerics.jit import kernel
 
 
 @kernel
-def powers(turns: NDArray[np.complex128], last: int) -> NDArray[np.complex128]:
+def powers(turns: Complexes, last: int) -> Complexes:
     """The powers from ``-last`` to ``last``, a row each, of numbers on the unit circle."""
     rows = np.empty((2 * last + 1, len(turns)), dtype=np.complex128)
     rows[last] = 1
@@ -21,9 +20,7 @@ def powers(turns: NDArray[np.complex128], last: int) -> NDArray[np.complex128]:
 
 
 @kernel
-def fill_gram(
-    table: NDArray[np.complex128], zero: int, steps: NDArray[np.int64], gram: Floats, first: int
-) -> None:
+def fill_gram(table: Complexes, zero: int, steps: Integers, gram: Floats, first: int) -> None:
     """Write the products of cosines and sines into the upper triangle of ``gram``.
 
     ``table[zero + step]`` is the weighted sum of ``exp(iω·s)`` at the frequency that ``step``
@@ -41,7 +38,7 @@ def fill_gram(
 
 
 @kernel
-def add_by_lag(products: NDArray[np.float32], position: Floats, sums: Floats) -> None:
+def add_by_lag(products: Floats32, position: Floats, sums: Floats) -> None:
     """Spread ``products[band, pair]`` over the four nodes of ``sums[node, band]`` that lie around
     ``position[pair]``, with the weights of cubic interpolation.
     """

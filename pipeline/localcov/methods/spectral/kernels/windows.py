@@ -1,12 +1,10 @@
 """Square windows cut from a block, each with its plane taken out."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.numerics.jit import exact_kernel, kernel
 
 #: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. It is
@@ -17,12 +15,12 @@ SUMMARY = np.dtype([("valid", np.int64), ("flat_pixels", np.int64), ("scale", np
 
 @kernel
 def detrend(
-    values: NDArray[Any],
-    tops: NDArray[np.int64],
-    lefts: NDArray[np.int64],
+    values: Array,
+    tops: Integers,
+    lefts: Integers,
     rounding: float,
     windows: Floats,
-    summaries: NDArray[Any],
+    summaries: Array,
 ) -> None:
     """Fill ``windows`` with what is left about the least-squares plane, divided by its scale.
 

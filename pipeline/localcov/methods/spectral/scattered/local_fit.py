@@ -11,7 +11,6 @@ Lengths are in bandwidths.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +23,7 @@ from localcov.methods.spectral.scattered import fourier, whittle
 from localcov.methods.spectral.scattered.fourier import Frequencies, orthonormal
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, REACH, Survey, Window
 from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, RATES, Bands
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")
@@ -52,7 +51,7 @@ _EXPONENTS = RATES[:, None] * np.exp(_LOG_SQUARED_LAGS)
 #: Each Gaussian's covariance by lag, less the polynomial that no band sees, to save digits.
 _GAUSSIANS = np.where(RATES[:, None] < 0.3, np.expm1(-_EXPONENTS) + _EXPONENTS, np.exp(-_EXPONENTS))
 
-Arrays = dict[str, NDArray[Any]]
+Arrays = dict[str, Array]
 
 
 @dataclass(frozen=True)

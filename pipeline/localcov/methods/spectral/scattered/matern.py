@@ -1,17 +1,15 @@
 """`spectral` for a table: Matérn parameters at given places, as a labelled Dataset."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.metadata import keys
 from localcov.metadata.flags import flag_attrs
 from localcov.methods.spectral.options import Fixed, Table, column_names
@@ -84,7 +82,6 @@ def spectral_points(source: Any, method: str, fixed: Fixed, log: bool, table: Ta
 
 def _fit_locally(job: Job, places: Places) -> Arrays:
     survey, count = job.survey, len(places.xy)
-    warn = partial(warnings.warn, category=LocalcovWarning, stacklevel=2)
     if count > _MANY_PLACES and len(survey.xy) > 500:
         warn(
             f"{count:,} local fits take about {count / 300:,.0f} minutes of CPU time: "

@@ -1,7 +1,6 @@
 """`periodogram` for a table: local spectra at given places, as a labelled Dataset."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, LocalcovWarning
+from localcov.errors import LocalcovError, warn
 from localcov.ground.units import squared
 from localcov.io.tables import series
 from localcov.io.tables.scattered import days
@@ -48,7 +47,7 @@ def periodogram_points(source: Any, average: str, log: bool, table: Table) -> xr
         result.coords["time"] = times
     if result["power"].isnull().all():
         message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
-        warnings.warn(message, LocalcovWarning, stacklevel=2)
+        warn(message)
     used = {"value": names, "bandwidth": job.bandwidth, "average": average, "time": table.time}
     used["time_bandwidth"] = job.time_axis.bandwidth if job.time_axis else None
     return request.recorded(result, "periodogram", **used)
