@@ -12,6 +12,9 @@ from localcov.rasters.tiling import stretched
 
 #: Pixels in a chunk, from the fastest down to the least that is worth a task.
 CHUNK_PIXELS = (2048**2, 1024**2, 512**2, 256**2)
+#: The most values in a chunk that holds many layers. So a series takes the same memory however
+#: large it is, and however much the workers have.
+MAX_CHUNK_VALUES = 2**24
 #: A small raster is cut no finer than this just to keep threads busy.
 SHARED_PIXELS = 512**2
 #: What a worker process takes before it does anything.
@@ -119,7 +122,8 @@ def _max_layer_pixels(job: RasterJob, capacity: Capacity) -> int:
         return layers * area * job.inputs[0].dtype.itemsize
 
     room = max(capacity.input_budget, held(CHUNK_PIXELS[-1]))
-    return next(pixels for pixels in CHUNK_PIXELS if held(pixels) <= room)
+    most = max(MAX_CHUNK_VALUES / math.prod(s.most_read for s in job.stacks), CHUNK_PIXELS[-1])
+    return next(pixels for pixels in CHUNK_PIXELS if held(pixels) <= room and pixels <= most)
 
 
 def _read_together(job: RasterJob, capacity: Capacity) -> tuple[int, ...]:
