@@ -151,13 +151,11 @@ def spectral(
     """
     method = "debiased" if method is None else method
     fixed = Fixed(nu, variance, range, nugget)
-    raster = RasterFit(
-        window, stride, chunk, footprint, bool(anisotropy), anisotropy_ratio, anisotropy_angle
-    )
+    ellipse = bool(anisotropy), anisotropy_ratio, anisotropy_angle
+    raster = RasterFit(window, stride, chunk, footprint, *ellipse)
     known = _known(reading, Reading.__optional_keys__ - {"date_format"})
-    table = Table(
-        value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known, knots
-    )
+    table = Table(value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known)
+    table = table._replace(knots=knots)
     if _are_for_table(source, raster, table):
         from localcov.methods.spectral.scattered.matern import spectral_points
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import localcov
-from localcov.methods.spectral.scattered.fourier import Frequencies, local_periodogram
+from localcov.methods.spectral.scattered.fourier import Frequencies
 from tests.methods.spectral.scattered import plain_whittle as plain
 
 MIDDLE = [[5.0, 5.0]]
@@ -30,7 +30,7 @@ def test_gram_tables_agree_with_gram_schmidt(sides, count):
     values = random.normal(size=(len(xy), 2))
     regressors = np.column_stack([np.ones(len(xy)), random.normal(size=len(xy))])
     frequencies = Frequencies.lowest(count, sides)
-    found = local_periodogram(xy, weights, values, 1.0, regressors, frequencies)
+    found = frequencies.periodogram(xy, weights, values, np.ones(len(xy)), regressors[:, 1:])
     amplitude, gain = plain.periodogram(xy, weights, values, regressors, frequencies, passes=2)
     np.testing.assert_allclose(found.amplitude, amplitude, rtol=1e-8)
     np.testing.assert_allclose(found.noise_gain, gain, rtol=1e-9)
@@ -40,7 +40,7 @@ def test_on_a_full_grid_it_is_the_ordinary_periodogram():
     grid = np.random.default_rng(1).normal(size=(16, 16))
     xy, ones = np.argwhere(np.ones_like(grid)).astype(float), np.ones(256)
     frequencies = Frequencies.lowest(90, [16, 16])
-    found = local_periodogram(xy, ones, grid.reshape(-1, 1), 1.0, ones[:, None], frequencies)
+    found = frequencies.periodogram(xy, ones, grid.reshape(-1, 1), ones, np.empty((256, 0)))
     expected = np.abs(np.fft.fft2(grid)[tuple(frequencies.index.T)]) ** 2 / (4 * np.pi**2 * 256)
     np.testing.assert_allclose(np.abs(found.amplitude[:, 0]) ** 2, expected, rtol=1e-9)
     np.testing.assert_allclose(found.noise_gain, 1 / (4 * np.pi**2))
@@ -50,7 +50,7 @@ def test_frequencies_that_a_grid_aliases_are_missing():
     xy, ones = np.argwhere(np.ones((8, 8))).astype(float), np.ones(64)
     frequencies = Frequencies.lowest(50, [8, 8])
     values = np.random.default_rng(2).normal(size=(64, 1))
-    gain = local_periodogram(xy, ones, values, 1.0, ones[:, None], frequencies).noise_gain
+    gain = frequencies.periodogram(xy, ones, values, ones, np.empty((64, 0))).noise_gain
     largest = np.abs(frequencies.index).max(axis=1)
     assert np.isfinite(gain[largest < 4]).all()
     assert np.isnan(gain[largest > 4]).all()
@@ -60,9 +60,7 @@ def test_noise_gain_is_the_expected_periodogram_of_unequal_noise():
     xy, random = scattered(200)
     weights, noise = np.exp(-((xy - 5) ** 2).sum(axis=1) / 9), 1 / random.integers(1, 4, 200)
     frequencies = Frequencies.lowest(30, [10, 10])
-    found = local_periodogram(
-        xy, weights, np.diag(np.sqrt(noise)), noise, np.ones((200, 1)), frequencies
-    )
+    found = frequencies.periodogram(xy, weights, np.diag(np.sqrt(noise)), noise, np.empty((200, 0)))
     np.testing.assert_allclose((np.abs(found.amplitude) ** 2).sum(axis=1), found.noise_gain)
 
 

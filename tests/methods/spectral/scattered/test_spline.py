@@ -50,7 +50,7 @@ def test_a_constant_is_refused_in_one_line():
 
 def test_regression_is_dense_generalised_least_squares_on_every_row(monkeypatch):
     """With the smoothing held at its least, and some places measured twice."""
-    monkeypatch.setattr(Surfaces, "updated_smoothing", lambda _, smoothing, *__: 0 * smoothing)
+    monkeypatch.setattr(Surfaces, "next_smoothing", lambda _, smoothing, *__: 0 * smoothing)
     random = np.random.default_rng(3)
     xy = random.uniform(0, 10, (500, 2))
     site = np.r_[np.arange(500), np.arange(200)]

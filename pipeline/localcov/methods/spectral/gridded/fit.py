@@ -164,7 +164,7 @@ class WeightedWaves:
         waves = np.ascontiguousarray(np.fft.rfft2(weighted)[:, *self.cycles.T].conj())
         products = np.hstack([weighted.reshape(len(windows), -1) @ self.plane, waves.view(float)])
         coefficients = linalg.solve_triangular(self.factor, products.T, lower=True)[3:].T
-        return np.ascontiguousarray(coefficients[:, 0::2] ** 2 + coefficients[:, 1::2] ** 2)
+        return coefficients[:, 0::2] ** 2 + coefficients[:, 1::2] ** 2
 
     def expected_power(self, axes: Floats) -> tuple[Floats, Floats]:
         """The paper's F and b as a table of the mixture's terms, and the coefficients per wave.
@@ -172,11 +172,9 @@ class WeightedWaves:
         ``axes`` takes (column, row) steps to the ground, and keeps areas.
         """
         frequencies = 2 * np.pi / len(self.weight) * self.cycles[:, ::-1] @ np.linalg.inv(axes)
-        rates = mixture.RATES[:, None]
-        table = np.empty((mixture.TERMS, len(self.cycles)))
-        table[: mixture.TAIL] = np.pi / rates * np.exp(-(frequencies**2).sum(axis=1) / (4 * rates))
-        table[: mixture.TAIL] *= self.weight.mean()
-        table[mixture.TAIL], table[mixture.NUGGET] = 0, self.noise
+        rates, none = mixture.RATES[:, None], np.zeros(len(self.cycles))
+        density = np.pi / rates * np.exp(-(frequencies**2).sum(axis=1) / (4 * rates))
+        table = np.vstack([density * self.weight.mean(), none, self.noise])  # The tail has none.
         return table, np.full(len(self.cycles), 2.0)
 
 

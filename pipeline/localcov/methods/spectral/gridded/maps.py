@@ -118,9 +118,8 @@ def spectral_raster(
 
 def _outputs(units: str, length: str, anisotropy: bool) -> tuple[Output, ...]:
     # Squares of float32 values need float64's exponents.
-    variance = partial(
-        Output.of, units=squared(units), kind=Kind.AMPLITUDE, dtype=np.float64, keep_bits=23
-    )
+    wide = partial(Output.of, dtype=np.float64, keep_bits=23)
+    variance = partial(wide, units=squared(units), kind=Kind.AMPLITUDE)
     axes = "long axis over short axis of the correlation ellipse"
     ratio = Output.of("anisotropy_ratio", axes, kind=Kind.RATIO, title="Anisotropy")
     way, title = "direction of the long axis, clockwise from north", "Direction of the grain"
@@ -243,11 +242,9 @@ def _fit_flags(model: Model, fits: Fits) -> Integers:
     longest = RANGE_BOUNDS[1] if model.variance else _LONGEST_RANGE * model.window
     resolved = (theta[:, LOG_RANGE] >= 0) & (theta[:, LOG_RANGE] + 3 * error < math.log(longest))
     resolved &= error < math.log(2)
-    return (
-        UNRESOLVED.mask * (~resolved & (model.range is None))
-        | ON_BOUND.mask * on_bound[:, [NU, STRETCH, SHEAR]].any(axis=1)
-        | NOT_CONVERGED.mask * ~fits["converged"]
-    )
+    flags = UNRESOLVED.mask * (~resolved & (model.range is None))
+    flags |= ON_BOUND.mask * on_bound[:, [NU, STRETCH, SHEAR]].any(axis=1)
+    return flags | NOT_CONVERGED.mask * ~fits["converged"]
 
 
 def _is_noise(model: Model, fits: Fits, windows: Floats) -> Booleans:

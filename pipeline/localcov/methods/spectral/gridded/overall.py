@@ -103,8 +103,13 @@ def _of_layer(sums: Sums, cover: Cover, rings: Averager) -> _Layer:
         "lower": power * count / special.gammaincinv(count, 0.975),
         "upper": power * count / special.gammaincinv(count, 0.025),
         **_power_law(frequency, power),
-        **_by_ring(find_peaks(sums, cover), frequency),
     }
+    # Each peak goes into the nearest free ring, so that a table has it in that row.
+    peaks = np.full((len(Peak._fields), len(frequency)), np.nan)
+    for peak in find_peaks(sums, cover):
+        distance = abs(frequency - 2 * np.pi / peak.wavelength)
+        peaks[:, np.where(np.isnan(peaks[0]), distance, np.inf).argmin()] = peak
+    layer |= {f"peak_{name}": row for name, row in zip(Peak._fields, peaks, strict=True)}
     if not np.ndim(sums.cross):
         return layer
     cross, shift = _without_shift(sums.cross)
@@ -128,15 +133,6 @@ def _power_law(frequency: Floats, power: Floats) -> _Layer:
     x, y = frequency[fitted][known], power[fitted][known]
     slope, level = np.polyfit(np.log(x), np.log(y), 1, w=x**-0.5)
     return {"power_law": np.exp(level) * frequency**slope, "slope": -slope}
-
-
-def _by_ring(peaks: list[Peak], frequency: Floats) -> _Layer:
-    """Each peak in the nearest free ring, so that a table has it in that row."""
-    table = np.full((len(Peak._fields), len(frequency)), np.nan)
-    for peak in peaks:
-        distance = abs(frequency - 2 * np.pi / peak.wavelength)
-        table[:, np.where(np.isnan(table[0]), distance, np.inf).argmin()] = peak
-    return {f"peak_{name}": row for name, row in zip(Peak._fields, table, strict=True)}
 
 
 def _without_shift(cross: Complexes) -> tuple[Complexes, Floats]:
@@ -204,10 +200,8 @@ def _summary(layer: _Layer, sums: Sums, cover: Cover, units: Mapping[str, str]) 
         if np.isfinite(peak.direction):
             across, along = (round(peak.direction + turn) % 180 for turn in (0, 90))
             way = f"direction {across}° (the crests run at {along}°)"
-        yield (
-            f"Peak: wavelength {told(peak.wavelength)}, {way}, amplitude "
-            f"{told(peak.amplitude, 'value')}, {number(peak.ratio, 3)}× its flanks."
-        )
+        size = f"amplitude {told(peak.amplitude, 'value')}, {number(peak.ratio, 3)}× its flanks"
+        yield f"Peak: wavelength {told(peak.wavelength)}, {way}, {size}."
     if not peaks:
         yield "No peak stands out."
     elif len(peaks) == MOST_PEAKS:
@@ -219,15 +213,11 @@ def _summary(layer: _Layer, sums: Sums, cover: Cover, units: Mapping[str, str]) 
     if np.isnan(parting):
         yield "The two rasters do not agree: their coherence is under 0.5 even for long waves."
     elif parting:
-        yield (
-            f"The two rasters stop agreeing at a wavelength of {told(parting)}: their coherence "
-            "is under 0.5 for shorter waves."
-        )
+        reason = "their coherence is under 0.5 for shorter waves"
+        yield f"The two rasters stop agreeing at a wavelength of {told(parting)}: {reason}."
     else:
         yield "The two rasters agree down to the shortest waves, with a coherence over 0.5."
     if np.hypot(east, north) > 0.05 * np.hypot(*cover.axes).min():
-        yield (
-            f"The first must move {told(abs(east))} {'east' if east > 0 else 'west'} and "
-            f"{told(abs(north))} {'north' if north > 0 else 'south'} to lie on the second. "
-            "The coherence allows for that."
-        )
+        move = f"{told(abs(east))} {'east' if east > 0 else 'west'} and "
+        move += f"{told(abs(north))} {'north' if north > 0 else 'south'}"
+        yield f"The first must move {move} to lie on the second. The coherence allows for that."

@@ -80,10 +80,9 @@ def _cycles(count: int) -> Floats:
 def _smoothed(lags: Floats, width: int) -> Floats:
     """The spectrum with this autocovariance, smoothed, and sampled about twice in each width."""
     kept = [_cycles(min(n, max(n // width, 16))).round().astype(int) for n in lags.shape]
-    down, across = (
-        np.exp(-8 * (np.pi * width * lag / n) ** 2) for lag, n in zip(kept, lags.shape, strict=True)
-    )
-    return fft.fft2(lags[np.ix_(*kept)] * np.outer(down, across)).real
+    down, across = (width * kept[axis] / lags.shape[axis] for axis in (0, 1))
+    taper = np.outer(np.exp(-8 * (np.pi * down) ** 2), np.exp(-8 * (np.pi * across) ** 2))
+    return fft.fft2(lags[np.ix_(*kept)] * taper).real
 
 
 def _gap(width: int) -> float:
@@ -136,10 +135,8 @@ def _candidates(
 
 def _hill(values: Floats, found: _Candidate, cycles: Floats) -> Booleans:
     """The frequencies that belong to a peak, and their opposites."""
-    shape = cycles.shape[1:]
-    near = [
-        np.round(fft.fftfreq(n) * m).astype(int) for n, m in zip(shape, values.shape, strict=True)
-    ]
+    sizes = zip(cycles.shape[1:], values.shape, strict=True)
+    near = [np.round(fft.fftfreq(n) * m).astype(int) for n, m in sizes]
     high = values[np.ix_(*near)] > max(2 * found.background, 0.02 * found.top)
     high &= abs(np.hypot(*cycles) - np.hypot(*found.at)) < 2 * _gap(found.width)
     cell = tuple(np.round(found.at).astype(int))

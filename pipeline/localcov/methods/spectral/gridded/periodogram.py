@@ -154,10 +154,8 @@ def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArra
 
 
 def _outputs(averager: Averager, labels: list[Any], units: str) -> tuple[Output, ...]:
-    band, other = (
-        {name: xr.Variable((name,), np.array(labels), {"long_name": "band"})} if labels else {}
-        for name in ("band", "other_band")
-    )
+    axis = partial(xr.Variable, data=np.array(labels), attrs={"long_name": "band"})
+    band, other = ({name: axis(name)} if labels else {} for name in ("band", "other_band"))
     own, pairs = band | averager.coords(), band | other | averager.coords()
     crossed = (
         Output.of("cospectrum", "real part of the cross-spectrum", units, extra_dims=pairs),
@@ -192,9 +190,7 @@ def _spectra(
     return maps
 
 
-def _transforms(
-    stacks: list[Windows], taper: Floats, axes: Floats
-) -> tuple[list[Complexes], Integers]:
+def _transforms(stacks: list[Windows], taper: Floats, axes: Floats) -> tuple[list[Array], Integers]:
     """Each band's tapered transforms, and the windows' flags.
 
     A gap in one band is made a gap in all, so that it costs them no coherence.

@@ -1,6 +1,6 @@
 """The windows that cover a raster for its overall spectrum, and the sums of their spectra."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 from operator import add
@@ -80,22 +80,19 @@ class Cover:
         """The pixel axes of windows that start in these rows, in metres if those are known."""
         return self.grid.pixel_axes(rows + (self.shape[0] - 1) / 2) * (self.grid.ground_metres or 1)
 
-    def tiles(self) -> Iterator[tuple[Integers, Integers]]:
-        """The first rows and columns of neighbouring windows, for one task each."""
-        rows, columns = (
-            np.split(starts, np.flatnonzero(np.diff(starts // LARGEST_WINDOW)) + 1)
-            if side < LARGEST_WINDOW // 2
-            else starts[:, None]
-            for starts, side in zip(self.starts, self.shape, strict=True)
-        )
-        return product(rows, columns)
-
 
 def summed(rasters: Sequence[xr.DataArray], cover: Cover) -> Sums:
     """The sums over one layer of one or two rasters."""
     sides = dict.fromkeys(cover.grid.dims, LARGEST_WINDOW)
     arrays = [chunked(r.variable.transpose(*cover.grid.dims), sides).data for r in rasters]
-    tiles, task = list(cover.tiles()), dask.delayed(_of_tile, pure=False)
+    # Each task takes one large window, or a tile of small neighbours.
+    runs = (
+        np.split(starts, np.flatnonzero(np.diff(starts // LARGEST_WINDOW)) + 1)
+        if side < LARGEST_WINDOW // 2
+        else starts[:, None]
+        for starts, side in zip(cover.starts, cover.shape, strict=True)
+    )
+    tiles, task = list(product(*runs)), dask.delayed(_of_tile, pure=False)
     shared = dask.delayed(cover, traverse=False)
 
     def of(rows: Integers, columns: Integers) -> Any:

@@ -25,7 +25,7 @@ def window_spectrum(pixels: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
     size, grid = options["window"], Grid.of(pixels)
     rows, columns = np.arange(size), np.arange(size) % grid.shape[1]
     values = np.array(pixels.transpose(*grid.dims).values[np.ix_(rows, columns)], order="C")
-    window = Windows(values, [0], [0], size, options["log"])
+    window = Windows(values, np.array([[0, 0]]), size, options["log"])
     axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, (size, size), "radius")
     present = np.isfinite(window.values[0])
     power = model = np.full((size, size), np.nan)
@@ -34,11 +34,10 @@ def window_spectrum(pixels: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
         weights /= np.linalg.norm(weights)
         power = abs(fft.fft2(np.nan_to_num(window.values[0]) * window.scale[0] * weights)) ** 2
         model = _expected(_covariance(fit, size, axes, options["footprint"]), weights, present)
-    spectra = {
-        name: ("frequency", averager.density(values[None], axes)[:, 0], {"long_name": long_name})
-        for name, values, long_name in (("power", power, "periodogram"), ("model", model, "Matérn"))
-    }
-    return averager.with_wavelength(xr.Dataset(spectra, averager.coords()))
+    spectra = xr.Dataset(coords=averager.coords())
+    for name, values in ("power", power), ("model", model):
+        spectra[name] = "frequency", averager.density(values[None], axes)[:, 0]
+    return averager.with_wavelength(spectra)
 
 
 def _covariance(cell: xr.Dataset, size: int, axes: Floats, footprint: str) -> Floats:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from localcov.ground.units import UNKNOWN, squared
 from localcov.metadata.flags import Flag
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
 from localcov.methods.spectral.options import SMALLEST_WINDOW, RasterFit, RasterSpectra
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths
 
@@ -41,20 +41,19 @@ def window_and_stride(grid: Grid, options: _Options, largest: int) -> tuple[int,
 
 
 class Windows:
-    """The windows with these corners. With ``log``, they are of the logarithm of the values."""
+    """The windows whose first row and column are ``corners``; with ``log``, of the logarithms."""
 
-    def __init__(self, values: Array, tops: Any, lefts: Any, size: int, log: bool) -> None:
-        tops, lefts = np.asarray(tops, np.int64), np.asarray(lefts, np.int64)
+    def __init__(self, values: Array, corners: Integers, size: int, log: bool) -> None:
         rounding = float(np.finfo(values.dtype).eps)
         if log:
-            top, left = tops.min(), lefts.min()
-            part = values[top : tops.max() + size, left : lefts.max() + size].astype(float)
+            (top, left), (bottom, right) = corners.min(axis=0), corners.max(axis=0) + size
+            part, corners = values[top:bottom, left:right].astype(float), corners - (top, left)
             values = np.log(part, out=np.full_like(part, np.nan), where=part > 0)
-            tops, lefts = tops - top, lefts - left
         #: Each window about its plane, divided by its ``scale``; NaN at gaps.
-        self.values, summaries = np.empty((len(tops), size, size)), np.empty(len(tops), SUMMARY)
+        self.values = np.empty((len(corners), size, size))
+        summaries = np.empty(len(corners), SUMMARY)
         relative, absolute = (float(np.finfo(float).eps), rounding) if log else (rounding, 0.0)
-        detrend(values, tops, lefts, relative, self.values, summaries)
+        detrend(values, corners, relative, self.values, summaries)
         #: These three are described at `SUMMARY`.
         self.scale = np.where(summaries["scale"] > absolute / 2, summaries["scale"], 0)
         self.valid, self.flat_pixels = summaries["valid"], summaries["flat_pixels"]
@@ -74,9 +73,8 @@ def batches(block: Block, size: int, log: bool) -> Iterator[tuple[slice, Floats,
         for start in range(first, stop, length):
             cells = slice(start, min(start + length, stop))
             row, column = np.divmod(np.arange(cells.start, cells.stop), len(columns))
-            tops, lefts = rows[row] - block.origin[0], columns[column] - block.origin[1]
-            stacks = [Windows(values, tops, lefts, size, log) for values in block.inputs]
-            yield cells, axes[row[0]], stacks
+            corners = np.column_stack([rows[row], columns[column]]) - block.origin
+            yield cells, axes[row[0]], [Windows(each, corners, size, log) for each in block.inputs]
 
 
 def taper_weights(name: str, size: int) -> Floats:

@@ -122,12 +122,9 @@ def _filtered(taps: Floats, pattern: Any, values: Floats, pixel: int) -> Any:
 @inline
 def _plane(responses: Floats, pattern: Any, y: float, x: float) -> tuple[float, float, float]:
     """The errors that a constant and the two ramps leave at one pixel."""
-    u = responses[pattern, filtering.CONSTANT]
-    return (
-        u,
-        u * y + responses[pattern, filtering.DOWN],
-        u * x + responses[pattern, filtering.ACROSS],
-    )
+    down, across = responses[pattern, filtering.DOWN], responses[pattern, filtering.ACROSS]
+    constant = responses[pattern, filtering.CONSTANT]
+    return constant, constant * y + down, constant * x + across
 
 
 @kernel

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import borrowed, inline, int64, kernel
-from localcov.numerics.linalg import padded
-from localcov.numerics.simd import WIDTH, aligned, load, spread_double, sqrt, store
+from localcov.numerics.simd import WIDTH, aligned, load, padded, spread_double, sqrt, store
 
 
 class Stencil(NamedTuple):

@@ -15,12 +15,7 @@ SUMMARY = np.dtype([("valid", np.int64), ("flat_pixels", np.int64), ("scale", np
 
 @kernel
 def detrend(
-    values: Array,
-    tops: Integers,
-    lefts: Integers,
-    rounding: float,
-    windows: Floats,
-    summaries: Array,
+    values: Array, corners: Integers, rounding: float, windows: Floats, summaries: Array
 ) -> None:
     """Fill ``windows`` with what is left about the least-squares plane, divided by its scale.
 
@@ -33,7 +28,7 @@ def detrend(
         down[i], across[i] = i // size - (size - 1) / 2, i % size - (size - 1) / 2
     for index in range(len(windows)):
         window, summary = pixels[index], summaries[index]
-        top, left = np.uint64(tops[index]), np.uint64(lefts[index])
+        top, left = np.uint64(corners[index, 0]), np.uint64(corners[index, 1])
         for i in range(size):
             for j in range(size):
                 windows[index, i, j] = values[top + np.uint64(i), left + np.uint64(j)]

@@ -5,7 +5,6 @@ factorisation of their Gram matrix. A product of two sinusoids is a sum of two, 
 read from one small table of the weights' Fourier transform. Time may be a third axis.
 """
 
-from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,12 +23,24 @@ RIDGE = 1e-9
 _BATCH, _BLOCK = 512, 256
 
 
-@dataclass(frozen=True)
+class Periodogram(NamedTuple):
+    """Both arrays are NaN at a frequency that the points cannot tell from the lower ones."""
+
+    #: By frequency and variable. Times its conjugate it is the periodogram ``I``.
+    amplitude: Complexes
+    #: ``b``: the periodogram that white noise of variance 1 is expected to have.
+    noise_gain: Floats
+    #: What turns the square of an orthonormal coefficient into a density.
+    scale: float
+
+
 class Frequencies:
     """Angular frequencies ``2π·index / sides``, one of each pair ±ω, a row each."""
 
-    index: Integers
-    sides: Floats
+    def __init__(self, index: Integers, sides: Floats) -> None:
+        self.index, self.sides, self.angular = index, sides, 2 * np.pi * index / sides
+        #: The largest index on each axis.
+        self.reach = np.abs(index).max(axis=0)
 
     @classmethod
     def lowest(cls, count: int, sides: ArrayLike, units: ArrayLike = 1.0) -> "Frequencies":
@@ -48,15 +59,6 @@ class Frequencies:
             if (length <= 1).sum() >= count:
                 return cls(half[np.argsort(length.round(10), kind="stable")[:count]], sides)
             radius *= 1.3
-
-    @property
-    def angular(self) -> Floats:
-        return 2 * np.pi * self.index / self.sides
-
-    @property
-    def reach(self) -> Integers:
-        """The largest index on each axis."""
-        return np.abs(self.index).max(axis=0)
 
     def _axis_waves(self, offsets: Floats, reach: Integers) -> list[Complexes]:
         """For each axis ``exp(iωs)``, by index from ``-reach`` to ``reach`` and by point."""
@@ -105,6 +107,35 @@ class Frequencies:
         fill_gram(table.ravel(), table.size // 2, steps, upper, first)
         return upper.T
 
+    def periodogram(
+        self, offsets: Floats, weights: Floats, values: Floats, noise: Floats, covariates: Floats
+    ) -> Periodogram:
+        """That of ``values`` (by point and variable), once a mean and ``covariates`` are taken out.
+
+        ``noise`` is each point's share of the nugget.
+        """
+        trend = orthonormal(np.column_stack([np.ones(len(values)), covariates]), weights)
+        first = trend.shape[1]
+        weighted = values * weights[:, None]
+        weighted -= (trend * weights[:, None]) @ (trend.T @ weighted)
+        gram = self.gram(offsets, weights, trend)
+        factor, ridge = cholesky(gram, first, 0.0)
+        if not ridge and np.diag(factor)[first:].min() ** 2 < RIDGE * weights.sum():
+            factor, ridge = cholesky(gram, first, RIDGE * weights.sum())
+
+        products = np.vstack([trend.T @ weighted, self.transform(offsets, weighted)])
+        coefficients = triangular.solve(factor, products)[first:]
+        triangular.invert(factor)
+        gains = row_forms(factor, self.gram(offsets, weights**2 * noise, trend))[first:]
+        norms = np.einsum("ij,ij->i", factor[first:, first:], factor[first:, first:])
+
+        scale = np.prod(self.sides / (2 * np.pi)) / weights.sum()
+        lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5
+        amplitude = np.sqrt(scale / 2) * (coefficients[::2] - 1j * coefficients[1::2])
+        noise_gain = scale * gains.reshape(-1, 2).mean(axis=1)
+        amplitude[lost], noise_gain[lost] = complex(np.nan, np.nan), np.nan
+        return Periodogram(amplitude, noise_gain, scale)
+
 
 def orthonormal(regressors: Floats, weights: Floats) -> Floats:
     """Columns that span the same as ``regressors``, orthonormal under ``weights``."""
@@ -131,17 +162,6 @@ def cholesky(gram: Floats, first: int, ridge: float) -> tuple[Floats, float]:
     raise np.linalg.LinAlgError("the Gram matrix is not finite")
 
 
-class Periodogram(NamedTuple):
-    """Both arrays are NaN at a frequency that the points cannot tell from the lower ones."""
-
-    #: By frequency and variable. Times its conjugate it is the periodogram ``I``.
-    amplitude: Complexes
-    #: ``b``: the periodogram that white noise of variance 1 is expected to have.
-    noise_gain: Floats
-    #: What turns the square of an orthonormal coefficient into a density.
-    scale: float
-
-
 def box_side(bandwidth: float, extent: float) -> float:
     """The box's side. It is kept near the points' extent, or its sinusoids would be collinear."""
     return min(SIDE * bandwidth, 1.15 * extent)
@@ -153,41 +173,6 @@ def frequency_count(points: float) -> int:
     The cap is the paper's number, and the share is about that of its study: 1,000 for 3,556 points.
     """
     return int(np.clip(0.28 * points, 1, 1000))
-
-
-def local_periodogram(
-    offsets: Floats,
-    weights: Floats,
-    values: Floats,
-    noise: Floats | float,
-    regressors: Floats,
-    frequencies: Frequencies,
-) -> Periodogram:
-    """The periodogram of ``values`` (by point and variable), once ``regressors`` are taken out.
-
-    ``noise`` is each point's share of the nugget.
-    """
-    trend = orthonormal(regressors, weights)
-    first = trend.shape[1]
-    weighted = values * weights[:, None]
-    weighted -= (trend * weights[:, None]) @ (trend.T @ weighted)
-    gram = frequencies.gram(offsets, weights, trend)
-    factor, ridge = cholesky(gram, first, 0.0)
-    if not ridge and np.diag(factor)[first:].min() ** 2 < RIDGE * weights.sum():
-        factor, ridge = cholesky(gram, first, RIDGE * weights.sum())
-
-    products = np.vstack([trend.T @ weighted, frequencies.transform(offsets, weighted)])
-    coefficients = triangular.solve(factor, products)[first:]
-    triangular.invert(factor)
-    gains = row_forms(factor, frequencies.gram(offsets, weights**2 * noise, trend))[first:]
-    norms = np.einsum("ij,ij->i", factor[first:, first:], factor[first:, first:])
-
-    scale = np.prod(frequencies.sides / (2 * np.pi)) / weights.sum()
-    lost = (ridge * norms).reshape(-1, 2).max(axis=1) > 0.5
-    amplitude = np.sqrt(scale / 2) * (coefficients[::2] - 1j * coefficients[1::2])
-    noise_gain = scale * gains.reshape(-1, 2).mean(axis=1)
-    amplitude[lost], noise_gain[lost] = complex(np.nan, np.nan), np.nan
-    return Periodogram(amplitude, noise_gain, scale)
 
 
 def row_forms(rows: Floats, lower: Floats) -> Floats:

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from localcov.metadata.flags import NO_DATA, Flag
@@ -69,11 +68,10 @@ class Job:
         most = max(_MOST_POINTS, int((self.frequencies or 0) / _FREQUENCIES_PER_POINT))
         return self.survey.window(centre, self.bandwidth, most)
 
-    def columns(self, window: Window) -> tuple[Floats, Floats]:
+    def columns(self, window: Window) -> list[Floats]:
         """The values, and the covariates, of a window's points."""
         table = self.survey.values[window.rows]
-        values, covariates = np.hsplit(table - table[0], [table.shape[1] - self.covariates])
-        return values, covariates
+        return np.hsplit(table - table[0], [table.shape[1] - self.covariates])
 
 
 def _window_flags(window: Window) -> int:
@@ -177,21 +175,16 @@ def _classic_bands(job: Job, centre: Floats, bandwidth: float) -> Bands:
     inside = (np.abs(window.offsets) <= fourier.SIDE / 2).all(axis=1).sum()
     count = job.frequencies or fourier.frequency_count(inside)
     frequencies = Frequencies.lowest(count, [side, side])
-    regressors = np.column_stack([np.ones(len(values)), covariates])
     noise = job.survey.noise[window.rows]
-    found = fourier.local_periodogram(
-        window.offsets, window.weights, values, noise, regressors, frequencies
-    )
+    found = frequencies.periodogram(window.offsets, window.weights, values, noise, covariates)
     kept = np.isfinite(found.noise_gain)
     gain = found.noise_gain[kept]
     squared = (frequencies.angular[kept] ** 2).sum(axis=1)
     density = np.exp(-squared / (4 * RATES[:, None])) / (4 * np.pi * RATES[:, None])
     dependence = window.weights @ window.weights / window.weights.sum()
     sizes = np.full(len(gain), 2 * gain.sum() / max(len(gain), 1) / found.scale)
-    member = np.zeros((len(gain), _BANDS))
-    if len(gain):
-        for band, (low, high) in enumerate(pairwise(_band_edges(sizes, _BANDS))):
-            member[low:high, band] = 1
+    edges = _band_edges(sizes, _BANDS) if len(gain) else np.zeros(_BANDS + 1, int)
+    member = np.repeat(np.eye(_BANDS), np.diff(edges), axis=0)
     size = sizes @ member
     average = member / gain[:, None] / member.sum(axis=0).clip(1)
     power = np.abs(found.amplitude[kept].T) ** 2 @ average
@@ -219,18 +212,11 @@ def _with_scatter(bands: Bands, job: Job, window: Window) -> Bands:
 
 
 def measure_places(xy: Floats, job: Job) -> Arrays:
-    """The fields of `Bands` at each place, and its window's bandwidth, count and flags.
-
-    ``flags`` is by place and variable.
-    """
+    """The `Bands` at each place, its window's bandwidth and count, and flags by variable."""
     places, variables = len(xy), job.survey.values.shape[1] - job.covariates
-    count = _BANDS + 1
+    leading = {"power": [variables], "response": [len(RATES)]}
     found: Arrays = {
-        "power": np.zeros((places, variables, count)),
-        "response": np.zeros((places, len(RATES), count)),
-        "noise": np.ones((places, count)),
-        "size": np.zeros((places, count)),
-        "spread": np.zeros((places, count)),
+        **{name: np.zeros((places, *leading.get(name, []), _BANDS + 1)) for name in Bands._fields},
         "bandwidth": np.zeros(places),
         "points": np.zeros(places, np.int32),
         "thinned": np.zeros(places, bool),
@@ -269,11 +255,10 @@ def usable_bands(measured: Arrays, variable: int = 0) -> tuple[Booleans, Bands]:
 
 def in_bandwidths(fixed: Mapping[int, float], bandwidth: Floats) -> dict[int, Floats]:
     """Fixed parameters as each window's fit takes them."""
-    ones = np.ones(len(bandwidth))
-    return {at: value / (bandwidth if at == RANGE else ones) for at, value in fixed.items()}
+    return {at: value / np.where(at == RANGE, bandwidth, 1) for at, value in fixed.items()}
 
 
-def shape_flags(unresolved: Booleans) -> NDArray[np.uint8]:
+def shape_flags(unresolved: Booleans) -> Array:
     """The flags for what a fit leaves undetermined."""
     return (unresolved[:, [NU, RANGE]] @ [NU_UNRESOLVED.mask, RANGE_UNRESOLVED.mask]).astype("u1")
 

@@ -60,13 +60,10 @@ def spectral_points(source: Any, method: str, fixed: Fixed, log: bool, table: Ta
         fit = _fit_surfaces(job, knots)
         (east, north), side = fit.logs.surfaces.cells, formatted(fit.logs.surfaces.spacing)
         notes.append(f"Spline surfaces on {east} × {north} cells of side {side}")
-    if covariates:
-        shared = survey, surfaces.regress(survey, fit.logs)
-        found = map_places(_coefficients, places, shared, size=100_000)
-        coefficients = _label_coefficients(found, covariates)
-    if spline:
-        found = map_places(_on_surfaces, places, (survey, fit), size=100_000, absent=_ABSENT)
-    else:
+        shared = survey, fit, surfaces.regress(survey, fit.logs) if covariates else None
+        found = map_places(_on_surfaces, places, shared, size=100_000, absent=_ABSENT)
+        coefficients = _label_coefficients(found, covariates) if covariates else {}
+    if not spline:
         found = _fit_locally(replace(job, classic=method == "classic"), places)
         chosen = found["bandwidth"][found["flags"] != TOO_FEW.mask]
         if job.bandwidth is None and len(chosen):
@@ -111,27 +108,17 @@ def _fit_surfaces(job: Job, knots: int | None) -> spline_fit.SplineFit:
     return spline_fit.fit(job, centres, measured, basis)
 
 
-def _reach_flags(survey: Survey, splines: Splines, xy: Floats) -> Any:
-    """How far each place is from the points, in cells of the surfaces."""
-    distance = survey.tree.query(survey.ground.embed(xy))[0] / splines.surfaces.spacing
-    return np.select([distance > 1, distance > 1 / 3], [TOO_FEW.mask, FAR.mask])
-
-
-def _on_surfaces(xy: Floats, shared: tuple[Survey, spline_fit.SplineFit]) -> Arrays:
-    survey, fit = shared
-    found, reach = fit.at(xy), _reach_flags(survey, fit.logs, xy)
-    beyond = reach == TOO_FEW.mask
-    found["parameters"][beyond] = found["errors"][beyond] = np.nan
-    found["flags"] = np.where(beyond, reach, found["flags"] | reach).astype(np.uint8)
+def _on_surfaces(xy: Floats, shared: tuple[Survey, spline_fit.SplineFit, Splines | None]) -> Arrays:
+    """The parameters and any regression's coefficients, up to one cell away from the points."""
+    survey, fit, regression = shared
+    found = fit.at(xy)
+    if regression:
+        found["betas"], found["beta_errors"] = regression.at(xy)
+    distance = survey.tree.query(survey.ground.embed(xy))[0] / fit.logs.surfaces.spacing
+    found["flags"][distance > 1 / 3] |= FAR.mask
+    for name, values in found.items():
+        values[distance > 1] = _ABSENT.get(name, np.nan)
     return found
-
-
-def _coefficients(xy: Floats, shared: tuple[Survey, Splines]) -> Arrays:
-    survey, splines = shared
-    values, errors = splines.at(xy)
-    beyond = _reach_flags(survey, splines, xy) == TOO_FEW.mask
-    values[beyond] = errors[beyond] = np.nan
-    return {"values": values, "errors": errors}
 
 
 def _with_error(name: str, long_name: str, units: str, value: Floats, error: Floats) -> _Labelled:
@@ -157,7 +144,7 @@ def _label_parameters(found: Arrays, job: Job) -> _Labelled:
 
 
 def _label_coefficients(found: Arrays, covariates: Sequence[str]) -> _Labelled:
-    values, errors = found["values"].T, found["errors"].T
+    values, errors = found["betas"].T, found["beta_errors"].T
     long_name = "mean where all covariates are 0"
     labelled = _with_error("intercept", long_name, "1", values[0], errors[0])
     for name, value, error in zip(covariates, values[1:], errors[1:], strict=True):

@@ -1,7 +1,6 @@
 """`periodogram` for a table: local spectra at given places, as a labelled Dataset."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -17,8 +16,12 @@ from localcov.ground.units import squared
 from localcov.io.tables import series
 from localcov.io.tables.scattered import days
 from localcov.methods.spectral.options import Table, column_names
-from localcov.methods.spectral.scattered import fourier
-from localcov.methods.spectral.scattered.fourier import REACH, Frequencies, box_side
+from localcov.methods.spectral.scattered.fourier import (
+    REACH,
+    Frequencies,
+    box_side,
+    frequency_count,
+)
 from localcov.methods.spectral.scattered.local_fit import Arrays
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, Request, Survey, membership
 from localcov.numerics.arrays import Floats, Integers
@@ -39,15 +42,14 @@ def periodogram_points(source: Any, average: str, log: bool, table: Table) -> xr
 
     request = Request(source, names, log, table)
     job = _Job(request)
-    result = _spectra(job, request.places(4), names, request.frequencies, average == "radius")
+    result = _spectra(job, request.places(4), names, average == "radius")
     if job.time_axis:
         times = job.time_axis.centres
         if request.points.dated:
             times = (times * 86_400_000).round().astype("int64").astype("datetime64[ms]")
         result.coords["time"] = times
     if result["power"].isnull().all():
-        message = f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths"
-        warn(message)
+        warn(f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths")
     used = {"value": names, "bandwidth": job.bandwidth, "average": average, "time": table.time}
     used["time_bandwidth"] = job.time_axis.bandwidth if job.time_axis else None
     return request.recorded(result, "periodogram", **used)
@@ -93,6 +95,7 @@ class _Job:
         self.rows_of_site, self.values = membership(site, len(survey.xy)), values - values[0]
         weight = max(20, survey.weight * len(survey.xy) / len(site))
         self.bandwidth = request.bandwidth or survey.typical_bandwidth(weight)
+        self.frequencies = self._frequencies(request.frequencies)
 
     def window(self, centre: Floats, time: float) -> tuple[Integers, Floats, Floats]:
         """The rows that count, their offsets on the ground and in time, and their weights."""
@@ -106,7 +109,7 @@ class _Job:
         near = weights >= np.exp(-(REACH**2))
         return rows[near], np.column_stack([offsets, since])[near], weights[near]
 
-    def frequencies(self, count: int | None) -> Frequencies:
+    def _frequencies(self, count: int | None) -> Frequencies:
         """Those of a box round a window, as far along each axis as typical sampling allows."""
         ground, xy = self.survey.ground, self.survey.xy
         extent = np.ptp(ground.offsets(xy, ground.centre(xy)), axis=0)
@@ -123,19 +126,18 @@ class _Job:
             counts.append([len(inside), *map(len, distinct)])
         rows, sites, times = np.median(counts, axis=0).clip(1)
         if self.time_axis is None:
-            return Frequencies.lowest(count or fourier.frequency_count(rows), sides)
+            return Frequencies.lowest(count or frequency_count(rows), sides)
         steps = min(times, max(np.cbrt(rows), rows / sites))
         across = np.sqrt(min(sites, rows / steps))
-        count = count or fourier.frequency_count(0.9 * across**2 * steps)
+        count = count or frequency_count(0.9 * across**2 * steps)
         return Frequencies.lowest(count, sides, sides / [across, across, steps])
 
 
-def _at_places(xy: Floats, shared: tuple[_Job, Frequencies]) -> Arrays:
+def _at_places(xy: Floats, job: _Job) -> Arrays:
     """One task: amplitudes by place, time, frequency and variable."""
-    job, frequencies = shared
     times = job.time_axis.centres if job.time_axis else np.zeros(1)
     variables = job.values.shape[1] - job.covariates
-    shape = len(xy), len(times), len(frequencies.index)
+    shape = len(xy), len(times), len(job.frequencies.index)
     amplitude = np.full((*shape, variables), complex(np.nan, np.nan))
     noise_gain = np.full(shape, np.nan)
     for place, time in product(range(len(xy)), range(len(times))):
@@ -143,9 +145,9 @@ def _at_places(xy: Floats, shared: tuple[_Job, Frequencies]) -> Arrays:
         if len(rows) < FEWEST_POINTS or weights.max() < np.exp(-2):
             continue
         values, covariates = np.hsplit(job.values[rows], [variables])
-        regressors = np.column_stack([np.ones(len(rows)), covariates - covariates[:1]])
-        noise = 1.0 if job.time_axis else job.survey.noise[rows]
-        found = fourier.local_periodogram(offsets, weights, values, noise, regressors, frequencies)
+        noise = np.ones(len(rows)) if job.time_axis else job.survey.noise[rows]
+        covariates = covariates - covariates[:1]
+        found = job.frequencies.periodogram(offsets, weights, values, noise, covariates)
         amplitude[place, time], noise_gain[place, time] = found.amplitude, found.noise_gain
     return {"amplitude": amplitude, "noise_gain": noise_gain}
 
@@ -161,12 +163,9 @@ def _rings(frequencies: Frequencies) -> tuple[Integers, list[Floats]]:
     return np.ravel_multi_index(tuple(cells), [len(axis) for axis in axes]), axes
 
 
-def _spectra(
-    job: _Job, places: Places, names: Sequence[str], count: int | None, by_radius: bool
-) -> xr.Dataset:
+def _spectra(job: _Job, places: Places, names: list[str], by_radius: bool) -> xr.Dataset:
     """The periodograms at ``places``, at each frequency or averaged in rings."""
-    frequencies = job.frequencies(count)
-    found = map_places(_at_places, places, (job, frequencies), size=4)
+    found = map_places(_at_places, places, job, size=4)
     amplitude = found["amplitude"].swapaxes(2, 3)
     cross, gain = amplitude[:, :, :, None] * amplitude[:, :, None].conj(), found["noise_gain"]
 
@@ -179,7 +178,7 @@ def _spectra(
     if job.time_axis:
         about["frequency_time"] = "angular frequency in time", f"rad/{job.time_axis.unit}"
     if by_radius:
-        cell, axes = _rings(frequencies)
+        cell, axes = _rings(job.frequencies)
         shape = [len(axis) for axis in axes]
         member = np.eye(math.prod(shape))[cell].reshape(-1, *shape)
         summed = map(np.nan_to_num, (cross, gain, np.isfinite(gain)))
@@ -189,7 +188,7 @@ def _spectra(
         dims = ("frequency_time", "frequency")[-len(axes) :]
         coords = {dim: (dim, axis) for dim, axis in zip(dims, axes, strict=True)}
     else:
-        dims, angular = ("wave",), frequencies.angular
+        dims, angular = ("wave",), job.frequencies.angular
         columns = np.linalg.norm(angular[:, :2], axis=1), *angular.T
         coords = {name: ("wave", column) for name, column in zip(about, columns, strict=True)}
 
@@ -218,8 +217,6 @@ def _spectra(
     for name, (dim, values) in coords.items():
         long_name, units = about[name]
         result.coords[name] = dim, values, {"long_name": long_name, "units": units}
-    if len(names) > 1:
-        result = result.assign_coords(band=list(names), other_band=list(names))
-    else:
-        result = result.squeeze("band")
+    labels = dict.fromkeys(("band", "other_band"), names)
+    result = result.assign_coords(labels) if len(names) > 1 else result.squeeze("band")
     return result if job.time_axis else result.squeeze("time")

@@ -70,7 +70,7 @@ class SplineFit(NamedTuple):
 
 
 class _Likelihood:
-    """The likelihoods of the windows at ``xy`` together, by the flattened coefficients."""
+    """The joint likelihood of the windows at ``xy``, by flattened coefficients, and its search."""
 
     def __init__(self, job: Job, xy: Floats, bands: Bands, surfaces: Surfaces) -> None:
         windows = [job.window(centre) for centre in xy]
@@ -94,17 +94,17 @@ class _Likelihood:
         parameters[:, RANGE] -= np.log(self.bandwidth)
         return parameters
 
-    def loss(self, coefficients: Floats) -> float:
+    def loss(self, coefficients: Floats, penalty: Floats) -> float:
         each = whittle.penalised(self.bands, self._in_windows(coefficients), self.strength)
-        return float((each / self.multiplicity).sum())
+        return float((each / self.multiplicity).sum() + coefficients @ penalty @ coefficients / 2)
 
-    def derivatives(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The score and the information."""
+    def derivatives(self, coefficients: Floats, penalty: Floats) -> tuple[Floats, Floats]:
+        """The score and the information that go with `loss`."""
         parameters = self._in_windows(coefficients)
         score, information = whittle.derivatives(self.bands, parameters, self.strength)
         share = self.basis.T / self.multiplicity
         blocks = [[share * information[:, a, b] @ self.basis for b in range(4)] for a in range(4)]
-        return (share @ score).T.ravel(), np.block(blocks)
+        return (share @ score).T.ravel() - penalty @ coefficients, np.block(blocks) + penalty
 
     def score_covariance(self, coefficients: Floats) -> Floats:
         """The scores of two windows are taken to be as correlated as their weights."""
@@ -113,66 +113,56 @@ class _Likelihood:
         parts = np.einsum("wac,wk->cwak", matrix_sqrt(each), share).reshape(4, len(share), -1)
         return np.sum([part.T @ self.overlap @ part for part in parts], axis=0)
 
+    def limits(self, fixed: dict[int, Floats]) -> Floats:
+        """The lower and upper limit of each surface, from those in the windows."""
+        low, high = limits = whittle.bounds(self.bands, fixed)
+        limits[..., RANGE] += np.log(self.bandwidth)
+        lowest = low.min(axis=0)
+        lowest[NUGGET] = np.median(low[:, NUGGET])
+        highest = np.where((low == high).all(axis=0), lowest, np.median(high, axis=0))
+        return np.array([lowest, np.maximum(highest, lowest)])
+
+    def start(self, local: Floats, fixed: dict[int, Floats], roughness: Floats) -> Floats:
+        """One smoothness and range for all windows, and levels smoothed from the windows' own."""
+        bands, basis, bandwidth = self.bands, self.basis, self.bandwidth
+        shape = {
+            NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
+            RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
+        }
+        logs = whittle.fit(bands, shape | fixed).parameters
+        logs[:, RANGE] += np.log(bandwidth)
+        least = np.log(whittle.window_variance(bands))
+        logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
+        logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
+        normal = basis.T @ basis + roughness
+        return np.linalg.solve(normal, basis.T @ logs).T.ravel().astype(float)
+
+    def minimise(self, penalty: Floats, start: Floats, bounds: Floats) -> tuple[Floats, bool]:
+        """Damped Fisher scoring of the penalised likelihood, within bounds on the coefficients."""
+        low, high = bounds
+        best, value, damping = start, self.loss(start, penalty), 1e-3
+        for _ in range(100):
+            score, information = self.derivatives(best, penalty)
+            free = ~((best <= low) & (score <= 0) | (best >= high) & (score >= 0))
+            curvature = information[np.ix_(free, free)]
+            while True:
+                step = np.zeros(len(best))
+                step[free] = np.linalg.solve(curvature + damping * np.eye(free.sum()), score[free])
+                trial = (best + step / max(1, np.abs(step).max() / 2)).clip(low, high)
+                if (new := self.loss(trial, penalty)) < value or damping > 1e6:
+                    break
+                damping *= 10
+            if value - new < 2e-3:
+                return (trial if new < value else best), bool(score @ step < 0.5)
+            best, value, damping = trial, new, max(damping / 5, 1e-6)
+        return best, False
+
 
 def _is_white(local: whittle.WindowFits) -> bool:
     """Whether the windows show no more dependence than chance would, on average and at most."""
     strongest = local_fit.LEAST_DEVIANCE + 2 * np.log(len(local.deviance))
     typical = 2 + local_fit.LEAST_DEVIANCE / np.sqrt(len(local.deviance))
     return bool(local.deviance.max() < strongest and local.deviance.mean() < typical)
-
-
-def _start(
-    likelihood: _Likelihood, local: Floats, fixed: dict[int, Floats], roughness: Floats
-) -> Floats:
-    """One smoothness and range for all windows, and levels smoothed from the windows' own."""
-    bands, basis, bandwidth = likelihood.bands, likelihood.basis, likelihood.bandwidth
-    shape = {
-        NU: np.full(len(local), np.median(local[:, NU]).clip(0.3, 2)),
-        RANGE: np.median(local[:, RANGE].clip(None, 2) * bandwidth) / bandwidth,
-    }
-    logs = whittle.fit(bands, shape | fixed).parameters
-    logs[:, RANGE] += np.log(bandwidth)
-    least = np.log(whittle.window_variance(bands))
-    logs[:, VARIANCE] = np.maximum(logs[:, VARIANCE], least - 3)
-    logs[:, NUGGET] = np.maximum(logs[:, NUGGET], np.log(bands.power.max(axis=1)) - 12)
-    normal = basis.T @ basis + roughness
-    return np.linalg.solve(normal, basis.T @ logs).T.ravel().astype(float)
-
-
-def _minimise(
-    likelihood: _Likelihood, penalty: Floats, start: Floats, low: Floats, high: Floats
-) -> tuple[Floats, bool]:
-    """Damped Fisher scoring of the penalised likelihood, within bounds on the coefficients."""
-
-    def penalised(point: Floats) -> float:
-        return likelihood.loss(point) + float(point @ penalty @ point) / 2
-
-    best, value, damping = start, penalised(start), 1e-3
-    for _ in range(100):
-        score, information = likelihood.derivatives(best)
-        score -= penalty @ best
-        free = ~((best <= low) & (score <= 0) | (best >= high) & (score >= 0))
-        curvature = (information + penalty)[np.ix_(free, free)]
-        while True:
-            step = np.zeros(len(best))
-            step[free] = np.linalg.solve(curvature + damping * np.eye(free.sum()), score[free])
-            trial = (best + step / max(1, np.abs(step).max() / 2)).clip(low, high)
-            if (new := penalised(trial)) < value or damping > 1e6:
-                break
-            damping *= 10
-        if value - new < 2e-3:
-            return (trial if new < value else best), bool(score @ step < 0.5)
-        best, value, damping = trial, new, max(damping / 5, 1e-6)
-    return best, False
-
-
-def _limits(likelihood: _Likelihood, fixed: dict[int, Floats]) -> Floats:
-    low, high = limits = whittle.bounds(likelihood.bands, fixed)
-    limits[..., RANGE] += np.log(likelihood.bandwidth)
-    lowest = low.min(axis=0)
-    lowest[NUGGET] = np.median(low[:, NUGGET])
-    highest = np.where((low == high).all(axis=0), lowest, np.median(high, axis=0))
-    return np.array([lowest, np.maximum(highest, lowest)])
 
 
 def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: int = 0) -> SplineFit:
@@ -190,15 +180,15 @@ def fit(job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: in
         negligible = {NU: 1.0, VARIANCE: 1e-9 * whittle.window_variance(bands).min()}
         negligible[RANGE] = likelihood.bandwidth.min()
         fixed = local_fit.in_bandwidths(negligible, likelihood.bandwidth)
-    limits = _limits(likelihood, fixed)
-    low, high = np.repeat(limits, surfaces.size, axis=1)
+    limits = likelihood.limits(fixed)
+    low, high = bounds = np.repeat(limits, surfaces.size, axis=1)
     free = np.ix_(low < high, low < high)
 
     penalty = surfaces.penalty(_SMOOTHING * max(1, _AMPLE_POINTS / len(job.survey.xy)))
-    start = _start(likelihood, np.exp(local.parameters), fixed, surfaces.roughness).clip(low, high)
-    coefficients, converged = _minimise(likelihood, penalty, start, low, high)
+    start = likelihood.start(np.exp(local.parameters), fixed, surfaces.roughness).clip(low, high)
+    coefficients, converged = likelihood.minimise(penalty, start, bounds)
 
-    curvature = likelihood.derivatives(coefficients)[1] + penalty
+    curvature = likelihood.derivatives(coefficients, penalty)[1]
     bread = np.zeros_like(curvature)
     bread[free] = np.linalg.inv(curvature[free] + 1e-9 * np.eye(len(free[0])))
     covariance = bread @ (likelihood.score_covariance(coefficients) + _ROUGHNESS * penalty) @ bread

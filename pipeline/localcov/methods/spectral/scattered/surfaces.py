@@ -73,9 +73,7 @@ class Surfaces:
         """The penalty on several surfaces, whose coefficients follow one another."""
         return linalg.block_diag(*(each * self.roughness for each in smoothing))
 
-    def updated_smoothing(
-        self, smoothing: Floats, coefficients: Floats, covariance: Floats
-    ) -> Floats:
+    def next_smoothing(self, smoothing: Floats, coefficients: Floats, covariance: Floats) -> Floats:
         """A step of Wood and Fasiolo (2017) towards the smoothing of best marginal likelihood."""
         count = len(smoothing)
         blocks = covariance.reshape(count, self.size, count, self.size)
@@ -165,7 +163,7 @@ def regress(survey: Survey, errors: Splines) -> Splines:
     for _ in range(40):
         covariance = np.linalg.inv(normal + surfaces.penalty(smoothing))
         coefficients = covariance @ right
-        before, updated = smoothing, surfaces.updated_smoothing(smoothing, coefficients, covariance)
+        before, updated = smoothing, surfaces.next_smoothing(smoothing, coefficients, covariance)
         smoothing = updated.clip(1e-7 * unit, 30 * unit)
         if np.abs(np.log(smoothing / before)).max() < 0.05:
             break

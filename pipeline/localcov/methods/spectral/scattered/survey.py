@@ -60,6 +60,8 @@ class Survey:
     tree: KDTree
     #: A fixed random order, in which points are kept when a window has too many.
     rank: Integers
+    #: The sum of the weights that a chosen bandwidth aims at: less in a small survey.
+    weight: float
 
     @classmethod
     def of(cls, sample: Sample, fewest: int = FEWEST_POINTS) -> Self:
@@ -79,12 +81,8 @@ class Survey:
         scatter = values[repeated] - means[site], membership(site, len(xy))
         tree = KDTree(sample.ground.embed(xy))
         rank = np.random.default_rng(0).permutation(len(xy))
-        return cls(sample.ground, xy, means, noise, *scatter, tree, rank)
-
-    @property
-    def weight(self) -> float:
-        """The sum of the weights that a chosen bandwidth aims at: less in a small survey."""
-        return float(np.clip(6 * np.sqrt(len(self.xy)), *_WEIGHT))
+        weight = float(np.clip(6 * np.sqrt(len(xy)), *_WEIGHT))
+        return cls(sample.ground, xy, means, noise, *scatter, tree, rank, weight)
 
     def _nearest(self, centre: Floats, weight: float) -> Integers:
         count = min(int(weight * REACH**2), len(self.xy))
