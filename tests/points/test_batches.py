@@ -1,4 +1,4 @@
-"""The batch runner, on threads and on a cluster."""
+"""The batch runner, on threads and on clusters of threads and of processes."""
 
 from contextlib import nullcontext
 
@@ -12,11 +12,11 @@ from distributed import Client
 from localcov.points.batches import WATCHER, computed, current_client, map_shared, run_batches
 
 
-@pytest.fixture(scope="module", params=["threads", "cluster"])
+@pytest.fixture(scope="module", params=["threads", "cluster", "processes"])
 def client(request):
-    options = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    options = {"processes": request.param == "processes", "n_workers": 1, "dashboard_address": None}
     options |= {"protocol": "tcp", "host": "127.0.0.1"}
-    with Client(**options) if request.param == "cluster" else nullcontext() as found:
+    with nullcontext() if request.param == "threads" else Client(**options) as found:
         yield found
 
 
