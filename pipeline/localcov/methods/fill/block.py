@@ -5,8 +5,8 @@ each chunk with its halo. A long series goes to the package `series`. Anything e
 through these modules:
 
 1. `patches.LayerFiller` takes each layer in turn, less the spikes that `outliers` finds.
-2. `guides` turns the other layers and rasters into covariates without gaps, and `regression` fits
-   the layer to them. With neither, both are skipped.
+2. `guides` turns the other layers and rasters into covariates without gaps, and regresses the layer
+   on them. With neither, that is skipped.
 3. `patches` covers the gaps with overlapping squares, kriges the regression's residual in each, and
    blends them. The variogram is that of `octaves`, and `fit` estimates it for each patch.
 
@@ -24,7 +24,8 @@ import xarray as xr
 from localcov.io.areas import SELECTED
 from localcov.metadata.description import Kind
 from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
-from localcov.methods.fill import guides, holes, patches, regression
+from localcov.methods.fill import holes, patches
+from localcov.methods.fill.guides import IMPUTATION_MARGIN, SLOPES_MARGIN
 from localcov.methods.fill.patches import LayerFiller
 from localcov.methods.fill.scene import Prediction, Scene
 from localcov.methods.fill.series import filler as series_filler
@@ -74,8 +75,8 @@ class Filler:
         if self.is_series:
             reach = series_filler.whole_squares(max(self.max_distance, series_filler.REACH))
             return max(reach + series_filler.MARGIN, holes.SPACING * self.holes_only + 1)
-        guided = regression.MARGIN * bool(self.guides or self.series)
-        return self.max_distance + patches.MARGIN + guided + guides.MARGIN * bool(self.series)
+        guided = SLOPES_MARGIN * bool(self.guides or self.series)
+        return self.max_distance + patches.MARGIN + guided + IMPUTATION_MARGIN * bool(self.series)
 
     @property
     def scratch_bytes(self) -> int:
@@ -92,18 +93,10 @@ class Filler:
     def outputs(self, source: xr.DataArray) -> tuple[Output, ...]:
         """The variables. Predictions have the input's type, so known pixels keep every digit."""
         units, kind = data_units(source), source.dtype
-        outputs = [
-            Output.of("prediction", "the input with its gaps filled", units, dtype=kind),
-            Output.of(
-                "sd",
-                "standard deviation of the error of filling",
-                units,
-                kind=Kind.ERROR,
-                title="Standard deviation",
-                of="prediction",
-                keep_bits=12,
-            ),
-        ]
+        outputs = [Output.of("prediction", "the input with its gaps filled", units, dtype=kind)]
+        name, title = "standard deviation of the error of filling", "Standard deviation"
+        sd = Output.of("sd", name, units, kind=Kind.ERROR, title=title, of="prediction")
+        outputs.append(replace(sd, keep_bits=12))
         if self.draws:
             labels = {"long_name": "number of the draw", "units": "1"}
             along = {"draw": xr.Variable("draw", np.arange(self.draws), labels)}
@@ -117,37 +110,31 @@ class Filler:
         return tuple(outputs)
 
     def __call__(self, block: Block) -> dict[str, Array]:
-        core = tuple(
-            slice(cells.start - origin, cells.stop - origin)
-            for cells, origin in zip(block.cells, block.origin, strict=True)
-        )
-        scene, wanted, asked = self.scene(block.inputs, block.origin, block.layers, block.wanted)
-        asked = asked[:, core[0], core[1]]
+        spans = zip(block.cells, block.origin, strict=True)
+        core = tuple(slice(cells.start - origin, cells.stop - origin) for cells, origin in spans)
+        scene, wanted, asked = self.scene(block.inputs, block.layers, block.wanted)
+        asked = asked[:, *core]
         open_gaps, models, _ = block.shared or (None, None, None)
         for own, index in zip(asked, wanted, strict=True):
             if open_gaps is not None and own.any():
                 layer = (*block.layer, *block.layers[index : index + 1])
                 own &= ~open_gaps[layer].within(np.isnan(scene.values[index]), block.origin)[core]
-        first = [block.wanted.start] * self.is_series
+        key = (*block.layer, block.wanted.start) if self.is_series else block.layer
         model = models and models[block.layer, block.wanted.start]
-        return self.fill(scene, core, wanted, asked, (*block.layer, *first), model)
+        scene = scene._replace(origin=block.origin, core=core, key=key)
+        return self.fill(scene, wanted, asked, model)
 
     def scene(
-        self,
-        inputs: Sequence[Array],
-        origin: tuple[int, ...],
-        dates: Sequence[int] = (),
-        wanted: range = range(0),
+        self, inputs: Sequence[Array], dates: Sequence[int], wanted: range
     ) -> tuple[Scene, list[int], Booleans]:
         """The inputs as a scene, its layers for the dates ``wanted``, and their pixels to fill."""
-        series, plane = self.series, inputs[0].shape[-2:]
+        series, shape, plane = self.series, inputs[0].shape, inputs[0].shape[-2:]
 
         def flat(array: Array) -> Array:
             """With one axis of layers: either one for all, or each of the raster's."""
             full = array if array.size == plane[0] * plane[1] else np.broadcast_to(array, shape)
             return full.reshape(-1, *plane)
 
-        shape = inputs[0].shape
         values, *others = map(flat, inputs)
         selected = others.pop(0) == SELECTED if self.masked else None
         outside = ~(others.pop(0) > 0) if self.within else np.zeros((1, *plane), bool)
@@ -160,7 +147,8 @@ class Filler:
             values = np.where(gaps, np.nan, values)
         sds = [own[:0] for own in others] if self.is_series else others[1::2]
         pairs = list(zip(others if self.is_series else others[::2], sds, strict=True))
-        scene = Scene(values, origin, outside, pairs, limits=self.limits)
+        whole = tuple(slice(0, size) for size in plane)
+        scene = Scene(values, (0, 0), whole, outside, pairs, self.limits)
         if not series:
             return scene, [0], gaps
         layers, chosen = series.layers(dates, wanted)
@@ -174,20 +162,14 @@ class Filler:
         return scene._replace(layers=layers, outside=outside), chosen, gaps
 
     def fill(
-        self,
-        scene: Scene,
-        core: tuple[slice, ...],
-        wanted: Sequence[int],
-        asked: Booleans,
-        layer: tuple[int, ...] = (),
-        model: SeriesModel | None = None,
+        self, scene: Scene, wanted: list[int], asked: Booleans, model: SeriesModel | None = None
     ) -> dict[str, Array]:
-        """The outputs for the ``core`` of the ``wanted`` layers, with ``asked`` gaps filled."""
-        prediction = np.stack([scene.layer(index)[core] for index in wanted])
+        """The outputs for the core of the ``wanted`` layers, with the ``asked`` gaps filled."""
+        prediction = np.stack([scene.layer(index)[scene.core] for index in wanted])
         flags = np.zeros(prediction.shape, np.uint8)
         if self.limits:
             beyond = (prediction < self.limits[0]) | (prediction > self.limits[1])
-            beyond &= ~scene.outside[np.mod(wanted, len(scene.outside))][:, core[0], core[1]]
+            beyond &= ~scene.outside[np.mod(wanted, len(scene.outside))][:, *scene.core]
             prediction[beyond], flags[beyond], asked = np.nan, REPLACED.mask, asked | beyond
         missing = np.isnan(prediction)
         asked = asked & missing
@@ -198,7 +180,7 @@ class Filler:
             "draws": np.repeat(prediction[:, None], self.draws, axis=1),
             "flags": flags,
         }
-        seeds = [(self.seed, draw, *layer) for draw in range(self.draws)]
+        seeds = [(self.seed, draw, *scene.key) for draw in range(self.draws)]
 
         def fill_with(filler: LayerFiller | SeriesFiller, asked: Booleans, told: Booleans) -> None:
             for at in np.flatnonzero(told.any(axis=(1, 2))).tolist():
@@ -207,13 +189,13 @@ class Filler:
                 self._write(found, asked[at] & reached, {n: own[at] for n, own in result.items()})
 
         if not self.is_series and missing.any():
-            fill_with(LayerFiller(scene, core, self.max_distance, self.log), asked, missing)
+            fill_with(LayerFiller(scene, self.max_distance, self.log), asked, missing)
         # Among a few layers, the others fill only what a layer's own pixels do not reach.
         if self.series and (left := asked & np.isnan(prediction)).any():
             flags[left] &= REPLACED.mask
-            if series_filler.has_data(scene, self.log):
+            if not all(np.isnan(scene.usable(i, self.log)).all() for i in range(len(scene.values))):
                 own = scene if self.is_series else scene._replace(guides=())
-                fill_with(SeriesFiller(own, core, self.max_distance, self.log, model), left, left)
+                fill_with(SeriesFiller(own, self.max_distance, self.log, model), left, left)
             else:
                 flags[left] = TOO_FAR.mask
         if self.interval:

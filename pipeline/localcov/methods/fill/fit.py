@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.methods.fill.kernels import octaves
-from localcov.methods.fill.kernels.increments import CELL, cell_increments, coarser, pool_cells
+from localcov.methods.fill.kernels import increments, octaves
+from localcov.methods.fill.kernels.increments import CELL, Window
 from localcov.methods.fill.kernels.octaves import fit
 from localcov.numerics.arrays import Floats
 
@@ -28,16 +28,6 @@ LEVELS = 3
 STENCILS = np.concatenate([octaves.stencils(2, (1, 2, 4, 8)), octaves.stencils(1, (1, 4, 16, 32))])
 _LENGTHS = np.hypot(*STENCILS[:, 1:].T)
 _modes = cache(octaves.Spread.modes)
-
-
-class Window(NamedTuple):
-    """The window over which squared increments are averaged."""
-
-    #: The window's least width in pixels, and the number of increments at which it stops growing.
-    width: float
-    min_count: float
-    #: The sd that remains in a log mean square, however many increments there are.
-    error: float
 
 
 class EffectiveShare(NamedTuple):
@@ -70,7 +60,7 @@ def increments_of(values: Floats) -> Floats:
     """The `cell_increments` for `STENCILS`. NumPy's memory comes quicker than a kernel's own."""
     rim = int(STENCILS.max()) // 2
     cells = np.zeros((len(values) // CELL, values.shape[1] // CELL, 2 * len(STENCILS)))
-    cell_increments(np.pad(values, rim, constant_values=np.nan), STENCILS, rim, cells)
+    increments.cell_increments(np.pad(values, rim, constant_values=np.nan), STENCILS, rim, cells)
     return cells
 
 
@@ -85,30 +75,30 @@ class Variograms:
         self.cells = []
         for _ in range(LEVELS):
             sums = np.zeros((len(cells) // 2, cells.shape[1] // 2, cells.shape[2]))
-            self.cells.append((cells, coarser(cells, sums)))
+            self.cells.append((cells, increments.coarser(cells, sums)))
             cells = sums
 
     def at(self, places: Floats, level: int) -> tuple[Floats, Floats]:
         """The parameters at ``places`` for patches of size ``level``, and their prior counts."""
         nodes, which = np.unique(np.floor(places / REGION + 0.5), axis=0, return_inverse=True)
-        logs, weights = self._observed(nodes * REGION, LEVELS - 1, *REGIONAL_WINDOW)
+        logs, weights = self._observed(nodes * REGION, LEVELS - 1, REGIONAL_WINDOW)
         starts = np.tile(octaves.power_law(PRIOR_ALPHA), (len(nodes), 1))
         regional = fit(starts, _modes(REGIONAL_SPREAD, 8), STENCILS, logs, weights, 8)
         width, min_count = LOCAL_WINDOW.width * WIDENING**level, LOCAL_WINDOW.min_count * 2**level
-        logs, weights = self._observed(places, level, width, min_count, LOCAL_WINDOW.error)
+        logs, weights = self._observed(places, level, Window(width, min_count, LOCAL_WINDOW.error))
         local = fit(regional[which.ravel()], _modes(LOCAL_SPREAD, 5), STENCILS, logs, weights, 1)
         return local, np.minimum(weights.sum(axis=1) / PRECISION_PER_COUNT, MAX_PRIOR_COUNT)
 
-    def _observed(
-        self, places: Floats, level: int, width: float, min_count: float, error: float
-    ) -> tuple[Floats, Floats]:
+    def _observed(self, places: Floats, level: int, window: Window) -> tuple[Floats, Floats]:
         """The log mean squared increments round each of ``places``, and their precisions."""
         places = np.ascontiguousarray(places)
-        pooled = pool_cells(*self.cells[level], CELL << level, places, width, min_count, self.reach)
+        pooled = increments.pool_cells(
+            *self.cells[level], CELL << level, places, window, self.reach
+        )
         sums, counts = np.hsplit(pooled, 2)
         squares = sums / np.maximum(counts, 1e-300)
         squares = np.maximum(squares, 1e-10 * squares.max(axis=1, keepdims=True) + 1e-200)
         share = np.where(STENCILS[:, 0] == 1, EFFECTIVE_SHARE.first, EFFECTIVE_SHARE.second)
         independent = counts * (share / _LENGTHS**EFFECTIVE_SHARE.power_of_lag)
         logs = np.log(squares) + 1 / (counts + LOG_BIAS_OFFSET)
-        return logs, independent / (1 + error**2 * independent)
+        return logs, independent / (1 + window.error**2 * independent)

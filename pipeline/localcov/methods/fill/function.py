@@ -13,7 +13,7 @@ from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import SELECTED, Area, Selection, is_quick_to_read
-from localcov.io.second import matched
+from localcov.io.second import matched, second_raster
 from localcov.metadata import keys
 from localcov.metadata.description import Description
 from localcov.methods.arguments import (
@@ -27,7 +27,6 @@ from localcov.methods.arguments import (
 )
 from localcov.methods.fill import holes, sample
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.inputs import guide_rasters, left_out
 from localcov.methods.fill.series.dates import Series
 from localcov.methods.fill.series.filler import REACH
 from localcov.methods.fill.validate import validation
@@ -37,6 +36,8 @@ from localcov.rasters.estimator import Estimator
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster
 
+#: An engineering limit: each guide of a block must have one of 64 bits.
+_MOST_GUIDES = 12
 #: A guide's own gaps are kriged this many pixels in.
 _GUIDE_REACH = 32
 #: On a series with a longer side than this, a wide halo costs memory. So the default distance is
@@ -191,17 +192,20 @@ def fill(
     if mask is not None:
         inputs.append(selection.on(mask, source))
         options |= {"mask": _name(inputs[-1]), **selection.options}
-    if max_cloud is not None:
+    if not series and (max_cloud is not None or every is not None):
+        flag = "--every" if max_cloud is None else "--max-cloud"
+        raise LocalcovError(f"{flag} is for a series: give --along time too")
+    if series and max_cloud is not None:
         series = _without_cloudy_dates(series, inputs, max_cloud, notes)
-    if every is not None:
-        series, labels = _needing_along("--every", series).every(source, every)
+    if series and every is not None:
+        series, labels = series.every(source, every)
     if holes_only and series and (series.others or series.regular):
         raise LocalcovError("--holes-only does not go with --every or time,band: use --within")
     if within is not None:
         what = "the area of --within"
         inputs.append(matched(Area.of(within, what).on(source), source, what))
         options["within"] = _name(inputs[-1])
-    guides = guide_rasters(guide, source, bool(log))
+    guides = _guide_rasters(guide, source, bool(log))
     short = series and series.is_long and distance == _DEFAULT_DISTANCE and max(grid.shape) > _LARGE
     filler = Filler(
         max_distance=REACH if short else distance,
@@ -220,11 +224,11 @@ def fill(
         raise LocalcovError("the raster has a coordinate named draw already: rename it")
     counting = None
     if mask is not None or log:
-        counting = left_out(selection if filler.masked else None, filler.log, inputs)
+        counting = sample.left_out(selection if filler.masked else None, filler.log, inputs)
         if all(is_quick_to_read(array) for array in (raster, mask)):
             notes, counting = [*notes, *counting.compute()], None
     outsides = holes.outsides(_gaps(filler, inputs), grid) if holes_only else None
-    inputs += _guide_inputs(guides, filler, chunk)
+    inputs += guides if filler.is_series else _closed(guides, chunk)  # A series takes their gaps.
     ends = [end if np.isfinite(end) else None for end in filler.limits or ()]
     given = {
         "along": along if series is None or not series.others else [series.dim, *series.others],
@@ -262,17 +266,11 @@ def fill(
     return overlap.apply(estimator, *inputs, chunk=chunk)
 
 
-def _needing_along(flag: str, series: Series | None) -> Series:
-    if series is None:
-        raise LocalcovError(f"{flag} is for a series: give --along time too")
-    return series
-
-
 def _without_cloudy_dates(
-    series: Series | None, inputs: list[xr.DataArray], most: float, notes: list[str]
+    series: Series, inputs: list[xr.DataArray], most: float, notes: list[str]
 ) -> Series:
     """``series`` with its cloudier dates set aside, which ``notes`` is told of."""
-    series, most = _needing_along("--max-cloud", series), checks.number("max_cloud", most, 0, 1)
+    most = checks.number("max_cloud", most, 0, 1)
     source, cloud = inputs[0], inputs[-1]  # The last is the mask, if there is one.
     if series.dim not in cloud.dims:
         raise LocalcovError(f"--max-cloud needs a mask for each {series.dim}: leave it out")
@@ -285,9 +283,7 @@ def _without_cloudy_dates(
         )
     names = [str(label)[:10] for label in source[series.dim].values[aside]]
     listed = f": {', '.join(names[:6])}{' and more' * (len(names) > 6)}" * bool(names)
-    notes.append(
-        f"Set aside {len(names)} of {len(aside)} dates with over {most:.0%} cloud{listed}."
-    )
+    notes += [f"Set aside {len(names)} of {len(aside)} dates with over {most:.0%} cloud{listed}."]
     return replace(series, set_aside=tuple(np.flatnonzero(aside).tolist()))
 
 
@@ -307,14 +303,36 @@ def _limits(given: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def _guide_inputs(
-    guides: list[xr.DataArray], filler: Filler, chunk: int | None
-) -> Iterator[xr.DataArray]:
-    """A series takes guides with their gaps. Otherwise those are closed first, and have an sd."""
-    for own in guides:
-        closed = None if filler.is_series else fill(own, _GUIDE_REACH, chunk=chunk)
-        for array in [own] if closed is None else [closed["prediction"], closed["sd"]]:
-            array.encoding = own.encoding
+def _guide_rasters(given: Any, source: xr.DataArray, log: bool) -> list[xr.DataArray]:
+    """Each guide on the raster's grid. Its layers are separate guides unless the raster has them.
+
+    With ``log``, a guide counts both as it is and by its logarithm.
+    """
+    several = isinstance(given, list | tuple) and not any(isinstance(g, list) for g in given)
+    found: list[xr.DataArray] = []
+    most = _MOST_GUIDES // (1 + log)
+    for one in () if given is None else given if several else [given]:
+        guide = matched(second_raster(one, source, "the guide"), source, "the guide", most)
+        own = [dim for dim in guide.dims if dim not in source.dims]
+        count = len(found) + np.prod([guide.sizes[dim] for dim in own], dtype=int)
+        if count > most:
+            raise LocalcovError(
+                f"there are {count} guides, and at most {most} can be used: "
+                "pick bands with FILE:NAME, or stack the rasters and use --along"
+            )
+        for index in np.ndindex(*(guide.sizes[dim] for dim in own)):
+            found.append(guide.isel(dict(zip(own, index, strict=True)), drop=True))
+    for guide in found[: len(found) * log]:
+        lazy = chunked(guide.variable, dict.fromkeys(Grid.of(guide).dims, 2048))
+        found.append(guide.copy(deep=False, data=np.log(lazy.where(lazy > 0).data)))
+    return found
+
+
+def _closed(guides: list[xr.DataArray], chunk: int | None) -> Iterator[xr.DataArray]:
+    """Each guide with its own gaps closed, and then the sd of that."""
+    for guide in guides:
+        for array in fill(guide, _GUIDE_REACH, chunk=chunk)[["prediction", "sd"]].values():
+            array.encoding = guide.encoding
             yield array
 
 

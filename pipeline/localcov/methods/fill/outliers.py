@@ -77,9 +77,8 @@ def _near(counts: Integers32, radius: int) -> Floats:
 def _island_scores(values: Floats) -> Floats | None:
     """As `score_outliers`, for small islands against the mainland. NaN elsewhere; None if none."""
     known = values == values
-    island = known & (
-        ndimage.uniform_filter(known * float(_ISLAND_SIDE**2), _ISLAND_SIDE) < ISLAND_PIXELS + 0.5
-    )
+    around = ndimage.uniform_filter(known * float(_ISLAND_SIDE**2), _ISLAND_SIDE)
+    island = known & (around < ISLAND_PIXELS + 0.5)
     if not island.any():
         return None
     mainland = np.where(island, np.nan, values - values[island][0])

@@ -10,27 +10,19 @@ The depths, the numbers of neighbours and the taper were set by trial on the sin
 no star in docs/validation/fill.md.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
 
 from localcov.methods.fill import outliers
 from localcov.methods.fill.fit import LEVELS, REGION, STENCILS, Variograms, increments_of
-from localcov.methods.fill.guides import GuideBuilder, Guides
-from localcov.methods.fill.kernels import neighbours, octaves
-from localcov.methods.fill.kernels.blending import (
-    CLEARANCE,
-    FILTER_RADII,
-    choose,
-    share_out,
-    smooth_deep,
-)
+from localcov.methods.fill.guides import GuideBuilder, Guides, Regression, Slopes, any_in_squares
+from localcov.methods.fill.kernels import blending, neighbours, octaves
+from localcov.methods.fill.kernels.blending import CLEARANCE, FILTER_RADII
 from localcov.methods.fill.kernels.draws import Noise, add_errors
 from localcov.methods.fill.kernels.krige import Patches, krige
-from localcov.methods.fill.regression import Regression, Slopes, any_in_squares
-from localcov.methods.fill.scene import Frame, Prediction, Scene
+from localcov.methods.fill.scene import Frame, Prediction, Scene, Seeds
 from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
 
 #: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
@@ -43,30 +35,21 @@ _BATCH = 16
 #: The depth at which each size of patch begins to take over, and its number of neighbours. A
 #: pixel's depth is its distance from the nearest known one. 111 fill whole vectors.
 _START_DEPTHS, _NEIGHBOURS = (0.0, 4.0, 12.0, np.inf), (111, 200, 300)
+#: The patches of one size, and the known pixels that they are kriged from.
+_Level = tuple[neighbours.KnownPixels, Patches]
 
 
-#: For patches of one size: the known pixels, the patches, and their `Regression.layer_weights`.
-_Level = tuple[neighbours.KnownPixels, Patches, Floats]
-
-
-class Seeds(NamedTuple):
-    """The seed of each draw, which a stack's ``layers`` share. ``current`` is one of those."""
-
-    draws: Sequence[tuple[int, ...]] = ()
-    layers: Sequence[int] = (0,)
-    current: int = 0
-
-    def noise(self, seed: tuple[int, ...]) -> tuple[Array, ...]:
-        """The random numbers of one draw, in the order of the fields of `Noise`."""
-        random = np.random.default_rng(seed)
-        waves = octaves.waves(random)
-        randoms, turns = [random], waves[2:3]
-        if len(self.layers) > 1:
-            randoms = [np.random.default_rng((*seed, n, 1)) for n in self.layers]
-            turns = np.array([r.random(waves.shape[1]) for r in randoms])
-        phases = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=1)
-        tilts = np.stack([r.standard_normal(2) for r in randoms])
-        return waves, phases, tilts, np.array([r.integers(1 << 63) for r in randoms], np.uint64)
+def _noise(seed: tuple[int, ...], layers: int) -> tuple[Array, ...]:
+    """The fields of `Noise` for one draw. The ``layers`` of a stack share its seed."""
+    random = np.random.default_rng(seed)
+    waves = octaves.waves(random)
+    randoms, turns = [random], waves[2:3]
+    if layers > 1:
+        randoms = [np.random.default_rng((*seed, layer, 1)) for layer in range(layers)]
+        turns = np.array([r.random(waves.shape[1]) for r in randoms])
+    phases = np.stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)], axis=1)
+    tilts = np.stack([r.standard_normal(2) for r in randoms])
+    return waves, phases, tilts, np.array([r.integers(1 << 63) for r in randoms], np.uint64)
 
 
 class PatchKriging:
@@ -82,8 +65,6 @@ class PatchKriging:
         #: Distance to the nearest known pixel. It is 0 at those, and off the raster.
         self.depth = neighbours.distance_to(~np.isnan(self.values), reach + 1) * self._missing
         self._fillable = (self.depth > 0) & (self.depth <= reach)
-        #: Which pixels of the core are known, or near enough to one that is.
-        self.within_reach = self.depth[self.core] <= reach
 
     def fill(self, wanted: Booleans, seeds: Seeds, guides: Guides | None) -> Prediction:
         """Prediction, variance and one simulated error per seed, at the ``wanted`` pixels.
@@ -91,50 +72,38 @@ class PatchKriging:
         They are NaN where there are too few neighbours.
         """
         if not wanted.any():
-            return Prediction(np.empty(0), np.empty(0), (np.empty(0) for _ in seeds.draws))
-        # Smoothing would take away the detail that guides give.
-        frame, targets, clearance = (
-            (self.core, wanted, None) if guides else self._smoothing_frame(wanted)
-        )
+            return Prediction(np.empty(0), np.empty(0), (np.empty(0) for _ in seeds))
+        chosen = np.zeros(self.depth.shape, bool)
+        chosen[self.core] = wanted
+        frame, targets, clearance = self.core, wanted, None
+        deep = self.depth[self.core].max(where=wanted, initial=0) > CLEARANCE * FILTER_RADII[0]
+        if deep and not guides:  # Smoothing would take away the detail that guides give.
+            frame, targets, clearance = self._smoothing_frame(chosen)
         levels = list(self._patches(frame, targets, guides, seeds))
         sums = np.zeros((4, *targets.shape))
-        for known, patches, _ in levels:
+        for known, patches in levels:
             krige(known, patches, sums)
         weight, prediction, variance, kriged = sums
-        chosen = self._full_mask(wanted)[frame]
-        lost, scale = weight == 0, 1.0
+        chosen, lost, scale = chosen[frame], weight == 0, 1.0
         prediction[lost] = weight[lost] = np.nan
-        if seeds.draws:
+        if seeds:
             scale = np.sqrt(variance[chosen] / (kriged[chosen] + 1e-300)) / weight[chosen]
         variance /= weight
         if clearance is not None:
-            prediction, variance = (smooth_deep(own, clearance) for own in (prediction, variance))
+            prediction = blending.smooth_deep(prediction, clearance)
+            variance = blending.smooth_deep(variance, clearance)
         errors = (error[chosen] * scale for error in self._errors(levels, seeds))
         return Prediction(prediction[chosen], variance[chosen], errors)
 
-    def _full_mask(self, wanted: Booleans) -> Booleans:
-        """A mask of the core, as one of the whole array."""
-        everywhere = np.zeros(self.depth.shape, bool)
-        everywhere[self.core] = wanted
-        return everywhere
-
-    def _smoothing_frame(
-        self, wanted: Booleans
-    ) -> tuple[tuple[slice, ...], Booleans, Floats32 | None]:
-        """What `smooth_deep` needs: a frame round the core, the pixels to krige, and clearances.
-
-        If no wanted pixel is deep enough to be smoothed, these are the core, ``wanted`` and None.
-        """
+    def _smoothing_frame(self, chosen: Booleans) -> tuple[tuple[slice, ...], Booleans, Floats32]:
+        """What `smooth_deep` needs: a frame round the core, the pixels to krige, and clearances."""
         least, widest = CLEARANCE * FILTER_RADII[0], FILTER_RADII[-1]
-        if self.depth[self.core].max(where=wanted, initial=0) <= least:
-            return self.core, wanted, None
         frame = tuple(slice(max(c.start - widest, 0), c.stop + widest) for c in self.core)
-        fillable, chosen = self._fillable, self._full_mask(wanted)
-        unfilled = np.pad(~fillable, 1, constant_values=True)
+        unfilled = np.pad(~self._fillable, 1, constant_values=True)
         clearance = neighbours.distance_to(unfilled, int(2 * CLEARANCE * widest))
         clearance = clearance[1:-1, 1:-1] * chosen
         squares = ndimage.maximum_filter(any_in_squares(clearance > least, widest), 3)
-        needed = chosen | fillable & squares.repeat(widest, 0).repeat(widest, 1)
+        needed = chosen | self._fillable & squares.repeat(widest, 0).repeat(widest, 1)
         return frame, needed[frame].copy(), clearance[frame].copy()
 
     def _prepare(
@@ -162,9 +131,9 @@ class PatchKriging:
             if deepest <= starts[0]:
                 break
             taper = np.sin(np.pi * (np.arange(2 * step) + 0.5) / (2 * step)) ** 2
-            named, boxes = choose(self.depth, starts, self.reach, taper)
+            named, boxes = blending.choose(self.depth, starts, self.reach, taper)
             share = np.zeros(wanted.shape, np.float32)
-            used = share_out(self.depth, wanted, (top, left), starts, taper, named, share)
+            used = blending.share_out(self.depth, wanted, (top, left), starts, taper, named, share)
             if not used.any():
                 continue
             if level and not screened:
@@ -178,36 +147,35 @@ class PatchKriging:
             slopes = regression.slopes_in(boxes) if regression else Slopes.none(len(boxes))
             parameters[:, : octaves.ELLIPSES] += slopes.log_inflation
             layer_weights = np.ones((len(boxes), 1))
-            if regression and seeds.draws and len(seeds.layers) > 1:
-                layer_weights = regression.layer_weights(boxes, seeds.current)
+            if regression and seeds and regression.guides.layers:
+                layer_weights = np.ascontiguousarray(regression.layer_weights(boxes))
             fitted = centres - step, boxes, parameters, prior_count
-            patches = Patches(*fitted, taper, _NEIGHBOURS[level], share, top, left, *slopes[:3])
-            yield known, patches, np.ascontiguousarray(layer_weights)
+            guided = slopes.slopes, slopes.variance_shares, slopes.gain_variance, layer_weights
+            yield known, Patches(*fitted, taper, _NEIGHBOURS[level], share, top, left, *guided)
 
     def _errors(self, levels: list[_Level], seeds: Seeds) -> Iterator[Floats]:
         """For each draw, the weighted sum of the patches' simulated errors."""
-        for first in range(0, len(seeds.draws), _BATCH):
-            each = [seeds.noise(seed) for seed in seeds.draws[first : first + _BATCH]]
+        for first in range(0, len(seeds), _BATCH):
+            shape, layers = levels[0][1].share.shape, levels[0][1].layer_weights.shape[1]
+            each = [_noise(seed, layers) for seed in seeds[first : first + _BATCH]]
             noise = Noise(*map(np.stack, zip(*each, strict=True)))
-            sums = np.zeros((len(each), *levels[0][1].share.shape))
-            for known, patches, layer_weights in levels:
-                add_errors(known, patches, layer_weights, noise, self.origin, sums)
+            sums = np.zeros((len(each), *shape))
+            for known, patches in levels:
+                add_errors(known, patches, noise, self.origin, sums)
             yield from sums
 
 
 class LayerFiller:
-    """Fills the ``core`` of each layer within ``reach`` of its data, with the others as guides."""
+    """Fills the core of each layer within ``reach`` of its data, with the others as guides."""
 
-    def __init__(self, scene: Scene, core: Sequence[slice], reach: int, log: bool) -> None:
-        self.scene, self.frame = scene, Frame.of(scene, core, REGION)
+    def __init__(self, scene: Scene, reach: int, log: bool) -> None:
+        self.scene, self.frame = scene, Frame(scene, REGION)
         self.reach, self.log, self.builder = reach, log, None
         if len(scene.values) > 1 or scene.guides:
             stack = [self.frame.padded(scene.usable(i, log)) for i in range(len(scene.values))]
             self.builder = GuideBuilder(stack, scene.layers.positions, len(scene.guides))
 
-    def fill(
-        self, index: int, asked: Booleans, seeds: Sequence[tuple[int, ...]]
-    ) -> tuple[Booleans, Prediction]:
+    def fill(self, index: int, asked: Booleans, seeds: Seeds) -> tuple[Booleans, Prediction]:
         """The core's pixels in layer ``index`` that are within reach, and the fill of those asked.
 
         That is NaN where there are too few neighbours.
@@ -215,18 +183,15 @@ class LayerFiller:
         scene, frame, guides = self.scene, self.frame, None
         values = frame.padded(scene.usable(index, self.log)).astype(float, copy=False)
         if self.builder:
-            rasters = [  # A guide's slopes need a pixel beyond the raster's edge.
-                (
-                    np.pad(own[index % len(own)], frame.padding, "reflect", reflect_type="odd"),
-                    frame.padded(sd[index % len(sd)]),
-                )
-                for own, sd in scene.guides
-            ]
+            rasters = []
+            for own, sd in scene.guides:  # A guide's slopes need a pixel beyond the raster's edge.
+                wider = np.pad(own[index % len(own)], frame.padding, "reflect", reflect_type="odd")
+                rasters.append((wider, frame.padded(sd[index % len(sd)])))
             guides, spikes = self.builder.for_layer(index, rasters)
         else:
             spikes = outliers.blunders(values)
         outside = frame.padded(scene.outside[index % len(scene.outside)], True)
         ignored = outside | spikes & ~np.isnan(values)
         gaps = PatchKriging(values, frame, self.reach, ignored)
-        reached, noise = gaps.within_reach, Seeds(seeds, range(len(scene.values)), index)
-        return reached, gaps.fill(asked & reached, noise, guides)
+        reached = gaps.depth[frame.core] <= self.reach
+        return reached, gaps.fill(asked & reached, seeds, guides)

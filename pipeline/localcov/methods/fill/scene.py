@@ -7,6 +7,9 @@ import numpy as np
 
 from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 
+#: The seed of each draw.
+Seeds = Sequence[tuple[int, ...]]
+
 
 class Layers(NamedTuple):
     """For each layer of a block, its position in median steps, and which band or guide it is."""
@@ -22,14 +25,18 @@ class Scene(NamedTuple):
 
     values: Array
     origin: tuple[int, ...]
+    #: The part that is to be filled. The rest is its halo.
+    core: tuple[slice, ...]
     #: The pixels that are neither to be used nor filled: for all layers, or for each.
     outside: Booleans
     #: Other rasters, as values and sd, likewise.
     guides: Sequence[tuple[Array, Array]] = ()
-    #: New dates come last, and have no values.
-    layers: Layers = Layers(np.zeros(1), np.zeros(1, int))
     #: Values beyond these are not used.
     limits: tuple[float, float] | None = None
+    #: New dates come last, and have no values.
+    layers: Layers = Layers(np.zeros(1), np.zeros(1, int))
+    #: Tells the block's draws from those of other layers of the raster.
+    key: tuple[int, ...] = ()
 
     def layer(self, index: int) -> Array:
         if index < len(self.values):
@@ -61,24 +68,20 @@ class Scene(NamedTuple):
         return Layers(np.concatenate(positions), np.concatenate(bands), own.year)
 
 
-class Frame(NamedTuple):
+class Frame:
     """A scene's extent, padded to whole squares of a lattice that is fixed to the raster.
 
     Results then do not depend on where a chunk starts.
     """
 
-    padding: list[tuple[int, int]]
-    #: The raster's pixel at which the frame starts, and the part of the frame that is wanted.
-    origin: tuple[int, int]
-    core: tuple[slice, ...]
-
-    @classmethod
-    def of(cls, scene: Scene, core: Sequence[slice], side: int) -> "Frame":
+    def __init__(self, scene: Scene, side: int) -> None:
         spans = zip(scene.origin, scene.values.shape[1:], strict=True)
-        padding = [(at % side, -(at + size) % side) for at, size in spans]
-        (top, _), (left, _) = padding
-        moved = (slice(c.start + b, c.stop + b) for c, b in zip(core, (top, left), strict=True))
-        return cls(padding, (scene.origin[0] - top, scene.origin[1] - left), tuple(moved))
+        self.padding = [(at % side, -(at + size) % side) for at, size in spans]
+        (top, _), (left, _) = self.padding
+        #: The raster's pixel at which the frame starts, and the scene's core within the frame.
+        self.origin = scene.origin[0] - top, scene.origin[1] - left
+        moves = zip(scene.core, (top, left), strict=True)
+        self.core = tuple(slice(part.start + by, part.stop + by) for part, by in moves)
 
     def padded(self, values: Array, value: float = np.nan) -> Array:
         return np.pad(values, self.padding, constant_values=value)

@@ -15,10 +15,9 @@ import xarray as xr
 from scipy import ndimage, special
 
 from localcov.errors import LocalcovError
-from localcov.ground.grid import Grid
 from localcov.metadata import keys
 from localcov.methods.fill.block import Filler
-from localcov.methods.fill.sample import read
+from localcov.methods.fill.sample import Sampler
 from localcov.methods.fill.scene import Scene
 from localcov.numerics.arrays import Booleans, Floats, Integers
 from localcov.rasters import sampling
@@ -62,9 +61,7 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]
     shaped = [window for window in windows if window.gaps.any()]
     where = "gaps shaped like the raster's own"
     if not shaped:
-        shaped = [
-            w._replace(gaps=np.array([_discs(g.shape, random) for g in w.gaps])) for w in windows
-        ]
+        shaped = [window._replace(gaps=_discs(window.gaps.shape, random)) for window in windows]
         where = "round gaps of up to 25 pixels across (the sample has no gaps to copy)"
     real_counts, trials = np.zeros(len(_DEPTHS)), [np.empty((5, 0))]
     for window in shaped:
@@ -100,17 +97,15 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]
 
 def _sample(inputs: Sequence[xr.DataArray], filler: Filler) -> Iterator[_Window]:
     """Windows with data. No two hold the same pixel of the same layer."""
-    dims, series, found, plain = Grid.of(inputs[0]).dims, filler.series, 0, 0
+    sampler, series, found, plain = Sampler(filler, inputs), filler.series, 0, 0
     count, side, source = _WINDOWS, _SIDE, inputs[0]
     if series:
         count, side = count // 2, side // 2
         first = {series.dim: slice(None, None, len(series.groups[0]))}
         source = source.isel(first | dict.fromkeys(series.others, 0))
-    for window in sampling.windows(source, dims, side, 8 * count):
+    for window in sampling.windows(source, sampler.dims, side, 8 * count):
         wanted = series.groups[cast(int, window.pop(series.dim))] if series else range(0)
-        dates = series.needs(wanted) if series else []
-        arrays = read(filler, [array.variable for array in inputs], window, dates, dims)
-        scene, chosen, asked = filler.scene(arrays, (0, 0), dates, wanted)
+        scene, chosen, asked = sampler.scene(window, wanted)
         scene = scene._replace(outside=np.broadcast_to(scene.outside, scene.values.shape))
         if filler.limits:  # A value beyond them is no truth to score against.
             possible = np.clip(scene.values, *filler.limits) == scene.values
@@ -139,17 +134,16 @@ def _depth_classes(gaps: Booleans) -> Integers:
 
 def _discs(shape: tuple[int, ...], random: np.random.Generator) -> Booleans:
     """Round gaps at random places, for a sample that has no gaps of its own."""
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
-    gaps = np.zeros(shape, bool)
-    for y, x, size in random.random((gaps.size // 4000 + 1, 3)):
-        radius = min(3 + 9 * size, min(shape) / 4 + 0.5)
-        gaps |= (rows - y * shape[0]) ** 2 + (columns - x * shape[1]) ** 2 <= radius**2
+    _, height, width = shape
+    (rows, columns), gaps = np.ogrid[:height, :width], np.zeros(shape, bool)
+    for layer in gaps:
+        for y, x, size in random.random((layer.size // 4000 + 1, 3)):
+            radius = min(3 + 9 * size, min(height, width) / 4 + 0.5)
+            layer |= (rows - y * height) ** 2 + (columns - x * width) ** 2 <= radius**2
     return gaps
 
 
-def _pixels_to_hide(
-    window: _Window, random: np.random.Generator
-) -> Iterator[tuple[Booleans, bool]]:
+def _hidden_masks(window: _Window, random: np.random.Generator) -> Iterator[tuple[Booleans, bool]]:
     """Masks of known pixels to hide together, each with whether every layer has had its turn."""
     known, gaps = window.known, window.gaps
     seen, wanted = known.any(axis=(1, 2)), gaps.any(axis=(1, 2))
@@ -180,19 +174,18 @@ def _pixels_to_hide(
 def _trials(filler: Filler, window: _Window, random: np.random.Generator) -> Iterator[Floats]:
     """Rows of error, sd, whether covered, error with no guides, and depth class."""
     scene, counted = window.scene, np.zeros_like(window.gaps)
-    core = tuple(slice(0, size) for size in scene.values.shape[1:])
     plain = Filler(filler.max_distance, filler.log)
-    for hidden, complete in _pixels_to_hide(window, random):
+    for hidden, complete in _hidden_masks(window, random):
         left = scene._replace(values=np.where(hidden, np.nan, scene.values))
         asked = hidden & ~counted
         counted |= hidden
         layers = np.flatnonzero(asked.any(axis=(1, 2))).tolist()
-        filled = filler.fill(left, core, layers, asked[layers]) if layers else {}
+        filled = filler.fill(left, layers, asked[layers]) if layers else {}
         for at, layer in enumerate(layers):
             truth, alone = scene.values[layer], np.full(asked.shape[1:], np.nan)
             if filler.guides or filler.series:
-                single = Scene(left.values[[layer]], left.origin, left.outside[[layer]])
-                alone = plain.fill(single, core, [0], asked[[layer]])["prediction"][0]
+                single = Scene(left.values[[layer]], left.origin, left.core, left.outside[[layer]])
+                alone = plain.fill(single, [0], asked[[layer]])["prediction"][0]
             rows = (
                 filled["prediction"][at] - truth,
                 filled["sd"][at],

@@ -91,10 +91,8 @@ class Measurements(Sample):
                 "more than their sd: rely on --exceed"
             )
         if zeros.any():
-            least = self.value[~zeros].min()
-            notes.append(
-                f"{zeros.sum():,} zeros are taken to lie below the least value, {least:g}."
-            )
+            count, least = zeros.sum(), self.value[~zeros].min()
+            notes.append(f"{count:,} zeros are taken to lie below the least value, {least:g}.")
             data = self.with_value(np.where(zeros, least, self.value))
         return replace(data, sides=np.where(zeros, -1, self.sides), notes=tuple(notes))
 

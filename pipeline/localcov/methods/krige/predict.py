@@ -240,10 +240,8 @@ def _predict_given(covariance: Tabulated, sites: DataSites, xy: Floats, near: Ne
         signal = np.maximum(covariance.variance - covariance(places[:, i] - places[:, j]), 0)
         gamma = np.zeros((*items.shape, items.shape[1]))
         gamma[:, i, j] = (signal + (noise[:, i] + noise[:, j]) / 2) / sites.unit**2
-        sizes = (~target).sum(axis=1, dtype=np.int32)
-        out[:, part] = kernels.solve_systems(
-            gamma, sites.means[items], sizes, near.fade_noise[part]
-        )
+        values, sizes = sites.means[items], (~target).sum(axis=1, dtype=np.int32)
+        out[:, part] = kernels.solve_systems(gamma, values, sizes, near.fade_noise[part])
     return out
 
 

@@ -27,6 +27,7 @@ from localcov.presentation.words import number, options_of, printable
 
 _MODEL, _SAMPLES = "localcov_model", "localcov_samples"
 _MOST_RECORDED = 2000
+#: What reading a record raises, if a result has none or a damaged one.
 _NO_RECORD = KeyError, TypeError, ValueError
 _SITES = 500  # At which the local model is read. They are a random choice.
 _LAGS, _PARTNERS = 12, 50
@@ -142,7 +143,7 @@ def sample_attrs(kriging: Kriging) -> dict[str, Any]:
 
 
 def _recorded(result: xr.Dataset) -> Sample:
-    """The samples of `sample_attrs`. It raises one of `_NO_RECORD` if a result lacks them."""
+    """The samples of `sample_attrs`."""
     record = json.loads(result.attrs[_SAMPLES])
     rows = np.array([record["x"], record["y"], record["value"]], float).T
     return Sample(Ground(crs_wkt=record["crs"]), rows[:, :2], rows[:, 2])

@@ -10,17 +10,10 @@ that distance removes the blocks and little else.
 
 import numpy as np
 
+from localcov.numerics import simd
 from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, int64, kernel, uint64
-from localcov.numerics.simd import (
-    WIDTH,
-    any_positive,
-    if_less,
-    load,
-    load_first,
-    spread_double,
-    store,
-)
+from localcov.numerics.simd import WIDTH
 
 #: That weight, for each size of patch from the smallest, whose seams show least. These were chosen
 #: on the scenes of `localcov.methods.fill.patches`.
@@ -122,20 +115,20 @@ def smooth_deep(surface: Floats, clearance: Floats32) -> Floats:
         for y in range(len(surface)):
             done = 0  # Up to this column, ``line`` has this row filtered down the columns.
             for x in range(0, width, WIDTH):
-                room = load_first(clearance, (y, x), width - x)
-                if not any_positive(if_less(room, stop, room - start, 0.0)):
+                room = simd.load_first(clearance, (y, x), width - x)
+                if not simd.any_positive(simd.if_less(room, stop, room - start, 0.0)):
                     continue
                 done = max(done, x - radius)
                 while done < min(x + WIDTH + radius, width):
-                    total = spread_double(0.0)
-                    for k, weight in enumerate(window):
-                        total += weight * load_first(surface, (y + k - radius, done), width - done)
-                    store(line, (widest + done,), total)
+                    total = simd.spread_double(0.0)
+                    for row, weight in enumerate(window, y - radius):
+                        total += weight * simd.load_first(surface, (row, done), width - done)
+                    simd.store(line, (widest + done,), total)
                     done += WIDTH
-                total = spread_double(0.0)
+                total = simd.spread_double(0.0)
                 for k, weight in enumerate(window):
-                    total += weight * load(line, (widest + x + k - radius,))
-                store(smooth, (0,), total)
+                    total += weight * simd.load(line, (widest + x + k - radius,))
+                simd.store(smooth, (0,), total)
                 for at in range(x, min(x + WIDTH, width)):
                     change = (smooth[at - x] - result[y, at]) * _rise(clearance[y, at], start)
                     # Changes that are NaN, or only rounding errors, are not applied.

@@ -1,6 +1,6 @@
 """Condition each pixel's series on its known dates, under one covariance between the dates.
 
-With the covariance C and the precisions Λ of the observations (0 where one is missing), the
+With the prior covariance C and the precisions Λ of the observations (0 where one is missing), the
 posterior covariance is S = (C⁻¹ + Λ)⁻¹ and the posterior mean is S Λ z. Neighbouring pixels have
 nearly the same dates missing, so S is carried along a row, with a rank-one update for each change.
 """
@@ -29,12 +29,7 @@ def _observe(posterior: Floats, date: int, precision: float, column: Floats) -> 
 
 @kernel
 def condition(
-    values: Floats32,
-    shares: Floats32,
-    covariance: Floats,
-    noise: Floats,
-    left_out: bool,
-    errors: Floats,
+    values: Floats32, shares: Floats32, prior: Floats, noise: Floats, left_out: bool, errors: Floats
 ) -> None:
     """Replace each value by its mean given those at its pixel, and its share by its variance.
 
@@ -49,7 +44,7 @@ def condition(
         for t in range(size):
             held[t] = precisions[t] = 0.0
             for g in range(size):
-                posterior[t, g] = covariance[t, g]
+                posterior[t, g] = prior[t, g]
             for x in range(columns):
                 line[0, x, t], line[1, x, t] = values[t, y, x], shares[t, y, x]
         for x in range(columns):

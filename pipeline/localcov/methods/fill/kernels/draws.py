@@ -13,18 +13,10 @@ import numpy as np
 from numba import float32
 from numpy.typing import NDArray
 
-from localcov.methods.fill.kernels import krige
+from localcov.methods.fill.kernels import krige, octaves
 from localcov.methods.fill.kernels.krige import MAX_COLUMNS, MIN_NEIGHBOURS, Patches
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels
-from localcov.methods.fill.kernels.octaves import (
-    BANDS,
-    ELLIPSES,
-    MODEL_SIZE,
-    NUGGET,
-    SLOPE,
-    unpack,
-    variogram,
-)
+from localcov.methods.fill.kernels.octaves import BANDS, ELLIPSES, MODEL_SIZE, NUGGET, SLOPE
 from localcov.numerics.arrays import Floats, Floats32, Integers
 from localcov.numerics.jit import kernel
 from localcov.numerics.linalg import forward_substitute, padded
@@ -110,17 +102,11 @@ def _field(field: _Field, points: Floats, out: Floats) -> None:
 
 @kernel
 def add_errors(
-    known: KnownPixels,
-    patches: Patches,
-    layer_weights: Floats,
-    noise: Noise,
-    origin: tuple[int, int],
-    sums: Floats,
+    known: KnownPixels, patches: Patches, noise: Noise, origin: tuple[int, int], sums: Floats
 ) -> None:
     """Add the patches' weighted errors to ``sums``, whose first axis is that of the draws.
 
-    Each patch has a row of ``layer_weights`` whose squares sum to 1. ``origin`` is where the known
-    pixels' array starts in the whole raster.
+    ``origin`` is where the known pixels' array starts in the whole raster.
     """
     draws, side = len(noise.keys), len(patches.taper)
     found, targets = np.zeros((4, CANDIDATES)), np.zeros((3, side * side))
@@ -136,7 +122,7 @@ def add_errors(
         size, corner = count - 1, patches.corners[patch]
         wanted = krige.list_targets(patches, patch, targets)
         krige.load_points(known, patches.slopes[patch], found, size, points)
-        unpack(patches.parameters[patch], model)
+        octaves.unpack(patches.parameters[patch], model)
         # In the data's own unit, amplitudes might not fit single precision.
         unit = model[BANDS]
         for index in range(ELLIPSES):
@@ -144,7 +130,7 @@ def add_errors(
         a = krige.factorise(model, points, size, 0, krige.first_target(size), workspace, to_anchor)
         scale = krige.variance_factor(a, size, found[2], patches.prior_count[patch], unit) ** 0.5
         y, x = float(corner[0] + origin[0]), float(corner[1] + origin[1])
-        weights = layer_weights[patch]
+        weights = patches.layer_weights[patch]
         for draw in range(draws):
             _scale_waves(model, noise, draw, weights, y, x, scaled)
             own = model, scaled, noise.tilts[draw], noise.keys[draw], weights, corner, origin
@@ -156,7 +142,7 @@ def add_errors(
             offsets[draw] = field[size] + krige.dual_weights(a, to_anchor, size, field, duals[draw])
         gamma = field[: padded(count)]
         for t in range(wanted):
-            variogram(model, found[0], found[1], targets[0, t], targets[1, t], gamma)
+            octaves.variogram(model, found[0], found[1], targets[0, t], targets[1, t], gamma)
             row, column = int(targets[0, t]) - patches.top, int(targets[1, t]) - patches.left
             for draw in range(draws):
                 error = errors[draw, t] - offsets[draw]

@@ -3,19 +3,14 @@
 At lag h, the first increment is z(x + h) - z(x), and the second is z(x + h) - 2 z(x) + z(x - h).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from localcov.numerics import simd
 from localcov.numerics.arrays import Floats, Integers
 from localcov.numerics.jit import inline, kernel, uint64
-from localcov.numerics.simd import (
-    WIDTH,
-    any_positive,
-    if_less,
-    load,
-    load_first,
-    spread_double,
-    store,
-)
+from localcov.numerics.simd import WIDTH
 
 #: Increments are summed over square cells of this many pixels a side.
 CELL = 4
@@ -32,8 +27,8 @@ def cell_increments(values: Floats, stencils: Integers, rim: int, cells: Floats)
     has_data = np.zeros((rows // WIDTH + 1, columns // WIDTH + 1), np.bool_)
     for y in range(rows):
         for x in range(0, columns, WIDTH):
-            zeros = 0.0 * load_first(values, (y, x), columns - x)
-            has_data[y // WIDTH, x // WIDTH] |= any_positive(zeros + 1.0)
+            zeros = 0.0 * simd.load_first(values, (y, x), columns - x)
+            has_data[y // WIDTH, x // WIDTH] |= simd.any_positive(zeros + 1.0)
     lines, span = np.zeros((2 * count, WIDTH)), (2 * rim - 1) // WIDTH + 2
     for row in range(cells.shape[0]):
         for x in range(cells.shape[1] * CELL // WIDTH):
@@ -55,17 +50,17 @@ def _sum_squares(values: Floats, stencils: Integers, top: int, left: int, out: F
     for k in range(len(stencils)):
         order, dy, dx = stencils[k, 0], stencils[k, 1], stencils[k, 2]
         up, back = (dy, dx) if order == 2 else (dy >> 1, dx >> 1)
-        total = number = spread_double(0.0)
+        total = number = simd.spread_double(0.0)
         for y in range(top - up, top - up + CELL):
-            middle = load(values, (y + dy, left - back + dx))
-            step = load(values, (y, left - back)) - middle
+            middle = simd.load(values, (y + dy, left - back + dx))
+            step = simd.load(values, (y, left - back)) - middle
             if order == 2:
-                step += load(values, (y + 2 * dy, left - back + 2 * dx)) - middle
+                step += simd.load(values, (y + 2 * dy, left - back + 2 * dx)) - middle
             square = step * step
-            total = if_less(-1.0, square, total + square, total)
-            number = if_less(-1.0, square, number + 1.0, number)
-        store(out, (k,), total)
-        store(out, (len(stencils) + k,), number)
+            total = simd.if_less(-1.0, square, total + square, total)
+            number = simd.if_less(-1.0, square, number + 1.0, number)
+        simd.store(out, (k,), total)
+        simd.store(out, (len(stencils) + k,), number)
 
 
 @kernel
@@ -88,6 +83,16 @@ def coarser(cells: Floats, sums: Floats) -> Floats:
     return counts
 
 
+class Window(NamedTuple):
+    """The window over which squared increments are averaged."""
+
+    #: The window's least width in pixels, and the number of increments at which it stops growing.
+    width: float
+    min_count: float
+    #: The sd that remains in a log mean square, however many increments there are.
+    error: float
+
+
 @inline
 def _weight(dy: float, dx: float, radius: float, scale: float) -> float:
     squared = dy * dy + dx * dx
@@ -96,22 +101,16 @@ def _weight(dy: float, dx: float, radius: float, scale: float) -> float:
 
 @kernel
 def pool_cells(
-    cells: Floats,
-    counts: Floats,
-    side: int,
-    places: Floats,
-    width: float,
-    min_count: float,
-    reach: float,
+    cells: Floats, counts: Floats, side: int, places: Floats, window: Window, reach: float
 ) -> Floats:
     """Weighted sums of cells, ``side`` pixels wide, round each of ``places`` (row, column).
 
-    The weights fall to a quarter at ``width``, and to zero at four times that or at ``reach``.
-    A window grows until it holds ``min_count`` of the `coarser` ``counts``.
+    Weights fall to a quarter at the window's width, and to zero at four times that or at ``reach``.
+    A window grows until it holds its ``min_count`` of the `coarser` ``counts``.
     """
     pooled = np.zeros((len(places), cells.shape[2]))
     for place in range(len(places)):
-        y, x, scale = places[place, 0] - side / 2, places[place, 1] - side / 2, width
+        y, x, scale = places[place, 0] - side / 2, places[place, 1] - side / 2, window.width
         while True:
             radius, held = min(4 * scale, reach), 0.0
             top, left = max(int(y - radius) // side, 0), max(int(x - radius) // side, 0)
@@ -121,7 +120,7 @@ def pool_cells(
                 for column in range(left, right):
                     weight = _weight(row * side - y, column * side - x, radius, scale)
                     held += counts[row, uint64(column)] * weight
-            if held >= min_count or 2 * scale >= reach:
+            if held >= window.min_count or 2 * scale >= reach:
                 break
             scale *= 1.3
         for row in range(top, bottom):

@@ -33,14 +33,6 @@ from localcov.numerics.simd import WIDTH, aligned, load, spread_double, store
 NODES, _DEPTH_PER_STEP = 16, 4
 
 
-@inline
-def _stride_for(side: int, depth: int) -> int:
-    stride = side // NODES
-    while 2 * stride * _DEPTH_PER_STEP <= min(depth, side):
-        stride *= 2
-    return stride
-
-
 @kernel
 def _list_nodes(
     targets: Floats,
@@ -136,10 +128,12 @@ class Patches(NamedTuple):
     share: Floats32
     top: int
     left: int
-    #: See `localcov.methods.fill.regression.Slopes`.
+    #: See `localcov.methods.fill.guides.Slopes`.
     slopes: Floats
     variance_shares: Floats
     gain_variance: Floats
+    #: For draws: the weight of each layer's random field. Their squares sum to 1.
+    layer_weights: Floats
 
 
 @kernel
@@ -201,13 +195,7 @@ def _tabulate(model: Floats, ys: Floats, xs: Floats, most: int) -> tuple[Floats,
 
 @kernel
 def factorise(
-    model: Floats,
-    points: Floats,
-    size: int,
-    main: int,
-    end: int,
-    workspace: Floats,
-    to_anchor: Floats,
+    model: Floats, points: Floats, size: int, main: int, end: int, work: Floats, to_anchor: Floats
 ) -> Floats:
     """Build and factorise the kriging system of the first ``size`` points, the neighbours.
 
@@ -220,7 +208,7 @@ def factorise(
     ys, xs, width = points[0], points[1], padded(end)
     for j in range(size + 1, first_target(size)):
         ys[j], xs[j] = ys[size], xs[size]
-    a = workspace[: (size + 4) * width].reshape((size + 4, width))
+    a = work[: (size + 4) * width].reshape((size + 4, width))
     variogram(model, ys, xs, ys[size], xs[size], to_anchor[:width])
     table, places = _tabulate(model, ys[:end], xs[:end], size * end // 2)
     for i in range(size):
@@ -383,7 +371,9 @@ def krige(known: KnownPixels, patches: Patches, sums: Floats) -> None:
         if count < MIN_NEIGHBOURS or not wanted:
             continue
         size, main = count - 1, main + -main % 4
-        stride = _stride_for(side, patches.boxes[patch, 4])
+        stride, depth = side // NODES, patches.boxes[patch, 4]
+        while 2 * stride * _DEPTH_PER_STEP <= min(depth, side):
+            stride *= 2
         end = _list_nodes(targets, wanted, corner, stride, nodes, points, first_target(size))
         slopes, prior_count = patches.slopes[patch], patches.prior_count[patch]
         anchor_residual = load_points(known, slopes, found, size, points)

@@ -70,14 +70,11 @@ def expanded(values: Array, factor: int = 4) -> Floats:
     return expanded(fine, factor // 2)
 
 
-def local_sums(
-    values: Array, finest: int, coarsest: int, fading: float = 1.0, weights: Any = 1.0
-) -> tuple[Floats, Floats]:
-    """The `blur` of ``weights`` times the values that are not NaN, and that of those weights."""
+def local_sums(values: Array, finest: int, coarsest: int, fading: float = 1.0) -> list[Floats]:
+    """The `blur` of the values that are not NaN, and that of their count."""
     known = values == values
-    mass = known * np.asarray(weights, float)
-    sums = blur(np.where(known, values, 0) * mass, finest, coarsest, fading)
-    return sums, blur(mass, finest, coarsest, fading)
+    parts = np.asarray(np.where(known, values, 0), float), known.astype(float)
+    return [blur(part, finest, coarsest, fading) for part in parts]
 
 
 def local_mean(values: Array, *widths: Any) -> Floats:

@@ -42,13 +42,12 @@ def stencils(order: int, lags: tuple[int, ...]) -> Integers:
     return np.array([(order, lag * dy, lag * dx) for lag in lags for dy, dx in _DIRECTIONS])
 
 
-def power_law(alpha: float, log_scale: float = 0.0) -> Floats:
+def power_law(alpha: float) -> Floats:
     """Parameters of an isotropic power law, with next to no nugget."""
     parameters = np.zeros(PARAMETERS)
     parameters[NUGGET + 1 : SLOPE] = alpha * np.log(RANGES)
     parameters[NUGGET] = alpha * np.log(FINEST / 2)
     parameters[SLOPE] = (alpha - 2) * np.log(2 * RANGES[-1])
-    parameters[:ELLIPSES] += log_scale
     return parameters
 
 

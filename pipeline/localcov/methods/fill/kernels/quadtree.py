@@ -200,20 +200,11 @@ def _is_clear(cells: Floats32, top: int, left: int, level: int) -> bool:
 
 @kernel
 def _krige_box(
-    known: Floats32,
-    cells: Floats32,
-    model: _Model,
-    box: tuple[int, int, int],
-    found: Floats,
-    count: int,
-    work: tuple[Floats, Floats],
-    todo: Booleans,
-    out: Floats32,
+    model: _Model, box: tuple, found: Floats, size: int, work: tuple, todo: Booleans, out: Floats32
 ) -> None:
-    """Krige the pixels ``todo`` of a box (top, left, level) from ``count`` roots in ``found``."""
+    """Krige the pixels ``todo`` of a box (top, left, level) from ``size`` cells in ``found``."""
     (top, left, level), (points, room) = box, work
     side, step, nodes, shift = 4 << level, 1 << level, 5 if level else 4, 0.5 if level else 0.0
-    size = _split(known, cells, top, left, side, found, count) if count else 0
     for node in range(nodes * nodes):
         y, x = top + node // nodes * step - shift, left + node % nodes * step - shift
         points[0, size + node], points[1, size + node], points[2, size + node] = y, x, 0.0
@@ -256,8 +247,8 @@ def krige(known: Floats32, wanted: Booleans, model: _Model, reach: int) -> Float
                             count = _roots(known, cells, row, column, reach, roots)
                         for k in range(9 * count):
                             found[k // 9, k % 9] = roots[k // 9, k % 9]
-                        box = top, left, level
-                        _krige_box(known, cells, model, box, found, count, work, todo, out)
+                        size = _split(known, cells, top, left, side, found, count) if count else 0
+                        _krige_box(model, (top, left, level), found, size, work, todo, out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""The sums and the solution for the regression in `localcov.methods.fill.regression`.
+"""The sums and the solution for the regression in `localcov.methods.fill.guides`.
 
 Guides are an array of rows, columns and guides. Bit ``g`` of ``absent`` says that guide ``g`` is
 imputed at that pixel, or NaN.

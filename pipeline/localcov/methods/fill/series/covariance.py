@@ -68,9 +68,9 @@ def stationary(
     ``shares`` says how much of each layer is known. Three more terms are errors that grow with the
     cloud, as haze does: two of them at random, and one a bias.
 
-    For patterns the fit minimises the error of predicting each layer from the
-    others. One series of levels is too little for that: its fit maximises the likelihood, with the
-    patterns' log weights as the prior's ``start``.
+    For patterns the fit minimises the error of predicting each layer from the others. One series of
+    levels is too little for that: its fit maximises the likelihood, with the patterns' log weights
+    as the prior's ``start``.
     """
     seen, levels = np.flatnonzero(shares), start is not None
     among, cloud = np.ix_(seen, seen), 1 - shares[seen] / shares.max()
@@ -114,20 +114,10 @@ def stationary(
     return Stationary(weights, errors, unit / np.diag(inverse), logs)
 
 
-class Covariance(NamedTuple):
-    """The covariance between the layers at one pixel."""
+class Covariance:
+    """The covariance ``matrix`` between the layers at one pixel."""
 
-    matrix: Floats
-    #: The `terms`, and the log weights of their `stationary` fit.
-    kinds: Floats
-    log_weights: Floats
-    #: The mean covariance of the errors that conditioning leaves.
-    errors: Floats
-    #: The variance of a further error in each layer's known values.
-    noise: Floats | float = 0.0
-
-    @classmethod
-    def fit(cls, values: Floats32, shares: Floats32, layers: Layers) -> "Covariance":
+    def __init__(self, values: Floats32, shares: Floats32, layers: Layers) -> None:
         """By EM, from ``values`` about a mean of 0 that are known to these ``shares``."""
         values, shares = (array.reshape(len(array), -1) for array in (values, shares))
         chosen = np.flatnonzero(shares.max(axis=0) >= shares.max() / 2)
@@ -149,7 +139,11 @@ class Covariance(NamedTuple):
         weights, own, _, logs = stationary(prior, kinds, layers, known.mean(axis=1))
         weights[seen], own[seen], own[:, seen] = np.eye(len(seen)), 0, 0
         whole, errors = (weights @ part @ weights.T + own for part in (matrix, errors))
-        return cls(whole + np.diag(1e-6 * np.diag(whole)), kinds, logs, errors)
+        self.matrix = whole + np.diag(1e-6 * np.diag(whole))
+        #: The `terms`, their fit's log weights, and the mean covariance that conditioning leaves.
+        self.kinds, self.log_weights, self.errors = kinds, logs, errors
+        #: The variance of a further error in each layer's known values.
+        self.noise: Floats | float = 0.0
 
     def predict(self, values: Floats32, shares: Floats32) -> None:
         """Replace each value by its prediction from the others, and its share by the variance."""

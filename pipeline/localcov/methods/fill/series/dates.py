@@ -73,8 +73,7 @@ class Series:
             positions += 1e-6 * pd.Series(positions).groupby(positions).cumcount().to_numpy()
         else:
             if np.isnan(steps).any():
-                line = f"a label of {dim} is missing, so all count as evenly spaced: correct it"
-                warn(line)
+                warn(f"a label of {dim} is missing, so all count as evenly spaced: correct it")
             positions = np.arange(source.sizes[dim], dtype=float)
         return cls(dim, tuple(positions.tolist()), year, tuple(others), width)
 

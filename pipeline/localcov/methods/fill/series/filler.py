@@ -6,7 +6,7 @@ which dates the pixel has, for how well it is predicted on those, and for how no
 nearby. The constants were chosen with those of `covariance`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from localcov.methods.fill.kernels.means import expanded, reduced
 from localcov.methods.fill.kernels.quadtree import SQUARE
-from localcov.methods.fill.scene import Frame, Prediction, Scene
+from localcov.methods.fill.scene import Frame, Prediction, Scene, Seeds
 from localcov.methods.fill.series.covariance import LAYERS_MARGIN, predict_layers
 from localcov.methods.fill.series.model import RANGES, SeriesModel, Variogram, doubt, without_rim
 from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
@@ -37,23 +37,17 @@ def whole_squares(pixels: int) -> int:
     return -(-pixels // SQUARE) * SQUARE
 
 
-def has_data(scene: Scene, log: bool) -> bool:
-    return not all(np.isnan(scene.usable(index, log)).all() for index in range(len(scene.values)))
-
-
 class SeriesFiller:
-    """Fills the ``core`` of a scene's layers. A pixel that no layer has is filled up to ``reach``.
+    """Fills the core of a scene's layers. A pixel that no layer has is filled up to ``reach``.
 
     Without a ``model``, one is fitted to the scene itself.
     """
 
-    def __init__(
-        self, scene: Scene, core: Sequence[slice], reach: int, log: bool, model: SeriesModel | None
-    ) -> None:
-        self.scene, self.frame = scene, Frame.of(scene, core, SQUARE)
+    def __init__(self, scene: Scene, reach: int, log: bool, model: SeriesModel | None) -> None:
+        self.scene, self.frame = scene, Frame(scene, SQUARE)
         self.reach, self.log, layers = reach, log, scene.all_layers()
         every = range(len(layers.bands))
-        self.model = model or SeriesModel.fit(list(map(self._values, every)), layers)
+        self.model = model or SeriesModel(list(map(self._values, every)), layers)
         self.predicted, self.variances, _ = predict_layers(
             self._scaled, len(every), lambda band, *_: self.model.covariances[band]
         )
@@ -75,9 +69,7 @@ class SeriesFiller:
     def _residuals(self, index: int) -> Floats32:
         return self._scaled(index) - self.predicted[index]
 
-    def fill(
-        self, index: int, asked: Booleans, seeds: Sequence[Sequence[int]]
-    ) -> tuple[Booleans, Prediction]:
+    def fill(self, index: int, asked: Booleans, seeds: Seeds) -> tuple[Booleans, Prediction]:
         """The core's ``asked`` pixels in layer ``index`` that are within reach, and their fill."""
         model, wanted = self.model, np.zeros_like(self.seen)
         wanted[self.frame.core] = asked & model.learnt[index]
@@ -102,9 +94,7 @@ class SeriesFiller:
         level = np.minimum(variogram.level, variance)
         total = level + factor * (variance - level) + extra[wanted] + doubts * kriged**2 / 2
         sd, known = model.scaling.sds[index], ~np.isnan(residuals)
-        errors = (
-            sd * np.sqrt(total) * error for error in self._errors(index, known, wanted, seeds)
-        )
+        errors = (sd * np.sqrt(total) * own for own in self._errors(index, known, wanted, seeds))
         mean = model.scaling.means[index] + sd * mean.astype(float)
         filled = Prediction(mean, sd**2 * total.astype(float), errors, doubts + date_doubt > 0)
         return wanted[self.frame.core], filled
@@ -142,9 +132,7 @@ class SeriesFiller:
         both = (matrix + 1e-12 * np.eye(len(matrix)) for matrix in given)
         return [matrix_sqrt(m / np.sqrt(np.abs(np.outer(np.diag(m), np.diag(m))))) for m in both]
 
-    def _errors(
-        self, index: int, known: Booleans, wanted: Booleans, seeds: Sequence[Sequence[int]]
-    ) -> Iterator[Floats]:
+    def _errors(self, index: int, known: Booleans, gaps: Booleans, seeds: Seeds) -> Iterator[Array]:
         """For each seed, errors of variance 1: those of kriging a simulated residual."""
         variogram = self.model.residuals[index]._replace(ellipse=np.array([1.0, 0, 1]))
         (top, left), (height, width) = self.frame.origin, known.shape
@@ -159,5 +147,5 @@ class SeriesFiller:
             across = np.exp(-1j * np.outer(columns, frequencies[1])).astype(np.complex64)
             field = down.view(np.float32) @ across.view(np.float32).T
             field += variogram.level**0.5 * (levels[index] @ random.standard_normal(len(levels)))
-            kriged, variance, _ = variogram.krige(np.where(known, field, np.nan), wanted, REACH)
-            yield (field[wanted] - kriged) / np.sqrt(variance)
+            kriged, variance, _ = variogram.krige(np.where(known, field, np.nan), gaps, REACH)
+            yield (field[gaps] - kriged) / np.sqrt(variance)

@@ -9,7 +9,6 @@ The constants were chosen with those of `covariance`.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -142,15 +141,10 @@ def doubt(cloud: Floats, sds_off: Floats | float) -> Floats:
     return np.clip((cloud - 0.5) / 0.3, 0, 1) * np.clip(sds_off / 3 - 1, 0, 1)
 
 
-class Scaling(NamedTuple):
+class Scaling:
     """Each layer's own mean, its band's sd, and the limits beyond which a value is a blunder."""
 
-    means: Floats
-    sds: Floats
-    limits: Floats
-
-    @classmethod
-    def fit(cls, sample: Sequence[Array], layers: Layers) -> "Scaling":
+    def __init__(self, sample: Sequence[Array], layers: Layers) -> None:
         """Each pixel's usual departure is taken off the means, as dates have different pixels."""
         seen = np.flatnonzero(np.any([~np.isnan(layer) for layer in sample], axis=0))
         chosen = seen[:: len(seen) // 20_000 + 1]
@@ -169,7 +163,7 @@ class Scaling(NamedTuple):
                 usual = (own.sum(axis=0) - levels @ known) / np.maximum(known.sum(axis=0), 1)
             means[band] = low + np.where(known.any(axis=1), levels, own[known].mean())
             sds[band] = own[known].std() or 1e-9 * abs(low) or 1e-30
-        return cls(means, sds, limits)
+        self.means, self.sds, self.limits = means, sds, limits
 
     def applied(self, index: int, values: Array) -> Floats32:
         """A layer about its own mean, in sds."""
@@ -177,79 +171,52 @@ class Scaling(NamedTuple):
         return np.asarray((np.clip(values, *self.limits[index].tolist()) - mean) / sd, np.float32)
 
 
-@dataclass(frozen=True)
 class SeriesModel:
-    """All but ``scaling`` is in its units."""
+    """Fitted to layers whose sides are multiples of 16, and which have a known pixel.
 
-    scaling: Scaling
-    covariances: dict[int, Covariance]
-    #: Each layer's true level less its own mean, which may be hazy, and their errors' covariance.
-    shifts: Floats
-    level_errors: Floats
-    #: The `doubt` about each layer's own mean.
-    doubts: Floats
-    #: By how much the level of a few dozen pixels usually differs from its prediction.
-    usual_offset: float
-    #: Each layer's mean variance in `predict_layers`.
-    variances: Floats
-    #: Whether the layer's band has any known pixel in the sample.
-    learnt: Booleans
-    #: For `without_rim`.
-    rims: list[int]
-    #: Of the residuals, and of the predictions, for pixels that no date has.
-    residuals: list[Variogram]
-    predictions: list[Variogram]
+    All but ``scaling`` is in its units.
+    """
 
-    @classmethod
-    def fit(cls, sample: Sequence[Array], layers: Layers) -> "SeriesModel":
-        """From layers whose sides are multiples of 16, and which have a known pixel."""
-        scaling, covariances = Scaling.fit(sample, layers), dict[int, Covariance]()
+    def __init__(self, sample: Sequence[Array], layers: Layers) -> None:
+        self.scaling = scaling = Scaling(sample, layers)
+        self.covariances: dict[int, Covariance] = {}
 
         def layer(index: int) -> Floats32:
             return scaling.applied(index, sample[index])
 
         def fitted(band: int, values: Floats32, shares: Floats32) -> Covariance:
-            return covariances.setdefault(band, Covariance.fit(values, shares, layers))
+            return self.covariances.setdefault(band, Covariance(values, shares, layers))
 
         predicted, variances, seen = predict_layers(layer, len(sample), fitted)
         known = np.array([~np.isnan(own[seen]) for own in sample])
-        shares = known.mean(axis=1)
+        shares, same = known.mean(axis=1), layers.bands[:, None] == layers.bands
         used = np.where(shares[:, None] > 0, known, True)
-        usual = (variances[:, seen] * used).sum(axis=1, dtype=float) / used.sum(axis=1)
+        #: Each layer's mean variance in `predict_layers`, and whether its band has a known pixel.
+        self.variances = (variances[:, seen] * used).sum(axis=1, dtype=float) / used.sum(axis=1)
+        self.learnt = same @ shares > 0
 
-        same = layers.bands[:, None] == layers.bands
         own = (scaling.means - same @ scaling.means / same.sum(axis=1)) / scaling.sds
-        whole = covariances[0]
+        whole = self.covariances[0]
         levels = stationary(np.outer(own, own), whole.kinds, layers, shares, whole.log_weights)
-        shifts = levels.weights @ own[shares > 0] - own
+        #: Each layer's true level less its own mean, which may be hazy, and the errors' covariance.
+        self.shifts, self.level_errors = levels.weights @ own[shares > 0] - own, levels.errors
         level_variances = np.maximum(np.diag(levels.errors), 0)
-        off = np.abs(shifts) * (shares > 0)
-        doubts = doubt(1 - shares, off / np.sqrt(level_variances + usual / 10))
-
-        rims = [_rim_width(layer(i) - own, seen) for i, own in enumerate(predicted)]
-        trusted = (without_rim(layer(i) - predicted[i], seen, rim) for i, rim in enumerate(rims))
-        residuals = _fit_variograms(trusted, usual)
-        widths = np.maximum(level_variances, off**2 * (1 + doubts) / 4)
-        residuals = [v._replace(level=w) for v, w in zip(residuals, widths.tolist(), strict=True)]
+        off = np.abs(self.shifts) * (shares > 0)
+        #: The `doubt` about each layer's own mean.
+        self.doubts = doubt(1 - shares, off / np.sqrt(level_variances + self.variances / 10))
+        widths = np.maximum(level_variances, off**2 * (1 + self.doubts) / 4)
         # A date's level may be quite another outside the sample, so it guides others the less.
-        for band in 0, BANDS:
-            covariances[band] = covariances[band]._replace(noise=widths)
-        scaling.means[shares == 0] += (shifts * scaling.sds)[shares == 0]
-        shifts[shares == 0] = 0
-        smooth = np.median([variogram.terms[-5:].sum() for variogram in residuals])
-        offset = float(np.sqrt(smooth + np.median(levels.left_out)))
-        ones = np.ones(len(sample))
-        predictions = _fit_variograms((np.where(seen, own, np.nan) for own in predicted), ones)
-        return cls(
-            scaling,
-            covariances,
-            shifts,
-            levels.errors,
-            doubts,
-            offset,
-            usual,
-            same @ shares > 0,
-            rims,
-            residuals,
-            predictions,
-        )
+        whole.noise = self.covariances[BANDS].noise = widths
+
+        self.rims = rims = [_rim_width(layer(i) - own, seen) for i, own in enumerate(predicted)]
+        trusted = (without_rim(layer(i) - predicted[i], seen, rim) for i, rim in enumerate(rims))
+        pairs = zip(_fit_variograms(trusted, self.variances), widths.tolist(), strict=True)
+        #: The variograms of the residuals, and of the predictions, for pixels that no date has.
+        self.residuals = [variogram._replace(level=width) for variogram, width in pairs]
+        where_seen = (np.where(seen, own, np.nan) for own in predicted)
+        self.predictions = _fit_variograms(where_seen, np.ones(len(sample)))
+        smooth = np.median([variogram.terms[-5:].sum() for variogram in self.residuals])
+        #: By how much the level of a few dozen pixels usually differs from its prediction.
+        self.usual_offset = float(np.sqrt(smooth + np.median(levels.left_out)))
+        scaling.means[shares == 0] += (self.shifts * scaling.sds)[shares == 0]
+        self.shifts[shares == 0] = 0
