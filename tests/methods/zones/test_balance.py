@@ -153,6 +153,14 @@ def test_a_stack_gives_bands_for_each_layer(glaciers):
     assert localcov.quicklook(result).axes
 
 
+def test_the_map_of_a_zone_leaves_out_its_bands_that_have_no_value(glaciers):
+    _, shapes, old = glaciers
+    result = zones(old - 9, shapes[:1], minus=old, height_step=20)
+    assert result.sizes["zone"] > 1
+    result["mean"].values[result["area"].values.argmax()] = np.nan
+    np.testing.assert_allclose(VIEWS.charts(result)[0].parts[0].values, -9, atol=1e-3)
+
+
 def test_the_summary_says_what_an_error_leaves_out_and_the_picture_names_zones(glaciers):
     new, shapes, old = glaciers
     result = zones(new.where(new.y != -505).drop_attrs(), shapes, minus=old.drop_attrs())

@@ -17,7 +17,8 @@ from localcov.methods.align import ERROR_MODEL
 from localcov.methods.zones.outlines import ZONE
 from localcov.methods.zones.table import FLAGS, HEIGHT, MIDDLE
 from localcov.numerics.covariance import GaussianSum
-from localcov.presentation.charts import Chart, Coloured, Curve, band, positions, series_dim
+from localcov.presentation import charts
+from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in, with_flags
 from localcov.presentation.words import axis_label, layer_of, printable, title_of
@@ -30,7 +31,7 @@ _ON_MAP = 12
 _LEADING = "area_over", "mass_balance", "rate", "mean"
 
 
-def charts(result: xr.Dataset) -> list[Chart]:
+def _charts(result: xr.Dataset) -> list[Chart]:
     known = [name for name in result.data_vars if error_of(name, result.data_vars)]
     name = next(n for n in (*_LEADING, *known) if n in known)
     values, errors = result[name], result[error_of(name, result.data_vars)]
@@ -44,12 +45,11 @@ def charts(result: xr.Dataset) -> list[Chart]:
             return found
         # The map shows each zone whole.
         _, first, zone = np.unique(result[GEOMETRY], return_index=True, return_inverse=True)
-        areas = result["area"].isel(at).values
-        total, area = np.bincount(zone, (values * areas).fillna(0)), np.bincount(zone, areas)
-        values = values[first].copy(data=total / np.where(area > 0, area, np.nan))
+        means = charts.means_by_area(values.values, result["area"].isel(at).values, zone)
+        values = values[first].copy(data=means)
         return [_map(values[GEOMETRY], values, layer), *found]
     if at:
-        del at[dim := series_dim({dim: values[dim] for dim in at})]
+        del at[dim := charts.series_dim({dim: values[dim] for dim in at})]
         found.insert(0, _series(values.isel(at), errors.isel(at), dim, layer_of(values, at)))
         at[dim] = int(np.argmax(values.isel(at).count(ZONE).values))
     elif not records:
@@ -75,7 +75,7 @@ def _profile(result: xr.Dataset, values: xr.DataArray) -> Chart:
 def _series(values: xr.DataArray, errors: xr.DataArray, dim: Hashable, layer: str) -> Chart:
     """Each zone along ``dim``. Of many zones, a few from the lowest to the highest are named."""
     values, errors = values.transpose(ZONE, dim), errors.transpose(ZONE, dim)
-    x, y, reach = positions(values, dim), values.values, 1.96 * errors.values
+    x, y, reach = charts.positions(values, dim), values.values, 1.96 * errors.values
     named, parts = np.flatnonzero(values.count([dim])), list[Curve]()
     title = "With 95% intervals"
     if len(named) > _ALL_NAMED:
@@ -143,9 +143,8 @@ def _ranked(values: xr.DataArray, errors: xr.DataArray) -> Chart:
     interval = band(steps, np.repeat(y - reach, 2), np.repeat(y + reach, 2), "95% interval")
     parts = [interval, Curve(ranks, y, mark="dots", size=3)]
     if len(order) <= _ALL_NAMED:
-        for colour, zone in enumerate(values[ZONE].values[order]):
-            at, label = slice(colour, colour + 1), printable(zone, 24).lstrip("_")
-            parts.append(Curve(ranks[at], y[at], label, "dots", colour, 6))
+        for k, zone in enumerate(values[ZONE].values[order]):
+            parts.append(Curve(ranks[[k]], y[[k]], printable(zone, 24).lstrip("_"), "dots", k, 6))
     return Chart(parts, "zones, in order", axis_label(values.name, values), "With their errors")
 
 
@@ -158,24 +157,21 @@ def _model(record: dict[str, Any], values: xr.DataArray) -> Iterator[Chart]:
         yield Chart(curves, *labels, y_limits=(0, 1.1 * sds.max() or 1), width=3.2)
     if len(distances) > 1:
         fine = np.geomspace(distances[1], distances[-1], 200)
-        curves = [
-            Curve(distances[1:], arrays["correlations"][1:], "stable ground", "dots", "faint", 3),
-            Curve(fine, GaussianSum(arrays["widths"], arrays["parts"])(fine), "model"),
-        ]
+        dots = Curve(distances[1:], arrays["correlations"][1:], "stable ground", "dots", "faint", 3)
+        line = Curve(fine, GaussianSum(arrays["widths"], arrays["parts"])(fine), "model")
         labels = f"distance ({record['distance_unit']})", "correlation", "Its correlation"
-        yield Chart(curves, *labels, log=(True, False), level=0, width=3.2)
+        yield Chart([dots, line], *labels, log=(True, False), level=0, width=3.2)
     if record["checks"]:
-        checks = pd.DataFrame(record["checks"])
-        radii, curves = checks["radius"].to_numpy(), []
+        radii, curves = np.array([check["radius"] for check in record["checks"]]), []
         for colour, key, label in (0, "covered", "model"), (1, "independent", "if independent"):
-            shares = 100 * checks[key].to_numpy()
+            shares = np.array([100 * check[key] for check in record["checks"]])
             curves.append(Curve(radii, shares, label, colour=colour))
             curves.append(Curve(radii, shares, "", "dots", colour))
         labels = "radius (pixels)", "discs within their 95% interval (%)", "Check on stable ground"
         yield Chart(curves, *labels, y_limits=(0, 102), level=95, width=3.2)
 
 
-def from_table(frame: pd.DataFrame) -> xr.Dataset:
+def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     """The means and their errors, which stand after ``area``."""
     own = frame.loc[:, "area":].select_dtypes("number")
     found = xr.Dataset({name: (ZONE, column.to_numpy()) for name, column in own.items()})
@@ -199,4 +195,4 @@ def from_table(frame: pd.DataFrame) -> xr.Dataset:
     return with_flags(found, FLAGS)
 
 
-VIEWS = Views(charts=charts, from_table=from_table, rows=ZONE, leading=_LEADING)
+VIEWS = Views(charts=_charts, from_table=_from_table, rows=ZONE, leading=_LEADING)
