@@ -15,7 +15,6 @@ from itertools import product
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, linalg, ndimage
 
 from localcov.ground.boxes import Box, Pixel
@@ -92,22 +91,25 @@ def whole_shift(patches: list[Patch]) -> Floats:
     return np.array(patches[0].start + shifts[np.argmin(np.hypot(*shifts.T))], float)
 
 
-def _directions(surface: Array) -> NDArray[np.complex64]:
+def _directions(surface: Array) -> Array:
     """The gradient as a complex number of size 1, so that a blunder counts like any pixel."""
     _, down, across, _ = derivatives(surface)
-    gradient = (down + 1j * across).astype(np.complex64)
-    size = np.abs(gradient)
-    return np.divide(gradient, size, out=np.zeros_like(gradient), where=size > 0)
+    return np.nan_to_num(np.sign((down + 1j * across).astype(np.complex64)))
 
 
 def fit_shift(patches: list[Patch]) -> Shift:
     """Newton's method from the best whole shift. The error is the jackknife's over blocks."""
-    blocks, start, limit = _Blocks(patches), np.array(patches[0].start), _ringing_limit(patches)
+    blocks, start = _Blocks(patches), np.array(patches[0].start)
+    # The limit on ringing is the curvature's upper quartile: 8 times the most that the cubic adds.
+    bends = np.abs([derivatives(patch.raster, 5)[3] for patch in patches])
+    limit = float(np.quantile(bends[bends > 0], 0.75)) if (bends > 0).any() else 0.0
     shift, others, last = whole_shift(patches), np.zeros(3), np.zeros(2)
     for _ in range(_STEPS):
         shift = shift.clip(start - _REACH, start + _REACH)
         scores, jacobians, noise = blocks.equations(Movement(tuple(shift), limit), others)
-        free = _fixed_directions(jacobians.sum(axis=0)[:2, :2], noise)
+        # The raster is free to move in the directions along which the two gradients agree.
+        agreement, directions = np.linalg.eigh(jacobians.sum(axis=0)[:2, :2])
+        free = directions[:, agreement > max(_SIGNIFICANT * noise, _LEAST_SHARE * agreement[1], 0)]
         basis = np.block([[free, np.zeros((2, 3))], [np.zeros((3, free.shape[1])), np.eye(3)]])
         scores, jacobians = scores @ basis, basis.T @ jacobians @ basis
         step = basis @ _solved(jacobians.sum(axis=0), scores.sum(axis=0))
@@ -132,18 +134,6 @@ def _solved(matrices: Floats, right: Floats) -> Floats:
     """The solution of each system, with 0 for an unknown that does not enter it."""
     ridge = 1e-9 * np.abs(matrices) * np.eye(right.shape[-1]) + 1e-100 * np.eye(right.shape[-1])
     return np.linalg.solve(matrices + ridge, right[..., None])[..., 0].astype(float)
-
-
-def _ringing_limit(patches: list[Patch]) -> float:
-    """The upper quartile of the curvature, which is 8 times the most that the cubic adds for it."""
-    sizes = np.abs([derivatives(patch.raster, 5)[3] for patch in patches])
-    return float(np.quantile(sizes[sizes > 0], 0.75)) if (sizes > 0).any() else 0.0
-
-
-def _fixed_directions(agreement: Floats, noise: float) -> Floats:
-    """As columns, the directions along which the gradients of the two rasters agree."""
-    sizes, directions = np.linalg.eigh(agreement)
-    return directions[:, sizes > max(_SIGNIFICANT * noise, _LEAST_SHARE * sizes[1], 0)]
 
 
 def with_quarters(shift: Shift, patches: list[Patch]) -> Shift:
@@ -342,12 +332,14 @@ class Alignment:
     """
 
     movement: Movement
+    shift: Shift
     #: Of the plane's three terms, and of the shift in rows and columns.
     covariance: Floats
     #: The covariance of each of those three terms with a pixel's scaled error, on a coarse grid,
     #: and the rows and columns of that grid.
     shared: Floats32
-    nodes: tuple[Floats, Floats]
+    rows: Floats
+    columns: Floats
 
     @classmethod
     def of(cls, shift: Shift, level: Level, lattice: Lattice, model: ErrorModel) -> Self:
@@ -361,7 +353,7 @@ class Alignment:
             between.append([linalg.toeplitz(profile) for profile in profiles])
             # The grid reaches as far again on either side, where the correlation has died away.
             places = size * np.arange(-len(firsts), 2 * len(firsts) + 1, 1.5, dtype=float)
-            lags = abs(places[:, None] - firsts - (size - 1) / 2)
+            lags: Array = abs(places[:, None] - firsts - (size - 1) / 2)
             around.append(gaussians.profiles(lags.ravel(), spacing).reshape(-1, *lags.shape))
             nodes.append(stride * (lattice.points[axis] + places))
         plane, shared = np.zeros((3, 3)), np.zeros((3, *map(len, nodes)), np.float32)
@@ -376,11 +368,9 @@ class Alignment:
         plane[0, 0] += level.bias**2
         covariance = linalg.block_diag(plane, np.zeros((2, 2)))
         covariance += carried @ shift.covariance @ carried.T
-        return cls(level.movement, covariance, shared, (nodes[0], nodes[1]))
+        return cls(level.movement, shift, covariance, shared, *nodes)
 
-    def terms(
-        self, box: Box, weights: Floats, noise: Floats, gradient: list[Array], pixel: Pixel
-    ) -> Floats:
+    def terms(self, box: Box, weights: Array, noise: Array, gradient: Array, pixel: Pixel) -> Array:
         """What `variances` needs of a sum with ``weights``. The terms of several sums add up.
 
         ``noise`` is the weights times the sd of each pixel of ``box``.
@@ -388,10 +378,8 @@ class Alignment:
         rows, columns = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
         plane = weights.sum(), weights.sum(axis=1) @ rows, weights.sum(axis=0) @ columns
         slopes = [-side * np.nansum(weights * g) for side, g in zip(pixel, gradient, strict=True)]
-        down, across = (
-            np.interp(places, nodes, range(len(nodes))).round().astype(int)
-            for places, nodes in zip((rows, columns), self.nodes, strict=True)
-        )
+        down = np.interp(rows, self.rows, range(len(self.rows))).round().astype(int)
+        across = np.interp(columns, self.columns, range(len(self.columns))).round().astype(int)
         shared = np.sum(self.shared[:, down[:, None], across] * noise, axis=(1, 2))
         return np.array([*plane, *slopes, *shared])
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from localcov.errors import LocalcovError, warn
+from localcov.errors import LocalcovError
 from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, heights
@@ -115,11 +115,10 @@ def align(
     plane = source.isel(dict.fromkeys(source.dims[:-2], 0))
     other = second_raster(reference, plane, what, "smooth", storage_options, same_unit=True)
     other = matched(in_years_of(other, source, what), source, what)
-    areas = {
-        name: Area.of(given, f"the area of --{name}", storage_options)
-        for name, given in (("stable", stable), ("unstable", unstable))
-        if given is not None
-    }
+    areas = {}
+    for name, given in ("stable", stable), ("unstable", unstable):
+        if given is not None:
+            areas[name] = Area.of(given, f"the area of --{name}", storage_options)
     area = stable_area(plane, areas.get("stable"), areas.get("unstable"))
     units, layers = height_unit(source), {}
     report = Report([] if areas else ["No area was given, so a robust fit used all the ground."])
@@ -133,8 +132,6 @@ def align(
             layers[index] = _Layer.of(fit)
             if report.layers == 1:
                 report.record(**{CHARTS: chart_record(fit, layers[index].movement, plane)})
-    for line in report.warnings:
-        warn(line)
 
     options = {name: given.source for name, given in areas.items()} | {"tilt": bool(tilt)}
     options["reference"] = other.encoding.get(keys.INPUT, "an array")
@@ -149,7 +146,7 @@ def align(
         options=options,
         scratch_bytes=1,
         whole_pixels=6144**2,
-        attrs=report.attrs(),
+        attrs=report.finish(),
         description=Description(
             typical=("difference",),
             leading=("difference", "difference_sd", "aligned"),
@@ -201,14 +198,13 @@ class _Layer:
     @classmethod
     def of(cls, fit: Stable) -> Self:
         assert fit.alignment is not None
-        assert fit.shift is not None
         shares = np.linspace(0, 1, 1024)
         slopes = np.append(np.degrees(np.arctan2(shares, 1 - shares)), np.nan)
         # A pixel's sd holds the error of the level already. The tilt's grows away from the middle.
         tilt = fit.alignment.covariance[:3, :3].copy()
         tilt[0, 0] = tilt[0, 1:] @ np.linalg.pinv(tilt[1:, 1:]) @ tilt[0, 1:]
         variances = fit.model.sd_at(slopes) ** 2 + fit.model.offset**2
-        return cls(fit.alignment.movement, variances, tilt, fit.shift)
+        return cls(fit.alignment.movement, variances, tilt, fit.alignment.shift)
 
 
 def _maps(layers: dict[tuple[int, ...], _Layer], block: Block) -> dict[str, Array]:

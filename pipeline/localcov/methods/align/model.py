@@ -83,7 +83,7 @@ class _Lags(NamedTuple):
 
 
 def fit_model(
-    lattice: StableField, stride: int, patches: list[StableField], tilt: bool = False
+    lattice: StableField, stride: int, patches: list[StableField], tilt: bool
 ) -> ErrorModel:
     """Fit Gaussians to the scaled values' mean products, as Hall and Patil (1994) smooth them.
 
@@ -126,14 +126,11 @@ def fit_model(
     design = gaussians.profiles(distance, 1.0).T - lost
     parts = optimize.nnls(design * weights[:, None], product * weights, maxiter=5000)[0]
     variance, factor = parts.sum(), math.sqrt(parts.sum())
-    return replace(
-        model,
-        sd=model.sd * factor,
-        sds=model.sds * factor,
-        correlation=GaussianSum(widths[parts > 0], parts[parts > 0] / variance),
-        found=(distance, (product + lost @ parts) / variance),
-        mean_se=model.sd * math.sqrt(parts @ mean_bias),
-    )
+    correlation = GaussianSum(widths[parts > 0], parts[parts > 0] / variance)
+    found = distance, (product + lost @ parts) / variance
+    mean_se = model.sd * math.sqrt(parts @ mean_bias)
+    sd, sds = model.sd * factor, model.sds * factor
+    return replace(model, sd=sd, sds=sds, correlation=correlation, found=found, mean_se=mean_se)
 
 
 def _fit_sd(ground: StableField) -> ErrorModel:

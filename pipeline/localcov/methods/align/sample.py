@@ -238,9 +238,8 @@ def _lattice_in(
     pixels, blunders = np.count_nonzero(stable), find_blunders(values, stable)
     points = _points_in(box, stride)
     at = Box(points.top * stride, points.left * stride, box.bottom, box.right)
-    kept = at.within(near)
-    known = stable[kept][::stride, ::stride] & ~blunders[kept][::stride, ::stride]
-    layers = [np.where(known, values[kept][::stride, ::stride], np.nan)]
+    kept = tuple(slice(along.start, along.stop, stride) for along in at.within(near))
+    layers = [np.where(stable[kept] & ~blunders[kept], values[kept], np.nan)]
     if paired:
         reference = arrays[1][at.grown(1).within(window)]
         heights, down, across, curvature = derivatives(reference, stride)

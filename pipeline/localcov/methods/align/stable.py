@@ -3,12 +3,12 @@
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, warn
 from localcov.ground.boxes import pixel_in
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
@@ -30,17 +30,15 @@ _TOLD = 0.1
 LAYERS_TOLD = 4
 
 
-@dataclass
 class Report:
     """The summary, the warnings and the attributes of a result, gathered layer by layer."""
 
-    lines: list[str]
-    warnings: list[str] = field(default_factory=list)
-    #: For each attribute, its value in each layer.
-    records: dict[str, list[Any]] = field(default_factory=dict)
-    #: How many layers were begun, and what stands before each line on the last.
-    layers: int = 0
-    heading: str = ""
+    def __init__(self, lines: list[str]) -> None:
+        self.lines, self.warnings = lines, list[str]()
+        #: For each attribute, its value in each layer.
+        self.records: dict[str, list[Any]] = {}
+        #: How many layers were begun, and what stands before each line on the last.
+        self.layers, self.heading = 0, ""
 
     def begin(self, layer: str) -> None:
         self.layers, self.heading = self.layers + 1, layer and f"{layer}: "
@@ -55,8 +53,10 @@ class Report:
         for name, value in values.items():
             self.records.setdefault(name, []).append(value)
 
-    def attrs(self) -> dict[str, Any]:
-        """The summary and the records, which are lists for a stack, and JSON for dictionaries."""
+    def finish(self) -> dict[str, Any]:
+        """Give the warnings and return the attributes: lists for a stack, JSON for dictionaries."""
+        for line in self.warnings:
+            warn(line)
         found: dict[str, Any] = {keys.NOTE: "\n".join(self.lines)}
         for name, each in self.records.items():
             value = each if each[1:] else each[0]
@@ -104,10 +104,10 @@ class Stable:
 
     def tell(self, report: Report, unit: str, check: bool) -> None:
         """Add all that was found to ``report``, with a ``check`` of the model if that is wanted."""
-        if self.alignment and self.shift:
-            found = self._alignment_record(self.alignment) | {"curvature": self.shift.curvature}
+        if self.alignment:
+            found = self._alignment_record(self.alignment)
             report.record(**found)
-            report.say(*self._alignment_lines(found, self.shift.movement.blur, unit))
+            report.say(*self._alignment_lines(found, self.alignment.movement.blur, unit))
         report.say(*self._model_lines(unit))
         checks = list(check_on_discs(self.patches, self.model)) if check else []
         for one in checks:
@@ -140,7 +140,7 @@ class Stable:
             found[f"{name}_se"] = math.sqrt(abs(factors @ alignment.covariance @ factors))
         for when, values in ("before", self.lattice.unmoved), ("after", self.lattice.field.values):
             found[f"median_{when}"], found[f"nmad_{when}"] = fit.nmad(values)
-        return found
+        return found | {"curvature": alignment.shift.curvature}
 
     def _model_record(self, checks: list[dict[str, float]]) -> dict[str, Any]:
         model, gaussians = self.model, self.model.correlation

@@ -7,9 +7,9 @@ relative to their own variance.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import fft, linalg, optimize, special, stats
 
 from localcov.methods.autocovariance.estimator import Profile, Taper, normal_scores, standardised
@@ -55,13 +55,13 @@ def widths(
     is empirical. It was chosen on simulated fields only 8 ranges wide, like one of the cases of
     tests/benchmarks/bench_autocovariance.py.
     """
-    random = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     # The scores' correlation is needed as far as it reaches, even if fewer lags were asked for.
     sites, lags, taper = profile.sites, profile.lags, profile.taper
     if (reach := min(taper.end, sites.diameter)) > 1.5 * lags.reach:
         lags = Lags.covering(sites, reach, lags.bandwidth, lags.directional)
     model = Profile.of(sites, normal_scores(values), lags, taper).projected()
-    sites, lags, share, draw = _design(profile, model, random)
+    sites, lags, share, draw = _design(profile, model, rng)
     quantiles = np.quantile(standardised(values), np.linspace(0, 1, 2049), method="hazen")
     quantiles = np.interp(special.ndtr(_NORMAL), np.linspace(0, 1, 2049), quantiles)
 
@@ -107,9 +107,7 @@ def _estimates(profile: Profile, truth: Floats) -> Floats:
     return project.basis(profile.lags.distance) @ weights
 
 
-def _design(
-    profile: Profile, model: Tabulated, random: np.random.Generator
-) -> tuple[Sites, Lags, float, Draw]:
+def _design(profile: Profile, model: Tabulated, rng: Generator) -> tuple[Sites, Lags, float, Draw]:
     """Where to simulate, the lags to estimate, the share of the data this is, and the simulator.
 
     Of many points, those in one part of the region stand for all. Leaving out points at random
@@ -117,8 +115,8 @@ def _design(
     """
     sites, lags = profile.sites, profile.lags
     if len(sites) <= _MOST_EXACT or sites.ndim > 3:
-        sites = _thinned(sites, _MOST_EXACT, random)
-        return sites, lags, 1.0, _cholesky_sampler(sites, model, random)
+        sites = _thinned(sites, _MOST_EXACT, rng)
+        return sites, lags, 1.0, _cholesky_sampler(sites, model, rng)
     side = int(_MOST_CELLS ** (1 / sites.ndim)) if sites.ndim > 1 else 1 << 16
     span = min(4 * max(profile.taper.end, lags.reach), sites.extent.max())
     cell = sites.cell_for(max(lags.bandwidth / 2, span / side))
@@ -131,33 +129,32 @@ def _design(
     if len(index) < min(_MOST_EXACT, len(sites) / 2):  # Sparse points: take the nearest instead.
         distance = np.linalg.norm(sites.cells(cell).T - middle, axis=1)
         near = Sites(sites.places[np.argsort(distance)[:_MOST_EXACT]], sites.lattice)
-        return near, lags, len(near) / len(sites), _cholesky_sampler(near, model, random)
-    snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, random)
+        return near, lags, len(near) / len(sites), _cholesky_sampler(near, model, rng)
+    snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, rng)
     coarsest = float(np.linalg.norm(cell, axis=0).max())
     if sites.lattice is None or not np.array_equal(cell, sites.lattice):
         bandwidth = max(lags.bandwidth, 2 * coarsest)
         lags = Lags.covering(snapped, max(lags.reach, 4 * coarsest), bandwidth, lags.directional)
-    return snapped, lags, share, _circulant_sampler(snapped, cell, model, profile.taper, random)
+    return snapped, lags, share, _circulant_sampler(snapped, model, profile.taper, rng)
 
 
-def _thinned(sites: Sites, most: int, random: np.random.Generator) -> Sites:
+def _thinned(sites: Sites, most: int, rng: Generator) -> Sites:
     if len(sites) <= most:
         return sites
-    return Sites(sites.places[np.sort(random.choice(len(sites), most, False))], sites.lattice)
+    return Sites(sites.places[np.sort(rng.choice(len(sites), most, False))], sites.lattice)
 
 
-def _cholesky_sampler(sites: Sites, model: Tabulated, random: np.random.Generator) -> Draw:
+def _cholesky_sampler(sites: Sites, model: Tabulated, rng: Generator) -> Draw:
     matrix = model.matrix(sites.places)
     matrix[np.diag_indices_from(matrix)] += 1e-7
     factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-    return lambda count: factor @ random.standard_normal((count, len(sites))).T
+    return lambda count: factor @ rng.standard_normal((count, len(sites))).T
 
 
-def _circulant_sampler(
-    sites: Sites, cell: Floats, model: Tabulated, taper: Taper, random: np.random.Generator
-) -> Draw:
-    """Circulant embedding, with the nugget added to each point."""
-    index = sites.cells(cell)
+def _circulant_sampler(sites: Sites, model: Tabulated, taper: Taper, rng: Generator) -> Draw:
+    """Circulant embedding on the lattice of the ``sites``, with the nugget added to each point."""
+    assert sites.lattice is not None
+    cell, index = sites.lattice, sites.cells(sites.lattice)
     sizes = index.max(axis=1) + 1
     support = 1.5 * min(taper.end, sites.diameter) * np.linalg.norm(np.linalg.inv(cell), axis=1)
     shape = tuple(fft.next_fast_len(int(n)) for n in np.maximum(sizes + support, 2 * support))
@@ -167,9 +164,9 @@ def _circulant_sampler(
     flat = np.ravel_multi_index(tuple(index), shape)
 
     def draw(count: int) -> Floats:
-        fields = np.sqrt(model.nugget) * random.standard_normal((count + count % 2, len(flat)))
+        fields = np.sqrt(model.nugget) * rng.standard_normal((count + count % 2, len(flat)))
         for real, imaginary in zip(fields[::2], fields[1::2], strict=True):
-            noise = random.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+            noise = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
             both = fft.fftn(noise * amplitude).ravel()[flat]
             real += both.real
             imaginary += both.imag
@@ -178,19 +175,12 @@ def _circulant_sampler(
     return draw
 
 
-class Fit(NamedTuple):
-    """A model's correlation at the lags, its parameters, and whether it stays inside the band."""
+def fit_model(
+    name: str, profile: Profile, estimate: Floats, below: float, above: Floats
+) -> tuple[Floats, list[float], bool]:
+    """A model's curve, its variance, range and ν, and whether it stays inside the band.
 
-    curve: Floats
-    variance: float
-    range: float
-    nu: float
-    inside: bool
-
-
-def fit_model(name: str, profile: Profile, estimate: Floats, below: float, above: Floats) -> Fit:
-    """Weighted least squares, or, if that leaves the band, the fit whose largest error is least.
-
+    The fit is by weighted least squares, or, if that leaves the band, by the least largest error.
     As in fitting a variogram, short lags weigh most: they are known best, and they decide ν.
 
     ``estimate`` is a correlation, and the band reaches so far ``below`` and ``above`` it. A
@@ -217,21 +207,19 @@ def fit_model(name: str, profile: Profile, estimate: Floats, below: float, above
     def weighted(p: Floats) -> Floats:
         return (curve(p) - target) / (1.1 * peak - target)
 
-    def solve(residuals: Callable[[Floats], Floats], start: Floats) -> Floats:
-        low = [0, np.log(0.05), *[-8] * ndim, *[-1e3] * len(shear[0])]
-        high = [3, np.log(30), *[6] * ndim, *[1e3] * len(shear[0])]
-        return optimize.least_squares(residuals, start, bounds=(low, high), max_nfev=60).x
-
     def excess(p: Floats) -> float:
         return float(np.abs(departure(p)).max())
 
+    low = [0, np.log(0.05), *[-8] * ndim, *[-1e3] * len(shear[0])]
+    high = [3, np.log(30), *[6] * ndim, *[1e3] * len(shear[0])]
+    solve = partial(optimize.least_squares, bounds=(low, high), max_nfev=60)
     scale = np.log(max(np.mean(target > peak / 3) ** (1 / ndim), 1e-2))
     shape = [*[scale] * ndim, *[0] * len(shear[0])]
-    fits = [solve(weighted, np.array([peak, np.log(nu), *shape])) for nu in MODELS[name]]
+    fits = [solve(weighted, np.array([peak, np.log(nu), *shape])).x for nu in MODELS[name]]
     best = min(fits, key=lambda p: float(np.sum(weighted(p) ** 2)))
     for power in (1, 3, 9):
         if excess(best) > 1:
-            best = min(best, solve(partial(departure, power=power), best), key=excess)
+            best = min(best, solve(partial(departure, power=power), best).x, key=excess)
     length = lags.reach * float(np.exp(best[2 : 2 + ndim].mean()))
     nu = float(np.exp(best[1])) if name == "matern" else 0.5
-    return Fit(curve(best).reshape(estimate.shape), float(best[0]), length, nu, excess(best) <= 1)
+    return curve(best).reshape(estimate.shape), [float(best[0]), length, nu], excess(best) <= 1

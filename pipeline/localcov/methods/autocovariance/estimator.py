@@ -28,10 +28,6 @@ class Taper(NamedTuple):
     start: float
     end: float
 
-    def __call__(self, distance: Floats) -> Floats:
-        part = np.clip((distance - self.start) / max(self.end - self.start, 1e-300), 0, 1)
-        return (1 + np.cos(np.pi * part)) / 2
-
 
 def standardised(values: Floats) -> Floats:
     """Each column with mean 0 and variance 1."""
@@ -55,7 +51,8 @@ class Profile:
         self.closed = taper.end <= lags.reach * (1 + 1e-9)
         #: Where each estimate applies. A window's pairs lie mostly beyond its middle.
         self.distance = lags.distance if lags.directional else sums.distance
-        self.tapered = sums.correlation * taper(self.distance)[..., None]
+        faded = np.clip((self.distance - taper.start) / max(taper.end - taper.start, 1e-300), 0, 1)
+        self.tapered = sums.correlation * ((1 + np.cos(np.pi * faded)) / 2)[..., None]
         self.weights = sums.pairs / (sums.pairs + _HALF_WEIGHT_PAIRS)
         self.weights[self.distance >= taper.end] = 1
         if not self.has_nugget:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -169,8 +170,8 @@ def autocovariance(
     if isinstance(data, str | os.PathLike) or is_table(data):
         if value is None or dims is not None:
             raise LocalcovError("name the table's column with --value, and no --dims")
-        further = [z] if isinstance(z, str) else list(z or ())
-        field = inputs.from_table(data, x, y, further, value, crs, options.directional, reading)
+        columns = [x, y, value, *([z] if isinstance(z, str) else z or ())]
+        field = inputs.from_table(data, columns, crs, options.directional, reading)
         if why := field.fault():
             raise LocalcovError(f"{field.location} {why}: check the columns")
         result, location = _estimate(field, options, "1")[0], field.location
@@ -212,13 +213,11 @@ def _estimate(
     values = estimator.normal_scores(field.values) if options.normal_scores else field.values
     lags, taper = _lags_and_taper(field, values, options, lags)
     profile = estimator.Profile.of(field.sites, values, lags, taper)
-    width, start, end, reach = (
-        format_length(lag, field.unit) for lag in (lags.bandwidth, *taper, lags.reach)
-    )
+    width, start, end = (format_length(lag, field.unit) for lag in (lags.bandwidth, *taper))
     if not profile.sums.pairs.any():
         raise LocalcovError(
-            f"no two points are within {reach} of each other: give a larger --max-lag, in the "
-            "coordinates' unit"
+            f"no two points are within {format_length(lags.reach, field.unit)} of each other: "
+            "give a larger --max-lag, in the coordinates' unit"
         )
     fitted, variance = profile.projected(), float(values.var())
     notes = [f"Variance {variance:.4g}, of which the nugget is {fitted.nugget:.0%}"]
@@ -250,13 +249,14 @@ def _estimate(
         "taper_end": (taper.end, "lag at which the taper reaches 0", along),
     }
     for name in band.MODELS if options.test else ():
-        fit, model = band.fit_model(name, profile, correlation, below, upper), f"the {name} model"
-        found[name] = variance * fit.curve, f"fitted {name} covariance", unit
-        found[f"{name}_inside"] = np.int8(fit.inside), f"1 if {model} stays inside the band", "1"
-        found[f"{name}_variance"] = variance * fit.variance, f"variance of {model}", unit
-        found[f"{name}_range"] = fit.range, f"ρ in {model}'s argument 2√ν·distance/ρ", along
+        curve, (sill, rho, nu), inside = band.fit_model(name, profile, correlation, below, upper)
+        model = f"the {name} model"
+        found[name] = variance * curve, f"fitted {name} covariance", unit
+        found[f"{name}_inside"] = np.int8(inside), f"1 if {model} stays inside the band", "1"
+        found[f"{name}_variance"] = variance * sill, f"variance of {model}", unit
+        found[f"{name}_range"] = rho, f"ρ in {model}'s argument 2√ν·distance/ρ", along
         if name == "matern":
-            found["matern_nu"] = fit.nu, "smoothness of the Matérn model", "1"
+            found["matern_nu"] = nu, "smoothness of the Matérn model", "1"
     result = _labelled(found, lags, along)
     return result.assign_attrs({keys.NOTE: "\n".join(notes), **field.counts}), lags
 
@@ -269,9 +269,8 @@ def _labelled(variables: dict[str, tuple[Any, str, str]], lags: Lags, unit: str)
         attrs = {"long_name": long_name, "units": units}
         return xr.Variable(along if np.ndim(values) else (), values, attrs).T
 
-    coords = {}
-    for dim, axis in zip(dims, lags.axes, strict=True):
-        coords[dim] = variable(axis, f"lag along {dim[4:]}", unit, [dim])
+    axes = zip(dims, lags.axes, strict=True)
+    coords = {dim: variable(axis, f"lag along {dim[4:]}", unit, [dim]) for dim, axis in axes}
     coords["lag"] = variable(lags.distance, "distance between two points", unit)
     if lags.directional:
         bearing = np.degrees(np.arctan2(lags.vectors[..., 0], lags.vectors[..., 1])) % 360
@@ -315,9 +314,8 @@ def _lags_and_taper(
 
 
 def _taper(taper: Any, unit: str) -> estimator.Taper | None:
-    if isinstance(taper, str):
-        taper = taper.split(",")
-    given = list(taper) if isinstance(taper, list | tuple | np.ndarray) else [taper]
+    taper = taper.split(",") if isinstance(taper, str) else taper
+    given = taper if isinstance(taper, list | tuple | np.ndarray) else [taper]
     lags = [lag for part in given if (lag := length("taper", part, unit)) is not None]
     if not lags:
         return None
@@ -398,9 +396,7 @@ def _read(path: str | os.PathLike[str]) -> Any:
     table = read_table(path, ["lag", "covariance"])
     # Only the first two are needed. Each lag axis can be present only if the one before it is.
     for optional in (["nugget"], lag_names(4)):
-        for name in optional:
-            try:
+        with suppress(LocalcovError):
+            for name in optional:
                 table[name] = read_table(path, [name])[name]
-            except LocalcovError:
-                break
     return table

@@ -45,16 +45,10 @@ class Field:
 
 
 def from_table(
-    table: Any,
-    x: str | None,
-    y: str | None,
-    z: Sequence[str],
-    value: str,
-    crs: Any,
-    directional: bool,
-    reading: Reading,
+    table: Any, columns: list[Any], crs: Any, directional: bool, reading: Reading
 ) -> Field:
     """``x`` alone is a series. Without ``x`` and ``y``, the usual names or the geometry serve."""
+    x, y, value, *z = columns
     if x is not None and y is None and not z:
         if x == value:
             raise LocalcovError(f"--x and --value both name {x}: give two columns")
@@ -91,8 +85,7 @@ def _on_ground(ground: Ground, xy: Floats, directional: bool) -> Floats:
         return flat
     if not directional:
         return ground.embed(xy)
-    message = "directions over so much of the globe are those of a plane round its centre"
-    warn(message)
+    warn("directions over so much of the globe are those of a plane round its centre")
     return flat
 
 
@@ -122,9 +115,7 @@ def from_array(array: xr.DataArray, directional: bool) -> Field:
     if max(np.abs(edge - middle).max() for edge in (top, bottom)) <= 0.02 * np.abs(middle[0]).max():
         sites = Sites(np.column_stack([columns, rows]) @ middle.T, middle)
     else:
-        assert grid.transform is not None
-        affine = np.reshape(grid.transform[:6], (2, 3))
-        xy = np.column_stack([columns + 0.5, rows + 0.5, np.ones(len(rows))]) @ affine.T
+        xy = np.column_stack(grid.to_map(rows + 0.5, columns + 0.5))
         ground = Ground(crs_wkt=grid.crs_wkt or pyproj.CRS(4326).to_wkt())
         sites = Sites(_on_ground(ground, xy, directional))
     return Field(sites, values, grid.ground_unit, location)
@@ -143,8 +134,7 @@ def _cells(array: xr.DataArray) -> tuple[np.ndarray, Floats]:
         for at, block in np.ndenumerate(data.to_delayed())
     ]
     flat, values = (np.concatenate(parts) for parts in zip(*computed(*tasks), strict=True))
-    message = f"the array is large: a random {_MOST_CELLS / array.size:.2%} of its cells are used"
-    warn(message)
+    warn(f"the array is large: a random {_MOST_CELLS / array.size:.2%} of its cells are used")
     order = np.argsort(flat)
     return flat[order], values[order].astype(float)
 

@@ -53,7 +53,7 @@ def _series(one: xr.Dataset) -> Chart:
 
 
 def _charts(result: xr.Dataset) -> list[Chart]:
-    layers = {dim: 0 for dim in result["nugget"].dims}
+    layers = dict.fromkeys(result["nugget"].dims, 0)
     which = "".join(f", first {printable(dim, 30)}" for dim in layers)
     result = result.load().isel(layers)
     x, y = (axis_label(name, result[name]) for name in ("lag", "covariance"))

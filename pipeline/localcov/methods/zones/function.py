@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from localcov import checks
-from localcov.errors import LocalcovError, warn
+from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, conversion, is_direction
 from localcov.io.areas import Area, Selection
@@ -214,7 +214,7 @@ def zones(
     source = source.squeeze([dim for dim in others if like.sizes[dim] == 1], drop=True)
     layers = {dim: like.sizes[dim] for dim in others if like.sizes[dim] > 1}
     plane = like.isel({dim: 0 for dim in like.dims if dim not in grid.dims}).transpose(*grid.dims)
-    period = _period(source) if isinstance(source, xr.DataArray) else None
+    period = _period(source) if isinstance(source, xr.DataArray) else 0
     refused: dict[str, Any] = {"years": years, "density": density, "outline_error": outline_error}
     if isinstance(source, xr.Dataset) or (period and minus is None):
         kind, more = "one of directions: leave it out", {"stable": stable} | options.given
@@ -274,10 +274,8 @@ def zones(
     inputs |= {} if mask is None else {"mask": _name_of(mask)}
     recorded = inputs | selection.options | {"id": id, "keep_blunders": keep_blunders}
     recorded |= options.given | ({"outline_error": outline_error} if outline_error else {})
-    result.attrs = provenance("zones", recorded, _name_of(source)) | report.attrs() | result.attrs
+    result.attrs = provenance("zones", recorded, _name_of(source)) | report.finish() | result.attrs
     result.encoding[keys.SOURCES] = [_name_of(source), *filter(None, inputs.values())]
-    for line in report.warnings:
-        warn(line)
     return result
 
 
@@ -301,18 +299,17 @@ def _density(density: Any) -> tuple[float, float]:
 
 
 def _first_map(result: xr.Dataset) -> xr.DataArray:
-    maps = [variable for variable in result.data_vars.values() if variable.ndim >= 2]
-    if not maps:
-        raise LocalcovError("this result holds no maps: give one that was made from a raster")
-    return maps[0]
+    if maps := [variable for variable in result.values() if variable.ndim >= 2]:
+        return maps[0]
+    raise LocalcovError("this result holds no maps: give one that was made from a raster")
 
 
-def _period(raster: xr.DataArray) -> float | None:
-    """After how much its values repeat, if they are directions or axes."""
+def _period(raster: xr.DataArray) -> float:
+    """After how much its values repeat, if they are directions or axes, and else 0."""
     if Meaning.read(raster.attrs).kind is Kind.AXIS:
         return 180
     if not is_direction(raster.attrs):
-        return None
+        return 0
     return 2 * np.pi if data_units(raster).lower().startswith("rad") else 360
 
 

@@ -4,14 +4,13 @@ import math
 import os
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
 from localcov.errors import LocalcovError
-from localcov.ground.boxes import Pixel
 from localcov.io.export.reading import open_written
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
@@ -112,7 +111,8 @@ class ValueMeasure:
         values = np.where(blunders, np.nan, given)
         sds: Floats | float = self.model.sd if self.model else 0
         if self.model and self.minus:
-            gradient = _gradients(arrays[:2], piece.pixel)
+            new, old = (np.array(np.gradient(one, *piece.pixel), np.float32) for one in arrays[:2])
+            gradient = np.where(np.isnan(old), new, old)
             sds = self.model.sd_at(slopes_of(*gradient))
         rim = _rim(piece, values, self.outline_error) if self.outline_error else None
         for weights in self._weights(piece, arrays, blunders):
@@ -151,15 +151,6 @@ class ValueMeasure:
             yield from (piece.weights * (bands == band) for band in self.bands)
 
 
-def _gradients(surfaces: Arrays, pixel: Pixel) -> list[Array]:
-    """The gradient down the rows and across the columns, of the last surface that has one."""
-    found = [np.full(surfaces[0].shape, np.nan, np.float32) for _ in pixel]
-    for surface in surfaces:
-        for gradient, own in zip(found, np.gradient(surface, *pixel), strict=True):
-            np.copyto(gradient, own, where=~np.isnan(own))
-    return found
-
-
 def _over(piece: Piece, excess: Floats, sds: Floats | float) -> Sum:
     """The area where ``excess`` is above 0, with that in the voids by indicator kriging.
 
@@ -191,13 +182,13 @@ def _with_voids(piece: Piece, values: Floats) -> Sum:
     if not (piece.cover[~missing] > 0).any():
         return Sum()
     found = Sum.of(values, piece.weights)
-    if (wanted := piece.weights * missing).any():
-        total, found.voids = krige_voids(piece, values, wanted)
+    if unseen := float(piece.weights[missing].sum()):
+        total, found.voids = krige_voids(piece, values)
         found.error_unknown = found.voids is None
         if found.error_unknown and piece.cell:  # It gets the mean of the other pieces.
             return Sum()
         found.total += total
-        found.represented += float(wanted.sum())
+        found.represented += unseen
     return found
 
 
@@ -214,7 +205,8 @@ class MapMeasure:
         self.options, self.kriged = options, is_kriged(result)
         self.draws = result["draws"].sizes.get("draw", 1) if "draws" in result else 0
         filled = "prediction" if self.kriged else Description.read(result.attrs).completes
-        names = [filled] if filled in result else list(_averaged(result, spatial))
+        averaged = [str(name) for name, one in result.items() if _is_averaged(one, spatial)]
+        names = [filled] if filled in result else averaged
         #: For each variable that is summed, the name of its error.
         self.errors = {n: None if self.kriged else error_of(n, result.data_vars) for n in names}
         self.axes = [name for name in names if Meaning.read(result[name].attrs).kind is Kind.AXIS]
@@ -265,12 +257,9 @@ def is_kriged(given: xr.Dataset | xr.DataArray) -> bool:
     return "kriging prediction" in long_name or "a new measurement" in long_name
 
 
-def _averaged(result: xr.Dataset, spatial: Sequence[Hashable]) -> Iterator[str]:
-    for name, variable in result.data_vars.items():
-        kind = Meaning.read(variable.attrs).kind
-        is_map = {*spatial} <= {*variable.dims} and variable.dtype.kind == "f"
-        if is_map and kind not in (Kind.ERROR, Kind.FLAGS, Kind.CLASS):
-            yield str(name)
+def _is_averaged(variable: xr.DataArray, spatial: Sequence[Hashable]) -> bool:
+    is_map = {*spatial} <= {*variable.dims} and variable.dtype.kind == "f"
+    return is_map and Meaning.read(variable.attrs).kind not in (Kind.ERROR, Kind.FLAGS, Kind.CLASS)
 
 
 def _overlap(result: xr.Dataset) -> WindowCorrelation:
@@ -287,22 +276,20 @@ def _overlap(result: xr.Dataset) -> WindowCorrelation:
     )
 
 
-def _estimated(
-    piece: Piece, values: Array, errors: Array | None, overlap: WindowCorrelation
-) -> Sum:
-    """Sum a map of estimates. Complex values are axes, whose errors are in degrees."""
-    if np.iscomplexobj(values) and errors is not None:
-        errors = np.sqrt(-np.expm1(-8 * np.radians(errors) ** 2) / 2)
+def _estimated(piece: Piece, values: Array, sds: Array | None, overlap: WindowCorrelation) -> Sum:
+    """Sum a map of estimates. Complex values are axes, whose ``sds`` are in degrees."""
+    if np.iscomplexobj(values) and sds is not None:
+        sds = np.sqrt(-np.expm1(-8 * np.radians(sds) ** 2) / 2)
     found = Sum.of(values, piece.weights)
     if not found.represented:
         return found
     weights = piece.weights * ~np.isnan(values)
-    if errors is None or not (stated := np.isfinite(errors) & (weights > 0)).any():
-        sds: Any = _scatter(values, piece.cover > 0, overlap)
+    if sds is not None and (stated := np.isfinite(sds) & (weights > 0)).any():
+        found.noise = weights * np.where(stated, sds, sds[stated].max())
+    elif math.isnan(sd := _scatter(values, piece.cover > 0, overlap)):
+        found.error_unknown = True
     else:
-        sds = np.where(stated, errors, errors[stated].max())
-    found.error_unknown = bool(np.isnan(sds).any())
-    found.noise = None if found.error_unknown else weights * sds
+        found.noise = weights * sd
     return found
 
 
@@ -313,7 +300,8 @@ def _scatter(values: Array, inside: Booleans, overlap: WindowCorrelation) -> flo
         lag = min(longest, max(min(known.shape) // 2, 1))
         steps = known[lag:] - known[:-lag], known[:, lag:] - known[:, :-lag]
         squares = np.concatenate([np.abs(step[~np.isnan(step)]) ** 2 for step in steps])
-        if len(squares) if known is values else len(squares) >= 8 * lag**2 and squares.any():
+        plenty = len(squares) >= 8 * lag**2 and squares.any()
+        if plenty or (known is values and len(squares)):  # The whole piece is the last resort.
             kept = overlap.profiles(np.array([float(lag)]), 1.0).item()
             return math.sqrt(squares.mean() / 2 / (1 - kept))
     return math.nan

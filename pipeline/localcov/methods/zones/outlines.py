@@ -11,7 +11,6 @@ import pandas as pd
 import shapely
 import xarray as xr
 from affine import Affine
-from rasterio.transform import xy
 from scipy import ndimage
 from shapely.affinity import affine_transform, scale
 
@@ -147,8 +146,8 @@ class Zones:
         """Their names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
         if (shapes := self.shapes) is None:  # A point in the middle of each box stands for it.
             rows, columns = np.reshape(self.boxes, (-1, 2, 2)).mean(axis=1).T
-            x, y = xy(self.grid.transform or Affine.identity(), rows, columns, offset="ul")
-            shapes = Shapes(np.asarray(shapely.points(x, y)), self.grid.crs_wkt, self.table, "")
+            points = np.asarray(shapely.points(*self.grid.to_map(rows, columns)))
+            shapes = Shapes(points, self.grid.crs_wkt, self.table, "")
         names = xr.Variable(ZONE, self.names(column), {"long_name": column or "zone"})
         table = self.table.drop(columns=ZONE) if column == ZONE else self.table
         return {ZONE: names} | replace(shapes, table=table).coords(ZONE, [*taken, ZONE])
@@ -171,13 +170,12 @@ def read_zones(
     # Rounding must not bring in a further row of pixels.
     bounds = np.hstack([np.floor(bounds[:, :2] + 1e-9), np.ceil(bounds[:, 2:] - 1e-9)])
     boxes = [Box(*map(int, corners)) for corners in bounds]
-    numbers = np.arange(len(boxes))
-    zones = Zones(grid, boxes, numbers, shapes.table, shapes.source, cut_off, shapes, polygons)
-    if all(box.cut_to(zones.raster).empty for box in boxes):
+    if all(box.cut_to(Box(0, 0, *grid.shape)).empty for box in boxes):
         raise LocalcovError(
             f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
         )
-    return zones
+    numbers = np.arange(len(boxes))
+    return Zones(grid, boxes, numbers, shapes.table, shapes.source, cut_off, shapes, polygons)
 
 
 def _grid_of(like: xr.DataArray) -> Grid:

@@ -80,10 +80,8 @@ class Run:
             self._closing.append(_MEANINGS[options.compare])
         return found
 
-    def of_values(
-        self, arrays: list[da.Array], mask: da.Array | None, period: float | None
-    ) -> xr.Dataset:
-        """For one raster, or the difference of two. Directions repeat after ``period``."""
+    def of_values(self, arrays: list[da.Array], mask: da.Array | None, period: float) -> xr.Dataset:
+        """For one raster, or the difference of two. Directions have a ``period`` other than 0."""
         masked = None if mask is None else mask == SELECTED
         if masked is not None:
             arrays[0] = da.where(masked, np.nan, arrays[0])
@@ -91,13 +89,13 @@ class Run:
             return self._of_angles(arrays[0], masked, period)
         if period:  # Two directions differ by the short way round.
             arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
-        measure, options, report, over = self.measure, self.measure.options, self.report, None
+        measure, options, report = self.measure, self.measure.options, self.report
         if self.stable is not None:
             ground, grid, count = Ground(arrays, self.stable), self.zones.grid, counting(self.hook)
             stable = Stable(ground, grid, count, options.align, options.tilt, report.heading)
             stable.tell(report, spoken_unit({"units": self.unit}), check=True)
             measure = replace(measure, model=stable.model, alignment=stable.alignment)
-        means = self._means(arrays, masked, measure)
+        means, over = self._means(arrays, masked, measure), None
         if options.exceed is not None:
             over = self._means(arrays, None, replace(measure, over=options.exceed))
         found, shares = table.of_values(self.zones, means, measure, self.unit, over)
@@ -131,9 +129,8 @@ class Run:
         yield from self._closing
         if has_mask:
             yield f"Treated {self._masked:,} masked pixels in the zones as voids."
-        if self._blunders:
-            remedy = "--keep-blunders keeps them"
-            yield f"Treated {self._blunders:,} blunders in the zones as voids ({remedy})."
+        if count := self._blunders:
+            yield f"Treated {count:,} blunders in the zones as voids (--keep-blunders keeps them)."
         if self.zones.overlap():
             yield "Some zones overlap: all zones together count that ground twice."
 
@@ -158,12 +155,10 @@ def _overall_lines(found: xr.Dataset, names: list[str], caveat: str = "") -> Ite
     said = [f"area {area}{spoken_unit(overall['area'].attrs)}"]
     said += [f"{name} {in_words(name)}" for name in names if not overall[name].ndim]
     yield f"{zones} with a value: {', '.join(said)}."
-    if "area_over" in overall:
-        yield f"Their {overall['area_over'].long_name} is {in_words('area_over')}."
-    if "rate" in overall:
-        yield f"Their rate of change is {in_words('rate')}."
-    if "mass_balance" in overall:
-        yield f"Their mass balance, as water, is {in_words('mass_balance')}."
+    titles = {"rate": "rate of change", "mass_balance": "mass balance, as water,"}
+    for name in "area_over", *titles:
+        if name in overall:
+            yield f"Their {titles.get(name, overall[name].long_name)} is {in_words(name)}."
 
 
 def _source_lines(found: xr.Dataset, shares: table.Shares, measure: ValueMeasure) -> Iterator[str]:

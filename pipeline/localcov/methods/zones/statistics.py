@@ -21,6 +21,7 @@ from localcov.methods.zones.outlines import Part, Piece, Zones
 from localcov.numerics.arrays import Array, Floats
 from localcov.rasters import tiles
 from localcov.rasters.dask_arrays import chunked
+from localcov.rasters.tiles import Arrays
 
 #: The columns of `Tally.statistics`.
 MEAN, TOTAL, OVER, SPREAD, QUANTILES = 0, 1, 2, 3, slice(4, None)
@@ -141,17 +142,15 @@ def over_draws(zones: Zones, maps: xr.DataArray, options: Options, count: tiles.
             own = box.cut_to(Box(i * side, j * side, (i + 1) * side, (j + 1) * side))
             if (outline := zones.outline(zone, own)) is not None:
                 parts[i, j].append(Part(zone, outline, own))
-    tasks = []
-    for tile, held in parts.items():
-        window = Box.around(part.box for part in held)
-        tasks.append(tiles.Task(tile, window, partial(_tallies, zones.grid, options, held, window)))
+    work = partial(_tallies, zones.grid, options)
+    windows = {tile: Box.around(part.box for part in held) for tile, held in parts.items()}
+    tasks = [tiles.Task(tile, windows[tile], partial(work, parts[tile])) for tile in parts]
 
-    columns = Tally().statistics(options).shape[1]
-    found = np.full((2, len(zones.boxes) + 1, columns), np.nan)
+    found = np.tile(Tally().statistics(options), (2, len(zones.boxes) + 1, 1))
     waiting = Counter(part.zone for held in parts.values() for part in held)
     unfinished, overall = defaultdict[int, Tally](Tally), Tally()
     for tallies in tiles.run(tasks, [data, *zones.labels], count):
-        for zone, tally in tallies:
+        for zone, tally in tallies.items():
             unfinished[zone].add(tally)
             waiting[zone] -= 1
             if not waiting[zone]:
@@ -161,15 +160,13 @@ def over_draws(zones: Zones, maps: xr.DataArray, options: Options, count: tiles.
     return found
 
 
-def _tallies(
-    grid: Grid, options: Options, parts: Sequence[Part], window: Box, arrays: tiles.Arrays
-) -> list[tuple[int, Tally]]:
+def _tallies(grid: Grid, options: Options, parts: list[Part], arrays: Arrays) -> dict[int, Tally]:
+    window, found = Box.around(part.box for part in parts), {}
     areas = grid.pixel_areas(*np.ogrid[window.top : window.bottom, window.left : window.right])
-    found = []
     for part in parts:
         there = part.box.within(window)
         weights = part.cover(part.box, arrays, window) * areas[there]
-        found.append((part.zone, Tally.of(arrays[0][:, *there], weights, options)))
+        found[part.zone] = Tally.of(arrays[0][:, *there], weights, options)
     return found
 
 

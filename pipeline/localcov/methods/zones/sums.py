@@ -93,8 +93,7 @@ class Means:
         voids = np.where(np.isnan(self.voids), np.where(apart, apart, np.nan)[:, None], self.voids)
         own, shared = shares**2 * (voids - self.shared**2), shares * self.shared
         voids = own.sum(axis=1).clip(0) + shared.sum(axis=1) ** 2
-        pairs = (self.mean, mean), (self.measured, measured), (self.voids, voids)
-        return [np.column_stack(pair) for pair in pairs]
+        return [np.c_[self.mean, mean], np.c_[self.measured, measured], np.c_[self.voids, voids]]
 
 
 def zone_means(

@@ -66,7 +66,7 @@ class _Estimate(NamedTuple):
 
 
 def split(table: xr.Dataset, bands: int | slice = 0) -> tuple[xr.Dataset, xr.Dataset]:
-    """The zones' own rows, and the values of all zones together."""
+    """The zones' own rows, and the values of all zones together. Band 0 is the whole zones."""
     table = table.isel({BAND: bands}, missing_dims="ignore")
     overall = table.isel({ZONE: -1}).drop_vars(["flags", "blunders"], errors="ignore")
     return table.isel({ZONE: slice(-1)}), overall

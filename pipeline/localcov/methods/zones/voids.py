@@ -34,15 +34,13 @@ _DEPTH_INFLATION, _MAX_INFLATION = 12, 8
 _LAGS = np.unique(np.round(2 ** np.arange(0, 11, 0.5))).astype(np.int64)
 
 
-def krige_voids(
-    piece: Piece, values: Floats, wanted: Floats
-) -> tuple[float, PartialVariance | None]:
-    """Predict the sum of the missing ``values`` times ``wanted``, from those in the zone.
+def krige_voids(piece: Piece, values: Floats) -> tuple[float, PartialVariance | None]:
+    """Predict the weighted sum of the missing ``values``, from those in the zone.
 
     One of those at least must be known. The variance is exact for the fitted variogram, with the
     correlation between one void and the next. It is None if there are too few pixels to tell.
     """
-    cover, pixel = piece.cover, piece.pixel
+    cover, pixel, wanted = piece.cover, piece.pixel, piece.weights * np.isnan(values)
     seen = (cover > 0) & ~np.isnan(values)
     whole = seen & (cover > _WHOLE)
     without_outline = np.count_nonzero(whole) >= max(_MIN_KNOWN, np.count_nonzero(seen) / 2)
