@@ -58,8 +58,14 @@ def test_covariance_of_the_log_variances():
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.integers(2, 70), st.integers(-300, 300), st.none() | st.integers(1, 500))
 def test_the_lattices_reach_holds_every_window_of_a_pixel(bandwidth, pixel, anchor):
-    lattice = pooled.Lattice(bandwidth, anchor)
-    edges = lattice.around(range(pixel, pixel + 1))
+    reach = pooled.halo(bandwidth, order=0, lag=0)
+    edges = pooled.block_edges(range(pixel, pixel + 1), bandwidth, anchor)
     assert len(edges) == window.TAPS + 3
-    assert pixel - lattice.reach() <= edges[0] <= pixel - bandwidth
-    assert pixel + bandwidth < edges[-1] <= pixel + lattice.reach() + 1
+    assert pixel - reach <= edges[0] <= pixel - bandwidth
+    assert pixel + bandwidth < edges[-1] <= pixel + reach + 1
+
+
+def test_blocks_share_the_footprints_table_and_do_not_copy_it():
+    options, pixels = pooled.Settings(footprint="area"), np.zeros((8, 8), "f4")
+    first, second = (pooled._model(options, None, 1, None, pixels, 0.0) for _ in range(2))
+    assert first.area is second.area

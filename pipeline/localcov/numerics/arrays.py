@@ -13,6 +13,7 @@ Floats32 = NDArray[np.float32]
 Complexes = NDArray[np.complex128]
 Integers = NDArray[np.int64]
 Integers32 = NDArray[np.int32]
+Bytes = NDArray[np.uint8]
 Booleans = NDArray[np.bool_]
 #: Each element is a set of up to 64 things, one to a bit.
 BitSets = NDArray[np.uint64]

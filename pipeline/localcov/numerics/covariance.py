@@ -16,6 +16,9 @@ from scipy import fft
 from localcov.ground.boxes import Box, Pixel
 from localcov.numerics.arrays import Array, Floats
 
+#: The rows and columns of pixels in a coarse cell.
+Cell = tuple[int, int]
+
 
 @dataclass(frozen=True, eq=False)
 class GaussianSum:
@@ -47,10 +50,7 @@ class WindowCorrelation:
     span: float
     #: Whether the window has Epanechnikov's weights, and not equal ones.
     tapered: bool
-
-    @property
-    def parts(self) -> Floats:
-        return np.ones(1)
+    parts = np.ones(1)
 
     def profiles(self, lags: Floats, spacing: float) -> Floats:
         s = np.minimum(lags / self.span, 1)[None]
@@ -65,7 +65,7 @@ Covariance = GaussianSum | WindowCorrelation
 
 
 def variance_of_sum(
-    weights: Array, covariance: Covariance, pixel: Pixel, cell: tuple[int, int] = (1, 1)
+    weights: Array, covariance: Covariance, pixel: Pixel, cell: Cell = (1, 1)
 ) -> float:
     """The sum over all pairs of two weights times their covariance.
 
@@ -100,7 +100,7 @@ def between_cells(covariance: Covariance, count: int, spacing: float, pixels: in
     return mean
 
 
-def cell_for(box: Box, most: int) -> tuple[int, int]:
+def cell_for(box: Box, most: int) -> Cell:
     """The pixels in a cell, if ``box`` is to be at most ``most`` cells high and wide."""
     return max(-(-box.shape[0] // most), 1), max(-(-box.shape[1] // most), 1)
 
@@ -117,12 +117,7 @@ class PartialVariance:
 
     @classmethod
     def of(
-        cls,
-        weights: Array,
-        box: Box,
-        covariance: Covariance,
-        pixel: Pixel,
-        cell: tuple[int, int] | None,
+        cls, weights: Array, box: Box, covariance: Covariance, pixel: Pixel, cell: Cell | None
     ) -> PartialVariance:
         partial = cls(variance_of_sum(weights, covariance, pixel), covariance)
         if cell is None:
@@ -135,9 +130,7 @@ class PartialVariance:
         return replace(partial, coarse=(weights, cells))
 
 
-def joint_variance(
-    partials: Sequence[PartialVariance], pixel: Pixel, cell: tuple[int, int] | None
-) -> float:
+def joint_variance(partials: Sequence[PartialVariance], pixel: Pixel, cell: Cell | None) -> float:
     """The variance of the sum of the pieces: their own, and on coarse cells that between them."""
     own = sum(partial.variance for partial in partials)
     pieces = [partial.coarse for partial in partials if partial.coarse]

@@ -41,6 +41,8 @@ _SETTING = threading.Lock()
 #: constant spares one compilation for each value.
 uint64 = cast(Callable[[Any], int], numba.uint64)
 int64 = cast(Callable[[Any], int], numba.int64)
+#: Numba's decorator, with its results typed as kernels call them: without the typing context.
+intrinsic = cast(Callable[[Any], Callable[..., Any]], extending.intrinsic)
 
 
 class _Compiling(event.Listener):
@@ -103,7 +105,8 @@ def _imported(file: Path) -> list[Path]:
     return files
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
+def kernel(function: _Function, **options: Any) -> _Function:
+    """Compile on first call, and cache on disk. ``options`` are numba's."""
     folder = _cache_folder(Path(function.__code__.co_filename))
     config: Any = numba.config
     # Numba reads the folder as it decorates. It is set back for other libraries' kernels.
@@ -115,24 +118,14 @@ def _compile(function: _Function, **options: Any) -> _Function:
             config.CACHE_DIR = usual
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile on first call, and cache on disk."""
-    return _compile(function)
-
-
 def exact_kernel(function: _Function) -> _Function:
     """As `kernel`, but arithmetic is done in the order written."""
-    return _compile(function, fastmath=False)
+    return kernel(function, fastmath=False)
 
 
 def inline(function: _Function) -> _Function:
     """A small function that is merged into its callers, so that their loops still vectorise."""
-    return _compile(function, forceinline=True)
-
-
-def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba's ``intrinsic``, typed as kernels call it: without the typing context."""
-    return cast(Callable[..., Any], extending.intrinsic(function))
+    return kernel(function, forceinline=True)
 
 
 def borrowed(thing: _Held) -> _Held:

@@ -139,9 +139,8 @@ class Projection:
         pull = np.sqrt(len(distance) / 64) * (1 if closed else _TAIL_WEIGHT)
         rows = [basis(distance) * self._root_weights[:, None], basis(tail) * pull]
         design = np.vstack([np.full((1, rows[0].shape[1]), _CONSTRAINT_WEIGHT), *rows])
-        nugget_column = np.zeros((len(design), 1))
-        nugget_column[0] = _CONSTRAINT_WEIGHT * nugget
-        self._design = np.hstack([design, nugget_column])
+        self._design = np.pad(design, [(0, 0), (0, 1)])  # The last column is the nugget's.
+        self._design[0, -1] = _CONSTRAINT_WEIGHT * nugget
 
     def weights(self, profile: Floats) -> Floats:
         """The weight of each function of the basis."""
@@ -164,11 +163,6 @@ def wrapped(table: Floats, shape: tuple[int, ...], fill: float = 0.0) -> Floats:
     padded = np.full(shape, fill)
     padded[np.ix_(*(np.arange(n) - n // 2 for n in table.shape))] = table
     return padded
-
-
-def centred(periodic: Floats, shape: tuple[int, ...]) -> Floats:
-    """The inverse of `wrapped`."""
-    return periodic[np.ix_(*(np.arange(n) - n // 2 for n in shape))]
 
 
 def clip_spectrum(periodic: Floats, variance: float = np.inf) -> Floats:
@@ -196,10 +190,11 @@ def project(table: Floats, weights: Floats, *, closed: bool) -> Floats:
     shape = tuple(fft.next_fast_len(padding * n, real=True) for n in table.shape)
     target = wrapped(table, shape)
     padded_weights = wrapped(weights, shape, 1.0 if closed else _GRID_TAIL_WEIGHT)
+    tabulated = wrapped(np.ones(table.shape), shape) > 0
     current = ahead = target
     for iteration in range(400 if target.size < 1 << 17 else 100):
         previous, current = current, clip_spectrum(ahead + padded_weights * (target - ahead), 1.0)
-        if iteration and np.abs(centred(current - previous, table.shape)).max() < 2e-6:
+        if iteration and np.abs(current[tabulated] - previous[tabulated]).max() < 2e-6:
             break
         ahead = current + iteration / (iteration + 3) * (current - previous)
     return current
@@ -271,23 +266,19 @@ class Tabulated:
         if len(np.unique(lags, axis=0)) < len(lags):
             raise LocalcovError("the covariance table holds several layers: pick one of them")
         distance = np.linalg.norm(lags, axis=1)
-        variance = float(values[np.argmin(distance)])
-        if distance.min() > 1e-9 * distance.max() or min(variance, nugget) < 0:
+        sill = float(values[np.argmin(distance)])
+        if distance.min() > 1e-9 * distance.max() or min(sill, nugget) < 0:
             raise LocalcovError(f"the covariance needs a variance of 0 or more at lag 0: {_REMEDY}")
-        if variance + nugget == 0 or distance.max() == 0:
+        if sill + nugget == 0 or distance.max() == 0:
             raise LocalcovError(f"the covariance table is all zero or has one lag: {_REMEDY}")
-        if names:
-            function: Mixture | LagGrid = _on_grid(lags, values, variance)
-        else:
-            function = _radial(distance, values, variance, ndim)
-        found = cls(function, nugget, float(np.abs(lags).max()), ndim)
-        change = np.abs(found(lags) - values).max() / (variance + nugget)
+        valid = _on_grid(lags, values, sill) if names else _radial(distance, values, sill, ndim)
+        found = cls(valid, nugget, float(np.abs(lags).max()), ndim)
+        change = np.abs(found(lags) - values).max() / (sill + nugget)
         if change > 0.03:
-            message = (
+            warn(
                 f"the table is not a valid covariance in {ndim} dimensions, and was changed by up "
                 f"to {change:.0%} of its variance to become one"
             )
-            warn(message)
         return found
 
     @property

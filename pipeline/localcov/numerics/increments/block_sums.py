@@ -6,10 +6,9 @@ Indices are unsigned, because numba's handling of negative ones stops a loop fro
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Floats32, Integers
+from localcov.numerics.arrays import Array, Bytes, Floats32, Integers
 from localcov.numerics.jit import exact_kernel, inline, uint64
 from localcov.numerics.simd import WIDTH, Lanes, if_less, load, load_first, store
 from localcov.numerics.stencils import LAGS
@@ -175,12 +174,7 @@ def sum_block_row(
 
 @exact_kernel
 def drop_flat_blocks(
-    row: Array,
-    blocks: Blocks,
-    increments: Increments,
-    lines: Floats32,
-    sums: Floats32,
-    flat: NDArray[np.uint8],
+    row: Array, blocks: Blocks, increments: Increments, lines: Floats32, sums: Floats32, flat: Bytes
 ) -> None:
     """Mark the blocks whose increments are mere rounding error, and give them no weight.
 

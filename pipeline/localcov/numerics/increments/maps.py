@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from localcov.metadata.flags import NO_DATA
 from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Floats32, cache_aligned
+from localcov.numerics.arrays import Array, Bytes, Floats32, cache_aligned
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.nodes import ALPHA, ERROR, FLAGS, FLAT, VALID, W1, W2
 from localcov.numerics.jit import borrowed, inline, kernel, uint64
@@ -96,7 +96,7 @@ def allocate(width: int) -> tuple[Floats32, ...]:
 def draw_maps(
     cells: Cells,
     fits: Floats32,
-    flat: NDArray[np.uint8],
+    flat: Bytes,
     law: tuple[int, int, float],
     maps: Maps,
     flags: NDArray[np.uint16],

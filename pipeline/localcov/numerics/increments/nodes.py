@@ -4,10 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Floats32, cache_aligned
+from localcov.numerics.arrays import Array, Bytes, Floats32, cache_aligned
 from localcov.numerics.increments import block_sums, jackknife, power_fit, window
 from localcov.numerics.increments.block_sums import Blocks, Increments
 from localcov.numerics.increments.jackknife import Jackknife
@@ -60,7 +59,7 @@ class Nodes(NamedTuple):
     #: The log variances that went in: ``[node row, stencil, node column]``.
     levels: Floats32
     #: Whether ``[block row, block column]`` is flat.
-    flat: NDArray[np.uint8]
+    flat: Bytes
 
 
 @inline

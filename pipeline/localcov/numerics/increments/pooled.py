@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from localcov import checks
 from localcov.numerics import ellipse, powerlaw, stencils
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 HIGHEST_ORDER = 3
 _MAPS = ("alpha", "alpha_se", "roughness", "scale", "anisotropy_ratio", "anisotropy_angle")
 _ERRORS = ("roughness_se", "anisotropy_ratio_se", "anisotropy_angle_se", "misfit")
+#: Threads that start together would else each build the same tables.
+_TABLES_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -77,39 +79,24 @@ class Piece(NamedTuple):
     layer: tuple[int, ...] = ()
 
 
-class Lattice(NamedTuple):
-    """Blocks of about a quarter bandwidth along one axis, tied to the whole raster.
+def block_edges(pixels: range, bandwidth: int, anchor: int | None) -> Integers:
+    """The edges of all blocks in the windows of the nodes on either side of ``pixels``.
 
-    Block edges count from pixel 0, or with ``anchor`` backwards from there, so that a raster
-    stored south-up gets the blocks of its north-up version. Node ``n`` lies on edge ``2n``.
+    Blocks are about a quarter bandwidth long, and there is a node on every second edge. They count
+    from the whole raster's pixel 0, or with ``anchor`` backwards from there, so that a raster
+    stored south-up gets the blocks of its north-up version.
     """
-
-    bandwidth: int
-    anchor: int | None = None
-
-    def edges(self, index: ArrayLike) -> Integers:
-        """The first pixel of each block."""
-        index = np.asarray(index, dtype=np.int64)
-        if self.anchor is None:
-            return index * self.bandwidth // 4
-        return self.anchor - (-index * self.bandwidth // 4)
-
-    def around(self, pixels: range) -> Integers:
-        """The edges of all blocks in the windows of the nodes on either side of ``pixels``."""
-        ends = np.array([pixels[0], pixels[-1]])
-        low, high = (ends - (self.anchor or 0)) * 2 // self.bandwidth
-        near = np.arange(low - 2, high + 3)
-        first, last = near[np.searchsorted(self.edges(2 * near), ends, side="right") - 1]
-        return self.edges(np.arange(2 * first - TAPS // 2, 2 * (last + 1) + TAPS // 2 + 1))
-
-    def reach(self) -> int:
-        """How far from a pixel the windows of the nodes on either side of it extend."""
-        return self.bandwidth + (self.bandwidth + 1) // 2 - 1
+    ends = np.array([pixels[0], pixels[-1]])
+    low, high = (ends - (anchor or 0)) * 2 // bandwidth
+    index = np.arange(2 * (low - TAPS), 2 * (high + TAPS), dtype=np.int64)  # With some to spare.
+    edges = index * bandwidth // 4 if anchor is None else anchor - (-index * bandwidth // 4)
+    first, last = np.searchsorted(_nodes(edges), ends, side="right") - 1
+    return edges[2 * first : 2 * (last + 1) + TAPS + 1]
 
 
 def halo(bandwidth: int, order: int, lag: int) -> int:
-    """How far from a cell the pixels lie that its fit at ``lag`` depends on."""
-    return Lattice(bandwidth).reach() + order * lag
+    """How far a cell's fit at ``lag`` reaches: to a node, over its window, and an increment on."""
+    return (bandwidth + 1) // 2 - 1 + bandwidth + order * lag
 
 
 def fit_maps(
@@ -162,14 +149,14 @@ def _fit(
     # The lattices count from the north-west corner, however the raster is stored.
     axes, ends = piece.grid.pixel_axes(0)[0], piece.grid.shape
     upwards, leftwards = axes[1, 1] > 0, axes[0, 0] < 0
-    rows = Lattice(settings.bandwidth, ends[0] if upwards else None).around(piece.cells[0])
-    columns = Lattice(settings.bandwidth, ends[1] if leftwards else None).around(piece.cells[1])
+    rows = block_edges(piece.cells[0], settings.bandwidth, ends[0] if upwards else None)
+    columns = block_edges(piece.cells[1], settings.bandwidth, ends[1] if leftwards else None)
     common = int(np.bitwise_or.reduce(columns - columns[0]))
     halvings = (common & -common).bit_length() - 1
     blocks = Blocks(rows - top, int(columns[0] - left), columns - columns[0], halvings)
 
     frames = ellipse.ground_frames(piece.grid.pixel_axes(_nodes(rows) - 0.5)).astype(np.float32)
-    steps = _stencils(settings, multiples, octaves > 1, upwards)
+    steps = _stencils(settings.order, np.multiply(multiples, settings.lag), octaves > 1, upwards)
     model = _model(settings, steps, octaves, frames, values, settings.nugget_of(piece.layer))
     height, width, all_errors = len(frames), padded(len(_nodes(columns))), settings.errors == "all"
     found = nodes.Nodes(
@@ -204,14 +191,12 @@ def _gain(values: Array) -> float:
     return 1.0
 
 
-def _stencils(
-    settings: Settings, multiples: Sequence[int], thinned: bool, upwards: bool
-) -> Integers:
+def _stencils(order: int, lags: Integers, thinned: bool, upwards: bool) -> Integers:
     """For `Increments`. Thinned terms lie on rows half a lag apart."""
     found = []
-    for lag in np.multiply(multiples, settings.lag):
+    for lag in lags:
         for step in np.array(stencils.STEPS) * lag:
-            starts = stencils.centred_starts(settings.order, step)
+            starts = stencils.centred_starts(order, step)
             found.append((step, starts[0], starts[-1], (max(thinned * lag // 2, 1), upwards)))
     return np.array(found, np.int64)
 
@@ -224,10 +209,11 @@ def _model(
     tolerance = math.sqrt(noise_gain / 2) * float(np.finfo(values.dtype).eps) * gain
     increments = Increments(steps, order, settings.robust, values.dtype.type(gain), tolerance)
     lags = tuple(settings.lag << octave for octave in range(octaves))
-    table, white = tables.covariance_tables(order, bandwidth, lags, settings.robust)
     area = np.zeros((octaves, 0, 0, 0, 0, 0), np.float32)
-    if settings.footprint == "area":
-        area = np.array([tables.footprint_table(order, lag) for lag in lags])
+    with _TABLES_LOCK:
+        table, white = tables.covariance_tables(order, bandwidth, lags, settings.robust)
+        if settings.footprint == "area":
+            area = tables.footprint_tables(order, lags)
     noise = min(noise_gain * nugget * gain * gain, 1e30)
     return nodes.NodeModel(
         increments, table, white, area, frames, bandwidth, settings.lag, noise, math.log(gain)

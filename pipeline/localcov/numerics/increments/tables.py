@@ -7,7 +7,6 @@ the jackknife for R, the same sum gives what the jackknife is expected to find.
 """
 
 import math
-import threading
 from functools import lru_cache
 
 import numpy as np
@@ -31,13 +30,12 @@ ENTRY = 48
 #: Terms are summed this many lags out. Those beyond are extrapolated as a power of the distance.
 #: The radius is a limit on the cost.
 _RADIUS = 11
-#: Where an entry of `footprint_table` holds the derivatives of its eight log factors.
+#: Where an entry of `footprint_tables` holds the derivatives of its eight log factors.
 BY_ALPHA, BY_W1, BY_W2 = range(LAGS, 4 * LAGS, LAGS)
 #: Quadrature points along each half of an axis. At alpha 0.4, three give an alpha 0.016 above what
 #: an exact mean over the square would, and 0.028 below what a mean of 8 x 8 samples would. Both
 #: errors fade as alpha grows.
 _POINTS = 3
-_LOCK = threading.Lock()
 _Tables = tuple[Floats32, Floats32]
 
 
@@ -196,19 +194,14 @@ def _table(lattice_sum: _LatticeSum, thinned: bool) -> Floats32:
 
 
 @lru_cache(maxsize=16)
-def _tables(order: int, bandwidth: int, lags: tuple[int, ...], robust: bool) -> _Tables:
-    lattice_sums = [_LatticeSum(order, bandwidth, lag, robust, len(lags) > 1) for lag in lags]
-    found = np.array([_table(lattice_sum, len(lags) > 1) for lattice_sum in lattice_sums])
-    return found, np.array([lattice_sum.white() for lattice_sum in lattice_sums], np.float32)
-
-
 def covariance_tables(order: int, bandwidth: int, lags: tuple[int, ...], robust: bool) -> _Tables:
     """``table[lag, part, alpha, w1, w2, pair]``, and ``white[lag, part, pair]`` of white noise.
 
     Several lags are the powers of two from 1 on, whose terms lie on rows half a lag apart.
     """
-    with _LOCK:
-        return _tables(order, bandwidth, lags, robust)
+    sums = [_LatticeSum(order, bandwidth, lag, robust, len(lags) > 1) for lag in lags]
+    found = np.array([_table(one, len(lags) > 1) for one in sums])
+    return found, np.array([one.white() for one in sums], np.float32)
 
 
 def footprint_logs(lags: ArrayLike, alphas: ArrayLike, w: ArrayLike, order: int) -> Floats:
@@ -235,9 +228,9 @@ def footprint_logs(lags: ArrayLike, alphas: ArrayLike, w: ArrayLike, order: int)
     return np.array(found)
 
 
-@lru_cache(maxsize=16)
-def footprint_table(order: int, lag: int) -> Floats32:
-    """`footprint_logs` as ``[0, alpha, w1, w2, entry]``, on the axes of the table of S.
+@lru_cache(maxsize=4)
+def footprint_tables(order: int, lags: tuple[int, ...]) -> Floats32:
+    """`footprint_logs` as ``[lag, 0, alpha, w1, w2, entry]``, on the axes of the table of S.
 
     The factors vanish with alpha, so ``ln(alpha / (1 + alpha))`` is taken out of them, which
     leaves what can be interpolated.
@@ -246,11 +239,12 @@ def footprint_table(order: int, lag: int) -> Floats32:
     steps = np.linspace(-W_LAST, W_LAST, 19)
     w = steps[:, None] + 1j * steps
     w /= np.maximum(np.abs(w) / 0.97, 1)
-    logs = footprint_logs(lag * LAG_VECTORS, alphas, w, order).reshape(len(alphas), *w.shape, LAGS)
-    logs -= np.log(alphas / (1 + alphas))[:, None, None, None]
-    slopes = np.gradient(logs, alphas, steps, steps, axis=(0, 1, 2))
-    found = np.zeros((1, *logs.shape[:3], ENTRY), np.float32)
-    found[0, ..., : 4 * LAGS] = np.concatenate([logs, *slopes], axis=-1)
+    found = np.zeros((len(lags), 1, len(alphas), *w.shape, ENTRY), np.float32)
+    for lag, (table,) in zip(lags, found, strict=True):
+        logs = footprint_logs(lag * LAG_VECTORS, alphas, w, order).reshape(-1, *w.shape, LAGS)
+        logs -= np.log(alphas / (1 + alphas))[:, None, None, None]
+        slopes = np.gradient(logs, alphas, steps, steps, axis=(0, 1, 2))
+        table[..., : 4 * LAGS] = np.concatenate([logs, *slopes], axis=-1)
     return found
 
 
