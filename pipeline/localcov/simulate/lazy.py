@@ -164,21 +164,16 @@ def _noise(seed: int, rows: range, columns: range) -> Floats32:
 @lru_cache(maxsize=32)
 def _filter(level: int) -> Floats32:
     """The filter for one level. Truncation lowers alpha, so the target is raised to make up."""
-    aim = level * _ALPHA_STEP
-    for _ in range(3):
-        taps = _taps(aim)
-        near, far = (np.sum(stencils.increments(taps, 2, (0, lag)) ** 2) for lag in (1, 2))
-        aim += level * _ALPHA_STEP - math.log2(far / near)
-    return (taps / math.sqrt(near)).astype(np.float32)
-
-
-def _taps(alpha: float) -> Floats:
-    axes = fractal.frequencies((256, 256))
-    density = fractal.sampled_spectrum(axes, alpha, 2, np.eye(2), damping=1 / _RANGE)
     offsets = np.arange(-_REACH, _REACH + 1)
     radius = np.hypot(offsets[:, None], offsets) / _REACH
     taper = np.cos(np.pi / 2 * np.clip(radius * 1.5 - 0.5, 0, 1)) ** 2
-    return fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper
+    axes, aim = fractal.frequencies((256, 256)), level * _ALPHA_STEP
+    for _ in range(3):
+        density = fractal.sampled_spectrum(axes, aim, 2, np.eye(2), damping=1 / _RANGE)
+        taps = fft.irfft2(np.sqrt(density))[np.ix_(offsets, offsets)] * taper
+        near, far = (np.sum(stencils.increments(taps, 2, (0, lag)) ** 2) for lag in (1, 2))
+        aim += level * _ALPHA_STEP - math.log2(far / near)
+    return (taps / math.sqrt(near)).astype(np.float32)
 
 
 @lru_cache(maxsize=16)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -195,7 +194,7 @@ def from_covariance(
 
 
 def _matern(sizes: Sizes, nu: float, matrix: Floats, rng: np.random.Generator) -> Floats:
-    wide = _LongRange.of(sizes, nu, matrix)
+    wide = _LongRange(sizes, nu, matrix)
 
     def covariance(lags: list[Floats]) -> Floats:
         distance = common.mapped_length(matrix, lags)
@@ -237,7 +236,6 @@ def _draw(
     return common.correlated_noise(matrix, rng).reshape(sizes)
 
 
-@dataclass(frozen=True)
 class _LongRange:
     """The part of a Matérn field that reaches too far beyond the grid to be drawn on a torus.
 
@@ -245,18 +243,8 @@ class _LongRange:
     distribution. The wide ones add up to a field so smooth that a few Chebyshev nodes hold it all.
     """
 
-    sizes: Sizes
-    #: It takes a lag in pixels to a distance in ranges.
-    matrix: Floats
-    #: The terms' standard deviations in ranges, and their variances.
-    widths: Floats
-    weights: Floats
-    counts: Sizes
-    #: The distance beyond which the other terms add nothing.
-    rest_reach: float
-
-    @classmethod
-    def of(cls, sizes: Sizes, nu: float, matrix: Floats) -> "_LongRange":
+    def __init__(self, sizes: Sizes, nu: float, matrix: Floats) -> None:
+        """``matrix`` takes a lag in pixels to a distance in ranges."""
         longest = np.linalg.norm(np.linalg.inv(matrix), axis=1).max()
         width = max(*sizes, 32) / longest / _EXTENT
         spans = np.array(sizes) * np.linalg.norm(matrix, axis=0)
@@ -265,10 +253,12 @@ class _LongRange:
         # The trapezoid rule in ln t is exact to rounding at this step.
         step = 0.25 / math.sqrt(max(nu / 2, 1))
         logs = np.arange(math.log(2 * nu * width**2), math.log(36 + 3 * nu), step)
-        weights = step * np.exp(nu * logs - np.exp(logs) - gammaln(nu))
-        reach = min(_EXTENT * width, (19 + 1.5 * nu) / math.sqrt(nu))
-        widths = np.exp(logs / 2) / math.sqrt(2 * nu)
-        return cls(sizes, matrix, widths, weights, tuple(counts.astype(int).tolist()), reach)
+        self.sizes, self.matrix, self.counts = sizes, matrix, counts.astype(int).tolist()
+        #: The terms' standard deviations in ranges, and their variances.
+        self.widths = np.exp(logs / 2) / math.sqrt(2 * nu)
+        self.weights = step * np.exp(nu * logs - np.exp(logs) - gammaln(nu))
+        #: The distance beyond which the other terms add nothing.
+        self.rest_reach = min(_EXTENT * width, (19 + 1.5 * nu) / math.sqrt(nu))
 
     def covariance(self, distance: Floats) -> Floats:
         total, exponent = np.zeros(distance.shape), -0.5 * distance**2

@@ -31,7 +31,7 @@ def test_features_are_the_logarithms_of_plain_means():
     values = np.random.default_rng(0).standard_normal((48, 56)).astype("f4").cumsum(1)
     values[20:23, 30] = np.nan
     texture = Texture(Grid(("y", "x"), values.shape), 1, (0.0,), (0.0,))
-    found = texture.measure([values], 0).features[..., :10]
+    found = texture.measure([values], 0)[0].features[0, ..., :10]
     taps = np.repeat([1, 2, 1], 4)
     for way, step in enumerate([(0, 1), (-1, 0), (-1, 1), (1, 1)]):
 

@@ -41,19 +41,14 @@ def with_nugget(
         if not (settings.nugget or settings.log):
             warn_of_rounding(source, settings.lag)
         return settings
-    chosen = _auto_nuggets(source, along, settings)
-    low, high = np.min(chosen), np.max(chosen)
-    notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
-    return replace(settings, nugget=chosen)
-
-
-def _auto_nuggets(source: xr.DataArray, along: Dims, settings: Settings) -> Any:
     layers = {dim: size for dim, size in source.sizes.items() if dim not in along}
     if not 1 < math.prod(layers.values()) <= _MOST_NUGGETS:
-        return _auto_nugget(source, along, settings)
+        layers = {}
     images = (source.isel(dict(zip(layers, i, strict=True))) for i in np.ndindex(*layers.values()))
-    each = [_auto_nugget(image, along, settings) for image in images]
-    return np.reshape(each, list(layers.values())).tolist()
+    chosen = [_auto_nugget(image, along, settings) for image in images]
+    low, high = min(chosen), max(chosen)
+    notes.append(f"Chose nugget {low:.4g}{f' to {high:.4g}' if high > low else ''}.")
+    return replace(settings, nugget=np.reshape(chosen, tuple(layers.values())).tolist())
 
 
 def _auto_nugget(image: xr.DataArray, along: Dims, settings: Settings) -> float:
@@ -139,10 +134,9 @@ def choose_bandwidth(
     """
     ndim = len(along)
     patches = sampling.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if is_pooled else 2)
+    lack = "found {} data to choose a bandwidth from: give one, such as 16"
     if not patches:
-        raise LocalcovError(
-            "found no varying data to choose a bandwidth from: give one, such as 16"
-        )
+        raise LocalcovError(lack.format("no varying"))
     side, least = min(patches[0].shape), max(smallest, (48, 6, 3)[ndim - 1])
     candidates = _CANDIDATES[least <= _CANDIDATES].tolist() or [smallest]
     pilot = candidates[0]
@@ -155,7 +149,7 @@ def choose_bandwidth(
     fits = np.concatenate(by_patch, axis=-1)
     alpha, error = np.moveaxis(fits[..., np.isfinite(fits).all(axis=(0, 1))], 1, 0)
     if alpha.size == 0:
-        raise LocalcovError("found too few data to choose a bandwidth from: give one, such as 16")
+        raise LocalcovError(lack.format("too few"))
     shared = np.array([_correlation(b, pilot, is_pooled) ** ndim for b in candidates])
     risk = ((alpha - alpha[0]) ** 2).mean(axis=1) + 2 * shared * (error * error[0]).mean(axis=1)
     return int(candidates[np.argmin(risk)])

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +24,7 @@ HIGHEST_ORDER = 6
 NEGATIVE = Flag(256, "negative_variance", "a variance came out below zero (try --method pooled)")
 
 Step = tuple[int, ...]
-
-
-class _Smoothed(NamedTuple):
-    """At each cell: the fitted variance and its gradient, and the effective number of terms."""
-
-    beta: Floats
-    samples: Floats
+_Cells = tuple[slice, ...]
 
 
 def directions(ndim: int) -> list[Step]:
@@ -52,19 +46,20 @@ def estimate_block(
     noise = stencils.noise_gain(settings.order) * settings.nugget_of(block.layer)
     steps = directions(values.ndim) if details or values.ndim == 2 else []
     double = tuple(2 * step for step in direction)
-    fits = {step: _smooth(values, step, cells, settings) for step in {direction, double, *steps}}
-    variance = {step: fit.beta[0] - noise for step, fit in fits.items()}
-    near, far = fits[direction], fits[double]
+    betas, samples = {}, {}
+    for step in {direction, double, *steps}:
+        betas[step], samples[step] = _smooth(values, step, cells, settings)
+    variance = {step: beta[0] - noise for step, beta in betas.items()}
     order, length = settings.order, settings.lag * math.hypot(*direction)
     with np.errstate(all="ignore"):
         epsilon = np.finfo(block.values.dtype).eps
         rounding = stencils.noise_gain(order) / 2 * (epsilon * values[cells]) ** 2
-        levels = {step: np.abs(fit.beta[0]) for step, fit in fits.items()}
+        levels = {step: np.abs(beta[0]) for step, beta in betas.items()}
         constant = np.minimum(levels[direction], levels[double]) <= rounding
         striped = constant & np.any([levels[s] > rounding for s in steps if s != direction], axis=0)
         causes = {
             NO_DATA.mask: np.isnan(values[cells]),
-            nodes.TOO_FEW: ~(np.minimum(near.samples, far.samples) >= 1),
+            nodes.TOO_FEW: ~(np.minimum(samples[direction], samples[double]) >= 1),
             nodes.EXTREME_RATIO: striped,
             nodes.FLAT: constant,
             NEGATIVE.mask: np.minimum(variance[direction], variance[double]) <= 0,
@@ -73,7 +68,7 @@ def estimate_block(
         level = np.where(failure == 0, variance[direction], np.nan)
         alpha = np.log2(variance[double] / level)
         covariance = level / length**alpha / powerlaw.increment_factor(alpha, order)
-        spreads = [at.beta[0] / (at.beta[0] - noise) / np.sqrt(at.samples) for at in (near, far)]
+        spreads = [betas[s][0] / variance[s] / np.sqrt(samples[s]) for s in (direction, double)]
         found = {
             "alpha": alpha,
             "alpha_se": _standard_error(alpha, spreads, direction, settings),
@@ -97,7 +92,7 @@ def estimate_block(
         if details:
             ratios = {step: math.hypot(*direction) / math.hypot(*step) for step in steps}
             psi = np.array([variance[step] / level * ratios[step] ** alpha for step in steps])
-            beta = np.where(np.isnan(values[cells]), np.nan, near.beta)
+            beta = np.where(np.isnan(values[cells]), np.nan, betas[direction])
             found |= {"psi": psi, "covariance": psi * covariance, "beta": beta}
     return found | {"flags": flags}
 
@@ -117,7 +112,7 @@ def _terms(values: Floats, step: Integers, settings: Settings) -> tuple[Floats, 
     return sums, counts
 
 
-def _moments(field: Floats, taps: Floats, degree: int, cells: Sequence[slice]) -> dict[Any, Floats]:
+def _moments(field: Floats, taps: Floats, degree: int, cells: _Cells) -> dict[Any, Floats]:
     """Weighted sums of ``field`` times each product of up to ``degree`` offsets, by powers."""
     from scipy import ndimage  # Importing it would delay every run of the other method.
 
@@ -134,7 +129,8 @@ def _moments(field: Floats, taps: Floats, degree: int, cells: Sequence[slice]) -
     return found
 
 
-def _smooth(values: Floats, step: Step, cells: Sequence[slice], settings: Settings) -> _Smoothed:
+def _smooth(values: Floats, step: Step, cells: _Cells, settings: Settings) -> tuple[Floats, Floats]:
+    """At each cell: the fitted variance and its gradient, and the effective number of terms."""
     sums, counts = _terms(values, np.array(step) * settings.lag, settings)
     taps = window.epanechnikov(settings.bandwidth)
     terms = np.eye(values.ndim + 1, values.ndim, -1, dtype=int)
@@ -152,7 +148,7 @@ def _smooth(values: Floats, step: Step, cells: Sequence[slice], settings: Settin
     spread = np.einsum("...i,...ij,...j->...", inverse[..., 0], matrix(taps**2), inverse[..., 0])
     if settings.robust:
         beta = math.pi / 2 * np.abs(beta[0]) * np.concatenate([beta[:1], 2 * beta[1:]])
-    return _Smoothed(np.where(solvable, beta, np.nan), 1 / np.where(solvable, spread, np.nan))
+    return np.where(solvable, beta, np.nan), 1 / np.where(solvable, spread, np.nan)
 
 
 def _ellipse(variances: Sequence[Floats], alpha: Floats) -> Complexes:

@@ -31,19 +31,13 @@ from localcov.rasters.source import as_raster, data_units
 _Describe = Callable[[Settings, int, str], Estimator]
 #: The largest bandwidth for 1, 2 and 3 dimensions.
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
+#: The options that a summary's heading shows.
+_SHOWN = ("method!=pooled", "bandwidth", "order", "lag!=1", "stride!=1", "log", "footprint!=point")
 _DESCRIPTION = Description(
     typical=("alpha", "roughness"),
     leading=("alpha", "alpha_se", "anisotropy_ratio", "roughness", "scale", "anisotropy_angle"),
     pictured=("roughness", "alpha", "anisotropy_ratio"),
-    heading=(
-        "method!=pooled",
-        "bandwidth",
-        "order",
-        "lag!=1",
-        "stride!=1",
-        "log",
-        "footprint!=point",
-    ),
+    heading=_SHOWN,
 )
 
 
@@ -171,15 +165,24 @@ def estimate(
         raise LocalcovError(
             "direction and details belong to the classic method: add --method classic"
         )
+    # From this bandwidth on, no pixel affects anything more than two bandwidths away.
+    comfortable = 2 * (order * lag - 1)
     if bandwidth != "auto":
-        largest = _LARGEST_BANDWIDTH[len(along) - 1]
-        settings = replace(settings, bandwidth=lengths.pixels("bandwidth", bandwidth, 2, largest))
-        _check_reach(settings)
+        width = lengths.pixels("bandwidth", bandwidth, 2, _LARGEST_BANDWIDTH[len(along) - 1])
+        advice = (
+            f"increments of order {order} at lag {lag} are long for bandwidth {width}: "
+            f"use a bandwidth of {comfortable} or more"
+        )
+        if order * lag > 2 * width:
+            raise LocalcovError(advice)
+        if width < comfortable:
+            warn(advice)
+        settings = replace(settings, bandwidth=width)
 
     notes = lengths.notes
     settings = with_nugget(settings, nugget, source, along, notes)
     if bandwidth == "auto":
-        smallest = max(_comfortable_bandwidth(settings), 6 * lag if is_pooled else 2)
+        smallest = max(comfortable, 6 * lag if is_pooled else 2)
         fit = partial(_fit_patch, settings, describe, is_pooled)
         chosen = choose_bandwidth(source, along, fit, smallest, is_pooled)
         settings = replace(settings, bandwidth=chosen)
@@ -229,22 +232,6 @@ def _direction(direction: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
     return step
 
 
-def _comfortable_bandwidth(settings: Settings) -> int:
-    """From this bandwidth on, no pixel affects anything more than two bandwidths away."""
-    return 2 * (settings.order * settings.lag - 1)
-
-
-def _check_reach(settings: Settings) -> None:
-    advice = (
-        f"increments of order {settings.order} at lag {settings.lag} are long for bandwidth "
-        f"{settings.bandwidth}: use a bandwidth of {_comfortable_bandwidth(settings)} or more"
-    )
-    if settings.order * settings.lag > 2 * settings.bandwidth:
-        raise LocalcovError(advice)
-    if settings.bandwidth < _comfortable_bandwidth(settings):
-        warn(advice)
-
-
 def _fit_patch(
     settings: Settings, describe: _Describe, is_pooled: bool, patch: Floats, width: int, stride: int
 ) -> Floats:
@@ -263,22 +250,10 @@ def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> 
     alpha = Output.of("alpha", "smoothness exponent", title="Smoothness, alpha", keep_bits=12)
     amplitude = partial(Output.of, kind=Kind.AMPLITUDE, keep_bits=10)
     roughness = amplitude("roughness", "root mean square increment at the lag", units)
-    ratio = Output.of(
-        "anisotropy_ratio",
-        "long over short axis of the variogram",
-        kind=Kind.RATIO,
-        title="Anisotropy",
-        keep_bits=10,
-    )
-    angle = Output.of(
-        "anisotropy_angle",
-        "long axis, clockwise from north",
-        "degree",
-        kind=Kind.AXIS,
-        title="Direction of the grain",
-        of="anisotropy_ratio",
-        keep_bits=12,
-    )
+    quotient = partial(Output.of, kind=Kind.RATIO, title="Anisotropy", keep_bits=10)
+    ratio = quotient("anisotropy_ratio", "long over short axis of the variogram")
+    bearing = partial(Output.of, kind=Kind.AXIS, title="Direction of the grain", of=ratio.name)
+    angle = bearing("anisotropy_angle", "long axis, clockwise from north", "degree", keep_bits=12)
     flags = Output.flags(
         Flag(nodes.TOO_FEW, "too_few_samples", "too few pixels nearby (try a larger --bandwidth)"),
         Flag(nodes.FLAT, "flat", "flat, as a lake or a plane is"),
@@ -336,12 +311,11 @@ def _classic(
         term = {"long_name": "level, or the dimension of a slope", "units": "1"}
         by = {"direction": xr.Variable("direction", names, step)}
         terms = {"term": xr.Variable("term", ["level", *map(str, dims)], term)}
+        beta = "increment variance, and its change per pixel"
         found += [
             Output.of("psi", "direction factor, over that of alpha's direction", extra_dims=by),
             Output.of("covariance", "generalized covariance at one pixel", unit, extra_dims=by),
-            Output.of(
-                "beta", "increment variance, and its change per pixel", unit, extra_dims=terms
-            ),
+            Output.of("beta", beta, unit, extra_dims=terms),
         ]
     return Estimator(
         "estimate",

@@ -59,14 +59,10 @@ def local_variogram(
         fitted *= np.exp(factors).reshape(fitted.shape)
     fitted += stencils.noise_gain(settings.order) * nugget
     dims = ("direction", "lag")
-    return xr.Dataset(
-        {"observed": (dims, observed), "fitted": (dims, fitted)},
-        {
-            "direction": (90 - np.degrees(np.angle(ground[:, 0]))) % 180,
-            "lag": lags,
-            "distance": (dims, np.abs(ground), {"units": grid.ground_unit}),
-        },
-    )
+    bearings = (90 - np.degrees(np.angle(ground[:, 0]))) % 180
+    distance = dims, np.abs(ground), {"units": grid.ground_unit}
+    coords = {"direction": bearings, "lag": lags, "distance": distance}
+    return xr.Dataset({"observed": (dims, observed), "fitted": (dims, fitted)}, coords)
 
 
 def _mean(values: np.ndarray, step: np.ndarray, centre: np.ndarray, settings: Settings) -> float:
@@ -95,22 +91,16 @@ def variogram_at(click: Click) -> tuple[xr.Dataset, str]:
     origin = tuple(max(index - reach, 0) for index in click.pixel)
     pixel, grid = click.pixel, click.input_grid
     if not own:
-        pixel = _nearest_known(patch.values, *np.subtract(pixel, origin))  # A gap has no estimate.
-        origin, grid = (0, 0), Grid.of(patch)
+        place, known = np.subtract(pixel, origin), np.argwhere(np.isfinite(patch.values))
+        if len(known):  # A gap has no estimate, so the nearest pixel stands in.
+            place = known[np.argmin(np.hypot(*(known - place).T))]
+        pixel, origin, grid = tuple(place.tolist()), (0, 0), Grid.of(patch)
         fit = estimate(patch, log=log).compute(scheduler=dask.threaded.get)
         fit = fit.isel(dict(zip(patch.dims, pixel, strict=True)))
     found = local_variogram(patch.values, origin, pixel, grid, fit)
     unit = "" if log else unit_of(patch.attrs)
     found["observed"].attrs["units"] = unit and (f"{unit}²" if unit.isalpha() else f"({unit})²")
     return found, fit_in_words(fit, "alpha", "alpha", own)
-
-
-def _nearest_known(values: np.ndarray, row: int, column: int) -> tuple[int, int]:
-    rows, columns = np.nonzero(np.isfinite(values))
-    if not rows.size:
-        return int(row), int(column)
-    nearest = np.argmin(np.hypot(rows - row, columns - column))
-    return int(rows[nearest]), int(columns[nearest])
 
 
 def _variogram(click: Click) -> Chart:

@@ -184,14 +184,8 @@ def _outputs(settings: Settings, lags: list[int], units: str, grid: Grid) -> tup
         if flag not in (NO_DATA, NOT_COMPUTED)
     ]
     curves = [replace(output, extra_dims=along) for output in single.values()]
-    length = Output.of(
-        "break_scale",
-        "distance at which alpha changes",
-        grid.ground_unit,
-        kind=Kind.LENGTH,
-        title="Break scale",
-        keep_bits=10,
-    )
+    distance = partial(Output.of, kind=Kind.LENGTH, title="Break scale", keep_bits=10)
+    length = distance("break_scale", "distance at which alpha changes", grid.ground_unit)
     slope = partial(Output.of, keep_bits=12)
     maps = (
         length,

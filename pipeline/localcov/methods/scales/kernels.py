@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics.arrays import Floats32
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, at_least, clip, exp, if_less, load, spread, store
 
@@ -34,11 +34,6 @@ _CORRELATION, _CORRELATION_BY_ALPHA = 0.18, 0.16
 MODEL_ERROR = 0.04
 #: The fall in chi-square from one slope to two that makes a break.
 _MIN_CHI_SQUARE = 9.0
-
-
-def share_of_fine(octaves: Floats, steepness: float) -> Floats:
-    """The logistic g, which is the weight of the fine slope, at ``octaves`` above the break."""
-    return 1 / (1 + np.exp(steepness * octaves))
 
 
 @inline

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.methods.estimate import CONTROLS
-from localcov.methods.scales.kernels import MIDDLE, MODEL_ERROR, STEEPNESS, share_of_fine
+from localcov.methods.scales.kernels import MIDDLE, MODEL_ERROR, STEEPNESS
 from localcov.presentation.charts import Chart, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views
 from localcov.presentation.words import axis_label, estimate_of, unit_of
@@ -54,7 +54,7 @@ def _curve_at(click: Click) -> Chart:
         length, fine, coarse = (float(cell[name]) for name in _BEND)
 
         def bent(at: np.ndarray, steepness: float) -> np.ndarray:
-            shares = np.nan_to_num(share_of_fine(np.log2(at / length), steepness))
+            shares = np.nan_to_num(1 / (1 + np.exp(steepness * np.log2(at / length))))
             return coarse + (fine - coarse) * shares
 
         trials = np.linspace(*STEEPNESS, 8)  # The result does not record the bend's own.

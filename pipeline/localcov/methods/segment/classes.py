@@ -44,6 +44,7 @@ class Windows:
     """Cells as ``features[window, feature, row, column]`` and ``weights[window, row, column]``."""
 
     features: Floats32
+    #: From 0 in gaps and beside flat ground, to 1 where a cell has its usual number of increments.
     weights: Floats32
 
     @cached_property

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from localcov.errors import LocalcovError, warn
 from localcov.metadata.flags import NO_DATA, Flag
-from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, Windows, refined, search
+from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, refined, search
 from localcov.methods.segment.examples import Examples
 from localcov.methods.segment.kernels import CELL, label_pixels
 from localcov.methods.segment.texture import MARGIN, TERMS, Sample, Texture, measured
@@ -100,9 +100,8 @@ class Segmenter:
             start = corner + (np.array([top, 0]) * CELL - MARGIN) * lag
             stop = corner + (np.array([min(top + height, rows), columns]) * CELL + MARGIN) * lag
             bands = [block.padded(start, stop, i)[::lag, ::lag] for i in range(len(block.inputs))]
-            cells = self.texture.measure(bands, start[0] + MARGIN * lag)
-            self.classes.evidence(Windows(cells.features[None], cells.weights[None]), evidence, top)
-            flat[top : top + height] = cells.flat
+            cells, flat[top : top + height] = self.texture.measure(bands, start[0] + MARGIN * lag)
+            self.classes.evidence(cells, evidence, top)
         return evidence, flat
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, Integers
+from localcov.numerics.arrays import Bytes, Floats32, Integers
 from localcov.numerics.jit import exact_kernel, inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, fabs, if_less, load, spread, store
 
@@ -192,10 +192,10 @@ def label_pixels(
     chances: Floats32,
     rows: tuple[NDArray[np.uint32], Floats32],
     columns: tuple[NDArray[np.uint32], Floats32],
-    numbers: NDArray[np.uint8],
-    flags: NDArray[np.uint8],
+    numbers: Bytes,
+    flags: Bytes,
     unknown: int,
-    unit: NDArray[np.uint8],
+    unit: Bytes,
     probability: Floats32,
 ) -> None:
     """Interpolate ``chances[class, row, column]``, and give each pixel its likeliest class.

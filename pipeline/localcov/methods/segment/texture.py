@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import numpy as np
@@ -45,16 +45,6 @@ TERMS = ("alpha", "roughness", "anisotropy_ratio", "anisotropy_angle")
 _STEP = 2
 
 
-class Cells(NamedTuple):
-    """Cells of 4 × 4 pixels, or windows of such. The columns are filled up to whole vectors."""
-
-    #: ``[feature, row, column]``
-    features: Floats32
-    #: From 0 in gaps and beside flat ground, to 1 where a cell has its usual number of increments.
-    weights: Floats32
-    flat: Booleans
-
-
 @dataclass(frozen=True)
 class Texture:
     """How features are measured on every ``lag``-th pixel of one raster."""
@@ -70,8 +60,11 @@ class Texture:
     #: If given, the combinations of all bands' features that stand in for them.
     basis: Floats32 | None = None
 
-    def measure(self, bands: Sequence[Array], top: int) -> Cells:
-        """The cells of thinned pixels that have a `MARGIN`. The first begins in row ``top``."""
+    def measure(self, bands: Sequence[Array], top: int) -> tuple[Windows, Booleans]:
+        """Thinned pixels that have a `MARGIN` as one window of cells, and which of those are flat.
+
+        The first cell begins in row ``top``. The columns are filled up to whole vectors.
+        """
         rows, columns = ((size - 2 * MARGIN) // CELL for size in bands[0].shape)
         width = padded(columns)
         features = np.empty((len(bands), FEATURES, rows, width), np.float32)
@@ -89,8 +82,8 @@ class Texture:
         if flat.any():
             weights[ndimage.maximum_filter(flat, 3)[1:-1, 1 : width + 1]] = 0
         self._level_out(features, top + self.lag * CELL * (np.arange(rows) + 0.5))
-        features = features.reshape(-1, rows, width)
-        return Cells(self.projected(features), weights, flat[1:-1, 1 : width + 1])
+        features = self.projected(features.reshape(-1, rows, width))
+        return Windows(features[None], weights[None]), flat[1:-1, 1 : width + 1]
 
     def projected(self, features: Floats32) -> Floats32:
         """``features[feature, row, column]`` in the `basis`."""
@@ -181,11 +174,12 @@ class Sample:
         texture = Texture(grid, lag, levels, tuple(_FLOOR * (size or 1) for size in sizes))
         shape = -(-np.max([read[0].shape for read in found], axis=0) // CELL) * CELL
         cells = [
-            texture.measure([_with_margin(values, shape) for values in read], top)
+            texture.measure([_with_margin(values, shape) for values in read], top)[0]
             for (top, _), read in zip(corners, found, strict=True)
         ]
         # With no usual share yet, the weights are the plain shares of increments that gaps leave.
-        features, shares, _ = map(np.stack, zip(*cells, strict=True))
+        shares = np.concatenate([window.weights for window in cells])
+        features = np.concatenate([window.features for window in cells])
         if not shares.any():
             raise LocalcovError(_NO_TEXTURE)
         texture = replace(texture, usual_share=float(np.median(shares[shares > 0])))
