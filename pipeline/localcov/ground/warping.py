@@ -123,6 +123,11 @@ class Warped:
 
     def _warp_tiles(self, planes: _Planes, rows: NDArray[Any], columns: NDArray[Any]) -> None:
         side = int(np.clip(2048 / self._scales.max(), 16, _TILE))
+        longitudes, _ = self.grid.to_map(0.5, np.array([0.5, self.grid.shape[1] - 0.5]))
+        if self.grid.geographic and self.own.projected and abs(longitudes).max() > 180:
+            # If a tile holds a polar map's far pole, GDAL keeps only what comes back unchanged from
+            # the projection, which no longitude past 180 does. So keep that pole and the map apart.
+            side = min(side, math.ceil(45 / math.hypot(self.grid.affine.d, self.grid.affine.e)))
         needed: dict[Box, Box] = {}
         for top, left in itertools.product(*(np.unique(s // side) * side for s in (rows, columns))):
             tile = Box(top, left, top + side, left + side).cut_to(Box(0, 0, *self.grid.shape))
