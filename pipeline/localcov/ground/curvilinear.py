@@ -1,12 +1,10 @@
 """The direction of north and the shape of pixels on a grid of 2-D latitudes and longitudes."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyproj
@@ -62,7 +60,7 @@ class Curved:
     degrees: bytes = field(repr=False)
 
     @classmethod
-    def of(cls, raster: xr.DataArray, dims: tuple[Hashable, Hashable]) -> Curved | None:
+    def of(cls, raster: xr.DataArray, dims: tuple[Hashable, Hashable]) -> Self | None:
         """Sample a raster's 2-D latitudes and longitudes. None if it has none that make a grid."""
         lat, lon = (_plane(raster, dims, axis) for axis in "yx")
         if lat is None or lon is None or min(lat.shape) < 2:

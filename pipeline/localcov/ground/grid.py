@@ -265,14 +265,11 @@ class Grid:
         attrs: dict[str, Any] = {}
         if self.crs_wkt:
             attrs = {**coordinates.cf_parameters(self.crs_wkt), "spatial_ref": self.crs_wkt}
-        if self.transform is not None:
-            attrs["GeoTransform"] = " ".join(repr(float(v)) for v in self.transform.to_gdal())
         if self.gcps:
             attrs["gcps"] = coordinates.write_gcps(self.gcps)
-        if self.index:
-            attrs[keys.INDEX] = " ".join(repr(float(v)) for v in self.index)
-        if self.label_shift:
-            attrs[keys.LABEL_SHIFT] = " ".join(repr(float(v)) for v in self.label_shift)
+        gdal = self.transform and self.transform.to_gdal()
+        lists = {"GeoTransform": gdal, keys.INDEX: self.index, keys.LABEL_SHIFT: self.label_shift}
+        attrs |= {key: " ".join(repr(float(v)) for v in own) for key, own in lists.items() if own}
         return xr.Variable((), 0, attrs) if attrs else None
 
     def coords(self) -> dict[Hashable, xr.Variable]:
@@ -365,11 +362,8 @@ def _correct_corner_labels(grid: Grid, claimed: Affine | None, mapping: Mapping[
     if keys.LABEL_SHIFT in mapping:
         east, north = map(float, str(mapping[keys.LABEL_SHIFT]).split())
     elif claimed and not (claimed.b or claimed.d):
-        shifts = []
-        for step, edge, own_step, own_edge in (
-            (t.a, t.c, claimed.a, claimed.c),
-            (t.e, t.f, claimed.e, claimed.f),
-        ):
+        shifts, lines = [], [(t.a, t.c, claimed.a, claimed.c), (t.e, t.f, claimed.e, claimed.f)]
+        for step, edge, own_step, own_edge in lines:
             # An even step proves nothing: means of pairs of centres lie on corners too.
             stride, first = abs(step / own_step), (edge + step / 2 - own_edge) / own_step
             if abs(stride % 2 - 1) > 1e-4 or abs(first - round(first)) > 1e-3:
@@ -384,11 +378,9 @@ def _correct_corner_labels(grid: Grid, claimed: Affine | None, mapping: Mapping[
 
 def _are_indices(*axes: xr.DataArray | None, strictly: bool = False) -> bool:
     """Whether the axes may be pixel indices: they have no unit, and if ``strictly`` steps of 1."""
-    return all(
-        axis is None
-        or (units_of(axis) in ("", "1") and not (strictly and (np.diff(axis.values) != 1).any()))
-        for axis in axes
-    )
+    given = [axis for axis in axes if axis is not None]
+    unitless = all(units_of(axis) in ("", "1") for axis in given)
+    return unitless and not (strictly and any((np.diff(axis.values) != 1).any() for axis in given))
 
 
 def _fit_rotated_transform(raster: xr.DataArray, grid: Grid) -> Affine | None:

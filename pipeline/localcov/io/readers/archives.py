@@ -3,8 +3,6 @@
 What cannot be read in pieces where it lies is unpacked to a temporary copy on each machine.
 """
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import hashlib
@@ -23,7 +21,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from multiprocessing.util import Finalize
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, Self
 
 from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
@@ -114,7 +112,7 @@ class Unpacked:
     key: str
 
     @classmethod
-    def of(cls, source: Location, compression: str | None = None, tar: bool = False) -> Unpacked:
+    def of(cls, source: Location, compression: str | None = None, tar: bool = False) -> Self:
         key = hashlib.sha256(repr((source.url, source.stamp)).encode()).hexdigest()[:16]
         return cls(source, compression, tar, f"{_ROOT}/{key}")
 

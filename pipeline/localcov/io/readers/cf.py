@@ -17,9 +17,9 @@ from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.coordinates import GRID_MAPPING, MAPPING_KEYS
 from localcov.io.location import Location
+from localcov.io.readers.formats import LONGEST_SIDE, check_header
 from localcov.io.readers.opened import (
     CHUNK,
-    LONGEST_SIDE,
     MODULUS,
     Box,
     Coords,
@@ -28,7 +28,6 @@ from localcov.io.readers.opened import (
     Reader,
     Request,
     Selection,
-    check_header,
     choose,
 )
 from localcov.numerics.arrays import Array
@@ -87,8 +86,7 @@ def open_variable(
     check_header(stored.shape, stored.blocks, stored.dtype.itemsize)
     if stored.dims is None or len(set(stored.dims)) < len(stored.dims):
         arrays = _with_dims(arrays, path)
-        stored = arrays[path]
-    dims = stored.dims or ()
+    dims = arrays[path].dims or ()
     product = f"{location.name} {attrs.get('SHORTNAME')} {attrs.get('ShortName')}"
     decoding, advice = _decoding(stored, request, product)
     coords = _coordinates(location, arrays, path)
@@ -104,26 +102,16 @@ def open_variable(
         fixed = dict(zip(layers, map(int, np.unravel_index(layer, sizes)), strict=True))
         blank = blank.isel({dims[axis]: index for axis, index in fixed.items()})
     order = tuple(axis for axis in (*layers, *spatial) if axis not in fixed)
-    opened = Opened(
-        partial(_read_variable, stored.read, decoding, order, fixed),
-        tuple(dims[axis] for axis in order),
-        tuple(stored.shape[axis] for axis in order),
-        decoding.dtype,
-        tuple(stored.blocks[axis] for axis in order),
-        decoding,
-        dict(blank.coords.variables),
-        kept,
-        posixpath.basename(path) or None,
-        path,
-        advice=advice,
-        zero_fill=stored.fill == 0 and not decoding.markers and request.nodata is None,
-    )
+    axes = [(dims[axis], stored.shape[axis], stored.blocks[axis]) for axis in order]
+    dims, shape, blocks = zip(*axes, strict=True)
+    read: Reader = partial(_read_variable, stored.read, decoding, order, fixed)
     start, joined = joined_longitudes(blank.coords.to_dataset())
     if start:
-        width = opened.shape[-1]
-        read = Selection(opened.read, -1, range(start, start + width), width)
-        opened = replace(opened, read=read, coords=dict(joined.coords.variables))
-    return _with_grid_mapping(opened)
+        read = Selection(read, -1, range(start, start + shape[-1]), shape[-1])
+    coords, name = dict((joined if start else blank).coords.variables), posixpath.basename(path)
+    opened = Opened(read, dims, shape, decoding.dtype, blocks, decoding, coords, kept, name or None)
+    zero_fill = stored.fill == 0 and not decoding.markers and request.nodata is None
+    return _with_grid_mapping(replace(opened, path=path, advice=advice, zero_fill=zero_fill))
 
 
 def _read_variable(
@@ -165,10 +153,8 @@ def _decoding(stored: StoredArray, request: Request, product: str) -> tuple[Deco
     if fill and math.isfinite(fill) and fill not in decoding.markers:
         decoding = replace(decoding, markers=(*decoding.markers, fill))
         if fill not in SENTINELS and abs(fill) < 255 and request.nodata is None:
-            advice += (
-                f"the store's fill value {fill:g} is taken as missing: if it is data, pass "
-                "--nodata nan",
-            )
+            remedy = "if it is data, pass --nodata nan"
+            advice += (f"the store's fill value {fill:g} is taken as missing: {remedy}",)
     return decoding.with_nodata(request.nodata), advice
 
 

@@ -1,11 +1,10 @@
 """From a location and a request to one raster: a reader for each file, and their results joined."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from pkgutil import resolve_name
 
 import dask.array as da
 import numpy as np
@@ -16,23 +15,19 @@ from localcov.ground.warping import Warped
 from localcov.io.changes import CheckedReader
 from localcov.io.location import Location
 from localcov.io.progress import opening
-from localcov.io.readers import archives, formats
-from localcov.io.readers.mosaic import Tile, TilesMismatch, as_tiles, merged_header
+from localcov.io.readers import archives, formats, grib, hdf4, raw, xyz
+from localcov.io.readers.mosaic import TilesMismatch, as_tiles, merged_header
 from localcov.io.readers.opened import Box, Opened, Pixels, Request, WhichVariable, choice_hint
 from localcov.io.readers.stack import combined
 from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding
 
-#: The module and the function that read each format. GDAL gets all others.
-_READERS = {
-    "npy": "raw:open_npy",
-    "netcdf": "raw:open_classic",
-    "hdf5": "hdf5:open_hdf5",
-    "hdf4": "hdf4:open_hdf4",
-    "grib": "grib:open_grib",
-    "xyz": "xyz:open_xyz",
-    "zarr": "zarr_store:open_zarr",
-    "stac": "stac:open_stac",
+_READERS: dict[str | None, Callable[..., Opened]] = {
+    "npy": raw.open_npy,
+    "netcdf": raw.open_classic,
+    "hdf4": hdf4.open_hdf4,
+    "grib": grib.open_grib,
+    "xyz": xyz.open_xyz,
 }
 _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 #: What GDAL cannot read in place from a gzip file, or reads less well than another library.
@@ -48,9 +43,28 @@ def open_any(location: Location, request: Request) -> Opened:
     return _open_one(location, request) if files is None else _open_set(location, request, files)
 
 
-def reader_of(kind: str | None) -> Callable[..., Opened]:
-    """A format's reader, imported only now: its library takes a while, and most runs need one."""
-    return resolve_name(f"localcov.io.readers.{_READERS.get(kind or '', 'gdal:open_gdal')}")
+def open_items(given: object, request: Request) -> Opened:
+    """Open a STAC file, or pystac's objects."""
+    from localcov.io.readers.stac import open_stac
+
+    return open_stac(given, request, open_any)
+
+
+def _reader_of(kind: str | None) -> Callable[..., Opened]:
+    """A format's reader. One whose library is slow to import is imported only when needed."""
+    if kind in _READERS:
+        return _READERS[kind]
+    if kind == "zarr":
+        from localcov.io.readers.zarr_store import open_zarr
+
+        return open_zarr
+    if kind == "hdf5":
+        from localcov.io.readers.hdf5 import open_hdf5
+
+        return open_hdf5
+    from localcov.io.readers.gdal import open_gdal
+
+    return open_gdal
 
 
 def _open_one(location: Location, request: Request) -> Opened:
@@ -70,7 +84,7 @@ def _open_one(location: Location, request: Request) -> Opened:
 
 def _by_format(location: Location, request: Request) -> Opened:
     if location.is_zarr:
-        return reader_of("zarr")(location, request)
+        return _reader_of("zarr")(location, request)
     magic, name = b"", location.name.lower()
     if not location.gdal_only and location.info["type"] != "directory":
         magic = location.read(0, formats.MAGIC_LENGTH)
@@ -81,7 +95,7 @@ def _by_format(location: Location, request: Request) -> Opened:
     if name.endswith(".hdr") and (data := formats.data_beside(location)):
         return _open_one(data, request)
     if magic.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] == b"{" and formats.is_stac(location):
-        return reader_of("stac")(location, request)
+        return open_items(location, request)
     kind, open_members = formats.kind_of(magic, name), partial(_open_set, location, request)
     if kind == "zip":
         return archives.open_zip(location, open_members)
@@ -94,10 +108,10 @@ def _by_format(location: Location, request: Request) -> Opened:
         if kind != "gzip" or inner in _UNPACKED_FIRST or not name.endswith(".gz"):
             return archives.Unpacked.of(location, kind).open(partial(_open_one, request=request))
         if location.local:
-            opened = reader_of("gdal")(location, request, f"/vsigzip/{location}")
+            opened = _reader_of("gdal")(location, request, f"/vsigzip/{location}")
             return archives.as_part_of(location, opened)
     try:
-        return reader_of(kind)(location, request)
+        return _reader_of(kind)(location, request)
     except WhichVariable:
         raise
     except Exception as error:
@@ -115,21 +129,22 @@ def _open_set(whole: Location, request: Request, files: Sequence[Location]) -> O
     headers = list(zip(files, _read_headers(files, request), strict=True))
     tiles = as_tiles((file, h) for file, h in headers if isinstance(h, Opened))
     unchosen = [header for _, header in headers if isinstance(header, WhichVariable)]
+    variables = list(dict.fromkeys(tile.header.name for tile in tiles if tile.header.name))
     if not tiles and request.var is not None and (named := _files_named(files, request.var)):
         opened = _open_set(whole, replace(request, var=None), named)
         return replace(opened, name=opened.name or request.var)
     if unchosen and (request.var is None or not tiles):
-        names = [*(n for error in unchosen for n in error.names), *_variable_names(tiles)]
+        names = [*(n for error in unchosen for n in error.names), *variables]
         if len(files) == 1 or not (names := names or _distinguishing_words(files)):
             raise unchosen[0]
         trouble = f"has no variable {request.var!r}" if request.var else "holds several variables"
         raise WhichVariable(f"{whole} {trouble}: {choice_hint(names)}", names)
     try:
-        opened = combined(tiles, request)
+        opened = combined(tiles, request.bounds)
     except TilesMismatch as mismatch:
-        if len(names := _variable_names(tiles)) > 1:
-            message = f"{whole} holds several variables: {choice_hint(names)}"
-            raise WhichVariable(message, names) from None
+        if len(variables) > 1:
+            message = f"{whole} holds several variables: {choice_hint(variables)}"
+            raise WhichVariable(message, variables) from None
         if len(names := _distinguishing_words(mismatch.among)) > 1:
             raise WhichVariable(f"{mismatch}, or {choice_hint(names)}", names) from None
         raise
@@ -160,10 +175,6 @@ def _read_headers(files: Sequence[Location], request: Request) -> list[Opened | 
         return opening(map(read_header, files), len(files))
 
 
-def _variable_names(tiles: Iterable[Tile]) -> list[str]:
-    return list(dict.fromkeys(tile.header.name for tile in tiles if tile.header.name))
-
-
 def _name_words(file: Location) -> list[str]:
     return _WORD.findall(_ENDINGS.sub("", file.name))
 
@@ -180,10 +191,8 @@ def _distinguishing_words(files: Sequence[Location]) -> list[str]:
     """What tells the names of files apart, such as ``B4`` and ``B5``, leaving out dates."""
     names = [_name_words(file) for file in files]
     shared = set.intersection(*map(set, names)) if names else set()
-    labels = (
-        "_".join([w for w in words if w not in shared and not re.search(r"\d{4}", w)] or words[-1:])
-        for words in names
-    )
+    own = ([w for w in words if w not in shared and not re.search(r"\d{4}", w)] for words in names)
+    labels = ("_".join(telling or words[-1:]) for telling, words in zip(own, names, strict=True))
     return [label for label in dict.fromkeys(labels) if label]
 
 
@@ -227,14 +236,11 @@ def open_variables(
     attrs = dict(whole.attrs)
     for part in parts:
         attrs = {k: v for k, v in attrs.items() if np.array_equal(v, part.attrs.get(k, ()))}
-    return replace(
-        whole,
-        dims=(*whole.dims[:-2], "band", *whole.dims[-2:]),
-        shape=(*whole.shape[:-2], len(names), *whole.shape[-2:]),
-        blocks=(*whole.blocks[:-2], 1, *whole.blocks[-2:]),
-        coords={**whole.coords, "band": xr.Variable("band", names, {"long_name": "band"})},
-        attrs=attrs,
-    )
+    dims = (*whole.dims[:-2], "band", *whole.dims[-2:])
+    shape = (*whole.shape[:-2], len(names), *whole.shape[-2:])
+    blocks = (*whole.blocks[:-2], 1, *whole.blocks[-2:])
+    coords = {**whole.coords, "band": xr.Variable("band", names, {"long_name": "band"})}
+    return replace(whole, dims=dims, shape=shape, blocks=blocks, coords=coords, attrs=attrs)
 
 
 def _go_together(one: Opened, other: Opened) -> bool:

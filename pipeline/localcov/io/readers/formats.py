@@ -1,43 +1,38 @@
-"""What lies at a location: which files are rasters, their formats, and the files beside them."""
+"""What lies at a location: which files are rasters, in what format, and whether they are sound."""
 
 import glob
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
+import psutil
 import pyproj
 from affine import loadsw
 
 from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.grid import Grid
-from localcov.io.location import Location
+from localcov.io.location import GEOTIFF, Location
 
 #: GDAL reads these in place, also within an archive.
-GDAL_TILES = (
-    *(".tif", ".tiff", ".hgt", ".hgt.zip", ".hgt.gz", ".asc", ".asc.gz"),
-    *(".img", ".bil", ".flt"),
-)
-_OFTEN_PACKED = (".hdf", ".h4", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2", ".xyz")
+GDAL_TILES = (*GEOTIFF, ".hgt", ".hgt.zip", ".hgt.gz", ".asc", ".asc.gz", ".img", ".bil", ".flt")
+_GRIB = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
+_OFTEN_PACKED = (*_GRIB, ".hdf", ".h4", ".xyz", ".grd", ".nc", ".tif", ".tar")
 #: What counts as a raster in a folder or an archive. The first kind that is present wins, so that
 #: a preview or a VRT beside the tiles is left out.
 _RASTER_SUFFIXES = (
     GDAL_TILES,
     (".nc", ".nc4", ".h5", ".hdf5", ".he5", ".zarr", ".jp2", ".dem", ".dt0", ".dt1", ".dt2"),
     (".vrt", ".npy", ".zip"),
-    tuple(
-        suffix + packing
-        for suffix in (*_OFTEN_PACKED, ".grd", ".nc", ".tif", ".tar")
-        for packing in ("", ".gz", ".bz2", ".xz")
-    ),
+    tuple(suffix + packing for suffix in _OFTEN_PACKED for packing in ("", ".gz", ".bz2", ".xz")),
     (".tgz", ".hdr"),
     (".png", ".jpg"),
 )
-_SIDECARS = (
-    *(".xml", ".ovr", ".msk", ".prj", ".hdr", ".tfw", ".wld"),
-    *(".aux", ".json", ".txt", ".md", ".idx", ".met", ".md5", ".stx", ".sta"),
-)
+_GDAL_SIDECARS = (".ovr", ".msk", ".prj", ".hdr", ".tfw", ".wld", ".aux", ".stx", ".sta")
+_SIDECARS = (*_GDAL_SIDECARS, ".xml", ".json", ".txt", ".md", ".idx", ".met", ".md5")
 #: The suffixes of a data file that lies beside its header, besides none at all.
 _DATA_SUFFIXES = (".bil", ".bsq", ".bip", ".img", ".dat", ".flt", ".raw", ".bin", ".dem", ".envi")
 #: The search for rasters by their contents ends if this many files hold none.
@@ -46,6 +41,10 @@ _MOST_PROBED = 20
 MAGIC_LENGTH = 1032
 #: A file with fewer bytes may be a truncated one of any format.
 _SHORTEST = 16
+#: Coordinates are held in memory, and dask lists the chunks.
+LONGEST_SIDE = 10_000_000
+_MOST_LAYERS = 1_000_000
+_virtual_memory = cache(psutil.virtual_memory)
 
 _KINDS = {
     "npy": rb"\x93NUMPY",
@@ -102,11 +101,10 @@ def files_at(location: Location) -> list[Location] | None:
     pattern = "*" in str(location) if location.web else glob.has_magic(path)
     if pattern and (location.web or not fs.exists(path)):
         found = glob.glob(path, recursive=True) if location.local else fs.glob(path)
-        paths = [name for name in found if not name.lower().endswith(_SIDECARS)]
-        paths = paths or list(found)  # ASCII grids are often called .txt.
-        if not paths:
+        if not found:
             raise LocalcovError(f"no file matches {location}: check the pattern")
-        return [location.at(name) for name in sorted(paths)]
+        paths = [name for name in found if not name.lower().endswith(_SIDECARS)]
+        return [location.at(name) for name in sorted(paths or found)]  # ASCII grids may be .txt.
     try:
         if location.info["type"] != "directory":
             return None
@@ -124,8 +122,7 @@ def files_at(location: Location) -> list[Location] | None:
         return None  # An Arc/Info grid is a folder.
     paths = _by_name(names)
     if paths and len(_by_name(fs.find(path, maxdepth=2))) > len(paths):
-        line = f"{location}: its subfolders are left out; for all tiles, give a pattern with **"
-        warn(line)
+        warn(f"{location}: its subfolders are left out; for all tiles, give a pattern with **")
     paths = paths or rasters_among(fs.find(path, maxdepth=3), location.at)
     if not paths:
         raise LocalcovError(f"{location} holds no raster: give a file, or a pattern of tiles")
@@ -189,6 +186,32 @@ def diagnosis(magic: bytes, name: str, size: int, complaint: str) -> str | None:
     if name.endswith((".bil", ".bsq", ".bip", ".flt", ".raw")):
         return "bare values with no header that describes them: put its .hdr in the same folder"
     return f"not a raster in a format that localcov knows: if it is one, {_CONVERT}"
+
+
+def check_header(shape: Sequence[int], blocks: Sequence[int] = (), itemsize: int = 1) -> None:
+    """Refuse, before anything is allocated, a header that promises the impossible."""
+    shown = " x ".join(f"{size:,}" for size in shape)
+    if 0 in shape:
+        raise LocalcovError(f"it holds no pixels (its shape is {shown}): check how it was made")
+    if max(shape[-2:]) > LONGEST_SIDE or math.prod(shape[:-2]) > _MOST_LAYERS:
+        raise LocalcovError(
+            f"its header promises {shown} pixels, past the limit of {LONGEST_SIDE:,} a side and "
+            f"{_MOST_LAYERS:,} layers: check the header, or split the raster"
+        )
+    if (size := math.prod(blocks) * itemsize) > _virtual_memory().total / 2:
+        raise LocalcovError(
+            f"it is stored in pieces of {size / 1e9:,.1f} GB, too large for this machine's "
+            "memory: check the header, or rewrite it in tiles"
+        )
+
+
+def check_length(location: Location, needed: int) -> None:
+    """Refuse a file that ends before the data that its header points to."""
+    if location.size < needed:
+        raise LocalcovError(
+            f"{location} is truncated: it has {location.size:,} bytes and its header promises "
+            f"{needed:,}, so copy it again"
+        )
 
 
 def data_beside(header: Location) -> Location | None:

@@ -29,19 +29,8 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.quiet import silenced
 from localcov.io.location import Location, without_credentials
-from localcov.io.readers.formats import with_sidecars
-from localcov.io.readers.opened import (
-    MODULUS,
-    Box,
-    Coords,
-    Opened,
-    Request,
-    WhichVariable,
-    box_shape,
-    check_header,
-    check_length,
-    choose,
-)
+from localcov.io.readers.formats import check_header, check_length, with_sidecars
+from localcov.io.readers.opened import MODULUS, Box, Coords, Opened, Request, WhichVariable, choose
 from localcov.metadata import keys
 from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding, with_multiplier
@@ -113,9 +102,8 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
             "all read: for just one, give --band"
         )
     if dataset.driver == "GTiff" and (pages := len(dataset.subdatasets)) > 1:
-        advice.append(
-            f"only the first of its {pages} pages is read: GTIFF_DIR:2:FILE is the second"
-        )
+        remedy = "GTIFF_DIR:2:FILE is the second"
+        advice.append(f"only the first of its {pages} pages is read: {remedy}")
     if roles[bands[0]] == ColorInterp.palette:
         advice.append("its values are numbers in a colour table: check that they measure something")
     if dataset.dtypes[first].startswith("complex"):
@@ -272,7 +260,7 @@ class _BandReader:
                     layer[dataset.read_masks(band, window=window) == 0] = np.nan
             if self.alpha:
                 np.copyto(values, np.nan, where=dataset.read(self.alpha, window=window) == 0)
-        return values.reshape(box_shape(box))
+        return values if len(box) == 3 else values[0]
 
 
 def environment(lists_folder: bool) -> AbstractContextManager[object]:

@@ -75,18 +75,11 @@ def open_grib(location: Location, request: Request) -> Opened:
         return _open_with_gdal(location, request)
     table, dims, coords = _arranged(fields, by_band=name is None)
     decoding, grid = Decoding(np.dtype(float)).with_nodata(request.nodata), layout.grid
-    return Opened(
-        partial(_read_box, location.url, [f.place for f in fields], table, layout, decoding),
-        dims + grid.dims,
-        table.shape + grid.shape,
-        decoding.dtype,
-        (1,) * table.ndim + grid.shape,
-        decoding,
-        coords | grid.coords(),
-        {k: v for k, v in fields[0].attrs.items() if all(f.attrs.get(k) == v for f in fields)},
-        name,
-        advice=advice,
-    )
+    read = partial(_read_box, location.url, [f.place for f in fields], table, layout, decoding)
+    shape, blocks = table.shape + grid.shape, (1,) * table.ndim + grid.shape
+    attrs = {k: v for k, v in fields[0].attrs.items() if all(f.attrs.get(k) == v for f in fields)}
+    opened = Opened(read, dims + grid.dims, shape, decoding.dtype, blocks, decoding)
+    return replace(opened, coords=coords | grid.coords(), attrs=attrs, name=name, advice=advice)
 
 
 @contextmanager
@@ -142,7 +135,8 @@ def _chosen(
     if var is not None:
         if not any(f"/{path}".endswith(f"/{var.strip('/')}") for path in variables):
             fields = _by_other_names(location, fields, var)
-            found = {path: [f for f in own if f in fields] for path, own in variables.items()}
+            meant = set(fields)
+            found = {path: [f for f in own if f in meant] for path, own in variables.items()}
             found = {path: own for path, own in found.items() if own}
             if len(found) > 1 and len({f.grid for f in fields}) == 1 and not var.isalnum():
                 return fields, None, ()  # GDAL's name of a level, which takes in all that is there.
@@ -184,9 +178,7 @@ def _arranged(fields: Sequence[_Field], by_band: bool) -> tuple[Integers, tuple[
         coords: Coords = {}
         places = {}
         for dim, key in arrangement.items():
-            labels, index = np.unique(
-                [getattr(field, key) for field in fields], return_inverse=True
-            )
+            labels, index = np.unique([getattr(f, key) for f in fields], return_inverse=True)
             attrs = {"long_name": _LONG_NAMES.get(key, fields[0].level_type)}
             if len(labels) > 1:
                 coords[dim], places[dim] = xr.Variable((dim,), labels, attrs), index
@@ -307,7 +299,12 @@ def _open_with_gdal(location: Location, request: Request) -> Opened:
         bands = _bands_called(request.var, tags)
     bands = [bands[layer] for layer in request.chosen_layers(len(bands))]
     if not location.gdal_only:
-        _refuse_other_grids(location, bands, len(tags))
+        with location.open() as file:
+            grids = list(_grid_sections(file))
+        wanted = [grids[band] for band in bands] if len(grids) == len(tags) else grids
+        if any(grid != grids[0] for grid in wanted):
+            trouble = "its messages lie on different grids, and GDAL knows only the first"
+            raise LocalcovError(f"{trouble}: {_EXTRA}")
     one = len(bands) == 1
     opened = open_gdal(location, Request(bands[0] + 1 if one else None, None, request.nodata))
     coords, attrs, advice = dict(opened.coords), dict(opened.attrs), opened.advice
@@ -343,16 +340,6 @@ def _gdal_tags(location: Location) -> list[dict[str, str]]:
             return [{"GRIB_ELEMENT": "", **file.tags(n), "level": level} for n, level in levels]
     except RasterioIOError:
         return []
-
-
-def _refuse_other_grids(location: Location, bands: list[int], count: int) -> None:
-    with location.open() as file:
-        grids = list(_grid_sections(file))
-    wanted = [grids[band] for band in bands] if len(grids) == count else grids
-    if any(grid != grids[0] for grid in wanted):
-        raise LocalcovError(
-            f"its messages lie on different grids, and GDAL knows only the first: {_EXTRA}"
-        )
 
 
 def _grid_sections(file: IO[bytes]) -> Iterator[bytes]:

@@ -21,7 +21,6 @@ import fsspec.asyn
 import h5py
 import numcodecs
 import numpy as np
-from numpy.typing import NDArray
 
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
@@ -109,8 +108,7 @@ def _arrays(location: Location, file: h5py.File) -> dict[str, StoredArray]:
             return
         if "but not a netCDF variable" in str(node.attrs.get("NAME")):
             return
-        attrs = _attrs(node)
-        fill = None
+        attrs, fill = _attrs(node), None
         if node.dtype.kind in "iuf" and "_FillValue" not in attrs:
             is_netcdf = "DIMENSION_LIST" in node.attrs
             fill = netcdf_fill(node.dtype) if is_netcdf else float(node.fillvalue) or None
@@ -195,11 +193,9 @@ class _ChunkReader:
         chunks = chunks_in(box, self.shape)
         with _file(self.location) as file:
             dataset = file[self.path].id
-            stored = [
-                (_raw_chunk(dataset, at), in_box, in_chunk) for at, in_box, in_chunk in chunks
-            ]
+            stored = [(_raw_chunk(dataset, corner), boxes) for corner, *boxes in chunks]
         while stored:
-            found, in_box, in_chunk = stored.pop()
+            found, (in_box, in_chunk) = stored.pop()
             values[in_box] = self._decode(*found)[in_chunk] if found else self.fill
         return values
 
@@ -209,7 +205,7 @@ class _ChunkReader:
                 raw = self._unshuffle(raw) if number == _SHUFFLE else _FILTERS[number](raw)
         return np.frombuffer(raw, self.dtype).reshape(self.shape)
 
-    def _unshuffle(self, raw: Any) -> NDArray[np.uint8]:
+    def _unshuffle(self, raw: Any) -> Array:
         """Bytes beyond a whole number of values, such as a checksum, were left in place."""
         shuffled, width = np.frombuffer(raw, np.uint8), self.dtype.itemsize
         plain, count = shuffled.copy(), len(shuffled) // width

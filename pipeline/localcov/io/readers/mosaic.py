@@ -1,7 +1,7 @@
 """Tiles that share one lattice, as one raster."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ from localcov.errors import LocalcovError
 from localcov.ground.coordinates import same_crs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
-from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape, check_header, overlap
+from localcov.io.readers.formats import check_header
+from localcov.io.readers.opened import Box, Coords, Opened, Pixels, Reader, box_shape, overlap
 from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.decoding import Decoding
 
@@ -63,9 +64,8 @@ def place(tiles: Sequence[Tile]) -> tuple[Boxes, Grid]:
         return np.hstack([0 * shapes, shapes]), grid
     for tile in tiles:
         if tile.grid.transform is None:
-            raise TilesMismatch(
-                f"{tile.location} has no even grid on the map to place it by: {_REMEDY}"
-            )
+            trouble = "no even grid on the map to place it by"
+            raise TilesMismatch(f"{tile.location} has {trouble}: {_REMEDY}")
         if not same_crs(tile.grid.crs_wkt, grid.crs_wkt):
             raise mismatch(tiles, tile, "another CRS than")
     # Three corners of each tile as columns of (column, row, 1), and how far each is displaced.
@@ -133,15 +133,22 @@ def mosaic(tiles: Sequence[Tile], boxes: Boxes, grid: Grid) -> Opened:
     refuse_same_ground(tiles, [box.tobytes() for box in boxes])
     whole = merged_header([tile.header for tile in tiles])
     corners = np.pad(boxes[:, :2], [(0, 0), (len(first.shape) - 2, 0)])
-    differences = (line for tile in tiles for line in _differences(first, tile.header))
-    return replace(
-        whole,
-        read=MosaicReader([t.header.pixels(t.location) for t in tiles], corners, whole.dtype),
-        shape=first.shape[:-2] + grid.shape,
-        blocks=(*first.blocks[:-2], 1, 1),
-        coords={n: c for n, c in layers.items() if c.dims or n == "time"} | grid.coords(),
-        advice=tuple(dict.fromkeys((*whole.advice, *differences))),
+    read = MosaicReader([t.header.pixels(t.location) for t in tiles], corners, whole.dtype)
+    shape, blocks = first.shape[:-2] + grid.shape, (*first.blocks[:-2], 1, 1)
+    coords = {n: c for n, c in layers.items() if c.dims or n == "time"} | grid.coords()
+    doubts = (  # No more than that, since scenes of different days may be meant as one mosaic.
+        f"its tiles differ in their {label}, and all are labelled as the first is: if they do "
+        "not belong together, give a pattern that picks one set"
+        for tile in tiles
+        for label in _differing_labels(first, layers, tile.header)
     )
+    advice = tuple(dict.fromkeys((*whole.advice, *doubts)))
+    return replace(whole, read=read, shape=shape, blocks=blocks, coords=coords, advice=advice)
+
+
+def _differing_labels(first: Opened, layers: Coords, tile: Opened) -> list[Hashable]:
+    labels = [name for name, ours in layers.items() if not ours.equals(tile.coords.get(name, ours))]
+    return labels if tile.name == first.name else ["variable", *labels]
 
 
 def merged_header(headers: Sequence[Opened]) -> Opened:
@@ -164,20 +171,6 @@ def merged_header(headers: Sequence[Opened]) -> Opened:
     )
 
 
-def _differences(first: Opened, tile: Opened) -> Iterator[str]:
-    """Warnings about labels that differ. Scenes of different days may be meant as one mosaic."""
-    differing = [] if tile.name == first.name else ["variable"]
-    for name, ours in first.coords.items():
-        theirs = tile.coords.get(name, ours)
-        if not {*ours.dims} & {*first.dims[-2:]} and not ours.equals(theirs):
-            differing.append(str(name))
-    for what in differing:
-        yield (
-            f"its tiles differ in their {what}, and all are labelled as the first is: if they do "
-            "not belong together, give a pattern that picks one set"
-        )
-
-
 def refuse_same_ground(tiles: Sequence[Tile], places: Sequence[Hashable]) -> None:
     """Refuse two files with one place in the mosaic or the stack, unless they are STAC items."""
     seen: dict[Hashable, Tile] = {}
@@ -198,15 +191,16 @@ class MosaicReader:
 
     def __init__(self, tiles: Sequence[Pixels], corners: Any, dtype: np.dtype[Any]) -> None:
         self.tiles, self.dtype = tiles, dtype
-        self.starts = np.array(corners)
-        self.stops = self.starts + [tile.shape for tile in tiles]
+        # A row for each axis: searching thousands of tiles is much quicker along rows.
+        self.starts = np.transpose(corners).copy()
+        self.stops = self.starts + np.transpose([tile.shape for tile in tiles]).copy()
 
     def __call__(self, box: Box) -> Array:
         values = np.full(box_shape(box), np.nan, self.dtype)
-        touched = (self.starts < [p.stop for p in box]) & (self.stops > [p.start for p in box])
-        for index in np.flatnonzero(touched.all(axis=1)).tolist():
+        touched = (self.starts < [[p.stop] for p in box]) & (self.stops > [[p.start] for p in box])
+        for index in np.flatnonzero(touched.all(axis=0)).tolist():
             tile = self.tiles[index]
-            in_box, in_tile = overlap(box, self.starts[index].tolist(), tile.shape)
+            in_box, in_tile = overlap(box, self.starts[:, index].tolist(), tile.shape)
             np.copyto(values[in_box], tile[in_tile], where=np.isnan(values[in_box]))
         return values
 

@@ -7,11 +7,10 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
 from localcov.errors import LocalcovError
@@ -27,20 +26,15 @@ CHUNK = 2048
 #: Values in a chunk of layers that are stored together, and in one of small layers that are not.
 _INTERLEAVED_VALUES = 4 * CHUNK**2
 _STACKED_VALUES = CHUNK**2 // 4
-#: Coordinates are held in memory, and dask lists the chunks.
-LONGEST_SIDE = 10_000_000
-_MOST_LAYERS = 1_000_000
 _MOST_NAMES_SHOWN = 40
 MODULUS = "its values are complex, so their modulus (the amplitude) is read: for radar, use --log"
 
 #: One slice for each axis, with a start and a stop inside the array and no step.
 Box = tuple[slice, ...]
 #: Gives the values in a box. It travels to workers, and so holds no open file. One that wraps
-#: others keeps them as ``read`` or ``tiles``, where `run.origins` looks for their fingerprints.
+#: others keeps them as ``read`` or ``tiles``, where `run.recipe` looks for their fingerprints.
 Reader = Callable[[Box], Array]
 Coords = dict[Hashable, xr.Variable]
-
-_virtual_memory = cache(psutil.virtual_memory)
 
 
 @dataclass(frozen=True)
@@ -125,9 +119,8 @@ class Opened:
         """
         (height, width), (tall, wide) = self.shape[-2:], self.blocks[-2:]
         thickness = list(map(min, self.blocks[:-2], self.shape))
-        side = min(
-            CHUNK, 2 ** int(math.log2(max(_INTERLEAVED_VALUES / math.prod(thickness), 1)) / 2)
-        )
+        widest = 2 ** int(math.log2(max(_INTERLEAVED_VALUES / math.prod(thickness), 1)) / 2)
+        side = min(CHUNK, widest)
         if wide > 2 * side and tall <= side // 4:
             columns = min(wide, width, 8 * CHUNK)
             rows = _whole_blocks(2 ** max(round(math.log2(side**2 / columns)), 0), tall)
@@ -147,32 +140,6 @@ def _whole_blocks(target: int, block: int) -> int:
         if unit <= 1.5 * target:
             return max(1, round(target / unit)) * unit
     return max(1, round(target / block)) * block
-
-
-def check_header(shape: Sequence[int], blocks: Sequence[int] = (), itemsize: int = 1) -> None:
-    """Refuse, before anything is allocated, a header that promises the impossible."""
-    shown = " x ".join(f"{size:,}" for size in shape)
-    if 0 in shape:
-        raise LocalcovError(f"it holds no pixels (its shape is {shown}): check how it was made")
-    if max(shape[-2:]) > LONGEST_SIDE or math.prod(shape[:-2]) > _MOST_LAYERS:
-        raise LocalcovError(
-            f"its header promises {shown} pixels, past the limit of {LONGEST_SIDE:,} a side and "
-            f"{_MOST_LAYERS:,} layers: check the header, or split the raster"
-        )
-    if (size := math.prod(blocks) * itemsize) > _virtual_memory().total / 2:
-        raise LocalcovError(
-            f"it is stored in pieces of {size / 1e9:,.1f} GB, too large for this machine's "
-            "memory: check the header, or rewrite it in tiles"
-        )
-
-
-def check_length(location: Location, needed: int) -> None:
-    """Refuse a file that ends before the data that its header points to."""
-    if location.size < needed:
-        raise LocalcovError(
-            f"{location} is truncated: it has {location.size:,} bytes and its header promises "
-            f"{needed:,}, so copy it again"
-        )
 
 
 class Absent(LocalcovError):
@@ -255,21 +222,23 @@ def box_shape(box: Box) -> tuple[int, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Reads only the ``places`` along one axis of a raster, in their order."""
+    """Reads only the ``places`` along one axis of a raster. They may rise or fall."""
 
     read: Reader
     axis: int
     places: Sequence[int]
-    #: Places go round the globe after this many. By default none do.
-    period: int = LONGEST_SIDE
+    #: If set, places go round the globe after this many.
+    period: int | None = None
 
     def __call__(self, box: Box) -> Array:
-        wanted = np.array(self.places[box[self.axis]]) % self.period
+        places = np.array(self.places[box[self.axis]])
+        step = 1 if places[0] <= places[-1] else -1
+        places = places % self.period if self.period else places
         own, parts = list(box), []
-        for run in np.split(wanted, np.flatnonzero(abs(np.diff(wanted)) != 1) + 1):
-            own[self.axis], order = _span(run, self.period)
+        for run in np.split(places, np.flatnonzero(np.diff(places) != step) + 1):
+            own[self.axis] = slice(int(run.min()), int(run.max()) + 1)
             values = self.read(tuple(own))
-            parts.append(values if (np.diff(run) == 1).all() else values.take(order, self.axis))
+            parts.append(values if step == 1 else np.flip(values, self.axis))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, self.axis)
 
 

@@ -5,7 +5,6 @@ truncated file. docs/validation/clusters.md compares their speed with this.
 """
 
 import math
-import mmap
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -14,7 +13,8 @@ import numpy as np
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
-from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, box_shape, check_length
+from localcov.io.readers.formats import check_length
+from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, box_shape
 from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import float_type
 
@@ -41,13 +41,10 @@ class RawArray:
     def __call__(self, box: Box) -> Array:
         (start, stop), shape = self.span(box), box_shape(box)
         if self.location.local:
-            with (
-                self.location.open() as file,
-                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
-            ):
-                if len(mapped) < stop:
-                    raise EOFError("the file ends too soon")
-                return np.ndarray(shape, self.dtype, mapped, start, self.strides).copy()
+            mapped = np.memmap(self.location.url, np.uint8, "r")
+            if len(mapped) < stop:
+                raise EOFError("the file ends too soon")
+            return np.ndarray(shape, self.dtype, mapped, start, self.strides).copy()
         if stop - start <= _LARGEST_FETCH:
             found = self.location.read(start, stop)
             return np.ndarray(shape, self.dtype, found, 0, self.strides).copy()

@@ -20,7 +20,7 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.ground.coordinates import GRID_MAPPING, axis_coordinate
 from localcov.io.location import Location
-from localcov.io.readers.dispatch import open_any, open_variables, reader_of
+from localcov.io.readers.dispatch import open_any, open_items, open_variables
 from localcov.io.readers.opened import Opened, Pixels, Request, Selection
 from localcov.io.servers import Outage
 from localcov.metadata import keys
@@ -106,7 +106,7 @@ def open_raster(
     )
     held = holds_items(path)
     location = Location("STAC items") if held else Location.of(path, storage_options)
-    open_one = partial(reader_of("stac"), path) if held else partial(open_any, location)
+    open_one = partial(open_items, path) if held else partial(open_any, location)
     opened = open_variables(location, request, open_one)
     with location.explaining_errors():
         opened = _crop(opened, *request.bounds) if request.bounds else opened
@@ -212,7 +212,7 @@ def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) 
         moved = replace(moved, transform=Affine(t.a, 0, west, 0, t.e, north))
     if (mapping := moved.grid_mapping()) is not None:
         coords[GRID_MAPPING] = mapping
-    read = Selection(Selection(opened.read, -2, rows), -1, columns, period or width)
+    read = Selection(Selection(opened.read, -2, rows), -1, columns, period)
     shape = (*opened.shape[:-2], len(rows), len(columns))
     return replace(opened, read=read, shape=shape, coords=coords, stated_grid=None)
 
@@ -247,10 +247,8 @@ def _further_layers(opened: Opened, pixels: Pixels) -> list[str]:
 
 def _decoded_bytes(opened: Opened, window: tuple[slice, ...]) -> int:
     """The size of the blocks that a window of one layer touches."""
-    sides = (
-        (math.ceil(part.stop / block) - part.start // block) * block
-        for part, block in zip(window, opened.blocks[-2:], strict=True)
-    )
+    spans = zip(window, opened.blocks[-2:], strict=True)
+    sides = ((math.ceil(part.stop / block) - part.start // block) * block for part, block in spans)
     return math.prod((*opened.blocks[:-2], *sides)) * opened.decoding.stored.itemsize
 
 

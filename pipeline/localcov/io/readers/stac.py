@@ -4,7 +4,7 @@ import json
 import math
 import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -22,7 +22,6 @@ from localcov.ground.coordinates import find_crs, parse_crs, transform_in_attrs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.progress import opening
-from localcov.io.readers.dispatch import open_any
 from localcov.io.readers.mosaic import Tile, as_tiles
 from localcov.io.readers.opened import Absent, Box, Opened, Request, choose
 from localcov.io.readers.stack import SENTINEL2_OFFSET_SINCE, combined
@@ -37,24 +36,28 @@ _BANDS = "b01 b02 b03 b04 b05 b06 b07 b08 b8a b09 b10 b11 b12"
 _NAMES = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
 #: From each Sentinel-2 band's number to its common name, and back.
 _ALIASES = dict(zip(f"{_BANDS} {_NAMES}".split(), f"{_NAMES} {_BANDS}".split(), strict=True))
+#: Opens an asset's file, whatever its format.
+Opener = Callable[[Location, Request], Opened]
 
 
-def open_stac(given: Any, request: Request) -> Opened:
+def open_stac(given: Any, request: Request, opener: Opener) -> Opened:
     """Open the asset ``request.var`` of a STAC file at a `Location`, or of pystac's objects."""
-    items = list(_read(given, set()) if isinstance(given, Location) else _held(given))
+    if isinstance(given, pystac.STACObject):
+        given = given.get_items(recursive=True) if isinstance(given, pystac.Catalog) else [given]
+    items = list(_read(given, set())) if isinstance(given, Location) else [(i, None) for i in given]
     if not items:
         raise LocalcovError("it holds no STAC items: save some that pystac-client finds")
     if request.var is None or not any(_find(item, request.var) for item, _ in items):
         names = list(dict.fromkeys(key for item, _ in items for key in _rasters(item)))
         request = replace(request, var=choose(names, request.var))
     with ThreadPoolExecutor(8) as pool:  # For assets that do have to be opened.
-        headers = pool.map(lambda pair: _header(pair[0], pair[1], request), items)
+        headers = pool.map(lambda pair: _header(pair[0], pair[1], request, opener), items)
         tiles = as_tiles(opening(headers, len(items)))
     zones = pd.Series({str(t.location): _crs_name(t.grid.crs_wkt) for t in tiles})
     if len(groups := zones.groupby(zones).groups) > 1:
         choices = (f"{crs} ({len(ids)}, such as {ids[0]})" for crs, ids in groups.items())
         raise LocalcovError(f"its items lie in {' and '.join(choices)}: keep those of one CRS")
-    opened = combined(_by_overpass(tiles), request)
+    opened = combined(_by_overpass(tiles), request.bounds)
     said = pd.Series([note for tile in tiles for note in tile.header.notes]).value_counts()
     notes = [f"{request.var}, in {n} of {len(tiles)} items: {note}." for note, n in said.items()]
     return replace(opened, notes=tuple(notes))
@@ -69,16 +72,9 @@ def _read(file: Location, seen: set[Location]) -> Iterator[tuple[pystac.Item, Lo
         yield from ((pystac.Item.from_dict(one, preserve_dict=False), file) for one in features)
         for link in found.get("links") or ():
             if link["rel"] == "next" and "features" in found:
-                line = f"{file} is one page of a search: for all its items, use pystac-client"
-                warn(line)
+                warn(f"{file} is one page of a search: for all its items, use pystac-client")
             elif link["rel"] in ("child", "item") and (to := _at(link["href"], file)) not in seen:
                 yield from _read(to, seen)
-
-
-def _held(given: Any) -> Iterator[tuple[pystac.Item, Location | None]]:
-    items = given.get_items(recursive=True) if isinstance(given, pystac.Catalog) else given
-    for item in [given] if isinstance(given, pystac.Item) else items:
-        yield item, None
 
 
 def _at(href: str, file: Location, options: Any = None) -> Location:
@@ -119,7 +115,9 @@ def _find(item: pystac.Item, var: str) -> tuple[str, int | None] | None:
     return min(matches, key=lambda match: match[1] is not None, default=None)
 
 
-def _header(item: pystac.Item, file: Location | None, request: Request) -> tuple[Location, Opened]:
+def _header(
+    item: pystac.Item, file: Location | None, request: Request, opener: Opener
+) -> tuple[Location, Opened]:
     """An item's name for messages, and what it says of the asset."""
     shown = Location(f"item {item.id}")
     with shown.explaining_errors():
@@ -138,7 +136,7 @@ def _header(item: pystac.Item, file: Location | None, request: Request) -> tuple
         decodings = tuple(_decoding(told).with_nodata(request.nodata) for told in bands)
         asked = Request(band, nodata=request.nodata, is_tile=True)
         grid = _grid(item.properties, bands[0])
-        reader = _AssetReader(location, asked, decodings, grid)
+        reader = _AssetReader(location, asked, opener, decodings, grid)
         if grid is None:
             header = _opened(reader)
         else:
@@ -207,6 +205,7 @@ class _AssetReader:
 
     location: Location
     request: Request
+    opener: Opener
     decodings: tuple[Decoding, ...] = field(compare=False)
     grid: Grid | None
     #: Each process opens the asset once for each time that the items are opened.
@@ -225,7 +224,7 @@ class _AssetReader:
 
 @lru_cache(maxsize=4096)
 def _opened(reader: _AssetReader) -> Opened:
-    opened = open_any(reader.location, reader.request)
+    opened = reader.opener(reader.location, reader.request)
     if (told := reader.grid) and (t := told.transform):
         own = opened.stated_grid or opened.grid
         same = own.shape == told.shape and math.prod(opened.shape[:-2]) == len(reader.decodings)

@@ -16,17 +16,9 @@ from numpy.typing import NDArray
 
 from localcov.ground.grid import Grid
 from localcov.io.readers import mosaic
+from localcov.io.readers.formats import check_header
 from localcov.io.readers.mosaic import Boxes, Tile, TilesMismatch
-from localcov.io.readers.opened import (
-    Box,
-    Opened,
-    Pixels,
-    Reader,
-    Request,
-    Selection,
-    box_shape,
-    check_header,
-)
+from localcov.io.readers.opened import Box, Opened, Pixels, Reader, Selection, box_shape
 from localcov.numerics.arrays import Array, Integers
 
 #: From this day on, with processing baseline 04.00, Sentinel-2's counts have an offset of 1000.
@@ -60,6 +52,7 @@ _GUESSES = (
 )
 #: In these products' names any later date is that of processing.
 _FIRST_DATE_ONLY = re.compile(r"L[A-Z]\d\d_|S[1-6][A-DP]_|M[OYC]D\d\d|V[NJ]")
+_Dates = NDArray[np.datetime64]
 
 
 @dataclass(frozen=True)
@@ -71,12 +64,12 @@ class _Times:
     guessed_from: str | None = None
 
 
-def combined(tiles: Sequence[Tile], request: Request) -> Opened:
+def combined(tiles: Sequence[Tile], bounds: Sequence[float] | None) -> Opened:
     """Files as a stack if they are a series. Neighbours taken on different days are a mosaic."""
     if len(tiles) == 1:
         return tiles[0].header
     tiles = [_with_rows_like(tile, tiles[0].grid) for tile in tiles]
-    tiles = mosaic.with_one_step(tiles, request.bounds)
+    tiles = mosaic.with_one_step(tiles, bounds)
     boxes, grid = mosaic.place(tiles)
     repeated = len(np.unique(boxes, axis=0)) < len(boxes)
     times = _times(tiles, guess=repeated)
@@ -120,12 +113,11 @@ def _stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: _Times) -> Op
         if (1 if axis is None else sizes.pop(axis)) != len(own) or tuple(sizes) != layers:
             raise mosaic.mismatch(tiles, tile, "other bands or layers than")
         if header.name != whole.name:
-            raise TilesMismatch(
-                f"{tile.location} holds another variable: give a pattern that leaves it out"
-            )
-        read = _TimeFirst(header.read, axis, steps - steps.min(), header.dtype)
+            remedy = "give a pattern that leaves it out"
+            raise TilesMismatch(f"{tile.location} holds another variable: {remedy}")
+        timed = _TimeFirst(header.read, axis, steps - steps.min(), header.dtype)
         shape = (int(np.ptp(steps)) + 1, *layers, *tile.grid.shape)
-        parts.append(Pixels(read, shape, header.dtype, tile.location))
+        parts.append(Pixels(timed, shape, header.dtype, tile.location))
         corners.append((steps.min(), *(0 for _ in layers), *box[:2]))
         places.append((box.tobytes(), axis, steps.tobytes()))
     shape = (len(labels), *layers, *grid.shape)
@@ -153,16 +145,11 @@ def _stack(tiles: Sequence[Tile], boxes: Boxes, grid: Grid, times: _Times) -> Op
             f"their {times.guessed_from}: if that is wrong, put YYYY-MM-DD in each name",
         )
     run = 1 if first_axis is None else whole.blocks[first_axis]
-    blocks = whole.blocks[-2:] if same_ground else (1, 1)
-    return replace(
-        whole,
-        read=mosaic.MosaicReader(parts, corners, whole.dtype),
-        dims=("time", *dims, *grid.dims),
-        shape=shape,
-        blocks=(run, *(whole.blocks[n] for n in kept), *blocks),
-        coords=coords,
-        advice=advice,
-    )
+    sides = whole.blocks[-2:] if same_ground else (1, 1)
+    blocks = (run, *(whole.blocks[n] for n in kept), *sides)
+    whole = replace(whole, dims=("time", *dims, *grid.dims), shape=shape, blocks=blocks)
+    read = mosaic.MosaicReader(parts, corners, whole.dtype)
+    return replace(whole, read=read, coords=coords, advice=advice)
 
 
 def _spans_sentinel2_offset(tile: Tile, dates: Array) -> bool:
@@ -253,7 +240,7 @@ def _time_axis(opened: Opened) -> int | None:
     return next((n for n, dim in enumerate(opened.dims[:-2]) if str(dim).lower() == "time"), None)
 
 
-def _dates_in_tags(tiles: Sequence[Tile]) -> NDArray[np.datetime64] | None:
+def _dates_in_tags(tiles: Sequence[Tile]) -> _Dates | None:
     """The dates in the files' metadata, if all have one and all differ."""
     from localcov.io.readers.gdal import Access
 
@@ -272,7 +259,7 @@ def _dates_in_tags(tiles: Sequence[Tile]) -> NDArray[np.datetime64] | None:
     return found if np.ptp(found) >= np.timedelta64(1, "h") else None
 
 
-def dates_in(names: Sequence[str], guess: bool = False) -> NDArray[np.datetime64] | None:
+def dates_in(names: Sequence[str], guess: bool = False) -> _Dates | None:
     """A date for each name, if all have one written alike. ``guess`` tries the doubtful ways."""
     for pattern in map(re.compile, _GUESSES if guess else _DAYS):
         found = []
@@ -297,9 +284,7 @@ def _matches(pattern: re.Pattern[str], name: str) -> Iterator[datetime]:
                 yield date
 
 
-def _checked_days(
-    names: Sequence[str], days: NDArray[np.datetime64]
-) -> tuple[NDArray[np.datetime64], bool]:
+def _checked_days(names: Sequence[str], days: _Dates) -> tuple[_Dates, bool]:
     """The dates meant by names in which `dates_in` found ``days``, and whether they are in doubt.
 
     What looks like a day may count the dekads or pentads of a month, or be that of processing.

@@ -81,17 +81,13 @@ def _noticing_changes(opened: Opened, array: zarr.Array, store: Folder) -> Opene
     ends = set() if folder.local else {(0,) * array.ndim, tuple(n - 1 for n in _file_counts(array))}
     files = [folder / array.metadata.encode_chunk_key(index) for index in ends]
     each_time = (changes.fingerprint_of(metadata),) if metadata.is_file() else ()
-    read = changes.CheckedReader(opened.read, each_time, (chunks, *filter(_has_fingerprint, files)))
-    return replace(opened, read=read)
+    # A location keeps its `info` once that is asked for, to compare with later.
+    present = [file for file in files if file.fs.isfile(file.path) and file.info]
+    return replace(opened, read=changes.CheckedReader(opened.read, each_time, (chunks, *present)))
 
 
 def _file_counts(array: zarr.Array) -> list[int]:
     return [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
-
-
-def _has_fingerprint(file: Location) -> bool:
-    """Whether a remote file exists. Its location then keeps `info`, to compare with later."""
-    return bool(file.fs.isfile(file.path) and file.info)
 
 
 @_retry_once
@@ -135,11 +131,10 @@ def _open(store: CheckedStore, path: str) -> zarr.Array | zarr.Group:
 
 def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array]]:
     for name, member in sorted(group.members(), key=lambda pair: pair[0]):
+        is_overviews = name == OVERVIEWS and keys.FORMAT in group.attrs
         if isinstance(member, zarr.Array):
             yield prefix + name, member
-        elif name == OVERVIEWS and keys.FORMAT in group.attrs:
-            continue
-        elif prefix.count("/") < _GROUP_DEPTH:
+        elif not is_overviews and prefix.count("/") < _GROUP_DEPTH:
             yield from _walk(member, f"{prefix}{name}/")
 
 
@@ -251,9 +246,8 @@ def _read_box(array: zarr.Array, box: Box) -> Array:
 
 def _decoder(array: zarr.Array) -> Callable[[bytes], Any] | None:
     """From a file to a chunk's values in C order, if one call of Zstandard or Blosc does that."""
-    if array.dtype.kind not in "iuf" or array.ndim < 2 or array.shards or array.filters:
-        return None
-    if len(array.compressors) != 1:
+    is_raster = array.dtype.kind in "iuf" and array.ndim >= 2
+    if not is_raster or array.shards or array.filters or len(array.compressors) != 1:
         return None
     (codec,), order = array.compressors, array.serializer
     if array.metadata.zarr_format == 2:
