@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import geopandas as gpd
 import numpy as np
@@ -13,6 +15,8 @@ from localcov.ground.grid import Grid
 from localcov.io.areas import Area
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
+from localcov.rasters.dask_arrays import identity
+from tests.run.processes import ROOT
 
 UTM = Affine(30, 0, 500_000, 0, -30, 5_200_000)
 
@@ -125,3 +129,18 @@ def test_one_of_several_layers_must_be_picked(tmp_path):
     ):
         read_shapes(tmp_path / "a.gpkg", "the zones")
     assert read_shapes(f"{tmp_path}/a.gpkg:ice", "the zones").geometries[0].area == 4
+
+
+def names_for_resume():
+    like = raster((60, 50), UTM, 32633, plane)
+    coarse = raster((30, 30), Affine(90, 0, 500_000, 0, -90, 5_200_000), 32633, plane)
+    box = shapely.box(500_100, 5_199_000, 500_900, 5_199_900)
+    laid = second_raster(coarse, like, "the guide"), Area.of(box, "the area").on(like)
+    return [identity(each.variable) for each in laid]
+
+
+def test_names_for_resume_are_the_same_with_query_planning():
+    code = "import dask; dask.config.set({'array.query-planning': True})\n"
+    code += "from tests.io.test_second_and_areas import names_for_resume as f; print(*f())"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert printed.split() == names_for_resume()

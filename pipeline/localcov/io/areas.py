@@ -8,13 +8,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-import dask.array as da
+import dask.array
 import numpy as np
 import pandas as pd
 import shapely
 import shapely.affinity
 import xarray as xr
-from dask.base import is_dask_collection, tokenize
+from dask.base import is_dask_collection
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -23,14 +23,13 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Bounds, Rasterized, Shapes, turn_of
 from localcov.ground.warping import pixel_positions
-from localcov.io.second import CHUNK, matched, open_second, second_raster, warn_of_one_date
+from localcov.io import second
+from localcov.io.second import CHUNK, open_second, second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Array, Booleans
-from localcov.rasters import dask_arrays
-from localcov.rasters.dask_arrays import chunked, identity
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.lengths import Lengths
-from localcov.rasters.source import DECODED
 
 #: On a projected map, an area's bounds reach up to about this many metres from the samples.
 _WIDEST = 5e6
@@ -41,8 +40,7 @@ SELECTED, CLEAR, MISSING = 1, 0, -1
 def rasterized(shapes: Any, shape: tuple[int, int], touched: bool) -> da.Array:
     """`Rasterized` as a dask array, whose name follows from the shapes."""
     digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes)) + b"touched" * touched).hexdigest()
-    name, meta = f"{DECODED}-{tokenize(digest, shape)}", np.empty((0, 0), np.float32)
-    return da.from_array(Rasterized(shapes, shape, touched), CHUNK, name=name, meta=meta)
+    return second.in_chunks(Rasterized(shapes, shape, touched), digest, shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +56,7 @@ class Area:
         if isinstance(given, Area):
             return given
         if not is_vector(given):
-            plain = isinstance(given, np.ndarray | da.Array | list)
+            plain = isinstance(given, np.ndarray | da.Array | dask.array.Array | list)
             return cls(given if plain else open_second(given, storage_options), what)
         shapes = read_shapes(given, what, storage_options)
         flat = shapely.get_dimensions(shapes.geometries) == 2
@@ -82,15 +80,14 @@ class Area:
         if isinstance(self.given, Shapes):
             shapes = self.given.in_pixels(grid).polygons
             if not shapely.intersects(shapes, shapely.box(0, 0, *grid.shape[::-1])).any():
-                raise LocalcovError(
-                    f"{self.what} lies outside the raster: check the file and the CRS of each"
-                )
+                message = f"{self.what} lies outside the raster: check the file and the CRS of each"
+                raise LocalcovError(message)
             data = rasterized(shapes, grid.shape, touched)
             coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
             found = xr.DataArray(data, coords, grid.dims)
         else:
             raster = second_raster(self.given, like, self.what, "nearest")
-            values = chunked(raster.variable, dict.fromkeys(grid.dims, CHUNK)).data
+            values = da.chunked(raster.variable, dict.fromkeys(grid.dims, CHUNK)).data
             found = raster.copy(deep=False, data=(abs(values) > 0).astype(np.float32))
             found.attrs = {}
         found.name = None
@@ -127,9 +124,8 @@ class Area:
         shapes = self.given
         if not isinstance(shapes, Shapes):
             _, grid = self._georeferenced()
-            assert grid.transform is not None
             box = shapely.box(0, 0, *grid.shape[::-1])
-            outline = shapely.affinity.affine_transform(box, grid.transform.to_shapely())
+            outline = shapely.affinity.affine_transform(box, grid.affine.to_shapely())
             shapes = Shapes(np.array([outline]), grid.crs_wkt, pd.DataFrame(), self.source)
         polygons = shapes.near(near, crs_wkt, once=True, reach=_WIDEST).polygons
         if shapely.is_empty(polygons).all():
@@ -159,15 +155,12 @@ class Selection:
 
     @classmethod
     def of(cls, mask: object, values: Any, bits: Any, buffer: Any, lengths: Lengths) -> Selection:
-        selection = cls(
-            _numbers("mask_values", values, -(2**31), 2**32),
-            _numbers("mask_bits", bits, 0, 31),
-            lengths.pixels("mask_buffer", buffer or 0, 0, 256),
-        )
+        values = _numbers("mask_values", values, -(2**31), 2**32)
+        bits = _numbers("mask_bits", bits, 0, 31)
+        selection = cls(values, bits, lengths.pixels("mask_buffer", buffer or 0, 0, 256))
         if selection != cls() and mask is None:
-            raise LocalcovError(
-                "--mask-values, --mask-bits and --mask-buffer apply to a mask: give --mask too"
-            )
+            message = "--mask-values, --mask-bits and --mask-buffer apply to a mask"
+            raise LocalcovError(f"{message}: give --mask too")
         return selection
 
     @property
@@ -194,17 +187,15 @@ class Selection:
     ) -> xr.DataArray:
         """Lazily, `SELECTED`, `CLEAR` or `MISSING` for the pixels and layers of ``like``."""
         laid = second_raster(mask, like, "the mask", "nearest", storage_options)
-        warn_of_one_date(laid, like, "the mask")
-        laid = matched(laid, like, "the mask")
-        meta, lead = np.empty((0,) * laid.ndim, np.int8), laid.ndim - 2
+        second.warn_of_one_date(laid, like, "the mask")
+        laid = second.matched(laid, like, "the mask")
         if is_quick_to_read(mask):
-            name = f"{DECODED}-{tokenize(identity(laid.variable), self)}"
-            selected, chunks = _Selected(laid.variable, self), (1,) * lead + (CHUNK,) * 2
-            data = dask_arrays.from_array(selected, chunks, name=name, meta=meta)
+            selected = _Selected(laid.variable, self)
+            data = second.in_chunks(selected, da.identity(laid.variable), self)
         else:
-            depth = (0,) * lead + tuple(min(self.buffer, size) for size in laid.shape[-2:])
-            values = dask_arrays.as_graph_array(laid.data)
-            data = dask_arrays.map_overlap(self, values, depth=depth, boundary="none", meta=meta)
+            depth = (0,) * (laid.ndim - 2) + tuple(min(self.buffer, n) for n in laid.shape[-2:])
+            values, meta = da.as_graph_array(laid.data), np.empty((0,) * laid.ndim, np.int8)
+            data = da.map_overlap(self, values, depth=depth, boundary="none", meta=meta)
         found = xr.DataArray(data, laid.coords, laid.dims)
         found.encoding = laid.encoding | {keys.ORIGINAL: laid}
         return found

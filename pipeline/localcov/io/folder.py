@@ -67,7 +67,6 @@ class Folder:
 
     @property
     def path(self) -> Path:
-        """The path of a local folder."""
         return Path(self.url)
 
     def beside(self, suffix: str) -> Folder:
@@ -87,7 +86,13 @@ class Folder:
                 return bytes(system.cat_file(path, start=start, end=stop))
             except Exception as error:
                 failure = error  # Or errors of the requests that follow would be chained to it.
-            if not self._means_absent(failure, path):
+            if self.local or not is_denied(failure):
+                # Some versions of fsspec raise KeyError for what a zip file lacks.
+                absent = isinstance(failure, (*_ABSENT, KeyError)) and not is_outage(failure)
+            else:  # A denial means absence if the server denies what it lacks, yet lets us in.
+                self._hides_absence = self._hides_absence or hides_absence(system, path)
+                absent = self._hides_absence and self._has_access()
+            if not absent:
                 raise failure
         return None
 
@@ -190,14 +195,6 @@ class Folder:
         except BaseException:
             draft.unlink(missing_ok=True)
             raise
-
-    def _means_absent(self, error: Exception, path: str) -> bool:
-        """A denial means absence only if the server denies what it lacks, and still lets us in."""
-        if self.local or not is_denied(error):
-            # Some versions of fsspec raise KeyError for what a zip file lacks.
-            return isinstance(error, (*_ABSENT, KeyError)) and not is_outage(error)
-        self._hides_absence = self._hides_absence or hides_absence(self.location.fs, path)
-        return self._hides_absence and self._has_access()
 
     def _has_access(self) -> bool:
         """Whether the server lets us read the store's metadata, or list it."""

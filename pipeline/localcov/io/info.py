@@ -100,9 +100,8 @@ def info(
         if pending and not folder.is_file():
             return _store_facts(beside, pending._replace(complete=False), verify)
     if verify:
-        raise LocalcovError(
-            f"{location} is no store of localcov's, so it has no checksums to verify"
-        )
+        message = f"{location} is no store of localcov's, so it has no checksums to verify"
+        raise LocalcovError(message)
     if var is None and band is None and (dataset := _as_dataset(location)) is not None:
         with dataset:
             return _facts(location, dataset)
@@ -158,13 +157,11 @@ def _as_dataset(location: Location) -> xr.Dataset | None:
 
 
 def _with_xarray(location: Location) -> xr.Dataset | None:
-    source: Any
-    if location.local and location.name.lower().endswith(NETCDF):
-        source, engine = location.url, "netcdf4"
-    elif location.is_zarr:
-        source, engine = stored.CheckedStore(folder_at(location.url, location.options)), "zarr"
-    else:
+    is_netcdf = location.local and location.name.lower().endswith(NETCDF)
+    if not is_netcdf and not location.is_zarr:
         return None
+    url, engine = location.url, "netcdf4" if is_netcdf else "zarr"
+    source: Any = url if is_netcdf else stored.CheckedStore(folder_at(url, location.options))
     found = xr.open_dataset(source, engine=engine, decode_coords="all", decode_times=False)
     if sum(data.ndim >= 2 for data in found.values()) > 1 or keys.ESTIMATOR in found.attrs:
         return found
@@ -216,15 +213,11 @@ def _result_facts(folder: Folder) -> Info:
 def _facts(where: object, dataset: xr.Dataset) -> Info:
     attrs = dataset.attrs
     made = attrs.get(keys.ESTIMATOR) not in (None, "ingest", "simulate")
-    found = Info(path=str(where), kind="result" if made else "raster")
-    found["variables"] = {
-        str(name): {
-            "sizes": {str(dim): size for dim, size in data.sizes.items()},
-            "dtype": str(data.dtype),
-            **{key: str(data.attrs[key]) for key in ("long_name", "units") if key in data.attrs},
-        }
-        for name, data in dataset.data_vars.items()
-    }
+    found = Info(path=str(where), kind="result" if made else "raster", variables={})
+    for name, data in dataset.data_vars.items():
+        sizes = {str(dim): size for dim, size in data.sizes.items()}
+        texts = {key: str(data.attrs[key]) for key in ("long_name", "units") if key in data.attrs}
+        found["variables"][str(name)] = {"sizes": sizes, "dtype": str(data.dtype), **texts}
     found["bytes"] = sum(data.nbytes for data in dataset.data_vars.values())
     if maps := [data for data in dataset.data_vars.values() if data.ndim >= 2]:
         with suppress(LocalcovError):
@@ -245,25 +238,18 @@ def _grid_facts(grid: Grid) -> dict[str, Any]:
         code = crs.to_authority()
         found["crs"] = f"{':'.join(code)} ({crs.name})" if code else crs.name
     if (t := grid.transform) is not None:
-        corners = [(c, r) for c in (0, columns) for r in (0, rows)]
-        x = [t.a * c + t.b * r + t.c for c, r in corners]
-        y = [t.d * c + t.e * r + t.f for c, r in corners]
+        x, y = zip(*(grid.to_map(r, c) for r in (0, rows) for c in (0, columns)), strict=True)
         axes = grid.pixel_axes([(rows - 1) / 2])[0]
-        found |= {
-            "transform": list(t[:6]),
-            "bounds": [min(x), min(y), max(x), max(y)],
-            "pixel_size": [math.hypot(*axes[:, 0]), math.hypot(*axes[:, 1])],
-            "unit": grid.ground_unit,
-            "geographic": grid.geographic,
-        }
+        found |= {"transform": list(t[:6]), "bounds": [min(x), min(y), max(x), max(y)]}
+        found["pixel_size"] = [math.hypot(*step) for step in axes.T]
+        found |= {"unit": grid.ground_unit, "geographic": grid.geographic}
     return found
 
 
 def _lines(found: Mapping[str, Any]) -> Iterator[str]:
-    kind = found["kind"]
-    if "estimator" in found:
-        kind += f" of localcov {found['estimator']}"
-    yield f"{found['path']}: {kind}" + (f", {found['status']}" if "status" in found else "")
+    maker = f" of localcov {found['estimator']}" if "estimator" in found else ""
+    status = f", {found['status']}" if "status" in found else ""
+    yield f"{found['path']}: {found['kind']}{maker}{status}"
     yield from (f"  {name:<11} {text}" for name, text in _rows(found))
     width = max(map(len, found["variables"]), default=0)
     for name, facts in found["variables"].items():

@@ -17,15 +17,8 @@ import fsspec
 from fsspec.asyn import AsyncFileSystem
 
 from localcov.errors import LocalcovError
-from localcov.io.servers import (
-    Outage,
-    Server,
-    hides_absence,
-    is_denied,
-    is_outage,
-    retry,
-    web_options,
-)
+from localcov.io import servers
+from localcov.io.servers import Outage, Server
 
 _URL = re.compile(r"[a-z][\w+.-]+(://|::)", re.IGNORECASE)
 _GDAL_NAME = re.compile(r"/vsi\w+[/?]|[A-Z][A-Za-z0-9_]+:(?!//)")
@@ -148,12 +141,11 @@ class Location:
         # By default fsspec trusts its last listing, and misses what other processes have written.
         options = ({} if archive else {"use_listings_cache": False}) | dict(self.options)
         try:
-            options = web_options(options) if self.web else options
+            options = servers.web_options(options) if self.web else options
             system, path = fsspec.url_to_fs(self.url, **options)
         except ImportError as error:
-            raise LocalcovError(
-                f"cannot open {self}: {error} (for S3, install localcov's extra 'cloud')"
-            ) from None
+            remedy = "for S3, install localcov's extra 'cloud'"
+            raise LocalcovError(f"cannot open {self}: {error} ({remedy})") from None
         # The file systems that talk to a web server or an object store are all asynchronous.
         return Server(system) if isinstance(system, AsyncFileSystem) else system, path
 
@@ -187,11 +179,10 @@ class Location:
         try:
             return bool(self.info["type"] == "file")
         except Exception as error:
-            if not is_denied(error):
-                if isinstance(error, OSError | KeyError) and not is_outage(error):
-                    return False
-                raise
-            if self.local or not hides_absence(self.fs, self.path):
+            if not servers.is_denied(error):
+                if servers.is_outage(error) or not isinstance(error, OSError | KeyError):
+                    raise
+            elif self.local or not servers.hides_absence(self.fs, self.path):
                 raise LocalcovError(
                     f"{self} is there but may not be read: get access to it, or download all the "
                     "raster's files"
@@ -226,12 +217,11 @@ class Location:
                 _of_length(file.read(1), 1)
 
         try:
-            retry(second_byte, str(self))
+            servers.retry(second_byte, str(self))
         except ValueError:
             if self.size > _LARGEST_DOWNLOAD:
-                raise LocalcovError(
-                    f"cannot read {self}: the server does not send parts of files, so download it"
-                ) from None
+                reason = "the server does not send parts of files, so download it"
+                raise LocalcovError(f"cannot read {self}: {reason}") from None
             return False
         return True
 
@@ -260,7 +250,7 @@ class Location:
                 self.refuse_if_changed()
             return _of_length(found, length)
 
-        return retry(attempt, str(self))
+        return servers.retry(attempt, str(self))
 
     def refuse_if_changed(self) -> None:
         """Refuse a file that is not the one which `info` describes."""
@@ -321,7 +311,7 @@ class Location:
                 remedy = "it may be truncated or corrupt, so copy it again"
             reason = getattr(error, "strerror", None) if self.local and not reading else None
             message = f"cannot {action} {shown or self} ({reason or self.explain(error)}): {remedy}"
-            refusal = Outage(message) if is_outage(error) else LocalcovError(message)
+            refusal = Outage(message) if servers.is_outage(error) else LocalcovError(message)
             try:
                 raise refusal from None
             finally:  # GDAL's errors cannot be pickled, so a worker could not send this one back.

@@ -48,9 +48,8 @@ def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool
             )
         among_tiles = local and os.path.dirname(output) == given and os.path.isdir(given)
         if among_tiles and output.lower().endswith(GEOTIFF + NETCDF):
-            raise LocalcovError(
-                f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
-            )
+            message = f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
+            raise LocalcovError(message)
 
 
 def _matches(path: str, pattern: str) -> bool:
@@ -97,16 +96,13 @@ def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
     marked = os.fspath(path).lower().endswith((*GEOTIFF, *NETCDF, ".gpkg"))
     if not (marked and os.path.isfile(path) and os.path.getsize(path)):
         return
-    if (attrs := result_attrs_of(Location.of(path))) is None:
-        raise LocalcovError(
-            f"{path} exists and cannot be read, so it is not known to be a localcov result and is "
-            "never replaced: close it in other programs, choose another name, or delete it"
-        )
-    if not attrs:
-        raise LocalcovError(
-            f"{path} exists and is no localcov result, so it is never replaced: choose another "
-            "name, or delete it"
-        )
+    if attrs := result_attrs_of(Location.of(path)):
+        return
+    reason, remedy = "is no localcov result, so it", "choose another name, or delete it"
+    if attrs is None:
+        reason = "cannot be read, so it is not known to be a localcov result and"
+        remedy = f"close it in other programs, {remedy}"
+    raise LocalcovError(f"{path} exists and {reason} is never replaced: {remedy}")
 
 
 def result_attrs_of(location: Location) -> Mapping[str, Any] | None:

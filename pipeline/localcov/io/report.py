@@ -48,10 +48,8 @@ def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
     flags = [v for v in result.data_vars.values() if Meaning.read(v.attrs).kind is Kind.FLAGS]
     if flags and (counts := summary["flags"]):
         total, clean = flags[0].size, counts.get("0", 0)
-        if clean == total:
-            lines.append("No cell is flagged.")
-        else:
-            lines.append(f"{share_text(total - clean, total)} of the cells are flagged:")
+        some = f"{share_text(total - clean, total)} of the cells are flagged:"
+        lines.append("No cell is flagged." if clean == total else some)
         for flag in read_flags(flags[0].attrs):
             if count := counts.get(str(flag.mask)):
                 lines.append(f"  {share_text(count, total):>6} ({count:,}) {flag.description}")
@@ -67,10 +65,8 @@ def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str
         return
     if count := summary.get(described.counted_as or "counted"):
         mean = _format_number(summary[f"mean_{described.counted}"], 3)
-        sentence = Template(described.counted_some)
-        yield sentence.safe_substitute(
-            count=f"{count:,}", mean=mean, unit=_unit_suffix(result[first])
-        )
+        sentence, unit = Template(described.counted_some), _unit_suffix(result[first])
+        yield sentence.safe_substitute(count=f"{count:,}", mean=mean, unit=unit)
     elif count is not None:
         yield from described.counted_none.splitlines()
     elif not summary["valued"]:
@@ -81,7 +77,7 @@ def _value_lines(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str
                 yield from _sort_lines(result[name], summary)
             elif name in summary["deciles"]:
                 yield _decile_line(result, name, summary["deciles"])
-    if summary["valued"] and summary["valued"] < summary["cells"]:
+    if 0 < summary["valued"] < summary["cells"]:
         yield f"{share_text(summary['valued'], summary['cells'])} of the cells have a value."
 
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -32,7 +31,7 @@ from localcov.io.readers.stack import dates_in
 from localcov.metadata import keys
 from localcov.metadata.description import read_classes
 from localcov.numerics.arrays import Integers
-from localcov.rasters.dask_arrays import chunked, identity
+from localcov.rasters.dask_arrays import Array, chunked, from_array, identity
 from localcov.rasters.source import DECODED, as_raster, holds_items
 
 #: The side of the chunks in which a second raster is read.
@@ -128,13 +127,9 @@ def second_raster(
     else:
         warped = Warped(second.variable, own, grid, resampling == "nearest")
         if not warped.overlaps():
-            raise LocalcovError(
-                f"{what} covers another area than the raster: check the file and the CRS of each"
-            )
-        name = f"{DECODED}-{tokenize(identity(second.variable), own, grid, resampling)}"
-        chunks = (1,) * (second.ndim - 2) + (CHUNK,) * 2
-        meta = np.empty((0,) * second.ndim, second.dtype)
-        data = da.from_array(warped, chunks, name=name, meta=meta)
+            remedy = "check the file and the CRS of each"
+            raise LocalcovError(f"{what} covers another area than the raster: {remedy}")
+        data = in_chunks(warped, identity(second.variable), own, grid, resampling)
     layers = second.dims[:-2]
     coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
     coords = {n: c for n, c in coords.items() if n not in layers and not _dates_of(like[n])}
@@ -147,6 +142,13 @@ def second_raster(
     return found
 
 
+def in_chunks(pixels: Any, *identifying: object) -> Array:
+    """A lazy raster as a dask array. Its name, which ``resume`` compares, hashes the rest."""
+    name, ndim = f"{DECODED}-{tokenize(*identifying)}", len(pixels.shape)
+    chunks, meta = (1,) * (ndim - 2) + (CHUNK, CHUNK), np.empty((0,) * ndim, pixels.dtype)
+    return from_array(pixels, chunks, name=name, meta=meta)
+
+
 def _horizontal(grid: Grid) -> Grid:
     """The grid without its vertical CRS, which moves no pixel."""
     if grid.crs_wkt and heights(grid.crs_wkt)[0]:
@@ -157,23 +159,17 @@ def _horizontal(grid: Grid) -> Grid:
 def _converted(second: xr.DataArray, own: Grid, like: xr.DataArray, what: str) -> xr.DataArray:
     """``second`` in the unit of ``like``, with a warning of whatever cannot be reconciled."""
     (unit, level), (to, to_level) = heights(own.crs_wkt), heights(Grid.of(like).crs_wkt)
-    unit, to = (
-        str(a.attrs.get("units") or "").replace(UNKNOWN, "") or implied
-        for a, implied in ((second, unit), (like, to))
-    )
+    unit = str(second.attrs.get("units") or "").replace(UNKNOWN, "") or unit
+    to = str(like.attrs.get("units") or "").replace(UNKNOWN, "") or to
     if level and to_level and level != to_level:
-        warn(
-            f"{what} is measured {level}, and the raster {to_level}: bring them to one "
-            "vertical datum first, or the offset counts as change"
-        )
+        remedy = "bring them to one vertical datum first, or the offset counts as change"
+        warn(f"{what} is measured {level}, and the raster {to_level}: {remedy}")
     change = conversion(unit, to)
     # Where only one declares a unit, the other most likely shares it, unless that is feet.
     feet = abs((conversion(unit or to, "ft") or (0,))[0] - 1) < 1e-3
     if change is None and ((unit and to) or feet):
-        warn(
-            f"the unit of {what} is {unit or UNKNOWN}, and the raster's {to or UNKNOWN}: "
-            "nothing is converted, so check that they are the same"
-        )
+        units = f"the unit of {what} is {unit or UNKNOWN}, and the raster's {to or UNKNOWN}"
+        warn(f"{units}: nothing is converted, so check that they are the same")
     if change is None or change == (1, 0):
         return second
     data = chunked(second.variable, dict.fromkeys(own.dims, CHUNK)).data * change[0] + change[1]

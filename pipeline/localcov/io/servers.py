@@ -97,19 +97,17 @@ def is_outage(error: BaseException) -> bool:
 def is_denied(error: BaseException) -> bool:
     """Whether a server refused a request, and would do so again."""
     status = status_of(error)
-    if is_outage(error) or status in (404, 410):
-        return False
-    if isinstance(error, FileNotFoundError) and error.__cause__ is None:
+    absent = isinstance(error, FileNotFoundError) and error.__cause__ is None
+    if absent or status in (404, 410) or is_outage(error):
         return False
     return status is not None or isinstance(error, PermissionError)
 
 
 def patience() -> float:
     """For how many seconds an outage is waited out."""
-    import dask
-    from dask.utils import parse_timedelta
+    import dask.utils
 
-    return float(parse_timedelta(dask.config.get("localcov.patience", "2 minutes")))
+    return float(dask.utils.parse_timedelta(dask.config.get("localcov.patience", "2 minutes")))
 
 
 @contextmanager
@@ -142,8 +140,7 @@ def retry(request: Callable[[], Result], server: str, has_answered: bool = True)
             raise GaveUp from error
         if lasted > BRIEF and not warned:
             warned = True
-            line = f"{server} is busy or does not answer. Trying again for {duration(limit)}"
-            warn(line)
+            warn(f"{server} is busy or does not answer. Trying again for {duration(limit)}")
         # At random, so that the workers of a cluster do not all come back at once.
         backoff = tenacity.wait_random_exponential(FIRST_WAIT, LONGEST_WAIT)(state)
         return min(max(backoff, *map(_retry_after, _chain(error))), limit - lasted)

@@ -34,10 +34,9 @@ OnProgress = Callable[[int, int], None]
 
 def storable(result: xr.Dataset) -> xr.Dataset:
     """Make the transform agree with x and y, and turn Python objects in coordinates into text."""
-    first = next((array for array in result.data_vars.values() if array.ndim >= 2), None)
-    if first is not None:
+    if maps := [array for array in result.data_vars.values() if array.ndim >= 2]:
         with suppress(LocalcovError):  # Its axes are not spatial.
-            result = _refresh_georeferencing(result, first, Grid.of(first))
+            result = _refresh_georeferencing(result, maps[0], Grid.of(maps[0]))
     texts = {}  # Other libraries label arrays with sets, dictionaries and CRS objects.
     for name, labels in result.coords.variables.items():
         if labels.dtype.kind == "O" and not all(map(_is_plain, labels.values.flat)):
@@ -103,9 +102,8 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     for key, value in attrs.items():
         if value is None or str(key).startswith("_"):
             continue
-        numeric = isinstance(value, int | float | np.number | np.ndarray) or (
-            isinstance(value, list | tuple) and value and all(np.isscalar(v) for v in value)
-        )
+        flat = isinstance(value, list | tuple) and value and all(map(np.isscalar, value))
+        numeric = flat or isinstance(value, int | float | np.number | np.ndarray)
         if not (isinstance(value, str) or (numeric and np.asarray(value).dtype.kind in "iuf")):
             value = json.dumps(value, default=str)
         if isinstance(value, str):  # A file's name need not be valid Unicode.
@@ -119,10 +117,8 @@ def pieces(
 ) -> Iterator[tuple[Hashable, tuple[slice, ...], Array]]:
     """Compute ``result`` piece by piece, yielding a variable's name, a box and its values."""
     steps = _piece_shape(result)
-    cuts = []
-    for dim, step in steps.items():
-        size = result.sizes[dim]
-        cuts.append([slice(start, min(start + step, size)) for start in range(0, size, step)])
+    axes = ((result.sizes[dim], step) for dim, step in steps.items())
+    cuts = [[slice(at, min(at + step, n)) for at in range(0, n, step)] for n, step in axes]
     total = math.prod(map(len, cuts))
     variables = {name: array.variable for name, array in result.data_vars.items()}
     if total > 1 and (job := RasterJob.behind(result)) and job.estimator.shared is not None:

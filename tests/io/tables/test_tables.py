@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import unicodedata
 
 import geopandas
 import numpy as np
@@ -141,6 +142,22 @@ def test_names_in_other_encodings(tmp_path, encoding, name):
     np.testing.assert_array_equal(read(tmp_path, text(table).encode(encoding), list(table)), table)
 
 
+@pytest.mark.parametrize("rows", [1, 3, 40])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("label", ["é", "Zürich", "Łódź", "ÀÉÎÕÜ", "µg/m³", "ok 😀", "標高"])
+def test_labels_in_unicode_are_never_garbled(tmp_path, label, encoding, rows):
+    content = "x,v,site\n" + "".join(f"{x},2,{label}\n" for x in range(rows))
+    found = read(tmp_path, content.encode(encoding), ["x", "site"], labels=["site"])
+    assert list(found.site) == [unicodedata.normalize("NFKC", label)] * rows
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-32-le", "iso2022_jp"])
+def test_other_encodings_whose_bytes_are_valid_utf_8(tmp_path, encoding):
+    content = ("x,v,site\n" + "".join(f"{x},2,標高\n" for x in range(40))).encode(encoding)
+    assert content.decode("utf-8")
+    assert set(read(tmp_path, content, ["x", "site"], labels=["site"]).site) == {"標高"}
+
+
 @pytest.mark.parametrize("site", ["a", "Sète à côté"])
 @pytest.mark.parametrize(
     ("encoding", "cell", "value"),
@@ -158,7 +175,7 @@ def test_signs_in_numbers_below_an_ascii_header(tmp_path, site, encoding, cell, 
         found = list(read(tmp_path, content.encode(encoding), ["x", "v"]).v)
     except LocalcovError as error:  # With so few words, the encoding may be guessed wrong.
         found = str(error)
-    assert found == [value] * 40 or "CSV UTF-8" in found
+    assert found == [value] * 40 or (encoding != "utf-8" and "CSV UTF-8" in found)
 
 
 def test_a_name_that_cannot_be_decoded_asks_for_utf_8(tmp_path):
@@ -232,6 +249,7 @@ def test_records_are_kept_whatever_their_label(tmp_path, last):
         ('x,v\n1,"1,234"\n2,"2,345"\n', "line 2.*--decimal"),
         ('x,v,s\n1,2,"a\n2,3,b\n3,4,c\n', "line 2 opens a quote"),
         (bytes(range(32)) * 9, "not a table"),
+        pytest.param(np.random.default_rng(0).bytes(3000), "not a table", id="noise"),
         (b"PAR1 cut short", "Parquet"),
         (b"PK\x03\x04 cut short", "workbook"),
     ],

@@ -126,7 +126,12 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
         source = source.to_dataset(name=source.name or "values")
     if isinstance(source, xr.Dataset):
         stored.refuse_unfinished(source.attrs, "the store behind this dataset")
-        _refuse_damage_behind(source)
+        # A store that plain xarray opened is read with no check, so it is checked beforehand.
+        path = str(source.encoding.get("source"))
+        is_store = keys.FORMAT in source.attrs and os.path.isdir(path)
+        unread = is_store and not all(_is_loaded(a.variable) for a in source.values() if a.ndim)
+        if unread and (checked := verify(folder_at(path))) and checked.damaged:
+            raise stored.damaged(path, checked.damaged[0])
         yield source
         return
     location = Location.of(source, options)
@@ -140,15 +145,6 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
     found.encoding[keys.LOCATION] = location
     with found:
         yield found
-
-
-def _refuse_damage_behind(result: xr.Dataset) -> None:
-    """A store that plain xarray opened is read with no check, so it is checked beforehand."""
-    path = str(result.encoding.get("source"))
-    is_store = keys.FORMAT in result.attrs and os.path.isdir(path)
-    unread = is_store and not all(_is_loaded(a.variable) for a in result.values() if a.ndim)
-    if unread and (found := verify(folder_at(path))) and found.damaged:
-        raise stored.damaged(path, found.damaged[0])
 
 
 def _is_loaded(variable: xr.Variable) -> bool:

@@ -39,6 +39,8 @@ _TILE = 256
 #: All overviews of a window of this side come from that window alone.
 _WINDOW = 2048
 _MOST_BANDS = 65535
+_COMPRESSION = {"compress": "deflate", "level": 4, "predictor": "yes", "num_threads": "all_cpus"}
+_COG = {"driver": "COG", "overviews": "force_use_existing", "bigtiff": "if_safer", **_COMPRESSION}
 
 #: The name and the attributes of each band.
 _Bands = list[tuple[str, dict[str, Any]]]
@@ -64,18 +66,8 @@ def write_geotiff(result: xr.Dataset, path: Path, progress: OnProgress) -> None:
             written = _write_bands(file, maps, progress)
         with library_errors():
             written += _write_overviews(base, bands, profile)
-            rasterio.shutil.copy(
-                base,
-                path,
-                driver="COG",
-                compress="deflate",
-                level=4,
-                predictor="yes",
-                blocksize=512 if len(bands) <= 16 else 256 if len(bands) <= 128 else 128,
-                overviews="force_use_existing",
-                bigtiff="if_safer",
-                num_threads="all_cpus",
-            )
+            side = 512 if len(bands) <= 16 else 256 if len(bands) <= 128 else 128
+            rasterio.shutil.copy(base, path, blocksize=side, **_COG)
             _read_back(path, written, placed=bool(grid.transform and grid.crs_wkt))
     classes = {number: read_classes(attrs) for number, (_, attrs) in enumerate(bands, 1)}
     if legends := {number: found for number, found in classes.items() if found}:
@@ -118,11 +110,9 @@ def _maps(result: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     if count > _MOST_BANDS:
         raise LocalcovError(f"GeoTIFF cannot hold {count:,} bands: export to .nc")
     if left_out := [str(name) for name in result.data_vars if name not in maps]:
-        line = f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all"
-        warn(line)
+        warn(f"{', '.join(left_out)} left out of the GeoTIFF, as not maps: .nc keeps all")
     if (grid.caveat or grid.curved) and grid.transform is None and not grid.gcps:
-        line = "GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates"
-        warn(line)
+        warn("GeoTIFF cannot place an uneven or curvilinear grid: .nc keeps its coordinates")
     return maps, grid
 
 
@@ -157,10 +147,7 @@ def label_text(value: Any) -> str:
 
 def _layers_tag(maps: xr.Dataset) -> str:
     """As JSON, each variable's sizes but for rows and columns, and the coordinates along those."""
-    sizes = {
-        str(name): {str(dim): array.sizes[dim] for dim in array.dims[:-2]}
-        for name, array in maps.data_vars.items()
-    }
+    sizes = {str(name): {str(d): a.sizes[d] for d in a.dims[:-2]} for name, a in maps.items()}
     dims, coords = {dim for own in sizes.values() for dim in own}, {}
     for name, labels in maps.coords.items():
         if not {*labels.dims} <= dims or {"crs_wkt", "GeoTransform"} & {*labels.attrs}:

@@ -62,15 +62,10 @@ def _define(file: Any, result: xr.Dataset, maps: list[Any]) -> None:
         for dim, size in array.sizes.items():
             if dim not in file.dimensions:
                 file.createDimension(str(dim), size)
-        variable = file.createVariable(
-            str(name),
-            array.dtype.newbyteorder("="),
-            array.dims,
-            compression="zlib",
-            complevel=1,
-            chunksizes=[1] * (array.ndim - 2) + [min(size, _TILE) for size in array.shape[-2:]],
-            fill_value=np.nan if array.dtype.kind == "f" else False,
-        )
+        chunks = [1] * (array.ndim - 2) + [min(size, _TILE) for size in array.shape[-2:]]
+        dtype, fill = array.dtype.newbyteorder("="), np.nan if array.dtype.kind == "f" else False
+        storage = {"compression": "zlib", "complevel": 1, "chunksizes": chunks}
+        variable = file.createVariable(str(name), dtype, array.dims, fill_value=fill, **storage)
         variable.set_auto_maskandscale(False)
         variable.set_var_chunk_cache(size=8 * _TILE**2 * array.dtype.itemsize)
         attrs = _attrs(result, name)

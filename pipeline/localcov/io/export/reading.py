@@ -71,9 +71,8 @@ def _factors(path: str) -> list[int]:
 
 
 def _stack(path: str, level: int | None) -> Any:
-    chosen: dict[str, Any] = {} if level is None else {"overview_level": level}
     with warnings.catch_warnings(action="ignore"):
-        return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, **chosen)
+        return rioxarray.open_rasterio(path, mask_and_scale=True, cache=False, overview_level=level)
 
 
 def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:

@@ -7,6 +7,7 @@ import xarray as xr
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning
 
+_AMPLITUDES = "roughness", "scale", "variance", "nugget", "power", "microergodic"
 _MEANINGS = {
     "alpha": Meaning(title="Smoothness, alpha"),
     "alpha_se": Meaning(Kind.ERROR, "Standard error of alpha", "alpha"),
@@ -16,10 +17,7 @@ _MEANINGS = {
     "anisotropy_angle": Meaning(Kind.AXIS, "Direction of the grain", "anisotropy_ratio"),
     "sd": Meaning(Kind.ERROR, "Standard deviation", "prediction"),
     "range": Meaning(Kind.LENGTH),
-    **dict.fromkeys(
-        ("roughness", "scale", "variance", "nugget", "power", "microergodic"),
-        Meaning(Kind.AMPLITUDE),
-    ),
+    **dict.fromkeys(_AMPLITUDES, Meaning(Kind.AMPLITUDE)),
 }
 _LEADING = (
     *("alpha", "nu", "prediction", "power", "alpha_se", "nu_se", "sd", "anisotropy_ratio"),

@@ -34,6 +34,8 @@ from localcov.rasters.tiling import stretched
 CHUNK_VALUES = 1024**2
 #: The side of a chunk in the overview levels that are built after all tiles.
 _DEFERRED_CHUNK = 256
+#: How xarray is to write a group's metadata and coordinates, and none of its lazy values.
+_WITHOUT_VALUES: dict[str, Any] = {"compute": False, "safe_chunks": False, "consolidated": False}
 _ENCODING: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
 
 
@@ -117,14 +119,10 @@ class Layout:
             sides = [math.ceil(side / factor) for side in tiles.size]
             if factor not in per_tile:
                 sides = stretched(shape, _DEFERRED_CHUNK if math.prod(tiles.thickness) < 8 else 64)
+            whole, chunks = (*tiles.layers, *shape), (*tiles.thickness, *map(min, sides, shape))
             levels[factor] = {
-                name: replace(
-                    array,
-                    path=f"{OVERVIEWS}/{factor}/{name}",
-                    shape=(*tiles.layers, *shape),
-                    chunks=(*tiles.thickness, *map(min, sides, shape)),
-                )
-                for name, array in flat.items()
+                name: replace(a, path=f"{OVERVIEWS}/{factor}/{name}", shape=whole, chunks=chunks)
+                for name, a in flat.items()
             }
         first = next(iter(result.data_vars.values()))
         grid = Grid.of(first) if read_classes(first.attrs) and first.ndim > 1 else None
@@ -278,9 +276,9 @@ class StoreMetadata:
         yield {ROOT: _json(root)}
 
     def _root(self, factors: tuple[int, ...], attrs: Mapping[str, Any]) -> dict[str, Any]:
-        root = copy.deepcopy(self.root)
+        root: dict[str, Any] = copy.deepcopy(self.root)
         root["attributes"] |= {**attrs, **({keys.OVERVIEWS: factors} if factors else {})}
-        return dict(root)
+        return root
 
 
 def as_version_2(root_attrs: Mapping[str, Any], nodes: Nodes) -> dict[str, Any]:
@@ -325,7 +323,10 @@ def _write_group(
         encoding = _ENCODING | {"compressors": [BloscCodec(**CODEC)]}
         if array := arrays.get(str(name)):
             data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
-            encoding |= {"chunks": array.chunks, "fill_value": _fill_value(array)}
+            # Readers take the fill value for missing, so for integers it is not 0.
+            unused = np.iinfo(array.dtype).max if array.dtype.kind in "iu" else False
+            fill = unused if array.fill is None else array.fill
+            encoding |= {"chunks": array.chunks, "fill_value": fill}
             mapping = variable.encoding.get("grid_mapping", attrs.get("grid_mapping", GRID_MAPPING))
             if name in dataset.data_vars and mapping in dataset.variables:
                 attrs["grid_mapping"] = str(mapping)
@@ -336,31 +337,16 @@ def _write_group(
                 encoding["_FillValue"] = None
         variables[name], encodings[name] = xr.Variable(variable.dims, data, attrs), encoding
     coords = {name: variables.pop(name) for name in dataset.coords}
+    options: dict[str, Any] = _WITHOUT_VALUES | {"zarr_format": 3, "write_empty_chunks": True}
     try:
-        xr.Dataset(variables, coords, dataset.attrs).to_zarr(
-            store,
-            group=group,
-            mode="w",
-            encoding=encodings,
-            compute=False,
-            consolidated=False,
-            safe_chunks=False,
-            write_empty_chunks=True,
-            zarr_format=3,
-        )
+        encoded = xr.Dataset(variables, coords, dataset.attrs)
+        encoded.to_zarr(store, group=group, mode="w", encoding=encodings, **options)
     except NotImplementedError as error:
         # With query planning on, dask cannot store. By now xarray has written all but ``arrays``.
         if "store is not implemented" not in str(error):
             raise
     except (TypeError, ValueError) as error:
         raise LocalcovError(f"the result cannot be stored as Zarr: {error}") from error
-
-
-def _fill_value(array: StoredArray) -> Any:
-    """An array's Zarr fill value. Readers take it for missing, so for integers it is not 0."""
-    if array.fill is not None:
-        return array.fill
-    return np.iinfo(array.dtype).max if array.dtype.kind in "iu" else False
 
 
 def _overview_group(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:

@@ -38,9 +38,7 @@ def coarsen(values: Array, kind: Kind, cells: int = 0) -> Array:
             return _coarsen_byte_flags(np.ascontiguousarray(values))
         if kind is not Kind.FLAGS and values.dtype == np.float32:
             return _coarsen_compiled(values, kind)
-    strips = (
-        values[..., top : top + _STRIP_ROWS, :] for top in range(0, values.shape[-2], _STRIP_ROWS)
-    )
+    strips = np.split(values, range(_STRIP_ROWS, values.shape[-2], _STRIP_ROWS), axis=-2)
     return np.concatenate([next(coarser(strip, kind, STEP)) for strip in strips], -2)
 
 

@@ -121,18 +121,16 @@ def refuse_newer(attrs: Mapping[Any, Any], shown: object) -> None:
     """Refuse a store in a format that came after this version."""
     found = attrs.get(keys.FORMAT, FORMAT)
     if found not in range(1, FORMAT + 1):
-        raise LocalcovError(
-            f"{shown} has format {found}, and this localcov knows format {FORMAT}: upgrade it"
-        )
+        message = f"{shown} has format {found}, and this localcov knows format {FORMAT}: upgrade it"
+        raise LocalcovError(message)
 
 
 def refuse_unfinished(attrs: Mapping[Any, Any], shown: object) -> None:
     """Given a Zarr store's root attributes, refuse one that localcov began and did not finish."""
     refuse_newer(attrs, shown)
     if keys.FORMAT in attrs and not attrs.get(keys.COMPLETE):
-        raise LocalcovError(
-            f"{shown} is unfinished: run the command that began it again, with --resume"
-        )
+        message = f"{shown} is unfinished: run the command that began it again, with --resume"
+        raise LocalcovError(message)
 
 
 def overview_factors(result: xr.Dataset) -> list[int]:
@@ -145,9 +143,9 @@ def open_decoded(path: Any, **options: Any) -> xr.Dataset:
     options |= {"decode_coords": "all", "decode_timedelta": False, "cache": False}
     try:
         return xr.open_dataset(path, **options)
-    except (ValueError, OverflowError) as error:
-        if isinstance(error, LocalcovError):
-            raise
+    except LocalcovError:
+        raise
+    except (ValueError, OverflowError):
         return xr.open_dataset(path, decode_times=False, **options)
 
 
@@ -168,23 +166,18 @@ def open_store(
     (refuse_newer if unfinished else refuse_unfinished)(attrs, folder)
     if factor != 1 and factor not in attrs.get(keys.OVERVIEWS, ()):
         raise LocalcovError(f"{folder} has no overview at a factor of {factor}")
+    group = f"{OVERVIEWS}/{factor}" if factor > 1 else None
     with folder.explaining_errors("open"):
-        found = open_decoded(
-            CheckedStore(folder),
-            engine="zarr",
-            group=f"{OVERVIEWS}/{factor}" if factor > 1 else None,
-            consolidated=None if attrs else False,
-        )
+        store, consolidated = CheckedStore(folder), None if attrs else False
+        found = open_decoded(store, engine="zarr", group=group, consolidated=consolidated)
     # Zarr lists variables by name, and the one that matters most is to come first.
     order = [name for name in recipe_in(attrs).get("variables", ()) if name in found.data_vars]
-    found = found.drop_vars(list(found.data_vars)).assign(
-        {name: found.variables[name] for name in (*order, *found.data_vars)}
-    )
+    ordered = {name: found.variables[name] for name in (*order, *found.data_vars)}
+    found = found.drop_vars(list(found.data_vars)).assign(ordered)
     found.encoding["source"] = str(folder.location)
     if factor > 1:
-        ending = f"_{factor}"
         spatial = next(iter(found.data_vars.values())).dims[-2:]
-        found = found.rename({dim: str(dim).removesuffix(ending) for dim in spatial})
+        found = found.rename({dim: str(dim).removesuffix(f"_{factor}") for dim in spatial})
         found.attrs = attrs | found.attrs
     return upgraded(found)
 

@@ -29,6 +29,10 @@ class Verification:
     doubtful: list[str] = field(default_factory=list)
     record: ChecksumTable = field(default_factory=lambda: ChecksumTable({}))
 
+    def check(self, folder: Folder, sums: Mapping[str, int], tick: Tick) -> None:
+        self.checked += len(sums)
+        self.damaged += mismatches(folder, sums.items(), tick)
+
 
 def verify(folder: Folder, tick: Tick = bool) -> Verification | None:
     """Check all that a store holds so far. None if it records no checksums."""
@@ -48,21 +52,15 @@ def verify_arrays(folder: Folder, nodes: Nodes, tick: Tick) -> Verification:
     """Check the metadata and every chunk of these arrays of a finished store."""
     found = Verification(record=ChecksumTable(nodes))
     found.damaged += _damaged_metadata(folder, nodes)
-
-    def recorded() -> Iterator[tuple[str, int]]:
-        for grid in found.record.grids.values():
-            for page in grid.pages:
-                sums = grid.unpack(page, folder.get(grid.page_key(page)))
-                if sums is None:
-                    found.damaged.append(grid.page_key(page))
-                    found.doubtful += grid.keys(page)
-                    continue
+    for grid in found.record.grids.values():
+        for page in grid.pages:
+            sums = grid.unpack(page, folder.get(grid.page_key(page)))
+            if sums is None:
+                found.damaged.append(grid.page_key(page))
+                found.doubtful += grid.keys(page)
+            else:
                 found.record.on_page(grid, page)[:] = sums
-                found.checked += len(sums)
-                yield from zip(grid.keys(page), sums.tolist(), strict=True)
-
-    chunks = mismatches(folder, recorded(), tick)
-    found.damaged += chunks
+                found.check(folder, dict(zip(grid.keys(page), sums.tolist(), strict=True)), tick)
     return found
 
 
@@ -92,20 +90,12 @@ def receipts(folder: Folder) -> Iterator[dict[str, dict[str, Any] | None]]:
 def _verify_unfinished(folder: Folder, tick: Tick) -> Verification:
     """Check an unfinished store's first files, and each tile against its receipt."""
     found = Verification()
-
-    def recorded() -> Iterator[tuple[str, int]]:
-        first = verified_content(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
-        begun: dict[str, Any] = {stored.FIRST_FILES: {"checksums": json.loads(first or "{}")}}
-        for batch in itertools.chain([begun], receipts(folder)):
-            for key, receipt in batch.items():
-                if receipt is None:
-                    found.damaged.append(key)
-                    continue
-                found.checked += len(receipt["checksums"])
-                yield from receipt["checksums"].items()
-
-    chunks = mismatches(folder, recorded(), tick)
-    found.damaged += chunks
+    first = verified_content(folder.get(stored.FIRST_FILES), stored.FIRST_FILES)
+    found.check(folder, json.loads(first or "{}"), tick)
+    for batch in receipts(folder):
+        found.damaged += [key for key, receipt in batch.items() if receipt is None]
+        sums = (receipt["checksums"] for receipt in batch.values() if receipt is not None)
+        found.check(folder, {key: own[key] for own in sums for key in own}, tick)
     return found
 
 

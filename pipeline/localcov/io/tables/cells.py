@@ -145,9 +145,8 @@ class RawColumn:
                 problem = "names no detection limit: write the limit in its place, as in <0.5"
                 if not is_missing(cell):
                     raise LocalcovError(f"{self._cite(index)} {problem}")
-                message = f"{text!r} in column {self.name!r} is read as missing: if it means "
-                message += "not detected, write the limit, as in <0.5"
-                warn(message)
+                remedy = "if it means not detected, write the limit, as in <0.5"
+                warn(f"{text!r} in column {self.name!r} is read as missing: {remedy}")
         return replace(self, values=values), sides
 
     def holds_text(self, nodata: str | None) -> bool:
@@ -184,8 +183,7 @@ class RawColumn:
                 return ","
             if "." in cell:
                 if self.separator == ";":
-                    message = f"{doubt}, and is read as a decimal: {remedy}"
-                    warn(message)
+                    warn(f"{doubt}, and is read as a decimal: {remedy}")
                 break
         return "."
 
@@ -281,17 +279,13 @@ def count_summary_rows(columns: Iterable[Any], not_numbers: Iterable[int], size:
             numbers.append(column)
     for start in range(size - 1, max(size - most - 1, 1), -1):
         records = [column[:start][np.isfinite(column[:start])] for column in numbers]
+        pairs = [(c, above) for c, above in zip(numbers, records, strict=True) if above.size > 1]
         rows = {
-            index: [
-                (column[index], above)
-                for column, above in zip(numbers, records, strict=True)
-                if np.isfinite(column[index]) and above.size > 1
-            ]
+            index: [(column[index], above) for column, above in pairs if np.isfinite(column[index])]
             for index in range(start, size)
         }
-        if any(_totals_or_means(row, index in labelled) for index, row in rows.items()) and all(
-            _is_statistic(*cell) for row in rows.values() for cell in row
-        ):
+        summing = any(_totals_or_means(row, index in labelled) for index, row in rows.items())
+        if summing and all(_is_statistic(*cell) for row in rows.values() for cell in row):
             return size - start
     return 0
 

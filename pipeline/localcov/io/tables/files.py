@@ -5,19 +5,23 @@ A table is held in memory, so one that is past the limits here is refused before
 
 import csv
 import io
+import math
 import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import IO, Any
+from typing import Any
 
 import charset_normalizer
+import fsspec
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from localcov.errors import LocalcovError
+from localcov.io.location import Location
+from localcov.io.servers import retry
 from localcov.io.tables import layout
 from localcov.io.tables.cells import RawColumn, clean_cell, is_number
 from localcov.io.tables.layout import HEAD_ROWS, Column, Match, Row, find_header
@@ -41,9 +45,8 @@ _ALWAYS_LOADED_CELLS = 2_000_000
 
 def check_rows(count: int, where: str, most: int = _MOST_ROWS) -> None:
     if count > most:
-        raise LocalcovError(
-            f"{where} has more than {most:,} rows, which is the limit: thin it out, or split it"
-        )
+        remedy = "thin it out, or split it"
+        raise LocalcovError(f"{where} has more than {most:,} rows, which is the limit: {remedy}")
 
 
 def _check_size(unpacked: int, stored: int, where: str) -> None:
@@ -59,24 +62,46 @@ def _check_size(unpacked: int, stored: int, where: str) -> None:
         )
 
 
-def read_within_limits(file: IO[bytes], stored: int, where: str) -> bytes:
-    """All of a file that takes ``stored`` bytes, and that may be unpacked as it is read."""
-    _check_size(stored, stored, where)
-    content = io.BytesIO()
-    while piece := file.read(_BLOCK_BYTES):
-        content.write(piece)
-        _check_size(content.tell(), stored, where)
-    return content.getvalue()
+def read_bytes(location: Location, where: str) -> bytes:
+    """All of a file, which may be unpacked as it is read."""
+    compression = fsspec.utils.infer_compression(where.lower())
+
+    def whole() -> bytes:
+        with location.fs.open(location.path, "rb", compression=compression) as file:
+            stored, content = location.info.get("size") or 0, io.BytesIO()
+            _check_size(stored, stored, where)
+            while piece := file.read(_BLOCK_BYTES):
+                content.write(piece)
+                _check_size(content.tell(), stored, where)
+        return content.getvalue()
+
+    with location.explaining_errors(shown=where):
+        try:
+            return retry(whole, where)
+        except FileNotFoundError:
+            raise LocalcovError(f"{where} does not exist") from None
+
+
+def _in_utf_8(content: bytes, where: str) -> bytes:
+    """Text in any encoding, as UTF-8.
+
+    Bytes are hardly ever valid UTF-8 by chance, so that match wins however odd its few words look.
+    The exceptions are UTF-16 and UTF-32, which hold NULs, and ISO 2022, which holds escapes.
+    """
+    matches = charset_normalizer.from_bytes(content, threshold=math.inf)
+    is_other = b"\0" in content[:80] or b"\x1b" in content
+    valid = [each for each in matches if each.encoding in ("ascii", "utf_8") and not is_other]
+    likely = valid or [each for each in matches if each.chaos < 1 or each.bom]
+    if not likely or "\0" in str(likely[0])[:80]:
+        raise LocalcovError(f"{where} is not a table: give CSV in UTF-8, TSV, Parquet or Excel")
+    return likely[0].output()
 
 
 def read_text(
     content: bytes, columns: Sequence[Column], where: str, decimal: str | None, fast: bool
 ) -> dict[str, RawColumn] | dict[str, Floats]:
     """The columns of a text file: as numbers if they are plainly written, else as cells."""
-    decoded = charset_normalizer.from_bytes(content, threshold=1).best()
-    if decoded is None or "\0" in str(decoded)[:80]:
-        raise LocalcovError(f"{where} is not a table: give CSV in UTF-8, TSV, Parquet or Excel")
-    content = decoded.output()
+    content = _in_utf_8(content, where)
     start = list(islice(_lines(content), HEAD_ROWS))
     separator = _separator(start, columns)
     head, ends = _first_rows(start, separator)
@@ -165,15 +190,13 @@ def _read_with_arrow(
     if separator == mark:
         return None
     wanted = {str(position): pa.float64() for _, position in matched}
+    read = arrow_csv.ReadOptions(skip_rows=skipped, column_names=list(map(str, range(width))))
+    parse = arrow_csv.ParseOptions(delimiter=separator)
+    convert = arrow_csv.ConvertOptions(
+        column_types=wanted, include_columns=list(wanted), decimal_point=mark
+    )
     try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(content),
-            arrow_csv.ReadOptions(skip_rows=skipped, column_names=list(map(str, range(width)))),
-            arrow_csv.ParseOptions(delimiter=separator),
-            arrow_csv.ConvertOptions(
-                column_types=wanted, include_columns=list(wanted), decimal_point=mark
-            ),
-        )
+        table = arrow_csv.read_csv(pa.BufferReader(content), read, parse, convert)
     except pa.ArrowInvalid:
         return None
     # Arrow lets a stray quote run on over the lines that follow.

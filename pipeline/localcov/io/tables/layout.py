@@ -9,14 +9,8 @@ from itertools import zip_longest
 from typing import Any
 
 from localcov.errors import LocalcovError
-from localcov.io.tables.cells import (
-    RawColumn,
-    clean_cell,
-    has_digit,
-    is_missing,
-    is_number,
-    marks_shown,
-)
+from localcov.io.tables import cells
+from localcov.io.tables.cells import RawColumn, is_missing, is_number
 
 # A column's name, or several names of which the first that is present is taken.
 Column = str | tuple[str, ...]
@@ -72,10 +66,6 @@ def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | 
     return None
 
 
-def _has_columns(header: Sequence[object], columns: Sequence[Column]) -> bool:
-    return all(locate(header, column) for column in columns)
-
-
 def match(header: Sequence[object], columns: Sequence[Column], where: str) -> Match:
     """Find ``columns`` in ``header``, or say which one is not there."""
     matched = []
@@ -105,7 +95,7 @@ def _missing_column_message(header: Sequence[object], column: Column, where: str
 def find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
     """The first row that names all of ``columns``."""
     for index, row in enumerate(head):
-        if not all(map(is_number, row)) and _has_columns(row, columns):
+        if not all(map(is_number, row)) and all(locate(row, column) for column in columns):
             return index
     return None
 
@@ -146,13 +136,13 @@ def _is_note(row: Row, picked: Row, width: int, names: Sequence[str], first: boo
         return True
     if str(row[0]).lstrip().startswith("#") and not is_missing(row[0]) and len(row) != width:
         return True
-    if any(map(has_digit, picked)):
+    if any(map(cells.has_digit, picked)):
         return False
     if len(filled) == 1 and len(row) < width:
         return True
     if all(map(is_missing, picked)):  # A dash under each name says that it has no unit.
-        return first and all(clean_cell(str(cell)) == "-" for cell in filled)
-    return first or _has_columns(row, names) or (len(filled) == 1 and width > 1)
+        return first and all(cells.clean_cell(str(cell)) == "-" for cell in filled)
+    return first or all(locate(row, name) for name in names) or (len(filled) == 1 and width > 1)
 
 
 def collect(
@@ -192,11 +182,11 @@ def table_marks(rows: Sequence[Row], matched: Match, separator: str) -> frozense
     """
     columns = dict(enumerate(zip_longest(*rows, fillvalue="")))
     used = [cell for _, position in matched for cell in columns.get(position, ())]
-    if marks := marks_shown(used):
+    if marks := cells.marks_shown(used):
         return frozenset(marks)
     if separator == "," and any("." in cell for cell in used):
         return frozenset(".")
-    for cells in columns.values():
-        counts = Counter(mark for cell in cells for mark in marks_shown([cell]))
+    for column in columns.values():
+        counts = Counter(mark for cell in column for mark in cells.marks_shown([cell]))
         marks |= {mark for mark, count in counts.items() if count > max(len(rows) / 2, 1)}
     return frozenset(marks)

@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -19,10 +18,9 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.readers.formats import is_stac
-from localcov.io.servers import retry
 from localcov.io.tables import cells, layout
 from localcov.io.tables.cells import RawColumn, count_summary_rows
-from localcov.io.tables.files import check_rows, read_text, read_within_limits, read_workbook
+from localcov.io.tables.files import check_rows, read_bytes, read_text, read_workbook
 from localcov.io.tables.layout import Column
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
@@ -147,8 +145,7 @@ def _convert(
     for index in range(kept, size):
         numbered = isinstance(first, RawColumn)
         row = f"{first.where} {first.rows[index]}" if numbered else f"{where}, record {index + 1}"
-        message = f"{row} is a summary, such as the total of the others, and is left out"
-        warn(message)
+        warn(f"{row} is a summary, such as the total of the others, and is left out")
     for name, column in columns.items():
         if isinstance(column, RawColumn):
             columns[name] = replace(column, values=column.values[:kept]).dates(date_format, nodata)
@@ -165,9 +162,8 @@ def _mask_nodata(values: Array, nodata: str | None, what: str) -> Floats:
         values = np.where(missing, np.nan, values)
     lowest = np.fmin.reduce(values, initial=np.inf)
     if lowest in _USUAL_NODATA and not ((values > lowest) & (values < lowest / 2)).any():
-        message = f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: "
-        message += f"if that marks a missing value, give --nodata {lowest:g}"
-        warn(message)
+        remedy = f"if that marks a missing value, give --nodata {lowest:g}"
+        warn(f"{what} holds {lowest:g} in {np.sum(values == lowest):,} rows: {remedy}")
     return values
 
 
@@ -183,7 +179,7 @@ def _read_file(path: str, columns: Sequence[Column], where: str, reading: Readin
     if os.path.isdir(path) or path.lower().endswith(".nc"):
         with Location.of(path).explaining_errors(shown=where), xr.open_dataset(path) as dataset:
             return _as_frame(dataset)
-    content = _read_bytes(Location.of(path, storage), where)
+    content = read_bytes(Location.of(path, storage), where)
     if content.startswith(b"PAR1"):
         return _read_parquet(io.BytesIO(content), where)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -191,20 +187,6 @@ def _read_file(path: str, columns: Sequence[Column], where: str, reading: Readin
     check_rows(content.count(b"\n") - 1, where)
     fast = not reading.get("date_format")
     return read_text(content, columns, where, reading.get("decimal"), fast)
-
-
-def _read_bytes(location: Location, where: str) -> bytes:
-    compression = fsspec.utils.infer_compression(where.lower())
-
-    def whole() -> bytes:
-        with location.fs.open(location.path, "rb", compression=compression) as file:
-            return read_within_limits(file, location.info.get("size") or 0, where)
-
-    with location.explaining_errors(shown=where):
-        try:
-            return retry(whole, where)
-        except FileNotFoundError:
-            raise LocalcovError(f"{where} does not exist") from None
 
 
 def _read_parquet(file: Any, where: str) -> Any:
@@ -234,9 +216,8 @@ def _as_frame(source: Any) -> pd.DataFrame:
             return pd.DataFrame(dict(source))
         except ValueError as error:
             raise LocalcovError(f"the columns do not make a table: {error}") from error
-    raise LocalcovError(
-        f"a table is a path, a data frame or a dict of columns, not this {type(source).__name__}"
-    )
+    kind = type(source).__name__
+    raise LocalcovError(f"a table is a path, a data frame or a dict of columns, not this {kind}")
 
 
 def _from_frame(
@@ -343,12 +324,10 @@ def _places_in(
         return {}, frame.attrs.get("crs_wkt")
     crs = getattr(frame[name], "crs", None)
     crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
-    axes = {}
+    axes: dict[Column, int] = {}
     for axis, known in enumerate((X_NAMES, Y_NAMES)):
-        for column in columns:
-            if layout.clean_name(layout.names_of(column)[0]) in known:
-                axes[column] = axis
-                break
+        fitting = [c for c in columns if layout.clean_name(layout.names_of(c)[0]) in known]
+        axes |= dict.fromkeys(fitting[:1], axis)
     xy = _coordinates(frame[name])
     absent = [c for c in axes if isinstance(c, tuple) or not layout.locate(header, c)]
     if absent and len(xy) and np.isnan(xy).all():

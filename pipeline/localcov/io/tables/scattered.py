@@ -15,16 +15,8 @@ from localcov.io.tables.layout import Column, clean_name
 from localcov.io.tables.reading import SIDE, Reading, read_table
 from localcov.metadata import keys
 from localcov.metadata.description import provenance
-from localcov.points.places import (
-    LATITUDES,
-    LONGITUDES,
-    X_NAMES,
-    Y_NAMES,
-    Ground,
-    Places,
-    Sample,
-    name_degrees,
-)
+from localcov.points import places
+from localcov.points.places import LATITUDES, LONGITUDES, Ground, Places, Sample
 
 
 @dataclass(frozen=True)
@@ -56,12 +48,13 @@ def read_points(
     With a ``censored`` column, the last of the sample's values is the `SIDE` of `read_table`.
     A limit or a zero there needs no value in the column ``error``, which is then 0.
     """
-    if x is not None and y is not None and name_degrees(y, x):
+    if x is not None and y is not None and places.name_degrees(y, x):
         x, y = y, x
     named = [name for name in (x, y, *values) if name is not None]
     if len(set(map(clean_name, named))) < len(named):
         raise LocalcovError(f"one column is named twice among {', '.join(map(str, named))}")
-    x_names, y_names = (tuple(n for n in names if n not in named) for names in (X_NAMES, Y_NAMES))
+    usual = places.X_NAMES, places.Y_NAMES
+    x_names, y_names = (tuple(n for n in names if n not in named) for names in usual)
     dates = [] if time is None else [time]
     columns = [x or x_names, y or y_names, *values]
     frame = read_table(table, columns, dates=dates, labels=labels, censored=censored, **reading)
@@ -97,9 +90,8 @@ def read_places(
     """The rows of ``at`` (a table, or an array of x and y), or else a grid over the sample."""
     ground = sample.ground
     if (at is None) == (resolution is None):
-        raise LocalcovError(
-            "say where, with either --at PLACES (a table) or --resolution SIZE (a grid)"
-        )
+        message = "say where, with either --at PLACES (a table) or --resolution SIZE (a grid)"
+        raise LocalcovError(message)
     if resolution is not None:
         return Places.covering(ground, sample.xy, resolution)
     if isinstance(at, np.ndarray | list | tuple):
@@ -108,7 +100,7 @@ def read_places(
     columns = place_columns(ground)
     if hasattr(at, "geometry") and hasattr(at, "crs"):
         at = at.geometry.to_frame() if at.ndim == 1 else at[[at.geometry.name]]
-        columns = [X_NAMES, Y_NAMES]
+        columns = [places.X_NAMES, places.Y_NAMES]
     frame = read_table(at, columns, **reading)
     xy = frame.to_numpy()
     if (given := frame.attrs["crs_wkt"]) and ground.crs_wkt and given != ground.crs_wkt:

@@ -19,15 +19,9 @@ import xarray as xr
 from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.ground.polygons import GEOMETRY
+from localcov.io import ownership
 from localcov.io.folder import folder_at, replacing, require_intact
 from localcov.io.location import GEOTIFF, Location, is_url
-from localcov.io.ownership import (
-    refuse_foreign_file,
-    refuse_foreign_store,
-    refuse_overwriting_inputs,
-    refuse_unwritable,
-    result_attrs_of,
-)
 from localcov.io.report import size_text
 from localcov.io.storable import with_storable_names
 from localcov.io.store import stored
@@ -44,16 +38,16 @@ def check_path(out: Any, *, overwrite: bool = False, inputs: Iterable[object] = 
     """Refuse a path that cannot be written, is one of ``inputs``, or exists unasked."""
     if is_url(str(out)) or not (place := folder_at(out)).local:
         raise LocalcovError("the result of a table goes to a local path: copy it afterwards")
-    refuse_overwriting_inputs(place, inputs)
-    refuse_unwritable(place)
+    ownership.refuse_overwriting_inputs(place, inputs)
+    ownership.refuse_unwritable(place)
     path = Path(out).expanduser()
     if path.is_dir():
         if path.suffix.lower() != ".zarr":
             raise LocalcovError(f"{out} is a folder and not a result: choose another name")
-        refuse_foreign_store(place)
+        ownership.refuse_foreign_store(place)
     if os.path.lexists(path) and not overwrite:
         raise LocalcovError(f"{out} exists: give --overwrite to replace it")
-    refuse_foreign_file(path)
+    ownership.refuse_foreign_file(path)
 
 
 def check_by_product(out: Any, *, overwrite: bool, inputs: Iterable[object]) -> None:
@@ -122,7 +116,7 @@ def _write_rows(dataset: xr.Dataset, path: Path, suffix: str, layer: str) -> Non
         # GDAL adds the index and the metadata as it closes the file.
         require_intact(pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"])
         require_intact(len(pyogrio.read_dataframe(path)) == len(frame))
-        require_intact(result_attrs_of(Location.of(path)))
+        require_intact(ownership.result_attrs_of(Location.of(path)))
     elif suffix == ".parquet":
         if GEOMETRY in dataset.coords:
             import geopandas

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 import shapely
 from numpy.typing import NDArray
 
@@ -101,9 +100,8 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
         frame = _read_parquet(location) if suffix in _PARQUET else _read_layer(location, layer)
         source = str(location)
     elif not is_vector(given):
-        raise LocalcovError(
-            f"{what} must be a file or a GeoPandas frame, not {type(given).__name__}"
-        )
+        kind = type(given).__name__
+        raise LocalcovError(f"{what} must be a file or a GeoPandas frame, not {kind}")
     elif isinstance(given, geopandas.GeoDataFrame):
         frame = given
     else:
@@ -117,20 +115,15 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
             f"polygon {broken[0] + 1} of {source} has a vertex that is NaN or infinite: correct "
             "it, or delete that polygon"
         )
-    if (turn := turn_of(_wkt(frame.crs))) and (boxes := doubtful_boxes(geometries, turn)):
-        message = f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe: "
-        message += f"if it is meant to go the short way, add {turn:.10g} to its lesser x"
-        warn(message)
+    crs = frame.crs  # GeoPackage stores the lack of a CRS as an "undefined" one.
+    lacking = crs is None or crs.is_engineering or crs.name.lower().startswith("undefined")
+    crs_wkt = None if lacking else crs.to_wkt()
+    if (turn := turn_of(crs_wkt)) and (boxes := doubtful_boxes(geometries, turn)):
+        box = f"polygon {boxes[0] + 1} of {source} is taken as a box round most of the globe"
+        warn(f"{box}: if it is meant to go the short way, add {turn:.10g} to its lesser x")
     table = pd.DataFrame(frame.select_dtypes(exclude="geometry"))
     table = table.reset_index(drop=table.index.name in (None, *table.columns))
-    return Shapes(geometries, _wkt(frame.crs), table, source)
-
-
-def _wkt(crs: pyproj.CRS | None) -> str | None:
-    """The CRS as WKT. GeoPackage stores the lack of a CRS as an "undefined" one, which is None."""
-    if crs is None or crs.is_engineering or crs.name.lower().startswith("undefined"):
-        return None
-    return crs.to_wkt()
+    return Shapes(geometries, crs_wkt, table, source)
 
 
 def _read_parquet(location: Location) -> GeoDataFrame:
@@ -170,9 +163,8 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
                 frame = table.assign(_shapes=frame.geometry).set_geometry("_shapes")
         except RuntimeError as error:
             reason = location.explain(error).partition(";")[0]
-            raise LocalcovError(
-                f"cannot read the shapes in {location} ({reason}): save all its parts again"
-            ) from None
+            message = f"cannot read the shapes in {location} ({reason}): save all its parts again"
+            raise LocalcovError(message) from None
     for name in frame.select_dtypes("datetimetz"):  # Results hold times in UTC, with no zone.
         frame[name] = frame[name].dt.tz_convert(None)
     # GeoJSON that names no CRS is in degrees by its standard, but is often written in metres.
@@ -225,12 +217,8 @@ def write_geopackage(
     table = table.astype({n: casts[t.kind] for n, t in table.dtypes.items() if t.kind in casts})
     frame = geopandas.GeoDataFrame(table, geometry="geom", crs=crs_wkt)
     metadata = {**(attrs or {}), keys.VERSION: __version__}
+    texts = {str(key): str(value) for key, value in metadata.items()}
+    mixed = set(frame.geom_type) == {"Polygon", "MultiPolygon"}
+    options = {"layer_metadata": texts, "promote_to_multi": mixed}
     with warnings.catch_warnings(action="ignore"):  # That there is no CRS.
-        frame.to_file(
-            path,
-            driver="GPKG",
-            layer=layer,
-            index=False,
-            promote_to_multi=set(frame.geom_type) == {"Polygon", "MultiPolygon"},
-            layer_metadata={str(key): str(value) for key, value in metadata.items()},
-        )
+        frame.to_file(path, driver="GPKG", layer=layer, index=False, **options)
