@@ -2,9 +2,11 @@
 
 import subprocess
 import sys
+import threading
 
 import netCDF4
 import pytest
+import rasterio
 import rioxarray
 import xarray as xr
 
@@ -43,6 +45,21 @@ def test_the_file_behind_a_warped_raster_is_found(tmp_path):
     guide = localcov.open_raster(path) * 2
     job = RasterJob.behind(localcov.fill(field, guide=guide))
     assert paths_behind(source.variable for source in job.inputs) == {str(path)}
+
+
+def test_what_cannot_be_pickled_does_not_hide_the_file(tmp_path):
+    toy.field().to_netcdf(path := tmp_path / "in.nc")
+    with xr.open_dataset(path) as dataset:
+        height = dataset["height"].assign_attrs(lock=threading.Lock())
+        assert paths_behind([height.variable]) == {str(path)}
+
+
+def test_the_mode_of_a_file_that_is_not_on_disk_is_no_path(tmp_path, monkeypatch):
+    toy.field().rio.to_raster(path := tmp_path / "in.tif")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "r").mkdir()
+    with rasterio.MemoryFile(path.read_bytes()) as file, rioxarray.open_rasterio(file.name) as read:
+        assert paths_behind([read.variable]) == set()
 
 
 def test_workers_can_be_prepared():

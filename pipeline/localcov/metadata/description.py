@@ -59,11 +59,8 @@ class Meaning:
     def read(cls, attrs: Mapping[Any, Any]) -> Meaning:
         """The meaning in a variable's attributes. One that declares nothing is a plain value."""
         kind = str(attrs.get(keys.KIND, Kind.FLAGS if "flag_masks" in attrs else Kind.VALUE))
-        return cls(
-            Kind(kind) if kind in list(Kind) else Kind.VALUE,
-            str(attrs.get(keys.TITLE, "")),
-            str(attrs.get(keys.OF, "")),
-        )
+        title, of = str(attrs.get(keys.TITLE, "")), str(attrs.get(keys.OF, ""))
+        return cls(Kind(kind) if kind in list(Kind) else Kind.VALUE, title, of)
 
 
 def error_of(name: object, variables: Mapping[Any, Any]) -> str | None:
@@ -127,10 +124,7 @@ class Description:
     @classmethod
     def read(cls, attrs: Mapping[Any, Any]) -> Description:
         """The description in a result's attributes. What does not make sense is left out."""
-        try:
-            found = dict(json.loads(attrs.get(keys.DESCRIPTION, "{}")))
-        except (TypeError, ValueError):
-            return cls()
+        found = json_object(attrs.get(keys.DESCRIPTION))
         known: dict[str, Any] = {}
         for field in fields(cls):
             value = found.get(field.name)
@@ -139,6 +133,14 @@ class Description:
             elif isinstance(field.default, str) and isinstance(value, str):
                 known[field.name] = value
         return cls(**known)
+
+
+def json_object(text: Any) -> dict[str, Any]:
+    """The JSON object in an attribute; empty if the attribute is None or holds anything else."""
+    try:
+        return dict(json.loads(text))
+    except (TypeError, ValueError):
+        return {}
 
 
 class MapClass(NamedTuple):

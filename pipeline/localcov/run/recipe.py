@@ -30,6 +30,7 @@ from localcov.io.folder import Folder
 from localcov.io.location import Location
 from localcov.io.readers.opened import Pixels
 from localcov.metadata import keys
+from localcov.metadata.description import json_object
 from localcov.rasters.dask_arrays import ORIGINAL, as_graph_array, identity
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.source import DECODED
@@ -46,7 +47,7 @@ def recipe_of(result: xr.Dataset, job: RasterJob | None) -> dict[str, Any]:
     recipe: dict[str, Any] = {"command": result.attrs.get(keys.ESTIMATOR)}
     if job is None:
         data = [identity(each.variable) for each in result.data_vars.values()]
-        recipe |= recorded_options(result.attrs.get(keys.OPTIONS))
+        recipe |= json_object(result.attrs.get(keys.OPTIONS))
     else:
         data = [identity(source.variable) for each in job.chain() for source in _inputs(each)]
         recipe |= {**job.estimator.options, **job.inputs[0].encoding.get(keys.READ, {})}
@@ -87,14 +88,6 @@ def difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
 def _shown(value: Any) -> str:
     text = "not given" if value is None else value if isinstance(value, str) else json.dumps(value)
     return text if len(text) < 200 else text[:200] + "..."
-
-
-def recorded_options(options: object) -> dict[str, Any]:
-    """The options in a result's attribute `keys.OPTIONS`; none if that is no JSON object."""
-    try:
-        return dict(json.loads(str(options)))
-    except (ValueError, TypeError):
-        return {}
 
 
 def _bytes(axis: xr.DataArray) -> bytes:
@@ -183,8 +176,8 @@ def _local_path(reader: object) -> str | None:
     elif isinstance(reader, DummyFileManager):  # It holds a file that the user opened.
         file = reader.acquire()
         names = [file.filepath() if hasattr(file, "filepath") else getattr(file, "filename", "")]
-    else:
-        names = _inside([reader], str | os.PathLike)
+    else:  # The path is its first text. A later one, such as the mode "r", may name a file too.
+        names = _inside([reader], str | os.PathLike)[:1]
     return next((os.fspath(name) for name in names if os.path.exists(name)), None)
 
 
@@ -207,7 +200,12 @@ def _inside(holders: Iterable[object], kinds: UnionType | type) -> list[Any]:
                 return None
             return "go no deeper"
 
+        def reducer_override(self, item: Any) -> Any:
+            with suppress(Exception):
+                return item.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+            return tuple, ()  # What cannot be pickled, such as a lock, must not hide the rest.
+
     for holder in (each.variable if isinstance(each, xr.DataArray) else each for each in holders):
-        with suppress(Exception):  # What cannot be pickled stays unknown.
+        with suppress(Exception):
             Finder(io.BytesIO()).dump(holder)
     return found

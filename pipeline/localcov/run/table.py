@@ -20,7 +20,8 @@ from localcov.io.folder import Folder, folder_at
 from localcov.io.store import stored
 from localcov.io.tables.writing import check_fits, check_suffix, write_table
 from localcov.metadata import keys
-from localcov.run.recipe import cannot_resume, difference, recorded_options
+from localcov.metadata.description import json_object
+from localcov.run.recipe import cannot_resume, difference
 from localcov.run.target import Target, clear
 
 
@@ -84,7 +85,7 @@ def _read(place: Folder, suffix: str) -> Any:
 
 def _recipe(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The command, options and input, as far as a format records them."""
-    options = recorded_options(attrs.get(keys.OPTIONS))
+    options = json_object(attrs.get(keys.OPTIONS))
     return {"command": attrs.get(keys.ESTIMATOR), **options, "input": attrs.get(keys.INPUT)}
 
 
