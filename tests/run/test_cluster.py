@@ -5,6 +5,7 @@ import subprocess
 import uuid
 from contextlib import ExitStack
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -72,6 +73,14 @@ def test_other_results_on_a_client(scene, shared, kind):
         source = scene.field.chunk(50).persist() if kind == "persisted" else scene.field
         result = toy.estimate(source, chunk=64)
         localcov.write(result + 0 if kind == "computed with" else result, scene.out)
+    toy.assert_right(scene.out, scene.field)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+def test_a_client_that_dask_is_told_not_to_use_is_not_used(scene, shared, monkeypatch, scheduler):
+    monkeypatch.setattr("localcov.run.remote.Cluster", None)
+    with Client(shared.address), dask.config.set(scheduler=scheduler):
+        localcov.write(scene.result(), scene.out)
     toy.assert_right(scene.out, scene.field)
 
 

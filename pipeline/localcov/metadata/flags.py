@@ -22,11 +22,6 @@ NO_DATA = Flag(1, "no_data", "no input data")
 NOT_COMPUTED = Flag(128, "not_computed", "not computed yet (finish the run with --resume)")
 
 
-def flag_dtype(flags: Iterable[Flag]) -> np.dtype[Any]:
-    """The smallest unsigned type that holds all of ``flags``."""
-    return np.min_scalar_type(max(flag.mask for flag in flags))
-
-
 def flag_attrs(flags: Iterable[Flag]) -> dict[str, Any]:
     """The attributes of a ``flags`` variable."""
     ordered = sorted(flags)

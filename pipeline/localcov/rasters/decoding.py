@@ -2,21 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import DTypeLike
 
 from localcov.errors import LocalcovError
 from localcov.numerics.arrays import Array, Booleans
 
-RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
+_RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
 _MARKER_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 #: The attributes that say how values are stored, and that are false of decoded ones.
-STORAGE_ATTRS = RANGE_ATTRS | {
+STORAGE_ATTRS = _RANGE_ATTRS | {
     *_MARKER_ATTRS,
     *("scale_factor", "add_offset", "scales", "offsets", "_Unsigned"),
 }
@@ -86,11 +87,34 @@ class Decoding:
         ends = read("valid_range")[:2]
         low, high = sorted(ends) if len(ends) == 2 else (-math.inf, math.inf)
         low, high = max([low, *read("valid_min")]), min([high, *read("valid_max")])
-        if stored.kind != "f" and range_is_float(attrs):
+        if stored.kind != "f" and _range_is_float(attrs):
             # Against CF, but common: floats on packed integers give the range once unpacked.
             low, high = sorted((end - offset) / scale for end in (low, high))
             low, high = low - 0.25, high + 0.25
         return cls(stored, markers, low, high, scale, offset, unsigned)
+
+    @classmethod
+    def pending(cls, raster: xr.DataArray) -> Self:
+        """The decoding that xarray or rioxarray has left undone."""
+        attrs, encoding = dict(raster.attrs), raster.encoding
+        for name in {"scales", "offsets"} & attrs.keys():
+            if len(set(numbers_in(attrs[name]))) > 1:
+                raise LocalcovError(
+                    f"the bands have different {name}, which were not applied: open the file "
+                    "with localcov.open_raster"
+                )
+        if not _is_as_read(raster):
+            attrs = {key: value for key, value in attrs.items() if key not in _RANGE_ATTRS}
+        decoding = cls.of(raster.dtype, attrs)
+        done = cls.of(float, {key: encoding.get(key) for key in ("scale_factor", "add_offset")})
+        if done.packed and not _range_is_float(attrs):  # The range speaks of the packed values.
+            ends = decoding.low - 0.5, decoding.high + 0.5
+            low, high = sorted(end * done.scale + done.offset for end in ends)
+            decoding = replace(decoding, low=low, high=high)
+        # Unwritten chunks of a Zarr 3 array come as its fill value, which xarray does not mask.
+        fills = [v for v in numbers_in(encoding.get("fill_value")) if v and math.isfinite(v)]
+        fills = [fill * done.scale + done.offset for fill in fills]
+        return replace(decoding, markers=(*decoding.markers, *fills))
 
     @property
     def packed(self) -> bool:
@@ -106,6 +130,35 @@ class Decoding:
     def step(self) -> float | None:
         """The distance between two neighbouring values of an integer type."""
         return abs(self.scale) if self.stored.kind in "iu" else None
+
+    def step_of(self, raster: xr.DataArray) -> float | None:
+        """`step`, or else that of the integers from which xarray made ``raster``."""
+        stored = raster.encoding.get("dtype", raster.encoding.get("rasterio_dtype", float))
+        if self.step is None and np.dtype(stored).kind in "iu":
+            return abs(self.scale * scale_and_offset(raster.encoding)[0])
+        return self.step
+
+    def advice(self, raster: xr.DataArray, samples: list[Array]) -> Iterator[str]:
+        """Warnings where a raster's attributes and encoding do not settle how to decode it."""
+        encoding = raster.encoding
+        if "compressors" in encoding and numbers_in(encoding.get("_FillValue")) == [0]:
+            yield (
+                "xarray has read every 0 as missing, because that is the store's fill value: if "
+                "zeros are data, open it with localcov.open_raster"
+            )
+        if _is_as_read(raster):
+            return
+        if self.packed:
+            yield (
+                "its attributes scale_factor and add_offset are applied: if a calculation has "
+                "done that already, drop them"
+            )
+        ends = Decoding.of(float, {key: raster.attrs.get(key) for key in _RANGE_ATTRS})
+        if any(((values < ends.low) | (values > ends.high)).any() for values in samples):
+            yield (
+                "values outside its valid range are taken as data, since the attribute may date "
+                "from before a calculation: if they are gaps, set them to NaN"
+            )
 
     def with_nodata(self, nodata: float | None) -> Self:
         """Add the user's marker to the declared ones. NaN sets those aside instead."""
@@ -176,5 +229,10 @@ def with_multiplier(attrs: Mapping[Any, Any], product: str) -> tuple[dict[Any, A
     return dict(attrs), (line,) * (scale >= 1000)
 
 
-def range_is_float(attrs: Mapping[Any, Any]) -> bool:
-    return any(np.asarray(attrs[name]).dtype.kind == "f" for name in RANGE_ATTRS & attrs.keys())
+def _range_is_float(attrs: Mapping[Any, Any]) -> bool:
+    return any(np.asarray(attrs[name]).dtype.kind == "f" for name in _RANGE_ATTRS & attrs.keys())
+
+
+def _is_as_read(raster: xr.DataArray) -> bool:
+    """Whether the values are still those of a file: xarray drops the encoding in arithmetic."""
+    return raster.dtype.kind != "f" or bool({"dtype", "rasterio_dtype"} & raster.encoding.keys())

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from localcov.ground.grid import Grid
 from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs, flag_dtype
+from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
 from localcov.numerics.arrays import Array
 
 
@@ -56,7 +56,8 @@ class Output:
     def flags(cls, *own: Flag) -> "Output":
         """The ``flags`` variable: an estimator's own bits, and the two that all share."""
         flags = (NO_DATA, NOT_COMPUTED, *own)
-        return cls("flags", flag_attrs(flags), flag_dtype(flags), empty=NO_DATA.mask)
+        dtype = np.min_scalar_type(max(flag.mask for flag in flags))
+        return cls("flags", flag_attrs(flags), dtype, empty=NO_DATA.mask)
 
     @property
     def extra_shape(self) -> tuple[int, ...]:

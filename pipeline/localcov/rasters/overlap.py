@@ -172,41 +172,34 @@ class RasterJob:
     @cached_property
     def stacks(self) -> tuple[Stack, ...]:
         """How each of `layer_dims` is cut into chunks."""
-        source, along = self.inputs[0], self.estimator.along
-        if along and along.dim not in self.layer_dims:
-            raise LocalcovError(f"the raster has no layers along {along.dim!r}: check its name")
         thickness = self.chunk_shape[: len(self.layer_dims)]
         if not thickness:
-            own = {dim: max(sizes) for dim, sizes in source.variable.chunksizes.items()}
+            own = {dim: max(sizes) for dim, sizes in self.inputs[0].variable.chunksizes.items()}
             room = min(STACKED_PIXELS, (self.chunk or STACKED_PIXELS) ** len(self.dims))
             thickness = self.thickness(room / math.prod(axis.size for axis in self.axes), own)
-        return tuple(
-            Stack(self._layer_counts[dim], thick, self._alongs.get(dim))
-            for dim, thick in zip(self.layer_dims, thickness, strict=True)
-        )
+        stacks = zip(self._thinnest_stacks().values(), thickness, strict=True)
+        return tuple(replace(stack, thickness=thick) for stack, thick in stacks)
 
-    @property
-    def _alongs(self) -> dict[Hashable, Along]:
-        """For each dimension whose layers a block has several of, how it groups them."""
-        if (along := self.estimator.along) is None:
-            return {}
+    def _thinnest_stacks(self) -> dict[Hashable, Stack]:
+        """Each of `layer_dims`, cut into the groups of layers that one block computes."""
         sizes = self.inputs[0].sizes
-        return {along.dim: along} | {dim: Along(dim, sizes[dim], tuple) for dim in along.whole}
-
-    @property
-    def _layer_counts(self) -> dict[Hashable, int]:
-        """The result's length along each of `layer_dims`."""
-        new = {dim: a.labels.size for dim, a in self._alongs.items() if a.labels is not None}
-        return {**self.inputs[0].sizes, **new}
+        stacks = {dim: Stack(sizes[dim], 1) for dim in self.layer_dims}
+        if along := self.estimator.along:
+            if along.dim not in stacks:
+                raise LocalcovError(f"the raster has no layers along {along.dim!r}: check its name")
+            for each in along, *(Along(dim, sizes[dim], tuple) for dim in along.whole):
+                size = sizes[each.dim] if each.labels is None else each.labels.size
+                stacks[each.dim] = Stack(size, each.group, each)
+        return stacks
 
     def thickness(self, room: float, most: Mapping[Hashable, int]) -> tuple[int, ...]:
         """A chunk's number of layers along each of `layer_dims`, in whole groups.
 
         The chunk gets about ``room`` layers in all, and along a dimension no more than ``most``.
         """
-        sizes, alongs = {**self._layer_counts, **most}, self._alongs
-        groups = [alongs[dim].group if dim in alongs else 1 for dim in self.layer_dims]
-        counts = [-(-sizes[dim] // n) for dim, n in zip(self.layer_dims, groups, strict=True)]
+        stacks = self._thinnest_stacks()
+        groups = [stack.thickness for stack in stacks.values()]
+        counts = [math.ceil(most.get(dim, s.size) / s.thickness) for dim, s in stacks.items()]
         return tuple(map(mul, stacked(counts, room / math.prod(groups)), groups))
 
     @property
@@ -386,19 +379,17 @@ class RasterJob:
         return coords
 
 
-def _interpolated(
-    variable: xr.Variable, dim: Hashable, positions: np.ndarray, wraps: bool
-) -> xr.Variable:
+def _interpolated(values: xr.Variable, dim: Hashable, positions: Array, wraps: bool) -> xr.Variable:
     """A coordinate at fractional pixel positions, extrapolated linearly past its end."""
-    size = variable.sizes[dim]
+    size = values.sizes[dim]
     nearest = np.minimum(positions.astype(int), size - 1)
-    if variable.dtype.kind not in "iuf" or size == 1 or np.array_equal(nearest, positions):
-        return variable.isel({dim: nearest})
+    if values.dtype.kind not in "iuf" or size == 1 or np.array_equal(nearest, positions):
+        return values.isel({dim: nearest})
     low = np.minimum(nearest, size - 2)
-    left, right = (variable.isel({dim: index}).astype(float) for index in (low, low + 1))
-    step = (right - left + 180) % 360 - 180 if wraps and variable.ndim > 1 else right - left
+    left, right = (values.isel({dim: index}).astype(float) for index in (low, low + 1))
+    step = (right - left + 180) % 360 - 180 if wraps and values.ndim > 1 else right - left
     between = left + step * xr.Variable((dim,), positions - low)
-    return xr.Variable(between.dims, between.data, variable.attrs)
+    return xr.Variable(between.dims, between.data, values.attrs)
 
 
 def _output(outputs: Mapping[str, Array], name: str) -> Array:

@@ -1,8 +1,6 @@
 """From whatever array a user holds to a raster of floats in which missing is NaN."""
 
-import math
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, TypeVar
@@ -20,15 +18,7 @@ from localcov.ground.units import UNKNOWN
 from localcov.metadata import keys
 from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
-from localcov.rasters.decoding import (
-    RANGE_ATTRS,
-    STORAGE_ATTRS,
-    Decoding,
-    float_type,
-    numbers_in,
-    range_is_float,
-    with_multiplier,
-)
+from localcov.rasters.decoding import STORAGE_ATTRS, Decoding, float_type, with_multiplier
 from localcov.rasters.overlap import Lineage
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
@@ -60,7 +50,7 @@ def as_raster(raster: Any) -> xr.DataArray:
     scaled, doubts = with_multiplier(raster.attrs, product)
     doubts += ("its columns are put in order from west to east, across the seam",) * bool(start)
     raster = raster.assign_attrs(scaled)
-    decoding, new = _pending_decoding(raster), not raster.encoding.get(keys.SURVEYED)
+    decoding, new = Decoding.pending(raster), not raster.encoding.get(keys.SURVEYED)
     nodata_check = NodataCheck("the raster", _REMEDY, decoding.scale, decoding.offset)
     data = _decoded(raster.variable, _Decoder(decoding, nodata_check if new else None))
     clean = raster.copy(deep=False, data=data)
@@ -73,9 +63,9 @@ def as_raster(raster: Any) -> xr.DataArray:
     advice = grid_advice(clean, grid) if grid else []
     if new:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
-        survey = RasterSurvey.of(pieces, _stored_step(raster, decoding), nodata_check)
+        survey = RasterSurvey.of(pieces, decoding.step_of(raster), nodata_check)
         clean.encoding |= survey.encoding
-        advice += [*doubts, *_decoding_advice(raster, decoding.packed, pieces), *survey.advice]
+        advice += [*doubts, *decoding.advice(raster, [p.values for p in pieces]), *survey.advice]
     told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
@@ -161,34 +151,6 @@ def _only_map(dataset: xr.Dataset) -> xr.DataArray:
     return dataset.set_coords(scalars)[maps[0]]
 
 
-def _is_as_read(raster: xr.DataArray) -> bool:
-    """Whether the values are still those of a file: xarray drops the encoding in arithmetic."""
-    return raster.dtype.kind != "f" or bool({"dtype", "rasterio_dtype"} & raster.encoding.keys())
-
-
-def _pending_decoding(raster: xr.DataArray) -> Decoding:
-    """The decoding that xarray or rioxarray has left undone."""
-    attrs, encoding = dict(raster.attrs), raster.encoding
-    for name in {"scales", "offsets"} & attrs.keys():
-        if len(set(numbers_in(attrs[name]))) > 1:
-            raise LocalcovError(
-                f"the bands have different {name}, which were not applied: open the file with "
-                "localcov.open_raster"
-            )
-    if not _is_as_read(raster):
-        attrs = {key: value for key, value in attrs.items() if key not in RANGE_ATTRS}
-    decoding = Decoding.of(raster.dtype, attrs)
-    done = Decoding.of(float, {key: encoding.get(key) for key in ("scale_factor", "add_offset")})
-    if done.packed and not range_is_float(attrs):  # The range speaks of the packed values.
-        ends = decoding.low - 0.5, decoding.high + 0.5
-        low, high = sorted(end * done.scale + done.offset for end in ends)
-        decoding = replace(decoding, low=low, high=high)
-    # Unwritten chunks of a Zarr 3 array come as its fill value, which xarray does not mask.
-    fills = [v for v in numbers_in(encoding.get("fill_value")) if v and math.isfinite(v)]
-    fills = [fill * done.scale + done.offset for fill in fills]
-    return replace(decoding, markers=(*decoding.markers, *fills))
-
-
 @dataclass(frozen=True)
 class _Decoder:
     """Decodes stored values, and checks them for undeclared nodata."""
@@ -246,34 +208,3 @@ def _sample(raster: xr.DataArray, grid: Grid) -> list[Piece]:
     layer = raster.variable.isel({dim: 0 for dim in raster.dims if dim not in grid.dims})
     windows = sample_windows(layer.shape, 34)
     return [Piece.at(layer[window].values, window, layer.shape) for window in windows]
-
-
-def _stored_step(raster: xr.DataArray, decoding: Decoding) -> float | None:
-    """The step of the integers that the values are, or that xarray made them from."""
-    encoding = raster.encoding
-    stored = encoding.get("dtype", encoding.get("rasterio_dtype", float))
-    if decoding.step is None and np.dtype(stored).kind in "iu":
-        return abs(decoding.scale * next(iter(numbers_in(encoding.get("scale_factor"))), 1.0))
-    return decoding.step
-
-
-def _decoding_advice(raster: xr.DataArray, packed: bool, pieces: list[Piece]) -> Iterator[str]:
-    """Warnings where the attributes and encoding do not settle how to decode the values."""
-    if "compressors" in raster.encoding and numbers_in(raster.encoding.get("_FillValue")) == [0]:
-        yield (
-            "xarray has read every 0 as missing, because that is the store's fill value: if zeros "
-            "are data, open it with localcov.open_raster"
-        )
-    if _is_as_read(raster):
-        return
-    if packed:
-        yield (
-            "its attributes scale_factor and add_offset are applied: if a calculation has done "
-            "that already, drop them"
-        )
-    ends = Decoding.of(float, {key: raster.attrs.get(key) for key in RANGE_ATTRS})
-    if any(((piece.values < ends.low) | (piece.values > ends.high)).any() for piece in pieces):
-        yield (
-            "values outside its valid range are taken as data, since the attribute may date from "
-            "before a calculation: if they are gaps, set them to NaN"
-        )

@@ -8,7 +8,6 @@ axes or the CRS may have been misunderstood.
 import math
 import pickle
 import sys
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -18,13 +17,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyproj
 import xarray as xr
-from affine import Affine
-from numpy.typing import NDArray
 
-from localcov.errors import LocalcovWarning
+from localcov.errors import LocalcovWarning, warn
 from localcov.ground.coordinates import mapping_attrs, parse_crs
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
+from localcov.numerics.arrays import Array
 
 _PATCH = 16
 
@@ -54,10 +52,12 @@ class NodataCheck:
     offset: float = 0.0
     warned: set[str] = field(default_factory=set)
 
-    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+    def __call__(self, values: Array) -> Array:
         """Warn of new markers in ``values``, and return ``values`` unchanged."""
         for marker in self.markers_in(values):
-            stored = self._stored_text(marker)
+            number = (float(marker) - self.offset) / self.scale
+            whole = abs(number) < _HUGE and abs(number - round(number)) < 1e-3
+            stored = str(round(number) if whole else type(marker)(number))
             if stored not in self.warned:
                 self.warned.add(stored)
                 _warn(
@@ -66,7 +66,7 @@ class NodataCheck:
                 )
         return values
 
-    def markers_in(self, values: NDArray[Any]) -> list[Any]:
+    def markers_in(self, values: Array) -> list[Any]:
         """The lowest and the highest value, if they are well-known markers that stand apart."""
         if not values.size:
             return []
@@ -88,12 +88,6 @@ class NodataCheck:
             found.append(end)
         return found
 
-    def _stored_text(self, marker: Any) -> str:
-        stored = (float(marker) - self.offset) / self.scale
-        if abs(stored) < _HUGE and abs(stored - round(stored)) < 1e-3:
-            return str(round(stored))
-        return str(type(marker)(stored))
-
 
 def _warn(line: str) -> None:
     """Give a warning. On a dask worker it is sent to the clients, where the user sees it."""
@@ -103,17 +97,17 @@ def _warn(line: str) -> None:
             event = {"message": pickle.dumps(line), "category": pickle.dumps(LocalcovWarning)}
             distributed.get_worker().log_event("warn", event)
             return
-    warnings.warn(line, LocalcovWarning, stacklevel=1)
+    warn(line)
 
 
 class Piece(NamedTuple):
     """One window of a sample: its decoded values, and those of them on the raster's edge."""
 
-    values: NDArray[Any]
-    edge: NDArray[Any]
+    values: Array
+    edge: Array
 
     @classmethod
-    def at(cls, values: NDArray[Any], window: Window, shape: Sequence[int]) -> Self:
+    def at(cls, values: Array, window: Window, shape: Sequence[int]) -> Self:
         rows, columns = (
             [0] * (part.start == 0) + [-1] * (part.stop == size)
             for part, size in zip(window, shape, strict=True)
@@ -173,7 +167,7 @@ class RasterSurvey:
             level = values.dtype.type(check.offset + stored * check.scale)
             if level not in (levels[-1:] if stored else levels):
                 continue
-            remedy = check.remedy.format(stored)
+            remedy, others = check.remedy.format(stored), levels[levels != level].astype(float)
             if zero_fill and not stored:
                 advice.append(
                     "the store's fill value is 0, which xarray may read as missing; here zeros "
@@ -184,7 +178,7 @@ class RasterSurvey:
                     f"solid areas of {stored} along the edge are taken as data: if they are a "
                     f"collar of nodata, {remedy}"
                 )
-            elif _is_isolated(level, levels):
+            elif len(others) >= 8 and np.abs(others - level).min() > np.ptp(others):
                 advice.append(
                     f"the value {stored} lies far from all others, and is taken as data: if it "
                     f"marks gaps, {remedy}"
@@ -199,13 +193,7 @@ class RasterSurvey:
         return {keys.SURVEYED: True, **rounding}
 
 
-def _is_isolated(level: Any, levels: NDArray[Any]) -> bool:
-    """Whether ``level`` is further from all other ``levels`` than those are spread."""
-    others = levels[levels != level].astype(float)
-    return len(others) >= 8 and bool(np.abs(others - level).min() > np.ptp(others))
-
-
-def _has_collar(pieces: Sequence[Piece], level: Any, levels: NDArray[Any]) -> bool:
+def _has_collar(pieces: Sequence[Piece], level: Any, levels: Array) -> bool:
     """Whether ``level`` runs along much of the edge, and ends in a cliff rather than at a shore."""
     edge = np.concatenate([piece.edge for piece in pieces])
     if len(levels) < 8 or not edge.size or np.mean(edge == level) < 0.1:
@@ -224,7 +212,7 @@ def _has_collar(pieces: Sequence[Piece], level: Any, levels: NDArray[Any]) -> bo
     return bool(np.median(cliff) > 2.5 * np.median(slope))
 
 
-def _coarser_step(levels: NDArray[Any], count: int, known: float | None) -> float | None:
+def _coarser_step(levels: Array, count: int, known: float | None) -> float | None:
     """The rounding step that the distinct values ``levels`` show, or else the ``known`` one."""
     if len(levels) < 8:
         return known
@@ -239,7 +227,7 @@ def _coarser_step(levels: NDArray[Any], count: int, known: float | None) -> floa
     return known
 
 
-def _step_of_gaps(levels: NDArray[Any], count: int, noise: float) -> float | None:
+def _step_of_gaps(levels: Array, count: int, noise: float) -> float | None:
     """The step that divides nearly all gaps between the ``levels`` of ``count`` values."""
     if count < 2 * len(levels) and not np.array_equal(levels, levels.round()):
         return None
@@ -285,36 +273,34 @@ def grid_advice(raster: xr.DataArray, grid: Grid) -> list[str]:
                 "holds colours, move it to the front"
             )
     elif not (grid.crs_wkt or grid.geographic or grid.unit or grid.caveat):
-        if _like_degrees(grid.transform, grid.shape):
+        if _like_degrees(grid):
             advice.append(
                 "it has no CRS, so its coordinates count as lengths: if they are degrees, assign "
                 "one first (gdal_translate -a_srs EPSG:4326, or rio.write_crs)"
             )
-    elif grid.crs_wkt and not grid.geographic:
-        stretch = _stretch(grid.crs_wkt, grid.transform, grid.shape)
-        if stretch > _NOTICEABLE_STRETCH:
-            advice.append(
-                "its projection stretches the ground more one way than another, so anisotropy is "
-                "that of the map: for that of the ground, warp it to a conformal CRS such as UTM"
-            )
+    elif grid.crs_wkt and not grid.geographic and _stretch(grid) > _NOTICEABLE_STRETCH:
+        advice.append(
+            "its projection stretches the ground more one way than another, so anisotropy is "
+            "that of the map: for that of the ground, warp it to a conformal CRS such as UTM"
+        )
     return advice
 
 
-def _like_degrees(t: Affine, shape: tuple[int, int]) -> bool:
+def _like_degrees(grid: Grid) -> bool:
     """Whether this would be a fine grid on the globe, far enough from the equator to matter."""
-    ends = np.array([t.f, t.f + t.e * shape[0]])
+    t = grid.affine
+    ends = np.array([t.f, t.f + t.e * grid.shape[0]])
     fits = abs(ends).max() <= 90.5 and -180.5 <= t.c <= 360 and not (t.b or t.d)
     return bool(fits and abs(t.a) <= 0.25 and abs(ends.mean()) > 20 and abs(ends).min() > 1)
 
 
 @lru_cache(maxsize=64)
-def _stretch(wkt: str, t: Affine, shape: tuple[int, int]) -> float:
+def _stretch(grid: Grid) -> float:
     """The median ratio of Tissot's ellipses at nine places, of those that lie on the Earth."""
-    crs = parse_crs(wkt)
+    crs = parse_crs(grid.crs_wkt)
     if not crs.is_projected:
         return 1.0
-    rows, columns = np.meshgrid(*(size * np.array([1, 3, 5]) / 6 for size in shape))
-    x, y = t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
+    x, y = grid.to_map(*np.meshgrid(*(size * np.array([1, 3, 5]) / 6 for size in grid.shape)))
     try:
         projection = pyproj.Proj(crs)
         factors = projection.get_factors(*projection(x.ravel(), y.ravel(), inverse=True))

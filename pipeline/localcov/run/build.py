@@ -22,14 +22,7 @@ from localcov.io.location import Changed
 from localcov.io.progress import Progress
 from localcov.io.servers import BRIEF, Outage, waiting_at_most
 from localcov.io.store import overviews, stored
-from localcov.io.store.chunks import (
-    ABSENT,
-    ChecksumTable,
-    StoredArray,
-    checksums_of,
-    locate,
-    with_checksum,
-)
+from localcov.io.store.chunks import ABSENT, ChecksumTable, StoredArray, checksums_of, locate
 from localcov.io.store.layout import StoreMetadata
 from localcov.io.store.verify import Verification, mismatches, receipts, verify, verify_arrays
 from localcov.metadata import keys
@@ -251,8 +244,7 @@ class _Builder:
             self.folder.put(files)
             checksums |= checksums_of(files)
         self.record.add(checksums)
-        content = with_checksum(json.dumps(checksums).encode(), stored.FIRST_FILES)
-        self.folder.put({stored.FIRST_FILES: content})
+        self.tasks.writer.put_record(stored.FIRST_FILES, checksums)
 
     def _store(self, dispatcher: Dispatcher, calls: Iterator[Call]) -> set[str]:
         """Run ``calls``, and return the keys of the chunks whose checksums have changed."""

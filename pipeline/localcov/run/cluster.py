@@ -89,21 +89,19 @@ def _connect(address: str) -> "Client":
     if is_file and not os.path.isfile(address):
         raise LocalcovError(f"the scheduler file {address} does not exist: check the path")
     where: dict[str, Any] = {"scheduler_file" if is_file else "address": address}
-    failure: Exception
     try:
         return Client(**where, timeout=CONNECT_SECONDS)
-    except OSError as error:
-        failure, reason = error, "no answer"
-    except (ValueError, TypeError, RuntimeError, KeyError) as error:
-        failure, reason = error, str(error).replace(address, shown).rstrip(".")
-    if re.search("TLS|SSL|certificate|encryption", f"{failure} {failure.__cause__}"):
+    except (OSError, ValueError, TypeError, RuntimeError, KeyError) as error:
+        details = f"{error} {error.__cause__}"
+        reason = "no answer" if isinstance(error, OSError) else str(error).replace(address, shown)
+    if re.search("TLS|SSL|certificate|encryption", details):
         raise LocalcovError(
             f"cannot make a TLS connection to the dask scheduler at {shown}: check that the "
             "address begins with tls://, and the certificates in dask's distributed.comm.tls"
         )
     raise LocalcovError(
-        f"cannot reach the dask scheduler at {shown} ({reason}): check that it runs, and its "
-        "address, like tcp://host:8786"
+        f"cannot reach the dask scheduler at {shown} ({reason.rstrip('.')}): check that it runs, "
+        "and its address, like tcp://host:8786"
     )
 
 

@@ -193,18 +193,15 @@ def _tiles_of_arrays(result: xr.Dataset, size: Sequence[int] | None) -> Tiles:
     layers = tuple(d for d in model.dims if d not in whole and all(d in m.dims for m in maps))
     counts, shape = (tuple(model.sizes[dim] for dim in some) for some in (layers, dims))
     if size is None:
-        own = model.variable.chunksizes
-        sides = [
-            min(n, side) if not own or side > 4096 else _tile_side(max(own[dim]), n)
-            for dim, n, side in zip(dims, shape, stretched(shape, 1024), strict=True)
-        ]
+        own, sides = model.variable.chunksizes, []
+        for dim, length, side in zip(dims, shape, stretched(shape, 1024), strict=True):
+            if own and side <= 4096:
+                chunk = max(own[dim])
+                side = 2048 if chunk > 4096 else chunk * math.ceil(256 / chunk)
+            sides.append(min(length, side))
         extra = model.size / math.prod((*counts, *shape))
         size = [*stacked(counts, CHUNK_VALUES / math.prod(sides) / extra), *sides]
     return Tiles(layers, dims, counts, shape, tuple(size[-2:]), tuple(size[:-2]))
-
-
-def _tile_side(chunk: int, size: int) -> int:
-    return min(size, 2048 if chunk > 4096 else chunk * math.ceil(256 / chunk))
 
 
 def _in_stored_order(result: xr.Dataset, tiles: Tiles) -> xr.Dataset:
@@ -255,8 +252,7 @@ def check_disk(plan: Plan, folder: Folder, share: float) -> None:
     """Warn if ``share`` of the result may not fit. It still may, as empty chunks take no room."""
     need = raw_size(plan) * share / 2
     if folder.local and need > (free := shutil.disk_usage(folder.url).free):
-        message = (
+        warn(
             f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
             "free: --stride, --variables and --bounds make it smaller"
         )
-        warn(message)

@@ -94,15 +94,13 @@ def _halves(box: Box, together: Sequence[int]) -> list[Box]:
 class Executor:
     """Runs tasks on this machine's threads. `remote.Cluster` sends them to dask's workers."""
 
+    tasks_per_thread = 1
+
     def threads(self) -> int:
         """How many tasks run at once: one for each core, unless dask's settings say otherwise."""
         if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
             return 1
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
-
-    def slots(self) -> int:
-        """How many tasks to keep in flight just now."""
-        return self.threads()
 
     def capacity(self) -> Capacity:
         from distributed.system import MEMORY_LIMIT  # Slow to import, and not needed for a table.
@@ -175,7 +173,8 @@ class Dispatcher:
         paused_until = 0.0
         while True:
             self.hook(self.progress)
-            slots, paused = self.executor.slots(), time.monotonic() < paused_until
+            slots = self.executor.tasks_per_thread * self.executor.threads()
+            paused = time.monotonic() < paused_until
             while len(running) < slots and not paused:
                 if (call := to_retry.pop() if to_retry else next(calls, None)) is None:
                     break
@@ -205,5 +204,4 @@ class Dispatcher:
         if time.monotonic() - self._failing_since >= self.retry_seconds:
             raise outage
         if first:
-            message = f"{outage}. Trying again for {duration(self.retry_seconds)}"
-            warn(message)
+            warn(f"{outage}. Trying again for {duration(self.retry_seconds)}")

@@ -36,6 +36,8 @@ _BROADCAST_RETRIES = 10
 class Cluster(Executor):
     """The workers of a dask client. Making one waits for a worker and checks them all."""
 
+    tasks_per_thread = 2  # So that the next is queued when one ends.
+
     def __init__(self, client: Client, waiting: Callable[[], object]) -> None:
         self.client = client
         self._threads, self._counted, self._idle = 1, 0.0, 0
@@ -75,8 +77,7 @@ class Cluster(Executor):
             waiting()
             if not told and time.monotonic() > start + 3:
                 told = True
-                message = "the scheduler has no workers yet: waiting for one"
-                warn(message)
+                warn("the scheduler has no workers yet: waiting for one")
         probe.result()
 
     def _broadcast(self, send: Callable[..., Any], *arguments: Any) -> Any:
@@ -119,18 +120,12 @@ class Cluster(Executor):
                 found = sum(self.client.nthreads().values())
             self._threads, self._idle = max(found, 1), 0 if found else self._idle + 1
             if self._idle == 5:
-                message = "the scheduler has lost all its workers: waiting for new ones"
-                warn(message)
+                warn("the scheduler has lost all its workers: waiting for new ones")
             self._counted = time.monotonic()
         return self._threads
 
-    def slots(self) -> int:
-        """Two tasks for each thread, so that the next is queued when one ends."""
-        return 2 * self.threads()
-
     def check_access(self, tasks: Tasks) -> None:
-        lease = tasks.writer.lease
-        if lease is None:
+        if (lease := tasks.writer.lease) is None:
             return
         with self.explaining_errors():
             answers = self.client.run(lease.is_held, on_error="return")

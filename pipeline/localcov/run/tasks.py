@@ -166,6 +166,10 @@ class Writer:
             self.folder.put(files)
         return sum(map(len, files.values()))
 
+    def put_record(self, key: str, record: Mapping[str, Any]) -> None:
+        """Write JSON with a checksum of its own."""
+        self.put({key: with_checksum(json.dumps(record).encode(), key)})
+
     def check_lease(self) -> None:
         """Keep a task that has outlived its run from writing into the next."""
         if self.lease:
@@ -175,17 +179,14 @@ class Writer:
         """Write a tile's values, then its flags, which mark it as computed, then its receipt."""
         found = {name: values for block in blocks for name, values in block.items()}
         maps = {name: found[name] for name in self.layout.needed}
-        values: dict[str, bytes] = {}
-        flags: dict[str, bytes] = {}
-        for name, cells in maps.items():
-            files = flags if name == self.layout.flags else values
-            files.update(self.layout.encode(index, name, cells))
+        files = {name: self.layout.encode(index, name, cells) for name, cells in maps.items()}
+        flags = files.pop(self.layout.flags, {}) if self.layout.flags else {}
+        values = {key: content for own in files.values() for key, content in own.items()}
         self.check_lease()
         size = self.put(values) + self.put(flags)
         statistics = Statistics.of(self.layout, index, maps)
         checksums, key = checksums_of(values | flags), f"{RECEIPTS}/{'.'.join(map(str, index))}"
-        receipt = json.dumps({**vars(statistics), "checksums": checksums})
-        self.put({key: with_checksum(receipt.encode(), key)})
+        self.put_record(key, vars(statistics) | {"checksums": checksums})
         return TaskResult(1, size, checksums, statistics, float(found.get(SECONDS, 0)))
 
     def store_overview(self, factor: int, index: Index) -> TaskResult:

@@ -123,11 +123,10 @@ def _as_dataset(result: object) -> xr.Dataset:
         dataset = result.to_dataset(name="value" if result.name is None else str(result.name))
         recorded = {k: v for k, v in result.attrs.items() if str(k).startswith(keys.PREFIX)}
         return dataset.assign_attrs(recorded)
-    if not isinstance(result, xr.Dataset):
-        raise LocalcovError(
-            f"write takes an xarray Dataset or DataArray first, not {type(result).__name__}"
-        )
-    return result
+    if isinstance(result, xr.Dataset):
+        return result
+    kind = type(result).__name__
+    raise LocalcovError(f"write takes an xarray Dataset or DataArray first, not {kind}")
 
 
 def _selected(result: xr.Dataset, variables: Sequence[str] | str | None) -> xr.Dataset:
