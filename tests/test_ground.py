@@ -205,6 +205,6 @@ def test_a_polar_map_is_warped_onto_a_globe_that_holds_the_other_pole(west):
     arctic, degrees = (pyproj.CRS(code).to_wkt() for code in (3413, 4326))
     own = Grid(("y", "x"), (200, 200), Affine(2e4, 0, -2e6, 0, -2e4, 2e6), arctic)
     world = Grid(("y", "x"), (90, 180), Affine(2, 0, west, 0, -2, 90), degrees, geographic=True)
-    found = Warped(xr.Variable(own.dims, np.ones(own.shape)), own, world, nearest=True)[:, :]
+    found = Warped(np.ones(own.shape), own, world, nearest=True)[:, :]
     assert (found[:8] == 1).all()  # North of 74 N.
     assert np.isnan(found[15:]).all()

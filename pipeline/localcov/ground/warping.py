@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from affine import Affine
 from numpy.typing import NDArray
 
@@ -56,9 +55,12 @@ def _overlap_points(other: Grid, grid: Grid) -> NDArray[np.float64]:
 
 
 class Warped:
-    """A lazy array of ``source``, resampled from its ``own`` grid onto ``grid``. Indexing warps."""
+    """A lazy array of ``source``, resampled from its ``own`` grid onto ``grid``. Indexing warps.
 
-    def __init__(self, source: xr.Variable, own: Grid, grid: Grid, nearest: bool) -> None:
+    ``source`` is any array whose slices are NumPy arrays.
+    """
+
+    def __init__(self, source: Any, own: Grid, grid: Grid, nearest: bool) -> None:
         self.source, self.own, self.grid, self.nearest = source, own, grid, nearest
         self.shape = (*source.shape[:-2], *grid.shape)
         self.dtype, self.ndim = source.dtype, source.ndim
@@ -98,8 +100,7 @@ class Warped:
         period, parts = self.own.period or self.own.shape[1], []
         for turn in range(box.left // period * period, box.right, period):
             columns = slice(max(box.left - turn, 0), min(box.right - turn, period))
-            part = self.source[(*map(int, layer), slice(box.top, box.bottom), columns)]
-            parts.append(part.data.compute(scheduler="synchronous") if part.chunks else part.values)
+            parts.append(self.source[(*map(int, layer), slice(box.top, box.bottom), columns)])
         return np.concatenate(parts, axis=1)
 
     @cached_property

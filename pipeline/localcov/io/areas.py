@@ -225,7 +225,7 @@ class _Selected:
             start = max(int(wanted.min(initial=self.shape[axis])) - buffer, 0)
             box[axis] = slice(start, int(wanted.max(initial=0)) + buffer + 1)
             inside.append(wanted - start)
-        found = self.selection(self.variable[tuple(box)].compute(scheduler="synchronous").values)
+        found = self.selection(da.Sliceable(self.variable)[tuple(box)])
         return found.take(inside[0], -2).take(inside[1], -1)
 
 

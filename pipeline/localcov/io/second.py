@@ -31,8 +31,8 @@ from localcov.io.readers.stack import dates_in
 from localcov.metadata import keys
 from localcov.metadata.description import read_classes
 from localcov.numerics.arrays import Integers
-from localcov.rasters.dask_arrays import Array, chunked, from_array, identity
-from localcov.rasters.source import DECODED, as_raster, holds_items
+from localcov.rasters.dask_arrays import DECODED, Array, Sliceable, chunked, from_array, identity
+from localcov.rasters.source import as_raster, holds_items
 
 #: The side of the chunks in which a second raster is read.
 CHUNK = 2048
@@ -125,7 +125,7 @@ def second_raster(
             f"{grid.shape[1]}, and they are not both georeferenced: put them on one grid first"
         )
     else:
-        warped = Warped(second.variable, own, grid, resampling == "nearest")
+        warped = Warped(Sliceable(second.variable), own, grid, resampling == "nearest")
         if not warped.overlaps():
             remedy = "check the file and the CRS of each"
             raise LocalcovError(f"{what} covers another area than the raster: {remedy}")

@@ -30,6 +30,8 @@ from localcov.rasters.survey import NodataCheck
 
 #: `from_array` keeps the array that it slices in a graph layer whose name begins so.
 ORIGINAL = "original-"
+#: Dask arrays whose names begin so hold decoded values already.
+DECODED = "localcov-raster"
 
 
 def as_graph_array(data: Any) -> Array:
@@ -67,7 +69,7 @@ def chunked(variable: xr.Variable, chunks: Mapping[Hashable, int], name: str = "
         return variable.copy(deep=False, data=data)
     sizes = tuple(chunks.get(dim, 1) for dim in variable.dims)
     name = f"raster-{tokenize(name or identity(variable), sizes)}"
-    return xr.Variable(variable.dims, from_array(_Sliceable(variable), sizes, name=name))
+    return xr.Variable(variable.dims, from_array(Sliceable(variable), sizes, name=name))
 
 
 def stored_array_digest(array: Any) -> str | None:
@@ -113,15 +115,22 @@ class _Hasher(pickle.Pickler):
         return f"{digest.hexdigest()} {item.dtype.str} {item.shape} {flipped}"
 
 
-class _Sliceable:
-    """An unchunked variable, for dask to slice without copying or loading the whole."""
+class Sliceable:
+    """A variable whose slices are NumPy arrays. The whole is neither copied nor loaded."""
 
     def __init__(self, variable: xr.Variable) -> None:
         self.variable = variable
         self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
-        return self.variable[index].values
+        if not self.variable.chunks:
+            return self.variable[index].values
+        # A graph would take ten times as long as the reading, so a plain reader is asked directly.
+        data = self.variable.data
+        name = ORIGINAL + data.name
+        if isinstance(data, Array) and data.name.startswith(DECODED) and name in data.dask.layers:
+            return data.dask[name][index]
+        return data[index].compute(scheduler="synchronous")
 
 
 class SingleChunkArray(Array):

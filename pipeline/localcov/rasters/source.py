@@ -22,8 +22,6 @@ from localcov.rasters.decoding import STORAGE_ATTRS, Decoding, float_type, with_
 from localcov.rasters.overlap import Lineage
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
-#: Dask arrays whose names begin so hold decoded values already.
-DECODED = "localcov-raster"
 #: An unchunked raster of up to this many pixels is decoded at once.
 _SMALL = 1024**2
 #: Rounding's share in the increments that draws a warning. On the Oso, Carrizo, ASTER and Rainier
@@ -164,7 +162,7 @@ class _Decoder:
 
     def lazily(self, data: da.Array) -> da.Array:
         meta = np.empty((0,) * data.ndim, self.decoding.dtype)
-        name = f"{DECODED}-{tokenize(data.name, repr(self.decoding))}"
+        name = f"{da.DECODED}-{tokenize(data.name, repr(self.decoding))}"
         return data.map_blocks(self, meta=meta, dtype=meta.dtype, name=name)
 
 
@@ -173,7 +171,7 @@ def _decoded(variable: xr.Variable, decoder: _Decoder) -> Any:
     decoding = decoder.decoding
     if variable.chunks:
         data = da.as_graph_array(variable.data)
-        if data.name.startswith(DECODED) and decoding == Decoding(decoding.dtype):
+        if data.name.startswith(da.DECODED) and decoding == Decoding(decoding.dtype):
             return data
         decoded = decoder.lazily(data)
         if lineage := Lineage.of(variable):

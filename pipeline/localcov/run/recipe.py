@@ -31,9 +31,8 @@ from localcov.io.location import Location
 from localcov.io.readers.opened import Pixels
 from localcov.metadata import keys
 from localcov.metadata.description import json_object
-from localcov.rasters.dask_arrays import ORIGINAL, as_graph_array, identity
+from localcov.rasters.dask_arrays import DECODED, ORIGINAL, as_graph_array, identity
 from localcov.rasters.overlap import RasterJob
-from localcov.rasters.source import DECODED
 
 VERSION = "localcov's version"
 # Parts that are digests, and what it means when one differs.

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -31,6 +30,7 @@ from localcov.io.readers.opened import (
     choose,
 )
 from localcov.numerics.arrays import Array
+from localcov.rasters.dask_arrays import from_array
 from localcov.rasters.decoding import STORAGE_ATTRS, Advice, Decoding, with_multiplier
 from localcov.rasters.source import joined_longitudes
 from localcov.rasters.survey import SENTINELS
@@ -207,7 +207,7 @@ def _coordinate(location: Location, name: str, array: StoredArray) -> xr.Variabl
     if math.prod(array.shape) > (CHUNK**2 if len(array.shape) > 1 else LONGEST_SIDE):
         pixels = Pixels(array.read, array.shape, array.dtype.newbyteorder("="), location)
         chunks = (1,) * (pixels.ndim - 2) + (CHUNK, CHUNK)
-        values = da.from_array(pixels, chunks, name=False, meta=np.empty(0, pixels.dtype))
+        values = from_array(pixels, chunks, name=False, meta=np.empty(0, pixels.dtype))
     else:
         values = np.asarray(array.read(tuple(slice(0, size) for size in array.shape)))
         if values.dtype.kind in "iuf":

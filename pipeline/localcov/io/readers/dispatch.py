@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -222,8 +221,7 @@ def open_variables(
     notes = tuple(note for part in parts for note in part.notes)
     for index, part in enumerate(parts):
         if part.grid != finest.grid:
-            source = xr.Variable(part.dims, da.from_array(pixels[index], part.chunks, False))
-            warped = Warped(source, part.grid, finest.grid, nearest=True)
+            warped = Warped(pixels[index], part.grid, finest.grid, nearest=True)
             pixels[index] = Pixels(warped.__getitem__, finest.shape, part.dtype, where)
             notes += (f"{names[index]} is brought to the finest grid by nearest neighbour.",)
     whole = merged_header([finest, *(part for part in parts if part is not finest)])

@@ -10,7 +10,6 @@ from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from affine import Affine
@@ -25,7 +24,8 @@ from localcov.io.readers.opened import Opened, Pixels, Request, Selection
 from localcov.io.servers import Outage
 from localcov.metadata import keys
 from localcov.numerics.arrays import Array
-from localcov.rasters.source import DECODED, holds_items
+from localcov.rasters.dask_arrays import DECODED, from_array
+from localcov.rasters.source import holds_items
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def open_raster(
     further = _further_layers(opened, pixels) if location.local and pieces else []
     checked = replace(pixels, nodata_check=nodata_check)
     meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-    data = da.from_array(checked, opened.chunks, name=dask_name, meta=meta)
+    data = from_array(checked, opened.chunks, name=dask_name, meta=meta)
     raster = opened.labelled(data)
     raster.name = opened.name  # Or xarray takes dask's.
     raster.encoding = {
