@@ -76,9 +76,8 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise LocalcovError(f"{folder} is a file: name a folder for the demo")
     for name in (STORE, PICTURE, DEM):
         if os.path.lexists(folder / name) and not overwrite:
-            raise LocalcovError(
-                f"{folder / name} exists: give --overwrite to replace it, or name another folder"
-            )
+            remedy = "give --overwrite to replace it, or name another folder"
+            raise LocalcovError(f"{folder / name} exists: {remedy}")
 
 
 def _write_sample_dem(path: Path) -> None:
@@ -89,8 +88,7 @@ def _write_sample_dem(path: Path) -> None:
         west, north = float(sample["xmin"]), float(max(sample["ymin"], sample["ymax"]))
         transform = Affine(float(sample["dx"]), 0, west, 0, -float(sample["dy"]), north)
     rows, columns = heights.shape
-    with rasterio.open(
-        path, "w", "GTiff", columns, rows, 1, "EPSG:4326", transform, heights.dtype
-    ) as file:
+    profile = {"crs": "EPSG:4326", "transform": transform, "dtype": heights.dtype}
+    with rasterio.open(path, "w", "GTiff", columns, rows, count=1, **profile) as file:
         file.write(heights, 1)
         file.descriptions, file.units = ("elevation",), ("m",)

@@ -1,9 +1,11 @@
 """The dashboard's parts with no browser, where all work is done on the spot."""
 
+import asyncio
 import errno
 import json
 import shlex
 import socket
+import threading
 import time
 from dataclasses import replace
 
@@ -211,6 +213,27 @@ def test_a_garbled_message_is_told(dem):
     launcher = Launcher(page := Page(), scene_of(None, localcov.open_raster(dem)[:64, :64]))
     launcher.form.sent = ['{"action": "run", "values": {"estimator": "none"}}']
     assert "KeyError" in page.problem.object
+
+
+def test_newer_work_takes_the_place_of_older_and_a_failure_is_told():
+    begun, may_end, worked, seen = threading.Event(), threading.Event(), [], []
+
+    def slow():
+        begun.set()
+        may_end.wait()
+
+    async def ask():
+        page, told = Page(), asyncio.Event()
+        page.later("topic", slow, seen.append)
+        begun.wait()
+        assert not page.is_idle("topic")
+        page.later("topic", lambda: worked.append("skipped"), seen.append)
+        page.later("topic", lambda: 1 / 0, seen.append, lambda why: (seen.append(why), told.set()))
+        may_end.set()
+        await asyncio.wait_for(told.wait(), 30)
+
+    asyncio.run(ask())
+    assert (worked, seen) == ([], ["ZeroDivisionError: division by zero"])
 
 
 def test_refusals(refused, dem, maps, tmp_path, monkeypatch):

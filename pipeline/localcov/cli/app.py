@@ -1,7 +1,6 @@
 """The ``localcov`` command: its subcommands, how errors reach the user, and its process."""
 
 import gc
-import inspect
 import logging
 import os
 import re
@@ -10,6 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from inspect import Parameter, Signature
 from typing import Annotated, Any
 
 import typer
@@ -27,18 +27,16 @@ _METHODS = (name for method in METHODS for name in (method.name, *method.also_co
 COMMANDS = ("demo", *_METHODS, "simulate", "ingest", "export", "info", "dashboard")
 
 
-def _show_version(asked: bool) -> None:
+def _version(asked: bool) -> None:
     if asked:
         print(f"localcov {__version__}")
         raise typer.Exit
 
 
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
-    ] = False,
-) -> None:
+_VERSION = typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+
+
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
     """Map how rough, smooth and directional a surface is, and fill its gaps.
 
     Start with: localcov demo
@@ -74,12 +72,12 @@ def _callback(command: Command) -> Callable[..., None]:
         command.action(**{option.name: option.convert(values[option.name]) for option in given})
 
     parameters = [_parameter(option) for option in command.options]
-    callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    callback.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return callback
 
 
-def _parameter(option: Option) -> inspect.Parameter:
+def _parameter(option: Option) -> Parameter:
     first_sentence = re.split(r"(?<=[^.]\.) ", option.description)[0]
     line = re.sub(r'``"|"``|`', "", first_sentence)
     line += " Repeatable." * (option.type == list[str] and option.group != RUN)
@@ -88,26 +86,19 @@ def _parameter(option: Option) -> inspect.Parameter:
     else:
         metavar, group = option.metavar, option.group
         info = typer.Option(*option.flags, metavar=metavar, help=line, rich_help_panel=group)
-    return inspect.Parameter(
-        option.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if option.default is REQUIRED else option.default,
-        annotation=Annotated[option.type | None if option.default is None else option.type, info],
-    )
+    default = Parameter.empty if option.default is REQUIRED else option.default
+    kind: Any = Annotated[option.type | None if default is None else option.type, info]
+    return Parameter(option.name, Parameter.KEYWORD_ONLY, default=default, annotation=kind)
 
 
 class _GroupedHelp(TyperCommand):
     """Lists options under the headings of their groups, which typer does only in boxes."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups: dict[str, list[Any]] = {key: [] for key in ("Arguments", OWN, TABLE, RASTER, RUN)}
-        for parameter in self.params:
-            heading = getattr(parameter, "rich_help_panel", None) or "Arguments"
-            groups[heading].append(parameter.get_help_record(ctx))
-        for heading, rows in groups.items():
-            if rows:
-                with formatter.section(heading):
-                    formatter.write_dl(rows)
+        for heading in (None, OWN, TABLE, RASTER, RUN):
+            if own := [p for p in self.params if getattr(p, "rich_help_panel", None) == heading]:
+                with formatter.section(heading or "Arguments"):
+                    formatter.write_dl([parameter.get_help_record(ctx) for parameter in own])
 
 
 def _say(kind: str, message: object) -> None:

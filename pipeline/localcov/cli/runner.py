@@ -30,6 +30,9 @@ from localcov.run.forking import prepare_workers
 
 #: An option with one of these in its annotation names files that are read.
 _INPUTS = {"RasterLike", "Rasters", "AreaLike", "TableLike", "PlacesLike", "CovarianceLike"}
+Opener = Callable[[], xr.DataArray]
+#: For the path of each by-product, a function that writes it and says so.
+Writers = Mapping[str, Callable[[xr.Dataset, str, bool], str]]
 CLUSTER_OPTIONS = (
     Option(
         "scheduler",
@@ -81,8 +84,7 @@ class MethodCommand:
         return replace(self.function.command(self.run), options=list(options.values()))
 
     def run(self, **given: Any) -> None:
-        run = Run.taken_from(given)
-        inputs = list(self._inputs(given))
+        run = Run.taken_from(given, list(self._inputs(given)))
         path = given.pop(self.source.name)
         is_table = self.takes_table and self._is_table(path, given)
         self._drop_misplaced(given, is_table)
@@ -92,18 +94,24 @@ class MethodCommand:
             return path if is_table else self._opened(path, reading, run.input_storage)
 
         def compute(source: Any) -> Any:
-            keywords = self._keywords(given, run, for_raster=self.takes_table and not is_table)
+            keywords = given | ({"progress": run.progress} if "progress" in self.own else {})
+            # A function that also takes tables has storage options for those alone.
+            if "storage_options" in self.own and (is_table or not self.takes_table):
+                keywords["storage_options"] = run.input_storage
+            else:
+                for name, value in given.items():
+                    keywords[name] = _further_input(self.own[name], value, run.input_storage)
             return getattr(localcov, self.name)(source, **keywords)
 
         no_maps = given.get(self.method.table_option)
         if is_table or self.method.gives_table or no_maps:
             grid = self.method.gives_maps and not no_maps and _asks_for_grid(given)
             bar = "progress" not in self.own  # A function that takes it draws its own.
-            result = run.at_once(inputs, lambda: compute(opened()), grid=grid, bar=bar)
+            result = run.at_once(lambda: compute(opened()), grid=grid, bar=bar)
         else:
             writers = getattr(self.method.package, "BY_PRODUCTS", {})
             further = {given.pop(name): writers[name] for name in writers.keys() & given.keys()}
-            result = run.lazily(inputs, opened, compute, further, self.method.takes_pair)
+            result = run.lazily(opened, compute, further, self.method.takes_pair)
         for line in getattr(self.method.package, "findings", lambda _: ())(result):
             print(line)
 
@@ -118,7 +126,9 @@ class MethodCommand:
 
     def _is_table(self, path: str, given: dict[str, Any]) -> bool:
         """A method that is mainly for tables takes any file with a ``--value`` for one."""
-        return (not self.method.takes_raster and "value" in given) or _names_table(path)
+        from localcov.io.tables.reading import is_table
+
+        return (not self.method.takes_raster and "value" in given) or is_table(path)
 
     def _drop_misplaced(self, given: dict[str, Any], is_table: bool) -> None:
         """Refuse the options that are only for the other kind of input, or leave them out."""
@@ -144,16 +154,6 @@ class MethodCommand:
                 return found
         return localcov.open_raster(path, **reading, storage_options=storage)
 
-    def _keywords(self, given: dict[str, Any], run: "Run", for_raster: bool) -> dict[str, Any]:
-        """``for_raster`` says that a function which also takes tables is given a raster."""
-        keywords = given | ({"progress": run.progress} if "progress" in self.own else {})
-        if "storage_options" not in self.own or (for_raster and self.method.takes_raster):
-            for name, value in given.items():
-                keywords[name] = _further_input(self.own[name], value, run.input_storage)
-        elif not for_raster:  # A raster has been opened with them.
-            keywords["storage_options"] = run.input_storage
-        return keywords
-
 
 def _further_input(option: Option, value: Any, storage: dict[str, Any] | None) -> Any:
     """``value``, opened if it names an area or rasters."""
@@ -171,21 +171,19 @@ def _further_input(option: Option, value: Any, storage: dict[str, Any] | None) -
 
 def _asks_for_grid(given: dict[str, Any]) -> bool:
     """Whether a method on points is to give a map. ``--validate`` alone gives one row a sample."""
+    from localcov.io.tables.reading import is_table
+
     if "at" in given:
-        return not _names_table(given["at"])
+        return not is_table(given["at"])
     return not given.get("validate") or bool(given.keys() & {"resolution", "within"})
 
 
-def _names_table(path: str) -> bool:
-    from localcov.io.tables.reading import is_table
-
-    return is_table(path)
-
-
-@dataclass(frozen=True)
+@dataclass
 class Run:
     """The output of a command, and the options that say how to compute and store it."""
 
+    #: The files that are read, which are never replaced.
+    inputs: list[str]
     out: str
     variables: str | None = None
     scheduler: str | None = None
@@ -200,65 +198,53 @@ class Run:
     overwrite: bool = False
     progress: bool = True
 
+    def __post_init__(self) -> None:
+        self.input_storage, self.output_storage = (
+            (self.storage_options or {}) | (own or {}) or None
+            for own in (self.input_storage_options, self.output_storage_options)
+        )
+
     @classmethod
     def options(cls) -> list[Option]:
-        """The option for each field but ``out``."""
+        """The option for each field after ``out``."""
         known = documented("ingest").options | documented("write").options
         known |= {option.name: option for option in (*CLUSTER_OPTIONS, _QUICKLOOK)}
-        return [replace(known[field.name], group=RUN) for field in fields(cls)[1:]]
+        return [replace(known[field.name], group=RUN) for field in fields(cls)[2:]]
 
     @classmethod
-    def taken_from(cls, given: dict[str, Any]) -> "Run":
+    def taken_from(cls, given: dict[str, Any], inputs: list[str]) -> "Run":
         """Remove the options of a run from ``given``."""
-        return cls(**{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
-
-    @property
-    def input_storage(self) -> dict[str, Any] | None:
-        return (self.storage_options or {}) | (self.input_storage_options or {}) or None
-
-    @property
-    def output_storage(self) -> dict[str, Any] | None:
-        return (self.storage_options or {}) | (self.output_storage_options or {}) or None
+        return cls(inputs, **{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
 
     def lazily(
-        self,
-        inputs: list[str],
-        open_raster: Callable[[], xr.DataArray],
-        compute: Callable[[xr.DataArray], xr.Dataset],
-        by_products: Mapping[str, Callable[[xr.Dataset, str, bool], str]],
-        on_workers: bool = False,
+        self, opened: Opener, compute: Callable[[Any], xr.Dataset], further: Writers, early: bool
     ) -> xr.Dataset:
-        """Store the lazy maps that ``compute`` makes of a raster. ``inputs`` are never replaced.
+        """Store the lazy maps that ``compute`` makes of a raster, and write the ``further`` files.
 
-        ``by_products`` has a function for each further file, which writes it and says so.
-        With ``on_workers``, ``compute`` itself has work for the workers.
+        ``early`` starts the workers before ``compute``, which itself has work for them.
         """
         if self.workers or self.memory_limit:
             prepare_workers()  # They import their libraries while this process imports its own.
         from localcov.run.cluster import cluster
 
-        self._check_outputs(inputs, True, by_products)
-        source = open_raster()
-        result = None if on_workers else compute(source)
-        with (
-            advice_on_interrupt(),
-            cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size),
-        ):
+        self._check_outputs(True, further)
+        source = opened()
+        result = None if early else compute(source)
+        workers = cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size)
+        with advice_on_interrupt(), workers:
             result = compute(source) if result is None else result
             report = self._write(result)
-            for path, write in () if self.dry_run else by_products.items():
+            for path, write in () if self.dry_run else further.items():
                 kept = not self.overwrite and Path(path).exists()
                 report += f"\nKept {path}." if kept else "\n" + write(result, path, self.overwrite)
         self._finish(report, self.out, source)
         return result
 
-    def at_once(
-        self, inputs: list[str], compute: Callable[[], xr.Dataset], *, grid: bool, bar: bool
-    ) -> xr.Dataset:
+    def at_once(self, compute: Callable[[], xr.Dataset], *, grid: bool, bar: bool) -> xr.Dataset:
         """Store the result of a function that does its work when it is called.
 
-        ``inputs`` are never replaced. ``grid`` says that the result may be a map, which a GeoTIFF
-        can hold and which may be lazy. ``bar`` asks for a progress bar over its dask tasks.
+        ``grid`` says that the result may be a map, which a GeoTIFF can hold and which may be lazy.
+        ``bar`` asks for a progress bar over its dask tasks.
         """
         from localcov.io.location import without_credentials
         from localcov.io.tables.writing import check_fits, check_suffix
@@ -266,7 +252,7 @@ class Run:
         from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX
 
         as_map = check_suffix(self.out, grid) in (STORE_SUFFIX, *FILE_SUFFIXES) and grid
-        self._check_outputs(inputs, as_map)
+        self._check_outputs(as_map)
         with self._threads_or_cluster():
             with _task_bar() if bar and self.progress else nullcontext():
                 result = compute()
@@ -282,26 +268,20 @@ class Run:
         self._finish(report, self.out if result.chunks else result)
         return result
 
-    def _check_outputs(self, inputs: list[str], as_map: bool, further: Iterable[str] = ()) -> None:
+    def _check_outputs(self, as_map: bool, further: Iterable[str] = ()) -> None:
         """Refuse the name of any output before any work is done."""
         from localcov.io.folder import folder_at
         from localcov.io.store import stored
         from localcov.io.tables.writing import check_by_product, check_path
         from localcov.run.target import Target
 
-        storage = self.output_storage
-        Target.checked(
-            self.out,
-            overwrite=self.overwrite or self.dry_run,
-            resume=self.resume,
-            inputs=inputs,
-            storage_options=storage,
-            is_table=not as_map,
-        )
+        storage, may_replace = self.output_storage, self.overwrite or self.dry_run
+        rules: Any = {"overwrite": may_replace, "resume": self.resume, "inputs": self.inputs}
+        Target.checked(self.out, storage_options=storage, is_table=not as_map, **rules)
         finished = self.resume and bool(further or self.quicklook)
         if finished and not folder_at(self.out, storage).is_file():
             finished = stored.status(self.out, storage_options=storage).complete
-        inputs = [*inputs, self.out]
+        inputs = [*self.inputs, self.out]
         for path in further:  # Those of a finished result are kept, as they may have been edited.
             check_by_product(path, overwrite=self.overwrite or finished, inputs=inputs)
         if self.quicklook is not None:

@@ -48,10 +48,10 @@ def ingest() -> Command:
     def action(raster: str, chunk: int | None = None, **given: Any) -> None:
         from localcov.run.ingest import check_store_name, copied
 
-        run = Run.taken_from(given)
+        run = Run.taken_from(given, [raster])
         check_store_name(run.out)
         opened = partial(localcov.open_raster, raster, **given, storage_options=run.input_storage)
-        run.lazily([raster], opened, lambda source: copied(source, chunk), {})
+        run.lazily(opened, lambda source: copied(source, chunk), further={}, early=False)
 
     options, examples = reading_options().values(), ["localcov ingest 'tiles/*.tif' dem.zarr"]
     return documented("ingest").command(action, *options, *Run.options(), examples=examples)

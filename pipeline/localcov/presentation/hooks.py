@@ -1,6 +1,5 @@
 """What a method may declare as ``VIEWS`` on its public face. All of it is optional."""
 
-import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -9,10 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.metadata import keys
 from localcov.points.places import PLACE
 from localcov.presentation.charts import Chart
-from localcov.presentation.words import estimate_of, options_of
+from localcov.presentation.words import estimate_of
 
 
 class Click(Protocol):
@@ -106,13 +104,6 @@ class Views:
     offer: Offer = field(default_factory=Offer)
     #: The result in a table that has the method's ``columns``.
     from_table: Callable[[pd.DataFrame], xr.Dataset] | None = None
-
-
-def spread_over(patch: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
-    """One cell's fit, as if it were a result that has the same for each pixel of ``patch``."""
-    options = json.dumps(options_of(fit) | {"stride": 1})
-    spread = fit.drop_vars(list(fit.coords)).expand_dims(dict(patch.sizes))
-    return spread.assign_attrs({keys.OPTIONS: options})
 
 
 def fit_in_words(fit: xr.Dataset, name: str, symbol: str, stored: bool) -> str:

@@ -43,10 +43,6 @@ from localcov.view.tiles import Frame, Pyramid
 Options = Mapping[str, Any] | None
 
 
-class _NotTheInput(LocalcovError):
-    """A raster cannot be shown as a result's input. The result is shown without it."""
-
-
 def is_path(given: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(given, str | os.PathLike)
 
@@ -145,10 +141,8 @@ def replacement_check(result: xr.Dataset, path: Any, options: Options) -> Callab
 
     def refuse_if_replaced() -> None:
         if opened and version_at(path, options) != opened:
-            raise LocalcovError(
-                f"{folder_at(path)} has been replaced or removed: reload the page, or run the cell "
-                "again"
-            )
+            remedy = "reload the page, or run the cell again"
+            raise LocalcovError(f"{folder_at(path)} has been replaced or removed: {remedy}")
 
     return refuse_if_replaced
 
@@ -173,11 +167,25 @@ def scene_of(
     path = os.fspath(path) if path else _unchanged_store(result)
     maps = Pyramid(*maps_of(result), _overviews(result, path, options) if path else {})
     scene = Scene(result, maps, refuse_if_replaced=replacement_check(result, path, options))
-    try:
-        return _with_input(scene, source, path, options)
-    except _NotTheInput as reason:
-        warn(str(reason))
+    is_given = source is not None
+    if not is_given and (source := _recorded_input(result, path, options)) is None:
         return scene
+    source = as_raster(source)
+    if (layers := _layers_for(result, source)) is None:
+        return scene
+    inputs = _input_pyramid(source, layers, options)
+    if not all(inputs.frame.cells_in(scene.frame.box)):
+        if not is_given:
+            return scene
+        raise LocalcovError("the source does not lie where the result does: give its own input")
+    is_doubted = is_given and keys.SAMPLED in source.encoding and not _same_sample(source, result)
+    if is_doubted:
+        warn(
+            f"{source.encoding[keys.INPUT]} does not have the fingerprint of this result's input, "
+            "so what is shown of it may not match the result: check the source"
+        )
+    source = source.isel(layers) if layers else source
+    return replace(scene, source=source, inputs=inputs, is_doubted=is_doubted)
 
 
 def _overviews(root: xr.Dataset, path: str, options: Options) -> dict[int, xr.Dataset]:
@@ -200,25 +208,6 @@ def _unchanged_store(result: xr.Dataset) -> str | None:
     if not (untouched and same_run and result.sizes == stored.sizes):
         return None
     return path if all(result[d].variable.equals(stored[d].variable) for d in result.dims) else None
-
-
-def _with_input(scene: Scene, given: Any, path: str | None, options: Options) -> Scene:
-    """``scene`` with the input that is ``given``, or else with its own if that is found."""
-    result = scene.result
-    source = _recorded_input(result, path, options) if given is None else given
-    if source is None:
-        return scene
-    source = as_raster(source)
-    if (layers := _layers_for(result, source)) is None:
-        return scene
-    inputs = _input_pyramid(source, layers, options)
-    if not all(inputs.frame.cells_in(scene.frame.box)):
-        if given is None:
-            return scene
-        raise LocalcovError("the source does not lie where the result does: give its own input")
-    is_doubted = given is not None and _is_doubted(source, result)
-    source = source.isel(layers) if layers else source
-    return replace(scene, source=source, inputs=inputs, is_doubted=is_doubted)
 
 
 def _input_pyramid(source: xr.DataArray, layers: Mapping[Any, Any], options: Options) -> Pyramid:
@@ -278,25 +267,14 @@ def _recorded_input(result: xr.Dataset, path: str | None, options: Options) -> x
             return found
         others.append(place)
     if others:
-        raise _NotTheInput(
+        warn(
             f"{others[0]} does not have the fingerprint of this result's input, so it is not "
             "shown: give the right raster as the source"
         )
     return None
 
 
-def _is_doubted(raster: xr.DataArray, result: xr.Dataset) -> bool:
-    """Whether a raster that is given as the input differs from it in a sample. If so, warn."""
-    if keys.SAMPLED not in raster.encoding or _has_same_sample(raster, result):
-        return False
-    warn(
-        f"{raster.encoding[keys.INPUT]} does not have the fingerprint of this result's input, so "
-        "what is shown of it may not match the result: check the source"
-    )
-    return True
-
-
-def _has_same_sample(raster: xr.DataArray, result: xr.Dataset) -> bool:
+def _same_sample(raster: xr.DataArray, result: xr.Dataset) -> bool:
     """Earlier versions recorded no sample of a stack's further layers, or none at all."""
     recorded = str(result.attrs.get(keys.INPUT_FINGERPRINT, "")).split()[1:]
     own = raster.encoding[keys.SAMPLED].split()
@@ -311,7 +289,7 @@ def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
         return digest in (None, data_digest([name_at(raster, result.attrs[keys.INPUT])]))
     if recorded[0] == raster.encoding[keys.FINGERPRINT]:
         return True
-    if is_copy := _has_same_sample(raster, result):
+    if is_copy := _same_sample(raster, result):
         warn(
             f"{raster.encoding[keys.INPUT]} was copied or saved after this result was made. "
             "It is shown as the input, because a sample of its values is the same"
@@ -322,10 +300,11 @@ def _has_fingerprint(raster: xr.DataArray, result: xr.Dataset) -> bool:
 def _layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any] | None:
     """What to select of ``source``, so that a position means the same layer in both.
 
-    None if the result completes the input at dates of its own, which have no input to show.
+    None if that cannot be told, or if the result completes the input at dates of its own.
     """
     chosen: dict[Hashable, Any] = {}
     for dim in set(source.dims) - set(Grid.of(source).dims):
+        found, every = None, list(range(source.sizes[dim]))
         if dim in result.coords and dim in source.coords:
             found = _positions(result[dim].values, source[dim].values)
             if found is None and Description.read(result.attrs).completes:
@@ -333,17 +312,16 @@ def _layers_for(result: xr.Dataset, source: xr.DataArray) -> dict[Hashable, Any]
         elif dim not in result.dims and any(read_classes(v.attrs) for v in result.values()):
             found = [0]  # Classes are of all bands together.
         elif result.sizes.get(dim, 1) == source.sizes[dim]:
-            found = list(range(source.sizes[dim]))
-        else:
-            found = None
+            found = every
         if found is None:
-            raise _NotTheInput(
+            warn(
                 f"the input is not shown, because its {dim} does not tell which layers this result "
                 "is of: give just those layers as the source"
             )
+            return None
         if dim not in result.dims:
             chosen[dim] = found[0]
-        elif found != list(range(source.sizes[dim])):
+        elif found != every:
             chosen[dim] = found
     return chosen
 

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,9 +61,15 @@ def draw_grid(scene: Scene, figure: Figure, charts: int, samples: Samples | None
         attrs = scene.attrs(name)
         style, title = style_of(attrs, tile.values[name]), title_of(name, attrs)
         if len(sorts := scene.description.sorts(name, tile.values)) == 2:
-            _paint_sorts(axes, tile, name, style, sorts, unit_of(attrs))
+            # Each sort of cell has a hue of its own, and half of the colour bar's place.
+            for sort, hue, foot in zip(sorts, ("Oranges", "Blues"), (0.52, 0), strict=True):
+                own = replace(
+                    style, colours=ListedColormap(colormaps[hue](np.linspace(0.25, 1, 256)))
+                )
+                label = ", ".join(filter(None, [sort, unit_of(attrs)]))
+                _paint(axes, tile.without(~sorts[sort]), name, own, label, (foot, 0.48))
         else:
-            _colour_bar(axes, _paint(axes, tile, name, style), style, label_of(name, attrs))
+            _paint(axes, tile, name, style, label_of(name, attrs))
         if name == scene.description.completes and scene.is_terrain:
             _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
         elif ground and relief is not None and (style.exclusive or not style.classes):
@@ -87,8 +94,7 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
     filled = tile.values.get(scene.description.completes)
     if not scene.is_terrain:
         style = input_style(ground.values[INPUT]) if filled is None else style_of({}, filled)
-        label = label_of("value", scene.attrs(INPUT))
-        _colour_bar(axes, _paint(axes, ground, INPUT, style), style, label)
+        _paint(axes, ground, INPUT, style, label_of("value", scene.attrs(INPUT)))
         gaps = filled is None and np.isnan(ground.values[INPUT]).any()
         _set_title(axes, "Input, with gaps in orange" if gaps else "Input")
         return None
@@ -101,17 +107,9 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
     return relief if filled is None else None
 
 
-def _paint(axes: Axes, tile: Tile, name: str, style: Style) -> Any:
-    return _image(axes, tile, style.shown(tile.values[name]), cmap=style.colours, norm=style.norm)
-
-
-def _paint_sorts(axes: Axes, tile: Tile, name: str, style: Style, sorts: Any, unit: str) -> None:
-    """Two sorts of cells, each in a hue of its own and with half of the colour bar's place."""
-    for sort, hue, foot in zip(sorts, ("Oranges", "Blues"), (0.52, 0), strict=True):
-        colours = ListedColormap(colormaps[hue](np.linspace(0.25, 1, 256)))
-        shown = np.where(sorts[sort], style.shown(tile.values[name]), np.nan)
-        image = _image(axes, tile, shown, cmap=colours, norm=style.norm)
-        _colour_bar(axes, image, style, ", ".join(filter(None, [sort, unit])), (foot, 0.48))
+def _paint(axes: Axes, tile: Tile, name: str, style: Style, label: str, span: Any = (0, 1)) -> None:
+    image = _image(axes, tile, style.shown(tile.values[name]), cmap=style.colours, norm=style.norm)
+    _colour_bar(axes, image, style, label, span)
 
 
 def _image(axes: Axes, tile: Tile, values: np.ndarray, **options: Any) -> Any:

@@ -107,22 +107,21 @@ class Scene:
 
     def read_input(self, box: Box, size: Size, layer: Layer) -> Tile | None:
         """The input, from the result's overviews where they are fine enough or all there is."""
-        if self._stored_input:
-            is_fine = self.maps.step_for(box, size) >= min(self._stored_input)
-            if not self._is_cheap(box) or (is_fine and self.result.attrs.get(keys.COMPLETE)):
-                return self.maps.read([INPUT], box, size, layer)
+        is_fine = any(factor <= self.maps.step_for(box, size) for factor in self._stored_input)
+        if self._needs_stored_input(box) or (is_fine and self.result.attrs.get(keys.COMPLETE)):
+            return self.maps.read([INPUT], box, size, layer)
         return self.inputs.read([INPUT], box, size, layer) if self.inputs else None
 
     def input_is_growing(self, box: Box) -> bool:
         """Whether `read_input` has only the part of the input that an unfinished run has seen."""
-        is_stored = bool(self._stored_input) and not self._is_cheap(box)
-        return is_stored and not self.result.attrs.get(keys.COMPLETE)
+        return self._needs_stored_input(box) and not self.result.attrs.get(keys.COMPLETE)
 
-    def _is_cheap(self, box: Box) -> bool:
-        if self.inputs is None:
-            return False
+    def _needs_stored_input(self, box: Box) -> bool:
+        """Whether the overviews have the input, and it is itself absent or too large to read."""
+        if self.inputs is None or not self._stored_input:
+            return bool(self._stored_input)
         rows, columns = self.inputs.frame.cells_in(box)
-        return bool(self.inputs.overviews) or len(rows) * len(columns) <= _MOST_INPUT_PIXELS
+        return not self.inputs.overviews and len(rows) * len(columns) > _MOST_INPUT_PIXELS
 
     def sample(self, name: str, layer: Layer) -> np.ndarray:
         """Values from all over a map, enough to set colour limits by."""

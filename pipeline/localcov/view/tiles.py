@@ -92,10 +92,9 @@ class Frame:
     def cells_in(self, box: Box) -> Cells:
         """The rows and columns that ``box`` touches."""
         rows, columns = self.grid.shape
-        return (
-            _touched((box.bottom - self.y0) / self.dy, (box.top - self.y0) / self.dy, rows),
-            _touched((box.left - self.x0) / self.dx, (box.right - self.x0) / self.dx, columns),
-        )
+        down = _touched((box.bottom - self.y0) / self.dy, (box.top - self.y0) / self.dy, rows)
+        across = _touched((box.left - self.x0) / self.dx, (box.right - self.x0) / self.dx, columns)
+        return down, across
 
     def limited(self, box: Box, side: int) -> Box:
         """``box``, or if it shows over ``side``² cells of the raster, the middle of those."""
@@ -192,9 +191,8 @@ class Pyramid:
         step = factor * skip
         # Samples are tied to the whole raster, so that the picture holds still while it is panned.
         blocks = [(axis.start // step, math.ceil(axis.stop / step)) for axis in cells]
-        part = self.window(
-            names, [range(a * skip, b * skip, skip) for a, b in blocks], layer, level
-        )
+        samples = [range(a * skip, b * skip, skip) for a, b in blocks]
+        part = self.window(names, samples, layer, level)
         flips = tuple(slice(None, None, 1 if d > 0 else -1) for d in (self.frame.dy, self.frame.dx))
         covered = self.frame.box_of(*(range(a * step, b * step) for a, b in blocks))
         return Tile({name: part[name].values[flips] for name in names}, covered)
@@ -247,9 +245,8 @@ class Preview(Pyramid):
                 chunks = [range(r[0] // n * n, (r[-1] // n + 1) * n) for r, n in pairs]
                 self._held = outer, chunks, super().window(list(self.full), chunks, outer)
             _, held, part = self._held
-        inside = [
-            range(r[0] - h[0], r.stop - h[0], r.step) for r, h in zip(cells, held, strict=True)
-        ]
+        firsts = zip(cells, (own.start for own in held), strict=True)
+        inside = [range(r.start - first, r.stop - first, r.step) for r, first in firsts]
         return super().window(names, inside, layer, part)
 
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -19,12 +19,13 @@ from localcov.methods import METHODS
 from localcov.presentation.words import heading_of, picked, printable
 from localcov.rasters.overlap import RasterJob
 from localcov.view import opening
-from localcov.view.dashboard import html, server
+from localcov.view.dashboard import html
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.features import Features
 from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page, explain, gathered
 from localcov.view.dashboard.runs import Seen, Watch
+from localcov.view.dashboard.server import Gate, Hosts, serve
 from localcov.view.opening import Options, growing, is_path, scene_at, scene_of
 from localcov.view.scene import Scene, views_of
 
@@ -71,21 +72,15 @@ class Dashboard(pn.viewable.Viewer):
         return super()._repr_mimebundle_(include, exclude)
 
     def show(  # type: ignore[override]
-        self,
-        port: int = 0,
-        *,
-        open: bool = True,
-        private: bool = False,
-        allow_host: Sequence[str] = (),
+        self, port: int = 0, *, open: bool = True, private: bool = False, allow_host: Hosts = ()
     ) -> None:
         """Serve on this machine's loopback address until interrupted. Port 0 is any free one.
 
         Without the token in the printed address a page can only look, and if ``private`` not even
         that. ``allow_host`` names the hosts of proxies, through which it may be reached too.
         """
-        gate = server.Gate(private, [allow_host] if isinstance(allow_host, str) else allow_host)
         try:
-            server.serve(self._page, port, open, gate)
+            serve(self._page, port, open, Gate(private, allow_host))
         finally:
             for run in (run for run in RUNS if run.thread.is_alive()):
                 run.cancelled.set()

@@ -42,30 +42,20 @@ def rendered(chart: Chart, height: int = 0) -> Any:
 
 def overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Overlay:
     """The parts of ``chart``. Long curves are cut to what lies ``between`` two x, and thinned."""
-    drawn = [
-        _element(part.thinned(_MOST_POINTS, between), chart.log[1])
-        if isinstance(part, Curve)
-        else _coloured(part)
-        for part in chart.parts
-    ]
-    return hv.Overlay(drawn).opts(
-        backend="bokeh",
-        xlabel=html.plain(chart.x),
-        ylabel=html.plain(chart.y),
-        logx=chart.log[0],
-        logy=chart.log[1],
-        padding=0.06 if chart.log[0] else (0, 0.08),
-        height=height,
-        responsive=True,
-        show_title=False,
-        shared_axes=False,
-        legend_position=chart.legend,
-        hooks=[finish],
-        **({"ylim": chart.y_limits} if chart.y_limits else {}),
-    )
+    drawn = [_element(part, chart.log[1], between) for part in chart.parts]
+    labels = {"xlabel": html.plain(chart.x), "ylabel": html.plain(chart.y), "show_title": False}
+    axes: dict[str, Any] = {"logx": chart.log[0], "logy": chart.log[1], "shared_axes": False}
+    axes["padding"] = 0.06 if chart.log[0] else (0, 0.08)
+    if chart.y_limits:
+        axes["ylim"] = chart.y_limits
+    layout = {"height": height, "responsive": True, "legend_position": chart.legend}
+    return hv.Overlay(drawn).opts(backend="bokeh", hooks=[finish], **labels, **axes, **layout)
 
 
-def _element(curve: Curve, log: bool) -> hv.Element:
+def _element(part: Curve | Coloured, log: bool, between: Any) -> hv.Element:
+    if isinstance(part, Coloured):
+        return _coloured(part)
+    curve = part.thinned(_MOST_POINTS, between)
     kept = (curve.y > 0) & np.isfinite(curve.x) if log else slice(None)
     x, y, label = curve.x[kept], curve.y[kept], html.plain(curve.label)
     look: dict[str, Any] = {"backend": "bokeh", "color": colour_of(curve.colour)}

@@ -84,7 +84,10 @@ class Explorer:
         self.ticks.param.update(label=label, visible=bool(scene.ellipse or scene.units))
         self.hide.visible = "flags" in scene.names
         self.stretch.visible = scene.is_settled and bool(scene.names)
-        self.gallery.show(scene.charts, scene.result) if scene.is_settled else self.gallery.show()
+        if scene.is_settled:
+            self.gallery.show(scene.charts, scene.result)
+        else:
+            self.gallery.show()
 
     def _asked(self) -> "_View":
         styles = self._styles if self.scene.is_settled and not self.stretch.value else None

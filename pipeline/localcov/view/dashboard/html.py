@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 import panel as pn
+import param
 import xarray as xr
 from matplotlib.colors import to_hex
+from panel.reactive import ReactiveHTML
 
 from localcov.presentation.words import number, printable, title_of, unit_of
 from localcov.view.style import INK, Style
@@ -38,18 +40,23 @@ _ADD = """const add = (parent, tag, properties) =>
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "stylesheets": [_SHEET]}
 
 
-class _Pane(pn.pane.HTML):
-    """Changes its text alone. In a notebook, Panel would also ask the web for style sheets."""
+class Markup(ReactiveHTML):
+    """Shows ``object``. In a notebook, Panel's HTML pane asks the web for styles at each change."""
 
-    priority = False
+    object = param.String(precedence=-1)
+    #: It travels in a list, as Panel would strip a plain string of its styles.
+    sent = param.List()
+    _template = '<div id="box"></div>'
+    _scripts = dict.fromkeys(("render", "sent"), "box.innerHTML = data.sent[0]")
 
-    def _update(self, ref: str, model: Any) -> None:
-        model.text = escape(self.object)
+    @param.depends("object", watch=True, on_init=True)
+    def _wrap(self) -> None:
+        self.sent = [self.object]
 
 
-def pane(markup: str = "", margin: Any = (4, 12), **options: Any) -> pn.pane.HTML:
+def pane(markup: str = "", margin: Any = (4, 12), **options: Any) -> Markup:
     """A place for the HTML that the functions below return."""
-    return _Pane(markup, disable_math=True, margin=margin, **WIDE, **options)
+    return Markup(object=markup, margin=margin, **WIDE, **options)
 
 
 def script(name: str) -> str:
@@ -164,11 +171,10 @@ def status(text: str, done: float | None = None, markup: str = "") -> str:
 
 def live(markup: str) -> str:
     """News that is renewed every second. The browser itself says when that has stopped."""
-    line = (
-        "No news from localcov: the connection may be lost. Reload the page, or run the cell again."
-    )
+    remedy = "Reload the page, or run the cell again."
+    silent = tag("problem silent", f"No news from localcov: the connection may be lost. {remedy}")
     news = f'<div class="fresh" data-time="{time.time()}">{markup}</div>'
-    return f'<div style="position:relative">{news}{tag("problem silent", line)}</div>'
+    return f'<div style="position:relative">{news}{silent}</div>'
 
 
 def advice(lines: Iterable[str]) -> str:
@@ -177,11 +183,8 @@ def advice(lines: Iterable[str]) -> str:
 
 def table(rows: Iterable[Sequence[str]]) -> str:
     """Rows of a name, a value and a hint that shows under the pointer."""
-    cells = (
-        f'<tr title="{escape(hint)}"><td>{escape(name)}</td><td>{escape(value)}</td></tr>'
-        for name, value, hint in rows
-    )
-    return f"<table>{''.join(cells)}</table>"
+    row = '<tr title="{2}"><td>{0}</td><td>{1}</td></tr>'
+    return f"<table>{''.join(row.format(*map(escape, texts)) for texts in rows)}</table>"
 
 
 def link(url: str, text: str) -> str:
@@ -205,11 +208,9 @@ def legend(style: Style | None, gap: str = "") -> str:
         for value in style.marks()
     )
     ramp = ", ".join(palette(style, 24))
-    return (
-        '<div class="key"><div class="scale">'
-        f'<div class="ramp" style="background:linear-gradient(to right, {ramp})"></div>'
-        f'<div class="marks">{marks}</div></div>{missing}</div>'
-    )
+    bar = f'<div class="ramp" style="background:linear-gradient(to right, {ramp})"></div>'
+    scale = f'<div class="scale">{bar}<div class="marks">{marks}</div></div>'
+    return f'<div class="key">{scale}{missing}</div>'
 
 
 def _chip(colour: str, text: str, hint: str = "") -> str:

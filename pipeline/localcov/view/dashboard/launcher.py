@@ -117,7 +117,9 @@ class Launcher:
             self._fields += [_Field("overwrite", Control(False))]
         #: What the browser's fields held at its last message.
         self.values = {field.key: field.shown(field.control.default) for field in self._fields}
-        self.run = self._latest_run()
+        key = identity(self._source.variable)
+        run = next((r for r in reversed(RUNS) if identity(r.order.source.variable) == key), None)
+        self.run = None if run and run.succeeded and not page.document else run
         self._previewed: object = None
         if self.run:
             self.values |= self._shown(self.run.order)
@@ -150,12 +152,6 @@ class Launcher:
             fixed = may_name_a_file and not (control.choices or self._page.may_write)
             if layers or not control.for_stacks:
                 yield _Field(name, control, title, fixed)
-
-    def _latest_run(self) -> Run | None:
-        key = identity(self._source.variable)
-        same = (run for run in reversed(RUNS) if identity(run.order.source.variable) == key)
-        run = next(same, None)
-        return None if run is None or (run.succeeded and not self._page.document) else run
 
     def _shown(self, order: Order) -> dict[str, Any]:
         """The fields that ask for ``order``."""
@@ -193,15 +189,16 @@ class Launcher:
         return None
 
     def _look_at_output(self, order: Order) -> None:
-        def look() -> tuple[Begun | None, dict[str, bool]]:
-            return (begun := order.begun()), order.writing(begun) if order.out else {}
+        def look() -> tuple[dict[str, bool], Begun | None]:
+            begun = order.begun()
+            return order.writing(begun) if order.out else {}, begun
 
-        def show(found: tuple[Begun | None, dict[str, bool]], problem: str = "") -> None:
+        def show(found: tuple[dict[str, bool], Begun | None], problem: str = "") -> None:
             if not self.run:
-                self._tell(order, found[1], found[0], problem)
+                self._tell(order, *found, problem)
 
         if self._page.may_write:
-            plain = None, {"overwrite": order.overwrite}
+            plain = {"overwrite": order.overwrite}, None
             self._page.later("output", look, show, lambda problem: show(plain, problem))
 
     def _tell(

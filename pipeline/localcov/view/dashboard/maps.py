@@ -141,19 +141,11 @@ class Map:
 
     def __init__(self, name: str, page: Page, view: Viewport, height: str, click: Clicked) -> None:
         zoom = models.WheelZoomTool(zoom_on_axis=False)
-        self.plot = plot = figure(  # type: ignore[call-arg]  # Its stubs lack the tools' options.
-            name=f"{name} map",
-            x_range=view.x,
-            y_range=view.y,
-            stylesheets=[html.height(height)],
-            sizing_mode="stretch_width",
-            tools=["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"],
-            active_scroll=zoom,
-            toolbar_location="right",
-            background_fill_color=BLANK,
-            outline_line_color=RULE,
-            min_border_left=44,
-        )
+        tools = ["pan", zoom, models.BoxZoomTool(match_aspect=True), "reset", "save"]
+        controls: Any = {"tools": tools, "active_scroll": zoom, "toolbar_location": "right"}
+        self.plot = plot = figure(name=f"{name} map", x_range=view.x, y_range=view.y, **controls)
+        plot.update(stylesheets=[html.height(height)], sizing_mode="stretch_width")
+        plot.update(background_fill_color=BLANK, outline_line_color=RULE, min_border_left=44)
         plot.grid.visible = False
         plot.on_event(Tap, lambda event: page.guarded(click)(event.x, event.y))
         self.source = _source(name, _columns(None))
@@ -237,16 +229,9 @@ def quieten(plot: Any) -> None:
     # Bokeh leaves stray pixels along a canvas's rim when it is resized, and a ring when clicked.
     plot.styles = {"clip-path": "inset(2px)"}
     for axis in plot.axis:
-        axis.update(
-            axis_line_color=RULE,
-            major_tick_line_color=RULE,
-            minor_tick_line_color=None,
-            major_tick_in=0,
-            major_label_text_color=FAINT,
-            axis_label_text_color=FAINT,
-            axis_label_text_font_style="normal",
-            axis_label_text_font_size="11px",
-        )
+        axis.update(axis_line_color=RULE, major_tick_line_color=RULE, minor_tick_line_color=None)
+        axis.update(major_tick_in=0, major_label_text_color=FAINT, axis_label_text_color=FAINT)
+        axis.update(axis_label_text_font_style="normal", axis_label_text_font_size="11px")
 
 
 def _source(name: str, data: dict[str, Any]) -> models.ColumnDataSource:

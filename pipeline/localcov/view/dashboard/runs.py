@@ -93,11 +93,11 @@ class Order:
         address = (client := current_client()) and client.scheduler.address
         scheduler = address if address and not address.startswith("inproc:") else None
         for name, value in {**said, **reading, "scheduler": scheduler, **writing}.items():
-            if value is False:
-                words += [f"--no-{name.replace('_', '-')}"]
+            flag = name.replace("_", "-")
+            if isinstance(value, bool):
+                words += [f"--{flag}" if value else f"--no-{flag}"]
             elif value is not None:
-                values = [] if value is True else value if isinstance(value, list) else [value]
-                words += [f"--{name.replace('_', '-')}", *map(str, values)]
+                words += [f"--{flag}", *map(str, value if isinstance(value, list) else [value])]
         return shlex.join(words)
 
 
@@ -106,7 +106,7 @@ def _keywords(options: Mapping[str, Any]) -> list[str]:
 
 
 class _Cancelled(Exception):
-    pass
+    """Raised in the hook for progress, to stop `write`."""
 
 
 class Run:
@@ -190,10 +190,7 @@ class Watch:
         self._shown: object = None
         self._earlier = None if run else version_at(path, options)
         self._is_live = bool(self._page.way_back())  # Which only the page's own thread can tell.
-        self._again()
-
-    def _again(self) -> None:
-        if self._is_live or self._run:
+        if self._is_live or run:
             self._page.later("watch", self._look, self._show)
 
     def _look(self) -> Seen:
@@ -227,7 +224,7 @@ class Watch:
         self._page.guarded(self._draw)(seen)
         self._told(seen)
         if not seen.last:
-            self._again()
+            self._page.later("watch", self._look, self._show)
 
     def _draw(self, seen: Seen) -> None:
         news = seen.status.done != self._drawn

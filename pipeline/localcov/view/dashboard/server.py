@@ -27,6 +27,7 @@ from localcov.errors import LocalcovError
 LOOPBACK = "127.0.0.1"
 #: Makes a page, given whether its visitor may write.
 Maker = Callable[[bool], Any]
+Hosts = str | Sequence[str]
 
 
 class Gate(AuthProvider):
@@ -37,7 +38,8 @@ class Gate(AuthProvider):
 
     login_url = "/"
 
-    def __init__(self, private: bool, hosts: Sequence[str]) -> None:
+    def __init__(self, private: bool, hosts: Hosts) -> None:
+        hosts = [hosts] if isinstance(hosts, str) else hosts
         self.token, self.private = secrets.token_urlsafe(24), private
         proxies = filter(None, (_host(f"//{host}") for host in hosts))
         self.hosts = {"localhost", LOOPBACK, "::1", *proxies}
@@ -96,16 +98,11 @@ async def _serve(page: Maker, port: int, open_browser: bool, gate: Gate) -> None
             document.js_on_event("connection_lost", CustomJS(code="window.tellOfLoss()"))
 
     on_interrupt = signal.getsignal(signal.SIGINT)
+    signing: Any = {"sign_sessions": True, "secret_key": secrets.token_hex().encode()}
+    origins = ["*"]  # The gate checks them.
     try:
         server = get_server(
-            visited,
-            port,
-            LOOPBACK,
-            ["*"],  # The gate checks the origin.
-            location=False,
-            auth_provider=gate,
-            sign_sessions=True,
-            secret_key=secrets.token_hex().encode(),
+            visited, port, LOOPBACK, origins, location=False, auth_provider=gate, **signing
         )
     except OSError as error:
         cause = "is in use" if error.errno == errno.EADDRINUSE else "cannot be opened"
