@@ -22,6 +22,7 @@ from localcov.io.servers import Outage
 from localcov.io.store.chunks import PAGE, ChunkGrid, Nodes, checksum, locate
 from localcov.io.store.format_1 import upgraded
 from localcov.metadata import keys
+from localcov.metadata.description import json_object
 
 #: The version of the format that is written. All earlier ones are read.
 FORMAT = 2
@@ -93,10 +94,7 @@ def root_attrs(folder: Folder) -> dict[str, Any]:
 
 def recipe_in(attrs: Mapping[str, Any]) -> Mapping[str, Any]:
     """The recipe in a store's attributes, which ``resume`` compares; empty if there is none."""
-    try:
-        return dict(json.loads(attrs.get(keys.RECIPE, "{}")))
-    except (ValueError, TypeError):
-        return {}
+    return json_object(attrs.get(keys.RECIPE))
 
 
 def status_of(folder: Folder) -> Status | None:

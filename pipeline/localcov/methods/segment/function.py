@@ -12,7 +12,14 @@ from localcov.ground.grid import Grid
 from localcov.io.tables.writing import check_by_product
 from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, MapClass, Meaning, class_attrs
-from localcov.methods import arguments
+from localcov.methods.arguments import (
+    AreaLike,
+    Column,
+    FilePath,
+    Length,
+    RasterLike,
+    StorageOptions,
+)
 from localcov.methods.segment import fit
 from localcov.methods.segment.examples import MOST_CLASSES, Examples
 from localcov.methods.segment.kernels import CELL
@@ -43,17 +50,17 @@ _DESCRIPTION = Description(
 
 @shared_parameters
 def segment(
-    raster: arguments.RasterLike,
+    raster: RasterLike,
     classes: int | None = None,
     *,
-    examples: arguments.AreaLike | None = None,
-    label: arguments.Column | None = None,
-    lag: arguments.Length = 1,
-    bandwidth: arguments.Length | Literal["auto"] = "auto",
-    stride: arguments.Length = 1,
-    polygons: arguments.FilePath | None = None,
+    examples: AreaLike | None = None,
+    label: Column | None = None,
+    lag: Length = 1,
+    bandwidth: Length | Literal["auto"] = "auto",
+    stride: Length = 1,
+    polygons: FilePath | None = None,
     chunk: int | None = None,
-    storage_options: arguments.StorageOptions | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> xr.Dataset:
     """Divide a surface into units of one texture, and draw their outlines.
 
