@@ -10,7 +10,7 @@ import math
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +18,12 @@ import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
-from affine import Affine
 from numpy.typing import NDArray
 from shapely.affinity import affine_transform, translate
 
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import degrees_crs, parse_crs, transformer
 from localcov.ground.grid import Grid
-from localcov.ground.quiet import silenced
 
 Polygons = NDArray[np.object_]
 #: Left, bottom, right and top.
@@ -114,39 +112,6 @@ def plain_column(column: pd.Series[Any]) -> NDArray[Any]:
         return values
     texts = ["" if gap else str(v) for v, gap in zip(values, column.isna(), strict=True)]
     return np.array(texts, object)
-
-
-@dataclass(frozen=True, eq=False)
-class Rasterized:
-    """A lazy array of 1 inside polygons, given in pixels, and 0 outside. Indexing rasterizes."""
-
-    shapes: NDArray[np.object_]
-    shape: tuple[int, int]
-    #: Whether a pixel is inside if a polygon touches it, and not only if its centre is.
-    touched: bool = False
-    dtype = np.dtype(np.float32)
-    ndim = 2
-
-    @cached_property
-    def _bounds(self) -> NDArray[np.float64]:
-        return np.asarray(shapely.bounds(self.shapes).T)
-
-    def __getitem__(self, index: tuple[Any, Any]) -> NDArray[np.float32]:
-        from rasterio.errors import NotGeoreferencedWarning
-        from rasterio.features import rasterize
-
-        rows, columns = np.arange(self.shape[0])[index[0]], np.arange(self.shape[1])[index[1]]
-        if not (rows.size and columns.size):
-            return np.zeros(rows.shape + columns.shape, self.dtype)
-        top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
-        west, north, east, south = self._bounds
-        near = self.shapes[(west < right) & (east > left) & (north < bottom) & (south > top)]
-        found = np.zeros((bottom - top, right - left), np.uint8)
-        if near.size:
-            with silenced(NotGeoreferencedWarning):  # That this is no georeferencing.
-                corner = Affine.translation(left, top)
-                rasterize(near, out=found, transform=corner, all_touched=self.touched)
-        return found[rows - top][..., columns - left].astype(self.dtype)
 
 
 def valid_polygons(shapes: Polygons) -> Polygons:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -14,14 +15,17 @@ import pandas as pd
 import shapely
 import shapely.affinity
 import xarray as xr
+from affine import Affine
 from dask.base import is_dask_collection
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
-from localcov.ground.polygons import Bounds, Rasterized, Shapes, turn_of
+from localcov.ground.polygons import Bounds, Polygons, Shapes, turn_of
+from localcov.ground.quiet import silenced
 from localcov.ground.warping import pixel_positions
 from localcov.io import second
 from localcov.io.second import CHUNK, open_second, second_raster
@@ -37,10 +41,44 @@ _WIDEST = 5e6
 SELECTED, CLEAR, MISSING = 1, 0, -1
 
 
-def rasterized(shapes: Any, shape: tuple[int, int], touched: bool) -> da.Array:
-    """`Rasterized` as a dask array, whose name follows from the shapes."""
+@dataclass(frozen=True, eq=False)
+class _LazyPixels:
+    """An array for dask to slice. It computes just the smallest box that holds the slice."""
+
+    #: Gives the values in a box, from that box and the index of the layers, if there are any.
+    compute_box: Callable[..., Array]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        rows, columns = (np.arange(self.shape[axis])[index[axis]] for axis in (-2, -1))
+        bottom, right = rows.max(initial=0) + 1, columns.max(initial=0) + 1
+        box = Box(rows.min(initial=bottom - 1), columns.min(initial=right - 1), bottom, right)
+        values = self.compute_box(box, *index[:-2]).take(rows - box.top, -2)
+        return values.take(columns - box.left, -1).astype(self.dtype, copy=False)
+
+
+def rasterized(shapes: Polygons, shape: tuple[int, int], touched: bool) -> da.Array:
+    """Lazily, 1 where a pixel's centre is inside polygons that are given in pixels, and else 0.
+
+    With ``touched``, every pixel that a polygon touches is inside.
+    """
     digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes)) + b"touched" * touched).hexdigest()
-    return second.in_chunks(Rasterized(shapes, shape, touched), digest, shape)
+    inside = partial(_rasterize, shapes, shapely.bounds(shapes), touched)
+    return second.in_chunks(_LazyPixels(inside, shape, np.dtype(np.float32)), digest, shape)
+
+
+def _rasterize(shapes: Polygons, bounds: Array, touched: bool, box: Box) -> Array:
+    from rasterio.errors import NotGeoreferencedWarning
+    from rasterio.features import rasterize
+
+    left, top, right, bottom = bounds.T
+    near = shapes[(left < box.right) & (right > box.left) & (top < box.bottom) & (bottom > box.top)]
+    found, corner = np.zeros(box.shape, np.uint8), Affine.translation(box.left, box.top)
+    if near.size:
+        with silenced(NotGeoreferencedWarning):  # That this is no georeferencing.
+            rasterize(near, out=found, transform=corner, all_touched=touched)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +228,8 @@ class Selection:
         second.warn_of_one_date(laid, like, "the mask")
         laid = second.matched(laid, like, "the mask")
         if is_quick_to_read(mask):
-            selected = _Selected(laid.variable, self)
+            in_box = partial(self._in_box, laid.variable)
+            selected = _LazyPixels(in_box, laid.shape, np.dtype(np.int8))
             data = second.in_chunks(selected, da.identity(laid.variable), self)
         else:
             depth = (0,) * (laid.ndim - 2) + tuple(min(self.buffer, n) for n in laid.shape[-2:])
@@ -200,33 +239,16 @@ class Selection:
         found.encoding = laid.encoding | {keys.ORIGINAL: laid}
         return found
 
+    def _in_box(self, mask: xr.Variable, box: Box, *layers: Any) -> Array:
+        """The selection in a box, for which only that box and its buffer are read."""
+        whole = Box(0, 0, *mask.shape[-2:])
+        needed = box.grown(self.buffer).cut_to(whole)
+        return self(da.Sliceable(mask)[*layers, *needed.within(whole)])[..., *box.within(needed)]
+
 
 def is_quick_to_read(given: Any) -> bool:
     """Whether it is a file or in memory, and not a computation that is yet to be made."""
     return not is_dask_collection(given) or keys.READ in getattr(given, "encoding", {})
-
-
-@dataclass(frozen=True, eq=False)
-class _Selected:
-    """A lazy array for dask to slice. It reads just the pixels asked for, and their buffer."""
-
-    variable: xr.Variable
-    selection: Selection
-    dtype = np.dtype(np.int8)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.variable.shape
-
-    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[np.int8]:
-        box, inside, buffer = list(index), list[Any](), self.selection.buffer
-        for axis in -2, -1:
-            wanted = np.arange(self.shape[axis])[index[axis]]
-            start = max(int(wanted.min(initial=self.shape[axis])) - buffer, 0)
-            box[axis] = slice(start, int(wanted.max(initial=0)) + buffer + 1)
-            inside.append(wanted - start)
-        found = self.selection(da.Sliceable(self.variable)[tuple(box)])
-        return found.take(inside[0], -2).take(inside[1], -1)
 
 
 def _numbers(name: str, given: Any, low: int, high: int) -> tuple[int, ...]:
