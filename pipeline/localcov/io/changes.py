@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
@@ -23,17 +23,12 @@ MOST_STAMPS = 4096
 _MOST_CHECKED = 64
 
 
-class FileFingerprint(NamedTuple):
-    """The size, inode and times of a file on a disk, as ``host`` saw them at ``when``."""
+class FileFingerprint:
+    """The size, inode and times of a file on a disk, with which machine saw them and when."""
 
-    path: str
-    status: os.stat_result
-    host: str
-    when: float
-
-    @classmethod
-    def now(cls, path: str) -> FileFingerprint:
-        return cls(path, os.stat(path), socket.gethostname(), time.time())
+    def __init__(self, path: str) -> None:
+        self.path, self.status = path, os.stat(path)
+        self.host, self.when = socket.gethostname(), time.time()
 
     def refuse_if_changed(self) -> None:
         try:
@@ -73,7 +68,7 @@ def fingerprint_of(location: Location) -> Fingerprint:
     if os.path.isdir(location.url):
         stamp = partial(folder_stamps, location.url)
         return FolderFingerprint(location.url, stamp, stamp())
-    return FileFingerprint.now(location.url)
+    return FileFingerprint(location.url)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +90,7 @@ class CheckedReader:
             from_server = "::" not in location.url and location.serves_ranges
             return cls(read, (location,) if from_server else ())
         paths = filter(os.path.isfile, dict.fromkeys((location.url, *files)))
-        found = tuple(map(FileFingerprint.now, paths))
+        found = tuple(map(FileFingerprint, paths))
         return cls(read, found) if len(found) <= _MOST_CHECKED else cls(read, found[:1], found[1:])
 
     def __call__(self, box: Any) -> Array:

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from localcov.numerics.notice import is_watched
 
@@ -43,13 +43,36 @@ def reporting(
     """
     if callable(progress):
         yield progress
-    elif not progress:
-        yield lambda _: None
-    elif is_watched():
-        with _bar(what) as show:
-            yield show
+    elif progress:
+        yield from _display(what)
     else:
-        yield _log_lines(what)
+        yield lambda _: None
+
+
+def _display(what: str) -> Iterator[Callable[[Progress], None]]:
+    """After the delay, draw a bar five times a second, or a line every 5 seconds to 5 minutes."""
+    bar, start = _bar() if is_watched() else None, time.monotonic()
+    due = start + DELAY
+
+    def show(state: Progress) -> None:
+        nonlocal due
+        if not state.total or (now := time.monotonic()) < due:
+            return
+        words = _in_words(state, what)
+        if bar:
+            bar.update(bar.task_ids[0], description=words, completed=state.done, total=state.total)
+            bar.start()
+            bar.refresh()
+            due = time.monotonic() + 0.2
+        elif state.seconds_left is not None:
+            print(words, file=sys.stderr, flush=True)
+            due = now + min(max((now - start) / 4, 5), 300)
+
+    try:
+        yield show
+    finally:
+        if bar and bar.live.is_started:
+            bar.stop()
 
 
 def _in_words(progress: Progress, what: str) -> str:
@@ -60,9 +83,8 @@ def _in_words(progress: Progress, what: str) -> str:
     return line if left is None else f"{line}, about {duration(left)} left"
 
 
-@contextmanager
-def _bar(what: str) -> Iterator[Callable[[Progress], None]]:
-    """A bar that appears after the delay, and is redrawn up to five times a second."""
+def _bar() -> Any:
+    """A bar with one task, which is not drawn yet."""
     import rich.progress
     from rich.console import Console
 
@@ -78,37 +100,8 @@ def _bar(what: str) -> Iterator[Callable[[Progress], None]]:
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    task, due = bar.add_task(""), time.monotonic() + DELAY
-
-    def show(progress: Progress) -> None:
-        nonlocal due
-        if progress.total and time.monotonic() >= due:
-            words = _in_words(progress, what)
-            bar.update(task, description=words, completed=progress.done, total=progress.total)
-            bar.start()
-            bar.refresh()
-            due = time.monotonic() + 0.2
-
-    try:
-        yield show
-    finally:
-        if bar.live.is_started:
-            bar.stop()
-
-
-def _log_lines(what: str) -> Callable[[Progress], None]:
-    """A function that prints a line after the delay, and then every 5 seconds to 5 minutes."""
-    start = time.monotonic()
-    due = start + DELAY
-
-    def show(progress: Progress) -> None:
-        nonlocal due
-        now = time.monotonic()
-        if progress.total and progress.seconds_left is not None and now >= due:
-            print(_in_words(progress, what), file=sys.stderr, flush=True)
-            due = now + min(max((now - start) / 4, 5), 300)
-
-    return show
+    bar.add_task("")
+    return bar
 
 
 def counting(hook: Callable[[Progress], object]) -> Callable[[int, int], None]:

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -119,8 +119,7 @@ def _check_target(target: Location, overwrite: bool) -> None:
         refuse_foreign_file(target.url)
 
 
-@contextmanager
-def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Dataset]:
+def _opened(source: Any, options: Mapping[str, Any] | None) -> AbstractContextManager[xr.Dataset]:
     """``source`` as an open Dataset. An unfinished or damaged store is refused."""
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "values")
@@ -132,8 +131,7 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
         unread = is_store and not all(_is_loaded(a.variable) for a in source.values() if a.ndim)
         if unread and (checked := verify(folder_at(path))) and checked.damaged:
             raise stored.damaged(path, checked.damaged[0])
-        yield source
-        return
+        return nullcontext(source)
     location = Location.of(source, options)
     if location.local and os.path.isfile(location.url):
         if not location.name.lower().endswith(NETCDF):
@@ -143,8 +141,7 @@ def _opened(source: Any, options: Mapping[str, Any] | None) -> Iterator[xr.Datas
     else:
         found = stored.open_store(source, storage_options=None if location.local else options)
     found.encoding[keys.LOCATION] = location
-    with found:
-        yield found
+    return found
 
 
 def _is_loaded(variable: xr.Variable) -> bool:

@@ -32,7 +32,7 @@ from localcov.io.storable import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
 from localcov.metadata import keys
-from localcov.metadata.description import MapClass, Meaning, read_classes
+from localcov.metadata.description import MapClass, Meaning, json_object, read_classes
 from localcov.numerics.arrays import Array
 
 _TILE = 256
@@ -130,10 +130,7 @@ def _bands(maps: xr.Dataset) -> _Bands:
 
 def _labels(coordinate: xr.DataArray) -> list[str]:
     """A name for each layer along a coordinate, such as ``band=3`` or ``band=3 (red)``."""
-    try:
-        names = dict(json.loads(coordinate.attrs[keys.NAMES]))
-    except (KeyError, TypeError, ValueError):
-        names = {}
+    names = json_object(coordinate.attrs.get(keys.NAMES))
     texts = map(label_text, coordinate.values)
     return [f"{coordinate.name}={t}" + (f" ({names[t]})" if t in names else "") for t in texts]
 

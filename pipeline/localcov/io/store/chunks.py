@@ -228,15 +228,10 @@ class StoredArray(ChunkGrid):
 
     def _chunks_in(self, origin: Index, shape: Index) -> Iterator[tuple[str, _Slices, _Slices]]:
         """For each chunk that meets a box: its key, and their overlap in the box and the chunk."""
-        axes = []
-        for start, length, chunk in zip(origin, shape, self.chunks, strict=True):
-            parts = []
-            for index in range(start // chunk, math.ceil((start + length) / chunk)):
-                corner = index * chunk
-                low, high = max(start, corner), min(start + length, corner + chunk)
-                in_box = slice(low - start, high - start)
-                parts.append((str(index), in_box, slice(low - corner, high - corner)))
-            axes.append(parts)
-        for combination in itertools.product(*axes):
-            indices, inside, within = zip(*combination, strict=True)
-            yield "/".join((self.path, *indices)), inside, within
+        start, stop, size = np.array(origin), np.add(origin, shape), np.array(self.chunks)
+        for index in itertools.product(*map(range, start // size, -(-stop // size))):
+            corner = size * index
+            low, high = np.maximum(start, corner), np.minimum(stop, corner + size)
+            in_box = tuple(map(slice, low - start, high - start))
+            in_chunk = tuple(map(slice, low - corner, high - corner))
+            yield "/".join((self.path, *map(str, index))), in_box, in_chunk

@@ -11,17 +11,15 @@ import numpy as np
 from localcov.numerics.arrays import Array
 from localcov.numerics.jit import inline, kernel, uint64
 
-Values = Array
-
 
 @inline
-def _sum_of_four(sums: Values, column: int) -> Any:
+def _sum_of_four(sums: Array, column: int) -> Any:
     at = uint64(4 * column)
     return sums[at] + sums[at + uint64(1)] + sums[at + uint64(2)] + sums[at + uint64(3)]
 
 
 @kernel
-def means(values: Values, out: Values) -> None:
+def means(values: Array, out: Array) -> None:
     """The mean of the numbers in each square of 4 x 4."""
     width = values.shape[1]
     sums, counts = np.empty(width, np.float32), np.empty(width, np.float32)
@@ -50,7 +48,7 @@ def _sine(turns: Any) -> Any:
 
 
 @kernel
-def directions(degrees: Values, out: Values) -> None:
+def directions(degrees: Array, out: Array) -> None:
     """In each square, the sums of the sines and of the cosines of doubled angles; NaN if none."""
     width = degrees.shape[1]
     sines, cosines = np.empty(width, np.float32), np.empty(width, np.float32)

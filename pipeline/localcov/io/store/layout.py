@@ -34,9 +34,6 @@ from localcov.rasters.tiling import stretched
 CHUNK_VALUES = 1024**2
 #: The side of a chunk in the overview levels that are built after all tiles.
 _DEFERRED_CHUNK = 256
-#: How xarray is to write a group's metadata and coordinates, and none of its lazy values.
-_WITHOUT_VALUES: dict[str, Any] = {"compute": False, "safe_chunks": False, "consolidated": False}
-_ENCODING: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
 
 
 @dataclass(frozen=True)
@@ -236,13 +233,10 @@ class StoreMetadata:
         self.files = {key: buffer.to_bytes() for key, buffer in buffers.items()}
         self.root = json.loads(self.files.pop(ROOT))
         self.root["attributes"][keys.FORMAT] = FORMAT
+        #: The metadata of a finished store's arrays and groups.
+        self.nodes: Nodes = self.root["consolidated_metadata"]["metadata"]
         arrays = (pair for level in layout.levels.values() for pair in level.items())
         self._flags = [array.path for name, array in arrays if name == layout.flags]
-
-    @property
-    def nodes(self) -> Nodes:
-        """The metadata of a finished store's arrays and groups."""
-        return dict(self.root["consolidated_metadata"]["metadata"])
 
     def contents(self) -> Iterator[dict[str, bytes]]:
         """Batches of all files but the root's, as they are in a finished store."""
@@ -320,7 +314,8 @@ def _write_group(
     variables, encodings = {}, {}
     for name, variable in dataset.variables.items():
         attrs = {key: value for key, value in variable.attrs.items() if key != "coordinates"}
-        encoding = _ENCODING | {"compressors": [BloscCodec(**CODEC)]}
+        encoding: dict[str, Any] = {"compressors": [BloscCodec(**CODEC)]}
+        encoding["chunk_key_encoding"] = {"name": "v2", "separator": "/"}
         if array := arrays.get(str(name)):
             data = da.empty(array.shape, dtype=array.dtype, chunks=-1)
             # Readers take the fill value for missing, so for integers it is not 0.
@@ -337,7 +332,8 @@ def _write_group(
                 encoding["_FillValue"] = None
         variables[name], encodings[name] = xr.Variable(variable.dims, data, attrs), encoding
     coords = {name: variables.pop(name) for name in dataset.coords}
-    options: dict[str, Any] = _WITHOUT_VALUES | {"zarr_format": 3, "write_empty_chunks": True}
+    options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+    options |= {"compute": False, "safe_chunks": False}  # The lazy values are never written.
     try:
         encoded = xr.Dataset(variables, coords, dataset.attrs)
         encoded.to_zarr(store, group=group, mode="w", encoding=encodings, **options)
