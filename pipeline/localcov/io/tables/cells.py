@@ -1,6 +1,7 @@
-"""From a table's cells to numbers and dates, however they are spelled, less any rows of totals."""
+"""A table's cells, however they are spelled: columns' names, numbers, dates and rows of totals."""
 
 import datetime as dt
+import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -17,9 +18,14 @@ from numpy.typing import NDArray
 from localcov.errors import LocalcovError, warn
 from localcov.numerics.arrays import Array, Floats
 
+#: A column's name, or several names of which the first that is present is taken.
+Column = str | tuple[str, ...]
+#: For each column asked for: its name in the result, and its position in the table.
+Match = list[tuple[str, int]]
 _Texts: TypeAlias = "pd.Series[Any]"
 
 DATE = "datetime64[us]"
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nd", "n.d."}
 _MISSING |= {"-", "--", "—", ".", "?", "missing", "nodata", "no data", "\\n"}
 _SPREADSHEET_ERROR = re.compile(r"#[\w/ ]+[!?]|#n/[ad]|#nv")
@@ -41,6 +47,76 @@ _SUM_TOLERANCE = 2e-3
 _MAX_CHANCE = 1e-4
 #: A total in just one column is believed if it adds up this many values other than 0.
 _MIN_TERMS = 5
+
+
+def names_of(column: Column) -> tuple[str, ...]:
+    return column if isinstance(column, tuple) else (column,)
+
+
+def clean_name(name: object) -> str:
+    """A column's name in lower case, without quotes, invisible characters or extra spaces."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return " ".join(text.replace("\ufeff", "").replace("\0", "").split()).strip("#'\" ")
+
+
+def _positions(header: Sequence[object], name: str) -> list[int]:
+    """Where ``name`` stands: as written, in any case, before a unit, or with other accents."""
+    if not (wanted := clean_name(name)):
+        return []
+    written, cleaned = [str(cell).strip() for cell in header], list(map(clean_name, header))
+    return (
+        [i for i, cell in enumerate(written) if cell == str(name).strip()]
+        or [i for i, cell in enumerate(cleaned) if cell == wanted]
+        or [i for i, cell in enumerate(cleaned) if _UNIT.sub("", cell) == wanted]
+        or [i for i, cell in enumerate(written) if _alike_but_for_accents(cell, name)]
+    )
+
+
+def _alike_but_for_accents(cell: str, name: str) -> bool:
+    """Whether a Latin name differs only at its accents, which old code pages garble.
+
+    A garbled accent may take the next letter with it.
+    """
+    first, *rest = re.split(r"[^\0-\x7f]+", name := str(name).strip())
+    if not rest or 2 * len(first + "".join(rest)) < len(name):
+        return False
+    parts = (f"{re.escape(part[0])}?{re.escape(part[1:])}" if part else "" for part in rest)
+    pattern = r"[^\0-\x7f]+".join([re.escape(first), *parts])
+    return bool(re.fullmatch(pattern, _UNIT.sub("", cell), re.IGNORECASE))
+
+
+def locate(header: Sequence[object], column: Column) -> tuple[str, list[int]] | None:
+    """The first of a column's names that ``header`` holds, and where."""
+    for name in names_of(column):
+        if found := _positions(header, name):
+            return name, found
+    return None
+
+
+def match(header: Sequence[object], columns: Sequence[Column], where: str) -> Match:
+    """Find ``columns`` in ``header``, or say which one is not there."""
+    matched = []
+    for column in columns:
+        if (found := locate(header, column)) is None:
+            raise LocalcovError(_missing_column_message(header, column, where))
+        name, positions = found
+        if len(positions) > 1:
+            raise LocalcovError(f"{where} has {len(positions)} columns named {name!r}: rename one")
+        matched.append((name, positions[0]))
+    return matched
+
+
+def _missing_column_message(header: Sequence[object], column: Column, where: str) -> str:
+    present = [text for cell in header if (text := " ".join(str(cell).split()))]
+    first, *others = names_of(column)
+    start = f"{where} has no column {first!r}" + (" or the like" if others else "")
+    if present and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", c, re.I) for c in present):
+        return f"{start} and no header: add one, or give columns by number, as in --x 1"
+    close = difflib.get_close_matches(clean_name(first), present, 1)
+    listed = ", ".join(text[:30] for text in present[:20]) + ", ..." * (len(present) > 20)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    advice = "" if first.isascii() else ". If they look garbled, save the table as CSV UTF-8"
+    return f"{start}{hint}: its columns are {listed or 'unnamed'}{advice}"
 
 
 def clean_cell(cell: str) -> str:

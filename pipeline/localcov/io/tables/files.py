@@ -1,4 +1,4 @@
-"""The rows of delimited text and of Excel and OpenDocument workbooks.
+"""Delimited text, and Excel and OpenDocument workbooks: their rows, header and records.
 
 A table is held in memory, so one that is past the limits here is refused before it is read.
 """
@@ -9,9 +9,10 @@ import math
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import charset_normalizer
@@ -22,11 +23,14 @@ from pyarrow import csv as arrow_csv
 from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.servers import retry
-from localcov.io.tables import layout
-from localcov.io.tables.cells import RawColumn, clean_cell, is_number
-from localcov.io.tables.layout import HEAD_ROWS, Column, Match, Row, find_header
+from localcov.io.tables import cells
+from localcov.io.tables.cells import Column, Match, RawColumn, clean_cell, is_missing, is_number
 from localcov.numerics.arrays import Floats
 
+Row = Sequence[Any]
+
+#: How far down the header is looked for.
+_HEAD_ROWS = 300
 _MOST_ROWS = 50_000_000
 #: Of a text that is not plain numbers throughout, and so is read cell by cell.
 _MOST_SLOW_ROWS = 10_000_000
@@ -102,19 +106,19 @@ def read_text(
 ) -> dict[str, RawColumn] | dict[str, Floats]:
     """The columns of a text file: as numbers if they are plainly written, else as cells."""
     content = _in_utf_8(content, where)
-    start = list(islice(_lines(content), HEAD_ROWS))
+    start = list(islice(_lines(content), _HEAD_ROWS))
     separator = _separator(start, columns)
     head, ends = _first_rows(start, separator)
-    first, matched = layout.locate_columns(head, columns, where)
+    first, matched = _find_columns(head, columns, where)
     body = [row for row in head[first:] if row]
-    by_name = find_header(head, columns) is not None
+    by_name = _find_header(head, columns) is not None
     width = len(head[first - 1]) if by_name or not body else len(body[0])
     if by_name and separator == " " and head[first - 1][0] == "#":  # As NumPy writes a header.
         matched, width = [(name, i - 1) for name, i in matched], width - 1
     elif separator != "," and body and all(len(r) == width + 1 and r[-1].strip() for r in body):
         matched, width = [(name, i + 1) for name, i in matched], width + 1  # R's row names.
     skipped = ends[first - 1] if first else 0
-    marks = {decimal} if decimal else layout.table_marks(body, matched, separator)
+    marks = {decimal} if decimal else _table_marks(body, matched, separator)
     if fast and len(content) > _FAST_BYTES and len(marks) < 2:
         mark = next(iter(marks), "." if separator != ";" else None)
         if mark and (clean := _read_with_arrow(content, matched, width, skipped, separator, mark)):
@@ -122,7 +126,7 @@ def read_text(
     check_rows(max(content.count(b"\n"), content.count(b"\r")) - skipped, where, _MOST_SLOW_ROWS)
     lines = islice(_lines(content), skipped, None)
     rows = _numbered_rows(lines, separator, width, skipped, where)
-    return layout.collect(rows, matched, width, f"{where}, line", separator)
+    return _collect(rows, matched, width, f"{where}, line", separator)
 
 
 def _lines(content: bytes) -> Iterator[str]:
@@ -151,7 +155,7 @@ def _separator(lines: Sequence[str], columns: Sequence[Column]) -> str:
     merits, splitting = {}, []
     for separator in _SEPARATORS:
         rows = [row for row in _first_rows(lines, separator)[0] if row]
-        if (index := find_header(rows, columns)) is not None:
+        if (index := _find_header(rows, columns)) is not None:
             # A title may name the columns too, but the rows below it are not of its width.
             width, below = len(rows[index]), rows[index + 1 :]
             fits = sum(len(row) - width in (0, 1) for row in below) >= len(below) / 2
@@ -215,20 +219,20 @@ def read_workbook(
         read = _read_with_openpyxl if _is_sparse(content, where) else _read_with_calamine
         sheets = read(content)
         names = [name for name in sheets if sheet is None or clean_cell(name) == clean_cell(sheet)]
-        heads = {name: list(islice(sheets[name], HEAD_ROWS)) for name in names}
+        heads = {name: list(islice(sheets[name], _HEAD_ROWS)) for name in names}
         if not heads:
             raise LocalcovError(f"{where} has no sheet {sheet!r}, only {', '.join(sheets)}")
-        fitting = [name for name in names if find_header(heads[name], columns) is not None]
+        fitting = [name for name in names if _find_header(heads[name], columns) is not None]
         if len(fitting) > 1:
             message = f"{where} has these columns on the sheets {', '.join(fitting)}"
             raise LocalcovError(f"{message}: choose one with --sheet")
         name = fitting[0] if fitting else max(names, key=lambda name: len(heads[name]))
         width = max(map(len, heads[name]), default=0)
         head = [_pad_or_cut(row, width) for row in heads[name]]
-        first, matched = layout.locate_columns(head, columns, where)
+        first, matched = _find_columns(head, columns, where)
         rows = enumerate(chain(head[first:], sheets[name]), first + 1)
         filled = ((number, _pad_or_cut(row, width)) for number, row in rows if row)
-        return layout.collect(filled, matched, width, f"{where}, row")
+        return _collect(filled, matched, width, f"{where}, row")
     except (LocalcovError, MemoryError, Warning):
         raise
     except BaseException as error:  # Calamine's panics are no Exception.
@@ -284,3 +288,104 @@ def _read_with_openpyxl(content: bytes) -> dict[str, Iterator[Row]]:
     with warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     return {sheet.title: rows(sheet) for sheet in book.worksheets}
+
+
+def _find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
+    """The first row that names all of ``columns``."""
+    for index, row in enumerate(head):
+        if not all(map(is_number, row)) and all(cells.locate(row, column) for column in columns):
+            return index
+    return None
+
+
+def _likely_header(head: Sequence[Row]) -> int:
+    """The first row that is as wide as most, for use where the columns are not found by name.
+
+    A header may be shorter, as when an index column has no name. Then it is the row just above.
+    """
+    filled = [[cell for cell in row if str(cell).strip()] for row in head]
+    widths = [len(row) for row in filled]
+    usual = max(set(widths) - {0}, key=widths.count, default=0)
+    index = next((index for index, width in enumerate(widths) if width >= max(usual, 1)), 0)
+    above = filled[index - 1] if index else []
+    named = len(above) >= max(usual / 2, 2) and not any(map(is_number, above))
+    return index - (named and any(map(is_number, filled[index])))
+
+
+def _find_columns(head: Sequence[Row], columns: Sequence[Column], where: str) -> tuple[int, Match]:
+    """The first row of data, and where the columns are: by name or, failing that, by number."""
+    if not any(str(cell).strip() for row in head for cell in row):
+        raise LocalcovError(f"{where} is empty")
+    if (index := _find_header(head, columns)) is not None:
+        return index + 1, cells.match(head[index], columns, where)
+    index = _likely_header(head)
+    names = [str(cells.names_of(column)[0]) for column in columns]
+    header = head[index]
+    if all(name.isdecimal() and 1 <= int(name) <= len(header) for name in names):
+        matched = [(name, int(name) - 1) for name in names]
+        return index + (not any(is_number(header[i]) for _, i in matched)), matched
+    return index + 1, cells.match(header, columns, where)
+
+
+def _is_note(row: Row, picked: Row, width: int, names: Sequence[str], first: bool) -> bool:
+    """Whether a row is something other than a record: empty, a comment, units, a second header."""
+    filled = [cell for cell in row if str(cell).strip()]
+    if not filled:
+        return True
+    if str(row[0]).lstrip().startswith("#") and not is_missing(row[0]) and len(row) != width:
+        return True
+    if any(map(cells.has_digit, picked)):
+        return False
+    if len(filled) == 1 and len(row) < width:
+        return True
+    if all(map(is_missing, picked)):  # A dash under each name says that it has no unit.
+        return first and all(clean_cell(str(cell)) == "-" for cell in filled)
+    is_header = all(cells.locate(row, name) for name in names)
+    return first or is_header or (len(filled) == 1 and width > 1)
+
+
+def _collect(
+    rows: Iterable[tuple[int, Row]], matched: Match, width: int, where: str, separator: str = ""
+) -> dict[str, RawColumn]:
+    """The cells of the ``matched`` columns, from numbered rows that should be ``width`` wide."""
+    names = [name for name, _ in matched]
+    numbers: list[int] = []
+    found: list[list[Any]] = [[] for _ in matched]
+    sample: list[Row] = []
+    for number, row in rows:
+        picked = [row[i] if i < len(row) else "" for _, i in matched]
+        usual = len(row) == width and str(picked[0])[:1].isdigit()
+        if not usual and _is_note(row, picked, width, names, not numbers):
+            continue
+        extra = any(str(cell).strip() for cell in row[width:])
+        if extra or (separator == " " and len(row) < width):
+            raise LocalcovError(
+                f"{where} {number} has {len(row)} fields where the header has {width}: "
+                f"look for a missing quote, a missing value or a stray {separator!r}"
+            )
+        numbers.append(number)
+        for column, cell in zip(found, picked, strict=True):
+            column.append(cell)
+        if len(numbers) <= _HEAD_ROWS:
+            sample.append(row)
+    marks = _table_marks(sample, matched, separator)
+    columns = zip(names, found, strict=True)
+    return {name: RawColumn(name, own, numbers, where, separator, marks) for name, own in columns}
+
+
+def _table_marks(rows: Sequence[Row], matched: Match, separator: str) -> frozenset[str]:
+    """The decimal marks that the first records show, for a column that shows none itself.
+
+    The ``matched`` columns decide. Failing them, another column counts only if most of its cells
+    show the mark, so that a note such as "1,2" cannot turn 1.234 into 1234.
+    """
+    columns = dict(enumerate(zip_longest(*rows, fillvalue="")))
+    used = [cell for _, position in matched for cell in columns.get(position, ())]
+    if marks := cells.marks_shown(used):
+        return frozenset(marks)
+    if separator == "," and any("." in cell for cell in used):
+        return frozenset(".")
+    for column in columns.values():
+        counts = Counter(mark for cell in column for mark in cells.marks_shown([cell]))
+        marks |= {mark for mark, count in counts.items() if count > max(len(rows) / 2, 1)}
+    return frozenset(marks)

@@ -18,10 +18,9 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.io.location import Location, is_url, without_credentials
 from localcov.io.readers.formats import is_stac
-from localcov.io.tables import cells, layout
-from localcov.io.tables.cells import RawColumn, count_summary_rows
+from localcov.io.tables import cells
+from localcov.io.tables.cells import Column, RawColumn, count_summary_rows
 from localcov.io.tables.files import check_rows, read_bytes, read_text, read_workbook
-from localcov.io.tables.layout import Column
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics.arrays import Array, Floats
@@ -232,9 +231,9 @@ def _from_frame(
     points, crs = _places_in(frame, columns, header, where)
     for column in columns:
         if column in points:
-            found[layout.names_of(column)[0]] = points[column]
+            found[cells.names_of(column)[0]] = points[column]
         else:
-            [(name, position)] = layout.match(header, [column], where)
+            [(name, position)] = cells.match(header, [column], where)
             found[name] = _series_values(series[position], name, where)
     return found, crs
 
@@ -254,7 +253,7 @@ def _shapes_frame(path: str, storage_options: Mapping[str, object] | None) -> pd
     shapes = read_shapes(path, "the table", storage_options)
     frame = shapes.table.assign(geometry=shapes.geometries)
     heights = _coordinates(shapes.geometries)[:, 2]
-    if np.isfinite(heights).any() and "z" not in map(layout.clean_name, frame.columns):
+    if np.isfinite(heights).any() and "z" not in map(cells.clean_name, frame.columns):
         frame["z"] = heights
     frame.attrs = {"geometry": "geometry", "crs_wkt": shapes.crs_wkt}
     return frame
@@ -270,7 +269,7 @@ def cloud_frame(location: Location, columns: Sequence[Column], where: str) -> pd
     with location.explaining_errors(shown=where), laspy.open(location.open()) as file:
         stored = file.header.point_format.dimension_names
         names = [name.lower() if name in ("X", "Y", "Z") else name for name in stored]
-        wanted = [names[at] for _, at in layout.match(names, columns, where)]
+        wanted = [names[at] for _, at in cells.match(names, columns, where)]
         check_rows(file.header.point_count, where)
         parts, count = [pd.DataFrame(columns=wanted, dtype=float)], 0
         for points in file.chunk_iterator(_CLOUD_BATCH):
@@ -326,16 +325,16 @@ def _places_in(
     crs = crs.to_wkt() if crs is not None else frame.attrs.get("crs_wkt")
     axes: dict[Column, int] = {}
     for axis, known in enumerate((X_NAMES, Y_NAMES)):
-        fitting = [c for c in columns if layout.clean_name(layout.names_of(c)[0]) in known]
+        fitting = [c for c in columns if cells.clean_name(cells.names_of(c)[0]) in known]
         axes |= dict.fromkeys(fitting[:1], axis)
     xy = _coordinates(frame[name])
-    absent = [c for c in axes if isinstance(c, tuple) or not layout.locate(header, c)]
+    absent = [c for c in axes if isinstance(c, tuple) or not cells.locate(header, c)]
     if absent and len(xy) and np.isnan(xy).all():
         raise LocalcovError(f"the geometry of {where} holds no points: take the centroids first")
     if absent:
         return {column: xy[:, axis] for column, axis in axes.items()}, crs
     # Named columns may be left over from before a change of CRS.
-    for _, position in layout.match(header, columns[:1], where):
+    for _, position in cells.match(header, columns[:1], where):
         holder = frame if header[position] in frame else frame.index.to_frame()
         given = pd.to_numeric(holder[header[position]], "coerce")
         if not any(np.allclose(given, xy[:, axis], equal_nan=True) for axis in (0, 1)):

@@ -11,7 +11,7 @@ import pyproj
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.tables.layout import Column, clean_name
+from localcov.io.tables.cells import Column, clean_name
 from localcov.io.tables.reading import SIDE, Reading, read_table
 from localcov.metadata import keys
 from localcov.metadata.description import provenance
