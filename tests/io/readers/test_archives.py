@@ -58,7 +58,7 @@ def test_a_machine_without_the_copy_makes_its_own(tmp_path):
     labelled(FIELD).to_netcdf(tmp_path / "a.nc")
     (path := tmp_path / "a.nc.gz").write_bytes(gzip.compress((tmp_path / "a.nc").read_bytes()))
     sent = pickle.dumps(localcov.open_raster(path))
-    shutil.rmtree(Unpacked.of(Location.of(path)).folder)
+    shutil.rmtree(Unpacked(Location.of(path)).folder)
     np.testing.assert_array_equal(pickle.loads(sent), FIELD)
 
 

@@ -21,7 +21,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from multiprocessing.util import Finalize
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, Self
+from typing import IO, Any
 
 from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
@@ -67,7 +67,7 @@ def open_tar(location: Location, open_files: OpenFiles, compression: str | None 
         if tiles := rasters_among(tiles, location.at):
             files = [Location(f"/vsitar/{{{location.url}}}/{name}") for name in tiles]
             return as_part_of(location, open_files(files))
-    copy = Unpacked.of(location, compression, tar=True)
+    copy = Unpacked(location, compression, tar=True)
     return copy.open(partial(_open_unpacked, location, open_files))
 
 
@@ -101,20 +101,14 @@ def first_bytes(location: Location, compression: str) -> bytes:
         return file.read(MAGIC_LENGTH)
 
 
-@dataclass(frozen=True)
 class Unpacked:
     """A copy that is made when it is first needed on a machine, and removed at exit."""
 
-    source: Location
-    compression: str | None
-    tar: bool
-    #: Its folder within the temporary one, which each machine has in a place of its own.
-    key: str
-
-    @classmethod
-    def of(cls, source: Location, compression: str | None = None, tar: bool = False) -> Self:
-        key = hashlib.sha256(repr((source.url, source.stamp)).encode()).hexdigest()[:16]
-        return cls(source, compression, tar, f"{_ROOT}/{key}")
+    def __init__(self, source: Location, compression: str | None = None, tar: bool = False) -> None:
+        self.source, self.compression, self.tar = source, compression, tar
+        digest = hashlib.sha256(repr((source.url, source.stamp)).encode()).hexdigest()
+        #: Its folder within the temporary one, which each machine has in a place of its own.
+        self.key = f"{_ROOT}/{digest[:16]}"
 
     @property
     def folder(self) -> Path:
@@ -153,14 +147,12 @@ class Unpacked:
             self.folder.parent.mkdir(0o700, parents=True)
             # Unlike atexit, this also runs in a worker's process.
             Finalize(None, shutil.rmtree, (self.folder.parent, True), exitpriority=0)
-        with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
-            draft = Path(scratch, "partial")
-            draft.mkdir()
+        with tempfile.TemporaryDirectory(dir=self.folder.parent) as draft:
             with _content(self.source, self.compression) as file:
                 if self.tar:
-                    _extract(file, draft)
+                    _extract(file, Path(draft))
                 else:
-                    _copy(file, draft / self.path.name)
+                    _copy(file, Path(draft, self.path.name))
             try:
                 os.rename(draft, self.folder)
             except OSError:
@@ -192,7 +184,7 @@ def _copy(file: IO[bytes], path: Path) -> None:
 
 @dataclass(frozen=True)
 class _CopyReader:
-    copy: Unpacked
+    copy: Unpacked = field(compare=False)
     #: Where the copy lay when ``open_copy`` gave ``read``, which knows it by that path.
     folder: Path
     read: Reader = field(compare=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from pkgutil import resolve_name
 
 import numpy as np
 import xarray as xr
@@ -14,19 +15,22 @@ from localcov.ground.warping import Warped
 from localcov.io.changes import CheckedReader
 from localcov.io.location import Location
 from localcov.io.progress import opening
-from localcov.io.readers import archives, formats, grib, hdf4, raw, xyz
+from localcov.io.readers import archives, formats
 from localcov.io.readers.mosaic import TilesMismatch, as_tiles, merged_header
 from localcov.io.readers.opened import Box, Opened, Pixels, Request, WhichVariable, choice_hint
 from localcov.io.readers.stack import combined
 from localcov.numerics.arrays import Array
 from localcov.rasters.decoding import Decoding
 
-_READERS: dict[str | None, Callable[..., Opened]] = {
-    "npy": raw.open_npy,
-    "netcdf": raw.open_classic,
-    "hdf4": hdf4.open_hdf4,
-    "grib": grib.open_grib,
-    "xyz": xyz.open_xyz,
+#: GDAL reads all other formats.
+_READERS: dict[str | None, str] = {
+    "npy": "raw:open_npy",
+    "netcdf": "raw:open_classic",
+    "hdf4": "hdf4:open_hdf4",
+    "hdf5": "hdf5:open_hdf5",
+    "grib": "grib:open_grib",
+    "xyz": "xyz:open_xyz",
+    "zarr": "zarr_store:open_zarr",
 }
 _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 #: What GDAL cannot read in place from a gzip file, or reads less well than another library.
@@ -50,20 +54,8 @@ def open_items(given: object, request: Request) -> Opened:
 
 
 def _reader_of(kind: str | None) -> Callable[..., Opened]:
-    """A format's reader. One whose library is slow to import is imported only when needed."""
-    if kind in _READERS:
-        return _READERS[kind]
-    if kind == "zarr":
-        from localcov.io.readers.zarr_store import open_zarr
-
-        return open_zarr
-    if kind == "hdf5":
-        from localcov.io.readers.hdf5 import open_hdf5
-
-        return open_hdf5
-    from localcov.io.readers.gdal import open_gdal
-
-    return open_gdal
+    """A format's reader. It is imported only when needed, since some libraries are slow to load."""
+    return resolve_name("localcov.io.readers." + _READERS.get(kind, "gdal:open_gdal"))
 
 
 def _open_one(location: Location, request: Request) -> Opened:
@@ -105,7 +97,7 @@ def _by_format(location: Location, request: Request) -> Opened:
         if inner == "tar":
             return archives.open_tar(location, open_members, kind)
         if kind != "gzip" or inner in _UNPACKED_FIRST or not name.endswith(".gz"):
-            return archives.Unpacked.of(location, kind).open(partial(_open_one, request=request))
+            return archives.Unpacked(location, kind).open(partial(_open_one, request=request))
         if location.local:
             opened = _reader_of("gdal")(location, request, f"/vsigzip/{location}")
             return archives.as_part_of(location, opened)

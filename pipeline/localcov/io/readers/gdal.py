@@ -21,7 +21,6 @@ from urllib.parse import unquote
 import numpy as np
 import rasterio
 import xarray as xr
-from rasterio.abc import FileContainer
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
 
@@ -114,7 +113,7 @@ def _header(location: Location, access: Access, dataset: Any, request: Request) 
     access = replace(
         access,
         has_transform=has_transform,
-        pixels_only=has_transform and dataset.driver == "GTiff" and access.is_tile,
+        is_tile=access.is_tile and dataset.driver == "GTiff",
         nested=dataset.driver == "VRT",
         token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
     )
@@ -293,8 +292,6 @@ class Access:
     token: str | None = None
     #: Whether it is a local GeoTIFF among many, whose folder would be slow for GDAL to list.
     is_tile: bool = False
-    #: Whether a GeoTIFF is opened without its CRS, whose parsing takes most of a small read.
-    pixels_only: bool = False
 
     @classmethod
     def to(cls, location: Location, name: str | None = None, among_many: bool = False) -> Access:
@@ -323,19 +320,20 @@ class Access:
                     yield dataset
 
     def _dataset(self, files: _RemoteFiles | None = None) -> Any:
-        if self.has_transform and not (files or self.pixels_only):
+        if self.has_transform and not (files or self.is_tile):
             return rasterio.open(self.name or self.location.url)
         with _OPENING, silenced(rasterio.errors.NotGeoreferencedWarning):
             if files:
-                return rasterio.open(files.name, opener=files)
-            if self.pixels_only:
-                return rasterio.DatasetReader(self.location.url, GEOREF_SOURCES="NONE")
-            if self.is_tile:  # Going through rasterio.open would set GDAL up again.
-                return rasterio.DatasetReader(self.location.url)
-            return rasterio.open(self.name or self.location.url)
+                return rasterio.open(files.name, opener=files.open)
+            if not self.is_tile:
+                return rasterio.open(self.name or self.location.url)
+            # Parsing the CRS takes most of a small read, and only the header needs it.
+            options = {"GEOREF_SOURCES": "NONE"} if self.has_transform else {}
+            # Going through rasterio.open would set GDAL up again.
+            return rasterio.DatasetReader(self.location.url, **options)
 
 
-class _RemoteFiles(FileContainer):
+class _RemoteFiles:
     """Shows GDAL a remote file and those beside it, under names that hold no credentials.
 
     An error cannot cross GDAL, which goes on without a mask or a sidecar that it fails to read.
@@ -345,10 +343,8 @@ class _RemoteFiles(FileContainer):
     def __init__(self, location: Location) -> None:
         name = unquote(location.name) if location.web else location.name
         name = os.fsencode(name).decode("latin-1") if location.local else name
-        if name.lower().endswith(".gz"):
-            name = name[:-3]
-            _unzipped(location, location.stamp)  # Its errors could not cross GDAL later.
-        self.name = f"remote/{name}"
+        self.zipped = name.lower().endswith(".gz")
+        self.name = f"remote/{name[:-3] if self.zipped else name}"
         self.location = location
         self.known: dict[str, Location | None] = {self.name: location}
         self.errors: list[BaseException] = []
@@ -377,48 +373,23 @@ class _RemoteFiles(FileContainer):
             self.errors.append(error)
             return otherwise
 
-    def _find(self, path: str) -> Location | None:
-        if path not in self.known and path.startswith("remote/"):
-            self.guarded(partial(self._look_up, path.removeprefix("remote/")), None)
-        return self.known.get(path)
-
-    def _look_up(self, name: str) -> None:
+    def _look_up(self, path: str) -> None:
         folder = self.location.path.partition("?")[0].rpartition("/")[0]
-        own = os.fsdecode(name.encode("latin-1")) if self.location.local else name
-        found = self.location.at(f"{folder}/{own}")
-        self.known[f"remote/{name}"] = found if found.is_file() else None
+        name = os.fsdecode(path.encode("latin-1")) if self.location.local else path
+        found = self.location.at(folder + name.removeprefix("remote"))
+        self.known[path] = found if found.is_file() else None
 
-    def open(self, path: str, mode: str = "r", **_: Any) -> Any:
-        if (found := self._find(path)) is None:
+    def open(self, path: str, mode: str = "rb") -> _GuardedFile:
+        """Rasterio's opener, by which it also finds out whether a file exists, and its size."""
+        if path not in self.known and path.startswith("remote/"):
+            self.guarded(partial(self._look_up, path), None)
+        if (found := self.known.get(path)) is None:
             raise FileNotFoundError(path)
         self.opened.add(found)
-        file = io.BytesIO(_unzipped(found, found.stamp)) if self._zipped(path) else found.open()
-        return _GuardedFile(file, self)
-
-    def _zipped(self, path: str) -> bool:
-        return path == self.name and self.location.name.lower().endswith(".gz")
-
-    def isfile(self, path: str) -> bool:
-        return self._find(path) is not None
-
-    def isdir(self, path: str) -> bool:
-        return False
-
-    def ls(self, path: str) -> list[str]:
-        return []
-
-    def mtime(self, path: str) -> int:
-        return 0
-
-    def size(self, path: str) -> int:
-        if (found := self._find(path)) is None:
-            return 0
-        if self._zipped(path):
-            return len(_unzipped(found, found.stamp))
-        return int(self.guarded(lambda: found.size, 0))
-
-    def rm(self, path: str) -> None:
-        raise PermissionError(path)
+        if self.zipped and path == self.name:
+            content = self.guarded(lambda: _unzipped(found, found.stamp), b"")
+            return _GuardedFile(io.BytesIO(content), self)
+        return _GuardedFile(found.open(), self)
 
 
 @lru_cache(maxsize=4)

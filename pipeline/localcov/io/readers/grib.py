@@ -65,7 +65,7 @@ def open_grib(location: Location, request: Request) -> Opened:
     if location.gdal_only:
         return _open_with_gdal(location, request)
     if not location.local:
-        return Unpacked.of(location).open(partial(open_grib, request=request))
+        return Unpacked(location).open(partial(open_grib, request=request))
     with _messages(location.url) as messages:
         every = [_Field(band, *found) for band, found in enumerate(messages.items(), 1)]
     fields, name, advice = _chosen(location, every, request)

@@ -45,7 +45,7 @@ _SPHERES: dict[int, dict[str, Any]] = {
 
 def open_hdf4(location: Location, request: Request) -> Opened:
     if not location.local:
-        return Unpacked.of(location).open(partial(open_hdf4, request=request))
+        return Unpacked(location).open(partial(open_hdf4, request=request))
     with _file(location.url) as file:
         attrs = _attrs(file)
         found = list(_data_sets(location.url, file))

@@ -13,7 +13,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -155,7 +155,7 @@ def _reader(location: Location, dataset: h5py.Dataset) -> Reader:
         we_can_decode = set(filters) <= {_SHUFFLE, *_FILTERS}
         h5py_can_decode = all(h5py.h5z.filter_avail(number) for number in filters)
         if we_can_decode and not (h5py_can_decode and math.prod(chunks) < _SMALL_CHUNK):
-            return _ChunkReader(location, name, dtype, chunks, filters, dataset.fillvalue)
+            return partial(_read_chunks, location, name, filters)
     elif dtype.kind in "iuf" and not dataset.file.userblock_size and dataset.id.get_offset():
         return RawArray(location, dataset.id.get_offset(), dtype, c_strides(dataset.shape, dtype))
     return partial(_read_with_h5py, location, name)
@@ -177,38 +177,30 @@ def _raw_chunk(dataset: Any, corner: tuple[int, ...]) -> tuple[int, bytes] | Non
         return None
 
 
-@dataclass(frozen=True)
-class _ChunkReader:
-    """Reads each chunk as it is stored, and decompresses it outside h5py's lock."""
+def _read_chunks(location: Location, path: str, filters: tuple[int, ...], box: Box) -> Array:
+    """Read each chunk as it is stored, and decompress it outside h5py's lock."""
+    with _file(location) as file:
+        dataset = file[path]
+        dtype, shape, fill = dataset.dtype, dataset.chunks, dataset.fillvalue
+        stored = [(_raw_chunk(dataset.id, at), boxes) for at, *boxes in chunks_in(box, shape)]
 
-    location: Location
-    path: str
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    filters: tuple[int, ...]
-    fill: Any
-
-    def __call__(self, box: Box) -> Array:
-        values = np.empty(box_shape(box), self.dtype)
-        chunks = chunks_in(box, self.shape)
-        with _file(self.location) as file:
-            dataset = file[self.path].id
-            stored = [(_raw_chunk(dataset, corner), boxes) for corner, *boxes in chunks]
-        while stored:
-            found, (in_box, in_chunk) = stored.pop()
-            values[in_box] = self._decode(*found)[in_chunk] if found else self.fill
-        return values
-
-    def _decode(self, skipped: int, raw: Any) -> Array:
-        for index, number in reversed(list(enumerate(self.filters))):
+    def decoded(skipped: int, raw: Any) -> Array:
+        for index, number in reversed(list(enumerate(filters))):
             if not skipped >> index & 1:
-                raw = self._unshuffle(raw) if number == _SHUFFLE else _FILTERS[number](raw)
-        return np.frombuffer(raw, self.dtype).reshape(self.shape)
+                raw = _unshuffled(raw, dtype) if number == _SHUFFLE else _FILTERS[number](raw)
+        return np.frombuffer(raw, dtype).reshape(shape)
 
-    def _unshuffle(self, raw: Any) -> Array:
-        """Bytes beyond a whole number of values, such as a checksum, were left in place."""
-        shuffled, width = np.frombuffer(raw, np.uint8), self.dtype.itemsize
-        plain, count = shuffled.copy(), len(shuffled) // width
-        for byte in range(width):
-            plain[byte : count * width : width] = shuffled[byte * count : (byte + 1) * count]
-        return plain
+    values = np.empty(box_shape(box), dtype)
+    while stored:
+        found, (in_box, in_chunk) = stored.pop()
+        values[in_box] = decoded(*found)[in_chunk] if found else fill
+    return values
+
+
+def _unshuffled(raw: Any, dtype: np.dtype[Any]) -> Array:
+    """Bytes beyond a whole number of values, such as a checksum, were left in place."""
+    shuffled, width = np.frombuffer(raw, np.uint8), dtype.itemsize
+    plain, count = shuffled.copy(), len(shuffled) // width
+    for byte in range(width):
+        plain[byte : count * width : width] = shuffled[byte * count : (byte + 1) * count]
+    return plain

@@ -14,7 +14,7 @@ from localcov.ground.coordinates import same_crs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.formats import check_header
-from localcov.io.readers.opened import Box, Coords, Opened, Pixels, Reader, box_shape, overlap
+from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape, overlap
 from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.decoding import Decoding
 
@@ -136,19 +136,17 @@ def mosaic(tiles: Sequence[Tile], boxes: Boxes, grid: Grid) -> Opened:
     read = MosaicReader([t.header.pixels(t.location) for t in tiles], corners, whole.dtype)
     shape, blocks = first.shape[:-2] + grid.shape, (*first.blocks[:-2], 1, 1)
     coords = {n: c for n, c in layers.items() if c.dims or n == "time"} | grid.coords()
+    differing: list[Hashable] = ["variable"] if len({t.header.name for t in tiles}) > 1 else []
+    for name, ours in layers.items():
+        if not all(ours.equals(tile.header.coords.get(name, ours)) for tile in tiles):
+            differing.append(name)
     doubts = (  # No more than that, since scenes of different days may be meant as one mosaic.
         f"its tiles differ in their {label}, and all are labelled as the first is: if they do "
         "not belong together, give a pattern that picks one set"
-        for tile in tiles
-        for label in _differing_labels(first, layers, tile.header)
+        for label in differing
     )
     advice = tuple(dict.fromkeys((*whole.advice, *doubts)))
     return replace(whole, read=read, shape=shape, blocks=blocks, coords=coords, advice=advice)
-
-
-def _differing_labels(first: Opened, layers: Coords, tile: Opened) -> list[Hashable]:
-    labels = [name for name, ours in layers.items() if not ours.equals(tile.coords.get(name, ours))]
-    return labels if tile.name == first.name else ["variable", *labels]
 
 
 def merged_header(headers: Sequence[Opened]) -> Opened:

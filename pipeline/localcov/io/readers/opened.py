@@ -97,11 +97,10 @@ class Opened:
         """``coords``, and the coordinates of `stated_grid`."""
         return {**(self.stated_grid.coords() if self.stated_grid else {}), **self.coords}
 
-    def labelled(self, data: Any = None) -> xr.DataArray:
-        """``data`` with the raster's coordinates. By default it is zeros that take no memory."""
-        if data is None:
-            data = np.broadcast_to(np.float32(0), self.shape)
-        return xr.DataArray(data, self.all_coords(), self.dims, self.name, dict(self.attrs))
+    def labelled(self) -> xr.DataArray:
+        """The raster's coordinates, on zeros that take no memory."""
+        zeros = np.broadcast_to(np.float32(0), self.shape)
+        return xr.DataArray(zeros, self.all_coords(), self.dims, self.name, dict(self.attrs))
 
     def pixels(self, location: Location) -> Pixels:
         return Pixels(self.read, self.shape, self.dtype, location)

@@ -126,13 +126,8 @@ def open_raster(
     sampled = _digest(repr(opened.shape) + opened.stamp * opened.is_item, sample)[:16]
     choices = vars(request) | {"bounds": request.bounds and list(request.bounds)}
     given = {name: choices[name] for name in _CHOICES if choices[name] is not None}
-    dask_name = _name(str(location), fingerprint, given)
     further = _further_layers(opened, pixels) if location.local and pieces else []
-    checked = replace(pixels, nodata_check=nodata_check)
-    meta = np.empty((0,) * pixels.ndim, pixels.dtype)
-    data = from_array(checked, opened.chunks, name=dask_name, meta=meta)
-    raster = opened.labelled(data)
-    raster.name = opened.name  # Or xarray takes dask's.
+    raster = opened.labelled()
     raster.encoding = {
         keys.INPUT: str(location),
         keys.READ: given,
@@ -145,18 +140,16 @@ def open_raster(
     }
     if GRID_MAPPING in raster.coords:
         raster.encoding["grid_mapping"] = GRID_MAPPING
+    checked = replace(pixels, nodata_check=nodata_check)
+    meta = np.empty((0,) * pixels.ndim, pixels.dtype)
+    raster.data = from_array(checked, opened.chunks, name=name_at(raster, str(location)), meta=meta)
     return raster
 
 
 def name_at(raster: xr.DataArray, location: str) -> str:
-    """The name that dask would know a raster by, had `open_raster` found it at ``location``."""
-    return _name(location, raster.encoding[keys.FINGERPRINT], raster.encoding[keys.READ])
-
-
-def _name(location: str, fingerprint: str, given: Mapping[str, object]) -> str:
-    """The raster's name in dask. Stores record it for --resume, so it must never change."""
-    choices = {name: given.get(name) for name in _CHOICES}
-    return f"{DECODED}-{tokenize(location, fingerprint, repr(choices))}"
+    """A raster's name in dask, if it is at ``location``. --resume needs it never to change."""
+    choices = {name: raster.encoding[keys.READ].get(name) for name in _CHOICES}
+    return f"{DECODED}-{tokenize(location, raster.encoding[keys.FINGERPRINT], repr(choices))}"
 
 
 def _check_nodata(nodata: object) -> float:
