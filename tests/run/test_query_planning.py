@@ -27,6 +27,7 @@ def write_all(inputs, folder):
         "dask": localcov.estimate(theirs + theirs, 6),
         "plain": (theirs + theirs).to_dataset(name="twice"),
         "chained": toy.estimate(toy.estimate(raster, chunk=40)["mean"], chunk=32),
+        "planted": toy.estimate(planted()),
         "sliced": toy.estimate(raster, chunk=40).isel(y=slice(5, 70)),
     }
     for name, result in results.items():
@@ -39,13 +40,18 @@ def write_all(inputs, folder):
     interrupt(resumable(inputs), folder / "resumed.zarr")
 
 
+def planted():
+    return localcov.simulate.planted(96, chunk=40)
+
+
 def resumable(inputs):
     return toy.estimate(toy.field(96, 96), chunk=32)
 
 
-def main(inputs, folder):
+def main(inputs, folder, name):
     """What the new process does."""
     assert da.array_expr_enabled()
+    assert planted().data.name == name  # Which a store's recipe records.
     write_all(Path(inputs), Path(folder))
     for told in "keeping", "complete already":
         assert told in localcov.write(resumable(inputs), f"{folder}/resumed.zarr", resume=True)
@@ -62,7 +68,8 @@ def test_results_are_the_same(tmp_path):
     localcov.write(resumable(tmp_path), off / "resumed.zarr", resume=True)
     code = "import dask, sys; dask.config.set({'array.query-planning': True})\n"
     code += "from tests.run.test_query_planning import main; main(*sys.argv[1:])"
-    subprocess.run([sys.executable, "-c", code, tmp_path, on], cwd=ROOT, check=True)
+    arguments = [tmp_path, on, planted().data.name]
+    subprocess.run([sys.executable, "-c", code, *arguments], cwd=ROOT, check=True)
 
     assert {path.name for path in on.iterdir()} == {path.name for path in off.iterdir()}
     for path in off.iterdir():

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.core import Array, from_array
 from dask.base import tokenize
 from numpy.typing import NDArray
 from scipy import fft
@@ -197,8 +197,9 @@ class _FieldOnDemand:
         return self.make(rows, columns)
 
 
-def _lazy(make: _Maker, shape: Shape, chunk: int) -> da.Array:
+def _lazy(make: _Maker, shape: Shape, chunk: int) -> Array:
+    """A graph-based array, which keeps its name even with dask's ``array.query-planning`` on."""
     sizes = common.checked_shape(shape, math.inf, ndims=(2,))
     chunk = checks.whole("chunk", chunk, 16, 16384)
     name = f"planted-{tokenize(make, sizes, chunk)}"  # Resuming a run compares it.
-    return da.from_array(_FieldOnDemand(make, sizes), chunk, name=name, fancy=False)
+    return from_array(_FieldOnDemand(make, sizes), chunk, name=name, fancy=False)
