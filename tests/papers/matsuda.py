@@ -18,7 +18,7 @@ from localcov.methods.spectral.scattered.survey import Survey
 from localcov.methods.spectral.scattered.whittle import NAMES
 from localcov.numerics import matern
 from localcov.points.places import Ground, Sample
-from localcov.simulate.points import draw
+from localcov.simulate.covariances import draw_at
 
 POINTS, BANDWIDTH, FREQUENCIES = 8000, 4.0, 1000
 MESH = np.stack(np.meshgrid(*[np.arange(5.0, 26, 2)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -79,7 +79,7 @@ def run_layout(seed, count, full):
     """
     rng = np.random.default_rng(seed)
     xy = rng.uniform(0, 30, (POINTS, 2))
-    values = exact_fields(xy, rng, count) if full else draw(xy, truth(xy), rng, count)
+    values = exact_fields(xy, rng, count) if full else draw_at(xy, truth(xy), rng, count)
     survey = Survey.of(Sample.of(Ground(), xy, values))
     job = local_fit.Job(survey, {}, BANDWIDTH)
     jobs = {"classic": replace(job, classic=True, frequencies=FREQUENCIES), "debiased": job}

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 import localcov
 from localcov.numerics.whitening import whitening
-from localcov.simulate.points import draw
+from localcov.simulate.covariances import draw_at
 from tests.methods.spectral.scattered import plain_whittle as plain
 from tests.papers import matsuda
 
@@ -43,7 +43,7 @@ def test_draws_have_the_local_variance_and_repeated_places_differ_by_the_nugget(
     random = np.random.default_rng(1)
     xy = np.tile(random.uniform(0, 30, (150, 2)), (2, 1))
     truth = matsuda.truth(xy)
-    values = draw(xy, truth, random, 2000)
+    values = draw_at(xy, truth, random, 2000)
     np.testing.assert_allclose(values.var(axis=1), truth[:, 1] + truth[:, 3], rtol=0.13)
     np.testing.assert_allclose((values[:150] - values[150:]).var(1), 2 * truth[:150, 3], rtol=0.13)
 

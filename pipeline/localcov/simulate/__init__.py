@@ -14,10 +14,9 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.simulate.covariances import deformation, from_covariance, matern, points
 from localcov.simulate.fractal import mbm, power_law
 from localcov.simulate.lazy import planted, planted_alpha
-from localcov.simulate.points import points
-from localcov.simulate.stationary import deformation, from_covariance, matern
 
 __all__ = [
     "deformation",
