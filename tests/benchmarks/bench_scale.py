@@ -37,7 +37,7 @@ from localcov.io.store import stored
 from localcov.io.store.chunks import CODEC_2, round_bits
 from localcov.rasters.estimator import Block
 from localcov.rasters.overlap import RasterJob
-from localcov.run import regions
+from localcov.run import sizing
 from tests.run.processes import Processes
 
 PARTS = ("growth", "lazy", "costs", "further", "billions")
@@ -215,7 +215,7 @@ def costs(folder, options):
                 count = lambda dask_scheduler: dask_scheduler.n_tasks  # noqa: E731
                 return client.run_on_scheduler(count)
 
-            regions.REGION_SECONDS = 0  # One chunk to a task, so that there are many.
+            sizing.REGION_SECONDS = 0  # One chunk to a task, so that there are many.
             before = tasks()
             spent = run(ocean[:1024, :1024], chunk=64) / (tasks() - before)
             print(f"| a task, in the scheduler | {spent[1]:.1f} |")

@@ -26,9 +26,8 @@ import xarray as xr
 import localcov
 from localcov.io.readers.opened import Pixels
 from localcov.rasters.overlap import RasterJob
-from localcov.run.plan import Plan, box_around
-from localcov.run.regions import RegionQueue
-from localcov.run.sizing import Capacity
+from localcov.run.plan import Plan
+from localcov.run.sizing import Capacity, RegionQueue
 from tests.benchmarks.bench_evidence import clouds as made_clouds
 from tests.benchmarks.bench_evidence import path, trial
 from tests.benchmarks.timing import table
@@ -189,7 +188,8 @@ def reads(folder):
         plan = Plan.of(result, RasterJob.behind(result), Capacity(2, 1, 2e9))
     regions = RegionQueue(plan.layout.tiles, plan.regions)
     while tiles := regions.take(2):
-        spans = zip(plan.work.job.axes, box_around(tiles)[1:], strict=True)
+        box = [range(min(axis), max(axis) + 1) for axis in zip(*tiles, strict=True)]
+        spans = zip(plan.job.axes, box[1:], strict=True)
         cuts = [axis.cuts(span)[0] for axis, span in spans]
         asked.append(shape[0] * math.prod(min(c[-1], shape[1]) - c[0] for c in cuts))
     return f"{sum(asked) / math.prod(shape):.2f}"

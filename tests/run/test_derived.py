@@ -15,7 +15,7 @@ from localcov import LocalcovError
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster
-from localcov.run import regions
+from localcov.run import sizing
 from tests.run import toy
 from tests.run.test_write import contents, interrupt
 
@@ -103,7 +103,7 @@ def test_one_variable_is_stored_as_it_is_among_all(tmp_path):
 
 
 def test_a_chain_computes_only_its_halo_twice(tmp_path, monkeypatch):
-    monkeypatch.setattr(regions, "REGION_SECONDS", 0)  # The worst case: regions of one chunk.
+    monkeypatch.setattr(sizing, "REGION_SECONDS", 0)  # The worst case: regions of one chunk.
     field, cells, passes = toy.field(), [], []
 
     def copy(block):

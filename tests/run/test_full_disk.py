@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import localcov
 from localcov import LocalcovError
 from localcov.io.export import geotiff
-from localcov.run.regions import Executor
+from localcov.run.executors import Executor
 from localcov.run.sizing import Capacity
 from tests.run import toy
 

@@ -11,12 +11,11 @@ import xarray as xr
 
 import localcov
 from localcov.io.readers import gdal
-from localcov.rasters.estimator import Estimator, Output
+from localcov.rasters.estimator import Along, Estimator, Output
 from localcov.rasters.overlap import RasterJob, apply
 from localcov.rasters.source import as_raster
 from localcov.run import sizing
 from localcov.run.plan import Plan
-from localcov.run.regions import RegionQueue
 from tests.run import toy
 
 
@@ -78,7 +77,7 @@ def test_regions_hold_each_tile_once_in_bounded_memory(shape, pieces, threads):
     capacity = sizing.Capacity(threads, 1, 2e9)
     plan = Plan.of(result, RasterJob.behind(result), capacity)
     assert plan.memory <= capacity.budget
-    queue, taken = RegionQueue(plan.layout.tiles, plan.regions), []
+    queue, taken = sizing.RegionQueue(plan.layout.tiles, plan.regions), []
     while region := queue.take(threads):
         taken += region
         queue.timed(0.1)
@@ -116,3 +115,17 @@ def test_a_chunk_gets_narrower_than_four_halos_if_workers_could_not_hold_it():
     job = RasterJob.behind(localcov.fill(stack, along="time"))
     sides = [sizing.choose_chunk(job, sizing.Capacity(1, 1, memory))[0] for memory in (5e8, 5e11)]
     assert sides[0] < 4 * job.estimator.halo < sides[1]
+
+
+@pytest.mark.parametrize("dates", [16, 64, 200])
+@pytest.mark.parametrize("memory", [2e9, 64e9, 1e15])
+def test_the_chunk_of_a_series_is_capped_whatever_the_memory(dates, memory):
+    stack = da.zeros((dates, 8192, 8192), chunks=(1, 1024, 1024), dtype="f4")
+    outputs, along = (Output.of("copy", "copy"),), Along("time", dates, tuple)
+    estimator = Estimator("copy", dict, outputs, halo=2, along=along)
+    job = RasterJob.behind(apply(estimator, xr.DataArray(stack, dims=("time", "y", "x"))))
+    _, *shape = sizing.choose_chunk(job, sizing.Capacity(1, 1, memory))
+    assert shape[0] == dates
+    assert np.prod(shape) <= sizing.MAX_CHUNK_VALUES
+    if memory > 2e9:  # Only the cap is left to keep it from the next size.
+        assert 4 * np.prod(shape) > sizing.MAX_CHUNK_VALUES

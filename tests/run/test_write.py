@@ -18,7 +18,7 @@ from localcov.io.folder import Folder
 from localcov.io.store import stored as store
 from localcov.metadata.description import Description
 from localcov.rasters import dask_arrays
-from localcov.run import regions
+from localcov.run import sizing
 from tests.run import toy
 
 
@@ -284,7 +284,7 @@ def test_a_changed_result_is_stored_as_it_is(scene):
 
 def test_a_raster_of_a_million_squared_begins_with_small_graphs(tmp_path, monkeypatch):
     sizes, get = [], dask.get
-    monkeypatch.setattr(regions, "REGION_SECONDS", 0)
+    monkeypatch.setattr(sizing, "REGION_SECONDS", 0)
     monkeypatch.setattr(
         dask, "get", lambda graph, key: (sizes.append(len(graph)), get(graph, key))[1]
     )

@@ -252,8 +252,7 @@ def grid_over(ground: Ground, xy: Floats, resolution: float, most: int, what: st
 
 def grid_coords(ground: Ground, grid: Grid) -> dict[Any, Any]:
     """The coordinates of a grid from `grid_over`."""
-    t, (rows, columns) = grid.transform, grid.shape
-    assert t is not None
+    t, (rows, columns) = grid.affine, grid.shape
     x = (round(t.c / t.a) + np.arange(columns) + 0.5) * t.a
     y = (round(t.f / t.a) - np.arange(rows) - 0.5) * t.a
     return _coords(ground, (ground.x, x), (ground.y, y), grid.grid_mapping())

@@ -10,6 +10,7 @@ import numpy as np
 
 from localcov.ground.grid import Grid
 from localcov.metadata.description import Kind, Meaning
+from localcov.numerics import ellipse
 from localcov.numerics.arrays import Array, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.layers import Stack
@@ -50,7 +51,7 @@ class BlockRunner:
         shapes = {o.name: (*thickness, *o.extra_shape, *blank.shape) for o in outputs}
         results = {o.name: np.broadcast_to(_empty_value(o), shapes[o.name]) for o in outputs}
         blocks = self._blocks(blank, [array[(..., *inside)] for array in arrays], chunk[:lead])
-        copied, start = False, time.perf_counter()
+        start = time.perf_counter()
         for block, place in blocks:
             if np.isnan(block.values.ravel()[::997]).all() and np.isnan(block.values).all():
                 continue  # The sparse sample spares most blocks the full test.
@@ -62,11 +63,10 @@ class BlockRunner:
                     if any(np.may_share_memory(values, array) for array in arrays):
                         results[name].flags.writeable = False  # See `SingleChunkArray`.
                     continue
-                if not copied:
+                if not results[name].flags.writeable:  # It is still one value, broadcast.
                     results[name] = results[name].copy()
                 target = results[name][tuple(place)]
                 target[...] = values.reshape(target.shape)
-            copied = True
         return results | {SECONDS: np.array(time.perf_counter() - start)}
 
     def _blocks(
@@ -146,14 +146,9 @@ def _to_local_north(
 @np.errstate(all="ignore")
 def _transformed_ellipse(change: Array, ratio: Array, angle: Array) -> tuple[Any, Any]:
     """The ratio and bearing of an ellipse after a linear map of east and north."""
-    sine, cosine = np.sin(np.radians(angle)), np.cos(np.radians(angle))
     (a, b), (c, d) = np.moveaxis(change, (-2, -1), (0, 1))
-    long = ratio * (a * sine + b * cosine), ratio * (c * sine + d * cosine)
-    short = a * cosine - b * sine, c * cosine - d * sine
-    east, north, both = (
-        long[i] * long[j] + short[i] * short[j] for i, j in ((0, 0), (1, 1), (0, 1))
-    )
-    largest = (east + north + np.hypot(north - east, 2 * both)) / 2
-    stretched = np.maximum(largest / abs(ratio * (a * d - b * c)), 1)
-    bearing = np.degrees(np.arctan2(2 * both, north - east)) / 2 % 180
-    return np.where(np.isnan(angle), ratio, stretched), bearing
+    # The map takes a lag z = east + i·north to (p·z + q·conj(z)) / 2.
+    p, q = a + d + 1j * (c - b), a - d + 1j * (c + b)
+    w = ellipse.from_ratio_angle(ratio, angle)
+    stretched, bearing = ellipse.to_ratio_angle((p * w + q) / np.conj(p + q * np.conj(w)))
+    return np.where(np.isnan(angle), ratio, abs(stretched)), bearing

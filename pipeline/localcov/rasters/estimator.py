@@ -122,18 +122,14 @@ class Block:
 
     def padded(self, start: Sequence[int], stop: Sequence[int], which: int = 0) -> Array:
         """A copy of an input from position ``start`` up to ``stop``; NaN where it has no pixels."""
-        values = self.inputs[which]
-        lead, sizes = values.shape[: -len(start)], values.shape[-len(start) :]
-        shape = (*lead, *(b - a for a, b in zip(start, stop, strict=True)))
-        out = np.full(shape, np.nan, values.dtype)
-        source: list[Any] = [...]
-        target: list[Any] = [...]
-        for a, b, origin, size in zip(start, stop, self.origin, sizes, strict=True):
-            low = max(a, origin)
-            high = max(low, min(b, origin + size))
-            source.append(slice(low - origin, high - origin))
-            target.append(slice(low - a, high - a))
-        out[tuple(target)] = values[tuple(source)]
+        values, rank = self.inputs[which], len(start)
+        low, high = np.subtract(start, self.origin), np.subtract(stop, self.origin)
+        out = np.full((*values.shape[:-rank], *(high - low)), np.nan, values.dtype)
+        first = np.maximum(low, 0)
+        last = np.maximum(first, np.minimum(high, values.shape[-rank:]))
+        source: Any = map(slice, first, last)
+        target: Any = map(slice, first - low, last - low)
+        out[..., *target] = values[..., *source]
         return out
 
 

@@ -19,7 +19,7 @@ from localcov.errors import LocalcovError
 from localcov.io.changes import refuse_changed
 from localcov.io.folder import STATE, Folder
 from localcov.io.location import Changed
-from localcov.io.progress import Progress
+from localcov.io.progress import duration
 from localcov.io.servers import BRIEF, Outage, waiting_at_most
 from localcov.io.store import overviews, stored
 from localcov.io.store.chunks import ABSENT, ChecksumTable, StoredArray, checksums_of, locate
@@ -27,9 +27,10 @@ from localcov.io.store.layout import StoreMetadata
 from localcov.io.store.verify import Verification, mismatches, receipts, verify, verify_arrays
 from localcov.metadata import keys
 from localcov.rasters.overlap import RasterJob
-from localcov.run.plan import Index, Plan, check_disk, check_memory
+from localcov.run.executors import Call, Executor
+from localcov.run.plan import Plan
 from localcov.run.recipe import VERSION, cannot_resume, change_since, difference, input_fingerprints
-from localcov.run.regions import Call, Dispatcher, Executor, ProgressHook, RegionQueue
+from localcov.run.sizing import Index, RegionQueue
 from localcov.run.target import Lease, Target, clear, leased
 from localcov.run.tasks import Statistics, Tasks, Writer
 
@@ -41,6 +42,17 @@ class BuildResult(NamedTuple):
     kept: int | None = None
     repaired: int = 0
 
+    def heading(self, result: xr.Dataset, target: Target, seconds: float) -> str:
+        """The first line of the summary, which says what was done."""
+        if self.repaired and target.is_store:
+            files = f"{self.repaired:,} damaged file{'s' * (self.repaired > 1)}"
+            return f"Repaired {target.out}, which had {files}, in {duration(seconds)}."
+        if self.kept is None and (target.is_store or not self.summary):
+            return f"{target.out} is complete already."
+        shape = " x ".join(f"{size:,}" for size in result[self.summary["variable"]].shape)
+        kept = f", keeping {self.kept:,} chunks from before" if self.kept else ""
+        return f"Wrote {target.out} ({shape} cells) in {duration(seconds)}{kept}."
+
 
 @dataclass(frozen=True)
 class Run:
@@ -51,14 +63,13 @@ class Run:
     recipe: Mapping[str, Any]
     target: Target
     executor: Executor
-    hook: ProgressHook
 
     def build(self) -> BuildResult:
         """Store the result. An output that is no store is made from one."""
         target, folder, damage = self.target, self.target.build_folder(), None
         if target.resume and (attrs := self._attrs_if_finished(folder)):
             # This needs no lease, so the output may be one that cannot be written.
-            damage = verify(target.out, self.tick) if target.is_store else None
+            damage = verify(target.out, self.executor.tick) if target.is_store else None
             if not (damage and damage.damaged):
                 return BuildResult(json.loads(attrs.get(keys.SUMMARY, "{}")))
             if target.overwrite and not self._is_this_version(attrs):
@@ -78,10 +89,6 @@ class Run:
             lease.end()
             target.publish(folder)
         return built
-
-    def tick(self) -> None:
-        """Give the hook a chance to stop the run, while there is no progress to tell."""
-        self.hook(Progress(0, 0, None))
 
     def _attrs_if_finished(self, build_folder: Folder) -> Mapping[str, Any] | None:
         """The output's attributes, if it is finished, has this recipe and is not being replaced."""
@@ -108,7 +115,7 @@ class Run:
         complete, chunk = bool(attrs.get(keys.COMPLETE)), None
         changed = difference(stored.recipe_in(attrs), self.recipe)
         if self.target.resume and complete and not changed:
-            if (damage := verify(folder, self.tick)) and damage.damaged:
+            if (damage := verify(folder, self.executor.tick)) and damage.damaged:
                 return self._repair(lease, damage)
             return BuildResult(json.loads(attrs[keys.SUMMARY]))
         if self.target.resume and attrs and not complete:
@@ -165,37 +172,37 @@ class _Builder:
 
     def __init__(self, run: Run, lease: Lease, chunk: list[int] | None) -> None:
         """Plan the run, and check that the workers can reach its files and hold its chunks."""
-        capacity, is_store = run.executor.capacity(), run.target.is_store
-        with run.executor.explaining_errors():
+        self.executor, self.lease, self.folder = run.executor, lease, lease.folder
+        capacity, is_store = self.executor.capacity(), run.target.is_store
+        with self.executor.explaining_errors():
             plan = Plan.of(run.result, run.job, capacity, chunk=chunk, with_overviews=is_store)
-        self.run, self.plan, self.layout = run, plan, plan.layout
-        self.lease, self.folder = lease, lease.folder
+        self.plan, self.layout = plan, plan.layout
         result = plan.result.assign_attrs({keys.RECIPE: json.dumps(run.recipe)})
         self.metadata = StoreMetadata(result, plan.layout)
         self.tasks = Tasks(plan.work, Writer(plan.layout, lease.folder, lease))
-        run.executor.check_access(self.tasks)
-        check_memory(plan, capacity)
+        self.executor.check_access(lease, plan.inputs)
+        plan.check_memory(capacity)
         self.record = ChecksumTable(self.metadata.nodes)
-        self.inputs = list(input_fingerprints(plan.work.inputs))
+        self.inputs = list(input_fingerprints(plan.inputs))
 
     def compute(self, resuming: bool, replacing: bool) -> BuildResult:
         """Store the tiles that are not done, then the overviews, and mark the store complete."""
-        run, folder, tiles, statistics = self.run, self.folder, self.layout.tiles, Statistics()
+        folder, tiles, statistics = self.folder, self.layout.tiles, Statistics()
         done = list(self._tiles_with_receipts(statistics)) if resuming else []
-        check_disk(self.plan, folder, 1 - len(done) / tiles.total)
-        with run.executor.running(self.tasks) as submit:
-            dispatcher = Dispatcher(run.executor, submit, run.hook, tiles.total)
+        self.plan.check_disk(folder, 1 - len(done) / tiles.total)
+        with self.executor.running(self.tasks):
             if replacing:  # The old result must go first, so be sure that a tile computes.
-                dispatcher.run_one("region", [tuple(count // 2 for count in tiles.counts)], False)
+                self.executor.try_region([tuple(count // 2 for count in tiles.counts)])
             if not resuming:
                 self._clear_for_plan()
             self._put_first_files()
-            for outcome in dispatcher.run_regions(RegionQueue(tiles, self.plan.regions, done)):
-                statistics.add(outcome.statistics or Statistics())
+            regions = RegionQueue(tiles, self.plan.regions, done)
+            for outcome in self.executor.run_regions(regions, tiles.total):
+                statistics.add(outcome.statistics)
                 self.record.add(outcome.checksums)
             for factor in self.layout.deferred:  # Each is made from the one before.
                 chunks = np.ndindex(*self.layout.deferred_counts(factor))
-                self._store(dispatcher, (("overview", factor, index) for index in chunks))
+                self._store(("overview", factor, index) for index in chunks)
         self.lease.check()
         try:
             refuse_changed(self.inputs)
@@ -216,7 +223,7 @@ class _Builder:
         """
         for batch in receipts(self.folder):
             sums = (pair for each in batch.values() if each for pair in each["checksums"].items())
-            damaged = set(mismatches(self.folder, sums, self.run.tick))
+            damaged = set(mismatches(self.folder, sums, self.executor.tick))
             for key, each in batch.items():
                 if each is None or damaged.intersection(each["checksums"]):
                     self.folder.remove(key)
@@ -246,9 +253,9 @@ class _Builder:
         self.record.add(checksums)
         self.tasks.writer.put_record(stored.FIRST_FILES, checksums)
 
-    def _store(self, dispatcher: Dispatcher, calls: Iterator[Call]) -> set[str]:
+    def _store(self, calls: Iterator[Call]) -> set[str]:
         """Run ``calls``, and return the keys of the chunks whose checksums have changed."""
-        return {key for done in dispatcher.run(calls) for key in self.record.add(done.checksums)}
+        return {key for one in self.executor.run(calls) for key in self.record.add(one.checksums)}
 
     def _mark_complete(self, summary: str) -> None:
         attrs = {keys.SUMMARY: summary, keys.TILING: self.plan.chunk}
@@ -261,20 +268,19 @@ class _Builder:
         The store stays marked complete meanwhile. Its checksums are rewritten last, so that
         whatever an interrupted repair leaves is either right or still known to be damaged.
         """
-        run, folder = self.run, self.folder
+        folder = self.folder
         if found.record.grids != self.record.grids:  # The root's metadata are damaged.
-            found = verify_arrays(folder, self.metadata.nodes, run.tick)
+            found = verify_arrays(folder, self.metadata.nodes, self.executor.tick)
             found.damaged.append(stored.ROOT)
         self.record, damaged = found.record, {*found.damaged, *found.doubtful}
         self.record.add(dict.fromkeys(damaged, ABSENT))
-        with run.executor.running(self.tasks) as submit:
-            dispatcher = Dispatcher(run.executor, submit, run.hook, 0)
+        with self.executor.running(self.tasks):
             tiles = sorted(set(self._tiles_holding(damaged)))
-            stale = damaged | self._store(dispatcher, (("region", [tile]) for tile in tiles))
+            stale = damaged | self._store(("region", [tile]) for tile in tiles)
             self._remove_strays(damaged, 1, *self.layout.per_tile)
             for factor in self.layout.deferred:
                 chunks = sorted(self._dependent_chunks(stale, factor))
-                stale |= self._store(dispatcher, (("overview", factor, index) for index in chunks))
+                stale |= self._store(("overview", factor, index) for index in chunks)
                 self._remove_strays(damaged, factor)
         for files in self.metadata.contents():
             redone = {key: content for key, content in files.items() if key in damaged}

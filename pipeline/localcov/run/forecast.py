@@ -2,9 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import xarray as xr
 
@@ -12,8 +11,9 @@ from localcov.io.folder import Folder
 from localcov.io.progress import duration
 from localcov.io.report import size_text
 from localcov.rasters.overlap import RasterJob
-from localcov.run.plan import Index, JobWork, Plan, raw_size, worker_memory
-from localcov.run.regions import Dispatcher, Executor, ProgressHook
+from localcov.run.executors import Executor
+from localcov.run.plan import Plan
+from localcov.run.sizing import Index
 from localcov.run.target import Target
 from localcov.run.tasks import TaskResult, Tasks, Writer
 
@@ -31,36 +31,28 @@ MAX_PLACES = 32
 MIN_SECONDS, MAX_SECONDS = 5, 60
 
 
-def forecast(
-    result: xr.Dataset,
-    job: RasterJob | None,
-    target: Target,
-    executor: Executor,
-    hook: ProgressHook,
-) -> str:
+def forecast(result: xr.Dataset, job: RasterJob | None, target: Target, executor: Executor) -> str:
     """The text of a dry run. Time and size come from a sample, which is not stored."""
     capacity = executor.capacity()
     with executor.explaining_errors():
         job = job and job.settled(roughly=True)
         plan = Plan.of(result, job, capacity, with_overviews=target.is_store)
-    tiles = plan.layout.tiles
-    trial = sample_run(result, job, plan, target.out, executor, hook)
-    scale = cell_count(plan) / trial.cells
+    tiles, trial = plan.layout.tiles, _sample_run(plan, target.out, executor)
+    scale = 1 / _share(plan, trial)
     threads = min(capacity.threads, tiles.total)
     rows = {"result": " x ".join(f"{n:,}" for n in (*tiles.layers, *tiles.shape)) + " cells"}
     sides, unit = tiles.size, "cells"
-    if isinstance(plan.work, JobWork):
-        job = plan.work.job
+    if job := plan.job:
         rows["halo"] = f"{job.axes[0].depth} pixels"
         sides, unit = tuple(min(axis.chunk, axis.size) for axis in job.axes), "pixels"
     sides = (*tiles.thickness, *sides) if math.prod(tiles.thickness) > 1 else sides
     rows |= {
         "chunks": f"{tiles.total:,} of {' x '.join(map(str, sides))} {unit}",
         "variables": ", ".join(map(str, plan.result.data_vars)),
-        "memory per worker": f"about {size_text(worker_memory(plan, capacity))} of "
+        "memory per worker": f"about {size_text(plan.worker_memory(capacity))} of "
         f"{size_text(capacity.memory)}, with {_threads(capacity.threads_per_worker)}",
         "output size": f"about {size_text(trial.size * scale)} as Zarr "
-        f"({size_text(raw_size(plan))} uncompressed)",
+        f"({size_text(plan.raw_size)} uncompressed)",
         "time": f"about {duration(trial.seconds * scale / threads)} on {_threads(threads)}, "
         f"from {100 / scale:.3g}% of the result in {duration(trial.seconds)}",
     }
@@ -77,91 +69,57 @@ def _threads(count: int) -> str:
     return f"{count} thread{'s' * (count != 1)}"
 
 
-@dataclass(frozen=True)
-class Sample:
-    """Sums over the places that were tried."""
-
-    cells: int
-    size: int
-    seconds: float
-    #: The part of ``seconds`` that the estimator took.
-    computing: float
-
-    @classmethod
-    def of(cls, found: Sequence[TaskResult]) -> "Sample":
-        return cls(
-            sum(done.statistics.counts["cells"] for done in found if done.statistics),
-            sum(done.size for done in found),
-            sum(done.seconds for done in found),
-            sum(done.computing for done in found),
-        )
+def _share(plan: Plan, sample: TaskResult) -> float:
+    """The fraction of the result's cells that a sample holds."""
+    cells = math.prod(next(iter(plan.layout.levels[1].values())).shape)
+    return sample.statistics.counts["cells"] / cells
 
 
-def cell_count(plan: Plan) -> int:
-    """What `Sample.cells` would be for the whole result."""
-    return math.prod(next(iter(plan.layout.levels[1].values())).shape)
-
-
-def sample_run(
-    result: xr.Dataset,
-    job: RasterJob | None,
-    plan: Plan,
-    out: Folder,
-    executor: Executor,
-    hook: ProgressHook,
-) -> Sample:
+def _sample_run(plan: Plan, out: Folder, executor: Executor) -> TaskResult:
     """Try small chunks all over the raster, and then whole regions unless those would be slow."""
-
-    def tried(plan: Plan, shape: Sequence[int], warm: bool) -> Sample:
-        with executor.running(Tasks(plan.work, Writer(plan.layout, out, None))) as submit:
-            dispatcher = Dispatcher(executor, submit, hook, 0)
-            places = list(_places(plan.layout.tiles.counts, shape))
-            run = partial(dispatcher.run_one, "region")
-            return _sample(lambda tiles: run(tiles, False), places, plan, warm)
-
-    single = (1,) * len(plan.layout.tiles.counts)
+    job, tiles, single = plan.job, plan.layout.tiles, (1,) * len(plan.layout.tiles.counts)
     if job is None:
-        return tried(plan, single, warm=False)
+        return _sample(plan, single, out, executor)
     side = min(max(round(PROBE_SIDE ** (2 / len(job.dims))), 8 * job.axes[0].depth), plan.chunk[0])
-    while side > PROBE_SIDE and side**2 * math.prod(plan.layout.tiles.thickness) > PROBE_VALUES:
+    while side > PROBE_SIDE and side**2 * math.prod(tiles.thickness) > PROBE_VALUES:
         side //= 2
-    small = Plan.of(result, replace(job, chunk=side), executor.capacity(), with_overviews=False)
-    probes = tried(small, single, warm=False)
-    per_tile = probes.computing / probes.cells * cell_count(plan) / plan.layout.tiles.total
+    probing = replace(job, chunk=side)
+    small = Plan.of(plan.result, probing, executor.capacity(), with_overviews=False)
+    probes = _sample(small, single, out, executor)
+    per_tile = probes.computing / _share(plan, probes) / tiles.total
     if per_tile > SLOW_SECONDS:
         # The rest of the time goes mostly on reading, and a small chunk reads more halo per pixel.
         halo = 2 * job.axes[0].depth
         less = ((1 + halo / plan.chunk[0]) / (1 + halo / side)) ** len(job.dims)
-        return replace(
-            probes, seconds=probes.computing + less * (probes.seconds - probes.computing)
-        )
-    pixels = job.inputs[0].size / plan.layout.tiles.total
-    most = min(REGION_PIXELS / pixels, SLOW_SECONDS / max(per_tile, 1e-6))
+        probes.seconds = probes.computing + less * (probes.seconds - probes.computing)
+        return probes
+    most = min(REGION_PIXELS * tiles.total / job.inputs[0].size, SLOW_SECONDS / max(per_tile, 1e-6))
     shape, together = list(plan.regions.largest), plan.regions.together
     while math.prod(shape) > most and tuple(shape) != together:
         axis = max(range(len(shape)), key=lambda axis: shape[axis] / together[axis])
         shape[axis] = max(shape[axis] // 2, together[axis])
-    return tried(plan, shape, warm=bool(probes.size))
+    return _sample(plan, shape, out, executor, warm=bool(probes.size))
 
 
 def _sample(
-    run: Callable[[list[Index]], TaskResult], places: list[list[Index]], plan: Plan, warm: bool
-) -> Sample:
-    """Compute ``places`` until time is up, but at least up to one that has data.
+    plan: Plan, shape: Sequence[int], out: Folder, executor: Executor, warm: bool = False
+) -> TaskResult:
+    """Compute regions of this ``shape`` until time is up, but at least up to one that has data.
 
     Unless the workers are ``warm``, that one is run twice, since the first time includes compiling.
     """
     found: list[TaskResult] = []
-    for place in places:
-        done = run(place)
-        if done.size and not warm:
-            done, warm = run(place), True
-        found.append(done)
-        sample = Sample.of(found)
-        layers = len(found) * math.prod(plan.layout.tiles.thickness)
-        enough = layers >= MAX_PLACES / 2 or sample.cells > cell_count(plan) / 10
-        if sample.size and sample.seconds > (MIN_SECONDS if enough else MAX_SECONDS):
-            break
+    with executor.running(Tasks(plan.work, Writer(plan.layout, out, None))):
+        for place in _places(plan.layout.tiles.counts, shape):
+            done = executor.try_region(place)
+            if done.size and not warm:
+                done, warm = executor.try_region(place), True
+            found.append(done)
+            sample = TaskResult.merged(*found)
+            layers = len(found) * math.prod(plan.layout.tiles.thickness)
+            enough = layers >= MAX_PLACES / 2 or _share(plan, sample) > 0.1
+            if sample.size and sample.seconds > (MIN_SECONDS if enough else MAX_SECONDS):
+                break
     return sample
 
 
@@ -169,15 +127,12 @@ def _places(counts: Sequence[int], shape: Sequence[int]) -> Iterator[list[Index]
     """The tiles of some regions of this shape: the middle one, and then others spread evenly."""
     boxes = [-(-count // side) for count, side in zip(counts, shape, strict=True)]
     # Steps that are irrational, and unrelated from axis to axis, never fall into a pattern.
-    steps = [
-        math.sqrt(prime) for prime in itertools.islice(itertools.cycle((2, 3, 7, 13)), len(boxes))
-    ]
+    steps = [math.sqrt((2, 3, 7, 13)[axis % 4]) for axis in range(len(boxes))]
     spread = (
         tuple(int((0.5 + turn * step) % 1 * n) for step, n in zip(steps, boxes, strict=True))
         for turn in range(8 * MAX_PLACES)
     )
     for box in list(dict.fromkeys(spread))[:MAX_PLACES]:
         spans = zip(box, shape, counts, strict=True)
-        yield list(
-            itertools.product(*(range(n)[i * side : (i + 1) * side] for i, side, n in spans))
-        )
+        ranges = (range(count)[i * side : (i + 1) * side] for i, side, count in spans)
+        yield list(itertools.product(*ranges))

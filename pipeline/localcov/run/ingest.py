@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -92,16 +93,11 @@ def ingest(
     [[12.0, 15.0, 14.0], [13.0, nan, 16.0]]
     """
     check_store_name(out)
+    choices: dict[str, Any] = {"band": band, "var": var, "nodata": nodata, "bounds": bounds}
     if isinstance(raster, str | os.PathLike):
-        raster = open_raster(
-            raster,
-            band=band,
-            var=var,
-            nodata=nodata,
-            bounds=bounds,
-            storage_options=combined(storage_options, input_storage_options),
-        )
-    elif any(option is not None for option in (band, var, nodata, bounds)):
+        options = combined(storage_options, input_storage_options)
+        raster = open_raster(raster, **choices, storage_options=options)
+    elif any(choice is not None for choice in choices.values()):
         raise LocalcovError("band, var, nodata and bounds are for a path: select from the array")
     return write(
         copied(as_raster(raster), chunk),

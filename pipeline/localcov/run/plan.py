@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import shutil
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -31,14 +31,13 @@ from localcov.rasters.layers import stacked
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.tiling import stretched
 from localcov.run import sizing
-from localcov.run.sizing import BASE_MEMORY, Capacity
+from localcov.run.recipe import input_arrays
+from localcov.run.sizing import BASE_MEMORY, Box, Capacity
 
-#: A tile's position among the tiles, along each dimension.
-Index = tuple[int, ...]
-#: A box of tiles.
-Box = tuple[range, ...]
 #: Values by the names of their variables.
 Maps = Mapping[str, Array]
+#: Gives the dask arrays for a box. Their blocks are `Maps`.
+Work = Callable[[Box], list[da.Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +45,8 @@ class Plan:
     """How one result is computed and stored."""
 
     result: xr.Dataset
+    job: RasterJob | None
     layout: Layout
-    #: Its `region` gives the dask arrays for a box. Their blocks are dictionaries of maps by name.
     work: Work
     #: The numbers from which the same tiles can be made again: `sizing.choose_chunk` of a job, or
     #: else the tiles' thickness and size. A store records them.
@@ -78,10 +77,10 @@ class Plan:
         whole = len(bits) > 1 and INPUT not in bits and {*bits} == {*result.data_vars}
         shown = whole and (along is None or along.labels is None)
         layout = Layout.of(result, tiles, bits, with_overviews=with_overviews, with_input=shown)
-        work = JobWork(_with_input(job) if {*layout.needed} - {*bits} else job)
+        work = partial(_job_region, _with_input(job) if {*layout.needed} - {*bits} else job)
         regions = sizing.region_shape(job, capacity)
         memory = sizing.thread_memory(job, regions)
-        return cls(result, layout, work, [size, *shape], regions, memory)
+        return cls(result, job, layout, work, [size, *shape], regions, memory)
 
     @classmethod
     def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Plan:
@@ -96,21 +95,51 @@ class Plan:
         memory = 4 * sum(variable.nbytes for variable in maps.values()) / tiles.total
         chunk = [*tiles.thickness, *tiles.size]
         regions = sizing.filled_region(tiles.counts, (1,) * len(chunk), (8, 2))
-        return cls(result, layout, SlicedWork(maps, tiles), chunk, regions, memory)
-
-
-@dataclass(frozen=True, eq=False)
-class JobWork:
-    """The work for a method's unchanged result. Each region gets its own overlap graph."""
-
-    job: RasterJob
+        return cls(result, None, layout, partial(_slices, maps, tiles), chunk, regions, memory)
 
     @property
-    def inputs(self) -> Iterable[xr.Variable]:
-        return [source.variable for job in self.job.chain() for source in job.inputs]
+    def inputs(self) -> list[xr.Variable]:
+        """What the workers read."""
+        maps = self.result[list(self.layout.levels[1])]
+        return [array.variable for array in input_arrays(maps, self.job)]
 
-    def region(self, box: Box) -> list[da.Array]:
-        return [self.job.packed(box)]
+    @property
+    def raw_size(self) -> int:
+        """Bytes of the result before compression."""
+        return sum(math.prod(a.shape) * a.dtype.itemsize for a in self.layout.levels[1].values())
+
+    def worker_memory(self, capacity: Capacity) -> float:
+        """Bytes that a worker needs with all its threads busy."""
+        return BASE_MEMORY + self.memory * min(capacity.threads_per_worker, self.layout.tiles.total)
+
+    def check_memory(self, capacity: Capacity) -> None:
+        """Refuse chunks that no worker can hold, and warn of those that may be too large."""
+        need, tiles = self.worker_memory(capacity), self.layout.tiles.total
+        message = (
+            f"chunks of this size need about {size_text(need)} a worker, which has "
+            f"{size_text(capacity.memory)}: use a smaller --chunk or window, fewer threads, or "
+            "more memory"
+        )
+        # The rest of the need is a generous guess, but a tile's own values are certain to be held.
+        values = 1.5 * self.raw_size / tiles * min(capacity.threads_per_worker, tiles)
+        if need > 2 * capacity.memory or values > capacity.memory:
+            raise LocalcovError(message)
+        if need > capacity.memory:
+            warn(message)
+
+    def check_disk(self, folder: Folder, share: float) -> None:
+        """Warn if ``share`` of the result may not fit. It still may: empty chunks take no room."""
+        need = self.raw_size * share / 2
+        if folder.local and need > (free := shutil.disk_usage(folder.url).free):
+            warn(
+                f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
+                "free: --stride, --variables and --bounds make it smaller"
+            )
+
+
+def _job_region(job: RasterJob, box: Box) -> list[da.Array]:
+    """The `Work` for a method's unchanged result. Each region gets its own overlap graph."""
+    return [job.packed(box)]
 
 
 def _with_input(job: RasterJob) -> RasterJob:
@@ -132,39 +161,26 @@ def _add_input(function: Callable[[Block], Maps], window: int, block: Block) -> 
     return {**function(block), INPUT: values}
 
 
-@dataclass(frozen=True, eq=False)
-class SlicedWork:
-    """The work for any other maps, lazy or in memory. A region is a slice of them."""
-
-    maps: Mapping[str, xr.Variable]
-    tiles: Tiles
-
-    @property
-    def inputs(self) -> Iterable[xr.Variable]:
-        return self.maps.values()
-
-    def region(self, box: Box) -> list[da.Array]:
-        dims = (*self.tiles.layer_dims, *self.tiles.dims)
-        sizes = dict(zip(dims, (*self.tiles.thickness, *self.tiles.size), strict=True))
-        spans = zip(sizes.items(), box, strict=True)
-        slices = {dim: slice(span.start * size, span.stop * size) for (dim, size), span in spans}
-        arrays = []
-        for name, variable in self.maps.items():
-            part = variable.isel(slices)
-            chunks = tuple(sizes.get(dim, -1) for dim in part.dims)
-            if part.chunks:
-                array = part.data.rechunk(chunks, method="tasks")
-            else:
-                array = da.from_array(part.values, chunks, name=False)
-            arrays.append(da.map_blocks(partial(_named, name), array, meta=np.empty(0, object)))
-        return arrays
+def _slices(maps: Mapping[str, xr.Variable], tiles: Tiles, box: Box) -> list[da.Array]:
+    """The `Work` for any other maps, lazy or in memory. A region is a slice of them."""
+    dims = (*tiles.layer_dims, *tiles.dims)
+    sizes = dict(zip(dims, (*tiles.thickness, *tiles.size), strict=True))
+    spans = zip(sizes.items(), box, strict=True)
+    slices = {dim: slice(span.start * size, span.stop * size) for (dim, size), span in spans}
+    arrays = []
+    for name, variable in maps.items():
+        part = variable.isel(slices)
+        chunks = tuple(sizes.get(dim, -1) for dim in part.dims)
+        if part.chunks:
+            array = part.data.rechunk(chunks, method="tasks")
+        else:
+            array = da.from_array(part.values, chunks, name=False)
+        arrays.append(da.map_blocks(partial(_named, name), array, meta=np.empty(0, object)))
+    return arrays
 
 
 def _named(name: str, values: Array) -> Maps:
     return {name: values}
-
-
-Work = JobWork | SlicedWork
 
 
 def _tiles_of_job(job: RasterJob, result: xr.Dataset) -> Tiles:
@@ -214,45 +230,3 @@ def _in_stored_order(result: xr.Dataset, tiles: Tiles) -> xr.Dataset:
             if data.dtype == np.float16:  # Which neither NetCDF nor most of GDAL can hold.
                 maps[name] = maps[name].astype(np.float32)
     return result.assign(maps)
-
-
-def box_around(indices: Sequence[Index]) -> Box:
-    """The smallest box that holds these tiles."""
-    return tuple(range(min(axis), max(axis) + 1) for axis in zip(*indices, strict=True))
-
-
-def worker_memory(plan: Plan, capacity: Capacity) -> float:
-    """Bytes that a worker needs with all its threads busy."""
-    return BASE_MEMORY + plan.memory * min(capacity.threads_per_worker, plan.layout.tiles.total)
-
-
-def check_memory(plan: Plan, capacity: Capacity) -> None:
-    """Refuse chunks that no worker can hold, and warn of those that may be too large."""
-    need = worker_memory(plan, capacity)
-    message = (
-        f"chunks of this size need about {size_text(need)} a worker, which has "
-        f"{size_text(capacity.memory)}: use a smaller --chunk or window, fewer threads, or more "
-        "memory"
-    )
-    # The rest of the need is a generous guess, but a tile's own values are certain to be held.
-    tiles = plan.layout.tiles.total
-    values = 1.5 * raw_size(plan) / tiles * min(capacity.threads_per_worker, tiles)
-    if need > 2 * capacity.memory or values > capacity.memory:
-        raise LocalcovError(message)
-    if need > capacity.memory:
-        warn(message)
-
-
-def raw_size(plan: Plan) -> int:
-    """Bytes of the result before compression."""
-    return sum(math.prod(a.shape) * a.dtype.itemsize for a in plan.layout.levels[1].values())
-
-
-def check_disk(plan: Plan, folder: Folder, share: float) -> None:
-    """Warn if ``share`` of the result may not fit. It still may, as empty chunks take no room."""
-    need = raw_size(plan) * share / 2
-    if folder.local and need > (free := shutil.disk_usage(folder.url).free):
-        warn(
-            f"the result may take about {size_text(need)}, and the disk has {size_text(free)} "
-            "free: --stride, --variables and --bounds make it smaller"
-        )

@@ -136,6 +136,11 @@ def cannot_resume(folder: Folder, changed: str) -> LocalcovError:
     )
 
 
+def input_arrays(result: xr.Dataset, job: RasterJob | None) -> list[xr.DataArray]:
+    """The inputs of the job and of those before it, or else the result's own variables."""
+    return [a for each in job.chain() for a in each.inputs] if job else [*result.data_vars.values()]
+
+
 def paths_behind(variables: Iterable[xr.Variable]) -> set[str]:
     """The local paths that are read when ``variables`` are computed, as far as is known.
 

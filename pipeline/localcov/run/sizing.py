@@ -1,12 +1,14 @@
 """How large chunks and regions are to be, and how much memory they take."""
 
+import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from localcov.io.store.layout import Tiles
 from localcov.rasters.overlap import Lineage, RasterJob
 from localcov.rasters.tiling import stretched
 
@@ -25,6 +27,13 @@ MAX_INPUT_BYTES = 400e6
 HALO_SAVING_BYTES = 120e6
 #: Chunks in a region, unless more are read together.
 REGION_CHUNKS = 64
+#: A region should take at most about this long, so that progress shows and threads end together.
+REGION_SECONDS = 20
+
+#: A tile's position among the tiles, along each dimension.
+Index = tuple[int, ...]
+#: A box of tiles.
+Box = tuple[range, ...]
 
 
 class Capacity(NamedTuple):
@@ -68,8 +77,7 @@ def choose_chunk(job: RasterJob, capacity: Capacity) -> list[int]:
         return [job.chunk, *_with_layers(job, pixels, [job.chunk] * len(job.dims))]
     for halos in (4, 2, 1):
         side, *shape = _chunk_of_at_least(halos, job, capacity)
-        trial = replace(job, chunk_shape=tuple(shape))
-        need = thread_memory(trial, _region_of_width(trial, _read_together(trial, capacity), 1))
+        need = _memory_at_width(replace(job, chunk_shape=tuple(shape)), capacity, 1)
         if need * capacity.threads_per_worker <= capacity.memory:
             break
     return [side, *shape]
@@ -85,10 +93,7 @@ def _chunk_of_at_least(halos: int, job: RasterJob, capacity: Capacity) -> list[i
         sides = [n * stride for n in stretched([a.cell_count for a in job.axes], cells)]
         trial = replace(job, chunk_shape=_with_layers(job, pixels, sides))
         shared = capacity.threads == 1 or math.prod(trial.chunk_counts) >= 4 * capacity.threads
-        fits = (
-            thread_memory(trial, _region_of_width(trial, _read_together(trial, capacity), 2))
-            <= capacity.budget
-        )
+        fits = _memory_at_width(trial, capacity, 2) <= capacity.budget
         if fits and (shared or pixels <= SHARED_PIXELS):
             break
     return [cells * stride, *trial.chunk_shape]
@@ -176,9 +181,8 @@ def filled_region(
     return RegionShape(tuple(shape), together)
 
 
-def _padded_pixels(job: RasterJob) -> int:
-    """The pixels in one layer of a chunk with its halo."""
-    return math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
+def _memory_at_width(job: RasterJob, capacity: Capacity, width: int) -> float:
+    return thread_memory(job, _region_of_width(job, _read_together(job, capacity), width))
 
 
 def _input_bytes(job: RasterJob) -> int:
@@ -210,9 +214,64 @@ def thread_memory(job: RasterJob, shape: RegionShape) -> float:
         for output in job.estimator.outputs
     )
     own = (_chunks_held(job, shape) + 2) * _input_bytes(job) + 1.5 * cells * per_cell
-    own += _padded_pixels(job) * job.estimator.scratch_bytes
-    earlier = (source.job for source in job.sources if isinstance(source, Lineage))
-    for other in earlier:
+    with_halo = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
+    own += with_halo * job.estimator.scratch_bytes
+    for other in (source.job for source in job.sources if isinstance(source, Lineage)):
         width = shape.largest[-1] * other.estimator.stride
         own += thread_memory(other, _region_of_width(other, (1,) * len(other.chunk_counts), width))
     return own
+
+
+class RegionQueue:
+    """Hands out boxes of tiles: large ones as a rule, and small ones at the start and the end."""
+
+    def __init__(self, tiles: Tiles, shape: RegionShape, done: Iterable[Index] = ()) -> None:
+        self._done = set(done)
+        self._left = self.left_at_start = tiles.total - len(self._done)
+        self._together = shape.together
+        # Until a tile has been timed, only layers are kept together, so that progress shows soon.
+        self._kept_together = math.prod(shape.together[: len(tiles.layers)])
+        self._pending: list[Box] = []
+        sides = zip(tiles.counts, shape.largest, strict=True)
+        spans = ([range(n)[at : at + side] for at in range(0, n, side)] for n, side in sides)
+        self._boxes = itertools.product(*spans)
+        self._seconds_per_tile = REGION_SECONDS / 2
+
+    def timed(self, seconds_per_tile: float) -> None:
+        """Note how long a tile took. The estimate falls only by degrees, as tiles may be empty."""
+        self._seconds_per_tile = max(seconds_per_tile, self._seconds_per_tile / 8)
+        self._kept_together = math.prod(self._together)
+
+    def take(self, threads: int) -> list[Index]:
+        """The tiles of the next region that are still to do; none at the end."""
+        limit = self._limit(threads)
+        while box := (self._pending.pop() if self._pending else next(self._boxes, None)):
+            if math.prod(map(len, box)) > limit:
+                self._pending += reversed(_halves(box, self._together))
+            elif wanted := [i for i in itertools.product(*box) if i not in self._done]:
+                self._left -= len(wanted)
+                return wanted
+        return []
+
+    def _limit(self, threads: int) -> float:
+        """The largest number of tiles that the next region may have.
+
+        Regions shrink towards the end, so that threads finish together. But each has a graph to
+        build and a halo to read. So unless threads would be idle, none is made very short, and
+        tiles that are read together stay together.
+        """
+        in_time = REGION_SECONDS / max(self._seconds_per_tile, 1e-6)
+        return max(
+            min(in_time, self._left / (2 * threads)),
+            min(in_time / 8, self.left_at_start / (2 * threads - 1)),
+            min(in_time * 16, math.ceil(self.left_at_start / threads), self._kept_together),
+            1,
+        )
+
+
+def _halves(box: Box, together: Sequence[int]) -> list[Box]:
+    """A box in two, cut if possible between the groups of tiles that are read together."""
+    groups = [-(-len(span) // size) for span, size in zip(box, together, strict=True)]
+    axis = max(range(len(box)), key=lambda i: (groups[i], len(box[i])))
+    middle = groups[axis] // 2 * together[axis] or len(box[axis]) // 2
+    return [(*box[:axis], h, *box[axis + 1 :]) for h in (box[axis][:middle], box[axis][middle:])]

@@ -40,8 +40,10 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
         temporary = tempfile.TemporaryDirectory()
     with temporary as folder:
         draft = Path(folder, name)
-        if target.resume and exists:
+        comparing = target.resume and exists
+        if comparing or not out.local:
             write_table(result, draft)
+        if comparing:
             if not (changed := _difference(target, draft)):
                 return f"{out} is complete already."
             if not target.overwrite:
@@ -49,8 +51,6 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
         if out.local:
             write_table(result, out.shown, overwrite=target.overwrite)
         else:
-            if not draft.exists():
-                write_table(result, draft)
             _upload(draft, out)
     return f"Wrote {out}."
 

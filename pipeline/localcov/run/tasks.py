@@ -31,7 +31,8 @@ from localcov.metadata.description import Kind
 from localcov.numerics.arrays import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
-from localcov.run.plan import Index, Maps, Work, box_around
+from localcov.run.plan import Maps, Work
+from localcov.run.sizing import Index
 from localcov.run.target import Lease
 
 #: Typical values come from about this many cells, on a lattice over the whole result.
@@ -144,22 +145,30 @@ class TaskResult:
     tiles: int
     size: int
     checksums: dict[str, int]
-    statistics: Statistics | None = None
+    statistics: Statistics = field(default_factory=Statistics)
     #: The seconds that the estimator took, and those of the whole task.
     computing: float = 0
     seconds: float = 0
 
+    @classmethod
+    def merged(cls, *parts: Self) -> Self:
+        """What several tasks stored, taken together."""
+        statistics = Statistics()
+        for part in parts:
+            statistics.add(part.statistics)
+        checksums = {key: value for part in parts for key, value in part.checksums.items()}
+        size, computing = sum(part.size for part in parts), sum(part.computing for part in parts)
+        seconds = sum(part.seconds for part in parts)
+        return cls(len(parts), size, checksums, statistics, computing, seconds)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Writer:
     """Stores tiles, for as long as the run holds its lease. With no lease it stores nothing."""
 
     layout: Layout
     folder: Folder
     lease: Lease | None
-
-    def __repr__(self) -> str:
-        return f"<writer to {self.folder}>"
 
     def put(self, files: Mapping[str, bytes]) -> int:
         if self.lease and files:
@@ -196,22 +205,19 @@ class Writer:
         return TaskResult(1, self.put(files), checksums_of(files))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Tasks:
     """All that workers need to know of a run. It travels to each of them once."""
 
     work: Work
     writer: Writer
 
-    def __repr__(self) -> str:
-        return f"<tasks for {self.writer.folder}>"
-
     def call(self, method: str, *arguments: Any) -> TaskResult | LocalcovError:
         """Store a "region" or an "overview". Workers would log an error, so it is returned."""
         start = time.perf_counter()
         store: Any = self._store_region if method == "region" else self.writer.store_overview
         try:
-            with waiting_at_most(BRIEF):  # The dispatcher waits out a longer outage.
+            with waiting_at_most(BRIEF):  # The executor waits out a longer outage.
                 done: TaskResult = store(*arguments)
         except MemoryError:
             return LocalcovError("out of memory: use a smaller --chunk or fewer threads")
@@ -225,8 +231,9 @@ class Tasks:
 
     def graph(self, indices: Sequence[Index], store: bool = True) -> tuple[dict[Any, Any], str]:
         """The graph that computes and stores these tiles, and the key of its outcome."""
-        box, lead = box_around(indices), len(self.writer.layout.tiles.layers)
-        arrays, last = self.work.region(box), f"stored-{uuid.uuid4().hex}"
+        box = tuple(range(min(axis), max(axis) + 1) for axis in zip(*indices, strict=True))
+        arrays, last = self.work(box), f"stored-{uuid.uuid4().hex}"
+        lead = len(self.writer.layout.tiles.layers)
         writer = self.writer if store else replace(self.writer, lease=None)
         stores: dict[Any, Task] = {}
         for index in indices:
@@ -239,19 +246,10 @@ class Tasks:
         # Optimising folds slices into reads, so that a halo costs only the blocks that it touches.
         whole = HighLevelGraph.merge(*(array.dask for array in arrays))
         graph = dict(da.optimize(whole, blocks))
-        return graph | stores | {last: Task(last, _merged, *map(TaskRef, stores))}, last
+        return graph | stores | {last: Task(last, TaskResult.merged, *map(TaskRef, stores))}, last
 
     def _store_region(self, indices: Sequence[Index], store: bool = True) -> TaskResult:
         """Compute and store these tiles, on this thread alone."""
         if store:
             self.writer.check_lease()
         return dask.get(*self.graph(indices, store))
-
-
-def _merged(*parts: TaskResult) -> TaskResult:
-    statistics = Statistics()
-    for part in parts:
-        statistics.add(part.statistics or Statistics())
-    checksums = {key: value for part in parts for key, value in part.checksums.items()}
-    size, computing = sum(part.size for part in parts), sum(part.computing for part in parts)
-    return TaskResult(len(parts), size, checksums, statistics, computing)

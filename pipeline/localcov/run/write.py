@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.io.progress import Progress, duration, reporting
+from localcov.io.progress import Progress, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable, with_storable_names
 from localcov.io.store.format_1 import upgraded
@@ -17,10 +17,7 @@ from localcov.metadata.description import Kind, Meaning
 from localcov.parameters import shared_parameters
 from localcov.points.batches import current_client
 from localcov.rasters.overlap import RasterJob
-from localcov.run.build import BuildResult, Run
-from localcov.run.forecast import forecast
-from localcov.run.recipe import paths_behind, recipe_of
-from localcov.run.regions import Executor
+from localcov.run.recipe import input_arrays, paths_behind, recipe_of
 from localcov.run.target import Target, suffix_of
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
@@ -99,22 +96,22 @@ def write(
         storage_options=storage_options,
         is_table=is_table,
     )
+    # Tables and maps each need libraries of their own, which are slow to import.
     if is_table:
         from localcov.run.table import store_table
 
         return Report(store_table(result, target, dry_run))
+    from localcov.run import build, executors, forecast
+
     if job is None:
         result = with_storable_names(result, (*result.coords, *result.dims))
     with reporting(progress) as hook:
-        executor = Executor()
-        if client := current_client():
-            from localcov.run.remote import Cluster
-
-            executor = Cluster(client, waiting=lambda: hook(Progress(0, 0, None)))
+        client = current_client()
+        executor = executors.Cluster(client, hook) if client else executors.Executor(hook)
         if dry_run:
-            return Report(forecast(result, job, target, executor, hook))
-        built = Run(result, job, recipe_of(result, job), target, executor, hook).build()
-    heading = _heading(result, target, built, time.monotonic() - start)
+            return Report(forecast.forecast(result, job, target, executor))
+        built = build.Run(result, job, recipe_of(result, job), target, executor).build()
+    heading = built.heading(result, target, time.monotonic() - start)
     return Report("\n".join([heading, *(describe(result, built.summary) if built.summary else ())]))
 
 
@@ -157,21 +154,9 @@ def _is_table(result: xr.Dataset, suffix: str) -> bool:
 
 def _input_paths(result: xr.Dataset, job: RasterJob | None) -> Iterator[object]:
     """The files that the result is made from, as far as its arrays remember them."""
-    arrays = [a for each in job.chain() for a in each.inputs] if job else result.data_vars.values()
+    arrays = input_arrays(result, job)
     yield result.attrs.get(keys.INPUT)
     yield from paths_behind(array.variable for array in arrays)
     for encoding in (result.encoding, *(array.encoding for array in arrays)):
         yield from (encoding.get(keys.INPUT), encoding.get("source"))
         yield from (*encoding.get(keys.FILES, ()), *encoding.get(keys.SOURCES, ()))
-
-
-def _heading(result: xr.Dataset, target: Target, built: BuildResult, seconds: float) -> str:
-    """The first line of the summary, which says what was done."""
-    if built.repaired and target.is_store:
-        files = f"{built.repaired:,} damaged file{'s' * (built.repaired > 1)}"
-        return f"Repaired {target.out}, which had {files}, in {duration(seconds)}."
-    if built.kept is None and (target.is_store or not built.summary):
-        return f"{target.out} is complete already."
-    shape = " x ".join(f"{size:,}" for size in result[built.summary["variable"]].shape)
-    kept = f", keeping {built.kept:,} chunks from before" if built.kept else ""
-    return f"Wrote {target.out} ({shape} cells) in {duration(seconds)}{kept}."
