@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.polynomial import hermite_e, polynomial
 from numpy.random import Generator
 from scipy import fft, linalg, optimize, special, stats
 
@@ -89,12 +90,9 @@ def transformed_covariance(correlation: Floats, quantiles: Floats) -> Floats:
     """The covariance of G(Z), from the correlation of Z and G at `_NORMAL`, by Hermite's series."""
     density = np.exp(-(_NORMAL**2) / 2)
     weighted = quantiles * density / density.sum()
-    before, hermite, squares = np.ones(len(_NORMAL)), _NORMAL, [0.0]
-    for k in range(1, 31):
-        squares.append(float(weighted @ hermite) ** 2)
-        before, hermite = hermite, (_NORMAL * hermite - np.sqrt(k) * before) / np.sqrt(k + 1)
-    variance = weighted @ quantiles - weighted.sum() ** 2
-    series = np.polynomial.polynomial.polyval(correlation, squares)
+    squares = (weighted @ hermite_e.hermevander(_NORMAL, 30)) ** 2 / special.factorial(range(31))
+    variance = weighted @ quantiles - squares[0]
+    series = polynomial.polyval(correlation, [0, *squares[1:]])
     return np.where(correlation > 1 - 1e-9, variance, series)
 
 

@@ -9,7 +9,7 @@ from localcov.metadata.description import Description, Kind, Meaning
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in
-from localcov.presentation.words import axis_label, label_of, number, printable
+from localcov.presentation.words import axis_label, number, printable
 
 _BEARINGS = {0: "north", 45: "north-east", 90: "east", 135: "south-east"}
 _MODELS = {"exponential": "exponential", "matern": "Matérn"}
@@ -40,16 +40,8 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def _series(one: xr.Dataset) -> Chart:
-    lag = one["lag"].values
-    parts = [band(lag, one["lower"], one["upper"], "confidence band")]
-    if "raw" in one:
-        parts.append(Curve(lag, one["raw"].values, "kernel estimate", "dots", "faint", size=3))
-    parts.append(Curve(lag, one["covariance"].values, "estimate"))
-    for colour, name in enumerate(_MODELS, 1):
-        if name in one:
-            parts.append(Curve(lag, one[name].values, f"{name} fit", colour=colour))
-    x, y = (label_of(name, one[name].attrs) for name in ("lag", "covariance"))
-    return Chart(parts, x, y, "Autocovariance")
+    x, y = (axis_label(name, one[name]) for name in ("lag", "covariance"))
+    return Chart(_profile(one), x, y, "Autocovariance")
 
 
 def _charts(result: xr.Dataset) -> list[Chart]:
@@ -86,8 +78,9 @@ def _profile(result: xr.Dataset) -> list[Curve]:
     lag, parts = result["lag"].values, []
     if result["lower"].notnull().any():
         parts.append(band(lag, result["lower"], result["upper"], _band_label(result), size=0.18))
-    raw = result["raw"].where(result["pairs"] >= min(5, float(result["pairs"].median())))
-    parts.append(Curve(lag, raw.values, "kernel estimate", "dots", "faint", size=1.75))
+    if "raw" in result and "pairs" in result:
+        raw = result["raw"].where(result["pairs"] >= min(5, float(result["pairs"].median())))
+        parts.append(Curve(lag, raw.values, "kernel estimate", "dots", "faint", size=1.75))
     parts.append(Curve(lag, result["covariance"].values, "tapered and made valid", size=2))
     for colour, (name, title) in enumerate(_MODELS.items(), 1):
         if name in result:

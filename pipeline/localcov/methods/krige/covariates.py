@@ -262,9 +262,8 @@ def at_samples(sample: Measurements, covariates: list[Covariate], labels: Mappin
 
 def at_places(
     places: Places, at: Any, covariates: list[Covariate], reading: Reading, rows: Any = None
-) -> Floats:
-    """A row for each of the places, which are those of ``at`` or its ``rows``. Not yet terms."""
-    found = np.full((len(places.xy), len(covariates)), np.nan)
+) -> list[Floats]:
+    """Each covariate at the places, which are those of ``at`` or its ``rows``. Not yet terms."""
     own = [c for c in covariates if c.raster is None or c.labels]
     if (columns := columns_of(own)) and isinstance(at, np.ndarray | list | tuple):
         raise LocalcovError(f"the places need the covariate {columns[0]} too: give them as a table")
@@ -272,10 +271,5 @@ def at_places(
         # In a file, only its coordinates tell a row with text from a line of units.
         beside = place_columns(places.ground) if isinstance(at, str | os.PathLike) else []
         frame = read_table(at, [*beside, *columns], labels=columns, **reading | {"sheet": None})
-        frame = frame[: len(found)] if rows is None else frame.iloc[rows]
-    for k, covariate in enumerate(covariates):
-        if covariate in own:
-            found[: len(frame), k] = covariate.coded(frame[covariate.column])
-        else:
-            found[:, k] = covariate.sampled(places)
-    return found
+        frame = frame.reindex(range(len(places.xy)) if rows is None else rows)
+    return [c.coded(frame[c.column]) if c in own else c.sampled(places) for c in covariates]

@@ -27,6 +27,7 @@ from localcov.methods.arguments import (
     StorageOptions,
     TableLike,
 )
+from localcov.methods.autocovariance import covariance_function
 from localcov.methods.krige import covariates as drift
 from localcov.methods.krige import results, views, where
 from localcov.methods.krige.measurements import Logarithm, Measurements, NormalScores
@@ -201,21 +202,26 @@ def krige(
         target = where.find(sample, at, resolution, area, drifts, reading)
     elif draws:
         raise LocalcovError("--draws needs places: give --at or --resolution")
-    in_blocks = isinstance(target, where.Listed) and target.blocks is not None
-    on_raster = isinstance(target, where.Gridded) and target.from_raster
+    in_blocks = bool(target and target.blocks)
+    on_raster = bool(target and target.places.grid) and at is not None
     flags = any([flags, log, normal_scores, drifts, shares, draws, in_blocks, on_raster])
     flags |= any(given is not None for given in (within, error, exceed))
     wanted = Wanted(shares, exceed, flags, draws, in_blocks)
     own = {name for output in wanted.outputs() for name in (output.name, *output.extra_dims)}
     if taken := own & {sample.ground.x, sample.ground.y}:
         raise LocalcovError(f"the result has its own {taken.pop()!r}: rename that column")
-    needs_fit = {
-        "covariates": drifts,
-        "draws and polygons": draws or in_blocks,
-        "normal scores": normal_scores,
-        "known errors and censored values": error or sample.sides.any(),
-    }
-    given = _given(covariance, exact, [what for what, asked in needs_fit.items() if asked])
+    if covariance is not None:
+        if exact:
+            raise LocalcovError("a given covariance has its own nugget: leave out --exact")
+        for asked, what in (
+            (drifts, "covariates"),
+            (draws or in_blocks, "draws and polygons"),
+            (normal_scores, "normal scores"),
+            (error or sample.sides.any(), "known errors and censored values"),
+        ):
+            if asked:
+                raise LocalcovError(f"{what} need the fitted variogram: leave out --covariance")
+    given = None if covariance is None else covariance_function(covariance, 2)
     transform = NormalScores if normal_scores else Logarithm.of if log else None
     settings = Settings(neighbours, given, bool(exact), transform)
     options: dict[str, Any] = {"x": sample.ground.x, "y": sample.ground.y, "value": value}
@@ -246,8 +252,8 @@ def krige(
         attrs, lines = attrs | scores, lines + told
     if target is None:
         result = results.at_samples(job, sample, points)
-    elif isinstance(target, where.Gridded):
-        result = results.on_grid(job, target, options, read.location)
+    elif target.places.grid:
+        result = results.on_grid(job, target.places.grid, target.given, options, read.location)
     elif target.blocks is None:
         result = results.at_places(job, target)
     else:
@@ -261,18 +267,6 @@ def krige(
     rasters = [each.raster.encoding.get(keys.INPUT) for each in drifts if each.raster is not None]
     sources = [table, at, covariance, area and area.source, *rasters]
     return record(views.described(result), "krige", options, read.location, sources)
-
-
-def _given(covariance: Any, exact: bool, needs_fit: list[str]) -> Any:
-    if covariance is None:
-        return None
-    if exact:
-        raise LocalcovError("a given covariance has its own nugget: leave out --exact")
-    if needs_fit:
-        raise LocalcovError(f"{needs_fit[0]} need the fitted variogram: leave out --covariance")
-    from localcov.methods.autocovariance import covariance_function
-
-    return covariance_function(covariance, 2)
 
 
 def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:

@@ -60,16 +60,6 @@ class Settings(NamedTuple):
     transform: Callable[[Measurements], Transform] | None
 
 
-class Solution(NamedTuple):
-    """For each place, in the sites' units: the prediction of a new value, and its variance."""
-
-    mean: Floats
-    variance: Floats
-    #: The part of the variance that is the new value's own noise.
-    nugget: Floats
-    weights: Floats
-
-
 class Prediction(NamedTuple):
     """A new measurement at each of some places, in the unit that was kriged."""
 
@@ -109,12 +99,11 @@ class Kriging:
             self._fit(sites, settings.neighbours, as_tasks)
             if self.model is None or not (censored or has_errors):
                 return
-            near, found = self.left_out(slice(None))
-            scales = self.model.scales(sites.points, found.mean) * sites.unit**2
+            mean, variance, weights = self.left_out(slice(None))
+            scales = self.model.scales(sites.points, mean) * sites.unit**2
+            mean, sd = sites.offset + sites.unit * mean, sites.unit * np.sqrt(variance)
             own = sites.of_rows[imputer.rows]
-            mean, sd = sites.offset + sites.unit * found.mean, sites.unit * np.sqrt(found.variance)
-            weights = _as_matrix(near.sites[own], found.weights[own], len(sites))
-            sweeps = imputer.sweeps(sites, mean[own], sd[own], weights)
+            sweeps = imputer.sweeps(sites, mean[own], sd[own], weights[own])
             next(islice(sweeps, _SWEEPS * censored, None))
         sites.known_noise = sites.known_variance * sites.unit**2 / scales
         if censored:
@@ -175,25 +164,29 @@ class Kriging:
         extent = np.linalg.norm(np.ptp(np.quantile(some, [0.01, 0.99], axis=0), axis=0))
         return float(f"{max(2.5 * np.quantile(nearest, 0.95), extent / 20) * spacing:.2g}")
 
-    def predict(self, xy: Floats, covariates: Floats, near: Neighbours) -> Solution:
-        """``covariates`` are in the sites' units. Only a fitted model gives nugget and weights."""
+    def predict(self, xy: Floats, covariates: Floats, near: Neighbours) -> tuple[Floats, ...]:
+        """A new value's mean and variance, the nugget in that variance, and the weights.
+
+        All is in the sites' units. Only a fitted model gives nugget and weights.
+        """
         if self.model is None:
             mean, variance, nugget = np.zeros((3, len(xy)))
             if self.given is not None:
                 mean, variance = _predict_given(self.given, self.sites, xy, near)
-            return Solution(mean, variance, nugget, np.zeros(near.sites.shape))
+            return mean, variance, nugget, np.zeros(near.sites.shape)
         points = self.sites.locate(xy)
         shapes = self.model.shapes(points)
         mean, variance, weights = vecchia.predict(self.sites, xy, covariates, near, shapes)
         scales, nugget = self.model.scales(points, mean), np.exp(shapes[:, NUGGET])
-        return Solution(mean, variance * scales, np.minimum(nugget, variance) * scales, weights)
+        return mean, variance * scales, np.minimum(nugget, variance) * scales, weights
 
-    def left_out(self, some: slice) -> tuple[Neighbours, Solution]:
-        """`predict` for some sites, each from the others."""
+    def left_out(self, some: slice) -> tuple[Floats, Floats, sparse.csr_array]:
+        """The mean, variance and weights of `predict` for some sites, each from the others."""
         sites = self.sites
         near = self.search(sites.points[some])
         others = Neighbours(near.sites[:, 1:].copy(), near.fade_noise[:, 1:].copy())
-        return others, self.predict(sites.xy[some], sites.covariates[some], others)
+        mean, variance, _, weights = self.predict(sites.xy[some], sites.covariates[some], others)
+        return mean, variance, _as_matrix(others.sites, weights, len(sites))
 
     def check(self, xy: Floats) -> None:
         """Warn of what looks like a mistake, given some of the places."""
@@ -201,7 +194,7 @@ class Kriging:
         if self.model is None and self.given is None:
             warn("all values are the same, so that is the prediction everywhere, with sd 0")
         if self.given is not None and len(sites) >= 30:
-            mean, variance, *_ = self.left_out(slice(_CHECKED_SITES))[1]
+            mean, variance, _ = self.left_out(slice(_CHECKED_SITES))
             z = np.abs(sites.means[: len(mean)] - mean) / np.sqrt(np.maximum(variance, 1e-300))
             if not 0.4 < (ratio := np.quantile(z, 0.9) / special.ndtri(0.95)) < 2:
                 warn(
@@ -210,7 +203,7 @@ class Kriging:
                     "values and units, or leave out --covariance"
                 )
         if isinstance(self.transform, Logarithm) and self.doubts.size:
-            mean, variance, *_ = self.left_out(slice(_CHECKED_SITES))[1]
+            mean, variance, _ = self.left_out(slice(_CHECKED_SITES))
             sd = sites.unit * np.sqrt(np.minimum(variance, _LOG_CAP * sites.means.var()))
             found, _ = self.transform.moments(sites.offset + sites.unit * mean, sd)
             own = self.transform.back(sites.offset + sites.unit * sites.means)

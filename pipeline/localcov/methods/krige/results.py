@@ -21,7 +21,7 @@ from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.krige.covariates import Covariate
 from localcov.methods.krige.measurements import Logarithm, Measurements, Transform
 from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging, Prediction, Settings, Simulation
-from localcov.methods.krige.where import Blocks, Gridded, Listed, centres
+from localcov.methods.krige.where import Blocks, Target, centres
 from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 from localcov.points.batches import computed, map_shared
 from localcov.points.places import PLACE, Places, map_places, split
@@ -131,8 +131,8 @@ class Job:
         return flags, known, found
 
 
-def at_places(job: Job, where: Listed) -> xr.Dataset:
-    places, given, absent = where.places, where.given, {"flags": NO_DATA.mask}
+def at_places(job: Job, where: Target) -> xr.Dataset:
+    places, given, absent = where.places, np.column_stack(where.given), {"flags": NO_DATA.mask}
     found = map_places(_evaluate, places, job, size=PLACES_AT_ONCE, absent=absent, further=given)
     return _labelled(places, job.wanted, found)
 
@@ -146,24 +146,24 @@ def _labelled(places: Places, wanted: Wanted, found: _Found) -> xr.Dataset:
     return result
 
 
-def on_grid(job: Job, where: Gridded, options: dict[str, Any], location: str) -> xr.Dataset:
+def on_grid(job: Job, grid: Grid, given: list[Any], options: dict, location: str) -> xr.Dataset:
     """In memory and with flags if the grid is small; else lazy, with flags if they are wanted."""
-    cells, outputs = math.prod(where.grid.shape), job.wanted.outputs()
+    cells, outputs = math.prod(grid.shape), job.wanted.outputs()
     lazy = cells > MOST_IN_MEMORY or cells * job.wanted.draws > _MOST_DRAWN
     if lazy and not job.wanted.flags:
         outputs = outputs[:-1]
-    inside, *covariates = where.given
+    inside, *covariates = given
     # A run resumes only on the same inputs, so the samples have to show in the name of one.
     name = f"places-{tokenize(inside.data.name, job.token)}"
     inside = inside.copy(data=inside.data.map_blocks(np.asarray, name=name, dtype=inside.dtype))
     inside.encoding = {keys.INPUT: location}
-    function, scratch = partial(_chunk, where.grid), 2000 + 40 * job.wanted.draws
+    function, scratch = partial(_chunk, grid), 2000 + 40 * job.wanted.draws
     estimator = Estimator(
         "krige", function, outputs, halo=0, options=options, shared=job, scratch_bytes=scratch
     )
     chunk = 128 if cells < 2**22 else 256 if cells < 2**28 else 512  # Seconds of work, or tens.
     result = overlap.apply(estimator, inside, *covariates, chunk=chunk)
-    if not where.from_raster:  # Names such as longitude do not turn a plane into degrees.
+    if options["resolution"]:  # Names such as longitude do not turn a plane into degrees.
         result = result.assign_coords({name: c.variable for name, c in inside.coords.items()})
     return result if lazy else computed(result)[0]
 
@@ -193,14 +193,14 @@ def _evaluate(rows: Floats, job: Job) -> _Found:
     return out
 
 
-def at_blocks(job: Job, where: Blocks, given: Floats) -> tuple[xr.Dataset, str]:
+def at_blocks(job: Job, where: Blocks, given: list[Any]) -> tuple[xr.Dataset, str]:
     """Block kriging: the result, and a line on the mean of all polygons.
 
     A polygon's prediction is the mean of those at its points. Its error comes from draws, each
     turned back into the data's unit before it is averaged.
     """
     wanted, transform = job.wanted, job.kriging.transform
-    rows = np.column_stack([where.owners, where.weights, where.places.xy, given])
+    rows = np.column_stack([where.owners, where.weights, where.places.xy, *given])
     tasks = np.array_split(rows, -(-4 * len(rows) // PLACES_AT_ONCE))
     sums = np.zeros((len(where.polygons), len(FLAGS) + 2 + max(wanted.draws, BLOCK_DRAWS)))
     for blocks, part in map_shared(_block_sums, tasks, job):

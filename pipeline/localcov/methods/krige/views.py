@@ -45,7 +45,7 @@ def summarise(kriging: Kriging, value: str, names: list[str]) -> tuple[dict[str,
     else:
         points = sites.points[:_SITES]
         shapes = model.shapes(points)
-        scales = model.scales(points, kriging.left_out(slice(_SITES))[1].mean)
+        scales = model.scales(points, kriging.left_out(slice(_SITES))[0])
         record |= {"family": "matern", **_parameters(sites, shapes, scales)}
         errors = np.median([region.coefficient_errors for region in model.regions], axis=0)
         per_unit = sites.unit / sites.steps

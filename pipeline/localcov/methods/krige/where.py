@@ -2,8 +2,8 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -54,31 +54,19 @@ class Blocks:
             self.weights /= np.bincount(self.owners, self.weights)[self.owners]
 
 
-@dataclass(frozen=True, eq=False)
-class Listed:
-    """Places, each with a row that holds whether it is inside the area, and its covariates."""
+class Target(NamedTuple):
+    """Where to predict. Of a grid, ``places`` has only some cells, to check against the samples."""
 
     places: Places
-    given: Floats
-    blocks: Blocks | None = None  # The polygons that the places were laid over.
-
-
-@dataclass(frozen=True, eq=False)
-class Gridded:
-    """A grid, with lazy rasters on it: whether a cell is inside the area, and its covariates."""
-
-    #: Some of the cells, to check that they lie near the samples.
-    places: Places
-    grid: Grid
-    given: tuple[xr.DataArray, ...]
-    from_raster: bool
+    #: Whether each place is inside the area, and then each covariate. A grid's are lazy rasters.
+    given: list[Any]
+    #: The polygons that the places were laid over.
+    blocks: Blocks | None = None
 
 
 def centres(grid: Grid, ground: Ground, rows: Any, columns: Any) -> Floats:
     """The centres of cells, row by row, in the samples' coordinates."""
-    t, (column, row) = grid.transform, np.meshgrid(np.add(columns, 0.5), np.add(rows, 0.5))
-    assert t is not None
-    x, y = t.c + t.a * column + t.b * row, t.f + t.d * column + t.e * row
+    x, y = grid.to_map(*np.meshgrid(np.add(rows, 0.5), np.add(columns, 0.5), indexing="ij"))
     if (move := transformer(grid.crs_wkt, ground.crs_wkt)) is not None:
         x, y = move.transform(x, y)
     return np.column_stack([x.ravel(), y.ravel()])
@@ -91,7 +79,7 @@ def find(
     area: Area | None,
     covariates: list[Covariate],
     reading: Reading,
-) -> Listed | Gridded:
+) -> Target:
     """The places that ``at`` or ``resolution`` asks for, with the area and covariates there."""
     ground = sample.ground
     if (at is None) == (resolution is None):
@@ -99,14 +87,14 @@ def find(
             "say where, with either --at PLACES (a table or a raster) or --resolution SIZE (a grid)"
         )
 
-    def given(places: Places, table: Any, rows: Integers | None = None) -> Floats:
+    def given(places: Places, table: Any, rows: Integers | None = None) -> list[Any]:
         x, y = places.xy.T
         inside = np.isfinite(x) if area is None else area.contains(x, y, ground.crs_wkt)
-        return np.column_stack([inside, at_places(places, table, covariates, reading, rows)])
+        return [inside, *at_places(places, table, covariates, reading, rows)]
 
     if is_vector(at) and (shapes := _polygons(at, reading)):
         blocks = Blocks(shapes, sample)
-        return Listed(blocks.places, given(blocks.places, shapes.table, blocks.owners), blocks)
+        return Target(blocks.places, given(blocks.places, shapes.table, blocks.owners), blocks)
     if resolution is not None:
         corners = ground.unwrap(sample.xy) if area is None else _box(area, sample)
         what = "the points" if area is None else "the area"
@@ -114,8 +102,8 @@ def find(
         ones = da.ones(grid.shape, chunks=_CHUNK, dtype=np.float32)
         like = xr.DataArray(ones, grid_coords(ground, grid), grid.dims)
     elif isinstance(where := _places_or_raster(sample, at, covariates, reading), Places):
-        listed = Listed(where, given(where, at))
-        if area is not None and not listed.given[:, 0].any():
+        listed = Target(where, given(where, at))
+        if area is not None and not listed.given[0].any():
             raise LocalcovError("no place lies --within the area: check the CRS of each")
         return listed
     else:
@@ -127,8 +115,8 @@ def find(
             like = xr.DataArray(like.data, grid.coords(), grid.dims)
     if area is not None:
         like = like.copy(data=like.data * area.on(like).data)
-    some = Places(ground, centres(grid, ground, *(np.linspace(0, n - 1, 33) for n in grid.shape)))
-    return Gridded(some, grid, (like, *(c.on(like, at) for c in covariates)), at is not None)
+    some = centres(grid, ground, *(np.linspace(0, size - 1, 33) for size in grid.shape))
+    return Target(Places(ground, some, grid), [like, *(c.on(like, at) for c in covariates)])
 
 
 def _polygons(at: Any, reading: Reading) -> Shapes | None:

@@ -162,18 +162,15 @@ def _of_table(table: Any, options: dict[str, Any], reading: Reading) -> tuple[xr
             f"{LEAST_SAMPLES} are needed: check the columns"
         )
     positions, unit = series_input.positions(labels, x)
-    estimator = _Estimator(positions, unit, options)
-    found = estimator.estimate(values)
-    if np.isnan(found[0]).all():
+    result = _Estimator(positions, unit, options)(xr.Variable(x, values), x, "1")
+    if result["variance"].isnull().all():
         spacing = series_input.format_length(np.ptp(positions) / (distinct - 1), unit)
         raise LocalcovError(
             f"the bandwidth holds too few samples, which are about {spacing} apart: widen it"
         )
     rows = slice(None) if (first := _run_starts(labels)).all() else first
-    arrays = [xr.Variable(x, each[rows]) if each.ndim else xr.Variable((), each) for each in found]
-    result = estimator.labelled(arrays, x, "1")
     attrs = {"long_name": x} if unit == series_input.DAYS else {"long_name": x, "units": unit}
-    result = result.assign_coords({x: (x, labels[rows], attrs)})
+    result = result.isel({x: rows}).assign_coords({x: (x, labels[rows], attrs)})
     width, theta = (series_input.format_length(float(result[name]), unit) for name in PER_SERIES)
     mean = "changing" if np.nanmax(result["trend"]) > np.nanmin(result["trend"]) else "constant"
     result.attrs |= {
@@ -204,17 +201,7 @@ def _of_array(array: xr.DataArray, dim: Hashable | None, options: dict[str, Any]
         # The result is a dozen times the size of its input, and slow enough to want many tasks.
         with dask.config.set({"array.chunk-size": "2MiB"}):
             data = data.chunk({name: -1 if name == dim else "auto" for name in array.dims})
-    found = xr.apply_ufunc(
-        estimator.estimate,
-        data,
-        input_core_dims=[[dim]],
-        output_core_dims=[[dim]] * len(PER_SAMPLE) + [[]] * len(PER_SERIES),
-        dask="parallelized",
-        output_dtypes=[np.uint8 if name == "flags" else float for name in PER_SAMPLE + PER_SERIES],
-        keep_attrs=False,
-    )
-    arrays = [each.transpose(*array.dims, missing_dims="ignore") for each in found]
-    result = estimator.labelled(arrays, dim, data_units(array))
+    result = estimator(data, dim, data_units(array))
     coords = array.drop_encoding().coords
     result = result.assign_coords({k: v for k, v in coords.items() if k not in result})
     for name, coordinate in result.coords.items():
@@ -273,9 +260,19 @@ class _Estimator:
         fitted = (each.reshape(values.shape[:-1]) for each in (bandwidth, theta))
         return *(each.reshape(values.shape) for each in maps), *fitted
 
-    def labelled(self, arrays: list[xr.Variable], dim: Hashable, unit: str) -> xr.Dataset:
-        if dim in PER_SAMPLE + PER_SERIES:
+    def __call__(self, data: xr.Variable, dim: Hashable, unit: str) -> xr.Dataset:
+        """`estimate` along ``dim``, with labels. ``unit`` is that of the data."""
+        if dim in (names := PER_SAMPLE + PER_SERIES):
             raise LocalcovError(f"the result has its own {dim!r}: rename that column")
+        found = xr.apply_ufunc(
+            self.estimate,
+            data,
+            input_core_dims=[[dim]],
+            output_core_dims=[[dim]] * len(PER_SAMPLE) + [[]] * len(PER_SERIES),
+            dask="parallelized",
+            output_dtypes=[np.uint8 if name == "flags" else float for name in names],
+            keep_attrs=False,
+        )
         square, band = squared(unit), f"{self.level * 100:g}% pointwise band"
         # xarray would read a variable whose unit is "days" back as a duration.
         along = "day" if self.unit == series_input.DAYS else self.unit
@@ -289,7 +286,7 @@ class _Estimator:
             "bandwidth": ("half-width of the smoothing window", along),
             "correlation_range": ("distance at which the correlation falls to 1/e", along),
         }
-        result = xr.Dataset(dict(zip(PER_SAMPLE + PER_SERIES, arrays, strict=True)))
+        result = xr.Dataset(dict(zip(names, found, strict=True))).transpose(*data.dims)
         for name, (long_name, units) in meanings.items():
             result[name].attrs = {"long_name": long_name, "units": units}
         result["flags"].attrs = flag_attrs(FLAGS)

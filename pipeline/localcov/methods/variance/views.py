@@ -1,6 +1,7 @@
 """How the results of `variance` are shown."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from localcov.methods.variance.function import FLAGS, PER_SERIES, described
 from localcov.presentation.charts import Chart, Coloured, Curve, band, positions
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in, with_flags
-from localcov.presentation.words import axis_label, label_of, number, printable
+from localcov.presentation.words import axis_label, number, printable
 
 _MOST_SERIES = 48  # Along each of two further dimensions: a lazy result computes only these.
 _TITLE = "Local standard deviation"
@@ -28,14 +29,14 @@ def _along(result: xr.Dataset) -> Hashable:
 
 def _series(one: xr.Dataset) -> Chart:
     dim = _along(one)
-    x, sd = positions(one, dim), one["sd"]
+    x, sd = positions(one, dim), one["sd"].values
     low, high = (one[edge].values ** 0.5 for edge in ("lower", "upper"))
-    top = float(sd.max())
-    # The band flares at the ends.
-    limits = (0, min(2 * top, 1.05 * np.nanmax(high, initial=top))) if top > 0 else None
-    parts = [band(x, low, high, "confidence band"), Curve(x, sd.values, "estimate")]
-    labels = label_of(dim, one[dim].attrs), label_of("sd", sd.attrs)
-    return Chart(parts, *labels, _TITLE, y_limits=limits)
+    name = printable(one["lower"].attrs.get("long_name", "band")).rpartition("'s ")[2]
+    parts = [band(x, low, high, name), Curve(x, sd, "estimate", size=1.6 if len(x) < 5000 else 0.7)]
+    top = np.nanmax(sd, initial=0)  # The band flares at the ends, so it is cut at twice this.
+    limits = (0, 1.05 * min(np.nanmax(high, initial=top), 2 * top)) if top > 0 else None
+    labels = axis_label(dim, one[dim]), axis_label("standard deviation", one["sd"])
+    return Chart(parts, *labels, _TITLE, y_limits=limits, width=10)
 
 
 def _charts(result: xr.Dataset) -> list[Chart]:
@@ -44,26 +45,15 @@ def _charts(result: xr.Dataset) -> list[Chart]:
     if others := [d for d in result["sd"].dims if d != dim]:
         return _many_series(result["sd"], dim, others)
     result = result.load().sortby(dim) if dim in result.coords else result.load()
-    x, sd, trend = positions(result, dim), result["sd"].values, result["trend"].values
-    low, high = (result[edge].values ** 0.5 for edge in ("lower", "upper"))
-    name = printable(result["lower"].attrs.get("long_name", "band")).rpartition("'s ")[2]
     fitted = ", ".join(
         axis_label(f"{key.replace('_', ' ')} {number(float(result[key]), 3)}", result[key])
         for key in PER_SERIES
     )
-    top, x_label = np.nanmax(sd, initial=0), axis_label(dim, result[dim])
-    changes = np.nanmax(trend) > np.nanmin(trend)
-    main = Chart(
-        [band(x, low, high, name), Curve(x, sd, "estimate", size=1.6 if len(sd) < 5000 else 0.7)],
-        "" if changes else x_label,
-        axis_label("standard deviation", result["sd"]),
-        f"{_TITLE}: {fitted}",
-        y_limits=(0, 1.05 * min(np.nanmax(high), 2 * top)) if top > 0 else None,
-        width=10,
-    )
-    mean = [Curve(x, trend, colour="faint")]
-    strip = Chart(mean, x_label, title="The mean that was removed", under=True)
-    return [main, strip] if changes else [main]
+    main, trend = replace(_series(result), title=f"{_TITLE}: {fitted}"), result["trend"].values
+    if not np.nanmax(trend) > np.nanmin(trend):
+        return [main]
+    mean = [Curve(positions(result, dim), trend, colour="faint")]
+    return [replace(main, x=""), Chart(mean, main.x, title="The mean that was removed", under=True)]
 
 
 def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable]) -> list[Chart]:
