@@ -1,7 +1,7 @@
 """`localcov.zones`: the mean and the total over each zone, with their errors."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -34,11 +34,11 @@ from localcov.methods.arguments import (
     ResultLike,
     StorageOptions,
 )
-from localcov.methods.zones import table
 from localcov.methods.zones.measures import ValueMeasure, is_kriged
 from localcov.methods.zones.outlines import ZONE, Zones, read_zones
-from localcov.methods.zones.run import Run
-from localcov.methods.zones.statistics import Options
+from localcov.methods.zones.sums import Options
+from localcov.methods.zones.table import BAND, HEIGHT, MIDDLE, QUANTILE, Tables, split
+from localcov.numerics.arrays import Floats
 from localcov.presentation.words import layer_of
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
@@ -223,9 +223,9 @@ def zones(
             more = {"minus": minus, "stable": stable, "mask": mask}
         if given := [key.replace("_", "-") for key, v in (refused | more).items() if v is not None]:
             raise LocalcovError(f"--{given[0]} needs a plain raster, and this is {kind}")
-    if options.quantiles and table.QUANTILE in layers:
+    if options.quantiles and QUANTILE in layers:
         raise LocalcovError("the raster has layers of quantiles already: leave out --quantiles")
-    if step and table.HEIGHT in layers:
+    if step and HEIGHT in layers:
         raise LocalcovError("--height-step needs a DEM, and this raster has layers of height")
 
     kriged = isinstance(source, xr.DataArray) and is_kriged(source)
@@ -255,21 +255,21 @@ def zones(
         ground = read.outside() if outside else stable_area(plane, area)
         if step and isinstance(minus, xr.DataArray):
             measure = replace(measure, bands=_bands(read, minus, step))
-        run, found = Run(read, hook, report, measure, unit, ground), []
+        tables, found = Tables(read, hook, report, measure, unit, ground), []
         for index in np.ndindex(*layers.values()):
             at = dict(zip(layers, index, strict=True))
             report.begin(layer_of(source, at))
             if isinstance(source, xr.Dataset):
-                found.append(run.of_maps(source.isel(at)))
+                found.append(tables.of_maps(source.isel(at)))
                 continue
             both = [source] if minus is None else [source, minus]
             arrays = [lazy(one.isel(at, missing_dims="ignore")) for one in both]
             selected = None if mask is None else lazy(mask.isel(at, missing_dims="ignore"))
-            found.append(run.of_values(arrays, selected, period))
-    report.lines += run.last_lines(has_mask=mask is not None)
+            found.append(tables.of_values(arrays, selected, period))
+    report.lines += tables.last_lines(has_mask=mask is not None)
 
-    result = _assembled(found, layers, source, run, id)
-    inputs = {"zones": read.source, "minus": None if minus is None else _name_of(minus)}
+    result = _assembled(found, layers, source, tables, id)
+    inputs = {"zones": read.shapes.source, "minus": None if minus is None else _name_of(minus)}
     inputs |= {"stable": area.source if area else stable}
     inputs |= {} if mask is None else {"mask": _name_of(mask)}
     recorded = inputs | selection.options | {"id": id, "keep_blunders": keep_blunders}
@@ -331,24 +331,36 @@ def _name_of(source: xr.DataArray | xr.Dataset) -> str:
 
 
 def _assembled(
-    tables: list[xr.Dataset], layers: Mapping[Hashable, int], source: Any, run: Run, id: str | None
+    found: list[xr.Dataset], layers: dict[Any, int], source: Any, tables: Tables, id: str | None
 ) -> xr.Dataset:
-    """The zones' rows from the ``tables`` of all layers. The overall values are attributes."""
-    for dim, size in reversed(list(layers.items())):
-        groups = (tables[start : start + size] for start in range(0, len(tables), size))
-        tables = [xr.concat(group, dim, data_vars="all") for group in groups]
-    stack, step = tables[0].transpose(ZONE, ...), run.measure.options.height_step
-    rows, overall = table.split(stack)
+    """The zones' rows from what was ``found`` in all layers. The overall values are attributes."""
+    for dim, size in reversed(layers.items()):
+        groups = (found[start : start + size] for start in range(0, len(found), size))
+        found = [xr.concat(group, dim, data_vars="all") for group in groups]
+    stack, step = found[0].transpose(ZONE, ...), tables.measure.options.height_step
+    rows, overall = split(stack)
     attrs = {f"overall_{n}": v.values.ravel() if v.ndim else v.item() for n, v in overall.items()}
     if step:
-        rows, profiles = table.split(stack, slice(1, None))
-        attrs["profile_height"] = heights = step * (np.array(run.measure.bands) + 0.5)
+        rows, profiles = split(stack, slice(1, None))
+        attrs["profile_height"] = heights = step * (np.array(tables.measure.bands) + 0.5)
         attrs |= {f"profile_{name}": v.values.ravel() for name, v in profiles.items()}
     else:
         rows["area"] = rows["area"].isel(dict.fromkeys(layers, 0))
     along = {*rows.dims} - {ZONE, *rows.coords}
     labels = {n: c.variable for n, c in source.coords.items() if c.dims and {*c.dims} <= along}
     rows = rows.assign_coords({name: label.compute() for name, label in labels.items()})
-    taken = [*rows.variables, *along, *[table.HEIGHT] * bool(step)]
-    rows = rows.assign_coords(run.zones.coords(id, taken)).assign_attrs(attrs)
-    return table.by_height(rows, heights, run.unit) if step else rows
+    taken = [*rows.variables, *along, *[HEIGHT] * bool(step)]
+    rows = rows.assign_coords(tables.zones.coords(id, taken)).assign_attrs(attrs)
+    return _by_height(rows, heights, tables.unit) if step else rows
+
+
+def _by_height(rows: xr.Dataset, heights: Floats, unit: str) -> xr.Dataset:
+    """One row for each band of each zone that has any area there, and for a zone that has none."""
+    areas = rows["area"].transpose(ZONE, BAND, ...).values
+    used = areas.reshape(*areas.shape[:2], -1).sum(axis=2) > 0
+    empty = used.sum(axis=1) == 0
+    used[empty, 0] = True
+    zone, band = np.nonzero(used)
+    middles = np.where(empty[zone], np.nan, heights[band])
+    picked = rows.isel({ZONE: xr.Variable(ZONE, zone), BAND: xr.Variable(ZONE, band)})
+    return picked.assign_coords({HEIGHT: (ZONE, middles, {"long_name": MIDDLE, "units": unit})})

@@ -3,8 +3,7 @@
 import math
 import os
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -16,8 +15,8 @@ from localcov.metadata import keys
 from localcov.metadata.description import Description, Kind, Meaning, error_of
 from localcov.methods.align import WHITE_NOISE, Alignment, ErrorModel, slopes_of
 from localcov.methods.zones.outlines import Piece
-from localcov.methods.zones.statistics import MIN_DRAWS, Options, Tally, cells_of
-from localcov.methods.zones.voids import krige_voids
+from localcov.methods.zones.sums import MIN_DRAWS, Options, Sum, Tally
+from localcov.methods.zones.variation import cells_of, krige_voids
 from localcov.numerics.arrays import Array, Booleans, Floats
 from localcov.numerics.blunders import find_blunders
 from localcov.numerics.covariance import Covariance, PartialVariance, WindowCorrelation
@@ -30,45 +29,13 @@ from localcov.rasters.tiles import HALO, Arrays
 _WIDER = 1.1
 #: A piece of a fill with this share of known pixels has an error of its own. It is not fitted.
 _ENOUGH_KNOWN = 0.2
-
-
-@dataclass
-class Sum:
-    """The sums of one map over one piece, weighted by area."""
-
-    #: The area of the pixels that have values, and that plus the area of the kriged voids.
-    observed: float = 0.0
-    represented: float = 0.0
-    total: complex = 0.0
-    #: The sum of the squared distances of the observed values from their mean.
-    scatter: float = 0.0
-    blunders: int = 0
-    #: How much larger ``total`` would be if the blunders were kept.
-    left_out: float = 0.0
-    #: Each pixel's weight times its sd of measurement. The pass turns it into ``measured``.
-    noise: Array | None = None
-    #: The variances of ``total`` from measurement and from voids.
-    measured: PartialVariance | None = None
-    voids: PartialVariance | None = None
-    #: The sd of a further error of ``total``, which has the same sign in all pieces of all zones.
-    shared: float = 0.0
-    #: Whether there are too few values to estimate the error.
-    error_unknown: bool = False
-    #: Further sums by name, which are just added up over a zone's pieces.
-    terms: dict[str, Floats] = field(default_factory=dict)
-    #: If they are asked for: the sums for quantiles, and those of `cells_of`.
-    tally: Tally = field(default_factory=Tally)
-    cells: Array | None = None
-
-    @classmethod
-    def of(cls, values: Array, weights: Floats) -> Self:
-        """Over the pixels that have a value."""
-        known = (weights > 0) & ~np.isnan(values)
-        values, weights = values[known], weights[known]
-        if not (area := float(weights.sum())):
-            return cls()
-        total = weights @ values
-        return cls(area, area, complex(total), float(weights @ np.abs(values - total / area) ** 2))
+KRIGED = (
+    "A kriged map alone does not tell the error of a mean or an area, so that is left empty: give "
+    "the whole result of krige --draws 100, or use krige --at POLYGONS."
+)
+_FEW_DRAWS = f"It takes at least {MIN_DRAWS} draws to tell an error, and the result has {{}}."
+_SMOOTHER = "Without draws, the prediction stands for the values. It is smoother than the ground."
+_WINDOWS = "The errors are those of the maps, with the overlap of windows; any bias is not in them."
 
 
 @dataclass(frozen=True)
@@ -80,7 +47,7 @@ class ValueMeasure:
     """
 
     options: Options
-    keep_blunders: bool
+    keep_blunders: bool = True
     #: Whether the second array is taken off the first.
     minus: bool = False
     #: The error of the outlines as a length on the ground, or 0.
@@ -204,12 +171,18 @@ class MapMeasure:
     def __init__(self, result: xr.Dataset, spatial: Sequence[Hashable], options: Options) -> None:
         self.options, self.kriged = options, is_kriged(result)
         self.draws = result["draws"].sizes.get("draw", 1) if "draws" in result else 0
+        self.drawn = self.draws >= MIN_DRAWS
+        # With too few draws, `krige` may have given each cell's chance of passing the same limit.
+        same = options.exceed is not None and options_of(result).get("exceed") == options.exceed
+        self.by_chances = same and self.kriged and "exceedance" in result and not self.drawn
         filled = "prediction" if self.kriged else Description.read(result.attrs).completes
         averaged = [str(name) for name, one in result.items() if _is_averaged(one, spatial)]
         names = [filled] if filled in result else averaged
         #: For each variable that is summed, the name of its error.
         self.errors = {n: None if self.kriged else error_of(n, result.data_vars) for n in names}
         self.axes = [name for name in names if Meaning.read(result[name].attrs).kind is Kind.AXIS]
+        #: Those that the summary tells of. The unit of ``scale`` changes from cell to cell.
+        self.told = [name for name in names if name != "scale"]
         #: The variables that are read, in order.
         self.names = [*names, *filter(None, self.errors.values())]
         self.maps = sum(math.prod(result[name].shape[:-2]) for name in names)
@@ -236,10 +209,34 @@ class MapMeasure:
                 elif errors is None:
                     found = Sum.of(values, piece.weights)
                 else:
-                    found = _filled(piece, values, errors, self.draws >= MIN_DRAWS)
+                    found = _filled(piece, values, errors, self.drawn)
                 if self.options.compare:
                     found.cells = cells_of(piece, values)
                 yield found
+
+    def error_lines(self) -> Iterator[str]:
+        """Where the errors of the means come from."""
+        draws, exceed = self.draws, self.options.exceed is not None
+        if self.overlap:
+            yield _WINDOWS
+            if bare := ", ".join(name for name in self.told if not self.errors[name]):
+                yield f"For want of an error map, those of {bare} come from the maps' scatter."
+            return
+        if self.drawn:
+            yield f"The errors are the spread of {draws:,} draws, widened by Student's t."
+            return
+        if draws:
+            yield _FEW_DRAWS.format(draws)
+        if self.kriged:
+            yield KRIGED
+        else:
+            yield "The errors are those of the filled pixels alone, with what hidden ground shares."
+            if exceed:
+                yield "An area with filled pixels has no error: fill --draws 100 gives it one."
+        if self.by_chances:
+            yield "The area over the limit is the expected one, from the map of exceedance."
+        if not draws and (self.options.quantiles or (exceed and not self.by_chances)):
+            yield _SMOOTHER
 
 
 #: What is sent to the workers. Called with a piece and its arrays, it gives a `Sum` for each map.

@@ -25,6 +25,7 @@ from localcov.metadata import keys
 from localcov.metadata.description import read_classes
 from localcov.methods.zones.kernels import add_cover
 from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics.blunders import REACH
 from localcov.rasters import tiles
 
 ZONE = "zone"
@@ -40,6 +41,11 @@ class Part(NamedTuple):
     outline: Floats | float
     box: Box
     cell: Cell = None
+
+    @property
+    def margined(self) -> Box:
+        """The box that is read: with room to find blunders, or neighbours of voids."""
+        return self.box.grown(tiles.HALO if self.cell else REACH)
 
     def cover(self, box: Box, arrays: tiles.Arrays, window: Box) -> Floats:
         """The share of each pixel of ``box`` that is in the zone. ``arrays`` hold ``window``."""
@@ -70,13 +76,11 @@ class Zones:
     boxes: list[Box]
     #: What a result calls each, unless the user names a column.
     numbers: Integers
-    table: pd.DataFrame
-    source: str
+    #: As they were given, with their columns. For a raster, a point in the middle of each box.
+    shapes: Shapes
     #: The area of each that is too far from the raster to be in ``polygons``.
     cut_off: Floats
-    #: Either polygons, as they were given and in pixels, or else one raster of numbers, which a
-    #: task must read as the last of its arrays.
-    shapes: Shapes | None = None
+    #: Either polygons in pixels, or a raster of numbers, which a task reads as its last array.
     polygons: Any = None
     labels: tuple[da.Array, ...] = ()
 
@@ -135,22 +139,19 @@ class Zones:
         """What the result calls each zone."""
         if column is None:
             return self.numbers
-        if self.shapes is None and self.table.empty:
+        table, source = self.shapes.table, self.shapes.source
+        if self.labels and table.empty:
             raise LocalcovError("a raster of zones has no columns: leave out --id")
-        if column in self.table.columns:
-            return plain_column(self.table[column])
-        known = ", ".join(map(str, self.table.columns)) or "it has none"
-        raise LocalcovError(f"{self.source} has no column {column!r}: give --id one of: {known}")
+        if column not in table.columns:
+            known = ", ".join(map(str, table.columns)) or "it has none"
+            raise LocalcovError(f"{source} has no column {column!r}: give --id one of: {known}")
+        return plain_column(table[column])
 
     def coords(self, column: str | None, taken: Collection[Hashable]) -> dict[str, xr.Variable]:
         """Their names, own columns and shapes. A column whose name is ``taken`` gets a prefix."""
-        if (shapes := self.shapes) is None:  # A point in the middle of each box stands for it.
-            rows, columns = np.reshape(self.boxes, (-1, 2, 2)).mean(axis=1).T
-            points = np.asarray(shapely.points(*self.grid.to_map(rows, columns)))
-            shapes = Shapes(points, self.grid.crs_wkt, self.table, "")
         names = xr.Variable(ZONE, self.names(column), {"long_name": column or "zone"})
-        table = self.table.drop(columns=ZONE) if column == ZONE else self.table
-        return {ZONE: names} | replace(shapes, table=table).coords(ZONE, [*taken, ZONE])
+        table = self.shapes.table.drop(columns=ZONE) if column == ZONE else self.shapes.table
+        return {ZONE: names} | replace(self.shapes, table=table).coords(ZONE, [*taken, ZONE])
 
 
 def read_zones(
@@ -174,8 +175,7 @@ def read_zones(
         raise LocalcovError(
             f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
         )
-    numbers = np.arange(len(boxes))
-    return Zones(grid, boxes, numbers, shapes.table, shapes.source, cut_off, shapes, polygons)
+    return Zones(grid, boxes, np.arange(len(boxes)), shapes, cut_off, polygons)
 
 
 def _grid_of(like: xr.DataArray) -> Grid:
@@ -216,7 +216,10 @@ def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
     if names := {each.value: each.name for each in read_classes(labels.attrs)}:
         table["name"] = [names.get(int(number)) for number in numbers]
     ordered, whole = [boxes[number] for number in numbers], np.array(numbers, np.int64)
-    return Zones(grid, ordered, whole, table, source or "", np.zeros(len(whole)), labels=(data,))
+    rows, columns = np.reshape(ordered, (-1, 2, 2)).mean(axis=1).T
+    points = np.asarray(shapely.points(*grid.to_map(rows, columns)))
+    shapes = Shapes(points, grid.crs_wkt, table, source or "")
+    return Zones(grid, ordered, whole, shapes, np.zeros(len(whole)), labels=(data,))
 
 
 def _boxes_in(box: Box, arrays: tiles.Arrays) -> dict[float, Box]:
