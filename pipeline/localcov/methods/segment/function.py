@@ -1,6 +1,7 @@
 """`localcov.segment`: divide a surface into units of one texture."""
 
 import itertools
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -21,7 +22,6 @@ from localcov.methods.arguments import (
     StorageOptions,
 )
 from localcov.methods.segment import fit
-from localcov.methods.segment.examples import MOST_CLASSES, Examples
 from localcov.methods.segment.kernels import CELL
 from localcov.methods.segment.polygons import write_polygons
 from localcov.methods.segment.texture import TERMS
@@ -145,36 +145,38 @@ def segment(
         check_by_product(polygons, overwrite=True, inputs=inputs)
 
     options: dict[str, Any]
+    notes, validation = lengths.notes, {}
     if examples is None:
         if label is not None:
             raise LocalcovError("--label names a column of the examples: give --examples too")
-        count = checks.whole("classes", _CLASSES if classes is None else classes, 2, MOST_CLASSES)
-        found, options = fit.without_examples(bands, count, lag, radius), {"classes": count}
+        classes = _CLASSES if classes is None else classes
+        count = checks.whole("classes", classes, 2, fit.MOST_CLASSES)
+        segmenter, terms = fit.without_examples(bands, count, lag, radius)
+        names, options = [f"unit {number}" for number in segmenter.numbers], {"classes": count}
     elif classes is not None:
         raise LocalcovError("the examples decide the classes: leave out --classes")
     else:
-        given = Examples.read(examples, label, bands[0], storage_options)
-        found = fit.with_examples(bands, given, lag, radius)
+        given = fit.Examples(examples, label, bands[0], storage_options)
+        segmenter, terms = given.fit(bands, lag, radius)
+        names, notes, validation = given.names, notes + given.notes, {"confusion": given.confusion}
         options = {"examples": given.source, "label": label, "examples_digest": given.digest}
 
-    segmenter, names, order = found.segmenter, found.names, np.argsort(found.segmenter.numbers)
-    used = round(segmenter.smoothing.radius * CELL * lag)
-    notes = [*lengths.notes, *found.notes]
+    used, order = round(segmenter.smoothing.radius * CELL * lag), np.argsort(segmenter.numbers)
     if len(bands) > 1:
         notes.append(f"All {len(bands)} bands count. The units are described by the first.")
     attrs = {"bandwidth": used, "unit_name": [names[k] for k in order], keys.NOTE: "\n".join(notes)}
-    for term, values in zip(TERMS, found.terms[order].T, strict=True):
+    for term, values in zip(TERMS, terms[order].T, strict=True):
         attrs[f"unit_{term}"] = [float(f"{value:.4g}") for value in values]
     estimator = Estimator(
         "segment",
         segmenter,
-        _outputs(found, unit_of(source.attrs)),
+        _outputs(zip(segmenter.numbers, names, terms, strict=True), unit_of(source.attrs)),
         segmenter.halo,
         stride,
         options=options | {"lag": lag, "bandwidth": used, "stride": stride},
         scratch_bytes=4 * (len(bands) - 1) + (len(names) + 2) / lag**2 + 6,
         whole_pixels=6144**2,
-        attrs={**attrs, **found.attrs},
+        attrs=attrs | validation,
         description=_DESCRIPTION,
     )
     result = overlap.apply(estimator, *bands, chunk=chunk)
@@ -194,11 +196,10 @@ def _bands(source: xr.DataArray, grid: Grid) -> list[xr.DataArray]:
     return [source.isel(band=index, drop=True) for index in range(count)]
 
 
-def _outputs(found: fit.Fit, data_unit: str) -> tuple[Output, ...]:
-    rows = sorted(zip(found.segmenter.numbers, found.names, found.terms, strict=True))
+def _outputs(units: Iterable[tuple[int, str, Floats]], data_unit: str) -> tuple[Output, ...]:
     classes = [
         MapClass(value, name, colour, _in_words(terms, data_unit))
-        for (value, name, terms), colour in zip(rows, itertools.cycle(_COLOURS))
+        for (value, name, terms), colour in zip(sorted(units), itertools.cycle(_COLOURS))
     ]
     meaning = Meaning(Kind.CLASS, "Units")
     attrs = {"long_name": "unit of one texture", "units": "1", **meaning.attrs()}

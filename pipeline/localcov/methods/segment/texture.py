@@ -1,11 +1,9 @@
 """Measuring texture, by logarithms of mean absolute increments, in a block and in a sample."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -13,6 +11,7 @@ import xarray as xr
 from scipy import ndimage
 
 from localcov.errors import LocalcovError
+from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.methods.segment import kernels
 from localcov.methods.segment.classes import Scores, Windows, coherent_axes
@@ -129,32 +128,13 @@ def _offsets(width: int) -> Integers:
     return np.ascontiguousarray((rows * CELL + columns % CELL) * width + columns // CELL, np.int64)
 
 
-@dataclass(frozen=True, eq=False)
 class Sample:
     """Windows of a raster with their cells: all that classes are fitted to and described by."""
 
-    texture: Texture
-    #: Each window's first row and column, and the thinned pixels of the first band that varies.
-    corners: list[tuple[int, int]]
-    pixels: list[Array]
-    windows: Windows
-    #: The mean of a cell's features before any projection: the logarithm of its roughness.
-    levels: Floats32
-
-    @classmethod
-    def at_random(cls, bands: Sequence[xr.DataArray], lag: int) -> Sample:
-        grid = Grid.of(bands[0])
-        side = window_side(grid, lag)
-        area = np.prod(np.minimum(grid.shape, side)) / lag**2
-        pixels = np.clip(_SHARE * bands[0].size / lag**2, *np.multiply(_WINDOWS, _SIDE**2))
-        count = int(np.ceil(pixels / area))
-        return cls.read(bands, lag, sampling.windows(bands[0], grid.dims, side, 32 * count), count)
-
-    @classmethod
-    def read(
-        cls, bands: Sequence[xr.DataArray], lag: int, windows: Iterable[_Window], count: int
-    ) -> Sample:
-        """The first ``count`` of ``windows`` that hold varying values."""
+    def __init__(
+        self, bands: Sequence[xr.DataArray], lag: int, windows: Iterable[_Window], count: int
+    ) -> None:
+        """Read the first ``count`` of ``windows`` that hold varying values."""
         grid, windows = Grid.of(bands[0]), iter(windows)
         corners, found = [], list[Any]()
         while batch := list(itertools.islice(windows, count - len(found))):
@@ -173,8 +153,9 @@ class Sample:
         levels, sizes = zip(*map(_typical, zip(*found, strict=True)), strict=True)
         texture = Texture(grid, lag, levels, tuple(_FLOOR * (size or 1) for size in sizes))
         shape = -(-np.max([read[0].shape for read in found], axis=0) // CELL) * CELL
+        box = Box(0, 0, *shape).grown(MARGIN)
         cells = [
-            texture.measure([_with_margin(values, shape) for values in read], top)[0]
+            texture.measure([box.of_array(v, Box(0, 0, *v.shape)) for v in read], top)[0]
             for (top, _), read in zip(corners, found, strict=True)
         ]
         # With no usual share yet, the weights are the plain shares of increments that gaps leave.
@@ -183,14 +164,26 @@ class Sample:
         if not shares.any():
             raise LocalcovError(_NO_TEXTURE)
         texture = replace(texture, usual_share=float(np.median(shares[shares > 0])))
-        weights, level = np.minimum(shares / np.float32(texture.usual_share), 1), features.mean(1)
+        weights = np.minimum(shares / np.float32(texture.usual_share), 1)
+        #: The mean of a cell's features before any projection: the logarithm of its roughness.
+        self.levels: Floats32 = features.mean(1)
         if features.shape[1] > _MOST_FEATURES:
             basis = coherent_axes(Windows(features, weights), 7)[0][:_MOST_FEATURES]
             texture = replace(texture, basis=np.ascontiguousarray(basis, np.float32))
             features = np.stack([texture.projected(window) for window in features])
+        self.texture, self.windows = texture, Windows(features, weights)
         band = int(np.argmax(np.array(sizes) > 0))
-        pixels = [read[band] for read in found]
-        return cls(texture, corners, pixels, Windows(features, weights), level)
+        #: Each window's first row and column, and the thinned pixels of the first band that varies.
+        self.corners, self.pixels = corners, [read[band] for read in found]
+
+    @classmethod
+    def at_random(cls, bands: Sequence[xr.DataArray], lag: int) -> Self:
+        grid = Grid.of(bands[0])
+        side = window_side(grid, lag)
+        area = np.prod(np.minimum(grid.shape, side)) / lag**2
+        pixels = np.clip(_SHARE * bands[0].size / lag**2, *np.multiply(_WINDOWS, _SIDE**2))
+        count = int(np.ceil(pixels / area))
+        return cls(bands, lag, sampling.windows(bands[0], grid.dims, side, 32 * count), count)
 
 
 def window_side(grid: Grid, lag: int) -> int:
@@ -206,11 +199,6 @@ def _typical(windows: Sequence[Array]) -> tuple[float, float]:
     if not (sizes > 0).any():
         return 0.0, 0.0
     return float(np.nanmedian(values)), float(np.median(sizes[sizes > 0]))
-
-
-def _with_margin(values: Array, shape: Integers) -> Array:
-    padding = [(MARGIN, MARGIN + full - own) for full, own in zip(shape, values.shape, strict=True)]
-    return np.pad(values, padding, constant_values=np.nan)
 
 
 def measured(sample: Sample, scores: Scores) -> Floats:
