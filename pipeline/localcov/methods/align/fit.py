@@ -12,7 +12,7 @@ flat and ridged noise. docs/validation/align.md gives the errors that they lead 
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, ndimage
@@ -20,7 +20,7 @@ from scipy import fft, linalg, ndimage
 from localcov.ground.boxes import Box, Pixel
 from localcov.methods.align.model import ErrorModel
 from localcov.methods.align.sample import MARGIN, PATCH, Lattice, Movement, Patch, derivatives
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
+from localcov.numerics.arrays import Array, Booleans, Floats
 from localcov.numerics.covariance import between_cells, cell_for
 
 #: The error in pixels that is stated along a direction in which the ground fixes no shift.
@@ -242,8 +242,7 @@ def _medians(blocks: Array) -> Array:
     return np.asarray(ordered[np.arange(len(blocks)), middle][:, None, None])
 
 
-@dataclass(frozen=True, eq=False)
-class Level:
+class Level(NamedTuple):
     """The plane that fits the lattice's values."""
 
     #: The whole movement: the shift, and the rise that takes this plane off.
@@ -322,7 +321,6 @@ def _changed(residuals: Floats, spread: float) -> Booleans:
     return wide if (wide & known).sum() < known.sum() / 2 else far
 
 
-@dataclass(frozen=True, eq=False)
 class Alignment:
     """The movement that aligns a raster, and what its error adds to that of a sum.
 
@@ -331,18 +329,7 @@ class Alignment:
     regressors. The error model gives the variance of that.
     """
 
-    movement: Movement
-    shift: Shift
-    #: Of the plane's three terms, and of the shift in rows and columns.
-    covariance: Floats
-    #: The covariance of each of those three terms with a pixel's scaled error, on a coarse grid,
-    #: and the rows and columns of that grid.
-    shared: Floats32
-    rows: Floats
-    columns: Floats
-
-    @classmethod
-    def of(cls, shift: Shift, level: Level, lattice: Lattice, model: ErrorModel) -> Self:
+    def __init__(self, shift: Shift, level: Level, lattice: Lattice, model: ErrorModel) -> None:
         field, stride, gaussians = lattice.field, lattice.stride, model.correlation
         weights, cell = level.weights * model.sd_at(field.slopes), cell_for(lattice.points, _CELLS)
         cells, between, around, nodes = weights, [], [], []
@@ -366,9 +353,13 @@ class Alignment:
         slopes = np.nan_to_num(field[1:3]) * np.reshape(field.pixel, (2, 1, 1)) / stride
         carried = np.vstack([np.tensordot(level.weights, slopes, ((1, 2), (1, 2))), np.eye(2)])
         plane[0, 0] += level.bias**2
-        covariance = linalg.block_diag(plane, np.zeros((2, 2)))
-        covariance += carried @ shift.covariance @ carried.T
-        return cls(level.movement, shift, covariance, shared, *nodes)
+        #: Of the plane's three terms, and of the shift in rows and columns.
+        self.covariance: Floats = linalg.block_diag(plane, np.zeros((2, 2)))
+        self.covariance += carried @ shift.covariance @ carried.T
+        #: The covariance of each of those three terms with a pixel's scaled error, on a coarse
+        #: grid, and the rows and columns of that grid.
+        self.shared, (self.rows, self.columns) = shared, nodes
+        self.movement, self.shift = level.movement, shift
 
     def terms(self, box: Box, weights: Array, noise: Array, gradient: Array, pixel: Pixel) -> Array:
         """What `variances` needs of a sum with ``weights``. The terms of several sums add up.

@@ -10,7 +10,6 @@ gives the coverage that they lead to.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -72,16 +71,6 @@ class ErrorModel:
         return self.residuals(ground.values) / self.sd_at(ground.slopes)
 
 
-class _Lags(NamedTuple):
-    """Means over the pairs of pixels in each class of distance. The first class is distance 0."""
-
-    distance: Floats
-    product: Floats
-    #: Half the squared difference, if it was asked for.
-    variogram: Floats
-    pairs: Floats
-
-
 def fit_model(
     lattice: StableField, stride: int, patches: list[StableField], tilt: bool
 ) -> ErrorModel:
@@ -94,28 +83,27 @@ def fit_model(
     if not model.sd:
         return model
     side, scaled = min(lattice.pixel) / stride, model.scaled(lattice)
-    lags = _lag_means((scaled - np.nanmean(scaled))[None], lattice.pixel, side, False)
+    distance, product, pairs = _lag_means((scaled - np.nanmean(scaled))[None], lattice.pixel, side)
     # The diagonal of the stable ground is about twice the median distance between its pixels.
-    median = lags.distance[np.searchsorted(lags.pairs.cumsum(), lags.pairs.sum() / 2)]
+    median = distance[np.searchsorted(pairs.cumsum(), pairs.sum() / 2)]
     octaves = max(math.log2(max(median, side) / side / 2), 0)
     widths = np.append(0, side * 2 ** np.arange(-1, octaves + 0.01, 0.5))
     gaussians = GaussianSum(widths, np.ones(len(widths)))
-    profiles, shares = gaussians.profiles(lags.distance, 1.0), lags.pairs / lags.pairs.sum()
-    mean_bias, mean_square = profiles @ shares, shares @ lags.distance**2
+    profiles, shares = gaussians.profiles(distance, 1.0), pairs / pairs.sum()
+    mean_bias, mean_square = profiles @ shares, shares @ distance**2
     # Two pixels' standardised coordinates have the mean product 1 - distance² / mean_square.
-    tilt_bias = 2 * tilt * profiles @ (shares * (1 - lags.distance**2 / mean_square))
-    distance, product = lags.distance, lags.product
+    tilt_bias = 2 * tilt * profiles @ (shares * (1 - distance**2 / mean_square))
     # A class weighs less if it has few of the pairs that unbroken ground has.
     ring = 2 * math.pi * math.log(2) / _BINS * distance**2 / math.prod(lattice.pixel)
-    class_weights = np.sqrt(np.minimum(lags.pairs / lags.pairs[0] / np.maximum(ring, 1), 1))
+    class_weights = np.sqrt(np.minimum(pairs / pairs[0] / np.maximum(ring, 1), 1))
     if stride > 1 and len(distance) > 1:
         fields = np.array([model.scaled(patch) for patch in patches[:_NEAR]])
-        near = _lag_means(fields, patches[0].pixel, side, True)
+        near, variogram, _ = _lag_means(fields, patches[0].pixel, side, variogram=True)
         # The patches give the shape of the fall from lag 0 to the lattice's first lag.
-        short = (near.distance > 0) & (near.distance < min(0.95 * distance[1], PATCH * side))
-        end = np.interp(min(distance[1], PATCH * side), near.distance, near.variogram)
-        fall = (product[0] - product[1]) * near.variogram[short] / (end or 1)
-        distance = np.insert(distance, 1, near.distance[short])
+        short = (near > 0) & (near < min(0.95 * distance[1], PATCH * side))
+        end = np.interp(min(distance[1], PATCH * side), near, variogram)
+        fall = (product[0] - product[1]) * variogram[short] / (end or 1)
+        distance = np.insert(distance, 1, near[short])
         product = np.insert(product, 1, product[0] - fall)
         class_weights = np.insert(class_weights, 1, np.ones(short.sum()))
     used = distance <= max(median, 2 * side)
@@ -155,8 +143,12 @@ def _fit_sd(ground: StableField) -> ErrorModel:
     return replace(model, slopes=centres, sds=np.maximum(np.sqrt(variances), 1e-3 * model.sd))
 
 
-def _lag_means(fields: Array, pixel: Pixel, side: float, variogram: bool) -> _Lags:
-    """Over all pairs within each of ``fields``, by FFT. Classes of distance count from ``side``."""
+def _lag_means(fields: Array, pixel: Pixel, side: float, variogram: bool = False) -> list[Floats]:
+    """By class of distance: the mean distance, the mean product or ``variogram``, and the pairs.
+
+    All pairs within each of ``fields`` count, by FFT. The first class is distance 0, and the rest
+    count from ``side``.
+    """
     known, rows = ~np.isnan(fields), fields.shape[1]
     filled = np.where(known, fields, 0).astype(np.float32)
     size = [fft.next_fast_len(2 * n - 1, real=True) for n in fields.shape[1:]]
@@ -169,12 +161,11 @@ def _lag_means(fields: Array, pixel: Pixel, side: float, variogram: bool) -> _La
     distance = np.sqrt((np.arange(rows)[:, None] * pixel[0]) ** 2 + (columns * pixel[1]) ** 2)
     classes = np.where(distance > 0, _BINS * np.log2(distance / side + 1e-9) + 24.5, 0)
     pairs, classes = pairs.round(), classes.astype(int).ravel()
-    differences = squares[0] - products if squares else pairs
-    layers = np.array([pairs * distance, products, differences, pairs])
+    layers = np.array([pairs * distance, squares[0] - products if variogram else products, pairs])
     layers[:, 1:] *= 2  # For the lags that point the other way.
     sums = np.array([np.bincount(classes, layer.ravel()) for layer in layers])
-    sums = sums[:, sums[3] > 0]
-    return _Lags._make([*sums[:3] / sums[3], sums[3]])
+    distances, totals, pairs = sums[:, sums[2] > 0]
+    return [distances / pairs, totals / pairs, pairs]
 
 
 def check_on_discs(patches: list[StableField], model: ErrorModel) -> Iterator[dict[str, float]]:

@@ -131,8 +131,7 @@ class Patch(NamedTuple):
         return StableField(values, down / pixel[0], across / pixel[1], pixel)
 
 
-@dataclass(frozen=True)
-class Lattice:
+class Lattice(NamedTuple):
     field: StableField
     #: The Laplacian of the surface, in pixels, and the values without the movement.
     curvature: Array

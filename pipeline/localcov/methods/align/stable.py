@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,17 +87,17 @@ class Stable:
         if align and shift:
             level = fit.fit_level(lattice, shift, tilt)
             movement, modelled = level.movement, modelled._replace(values=level.residuals)
-            lattice = replace(lattice, field=modelled)
+            lattice = lattice._replace(field=modelled)
             if ground.area is None:
                 unchanged = np.where(level.changed, np.nan, level.residuals)
                 modelled = modelled._replace(values=unchanged)
             else:  # Ground that the user calls stable shows the error, even if it seems changed.
-                level = replace(level, bias=0.0)
+                level = level._replace(bias=0.0)
         pixel = pixel_in(grid, box)
         self.grid, self.lattice, self.shift, self.tilt = grid, lattice, shift, tilt
         self.patches = [patch.field(movement, pixel) for patch in patches]
         self.model = model = fit_model(modelled, lattice.stride, self.patches, tilt)
-        self.alignment = fit.Alignment.of(shift, level, lattice, model) if shift and level else None
+        self.alignment = fit.Alignment(shift, level, lattice, model) if shift and level else None
         #: The share of the ground that the alignment left out as changed.
         self.changed = level.changed.sum() / known if level else 0.0
 

@@ -14,8 +14,9 @@ from localcov.numerics import stencils
 from localcov.numerics.arrays import Floats
 from localcov.numerics.increments.pooled import Settings
 from localcov.numerics.increments.window import epanechnikov
-from localcov.rasters import sampling
-from localcov.rasters.source import warn_of_rounding
+from localcov.rasters import overlap, sampling
+from localcov.rasters.estimator import Estimator
+from localcov.rasters.source import as_raster, warn_of_rounding
 
 # The tiles' size, and the thresholds for the nugget, are empirical: what they were chosen
 # on is not recorded. The variance of rounding, step² / 12, is that of a uniform error.
@@ -28,8 +29,8 @@ _CANDIDATES = np.array([factor * 2**power for power in range(1, 12) for factor i
 _LARGEST = (4096, 96, 16)
 _PATCH_SIDES = (131072, 768, 96)
 Dims = tuple[Hashable, ...]
-#: From a patch, a bandwidth and a stride, it gives alpha and its standard error in one array.
-_Fit = Callable[[Floats, int, int], Floats]
+#: From the settings, the stride and the data's unit.
+Describe = Callable[[Settings, int, str], Estimator]
 
 
 def with_nugget(
@@ -124,7 +125,7 @@ def _tile_variances(patch: Floats, order: int) -> Floats:
 
 
 def choose_bandwidth(
-    source: xr.DataArray, along: Dims, fit: _Fit, smallest: int, is_pooled: bool
+    source: xr.DataArray, along: Dims, describe: Describe, given: Settings, least: int, pooled: bool
 ) -> int:
     """The bandwidth with the least estimated squared bias plus variance of alpha.
 
@@ -133,24 +134,31 @@ def choose_bandwidth(
     bias. Adding the variance gives Mallows' criterion.
     """
     ndim = len(along)
-    patches = sampling.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if is_pooled else 2)
+    patches = sampling.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if pooled else 2)
     lack = "found {} data to choose a bandwidth from: give one, such as 16"
     if not patches:
         raise LocalcovError(lack.format("no varying"))
-    side, least = min(patches[0].shape), max(smallest, (48, 6, 3)[ndim - 1])
-    candidates = _CANDIDATES[least <= _CANDIDATES].tolist() or [smallest]
+    side = min(patches[0].shape)
+    candidates = _CANDIDATES[max(least, (48, 6, 3)[ndim - 1]) <= _CANDIDATES].tolist() or [least]
     pilot = candidates[0]
     candidates = [b for b in candidates if b <= max(min(_LARGEST[ndim - 1], side / 4), pilot)]
     stride = max(pilot // 2, 1)
     inner: Any = ..., *[slice(candidates[-1] // stride, -(candidates[-1] // stride))] * ndim
     if side < 4 * candidates[-1]:
         return int(pilot)
-    by_patch = [[fit(one, b, stride)[inner].reshape(2, -1) for b in candidates] for one in patches]
+
+    def fit(patch: xr.DataArray, bandwidth: int) -> Floats:
+        settings = replace(given, bandwidth=bandwidth, nugget=float(np.median(given.nugget)))
+        estimator = replace(describe(settings, stride, "1"), dims=None if pooled else patch.dims)
+        maps = overlap.apply(estimator, patch)[["alpha", "alpha_se"]]
+        return maps.compute(scheduler="synchronous").to_array().values[inner].reshape(2, -1)
+
+    by_patch = [[fit(patch, b) for b in candidates] for patch in map(as_raster, patches)]
     fits = np.concatenate(by_patch, axis=-1)
     alpha, error = np.moveaxis(fits[..., np.isfinite(fits).all(axis=(0, 1))], 1, 0)
     if alpha.size == 0:
         raise LocalcovError(lack.format("too few"))
-    shared = np.array([_correlation(b, pilot, is_pooled) ** ndim for b in candidates])
+    shared = np.array([_correlation(b, pilot, pooled) ** ndim for b in candidates])
     risk = ((alpha - alpha[0]) ** 2).mean(axis=1) + 2 * shared * (error * error[0]).mean(axis=1)
     return int(candidates[np.argmin(risk)])
 

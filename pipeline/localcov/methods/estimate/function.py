@@ -1,6 +1,6 @@
 """`localcov.estimate`: its options, its variables, and its two estimators for the engine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
@@ -17,8 +17,8 @@ from localcov.metadata.description import Description, Kind
 from localcov.metadata.flags import Flag
 from localcov.methods.arguments import Dimensions, Length, RasterLike
 from localcov.methods.estimate import classic
-from localcov.methods.estimate.choices import Dims, choose_bandwidth, with_nugget
-from localcov.numerics.arrays import Array, Floats
+from localcov.methods.estimate.choices import Describe, Dims, choose_bandwidth, with_nugget
+from localcov.numerics.arrays import Array
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.parameters import shared_parameters
@@ -27,8 +27,6 @@ from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
 
-#: From the settings, the stride and the data's unit.
-_Describe = Callable[[Settings, int, str], Estimator]
 #: The largest bandwidth for 1, 2 and 3 dimensions.
 _LARGEST_BANDWIDTH = (65536, 1024, 64)
 #: The options that a summary's heading shows.
@@ -152,7 +150,7 @@ def estimate(
         order=order, lag=lag, robust=bool(robust), log=bool(log), errors=errors, footprint=footprint
     )
     options: dict[str, Any] = {"method": method, "stride": stride}
-    describe: _Describe = _pooled
+    describe: Describe = _pooled
     if not is_pooled:
         if (errors, footprint) != ("alpha", "point"):
             raise LocalcovError(
@@ -183,8 +181,7 @@ def estimate(
     settings = with_nugget(settings, nugget, source, along, notes)
     if bandwidth == "auto":
         smallest = max(comfortable, 6 * lag if is_pooled else 2)
-        fit = partial(_fit_patch, settings, describe, is_pooled)
-        chosen = choose_bandwidth(source, along, fit, smallest, is_pooled)
+        chosen = choose_bandwidth(source, along, describe, settings, smallest, is_pooled)
         settings = replace(settings, bandwidth=chosen)
         notes.append(f"Chose bandwidth {chosen}.")
 
@@ -230,17 +227,6 @@ def _direction(direction: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
             f"direction must be {ndim} whole steps, not all 0, such as {_direction(None, ndim)}"
         )
     return step
-
-
-def _fit_patch(
-    settings: Settings, describe: _Describe, is_pooled: bool, patch: Floats, width: int, stride: int
-) -> Floats:
-    """Alpha and its standard error in a patch of the raster, with the bandwidth ``width``."""
-    settings = replace(settings, bandwidth=width, nugget=float(np.median(settings.nugget)))
-    array = as_raster(patch)
-    estimator = replace(describe(settings, stride, "1"), dims=None if is_pooled else array.dims)
-    maps = overlap.apply(estimator, array)[["alpha", "alpha_se"]]
-    return maps.compute(scheduler="synchronous").to_array().values
 
 
 def outputs(settings: Settings, units: str, highest_order: int, *more: Flag) -> list[Output]:
