@@ -12,8 +12,8 @@ from scipy import linalg, special
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
 
-from localcov.methods.spectral.scattered import local_fit, spline_fit
-from localcov.methods.spectral.scattered.surfaces import Surfaces
+from localcov.methods.spectral.scattered import local_fit, splines
+from localcov.methods.spectral.scattered.splines import Surfaces
 from localcov.methods.spectral.scattered.survey import Survey
 from localcov.methods.spectral.scattered.whittle import NAMES
 from localcov.numerics import matern
@@ -80,7 +80,7 @@ def run_layout(seed, count, full):
     rng = np.random.default_rng(seed)
     xy = rng.uniform(0, 30, (POINTS, 2))
     values = exact_fields(xy, rng, count) if full else draw_at(xy, truth(xy), rng, count)
-    survey = Survey.of(Sample.of(Ground(), xy, values))
+    survey = Survey(Sample.of(Ground(), xy, values))
     job = local_fit.Job(survey, {}, BANDWIDTH)
     jobs = {"classic": replace(job, classic=True, frequencies=FREQUENCIES), "debiased": job}
     results = {method: np.full((2, count, len(MESH), 4), np.nan) for method in (*jobs, "spline")}
@@ -92,11 +92,11 @@ def run_layout(seed, count, full):
             found = local_fit.fit_measured(measured, each, field)
             results[method][:, field][:, rows] = found["parameters"], found["errors"]
 
-    centres = spline_fit.centres(survey)
+    centres = splines.centres(survey)
     measured = local_fit.measure_places(centres, job)
-    surfaces = Surfaces.over(survey.ground, xy, None, BANDWIDTH)
+    surfaces = Surfaces(survey.ground, xy, None, BANDWIDTH)
     for field in range(count):
-        found = spline_fit.fit(job, centres, measured, surfaces, field).at(MESH)
+        found = splines.SplineFit(job, centres, measured, surfaces, field).at(MESH)
         results["spline"][:, field] = found["parameters"], found["errors"]
     return results
 

@@ -22,8 +22,7 @@ def test_expected_power_matches_the_dense_covariance(nu, aspect, footprint):
     axes = (aspect**-0.5, 0), (0, -(aspect**0.5))
     dense = covariance(size, nu, reach, axes=axes, subpixels=1 if footprint == "point" else 40)
     waves = np.kron(mixture.basis(size), mixture.basis(size))
-    group = mixture.pooling(size).argmax(axis=1)
-    bins = mixture.bins(size, aspect == 1)[group[:, None], group].ravel()
+    bins = mixture.bins(size, aspect == 1).ravel()
     exact = np.bincount(bins + 1, ((dense @ waves) * waves).sum(axis=0))[1:]
 
     weights = mixture.RATES**-nu * np.exp(-nu / reach**2 / mixture.RATES)

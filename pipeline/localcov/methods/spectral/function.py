@@ -1,11 +1,13 @@
 """`spectral` and `periodogram`, which take a raster or a table of points."""
 
 from collections.abc import Sequence
-from typing import Literal, Unpack, cast
+from types import SimpleNamespace
+from typing import Any, Literal, Unpack, cast
 
 import numpy as np
 import xarray as xr
 
+from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.tables.reading import Reading, is_table
 from localcov.methods.arguments import (
@@ -21,8 +23,14 @@ from localcov.methods.arguments import (
     RasterLike,
     TableLike,
 )
-from localcov.methods.spectral.options import Fixed, RasterFit, RasterSpectra, Table
+from localcov.methods.spectral.mixture import NU_BOUNDS
 from localcov.parameters import shared_parameters
+
+#: The options that apply to only one kind of input.
+_FOR_RASTERS = {"window", "stride", "chunk", "footprint", "directions", "taper", "bands", "overall"}
+_FOR_RASTERS |= {"against", "anisotropy", "anisotropy_ratio", "anisotropy_angle"}
+_FOR_TABLES = {"value", "x", "y", "crs", "at", "resolution", "bandwidth", "frequencies", "knots"}
+_FOR_TABLES |= {"covariates", "time", "times", "time_bandwidth", *Reading.__optional_keys__}
 
 
 @shared_parameters
@@ -150,19 +158,15 @@ def spectral(
         localcov spectral points.csv matern.csv --x x --y y --value value
     """
     method = "debiased" if method is None else method
-    fixed = Fixed(nu, variance, range, nugget)
-    ellipse = bool(anisotropy), anisotropy_ratio, anisotropy_angle
-    raster = RasterFit(window, stride, chunk, footprint, *ellipse)
-    known = _known(reading, Reading.__optional_keys__ - {"date_format"})
-    table = Table(value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known)
-    table = table._replace(knots=knots)
-    if _are_for_table(source, raster, table):
+    anisotropy, log = bool(anisotropy), bool(log)
+    reading = _known(reading, Reading.__optional_keys__ - {"date_format"})
+    if _are_for_table(options := SimpleNamespace(**locals())):
         from localcov.methods.spectral.scattered.matern import spectral_points
 
-        return spectral_points(source, method, fixed, bool(log), table)
+        return spectral_points(options, _fixed(nu, variance, range, nugget))
     from localcov.methods.spectral.gridded.maps import spectral_raster
 
-    return spectral_raster(source, method, fixed, bool(log), raster)
+    return spectral_raster(options, _fixed(nu, variance, range, nugget))
 
 
 @shared_parameters
@@ -285,19 +289,16 @@ def periodogram(
         localcov periodogram dem.tif spectra.zarr --window 64 --average polar
         localcov periodogram dem.tif spectrum.csv --overall --against other.tif
     """
-    average = "none" if average is None else average
-    other_taper = None if taper == "hann" else taper or "none"
-    raster = RasterSpectra(window, stride, chunk, directions, bands, other_taper, overall, against)
-    known = _known(reading, Reading.__optional_keys__)
-    table = Table(value, x, y, crs, at, resolution, bandwidth, frequencies, covariates, known)
-    table = table._replace(time=time, times=times, time_bandwidth=time_bandwidth)
-    if _are_for_table(source, raster, table):
+    average, log = "none" if average is None else average, bool(log)
+    taper = None if taper == "hann" else taper or "none"  # The default is None, as for the others.
+    reading = _known(reading, Reading.__optional_keys__)
+    if _are_for_table(options := SimpleNamespace(**locals())):
         from localcov.methods.spectral.scattered.spectra import periodogram_points
 
-        return periodogram_points(source, average, bool(log), table)
+        return periodogram_points(options)
     from localcov.methods.spectral.gridded.periodogram import periodogram_raster
 
-    return periodogram_raster(source, average, bool(log), raster)
+    return periodogram_raster(options)
 
 
 def _known(reading: Reading, readable: frozenset[str]) -> Reading:
@@ -308,15 +309,26 @@ def _known(reading: Reading, readable: frozenset[str]) -> Reading:
     return cast(Reading, given)
 
 
-def _are_for_table(source: object, raster: RasterFit | RasterSpectra, table: Table) -> bool:
+def _are_for_table(options: SimpleNamespace) -> bool:
     """Whether the source is a table. The options for the other kind of input must be unset."""
-    tabular = is_table(source)
-    others = raster._asdict() if tabular else {**table._asdict(), **table.reading, "reading": None}
-    if misplaced := [name for name, v in others.items() if v is not None and v is not False]:
+    tabular, values = is_table(options.source), vars(options) | options.reading
+    given = {name for name, value in values.items() if value is not None and value is not False}
+    if misplaced := given & (_FOR_RASTERS if tabular else _FOR_TABLES):
         meant, found = ("a raster", "a table") if tabular else ("a table", "a raster")
         raise LocalcovError(
             f"{min(misplaced)} applies only to {meant}, and this is {found}: leave it out"
         )
-    if tabular and table.value is None:
+    if tabular and options.value is None:
         raise LocalcovError("name the table's column of measurements with --value")
     return tabular
+
+
+def _fixed(*given: Any) -> dict[str, Any]:
+    """The Matérn's parameters, checked and by name. Those that are to be fitted are None."""
+    nu, variance, range, nugget = (None if value == "auto" else value for value in given)
+    return {
+        "nu": None if nu is None else checks.number("nu", nu, *NU_BOUNDS),
+        "variance": None if variance is None else checks.positive("variance", variance),
+        "range": None if range is None else checks.positive("range", range),
+        "nugget": None if nugget is None else checks.number("nugget", nugget, 0),
+    }

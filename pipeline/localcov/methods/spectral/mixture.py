@@ -14,6 +14,8 @@ import numpy as np
 
 from localcov.numerics.arrays import Floats, Integers
 
+#: Above 5, the mixture is off by more than 1%.
+NU_BOUNDS = 0.05, 5.0
 #: The rate s of each Gaussian.
 RATES: Floats = 2.0 ** np.arange(-27.0, 11)
 #: After the Gaussians come two more terms: all the narrower ones together, and the nugget.
@@ -45,21 +47,14 @@ def basis(size: int) -> Floats:
 
 
 @cache
-def pooling(size: int) -> Floats:
-    """A 1 where a frequency along an axis (row) belongs to a group of neighbours (column)."""
-    group = np.searchsorted(_GROUP_STARTS, np.arange(size), side="right") - 1
-    return np.eye(group[-1] + 1)[group]
-
-
-@cache
 def bins(size: int, square: bool) -> Integers:
-    """The bin of each pair of a row group and a column group; -1 for the three of a plane."""
-    count = pooling(size).shape[1]
-    labels = np.arange(count**2).reshape(count, count)
+    """The bin of each coefficient, which pools neighbours; -1 for the three of a plane."""
+    groups = np.searchsorted(_GROUP_STARTS, np.arange(size), side="right") - 1
+    labels = groups[:, None] * size + groups
     if square:
         labels = np.minimum(labels, labels.T)
     labels[0, 0] = labels[0, 1] = labels[1, 0] = -1
-    return np.unique(labels, return_inverse=True)[1].reshape(count, count) - 1
+    return np.unique(labels, return_inverse=True)[1].reshape(size, size) - 1
 
 
 def expected_power(size: int, aspect: float, footprint: str) -> tuple[Floats, Floats]:
@@ -67,12 +62,12 @@ def expected_power(size: int, aspect: float, footprint: str) -> tuple[Floats, Fl
 
     ``aspect`` is a pixel's height over its width.
     """
-    labels, widths = bins(size, aspect == 1), pooling(size).sum(axis=0)
-    members = (labels.reshape(-1, 1) == np.arange(labels.max() + 1)).astype(float)
-    counts = np.outer(widths, widths).ravel() @ members
-    down, across = (wave_power(size, aspect**p, footprint) @ pooling(size) for p in (0.5, -0.5))
+    labels = bins(size, aspect == 1).ravel() + 1
+    counts = np.bincount(labels)[1:].astype(float)
+    down, across = (wave_power(size, aspect**p, footprint) for p in (0.5, -0.5))
     table = np.ones((TERMS, len(counts)))
-    table[:TAIL] = (down[:, :, None] * across[:, None, :]).reshape(TAIL, -1) @ members / counts
+    for term in range(TAIL):
+        table[term] = np.bincount(labels, np.outer(down[term], across[term]).ravel())[1:] / counts
     table[TAIL] = footprint == "point"  # Averaging over a pixel wipes out the narrowest.
     return table, counts
 

@@ -10,7 +10,6 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.function import spectral
-from localcov.methods.spectral.options import LARGEST_FITTED
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views, fit_in_words
 from localcov.presentation.tables import places_in, with_flags
@@ -107,7 +106,8 @@ def _overall(result: xr.Dataset) -> list[Chart]:
 
 def _clicked(click: Click) -> Chart:
     """The periodogram of the window on the place, with the fitted Matérn."""
-    from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
+    from localcov.methods.spectral.gridded.fit import LARGEST_FITTED
+    from localcov.methods.spectral.gridded.windows import window_spectrum
 
     own = click.estimator == "spectral"
     size: Any = min(click.options.get("window", _WINDOW), LARGEST_FITTED)

@@ -9,7 +9,7 @@ from affine import Affine
 import localcov
 from localcov.metadata import keys
 from localcov.metadata.flags import read_flags
-from localcov.methods.spectral.gridded.window_spectrum import window_spectrum
+from localcov.methods.spectral.gridded.windows import window_spectrum
 from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
 
 

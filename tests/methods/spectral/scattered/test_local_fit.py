@@ -20,7 +20,7 @@ PLACES = np.array([[3.0, 4], [7, 6]])
 
 
 def measured(xy, values, places, **options):
-    job = local_fit.Job(Survey.of(Sample.of(Ground(), xy, values)), {}, **options)
+    job = local_fit.Job(Survey(Sample.of(Ground(), xy, values)), {}, **options)
     return local_fit.measure_places(np.asarray(places, float), job), job
 
 
@@ -136,7 +136,7 @@ def test_degrees_give_ranges_in_metres_even_across_the_date_line(table):
 def test_the_bandwidth_follows_the_density():
     random = np.random.default_rng(5)
     xy = np.vstack([random.uniform(0, 10, (3000, 2)), random.uniform(20, 120, (3000, 2))])
-    survey = Survey.of(Sample.of(Ground(), xy, xy[:, 0]))
+    survey = Survey(Sample.of(Ground(), xy, xy[:, 0]))
     found = [survey.window(np.full(2, middle), None, 9999).bandwidth for middle in (5.0, 70.0)]
     assert found == pytest.approx(np.sqrt(400 / np.pi / np.array([30, 0.3])), rel=0.06)
 

@@ -5,7 +5,7 @@ import pytest
 
 import localcov
 from localcov.methods.spectral.scattered import local_fit
-from localcov.methods.spectral.scattered.surfaces import Splines, Surfaces, regress
+from localcov.methods.spectral.scattered.splines import Splines, Surfaces, regress
 from localcov.methods.spectral.scattered.survey import Survey
 from localcov.points.places import Ground, Sample
 from tests.methods.spectral.scattered import plain_whittle as plain
@@ -15,14 +15,14 @@ PLACES = np.random.default_rng(0).uniform(0.5, 9.5, (60, 2))
 
 
 def known_errors(xy):
-    surfaces = Surfaces.over(Ground(), xy, 3, 1.0)
+    surfaces = Surfaces(Ground(), xy, 3, 1.0)
     logs = np.outer(np.log(TRUTH), np.ones(surfaces.size))
     return Splines(surfaces, logs, None)
 
 
 def test_the_basis_sums_to_one_and_holds_a_cubic():
     xy = np.random.default_rng(1).uniform(0, [10, 6], (500, 2))
-    basis = Surfaces.over(Ground(), xy, 4, 1.0).basis(xy).toarray()
+    basis = Surfaces(Ground(), xy, 4, 1.0).basis(xy).toarray()
     cubic = xy[:, 0] ** 3 * xy[:, 1] ** 2
     np.testing.assert_allclose(basis.sum(axis=1), 1)
     np.testing.assert_allclose(basis @ np.linalg.lstsq(basis, cubic)[0], cubic, atol=1e-7)
@@ -57,7 +57,7 @@ def test_regression_is_dense_generalised_least_squares_on_every_row(monkeypatch)
     covariance = plain.covariance(xy, *TRUTH[:3], 0)[np.ix_(site, site)] + TRUTH[3] * np.eye(700)
     height = random.normal(50, 10, 700)
     value = np.linalg.cholesky(covariance) @ random.normal(size=700) + height * xy[site, 0] / 50
-    survey = Survey.of(Sample.of(Ground(), xy[site], np.column_stack([value, height])))
+    survey = Survey(Sample.of(Ground(), xy[site], np.column_stack([value, height])))
     errors = known_errors(xy)
     found, found_se = regress(survey, errors).at(PLACES)
 
@@ -80,7 +80,7 @@ def test_intervals_of_a_coefficient_cover(swing):
     slope, errors, covered = lambda at: 2 + swing * np.sin(at[:, 0] / 2), known_errors(xy), []
     for field in plain.fields(xy, TRUTH, 25, random).T:
         columns = np.column_stack([field + slope(xy) * height, height])
-        found, se = regress(Survey.of(Sample.of(Ground(), xy, columns)), errors).at(PLACES)
+        found, se = regress(Survey(Sample.of(Ground(), xy, columns)), errors).at(PLACES)
         covered.append(np.abs(found[:, 1] - slope(PLACES)) < 1.96 * se[:, 1])
         assert np.median(se[:, 1]) < 0.15
     assert 0.9 < np.mean(covered) < 0.995

@@ -19,7 +19,6 @@ from localcov.methods.spectral.kernels.conditionals import fit_conditionals
 from localcov.methods.spectral.kernels.differences import Differences
 from localcov.methods.spectral.kernels.filters import Stencil
 from localcov.methods.spectral.kernels.search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
-from localcov.methods.spectral.options import NU_BOUNDS
 from localcov.methods.spectral.scattered.fourier import Frequencies, row_forms
 from localcov.numerics.arrays import Array, Floats, Integers
 from localcov.numerics.simd import whole_vectors
@@ -27,6 +26,8 @@ from localcov.numerics.simd import whole_vectors
 #: In pixels: the shortest range, and the longest that the mixture can represent.
 RANGE_BOUNDS = 0.5, 2000.0
 LARGEST_RATIO = 20.0
+#: The side of the largest window that a Matérn is fitted to.
+LARGEST_FITTED = 128
 #: The paper's number of frequencies. A window of up to 50 pixels has fewer below Nyquist.
 _MOST_FREQUENCIES = 1000
 
@@ -87,10 +88,11 @@ class Model:
         """One search for each window, with its bounds, and what is fixed in the window's units."""
         fit = np.zeros(1, FIT)
         stretch = math.sinh(math.log(LARGEST_RATIO))
-        fit["lower"] = -200, NU_BOUNDS[0], math.log(RANGE_BOUNDS[0]), 0, -stretch, -stretch
+        least_nu, most_nu = mixture.NU_BOUNDS
+        fit["lower"] = -200, least_nu, math.log(RANGE_BOUNDS[0]), 0, -stretch, -stretch
         # Unless the variance ties it down, a range of several windows is as good as infinite.
         longest = RANGE_BOUNDS[1] if self.variance else 4 * self.window
-        fit["upper"] = 200, NU_BOUNDS[1], math.log(longest), np.inf, stretch, stretch
+        fit["upper"] = 200, most_nu, math.log(longest), np.inf, stretch, stretch
         ratio, angle = self.anisotropy_ratio, self.anisotropy_angle
         given = self.variance, self.nu, self.range, self.nugget, ratio, angle
         fit["free"] = [value is None for value in given]
@@ -190,8 +192,7 @@ def _binned(size: int, aspect: float, footprint: str, fixed: _Fixed) -> tuple[Ba
 @lru_cache
 def _basis(size: int, square: bool) -> Basis:
     waves = whole_vectors(whole_vectors(mixture.basis(size).T).T)
-    groups = np.pad(mixture.pooling(size).argmax(axis=1), (0, len(waves) - size))
-    bins = mixture.bins(size, square)[np.ix_(groups, groups)].clip(0).astype(np.uint64, order="C")
+    bins = np.pad(mixture.bins(size, square).clip(0), (0, len(waves) - size)).astype(np.uint64)
     return Basis(waves, np.ascontiguousarray(waves.T, np.float32), bins)
 
 

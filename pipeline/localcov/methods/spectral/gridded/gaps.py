@@ -15,10 +15,9 @@ from scipy import fft, ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from localcov.methods.spectral import mixture
-from localcov.methods.spectral.gridded.fit import Model, aspect_of, fit_general
+from localcov.methods.spectral.gridded.fit import LARGEST_FITTED, Model, aspect_of, fit_general
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.search import LOG_RANGE, NOISE, NU
-from localcov.methods.spectral.options import LARGEST_FITTED
 from localcov.numerics import matern
 from localcov.numerics.arrays import Array, Booleans, Floats
 

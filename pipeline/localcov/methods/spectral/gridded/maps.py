@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from localcov.methods.spectral.gridded import fit as fitting
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, RANGE_BOUNDS, Fits, Model
 from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, STRETCH
-from localcov.methods.spectral.options import LARGEST_FITTED, Fixed, RasterFit
 from localcov.numerics.arrays import Array, Booleans, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
@@ -70,23 +70,23 @@ _LARGEST = 1.25
 _Maps = dict[str, Array]
 
 
-def spectral_raster(
-    given: Any, method: str, fixed: Fixed, log: bool, options: RasterFit
-) -> xr.Dataset:
-    """The raster half of `localcov.spectral`."""
-    source = as_raster(given)
+def spectral_raster(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Dataset:
+    """The raster half of `localcov.spectral`, whose arguments are the ``options``."""
+    source, log = as_raster(options.source), options.log
     grid = Grid.of(source)
-    window, stride, notes = window_and_stride(grid, options, LARGEST_FITTED)
+    window, stride, notes = window_and_stride(grid, options, fitting.LARGEST_FITTED)
     footprint = "point" if options.footprint is None else options.footprint
     ratio, angle = options.anisotropy_ratio, options.anisotropy_angle
+    ratio = None if ratio is None else checks.number("anisotropy_ratio", ratio, 1, LARGEST_RATIO)
+    angle = None if angle is None else checks.number("anisotropy_angle", angle) % 180
     model = Model(
         window,
-        checks.choice("method", method, ("debiased", "classic")),
+        checks.choice("method", options.method, ("debiased", "classic")),
         checks.choice("footprint", footprint, ("point", "area")),
-        bool(options.anisotropy) or ratio is not None or angle is not None,
-        *fixed.checked(),
-        None if ratio is None else checks.number("anisotropy_ratio", ratio, 1, LARGEST_RATIO),
-        None if angle is None else checks.number("anisotropy_angle", angle) % 180,
+        options.anisotropy or ratio is not None or angle is not None,
+        anisotropy_ratio=ratio,
+        anisotropy_angle=angle,
+        **fixed,
     )
     if model.method == "classic" and (model.anisotropy or model.footprint == "area"):
         raise LocalcovError(

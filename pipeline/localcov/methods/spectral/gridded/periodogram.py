@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable
 from functools import partial
 from itertools import combinations_with_replacement
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,7 @@ from localcov.metadata.flags import NO_DATA, Flag
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded import windows
 from localcov.methods.spectral.gridded.gaps import bridged_transforms, can_be_bridged
-from localcov.methods.spectral.gridded.windows import FLAT, Averager, Windows
-from localcov.methods.spectral.options import LARGEST_WINDOW, RasterSpectra
+from localcov.methods.spectral.gridded.windows import FLAT, LARGEST_WINDOW, Averager, Windows
 from localcov.numerics.arrays import Array, Complexes, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
@@ -40,9 +40,10 @@ _CHUNK_VALUES = 2**23
 _Maps = dict[str, Array]
 
 
-def periodogram_raster(given: Any, average: str, log: bool, options: RasterSpectra) -> xr.Dataset:
-    """The raster half of `localcov.periodogram`."""
-    checks.choice("average", average, ("radius", "direction", "polar", "none"))
+def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
+    """The raster half of `localcov.periodogram`, whose arguments are the ``options``."""
+    given, log = options.source, options.log
+    average = checks.choice("average", options.average, ("radius", "direction", "polar", "none"))
     taper = checks.choice("taper", options.taper or "hann", ("hann", "none"))
     directions = 8 if options.directions is None else options.directions
     directions = checks.whole("directions", directions, 2, 180)

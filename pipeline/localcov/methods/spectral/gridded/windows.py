@@ -1,9 +1,10 @@
-"""Square windows of a raster: cutting them in batches, and averaging their spectra."""
+"""Square windows of a raster: where they lie, their pixels, and their spectra, seen or expected."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Self
 
 import numpy as np
@@ -15,27 +16,30 @@ from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, squared
 from localcov.metadata.flags import Flag
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
-from localcov.methods.spectral.options import SMALLEST_WINDOW, RasterFit, RasterSpectra
+from localcov.methods.spectral.mixture import footprint_rule
+from localcov.numerics import ellipse, matern
 from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.presentation.words import options_of
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths
+from localcov.rasters.source import as_raster
 
 FLAT = Flag(2, "flat", "flat, or an exact plane")
 
+#: Sides, in pixels.
+SMALLEST_WINDOW, LARGEST_WINDOW = 16, 1024
 _BATCH_PIXELS = 2**20
 #: Without averaging, coherence is taken over this many frequencies a side: that of one is always 1.
 _COHERENCE_SPAN = 5
 
-_Options = RasterFit | RasterSpectra
 
-
-def window_and_stride(grid: Grid, options: _Options, largest: int) -> tuple[int, int, list[str]]:
+def window_and_stride(grid: Grid, given: SimpleNamespace, most: int) -> tuple[int, int, list[str]]:
     """The two options in pixels, and notes on how lengths on the ground were rounded.
 
     Without a stride, windows overlap by half.
     """
-    lengths, window, stride = Lengths(grid), options.window, options.stride
-    size = lengths.pixels("window", 32 if window is None else window, SMALLEST_WINDOW, largest)
+    lengths, window, stride = Lengths(grid), given.window, given.stride
+    size = lengths.pixels("window", 32 if window is None else window, SMALLEST_WINDOW, most)
     step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
     return size, step, lengths.notes
 
@@ -178,3 +182,57 @@ class Averager:
         }[self.average]
         entries = np.ones(kept.sum()), (labels[kept], np.flatnonzero(kept))
         return sparse.csr_array(entries, shape=(count, len(cycles)))
+
+
+def window_spectrum(pixels: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
+    """``power`` and ``model`` by ``frequency``, for a window and its cell of a `spectral` result.
+
+    ``model`` is the expectation of ``power``, with the taper, aliasing, the removed plane and any
+    gaps, so the two agree if the fit is good. Gaps flatten both alike.
+    """
+    options, pixels = options_of(fit), as_raster(pixels)
+    size, grid = options["window"], Grid.of(pixels)
+    rows, columns = np.arange(size), np.arange(size) % grid.shape[1]
+    values = np.array(pixels.transpose(*grid.dims).values[np.ix_(rows, columns)], order="C")
+    window = Windows(values, np.array([[0, 0]]), size, options["log"])
+    axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, (size, size), "radius")
+    present = np.isfinite(window.values[0])
+    power = model = np.full((size, size), np.nan)
+    if window.scale[0] > 0:
+        weights = taper_weights("hann", size) * present
+        weights /= np.linalg.norm(weights)
+        power = abs(fft.fft2(np.nan_to_num(window.values[0]) * window.scale[0] * weights)) ** 2
+        model = _expected(_covariance(fit, size, axes, options["footprint"]), weights, present)
+    spectra = xr.Dataset(coords=averager.coords())
+    for name, values in ("power", power), ("model", model):
+        spectra[name] = "frequency", averager.density(values[None], axes)[:, 0]
+    return averager.with_wavelength(spectra)
+
+
+def _covariance(cell: xr.Dataset, size: int, axes: Floats, footprint: str) -> Floats:
+    """The fitted covariance at all lags of the window, with lag 0 in the middle."""
+    ratio, angle = cell.get("anisotropy_ratio", 1), cell.get("anisotropy_angle", 0)
+    shape = ellipse.from_ratio_angle(ratio, angle)
+    across_step, down_step = axes[0] + 1j * axes[1]
+    offsets, shares = footprint_rule(footprint, 2)
+    steps = np.add.outer(np.arange(1 - size, size), offsets)
+    distance = ellipse.distance(np.add.outer(steps * down_step, steps * across_step), shape)
+    correlation = matern.correlation(distance, cell["nu"].item(), cell["range"].item())
+    covariance = cell["variance"].item() * np.einsum("iajb,a,b->ij", correlation, shares, shares)
+    covariance[size - 1, size - 1] += cell["nugget"].item()
+    return covariance
+
+
+def _expected(covariance: Floats, weights: Floats, present: Floats) -> Floats:
+    """The expected squared transform of the weighted residuals from a least-squares plane."""
+    from scipy.signal import fftconvolve  # It is slow to import, and only a click needs it.
+
+    size = len(weights)
+    folded = np.pad(covariance * fftconvolve(weights, weights[::-1, ::-1]), (1, 0))
+    expected = fft.fft2(folded.reshape(2, size, 2, size).sum(axis=(0, 2))).real
+    columns = np.concatenate([np.ones((1, size, size)), np.indices((size, size))]) * present
+    plane = np.linalg.qr(columns.reshape(3, -1).T).Q.T.reshape(3, size, size)
+    spread = fftconvolve(plane, covariance[None], "valid", axes=(1, 2))
+    waves, between = fft.fft2(plane * weights), np.einsum("aij,bij->ab", plane, spread)
+    expected -= 2 * (waves.conj() * fft.fft2(spread * weights)).real.sum(axis=0)
+    return expected + np.einsum("aij,ab,bij->ij", waves.conj(), between, waves).real

@@ -4,8 +4,6 @@ SciPy's own wrappers hold the GIL, so dask's threads would take turns, and NumPy
 """
 
 import ctypes
-from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 from numba.extending import get_cython_function_address
@@ -14,15 +12,11 @@ from numpy.typing import NDArray
 from localcov.numerics.arrays import Floats
 
 
-@cache
-def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
-
-
 def _call(library: str, name: str, *arguments: bytes | int | NDArray[np.generic]) -> None:
     arrays = [np.array(a, np.intc) if isinstance(a, int) else np.asarray(a) for a in arguments]
-    _routine(library, name, len(arrays))(*(array.ctypes.data for array in arrays))
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(address)
+    routine(*(array.ctypes.data for array in arrays))
 
 
 def _order(matrix: Floats) -> int:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.metadata import keys
 from localcov.metadata.flags import flag_attrs
-from localcov.methods.spectral.options import Fixed, Table, column_names
-from localcov.methods.spectral.scattered import local_fit, spline_fit, surfaces
+from localcov.methods.spectral.scattered import local_fit, splines
 from localcov.methods.spectral.scattered.local_fit import FAR, FLAGS, TOO_FEW, Arrays, Job
-from localcov.methods.spectral.scattered.surfaces import MOST_KNOTS, Splines, Surfaces
+from localcov.methods.spectral.scattered.splines import MOST_KNOTS, SplineFit, Splines, Surfaces
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, REACH, Request, Survey
 from localcov.methods.spectral.scattered.whittle import NAMES
 from localcov.numerics.arrays import Floats
@@ -34,21 +34,21 @@ _LONG_NAMES = {
 }
 
 
-def spectral_points(source: Any, method: str, fixed: Fixed, log: bool, table: Table) -> xr.Dataset:
+def spectral_points(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Dataset:
     """Fit place by place or as spline surfaces, and regress on any covariates."""
+    method, knots, value = options.method, options.knots, options.value
     spline = checks.choice("method", method, ("debiased", "classic", "spline")) == "spline"
-    fixed = Fixed._make(None if value == "auto" else value for value in fixed).checked()
-    knots = None if table.knots is None else checks.whole("knots", table.knots, 1, MOST_KNOTS)
-    if knots and not spline and not column_names(table.covariates):
-        raise LocalcovError("knots belong to spline surfaces: add --method spline")
-    if not isinstance(table.value, str):
+    knots = None if knots is None else checks.whole("knots", knots, 1, MOST_KNOTS)
+    if not isinstance(value, str):
         raise LocalcovError("value must name one column: fit several one after the other")
+    request = Request(options)
+    if knots and not spline and not request.covariates:
+        raise LocalcovError("knots belong to spline surfaces: add --method spline")
 
-    request = Request(source, [table.value], log, table)
-    survey, covariates = Survey.of(request.sample), request.covariates
+    survey, covariates = Survey(request.sample), request.covariates
     places = request.places(100 if spline else 16)
-    surfaces.check_covariates(survey, covariates)
-    given = {which: value for which, value in enumerate(fixed) if value is not None}
+    splines.check_covariates(survey, covariates)
+    given = {which: fixed[name] for which, name in enumerate(NAMES) if fixed[name] is not None}
     job = Job(survey, given, request.bandwidth, request.frequencies, False, len(covariates))
     coefficients: _Labelled = {}
     notes = []
@@ -60,7 +60,7 @@ def spectral_points(source: Any, method: str, fixed: Fixed, log: bool, table: Ta
         fit = _fit_surfaces(job, knots)
         (east, north), side = fit.logs.surfaces.cells, formatted(fit.logs.surfaces.spacing)
         notes.append(f"Spline surfaces on {east} × {north} cells of side {side}")
-        shared = survey, fit, surfaces.regress(survey, fit.logs) if covariates else None
+        shared = survey, fit, splines.regress(survey, fit.logs) if covariates else None
         found = map_places(_on_surfaces, places, shared, size=100_000, absent=_ABSENT)
         coefficients = _label_coefficients(found, covariates) if covariates else {}
     if not spline:
@@ -73,8 +73,8 @@ def spectral_points(source: Any, method: str, fixed: Fixed, log: bool, table: Ta
     result = places.dataset(_label_parameters(found, job) | coefficients | flags)
     if notes:
         result.attrs[keys.NOTE] = "; ".join(notes)
-    used = {"value": table.value, "method": method, "knots": knots, "resolution": table.resolution}
-    return request.recorded(result, "spectral", bandwidth=job.bandwidth, **used, **fixed._asdict())
+    used = {"value": value, "method": method, "knots": knots, "resolution": options.resolution}
+    return request.recorded(result, "spectral", bandwidth=job.bandwidth, **used, **fixed)
 
 
 def _fit_locally(job: Job, places: Places) -> Arrays:
@@ -100,15 +100,15 @@ def _fit_locally(job: Job, places: Places) -> Arrays:
     return found
 
 
-def _fit_surfaces(job: Job, knots: int | None) -> spline_fit.SplineFit:
-    ground, centres = job.survey.ground, spline_fit.centres(job.survey)
+def _fit_surfaces(job: Job, knots: int | None) -> SplineFit:
+    ground, centres = job.survey.ground, splines.centres(job.survey)
     places = Places(ground, centres)
     measured = map_places(local_fit.measure_places, places, job, size=_PLACES_PER_TASK)
-    basis = Surfaces.over(ground, job.survey.xy, knots, float(np.median(measured["bandwidth"])))
-    return spline_fit.fit(job, centres, measured, basis)
+    basis = Surfaces(ground, job.survey.xy, knots, float(np.median(measured["bandwidth"])))
+    return SplineFit(job, centres, measured, basis)
 
 
-def _on_surfaces(xy: Floats, shared: tuple[Survey, spline_fit.SplineFit, Splines | None]) -> Arrays:
+def _on_surfaces(xy: Floats, shared: tuple[Survey, SplineFit, Splines | None]) -> Arrays:
     """The parameters and any regression's coefficients, up to one cell away from the points."""
     survey, fit, regression = shared
     found = fit.at(xy)

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,8 @@ from localcov.errors import LocalcovError, warn
 from localcov.ground.units import squared
 from localcov.io.tables import series
 from localcov.io.tables.scattered import days
-from localcov.methods.spectral.options import Table, column_names
-from localcov.methods.spectral.scattered.fourier import (
-    REACH,
-    Frequencies,
-    box_side,
-    frequency_count,
-)
+from localcov.methods.spectral.scattered import fourier
+from localcov.methods.spectral.scattered.fourier import REACH, Frequencies, box_side
 from localcov.methods.spectral.scattered.local_fit import Arrays
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, Request, Survey, membership
 from localcov.numerics.arrays import Floats, Integers
@@ -31,49 +26,46 @@ from localcov.points.places import Places, map_places
 _RING = 2
 
 
-def periodogram_points(source: Any, average: str, log: bool, table: Table) -> xr.Dataset:
+def periodogram_points(options: SimpleNamespace) -> xr.Dataset:
     """With the average ``"none"`` there is no coherence, which would be 1."""
-    checks.choice("average", average, ("radius", "none"))
-    if not (names := column_names(table.value)):
-        raise LocalcovError("value must name at least one column")
-    timed = table.times is not None or table.time_bandwidth not in (None, "auto")
-    if timed and table.time is None:
+    average = checks.choice("average", options.average, ("radius", "none"))
+    timed = options.times is not None or options.time_bandwidth not in (None, "auto")
+    if timed and options.time is None:
         raise LocalcovError("times and time_bandwidth need a column of times: name it with time")
 
-    request = Request(source, names, log, table)
+    request = Request(options, options.time)
     job = _Job(request)
-    result = _spectra(job, request.places(4), names, average == "radius")
+    result = _spectra(job, request.places(4), request.values, average == "radius")
     if job.time_axis:
         times = job.time_axis.centres
-        if request.points.dated:
+        if request.dated:
             times = (times * 86_400_000).round().astype("int64").astype("datetime64[ms]")
         result.coords["time"] = times
     if result["power"].isnull().all():
         warn(f"no window holds {FEWEST_POINTS} points: check the places and the bandwidths")
-    used = {"value": names, "bandwidth": job.bandwidth, "average": average, "time": table.time}
+    used = {"value": request.values, "bandwidth": job.bandwidth, "average": average}
     used["time_bandwidth"] = job.time_axis.bandwidth if job.time_axis else None
-    return request.recorded(result, "periodogram", **used)
+    return request.recorded(result, "periodogram", time=options.time, **used)
 
 
 class _TimeAxis:
     """The third axis: each row's time, the times of the windows, and their half-width."""
 
-    def __init__(self, of_rows: Floats, table: Table, dated: bool) -> None:
+    def __init__(self, of_rows: Floats, options: SimpleNamespace, dated: bool) -> None:
         if len(np.unique(of_rows)) < 4:
             raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
         self.of_rows, self.unit = of_rows, "day" if dated else "time unit"
-        width = series.length("time_bandwidth", table.time_bandwidth, series.DAYS if dated else "")
-        span = float(np.ptp(of_rows))
-        self.bandwidth = width or span / 5
-        if table.times is None:
+        span, unit = float(np.ptp(of_rows)), series.DAYS if dated else ""
+        self.bandwidth = series.length("time_bandwidth", options.time_bandwidth, unit) or span / 5
+        if options.times is None:
             count = int(np.clip(span / (2 * self.bandwidth) + 0.51, 1, 100))
             self.centres = of_rows.min() + (np.arange(count) + 0.5) * span / count
             return
         self.centres = np.empty(0)
         with suppress(TypeError, ValueError):
-            given = np.asarray(table.times).ravel()
-            if given.dtype.kind not in ("iuf" if dated else "M"):
-                self.centres = np.array(days(given) if dated else given, dtype=float)
+            times = np.asarray(options.times).ravel()
+            if times.dtype.kind not in ("iuf" if dated else "M"):
+                self.centres = np.array(days(times) if dated else times, dtype=float)
         if not len(self.centres) or not np.isfinite(self.centres).all():
             kind = "dates" if dated else "numbers"
             raise LocalcovError(f"times must be {kind}, as the column is")
@@ -87,9 +79,9 @@ class _Job:
         self.time_axis: _TimeAxis | None = None
         if request.options.time is not None:
             rows = pd.DataFrame(np.hstack([sample.xy, sample.values])).drop_duplicates().to_numpy()
-            self.time_axis = _TimeAxis(rows[:, -1], request.options, request.points.dated)
+            self.time_axis = _TimeAxis(rows[:, -1], request.options, request.dated)
             sample = replace(sample, xy=rows[:, :2], values=rows[:, 2:-1])
-        self.survey = survey = Survey.of(sample, 4 if self.time_axis else FEWEST_POINTS)
+        self.survey = survey = Survey(sample, 4 if self.time_axis else FEWEST_POINTS)
         site = sample.sites()[1] if self.time_axis else np.arange(len(survey.xy))
         values = sample.values if self.time_axis else survey.values
         self.rows_of_site, self.values = membership(site, len(survey.xy)), values - values[0]
@@ -126,10 +118,10 @@ class _Job:
             counts.append([len(inside), *map(len, distinct)])
         rows, sites, times = np.median(counts, axis=0).clip(1)
         if self.time_axis is None:
-            return Frequencies.lowest(count or frequency_count(rows), sides)
+            return Frequencies.lowest(count or fourier.frequency_count(rows), sides)
         steps = min(times, max(np.cbrt(rows), rows / sites))
         across = np.sqrt(min(sites, rows / steps))
-        count = count or frequency_count(0.9 * across**2 * steps)
+        count = count or fourier.frequency_count(0.9 * across**2 * steps)
         return Frequencies.lowest(count, sides, sides / [across, across, steps])
 
 

@@ -1,7 +1,9 @@
 """A table of scattered points as a survey, and the weighted windows in which it is analysed."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,8 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.tables.scattered import read_places, read_points, record
 from localcov.methods.spectral.description import described
-from localcov.methods.spectral.options import Table, column_names
 from localcov.numerics.arrays import Floats, Integers
-from localcov.points.places import Ground, Places, Sample
+from localcov.points.places import Places, Sample
 
 # These three are empirical: what they were chosen on is not recorded.
 FEWEST_POINTS = 30
@@ -44,27 +45,10 @@ def membership(site: Integers, sites: int) -> sparse.csr_array:
     return sparse.csr_array(entries, (sites, len(site)))
 
 
-@dataclass(frozen=True)
 class Survey:
     """Distinct places with their mean values, by place and column, and a spatial index."""
 
-    ground: Ground
-    xy: Floats
-    values: Floats
-    #: The share of the nugget that is left in each place's mean.
-    noise: Floats
-    #: The rows of repeated places, less their place's mean.
-    scatter: Floats
-    #: Which rows of ``scatter`` each place has.
-    scatter_of: sparse.csr_array
-    tree: KDTree
-    #: A fixed random order, in which points are kept when a window has too many.
-    rank: Integers
-    #: The sum of the weights that a chosen bandwidth aims at: less in a small survey.
-    weight: float
-
-    @classmethod
-    def of(cls, sample: Sample, fewest: int = FEWEST_POINTS) -> Self:
+    def __init__(self, sample: Sample, fewest: int = FEWEST_POINTS) -> None:
         xy, site = sample.sites()
         if len(xy) < fewest:
             raise LocalcovError(
@@ -74,15 +58,18 @@ class Survey:
         if len(xy) < len(site):  # Copies of a row are not further measurements.
             rows = pd.DataFrame(np.column_stack([site, values])).drop_duplicates().to_numpy()
             site, values = rows[:, 0].astype(np.intp), rows[:, 1:]
-        noise = 1 / np.bincount(site)
-        means = np.column_stack([np.bincount(site, column) * noise for column in values.T])
-        repeated = noise[site] < 1
-        site = site[repeated]
-        scatter = values[repeated] - means[site], membership(site, len(xy))
-        tree = KDTree(sample.ground.embed(xy))
-        rank = np.random.default_rng(0).permutation(len(xy))
-        weight = float(np.clip(6 * np.sqrt(len(xy)), *_WEIGHT))
-        return cls(sample.ground, xy, means, noise, *scatter, tree, rank, weight)
+        self.ground, self.xy, self.tree = sample.ground, xy, KDTree(sample.ground.embed(xy))
+        #: The share of the nugget that is left in each place's mean.
+        self.noise = 1 / np.bincount(site)
+        self.values = np.column_stack([np.bincount(site, each) * self.noise for each in values.T])
+        repeated = self.noise[site] < 1
+        #: The rows of repeated places, less their place's mean, and which of them each place has.
+        self.scatter = values[repeated] - self.values[site[repeated]]
+        self.scatter_of = membership(site[repeated], len(xy))
+        #: A fixed random order, in which points are kept when a window has too many.
+        self.rank = np.random.default_rng(0).permutation(len(xy))
+        #: The sum of the weights that a chosen bandwidth aims at: less in a small survey.
+        self.weight = float(np.clip(6 * np.sqrt(len(xy)), *_WEIGHT))
 
     def _nearest(self, centre: Floats, weight: float) -> Integers:
         count = min(int(weight * REACH**2), len(self.xy))
@@ -123,24 +110,30 @@ class Survey:
         return Window(bandwidth, index[near], offsets[near], np.exp(-squared[near]))
 
 
+def _names(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [] if names is None else list(names)
+
+
 class Request:
     """The table and the options that `spectral` and `periodogram` share, read and checked.
 
     The sample has the columns ``values``, or their logarithms, then the covariates and any times.
     """
 
-    def __init__(self, source: Any, values: list[str], log: bool, options: Table) -> None:
-        self.source, self.log, self.options = source, log, options
-        self.covariates, time = column_names(options.covariates), options.time
+    def __init__(self, options: SimpleNamespace, time: str | None = None) -> None:
+        self.values = values = _names(options.value)
+        if not values:
+            raise LocalcovError("value must name at least one column")
+        self.options, self.covariates = options, _names(options.covariates)
         given, count = options.bandwidth, options.frequencies
         self.bandwidth = None if given in (None, "auto") else checks.positive("bandwidth", given)
         if count is not None:
             count = checks.whole("frequencies", count, 8, _MOST_FREQUENCIES)
-        self.frequencies, columns = count, [*values, *self.covariates, *column_names(time)]
-        self.points = read_points(
-            source, options.x, options.y, columns, crs=options.crs, time=time, **options.reading
-        )
-        self.sample = _logarithm(self.points.sample, len(values)) if log else self.points.sample
+        self.frequencies, columns = count, [*values, *self.covariates, *_names(time)]
+        source, x, y = options.source, options.x, options.y
+        points = read_points(source, x, y, columns, crs=options.crs, time=time, **options.reading)
+        self.location, self.dated = points.location, points.dated
+        self.sample = _logarithm(points.sample, len(values)) if options.log else points.sample
 
     def places(self, cells: int) -> Places:
         """The places asked for, or else a grid with about ``cells`` along its longer side."""
@@ -153,10 +146,10 @@ class Request:
     def recorded(self, result: xr.Dataset, name: str, **used: Any) -> xr.Dataset:
         """The result with its counts of rows, its description, and the options that were used."""
         result.attrs |= self.sample.counts()
-        used |= {"x": self.sample.ground.x, "y": self.sample.ground.y, "log": self.log}
+        used |= {"x": self.sample.ground.x, "y": self.sample.ground.y, "log": self.options.log}
         used |= {"covariates": self.covariates, "frequencies": self.frequencies}
-        inputs = self.source, self.options.at
-        return described(record(result, name, used, self.points.location, inputs))
+        inputs = self.options.source, self.options.at
+        return described(record(result, name, used, self.location, inputs))
 
 
 def _logarithm(sample: Sample, columns: int) -> Sample:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.methods.spectral.options import NU_BOUNDS
+from localcov.methods.spectral.mixture import NU_BOUNDS
 from localcov.numerics import matern
 from localcov.numerics.arrays import Booleans, Floats, Integers
 
