@@ -21,7 +21,7 @@ COMMON = "--value --x --y --crs --sheet --decimal --date-format --band --var --n
 
 
 def table(name, heading, left_out):
-    options = [option for option in command_named(name).options if not option.positional]
+    options = [option for option in command_named(name).options.values() if not option.positional]
     flags = {option.name: option.flags[0] for option in options}
 
     def as_code(quoted):

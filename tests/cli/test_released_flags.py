@@ -50,7 +50,7 @@ TYPES = {int: "int", float: "float", list[str]: "list", tuple[float, float, floa
 @pytest.mark.parametrize("name", RELEASED)
 def test_flags(name):
     found = set()
-    for option in command_named(name).options:
+    for option in command_named(name).options.values():
         default = "" if option.default in (None, ...) else f"={option.default}"
         form = f":{TYPES.get(option.type, 'text')}{default}" * (option.type is not bool)
         found |= {flag[2:] + form for flag in option.flags if not option.positional}

@@ -27,16 +27,7 @@ _METHODS = (name for method in METHODS for name in (method.name, *method.also_co
 COMMANDS = ("demo", *_METHODS, "simulate", "ingest", "export", "info", "dashboard")
 
 
-def _version(asked: bool) -> None:
-    if asked:
-        print(f"localcov {__version__}")
-        raise typer.Exit
-
-
-_VERSION = typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
-
-
-def _root(version: Annotated[bool, _VERSION] = False) -> None:
+def _root(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
     """Map how rough, smooth and directional a surface is, and fill its gaps.
 
     Start with: localcov demo
@@ -58,7 +49,7 @@ def build(only: str = "") -> typer.Typer:
     for name in [only] if only in COMMANDS else COMMANDS:
         command = command_named(name)
         if only == "--help":
-            command = replace(command, options=())
+            command = replace(command, options={})
         epilog = "\n  ".join(["\b\nExample:", *command.examples])
         app.command(name, cls=_GroupedHelp, help=command.summary, epilog=epilog)(_callback(command))
     return app
@@ -68,10 +59,10 @@ def _callback(command: Command) -> Callable[..., None]:
     """A function whose signature tells typer the options, and which calls the action."""
 
     def callback(**values: Any) -> None:
-        given = [option for option in command.options if values[option.name] not in (None, [])]
-        command.action(**{option.name: option.convert(values[option.name]) for option in given})
+        given = [name for name in command.options if values[name] not in (None, [])]
+        command.action(**{name: command.options[name].convert(values[name]) for name in given})
 
-    parameters = [_parameter(option) for option in command.options]
+    parameters = [_parameter(option) for option in command.options.values()]
     callback.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return callback
@@ -108,11 +99,15 @@ def _say(kind: str, message: object) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
+    first = arguments[0] if arguments else ""
+    if first == "--version":
+        print(f"localcov {__version__}")
+        return 0
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             warnings.simplefilter("default", LocalcovWarning)
-            app = build(only=arguments[0] if arguments else "")
+            app = build(only=first)
             status = app(list(arguments) or ["--help"], "localcov", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         _say("error", "interrupted")

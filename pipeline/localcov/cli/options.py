@@ -59,10 +59,16 @@ class Option:
 @dataclass(frozen=True)
 class Command:
     summary: str
-    options: Sequence[Option]
-    #: It is called with the options as keywords.
-    action: Callable[..., None]
+    #: By name, in the order of the help.
+    options: dict[str, Option]
     examples: Sequence[str]
+    #: It is called with the options as keywords.
+    action: Callable[..., None] = lambda **_: None
+
+    def doing(self, action: Callable[..., None], *more: Option, examples: Any = ()) -> "Command":
+        """With an action, and ``more`` options, which take the place of any of the same name."""
+        options = self.options | {option.name: option for option in more}
+        return Command(self.summary, options, examples or self.examples, action)
 
 
 def _split_at_commas(texts: str | Sequence[str]) -> list[str]:
@@ -131,23 +137,9 @@ _FORMS_BY_NAME: Mapping[str, Mapping[str, Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class Documented:
-    summary: str
-    #: By name, in the order of the docstring.
-    options: dict[str, Option]
-    #: The lines of the docstring that are a command of the function's name.
-    examples: list[str]
-
-    def command(self, action: Callable[..., None], *more: Option, examples: Any = ()) -> Command:
-        """With ``more`` options, which take the place of any of the same name."""
-        options = self.options | {option.name: option for option in more}
-        return Command(self.summary, list(options.values()), action, examples or self.examples)
-
-
 @cache
-def documented(name: str, module: str = "") -> Documented:
-    """Read the public function ``name``, or else that function of ``module``."""
+def documented(name: str, module: str = "") -> Command:
+    """The command, with no action yet, of the public function ``name`` or that of ``module``."""
     function = _definition(module or f"localcov.{localcov._HOMES[name]}", name)
     text = expanded(ast.get_docstring(function) or "")
     _, *parts = _SECTION.split(text)
@@ -159,7 +151,7 @@ def documented(name: str, module: str = "") -> Documented:
             if not option.description.endswith(_PYTHON_ONLY):
                 options[parameter] = _typed(option, function.args, type_text)
     examples = re.findall(rf"^ +(localcov {name}\b.*)", text, re.MULTILINE)
-    return Documented(text.partition("\n")[0], options, examples)
+    return Command(text.partition("\n")[0], options, examples)
 
 
 def _definition(module: str, name: str) -> ast.FunctionDef:

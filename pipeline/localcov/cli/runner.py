@@ -9,8 +9,9 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, fields, replace
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import copy_context
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -76,22 +77,30 @@ class MethodCommand:
             formats = ".csv, .parquet, .gpkg, .nc or .zarr"
             formats += "" if self.method.gives_table else "; .tif for a grid"
         out = Option("out", f"The result: {formats}.", default=REQUIRED, positional=True)
-        running = {option.name: option for option in Run.options()}
+        running = Run.options()
         own = {name: option for name, option in self.own.items() if name not in running}
         options = own | {"out": out} | self.reading | running
         if "nodata" in self.own:  # It serves a table and a raster alike.
             options["nodata"] = replace(self.own["nodata"], group=self.source.group)
-        return replace(self.function.command(self.run), options=list(options.values()))
+        return replace(self.function, options=options, action=self.run)
 
     def run(self, **given: Any) -> None:
-        run = Run.taken_from(given, list(self._inputs(given)))
+        run = Run(given, list(self._inputs(given)))
         path = given.pop(self.source.name)
         is_table = self.takes_table and self._is_table(path, given)
         self._drop_misplaced(given, is_table)
         reading = {} if is_table else {n: given.pop(n) for n in self.reading if n in given}
 
         def opened() -> Any:
-            return path if is_table else self._opened(path, reading, run.input_storage)
+            """A table's path; the raster; or a whole result, if no map of it is picked."""
+            if is_table:
+                return path
+            if "ResultLike" in self.source.annotated and reading.keys() <= {"nodata"}:
+                from localcov.methods.zones import result_in
+
+                if (found := result_in(path, run.input_storage)) is not None:
+                    return found
+            return localcov.open_raster(path, **reading, storage_options=run.input_storage)
 
         def compute(source: Any) -> Any:
             keywords = given | ({"progress": run.progress} if "progress" in self.own else {})
@@ -145,15 +154,6 @@ class MethodCommand:
             if is_table:
                 raise LocalcovError("--var and --band are for rasters: use --value alone")
 
-    def _opened(self, path: str, reading: dict[str, Any], storage: dict[str, Any] | None) -> Any:
-        """The raster; or a whole result, if the function takes one and no map of it is picked."""
-        if "ResultLike" in self.source.annotated and reading.keys() <= {"nodata"}:
-            from localcov.methods.zones import result_in
-
-            if (found := result_in(path, storage)) is not None:
-                return found
-        return localcov.open_raster(path, **reading, storage_options=storage)
-
 
 def _further_input(option: Option, value: Any, storage: dict[str, Any] | None) -> Any:
     """``value``, opened if it names an area or rasters."""
@@ -178,43 +178,32 @@ def _asks_for_grid(given: dict[str, Any]) -> bool:
     return not given.get("validate") or bool(given.keys() & {"resolution", "within"})
 
 
-@dataclass
 class Run:
-    """The output of a command, and the options that say how to compute and store it."""
+    """How a command's result is computed and stored. It takes its options out of ``given``."""
 
-    #: The files that are read, which are never replaced.
-    inputs: list[str]
-    out: str
-    variables: str | None = None
-    scheduler: str | None = None
-    workers: int | None = None
-    memory_limit: str | None = None
-    storage_options: dict[str, Any] | None = None
-    input_storage_options: dict[str, Any] | None = None
-    output_storage_options: dict[str, Any] | None = None
-    dry_run: bool = False
-    resume: bool = False
-    quicklook: Path | None = None
-    overwrite: bool = False
-    progress: bool = True
-
-    def __post_init__(self) -> None:
+    def __init__(self, given: dict[str, Any], inputs: list[str]) -> None:
+        own: dict[str, Any] = {name: given.pop(name, None) for name in self.options()}
+        #: The files that are read, which are never replaced.
+        self.inputs = inputs
+        self.out, self.picture, self.progress = given.pop("out"), own["quicklook"], own["progress"]
+        self.overwrite, self.resume, self.dry_run = own["overwrite"], own["resume"], own["dry_run"]
         self.input_storage, self.output_storage = (
-            (self.storage_options or {}) | (own or {}) or None
-            for own in (self.input_storage_options, self.output_storage_options)
+            (own["storage_options"] or {}) | (own[f"{side}_storage_options"] or {}) or None
+            for side in ("input", "output")
         )
+        #: The keywords of `cluster`, and those of `write`.
+        self._cluster = {option.name: own[option.name] for option in CLUSTER_OPTIONS}
+        self._writing = {name: own[name] for name in own.keys() & documented("write").options}
+        self._writing["storage_options"] = self.output_storage
 
-    @classmethod
-    def options(cls) -> list[Option]:
-        """The option for each field after ``out``."""
+    @staticmethod
+    def options() -> dict[str, Option]:
         known = documented("ingest").options | documented("write").options
         known |= {option.name: option for option in (*CLUSTER_OPTIONS, _QUICKLOOK)}
-        return [replace(known[field.name], group=RUN) for field in fields(cls)[2:]]
-
-    @classmethod
-    def taken_from(cls, given: dict[str, Any], inputs: list[str]) -> "Run":
-        """Remove the options of a run from ``given``."""
-        return cls(inputs, **{f.name: given.pop(f.name) for f in fields(cls) if f.name in given})
+        names = ["variables", "scheduler", "workers", "memory_limit"]
+        names += ["storage_options", "input_storage_options", "output_storage_options"]
+        names += ["dry_run", "resume", "quicklook", "overwrite", "progress"]
+        return {name: replace(known[name], group=RUN) for name in names}
 
     def lazily(
         self, opened: Opener, compute: Callable[[Any], xr.Dataset], further: Writers, early: bool
@@ -223,17 +212,16 @@ class Run:
 
         ``early`` starts the workers before ``compute``, which itself has work for them.
         """
-        if self.workers or self.memory_limit:
+        if self._cluster["workers"] or self._cluster["memory_limit"]:
             prepare_workers()  # They import their libraries while this process imports its own.
         from localcov.run.cluster import cluster
 
         self._check_outputs(True, further)
         source = opened()
         result = None if early else compute(source)
-        workers = cluster(self.scheduler, self.workers, self.memory_limit, pixels=source.size)
-        with advice_on_interrupt(), workers:
+        with advice_on_interrupt(), cluster(**self._cluster, pixels=source.size):
             result = compute(source) if result is None else result
-            report = self._write(result)
+            report = localcov.write(result, self.out, **self._writing)
             for path, write in () if self.dry_run else further.items():
                 kept = not self.overwrite and Path(path).exists()
                 report += f"\nKept {path}." if kept else "\n" + write(result, path, self.overwrite)
@@ -248,21 +236,25 @@ class Run:
         """
         from localcov.io.location import without_credentials
         from localcov.io.tables.writing import check_fits, check_suffix
-        from localcov.points.batches import computed
+        from localcov.points.batches import WATCHER, computed
         from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX
+
+        def watched() -> xr.Dataset:
+            WATCHER.set(_bar if bar and self.progress else None)
+            result = compute()
+            if result.chunks and not as_map:
+                check_fits(result, self.out)
+                result = computed(result)[0]
+            return result
 
         as_map = check_suffix(self.out, grid) in (STORE_SUFFIX, *FILE_SUFFIXES) and grid
         self._check_outputs(as_map)
         with self._threads_or_cluster():
-            with _task_bar() if bar and self.progress else nullcontext():
-                result = compute()
-                if result.chunks and not as_map:
-                    check_fits(result, self.out)
-                    result = computed(result)[0]
+            result = copy_context().run(watched)
             if result.chunks:
                 say("\n".join(_rows(result)), self.progress)
             with advice_on_interrupt():
-                report = self._write(result)
+                report = localcov.write(result, self.out, **self._writing)
         if not result.chunks and report.startswith("Wrote"):
             report = "\n".join([*_summary(result), f"Wrote {without_credentials(self.out)}"])
         self._finish(report, self.out if result.chunks else result)
@@ -278,32 +270,28 @@ class Run:
         storage, may_replace = self.output_storage, self.overwrite or self.dry_run
         rules: Any = {"overwrite": may_replace, "resume": self.resume, "inputs": self.inputs}
         Target.checked(self.out, storage_options=storage, is_table=not as_map, **rules)
-        finished = self.resume and bool(further or self.quicklook)
+        finished = self.resume and bool(further or self.picture)
         if finished and not folder_at(self.out, storage).is_file():
             finished = stored.status(self.out, storage_options=storage).complete
         inputs = [*self.inputs, self.out]
         for path in further:  # Those of a finished result are kept, as they may have been edited.
             check_by_product(path, overwrite=self.overwrite or finished, inputs=inputs)
-        if self.quicklook is not None:
+        if self.picture is not None:
             from localcov.view.quicklook import check_picture
 
-            check_picture(self.quicklook)
-            check_path(self.quicklook, overwrite=self.overwrite or finished, inputs=inputs)
+            check_picture(self.picture)
+            check_path(self.picture, overwrite=self.overwrite or finished, inputs=inputs)
 
     def _threads_or_cluster(self) -> AbstractContextManager[Any]:
         import dask
 
         from localcov.run.cluster import cluster
 
-        if self.scheduler is not None or self.memory_limit is not None:
-            return cluster(self.scheduler, self.workers, self.memory_limit)
-        threads = None if self.workers is None else checks.whole("workers", self.workers, 1, 4096)
+        scheduler, workers, memory_limit = self._cluster.values()
+        if scheduler is not None or memory_limit is not None:
+            return cluster(**self._cluster)
+        threads = None if workers is None else checks.whole("workers", workers, 1, 4096)
         return dask.config.set(num_workers=threads)
-
-    def _write(self, result: xr.Dataset) -> str:
-        names = "overwrite", "resume", "variables", "dry_run", "progress"
-        options = {name: getattr(self, name) for name in names}
-        return localcov.write(result, self.out, storage_options=self.output_storage, **options)
 
     def _finish(self, report: str, result: xr.Dataset | str, source: Any = None) -> None:
         """Print the report, and draw the picture."""
@@ -311,10 +299,10 @@ class Run:
             print(report)
             return
         say(report, self.progress)
-        if self.quicklook is not None:
+        if self.picture is not None:
             storage = self.output_storage
-            localcov.quicklook(result, self.quicklook, source=source, storage_options=storage)
-            say(f"Drew {self.quicklook}.", self.progress)
+            localcov.quicklook(result, self.picture, source=source, storage_options=storage)
+            say(f"Drew {self.picture}.", self.progress)
 
 
 def say(message: str, wanted: bool = True) -> None:
@@ -346,20 +334,10 @@ def advice_on_interrupt() -> Iterator[None]:
 
 
 @contextmanager
-def _task_bar() -> Iterator[None]:
-    """Within this context, each long computation on points shows its progress."""
-    from localcov.points.batches import WATCHER
-
-    @contextmanager
-    def bar() -> Iterator[Callable[[int, int], None]]:
-        with reporting(True) as hook:
-            yield counting(hook)
-
-    token = WATCHER.set(bar)
-    try:
-        yield
-    finally:
-        WATCHER.reset(token)
+def _bar() -> Iterator[Callable[[int, int], None]]:
+    """The progress of one long computation on points."""
+    with reporting(True) as hook:
+        yield counting(hook)
 
 
 def _rows(result: xr.Dataset) -> list[str]:

@@ -17,10 +17,6 @@ from localcov.cli.runner import CLUSTER_OPTIONS, Run, advice_on_interrupt, readi
 from localcov.metadata import keys
 
 
-def _switch(name: str, description: str) -> Option:
-    return Option(name, description, bool, default=False)
-
-
 def demo() -> Command:
     def action(folder: str, overwrite: bool, progress: bool) -> None:
         from localcov.example import DEM, PICTURE, STORE, check_folder
@@ -41,20 +37,21 @@ def demo() -> Command:
         )
 
     folder = replace(documented("demo").options["folder"], positional=True)
-    return documented("demo").command(action, folder, documented("write").options["progress"])
+    return documented("demo").doing(action, folder, documented("write").options["progress"])
 
 
 def ingest() -> Command:
     def action(raster: str, chunk: int | None = None, **given: Any) -> None:
         from localcov.run.ingest import check_store_name, copied
 
-        run = Run.taken_from(given, [raster])
+        run = Run(given, [raster])
         check_store_name(run.out)
         opened = partial(localcov.open_raster, raster, **given, storage_options=run.input_storage)
         run.lazily(opened, lambda source: copied(source, chunk), further={}, early=False)
 
-    options, examples = reading_options().values(), ["localcov ingest 'tiles/*.tif' dem.zarr"]
-    return documented("ingest").command(action, *options, *Run.options(), examples=examples)
+    options = reading_options() | Run.options()
+    examples = ["localcov ingest 'tiles/*.tif' dem.zarr"]
+    return documented("ingest").doing(action, *options.values(), examples=examples)
 
 
 def export() -> Command:
@@ -69,7 +66,7 @@ def export() -> Command:
         "localcov export maps.zarr maps.tif",
         "localcov export maps.zarr alpha.nc --variables alpha,alpha_se",
     ]
-    return documented("export").command(action, examples=examples)
+    return documented("export").doing(action, examples=examples)
 
 
 def info() -> Command:
@@ -79,8 +76,8 @@ def info() -> Command:
         if found.get("damaged"):
             raise typer.Exit(1)
 
-    as_json = replace(_switch("as_json", "Print JSON, for scripts."), spellings=("--json",))
-    return documented("info").command(action, as_json, examples=["localcov info maps.zarr"])
+    flag = Option("as_json", "Print JSON, for scripts.", bool, default=False, spellings=("--json",))
+    return documented("info").doing(action, flag, examples=["localcov info maps.zarr"])
 
 
 def dashboard() -> Command:
@@ -97,11 +94,11 @@ def dashboard() -> Command:
         with cluster(**workers, dashboard=True):
             board.show(port, open=browser, private=private, allow_host=hosts)
 
-    return documented("dashboard").command(
+    return documented("dashboard").doing(
         action,
         Option("port", "Port on 127.0.0.1; 0 is any free one.", int, "N", default=0),
-        _switch("no_browser", "Only print the address."),
-        _switch("private", "Show nothing without the token in the address."),
+        Option("no_browser", "Only print the address.", bool, default=False),
+        Option("private", "Show nothing without the token in the address.", bool, default=False),
         Option("allow_host", "The host name of a proxy in front.", list[str], "NAME"),
         *CLUSTER_OPTIONS,
         *reading_options().values(),
@@ -134,22 +131,22 @@ def simulate() -> Command:
         "from-covariance or points."
     )
     formats = "The field: .zarr, .tif or .nc; .csv for points."
-    options = [
-        Option("out", formats, default=REQUIRED, positional=True),
-        Option("kind", kinds, metavar="KIND", default="power-law"),
-    ]
+    options = {
+        "out": Option("out", formats, default=REQUIRED, positional=True),
+        "kind": Option("kind", kinds, metavar="KIND", default="power-law"),
+    }
     for kind, names in _SIMULATED.items():
         known = documented(kind, "localcov.simulate").options
-        options += [replace(known[n], default=None, **_SIMULATED_FORMS.get(n, {})) for n in names]
-    writing = documented("write").options
+        for name in names:
+            options[name] = replace(known[name], default=None, **_SIMULATED_FORMS.get(name, {}))
+    options |= {name: documented("write").options[name] for name in ("overwrite", "progress")}
     examples = [
         "localcov simulate field.tif --shape 512 --alpha 1.2 --ratio 2 --angle 30",
         "localcov simulate big.zarr --kind planted --shape 20000x30000 --alpha 0.6,1.8",
         "localcov simulate points.csv --kind points --n 2000",
     ]
     summary = "Make a field whose truth is known, to try the methods on."
-    options += [writing["overwrite"], writing["progress"]]
-    return Command(summary, options, _simulate, examples)
+    return Command(summary, options, examples, _simulate)
 
 
 def _simulate(out: str, kind: str, overwrite: bool, progress: bool, **options: Any) -> None:
