@@ -209,6 +209,17 @@ def test_a_part_of_a_file_gets_no_command_for_the_whole(dem):
     assert enter(Launcher(Page(), scene_of(None, part)))["command"].startswith("localcov.write(")
 
 
+def test_the_page_does_not_ask_a_lost_scheduler_for_its_link(dem, monkeypatch):
+    class Client:
+        id, answers = "lost after one answer", iter(["http://127.0.0.1/status"])
+        dashboard_link = property(lambda client: next(client.answers))
+
+    monkeypatch.setattr("localcov.view.dashboard.launcher.current_client", Client)
+    launcher = Launcher(Page(), scene_of(None, localcov.open_raster(dem)[:64, :64]))
+    enter(launcher, bandwidth=8)
+    assert "http://127.0.0.1/status" in launcher.status.object
+
+
 def test_a_garbled_message_is_told(dem):
     launcher = Launcher(page := Page(), scene_of(None, localcov.open_raster(dem)[:64, :64]))
     launcher.form.sent = ['{"action": "run", "values": {"estimator": "none"}}']

@@ -11,10 +11,9 @@ from affine import Affine
 import localcov
 from localcov.io.store.stored import CheckedStore
 from localcov.metadata.description import Kind, Meaning
-from localcov.view import marks
 from localcov.view.opening import scene_at, scene_of
 from localcov.view.scene import INPUT
-from localcov.view.tiles import Box, Tile
+from localcov.view.tiles import Box, Tile, hillshade, ticks
 from tests.view.terrain import interrupt, place
 
 
@@ -126,7 +125,7 @@ def test_ticks_point_along_their_bearing_and_thin_out(transform, crs, bearing, o
     for share in (1, 0.5):
         view = Box.around(*frame.box.centre, share * frame.box.width, share * frame.box.height)
         tile = scene.maps.read(scene.names, view, (200, 200), {})
-        x0, y0, x1, y1 = marks.ticks(tile, scene.ellipse, frame, view, 10)
+        x0, y0, x1, y1 = ticks(tile, scene.ellipse, frame, view, 10)
         east, north = x1 - x0, (y1 - y0) * frame.aspect()
         np.testing.assert_allclose(np.degrees(np.arctan2(east, north)), on_screen, atol=0.2)
         counts.append(len(east))
@@ -138,7 +137,7 @@ def test_ticks_point_along_their_bearing_and_thin_out(transform, crs, bearing, o
 def test_slopes_that_face_the_upper_left_are_lit():
     north, east = np.indices((9, 9), dtype=float)
     lit, flat, dark = (
-        marks.hillshade(Tile({"z": z}, Box(0, 9, 0, 9)), "z", 1).mean()
+        hillshade(Tile({"z": z}, Box(0, 9, 0, 9)), "z", 1).mean()
         for z in (east - north, 0 * east, north - east)
     )
     assert lit > flat > dark

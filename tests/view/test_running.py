@@ -76,7 +76,7 @@ def test_only_the_token_runs_and_no_failure_locks_the_form(browser, dem, tmp_pat
         guest.wait_for_map()
         expect(guest.button()).to_have_count(0)
         guest.page.evaluate(  # There is no button, but a message can still be sent.
-            "[...Bokeh.documents[0].all_models].find(m => m.sent).sent ="
+            "[...Bokeh.documents[0].all_models].find(m => m.spec && m.sent).sent ="
             """ ['{"action": "run", "values": {"out": "guest.zarr"}}']"""
         )
 

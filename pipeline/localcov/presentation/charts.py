@@ -1,10 +1,8 @@
 """Charts as plain data, which both a picture and the dashboard can draw."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import xarray as xr
@@ -27,7 +25,7 @@ class Curve:
     #: The upper edge of a band, whose lower edge is ``y``.
     top: Array | None = None
 
-    def thinned(self, most: int, between: Any = None) -> Curve:
+    def thinned(self, most: int, between: Any = None) -> Self:
         """At most ``most`` points, of those ``between`` two x. A band keeps its extremes."""
         if len(self.x) <= most:
             return self

@@ -62,8 +62,7 @@ class Control(NamedTuple):
     for_stacks: bool = False
 
 
-@dataclass(frozen=True)
-class Offer:
+class Offer(NamedTuple):
     """How the dashboard previews and runs a raster method."""
 
     #: A word or two after its name in the list.

@@ -1,6 +1,5 @@
 """Titles, labels and numbers: the same in a picture and in the dashboard."""
 
-import json
 import math
 import re
 from collections.abc import Hashable, Mapping
@@ -13,7 +12,7 @@ import xarray as xr
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io import report
 from localcov.metadata import keys
-from localcov.metadata.description import Description, Meaning, error_of
+from localcov.metadata.description import Description, Meaning, error_of, json_object
 
 _UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
 _UNITS["degrees_east"] = "°"
@@ -60,11 +59,7 @@ def axis_label(text: object, variable: xr.DataArray) -> str:
 
 def options_of(result: xr.Dataset, key: str = keys.OPTIONS) -> dict[str, Any]:
     """The options that made a result, or those that its input was read with."""
-    try:
-        options = json.loads(result.attrs.get(key, "{}"))
-    except (TypeError, ValueError):
-        return {}
-    return options if isinstance(options, dict) else {}
+    return json_object(result.attrs.get(key))
 
 
 def picked(data: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> list[str]:

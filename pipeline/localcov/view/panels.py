@@ -25,10 +25,9 @@ from localcov.metadata.description import Description
 from localcov.points.places import PLACE
 from localcov.presentation.hooks import Samples
 from localcov.presentation.words import label_of, number, printable, title_of, unit_of
-from localcov.view import marks
 from localcov.view.scene import INPUT, Scene, ranked
 from localcov.view.style import BLANK, FAINT, GAP, INK, MARK, RULE, Style, input_style, style_of
-from localcov.view.tiles import Frame, Tile
+from localcov.view.tiles import Frame, Segments, Tile, hillshade, outlines, ticks
 
 _PANELS = 4
 _PANEL_PIXELS = 700, 700
@@ -63,23 +62,22 @@ def draw_grid(scene: Scene, figure: Figure, charts: int, samples: Samples | None
         if len(sorts := scene.description.sorts(name, tile.values)) == 2:
             # Each sort of cell has a hue of its own, and half of the colour bar's place.
             for sort, hue, foot in zip(sorts, ("Oranges", "Blues"), (0.52, 0), strict=True):
-                own = replace(
-                    style, colours=ListedColormap(colormaps[hue](np.linspace(0.25, 1, 256)))
-                )
+                shades = ListedColormap(colormaps[hue](np.linspace(0.25, 1, 256)))
+                part, own = tile.without(~sorts[sort]), replace(style, colours=shades)
                 label = ", ".join(filter(None, [sort, unit_of(attrs)]))
-                _paint(axes, tile.without(~sorts[sort]), name, own, label, (foot, 0.48))
+                _paint(axes, part, name, own, label, (foot, 0.48))
         else:
             _paint(axes, tile, name, style, label_of(name, attrs))
         if name == scene.description.completes and scene.is_terrain:
-            _drape(axes, tile, marks.hillshade(tile, name, frame.aspect()))
+            _drape(axes, tile, hillshade(tile, name, frame.aspect()))
         elif ground and relief is not None and (style.exclusive or not style.classes):
             _drape(axes, ground, relief)
         if style.exclusive and ground:
-            _draw_lines(panels[0], marks.outlines(tile, name), MARK, 0.8)
+            _draw_lines(panels[0], outlines(tile, name), MARK, 0.8)
             _set_title(panels[0], f"{panels[0].get_title('left').partition(',')[0]}, with outlines")
         if ellipse and name == ellipse[0]:
             across = min(max(26 / math.sqrt(shape), 8), 60)
-            _draw_lines(axes, marks.ticks(tile, ellipse, frame, box, across), INK, 1.2)
+            _draw_lines(axes, ticks(tile, ellipse, frame, box, across), INK, 1.2)
             title += " and grain"
         _set_title(axes, title)
     for axes in panels:
@@ -98,7 +96,7 @@ def _draw_input(axes: Axes, scene: Scene, ground: Tile, tile: Tile) -> np.ndarra
         gaps = filled is None and np.isnan(ground.values[INPUT]).any()
         _set_title(axes, "Input, with gaps in orange" if gaps else "Input")
         return None
-    relief = marks.hillshade(ground, INPUT, scene.frame.aspect())
+    relief = hillshade(ground, INPUT, scene.frame.aspect())
     axes.imshow(relief, extent=ground.box, origin="lower", cmap="gray", vmin=-0.1, vmax=1)
     _set_title(axes, "Hillshade")
     if np.isnan(relief).any() and not scene.input_is_growing(scene.frame.box):
@@ -123,21 +121,20 @@ def _drape(axes: Axes, ground: Tile, relief: np.ndarray) -> None:
     axes.imshow(shadow, extent=ground.box, origin="lower")
 
 
-def _draw_lines(axes: Axes, ends: marks.Segments, colour: str, width: float) -> None:
+def _draw_lines(axes: Axes, ends: Segments, colour: str, width: float) -> None:
     lines = list(ends.T.reshape(-1, 2, 2))
     axes.add_collection(LineCollection(lines, colors=colour, linewidths=width, capstyle="round"))
 
 
 def _near_samples(tile: Tile, frame: Frame, samples: Samples) -> Tile:
     """``tile`` without the cells that are far from the samples."""
-    if (t := frame.grid.transform) is None:
+    if frame.grid.transform is None:
         return tile
     across, up = np.meshgrid(*tile.centres())
-    column, row = (across - frame.x0) / frame.dx, (up - frame.y0) / frame.dy
-    x, y = t.c + t.a * column + t.b * row, t.f + t.d * column + t.e * row
+    x, y = frame.grid.to_map((up - frame.y0) / frame.dy, (across - frame.x0) / frame.dx)
     if (move := transformer(frame.grid.crs_wkt, samples.crs_wkt)) is not None:
         x, y = move.transform(x, y)
-    return tile.without(samples.far(np.column_stack([x.ravel(), y.ravel()])).reshape(row.shape))
+    return tile.without(samples.far(np.column_stack([x.ravel(), y.ravel()])).reshape(up.shape))
 
 
 def _mark_samples(axes: Axes, frame: Frame, samples: Samples) -> None:

@@ -90,6 +90,7 @@ def quicklook(
         raise LocalcovError(f"{given} holds no result: give the output of a localcov command")
     figure = Picture(dpi=_DOTS_PER_INCH, layout="constrained", facecolor="white")
     kind, views, (title, line) = kind_of(found), views_of(found), heading_of(found)
+    charts = views.charts(found) if views.charts and kind != "grid" else ()
     if kind == "grid":
         scene = scene_of(found, source, result if is_path(result) else None, storage_options)
         charts = scene.charts()
@@ -97,9 +98,7 @@ def quicklook(
         for dim, along in scene.layers.items():
             if along.size > 1 and dim in found[panels.pictured(scene)].dims:
                 line += f" · {printable(dim, 20)} {number(along.values[scene.pictured_layer[dim]])}"
-    else:
-        charts = views.charts(found) if views.charts else ()
-    if kind == "places":
+    elif kind == "places":
         panels.draw_places(found, figure, len(charts), views.samples(found))
     if kind == "charts":
         _draw_charts(charts, figure)

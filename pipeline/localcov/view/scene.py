@@ -1,11 +1,10 @@
 """A gridded result together with its input: all that a picture or a dashboard draws from."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -19,7 +18,6 @@ from localcov.methods import method_of
 from localcov.presentation.charts import Chart, series_dim
 from localcov.presentation.hooks import Views
 from localcov.presentation.words import options_of
-from localcov.view.marks import looks_like_terrain
 from localcov.view.tiles import Box, Frame, Layer, Preview, Pyramid, Size, Tile, computed
 
 #: Rather than read more of the input than this for one view, show a coarser stored overview.
@@ -28,6 +26,7 @@ _MOST_INPUT_PIXELS = 3000**2
 _SAMPLE_SIDE = 256
 #: A limit on reading: a cloudy date is sought among this many, in a central square of this side.
 _JUDGED_DATES, _JUDGED_SIDE = 40, 1024
+_HEIGHT_UNIT = re.compile(r"k?m|(kilo)?met(er|re)s?\b.*|(us.*)?(ft|foot|feet)")
 
 
 @dataclass(eq=False)
@@ -56,25 +55,20 @@ class Scene:
         self.has_input = self.inputs is not None or bool(self._stored_input)
         #: The map of classes that outlines are drawn from.
         self.units = next((name for name in self.names if read_classes(self.attrs(name))), None)
+        meanings = {name: Meaning.read(self.attrs(name)) for name in self.names}
+        axes = ((own.of, name) for name, own in meanings.items() if own.kind is Kind.AXIS)
+        #: The ratio and the axis that ticks are drawn from.
+        self.ellipse = next(((ratio, axis) for ratio, axis in axes if ratio in self.names), None)
         holder: Any = self.maps.full if self.names else self.source
         #: The coordinates of the dimensions other than the spatial ones, such as time.
         self.layers = {dim: holder[dim] for dim in holder.dims if dim not in self.frame.grid.dims}
         self.first_layer = dict.fromkeys(self.layers, 0)
 
-    def previewing(self, lazy: xr.Dataset, side: int) -> Scene:
+    def previewing(self, lazy: xr.Dataset, side: int) -> Self:
         """With a ``lazy`` result of the input, of which ``side``² pixels show at a time."""
         assert self.inputs is not None
         maps = Preview(*maps_of(lazy), self.inputs.frame, side)
         return replace(self, result=lazy, maps=maps, is_settled=False)
-
-    @property
-    def ellipse(self) -> tuple[str, str] | None:
-        """The ratio and the axis that ticks are drawn from."""
-        for name in self.names:
-            meaning = Meaning.read(self.attrs(name))
-            if meaning.kind is Kind.AXIS and meaning.of in self.names:
-                return meaning.of, name
-        return None
 
     @cached_property
     def pictured_layer(self) -> Layer:
@@ -145,18 +139,25 @@ class Scene:
 
     @cached_property
     def is_terrain(self) -> bool:
-        """Whether the input is best shown as a hillshade."""
-        frame = (self.inputs or self.maps).frame
-        rows, columns = frame.grid.shape
-
-        def patch(share: float) -> Tile | None:
-            centre = frame.centre_of(int(share * rows), int(share * columns))
+        """Whether a hillshade suits the input: it has a height's unit, or none and is smooth."""
+        if not self.has_input:
+            return False
+        unit = str(self.attrs(INPUT).get("units", "")).lower()
+        if unit not in ("", "1", "unknown"):
+            return bool(_HEIGHT_UNIT.fullmatch(unit))
+        frame, growths = (self.inputs or self.maps).frame, []
+        for share in 0.47, 0.22, 0.72:  # Round shares lie on chunks' corners.
+            centre = frame.centre_of(*(int(share * size) for size in frame.grid.shape))
             box = Box.around(*centre, 192 * abs(frame.dx), 192 * abs(frame.dy))
-            return self.read_input(box, (256, 256), self.first_layer)
-
-        tiles = filter(None, map(patch, (0.47, 0.22, 0.72)))  # Round shares lie on chunks' corners.
-        patches = (tile.values[INPUT] for tile in tiles)
-        return self.has_input and looks_like_terrain(patches, self.attrs(INPUT))
+            if tile := self.read_input(box, (256, 256), self.first_layer):
+                patch = tile.values[INPUT]
+                heights = np.where(np.isfinite(patch), patch, np.nan).astype(float)
+                near, far = (np.abs(heights[:, lag:] - heights[:, :-lag]) for lag in (2, 8))
+                near, far = near[np.isfinite(near)], far[np.isfinite(far)]
+                if near.any() and far.size:
+                    growths.append(far.mean() / near.mean())
+        # Four times the lag gives four times the difference on a slope, and about twice in images.
+        return not growths or bool(np.median(growths) >= 2.4)
 
 
 def views_of(result: xr.Dataset) -> Views:

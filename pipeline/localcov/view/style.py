@@ -127,8 +127,6 @@ def input_style(sample: np.ndarray) -> Style:
 def _limits(values: np.ndarray) -> tuple[float, float]:
     if not values.size:
         return 0.0, 1.0
-    low, high = np.percentile(values, [1, 99])
-    if high - low <= 1e-6 * abs(high):
-        margin = abs(high) / 10 or 1
-        return float(low - margin), float(high + margin)
-    return float(low), float(high)
+    low, high = np.percentile(values, [1, 99]).tolist()
+    margin = (abs(high) / 10 or 1) if high - low <= 1e-6 * abs(high) else 0
+    return low - margin, high + margin

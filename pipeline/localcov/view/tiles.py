@@ -1,13 +1,14 @@
-"""Where a raster's cells lie in a picture, and reading no more of them than the picture needs."""
+"""Tiles: the cells of a raster that one picture needs, and where they lie in it.
 
-from __future__ import annotations
+Also what any library draws from a tile: the relief, the ticks and the outlines.
+"""
 
 import math
 import sys
 import threading
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import dask.threaded
 import numpy as np
@@ -20,6 +21,9 @@ from localcov.metadata.description import Description
 _MEMORY_SIDE = 2048
 #: A stored overview is used even if it is this much coarser than the screen.
 _SLACK = 1.3
+#: No tick is drawn below the first ratio, which chance alone gives an isotropic surface. From the
+#: second on, a tick has its full length.
+_LEAST_RATIO, _FULL_RATIO = 1.1, 2.0
 
 #: A position along each dimension other than the two spatial ones.
 Layer = Mapping[Hashable, int]
@@ -27,6 +31,8 @@ Layer = Mapping[Hashable, int]
 Size = tuple[float, float]
 #: Rows and columns.
 Cells = Sequence[range]
+#: The rows x0, y0, x1 and y1, with a column for each line segment.
+Segments = np.ndarray
 Names = Sequence[Hashable]
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -52,7 +58,7 @@ class Box(NamedTuple):
         return (self.left + self.right) / 2, (self.bottom + self.top) / 2
 
     @classmethod
-    def around(cls, x: float, y: float, width: float, height: float) -> Box:
+    def around(cls, x: float, y: float, width: float, height: float) -> Self:
         return cls(x - width / 2, x + width / 2, y - height / 2, y + height / 2)
 
 
@@ -72,7 +78,7 @@ class Frame:
     on_map: bool
 
     @classmethod
-    def of(cls, grid: Grid, stride: float = 1, corner: Sequence[float] = (0, 0)) -> Frame:
+    def of(cls, grid: Grid, stride: float = 1, corner: Sequence[float] = (0, 0)) -> Self:
         """``stride`` and ``corner`` (row, column) place the cells among the input's pixels."""
         t = grid.transform
         if t is not None and not grid.rotated:
@@ -155,8 +161,59 @@ class Tile(NamedTuple):
         ys = self.box.bottom + (np.arange(rows) + 0.5) * self.box.height / rows
         return xs, ys
 
-    def without(self, hidden: np.ndarray) -> Tile:
+    def without(self, hidden: np.ndarray) -> "Tile":
         return Tile({n: np.where(hidden, np.nan, own) for n, own in self.values.items()}, self.box)
+
+
+def hillshade(tile: Tile, name: str, aspect: float) -> np.ndarray:
+    """Brightness from 0 to 1 under a light from the upper left; flat ground gets 0.71.
+
+    Slopes are scaled to the tile's own, so a plain, a mountain range and any unit all show.
+    """
+    height = tile.values[name].astype(np.float64)
+    rows, columns = height.shape
+    if min(rows, columns) < 2:
+        return np.where(np.isfinite(height), 0.71, np.nan).astype(np.float32)
+    height[~np.isfinite(height)] = np.nan
+    north, east = np.gradient(height, aspect * tile.box.height / rows, tile.box.width / columns)
+    north, east = (np.where(np.isnan(slope), 0, slope) for slope in (north, east))
+    steepness = np.hypot(north[::3, ::3], east[::3, ::3])
+    steepness = steepness[steepness > 0]
+    scale = 0.8 / np.percentile(steepness, 85) if steepness.size else 1.0
+    north, east = north * scale, east * scale
+    light = (0.5 * east - 0.5 * north + np.sqrt(0.5)) / np.sqrt(1 + east**2 + north**2)
+    return np.where(np.isnan(height), np.nan, np.clip(light, 0, 1)).astype(np.float32)
+
+
+def ticks(tile: Tile, ellipse: tuple[str, str], frame: Frame, view: Box, across: float) -> Segments:
+    """About ``across`` ticks over the width of ``view``. ``ellipse`` names a ratio and its axis."""
+    aspect = frame.aspect(view.centre[1])
+    xs, ys = tile.centres()
+    cell_x, cell_y = tile.box.width / len(xs), tile.box.height / len(ys)
+    spacing = max(view.width / across, cell_x, cell_y * aspect)
+    every_x, every_y = round(spacing / cell_x), round(spacing / aspect / cell_y)
+    rows, columns = slice(every_y // 2, None, every_y), slice(every_x // 2, None, every_x)
+    ratio, angle = (tile.values[name][rows, columns] for name in ellipse)
+    x, y = np.meshgrid(xs[columns], ys[rows])
+    shown = (ratio >= _LEAST_RATIO) & np.isfinite(angle)
+    left, right, bottom, top = frame.box  # A tile's last cells may reach beyond the raster.
+    shown &= (left < x) & (x < right) & (bottom < y) & (y < top)
+    x, y = x[shown], y[shown]
+    step_x, step_y = frame.direction(angle[shown], x, y)
+    strength = np.minimum(np.log(ratio[shown]) / np.log(_FULL_RATIO), 1)
+    half = 0.46 * spacing * (0.25 + 0.75 * strength) / np.hypot(step_x, step_y * aspect)
+    return np.stack([x - half * step_x, y - half * step_y, x + half * step_x, y + half * step_y])
+
+
+def outlines(tile: Tile, name: str) -> Segments:
+    """The borders between the classes of a map, but not those of its gaps."""
+    classes, (xs, ys), ends = tile.values[name], tile.centres(), []
+    dx, dy = tile.box.width / len(xs) / 2, tile.box.height / len(ys) / 2
+    for down, pair in enumerate([(classes[:, 1:], classes[:, :-1]), (classes[1:], classes[:-1])]):
+        rows, columns = np.nonzero((pair[0] != pair[1]) & (np.minimum(*pair) > 0))
+        x, y = xs[columns] + dx, ys[rows] + dy
+        ends.append([x - 2 * dx * down, y - 2 * dy * (1 - down), x, y])
+    return np.concatenate(ends, axis=1)
 
 
 class Pyramid:
@@ -165,7 +222,7 @@ class Pyramid:
     def __init__(self, full: xr.Dataset, frame: Frame, overviews: Mapping[int, xr.Dataset]) -> None:
         self.full, self.frame, self.overviews = full, frame, overviews
         #: What was last computed, after the layer and the cells that it is of.
-        self._held: tuple[Layer, Cells, xr.Dataset] | None = None
+        self._held: tuple[Layer | None, Cells, xr.Dataset] = None, (), full
         self._lock = threading.Lock()
         # What is lazy or in a file has to be read whole for even a thin sample.
         self._is_slow = bool(full.__dask_graph__()) or "source" in full.encoding
@@ -215,7 +272,7 @@ class Pyramid:
         if wanted < factor or not self._is_slow:
             return 1, self.full
         with self._lock:
-            if self._held is None or self._held[0] != layer:
+            if self._held[0] != layer:
                 thin = [range(0, size, factor) for size in self.frame.grid.shape]
                 self._held = dict(layer), thin, self.window(list(self.full), thin, layer)
             return factor, self._held[2]
@@ -239,7 +296,8 @@ class Preview(Pyramid):
         inner = Description.read(self.full.attrs).inner_dims  # These are computed at once too.
         outer = {dim: index for dim, index in layer.items() if dim not in inner}
         with self._lock:
-            if self._held is None or self._held[0] != outer or not _contain(self._held[1], cells):
+            spans = zip(self._held[1], cells, strict=False)
+            if self._held[0] != outer or not all(r[0] in own and r[-1] in own for own, r in spans):
                 sides = [self.full.chunksizes[dim][0] for dim in self.frame.grid.dims]
                 pairs = zip(cells, sides, strict=True)
                 chunks = [range(r[0] // n * n, (r[-1] // n + 1) * n) for r, n in pairs]
@@ -248,10 +306,6 @@ class Preview(Pyramid):
         firsts = zip(cells, (own.start for own in held), strict=True)
         inside = [range(r.start - first, r.stop - first, r.step) for r, first in firsts]
         return super().window(names, inside, layer, part)
-
-
-def _contain(outer: Cells, inner: Cells) -> bool:
-    return all(r[0] in own and r[-1] in own for own, r in zip(outer, inner, strict=True))
 
 
 def computed(data: Data) -> Data:

@@ -1,15 +1,31 @@
-"""The whole dashboard: which view suits what it is given, and the page around that."""
+"""The whole dashboard: which view suits what it is given, the page around that, and its server."""
 
+import asyncio
+import errno
+import logging
 import os
+import secrets
+import signal
 import sys
-from collections.abc import Callable
+import threading
+import webbrowser
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from importlib.resources import files
 from typing import Any, cast
+from urllib.parse import urlsplit
 
 import panel as pn
 import xarray as xr
+from bokeh.models import CustomJS
+from bokeh.server.auth_provider import AuthProvider
+from panel.io.server import get_server
+from tornado.web import Finish
+from tornado.websocket import WebSocketClosedError, WebSocketHandler
 
+from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.folder import folder_at
 from localcov.io.store import stored
@@ -21,16 +37,17 @@ from localcov.rasters.overlap import RasterJob
 from localcov.view import opening
 from localcov.view.dashboard import html
 from localcov.view.dashboard.explorer import Explorer
-from localcov.view.dashboard.features import Features
+from localcov.view.dashboard.features import Features, Series
 from localcov.view.dashboard.launcher import RUNS, Launcher
 from localcov.view.dashboard.page import Page, explain, gathered
-from localcov.view.dashboard.runs import Seen, Watch
-from localcov.view.dashboard.server import Gate, Hosts, serve
+from localcov.view.dashboard.runs import Watch
 from localcov.view.opening import Options, growing, is_path, scene_at, scene_of
 from localcov.view.scene import Scene, views_of
 
 #: Makes the parts of one page.
 Body = Callable[[Page], list[Any]]
+Hosts = str | Sequence[str]
+LOOPBACK = "127.0.0.1"
 #: A lazy result of a larger input is not computed whole, but `_LAZY_SIDE`² pixels at a time.
 _MOST_LAZY_PIXELS, _LAZY_SIDE = 4096**2, 1400
 #: The height of a line of news above the maps, in pixels.
@@ -79,8 +96,15 @@ class Dashboard(pn.viewable.Viewer):
         Without the token in the printed address a page can only look, and if ``private`` not even
         that. ``allow_host`` names the hosts of proxies, through which it may be reached too.
         """
+        port = checks.whole("port", port, 0, 65535)
+        with suppress(RuntimeError):  # Which says that no loop is running.
+            asyncio.get_running_loop()
+            raise LocalcovError("in a notebook the dashboard shows itself: leave out .show()")
+        for name in ("tornado.access", "bokeh.server.util"):  # The second warns of open origins.
+            logging.getLogger(name).setLevel(logging.ERROR)
         try:
-            serve(self._page, port, open, Gate(private, allow_host))
+            with suppress(KeyboardInterrupt):
+                asyncio.run(_serve(self._page, port, open, _Gate(private, allow_host)))
         finally:
             for run in (run for run in RUNS if run.thread.is_alive()):
                 run.cancelled.set()
@@ -143,32 +167,101 @@ def _previewing(scene: Scene, page: Page) -> list[Any]:
 
 
 def _watching(path: str, source: Any, options: Options, page: Page) -> list[Any]:
-    place = growing(path, options) or path
-    scene = replace(scene_at(place, source, options), is_settled=False)
+    scene = replace(scene_at(growing(path, options) or path, source, options), is_settled=False)
     explorer, line = Explorer(page, scene, above=_LINE), html.pane(margin=(4, 14))
 
-    def told(seen: Seen) -> None:
-        complete, done, total = seen.status
-        if seen.last:
+    def told(watch: Watch) -> None:
+        complete, done, total = watch.status
+        if watch.is_over:
             line.object = html.status("The run is complete.")
-        elif seen.problem:
-            line.object = html.tag("problem", seen.problem)
+        elif watch.problem:
+            line.object = html.tag("problem", watch.problem)
         elif complete:
             line.object = html.status("All is computed, and only the export is left.")
         elif total:
             news = f"Filling in: {done:,} of {total:,} chunks."
             line.object = html.live(html.status(news, done / total))
 
-    told(Seen(False, stored.status(place, storage_options=options)))
     Watch(explorer, path, options, told)
     return [line, *explorer.view]
 
 
 def _charting(result: xr.Dataset, check: Callable[[], None], page: Page) -> list[Any]:
-    """`Series` is imported late, because HoloViews would keep a raster's first map waiting."""
     page.check = check
-    if views_of(result).rows in result.dims:
-        return Features(page, result).view
-    from localcov.view.dashboard.series import Series
+    return (Features if views_of(result).rows in result.dims else Series)(page, result).view
 
-    return Series(page, result).view
+
+class _Gate(AuthProvider):
+    """Turns away requests for other hosts, as a web page makes that points its name at us.
+
+    The port is not checked, since a forwarded one has another number.
+    """
+
+    login_url = "/"
+
+    def __init__(self, private: bool, hosts: Hosts) -> None:
+        hosts = [hosts] if isinstance(hosts, str) else hosts
+        self.token, self.private = secrets.token_urlsafe(24), private
+        proxies = filter(None, (_host(f"//{host}") for host in hosts))
+        self.hosts = {"localhost", LOOPBACK, "::1", *proxies}
+        super().__init__()
+
+    def is_token(self, given: Sequence[bytes]) -> bool:
+        return any(secrets.compare_digest(one, self.token.encode()) for one in given)
+
+    async def get_user_async(self, handler: Any) -> str:  # type: ignore[override]
+        request = handler.request
+        names = f"//{request.host}", request.headers.get("Origin", "//localhost")
+        # A socket needs the signed session that only an admitted page holds.
+        needs_token = self.private and not isinstance(handler, WebSocketHandler)
+        if any(_host(name) not in self.hosts for name in names):
+            line = "Open the dashboard as localhost, or name this host with --allow-host."
+        elif needs_token and not self.is_token(request.arguments.get("token", ())):
+            line = "This dashboard is private: open the whole address that it printed."
+        else:
+            return "visitor"
+        handler.set_status(403)
+        handler.set_header("Content-Type", "text/plain")
+        raise Finish(line)
+
+
+def _host(url: str) -> str | None:
+    with suppress(ValueError):
+        return urlsplit(url).hostname
+    return None
+
+
+def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report a fault, but not that a page was left while a picture was on its way to it."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
+
+
+async def _serve(page: Callable[[bool], Any], port: int, open_browser: bool, gate: _Gate) -> None:
+    def visited() -> Any:
+        """Were the page returned, Panel would put a title of its own in place of the page's."""
+        trusted = gate.is_token(pn.state.session_args.get("token", ()))
+        if trusted or not gate.private:
+            document = page(trusted).server_doc(pn.state.curdoc, location=False)
+            document.template = files(__package__).joinpath("served.html").read_text()
+            document.js_on_event("connection_lost", CustomJS(code="window.tellOfLoss()"))
+
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    signing: Any = {"sign_sessions": True, "secret_key": secrets.token_hex().encode()}
+    origins = ["*"]  # The gate checks them.
+    try:
+        server = get_server(
+            visited, port, LOOPBACK, origins, location=False, auth_provider=gate, **signing
+        )
+    except OSError as error:
+        cause = "is in use" if error.errno == errno.EADDRINUSE else "cannot be opened"
+        raise LocalcovError(f"port {port} {cause}: give another --port") from None
+    with suppress(ValueError):  # Which says that this is not the main thread.
+        signal.signal(signal.SIGINT, on_interrupt)  # Panel's own ends in a traceback.
+    asyncio.get_running_loop().set_exception_handler(_unless_closed)
+    server.start()
+    url = f"http://{LOOPBACK}:{server.port}/?token={gate.token}"
+    print(f"The dashboard is at {url}  (Ctrl-C stops it)", file=sys.stderr, flush=True)
+    if open_browser:
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
+    await asyncio.Event().wait()

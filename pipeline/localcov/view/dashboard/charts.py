@@ -6,6 +6,7 @@ from typing import Any
 import holoviews as hv
 import holoviews.plotting.bokeh  # It registers the options that are used below.
 import numpy as np
+import panel as pn
 from bokeh import models
 
 from localcov.presentation.charts import Chart, Coloured, Curve
@@ -29,7 +30,7 @@ def can_draw(chart: Chart) -> bool:
 def rendered(chart: Chart, height: int = 0) -> Any:
     """A Bokeh figure that holds still. Without a ``height``, it is as high as the window allows."""
     with _LOCK:
-        figure = hv.render(overlay(chart), backend="bokeh")
+        figure = hv.render(_overlay(chart), backend="bokeh")
     figure.toolbar_location, figure.min_height = None, None
     css = f"{height}px" if height else f"clamp(170px, 50vh - 150px, {_HEIGHT}px)"
     figure.stylesheets = [html.height(css)]
@@ -40,7 +41,38 @@ def rendered(chart: Chart, height: int = 0) -> Any:
     return figure
 
 
-def overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Overlay:
+class Zoomable:
+    """A chart that is redrawn in more detail as the user zooms in. `show` comes before `view`."""
+
+    def __init__(self, height: int) -> None:
+        self._height, self._changes = height, hv.streams.Counter()
+        self._caption = html.pane(margin=(8, 12))
+        #: For each figure, the chart that its y axis was last fitted to.
+        self._fitted: dict[str, Chart] = {}
+
+    def show(self, chart: Chart) -> None:
+        self._chart, self._caption.object = chart, html.caption(chart.title, "scroll to zoom")
+        self._changes.event()
+
+    def view(self) -> pn.Column:
+        plot = hv.DynamicMap(self._redrawn, streams=[self._changes, hv.streams.RangeX()])
+        pane = pn.pane.HoloViews(plot, backend="bokeh", sizing_mode="stretch_width")
+        return html.card(self._caption, pane)
+
+    def _redrawn(self, counter: int = 0, x_range: Any = None) -> hv.Overlay:
+        drawn = _overlay(self._chart, self._height, x_range)
+        return drawn.opts(backend="bokeh", hooks=[_finish, self._fit_axis])
+
+    def _fit_axis(self, plot: Any, _: object) -> None:
+        """HoloViews would keep the first series' axis. A zoom into one series stays."""
+        plot.state.name = "series chart"
+        if self._fitted.get(plot.state.id) is not self._chart:
+            self._fitted[plot.state.id] = self._chart
+            low, high = self._chart.y_extent()
+            plot.state.y_range.update(start=low, end=high, reset_start=low, reset_end=high)
+
+
+def _overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Overlay:
     """The parts of ``chart``. Long curves are cut to what lies ``between`` two x, and thinned."""
     drawn = [_element(part, chart.log[1], between) for part in chart.parts]
     labels = {"xlabel": html.plain(chart.x), "ylabel": html.plain(chart.y), "show_title": False}
@@ -49,7 +81,7 @@ def overlay(chart: Chart, height: int = _HEIGHT, between: Any = None) -> hv.Over
     if chart.y_limits:
         axes["ylim"] = chart.y_limits
     layout = {"height": height, "responsive": True, "legend_position": chart.legend}
-    return hv.Overlay(drawn).opts(backend="bokeh", hooks=[finish], **labels, **axes, **layout)
+    return hv.Overlay(drawn).opts(backend="bokeh", hooks=[_finish], **labels, **axes, **layout)
 
 
 def _element(part: Curve | Coloured, log: bool, between: Any) -> hv.Element:
@@ -79,7 +111,7 @@ def _coloured(part: Coloured) -> hv.Element:
     return (hv.Image if is_even else hv.QuadMesh)((part.x, part.y, values)).opts(**look)
 
 
-def finish(plot: Any, _: object) -> None:
+def _finish(plot: Any, _: object) -> None:
     """Give a HoloViews plot the look of the maps."""
     figure = plot.state
     quieten(figure)

@@ -19,7 +19,7 @@ from localcov.presentation.hooks import PlaceChart
 from localcov.presentation.words import estimate_of, label_of, number, options_of, title_of, unit_of
 from localcov.view.dashboard import html
 from localcov.view.dashboard.page import Page
-from localcov.view.scene import INPUT, Scene
+from localcov.view.scene import INPUT, Scene, views_of
 from localcov.view.style import as_bits
 from localcov.view.tiles import Layer, computed
 
@@ -89,15 +89,12 @@ class Spot:
 
     def charts(self) -> dict[str, PlaceChart]:
         """Those of the result's own method, and then those that suit any raster."""
-        own, general = [], []
-        for method in METHODS:
-            is_own = self.estimator in method.functions
-            for chart in method.views.clicked if is_own or method.takes_raster else ():
-                if chart.everywhere and not self.scene.is_from_table:
-                    general.append(chart)
-                elif is_own and not chart.everywhere and {*chart.needs} <= {*self.scene.names}:
-                    own.append(chart)
-        return {chart.title: chart for chart in own + general}
+        declared, names = views_of(self.scene.result).clicked, set(self.scene.names)
+        charts = [chart for chart in declared if not chart.everywhere and {*chart.needs} <= names]
+        if not self.scene.is_from_table:
+            every = (chart for m in METHODS if m.takes_raster for chart in m.views.clicked)
+            charts += [chart for chart in every if chart.everywhere]
+        return {chart.title: chart for chart in charts}
 
 
 def rows_of(cell: xr.Dataset) -> Rows:

@@ -1,7 +1,6 @@
 """The view of a gridded result: its controls, the two maps, and the details of a place."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,14 +10,13 @@ import xarray as xr
 
 from localcov.metadata.description import Kind, Meaning
 from localcov.presentation.words import label_of, layer_of, title_of
-from localcov.view import marks
 from localcov.view.dashboard import html
 from localcov.view.dashboard.details import Details, Gallery, Spot
 from localcov.view.dashboard.maps import Canvas, Image, Maps, Viewport
 from localcov.view.dashboard.page import Page
 from localcov.view.scene import INPUT, Scene
 from localcov.view.style import BLANK, Style, as_bits, input_style, style_of
-from localcov.view.tiles import Box, Layer, Size, Tile
+from localcov.view.tiles import Box, Size, Tile, hillshade, outlines, ticks
 
 #: In pixels: the height of heading, controls, caption and legend; that of a further row of
 #: controls; and the way from one tick to the next.
@@ -56,7 +54,7 @@ class Explorer:
         maps = pn.Row(self.maps.left.view, self.maps.right.view, sizing_mode="stretch_width")
         card = html.card(html.wrapping(*controls), self.maps.activity, maps, flex="7 1 580px")
         self.view = [html.wrapping(card, self.details.view), self.gallery.view]
-        self._draw(self._asked().paint())
+        self._draw(_View(self).paint())
 
     def show(self, scene: Scene) -> None:
         """Turn to another scene, and keep the view."""
@@ -67,7 +65,7 @@ class Explorer:
     def refresh(self) -> None:
         """Read and draw what is in view."""
         self.maps.busy(True)
-        self.page.read("maps", self._asked().paint, self._draw, self._failed)
+        self.page.read("maps", _View(self).paint, self._draw, self._failed)
 
     def click(self, x: float, y: float) -> None:
         if self.scene.frame.cell_at(x, y):
@@ -75,7 +73,7 @@ class Explorer:
             self._describe()
 
     def _adopt(self, scene: Scene) -> None:
-        self.scene, self._styles = scene, dict[object, Style]()
+        self.scene, self.styles = scene, dict[object, Style]()
         self.page.check, self._switching = scene.refuse_if_replaced, True
         html.offer_variables(self.variable, scene.maps.full)
         self.layers.offer(scene.layers)
@@ -89,12 +87,6 @@ class Explorer:
         else:
             self.gallery.show()
 
-    def _asked(self) -> "_View":
-        styles = self._styles if self.scene.is_settled and not self.stretch.value else None
-        where = self.viewport.box, self.viewport.size, self.scene.first_layer | self.layers.value
-        switches = self.hillshade.value, self.ticks.value, self.hide.value
-        return _View(self.scene, self.variable.value, *where, *switches, styles)
-
     def _chosen(self, event: Any) -> None:
         if not self._switching:
             self.refresh()
@@ -103,7 +95,7 @@ class Explorer:
 
     def _describe(self) -> None:
         if self._place and self.scene.frame.cell_at(*self._place):
-            spot = Spot(self.scene, *self._place, self._asked().layer)
+            spot = Spot(self.scene, *self._place, _View(self).layer)
             charts = {title: partial(chart.make, spot) for title, chart in spot.charts().items()}
             self.details.show(("This place", spot.where()), spot.values, charts)
 
@@ -119,20 +111,18 @@ class Explorer:
         self.maps.busy(False)
 
 
-@dataclass(frozen=True)
 class _View:
     """What the user asked to see at one moment. Another thread reads it, and paints the maps."""
 
-    scene: Scene
-    name: str | None
-    box: Box
-    size: Size
-    layer: Layer
-    hillshade: bool
-    ticks: bool
-    hide_doubtful: bool
-    #: Those of whole maps, which hold still while the view moves. With None they follow the view.
-    styles: dict[object, Style] | None
+    def __init__(self, explorer: Explorer) -> None:
+        self.scene, self.name = explorer.scene, explorer.variable.value
+        self.box, self.size = explorer.viewport.box, explorer.viewport.size
+        self.layer = self.scene.first_layer | explorer.layers.value
+        self.hillshade, self.ticks = explorer.hillshade.value, explorer.ticks.value
+        self.hide_doubtful = explorer.hide.value
+        hold_still = self.scene.is_settled and not explorer.stretch.value
+        #: Those of whole maps, which hold still while the view moves. With None they follow it.
+        self.styles = explorer.styles if hold_still else None
 
     def paint(self) -> tuple[Canvas, Canvas]:
         left = Canvas(("Input", "not found: give it as the source"))
@@ -172,11 +162,11 @@ class _View:
             canvas.relief = self._relief(tile, name) if self.hillshade else None
         if self.ticks and (units := scene.units):
             own = tile if name == units else self._read([units], self.size)
-            canvas.outlines = marks.outlines(own, units) if own else None
+            canvas.outlines = outlines(own, units) if own else None
         if self.ticks and (ellipse := scene.ellipse):
             across, up = (pixels / _TICK_SPACING for pixels in self.size)
             if coarse := self._read(ellipse, (3 * across, 3 * up)):
-                canvas.ticks = marks.ticks(coarse, ellipse, scene.frame, self.box, across)
+                canvas.ticks = ticks(coarse, ellipse, scene.frame, self.box, across)
 
     def _with_layer(self, title: str, dims: Collection[Hashable]) -> str:
         """``title``, followed by the date, band and so on that are shown."""
@@ -197,4 +187,4 @@ class _View:
         return self.styles[key]
 
     def _relief(self, tile: Tile, name: str) -> Image:
-        return marks.hillshade(tile, name, self.scene.frame.aspect(self.box.centre[1])), tile.box
+        return hillshade(tile, name, self.scene.frame.aspect(self.box.centre[1])), tile.box

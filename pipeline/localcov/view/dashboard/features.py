@@ -1,4 +1,4 @@
-"""The view of a result at places or in zones: a map, a table that is linked to it, and details."""
+"""The views of results that lie on no grid: at places or in zones, or as charts alone."""
 
 import json
 import math
@@ -23,7 +23,7 @@ from localcov.points.places import PLACE
 from localcov.presentation.charts import Chart, Curve, band, means_by_area, positions, series_dim
 from localcov.presentation.words import axis_label, label_of, layer_of, number, printable, title_of
 from localcov.view.dashboard import html
-from localcov.view.dashboard.details import Details, Gallery, flags_in, rows_of
+from localcov.view.dashboard.details import Details, Gallery, flags_in, rows_of, summary_of
 from localcov.view.dashboard.maps import Canvas, Map, Viewport
 from localcov.view.dashboard.page import Page
 from localcov.view.panels import aspect_of, coordinates, variables_along
@@ -35,8 +35,43 @@ from localcov.view.tiles import Box
 _MOST_ROWS = 20_000
 
 
+class Series:
+    """A result with no maps: its charts and its fitted values, one layer at a time."""
+
+    def __init__(self, page: Page, result: xr.Dataset) -> None:
+        from localcov.view.dashboard.charts import Zoomable  # HoloViews is slow to import.
+
+        self._result, self._views = result, views_of(result)
+        own = self._views.along(result)
+        self._dim = own[0] if len(own) == 1 and self._views.series else None
+        dims = max((variable.dims for variable in result.data_vars.values()), key=len)
+        self.layers = html.Layers({dim: result[dim] for dim in dims if dim not in own})
+        self.gallery, self.chart = Gallery(page, 440), Zoomable(440)
+        self.values = html.pane(margin=(8, 12))
+        self._show(self._read())
+        for select in self.layers.selects:
+            select.param.watch(lambda _: page.read("layer", self._read, self._show), "value")
+        main = self.chart.view() if self._dim else self.gallery.view
+        main.styles = main.styles | html.share("3 1 520px")
+        side = html.card(html.wrapping(*self.layers.selects), self.values, flex="1 1 240px")
+        self.view = [html.wrapping(main, side)]
+
+    def _read(self) -> tuple[xr.Dataset, str]:
+        at = self.layers.value
+        return self._result.isel(at).compute(), layer_of(self._result, at)
+
+    def _show(self, found: tuple[xr.Dataset, str]) -> None:
+        (one, layer), series, make = found, self._views.series, self._views.charts
+        fitted = rows_of(one[[name for name, value in one.items() if value.ndim == 0]])
+        self.values.object = html.heading("Fitted", layer) + html.table(fitted) + summary_of(one)
+        if self._dim and series:
+            self.chart.show(series(one.sortby(self._dim) if self._dim in one.coords else one))
+        elif make:
+            self.gallery.show(lambda: make(one))
+
+
 class Features:
-    """Each place or zone is one row of the result."""
+    """A map, a table that is linked to it, and details. Each place or zone is one row."""
 
     def __init__(self, page: Page, result: xr.Dataset) -> None:
         views = views_of(result)

@@ -1,7 +1,5 @@
 """`localcov.dashboard`, which needs the dashboard extra."""
 
-from __future__ import annotations
-
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -11,15 +9,13 @@ from localcov.methods.arguments import FilePath, RasterLike, ResultLike, Storage
 if TYPE_CHECKING:
     from localcov.view.dashboard.app import Dashboard
 
-_NEEDED = ("panel", "holoviews", "datashader")
-
 
 def dashboard(
     result: ResultLike | RasterLike,
     *,
     source: RasterLike | FilePath | None = None,
     storage_options: StorageOptions | None = None,
-) -> Dashboard:
+) -> "Dashboard":
     """Explore a result in the browser, or try estimators on a raster.
 
     A store that is still being written fills in as it grows. A raster gives previews, and a button
@@ -58,7 +54,7 @@ def dashboard(
         localcov dashboard maps.zarr
         localcov dashboard dem.tif --workers 4
     """
-    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+    if missing := [name for name in ("panel", "holoviews", "datashader") if not find_spec(name)]:
         raise LocalcovError(
             f"the dashboard needs {', '.join(missing)}: install localcov with its dashboard "
             'extra, as in pip install ".[dashboard]"'

@@ -45,13 +45,13 @@ class Markup(ReactiveHTML):
 
     object = param.String(precedence=-1)
     #: It travels in a list, as Panel would strip a plain string of its styles.
-    sent = param.List()
+    wrapped = param.List()
     _template = '<div id="box"></div>'
-    _scripts = dict.fromkeys(("render", "sent"), "box.innerHTML = data.sent[0]")
+    _scripts = dict.fromkeys(("render", "wrapped"), "box.innerHTML = data.wrapped[0]")
 
     @param.depends("object", watch=True, on_init=True)
     def _wrap(self) -> None:
-        self.sent = [self.object]
+        self.wrapped = [self.object]
 
 
 def pane(markup: str = "", margin: Any = (4, 12), **options: Any) -> Markup:

@@ -7,7 +7,7 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import param
 from panel.reactive import ReactiveHTML
@@ -20,7 +20,7 @@ from localcov.run.cluster import current_client
 from localcov.view.dashboard import html
 from localcov.view.dashboard.explorer import Explorer
 from localcov.view.dashboard.page import Page, gathered
-from localcov.view.dashboard.runs import Begun, Order, Run, Seen, Watch
+from localcov.view.dashboard.runs import Begun, Order, Run, Watch
 from localcov.view.opening import Options, file_of
 from localcov.view.scene import Scene
 
@@ -43,28 +43,19 @@ _REMEDIES = {
 }
 #: This process's runs, in order. A new page on the same raster takes up the latest.
 RUNS: list[Run] = []
+#: The link to dask's dashboard, by client. Asking a lost scheduler for it would block all pages.
+_LINKS: dict[str, str] = {}
 
 
-class _Field(NamedTuple):
+class _Field:
     """An option of ``method``, or with none a field that is always shown."""
 
-    name: str
-    control: Control
-    method: str = ""
-    fixed: bool = False
-
-    @property
-    def key(self) -> str:
-        return f"{self.method} {self.name}".strip()
-
-    @property
-    def label(self) -> str:
-        return self.control.label or self.name.capitalize().replace("_", " ")
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        given = self.control.choices or {}
-        return given if isinstance(given, dict) else {str(choice): choice for choice in given}
+    def __init__(self, name: str, control: Control, method: str = "", fixed: bool = False) -> None:
+        self.name, self.control, self.method, self.fixed = name, control, method, fixed
+        self.key = f"{method} {name}".strip()
+        self.label = control.label or name.capitalize().replace("_", " ")
+        given = control.choices or {}
+        self.choices = given if isinstance(given, dict) else {str(one): one for one in given}
 
     def shown(self, value: Any) -> Any:
         """The text or truth value that the browser shows for ``value``."""
@@ -133,7 +124,7 @@ class Launcher:
         self.form.param.watch(page.guarded(lambda e: self.hear(**json.loads(*e.new))), "sent")
         self.begun, self.status = html.pane(visible=False), html.pane(margin=(2, 12, 6, 12))
         self.view = [html.card(self.form, self.begun, self.status), *self.explorer.view]
-        self._tell(self.order(), {})
+        self._tell(self.order())
         self._follow(self.run) if self.run else self.hear("edit")
 
     def _options_of(self, title: str) -> Iterator[_Field]:
@@ -175,7 +166,7 @@ class Launcher:
         if self.run:
             if action == "cancel" and self._page.may_write:
                 self.run.cancelled.set()
-            return self._tell(self.run.order, self.run.writing)
+            return self._tell(self.run.order)
         self.values |= {key: value for key, value in (values or {}).items() if key in self.values}
         order = self.order()
         if action in ("run", "finish", "again") and self._page.may_write:
@@ -189,23 +180,17 @@ class Launcher:
         return None
 
     def _look_at_output(self, order: Order) -> None:
-        def look() -> tuple[dict[str, bool], Begun | None]:
-            begun = order.begun()
-            return order.writing(begun) if order.out else {}, begun
-
-        def show(found: tuple[dict[str, bool], Begun | None], problem: str = "") -> None:
+        def show(begun: Begun | None, problem: str = "") -> None:
             if not self.run:
-                self._tell(order, *found, problem)
+                self._tell(order, begun, problem)
 
         if self._page.may_write:
-            plain = {"overwrite": order.overwrite}, None
-            self._page.later("output", look, show, lambda problem: show(plain, problem))
+            self._page.later("output", order.begun, show, lambda problem: show(None, problem))
 
-    def _tell(
-        self, order: Order, writing: Any, begun: Begun | None = None, problem: str = ""
-    ) -> None:
+    def _tell(self, order: Order, begun: Begun | None = None, problem: str = "") -> None:
         """Send the command, the buttons, and the fields of a run that is under way."""
-        starts = ["finish"] * (not begun.change) + ["again"] if begun else ["run"]
+        starts = ["finish"] * (not begun.differs) + ["again"] if begun else ["run"]
+        writing = self.run.writing if self.run else order.writing(begun)
         news = {
             "running": self.run and self._shown(order),
             "command": order.command(writing) if self._page.may_write else "",
@@ -214,8 +199,8 @@ class Launcher:
             "time": time.time(),  # Even the same news is sent, as a reload may have lost it.
         }
         self.form.news = [json.dumps(news)]
-        line = html.tag("problem", self._worded(problem)) if problem else html.tag("advice", begun)
-        self.begun.param.update(object=line, visible=bool(begun or problem))
+        kind, text = ("advice", begun.in_words) if begun else ("problem", self._worded(problem))
+        self.begun.param.update(object=html.tag(kind, text), visible=bool(text))
 
     def _worded(self, text: str) -> str:
         """A message, naming the form's controls where it named a command's flags."""
@@ -250,30 +235,31 @@ class Launcher:
         self._page.later("preview", make, show, refused)
 
     def _follow(self, run: Run) -> None:
-        def told(seen: Seen) -> None:
+        def told(watch: Watch) -> None:
             done, total, _ = run.progress
             advice = html.advice(map(self._worded, list(run.advice)))
-            if not seen.last:
+            if not watch.is_over:
                 line = html.live(self._status(str(run), done / max(total, 1)))
                 self.status.object = line + advice
-                return self._tell(run.order, run.writing)
+                return self._tell(run.order)
             self.run, self._previewed = None, (run.order.method, run.order.options)
             self.values |= self._shown(run.order)
-            problem = self._worded(run.report if run.failed else seen.problem)
+            problem = self._worded(run.report if run.failed else watch.problem)
             line = html.tag("problem", problem) if problem else self._status(self._worded(str(run)))
             self.status.object = line + advice
-            self._look_at_output(run.order) if self._page.may_write else self._tell(run.order, {})
-            return None if seen.is_shown else self._preview(run.order, line + advice)
+            self._look_at_output(run.order) if self._page.may_write else self._tell(run.order)
+            return None if watch.is_shown else self._preview(run.order, line + advice)
 
         self.run = run
         self._page.drop("preview")
-        told(Seen(last=False))
         Watch(self.explorer, run.order.out, self._storage_options, told, run)
 
     def _status(self, text: str, done: float | None = None) -> str:
         where = html.tag("note", "Runs use this machine's threads: there is no dask cluster.")
         if client := current_client():
-            where = html.link(client.dashboard_link or "", "Open dask's own dashboard")
+            if client.id not in _LINKS:
+                _LINKS[client.id] = client.dashboard_link or ""
+            where = html.link(_LINKS[client.id], "Open dask's own dashboard")
         return html.status(text, done, where * self._page.may_write)
 
 

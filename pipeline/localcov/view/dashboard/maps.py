@@ -16,9 +16,8 @@ from bokeh.plotting import figure
 
 from localcov.view.dashboard import html
 from localcov.view.dashboard.page import Page
-from localcov.view.marks import Segments
 from localcov.view.style import BLANK, FAINT, GAP, INK, MARK, RULE, Style
-from localcov.view.tiles import Box, Frame
+from localcov.view.tiles import Box, Frame, Segments
 
 #: Values, with row 0 at the bottom, and where they lie.
 Image = tuple[np.ndarray, Box]
@@ -32,42 +31,6 @@ return isNaN(shown) ? "no value" : shown.toLocaleString("en-US", {maximumSignifi
 # Brightness travels as a byte. These are the colours from 1 on, since 0 is a gap.
 _GREYS = [f"#{f'{round(22 + 0.91 * level):02x}' * 3}" for level in range(1, 256)]
 _SHADOWS = [f"#000000{round(0.3 * max(217 - level, 0)):02x}" for level in range(1, 256)]
-#: A map's width and height on the screen, until the browser has told.
-_SIZE = 440, 470
-# A degree of longitude shrinks towards a pole, and a window may change its shape. So the view
-# keeps its centre and height, and gets the width that makes the ground look true.
-_SETTLE = """
-const flatness = (at) => {
-  const last = flat.length - 1
-  const place = Math.min(Math.max((at - bottom) / (top - bottom), 0), 1) * last
-  const below = Math.min(Math.floor(place), last - 1)
-  return flat[below] + (place - below) * (flat[below + 1] - flat[below])
-}
-const settle = () => {
-  if (plot.properties.inner_width.is_unset || plot.inner_width < 50) return
-  const [width, height] = [plot.inner_width, plot.inner_height]
-  const fitted = ([x0, x1, y0, y1]) => {
-    const [cx, cy] = [(x0 + x1) / 2, (y0 + y1) / 2], f = flatness(cy)
-    const half = Math.max((x1 - x0) / width, (y1 - y0) / f / height) / 2
-    return [cx - half * width, cx + half * width, cy - half * height * f, cy + half * height * f]
-  }
-  const [asked, ...start] = y.tags, home = fitted(start), middle = (x.start + x.end) / 2
-  let view = [x.start, x.end, y.start, y.end]
-  const level = fitted([middle, middle, y.start, y.end])
-  const at_home = [x.reset_start, x.reset_end, y.reset_start, y.reset_end]
-    .every((edge, index) => edge == view[index])
-  if (at_home || asked != (plot.asked ?? 0)) view = home
-  else if (Math.abs((level[1] - level[0]) / (x.end - x.start) - 1) > 0.01) view = level
-  plot.asked = asked
-  x.setv({start: view[0], end: view[1], reset_start: home[0], reset_end: home[1]})
-  y.setv({start: view[2], end: view[3], reset_start: home[2], reset_end: home[3]})
-  const report = [...view, width, height]
-  if (plot.reported != String(report)) plot.tags = [Date.now(), ...report]
-  plot.reported = String(report)
-}
-clearTimeout(plot.resting)
-plot.resting = setTimeout(settle, 100)  // A new picture is asked for once the view rests.
-"""
 
 
 @dataclass
@@ -96,7 +59,7 @@ class Viewport:
         self, whole: Box, aspect: Callable[[float], float], start: Box, moved: Callable[[], None]
     ) -> None:
         self._whole, self._aspect, self._start, self._moved = whole, aspect, start, moved
-        self.size = _SIZE
+        self.size = 440, 470  # The width and height on the screen, until the browser has told.
         self.box = home = self._fitted(start)
         self.x, self.y = (
             models.Range1d(start=low, end=high, reset_start=low, reset_end=high, syncable=False)
@@ -109,7 +72,7 @@ class Viewport:
         bottom, top = self._whole[2:]
         flat = [1 / self._aspect(y) for y in np.linspace(bottom, top, 33)]
         known = {"plot": plot, "x": self.x, "y": self.y, "flat": flat, "bottom": bottom, "top": top}
-        settle = models.CustomJS(args=known, code=_SETTLE)
+        settle = models.CustomJS(args=known, code=html.script("viewport.js"))
         watched = {self.x: "start end", self.y: "start end tags", plot: "inner_width inner_height"}
         for model, names in watched.items():
             for name in names.split():

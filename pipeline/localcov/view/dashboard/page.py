@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -116,11 +116,10 @@ class Page:
         """How another thread can have a change made on this page, if a browser is there for it."""
         if document := self.document:
             return lambda change: document.add_next_tick_callback(partial(self._serve, change))
-        try:
+        with suppress(RuntimeError):  # Which says that no loop is running.
             loop = asyncio.get_running_loop()
-        except RuntimeError:
-            return None
-        return lambda change: loop.call_soon_threadsafe(self._push, change)
+            return lambda change: loop.call_soon_threadsafe(self._push, change)
+        return None
 
     def _serve(self, change: Change) -> None:
         with set_curdoc(self.document):

@@ -30,20 +30,15 @@ from localcov.view.scene import Scene
 _PAUSE = 0.7
 #: Seconds with no progress after which the time that is left is no longer told.
 _STALLED = 10
-Told = Callable[["Seen"], object]
+Told = Callable[["Watch"], object]
 
 
 class Begun(NamedTuple):
-    """An unfinished store at an output, and how its recipe differs from the one asked for."""
+    """An unfinished store at an output. ``differs`` if its recipe is not the one asked for."""
 
-    place: str
-    status: stored.Status
-    change: str | None
-
-    def __str__(self) -> str:
-        other = f", and was begun otherwise: {self.change}" if self.change else ""
-        state = "computed, but not yet exported" if self.status.complete else self.status
-        return f"{self.place} is {state}{other}."
+    in_words: str
+    differs: bool
+    replaces_a_result: bool
 
 
 @dataclass(frozen=True)
@@ -68,15 +63,17 @@ class Order:
         asked = recipe_of(storable(result), RasterJob.behind(result))
         change = difference(stored.recipe_in(stored.root_attrs(folder)), asked)
         status = stored.status(place, storage_options=self.storage_options)
-        return Begun(str(folder), status, change)
+        state = "computed, but not yet exported" if status.complete else status
+        other = f", and was begun otherwise: {change}" if change else ""
+        out = folder_at(self.out, self.storage_options)
+        is_taken = out.is_file() or stored.root_attrs(out).get(keys.COMPLETE)
+        return Begun(f"{folder} is {state}{other}.", bool(change), bool(is_taken))
 
     def writing(self, begun: Begun | None, action: str = "run") -> dict[str, bool]:
         """The options of `write` for a button. A finished result yields only to ``overwrite``."""
-        out = folder_at(self.out, self.storage_options)
-        finished = begun and (out.is_file() or stored.root_attrs(out).get(keys.COMPLETE))
-        if not begun or (finished and not self.overwrite):
+        if not begun or (begun.replaces_a_result and not self.overwrite):
             return {"overwrite": self.overwrite}
-        if action == "finish" or (action == "run" and not begun.change):
+        if action == "finish" or (action == "run" and not begun.differs):
             return {"overwrite": self.overwrite, "resume": True}
         return {"overwrite": self.overwrite or action == "again"}
 
@@ -85,8 +82,8 @@ class Order:
         said = {name: self.options[name] for name in self.said}
         writing = {name: value for name, value in writing.items() if value}
         if (path := file_of(self.source)) is None:
-            call = f"localcov.{self.method.name}({', '.join(['raster', *_keywords(said)])})"
-            return f"localcov.write({', '.join([call, repr(self.out), *_keywords(writing)])})"
+            call = f"localcov.{self.method.name}(raster{_keywords(said)})"
+            return f"localcov.write({call}, {self.out!r}{_keywords(writing)})"
         out = f"./{self.out}" if self.out.startswith("-") else self.out
         words = ["localcov", self.method.name, path, out]
         reading = self.source.encoding.get(keys.READ, {})
@@ -101,8 +98,8 @@ class Order:
         return shlex.join(words)
 
 
-def _keywords(options: Mapping[str, Any]) -> list[str]:
-    return [f"{name}={value!r}" for name, value in options.items()]
+def _keywords(options: Mapping[str, Any]) -> str:
+    return "".join(f", {name}={value!r}" for name, value in options.items())
 
 
 class _Cancelled(Exception):
@@ -140,8 +137,8 @@ class Run:
                 if not order.out:
                     raise LocalcovError("Output is empty: give a name, such as maps.zarr")
                 self.writing = order.writing(begun := order.begun(), action)
-                if begun and begun.change and not any(self.writing.values()):
-                    raise LocalcovError(f"{begun} Switch on Overwrite, or go back to that")
+                if begun and begun.differs and not any(self.writing.values()):
+                    raise LocalcovError(f"{begun.in_words} Switch on Overwrite, or go back to that")
                 more: Any = self.writing | {"storage_options": order.storage_options}
                 self.report = write(order.result(), order.out, progress=self._note, **more)
             self.succeeded = True
@@ -160,24 +157,10 @@ class Run:
             raise _Cancelled
 
 
-@dataclass
-class Seen:
-    """What one look at an output found."""
-
-    #: There will be no further look.
-    last: bool
-    status: stored.Status = stored.Status(False, 0, 0)  # noqa: RUF009
-    #: What the maps are to turn to, and whether they show this output at all.
-    scene: Scene | None = None
-    is_shown: bool = False
-    #: Why the output cannot be shown, or will not be finished.
-    problem: str = ""
-
-
 class Watch:
     """Follows the making of ``path``, by ``run`` or else by some other process, to its end.
 
-    ``told`` hears of each look, whatever goes wrong with it.
+    ``told`` is called at once and after each look, whatever goes wrong with that.
     """
 
     def __init__(
@@ -190,47 +173,58 @@ class Watch:
         self._shown: object = None
         self._earlier = None if run else version_at(path, options)
         self._is_live = bool(self._page.way_back())  # Which only the page's own thread can tell.
+        self.status = stored.Status(False, 0, 0)
+        #: Whether there will be no further look, and whether the maps show this output at all.
+        self.is_over = self.is_shown = False
+        #: Why the output cannot be shown, or will not be finished.
+        self.problem = ""
+        if not run:
+            self.status = stored.status(growing(path, options) or path, storage_options=options)
+        told(self)
         if self._is_live or run:
             self._page.later("watch", self._look, self._show)
 
-    def _look(self) -> Seen:
+    def _look(self) -> Scene | None:
+        """Wait a moment, look at the output, and return any scene that the maps are to turn to."""
         run = self._run
         run.thread.join(_PAUSE if self._is_live else None) if run else time.sleep(_PAUSE)
-        seen = Seen(last=run is not None and not run.thread.is_alive())
+        self.is_over = run is not None and not run.thread.is_alive()
+        self.status, self.is_shown, self.problem = stored.Status(False, 0, 0), False, ""
         try:
             if run is None or run.progress.total or run.succeeded:  # Or the store is not its own.
-                self._fill_in(seen)
+                return self._read()
         except Exception as error:
-            seen.problem = explain(error)
-        return seen
+            self.problem = explain(error)
+        return None
 
-    def _fill_in(self, seen: Seen) -> None:
-        run, options = self._run, self._options
+    def _read(self) -> Scene | None:
+        run, options, scene = self._run, self._options, None
         if place := growing(self._path, options):
             version = place, stored.recipe_in(stored.root_attrs(folder_at(place, options)))
-            seen.scene = scene_at(place, self._source, options) if version != self._shown else None
-            seen.status, self._shown = stored.status(place, storage_options=options), version
-            (complete, done, total), seen.is_shown = seen.status, True
+            scene = scene_at(place, self._source, options) if version != self._shown else None
+            self.status = complete, done, total = stored.status(place, storage_options=options)
+            self._shown, self.is_shown = version, True
             if not (run or complete or is_being_written(folder_at(place, options))):
                 remedy = "nothing is writing this. Give its command again, with --resume."
-                seen.problem = f"Stopped at {done:,} of {total:,} chunks: {remedy}"
-        elif run is None or (seen.last and run.succeeded):
+                self.problem = f"Stopped at {done:,} of {total:,} chunks: {remedy}"
+        elif run is None or (self.is_over and run.succeeded):
             if run is None and version_at(self._path, options) == self._earlier:
                 raise LocalcovError("The unfinished store is gone, and its run did not complete.")
-            seen.scene = scene_at(self._path, self._source, options)
-            seen.status, seen.last, seen.is_shown = stored.Status(True), True, True
+            scene = scene_at(self._path, self._source, options)
+            self.status, self.is_over, self.is_shown = stored.Status(True), True, True
+        return scene
 
-    def _show(self, seen: Seen) -> None:
-        self._page.guarded(self._draw)(seen)
-        self._told(seen)
-        if not seen.last:
+    def _show(self, scene: Scene | None) -> None:
+        self._page.guarded(self._draw)(scene)
+        self._page.guarded(self._told)(self)
+        if not self.is_over:
             self._page.later("watch", self._look, self._show)
 
-    def _draw(self, seen: Seen) -> None:
-        news = seen.status.done != self._drawn
-        if seen.scene is not None:
+    def _draw(self, scene: Scene | None) -> None:
+        complete, done, total = self.status
+        if scene is not None:
             self._explorer.viewport.widen()
-            self._explorer.show(replace(seen.scene, is_settled=seen.status.complete))
-        elif seen.status.total and news and (seen.last or self._page.is_idle("maps")):
+            self._explorer.show(replace(scene, is_settled=complete))
+        elif total and done != self._drawn and (self.is_over or self._page.is_idle("maps")):
             self._explorer.refresh()
-            self._drawn = seen.status.done
+            self._drawn = done
