@@ -77,7 +77,7 @@ angle : float
 nugget : float
     The variance of the white noise that is added.
 seed : int
-    The seed of the random numbers. The same seed gives the same field.
+    The seed of the random numbers. On one machine, the same seed gives the same field.
 """,
     "planted": """
 shape : int or tuple of int

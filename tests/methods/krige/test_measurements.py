@@ -145,13 +145,15 @@ def test_a_sample_below_the_limit_needs_no_error(spelling):
     assert found.prediction.item() == known.prediction.item()
 
 
-@pytest.mark.parametrize("option", ["log", "normal_scores"])
-def test_nine_in_ten_below_the_detection_limit(option):
+@pytest.mark.parametrize(("option", "off"), [("log", 0.3), ("normal_scores", 0.5)])
+def test_nine_in_ten_below_the_detection_limit(option, off):
+    """Normal scores spread the unseen values evenly, which puts a skewed field's mean too high."""
     limit = SAMPLES.v.quantile(0.9)
     table = SAMPLES.assign(v=[f"<{limit}" if v < limit else v for v in SAMPLES.v])
     with pytest.warns(LocalcovWarning, match="90% of v is beyond"):
-        found = krige(table, **{option: True})
-    assert found.prediction.mean() == pytest.approx(TRUTH.mean(), rel=0.3)
+        found = krige(table, exceed=1.2 * limit, **{option: True})
+    assert found.prediction.mean() == pytest.approx(TRUTH.mean(), rel=off)
+    assert found.exceedance.mean() == pytest.approx(np.mean(1.2 * limit < TRUTH), abs=0.04)
 
 
 COVER = SAMPLES.assign(cover=np.where(SAMPLES.x < 40, "bog", "wood"))
