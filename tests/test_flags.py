@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
+from localcov.metadata import NO_DATA, Flag, flag_attrs
 
 ATTRS = flag_attrs([NO_DATA, Flag(2, "flat", "flat"), Flag(16, "edge", "near an edge")])
 RESULT = xr.Dataset({"v": ("x", np.ones(5)), "flags": ("x", np.uint8([0, 1, 2, 16, 18]), ATTRS)})

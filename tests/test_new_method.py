@@ -16,8 +16,8 @@ LINE = 'Method("steps"),'
 FOLDER = '''
 import numpy as np
 
-from localcov.metadata.description import Kind
-from localcov.methods.arguments import RasterLike
+from localcov.metadata import Kind
+from localcov.methods.types import RasterLike
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from localcov.io.export.function import export as export
     from localcov.io.info import info as info
     from localcov.io.readers.reading import open_raster as open_raster
-    from localcov.metadata.flags import flagged as flagged
+    from localcov.metadata import flagged as flagged
     from localcov.methods.align import align as align
     from localcov.methods.autocovariance import autocovariance as autocovariance
     from localcov.methods.autocovariance import covariance_function as covariance_function
@@ -40,7 +40,7 @@ _HOMES = {
     "dashboard": "view.dashboard.function",
     "demo": "example",
     "export": "io.export.function",
-    "flagged": "metadata.flags",
+    "flagged": "metadata",
     "info": "io.info",
     "ingest": "run.ingest",
     "open_raster": "io.readers.reading",

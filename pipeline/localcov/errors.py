@@ -1,7 +1,12 @@
-"""What localcov raises and warns with."""
+"""What localcov raises and warns with, and how it hides other libraries' needless warnings."""
 
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_FILTERS = threading.RLock()
 
 
 class LocalcovError(ValueError):
@@ -18,3 +23,14 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("localcov."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LocalcovWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """`warnings.catch_warnings` for one thread at a time. The body must not wait for dask.
+
+    The filters belong to the process. Threads that restore them out of turn show the hidden
+    warning, or leave it hidden for good. That holds for a library's own use inside the body too.
+    """
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
+        yield

@@ -22,7 +22,7 @@ from scipy import ndimage
 
 import localcov
 from localcov.io.second import second_raster
-from localcov.methods.fill import outliers as limits
+from localcov.methods.fill.kernels import outliers as limits
 from localcov.methods.fill.validate import scores
 from tests.benchmarks.timing import table
 from tests.methods.fill import gaps

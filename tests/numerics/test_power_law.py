@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from localcov.numerics import ellipse, powerlaw, stencils
+from localcov.numerics import ellipse, powerlaw
 from localcov.numerics.increments import pooled, tables, window
 
 
@@ -24,7 +24,7 @@ def test_an_ellipse_and_its_variances():
     w = ellipse.from_ratio_angle(3, 60)
     assert w == pytest.approx(0.25 + 0.433013j, abs=1e-6)
     variances = (
-        abs(powerlaw.increment_factor(1.5, 2)) * ellipse.distance(stencils.DIRECTIONS, w) ** 1.5
+        abs(powerlaw.increment_factor(1.5, 2)) * ellipse.distance(powerlaw.DIRECTIONS, w) ** 1.5
     )
     assert variances == pytest.approx([2.343146, 4.423662, 2.385079, 8.578602], abs=1e-6)
 

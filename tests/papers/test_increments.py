@@ -7,7 +7,7 @@ from scipy.signal import convolve2d
 
 import localcov
 from localcov import simulate
-from localcov.numerics import powerlaw, stencils
+from localcov.numerics import powerlaw
 from localcov.simulate import fractal
 
 #: Figure 4.2: the sum of squared correlations of increments, by order, at alpha 0.25, 0.75, ...
@@ -22,7 +22,7 @@ ORDER_TABLE = {
 
 def squared_correlations(alpha, order, radius):
     rows, columns = np.ogrid[-radius : radius + 1, -radius - order : radius + order + 1]
-    signs = stencils.coefficients(order)
+    signs = powerlaw.coefficients(order)
     covariance = powerlaw.covariance(np.hypot(rows, columns), alpha, order)
     return (convolve2d(covariance, [np.convolve(signs, signs[::-1])], "valid") ** 2).sum()
 

@@ -17,7 +17,7 @@ import localcov
 from localcov.io.store import overviews, stored
 from localcov.io.store.chunks import round_bits
 from localcov.io.store.stored import open_store
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning
 from tests.run import toy
 from tests.run.test_write import interrupt
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import localcov
 from localcov import LocalcovError
-from localcov.metadata.description import provenance
+from localcov.metadata import provenance
 from tests.io.flaky import serving
 from tests.run import toy
 from tests.run.test_write import contents, interrupt

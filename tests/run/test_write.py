@@ -16,7 +16,7 @@ import localcov
 from localcov import LocalcovError
 from localcov.io.folder import Folder
 from localcov.io.store import stored as store
-from localcov.metadata.description import Description
+from localcov.metadata import Description
 from localcov.rasters import dask_arrays
 from localcov.run import sizing
 from tests.run import toy

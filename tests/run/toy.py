@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 import localcov
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster

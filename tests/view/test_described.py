@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import localcov
-from localcov.metadata.description import Description
+from localcov.metadata import Description
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import PlaceChart, Views
 from localcov.view.dashboard.explorer import Explorer

@@ -10,7 +10,7 @@ from affine import Affine
 
 import localcov
 from localcov.io.store.stored import CheckedStore
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning
 from localcov.view.opening import scene_at, scene_of
 from localcov.view.scene import INPUT
 from localcov.view.tiles import Box, Tile, hillshade, ticks

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from matplotlib.colors import to_rgb
 
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning
 from localcov.presentation.words import estimate_of, label_of, number
 from localcov.view.dashboard import html
 from localcov.view.style import input_style, style_of

@@ -100,7 +100,7 @@ def _key_values(pairs: Sequence[str]) -> dict[str, Any]:
     return options
 
 
-#: For a name in a parameter's annotation (see ``methods/arguments.py``), the fields of its
+#: For a name in a parameter's annotation (see ``methods/types.py``), the fields of its
 #: `Option`. The first that matches counts. An option of type ``list[str]`` may be repeated, and
 #: text goes to the function as it was typed.
 _FORMS: Mapping[str, Mapping[str, Any]] = {

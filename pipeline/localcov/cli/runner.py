@@ -24,8 +24,7 @@ from localcov.cli.options import RASTER, REQUIRED, RUN, TABLE, Command, Option, 
 from localcov.errors import LocalcovError
 from localcov.io.progress import counting, reporting
 from localcov.io.report import printable
-from localcov.metadata import keys
-from localcov.metadata.flags import read_flags
+from localcov.metadata import keys, read_flags
 from localcov.methods import Method
 from localcov.run.forking import prepare_workers
 

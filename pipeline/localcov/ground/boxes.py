@@ -1,9 +1,7 @@
 """Rectangles of pixels, and the size of a pixel on the ground."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +21,12 @@ class Box(NamedTuple):
     right: int
 
     @classmethod
-    def around(cls, boxes: Iterable[Box]) -> Box:
+    def around(cls, boxes: "Iterable[Box]") -> Self:
         tops, lefts, bottoms, rights = zip(*boxes, strict=True)
         return cls(min(tops), min(lefts), max(bottoms), max(rights))
 
     @classmethod
-    def of(cls, mask: NDArray[np.bool_], within: Box) -> Box:
+    def of(cls, mask: NDArray[np.bool_], within: "Box") -> Self:
         """The box round what is true in ``mask``, which covers ``within`` and is not all false."""
         rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
         ends = np.array([rows[0], columns[0], rows[-1] + 1, columns[-1] + 1])
@@ -42,24 +40,24 @@ class Box(NamedTuple):
     def empty(self) -> bool:
         return 0 in self.shape
 
-    def grown(self, by: int) -> Box:
+    def grown(self, by: int) -> "Box":
         return Box(self.top - by, self.left - by, self.bottom + by, self.right + by)
 
-    def moved(self, down: int, across: int) -> Box:
+    def moved(self, down: int, across: int) -> "Box":
         return Box(self.top + down, self.left + across, self.bottom + down, self.right + across)
 
-    def of_array(self, values: NDArray[Any], held: Box, beyond: float = np.nan) -> NDArray[Any]:
+    def of_array(self, values: NDArray[Any], held: "Box", beyond: float = np.nan) -> NDArray[Any]:
         """A copy of its part of ``values``, which cover ``held``, and ``beyond`` outside that."""
         found, part = np.full(self.shape, beyond, values.dtype), self.cut_to(held)
         if not part.empty:
             found[part.within(self)] = values[part.within(held)]
         return found
 
-    def cut_to(self, other: Box) -> Box:
+    def cut_to(self, other: "Box") -> "Box":
         top, left = max(self.top, other.top), max(self.left, other.left)
         return Box(top, left, min(self.bottom, other.bottom), min(self.right, other.right))
 
-    def within(self, other: Box) -> tuple[slice, slice]:
+    def within(self, other: "Box") -> tuple[slice, slice]:
         """Its slices of an array that covers ``other``."""
         rows = slice(self.top - other.top, self.bottom - other.top)
         return rows, slice(self.left - other.left, self.right - other.left)

@@ -1,12 +1,10 @@
 """One immutable description of where the pixels are."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyproj
@@ -62,13 +60,13 @@ class Grid:
     caveat: str | None = field(default=None, compare=False)
 
     @classmethod
-    def placed(cls, shape: tuple[int, int], transform: Affine, crs_wkt: str | None) -> Grid:
+    def placed(cls, shape: tuple[int, int], transform: Affine, crs_wkt: str | None) -> Self:
         """The grid that a file's header states."""
         geographic = crs_wkt is not None and parse_crs(crs_wkt).is_geographic
         return cls(("y", "x"), shape, transform, crs_wkt, geographic)
 
     @classmethod
-    def of(cls, raster: xr.DataArray) -> Grid:
+    def of(cls, raster: xr.DataArray) -> "Grid":
         """Work out the grid from coordinates, which are trusted over a stored transform."""
         y, x = coordinates.spatial_dims(raster)
         grid = cls((y, x), (raster.sizes[y], raster.sizes[x]))
@@ -241,11 +239,11 @@ class Grid:
         b, _, up = body.inv(*here, *move.transform(x, y + step))
         return np.nan_to_num(abs(across * up * np.sin(np.radians(a - b))) / 100**2, nan=1.0)
 
-    def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Grid:
+    def sampled(self, shape: tuple[int, int], stride: int, first: float = 0) -> Self:
         """The grid whose cell ``i`` is centred on pixel ``first + i * stride`` of each axis."""
         return replace(self.moved((first, stride, first, stride)), shape=shape)
 
-    def moved(self, index: _Index) -> Grid:
+    def moved(self, index: _Index) -> Self:
         """The grid of a slice, given as first row, row step, first column and column step."""
         row, down, column, across = index
         left, top = column + 0.5 - across / 2, row + 0.5 - down / 2

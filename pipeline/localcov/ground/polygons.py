@@ -4,8 +4,6 @@ Far from its own region a projection tears a polygon, turns it inside out or giv
 polygons are taken to longitude and latitude, cut to the region that is wanted, and then projected.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Collection, Hashable
@@ -105,7 +103,7 @@ class Shapes:
         return Laid(valid_polygons(shapes), cut_off)
 
 
-def plain_column(column: pd.Series[Any]) -> NDArray[Any]:
+def plain_column(column: "pd.Series[Any]") -> NDArray[Any]:
     """Numbers, dates or text, which every format can hold."""
     values = column.to_numpy()
     if values.dtype.kind in "biufM":

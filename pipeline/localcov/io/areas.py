@@ -1,13 +1,11 @@
 """The pixels that a user picks out: an `Area` of polygons or a raster, or those of a mask."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import dask.array
 import numpy as np
@@ -21,17 +19,16 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from localcov import checks
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, silenced
 from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Bounds, Polygons, Shapes, turn_of
-from localcov.ground.quiet import silenced
 from localcov.ground.warping import pixel_positions
 from localcov.io import second
 from localcov.io.second import CHUNK, open_second, second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array, Booleans
+from localcov.numerics import Array, Booleans
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.lengths import Lengths
 
@@ -90,7 +87,7 @@ class Area:
     what: str
 
     @classmethod
-    def of(cls, given: Any, what: str, storage_options: Mapping[str, Any] | None = None) -> Area:
+    def of(cls, given: Any, what: str, storage_options: Mapping[str, Any] | None = None) -> "Area":
         if isinstance(given, Area):
             return given
         if not is_vector(given):
@@ -192,7 +189,7 @@ class Selection:
     buffer: int = 0
 
     @classmethod
-    def of(cls, mask: object, values: Any, bits: Any, buffer: Any, lengths: Lengths) -> Selection:
+    def of(cls, mask: object, values: Any, bits: Any, buffer: Any, lengths: Lengths) -> Self:
         values = _numbers("mask_values", values, -(2**31), 2**32)
         bits = _numbers("mask_bits", bits, 0, 31)
         selection = cls(values, bits, lengths.pixels("mask_buffer", buffer or 0, 0, 256))

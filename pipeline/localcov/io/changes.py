@@ -1,7 +1,5 @@
 """Notice that an input was replaced or edited while it was being read."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import socket
@@ -10,12 +8,12 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from localcov.errors import LocalcovError
 from localcov.io.location import Changed, Location
 from localcov.io.servers import is_outage
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 
 #: A store's fingerprint takes in at most this many of its files and folders.
 MOST_STAMPS = 4096
@@ -81,9 +79,7 @@ class CheckedReader:
     at_the_end: tuple[Fingerprint, ...] = ()
 
     @classmethod
-    def of(
-        cls, read: Callable[[Any], Array], location: Location, files: Iterable[str]
-    ) -> CheckedReader:
+    def of(cls, read: Callable[[Any], Array], location: Location, files: Iterable[str]) -> Self:
         """For a raster that is opened by the file at ``location``, and read from ``files``."""
         if not location.local:
             # Otherwise it is read from an archive, or from a copy in memory.

@@ -3,8 +3,6 @@
 On a disk, each is written as a hidden draft, read back, and only then renamed into place.
 """
 
-from __future__ import annotations
-
 import errno
 import hashlib
 import os
@@ -40,7 +38,7 @@ _DRAFT_NAME = re.compile(r"\.localcov-(?:([0-9a-f]{8})-(\d+)-)?\w{8}\.partial")
 Result = TypeVar("Result")
 
 
-def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> Folder:
+def folder_at(where: str | os.PathLike[str], options: Mapping[str, Any] | None = None) -> "Folder":
     """The folder at a path or URL. It need not exist."""
     location = Location.of(where, options)
     if location.local:
@@ -69,7 +67,7 @@ class Folder:
     def path(self) -> Path:
         return Path(self.url)
 
-    def beside(self, suffix: str) -> Folder:
+    def beside(self, suffix: str) -> "Folder":
         return Folder(Location(self.url + suffix, self.options), self.shown + suffix)
 
     def scrub(self, text: str) -> str:

@@ -1,7 +1,5 @@
 """A file or a folder on this machine or behind a URL, with errors that show no secret."""
 
-from __future__ import annotations
-
 import errno
 import io
 import os
@@ -10,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import IO, Any
+from typing import IO, Any, Self
 from urllib.parse import unquote
 
 import fsspec
@@ -46,7 +44,7 @@ class Changed(LocalcovError):
     """An input is no longer the one that was opened."""
 
     @classmethod
-    def of(cls, shown: object) -> Changed:
+    def of(cls, shown: object) -> Self:
         return cls(
             f"{shown} changed while it was being read, so a result would mix two versions of it: "
             "start again once it is at rest, with --overwrite and no --resume"
@@ -86,7 +84,7 @@ class Location:
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, path: Any, options: Mapping[str, Any] | None = None) -> Location:
+    def of(cls, path: Any, options: Mapping[str, Any] | None = None) -> Self:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise LocalcovError(f"expected a path or a URL, not {type(path).__name__}")
         url = os.fsdecode(path)
@@ -158,7 +156,7 @@ class Location:
         """The path within `fs`."""
         return self._resolved[1]
 
-    def at(self, path: str) -> Location:
+    def at(self, path: str) -> Self:
         """Another path of the same file system."""
         if self.local or self.web:
             return replace(self, url=path)
@@ -167,7 +165,7 @@ class Location:
         root = first[: first.rindex(own)] if own in first else f"{first.split('://')[0]}://"
         return replace(self, url=f"{root}{path.lstrip('/')}{chained}{rest}")
 
-    def __truediv__(self, name: str) -> Location:
+    def __truediv__(self, name: str) -> Self:
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
     @cached_property

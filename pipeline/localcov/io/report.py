@@ -7,9 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning, error_of, read_classes
-from localcov.metadata.flags import read_flags
+from localcov import metadata
+from localcov.metadata import Description, Kind, Meaning, keys
 
 
 class Report(str):
@@ -50,7 +49,7 @@ def describe(result: xr.Dataset, summary: Mapping[str, Any]) -> list[str]:
         total, clean = flags[0].size, counts.get("0", 0)
         some = f"{share_text(total - clean, total)} of the cells are flagged:"
         lines.append("No cell is flagged." if clean == total else some)
-        for flag in read_flags(flags[0].attrs):
+        for flag in metadata.read_flags(flags[0].attrs):
             if count := counts.get(str(flag.mask)):
                 lines.append(f"  {share_text(count, total):>6} ({count:,}) {flag.description}")
     return [printable(line) for line in lines]
@@ -85,7 +84,7 @@ def _class_lines(variable: xr.DataArray, areas: Mapping[str, float], unit: str) 
     """Each class with its area. For a stack, that is the mean over the layers."""
     total, layers = sum(areas.values()) or 1, math.prod(variable.shape[:-2])
     scale, unit = (1e-6, "km²") if unit == "m" and total > 1e6 else (1, f"{unit}²")
-    for value, name, _, description in read_classes(variable.attrs):
+    for value, name, _, description in metadata.read_classes(variable.attrs):
         area = areas.get(f"area of {value}", 0)
         size = f"{_format_number(area * scale / layers, 3)} {unit.replace('pixel²', 'cells')}"
         named = f" ({name})" * (name not in (str(value), f"{variable.name} {value}"))
@@ -111,7 +110,7 @@ def _decile_line(result: xr.Dataset, name: str, deciles: Mapping[Any, Any]) -> s
     digits = 3 if max(abs(low), abs(high)) < 10 * max(high - low, 1) else 6
     low, middle, high = (_format_number(value, digits) for value in (low, middle, high))
     line = f"Typical {name}: {middle}{unit} (80% of values from {low} to {high})"
-    if error := deciles.get(error_of(name, result.data_vars)):
+    if error := deciles.get(metadata.error_of(name, result.data_vars)):
         line += f", with a standard error of about {error[1]:.2g}"
     return line + "."
 

@@ -28,9 +28,8 @@ from localcov.io.location import is_url
 from localcov.io.readers.opened import WhichVariable
 from localcov.io.readers.reading import open_raster
 from localcov.io.readers.stack import dates_in
-from localcov.metadata import keys
-from localcov.metadata.description import read_classes
-from localcov.numerics.arrays import Integers
+from localcov.metadata import keys, read_classes
+from localcov.numerics import Integers
 from localcov.rasters.dask_arrays import DECODED, Array, Sliceable, chunked, from_array, identity
 from localcov.rasters.source import as_raster, holds_items
 

@@ -17,7 +17,7 @@ from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.overlap import RasterJob
 
 #: The attributes of a grid mapping that say where the pixels are.

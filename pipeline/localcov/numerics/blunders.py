@@ -5,7 +5,7 @@ The limits are empirical, and what they were chosen on is not on record.
 
 import numpy as np
 
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics import Booleans, Floats, Integers
 from localcov.numerics.jit import kernel
 from localcov.numerics.selection import quantile
 

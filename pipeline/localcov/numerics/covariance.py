@@ -4,17 +4,16 @@ A covariance C here is a sum of separable terms: each is a function of the rows 
 times one of the columns. The double sum over all pairs of pixels then takes one FFT.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import fft
 
 from localcov.ground.boxes import Box, Pixel
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 
 #: The rows and columns of pixels in a coarse cell.
 Cell = tuple[int, int]
@@ -118,7 +117,7 @@ class PartialVariance:
     @classmethod
     def of(
         cls, weights: Array, box: Box, covariance: Covariance, pixel: Pixel, cell: Cell | None
-    ) -> PartialVariance:
+    ) -> Self:
         partial = cls(variance_of_sum(weights, covariance, pixel), covariance)
         if cell is None:
             return partial

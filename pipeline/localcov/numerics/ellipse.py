@@ -8,7 +8,7 @@ ratio and angle, ``w`` is smooth through isotropy, so it is what gets averaged a
 import numpy as np
 from numpy.typing import ArrayLike
 
-from localcov.numerics.arrays import Complexes, Floats
+from localcov.numerics import Complexes, Floats
 
 
 def from_ratio_angle(ratio: ArrayLike, angle: ArrayLike) -> Complexes:

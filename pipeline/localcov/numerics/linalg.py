@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.jit import kernel, uint64
 from localcov.numerics.simd import WIDTH, load, padded, store
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 
 #: Between the logarithms of successive rates.
 _STEP = np.log(2.0)

@@ -1,6 +1,6 @@
 """Order statistics for kernels, without allocating an array."""
 
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.numerics.jit import kernel, uint64
 
 

@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.jit import inline, intrinsic, kernel
 
 WIDTH = 16

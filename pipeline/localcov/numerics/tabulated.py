@@ -9,18 +9,16 @@ A table by lag vector becomes a `LagGrid`, which is made valid by clipping its s
 table has an odd length on every axis, with lag 0 at its centre.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, interpolate, ndimage, optimize, signal, special
 
 from localcov.errors import LocalcovError, warn
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics import Booleans, Floats
 
 _REMEDY = "pass a result of localcov autocovariance"
 # These are numerical settings of the projection.
@@ -54,7 +52,7 @@ class Basis:
     gaussians: Floats
 
     @classmethod
-    def spanning(cls, length: float, detail: float, shortest: float, ndim: int) -> Basis:
+    def spanning(cls, length: float, detail: float, shortest: float, ndim: int) -> Self:
         """Enough for lags up to ``length``, with half-waves down to ``detail``.
 
         ``shortest`` is the range of the steepest exponential.
@@ -71,7 +69,7 @@ class Basis:
         exponentials = np.exp(-r / self.exponentials)
         return np.hstack([waves, exponentials, np.exp(-((r / self.gaussians) ** 2))])
 
-    def only(self, kept: Booleans) -> Basis:
+    def only(self, kept: Booleans) -> "Basis":
         ends = np.cumsum([len(self.frequencies), len(self.exponentials)])
         waves, exponentials, gaussians = np.split(kept, ends)
         parts = self.frequencies[waves], self.exponentials[exponentials], self.gaussians[gaussians]
@@ -208,7 +206,7 @@ class LagGrid:
     steps: Floats
 
     @classmethod
-    def from_periodic(cls, periodic: Floats, steps: Floats) -> LagGrid:
+    def from_periodic(cls, periodic: Floats, steps: Floats) -> Self:
         """Write the covariance as a kernel's convolution with itself, and cut the kernel.
 
         The result dies out instead of repeating, and is still valid, which a cut of the
@@ -243,7 +241,7 @@ class Tabulated:
     ndim: int
 
     @classmethod
-    def of(cls, table: Any, ndim: int = 2) -> Tabulated:
+    def of(cls, table: Any, ndim: int = 2) -> Self:
         """From a result of `autocovariance`: the Dataset, or a DataFrame read from its CSV.
 
         The function is valid in ``ndim`` dimensions. A table that is not is replaced by the

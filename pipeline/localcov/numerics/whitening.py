@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from localcov.numerics import matern
-from localcov.numerics.arrays import Floats, Floats32, Integers, Integers32
+from localcov.numerics import Floats, Floats32, Integers, Integers32, matern
 from localcov.numerics.jit import kernel
 
 #: The size of the conditioning set, which trades accuracy against time.

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers
 from localcov.points.batches import map_shared
 
 LONGITUDES = ("longitude", "lon", "long", "lng")

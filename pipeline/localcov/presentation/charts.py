@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
-from localcov.numerics.arrays import Array, Integers
+from localcov.numerics import Array, Integers
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from localcov.ground.polygons import GEOMETRY
-from localcov.metadata.flags import Flag, flag_attrs
+from localcov.metadata import Flag, flag_attrs
 from localcov.points.places import PLACE
 
 

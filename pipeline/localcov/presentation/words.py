@@ -11,8 +11,7 @@ import xarray as xr
 
 from localcov.ground.grid import GRID_MAPPING
 from localcov.io import report
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Meaning, error_of, json_object
+from localcov.metadata import Description, Meaning, error_of, json_object, keys
 
 _UNITS = {"1": "", "unknown": "", "degree": "°", "degrees": "°", "degrees_north": "°"}
 _UNITS["degrees_east"] = "°"

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from localcov.ground.grid import Grid
-from localcov.metadata.description import Kind, Meaning
-from localcov.numerics import ellipse
-from localcov.numerics.arrays import Array, Integers
+from localcov.metadata import Kind, Meaning
+from localcov.numerics import Array, Integers, ellipse
 from localcov.rasters.estimator import Block, Estimator, Output
-from localcov.rasters.layers import Stack
-from localcov.rasters.tiling import Axis
+from localcov.rasters.tiling import Axis, Stack
 
 #: The key, among a chunk's outputs, of the seconds that they took. No variable has this name.
 SECONDS = "/seconds"

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from localcov.errors import LocalcovError
-from localcov.numerics.arrays import Array, Booleans
+from localcov.numerics import Array, Booleans
 
 _RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
 _MARKER_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")

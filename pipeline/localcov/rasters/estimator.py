@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from localcov import metadata
 from localcov.ground.grid import Grid
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
-from localcov.numerics.arrays import Array
+from localcov.metadata import NO_DATA, NOT_COMPUTED, Description, Flag, Kind, Meaning
+from localcov.numerics import Array
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Output:
         """The ``flags`` variable: an estimator's own bits, and the two that all share."""
         flags = (NO_DATA, NOT_COMPUTED, *own)
         dtype = np.min_scalar_type(max(flag.mask for flag in flags))
-        return cls("flags", flag_attrs(flags), dtype, empty=NO_DATA.mask)
+        return cls("flags", metadata.flag_attrs(flags), dtype, empty=NO_DATA.mask)
 
     @property
     def extra_shape(self) -> tuple[int, ...]:

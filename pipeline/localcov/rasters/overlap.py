@@ -5,15 +5,13 @@ Each variable of the result carries its `Lineage`, through which `localcov.write
 takes the variable as its input, finds the job again.
 """
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import mul
-from typing import Any
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -25,15 +23,13 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.coordinates import angle_of
 from localcov.ground.grid import GRID_MAPPING, Grid
-from localcov.metadata import keys
-from localcov.metadata.description import provenance
-from localcov.numerics.arrays import Array
+from localcov.metadata import keys, provenance
+from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.dask_arrays import chunked, identity
 from localcov.rasters.estimator import Along, Estimator
-from localcov.rasters.layers import Stack, stacked
-from localcov.rasters.tiling import Axis, cut_input
+from localcov.rasters.tiling import Axis, Stack, cut_input, stacked
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
 DEFAULT_CHUNK_PIXELS = 2048**2
@@ -74,7 +70,7 @@ class RasterJob:
     #: The `identity` of each input.
     names: tuple[str, ...]
     #: For each input, its lineage if it is another job's output, and else None.
-    lineages: tuple[Lineage | None, ...]
+    lineages: "tuple[Lineage | None, ...]"
     #: A hash of the estimator and the inputs, for the names of tasks.
     token: str
     #: The chunk size in input pixels that was asked for, if any.
@@ -83,7 +79,7 @@ class RasterJob:
     chunk_shape: tuple[int, ...] = ()
 
     @staticmethod
-    def behind(result: xr.Dataset) -> RasterJob | None:
+    def behind(result: xr.Dataset) -> "RasterJob | None":
         """The job that made ``result``; None if a variable was changed, renamed or loaded since."""
         jobs = []
         for name, data in result.data_vars.items():
@@ -94,11 +90,11 @@ class RasterJob:
         distinct = {(job.token, job.grid, job.axes, job.chunk_counts) for job in jobs}
         return jobs[0] if len(distinct) == 1 else None
 
-    def chain(self) -> list[RasterJob]:
+    def chain(self) -> list["RasterJob"]:
         """This job, and all earlier jobs whose outputs are among its inputs."""
         return [self, *(job for lineage in self.lineages if lineage for job in lineage.job.chain())]
 
-    def settled(self, roughly: bool = False) -> RasterJob:
+    def settled(self, roughly: bool = False) -> Self:
         """The same job with `Estimator.shared` computed, so that regions need not repeat that."""
         shared = (
             own.rough_shared if roughly and own.rough_shared is not None else own.shared
@@ -106,7 +102,7 @@ class RasterJob:
         )
         return self._with_shared(iter(dask.compute(*shared, traverse=False)))
 
-    def _with_shared(self, values: Iterator[Any]) -> RasterJob:
+    def _with_shared(self, values: Iterator[Any]) -> Self:
         """The same job with other shared values, in the order of `chain`."""
         estimator = replace(self.estimator, shared=next(values), rough_shared=None)
         lineages = tuple(m and replace(m, job=m.job._with_shared(values)) for m in self.lineages)
@@ -208,7 +204,7 @@ class RasterJob:
         return (*(s.chunk_count for s in self.stacks), *(a.chunk_count for a in self.axes))
 
     @cached_property
-    def sources(self) -> list[da.Array | Lineage]:
+    def sources(self) -> "list[da.Array | Lineage]":
         """What to slice for each input, along `layer_dims` and `dims`.
 
         Along a dimension of layers that an input lacks, its length is 1.
@@ -419,7 +415,7 @@ class Lineage:
     steps: tuple[Callable[[da.Array], da.Array], ...] = ()
 
     @staticmethod
-    def of(variable: xr.Variable) -> Lineage | None:
+    def of(variable: xr.Variable) -> "Lineage | None":
         """The lineage of ``variable``, or None if it is no job's output."""
         if not variable.chunks or not isinstance(variable.data, da.Array):
             return None

@@ -16,7 +16,7 @@ from localcov.ground.coordinates import angle_of, axis_coordinate, even_steps
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.decoding import STORAGE_ATTRS, Decoding, float_type, with_multiplier
 from localcov.rasters.overlap import Lineage

@@ -22,7 +22,7 @@ from localcov.errors import LocalcovWarning, warn
 from localcov.ground.coordinates import mapping_attrs, parse_crs
 from localcov.ground.grid import Grid
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 
 _PATCH = 16
 

@@ -1,13 +1,15 @@
-"""Tasks that each need one box of some rasters, run on dask in batches of bounded memory."""
+"""Passes over a raster before the main one: a bounded sample of windows, or tasks on its boxes."""
 
+import itertools
 import math
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from itertools import chain, product
 from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -15,10 +17,12 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from localcov.ground.boxes import Box
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array, Floats
 from localcov.points.batches import Count, current_client, run_batches
 from localcov.rasters.dask_arrays import chunked
 
+#: How many places are tried, at most, for each patch that is wanted.
+_TRIES = 8
 #: The side of a tile. It is fixed, so that the raster's own chunks do not show in a result.
 TILE = 1024
 #: How far beyond its tile a piece of a large zone looks for known pixels.
@@ -28,6 +32,40 @@ _BATCH_BYTES = 2**29
 
 Tile = tuple[int, int]
 Arrays = Sequence[Array]
+
+
+def windows(
+    raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int
+) -> Iterator[dict[Hashable, int | slice]]:
+    """Indexers of up to ``count`` windows that do not overlap, in one fixed random order."""
+    layers = {dim: size for dim, size in raster.sizes.items() if dim not in dims}
+    pieces = {dim: -(-raster.sizes[dim] // side) for dim in dims}
+    counts = layers | pieces
+    total = math.prod(counts.values())
+    for number in np.random.default_rng(0).choice(total, min(total, count), replace=False):
+        index = map(int, np.unravel_index(number, list(counts.values())))
+        window: dict[Hashable, int | slice] = {}
+        for (dim, parts), i in zip(counts.items(), index, strict=True):
+            size = raster.sizes[dim]
+            window[dim] = slice(i * size // parts, (i + 1) * size // parts) if dim in dims else i
+        yield window
+
+
+def patches(raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: int) -> list[Floats]:
+    """Up to ``count`` patches that hold data, of at most ``side`` pixels along each of ``dims``.
+
+    They are spread over all layers, and depend on the raster's values alone, not on its chunks.
+    """
+    variable = raster.variable.transpose(..., *dims)
+    found: list[Floats] = []
+    places = windows(raster, dims, side, _TRIES * count)
+    while batch := [variable.isel(w).data for w in itertools.islice(places, count - len(found))]:
+        for patch in dask.compute(*batch):
+            values = np.ma.filled(patch.astype(float), np.nan)
+            values[~np.isfinite(values)] = np.nan
+            if np.fmax.reduce(values, axis=None) > np.fmin.reduce(values, axis=None):
+                found.append(values)
+    return found
 
 
 class Task(NamedTuple):

@@ -13,7 +13,7 @@ from localcov.io.location import combined
 from localcov.io.progress import Progress
 from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.parameters import shared_parameters
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Block, Estimator, Output

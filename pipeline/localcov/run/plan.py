@@ -4,14 +4,12 @@ A tile is the part of all variables that is computed and stored at once. A regio
 which one task works through.
 """
 
-from __future__ import annotations
-
 import math
 import shutil
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -22,14 +20,13 @@ from localcov.io.folder import Folder
 from localcov.io.report import size_text
 from localcov.io.store.layout import CHUNK_VALUES, Layout, Tiles
 from localcov.io.store.stored import INPUT
-from localcov.metadata.description import Description
-from localcov.numerics.arrays import Array
+from localcov.metadata import Description
+from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.dask_arrays import chunked
 from localcov.rasters.estimator import Block, Output
-from localcov.rasters.layers import stacked
 from localcov.rasters.overlap import RasterJob
-from localcov.rasters.tiling import stretched
+from localcov.rasters.tiling import stacked, stretched
 from localcov.run import sizing
 from localcov.run.recipe import input_arrays
 from localcov.run.sizing import BASE_MEMORY, Box, Capacity
@@ -64,7 +61,7 @@ class Plan:
         *,
         chunk: Sequence[int] | None = None,
         with_overviews: bool = True,
-    ) -> Plan:
+    ) -> Self:
         """Plan the run. To resume an earlier run, give its plan's ``chunk``."""
         if job is None:
             return cls._sliced(result, chunk, with_overviews)
@@ -83,7 +80,7 @@ class Plan:
         return cls(result, job, layout, work, [size, *shape], regions, memory)
 
     @classmethod
-    def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Plan:
+    def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Self:
         """The plan for a result that has no job, whose regions are slices of its arrays."""
         tiles = _tiles_of_arrays(result, size)
         result = _in_stored_order(result, tiles)

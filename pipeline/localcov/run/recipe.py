@@ -29,8 +29,7 @@ from localcov.io.changes import CheckedReader, Fingerprint, fingerprint_of
 from localcov.io.folder import Folder
 from localcov.io.location import Location
 from localcov.io.readers.opened import Pixels
-from localcov.metadata import keys
-from localcov.metadata.description import json_object
+from localcov.metadata import json_object, keys
 from localcov.rasters.dask_arrays import DECODED, ORIGINAL, as_graph_array, identity
 from localcov.rasters.overlap import RasterJob
 

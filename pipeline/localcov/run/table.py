@@ -19,8 +19,7 @@ from localcov.errors import LocalcovError
 from localcov.io.folder import Folder, folder_at
 from localcov.io.store import stored
 from localcov.io.tables.writing import check_fits, check_suffix, write_table
-from localcov.metadata import keys
-from localcov.metadata.description import json_object
+from localcov.metadata import json_object, keys
 from localcov.run.recipe import cannot_resume, difference
 from localcov.run.target import Target, clear
 

@@ -27,8 +27,8 @@ from localcov.io.store.chunks import checksums_of, round_bits, with_checksum
 from localcov.io.store.layout import Layout
 from localcov.io.store.overviews import masks_in
 from localcov.io.store.stored import RECEIPTS
-from localcov.metadata.description import Kind
-from localcov.numerics.arrays import Array
+from localcov.metadata import Kind
+from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
 from localcov.run.plan import Maps, Work

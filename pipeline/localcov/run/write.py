@@ -12,8 +12,7 @@ from localcov.io.report import Report, describe
 from localcov.io.storable import storable, with_storable_names
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.stored import STORE_ATTRS, refuse_unfinished
-from localcov.metadata import keys
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning, keys
 from localcov.parameters import shared_parameters
 from localcov.points.batches import current_client
 from localcov.rasters.overlap import RasterJob

@@ -15,8 +15,7 @@ import xarray as xr
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.simulate.covariances import deformation, from_covariance, matern, points
-from localcov.simulate.fractal import mbm, power_law
-from localcov.simulate.lazy import planted, planted_alpha
+from localcov.simulate.fractal import mbm, planted, planted_alpha, power_law
 
 __all__ = [
     "deformation",

@@ -9,8 +9,7 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.numerics import ellipse
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats, ellipse
 
 Sizes = tuple[int, ...]
 Shape = int | Sizes

@@ -16,7 +16,7 @@ from scipy.special import gammaln
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.matern import correlation
 from localcov.numerics.tabulated import Tabulated
 from localcov.numerics.whitening import whitening

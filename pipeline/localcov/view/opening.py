@@ -29,8 +29,7 @@ from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
 from localcov.io.tables.reading import is_table
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.metadata import keys
-from localcov.metadata.description import Description, read_classes
+from localcov.metadata import Description, keys, read_classes
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.words import options_of

@@ -12,8 +12,7 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.store.stored import INPUT
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning, error_of, read_classes
+from localcov.metadata import Description, Kind, Meaning, error_of, keys, read_classes
 from localcov.methods import method_of
 from localcov.presentation.charts import Chart, series_dim
 from localcov.presentation.hooks import Views

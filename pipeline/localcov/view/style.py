@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 
-from localcov.metadata.description import Kind, Meaning, read_classes
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
+from localcov import metadata
+from localcov.metadata import NO_DATA, NOT_COMPUTED, Flag, Kind, Meaning
 from localcov.presentation.charts import Coloured
 
 INK, FAINT, RULE, BLANK, MARK = "#1f2933", "#6b7785", "#c5ccd3", "#e9edf1", "#d7191c"
@@ -83,12 +83,12 @@ def as_bits(flags: np.ndarray) -> np.ndarray:
 def style_of(attrs: Mapping[Any, Any], sample: np.ndarray) -> Style:
     """A perceptual colour map, and limits that a few wild values in ``sample`` do not stretch."""
     kind = Meaning.read(attrs).kind
-    if found := read_classes(attrs):
+    if found := metadata.read_classes(attrs):
         classes = tuple(Flag(each.value, each.name, each.description) for each in found)
         colours = ListedColormap([each.colour for each in found])
         return Style(colours, -0.5, len(found) - 0.5, classes=classes, exclusive=True)
     if "flag_masks" in attrs:
-        classes = (Flag(0, "clean", "clean"), *read_flags(attrs))
+        classes = (Flag(0, "clean", "clean"), *metadata.read_flags(attrs))
         own = iter(SERIES * 8)
         fixed = {0: "#f7f7f2", NO_DATA.mask: "#aab2bb", NOT_COMPUTED.mask: BLANK}
         colours = ListedColormap([fixed.get(flag.mask) or next(own) for flag in classes])

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.metadata.description import Description
+from localcov.metadata import Description
 
 #: Longest side of the overview that is kept in memory for a raster that has none stored.
 _MEMORY_SIDE = 2048

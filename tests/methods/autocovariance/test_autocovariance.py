@@ -8,7 +8,7 @@ from scipy import signal
 
 import localcov
 from localcov import LocalcovError, LocalcovWarning
-from localcov.methods.autocovariance import band, inputs
+from localcov.methods.autocovariance import estimator, inputs
 from localcov.methods.autocovariance.pairs import Cells, Lags, NearPairs, Sites
 from localcov.numerics import tabulated
 from tests.papers.covariance_fields import estimate, exponential, fields, holds
@@ -145,7 +145,7 @@ def test_skewed_values_draw_a_warning_and_their_scores_do_not(sample, recwarn):
 
 def test_hermites_series_gives_the_covariance_of_a_lognormal_field():
     rho = np.linspace(-0.5, 1, 7)
-    found = band.transformed_covariance(rho, np.exp(band._NORMAL / 2))
+    found = estimator.transformed_covariance(rho, np.exp(estimator._NORMAL / 2))
     np.testing.assert_allclose(found, np.exp(0.25) * np.expm1(rho / 4), atol=1e-5)
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import localcov
 from localcov.ground.grid import Grid
-from localcov.metadata.flags import read_flags
+from localcov.metadata import read_flags
 from localcov.methods.estimate.views import local_variogram
 from tests.methods.estimate.grounds import averaged, chequerboard, covered, heavy_tailed
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import localcov
 from localcov import LocalcovError, simulate
-from localcov.methods.fill.outliers import blunders
+from localcov.methods.fill.kernels.outliers import blunders
 from localcov.methods.fill.validate import scores
 from tests.methods.fill import gaps
 

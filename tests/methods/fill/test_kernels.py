@@ -6,7 +6,7 @@ from scipy import linalg, ndimage
 
 from localcov.methods.fill.guides import Guides
 from localcov.methods.fill.kernels import blending, krige, neighbours, octaves
-from localcov.methods.fill.kernels.increments import CELL, cell_increments
+from localcov.methods.fill.kernels.octaves import CELL, cell_increments
 
 
 def some_model(seed):

@@ -10,7 +10,7 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning
 from localcov.methods.zones import sums
 from localcov.rasters import tiles
 from tests.io.readers.made_rasters import gdal_file, labelled

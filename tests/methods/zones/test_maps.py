@@ -9,7 +9,7 @@ import xarray as xr
 
 import localcov
 from localcov import simulate
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata import Description, Kind, Meaning
 from tests.methods.zones import planted as plant
 from tests.methods.zones.planted import covered, scores, zones
 

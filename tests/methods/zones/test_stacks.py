@@ -7,9 +7,7 @@ import shapely
 import xarray as xr
 
 import localcov
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import Flag, flag_attrs
+from localcov.metadata import Description, Flag, Kind, Meaning, flag_attrs, keys
 from tests.methods.zones.planted import covered, zones
 
 DATES = np.arange("2020-03-01", "2020-03-04", dtype="M8[D]").astype("M8[ns]")

@@ -31,9 +31,8 @@ from localcov.io.report import printable
 from localcov.io.storable import OnProgress, pieces, plain_attrs
 from localcov.io.store.format_1 import upgraded
 from localcov.io.store.overviews import coarser
-from localcov.metadata import keys
-from localcov.metadata.description import MapClass, Meaning, json_object, read_classes
-from localcov.numerics.arrays import Array
+from localcov.metadata import MapClass, Meaning, json_object, keys, read_classes
+from localcov.numerics import Array
 
 _TILE = 256
 #: All overviews of a window of this side come from that window alone.

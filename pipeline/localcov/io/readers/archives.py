@@ -27,7 +27,7 @@ from localcov.errors import LocalcovError
 from localcov.io.location import ZARR_MARKERS, Location
 from localcov.io.readers.formats import GDAL_TILES, MAGIC_LENGTH, rasters_among
 from localcov.io.readers.opened import Box, Opened, Reader
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 
 OpenFiles = Callable[[Sequence[Location]], Opened]
 _DECOMPRESSORS: dict[Any, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}

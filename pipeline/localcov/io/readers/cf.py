@@ -29,7 +29,7 @@ from localcov.io.readers.opened import (
     Selection,
     choose,
 )
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.dask_arrays import from_array
 from localcov.rasters.decoding import STORAGE_ATTRS, Advice, Decoding, with_multiplier
 from localcov.rasters.source import joined_longitudes

@@ -19,7 +19,7 @@ from localcov.io.readers import archives, formats
 from localcov.io.readers.mosaic import TilesMismatch, as_tiles, merged_header
 from localcov.io.readers.opened import Box, Opened, Pixels, Request, WhichVariable, choice_hint
 from localcov.io.readers.stack import combined
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import Decoding
 
 #: GDAL reads all other formats.

@@ -1,7 +1,5 @@
 """GeoTIFF, VRT, SRTM, ESRI ASCII and whatever else GDAL reads, from a disk or through fsspec."""
 
-from __future__ import annotations
-
 import copy
 import gzip
 import io
@@ -15,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Self
 from urllib.parse import unquote
 
 import numpy as np
@@ -24,14 +22,13 @@ import xarray as xr
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
 
-from localcov.errors import LocalcovError
+from localcov.errors import LocalcovError, silenced
 from localcov.ground.grid import Grid
-from localcov.ground.quiet import silenced
 from localcov.io.location import Location, without_credentials
 from localcov.io.readers.formats import check_header, check_length, with_sidecars
 from localcov.io.readers.opened import MODULUS, Box, Coords, Opened, Request, WhichVariable, choose
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import Decoding, with_multiplier
 
 _TEXT_DRIVERS = ("AAIGrid", "GRASSASCIIGrid", "GSAG", "ISG", "XYZ", "ZMap")
@@ -78,7 +75,7 @@ def open_gdal(location: Location, request: Request, name: str | None = None) -> 
     return replace(opened, name=chosen.rsplit("/", 1)[-1])
 
 
-def _header(location: Location, access: Access, dataset: Any, request: Request) -> Opened:
+def _header(location: Location, access: "Access", dataset: Any, request: Request) -> Opened:
     if not dataset.count:
         raise LocalcovError("it holds no raster: check the file")
     roles = dict(enumerate(dataset.colorinterp, 1))
@@ -228,7 +225,7 @@ def _refuse_truncated(location: Location, dataset: Any) -> None:
 
 @dataclass(frozen=True)
 class _BandReader:
-    access: Access
+    access: "Access"
     bands: tuple[int, ...]
     decodings: tuple[Decoding, ...]
     #: For each band, whether a mask band marks its gaps.
@@ -283,7 +280,7 @@ class Access:
     location: Location
     #: What GDAL should open, if that is not the location itself.
     name: str | None = field(repr=False)
-    remote: _RemoteFiles | None = field(repr=False)
+    remote: "_RemoteFiles | None" = field(repr=False)
     #: Without a transform rasterio warns at each opening, which takes a lock to silence.
     has_transform: bool = False
     #: Whether reading it opens other files.
@@ -294,7 +291,7 @@ class Access:
     is_tile: bool = False
 
     @classmethod
-    def to(cls, location: Location, name: str | None = None, among_many: bool = False) -> Access:
+    def to(cls, location: Location, name: str | None = None, among_many: bool = False) -> Self:
         # Rasterio takes only names in UTF-8, which those from old disks may not be.
         direct = location.local and location.url.encode(errors="replace").decode() == location.url
         is_tile = among_many and direct and location.is_local_geotiff
@@ -319,7 +316,7 @@ class Access:
                 with self._dataset() as dataset:
                     yield dataset
 
-    def _dataset(self, files: _RemoteFiles | None = None) -> Any:
+    def _dataset(self, files: "_RemoteFiles | None" = None) -> Any:
         if self.has_transform and not (files or self.is_tile):
             return rasterio.open(self.name or self.location.url)
         with _OPENING, silenced(rasterio.errors.NotGeoreferencedWarning):
@@ -351,7 +348,7 @@ class _RemoteFiles:
         self.opened: set[Location] = set()
 
     @contextmanager
-    def session(self) -> Iterator[_RemoteFiles]:
+    def session(self) -> Iterator[Self]:
         """The files for one opening by one thread."""
         files = copy.copy(self)
         files.errors, files.opened = [], set()
@@ -379,7 +376,7 @@ class _RemoteFiles:
         found = self.location.at(folder + name.removeprefix("remote"))
         self.known[path] = found if found.is_file() else None
 
-    def open(self, path: str, mode: str = "rb") -> _GuardedFile:
+    def open(self, path: str, mode: str = "rb") -> "_GuardedFile":
         """Rasterio's opener, by which it also finds out whether a file exists, and its size."""
         if path not in self.known and path.startswith("remote/"):
             self.guarded(partial(self._look_up, path), None)

@@ -24,7 +24,7 @@ from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.opened import Box, Coords, Opened, Request, Selection, choice_hint, choose
-from localcov.numerics.arrays import Array, Integers
+from localcov.numerics import Array, Integers
 from localcov.rasters.decoding import Decoding
 
 _EXTRA = "install localcov's extra 'formats' (pip install 'localcov[formats]')"

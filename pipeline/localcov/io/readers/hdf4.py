@@ -1,7 +1,5 @@
 """HDF4 files such as MODIS's, through pyhdf, and the grids that HDF-EOS describes in text."""
 
-from __future__ import annotations
-
 import math
 import re
 import threading
@@ -23,7 +21,7 @@ from localcov.io.readers.archives import Unpacked
 from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.opened import Box, Opened, Request, box_shape
 from localcov.io.readers.stack import dates_in
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import numbers_in, scale_and_offset
 
 #: NumPy's type for each of HDF4's numbers for one.
@@ -163,12 +161,12 @@ def _core_value(inventory: str, name: str) -> str:
     return found[1] if found else ""
 
 
-def eos_grids(attrs: Mapping[str, Any]) -> list[EosGrid]:
+def eos_grids(attrs: Mapping[str, Any]) -> "list[EosGrid]":
     texts = re.split(r"(?=GridName\s*=)", _joined(attrs, "StructMetadata"))[1:]
     return [EosGrid(text) for text in texts]
 
 
-def _grid_of(grids: Sequence[EosGrid], name: str, array: StoredArray) -> EosGrid | None:
+def _grid_of(grids: "Sequence[EosGrid]", name: str, array: StoredArray) -> "EosGrid | None":
     """The grid that an array's dimensions name, or else that lists it, or else of its shape."""
     fitting = [grid for grid in grids if grid.axes(array.shape)]
     owners = {dim.partition(":")[2] for dim in array.dims or ()}

@@ -28,7 +28,7 @@ from localcov.io.readers.gdal import open_gdal
 from localcov.io.readers.hdf4 import EosGrid, eos_grids
 from localcov.io.readers.opened import Box, Opened, Reader, Request, box_shape, chunks_in
 from localcov.io.readers.raw import RawArray, c_strides
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 
 #: Groups of products whose georeferencing is their own, and which GDAL knows.
 _GDAL_PRODUCTS = ("HDFEOS", "BAG_root", "BathymetryCoverage")

@@ -15,7 +15,7 @@ from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.formats import check_header
 from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape, overlap
-from localcov.numerics.arrays import Array, Integers
+from localcov.numerics import Array, Integers
 from localcov.rasters.decoding import Decoding
 
 #: How far a tile's corners may lie from the lattice, in pixels.

@@ -1,7 +1,5 @@
 """What every reader is asked and hands back, and the lazy array that is made of that."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator
@@ -16,11 +14,10 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import Decoding
-from localcov.rasters.layers import stacked
 from localcov.rasters.survey import NodataCheck
-from localcov.rasters.tiling import stretched
+from localcov.rasters.tiling import stacked, stretched
 
 CHUNK = 2048
 #: Values in a chunk of layers that are stored together, and in one of small layers that are not.
@@ -102,7 +99,7 @@ class Opened:
         zeros = np.broadcast_to(np.float32(0), self.shape)
         return xr.DataArray(zeros, self.all_coords(), self.dims, self.name, dict(self.attrs))
 
-    def pixels(self, location: Location) -> Pixels:
+    def pixels(self, location: Location) -> "Pixels":
         return Pixels(self.read, self.shape, self.dtype, location)
 
     @cached_property

@@ -15,7 +15,7 @@ from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.formats import check_length
 from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, box_shape
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import float_type
 
 _NETCDF_TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")

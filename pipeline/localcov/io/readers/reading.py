@@ -23,7 +23,7 @@ from localcov.io.readers.dispatch import open_any, open_items, open_variables
 from localcov.io.readers.opened import Opened, Pixels, Request, Selection
 from localcov.io.servers import Outage
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.dask_arrays import DECODED, from_array
 from localcov.rasters.source import holds_items
 from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows

@@ -25,7 +25,7 @@ from localcov.io.progress import opening
 from localcov.io.readers.mosaic import Tile, as_tiles
 from localcov.io.readers.opened import Absent, Box, Opened, Request, choose
 from localcov.io.readers.stack import SENTINEL2_OFFSET_SINCE, combined
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.rasters.decoding import Advice, Decoding
 
 _RASTER = re.compile(r"tiff|jp2|netcdf|hdf|zarr|grib|\.(tif|nc|h5|vrt)\b", re.IGNORECASE)

@@ -19,7 +19,7 @@ from localcov.io.readers import mosaic
 from localcov.io.readers.formats import check_header
 from localcov.io.readers.mosaic import Boxes, Tile, TilesMismatch
 from localcov.io.readers.opened import Box, Opened, Pixels, Reader, Selection, box_shape
-from localcov.numerics.arrays import Array, Integers
+from localcov.numerics import Array, Integers
 
 #: From this day on, with processing baseline 04.00, Sentinel-2's counts have an offset of 1000.
 SENTINEL2_OFFSET_SINCE = np.datetime64("2022-01-25")

@@ -14,7 +14,7 @@ from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.formats import with_sidecars
 from localcov.io.readers.opened import Box, Opened, Request, WhichVariable
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers
 from localcov.rasters.decoding import Decoding
 
 #: Points that fill a smaller share of their lattice are scattered, with rounded coordinates.

@@ -26,7 +26,7 @@ from localcov.io.readers.cf import StoredArray, open_variable
 from localcov.io.readers.opened import CHUNK, Box, Opened, Request, box_shape, chunks_in
 from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 
 _GROUP_DEPTH = 8
 #: What a GeoZarr group says of all the arrays below it, and not only of its own.

@@ -4,13 +4,11 @@ Chunks are encoded here and not by the Zarr library, which would hand each to a 
 its own: a worker given one thread is to use one. Their checksums are kept in files called pages.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xxhash
@@ -18,8 +16,8 @@ from numcodecs import Blosc
 from numpy.typing import NDArray
 
 from localcov.io.folder import Folder
-from localcov.metadata.description import Meaning
-from localcov.numerics.arrays import Array
+from localcov.metadata import Meaning
+from localcov.numerics import Array
 
 #: Chunks to a page, which is one file of 32 kB.
 PAGE = 4096
@@ -67,7 +65,7 @@ class ChunkGrid:
     chunks: tuple[int, ...]
 
     @classmethod
-    def all_of(cls, nodes: Nodes) -> dict[str, ChunkGrid]:
+    def all_of(cls, nodes: Nodes) -> dict[str, Self]:
         return {
             path: cls(path, (*n["shape"],), (*n["chunk_grid"]["configuration"]["chunk_shape"],))
             for path, n in nodes.items()

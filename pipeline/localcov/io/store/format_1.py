@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata import Description, Kind, Meaning, keys
 
 _AMPLITUDES = "roughness", "scale", "variance", "nugget", "power", "microergodic"
 _MEANINGS = {

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.numerics.jit import inline, kernel, uint64
 
 

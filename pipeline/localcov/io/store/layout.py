@@ -1,14 +1,12 @@
 """How a result is laid out in a store: its arrays, chunks, overviews and Zarr metadata."""
 
-from __future__ import annotations
-
 import copy
 import json
 import math
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -16,19 +14,17 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
+from localcov import metadata
 from localcov.errors import LocalcovError
 from localcov.ground.grid import GRID_MAPPING, Grid
 from localcov.io.folder import Folder
 from localcov.io.store import overviews
 from localcov.io.store.chunks import CODEC, CODEC_2, Nodes, StoredArray
 from localcov.io.store.stored import FORMAT, INPUT, OVERVIEWS, ROOT, ROOT_2
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning, read_classes
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, read_flags
-from localcov.numerics.arrays import Array
+from localcov.metadata import NO_DATA, NOT_COMPUTED, Description, Kind, Meaning, keys
+from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
-from localcov.rasters.layers import stacked
-from localcov.rasters.tiling import stretched
+from localcov.rasters.tiling import stacked, stretched
 
 #: Values in a stored chunk, where the tiles allow it.
 CHUNK_VALUES = 1024**2
@@ -95,7 +91,7 @@ class Layout:
         *,
         with_overviews: bool,
         with_input: bool,
-    ) -> Layout:
+    ) -> Self:
         """Lay ``result`` out. ``with_input`` adds the input raster to the overviews."""
         maps = {}
         for name, data in result.data_vars.items():
@@ -122,7 +118,7 @@ class Layout:
                 for name, a in flat.items()
             }
         first = next(iter(result.data_vars.values()))
-        grid = Grid.of(first) if read_classes(first.attrs) and first.ndim > 1 else None
+        grid = Grid.of(first) if metadata.read_classes(first.attrs) and first.ndim > 1 else None
         return cls(tiles, levels, per_tile, Description.read(result.attrs), grid)
 
     @property
@@ -185,7 +181,9 @@ def _map_array(
     dtype, attrs = variable.dtype.newbyteorder("<"), variable.attrs
     fill = np.nan if dtype.kind == "f" else None
     # The flags of a raster result are known by their bit for "not computed".
-    if dtype.kind == "u" and any(f.meaning == NOT_COMPUTED.meaning for f in read_flags(attrs)):
+    if dtype.kind == "u" and any(
+        f.meaning == NOT_COMPUTED.meaning for f in metadata.read_flags(attrs)
+    ):
         fill = NO_DATA.mask
     chunks = (*map(_chunk_length, tiles.thickness, tiles.layers, thickest), *extra, *sides)
     return StoredArray(name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(attrs))

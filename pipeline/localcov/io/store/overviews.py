@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from localcov.metadata.description import Kind
-from localcov.numerics.arrays import Array
+from localcov.metadata import Kind
+from localcov.numerics import Array
 
 #: Each level of a store has this many times fewer rows and columns than the one before.
 STEP = 4

@@ -21,8 +21,7 @@ from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.servers import Outage
 from localcov.io.store.chunks import PAGE, ChunkGrid, Nodes, checksum, locate
 from localcov.io.store.format_1 import upgraded
-from localcov.metadata import keys
-from localcov.metadata.description import json_object
+from localcov.metadata import json_object, keys
 
 #: The version of the format that is written. All earlier ones are read.
 FORMAT = 2

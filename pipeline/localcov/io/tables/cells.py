@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from localcov.errors import LocalcovError, warn
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 
 #: A column's name, or several names of which the first that is present is taken.
 Column = str | tuple[str, ...]

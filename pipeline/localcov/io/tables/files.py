@@ -25,7 +25,7 @@ from localcov.io.location import Location
 from localcov.io.servers import retry
 from localcov.io.tables import cells
 from localcov.io.tables.cells import Column, Match, RawColumn, clean_cell, is_missing, is_number
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 
 Row = Sequence[Any]
 

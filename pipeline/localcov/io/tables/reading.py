@@ -23,7 +23,7 @@ from localcov.io.tables.cells import Column, RawColumn, count_summary_rows
 from localcov.io.tables.files import check_rows, read_bytes, read_text, read_workbook
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.points.places import X_NAMES, Y_NAMES
 
 _SUFFIX = re.compile(

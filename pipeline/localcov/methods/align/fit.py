@@ -20,7 +20,7 @@ from scipy import fft, linalg, ndimage
 from localcov.ground.boxes import Box, Pixel
 from localcov.methods.align.model import ErrorModel
 from localcov.methods.align.sample import MARGIN, PATCH, Lattice, Movement, Patch, derivatives
-from localcov.numerics.arrays import Array, Booleans, Floats
+from localcov.numerics import Array, Booleans, Floats
 from localcov.numerics.covariance import between_cells, cell_for
 
 #: The error in pixels that is stated along a direction in which the ground fixes no shift.

@@ -15,16 +15,14 @@ from localcov.ground.units import UNKNOWN, heights
 from localcov.io.areas import Area
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.second import in_years_of, matched, second_raster
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind
-from localcov.metadata.flags import Flag
+from localcov.metadata import Description, Flag, Kind, keys
+from localcov.methods import types
 from localcov.methods.align import kernels
 from localcov.methods.align.fit import Shift
 from localcov.methods.align.sample import Ground, Movement
 from localcov.methods.align.stable import Report, Stable
 from localcov.methods.align.views import CHARTS, chart_record
-from localcov.methods.arguments import AreaLike, FilePath, RasterLike, StorageOptions
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.parameters import shared_parameters
 from localcov.presentation.words import layer_of, spoken_unit
 from localcov.rasters import overlap
@@ -40,14 +38,14 @@ _STRIP = 64
 
 @shared_parameters
 def align(
-    raster: RasterLike,
-    reference: RasterLike | FilePath,
+    raster: types.RasterLike,
+    reference: types.RasterLike | types.FilePath,
     *,
-    stable: AreaLike | None = None,
-    unstable: AreaLike | None = None,
+    stable: types.AreaLike | None = None,
+    unstable: types.AreaLike | None = None,
     tilt: bool = False,
     chunk: int | None = None,
-    storage_options: StorageOptions | None = None,
+    storage_options: types.StorageOptions | None = None,
     progress: bool | Callable[[Progress], object] = False,
 ) -> xr.Dataset:
     """Move one DEM onto another, and map their difference with its error.

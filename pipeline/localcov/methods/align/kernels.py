@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.numerics.jit import kernel
 
 #: The bits of the flags for a pixel that the moved raster, or else the reference, lacks.

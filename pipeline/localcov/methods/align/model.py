@@ -17,7 +17,7 @@ from scipy import fft, optimize
 
 from localcov.ground.boxes import Pixel
 from localcov.methods.align.sample import PATCH, StableField
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.numerics.covariance import GaussianSum, variance_of_sum
 
 #: A value is left out beyond this many times the 95th percentile of the distances from the median.

@@ -17,7 +17,7 @@ import numpy as np
 from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
 from localcov.methods.align.kernels import interpolate
-from localcov.numerics.arrays import Array, Booleans
+from localcov.numerics import Array, Booleans
 from localcov.numerics.blunders import REACH, find_blunders
 from localcov.rasters.tiles import Arrays, Count, Task, run, tiles_in
 

@@ -13,24 +13,15 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.ground.units import squared
 from localcov.io.location import is_url
+from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, is_table, read_table
-from localcov.io.tables.scattered import record
-from localcov.io.tables.series import DAYS, as_array, format_length, length, opened_if_raster
+from localcov.io.tables.scattered import format_length, length
 from localcov.metadata import keys
-from localcov.methods.arguments import (
-    Column,
-    Columns,
-    CovarianceLike,
-    CRSLike,
-    Dimensions,
-    Distance,
-    RasterLike,
-    TableLike,
-)
-from localcov.methods.autocovariance import band, estimator, inputs
+from localcov.methods import types
+from localcov.methods.autocovariance import estimator, inputs
 from localcov.methods.autocovariance.pairs import Lags
 from localcov.methods.autocovariance.views import described
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.tabulated import Tabulated, lag_names
 from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
@@ -55,17 +46,17 @@ class _Options(NamedTuple):
 
 @shared_parameters
 def autocovariance(
-    data: TableLike | RasterLike | pd.Series,
+    data: types.TableLike | types.RasterLike | pd.Series,
     *,
-    x: Column | None = None,
-    y: Column | None = None,
-    z: Columns | None = None,
-    value: Column | None = None,
-    crs: CRSLike | None = None,
-    dims: Dimensions | None = None,
-    max_lag: Distance | None = None,
-    bandwidth: Distance | None = None,
-    taper: Distance | Sequence[Distance] | None = None,
+    x: types.Column | None = None,
+    y: types.Column | None = None,
+    z: types.Columns | None = None,
+    value: types.Column | None = None,
+    crs: types.CRSLike | None = None,
+    dims: types.Dimensions | None = None,
+    max_lag: types.Distance | None = None,
+    bandwidth: types.Distance | None = None,
+    taper: types.Distance | Sequence[types.Distance] | None = None,
     directional: bool = False,
     normal_scores: bool = False,
     bootstrap: int = 200,
@@ -164,7 +155,7 @@ def autocovariance(
         raise LocalcovError(f"a {level * 100:g}% band needs a --bootstrap of at least {least}")
     switches = bool(directional), bool(normal_scores), bool(test)
     options = _Options(max_lag, bandwidth, taper, *switches, bootstrap, level, seed)
-    data = opened_if_raster(data, value, reading)
+    data = scattered.opened_if_raster(data, value, reading)
     if isinstance(data, xr.Dataset) and value in data and not is_table(data):
         data, value = data[value], None
     if isinstance(data, str | os.PathLike) or is_table(data):
@@ -180,11 +171,13 @@ def autocovariance(
             raise LocalcovError(f"{given[0]} is for a table with --value, not a raster: drop it")
         result, location = _of_array(data, dims, options)
     named = {"x": x, "y": y, "z": z, "value": value, "crs": crs, "dims": dims, **reading}
-    return record(described(result), "autocovariance", named | options._asdict(), location, [data])
+    return scattered.record(
+        described(result), "autocovariance", named | options._asdict(), location, [data]
+    )
 
 
 def _of_array(data: Any, dims: Any, options: _Options) -> tuple[xr.Dataset, str]:
-    array = as_array(data)
+    array = scattered.as_array(data)
     along = inputs.lag_dims(array, dims)
     array = array.squeeze([d for d in array.dims if d not in along and array.sizes[d] == 1])
     layers = {dim: array.sizes[dim] for dim in array.dims if dim not in along}
@@ -224,18 +217,22 @@ def _estimate(
     notes.append(f"Bandwidth {width}, taper from {start} to {end}")
     correlation, below, above = fitted(lags.vectors), np.nan, np.nan
     if options.bootstrap:
-        below, above = band.widths(profile, values, options.level, options.bootstrap, options.seed)
+        below, above = estimator.widths(
+            profile, values, options.level, options.bootstrap, options.seed
+        )
         _warn_if_skewed(values, below, options.normal_scores)
         caveat = ": the data hold few independent values, so it rules out little" * (below > 0.6)
         notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{caveat}")
-    upper = above + fitted.nugget * band.unresolved(profile)
+    upper = above + fitted.nugget * estimator.unresolved(profile)
     pairs = profile.sums.pairs.copy()
     raw = np.where(pairs > 0, profile.sums.product[..., 0], np.nan)
     if not profile.has_nugget:
         raw[lags.origin], pairs[lags.origin] = 1, len(values)
 
     unit = "1" if options.normal_scores else squared(unit)
-    along = "day" if field.unit == DAYS else field.unit  # xarray would read "days" as durations.
+    along = (
+        "day" if field.unit == scattered.DAYS else field.unit
+    )  # xarray would read "days" as durations.
     edge = f"edge of the {options.level * 100:g}% band for all lags at once"
     found: dict[str, tuple[Any, str, str]] = {
         "covariance": (variance * correlation, "covariance, without the nugget", unit),
@@ -248,8 +245,10 @@ def _estimate(
         "taper_start": (taper.start, "lag at which the taper starts", along),
         "taper_end": (taper.end, "lag at which the taper reaches 0", along),
     }
-    for name in band.MODELS if options.test else ():
-        curve, (sill, rho, nu), inside = band.fit_model(name, profile, correlation, below, upper)
+    for name in estimator.MODELS if options.test else ():
+        curve, (sill, rho, nu), inside = estimator.fit_model(
+            name, profile, correlation, below, upper
+        )
         model = f"the {name} model"
         found[name] = variance * curve, f"fitted {name} covariance", unit
         found[f"{name}_inside"] = np.int8(inside), f"1 if {model} stays inside the band", "1"
@@ -340,7 +339,7 @@ def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None
         )
 
 
-def covariance_function(source: CovarianceLike, ndim: int | None = None) -> Tabulated:
+def covariance_function(source: types.CovarianceLike, ndim: int | None = None) -> Tabulated:
     """Turn a result of `autocovariance` into a function of the lag.
 
     The table is written as a mixture of waves with weights of 0 or more, which is positive definite

@@ -11,12 +11,12 @@ import xarray as xr
 
 from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
-from localcov.io.tables import series
+from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import read_points
 from localcov.metadata import keys
 from localcov.methods.autocovariance.pairs import Sites
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.points.batches import computed
 from localcov.points.places import Ground
 
@@ -53,7 +53,7 @@ def from_table(
         if x == value:
             raise LocalcovError(f"--x and --value both name {x}: give two columns")
         frame = read_table(table, [x, value], dates=[x], **reading)
-        along, unit = series.positions(frame[x].to_numpy(), x)
+        along, unit = scattered.positions(frame[x].to_numpy(), x)
         rows, location = np.column_stack([along, frame[value]]), frame.attrs[keys.INPUT]
         whole = np.isfinite(rows).all(axis=1)
         places, values, missing = rows[whole, :1], rows[whole, 1], int((~whole).sum())
@@ -105,7 +105,7 @@ def from_array(array: xr.DataArray, directional: bool) -> Field:
     flat, values = _cells(array)
     index = np.unravel_index(flat, array.shape)
     if array.ndim != 2 or any(array[dim].dtype.kind not in "iuf" for dim in array.dims):
-        axes = [series.positions_along(array, dim) for dim in array.dims]
+        axes = [scattered.positions_along(array, dim) for dim in array.dims]
         places = np.column_stack([along[i] for (along, _), i in zip(axes, index, strict=True)])
         return Field(Sites.of(places[:, ::-1]), values, axes[-1][1], location)
 

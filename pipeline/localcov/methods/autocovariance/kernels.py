@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 
 

@@ -13,7 +13,7 @@ from scipy import fft, ndimage, sparse
 
 from localcov.errors import LocalcovError
 from localcov.methods.autocovariance.kernels import add_pairs
-from localcov.numerics.arrays import Array, Complexes, Floats, Integers
+from localcov.numerics import Array, Complexes, Floats, Integers
 
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
 # These and the next trade resolution against cost.

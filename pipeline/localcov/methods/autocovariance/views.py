@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata import Description, Kind, Meaning
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Views
 from localcov.presentation.tables import series_in

@@ -10,11 +10,10 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
-from localcov.numerics import stencils
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats, powerlaw
 from localcov.numerics.increments.pooled import Settings
 from localcov.numerics.increments.window import epanechnikov
-from localcov.rasters import overlap, sampling
+from localcov.rasters import overlap, tiles
 from localcov.rasters.estimator import Estimator
 from localcov.rasters.source import as_raster, warn_of_rounding
 
@@ -54,12 +53,12 @@ def with_nugget(
 
 def _auto_nugget(image: xr.DataArray, along: Dims, settings: Settings) -> float:
     """The variance of white noise in a sample: that of rounding, unless it is clearly more."""
-    patches = sampling.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
+    patches = tiles.patches(image, along, (65536, 256, 48)[len(along) - 1], 16)
     step = 0.0 if settings.log else _rounding_step(patches)
     found, error = _fit_nugget([settings.prepared(p) for p in patches], max(settings.order, 2))
     nugget = found if found > step**2 / 12 + 3 * error else step**2 / 12
     # The mean size of increments that are whole steps reads as a variance too low by step² / 6.
-    nugget -= settings.robust * step**2 / 6 / stencils.noise_gain(settings.order)
+    nugget -= settings.robust * step**2 / 6 / powerlaw.noise_gain(settings.order)
     return float(f"{max(nugget, 0.0):.6g}")
 
 
@@ -69,8 +68,8 @@ def _fit_nugget(patches: Sequence[Floats], order: int) -> tuple[float, float]:
     Under a power law plus a constant ``n``, ``(V₁ - n)(V₄ - n) = (V₂ - n)²`` whatever the local
     alpha, roughness and anisotropy. That is linear in ``n``, so the tiles can share it.
     """
-    tiles = [_tile_variances(patch, order) for patch in patches]
-    v1, v2, v4 = np.concatenate([np.empty((3, 0)), *tiles], axis=1)
+    each = [_tile_variances(patch, order) for patch in patches]
+    v1, v2, v4 = np.concatenate([np.empty((3, 0)), *each], axis=1)
     if len(v1) == 0:
         return 0.0, 0.0
     # A tile's weight is its precision for n. That favours smooth tiles, up to a cap.
@@ -82,7 +81,7 @@ def _fit_nugget(patches: Sequence[Floats], order: int) -> tuple[float, float]:
         return 0.0, 0.0
     noise = weight @ excess / total
     error = np.linalg.norm(weight * (excess - noise * bend)) / total
-    gain = stencils.noise_gain(order)
+    gain = powerlaw.noise_gain(order)
     return float(min(noise, low_variance) / gain), float(error / gain)
 
 
@@ -102,12 +101,12 @@ def _rounding_step(patches: Sequence[Floats]) -> float:
 def _tile_variances(patch: Floats, order: int) -> Floats:
     """Mean squared increments at the three lags, for each tile that has enough of them."""
     side = round(_TILE_PIXELS ** (1 / patch.ndim))
-    steps = np.array(stencils.STEPS) if patch.ndim == 2 else np.eye(patch.ndim, dtype=int)
+    steps = np.array(powerlaw.STEPS) if patch.ndim == 2 else np.eye(patch.ndim, dtype=int)
     squares = []
     for lag in (1, 2, 4):
         total = np.zeros(patch.shape)
         for step in steps * lag:
-            found = stencils.increments(patch, order, step) ** 2
+            found = powerlaw.increments(patch, order, step) ** 2
             missing = np.subtract(patch.shape, found.shape)
             centred = list(zip(missing // 2, missing - missing // 2, strict=True))
             total += np.pad(found, centred, constant_values=np.nan) / len(steps)
@@ -134,7 +133,7 @@ def choose_bandwidth(
     bias. Adding the variance gives Mallows' criterion.
     """
     ndim = len(along)
-    patches = sampling.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if pooled else 2)
+    patches = tiles.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if pooled else 2)
     lack = "found {} data to choose a bandwidth from: give one, such as 16"
     if not patches:
         raise LocalcovError(lack.format("no varying"))

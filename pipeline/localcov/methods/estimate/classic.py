@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from localcov.metadata.flags import NO_DATA, Flag
-from localcov.numerics import ellipse, powerlaw, stencils
-from localcov.numerics.arrays import Complexes, Floats, Integers
+from localcov.metadata import NO_DATA, Flag
+from localcov.numerics import Complexes, Floats, Integers, ellipse, powerlaw
 from localcov.numerics.increments import nodes, window
 from localcov.numerics.increments.pooled import Settings
 from localcov.numerics.increments.power_fit import LARGEST_W
@@ -30,7 +29,7 @@ _Cells = tuple[slice, ...]
 def directions(ndim: int) -> list[Step]:
     """The axes, and the diagonals of each pair of them."""
     if ndim == 2:
-        return list(stencils.STEPS)
+        return list(powerlaw.STEPS)
     axes = np.eye(ndim, dtype=int)[::-1]
     pairs = [a + sign * b for a, b in itertools.combinations(axes, 2) for sign in (-1, 1)]
     return [tuple(step.tolist()) for step in (*axes, *pairs)]
@@ -43,7 +42,7 @@ def estimate_block(
     values[~np.isfinite(values)] = np.nan
     own = zip(block.cells, block.origin, strict=True)
     cells = tuple(slice(along.start - at, along.stop - at, along.step) for along, at in own)
-    noise = stencils.noise_gain(settings.order) * settings.nugget_of(block.layer)
+    noise = powerlaw.noise_gain(settings.order) * settings.nugget_of(block.layer)
     steps = directions(values.ndim) if details or values.ndim == 2 else []
     double = tuple(2 * step for step in direction)
     betas, samples = {}, {}
@@ -53,7 +52,7 @@ def estimate_block(
     order, length = settings.order, settings.lag * math.hypot(*direction)
     with np.errstate(all="ignore"):
         epsilon = np.finfo(block.values.dtype).eps
-        rounding = stencils.noise_gain(order) / 2 * (epsilon * values[cells]) ** 2
+        rounding = powerlaw.noise_gain(order) / 2 * (epsilon * values[cells]) ** 2
         levels = {step: np.abs(beta[0]) for step, beta in betas.items()}
         constant = np.minimum(levels[direction], levels[double]) <= rounding
         striped = constant & np.any([levels[s] > rounding for s in steps if s != direction], axis=0)
@@ -100,10 +99,10 @@ def estimate_block(
 def _terms(values: Floats, step: Integers, settings: Settings) -> tuple[Floats, Floats]:
     """The weighted squared increment centred on each pixel, and its weight."""
     power = 1 if settings.robust else 2
-    found = np.abs(stencils.increments(values, settings.order, step)) ** power
+    found = np.abs(powerlaw.increments(values, settings.order, step)) ** power
     known = np.isfinite(found)
     sums, counts = np.zeros(values.shape), np.zeros(values.shape)
-    starts = stencils.centred_starts(settings.order, step)
+    starts = powerlaw.centred_starts(settings.order, step)
     for start in starts:
         corner = -np.minimum(start, start + settings.order * step)
         where = tuple(slice(c, c + size) for c, size in zip(corner, found.shape, strict=True))
@@ -173,7 +172,7 @@ def _correlation_sums(order: int, bandwidth: int, step: Step) -> tuple[Floats, F
     multiples = np.arange(-2 * order, 2 * order + 1)
     distances = np.linalg.norm(u + multiples[:, None, None] * np.array(step), axis=-1) / length
     single, double = np.zeros((2, 2 * order + 1))
-    single[order // 2 : order // 2 + order + 1] = double[::2] = stencils.coefficients(order)
+    single[order // 2 : order // 2 + order + 1] = double[::2] = powerlaw.coefficients(order)
     both = (single, single), (single, double), (double, double)
     pairs = np.array([np.convolve(a, b[::-1]) for a, b in both])
     alphas = np.arange(0.1, 2 * order, 0.2)

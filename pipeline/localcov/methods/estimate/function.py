@@ -12,13 +12,11 @@ from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.ground.units import squared
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind
-from localcov.metadata.flags import Flag
-from localcov.methods.arguments import Dimensions, Length, RasterLike
+from localcov.metadata import Description, Flag, Kind, keys
+from localcov.methods import types
 from localcov.methods.estimate import classic
 from localcov.methods.estimate.choices import Describe, Dims, choose_bandwidth, with_nugget
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.parameters import shared_parameters
@@ -41,19 +39,19 @@ _DESCRIPTION = Description(
 
 @shared_parameters
 def estimate(
-    raster: RasterLike,
-    bandwidth: Length | Literal["auto"] = 16,
+    raster: types.RasterLike,
+    bandwidth: types.Length | Literal["auto"] = 16,
     *,
     order: int = 2,
-    lag: Length = 1,
-    stride: Length = 1,
+    lag: types.Length = 1,
+    stride: types.Length = 1,
     method: Literal["pooled", "classic"] = "pooled",
     nugget: float | Literal["auto"] = 0.0,
     robust: bool = False,
     log: bool = False,
     errors: Literal["alpha", "all"] = "alpha",
     footprint: Literal["point", "area"] = "point",
-    dims: Dimensions | None = None,
+    dims: types.Dimensions | None = None,
     direction: Sequence[int] | None = None,
     details: bool = False,
     chunk: int | None = None,

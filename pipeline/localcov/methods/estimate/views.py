@@ -9,7 +9,7 @@ import xarray as xr
 
 from localcov.ground.grid import Grid
 from localcov.methods.estimate.function import estimate
-from localcov.numerics import ellipse, stencils
+from localcov.numerics import ellipse, powerlaw
 from localcov.numerics.increments.pooled import Piece, Settings, halo, local_variances
 from localcov.numerics.increments.tables import footprint_logs
 from localcov.presentation.charts import Chart, Curve
@@ -34,7 +34,7 @@ def local_variogram(
     options = options_of(fit)
     settings = Settings(**{f.name: options[f.name] for f in fields(Settings) if f.name in options})
     nugget, lags = np.median(settings.nugget), _multiples(settings.bandwidth, settings.lag)
-    steps = np.array(stencils.STEPS)[:, None] * np.array(lags)[:, None] * settings.lag
+    steps = np.array(powerlaw.STEPS)[:, None] * np.array(lags)[:, None] * settings.lag
     values = np.require(values, np.result_type(values, np.float32), ["C", "W", "A"])
     if options["method"] == "classic":
         centre, prepared = np.subtract(pixel, origin), settings.prepared(values.astype(float))
@@ -57,7 +57,7 @@ def local_variogram(
         in_pixels = ellipse.in_pixels(w, ellipse.ground_frames(axes))
         factors = footprint_logs(steps @ [-1j, 1], alpha + 1e-6, in_pixels, settings.order)
         fitted *= np.exp(factors).reshape(fitted.shape)
-    fitted += stencils.noise_gain(settings.order) * nugget
+    fitted += powerlaw.noise_gain(settings.order) * nugget
     dims = ("direction", "lag")
     bearings = (90 - np.degrees(np.angle(ground[:, 0]))) % 180
     distance = dims, np.abs(ground), {"units": grid.ground_unit}
@@ -66,7 +66,7 @@ def local_variogram(
 
 
 def _mean(values: np.ndarray, step: np.ndarray, centre: np.ndarray, settings: Settings) -> float:
-    found = np.abs(stencils.increments(values, settings.order, step))
+    found = np.abs(powerlaw.increments(values, settings.order, step))
     middles = zip(found.shape, settings.order * np.abs(step) / 2 - centre, strict=True)
     rows, columns = (
         np.maximum(1 - ((np.arange(n) + m) / settings.bandwidth) ** 2, 0) for n, m in middles

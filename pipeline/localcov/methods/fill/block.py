@@ -22,8 +22,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.io.areas import SELECTED
-from localcov.metadata.description import Kind
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, flag_attrs
+from localcov.metadata import NO_DATA, NOT_COMPUTED, Flag, Kind, flag_attrs
 from localcov.methods.fill import holes, patches
 from localcov.methods.fill.guides import IMPUTATION_MARGIN, SLOPES_MARGIN
 from localcov.methods.fill.patches import LayerFiller
@@ -32,7 +31,7 @@ from localcov.methods.fill.series import filler as series_filler
 from localcov.methods.fill.series.dates import Series
 from localcov.methods.fill.series.filler import SeriesFiller
 from localcov.methods.fill.series.model import SeriesModel
-from localcov.numerics.arrays import Array, Booleans
+from localcov.numerics import Array, Booleans
 from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.methods.fill.kernels import increments, octaves
-from localcov.methods.fill.kernels.increments import CELL, Window
-from localcov.methods.fill.kernels.octaves import fit
-from localcov.numerics.arrays import Floats
+from localcov.methods.fill.kernels import octaves
+from localcov.methods.fill.kernels.octaves import CELL, Window, fit
+from localcov.numerics import Floats
 
 #: The regional fit is made once every REGION pixels.
 REGION = 32
@@ -60,7 +59,7 @@ def increments_of(values: Floats) -> Floats:
     """The `cell_increments` for `STENCILS`. NumPy's memory comes quicker than a kernel's own."""
     rim = int(STENCILS.max()) // 2
     cells = np.zeros((len(values) // CELL, values.shape[1] // CELL, 2 * len(STENCILS)))
-    increments.cell_increments(np.pad(values, rim, constant_values=np.nan), STENCILS, rim, cells)
+    octaves.cell_increments(np.pad(values, rim, constant_values=np.nan), STENCILS, rim, cells)
     return cells
 
 
@@ -75,7 +74,7 @@ class Variograms:
         self.cells = []
         for _ in range(LEVELS):
             sums = np.zeros((len(cells) // 2, cells.shape[1] // 2, cells.shape[2]))
-            self.cells.append((cells, increments.coarser(cells, sums)))
+            self.cells.append((cells, octaves.coarser(cells, sums)))
             cells = sums
 
     def at(self, places: Floats, level: int) -> tuple[Floats, Floats]:
@@ -92,9 +91,7 @@ class Variograms:
     def _observed(self, places: Floats, level: int, window: Window) -> tuple[Floats, Floats]:
         """The log mean squared increments round each of ``places``, and their precisions."""
         places = np.ascontiguousarray(places)
-        pooled = increments.pool_cells(
-            *self.cells[level], CELL << level, places, window, self.reach
-        )
+        pooled = octaves.pool_cells(*self.cells[level], CELL << level, places, window, self.reach)
         sums, counts = np.hsplit(pooled, 2)
         squares = sums / np.maximum(counts, 1e-300)
         squares = np.maximum(squares, 1e-10 * squares.max(axis=1, keepdims=True) + 1e-200)

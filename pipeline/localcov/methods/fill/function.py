@@ -14,17 +14,8 @@ from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import SELECTED, Area, Selection, is_quick_to_read
 from localcov.io.second import matched, second_raster
-from localcov.metadata import keys
-from localcov.metadata.description import Description
-from localcov.methods.arguments import (
-    AreaLike,
-    DimensionName,
-    FilePath,
-    Length,
-    Numbers,
-    RasterLike,
-    Rasters,
-)
+from localcov.metadata import Description, keys
+from localcov.methods import types
 from localcov.methods.fill import holes, sample
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.series.dates import Series
@@ -46,20 +37,20 @@ _LARGE, _DEFAULT_DISTANCE = 768, 128
 
 
 def fill(
-    raster: RasterLike,
-    max_distance: Length = 128,
+    raster: types.RasterLike,
+    max_distance: types.Length = 128,
     *,
-    along: DimensionName | None = None,
-    guide: Rasters | None = None,
+    along: types.DimensionName | None = None,
+    guide: types.Rasters | None = None,
     holes_only: bool = False,
-    within: AreaLike | None = None,
-    mask: RasterLike | FilePath | None = None,
-    mask_values: Numbers | None = None,
-    mask_bits: Numbers | None = None,
-    mask_buffer: Length | None = None,
+    within: types.AreaLike | None = None,
+    mask: types.RasterLike | types.FilePath | None = None,
+    mask_values: types.Numbers | None = None,
+    mask_bits: types.Numbers | None = None,
+    mask_buffer: types.Length | None = None,
     max_cloud: float | None = None,
     every: str | None = None,
-    limits: Numbers | None = None,
+    limits: types.Numbers | None = None,
     draws: int = 0,
     seed: int = 0,
     validate: bool = False,

@@ -21,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from localcov.methods.fill import outliers
+from localcov.methods.fill.kernels import outliers
 from localcov.methods.fill.kernels import regression as kernels
 from localcov.methods.fill.kernels.means import local_mean, local_sums
 from localcov.methods.fill.kernels.neighbours import distance_to
 from localcov.methods.fill.kernels.regression import SIDE
-from localcov.numerics.arrays import Array, BitSets, Booleans, Floats, Floats32, Integers
+from localcov.numerics import Array, BitSets, Booleans, Floats, Floats32, Integers
 from localcov.numerics.linalg import matrix_sqrt
 
 #: An imputed value, and the slopes at a pixel, depend on pixels this far away. They add to a halo.

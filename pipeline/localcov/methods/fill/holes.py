@@ -17,7 +17,7 @@ import xarray as xr
 from scipy import ndimage, sparse
 
 from localcov.ground.grid import Grid
-from localcov.numerics.arrays import Array, Booleans, Integers
+from localcov.numerics import Array, Booleans, Integers
 
 #: Chunk size for a raster that has none.
 _CHUNK = 2048

@@ -15,15 +15,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from localcov.methods.fill import outliers
 from localcov.methods.fill.fit import LEVELS, REGION, STENCILS, Variograms, increments_of
 from localcov.methods.fill.guides import GuideBuilder, Guides, Regression, Slopes, any_in_squares
-from localcov.methods.fill.kernels import blending, neighbours, octaves
+from localcov.methods.fill.kernels import blending, neighbours, octaves, outliers
 from localcov.methods.fill.kernels.blending import CLEARANCE, FILTER_RADII
 from localcov.methods.fill.kernels.draws import Noise, add_errors
 from localcov.methods.fill.kernels.krige import Patches, krige
 from localcov.methods.fill.scene import Frame, Prediction, Scene, Seeds
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
+from localcov.numerics import Array, Booleans, Floats, Floats32
 
 #: The halo exceeds the largest distance by this much: 32 pixels for `smooth_deep`, up to 63 across
 #: a patch, `_SEARCH_REACH`, 43 on which the rank of a neighbour depends, and 96 to tell outliers.

@@ -21,8 +21,8 @@ from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.scene import Scene
 from localcov.methods.fill.series.filler import whole_squares
 from localcov.methods.fill.series.model import SeriesModel
-from localcov.numerics.arrays import Array, Booleans, Floats
-from localcov.rasters import sampling
+from localcov.numerics import Array, Booleans, Floats
+from localcov.rasters import tiles
 from localcov.rasters.dask_arrays import identity
 
 #: Limits on time. A raster of up to _WHOLE pixels a layer is its own sample. Of a larger one,
@@ -79,7 +79,7 @@ class Sampler:
         enough = min(windows * _SIDE**2, math.prod(shape) / 2)
         side = max(shape) if math.prod(shape) <= _WHOLE else _SIDE
         plane, parts, pixels = xr.DataArray(np.broadcast_to(0, shape), dims=self.dims), [], 0
-        for window in sampling.windows(plane, self.dims, side, 8 * windows):
+        for window in tiles.windows(plane, self.dims, side, 8 * windows):
             scene, _, _ = self.scene({**layer, **window}, wanted)
             scene = scene if self.filler.is_series else scene._replace(guides=())
             layers = scene.all_layers()
@@ -102,7 +102,7 @@ def cloud_shares(raster: xr.DataArray, dim: Hashable, masked: bool) -> Floats:
     """For each date, the share of cloud in a mask, or else of gaps where any date has a value."""
     counts = np.zeros((2, raster.sizes[dim]))
     plane = raster.isel(dict.fromkeys(raster.dims[:-2], 0))
-    for window in sampling.windows(plane, plane.dims, _CLOUD_SIDE, _CLOUD_WINDOWS):
+    for window in tiles.windows(plane, plane.dims, _CLOUD_SIDE, _CLOUD_WINDOWS):
         part = raster.variable.isel(window).transpose(dim, ...).values
         cloud = part == SELECTED if masked else np.isnan(part)
         counted = part != MISSING if masked else np.broadcast_to(~cloud.all(axis=0), cloud.shape)
@@ -118,7 +118,7 @@ def left_out(selection: Selection | None, log: bool, inputs: Sequence[xr.DataArr
     dims, counts, seen = Grid.of(inputs[0]).dims, [], 0
     small = inputs[0].size <= _COUNT_WHOLE
     side, count = (2 * _COUNT_SIDE, 16 * _COUNT_WINDOWS) if small else (_COUNT_SIDE, _COUNT_WINDOWS)
-    for window in sampling.windows(inputs[0], dims, side, count):
+    for window in tiles.windows(inputs[0], dims, side, count):
         parts = [a.variable.isel(window, missing_dims="ignore").transpose(*dims) for a in inputs]
         parts = [part if part.chunks else part.chunk() for part in parts]
         counts.append(dask.delayed(_count, pure=True)(selection, log, *(p.data for p in parts)))

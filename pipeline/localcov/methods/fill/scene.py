@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.numerics.arrays import Array, Booleans, Floats, Integers
+from localcov.numerics import Array, Booleans, Floats, Integers
 
 #: The seed of each draw.
 Seeds = Sequence[tuple[int, ...]]

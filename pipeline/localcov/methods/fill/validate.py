@@ -19,8 +19,8 @@ from localcov.metadata import keys
 from localcov.methods.fill.block import Filler
 from localcov.methods.fill.sample import Sampler
 from localcov.methods.fill.scene import Scene
-from localcov.numerics.arrays import Booleans, Floats, Integers
-from localcov.rasters import sampling
+from localcov.numerics import Booleans, Floats, Integers
+from localcov.rasters import tiles
 from localcov.rasters.source import data_units
 
 #: The sample: up to this many windows of this side, from eight times as many that are looked at.
@@ -103,7 +103,7 @@ def _sample(inputs: Sequence[xr.DataArray], filler: Filler) -> Iterator[_Window]
         count, side = count // 2, side // 2
         first = {series.dim: slice(None, None, len(series.groups[0]))}
         source = source.isel(first | dict.fromkeys(series.others, 0))
-    for window in sampling.windows(source, sampler.dims, side, 8 * count):
+    for window in tiles.windows(source, sampler.dims, side, 8 * count):
         wanted = series.groups[cast(int, window.pop(series.dim))] if series else range(0)
         scene, chosen, asked = sampler.scene(window, wanted)
         scene = scene._replace(outside=np.broadcast_to(scene.outside, scene.values.shape))

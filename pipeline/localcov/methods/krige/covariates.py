@@ -20,9 +20,9 @@ from localcov.io.location import is_url
 from localcov.io.second import open_second, second_raster
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import place_columns
-from localcov.metadata.description import read_classes
+from localcov.metadata import read_classes
 from localcov.methods.krige.measurements import Measurements
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.points.places import Places
 from localcov.presentation.words import number, printable
 

@@ -28,7 +28,7 @@ from localcov.methods.krige import kernels
 from localcov.methods.krige.kernels import NU, NUGGET, RANGE, SHEAR, STRETCH
 from localcov.methods.krige.sites import DataSites
 from localcov.methods.krige.vecchia import Innovations, Vecchia, bounds, fit_shape, weigh_covariates
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.batches import map_shared
 from localcov.points.places import split
 

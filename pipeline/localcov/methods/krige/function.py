@@ -14,19 +14,7 @@ from localcov.io.areas import Area
 from localcov.io.tables.reading import Reading
 from localcov.io.tables.scattered import read_points, record
 from localcov.metadata import keys
-from localcov.methods.arguments import (
-    AreaLike,
-    Column,
-    CovarianceLike,
-    Covariates,
-    CRSLike,
-    Numbers,
-    PlacesLike,
-    Polygons,
-    RasterLike,
-    StorageOptions,
-    TableLike,
-)
+from localcov.methods import types
 from localcov.methods.autocovariance import covariance_function
 from localcov.methods.krige import covariates as drift
 from localcov.methods.krige import results, views, where
@@ -40,32 +28,32 @@ _MOST_DRAWS = 2000  # A limit on memory.
 
 @shared_parameters
 def krige(
-    table: TableLike,
+    table: types.TableLike,
     *,
-    value: Column,
-    x: Column | None = None,
-    y: Column | None = None,
-    at: PlacesLike | RasterLike | Polygons | None = None,
+    value: types.Column,
+    x: types.Column | None = None,
+    y: types.Column | None = None,
+    at: types.PlacesLike | types.RasterLike | types.Polygons | None = None,
     resolution: float | None = None,
-    within: AreaLike | None = None,
-    covariates: Covariates = (),
+    within: types.AreaLike | None = None,
+    covariates: types.Covariates = (),
     log: bool = False,
     normal_scores: bool = False,
-    error: Column | None = None,
-    quantiles: Numbers = (),
+    error: types.Column | None = None,
+    quantiles: types.Numbers = (),
     exceed: float | None = None,
     draws: int = 0,
     seed: int = 0,
     flags: bool = False,
     validate: bool = False,
-    covariance: CovarianceLike | None = None,
+    covariance: types.CovarianceLike | None = None,
     exact: bool = False,
     neighbours: int = 40,
-    crs: CRSLike | None = None,
+    crs: types.CRSLike | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     nodata: float | str | None = None,
-    storage_options: StorageOptions | None = None,
+    storage_options: types.StorageOptions | None = None,
 ) -> xr.Dataset:
     """Predict from scattered points by local kriging, with an sd.
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from localcov.numerics.arrays import Floats, Integers, Integers32
+from localcov.numerics import Floats, Integers, Integers32
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.noise import white_noise
 

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from localcov.errors import LocalcovError, warn
 from localcov.methods.krige.sites import DataSites
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.places import Sample
 
 #: With a greater share of the samples beyond a limit, the means rest on the law that is assumed.

@@ -17,7 +17,7 @@ from localcov.methods.krige.fit import Regions
 from localcov.methods.krige.kernels import NU, NUGGET, RANGE, REPEAT, SHEAR, STRETCH, Neighbours
 from localcov.methods.krige.measurements import Imputer, Logarithm, Measurements, Transform
 from localcov.methods.krige.sites import DataSites, Search
-from localcov.numerics.arrays import Floats, Integers32
+from localcov.numerics import Floats, Integers32
 from localcov.numerics.tabulated import Tabulated
 
 _FEWEST_SITES = 3  # A covariance cannot be fitted to fewer.

@@ -16,13 +16,12 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import TRUE_TO_AREA, Grid
 from localcov.ground.polygons import ground_areas
 from localcov.ground.units import squared
-from localcov.metadata import keys
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag, keys
 from localcov.methods.krige.covariates import Covariate
 from localcov.methods.krige.measurements import Logarithm, Measurements, Transform
 from localcov.methods.krige.predict import PLACES_AT_ONCE, Kriging, Prediction, Settings, Simulation
 from localcov.methods.krige.where import Blocks, Target, centres
-from localcov.numerics.arrays import Array, Booleans, Floats, Integers
+from localcov.numerics import Array, Booleans, Floats, Integers
 from localcov.points.batches import computed, map_shared
 from localcov.points.places import PLACE, Places, map_places, split
 from localcov.presentation.words import number, with_error

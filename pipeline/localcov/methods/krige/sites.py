@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from localcov.methods.krige.kernels import Neighbours
-from localcov.numerics.arrays import Floats, Integers, Integers32
+from localcov.numerics import Floats, Integers, Integers32
 from localcov.points.places import Sample
 
 #: The number of neighbours that are taken from each thinned subset of the sites.

@@ -21,7 +21,7 @@ from scipy import special
 from localcov.methods.krige import kernels
 from localcov.methods.krige.kernels import COEFFICIENTS, NUGGET, REPEAT, SHEAR, STRETCH, Neighbours
 from localcov.methods.krige.sites import DataSites, earlier_nearby
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 
 #: Wide bounds on a shape, which keep the fit finite and within the table of the Matérn.
 _LOW = np.array([-25, -0.7, kernels.LOG_NU_FIRST, -10, -10, 1e-4])

@@ -10,15 +10,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from localcov._version import __version__
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import NO_DATA
+from localcov.metadata import NO_DATA, Description, Kind, Meaning
 from localcov.methods.krige import kernels, vecchia
 from localcov.methods.krige.kernels import NU, NUGGET, RANGE, SHEAR, STRETCH, Neighbours
 from localcov.methods.krige.predict import Kriging
 from localcov.methods.krige.results import FLAGS
 from localcov.methods.krige.sites import DataSites
-from localcov.numerics import matern
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics import Booleans, Floats, matern
 from localcov.points.places import Ground, Sample
 from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.presentation.hooks import Samples, Views

@@ -19,7 +19,7 @@ from localcov.io.tables.reading import Reading, is_table
 from localcov.io.tables.scattered import read_places
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.methods.krige.covariates import Covariate, at_places, is_raster, open_placed
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.places import Ground, Places, Sample, grid_coords, grid_over
 from localcov.rasters.dask_arrays import chunked
 

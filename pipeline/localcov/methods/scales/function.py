@@ -10,13 +10,11 @@ import xarray as xr
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind
-from localcov.metadata.flags import NO_DATA, NOT_COMPUTED, Flag, read_flags
-from localcov.methods.arguments import Length, RasterLike
+from localcov.metadata import NO_DATA, NOT_COMPUTED, Description, Flag, Kind, keys, read_flags
+from localcov.methods import types
 from localcov.methods.estimate import outputs, with_nugget
 from localcov.methods.scales.kernels import fit_bends
-from localcov.numerics.arrays import Array
+from localcov.numerics import Array
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.pooled import HIGHEST_ORDER, Piece, Settings, fit_maps, halo
 from localcov.numerics.simd import WIDTH
@@ -49,11 +47,11 @@ _DESCRIPTION = Description(
 
 @shared_parameters
 def scales(
-    raster: RasterLike,
-    max_lag: Length = 16,
+    raster: types.RasterLike,
+    max_lag: types.Length = 16,
     *,
-    bandwidth: Length | Literal["auto"] = "auto",
-    stride: Length | Literal["auto"] = "auto",
+    bandwidth: types.Length | Literal["auto"] = "auto",
+    stride: types.Length | Literal["auto"] = "auto",
     order: int = 2,
     nugget: float | Literal["auto"] = 0.0,
     robust: bool = False,

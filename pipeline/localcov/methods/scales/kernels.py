@@ -12,8 +12,7 @@ import math
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32
+from localcov.numerics import Floats32, simd
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, at_least, clip, exp, if_less, load, spread, store
 

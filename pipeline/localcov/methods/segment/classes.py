@@ -1,18 +1,16 @@
 """Classes of texture: their evidence, its smoothing, and the search for them without examples."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 from scipy.cluster.vq import kmeans2, vq
 
 from localcov.methods.segment import kernels
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
+from localcov.numerics import Array, Booleans, Floats, Floats32, Integers
 from localcov.numerics.simd import padded
 
 #: The weights of the smoothed evidence at the start, and in each sweep those of a cell's own
@@ -76,7 +74,7 @@ class _Moments(NamedTuple):
     products: Floats
 
     @classmethod
-    def of(cls, rows: Floats32, members: Integers) -> _Moments:
+    def of(cls, rows: Floats32, members: Integers) -> Self:
         parts = [rows[members == k].astype(float) for k in range(members.max() + 1)]
         return cls(
             np.array([len(part) for part in parts], float),
@@ -111,7 +109,7 @@ class Classes:
     covariances: Floats
 
     @classmethod
-    def of(cls, windows: Windows, members: Integers, prior: float = _PRIOR) -> Classes:
+    def of(cls, windows: Windows, members: Integers, prior: float = _PRIOR) -> Self:
         """``members`` holds the class of each cell that is used, or -1."""
         moments = _Moments.of(windows.rows, members)
         return cls(moments.means, moments.covariances(moments.pooled, prior))

@@ -16,18 +16,16 @@ from affine import Affine
 from scipy import ndimage
 from scipy.special import log_softmax
 
-from localcov.errors import LocalcovError, warn
+from localcov.errors import LocalcovError, silenced, warn
 from localcov.ground.grid import Grid
-from localcov.ground.quiet import silenced
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.metadata import keys
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag, keys
 from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, Windows, refined, search
 from localcov.methods.segment.kernels import CELL, label_pixels
 from localcov.methods.segment.polygons import outlines
 from localcov.methods.segment.texture import MARGIN, TERMS, Sample, Texture, measured, window_side
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
+from localcov.numerics import Array, Booleans, Floats, Floats32, Integers
 from localcov.numerics.simd import padded
 from localcov.presentation.words import printable
 from localcov.rasters.estimator import Block

@@ -11,21 +11,13 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.io.tables.writing import check_by_product
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, MapClass, Meaning, class_attrs
-from localcov.methods.arguments import (
-    AreaLike,
-    Column,
-    FilePath,
-    Length,
-    RasterLike,
-    StorageOptions,
-)
+from localcov.metadata import Description, Kind, MapClass, Meaning, class_attrs, keys
+from localcov.methods import types
 from localcov.methods.segment import fit
 from localcov.methods.segment.kernels import CELL
 from localcov.methods.segment.polygons import write_polygons
 from localcov.methods.segment.texture import TERMS
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.parameters import shared_parameters
 from localcov.presentation.words import number, unit_of
 from localcov.rasters import overlap
@@ -50,17 +42,17 @@ _DESCRIPTION = Description(
 
 @shared_parameters
 def segment(
-    raster: RasterLike,
+    raster: types.RasterLike,
     classes: int | None = None,
     *,
-    examples: AreaLike | None = None,
-    label: Column | None = None,
-    lag: Length = 1,
-    bandwidth: Length | Literal["auto"] = "auto",
-    stride: Length = 1,
-    polygons: FilePath | None = None,
+    examples: types.AreaLike | None = None,
+    label: types.Column | None = None,
+    lag: types.Length = 1,
+    bandwidth: types.Length | Literal["auto"] = "auto",
+    stride: types.Length = 1,
+    polygons: types.FilePath | None = None,
     chunk: int | None = None,
-    storage_options: StorageOptions | None = None,
+    storage_options: types.StorageOptions | None = None,
 ) -> xr.Dataset:
     """Divide a surface into units of one texture, and draw their outlines.
 

@@ -7,8 +7,7 @@ Arrays of evidence are ``[window, plane, row, column]``, with whole vectors of c
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Bytes, Floats32, Integers
+from localcov.numerics import Bytes, Floats32, Integers, simd
 from localcov.numerics.jit import exact_kernel, inline, kernel
 from localcov.numerics.simd import WIDTH, Lanes, fabs, if_less, load, spread, store
 

@@ -7,17 +7,15 @@ import shapely
 import xarray as xr
 from affine import Affine
 
-from localcov.errors import LocalcovError, warn
+from localcov.errors import LocalcovError, silenced, warn
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import GEOMETRY, Polygons, ground_areas, valid_polygons
-from localcov.ground.quiet import silenced
 from localcov.ground.units import squared
 from localcov.io.tables.writing import write_table
-from localcov.metadata import keys
-from localcov.metadata.description import read_classes
-from localcov.methods.arguments import FilePath
+from localcov.metadata import keys, read_classes
 from localcov.methods.segment.texture import TERMS
-from localcov.numerics.arrays import Array, Integers
+from localcov.methods.types import FilePath
+from localcov.numerics import Array, Integers
 from localcov.presentation.words import options_of
 from localcov.rasters.dask_arrays import chunked
 

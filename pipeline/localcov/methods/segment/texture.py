@@ -16,12 +16,11 @@ from localcov.ground.grid import Grid
 from localcov.methods.segment import kernels
 from localcov.methods.segment.classes import Scores, Windows, coherent_axes
 from localcov.methods.segment.kernels import CELL, FEATURES, POINTS
-from localcov.numerics import ellipse
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32, Integers
+from localcov.numerics import Array, Booleans, Floats, Floats32, Integers, ellipse
 from localcov.numerics.increments.pooled import Piece, Settings, fit_maps
+from localcov.numerics.powerlaw import STEPS
 from localcov.numerics.simd import WIDTH, padded
-from localcov.numerics.stencils import STEPS
-from localcov.rasters import sampling
+from localcov.rasters import tiles
 
 #: A cell's features depend on pixels up to this far beyond it: one more cell, and the longest lag.
 MARGIN = 2 * CELL
@@ -183,7 +182,7 @@ class Sample:
         area = np.prod(np.minimum(grid.shape, side)) / lag**2
         pixels = np.clip(_SHARE * bands[0].size / lag**2, *np.multiply(_WINDOWS, _SIDE**2))
         count = int(np.ceil(pixels / area))
-        return cls(bands, lag, sampling.windows(bands[0], grid.dims, side, 32 * count), count)
+        return cls(bands, lag, tiles.windows(bands[0], grid.dims, side, 32 * count), count)
 
 
 def window_side(grid: Grid, lag: int) -> int:

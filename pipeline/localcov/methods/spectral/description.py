@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from localcov.metadata.description import Description, Kind, Meaning
+from localcov.metadata import Description, Kind, Meaning
 
 DESCRIPTION = Description(
     leading=(

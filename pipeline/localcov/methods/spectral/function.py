@@ -10,19 +10,7 @@ import xarray as xr
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.tables.reading import Reading, is_table
-from localcov.methods.arguments import (
-    Column,
-    Columns,
-    Covariates,
-    CRSLike,
-    DimensionName,
-    Distance,
-    FilePath,
-    Length,
-    PlacesLike,
-    RasterLike,
-    TableLike,
-)
+from localcov.methods import types
 from localcov.methods.spectral.mixture import NU_BOUNDS
 from localcov.parameters import shared_parameters
 
@@ -35,10 +23,10 @@ _FOR_TABLES |= {"covariates", "time", "times", "time_bandwidth", *Reading.__opti
 
 @shared_parameters
 def spectral(
-    source: RasterLike | TableLike,
+    source: types.RasterLike | types.TableLike,
     *,
-    window: Length | None = None,
-    stride: Length | None = None,
+    window: types.Length | None = None,
+    stride: types.Length | None = None,
     method: Literal["debiased", "classic", "spline"] = "debiased",
     footprint: Literal["point", "area"] | None = None,
     anisotropy: bool = False,
@@ -50,16 +38,16 @@ def spectral(
     anisotropy_angle: float | None = None,
     log: bool = False,
     chunk: int | None = None,
-    value: Column | None = None,
-    x: Column | None = None,
-    y: Column | None = None,
-    at: PlacesLike | None = None,
+    value: types.Column | None = None,
+    x: types.Column | None = None,
+    y: types.Column | None = None,
+    at: types.PlacesLike | None = None,
     resolution: float | None = None,
     bandwidth: float | Literal["auto"] | None = None,
     frequencies: int | None = None,
     knots: int | None = None,
-    covariates: Covariates | None = None,
-    crs: CRSLike | None = None,
+    covariates: types.Covariates | None = None,
+    crs: types.CRSLike | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
     """Map a Matérn's smoothness, variance, range and nugget.
@@ -171,30 +159,30 @@ def spectral(
 
 @shared_parameters
 def periodogram(
-    source: RasterLike | Sequence[RasterLike] | TableLike,
+    source: types.RasterLike | Sequence[types.RasterLike] | types.TableLike,
     *,
-    window: Length | None = None,
-    stride: Length | None = None,
+    window: types.Length | None = None,
+    stride: types.Length | None = None,
     average: Literal["radius", "direction", "polar", "none"] | None = "radius",
     directions: int | None = None,
     taper: Literal["hann", "none"] | None = "hann",
-    bands: DimensionName | bool | None = None,
+    bands: types.DimensionName | bool | None = None,
     overall: bool = False,
-    against: RasterLike | FilePath | None = None,
+    against: types.RasterLike | types.FilePath | None = None,
     log: bool = False,
     chunk: int | None = None,
-    value: Columns | None = None,
-    x: Column | None = None,
-    y: Column | None = None,
-    at: PlacesLike | None = None,
+    value: types.Columns | None = None,
+    x: types.Column | None = None,
+    y: types.Column | None = None,
+    at: types.PlacesLike | None = None,
     resolution: float | None = None,
     bandwidth: float | Literal["auto"] | None = None,
     frequencies: int | None = None,
-    time: Column | None = None,
+    time: types.Column | None = None,
     times: Sequence[float | str | np.datetime64] | np.ndarray | None = None,
-    time_bandwidth: Distance | None = None,
-    covariates: Covariates | None = None,
-    crs: CRSLike | None = None,
+    time_bandwidth: types.Distance | None = None,
+    covariates: types.Covariates | None = None,
+    crs: types.CRSLike | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
     """Give local spectra, or one spectrum with its peaks, and coherence.

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 
 #: Above 5, the mixture is off by more than 1%.
 NU_BOUNDS = 0.05, 5.0

@@ -14,15 +14,13 @@ from scipy import special
 from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.units import squared
-from localcov.io.tables import series as series_input
+from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning
-from localcov.metadata.flags import NO_DATA, Flag, flag_attrs
-from localcov.methods.arguments import Column, DimensionName, Distance, RasterLike, TableLike
+from localcov.metadata import NO_DATA, Description, Flag, Kind, Meaning, flag_attrs, keys
+from localcov.methods import types
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.parameters import shared_parameters
 from localcov.rasters.source import data_units
 
@@ -44,13 +42,13 @@ _AT_ONCE = 1 << 16
 
 @shared_parameters
 def variance(
-    series: TableLike | RasterLike | pd.Series,
+    series: types.TableLike | types.RasterLike | pd.Series,
     *,
-    x: Column | None = None,
-    value: Column | None = None,
-    dim: DimensionName | Hashable | None = None,
-    bandwidth: Distance | None = None,
-    correlation_range: Distance | None = None,
+    x: types.Column | None = None,
+    value: types.Column | None = None,
+    dim: types.DimensionName | Hashable | None = None,
+    bandwidth: types.Distance | None = None,
+    correlation_range: types.Distance | None = None,
     trend: Literal["auto", "constant", "linear"] = "auto",
     level: float = 0.95,
     **reading: Unpack[Reading],
@@ -121,7 +119,7 @@ def variance(
     """
     checks.choice("trend", trend, TRENDS)
     level = checks.number("level", level, 0.5, 0.9999)
-    series = series_input.opened_if_raster(series, value, reading)
+    series = scattered.opened_if_raster(series, value, reading)
     path = isinstance(series, str | os.PathLike)
     if isinstance(series, xr.Dataset) and value in series and (dim or not is_table(series)):
         series, value = series[value], None
@@ -134,7 +132,7 @@ def variance(
     elif reading:
         raise TypeError(f"{next(iter(reading))!r} is not an option for an array")
     else:
-        array = series_input.as_array(series)
+        array = scattered.as_array(series)
         result = _of_array(array, x if dim is None else dim, options)
         location = array.encoding.get(keys.INPUT, "an array")
     result = record(described(result), "variance", options, location, [series])
@@ -161,17 +159,17 @@ def _of_table(table: Any, options: dict[str, Any], reading: Reading) -> tuple[xr
             f"{where} has a {value} at only {distinct} distinct values of {x}, and at least "
             f"{LEAST_SAMPLES} are needed: check the columns"
         )
-    positions, unit = series_input.positions(labels, x)
+    positions, unit = scattered.positions(labels, x)
     result = _Estimator(positions, unit, options)(xr.Variable(x, values), x, "1")
     if result["variance"].isnull().all():
-        spacing = series_input.format_length(np.ptp(positions) / (distinct - 1), unit)
+        spacing = scattered.format_length(np.ptp(positions) / (distinct - 1), unit)
         raise LocalcovError(
             f"the bandwidth holds too few samples, which are about {spacing} apart: widen it"
         )
     rows = slice(None) if (first := _run_starts(labels)).all() else first
-    attrs = {"long_name": x} if unit == series_input.DAYS else {"long_name": x, "units": unit}
+    attrs = {"long_name": x} if unit == scattered.DAYS else {"long_name": x, "units": unit}
     result = result.isel({x: rows}).assign_coords({x: (x, labels[rows], attrs)})
-    width, theta = (series_input.format_length(float(result[name]), unit) for name in PER_SERIES)
+    width, theta = (scattered.format_length(float(result[name]), unit) for name in PER_SERIES)
     mean = "changing" if np.nanmax(result["trend"]) > np.nanmin(result["trend"]) else "constant"
     result.attrs |= {
         "rows_used": int(used.sum()),
@@ -190,7 +188,7 @@ def _run_starts(ordered: np.ndarray) -> np.ndarray:
 def _of_array(array: xr.DataArray, dim: Hashable | None, options: dict[str, Any]) -> xr.Dataset:
     if dim is None:
         dim = "time" if "time" in array.dims or not array.ndim else array.dims[-1]
-    estimator = _Estimator(*series_input.positions_along(array, dim), options)
+    estimator = _Estimator(*scattered.positions_along(array, dim), options)
     if array.sizes[dim] < LEAST_SAMPLES:
         raise LocalcovError(
             f"{dim} has {array.sizes[dim]} samples, and at least {LEAST_SAMPLES} are needed: "
@@ -222,8 +220,8 @@ class _Estimator:
     def __init__(self, positions: Floats, unit: str, options: dict[str, Any]) -> None:
         self.positions, self.unit = positions, unit
         self.terms, self.level = TRENDS[options["trend"]], options["level"]
-        width = series_input.length("bandwidth", options["bandwidth"], unit)
-        theta = series_input.length("correlation_range", options["correlation_range"], unit, True)
+        width = scattered.length("bandwidth", options["bandwidth"], unit)
+        theta = scattered.length("correlation_range", options["correlation_range"], unit, True)
         # The kernel estimates those that are NaN.
         self.width, self.theta = (np.nan if given is None else given for given in (width, theta))
 
@@ -275,7 +273,7 @@ class _Estimator:
         )
         square, band = squared(unit), f"{self.level * 100:g}% pointwise band"
         # xarray would read a variable whose unit is "days" back as a duration.
-        along = "day" if self.unit == series_input.DAYS else self.unit
+        along = "day" if self.unit == scattered.DAYS else self.unit
         meanings = {
             "variance": ("local variance", square),
             "sd": ("local standard deviation", unit),

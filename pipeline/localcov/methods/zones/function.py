@@ -20,25 +20,14 @@ from localcov.io.readers.reading import open_raster
 from localcov.io.second import in_years_of, matched, second_raster
 from localcov.io.store import stored
 from localcov.io.store.format_1 import upgraded
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning, provenance
-from localcov.methods import method_of
+from localcov.metadata import Description, Kind, Meaning, keys, provenance
+from localcov.methods import method_of, types
 from localcov.methods.align import ERROR_MODEL, Report, height_unit, stable_area
-from localcov.methods.arguments import (
-    AreaLike,
-    Column,
-    FilePath,
-    Length,
-    Numbers,
-    RasterLike,
-    ResultLike,
-    StorageOptions,
-)
 from localcov.methods.zones.measures import ValueMeasure, is_kriged
 from localcov.methods.zones.outlines import ZONE, Zones, read_zones
 from localcov.methods.zones.sums import Options
 from localcov.methods.zones.table import BAND, HEIGHT, MIDDLE, QUANTILE, Tables, split
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.presentation.words import layer_of
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster, data_units
@@ -49,27 +38,27 @@ _MOST_BANDS = 500
 
 
 def zones(
-    raster: RasterLike | ResultLike,
-    zones: AreaLike,
+    raster: types.RasterLike | types.ResultLike,
+    zones: types.AreaLike,
     *,
-    id: Column | None = None,
+    id: types.Column | None = None,
     exceed: float | None = None,
-    quantiles: Numbers = (),
+    quantiles: types.Numbers = (),
     compare: bool = False,
-    minus: RasterLike | FilePath | None = None,
-    stable: AreaLike | Literal["outside"] | None = None,
+    minus: types.RasterLike | types.FilePath | None = None,
+    stable: types.AreaLike | Literal["outside"] | None = None,
     align: bool = False,
     tilt: bool = False,
     years: float | None = None,
-    density: Numbers | None = None,
-    outline_error: Length | float | None = None,
+    density: types.Numbers | None = None,
+    outline_error: types.Length | float | None = None,
     height_step: float | None = None,
-    mask: RasterLike | FilePath | None = None,
-    mask_values: Numbers | None = None,
-    mask_bits: Numbers | None = None,
-    mask_buffer: Length | None = None,
+    mask: types.RasterLike | types.FilePath | None = None,
+    mask_values: types.Numbers | None = None,
+    mask_bits: types.Numbers | None = None,
+    mask_buffer: types.Length | None = None,
     keep_blunders: bool = False,
-    storage_options: StorageOptions | None = None,
+    storage_options: types.StorageOptions | None = None,
     progress: bool | Callable[[Progress], object] = False,
 ) -> xr.Dataset:
     """Give the mean and total over each polygon, with errors.

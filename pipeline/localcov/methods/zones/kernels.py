@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics import Booleans, Floats, Integers
 from localcov.numerics.jit import exact_kernel, int64, kernel
 from localcov.numerics.linalg import back_substitute, eliminate, system_in, workspace_for
 

@@ -11,13 +11,12 @@ from scipy import ndimage
 
 from localcov.errors import LocalcovError
 from localcov.io.export.reading import open_written
-from localcov.metadata import keys
-from localcov.metadata.description import Description, Kind, Meaning, error_of
+from localcov.metadata import Description, Kind, Meaning, error_of, keys
 from localcov.methods.align import WHITE_NOISE, Alignment, ErrorModel, slopes_of
 from localcov.methods.zones.outlines import Piece
 from localcov.methods.zones.sums import MIN_DRAWS, Options, Sum, Tally
 from localcov.methods.zones.variation import cells_of, krige_voids
-from localcov.numerics.arrays import Array, Booleans, Floats
+from localcov.numerics import Array, Booleans, Floats
 from localcov.numerics.blunders import find_blunders
 from localcov.numerics.covariance import Covariance, PartialVariance, WindowCorrelation
 from localcov.presentation.words import options_of

@@ -21,10 +21,9 @@ from localcov.ground.polygons import Shapes, ground_areas, plain_column
 from localcov.io.areas import rasterized
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.metadata import keys
-from localcov.metadata.description import read_classes
+from localcov.metadata import keys, read_classes
 from localcov.methods.zones.kernels import add_cover
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers
 from localcov.numerics.blunders import REACH
 from localcov.rasters import tiles
 

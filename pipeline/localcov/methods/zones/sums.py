@@ -24,7 +24,7 @@ from localcov.ground.boxes import Box, Pixel, pixel_in
 from localcov.ground.grid import Grid
 from localcov.methods.zones.outlines import Cell, Part, Piece, Zones
 from localcov.methods.zones.variation import natural_variance
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.numerics.covariance import PartialVariance, cell_for, joint_variance
 from localcov.rasters import tiles
 from localcov.rasters.dask_arrays import chunked

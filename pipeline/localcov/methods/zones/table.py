@@ -17,13 +17,12 @@ import xarray as xr
 from localcov.ground.units import UNKNOWN, conversion, squared
 from localcov.io.areas import SELECTED
 from localcov.io.progress import Progress, counting
-from localcov.metadata.description import Kind, Meaning
-from localcov.metadata.flags import NO_DATA, Flag, flag_attrs, flagged
+from localcov.metadata import NO_DATA, Flag, Kind, Meaning, flag_attrs, flagged
 from localcov.methods.align import LAYERS_TOLD, Ground, Report, Stable
 from localcov.methods.zones.measures import KRIGED, MapMeasure, Measure, ValueMeasure
 from localcov.methods.zones.outlines import ZONE, Zones
 from localcov.methods.zones.sums import Means, Options, Tally, over_draws, zone_means
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.presentation.words import estimate_of, number, spoken_unit
 from localcov.rasters.tiles import lazy
 

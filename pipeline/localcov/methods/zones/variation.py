@@ -18,7 +18,7 @@ from scipy import ndimage, optimize, special
 from localcov.ground.boxes import Pixel
 from localcov.methods.zones.kernels import block_weights, increments
 from localcov.methods.zones.outlines import Piece
-from localcov.numerics.arrays import Array, Booleans, Floats, Integers
+from localcov.numerics import Array, Booleans, Floats, Integers
 from localcov.numerics.blunders import REACH
 from localcov.numerics.covariance import GaussianSum, PartialVariance
 

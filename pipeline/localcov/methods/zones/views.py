@@ -12,7 +12,7 @@ import xarray as xr
 
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.polygons import GEOMETRY
-from localcov.metadata.description import Kind, Meaning, error_of
+from localcov.metadata import Kind, Meaning, error_of
 from localcov.methods.align import ERROR_MODEL
 from localcov.methods.zones.outlines import ZONE
 from localcov.methods.zones.table import FLAGS, HEIGHT, MIDDLE

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Bytes, Floats32, Integers
+from localcov.numerics import Array, Bytes, Floats32, Integers, simd
 from localcov.numerics.jit import exact_kernel, inline, uint64
+from localcov.numerics.powerlaw import LAGS
 from localcov.numerics.simd import WIDTH, Lanes, if_less, load, load_first, store
-from localcov.numerics.stencils import LAGS
 
 #: A term beyond this counts as missing, like NaN and inf, so that no sum overflows.
 _LARGEST = np.float32(1e28)

@@ -18,15 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, cache_aligned
+from localcov.numerics import Floats32, cache_aligned, simd
 from localcov.numerics.increments import power_fit, window
 from localcov.numerics.increments.power_fit import DIAGONAL_LOADING, PowerLaw, Scratch
 from localcov.numerics.increments.tables import OF_JACKKNIFE
 from localcov.numerics.increments.window import NEIGHBOUR_WEIGHT, TAPS, WEIGHTS, Windows
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.powerlaw import LAGS
 from localcov.numerics.simd import WIDTH, Lanes, at_least, if_less, load, spread, sqrt, store
-from localcov.numerics.stencils import LAGS
 
 _BLOCKS, _W = TAPS * TAPS, np.array(WEIGHTS, np.float32)
 #: Each block's share in the count of a complete window.

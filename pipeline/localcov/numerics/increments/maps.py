@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.metadata.flags import NO_DATA
-from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Bytes, Floats32, cache_aligned
+from localcov.metadata import NO_DATA
+from localcov.numerics import Array, Bytes, Floats32, cache_aligned, simd
 from localcov.numerics.increments import nodes
 from localcov.numerics.increments.nodes import ALPHA, ERROR, FLAGS, FLAT, VALID, W1, W2
 from localcov.numerics.jit import borrowed, inline, kernel, uint64

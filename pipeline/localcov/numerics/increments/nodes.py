@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Array, Bytes, Floats32, cache_aligned
+from localcov.numerics import Array, Bytes, Floats32, cache_aligned, simd
 from localcov.numerics.increments import block_sums, jackknife, power_fit, window
 from localcov.numerics.increments.block_sums import Blocks, Increments
 from localcov.numerics.increments.jackknife import Jackknife
 from localcov.numerics.increments.power_fit import ALPHA_MARGIN, LARGEST_W, PowerLaw, Scratch
 from localcov.numerics.increments.window import LEVEL, ROWS, SAMPLES, TAPS, TOTAL, Windows
 from localcov.numerics.jit import borrowed, inline, kernel
+from localcov.numerics.powerlaw import LAGS
 from localcov.numerics.simd import WIDTH, Lanes, at_least, at_most, if_less, load, spread, store
-from localcov.numerics.stencils import LAGS
 
 #: Rows of a node. Where `VALID` is 0, so are all but the flags.
 ALPHA, ERROR, LOG_VARIANCE, W1, W2, VALID, FLAGS = range(7)

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from localcov import checks
-from localcov.numerics import ellipse, powerlaw, stencils
-from localcov.numerics.arrays import Array, Floats, Floats32, Integers, cache_aligned
+from localcov.numerics import Array, Floats, Integers, cache_aligned, ellipse, powerlaw
 from localcov.numerics.increments import maps, nodes, tables
 from localcov.numerics.increments.block_sums import Blocks, Increments
 from localcov.numerics.increments.window import TAPS
@@ -195,17 +194,22 @@ def _stencils(order: int, lags: Integers, thinned: bool, upwards: bool) -> Integ
     """For `Increments`. Thinned terms lie on rows half a lag apart."""
     found = []
     for lag in lags:
-        for step in np.array(stencils.STEPS) * lag:
-            starts = stencils.centred_starts(order, step)
+        for step in np.array(powerlaw.STEPS) * lag:
+            starts = powerlaw.centred_starts(order, step)
             found.append((step, starts[0], starts[-1], (max(thinned * lag // 2, 1), upwards)))
     return np.array(found, np.int64)
 
 
 def _model(
-    settings: Settings, steps: Integers, octaves: int, frames: Floats32, values: Any, nugget: float
+    settings: Settings,
+    steps: Integers,
+    octaves: int,
+    frames: Array,
+    values: Any,
+    nugget: float,
 ) -> nodes.NodeModel:
     order, bandwidth = settings.order, settings.bandwidth
-    gain, noise_gain = _gain(values), stencils.noise_gain(order)
+    gain, noise_gain = _gain(values), powerlaw.noise_gain(order)
     tolerance = math.sqrt(noise_gain / 2) * float(np.finfo(values.dtype).eps) * gain
     increments = Increments(steps, order, settings.robust, values.dtype.type(gain), tolerance)
     lags = tuple(settings.lag << octave for octave in range(octaves))

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Floats32, cache_aligned
+from localcov.numerics import Floats32, cache_aligned, simd
 from localcov.numerics.increments import tables, window
 from localcov.numerics.increments.tables import ALPHA_FIRST, ENTRY, OF_FIT, OF_JACKKNIFE, look_up
 from localcov.numerics.increments.window import LEVEL, WEIGHT
 from localcov.numerics.jit import inline, int64, kernel
+from localcov.numerics.powerlaw import LAG_VECTORS, LAGS
 from localcov.numerics.simd import WIDTH, Lanes, at_least, at_most, load, spread, sqrt, store
-from localcov.numerics.stencils import LAG_VECTORS, LAGS
 
 #: Bounds of the search: alpha stays this far inside 0 and 2 x order, and |w| at or below this,
 #: which is a ratio of 19 in pixels.

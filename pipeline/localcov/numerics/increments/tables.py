@@ -12,12 +12,12 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from localcov.numerics import ellipse, powerlaw, simd, stencils
-from localcov.numerics.arrays import Complexes, Floats, Floats32, Integers
+from localcov import numerics
+from localcov.numerics import Floats, Floats32, ellipse, powerlaw, simd
 from localcov.numerics.increments.window import jackknife_overlap, overlap
 from localcov.numerics.jit import inline, kernel
+from localcov.numerics.powerlaw import LAG_VECTORS, LAGS
 from localcov.numerics.simd import WIDTH, Lanes, load, store
-from localcov.numerics.stencils import LAG_VECTORS, LAGS
 
 PAIRS = LAGS * (LAGS + 1) // 2
 #: The table's axes: alpha from 0.1 by 0.2, and each part of w from -0.9 to 0.9.
@@ -40,7 +40,7 @@ _Tables = tuple[Floats32, Floats32]
 
 
 @kernel
-def _correlate(field: Floats, points: Integers, signs: Floats, out: Floats) -> None:
+def _correlate(field: Floats, points: numerics.Integers, signs: Floats, out: Floats) -> None:
     """Covariances of all pairs of increments, from the field's covariance around the origin.
 
     ``field`` is square and flattened. ``out[pair]`` keeps its row length, so the margins of those
@@ -114,8 +114,8 @@ class _LatticeSum:
         self.order, self.robust, self.width = order, robust, bandwidth / lag
         # (east, north) of each point of each lag's stencil.
         lags, along = np.c_[LAG_VECTORS.real, LAG_VECTORS.imag], np.arange(order + 1)[:, None]
-        points = [stencils.centred_starts(order, lag)[0] + along * lag for lag in lags]
-        self.points, self.signs = np.array(points, np.int64), stencils.coefficients(order)
+        points = [powerlaw.centred_starts(order, lag)[0] + along * lag for lag in lags]
+        self.points, self.signs = np.array(points, np.int64), powerlaw.coefficients(order)
         self.radius = min(_RADIUS, math.ceil(2 * self.width))
         half = self.radius + 2 * order
         north, east = np.mgrid[-half : half + 1, -half : half + 1]
@@ -124,7 +124,7 @@ class _LatticeSum:
         self.inner = self.lattice[margin:-margin]
         self.ring = np.maximum(np.abs(self.inner.real), np.abs(self.inner.imag))
         self.shifts = _shifts(lag, thinned)
-        self.noise = self._covariances(1.0 * (self.lattice == 0)) / stencils.noise_gain(order)
+        self.noise = self._covariances(1.0 * (self.lattice == 0)) / powerlaw.noise_gain(order)
 
     def _covariances(self, field: Floats) -> Floats:
         out = np.empty((PAIRS, len(self.inner)))
@@ -149,7 +149,7 @@ class _LatticeSum:
         weight = self._weights(shift, np.zeros(1))[0]
         return _sums(self.noise, self.noise, np.ones(PAIRS), weight, shares, self.robust)
 
-    def __call__(self, alphas: Floats, ws: Complexes) -> Floats:
+    def __call__(self, alphas: Floats, ws: numerics.Complexes) -> Floats:
         """The four parts for each alpha (none may be even) and w."""
         out = np.zeros((len(alphas), len(ws), 4, PAIRS))
         rows, columns = np.tril_indices(LAGS)

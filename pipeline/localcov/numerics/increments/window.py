@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Complexes, Floats, Floats32, cache_aligned
+from localcov.numerics import Complexes, Floats, Floats32, cache_aligned, simd
 from localcov.numerics.jit import inline, int64, kernel
 from localcov.numerics.simd import WIDTH, Lanes, at_least, at_most, clip, fabs, load, spread, store
 

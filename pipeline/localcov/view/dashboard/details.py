@@ -10,9 +10,7 @@ import panel as pn
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.metadata import keys
-from localcov.metadata.description import error_of, read_classes
-from localcov.metadata.flags import Flag, read_flags
+from localcov.metadata import Flag, error_of, keys, read_classes, read_flags
 from localcov.methods import METHODS
 from localcov.presentation.charts import Chart, Curve
 from localcov.presentation.hooks import PlaceChart

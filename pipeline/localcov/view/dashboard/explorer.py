@@ -8,7 +8,7 @@ import numpy as np
 import panel as pn
 import xarray as xr
 
-from localcov.metadata.description import Kind, Meaning
+from localcov.metadata import Kind, Meaning
 from localcov.presentation.words import label_of, layer_of, title_of
 from localcov.view.dashboard import html
 from localcov.view.dashboard.details import Details, Gallery, Spot

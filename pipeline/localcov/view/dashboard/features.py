@@ -18,7 +18,7 @@ from panel.reactive import ReactiveHTML
 
 from localcov.ground.coordinates import parse_crs
 from localcov.ground.polygons import GEOMETRY
-from localcov.metadata.description import error_of
+from localcov.metadata import error_of
 from localcov.points.places import PLACE
 from localcov.presentation.charts import Chart, Curve, band, means_by_area, positions, series_dim
 from localcov.presentation.words import axis_label, label_of, layer_of, number, printable, title_of
@@ -26,7 +26,7 @@ from localcov.view.dashboard import html
 from localcov.view.dashboard.details import Details, Gallery, flags_in, rows_of, summary_of
 from localcov.view.dashboard.maps import Canvas, Map, Viewport
 from localcov.view.dashboard.page import Page
-from localcov.view.panels import aspect_of, coordinates, variables_along
+from localcov.view.quicklook import aspect_of, coordinates, variables_along
 from localcov.view.scene import views_of
 from localcov.view.style import INK, MARK, as_bits, style_of
 from localcov.view.tiles import Box

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from localcov.errors import LocalcovError
-from localcov.methods.arguments import FilePath, RasterLike, ResultLike, StorageOptions
+from localcov.methods.types import FilePath, RasterLike, ResultLike, StorageOptions
 
 if TYPE_CHECKING:
     from localcov.view.dashboard.app import Dashboard

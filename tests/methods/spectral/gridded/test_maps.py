@@ -7,8 +7,7 @@ import xarray as xr
 from affine import Affine
 
 import localcov
-from localcov.metadata import keys
-from localcov.metadata.flags import read_flags
+from localcov.metadata import keys, read_flags
 from localcov.methods.spectral.gridded.windows import window_spectrum
 from tests.methods.spectral.gridded.matern_truth import draw, placed, side_by_side
 

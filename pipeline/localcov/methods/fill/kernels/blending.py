@@ -10,8 +10,7 @@ that distance removes the blocks and little else.
 
 import numpy as np
 
-from localcov.numerics import simd
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics import Booleans, Floats, Floats32, Integers, simd
 from localcov.numerics.jit import inline, int64, kernel, uint64
 from localcov.numerics.simd import WIDTH
 

@@ -7,7 +7,7 @@ nearly the same dates missing, so S is carried along a row, with a rank-one upda
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats, Floats32
+from localcov.numerics import Floats, Floats32
 from localcov.numerics.jit import inline, kernel
 
 #: To save time, one pixel stands for this many in the sum of the posterior covariances.

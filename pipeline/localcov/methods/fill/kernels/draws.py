@@ -17,7 +17,7 @@ from localcov.methods.fill.kernels import krige, octaves
 from localcov.methods.fill.kernels.krige import MAX_COLUMNS, MIN_NEIGHBOURS, Patches
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels
 from localcov.methods.fill.kernels.octaves import BANDS, ELLIPSES, MODEL_SIZE, NUGGET, SLOPE
-from localcov.numerics.arrays import Floats, Floats32, Integers
+from localcov.numerics import Floats, Floats32, Integers
 from localcov.numerics.jit import kernel
 from localcov.numerics.linalg import forward_substitute, padded
 from localcov.numerics.noise import white_noise

@@ -23,7 +23,7 @@ import numpy as np
 from localcov.methods.fill.kernels.neighbours import CANDIDATES, MAX_NEIGHBOURS, KnownPixels, gather
 from localcov.methods.fill.kernels.octaves import MODEL_SIZE, unpack, variogram
 from localcov.methods.fill.kernels.regression import guide_sum
-from localcov.numerics.arrays import Floats, Floats32, Integers
+from localcov.numerics import Floats, Floats32, Integers
 from localcov.numerics.jit import borrowed, inline, kernel, uint64
 from localcov.numerics.linalg import back_substitute, eliminate, padded
 from localcov.numerics.simd import WIDTH, aligned, load, spread_double, store

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from localcov.numerics.arrays import Array, Floats
+from localcov.numerics import Array, Floats
 from localcov.numerics.jit import kernel
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Booleans, Floats, Floats32, Integers
+from localcov.numerics import Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import kernel, uint64
 from localcov.numerics.simd import WIDTH, any_positive, at_most, load, sqrt, store
 

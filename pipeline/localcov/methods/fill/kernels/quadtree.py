@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from localcov.numerics.arrays import Booleans, Floats, Floats32
+from localcov.numerics import Booleans, Floats, Floats32
 from localcov.numerics.jit import inline, kernel, uint64
 from localcov.numerics.linalg import eliminate, padded
 

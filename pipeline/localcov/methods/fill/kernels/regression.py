@@ -7,8 +7,8 @@ imputed at that pixel, or NaN.
 import numpy as np
 from numba import uint64
 
-from localcov.methods.fill.kernels.increments import CELL, cell_increments
-from localcov.numerics.arrays import BitSets, Booleans, Floats, Floats32, Integers
+from localcov.methods.fill.kernels.octaves import CELL, cell_increments
+from localcov.numerics import BitSets, Booleans, Floats, Floats32, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.linalg import padded, solve, system_in, workspace_for
 from localcov.numerics.simd import WIDTH, load, store

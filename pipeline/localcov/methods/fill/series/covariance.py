@@ -22,7 +22,7 @@ from scipy import optimize
 from localcov.methods.fill.kernels.dates import condition
 from localcov.methods.fill.kernels.means import expanded, reduced
 from localcov.methods.fill.scene import Layers
-from localcov.numerics.arrays import Booleans, Floats, Floats32
+from localcov.numerics import Booleans, Floats, Floats32
 
 #: A limit on time: the covariance is fitted to at most this many pixels, in so many rounds of EM.
 #: They come in short runs, along which the same dates are missing.

@@ -14,7 +14,7 @@ import xarray as xr
 from localcov.errors import LocalcovError, warn
 from localcov.ground.grid import Grid
 from localcov.methods.fill.scene import Layers
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.rasters.estimator import Along
 
 #: Limits on memory and time: a block reads at most so many dates and layers. A longer series is

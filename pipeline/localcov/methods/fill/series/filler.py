@@ -17,7 +17,7 @@ from localcov.methods.fill.kernels.quadtree import SQUARE
 from localcov.methods.fill.scene import Frame, Prediction, Scene, Seeds
 from localcov.methods.fill.series.covariance import LAYERS_MARGIN, predict_layers
 from localcov.methods.fill.series.model import RANGES, SeriesModel, Variogram, doubt, without_rim
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
+from localcov.numerics import Array, Booleans, Floats, Floats32
 from localcov.numerics.linalg import matrix_sqrt
 
 #: A date's own pixels count up to this far beyond a pixel's square.

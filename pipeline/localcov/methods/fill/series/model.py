@@ -19,7 +19,7 @@ from scipy import ndimage
 from localcov.methods.fill.kernels import quadtree
 from localcov.methods.fill.scene import Layers
 from localcov.methods.fill.series.covariance import BANDS, Covariance, predict_layers, stationary
-from localcov.numerics.arrays import Array, Booleans, Floats, Floats32
+from localcov.numerics import Array, Booleans, Floats, Floats32
 
 RANGES = 2.0 ** np.arange(-0.5, 8)
 #: The last lag stands for the mean square, which is the sill.

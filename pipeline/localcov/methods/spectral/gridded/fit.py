@@ -20,7 +20,7 @@ from localcov.methods.spectral.kernels.differences import Differences
 from localcov.methods.spectral.kernels.filters import Stencil
 from localcov.methods.spectral.kernels.search import FIT, LEVEL, LOG_RANGE, NOISE, SHEAR, STRETCH
 from localcov.methods.spectral.scattered.fourier import Frequencies, row_forms
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers
 from localcov.numerics.simd import whole_vectors
 
 #: In pixels: the shortest range, and the longest that the mixture can represent.

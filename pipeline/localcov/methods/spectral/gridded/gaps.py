@@ -18,8 +18,7 @@ from localcov.methods.spectral import mixture
 from localcov.methods.spectral.gridded.fit import LARGEST_FITTED, Model, aspect_of, fit_general
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.search import LOG_RANGE, NOISE, NU
-from localcov.numerics import matern
-from localcov.numerics.arrays import Array, Booleans, Floats
+from localcov.numerics import Array, Booleans, Floats, matern
 
 # The next four are plain limits.
 #: Gaps are bridged up to this share of the pixels, and this share of the squared taper.

@@ -14,15 +14,13 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import squared
-from localcov.metadata import keys
-from localcov.metadata.description import Kind
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag, Kind, keys
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded import fit as fitting
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, RANGE_BOUNDS, Fits, Model
 from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, STRETCH
-from localcov.numerics.arrays import Array, Booleans, Floats, Integers
+from localcov.numerics import Array, Booleans, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units

@@ -11,14 +11,12 @@ from scipy import fft, ndimage, optimize, special
 
 from localcov.errors import LocalcovError
 from localcov.io.report import share_text
-from localcov.metadata import keys
-from localcov.metadata.description import provenance
-from localcov.metadata.flags import Flag, flag_attrs
+from localcov.metadata import Flag, flag_attrs, keys, provenance
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.gridded.peaks import MOST_PEAKS, Peak, find_peaks
 from localcov.methods.spectral.gridded.sums import Cover, Sums, summed
 from localcov.methods.spectral.gridded.windows import Averager
-from localcov.numerics.arrays import Complexes, Floats
+from localcov.numerics import Complexes, Floats
 from localcov.presentation.words import layer_of, number, unit_of
 
 _EMPTY = Flag(1, "no_data", "no spectrum, as the layer is flat or has too few data")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from localcov.methods.spectral.gridded.sums import Cover, Sums
-from localcov.numerics.arrays import Booleans, Floats
+from localcov.numerics import Booleans, Floats
 
 MOST_PEAKS = 8
 #: The clearest peaks among which those are chosen. Sharp stripes have many clear, low overtones.

@@ -17,14 +17,12 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.io.second import matched, open_second, second_raster
-from localcov.metadata import keys
-from localcov.metadata.description import Kind
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag, Kind, keys
 from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.gridded import windows
 from localcov.methods.spectral.gridded.gaps import bridged_transforms, can_be_bridged
 from localcov.methods.spectral.gridded.windows import FLAT, LARGEST_WINDOW, Averager, Windows
-from localcov.numerics.arrays import Array, Complexes, Floats, Integers
+from localcov.numerics import Array, Complexes, Floats, Integers
 from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units

@@ -15,7 +15,7 @@ from scipy.signal.windows import tukey
 from localcov.ground.grid import Grid
 from localcov.methods.spectral.gridded.gaps import Whitened
 from localcov.methods.spectral.gridded.windows import LARGEST_WINDOW, SMALLEST_WINDOW
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.batches import run_batches, watched
 from localcov.rasters.dask_arrays import chunked
 

@@ -14,11 +14,10 @@ from scipy import fft, ndimage, sparse
 
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, squared
-from localcov.metadata.flags import Flag
+from localcov.metadata import Flag
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
 from localcov.methods.spectral.mixture import footprint_rule
-from localcov.numerics import ellipse, matern
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers, ellipse, matern
 from localcov.presentation.words import options_of
 from localcov.rasters.estimator import Block
 from localcov.rasters.lengths import Lengths

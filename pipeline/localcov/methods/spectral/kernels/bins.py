@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from localcov.methods.spectral.kernels import search
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, TILES
 from localcov.methods.spectral.mixture import NUGGET
-from localcov.numerics.arrays import Array, Floats, Floats32
+from localcov.numerics import Array, Floats, Floats32
 from localcov.numerics.jit import borrowed, inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, sqrt, store
 

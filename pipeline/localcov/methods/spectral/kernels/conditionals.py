@@ -16,7 +16,7 @@ from localcov.methods.spectral.kernels import search
 from localcov.methods.spectral.kernels.filters import PRECISION, Filters, Pixels, Stencil
 from localcov.methods.spectral.kernels.search import LEVEL, NOISE, NU, SIZE, TILES
 from localcov.methods.spectral.mixture import NUGGET
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.numerics.jit import borrowed, inline, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, log_double, spread_double, store, sum_of
 

@@ -12,7 +12,7 @@ import numpy as np
 from localcov.methods.spectral.kernels import search
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SIZE
 from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.simd import WIDTH, if_less, load, spread_double, store, sum_of
 

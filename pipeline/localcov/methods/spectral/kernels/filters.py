@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.numerics.jit import borrowed, inline, int64, kernel
 from localcov.numerics.simd import WIDTH, aligned, load, padded, spread_double, sqrt, store
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from localcov.numerics.arrays import Complexes, Floats, Floats32, Integers
+from localcov.numerics import Complexes, Floats, Floats32, Integers
 from localcov.numerics.jit import kernel
 
 

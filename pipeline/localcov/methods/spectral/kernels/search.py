@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from localcov.methods.spectral.mixture import NUGGET, RATES, TAIL
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.jit import kernel
 
 #: The parameters. LEVEL is the log of the mixture's amplitude, which the high frequencies fix

@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 
 
 def _call(library: str, name: str, *arguments: bytes | int | NDArray[np.generic]) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from localcov.numerics.arrays import Array, Floats, Integers
+from localcov.numerics import Array, Floats, Integers
 from localcov.numerics.jit import exact_kernel, kernel
 
 #: ``scale`` is the root mean square about the plane, and 0 if that is mere rounding. It is

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.scattered import fill_gram, powers
-from localcov.numerics.arrays import Complexes, Floats, Integers
+from localcov.numerics import Complexes, Floats, Integers
 
 #: The side, in bandwidths, of the box whose Fourier frequencies are used, as in the paper.
 SIDE = 5.0

@@ -15,14 +15,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from localcov.metadata.flags import NO_DATA, Flag
+from localcov.metadata import NO_DATA, Flag
 from localcov.methods.spectral.kernels import triangular
 from localcov.methods.spectral.kernels.scattered import add_by_lag
 from localcov.methods.spectral.scattered import fourier, whittle
 from localcov.methods.spectral.scattered.fourier import Frequencies, orthonormal
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, REACH, Survey, Window
 from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, RATES, Bands
-from localcov.numerics.arrays import Array, Booleans, Floats, Integers
+from localcov.numerics import Array, Booleans, Floats, Integers
 
 TOO_FEW = NO_DATA._replace(description="too few points nearby (try a larger --bandwidth)")
 FLAT = Flag(2, "flat", "the values are constant, or a plane")

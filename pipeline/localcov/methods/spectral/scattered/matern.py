@@ -11,14 +11,13 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError, warn
-from localcov.metadata import keys
-from localcov.metadata.flags import flag_attrs
+from localcov.metadata import flag_attrs, keys
 from localcov.methods.spectral.scattered import local_fit, splines
 from localcov.methods.spectral.scattered.local_fit import FAR, FLAGS, TOO_FEW, Arrays, Job
 from localcov.methods.spectral.scattered.splines import MOST_KNOTS, SplineFit, Splines, Surfaces
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, REACH, Request, Survey
 from localcov.methods.spectral.scattered.whittle import NAMES
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.points.places import Places, map_places
 
 _Labelled = dict[str, tuple[Any, dict[str, Any]]]

@@ -13,13 +13,13 @@ import xarray as xr
 from localcov import checks
 from localcov.errors import LocalcovError, warn
 from localcov.ground.units import squared
-from localcov.io.tables import series
+from localcov.io.tables import scattered
 from localcov.io.tables.scattered import days
 from localcov.methods.spectral.scattered import fourier
 from localcov.methods.spectral.scattered.fourier import REACH, Frequencies, box_side
 from localcov.methods.spectral.scattered.local_fit import Arrays
 from localcov.methods.spectral.scattered.survey import FEWEST_POINTS, Request, Survey, membership
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.places import Places, map_places
 
 #: A ring's width, in steps of the frequency lattice. The weights blur about that much.
@@ -55,8 +55,10 @@ class _TimeAxis:
         if len(np.unique(of_rows)) < 4:
             raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
         self.of_rows, self.unit = of_rows, "day" if dated else "time unit"
-        span, unit = float(np.ptp(of_rows)), series.DAYS if dated else ""
-        self.bandwidth = series.length("time_bandwidth", options.time_bandwidth, unit) or span / 5
+        span, unit = float(np.ptp(of_rows)), scattered.DAYS if dated else ""
+        self.bandwidth = (
+            scattered.length("time_bandwidth", options.time_bandwidth, unit) or span / 5
+        )
         if options.times is None:
             count = int(np.clip(span / (2 * self.bandwidth) + 0.51, 1, 100))
             self.centres = of_rows.min() + (np.arange(count) + 0.5) * span / count

@@ -17,7 +17,7 @@ from localcov.methods.spectral.scattered import local_fit, whittle
 from localcov.methods.spectral.scattered.local_fit import Arrays, Job
 from localcov.methods.spectral.scattered.survey import REACH, Survey
 from localcov.methods.spectral.scattered.whittle import NU, NUGGET, RANGE, VARIANCE, Bands
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.linalg import matrix_sqrt
 from localcov.numerics.whitening import whitening
 from localcov.points.places import Ground, split

@@ -16,7 +16,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.io.tables.scattered import read_places, read_points, record
 from localcov.methods.spectral.description import described
-from localcov.numerics.arrays import Floats, Integers
+from localcov.numerics import Floats, Integers
 from localcov.points.places import Places, Sample
 
 # These three are empirical: what they were chosen on is not recorded.

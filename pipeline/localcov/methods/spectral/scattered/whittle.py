@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from localcov.methods.spectral.mixture import NU_BOUNDS
-from localcov.numerics import matern
-from localcov.numerics.arrays import Booleans, Floats, Integers
+from localcov.numerics import Booleans, Floats, Integers, matern
 
 NAMES = ("nu", "variance", "range", "nugget")
 NU, VARIANCE, RANGE, NUGGET = range(4)

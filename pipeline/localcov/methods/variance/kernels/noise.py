@@ -11,7 +11,7 @@ those.
 
 import numpy as np
 
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.jit import inline, kernel
 from localcov.numerics.linalg import solve, system_in, workspace_for
 

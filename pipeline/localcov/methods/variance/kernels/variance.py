@@ -13,7 +13,7 @@ import numpy as np
 
 from localcov.methods.variance.kernels import noise
 from localcov.methods.variance.kernels.noise import GAP, POSITION, RESIDUAL, VALUE, WEIGHT, decay
-from localcov.numerics.arrays import Floats
+from localcov.numerics import Floats
 from localcov.numerics.jit import inline, int64, kernel
 
 LEAST_SAMPLES = 5
