@@ -114,7 +114,7 @@ def test_one_folder_and_one_line_make_a_method(tmp_path):
 
 
 def test_the_general_parts_name_no_method_and_no_variable():
-    names = {name for method in METHODS for name in (*method.functions, *method.columns)}
+    names = {name for m in METHODS for name in (*m.functions, *" ".join(m.columns).split())}
     for path in (PACKAGE / "methods").rglob("*.py"):
         names |= set(re.findall(r'(?:Output\.of|amplitude|variance)\(\s*"(\w+)"', path.read_text()))
     assert {"alpha", "roughness", "anisotropy_angle", "prediction", "nugget"} <= names

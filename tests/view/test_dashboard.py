@@ -297,6 +297,8 @@ def test_what_follows_a_cancelled_run_is_decided_by_the_store(
     again = Launcher(Page(), scene_of(None, source))
     news = enter(again, out=f"{out}/", **fields)
     assert ("finish" in news["offered"]) == ("bandwidth" not in fields)
+    if "bandwidth" in fields:  # The command does what the one button that is offered does.
+        assert "overwrite=True" in news["command"]
     enter(again, action)
     assert said in again.status.object
     assert ("keeping" in again.status.object) == (said == "keeping")
@@ -366,6 +368,54 @@ def test_bands_of_height_colour_their_zone_by_its_mean(dem, tmp_path, suffix):
     shown, _ = page_of(result, tmp_path / f"bands.{suffix}")
     whole = localcov.zones(0.5 * old, areas, id="name")["mean"].sel(zone=result["zone"].values)
     np.testing.assert_allclose(shown.map.source.data["value"], whole, 1e-4)
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "gpkg", "csv"])
+def test_a_band_of_height_is_not_taken_for_its_whole_zone(dem, tmp_path, suffix):
+    old, areas = localcov.open_raster(dem)[:200, :200], discs(["a", "b"], [50, 150])
+    result = localcov.zones(1.5 * old, areas, minus=old, height_step=5, id="name")
+    shown, _ = page_of(result, tmp_path / f"bands.{suffix}")
+    assert json.loads(shown.table.names[1])["cells"] == result["height"].values.tolist()
+    shown.table.row = 1
+    assert f"a  ·  height {result['height'].values[1]:g}" in shown.details.values.object
+    assert shown.details.charts["By height"].plot.visible
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "gpkg"])
+def test_zones_keep_their_units_and_their_zero(dem, tmp_path, suffix):
+    old = localcov.open_raster(dem)[:200, :200].assign_attrs(units="m")
+    result = localcov.zones(old + 2, discs(["a", "b"], [50, 150]), minus=old, id="name")
+    shown, _ = page_of(result, tmp_path / f"change.{suffix}")
+    assert json.loads(shown.table.columns[0])["title"] == "Mean (m)"
+    assert shown.map._map.colours.low == -shown.map._map.colours.high
+
+
+def test_a_small_store_is_read_anew_as_it_fills(dem, tmp_path):
+    result = localcov.estimate(localcov.open_raster(dem), stride=8, chunk=256)
+    interrupt(result, out := tmp_path / "a.zarr")
+    scene = scene_at(out)
+    before = np.isfinite(scene.sample("alpha", {})).mean()
+    with pytest.raises(InterruptedError):
+        localcov.write(result, out, resume=True, progress=stop_at_the_end)
+    assert before < 0.8 < np.isfinite(scene.sample("alpha", {})).mean()
+
+
+def stop_at_the_end(progress):
+    if progress.total and progress.done == progress.total:
+        raise InterruptedError
+
+
+def test_a_click_on_a_stack_gives_the_series_and_says_how_far_the_data_are():
+    field = localcov.simulate.power_law(48, seed=0).values
+    dates = np.array(["2020-01", "2020-02", "2020-03"], "M8[ns]")
+    stack = xr.DataArray([field, field + 1, field + 5], {"time": dates}, ("time", "y", "x"))
+    stack[0, :20] = np.nan
+    explorer = Explorer(Page(), scene_of(localcov.fill(stack).compute(), stack))
+    spot = Spot(explorer.scene, *explorer.scene.frame.centre_of(10, 24), {"time": 0})
+    np.testing.assert_allclose(spot.series("prediction", "time").parts[1].y[1:], stack[1:, 10, 24])
+    assert variogram_at(spot)[1].endswith("10 pixels away")
+    explorer.click(*explorer.scene.frame.centre_of(10, 24))
+    assert explorer.details.charts["Through time"].plot.visible
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "gpkg", "csv"])

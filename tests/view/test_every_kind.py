@@ -75,7 +75,7 @@ KINDS = {
     "draws": ("zarr", "Prediction", "Variable", "why a value"),
     "units": ("zarr tif", "Outlines", "Variable", "why a value"),
     "alignment": ("nc", "Difference after", "Variable", "why a value"),
-    "spectrum": ("nc", "Spectrum", "Time", "2020-02-01"),
+    "spectrum": ("nc csv", "Spectrum", "Time", "2020-02-01"),
     "zones": ("zarr nc gpkg parquet csv", NAMES[0], "Time", "2020-06-01"),
     "places": ("zarr gpkg csv", "Prediction", "Quantile", "Prediction"),
     "grid": ("zarr", "value zinc", "Quantile", "Prediction"),

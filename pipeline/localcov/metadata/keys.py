@@ -9,6 +9,7 @@ INPUT = "localcov_input"  # Also in the encoding of a raster or table that was r
 INPUT_OPTIONS = "localcov_input_options"
 INPUT_FINGERPRINT = "localcov_input_fingerprint"
 LAYERS = "localcov_layers"  # Of a GeoTIFF: what its bands hold.
+COLUMNS = "localcov_columns"  # Of a GeoPackage: the attributes of each column.
 VERSION = "localcov_version"
 NOTE = "localcov_note"
 DIM = "localcov_dim"

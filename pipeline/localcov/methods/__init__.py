@@ -33,7 +33,7 @@ class Method(NamedTuple):
     gives_table: bool = False
     #: An option with which the result is such a table after all, and holds no maps.
     table_option: str = ""
-    #: The columns by which a table of its results is recognised.
+    #: For each kind of table that it writes, the columns by which that is recognised.
     columns: tuple[str, ...] = ()
 
     @property
@@ -63,26 +63,21 @@ METHODS = (
         also=("periodogram",),
         also_commands=("periodogram",),
         table_option="overall",
-        columns=("nu", "nu_se"),
+        columns=("nu nu_se", "power_law slope"),
     ),
     Method("fill"),
     Method("segment"),
     Method("align", takes_pair=True),
-    Method("zones", gives_maps=False, gives_table=True, columns=("zone", "observed")),
-    Method("krige", takes_raster=False, columns=("prediction", "sd")),
-    Method(
-        "variance",
-        takes_raster=False,
-        gives_maps=False,
-        columns=("variance", "sd", "lower", "upper"),
-    ),
+    Method("zones", gives_maps=False, gives_table=True, columns=("zone observed",)),
+    Method("krige", takes_raster=False, columns=("prediction sd",)),
+    Method("variance", takes_raster=False, gives_maps=False, columns=("variance sd lower upper",)),
     Method(
         "autocovariance",
         also=("covariance_function",),
         takes_raster=False,
         gives_maps=False,
         gives_table=True,
-        columns=("lag", "covariance", "lower", "upper"),
+        columns=("lag covariance lower upper",),
     ),
 )
 

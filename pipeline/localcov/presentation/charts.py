@@ -7,7 +7,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
+from localcov.metadata import error_of
 from localcov.numerics import Array, Integers
+from localcov.presentation.words import axis_label
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,11 @@ def band(x: Any, low: Any, high: Any, label: str = "", **look: Any) -> Curve:
     return Curve(np.asarray(x), np.asarray(low), label, "band", top=np.asarray(high), **look)
 
 
+def aspect_at(latitude: Any) -> float:
+    """The `Chart.aspect` of a map in degrees."""
+    return 1 / max(float(np.cos(np.radians(latitude))), 0.05)
+
+
 def series_dim(layers: Mapping[Hashable, xr.DataArray]) -> Hashable:
     """Of these coordinates, the one that a series runs along: the dates, or else the longest."""
     return max(layers, key=lambda dim: (layers[dim].dtype.kind == "M", layers[dim].size))
@@ -111,6 +118,18 @@ def positions(result: xr.Dataset | xr.DataArray, dim: Hashable) -> Array:
     """A coordinate that can be drawn: its numbers or dates, or else a count."""
     values = result[dim].values
     return values if values.dtype.kind in "iufM" else np.arange(len(values))
+
+
+def series_chart(line: xr.Dataset, name: str, along: Hashable) -> Chart:
+    """A variable along its one dimension, with its 95% interval if it has an error."""
+    line = line.compute().dropna(along, subset=[name])
+    x, y, error = positions(line, along), line[name].values, error_of(name, line.data_vars)
+    parts = [Curve(x, y), Curve(x, y, mark="dots", size=3)]
+    if error:
+        reach = 1.96 * line[error].values
+        parts.insert(0, band(x, y - reach, y + reach))
+    labels = axis_label(along, line[along]), axis_label(name, line[name])
+    return Chart(parts, *labels, "with its 95% interval" * bool(error))
 
 
 def means_by_area(values: Any, areas: Any, groups: Integers) -> Array:

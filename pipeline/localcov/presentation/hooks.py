@@ -99,6 +99,8 @@ class Views:
     #: The dimension along which a result has a row for each place or shape, and its main variables.
     rows: str = PLACE
     leading: tuple[str, ...] = ()
+    #: If a shape has several rows, the coordinate that tells them apart.
+    parts: Callable[[xr.Dataset], str | None] = lambda _: None
     clicked: tuple[PlaceChart, ...] = ()
     offer: Offer = field(default_factory=Offer)
     #: The result in a table that has the method's ``columns``.

@@ -29,7 +29,7 @@ from localcov.io.store import stored as store
 from localcov.io.store.format_1 import upgraded
 from localcov.io.tables.reading import is_table
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.metadata import Description, keys, read_classes
+from localcov.metadata import Description, json_object, keys, read_classes
 from localcov.methods import METHODS, method_of
 from localcov.points.places import PLACE
 from localcov.presentation.words import options_of
@@ -84,11 +84,14 @@ def _open_table(path: str) -> xr.Dataset | None:
         frame.attrs = {"crs_wkt": shapes.crs_wkt or ""}
         texts = (suffix == ".gpkg" and pyogrio.read_info(path)["layer_metadata"]) or {}
         attrs |= {key: _number_or_text(text) for key, text in texts.items()}
-    fitting = [method for method in METHODS if method.columns and {*method.columns} <= {*frame}]
-    method = max(fitting, key=lambda method: len(method.columns), default=None)
-    if not (method and len(frame) and (from_table := method.views.from_table)):
+    fitting = {len(c.split()): m for m in METHODS for c in m.columns if {*c.split()} <= {*frame}}
+    if not (fitting and len(frame) and (method := fitting[max(fitting)]).views.from_table):
         return None
-    return from_table(frame).assign_attrs(attrs | {keys.ESTIMATOR: method.name})
+    found = method.views.from_table(frame)
+    for name, own in json_object(attrs.pop(keys.COLUMNS, None)).items():
+        if name in found and isinstance(own, dict):
+            found[name].attrs |= own
+    return found.assign_attrs({keys.ESTIMATOR: method.name} | found.attrs | attrs)
 
 
 def _read_csv(path: str, separator: str) -> pd.DataFrame:

@@ -30,7 +30,7 @@ from localcov.io.folder import folder_at, replacing, require_intact
 from localcov.metadata import Description, keys
 from localcov.methods.types import FilePath, RasterLike, ResultLike, StorageOptions
 from localcov.points.places import PLACE
-from localcov.presentation.charts import Chart, Coloured, Curve
+from localcov.presentation.charts import Chart, Coloured, Curve, aspect_at
 from localcov.presentation.hooks import Samples
 from localcov.presentation.words import heading_of, label_of, number, printable, title_of, unit_of
 from localcov.view import style as styles
@@ -396,9 +396,7 @@ def coordinates(result: xr.Dataset) -> list[xr.DataArray]:
 
 def aspect_of(y: xr.DataArray) -> float:
     """Ground length of a unit of y over that of a unit of x."""
-    if y.attrs.get("units") != "degrees_north":
-        return 1.0
-    return 1 / max(math.cos(math.radians(float(y.min() + y.max()) / 2)), 0.05)
+    return aspect_at((y.min() + y.max()) / 2) if y.attrs.get("units") == "degrees_north" else 1.0
 
 
 def _panel_grid(figure: Figure, count: int, shape: float, charts: int) -> list[Axes]:

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from localcov.ground.grid import Grid
-from localcov.metadata import Description
+from localcov.metadata import Description, keys
 
 #: Longest side of the overview that is kept in memory for a raster that has none stored.
 _MEMORY_SIDE = 2048
@@ -226,6 +226,7 @@ class Pyramid:
         self._lock = threading.Lock()
         # What is lazy or in a file has to be read whole for even a thin sample.
         self._is_slow = bool(full.__dask_graph__()) or "source" in full.encoding
+        self._is_slow &= bool(full.attrs.get(keys.COMPLETE, True))  # Or the sample would go stale.
 
     def levels(self, *names: str) -> dict[int, xr.Dataset]:
         """Those that have all of ``names``, by factor from the finest to the coarsest."""

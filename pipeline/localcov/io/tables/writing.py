@@ -23,7 +23,7 @@ from localcov.io import ownership
 from localcov.io.folder import folder_at, replacing, require_intact
 from localcov.io.location import GEOTIFF, Location, is_url
 from localcov.io.report import size_text
-from localcov.io.storable import with_storable_names
+from localcov.io.storable import plain_attrs, with_storable_names
 from localcov.io.store import stored
 from localcov.io.vectors.files import write_geopackage
 from localcov.metadata import keys
@@ -112,7 +112,9 @@ def _write_dataset(dataset: xr.Dataset, path: Path, suffix: str) -> None:
 def _write_rows(dataset: xr.Dataset, path: Path, suffix: str, layer: str) -> None:
     if suffix == ".gpkg":
         shapes, frame, crs = _with_shapes(dataset)
-        write_geopackage(path, shapes, frame, crs, layer=layer, attrs=dataset.attrs)
+        columns = {name: plain_attrs(dataset[name].attrs) for name in frame if name in dataset}
+        attrs = dataset.attrs | {keys.COLUMNS: json.dumps(columns, default=np.ndarray.tolist)}
+        write_geopackage(path, shapes, frame, crs, layer=layer, attrs=attrs)
         # GDAL adds the index and the metadata as it closes the file.
         require_intact(pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"])
         require_intact(len(pyogrio.read_dataframe(path)) == len(frame))

@@ -89,18 +89,20 @@ def variogram_at(click: Click) -> tuple[xr.Dataset, str]:
     patch, fit = click.patch(reach, reach + 1), click.cell
     assert click.pixel is not None
     origin = tuple(max(index - reach, 0) for index in click.pixel)
-    pixel, grid = click.pixel, click.input_grid
+    pixel, grid, away = click.pixel, click.input_grid, 0
     if not own:
         place, known = np.subtract(pixel, origin), np.argwhere(np.isfinite(patch.values))
         if len(known):  # A gap has no estimate, so the nearest pixel stands in.
-            place = known[np.argmin(np.hypot(*(known - place).T))]
+            distances = np.hypot(*(known - place).T)
+            place, away = known[distances.argmin()], round(distances.min())
         pixel, origin, grid = tuple(place.tolist()), (0, 0), Grid.of(patch)
         fit = estimate(patch, log=log).compute(scheduler=dask.threaded.get)
         fit = fit.isel(dict(zip(patch.dims, pixel, strict=True)))
     found = local_variogram(patch.values, origin, pixel, grid, fit)
     unit = "" if log else unit_of(patch.attrs)
     found["observed"].attrs["units"] = unit and (f"{unit}²" if unit.isalpha() else f"({unit})²")
-    return found, fit_in_words(fit, "alpha", "alpha", own)
+    moved = f" at the nearest data, {away} pixels away" * (away > 1)
+    return found, fit_in_words(fit, "alpha", "alpha", own) + moved
 
 
 def _variogram(click: Click) -> Chart:

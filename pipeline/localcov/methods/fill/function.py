@@ -75,8 +75,8 @@ def fill(
         Fill no farther from a known pixel: in pixels, or such as 2km. Make it half the width of the
         widest gap to be closed.
     along : str, optional
-        Borrow from the other layers: time, band or time,band. Without it, each layer is filled
-        alone.
+        Borrow from the other layers: time, band or time,band. Use the raster's own names for those
+        dimensions. Without it, each layer is filled alone.
     guide : RasterLike or path, or a sequence of them, optional
         Borrow from a raster of the same ground. That may be an older or coarser DEM, in any unit
         and at any level. Up to 12 may be given, and one that does not help is not used.

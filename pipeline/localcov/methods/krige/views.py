@@ -18,7 +18,7 @@ from localcov.methods.krige.results import FLAGS
 from localcov.methods.krige.sites import DataSites
 from localcov.numerics import Booleans, Floats, matern
 from localcov.points.places import Ground, Sample
-from localcov.presentation.charts import Chart, Coloured, Curve
+from localcov.presentation.charts import Chart, Coloured, Curve, aspect_at
 from localcov.presentation.hooks import Samples, Views
 from localcov.presentation.tables import places_in, with_flags
 from localcov.presentation.words import number, options_of, printable
@@ -149,6 +149,7 @@ def _recorded(result: xr.Dataset) -> Sample:
 
 def described(result: xr.Dataset) -> xr.Dataset:
     meanings = {"sd": Meaning(Kind.ERROR, "Standard deviation", "prediction")}
+    meanings["draws"] = Meaning(title="One draw")
     maps = ("prediction", "sd", "exceedance")
     inner = tuple(dim for dim in ("quantile", "draw") if dim in result.dims)
     heading = "log", "normal_scores"
@@ -186,9 +187,8 @@ def _charts(result: xr.Dataset) -> list[Chart]:
 
 
 def _sample_chart(found: Sample, options: dict[str, Any]) -> Chart:
-    (x, y), aspect = found.ground.unwrap(found.xy).T, 1.0
-    if found.ground.geographic:
-        aspect = 1 / max(float(np.cos(np.radians(y.mean()))), 0.05)
+    x, y = found.ground.unwrap(found.xy).T
+    aspect = aspect_at(y.mean()) if found.ground.geographic else 1
     name, across, up = (printable(options.get(key, key), 40) for key in ("value", "x", "y"))
     values = xr.DataArray(found.values, name=name)
     return Chart([Coloured(x, y, values)], across, up, "Samples", aspect=aspect)

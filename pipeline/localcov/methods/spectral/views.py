@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.metadata import keys
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.function import spectral
 from localcov.presentation.charts import Chart, Coloured, Curve, band
 from localcov.presentation.hooks import Click, Control, Offer, PlaceChart, Views, fit_in_words
-from localcov.presentation.tables import places_in, with_flags
+from localcov.presentation.tables import places_in, series_in, with_flags
 from localcov.presentation.words import axis_label, label_of, layer_of, number, options_of, unit_of
 
 _OWN_DIMS = ("frequency_y", "frequency_x", "frequency", "direction", "wave")
@@ -70,7 +71,7 @@ def _chart(
     if spread and "wave" not in values.dims:
         parts.insert(0, band(x, *spread))
     log = by_wavelength, is_log and bool((values > 0).any())
-    return Chart(parts, x_label, label, title, log, None if is_log else (0, 1.02))
+    return Chart(parts, x_label, label, title, log, None if is_log else (0, 1.02), "top_left")
 
 
 def _told(value: xr.DataArray) -> str:
@@ -131,7 +132,11 @@ def _clicked(click: Click) -> Chart:
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     from localcov.methods.spectral.scattered.local_fit import FLAGS
 
-    return described(with_flags(places_in(frame), FLAGS))
+    if "power_law" not in frame:
+        return described(with_flags(places_in(frame), FLAGS))
+    once = "slope", "agreement_wavelength", "shift_east", "shift_north", "flags"
+    attrs = {keys.ESTIMATOR: "periodogram", keys.OPTIONS: '{"overall": true}'}
+    return described(series_in(frame, "power", once, "frequency").assign_attrs(attrs))
 
 
 _CONTROLS = {

@@ -1,7 +1,6 @@
 """The picture of a result of `zones`: the map, any series, the error model and its check."""
 
 import json
-import math
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -38,7 +37,7 @@ def _charts(result: xr.Dataset) -> list[Chart]:
     at = {dim: 0 for dim in values.dims if dim != ZONE}
     records = np.ravel(json.loads(result.attrs.get(ERROR_MODEL, "[]"))).tolist()  # By layer.
     found = list(_model(records[0], result.get("mean", values))) if records else []
-    if HEIGHT in result.coords and result[HEIGHT].attrs.get("long_name") == MIDDLE:
+    if _bands(result):
         layer, values = layer_of(values, at), values.isel(at)
         found.insert(0, _profile(result, values))
         if GEOMETRY not in result.coords:
@@ -57,6 +56,12 @@ def _charts(result: xr.Dataset) -> list[Chart]:
     if GEOMETRY in result.coords:
         found.insert(0, _map(result[GEOMETRY], values.isel(at), layer_of(values, at)))
     return found
+
+
+def _bands(result: xr.Dataset) -> str | None:
+    """The coordinate of the bands of height, if the zones were cut into those."""
+    is_cut = HEIGHT in result.coords and result[HEIGHT].attrs.get("long_name") == MIDDLE
+    return HEIGHT if is_cut else None
 
 
 def _profile(result: xr.Dataset, values: xr.DataArray) -> Chart:
@@ -113,7 +118,7 @@ def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
         x, y = shapely.get_x(shapes), shapely.get_y(shapes)
     labels = ("longitude", "latitude") if degrees else ("x", "y")
     title = f"{title_of(values.name, values.attrs)} of each zone" + f", {layer}" * bool(layer)
-    aspect = 1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if degrees else 1
+    aspect = charts.aspect_at((south + north) / 2) if degrees else 1
     image = Coloured(x, y, values, colours=colours, names=names)
     return Chart([image], *labels, title, aspect=aspect, width=5 if layer else 8)
 
@@ -195,4 +200,4 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     return with_flags(found, FLAGS)
 
 
-VIEWS = Views(charts=_charts, from_table=_from_table, rows=ZONE, leading=_LEADING)
+VIEWS = Views(charts=_charts, from_table=_from_table, rows=ZONE, leading=_LEADING, parts=_bands)

@@ -147,7 +147,7 @@ def _open_raster(given: Any, source: Any, options: Options) -> tuple[tuple[str, 
     if is_table(given):
         *others, last = (method.name for method in METHODS if method.columns)
         remedy = f"run {', '.join(others)} or {last} on it first"
-        raise LocalcovError(f"{shown} is a table that holds no result: {remedy}")
+        raise LocalcovError(f"{shown} is a table that holds no result to draw: {remedy}")
     if source is not None:
         raise LocalcovError(f"{shown} is not a result, so it has no source: leave that out")
     scene = scene_of(None, given, options=options)

@@ -38,6 +38,7 @@ def rendered(chart: Chart, height: int = 0) -> Any:
     if chart.aspect:
         ranges = {f"{axis}_range": models.DataRange1d(range_padding=0.02) for axis in "xy"}
         figure.update(match_aspect=True, aspect_scale=1 / chart.aspect, **ranges)
+        figure.axis.formatter.use_scientific, figure.axis.ticker.desired_num_ticks = False, 3
     return figure
 
 

@@ -1,7 +1,7 @@
 """What is told beside the maps: the values and charts of a place, and those of a whole result."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,7 +12,7 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.metadata import Flag, error_of, keys, read_classes, read_flags
 from localcov.methods import METHODS
-from localcov.presentation.charts import Chart, Curve
+from localcov.presentation.charts import Chart, Curve, series_chart
 from localcov.presentation.hooks import PlaceChart
 from localcov.presentation.words import estimate_of, label_of, number, options_of, title_of, unit_of
 from localcov.view.dashboard import html
@@ -94,6 +94,13 @@ class Spot:
             charts += [chart for chart in every if chart.everywhere]
         return {chart.title: chart for chart in charts}
 
+    def series(self, name: str, along: Hashable) -> Chart:
+        """The place's values of a map along a dimension of layers."""
+        maps, cells = self.scene.maps, [range(index, index + 1) for index in self.index]
+        names = [name, *filter(None, [error_of(name, maps.full.data_vars)])]
+        line = maps.window(names, cells, {d: i for d, i in self.layer.items() if d != along})
+        return series_chart(line.squeeze().assign_coords({along: maps.full[along]}), name, along)
+
 
 def rows_of(cell: xr.Dataset) -> Rows:
     """A row for each variable of a dataset with no dimensions. An error is in its value's row."""
@@ -121,12 +128,13 @@ def flags_in(bits: int, flags: xr.DataArray) -> list[Flag]:
 
 
 def summary_of(result: xr.Dataset) -> str:
-    """As HTML, the result's own note, and for a table how many values have each flag."""
-    note, flags, rows = result.attrs.get(keys.NOTE), result.get("flags"), []
+    """As HTML: the result's own note, its classes, and how many values have each flag."""
+    note, flags = result.attrs.get(keys.NOTE), result.get("flags")
+    rows = [(c.name, c.description, "") for v in result.values() for c in read_classes(v.attrs)]
     if flags is not None and 0 < flags.size <= 10**6 and flags.ndim and not flags.chunks:
         bits = as_bits(flags.values)
         counts = ((flag, np.count_nonzero(bits & flag.mask)) for flag in read_flags(flags.attrs))
-        rows = [(f"{n:,} of {bits.size:,}", f.description, f.meaning) for f, n in counts if n]
+        rows += [(f"{n:,} of {bits.size:,}", f.description, f.meaning) for f, n in counts if n]
     return (html.status(str(note)) if note else "") + (html.table(rows) if rows else "")
 
 

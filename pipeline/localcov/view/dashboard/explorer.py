@@ -90,13 +90,17 @@ class Explorer:
     def _chosen(self, event: Any) -> None:
         if not self._switching:
             self.refresh()
-            if event.obj in self.layers.selects:
+            if event.obj in (self.variable, *self.layers.selects):
                 self._describe()
 
     def _describe(self) -> None:
         if self._place and self.scene.frame.cell_at(*self._place):
             spot = Spot(self.scene, *self._place, _View(self).layer)
             charts = {title: partial(chart.make, spot) for title, chart in spot.charts().items()}
+            name, layers = self.variable.value, self.scene.layers
+            dates = [dim for dim in layers if layers[dim].dtype.kind == "M"]
+            if dates and self.scene.is_settled and name in set(self.scene.names) - {"flags"}:
+                charts = {"Through time": partial(spot.series, name, dates[0])} | charts
             self.details.show(("This place", spot.where()), spot.values, charts)
 
     def _draw(self, canvases: tuple[Canvas, Canvas]) -> None:

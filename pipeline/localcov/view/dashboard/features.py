@@ -20,7 +20,7 @@ from localcov.ground.coordinates import parse_crs
 from localcov.ground.polygons import GEOMETRY
 from localcov.metadata import error_of
 from localcov.points.places import PLACE
-from localcov.presentation.charts import Chart, Curve, band, means_by_area, positions, series_dim
+from localcov.presentation.charts import Chart, means_by_area, series_chart, series_dim
 from localcov.presentation.words import axis_label, label_of, layer_of, number, printable, title_of
 from localcov.view.dashboard import html
 from localcov.view.dashboard.details import Details, Gallery, flags_in, rows_of, summary_of
@@ -121,22 +121,16 @@ class Features:
         if layers := {dim: one[dim] for dim in one[name].dims if one.sizes[dim] > 1}:
             along = series_dim(layers)
             line = one.isel({dim: index for dim, index in at.items() if dim != along})
-            charts[title_of(name, one[name].attrs)] = partial(_series, line, name, along)
+            charts[title_of(name, one[name].attrs)] = partial(series_chart, line, name, along)
         names, _ = _labels(self._result, self._dim)
-        where = (f"{n} " * (len(names) > 1) + number(one[n].values[()], 7) for n in names)
+        if part := views_of(one).parts(one):
+            whole = self._result[GEOMETRY if GEOMETRY in one.coords else self._dim].values
+            line = self._result.isel({self._dim: whole == whole[row]}).swap_dims({self._dim: part})
+            charts[f"By {part}"] = partial(series_chart, line.isel(at), name, part)
+        is_named = {n: n != self._dim and one[n].dtype.kind in "iuf" for n in names}
+        where = (f"{n} " * is_named[n] + number(one[n].values[()], 7) for n in names)
         caption = "  ·  ".join(where), layer_of(one, at)
         self.details.show(caption, lambda: rows_of(one.isel(at).compute()), charts)
-
-
-def _series(line: xr.Dataset, name: str, along: Hashable) -> Chart:
-    line = line.compute().dropna(along, subset=[name])
-    x, y, error = positions(line, along), line[name].values, error_of(name, line.data_vars)
-    parts = [Curve(x, y), Curve(x, y, mark="dots", size=3)]
-    if error:
-        reach = 1.96 * line[error].values
-        parts.insert(0, band(x, y - reach, y + reach))
-    labels = axis_label(along, line[along]), axis_label(name, line[name])
-    return Chart(parts, *labels, "with its 95% interval" * bool(error))
 
 
 class Table(ReactiveHTML):
@@ -157,7 +151,7 @@ class Table(ReactiveHTML):
             title = axis_label(title_of(name, layer[name].attrs), layer[name])
             columns.append(_column(title, layer[name]))
             if errors[name]:
-                columns.append(_column("± error", layer[errors[name]]))
+                columns.append(_column("± s.e.", layer[errors[name]]))
         names, labels = (
             [_column(title_of(name, {}), layer[name], is_label=True) for name in group]
             for group in _labels(layer, dim)
@@ -169,7 +163,9 @@ def _labels(result: xr.Dataset, dim: Hashable) -> tuple[list[Hashable], list[Has
     """What a row is known by, which is its name or else its x and y; and its other labels."""
     labels = [n for n, c in result.coords.items() if c.dims == (dim,) and n != GEOMETRY]
     if dim in labels:
-        return [dim], [n for n in labels if not np.array_equal(result[n], result[dim])]
+        names = [dim, *filter(None, [views_of(result).parts(result)])]
+        others = (n for n in labels if n not in names)
+        return names, [n for n in others if not np.array_equal(result[n], result[dim])]
     names = [name for name in labels if result[name].dtype.kind in "OTU"][:1]
     names = names or [axis.name for axis in coordinates(result)]
     return names, [name for name in labels if name not in names]
@@ -206,7 +202,9 @@ class _FeatureMap:
         self._map = Map("places", page, self._viewport, "440px", self._click)
         self._map.label_axes(names)
         self._viewport.follow(self._map.plot)
-        self.view = pn.Row(self._map.view, sizing_mode="stretch_width", visible=any(is_there))
+        lacking = "There is no map, as this holds no outlines. CSV does not keep them."
+        shown = self._map.view if any(is_there) else html.pane(html.tag("note", lacking))
+        self.view = pn.Row(shown, sizing_mode="stretch_width")
         fill: Any = {"fill_color": {"field": "value", "transform": self._map.colours}}
         if self._as_polygons:
             self._places = _rings(shapely.simplify(shapes, margin / 400))

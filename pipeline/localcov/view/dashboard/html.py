@@ -199,10 +199,11 @@ def legend(style: Style | None, gap: str = "") -> str:
     if style is None:
         return missing
     if style.classes:
-        return "".join(
+        chips = (
             _chip(to_hex(style.colours(index)), flag.meaning.replace("_", " "), flag.description)
             for index, flag in enumerate(style.classes)
         )
+        return "".join(chips) + missing * style.exclusive
     marks = "".join(
         f'<span style="left:{style.norm(value):.1%}">{number(value, 6)}</span>'
         for value in style.marks()

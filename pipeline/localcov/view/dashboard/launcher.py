@@ -190,7 +190,7 @@ class Launcher:
     def _tell(self, order: Order, begun: Begun | None = None, problem: str = "") -> None:
         """Send the command, the buttons, and the fields of a run that is under way."""
         starts = ["finish"] * (not begun.differs) + ["again"] if begun else ["run"]
-        writing = self.run.writing if self.run else order.writing(begun)
+        writing = self.run.writing if self.run else order.writing(begun, starts[0])
         news = {
             "running": self.run and self._shown(order),
             "command": order.command(writing) if self._page.may_write else "",
