@@ -48,7 +48,7 @@ class Coloured:
     """Values as colours, with a colour bar.
 
     Values in rows along ``y`` and columns along ``x`` are an image, and one value for each x and y
-    is a dot. If ``x`` and ``y`` hold one array of corners for each value, those are polygons.
+    is a dot. Without ``y``, ``x`` holds a polygon for each value.
     """
 
     x: Any

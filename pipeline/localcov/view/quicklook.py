@@ -16,7 +16,7 @@ import shapely
 import xarray as xr
 from matplotlib import colormaps, dates, patheffects, ticker
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PatchCollection, PolyCollection
+from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -198,10 +198,8 @@ def _coloured(axes: Axes, part: Coloured) -> None:
         drawn = axes.pcolormesh(part.x, part.y, shown, **look)
         if part.contour is not None and values.min() < part.contour < values.max():
             axes.contour(part.x, part.y, values, [part.contour], colors=INK, linewidths=0.8)
-    elif len(values) and np.ndim(part.x[0]):
-        outlines = [np.column_stack(corners) for corners in zip(part.x, part.y, strict=True)]
-        drawn = axes.add_collection(PolyCollection(outlines, array=shown, ec=INK, lw=0.3, **look))
-        axes.autoscale_view()
+    elif part.y is None:
+        drawn = _draw_polygons(axes, part.x, array=shown, **look)
     else:
         area = min(max(20_000 / max(len(values), 1), 1), 40)
         drawn = axes.scatter(part.x, part.y, area, shown, linewidths=0, **look)
@@ -209,6 +207,13 @@ def _coloured(axes: Axes, part: Coloured) -> None:
     for text, x, y in part.names:
         axes.text(x, y, text, size=7, c=INK, ha="center", va="center", path_effects=rim)
     axes.figure.colorbar(drawn, ax=axes, label=part.label or label_of(part.values.name, attrs))
+
+
+def _draw_polygons(axes: Axes, polygons: Any, **look: Any) -> Any:
+    patches = map(patch_from_polygon, shapely.orient_polygons(polygons))
+    drawn = axes.add_collection(PatchCollection(list(patches), ec=INK, lw=0.3, **look))
+    axes.autoscale_view()
+    return drawn
 
 
 def _finish(axes: Axes, chart: Chart) -> None:
@@ -355,7 +360,7 @@ def draw_places(result: xr.Dataset, figure: Figure, charts: int, samples: Sample
     if samples and GEOMETRY in result.coords:
         given = shapely.from_wkt(result[GEOMETRY].values.astype(object))
         shapes = Shapes(given, result[GEOMETRY].attrs.get("crs_wkt"), pd.DataFrame(), "")
-        polygons = shapely.orient_polygons(shapes.near(bounds, samples.crs_wkt, once=True).polygons)
+        polygons = shapes.near(bounds, samples.crs_wkt, once=True).polygons
         bounds = shapely.total_bounds(polygons)
     elif samples:
         far = samples.far(np.column_stack([x, y]))
@@ -366,15 +371,13 @@ def draw_places(result: xr.Dataset, figure: Figure, charts: int, samples: Sample
         variable = result[name].isel({dim: 0 for dim in result[name].dims if dim != PLACE})
         values, attrs = np.where(far, np.nan, variable.values), variable.attrs
         style, missing = style_of(attrs, values), ~np.isfinite(values)
+        shown = style.shown(values)
         axes.scatter(x[missing], y[missing], area / 2, "#8a949e", marker="x", linewidths=0.6)
         colours: dict[str, Any] = {"cmap": style.colours, "norm": style.norm}
         if polygons is None:
-            drawn: Any = axes.scatter(x, y, area, style.shown(values), linewidths=0, **colours)
+            drawn: Any = axes.scatter(x, y, area, shown, linewidths=0, **colours)
         else:
-            patches = [patch_from_polygon(polygon) for polygon in polygons[~missing]]
-            colours["array"] = style.shown(values[~missing])
-            drawn = axes.add_collection(PatchCollection(patches, ec=INK, lw=0.3, **colours))
-            axes.autoscale_view()
+            drawn = _draw_polygons(axes, polygons[~missing], array=shown[~missing], **colours)
         _colour_bar(axes, drawn, style, label_of(name, attrs))
         _set_title(axes, title_of(name, attrs))
         _style_axes(axes, (label_of(x.name, x.attrs), label_of(y.name, y.attrs)), aspect_of(y))

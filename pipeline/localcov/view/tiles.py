@@ -166,10 +166,8 @@ class Tile(NamedTuple):
 
 
 def hillshade(tile: Tile, name: str, aspect: float) -> np.ndarray:
-    """Brightness from 0 to 1 under a light from the upper left; flat ground gets 0.71.
-
-    Slopes are scaled to the tile's own, so a plain, a mountain range and any unit all show.
-    """
+    """Brightness from 0 to 1 under a light from the upper left; flat ground gets 0.71."""
+    # Slopes are scaled to the tile's own, so a plain, a mountain range and any unit all show.
     height = tile.values[name].astype(np.float64)
     rows, columns = height.shape
     if min(rows, columns) < 2:

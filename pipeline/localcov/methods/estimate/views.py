@@ -68,9 +68,8 @@ def local_variogram(
 def _mean(values: np.ndarray, step: np.ndarray, centre: np.ndarray, settings: Settings) -> float:
     found = np.abs(powerlaw.increments(values, settings.order, step))
     middles = zip(found.shape, settings.order * np.abs(step) / 2 - centre, strict=True)
-    rows, columns = (
-        np.maximum(1 - ((np.arange(n) + m) / settings.bandwidth) ** 2, 0) for n, m in middles
-    )
+    offsets = ((np.arange(n) + m) / settings.bandwidth for n, m in middles)
+    rows, columns = (np.maximum(1 - offset**2, 0) for offset in offsets)
     known = np.isfinite(found)
     weights = np.outer(rows, columns)[known]
     if not weights.any():

@@ -36,9 +36,7 @@ from localcov.rasters.estimator import Block, Output
 from localcov.rasters.source import data_units
 
 TOO_FAR = NO_DATA._replace(description="left empty: no data within the largest distance")
-NOT_ASKED = Flag(
-    2, "not_asked", "left empty: outside the mask or the area, or not an enclosed hole"
-)
+NOT_ASKED = Flag(2, "not_asked", "left empty: outside the mask or area, or not an enclosed hole")
 TOO_FEW = Flag(4, "too_few_samples", "left empty: too few known pixels nearby")
 DOUBTFUL = Flag(8, "doubtful_level", "filled, but its date's few known pixels may be hazy")
 REPLACED = Flag(16, "beyond_limits", "known, but beyond the limits, and so filled")

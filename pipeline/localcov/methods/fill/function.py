@@ -283,10 +283,8 @@ def _limits(given: Any) -> tuple[float, float] | None:
         return None
     try:
         low, high = given.split(",") if isinstance(given, str) else given
-        low, high = (
-            float(v if str(v).strip() not in ("", "None") else end)
-            for v, end in ((low, "-inf"), (high, "inf"))
-        )
+        ends = (low, "-inf"), (high, "inf")
+        low, high = (float(end if str(v).strip() in ("", "None") else v) for v, end in ends)
     except (TypeError, ValueError):
         low = high = np.nan
     if not low < high:

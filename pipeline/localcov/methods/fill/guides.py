@@ -279,11 +279,9 @@ class Regression:
         return self.number[tuple((boxes[:, [0, 2]] + boxes[:, [1, 3]]).T // (2 * SIDE))]
 
     def layer_weights(self, boxes: Integers) -> Floats:
-        """For each box, the weight of each layer's random field in the draws of this one.
-
-        Layers that share a gap get errors that correlate as their increments do, given the layers
-        that are known there.
-        """
+        """For each box, the weight of each layer's random field in the draws of this one."""
+        # Layers that share a gap get errors that correlate as their increments do, given the layers
+        # that are known there.
         which, back = np.unique(self._square_of(boxes), return_inverse=True)
         stack = slice(self.guides.layers)
         absent, unit = self.absent_in_gaps[which, stack], np.eye(self.guides.layers)

@@ -84,9 +84,7 @@ def validation(filler: Filler, inputs: Sequence[xr.DataArray]) -> dict[str, Any]
         f"{found['coverage']:.1%} (95% is right)."
     )
     if weights[both := alone == alone].any():
-        guided, unguided = (
-            np.average(e[both] ** 2, weights=weights[both]) ** 0.5 for e in (error, alone)
-        )
+        guided, unguided = np.average([error[both] ** 2, alone[both] ** 2], 1, weights[both]) ** 0.5
         found["rmse_alone"] = float(unguided)
         used = ["other layers"] * bool(filler.series) + ["guides"] * bool(filler.guides)
         note += f"\n  Where both can fill, the RMSE is {guided:.4g} with the {' and '.join(used)}"

@@ -139,10 +139,7 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     return described(series_in(frame, "power", once, "frequency").assign_attrs(attrs))
 
 
-_CONTROLS = {
-    "window": Control(_WINDOW, spelled=True),
-    "anisotropy": Control(False, "Fit anisotropy"),
-}
+_CONTROLS = dict(window=Control(_WINDOW, spelled=True), anisotropy=Control(False, "Fit anisotropy"))
 VIEWS = Views(
     charts=_charts,
     along=lambda result: tuple(dim for dim in result.dims if dim not in result["slope"].dims),

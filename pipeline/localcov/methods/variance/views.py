@@ -83,6 +83,4 @@ def _many_series(sd: xr.DataArray, dim: Hashable, others: list[Hashable]) -> lis
     ]
 
 
-VIEWS = Views(
-    charts=_charts, along=lambda result: (_along(result),), series=_series, from_table=_from_table
-)
+VIEWS = Views(_charts, along=lambda one: (_along(one),), series=_series, from_table=_from_table)

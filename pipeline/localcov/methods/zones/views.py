@@ -112,8 +112,7 @@ def _map(geometry: xr.DataArray, values: xr.DataArray, layer: str) -> Chart:
         parts, zone = shapely.get_parts(shapes, return_index=True)
         order = np.argsort(-shapely.area(parts))
         order = order[(shapely.get_type_id(parts[order]) == 3) & ~shapely.is_empty(parts[order])]
-        x, y = zip(*(_corners(part).T for part in parts[order]), strict=True)
-        values = values.isel({ZONE: zone[order]})
+        x, y, values = parts[order], None, values.isel({ZONE: zone[order]})
     else:
         x, y = shapely.get_x(shapes), shapely.get_y(shapes)
     labels = ("longitude", "latitude") if degrees else ("x", "y")
@@ -131,14 +130,6 @@ def _names(shapes: Any, names: Any, wide: float, high: float) -> Iterator[tuple[
             if all(abs(x - a) > wide / 4 or abs(y - b) > high / 25 for a, b in taken):
                 taken.append((x, y))
                 yield printable(names[zone], 24), x, y
-
-
-def _corners(polygon: Any) -> Any:
-    """Its rings, with NaN between them. Holes run the other way round."""
-    rings = shapely.get_rings(shapely.orient_polygons(polygon))
-    corners, gap = [shapely.get_coordinates(ring) for ring in rings], np.full((1, 2), np.nan)
-    # The last corner is joined to the first, so it has to be the same.
-    return np.vstack([*(part for ring in corners for part in (ring, gap)), corners[0][:1]])
 
 
 def _ranked(values: xr.DataArray, errors: xr.DataArray) -> Chart:

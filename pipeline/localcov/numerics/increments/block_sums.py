@@ -134,11 +134,9 @@ def sum_block_row(
     starts: Integers,
     out: Floats32,
 ) -> None:
-    """Fill ``out[lag, sum or count, block % 2, block // 2]`` for one row of blocks.
-
-    A row of pixels that stands for several weighs as much as they. Even and odd blocks are kept
-    apart so that the windows of successive nodes are contiguous in memory.
-    """
+    """Fill ``out[lag, sum or count, block % 2, block // 2]`` for one row of blocks."""
+    # A row of pixels that stands for several weighs as much as they. Even and odd blocks are kept
+    # apart so that the windows of successive nodes are contiguous in memory.
     stencils, order, robust, gain, _ = increments
     top, bottom = blocks.rows[index], blocks.rows[index + 1]
     left, edges = blocks.left, blocks.columns

@@ -207,10 +207,8 @@ def _is_complete(fewest: Floats32, node: int, bandwidth: int) -> bool:
 def fit_nodes(
     values: Array, blocks: Blocks, model: NodeModel, out: Nodes, buffers: tuple[Any, ...]
 ) -> None:
-    """Fill ``out`` in one pass down the chunk.
-
-    Only one window's height of block sums is held at a time, which keeps them in the cache.
-    """
+    """Fill ``out`` in one pass down the chunk."""
+    # Only one window's height of block sums is held at a time, which keeps them in the cache.
     values, blocks, model, out = borrowed(values), borrowed(blocks), borrowed(model), borrowed(out)
     ring, fewest, lines, levels, octave_levels, starts, weights, work, jack = borrowed(buffers)
     increments = model.increments

@@ -201,12 +201,7 @@ def _stencils(order: int, lags: Integers, thinned: bool, upwards: bool) -> Integ
 
 
 def _model(
-    settings: Settings,
-    steps: Integers,
-    octaves: int,
-    frames: Array,
-    values: Any,
-    nugget: float,
+    settings: Settings, steps: Integers, octaves: int, frames: Array, values: Any, nugget: float
 ) -> nodes.NodeModel:
     order, bandwidth = settings.order, settings.bandwidth
     gain, noise_gain = _gain(values), powerlaw.noise_gain(order)

@@ -247,12 +247,10 @@ async def _serve(page: Callable[[bool], Any], port: int, open_browser: bool, gat
             document.js_on_event("connection_lost", CustomJS(code="window.tellOfLoss()"))
 
     on_interrupt = signal.getsignal(signal.SIGINT)
-    signing: Any = {"sign_sessions": True, "secret_key": secrets.token_hex().encode()}
+    guards: Any = dict(auth_provider=gate, sign_sessions=True, secret_key=secrets.token_bytes())
     origins = ["*"]  # The gate checks them.
     try:
-        server = get_server(
-            visited, port, LOOPBACK, origins, location=False, auth_provider=gate, **signing
-        )
+        server = get_server(visited, port, LOOPBACK, origins, location=False, **guards)
     except OSError as error:
         cause = "is in use" if error.errno == errno.EADDRINUSE else "cannot be opened"
         raise LocalcovError(f"port {port} {cause}: give another --port") from None

@@ -24,7 +24,7 @@ _MOST_POINTS = 3000
 
 def can_draw(chart: Chart) -> bool:
     """A chart of polygons repeats what the page's own map shows."""
-    return not any(isinstance(p, Coloured) and np.ndim(p.x[0]) for p in chart.parts if len(p.x))
+    return not any(isinstance(p, Coloured) and p.y is None for p in chart.parts)
 
 
 def rendered(chart: Chart, height: int = 0) -> Any:

@@ -153,9 +153,8 @@ class Details:
         def say(markup: str) -> None:
             self.values.object = html.caption(*caption) + markup
 
-        self._page.read(
-            "values", lambda: html.table(values()), say, lambda why: say(html.tag("problem", why))
-        )
+        failed = partial(html.tag, "problem")
+        self._page.read("values", lambda: html.table(values()), say, lambda why: say(failed(why)))
         self.charts = dict(zip(charts, self._slots, strict=False))
         for index, slot in enumerate(self._slots):
             slot.view.visible = index < len(charts)

@@ -156,10 +156,8 @@ class Map:
 class Maps:
     """The input on the left and a result on the right, which pan and zoom as one."""
 
-    def __init__(
-        self, page: Page, frame: Frame, view: Viewport, height: str, click: Clicked
-    ) -> None:
-        self.left, self.right = (Map(n, page, view, height, click) for n in ("input", "result"))
+    def __init__(self, page: Page, frame: Frame, view: Viewport, height: str, tap: Clicked) -> None:
+        self.left, self.right = (Map(n, page, view, height, tap) for n in ("input", "result"))
         self.left.shades = _GREYS
         self.activity = html.pane(height=3, margin=0)
         self._ticks, self._outlines = (_source(n, _segments(None)) for n in ("ticks", "outlines"))

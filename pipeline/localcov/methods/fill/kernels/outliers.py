@@ -272,10 +272,9 @@ def blunders(values: Array) -> Booleans:
 
 
 def isolated_outliers(values: Floats, missing: Booleans) -> Booleans:
-    """Which pixels are in small, untypical features among gaps, or on their mixed shores.
-
-    A cloud mask leaves lakes and cloud edges behind. They tell of the next few pixels, and no more.
-    """
+    """Which pixels are in small, untypical features among gaps, or on their mixed shores."""
+    # A cloud mask leaves lakes and cloud edges behind. They tell of the next few pixels, and no
+    # more.
     known = values == values
     counts, areas = _per_cell(known), _per_cell(missing | known)
     near = (_near(cells, CELL_RADIUS) for cells in (counts, areas))

@@ -9,7 +9,7 @@ The constants were chosen with those of `covariance`.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -80,12 +80,10 @@ def _fit_variograms(layers: Iterable[Floats32], units: Floats) -> list[Variogram
 
 def _increments(layer: Floats32) -> tuple[list[float], list[float], list[float]]:
     """Sums and counts of half squared increments by lag, and their mean size in four directions."""
-    pairs = [
-        quadtree.increments(layer, lag, 0) + quadtree.increments(layer, 0, lag)
-        for lag in _LAGS[:-1]
-    ]
+    along = partial(quadtree.increments, layer)
+    pairs = [along(lag, 0) + along(0, lag) for lag in _LAGS[:-1]]
     known = layer[~np.isnan(layer)].astype(float)
-    directions = (quadtree.increments(layer, *step) for step in ((2, 0), (0, 2), (2, 2), (2, -2)))
+    directions = (along(*step) for step in ((2, 0), (0, 2), (2, 2), (2, -2)))
     return (
         [*(squares / 2 for _, _, squares in pairs), known @ known],
         [*(count for count, _, _ in pairs), len(known)],
