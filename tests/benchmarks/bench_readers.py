@@ -24,7 +24,8 @@ import numpy as np
 import localcov
 from localcov.io.location import Location
 from localcov.io.readers import hdf5, raw
-from localcov.io.readers.opened import CHUNK, Request
+from localcov.io.readers.opened import Request
+from localcov.rasters.dask_arrays import CHUNK
 from tests.benchmarks.timing import seconds, table
 
 SHAPE = (4 * CHUNK, 2 * CHUNK)

@@ -1,6 +1,8 @@
 """Rectangles of pixels, and the size of a pixel on the ground."""
 
-from collections.abc import Iterable
+import itertools
+import operator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from localcov.ground.grid import Grid
 
 #: The height and the width of a pixel.
 Pixel = tuple[float, float]
+_Slices = tuple[slice, ...]
 
 
 class Box(NamedTuple):
@@ -31,6 +34,10 @@ class Box(NamedTuple):
         rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
         ends = np.array([rows[0], columns[0], rows[-1] + 1, columns[-1] + 1])
         return cls(*(ends + within[:2] * 2).tolist())
+
+    @classmethod
+    def of_slices(cls, rows: slice, columns: slice) -> Self:
+        return cls(rows.start, columns.start, rows.stop, columns.stop)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,3 +74,20 @@ def pixel_in(grid: Grid, box: Box) -> Pixel:
     """The sides on the ground of a pixel in the middle of ``box``."""
     width, height = np.hypot(*grid.pixel_axes((box.top + box.bottom - 1) / 2)[0])
     return float(height), float(width)
+
+
+def overlap(box: _Slices, corner: Iterable[int], shape: Sequence[int]) -> tuple[_Slices, _Slices]:
+    """What ``box`` shares with a piece at ``corner``, as slices of the box and of the piece."""
+    in_box, in_piece = [], []
+    for part, first, size in zip(box, corner, shape, strict=True):
+        start, stop = max(part.start, first), min(part.stop, first + size)
+        in_box.append(slice(start - part.start, stop - part.start))
+        in_piece.append(slice(start - first, stop - first))
+    return tuple(in_box), tuple(in_piece)
+
+
+def chunks_in(box: _Slices, shape: Sequence[int]) -> Iterator[tuple[Any, _Slices, _Slices]]:
+    """The index of each chunk of ``shape`` that ``box`` touches, and their `overlap`."""
+    spans = (range(p.start // n, -(-p.stop // n)) for p, n in zip(box, shape, strict=True))
+    for index in itertools.product(*spans):
+        yield index, *overlap(box, map(operator.mul, index, shape), shape)

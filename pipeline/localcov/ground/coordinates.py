@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -115,10 +116,7 @@ def spatial_dims(raster: xr.DataArray) -> tuple[Hashable, Hashable]:
 
 
 def even_steps(values: Any, period: float | None = None) -> tuple[float, float, bool]:
-    """The start and step of a line fitted to ``values``, and whether they are evenly spaced.
-
-    They may stray by a tenth of a step, and by what storing them as float32 explains.
-    """
+    """The start and step of a line fitted to ``values``, and whether they are evenly spaced."""
     values = np.asarray(values, float)
     single = np.abs(values).max() < 1e38 and np.array_equal(values, values.astype(np.float32))
     jitter = float(np.spacing(np.float32(np.abs(values).max()))) if single else 0.0
@@ -132,6 +130,7 @@ def even_steps(values: Any, period: float | None = None) -> tuple[float, float, 
         tilt = (stray * centred).sum() / (centred**2).sum()
         start, step = start + stray.mean() - tilt * index.mean(), step + tilt
         stray = values - (start + step * index)
+    # They may stray by a tenth of a step, and by what storing them as float32 explains.
     even = step != 0 and np.abs(stray).max() <= abs(step) / 10 + jitter
     return float(start), float(step), bool(even)
 
@@ -166,9 +165,8 @@ def transformer(source: str | None, target: str | None) -> pyproj.Transformer | 
     try:
         found = pyproj.Transformer.from_crs(first, second, always_xy=True)
     except pyproj.exceptions.ProjError:
-        raise LocalcovError(
-            f"there is no way from the CRS {first.name} to {second.name}: correct one of them"
-        ) from None
+        message = f"there is no way from the CRS {first.name} to {second.name}: correct one of them"
+        raise LocalcovError(message) from None
     return None if found.definition.startswith("proj=noop") else found
 
 
@@ -221,11 +219,10 @@ def find_crs(mapping: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> str | None
         value = attrs.get(key)
         if isinstance(value, Mapping):
             value = json.dumps(value) if key == "proj:projjson" else value.get("wkt")
-        try:
-            if value is not None:
+        # These names are no standard: the attribute may mean something else.
+        if value is not None:
+            with suppress(pyproj.exceptions.CRSError):
                 return parse_crs(str(value)).to_wkt()
-        except pyproj.exceptions.CRSError:
-            continue  # These names are no standard: the attribute may mean something else.
     return None
 
 
@@ -281,33 +278,27 @@ def read_gcps(mapping: Mapping[Any, Any]) -> tuple[tuple[float, ...], ...]:
 
 
 def write_gcps(gcps: tuple[tuple[float, ...], ...]) -> str:
-    features = [
-        {
-            "type": "Feature",
-            "properties": {"id": str(number), "info": "", "row": row, "col": column},
-            "geometry": {"type": "Point", "coordinates": place},
-        }
-        for number, (column, row, *place) in enumerate(gcps, 1)
-    ]
+    features = []
+    for number, (column, row, *place) in enumerate(gcps, 1):
+        properties = {"id": str(number), "info": "", "row": row, "col": column}
+        geometry = {"type": "Point", "coordinates": place}
+        features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
 def stored_transform(mapping: Mapping[Any, Any]) -> Affine | None:
     """The GeoTransform of a grid mapping, if it has a valid one."""
     text = mapping.get("GeoTransform", "")
-    try:
+    with suppress(TypeError, ValueError):
         numbers = [float(v) for v in (text.split() if isinstance(text, str) else text)]
         transform = Affine.from_gdal(*numbers)
-    except (TypeError, ValueError):
-        return None
-    return transform if np.isfinite(numbers).all() and transform.determinant else None
+        return transform if np.isfinite(numbers).all() and transform.determinant else None
+    return None
 
 
 def to_crs_units(axis: xr.DataArray, x: xr.DataArray, crs: pyproj.CRS | None) -> float:
-    """The factor from the unit of ``axis`` to that of the CRS or, with no CRS, to that of ``x``.
-
-    CF lets coordinates be in kilometres, or in radians of scan, under a CRS in metres.
-    """
+    """The factor from the unit of ``axis`` to that of the CRS or, with no CRS, to that of ``x``."""
+    # CF lets coordinates be in kilometres, or in radians of scan, under a CRS in metres.
     units = units_of(axis)
     if crs is None or not crs.is_projected:
         return METRES[units] / METRES[units_of(x)] if {units, units_of(x)} <= {*METRES} else 1.0

@@ -18,7 +18,8 @@ from localcov.ground.coordinates import angle_of
 #: hide the rounding of float32 degrees, and the overlap of a scanner's sweeps.
 _NODES = 49
 WGS84 = pyproj.Geod(ellps="WGS84")
-_NODE_CACHE: dict[str, NDArray[np.float64]] = {}
+_Floats = NDArray[np.float64]
+_NODE_CACHE: dict[str, _Floats] = {}
 
 
 def _plane(raster: xr.DataArray, dims: tuple[Hashable, Hashable], axis: str) -> xr.Variable | None:
@@ -40,7 +41,7 @@ def _nodes(size: int) -> NDArray[np.intp]:
     return np.linspace(0, size - 1, count).round().astype(np.intp)
 
 
-def _at_nodes(plane: xr.Variable) -> NDArray[np.float64]:
+def _at_nodes(plane: xr.Variable) -> _Floats:
     """The values of a 2-D coordinate at the nodes. A lazy one is read once, and then cached."""
     name = plane.data.name if plane.chunks else None
     if name in _NODE_CACHE:
@@ -73,7 +74,7 @@ class Curved:
         return Curved, (self.shape, self.degrees)
 
     @cached_property
-    def _fields(self) -> NDArray[np.float64]:
+    def _fields(self) -> _Floats:
         """At each node, the upward direction and the steps of a column and a row, from the Earth's
         centre in metres. Those are smooth across the poles and the date line."""
         nodes = [_nodes(size) for size in self.shape]
@@ -98,13 +99,11 @@ class Curved:
         rows, columns = distance_transform_edt(~good, return_distances=False, return_indices=True)
         return np.array([up, *steps])[..., rows, columns]
 
-    def _weights(self, axis: int, at: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _weights(self, axis: int, at: _Floats) -> _Floats:
         nodes = _nodes(self.shape[axis])
         return np.array([np.interp(at, nodes, row) for row in np.eye(len(nodes))]).T
 
-    def axes(
-        self, rows: ArrayLike, columns: ArrayLike, *, crossed: bool = False
-    ) -> NDArray[np.float64]:
+    def axes(self, rows: ArrayLike, columns: ArrayLike, *, crossed: bool = False) -> _Floats:
         """The matrices from (column, row) steps to metres east and north, at pairs of ``rows`` and
         ``columns`` or, if ``crossed``, at all their combinations."""
         down, across = (self._weights(i, np.atleast_1d(at)) for i, at in enumerate((rows, columns)))
@@ -117,6 +116,6 @@ class Curved:
         return np.moveaxis(np.array(found), (0, 1), (-2, -1))
 
     @cached_property
-    def typical(self) -> NDArray[np.float64]:
+    def typical(self) -> _Floats:
         """The matrix of the middle pixel."""
         return self.axes((self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2)[0]

@@ -29,6 +29,7 @@ TRUE_TO_AREA = 0.002
 _SCALE_STEP = 20_000
 
 _Index = tuple[float, float, float, float]
+Coords = dict[Hashable, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -121,13 +122,11 @@ class Grid:
 
     @property
     def period(self) -> int | None:
-        """How many columns go once round the globe, if the raster has that many.
-
-        This is less than the width where the last columns repeat the first, as from -180 to 180.
-        """
+        """How many columns go once round the globe, if the raster has that many."""
         if not self.geographic or self.transform is None or self.rotated:
             return None
         columns = 360 / abs(self.transform.a * self._degrees_per_unit)
+        # This is less than the width where the last columns repeat the first, as from -180 to 180.
         period = round(columns)
         return period if abs(columns - period) < 0.1 and 1 < period <= self.shape[1] else None
 
@@ -223,13 +222,11 @@ class Grid:
 
     @np.errstate(invalid="ignore")
     def _area_scale(self, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[np.float64]:
-        """The area on the ellipsoid over that on the map, and 1 off the map.
-
-        PROJ's own factors will not do: for Web Mercator they are those of a sphere.
-        """
+        """The area on the ellipsoid over that on the map, and 1 off the map."""
         if self.curved:
             areas = np.linalg.det(self.curved.axes(rows.ravel(), columns.ravel()))
             return np.reshape(abs(areas / np.linalg.det(self.curved.typical)), rows.shape)
+        # PROJ's own factors will not do: for Web Mercator they are those of a sphere.
         move = coordinates.transformer(self.crs_wkt, coordinates.degrees_crs(self.crs_wkt))
         assert move is not None
         x, y = self.to_map(rows + 0.5, columns + 0.5)
@@ -270,9 +267,9 @@ class Grid:
         attrs |= {key: " ".join(repr(float(v)) for v in own) for key, own in lists.items() if own}
         return xr.Variable((), 0, attrs) if attrs else None
 
-    def coords(self) -> dict[Hashable, xr.Variable]:
+    def coords(self) -> Coords:
         """Coordinates from which `Grid.of` finds this grid again, also after slicing."""
-        coords: dict[Hashable, xr.Variable] = {}
+        coords: Coords = {}
         grid, t = replace(self, label_shift=None), self.transform
         if self.rotated or self.gcps:
             grid = replace(grid, index=(0, 1, 0, 1))
@@ -331,10 +328,8 @@ def _from_axes(grid: Grid, y: xr.DataArray, x: xr.DataArray, stored: Affine | No
         if not even:
             steps = np.diff(np.unwrap(values, period=turn) if turn else values)
             if not ((steps > 0).all() or (steps < 0).all()):
-                raise LocalcovError(
-                    f"the coordinate {axis.name} is uneven, with values out of order or "
-                    "repeated: sort it (sortby, drop_duplicates) first"
-                )
+                trouble = f"{axis.name} is uneven, with values out of order or repeated"
+                raise LocalcovError(f"the coordinate {trouble}: sort it (sortby, drop_duplicates)")
             uneven.append(f"{axis.name} steps by {abs(steps).min():g} to {abs(steps).max():g}")
         lines.append((start, step))
     (y0, dy), (x0, dx) = lines

@@ -89,10 +89,8 @@ class Shapes:
     def in_pixels(self, grid: Grid, once: bool = False) -> Laid:
         """The same in columns and rows of ``grid``, from its first pixel's corner."""
         if grid.transform is None and self.crs_wkt:
-            raise LocalcovError(
-                f"the raster is on no regular map grid, so {self.source} cannot be placed on "
-                "it: georeference or warp the raster first"
-            )
+            cause = f"the raster is on no regular map grid, so {self.source} cannot be placed on it"
+            raise LocalcovError(f"{cause}: georeference or warp the raster first")
         t, crs_wkt = grid.affine, grid.crs_wkt if grid.transform else None
         if grid.geographic and not crs_wkt:
             crs_wkt = degrees_crs(self.crs_wkt or "EPSG:4326")
@@ -171,10 +169,7 @@ def _in_degrees(shapes: Polygons, source: str, target: str) -> Polygons:
 
 
 def _mended(shapes: Polygons, turn: float) -> Polygons:
-    """Polygons with those joined again that another program tore at the seam of their map.
-
-    ``turn`` is from `turn_of`. A box is taken as it is written.
-    """
+    """Polygons with those joined again that another program tore at the seam of their map."""
     # As degrees. On a map, the poles are put beyond its upper and lower edge.
     shapes, scale = shapes.copy(), np.array([1, 1] if turn == 360 else [360 / turn, 90 / turn])
     for index in _wide(shapes, turn):
@@ -205,6 +200,7 @@ def _is_torn(ring: shapely.LinearRing) -> bool:
     steps = abs(np.diff(shapely.get_coordinates(ring)[:, 0]))
     # An edge along all 360° is real, unless it only closes a ring that has gone round a pole.
     closing = steps[-1] > _TORN and steps[0] * steps[-2] > 0 and steps[:-1].max() < 90
+    # A box is taken as it is written.
     return not _is_box(ring) and bool(closing or ((steps > _TORN) & (steps < 359.999)).any())
 
 

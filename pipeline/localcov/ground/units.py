@@ -53,16 +53,14 @@ def heights(crs_wkt: str | None) -> tuple[str, str]:
 
 
 def is_direction(attrs: Mapping[Hashable, object]) -> bool:
-    """Whether a raster's attributes call it an angle that goes round, so that 359° is next to 1°.
-
-    A slope or a zenith angle is in degrees too, and is not one. Nor is a speed or a flux "in
-    direction of" something, which has another unit.
-    """
+    """Whether a raster's attributes call it an angle that goes round, with 359° next to 1°."""
     unit = str(attrs.get("units") or "degree").lower()
     names = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
     words = set(re.findall("[a-z]+", names.lower()))
     if words & {"spread", "deviation", "error", "uncertainty", "variance", "ratio"}:
         return False
+    # A speed or a flux "in direction of" something has another unit.
     if not re.fullmatch(r"(arc_?)?(deg(rees?)?|°)([ _]?(t|true))?|rad(ians?)?", unit):
         return False
+    # A slope or a zenith angle is in degrees too, so the name must tell.
     return unit.endswith("true") or bool(words & _DIRECTIONS)

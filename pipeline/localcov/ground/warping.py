@@ -66,22 +66,17 @@ class Warped:
         self.dtype, self.ndim = source.dtype, source.ndim
 
     @cached_property
-    def _overlap(self) -> NDArray[np.float64]:
+    def overlap(self) -> NDArray[np.float64]:
         """Points of the target that the source covers too."""
         theirs = _positions_in(self.grid, self.own, *_overlap_points(self.own, self.grid))
         return np.concatenate([theirs, _overlap_points(self.grid, self.own)], axis=1)
 
-    def overlaps(self) -> bool:
-        return bool(self._overlap.size)
-
     @cached_property
     def _scales(self) -> NDArray[np.float64]:
         """How many of the source's rows and columns one pixel of the target spans."""
-        at = _positions_in(self.own, self.grid, *self._overlap)
-        moves = [
-            _positions_in(self.own, self.grid, *(self._overlap + step)) - at
-            for step in ([[1], [0]], [[0], [1]])
-        ]
+        at = _positions_in(self.own, self.grid, *self.overlap)
+        neighbours = (self.overlap + step for step in ([[1], [0]], [[0], [1]]))
+        moves = [_positions_in(self.own, self.grid, *points) - at for points in neighbours]
         spans = (span[np.isfinite(span)] for span in np.hypot(*moves))
         return np.clip([np.median(span) if span.size else 1.0 for span in spans], 1e-6, None)
 
@@ -177,8 +172,10 @@ class Warped:
         from rasterio.warp import Resampling, reproject
 
         method = Resampling.cubic if self._scales.max() < 2 / 3 else Resampling.bilinear
+        method = Resampling.nearest if self.nearest else method
         # GDAL widens its kernel for a finer source. One that is barely finer is not blurred.
-        y_scale, x_scale = (1.0 if span < 1.05 else float(1 / span) for span in self._scales)
+        down, across = (1.0 if span < 1.05 else float(1 / span) for span in self._scales)
+        scales = {"YSCALE": down, "XSCALE": across}
         ours, theirs = (g.crs_wkt or _NO_CRS for g in (self.grid, self.own))
         if transformer(self.own.crs_wkt, self.grid.crs_wkt) is None:
             ours = theirs = self.grid.crs_wkt or self.own.crs_wkt or _NO_CRS
@@ -187,27 +184,17 @@ class Warped:
             _in_memory(self.grid, tile, ours, self.dtype) as target,
         ):
             source.write(values, 1)
-            reproject(
-                band(source, 1),
-                band(target, 1),
-                src_nodata=np.nan,
-                dst_nodata=np.nan,
-                resampling=Resampling.nearest if self.nearest else method,
-                YSCALE=y_scale,
-                XSCALE=x_scale,
-            )
+            reproject(band(source, 1), band(target, 1), resampling=method, **scales)
             return target.read(1)
 
 
 def _in_memory(grid: Grid, box: Box, crs_wkt: str, dtype: np.dtype[Any]) -> Any:
-    """An empty GDAL dataset on a part of ``grid``.
-
-    Given plain arrays, rasterio makes datasets with no transform and hides its warning of that with
-    `warnings.catch_warnings`. On threads this shows the warning, or hides all others for good.
-    """
+    """An empty GDAL dataset on a part of ``grid``."""
+    # Given plain arrays, rasterio makes datasets with no transform and hides its warning of that by
+    # `warnings.catch_warnings`. On threads this shows the warning, or hides all others for good.
     import rasterio
 
     t = grid.moved((box.top, 1, box.left, 1)).affine
     t = Affine(t.a, t.b, t.c or 1e-100, t.d, t.e, t.f)  # The identity would count as none.
     height, width = map(int, box.shape)
-    return rasterio.open("", "w+", "MEM", width, height, 1, crs_wkt, t, dtype)
+    return rasterio.open("", "w+", "MEM", width, height, 1, crs_wkt, t, dtype, nodata=np.nan)

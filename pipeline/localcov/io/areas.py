@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, Self
@@ -16,6 +16,8 @@ import xarray as xr
 from affine import Affine
 from dask.base import is_dask_collection
 from numpy.typing import NDArray
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.features import rasterize
 from scipy import ndimage
 
 from localcov import checks
@@ -25,7 +27,9 @@ from localcov.ground.grid import Grid
 from localcov.ground.polygons import Bounds, Polygons, Shapes, turn_of
 from localcov.ground.warping import pixel_positions
 from localcov.io import second
-from localcov.io.second import CHUNK, open_second, second_raster
+from localcov.io.location import Options
+from localcov.io.readers.opened import LazyArray
+from localcov.io.second import open_second, second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.metadata import keys
 from localcov.numerics import Array, Booleans
@@ -38,23 +42,6 @@ _WIDEST = 5e6
 SELECTED, CLEAR, MISSING = 1, 0, -1
 
 
-@dataclass(frozen=True, eq=False)
-class _LazyPixels:
-    """An array for dask to slice. It computes just the smallest box that holds the slice."""
-
-    #: Gives the values in a box, from that box and the index of the layers, if there are any.
-    compute_box: Callable[..., Array]
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
-        rows, columns = (np.arange(self.shape[axis])[index[axis]] for axis in (-2, -1))
-        bottom, right = rows.max(initial=0) + 1, columns.max(initial=0) + 1
-        box = Box(rows.min(initial=bottom - 1), columns.min(initial=right - 1), bottom, right)
-        values = self.compute_box(box, *index[:-2]).take(rows - box.top, -2)
-        return values.take(columns - box.left, -1).astype(self.dtype, copy=False)
-
-
 def rasterized(shapes: Polygons, shape: tuple[int, int], touched: bool) -> da.Array:
     """Lazily, 1 where a pixel's centre is inside polygons that are given in pixels, and else 0.
 
@@ -62,13 +49,11 @@ def rasterized(shapes: Polygons, shape: tuple[int, int], touched: bool) -> da.Ar
     """
     digest = hashlib.sha256(b"".join(shapely.to_wkb(shapes)) + b"touched" * touched).hexdigest()
     inside = partial(_rasterize, shapes, shapely.bounds(shapes), touched)
-    return second.in_chunks(_LazyPixels(inside, shape, np.dtype(np.float32)), digest, shape)
+    return second.in_chunks(LazyArray(inside, shape, np.dtype(np.float32)), digest, shape)
 
 
-def _rasterize(shapes: Polygons, bounds: Array, touched: bool, box: Box) -> Array:
-    from rasterio.errors import NotGeoreferencedWarning
-    from rasterio.features import rasterize
-
+def _rasterize(shapes: Polygons, bounds: Array, touched: bool, index: tuple[slice, ...]) -> Array:
+    box = Box.of_slices(*index)
     left, top, right, bottom = bounds.T
     near = shapes[(left < box.right) & (right > box.left) & (top < box.bottom) & (bottom > box.top)]
     found, corner = np.zeros(box.shape, np.uint8), Affine.translation(box.left, box.top)
@@ -87,7 +72,7 @@ class Area:
     what: str
 
     @classmethod
-    def of(cls, given: Any, what: str, storage_options: Mapping[str, Any] | None = None) -> "Area":
+    def of(cls, given: Any, what: str, storage_options: Options = None) -> "Area":
         if isinstance(given, Area):
             return given
         if not is_vector(given):
@@ -107,10 +92,7 @@ class Area:
         return str(getattr(self.given, "encoding", {}).get(keys.INPUT, "an array"))
 
     def on(self, like: xr.DataArray, touched: bool = False) -> xr.DataArray:
-        """A lazy mask on the grid of ``like``: 1 where a pixel's centre is inside, else 0.
-
-        With ``touched``, every pixel that a polygon touches is inside.
-        """
+        """A lazy mask on the grid of ``like``: 1 inside and 0 outside, as in `rasterized`."""
         grid = Grid.of(like)
         if isinstance(self.given, Shapes):
             shapes = self.given.in_pixels(grid).polygons
@@ -122,7 +104,7 @@ class Area:
             found = xr.DataArray(data, coords, grid.dims)
         else:
             raster = second_raster(self.given, like, self.what, "nearest")
-            values = da.chunked(raster.variable, dict.fromkeys(grid.dims, CHUNK)).data
+            values = da.chunked(raster.variable, dict.fromkeys(grid.dims, da.CHUNK)).data
             found = raster.copy(deep=False, data=(abs(values) > 0).astype(np.float32))
             found.attrs = {}
         found.name = None
@@ -146,7 +128,7 @@ class Area:
         at = np.floor(pixel_positions(grid, x.ravel(), y.ravel(), crs_wkt))
         on = np.flatnonzero(((at >= 0) & (at < np.reshape(grid.shape, (2, 1)))).all(axis=0))
         rows, columns = at[:, on].astype(int)
-        tiles = rows // CHUNK * grid.shape[1] + columns // CHUNK
+        tiles = rows // da.CHUNK * grid.shape[1] + columns // da.CHUNK
         for here in (tiles == tile for tile in np.unique(tiles)):
             r, c = rows[here], columns[here]
             part = raster.variable[..., r.min() : r.max() + 1, c.min() : c.max() + 1]
@@ -217,16 +199,14 @@ class Selection:
             grown[..., : rows - down, :] |= wide[..., down:, :]
         return grown.view(np.int8) - (np.isnan(mask) & ~grown)
 
-    def on(
-        self, mask: Any, like: xr.DataArray, storage_options: Mapping[str, Any] | None = None
-    ) -> xr.DataArray:
+    def on(self, mask: Any, like: xr.DataArray, storage_options: Options = None) -> xr.DataArray:
         """Lazily, `SELECTED`, `CLEAR` or `MISSING` for the pixels and layers of ``like``."""
         laid = second_raster(mask, like, "the mask", "nearest", storage_options)
         second.warn_of_one_date(laid, like, "the mask")
         laid = second.matched(laid, like, "the mask")
         if is_quick_to_read(mask):
             in_box = partial(self._in_box, laid.variable)
-            selected = _LazyPixels(in_box, laid.shape, np.dtype(np.int8))
+            selected = LazyArray(in_box, laid.shape, np.dtype(np.int8))
             data = second.in_chunks(selected, da.identity(laid.variable), self)
         else:
             depth = (0,) * (laid.ndim - 2) + tuple(min(self.buffer, n) for n in laid.shape[-2:])
@@ -236,9 +216,9 @@ class Selection:
         found.encoding = laid.encoding | {keys.ORIGINAL: laid}
         return found
 
-    def _in_box(self, mask: xr.Variable, box: Box, *layers: Any) -> Array:
+    def _in_box(self, mask: xr.Variable, index: tuple[slice, ...]) -> Array:
         """The selection in a box, for which only that box and its buffer are read."""
-        whole = Box(0, 0, *mask.shape[-2:])
+        layers, box, whole = index[:-2], Box.of_slices(*index[-2:]), Box(0, 0, *mask.shape[-2:])
         needed = box.grown(self.buffer).cut_to(whole)
         return self(da.Sliceable(mask)[*layers, *needed.within(whole)])[..., *box.within(needed)]
 

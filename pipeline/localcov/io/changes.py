@@ -106,16 +106,14 @@ def refuse_changed(fingerprints: Iterable[Fingerprint]) -> None:
 
 
 def folder_stamps(folder: str) -> list[tuple[str, int, int]]:
-    """Name, size and time of what is in a folder, from the top down.
-
-    Zarr writes a chunk under another name first, which changes the time of its folder.
-    """
+    """Name, size and time of what is in a folder, from the top down."""
     found: list[tuple[str, int, int]] = []
     folders = deque([folder])
     while folders and len(found) < MOST_STAMPS:
         with os.scandir(folders.popleft()) as listing:
             entries = sorted(itertools.islice(listing, MOST_STAMPS), key=lambda entry: entry.name)
         entries = entries[: MOST_STAMPS - len(found)]
+        # Zarr writes a chunk under another name first, which changes the time of its folder.
         found += [(each.name, each.stat().st_size, each.stat().st_mtime_ns) for each in entries]
         folders += [each.path for each in entries if each.is_dir()]
     return found

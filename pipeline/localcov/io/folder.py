@@ -222,11 +222,9 @@ def _create_on_disk(path: str, content: bytes) -> bool:
 
 def machine() -> str:
     """A name for the set of processes that this one can see: containers may share a host name."""
-    try:
-        with open("/proc/sys/kernel/random/boot_id") as file:
-            return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
-    except OSError:
-        return socket.gethostname()
+    with suppress(OSError), open("/proc/sys/kernel/random/boot_id") as file:
+        return f"{file.read().strip()} {os.readlink('/proc/self/ns/pid')}"
+    return socket.gethostname()
 
 
 @contextmanager

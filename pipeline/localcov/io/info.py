@@ -19,7 +19,7 @@ from localcov.io.location import GEOTIFF, NETCDF, Location
 from localcov.io.readers.opened import Absent, WhichVariable
 from localcov.io.readers.reading import open_raster
 from localcov.io.report import describe, printable, size_text
-from localcov.io.servers import Outage, is_outage
+from localcov.io.servers import suppress_unless_outage
 from localcov.io.store import stored
 from localcov.io.store.verify import verify as verify_store
 from localcov.io.tables.reading import is_table
@@ -135,25 +135,19 @@ def _raster_facts(location: Location, raster: xr.DataArray) -> Info:
 
 
 def _status(folder: Folder) -> stored.Status | None:
-    try:
+    with suppress_unless_outage(LocalcovError):  # A raster may be read where nothing may be listed.
         return stored.status_of(folder)
-    except Outage:
-        raise
-    except LocalcovError:  # A raster may be read where nothing may be listed.
-        return None
+    return None
 
 
 def _as_dataset(location: Location) -> xr.Dataset | None:
     """The file as a Dataset, if it holds several rasters or is a result."""
     is_geotiff = location.name.lower().endswith(GEOTIFF)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return _geotiff_result(location) if is_geotiff else _with_xarray(location)
-    except Exception as error:
-        if not is_outage(error):
-            return None  # `open_raster` will meet the error too, and explain it better.
-        with location.explaining_errors():
-            raise
+    quiet = warnings.catch_warnings(action="ignore")
+    # `open_raster` will meet any error too, and explain it better.
+    with location.explaining_errors(), suppress_unless_outage(), quiet:
+        return _geotiff_result(location) if is_geotiff else _with_xarray(location)
+    return None
 
 
 def _with_xarray(location: Location) -> xr.Dataset | None:
@@ -173,7 +167,7 @@ def _geotiff_result(location: Location) -> xr.Dataset | None:
     """A result in a GeoTIFF, whose bands belong to variables."""
     from localcov.io.readers.gdal import Access
 
-    with Access.to(location, None).open() as file:
+    with Access.to(location).open() as file:
         attrs, names = file.tags(), [file.tags(b).get(keys.VARIABLE) for b in file.indexes]
     if keys.ESTIMATOR not in attrs:
         return None

@@ -38,6 +38,7 @@ _BLOCK = 2**18
 _DISK = fsspec.filesystem("file")
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc", ".nc4")
+Options = Mapping[str, Any] | None
 
 
 class Changed(LocalcovError):
@@ -62,7 +63,7 @@ def without_credentials(text: str) -> str:
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
-def combined(*options: Mapping[str, Any] | None) -> dict[str, Any] | None:
+def combined(*options: Options) -> dict[str, Any] | None:
     """Storage options from several sets, of which the later win."""
     return {key: value for each in options for key, value in (each or {}).items()} or None
 
@@ -84,7 +85,7 @@ class Location:
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
-    def of(cls, path: Any, options: Mapping[str, Any] | None = None) -> Self:
+    def of(cls, path: Any, options: Options = None) -> Self:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise LocalcovError(f"expected a path or a URL, not {type(path).__name__}")
         url = os.fsdecode(path)
@@ -181,10 +182,8 @@ class Location:
                 if servers.is_outage(error) or not isinstance(error, OSError | KeyError):
                     raise
             elif self.local or not servers.hides_absence(self.fs, self.path):
-                raise LocalcovError(
-                    f"{self} is there but may not be read: get access to it, or download all the "
-                    "raster's files"
-                ) from None
+                remedy = "get access to it, or download all the raster's files"
+                raise LocalcovError(f"{self} is there but may not be read: {remedy}") from None
             return False
 
     @cached_property
@@ -289,7 +288,8 @@ class Location:
         except LocalcovError as error:
             if shown or str(self) in str(error):
                 raise
-            raise type(error)(f"{self}: {error}") from None
+            error.args = (f"{self}: {error}",)
+            raise error from None
         except (MemoryError, Warning):
             raise
         except Exception as error:
@@ -340,8 +340,7 @@ class _RangeFile(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def seekable(self) -> bool:
-        return True
+    seekable = readable
 
     def seek(self, offset: int, whence: int = 0) -> int:
         self.position = offset + (0, self.position, self.location.size)[whence]

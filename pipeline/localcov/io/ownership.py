@@ -14,7 +14,7 @@ from fsspec.utils import glob_translate
 from localcov.errors import LocalcovError
 from localcov.io.folder import STATE, Folder, folder_at
 from localcov.io.location import GEOTIFF, NETCDF, Location
-from localcov.io.servers import Outage
+from localcov.io.servers import suppress_unless_outage
 from localcov.io.store import stored
 from localcov.metadata import keys
 
@@ -41,13 +41,8 @@ def refuse_overwriting_inputs(out: Folder, inputs: Iterable[object], rerun: bool
         zarr = inside and (given.lower().endswith(".zarr") or (local and source.location.is_zarr))
         if same or around or zarr or (member and ((exists and not rerun) or out.is_file())):
             raise LocalcovError(f"{out} would overwrite the input {source}: choose another name")
-        if matches:
-            raise LocalcovError(
-                f"{out} matches the input's pattern {source}, and would be taken for one of the "
-                "tiles: put it elsewhere"
-            )
         among_tiles = local and os.path.dirname(output) == given and os.path.isdir(given)
-        if among_tiles and output.lower().endswith(GEOTIFF + NETCDF):
+        if matches or (among_tiles and output.lower().endswith(GEOTIFF + NETCDF)):
             message = f"{out} would be taken for one of the tiles in {source}: put it elsewhere"
             raise LocalcovError(message)
 
@@ -85,10 +80,8 @@ def refuse_foreign_store(folder: Folder) -> None:
     elif STATE in names:  # A run was killed while it made the store, or while it cleared one.
         names -= {STATE, *(stored.read_json(folder, stored.PLAN) or {}).get("names", ())}
     if found := next((name for name in sorted(names) if not folder.is_empty_prefix(name)), None):
-        raise LocalcovError(
-            f"{folder} exists and holds {found}, which is no part of a localcov result, so it "
-            "is never replaced: choose another name"
-        )
+        reason = f"holds {found}, which is no part of a localcov result, so it is never replaced"
+        raise LocalcovError(f"{folder} exists and {reason}: choose another name")
 
 
 def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
@@ -107,14 +100,10 @@ def refuse_foreign_file(path: str | os.PathLike[str]) -> None:
 
 def result_attrs_of(location: Location) -> Mapping[str, Any] | None:
     """The attributes of a result file: empty if it is not ours, None if it is unreadable."""
-    try:
-        with location.explaining_errors():
-            attrs = _file_attrs(location)
-    except Outage:
-        raise
-    except LocalcovError:
-        return None
-    return attrs if keys.VERSION in attrs else {}
+    with suppress_unless_outage(LocalcovError), location.explaining_errors():
+        attrs = _file_attrs(location)
+        return attrs if keys.VERSION in attrs else {}
+    return None
 
 
 def _file_attrs(location: Location) -> Mapping[str, Any]:
@@ -123,7 +112,7 @@ def _file_attrs(location: Location) -> Mapping[str, Any]:
     if location.name.lower().endswith(GEOTIFF):
         from localcov.io.readers.gdal import Access
 
-        with Access.to(location, None).open() as dataset:
+        with Access.to(location).open() as dataset:
             return dict(dataset.tags())
     if not location.local:
         from localcov.io.readers.hdf5 import file_attrs

@@ -14,6 +14,7 @@ DELAY = 1.5
 shows_opening: bool | None = None
 
 _Item = TypeVar("_Item")
+Hook = Callable[["Progress"], object]
 
 
 class Progress(NamedTuple):
@@ -34,23 +35,15 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def reporting(
-    progress: bool | Callable[[Progress], object], what: str = "chunks"
-) -> Iterator[Callable[[Progress], object]]:
+def reporting(progress: bool | Hook, what: str = "chunks") -> Iterator[Hook]:
     """The function that a ``progress`` argument asks for: the caller's own, a display, or none.
 
-    The display is on standard error: a bar in a terminal or a notebook, and lines in a log.
+    The display is on standard error, and begins after `DELAY`. In a terminal or a notebook it is a
+    bar, drawn five times a second. In a log it is a line every 5 seconds to 5 minutes.
     """
-    if callable(progress):
-        yield progress
-    elif progress:
-        yield from _display(what)
-    else:
-        yield lambda _: None
-
-
-def _display(what: str) -> Iterator[Callable[[Progress], None]]:
-    """After the delay, draw a bar five times a second, or a line every 5 seconds to 5 minutes."""
+    if callable(progress) or not progress:
+        yield progress if callable(progress) else lambda _: None
+        return
     bar, start = _bar() if is_watched() else None, time.monotonic()
     due = start + DELAY
 
@@ -104,7 +97,7 @@ def _bar() -> Any:
     return bar
 
 
-def counting(hook: Callable[[Progress], object]) -> Callable[[int, int], None]:
+def counting(hook: Hook) -> Callable[[int, int], None]:
     """Wrap ``hook`` as a function of the pieces done and their total, adding the time left."""
     start = time.monotonic()
 

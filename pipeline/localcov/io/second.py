@@ -30,11 +30,9 @@ from localcov.io.readers.reading import open_raster
 from localcov.io.readers.stack import dates_in
 from localcov.metadata import keys, read_classes
 from localcov.numerics import Integers
-from localcov.rasters.dask_arrays import DECODED, Array, Sliceable, chunked, from_array, identity
+from localcov.rasters import dask_arrays as da
 from localcov.rasters.source import as_raster, holds_items
 
-#: The side of the chunks in which a second raster is read.
-CHUNK = 2048
 #: Labels as text, under their kind: "names", "dates", "numbers" or "count". The last is for a
 #: file's bands, which are counted from 1 whatever they hold, so that it is no true label.
 _Labels = dict[str, list[str]]
@@ -124,11 +122,11 @@ def second_raster(
             f"{grid.shape[1]}, and they are not both georeferenced: put them on one grid first"
         )
     else:
-        warped = Warped(Sliceable(second.variable), own, grid, resampling == "nearest")
-        if not warped.overlaps():
+        warped = Warped(da.Sliceable(second.variable), own, grid, resampling == "nearest")
+        if not warped.overlap.size:
             remedy = "check the file and the CRS of each"
             raise LocalcovError(f"{what} covers another area than the raster: {remedy}")
-        data = in_chunks(warped, identity(second.variable), own, grid, resampling)
+        data = in_chunks(warped, da.identity(second.variable), own, grid, resampling)
     layers = second.dims[:-2]
     coords = {n: c.variable for n, c in like.coords.items() if {*c.dims} <= {*grid.dims}}
     coords = {n: c for n, c in coords.items() if n not in layers and not _dates_of(like[n])}
@@ -141,11 +139,11 @@ def second_raster(
     return found
 
 
-def in_chunks(pixels: Any, *identifying: object) -> Array:
+def in_chunks(pixels: Any, *identifying: object) -> da.Array:
     """A lazy raster as a dask array. Its name, which ``resume`` compares, hashes the rest."""
-    name, ndim = f"{DECODED}-{tokenize(*identifying)}", len(pixels.shape)
-    chunks, meta = (1,) * (ndim - 2) + (CHUNK, CHUNK), np.empty((0,) * ndim, pixels.dtype)
-    return from_array(pixels, chunks, name=name, meta=meta)
+    name, ndim = f"{da.DECODED}-{tokenize(*identifying)}", pixels.ndim
+    chunks, meta = (1,) * (ndim - 2) + (da.CHUNK, da.CHUNK), np.empty((0,) * ndim, pixels.dtype)
+    return da.from_array(pixels, chunks, name=name, meta=meta)
 
 
 def _horizontal(grid: Grid) -> Grid:
@@ -171,8 +169,8 @@ def _converted(second: xr.DataArray, own: Grid, like: xr.DataArray, what: str) -
         warn(f"{units}: nothing is converted, so check that they are the same")
     if change is None or change == (1, 0):
         return second
-    data = chunked(second.variable, dict.fromkeys(own.dims, CHUNK)).data * change[0] + change[1]
-    return second.copy(deep=False, data=data).assign_attrs(units=to)
+    data = da.chunked(second.variable, dict.fromkeys(own.dims, da.CHUNK)).data
+    return second.copy(deep=False, data=data * change[0] + change[1]).assign_attrs(units=to)
 
 
 def _flips(own: Grid, grid: Grid) -> dict[Any, slice] | None:

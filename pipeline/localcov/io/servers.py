@@ -90,8 +90,17 @@ def is_outage(error: BaseException) -> bool:
         return False
     numbers = [getattr(each, "errno", None) for each in _chain(error)]
     s3_busy = errno.EBUSY in numbers or 121 in numbers  # What s3fs makes of 503 and 500.
-    known = any(isinstance(each, Outage | GaveUp) for each in _chain(error))
-    return known or s3_busy or status_of(error) in _BUSY or _caused_by(error, _BROKEN)
+    return s3_busy or status_of(error) in _BUSY or _caused_by(error, f"Outage|GaveUp|{_BROKEN}")
+
+
+@contextmanager
+def suppress_unless_outage(kind: type[Exception] = Exception) -> Iterator[None]:
+    """As `contextlib.suppress`. An outage is raised, since it tells nothing about the file."""
+    try:
+        yield
+    except kind as error:
+        if is_outage(error):
+            raise
 
 
 def is_denied(error: BaseException) -> bool:
@@ -150,8 +159,7 @@ def retry(request: Callable[[], Result], server: str, has_answered: bool = True)
 
 
 def _is_worth_retrying(error: BaseException) -> bool:
-    gave_up = any(isinstance(each, GaveUp) for each in _chain(error))
-    return isinstance(error, Exception) and is_outage(error) and not gave_up
+    return isinstance(error, Exception) and is_outage(error) and not _caused_by(error, "GaveUp")
 
 
 def _retry_after(error: BaseException) -> int:
@@ -162,12 +170,10 @@ def _retry_after(error: BaseException) -> int:
 
 def _is_exiting() -> bool:
     """Whether Python waits for its threads to end, as after Ctrl-C. Pools then refuse work."""
-    try:
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(int)
-    except RuntimeError:
-        return True
-    return False
+    with suppress(RuntimeError), ThreadPoolExecutor(1) as pool:
+        pool.submit(int)
+        return False
+    return True
 
 
 def web_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -185,10 +191,8 @@ def web_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 async def _with_netrc_login(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
-    """Send a request, or one step of its redirects, with the login that .netrc has for its host.
-
-    aiohttp's own ``trust_env`` would also send the file's ``default`` login, to every host.
-    """
+    """Send a request, or one step of its redirects, with the login that .netrc has for its host."""
+    # aiohttp's own `trust_env` would also send the file's `default` login, to every host.
     with suppress(OSError, UnicodeError, netrc.NetrcParseError):
         hosts = netrc.netrc(os.path.expanduser(os.environ.get("NETRC", "~/.netrc"))).hosts
         for host, (user, _, password) in hosts.items():
@@ -249,12 +253,9 @@ class Server:
 
     def isfile(self, path: str) -> bool:
         """Whether there is such a file, which we may read."""
-        try:
+        with suppress_unless_outage():
             return self._type(path) == "file"
-        except Exception as error:
-            if is_outage(error):
-                raise
-            return False
+        return False
 
     def rm(self, path: str, recursive: bool) -> None:
         try:
@@ -312,10 +313,8 @@ def _escaped(path: str) -> str:
 
 
 def hides_absence(system: Server | fsspec.AbstractFileSystem, path: str) -> bool:
-    """Whether the server also denies a name like ``path`` that it surely does not have.
-
-    S3 does that to whoever may not list the bucket, and so do servers that want each URL signed.
-    """
+    """Whether the server also denies a name like ``path`` that it surely does not have."""
+    # S3 does that to whoever may not list the bucket, and so do servers that want each URL signed.
     folder, _, name = path.rpartition("/")
     try:
         system.cat_file(f"{folder}/{uuid.uuid4().hex}-{name}", start=0, end=1)

@@ -30,6 +30,7 @@ _SIDE = 1024
 
 #: Is called with the number of pieces done, and their total.
 OnProgress = Callable[[int, int], None]
+_Piece = tuple[Hashable, tuple[slice, ...], Array]
 
 
 def storable(result: xr.Dataset) -> xr.Dataset:
@@ -46,10 +47,8 @@ def storable(result: xr.Dataset) -> xr.Dataset:
 
 
 def _refresh_georeferencing(result: xr.Dataset, first: xr.DataArray, grid: Grid) -> xr.Dataset:
-    """Rewrite the grid mapping, and x and y, where they do not describe ``grid``.
-
-    Slicing leaves a stale transform, and GDAL takes x and y for centres in the unit of the CRS.
-    """
+    """Rewrite the grid mapping, and x and y, where they do not describe ``grid``."""
+    # Slicing leaves a stale transform, and GDAL takes x and y for centres in the unit of the CRS.
     centred = replace(grid, label_shift=None)
     mapping = centred.grid_mapping()
     coords: dict[Hashable, xr.Variable] = {}
@@ -112,9 +111,7 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return plain
 
 
-def pieces(
-    result: xr.Dataset, progress: OnProgress | None
-) -> Iterator[tuple[Hashable, tuple[slice, ...], Array]]:
+def pieces(result: xr.Dataset, progress: OnProgress | None) -> Iterator[_Piece]:
     """Compute ``result`` piece by piece, yielding a variable's name, a box and its values."""
     steps = _piece_shape(result)
     axes = ((result.sizes[dim], step) for dim, step in steps.items())

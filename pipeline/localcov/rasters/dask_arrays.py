@@ -32,6 +32,8 @@ from localcov.rasters.survey import NodataCheck
 ORIGINAL = "original-"
 #: Dask arrays whose names begin so hold decoded values already.
 DECODED = "localcov-raster"
+#: The usual side of the chunks in which an input is read.
+CHUNK = 2048
 
 
 def as_graph_array(data: Any) -> Array:

@@ -16,7 +16,7 @@ from localcov.io.changes import fingerprint_of, refuse_changed
 from localcov.io.folder import draft_folder, folder_at, move_into_place
 from localcov.io.location import GEOTIFF, NETCDF, ZARR_MARKERS, Location, combined
 from localcov.io.ownership import STYLE_MARK, refuse_foreign_file, refuse_overwriting_inputs
-from localcov.io.progress import Progress, counting, reporting
+from localcov.io.progress import Hook, Progress, counting, reporting
 from localcov.io.report import size_text
 from localcov.io.storable import storable
 from localcov.io.store import stored
@@ -86,10 +86,7 @@ def export(
 
 
 def write_file(
-    result: xr.Dataset,
-    target: Location,
-    overwrite: bool,
-    progress: bool | Callable[[Progress], object] = False,
+    result: xr.Dataset, target: Location, overwrite: bool, progress: bool | Hook = False
 ) -> None:
     """Write a `selection` in the format that the name of ``target`` calls for."""
     if target.name.lower().endswith(NETCDF):

@@ -161,12 +161,10 @@ def _layers_tag(maps: xr.Dataset) -> str:
 
 
 def _georeferencing(grid: Grid) -> dict[str, Any]:
-    if grid.transform is not None:
-        return {"transform": grid.transform, "crs": grid.crs_wkt}
-    if grid.gcps:
+    if grid.transform is None and grid.gcps:
         points = [GroundControlPoint(row, column, *xyz) for column, row, *xyz in grid.gcps]
         return {"gcps": points, "crs": grid.crs_wkt or rasterio.CRS()}
-    return {}
+    return {"transform": grid.transform, "crs": grid.crs_wkt} if grid.transform else {}
 
 
 def _write_tags(file: Any, maps: xr.Dataset, bands: _Bands) -> None:
@@ -220,10 +218,8 @@ def _write_overviews(base: Path, bands: _Bands, profile: dict[str, Any]) -> int:
 
 
 def _write_legend(path: Path, bands: Mapping[int, Sequence[MapClass]]) -> None:
-    """Beside ``path``, a colour table for each of ``bands``, and a style that shows the first.
-
-    GDAL and QGIS read these. TIFF's own colour table is only for a file of one band of integers.
-    """
+    """Beside ``path``, a colour table for each of ``bands``, and a style that shows the first."""
+    # GDAL and QGIS read these. TIFF's own colour table is only for a file of one band of integers.
     sidecar = Path(f"{path}.aux.xml")  # GDAL may have put a CRS there.
     dataset = parse(sidecar).getroot() if sidecar.exists() else Element("PAMDataset")
     for number, classes in bands.items():

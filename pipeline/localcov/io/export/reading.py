@@ -96,10 +96,7 @@ def _open_geotiff(path: str, level: int | None = None) -> xr.Dataset | None:
 
 
 def _layers(tag: str | None, names: list[str]) -> tuple[_Sizes, dict[str, xr.Variable]]:
-    """The variables that the bands hold, and the coordinates of their layers.
-
-    If bands were dropped since ``tag`` was written, their names tell, as in ``alpha band=2``.
-    """
+    """The variables that the bands hold, and the coordinates of their layers."""
 
     def fits(layers: _Sizes) -> bool:
         owners = [name for name, own in layers.items() for _ in range(math.prod(own.values()))]
@@ -110,6 +107,7 @@ def _layers(tag: str | None, names: list[str]) -> tuple[_Sizes, dict[str, xr.Var
             name: xr.Variable(c["dims"], np.array(c["values"], c["dtype"]), c["attrs"])
             for name, c in recorded["coords"].items()
         }
+    # If bands were dropped since the tag was written, their names tell, as in `alpha band=2`.
     labels: dict[str, dict[str, dict[str, None]]] = {}
     for name in names:
         variable, *parts = re.split(r" (\w+)=", name)

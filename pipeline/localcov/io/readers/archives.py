@@ -133,7 +133,8 @@ class Unpacked:
         """Make the copy if it is not there, and let errors name the source instead of it."""
         if not self.folder.is_dir():
             with _UNPACKING:
-                self._make()
+                if not self.folder.is_dir():  # Or another thread has made it meanwhile.
+                    self._make()
         try:
             yield
         except LocalcovError as error:
@@ -141,8 +142,6 @@ class Unpacked:
             raise
 
     def _make(self) -> None:
-        if self.folder.is_dir():
-            return
         with suppress(FileExistsError):
             self.folder.parent.mkdir(0o700, parents=True)
             # Unlike atexit, this also runs in a worker's process.
@@ -175,10 +174,8 @@ def _copy(file: IO[bytes], path: Path) -> None:
     with open(path, "wb") as copy:
         while piece := file.read(2**24):
             if shutil.disk_usage(path).free < _SPARE_BYTES:
-                raise LocalcovError(
-                    f"it must be unpacked to be read, and {tempfile.gettempdir()} has too little "
-                    "room: set TMPDIR to a larger disk"
-                )
+                room = f"{tempfile.gettempdir()} has too little room: set TMPDIR to a larger disk"
+                raise LocalcovError(f"it must be unpacked to be read, and {room}")
             copy.write(piece)
 
 

@@ -15,22 +15,12 @@ import xarray as xr
 from localcov.errors import LocalcovError
 from localcov.ground import coordinates
 from localcov.ground.coordinates import GRID_MAPPING, MAPPING_KEYS
+from localcov.ground.grid import Coords
 from localcov.io.location import Location
-from localcov.io.readers.formats import LONGEST_SIDE, check_header
-from localcov.io.readers.opened import (
-    CHUNK,
-    MODULUS,
-    Box,
-    Coords,
-    Opened,
-    Pixels,
-    Reader,
-    Request,
-    Selection,
-    choose,
-)
+from localcov.io.readers.formats import LONGEST_SIDE, MODULUS, check_header
+from localcov.io.readers.opened import Box, Opened, Pixels, Reader, Request, Selection, choose
 from localcov.numerics import Array
-from localcov.rasters.dask_arrays import from_array
+from localcov.rasters.dask_arrays import CHUNK, from_array
 from localcov.rasters.decoding import STORAGE_ATTRS, Advice, Decoding, with_multiplier
 from localcov.rasters.source import joined_longitudes
 from localcov.rasters.survey import SENTINELS
@@ -69,6 +59,7 @@ class StoredArray:
 
 #: The arrays of a file, by their paths.
 Arrays = Mapping[str, StoredArray]
+_Attrs = Mapping[str, Any]
 
 
 def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
@@ -76,9 +67,7 @@ def netcdf_fill(dtype: np.dtype[Any]) -> float | None:
     return _NETCDF_FILLS.get(dtype.str[1:])
 
 
-def open_variable(
-    location: Location, arrays: Arrays, attrs: Mapping[str, Any], request: Request
-) -> Opened:
+def open_variable(location: Location, arrays: Arrays, attrs: _Attrs, request: Request) -> Opened:
     """The raster among ``arrays``. ``attrs`` are the file's."""
     arrays = _with_gmt_rows(arrays, attrs)
     path = choose(_raster_paths(arrays, every=request.var is not None), request.var)
@@ -134,13 +123,10 @@ def _raster_paths(arrays: Arrays, every: bool) -> list[str]:
     maps = [path for path, s in arrays.items() if len(s.shape) >= 2 and s.dtype.kind in "biufc"]
     referenced = (name for s in arrays.values() for name in _referenced(s, *_REFERENCE_ATTRS))
     helpers = set(map(posixpath.basename, referenced))
-    data = [
-        path
-        for path in maps
-        if (name := posixpath.basename(path)) not in helpers
-        and not name.endswith(("_bnds", "_bounds"))
-        and not coordinates.angle_of(name, arrays[path])
-    ]
+    names = {path: posixpath.basename(path) for path in maps}
+    helpers |= {name for name in names.values() if name.endswith(("_bnds", "_bounds"))}
+    angles = {path for path, name in names.items() if coordinates.angle_of(name, arrays[path])}
+    data = [path for path, name in names.items() if name not in helpers and path not in angles]
     return list(dict.fromkeys(data + maps)) if every else data or maps
 
 
@@ -242,11 +228,9 @@ def _with_grid_mapping(opened: Opened) -> Opened:
     return replace(opened, coords=coords, attrs=attrs)
 
 
-def _with_gmt_rows(arrays: Arrays, attrs: Mapping[str, Any]) -> Arrays:
-    """GMT's older grid as ``z(y, x)`` with coordinates. Other files' arrays stay unchanged.
-
-    That format, in which ETOPO1 is published, keeps its rows end to end in one dimension.
-    """
+def _with_gmt_rows(arrays: Arrays, attrs: _Attrs) -> Arrays:
+    """GMT's older grid as ``z(y, x)`` with coordinates. Other files' arrays stay unchanged."""
+    # That format, in which ETOPO1 is published, keeps its rows end to end in one dimension.
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(shapes.get("z", ())) != 1 or any(shapes.get(name) != (2,) for name in _GMT_PAIRS):
         return arrays
@@ -255,10 +239,8 @@ def _with_gmt_rows(arrays: Arrays, attrs: Mapping[str, Any]) -> Arrays:
     (west, east), (south, north), sides = pairs
     width, height = map(int, sides)
     if min(width, height) < 1 or width * height != z.shape[0]:
-        raise LocalcovError(
-            f"this GMT grid declares {width} x {height} nodes and holds {z.shape[0]}: check how "
-            "it was made"
-        )
+        message = f"this GMT grid declares {width} x {height} nodes and holds {z.shape[0]}"
+        raise LocalcovError(f"{message}: check how it was made")
     # With a node offset of 1 the ranges are the cells' edges, and otherwise their centres.
     inset = 0.5 * int(z.attrs.get("node_offset", attrs.get("node_offset", 0)))
     units = str(arrays["x_range"].attrs.get("units", "")).lower()

@@ -29,6 +29,7 @@ _READERS: dict[str | None, str] = {
     "hdf4": "hdf4:open_hdf4",
     "hdf5": "hdf5:open_hdf5",
     "grib": "grib:open_grib",
+    "stac": "stac:open_stac",
     "xyz": "xyz:open_xyz",
     "zarr": "zarr_store:open_zarr",
 }
@@ -37,6 +38,7 @@ _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 _UNPACKED_FIRST = ("npy", "netcdf", "hdf5", "hdf4", "grib", "xyz", "zip", "tar")
 _WORD = re.compile(r"[^\W_]+")
 _ENDINGS = re.compile(r"(\.tar)?\.(gz|bz2|xz|zip)$|\.[a-z]\w{1,4}(\.(gz|bz2|xz|zip))?$", re.I)
+_Opener = Callable[[Request], Opened]
 
 
 def open_any(location: Location, request: Request) -> Opened:
@@ -48,9 +50,7 @@ def open_any(location: Location, request: Request) -> Opened:
 
 def open_items(given: object, request: Request) -> Opened:
     """Open a STAC file, or pystac's objects."""
-    from localcov.io.readers.stac import open_stac
-
-    return open_stac(given, request, open_any)
+    return _reader_of("stac")(given, request, open_any)
 
 
 def _reader_of(kind: str | None) -> Callable[..., Opened]:
@@ -61,11 +61,7 @@ def _reader_of(kind: str | None) -> Callable[..., Opened]:
 def _open_one(location: Location, request: Request) -> Opened:
     """Open one file or store, so that a later change to it is noticed."""
     with location.explaining_errors():
-        try:
-            opened = _by_format(location, request)
-        except WhichVariable as error:  # `explaining_errors` would drop the names.
-            message = str(error) if str(location) in str(error) else f"{location}: {error}"
-            raise WhichVariable(message, error.names) from None
+        opened = _by_format(location, request)
         if not (location.is_zarr or archives.is_copy(location) or opened.is_item):
             opened = replace(opened, read=CheckedReader.of(opened.read, location, opened.files))
         if opened.files or location.gdal_only:
@@ -113,14 +109,12 @@ def _by_format(location: Location, request: Request) -> Opened:
 
 
 def _open_set(whole: Location, request: Request, files: Sequence[Location]) -> Opened:
-    """Open ``files``, which the folder, pattern or archive ``whole`` stands for, as one raster.
-
-    ``--var`` names a variable in the files or, failing that, a part of their names.
-    """
+    """Open ``files``, which the folder, pattern or archive ``whole`` stands for, as one raster."""
     headers = list(zip(files, _read_headers(files, request), strict=True))
     tiles = as_tiles((file, h) for file, h in headers if isinstance(h, Opened))
     unchosen = [header for _, header in headers if isinstance(header, WhichVariable)]
     variables = list(dict.fromkeys(tile.header.name for tile in tiles if tile.header.name))
+    # --var names a variable in the files or, failing that, a part of their names.
     if not tiles and request.var is not None and (named := _files_named(files, request.var)):
         opened = _open_set(whole, replace(request, var=None), named)
         return replace(opened, name=opened.name or request.var)
@@ -187,9 +181,7 @@ def _distinguishing_words(files: Sequence[Location]) -> list[str]:
     return [label for label in dict.fromkeys(labels) if label]
 
 
-def open_variables(
-    where: Location, request: Request, open_one: Callable[[Request], Opened]
-) -> Opened:
+def open_variables(where: Location, request: Request, open_one: _Opener) -> Opened:
     """Open what ``var`` means: one name, ``"a,b"`` as bands, or ``"nd(a,b)"``."""
     var = request.var or ""
     pair = re.fullmatch(r"\s*nd\(([^,]+),([^,]+)\)\s*", var, re.IGNORECASE)

@@ -44,6 +44,7 @@ _SHORTEST = 16
 #: Coordinates are held in memory, and dask lists the chunks.
 LONGEST_SIDE = 10_000_000
 _MOST_LAYERS = 1_000_000
+MODULUS = "its values are complex, so their modulus (the amplitude) is read: for radar, use --log"
 _virtual_memory = cache(psutil.virtual_memory)
 
 _KINDS = {
@@ -85,9 +86,7 @@ _OTHERS = {
     rb"MATLAB": "a MATLAB file, which localcov does not read: save it with -v7.3, or as NetCDF",
     rb"ENVI\s": "an ENVI header with no data beside it: put its data file in the same folder",
     rb"version https://git-lfs": "a Git LFS pointer, not a raster: fetch the file (git lfs pull)",
-    rb"(?i)\s*<(!doctype html|html)": (
-        "a web page, not a raster: if a download gave it, log in or check the address"
-    ),
+    rb"(?i)\s*<(!doctype )?html": "a web page, not a raster: log in, or check the download's URL",
     rb'\s*\{.*"Feature': f"GeoJSON, {_SHAPES}",
     rb"\s*[{<](?!VRT)|GROUP\s*=|\s*(PROJ|GEOG)C": f"metadata, {_SHAPES}",
 }
@@ -199,19 +198,15 @@ def check_header(shape: Sequence[int], blocks: Sequence[int] = (), itemsize: int
             f"{_MOST_LAYERS:,} layers: check the header, or split the raster"
         )
     if (size := math.prod(blocks) * itemsize) > _virtual_memory().total / 2:
-        raise LocalcovError(
-            f"it is stored in pieces of {size / 1e9:,.1f} GB, too large for this machine's "
-            "memory: check the header, or rewrite it in tiles"
-        )
+        pieces = f"pieces of {size / 1e9:,.1f} GB, too large for this machine's memory"
+        raise LocalcovError(f"it is stored in {pieces}: check the header, or rewrite it in tiles")
 
 
 def check_length(location: Location, needed: int) -> None:
     """Refuse a file that ends before the data that its header points to."""
     if location.size < needed:
-        raise LocalcovError(
-            f"{location} is truncated: it has {location.size:,} bytes and its header promises "
-            f"{needed:,}, so copy it again"
-        )
+        sizes = f"it has {location.size:,} bytes and its header promises {needed:,}"
+        raise LocalcovError(f"{location} is truncated: {sizes}, so copy it again")
 
 
 def data_beside(header: Location) -> Location | None:
@@ -227,10 +222,8 @@ def data_beside(header: Location) -> Location | None:
 
 
 def with_sidecars(grid: Grid, location: Location) -> Grid:
-    """``grid`` with the transform and the CRS that it lacks, from a world file and a ``.prj``.
-
-    GDAL reads those as empty through rasterio's opener, and does not look for them beside a .gz.
-    """
+    """``grid`` with the transform and the CRS that it lacks, from a world file and a ``.prj``."""
+    # GDAL reads those as empty through rasterio's opener, and does not look for them beside a .gz.
     if grid.gcps:
         return grid
     path = location.path.partition("?")[0] if location.web else location.path
@@ -250,7 +243,6 @@ def with_sidecars(grid: Grid, location: Location) -> Grid:
             crs = parse_crs(wkt)
             grid = replace(grid, crs_wkt=crs.to_wkt(), geographic=crs.is_geographic)
     except (ValueError, pyproj.exceptions.CRSError):
-        raise LocalcovError(
-            "the .prj or world file beside it cannot be read from here: give a local, unpacked copy"
-        ) from None
+        message = "the .prj or world file beside it cannot be read from here"
+        raise LocalcovError(f"{message}: give a local, unpacked copy") from None
     return grid

@@ -23,10 +23,10 @@ from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.windows import Window
 
 from localcov.errors import LocalcovError, silenced
-from localcov.ground.grid import Grid
+from localcov.ground.grid import Coords, Grid
 from localcov.io.location import Location, without_credentials
-from localcov.io.readers.formats import check_header, check_length, with_sidecars
-from localcov.io.readers.opened import MODULUS, Box, Coords, Opened, Request, WhichVariable, choose
+from localcov.io.readers.formats import MODULUS, check_header, check_length, with_sidecars
+from localcov.io.readers.opened import Box, Opened, Request, WhichVariable, choose
 from localcov.metadata import keys
 from localcov.numerics import Array
 from localcov.rasters.decoding import Decoding, with_multiplier
@@ -62,11 +62,9 @@ def open_gdal(location: Location, request: Request, name: str | None = None) -> 
     except rasterio.errors.RasterioIOError as error:
         if "not recognized as" not in str(error):
             raise
+        message = f"{location} is not a raster in a known format, or is truncated: check the file"
         hint = "; an SRTM tile needs its own name, such as N44W072.hgt"
-        raise LocalcovError(
-            f"{location} is not a raster in a known format, or is truncated: check the file"
-            + (hint if ".hgt" in location.name.lower() else "")
-        ) from None
+        raise LocalcovError(message + (hint if ".hgt" in location.name.lower() else "")) from None
     if access.remote:
         raise LocalcovError("its variables can be read only from a local file: download it")
     parts = {name.rsplit(":", 1)[-1].strip('/"'): name for name in listed}
@@ -89,14 +87,11 @@ def _header(location: Location, access: "Access", dataset: Any, request: Request
     zipped = location.name.lower().endswith(".gz")
     if access.name is None and not (location.gdal_only or zipped):
         _refuse_truncated(location, dataset)
-    has_transform = not dataset.transform.is_identity
     grid = with_sidecars(_grid(dataset), location) if access.remote or zipped else _grid(dataset)
     alpha = alphas[-1] if alphas and bands[0] not in alphas else None
     if alpha and len(bands) > 1:
-        advice.append(
-            f"band {alpha} is an alpha band, which marks the gaps; the {len(bands)} others are "
-            "all read: for just one, give --band"
-        )
+        others = f"the {len(bands)} others are all read: for just one, give --band"
+        advice.append(f"band {alpha} is an alpha band, which marks the gaps; {others}")
     if dataset.driver == "GTiff" and (pages := len(dataset.subdatasets)) > 1:
         remedy = "GTIFF_DIR:2:FILE is the second"
         advice.append(f"only the first of its {pages} pages is read: {remedy}")
@@ -107,13 +102,10 @@ def _header(location: Location, access: "Access", dataset: Any, request: Request
     masked = tuple(_needs_mask(dataset, band) for band in bands)
     text = dataset.driver in _TEXT_DRIVERS
     files = [] if access.remote else dataset.files
-    access = replace(
-        access,
-        has_transform=has_transform,
-        is_tile=access.is_tile and dataset.driver == "GTiff",
-        nested=dataset.driver == "VRT",
-        token=uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None,
-    )
+    token = uuid.uuid4().hex if files and (text or len(files) > _MANY_FILES) else None
+    is_tile, nested = access.is_tile and dataset.driver == "GTiff", dataset.driver == "VRT"
+    placed = not dataset.transform.is_identity
+    access = replace(access, has_transform=placed, is_tile=is_tile, nested=nested, token=token)
     dtype = np.result_type(*(decoding.dtype for decoding in decodings))
     coords: Coords = {}
     layers: tuple[int, ...] = ()
@@ -129,15 +121,11 @@ def _header(location: Location, access: "Access", dataset: Any, request: Request
     else:
         attrs["long_name"] = dataset.descriptions[first]
     statuses = map(os.stat, filter(os.path.exists, files))
-    return Opened(
-        _BandReader(access, tuple(bands), decodings, masked, alpha, dtype),
-        ("band",) * len(layers) + grid.dims,
-        layers + grid.shape,
-        dtype,
-        tuple(blocks),
-        decodings[0],
-        coords,
-        {key: value for key, value in attrs.items() if value},
+    read = _BandReader(access, tuple(bands), decodings, masked, alpha, dtype)
+    dims, shape = ("band",) * len(layers) + grid.dims, layers + grid.shape
+    attrs = {key: value for key, value in attrs.items() if value}
+    return replace(
+        Opened(read, dims, shape, dtype, tuple(blocks), decodings[0], coords, attrs),
         files=tuple(without_credentials(file) for file in files),
         stamp=str([(status.st_size, status.st_mtime_ns) for status in statuses]),
         advice=tuple(dict.fromkeys(advice)),
@@ -260,10 +248,8 @@ class _BandReader:
 
 
 def environment(lists_folder: bool) -> AbstractContextManager[object]:
-    """GDAL's settings. Applying them is slow, so it is skipped if they are in force already.
-
-    Unless GDAL ``lists_folder``, it looks for each kind of sidecar by its name.
-    """
+    """GDAL's settings. Applying them is slow, so it is skipped if they are in force already."""
+    # Unless GDAL lists the folder, it looks for each kind of sidecar by its name.
     settings = _SETTINGS if lists_folder else _SETTINGS | _NO_LISTING
     in_force = rasterio.env.hasenv() and settings.items() <= rasterio.env.getenv().items()
     return nullcontext() if in_force else rasterio.Env(**settings)
@@ -271,11 +257,7 @@ def environment(lists_folder: bool) -> AbstractContextManager[object]:
 
 @dataclass(frozen=True)
 class Access:
-    """How to open a dataset.
-
-    A handle serves one thread, and its blocks stay in GDAL's cache until it is closed. So each
-    read opens its own, unless opening is slow.
-    """
+    """How to open a dataset."""
 
     location: Location
     #: What GDAL should open, if that is not the location itself.
@@ -299,6 +281,8 @@ class Access:
 
     @contextmanager
     def open(self) -> Iterator[Any]:
+        # A handle serves one thread, and its blocks stay in GDAL's cache until it is closed. So
+        # each read opens its own, unless opening is slow.
         with environment(lists_folder=not (self.is_tile or self.remote)):
             if self.token:
                 if getattr(_OPEN_DATASET, "token", None) != self.token:
@@ -331,11 +315,7 @@ class Access:
 
 
 class _RemoteFiles:
-    """Shows GDAL a remote file and those beside it, under names that hold no credentials.
-
-    An error cannot cross GDAL, which goes on without a mask or a sidecar that it fails to read.
-    So the first error is kept, and raised when GDAL is done.
-    """
+    """Shows GDAL a remote file and those beside it, under names that hold no credentials."""
 
     def __init__(self, location: Location) -> None:
         name = unquote(location.name) if location.web else location.name
@@ -344,6 +324,8 @@ class _RemoteFiles:
         self.name = f"remote/{name[:-3] if self.zipped else name}"
         self.location = location
         self.known: dict[str, Location | None] = {self.name: location}
+        #: An error cannot cross GDAL, which goes on without a mask or a sidecar that it fails to
+        #: read. So the first error is kept, and raised when GDAL is done.
         self.errors: list[BaseException] = []
         self.opened: set[Location] = set()
 

@@ -7,7 +7,7 @@ import math
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
@@ -18,12 +18,14 @@ import numpy as np
 import pyproj
 import xarray as xr
 from affine import Affine
+from rasterio.errors import RasterioIOError
 
 from localcov.errors import LocalcovError
-from localcov.ground.grid import Grid
+from localcov.ground.grid import Coords, Grid
 from localcov.io.location import Location
 from localcov.io.readers.archives import Unpacked
-from localcov.io.readers.opened import Box, Coords, Opened, Request, Selection, choice_hint, choose
+from localcov.io.readers.gdal import Access, open_gdal
+from localcov.io.readers.opened import Box, Opened, Request, Selection, choice_hint, choose
 from localcov.numerics import Array, Integers
 from localcov.rasters.decoding import Decoding
 
@@ -120,11 +122,10 @@ def _name(message: Any) -> str:
 
 
 def _time(date: int, clock: int, otherwise: np.datetime64) -> np.datetime64:
-    try:
+    with suppress(ValueError):  # Climatologies have no year.
         moment = datetime(date // 10000, date // 100 % 100, date % 100, *divmod(clock, 100))
-    except ValueError:  # Climatologies have no year.
-        return otherwise
-    return np.datetime64(moment, "s")
+        return np.datetime64(moment, "s")
+    return otherwise
 
 
 def _chosen(
@@ -218,10 +219,8 @@ def _layout(m: Any) -> _Layout | None:
     """The grid and scanning order of a message; None for a projection that is left to GDAL."""
     kind = m["gridType"]
     if what := _NO_ROWS.get(kind.partition("_")[0]):
-        raise LocalcovError(
-            f"it is GRIB on {what}, not a raster: ask its source for a regular grid, or "
-            "interpolate it to one (cdo remapbil)"
-        )
+        remedy = "ask its source for a regular grid, or interpolate it to one (cdo remapbil)"
+        raise LocalcovError(f"it is GRIB on {what}, not a raster: {remedy}")
     if kind not in (*_ANGULAR, *_PROJECTED) or m.get("angleOfRotationInDegrees"):
         return None
     height, width = m["Ny"], m["Nx"]
@@ -288,8 +287,6 @@ def _read_box(
 
 def _open_with_gdal(location: Location, request: Request) -> Opened:
     """GDAL gives every message the first one's grid, and names no unit."""
-    from localcov.io.readers.gdal import open_gdal
-
     if not (tags := _gdal_tags(location)):
         raise LocalcovError(f"{location} is GRIB that GDAL cannot read: {_EXTRA}")
     bands, name = list(range(len(tags))), None
@@ -330,16 +327,10 @@ def _bands_called(var: str, tags: Sequence[dict[str, str]]) -> list[int]:
 
 
 def _gdal_tags(location: Location) -> list[dict[str, str]]:
-    from rasterio.errors import RasterioIOError
-
-    from localcov.io.readers.gdal import Access
-
-    try:
-        with Access.to(location).open() as file:
-            levels = zip(file.indexes, file.descriptions, strict=True)
-            return [{"GRIB_ELEMENT": "", **file.tags(n), "level": level} for n, level in levels]
-    except RasterioIOError:
-        return []
+    with suppress(RasterioIOError), Access.to(location).open() as file:
+        levels = zip(file.indexes, file.descriptions, strict=True)
+        return [{"GRIB_ELEMENT": "", **file.tags(n), "level": level} for n, level in levels]
+    return []
 
 
 def _grid_sections(file: IO[bytes]) -> Iterator[bytes]:

@@ -81,9 +81,8 @@ def _file(path: str) -> Iterator[Any]:
     try:
         from pyhdf.SD import SD
     except ImportError:
-        raise LocalcovError(
-            "it is HDF4, which needs localcov's extra 'formats': pip install 'localcov[formats]'"
-        ) from None
+        message = "it is HDF4, which needs localcov's extra 'formats'"
+        raise LocalcovError(f"{message}: pip install 'localcov[formats]'") from None
     with _HDF4:
         file = SD(path)
         try:
@@ -241,10 +240,8 @@ class EosGrid:
             "UTM": {"proj": "utm", "zone": abs(zone)} | ({"south": True} if zone < 0 else {}),
         }
         if kind not in known:
-            raise LocalcovError(
-                f"it is HDF-EOS in the projection {kind}, which localcov does not know: convert "
-                "it to GeoTIFF (HEG, or gdal_translate)"
-            )
+            message = f"it is HDF-EOS in the projection {kind}, which localcov does not know"
+            raise LocalcovError(f"{message}: convert it to GeoTIFF (HEG, or gdal_translate)")
         return pyproj.CRS(known[kind] | earth)
 
 

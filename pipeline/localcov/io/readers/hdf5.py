@@ -22,11 +22,12 @@ import h5py
 import numcodecs
 import numpy as np
 
+from localcov.ground.boxes import chunks_in
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.gdal import open_gdal
 from localcov.io.readers.hdf4 import EosGrid, eos_grids
-from localcov.io.readers.opened import Box, Opened, Reader, Request, box_shape, chunks_in
+from localcov.io.readers.opened import Box, Opened, Reader, Request, box_shape
 from localcov.io.readers.raw import RawArray, c_strides
 from localcov.numerics import Array
 
@@ -49,11 +50,9 @@ _REMOTE = threading.RLock()
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Keep the garbage collector out of the thread that fetches remote bytes.
-
-    h5py holds its lock while it waits for that thread. Freeing any h5py object there would need
-    the same lock, and both would wait forever.
-    """
+    """Keep the garbage collector out of the thread that fetches remote bytes."""
+    # h5py holds its lock while it waits for that thread. Freeing any h5py object there would need
+    # the same lock, and both would wait forever.
     with _REMOTE:
         collecting = gc.isenabled()
         gc.disable()
@@ -182,7 +181,8 @@ def _read_chunks(location: Location, path: str, filters: tuple[int, ...], box: B
     with _file(location) as file:
         dataset = file[path]
         dtype, shape, fill = dataset.dtype, dataset.chunks, dataset.fillvalue
-        stored = [(_raw_chunk(dataset.id, at), boxes) for at, *boxes in chunks_in(box, shape)]
+        chunks = ((tuple(np.multiply(at, shape)), boxes) for at, *boxes in chunks_in(box, shape))
+        stored = [(_raw_chunk(dataset.id, corner), boxes) for corner, boxes in chunks]
 
     def decoded(skipped: int, raw: Any) -> Array:
         for index, number in reversed(list(enumerate(filters))):

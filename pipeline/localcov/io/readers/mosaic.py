@@ -10,11 +10,12 @@ import numpy as np
 from affine import Affine
 
 from localcov.errors import LocalcovError
+from localcov.ground.boxes import overlap
 from localcov.ground.coordinates import same_crs
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
 from localcov.io.readers.formats import check_header
-from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape, overlap
+from localcov.io.readers.opened import Box, Opened, Pixels, Reader, box_shape
 from localcov.numerics import Array, Integers
 from localcov.rasters.decoding import Decoding
 
@@ -204,11 +205,8 @@ class MosaicReader:
 
 
 def with_one_step(tiles: Sequence[Tile], bounds: Sequence[float] | None) -> Sequence[Tile]:
-    """Tiles whose step in longitude widens towards the poles, at the widest step within ``bounds``.
-
-    The Copernicus DEM and AW3D30 have such tiles. Going to the finest step would invent detail, and
-    so make the ground look smooth from east to west. Other tiles stay unchanged.
-    """
+    """Tiles whose step in longitude widens towards the poles, at the widest within ``bounds``."""
+    # The Copernicus DEM and AW3D30 have such tiles. Others stay unchanged.
     if not all(t.grid.geographic and not t.grid.rotated and t.grid.affine.a > 0 for t in tiles):
         return tiles
     across, down = np.array([(tile.grid.affine.a, tile.grid.affine.e) for tile in tiles]).T
@@ -216,6 +214,7 @@ def with_one_step(tiles: Sequence[Tile], bounds: Sequence[float] | None) -> Sequ
     if ratios.max() < 1.05 or not np.allclose(down, down[0], rtol=1e-3, atol=0):
         return tiles
     used = [t for t in tiles if bounds is None or _reaches(t.grid, bounds[1], bounds[3])] or tiles
+    # The finest step would invent detail, and so make the ground look smooth from east to west.
     lattice = max((tile.grid.affine for tile in used), key=lambda transform: transform.a)
     mixed = min(tile.grid.affine.a for tile in used) < lattice.a / 1.05
     line = (

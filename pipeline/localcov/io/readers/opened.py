@@ -1,9 +1,8 @@
 """What every reader is asked and hands back, and the lazy array that is made of that."""
 
-import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,26 +11,24 @@ import numpy as np
 import xarray as xr
 
 from localcov.errors import LocalcovError
-from localcov.ground.grid import Grid
+from localcov.ground.grid import Coords, Grid
 from localcov.io.location import Location
 from localcov.numerics import Array
+from localcov.rasters.dask_arrays import CHUNK
 from localcov.rasters.decoding import Decoding
 from localcov.rasters.survey import NodataCheck
 from localcov.rasters.tiling import stacked, stretched
 
-CHUNK = 2048
 #: Values in a chunk of layers that are stored together, and in one of small layers that are not.
 _INTERLEAVED_VALUES = 4 * CHUNK**2
 _STACKED_VALUES = CHUNK**2 // 4
 _MOST_NAMES_SHOWN = 40
-MODULUS = "its values are complex, so their modulus (the amplitude) is read: for radar, use --log"
 
 #: One slice for each axis, with a start and a stop inside the array and no step.
 Box = tuple[slice, ...]
 #: Gives the values in a box. It travels to workers, and so holds no open file. One that wraps
 #: others keeps them as ``read`` or ``tiles``, where `run.recipe` looks for their fingerprints.
 Reader = Callable[[Box], Array]
-Coords = dict[Hashable, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -108,16 +105,13 @@ class Opened:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """The shape of dask's chunks: about 2048 pixels a side, in whole blocks.
-
-        A file in strips gets wide, low chunks. Layers that share a block share a chunk, which then
-        has fewer rows and columns. Small layers also share one.
-        """
+        """The shape of dask's chunks: about 2048 pixels a side, in whole blocks."""
         (height, width), (tall, wide) = self.shape[-2:], self.blocks[-2:]
+        # Layers that share a block share a chunk, which then has fewer rows and columns.
         thickness = list(map(min, self.blocks[:-2], self.shape))
         widest = 2 ** int(math.log2(max(_INTERLEAVED_VALUES / math.prod(thickness), 1)) / 2)
         side = min(CHUNK, widest)
-        if wide > 2 * side and tall <= side // 4:
+        if wide > 2 * side and tall <= side // 4:  # A file in strips gets wide, low chunks.
             columns = min(wide, width, 8 * CHUNK)
             rows = _whole_blocks(2 ** max(round(math.log2(side**2 / columns)), 0), tall)
             if rows > height:  # A thin raster, each of whose strips would be decoded many times.
@@ -125,6 +119,7 @@ class Opened:
         else:
             rows, columns = map(_whole_blocks, stretched((height, width), side), (tall, wide))
         sizes = min(rows, height), min(columns, width)
+        # Small layers also share a chunk.
         counts = [-(-size // thick) for size, thick in zip(self.shape, thickness, strict=False)]
         more = stacked(counts, _STACKED_VALUES / math.prod((*thickness, *sizes)))
         return (*map(min, map(operator.mul, more, thickness), self.shape), *sizes)
@@ -170,14 +165,12 @@ def choice_hint(names: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Pixels:
-    """A reader as an array that dask can slice, and whose errors name the file."""
+class LazyArray:
+    """A reader as an array that dask can slice."""
 
     read: Reader = field(repr=False)
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    location: Location
-    nodata_check: NodataCheck | None = None
 
     @property
     def ndim(self) -> int:
@@ -196,9 +189,23 @@ class Pixels:
             inside.append(part)
         if any(span.start == span.stop for span in box):
             return np.empty(box_shape(tuple(box)), self.dtype)[tuple(inside)]
+        return self._values(tuple(box))[tuple(inside)]
+
+    def _values(self, box: Box) -> Array:
+        return np.asarray(self.read(box), self.dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels(LazyArray):
+    """The values of a file, which its errors name."""
+
+    location: Location
+    nodata_check: NodataCheck | None = None
+
+    def _values(self, box: Box) -> Array:
         with self.location.explaining_errors():
-            values = np.asarray(self.read(tuple(box)), self.dtype)
-        return (self.nodata_check(values) if self.nodata_check else values)[tuple(inside)]
+            values = super()._values(box)
+        return self.nodata_check(values) if self.nodata_check else values
 
 
 def _span(part: Any, size: int) -> tuple[slice, Any]:
@@ -236,19 +243,3 @@ class Selection:
             values = self.read(tuple(own))
             parts.append(values if step == 1 else np.flip(values, self.axis))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, self.axis)
-
-
-def overlap(box: Box, corner: Iterable[int], shape: Sequence[int]) -> tuple[Box, Box]:
-    """What ``box`` shares with a piece at ``corner``, as slices of the box and of the piece."""
-    in_box, in_piece = [], []
-    for part, first, size in zip(box, corner, shape, strict=True):
-        start, stop = max(part.start, first), min(part.stop, first + size)
-        in_box.append(slice(start - part.start, stop - part.start))
-        in_piece.append(slice(start - first, stop - first))
-    return tuple(in_box), tuple(in_piece)
-
-
-def chunks_in(box: Box, shape: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Box, Box]]:
-    """The corner of each chunk of ``shape`` that ``box`` touches, and their `overlap`."""
-    starts = (range(p.start // n * n, p.stop, n) for p, n in zip(box, shape, strict=True))
-    return ((corner, *overlap(box, corner, shape)) for corner in itertools.product(*starts))

@@ -10,7 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from localcov.errors import LocalcovError
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, netcdf_fill, open_variable
 from localcov.io.readers.formats import check_length
@@ -71,8 +70,6 @@ def open_npy(location: Location, request: Request) -> Opened:
         offset = file.tell()
     if dtype.kind != "c":
         float_type(dtype)
-    if len(shape) < 2:
-        raise LocalcovError(f"a raster needs two dimensions, and this has {len(shape)}")
     if request.var is not None:
         raise WhichVariable("it holds one array with no name: leave out --var")
     strides = c_strides(shape[::-1], dtype)[::-1] if fortran else c_strides(shape, dtype)

@@ -21,7 +21,7 @@ from localcov.ground.coordinates import GRID_MAPPING, axis_coordinate
 from localcov.io.location import Location
 from localcov.io.readers.dispatch import open_any, open_items, open_variables
 from localcov.io.readers.opened import Opened, Pixels, Request, Selection
-from localcov.io.servers import Outage
+from localcov.io.servers import suppress_unless_outage
 from localcov.metadata import keys
 from localcov.numerics import Array
 from localcov.rasters.dask_arrays import DECODED, from_array
@@ -168,10 +168,7 @@ def _check_bounds(bounds: Any) -> tuple[float, ...]:
 
 
 def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) -> Opened:
-    """The rows and columns whose centres lie within the bounds.
-
-    Without a transform, bounds count columns and rows from the first pixel's corner.
-    """
+    """The rows and columns whose centres lie within the bounds."""
     grid = opened.grid
     if grid.transform is None and (grid.caveat or grid.curved):
         raise LocalcovError("it has no even grid on the map: leave out --bounds, or warp it first")
@@ -179,6 +176,7 @@ def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) 
         right += 360  # Across the date line.
     if left >= right or bottom >= top:
         raise LocalcovError("bounds must be left, bottom, right, top, each pair in rising order")
+    # Without a transform, bounds count columns and rows from the first pixel's corner.
     (y, x), (height, width), t = grid.dims, grid.shape, grid.affine
     xs, ys = grid.to_map(np.array([0, 0, height, height]), np.array([0, width, 0, width]))
     # The same place may be called -10 or 350.
@@ -188,10 +186,9 @@ def _crop(opened: Opened, left: float, bottom: float, right: float, top: float) 
     rows = _centres(down.clip(0, height))
     columns = _centres(across if grid.period else across.clip(0, width))[:width]
     if not rows or not columns:
-        raise LocalcovError(
-            f"the bounds miss it, since it spans {xs.min():.10g} {ys.min():.10g} {xs.max():.10g} "
-            f"{ys.max():.10g}: give left, bottom, right, top in its own coordinates"
-        )
+        span = " ".join(f"{edge:.10g}" for edge in (xs.min(), ys.min(), xs.max(), ys.max()))
+        remedy = "give left, bottom, right, top in its own coordinates"
+        raise LocalcovError(f"the bounds miss it, since it spans {span}: {remedy}")
     period = grid.period if columns.start < 0 or columns.stop > width else None
     kept = np.array(columns) % period if period else slice(columns.start, columns.stop)
     labels = xr.Dataset(coords=opened.all_coords())
@@ -258,10 +255,6 @@ def _sample(opened: Opened, pixels: Pixels) -> list[Piece]:
         if cost > (budget if pieces else 2 * budget):
             continue
         budget -= cost
-        try:
+        with suppress_unless_outage(LocalcovError):  # If the part is needed, the error recurs.
             pieces.append(Piece.at(pixels[(0,) * (pixels.ndim - 2) + window], window, shape))
-        except Outage:
-            raise
-        except LocalcovError:
-            continue  # The user may not need this part. If so, the error comes again.
     return pieces

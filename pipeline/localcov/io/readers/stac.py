@@ -38,6 +38,7 @@ _NAMES = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirr
 _ALIASES = dict(zip(f"{_BANDS} {_NAMES}".split(), f"{_NAMES} {_BANDS}".split(), strict=True))
 #: Opens an asset's file, whatever its format.
 Opener = Callable[[Location, Request], Opened]
+_Named = tuple[Location, Opened]
 
 
 def open_stac(given: Any, request: Request, opener: Opener) -> Opened:
@@ -115,9 +116,7 @@ def _find(item: pystac.Item, var: str) -> tuple[str, int | None] | None:
     return min(matches, key=lambda match: match[1] is not None, default=None)
 
 
-def _header(
-    item: pystac.Item, file: Location | None, request: Request, opener: Opener
-) -> tuple[Location, Opened]:
+def _header(item: pystac.Item, file: Location | None, request: Request, opener: Opener) -> _Named:
     """An item's name for messages, and what it says of the asset."""
     shown = Location(f"item {item.id}")
     with shown.explaining_errors():
@@ -229,10 +228,8 @@ def _opened(reader: _AssetReader) -> Opened:
         own = opened.stated_grid or opened.grid
         same = own.shape == told.shape and math.prod(opened.shape[:-2]) == len(reader.decodings)
         if not (same and t.almost_equals(own.transform or t, abs(t.a))):
-            raise LocalcovError(
-                f"{reader.location} has another grid or other bands than the item declares: "
-                "correct its proj:shape and proj:transform, or delete them"
-            )
+            message = f"{reader.location} has another grid or other bands than the item declares"
+            raise LocalcovError(f"{message}: correct or delete its proj:shape and proj:transform")
     return opened
 
 
@@ -243,18 +240,16 @@ def _is_sentinel2(item: Any) -> bool:
 def _complete_sentinel2(
     band: dict[str, Any], key: str, item: Any, day: np.datetime64
 ) -> tuple[Advice, Advice]:
-    """Put the right scale and offset in a STAC ``band``. Returns what was done, and any doubt.
-
-    Counts are 10000 × reflectance, plus 1000 from processing baseline 04.00 on. Earth Search's
-    first collection has mostly taken the 1000 off, and says so in a flag, though it declares the
-    offset all the same. Its second and the Copernicus Data Space declare it rightly. The Planetary
-    Computer declares neither scale nor offset.
-    """
+    """Put the right scale and offset in a STAC ``band``. Returns what was done, and any doubt."""
     reflectance = re.split("[-_]", key.lower())[0] in _ALIASES
     if _is_sentinel2(item) and key.lower().startswith("scl"):
         band.setdefault("data_type", "uint8")
     if not (_is_sentinel2(item) and reflectance) or "float" in band.get("data_type", ""):
         return (), ()
+    # Counts are 10000 × reflectance, plus 1000 from processing baseline 04.00 on. Earth Search's
+    # first collection has mostly taken the 1000 off, and says so in a flag, though it declares the
+    # offset all the same. Its second and the Copernicus Data Space declare it rightly. The
+    # Planetary Computer declares neither scale nor offset.
     told = {name.rpartition(":")[2]: value for name, value in item.properties.items()}
     named = re.search(r"_N(\d\d)\.?\d\d", f"{item.id} {item.properties}")
     baseline = told.get("processing_baseline") or (named and named[1])

@@ -225,12 +225,9 @@ def _time_coordinate(opened: Opened) -> xr.Variable | None:
         named = str(name).lower() in _TIME_NAMES or c.attrs.get("axis") == "T"
         return c.dtype.kind == "M" or (named and c.dtype.kind in "iuf")
 
-    found = [
-        (-c.ndim, str(name).lower() not in _TIME_NAMES, order, c)
-        for order, (name, c) in enumerate(opened.coords.items())
-        if c.ndim <= 1 and {*c.dims} <= {*opened.dims[:-2]} and is_time(name, c)
-    ]
-    return min(found)[-1] if found else None
+    along = [(n, c) for n, c in opened.coords.items() if {*c.dims} <= {*opened.dims[:-2]}]
+    along.sort(key=lambda pair: (-pair[1].ndim, str(pair[0]).lower() not in _TIME_NAMES))
+    return next((c for name, c in along if c.ndim <= 1 and is_time(name, c)), None)
 
 
 def _time_axis(opened: Opened) -> int | None:
@@ -285,10 +282,8 @@ def _matches(pattern: re.Pattern[str], name: str) -> Iterator[datetime]:
 
 
 def _checked_days(names: Sequence[str], days: _Dates) -> tuple[_Dates, bool]:
-    """The dates meant by names in which `dates_in` found ``days``, and whether they are in doubt.
-
-    What looks like a day may count the dekads or pentads of a month, or be that of processing.
-    """
+    """The dates meant by names in which `dates_in` found ``days``, and whether in doubt."""
+    # What looks like a day may count the dekads or pentads of a month, or be that of processing.
     months = days.astype("M8[M]")
     steps = (days - months).astype("m8[D]").astype(int)
     one_digit = all(re.search(r"\d{4}[-_.]\d\d[-_.][1-6](?!\d)", name) for name in names)

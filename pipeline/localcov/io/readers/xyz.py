@@ -3,6 +3,7 @@
 import io
 import re
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,24 +73,15 @@ def _columns(location: Location) -> Floats:
     order = [0, 1, 2]
     if len(axes) == 3 and {*axes} == {"x", "y", None}:
         order = [axes.index(axis) for axis in ("x", "y", None)]
-    with location.open() as file:
+    layout: dict[str, Any] = {"sep": separator, "decimal": decimal, "skiprows": start}
+    layout |= {"skipinitialspace": True, "comment": "#"}
+    with io.TextIOWrapper(location.open(), "utf-8-sig", "replace") as text:
         try:
-            table = pd.read_csv(
-                io.TextIOWrapper(file, "utf-8-sig", "replace"),
-                sep=separator,
-                decimal=decimal,
-                header=None,
-                skiprows=start,
-                usecols=range(3),
-                skipinitialspace=True,
-                comment="#",
-                dtype=float,
-            ).to_numpy()
+            table = pd.read_csv(text, header=None, usecols=range(3), dtype=float, **layout)
         except ValueError as error:
-            raise LocalcovError(
-                f"not every line has x, y and z ({location.explain(error)}): correct it"
-            ) from None
-    columns = table.T[order]
+            message = f"not every line has x, y and z ({location.explain(error)}): correct it"
+            raise LocalcovError(message) from None
+    columns = table.to_numpy().T[order]
     if not np.isfinite(columns[:2]).all():
         raise LocalcovError("a line lacks its x or y: correct it")
     return columns

@@ -13,31 +13,30 @@ from typing import Any
 
 import numcodecs
 import numpy as np
-import tenacity
 import zarr
+from tenacity import retry, retry_if_exception_type, retry_if_not_exception_type, stop_after_attempt
 from zarr.codecs import BloscCodec, BytesCodec, ZstdCodec
 
 from localcov.errors import LocalcovError
+from localcov.ground.boxes import chunks_in
 from localcov.ground.coordinates import CRS_ATTRS, PLACING_ATTRS, TRANSFORM_ATTRS
 from localcov.io import changes
 from localcov.io.folder import Folder
 from localcov.io.location import Location
 from localcov.io.readers.cf import StoredArray, open_variable
-from localcov.io.readers.opened import CHUNK, Box, Opened, Request, box_shape, chunks_in
+from localcov.io.readers.opened import Box, Opened, Request, box_shape
 from localcov.io.store.stored import OVERVIEWS, CheckedStore, refuse_unfinished
 from localcov.metadata import keys
 from localcov.numerics import Array
+from localcov.rasters.dask_arrays import CHUNK
 
+_Arrays = dict[str, zarr.Array]
 _GROUP_DEPTH = 8
 #: What a GeoZarr group says of all the arrays below it, and not only of its own.
 _OF_ALL = (*CRS_ATTRS, "spatial:dimensions", "spatial:registration")
+_UNEXPLAINED = retry_if_exception_type() & retry_if_not_exception_type((LocalcovError, MemoryError))
 #: A download that was cut short may show only as a failure to decode it, so ask again.
-_retry_once = tenacity.retry(
-    retry=tenacity.retry_if_exception_type()
-    & tenacity.retry_if_not_exception_type((LocalcovError, MemoryError)),
-    stop=tenacity.stop_after_attempt(2),
-    reraise=True,
-)
+_retry_once = retry(retry=_UNEXPLAINED, stop=stop_after_attempt(2), reraise=True)
 
 
 def open_zarr(location: Location, request: Request) -> Opened:
@@ -59,10 +58,8 @@ def open_zarr(location: Location, request: Request) -> Opened:
     def group_attrs(path: str) -> Mapping[str, Any]:
         return _open(store, posixpath.join(group, path)).attrs if path else attrs
 
-    stored = {
-        path: _stored_array(array, _inherited_attrs(path, group_attrs) if array.ndim > 1 else {})
-        for path, array in arrays.items()
-    }
+    inherited = {p: _inherited_attrs(p, group_attrs) for p, a in arrays.items() if a.ndim > 1}
+    stored = {path: _stored_array(array, inherited.get(path, {})) for path, array in arrays.items()}
     others = {k: v for k, v in attrs.items() if k not in CRS_ATTRS}  # The arrays have those now.
     opened = open_variable(location, stored, others, request)
     opened = replace(opened, files=(str(root / group if group else root),))
@@ -91,9 +88,7 @@ def _file_counts(array: zarr.Array) -> list[int]:
 
 
 @_retry_once
-def _contents(
-    store: CheckedStore, group: str, wanted: str
-) -> tuple[dict[str, Any], dict[str, zarr.Array]]:
+def _contents(store: CheckedStore, group: str, wanted: str) -> tuple[dict[str, Any], _Arrays]:
     node = _open(store, group)
     attrs = dict(node.attrs)
     refuse_unfinished(attrs, store.folder)
@@ -138,7 +133,7 @@ def _walk(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, zarr.Array
             yield from _walk(member, f"{prefix}{name}/")
 
 
-def _arrays_without_listing(group: zarr.Group, path: str) -> dict[str, zarr.Array]:
+def _arrays_without_listing(group: zarr.Group, path: str) -> _Arrays:
     """An array and its coordinates, from a server that lists no folders."""
     array = group.get(path) if path else None
     if not isinstance(array, zarr.Array):
@@ -223,19 +218,16 @@ def _pyramid_level(attrs: Mapping[str, Any], path: str) -> Mapping[str, Any]:
 
 @_retry_once
 def _read_box(array: zarr.Array, box: Box) -> Array:
-    """``array[box]``. Plainly compressed chunks on a disk are decoded by the thread that asks.
-
-    The Zarr library hands each chunk to a pool of threads. Each of those takes fresh memory from
-    the system, which costs about as much as decoding does.
-    """
+    """``array[box]``. Plainly compressed chunks on a disk are decoded by the thread that asks."""
+    # The Zarr library hands each chunk to a pool of threads. Each of those takes fresh memory from
+    # the system, which costs about as much as decoding does.
     store, decode = array.store, _decoder(array)
     if not (decode and isinstance(store, CheckedStore) and store.folder.local):
         return np.asarray(array[box])
     shape, metadata = array.chunks, array.metadata
     dtype = array.dtype if metadata.zarr_format == 2 else array.dtype.newbyteorder("<")
     values = np.empty(box_shape(box), array.dtype)
-    for corner, in_box, in_chunk in chunks_in(box, shape):
-        index = tuple(first // size for first, size in zip(corner, shape, strict=True))
+    for index, in_box, in_chunk in chunks_in(box, shape):
         content = store.read(posixpath.join(array.path, metadata.encode_chunk_key(index)))
         if content is None:
             values[in_box] = 0 if array.fill_value is None else array.fill_value

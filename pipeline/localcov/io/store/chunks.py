@@ -4,7 +4,6 @@ Chunks are encoded here and not by the Zarr library, which would hand each to a 
 its own: a worker given one thread is to use one. Their checksums are kept in files called pages.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ import xxhash
 from numcodecs import Blosc
 from numpy.typing import NDArray
 
+from localcov.ground.boxes import chunks_in
 from localcov.io.folder import Folder
 from localcov.metadata import Meaning
 from localcov.numerics import Array
@@ -226,10 +226,6 @@ class StoredArray(ChunkGrid):
 
     def _chunks_in(self, origin: Index, shape: Index) -> Iterator[tuple[str, _Slices, _Slices]]:
         """For each chunk that meets a box: its key, and their overlap in the box and the chunk."""
-        start, stop, size = np.array(origin), np.add(origin, shape), np.array(self.chunks)
-        for index in itertools.product(*map(range, start // size, -(-stop // size))):
-            corner = size * index
-            low, high = np.maximum(start, corner), np.minimum(stop, corner + size)
-            in_box = tuple(map(slice, low - start, high - start))
-            in_chunk = tuple(map(slice, low - corner, high - corner))
+        box = tuple(map(slice, origin, np.add(origin, shape)))
+        for index, in_box, in_chunk in chunks_in(box, self.chunks):
             yield "/".join((self.path, *map(str, index))), in_box, in_chunk

@@ -111,10 +111,8 @@ def read_shapes(given: Any, what: str, storage_options: Mapping[str, Any] | None
     corners, owner = shapely.get_coordinates(geometries, return_index=True)
     broken = owner[~np.isfinite(corners).all(axis=1)]
     if len(broken := broken[shapely.get_dimensions(geometries[broken]) == 2]):
-        raise LocalcovError(
-            f"polygon {broken[0] + 1} of {source} has a vertex that is NaN or infinite: correct "
-            "it, or delete that polygon"
-        )
+        message = f"polygon {broken[0] + 1} of {source} has a vertex that is NaN or infinite"
+        raise LocalcovError(f"{message}: correct it, or delete that polygon")
     crs = frame.crs  # GeoPackage stores the lack of a CRS as an "undefined" one.
     lacking = crs is None or crs.is_engineering or crs.name.lower().startswith("undefined")
     crs_wkt = None if lacking else crs.to_wkt()
@@ -151,10 +149,8 @@ def _read_layer(location: Location, layer: str | None) -> GeoDataFrame:
             if not layers:
                 raise LocalcovError(f"{location} holds no points or polygons: give another file")
             if layer not in layers and (layer or len(layers) > 1):
-                raise LocalcovError(
-                    f"{location} has the layers {', '.join(layers)}: pick one, as in "
-                    f"{location.name}:{layers[0]}"
-                )
+                remedy = f"pick one, as in {location.name}:{layers[0]}"
+                raise LocalcovError(f"{location} has the layers {', '.join(layers)}: {remedy}")
             layer = layer or layers[0]
             frame = geopandas.read_file(path, layer=layer, on_invalid="fix")
             # GeoPandas puts the shapes in the place of an attribute that is named "geometry".
