@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -60,6 +61,14 @@ def quantiles(value: Any) -> tuple[float, ...]:
             f"quantiles must lie between 0 and 1, as in 0.05,0.95, and {wrong[0]:g} does not"
         )
     return tuple(shares)
+
+
+def pairs(name: str, value: Any) -> np.ndarray:
+    """Return ``value`` as rows of x and y."""
+    with suppress(TypeError, ValueError):
+        if (xy := np.array(value, dtype=float, ndmin=2)).shape[1:] == (2,):
+            return xy
+    raise LocalcovError(f"{name} must be a table, or an array with one row of x and y per place")
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:

@@ -96,7 +96,8 @@ def run_layout(seed, count, full):
     measured = local_fit.measure_places(centres, job)
     surfaces = Surfaces(survey.ground, xy, None, BANDWIDTH)
     for field in range(count):
-        found = splines.SplineFit(job, centres, measured, surfaces, field).at(MESH)
+        usable, bands = local_fit.usable_bands(measured, field)
+        found = splines.SplineFit(job, centres[usable], bands, surfaces).at(MESH)
         results["spline"][:, field] = found["parameters"], found["errors"]
     return results
 

@@ -6,13 +6,11 @@ from localcov.numerics.jit import kernel, uint64
 
 @kernel
 def quantile(numbers: Array, count: int, share: float) -> float:
-    """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them.
-
-    It swaps whatever a comparison gives, as a branch on that would often be mispredicted.
-    """
+    """A quantile of the first ``count`` numbers (0 if none) by quickselect, which reorders them."""
     rank, low, high = int(share * count), 0, count
     while high - low > 1:
         pivot, below = numbers[rank], low
+        # It swaps whatever a comparison gives, as a branch on that would often be mispredicted.
         for i in range(uint64(low), uint64(high)):
             number = numbers[i]
             numbers[i], numbers[uint64(below)] = numbers[uint64(below)], number

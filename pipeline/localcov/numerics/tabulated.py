@@ -9,13 +9,14 @@ A table by lag vector becomes a `LagGrid`, which is made valid by clipping its s
 table has an odd length on every axis, with lag 0 at its centre.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, interpolate, ndimage, optimize, signal, special
+from scipy import fft, interpolate, linalg, ndimage, optimize, signal, special
 
 from localcov.errors import LocalcovError, warn
 from localcov.numerics import Booleans, Floats
@@ -207,11 +208,9 @@ class LagGrid:
 
     @classmethod
     def from_periodic(cls, periodic: Floats, steps: Floats) -> Self:
-        """Write the covariance as a kernel's convolution with itself, and cut the kernel.
-
-        The result dies out instead of repeating, and is still valid, which a cut of the
-        covariance itself would not be.
-        """
+        """A covariance that dies out instead of repeating."""
+        # It is a kernel's convolution with itself. A cut of the kernel leaves it valid, which a cut
+        # of the covariance itself would not.
         root = fft.irfftn(np.sqrt(np.maximum(fft.rfftn(periodic).real, 0)), periodic.shape)
         root = fft.fftshift(root)
         return cls(signal.fftconvolve(root, np.flip(root)), steps)
@@ -241,12 +240,14 @@ class Tabulated:
     ndim: int
 
     @classmethod
-    def of(cls, table: Any, ndim: int = 2) -> Self:
+    def of(cls, table: Any, ndim: int | None = None) -> Self:
         """From a result of `autocovariance`: the Dataset, or a DataFrame read from its CSV.
 
-        The function is valid in ``ndim`` dimensions. A table that is not is replaced by the
-        nearest one that is, with a warning.
+        The function is valid in ``ndim`` dimensions: by default its own, or else 2. A table that is
+        not is replaced by the nearest one that is, with a warning.
         """
+        names = [name for name in lag_names(8) if _has(table, name)]
+        ndim = ndim or (table.ndim if isinstance(table, cls) else len(names) or 2)
         if isinstance(table, cls):
             if table.ndim == ndim or (table.isotropic and table.ndim > ndim):
                 return table
@@ -254,7 +255,6 @@ class Tabulated:
                 f"the covariance is for {table.ndim} dimensions, and the places have {ndim}: "
                 "estimate it from places of the same kind"
             )
-        names = [name for name in lag_names(8) if _has(table, name)]
         if names and len(names) != ndim:
             raise LocalcovError(
                 f"the covariance has directions in {len(names)} dimensions, and the places have "
@@ -312,6 +312,14 @@ class Tabulated:
             found[top : top + 128, top:], found[top:, top : top + 128] = block, block.T
         found[np.diag_indices_from(found)] += self.nugget
         return found
+
+
+def exact_sampler(model: Tabulated, places: Floats, rng: np.random.Generator) -> Callable:
+    """A function that draws so many Gaussian fields, a column each, by Cholesky's method."""
+    matrix = model.matrix(places)
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-7
+    factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return lambda count: factor @ rng.standard_normal((count, len(places))).T
 
 
 def _has(table: Any, name: str) -> bool:

@@ -5,6 +5,8 @@ square root of its share of the local Matérn. That is a valid covariance howeve
 vary. Each point is regressed on the nearest points among those before it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -18,20 +20,24 @@ _BATCH = 20_000
 _JITTER = 1e-11
 
 
-def earlier_neighbours(points: Floats) -> Integers32:
-    """For each point, the nearest of those before it, padded with -1."""
-    found = np.full((len(points), NEIGHBOURS), -1, dtype=np.int32)
-    start = 1
-    while start < len(points):
-        stop = min(len(points), max(2 * NEIGHBOURS, int(1.25 * start)))
-        tree = KDTree(points[:stop])
-        for first in range(start, stop, _BATCH):
-            rows = np.arange(first, min(first + _BATCH, stop))
-            near = tree.query(points[rows], min(2 * NEIGHBOURS, stop))[1]
+def earlier_neighbours(
+    points: Floats, count: int, among: int, start: int, growth: float, index: Callable = KDTree
+) -> Integers32:
+    """For each point, up to ``count`` earlier ones ``among`` so many nearest, padded with -1.
+
+    Each is looked up in an ``index`` of the first ``start`` points, which grows until it holds it.
+    """
+    found = np.full((len(points), count), -1, np.int32)
+    done, stop = 1, start
+    while done < len(points):
+        tree = index(points[:stop])
+        for first in range(done, tree.n, _BATCH):
+            rows = np.arange(first, min(first + _BATCH, tree.n))
+            near = tree.query(points[rows], min(among, tree.n))[1]
             near[near >= rows[:, None]] = -1
-            order = np.argsort(near < 0, axis=1, kind="stable")[:, :NEIGHBOURS]
+            order = np.argsort(near < 0, axis=1, kind="stable")[:, :count]
             found[rows, : order.shape[1]] = np.take_along_axis(near, order, axis=1)
-        start = stop
+        done, stop = stop, int(growth * stop)
     return found
 
 
@@ -102,7 +108,8 @@ def whitening(points: Floats, parameters: Floats) -> sparse.csr_array:
     order, so that the first ones carry the long distances.
     """
     nu, variance, range_, nugget = parameters.T
-    members = np.column_stack([earlier_neighbours(points), np.arange(len(points), dtype=np.int32)])
+    earlier = earlier_neighbours(points, NEIGHBOURS, 2 * NEIGHBOURS, 2 * NEIGHBOURS, growth=1.25)
+    members = np.column_stack([earlier, np.arange(len(points), dtype=np.int32)])
     gaps = np.linalg.norm(points - points[members[:, 0]], axis=1)
     shortest = np.quantile(gaps[gaps > 0], 0.001) if gaps.any() else range_.min()
     rates = matern.ladder(range_.max(), min(shortest, range_.min()))

@@ -23,8 +23,6 @@ LATITUDES = ("latitude", "lat")
 X_NAMES = ("x", "easting", *LONGITUDES)
 Y_NAMES = ("y", "northing", *LATITUDES)
 PLACE = "place"
-#: The largest grid of places. It is a limit on memory.
-_MOST_CELLS = 50_000_000
 _LONGITUDE_WORDS = {*LONGITUDES, "longitud", "longitudine", "länge", "längengrad", "lond", "londd"}
 _LATITUDE_WORDS = {*LATITUDES, "latitud", "latitudine", "breite", "breitengrad", "latd", "latdd"}
 
@@ -182,12 +180,12 @@ class Sample:
         return self.xy[first], site
 
     def counts(self) -> dict[str, int]:
-        """The attributes that count the rows: used, left out, and repeating a place."""
-        return {
-            "rows_used": len(self.xy),
-            "rows_missing": self.missing,
-            "rows_repeated": len(self.xy) - len(self.sites()[0]),
-        }
+        return row_counts(len(self.xy), self.missing, len(self.sites()[0]))
+
+
+def row_counts(used: int, missing: int, places: int) -> dict[str, int]:
+    """The attributes that count a table's rows: used, left out, and repeating a place."""
+    return {"rows_used": used, "rows_missing": missing, "rows_repeated": used - places}
 
 
 @dataclass(frozen=True)
@@ -197,14 +195,6 @@ class Places:
     ground: Ground
     xy: Floats
     grid: Grid | None = None
-
-    @classmethod
-    def covering(cls, ground: Ground, xy: Floats, resolution: float) -> Self:
-        """The cells of `grid_over` the points."""
-        grid = grid_over(ground, ground.unwrap(xy), resolution, _MOST_CELLS, "the points")
-        coords = grid_coords(ground, grid)
-        x, y = coords[ground.x].values, coords[ground.y].values
-        return cls(ground, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), grid)
 
     def dataset(self, variables: Mapping[str, tuple], further: tuple[str, ...] = ()) -> xr.Dataset:
         """Label arrays that have one row per place; each is paired with its attributes.

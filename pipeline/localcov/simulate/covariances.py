@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import fft, linalg
+from scipy import fft
 from scipy.interpolate import BarycentricInterpolator
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse.linalg import spsolve_triangular
@@ -18,7 +18,7 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.numerics import Floats
 from localcov.numerics.matern import correlation
-from localcov.numerics.tabulated import Tabulated
+from localcov.numerics.tabulated import Tabulated, exact_sampler
 from localcov.numerics.whitening import whitening
 from localcov.parameters import shared_parameters
 from localcov.simulate import common
@@ -217,11 +217,9 @@ def _matern(sizes: Sizes, nu: float, matrix: Floats, rng: np.random.Generator) -
 def _draw(
     sizes: Sizes, covariance: Callable[..., Floats], rng: np.random.Generator, tolerance: float
 ) -> Floats:
-    """One draw. ``covariance`` gives its values on the grid that lags along each axis span.
-
-    The grid is embedded in a torus that grows until its covariance is valid (circulant embedding):
-    until negative eigenvalues hold a variance of no more than ``tolerance``.
-    """
+    """One draw. ``covariance`` gives its values on the grid that lags along each axis span."""
+    # The grid is embedded in a torus that grows until its covariance is valid (circulant
+    # embedding): until negative eigenvalues hold a variance of no more than `tolerance`.
     torus = tuple(fft.next_fast_len(2 * size) for size in sizes)
     count = math.prod(sizes)
     while math.prod(torus) <= 4.5 * common.MOST_PIXELS:
@@ -362,17 +360,22 @@ def points(
         n = checks.whole("n", n, 1, 20_000_000)
         xy = extent * _scatter(n, checks.whole("clusters", clusters, 0, n), rng)
     else:
-        xy = _checked_places(at)
+        xy = checks.pairs("at", at.filter(["x", "y"]) if isinstance(at, pd.DataFrame) else at)
+    if not len(xy) or not np.isfinite(xy).all():
+        raise LocalcovError("at must have a row of finite x and y for each place")
     given = {"nu": nu, "variance": variance, "range": range, "nugget": nugget}
-    if covariance is not None:
-        if any(surface is not None for surface in given.values()):
-            raise LocalcovError(
-                "a covariance has its own nu, variance, range and nugget: drop them"
-            )
-        return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": _exact(xy, covariance, rng)})
-    truth = {name: _surface(name, surface, xy, extent) for name, surface in given.items()}
-    value = draw_at(xy, np.column_stack(list(truth.values())), rng)[:, 0]
-    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": value, **truth})
+    truth = {}
+    if covariance is None:
+        truth = {name: _surface(name, surface, xy, extent) for name, surface in given.items()}
+        values = draw_at(xy, np.column_stack(list(truth.values())), rng)
+    elif any(surface is not None for surface in given.values()):
+        raise LocalcovError("a covariance has its own nu, variance, range and nugget: drop them")
+    elif len(xy) > (most := common.MOST_DENSE):
+        remedy = "take fewer, or a grid with the kind from-covariance"
+        raise LocalcovError(f"a given covariance serves up to {most:,} points: {remedy}")
+    else:
+        values = exact_sampler(Tabulated.of(covariance, 2), xy, rng)(1)
+    return pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "value": values[:, 0], **truth})
 
 
 def draw_at(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int = 1) -> Floats:
@@ -385,18 +388,6 @@ def draw_at(xy: Floats, parameters: Floats, rng: np.random.Generator, count: int
     return values
 
 
-def _exact(xy: Floats, covariance: xr.Dataset | pd.DataFrame, rng: np.random.Generator) -> Floats:
-    if len(xy) > common.MOST_DENSE:
-        raise LocalcovError(
-            f"a given covariance serves up to {common.MOST_DENSE:,} points: take fewer, or a grid "
-            "with the kind from-covariance"
-        )
-    matrix = Tabulated.of(covariance, 2).matrix(xy)
-    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-7
-    factor = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-    return factor @ rng.standard_normal(len(xy))
-
-
 def _scatter(n: int, clusters: int, rng: np.random.Generator) -> Floats:
     """Points in the unit square."""
     xy = rng.uniform(size=(n, 2))
@@ -405,16 +396,6 @@ def _scatter(n: int, clusters: int, rng: np.random.Generator) -> Floats:
         middles = rng.uniform(0.05, 0.95, (clusters, 2))[rng.integers(clusters, size=gathered)]
         moved = middles + rng.normal(0, 0.1 / np.sqrt(clusters), (gathered, 2))
         xy[:gathered] = 1 - np.abs(1 - np.abs(moved))
-    return xy
-
-
-def _checked_places(at: ArrayLike) -> Floats:
-    try:
-        xy = np.array(at[["x", "y"]] if isinstance(at, pd.DataFrame) else at, dtype=float)
-    except (KeyError, TypeError, ValueError):
-        xy = np.empty(0)
-    if xy.ndim != 2 or xy.shape[1] != 2 or not len(xy) or not np.isfinite(xy).all():
-        raise LocalcovError("at must have a row of finite x and y for each place")
     return xy
 
 

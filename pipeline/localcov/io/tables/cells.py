@@ -73,13 +73,11 @@ def _positions(header: Sequence[object], name: str) -> list[int]:
 
 
 def _alike_but_for_accents(cell: str, name: str) -> bool:
-    """Whether a Latin name differs only at its accents, which old code pages garble.
-
-    A garbled accent may take the next letter with it.
-    """
+    """Whether a Latin name differs only at its accents, which old code pages garble."""
     first, *rest = re.split(r"[^\0-\x7f]+", name := str(name).strip())
     if not rest or 2 * len(first + "".join(rest)) < len(name):
         return False
+    # A garbled accent may take the next letter with it.
     parts = (f"{re.escape(part[0])}?{re.escape(part[1:])}" if part else "" for part in rest)
     pattern = r"[^\0-\x7f]+".join([re.escape(first), *parts])
     return bool(re.fullmatch(pattern, _UNIT.sub("", cell), re.IGNORECASE))
@@ -164,10 +162,8 @@ def has_digit(cell: object) -> bool:
 def marks_shown(cells: Iterable[object]) -> set[str]:
     """The decimal marks for which there is evidence: a cell that is a number only with that one."""
     shown = set()
-    for cell in cells:
-        if isinstance(cell, str) and (
-            ("," in cell and "," not in shown) or ("." in cell and "." not in shown)
-        ):
+    for cell in (cell for cell in cells if isinstance(cell, str)):
+        if ("," in cell and "," not in shown) or ("." in cell and "." not in shown):
             readable = [mark for mark in ".," if parse_number(clean_cell(cell), mark) is not None]
             if len(readable) == 1:
                 shown.add(readable[0])
@@ -237,10 +233,8 @@ class RawColumn:
         return names.groupby(names.str.casefold()).transform("first")
 
     def _decimal_mark(self) -> str:
-        """The decimal mark, from this column's cells, else from its table, else from the separator.
-
-        A cell such as 1,234 is no evidence, since it can be read with either mark.
-        """
+        """The decimal mark, from this column's cells, else its table, else the separator."""
+        # A cell such as 1,234 is no evidence, since it can be read with either mark.
         own = marks_shown(self.values)
         for shown in (own, self.table_marks):
             if len(shown) == 1:

@@ -87,12 +87,10 @@ def read_bytes(location: Location, where: str) -> bytes:
 
 
 def _in_utf_8(content: bytes, where: str) -> bytes:
-    """Text in any encoding, as UTF-8.
-
-    Bytes are hardly ever valid UTF-8 by chance, so that match wins however odd its few words look.
-    The exceptions are UTF-16 and UTF-32, which hold NULs, and ISO 2022, which holds escapes.
-    """
+    """Text in any encoding, as UTF-8."""
     matches = charset_normalizer.from_bytes(content, threshold=math.inf)
+    # Bytes are hardly ever valid UTF-8 by chance, so that match wins however odd its words look.
+    # The exceptions are UTF-16 and UTF-32, which hold NULs, and ISO 2022, which holds escapes.
     is_other = b"\0" in content[:80] or b"\x1b" in content
     valid = [each for each in matches if each.encoding in ("ascii", "utf_8") and not is_other]
     likely = valid or [each for each in matches if each.chaos < 1 or each.bom]
@@ -196,9 +194,8 @@ def _read_with_arrow(
     wanted = {str(position): pa.float64() for _, position in matched}
     read = arrow_csv.ReadOptions(skip_rows=skipped, column_names=list(map(str, range(width))))
     parse = arrow_csv.ParseOptions(delimiter=separator)
-    convert = arrow_csv.ConvertOptions(
-        column_types=wanted, include_columns=list(wanted), decimal_point=mark
-    )
+    convert = arrow_csv.ConvertOptions(column_types=wanted, decimal_point=mark)
+    convert.include_columns = list(wanted)
     try:
         table = arrow_csv.read_csv(pa.BufferReader(content), read, parse, convert)
     except pa.ArrowInvalid:
@@ -299,14 +296,12 @@ def _find_header(head: Sequence[Row], columns: Sequence[Column]) -> int | None:
 
 
 def _likely_header(head: Sequence[Row]) -> int:
-    """The first row that is as wide as most, for use where the columns are not found by name.
-
-    A header may be shorter, as when an index column has no name. Then it is the row just above.
-    """
+    """The first row that is as wide as most, for use where the columns are not found by name."""
     filled = [[cell for cell in row if str(cell).strip()] for row in head]
     widths = [len(row) for row in filled]
     usual = max(set(widths) - {0}, key=widths.count, default=0)
     index = next((index for index, width in enumerate(widths) if width >= max(usual, 1)), 0)
+    # A header may be shorter, as when an index column has no name. Then it is the row just above.
     above = filled[index - 1] if index else []
     named = len(above) >= max(usual / 2, 2) and not any(map(is_number, above))
     return index - (named and any(map(is_number, filled[index])))
@@ -374,12 +369,10 @@ def _collect(
 
 
 def _table_marks(rows: Sequence[Row], matched: Match, separator: str) -> frozenset[str]:
-    """The decimal marks that the first records show, for a column that shows none itself.
-
-    The ``matched`` columns decide. Failing them, another column counts only if most of its cells
-    show the mark, so that a note such as "1,2" cannot turn 1.234 into 1234.
-    """
+    """The decimal marks that the first records show, for a column that shows none itself."""
     columns = dict(enumerate(zip_longest(*rows, fillvalue="")))
+    # The `matched` columns decide. Failing them, another column counts only if most of its cells
+    # show the mark, so that a note such as "1,2" cannot turn 1.234 into 1234.
     used = [cell for _, position in matched for cell in columns.get(position, ())]
     if marks := cells.marks_shown(used):
         return frozenset(marks)

@@ -66,10 +66,14 @@ def is_table(source: object) -> bool:
         if path.lower().endswith("json") and os.path.isfile(path) and is_stac(Location.of(path)):
             return False
         return shown.lower().endswith(_CLOUDS) or is_vector(path)
-    if path.lower().endswith(".txt") and os.path.isfile(path):
-        with open(path, "rb") as file:
-            return not file.read(20).lstrip().lower().startswith(b"ncols")  # An ASCII grid.
-    return True
+    return not (path.lower().endswith(".txt") and is_ascii_grid(path))
+
+
+def is_ascii_grid(source: object) -> bool:
+    if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
+        return False
+    with open(source, "rb") as file:
+        return file.read(20).lstrip().lower().startswith(b"ncols")
 
 
 def _display_name(path: str) -> str:

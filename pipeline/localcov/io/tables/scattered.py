@@ -4,16 +4,15 @@ import datetime
 import os
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError
+from localcov.ground.coordinates import transformer
 from localcov.io.readers.reading import open_raster
 from localcov.io.tables.cells import Column, clean_name
 from localcov.io.tables.reading import SIDE, Reading, is_table, read_table
@@ -24,15 +23,14 @@ from localcov.points.places import LATITUDES, LONGITUDES, Ground, Places, Sample
 from localcov.rasters.source import as_raster
 
 
-@dataclass(frozen=True)
-class Points:
+class Points(NamedTuple):
     """A table of scattered points, and the name under which it is recorded."""
 
     sample: Sample
     location: str
-    dated: bool = False  # The column ``time`` held dates, which are now days since 1970.
+    dated: bool  # The column ``time`` held dates, which are now days since 1970.
     #: For each column that held text, the names that its numbers from 0 now stand for.
-    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[str]]
 
 
 def read_points(
@@ -89,18 +87,11 @@ def days(dates: Any) -> Any:
     return (pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
 
 
-def read_places(
-    sample: Sample, at: Any, resolution: float | None, **reading: Unpack[Reading]
-) -> Places:
-    """The rows of ``at`` (a table, or an array of x and y), or else a grid over the sample."""
-    ground = sample.ground
-    if (at is None) == (resolution is None):
-        message = "say where, with either --at PLACES (a table) or --resolution SIZE (a grid)"
-        raise LocalcovError(message)
-    if resolution is not None:
-        return Places.covering(ground, sample.xy, resolution)
+def read_places(ground: Ground, at: Any, **reading: Unpack[Reading]) -> Places:
+    """The rows of ``at``, which is a table, or an array of x and y."""
     if isinstance(at, np.ndarray | list | tuple):
-        return Places(ground, _pairs(at, ground))
+        ground.check(xy := checks.pairs("at", at), "the places")
+        return Places(ground, xy)
     reading = {**reading, "sheet": None, "date_format": None}
     columns = place_columns(ground)
     if hasattr(at, "geometry") and hasattr(at, "crs"):
@@ -108,8 +99,7 @@ def read_places(
         columns = [places.X_NAMES, places.Y_NAMES]
     frame = read_table(at, columns, **reading)
     xy = frame.to_numpy()
-    if (given := frame.attrs["crs_wkt"]) and ground.crs_wkt and given != ground.crs_wkt:
-        move = pyproj.Transformer.from_crs(given, ground.crs_wkt, always_xy=True)
+    if (move := transformer(frame.attrs["crs_wkt"], ground.crs_wkt)) is not None:
         xy = np.column_stack(move.transform(*xy.T))
         xy[np.isinf(xy)] = np.nan
     ground.check(xy, frame.attrs[keys.INPUT])
@@ -122,27 +112,12 @@ def place_columns(ground: Ground) -> list[Column]:
     return [(name, *alike) if clean_name(name) in alike else name for name, alike in axes]
 
 
-def _pairs(at: Any, ground: Ground) -> np.ndarray:
-    try:
-        xy = np.atleast_2d(np.array(at, dtype=float))
-    except (TypeError, ValueError):
-        xy = np.empty(0)
-    if xy.ndim != 2 or xy.shape[1] != 2:
-        raise LocalcovError("at must be a table, or an array with one row of x and y per place")
-    ground.check(xy, "the places")
-    return xy
-
-
 def record(
-    result: xr.Dataset,
-    estimator: str,
-    options: Mapping[str, Any],
-    location: str,
-    sources: Sequence[object] = (),
+    result: xr.Dataset, method: str, options: Mapping[str, Any], location: str, *sources: object
 ) -> xr.Dataset:
     """Add the provenance to ``result``. Files among ``sources`` will not be written over."""
     options = {name: value for name, value in options.items() if name != "storage_options"}
-    result.attrs = provenance(estimator, options, location) | result.attrs
+    result.attrs = provenance(method, options, location) | result.attrs
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
     result.encoding[keys.SOURCES] = list(map(os.path.abspath, filter(os.path.exists, files)))
     return result

@@ -17,11 +17,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 from numpy.random import Generator
-from scipy import fft, linalg, optimize, special, stats
+from scipy import fft, optimize, special, stats
 
 from localcov.methods.autocovariance.pairs import Lags, Sites, Sums, pair_sums
-from localcov.numerics import Floats, matern
-from localcov.numerics.tabulated import Basis, LagGrid, Mixture, Projection, Tabulated, project
+from localcov.numerics import Floats, matern, tabulated
+from localcov.numerics.tabulated import Basis, LagGrid, Mixture, Projection, Tabulated
 
 #: In the projection, a lag with this many pairs has half the weight of one with very many.
 _HALF_WEIGHT_PAIRS = 30
@@ -93,7 +93,7 @@ class Profile:
         """The valid correlation nearest to the first profile. With its nugget it is 1 at lag 0."""
         function: LagGrid | Mixture
         if self.lags.directional:
-            periodic = project(self.tapered[..., 0], self.weights, closed=self.closed)
+            periodic = tabulated.project(self.tapered[..., 0], self.weights, closed=self.closed)
             if not self.has_nugget:
                 periodic.flat[0] = 1  # Adding white noise keeps it valid.
             function = LagGrid.from_periodic(periodic, self.lags.steps)
@@ -220,14 +220,7 @@ def unresolved(profile: Profile) -> Floats:
 def widths(
     profile: Profile, values: Floats, level: float, replicates: int, seed: int
 ) -> tuple[float, float]:
-    """How far the band reaches below and above the estimate, as shares of the data's variance.
-
-    The bootstrap takes the estimated correlation as exact, and data whose variance came out low
-    tend to show too short a range as well. The truth then lies above, so that side is widened
-    with the variance's relative standard error, which vanishes as the region grows. The factor
-    is empirical. It was chosen on simulated fields only 8 ranges wide, like one of the cases of
-    tests/benchmarks/bench_autocovariance.py.
-    """
+    """How far the band reaches below and above the estimate, as shares of the data's variance."""
     rng = np.random.default_rng(seed)
     # The scores' correlation is needed as far as it reaches, even if fewer lags were asked for.
     sites, lags, taper = profile.sites, profile.lags, profile.taper
@@ -254,6 +247,11 @@ def widths(
         error = np.abs(_estimates(replicate, truth) - truth / variances[-1])
         errors.append(error.reshape(-1, fields.shape[1]).max(axis=0))
     quantile = np.quantile(np.concatenate(errors), level, method="weibull") * np.sqrt(share)
+    # The bootstrap takes the estimated correlation as exact, and data whose variance came out low
+    # tend to show too short a range as well. The truth then lies above, so that side is widened
+    # with the variance's relative standard error, which vanishes as the region grows. The factor is
+    # empirical. It was chosen on simulated fields only 8 ranges wide, like one of the cases of
+    # tests/benchmarks/bench_autocovariance.py.
     relative_error = stats.variation(np.concatenate(variances)) * np.sqrt(share)
     return float(quantile), float(quantile * min(1 + relative_error + 35 * relative_error**2, 2))
 
@@ -278,15 +276,13 @@ def _estimates(profile: Profile, truth: Floats) -> Floats:
 
 
 def _design(profile: Profile, model: Tabulated, rng: Generator) -> tuple[Sites, Lags, float, Draw]:
-    """Where to simulate, the lags to estimate, the share of the data this is, and the simulator.
-
-    Of many points, those in one part of the region stand for all. Leaving out points at random
-    instead, where a grid cannot be used, only widens the band.
-    """
+    """Where to simulate, the lags to estimate, the share of the data this is, and the simulator."""
     sites, lags = profile.sites, profile.lags
+    # Of many points, those in one part of the region stand for all. Leaving out points at random
+    # instead, where a grid cannot be used, only widens the band.
     if len(sites) <= _MOST_EXACT or sites.ndim > 3:
         sites = _thinned(sites, _MOST_EXACT, rng)
-        return sites, lags, 1.0, _cholesky_sampler(sites, model, rng)
+        return sites, lags, 1.0, tabulated.exact_sampler(model, sites.places, rng)
     side = int(_MOST_CELLS ** (1 / sites.ndim)) if sites.ndim > 1 else 1 << 16
     span = min(4 * max(profile.taper.end, lags.reach), sites.extent.max())
     cell = sites.cell_for(max(lags.bandwidth / 2, span / side))
@@ -299,7 +295,7 @@ def _design(profile: Profile, model: Tabulated, rng: Generator) -> tuple[Sites, 
     if len(index) < min(_MOST_EXACT, len(sites) / 2):  # Sparse points: take the nearest instead.
         distance = np.linalg.norm(sites.cells(cell).T - middle, axis=1)
         near = Sites(sites.places[np.argsort(distance)[:_MOST_EXACT]], sites.lattice)
-        return near, lags, len(near) / len(sites), _cholesky_sampler(near, model, rng)
+        return near, lags, len(near) / len(sites), tabulated.exact_sampler(model, near.places, rng)
     snapped = _thinned(Sites(index @ cell.T, cell), _MOST_POINTS, rng)
     coarsest = float(np.linalg.norm(cell, axis=0).max())
     if sites.lattice is None or not np.array_equal(cell, sites.lattice):
@@ -312,13 +308,6 @@ def _thinned(sites: Sites, most: int, rng: Generator) -> Sites:
     if len(sites) <= most:
         return sites
     return Sites(sites.places[np.sort(rng.choice(len(sites), most, False))], sites.lattice)
-
-
-def _cholesky_sampler(sites: Sites, model: Tabulated, rng: Generator) -> Draw:
-    matrix = model.matrix(sites.places)
-    matrix[np.diag_indices_from(matrix)] += 1e-7
-    factor = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-    return lambda count: factor @ rng.standard_normal((count, len(sites))).T
 
 
 def _circulant_sampler(sites: Sites, model: Tabulated, taper: Taper, rng: Generator) -> Draw:
@@ -349,9 +338,6 @@ def fit_model(
     name: str, profile: Profile, estimate: Floats, below: float, above: Floats
 ) -> tuple[Floats, list[float], bool]:
     """A model's curve, its variance, range and ν, and whether it stays inside the band.
-
-    The fit is by weighted least squares, or, if that leaves the band, by the least largest error.
-    As in fitting a variogram, short lags weigh most: they are known best, and they decide ν.
 
     ``estimate`` is a correlation, and the band reaches so far ``below`` and ``above`` it. A
     directional fit is stretched along any axes, and its range is their geometric mean.
@@ -385,6 +371,8 @@ def fit_model(
     solve = partial(optimize.least_squares, bounds=(low, high), max_nfev=60)
     scale = np.log(max(np.mean(target > peak / 3) ** (1 / ndim), 1e-2))
     shape = [*[scale] * ndim, *[0] * len(shear[0])]
+    # The fit is by weighted least squares, or, if that leaves the band, by the least largest error.
+    # As in fitting a variogram, short lags weigh most: they are known best, and they decide ν.
     fits = [solve(weighted, np.array([peak, np.log(nu), *shape])).x for nu in MODELS[name]]
     best = min(fits, key=lambda p: float(np.sum(weighted(p) ** 2)))
     for power in (1, 3, 9):

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, Unpack
+from types import SimpleNamespace
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from localcov.io.tables.scattered import format_length, length
 from localcov.metadata import keys
 from localcov.methods import types
 from localcov.methods.autocovariance import estimator, inputs
+from localcov.methods.autocovariance.estimator import fit_model, widths
 from localcov.methods.autocovariance.pairs import Lags
 from localcov.methods.autocovariance.views import described
 from localcov.numerics import Floats
@@ -28,20 +30,6 @@ from localcov.rasters.source import data_units
 
 #: A length of more than this many times the data's extent is a mistake.
 _LONGEST = 100
-
-
-class _Options(NamedTuple):
-    """Those of the estimate. The lengths are as they were given, as their unit is the data's."""
-
-    max_lag: Any
-    bandwidth: Any
-    taper: Any
-    directional: bool
-    normal_scores: bool
-    test: bool
-    bootstrap: int
-    level: float
-    seed: int
 
 
 @shared_parameters
@@ -150,11 +138,10 @@ def autocovariance(
     """
     bootstrap, seed = checks.whole("bootstrap", bootstrap, 0, 10**5), checks.whole("seed", seed, 0)
     level = checks.number("level", level, 0.5, 0.9999)
-    least = round(1 / (1 - level)) - 1
-    if bootstrap < least and (bootstrap or test):
+    directional, normal_scores, test = bool(directional), bool(normal_scores), bool(test)
+    options = SimpleNamespace(**locals())
+    if (bootstrap or test) and bootstrap < (least := round(1 / (1 - level)) - 1):
         raise LocalcovError(f"a {level * 100:g}% band needs a --bootstrap of at least {least}")
-    switches = bool(directional), bool(normal_scores), bool(test)
-    options = _Options(max_lag, bandwidth, taper, *switches, bootstrap, level, seed)
     data = scattered.opened_if_raster(data, value, reading)
     if isinstance(data, xr.Dataset) and value in data and not is_table(data):
         data, value = data[value], None
@@ -162,23 +149,22 @@ def autocovariance(
         if value is None or dims is not None:
             raise LocalcovError("name the table's column with --value, and no --dims")
         columns = [x, y, value, *([z] if isinstance(z, str) else z or ())]
-        field = inputs.from_table(data, columns, crs, options.directional, reading)
+        field = inputs.from_table(data, columns, crs, directional, reading)
         if why := field.fault():
             raise LocalcovError(f"{field.location} {why}: check the columns")
         result, location = _estimate(field, options, "1")[0], field.location
     else:
         if given := [*reading, *(n for n, v in dict(x=x, y=y, z=z, crs=crs).items() if v)]:
             raise LocalcovError(f"{given[0]} is for a table with --value, not a raster: drop it")
-        result, location = _of_array(data, dims, options)
-    named = {"x": x, "y": y, "z": z, "value": value, "crs": crs, "dims": dims, **reading}
-    return scattered.record(
-        described(result), "autocovariance", named | options._asdict(), location, [data]
-    )
+        result, location = _of_array(data, options)
+    named = {name: own for name, own in vars(options).items() if name not in ("data", "reading")}
+    named |= {"value": value, **reading}
+    return scattered.record(described(result), "autocovariance", named, location, data)
 
 
-def _of_array(data: Any, dims: Any, options: _Options) -> tuple[xr.Dataset, str]:
+def _of_array(data: Any, options: SimpleNamespace) -> tuple[xr.Dataset, str]:
     array = scattered.as_array(data)
-    along = inputs.lag_dims(array, dims)
+    along = inputs.lag_dims(array, options.dims)
     array = array.squeeze([d for d in array.dims if d not in along and array.sizes[d] == 1])
     layers = {dim: array.sizes[dim] for dim in array.dims if dim not in along}
     found, lags = {}, None
@@ -200,7 +186,7 @@ def _of_array(data: Any, dims: Any, options: _Options) -> tuple[xr.Dataset, str]
 
 
 def _estimate(
-    field: inputs.Field, options: _Options, unit: str, lags: Lags | None = None
+    field: inputs.Field, options: SimpleNamespace, unit: str, lags: Lags | None = None
 ) -> tuple[xr.Dataset, Lags]:
     """``unit`` is that of the values. Pass on ``lags`` for another layer to have the same ones."""
     values = estimator.normal_scores(field.values) if options.normal_scores else field.values
@@ -217,9 +203,7 @@ def _estimate(
     notes.append(f"Bandwidth {width}, taper from {start} to {end}")
     correlation, below, above = fitted(lags.vectors), np.nan, np.nan
     if options.bootstrap:
-        below, above = estimator.widths(
-            profile, values, options.level, options.bootstrap, options.seed
-        )
+        below, above = widths(profile, values, options.level, options.bootstrap, options.seed)
         _warn_if_skewed(values, below, options.normal_scores)
         caveat = ": the data hold few independent values, so it rules out little" * (below > 0.6)
         notes.append(f"The band is −{below:.1%} to +{above:.1%} of the variance{caveat}")
@@ -230,9 +214,8 @@ def _estimate(
         raw[lags.origin], pairs[lags.origin] = 1, len(values)
 
     unit = "1" if options.normal_scores else squared(unit)
-    along = (
-        "day" if field.unit == scattered.DAYS else field.unit
-    )  # xarray would read "days" as durations.
+    # xarray would read a variable whose unit is "days" back as a duration.
+    along = "day" if field.unit == scattered.DAYS else field.unit
     edge = f"edge of the {options.level * 100:g}% band for all lags at once"
     found: dict[str, tuple[Any, str, str]] = {
         "covariance": (variance * correlation, "covariance, without the nugget", unit),
@@ -246,9 +229,7 @@ def _estimate(
         "taper_end": (taper.end, "lag at which the taper reaches 0", along),
     }
     for name in estimator.MODELS if options.test else ():
-        curve, (sill, rho, nu), inside = estimator.fit_model(
-            name, profile, correlation, below, upper
-        )
+        curve, (sill, rho, nu), inside = fit_model(name, profile, correlation, below, upper)
         model = f"the {name} model"
         found[name] = variance * curve, f"fitted {name} covariance", unit
         found[f"{name}_inside"] = np.int8(inside), f"1 if {model} stays inside the band", "1"
@@ -278,7 +259,7 @@ def _labelled(variables: dict[str, tuple[Any, str, str]], lags: Lags, unit: str)
 
 
 def _lags_and_taper(
-    field: inputs.Field, values: Floats, options: _Options, lags: Lags | None
+    field: inputs.Field, values: Floats, options: SimpleNamespace, lags: Lags | None
 ) -> tuple[Lags, estimator.Taper]:
     """As they were asked for, or else as suits the ``values``."""
     sites, max_lag = field.sites, length("max_lag", options.max_lag, field.unit)
@@ -324,13 +305,11 @@ def _taper(taper: Any, unit: str) -> estimator.Taper | None:
 
 
 def _warn_if_skewed(values: Floats, half_width: float, are_scores: bool) -> None:
-    """Warn of skewed or heavy-tailed values.
-
-    Few independent values can look skewed by chance, so the threshold grows with the band's width.
-    The thresholds are empirical: what they were chosen on is not recorded.
-    """
+    """Warn of skewed or heavy-tailed values."""
     scaled = estimator.standardised(values)
     skewness, kurtosis = np.mean(scaled**3), np.mean(scaled**4) - 3
+    # Few independent values can look skewed by chance, so the threshold grows with the band's
+    # width. The thresholds are empirical: what they were chosen on is not recorded.
     if abs(skewness) > np.clip(2.4 * half_width, 0.4, 0.7) or kurtosis > 3:
         remedy = "many are equal" if are_scores else "take logarithms or give --normal-scores"
         warn(
@@ -377,11 +356,8 @@ def covariance_function(source: types.CovarianceLike, ndim: int | None = None) -
     >>> print(f"{matrix[0, 1]:.2f} {np.exp(-(0.9**2)):.2f}")
     0.44 0.44
     """
-    table: Any = _read(source) if isinstance(source, str | os.PathLike) else source
-    if ndim is None:
-        axes = sum(name in table for name in lag_names(8)) if hasattr(table, "keys") else 0
-        ndim = table.ndim if isinstance(table, Tabulated) else axes or 2
-    return Tabulated.of(table, checks.whole("ndim", ndim, 1, 64))
+    table = _read(source) if isinstance(source, str | os.PathLike) else source
+    return Tabulated.of(table, None if ndim is None else checks.whole("ndim", ndim, 1, 64))
 
 
 def _read(path: str | os.PathLike[str]) -> Any:

@@ -18,7 +18,7 @@ from localcov.metadata import keys
 from localcov.methods.autocovariance.pairs import Sites
 from localcov.numerics import Floats
 from localcov.points.batches import computed
-from localcov.points.places import Ground
+from localcov.points.places import Ground, row_counts
 
 _LEAST_POINTS = 10
 _MOST_CELLS = 1 << 22  # Of a larger raster, about this many cells are drawn at random.
@@ -44,9 +44,7 @@ class Field:
         return "has the same value everywhere" if np.ptp(self.values) == 0 else None
 
 
-def from_table(
-    table: Any, columns: list[Any], crs: Any, directional: bool, reading: Reading
-) -> Field:
+def from_table(table: Any, columns: list, crs: Any, directional: bool, reading: Reading) -> Field:
     """``x`` alone is a series. Without ``x`` and ``y``, the usual names or the geometry serve."""
     x, y, value, *z = columns
     if x is not None and y is None and not z:
@@ -69,8 +67,7 @@ def from_table(
         order = np.lexsort((values, *places.T[::-1]))
     places, values = places[order], values[order]
     same_place = (places[1:] == places[:-1]).all(axis=1)
-    counts = {"rows_used": len(values), "rows_missing": missing}
-    counts["rows_repeated"] = int(same_place.sum())
+    counts = row_counts(len(values), missing, len(values) - int(same_place.sum()))
     # A row given twice is one measurement: as two, it would hide the nugget.
     kept = np.append(True, ~same_place | (values[1:] != values[:-1]))[: len(values)]
     return Field(Sites.of(places[kept]), values[kept], unit, location, counts)

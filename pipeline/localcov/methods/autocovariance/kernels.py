@@ -19,21 +19,16 @@ def _add(
 
 
 @kernel
-def add_pairs(
-    places: Floats,
-    values: Floats,
-    runs: Integers,
-    last: Integers,
-    directional: bool,
-    pairs: Floats,
-    sums: Floats,
-) -> None:
-    """For each row (i, start, stop) of ``runs``, add the pairs of i with start to stop.
+def sum_pairs(
+    places: Floats, values: Floats, runs: Integers, last: Integers, directional: bool, nodes: int
+) -> tuple[Floats, Floats]:
+    """Sum over the pairs of i with start to stop, for each row (i, start, stop) of ``runs``.
 
-    ``places`` are in steps of the grid, whose nodes run from 0 to ``last[0]`` in distance, or from
-    ``-last`` to ``last`` in C order if ``directional``. ``pairs`` gets each node's count and summed
-    distance, and ``sums`` its products and mean squares, for each column of ``values``.
+    ``places`` are in steps of the grid, whose ``nodes`` run from 0 to ``last[0]`` in distance, or
+    from ``-last`` to ``last`` in C order if ``directional``. Gives each node's count and summed
+    distance, and its products and mean squares for each column of ``values``.
     """
+    pairs, sums = np.zeros((nodes, 2)), np.zeros((nodes, 2, values.shape[1]))
     ndim = places.shape[1]
     for run in range(len(runs)):
         i = runs[run, 0]
@@ -59,3 +54,4 @@ def add_pairs(
                 below = int(r)
                 _add(below, below + 1 - r, r, i, j, values, pairs, sums)
                 _add(below + 1, r - below, r, i, j, values, pairs, sums)
+    return pairs, sums

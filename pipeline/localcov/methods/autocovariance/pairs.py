@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 
 from localcov.errors import LocalcovError
-from localcov.methods.autocovariance.kernels import add_pairs
+from localcov.methods.autocovariance.kernels import sum_pairs
 from localcov.numerics import Array, Complexes, Floats, Integers
 
 # The usual and the largest number of lags from 0 outwards: by distance, and by number of axes.
@@ -139,14 +139,12 @@ class Lags:
         return cls(steps, counts, min(window, int(counts.min())), directional)
 
     def smooth(self, sums: Array) -> Floats:
-        """From sums at the nodes (first axis), of each pair once, to kernel sums at the lags.
-
-        Sharing a pair linearly between nodes loses nothing, as the kernel is linear between them.
-        """
+        """From sums at the nodes (first axis), of each pair once, to kernel sums at the lags."""
         sums = sums.reshape(*self.nodes, *sums.shape[1:])
         axes = tuple(range(len(self.nodes)))
         if self.directional:
             sums = sums + np.flip(sums, axes)
+        # Sharing a pair linearly between nodes loses nothing, as the kernel is linear between them.
         triangle = 1 - np.abs(np.arange(1 - self.window, self.window)) / self.window
         for axis in axes:
             sums = ndimage.correlate1d(sums, triangle, axis, mode="constant")
@@ -207,16 +205,14 @@ class NearPairs:
         each = np.arange(len(key))
         runs = [each, each + 1, np.searchsorted(key, key + reach)]
         runs += [each, *(np.searchsorted(key, key + period + side) for side in (-reach, reach))]
-        #: For each point, the rows of `add_pairs` for its own strip and for the next.
+        #: For each point, the rows of `sum_pairs` for its own strip and for the next.
         self.runs = np.column_stack(runs)
         self.candidates = int(sum((runs[k + 1] - runs[k]).sum() for k in (1, 4)))
 
     def __call__(self, values: Floats) -> Sums:
-        nodes = int(np.prod(self.lags.nodes))
-        pairs, sums = np.zeros((nodes, 2)), np.zeros((nodes, 2, values.shape[1]))
         values, runs = np.ascontiguousarray(values[self.order]), self.runs.reshape(-1, 3)
-        places = np.ascontiguousarray(self.places)
-        add_pairs(places, values, runs, self.last, bool(self.lags.directional), pairs, sums)
+        places, nodes = np.ascontiguousarray(self.places), int(np.prod(self.lags.nodes))
+        pairs, sums = sum_pairs(places, values, runs, self.last, bool(self.lags.directional), nodes)
         return _means(self.lags, pairs, sums)._replace(sampled=len(self.runs) / len(places))
 
 
@@ -280,10 +276,7 @@ def _sharing(vectors: Floats, lags: Lags) -> sparse.csr_array:
 
 
 def pair_sums(sites: Sites, lags: Lags, columns: int = 1, effort: float = 1) -> NearPairs | Cells:
-    """The quickest way to sum ``columns`` sets of values, as a function from them to `Sums`.
-
-    Where neither way is quick, a random share of the pairs is used, in proportion to ``effort``.
-    """
+    """The quickest way to sum ``columns`` sets of values, as a function from them to `Sums`."""
     cell = sites.cell_for(lags.bandwidth / 3)
     by_cells = np.inf
     if np.prod(np.abs(np.linalg.inv(cell)) @ sites.extent + 1) < 8 * _MOST_CELLS:
@@ -298,6 +291,7 @@ def pair_sums(sites: Sites, lags: Lags, columns: int = 1, effort: float = 1) -> 
     work = neighbours.candidates * (8 + columns) * corners
     if work > _LITTLE_WORK and by_cells < work:
         return Cells(index, cell, lags)
+    # Where neither way is quick, a random share of the pairs is used, in proportion to `effort`.
     if work > (most := _MOST_WORK * effort * columns**0.25):
         count = max(int(most / work * len(sites)), 1)
         kept = np.random.default_rng(0).choice(len(sites), count, replace=False)

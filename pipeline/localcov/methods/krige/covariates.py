@@ -72,9 +72,7 @@ class Covariate:
             raster = open_placed(given, f"the covariate {name}")
             return cls(name, None, raster, "class" * bool(read_classes(given.attrs)))
         if not isinstance(given, str | os.PathLike):
-            raise LocalcovError(
-                "a covariate must be a column's name, a raster's path or a DataArray"
-            )
+            raise LocalcovError("a covariate must be a column's name, a path or a DataArray")
         text = os.fspath(given).strip()
         call = _CALL.fullmatch(text)
         if (call or "=" in text) and _has_column(table, text, reading):
@@ -96,10 +94,8 @@ class Covariate:
             raise LocalcovError(f"{self.column} holds text, which has no {self.function}")
         classes, counts = np.unique(raw[np.isfinite(raw)], return_counts=True)
         if len(classes) > _MOST_CLASSES:
-            raise LocalcovError(
-                f"the covariate {self.name} has {len(classes):,} classes, and {_MOST_CLASSES} is "
-                "the most: merge some"
-            )
+            found = f"the covariate {self.name} has {len(classes):,} classes"
+            raise LocalcovError(f"{found}, and {_MOST_CLASSES} is the most: merge some")
         self.function, self.labels = "class", tuple(labels)
         self.classes = tuple(classes[np.argsort(-counts, kind="stable")].tolist())
 
@@ -167,17 +163,14 @@ class Covariate:
         return second_raster(raster, like, what, "nearest" if self.classes else "smooth")
 
     def sampled(self, places: Places | Measurements) -> Floats:
-        """Bilinear between those of the four nearest pixels that have a value; NaN off the raster.
-
-        A class is that of the pixel itself.
-        """
+        """Bilinear between those of the four nearest pixels with a value; NaN off the raster."""
         assert self.raster is not None
         (x, y), crs_wkt = places.xy.T, places.ground.crs_wkt
         grid, found = Grid.of(self.raster), np.full(len(x), np.nan)
         at, size = pixel_positions(grid, x, y, crs_wkt), np.reshape(grid.shape, (2, 1))
         on = np.flatnonzero(((at >= 0) & (at <= size)).all(axis=0))
         at = np.clip(at[:, on] - 0.5, 0, size - 1)
-        at = at.round() if self.function == "class" else at
+        at = at.round() if self.function == "class" else at  # A class is the pixel's own.
         tiles = at[0] // _TILE * grid.shape[1] + at[1] // _TILE
         for here in pd.Series(tiles).groupby(tiles).indices.values():
             low, high = at[:, here].min(axis=1).astype(int), at[:, here].max(axis=1).astype(int)

@@ -121,12 +121,10 @@ def ladder(points: Floats, finest: float, step: float) -> list[_Blend]:
 
 
 def _fit_scale(errors: Innovations, blends: list[_Blend]) -> tuple[float, list, Floats]:
-    """The scale as a number and its corrections, and its leave-one-out value at each site.
-
-    Errors often grow with the value itself, so the first correction is by the prediction.
-    """
+    """The scale as a number and its corrections, and its leave-one-out value at each site."""
     squares, counts = errors.squares, errors.counts
     base = max(squares.sum() / counts.sum(), 1e-200)
+    # Errors often grow with the value itself, so the first correction is by the prediction.
     levels = _Anchors(np.quantile(errors.mean, np.linspace(0, 1, _LEVELS))[:, None])
     scales, corrections = np.full(len(squares), base), []
     for blend in [_Blend(levels, errors.mean[:, None]), *blends]:
@@ -246,12 +244,10 @@ def _in_box(points: Floats, low: Floats, high: Floats) -> Integers:
 
 
 class Regions:
-    """The covariance of all sites, fitted region by region and blended where regions meet.
-
-    Regions make the time grow in proportion to the number of sites.
-    """
+    """The covariance of all sites, fitted region by region and blended where regions meet."""
 
     def __init__(self, sites: DataSites, as_tasks: bool) -> None:
+        # Regions make the time grow in proportion to the number of sites.
         parts = split(sites.points, _MOST_SITES)
         if as_tasks:
             self.regions = map_shared(_Region, parts, sites)

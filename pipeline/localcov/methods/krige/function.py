@@ -254,7 +254,7 @@ def krige(
     result.attrs[keys.NOTE] = "\n".join(lines)
     rasters = [each.raster.encoding.get(keys.INPUT) for each in drifts if each.raster is not None]
     sources = [table, at, covariance, area and area.source, *rasters]
-    return record(views.described(result), "krige", options, read.location, sources)
+    return record(views.described(result), "krige", options, read.location, *sources)
 
 
 def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:
@@ -265,9 +265,8 @@ def _outcome(result: xr.Dataset, wanted: Wanted, far: str) -> list[str]:
         return [f"Pictures leave out any cells that are {rule}{advice}."]
     sd = result["sd"].values
     if not len(known := sd[~np.isnan(sd)]):
-        raise LocalcovError(
-            "no place is inside the area and has all covariates: check the files, and their CRS"
-        )
+        remedy = "check the files, and their CRS"
+        raise LocalcovError(f"no place is inside the area and has all covariates: {remedy}")
     low, middle, high = known.min(), np.median(known), known.max()
     note = f"Predicted at {len(known):,} places, sd {low:.4g} to {high:.4g} (median {middle:.4g})"
     if (lacking := sd.size - len(known)) and not wanted.flags:

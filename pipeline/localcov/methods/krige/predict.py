@@ -113,10 +113,8 @@ class Kriging:
 
     def _fit(self, sites: DataSites, neighbours: int, as_tasks: bool) -> None:
         if self.given is None and len(sites) < (fewest := _FEWEST_SITES + len(sites.steps)):
-            raise LocalcovError(
-                f"a covariance needs values at {fewest} or more distinct places, and the table "
-                f"has {len(sites)}: check the columns of the coordinates"
-            )
+            needed = f"a covariance needs values at {fewest} or more distinct places"
+            raise LocalcovError(f"{needed}, not {len(sites)}: check the columns of the coordinates")
         varies = np.ptp(sites.means) > 0 or sites.scatter.any()
         #: None if a covariance is given, or all values are the same.
         self.model = Regions(sites, as_tasks) if varies and self.given is None else None
@@ -317,15 +315,13 @@ class Simulation:
 
 
 def _spectrum(nu: float, dimensions: int, shortest: float, longest: float) -> tuple[Floats, Floats]:
-    """Frequencies for a Matérn of range 1, and the share of its variance that each carries.
-
-    Its squared angular frequency over 4ν has a beta prime distribution. The waves at the ends take
-    the variance of all shorter ones, and the slope of all longer ones.
-    """
+    """Frequencies for a Matérn of range 1, and the share of its variance that each carries."""
+    # The squared angular frequency over 4ν has a beta prime distribution.
     law = stats.betaprime(dimensions / 2, nu)
     edges = np.geomspace(1 / longest, 1 / shortest, _WAVES + 1) ** 2 * np.pi**2 / nu
     squares = np.sqrt(edges[1:] * edges[:-1])
     shares = law.pdf(squares) * np.diff(edges)
+    # The waves at the ends take the variance of all shorter ones, and the slope of all longer ones.
     longer = np.geomspace(1e-8, 1, 400) * edges[0]
     slope = np.trapezoid(longer * law.pdf(longer), longer)
     shares[:_END_WAVES] += slope / squares[:_END_WAVES] / _END_WAVES

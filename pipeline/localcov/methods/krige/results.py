@@ -193,12 +193,10 @@ def _evaluate(rows: Floats, job: Job) -> _Found:
 
 
 def at_blocks(job: Job, where: Blocks, given: list[Any]) -> tuple[xr.Dataset, str]:
-    """Block kriging: the result, and a line on the mean of all polygons.
-
-    A polygon's prediction is the mean of those at its points. Its error comes from draws, each
-    turned back into the data's unit before it is averaged.
-    """
+    """Block kriging: the result, and a line on the mean of all polygons."""
     wanted, transform = job.wanted, job.kriging.transform
+    # A polygon's prediction is the mean of those at its points. Its error comes from draws, each
+    # turned back into the data's unit before it is averaged.
     rows = np.column_stack([where.owners, where.weights, where.places.xy, *given])
     tasks = np.array_split(rows, -(-4 * len(rows) // PLACES_AT_ONCE))
     sums = np.zeros((len(where.polygons), len(FLAGS) + 2 + max(wanted.draws, BLOCK_DRAWS)))
@@ -265,9 +263,7 @@ def held_out(
     """
     xy, site = sample.sites()
     if len(xy) < (fewest := _FEWEST_SITES + 2 * (sample.values.shape[1] - 1)):
-        raise LocalcovError(
-            f"--validate needs {fewest} or more distinct places, and the table has {len(xy)}"
-        )
+        raise LocalcovError(f"--validate needs {fewest} or more distinct places, not {len(xy)}")
     group, count = np.arange(len(xy)), _FOLDS
     if blocks:
         size, count = min(math.ceil(len(xy) / _BLOCKS), _LARGEST_BLOCK), _BLOCK_FOLDS

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from localcov.methods.krige.kernels import Neighbours
 from localcov.numerics import Floats, Integers, Integers32
+from localcov.numerics.whitening import earlier_neighbours
 from localcov.points.places import Sample
 
 #: The number of neighbours that are taken from each thinned subset of the sites.
@@ -22,8 +23,6 @@ _FADE_NOISE = 0.3
 _MOST_THINNINGS = 6
 #: Rows at one place are weighed by their known variance plus this share of the usual one.
 _ERROR_FLOOR = 0.1
-#: A limit on memory: this many sites are searched for at a time.
-_BLOCK = 20_000
 
 
 class DataSites:
@@ -103,28 +102,16 @@ def _tree(points: Floats) -> KDTree:
 
 
 def earlier_nearby(points: Floats, count: int) -> Integers32:
-    """For each point, up to ``count`` earlier ones among its nearest, padded with -1.
-
-    Each run of points is looked up in a tree of all those up to the end of that run.
-    """
-    found = np.full((len(points), count), -1, np.int32)
-    start, end = 1, 32
-    while start < len(points):
-        tree = _tree(points[:end])
-        for first in range(start, tree.n, _BLOCK):
-            rows = np.arange(first, min(first + _BLOCK, tree.n))
-            near = tree.query(points[rows], range(1, min(count * 3 // 2 + 4, tree.n) + 1))[1]
-            near[near >= rows[:, None]] = -1
-            order = np.argsort(near < 0, axis=1, kind="stable")[:, :count]
-            found[rows, : order.shape[1]] = np.take_along_axis(near, order, axis=1)
-        start, end = end, end * 3 // 2
-    return found
+    """For each point, up to ``count`` earlier ones among its nearest, padded with -1."""
+    return earlier_neighbours(points, count, count * 3 // 2 + 4, start=32, growth=1.5, index=_tree)
 
 
 def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Integers, Floats]:
     """Up to ``count`` nearest, and the noise that fades each out."""
     count = min(count, tree.n)
     distances, found = tree.query(points, count + 1)  # The last is infinite if there are no more.
+    # The noise grows without bound as another site is about to take this one's place. Its weight so
+    # fades to 0, and maps have no seams where the neighbours change.
     beyond = distances - distances[:, :1]
     outward = beyond[:, :-1] / (beyond[:, -1:] + 1e-9)
     late = np.clip((outward - _FADE_START) / (1 - _FADE_START), 0, 1 - 1e-3)
@@ -132,14 +119,7 @@ def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Integers, Floats
 
 
 class Search:
-    """Finds the nearest sites, and a few more from ever thinner subsets of them.
-
-    The nearest alone may all lie in one cluster or on one survey line. A thinned subset holds the
-    sites that have no earlier one within some distance, so it keeps those that stand alone.
-
-    A site is given noise that grows without bound as another is about to take its place. Its weight
-    so fades to 0, and maps have no seams where the neighbours change.
-    """
+    """Finds the nearest sites, and a few more from ever thinner subsets of them."""
 
     def __init__(self, sites: DataSites, count: int) -> None:
         self.count = min(count, len(sites))
@@ -152,6 +132,8 @@ class Search:
         nearest = earlier_nearby(sites.points, 2)[1:, 0]
         gaps = np.linalg.norm(sites.points[1:] - sites.points[nearest], axis=1)
         self.isolation[1:] = np.where(nearest < 0, 0, gaps)
+        # The nearest alone may all lie in one cluster or on one survey line. A thinned subset holds
+        # the sites that have no earlier one within some distance, so it keeps those that are alone.
         widest = np.sort(self.isolation)[-min(_PER_THINNING, len(sites))]
         step = max(2.5, widest ** (1 / _MOST_THINNINGS))
         for radius in step ** np.arange(_MOST_THINNINGS):

@@ -113,9 +113,8 @@ class Innovations:
         sites, rows = vecchia.sites, vecchia.rows
         self.counts, known_noise = sites.counts[rows], sites.known_noise[rows]
         targets = sites.xy[rows], sites.covariates[rows], vecchia.neighbours
-        self.mean, self.variance, self.slopes = predict(
-            sites, *targets, shapes, self.counts, known_noise, derive=True
-        )
+        found = predict(sites, *targets, shapes, self.counts, known_noise, derive=True)
+        self.mean, self.variance, self.slopes = found
         self.error, self.repeats = sites.means[rows] - self.mean, self.counts - 1
         self.log_nugget, self.share = shapes[..., NUGGET], shapes[..., REPEAT]
         #: The scatter of the ``repeats`` further values at a site, over its expected variance.
@@ -199,10 +198,7 @@ def fit_shape(
 
 
 def weigh_covariates(vecchia: Vecchia, scales: Floats, shape: Floats) -> tuple[Floats, Floats]:
-    """The shape with each coefficient shrunk as far as it may be chance, and their errors.
-
-    The weakest is shrunk first, so that of two covariates that say the same, one is kept.
-    """
+    """The shape with each coefficient shrunk as far as it may be chance, and their errors."""
     errors, (prior, sd) = Innovations(vecchia, shape), _prior(vecchia.sites)
     fitted = errors.rescaled(scales)
     design = errors.linearised(fitted)[1][:-1][COEFFICIENTS, 0]
@@ -210,6 +206,7 @@ def weigh_covariates(vecchia: Vecchia, scales: Floats, shape: Floats) -> tuple[F
     scores = (information + np.diag(precision)) @ shape[COEFFICIENTS]
     standard_errors, sizes = np.zeros((2, len(scores)))
     left = list(range(len(scores)))
+    # The weakest is shrunk first, so that of two covariates that say the same, one is kept.
     while left:
         covariance = np.linalg.pinv(information + np.diag(precision), rcond=1e-15, hermitian=True)
         variances = np.maximum(np.diag(covariance), 1e-300)

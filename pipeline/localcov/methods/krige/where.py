@@ -15,7 +15,7 @@ from localcov.ground.coordinates import transformer
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import Shapes
 from localcov.io.areas import Area
-from localcov.io.tables.reading import Reading, is_table
+from localcov.io.tables.reading import Reading, is_ascii_grid, is_table
 from localcov.io.tables.scattered import read_places
 from localcov.io.vectors.files import is_vector, read_shapes
 from localcov.methods.krige.covariates import Covariate, at_places, is_raster, open_placed
@@ -39,9 +39,7 @@ class Blocks:
         parts, owners = shapely.get_parts(self.polygons, return_index=True)
         parts, owners = (each[shapely.area(parts) > 0] for each in (parts, owners))
         if not len(parts):
-            raise LocalcovError(
-                f"no polygon of {shapes.source} lies near the samples: check each CRS"
-            )
+            raise LocalcovError(f"{shapes.source} has no polygon near the samples: check each CRS")
         holders = shapely.STRtree(shapely.points(xy)).query(parts, "contains")[0]
         held = np.bincount(holders, minlength=len(parts))
         shares = shapely.area(parts) / shapely.area(self.polygons)[owners]
@@ -83,9 +81,7 @@ def find(
     """The places that ``at`` or ``resolution`` asks for, with the area and covariates there."""
     ground = sample.ground
     if (at is None) == (resolution is None):
-        raise LocalcovError(
-            "say where, with either --at PLACES (a table or a raster) or --resolution SIZE (a grid)"
-        )
+        raise LocalcovError("give either --at PLACES (a table or a raster) or --resolution SIZE")
 
     def given(places: Places, table: Any, rows: Integers | None = None) -> list[Any]:
         x, y = places.xy.T
@@ -129,10 +125,8 @@ def _polygons(at: Any, reading: Reading) -> Shapes | None:
 
 
 def _lattice(polygon: Any, count: float) -> Floats:
-    """About ``count`` points that are spread evenly over a polygon, and at least one.
-
-    They are a Fibonacci lattice in its least rectangle, so no two share a row or a column.
-    """
+    """About ``count`` points that are spread evenly over a polygon, and at least one."""
+    # They are a Fibonacci lattice in its least rectangle, so no two share a row or a column.
     corner, first, _, last, _ = shapely.get_coordinates(shapely.oriented_envelope(polygon))
     sides = sorted([first - corner, last - corner], key=np.linalg.norm)
     total = int(min(count * np.prod(np.linalg.norm(sides, axis=1)) / polygon.area + 1, 100 * count))
@@ -149,9 +143,8 @@ def _box(area: Area, sample: Sample) -> Floats:
     box = np.reshape(area.bounds(sample.ground.crs_wkt, (*low, *high)), (2, 2))
     apart = np.maximum(box[0] - high, low - box[1]).max()
     if sample.ground.crs_wkt is None and apart > np.max(high - low):
-        raise LocalcovError(
-            f"{area.what} lies far from the samples, which have no CRS: give theirs with --crs"
-        )
+        remedy = "give theirs with --crs"
+        raise LocalcovError(f"{area.what} lies far from the samples, which have no CRS: {remedy}")
     return box
 
 
@@ -167,19 +160,12 @@ def _places_or_raster(
                     return found
             raise
 
-    if is_raster(at) or _is_ascii_grid(at):
+    if is_raster(at) or is_ascii_grid(at):
         return raster()
     try:
-        return read_places(sample, at, None, **reading)
+        return read_places(sample.ground, at, **reading)
     except LocalcovError:
         if isinstance(at, str | os.PathLike) and not is_table(at):
             with suppress(LocalcovError):
                 return raster()
         raise
-
-
-def _is_ascii_grid(given: Any) -> bool:
-    if not (isinstance(given, str | os.PathLike) and os.path.isfile(given)):
-        return False
-    with open(given, "rb") as file:
-        return file.read(20).lstrip().lower().startswith(b"ncols")

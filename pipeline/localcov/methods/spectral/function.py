@@ -303,9 +303,7 @@ def _are_for_table(options: SimpleNamespace) -> bool:
     given = {name for name, value in values.items() if value is not None and value is not False}
     if misplaced := given & (_FOR_RASTERS if tabular else _FOR_TABLES):
         meant, found = ("a raster", "a table") if tabular else ("a table", "a raster")
-        raise LocalcovError(
-            f"{min(misplaced)} applies only to {meant}, and this is {found}: leave it out"
-        )
+        raise LocalcovError(f"{min(misplaced)} applies only to {meant}, not {found}: leave it out")
     if tabular and options.value is None:
         raise LocalcovError("name the table's column of measurements with --value")
     return tabular

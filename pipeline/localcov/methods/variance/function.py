@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, Unpack
 
 import dask
@@ -22,6 +22,7 @@ from localcov.methods import types
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
 from localcov.numerics import Array, Floats
 from localcov.parameters import shared_parameters
+from localcov.points.places import row_counts
 from localcov.rasters.source import data_units
 
 TOO_FEW = Flag(2, "too_few_samples", "too few samples within the bandwidth")
@@ -135,7 +136,7 @@ def variance(
         array = scattered.as_array(series)
         result = _of_array(array, x if dim is None else dim, options)
         location = array.encoding.get(keys.INPUT, "an array")
-    result = record(described(result), "variance", options, location, [series])
+    result = record(described(result), "variance", options, location, series)
     if not path:
         del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
     return result
@@ -160,23 +161,17 @@ def _of_table(table: Any, options: dict[str, Any], reading: Reading) -> tuple[xr
             f"{LEAST_SAMPLES} are needed: check the columns"
         )
     positions, unit = scattered.positions(labels, x)
-    result = _Estimator(positions, unit, options)(xr.Variable(x, values), x, "1")
+    result = _fitted(xr.Variable(x, values), x, (positions, unit), "1", options)
     if result["variance"].isnull().all():
         spacing = scattered.format_length(np.ptp(positions) / (distinct - 1), unit)
-        raise LocalcovError(
-            f"the bandwidth holds too few samples, which are about {spacing} apart: widen it"
-        )
+        raise LocalcovError(f"the bandwidth holds too few samples, about {spacing} apart: widen it")
     rows = slice(None) if (first := _run_starts(labels)).all() else first
     attrs = {"long_name": x} if unit == scattered.DAYS else {"long_name": x, "units": unit}
     result = result.isel({x: rows}).assign_coords({x: (x, labels[rows], attrs)})
     width, theta = (scattered.format_length(float(result[name]), unit) for name in PER_SERIES)
     mean = "changing" if np.nanmax(result["trend"]) > np.nanmin(result["trend"]) else "constant"
-    result.attrs |= {
-        "rows_used": int(used.sum()),
-        "rows_missing": len(frame) - int(used.sum()),
-        "rows_repeated": int(used.sum()) - distinct,
-        keys.NOTE: f"Bandwidth {width}, correlation range {theta}, {mean} mean",
-    }
+    result.attrs |= row_counts(int(used.sum()), len(frame) - int(used.sum()), distinct)
+    result.attrs[keys.NOTE] = f"Bandwidth {width}, correlation range {theta}, {mean} mean"
     return result, where
 
 
@@ -188,18 +183,16 @@ def _run_starts(ordered: np.ndarray) -> np.ndarray:
 def _of_array(array: xr.DataArray, dim: Hashable | None, options: dict[str, Any]) -> xr.Dataset:
     if dim is None:
         dim = "time" if "time" in array.dims or not array.ndim else array.dims[-1]
-    estimator = _Estimator(*scattered.positions_along(array, dim), options)
+    axis = scattered.positions_along(array, dim)
     if array.sizes[dim] < LEAST_SAMPLES:
-        raise LocalcovError(
-            f"{dim} has {array.sizes[dim]} samples, and at least {LEAST_SAMPLES} are needed: "
-            "choose another --dim"
-        )
+        needed = f"at least {LEAST_SAMPLES} are needed: choose another --dim"
+        raise LocalcovError(f"{dim} has {array.sizes[dim]} samples, and {needed}")
     data = array.variable
     if array.ndim > 1 or array.chunks:
         # The result is a dozen times the size of its input, and slow enough to want many tasks.
         with dask.config.set({"array.chunk-size": "2MiB"}):
             data = data.chunk({name: -1 if name == dim else "auto" for name in array.dims})
-    result = estimator(data, dim, data_units(array))
+    result = _fitted(data, dim, axis, data_units(array), options)
     coords = array.drop_encoding().coords
     result = result.assign_coords({k: v for k, v in coords.items() if k not in result})
     for name, coordinate in result.coords.items():
@@ -214,81 +207,77 @@ def described(result: xr.Dataset) -> xr.Dataset:
     return Description(heading=("bandwidth",)).given_to(result, meanings)
 
 
-class _Estimator:
-    """For series that share their ``positions``, which are finite, in any order, and may repeat."""
+def _estimate(values: Array, positions: Floats, options: dict[str, Any]) -> tuple[Array, ...]:
+    """Of series along the last axis: `PER_SAMPLE`, and then `PER_SERIES`."""
+    # The kernel estimates the bandwidth or the range if it is NaN.
+    width, reach = (np.nan if options[name] is None else options[name] for name in PER_SERIES)
+    ascending = bool((positions[1:] >= positions[:-1]).all())
+    order = slice(None) if ascending else np.argsort(positions, kind="stable")
+    positions = _for_kernel(positions[order])
+    rows = values.reshape(-1, len(positions))
+    found, fits = np.empty((len(rows), 6, len(positions))), np.empty((len(rows), 4))
+    terms = TRENDS[options["trend"]]
+    for row, out, fit in zip(rows, found, fits, strict=True):
+        fit[:] = variance_function(positions, _for_kernel(row[order]), width, reach, terms, out)
+    if not ascending:
+        found[:, :3, order] = found[:, :3].copy()
 
-    def __init__(self, positions: Floats, unit: str, options: dict[str, Any]) -> None:
-        self.positions, self.unit = positions, unit
-        self.terms, self.level = TRENDS[options["trend"]], options["level"]
-        width = scattered.length("bandwidth", options["bandwidth"], unit)
-        theta = scattered.length("correlation_range", options["correlation_range"], unit, True)
-        # The kernel estimates those that are NaN.
-        self.width, self.theta = (np.nan if given is None else given for given in (width, theta))
+    variance, error, mean, lower, upper, variogram = found.transpose(1, 0, 2)
+    bandwidth, theta, offset, length = fits.T
+    for start in range(0, len(positions), _AT_ONCE):
+        part = np.s_[:, start : start + _AT_ONCE]
+        for edge, table in zip((lower, upper), _band(options["level"]), strict=True):
+            edge[part] = variance[part] * np.interp(error[part], *table)
+    with np.errstate(divide="ignore"):
+        lost = -np.expm1(-(_spacing(positions) + offset) / theta)
+    flags = np.zeros(variance.shape, np.uint8)
+    if options["correlation_range"] is None:
+        flags[theta > length / 10] = LONG_RANGE.mask
+    flags[variance == 0] = FLAT.mask
+    missing = np.isnan(variance)
+    flags[missing] = np.where(np.isfinite(rows[missing]), TOO_FEW.mask, NO_DATA.mask)
 
-    def estimate(self, values: Array) -> tuple[Array, ...]:
-        """Of series along the last axis: `PER_SAMPLE`, and then `PER_SERIES`."""
-        ascending = bool((self.positions[1:] >= self.positions[:-1]).all())
-        order = slice(None) if ascending else np.argsort(self.positions, kind="stable")
-        positions = _for_kernel(self.positions[order])
-        rows = values.reshape(-1, len(positions))
-        found, fits = np.empty((len(rows), 6, len(positions))), np.empty((len(rows), 4))
-        for row, out, fit in zip(rows, found, fits, strict=True):
-            row = _for_kernel(row[order])
-            fit[:] = variance_function(positions, row, self.width, self.theta, self.terms, out)
-        if not ascending:
-            found[:, :3, order] = found[:, :3].copy()
+    np.multiply(variance, lost[:, None], out=variogram)
+    maps = variance, np.sqrt(variance, out=error), lower, upper, variogram, mean, flags
+    fitted = (each.reshape(values.shape[:-1]) for each in (bandwidth, theta))
+    return *(each.reshape(values.shape) for each in maps), *fitted
 
-        variance, error, mean, lower, upper, variogram = found.transpose(1, 0, 2)
-        bandwidth, theta, offset, length = fits.T
-        for start in range(0, len(positions), _AT_ONCE):
-            part = np.s_[:, start : start + _AT_ONCE]
-            for edge, table in zip((lower, upper), _band(self.level), strict=True):
-                edge[part] = variance[part] * np.interp(error[part], *table)
-        with np.errstate(divide="ignore"):
-            lost = -np.expm1(-(_spacing(positions) + offset) / theta)
-        flags = np.zeros(variance.shape, np.uint8)
-        if np.isnan(self.theta):
-            flags[theta > length / 10] = LONG_RANGE.mask
-        flags[variance == 0] = FLAT.mask
-        missing = np.isnan(variance)
-        flags[missing] = np.where(np.isfinite(rows[missing]), TOO_FEW.mask, NO_DATA.mask)
 
-        np.multiply(variance, lost[:, None], out=variogram)
-        maps = variance, np.sqrt(variance, out=error), lower, upper, variogram, mean, flags
-        fitted = (each.reshape(values.shape[:-1]) for each in (bandwidth, theta))
-        return *(each.reshape(values.shape) for each in maps), *fitted
-
-    def __call__(self, data: xr.Variable, dim: Hashable, unit: str) -> xr.Dataset:
-        """`estimate` along ``dim``, with labels. ``unit`` is that of the data."""
-        if dim in (names := PER_SAMPLE + PER_SERIES):
-            raise LocalcovError(f"the result has its own {dim!r}: rename that column")
-        found = xr.apply_ufunc(
-            self.estimate,
-            data,
-            input_core_dims=[[dim]],
-            output_core_dims=[[dim]] * len(PER_SAMPLE) + [[]] * len(PER_SERIES),
-            dask="parallelized",
-            output_dtypes=[np.uint8 if name == "flags" else float for name in names],
-            keep_attrs=False,
-        )
-        square, band = squared(unit), f"{self.level * 100:g}% pointwise band"
-        # xarray would read a variable whose unit is "days" back as a duration.
-        along = "day" if self.unit == scattered.DAYS else self.unit
-        meanings = {
-            "variance": ("local variance", square),
-            "sd": ("local standard deviation", unit),
-            "lower": (f"lower edge of the variance's {band}", square),
-            "upper": (f"upper edge of the variance's {band}", square),
-            "local_variogram": ("half the mean square difference of neighbours", square),
-            "trend": ("mean that was removed", unit),
-            "bandwidth": ("half-width of the smoothing window", along),
-            "correlation_range": ("distance at which the correlation falls to 1/e", along),
-        }
-        result = xr.Dataset(dict(zip(names, found, strict=True))).transpose(*data.dims)
-        for name, (long_name, units) in meanings.items():
-            result[name].attrs = {"long_name": long_name, "units": units}
-        result["flags"].attrs = flag_attrs(FLAGS)
-        return result.assign_attrs({keys.DIM: str(dim)})
+def _fitted(data: xr.Variable, dim: Hashable, axis: tuple, unit: str, options: dict) -> xr.Dataset:
+    """`_estimate` along ``dim``, with labels. ``axis`` is its positions and their unit."""
+    positions, along = axis  # They are finite, in any order, and may repeat.
+    width = scattered.length("bandwidth", options["bandwidth"], along)
+    theta = scattered.length("correlation_range", options["correlation_range"], along, zero=True)
+    options = options | {"bandwidth": width, "correlation_range": theta}
+    if dim in (names := PER_SAMPLE + PER_SERIES):
+        raise LocalcovError(f"the result has its own {dim!r}: rename that column")
+    found = xr.apply_ufunc(
+        partial(_estimate, positions=positions, options=options),
+        data,
+        input_core_dims=[[dim]],
+        output_core_dims=[[dim]] * len(PER_SAMPLE) + [[]] * len(PER_SERIES),
+        dask="parallelized",
+        output_dtypes=[np.uint8 if name == "flags" else float for name in names],
+        keep_attrs=False,
+    )
+    square, band = squared(unit), f"{options['level'] * 100:g}% pointwise band"
+    # xarray would read a variable whose unit is "days" back as a duration.
+    along = "day" if along == scattered.DAYS else along
+    meanings = {
+        "variance": ("local variance", square),
+        "sd": ("local standard deviation", unit),
+        "lower": (f"lower edge of the variance's {band}", square),
+        "upper": (f"upper edge of the variance's {band}", square),
+        "local_variogram": ("half the mean square difference of neighbours", square),
+        "trend": ("mean that was removed", unit),
+        "bandwidth": ("half-width of the smoothing window", along),
+        "correlation_range": ("distance at which the correlation falls to 1/e", along),
+    }
+    result = xr.Dataset(dict(zip(names, found, strict=True))).transpose(*data.dims)
+    for name, (long_name, units) in meanings.items():
+        result[name].attrs = {"long_name": long_name, "units": units}
+    result["flags"].attrs = flag_attrs(FLAGS)
+    return result.assign_attrs({keys.DIM: str(dim)})
 
 
 def _for_kernel(values: Array) -> Floats:

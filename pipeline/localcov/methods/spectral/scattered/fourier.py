@@ -148,11 +148,9 @@ def orthonormal(regressors: Floats, weights: Floats) -> Floats:
 
 
 def cholesky(gram: Floats, first: int, ridge: float) -> tuple[Floats, float]:
-    """The lower factor of ``gram`` with a ridge from column ``first`` on, and that ridge.
-
-    The ridge is raised from the one given until there is a factor. It shrinks to nothing a
-    sinusoid that the points cannot tell from earlier ones.
-    """
+    """The lower factor of ``gram`` with a ridge from column ``first`` on, and that ridge."""
+    # The ridge is raised from the one given until there is a factor. It shrinks to nothing a
+    # sinusoid that the points cannot tell from earlier ones.
     for _ in range(6):
         factor = gram.copy(order="F")
         np.einsum("ii->i", factor)[first:] += ridge
@@ -168,20 +166,16 @@ def box_side(bandwidth: float, extent: float) -> float:
 
 
 def frequency_count(points: float) -> int:
-    """The number of frequencies for that many points in the box.
-
-    The cap is the paper's number, and the share is about that of its study: 1,000 for 3,556 points.
-    """
+    """The number of frequencies for that many points in the box."""
+    # The cap is the paper's number, and the share about that of its study: 1,000 for 3,556 points.
     return int(np.clip(0.28 * points, 1, 1000))
 
 
 def row_forms(rows: Floats, lower: Floats) -> Floats:
-    """``m'Am`` for the ``rows`` ``m`` of a lower triangle. ``lower``, half of ``A``, is spoilt.
-
-    Both triangles are worked through in blocks, so that their zeros cost nothing.
-    """
+    """``m'Am`` for the ``rows`` ``m`` of a lower triangle. ``lower``, half of ``A``, is spoilt."""
     np.einsum("ii->i", lower)[:] /= 2
     forms = np.zeros(len(rows))
+    # Both triangles are worked through in blocks, so that their zeros cost nothing.
     for start in range(0, len(rows), _BLOCK):
         stop = start + _BLOCK
         for left in range(0, stop, _BLOCK):

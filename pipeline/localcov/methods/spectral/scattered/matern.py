@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from localcov import checks
 from localcov.errors import LocalcovError, warn
+from localcov.io.tables.scattered import format_length
 from localcov.metadata import flag_attrs, keys
 from localcov.methods.spectral.scattered import local_fit, splines
 from localcov.methods.spectral.scattered.local_fit import FAR, FLAGS, TOO_FEW, Arrays, Job
@@ -50,11 +52,7 @@ def spectral_points(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Datas
     given = {which: fixed[name] for which, name in enumerate(NAMES) if fixed[name] is not None}
     job = Job(survey, given, request.bandwidth, request.frequencies, False, len(covariates))
     coefficients: _Labelled = {}
-    notes = []
-
-    def formatted(length: float) -> str:
-        return f"{float(f'{length:.3g}'):,.10g}" + " m" * (survey.ground.unit == "m")
-
+    notes, formatted = [], partial(format_length, unit=survey.ground.unit)
     if spline or covariates:
         fit = _fit_surfaces(job, knots)
         (east, north), side = fit.logs.surfaces.cells, formatted(fit.logs.surfaces.spacing)
@@ -104,7 +102,8 @@ def _fit_surfaces(job: Job, knots: int | None) -> SplineFit:
     places = Places(ground, centres)
     measured = map_places(local_fit.measure_places, places, job, size=_PLACES_PER_TASK)
     basis = Surfaces(ground, job.survey.xy, knots, float(np.median(measured["bandwidth"])))
-    return SplineFit(job, centres, measured, basis)
+    usable, bands = local_fit.usable_bands(measured)
+    return SplineFit(job, centres[usable], bands, basis)
 
 
 def _on_surfaces(xy: Floats, shared: tuple[Survey, SplineFit, Splines | None]) -> Arrays:

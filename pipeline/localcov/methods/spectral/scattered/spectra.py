@@ -56,9 +56,8 @@ class _TimeAxis:
             raise LocalcovError("the table has fewer than 4 distinct times: leave out time")
         self.of_rows, self.unit = of_rows, "day" if dated else "time unit"
         span, unit = float(np.ptp(of_rows)), scattered.DAYS if dated else ""
-        self.bandwidth = (
-            scattered.length("time_bandwidth", options.time_bandwidth, unit) or span / 5
-        )
+        given = scattered.length("time_bandwidth", options.time_bandwidth, unit)
+        self.bandwidth = given or span / 5
         if options.times is None:
             count = int(np.clip(span / (2 * self.bandwidth) + 0.51, 1, 100))
             self.centres = of_rows.min() + (np.arange(count) + 0.5) * span / count

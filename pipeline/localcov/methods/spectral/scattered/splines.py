@@ -214,18 +214,15 @@ def _is_white(local: whittle.WindowFits) -> bool:
 
 
 class SplineFit:
-    """The surfaces that fit the windows at ``xy``."""
+    """The surfaces that fit the ``bands`` of the usable windows, which lie at ``xy``."""
 
-    def __init__(
-        self, job: Job, xy: Floats, measured: Arrays, surfaces: Surfaces, variable: int = 0
-    ) -> None:
-        usable, bands = local_fit.usable_bands(measured, variable)
-        if not usable.any():
+    def __init__(self, job: Job, xy: Floats, bands: Bands, surfaces: Surfaces) -> None:
+        if not len(xy):
             raise LocalcovError(
                 "no window has enough points with values that vary about a plane: check the value "
                 "column, or use a larger --bandwidth"
             )
-        likelihood = _Likelihood(job, xy[usable], bands, surfaces)
+        likelihood = _Likelihood(job, xy, bands, surfaces)
         fixed = local_fit.in_bandwidths(job.fixed, likelihood.bandwidth)
         local = whittle.fit(bands, fixed)
         if white := NUGGET not in fixed and _is_white(local):

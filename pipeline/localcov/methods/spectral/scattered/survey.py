@@ -17,7 +17,7 @@ from localcov.errors import LocalcovError
 from localcov.io.tables.scattered import read_places, read_points, record
 from localcov.methods.spectral.description import described
 from localcov.numerics import Floats, Integers
-from localcov.points.places import Places, Sample
+from localcov.points.places import Places, Sample, grid_coords, grid_over
 
 # These three are empirical: what they were chosen on is not recorded.
 FEWEST_POINTS = 30
@@ -27,6 +27,7 @@ _WEIGHT = (200, 400)
 REACH = 2.0
 
 _MOST_FREQUENCIES = 4000
+_MOST_CELLS = 50_000_000  # Of a grid of places. It is a limit on memory.
 
 
 class Window(NamedTuple):
@@ -51,9 +52,7 @@ class Survey:
     def __init__(self, sample: Sample, fewest: int = FEWEST_POINTS) -> None:
         xy, site = sample.sites()
         if len(xy) < fewest:
-            raise LocalcovError(
-                f"the table has values at {len(xy)} distinct places: a spectrum needs {fewest}"
-            )
+            raise LocalcovError(f"{len(xy)} distinct places are too few: a spectrum needs {fewest}")
         values = sample.values
         if len(xy) < len(site):  # Copies of a row are not further measurements.
             rows = pd.DataFrame(np.column_stack([site, values])).drop_duplicates().to_numpy()
@@ -137,19 +136,25 @@ class Request:
 
     def places(self, cells: int) -> Places:
         """The places asked for, or else a grid with about ``cells`` along its longer side."""
-        sample, at, resolution = self.sample, self.options.at, self.options.resolution
-        if at is None and resolution is None:
-            extent = np.ptp(sample.ground.unwrap(sample.xy), axis=0).max()
-            resolution = float(f"{extent / cells:.1g}")
-        return read_places(sample, at, resolution, **self.options.reading)
+        ground, at, resolution = self.sample.ground, self.options.at, self.options.resolution
+        if at is not None and resolution is not None:
+            raise LocalcovError("give either --at PLACES (a table) or --resolution SIZE")
+        if at is not None:
+            return read_places(ground, at, **self.options.reading)
+        xy = ground.unwrap(self.sample.xy)
+        if resolution is None:
+            resolution = float(f"{np.ptp(xy, axis=0).max() / cells:.1g}")
+        grid = grid_over(ground, xy, resolution, _MOST_CELLS, "the points")
+        x, y = (grid_coords(ground, grid)[name].values for name in (ground.x, ground.y))
+        return Places(ground, np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), grid)
 
     def recorded(self, result: xr.Dataset, name: str, **used: Any) -> xr.Dataset:
         """The result with its counts of rows, its description, and the options that were used."""
         result.attrs |= self.sample.counts()
         used |= {"x": self.sample.ground.x, "y": self.sample.ground.y, "log": self.options.log}
         used |= {"covariates": self.covariates, "frequencies": self.frequencies}
-        inputs = self.options.source, self.options.at
-        return described(record(result, name, used, self.location, inputs))
+        result = record(result, name, used, self.location, self.options.source, self.options.at)
+        return described(result)
 
 
 def _logarithm(sample: Sample, columns: int) -> Sample:

@@ -92,11 +92,9 @@ def _slopes(bands: Bands, parameters: Floats) -> tuple[Floats, Floats]:
 
 
 def score_covariance(bands: Bands, parameters: Floats, strength: float) -> Floats:
-    """Not the information: the weights make neighbouring frequencies dependent.
-
-    A term for the penalty stands for the bias that it may cause.
-    """
+    """Not the information: the weights make neighbouring frequencies dependent."""
     _, slope = _slopes(bands, parameters)
+    # A term for the penalty stands for the bias that it may cause.
     bias = _dependence(bands)[:, None] * _penalty(bands, parameters, strength)[1]
     weighted = 0.5 * slope * (bands.size**2 * bands.spread)[:, None]
     return weighted @ slope.mT + bias[:, None] * np.eye(4)
@@ -111,11 +109,9 @@ def _inverse(information: Floats, free: Booleans, damping: Floats | float) -> Fl
 
 
 def _penalty(bands: Bands, parameters: Floats, strength: float) -> tuple[Floats, Floats]:
-    """How far each parameter is beyond the usual, and the curvature of the penalty on that.
-
-    A window cannot tell a long range from an infinite one, nor a smooth field from a smoother.
-    Left alone, such fits run along the likelihood's valley to absurd values.
-    """
+    """How far each parameter is beyond the usual, and the curvature of the penalty on that."""
+    # A window cannot tell a long range from an infinite one, nor a smooth field from a smoother.
+    # Left alone, such fits run along the likelihood's valley to absurd values.
     excess = parameters - parameters.clip(*_USUAL)
     return excess, strength * _dependence(bands)[:, None] * (excess != 0)
 

@@ -88,11 +88,7 @@ def step_sums(series: Floats) -> Floats:
 
 @kernel
 def deviance(sums: Floats, theta: float) -> float:
-    """Minus twice the log likelihood of `step_sums`, with the scale set free.
-
-    The restricted likelihood would remove the range's bias, but it takes a changing mean for a
-    long range, and the variance came out no better.
-    """
+    """Minus twice the log likelihood of `step_sums`, with the scale set free."""
     n = squares = logs = 0.0
     for row in range(len(sums)):
         count, gap = sums[row, 0], sums[row, 1]
@@ -101,6 +97,8 @@ def deviance(sums: Floats, theta: float) -> float:
         innovations = sums[row, 2] + decayed * (2 * sums[row, 3] + decayed * sums[row, 4])
         squares += innovations / innovation_variance
         n, logs = n + count, logs + count * np.log(innovation_variance)
+    # The restricted likelihood would remove the range's bias, but it takes a changing mean for a
+    # long range, and the variance came out no better.
     return n * np.log(max(squares, 0.0) / n + 1e-24) + logs
 
 

@@ -81,15 +81,14 @@ def smooth(
 ) -> None:
     """Smooth ``cells`` (rows: centre, mass, value) at ``targets``. Both ascend.
 
-    The boundary-corrected Epanechnikov kernel is a polynomial, so a window needs only running sums
-    of powers of position, and the time ignores the bandwidth. They are taken about a nearby origin
-    and started afresh every two bandwidths, which keeps them exact.
-
     ``half`` is the half-width of a cell, for Gasser–Müller weights; 0 gives local-linear ones.
     With ``left_out`` >= 0 the targets are the cells, and each is predicted without itself and that
     many neighbours on either side. ``out`` gets the estimate, and the sum of squared weights.
     """
     centre, mass, y = cells[0], cells[1], cells[2]
+    # The boundary-corrected Epanechnikov kernel is a polynomial, so a window needs only running
+    # sums of powers of position, and the time ignores the bandwidth. They are taken about a nearby
+    # origin and started afresh every two bandwidths, which keeps them exact.
     running, sums = np.zeros(11), np.zeros(11)
     origin, scale, inner = -np.inf, 1 / bandwidth, bandwidth - half
     low = high = varying = 0
@@ -127,12 +126,8 @@ def smooth(
 
 @kernel
 def choose_bandwidth(cells: Floats, memory: int) -> float:
-    """The bandwidth that best predicts cells from others, for centres between 0 and 1.
-
-    The ``memory`` cells on either side are correlated with it, so they are left out too. The
-    score is the Gaussian likelihood of a variance, which the largest values cannot dominate as
-    they do squared errors.
-    """
+    """The bandwidth that best predicts cells from others, for centres between 0 and 1."""
+    # The `memory` cells on either side are correlated with a cell, so they are left out with it.
     size = max((cells.shape[1] - 1) // _MOST_BLOCKS + 1, (memory + 1) // 2)
     left_out = 0 if size >= 3 * memory else (memory - 1) // size + 1
     count = (cells.shape[1] - 1) // size + 1
@@ -152,6 +147,7 @@ def choose_bandwidth(cells: Floats, memory: int) -> float:
     best, lowest, bandwidth = 0.5, np.inf, 0.5
     while bandwidth * count >= _LEAST_CELLS:
         smooth(blocks, 0.0, blocks[0], bandwidth, left_out, predicted)
+        # The Gaussian likelihood of a variance. The largest values would dominate squared errors.
         score = 0.0
         for b in range(count):
             g = mean if np.isnan(predicted[0, b]) else max(predicted[0, b], 1e-6 * mean)
@@ -164,15 +160,13 @@ def choose_bandwidth(cells: Floats, memory: int) -> float:
 
 @inline
 def _merge_ties(positions: Floats, values: Floats, workspace: Floats) -> Floats:
-    """The series of the positions that have a value, in ``workspace`` if it fits.
-
-    Allocating fresh memory is the main cost of a long series.
-    """
+    """The series of the positions that have a value, in ``workspace`` if it fits."""
     n, last, tied = 0, np.nan, False
     for i in range(len(values)):
         if np.isfinite(values[i]):
             tied |= positions[i] == last
             n, last = n + (positions[i] != last), positions[i]
+    # Allocating fresh memory is the main cost of a long series.
     series = np.empty((8, n)) if tied else workspace.reshape(-1)[: 6 * n].reshape(6, n)
     series[:] = 0
     n, last = -1, np.nan
@@ -255,13 +249,11 @@ def _weigh(series: Floats, cells: Floats, width: float, level: float) -> None:
 
 @kernel
 def _memory(series: Floats) -> tuple[int, float]:
-    """Over how many cells the steps are correlated, and the sum of the correlations' squares.
-
-    Steps of noise that is smoother than the exponential model keep their direction for a while.
-    Only their signs are used, which a changing variance does not affect.
-    """
+    """Over how many cells the steps are correlated, and the sum of the correlations' squares."""
     n = min(series.shape[1] - 1, _MOST_SIGNS)
     first = (series.shape[1] - 1 - n) // 2
+    # Steps of noise that is smoother than the exponential model keep their direction for a while.
+    # Only their signs are used, which a changing variance does not affect.
     signs, mean, square = np.empty(n), 0.0, 0.0
     for i in range(n):
         signs[i] = np.sign(_step(series, first + i))
@@ -294,11 +286,9 @@ def _dispersion(series: Floats, cells: Floats, rho: float, squared_correlations:
 
 @inline
 def _misfits(series: Floats, cells: Floats, theta: float) -> bool:
-    """Whether the fitted mean or the average variance is far from that of the data.
-
-    That happens where the spread goes with the level, as in storms: weighting by the local
-    variance then drags the mean towards the calm values.
-    """
+    """Whether the fitted mean or the average variance is far from that of the data."""
+    # That happens where the spread goes with the level, as in storms: weighting by the local
+    # variance then drags the mean towards the calm values.
     n = series.shape[1]
     total = squares = fourth = 0.0
     for i in range(n):
