@@ -57,9 +57,7 @@ def quantiles(value: Any) -> tuple[float, ...]:
     given = () if value is None else np.ravel(value).tolist()
     shares = sorted({number("each quantile", share) for share in given})
     if wrong := [share for share in shares if not 0 < share < 1]:
-        raise LocalcovError(
-            f"quantiles must lie between 0 and 1, as in 0.05,0.95, and {wrong[0]:g} does not"
-        )
+        raise LocalcovError(f"quantiles must be between 0 and 1, as in 0.05,0.95, not {wrong[0]:g}")
     return tuple(shares)
 
 

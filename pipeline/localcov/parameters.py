@@ -22,6 +22,22 @@ chunk : int, optional
     Chunk size in pixels. It does not change the result. By default it follows from the halo,
     the workers' memory and how the input is stored.
 """,
+    "increments": """
+order : int
+    Order of the increments; 3 for very smooth data.
+nugget : float or "auto"
+    Variance of the noise, to correct for. ``"auto"`` estimates one for each image, and at least
+    that of rounding.
+robust : bool
+    Let spikes count for less. Absolute increments are used in place of squared ones.
+log : bool
+    Work on logarithms, as for radar. Values up to 0 become missing.
+errors : {"alpha", "all"}
+    With all, add errors of roughness and ellipse, and misfit.
+footprint : {"point", "area"}
+    With area, a pixel is the mean over its square. The maps then describe the ground behind the
+    pixels, whatever the resolution.
+""",
     "table": """
 value : str, optional
     The column of measurements. A table needs it.

@@ -174,6 +174,11 @@ def read_classes(attrs: Mapping[Any, Any]) -> list[MapClass]:
         return []
 
 
+def input_name(array: xr.DataArray) -> str:
+    """Where an array was read from, for messages and provenance."""
+    return str(array.encoding.get(keys.INPUT, "an array"))
+
+
 def provenance(command: str, options: Mapping[str, Any], source: object) -> dict[str, Any]:
     """The attributes that every result begins with."""
     return {

@@ -12,7 +12,6 @@ flat and ridged noise. docs/validation/align.md gives the errors that they lead 
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, ndimage
@@ -202,11 +201,7 @@ class _Blocks:
         return np.fmax(found, 0) + np.fmin(found, 0)  # Without the NaNs.
 
     def equations(self, movement: Movement, others: Floats) -> tuple[Floats, Floats, float]:
-        """Each block's score and Jacobian, and the error of the Jacobians' sum.
-
-        The Jacobian pairs one raster's gradient with the other's, so that noise adds nothing to it.
-        It would be symmetric but for that noise, which so gives its error.
-        """
+        """Each block's score and Jacobian, and the error of the Jacobians' sum."""
         sums, products = self.layers(movement, others), []
         while sums.shape[-1] > 1:
             sums = _summed(sums, 2)
@@ -215,6 +210,8 @@ class _Blocks:
             products.append(scaled @ scaled.swapaxes(1, 2))
         octaves = -np.diff(products, axis=0)  # Between cells, within those twice as wide.
         scores = octaves[..., [_OF_RASTER, _OF_REFERENCE], _DIFFERENCE].mean(axis=-2)
+        # The Jacobian pairs one raster's gradient with the other's, so that noise adds nothing to
+        # it. It would be symmetric but for that noise, which so gives its error.
         crossed = octaves[..., _OF_RASTER, :][..., _OF_REFERENCE]
         agreement = (crossed[..., 0, 0] + crossed[..., 1, 1]).sum(axis=1).clip(0)
         scatter = np.sum(scores[..., :2] ** 2, axis=(1, 2))
@@ -242,20 +239,6 @@ def _medians(blocks: Array) -> Array:
     return np.asarray(ordered[np.arange(len(blocks)), middle][:, None, None])
 
 
-class Level(NamedTuple):
-    """The plane that fits the lattice's values."""
-
-    #: The whole movement: the shift, and the rise that takes this plane off.
-    movement: Movement
-    #: Each of the plane's three terms is the sum of the values times one of these.
-    weights: Floats
-    #: The points that were left out because the ground round them has changed, or is sea.
-    changed: Booleans
-    residuals: Array
-    #: How far change that is too slight to be seen may have drawn the level, judged by the skew.
-    bias: float
-
-
 def nmad(values: Array) -> tuple[float, float]:
     """The median, and the median distance from it, scaled to be the sd of a Gaussian."""
     values = values[~np.isnan(values)]
@@ -263,31 +246,39 @@ def nmad(values: Array) -> tuple[float, float]:
     return float(middle), 1.4826 * float(np.median(abs(values - middle)) if values.size else middle)
 
 
-def fit_level(lattice: Lattice, shift: Shift, tilt: bool) -> Level:
-    """Fit robustly to a few points, leave out the ground that has changed, and fit to the rest."""
-    (top, left, bottom, right), given = lattice.points, lattice.field.values
-    rows, columns = lattice.stride * np.mgrid[top:bottom, left:right]
-    design = np.array([np.ones(given.shape), tilt * rows, tilt * columns])
-    values = given - (shift.curvature + shift.movement.blur) * np.nan_to_num(lattice.curvature)
-    # A sea that is 0 in both rasters says nothing of their levels.
-    sea = _is_level(*lattice.field[1:3], lattice.curvature) & (lattice.unmoved == 0)
-    changed = sea = sea & (np.count_nonzero(~sea & ~np.isnan(values)) >= FEWEST)
-    known, values = ~np.isnan(values), np.where(sea, np.nan, values)
-    plane = np.array([nmad(values)[0], 0, 0])
-    for first in True, False:
-        few = np.flatnonzero(known & ~changed)
-        few = few[:: 1 + len(few) // _FIRST_POINTS]
-        for _ in range(12 if first else 4):
-            plane, _, spread = _step(plane, design.reshape(3, -1)[:, few], values.flat[few])
-        if first:
-            changed = known & (sea | _changed(values - np.tensordot(plane, design, 1), spread))
-    kept = np.where(known & ~changed, values, np.inf)
-    plane, weights, _ = _step(plane, design.reshape(3, -1), kept.ravel(), spread)
-    fitted = np.tensordot(plane, design, 1)
-    bias = _SKEW * nmad(_local_means(np.where(changed, np.nan, values - fitted), spread))[0]
-    movement = replace(shift.movement, plane=tuple((-plane).tolist()))
-    residuals = (given - fitted).astype(np.float32)
-    return Level(movement, weights.reshape(design.shape), changed, residuals, bias)
+class Level:
+    """The plane that fits the lattice's values."""
+
+    def __init__(self, lattice: Lattice, shift: Shift, tilt: bool) -> None:
+        """Fit robustly to a few points, leave out the ground that has changed, and fit the rest."""
+        (top, left, bottom, right), given = lattice.points, lattice.field.values
+        rows, columns = lattice.stride * np.mgrid[top:bottom, left:right]
+        design = np.array([np.ones(given.shape), tilt * rows, tilt * columns])
+        values = given - (shift.curvature + shift.movement.blur) * np.nan_to_num(lattice.curvature)
+        # A sea that is 0 in both rasters says nothing of their levels.
+        sea = _is_level(*lattice.field[1:3], lattice.curvature) & (lattice.unmoved == 0)
+        changed = sea = sea & (np.count_nonzero(~sea & ~np.isnan(values)) >= FEWEST)
+        known, values = ~np.isnan(values), np.where(sea, np.nan, values)
+        plane = np.array([nmad(values)[0], 0, 0])
+        for first in True, False:
+            few = np.flatnonzero(known & ~changed)
+            few = few[:: 1 + len(few) // _FIRST_POINTS]
+            for _ in range(12 if first else 4):
+                plane, _, spread = _step(plane, design.reshape(3, -1)[:, few], values.flat[few])
+            if first:
+                changed = known & (sea | _changed(values - np.tensordot(plane, design, 1), spread))
+        kept = np.where(known & ~changed, values, np.inf)
+        plane, weights, _ = _step(plane, design.reshape(3, -1), kept.ravel(), spread)
+        fitted = np.tensordot(plane, design, 1)
+        #: The whole movement: the shift, and the rise that takes this plane off.
+        self.movement = replace(shift.movement, plane=tuple((-plane).tolist()))
+        #: Each of the plane's three terms is the sum of the values times one of these.
+        self.weights = weights.reshape(design.shape)
+        #: ``changed`` points were left out, because the ground round them has changed or is sea.
+        self.changed, self.residuals = changed, (given - fitted).astype(np.float32)
+        means = _local_means(np.where(changed, np.nan, values - fitted), spread)
+        #: How far change too slight to be seen may have drawn the level, judged by the skew.
+        self.bias = _SKEW * nmad(means)[0]
 
 
 def _step(
@@ -375,12 +366,10 @@ class Alignment:
         return np.array([*plane, *slopes, *shared])
 
     def variances(self, terms: Floats, measured: Floats) -> tuple[Floats, Floats]:
-        """The variance of each sum from measurement, which was ``measured``, and from the fit.
-
-        The error that a sum shares with the stable ground cancels. Both parts are lowered alike.
-        """
+        """The variance of each sum from measurement, which was ``measured``, and from the fit."""
         means, shared = terms[..., :5], terms[..., 5:]
         fitted = np.einsum("...i,ij,...j", means, self.covariance, means).clip(0)
+        # The error that a sum shares with the stable ground cancels. Both parts are lowered alike.
         cancelled = 2 * np.sum(means[..., :3] * shared, axis=-1)
         left = np.maximum(1 - cancelled / np.maximum(measured + fitted, 1e-300), _LEAST_LEFT)
         return left * measured, left * fitted

@@ -1,9 +1,8 @@
 """`localcov.align`: one raster moved onto another, and their difference with its error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,14 +14,13 @@ from localcov.ground.units import UNKNOWN, heights
 from localcov.io.areas import Area
 from localcov.io.progress import Progress, counting, reporting
 from localcov.io.second import in_years_of, matched, second_raster
-from localcov.metadata import Description, Flag, Kind, keys
+from localcov.metadata import Description, Flag, Kind, input_name
 from localcov.methods import types
 from localcov.methods.align import kernels
-from localcov.methods.align.fit import Shift
-from localcov.methods.align.sample import Ground, Movement
+from localcov.methods.align.sample import Ground
 from localcov.methods.align.stable import Report, Stable
 from localcov.methods.align.views import CHARTS, chart_record
-from localcov.numerics import Array, Floats
+from localcov.numerics import Array
 from localcov.parameters import shared_parameters
 from localcov.presentation.words import layer_of, spoken_unit
 from localcov.rasters import overlap
@@ -125,14 +123,14 @@ def align(
             at = dict(zip(source.dims[:-2], index, strict=True))
             both = [lazy(one.isel(at, missing_dims="ignore")) for one in (source, other)]
             report.begin(layer_of(source, at) if source.size > plane.size else "")
-            fit = Stable(Ground(both, area), grid, counting(hook), True, bool(tilt), report.heading)
+            fit = Stable(Ground(both, area, counting(hook)), grid, True, bool(tilt), report.heading)
             fit.tell(report, spoken_unit({"units": units}), check=False)
-            layers[index] = _Layer.of(fit)
+            layers[index] = _Layer(fit)
             if report.layers == 1:
                 report.record(**{CHARTS: chart_record(fit, layers[index].movement, plane)})
 
     options = {name: given.source for name, given in areas.items()} | {"tilt": bool(tilt)}
-    options["reference"] = other.encoding.get(keys.INPUT, "an array")
+    options["reference"] = input_name(other)
     # Resuming must notice if an area's file has changed, and so the fit.
     shifts = (each for name, each in report.records.items() if "shift" in name)
     options["fit"] = " ".join(f"{np.sum(each):.5g}" for each in shifts)
@@ -183,26 +181,19 @@ def _outputs(dtype: Any, units: str) -> tuple[Output, ...]:
     )
 
 
-@dataclass(frozen=True)
 class _Layer:
     """What the maps of one layer need of its fit."""
 
-    movement: Movement
-    #: The table for `kernels.compare`, and the covariance of the tilt about the stable ground.
-    variances: Floats
-    tilt: Floats
-    shift: Shift
-
-    @classmethod
-    def of(cls, fit: Stable) -> Self:
+    def __init__(self, fit: Stable) -> None:
         assert fit.alignment is not None
+        self.movement, self.shift = fit.alignment.movement, fit.alignment.shift
         shares = np.linspace(0, 1, 1024)
         slopes = np.append(np.degrees(np.arctan2(shares, 1 - shares)), np.nan)
+        #: The table for `kernels.compare`, and the covariance of the tilt about the stable ground.
+        self.variances = fit.model.sd_at(slopes) ** 2 + fit.model.offset**2
+        self.tilt = tilt = fit.alignment.covariance[:3, :3].copy()
         # A pixel's sd holds the error of the level already. The tilt's grows away from the middle.
-        tilt = fit.alignment.covariance[:3, :3].copy()
         tilt[0, 0] = tilt[0, 1:] @ np.linalg.pinv(tilt[1:, 1:]) @ tilt[0, 1:]
-        variances = fit.model.sd_at(slopes) ** 2 + fit.model.offset**2
-        return cls(fit.alignment.movement, variances, tilt, fit.alignment.shift)
 
 
 def _maps(layers: dict[tuple[int, ...], _Layer], block: Block) -> dict[str, Array]:

@@ -74,11 +74,7 @@ class ErrorModel:
 def fit_model(
     lattice: StableField, stride: int, patches: list[StableField], tilt: bool
 ) -> ErrorModel:
-    """Fit Gaussians to the scaled values' mean products, as Hall and Patil (1994) smooth them.
-
-    Taking off the mean lowers every product by that mean's variance, and a ``tilt`` lowers those of
-    near pixels. Each Gaussian is lowered alike before the fit, which so restores the long range.
-    """
+    """Fit Gaussians to the scaled values' mean products, as Hall and Patil (1994) smooth them."""
     model = _fit_sd(lattice)
     if not model.sd:
         return model
@@ -89,6 +85,8 @@ def fit_model(
     octaves = max(math.log2(max(median, side) / side / 2), 0)
     widths = np.append(0, side * 2 ** np.arange(-1, octaves + 0.01, 0.5))
     gaussians = GaussianSum(widths, np.ones(len(widths)))
+    # Taking off the mean lowers every product by that mean's variance, and a tilt lowers those of
+    # near pixels. Each Gaussian is lowered alike before the fit, which so restores the long range.
     profiles, shares = gaussians.profiles(distance, 1.0), pairs / pairs.sum()
     mean_bias, mean_square = profiles @ shares, shares @ distance**2
     # Two pixels' standardised coordinates have the mean product 1 - distance² / mean_square.

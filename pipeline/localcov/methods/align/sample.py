@@ -78,11 +78,12 @@ class Ground(NamedTuple):
     rasters: list[da.Array]
     #: Above 0 on stable ground. None if all the ground is stable.
     area: da.Array | None
+    progress: Count
 
-    def run(self, work: Callable[..., Any], box: Box, margin: int, count: Count) -> Iterator[Any]:
+    def run(self, work: Callable[..., Any], box: Box, margin: int) -> Iterator[Any]:
         """Call ``work`` with each tile of ``box``, and with the rasters and any area round it."""
         tasks = [Task(tile, own.grown(margin), partial(work, own)) for tile, own in tiles_in(box)]
-        return run(tasks, self.rasters if self.area is None else [*self.rasters, self.area], count)
+        return run(tasks, self.rasters + ([] if self.area is None else [self.area]), self.progress)
 
 
 class StableField(NamedTuple):
@@ -131,19 +132,6 @@ class Patch(NamedTuple):
         return StableField(values, down / pixel[0], across / pixel[1], pixel)
 
 
-class Lattice(NamedTuple):
-    field: StableField
-    #: The Laplacian of the surface, in pixels, and the values without the movement.
-    curvature: Array
-    unmoved: Array
-    #: The pixels from one point to the next, and where the points lie, counted in such steps.
-    stride: int
-    points: Box
-    #: How many pixels the whole stable ground has, and how many more are blunders.
-    pixels: int
-    blunders: int
-
-
 def slopes_of(down: Array, across: Array) -> Array:
     """In degrees, if heights and distances have the same unit."""
     return np.degrees(np.arctan(np.sqrt(down**2 + across**2)))
@@ -160,15 +148,13 @@ def derivatives(surface: Array, step: int = 1) -> list[Array]:
     return [middle, (below - above) / 2, (right - left) / 2, curvature]
 
 
-def sample_patches(
-    ground: Ground, count: Count, start: tuple[int, int] = (0, 0)
-) -> tuple[list[Patch], Box, int]:
+def sample_patches(ground: Ground, start: tuple[int, int] = (0, 0)) -> tuple[list[Patch], Box, int]:
     """Patches that suit a shift near ``start``, the box round all stable ground, and its pixels."""
     whole, reach = Box(0, 0, *ground.rasters[0].shape), MARGIN + max(map(abs, start))
     most = -(-2 * _PATCHES // len(list(tiles_in(whole))))
     work = partial(_patches_in, ground.area is not None, start, most, reach)
     patches, boxes, pixels = list[Patch](), [], 0
-    for own, box, size in filter(None, ground.run(work, whole, reach, count)):
+    for own, box, size in filter(None, ground.run(work, whole, reach)):
         patches = sorted(patches + own, key=lambda patch: patch.key)[:_PATCHES]
         boxes.append(box)
         pixels += size
@@ -201,21 +187,25 @@ def _patches_in(
     return patches, Box.of(stable, box), int(np.count_nonzero(stable))
 
 
-def sample_lattice(
-    ground: Ground, grid: Grid, box: Box, size: int, movement: Movement | None, count: Count
-) -> Lattice:
-    """The lattice over the ``size`` stable pixels in ``box``, after any ``movement``."""
-    stride = max(math.isqrt(size // _ENOUGH), math.ceil(math.sqrt(math.prod(box.shape) / LATTICE)))
-    work = partial(_lattice_in, grid, ground.area is not None, stride, movement)
-    points, pixels, blunders = _points_in(box, stride), 0, 0
-    layers = np.full((5, *points.shape), np.nan, np.float32)
-    reach = REACH + (movement.reach if movement else 0)
-    for own, found, known, wrong in ground.run(work, box, reach, count):
-        layers[: len(found), *own.within(points)] = found
-        pixels, blunders = pixels + known, blunders + wrong
-    height, width = pixel_in(grid, box)
-    field = StableField(layers[0], layers[1], layers[2], (height * stride, width * stride))
-    return Lattice(field, layers[3], layers[4], stride, points, pixels, blunders)
+class Lattice:
+    """The lattice over the ``size`` stable pixels in ``box``, after any ``move``."""
+
+    def __init__(self, ground: Ground, grid: Grid, box: Box, size: int, move: Movement | None):
+        least = math.ceil(math.sqrt(math.prod(box.shape) / LATTICE))
+        #: The pixels from one point to the next, and where the points lie, counted in such steps.
+        self.stride = stride = max(math.isqrt(size // _ENOUGH), least)
+        self.points = _points_in(box, stride)
+        #: How many pixels the whole stable ground has, and how many more are blunders.
+        self.pixels = self.blunders = 0
+        work = partial(_lattice_in, grid, ground.area is not None, stride, move)
+        layers = np.full((5, *self.points.shape), np.nan, np.float32)
+        for own, found, known, wrong in ground.run(work, box, REACH + (move.reach if move else 0)):
+            layers[: len(found), *own.within(self.points)] = found
+            self.pixels, self.blunders = self.pixels + known, self.blunders + wrong
+        height, width = pixel_in(grid, box)
+        self.field = StableField(layers[0], layers[1], layers[2], (height * stride, width * stride))
+        #: The Laplacian of the surface, in pixels, and the values without the movement.
+        self.curvature, self.unmoved = layers[3:]
 
 
 def _points_in(box: Box, stride: int) -> Box:

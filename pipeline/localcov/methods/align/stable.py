@@ -13,9 +13,8 @@ from localcov.ground.grid import Grid
 from localcov.metadata import keys
 from localcov.methods.align import fit
 from localcov.methods.align.model import check_on_discs, fit_model
-from localcov.methods.align.sample import MARGIN, Ground, Patch, sample_lattice, sample_patches
+from localcov.methods.align.sample import MARGIN, Ground, Lattice, Patch, sample_patches
 from localcov.presentation.words import number, with_error
-from localcov.rasters.tiles import Count
 
 #: The attribute that holds the error model. docs/reference/zones.md describes it.
 ERROR_MODEL = "error_model"
@@ -66,33 +65,31 @@ class Report:
 class Stable:
     """The stable ground's sample and error model, after the alignment if there is one."""
 
-    def __init__(
-        self, ground: Ground, grid: Grid, count: Count, align: bool, tilt: bool, heading: str
-    ) -> None:
+    def __init__(self, ground: Ground, grid: Grid, align: bool, tilt: bool, heading: str) -> None:
         """Sample the ground and fit. ``heading`` names the layer in an error."""
         if align and min(grid.shape) < _THINNEST:
             raise LocalcovError(f"a shift needs {_THINNEST} rows and columns: give a wider raster")
-        patches, box, pixels = sample_patches(ground, count)
+        patches, box, pixels = sample_patches(ground)
         _require(pixels, align, heading)
         shift = fit.fit_shift(patches) if ground.rasters[1:] and pixels >= fit.FEWEST else None
-        if align and shift and shift.fixed < 2 and (far := _far_shift(ground, count)):
+        if align and shift and shift.fixed < 2 and (far := _far_shift(ground)):
             patches, shift = far
         if align and shift and shift.fixed == 2:
             shift = fit.with_quarters(shift, patches)
         movement = shift.movement if align and shift else None
-        lattice = sample_lattice(ground, grid, box, pixels, movement, count)
+        lattice = Lattice(ground, grid, box, pixels, movement)
         modelled, level = lattice.field, None
         known = int(np.count_nonzero(~np.isnan(modelled.values)))
         _require(known, False, heading)
         if align and shift:
-            level = fit.fit_level(lattice, shift, tilt)
-            movement, modelled = level.movement, modelled._replace(values=level.residuals)
-            lattice = lattice._replace(field=modelled)
+            level = fit.Level(lattice, shift, tilt)
+            movement = level.movement
+            modelled = lattice.field = modelled._replace(values=level.residuals)
             if ground.area is None:
                 unchanged = np.where(level.changed, np.nan, level.residuals)
                 modelled = modelled._replace(values=unchanged)
             else:  # Ground that the user calls stable shows the error, even if it seems changed.
-                level = level._replace(bias=0.0)
+                level.bias = 0.0
         pixel = pixel_in(grid, box)
         self.grid, self.lattice, self.shift, self.tilt = grid, lattice, shift, tilt
         self.patches = [patch.field(movement, pixel) for patch in patches]
@@ -238,20 +235,18 @@ class Stable:
 def _require(pixels: int, align: bool, heading: str) -> None:
     fewest, what = (fit.FEWEST, "a shift") if align else (_FEWEST_TO_MODEL, "an error model")
     if pixels < fewest:
-        raise LocalcovError(
-            f"{heading}the stable ground gives {pixels} values, and {what} needs {fewest:,}: give "
-            "a larger area of it, where the rasters overlap and have values"
-        )
+        cause = f"{heading}the stable ground gives {pixels} values, and {what} needs {fewest:,}"
+        raise LocalcovError(f"{cause}: give more of it, where the rasters overlap and have values")
 
 
-def _far_shift(ground: Ground, count: Count) -> tuple[list[Patch], fit.Shift] | None:
+def _far_shift(ground: Ground) -> tuple[list[Patch], fit.Shift] | None:
     """Patches and their shift, if a search of a coarse copy leads to a match further off."""
     rasters = [raster[::_COARSE, ::_COARSE] for raster in ground.rasters]
     area = None if ground.area is None else ground.area[::_COARSE, ::_COARSE]
-    if not (coarse := sample_patches(Ground(rasters, area), count)[0]):
+    if not (coarse := sample_patches(Ground(rasters, area, ground.progress))[0]):
         return None
     down, across = (_COARSE * fit.whole_shift(coarse)).astype(int).tolist()
     if max(abs(down), abs(across)) < MARGIN / 2:
         return None
-    patches = sample_patches(ground, count, (down, across))[0]
+    patches = sample_patches(ground, (down, across))[0]
     return (patches, shift) if (shift := fit.fit_shift(patches)).fixed == 2 else None

@@ -63,11 +63,9 @@ def _auto_nugget(image: xr.DataArray, along: Dims, settings: Settings) -> float:
 
 
 def _fit_nugget(patches: Sequence[Floats], order: int) -> tuple[float, float]:
-    """The nugget that the tiles share, and its standard error, from lags 1, 2 and 4.
-
-    Under a power law plus a constant ``n``, ``(V₁ - n)(V₄ - n) = (V₂ - n)²`` whatever the local
-    alpha, roughness and anisotropy. That is linear in ``n``, so the tiles can share it.
-    """
+    """The nugget that the tiles share, and its standard error, from lags 1, 2 and 4."""
+    # Under a power law plus a constant n, (V₁ - n)(V₄ - n) = (V₂ - n)² whatever the local alpha,
+    # roughness and anisotropy. That is linear in n, so the tiles can share it.
     each = [_tile_variances(patch, order) for patch in patches]
     v1, v2, v4 = np.concatenate([np.empty((3, 0)), *each], axis=1)
     if len(v1) == 0:
@@ -126,12 +124,7 @@ def _tile_variances(patch: Floats, order: int) -> Floats:
 def choose_bandwidth(
     source: xr.DataArray, along: Dims, describe: Describe, given: Settings, least: int, pooled: bool
 ) -> int:
-    """The bandwidth with the least estimated squared bias plus variance of alpha.
-
-    A pilot fit with a small window is noisy but nearly unbiased. The mean squared difference from
-    it, less the part that the two fits' standard errors explain, estimates a bandwidth's squared
-    bias. Adding the variance gives Mallows' criterion.
-    """
+    """The bandwidth with the least estimated squared bias plus variance of alpha."""
     ndim = len(along)
     patches = tiles.patches(source, along, _PATCH_SIDES[ndim - 1], 9 if pooled else 2)
     lack = "found {} data to choose a bandwidth from: give one, such as 16"
@@ -157,6 +150,9 @@ def choose_bandwidth(
     alpha, error = np.moveaxis(fits[..., np.isfinite(fits).all(axis=(0, 1))], 1, 0)
     if alpha.size == 0:
         raise LocalcovError(lack.format("too few"))
+    # A pilot fit with a small window is noisy but nearly unbiased. The mean squared difference from
+    # it, less the part that the two fits' standard errors explain, estimates a bandwidth's squared
+    # bias. Adding the variance gives Mallows' criterion.
     shared = np.array([_correlation(b, pilot, pooled) ** ndim for b in candidates])
     risk = ((alpha - alpha[0]) ** 2).mean(axis=1) + 2 * shared * (error * error[0]).mean(axis=1)
     return int(candidates[np.argmin(risk)])

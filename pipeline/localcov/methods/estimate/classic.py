@@ -35,9 +35,7 @@ def directions(ndim: int) -> list[Step]:
     return [tuple(step.tolist()) for step in (*axes, *pairs)]
 
 
-def estimate_block(
-    settings: Settings, direction: Step, details: bool, block: Block
-) -> dict[str, Any]:
+def fit_block(settings: Settings, direction: Step, details: bool, block: Block) -> dict[str, Any]:
     values = settings.prepared(block.values.astype(float))
     values[~np.isfinite(values)] = np.nan
     own = zip(block.cells, block.origin, strict=True)

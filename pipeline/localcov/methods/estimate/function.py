@@ -67,8 +67,7 @@ def estimate(
     $raster: raster
     bandwidth : int or str
         Half-width of the window, such as 16 or 500m. ``"auto"`` weighs error against detail.
-    order : int
-        Order of the increments; 3 for very smooth data.
+    $increments: order
     lag : int or str
         The shorter of the two lags. Raise it to look at a coarser scale.
     stride : int or str
@@ -76,18 +75,7 @@ def estimate(
         up to that loses nothing.
     method : {"pooled", "classic"}
         Classic is the published estimator.
-    nugget : float or "auto"
-        Variance of the noise, to correct for. ``"auto"`` estimates one for each image, and at least
-        that of rounding.
-    robust : bool
-        Let spikes count for less. Absolute increments are used in place of squared ones.
-    log : bool
-        Work on logarithms, as for radar. Values up to 0 become missing.
-    errors : {"alpha", "all"}
-        With all, add errors of roughness and ellipse, and misfit.
-    footprint : {"point", "area"}
-        With area, a pixel is the mean over its square. The maps then describe the ground behind the
-        pixels, whatever the resolution.
+    $increments: nugget, robust, log, errors, footprint
     dims : hashable or sequence of hashable, optional
         The dimensions to run along, if not the two spatial ones. Pixels then count as square. The
         classic method also runs along one or three. In Python only.
@@ -151,24 +139,18 @@ def estimate(
     describe: Describe = _pooled
     if not is_pooled:
         if (errors, footprint) != ("alpha", "point"):
-            raise LocalcovError(
-                "errors and footprint belong to the pooled method: leave out --method classic"
-            )
+            raise LocalcovError("errors and footprint need the pooled method: leave out --method")
         step = _direction(direction, len(along))
         describe = partial(_classic, dims=along, direction=step, details=bool(details))
         options |= {"direction": step, "details": bool(details), "dims": list(map(str, along))}
     elif direction is not None or details:
-        raise LocalcovError(
-            "direction and details belong to the classic method: add --method classic"
-        )
+        raise LocalcovError("direction and details need the classic method: add --method classic")
     # From this bandwidth on, no pixel affects anything more than two bandwidths away.
     comfortable = 2 * (order * lag - 1)
     if bandwidth != "auto":
         width = lengths.pixels("bandwidth", bandwidth, 2, _LARGEST_BANDWIDTH[len(along) - 1])
-        advice = (
-            f"increments of order {order} at lag {lag} are long for bandwidth {width}: "
-            f"use a bandwidth of {comfortable} or more"
-        )
+        cause = f"increments of order {order} at lag {lag} are long for bandwidth {width}"
+        advice = f"{cause}: use a bandwidth of {comfortable} or more"
         if order * lag > 2 * width:
             raise LocalcovError(advice)
         if width < comfortable:
@@ -195,9 +177,7 @@ def estimate(
 
 def _dimensions(source: xr.DataArray, dims: Any, is_pooled: bool) -> tuple[Dims, bool]:
     """The dimensions to run along, and whether they are the spatial two."""
-    if dims is None and (source.ndim > 1 or is_pooled):
-        if source.ndim == 1:
-            raise LocalcovError("the pooled method needs two dimensions: use method='classic'")
+    if dims is None and source.ndim != 1:
         return Grid.of(source).dims, True
     if dims is None:
         dims = source.dims
@@ -210,20 +190,16 @@ def _dimensions(source: xr.DataArray, dims: Any, is_pooled: bool) -> tuple[Dims,
     if len(names) == 2 and (grid := Grid.of(source)).dims in (names, names[::-1]):
         return grid.dims, True
     if is_pooled:
-        raise LocalcovError(
-            "the pooled method runs along the two spatial dimensions: use method='classic'"
-        )
+        raise LocalcovError("the pooled method needs two spatial dimensions: use method='classic'")
     return names, False
 
 
 def _direction(direction: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
-    if direction is None:
-        return (0,) * (ndim - 1) + (1,)
-    step = tuple(checks.whole("direction", part, -8, 8) for part in np.ravel(direction).tolist())
+    usual = (0,) * (ndim - 1) + (1,)
+    given = usual if direction is None else np.ravel(direction).tolist()
+    step = tuple(checks.whole("direction", part, -8, 8) for part in given)
     if len(step) != ndim or not any(step):
-        raise LocalcovError(
-            f"direction must be {ndim} whole steps, not all 0, such as {_direction(None, ndim)}"
-        )
+        raise LocalcovError(f"direction must be {ndim} whole steps, not all 0, such as {usual}")
     return step
 
 
@@ -303,7 +279,7 @@ def _classic(
         ]
     return Estimator(
         "estimate",
-        partial(classic.estimate_block, settings, direction, details),
+        partial(classic.fit_block, settings, direction, details),
         tuple(o if o.name == "flags" else replace(o, dtype=float, keep_bits=None) for o in found),
         halo=settings.bandwidth + settings.order * settings.lag * max(map(abs, direction)),
         stride=stride,

@@ -77,18 +77,7 @@ def scales(
         lag. Doubling it halves the errors and the detail.
     stride : int or str
         Keep every Nth row and column; auto is bandwidth / 8. The maps hold no finer detail.
-    order : int
-        Order of the increments; 3 for very smooth data.
-    nugget : float or "auto"
-        Variance of the noise, to correct for.
-    robust : bool
-        Let spikes count for less.
-    log : bool
-        Work on logarithms, as for radar.
-    errors : {"alpha", "all"}
-        With all, add errors of roughness and ellipse, and misfit.
-    footprint : {"point", "area"}
-        With area, a pixel is the mean over its square.
+    $increments: order, nugget, robust, log, errors, footprint
     $raster: chunk
 
     Returns
@@ -100,7 +89,7 @@ def scales(
 
     See Also
     --------
-    estimate : One lag, and more on the options from ``order`` to ``footprint``.
+    estimate : One lag.
 
     Notes
     -----
@@ -137,11 +126,9 @@ def scales(
     order = checks.whole("order", order, 1, HIGHEST_ORDER)
     bandwidth = max(4 * lags[-1], 16) if bandwidth == "auto" else bandwidth
     bandwidth = lengths.pixels("bandwidth", bandwidth, 2, 1024)
-    if bandwidth < order * lags[-1]:
-        raise LocalcovError(
-            f"increments of order {order} at lag {lags[-1]} are long for bandwidth {bandwidth}: "
-            f"use a bandwidth of {order * lags[-1]} or more, or a smaller max lag"
-        )
+    if bandwidth < (least := order * lags[-1]):
+        cause = f"increments of order {order} at lag {lags[-1]} are long for bandwidth {bandwidth}"
+        raise LocalcovError(f"{cause}: use a bandwidth of {least} or more, or a smaller max lag")
     stride = max(bandwidth // 8, 1) if stride == "auto" else stride
     stride = lengths.pixels("stride", stride, 1, 65536)
     settings = Settings(

@@ -101,25 +101,21 @@ class _Moments(NamedTuple):
         return (self.scatters + prior * pooled) / (self.counts + prior)[:, None, None] + ridge
 
 
-@dataclass(frozen=True, eq=False)
 class Classes:
     """For each class, a multivariate t distribution of the features."""
 
-    means: Floats
-    covariances: Floats
+    def __init__(self, means: Floats, covariances: Floats) -> None:
+        self.means, self.covariances = means, covariances
+        whiteners = np.tril(np.linalg.inv(np.linalg.cholesky(covariances)))
+        centres = (whiteners @ means[:, :, None])[:, :, 0]
+        constants = np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)
+        self._terms = tuple(t.astype(np.float32, "C") for t in (whiteners, centres, constants))
 
     @classmethod
     def of(cls, windows: Windows, members: Integers, prior: float = _PRIOR) -> Self:
         """``members`` holds the class of each cell that is used, or -1."""
         moments = _Moments.of(windows.rows, members)
         return cls(moments.means, moments.covariances(moments.pooled, prior))
-
-    @cached_property
-    def _terms(self) -> tuple[Floats32, ...]:
-        whiteners = np.tril(np.linalg.inv(np.linalg.cholesky(self.covariances)))
-        centres = (whiteners @ self.means[:, :, None])[:, :, 0]
-        constants = np.log(np.diagonal(whiteners, axis1=1, axis2=2)).sum(axis=1)
-        return tuple(np.ascontiguousarray(t, np.float32) for t in (whiteners, centres, constants))
 
     def evidence(self, cells: Windows, out: Floats32 | None = None, top: int = 0) -> Floats32:
         """The planes of `kernels.weigh`."""
@@ -141,8 +137,7 @@ class Scores(NamedTuple):
 
     def probabilities(self, sharpness: float) -> Floats32:
         """The scores are smoothed a last time, which removes specks of a cell or two."""
-        out = np.empty_like(self.odds)
-        kernels.blur(self.odds, _taps(_LAST_RADIUS), sharpness, _NOTHING, out)
+        out = _blurred(self.odds, _LAST_RADIUS, sharpness)
         kernels.softmax(out, _NOTHING, out)
         return out
 
@@ -172,10 +167,10 @@ class Smoothing(NamedTuple):
         return Scores(odds, support, misfit / np.maximum(support, np.float32(1e-6)))
 
 
-def _blurred(planes: Floats32, radius: float) -> Floats32:
+def _blurred(planes: Floats32, radius: float, gain: float = 1.0) -> Floats32:
     """``planes[window, plane, row, column]``, each smoothed. Beyond its edge a plane is 0."""
     out = np.empty(planes.shape, np.float32)
-    kernels.blur(np.ascontiguousarray(planes), _taps(radius), 1.0, _NOTHING, out)
+    kernels.blur(np.ascontiguousarray(planes), _taps(radius), gain, _NOTHING, out)
     return out
 
 
@@ -201,18 +196,16 @@ def coherent_axes(cells: Windows, radius: float) -> tuple[Floats, Floats]:
 
 
 def search(windows: Windows, count: int, radius: float) -> Integers:
-    """For each cell that is used, one of up to ``count`` classes, or -1.
-
-    K-means makes too many, which EM refines, and which are then merged. Merging finds units that
-    EM alone does not: it joins the rough and the gentle parts of one unit, which lie interlaced,
-    before two units that only look alike. To save time, the cells have twice the side.
-    """
-    cells, smoothing = _halved(windows), Smoothing(radius / 2, 1.3, 1)
+    """For each cell that is used, one of up to ``count`` classes, or -1."""
+    cells, smoothing = _halved(windows), Smoothing(radius / 2, 1.3, 1)  # Larger cells save time.
     if len(cells.rows) < _SURPLUS * count:
         return np.zeros(len(windows.rows), np.int64)
     axes, smooth = coherent_axes(cells, smoothing.radius)
     points, random = smooth @ axes.T, np.random.default_rng(0)
     found = []
+    # K-means makes too many, which EM refines, and which are then merged. Merging finds units that
+    # EM alone does not: it joins the rough and the gentle parts of one unit, which lie interlaced,
+    # before two units that only look alike.
     for _ in range(_STARTS):
         some = points[random.choice(len(points), min(len(points), _CLUSTERED), replace=False)]
         with warnings.catch_warnings(action="ignore"):  # That a cluster is empty.

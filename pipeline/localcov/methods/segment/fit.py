@@ -5,7 +5,6 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,12 @@ from localcov.errors import LocalcovError, silenced, warn
 from localcov.ground.grid import Grid
 from localcov.io.second import second_raster
 from localcov.io.vectors.files import is_vector, read_shapes
-from localcov.metadata import NO_DATA, Flag, keys
-from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, Windows, refined, search
+from localcov.metadata import NO_DATA, Flag, input_name
+from localcov.methods.segment.classes import SHARPNESS, Classes, Smoothing, refined, search
 from localcov.methods.segment.kernels import CELL, label_pixels
 from localcov.methods.segment.polygons import outlines
-from localcov.methods.segment.texture import MARGIN, TERMS, Sample, Texture, measured, window_side
-from localcov.numerics import Array, Booleans, Floats, Floats32, Integers
+from localcov.methods.segment.texture import MARGIN, TERMS, Bands, Sample, measured, window_side
+from localcov.numerics import Array, Booleans, Integers
 from localcov.numerics.simd import padded
 from localcov.presentation.words import printable
 from localcov.rasters.estimator import Block
@@ -54,31 +53,30 @@ _FOLDS = 5
 _WHOLE = re.compile("-?[0-9]{1,18}")
 
 
-@dataclass(frozen=True, eq=False)
 class Segmenter:
-    """Gives the units of one block, from classes that were fitted beforehand."""
+    """Gives the units of one block, from classes that are fitted to a sample's ``members``."""
 
-    texture: Texture
-    classes: Classes
-    smoothing: Smoothing
-    #: The unit that each class stands for.
-    numbers: tuple[int, ...]
-    #: The factor from scores to log-odds.
-    sharpness: float
-    #: The misfit above which ground is `UNLIKE` the classes.
-    most_misfit: float
-
-    @property
-    def halo(self) -> int:
-        """A pixel lies between two cells, which begin wherever the lattice has them."""
-        return ((self.smoothing.reach + 2) * CELL + MARGIN) * self.texture.lag
+    def __init__(self, sample: Sample, members: Integers, smoothing: Smoothing) -> None:
+        self.texture, self.smoothing = sample.texture, smoothing
+        self.classes = Classes.of(sample.windows, members)
+        scores = smoothing.scores(self.classes.evidence(sample.windows))
+        #: Each class's `TERMS`, and the unit that it stands for: by default from the least rough.
+        self.terms = measured(sample, scores)
+        self.numbers = (self.terms[:, TERMS.index("roughness")].argsort().argsort() + 1).tolist()
+        #: The factor from scores to log-odds.
+        self.sharpness = SHARPNESS
+        misfits = scores.misfit[sample.windows.used][members >= 0]
+        #: The misfit above which ground is `UNLIKE` the classes.
+        self.most_misfit = float(np.quantile(misfits, 0.99)) + _UNLIKE
+        #: A pixel lies between two cells, which begin wherever the lattice has them.
+        self.halo = ((smoothing.reach + 2) * CELL + MARGIN) * sample.texture.lag
 
     def __call__(self, block: Block) -> dict[str, Array]:
         side = CELL * self.texture.lag
         # Cells up to one beyond the data still have some weight.
         first = np.floor_divide(block.origin, side) - 2
         shape = np.add(block.origin, block.values.shape) // side + 3 - first
-        evidence, flat = self._evidence(block, first * side, *shape.tolist())
+        evidence, flat = self._evidence(block, first * side, shape)
         scores = self.smoothing.scores(evidence)
         marks = np.where(scores.misfit[0] > self.most_misfit, np.uint8(UNLIKE.mask), np.uint8(0))
         marks[scores.support[0] < _LEAST_SUPPORT] = TOO_FEW.mask
@@ -108,10 +106,9 @@ class Segmenter:
         label_pixels(chances, places[0], places[1], numbers, flags, unknown, unit, probability)
         return {"unit": unit, "probability": probability, "flags": flags}
 
-    def _evidence(
-        self, block: Block, corner: Integers, rows: int, columns: int
-    ) -> tuple[Floats32, Booleans]:
+    def _evidence(self, block: Block, corner: Integers, shape: Integers) -> tuple[Array, Booleans]:
         """The evidence of the cells from pixel ``corner`` on, and which of them are flat."""
+        rows, columns = shape.tolist()
         lag, width = self.texture.lag, padded(columns)
         evidence = np.empty((1, len(self.numbers) + 2, rows, width), np.float32)
         flat, height = np.empty((rows, width), bool), max(_STRIP // (width * lag), 16)
@@ -124,40 +121,19 @@ class Segmenter:
         return evidence, flat
 
 
-#: The segmenter, and each class's `TERMS`.
-_Fit = tuple[Segmenter, Floats]
-
-
-def without_examples(bands: list[xr.DataArray], count: int, lag: int, radius: float | None) -> _Fit:
+def without_examples(bands: Bands, count: int, lag: int, radius: float | None) -> Segmenter:
     """Up to ``count`` classes, numbered from the least rough."""
     sample = Sample.at_random(bands, lag)
     members = search(sample.windows, count, max(radius or _SEARCH, 5))
     smoothing = Smoothing(radius or _automatic_radius(sample, members))
     members = refined(sample.windows, members, smoothing)
     if (found := members.max() + 1) < 2:
-        raise LocalcovError(
-            "the raster shows only one texture, so it has no units to draw: "
-            "try a larger area, or another --lag"
-        )
+        remedy = "try a larger area, or another --lag"
+        raise LocalcovError(f"the raster shows only one texture, so it has no units: {remedy}")
     if found < count:
-        warn(
-            f"the raster bears only {found} of the {count} classes, so that is how many there are: "
-            "for more, try a smaller --bandwidth or another --lag"
-        )
-    return _fitted(sample, members, smoothing, [], SHARPNESS)
-
-
-def _fitted(
-    sample: Sample, members: Integers, smoothing: Smoothing, numbers: list[int], sharpness: float
-) -> _Fit:
-    """Fit and describe the classes of ``members``. Without ``numbers``, roughness orders them."""
-    classes = Classes.of(sample.windows, members)
-    scores = smoothing.scores(classes.evidence(sample.windows))
-    terms = measured(sample, scores)
-    if not numbers:
-        numbers = (terms[:, TERMS.index("roughness")].argsort().argsort() + 1).tolist()
-    misfit = float(np.quantile(scores.misfit[sample.windows.used][members >= 0], 0.99)) + _UNLIKE
-    return Segmenter(sample.texture, classes, smoothing, tuple(numbers), sharpness, misfit), terms
+        remedy = "for more, try a smaller --bandwidth or another --lag"
+        warn(f"the raster bears only {found} of the {count} classes, so it gets {found}: {remedy}")
+    return Segmenter(sample, members, smoothing)
 
 
 def _automatic_radius(sample: Sample, members: Integers) -> float:
@@ -193,7 +169,7 @@ class Examples:
             if label is not None or raster.ndim != 2:
                 raise LocalcovError("give one layer of a raster of examples, and no --label")
             polygons, values = outlines(raster)
-            labels, source = pd.Series(values), raster.encoding.get(keys.INPUT, "an array")
+            labels, source = pd.Series(values), input_name(raster)
         texts = pd.Series([_text(value) for value in labels], dtype=object)
         polygons = shapely.intersection(polygons, shapely.box(0, 0, *grid.shape[::-1]))
         causes = {"have no label": texts == "", "cover none of it": shapely.area(polygons) == 0}
@@ -215,9 +191,8 @@ class Examples:
             else:
                 notes.append("Units run from 1 to 255, so the labels are renumbered from 1.")
         if len(names) < 2:
-            raise LocalcovError(
-                f"all examples on the raster are of {names[0]!r}: add some of the other ground"
-            )
+            remedy = "add some of the other ground"
+            raise LocalcovError(f"all examples on the raster are of {names[0]!r}: {remedy}")
         if len(names) > MOST_CLASSES:
             raise LocalcovError(
                 f"the examples have {len(names):,} different labels, and {MOST_CLASSES} is the "
@@ -229,14 +204,11 @@ class Examples:
         #: In the raster's pixels, the largest first, and the class of each, from 0.
         self.polygons, self.kinds = parts[order], kinds[owner][order]
         self.names, self.numbers, self.source, self.notes = names, numbers, source, notes
+        record = [json.dumps([names, self.kinds.tolist()]).encode(), *shapely.to_wkb(self.polygons)]
+        #: What tells these examples from any others.
+        self.digest = hashlib.sha256(b"".join(record)).hexdigest()[:16]
 
-    @property
-    def digest(self) -> str:
-        """What tells these examples from any others."""
-        labels = json.dumps([self.names, self.kinds.tolist()]).encode()
-        return hashlib.sha256(b"".join([labels, *shapely.to_wkb(self.polygons)])).hexdigest()[:16]
-
-    def fit(self, bands: list[xr.DataArray], lag: int, radius: float | None) -> _Fit:
+    def fit(self, bands: Bands, lag: int, radius: float | None) -> Segmenter:
         """Fit the classes. How well they predict goes into ``notes`` and ``confusion``."""
         windows = self.windows(bands[0], lag)
         try:
@@ -244,17 +216,17 @@ class Examples:
         except LocalcovError:
             if bands[0].ndim == 2:
                 raise
-            raise LocalcovError(
-                "examples refer to the first layer, which shows no texture there: start at another"
-            ) from None
+            cause = "examples refer to the first layer, which shows no texture there"
+            raise LocalcovError(f"{cause}: start at another") from None
         owners = self.polygon_of_cells(sample)
         members = np.append(self.kinds, -1)[owners]
         smoothing = Smoothing(radius or _automatic_radius(sample, members))
-        table, sharpness = self.cross_validate(sample.windows, owners, smoothing)
         used = f"{len(np.unique(owners[owners >= 0])):,} of {len(self.kinds):,} polygons"
-        self.notes += [f"The classes are from {used}.", *self.confusion_lines(table)]
-        self.confusion = json.dumps((table * (CELL * lag) ** 2).tolist())
-        return _fitted(sample, members, smoothing, self.numbers, sharpness)
+        self.notes.append(f"The classes are from {used}.")
+        segmenter = Segmenter(sample, members, smoothing)
+        segmenter.numbers = self.numbers
+        segmenter.sharpness = self.cross_validate(sample, owners, smoothing)
+        return segmenter
 
     def windows(self, like: xr.DataArray, lag: int) -> list[dict[Any, Any]]:
         """Windows of the first layer that hold enough of each class."""
@@ -300,14 +272,12 @@ class Examples:
             )
         return owners
 
-    def cross_validate(
-        self, windows: Windows, owners: Integers, smoothing: Smoothing
-    ) -> tuple[Integers, float]:
-        """The cells of left-out polygons by their class and the one found, and a sharpness.
+    def cross_validate(self, sample: Sample, owners: Integers, smoothing: Smoothing) -> float:
+        """Count the cells of left-out polygons by their class and the one found, in ``confusion``.
 
-        That is the factor on the scores whose probabilities fit those cells best, up to the usual.
+        Returns the factor on the scores whose probabilities fit those cells best, up to the usual.
         """
-        size, members = len(self.names), np.append(self.kinds, -1)[owners]
+        windows, size, members = sample.windows, len(self.names), np.append(self.kinds, -1)[owners]
         folds = np.full(len(self.kinds) + 1, -1)
         for kind in range(size):
             own = np.unique(owners[members == kind])
@@ -322,7 +292,9 @@ class Examples:
             np.add.at(table, (truth, odds.argmax(axis=1)), 1)
             logs = log_softmax(factors[:, None, None] * odds, axis=2)
             losses -= logs[:, np.arange(len(truth)), truth].sum(axis=1)
-        return table, float(factors[losses.argmin()])
+        self.notes += self.confusion_lines(table)
+        self.confusion = json.dumps((table * (CELL * sample.texture.lag) ** 2).tolist())
+        return float(factors[losses.argmin()])
 
     def confusion_lines(self, table: Integers) -> Iterator[str]:
         """The table of `cross_validate` in words."""

@@ -1,7 +1,6 @@
 """`localcov.segment`: divide a surface into units of one texture."""
 
 import itertools
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
@@ -19,7 +18,7 @@ from localcov.methods.segment.polygons import write_polygons
 from localcov.methods.segment.texture import TERMS
 from localcov.numerics import Floats
 from localcov.parameters import shared_parameters
-from localcov.presentation.words import number, unit_of
+from localcov.presentation.words import number, spoken_unit
 from localcov.rasters import overlap
 from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.lengths import Lengths
@@ -125,9 +124,8 @@ def segment(
     lengths = Lengths(grid)
     lag = lengths.pixels("lag", lag, 1, 64)
     if min(grid.shape) < _SMALLEST * lag:
-        raise LocalcovError(
-            f"the raster is too small to divide: lag {lag} needs {_SMALLEST * lag} pixels each way"
-        )
+        need = f"lag {lag} needs {_SMALLEST * lag} pixels each way"
+        raise LocalcovError(f"the raster is too small to divide: {need}")
     radius = None
     if bandwidth != "auto":
         radius = lengths.pixels("bandwidth", bandwidth, 8 * lag, 256 * lag) / (CELL * lag)
@@ -143,13 +141,13 @@ def segment(
             raise LocalcovError("--label names a column of the examples: give --examples too")
         classes = _CLASSES if classes is None else classes
         count = checks.whole("classes", classes, 2, fit.MOST_CLASSES)
-        segmenter, terms = fit.without_examples(bands, count, lag, radius)
+        segmenter = fit.without_examples(bands, count, lag, radius)
         names, options = [f"unit {number}" for number in segmenter.numbers], {"classes": count}
     elif classes is not None:
         raise LocalcovError("the examples decide the classes: leave out --classes")
     else:
         given = fit.Examples(examples, label, bands[0], storage_options)
-        segmenter, terms = given.fit(bands, lag, radius)
+        segmenter = given.fit(bands, lag, radius)
         names, notes, validation = given.names, notes + given.notes, {"confusion": given.confusion}
         options = {"examples": given.source, "label": label, "examples_digest": given.digest}
 
@@ -157,12 +155,12 @@ def segment(
     if len(bands) > 1:
         notes.append(f"All {len(bands)} bands count. The units are described by the first.")
     attrs = {"bandwidth": used, "unit_name": [names[k] for k in order], keys.NOTE: "\n".join(notes)}
-    for term, values in zip(TERMS, terms[order].T, strict=True):
+    for term, values in zip(TERMS, segmenter.terms[order].T, strict=True):
         attrs[f"unit_{term}"] = [float(f"{value:.4g}") for value in values]
     estimator = Estimator(
         "segment",
         segmenter,
-        _outputs(zip(segmenter.numbers, names, terms, strict=True), unit_of(source.attrs)),
+        _outputs(segmenter, names, spoken_unit(source.attrs)),
         segmenter.halo,
         stride,
         options=options | {"lag": lag, "bandwidth": used, "stride": stride},
@@ -181,17 +179,16 @@ def _bands(source: xr.DataArray, grid: Grid) -> list[xr.DataArray]:
     if "band" not in source.dims or "band" in grid.dims:
         return [source]
     if (count := source.sizes["band"]) > _MOST_BANDS:
-        raise LocalcovError(
-            f"the raster has {count} bands, and {_MOST_BANDS} is the most: pick one with --band, "
-            "or some with --var"
-        )
+        remedy = "pick one with --band, or some with --var"
+        raise LocalcovError(f"the raster has {count} bands, more than {_MOST_BANDS}: {remedy}")
     return [source.isel(band=index, drop=True) for index in range(count)]
 
 
-def _outputs(units: Iterable[tuple[int, str, Floats]], data_unit: str) -> tuple[Output, ...]:
+def _outputs(segmenter: fit.Segmenter, names: list[str], data_unit: str) -> tuple[Output, ...]:
+    units = sorted(zip(segmenter.numbers, names, segmenter.terms, strict=True))
     classes = [
         MapClass(value, name, colour, _in_words(terms, data_unit))
-        for (value, name, terms), colour in zip(sorted(units), itertools.cycle(_COLOURS))
+        for (value, name, terms), colour in zip(units, itertools.cycle(_COLOURS))
     ]
     meaning = Meaning(Kind.CLASS, "Units")
     attrs = {"long_name": "unit of one texture", "units": "1", **meaning.attrs()}
@@ -204,9 +201,8 @@ def _outputs(units: Iterable[tuple[int, str, Floats]], data_unit: str) -> tuple[
 
 def _in_words(terms: Floats, unit: str) -> str:
     """A unit's `TERMS`. ``unit`` is that of the data."""
-    alpha, roughness, ratio, angle = terms
+    alpha, size, ratio, angle = terms
     if np.isnan(alpha):
         return "too little of it was sampled to describe it"
     grain = f" along {angle:.0f}°" * bool(ratio >= _DIRECTIONAL)
-    roughness = f"{number(roughness, 3)} {unit}".strip()
-    return f"alpha {alpha:.2f}, roughness {roughness}, anisotropy {ratio:.2f}{grain}"
+    return f"alpha {alpha:.2f}, roughness {number(size, 3)}{unit}, anisotropy {ratio:.2f}{grain}"

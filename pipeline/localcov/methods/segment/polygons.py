@@ -8,6 +8,7 @@ import xarray as xr
 from affine import Affine
 
 from localcov.errors import LocalcovError, silenced, warn
+from localcov.ground.boxes import Box
 from localcov.ground.grid import Grid
 from localcov.ground.polygons import GEOMETRY, Polygons, ground_areas, valid_polygons
 from localcov.ground.units import squared
@@ -50,24 +51,20 @@ def _traced(block: Array, top: int, left: int) -> tuple[Polygons, Integers, Arra
     from rasterio.errors import NotGeoreferencedWarning
     from rasterio.features import shapes
 
-    box = left, top, left + block.shape[1], top + block.shape[0]
-    inside = (block > 0) | (block < 0)
-    rows, columns = (np.flatnonzero(inside.any(axis)) for axis in (1, 0))
-    if not rows.size:
+    box, inside = Box(0, 0, *block.shape).moved(top, left), (block > 0) | (block < 0)
+    if not inside.any():
         return np.empty(0, object), np.empty(0, np.int64), np.empty(0, bool)
-    block = np.nan_to_num(block[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1])
+    own = Box.of(inside, box)
+    block, corner = np.nan_to_num(block[own.within(box)]), Affine.translation(own.left, own.top)
     with np.errstate(invalid="ignore"):
         numbers = block.astype(np.int32)
     if (broken := block[block != numbers]).size:
-        raise LocalcovError(
-            f"a raster of classes holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
-            "no class"
-        )
-    corner = Affine.translation(left + columns[0], top + rows[0])
+        remedy = "give polygons, or whole numbers with 0 for no class"
+        raise LocalcovError(f"a raster of classes holds {broken[0]:g}: {remedy}")
     with silenced(NotGeoreferencedWarning):
         traced = list(shapes(numbers, numbers != 0, transform=corner))
     found = valid_polygons(np.array([shapely.geometry.shape(s) for s, _ in traced], object))
-    at_edge = (shapely.bounds(found) == box).any(axis=1)
+    at_edge = (shapely.bounds(found) == (left, top, box.right, box.bottom)).any(axis=1)
     return found, np.array([value for _, value in traced], np.int64), at_edge
 
 

@@ -37,6 +37,7 @@ _NO_TEXTURE = (
     "crop the raster to its data with --bounds, or fill its gaps first"
 )
 _Window = dict[Hashable, Any]
+Bands = Sequence[xr.DataArray]
 #: What each unit is described by, as `localcov.estimate` measures it.
 TERMS = ("alpha", "roughness", "anisotropy_ratio", "anisotropy_angle")
 #: Those are measured at every this many cells.
@@ -93,12 +94,10 @@ class Texture:
         return out
 
     def _level_out(self, features: Floats32, rows: Floats) -> None:
-        """Move each feature along its curve, to the length that its lag has in the middle row.
-
-        Degrees of longitude shrink, which would otherwise divide one texture by latitude.
-        """
+        """Move each feature along its curve, to the length that its lag has in the middle row."""
         if not self.grid.geographic:
             return
+        # Degrees of longitude shrink, which would otherwise divide one texture by latitude.
         axes = self.grid.pixel_axes([*rows, self.grid.shape[0] / 2])
         lengths = np.linalg.norm(axes @ np.array(STEPS)[:, ::-1].T, axis=1)
         octaves = np.log2(lengths[-1] / lengths[:-1]).clip(-1, 1).T.astype(np.float32)
@@ -130,9 +129,7 @@ def _offsets(width: int) -> Integers:
 class Sample:
     """Windows of a raster with their cells: all that classes are fitted to and described by."""
 
-    def __init__(
-        self, bands: Sequence[xr.DataArray], lag: int, windows: Iterable[_Window], count: int
-    ) -> None:
+    def __init__(self, bands: Bands, lag: int, windows: Iterable[_Window], count: int) -> None:
         """Read the first ``count`` of ``windows`` that hold varying values."""
         grid, windows = Grid.of(bands[0]), iter(windows)
         corners, found = [], list[Any]()
@@ -145,10 +142,9 @@ class Sample:
                     found.append(read)
         if not found:
             raise LocalcovError(_NO_TEXTURE)
-        empty = [not any(np.isfinite(v).any() for v in band) for band in zip(*found, strict=True)]
-        if any(empty):
-            first = empty.index(True) + 1
-            raise LocalcovError(f"band {first} has no data: pick another with --band")
+        for number, own in enumerate(zip(*found, strict=True), 1):
+            if not any(np.isfinite(part).any() for part in own):
+                raise LocalcovError(f"band {number} has no data: pick another with --band")
         levels, sizes = zip(*map(_typical, zip(*found, strict=True)), strict=True)
         texture = Texture(grid, lag, levels, tuple(_FLOOR * (size or 1) for size in sizes))
         shape = -(-np.max([read[0].shape for read in found], axis=0) // CELL) * CELL
@@ -176,7 +172,7 @@ class Sample:
         self.corners, self.pixels = corners, [read[band] for read in found]
 
     @classmethod
-    def at_random(cls, bands: Sequence[xr.DataArray], lag: int) -> Self:
+    def at_random(cls, bands: Bands, lag: int) -> Self:
         grid = Grid.of(bands[0])
         side = window_side(grid, lag)
         area = np.prod(np.minimum(grid.shape, side)) / lag**2
@@ -201,10 +197,7 @@ def _typical(windows: Sequence[Array]) -> tuple[float, float]:
 
 
 def measured(sample: Sample, scores: Scores) -> Floats:
-    """``[class, term]``: the median alpha and roughness, and the mean ellipse, in the sample.
-
-    Only the surer half of each unit counts, since a window on a border holds two textures.
-    """
+    """``[class, term]``: the median alpha and roughness, and the mean ellipse, in the sample."""
     lag, parts = sample.texture.lag, []
     for (top, left), pixels, odds, used in zip(
         sample.corners, sample.pixels, scores.odds, sample.windows.used, strict=True
@@ -220,6 +213,7 @@ def measured(sample: Sample, scores: Scores) -> Floats:
     members, sureness, alpha, roughness, ratio, angle = np.concatenate(parts, axis=1)
     table = np.full((scores.odds.shape[1], len(TERMS)), np.nan)
     for k in np.unique(members).astype(int):
+        # Only the surer half of each unit counts, since a window on a border holds two textures.
         own = (members == k) & (sureness >= np.median(sureness[members == k]))
         grain = np.nan_to_num(ellipse.from_ratio_angle(ratio[own], angle[own])).mean()
         table[k] = np.median(alpha[own]), np.median(roughness[own]), *ellipse.to_ratio_angle(grain)

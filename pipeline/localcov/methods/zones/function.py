@@ -195,7 +195,10 @@ def zones(
         raise LocalcovError(f"{option} needs two DEMs: give the older one with --minus")
     stable = "outside" if options.align and stable is None else stable
 
-    like = source if isinstance(source, xr.DataArray) else _first_map(source)
+    variables = source.values() if isinstance(source, xr.Dataset) else ()
+    like = next((variable for variable in variables if variable.ndim >= 2), source)
+    if isinstance(like, xr.Dataset):
+        raise LocalcovError("this result holds no maps: give one that was made from a raster")
     grid = Grid.of(like)
     source = source.transpose(..., *grid.dims)
     inner = Description.read(source.attrs).inner_dims if isinstance(source, xr.Dataset) else ()
@@ -287,12 +290,6 @@ def _density(density: Any) -> tuple[float, float]:
     return checks.number("density in kg/m³", given[0], 10, 25_000), error
 
 
-def _first_map(result: xr.Dataset) -> xr.DataArray:
-    if maps := [variable for variable in result.values() if variable.ndim >= 2]:
-        return maps[0]
-    raise LocalcovError("this result holds no maps: give one that was made from a raster")
-
-
 def _period(raster: xr.DataArray) -> float:
     """After how much its values repeat, if they are directions or axes, and else 0."""
     if Meaning.read(raster.attrs).kind is Kind.AXIS:
@@ -308,10 +305,8 @@ def _bands(zones: Zones, heights: xr.DataArray, step: float) -> range:
     ends = (da.reduction(inside, f.reduce, f.reduce, dtype=float) for f in (np.fmin, np.fmax))
     low, high = np.nan_to_num(da.compute(*ends))
     if high - low > _MOST_BANDS * step:
-        raise LocalcovError(
-            f"the zones' heights run from {low:g} to {high:g}, which makes over {_MOST_BANDS} "
-            "bands: give a larger --height-step"
-        )
+        cause = f"the zones' heights, from {low:g} to {high:g}, make over {_MOST_BANDS} bands"
+        raise LocalcovError(f"{cause}: give a larger --height-step")
     return range(int(low // step), int(high // step) + 1)
 
 

@@ -118,14 +118,12 @@ class ValueMeasure:
 
 
 def _over(piece: Piece, excess: Floats, sds: Floats | float) -> Sum:
-    """The area where ``excess`` is above 0, with that in the voids by indicator kriging.
-
-    Noise biases such an area, so its error of measurement does not average out. It is half of what
-    the area changes by if all values move from one sd down to one sd up.
-    """
+    """The area where ``excess`` is above 0, with that in the voids by indicator kriging."""
     found = _with_voids(piece, np.heaviside(excess, 0))
     # Known pixels that are all on one side of the limit do not prove that the voids are.
     unseen = (found.represented - found.observed) / (np.count_nonzero(piece.weights) + 2)
+    # Noise biases such an area, so its error of measurement does not average out. It is half of
+    # what the area changes by if all values move from one sd down to one sd up.
     found.shared = unseen + piece.weights[np.abs(excess) < sds].sum() / 2
     return found
 
@@ -186,10 +184,8 @@ class MapMeasure:
         self.names = [*names, *filter(None, self.errors.values())]
         self.maps = sum(math.prod(result[name].shape[:-2]) for name in names)
         if not self.maps or (filled and not self.kriged and not self.errors[names[0]]):
-            raise LocalcovError(
-                "the result lacks its maps or their errors: give all of it, or pick one map as a "
-                "plain raster with --var"
-            )
+            remedy = "give all of it, or pick one map as a plain raster with --var"
+            raise LocalcovError(f"the result lacks its maps or their errors: {remedy}")
         if not filled and (given := sorted(options.given.keys() & {"exceed", "quantiles"})):
             raise LocalcovError(f"--{given[0]} needs one map of this result: pick it with --var")
         #: None for the one map of `fill` or `krige`.
@@ -266,10 +262,9 @@ def _overlap(result: xr.Dataset) -> WindowCorrelation:
         return WindowCorrelation(2 * bandwidth * _WIDER / stride, tapered=True)
     if isinstance(stride, int) and isinstance(window, int):
         return WindowCorrelation(window / stride, tapered=False)
-    raise LocalcovError(
-        f"a result of {result.attrs.get(keys.ESTIMATOR)} does not say how its errors are "
-        "correlated: pick one map as a plain raster with --var"
-    )
+    method = result.attrs.get(keys.ESTIMATOR)
+    cause = f"a result of {method} does not say how its errors are correlated"
+    raise LocalcovError(f"{cause}: pick one map as a plain raster with --var")
 
 
 def _estimated(piece: Piece, values: Array, sds: Array | None, overlap: WindowCorrelation) -> Sum:
@@ -304,12 +299,7 @@ def _scatter(values: Array, inside: Booleans, overlap: WindowCorrelation) -> flo
 
 
 def _filled(piece: Piece, values: Array, sds: Array, drawn: bool) -> Sum:
-    """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0.
-
-    Unless it is ``drawn``, its variance is that of kriging those pixels from inside the zone, plus
-    the squared difference between the two sums. It is at most that of errors of the same sign.
-    As the known share of the piece falls to 0, it becomes that, and is shared with other pieces.
-    """
+    """Sum a result of `fill`, whose filled pixels are those with ``sds`` above 0."""
     found, filled = Sum.of(values, piece.weights), sds > 0
     if not (most := float(piece.weights[filled] @ sds[filled])):
         return found
@@ -317,6 +307,9 @@ def _filled(piece: Piece, values: Array, sds: Array, drawn: bool) -> Sum:
     found.observed = float(weights[~filled].sum())
     if drawn:
         return found
+    # The variance is that of kriging the filled pixels from inside the zone, plus the squared
+    # difference between the two sums. It is at most that of errors of the same sign. As the known
+    # share of the piece falls to 0, it becomes that, and is shared with other pieces.
     hidden = max(1 - found.observed / found.represented / _ENOUGH_KNOWN, 0)
     found.shared = most * math.sqrt(hidden)
     if hidden < 1:

@@ -171,9 +171,8 @@ def read_zones(
     bounds = np.hstack([np.floor(bounds[:, :2] + 1e-9), np.ceil(bounds[:, 2:] - 1e-9)])
     boxes = [Box(*map(int, corners)) for corners in bounds]
     if all(box.cut_to(Box(0, 0, *grid.shape)).empty for box in boxes):
-        raise LocalcovError(
-            f"no polygon of {shapes.source} lies on the raster: check the file and the CRS of each"
-        )
+        remedy = "check the file and the CRS of each"
+        raise LocalcovError(f"no polygon of {shapes.source} lies on the raster: {remedy}")
     return Zones(grid, boxes, np.arange(len(boxes)), shapes, cut_off, polygons)
 
 
@@ -224,10 +223,8 @@ def _numbered(labels: xr.DataArray, grid: Grid, count: tiles.Count) -> Zones:
 def _boxes_in(box: Box, arrays: tiles.Arrays) -> dict[float, Box]:
     codes, numbers = pd.factorize(arrays[0].ravel())
     if len(broken := numbers[numbers % 1 != 0]):
-        raise LocalcovError(
-            f"the raster of zones holds {broken[0]:g}: give polygons, or whole numbers with 0 for "
-            "no zone"
-        )
+        remedy = "give polygons, or whole numbers with 0 for no zone"
+        raise LocalcovError(f"the raster of zones holds {broken[0]:g}: {remedy}")
     found = ndimage.find_objects(codes.reshape(box.shape) + 1) if len(numbers) else []
     return {
         float(n): Box(box.top + r.start, box.left + c.start, box.top + r.stop, box.left + c.stop)

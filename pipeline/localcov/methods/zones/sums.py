@@ -240,10 +240,7 @@ class Means:
 def zone_means(
     zones: Zones, rasters: list[da.Array], marks: da.Array | None, measure: Measure, count: Count
 ) -> Means:
-    """Run ``measure`` on every zone, and count its pixels that are true in ``marks``.
-
-    The measure's alignment moves the first raster. Only the pieces of unfinished zones are kept.
-    """
+    """Run ``measure`` on every zone, and count its pixels that are true in ``marks``."""
     parts, means = _parts(zones), Means(zones, measure)
     windows = {tile: Box.around(p.margined for p in own) for tile, own in parts.items()}
     everything = Box.around(windows.values()) if windows else zones.raster
@@ -252,6 +249,7 @@ def zone_means(
     rasters = rasters if marks is None else [*rasters, marks.astype(np.float16)]
     reach = measure.alignment.movement.reach if measure.alignment else 0
     tasks = [Task(t, box.grown(reach), partial(work, parts[t])) for t, box in windows.items()]
+    # Only the pieces of unfinished zones are kept.
     waiting = Counter(part.zone for own in parts.values() for part in own)
     pieces, noises, overall = defaultdict(list), [], [Tally() for _ in range(measure.maps)]
     for found, noise in tiles.run(tasks, [*rasters, *zones.labels], count):
@@ -298,7 +296,7 @@ def _sum_tile(
 ) -> tuple[list[tuple[int, Cell, float, int, list[Sum]]], dict[int, PartialVariance]]:
     """Each part's area, marks and sums, and by map the measurement variance of all together."""
     window, correlation, found = Box.around(p.margined for p in parts), measure.correlation, []
-    if measure.alignment:
+    if measure.alignment:  # It moves the first raster.
         movement = measure.alignment.movement
         read = window.grown(movement.reach)
         moved = movement.of(arrays[0], read, window)

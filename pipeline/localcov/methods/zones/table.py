@@ -153,8 +153,8 @@ class Tables:
             arrays[1] = arrays[1] + period * np.round((arrays[0] - arrays[1]) / period)
         measure, options, report = self.measure, self.measure.options, self.report
         if self.stable is not None:
-            ground, grid, count = Ground(arrays, self.stable), self.zones.grid, counting(self.hook)
-            stable = Stable(ground, grid, count, options.align, options.tilt, report.heading)
+            ground = Ground(arrays, self.stable, counting(self.hook))
+            stable = Stable(ground, self.zones.grid, options.align, options.tilt, report.heading)
             stable.tell(report, spoken_unit({"units": self.unit}), check=True)
             measure = replace(measure, model=stable.model, alignment=stable.alignment)
         means, over = self._means(arrays, masked, measure), None
@@ -242,11 +242,9 @@ def _of_values(
 
 
 def _mean(means: Means, areas: Floats, measure: ValueMeasure) -> _Estimate:
-    """The means of zones with these ``areas``.
-
-    Any part of a zone that was not kriged gets the zone's mean. That part's error is the difference
-    of two independent values of the zone, and is the same all over it.
-    """
+    """The means of zones with these ``areas``."""
+    # Any part of a zone that was not kriged gets the zone's mean. That part's error is the
+    # difference of two independent values of the zone, and is the same all over it.
     unrepresented = 1 - means.represented / np.where(areas > 0, areas, 1)
     means.voids += np.where(unrepresented > 1e-9, 2 * means.scatter * unrepresented**2, 0)
     mean, measured, voids = (array.real for array in means.with_overall(areas))

@@ -119,12 +119,10 @@ def _on_outline(values: Floats, cover: Floats, wanted: Floats, step: float, out:
 
 
 def _fit_variogram(values: Floats, pixel: Pixel) -> GaussianSum | None:
-    """Fit a covariance to the first and second increments of ``values`` along rows and columns.
-
-    Second increments show the roughness that a trend hides in the first. None if there are too few.
-    """
+    """Fit a covariance to increments of ``values`` along rows and columns; None if too few."""
     lags = _LAGS[: np.searchsorted(_LAGS, max(values.shape))]
     sums = np.zeros((len(lags), 2, 2, 2))
+    # Second increments show the roughness that a trend hides in the first.
     increments(values, lags, 1 + values.size // 2**16, sums)
     counts = sums[..., 1]
     squares = sums[..., 0] / np.maximum(counts, 1)
@@ -204,17 +202,15 @@ def natural_variance(pieces: Sequence[Array], pixel: Pixel) -> float:
 
 
 def _mixture(means: Floats, shares: Floats, places: Floats, side: float) -> float:
-    """The same for cells of this ``side``, with their ``shares`` of the zone.
-
-    Covariances, from white noise to a smooth trend, are weighted by their restricted likelihood on
-    the cells, and each gives a variance. Their square roots are averaged, since a faint trend can
-    seldom be ruled out, and would dominate a mean of the variances.
-    """
+    """The same for cells of this ``side``, with their ``shares`` of the zone."""
     squares = ((places[:, :, None] - places[:, None]) ** 2).sum(axis=0)
     width, free = math.sqrt(3 * shares @ squares @ shares), len(means) - 1
     # Contrasts that leave out the zone's mean, and in which white noise stays white.
     root = np.sqrt(shares)
     contrasts = np.linalg.qr(root[:, None], "complete")[0][:, 1:] * root[:, None]
+    # Covariances, from white noise to a smooth trend, are weighted by their restricted likelihood
+    # on the cells, and each gives a variance. Their square roots are averaged, since a faint trend
+    # can seldom be ruled out, and would dominate a mean of the variances.
     logs, variances = [], []
     for smoothness, reach in _MODELS:
         # Points in one cell are some way apart too. The like zone lies one width away.

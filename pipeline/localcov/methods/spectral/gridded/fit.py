@@ -239,13 +239,11 @@ def fit_general(model: Model, windows: Floats, axes: Floats, fits: Fits) -> None
 
 @cache
 def _conditioning(gappy: bool, size: int) -> tuple[Integers, Integers, Integers, Integers]:
-    """The fields of `Stencil`, with the lags in rows and columns.
-
-    A pixel is predicted by the earlier ones within a squared radius, and by a far one that
-    separates a long wave from noise. Gaps make many patterns to solve, so there they are fewer.
-    Near an edge, the stencil is cut at the largest of ``cuts`` that fits, since fewer ways to cut
-    it make fewer patterns. All these numbers are limits on the cost.
-    """
+    """The fields of `Stencil`, with the lags in rows and columns."""
+    # A pixel is predicted by the earlier ones within a squared radius, and by a far one that
+    # separates a long wave from noise. Gaps make many patterns to solve, so there they are fewer.
+    # Near an edge, the stencil is cut at the largest of the cuts that fits, since fewer ways to cut
+    # it make fewer patterns. All these numbers are limits on the cost.
     square, far, cuts = (10, (-5, 0), [0, 1, 2, 3, 5]) if gappy else (18, (0, -5), [0, 1, 5])
     span = range(-square, square + 1)
     near = [p for p in product(span, span) if p < (0, 0) and p[0] ** 2 + p[1] ** 2 <= square]

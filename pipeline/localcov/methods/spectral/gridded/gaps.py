@@ -74,13 +74,11 @@ def _recoloured(window: Floats, taper: Floats, axes: Floats) -> Array:
 
 
 def _kriged(window: Floats, precision: Floats, taper: Floats) -> tuple[Floats, Floats] | None:
-    """The filled window about its plane, and the expected periodogram of the filling's error.
-
-    The coefficients of `mixture.basis` are taken for independent, each with its ``precision``.
-    """
+    """The filled window about its plane, and the expected periodogram of the filling's error."""
     size = len(window)
     basis, (rows, columns) = mixture.basis(size), np.nonzero(np.isnan(window))
     down, across = basis[rows], basis[columns]
+    # The coefficients of `mixture.basis` are taken for independent, each with its precision.
     among = np.zeros((len(rows), len(rows)), order="F")
     for row, first, count in zip(*np.unique(rows, True, return_counts=True), strict=True):
         waves = (basis * basis[row]) @ precision

@@ -1,7 +1,7 @@
 """Matérn maps of a raster: the windows that are fitted, and the estimates, errors and flags."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -14,24 +14,20 @@ from localcov import checks
 from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import squared
-from localcov.metadata import NO_DATA, Flag, Kind, keys
-from localcov.methods.spectral.description import DESCRIPTION
+from localcov.metadata import NO_DATA, Flag, Kind
 from localcov.methods.spectral.gridded import fit as fitting
 from localcov.methods.spectral.gridded.fit import LARGEST_RATIO, RANGE_BOUNDS, Fits, Model
-from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, window_and_stride
+from localcov.methods.spectral.gridded.windows import FLAT, Windows, batches, placement, windowed
 from localcov.methods.spectral.kernels.search import LEVEL, LOG_RANGE, NOISE, NU, SHEAR, STRETCH
 from localcov.numerics import Array, Booleans, Floats, Integers
-from localcov.rasters.estimator import Block, Estimator, Output
+from localcov.rasters.estimator import Block, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
 
 GAPS = Flag(4, "too_many_gaps", "too many gaps in the window")
 NOISE_ONLY = Flag(8, "white_noise", "no different from white noise, so only the nugget is given")
-UNRESOLVED = Flag(
-    16,
-    "range_unresolved",
-    "the window does not resolve range and variance (nu and microergodic still hold)",
-)
+_UNRESOLVED = "the window does not resolve range and variance (nu and microergodic still hold)"
+UNRESOLVED = Flag(16, "range_unresolved", _UNRESOLVED)
 ON_BOUND = Flag(32, "on_bound", "nu, the anisotropy ratio or a fixed range is on a bound")
 NOT_CONVERGED = Flag(64, "not_converged", "the fit did not converge")
 PARTLY_FLAT = Flag(256, "partly_flat", "over half the window is flat, which no Matérn describes")
@@ -72,7 +68,7 @@ def spectral_raster(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Datas
     """The raster half of `localcov.spectral`, whose arguments are the ``options``."""
     source, log = as_raster(options.source), options.log
     grid = Grid.of(source)
-    window, stride, notes = window_and_stride(grid, options, fitting.LARGEST_FITTED)
+    window, stride, notes = placement(grid, options, fitting.LARGEST_FITTED)
     footprint = "point" if options.footprint is None else options.footprint
     ratio, angle = options.anisotropy_ratio, options.anisotropy_angle
     ratio = None if ratio is None else checks.number("anisotropy_ratio", ratio, 1, LARGEST_RATIO)
@@ -87,10 +83,8 @@ def spectral_raster(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Datas
         **fixed,
     )
     if model.method == "classic" and (model.anisotropy or model.footprint == "area"):
-        raise LocalcovError(
-            "the classic method knows neither anisotropy nor an area footprint: "
-            "leave out the method to use them"
-        )
+        cause = "the classic method knows neither anisotropy nor an area footprint"
+        raise LocalcovError(f"{cause}: leave out the method to use them")
     pixel = grid.pixel_sides()[0]
     low, high = (bound * pixel for bound in RANGE_BOUNDS)
     if model.range is not None and not low <= model.range <= high:
@@ -99,19 +93,9 @@ def spectral_raster(options: SimpleNamespace, fixed: dict[str, Any]) -> xr.Datas
             f"{low:,.6g} to {high:,.6g} for its pixels of {pixel:,.6g}, not {model.range:g}"
         )
     outputs = _outputs("1" if log else data_units(source), grid.ground_unit, model.anisotropy)
-    estimator = Estimator(
-        "spectral",
-        partial(_fit_block, model, outputs, log),
-        outputs,
-        halo=0,
-        description=DESCRIPTION,
-        stride=stride,
-        window=window,
-        options={**asdict(model), "stride": stride, "log": log},
-        scratch_bytes=8,
-        attrs={keys.NOTE: "\n".join(notes)} if notes else {},
-    )
-    return apply(estimator, source, chunk=options.chunk)
+    used = {**asdict(model), "stride": stride, "log": log}
+    estimator = windowed("spectral", partial(_fit_block, model, outputs, log), outputs, used, notes)
+    return apply(replace(estimator, scratch_bytes=8), source, chunk=options.chunk)
 
 
 def _outputs(units: str, length: str, anisotropy: bool) -> tuple[Output, ...]:
@@ -246,12 +230,10 @@ def _fit_flags(model: Model, fits: Fits) -> Integers:
 
 
 def _is_noise(model: Model, fits: Fits, windows: Floats) -> Booleans:
-    """Which windows are white noise.
-
-    A fit whose parameters are fixed at the wrong values can be no better than white noise too, so
-    the correlation of neighbouring pixels is tested as well.
-    """
+    """Which windows are white noise."""
     noise = ~(fits["deviance"] > _NOISE_DEVIANCE)
+    # A fit whose parameters are fixed at the wrong values can be no better than white noise too, so
+    # the correlation of neighbouring pixels is tested as well.
     if noise.any():
         doubtful = windows[noise]
         pairs = doubtful[:, 1:, 1:] * np.stack([doubtful[:, :-1, 1:], doubtful[:, 1:, :-1]])

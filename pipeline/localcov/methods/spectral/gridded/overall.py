@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import fft, ndimage, optimize, special
 
 from localcov.errors import LocalcovError
 from localcov.io.report import share_text
-from localcov.metadata import Flag, flag_attrs, keys, provenance
+from localcov.metadata import Flag, flag_attrs, input_name, keys, provenance
 from localcov.methods.spectral.description import described
 from localcov.methods.spectral.gridded.peaks import MOST_PEAKS, Peak, find_peaks
 from localcov.methods.spectral.gridded.sums import Cover, Sums, summed
@@ -48,9 +47,9 @@ def overall_spectrum(
 ) -> xr.Dataset:
     """The spectra of the first of ``rasters``, whose values are in ``unit``, against any second."""
     source, grid = rasters[0], cover.grid
-    rings = Averager.of(grid, cover.shape, "radius")
+    rings = Averager(grid, cover.shape, "radius")
     if grid.ground_metres:
-        rings = replace(rings, ring=rings.ring / grid.ground_metres, unit="m")
+        rings.ring, rings.unit = rings.ring / grid.ground_metres, "m"
     units = {"density": rings.density_unit(unit), "length": rings.unit, "value": unit}
     layers = {dim: size for dim, size in source.sizes.items() if dim not in grid.dims}
     shape, found = tuple(layers.values()), {}
@@ -80,7 +79,7 @@ def overall_spectrum(
         result[name] = (*layers, "frequency")[: values.ndim], values, attrs
     result["flags"] = result["slope"].isnull().astype(np.uint8)
     result["flags"].attrs = flag_attrs([_EMPTY])
-    names = [raster.encoding.get(keys.INPUT, "an array") for raster in rasters]
+    names = [input_name(raster) for raster in rasters]
     result.attrs = provenance("periodogram", used, names[0]) | {keys.NOTE: "\n".join(notes)}
     result.encoding[keys.SOURCES] = names
     return described(rings.with_wavelength(result))
@@ -122,10 +121,8 @@ def _of_layer(sums: Sums, cover: Cover, rings: Averager) -> _Layer:
 
 
 def _power_law(frequency: Floats, power: Floats) -> _Layer:
-    """A line through the logarithms, in which each octave counts equally.
-
-    It leaves out the first rings, which lack the plane, and the last octave, which is aliased.
-    """
+    """A line through the logarithms, in which each octave counts equally."""
+    # Leave out the first rings, which lack the plane, and the last octave, which is aliased.
     fitted = slice(min(3, len(power) // 8), len(power) // 2)
     known = power[fitted] > 0
     x, y = frequency[fitted][known], power[fitted][known]
@@ -134,12 +131,9 @@ def _power_law(frequency: Floats, power: Floats) -> _Layer:
 
 
 def _without_shift(cross: Complexes) -> tuple[Complexes, Floats]:
-    """A cross-spectrum without the phase of a shift, and that shift in rows and columns.
-
-    It is the move that takes the first raster onto the second. Each frequency's phase counts by
-    its precision, which the phases round it show.
-    """
+    """A cross-spectrum unshifted, and the rows and columns from the first raster to the second."""
     phase = np.exp(1j * np.angle(cross))
+    # Each frequency's phase counts by its precision, which the phases round it show.
     steady = abs(ndimage.uniform_filter(phase, 7, mode="wrap")) ** 2
     phase *= steady / (1.05 - steady)
     shape = np.array(cross.shape)

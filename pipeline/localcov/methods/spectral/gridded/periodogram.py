@@ -17,15 +17,15 @@ from localcov.errors import LocalcovError
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN
 from localcov.io.second import matched, open_second, second_raster
-from localcov.metadata import NO_DATA, Flag, Kind, keys
-from localcov.methods.spectral.description import DESCRIPTION
+from localcov.metadata import NO_DATA, Flag, Kind, input_name
 from localcov.methods.spectral.gridded import windows
 from localcov.methods.spectral.gridded.gaps import bridged_transforms, can_be_bridged
 from localcov.methods.spectral.gridded.windows import FLAT, LARGEST_WINDOW, Averager, Windows
-from localcov.numerics import Array, Complexes, Floats, Integers
-from localcov.rasters.estimator import Block, Estimator, Output
+from localcov.numerics import Array, Floats, Integers
+from localcov.rasters.estimator import Block, Output
 from localcov.rasters.overlap import apply
 from localcov.rasters.source import as_raster, data_units
+from localcov.rasters.tiles import Arrays
 
 GAPS = Flag(4, "gaps", "too many gaps in the window")
 BRIDGED = Flag(8, "gaps_bridged", "the window has gaps, which the spectrum allows for")
@@ -54,20 +54,18 @@ def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
     bands = not alone if options.bands is None else options.bands
     sources, labels = _bands(as_raster(given) if alone else given, bands)
     if len(sources) > _MOST_BANDS:
-        raise LocalcovError(
-            f"{len(sources)} bands are too many to cross: select up to {_MOST_BANDS}, "
-            "or pass bands=False for the spectrum of each"
-        )
+        remedy = f"select up to {_MOST_BANDS}, or pass bands=False for the spectrum of each"
+        raise LocalcovError(f"{len(sources)} bands are too many to cross: {remedy}")
     grid, notes = Grid.of(sources[0]), list[str]()
     if options.against is not None:
         second, notes = _on_same_grid(options.against, sources[0])
         sources, labels = [*sources, second], [1, 2]
-        used["against"] = str(second.encoding.get(keys.INPUT, "an array"))
-    window, stride, rounded = windows.window_and_stride(grid, options, LARGEST_WINDOW)
+        used["against"] = input_name(second)
+    window, stride, rounded = windows.placement(grid, options, LARGEST_WINDOW)
     notes += rounded
     units = {"1" if log else data_units(source) for source in sources[: 1 if alone else None]}
     unit = units.pop() if len(units) == 1 else UNKNOWN
-    averager = Averager.of(grid, (window, window), average, directions)
+    averager = Averager(grid, (window, window), average, directions)
     taken = {*averager.coords(), "wavelength"}
     sources = [s.rename({dim: f"input_{dim}" for dim in taken & {*s.dims}}) for s in sources]
     if options.overall:
@@ -80,17 +78,9 @@ def periodogram_raster(options: SimpleNamespace) -> xr.Dataset:
     if labels and "band" in sources[0].dims:
         raise LocalcovError("--against needs one band of the raster: select it with --band")
     outputs = _outputs(averager, labels, averager.density_unit(unit))
-    estimator = Estimator(
-        "periodogram",
-        partial(_spectra, averager, outputs, taper, log),
-        outputs,
-        halo=0,
-        description=DESCRIPTION,
-        stride=stride,
-        window=window,
-        options=used | {"window": window, "stride": stride, "bands": [str(b) for b in labels]},
-        attrs={keys.NOTE: "\n".join(notes)} if notes else {},
-    )
+    used |= {"window": window, "stride": stride, "bands": [str(label) for label in labels]}
+    spectra = partial(_spectra, averager, outputs, taper, log)
+    estimator = windows.windowed("periodogram", spectra, outputs, used, notes)
     per_cell = sum(math.prod(output.extra_shape) for output in outputs)
     largest = max(math.isqrt(_CHUNK_VALUES // per_cell), 1) * stride
     chunk = largest if options.chunk is None and largest < 2048 else options.chunk
@@ -139,11 +129,9 @@ def _split(source: xr.DataArray, dim: Hashable | bool) -> tuple[list[xr.DataArra
             return [source], []
         dim = "band"
     if dim not in layers or source.sizes[dim] < 2:
-        several = [str(name) for name in layers if source.sizes[name] > 1]
-        raise LocalcovError(
-            f"bands must name a dimension with two or more layers ({', '.join(several) or 'none'} "
-            f"here), not {dim!r}"
-        )
+        several = ", ".join(str(name) for name in layers if source.sizes[name] > 1) or "none"
+        wanted = f"a dimension with two or more layers ({several} here)"
+        raise LocalcovError(f"bands must name {wanted}, not {dim!r}")
     if dim != "band" and "band" in layers:
         raise LocalcovError(f"select one band before crossing the layers of {dim!r}")
     labels = source[dim].values if dim in source.coords else np.arange(source.sizes[dim]) + 1
@@ -190,14 +178,12 @@ def _spectra(
 
 
 def _transforms(stacks: list[Windows], taper: Floats, axes: Floats) -> tuple[list[Array], Integers]:
-    """Each band's tapered transforms, and the windows' flags.
-
-    A gap in one band is made a gap in all, so that it costs them no coherence.
-    """
+    """Each band's tapered transforms, and the windows' flags."""
     valid = np.min([stack.valid for stack in stacks], axis=0)
     scales = np.array([stack.scale for stack in stacks])
     flags = np.select([valid == 0, valid < taper.size], [NO_DATA.mask, GAPS.mask])
     gappy = np.flatnonzero(flags == GAPS.mask)
+    # A gap in one band is made a gap in all, so that it costs them no coherence.
     gaps = np.any([np.isnan(stack.values[gappy]) for stack in stacks], axis=0)
     modest = can_be_bridged(gaps, taper)
     gappy, gaps = gappy[modest], gaps[modest]
@@ -219,11 +205,9 @@ def _transforms(stacks: list[Windows], taper: Floats, axes: Floats) -> tuple[lis
     return transforms, flags
 
 
-def _cross(
-    averager: Averager, transforms: list[Complexes], powers: list[Floats], axes: Floats, maps: _Maps
-) -> None:
-    for a, b in combinations_with_replacement(range(len(transforms)), 2):
-        cross = averager.density(transforms[a] * transforms[b].conj(), axes)
+def _cross(averager: Averager, waves: Arrays, powers: Arrays, axes: Floats, maps: _Maps) -> None:
+    for a, b in combinations_with_replacement(range(len(waves)), 2):
+        cross = averager.density(waves[a] * waves[b].conj(), axes)
         coherence = np.minimum(abs(averager.smoothed(cross)) ** 2 / (powers[a] * powers[b]), 1)
         maps["cospectrum"][a, b] = maps["cospectrum"][b, a] = cross.real
         maps["quadrature"][a, b], maps["quadrature"][b, a] = cross.imag, -cross.imag

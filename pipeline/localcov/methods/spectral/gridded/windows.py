@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import pairwise
 from types import SimpleNamespace
-from typing import Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from affine import Affine
 from scipy import fft, ndimage, sparse
 
 from localcov.ground.grid import Grid
 from localcov.ground.units import UNKNOWN, squared
-from localcov.metadata import Flag
+from localcov.metadata import Flag, keys
+from localcov.methods.spectral.description import DESCRIPTION
 from localcov.methods.spectral.kernels.windows import SUMMARY, detrend
 from localcov.methods.spectral.mixture import footprint_rule
 from localcov.numerics import Array, Floats, Integers, ellipse, matern
 from localcov.presentation.words import options_of
-from localcov.rasters.estimator import Block
+from localcov.rasters.estimator import Block, Estimator, Output
 from localcov.rasters.lengths import Lengths
 from localcov.rasters.source import as_raster
 
@@ -32,15 +32,22 @@ _BATCH_PIXELS = 2**20
 _COHERENCE_SPAN = 5
 
 
-def window_and_stride(grid: Grid, given: SimpleNamespace, most: int) -> tuple[int, int, list[str]]:
-    """The two options in pixels, and notes on how lengths on the ground were rounded.
-
-    Without a stride, windows overlap by half.
-    """
+def placement(grid: Grid, given: SimpleNamespace, most: int) -> tuple[int, int, list[str]]:
+    """The window and the stride in pixels, and notes on how lengths on the ground were rounded."""
     lengths, window, stride = Lengths(grid), given.window, given.stride
     size = lengths.pixels("window", 32 if window is None else window, SMALLEST_WINDOW, most)
+    # Without a stride, windows overlap by half.
     step = size // 2 if stride is None else lengths.pixels("stride", stride, 1, 65536)
     return size, step, lengths.notes
+
+
+def windowed(
+    name: str, function: Any, outputs: tuple[Output, ...], options: dict[str, Any], notes: list[str]
+) -> Estimator:
+    """An estimator whose cells are windows, of the side and the stride in ``options``."""
+    bare = Estimator(name, function, outputs, 0, options["stride"], options["window"], options)
+    attrs = {keys.NOTE: "\n".join(notes)} if notes else {}
+    return replace(bare, attrs=attrs, description=DESCRIPTION)
 
 
 class Windows:
@@ -86,28 +93,18 @@ def taper_weights(name: str, size: int) -> Floats:
     return np.outer(line, line) / (line @ line)
 
 
-@dataclass(frozen=True)
 class Averager:
     """How the frequencies of a window are reported. All frequencies are angular."""
 
-    shape: tuple[int, int]
-    average: str
-    directions: int
-    #: The width of a ring, in radians per unit of length on the ground.
-    ring: float
-    #: A step down a column and along a row, signed, in the unit of the coordinates.
-    steps: tuple[float, float]
-    #: The unit of length that the frequencies and the density refer to.
-    unit: str
-
-    @classmethod
-    def of(cls, grid: Grid, shape: tuple[int, int], average: str, directions: int = 8) -> Self:
-        axes = grid.pixel_axes((grid.shape[0] - 1) / 2)[0]
-        ring = 2 * np.pi / (min(shape) * np.hypot(*axes).max())
-        t = grid.transform or Affine.identity()
-        steps = (t.e, t.a) if t.b == t.d == 0 else (math.hypot(t.b, t.e), math.hypot(t.a, t.d))
-        unit = "degree" if grid.geographic and average == "none" else grid.ground_unit
-        return cls(shape, average, directions, ring, steps, unit)
+    def __init__(self, grid: Grid, shape: tuple[int, int], average: str, directions: int = 8):
+        self.shape, self.average, self.directions = shape, average, directions
+        axes, t = grid.pixel_axes((grid.shape[0] - 1) / 2)[0], grid.affine
+        #: The width of a ring, in radians per unit of length on the ground.
+        self.ring = 2 * np.pi / (min(shape) * np.hypot(*axes).max())
+        #: A step down a column and along a row, signed, in the unit of the coordinates.
+        self.steps = (math.hypot(t.b, t.e), math.hypot(t.a, t.d)) if grid.rotated else (t.e, t.a)
+        #: The unit of length that the frequencies and the density refer to.
+        self.unit = "degree" if grid.geographic and average == "none" else grid.ground_unit
 
     def density_unit(self, unit: str) -> str:
         """That of the spectrum of values in ``unit``."""
@@ -139,15 +136,13 @@ class Averager:
         return {"radius": rings, "direction": sectors, "polar": rings | sectors}[self.average]
 
     def density(self, products: Array, axes: Floats) -> Array:
-        """From a stack of products of transforms to densities, with the windows on the last axis.
-
-        A ring or sector that holds no frequency is NaN.
-        """
+        """The densities of a stack of products of transforms, with the windows on the last axis."""
         if self.average == "none":
             area = abs(self.steps[0] * self.steps[1])
             return np.moveaxis(fft.fftshift(products, axes=(1, 2)), 0, -1) * area / (2 * np.pi) ** 2
         members = self.members(axes)
         counts = members.sum(axis=1)[:, None]
+        # A ring or sector that holds no frequency is NaN.
         factor = abs(np.linalg.det(axes)) / (2 * np.pi) ** 2 / np.where(counts, counts, np.nan)
         means = members @ products.reshape(len(products), -1).T * factor
         return means.reshape(*(len(axis) for axis in self.coords().values()), -1)
@@ -161,25 +156,20 @@ class Averager:
         return density
 
     def members(self, axes: Floats) -> sparse.csr_array:
-        """Which frequencies of the transform each ring or sector holds.
-
-        A real field's spectrum at -ω is the conjugate of that at ω, so only half of them count:
-        those whose direction rounds to a sector from north round to south.
-        """
+        """Which frequencies of the transform each ring or sector holds."""
         cycles = np.stack(np.meshgrid(*map(fft.fftfreq, self.shape[::-1])), -1).reshape(-1, 2)
         east, north = (2 * np.pi * cycles @ np.linalg.inv(axes)).T
         rings = np.floor(np.hypot(east, north) / self.ring + 0.5 + 1e-9).astype(int) - 1
         bearing = np.arctan2(east, north) / np.pi
         sectors = np.floor(bearing * self.directions + 0.5 + 1e-9).astype(int)
         ring_count = min(self.shape) // 2
+        # A real field's spectrum at -ω is the conjugate of that at ω, so only half of them count:
+        # those whose direction rounds to a sector from north round to south.
         kept = (rings >= 0) & (rings < ring_count) & (sectors >= 0) & (sectors < self.directions)
         kept &= (cycles > 1e-9 - 0.5).all(axis=1)  # Nyquist has no sign, and so no direction.
-        labels, count = {
-            "radius": (rings, ring_count),
-            "direction": (sectors, self.directions),
-            "polar": (rings * self.directions + sectors, ring_count * self.directions),
-        }[self.average]
-        entries = np.ones(kept.sum()), (labels[kept], np.flatnonzero(kept))
+        labels = {"radius": rings, "direction": sectors, "polar": rings * self.directions + sectors}
+        count = math.prod(map(len, self.coords().values()))
+        entries = np.ones(kept.sum()), (labels[self.average][kept], np.flatnonzero(kept))
         return sparse.csr_array(entries, shape=(count, len(cycles)))
 
 
@@ -194,7 +184,7 @@ def window_spectrum(pixels: xr.DataArray, fit: xr.Dataset) -> xr.Dataset:
     rows, columns = np.arange(size), np.arange(size) % grid.shape[1]
     values = np.array(pixels.transpose(*grid.dims).values[np.ix_(rows, columns)], order="C")
     window = Windows(values, np.array([[0, 0]]), size, options["log"])
-    axes, averager = grid.pixel_axes(rows.mean())[0], Averager.of(grid, (size, size), "radius")
+    axes, averager = grid.pixel_axes(rows.mean())[0], Averager(grid, (size, size), "radius")
     present = np.isfinite(window.values[0])
     power = model = np.full((size, size), np.nan)
     if window.scale[0] > 0:
