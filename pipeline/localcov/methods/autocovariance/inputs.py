@@ -14,7 +14,7 @@ from localcov.ground.grid import Grid
 from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, read_table
 from localcov.io.tables.scattered import read_points
-from localcov.metadata import keys
+from localcov.metadata import input_name, keys
 from localcov.methods.autocovariance.pairs import Sites
 from localcov.numerics import Floats
 from localcov.points.batches import computed
@@ -98,7 +98,7 @@ def lag_dims(array: xr.DataArray, dims: Hashable | Sequence[Hashable] | None) ->
 
 def from_array(array: xr.DataArray, directional: bool) -> Field:
     """Lags run along every dimension of ``array``, and the last is the lag's first axis."""
-    location = str(array.encoding.get(keys.INPUT, "an array"))
+    location = input_name(array)
     flat, values = _cells(array)
     index = np.unravel_index(flat, array.shape)
     if array.ndim != 2 or any(array[dim].dtype.kind not in "iuf" for dim in array.dims):

@@ -14,7 +14,7 @@ from localcov.ground.grid import Grid
 from localcov.ground.units import is_direction
 from localcov.io.areas import SELECTED, Area, Selection, is_quick_to_read
 from localcov.io.second import matched, second_raster
-from localcov.metadata import Description, keys
+from localcov.metadata import Description, input_name, keys
 from localcov.methods import types
 from localcov.methods.fill import holes, sample
 from localcov.methods.fill.block import Filler
@@ -182,7 +182,7 @@ def fill(
     options: dict[str, Any] = {"holes_only": bool(holes_only), "mask": None}
     if mask is not None:
         inputs.append(selection.on(mask, source))
-        options |= {"mask": _name(inputs[-1]), **selection.options}
+        options |= {"mask": input_name(inputs[-1]), **selection.options}
     if not series and (max_cloud is not None or every is not None):
         flag = "--every" if max_cloud is None else "--max-cloud"
         raise LocalcovError(f"{flag} is for a series: give --along time too")
@@ -195,7 +195,7 @@ def fill(
     if within is not None:
         what = "the area of --within"
         inputs.append(matched(Area.of(within, what).on(source), source, what))
-        options["within"] = _name(inputs[-1])
+        options["within"] = input_name(inputs[-1])
     guides = _guide_rasters(guide, source, bool(log))
     short = series and series.is_long and distance == _DEFAULT_DISTANCE and max(grid.shape) > _LARGE
     filler = Filler(
@@ -223,7 +223,7 @@ def fill(
     ends = [end if np.isfinite(end) else None for end in filler.limits or ()]
     given = {
         "along": along if series is None or not series.others else [series.dim, *series.others],
-        "guide": [*dict.fromkeys(map(_name, guides))],
+        "guide": [*dict.fromkeys(map(input_name, guides))],
         "interval": bool(interval),
         "every": every,
         "limits": ends,
@@ -333,10 +333,6 @@ def _advice(filler: Filler, source: xr.DataArray) -> Iterator[str]:
         yield f"Each layer was filled alone. With --along {dim} they borrow from one another."
     if filler.log and not filler.interval:
         yield "Errors are skewed, so prediction ± 1.96 sd is rough: --interval adds positive ends."
-
-
-def _name(array: xr.DataArray) -> str:
-    return str(array.encoding.get(keys.INPUT, "an array"))
 
 
 def _description(masked: bool) -> Description:

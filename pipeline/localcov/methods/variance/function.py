@@ -17,7 +17,16 @@ from localcov.ground.units import squared
 from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.metadata import NO_DATA, Description, Flag, Kind, Meaning, flag_attrs, keys
+from localcov.metadata import (
+    NO_DATA,
+    Description,
+    Flag,
+    Kind,
+    Meaning,
+    flag_attrs,
+    input_name,
+    keys,
+)
 from localcov.methods import types
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
 from localcov.numerics import Array, Floats
@@ -135,7 +144,7 @@ def variance(
     else:
         array = scattered.as_array(series)
         result = _of_array(array, x if dim is None else dim, options)
-        location = array.encoding.get(keys.INPUT, "an array")
+        location = input_name(array)
     result = record(described(result), "variance", options, location, series)
     if not path:
         del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
