@@ -68,6 +68,10 @@ storage_options : mapping, optional
 overwrite : bool, default False
     Replace an existing output. Only what localcov wrote is ever replaced, and on a disk it
     stays until the new output is whole.
+resume : bool, default False
+    Finish or repair the output, or else begin it. Only what an earlier run with the same input
+    and options left undone is computed. A table is compared with the output, and written if
+    there is none.
 storage_options : mapping, optional
     For URLs, such as endpoint_url=https://host or anon=true. They go to fsspec, also on the
     workers, and into no result or message.

@@ -16,7 +16,7 @@ from localcov.run.target import Target
 
 
 def run(out, source):
-    Target.checked(out, overwrite=True, inputs=[None, source])
+    Target(folder_at(out), overwrite=True, resume=False).check([None, source])
 
 
 def table(out, source):

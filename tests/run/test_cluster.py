@@ -78,7 +78,7 @@ def test_other_results_on_a_client(scene, shared, kind):
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes"])
 def test_a_client_that_dask_is_told_not_to_use_is_not_used(scene, shared, monkeypatch, scheduler):
-    monkeypatch.setattr("localcov.run.executors.Cluster", None)
+    monkeypatch.setattr("localcov.run.cluster_executor.Cluster", None)
     with Client(shared.address), dask.config.set(scheduler=scheduler):
         localcov.write(scene.result(), scene.out)
     toy.assert_right(scene.out, scene.field)

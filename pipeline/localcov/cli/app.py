@@ -160,12 +160,9 @@ def _freeze_imports() -> None:
 
 
 def with_compile_notice(run: Callable[[], int], quiet: bool) -> int:
-    """Call ``run`` for its exit status, and say so if it has to compile.
-
-    A person who waits is told at once. A log is told after success, so that a failure leaves just
-    its one line there.
-    """
+    """Call ``run`` for its exit status, and say so if it has to compile."""
     compiled: list[bool] = []
+    # A person is told at once. A log is told after success, so that a failure leaves just its line.
     if quiet or not notice.is_watched():
         notice.on_compiling = lambda: compiled.append(True)
     status = run()

@@ -186,10 +186,9 @@ class Run:
         self.inputs = inputs
         self.out, self.picture, self.progress = given.pop("out"), own["quicklook"], own["progress"]
         self.overwrite, self.resume, self.dry_run = own["overwrite"], own["resume"], own["dry_run"]
-        self.input_storage, self.output_storage = (
-            (own["storage_options"] or {}) | (own[f"{side}_storage_options"] or {}) or None
-            for side in ("input", "output")
-        )
+        both = own["storage_options"] or {}
+        self.input_storage = both | (own["input_storage_options"] or {}) or None
+        self.output_storage = both | (own["output_storage_options"] or {}) or None
         #: The keywords of `cluster`, and those of `write`.
         self._cluster = {option.name: own[option.name] for option in CLUSTER_OPTIONS}
         self._writing = {name: own[name] for name in own.keys() & documented("write").options}
@@ -236,7 +235,7 @@ class Run:
         from localcov.io.location import without_credentials
         from localcov.io.tables.writing import check_fits, check_suffix
         from localcov.points.batches import WATCHER, computed
-        from localcov.run.target import FILE_SUFFIXES, STORE_SUFFIX
+        from localcov.run.target import MAP_SUFFIXES
 
         def watched() -> xr.Dataset:
             WATCHER.set(_bar if bar and self.progress else None)
@@ -246,7 +245,7 @@ class Run:
                 result = computed(result)[0]
             return result
 
-        as_map = check_suffix(self.out, grid) in (STORE_SUFFIX, *FILE_SUFFIXES) and grid
+        as_map = check_suffix(self.out, grid) in MAP_SUFFIXES and grid
         self._check_outputs(as_map)
         with self._threads_or_cluster():
             result = copy_context().run(watched)
@@ -266,12 +265,11 @@ class Run:
         from localcov.io.tables.writing import check_by_product, check_path
         from localcov.run.target import Target
 
-        storage, may_replace = self.output_storage, self.overwrite or self.dry_run
-        rules: Any = {"overwrite": may_replace, "resume": self.resume, "inputs": self.inputs}
-        Target.checked(self.out, storage_options=storage, is_table=not as_map, **rules)
+        out = folder_at(self.out, self.output_storage)
+        Target(out, self.overwrite or self.dry_run, self.resume, not as_map).check(self.inputs)
         finished = self.resume and bool(further or self.picture)
-        if finished and not folder_at(self.out, storage).is_file():
-            finished = stored.status(self.out, storage_options=storage).complete
+        if finished and not out.is_file():
+            finished = bool(stored.root_attrs(out).get(keys.COMPLETE))
         inputs = [*self.inputs, self.out]
         for path in further:  # Those of a finished result are kept, as they may have been edited.
             check_by_product(path, overwrite=self.overwrite or finished, inputs=inputs)

@@ -67,6 +67,10 @@ class Folder:
     def path(self) -> Path:
         return Path(self.url)
 
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.shown)[1].lower()
+
     def beside(self, suffix: str) -> "Folder":
         return Folder(Location(self.url + suffix, self.options), self.shown + suffix)
 

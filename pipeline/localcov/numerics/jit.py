@@ -51,7 +51,7 @@ class _Compiling(event.Listener):
     def on_start(self, event: Any) -> None:
         module = event.data["dispatcher"].py_func.__module__  # Generated code has none.
         if str(module).startswith("localcov."):
-            notice.on_compiling()
+            notice.RELAY.get(notice.on_compiling)()
 
     def on_end(self, event: Any) -> None:
         pass

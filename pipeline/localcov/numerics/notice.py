@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
 
 LINE = "Compiling for first use. Later runs start at once."
@@ -25,3 +26,5 @@ def _show_if_watched() -> None:
 
 #: Called whenever this process, or a worker of its run, begins to compile a kernel.
 on_compiling: Callable[[], object] = _show_if_watched
+#: Within a task on a dask worker, it takes the place of `on_compiling`, and tells the client.
+RELAY: ContextVar[Callable[[], object]] = ContextVar("relay")

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from localcov.ground.grid import Grid
 from localcov.metadata import Kind, Meaning
 from localcov.numerics import Array, Integers, ellipse
-from localcov.rasters.estimator import Block, Estimator, Output
+from localcov.rasters.estimator import Block, Estimator, Maps, Output
 from localcov.rasters.tiling import Axis, Stack
 
 #: The key, among a chunk's outputs, of the seconds that they took. No variable has this name.
@@ -33,9 +33,7 @@ class BlockRunner:
     #: For each input, which dimensions of layers it has. Along the others its length is 1.
     layered: tuple[tuple[bool, ...], ...]
 
-    def run(
-        self, *arrays: Array, block_id: tuple[int, ...] = (), shared: Any = None
-    ) -> Mapping[str, Array]:
+    def run(self, *arrays: Array, block_id: tuple[int, ...] = (), shared: Any = None) -> Maps:
         """The outputs of the chunk ``block_id``, given each input's chunk with its halo."""
         lead, outputs = len(self.stacks), self.estimator.outputs
         chunk = [first + index for first, index in zip(self.first_chunk, block_id, strict=True)]
@@ -111,15 +109,9 @@ def _for_numba(values: Array) -> Array:
     return np.require(np.ma.filled(values, np.nan), requirements=["C", "W", "A"])
 
 
-def _to_local_north(
-    estimator: Estimator, block: Block, found: Mapping[str, Array]
-) -> Mapping[str, Array]:
-    """On a curvilinear grid, correct the outputs ``found`` for each cell's north and shape.
-
-    Estimators take all pixels of such a grid to be like the middle one. That bears on directions,
-    anisotropy ratios and lengths. On any other grid ``found`` is returned as it is.
-    """
-    curved = block.grid and block.grid.curved
+def _to_local_north(estimator: Estimator, block: Block, found: Maps) -> Maps:
+    """On a curvilinear grid, correct directions, ratios and lengths for each cell's own axes."""
+    curved = block.grid and block.grid.curved  # Estimators take all its pixels for the middle one.
     if not curved:
         return found
     meanings = {output.name: Meaning.read(output.attrs) for output in estimator.outputs}
@@ -135,9 +127,8 @@ def _to_local_north(
         for name in lengths:
             maps[name][strip] *= np.sqrt(abs(np.linalg.det(change)))
         for angle, ratio in ellipses.items():
-            maps[ratio][strip], maps[angle][strip] = _transformed_ellipse(
-                change, maps[ratio][strip], maps[angle][strip]
-            )
+            ratios, angles = maps[ratio][strip], maps[angle][strip]
+            ratios[...], angles[...] = _transformed_ellipse(change, ratios, angles)
     return {**found, **maps}
 
 

@@ -91,11 +91,7 @@ def _file_digest(paths: Iterable[str | Path], *more: object) -> str:
 
 
 class _Hasher(pickle.Pickler):
-    """A pickler whose output depends on an array's values and files alone.
-
-    It finds the NumPy arrays inside lazy wrappers, and hashes them without a copy. Dask's own hash
-    would be the same for a square array and its transpose.
-    """
+    """A pickler whose output depends on an array's values and files, also inside lazy wrappers."""
 
     def persistent_id(self, item: Any) -> Any:
         if isinstance(item, NodataCheck):  # It changes no value, and remembers its warnings.
@@ -109,6 +105,7 @@ class _Hasher(pickle.Pickler):
             return item.data, np.ma.getmaskarray(item)
         if not isinstance(item, np.ndarray) or item.dtype.kind not in "biuf":
             return stored_array_digest(item)
+        # This makes no copy. Dask's own hash would be the same for a square and its transpose.
         digest = xxhash.xxh3_128()
         flipped = item.flags.f_contiguous
         flags: Any = ["external_loop", "buffered", "grow_inner", "zerosize_ok"]

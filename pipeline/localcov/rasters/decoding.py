@@ -16,11 +16,9 @@ from localcov.numerics import Array, Booleans
 
 _RANGE_ATTRS = frozenset({"valid_range", "valid_min", "valid_max"})
 _MARKER_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+_PACKING_ATTRS = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")
 #: The attributes that say how values are stored, and that are false of decoded ones.
-STORAGE_ATTRS = _RANGE_ATTRS | {
-    *_MARKER_ATTRS,
-    *("scale_factor", "add_offset", "scales", "offsets", "_Unsigned"),
-}
+STORAGE_ATTRS = _RANGE_ATTRS.union(_MARKER_ATTRS, _PACKING_ATTRS)
 #: Markers this large are written with all sorts of rounding (-3.4e38, -3.40282e38).
 _HUGE = 1e30
 #: The names of MODIS's and VIIRS's reflectances and vegetation indices, and of their grids.
@@ -33,10 +31,8 @@ def float_type(stored: DTypeLike) -> np.dtype[Any]:
     """The smallest of float32 and float64 that holds a stored type."""
     stored = np.dtype(stored)
     if stored.kind not in "biuf":
-        raise LocalcovError(
-            f"a raster must hold real numbers, not {stored}: convert it first"
-            + (" (take the modulus, say)" if stored.kind == "c" else "")
-        )
+        how = " (take the modulus, say)" if stored.kind == "c" else ""
+        raise LocalcovError(f"a raster must hold real numbers, not {stored}: convert it first{how}")
     return np.dtype(np.float32 if np.result_type(stored, np.float32).itemsize == 4 else np.float64)
 
 

@@ -13,6 +13,9 @@ from localcov.ground.grid import Grid
 from localcov.metadata import NO_DATA, NOT_COMPUTED, Description, Flag, Kind, Meaning
 from localcov.numerics import Array
 
+#: Values by the names of their variables.
+Maps = Mapping[str, Array]
+
 
 @dataclass(frozen=True)
 class Output:
@@ -143,7 +146,7 @@ class Estimator:
     """
 
     name: str
-    function: Callable[[Block], Mapping[str, Array]]
+    function: Callable[[Block], Maps]
     #: The first is the headline variable, which summaries and pictures lead with.
     outputs: tuple[Output, ...]
     halo: int

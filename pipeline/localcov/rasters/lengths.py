@@ -21,10 +21,7 @@ class Lengths:
     notes: list[str] = field(default_factory=list)
 
     def pixels(self, name: str, value: object, low: int, high: float = math.inf) -> int:
-        """``value``, such as 16, "500m" or "2km", as a number of pixels from ``low`` to ``high``.
-
-        A pixel's size is the side of a square of its area, at the middle of the raster.
-        """
+        """``value``, such as 16, "500m" or "2km", as whole pixels from ``low`` to ``high``."""
         found = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
         if found is None:
             return checks.whole(name, value, low, high)
@@ -59,7 +56,7 @@ class Lengths:
         return float(found[1]) * metres / self._side(name)[0] * side
 
     def _side(self, name: str) -> tuple[float, str]:
-        """A pixel's size in metres, and what had to be assumed for that."""
+        """The side in metres of a square with the middle pixel's area, and what that assumes."""
         grid = self.grid
         if grid is None or grid.ground_unit == "pixel":
             raise LocalcovError(f"the raster's pixels have no known size: give {name} in pixels")

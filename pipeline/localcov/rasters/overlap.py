@@ -28,7 +28,7 @@ from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import BlockRunner
 from localcov.rasters.dask_arrays import chunked, identity
-from localcov.rasters.estimator import Along, Estimator
+from localcov.rasters.estimator import Along, Estimator, Maps
 from localcov.rasters.tiling import Axis, Stack, cut_input, stacked
 
 #: Pixels in a chunk, unless the user, the input or the halo asks for another size.
@@ -388,13 +388,11 @@ def _interpolated(values: xr.Variable, dim: Hashable, positions: Array, wraps: b
     return xr.Variable(between.dims, between.data, values.attrs)
 
 
-def _output(outputs: Mapping[str, Array], name: str) -> Array:
+def _output(outputs: Maps, name: str) -> Array:
     return outputs[name]  # Dask is slow to inspect `operator.getitem`.
 
 
-def _compute_chunk(
-    job: RasterJob, shared: list[Any], block_id: tuple[int, ...] = ()
-) -> dict[str, Array]:
+def _compute_chunk(job: RasterJob, shared: list[Any], block_id: tuple[int, ...] = ()) -> Maps:
     """The outputs of one chunk, from an overlap graph that is built and run on this thread."""
     arrays = job._with_shared(iter(shared)).region([range(index, index + 1) for index in block_id])
     return dask.compute(arrays, scheduler="synchronous")[0]

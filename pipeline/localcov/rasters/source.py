@@ -20,7 +20,7 @@ from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.decoding import STORAGE_ATTRS, Decoding, float_type, with_multiplier
 from localcov.rasters.overlap import Lineage
-from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
+from localcov.rasters.survey import NodataCheck, Piece, grid_advice, sample_windows, survey
 
 #: An unchunked raster of up to this many pixels is decoded at once.
 _SMALL = 1024**2
@@ -61,9 +61,9 @@ def as_raster(raster: Any) -> xr.DataArray:
     advice = grid_advice(clean, grid) if grid else []
     if new:
         pieces = _sample(clean, grid) if grid and not clean.chunks else []
-        survey = RasterSurvey.of(pieces, decoding.step_of(raster), nodata_check)
-        clean.encoding |= survey.encoding
-        advice += [*doubts, *decoding.advice(raster, [p.values for p in pieces]), *survey.advice]
+        rounding, nodata = survey(pieces, decoding.step_of(raster), nodata_check)
+        clean.encoding |= rounding
+        advice += [*doubts, *decoding.advice(raster, [p.values for p in pieces]), *nodata]
     told = raster.encoding.get(keys.TOLD, ())
     advice = [line for line in advice if line not in told]
     clean.encoding[keys.TOLD] = (*told, *advice)
@@ -93,10 +93,8 @@ def joined_longitudes(raster: _Labelled) -> tuple[int, _Labelled]:
 
 
 def warn_of_rounding(raster: xr.DataArray, lag: int) -> None:
-    """Say so if a raster from `as_raster` is rounded enough to lower alpha at this lag.
-
-    The variance of increments is taken to grow at least in proportion to the lag.
-    """
+    """Say so if a raster from `as_raster` is rounded enough to lower alpha at this lag."""
+    # The variance of increments is taken to grow at least in proportion to the lag.
     if raster.encoding.get(keys.COARSE, 0) > _NOTICEABLE_ROUNDING * lag:
         step = raster.encoding[keys.STEP]
         warn(
@@ -202,7 +200,7 @@ class _Decoded(BackendArray):
 
 
 def _sample(raster: xr.DataArray, grid: Grid) -> list[Piece]:
-    """Small windows of the first layer, for a `RasterSurvey`."""
+    """Small windows of the first layer, for a `survey`."""
     layer = raster.variable.isel({dim: 0 for dim in raster.dims if dim not in grid.dims})
     windows = sample_windows(layer.shape, 34)
     return [Piece.at(layer[window].values, window, layer.shape) for window in windows]

@@ -1,14 +1,14 @@
 """Checks of an input raster that end in advice to the user.
 
-`NodataCheck` looks for well-known nodata values in every part that is read. `RasterSurvey` looks
-at a small sample for rounding and for collars of undeclared nodata. `grid_advice` tells where the
+`NodataCheck` looks for well-known nodata values in every part that is read. `survey` looks at
+a small sample for rounding and for collars of undeclared nodata. `grid_advice` tells where the
 axes or the CRS may have been misunderstood.
 """
 
 import math
 import pickle
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -116,14 +116,12 @@ class Piece(NamedTuple):
 
 
 def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 1)) -> list[Window]:
-    """Up to 25 windows on a 5 x 5 lattice over the raster: the centre and corners first.
-
-    Where the raster is stored in large ``blocks``, a window keeps to one of them.
-    """
+    """Up to 25 windows on a 5 x 5 lattice over the raster: the centre and corners first."""
     if math.prod(shape) <= 25 * side**2:
         return [(slice(0, shape[0]), slice(0, shape[1]))]
 
     def start(place: int, size: int, block: int) -> int:
+        # Where the raster is stored in large blocks, a window keeps to one of them.
         even = max(size - side, 0) * place // 4
         return even if block < side or place == 4 else even - max(even % block + side - block, 0)
 
@@ -136,61 +134,44 @@ def sample_windows(shape: Sequence[int], side: int, blocks: Sequence[int] = (1, 
     ]
 
 
-@dataclass(frozen=True)
-class RasterSurvey:
-    """What a sample shows of a raster: how it is rounded, and values that may be nodata."""
+def survey(
+    pieces: list[Piece], step: float | None, check: NodataCheck, zero_fill: bool = False
+) -> tuple[dict[str, Any], list[str]]:
+    """Entries for a raster's encoding that say how it is rounded, and warnings of likely nodata.
 
-    #: The step that values are rounded to.
-    step: float | None
-    #: That rounding's share in the variance of second increments, on gentle ground.
-    coarse: float = 0.0
-    #: Warnings for the user, one line each.
-    advice: tuple[str, ...] = ()
-
-    @classmethod
-    def of(
-        cls, pieces: list[Piece], step: float | None, check: NodataCheck, zero_fill: bool = False
-    ) -> Self:
-        """Survey the sample ``pieces``.
-
-        ``step`` is the rounding step of the stored type. ``zero_fill`` says that a store's fill
-        value is 0. ``check`` is run on the sample too, and gives its own warnings.
-        """
-        values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
-        values = np.sort(check(values[np.isfinite(values)]))
-        if not values.size:
-            return cls(step, coarse=float(step is not None and not pieces))
+    ``step`` is the rounding step of the stored type. ``zero_fill`` says that a store's fill value
+    is 0. ``check`` is run on the sample ``pieces`` too, and gives its own warnings.
+    """
+    values = np.concatenate([piece.values.ravel() for piece in pieces] or [np.empty(0)])
+    values = np.sort(check(values[np.isfinite(values)]))
+    coarse, advice = float(not pieces), []
+    if values.size:
         levels = values[np.append(True, values[1:] != values[:-1])]
         levels = levels[~np.isin(levels, check.markers_in(values))]
-        advice = []
-        for stored in (0, 255):
-            level = values.dtype.type(check.offset + stored * check.scale)
-            if level not in (levels[-1:] if stored else levels):
-                continue
-            remedy, others = check.remedy.format(stored), levels[levels != level].astype(float)
-            if zero_fill and not stored:
-                advice.append(
-                    "the store's fill value is 0, which xarray may read as missing; here zeros "
-                    f"are taken as data: if they mark gaps, {remedy}"
-                )
-            elif _has_collar(pieces, level, levels):
-                advice.append(
-                    f"solid areas of {stored} along the edge are taken as data: if they are a "
-                    f"collar of nodata, {remedy}"
-                )
-            elif len(others) >= 8 and np.abs(others - level).min() > np.ptp(others):
-                advice.append(
-                    f"the value {stored} lies far from all others, and is taken as data: if it "
-                    f"marks gaps, {remedy}"
-                )
+        advice = list(_doubts(pieces, levels, check, zero_fill))
         step = _coarser_step(levels, values.size, step)
-        return cls(step, _rounding_share(pieces, step) if step else 0.0, tuple(advice))
+        coarse = _rounding_share(pieces, step) if step else 0.0
+    return {keys.SURVEYED: True, **({keys.STEP: step, keys.COARSE: coarse} if step else {})}, advice
 
-    @property
-    def encoding(self) -> dict[str, Any]:
-        """The findings as entries for the raster's encoding, so that it is surveyed only once."""
-        rounding = {keys.STEP: self.step, keys.COARSE: self.coarse} if self.step else {}
-        return {keys.SURVEYED: True, **rounding}
+
+def _doubts(pieces: list[Piece], levels: Array, check: NodataCheck, fill: bool) -> Iterator[str]:
+    """Where 0 or 255 among the distinct values ``levels`` may be nodata. 0 may be the ``fill``."""
+    for stored in (0, 255):
+        level = levels.dtype.type(check.offset + stored * check.scale)
+        if level not in (levels[-1:] if stored else levels):
+            continue
+        remedy, others = check.remedy.format(stored), levels[levels != level].astype(float)
+        if fill and not stored:
+            yield (
+                "the store's fill value is 0, which xarray may read as missing; here zeros are "
+                f"taken as data: if they mark gaps, {remedy}"
+            )
+        elif _has_collar(pieces, level, levels):
+            found = f"solid areas of {stored} along the edge are taken as data"
+            yield f"{found}: if they are a collar of nodata, {remedy}"
+        elif len(others) >= 8 and np.abs(others - level).min() > np.ptp(others):
+            found = f"the value {stored} lies far from all others, and is taken as data"
+            yield f"{found}: if it marks gaps, {remedy}"
 
 
 def _has_collar(pieces: Sequence[Piece], level: Any, levels: Array) -> bool:

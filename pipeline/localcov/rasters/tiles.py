@@ -1,12 +1,11 @@
 """Passes over a raster before the main one: a bounded sample of windows, or tasks on its boxes."""
 
-import itertools
 import math
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
-from itertools import chain, product
+from itertools import chain, islice, product
 from typing import Any, NamedTuple
 
 import dask
@@ -59,7 +58,7 @@ def patches(raster: xr.DataArray, dims: Sequence[Hashable], side: int, count: in
     variable = raster.variable.transpose(..., *dims)
     found: list[Floats] = []
     places = windows(raster, dims, side, _TRIES * count)
-    while batch := [variable.isel(w).data for w in itertools.islice(places, count - len(found))]:
+    while batch := [variable.isel(w).data for w in islice(places, count - len(found))]:
         for patch in dask.compute(*batch):
             values = np.ma.filled(patch.astype(float), np.nan)
             values[~np.isfinite(values)] = np.nan
@@ -83,10 +82,8 @@ def lazy(raster: xr.DataArray) -> da.Array:
 
 
 def tiles_in(box: Box) -> Iterator[tuple[Tile, Box]]:
-    """The tiles that ``box``, which is on the raster, touches, and its part in each.
-
-    Tiles start a halo into a chunk, so that only two of their sides need a further one.
-    """
+    """The tiles that ``box``, which is on the raster, touches, and its part in each."""
+    # Tiles start a halo into a chunk, so that only two of their sides need a further one.
     rows, columns = (
         range(max(start - HALO, 0) // TILE, max(stop - 1 - HALO, 0) // TILE + 1)
         for start, stop in ((box.top, box.bottom), (box.left, box.right))

@@ -61,10 +61,8 @@ class Axis:
         return self._covered[chunk * count : (chunk + 1) * count]
 
     def around(self, cells: slice) -> Self:
-        """The axis narrowed to ``cells``, in even chunks of about the same size as before.
-
-        It starts at cell 0 if ``cells`` start within a halo of that.
-        """
+        """The axis narrowed to ``cells``, in even chunks of about the same size as before."""
+        # It starts at cell 0 if ``cells`` start within a halo of that.
         start = cells.start if self.wraps or cells.start * self.stride >= self.depth else 0
         length = cells.stop - start
         each = length / max(round(length * self.stride / self.chunk), 1)
@@ -132,11 +130,8 @@ def _gather(source: Any, box: Sequence[slice], axes: Sequence[Axis], cuts: Cuts)
 
 
 def stretched(shape: Sequence[int], side: int) -> list[int]:
-    """The sides of a chunk that holds about as much of ``shape`` as a cube of ``side`` could.
-
-    Where the raster is thinner than ``side`` along one axis, the other sides are doubled.
-    """
-    sides = [side] * len(shape)
+    """The sides of a chunk that holds about as much of ``shape`` as a cube of ``side`` could."""
+    sides = [side] * len(shape)  # Where the raster is thinner along one, the others are doubled.
     while short := [axis for axis, size in enumerate(shape) if sides[axis] < size]:
         if 2 * math.prod(map(min, sides, shape)) > side ** len(shape):
             break
@@ -209,14 +204,11 @@ class Stack:
         return replace(self, start=start * self._group, stop=stop * self._group)
 
     def take(self, part: Callable[[slice], da.Array], axis: int, chunks: range) -> da.Array:
-        """The layers that ``chunks`` read, joined along ``axis``. ``part`` slices the input.
-
-        A layer that several chunks read is fetched once.
-        """
+        """The layers that ``chunks`` read, joined along ``axis``. ``part`` slices the input."""
         if self.along is None:
             return part(slice(self.layers(chunks[0]).start, self.layers(chunks[-1]).stop))
         reads = [self.read(chunk) for chunk in chunks]
-        every = sorted({layer for read in reads for layer in read})
+        every = sorted({layer for read in reads for layer in read})  # Each is fetched just once.
         fetched = da.concatenate([part(run) for run in _consecutive(every)], axis)
         place = {layer: at for at, layer in enumerate(every)}
         runs = (run for read in reads for run in _consecutive(place[layer] for layer in read))
@@ -233,11 +225,8 @@ def _consecutive(numbers: Iterable[int]) -> list[slice]:
 
 
 def stacked(sizes: Sequence[int], room: float) -> list[int]:
-    """A chunk's thickness along each dimension of layers, for at most ``room`` layers in all.
-
-    Each is the whole dimension or a power of two, so that it divides into stored chunks.
-    """
-    thickness: list[int] = []
+    """A chunk's thickness along each dimension of layers, for at most ``room`` layers in all."""
+    thickness: list[int] = []  # Each is whole or a power of two, so it divides into stored chunks.
     for size in reversed(sizes):
         left = max(room / math.prod(thickness), 1)
         thickness.insert(0, size if size <= left else 2 ** int(math.log2(left)))

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from localcov._version import __version__
 from localcov.errors import LocalcovError
 from localcov.io.changes import refuse_changed
 from localcov.io.folder import STATE, Folder
@@ -72,9 +73,9 @@ class Run:
             damage = verify(target.out, self.executor.tick) if target.is_store else None
             if not (damage and damage.damaged):
                 return BuildResult(json.loads(attrs.get(keys.SUMMARY, "{}")))
-            if target.overwrite and not self._is_this_version(attrs):
+            if target.overwrite and stored.recipe_in(attrs).get(VERSION) != __version__:
                 return replace(self, target=replace(target, resume=False)).build()
-            self._require_this_version(target.out, attrs, "is damaged")
+            _require_this_version(target.out, attrs, "is damaged")
             folder = target.out
         with leased(folder) as lease:
             try:
@@ -119,7 +120,7 @@ class Run:
                 return self._repair(lease, damage)
             return BuildResult(json.loads(attrs[keys.SUMMARY]))
         if self.target.resume and attrs and not complete:
-            self._require_this_version(folder, attrs, "is unfinished")
+            _require_this_version(folder, attrs, "is unfinished")
             chunk = (stored.read_json(folder, stored.PLAN) or {}).get("chunk")
             if not changed and chunk and self.job and self.job.chunk not in (None, chunk[0]):
                 changed = f"chunk was {chunk[0]} and is now {self.job.chunk}"
@@ -131,15 +132,13 @@ class Run:
         attrs = stored.root_attrs(lease.folder)
         return _Builder(self, lease, attrs.get(keys.TILING)).repair(damage, attrs[keys.SUMMARY])
 
-    def _is_this_version(self, attrs: Mapping[str, Any]) -> bool:
-        return bool(stored.recipe_in(attrs).get(VERSION) == self.recipe[VERSION])
 
-    def _require_this_version(self, folder: Folder, attrs: Mapping[str, Any], state: str) -> None:
-        if not self._is_this_version(attrs):
-            raise LocalcovError(
-                f"{folder} {state}, and is the work of localcov {attrs.get(keys.VERSION)}: use "
-                "that version to --resume it, or start again with --overwrite and no --resume"
-            )
+def _require_this_version(folder: Folder, attrs: Mapping[str, Any], state: str) -> None:
+    if stored.recipe_in(attrs).get(VERSION) != __version__:
+        raise LocalcovError(
+            f"{folder} {state}, and is the work of localcov {attrs.get(keys.VERSION)}: use "
+            "that version to --resume it, or start again with --overwrite and no --resume"
+        )
 
 
 def _clean_up(lease: Lease) -> bool:
@@ -201,7 +200,7 @@ class _Builder:
                 statistics.add(outcome.statistics)
                 self.record.add(outcome.checksums)
             for factor in self.layout.deferred:  # Each is made from the one before.
-                chunks = np.ndindex(*self.layout.deferred_counts(factor))
+                chunks = np.ndindex(*self.layout.first(factor).counts)
                 self._store(("overview", factor, index) for index in chunks)
         self.lease.check()
         try:
@@ -217,29 +216,23 @@ class _Builder:
         return BuildResult(summary, len(done))
 
     def _tiles_with_receipts(self, statistics: Statistics) -> Iterator[Index]:
-        """The tiles of earlier runs that are still whole. The other receipts are deleted.
-
-        Their counts are added to ``statistics``, and their checksums to the record.
-        """
+        """The whole tiles of earlier runs, which are added to ``statistics`` and to the record."""
         for batch in receipts(self.folder):
             sums = (pair for each in batch.values() if each for pair in each["checksums"].items())
             damaged = set(mismatches(self.folder, sums, self.executor.tick))
             for key, each in batch.items():
                 if each is None or damaged.intersection(each["checksums"]):
-                    self.folder.remove(key)
+                    self.folder.remove(key)  # The receipt, so that the tile counts as not done.
                     continue
                 statistics.add(Statistics(Counter(each["counts"]), each["samples"], each["total"]))
                 self.record.add(each["checksums"])
                 yield tuple(map(int, key.rpartition("/")[2].split(".")))
 
     def _clear_for_plan(self) -> None:
-        """Empty the store, and record the plan in it.
-
-        The names of its contents are recorded first, so that a run that is killed meanwhile leaves
-        a folder that is still known to be localcov's.
-        """
+        """Empty the store, and record the plan in it."""
         names = {key.partition("/")[0] for key in self.metadata.files} | {*self.folder.names()}
         described = {"total": self.layout.tiles.total, "names": sorted(names)}
+        # The names go first, so that a folder that is half cleared is still known to be localcov's.
         self.folder.put({stored.PLAN: json.dumps(described).encode()})
         clear(self.folder)
         self.folder.put({stored.PLAN: json.dumps(described | {"chunk": self.plan.chunk}).encode()})
@@ -263,11 +256,7 @@ class _Builder:
             self.folder.put(files)
 
     def repair(self, found: Verification, summary: str) -> BuildResult:
-        """Redo what was ``found`` damaged in a finished store, and leave the rest.
-
-        The store stays marked complete meanwhile. Its checksums are rewritten last, so that
-        whatever an interrupted repair leaves is either right or still known to be damaged.
-        """
+        """Redo what was ``found`` damaged in a finished store, which stays marked complete."""
         folder = self.folder
         if found.record.grids != self.record.grids:  # The root's metadata are damaged.
             found = verify_arrays(folder, self.metadata.nodes, self.executor.tick)
@@ -287,6 +276,7 @@ class _Builder:
             folder.put(redone)
             self.record.add(checksums_of(redone))
         refuse_changed(self.inputs)
+        # Checksums go last, so that what an interrupted repair leaves is right or known as damaged.
         for key, content in self.record.pages():
             if folder.get(key) != content:
                 folder.put({key: content})
@@ -313,8 +303,8 @@ class _Builder:
     def _dependent_chunks(self, files: set[str], factor: int) -> set[Index]:
         """The chunks of a deferred overview that are among ``files``, or made from one that is."""
         found = {index for _, index in self._chunks(files, factor)}
-        level = next(iter(self.layout.levels[factor].values()))
-        sizes = (*level.chunks[:-2], *(size * overviews.STEP for size in level.chunks[-2:]))
+        *thickness, height, width = self.layout.first(factor).chunks
+        sizes = (*thickness, height * overviews.STEP, width * overviews.STEP)
         for array, index in self._chunks(files, factor // overviews.STEP):
             if len(index) == len(sizes):
                 axes = zip(index, array.chunks, array.shape, sizes, strict=True)
@@ -325,5 +315,5 @@ class _Builder:
     def _remove_strays(self, files: set[str], *factors: int) -> None:
         """Delete those of the ``files`` that stand in the place of a chunk that is not stored."""
         for array, index in (each for factor in factors for each in self._chunks(files, factor)):
-            if self.record.sums[array.path][self.record.grids[array.path].number(index)] == ABSENT:
-                self.folder.remove("/".join((array.path, *map(str, index))))
+            if self.record.sums[array.path][array.number(index)] == ABSENT:
+                self.folder.remove(array.key(index))

@@ -42,10 +42,7 @@ def cluster(
     client yet. New workers get dask's own ``dashboard`` only if it is asked for.
     """
     if scheduler is not None and (workers is not None or memory_limit is not None):
-        raise LocalcovError(
-            "--workers and --memory-limit start workers here, and --scheduler has its own: "
-            "give one or the other"
-        )
+        raise LocalcovError("give --scheduler, or --workers and --memory-limit: one or the other")
     if workers is not None:
         workers = checks.whole("workers", workers, 1, max(4 * CPU_COUNT, 16))
     memory = None if memory_limit is None else _memory(memory_limit)

@@ -56,11 +56,9 @@ def forecast(result: xr.Dataset, job: RasterJob | None, target: Target, executor
         "time": f"about {duration(trial.seconds * scale / threads)} on {_threads(threads)}, "
         f"from {100 / scale:.3g}% of the result in {duration(trial.seconds)}",
     }
-    note = (
-        "Size and time are from places all over the raster. The time leaves out writing."
-        if trial.size
-        else "The chunks that were tried are empty, so size and time are far too low."
-    )
+    note = "Size and time are from places all over the raster. The time leaves out writing."
+    if not trial.size:
+        note = "The chunks that were tried are empty, so size and time are far too low."
     lines = [f"  {name:<19}{text}" for name, text in rows.items()]
     return "\n".join([f"Dry run for {target.out}; nothing was written.", *lines, note])
 
@@ -71,21 +69,20 @@ def _threads(count: int) -> str:
 
 def _share(plan: Plan, sample: TaskResult) -> float:
     """The fraction of the result's cells that a sample holds."""
-    cells = math.prod(next(iter(plan.layout.levels[1].values())).shape)
-    return sample.statistics.counts["cells"] / cells
+    return sample.statistics.counts["cells"] / math.prod(plan.layout.first().shape)
 
 
 def _sample_run(plan: Plan, out: Folder, executor: Executor) -> TaskResult:
     """Try small chunks all over the raster, and then whole regions unless those would be slow."""
     job, tiles, single = plan.job, plan.layout.tiles, (1,) * len(plan.layout.tiles.counts)
     if job is None:
-        return _sample(plan, single, out, executor)
+        return _sample(plan, single, out, executor, warm=False)
     side = min(max(round(PROBE_SIDE ** (2 / len(job.dims))), 8 * job.axes[0].depth), plan.chunk[0])
     while side > PROBE_SIDE and side**2 * math.prod(tiles.thickness) > PROBE_VALUES:
         side //= 2
     probing = replace(job, chunk=side)
     small = Plan.of(plan.result, probing, executor.capacity(), with_overviews=False)
-    probes = _sample(small, single, out, executor)
+    probes = _sample(small, single, out, executor, warm=False)
     per_tile = probes.computing / _share(plan, probes) / tiles.total
     if per_tile > SLOW_SECONDS:
         # The rest of the time goes mostly on reading, and a small chunk reads more halo per pixel.
@@ -98,21 +95,16 @@ def _sample_run(plan: Plan, out: Folder, executor: Executor) -> TaskResult:
     while math.prod(shape) > most and tuple(shape) != together:
         axis = max(range(len(shape)), key=lambda axis: shape[axis] / together[axis])
         shape[axis] = max(shape[axis] // 2, together[axis])
-    return _sample(plan, shape, out, executor, warm=bool(probes.size))
+    return _sample(plan, tuple(shape), out, executor, warm=bool(probes.size))
 
 
-def _sample(
-    plan: Plan, shape: Sequence[int], out: Folder, executor: Executor, warm: bool = False
-) -> TaskResult:
-    """Compute regions of this ``shape`` until time is up, but at least up to one that has data.
-
-    Unless the workers are ``warm``, that one is run twice, since the first time includes compiling.
-    """
+def _sample(plan: Plan, shape: Index, out: Folder, executor: Executor, warm: bool) -> TaskResult:
+    """Compute regions of this ``shape`` until time is up, but at least up to one that has data."""
     found: list[TaskResult] = []
     with executor.running(Tasks(plan.work, Writer(plan.layout, out, None))):
         for place in _places(plan.layout.tiles.counts, shape):
             done = executor.try_region(place)
-            if done.size and not warm:
+            if done.size and not warm:  # The first time includes compiling.
                 done, warm = executor.try_region(place), True
             found.append(done)
             sample = TaskResult.merged(*found)

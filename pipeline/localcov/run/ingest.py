@@ -2,23 +2,22 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from localcov.errors import LocalcovError
+from localcov.io.folder import folder_at
 from localcov.io.location import combined
 from localcov.io.progress import Progress
 from localcov.io.readers.reading import open_raster
 from localcov.io.store.stored import OVERVIEWS
-from localcov.numerics import Array
 from localcov.parameters import shared_parameters
 from localcov.rasters import overlap
-from localcov.rasters.estimator import Block, Estimator, Output
+from localcov.rasters.estimator import Estimator, Output
 from localcov.rasters.source import as_raster, data_units
-from localcov.run.target import STORE_SUFFIX, suffix_of
+from localcov.run.target import STORE_SUFFIX
 from localcov.run.write import write
 
 # Attributes that stay true of the unpacked values.
@@ -66,11 +65,8 @@ def ingest(
         Only this area, in map coordinates. It is ``(left, bottom, right, top)``.
     chunk : int, optional
         Chunk size. By default it follows from the raster's shape and the memory.
-    $storing: overwrite
-    resume : bool, default False
-        Finish or repair the output, or else begin it. Only what an earlier run with the same input
-        and options left undone is computed.
-    $storing: storage_options, input_storage_options, output_storage_options, dry_run, progress
+    $storing: overwrite, resume, storage_options, input_storage_options, output_storage_options
+    $storing: dry_run, progress
 
     Returns
     -------
@@ -111,7 +107,7 @@ def ingest(
 
 
 def check_store_name(out: str | os.PathLike[str]) -> None:
-    if suffix_of(out) != STORE_SUFFIX:
+    if folder_at(out).suffix != STORE_SUFFIX:
         raise LocalcovError("ingest writes a Zarr store: end the output's name in .zarr")
 
 
@@ -122,10 +118,6 @@ def copied(source: xr.DataArray, chunk: int | None = None) -> xr.Dataset:
         name = "value"
     attrs = {"long_name": name, "units": data_units(source)}
     attrs |= {key: str(source.attrs[key]) for key in _KEPT if key in source.attrs}
-    output = Output(name, attrs, source.dtype)
-    estimator = Estimator("ingest", partial(_copy, name), (output,), halo=0, scratch_bytes=0)
-    return overlap.apply(estimator, source, chunk=chunk)
-
-
-def _copy(name: str, block: Block) -> dict[str, Array]:
-    return {name: block.values}
+    outputs = (Output(name, attrs, source.dtype),)
+    copy = Estimator("ingest", lambda block: {name: block.values}, outputs, halo=0, scratch_bytes=0)
+    return overlap.apply(copy, source, chunk=chunk)

@@ -24,15 +24,13 @@ from localcov.metadata import Description
 from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.dask_arrays import chunked
-from localcov.rasters.estimator import Block, Output
+from localcov.rasters.estimator import Block, Maps, Output
 from localcov.rasters.overlap import RasterJob
 from localcov.rasters.tiling import stacked, stretched
 from localcov.run import sizing
 from localcov.run.recipe import input_arrays
 from localcov.run.sizing import BASE_MEMORY, Box, Capacity
 
-#: Values by the names of their variables.
-Maps = Mapping[str, Array]
 #: Gives the dask arrays for a box. Their blocks are `Maps`.
 Work = Callable[[Box], list[da.Array]]
 
@@ -67,6 +65,7 @@ class Plan:
             return cls._sliced(result, chunk, with_overviews)
         size, *shape = chunk or sizing.choose_chunk(job, capacity)
         shape = shape or [1] * len(job.layer_dims) + [size] * len(job.dims)
+        chunk = [size, *shape]
         job = replace(job, chunk=size, chunk_shape=tuple(shape)).settled()
         bits = {output.name: output.keep_bits for output in job.estimator.outputs}
         tiles, along = _tiles_of_job(job, result), job.estimator.along
@@ -74,10 +73,10 @@ class Plan:
         whole = len(bits) > 1 and INPUT not in bits and {*bits} == {*result.data_vars}
         shown = whole and (along is None or along.labels is None)
         layout = Layout.of(result, tiles, bits, with_overviews=with_overviews, with_input=shown)
-        work = partial(_job_region, _with_input(job) if {*layout.needed} - {*bits} else job)
+        full = _with_input(job) if {*layout.needed} - {*bits} else job
         regions = sizing.region_shape(job, capacity)
         memory = sizing.thread_memory(job, regions)
-        return cls(result, job, layout, work, [size, *shape], regions, memory)
+        return cls(result, job, layout, lambda box: [full.packed(box)], chunk, regions, memory)
 
     @classmethod
     def _sliced(cls, result: xr.Dataset, size: Sequence[int] | None, with_overviews: bool) -> Self:
@@ -134,11 +133,6 @@ class Plan:
             )
 
 
-def _job_region(job: RasterJob, box: Box) -> list[da.Array]:
-    """The `Work` for a method's unchanged result. Each region gets its own overlap graph."""
-    return [job.packed(box)]
-
-
 def _with_input(job: RasterJob) -> RasterJob:
     """The job with one more output, for overviews: the input at the centres of the cells."""
     own = job.estimator
@@ -159,7 +153,7 @@ def _add_input(function: Callable[[Block], Maps], window: int, block: Block) -> 
 
 
 def _slices(maps: Mapping[str, xr.Variable], tiles: Tiles, box: Box) -> list[da.Array]:
-    """The `Work` for any other maps, lazy or in memory. A region is a slice of them."""
+    """The `Work` for maps that have no job, lazy or in memory. A region is a slice of them."""
     dims = (*tiles.layer_dims, *tiles.dims)
     sizes = dict(zip(dims, (*tiles.thickness, *tiles.size), strict=True))
     spans = zip(sizes.items(), box, strict=True)
@@ -194,10 +188,7 @@ def _tiles_of_job(job: RasterJob, result: xr.Dataset) -> Tiles:
 
 
 def _tiles_of_arrays(result: xr.Dataset, size: Sequence[int] | None) -> Tiles:
-    """Tiles for a result that has no job, following its chunks where those are of a good size.
-
-    ``size`` is that of an earlier plan's tiles: their thickness and their sides.
-    """
+    """Tiles of an earlier plan's ``size``, or else like the result's chunks if those suit."""
     maps = [data for data in result.data_vars.values() if data.ndim >= 2]
     model = max(maps, key=lambda data: data.ndim)
     dims = Grid.of(model).dims

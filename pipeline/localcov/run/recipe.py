@@ -100,15 +100,13 @@ def _digest(content: bytes) -> str:
 def change_since(
     then: Mapping[str, Any], now: Mapping[str, Any], result: xr.Dataset, job: RasterJob | None
 ) -> str | None:
-    """In words, how a finished output's recipe differs from that of ``result``; None if not.
-
-    Across versions, an option that has been added does not count while it has its default.
-    """
+    """In words, how a finished output's recipe differs from that of ``result``; None if not."""
     if then.get(VERSION) == now[VERSION]:
         return difference(then, now)
     function = getattr(import_module("localcov"), str(now["command"]), None)
     parameters = inspect.signature(function).parameters if callable(function) else {}
     defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+    # An option that has been added since does not count while it has its default.
     now = {key: value for key, value in now.items() if key in then or value != defaults.get(key)}
     same = [VERSION, "labels"]
     if str(then.get("data")) in _digests_of_0_1(result, job):
@@ -185,12 +183,10 @@ def _local_path(reader: object) -> str | None:
 
 
 def _inside(holders: Iterable[object], kinds: UnionType | type) -> list[Any]:
-    """The objects of these ``kinds`` in ``holders``; of a dask graph, in the arrays that it slices.
-
-    Xarray's lazy wrappers are private, but a pickler is led through all that they hold.
-    """
+    """The objects of these ``kinds`` in ``holders``; of a dask graph, in the arrays it slices."""
     found: list[Any] = []
 
+    # Xarray's lazy wrappers are private, but a pickler is led through all that they hold.
     class Finder(pickle.Pickler):
         def persistent_id(self, item: Any) -> str | None:
             if isinstance(item, kinds):

@@ -145,10 +145,8 @@ def _read_together(job: RasterJob, capacity: Capacity) -> tuple[int, ...]:
 
 
 def region_shape(job: RasterJob, capacity: Capacity) -> RegionShape:
-    """The largest region whose input fits in a thread's memory.
-
-    Neighbouring regions both read the input under their halos, so larger ones read less twice.
-    """
+    """The largest region whose input fits in a thread's memory."""
+    # Neighbouring regions both read the input under their halos, so larger ones read less twice.
     together = _read_together(job, capacity)
     for width in (8, 4, 2, 1) if len(job.dims) < 3 else (2, 1):
         shape = _region_of_width(job, together, width)
@@ -168,9 +166,7 @@ def _region_of_width(job: RasterJob, together: tuple[int, ...], width: int) -> R
     return filled_region(job.chunk_counts, together, sides)
 
 
-def filled_region(
-    counts: Sequence[int], together: tuple[int, ...], sides: Sequence[int]
-) -> RegionShape:
+def filled_region(counts: Index, together: Index, sides: Sequence[int]) -> RegionShape:
     """A region of about these sides. Where a layer has few chunks, it takes several layers."""
     lead = len(counts) - len(sides)
     wanted = zip(sides, together[lead:], counts[lead:], strict=True)
@@ -189,10 +185,8 @@ def _input_bytes(job: RasterJob) -> int:
     """The bytes of input that one chunk reads."""
     read = {dim: stack.most_read for dim, stack in zip(job.layer_dims, job.stacks, strict=True)}
     pixels = math.prod(min(axis.chunk + 2 * axis.depth, axis.size) for axis in job.axes)
-    return pixels * sum(
-        source.dtype.itemsize * math.prod(read.get(dim, 1) for dim in source.dims)
-        for source in job.inputs
-    )
+    per_pixel = (s.dtype.itemsize * math.prod(read.get(d, 1) for d in s.dims) for s in job.inputs)
+    return pixels * sum(per_pixel)
 
 
 def _chunks_held(job: RasterJob, shape: RegionShape) -> int:
@@ -209,10 +203,8 @@ def thread_memory(job: RasterJob, shape: RegionShape) -> float:
     """Bytes that one thread needs for regions of this shape."""
     cells = math.prod(axis.cells_per_chunk for axis in job.axes)
     cells *= math.prod(len(stack.layers(0)) for stack in job.stacks)
-    per_cell = sum(
-        np.dtype(output.dtype).itemsize * math.prod(output.extra_shape)
-        for output in job.estimator.outputs
-    )
+    outputs = job.estimator.outputs
+    per_cell = sum(np.dtype(each.dtype).itemsize * math.prod(each.extra_shape) for each in outputs)
     own = (_chunks_held(job, shape) + 2) * _input_bytes(job) + 1.5 * cells * per_cell
     with_halo = math.prod(min(axis.chunk, axis.size) + 2 * axis.depth for axis in job.axes)
     own += with_halo * job.estimator.scratch_bytes
@@ -254,15 +246,12 @@ class RegionQueue:
         return []
 
     def _limit(self, threads: int) -> float:
-        """The largest number of tiles that the next region may have.
-
-        Regions shrink towards the end, so that threads finish together. But each has a graph to
-        build and a halo to read. So unless threads would be idle, none is made very short, and
-        tiles that are read together stay together.
-        """
+        """The largest number of tiles that the next region may have."""
         in_time = REGION_SECONDS / max(self._seconds_per_tile, 1e-6)
         return max(
-            min(in_time, self._left / (2 * threads)),
+            min(in_time, self._left / (2 * threads)),  # So that threads finish together.
+            # Each has a graph to build and a halo to read. So unless threads would be idle, none
+            # is very short, and tiles that are read together stay together.
             min(in_time / 8, self.left_at_start / (2 * threads - 1)),
             min(in_time * 16, math.ceil(self.left_at_start / threads), self._kept_together),
             1,

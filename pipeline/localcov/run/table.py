@@ -43,7 +43,7 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
         if comparing or not out.local:
             write_table(result, draft)
         if comparing:
-            if not (changed := _difference(target, draft)):
+            if not (changed := _difference(out, draft)):
                 return f"{out} is complete already."
             if not target.overwrite:
                 raise cannot_resume(out, changed)
@@ -54,22 +54,22 @@ def store_table(result: xr.Dataset, target: Target, dry_run: bool) -> str:
     return f"Wrote {out}."
 
 
-def _difference(target: Target, draft: Path) -> str | None:
+def _difference(out: Folder, draft: Path) -> str | None:
     """In words, how the existing output differs from ``draft``; None if it does not."""
-    out, new = target.out, _read(folder_at(draft), target.suffix)
+    new = _read(folder_at(draft))
     try:
-        old = _read(out, target.suffix)
-    except (ValueError, OSError, RuntimeError) as error:  # Each library has errors of its own.
-        if isinstance(error, LocalcovError):
-            raise
+        old = _read(out)
+    except LocalcovError:
+        raise
+    except (ValueError, OSError, RuntimeError):  # Each library has errors of its own.
         return "it cannot be read"
     changed = difference(_recipe(old.attrs), _recipe(new.attrs))
     return changed or (None if old.equals(new) else "its values differ from this result's")
 
 
-def _read(place: Folder, suffix: str) -> Any:
+def _read(place: Folder) -> Any:
     """What an output holds, as a Dataset or a DataFrame. A text file is just its bytes."""
-    if suffix == ".zarr":
+    if (suffix := place.suffix) == ".zarr":
         return stored.open_store(place.url, storage_options=place.options).load()
     with place.explaining_errors("read"):
         content = place.location.fs.cat_file(place.location.path)

@@ -13,19 +13,19 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import psutil
 
 from localcov.errors import LocalcovError
 from localcov.io import ownership
-from localcov.io.folder import STATE, Folder, folder_at, machine
+from localcov.io.folder import STATE, Folder, machine
 from localcov.io.servers import BRIEF, waiting_at_most
 from localcov.io.store import stored
 from localcov.metadata import keys
 
 STORE_SUFFIX = ".zarr"
-FILE_SUFFIXES = (".tif", ".tiff", ".nc")
+MAP_SUFFIXES = (STORE_SUFFIX, ".tif", ".tiff", ".nc")
 LOCK = f"{STATE}/lock"
 HEARTBEAT = f"{STATE}/pulse"
 HEARTBEAT_SECONDS = 2.0
@@ -37,60 +37,36 @@ _held: dict[str, tuple[threading.Event, threading.Thread]] = {}
 _ended: set[str] = set()
 
 
-def suffix_of(out: str | os.PathLike[str]) -> str:
-    return os.path.splitext(folder_at(out).shown)[1].lower()
-
-
 @dataclass(frozen=True)
 class Target:
     """An output, with whether it may be overwritten or resumed."""
 
     out: Folder
-    suffix: str
     overwrite: bool
     resume: bool
     #: Whether the result is a table, which is written in one piece.
     is_table: bool = False
 
-    @classmethod
-    def checked(
-        cls,
-        out: str | os.PathLike[str],
-        *,
-        overwrite: bool = False,
-        resume: bool = False,
-        inputs: Sequence[object] = (),
-        storage_options: Mapping[str, Any] | None = None,
-        is_table: bool = False,
-    ) -> Self:
-        """The target at ``out``, after every check that needs no writing.
-
-        It is refused if it has no known suffix, is one of ``inputs``, cannot be written, is being
-        written by another run, or exists and may not be replaced.
-        """
-        target = cls(folder_at(out, storage_options), suffix_of(out), overwrite, resume, is_table)
-        if not is_table and target.suffix not in (STORE_SUFFIX, *FILE_SUFFIXES):
-            raise LocalcovError(
-                f"{target.out} names no format for a raster: end it in .zarr, .tif or .nc"
-            )
-        if not target.out.local and {*"*?["} & {*target.out.url.rpartition("@")[2]}:
-            raise LocalcovError(
-                f"the URL of an output ({target.out}) may not hold *, ? or [: rename it, and give "
-                "credentials as storage options"
-            )
-        for folder in target.out, target.out.beside(stored.PARTIAL):
-            ownership.refuse_overwriting_inputs(folder, inputs, rerun=not is_table)
-        if target.out.local:
-            ownership.refuse_unwritable(target.out)
-        folder = target.build_folder()
+    def check(self, inputs: Sequence[object]) -> None:
+        """Make every check that needs no writing. ``inputs`` are never to be replaced."""
+        out = self.out
+        if not self.is_table and out.suffix not in MAP_SUFFIXES:
+            raise LocalcovError(f"{out} names no format for a raster: end it in .zarr, .tif or .nc")
+        if not out.local and {*"*?["} & {*out.url.rpartition("@")[2]}:
+            remedy = "rename it, and give credentials as storage options"
+            raise LocalcovError(f"the URL of an output ({out}) may not hold *, ? or [: {remedy}")
+        for folder in out, out.beside(stored.PARTIAL):
+            ownership.refuse_overwriting_inputs(folder, inputs, rerun=not self.is_table)
+        if out.local:
+            ownership.refuse_unwritable(out)
+        folder = self.build_folder()
         if _is_alive(stored.read_json(folder, LOCK) or {}):
             raise _busy_error(folder)
-        target.check_replaceable()
-        return target
+        self.check_replaceable()
 
     @property
     def is_store(self) -> bool:
-        return self.suffix == STORE_SUFFIX
+        return self.out.suffix == STORE_SUFFIX
 
     def build_folder(self) -> Folder:
         """The folder in which the store is built."""
@@ -131,10 +107,8 @@ class Target:
         if exists:
             raise LocalcovError(f"{self.out} exists: give --overwrite to replace it")
         if begun and begun.total:
-            raise LocalcovError(
-                f"{build_folder} exists and is {begun}: give --resume to finish it, or --overwrite "
-                "to start again"
-            )
+            remedy = "give --resume to finish it, or --overwrite to start again"
+            raise LocalcovError(f"{build_folder} exists and is {begun}: {remedy}")
 
     def export(self, build_folder: Folder) -> None:
         """Turn the finished store into the GeoTIFF or NetCDF file that is the output."""
@@ -172,10 +146,7 @@ def clear(folder: Folder) -> None:
 
 @dataclass(frozen=True)
 class Lease:
-    """A run's hold on the lock file of a folder. It can be sent to workers.
-
-    Tasks check it before each tile, so a run that was wrongly taken for dead stops writing.
-    """
+    """A run's hold on the lock file of a folder. It can be sent to workers."""
 
     folder: Folder
     token: str
@@ -231,8 +202,7 @@ def leased(folder: Folder) -> Iterator[Lease]:
 
 def is_being_written(folder: Folder) -> bool:
     """Whether a live run holds the folder. For another machine's, this may take SILENCE_SECONDS."""
-    owner = stored.read_json(folder, LOCK)
-    return _is_running(folder, owner) if owner else False
+    return bool((owner := stored.read_json(folder, LOCK)) and _is_running(folder, owner))
 
 
 def _busy_error(folder: Folder) -> LocalcovError:

@@ -31,7 +31,8 @@ from localcov.metadata import Kind
 from localcov.numerics import Array
 from localcov.rasters import dask_arrays as da
 from localcov.rasters.blocks import SECONDS
-from localcov.run.plan import Maps, Work
+from localcov.rasters.estimator import Maps
+from localcov.run.plan import Work
 from localcov.run.sizing import Index
 from localcov.run.target import Lease
 
@@ -41,12 +42,10 @@ SAMPLE_CELLS = 20_000
 
 @dataclass
 class Statistics:
-    """What is counted while tiles are written, so that the summary needs no second pass.
-
-    It has exact counts of cells and flags, and samples of the leading variables and their errors.
-    """
+    """What is counted while tiles are written, so that the summary needs no second pass."""
 
     counts: Counter[str] = field(default_factory=Counter)
+    #: Of the leading variables and their errors. The counts of cells and flags are exact.
     samples: dict[str, list[float]] = field(default_factory=dict)
     #: The sum of the positive values of `Description.counted`.
     total: float = 0
@@ -180,7 +179,7 @@ class Writer:
         self.put({key: with_checksum(json.dumps(record).encode(), key)})
 
     def check_lease(self) -> None:
-        """Keep a task that has outlived its run from writing into the next."""
+        """Stop a task that has outlived its run, or whose run was wrongly taken for dead."""
         if self.lease:
             self.lease.check()
 

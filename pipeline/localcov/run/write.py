@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import xarray as xr
 
 from localcov.errors import LocalcovError
+from localcov.io.folder import folder_at
 from localcov.io.progress import Progress, reporting
 from localcov.io.report import Report, describe
 from localcov.io.storable import storable, with_storable_names
@@ -17,7 +18,7 @@ from localcov.parameters import shared_parameters
 from localcov.points.batches import current_client
 from localcov.rasters.overlap import RasterJob
 from localcov.run.recipe import input_arrays, paths_behind, recipe_of
-from localcov.run.target import Target, suffix_of
+from localcov.run.target import Target
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".gpkg")
 
@@ -48,11 +49,7 @@ def write(
     out : str or path-like
         The result: .zarr, .tif or .nc. It may be a path or an fsspec URL. A table may also go to
         ``.csv``, ``.tsv``, ``.parquet`` or ``.gpkg``.
-    $storing: overwrite
-    resume : bool, default False
-        Finish or repair the output, or else begin it. Only what an earlier run with the same input
-        and options left undone is computed. A table is compared with the output, and written if
-        there is none.
+    $storing: overwrite, resume
     variables : sequence of str, optional
         Store only these, and flags. By default all variables are stored.
     $storing: storage_options, dry_run, progress
@@ -84,17 +81,13 @@ def write(
     result = _selected(_as_dataset(result), variables)
     job = RasterJob.behind(result)
     result = storable(result)
-    is_table = (single or job is None) and _is_table(result, suffix_of(out))
+    folder = folder_at(out, storage_options)
+    is_table = (single or job is None) and _is_table(result, folder.suffix)
     if single and job and not is_table:
         result.attrs |= job.attrs()
-    target = Target.checked(
-        out,
-        overwrite=overwrite or dry_run,
-        resume=resume,
-        inputs=result.encoding.get(keys.SOURCES, ()) if is_table else [*_input_paths(result, job)],
-        storage_options=storage_options,
-        is_table=is_table,
-    )
+    target = Target(folder, overwrite or dry_run, resume, is_table)
+    sources = result.encoding.get(keys.SOURCES, ())
+    target.check(sources if is_table else [*_input_paths(result, job)])
     # Tables and maps each need libraries of their own, which are slow to import.
     if is_table:
         from localcov.run.table import store_table
@@ -105,8 +98,11 @@ def write(
     if job is None:
         result = with_storable_names(result, (*result.coords, *result.dims))
     with reporting(progress) as hook:
-        client = current_client()
-        executor = executors.Cluster(client, hook) if client else executors.Executor(hook)
+        executor = executors.Executor(hook)
+        if client := current_client():
+            from localcov.run.cluster_executor import Cluster
+
+            executor = Cluster(client, hook)
         if dry_run:
             return Report(forecast.forecast(result, job, target, executor))
         built = build.Run(result, job, recipe_of(result, job), target, executor).build()

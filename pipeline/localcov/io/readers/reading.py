@@ -26,7 +26,7 @@ from localcov.metadata import keys
 from localcov.numerics import Array
 from localcov.rasters.dask_arrays import DECODED, from_array
 from localcov.rasters.source import holds_items
-from localcov.rasters.survey import NodataCheck, Piece, RasterSurvey, grid_advice, sample_windows
+from localcov.rasters.survey import NodataCheck, Piece, grid_advice, sample_windows, survey
 
 if TYPE_CHECKING:
     import pystac
@@ -115,9 +115,9 @@ def open_raster(
     pieces = [] if opened.is_item else _sample(opened, pixels)
     decoding = opened.decoding
     nodata_check = NodataCheck(location.name, "pass --nodata {}", decoding.scale, decoding.offset)
-    survey = RasterSurvey.of(pieces, decoding.step, nodata_check, opened.zero_fill)
-    survey = replace(survey, coarse=0.0 if opened.is_item else survey.coarse)
-    for line in (*advice, *survey.advice):
+    rounding, doubts = survey(pieces, decoding.step, nodata_check, opened.zero_fill)
+    rounding |= {keys.COARSE: 0.0} if opened.is_item and keys.COARSE in rounding else {}
+    for line in (*advice, *doubts):
         warn(f"{location.name}: {line}")
 
     sample = [piece.values for piece in pieces]
@@ -136,7 +136,7 @@ def open_raster(
         keys.SAMPLED: " ".join([*further, sampled]),
         keys.TOLD: tuple(advice),
         keys.NOTE: "\n".join(opened.notes),
-        **survey.encoding,
+        **rounding,
     }
     if GRID_MAPPING in raster.coords:
         raster.encoding["grid_mapping"] = GRID_MAPPING

@@ -30,7 +30,8 @@ CODEC: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
 _BLOSC = Blosc(CODEC["cname"], CODEC["clevel"], Blosc.BITSHUFFLE)
 #: The same as Zarr 2 names it.
 CODEC_2 = _BLOSC.get_config()
-_CACHED_VALUES = 2**15
+#: This many values stay in the processor's cache.
+_CACHED = 2**15
 
 #: The Zarr metadata of each array, by its path.
 Nodes = Mapping[str, Mapping[str, Any]]
@@ -86,10 +87,12 @@ class ChunkGrid:
             number = number * count + at
         return number
 
+    def key(self, index: Sequence[int]) -> str:
+        return "/".join((self.path, *map(str, index)))
+
     def keys(self, page: int) -> list[str]:
         numbers = np.arange(page * PAGE, min((page + 1) * PAGE, math.prod(self.counts)))
-        indices = np.transpose(np.unravel_index(numbers, self.counts)).tolist()
-        return ["/".join((self.path, *map(str, index))) for index in indices]
+        return [*map(self.key, np.transpose(np.unravel_index(numbers, self.counts)).tolist())]
 
     def page_key(self, page: int) -> str:
         return f"{self.path}/{_PAGES}/{page}"
@@ -156,25 +159,15 @@ def round_bits(values: Array, keep: int | None) -> Array:
     # Veltkamp's splitting, which leaves NaN as it is, on pieces that stay in the cache.
     rounded, factor = np.empty(values.shape, values.dtype), values.dtype.type(2**drop + 1)
     overflows: list[str] = []
-    with np.errstate(all="call", under="ignore", call=lambda kind, _: overflows.append(kind)):
-        for piece, out in _cache_sized(values, rounded):
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
+    pieces = np.nditer([values, rounded], flags, [["readonly"], ["readwrite"]], buffersize=_CACHED)
+    with pieces, np.errstate(all="call", under="ignore", call=lambda why, _: overflows.append(why)):
+        for piece, out in pieces:
             np.multiply(piece, factor, out=out)
             out -= out - piece
     if overflows:  # Infinities, and numbers so large that the product overflows.
         np.copyto(rounded, values, where=~np.isfinite(rounded))
     return rounded
-
-
-def _cache_sized(*arrays: Array) -> Iterator[Sequence[Array]]:
-    """Matching views of arrays of one shape, each small enough for the processor's cache."""
-    each = math.prod(arrays[0].shape[1:])
-    if each > _CACHED_VALUES:
-        for parts in zip(*arrays, strict=True):
-            yield from _cache_sized(*parts)
-        return
-    step = _CACHED_VALUES // max(each, 1)
-    for start in range(0, len(arrays[0]), step):
-        yield [array[start : start + step] for array in arrays]
 
 
 @dataclass(frozen=True)
@@ -228,4 +221,4 @@ class StoredArray(ChunkGrid):
         """For each chunk that meets a box: its key, and their overlap in the box and the chunk."""
         box = tuple(map(slice, origin, np.add(origin, shape)))
         for index, in_box, in_chunk in chunks_in(box, self.chunks):
-            yield "/".join((self.path, *map(str, index))), in_box, in_chunk
+            yield self.key(index), in_box, in_chunk

@@ -151,9 +151,9 @@ class Layout:
             files |= array.encode(self.tiles.origin(index, values.ndim, factor), values)
         return files
 
-    def deferred_counts(self, factor: int) -> tuple[int, ...]:
-        """How many chunks a deferred level has along each axis."""
-        return next(iter(self.levels[factor].values())).counts
+    def first(self, factor: int = 1) -> StoredArray:
+        """The first array of a level. Those of an overview all have its shape and chunks."""
+        return next(iter(self.levels[factor].values()))
 
     def build_deferred(self, folder: Folder, factor: int, index: Sequence[int]) -> dict[str, bytes]:
         """The files for one chunk of a deferred level, made from the level before it."""
@@ -169,9 +169,7 @@ class Layout:
         return files
 
 
-def _map_array(
-    name: str, variable: xr.Variable, tiles: Tiles, keep_bits: int | None
-) -> StoredArray:
+def _map_array(name: str, variable: xr.Variable, tiles: Tiles, bits: int | None) -> StoredArray:
     """How to store a variable whose dimensions are layers, extra ones and spatial ones."""
     extra = variable.shape[len(tiles.layers) : -len(tiles.dims)]
     room = CHUNK_VALUES / math.prod(extra)
@@ -181,12 +179,11 @@ def _map_array(
     dtype, attrs = variable.dtype.newbyteorder("<"), variable.attrs
     fill = np.nan if dtype.kind == "f" else None
     # The flags of a raster result are known by their bit for "not computed".
-    if dtype.kind == "u" and any(
-        f.meaning == NOT_COMPUTED.meaning for f in metadata.read_flags(attrs)
-    ):
+    meanings = (flag.meaning for flag in metadata.read_flags(attrs)) if dtype.kind == "u" else ()
+    if NOT_COMPUTED.meaning in meanings:
         fill = NO_DATA.mask
     chunks = (*map(_chunk_length, tiles.thickness, tiles.layers, thickest), *extra, *sides)
-    return StoredArray(name, variable.shape, chunks, dtype, fill, keep_bits, Meaning.read(attrs))
+    return StoredArray(name, variable.shape, chunks, dtype, fill, bits, Meaning.read(attrs))
 
 
 def _chunk_length(tile: int, size: int, longest: int) -> int:
@@ -206,10 +203,7 @@ def _fits_in_tiles(factor: int, tiles: Tiles) -> bool:
 
 
 class StoreMetadata:
-    """The metadata and coordinate files of a store, as its run begins and as it ends.
-
-    The root's file is written last both times, since it tells readers what state the store is in.
-    """
+    """The metadata and coordinate files of a store, as its run begins and as it ends."""
 
     def __init__(self, result: xr.Dataset, layout: Layout) -> None:
         self.layout, self._coords = layout, result.coords.variables
@@ -254,13 +248,10 @@ class StoreMetadata:
         contents = self.contents()
         yield next(contents) | {f"{path}/{ROOT}": _json(nodes[path]) for path in self._flags}
         yield from contents
-        yield {ROOT: _json(root)}
+        yield {ROOT: _json(root)}  # It comes last, since it tells readers the store's state.
 
     def last_files(self, attrs: Mapping[str, Any]) -> Iterator[dict[str, bytes]]:
-        """Batches of files that mark a store complete, with ``attrs`` added to the root.
-
-        From then on, an absent chunk reads as "no data".
-        """
+        """Batches that add ``attrs`` and mark a store complete, so an absent chunk is "no data"."""
         factors = (*self.layout.per_tile, *self.layout.deferred)
         root = self._root(factors, {**attrs, keys.COMPLETE: 1})
         files = {f"{path}/{ROOT}": self.files[f"{path}/{ROOT}"] for path in self._flags}
@@ -344,14 +335,11 @@ def _write_group(
 
 
 def _overview_group(result: xr.Dataset, layout: Layout, factor: int) -> xr.Dataset:
-    """One overview level as a Dataset with its coordinates, and with empty variables.
-
-    Its spatial dimensions carry the factor in their names, since `xarray.open_datatree` wants a
-    dimension to have one length in a group and all its children.
-    """
+    """One overview level as a Dataset with its coordinates, and with empty variables."""
     tiles, level = layout.tiles, layout.levels[factor]
+    # `xarray.open_datatree` wants a dimension to have one length in a group and all its children.
     renamed = tuple(f"{dim}_{factor}" for dim in tiles.dims)
-    shape = next(iter(level.values())).shape[-2:]
+    shape = layout.first(factor).shape[-2:]
     coords: dict[Hashable, Any] = {
         name: coordinate.variable
         for name, coordinate in result.coords.items()

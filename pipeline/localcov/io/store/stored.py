@@ -180,11 +180,7 @@ def open_store(
 
 
 def recorded_nodes(folder: Folder) -> Nodes:
-    """The Zarr metadata of the arrays for which a finished store has checksums; maybe none.
-
-    The checksum files are looked for. The attributes cannot tell, since they go along into a copy
-    that another program makes.
-    """
+    """The Zarr metadata of the arrays for which a finished store has checksums; maybe none."""
     root = read_json(folder, ROOT) or {}
     if not root and not folder.get(".zgroup") and root_attrs(folder):
         raise damaged(folder, ROOT)
@@ -193,6 +189,7 @@ def recorded_nodes(folder: Folder) -> Nodes:
         return {}
     recipe = recipe_in(attrs)
     names = [*recipe.get("variables", ()), *recipe.get("labels", ())]
+    # The attributes cannot tell of checksums: they go along into another program's copy.
     firsts = [ChunkGrid(name, (), ()).page_key(0) for name in names]
     if not any(folder.get_many(firsts[:1])) and not any(folder.get_many(firsts[1:])):
         return {}
@@ -215,10 +212,7 @@ def _essential_metadata(node: Mapping[str, Any] | None) -> str:
 
 
 class CheckedStore(Store):
-    """A read-only Zarr store on a `Folder`, through which no damage passes for data or gaps.
-
-    It waits out outages, and compares each chunk with its checksum if it has one.
-    """
+    """A read-only Zarr store on a `Folder`, through which no damage passes for data or gaps."""
 
     supports_writes = supports_deletes = supports_partial_writes = False
     supports_listing = True
@@ -244,7 +238,7 @@ class CheckedStore(Store):
         return self.folder.shown
 
     def read(self, key: str) -> bytes | None:
-        """A file's content, or None if it is absent. A damaged chunk raises an error."""
+        """A file's content, or None if it is absent. A chunk must match its checksum, if any."""
         for _ in range(2):  # It may have been damaged only on its way here.
             content = self.folder.get(key)
             if found := locate(self.grids, key):
