@@ -1,4 +1,4 @@
-"""Running a run's tasks on a dask cluster. Only this path needs `distributed`, a slow import.
+"""Running a run's tasks on a dask cluster.
 
 A scheduler sees one task for each region, which names its tiles and no more. The worker that gets
 it builds the region's overlap graph and runs it on that one thread.

@@ -4,12 +4,10 @@ import queue
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import dask
-import psutil
 import xarray as xr
 from dask.system import CPU_COUNT
 
@@ -25,18 +23,6 @@ Call = tuple[Any, ...]
 POLL_SECONDS = 0.25
 #: A run that stops gives its threads this long to finish what they are writing.
 _WRITING_SECONDS = 3
-
-
-def _machine_memory() -> int:
-    """The bytes that may be used, as in `distributed.system`, which is slow to import."""
-    limits, cgroup = [psutil.virtual_memory().total], Path("/sys/fs/cgroup")
-    version_1 = "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"
-    for name in (*version_1, "memory.max", "memory.high", "memory.low"):
-        with suppress(OSError, ValueError):
-            limits.append(int((cgroup / name).read_text()))
-    with suppress(AttributeError):  # Not every system has this limit, which SLURM sets.
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
-    return min(limit for limit in limits if limit > 0)
 
 
 class Executor:
@@ -62,7 +48,9 @@ class Executor:
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
     def capacity(self) -> Capacity:
-        return Capacity(self.threads(), self.threads(), _machine_memory())
+        from distributed.system import MEMORY_LIMIT  # It is slow to import, and only this needs it.
+
+        return Capacity(self.threads(), self.threads(), MEMORY_LIMIT)
 
     def explaining_errors(self) -> AbstractContextManager[None]:
         """A context in which a failure of the cluster becomes a one-line `LocalcovError`."""

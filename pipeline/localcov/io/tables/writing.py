@@ -113,7 +113,7 @@ def _write_rows(dataset: xr.Dataset, path: Path, suffix: str, layer: str) -> Non
     if suffix == ".gpkg":
         shapes, frame, crs = _with_shapes(dataset)
         columns = {name: plain_attrs(dataset[name].attrs) for name in frame if name in dataset}
-        attrs = dataset.attrs | {keys.COLUMNS: json.dumps(columns, default=np.ndarray.tolist)}
+        attrs = dataset.attrs | {keys.COLUMNS: json.dumps(columns, default=lambda a: a.tolist())}
         write_geopackage(path, shapes, frame, crs, layer=layer, attrs=attrs)
         # GDAL adds the index and the metadata as it closes the file.
         require_intact(pyogrio.read_info(path)["capabilities"]["fast_spatial_filter"])

@@ -11,22 +11,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from localcov import checks
+from localcov import checks, metadata
 from localcov.errors import LocalcovError
 from localcov.ground.units import squared
 from localcov.io.tables import scattered
 from localcov.io.tables.reading import Reading, is_table, read_table
 from localcov.io.tables.scattered import record
-from localcov.metadata import (
-    NO_DATA,
-    Description,
-    Flag,
-    Kind,
-    Meaning,
-    flag_attrs,
-    input_name,
-    keys,
-)
+from localcov.metadata import NO_DATA, Description, Flag, Kind, Meaning, keys
 from localcov.methods import types
 from localcov.methods.variance.kernels.variance import LEAST_SAMPLES, variance_function
 from localcov.numerics import Array, Floats
@@ -144,7 +135,7 @@ def variance(
     else:
         array = scattered.as_array(series)
         result = _of_array(array, x if dim is None else dim, options)
-        location = input_name(array)
+        location = metadata.input_name(array)
     result = record(described(result), "variance", options, location, series)
     if not path:
         del result.encoding[keys.SOURCES]  # It marks a table, which is written in one piece.
@@ -285,7 +276,7 @@ def _fitted(data: xr.Variable, dim: Hashable, axis: tuple, unit: str, options: d
     result = xr.Dataset(dict(zip(names, found, strict=True))).transpose(*data.dims)
     for name, (long_name, units) in meanings.items():
         result[name].attrs = {"long_name": long_name, "units": units}
-    result["flags"].attrs = flag_attrs(FLAGS)
+    result["flags"].attrs = metadata.flag_attrs(FLAGS)
     return result.assign_attrs({keys.DIM: str(dim)})
 
 
