@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import localcov
@@ -34,10 +35,10 @@ def test_charts_stand_under_the_maps(declare, tmp_path):
         assert sample["knee"].size <= 256**2
         typical = sample["curve"].median(["y", "x"])
         values = xr.DataArray([1.0, 2.0], name="depth")
-        triangles = [np.array([0, 1, 0]), np.array([2, 3, 2])], [np.array([0, 0, 1])] * 2
+        triangles = shapely.polygons([[(0, 0), (1, 0), (0, 1)], [(2, 0), (3, 0), (2, 1)]])
         return [
             Chart([Curve(sample["lag"].values, typical.values)], title="Curve", log=(True, True)),
-            Chart([Coloured(*triangles, values)], title="Polygons", aspect=1),
+            Chart([Coloured(triangles, None, values)], title="Polygons", aspect=1),
             Chart([Coloured(np.arange(2), np.arange(2), values)], title="Dots"),
         ]
 
