@@ -19,7 +19,7 @@ from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 import localcov
 from localcov.ground.grid import Grid
 from localcov.io.location import Location
-from localcov.io.tables.reading import cloud_frame
+from localcov.io.tables.geometry import cloud_frame
 from localcov.rasters.source import as_raster
 from tests.io.readers.made_agency_files import SINUSOIDAL, hdf_eos, message
 from tests.io.readers.made_rasters import advice, gdal_file, labelled, read, same, surface
