@@ -70,17 +70,21 @@ def compared(name, truth, hidden, dim, **options):
     return [name, *figures, f"{ours['seconds'] / alone['seconds']:.1f}"]
 
 
-def series():
-    rows = [compared(name, *case, "time", **options) for name, *case, options in stacks()]
+def bands():
     for name, file, window, star in [
         ("Olinda", "optical/olinda_etm.tif", np.s_[:, :256, :256], ""),
         ("Bahamas", "optical/bahamas_rgb.tif", np.s_[:, 200:456, 250:506], " *"),
     ]:
-        bands = localcov.open_raster(path(file))[window].load()
-        stripes = gaps.stripes(bands.shape[1:])
-        one = stripes & (bands.band.values == 3)[:, None, None]
-        rows.append(compared(f"{name}, stripes in one band{star}", bands, one, "band"))
-        rows.append(compared(f"{name}, stripes in all{star}", bands, stripes | one, "band"))
+        scene = localcov.open_raster(path(file))[window].load()
+        stripes = gaps.stripes(scene.shape[1:])
+        one = stripes & (scene.band.values == 3)[:, None, None]
+        yield f"{name}, stripes in one band{star}", scene, one
+        yield f"{name}, stripes in all{star}", scene, stripes | one
+
+
+def series():
+    rows = [compared(name, *case, "time", **options) for name, *case, options in stacks()]
+    rows += [compared(*case, "band") for case in bands()]
     table(["hidden", "RMSE", "each layer alone", "coverage", "time, over that alone"], rows)
 
 
@@ -110,18 +114,26 @@ def coarser(values, factor):
     return ndimage.zoom(cells, factor, grid_mode=True, mode="nearest")
 
 
-def guides():
+def guided():
     new = localcov.open_raster(path("change/rainier_2015.tif"))[200:584, 200:584].load()
     old = second_raster(path("change/rainier_1970.tif"), new, "the guide").values
     pairs = {"Rainier 2015, that of 1970": (new.where(abs(new - old) < 150).values, old)}
     for name in "SRTM, White Mountains", "Lidar, Carrizo":
         truth = gaps.read(path(), *gaps.DEMS[name])[:384, :384]
         pairs[f"{name}, 6 times coarser *"] = truth, coarser(truth, 6)
-    rows, shape = [], old.shape
+    return pairs
+
+
+def guided_gaps(shape):
     wide = gaps.disc(shape, 190, 190, 70) | gaps.disc(shape, 60, 300, 30)
-    for name, (truth, guide) in pairs.items():
+    return {"stripes": gaps.stripes(shape), "discs": gaps.discs(shape), "wide gaps": wide}
+
+
+def guides():
+    rows = []
+    for name, (truth, guide) in guided().items():
         cells = []
-        for hidden in gaps.stripes(shape), gaps.discs(shape), wide:
+        for hidden in guided_gaps(truth.shape).values():
             ours, alone = trial(truth, hidden, guide=guide), trial(truth, hidden)["rmse"]
             useless = trial(truth, hidden, guide=guide[::-1].T)["rmse"] / alone
             shares = ours["rmse"] / alone, ours["rmse"] / trial(truth - guide, hidden)["rmse"]
