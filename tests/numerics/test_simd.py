@@ -67,6 +67,14 @@ def test_a_square_is_transposed():
     assert np.count_nonzero(target) == 16 * 16
 
 
+def test_lanes_are_streamed_to_any_place():
+    copy = numba.njit(lambda a, b, at: simd.stream(b, (at,), simd.load(a, (0,))))
+    source = np.arange(1, 17, dtype="f4")
+    for at in range(17):  # One of these begins a cache line.
+        copy(source, target := np.zeros(40, "f4"), at)
+        np.testing.assert_array_equal(target, np.pad(source, (at, 24 - at)))
+
+
 def test_the_double_logarithm():
     @numba.njit
     def in_place(x):

@@ -191,6 +191,23 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def stream(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """As `store`, for what is not read again soon: a whole cache line is written past the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, number = _pointer(context, builder, signature.args, values), ir.IntType(32)
+        offset = builder.and_(builder.ptrtoint(pointer, number), number(63))
+        with builder.if_else(builder.icmp_unsigned("==", offset, number(0))) as (whole, astride):
+            with whole:
+                hint = builder.module.add_metadata([number(1)])
+                builder.store(values[2], pointer, align=64).set_metadata("nontemporal", hint)
+            with astride:
+                builder.store(values[2], pointer, align=4)
+
+    return (types.none(array, index, lanes), generate) if lanes == _lanes_in(array) else None
+
+
+@intrinsic
 def transpose(typing: Any, source: Any, index: Any, target: Any, place: Any) -> Any:
     """Copy the 16 x 16 numbers from ``source[index]`` on to ``target[place]``, transposed."""
 

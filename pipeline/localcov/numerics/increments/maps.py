@@ -135,8 +135,8 @@ def draw_maps(
             level = _between(above, below, nodes.LOG_VARIANCE, i, fraction) * share
             w1 = _between(above, below, W1, i, fraction) * share
             w2 = _between(above, below, W2, i, fraction) * share
-            store(maps[0], (at,), alpha)
-            store(maps[1], (at,), error * _INTERPOLATION_FACTOR)
+            simd.stream(maps[0], (at,), alpha)
+            simd.stream(maps[1], (at,), error * _INTERPOLATION_FACTOR)
             code += _derive((alpha, level, w1, w2), order, octave, maps, at) * nodes.OUT_OF_RANGE
             store(state, (i,), code + if_less(smooth_limit, alpha, nodes.TOO_SMOOTH, 0.0))
         for x in range(uint64(width)):
@@ -150,11 +150,11 @@ def _derive(fit: Lanes, order: int, octave: np.float32, maps: Maps, at: int) -> 
     _, _, roughnesses, scales, ratios, angles = maps
     square, zero_or_nan = w1 * w1 + w2 * w2, w1 - w1  # The arc tangent would lose a NaN.
     angle = 90.0 - simd.arctan2(w2, w1) * (90 / math.pi)
-    store(angles, (at,), if_less(angle, 180.0, fabs(angle), 0.0) + zero_or_nan)
-    store(ratios, (at,), (1.0 + simd.sqrt(square)) / (1.0 - simd.sqrt(square)))
+    simd.stream(angles, (at,), if_less(angle, 180.0, fabs(angle), 0.0) + zero_or_nan)
+    simd.stream(ratios, (at,), (1.0 + simd.sqrt(square)) / (1.0 - simd.sqrt(square)))
     beyond = if_less(2 * _LARGEST_LOG, fabs(level), 1.0, 0.0)
     roughness = if_less(0.0, beyond, math.nan, exp2(level * (0.5 / math.log(2))))
-    store(roughnesses, (at,), roughness)
+    simd.stream(roughnesses, (at,), roughness)
     if not len(scales):
         return beyond
     factor, least = _increment_factor(alpha, order)
@@ -162,7 +162,7 @@ def _derive(fit: Lanes, order: int, octave: np.float32, maps: Maps, at: int) -> 
     scale = roughness * stretch / simd.at_least(factor, least) * roughness
     too_large = if_less(math.exp(_LARGEST_LOG), scale, 1.0, 0.0)
     lost = if_less(scale, math.exp(-_LARGEST_LOG), 1.0, too_large)
-    store(scales, (at,), if_less(0.0, lost, math.nan, scale))
+    simd.stream(scales, (at,), if_less(0.0, lost, math.nan, scale))
     return if_less(factor, least, 1.0, simd.at_least(beyond, lost))
 
 
