@@ -43,11 +43,12 @@ def covered(result, truth):
 
 
 @pytest.mark.parametrize("left_out", [False, True])
-def test_conditioning_is_that_of_a_normal_distribution(left_out):
+@pytest.mark.parametrize("dates", [7, 16, 21])
+def test_conditioning_is_that_of_a_normal_distribution(left_out, dates):
     random = np.random.default_rng(0)
-    root = random.normal(size=(7, 9))
-    covariance, noise = root @ root.T, np.outer([0.1, 1], random.uniform(0.5, 2, 7))
-    values = random.normal(size=(7, 2, 30)).astype("f4")
+    root = random.normal(size=(dates, dates + 2))
+    covariance, noise = root @ root.T, np.outer([0.1, 1], random.uniform(0.5, 2, dates))
+    values = random.normal(size=(dates, 2, 30)).astype("f4")
     shares = random.choice([0, 0.25, 1], values.shape).astype("f4")
     means, variances = values.copy(), shares.copy()
     condition(means, variances, covariance, noise, left_out, np.zeros((0, 0)))
