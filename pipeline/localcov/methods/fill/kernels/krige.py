@@ -205,6 +205,7 @@ def factorise(
     target's covariances, which are whitened in the first ``main`` rows only. ``to_anchor`` receives
     γ between each point and the anchor.
     """
+    model, points, work, to_anchor = borrowed((model, points, work, to_anchor))
     ys, xs, width = points[0], points[1], padded(end)
     for j in range(size + 1, first_target(size)):
         ys[j], xs[j] = ys[size], xs[size]

@@ -134,7 +134,7 @@ def gather(known: KnownPixels, box: Integers, wanted: int, found: Floats) -> tup
     gap_distance, reach = known.gap_distance, known.reach
     rows, columns = ranks.shape
     top, bottom, left, right, depth = box[0], box[1], box[2], box[3], box[4]
-    room = found.shape[1] - MAX_NEIGHBOURS
+    room = found.shape[1] - MAX_NEIGHBOURS - 1
     max_score = (_TOUCHING + depth / 8) * _FIRST_TRY
     while True:
         count = 0
@@ -147,18 +147,19 @@ def gather(known: KnownPixels, box: Integers, wanted: int, found: Floats) -> tup
             start, stop = max(top - span, 0) >> level, min(bottom + span, rows - 1) >> level
             for row in range(start, stop + 1):
                 for column in range(low, high + 1):
-                    choice = choices[first + row, column] if level else 0
-                    y, x = (row << level) + (choice >> 5), (column << level) + (choice & 31)
-                    if choice < 0 or ranks[y, x] != level:
+                    choice = choices[uint64(first + row), uint64(column)] if level else 0
+                    if choice < 0:
                         continue
+                    y, x = (row << level) + (choice >> 5), (column << level) + (choice & 31)
                     dy, dx = max(top - y, y - bottom, 0), max(left - x, x - right, 0)
                     off_centre = abs(2 * y - top - bottom) + abs(2 * x - left - right)
                     distance = max(math.sqrt(dy * dy + dx * dx), depth) + off_centre / 128
-                    score = (distance + _GAP_DISTANCE_COST * (gap_distance[y, x] - 1)) / gain
-                    if score <= max_score and max(dy, dx) <= reach and count < room:
-                        found[0, count], found[1, count] = y, x
-                        found[2, count], found[3, count] = distance, score
-                        count += 1
+                    at, pixel = uint64(count), (uint64(y), uint64(x))
+                    score = (distance + _GAP_DISTANCE_COST * (gap_distance[pixel] - 1)) / gain
+                    # All are written, as a branch on which ones count would often be mispredicted.
+                    found[0, at], found[1, at], found[2, at], found[3, at] = y, x, distance, score
+                    near = (score <= max_score) & (max(dy, dx) <= reach)
+                    count += near & (ranks[pixel] == level) & (count < room)
         if count >= wanted or max_score > 4 * reach:
             break
         max_score *= min(max((wanted / (count + 1)) ** 0.7, 1.2), 1.6)
@@ -170,14 +171,13 @@ def gather(known: KnownPixels, box: Integers, wanted: int, found: Floats) -> tup
     kept = leading = 0
     for low, high in ((-1.0, main), (main, limit)):
         leading = kept
-        for index in range(count):
-            if low < found[3, index] <= high:
-                for row in range(3):
-                    found[row, count + kept] = found[row, index]
-                kept += 1
+        for index in range(uint64(count)):
+            for row in range(3):
+                found[row, uint64(count + kept)] = found[row, index]
+            kept += (low < found[3, index]) & (found[3, index] <= high)
     for row in range(3):
-        for index in range(kept):
-            found[row, index] = found[row, count + index]
+        for index in range(uint64(kept)):
+            found[row, index] = found[row, uint64(count) + index]
     return kept, leading
 
 

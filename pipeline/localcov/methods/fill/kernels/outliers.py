@@ -40,21 +40,24 @@ ISLAND_PIXELS, _ISLAND_SIDE = 64, 25
 
 @kernel
 def _steps(values: Floats) -> Floats:
-    """Each cell's sum and count of the roots of the steps between pixels, in a rim of zeros."""
+    """Of the steps between pixels, each cell's sum of roots, count and largest, in a rim of 0."""
     rows, columns = values.shape
-    cells, lines = np.zeros((2, rows // CELL + 2, columns // CELL + 2)), np.zeros((2, columns))
+    cells, lines = np.zeros((3, rows // CELL + 2, columns // CELL + 2)), np.zeros((3, columns))
     for y in range(rows):
         for down in range(2 if y + 1 < rows else 1):
             for x in range(uint64(columns - 1 + down)):
                 step = abs(values[y + down, x + uint64(1 - down)] - values[y, x])
                 lines[0, x] += np.sqrt(step) if step == step else 0.0
                 lines[1, x] += step == step
+                lines[2, x] = step if step > lines[2, x] else lines[2, x]
         if y % CELL < CELL - 1:
             continue
-        for kind in range(2):
-            for x in range(uint64(columns)):
-                cells[kind, y // CELL + 1, x // uint64(CELL) + uint64(1)] += lines[kind, x]
-                lines[kind, x] = 0.0
+        for x in range(uint64(columns)):
+            row, column = uint64(y // CELL + 1), x // uint64(CELL) + uint64(1)
+            cells[0, row, column] += lines[0, x]
+            cells[1, row, column] += lines[1, x]
+            cells[2, row, column] = max(cells[2, row, column], lines[2, x])
+        lines.fill(0.0)
     return cells
 
 
@@ -144,16 +147,19 @@ def score_spikes(values: Floats, limit: float) -> Floats32:
     stack = np.zeros((side * side, 2), np.int64)
     for row in range(values.shape[0] // CELL):
         for column in range(values.shape[1] // CELL):
-            total = count = 0.0
-            for i in range(row, row + 3):
-                for j in range(column, column + 3):
+            total = count = largest = 0.0
+            for i in range(uint64(row), uint64(row + 3)):
+                for j in range(uint64(column), uint64(column + 3)):
                     total, count = total + cells[0, i, j], count + cells[1, i, j]
-            usual = (total / max(count, 1.0)) ** 2
+                    largest = max(largest, cells[2, i, j])
+            usual, judged = (total / max(count, 1.0)) ** 2, count >= 2 * _MIN_PIXELS
+            complete = cells[1, row + 1, column + 1] == 2 * CELL**2
+            if judged and complete and largest <= _SUSPECT * usual:
+                continue
             for y in range(row * CELL, (row + 1) * CELL):
                 for x in range(column * CELL, (column + 1) * CELL):
                     if values[uint64(y), uint64(x)] != values[uint64(y), uint64(x)]:
                         continue
-                    judged = count >= 2 * _MIN_PIXELS
                     if judged and 0 <= _largest_step(values, y, x) <= _SUSPECT * usual:
                         continue
                     radius = _RADIUS
