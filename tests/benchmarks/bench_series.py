@@ -71,7 +71,6 @@ def clouds():
     """Whittaker's smoother gets the lambda that is best for the hidden pixels themselves."""
     rows = []
     for name, truth, width in real_series():
-        truth = truth[:, :128, :128]
         hidden = made_clouds(truth.shape, width, seed=7) & truth.notnull().values
         ours, theirs = trial(truth, hidden, along="time"), []
         for smoothing in 10.0 ** np.arange(-3, 4):
