@@ -26,7 +26,8 @@ _OFFLINE = [
     *("--disable-background-networking", "--disable-component-update"),
 ]
 _MODEL = """
-(name) => window.Bokeh?.documents?.map(d => d.get_model_by_name(name)).findLast(m => m)
+(name) => window.Bokeh?.documents?.flatMap(d => [...d.all_models]).findLast(
+  m => !m.properties.name?.is_unset && m.name == name)
 """
 
 

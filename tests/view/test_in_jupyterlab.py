@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 
 import nbformat
@@ -91,9 +92,25 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     tab.control("Estimator").select_option(index=2)
     tab.wait_for("localcov spectral")
     tab.page.reload()
-    shown = int(tab.control("Bandwidth").input_value())
-    tab.wait_for("| Idle")
-    assert run_at_once("second.zarr") == shown
-    # A reload shows the saved output, which lacks the Bokeh models that the kernel has made since.
+    tab.wait_for("Wrote first.zarr")
+    tab.wait_for_map()
+    assert tab.control("Bandwidth").input_value() == "24"
+    stored = xr.open_zarr(tmp_path / "first.zarr").alpha
+    assert np.nanstd(tab.image()[0]) == pytest.approx(float(stored.std()), rel=0.2)
+    with tab.new_map():
+        tab.control("Variable").select_option("Direction of the grain")
+    assert run_at_once("second.zarr") == 24
+
+    tab.control("Estimator").select_option(index=2)
+    tab.control("Output").fill("third.zarr")
+    tab.button().click()
+    tab.wait_for(re.compile("Starting|chunks|Wrote third"))
+    tab.page.reload()
+    tab.wait_for("localcov spectral")
+    tab.wait_for("Wrote third.zarr")
+    tab.wait_for_map()
+    assert tab.control("Estimator").input_value().startswith("spectral")
+    assert "ν" in tab.control("Variable").inner_text()
+    # Until a reloaded output is renewed, it lacks the Bokeh models that the kernel has made since.
     assert all("isn't known" in fault for fault in tab.faults), tab.faults
     tab.page.close()

@@ -89,6 +89,8 @@ def test_only_the_token_runs_and_no_failure_locks_the_form(browser, dem, tmp_pat
         assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
         tab.control("Output").fill("a.zarr")
+        tab.control("Output").blur()
+        expect(tab.problems()).to_have_count(0, **WAIT)
         tab.button().dblclick(delay=100)
         tab.wait_for("Wrote a.zarr")
         os.rename(tmp_path / "a.zarr", tmp_path / "b.zarr")

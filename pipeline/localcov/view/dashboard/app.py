@@ -63,10 +63,21 @@ class Dashboard(pn.viewable.Viewer):
         _open(*self._given)  # What cannot be shown is refused now, and not on the page.
 
     def __panel__(self) -> pn.viewable.Viewable:
-        return self._page(True)
+        page, arrival = Page(), html.Arrival(height=0, margin=0)
+        holder = pn.Column(self._view(page), sizing_mode="stretch_width")
 
-    def _page(self, may_write: bool) -> pn.viewable.Viewable:
-        page = Page(may_write)
+        def renew(event: Any) -> None:
+            """A reloaded notebook shows the output as it first was, so it gets a new page."""
+            nonlocal page
+            before, arrival.heard = arrival.heard, max(arrival.heard, event.new[0])
+            if 0 < before < arrival.heard:
+                page.close()
+                holder[:] = [self._view(page := Page(is_reloaded=True))]
+
+        arrival.param.watch(renew, "sent")
+        return pn.Column(arrival, holder, sizing_mode="stretch_width")
+
+    def _view(self, page: Page) -> pn.viewable.Viewable:
         (title, line), parts, advice = ("localcov", ""), [], list[str]()
         try:
             with gathered(advice, again=True):
@@ -104,12 +115,13 @@ class Dashboard(pn.viewable.Viewer):
             logging.getLogger(name).setLevel(logging.ERROR)
         try:
             with suppress(KeyboardInterrupt):
-                asyncio.run(_serve(self._page, port, open, _Gate(private, allow_host)))
+                asyncio.run(_serve(self._view, port, open, _Gate(private, allow_host)))
         finally:
             for run in (run for run in RUNS if run.thread.is_alive()):
                 run.cancelled.set()
                 run.thread.join(10)
-                print(f"Stopped the run. Finish {run.order.out} with --resume.", file=sys.stderr)
+                remedy = f" Finish {run.order.out} with --resume." * bool(run.progress.total)
+                print(f"Stopped the run.{remedy}", file=sys.stderr)
 
 
 def _anchored(given: Any) -> Any:
@@ -237,12 +249,12 @@ def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> 
         loop.default_exception_handler(context)
 
 
-async def _serve(page: Callable[[bool], Any], port: int, open_browser: bool, gate: _Gate) -> None:
+async def _serve(view: Callable[[Page], Any], port: int, open_browser: bool, gate: _Gate) -> None:
     def visited() -> Any:
         """Were the page returned, Panel would put a title of its own in place of the page's."""
         trusted = gate.is_token(pn.state.session_args.get("token", ()))
         if trusted or not gate.private:
-            document = page(trusted).server_doc(pn.state.curdoc, location=False)
+            document = view(Page(trusted)).server_doc(pn.state.curdoc, location=False)
             document.template = files(__package__).joinpath("served.html").read_text()
             document.js_on_event("connection_lost", CustomJS(code="window.tellOfLoss()"))
 

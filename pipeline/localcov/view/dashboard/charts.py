@@ -13,7 +13,7 @@ from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.presentation.words import label_of, number
 from localcov.view.dashboard import html
 from localcov.view.dashboard.maps import quieten
-from localcov.view.style import colour_of, coloured_style, round_values
+from localcov.view.style import INK, colour_of, coloured_style, round_values
 
 #: The options of HoloViews are kept in global tables, so one thread at a time makes a chart.
 _LOCK = threading.Lock()
@@ -109,7 +109,11 @@ def _coloured(part: Coloured) -> hv.Element:
     if values.ndim == 1:
         return hv.Points((part.x, part.y, values), vdims="z").opts(color="z", size=6, **look)
     is_even = all(np.allclose(np.diff(own), np.diff(own[:2])) for own in (part.x, part.y))
-    return (hv.Image if is_even else hv.QuadMesh)((part.x, part.y, values)).opts(**look)
+    image = (hv.Image if is_even else hv.QuadMesh)((part.x, part.y, values)).opts(**look)
+    if part.contour is None:
+        return image
+    line = hv.operation.contours(image, levels=[part.contour])
+    return image * hv.Path(line.split(datatype="array")).opts(backend="bokeh", color=INK)
 
 
 def _finish(plot: Any, _: object) -> None:
@@ -117,6 +121,7 @@ def _finish(plot: Any, _: object) -> None:
     figure = plot.state
     quieten(figure)
     figure.outline_line_color = None
+    figure.select(models.BasicTickFormatter).power_limit_high = 9
     for legend in figure.legend:
         legend.update(border_line_color=None, background_fill_alpha=0.6, padding=2, spacing=0)
         legend.update(label_text_font_size="11px", label_height=15, glyph_height=15, margin=4)

@@ -64,6 +64,14 @@ def script(name: str) -> str:
     return f"{_ADD}\n{files(__package__).joinpath(name).read_text()}"
 
 
+class Arrival(ReactiveHTML):
+    """``sent`` begins with the time when a browser drew this. Python answers it in ``heard``."""
+
+    sent, heard = param.List(), param.Number()
+    _template = '<div id="box"></div>'
+    _scripts = {"render": script("arrival.js")}  # noqa: RUF012
+
+
 def share(flex: str) -> dict[str, str]:
     """The styles of a part that has this share of its row, in CSS."""
     return {"flex": flex, "min-width": "0"} if flex else {}

@@ -110,7 +110,8 @@ class Launcher:
         self.values = {field.key: field.shown(field.control.default) for field in self._fields}
         key = identity(self._source.variable)
         run = next((r for r in reversed(RUNS) if identity(r.order.source.variable) == key), None)
-        self.run = None if run and run.succeeded and not page.document else run
+        is_new_cell = not (page.document or page.is_reloaded)
+        self.run = None if run and run.succeeded and is_new_cell else run
         self._previewed: object = None
         if self.run:
             self.values |= self._shown(self.run.order)
@@ -173,10 +174,10 @@ class Launcher:
             RUNS.append(run := Run(order, action))
             return self._follow(run)
         self._look_at_output(order)
-        if self._previewed != (order.method, order.options):
-            self._preview(order)
-        elif action == "hello":  # A reloaded notebook shows the maps as they first were.
+        if action == "hello":  # A notebook loses the changes that come before it is drawn.
             self.explorer.refresh()
+        elif self._previewed != (order.method, order.options):
+            self._preview(order)
         return None
 
     def _look_at_output(self, order: Order) -> None:
@@ -248,7 +249,11 @@ class Launcher:
             line = html.tag("problem", problem) if problem else self._status(self._worded(str(run)))
             self.status.object = line + advice
             self._look_at_output(run.order) if self._page.may_write else self._tell(run.order)
-            return None if watch.is_shown else self._preview(run.order, line + advice)
+            if not watch.is_shown:
+                self._preview(run.order, line + advice)
+            if run.failed:  # Any edit then clears the message.
+                self._previewed = None
+            return None
 
         self.run = run
         self._page.drop("preview")

@@ -29,8 +29,8 @@ _thread = threading.local()
 class Page:
     """Runs work off the event loop. With no loop, as in a script, all is done on the spot."""
 
-    def __init__(self, may_write: bool = True) -> None:
-        self.may_write = may_write
+    def __init__(self, may_write: bool = True, is_reloaded: bool = False) -> None:
+        self.may_write, self.is_reloaded = may_write, is_reloaded
         #: For each topic, the only work that may still be shown, and the lock of that under way.
         self._newest: dict[str, object] = {}
         self._locks = defaultdict[str, threading.Lock](threading.Lock)
@@ -45,12 +45,12 @@ class Page:
         #: None in a notebook or a script.
         self.document: Any = document if document and document.session_context else None
         if self.document:
-            self.document.on_session_destroyed(lambda _: self._close())
+            self.document.on_session_destroyed(lambda _: self.close())
             self.document.on_event("document_ready", lambda _: self._drawn.set())
         else:
             self._drawn.set()
 
-    def _close(self) -> None:
+    def close(self) -> None:
         self._newest.clear()
         self._drawn.set()
 
