@@ -49,15 +49,30 @@ def lab(tmp_path):
         yield lambda name: f"{url}/tree/{name}?token={token}"
 
 
-def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
-    cell = nbformat.v4.new_code_cell(f"import localcov\nlocalcov.dashboard({str(dem)!r})")
+def executed(browser, lab, folder, cells, height):
+    """A tab with a notebook whose cells, each of which shows a map, have been run."""
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    nbformat.write(nbformat.v4.new_notebook(cells=[cell], metadata=kernel), tmp_path / "look.ipynb")
-    tab = Tab(browser, lab("look.ipynb"), (1500, 1500))
+    notebook = nbformat.v4.new_notebook(metadata=kernel)
+    notebook.cells = [nbformat.v4.new_code_cell(f"import localcov\n{cell}") for cell in cells]
+    nbformat.write(notebook, folder / "look.ipynb")
+    tab = Tab(browser, lab("look.ipynb"), (1500, height))
+    tab.page.on("dialog", lambda dialog: dialog.accept())  # That there are unsaved changes.
     tab.wait_for("| Idle")
-    tab.page.locator(".jp-Cell .cm-content").first.click()
-    tab.page.keyboard.press("Control+Enter")
-    tab.wait_for_map()
+    for cell in tab.page.locator(".jp-Cell").all():
+        cell.locator(".cm-content").click()
+        tab.page.keyboard.press("Control+Enter")
+        cell.get_by_label("Variable", exact=True).wait_for()
+        tab.wait_for_map()
+    return tab
+
+
+def save(tab):
+    tab.page.locator('[data-command="docmanager:save"]').first.click()
+    tab.wait_for("Saving completed")
+
+
+def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
+    tab = executed(browser, lab, tmp_path, [f"localcov.dashboard({str(dem)!r})"], 1500)
     assert np.nanmean(tab.image()[0]) == pytest.approx(1.5, abs=0.05)
 
     assert tab.page.locator("body").get_attribute("data-jp-theme-light") == "false"
@@ -83,9 +98,7 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
         tab.wait_for(f"Wrote {out}")
         return json.loads(xr.open_zarr(tmp_path / out).attrs["localcov_options"])["bandwidth"]
 
-    tab.page.locator('[data-command="docmanager:save"]').first.click()
-    tab.wait_for("Saving completed")
-    tab.page.on("dialog", lambda dialog: dialog.accept())  # That there are unsaved changes.
+    save(tab)
     assert run_at_once("first.zarr", "24") == 24
     assert not (tmp_path / "dem-estimate.zarr").exists()
     assert not tab.faults, tab.faults
@@ -112,5 +125,22 @@ def test_preview_zoom_click_and_submit(browser, lab, dem, tmp_path):
     assert tab.control("Estimator").input_value().startswith("spectral")
     assert "ν" in tab.control("Variable").inner_text()
     # Until a reloaded output is renewed, it lacks the Bokeh models that the kernel has made since.
+    assert all("isn't known" in fault for fault in tab.faults), tab.faults
+    tab.page.close()
+
+
+def test_after_a_reload_each_of_several_dashboards_has_its_own_run(browser, lab, dem, tmp_path):
+    tab = executed(browser, lab, tmp_path, [f"localcov.dashboard({str(dem)!r})"] * 3, 4500)
+    save(tab)
+    cells = {str(20 + at): tab.page.locator(".jp-Cell").nth(at) for at in range(3)}
+    for width, cell in cells.items():
+        cell.get_by_label("Bandwidth", exact=True).locator("visible=true").fill(width)
+        cell.get_by_label("Output", exact=True).fill(f"{width}.zarr")
+        cell.get_by_role("button", name="Run on the whole raster").click()
+        cell.get_by_text(f"Wrote {width}.zarr").wait_for()
+    tab.page.reload()
+    for width, cell in cells.items():
+        cell.get_by_text(f"Wrote {width}.zarr").wait_for()
+        cell.get_by_text(f"--bandwidth {width}").wait_for()
     assert all("isn't known" in fault for fault in tab.faults), tab.faults
     tab.page.close()

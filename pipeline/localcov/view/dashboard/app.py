@@ -69,12 +69,11 @@ class Dashboard(pn.viewable.Viewer):
         def renew(event: Any) -> None:
             """A reloaded notebook shows the output as it first was, so it gets a new page."""
             nonlocal page
-            before, arrival.heard = arrival.heard, max(arrival.heard, event.new[0])
-            if 0 < before < arrival.heard:
+            if event.new > max(event.old, arrival.first_asked):
                 page.close()
-                holder[:] = [self._view(page := Page(is_reloaded=True))]
+                holder[:] = [self._view(page := Page(run=page.run))]
 
-        arrival.param.watch(renew, "sent")
+        arrival.param.watch(renew, "drawn")
         return pn.Column(arrival, holder, sizing_mode="stretch_width")
 
     def _view(self, page: Page) -> pn.viewable.Viewable:

@@ -65,11 +65,17 @@ def script(name: str) -> str:
 
 
 class Arrival(ReactiveHTML):
-    """``sent`` begins with the time when a browser drew this. Python answers it in ``heard``."""
+    """``drawn`` is when a browser drew this in its first state. It is told once both can talk."""
 
-    sent, heard = param.List(), param.Number()
+    asked, answered, drawn = param.Number(), param.Number(), param.Number()
+    first_asked = param.Number(precedence=-1)
     _template = '<div id="box"></div>'
     _scripts = {"render": script("arrival.js")}  # noqa: RUF012
+    _scripts |= {"answered": "if (state.drawn) data.drawn = state.drawn"}
+
+    @param.depends("asked", watch=True)
+    def _answer(self) -> None:
+        self.param.update(answered=self.asked, first_asked=self.first_asked or self.asked)
 
 
 def share(flex: str) -> dict[str, str]:

@@ -110,8 +110,7 @@ class Launcher:
         self.values = {field.key: field.shown(field.control.default) for field in self._fields}
         key = identity(self._source.variable)
         run = next((r for r in reversed(RUNS) if identity(r.order.source.variable) == key), None)
-        is_new_cell = not (page.document or page.is_reloaded)
-        self.run = None if run and run.succeeded and is_new_cell else run
+        self.run = page.run or (None if run and run.succeeded and not page.document else run)
         self._previewed: object = None
         if self.run:
             self.values |= self._shown(self.run.order)
@@ -255,7 +254,7 @@ class Launcher:
                 self._previewed = None
             return None
 
-        self.run = run
+        self.run = self._page.run = run
         self._page.drop("preview")
         Watch(self.explorer, run.order.out, self._storage_options, told, run)
 

@@ -29,8 +29,9 @@ _thread = threading.local()
 class Page:
     """Runs work off the event loop. With no loop, as in a script, all is done on the spot."""
 
-    def __init__(self, may_write: bool = True, is_reloaded: bool = False) -> None:
-        self.may_write, self.is_reloaded = may_write, is_reloaded
+    def __init__(self, may_write: bool = True, run: Any = None) -> None:
+        #: ``run`` is the last that this page followed, or that the page it replaces did.
+        self.may_write, self.run = may_write, run
         #: For each topic, the only work that may still be shown, and the lock of that under way.
         self._newest: dict[str, object] = {}
         self._locks = defaultdict[str, threading.Lock](threading.Lock)

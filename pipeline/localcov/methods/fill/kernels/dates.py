@@ -50,9 +50,10 @@ def condition(
 ) -> None:
     """Replace each value by its mean given those at its pixel, and its share by its variance.
 
-    ``values`` have a mean of 0, and are by date, row and column. One that is known to the share w
-    has the error variance ``noise[0] + noise[1] (1 - w) / w``. If ``left_out``, it is predicted
-    without itself. Unless ``errors`` is empty, each pixel's posterior covariance is added to it.
+    ``values`` are by date, row and column. They have a mean of 0, and are finite even if unknown.
+    One that is known to the share w has the error variance ``noise[0] + noise[1] (1 - w) / w``. If
+    ``left_out``, it is predicted without itself. Unless ``errors`` is empty, each pixel's posterior
+    covariance is added to it.
     """
     (size, rows, columns), width = values.shape, padded(len(values))
     posterior, state = aligned(width**2).reshape(width, width), aligned(6 * width).reshape(6, width)
