@@ -165,8 +165,10 @@ def memory():
     for side, count in (1024, 48), (1024, 480), (3240, 48):
         with tempfile.TemporaryDirectory() as folder:
             Farmland(side, count).write(folder)
-            rows.append([f"{count} dates of {side}²", *command(f"{JOB} --quiet", folder)])
-    table(["series", "run, s", "largest process, GB"], rows)
+            for limit in "2GB", "1GB":
+                line = f"{JOB.replace('2GB', limit)} --quiet --overwrite"
+                rows.append([f"{count} dates of {side}²", limit, *command(line, folder)])
+    table(["series", "a worker may take", "run, s", "largest process, GB"], rows)
 
 
 def reads(folder):
