@@ -21,5 +21,7 @@ BitSets = NDArray[np.uint64]
 
 def cache_aligned(shape: tuple[int, ...], make: Callable[..., Floats32] = np.zeros) -> Floats32:
     """An array that starts on a cache line of 64 bytes, so that no vector lies across two."""
-    room = make(math.prod(shape) + 16, np.float32)
-    return room[-room.ctypes.data // 4 % 16 :][: math.prod(shape)].reshape(shape)
+    # A large one gets whole huge pages, or its ends would be faulted in by thousands of small ones.
+    line = 16 if (size := math.prod(shape)) < 2**23 else 2**19
+    room = make(size + 2 * line, np.float32)
+    return room[-room.ctypes.data // 4 % line :][:size].reshape(shape)

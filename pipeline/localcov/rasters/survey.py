@@ -70,9 +70,12 @@ class NodataCheck:
         """The lowest and the highest value, if they are well-known markers that stand apart."""
         if not values.size:
             return []
-        found = []
-        for extreme in np.fmin, np.fmax:
-            end = extreme.reduce(values, axis=None)
+        # Both are taken from each strip while it is in the cache.
+        rows = np.atleast_1d(values)
+        strips = np.array_split(rows, min(rows.size // 2**17 + 1, len(rows)))
+        ends, found = [(np.fmin.reduce(s, None), np.fmax.reduce(s, None)) for s in strips], []
+        for extreme, each in zip((np.fmin, np.fmax), np.transpose(ends), strict=True):
+            end = extreme.reduce(each)
             stored = (float(end) - self.offset) / self.scale
             known = any(math.isclose(stored, sentinel, rel_tol=1e-7) for sentinel in SENTINELS)
             if not (known or abs(stored) > _HUGE) or end in found:
