@@ -424,3 +424,9 @@ def test_kriged_polygons_are_known_by_their_names(tmp_path, suffix):
     fields = geopandas.GeoDataFrame({"name": ["West", "East"]}, geometry=boxes)
     result = localcov.krige(localcov.simulate.points(80), value="value", at=fields)
     assert page_of(result, tmp_path / f"fields.{suffix}")[1] == ["West", "East"]
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.gpkg", "a.tif", "a.zarr"])
+def test_a_missing_file_is_called_missing(tmp_path, name):
+    with pytest.raises(localcov.LocalcovError, match="does not exist"):
+        localcov.dashboard(tmp_path / name)

@@ -155,7 +155,7 @@ def _is_field(result: xr.Dataset) -> bool:
 
 def _open_raster(given: Any, source: Any, options: Options) -> tuple[tuple[str, str], Body]:
     shown = folder_at(given) if is_path(given) else "this"
-    if is_table(given):
+    if is_table(given) and (isinstance(shown, str) or shown.is_file()):
         *others, last = (method.name for method in METHODS if method.columns)
         remedy = f"run {', '.join(others)} or {last} on it first"
         raise LocalcovError(f"{shown} is a table that holds no result to draw: {remedy}")
