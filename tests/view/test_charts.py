@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 from bokeh import models
+from bokeh.document import Document
+from bokeh.io.doc import patch_curdoc
 
-from localcov.presentation.charts import Chart, Coloured
+from localcov.presentation.charts import Chart, Coloured, Curve
 from localcov.view.dashboard.charts import rendered
 
 
@@ -23,3 +25,12 @@ def test_a_level_that_is_not_reached_draws_no_line():
     flat = Coloured(at, at, xr.DataArray(np.zeros((5, 5)), name="flat"), contour=0.5)
     figure = rendered(Chart([flat], "x", "y", "Flat"))
     assert not any(len(r.data_source.data.get("xs", ())) for r in figure.renderers)
+
+
+def test_a_chart_leaves_the_current_page_alone():
+    """Charts are made in threads, where the current document may be a page that is being served."""
+    page = Document()
+    theme = page.theme
+    with patch_curdoc(page):
+        rendered(Chart([Curve(np.arange(3.0), np.arange(3.0))]))
+    assert page.theme is theme

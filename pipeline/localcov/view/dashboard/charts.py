@@ -29,8 +29,8 @@ def can_draw(chart: Chart) -> bool:
 
 def rendered(chart: Chart, height: int = 0) -> Any:
     """A Bokeh figure that holds still. Without a ``height``, it is as high as the window allows."""
-    with _LOCK:
-        figure = hv.render(_overlay(chart), backend="bokeh")
+    with _LOCK:  # HoloViews would set a theme on whichever page is being served just now.
+        figure = hv.render(_overlay(chart), backend="bokeh", theme=None)
     figure.toolbar_location, figure.min_height = None, None
     css = f"{height}px" if height else f"clamp(170px, 50vh - 150px, {_HEIGHT}px)"
     figure.stylesheets = [html.height(css)]
