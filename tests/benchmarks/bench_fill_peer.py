@@ -8,14 +8,13 @@ and `bench_evidence`, from the real files in the folder that LOCALCOV_DATA names
 
 import os
 import pickle
-import subprocess
 import sys
 
 import numpy as np
 
 from tests.benchmarks import bench_evidence as evidence
 from tests.benchmarks.bench_fill import read
-from tests.benchmarks.timing import table
+from tests.benchmarks.timing import output_of, table
 from tests.methods.fill import gaps
 
 SCORED = """import pickle, sys, warnings, localcov, numpy as np, xarray as xr
@@ -30,10 +29,7 @@ def scored(cases):
     """Our RMSE and coverage for each case, and then the peer's."""
     given = pickle.dumps(list(cases))
     for python in sys.executable, os.environ["LOCALCOV_PEER"]:
-        own = python == sys.executable
-        environment = {k: v for k, v in os.environ.items() if own or k != "PYTHONPATH"}
-        lines = subprocess.check_output([python, "-c", SCORED], input=given, env=environment)
-        yield np.loadtxt(lines.splitlines())
+        yield np.loadtxt(output_of(python, SCORED, given=given).splitlines())
 
 
 def cuts(shape):

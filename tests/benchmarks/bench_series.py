@@ -9,7 +9,6 @@ LOCALCOV_PEER is the Python of an environment with an earlier version, ``speed``
 import json
 import math
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -30,7 +29,7 @@ from localcov.run.plan import Plan
 from localcov.run.sizing import Capacity, RegionQueue
 from tests.benchmarks.bench_evidence import clouds as made_clouds
 from tests.benchmarks.bench_evidence import path, trial
-from tests.benchmarks.timing import table
+from tests.benchmarks.timing import output_of, table
 from tests.methods.fill.farmland import Farmland, smooth
 
 JOB = "fill items.json ndvi.zarr --var nd(B08,B04) --along time --mask items.json:SCL "
@@ -117,9 +116,7 @@ def seconds(count, side, python=sys.executable):
     with tempfile.TemporaryDirectory() as folder:
         stack = xr.DataArray(np.array(values, "f4"), {"time": land.dates}, ("time", "y", "x"))
         stack.to_netcdf(file := f"{folder}/stack.nc")
-        own = python == sys.executable
-        environment = {k: v for k, v in os.environ.items() if own or k != "PYTHONPATH"}
-        return float(subprocess.check_output([python, "-c", TIMED, file], env=environment))
+        return float(output_of(python, TIMED, file))
 
 
 def speed():

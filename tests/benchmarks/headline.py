@@ -8,7 +8,6 @@ version, a second table compares `fill` with that.
 """
 
 import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -21,7 +20,7 @@ import numpy as np
 import localcov
 from localcov import simulate
 from tests.benchmarks import bench_estimate, bench_fill, bench_spectral
-from tests.benchmarks.timing import seconds, table
+from tests.benchmarks.timing import output_of, seconds, table
 from tests.methods.fill import gaps
 from tests.methods.spectral.gridded.matern_truth import draw, restricted_fit
 
@@ -103,18 +102,12 @@ def against_peer(seed):
         "discs": (dem, gaps.discs(dem.shape, seed)),
         "a cloud 2,000 pixels wide": (field, gaps.disc(field.shape, 1280, 1280, 1000)),
     }
-    without_ours = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     for name, (truth, hidden) in cases.items():
         with tempfile.NamedTemporaryFile(suffix=".npy") as file:
             np.save(file.name, [np.where(hidden, np.nan, truth), truth])
             ours, theirs = (
-                np.array(
-                    subprocess.check_output([python, "-c", FILL, file.name], env=env).split(), float
-                )
-                for python, env in (
-                    (sys.executable, None),
-                    (os.environ["LOCALCOV_PEER"], without_ours),
-                )
+                np.array(output_of(python, FILL, file.name).split(), float)
+                for python in (sys.executable, os.environ["LOCALCOV_PEER"])
             )
         yield f"{name}: speed over the peer's", theirs[0] / ours[0]
         yield f"{name}: error over the peer's", ours[1] / theirs[1]

@@ -1,6 +1,9 @@
 """What the benchmarks share."""
 
 import itertools
+import os
+import subprocess
+import sys
 import time
 
 
@@ -12,6 +15,13 @@ def seconds(function, repeats=3):
         function()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def output_of(python, code, *arguments, given=None):
+    """What ``code`` prints. Another Python gets no PYTHONPATH, and so has its own localcov."""
+    own = python == sys.executable
+    environment = {k: v for k, v in os.environ.items() if own or k != "PYTHONPATH"}
+    return subprocess.check_output([python, "-c", code, *arguments], input=given, env=environment)
 
 
 def table(header, rows):
